@@ -1,0 +1,109 @@
+"""Turn what users pass into float64 arrays and plain numbers, or say what is wrong with it."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ddpc_gym.errors import InputError
+
+Array = NDArray[np.float64]
+
+
+def numbers(name: str, value: ArrayLike) -> Array:
+    """A float64 copy of `value`."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex values")
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error}).") from None
+
+
+def finite(name: str, value: ArrayLike) -> Array:
+    """A float64 copy of `value`, free of NaN and infinity."""
+    array = numbers(name, value)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(
+            f"{name} holds NaN or infinity, first at index {where}; every value must be finite."
+        )
+    return array
+
+
+def signal(name: str, value: ArrayLike, shape: tuple[int, int] | None = None) -> Array:
+    """A finite array of shape (time, channel). A flat array is one channel."""
+    array = finite(name, value)
+    given = array.shape
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0 or shape not in (None, array.shape):
+        raise InputError(f"{name} has shape {given}; it must be {shape or '(time, channel)'}.")
+    return array
+
+
+def exact(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A finite array of the given shape. A lone number stands for shape (1,)."""
+    array = np.atleast_1d(finite(name, value))
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {np.shape(value)}; it must be {shape}.")
+    return array
+
+
+def per_channel(name: str, value: ArrayLike, channels: int) -> Array:
+    """One value for each channel, from a number or a list. Infinity is allowed."""
+    array = numbers(name, value)
+    if array.shape not in ((), (1,), (channels,)):
+        raise InputError(
+            f"{name} has shape {array.shape}; give one number, or {channels} (one per channel)."
+        )
+    if np.isnan(array).any():
+        raise InputError(f"{name} holds NaN; give a number for every channel.")
+    return np.broadcast_to(array, (channels,)).copy()
+
+
+def weight(name: str, value: ArrayLike, channels: int) -> Array:
+    """A positive semidefinite matrix, from a number, one number per channel, or a matrix."""
+    matrix = finite(name, value)
+    if matrix.ndim < 2:
+        matrix = np.diag(per_channel(name, matrix, channels))
+    if matrix.shape != (channels, channels):
+        raise InputError(
+            f"{name} has shape {matrix.shape}; give a number, one per channel, "
+            f"or a {channels} x {channels} matrix."
+        )
+    # Judged at unit diagonal, so that a channel in large units cannot hide another's fault.
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1.0
+    unit = matrix / np.outer(size, size)
+    if not np.allclose(unit, unit.T, atol=1e-10) or np.linalg.eigvalsh(unit)[0] < -1e-10:
+        raise InputError(
+            f"{name} must be symmetric and positive semidefinite (no negative weight or "
+            f"eigenvalue); got {matrix.tolist()}."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """A whole number within [least, most]. A float such as 1e6 will do."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}; got {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) -> float:
+    """A real number within [least, most]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
+        raise InputError(f"{name} must be a number from {least:g} to {most:g}; got {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely looks true, such as the text "false"."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

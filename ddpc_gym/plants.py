@@ -1,0 +1,119 @@
+"""What a plant must offer, and the linear plant in innovation form."""
+
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddpc_gym import checks
+from ddpc_gym.checks import Array
+from ddpc_gym.errors import InputError
+
+_BLOCK = 32
+
+
+@runtime_checkable
+class Plant(Protocol):
+    """Discrete-time dynamics. Arrays may have a leading axis of lanes, simulated side by side."""
+
+    states: int
+    inputs: int
+    outputs: int
+
+    def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        """(x_{k+1}, y_k) from the state, input and noise at sample k."""
+
+    def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """(final state, outputs) from x = 0, for signals of shape (time, channel)."""
+
+    def linearised(self) -> "LinearPlant":
+        """The model that the oracle is handed."""
+
+
+class LinearPlant:
+    """x_{k+1} = A x_k + B u_k + K e_k,  y_k = C x_k + D u_k + e_k.
+
+    D and K default to zero; with K = 0 the noise e is measurement noise alone.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        D: ArrayLike | None = None,
+        K: ArrayLike | None = None,
+    ) -> None:
+        self.A = np.atleast_2d(checks.finite("A", A))
+        self.B = checks.signal("B", np.atleast_1d(checks.finite("B", B)))
+        self.C = np.atleast_2d(checks.finite("C", C))
+        n, m, p = self.states, self.inputs, self.outputs = len(self.A), self.B.shape[1], len(self.C)
+        self.D = _optional_matrix("D", D, (p, m))
+        self.K = _optional_matrix("K", K, (n, p))
+        shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "K": (n, p)}
+        for name, shape in shapes.items():
+            if getattr(self, name).shape != shape:
+                raise InputError(
+                    f"{name} has shape {getattr(self, name).shape}; with {n} states, {m} inputs "
+                    f"and {p} outputs it must be {shape}."
+                )
+        self._step_map = np.block([[self.A, self.B, self.K], [self.C, self.D, np.eye(p)]]).T.copy()
+
+    def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        both = np.concatenate((x, u, e), axis=-1).dot(self._step_map)
+        return both[..., : self.states], both[..., self.states :]
+
+    def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """Outputs from x = 0, a block of samples at a time."""
+        drive = np.concatenate((u, e), axis=-1)
+        *lanes, samples, channels = drive.shape
+        # The plant rests at x = 0, so leading zeros fill the first block without effect.
+        padding = np.zeros((*lanes, -samples % _BLOCK, channels))
+        blocks = np.concatenate((padding, drive), axis=-2).reshape(*lanes, -1, _BLOCK * channels)
+        state_to_state, drive_to_state, state_to_y, drive_to_y = self._block_maps
+        pushes = blocks @ drive_to_state
+        starts = np.empty_like(pushes)
+        x = np.zeros((*lanes, self.states))
+        for block in range(blocks.shape[-2]):
+            starts[..., block, :] = x
+            x = x.dot(state_to_state) + pushes[..., block, :]
+        y = starts @ state_to_y + blocks @ drive_to_y
+        return x, y.reshape(*lanes, -1, self.outputs)[..., -samples:, :]
+
+    def linearised(self) -> "LinearPlant":
+        return self
+
+    @cached_property
+    def _block_maps(self) -> tuple[Array, Array, Array, Array]:
+        """The response of one block to each unit state and each unit input or noise sample."""
+        n = self.states
+        units = np.eye(n + _BLOCK * (self.inputs + self.outputs))
+        drive = units[:, n:].reshape(len(units), _BLOCK, -1)
+        x, y = respond(self, units[:, :n], drive[..., : self.inputs], drive[..., self.inputs :])
+        y = y.reshape(len(units), -1)
+        return x[:n].copy(), x[n:].copy(), y[:n], y[n:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Results are keyed by a plant's pickled state, which must not depend on its use so far.
+        return {name: value for name, value in vars(self).items() if name != "_block_maps"}
+
+    def __repr__(self) -> str:
+        return f"LinearPlant({self.states} states, {self.inputs} in, {self.outputs} out)"
+
+
+def respond(plant: Plant, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+    """(final state, outputs) from state x, sample by sample."""
+    y = np.empty_like(e)
+    for k in range(u.shape[-2]):
+        x, y[..., k, :] = plant.step(x, u[..., k, :], e[..., k, :])
+    return x, y
+
+
+def _optional_matrix(name: str, value: ArrayLike | None, shape: tuple[int, int]) -> Array:
+    matrix = checks.finite(name, 0.0 if value is None else value)
+    if matrix.ndim == 0 and matrix == 0:
+        return np.zeros(shape)
+    if matrix.ndim < 2 and 1 in shape and matrix.size == shape[0] * shape[1]:
+        return matrix.reshape(shape)
+    return matrix

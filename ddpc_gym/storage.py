@@ -1,0 +1,97 @@
+"""Files that are written whole or not at all, and archives of plain arrays."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ddpc_gym.errors import InputError
+
+FilePath = str | PathLike[str]
+MAX_ARCHIVE_BYTES = 2**31
+
+
+@contextmanager
+def atomic_writer(path: FilePath) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` only once it is complete."""
+    target = Path(path)
+    draft = target.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Choose another path.") from None
+
+
+def write_text(path: FilePath, text: str) -> None:
+    with atomic_writer(path) as file:
+        file.write(text.encode("utf-8", errors="replace"))
+
+
+def check_format(path: FilePath, found: Any, known: int) -> None:
+    """Refuse a file that has no format number, or one from a later release."""
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path} has no format number: it is damaged or not from ddpc-gym.")
+    if found > known:
+        raise InputError(
+            f"{path} has format {found}, but this release reads up to format {known}. "
+            "Upgrade ddpc-gym to open it."
+        )
+
+
+def write_archive(
+    path: FilePath, format: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """An npz file of plain arrays, with `format` and a JSON `header` among them."""
+    text = json.dumps(header, default=lambda value: np.asarray(value, dtype=float).tolist())
+    with atomic_writer(path) as file:
+        np.savez(file, format=format, header=text, **arrays)
+
+
+def read_arrays(path: FilePath) -> dict[str, Any]:
+    """All arrays of an npz file. Nothing is unpickled."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(item.file_size for item in archive.infolist()) > MAX_ARCHIVE_BYTES:
+                raise ValueError("it unpacks to more than the limit of 2 GiB")
+        with np.load(path, allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except Exception as error:  # zipfile, zlib and NumPy's parser each fail in many ways
+        raise InputError(
+            f"{path} is damaged or not an npz file of plain arrays ({error}). Save it again."
+        ) from None
+
+
+def read_archive(path: FilePath, known_format: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and arrays that `write_archive` stored."""
+    arrays = read_arrays(path)
+    found = arrays.pop("format", np.array(None))
+    check_format(path, found.item() if found.size == 1 else None, known_format)
+    with reporting_damage(path):
+        return dict(json.loads(str(arrays.pop("header")))), arrays
+
+
+@contextmanager
+def reporting_damage(path: FilePath) -> Iterator[None]:
+    """Blame the file for whatever goes wrong while its contents are put together."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{path} is damaged: {reason}. Make the file again.") from None
