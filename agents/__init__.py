@@ -1,0 +1,33 @@
+"""Data-driven predictive controllers and trained policies behind one `act(obs)` interface."""
+
+from agents.adaptive_spc import AdaptiveSPC
+from agents.causal_spc import CausalSPC
+from agents.controller import Plan
+from agents.deepc import DeePC
+from agents.files import load, shipped_policy
+from agents.gamma_ddpc import GammaDDPC
+from agents.iv_deepc import AveragedDeePC, IVDeePC
+from agents.loop import Loop
+from agents.oracle import OracleMPC
+from agents.policy import Policy
+from agents.protocol import Agent
+from agents.sb3_agent import SB3Agent
+from agents.spc import SPC
+
+__all__ = [
+    "SPC",
+    "AdaptiveSPC",
+    "Agent",
+    "AveragedDeePC",
+    "CausalSPC",
+    "DeePC",
+    "GammaDDPC",
+    "IVDeePC",
+    "Loop",
+    "OracleMPC",
+    "Plan",
+    "Policy",
+    "SB3Agent",
+    "load",
+    "shipped_policy",
+]

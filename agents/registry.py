@@ -1,0 +1,19 @@
+"""The predictive agents by name, as the command line and saved files call them."""
+
+from agents.adaptive_spc import AdaptiveSPC
+from agents.base import PredictiveAgent
+from agents.causal_spc import CausalSPC
+from agents.deepc import DeePC
+from agents.gamma_ddpc import GammaDDPC
+from agents.iv_deepc import AveragedDeePC, IVDeePC
+from agents.spc import SPC
+
+DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {
+    "deepc": DeePC,
+    "deepc-averaged": AveragedDeePC,
+    "iv-deepc": IVDeePC,
+    "spc": SPC,
+    "causal-spc": CausalSPC,
+    "gamma-ddpc": GammaDDPC,
+    "adaptive-spc": AdaptiveSPC,
+}

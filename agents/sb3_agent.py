@@ -1,0 +1,64 @@
+"""Any stable-baselines3 model as an agent."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.protocol import checked_observation, checked_task
+from ddpc_gym import InputError, NotReadyError, Scaling, Task
+from ddpc_gym.checks import Array
+
+
+class SB3Agent:
+    """Runs a model's deterministic `predict` through `act(obs)`.
+
+    The model may have been trained on the plain environment or on the one scaled for learning,
+    with or without `VecNormalize`.
+
+    Args:
+        model: A stable-baselines3 model.
+        scaling: The scaling that it was trained with, if its environment is no longer attached.
+    """
+
+    def __init__(self, model: Any, scaling: Scaling | None = None) -> None:
+        self._network, self._normaliser = model.policy, model.get_vec_normalize_env()
+        self.training_samples = int(model.num_timesteps)
+        # The plain environment's observations are unbounded; the features are clipped.
+        self._is_scaled = model.observation_space.is_bounded()
+        self.scaling = scaling
+        if (
+            self._is_scaled
+            and scaling is None
+            and (env := model.get_env())
+            and env.has_attr("scaling")
+        ):
+            self.scaling = env.get_attr("scaling")[0]
+        self._task: Task | None = None
+
+    def fit(self, data: Any, task: Task) -> Self:
+        trained = (self._network.observation_space.shape, self._network.action_space.shape)
+        needed = ((checked_task(task).observation_size,), (task.inputs,))
+        if trained != needed:
+            raise InputError(
+                f"The model has observation and action shapes {trained}, but the task needs "
+                f"{needed}. Train one on this task's environment."
+            )
+        if self._is_scaled and self.scaling is None:
+            raise InputError(
+                "The model was trained on scaled observations; say which, as in "
+                "SB3Agent(model, Scaling.of(env.unwrapped.setup))."
+            )
+        self._task = task
+        return self
+
+    def act(self, obs: ArrayLike) -> Array:
+        if self._task is None:
+            raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
+        obs = checked_observation(obs, self._task.observation_size)
+        seen = self.scaling.features(obs) if self.scaling else obs
+        if self._normaliser is not None:
+            seen = self._normaliser.normalize_obs(seen)
+        action = self._network.predict(seen, deterministic=True)[0]
+        wanted = self.scaling.input(action, obs) if self.scaling else action
+        return np.array(self._task.limit(wanted.tolist(), self._task.split(obs)[0][-1].tolist()))

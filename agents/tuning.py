@@ -1,0 +1,31 @@
+"""Regularisation weights from the fitted data alone, whatever its units.
+
+A prediction Y_f g carries the noise in the data's future outputs. If that noise has covariance
+Sigma in each column, its expected tracking cost is trace(Q Sigma) |g|^2, which sets the scale of
+every weight.
+"""
+
+import numpy as np
+
+from agents.data import Dataset
+from agents.linalg import decompose
+from ddpc_gym.checks import Array
+
+# The optimiser seeks out the predictor's errors, so they cost more than their expected value.
+# One factor serves all plants; benchmarks/random_plants.py shows the effect of others.
+CAUTION = 3.0
+# The share of the tracking cost that the optimiser may explain away as noise.
+OPTIMISM = 0.01
+
+
+def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, float]:
+    """Weights on |g|^2 for the part of g that Z fixes, and for the part that it leaves free.
+
+    Sigma comes from the least-squares residual of Y_f on Z. With N columns, a weight w on the free
+    part turns Q into (Q^-1 + N Sigma / w)^-1, so w = N trace(Q Sigma) / OPTIMISM bounds the change.
+    """
+    _, explained, unexplained = decompose(z)
+    residual = dataset.coordinates.error_root() @ y_future @ unexplained
+    columns = dataset.columns(dataset.task.future)
+    noise_cost = float(np.square(residual).sum() / max(columns - explained.shape[1], 1))
+    return CAUTION * noise_cost, columns * noise_cost / OPTIMISM
