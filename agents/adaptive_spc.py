@@ -1,5 +1,6 @@
 """A causal predictor that goes on learning in closed loop."""
 
+import math
 from dataclasses import asdict, dataclass, fields
 from typing import ClassVar
 
@@ -69,7 +70,7 @@ class AdaptiveSPC(CausalSPC):
         self._learner = RecursiveLeastSquares(coefficients, information, floor, variance)
         self._window = Window.after(dataset.recorded[-1], dataset.task)
         self._pending: list[Array] = []
-        self._surprised_for = 0
+        self._surprising = np.zeros((0, len(self._columns)))
         return Predictor(self._response(), chosen=model.chosen)
 
     def act(self, obs: ArrayLike) -> Array:
@@ -87,12 +88,13 @@ class AdaptiveSPC(CausalSPC):
         if np.abs(rows).max() > _LARGEST_SAMPLE:
             return
         keep = self.forgetting ** len(rows)
-        if self.detect_changes:
-            surprise = self._learner.surprise(rows)
-            self._surprised_for = self._surprised_for + len(rows) if surprise else 0
-            # One bad measurement stays in the window for `past` steps.
-            if self._surprised_for > controller.task.past + 2 * len(rows):
-                keep /= surprise**2
+        surprise = self._learner.surprise(rows) if self.detect_changes else 0.0
+        self._surprising = np.vstack([self._surprising, rows]) if surprise else rows[:0]
+        # One bad measurement spoils past + 1 rows, which touch this many updates.
+        if len(self._surprising) > (math.ceil(controller.task.past / len(rows)) + 1) * len(rows):
+            rows, self._surprising = self._surprising, rows[:0]
+            # A prior of n samples expects errors of (regressors / n) times the noise variance.
+            self._learner.start_over(len(self._regressors) / surprise / _FLOOR_SAMPLES)
         self._learner.update(rows, keep)
         predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
         controller.use(controller.coordinates.to_plant_units(predictor))
@@ -113,7 +115,7 @@ class AdaptiveSPC(CausalSPC):
         return asdict(self._learner) | {
             "window": self._window.values,
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
-            "surprised_for": np.array(self._surprised_for),
+            "surprising": self._surprising,
         }
 
     def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
@@ -129,4 +131,5 @@ class AdaptiveSPC(CausalSPC):
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
         sample = (len(self._sample_map) - 1,)
         self._pending = [checks.exact("pending", row, sample) for row in memory["pending"]]
-        self._surprised_for = int(memory["surprised_for"])
+        rows = (len(memory["surprising"]), len(self._columns))
+        self._surprising = checks.exact("surprising", memory["surprising"], rows)

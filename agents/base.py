@@ -57,9 +57,7 @@ class PredictiveAgent(ABC):
 
     def fit(self, data: Data, task: Task) -> Self:
         """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing."""
-        own = {name: value for name in _WEIGHTS if (value := getattr(self, name)) is not None}
-        task = checked_task(task).replace(**own)
-        dataset = Dataset(data, task, self.operating_point, self.offset_free)
+        dataset = Dataset(data, self._own_task(task), self.operating_point, self.offset_free)
         predictor = dataset.coordinates.to_plant_units(self._identify(dataset))
         self._fitted = Controller(dataset.coordinates, predictor, self.solver)
         return self
@@ -114,6 +112,10 @@ class PredictiveAgent(ABC):
         from agents.files import save_controller
 
         save_controller(self, path)
+
+    def _own_task(self, task: Task) -> Task:
+        own = {name: value for name in _WEIGHTS if (value := getattr(self, name)) is not None}
+        return checked_task(task).replace(**own)
 
     def _settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

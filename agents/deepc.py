@@ -78,6 +78,9 @@ class DeePC(PredictiveAgent):
 
         # All solutions of the equations: xi = particular z + homogeneous v.
         particular, _, homogeneous = decompose(equations)
+        if self.lambda_y < math.inf and homogeneous.size:
+            # v = 0 is to be the cheapest solution, which is what `predict` gives.
+            particular -= homogeneous @ np.linalg.lstsq(cost @ homogeneous, cost @ particular)[0]
         xi = np.hstack([particular, homogeneous])
         gamma = xi[: z.shape[1]]
         return Predictor(

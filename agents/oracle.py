@@ -83,7 +83,8 @@ class _KalmanPredictor:
         true, task = as_plant(plant).linearised(), coordinates.task
         if (true.inputs, true.outputs) != (task.inputs, task.outputs):
             raise InputError(
-                f"The oracle has a {true}, but the task has {task.inputs} inputs and {task.outputs} outputs."
+                f"The oracle has a {true}, but the task has {task.inputs} inputs and "
+                f"{task.outputs} outputs."
             )
         u_scale, y_scale = coordinates.u_scale, coordinates.y_scale
         A, B, K = true.A, true.B * u_scale, true.K * y_scale

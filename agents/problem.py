@@ -64,7 +64,7 @@ class ControlProblem:
             states,
         ]
         columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        s, u, window, reference, self._one, state = (np.eye(sum(sizes))[c] for c in columns)
+        s, u, window, reference, self._one, _ = (np.eye(sum(sizes))[c] for c in columns)
         self._unknowns = len(s) + len(u)
         self._z_columns = np.concatenate([columns[2], columns[1], columns[4]])
         self._state_columns = columns[5]
@@ -115,7 +115,10 @@ class ControlProblem:
             cost.append(self._laid_out(predictor.penalty, free))
         optimum, whitener = self._minimise(np.concatenate(cost), free)
 
-        rows = [widened(self._hard), y[self._soft] / self._y_scale - widened(self._slack)]
+        # Output limits bind the prediction at v = 0. Else v would explain a violation away as
+        # noise, at a small part of the slack's price, and the loop can diverge.
+        soft = widened(y[self._soft, free:] / self._y_scale - self._slack)
+        rows = [widened(self._hard), soft]
         bounds = self._bounds
         if sparse := predictor.sparse:
             rows.append(-self._laid_out(sparse.coordinates, free))
@@ -124,7 +127,7 @@ class ControlProblem:
         everything = np.concatenate([*rows, widened(self._u), y])
         from_theta = everything[:, :unknowns] @ optimum + everything[:, unknowns:]
         from_d = everything[:, :unknowns] @ whitener
-        # Directions of d that no limit feels stay at zero: without output limits, all of v.
+        # Directions of d that no limit feels stay at zero: without a 1-norm, all of v.
         from_d = from_d[:, from_d[:limited].any(axis=0)]
         # Sized so that d is as large as the limits that it mends, which suits solver tolerances.
         size = np.abs(from_d[:limited]).max(initial=0.0) or 1.0

@@ -45,6 +45,10 @@ class RecursiveLeastSquares:
         worst = float(ratio.max())
         return worst if worst > _SURPRISE else 0.0
 
+    def start_over(self, share: float) -> None:
+        """Keep the estimate, but trust it no more than `share` of the floor."""
+        self.information = np.sqrt(share) * self.floor
+
     def update(self, rows: Array, keep: float) -> None:
         """Weigh what is known by `keep`, then add the rows."""
         phi, errors = self._split(rows)

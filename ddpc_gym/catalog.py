@@ -82,7 +82,7 @@ def _boeing() -> Setup:
     return Setup.of(
         (A, B, C),
         dt=0.1,
-        reference=Steps([[10, 0], [25, 0], [10, 15], [0, 0], [-10, -15], [0, 0]], hold=100),
+        reference=Steps([[10, 0], [26, 0], [10, 12], [0, 0], [-10, -12], [0, 0]], hold=100),
         excitation=PRBS(3.0),
         noise_std=0.25,
         excitation_steps=2539,

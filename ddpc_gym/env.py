@@ -89,13 +89,13 @@ class TrackingEnv(gym.Env):
         truncated = run.k == self.setup.episode_steps
         return run.observation(), -float(error.dot(error)), False, truncated, {"clipped": clipped}
 
-    def history(self) -> tuple[Trajectory, Array]:
-        """The control steps so far: the inputs as applied with the outputs, and the reference."""
+    def signals(self) -> tuple[Array, Array, Array]:
+        """The inputs as applied, the outputs and the reference of the control steps so far."""
         run = self._simulation
         if run is None:
             raise NotReadyError("No episode has started; call reset() first.")
         steps = slice(run.now - run.k, run.now)
-        return Trajectory(run.u[steps], run.y[steps]), run.r[: run.k].copy()
+        return run.u[steps].copy(), run.y[steps].copy(), run.r[: run.k].copy()
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -104,7 +104,7 @@ class TrackingEnv(gym.Env):
             from ddpc_gym.rendering import Canvas
 
             self._canvas = Canvas(self.setup, window=self.render_mode == "human")
-        return self._canvas.draw(*self.history())
+        return self._canvas.draw(*self.signals())
 
     def close(self) -> None:
         if self._canvas is not None:

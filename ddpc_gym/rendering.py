@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from ddpc_gym.setups import Setup
-from ddpc_gym.trajectory import Trajectory
 
 _FRAME_SECONDS = 1 / 30
 
@@ -43,11 +42,11 @@ class Canvas:
             panel.plot([], [], "k--", lw=1)[0] for panel in self._panels[: task.outputs]
         ]
 
-    def draw(self, history: Trajectory, reference: Array) -> NDArray[np.uint8] | None:
+    def draw(self, u: Array, y: Array, reference: Array) -> NDArray[np.uint8] | None:
         # A step takes microseconds and a frame tens of milliseconds, so a window skips frames.
-        if self._window and time.monotonic() < self._next_frame and len(history) < self._steps:
+        if self._window and time.monotonic() < self._next_frame and len(u) < self._steps:
             return None
-        signals = np.hstack([history.y, history.u, reference]).T
+        signals = np.hstack([y, u, reference]).T
         for line, values in zip(self._lines, signals, strict=True):
             line.set_data(np.arange(len(values)), values)
         for panel in self._panels:

@@ -1,6 +1,7 @@
 """Johansson's quadruple-tank process."""
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -60,6 +61,13 @@ class QuadrupleTank:
         return respond(self, np.zeros((*u.shape[:-2], self.states)), u, e)
 
     def linearised(self) -> LinearPlant:
-        """The Jacobian at the operating point, with d sqrt(h) = dh / (2 sqrt(h))."""
-        A = self._from_root_levels.T / (2 * np.sqrt(self.levels))
-        return as_plant((A, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt).linearised()
+        """The Jacobian at the operating point, with d sqrt(h) = dh / (2 sqrt(h)).
+
+        K is the Kalman gain if the error of linearising acts as unit noise on each level. With
+        K = 0 the oracle would ignore its measurements, and that error would stay.
+        """
+        jacobian = self._from_root_levels.T / (2 * np.sqrt(self.levels))
+        held = as_plant((jacobian, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt)
+        A, B, C = (getattr(held, name) for name in "ABC")
+        P = solve_discrete_are(A.T, C.T, np.eye(4), np.eye(2))
+        return LinearPlant(A, B, C, K=A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(2)))
