@@ -1,0 +1,54 @@
+"""Episodes, scores, studies and reports: the harness that ranks agents."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from evaluation.episodes import Episode, run_episode
+    from evaluation.logs.fitting import LogFit, fit_log
+    from evaluation.logs.log import Log, read_log
+    from evaluation.paper import reproduce
+    from evaluation.results import Results, load_results
+    from evaluation.scenarios import Scenario, get_scenario
+    from evaluation.studies import compare, sweep
+    from evaluation.training.run import train
+
+__all__ = [
+    "Episode",
+    "Log",
+    "LogFit",
+    "Results",
+    "Scenario",
+    "compare",
+    "fit_log",
+    "get_scenario",
+    "load_results",
+    "read_log",
+    "reproduce",
+    "run_episode",
+    "sweep",
+    "train",
+]
+
+# Imported on first use, so that the command line starts quickly.
+_MODULES = {
+    "episodes": ("Episode", "run_episode"),
+    "logs.fitting": ("LogFit", "fit_log"),
+    "logs.log": ("Log", "read_log"),
+    "paper": ("reproduce",),
+    "results": ("Results", "load_results"),
+    "scenarios": ("Scenario", "get_scenario"),
+    "studies": ("compare", "sweep"),
+    "training.run": ("train",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"evaluation.{module}"), name)
+    raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

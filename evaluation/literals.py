@@ -1,0 +1,52 @@
+"""Settings typed as text. They are parsed, never evaluated."""
+
+import ast
+import math
+from typing import Any
+
+from ddpc_gym import InputError
+
+_WORDS = {"inf": math.inf, "true": True, "false": False, "none": None}
+
+
+class _BareWords(ast.NodeTransformer):
+    """Lets `solver=osqp` and `lambda_y=inf` go without quotes, which shells would eat."""
+
+    def visit_Name(self, node: ast.Name) -> ast.Constant:
+        return ast.Constant(_WORDS.get(node.id.lower(), node.id))
+
+
+def parse_values(text: str) -> list[Any]:
+    """The values in "0.1, 0.5" or "[1, 2], [3, 4]"."""
+    try:
+        return list(_literal(ast.parse(f"[{text}]", mode="eval").body))
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read {text!r}. Give numbers, words or lists, separated by commas."
+        ) from None
+
+
+def parse_value(text: str) -> Any:
+    """One value; several make a list."""
+    values = parse_values(text)
+    return values[0] if len(values) == 1 else values
+
+
+def parse_parameters(text: str) -> dict[str, Any]:
+    """The keywords in "lambda_g=1e4, solver='osqp'"."""
+    try:
+        call = ast.parse(f"f({text})", mode="eval").body
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and not call.args:
+            found = {item.arg: _literal(item.value) for item in call.keywords if item.arg}
+            if len(found) == len(call.keywords):
+                return found
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        pass
+    raise InputError(
+        f"Cannot read the parameters ({text}). Write each once as name=value, where a value is a "
+        "number, a word or a list; nothing is evaluated."
+    )
+
+
+def _literal(node: ast.expr) -> Any:
+    return ast.literal_eval(_BareWords().visit(node))

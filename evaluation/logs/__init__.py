@@ -1,0 +1,1 @@
+"""From a plant's log to a controller: reading, diagnostics and fitting."""

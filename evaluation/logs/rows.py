@@ -1,0 +1,170 @@
+"""From rows of text cells to columns: titles, headers, units, comments and ragged rows."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ddpc_gym import InputError
+from evaluation.logs.cells import NumberReader, TimeReader, kind_of
+from evaluation.logs.columns import Sheet, check_size
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+HEAD_ROWS = 500
+COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)+|%+|//)[#\s]*")
+_VALUES = ("number", "time")
+_CHUNK_CELLS = 100_000
+_RUN = 5
+
+
+def filled(cells: list[str]) -> int:
+    """The number of cells up to the last one that holds something."""
+    return next((i for i in range(len(cells), 0, -1) if cells[i - 1].strip()), 0)
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(cells and COMMENT.match(cells[0]))
+
+
+def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> Sheet:
+    """The columns under a file's titles and headers. `delimiter` is "" for a spreadsheet."""
+    head = list(itertools.islice(rows, HEAD_ROWS))
+    layout = _Layout(head, delimiter)
+    readers = [TimeReader() if kind == "time" else NumberReader(decimal) for kind in layout.kinds]
+    sheet = Sheet([])
+    body = _body(itertools.chain(head[layout.start :], rows), layout, sheet)
+    lines, count = [], 0
+    # The first chunk is read cell by cell until the decimal mark is known, so it is short.
+    for size in itertools.chain([100], itertools.repeat(_CHUNK_CELLS // len(readers))):
+        if not (chunk := list(itertools.islice(body, size))):
+            break
+        count += len(chunk)
+        check_size(count, len(readers))
+        numbers, cells = zip(*chunk, strict=True)
+        lines.append(np.array(numbers))
+        for reader, column in zip(readers, zip(*cells, strict=True), strict=True):
+            reader.add(column, numbers)
+    marks = {mark for reader in readers if isinstance(reader, NumberReader) for mark in reader.sure}
+    usual = marks or {".", "," if delimiter == ";" else "."}
+    sheet.columns, sheet.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
+    for header in layout.headers:
+        for column, name in zip(sheet.columns, header, strict=False):
+            column.names += [name.strip()] if name.strip() else []
+    return sheet
+
+
+class _Layout:
+    """What the first rows show.
+
+    Attributes:
+        kinds: Each column's usual kind of cell.
+        least: The number of cells in a whole row.
+        start: The index of the first row of data.
+        headers: The rows of names or units above it.
+    """
+
+    def __init__(self, head: list[Row], delimiter: str) -> None:
+        self._delimiter = delimiter
+        check_size(0, max((filled(cells) for _, cells in head), default=0))
+        self._rows = [[] if is_comment(cells) else list(map(kind_of, cells)) for _, cells in head]
+        sample = [i for i, kinds in enumerate(self._rows) if kinds.count("number") >= 2][-100:]
+        if not sample:
+            raise InputError(
+                f"Found no row with two numbers in the first {HEAD_ROWS} lines. A log has a row "
+                "per sample, and a column per input and output."
+            )
+        self.least = Counter(filled(head[i][1]) for i in sample).most_common(1)[0][0]
+        by_column = itertools.zip_longest(*(self._rows[i] for i in sample), fillvalue="missing")
+        self.kinds = [_usual(kinds) for kinds in by_column]
+        self._valued = [i for i in range(self.least) if self.kinds[i] in _VALUES]
+        self.start = self._first_data_row(head, sample[0])
+        width = Counter(len(head[i][1]) for i in sample).most_common(1)[0][0]
+        width = max(width, filled(head[self.start][1]))
+        self.headers = self._headers(head[: self.start], width)
+        width = max([width, *map(filled, self.headers)])
+        self.kinds = (self.kinds + ["number"] * width)[:width]
+
+    def is_data(self, kinds: list[str]) -> bool:
+        values = sum(kinds[i] in _VALUES for i in self._valued if i < len(kinds))
+        return 2 * values > len(self._valued)
+
+    def _first_data_row(self, head: list[Row], otherwise: int) -> int:
+        """The start of the first run of data, with any incomplete rows just above it."""
+        used = [i for i, (_, cells) in enumerate(head) if filled(cells) and not is_comment(cells)]
+        data = [self.is_data(self._rows[i]) for i in used]
+        runs = (at for at in range(len(used)) if all(data[at : at + _RUN]))
+        at = next(runs, used.index(otherwise))
+        while at and (data[at - 1] or self._is_incomplete(self._rows[used[at - 1]])):
+            at -= 1
+        # pandas numbers the columns of a table that has no names.
+        first = [cell.strip() for cell in head[used[at]][1] if cell.strip()]
+        numbered = first == [str(i) for i in range(len(first))] and at + 1 < len(used)
+        if numbered and not any(
+            cell.strip().isdecimal() for cell in head[used[at + 1]][1][-len(first) :]
+        ):
+            at += 1
+        return used[at]
+
+    def _is_incomplete(self, kinds: list[str]) -> bool:
+        return len(kinds) >= self.least and all(kinds[i] != "text" for i in self._valued)
+
+    def _headers(self, above: list[Row], width: int) -> list[list[str]]:
+        """Names first: the upper of the last rows that span the data, comments last."""
+        headers, comments, narrow = [], [], None
+        for line, cells in above:
+            commented = is_comment(cells)
+            if commented:
+                cells = [COMMENT.sub("", cells[0], count=1), *cells[1:]]
+                cells = cells[self._delimiter == " " and not cells[0] :]
+            names = sum(bool(cell.strip()) for cell in cells)
+            if self._delimiter == " ":
+                spans = names in (self.least, width)
+            else:
+                spans = names >= max(2, len(self._valued) - 1) and len(cells) >= self.least
+            if spans:
+                (comments if commented else headers).append(cells)
+            elif names >= 2 and not commented:
+                narrow = (line, names)
+        if narrow and not headers and self._delimiter == ",":
+            raise InputError(
+                f"The header on line {narrow[0]} has {narrow[1]} names, but the rows have "
+                f"{self.least} cells. If commas are decimal marks too, save the file with "
+                "semicolons; otherwise give every column a name."
+            )
+        return headers[-2:] + headers[:-2] + comments[::-1]
+
+
+def _usual(kinds: Iterable[str]) -> str:
+    common = Counter(kind for kind in kinds if kind != "missing").most_common(1)
+    return common[0][0] if common else "missing"
+
+
+def _body(rows: Iterable[Row], layout: _Layout, sheet: Sheet) -> Iterator[Row]:
+    """Rows of full width. One that is no whole sample is kept, with all its values missing."""
+    width, count = len(layout.kinds), 0
+    nothing, labelled = [""] * width, layout.kinds[0] not in _VALUES
+    for line, cells in rows:
+        if not (len(cells) == width and cells[0].lstrip(" +-")[:1].isdecimal()):
+            if is_comment(cells):
+                bare = [COMMENT.sub("", cells[0], count=1), *cells[1:]]
+                if not layout.is_data([kind_of(cell) for cell in bare[not bare[0] :]]):
+                    continue
+                cells = nothing  # a sample that was commented out leaves a gap
+            elif not filled(cells):
+                if len(cells) < 2:
+                    sheet.blank_before.append(count)
+                    continue
+                sheet.empty.append(count)
+            cells = list(itertools.takewhile(lambda cell: not COMMENT.match(cell), cells))
+            if len(cells) < layout.least or (not labelled and kind_of(cells[0]) == "text"):
+                cells = nothing  # cut short, a repeated header, or a total
+            elif filled(cells) > width:
+                raise InputError(
+                    f"Line {line} has {filled(cells)} cells where the others have {width}. "
+                    "Look there for a stray separator or a decimal comma."
+                )
+            cells = (cells + nothing)[:width]
+        count += 1
+        yield line, cells

@@ -1,0 +1,32 @@
+"""Scores, as functions of signals in shape (..., time, channel)."""
+
+import numpy as np
+
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+
+def tracking_error(y: Array, r: Array) -> Array:
+    """sqrt(sum (y - r)^2 / sum r^2). For a reference of zero, the RMS error."""
+    size = _energy(r)
+    return np.sqrt(_energy(y - r) / np.where(size > 0, size, y.shape[-2]))
+
+
+def paper_error(y: Array, r: Array) -> Array:
+    """mean (y - r)^2 / norm(r), the measure of van Wingerden et al."""
+    size = _energy(r)
+    return _energy(y - r) / y.shape[-2] / np.sqrt(np.where(size > 0, size, 1.0))
+
+
+def effort(u: Array) -> Array:
+    """sqrt(mean |u_k|^2)."""
+    return np.sqrt(_energy(u) / u.shape[-2])
+
+
+def violation(y: Array, task: Task) -> Array:
+    """The RMS distance of the outputs beyond their limits."""
+    return effort(y - y.clip(task.output_min, task.output_max))
+
+
+def _energy(signal: Array) -> Array:
+    return np.square(signal).sum(axis=(-2, -1))

@@ -1,0 +1,215 @@
+"""Run a list of pairings on the same seeds, and gather their entries."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from agents import OracleMPC
+from ddpc_gym import InputError, LinearPlant, checks
+from ddpc_gym.storage import FilePath
+from evaluation import statistics
+from evaluation.entrants import Entrant, NoPolicyError
+from evaluation.episodes import Episode
+from evaluation.execution import Job, run_jobs
+from evaluation.fingerprint import fingerprint, installation, versions
+from evaluation.results import SCORES, Entry, Results, plain
+from evaluation.scenarios import Scenario
+from evaluation.store import Store, open_store
+from evaluation.user_code import pack
+
+MAX_EPISODES = 1_000_000
+_ORACLE = Entrant("oracle", OracleMPC)
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """An agent on a scenario. The signals of its first `traces` seeds are kept."""
+
+    scenario: Scenario
+    entrant: Entrant
+    study: str = ""
+    point: dict[str, Any] = field(default_factory=dict)
+    traces: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How a study runs: the keywords that `compare`, `sweep` and `reproduce` share.
+
+    Attributes:
+        out: A folder for the episodes as they finish, the leaderboard and the report.
+        workers: Processes on this machine; by default one per core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        progress: Show a progress bar.
+        command: What the report gives as its origin.
+    """
+
+    out: FilePath | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: bool = False
+    command: str | None = None
+
+
+@dataclass
+class _Work:
+    """The episodes of one fingerprint, which several pairings may share."""
+
+    scenario: Any
+    maker: Any
+    traces: int = 0
+    episodes: dict[int, Episode] = field(default_factory=dict)
+
+
+def run_study(
+    kind: str,
+    pairings: list[Pairing],
+    seeds: int | Iterable[int],
+    options: RunOptions,
+    **findings: Any,
+) -> Results:
+    """Run every pairing, and the oracle beside it. `findings` are further fields of `Results`."""
+    start = time.monotonic()
+    chosen_seeds = checked_seeds(seeds, len(pairings))
+    work: dict[str, _Work] = {}
+    notes, entered = [], []
+    for pairing in pairings:
+        try:
+            own = _enter(work, pairing)
+        except NoPolicyError as error:
+            notes.append(str(error))
+        else:
+            entered.append((pairing, own, _enter(work, Pairing(pairing.scenario, _ORACLE))))
+    if not entered:
+        raise InputError(notes[0])
+    folder = None if options.out is None else Path(options.out)
+    with open_store(folder) as store:
+        reused = _complete(work, chosen_seeds, store, options)
+        entries = []
+        for pairing, own, oracle in entered:
+            episodes = [own.episodes[seed] for seed in chosen_seeds]
+            entries.append(_entry(pairing, episodes, [oracle.episodes[s] for s in chosen_seeds]))
+            notes += _notes(pairing, episodes)
+        results = Results(
+            kind,
+            command=options.command or f"evaluation.{kind}(...)",
+            seeds=chosen_seeds,
+            versions=versions(),
+            entries=entries,
+            notes=list(dict.fromkeys(notes)),
+            seconds=time.monotonic() - start,
+            reused=reused,
+            **findings,
+        )
+        if folder:
+            with store.exclusive():
+                results.write(folder)
+    return results
+
+
+def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
+    """Seeds 0 to n - 1 for a number, or the seeds given."""
+    given = seeds if isinstance(seeds, Iterable) else range(checks.count("seeds", seeds))
+    chosen = []
+    for seed in given:
+        chosen.append(checks.count("A seed", seed, least=0, most=2**62))
+        if len(chosen) * pairings > MAX_EPISODES:
+            raise InputError(
+                f"A study has at most {MAX_EPISODES:,} episodes; use fewer seeds, agents or values."
+            )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError("Give at least one seed, and none twice.")
+    return chosen
+
+
+def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
+    scenario, maker = pairing.scenario, pairing.entrant.maker(pairing.scenario)
+    scored = (scenario.setup, scenario.given_samples, scenario.first_scored)
+    key = fingerprint(installation(), scored, maker)
+    if key not in work:
+        try:
+            work[key] = _Work(pack(scenario), pack(maker))
+        except Exception as error:  # pickling runs the user's code, which may raise anything
+            raise InputError(
+                f"Cannot copy {pairing.entrant.label} on {scenario.name} for each episode "
+                f"({error}). Pass the agent's class, or a function that makes it."
+            ) from None
+    work[key].traces = max(work[key].traces, pairing.traces)
+    return work[key]
+
+
+def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: RunOptions) -> int:
+    """Fill in every episode, and return how many were found in the store."""
+    for key, item in work.items():
+        for index, seed in enumerate(seeds):
+            episode = store.get(key, seed)
+            if episode and (episode.trace or index >= item.traces):
+                item.episodes[seed] = episode
+    total, reused = len(work) * len(seeds), sum(len(item.episodes) for item in work.values())
+
+    def jobs() -> Iterator[Job]:
+        for key, item in work.items():
+            for index, seed in enumerate(seeds):
+                if seed not in item.episodes:
+                    yield Job(key, item.scenario, item.maker, seed, trace=index < item.traces)
+
+    workers = _workers(options.workers)
+    with tqdm(total=total, initial=reused, unit="episode", disable=not options.progress) as bar:
+        if reused < total:
+            for key, seed, episode in run_jobs(
+                jobs(), min(workers, total - reused), options.scheduler
+            ):
+                work[key].episodes[seed] = episode
+                # The cause of an exception may lie outside the key, so it is tried again next time.
+                if not episode.failure:
+                    store.put(key, seed, episode)
+                bar.update()
+    return reused
+
+
+def _workers(wanted: int | None) -> int:
+    from joblib import cpu_count
+
+    return cpu_count() if wanted is None else checks.count("workers", wanted, most=1024)
+
+
+def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
+    scenario, setup, first = pairing.scenario, pairing.scenario.setup, episodes[0]
+    scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
+    scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
+    learning, samples = first.learning, first.samples
+    if learning == "true model" and not isinstance(setup.plant, LinearPlant):
+        learning = "linearised model"
+    task = setup.task
+    return Entry(
+        scenario.name,
+        pairing.entrant.label,
+        pairing.study,
+        plain(pairing.point),
+        learning,
+        samples,
+        scores,
+        fallbacks=sum(episode.fallbacks for episode in episodes),
+        curve=pairing.entrant.learning_curve(scenario),
+        traces=[episode.trace for episode in episodes[: pairing.traces] if episode.trace],
+        limits={
+            "u": np.column_stack([task.input_min, task.input_max]).tolist(),
+            "y": np.column_stack([task.output_min, task.output_max]).tolist(),
+        },
+    )
+
+
+def _notes(pairing: Pairing, episodes: list[Episode]) -> Iterator[str]:
+    where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
+    for verb, messages in (
+        ("failed", [episode.failure for episode in episodes if episode.failure]),
+        ("warned", [episode.warning for episode in episodes if episode.warning]),
+    ):
+        if messages:
+            count = f"{len(messages)} of {len(episodes)} episodes"
+            yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"

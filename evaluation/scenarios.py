@@ -1,0 +1,120 @@
+"""Scenarios: an environment, the data that agents get from it, and the steps that count."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmission
+from ddpc_gym.catalog import as_setup
+from ddpc_gym.errors import lookup
+from ddpc_gym.setups import SETUP_SETTINGS
+
+SCENARIO_SETTINGS = ("samples", "columns", "score_from", *SETUP_SETTINGS)
+_SETTLING_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What all agents on one leaderboard face.
+
+    Attributes:
+        name: The leaderboard's heading.
+        setup: The environment.
+        samples: Agents get this many samples from the end of the excitation; None means all.
+        score_from: The first control step in `error`. By default 200, or half of a short episode.
+        env_id: The registered environment that it derives from, whose shipped policies apply.
+    """
+
+    name: str
+    setup: Setup
+    samples: int | None = None
+    score_from: int | None = None
+    env_id: str | None = None
+
+    def __post_init__(self) -> None:
+        setup = self.setup
+        if not isinstance(setup, Setup):
+            raise InputError("setup must be a ddpc_gym.Setup; for a model, use Scenario.of(model).")
+        if self.score_from is not None:
+            checks.count("score_from", self.score_from, least=0, most=setup.episode_steps - 1)
+        if (
+            self.samples is not None
+            and checks.count("samples", self.samples) > setup.excitation_steps
+        ):
+            raise InputError(
+                f"Agents cannot get {self.samples} samples from an excitation of "
+                f"{setup.excitation_steps}. Raise excitation_steps, or lower samples or columns."
+            )
+
+    @classmethod
+    def of(
+        cls, system: Any, dt: float | None = None, *, name: str = "custom", **settings: Any
+    ) -> "Scenario":
+        """The scenario of matrices (A, B, C[, D[, K]]) or of a python-control or SciPy system.
+
+        A continuous system is sampled every `dt`. `settings` are those of `replace`.
+        """
+        return cls(name, Setup.of(system, dt)).replace(**settings)
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with its name or any field of its `Setup` or `Task` changed.
+
+        `columns=n` is short for `samples=n + past + future - 1`.
+        """
+        for setting in changes:
+            lookup("setting", setting, dict.fromkeys(("name", *SCENARIO_SETTINGS)))
+        own = {key: changes.pop(key) for key in ("name", "samples", "score_from") if key in changes}
+        columns = changes.pop("columns", None)
+        setup = self.setup.replace(**changes)
+        if columns is not None:
+            if "samples" in own:
+                raise InputError("Give samples or columns, not both.")
+            own["samples"] = (
+                checks.count("columns", columns) + setup.task.past + setup.task.future - 1
+            )
+        return replace(self, setup=setup, **own)
+
+    def env(self, **changes: Any) -> TrackingEnv:
+        """The scenario's Gymnasium environment."""
+        return TrackingEnv(self.setup, **changes)
+
+    @property
+    def given_samples(self) -> int:
+        return int(self.samples or self.setup.excitation_steps)
+
+    @property
+    def first_scored(self) -> int:
+        if self.score_from is None:
+            return min(_SETTLING_STEPS, self.setup.episode_steps // 2)
+        return int(self.score_from)
+
+
+def _built_in(env_id: str, **settings: Any) -> Callable[[str], Scenario]:
+    return lambda name: Scenario(name, as_setup(env_id), env_id=env_id).replace(**settings)
+
+
+SCENARIOS = {
+    "paper": _built_in("TwoPlate-v0", noise_std=0.1, columns=500),
+    "noisy": _built_in("TwoPlate-v0", noise_std=0.5, columns=200),
+    "harsh": _built_in("TwoPlate-v0", noise_std=1.0, columns=200),
+    "transmission": _built_in("FlexibleTransmission-v0", columns=500),
+    "load-change": _built_in(
+        "FlexibleTransmission-v0", columns=500, plant_changes={650: flexible_transmission("full")}
+    ),
+    "boeing": _built_in("Boeing747-v0", columns=2500),
+    "tank": _built_in("QuadrupleTank-v0", columns=1000),
+}
+
+ScenarioLike = Scenario | str | PathLike[str]
+
+
+def get_scenario(scenario: ScenarioLike) -> Scenario:
+    """A scenario as it is, a built-in one by name, or the one in a TOML file."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, PathLike) or str(scenario).lower().endswith(".toml"):
+        from evaluation.scenario_file import read_scenario
+
+        return read_scenario(scenario)
+    return lookup("scenario", scenario, SCENARIOS)(scenario)

@@ -1,0 +1,58 @@
+"""Statistics over seeds, as pure functions. A failed episode is an infinite error, never dropped."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import bdtr
+
+from ddpc_gym.checks import Array
+
+# Errors closer than this share are the same error, up to round-off and solver tolerance.
+_SAME = 1e-6
+_RESAMPLES = 2000
+_SIGNIFICANCE = 0.05
+
+
+def quantile(values: ArrayLike, level: float) -> Array:
+    """Along the last axis, with linear interpolation. NumPy's own gives NaN next to infinity."""
+    ordered = np.sort(values, axis=-1)
+    position = level * (ordered.shape[-1] - 1)
+    low, high = ordered[..., math.floor(position)], ordered[..., math.ceil(position)]
+    share = position % 1
+    return (1 - share) * low + share * high if share else low
+
+
+def median(values: ArrayLike) -> float:
+    return float(quantile(values, 0.5))
+
+
+def ratios(errors: ArrayLike, reference: ArrayLike) -> Array:
+    """errors / reference, seed by seed. Errors at the level of round-off count as equal."""
+    ours, theirs = np.maximum(errors, 1e-12), np.maximum(reference, 1e-12)
+    return np.divide(ours, theirs, out=np.full(ours.shape, np.inf), where=np.isfinite(ours))
+
+
+def bootstrap_interval(values: ArrayLike) -> tuple[float, float]:
+    """The 95% percentile interval of the median, from a fixed stream of resamples."""
+    rng, sample = np.random.default_rng(0), np.asarray(values)
+    batches = (rng.choice(sample, (100, len(sample))) for _ in range(_RESAMPLES // 100))
+    medians = np.concatenate([quantile(batch, 0.5) for batch in batches])
+    return float(quantile(medians, 0.025)), float(quantile(medians, 0.975))
+
+
+def win_probability(errors: ArrayLike, others: ArrayLike) -> float:
+    """The share of seeds on which the error is the lower one. Equal errors count half."""
+    wins, losses = _wins_and_losses(errors, others)
+    return 0.5 + (wins - losses) / (2 * np.size(errors))
+
+
+def tied(errors: ArrayLike, others: ArrayLike) -> bool:
+    """Whether a two-sided sign test at 5% fails to tell paired errors apart."""
+    wins, losses = _wins_and_losses(errors, others)
+    return bool(wins == losses or 2 * bdtr(min(wins, losses), wins + losses, 0.5) > _SIGNIFICANCE)
+
+
+def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
+    ours, theirs = np.asarray(errors), np.asarray(others)
+    return int(np.sum(ours * (1 + _SAME) < theirs)), int(np.sum(theirs * (1 + _SAME) < ours))

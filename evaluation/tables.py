@@ -1,0 +1,184 @@
+"""The leaderboard as tables: for the terminal, Markdown, CSV and the page."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from evaluation.claims import judge
+from evaluation.leaderboard import grouped
+from evaluation.results import Results
+
+Row = dict[str, Any]
+_SHOWN_NOTES = 12
+
+
+class Cell(NamedTuple):
+    """What is shown, and the number to sort by if there is one."""
+
+    text: str
+    value: float | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+
+
+def number(value: float) -> str:
+    """Three significant digits; four just above 1, where ratios to the oracle crowd."""
+    if not math.isfinite(value):
+        return "inf"
+    if 0.9 <= value < 2:
+        return f"{value:.3f}"
+    return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:#.3g}" if value else "0"
+
+
+def _score(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
+    return lambda row: Cell(number(row[name] * scale), row[name])
+
+
+def _span(low: str, high: str) -> Callable[[Row], Cell]:
+    return lambda row: Cell(f"{number(row[low])} to {number(row[high])}", row[high])
+
+
+def _count(name: str) -> Callable[[Row], Cell]:
+    return lambda row: Cell(f"{row[name]:,}", row[name])
+
+
+_COLUMNS = {
+    "error": _score("error"),
+    "vs oracle": _score("vs_oracle"),
+    "95% interval": _span("vs_oracle_low", "vs_oracle_high"),
+    "10th to 90th": _span("vs_oracle_p10", "vs_oracle_p90"),
+    "paper error": _score("paper_error"),
+    "effort": _score("effort"),
+    "violation": _score("violation"),
+    "samples": _count("samples"),
+    "us/step": _score("step_seconds", 1e6),
+    "failures": _count("failures"),
+    "fallbacks": _count("fallbacks"),
+}
+_ONLY_IF_ANY = ("violation", "fallbacks")
+
+
+def scenario_tables(rows: list[Row]) -> list[Table]:
+    """One scenario's rows, with the agents that learn in closed loop in a table of their own."""
+    columns = {
+        name: cell
+        for name, cell in _COLUMNS.items()
+        if name not in _ONLY_IF_ANY or any(0 < row[name] < math.inf for row in rows)
+    }
+    tables = []
+    for online, league in grouped(rows, lambda row: row["learning"] == "closed loop").items():
+        title = league[0]["scenario"] + (", learning in closed loop" if online else "")
+        header = [*league[0].get("point", ()), "rank", "agent", *columns]
+        ranks = grouped(league, _place)
+        cells = [
+            [
+                *map(_setting, row.get("point", {}).values()),
+                Cell(f"{row['rank']}{'=' * (len(ranks[_place(row)]) > 1)}", row["rank"]),
+                Cell(row["agent"] + " (linearised)" * (row["learning"] == "linearised model")),
+                *(cell(row) for cell in columns.values()),
+            ]
+            for row in league
+        ]
+        tables.append(Table(title, header, cells))
+    return tables
+
+
+def claims_table(results: Results) -> Table:
+    rows = [
+        [Cell(claim.statement), Cell(claim.figure), Cell("held" if claim.held else "did not hold")]
+        for claim in judge(results)
+    ]
+    return Table("The paper's claims", ["claim", "computed", "verdict"], rows)
+
+
+def _place(row: Row) -> tuple[str, int]:
+    return json.dumps(row.get("point")), row["rank"]
+
+
+def _setting(value: Any) -> Cell:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return Cell(f"{value:g}", value) if is_number else Cell(str(value))
+
+
+def _tables(results: Results, sweeps: bool) -> list[Table]:
+    rows = [row for row in results.rows if sweeps or "study" not in row]
+    boards = grouped(rows, lambda row: (row.get("study"), row["scenario"]))
+    tables = [table for board in boards.values() for table in scenario_tables(board)]
+    return [*tables, claims_table(results)] if results.kind == "reproduce" else tables
+
+
+def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """The header and rows, padded to even columns: numbers to the right, text to the left."""
+    lines = [table.header, *([cell.text for cell in row] for row in table.rows)]
+    columns = []
+    for texts, first in zip(zip(*lines, strict=True), table.rows[0], strict=True):
+        shown = [escape(text) for text in texts]
+        pad = str.ljust if first.value is None else str.rjust
+        columns.append([pad(text, max(map(len, shown))) for text in shown])
+    return [list(line) for line in zip(*columns, strict=True)]
+
+
+def printable(text: str) -> str:
+    """Users' text on one line, without control characters."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def as_text(results: Results) -> str:
+    """For the terminal. Of `reproduce`, the sweeps are left to the report."""
+    blocks = []
+    summary_only = results.kind == "reproduce"
+    for table in _tables(results, sweeps=not summary_only):
+        lines = ["  ".join(line).rstrip() for line in _aligned(table, printable)]
+        blocks.append("\n".join([f"{printable(table.title)} ({len(results.seeds)} seeds)", *lines]))
+    notes = [f"Note: {printable(note)}" for note in results.notes]
+    if len(notes) > (shown := 0 if summary_only else _SHOWN_NOTES):
+        notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]
+    blocks.insert(len(blocks) - summary_only, "\n".join(notes))
+    return "\n\n".join(block for block in blocks if block)
+
+
+def as_markdown(results: Results) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(text))
+
+    blocks = []
+    for table in _tables(results, sweeps=True):
+        header, *rows = _aligned(table, escape)
+        rule = ["---" if cell.value is None else "--:" for cell in table.rows[0]]
+        lines = [f"| {' | '.join(line)} |" for line in (header, rule, *rows)]
+        blocks += [f"### {escape(table.title)}", "\n".join(lines)]
+    blocks.append("\n".join(f"- {escape(note)}" for note in results.notes))
+    return "\n\n".join(block for block in blocks if block) + "\n"
+
+
+def as_csv(results: Results) -> str:
+    rows = []
+    for row in results.rows:
+        # A swept setting may share its name with a score, as `samples` does.
+        point = {f"set_{k}" if k in row else k: v for k, v in row.get("point", {}).items()}
+        flat = {name: value for name, value in row.items() if name != "point"} | point
+        rows.append(flat | {"tied_with": "; ".join(row["tied_with"])})
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    file = io.StringIO()
+    writer = csv.writer(file)
+    for line in [header, *([row.get(name, "") for name in header] for row in rows)]:
+        writer.writerow(map(_spreadsheet_text, line))
+    return file.getvalue()
+
+
+def _spreadsheet_text(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,1 @@
+"""Train the reinforcement-learning baselines. Only this package needs the `rl` extra."""

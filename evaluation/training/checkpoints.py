@@ -1,0 +1,50 @@
+"""A model's learning state as plain arrays. stable-baselines3's own files are pickles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+FORMAT = 1
+_REWARD_STATISTICS = ("mean", "var", "count")
+
+
+def state_of(model: Any) -> dict[str, Any]:
+    """Networks, optimiser moments, SAC's temperature and the reward statistics."""
+    arrays = {name: tensor.detach().numpy() for name, tensor in _tensors(model).items()}
+    for name, optimiser in _optimisers(model).items():
+        for index, moments in optimiser.state_dict()["state"].items():
+            arrays |= {f"{name}:{index}:{key}": value.numpy() for key, value in moments.items()}
+    if normaliser := model.get_vec_normalize_env():
+        arrays |= {f"reward:{key}": getattr(normaliser.ret_rms, key) for key in _REWARD_STATISTICS}
+    return arrays
+
+
+def restore(model: Any, arrays: Mapping[str, Any]) -> None:
+    for name, tensor in _tensors(model).items():
+        np.copyto(tensor.detach().numpy(), arrays[name])
+    for name, optimiser in _optimisers(model).items():
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for entry, value in arrays.items():
+            if entry.startswith(f"{name}:"):
+                _, index, key = entry.split(":")
+                state.setdefault(int(index), {})[key] = torch.tensor(value)
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
+    if normaliser := model.get_vec_normalize_env():
+        for key in _REWARD_STATISTICS:
+            setattr(normaliser.ret_rms, key, np.float64(arrays[f"reward:{key}"]))
+
+
+def _tensors(model: Any) -> dict[str, torch.Tensor]:
+    tensors = dict(model.policy.state_dict())
+    if getattr(model, "log_ent_coef", None) is not None:
+        tensors["log_ent_coef"] = model.log_ent_coef
+    return tensors
+
+
+def _optimisers(model: Any) -> dict[str, torch.optim.Optimizer]:
+    owners = {name: getattr(model, name, None) for name in ("policy", "actor", "critic")}
+    found = {name: getattr(owner, "optimizer", None) for name, owner in owners.items()}
+    found["temperature"] = getattr(model, "ent_coef_optimizer", None)
+    return {name: optimiser for name, optimiser in found.items() if optimiser is not None}

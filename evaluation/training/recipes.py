@@ -1,0 +1,78 @@
+"""The settings of each algorithm. docs/reinforcement-learning.md says how they were chosen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How one algorithm is trained.
+
+    Attributes:
+        steps: Plant samples to learn from.
+        lanes: Environments stepped side by side.
+        episode_steps: Length of a training episode; short ones bring a lost lane back sooner.
+        learning_rate: At the start; it falls linearly to zero.
+        settings: Further arguments of the stable-baselines3 class.
+        normalise_reward: Divide rewards by a running estimate of the return's spread.
+        reward_floor: The least reward of a step. A lane that has run far away would otherwise
+            fill the replay buffer with returns that swamp the critic.
+        action_noise: Standard deviation of the exploration noise, for a deterministic policy.
+    """
+
+    steps: int
+    lanes: int
+    episode_steps: int
+    learning_rate: float
+    settings: dict[str, Any]
+    normalise_reward: bool = False
+    reward_floor: float | None = None
+    action_noise: float | None = None
+
+
+_OFF_POLICY: dict[str, Any] = {
+    "buffer_size": 400_000,
+    "learning_starts": 10_000,
+    "batch_size": 256,
+    "gamma": 0.95,
+    "tau": 0.02,
+    "n_steps": 3,
+    "train_freq": 1,
+    "gradient_steps": 2,
+    "policy_kwargs": {"net_arch": {"pi": [64, 64], "qf": [128, 128]}},
+}
+
+RECIPES = {
+    "ppo": Recipe(
+        steps=4_000_000,
+        lanes=64,
+        episode_steps=400,
+        learning_rate=1e-3,
+        normalise_reward=True,
+        settings={
+            "n_steps": 128,
+            "batch_size": 512,
+            "n_epochs": 8,
+            "gamma": 0.96,
+            "gae_lambda": 0.9,
+            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -0.7},
+        },
+    ),
+    "sac": Recipe(
+        steps=1_000_000,
+        lanes=32,
+        episode_steps=200,
+        learning_rate=1e-3,
+        reward_floor=-3.0,
+        settings=_OFF_POLICY | {"ent_coef": "auto_0.02"},
+    ),
+    "td3": Recipe(
+        steps=1_000_000,
+        lanes=32,
+        episode_steps=200,
+        learning_rate=1e-3,
+        reward_floor=-3.0,
+        action_noise=0.2,
+        settings=_OFF_POLICY | {"target_policy_noise": 0.1},
+    ),
+}
