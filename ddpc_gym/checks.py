@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ddpc_gym.errors import InputError
 
-Array = NDArray[np.float64]
+# Always float64; the wider type is what NumPy's own annotations return.
+Array = NDArray[np.floating[Any]]
 
 
 def numbers(name: str, value: ArrayLike) -> Array:

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
@@ -80,7 +80,7 @@ class Task:
         ]
         return np.concatenate(windows, axis=None)
 
-    def split(self, obs: Array) -> tuple[Array, Array, Array]:
+    def split(self, obs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Views (u_past, y_past, reference) of an observation, each of shape (time, channel)."""
         y_start = self.past * self.inputs
         r_start = y_start + self.past * self.outputs

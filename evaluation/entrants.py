@@ -165,10 +165,14 @@ def _parse(text: str) -> Entrant:
     return Entrant(label, stored, parameters)
 
 
+def has_policy(algorithm: str, scenario: Scenario) -> bool:
+    return (SHIPPED_POLICIES / str(scenario.env_id) / f"{algorithm}.npz").exists()
+
+
 def _shipped(algorithm: str, scenario: Scenario) -> Policy:
-    if not (SHIPPED_POLICIES / str(scenario.env_id) / f"{algorithm}.npz").exists():
+    if not has_policy(algorithm, scenario):
         raise NoPolicyError(
-            f"There is no shipped {algorithm} policy for {scenario.name}; `ddpc-gym train` makes one."
+            f"No {algorithm} policy is shipped for {scenario.name}; `ddpc-gym train` makes one."
         )
     return agents.shipped_policy(algorithm, str(scenario.env_id))
 

@@ -15,17 +15,19 @@ from evaluation.studies import swept
 
 _TRACKING_RUNS = 3
 _FULL: dict[str, Any] = {
-    "seeds": 100,
     "columns": [30, 40, 50, 56, 58, 60, 62, 64, 70, 80, 100, 125, 150, 200, 250, 300],
     "noise": [0.0001, 0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0],
     "horizon": [10, 20, 30, 40, 60, 80, 100],
 }
 _QUICK: dict[str, Any] = {
-    "seeds": 20,
     "columns": [30, 50, 60, 70, 100, 200, 300],
     "noise": [0.0001, 0.01, 0.1, 0.5, 1.0],
     "horizon": [10, 20, 40],
 }
+
+
+def default_seeds(quick: bool) -> int:
+    return 20 if quick else 100
 
 
 def reproduce(
@@ -38,7 +40,7 @@ def reproduce(
         seeds, options: As for `compare`.
     """
     size = _QUICK if quick else _FULL
-    chosen = checked_seeds(size["seeds"] if seeds is None else seeds)
+    chosen = checked_seeds(default_seeds(quick) if seeds is None else seeds)
     paper, noisy = get_scenario("paper"), get_scenario("noisy")
     entrants = as_entrants(["iv-deepc", "deepc-averaged", "oracle"])
     horizons = {"future,past,columns": [(f, f, 6 * f) for f in size["horizon"]]}

@@ -1,6 +1,6 @@
 """Scenarios: an environment, the data that agents get from it, and the steps that count."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -107,6 +107,7 @@ SCENARIOS = {
 }
 
 ScenarioLike = Scenario | str | PathLike[str]
+Scenarios = ScenarioLike | Sequence[ScenarioLike]
 
 
 def get_scenario(scenario: ScenarioLike) -> Scenario:
@@ -118,3 +119,11 @@ def get_scenario(scenario: ScenarioLike) -> Scenario:
 
         return read_scenario(scenario)
     return lookup("scenario", scenario, SCENARIOS)(scenario)
+
+
+def get_scenarios(given: Scenarios) -> list[Scenario]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
+    scenarios = [get_scenario(scenario) for scenario in listed]
+    if not scenarios or len({scenario.name for scenario in scenarios}) < len(scenarios):
+        raise InputError("Give at least one scenario, each with a name of its own.")
+    return scenarios

@@ -1,4 +1,4 @@
-"""Statistics over seeds, as pure functions. A failed episode is an infinite error, never dropped."""
+"""Statistics over seeds, as pure functions. A failure stays in, as an infinite error."""
 
 import math
 

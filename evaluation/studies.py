@@ -2,16 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ddpc_gym import InputError
 from evaluation.entrants import Entrant, as_entrants
 from evaluation.results import Results
 from evaluation.runner import Pairing, RunOptions, run_study
-from evaluation.scenarios import SCENARIO_SETTINGS, Scenario, ScenarioLike, get_scenario
+from evaluation.scenarios import SCENARIO_SETTINGS, Scenario, Scenarios, get_scenarios
 
-Scenarios = ScenarioLike | Sequence[ScenarioLike]
 MAX_POINTS = 10_000
 
 
@@ -33,7 +32,7 @@ def compare(
     """
     entrants = as_entrants(agents)
     pairings = [
-        Pairing(s, entrant, traces=1) for s in _scenarios(scenarios) for entrant in entrants
+        Pairing(s, entrant, traces=1) for s in get_scenarios(scenarios) for entrant in entrants
     ]
     return run_study("compare", pairings, seeds, RunOptions(**options))
 
@@ -52,7 +51,7 @@ def sweep(
     with one item per name, or one value for all. The first name is the figures' x axis.
     """
     entrants = as_entrants(agents)
-    pairings = [p for s in _scenarios(scenarios) for p in swept("sweep", s, entrants, vary)]
+    pairings = [p for s in get_scenarios(scenarios) for p in swept("sweep", s, entrants, vary)]
     return run_study("sweep", pairings, seeds, RunOptions(**options))
 
 
@@ -105,10 +104,3 @@ def _linked(names: list[str], value: Any) -> list[tuple[str, Any]]:
 
 def _is_infinite(value: Any) -> bool:
     return isinstance(value, float) and value == math.inf
-
-
-def _scenarios(given: Scenarios) -> list[Scenario]:
-    scenarios = [get_scenario(s) for s in (given if isinstance(given, list | tuple) else [given])]
-    if not scenarios or len({scenario.name for scenario in scenarios}) < len(scenarios):
-        raise InputError("Give at least one scenario, each with a name of its own.")
-    return scenarios

@@ -18,10 +18,11 @@ _SHOWN_NOTES = 12
 
 
 class Cell(NamedTuple):
-    """What is shown, and the number to sort by if there is one."""
+    """What is shown; the number to sort by, or the agent that it names, if there is one."""
 
     text: str
     value: float | None = None
+    agent: str | None = None
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
             [
                 *map(_setting, row.get("point", {}).values()),
                 Cell(f"{row['rank']}{'=' * (len(ranks[_place(row)]) > 1)}", row["rank"]),
-                Cell(row["agent"] + " (linearised)" * (row["learning"] == "linearised model")),
+                _agent(row),
                 *(cell(row) for cell in columns.values()),
             ]
             for row in league
@@ -103,6 +104,11 @@ def claims_table(results: Results) -> Table:
 
 def _place(row: Row) -> tuple[str, int]:
     return json.dumps(row.get("point")), row["rank"]
+
+
+def _agent(row: Row) -> Cell:
+    remark = " (linearised)" * (row["learning"] == "linearised model")
+    return Cell(row["agent"] + remark, agent=row["agent"])
 
 
 def _setting(value: Any) -> Cell:
@@ -133,13 +139,17 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
+def table_as_text(table: Table, title: str) -> str:
+    lines = ["  ".join(line).rstrip() for line in _aligned(table, printable)]
+    return "\n".join([printable(title), *lines])
+
+
 def as_text(results: Results) -> str:
     """For the terminal. Of `reproduce`, the sweeps are left to the report."""
     blocks = []
     summary_only = results.kind == "reproduce"
     for table in _tables(results, sweeps=not summary_only):
-        lines = ["  ".join(line).rstrip() for line in _aligned(table, printable)]
-        blocks.append("\n".join([f"{printable(table.title)} ({len(results.seeds)} seeds)", *lines]))
+        blocks.append(table_as_text(table, f"{table.title} ({len(results.seeds)} seeds)"))
     notes = [f"Note: {printable(note)}" for note in results.notes]
     if len(notes) > (shown := 0 if summary_only else _SHOWN_NOTES):
         notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]

@@ -69,7 +69,7 @@ class NumberReader:
     def column(self, usual_marks: set[str]) -> Column:
         """`usual_marks` are those that the rest of the file shows to be decimal."""
         marks = self.doubtful | self.sure
-        cure = "Say which mark is decimal with --decimal, or save the file without thousands separators."
+        cure = "Give the decimal mark with --decimal, or save without thousands separators."
         if len(marks) > 1:
             self._fault = self._fault or f"it has both {marks['.']} and {marks[',']}. {cure}"
         elif not self.sure and set(marks) - usual_marks:

@@ -88,7 +88,7 @@ class LogFit:
             + (". Of the agents, causal-spc and adaptive-spc cope with it" * feedback.suspected),
             "Sampling": self._sampling(),
             "Agent": self._agent_name,
-            "Held-out fit": f"{task.future} steps ahead on the last 30% of the rows (100% is exact)",
+            "Held-out fit": f"{task.future} steps ahead, on the last 30% (100% is exact)",
         }
         text = [f"{name + ':':14}{line}" for name, line in lines.items()]
         for name, fit in zip(log.outputs, self.fit, strict=True):
@@ -109,8 +109,8 @@ class LogFit:
         verdict = "uneven" if sampling.largest_deviation > _UNEVEN or sampling.gaps else "even"
         return (
             f"{verdict}: every {sampling.sample_time:.4g} by {sampling.column}, jitter "
-            f"{sampling.jitter:.1%} (at most {sampling.largest_deviation:.1%}), {sampling.gaps} gaps, "
-            f"{sampling.repeats} repeated stamps"
+            f"{sampling.jitter:.1%} (at most {sampling.largest_deviation:.1%}), "
+            f"{sampling.gaps} gaps, {sampling.repeats} repeated stamps"
         )
 
 

@@ -97,7 +97,7 @@ def _select(sheet: Sheet, inputs: list[int], outputs: list[int], time: str | int
                 "gaps. To split the log there, write NaN on them."
             )
     values = values[kept]
-    whole = np.isfinite(values).all(axis=1)
+    whole = np.asarray(np.isfinite(values).all(axis=1))
     if not whole.all():
         _warn(f"Values are missing at {_places(sheet, kept[~whole])}; the log is split there.")
     experiments = _split(values, whole, gap_before, len(inputs))

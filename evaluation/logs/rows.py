@@ -44,8 +44,8 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
         check_size(count, len(readers))
         numbers, cells = zip(*chunk, strict=True)
         lines.append(np.array(numbers))
-        for reader, column in zip(readers, zip(*cells, strict=True), strict=True):
-            reader.add(column, numbers)
+        for reader, texts in zip(readers, zip(*cells, strict=True), strict=True):
+            reader.add(texts, numbers)
     marks = {mark for reader in readers if isinstance(reader, NumberReader) for mark in reader.sure}
     usual = marks or {".", "," if delimiter == ";" else "."}
     sheet.columns, sheet.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
@@ -112,7 +112,9 @@ class _Layout:
 
     def _headers(self, above: list[Row], width: int) -> list[list[str]]:
         """Names first: the upper of the last rows that span the data, comments last."""
-        headers, comments, narrow = [], [], None
+        headers: list[list[str]] = []
+        comments: list[list[str]] = []
+        narrow = None
         for line, cells in above:
             commented = is_comment(cells)
             if commented:

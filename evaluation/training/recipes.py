@@ -31,12 +31,12 @@ class Recipe:
 
 
 _OFF_POLICY: dict[str, Any] = {
-    "buffer_size": 400_000,
+    "buffer_size": 1_000_000,
     "learning_starts": 10_000,
     "batch_size": 256,
     "gamma": 0.95,
     "tau": 0.02,
-    "n_steps": 3,
+    "n_steps": 2,
     "train_freq": 1,
     "gradient_steps": 2,
     "policy_kwargs": {"net_arch": {"pi": [64, 64], "qf": [128, 128]}},
@@ -59,17 +59,17 @@ RECIPES = {
         },
     ),
     "sac": Recipe(
-        steps=1_000_000,
-        lanes=32,
-        episode_steps=200,
+        steps=3_000_000,
+        lanes=64,
+        episode_steps=300,
         learning_rate=1e-3,
         reward_floor=-3.0,
         settings=_OFF_POLICY | {"ent_coef": "auto_0.02"},
     ),
     "td3": Recipe(
-        steps=1_000_000,
-        lanes=32,
-        episode_steps=200,
+        steps=3_000_000,
+        lanes=64,
+        episode_steps=300,
         learning_rate=1e-3,
         reward_floor=-3.0,
         action_noise=0.2,

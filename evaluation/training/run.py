@@ -19,7 +19,7 @@ from ddpc_gym import InputError, Scaling, Setup, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage, write_archive, write_text
 from evaluation.fingerprint import fingerprint, versions
-from evaluation.scenarios import Scenario, ScenarioLike, get_scenario
+from evaluation.scenarios import Scenario, Scenarios, get_scenarios
 from evaluation.training.recipes import RECIPES, Recipe
 from evaluation.training.validation import Validation
 
@@ -31,7 +31,7 @@ _CHECKPOINTS = 40
 
 def train(
     algorithm: str,
-    scenarios: ScenarioLike | Sequence[ScenarioLike] = "paper",
+    scenarios: Scenarios = "paper",
     *,
     out: FilePath,
     steps: int | None = None,
@@ -47,8 +47,7 @@ def train(
     if steps is not None:
         recipe = replace(recipe, steps=checks.count("steps", steps, most=10**9))
     seed = checks.count("seed", seed, least=0, most=2**31 - 1)
-    given = scenarios if isinstance(scenarios, list | tuple) else [scenarios]
-    chosen = [get_scenario(scenario) for scenario in given]
+    chosen = get_scenarios(scenarios)
     if importlib.util.find_spec("stable_baselines3") is None:
         raise InputError(
             "Training needs stable-baselines3. In the ddpc-gym folder, run: pip install '.[rl]'"

@@ -1,0 +1,46 @@
+"""The `ddpc-gym` command. Nothing heavy is imported before the arguments are known."""
+
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from evaluation.cli.arguments import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    given = list(sys.argv[1:] if argv is None else argv)
+    arguments = parse(given)
+    arguments.typed = shlex.join(["ddpc-gym", *given])
+
+    from ddpc_gym import DDPCError, DDPCWarning
+    from evaluation.cli.commands import COMMANDS
+
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")  # users' names may not fit the terminal's encoding
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DDPCWarning)
+            warnings.showwarning = _show_warning
+            COMMANDS[arguments.command](arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `ddpc-gym list | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (DDPCError, OSError) as error:
+        return _fail(str(error), status=2)
+    except MemoryError:
+        return _fail("Out of memory. Use less data, shorter windows or fewer workers.", status=1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command goes on from what is stored.", status=130)
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"ddpc-gym: {message}", file=sys.stderr)
+    return status

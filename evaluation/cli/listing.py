@@ -1,0 +1,35 @@
+"""The tables of `ddpc-gym list`."""
+
+from evaluation.entrants import BUILT_IN, POLICIES, has_policy
+from evaluation.scenarios import SCENARIOS, get_scenario
+from evaluation.tables import Cell, Table, table_as_text
+
+
+def listing() -> str:
+    header = ["scenario", "environment", "in x out", "noise", "samples", "shipped policies"]
+    tables = [
+        Table("Scenarios", header, [_scenario_row(name) for name in SCENARIOS]),
+        Table("Agents", ["agent", "class", "method"], [_agent_row(name) for name in BUILT_IN]),
+    ]
+    return "\n\n".join(table_as_text(table, table.title) for table in tables)
+
+
+def _scenario_row(name: str) -> list[Cell]:
+    scenario = get_scenario(name)
+    setup = scenario.setup
+    texts = [
+        name,
+        str(scenario.env_id) + " (plant changes)" * bool(setup.plant_changes),
+        f"{setup.task.inputs} x {setup.task.outputs}",
+        f"{setup.noise_std.max():g}",
+        str(scenario.given_samples),
+        ", ".join(policy for policy in POLICIES if has_policy(policy, scenario)) or "none",
+    ]
+    return [Cell(text) for text in texts]
+
+
+def _agent_row(name: str) -> list[Cell]:
+    if name in POLICIES:
+        return [Cell(name), Cell("Policy"), Cell(f"A network trained with {name.upper()}")]
+    summary = (BUILT_IN[name].__doc__ or "").partition("\n")[0].partition(":")[0]
+    return [Cell(name), Cell(BUILT_IN[name].__name__), Cell(summary.replace("`", ""))]

@@ -1,0 +1,45 @@
+"""The report as one HTML page that needs no other file and no network."""
+
+import base64
+import hashlib
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from evaluation.report.sections import Section
+from evaluation.report.style import looks_of
+from evaluation.results import Results
+from evaluation.tables import claims_table
+
+_TITLES = {
+    "compare": "Leaderboard",
+    "sweep": "Sweep",
+    "reproduce": "DeePC with instrumental variables, reproduced",
+}
+
+
+def as_html(results: Results, sections: list[Section]) -> str:
+    template, css, script = (
+        Path(__file__).with_name(f"page.{suffix}").read_text("utf-8")
+        for suffix in ("html", "css", "js")
+    )
+    jinja = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return jinja.from_string(template).render(
+        title=_TITLES[results.kind],
+        results=results,
+        seeds=_runs(results.seeds),
+        claims=claims_table(results) if results.kind == "reproduce" else None,
+        sections=sections,
+        looks=looks_of(entry.agent for entry in results.entries),
+        css=css,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _runs(seeds: list[int]) -> str:
+    if len(seeds) > 2 and seeds == list(range(seeds[0], seeds[0] + len(seeds))):
+        return f"{seeds[0]} to {seeds[-1]}"
+    return ", ".join(map(str, seeds))

@@ -1,0 +1,134 @@
+"""What a report holds: for each leaderboard or sweep, its tables and its figures."""
+
+import base64
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from evaluation import statistics
+from evaluation.leaderboard import grouped, ranked
+from evaluation.report import scores, style, sweeps
+from evaluation.report.tracking import MOST_CHANNELS, tracking
+from evaluation.results import Entry, Results
+from evaluation.tables import Table, printable, scenario_tables
+
+_MOST_AGENTS = 30
+_MOST_SLICES = 12
+_PAPER_STUDIES = {
+    "window": "Error against the data window (noise 0.5)",
+    "noise": "Error against the noise level (200 columns)",
+    "horizon": "Error against f = p (6f columns, noise 0.5)",
+}
+
+
+class Picture(NamedTuple):
+    png: str  # in base 64
+    caption: str
+    wide: bool
+
+
+class Duel(NamedTuple):
+    probability: float
+    tied: bool
+
+
+@dataclass
+class Section:
+    """One leaderboard or sweep. `duels` holds how each agent fares against each other one."""
+
+    title: str
+    tables: list[Table]
+    is_sweep: bool
+    pictures: list[Picture] = field(default_factory=list)
+    duels: dict[str, list[Duel | None]] = field(default_factory=dict)
+
+
+def sections_of(results: Results, folder: Path) -> list[Section]:
+    """The report's sections. Their figures are saved in `folder` on the way."""
+    gallery = _Gallery(results, folder)
+    rows = grouped(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
+    sections = []
+    with style.drawing():
+        for key, entries in grouped(results.entries, lambda e: (e.study, e.scenario)).items():
+            study, scenario = key
+            section = Section(
+                _PAPER_STUDIES.get(study, scenario), scenario_tables(rows[key]), bool(study)
+            )
+            if study:
+                section.pictures = gallery.of_sweep(entries, section.title)
+            else:
+                best = ranked(entries)[:_MOST_AGENTS]
+                section.pictures = gallery.of_leaderboard(best)
+                section.duels = {a.agent: [_duel(a, b) for b in best] for a in best}
+            sections.append(section)
+    return sections
+
+
+def _duel(entry: Entry, other: Entry) -> Duel | None:
+    errors = entry.scores["error"], other.scores["error"]
+    if entry is other:
+        return None
+    return Duel(statistics.win_probability(*errors), statistics.tied(*errors))
+
+
+class _Gallery:
+    def __init__(self, results: Results, folder: Path) -> None:
+        self._looks = style.looks_of(entry.agent for entry in results.entries)
+        self._seeds, self._folder = results.seeds, folder
+        self._taken: set[str] = set()
+
+    def of_leaderboard(self, entries: list[Entry]) -> list[Picture]:
+        name, looks = entries[0].scenario, self._looks
+        seeds = ", ".join(map(str, self._seeds[: len(entries[0].traces)]))
+        return [
+            self._picture(
+                scores.distributions(entries, looks),
+                f"{name}-errors",
+                "A dot per seed, with the median and the 10th to 90th percentile. Failed "
+                f"episodes and ratios above {style.WORST_RATIO:,.0f} are drawn at that value.",
+            ),
+            self._picture(
+                scores.against_samples(entries, looks),
+                f"{name}-samples",
+                "Median error against the plant samples used to learn. A line is a policy's "
+                "score on its validation seeds during training.",
+            ),
+            self._picture(
+                scores.against_time(entries, looks),
+                f"{name}-time",
+                "Median error against the mean time of act, on the machine that ran the study.",
+            ),
+            self._picture(
+                tracking(entries, self._seeds, looks),
+                f"{name}-tracking",
+                f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
+                "reference. Dotted: limits.",
+            ),
+        ]
+
+    def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:
+        study, slices = entries[0].study, sweeps.slices(entries)
+        name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
+        caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
+        if len(slices) > _MOST_SLICES:
+            caption += f" Of {len(slices)} figures the first {_MOST_SLICES} are drawn."
+        return [
+            self._picture(
+                sweeps.bands(part, self._looks, printable(f"{title}, {at}" if at else title)),
+                name,
+                caption,
+            )
+            for at, part in list(slices.items())[:_MOST_SLICES]
+        ]
+
+    def _picture(self, figure: Figure, name: str, caption: str) -> Picture:
+        stem = re.sub(r"[^a-z0-9]+", "-", name.lower())[-80:].strip("-")
+        if stem in self._taken:
+            stem += f"-{len(self._taken) + 1}"
+        self._taken.add(stem)
+        png = style.save(figure, self._folder / f"{stem}.png")
+        style.save(figure, self._folder / f"{stem}.pdf")
+        return Picture(base64.b64encode(png).decode(), caption, wide=figure.get_figwidth() > 8)

@@ -1,0 +1,137 @@
+"""What all figures share: one look per agent, the axes, and saving."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import style, ticker
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
+
+from ddpc_gym.checks import Array
+from ddpc_gym.storage import atomic_writer
+from evaluation.tables import printable
+
+WORST_RATIO = 1e4
+_LONGEST_LABEL = 28
+_RATIO_TICKS = [0.1, 0.5, 0.9, 1, 1.03, 1.1, 1.3, 2, 4, 10, 100, 1000, WORST_RATIO]
+_STYLE = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#EBEBEB",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a name with dollar signs stays text
+}
+
+
+class Look(NamedTuple):
+    color: str
+    marker: str
+
+
+# Paul Tol's colour-blind safe "muted" scheme, with black and grey. Markers differ as well.
+_LOOKS = {
+    "oracle": Look("#000000", "*"),
+    "iv-deepc": Look("#332288", "o"),
+    "deepc-averaged": Look("#CC6677", "s"),
+    "spc": Look("#88CCEE", "P"),
+    "causal-spc": Look("#44AA99", "D"),
+    "adaptive-spc": Look("#117733", "^"),
+    "deepc": Look("#999933", "v"),
+    "gamma-ddpc": Look("#DDCC77", "X"),
+    "ppo": Look("#AA4499", "p"),
+    "sac": Look("#882255", "<"),
+    "td3": Look("#888888", ">"),
+}
+Looks = dict[str, Look]
+
+
+def looks_of(agents: Iterable[str]) -> Looks:
+    """Built-in agents always look the same. Others take the colours that are left first."""
+    names = dict.fromkeys(agents)
+    spare = sorted(list(_LOOKS)[1:], key=names.__contains__)
+    others = itertools.cycle(Look(_LOOKS[name].color, m) for m in "hd8" for name in spare)
+    return {name: _LOOKS.get(name) or next(others) for name in names}
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Our style, whatever the user's matplotlibrc says."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def label(text: str) -> str:
+    text = printable(text)
+    half = _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}\u2026{text[-half:]}"
+
+
+def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placing: Any) -> None:
+    names = list(dict.fromkeys(agents))
+    handles = [Line2D([], [], **looks[name]._asdict()) for name in names]
+    # Matplotlib would leave out a name that starts with an underscore.
+    figure.legend(handles, [f" {label(name)}" for name in names], handletextpad=0.3, **placing)
+
+
+def log_axis(axis: Axis) -> None:
+    """Call before plotting, since a new scale resets the ticks."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _short(value)))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def finer_log_ticks(axis: Axis) -> None:
+    """Call after plotting: a short range has too few powers of ten to read values off."""
+    low, high = axis.get_view_interval()
+    if high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+
+
+def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
+    """An axis for errors relative to the oracle's, on which both 1.01 and 1000 can be read."""
+
+    def forward(ratio: Array) -> Array:
+        return np.arcsinh((ratio - 1) / 0.03)
+
+    def inverse(position: Array) -> Array:
+        return 1 + 0.03 * np.sinh(position)
+
+    ends = forward(np.array([np.min(ratios, initial=1.0), np.max(ratios, initial=1.1)]))
+    limits = inverse(ends + 0.05 * np.ptp(ends) * np.array([-1, 1]))
+    axes, name = axis.axes, axis.axis_name  # type: ignore[attr-defined]
+    getattr(axes, f"set_{name}scale")("function", functions=(forward, inverse))
+    axis.set_ticks(_RATIO_TICKS, [_short(tick) for tick in _RATIO_TICKS])
+    axes.set(**{f"{name}lim": limits, f"{name}label": "error / oracle's error"})
+
+
+def save(figure: Figure, path: Path) -> bytes:
+    """Write the figure in the format of the path's suffix, and return the file's contents."""
+    content, form = io.BytesIO(), path.suffix[1:].lower()
+    # Without a date, the same results give the same file.
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(form)
+    figure.savefig(content, format=form, dpi=130, metadata=undated)
+    figure.set_layout_engine("none")  # a second format can keep this layout
+    with atomic_writer(path) as file:
+        file.write(content.getvalue())
+    return content.getvalue()
+
+
+def _short(value: float) -> str:
+    for size, suffix in ((1e6, "M"), (1e3, "k")):
+        if size <= value < 1000 * size:
+            return f"{value / size:g}{suffix}"
+    return f"{value:g}"

@@ -1,0 +1,104 @@
+"""A scenario from a TOML file. docs/own-model.md describes the format."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ddpc_gym import PRBS, Gaussian, InputError, Multisine, Sine, SquareWave, Steps, checks
+from ddpc_gym.errors import lookup
+from ddpc_gym.plants import Plant
+from ddpc_gym.storage import FilePath, check_format
+from ddpc_gym.systems import as_plant
+from evaluation.logs.text import encoding_of
+from evaluation.scenarios import SCENARIOS, Scenario
+
+FORMAT = 1
+MAX_BYTES = 2**24
+_SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
+    "reference": {
+        "square": SquareWave,
+        "steps": Steps,
+        "sine": Sine,
+        "array": lambda values: values,
+    },
+    "excitation": {"gaussian": Gaussian, "prbs": PRBS, "multisine": Multisine},
+}
+
+
+def read_scenario(path: FilePath) -> Scenario:
+    settings = _read(Path(path))
+    check_format(path, settings.pop("format", FORMAT), FORMAT)
+    try:
+        return _scenario({"name": Path(path).stem} | settings)
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is beyond the limit of 16 MiB. Build the scenario in Python.")
+    try:
+        text = content.decode(encoding_of(content), "replace")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+
+
+def _scenario(settings: dict[str, Any]) -> Scenario:
+    for key, kinds in _SIGNALS.items():
+        if isinstance(table := settings.get(key), dict):
+            make = lookup(f"kind of {key}", table.pop("kind", None), kinds)
+            settings[key] = _call(make, table, f"[{key}]")
+    changes = settings.get("plant_changes")
+    if isinstance(changes, list) and all(isinstance(table, dict) for table in changes):
+        steps = [checks.count("step", table.pop("step", None), least=0) for table in changes]
+        settings["plant_changes"] = dict(zip(steps, map(_plant, changes), strict=True))
+    settings["name"] = str(settings["name"])
+    base, plant = settings.pop("base", None), settings.pop("plant", None)
+    if base is not None and plant is None:
+        return lookup("scenario", base, SCENARIOS)(base).replace(**settings)
+    if base is not None or not isinstance(plant, dict):
+        raise InputError('Give either a [plant] table, or a built-in scenario as base = "paper".')
+    return Scenario.of(_plant(plant)).replace(**settings)
+
+
+def _plant(table: dict[str, Any]) -> Plant:
+    is_transfer_function = "numerator" in table or "denominator" in table
+    return _call(_transfer_function if is_transfer_function else _matrices, table, "[plant]")
+
+
+def _matrices(A: Any, B: Any, C: Any, D: Any = None, K: Any = None, dt: Any = None) -> Plant:
+    return as_plant((A, B, C, D, K), dt)
+
+
+def _transfer_function(numerator: Any, denominator: Any, dt: Any = None) -> Plant:
+    from scipy.signal import tf2ss
+
+    polynomials = checks.finite("numerator", numerator), checks.finite("denominator", denominator)
+    try:
+        matrices = tf2ss(*polynomials)
+    except ValueError as error:
+        raise InputError(f"The transfer function has no state-space form: {error}") from None
+    return as_plant(matrices, dt)
+
+
+def _call(make: Callable[..., Any], table: dict[str, Any], where: str) -> Any:
+    signature = inspect.signature(make)
+    for key in table:
+        if key not in signature.parameters:
+            raise InputError(
+                f"{where} has no key {key!r}; its keys are {', '.join(signature.parameters)}. "
+                "The scenario's own settings go above the first table."
+            )
+    try:
+        signature.bind(**table)
+    except TypeError as error:
+        raise InputError(f"{where} is {error}.") from None
+    return make(**table)
