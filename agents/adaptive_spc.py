@@ -20,8 +20,6 @@ from agents.window import Window
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
-# Forgetting stops at the information in this many samples of the fitted data.
-_FLOOR_SAMPLES = 20.0
 # Beyond this many times the data's scale, a sample is a fault and would overflow the update.
 _LARGEST_SAMPLE = 1e12
 
@@ -66,11 +64,13 @@ class AdaptiveSPC(CausalSPC):
         # A ridge of one sample of noise covers directions that the data did not reach.
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = triangle(np.vstack([factor[:, :size], ridge]))
-        floor = np.sqrt(min(1.0, _FLOOR_SAMPLES / samples)) * information
-        self._learner = RecursiveLeastSquares(coefficients, information, floor, variance)
+        # Forgetting stops at what its memory would hold if the excitation went on.
+        share = np.array([max(1 - self.forgetting, 1 / samples)])
+        floor = information / np.sqrt(share * samples)
+        self._learner = RecursiveLeastSquares(coefficients, information, floor, share, variance)
         self._window = Window.after(dataset.recorded[-1], dataset.task)
         self._pending: list[Array] = []
-        self._surprising = np.zeros((0, len(self._columns)))
+        self._surprising: Array = np.zeros((0, len(self._columns)))
         return Predictor(self._response(), chosen=model.chosen)
 
     def act(self, obs: ArrayLike) -> Array:
@@ -94,7 +94,7 @@ class AdaptiveSPC(CausalSPC):
         if len(self._surprising) > (math.ceil(controller.task.past / len(rows)) + 1) * len(rows):
             rows, self._surprising = self._surprising, rows[:0]
             # A prior of n samples expects errors of (regressors / n) times the noise variance.
-            self._learner.start_over(len(self._regressors) / surprise / _FLOOR_SAMPLES)
+            self._learner.start_over(len(self._regressors) / surprise)
         self._learner.update(rows, keep)
         predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
         controller.use(controller.coordinates.to_plant_units(predictor))
@@ -123,7 +123,7 @@ class AdaptiveSPC(CausalSPC):
         task = controller.task
         self._prepare(controller.coordinates, controller.predictor.chosen["feedthrough"])
         size, window = len(self._regressors), task.past * (task.inputs + task.outputs)
-        shapes = [(task.outputs, size), (size, size), (size, size), (task.outputs,)]
+        shapes = [(task.outputs, size), (size, size), (size, size), (1,), (task.outputs,)]
         names = [item.name for item in fields(RecursiveLeastSquares)]
         self._learner = RecursiveLeastSquares(
             *(checks.exact(name, memory[name], s) for name, s in zip(names, shapes, strict=True))

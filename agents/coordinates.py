@@ -79,9 +79,11 @@ class Coordinates:
         lengths += [u_future * task.inputs, y_future * task.outputs]
         size = sum(lengths) + 1
         u_p, y_p, u_f, y_f, one = np.hsplit(np.eye(size), np.cumsum(lengths))
-        u = np.hstack([u_p, u_f]).reshape(size, -1, task.inputs)
-        y = np.hstack([y_p, y_f]).reshape(size, -1, task.outputs)
-        u, y = self.signals(u, y, one[:, None])
+        u, y = self.signals(
+            np.hstack([u_p, u_f]).reshape(size, -1, task.inputs),
+            np.hstack([y_p, y_f]).reshape(size, -1, task.outputs),
+            one[:, None],
+        )
         past = self.past
         parts = [one[:, : int(self.constant)], u[:, :past], y[:, :past], u[:, past:], y[:, past:]]
         return np.hstack([part.reshape(size, -1) for part in parts]).T

@@ -83,10 +83,12 @@ class DeePC(PredictiveAgent):
             particular -= homogeneous @ np.linalg.lstsq(cost @ homogeneous, cost @ particular)[0]
         xi = np.hstack([particular, homogeneous])
         gamma = xi[: z.shape[1]]
+        # A 1-norm draws g out of the row space, and both 2-norms count that part too.
+        ridge = weights["lambda_g"] + weights["lambda_projection"]
         return Predictor(
             response=y_future @ gamma,
             penalty=cost @ xi,
             free=homogeneous.shape[1],
-            sparse=SparsePenalty(self.lambda_1, basis, gamma) if self.lambda_1 else None,
+            sparse=SparsePenalty(self.lambda_1, ridge, basis, gamma) if self.lambda_1 else None,
             chosen=weights | {"lambda_y": self.lambda_y},
         )

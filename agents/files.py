@@ -66,14 +66,14 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     agent = lookup("agent", header["agent"], DATA_DRIVEN)(**header["settings"])
     task = Task(**header["task"])
     sizes = zip(_LEVELS, [task.inputs, task.outputs] * 2, strict=True)
-    levels = {name: checks.exact(name, arrays[name], (size,)) for name, size in sizes}
+    levels = {name: _per_channel(name, arrays, size) for name, size in sizes}
     coordinates = Coordinates(
         task, constant=bool(header["constant"]), offset_free=agent.offset_free, **levels
     )
     sparse = None
     if "sparse_weight" in arrays:
-        weight = float(arrays["sparse_weight"])
-        sparse = SparsePenalty(weight, arrays["sparse_basis"], arrays["sparse_coordinates"])
+        weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])
+        sparse = SparsePenalty(weight, ridge, arrays["sparse_basis"], arrays["sparse_coordinates"])
     predictor = Predictor(
         arrays["response"],
         arrays.get("penalty"),
@@ -103,6 +103,13 @@ def save_policy(policy: Policy, path: FilePath) -> None:
 def _policy(header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
     task = Task(**header["task"])
     sizes = zip(_SCALES, [task.inputs, task.inputs, task.outputs], strict=True)
-    scaling = Scaling(task, *(checks.exact(name, arrays[name], (size,)) for name, size in sizes))
+    scaling = Scaling(task, *(_per_channel(name, arrays, size) for name, size in sizes))
     layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
     return Policy(layers, header["activation"], header["squash"], scaling, dict(header["recipe"]))
+
+
+def _per_channel(name: str, arrays: dict[str, Any], channels: int) -> checks.Array:
+    values = checks.exact(name, arrays[name], (channels,))
+    if not name.endswith("centre") and (values <= 0).any():
+        raise InputError(f"{name} must be above 0")
+    return values

@@ -147,7 +147,8 @@ class _Search:
         layout = self._layout
         lengths = [len(u) - self._past for u, _ in self._dataset.experiments]
         experiment = np.repeat(np.arange(len(lengths)), lengths)
-        c, deviances = np.zeros(0), []
+        c: Array = np.zeros(0)
+        deviances = []
         for order in self._orders:
             if order > min(_MAX_ARMAX_ORDER, self._past - 1) or not self._affordable(order):
                 return
@@ -193,7 +194,7 @@ class _Search:
         deviance, shrinkage, shrunk = min(fits, key=lambda fit: fit[0])
         inverse = lapack.dtrtri(shrunk[:-1, :-1])[0]
         # Rows: the equation error y_k - regressors theta, then each way that theta may be off.
-        errors = np.zeros((1 + size, layout.size + len(layout.y[0])))
+        errors: Array = np.zeros((1 + size, layout.size + len(layout.y[0])))
         errors[0, columns] = np.append(-inverse @ shrunk[:-1, -1], 1.0)
         errors[1:, columns[:-1]] = inverse.T * shrunk[-1, -1] / np.sqrt(self._samples)
         if c is not None:

@@ -8,9 +8,10 @@ from ddpc_gym.checks import Array
 
 @dataclass(frozen=True)
 class SparsePenalty:
-    """weight |g|_1 over all g with basis' g = coordinates [z; v]."""
+    """weight |g|_1 + ridge |g - basis gamma|^2, where basis' g = gamma = coordinates [z; v]."""
 
     weight: float
+    ridge: float
     basis: Array
     coordinates: Array
 

@@ -10,7 +10,7 @@ So one matrix product per step gives the optimum and its margins to all limits, 
 needed only if a margin is negative. Its Hessian is the identity, whatever the units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -34,7 +34,7 @@ class Program:
         gain: theta to [first input of x*, upper, -lower].
         constraints: d to the constrained quantities, each in units of its signal's scale.
         plan_gain, plan_correction: theta and d to [planned inputs, predicted outputs].
-        sparse: Adds weight |g|_1 to |d|^2 / 2, and basis' g to the last rows of `constraints`.
+        sparse: Adds its cost to |d|^2, and gamma to the last rows of `constraints`.
     """
 
     gain: Array
@@ -137,7 +137,7 @@ class ControlProblem:
         gain = np.concatenate([from_theta[limited : limited + self.task.inputs], -values, values])
         gain[self.task.inputs :, self.task.observation_size] += bounds.ravel()
         if sparse:
-            sparse = SparsePenalty(sparse.weight * size**2 / 2, sparse.basis, sparse.coordinates)
+            sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
         return Program(gain, from_d[:limited], from_theta[limited:], from_d[limited:], sparse)
 
     def _laid_out(self, matrix: Array, free: int) -> Array:

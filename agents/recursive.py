@@ -26,12 +26,14 @@ class RecursiveLeastSquares:
         coefficients: Shape (outputs, regressors).
         information: R, upper triangular, with the coefficients' covariance variance (R'R)^-1.
         floor: F, upper triangular.
+        sample_share: The information of one sample of the fitted data, as a share of F'F.
         variance: Each output's noise variance.
     """
 
     coefficients: Array
     information: Array
     floor: Array
+    sample_share: Array
     variance: Array
 
     def surprise(self, rows: Array) -> float:
@@ -45,9 +47,9 @@ class RecursiveLeastSquares:
         worst = float(ratio.max())
         return worst if worst > _SURPRISE else 0.0
 
-    def start_over(self, share: float) -> None:
-        """Keep the estimate, but trust it no more than `share` of the floor."""
-        self.information = np.sqrt(share) * self.floor
+    def start_over(self, samples: float) -> None:
+        """Keep the estimate, but trust it no more than so many samples of the fitted data."""
+        self.information = np.sqrt(samples * self.sample_share) * self.floor
 
     def update(self, rows: Array, keep: float) -> None:
         """Weigh what is known by `keep`, then add the rows."""

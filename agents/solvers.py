@@ -47,55 +47,38 @@ class OSQP:
 
     def __init__(self, program: Program) -> None:
         import osqp
-        from scipy import sparse
 
-        constraints = program.constraints
-        rows, self._size = constraints.shape
-        self._norms = np.linalg.norm(constraints, axis=1)
-        self._norms[self._norms == 0] = 1.0
-        hessian, gradient = sparse.eye(self._size), np.zeros(self._size)
-        self._samples = 0
-        if penalty := program.sparse:
-            # g = plus - minus with both at least 0, so that |g|_1 is their sum.
-            columns, equalities = penalty.basis.shape
-            self._samples = 2 * columns
-            self._norms[-equalities:] = 1.0
-            basis = np.vstack([np.zeros((rows - equalities, columns)), penalty.basis.T])
-            constraints = np.hstack([constraints, basis, -basis])
-            hessian = sparse.block_diag([hessian, sparse.csc_matrix((2 * columns,) * 2)])
-            gradient = np.concatenate([gradient, np.full(2 * columns, penalty.weight)])
-        signs = sparse.eye(self._samples, len(gradient), k=self._size)
-        matrix = sparse.vstack([sparse.csc_matrix(constraints / self._norms[:, None]), signs])
-        self._lower, self._upper = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], np.inf)
+        from agents.osqp_forms import one_norm_form, quadratic_form
+
+        form = self._form = (one_norm_form if program.sparse else quadratic_form)(program)
+        self._lower, self._upper = np.zeros_like(form.upper), form.upper.copy()
         self._model = osqp.OSQP()
         self._model.setup(
-            sparse.csc_matrix(hessian),
-            gradient,
-            sparse.csc_matrix(matrix),
+            form.hessian,
+            form.gradient,
+            form.constraints,
             self._lower,
             self._upper,
             verbose=False,
-            eps_abs=1e-9,
-            eps_rel=1e-9,
             # The problem is feasible by construction, so a certificate to the contrary is false.
             eps_prim_inf=1e-15,
             eps_dual_inf=1e-15,
-            max_iter=100_000,
             # Left to itself, OSQP adapts by the clock, and runs differ.
             adaptive_rho_interval=50,
-            # Polishing prints to stdout; the tight tolerance does its job.
-            polishing=False,
+            **form.settings,
         )
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
-        self._lower[: len(lower)] = lower / self._norms
-        self._upper[: len(upper)] = upper / self._norms
-        if self._lower.max() >= NO_LIMIT or self._upper.min() <= -NO_LIMIT:
+        form, rows = self._form, len(lower)
+        self._lower[:rows] = lower * form.row_scale
+        # Round-off can put the two bounds of an equality the wrong way round.
+        self._upper[:rows] = np.maximum(upper, lower) * form.row_scale
+        if not (self._lower.max() < NO_LIMIT and self._upper.min() > -NO_LIMIT):
             return None  # OSQP would print an error and solve the previous problem
         self._model.update(l=self._lower, u=self._upper)
         result = self._model.solve(raise_error=False)
         if result.info.status in ("solved", "solved inaccurate"):
-            return result.x[: self._size].copy()
+            return form.to_d @ result.x[: len(form.to_d)]
         self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
         return None
 

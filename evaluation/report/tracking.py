@@ -38,6 +38,9 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
                 axes.plot(signal, color=looks[entry.agent].color, linewidth=0.8)
             reference = longest["r"][channel] if name == "y" else []
             _frame(axes, reference, limits[name][channel], len(longest["r"][0]))
+            low, high = axes.get_ylim()
+            if len(drawn) == 1 and signal and not low < np.median(signal) < high:
+                axes.autoscale(axis="y")  # or the panel of a run that diverged would be empty
             axes.tick_params(labelsize=8, labelbottom=axes in grid[-1])
     for top, bottom, (name, channel) in zip(grid[0], grid[-1], channels, strict=True):
         top.set_title(f"{'output' if name == 'y' else 'input'} {channel + 1}")
@@ -50,7 +53,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
 
 
 def _frame(axes: Axes, reference: list[float], limits: list[float], steps: int) -> None:
-    """The view follows the reference and the limits, so a run that diverges leaves it."""
+    """The view follows the reference and the limits, so that all rows can be compared."""
     bounds = [limit for limit in limits if np.isfinite(limit)]
     for bound in bounds:
         axes.axhline(bound, color="#555555", linestyle=":", linewidth=0.8)

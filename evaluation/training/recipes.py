@@ -44,15 +44,15 @@ _OFF_POLICY: dict[str, Any] = {
 
 RECIPES = {
     "ppo": Recipe(
-        steps=4_000_000,
-        lanes=64,
+        steps=20_000_000,
+        lanes=256,
         episode_steps=400,
-        learning_rate=1e-3,
+        learning_rate=2e-3,
         normalise_reward=True,
         settings={
-            "n_steps": 128,
-            "batch_size": 512,
-            "n_epochs": 8,
+            "n_steps": 64,
+            "batch_size": 2048,
+            "n_epochs": 6,
             "gamma": 0.96,
             "gae_lambda": 0.9,
             "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -0.7},

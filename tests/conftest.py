@@ -1,0 +1,30 @@
+import os
+
+# Before NumPy loads: small matrices are faster on one thread, and the tests run side by side.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command line in this process, and returns (status, stdout, stderr)."""
+    import shlex
+
+    from evaluation.cli import main
+
+    def run(line):
+        capsys.readouterr()
+        return main(shlex.split(line)), *capsys.readouterr()
+
+    return run

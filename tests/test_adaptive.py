@@ -1,0 +1,60 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from agents import AdaptiveSPC, CausalSPC
+from agents.recursive import RecursiveLeastSquares
+from tests.helpers import episode, rms, run, small_mimo, start, two_plate
+
+
+@given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([1.0, 0.9]))
+def test_the_recursion_equals_weighted_least_squares(seed, size, keep):
+    batches = np.random.default_rng(seed).standard_normal((6, 5, size + 2))
+    learner = RecursiveLeastSquares(
+        np.zeros((2, size)), np.eye(size), 0 * np.eye(size), 1, np.ones(2)
+    )
+    rows = np.eye(size, size + 2)
+    for batch in batches:
+        learner.update(batch, keep)
+        rows = np.vstack([np.sqrt(keep) * rows, batch])
+    expected = np.linalg.lstsq(rows[:, :size], rows[:, size:])[0]
+    assert_allclose(learner.coefficients, expected.T, atol=1e-9)
+
+
+def test_it_learns_what_the_excitation_left_open():
+    env = two_plate(noise_std=0.5)
+    fixed, adaptive = (episode(env, method(), samples=139) for method in (CausalSPC, AdaptiveSPC))
+    assert rms((adaptive[1] - adaptive[2])[200:]) < 0.8 * rms((fixed[1] - fixed[2])[200:])
+
+
+@pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.995, 0.1), (0.99, 0)])
+def test_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std):
+    before, after = 800, 800 + 100_000
+    reference = np.zeros(after + 400)
+    for step in (0, 200, 400, after):
+        reference[step + 100 : step + 200] = 100
+    env = two_plate(reference=reference, episode_steps=len(reference), noise_std=noise_std)
+    agent = AdaptiveSPC(forgetting=forgetting)
+    obs = run(env, agent, start(env, agent, samples=539), before)
+    size = len(pickle.dumps(agent))
+    run(env, agent, obs, len(reference) - before)
+    _, y, r = env.signals()
+    assert rms((y - r)[after + 50 :][:200]) < 1.05 * rms((y - r)[450:650])
+    assert len(pickle.dumps(agent)) < 1.05 * size and agent.failures == 0
+
+
+def test_only_an_observation_that_continues_the_last_is_a_sample():
+    env, agent = small_mimo(), AdaptiveSPC(update_every=1)
+    obs = run(env, agent, start(env, agent), 3)
+    agent.act(obs)
+    before = agent.prediction_matrix.copy()
+    agent.act(obs)
+    obs = env.reset(seed=1)[0]
+    obs = run(env, agent, obs, 1)
+    assert_array_equal(agent.prediction_matrix, before)
+    agent.act(obs)
+    assert (agent.prediction_matrix != before).any()
