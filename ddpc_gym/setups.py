@@ -79,7 +79,10 @@ class Setup:
                     f"A plant has (states, inputs, outputs) {size}; {needed} would do."
                 )
         if not callable(self.excitation):
-            raise InputError("excitation must be Gaussian(), PRBS(), Multisine() or a function.")
+            raise InputError(
+                "excitation must be Gaussian(), PRBS(), Multisine() or a function; in a TOML "
+                "file, an [excitation] table."
+            )
         # Faults in either show now, not at the first reset.
         self.set_points(0, 2)
         self.excite(np.random.default_rng(0))

@@ -46,6 +46,11 @@ class Scenario:
                 f"Agents cannot get {self.samples} samples from an excitation of "
                 f"{setup.excitation_steps}. Raise excitation_steps, or lower samples or columns."
             )
+        if self.given_samples < (needed := setup.task.past + setup.task.future):
+            raise InputError(
+                f"Agents would get {self.given_samples} samples, fewer than past + future = "
+                f"{needed}. Raise samples or excitation_steps, or shorten the windows."
+            )
 
     @classmethod
     def of(

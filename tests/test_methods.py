@@ -11,6 +11,8 @@ from agents import SPC, AveragedDeePC, CausalSPC, DeePC, GammaDDPC, IVDeePC, Ora
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from tests.helpers import ACCURATE, episode, hankel, rms, run, small_mimo, start, two_plate
 
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "static_regularization_constant": 1e-6}
+
 
 def literal_plan(task, obs, u, y, extra_cost=0, equations=()):
     """The inputs that minimise the paper's cost, with u and y as given CVXPY expressions."""
@@ -23,7 +25,7 @@ def literal_plan(task, obs, u, y, extra_cost=0, equations=()):
         cost += cp.quad_form(y[k] - reference[k], task.error_weight)
         cost += cp.quad_form(u[k], task.input_weight) + cp.quad_form(change, task.change_weight)
         limits += [u[k] >= task.input_min, u[k] <= task.input_max, cp.abs(change) <= task.rate_max]
-    cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL, **TIGHT)
     return u.value, y.value
 
 

@@ -16,7 +16,7 @@ class Recipe:
         settings: Further arguments of the stable-baselines3 class.
         normalise_reward: Divide rewards by a running estimate of the return's spread.
         reward_floor: The least reward of a step. A lane that has run far away would otherwise
-            fill the replay buffer with returns that swamp the critic.
+            yield returns that swamp the critic.
         action_noise: Standard deviation of the exploration noise, for a deterministic policy.
     """
 
@@ -44,18 +44,20 @@ _OFF_POLICY: dict[str, Any] = {
 
 RECIPES = {
     "ppo": Recipe(
-        steps=20_000_000,
-        lanes=256,
+        steps=8_000_000,
+        lanes=64,
         episode_steps=400,
-        learning_rate=2e-3,
+        learning_rate=5e-4,
+        reward_floor=-2.0,
         normalise_reward=True,
         settings={
-            "n_steps": 64,
-            "batch_size": 2048,
-            "n_epochs": 6,
+            "n_steps": 128,
+            "batch_size": 512,
+            "n_epochs": 8,
             "gamma": 0.96,
-            "gae_lambda": 0.9,
-            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -0.7},
+            "gae_lambda": 0.95,
+            "ent_coef": 0.003,
+            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": 0.0},
         },
     ),
     "sac": Recipe(

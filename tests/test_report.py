@@ -1,0 +1,82 @@
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from evaluation import compare, load_results
+from evaluation.report.style import looks_of
+from tests.test_harness import SHORT
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "$x^$ | _\u6f22"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("report")
+    agents = dict(zip(NAMES, ["spc", "deepc-averaged", "ppo"], strict=True)) | {"oracle": "oracle"}
+    compare(SHORT.replace(name="../<b>"), agents, seeds=6, workers=1, out=out)
+    return out
+
+
+def test_the_page_sorts_offline_and_names_stay_text(folder):
+    from playwright.sync_api import sync_playwright
+
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
+    if chromium is None:
+        pytest.skip("Chromium is not on the PATH")
+    url, events, requests = (folder / "report.html").as_uri(), [], []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        page = browser.new_page(viewport={"width": 390, "height": 800})
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda happened: events.append(happened))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(url)
+        table = page.locator("table.sortable")
+        rows = sorted(load_results(folder).rows, key=lambda row: row["effort"])
+        for order in (rows, rows[::-1]):
+            table.get_by_role("button", name="effort").click()
+            assert table.locator("tbody th").all_text_contents() == [r["agent"] for r in order]
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert (page.locator("script").count(), page.locator("b").count()) == (1, 0)
+    assert events == []
+    assert [request for request in requests if not request.startswith("data:")] == [url]
+
+
+def test_names_stay_text_in_the_csv_and_the_markdown(folder):
+    with (folder / "leaderboard.csv").open(encoding="utf-8-sig", newline="") as file:
+        names = {row["agent"] for row in csv.DictReader(file)}
+    assert names == {NAMES[0], "'=1+1", NAMES[2], "oracle"}
+    markdown = (folder / "leaderboard.md").read_text("utf-8")
+    assert "<script>" not in markdown and r"\$x^\$ \| \_" in markdown
+
+
+def test_report_redraws_the_same_files_from_stored_results(folder, cli):
+    Path("copy").mkdir()
+    shutil.copy(folder / "results.json", "copy")
+    assert cli("report copy")[0] == 0
+    figures = sorted(path.relative_to(folder) for path in folder.glob("figures/*"))
+    assert [path.suffix for path in figures] == [".pdf", ".png"] * 4
+    for name in [*figures, "report.html", "leaderboard.json", "leaderboard.csv"]:
+        assert Path("copy", name).read_bytes() == (folder / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format": 2}, "Upgrade"), ({"seeds": [1]}, "damaged"), ({"kind": "other"}, "damaged")],
+)
+def test_damaged_or_newer_results_are_refused(folder, cli, change, message):
+    stored = json.loads((folder / "results.json").read_text())
+    Path("results.json").write_text(json.dumps(stored | change))
+    status, _, error = cli("report .")
+    assert status == 2 and message in error
+
+
+def test_an_agent_keeps_its_look_and_shares_it_with_no_other():
+    looks = looks_of(["spc", *map(str, range(25)), "ppo"])
+    assert len(set(looks.values())) == 27
+    assert looks["ppo"] == looks_of(["ppo"])["ppo"]
+    assert len({looks[name].color for name in ["spc", "ppo", *"01234567"]}) == 10
