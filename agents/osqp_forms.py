@@ -16,7 +16,7 @@ class Form:
     """minimise x' hessian x / 2 + gradient' x  subject to  0 <= constraints x <= upper.
 
     The first rows take the program's bounds times `row_scale` instead. d is `to_d` times the
-    first variables.
+    first variables. The `tolerances` are tried in turn.
     """
 
     hessian: Any
@@ -25,17 +25,15 @@ class Form:
     upper: Array
     row_scale: Array
     to_d: Array
-    settings: dict[str, Any]
+    tolerances: tuple[float, ...] = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
 def quadratic_form(program: Program) -> Form:
     rows, size = program.constraints.shape
     scale = _unit_rows(program.constraints)
-    # Polishing prints to stdout if no limit is active; a tight tolerance does its job.
-    settings = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000, "polishing": False}
     constraints = sparse.csc_matrix(scale[:, None] * program.constraints)
     hessian = sparse.eye(size, format="csc")
-    return Form(hessian, np.zeros(size), constraints, np.zeros(rows), scale, np.eye(size), settings)
+    return Form(hessian, np.zeros(size), constraints, np.zeros(rows), scale, np.eye(size))
 
 
 def one_norm_form(program: Program) -> Form:
@@ -66,11 +64,9 @@ def one_norm_form(program: Program) -> Form:
     gradient = np.zeros(hessian.shape[0])
     gradient[-columns:] = penalty.weight / (2 * unit)
     upper = np.repeat([0.0, np.inf], [len(limits) + 2 * rank, 2 * columns])
-    # The equalities are always active, so polishing stays silent.
-    settings = {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 20_000, "polishing": True}
     row_scale = np.append(scale, np.full(rank, unit))
     constraints = sparse.bmat(rows, format="csc")
-    return Form(hessian, gradient, constraints, upper, row_scale, to_d, settings)
+    return Form(hessian, gradient, constraints, upper, row_scale, to_d, (1e-4, 1e-5, 1e-6))
 
 
 def _unit_rows(matrix: Array) -> Array:

@@ -65,22 +65,36 @@ class OSQP:
             eps_dual_inf=1e-15,
             # Left to itself, OSQP adapts by the clock, and runs differ.
             adaptive_rho_interval=50,
-            **form.settings,
+            polishing=True,
+            max_iter=20_000,
         )
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
+        """Polishing often makes a rough solution exact. Where it does not, iterate on."""
         form, rows = self._form, len(lower)
-        self._lower[:rows] = lower * form.row_scale
         # Round-off can put the two bounds of an equality the wrong way round.
-        self._upper[:rows] = np.maximum(upper, lower) * form.row_scale
-        if not (self._lower.max() < NO_LIMIT and self._upper.min() > -NO_LIMIT):
+        lower, upper = lower * form.row_scale, np.maximum(upper, lower) * form.row_scale
+        size = max(lower.max(), -upper.min())
+        if not size < NO_LIMIT:
             return None  # OSQP would print an error and solve the previous problem
+        if form.gradient.any():
+            size = 1.0
+        elif size <= 0:
+            return np.zeros(len(form.to_d))
+        # With the worst violation scaled to 1 some limit is active, without which polishing prints.
+        self._lower[:rows], self._upper[:rows] = lower / size, upper / size
         self._model.update(l=self._lower, u=self._upper)
-        result = self._model.solve(raise_error=False)
-        if result.info.status in ("solved", "solved inaccurate"):
-            return form.to_d @ result.x[: len(form.to_d)]
-        self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
-        return None
+        d = None
+        for tolerance in form.tolerances:
+            self._model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
+            result = self._model.solve(raise_error=False)
+            if result.info.status not in ("solved", "solved inaccurate"):
+                self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
+                return d if tolerance == form.tolerances[-1] else None
+            d = size * form.to_d @ result.x[: len(form.to_d)]
+            if max(result.info.prim_res, result.info.dual_res) < form.tolerances[-1]:
+                break
+        return d
 
 
 SOLVERS: dict[str, type[Solver]] = {"daqp": DAQP, "osqp": OSQP}

@@ -63,10 +63,10 @@ class TrackingEnv(gym.Env):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         run = self._simulation = Simulation(self.setup, self.np_random)
-        self._applied = run.u[run.now - 1].tolist()
+        data = Trajectory(*run.excitation)
+        self._applied = data.u[-1].tolist()
         if self.render_mode == "human":
             self.render()
-        data = Trajectory(run.u[: run.now], run.y[: run.now])
         return run.observation(), {"data": data, "task": self.task}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -83,19 +83,23 @@ class TrackingEnv(gym.Env):
             wanted = action.tolist()
         self._applied = self.task.limit(wanted, self._applied)
         clipped = self._applied != wanted
-        error = run.advance(np.array(self._applied) if clipped else action)
+        both, outputs = (
+            run.advance(self._applied if clipped else action).tolist(),
+            self.task.outputs,
+        )
+        error = math.dist(both[:outputs], both[outputs:])
         if self.render_mode == "human":
             self.render()
         truncated = run.k == self.setup.episode_steps
-        return run.observation(), -float(error.dot(error)), False, truncated, {"clipped": clipped}
+        return run.observation(), -error * error, False, truncated, {"clipped": clipped}
 
     def signals(self) -> tuple[Array, Array, Array]:
         """The inputs as applied, the outputs and the reference of the control steps so far."""
         run = self._simulation
         if run is None:
             raise NotReadyError("No episode has started; call reset() first.")
-        steps = slice(run.now - run.k, run.now)
-        return run.u[steps].copy(), run.y[steps].copy(), run.r[: run.k].copy()
+        u, y, r = run.signals()
+        return u.copy(), y.copy(), r.copy()
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -58,11 +58,12 @@ class LinearPlant:
                     f"{name} has shape {getattr(self, name).shape}; with {n} states, {m} inputs "
                     f"and {p} outputs it must be {shape}."
                 )
-        self._step_map = np.block([[self.A, self.B, self.K], [self.C, self.D, np.eye(p)]]).T.copy()
+        # Takes [x, u, e] to [y, next x].
+        self.transition = np.block([[self.C, self.D, np.eye(p)], [self.A, self.B, self.K]])
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
-        both = np.concatenate((x, u, e), axis=-1).dot(self._step_map)
-        return both[..., : self.states], both[..., self.states :]
+        both = np.concatenate((x, u, e), axis=-1).dot(self.transition.T)
+        return both[..., self.outputs :], both[..., : self.outputs]
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
         """Outputs from x = 0, a block of samples at a time."""

@@ -16,6 +16,7 @@ from ddpc_gym.systems import as_plant
 from ddpc_gym.task import TASK_SETTINGS, Task
 
 MAX_STEPS = 10_000_000
+MAX_VALUES = 500_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,8 @@ class Setup:
         lengths = {"excitation_steps": self.task.past, "episode_steps": 1, "reference_shift": 0}
         for name, least in lengths.items():
             store(name, checks.count(name, getattr(self, name), least, MAX_STEPS))
+        if self.values > MAX_VALUES:
+            raise InputError(f"An episode is limited to {MAX_VALUES:,} values; use fewer steps.")
         noise = checks.finite("noise_std", self.noise_std)
         store("noise_std", checks.per_channel("noise_std", noise, self.task.outputs))
         if (noise < 0).any():
@@ -102,6 +105,12 @@ class Setup:
         if not isinstance(task, Task):
             raise InputError(f"task must be a ddpc_gym.Task; got a {type(task).__name__}.")
         return replace(self, task=task.replace(**of_task), **changes)
+
+    @property
+    def values(self) -> int:
+        """How many numbers an episode holds in memory, at most."""
+        per_step = self.plant.states + self.task.inputs + 3 * self.task.outputs
+        return (self.excitation_steps + self.episode_steps) * per_step
 
     def set_points(self, start: int, steps: int) -> Array:
         """The reference from control step `start` on, in shape (steps, outputs)."""

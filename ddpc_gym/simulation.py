@@ -1,12 +1,16 @@
 """One episode's signals and dynamics, shared by the single and the vector environment."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
+from ddpc_gym.plants import LinearPlant, Plant
 from ddpc_gym.setups import Setup
 from ddpc_gym.task import Task
 
@@ -14,12 +18,13 @@ from ddpc_gym.task import Task
 class Simulation:
     """Runs the excitation, then advances one control step at a time.
 
-    Given one generator, signals have shape (time, channel); given several, (lanes, time, channel).
+    The episode lies on one flat tape, with a row [x, u, e, r, y] per step. A linear plant reads
+    [x, u, e] and writes the adjacent [y, next x] in one product, and an observation is one gather.
+    Given several generators, the tape and all that is read from it have a last axis of lanes.
     All randomness is drawn at the start, so actions cannot affect it.
 
     Attributes:
-        u, y: Inputs and outputs, excitation included; filled up to row `now`.
-        r: The reference, from control step 0.
+        excitation: Its inputs and outputs, in shape ([lanes,] time, channel).
         k: Control steps taken.
     """
 
@@ -27,45 +32,70 @@ class Simulation:
         self, setup: Setup, rngs: np.random.Generator | Sequence[np.random.Generator]
     ) -> None:
         if isinstance(rngs, np.random.Generator):
-            excitation, self._noise, self.r = _draw(setup, rngs)
+            u, e, r = _draw(setup, rngs)
         else:
-            draws = [_draw(setup, rng) for rng in rngs]
-            excitation, self._noise, self.r = map(np.stack, zip(*draws, strict=True))
-        self.k, self.now = 0, setup.excitation_steps
-        self._plant, self._changes = setup.plant, setup.plant_changes
-        self.y = np.zeros_like(self._noise)
-        self.u = np.zeros((*self.y.shape[:-1], setup.task.inputs))
-        self.u[..., : self.now, :] = excitation
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._x, self.y[..., : self.now, :] = self._plant.simulate(
-                excitation, self._noise[..., : self.now, :]
-            )
-        if not (np.abs(self.y[..., self.now - 1, :]) < 1e100).all():
-            raise InputError(
-                "The plant is unstable: its output overflows during the excitation, which runs "
-                "in open loop. Give the model with a stabilising feedback loop closed."
-            )
-        self._past, self._future = setup.task.past, setup.task.future
+            u, e, r = map(np.stack, zip(*(_draw(setup, rng) for rng in rngs), strict=True))
+        task, excited = setup.task, setup.excitation_steps
+        x, y = _excite(setup.plant, u, e[..., :excited, :])
+        self.excitation, self.k = (u, y), 0
+        self._plant, self._changes, self._past = setup.plant, setup.plant_changes, task.past
 
-    def advance(self, u: Array) -> Array:
-        """Apply u_k and return the tracking error y_k - r_k."""
-        k, now = self.k, self.now
+        sizes = [setup.plant.states, task.inputs, task.outputs, task.outputs, task.outputs]
+        self._u, self._e, self._r, self._y, self._width = itertools.accumulate(sizes)
+        lanes, past = u.shape[:-2], task.past
+        rows = np.zeros((past + r.shape[-2], self._width, *lanes))
+        by_lane = np.moveaxis(rows, -1, 0) if lanes else rows
+        by_lane[..., :past, self._u : self._e] = u[..., -past:, :]
+        by_lane[..., :past, self._y :] = y[..., -past:, :]
+        by_lane[..., past, : self._u] = x
+        by_lane[..., past : -task.future, self._e : self._r] = e[..., excited:, :]
+        by_lane[..., past:, self._r : self._y] = r
+        self._tape = rows.reshape(-1, *lanes)
+
+        places = np.arange((past + task.future) * self._width).reshape(-1, self._width)
+        u_at, y_at, r_at = self._columns(places)
+        self._observed = np.concatenate((u_at[:past], y_at[:past], r_at[past:]), axis=None)
+
+    def advance(self, u: Array | list[float]) -> Array:
+        """Apply u_k, and return [r_k, y_k]."""
+        tape, k = self._tape, self.k
+        row = (self._past + k) * self._width
+        end = row + self._width
         if k in self._changes:
             self._plant = self._changes[k]
-        self._x, y = self._plant.step(self._x, u, self._noise[..., now, :])
-        self.u[..., now, :] = u
-        self.y[..., now, :] = y
-        self.k, self.now = k + 1, now + 1
-        return y - self.r[..., k, :]
+        plant = self._plant
+        tape[row + self._u : row + self._e] = u
+        given, result = tape[row : row + self._r], tape[row + self._y : end + self._u]
+        if type(plant) is LinearPlant:
+            plant.transition.dot(given, result)
+        else:
+            x, y = plant.step(given[: self._u].T, given[self._u : self._e].T, given[self._e :].T)
+            result[: plant.outputs], result[plant.outputs :] = y.T, x.T
+        self.k = k + 1
+        return tape[row + self._r : end]
 
     def observation(self) -> Array:
         """[u_{k-p}..u_{k-1}, y_{k-p}..y_{k-1}, r_k..r_{k+f-1}], channels adjacent."""
-        recent = slice(self.now - self._past, self.now)
-        ahead = slice(self.k, self.k + self._future)
-        if self.u.ndim == 2:
-            return np.concatenate((self.u[recent], self.y[recent], self.r[ahead]), axis=None)
-        windows = (self.u[:, recent], self.y[:, recent], self.r[:, ahead])
-        return np.concatenate([window.reshape(len(window), -1) for window in windows], axis=1)
+        return self._tape[self.k * self._width :].take(self._observed, 0)
+
+    def signals(self) -> tuple[Array, Array, Array]:
+        """Views of u, y and r of the control steps so far."""
+        rows = self._tape.reshape(-1, self._width, *self._tape.shape[1:])
+        return self._columns(rows[self._past : self._past + self.k])
+
+    def _columns(self, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        return rows[:, self._u : self._e], rows[:, self._y :], rows[:, self._r : self._y]
+
+
+def _excite(plant: Plant, u: Array, e: Array) -> tuple[Array, Array]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        x, y = plant.simulate(u, e)
+    if not (np.abs(y[..., -1, :]) < 1e100).all():
+        raise InputError(
+            "The plant is unstable: its output overflows during the excitation, which runs "
+            "in open loop. Give the model with a stabilising feedback loop closed."
+        )
+    return x, y
 
 
 def _draw(setup: Setup, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -76,7 +106,7 @@ def _draw(setup: Setup, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     noise *= setup.noise_std if setup.noise_range is None else rng.uniform(*setup.noise_range)
     start = int(rng.integers(setup.reference_shift)) if setup.reference_shift else 0
     reference = setup.set_points(start, setup.episode_steps + setup.task.future)
-    return excitation, noise, reference.copy()
+    return excitation, noise, reference
 
 
 def spaces(task: Task) -> tuple[Box, Box]:

@@ -99,7 +99,8 @@ class Task:
         are several times faster than arrays of a few values.
         """
         applied = []
-        for u, last, (low, high, rate) in zip(wanted, previous, self._actuators, strict=True):
+        for channel, (low, high, rate) in enumerate(self._actuators):
+            u, last = wanted[channel], previous[channel]
             if abs(u - last) > rate:
                 u = last + math.copysign(rate, u - last)
                 if abs(u - last) > rate:

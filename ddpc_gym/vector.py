@@ -12,11 +12,9 @@ from ddpc_gym import checks
 from ddpc_gym.catalog import as_setup
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError, NotReadyError, lookup
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups import MAX_VALUES, Setup
 from ddpc_gym.simulation import Simulation, spaces
 from ddpc_gym.trajectory import Trajectory
-
-MAX_SAMPLES = 200_000_000
 
 
 class TrackingVectorEnv(VectorEnv):
@@ -42,8 +40,7 @@ class TrackingVectorEnv(VectorEnv):
             )
         self.setup = as_setup(setup).replace(**changes)
         self.task = self.setup.task
-        samples = self.setup.excitation_steps + self.setup.episode_steps
-        self.num_envs = checks.count("num_envs", num_envs, most=MAX_SAMPLES // samples)
+        self.num_envs = checks.count("num_envs", num_envs, most=MAX_VALUES // self.setup.values)
         modes = {mode.value: mode for mode in AutoresetMode}
         self._mode = lookup(
             "autoreset mode", getattr(autoreset_mode, "value", autoreset_mode), modes
@@ -76,9 +73,10 @@ class TrackingVectorEnv(VectorEnv):
                 for rng, lane_seed in zip(self._rngs, seeds, strict=True)
             ]
         run = self._simulation = Simulation(self.setup, self._rngs)
-        data = [Trajectory(u[: run.now], y[: run.now]) for u, y in zip(run.u, run.y, strict=True)]
+        self._applied = run.excitation[0][:, -1]
+        data = list(map(Trajectory, *run.excitation))
         tasks = [self.task] * self.num_envs
-        return run.observation(), self._info(data=_objects(data), task=_objects(tasks))
+        return run.observation().T.copy(), self._info(data=_objects(data), task=_objects(tasks))
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
         run = self._simulation
@@ -90,15 +88,15 @@ class TrackingVectorEnv(VectorEnv):
         if ended:
             obs, info = self.reset()
             return obs, np.zeros(self.num_envs), terminated, terminated.copy(), info
-        applied = self.task.limit_batch(wanted, run.u[:, run.now - 1])
-        error = run.advance(applied)
-        obs, info = run.observation(), self._info(clipped=(applied != wanted).any(axis=1))
+        applied = self._applied = self.task.limit_batch(wanted, self._applied)
+        r, y = run.advance(applied.T).reshape(2, self.task.outputs, self.num_envs)
+        obs, info = run.observation().T.copy(), self._info(clipped=(applied != wanted).any(axis=1))
         truncated = np.full(self.num_envs, run.k == self.setup.episode_steps)
         if truncated[0] and self._mode is AutoresetMode.SAME_STEP:
             final = self._info(final_obs=_objects(obs), final_info=info)
             obs, info = self.reset()
             info |= final
-        return obs, -np.square(error).sum(axis=1), terminated, truncated, info
+        return obs, -np.square(y - r).sum(axis=0), terminated, truncated, info
 
     def _info(self, **entries: Any) -> dict[str, Any]:
         """Gymnasium's vector info: each entry comes with a mask of the lanes that have it."""

@@ -1,0 +1,132 @@
+"""The time of a step, beside bare DAQP, CVXPY and two other libraries, all within one run."""
+
+import argparse
+import platform
+import subprocess
+import sys
+from importlib import metadata
+
+import gymnasium as gym
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import agents
+from agents.registry import DATA_DRIVEN
+from benchmarks import growth, yardsticks
+from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table
+from ddpc_gym.checks import Array
+from evaluation import get_scenario, run_episode
+
+PAPER = get_scenario("paper")
+FIXED = ["spc", "iv-deepc", "deepc", "causal-spc", "gamma-ddpc"]
+PROGRAMS = {
+    "import gymnasium, scipy.linalg": "import gymnasium, scipy.linalg",
+    "import ddpc_gym, agents": "import ddpc_gym, agents",
+    "ddpc-gym --help": "from evaluation.cli import main; main(['--help'])",
+}
+
+
+def replays() -> dict[str, Replay]:
+    makers = {"oracle": lambda **kw: agents.OracleMPC(PAPER.setup.plant, **kw)} | DATA_DRIVEN
+    found = {name: Replay(PAPER, make()) for name, make in makers.items()}
+    found |= {f"{name}, OSQP": Replay(PAPER, make(solver="osqp")) for name, make in makers.items()}
+    found |= {name: Replay(PAPER, agents.shipped_policy(name)) for name in ("ppo", "sac", "td3")}
+    long = PAPER.replace(excitation_steps=5039, columns=5000)
+    return found | {f"{name}, 5000 columns": Replay(long, makers[name]()) for name in FIXED}
+
+
+def environment_steps(env: gym.Env | gym.vector.VectorEnv, steps: int) -> Trial:
+    """Small actions, so that the actuator rarely clips, as under a controller."""
+    env.action_space.seed(SEED)
+    actions = [env.action_space.sample() / 10 for _ in range(steps)]
+
+    def trial() -> Array:
+        env.reset(seed=SEED)
+        return durations(env.step, actions)
+
+    return trial
+
+
+def other_trials() -> dict[str, Trial]:
+    env, steps = gym.make("TwoPlate-v0"), PAPER.setup.episode_steps
+
+    def start(code: str) -> None:
+        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+    return {
+        "env.step": environment_steps(env, steps),
+        "Pendulum-v1 step": environment_steps(gym.make("Pendulum-v1"), 200),
+        "env.reset": lambda: durations(lambda seed: env.reset(seed=seed), range(30)),
+        "256 lanes, native": environment_steps(gym.make_vec("TwoPlate-v0", 256), 200),
+        "256 lanes, SyncVectorEnv": environment_steps(gym.make_vec("TwoPlate-v0", 256, "sync"), 20),
+        "SPC episode, per step": lambda: (
+            durations(lambda seed: run_episode(PAPER, agents.SPC, seed), [SEED] * 3) / steps
+        ),
+    } | {name: lambda code=code: durations(start, [code]) for name, code in PROGRAMS.items()}
+
+
+def print_targets(times: dict[str, Array]) -> None:
+    median = {name: np.median(values) for name, values in times.items()}
+    daqp, slowest = median["bare DAQP"], max(median[name] for name in FIXED)
+    cvxpy = min(value for name, value in median.items() if name.startswith("CVXPY"))
+    tail = max(np.quantile(times[name], 0.99) for name in [*FIXED, "adaptive-spc"])
+    growth = max(median[f"{name}, 5000 columns"] / median[name] for name in FIXED)
+    imports, ours, help_ = (median[name] for name in PROGRAMS)
+    lanes = median["256 lanes, SyncVectorEnv"] / median["256 lanes, native"]
+    targets = [
+        ("slowest median `act` of the fixed predictors / bare DAQP", slowest / daqp, "<=", 2.5),
+        ("the faster CVXPY / that", cvxpy / slowest, ">=", 150),
+        ("`act` with 5,000 columns / with 500, at worst", growth, "<=", 1.1),
+        ("mean `act` of adaptive-spc / bare DAQP", times["adaptive-spc"].mean() / daqp, "<=", 15),
+        ("worst 99th percentile of these, in ms", tail / 1000, "<=", 1),
+        ("`env.step` / Pendulum-v1's", median["env.step"] / median["Pendulum-v1 step"], "<=", 0.5),
+        ("`env.reset` / `env.step`", median["env.reset"] / median["env.step"], "<=", 100),
+        ("SPC episode, per step / bare DAQP", median["SPC episode, per step"] / daqp, "<=", 7),
+        ("256 lanes: SyncVectorEnv / native", lanes, ">=", 30),
+        ("`import ddpc_gym, agents` / gymnasium and scipy.linalg", ours / imports, "<=", 1.5),
+        ("`ddpc-gym --help` / the same", help_ / imports, "<=", 1.5),
+    ]
+    rows = [
+        (name, value, f"{sign} {bound}", "met" if (value <= bound) == (sign == "<=") else "missed")
+        for name, value, sign, bound in targets
+    ]
+    print_table("Targets", ["ratio", "measured", "target", ""], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="leave out the peers and growth")
+    quick = parser.parse_args().quick
+    libraries = ["numpy", "daqp", "cvxpy", *["deepctools", "direct-data-driven-mpc"] * (not quick)]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in libraries)
+    print(f"Python {platform.python_version()} on {platform.machine()}, one thread; {versions}")
+
+    ours = replays()
+    trials = {name: replay.steps for name, replay in ours.items()}
+    checked = {"bare DAQP": yardsticks.bare_daqp(ours["spc"])}
+    checked |= {f"CVXPY, {s}": yardsticks.in_cvxpy(ours["spc"], s) for s in ("CLARABEL", "DAQP")}
+    for name, (trial, gap) in checked.items():
+        print(f"{name}: inputs differ from SPC's by at most {gap:.1e}")
+        if not gap < 1e-2:
+            raise SystemExit(f"{name} solves another problem, so the comparison is void.")
+        trials[name] = trial
+    times = in_turns(trials | other_trials(), rounds=3 if quick else 7)
+    if not quick:
+        one_norm = agents.DeePC(lambda_1=1e3, lambda_y=1e5)
+        times["deepc, 1-norm"] = Replay(PAPER.replace(episode_steps=120), one_norm).steps()
+        times["deepctools"] = yardsticks.deepctools_steps(ours["spc"])
+        times["direct-data-driven-mpc"] = yardsticks.direct_mpc_steps(ours["spc"])
+
+    rows = []
+    for name, values in times.items():
+        fit = np.median(ours[name].fits()) / 1000 if name in ours else ""
+        rows.append((name, np.median(values), values.mean(), np.quantile(values, 0.99), fit))
+    print_table("Microseconds per call", ["", "median", "mean", "99th", "`fit`, ms"], rows)
+    print_targets(times)
+    if not quick:
+        growth.main()
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
