@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SCENARIOS := paper noisy harsh transmission load-change boeing tank
+PAPER_FIGURES := paper-tracking window noise horizon
 
 .PHONY: leaderboard test benchmark figures
 
@@ -16,8 +18,12 @@ test: .venv/installed-dev
 benchmark: .venv-peers/installed
 	.venv-peers/bin/python -m benchmarks.speed
 
+# What the docs show. Their tables are the leaderboard.md of these two runs.
 figures: .venv/installed
-	$(BIN)/python -m benchmarks.publish
+	$(BIN)/ddpc-gym compare --seeds 100 --out results/all $(SCENARIOS:%=--scenario %)
+	$(BIN)/ddpc-gym reproduce
+	cp results/all/figures/paper-samples.png results/all/figures/load-change-tracking.png docs/figures
+	cp $(PAPER_FIGURES:%=results/reproduce/figures/%.png) docs/figures
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

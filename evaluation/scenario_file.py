@@ -45,7 +45,9 @@ def _read(path: Path) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is beyond the limit of 16 MiB. Build the scenario in Python.")
     try:
-        text = content.decode(encoding_of(content), "replace")
+        # A legacy code page cannot be told from another, which does no harm in comments.
+        encoding = encoding_of(content)
+        text = content.decode(encoding if encoding.startswith("utf") else "ascii", "replace")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
@@ -60,7 +62,9 @@ def _scenario(settings: dict[str, Any]) -> Scenario:
     if isinstance(changes, list) and all(isinstance(table, dict) for table in changes):
         steps = [checks.count("step", table.pop("step", None), least=0) for table in changes]
         settings["plant_changes"] = dict(zip(steps, map(_plant, changes), strict=True))
-    settings["name"] = str(settings["name"])
+    name = settings["name"] = str(settings["name"])
+    if not name or "\ufffd" in name:
+        raise InputError("name is empty or unreadable. Give one, and save the file as UTF-8.")
     base, plant = settings.pop("base", None), settings.pop("plant", None)
     if base is not None and plant is None:
         return lookup("scenario", base, SCENARIOS)(base).replace(**settings)

@@ -128,6 +128,7 @@ def test_a_toml_file_can_change_a_built_in_scenario_or_the_plant():
     ("text", "message"),
     [
         ("", "either a .plant. table"),
+        ("name = 'T\u00fcr'\n" + PLANT, "save the file as UTF-8"),
         ("a = ", "not valid TOML"),
         ("format = 2\n" + PLANT, "Upgrade"),
         ("nois_std = 1\n" + PLANT, "Did you mean 'noise_std'"),
@@ -140,6 +141,6 @@ def test_a_toml_file_can_change_a_built_in_scenario_or_the_plant():
     ],
 )
 def test_a_bad_toml_file_is_refused(text, message):
-    Path("bad.toml").write_text(text)
+    Path("bad.toml").write_text(text, "cp1252")
     with pytest.raises(InputError, match=message):
         get_scenario("bad.toml")

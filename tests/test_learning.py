@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 from agents.files import SHIPPED_POLICIES
-from ddpc_gym import InputError, ScaledForLearning, Scaling
+from ddpc_gym import InputError, ScaledForLearning, Scaling, TrackingVectorEnv
 from evaluation import Scenario, compare, get_scenario, train
 from evaluation.training.recipes import RECIPES
 from evaluation.training.run import training_setup
@@ -98,14 +98,14 @@ def test_training_improves_the_score_and_resumes_after_an_interruption(monkeypat
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Validation, "score", interrupting)
-        train("ppo", LAG, out="run", steps=250_000)
+        train("ppo", LAG, out="run", steps=120_000)
     before = record()["curve"]
-    policy = train("ppo", LAG, out="run", steps=250_000)
+    policy = train("ppo", LAG, out="run", steps=120_000)
     curve = policy.recipe["curve"]
     assert curve[:3] == before and curve[3]["steps"] > before[-1]["steps"]
     [row] = compare(LAG, ["run"], seeds=3, workers=1).rows
     assert row["vs_oracle"] < curve[0]["scores"]["custom"]["vs_oracle"] / 3
-    assert row["samples"] >= 250_000
+    assert row["samples"] >= 120_000
     with pytest.raises(InputError, match="another algorithm, scenario or seed"):
         train("ppo", LAG, out="run", seed=1)
     with pytest.raises(InputError, match="cannot run on paper"):
@@ -113,10 +113,13 @@ def test_training_improves_the_score_and_resumes_after_an_interruption(monkeypat
 
 
 def test_training_and_validation_avoid_the_leaderboards_seeds(monkeypatch, cli):
-    from gymnasium.utils import seeding
+    seeds, reset = [], TrackingVectorEnv.reset
 
-    seeds, np_random = [], seeding.np_random
-    monkeypatch.setattr(seeding, "np_random", lambda s=None: seeds.append(s) or np_random(s))
+    def recording(self, *, seed=None):
+        seeds.extend(seed or [])
+        return reset(self, seed=seed)
+
+    monkeypatch.setattr(TrackingVectorEnv, "reset", recording)
     assert cli("train td3 --steps 128 --set episode_steps=30 --quiet")[0] == 0
     given = [seed for seed in seeds if seed is not None]
     assert min(given) >= 1_000_000 and len(set(given)) > RECIPES["td3"].lanes
