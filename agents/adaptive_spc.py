@@ -11,7 +11,7 @@ from agents.causal_spc import CausalSPC
 from agents.controller import Controller
 from agents.coordinates import Coordinates
 from agents.data import Dataset
-from agents.linalg import triangle
+from agents.linalg import one_thread, triangle
 from agents.one_step import Layout, RollOut
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
@@ -79,7 +79,8 @@ class AdaptiveSPC(CausalSPC):
         if (sample := self._window.move_to(obs)) is not None:
             self._pending.append(sample)
             if len(self._pending) >= self.update_every:
-                self._learn(controller)
+                with one_thread():
+                    self._learn(controller)
         return controller.act(obs)
 
     def _learn(self, controller: Controller) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from agents.controller import Controller, Plan
 from agents.data import Data, Dataset
+from agents.linalg import one_thread
 from agents.predictor import Predictor
 from agents.protocol import checked_observation, checked_task
 from agents.solvers import SOLVERS
@@ -58,8 +59,9 @@ class PredictiveAgent(ABC):
     def fit(self, data: Data, task: Task) -> Self:
         """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing."""
         dataset = Dataset(data, self._own_task(task), self.operating_point, self.offset_free)
-        predictor = dataset.coordinates.to_plant_units(self._identify(dataset))
-        self._fitted = Controller(dataset.coordinates, predictor, self.solver)
+        with one_thread():
+            predictor = dataset.coordinates.to_plant_units(self._identify(dataset))
+            self._fitted = Controller(dataset.coordinates, predictor, self.solver)
         return self
 
     def act(self, obs: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 from agents.base import PredictiveAgent
 from agents.controller import Controller
 from agents.coordinates import Coordinates
+from agents.linalg import one_thread
 from agents.policy import Policy
 from agents.predictor import Predictor, SparsePenalty
 from agents.registry import DATA_DRIVEN
@@ -27,7 +28,7 @@ def load(path: FilePath) -> Any:
     """
     path = Path(path, POLICY_FILE) if Path(path).is_dir() else path
     header, arrays = read_archive(path, FORMAT)
-    with reporting_damage(path):
+    with reporting_damage(path), one_thread():
         read = lookup("kind", header["kind"], {"controller": _controller, "policy": _policy})
         return read(header, {name: checks.finite(name, array) for name, array in arrays.items()})
 

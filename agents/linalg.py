@@ -1,12 +1,24 @@
 """Rank-aware linear algebra. Noise-free data makes every data matrix rank deficient."""
 
+import functools
+from contextlib import AbstractContextManager
+
 import numpy as np
 from scipy.linalg import lapack, svd
+from threadpoolctl import ThreadpoolController
 
 from ddpc_gym.checks import Array
 
 # Singular values below this share of the largest are round-off. Signals are scaled beforehand.
 RANK_TOLERANCE = 1e-10
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """On matrices this small, more BLAS threads only wait for each other and change round-off."""
+    return _thread_pools().limit(limits=1)
+
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def decompose(matrix: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,5 @@
 """Run episodes on this machine's cores with joblib, or on a Dask cluster."""
 
-import functools
 import itertools
 import os
 import threading
@@ -9,8 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
+from agents.linalg import one_thread
 from ddpc_gym import InputError
 from evaluation.episodes import Episode, run_episode
 from evaluation.fingerprint import installation
@@ -42,17 +40,11 @@ def run_jobs(jobs: Iterator[Job], workers: int, scheduler: str | None) -> Iterat
 
 
 def _run(job: Job) -> Finished:
-    # One BLAS thread: more would compete with the other workers, and change the round-off.
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         episode = run_episode(
             unpack(job.scenario), lambda: unpack(job.maker)(), job.seed, job.trace
         )
     return job.key, job.seed, episode
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _on_cores(jobs: Iterator[Job], workers: int) -> Iterator[Finished]:

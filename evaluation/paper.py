@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from agents import SPC, IVDeePC
 from evaluation.entrants import as_entrants
@@ -50,8 +49,7 @@ def reproduce(
         *swept("noise", noisy, entrants, {"noise_std": size["noise"]}),
         *swept("horizon", noisy, entrants, horizons),
     ]
-    with threadpool_limits(1):
-        gap = max(_largest_difference(paper, seed) for seed in chosen[:_TRACKING_RUNS])
+    gap = max(_largest_difference(paper, seed) for seed in chosen[:_TRACKING_RUNS])
     return run_study("reproduce", pairings, chosen, RunOptions(**options), equivalence=gap)
 
 

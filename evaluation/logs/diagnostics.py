@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 
 from agents.base import PredictiveAgent
 from agents.data import Dataset
-from agents.linalg import decompose
+from agents.linalg import decompose, one_thread
 from agents.one_step import Layout
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
@@ -55,7 +55,7 @@ class Feedback:
 
 
 def examine(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feedback]:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore", DDPCWarning)  # the agent's own fit gives them
         dataset = Dataset(experiments, task, constant=True, offset_free=False)
         return _excitation(dataset), _feedback(dataset)

@@ -84,10 +84,9 @@ class LogFit:
             f"weakest direction {100 * excitation.weakest:.2g}% of the strongest"
             + ("" if excitation.verdict == "good" else ". Faster, independent input changes help"),
             "Feedback": f"{'suspected' if feedback.suspected else 'no sign'}: past outputs explain "
-            f"{feedback.explained:.1%} of an input's changes (p = {feedback.p_value:.2g})"
-            + (". Of the agents, causal-spc and adaptive-spc cope with it" * feedback.suspected),
+            f"{feedback.explained:.1%} of an input's changes (p = {feedback.p_value:.2g})",
             "Sampling": self._sampling(),
-            "Agent": self._agent_name,
+            "Agent": self._agent_name + self._cautions(),
             "Held-out fit": f"{task.future} steps ahead, on the last 30% (100% is exact)",
         }
         text = [f"{name + ':':14}{line}" for name, line in lines.items()]
@@ -102,6 +101,15 @@ class LogFit:
     def _agent_name(self) -> str:
         names = {kind: name for name, kind in DATA_DRIVEN.items()}
         return names.get(type(self.agent), type(self.agent).__name__)
+
+    def _cautions(self) -> str:
+        biased = self.feedback.suspected and not isinstance(self.agent, CausalSPC)
+        task = self.agent.task
+        unlimited = not np.isfinite([task.input_min, task.input_max]).any()
+        return (
+            ". Feedback can bias it in control despite a good fit; causal-spc is immune" * biased
+            + ". Its inputs have no limits; set them before it runs a rig" * unlimited
+        )
 
     def _sampling(self) -> str:
         if (sampling := self.log.sampling) is None:
