@@ -88,15 +88,19 @@ class AdaptiveSPC(CausalSPC):
         self._pending = []
         if np.abs(rows).max() > _LARGEST_SAMPLE:
             return
-        keep = self.forgetting ** len(rows)
         surprise = self._learner.surprise(rows) if self.detect_changes else 0.0
-        self._surprising = np.vstack([self._surprising, rows]) if surprise else rows[:0]
         # One bad measurement spoils past + 1 rows, which touch this many updates.
-        if len(self._surprising) > (math.ceil(controller.task.past / len(rows)) + 1) * len(rows):
-            rows, self._surprising = self._surprising, rows[:0]
+        outlier = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
+        rows = np.concatenate((self._surprising, rows))
+        if surprise and len(rows) <= outlier:
+            # Held back: a blend of an old plant and a new one controls neither.
+            self._surprising = rows
+            return
+        self._surprising = rows[:0]
+        if surprise:
             # A prior of n samples expects errors of (regressors / n) times the noise variance.
             self._learner.start_over(len(self._regressors) / surprise)
-        self._learner.update(rows, keep)
+        self._learner.update(rows, keep=self.forgetting ** len(rows))
         predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
         controller.use(controller.coordinates.to_plant_units(predictor))
 
