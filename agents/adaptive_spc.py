@@ -1,7 +1,7 @@
 """A causal predictor that goes on learning in closed loop."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -11,11 +11,12 @@ from agents.causal_spc import CausalSPC
 from agents.controller import Controller
 from agents.coordinates import Coordinates
 from agents.data import Dataset
+from agents.learner import LEAST_VARIANCE, Learner
 from agents.linalg import one_thread, triangle
 from agents.one_step import Layout, RollOut
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from agents.recursive import LEAST_VARIANCE, RecursiveLeastSquares
+from agents.recursive import Estimate
 from agents.window import Window
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
@@ -35,7 +36,8 @@ class AdaptiveSPC(CausalSPC):
     step are constant.
 
     Attributes:
-        forgetting: Weight per step on what was learnt before; 1 forgets nothing.
+        forgetting: Weight per step on what was learnt before; 1 forgets nothing. It takes effect
+            whenever it has proved to predict better, so a quiet loop winds nothing up.
         detect_changes: Drop old information when the prediction errors stay far above the noise
             for longer than one outlier could explain.
         update_every: Steps between updates of the predictor and the control problem.
@@ -64,13 +66,9 @@ class AdaptiveSPC(CausalSPC):
         # A ridge of one sample of noise covers directions that the data did not reach.
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = triangle(np.vstack([factor[:, :size], ridge]))
-        # Forgetting stops at what its memory would hold if the excitation went on.
-        share = np.array([max(1 - self.forgetting, 1 / samples)])
-        floor = information / np.sqrt(share * samples)
-        self._learner = RecursiveLeastSquares(coefficients, information, floor, share, variance)
+        self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
         self._window = Window.after(dataset.recorded[-1], dataset.task)
         self._pending: list[Array] = []
-        self._surprising: Array = np.zeros((0, len(self._columns)))
         return Predictor(self._response(), chosen=model.chosen)
 
     def act(self, obs: ArrayLike) -> Array:
@@ -88,21 +86,11 @@ class AdaptiveSPC(CausalSPC):
         self._pending = []
         if np.abs(rows).max() > _LARGEST_SAMPLE:
             return
-        surprise = self._learner.surprise(rows) if self.detect_changes else 0.0
         # One bad measurement spoils past + 1 rows, which touch this many updates.
         outlier = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
-        rows = np.concatenate((self._surprising, rows))
-        if surprise and len(rows) <= outlier:
-            # Held back: a blend of an old plant and a new one controls neither.
-            self._surprising = rows
-            return
-        self._surprising = rows[:0]
-        if surprise:
-            # A prior of n samples expects errors of (regressors / n) times the noise variance.
-            self._learner.start_over(len(self._regressors) / surprise)
-        self._learner.update(rows, keep=self.forgetting ** len(rows))
-        predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
-        controller.use(controller.coordinates.to_plant_units(predictor))
+        if self._learner.learn(rows, self.forgetting, outlier if self.detect_changes else None):
+            predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
+            controller.use(controller.coordinates.to_plant_units(predictor))
 
     def _prepare(self, coordinates: Coordinates, feedthrough: bool) -> None:
         layout = self._layout = Layout(coordinates)
@@ -112,29 +100,23 @@ class AdaptiveSPC(CausalSPC):
         self._roll_out = RollOut(coordinates)
 
     def _response(self) -> Array:
-        coefficients = np.zeros((len(self._learner.coefficients), self._layout.size))
-        coefficients[:, self._regressors] = self._learner.coefficients
+        learnt = self._learner.estimate.coefficients
+        coefficients = np.zeros((len(learnt), self._layout.size))
+        coefficients[:, self._regressors] = learnt
         return self._roll_out(coefficients)
 
     def _memory(self) -> dict[str, Array]:
-        return asdict(self._learner) | {
+        return self._learner.to_arrays() | {
             "window": self._window.values,
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
-            "surprising": self._surprising,
         }
 
     def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
         task = controller.task
         self._prepare(controller.coordinates, controller.predictor.chosen["feedthrough"])
-        size, window = len(self._regressors), task.past * (task.inputs + task.outputs)
-        shapes = [(task.outputs, size), (size, size), (size, size), (1,), (task.outputs,)]
-        names = [item.name for item in fields(RecursiveLeastSquares)]
-        self._learner = RecursiveLeastSquares(
-            *(checks.exact(name, memory[name], s) for name, s in zip(names, shapes, strict=True))
-        )
+        self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
+        window = task.past * (task.inputs + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
         sample = (len(self._sample_map) - 1,)
         self._pending = [checks.exact("pending", row, sample) for row in memory["pending"]]
-        rows = (len(memory["surprising"]), len(self._columns))
-        self._surprising = checks.exact("surprising", memory["surprising"], rows)

@@ -5,12 +5,18 @@ import numpy as np
 
 from agents import SPC, AdaptiveSPC, AveragedDeePC, CausalSPC, DeePC, GammaDDPC, IVDeePC
 from benchmarks.random_plants import random_plant
-from ddpc_gym import Setup, Steps, TrackingEnv
+from ddpc_gym import LinearPlant, Setup, Steps, TrackingEnv
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sys.executable).with_name("ddpc-gym"))
 ACCURATE = [SPC, IVDeePC, DeePC, GammaDDPC, CausalSPC, AdaptiveSPC]
 DATA_DRIVEN = [*ACCURATE, AveragedDeePC]
+LAG = LinearPlant([[0.8]], [[0.4]], [[1.0]])
+
+
+def lag(**changes):
+    settings = {"past": 6, "future": 8, "excitation_steps": 400, "episode_steps": 120}
+    return TrackingEnv(Setup.of(LAG, reference=2.0, **settings), **changes)
 
 
 def two_plate(**changes):

@@ -17,20 +17,23 @@ from ddpc_gym import (
     InputError,
     LinearPlant,
     NotReadyError,
-    Setup,
     Steps,
     Task,
     TrackingEnv,
     Trajectory,
 )
-from tests.helpers import ACCURATE, DATA_DRIVEN, episode, rms, run, small_mimo, start, two_plate
-
-LAG = LinearPlant([[0.8]], [[0.4]], [[1.0]])
-
-
-def lag(**changes):
-    settings = {"past": 6, "future": 8, "excitation_steps": 400, "episode_steps": 120}
-    return TrackingEnv(Setup.of(LAG, reference=2.0, **settings), **changes)
+from tests.helpers import (
+    ACCURATE,
+    DATA_DRIVEN,
+    LAG,
+    episode,
+    lag,
+    rms,
+    run,
+    small_mimo,
+    start,
+    two_plate,
+)
 
 
 @pytest.mark.parametrize("make", [partial(two_plate, episode_steps=600), small_mimo])
