@@ -1,0 +1,51 @@
+"""Each page's examples run from top to bottom, with studies and training cut short."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from evaluation import load_results
+from evaluation.cli.arguments import parse
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORTER = {
+    "compare": "--seeds 1 --workers 1",
+    "sweep": "--seeds 1 --workers 1",
+    "train": "--steps 100",
+}
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_examples_run(page, cli, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("evaluation.report.sections_of", lambda *_: [])
+    namespace = {}
+    for language, code in blocks(page):
+        if named := re.match(r"# (\w+\.(py|toml))\n", code):
+            Path(named[1]).write_text(code)
+        elif language == "python":
+            exec(code, namespace)
+        for line in re.findall(r"^ddpc-gym ([^#\n]*)", code, re.M):
+            command = parse(shlex.split(line)).command
+            if command != "reproduce":  # minutes long; test_scores runs a small one
+                status, _, error = cli(f"{line} {SHORTER.get(command, '')}")
+                assert status == 0, error
+    for path in Path().rglob("results.json"):
+        assert not any("failed" in note for note in load_results(path).notes)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
