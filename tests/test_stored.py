@@ -27,4 +27,4 @@ def test_results_give_the_same_leaderboard(folder, cli):
     assert cli("report .")[0] == 0
     then, now = (json.loads((p / "leaderboard.json").read_text())["rows"] for p in (folder, Path()))
     for old, new in zip(then, now, strict=True):
-        assert {name: new[name] for name in old} == pytest.approx(old)
+        assert all(new[name] == pytest.approx(value) for name, value in old.items())
