@@ -4,6 +4,8 @@ import argparse
 import platform
 import subprocess
 import sys
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 
 import gymnasium as gym
@@ -19,6 +21,11 @@ from evaluation import get_scenario, run_episode
 
 PAPER = get_scenario("paper")
 FIXED = ["spc", "iv-deepc", "deepc", "causal-spc", "gamma-ddpc"]
+# Too slow for every round: these are timed once, on a short episode.
+SLOW = {
+    "deepc-averaged, OSQP": agents.AveragedDeePC(solver="osqp"),
+    "deepc, 1-norm": agents.DeePC(lambda_1=1e3, lambda_y=1e5),
+}
 PROGRAMS = {
     "import gymnasium, scipy.linalg": "import gymnasium, scipy.linalg",
     "import ddpc_gym, agents": "import ddpc_gym, agents",
@@ -27,12 +34,15 @@ PROGRAMS = {
 
 
 def replays() -> dict[str, Replay]:
-    makers = {"oracle": lambda **kw: agents.OracleMPC(PAPER.setup.plant, **kw)} | DATA_DRIVEN
-    found = {name: Replay(PAPER, make()) for name, make in makers.items()}
+    makers = {"oracle": partial(agents.OracleMPC, PAPER.setup.plant)} | DATA_DRIVEN
+    long, found = PAPER.replace(excitation_steps=5039, columns=5000), {}
+    for name, make in makers.items():
+        found[name] = Replay(PAPER, make())
+        if name in FIXED:
+            found[f"{name}, 5000 columns"] = Replay(long, make())
+    del makers["deepc-averaged"]  # see SLOW
     found |= {f"{name}, OSQP": Replay(PAPER, make(solver="osqp")) for name, make in makers.items()}
-    found |= {name: Replay(PAPER, agents.shipped_policy(name)) for name in ("ppo", "sac", "td3")}
-    long = PAPER.replace(excitation_steps=5039, columns=5000)
-    return found | {f"{name}, 5000 columns": Replay(long, makers[name]()) for name in FIXED}
+    return found | {n: Replay(PAPER, agents.shipped_policy(n)) for n in ("ppo", "sac", "td3")}
 
 
 def environment_steps(env: gym.Env | gym.vector.VectorEnv, steps: int) -> Trial:
@@ -66,25 +76,28 @@ def other_trials() -> dict[str, Trial]:
 
 
 def print_targets(times: dict[str, Array]) -> None:
-    median = {name: np.median(values) for name, values in times.items()}
-    daqp, slowest = median["bare DAQP"], max(median[name] for name in FIXED)
-    cvxpy = min(value for name, value in median.items() if name.startswith("CVXPY"))
+    def ratio(name: str, base: str, average: Callable[..., Array] = np.median) -> float:
+        """Taken within each round, because a machine's speed drifts."""
+        return np.median(average(times[name], axis=1) / np.median(times[base], axis=1))
+
+    daqp, (imports, ours, help_) = "bare DAQP", PROGRAMS
+    slowest = max(ratio(name, daqp) for name in FIXED)
+    cvxpy = min(ratio(peer, name) for peer in times if peer.startswith("CVXPY") for name in FIXED)
+    growth = max(ratio(f"{name}, 5000 columns", name) for name in FIXED)
     tail = max(np.quantile(times[name], 0.99) for name in [*FIXED, "adaptive-spc"])
-    growth = max(median[f"{name}, 5000 columns"] / median[name] for name in FIXED)
-    imports, ours, help_ = (median[name] for name in PROGRAMS)
-    lanes = median["256 lanes, SyncVectorEnv"] / median["256 lanes, native"]
+    lanes = ratio("256 lanes, SyncVectorEnv", "256 lanes, native")
     targets = [
-        ("slowest median `act` of the fixed predictors / bare DAQP", slowest / daqp, "<=", 2.5),
-        ("the faster CVXPY / that", cvxpy / slowest, ">=", 150),
+        ("slowest median `act` of the fixed predictors / bare DAQP", slowest, "<=", 2.5),
+        ("the faster CVXPY / that", cvxpy, ">=", 150),
         ("`act` with 5,000 columns / with 500, at worst", growth, "<=", 1.1),
-        ("mean `act` of adaptive-spc / bare DAQP", times["adaptive-spc"].mean() / daqp, "<=", 15),
+        ("mean `act` of adaptive-spc / bare DAQP", ratio("adaptive-spc", daqp, np.mean), "<=", 15),
         ("worst 99th percentile of these, in ms", tail / 1000, "<=", 1),
-        ("`env.step` / Pendulum-v1's", median["env.step"] / median["Pendulum-v1 step"], "<=", 0.5),
-        ("`env.reset` / `env.step`", median["env.reset"] / median["env.step"], "<=", 100),
-        ("SPC episode, per step / bare DAQP", median["SPC episode, per step"] / daqp, "<=", 7),
+        ("`env.step` / Pendulum-v1's", ratio("env.step", "Pendulum-v1 step"), "<=", 0.5),
+        ("`env.reset` / `env.step`", ratio("env.reset", "env.step"), "<=", 100),
+        ("SPC episode, per step / bare DAQP", ratio("SPC episode, per step", daqp), "<=", 7),
         ("256 lanes: SyncVectorEnv / native", lanes, ">=", 30),
-        ("`import ddpc_gym, agents` / gymnasium and scipy.linalg", ours / imports, "<=", 1.5),
-        ("`ddpc-gym --help` / the same", help_ / imports, "<=", 1.5),
+        ("`import ddpc_gym, agents` / gymnasium and scipy.linalg", ratio(ours, imports), "<=", 1.5),
+        ("`ddpc-gym --help` / the same", ratio(help_, imports), "<=", 1.5),
     ]
     rows = [
         (name, value, f"{sign} {bound}", "met" if (value <= bound) == (sign == "<=") else "missed")
@@ -110,10 +123,10 @@ def main() -> None:
         if not gap < 1e-2:
             raise SystemExit(f"{name} solves another problem, so the comparison is void.")
         trials[name] = trial
-    times = in_turns(trials | other_trials(), rounds=3 if quick else 7)
+    times = in_turns(trials | other_trials(), rounds=5 if quick else 21)
     if not quick:
-        one_norm = agents.DeePC(lambda_1=1e3, lambda_y=1e5)
-        times["deepc, 1-norm"] = Replay(PAPER.replace(episode_steps=120), one_norm).steps()
+        short = PAPER.replace(episode_steps=200)
+        times |= {name: Replay(short, agent).steps() for name, agent in SLOW.items()}
         times["deepctools"] = yardsticks.deepctools_steps(ours["spc"])
         times["direct-data-driven-mpc"] = yardsticks.direct_mpc_steps(ours["spc"])
 

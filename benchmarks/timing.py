@@ -24,10 +24,10 @@ def durations(call: Callable[[Any], Any], arguments: Iterable[Any]) -> Array:
     return 1e6 * np.array(seconds)
 
 
-def in_turns(trials: Mapping[str, Trial], rounds: int = 7) -> dict[str, Array]:
-    """Each trial's durations over several rounds, so that a busy moment hits all of them alike."""
+def in_turns(trials: Mapping[str, Trial], rounds: int) -> dict[str, Array]:
+    """Each trial's durations, a row per round, so that a busy moment hits all of them alike."""
     runs = [{name: trial() for name, trial in trials.items()} for _ in range(rounds)]
-    return {name: np.concatenate([run[name] for run in runs]) for name in trials}
+    return {name: np.array([run[name] for run in runs]) for name in trials}
 
 
 class Replay:

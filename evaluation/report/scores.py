@@ -10,6 +10,8 @@ from evaluation.report.style import WORST_RATIO, Looks
 from evaluation.results import Entry
 
 _MOST_DOTS = 300
+# An untrained policy scores in the thousands, which would squeeze all agents into one spot.
+_TOP_OF_CURVES = 20.0
 
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
@@ -40,7 +42,7 @@ def against_samples(entries: list[Entry], looks: Looks) -> Figure:
         if entry.curve:
             steps, ratios = np.minimum(entry.curve, [np.inf, WORST_RATIO]).T
             axes.plot(steps, ratios, color=looks[entry.agent].color, linewidth=1.2)
-            shown += ratios.tolist()
+            shown += ratios.clip(max=_TOP_OF_CURVES).tolist()
     return _finish(figure, axes, entries, looks, shown)
 
 
