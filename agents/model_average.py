@@ -26,7 +26,7 @@ from ddpc_gym.checks import Array
 # Noise below this share of a signal's size counts as none.
 _NOISE_FLOOR = 1e-10
 # Prior standard deviations of b and d, in units of the noise; each is tried.
-_INPUT_PRIORS = 10.0 ** np.array([-1, -0.5, 0, 0.5, 1, 2, 4, 10])
+_INPUT_PRIORS = 10.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4, 10])
 _MAX_ARMAX_ORDER = 10
 # With more rows than this, a long ARX model is as good, and needs only the compressed data.
 _MAX_ARMAX_ROWS = 5000

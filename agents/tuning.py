@@ -12,8 +12,9 @@ from agents.linalg import decompose
 from ddpc_gym.checks import Array
 
 # The optimiser seeks out the predictor's errors, so they cost more than their expected value.
-# One factor serves all plants; benchmarks/random_plants.py shows the effect of others.
-CAUTION = 3.0
+# One factor serves all plants; benchmarks/random_plants.py shows the effect of others. Less is a
+# little better on benign plants, but lets a loop with a tight rate limit swing up on poor data.
+CAUTION = 10.0
 # The share of the tracking cost that the optimiser may explain away as noise.
 OPTIMISM = 0.01
 

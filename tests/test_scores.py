@@ -33,6 +33,11 @@ def test_the_noisy_scenarios(scenario, adaptive, causal):
     assert max(found["deepc"], found["gamma-ddpc"]) < found["spc"]
 
 
+def test_caution_keeps_short_noisy_data_from_swinging_the_loop_up():
+    rows = compare("noisy", ["causal-spc", "deepc"], range(1000, 1040), workers=1).rows
+    assert all(row["vs_oracle_p90"] < 2.5 and not row["failures"] for row in rows)
+
+
 @pytest.mark.parametrize("scenario", ["transmission", "boeing", "tank"])
 def test_the_other_plants(scenario):
     results = compare(scenario, ["causal-spc", "oracle", "sac"], seeds=3, workers=1)
