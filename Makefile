@@ -18,7 +18,7 @@ test: .venv/installed-dev
 benchmark: .venv-peers/installed
 	.venv-peers/bin/python -m benchmarks.speed
 
-# What the docs show. Their tables are the leaderboard.md of these two runs.
+# The figures and scores in the docs.
 figures: .venv/installed
 	$(BIN)/ddpc-gym compare --seeds 100 --out results/all $(SCENARIOS:%=--scenario %)
 	$(BIN)/ddpc-gym reproduce
