@@ -40,8 +40,9 @@ def replays() -> dict[str, Replay]:
         found[name] = Replay(PAPER, make())
         if name in FIXED:
             found[f"{name}, 5000 columns"] = Replay(long, make())
-    del makers["deepc-averaged"]  # see SLOW
-    found |= {f"{name}, OSQP": Replay(PAPER, make(solver="osqp")) for name, make in makers.items()}
+    for name, make in makers.items():
+        if (label := f"{name}, OSQP") not in SLOW:
+            found[label] = Replay(PAPER, make(solver="osqp"))
     return found | {n: Replay(PAPER, agents.shipped_policy(n)) for n in ("ppo", "sac", "td3")}
 
 
@@ -83,13 +84,13 @@ def print_targets(times: dict[str, Array]) -> None:
     daqp, (imports, ours, help_) = "bare DAQP", PROGRAMS
     slowest = max(ratio(name, daqp) for name in FIXED)
     cvxpy = min(ratio(peer, name) for peer in times if peer.startswith("CVXPY") for name in FIXED)
-    growth = max(ratio(f"{name}, 5000 columns", name) for name in FIXED)
+    longer = max(ratio(f"{name}, 5000 columns", name) for name in FIXED)
     tail = max(np.quantile(times[name], 0.99) for name in [*FIXED, "adaptive-spc"])
     lanes = ratio("256 lanes, SyncVectorEnv", "256 lanes, native")
     targets = [
         ("slowest median `act` of the fixed predictors / bare DAQP", slowest, "<=", 2.5),
         ("the faster CVXPY / that", cvxpy, ">=", 150),
-        ("`act` with 5,000 columns / with 500, at worst", growth, "<=", 1.1),
+        ("`act` with 5,000 columns / with 500, at worst", longer, "<=", 1.1),
         ("mean `act` of adaptive-spc / bare DAQP", ratio("adaptive-spc", daqp, np.mean), "<=", 15),
         ("worst 99th percentile of these, in ms", tail / 1000, "<=", 1),
         ("`env.step` / Pendulum-v1's", ratio("env.step", "Pendulum-v1 step"), "<=", 0.5),
