@@ -2,7 +2,7 @@
 
 from agents.adaptive_spc import AdaptiveSPC
 from agents.causal_spc import CausalSPC
-from agents.controller import Plan
+from agents.control.controller import Plan
 from agents.deepc import DeePC
 from agents.files import load, shipped_policy
 from agents.gamma_ddpc import GammaDDPC

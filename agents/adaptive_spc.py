@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.causal_spc import CausalSPC
-from agents.controller import Controller
-from agents.coordinates import Coordinates
-from agents.data import Dataset
-from agents.learner import LEAST_VARIANCE, Learner
+from agents.control.controller import Controller
+from agents.control.window import Window
+from agents.identification.coordinates import Coordinates
+from agents.identification.dataset import Dataset
+from agents.identification.learner import LEAST_VARIANCE, Learner
+from agents.identification.one_step import Layout, RollOut
+from agents.identification.recursive import Estimate
 from agents.linalg import one_thread, triangle
-from agents.one_step import Layout, RollOut
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from agents.recursive import Estimate
-from agents.window import Window
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.controller import Controller, Plan
-from agents.data import Data, Dataset
+from agents.control.controller import Controller, Plan
+from agents.control.solvers import SOLVERS
+from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread
 from agents.predictor import Predictor
 from agents.protocol import checked_observation, checked_task
-from agents.solvers import SOLVERS
 from ddpc_gym import NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup

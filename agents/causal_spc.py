@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from agents import tuning
 from agents.base import PredictiveAgent
-from agents.data import Dataset
-from agents.model_average import OneStepModel, averaged_model
-from agents.one_step import RollOut
+from agents.identification import tuning
+from agents.identification.dataset import Dataset
+from agents.identification.model_average import OneStepModel, averaged_model
+from agents.identification.one_step import RollOut
 from agents.predictor import Predictor
 from ddpc_gym import checks
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
+from agents.identification.tuning import chosen_weights
 from agents.linalg import decompose
 from agents.predictor import Predictor, SparsePenalty
-from agents.tuning import chosen_weights
 from ddpc_gym import InputError, checks
 
 MAX_SPARSE_COLUMNS = 5000

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from agents.base import PredictiveAgent
-from agents.controller import Controller
-from agents.coordinates import Coordinates
+from agents.control.controller import Controller
+from agents.identification.coordinates import Coordinates
 from agents.linalg import one_thread
 from agents.policy import Policy
 from agents.predictor import Predictor, SparsePenalty

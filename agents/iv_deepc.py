@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.base import PredictiveAgent
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
 from agents.linalg import decompose
 from agents.predictor import Predictor
 from ddpc_gym import InputError, checks

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
-from agents.coordinates import Coordinates
-from agents.data import Dataset
+from agents.control.window import Window
+from agents.identification.coordinates import Coordinates
+from agents.identification.dataset import Dataset
 from agents.linalg import decompose
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from agents.window import Window
 from ddpc_gym import InputError, LinearPlant
 from ddpc_gym.checks import Array
 from ddpc_gym.plants import respond

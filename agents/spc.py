@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
 from agents.linalg import RANK_TOLERANCE
 from agents.predictor import Predictor
 

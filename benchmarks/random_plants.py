@@ -5,9 +5,10 @@ import argparse
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-from agents import tuning
+from agents.identification import tuning
 from ddpc_gym import LinearPlant, Steps
-from evaluation import Scenario, compare, statistics
+from evaluation import Scenario, compare
+from evaluation.ranking import statistics
 
 AGENTS = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc", "spc"]
 

@@ -1,6 +1,7 @@
 """Files that are written whole or not at all, and archives of plain arrays."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -40,6 +41,23 @@ def atomic_writer(path: FilePath) -> Iterator[IO[bytes]]:
 def write_text(path: FilePath, text: str) -> None:
     with atomic_writer(path) as file:
         file.write(text.encode("utf-8", errors="replace"))
+
+
+def write_json(path: Path, content: Any, indent: int | None = None) -> None:
+    write_text(path, json.dumps(plain(content), indent=indent, allow_nan=False) + "\n")
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types. JSON has no infinity, so that becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
 
 
 def check_format(path: FilePath, found: Any, known: int) -> None:

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from evaluation.commissioning.fitting import LogFit, fit_log
     from evaluation.episodes import Episode, run_episode
-    from evaluation.logs.fitting import LogFit, fit_log
     from evaluation.logs.log import Log, read_log
     from evaluation.paper import reproduce
     from evaluation.results import Results, load_results
@@ -33,7 +33,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly.
 _MODULES = {
     "episodes": ("Episode", "run_episode"),
-    "logs.fitting": ("LogFit", "fit_log"),
+    "commissioning.fitting": ("LogFit", "fit_log"),
     "logs.log": ("Log", "read_log"),
     "paper": ("reproduce",),
     "results": ("Results", "load_results"),

@@ -14,8 +14,6 @@ from ddpc_gym import TrackingEnv, checks
 from evaluation import metrics
 from evaluation.scenarios import Scenario
 
-# An error above this, ten times the reference's size, counts as divergence.
-DIVERGED = 10.0
 TRACE_STEPS = 2000
 
 

@@ -5,6 +5,9 @@ import numpy as np
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
+# An error above this, ten times the reference's size, counts as divergence.
+DIVERGED = 10.0
+
 
 def tracking_error(y: Array, r: Array) -> Array:
     """sqrt(sum (y - r)^2 / sum r^2). For a reference of zero, the RMS error."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from agents import SPC, IVDeePC
-from evaluation.entrants import as_entrants
 from evaluation.results import Results
-from evaluation.runner import Pairing, RunOptions, checked_seeds, run_study
+from evaluation.running.entrants import as_entrants
+from evaluation.running.runner import Pairing, RunOptions, checked_seeds, run_study
 from evaluation.scenarios import Scenario, get_scenario
 from evaluation.studies import swept
 

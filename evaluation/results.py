@@ -2,88 +2,31 @@
 
 import json
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ddpc_gym import InputError
-from ddpc_gym.storage import FilePath, check_format, reporting_damage, write_text
+from ddpc_gym.storage import FilePath, check_format, reporting_damage, write_json
+from evaluation.ranking.entries import SCORES, Entry
+from evaluation.ranking.record import FORMAT, Record
+from evaluation.ranking.tables import as_text
 
-FORMAT = 1
 RESULTS_FILE = "results.json"
 MAX_RESULTS_BYTES = 2**30
-SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
 
 
-@dataclass
-class Entry:
-    """One agent on one scenario, at one point of a sweep, over all seeds.
-
-    Attributes:
-        study: The sweep that it belongs to, or "" on a leaderboard.
-        point: The swept settings.
-        learning: "true model", "linearised model", "excitation", "closed loop" or "training".
-        samples: Plant samples used to learn.
-        scores: For each of `SCORES`, one value per seed. Infinite where the agent raised.
-        fallbacks: Steps, over all seeds, at which its solvers failed.
-        curve: A policy's validation scores during training, as [steps, vs_oracle].
-        traces: The signals of the first episodes.
-        limits: [lower, upper] of each of the "u" and "y" channels.
-    """
-
-    scenario: str
-    agent: str
-    study: str
-    point: dict[str, Any]
-    learning: str
-    samples: int
-    scores: dict[str, list[float]]
-    fallbacks: int
-    curve: list[list[float]]
-    traces: list[dict[str, list[list[float]]]]
-    limits: dict[str, list[list[float]]]
-
-
-@dataclass(repr=False)
-class Results:
+class Results(Record):
     """The outcome of `compare`, `sweep` or `reproduce`. Printing it gives the tables.
 
-    Attributes:
-        kind: Which of the three made it.
-        command: The command line, or a description of the call.
-        notes: What failed, warned or could not take part.
-        reused: Episodes that were found stored, and not run again.
-        equivalence: From `reproduce`: the largest difference between IV-DeePC's and SPC's inputs.
+    `rows` is the leaderboard; `Record` describes the other attributes.
     """
 
-    kind: str
-    command: str
-    seeds: list[int]
-    versions: dict[str, str]
-    entries: list[Entry]
-    notes: list[str] = field(default_factory=list)
-    seconds: float = 0.0
-    reused: int = 0
-    equivalence: float | None = None
-
-    @cached_property
-    def rows(self) -> list[dict[str, Any]]:
-        """The leaderboard: one summary per entry, best first within each scenario and point."""
-        from evaluation.leaderboard import ranked_rows
-
-        return ranked_rows(self.entries)
-
     def __str__(self) -> str:
-        from evaluation.tables import as_text
-
         return as_text(self)
 
     def write(self, folder: FilePath) -> None:
         """Store the results, and write the leaderboard files, the figures and report.html."""
-        from evaluation.report import write_report
+        from evaluation.report.study import write_report
 
         stored = {name: getattr(self, name) for name in self.__dataclass_fields__}
         stored["entries"] = [vars(entry) for entry in self.entries]
@@ -116,23 +59,6 @@ def load_results(folder: FilePath) -> Results:
                 for name, channels in entry.limits.items()
             }
     return results
-
-
-def write_json(path: Path, content: Any, indent: int | None = None) -> None:
-    write_text(path, json.dumps(plain(content), indent=indent, allow_nan=False) + "\n")
-
-
-def plain(value: Any) -> Any:
-    """`value` in JSON's own types. JSON has no infinity, so that becomes null."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
 
 
 def _scores(values: list[Any], seeds: list[int]) -> list[float]:

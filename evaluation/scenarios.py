@@ -9,6 +9,7 @@ from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmissi
 from ddpc_gym.catalog import as_setup
 from ddpc_gym.errors import lookup
 from ddpc_gym.setups import SETUP_SETTINGS
+from evaluation.loading.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", *SETUP_SETTINGS)
 _SETTLING_STEPS = 200
@@ -120,10 +121,14 @@ def get_scenario(scenario: ScenarioLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, PathLike) or str(scenario).lower().endswith(".toml"):
-        from evaluation.scenario_file import read_scenario
-
-        return read_scenario(scenario)
+        return read_scenario(scenario, _derived)
     return lookup("scenario", scenario, SCENARIOS)(scenario)
+
+
+def _derived(origin: Any, settings: dict[str, Any]) -> Scenario:
+    if isinstance(origin, str):
+        return lookup("scenario", origin, SCENARIOS)(origin).replace(**settings)
+    return Scenario.of(origin).replace(**settings)
 
 
 def get_scenarios(given: Scenarios) -> list[Scenario]:

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ddpc_gym import InputError
-from evaluation.entrants import Entrant, as_entrants
 from evaluation.results import Results
-from evaluation.runner import Pairing, RunOptions, run_study
+from evaluation.running.entrants import Entrant, as_entrants
+from evaluation.running.runner import Pairing, RunOptions, run_study
 from evaluation.scenarios import SCENARIO_SETTINGS, Scenario, Scenarios, get_scenarios
 
 MAX_POINTS = 10_000

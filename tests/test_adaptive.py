@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from agents import AdaptiveSPC, CausalSPC
-from agents.recursive import Estimate
+from agents.identification.recursive import Estimate
 from ddpc_gym import SquareWave
 from tests.helpers import episode, lag, rms, run, small_mimo, start, two_plate
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
-from agents import SPC, CausalSPC, DeePC, Loop, OracleMPC, solvers
+from agents import SPC, CausalSPC, DeePC, Loop, OracleMPC
+from agents.control import solvers
 from ddpc_gym import (
     DDPCWarning,
     InputError,

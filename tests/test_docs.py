@@ -25,7 +25,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_examples_run(page, cli, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("evaluation.report.sections_of", lambda *_: [])
+    monkeypatch.setattr("evaluation.report.study.sections_of", lambda *_: [])
     namespace = {}
     for language, code in blocks(page):
         if named := re.match(r"# (\w+\.(py|toml))\n", code):

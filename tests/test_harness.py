@@ -33,7 +33,7 @@ def scores(results):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("evaluation.report.write_report", lambda *_: None)
+    monkeypatch.setattr("evaluation.report.study.write_report", lambda *_: None)
 
 
 def test_a_row_holds_the_scores_of_the_design():

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.random_plants import random_scenario
 from evaluation import compare, get_scenario, reproduce
-from evaluation.claims import judge
+from evaluation.ranking.claims import judge
 
 
 def ratios(scenario, agents, seeds):

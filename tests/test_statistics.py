@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ddpc_gym import Task
-from evaluation import metrics, statistics
+from evaluation import metrics
+from evaluation.ranking import statistics
 
 
 def test_metrics_on_a_tiny_episode():

@@ -11,7 +11,7 @@ import evaluation
 from ddpc_gym import InputError, checks
 from ddpc_gym.storage import reporting_damage
 from evaluation.cli.arguments import TASK_OPTIONS
-from evaluation.literals import parse_value, parse_values
+from evaluation.loading.literals import parse_value, parse_values
 
 
 def _compare(arguments: Namespace) -> None:
@@ -46,7 +46,7 @@ def _study(arguments: Namespace, run: Callable[..., Any], seeds: int, *what: Any
 
 
 def _report(arguments: Namespace) -> None:
-    from evaluation.report import write_report
+    from evaluation.report.study import write_report
 
     results, given = evaluation.load_results(arguments.folder), Path(arguments.folder)
     folder = given if given.is_dir() else given.parent

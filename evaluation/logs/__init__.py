@@ -1,1 +1,1 @@
-"""From a plant's log to a controller: reading, diagnostics and fitting."""
+"""From a file to a `Log`, and nothing else."""

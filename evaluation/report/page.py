@@ -6,10 +6,10 @@ from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
 
+from evaluation.ranking.record import Record
+from evaluation.ranking.tables import claims_table
 from evaluation.report.sections import Section
 from evaluation.report.style import looks_of
-from evaluation.results import Results
-from evaluation.tables import claims_table
 
 _TITLES = {
     "compare": "Leaderboard",
@@ -18,7 +18,7 @@ _TITLES = {
 }
 
 
-def as_html(results: Results, sections: list[Section]) -> str:
+def as_html(results: Record, sections: list[Section]) -> str:
     template, css, script = (
         Path(__file__).with_name(f"page.{suffix}").read_text("utf-8")
         for suffix in ("html", "css", "js")

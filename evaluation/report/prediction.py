@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
-from evaluation.logs.fitting import LogFit
 from evaluation.report import style
 
 _MOST_OUTPUTS = 12
@@ -16,24 +16,26 @@ _MOST_ROWS = 1500
 _PREDICTED = "#CC6677"
 
 
-def save_prediction_plot(fit: LogFit, path: FilePath) -> None:
+def save_prediction_plot(
+    outputs: list[str], measured: Array, predicted: Array, fit_by_step: Array, path: FilePath
+) -> None:
     """For each output: measurement against prediction, and the fit over the horizon."""
     lookup("kind of picture", Path(path).suffix.lower(), dict.fromkeys((".png", ".pdf", ".svg")))
-    names, future = fit.log.outputs[:_MOST_OUTPUTS], len(fit.fit_by_step)
+    names, future = outputs[:_MOST_OUTPUTS], len(fit_by_step)
     with style.drawing():
         figure = Figure(figsize=(11.0, 0.8 + 2.2 * len(names)), layout="constrained")
         grid = figure.subplots(len(names), 2, squeeze=False, sharex="col", width_ratios=[4, 1])
         for output, (signals, horizon) in enumerate(grid):
-            signals.plot(fit.measured[:_MOST_ROWS, output], color="#332288", linewidth=1)
-            signals.plot(fit.predicted[:_MOST_ROWS, output], color=_PREDICTED, linewidth=1)
-            score = fit.fit[output]
+            signals.plot(measured[:_MOST_ROWS, output], color="#332288", linewidth=1)
+            signals.plot(predicted[:_MOST_ROWS, output], color=_PREDICTED, linewidth=1)
+            score = fit_by_step[-1, output]
             verdict = "constant" if np.isnan(score) else f"fit {score:.1f}%"
             signals.set_title(f"{style.label(names[output])}: {verdict}")
-            horizon.plot(range(1, future + 1), fit.fit_by_step[:, output], ".-", color=_PREDICTED)
+            horizon.plot(range(1, future + 1), fit_by_step[:, output], ".-", color=_PREDICTED)
             horizon.set(ylabel="fit (%)", ylim=(min(0, horizon.get_ylim()[0]), 102))
             horizon.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        shown = min(len(fit.measured), _MOST_ROWS)
-        signals.set_xlabel(f"held-out row (the first {shown:,} of {len(fit.measured):,})")
+        shown = min(len(measured), _MOST_ROWS)
+        signals.set_xlabel(f"held-out row (the first {shown:,} of {len(measured):,})")
         horizon.set_xlabel("steps ahead")
         legend = ["measured", f"predicted {future} steps ahead"]
         figure.legend(signals.lines, legend, loc="outside upper center", ncols=2)

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from evaluation import statistics
+from evaluation.ranking import statistics
+from evaluation.ranking.entries import Entry
 from evaluation.report import style
 from evaluation.report.style import WORST_RATIO, Looks
-from evaluation.results import Entry
 
 _MOST_DOTS = 300
 # An untrained policy scores in the thousands, which would squeeze all agents into one spot.

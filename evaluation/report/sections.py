@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from evaluation import statistics
-from evaluation.leaderboard import grouped, ranked
+from evaluation.ranking import statistics
+from evaluation.ranking.entries import Entry
+from evaluation.ranking.leaderboard import grouped, ranked
+from evaluation.ranking.record import Record
+from evaluation.ranking.tables import Table, printable, scenario_tables
 from evaluation.report import scores, style, sweeps
 from evaluation.report.tracking import MOST_CHANNELS, tracking
-from evaluation.results import Entry, Results
-from evaluation.tables import Table, printable, scenario_tables
 
 _MOST_AGENTS = 30
 _MOST_SLICES = 12
@@ -46,7 +47,7 @@ class Section:
     duels: dict[str, list[Duel | None]] = field(default_factory=dict)
 
 
-def sections_of(results: Results, folder: Path) -> list[Section]:
+def sections_of(results: Record, folder: Path) -> list[Section]:
     """The report's sections. Their figures are saved in `folder` on the way."""
     gallery = _Gallery(results, folder)
     rows = grouped(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
@@ -75,7 +76,7 @@ def _duel(entry: Entry, other: Entry) -> Duel | None:
 
 
 class _Gallery:
-    def __init__(self, results: Results, folder: Path) -> None:
+    def __init__(self, results: Record, folder: Path) -> None:
         self._looks = style.looks_of(entry.agent for entry in results.entries)
         self._seeds, self._folder = results.seeds, folder
         self._taken: set[str] = set()

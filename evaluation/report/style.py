@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import atomic_writer
-from evaluation.tables import printable
+from evaluation.ranking.tables import printable
 
 WORST_RATIO = 1e4
 _LONGEST_LABEL = 28

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from evaluation.leaderboard import grouped
+from evaluation.ranking.entries import Entry
+from evaluation.ranking.leaderboard import grouped
 from evaluation.report import style
 from evaluation.report.style import Looks
-from evaluation.results import Entry
 
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
 _DRAWN = (1e-16, 1e12)  # a log axis has no place for zero, or for a failure's infinity

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from evaluation.ranking.entries import Entry
 from evaluation.report import style
 from evaluation.report.style import Looks
-from evaluation.results import Entry
 
 MOST_CHANNELS = 3
 _WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5  # inches

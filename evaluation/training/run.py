@@ -18,7 +18,7 @@ from agents.files import POLICY_FILE
 from ddpc_gym import InputError, Scaling, Setup, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage, write_archive, write_text
-from evaluation.fingerprint import fingerprint, versions
+from evaluation.running.fingerprint import fingerprint, versions
 from evaluation.scenarios import Scenario, Scenarios, get_scenarios
 from evaluation.training.recipes import RECIPES, Recipe
 from evaluation.training.validation import Validation

@@ -5,19 +5,15 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import agents
 from agents import Agent, OracleMPC, Policy, SB3Agent
-from agents.base import PredictiveAgent
 from agents.files import SHIPPED_POLICIES
 from agents.registry import DATA_DRIVEN
 from ddpc_gym import InputError
-from ddpc_gym.errors import lookup
-from evaluation.literals import parse_parameters
+from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.scenarios import Scenario
-from evaluation.user_code import import_agent
 
 POLICIES = ("ppo", "sac", "td3")
 BUILT_IN: dict[str, Any] = {"oracle": OracleMPC, **DATA_DRIVEN, **{name: name for name in POLICIES}}
@@ -70,20 +66,10 @@ class Entrant:
             return partial(_itself, agent)
         if source is OracleMPC:
             parameters = {"plant": setup.plant, "plant_changes": setup.plant_changes} | parameters
-        maker = replace(self, parameters=parameters).bound()
+        maker = bound(self.label, source, parameters)
         if source in BUILT_IN.values():
             maker()._own_task(setup.task)
         return maker
-
-    def bound(self) -> Callable[[], Any]:
-        """The class or function with its parameters, which are checked against its signature."""
-        signature = inspect.signature(self.source)
-        try:
-            signature.bind(**self.parameters)
-        except TypeError as error:
-            known = ", ".join(signature.parameters) or "none"
-            raise InputError(f"{self.label}: {error}. Its parameters are: {known}.") from None
-        return partial(self.source, **self.parameters)
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:
         """[steps, vs_oracle] of a policy's validation on this scenario during its training."""
@@ -118,7 +104,7 @@ def as_entrants(given: Any) -> list[Entrant]:
 
 def _entrant(agent: Any) -> Entrant:
     if isinstance(agent, str | os.PathLike):
-        return _parse(os.fspath(agent).strip())
+        return Entrant(*parse_agent(os.fspath(agent).strip(), BUILT_IN))
     if _is_factory(agent):
         return Entrant(getattr(getattr(agent, "func", agent), "__name__", "agent"), agent)
     if isinstance(agent, Agent):
@@ -129,40 +115,6 @@ def _entrant(agent: Any) -> Entrant:
         f"A {type(agent).__name__} is no agent. Give a name, an object or class with fit and act, "
         "or a stable-baselines3 model."
     )
-
-
-def _parse(text: str) -> Entrant:
-    """name, module:Class, file.py[:Class] or a stored policy, then maybe (parameters)."""
-    name, parameters = text, {}
-    if "(" in text and not os.path.exists(text):  # noqa: PTH110 (Path raises on long names)
-        # A folder's name may hold brackets too.
-        starts = [i for i, letter in enumerate(text) if letter == "("]
-        is_path = [os.path.exists(text[:i].rpartition(":")[0] or text[:i]) for i in starts]  # noqa: PTH110
-        start = starts[is_path.index(True) if any(is_path) else 0]
-        if text.endswith(")"):
-            name, parameters = text[:start].strip(), parse_parameters(text[start + 1 : -1])
-    label = str(parameters.pop("label", text))
-    source, _, member = name.rpartition(":")
-    if name in BUILT_IN:
-        return Entrant(label, BUILT_IN[name], parameters)
-    if name.endswith(".py"):
-        return Entrant(label, import_agent(name), parameters)
-    if source and member.isidentifier():
-        return Entrant(label, import_agent(source, member), parameters)
-    if name.endswith(".zip"):
-        raise InputError(
-            f"{name} looks like a stable-baselines3 file, which is a pickle and can run code. If "
-            "you trust it, load it in Python and pass the model to evaluation.compare."
-        )
-    if not (name and os.path.exists(name)) and Path(name).name == name and "." not in name:  # noqa: PTH110
-        lookup("agent", name, BUILT_IN)
-    stored = agents.load(name)
-    if isinstance(stored, PredictiveAgent):
-        # It would be fitted afresh, and the row would not show the controller in the file.
-        raise InputError(
-            f"{name} holds a fitted controller, not a policy. Enter its method by name."
-        )
-    return Entrant(label, stored, parameters)
 
 
 def has_policy(algorithm: str, scenario: Scenario) -> bool:

@@ -11,8 +11,8 @@ from typing import Any
 from agents.linalg import one_thread
 from ddpc_gym import InputError
 from evaluation.episodes import Episode, run_episode
-from evaluation.fingerprint import installation
-from evaluation.user_code import unpack
+from evaluation.loading.user_code import unpack
+from evaluation.running.fingerprint import installation
 
 # Jobs that wait on a cluster at any time, so that memory does not grow with the study.
 _QUEUED = 512

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from agents.control.problem import Program
 from agents.linalg import triangle
-from agents.problem import Program
 from ddpc_gym.checks import Array
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from agents.coordinates import Coordinates
+from agents.identification.coordinates import Coordinates
 from agents.linalg import root, triangle
 from ddpc_gym.checks import Array
 

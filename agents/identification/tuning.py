@@ -7,7 +7,7 @@ every weight.
 
 import numpy as np
 
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
 from agents.linalg import decompose
 from ddpc_gym.checks import Array
 

@@ -4,7 +4,7 @@ import inspect
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ddpc_gym import PRBS, Gaussian, InputError, Multisine, Sine, SquareWave, Steps, checks
 from ddpc_gym.errors import lookup
@@ -12,8 +12,8 @@ from ddpc_gym.plants import Plant
 from ddpc_gym.storage import FilePath, check_format
 from ddpc_gym.systems import as_plant
 from evaluation.logs.text import encoding_of
-from evaluation.scenarios import SCENARIOS, Scenario
 
+T = TypeVar("T")
 FORMAT = 1
 MAX_BYTES = 2**24
 _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
@@ -27,11 +27,12 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
 }
 
 
-def read_scenario(path: FilePath) -> Scenario:
+def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T:
+    """`make(origin, settings)`, where the origin is a plant or a built-in scenario's name."""
     settings = _read(Path(path))
     check_format(path, settings.pop("format", FORMAT), FORMAT)
     try:
-        return _scenario({"name": Path(path).stem} | settings)
+        return make(*_parts({"name": Path(path).stem} | settings))
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -53,7 +54,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
-def _scenario(settings: dict[str, Any]) -> Scenario:
+def _parts(settings: dict[str, Any]) -> tuple[str | Plant, dict[str, Any]]:
     for key, kinds in _SIGNALS.items():
         if isinstance(table := settings.get(key), dict):
             make = lookup(f"kind of {key}", table.pop("kind", None), kinds)
@@ -67,10 +68,10 @@ def _scenario(settings: dict[str, Any]) -> Scenario:
         raise InputError("name is empty or unreadable. Give one, and save the file as UTF-8.")
     base, plant = settings.pop("base", None), settings.pop("plant", None)
     if base is not None and plant is None:
-        return lookup("scenario", base, SCENARIOS)(base).replace(**settings)
+        return str(base), settings
     if base is not None or not isinstance(plant, dict):
         raise InputError('Give either a [plant] table, or a built-in scenario as base = "paper".')
-    return Scenario.of(_plant(plant)).replace(**settings)
+    return _plant(plant), settings
 
 
 def _plant(table: dict[str, Any]) -> Plant:

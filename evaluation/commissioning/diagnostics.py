@@ -9,9 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
 from agents.base import PredictiveAgent
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
+from agents.identification.one_step import Layout
 from agents.linalg import decompose, one_thread
-from agents.one_step import Layout
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import daqp
 import numpy as np
 
-from agents.problem import NO_LIMIT, Program
+from agents.control.problem import NO_LIMIT, Program
 from ddpc_gym.checks import Array
 
 
@@ -48,7 +48,7 @@ class OSQP:
     def __init__(self, program: Program) -> None:
         import osqp
 
-        from agents.osqp_forms import one_norm_form, quadratic_form
+        from agents.control.osqp_forms import one_norm_form, quadratic_form
 
         form = self._form = (one_norm_form if program.sparse else quadratic_form)(program)
         self._lower, self._upper = np.zeros_like(form.upper), form.upper.copy()

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import sys
+import sysconfig
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -11,8 +12,8 @@ from typing import Any
 import cloudpickle
 
 from ddpc_gym import InputError
-from evaluation.fingerprint import is_users
 
+OWN_PACKAGES = ("ddpc_gym", "agents", "evaluation")
 # The folders that users' agents came from, which their own imports may need in a worker.
 _folders: list[str] = []
 
@@ -41,6 +42,19 @@ def import_agent(source: str, name: str = "") -> Callable[..., Any]:
             f"It defines: {', '.join(defined) or 'none'}."
         )
     return found
+
+
+def is_users(module_name: str | None) -> bool:
+    """Whether a module is the user's own work, rather than installed."""
+    name = module_name or "__main__"
+    if name.partition(".")[0] in (*OWN_PACKAGES, *sys.stdlib_module_names):
+        return False
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if file is None:
+        return True
+    path = Path(file)
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    return not installed and not path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
 def pack(value: Any) -> tuple[list[str], bytes]:

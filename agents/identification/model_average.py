@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from agents.data import Dataset
+from agents.identification.dataset import Dataset
+from agents.identification.moving_average import MovingAverageRegression, prediction_error_filter
+from agents.identification.one_step import Indices, Layout
 from agents.linalg import triangle
-from agents.moving_average import MovingAverageRegression, prediction_error_filter
-from agents.one_step import Indices, Layout
 from ddpc_gym.checks import Array
 
 # Noise below this share of a signal's size counts as none.

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from evaluation.claims import judge
-from evaluation.leaderboard import grouped
-from evaluation.results import Results
+from evaluation.ranking.claims import judge
+from evaluation.ranking.leaderboard import grouped
+from evaluation.ranking.record import Record
 
 Row = dict[str, Any]
 _SHOWN_NOTES = 12
@@ -94,7 +94,7 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
     return tables
 
 
-def claims_table(results: Results) -> Table:
+def claims_table(results: Record) -> Table:
     rows = [
         [Cell(claim.statement), Cell(claim.figure), Cell("held" if claim.held else "did not hold")]
         for claim in judge(results)
@@ -116,7 +116,7 @@ def _setting(value: Any) -> Cell:
     return Cell(f"{value:g}", value) if is_number else Cell(str(value))
 
 
-def _tables(results: Results, sweeps: bool) -> list[Table]:
+def _tables(results: Record, sweeps: bool) -> list[Table]:
     rows = [row for row in results.rows if sweeps or "study" not in row]
     boards = grouped(rows, lambda row: (row.get("study"), row["scenario"]))
     tables = [table for board in boards.values() for table in scenario_tables(board)]
@@ -144,7 +144,7 @@ def table_as_text(table: Table, title: str) -> str:
     return "\n".join([printable(title), *lines])
 
 
-def as_text(results: Results) -> str:
+def as_text(results: Record) -> str:
     """For the terminal. Of `reproduce`, the sweeps are left to the report."""
     blocks = []
     summary_only = results.kind == "reproduce"
@@ -157,7 +157,7 @@ def as_text(results: Results) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
-def as_markdown(results: Results) -> str:
+def as_markdown(results: Record) -> str:
     def escape(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(text))
 
@@ -171,7 +171,7 @@ def as_markdown(results: Results) -> str:
     return "\n\n".join(block for block in blocks if block) + "\n"
 
 
-def as_csv(results: Results) -> str:
+def as_csv(results: Record) -> str:
     rows = []
     for row in results.rows:
         # A swept setting may share its name with a score, as `samples` does.

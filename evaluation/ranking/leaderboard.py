@@ -4,9 +4,9 @@ import json
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-from evaluation import statistics
-from evaluation.episodes import DIVERGED
-from evaluation.results import Entry
+from evaluation.metrics import DIVERGED
+from evaluation.ranking import statistics
+from evaluation.ranking.entries import Entry
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)

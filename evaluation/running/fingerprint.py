@@ -4,7 +4,6 @@ import functools
 import hashlib
 import platform
 import sys
-import sysconfig
 import uuid
 from collections.abc import Iterator, Mapping
 from importlib import metadata
@@ -16,8 +15,8 @@ import numpy as np
 
 import agents
 import ddpc_gym
+from evaluation.loading.user_code import OWN_PACKAGES, is_users
 
-_OWN_PACKAGES = ("ddpc_gym", "agents", "evaluation")
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "daqp", "osqp")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, type(Ellipsis))
 
@@ -46,24 +45,11 @@ def fingerprint(*values: Any) -> str:
 @functools.cache
 def installation() -> str:
     """The digest of the code that runs and scores an episode."""
-    here = Path(__file__).parent
+    here = Path(__file__).parents[1]
     files = [here / name for name in ("episodes.py", "metrics.py", "scenarios.py")]
     for package in (ddpc_gym, agents):
-        files += sorted(Path(package.__path__[0]).glob("*.py"))
+        files += sorted(Path(package.__path__[0]).rglob("*.py"))
     return fingerprint(versions(), [file.read_bytes() for file in files])
-
-
-def is_users(module_name: str | None) -> bool:
-    """Whether a module is the user's own work, rather than installed."""
-    name = module_name or "__main__"
-    if name.partition(".")[0] in (*_OWN_PACKAGES, *sys.stdlib_module_names):
-        return False
-    file = getattr(sys.modules.get(name), "__file__", None)
-    if file is None:
-        return True
-    path = Path(file)
-    installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not installed and not path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
@@ -141,7 +127,7 @@ def _names(code: CodeType) -> set[str]:
 
 def _release(module_name: str) -> list[Any]:
     package = module_name.partition(".")[0]
-    if package in _OWN_PACKAGES or package in sys.stdlib_module_names:
+    if package in OWN_PACKAGES or package in sys.stdlib_module_names:
         return [module_name]
     file = getattr(sys.modules.get(module_name), "__file__", None) or ""
     source = Path(file).read_bytes() if file.endswith(".py") else b""

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from evaluation import statistics
-from evaluation.results import Results
+from evaluation.ranking import statistics
+from evaluation.ranking.record import Record
 
 _SQUARE = 60  # with p = f = 20, the data matrix is square at this many columns
 _COMPARABLE = 1.25
@@ -19,7 +19,7 @@ class Claim(NamedTuple):
     held: bool
 
 
-def judge(results: Results) -> list[Claim]:
+def judge(results: Record) -> list[Claim]:
     """ "Better" means a lower error on most seeds, by a sign test at 5%."""
     iv, averaged = _errors(results, "window")
     small = [n for n in iv if n <= _SQUARE]
@@ -63,7 +63,7 @@ def judge(results: Results) -> list[Claim]:
     ]
 
 
-def _advantage(statement: str, results: Results, study: str, start: float) -> Claim:
+def _advantage(statement: str, results: Record, study: str, start: float) -> Claim:
     iv, averaged = _errors(results, study)
     points = [x for x in iv if x >= start]
     missed = [f"{x:g}" for x in points if not _better(iv[x], averaged[x])]
@@ -71,7 +71,7 @@ def _advantage(statement: str, results: Results, study: str, start: float) -> Cl
     return Claim(statement, figure, not missed)
 
 
-def _errors(results: Results, study: str) -> list[Errors]:
+def _errors(results: Record, study: str) -> list[Errors]:
     """IV's and averaging's errors, by the swept value."""
     return [
         {

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from agents.coordinates import Coordinates
+from agents.identification.coordinates import Coordinates
 from agents.linalg import over_horizon, root
 from agents.predictor import Predictor, SparsePenalty
 from ddpc_gym.checks import Array

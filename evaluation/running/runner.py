@@ -11,16 +11,17 @@ from tqdm import tqdm
 
 from agents import OracleMPC
 from ddpc_gym import InputError, LinearPlant, checks
-from ddpc_gym.storage import FilePath
-from evaluation import statistics
-from evaluation.entrants import Entrant, NoPolicyError
+from ddpc_gym.storage import FilePath, plain
 from evaluation.episodes import Episode
-from evaluation.execution import Job, run_jobs
-from evaluation.fingerprint import fingerprint, installation, versions
-from evaluation.results import SCORES, Entry, Results, plain
+from evaluation.loading.user_code import pack
+from evaluation.ranking import statistics
+from evaluation.ranking.entries import SCORES, Entry
+from evaluation.results import Results
+from evaluation.running.entrants import Entrant, NoPolicyError
+from evaluation.running.execution import Job, run_jobs
+from evaluation.running.fingerprint import fingerprint, installation, versions
+from evaluation.running.store import Store, open_store
 from evaluation.scenarios import Scenario
-from evaluation.store import Store, open_store
-from evaluation.user_code import pack
 
 MAX_EPISODES = 1_000_000
 _ORACLE = Entrant("oracle", OracleMPC)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.recursive import Estimate
+from agents.identification.recursive import Estimate
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 

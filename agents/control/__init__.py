@@ -1,0 +1,1 @@
+"""From a predictor to an input: the quadratic program, its solvers and the controller."""

@@ -1,0 +1,1 @@
+"""From data to a predictor: Hankel data, coordinates, one-step models, recursive learning."""

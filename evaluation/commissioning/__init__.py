@@ -1,0 +1,1 @@
+"""From a log to a controller that can be trusted: checks, fit, review and design."""

@@ -1,0 +1,222 @@
+"""Fit a controller to a log, and say how far it can be trusted."""
+
+import copy
+import warnings
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from agents import SPC, CausalSPC
+from agents.base import PredictiveAgent
+from agents.registry import DATA_DRIVEN
+from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
+from ddpc_gym.checks import Array
+from ddpc_gym.errors import lookup
+from ddpc_gym.storage import FilePath, plain
+from ddpc_gym.task import TASK_SETTINGS
+from evaluation.commissioning import diagnostics
+from evaluation.commissioning.diagnostics import Excitation, Feedback
+from evaluation.loading.agent_text import bound, parse_agent
+from evaluation.logs.log import Columns, Log, read_log
+
+_TRAINING_SHARE = 0.7
+_CLEAR_LEAD = 2.0  # points of fit
+_UNEVEN = 0.02
+_POOR_FIT = 50.0
+
+
+@dataclass(frozen=True)
+class LogFit:
+    """A controller fitted to a whole log, and the figures on that log. Printing it explains them.
+
+    Attributes:
+        agent: The controller, ready for `act`, `save` or `agents.Loop`.
+        fit_by_step: The held-out fit in percent, in shape (future, outputs).
+        measured, predicted: The held-out outputs, and their prediction `future` steps ahead.
+    """
+
+    agent: PredictiveAgent
+    log: Log = field(repr=False)
+    excitation: Excitation
+    feedback: Feedback
+    fit_by_step: Array = field(repr=False)
+    measured: Array = field(repr=False)
+    predicted: Array = field(repr=False)
+
+    @property
+    def fit(self) -> list[float]:
+        """Each output's held-out fit at the end of the horizon, in percent."""
+        return self.fit_by_step[-1].tolist()
+
+    def figures(self) -> dict[str, Any]:
+        """What `ddpc-gym fit --json` prints."""
+        log = self.log
+        return plain(
+            {
+                "format": 1,
+                "fit": self.fit,
+                "fit_by_step": self.fit_by_step,
+                "agent": self._agent_name,
+                "inputs": log.inputs,
+                "outputs": log.outputs,
+                "rows": sum(map(len, log.experiments)),
+                "experiments": len(log.experiments),
+                "excitation": asdict(self.excitation),
+                "feedback": asdict(self.feedback),
+                "sampling": log.sampling and asdict(log.sampling),
+            }
+        )
+
+    def plot(self, path: FilePath) -> None:
+        """Draw the held-out predictions into a PNG, PDF or SVG file."""
+        from evaluation.report.prediction import save_prediction_plot
+
+        save_prediction_plot(
+            self.log.outputs, self.measured, self.predicted, self.fit_by_step, path
+        )
+
+    def __str__(self) -> str:
+        log, task, excitation, feedback = self.log, self.agent.task, self.excitation, self.feedback
+        rows = f"{sum(map(len, log.experiments)):,} rows in {len(log.experiments):,} experiment(s)"
+        lines = {
+            "Data": f"{rows}; inputs {', '.join(log.inputs)}; outputs {', '.join(log.outputs)}",
+            "Excitation": f"{excitation.verdict}: rank {excitation.rank} of {excitation.needed}, "
+            f"weakest direction {100 * excitation.weakest:.2g}% of the strongest"
+            + ("" if excitation.verdict == "good" else ". Faster, independent input changes help"),
+            "Feedback": f"{'suspected' if feedback.suspected else 'no sign'}: past outputs explain "
+            f"{feedback.explained:.1%} of an input's changes (p = {feedback.p_value:.2g})",
+            "Sampling": self._sampling(),
+            "Agent": self._agent_name + self._cautions(),
+            "Held-out fit": f"{task.future} steps ahead, on the last 30% (100% is exact)",
+        }
+        text = [f"{name + ':':14}{line}" for name, line in lines.items()]
+        for name, fit in zip(log.outputs, self.fit, strict=True):
+            verdict = " (poor: do not rely on it)" * (fit < _POOR_FIT)
+            text.append(
+                f"{'':14}{name}: " + ("constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}")
+            )
+        return "\n".join(text)
+
+    @property
+    def _agent_name(self) -> str:
+        names = {kind: name for name, kind in DATA_DRIVEN.items()}
+        return names.get(type(self.agent), type(self.agent).__name__)
+
+    def _cautions(self) -> str:
+        biased = self.feedback.suspected and not isinstance(self.agent, CausalSPC)
+        task = self.agent.task
+        unlimited = not np.isfinite([task.input_min, task.input_max]).any()
+        return (
+            ". Feedback can bias it in control despite a good fit; causal-spc is immune" * biased
+            + ". Its inputs have no limits; set them before it runs a rig" * unlimited
+        )
+
+    def _sampling(self) -> str:
+        if (sampling := self.log.sampling) is None:
+            return "no time column, so the rows are taken to be evenly spaced"
+        verdict = "uneven" if sampling.largest_deviation > _UNEVEN or sampling.gaps else "even"
+        return (
+            f"{verdict}: every {sampling.sample_time:.4g} by {sampling.column}, jitter "
+            f"{sampling.jitter:.1%} (at most {sampling.largest_deviation:.1%}), "
+            f"{sampling.gaps} gaps, {sampling.repeats} repeated stamps"
+        )
+
+
+def fit_log(
+    path: FilePath,
+    inputs: Columns,
+    outputs: Columns,
+    past: int = 10,
+    future: int = 10,
+    *,
+    agent: str | PredictiveAgent | None = None,
+    time: str | int | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    **settings: Any,
+) -> LogFit:
+    """Score an agent on a log's last 30% after fitting it to the rest; then fit it to all.
+
+    Args:
+        path, inputs, outputs, time, sheet, decimal: As for `read_log`.
+        agent: A predictive agent, or its name as for `--agent`. Unless it says otherwise, the
+            log is taken to lie around an operating point. By default `CausalSPC`, or `SPC` where
+            that predicts the first 70% clearly better.
+        settings: Limits and weights, as for `Task`. By default an error and an input change
+            weigh the same when each is measured by its signal's standard deviation.
+    """
+    for name in settings:
+        lookup("setting", name, dict.fromkeys(TASK_SETTINGS[4:]))
+    given = None if agent is None else _predictive_agent(agent)
+    log = read_log(path, inputs, outputs, time=time, sheet=sheet, decimal=decimal)
+    weights = {
+        "error_weight": _precision(np.concatenate([run.y for run in log.experiments])),
+        "change_weight": _precision(np.concatenate([run.u for run in log.experiments])),
+    }
+    task = Task(len(log.inputs), len(log.outputs), past, future, **weights | settings)
+    excitation, feedback = diagnostics.examine(log.experiments, task)
+    training, testing = _split(log.experiments, task.past + task.future)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DDPCWarning)
+        controller = given or _default_agent(training, task)
+        try:
+            controller.fit(training, task)
+        except InputError as error:
+            raise InputError(
+                f"In the log's first 70%, which the check is fitted on: {error}"
+            ) from None
+    scores = diagnostics.held_out(controller, testing)
+    return LogFit(controller.fit(log.experiments, task), log, excitation, feedback, *scores)
+
+
+def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
+    """Chosen on a split of the training rows, so that the held-out fit stays a fair test."""
+    causal, multi_step = CausalSPC(operating_point=True), SPC(operating_point=True)
+    try:
+        excitation, feedback = diagnostics.examine(training, task)
+        if feedback.suspected and excitation.verdict == "good":
+            # SPC would win by reading the noise off the future inputs, which no controller can.
+            return causal
+        first, rest = _split(training, task.past + task.future)
+        fits = [diagnostics.held_out(a.fit(first, task), rest)[0][-1] for a in (multi_step, causal)]
+    except InputError:
+        return causal  # too few rows to choose, and so too few for SPC
+    lead = np.nan_to_num(fits[0] - fits[1])
+    return multi_step if lead.mean() > 0 and lead.max() > _CLEAR_LEAD else causal
+
+
+def _predictive_agent(agent: str | PredictiveAgent) -> PredictiveAgent:
+    if isinstance(agent, str):
+        label, source, parameters = parse_agent(agent, DATA_DRIVEN)
+        agent = bound(label, source, parameters)() if callable(source) else source
+    if not isinstance(agent, PredictiveAgent):
+        raise InputError(
+            f"A log needs a predictive agent: {', '.join(DATA_DRIVEN)}, or your own subclass of "
+            "agents.PredictiveAgent."
+        )
+    agent = copy.copy(agent)
+    if agent.operating_point is None:
+        agent.operating_point = True
+    return agent
+
+
+def _precision(signal: Array) -> Array:
+    variance = signal.clip(-1e100, 1e100).var(axis=0)
+    return 1 / np.where((np.ptp(signal, axis=0) > 0) & (variance > 1e-200), variance, 1.0)
+
+
+def _split(experiments: list[Trajectory], depth: int) -> tuple[list[Trajectory], list[Trajectory]]:
+    """The first 70% of the rows, and the rest, without parts too short for a window."""
+    left = int(_TRAINING_SHARE * sum(map(len, experiments)))
+    parts: tuple[list[Trajectory], list[Trajectory]] = ([], [])
+    for run in experiments:
+        for side, part in zip(parts, (run[:left], run[left:]), strict=True):
+            side += [part] if len(part) > depth else []
+        left = max(left - len(run), 0)
+    if not all(parts):
+        raise InputError(
+            f"The log is too short to check: its first 70% and its last 30% each need more than "
+            f"past + future = {depth} rows in a row. Record more, or shorten the windows."
+        )
+    return parts

@@ -1,0 +1,1 @@
+"""What users type or point to: settings, agents by name or file, and scenario files."""

@@ -1,0 +1,1 @@
+"""From scores to a leaderboard: statistics, ranks, claims and tables."""

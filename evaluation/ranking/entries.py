@@ -1,0 +1,35 @@
+"""One agent's scores on one scenario."""
+
+from dataclasses import dataclass
+from typing import Any
+
+SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
+
+
+@dataclass
+class Entry:
+    """One agent on one scenario, at one point of a sweep, over all seeds.
+
+    Attributes:
+        study: The sweep that it belongs to, or "" on a leaderboard.
+        point: The swept settings.
+        learning: "true model", "linearised model", "excitation", "closed loop" or "training".
+        samples: Plant samples used to learn.
+        scores: For each of `SCORES`, one value per seed. Infinite where the agent raised.
+        fallbacks: Steps, over all seeds, at which its solvers failed.
+        curve: A policy's validation scores during training, as [steps, vs_oracle].
+        traces: The signals of the first episodes.
+        limits: [lower, upper] of each of the "u" and "y" channels.
+    """
+
+    scenario: str
+    agent: str
+    study: str
+    point: dict[str, Any]
+    learning: str
+    samples: int
+    scores: dict[str, list[float]]
+    fallbacks: int
+    curve: list[list[float]]
+    traces: list[dict[str, list[list[float]]]]
+    limits: dict[str, list[list[float]]]

@@ -1,0 +1,1 @@
+"""Who runs, where, and what is kept: entrants, jobs, keys and the store."""
