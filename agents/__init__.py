@@ -1,15 +1,18 @@
 """Data-driven predictive controllers and trained policies behind one `act(obs)` interface."""
 
 from agents.adaptive_spc import AdaptiveSPC
+from agents.base import PredictiveAgent
 from agents.causal_spc import CausalSPC
 from agents.control.controller import Plan
 from agents.deepc import DeePC
 from agents.files import load, shipped_policy
 from agents.gamma_ddpc import GammaDDPC
+from agents.identification.dataset import Dataset
 from agents.iv_deepc import AveragedDeePC, IVDeePC
 from agents.loop import Loop
 from agents.oracle import OracleMPC
 from agents.policy import Policy
+from agents.predictor import Predictor
 from agents.protocol import Agent
 from agents.sb3_agent import SB3Agent
 from agents.spc import SPC
@@ -20,6 +23,7 @@ __all__ = [
     "Agent",
     "AveragedDeePC",
     "CausalSPC",
+    "Dataset",
     "DeePC",
     "GammaDDPC",
     "IVDeePC",
@@ -27,6 +31,8 @@ __all__ = [
     "OracleMPC",
     "Plan",
     "Policy",
+    "PredictiveAgent",
+    "Predictor",
     "SB3Agent",
     "load",
     "shipped_policy",

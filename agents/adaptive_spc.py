@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from agents.identification.recursive import Estimate
 from agents.linalg import one_thread, triangle
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from ddpc_gym import checks
+from ddpc_gym import Task, checks
 from ddpc_gym.checks import Array
 
 # Beyond this many times the data's scale, a sample is a fault and would overflow the update.
@@ -48,6 +48,8 @@ class AdaptiveSPC(CausalSPC):
     update_every: int = 10
 
     learns_online: ClassVar[bool] = True
+    _live_settings = ("forgetting", "detect_changes", "update_every")
+    _stored_as = "adaptive-spc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,7 +57,7 @@ class AdaptiveSPC(CausalSPC):
         self.detect_changes = checks.flag("detect_changes", self.detect_changes)
         self.update_every = checks.count("update_every", self.update_every, most=10_000)
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def identify(self, dataset: Dataset) -> Predictor:
         model, coordinates = self._one_step_model(dataset), dataset.coordinates
         self._prepare(coordinates, model.chosen["feedthrough"])
         samples, size = dataset.columns(1), len(self._regressors)
@@ -67,14 +69,23 @@ class AdaptiveSPC(CausalSPC):
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = triangle(np.vstack([factor[:, :size], ridge]))
         self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
-        self._window = Window.after(dataset.recorded[-1], dataset.task)
         self._pending: list[Array] = []
-        return Predictor(self._response(), chosen=model.chosen)
+        return self._predictor(model.chosen)
+
+    def _adopt(self, task: Task, dataset: Dataset, predictor: Predictor) -> None:
+        super()._adopt(task, dataset, predictor)
+        self._window, self._distrusted = Window(task, dataset._last_window), 0
+
+    def _distrust_next_sample(self) -> None:
+        self._distrusted = self.task.past + 1  # the rows in which it will appear
 
     def act(self, obs: ArrayLike) -> Array:
         controller = self._controller
         obs = checked_observation(obs, controller.observation_size)
-        if (sample := self._window.move_to(obs)) is not None:
+        sample = self._window.move_to(obs)
+        if self._distrusted:
+            self._distrusted -= 1
+        elif sample is not None:
             self._pending.append(sample)
             if len(self._pending) >= self.update_every:
                 with one_thread():
@@ -89,7 +100,7 @@ class AdaptiveSPC(CausalSPC):
         # One bad measurement spoils past + 1 rows, which touch this many updates.
         outlier = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
         if self._learner.learn(rows, self.forgetting, outlier if self.detect_changes else None):
-            predictor = Predictor(self._response(), chosen=controller.predictor.chosen)
+            predictor = self._predictor(controller.predictor.chosen)
             controller.use(controller.coordinates.to_plant_units(predictor))
 
     def _prepare(self, coordinates: Coordinates, feedthrough: bool) -> None:
@@ -99,15 +110,16 @@ class AdaptiveSPC(CausalSPC):
         self._sample_map = coordinates.sample_map()[self._columns].T.copy()
         self._roll_out = RollOut(coordinates)
 
-    def _response(self) -> Array:
+    def _predictor(self, chosen: dict[str, Any]) -> Predictor:
         learnt = self._learner.estimate.coefficients
         coefficients = np.zeros((len(learnt), self._layout.size))
         coefficients[:, self._regressors] = learnt
-        return self._roll_out(coefficients)
+        return Predictor(self._roll_out(coefficients), chosen=chosen, one_step=coefficients)
 
     def _memory(self) -> dict[str, Array]:
         return self._learner.to_arrays() | {
             "window": self._window.values,
+            "distrusted": np.array([self._distrusted], dtype=float),
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
         }
 
@@ -116,7 +128,8 @@ class AdaptiveSPC(CausalSPC):
         task = controller.task
         self._prepare(controller.coordinates, controller.predictor.chosen["feedthrough"])
         self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
-        window = task.past * (task.inputs + task.outputs)
+        window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
+        self._distrusted = int(np.sum(memory.get("distrusted", 0)))
         sample = (len(self._sample_map) - 1,)
         self._pending = [checks.exact("pending", row, sample) for row in memory["pending"]]

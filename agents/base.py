@@ -1,29 +1,34 @@
 """The agent that every predictive method extends with one function: data to predictor."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+import warnings
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.channels import Channels
+from agents.control import safeguards, storage
 from agents.control.controller import Controller, Plan
 from agents.control.solvers import SOLVERS
+from agents.identification import residuals
 from agents.identification.dataset import Data, Dataset
+from agents.identification.model_average import averaged_model
 from agents.linalg import one_thread
-from agents.predictor import Predictor
+from agents.predictor import Predictor, checked_predictor
 from agents.protocol import checked_observation, checked_task
-from ddpc_gym import NotReadyError, Task, checks
+from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
-from ddpc_gym.storage import FilePath
+from ddpc_gym.storage import FilePath, write_archive
+from ddpc_gym.task import LIMITS_AND_WEIGHTS
 
 _WEIGHTS = ("error_weight", "input_weight", "change_weight")
 
 
 @dataclass(eq=False, kw_only=True)
-class PredictiveAgent(ABC):
-    """A predictor on the shared receding-horizon controller.
+class PredictiveAgent:
+    """A predictor on the shared receding-horizon controller. A new method writes `identify`.
 
     Attributes:
         error_weight, input_weight, change_weight: Replace the task's weights; a number, one per
@@ -34,6 +39,8 @@ class PredictiveAgent(ABC):
             assumed if an input's mean is larger than its standard deviation.
         offset_free: Predict from increments, so that constant disturbances leave no steady error.
             `input_weight` then counts from the last input.
+        terminal: Add the cost of going on for ever after the horizon, with the last set-point
+            held. None adds it where the horizon proves too short.
     """
 
     error_weight: ArrayLike | None = None
@@ -42,56 +49,112 @@ class PredictiveAgent(ABC):
     solver: str = "daqp"
     operating_point: bool | None = None
     offset_free: bool = False
+    terminal: bool | None = False
 
     learns_online: ClassVar[bool] = False
+    # What saved files call a built-in method, and the settings that act without a new fit.
+    _stored_as: ClassVar[str]
+    _live_settings: ClassVar[tuple[str, ...]] = ()
+    # Defaults on the class, so that a subclass's own __init__ need not know of them.
+    _fitted = cast(Controller | None, None)
+    _baseline = cast(residuals.Baseline | None, None)
+    _channels = cast(Channels | None, None)
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
-        if self.operating_point is not None:
-            self.operating_point = checks.flag("operating_point", self.operating_point)
         self.offset_free = checks.flag("offset_free", self.offset_free)
-        self._fitted: Controller | None = None
+        for name in ("operating_point", "terminal"):
+            if getattr(self, name) is not None:
+                setattr(self, name, checks.flag(name, getattr(self, name)))
 
-    @abstractmethod
-    def _identify(self, dataset: Dataset) -> Predictor:
-        """The method itself: its predictor, in the dataset's working coordinates."""
+    def identify(self, dataset: Dataset) -> Predictor:
+        """The method itself: the map from the dataset's Z to its Y_f."""
+        raise InputError(
+            f"{type(self).__name__} has no method yet; write identify(self, dataset), which "
+            "returns an agents.Predictor."
+        )
 
     def fit(self, data: Data, task: Task) -> Self:
         """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing."""
-        dataset = Dataset(data, self._own_task(task), self.operating_point, self.offset_free)
-        with one_thread():
-            predictor = dataset.coordinates.to_plant_units(self._identify(dataset))
-            self._fitted = Controller(dataset.coordinates, predictor, self.solver)
-        return self
+        return self._fit(data, task, stride=1)
 
     def act(self, obs: ArrayLike) -> Array:
-        """The next input, in shape (inputs,): finite, and within the input and rate limits."""
+        """The next input, in shape (inputs,): finite, and within the hard limits."""
         controller = self._fitted or self._controller
         return controller.act(checked_observation(obs, controller.observation_size))
 
-    def predict(self, u_past: ArrayLike, y_past: ArrayLike, u_future: ArrayLike) -> Array:
-        """The outputs that follow the past window under `u_future`, in shape (future, outputs)."""
+    def retune(self, **changes: Any) -> Self:
+        """Change limits and weights, named as for `Task`. A refused call changes nothing.
+
+        It needs no data, and a running loop goes on from its past window.
+        """
+        for name in changes:
+            lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
+        old = self._controller
+        task, predictor = old.task.replace(**changes), old.predictor
+        before, after = (
+            np.diag(t.error_weight) @ old.coordinates.y_scale**2 for t in (old.task, task)
+        )
+        if predictor.self_tuned and predictor.penalty is not None and before and after:
+            predictor = replace(predictor, penalty=predictor.penalty * np.sqrt(after / before))
+        with one_thread():
+            controller = old.changed(task, predictor, old.terminal)
+            if self.terminal is None and not old.terminal:
+                controller = safeguards.with_terminal_if_needed(controller)
+        self._fitted = controller
+        given = [name for name in _WEIGHTS if name in changes and getattr(self, name) is not None]
+        vars(self).update({name: changes[name] for name in given})
+        return self
+
+    def predict(
+        self, u_past: ArrayLike, y_past: ArrayLike, u_future: ArrayLike, d: ArrayLike | None = None
+    ) -> Array:
+        """The outputs that follow the past window under `u_future`, in shape (future, outputs).
+
+        `d` holds past + future rows of the measured disturbances, if the task has any.
+        """
         task = self.task
-        z = [
-            checks.signal("u_past", u_past, (task.past, task.inputs)),
-            checks.signal("y_past", y_past, (task.past, task.outputs)),
-            checks.signal("u_future", u_future, (task.future, task.inputs)),
-            np.ones(1),
-        ]
-        return (self.prediction_matrix @ np.concatenate(z, axis=None)).reshape(task.future, -1)
+        w = np.vstack(
+            [
+                checks.signal("u_past", u_past, (task.past, task.inputs)),
+                checks.signal("u_future", u_future, (task.future, task.inputs)),
+            ]
+        )
+        if task.disturbances or d is not None:
+            w = np.hstack(
+                [w, checks.signal("d", [] if d is None else d, (len(w), task.disturbances))]
+            )
+        y = checks.signal("y_past", y_past, (task.past, task.outputs))
+        z = np.concatenate((w[: task.past], y, w[task.past :], 1.0), axis=None)
+        return (self.prediction_matrix @ z).reshape(task.future, -1)
 
     @property
     def prediction_matrix(self) -> Array:
-        """P with y_future = P [u_past; y_past; u_future; 1], each window flattened."""
+        """P with y_future = P [u_past; y_past; u_future; 1], each window flattened.
+
+        Measured disturbances stand beside the inputs. A state is estimated from the window.
+        """
         predictor = self._controller.predictor
-        return predictor.response[
-            :, : predictor.response.shape[1] - predictor.free - predictor.states
-        ]
+        size = predictor.response.shape[1] - predictor.free - predictor.states
+        matrix = predictor.response[:, :size]
+        if predictor.start is None:
+            return matrix
+        return matrix + predictor.response[:, -predictor.states :] @ predictor.start
 
     @property
     def task(self) -> Task:
-        """The fitted task, with the agent's own weights."""
+        """The fitted task, with the agent's own weights. `retune` changes it."""
         return self._controller.task
+
+    @property
+    def stride(self) -> int:
+        """The plant's samples in one step of `act`. A `Loop` averages over them."""
+        return self._controller.coordinates.stride
+
+    @property
+    def channels(self) -> Channels:
+        """The signals' names and the sample time, if the controller was made from a log."""
+        return self._channels or Channels.numbered(self.task)
 
     @property
     def plan(self) -> Plan | None:
@@ -100,9 +163,13 @@ class PredictiveAgent(ABC):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """The weights or orders in use, whether given or chosen from the data."""
+        """The weights, orders and options in use, whether given or chosen from the data."""
         controller = self._controller
-        return controller.predictor.chosen | {"operating_point": controller.coordinates.constant}
+        options = {
+            "operating_point": controller.coordinates.constant,
+            "terminal": controller.terminal,
+        }
+        return controller.predictor.chosen | options
 
     @property
     def failures(self) -> int:
@@ -110,10 +177,85 @@ class PredictiveAgent(ABC):
         return self._controller.failures
 
     def save(self, path: FilePath) -> None:
-        """Store the fitted controller as plain arrays, for `agents.load`."""
-        from agents.files import save_controller
+        """Store the fitted controller as plain arrays, for `agents.load`.
 
-        save_controller(self, path)
+        That of an outside method opens without its class.
+        """
+        kind = type(self)
+        name, settings = vars(kind).get("_stored_as"), self._settings()
+        if name is None:
+            if kind.act is not PredictiveAgent.act:
+                raise InputError(
+                    f"{kind.__name__} has an act of its own, which a file of arrays cannot hold. "
+                    "Only a method that leaves act as it is can be saved."
+                )
+            name, settings = (
+                "fixed",
+                {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)},
+            )
+        controller = self._controller
+        # What the controller was built with counts, not what has been assigned since.
+        settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
+        header, arrays = storage.to_stored(controller)
+        header |= {"kind": "controller", "agent": name, "settings": settings}
+        if self._channels:
+            header["channels"] = asdict(self._channels)
+        if self._baseline:
+            arrays |= {f"baseline_{key}": value for key, value in self._baseline._asdict().items()}
+        write_archive(path, storage.FORMAT, header, arrays | self._memory())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_setting = (
+            name in self.__dataclass_fields__
+            and name != "learns_online"
+            and name not in self._live_settings
+        )
+        if (is_setting or name in LIMITS_AND_WEIGHTS) and self._fitted is not None:
+            warnings.warn(
+                f"Assigning {name} does not change a fitted controller. Call agent.retune(...) "
+                "for limits and weights, and fit again for anything else.",
+                DDPCWarning,
+                stacklevel=2,
+            )
+        super().__setattr__(name, value)
+
+    def _identify(self, dataset: Dataset) -> Predictor:
+        """The released name of `identify`, which a subclass may still override."""
+        return self.identify(dataset)
+
+    def _fit(self, data: Data, task: Task, stride: int) -> Self:
+        task = self._own_task(task)
+        dataset = Dataset(data, task, self.operating_point, self.offset_free, stride)
+        before, self._fitted = self._fitted, None  # so that identify may assign to its agent
+        try:
+            with one_thread():
+                self._adopt(task, dataset, self._identify(dataset))
+        except BaseException:
+            self._fitted = before
+            raise
+        return self
+
+    def _adopt(self, task: Task, dataset: Dataset, predictor: Predictor) -> None:
+        """Control with a predictor in the dataset's coordinates."""
+        origin, coordinates = f"{type(self).__name__}.identify", dataset.coordinates
+        predictor = checked_predictor(
+            predictor, origin, task.future * task.outputs, dataset.regressors()
+        )
+        if self.terminal is not False and predictor.one_step is None and predictor.model is None:
+            predictor = replace(predictor, one_step=averaged_model(dataset).coefficients)
+        in_units = coordinates.to_plant_units(residuals.with_final_state(predictor, dataset))
+        controller = Controller(
+            task,
+            coordinates,
+            in_units,
+            self.solver,
+            bool(self.terminal),
+            window=dataset._last_window,
+        )
+        if self.terminal is None:
+            controller = safeguards.with_terminal_if_needed(controller)
+        self._baseline, self._channels = residuals.baseline(predictor, dataset), None
+        self._fitted = safeguards.with_enough_caution(controller)
 
     def _own_task(self, task: Task) -> Task:
         own = {name: value for name in _WEIGHTS if (value := getattr(self, name)) is not None}
@@ -129,6 +271,9 @@ class PredictiveAgent(ABC):
     def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
         self._fitted = controller
 
+    def _distrust_next_sample(self) -> None:
+        """The next observation's newest sample is a guess, and must not be learnt from."""
+
     @property
     def _controller(self) -> Controller:
         if self._fitted is None:
@@ -136,3 +281,15 @@ class PredictiveAgent(ABC):
                 f"{type(self).__name__} has no data yet; call fit(data, task) first."
             )
         return self._fitted
+
+
+class FixedAgent(PredictiveAgent):
+    """A controller without the method that made it: a designed one, or an outside method's."""
+
+    _stored_as = "fixed"
+
+    def identify(self, dataset: Dataset) -> Predictor:
+        raise InputError(
+            "This controller holds no method to fit with. Make it again from the new data, or "
+            "change its limits and weights with retune."
+        )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from agents.base import PredictiveAgent
 from agents.identification import tuning
 from agents.identification.dataset import Dataset
@@ -9,6 +11,9 @@ from agents.identification.model_average import OneStepModel, averaged_model
 from agents.identification.one_step import RollOut
 from agents.predictor import Predictor
 from ddpc_gym import checks
+
+# Enough models to tell a risk of 5% from one of 20%.
+_DRAWS = 40
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,20 +30,33 @@ class CausalSPC(PredictiveAgent):
     Attributes:
         order: Fixes the number of lags in the model, instead of averaging over it.
         feedthrough: Whether u_k acts on y_k. By default the data decides.
+        terminal: By default the terminal cost is added where the horizon proves too short.
     """
 
     order: int | None = None
     feedthrough: bool | None = None
+    terminal: bool | None = None
+
+    _stored_as = "causal-spc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.feedthrough is not None:
             self.feedthrough = checks.flag("feedthrough", self.feedthrough)
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def identify(self, dataset: Dataset) -> Predictor:
         model, roll_out = self._one_step_model(dataset), RollOut(dataset.coordinates)
         penalty = tuning.CAUTION**0.5 * roll_out.uncertainty(model.coefficients, model.spreads)
-        return Predictor(roll_out(model.coefficients), penalty, chosen=model.chosen)
+        response, draws = roll_out(model.coefficients), model.draws(_DRAWS)
+        later_inputs = response.shape[1] - draws.shape[2]
+        return Predictor(
+            response,
+            penalty,
+            chosen=model.chosen,
+            self_tuned=True,
+            one_step=model.coefficients,
+            draws=np.pad(draws, ((0, 0), (0, 0), (0, later_inputs))),
+        )
 
     def _one_step_model(self, dataset: Dataset) -> OneStepModel:
         past = dataset.coordinates.past

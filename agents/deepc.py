@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
+from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.tuning import chosen_weights
 from agents.linalg import decompose
@@ -43,6 +44,8 @@ class DeePC(PredictiveAgent):
     lambda_1: float | None = None
     lambda_y: float = math.inf
 
+    _stored_as = "deepc"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.lambda_y = checks.number("lambda_y", self.lambda_y)
@@ -50,7 +53,7 @@ class DeePC(PredictiveAgent):
             if getattr(self, name) is not None:
                 setattr(self, name, checks.number(name, getattr(self, name), most=1e100))
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def identify(self, dataset: Dataset) -> Predictor:
         coordinates, future = dataset.coordinates, dataset.task.future
         data = np.vstack(dataset.hankel())
         if self.lambda_1:
@@ -59,12 +62,12 @@ class DeePC(PredictiveAgent):
                     f"The 1-norm problem takes at most {MAX_SPARSE_COLUMNS} Hankel columns; got "
                     f"{dataset.columns(future)}. Use data.last(n), or a quadratic regulariser."
                 )
-            data = np.vstack(list(dataset.blocks(future))).T
+            data = np.vstack(list(hankel.blocks(dataset.experiments, coordinates, future))).T
         # g = basis gamma, and the unknowns are xi = [gamma, sigma].
         _, basis, _ = decompose(data)
         z, y_future = np.vsplit(data @ basis, [dataset.regressors(future)])
         weights = {name: getattr(self, name) or 0.0 for name in _WEIGHTS_ON_G}
-        if all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
+        if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
             weights["lambda_g"], weights["lambda_projection"] = chosen_weights(dataset, z, y_future)
 
         whole = math.sqrt(weights["lambda_g"]) * np.eye(z.shape[1])
@@ -91,4 +94,5 @@ class DeePC(PredictiveAgent):
             free=homogeneous.shape[1],
             sparse=SparsePenalty(self.lambda_1, ridge, basis, gamma) if self.lambda_1 else None,
             chosen=weights | {"lambda_y": self.lambda_y},
+            self_tuned=self_tuned and self.lambda_y == math.inf,
         )

@@ -32,6 +32,8 @@ class GammaDDPC(PredictiveAgent):
     beta_2: float | None = None
     beta_3: float | None = None
 
+    _stored_as = "gamma-ddpc"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.beta_2 is not None:
@@ -39,7 +41,7 @@ class GammaDDPC(PredictiveAgent):
         if self.beta_3 is not None:
             self.beta_3 = checks.number("beta_3", self.beta_3)
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def identify(self, dataset: Dataset) -> Predictor:
         future = dataset.task.future
         data, columns = np.vstack(dataset.hankel()), dataset.columns(future)
         z, y_future = np.vsplit(data @ decompose(data)[1], [dataset.regressors(future)])
@@ -58,4 +60,5 @@ class GammaDDPC(PredictiveAgent):
             penalty=block_diag(math.sqrt(beta_2) * gamma_2, np.diag([math.sqrt(beta_3)] * free)),
             free=free,
             chosen={"beta_2": beta_2, "beta_3": beta_3},
+            self_tuned=self.beta_2 is None and self.beta_3 is None,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.base import PredictiveAgent
+from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.linalg import decompose
 from agents.predictor import Predictor
@@ -31,13 +32,15 @@ class IVDeePC(PredictiveAgent):
 
     instruments: ArrayLike | None = None
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    _stored_as = "iv-deepc"
+
+    def identify(self, dataset: Dataset) -> Predictor:
         if self.instruments is None:
             data, y_future = dataset.hankel()
             return _instrumented(data, y_future, instruments=data)
         given = checks.finite("instruments", self.instruments)
         columns = dataset.columns(dataset.task.future)
-        rows = dataset.regressors(dataset.task.future) - dataset.coordinates.constant
+        rows = dataset.regressors() - int(dataset.coordinates.constant)
         if given.ndim != 2 or given.shape[1] != columns or len(given) < min(rows, columns):
             raise InputError(
                 f"instruments has shape {given.shape}; it needs at least {rows} rows, and one "
@@ -72,11 +75,13 @@ class AveragedDeePC(PredictiveAgent):
 
     seed: int = 0
 
+    _stored_as = "deepc-averaged"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.seed = checks.count("seed", self.seed, least=0)
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def identify(self, dataset: Dataset) -> Predictor:
         # A stream of its own: seed 0 must not replay the excitation of episode 0.
         rng = np.random.default_rng(self.seed).spawn(1)[0]
         rows = dataset.regressors(dataset.task.future)
@@ -86,7 +91,7 @@ class AveragedDeePC(PredictiveAgent):
 def _with_instruments(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
     task = dataset.task
     rows = dataset.regressors(task.future)
-    factor = dataset.compressed(task.future, next_columns)
+    factor = hankel.compressed(dataset.experiments, dataset.coordinates, task.future, next_columns)
     return _instrumented(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
 
 

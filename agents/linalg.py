@@ -1,6 +1,7 @@
 """Rank-aware linear algebra. Noise-free data makes every data matrix rank deficient."""
 
 import functools
+import math
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -11,6 +12,8 @@ from ddpc_gym.checks import Array
 
 # Singular values below this share of the largest are round-off. Signals are scaled beforehand.
 RANK_TOLERANCE = 1e-10
+# 2^16 steps stand for ever: no loop that settles more slowly is of use.
+_DOUBLINGS = 16
 
 
 def one_thread() -> AbstractContextManager[object]:
@@ -40,7 +43,7 @@ def triangle(matrix: Array) -> Array:
 
 def root(weight: Array) -> Array:
     """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
-    size = np.sqrt(np.diag(weight))
+    size = np.sqrt(np.diag(weight).clip(min=0.0))
     unit = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(weight / np.outer(unit, unit))
     return np.sqrt(values.clip(min=0.0))[:, None] * vectors.T * size
@@ -49,3 +52,56 @@ def root(weight: Array) -> Array:
 def over_horizon(block: Array, steps: int) -> Array:
     """The block-diagonal matrix that applies `block` at each step."""
     return np.kron(np.eye(steps), block)
+
+
+def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
+    """(P, F) such that x'Px is the least sum of |cost [x; u]|^2 along x+ = dynamics [x; u], and
+    u = F x attains it.
+
+    Each round doubles the horizon (Anderson 1978). Unlike SciPy's solver, this takes states that
+    never change, such as a held set-point, and is quick enough to run as a model is learnt.
+    """
+    n = len(dynamics)
+    weight, B = cost.T @ cost, dynamics[:, n:]
+    R, cross = weight[n:, n:], weight[n:, :n]
+    direct = np.linalg.solve(R, np.hstack([cross, B.T]))
+    A, G = dynamics[:, :n] - B @ direct[:, :n], B @ direct[:, n:]
+    rest = cost[:, :n] - cost[:, n:] @ direct[:, :n]
+    P = rest.T @ rest
+    with np.errstate(all="ignore"):
+        for doubling in range(_DOUBLINGS):
+            solved = lapack.dgesv(np.eye(n) + G @ P, np.hstack([A, G]))[2]
+            growth = A.T @ P @ solved[:, :n]
+            if not np.abs(growth).max() < 1e100:
+                break  # an unstable mode that no input reaches
+            A, G, P = A @ solved[:, :n], G + A @ solved[:, n:] @ A.T, P + (growth + growth.T) / 2
+            # Within the first n steps, a dead time can hide all that the input does.
+            if 2**doubling > n and np.abs(B.T @ growth).max() <= 1e-12 * np.abs(B.T @ P).max():
+                break
+    return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
+
+
+class Blocks:
+    """A vector made of named blocks.
+
+    `blocks[name]` is the matrix that picks a block out of the vector, with the block's own shape
+    as its leading axes. Sums and products of these are then linear functions of the vector.
+    """
+
+    def __init__(self, **shapes: int | tuple[int, ...]) -> None:
+        self._shapes = {name: np.atleast_1d(shape).tolist() for name, shape in shapes.items()}
+        self.place: dict[str, slice] = {}
+        self.size = 0
+        for name, shape in self._shapes.items():
+            self.place[name] = slice(self.size, self.size + math.prod(shape))
+            self.size = self.place[name].stop
+
+    def __getitem__(self, name: str) -> Array:
+        place = self.place[name]
+        rows = np.eye(place.stop - place.start, self.size, k=place.start)
+        return rows.reshape(*self._shapes[name], self.size)
+
+
+def stacked(*signals: Array) -> Array:
+    """The rows of linear functions of any shape (..., columns), one after another."""
+    return np.concatenate([signal.reshape(-1, signal.shape[-1]) for signal in signals])

@@ -6,17 +6,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.control.storage import FORMAT
 from agents.protocol import checked_observation, checked_task
 from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
-from ddpc_gym.storage import FilePath
+from ddpc_gym.storage import FilePath, write_archive
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0.0),
 }
-_LAYOUT = ("inputs", "outputs", "past", "future")
+_LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
 
 
 class Policy:
@@ -90,6 +91,18 @@ class Policy:
 
     def save(self, path: FilePath) -> None:
         """Store the network, its scaling and its recipe as plain arrays, for `agents.load`."""
-        from agents.files import save_policy
-
-        save_policy(self, path)
+        header = {
+            "kind": "policy",
+            "task": self.scaling.task.to_dict(),
+            "layers": len(self.layers),
+            "activation": self.activation,
+            "squash": self.squash,
+            "recipe": self.recipe,
+        }
+        scales = ("input_scale", "change_scale", "span", "disturbance_scale")
+        arrays = {
+            name: value for name in scales if (value := getattr(self.scaling, name)) is not None
+        }
+        for index, (weight, bias) in enumerate(self.layers):
+            arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
+        write_archive(path, FORMAT, header, arrays)

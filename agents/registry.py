@@ -8,12 +8,5 @@ from agents.gamma_ddpc import GammaDDPC
 from agents.iv_deepc import AveragedDeePC, IVDeePC
 from agents.spc import SPC
 
-DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {
-    "deepc": DeePC,
-    "deepc-averaged": AveragedDeePC,
-    "iv-deepc": IVDeePC,
-    "spc": SPC,
-    "causal-spc": CausalSPC,
-    "gamma-ddpc": GammaDDPC,
-    "adaptive-spc": AdaptiveSPC,
-}
+_METHODS = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC)
+DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _METHODS}

@@ -19,6 +19,8 @@ class SPC(PredictiveAgent):
     Where Z lacks full rank, P is the solution of least norm in scaled signals.
     """
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    _stored_as = "spc"
+
+    def identify(self, dataset: Dataset) -> Predictor:
         z, y_future = dataset.hankel()
         return Predictor(np.linalg.lstsq(z.T, y_future.T, rcond=RANK_TOLERANCE)[0].T)

@@ -5,7 +5,8 @@ import gymnasium
 from ddpc_gym.catalog import SETUPS, flexible_transmission
 from ddpc_gym.env import TrackingEnv
 from ddpc_gym.errors import DDPCError, DDPCWarning, InputError, NotReadyError
-from ddpc_gym.excitations import PRBS, Gaussian, Multisine
+from ddpc_gym.excitations import PRBS, Gaussian, Multisine, RandomSteps
+from ddpc_gym.feedback import LQG
 from ddpc_gym.plants import LinearPlant
 from ddpc_gym.references import Sine, SquareWave, Steps
 from ddpc_gym.scaling import Scaling
@@ -16,8 +17,9 @@ from ddpc_gym.trajectory import Trajectory
 from ddpc_gym.vector import TrackingVectorEnv
 from ddpc_gym.wrappers import ScaledForLearning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "LQG",
     "PRBS",
     "DDPCError",
     "DDPCWarning",
@@ -27,6 +29,7 @@ __all__ = [
     "Multisine",
     "NotReadyError",
     "QuadrupleTank",
+    "RandomSteps",
     "ScaledForLearning",
     "Scaling",
     "Setup",

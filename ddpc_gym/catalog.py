@@ -7,12 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ddpc_gym.disturbed import heated_room, wood_berry
 from ddpc_gym.errors import lookup
 from ddpc_gym.excitations import PRBS, Gaussian
 from ddpc_gym.plants import LinearPlant
 from ddpc_gym.references import SquareWave, Steps
 from ddpc_gym.setups import Setup
 from ddpc_gym.tanks import QuadrupleTank
+from ddpc_gym.unstable import batch_reactor, cart_pendulum, linear_four_tank
 
 # (b1, b0), (a1, a2, a3, a4) of G(z) = (b1 z + b0) / (z^4 + a1 z^3 + a2 z^2 + a3 z + a4)
 _TRANSMISSION_LOADS = {
@@ -118,6 +120,11 @@ SETUPS: dict[str, Callable[[], Setup]] = {
     "FlexibleTransmission-v0": _transmission,
     "Boeing747-v0": _boeing,
     "QuadrupleTank-v0": _quadruple_tank,
+    "BatchReactor-v0": batch_reactor,
+    "CartPendulum-v0": cart_pendulum,
+    "LinearFourTank-v0": linear_four_tank,
+    "WoodBerry-v0": wood_berry,
+    "HeatedRoom-v0": heated_room,
 }
 
 

@@ -11,7 +11,7 @@ from ddpc_gym.catalog import as_setup
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import NotReadyError, lookup
 from ddpc_gym.setups import Setup
-from ddpc_gym.simulation import Simulation, spaces
+from ddpc_gym.simulation import RUNAWAY, Simulation, spaces
 from ddpc_gym.trajectory import Trajectory
 
 _FLOAT = np.dtype(np.float64)
@@ -26,7 +26,8 @@ class TrackingEnv(gym.Env):
 
     ## Observation Space
     A flat float64 `Box`: u_{k-p}..u_{k-1} as applied, y_{k-p}..y_{k-1}, r_k..r_{k+f-1};
-    oldest first, channels adjacent. `Task.split` takes it apart.
+    oldest first, channels adjacent. `Task.split` takes it apart. Measured disturbances and
+    scheduled bands follow, if the task has them.
 
     ## Rewards
     -|y_k - r_k|^2
@@ -37,7 +38,8 @@ class TrackingEnv(gym.Env):
     excitation and noise, whatever the actions.
 
     ## Episode End
-    Truncated after `episode_steps` control steps; never terminated.
+    Truncated after `episode_steps` control steps; terminated if the plant runs away, to an error
+    of 1e18.
 
     ## Arguments
     `setup` is a `Setup` or an environment id. Other keywords replace fields of it or of its task:
@@ -91,7 +93,13 @@ class TrackingEnv(gym.Env):
         if self.render_mode == "human":
             self.render()
         truncated = run.k == self.setup.episode_steps
-        return run.observation(), -error * error, False, truncated, {"clipped": clipped}
+        return (
+            run.observation(),
+            -error * error,
+            not error < RUNAWAY,
+            truncated,
+            {"clipped": clipped},
+        )
 
     def signals(self) -> tuple[Array, Array, Array]:
         """The inputs as applied, the outputs and the reference of the control steps so far."""

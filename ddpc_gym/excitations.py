@@ -37,6 +37,19 @@ class PRBS:
         return amplitude * signs[np.arange(samples) // self.hold]
 
 
+class RandomSteps:
+    """A new level, uniform within +-amplitude, every `hold` samples."""
+
+    def __init__(self, amplitude: ArrayLike = 1.0, hold: int = 1) -> None:
+        self.amplitude = checks.finite("amplitude", amplitude)
+        self.hold = checks.count("hold", hold)
+
+    def __call__(self, rng: np.random.Generator, samples: int, inputs: int) -> Array:
+        levels = rng.uniform(-1.0, 1.0, (samples // self.hold + 1, inputs))
+        amplitude = checks.per_channel("amplitude", self.amplitude, inputs)
+        return amplitude * levels.repeat(self.hold, axis=0)[:samples]
+
+
 class Multisine:
     """Equal sines with random phases at every harmonic up to `band` times the Nyquist frequency."""
 

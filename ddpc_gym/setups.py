@@ -10,6 +10,7 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.excitations import Excitation, Gaussian
+from ddpc_gym.feedback import LQG
 from ddpc_gym.plants import Plant
 from ddpc_gym.references import Reference, SquareWave, as_reference
 from ddpc_gym.systems import as_plant
@@ -17,6 +18,7 @@ from ddpc_gym.task import TASK_SETTINGS, Task
 
 MAX_STEPS = 10_000_000
 MAX_VALUES = 500_000_000
+_OPTIONAL = ("feedback", "disturbance", "forecast", "band_min", "band_max")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,12 @@ class Setup:
         plant_changes: Plants that take over, with the state, at the given control steps.
         noise_range: For training: each episode draws its `noise_std` uniformly from this range.
         reference_shift: For training: each episode starts the reference up to so many steps in.
+        feedback: An `LQG` controller that holds the plant during the excitation, which is then
+            added to its input as a dither.
+        disturbance: Like an excitation, for the task's measured disturbances, which are the
+            plant's last inputs. It runs through both phases.
+        forecast: Agents see the coming disturbances. Otherwise they see the last one, held.
+        band_min, band_max: Output limits that follow a schedule, each given like a reference.
     """
 
     plant: Plant
@@ -46,6 +54,11 @@ class Setup:
     plant_changes: Mapping[int, Plant] = field(default_factory=dict)
     noise_range: tuple[float, float] | None = None
     reference_shift: int = 0
+    feedback: LQG | None = None
+    disturbance: Excitation | None = None
+    forecast: bool = False
+    band_min: Any = None
+    band_max: Any = None
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -75,7 +88,7 @@ class Setup:
                 for step, plant in self.plant_changes.items()
             },
         )
-        needed = (self.plant.states, self.task.inputs, self.task.outputs)
+        needed = (self.plant.states, self.task.inputs + self.task.disturbances, self.task.outputs)
         for plant in (self.plant, *self.plant_changes.values()):
             if (size := (plant.states, plant.inputs, plant.outputs)) != needed:
                 raise InputError(
@@ -86,9 +99,30 @@ class Setup:
                 "excitation must be Gaussian(), PRBS(), Multisine() or a function; in a TOML "
                 "file, an [excitation] table."
             )
-        # Faults in either show now, not at the first reset.
+        if not isinstance(self.feedback, LQG | None):
+            raise InputError("feedback must be LQG(); in a TOML file, a [feedback] table.")
+        if not (
+            self.disturbance is None or (callable(self.disturbance) and self.task.disturbances)
+        ):
+            raise InputError(
+                "disturbance must be a signal such as RandomSteps(), and disturbances=n must say "
+                "how many of the plant's inputs it drives."
+            )
+        store("forecast", checks.flag("forecast", self.forecast))
+        if (self.band_min is None) != (self.band_max is None):
+            raise InputError("Give both band_min and band_max, or neither.")
+        if self.task.scheduled_bands != (self.band_min is not None):
+            store("task", self.task.replace(scheduled_bands=self.band_min is not None))
+        # Faults in the signals show now, not at the first reset.
         self.set_points(0, 2)
+        self.bands(0, self.episode_steps if self.task.scheduled_bands else 1)
         self.excite(np.random.default_rng(0))
+        self.disturb(np.random.default_rng(0), 2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A checkpoint is matched to its setup by this state, so unused settings are left out.
+        unused = [name for name in _OPTIONAL if getattr(self, name) is getattr(Setup, name)]
+        return {name: value for name, value in vars(self).items() if name not in unused}
 
     @classmethod
     def of(cls, system: Any, dt: float | None = None, **settings: Any) -> "Setup":
@@ -104,20 +138,45 @@ class Setup:
         task = changes.pop("task", self.task)
         if not isinstance(task, Task):
             raise InputError(f"task must be a ddpc_gym.Task; got a {type(task).__name__}.")
+        if "disturbances" in of_task and "inputs" not in of_task:
+            task = _with_disturbances(task, of_task.pop("disturbances"))
         return replace(self, task=task.replace(**of_task), **changes)
 
     @property
     def values(self) -> int:
         """How many numbers an episode holds in memory, at most."""
-        per_step = self.plant.states + self.task.inputs + 3 * self.task.outputs
+        per_step = self.plant.states + self.plant.inputs + 3 * self.task.outputs
         return (self.excitation_steps + self.episode_steps) * per_step
 
     def set_points(self, start: int, steps: int) -> Array:
         """The reference from control step `start` on, in shape (steps, outputs)."""
-        values = checks.signal("The reference", self.reference(np.arange(start, start + steps)))
+        return self._scheduled("The reference", self.reference, start, steps)
+
+    def bands(self, start: int, steps: int) -> tuple[Array, Array]:
+        """The lower and upper output limits from control step `start` on."""
+        if self.band_min is None:
+            shape = (steps, 1)
+            return np.tile(self.task.output_min, shape), np.tile(self.task.output_max, shape)
+        lower = self._scheduled("band_min", as_reference(self.band_min), start, steps)
+        upper = self._scheduled("band_max", as_reference(self.band_max), start, steps)
+        if (lower > upper).any():
+            raise InputError("The bands contradict each other: band_min exceeds band_max.")
+        return lower, upper
+
+    def disturb(self, rng: np.random.Generator, samples: int) -> Array:
+        """One draw of the measured disturbances, in shape (samples, disturbances)."""
+        shape = (samples, self.task.disturbances)
+        if not self.task.disturbances:
+            return np.zeros(shape)
+        return checks.signal(
+            "The disturbance", (self.disturbance or Gaussian())(rng, *shape), shape
+        )
+
+    def _scheduled(self, name: str, schedule: Reference, start: int, steps: int) -> Array:
+        values = checks.signal(name, schedule(np.arange(start, start + steps)))
         if values.shape not in ((steps, 1), (steps, self.task.outputs)):
             raise InputError(
-                f"The reference gives shape {values.shape} for {steps} steps; it needs one row "
+                f"{name} gives shape {values.shape} for {steps} steps; it needs one row "
                 f"per step and one column per output ({self.task.outputs})."
             )
         return np.broadcast_to(values, (steps, self.task.outputs))
@@ -127,6 +186,19 @@ class Setup:
         shape = (self.excitation_steps, self.task.inputs)
         u = checks.signal("The excitation", self.excitation(rng, *shape), shape)
         return u.clip(self.task.input_min, self.task.input_max)
+
+
+def _with_disturbances(task: Task, disturbances: int) -> Task:
+    """The task in which so many of the plant's inputs are disturbances."""
+    channels = task.inputs + task.disturbances
+    inputs = channels - checks.count("disturbances", disturbances, least=0, most=channels - 1)
+    settings: dict[str, Any] = task.to_dict() | {"inputs": inputs, "disturbances": disturbances}
+    if inputs < task.inputs:
+        for name in ("input_min", "input_max", "rate_max"):
+            settings[name] = getattr(task, name)[:inputs]
+        for name in ("input_weight", "change_weight"):
+            settings[name] = getattr(task, name)[:inputs, :inputs]
+    return Task(**settings)
 
 
 SETUP_SETTINGS = tuple(item.name for item in fields(Setup)) + TASK_SETTINGS

@@ -10,21 +10,24 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
-from ddpc_gym.plants import LinearPlant, Plant
+from ddpc_gym.plants import LinearPlant
 from ddpc_gym.setups import Setup
 from ddpc_gym.task import Task
+
+# An error this large is a runaway. Its square still fits a float32.
+RUNAWAY = 1e18
 
 
 class Simulation:
     """Runs the excitation, then advances one control step at a time.
 
-    The episode lies on one flat tape, with a row [x, u, e, r, y] per step. A linear plant reads
-    [x, u, e] and writes the adjacent [y, next x] in one product, and an observation is one gather.
-    Given several generators, the tape and all that is read from it have a last axis of lanes.
-    All randomness is drawn at the start, so actions cannot affect it.
+    The episode lies on one flat tape, with a row [x, u, d, e, bands, r, y] per step. A linear
+    plant reads [x, u, d, e] and writes the adjacent [y, next x] in one product, and an observation
+    is one gather. Given several generators, the tape and all that is read from it have a last axis
+    of lanes. All randomness is drawn at the start, so actions cannot affect it.
 
     Attributes:
-        excitation: Its inputs and outputs, in shape ([lanes,] time, channel).
+        excitation: Its inputs, outputs and disturbances, in shape ([lanes,] time, channel).
         k: Control steps taken.
     """
 
@@ -32,29 +35,36 @@ class Simulation:
         self, setup: Setup, rngs: np.random.Generator | Sequence[np.random.Generator]
     ) -> None:
         if isinstance(rngs, np.random.Generator):
-            u, e, r = _draw(setup, rngs)
+            u, d, e, bands, r = _draw(setup, rngs)
         else:
-            u, e, r = map(np.stack, zip(*(_draw(setup, rng) for rng in rngs), strict=True))
+            u, d, e, bands, r = map(np.stack, zip(*(_draw(setup, g) for g in rngs), strict=True))
         task, excited = setup.task, setup.excitation_steps
-        x, y = _excite(setup.plant, u, e[..., :excited, :])
-        self.excitation, self.k = (u, y), 0
+        x, u, y = _excite(setup, u, d[..., :excited, :], e[..., :excited, :])
+        self.excitation, self.k = (u, y, d[..., :excited, :]), 0
         self._plant, self._changes, self._past = setup.plant, setup.plant_changes, task.past
 
-        sizes = [setup.plant.states, task.inputs, task.outputs, task.outputs, task.outputs]
-        self._u, self._e, self._r, self._y, self._width = itertools.accumulate(sizes)
+        ends = itertools.accumulate(part.shape[-1] for part in (x, u, d, e, bands, r, y))
+        self._u, self._d, self._e, self._bands, self._r, self._y, self._width = ends
         lanes, past = u.shape[:-2], task.past
         rows = np.zeros((past + r.shape[-2], self._width, *lanes))
         by_lane = np.moveaxis(rows, -1, 0) if lanes else rows
-        by_lane[..., :past, self._u : self._e] = u[..., -past:, :]
+        by_lane[..., :past, self._u : self._d] = u[..., -past:, :]
         by_lane[..., :past, self._y :] = y[..., -past:, :]
         by_lane[..., past, : self._u] = x
-        by_lane[..., past : -task.future, self._e : self._r] = e[..., excited:, :]
+        by_lane[..., self._d : self._e] = d[..., excited - past :, :]
+        by_lane[..., past : -task.future, self._e : self._bands] = e[..., excited:, :]
+        by_lane[..., past:, self._bands : self._r] = bands
         by_lane[..., past:, self._r : self._y] = r
         self._tape = rows.reshape(-1, *lanes)
 
         places = np.arange((past + task.future) * self._width).reshape(-1, self._width)
         u_at, y_at, r_at = self._columns(places)
-        self._observed = np.concatenate((u_at[:past], y_at[:past], r_at[past:]), axis=None)
+        d_at, bands_at = places[:, self._d : self._e], places[past:, self._bands : self._r]
+        if not setup.forecast:
+            d_at[past:] = d_at[past - 1]
+        lower_at, upper_at = bands_at[:, : task.outputs], bands_at[:, task.outputs :]
+        parts = (u_at[:past], y_at[:past], r_at[past:], d_at, lower_at, upper_at)
+        self._observed = np.concatenate(parts, axis=None)
 
     def advance(self, u: Array | list[float]) -> Array:
         """Apply u_k, and return [r_k, y_k]."""
@@ -64,8 +74,8 @@ class Simulation:
         if k in self._changes:
             self._plant = self._changes[k]
         plant = self._plant
-        tape[row + self._u : row + self._e] = u
-        given, result = tape[row : row + self._r], tape[row + self._y : end + self._u]
+        tape[row + self._u : row + self._d] = u
+        given, result = tape[row : row + self._bands], tape[row + self._y : end + self._u]
         if type(plant) is LinearPlant:
             plant.transition.dot(given, result)
         else:
@@ -74,8 +84,13 @@ class Simulation:
         self.k = k + 1
         return tape[row + self._r : end]
 
+    def hold_runaways(self) -> None:
+        """Keep the state of lanes that go on after a runaway from overflowing."""
+        state = self._tape[(self._past + self.k) * self._width :][: self._u]
+        state.clip(-RUNAWAY, RUNAWAY, out=state)
+
     def observation(self) -> Array:
-        """[u_{k-p}..u_{k-1}, y_{k-p}..y_{k-1}, r_k..r_{k+f-1}], channels adjacent."""
+        """The layout that `Task` describes."""
         return self._tape[self.k * self._width :].take(self._observed, 0)
 
     def signals(self) -> tuple[Array, Array, Array]:
@@ -84,29 +99,39 @@ class Simulation:
         return self._columns(rows[self._past : self._past + self.k])
 
     def _columns(self, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        return rows[:, self._u : self._e], rows[:, self._y :], rows[:, self._r : self._y]
+        return rows[:, self._u : self._d], rows[:, self._y :], rows[:, self._r : self._y]
 
 
-def _excite(plant: Plant, u: Array, e: Array) -> tuple[Array, Array]:
+def _excite(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, Array]:
+    """The final state, and the inputs and outputs."""
+    task, driven = setup.task, np.concatenate((u, d), axis=-1)
     with np.errstate(over="ignore", invalid="ignore"):
-        x, y = plant.simulate(u, e)
-    if not (np.abs(y[..., -1, :]) < 1e100).all():
-        raise InputError(
-            "The plant is unstable: its output overflows during the excitation, which runs "
-            "in open loop. Give the model with a stabilising feedback loop closed."
+        if setup.feedback is None:
+            x, y = setup.plant.simulate(driven, e)
+        else:
+            x, y = setup.feedback.excite(setup.plant, driven, e, task.input_min, task.input_max)
+    if not (np.abs(y[..., -1, :]) < RUNAWAY).all():
+        cure = (
+            "Widen the input limits, or lower the dither."
+            if setup.feedback
+            else ("Excite it under a controller, with feedback=LQG() or a [feedback] table.")
         )
-    return x, y
+        raise InputError(f"The plant is unstable: it runs away during the excitation. {cure}")
+    return x, driven[..., : task.inputs], y
 
 
-def _draw(setup: Setup, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """The excitation, noise and reference of one episode. The order of draws is released."""
+def _draw(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
+    """The excitation, disturbances, noise, bands and reference. The order of draws is released."""
     excitation = setup.excite(rng)
     samples = setup.excitation_steps + setup.episode_steps
     noise = rng.standard_normal((samples, setup.task.outputs))
     noise *= setup.noise_std if setup.noise_range is None else rng.uniform(*setup.noise_range)
     start = int(rng.integers(setup.reference_shift)) if setup.reference_shift else 0
-    reference = setup.set_points(start, setup.episode_steps + setup.task.future)
-    return excitation, noise, reference
+    steps = setup.episode_steps + setup.task.future
+    scheduled = setup.task.scheduled_bands
+    bands = np.hstack(setup.bands(start, steps)) if scheduled else np.zeros((steps, 0))
+    disturbances = setup.disturb(rng, setup.excitation_steps + steps)
+    return excitation, disturbances, noise, bands, setup.set_points(start, steps)
 
 
 def spaces(task: Task) -> tuple[Box, Box]:

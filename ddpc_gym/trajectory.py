@@ -11,17 +11,21 @@ class Trajectory:
     """One unbroken experiment: `u` and `y` are float64 arrays of shape (time, channel).
 
     Row k holds the input applied at sample k and the output measured at sample k.
-    A flat array is one channel. The arrays are copied.
+    `d` holds the measured disturbances, if there are any. A flat array is one channel. The arrays
+    are copied.
     """
 
-    def __init__(self, u: ArrayLike, y: ArrayLike) -> None:
+    def __init__(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         self.u = checks.signal("u", u)
         self.y = checks.signal("y", y)
-        if len(self.u) != len(self.y):
-            raise InputError(
-                f"u has {len(self.u)} rows and y has {len(self.y)}; "
-                "both need one row per sample, in shape (time, channel)."
-            )
+        none = d is None or checks.numbers("d", d).shape == (len(self.u), 0)
+        self.d = np.zeros((len(self.u), 0)) if d is None or none else checks.signal("d", d)
+        for name, signal in (("y", self.y), ("d", self.d)):
+            if len(signal) != len(self.u):
+                raise InputError(
+                    f"u has {len(self.u)} rows and {name} has {len(signal)}; "
+                    "both need one row per sample, in shape (time, channel)."
+                )
 
     def last(self, n: int) -> "Trajectory":
         """The last `n` samples."""
@@ -30,7 +34,7 @@ class Trajectory:
     def __getitem__(self, rows: slice) -> "Trajectory":
         if not isinstance(rows, slice):
             raise TypeError("Slice a Trajectory, as in data[100:200], or index its .u and .y.")
-        return Trajectory(self.u[rows], self.y[rows])
+        return Trajectory(self.u[rows], self.y[rows], self.d[rows])
 
     def __len__(self) -> int:
         return len(self.u)
@@ -40,6 +44,7 @@ class Trajectory:
             isinstance(other, Trajectory)
             and np.array_equal(self.u, other.u)
             and np.array_equal(self.y, other.y)
+            and np.array_equal(self.d, other.d)
         )
 
     def __repr__(self) -> str:

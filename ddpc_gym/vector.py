@@ -21,7 +21,8 @@ class TrackingVectorEnv(VectorEnv):
     """`num_envs` lanes of `TrackingEnv`, stepped as one array.
 
     After `reset(seed=s)`, lane i equals the single environment with seed s + i, in later episodes
-    too. Episodes have one length and never terminate, so all lanes end and restart together.
+    too. Episodes have one length and never terminate, so all lanes end and restart together: a lane
+    whose plant runs away has its state held at 1e18.
     """
 
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -90,6 +91,7 @@ class TrackingVectorEnv(VectorEnv):
             return obs, np.zeros(self.num_envs), terminated, terminated.copy(), info
         applied = self._applied = self.task.limit_batch(wanted, self._applied)
         r, y = run.advance(applied.T).reshape(2, self.task.outputs, self.num_envs)
+        run.hold_runaways()
         obs, info = run.observation().T.copy(), self._info(clipped=(applied != wanted).any(axis=1))
         truncated = np.full(self.num_envs, run.k == self.setup.episode_steps)
         if truncated[0] and self._mode is AutoresetMode.SAME_STEP:

@@ -11,10 +11,13 @@ import numpy as np
 
 from agents import Agent, OracleMPC
 from ddpc_gym import TrackingEnv, checks
+from ddpc_gym.checks import Array
 from evaluation import metrics
 from evaluation.scenarios import Scenario
 
 TRACE_STEPS = 2000
+# Saving energy by leaving the bands by more than this share of their width, on average, is failure.
+_NEGLECT = 0.05
 
 
 @dataclass
@@ -23,6 +26,9 @@ class Episode:
 
     Attributes:
         error, paper_error, effort, violation: See `evaluation.metrics`.
+        cost: The task's whole cost.
+        energy, discomfort: The priced input, and the summed distance beyond the output limits. For
+            a task without a set-point, `error` is the energy.
         step_seconds: Mean time of `act`.
         fallbacks: Steps at which the agent's solvers failed.
         learning, samples: What the agent learnt from, and how many plant samples that was.
@@ -42,6 +48,9 @@ class Episode:
     failure: str = ""
     warning: str = ""
     trace: dict[str, list[list[float]]] | None = field(default=None, repr=False)
+    cost: float = math.inf
+    energy: float = math.inf
+    discomfort: float = math.inf
 
 
 def run_episode(
@@ -66,16 +75,32 @@ def run_episode(
             episode.failure = f"{type(error).__name__}: {error}"[:500]
         u, y, r = env.signals()
         if not episode.failure:
-            scored = slice(scenario.first_scored, None)
-            episode.error = _finite_or_inf(metrics.tracking_error(y[scored], r[scored]))
-            episode.paper_error = _finite_or_inf(metrics.paper_error(y, r))
-            episode.effort = _finite_or_inf(metrics.effort(u[scored]))
-            episode.violation = _finite_or_inf(metrics.violation(y[scored], env.task))
-    episode.warning = str(caught[0].message)[:500] if caught else ""
+            _score(episode, scenario, u, y, r)
+    episode.warning = str(caught[0].message)[:500] if caught else episode.warning
     if trace:
         signals = {"u": u, "y": y, "r": r}
+        if scenario.setup.task.scheduled_bands:
+            signals["lower"], signals["upper"] = scenario.setup.bands(0, max(len(y), 1))
         episode.trace = {name: _rounded(values[:TRACE_STEPS]) for name, values in signals.items()}
     return episode
+
+
+def _score(episode: Episode, scenario: Scenario, u: Array, y: Array, r: Array) -> None:
+    setup, scored = scenario.setup, slice(scenario.first_scored, None)
+    task, (lower, upper) = setup.task, (side[scored] for side in setup.bands(0, len(y)))
+    episode.paper_error = _finite_or_inf(metrics.paper_error(y, r))
+    u, y, r = u[scored], y[scored], r[scored]
+    episode.effort = _finite_or_inf(metrics.effort(u))
+    episode.violation = _finite_or_inf(metrics.effort(y - y.clip(lower, upper)))
+    episode.cost = _finite_or_inf(metrics.cost(u, y, r, task))
+    episode.energy = _finite_or_inf(metrics.spending(u, task))
+    episode.discomfort = _finite_or_inf(metrics.outside(y, lower, upper))
+    if not scenario.ranks_by_energy:
+        episode.error = _finite_or_inf(metrics.tracking_error(y, r))
+    elif episode.discomfort <= _NEGLECT * len(y) * (upper - lower).min():
+        episode.error = episode.energy
+    else:
+        episode.warning = "It left the bands so far that its energy counts as infinite."
 
 
 def _learning(agent: Agent, scenario: Scenario) -> tuple[str, int]:
@@ -88,7 +113,7 @@ def _learning(agent: Agent, scenario: Scenario) -> tuple[str, int]:
     return "training" if trained else "excitation", samples
 
 
-def _control(env: TrackingEnv, agent: Agent, obs: checks.Array) -> float:
+def _control(env: TrackingEnv, agent: Agent, obs: Array) -> float:
     """Run to the end of the episode, and return the mean time of `act`."""
     act, step, clock = agent.act, env.step, time.perf_counter
     seconds = 0.0
@@ -96,15 +121,17 @@ def _control(env: TrackingEnv, agent: Agent, obs: checks.Array) -> float:
         start = clock()
         action = act(obs)
         seconds += clock() - start
-        obs = step(action)[0]
+        obs, _, ran_away, _, _ = step(action)
+        if ran_away:
+            raise OverflowError("the plant ran away")
     return seconds / env.setup.episode_steps
 
 
-def _finite_or_inf(score: checks.Array) -> float:
+def _finite_or_inf(score: Array) -> float:
     return float(score) if np.isfinite(score) else math.inf
 
 
-def _rounded(signal: checks.Array) -> list[list[float]]:
+def _rounded(signal: Array) -> list[list[float]]:
     """Six digits are plenty for a plot, and keep the stored results small."""
     bounded = np.nan_to_num(signal, nan=1e100).clip(-1e100, 1e100)
     return [[float(f"{value:.6g}") for value in channel] for channel in bounded.T.tolist()]

@@ -33,3 +33,25 @@ def violation(y: Array, task: Task) -> Array:
 
 def _energy(signal: Array) -> Array:
     return np.square(signal).sum(axis=(-2, -1))
+
+
+def outside(y: Array, lower: Array, upper: Array) -> Array:
+    """sum |y - the nearest value within the limits|: kelvin-hours, for a room sampled hourly."""
+    return np.abs(y - y.clip(lower, upper)).sum(axis=(-2, -1))
+
+
+def spending(u: Array, task: Task) -> Array:
+    """sum input_price' u: the energy, where the price is 1 per unit of power and sample."""
+    price = np.zeros(task.inputs) if task.input_price is None else task.input_price
+    return (u @ price).sum(axis=-1)
+
+
+def cost(u: Array, y: Array, r: Array, task: Task) -> Array:
+    """The sum of the task's stage cost, without what output limits add."""
+    level = 0.0 if task.input_level is None else task.input_level
+    weighed = [
+        (y - r, task.error_weight),
+        (u - level, task.input_weight),
+        (np.diff(u, axis=-2), task.change_weight),
+    ]
+    return spending(u, task) + sum(((x @ weight) * x).sum(axis=(-2, -1)) for x, weight in weighed)

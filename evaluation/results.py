@@ -7,7 +7,7 @@ from typing import Any
 
 from ddpc_gym import InputError
 from ddpc_gym.storage import FilePath, check_format, reporting_damage, write_json
-from evaluation.ranking.entries import SCORES, Entry
+from evaluation.ranking.entries import OPTIONAL_SCORES, SCORES, Entry
 from evaluation.ranking.record import FORMAT, Record
 from evaluation.ranking.tables import as_text
 
@@ -53,7 +53,8 @@ def load_results(folder: FilePath) -> Results:
     with reporting_damage(path):
         results = Results(**stored | {"entries": [Entry(**entry) for entry in stored["entries"]]})
         for entry in results.entries:
-            entry.scores = {name: _scores(entry.scores[name], results.seeds) for name in SCORES}
+            names = [*SCORES, *(name for name in OPTIONAL_SCORES if name in entry.scores)]
+            entry.scores = {name: _scores(entry.scores[name], results.seeds) for name in names}
             entry.limits = {
                 name: [[_or(low, -math.inf), _or(high, math.inf)] for low, high in channels]
                 for name, channels in entry.limits.items()

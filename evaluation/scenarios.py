@@ -11,7 +11,8 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.setups import SETUP_SETTINGS
 from evaluation.loading.scenario_file import read_scenario
 
-SCENARIO_SETTINGS = ("samples", "columns", "score_from", *SETUP_SETTINGS)
+SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
+_OWN = ("name", "samples", "score_from", "oracle_terminal")
 _SETTLING_STEPS = 200
 
 
@@ -25,6 +26,7 @@ class Scenario:
         samples: Agents get this many samples from the end of the excitation; None means all.
         score_from: The first control step in `error`. By default 200, or half of a short episode.
         env_id: The registered environment that it derives from, whose shipped policies apply.
+        oracle_terminal: The oracle has the terminal cost.
     """
 
     name: str
@@ -32,11 +34,13 @@ class Scenario:
     samples: int | None = None
     score_from: int | None = None
     env_id: str | None = None
+    oracle_terminal: bool = False
 
     def __post_init__(self) -> None:
         setup = self.setup
         if not isinstance(setup, Setup):
             raise InputError("setup must be a ddpc_gym.Setup; for a model, use Scenario.of(model).")
+        checks.flag("oracle_terminal", self.oracle_terminal)
         if self.score_from is not None:
             checks.count("score_from", self.score_from, least=0, most=setup.episode_steps - 1)
         if (
@@ -70,7 +74,7 @@ class Scenario:
         """
         for setting in changes:
             lookup("setting", setting, dict.fromkeys(("name", *SCENARIO_SETTINGS)))
-        own = {key: changes.pop(key) for key in ("name", "samples", "score_from") if key in changes}
+        own = {key: changes.pop(key) for key in _OWN if key in changes}
         columns = changes.pop("columns", None)
         setup = self.setup.replace(**changes)
         if columns is not None:
@@ -84,6 +88,22 @@ class Scenario:
     def env(self, **changes: Any) -> TrackingEnv:
         """The scenario's Gymnasium environment."""
         return TrackingEnv(self.setup, **changes)
+
+    @property
+    def oracle_settings(self) -> dict[str, Any]:
+        """The arguments of `agents.OracleMPC` that make this scenario's yardstick."""
+        setup = self.setup
+        return {
+            "plant": setup.plant,
+            "plant_changes": setup.plant_changes,
+            "terminal": self.oracle_terminal,
+        }
+
+    @property
+    def ranks_by_energy(self) -> bool:
+        """The task has no set-point, but a price on its inputs."""
+        task = self.setup.task
+        return task.input_price is not None and not task.error_weight.any()
 
     @property
     def given_samples(self) -> int:
@@ -110,6 +130,11 @@ SCENARIOS = {
     ),
     "boeing": _built_in("Boeing747-v0", columns=2500),
     "tank": _built_in("QuadrupleTank-v0", columns=1000),
+    "reactor": _built_in("BatchReactor-v0", oracle_terminal=True),
+    "cart-pendulum": _built_in("CartPendulum-v0", oracle_terminal=True),
+    "four-tank": _built_in("LinearFourTank-v0", oracle_terminal=True),
+    "column": _built_in("WoodBerry-v0"),
+    "room": _built_in("HeatedRoom-v0", score_from=0),
 }
 
 ScenarioLike = Scenario | str | PathLike[str]

@@ -112,6 +112,7 @@ def test_output_limits_are_kept_and_never_infeasible(method):
     assert agent.failures == 0 and u[-1] == pytest.approx(-1)
 
 
+@pytest.mark.filterwarnings("ignore:Alarm")  # a predictor that ignores the load is far off
 @pytest.mark.parametrize("method", [*ACCURATE, partial(OracleMPC, LAG)])
 def test_offset_free_tracking_removes_a_constant_input_disturbance(method):
     def steady_error(agent):
@@ -228,7 +229,7 @@ def test_the_rig_loop_equals_the_environments():
     data = env.reset(seed=1000)[1]["data"]
     loop = Loop(SPC().fit(data, env.task), data.u[:-1], data.y[:-1])
     with pytest.raises(InputError, match="The measurement"):
-        loop.step([np.nan] * 3, 0)
+        loop.step([np.inf] * 3, 0)
     inputs = [loop.step(data.y[-1], env.setup.set_points(0, 5), applied=data.u[-1])]
     inputs += [loop.step(y[k - 1], env.setup.set_points(k, 5)) for k in range(1, 60)]
     assert_allclose(inputs, u, atol=1e-9)

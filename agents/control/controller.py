@@ -1,18 +1,27 @@
 """The one receding-horizon controller: limits, solvers and fault handling for every method."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.control.problem import ControlProblem, Program
+from agents.control.limits import Limits
+from agents.control.observer import Observer
+from agents.control.problem import ControlProblem
+from agents.control.program import Program
+from agents.control.signals import Signals
 from agents.control.solvers import SOLVERS, Solver
+from agents.control.terminal import Continuation
 from agents.identification.coordinates import Coordinates
+from agents.linalg import one_thread, stacked
 from agents.predictor import Predictor
-from ddpc_gym import DDPCWarning
+from ddpc_gym import DDPCWarning, Task
 from ddpc_gym.checks import Array
+from ddpc_gym.limits import jointly_limited
 
 _ONE = np.ones(1)
 
@@ -33,48 +42,156 @@ class Plan:
     status: str
 
 
-class Controller:
-    """Solves the control problem at each step and returns the first input."""
+class _Solution(NamedTuple):
+    program: Program
+    theta: Array
+    correction: Array | None
+    status: str
 
-    def __init__(self, coordinates: Coordinates, predictor: Predictor, solver: str) -> None:
-        task = self.task = coordinates.task
-        self.coordinates = coordinates
+
+class Controller:
+    """Solves the control problem at each step and returns the first input.
+
+    Args:
+        task: With limits and weights per sample of the plant.
+        predictor: In the plant's units.
+        terminal: Add the terminal cost, after a `tail` that is by default chosen to suit.
+        window: The last [w_p, y_p] of the data, for a predictor with a state.
+
+    Attributes:
+        step_task: The task per step. A step holds its input for `stride` samples, so its change
+            may be that many times as large, and is paid for that much less often.
+        theta: [observation, 1, state] of the last step.
+        moved: Rows that replace some of the task's limits, for the next step alone.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        coordinates: Coordinates,
+        predictor: Predictor,
+        solver: str,
+        terminal: bool = False,
+        tail: int | None = None,
+        window: Array | None = None,
+    ) -> None:
+        self.task, self.coordinates, self.solver = task.locked(), coordinates, solver
+        stride = coordinates.stride
+        self.step_task = task.replace(
+            rate_max=task.rate_max * stride, change_weight=task.change_weight / stride
+        )
         self.observation_size = task.observation_size
         self.failures = 0
-        self._problem = ControlProblem(coordinates, predictor.states)
+        self.theta: Array | None = None
+        self.moved: dict[str, Array] = {}
+        if terminal and tail is None:
+            tail = Continuation(self.step_task, coordinates, predictor).tail_steps()
+        movable = frozenset(["output"] if task.scheduled_bands else [])
+        self.problem = ControlProblem(self.step_task, coordinates, predictor, tail, movable)
         self._solver_order = ["osqp"] if predictor.sparse else sorted(SOLVERS, key=solver.__ne__)
-        self._inputs = task.inputs
+        self._inputs, self._scheduled = task.inputs, task.scheduled_bands
+        self._joint = [] if task.joint_limits is None else task.joint_limits.tolist()
         self._last_input = slice((task.past - 1) * task.inputs, task.past * task.inputs)
-        self._solution: tuple[Program, Array, Array | None, str] | None = None
+        self._solution: _Solution | None = None
         self._failed_steps = 0
         self._applied: list[float] = []
+        self.observer: Observer | None = None
         self.use(predictor)
+        if predictor.states:
+            assert window is not None
+            self.observer = Observer(task, coordinates, predictor, window)
+
+    @property
+    def terminal(self) -> bool:
+        return self.problem.tail is not None
 
     def use(self, predictor: Predictor) -> None:
         """Control with this predictor, given in the plant's units, from now on."""
-        self._program = self._problem.condense(predictor)
+        self.program = self.problem.condense(predictor)
         self.predictor = predictor
         self._solvers: dict[str, Solver] = {}
+        vars(self).pop("one_step", None)
+        if self.observer:
+            self.observer.use(predictor)
 
-    def act(self, obs: Array, tail: Array = _ONE) -> Array:
-        """The next input for a checked observation. `tail` is [1, the predictor's state]."""
-        program, inputs = self._program, self._inputs
-        theta = np.concatenate((obs, tail))
+    def changed(self, task: Task, predictor: Predictor, terminal: bool) -> "Controller":
+        """Another controller that goes on from this one's state."""
+        window = self.observer.window.values if self.observer else None
+        other = Controller(task, self.coordinates, predictor, self.solver, terminal, window=window)
+        other.failures, other.theta = self.failures, self.theta
+        if self.observer and other.observer:
+            other.observer.state = self.observer.state
+        return other
+
+    def twin(self) -> "Controller":
+        """One with the same program and no history, for simulations."""
+        other = copy.copy(self)
+        other.failures, other.theta, other._solution, other._applied = 0, None, None, []
+        if self.observer:
+            other.observer = copy.copy(self.observer)
+            other.observer.window = copy.copy(self.observer.window)
+            other.observer.window.values = np.full_like(self.observer.window.values, np.nan)
+        return other
+
+    def make_movable(self, *kinds: str) -> None:
+        """Give the program rows for "input" or "output" limits on every channel."""
+        problem = self.problem
+        if missing := {kind for kind in kinds if not problem.limited[kind].all()}:
+            movable = problem.movable | missing
+            with one_thread():
+                self.problem = ControlProblem(
+                    problem.task, self.coordinates, self.predictor, problem.tail, movable
+                )
+                self.use(self.predictor)
+
+    def act(self, obs: Array) -> Array:
+        """The next input for a checked observation."""
+        theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, _ONE))
+        self.theta, previous = theta, obs[self._last_input].tolist()
+        limits = self._moved_limits(obs) if self.moved or self._scheduled else None
+        program, inputs = self.program, self._inputs
         values = program.gain.dot(theta)
         first, margins = values[:inputs], values[inputs:]
-        previous = obs[self._last_input].tolist()
+        if limits is not None:
+            margins = self._margins(limits, theta)
         correction, status = None, "unconstrained"
         if margins.size and (program.sparse or not margins[margins.argmin()] >= 0.0):
-            correction, status = self._solve(margins, previous)
+            correction, status = self._solve(margins, theta, previous, limits)
             if correction is not None:
                 first = first + program.plan_correction[:inputs].dot(correction)
         wanted = first.tolist()
         if status == "failed" or not math.isfinite(sum(wanted)):
             wanted = self._fall_back(previous)
         else:
-            self._solution, self._failed_steps = (program, theta, correction, status), 0
-        self._applied = self.task.limit(wanted, previous)
+            self._solution, self._failed_steps = _Solution(program, theta, correction, status), 0
+        if limits is None:
+            self._applied = self.step_task.limit(wanted, previous)
+        else:
+            actuators = np.column_stack(
+                [limits.input_min[0], limits.input_max[0], limits.rate_max[0]]
+            )
+            self._applied = (
+                jointly_limited(wanted, previous, actuators.tolist(), self._joint) or wanted
+            )
         return np.array(self._applied)
+
+    @cached_property
+    def one_step(self) -> Array:
+        """The matrix from [theta, w_k] to the predicted y_k, with w_k held over the horizon."""
+        return self.first_step(self.predictor.response[: self.task.outputs])
+
+    def first_step(self, response: Array) -> Array:
+        """`one_step` for the first rows of any response in the plant's units."""
+        task, signals = self.task, Signals(self.task, self.predictor.states)
+        window = stacked(signals.w_past, signals.y_past)
+        planned = slice(len(window), len(signals.z) - 1)
+        of_theta = (
+            response[..., : len(window)] @ window + response[..., [planned.stop]] @ signals.one
+        )
+        if len(signals.state):
+            of_theta += response[..., -len(signals.state) :] @ signals.state
+        of_w = response[..., planned].reshape(*response.shape[:-1], task.future, -1).sum(axis=-2)
+        return np.concatenate([of_theta, of_w], axis=-1)
 
     @property
     def plan(self) -> Plan | None:
@@ -87,21 +204,35 @@ class Controller:
             return Plan(np.tile(self._applied, (task.future, 1)), unknown, "failed")
         inputs, outputs = self._rest_of_solution()
         inputs[0] = self._applied
-        return Plan(inputs, outputs, "failed" if self._failed_steps else self._solution[3])
+        return Plan(inputs, outputs, "failed" if self._failed_steps else self._solution.status)
 
-    def _solve(self, margins: Array, previous: list[float]) -> tuple[Array | None, str]:
+    def _moved_limits(self, obs: Array) -> Limits:
+        moved, self.moved = self.moved, {}
+        if self._scheduled:
+            moved["output_min"], moved["output_max"] = self.task.bands(obs)
+        self.make_movable(*(name.partition("_")[0] for name in moved))
+        return self.problem.limits.moved(**moved)
+
+    def _margins(self, limits: Limits, theta: Array) -> Array:
+        values = self.program.values.dot(theta)
+        lower, upper = self.problem.bounds(limits)
+        margins = np.stack([-values, values])
+        margins[0, : len(upper)] += upper
+        margins[1, : len(lower)] -= lower
+        return margins.ravel()
+
+    def _solve(
+        self, margins: Array, theta: Array, previous: list[float], limits: Limits | None
+    ) -> tuple[Array | None, str]:
+        if limits is not None or self.step_task.limit(previous, previous) != previous:
+            limits = limits or self.problem.limits
+            if (reachable := limits.reachable_from(previous, self._joint)) is not limits:
+                margins = self._margins(reachable, theta)
         half = len(margins) // 2
         upper, lower = margins[:half], -margins[half:]
-        if (reachable := self.task.limit(previous, previous)) != previous:
-            # The last input broke its limits, so the first move may be as large as the way back.
-            jump = (np.array(reachable) - previous) / self.coordinates.u_scale
-            rate = self.task.rate_max / self.coordinates.u_scale
-            excess = (np.abs(jump) * (1 + 1e-9) - rate).clip(min=0.0)[np.isfinite(rate)]
-            upper[: len(excess)] += excess
-            lower[: len(excess)] -= excess
         for name in self._solver_order:
             if name not in self._solvers:
-                self._solvers[name] = SOLVERS[name](self._program)
+                self._solvers[name] = SOLVERS[name](self.program)
             if (correction := self._solvers[name].solve(lower, upper)) is not None:
                 return correction, name
         return None, "failed"

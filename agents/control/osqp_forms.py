@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from agents.control.problem import Program
+from agents.control.program import Program
 from agents.linalg import triangle
 from ddpc_gym.checks import Array
 

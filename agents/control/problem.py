@@ -1,167 +1,201 @@
-"""From a predictor and a task to a quadratic program whose bounds alone change between steps.
+"""The control problem, block by block. Over the horizon, and the tail if there is one:
 
-The cost is a sum of squares |F x + G theta|^2 in the unknowns x = [v, s, u] (the method's free
-variables, the slack on output limits, the inputs) and the known theta = [observation, 1, state].
-With F = QR, the unconstrained optimum is x* = -R^-1 Q' G theta, and x = x* + R^-1 d leaves
+    minimise    sum |y - r|_Q^2 + |u - level|_R^2 + |du|_S^2 + price' u + w |s|^2
+                + |penalty [z; v; x]|^2 + the terminal cost
+    subject to  y = response [z; v; x],
+                |du| <= rate_max,  input_min <= u <= input_max,  joint limits on u,
+                output_min <= y - s <= output_max
 
-    minimise |d|^2  subject to  lower(theta) <= constraints d <= upper(theta).
-
-So one matrix product per step gives the optimum and its margins to all limits, and a solver is
-needed only if a margin is negative. Its Hessian is the identity, whatever the units.
+A new cost is a line in `_fixed_costs` or `condense`, a new limit one in `_bounds` and `_hard_rows`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
+from agents.control.limits import Limits
+from agents.control.program import NO_LIMIT, Program, minimise
+from agents.control.signals import Signals
+from agents.control.terminal import Continuation
 from agents.identification.coordinates import Coordinates
-from agents.linalg import over_horizon, root
-from agents.predictor import Predictor, SparsePenalty
+from agents.linalg import root, stacked
+from agents.predictor import Predictor
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-NO_LIMIT = 1e30
 # An output beyond its limit costs this many times as much as a tracking error of that size.
 OUTPUT_LIMIT_WEIGHT = 1e4
-_TIE_BREAK = 1e-7
-
-
-@dataclass(frozen=True)
-class Program:
-    """The matrices of one predictor's control problem.
-
-    Attributes:
-        gain: theta to [first input of x*, upper, -lower].
-        constraints: d to the constrained quantities, each in units of its signal's scale.
-        plan_gain, plan_correction: theta and d to [planned inputs, predicted outputs].
-        sparse: Adds its cost to |d|^2, and gamma to the last rows of `constraints`.
-    """
-
-    gain: Array
-    constraints: Array
-    plan_gain: Array
-    plan_correction: Array
-    sparse: SparsePenalty | None
+# A price alone has no optimum. A move of an input's scale then costs this share of its price.
+PRICE_CURVATURE = 1e-4
 
 
 class ControlProblem:
-    """The part of the problem that no predictor changes, laid out over [s, u, theta]."""
+    """The part of the problem that no predictor changes.
 
-    def __init__(self, coordinates: Coordinates, states: int = 0) -> None:
-        task = self.task = coordinates.task
-        future, inputs, outputs = task.future, task.inputs, task.outputs
-        self._u_scale, y_scale = (
-            np.tile(s, future) for s in (coordinates.u_scale, coordinates.y_scale)
+    Args:
+        tail: Steps with limits between the horizon and the terminal cost; None for neither.
+        movable: The limits, "input" or "output", that get rows even where the task has none.
+
+    Attributes:
+        limits: The task's, at each step.
+        limited: For "rate", "input", "joint" and "output": which channels have rows.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        coordinates: Coordinates,
+        predictor: Predictor,
+        tail: int | None = None,
+        movable: frozenset[str] = frozenset(),
+    ) -> None:
+        self.task, self.tail, self.movable, self._coordinates = task, tail, movable, coordinates
+        steps = task.future + (tail or 0)
+        u_scale, y_scale = coordinates.u_scale[: task.inputs], coordinates.y_scale
+        self._joint = (
+            np.zeros((0, task.inputs + 1)) if task.joint_limits is None else task.joint_limits
         )
-        y_min, y_max = np.tile(task.output_min, future), np.tile(task.output_max, future)
-        self._soft = np.isfinite(y_min) | np.isfinite(y_max)
-        sizes = [
-            self._soft.sum(),
-            future * inputs,
-            task.past * (inputs + outputs),
-            future * outputs,
-            1,
-            states,
+        self.scales = {
+            "rate": u_scale,
+            "input": u_scale,
+            "joint": np.abs(self._joint[:, :-1]) @ u_scale,
+            "output": y_scale,
+        }
+        self.limits = Limits.of(task, steps)
+        self.limited = {
+            name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)
+            for name, (lower, upper) in self._bounds(self.limits).items()
+        }
+        slack = steps * int(self.limited["output"].sum())
+        signals = self.signals = Signals(task, predictor.states, steps, predictor.free, slack)
+        self._arguments = stacked(signals.z, signals.free, signals.state)
+        self._change = np.diff(np.concatenate([signals.u_past[-1:], signals.u]), axis=0)
+        self._level = self._input_level()
+        self._error_root = root(task.error_weight)
+        costs = stacked(*self._fixed_costs().values())
+        self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
+        self._hard = stacked(
+            *(self._scaled(name, rows) for name, rows in self._hard_rows().items())
+        )
+        self._lower, self._upper = self.bounds(self.limits)
+        self._preferred = stacked(signals.free, signals.slack, signals.u - signals.u_past[-1])
+        self._inputs_are_weighed = (
+            np.linalg.matrix_rank(
+                (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
+            )
+            == task.inputs
+        )
+
+    def bounds(self, limits: Limits) -> tuple[Array, Array]:
+        """The lower and the upper bound of each row of a program."""
+        sides = [
+            (np.stack(pair) / self.scales[name])[..., self.limited[name]].reshape(2, -1)
+            for name, pair in self._bounds(limits).items()
         ]
-        columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        s, u, window, reference, self._one, _ = (np.eye(sum(sizes))[c] for c in columns)
-        self._unknowns = len(s) + len(u)
-        self._z_columns = np.concatenate([columns[2], columns[1], columns[4]])
-        self._state_columns = columns[5]
-
-        last = window[(task.past - 1) * inputs : task.past * inputs]
-        change = u - np.vstack([last, u[:-inputs]])
-        from_last = u - np.tile(last, (future, 1))
-        # A weight on the input itself would pull it away from the level that removes the offset.
-        effort = (
-            from_last
-            if coordinates.offset_free
-            else u - np.tile(coordinates.u_centre, future)[:, None] * self._one
-        )
-        self._error_root = over_horizon(root(task.error_weight), future)
-        self._target = self._error_root @ reference
-        cost_of_scale = np.diag(task.error_weight) @ coordinates.y_scale**2 or 1.0
-        cost = np.vstack(
-            [
-                over_horizon(root(task.input_weight), future) @ effort,
-                over_horizon(root(task.change_weight), future) @ change,
-                np.sqrt(OUTPUT_LIMIT_WEIGHT * cost_of_scale) * s,
-            ]
-        )
-        self._cost = cost[cost.any(axis=1)]
-        self._u, self._from_last, self._slack = u, from_last, s
-        self._y_scale = y_scale[self._soft, None]
-
-        rate = np.tile(task.rate_max, future)
-        lower = np.concatenate([-rate, np.tile(task.input_min, future), y_min])
-        upper = np.concatenate([rate, np.tile(task.input_max, future), y_max])
-        scale = np.concatenate([self._u_scale, self._u_scale, y_scale])
-        limited = np.isfinite(lower) | np.isfinite(upper)
-        self._bounds = np.stack([upper / scale, -lower / scale])[:, limited].clip(max=NO_LIMIT)
-        hard = np.vstack([change, u]) / scale[: 2 * len(u), None]
-        self._hard = hard[limited[: len(hard)]]
+        lower, upper = np.hstack(sides).clip(-NO_LIMIT, NO_LIMIT)
+        return lower, upper
 
     def condense(self, predictor: Predictor) -> Program:
         """The program for a predictor in the plant's units."""
-        free = predictor.free
-        unknowns = free + self._unknowns
-
-        def widened(matrix: Array) -> Array:
-            return np.hstack([np.zeros((len(matrix), free)), matrix]) if free else matrix
-
-        y = self._laid_out(predictor.response, free)
-        cost = [self._error_root @ y - widened(self._target), widened(self._cost)]
+        task, signals = self.task, self.signals
+        y = (predictor.response @ self._arguments).reshape(task.future, task.outputs, -1)
+        plan, costs = stacked(signals.u[: task.future], y), [self._costs]
         if predictor.penalty is not None:
-            cost.append(self._laid_out(predictor.penalty, free))
-        optimum, whitener = self._minimise(np.concatenate(cost), free)
+            costs.append(predictor.penalty @ self._arguments)
+        if self.tail is not None:
+            continuation = Continuation(task, self._coordinates, predictor)
+            y_tail, terminal_cost = continuation.extend(signals, y, self._level)
+            y = np.concatenate([y, y_tail])
+            costs.append(terminal_cost)
+        cost = stacked(self._error_root @ (y - signals.reference), *costs)
+        optimum = minimise(cost, self._price, self._sizes(cost), self._preferred)
 
         # Output limits bind the prediction at v = 0. Else v would explain a violation away as
         # noise, at a small part of the slack's price, and the loop can diverge.
-        soft = widened(y[self._soft, free:] / self._y_scale - self._slack)
-        rows = [widened(self._hard), soft]
-        bounds = self._bounds
+        soft = stacked(self._scaled("output", y)) - signals.slack
+        soft[:, signals.blocks.place["free"]] = 0.0
+        rows, lower, upper = [self._hard, soft], self._lower, self._upper
         if sparse := predictor.sparse:
-            rows.append(-self._laid_out(sparse.coordinates, free))
-            bounds = np.hstack([bounds, np.zeros((2, len(sparse.coordinates)))])
-        limited = len(bounds[0])
-        everything = np.concatenate([*rows, widened(self._u), y])
-        from_theta = everything[:, :unknowns] @ optimum + everything[:, unknowns:]
-        from_d = everything[:, :unknowns] @ whitener
-        # Directions of d that no limit feels stay at zero: without a 1-norm, all of v.
-        from_d = from_d[:, from_d[:limited].any(axis=0)]
-        # Sized so that d is as large as the limits that it mends, which suits solver tolerances.
-        size = np.abs(from_d[:limited]).max(initial=0.0) or 1.0
-        from_d /= size
+            rows.append(-sparse.coordinates @ self._arguments)
+            lower, upper = (np.pad(side, (0, len(rows[-1]))) for side in (lower, upper))
+        values, constraints = optimum.substituted(np.concatenate(rows))
+        plan_gain, plan_correction = optimum.substituted(plan)
 
-        values = from_theta[:limited]
-        gain = np.concatenate([from_theta[limited : limited + self.task.inputs], -values, values])
-        gain[self.task.inputs :, self.task.observation_size] += bounds.ravel()
+        # Directions of d that no limit feels stay at zero: without a 1-norm, all of v.
+        felt = constraints.any(axis=0)
+        # Sized so that d is as large as the limits that it mends, which suits solver tolerances.
+        size = np.abs(constraints).max(initial=0.0) or 1.0
         if sparse:
             sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
-        return Program(gain, from_d[:limited], from_theta[limited:], from_d[limited:], sparse)
+        gain = np.concatenate([plan_gain[: task.inputs], -values, values])
+        gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
+        return Program(
+            gain,
+            values,
+            constraints[:, felt] / size,
+            plan_gain,
+            plan_correction[:, felt] / size,
+            sparse,
+        )
 
-    def _laid_out(self, matrix: Array, free: int) -> Array:
-        """A predictor's columns [z, v, x] in the order [v, s, u, theta]."""
-        result = np.zeros((len(matrix), free + self._u.shape[1]))
-        columns = (self._z_columns + free, np.arange(free), self._state_columns + free)
-        result[:, np.concatenate(columns)] = matrix
-        return result
+    def _input_level(self) -> Array:
+        task, signals = self.task, self.signals
+        if task.input_level is not None:
+            return task.input_level[:, None] * signals.one
+        if self._coordinates.offset_free:
+            # Any fixed level would pull the input away from the one that removes the offset.
+            return signals.u_past[-1]
+        return self._coordinates.u_centre[: task.inputs, None] * signals.one
 
-    def _minimise(self, cost: Array, free: int) -> tuple[Array, Array]:
-        """(theta to x*, R^-1) for the cost |cost [x; theta]|^2."""
-        unknowns = free + self._unknowns
-        # Sizes that compare across channels: inputs by their scale, other unknowns as they are.
-        planned = slice(unknowns - len(self._u), unknowns)
-        sizes = np.sqrt(np.square(cost[:, :unknowns]).sum(axis=0))
-        sizes[:free] = sizes[:free].max(initial=0.0) or 1.0
-        sizes[planned] = ((sizes[planned] * self._u_scale).max() or 1.0) / self._u_scale
-        packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-        if len(cost) < unknowns or (np.abs(packed.diagonal()) < _TIE_BREAK * sizes).any():
-            # The optimum is not unique. Among the optima, stay near the last input.
-            near = np.eye(unknowns, cost.shape[1])
-            near[planned, free:] = self._from_last
-            cost = np.vstack([cost, _TIE_BREAK * sizes[:, None] * near])
-            packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-        whitener = lapack.dtrtri(np.triu(packed[:unknowns]))[0]
-        orthonormal = lapack.dorgqr(packed, reflectors)[0]
-        return -whitener @ (orthonormal.T @ cost[:, unknowns:]), whitener
+    def _fixed_costs(self) -> dict[str, Array]:
+        """Rows whose squares are the costs that do not depend on the predictor."""
+        task, signals, u_scale = self.task, self.signals, self.scales["input"]
+        spending = 0.0 if task.input_price is None else np.abs(task.input_price) @ u_scale
+        tracking = np.diag(task.error_weight) @ self.scales["output"] ** 2
+        costs = {
+            "input": root(task.input_weight) @ (signals.u - self._level),
+            "change": root(task.change_weight) @ self._change,
+            "slack": np.sqrt(OUTPUT_LIMIT_WEIGHT * (tracking + spending or 1.0)) * signals.slack,
+        }
+        unweighed = np.diag(task.input_weight + task.change_weight) == 0
+        if spending and unweighed.any():
+            curvature = np.sqrt(PRICE_CURVATURE * spending) / u_scale[:, None]
+            costs["curvature"] = (curvature * (signals.u - signals.u_past[-1]))[:, unweighed]
+        return costs
+
+    def _price_rows(self) -> Array | None:
+        """The matrix L that makes x' L theta the price of all planned inputs."""
+        signals = self.signals
+        if self.task.input_price is None:
+            return None
+        total = (self.task.input_price @ signals.u).sum(axis=0)
+        return np.outer(total[: signals.unknowns], signals.one[0, signals.unknowns :])
+
+    def _hard_rows(self) -> dict[str, Array]:
+        u = self.signals.u
+        return {"rate": self._change, "input": u, "joint": self._joint[:, :-1] @ u}
+
+    def _bounds(self, limits: Limits) -> dict[str, tuple[Array, Array]]:
+        joint_max = np.tile(self._joint[:, -1], (len(limits.rate_max), 1))
+        return {
+            "rate": (-limits.rate_max, limits.rate_max),
+            "input": (limits.input_min, limits.input_max),
+            "joint": (np.full_like(joint_max, -np.inf), joint_max),
+            "output": (limits.output_min, limits.output_max),
+        }
+
+    def _scaled(self, name: str, rows: Array) -> Array:
+        return (rows / self.scales[name][:, None])[:, self.limited[name]]
+
+    def _sizes(self, cost: Array) -> Array:
+        """The size of each unknown's weight: of inputs by their scale, so that channels compare."""
+        place = self.signals.blocks.place
+        free, planned = place["free"], place["u"]
+        sizes = np.sqrt(np.square(cost[:, : planned.stop]).sum(axis=0))
+        sizes[free] = sizes[free].max(initial=0.0) or 1.0
+        if self._inputs_are_weighed:
+            sizes[planned] = 0.0  # they are unique, however much an unstable plant amplifies some
+        else:
+            u_scale = np.tile(self.scales["input"], len(self.signals.u))
+            sizes[planned] = ((sizes[planned] * u_scale).max() or 1.0) / u_scale
+        return sizes

@@ -8,7 +8,7 @@ from typing import Protocol
 import daqp
 import numpy as np
 
-from agents.control.problem import NO_LIMIT, Program
+from agents.control.program import NO_LIMIT, Program
 from ddpc_gym.checks import Array
 
 

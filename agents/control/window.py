@@ -2,33 +2,32 @@
 
 import numpy as np
 
-from ddpc_gym import Task, Trajectory
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 
 class Window:
-    """The past window last seen, for agents that carry something from step to step.
+    """The past window [w_p, y_p] last seen, with w the inputs and disturbances side by side.
 
     `act` may be called twice with one observation, or with a new episode's. Neither is a sample.
     """
 
     def __init__(self, task: Task, values: Array) -> None:
-        u, y, _ = task.split(np.arange(task.observation_size))
+        places = np.arange(task.observation_size)
+        u, y, _ = task.split(places)
+        w = np.hstack([u, task.disturbance(places)[: task.past]])
         self.values = values
-        self._newest = np.concatenate((u[-1], y[-1]))
-        self._older = np.concatenate((u[:-1], y[:-1]), axis=None)
-        self._newer = np.concatenate((u[1:], y[1:]), axis=None)
-
-    @classmethod
-    def after(cls, data: Trajectory, task: Task) -> "Window":
-        return cls(task, np.concatenate((data.u[-task.past :], data.y[-task.past :]), axis=None))
+        self._places = np.concatenate((w, y), axis=None)
+        self._newest = np.concatenate((w[-1], y[-1]))
+        self._older = np.concatenate((w[:-1], y[:-1]), axis=None)
+        self._newer = np.r_[w.shape[1] : w.size, w.size + y.shape[1] : w.size + y.size]
 
     def equals(self, obs: Array) -> bool:
-        return obs[: len(self.values)].tobytes() == self.values.tobytes()
+        return obs[self._places].tobytes() == self.values.tobytes()
 
     def move_to(self, obs: Array) -> Array | None:
-        """Take `obs` as the last one seen. If it is one step on, return [old window, u, y]."""
-        before, self.values = self.values, obs[: len(self.values)].copy()
+        """Take `obs` as the last one seen. If it is one step on, return [old window, w, y]."""
+        before, self.values = self.values, obs[self._places]
         if obs[self._older].tobytes() != before[self._newer].tobytes():
             return None
         return np.concatenate((before, obs[self._newest]))

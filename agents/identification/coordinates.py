@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.linalg import over_horizon, root
+from agents.linalg import Blocks, over_horizon, root, stacked
 from agents.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -20,7 +20,8 @@ class Coordinates:
     """Signals become (signal - centre) / scale, or their increments if `offset_free`.
 
     In working coordinates z = [1 if `constant`, u_p, y_p, u_f]; in the plant's units
-    z = [u_p, y_p, u_f, 1].
+    z = [u_p, y_p, u_f, 1]. To a model, a measured disturbance is one more input, so here u and
+    `task.inputs` include them. A step is the mean of `stride` samples of the plant.
     """
 
     task: Task
@@ -30,22 +31,28 @@ class Coordinates:
     y_centre: Array
     constant: bool
     offset_free: bool
+    stride: int = 1
 
     @property
     def past(self) -> int:
         """Past samples in z. A window of p samples holds p - 1 increments."""
-        return self.task.past - self.offset_free
+        return self.task.past - 1 if self.offset_free else self.task.past
 
     @property
     def known(self) -> int:
         """Entries of z before the future inputs."""
-        return self.constant + self.past * (self.task.inputs + self.task.outputs)
+        return int(self.constant) + self.past * (self.task.inputs + self.task.outputs)
 
     def signals(self, u: Array, y: Array, one: Array | float = 1.0) -> tuple[Array, Array]:
         """Signals of shape (..., time, channel) in working coordinates."""
         if self.offset_free:
             return np.diff(u, axis=-2) / self.u_scale, np.diff(y, axis=-2) / self.y_scale
         return (u - one * self.u_centre) / self.u_scale, (y - one * self.y_centre) / self.y_scale
+
+    def linear_signals(self, u: Array, y: Array, one: Array) -> tuple[Array, Array]:
+        """`signals` for linear functions of shape (time, channel, columns); `one` is a row."""
+        u, y = self.signals(u.transpose(2, 0, 1), y.transpose(2, 0, 1), one.reshape(-1, 1, 1))
+        return u.transpose(1, 2, 0), y.transpose(1, 2, 0)
 
     def sample_map(self) -> Array:
         """The matrix from the plant's [u_p, y_p, u_k, y_k, 1] to a one-step Hankel column."""
@@ -60,11 +67,15 @@ class Coordinates:
         from_working, baseline = self._outputs
         response = from_working @ self._columns(predictor.response)
         response[:, : baseline.shape[1]] += baseline
-        penalty, sparse = predictor.penalty, predictor.sparse
+        penalty, sparse, start = predictor.penalty, predictor.sparse, predictor.start
+        if (draws := predictor.draws) is not None:
+            draws = self.y_scale[:, None] * draws @ self._regressor + baseline[: self.task.outputs]
         return replace(
             predictor,
             response=response,
             penalty=None if penalty is None else self._columns(penalty),
+            draws=draws,
+            start=None if start is None else self._columns(start),
             sparse=sparse and replace(sparse, coordinates=self._columns(sparse.coordinates)),
         )
 
@@ -75,18 +86,21 @@ class Coordinates:
     def _linear_map(self, u_future: int, y_future: int) -> Array:
         """The matrix from the plant's [u_p, y_p, u_f, y_f, 1] to the working [1, u_p, ...]."""
         task = self.task
-        lengths = [task.past * task.inputs, task.past * task.outputs]
-        lengths += [u_future * task.inputs, y_future * task.outputs]
-        size = sum(lengths) + 1
-        u_p, y_p, u_f, y_f, one = np.hsplit(np.eye(size), np.cumsum(lengths))
-        u, y = self.signals(
-            np.hstack([u_p, u_f]).reshape(size, -1, task.inputs),
-            np.hstack([y_p, y_f]).reshape(size, -1, task.outputs),
-            one[:, None],
-        )
         past = self.past
-        parts = [one[:, : int(self.constant)], u[:, :past], y[:, :past], u[:, past:], y[:, past:]]
-        return np.hstack([part.reshape(size, -1) for part in parts]).T
+        plant = Blocks(
+            u_p=(task.past, task.inputs),
+            y_p=(task.past, task.outputs),
+            u_f=(u_future, task.inputs),
+            y_f=(y_future, task.outputs),
+            one=1,
+        )
+        u, y = self.linear_signals(
+            np.concatenate([plant["u_p"], plant["u_f"]]),
+            np.concatenate([plant["y_p"], plant["y_f"]]),
+            plant["one"],
+        )
+        constant = [plant["one"]] if self.constant else []
+        return stacked(*constant, u[:past], y[:past], u[past:], y[past:])
 
     @cached_property
     def _regressor(self) -> Array:
@@ -104,3 +118,11 @@ class Coordinates:
         else:
             summing, baseline = np.eye(task.future), self.y_centre[:, None] * z[-1]
         return np.kron(summing, np.diag(self.y_scale)), np.tile(baseline, (task.future, 1))
+
+
+def model_task(task: Task) -> Task:
+    """The task as a method sees it, with the measured disturbances as further inputs."""
+    if not task.disturbances:
+        return task
+    inputs = task.inputs + task.disturbances
+    return Task(inputs, task.outputs, task.past, task.future, error_weight=task.error_weight)

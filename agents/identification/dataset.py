@@ -1,116 +1,108 @@
-"""Checked experiments, and their Hankel matrix in compressed form."""
+"""Checked experiments, in the coordinates in which methods work."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.identification.coordinates import Coordinates
-from agents.linalg import decompose, triangle
+from agents.identification import hankel
+from agents.identification.coordinates import Coordinates, model_task
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
 Data = Trajectory | Sequence[Trajectory]
-_BLOCK_COLUMNS = 2048
 
 
 class Dataset:
-    """One or more experiments in working coordinates. No window spans two experiments."""
+    """The data as a method sees it: scaled, and centred or differenced as the agent's options ask.
 
-    def __init__(self, data: Data, task: Task, constant: bool | None, offset_free: bool) -> None:
+    The controller undoes all of that, so a method needs to know none of it. Measured disturbances
+    appear as further inputs.
+
+    Attributes:
+        task: The channel counts and the windows.
+        experiments: (u, y) of each unbroken experiment, in shape (time, channel).
+        coordinates: The map between these signals and the plant's.
+    """
+
+    def __init__(
+        self, data: Data, task: Task, constant: bool | None, offset_free: bool, stride: int = 1
+    ) -> None:
         if offset_free and task.past < 2:
             raise InputError("offset_free works on increments, so it needs past of at least 2.")
-        self.task = task
-        self.recorded = _usable_experiments(data, task)
-        u = np.concatenate([experiment.u for experiment in self.recorded])
-        y = np.concatenate([experiment.y for experiment in self.recorded])
-        u_scale, y_scale = _scale(u), _scale(y)
+        runs = _usable_experiments(data, task, stride)
+        u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
+        u_scale, y_scale = scale_of(u), scale_of(y)
         if constant is None:
             # The outputs cannot tell: those of an integrating plant wander far from zero anyway.
             constant = bool((np.abs(u.mean(axis=0)) > u_scale).any())
-        # Increments have no operating point.
-        constant = constant and not offset_free
+        centred = constant or offset_free
+        self.task = model_task(task)
         self.coordinates = Coordinates(
-            task,
+            self.task,
             u_scale=u_scale,
             y_scale=y_scale,
-            u_centre=u.mean(axis=0) * constant,
-            y_centre=y.mean(axis=0) * constant,
-            constant=constant,
+            u_centre=u.mean(axis=0) if centred else np.zeros_like(u_scale),
+            y_centre=y.mean(axis=0) if centred else np.zeros_like(y_scale),
+            constant=constant and not offset_free,  # increments have no operating point
             offset_free=offset_free,
+            stride=stride,
         )
-        self.experiments = [self.coordinates.signals(run.u, run.y) for run in self.recorded]
-
-    def columns(self, future: int) -> int:
-        """The number of Hankel columns with `future` samples after the past window."""
-        return sum(len(u) - self.coordinates.past - future + 1 for u, _ in self.experiments)
-
-    def blocks(self, future: int) -> Iterator[Array]:
-        """The transposed Hankel matrix [1, U_p, Y_p, U_f, Y_f]', a few columns at a time."""
-        past = self.coordinates.past
-        for experiment in self.experiments:
-            u, y = (sliding_window_view(s, past + future, axis=0).mT for s in experiment)
-            for start in range(0, len(u), _BLOCK_COLUMNS):
-                us, ys = u[start : start + _BLOCK_COLUMNS], y[start : start + _BLOCK_COLUMNS]
-                ones = np.ones((len(us), int(self.coordinates.constant)))
-                parts = [ones, us[:, :past], ys[:, :past], us[:, past:], ys[:, past:]]
-                yield np.hstack([part.reshape(len(us), -1) for part in parts])
-
-    def compressed(self, future: int, extra_rows: Callable[[int], Array] | None = None) -> Array:
-        """L of the LQ factorisation [Z; Y_f; extra] = L Q', where Z = [1; U_p; Y_p; U_f].
-
-        L has at most as many columns as rows, and stands in for the Hankel matrix wherever only
-        the span and the 2-norm of g matter. `extra_rows(n)` gives the next n columns, transposed.
-        """
-        factor = None
-        for block in self.blocks(future):
-            rows = np.hstack([block, extra_rows(len(block))]) if extra_rows else block
-            factor = triangle(rows if factor is None else np.vstack([factor, rows]))
-        assert factor is not None
-        self._warn_of_poor_excitation(factor.T, future)
-        return factor.T
+        self.experiments = [self.coordinates.signals(*run) for run in runs]
+        self._last_window = np.concatenate([s[-task.past :] for s in runs[-1]], axis=None)
 
     def hankel(self) -> tuple[Array, Array]:
-        """The compressed Z and Y_f for the task's horizon."""
-        factor = self.compressed(self.task.future)
-        z, y_future = np.vsplit(factor, [self.regressors(self.task.future)])
+        """Z = [1; U_p; Y_p; U_f] and Y_f, with the row of ones only around an operating point.
+
+        Both are compressed to at most as many columns as they have rows together, in a way that
+        keeps Z Z', Y_f Z' and Y_f Y_f', and so every least-squares fit.
+        """
+        factor = hankel.compressed(self.experiments, self.coordinates, self.task.future)
+        z, y_future = np.vsplit(factor, [self.regressors()])
         return z, y_future
 
-    def regressors(self, future: int) -> int:
+    def columns(self, future: int | None = None) -> int:
+        """The number of Hankel columns before compression."""
+        return hankel.columns(self.experiments, self.coordinates, future or self.task.future)
+
+    def regressors(self, future: int | None = None) -> int:
         """The number of rows of Z."""
-        return self.coordinates.known + future * self.task.inputs
-
-    def _warn_of_poor_excitation(self, factor: Array, future: int) -> None:
-        columns, needed = self.columns(future), self.regressors(future)
-        first, known = int(self.coordinates.constant), self.coordinates.known
-        u_past = slice(first, first + self.coordinates.past * self.task.inputs)
-        inputs = factor[np.r_[u_past, known:needed]]
-        if columns < needed:
-            problem = (
-                f"{columns} Hankel columns are too few for persistent excitation; record at "
-                f"least {needed - columns} more samples, or shorten past and future."
-            )
-        elif (rank := decompose(inputs)[1].shape[1]) < len(inputs):
-            problem = (
-                f"The inputs are not persistently exciting: their Hankel matrix has rank {rank} "
-                f"of {len(inputs)}. Excite each input with its own noise or PRBS signal."
-            )
-        else:
-            return
-        warnings.warn(problem, DDPCWarning, stacklevel=2)
+        return self.coordinates.known + (future or self.task.future) * self.task.inputs
 
 
-def _usable_experiments(data: Any, task: Task) -> list[Trajectory]:
+def as_experiments(data: Any) -> list[Trajectory]:
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given or not all(isinstance(experiment, Trajectory) for experiment in given):
         raise InputError("The data must be a ddpc_gym.Trajectory(u, y), or a list of them.")
+    return given
+
+
+def block_means(signal: Array, stride: int) -> Array:
+    """The mean of every `stride` rows. Rows that are left over at the start are dropped."""
+    if stride == 1:
+        return signal
+    steps = len(signal) // stride
+    return signal[len(signal) % stride :].reshape(steps, stride, signal.shape[1]).mean(axis=1)
+
+
+def _usable_experiments(data: Any, task: Task, stride: int) -> list[tuple[Array, Array]]:
+    """([u, d], y) of each experiment that is long enough for one window."""
+    given = as_experiments(data)
     for experiment in given:
         checks.signal("The data's u", experiment.u, (len(experiment), task.inputs))
         checks.signal("The data's y", experiment.y, (len(experiment), task.outputs))
-    needed = task.past + task.future
-    usable = [experiment for experiment in given if len(experiment) >= needed]
+        if experiment.d.shape[1] != task.disturbances:
+            raise InputError(
+                f"The data has {experiment.d.shape[1]} measured disturbances and the task "
+                f"{task.disturbances}. Give Trajectory(u, y, d) and Task(disturbances=n) the same."
+            )
+    needed = (task.past + task.future) * stride
+    usable = [
+        (block_means(np.hstack([run.u, run.d]), stride), block_means(run.y, stride))
+        for run in given
+        if len(run) >= needed
+    ]
     if not usable:
         raise InputError(
             f"The data has {max(map(len, given))} samples in a row, but past + future = {needed} "
@@ -123,16 +115,18 @@ def _usable_experiments(data: Any, task: Task) -> list[Trajectory]:
             DDPCWarning,
             stacklevel=2,
         )
-    varies = np.any([np.ptp(experiment.u, axis=0) > 0 for experiment in usable], axis=0)
+    varies = np.any([np.ptp(u, axis=0) > 0 for u, _ in usable], axis=0)
     if not varies.all():
+        still = int(np.argmin(varies)) + 1
+        name = f"Input {still}" if still <= task.inputs else f"Disturbance {still - task.inputs}"
         raise InputError(
-            f"Input {np.argmin(varies) + 1} never varies, so the data cannot show its effect. "
+            f"{name} never varies, so the data cannot show its effect. "
             "Record data in which every input is excited."
         )
     return usable
 
 
-def _scale(signal: Array) -> Array:
+def scale_of(signal: Array) -> Array:
     """Each channel's standard deviation; for a flat channel its size, or else 1."""
     size = np.abs(signal).max(axis=0)
     if (size > 1e100).any():

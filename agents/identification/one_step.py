@@ -21,16 +21,18 @@ class Layout:
         u, y: Indices in shape (lag, channel); lag 0 is the present sample.
         one: The constant's index, or none.
         size: The number of regressors: all entries but y_k.
+        width: The number of all entries.
     """
 
     def __init__(self, coordinates: Coordinates) -> None:
         self.one, u, y = _timeline(coordinates, future=1)
         self.u, self.y = u[::-1], y[::-1]
         self.size = coordinates.known + coordinates.task.inputs
+        self.width = self.size + coordinates.task.outputs
 
     def regressors(self, order: int, feedthrough: bool, outputs: Any = slice(None)) -> Indices:
         """The constant, `order` lags of the chosen outputs and of the inputs, and maybe u_k."""
-        lags = (self.y[1 : order + 1, outputs], self.u[1 - feedthrough : order + 1])
+        lags = (self.y[1 : order + 1, outputs], self.u[0 if feedthrough else 1 : order + 1])
         return np.concatenate((self.one, *lags), axis=None)
 
 
@@ -65,11 +67,15 @@ class RollOut:
 
         Output i's coefficients have covariance spreads[i]' spreads[i]. To first order, an error d
         in them moves the prediction by (I - F)^-1 [d phi_j]_j, where phi_j is step j's regressor.
+        On an unstable plant that grows like rho^j, which feedback prevents, so it is divided out.
         """
         direct, feedback = self._stacked(coefficients)
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
-        cost = self._coordinates.error_root() @ propagation
+        outputs, future = len(spreads), len(self._regressors)
+        rho = max(1.0, spectral_radius(coefficients[:, Layout(self._coordinates).y[1:]]))
+        fading = np.repeat(rho ** -np.arange(future), outputs)
+        cost = fading[:, None] * self._coordinates.error_root() @ propagation
         gram = np.zeros((self._size, self._size))
         for output, spread in enumerate(spreads):
             steps = triangle(cost[:, output :: len(spreads)])
@@ -81,6 +87,13 @@ class RollOut:
         stacked = np.zeros(self._shape)
         stacked.ravel()[self._places] = coefficients
         return stacked[:, : self._size], stacked[:, self._size :]
+
+
+def spectral_radius(lags: Array) -> float:
+    """The largest pole of y_k = sum_j lags[:, j - 1] y_{k-j}, for shape (outputs, lag, outputs)."""
+    top = lags.reshape(len(lags), -1)
+    companion = np.vstack([top, np.eye(top.shape[1] - len(top), top.shape[1])])
+    return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
 def _forward_substitution(feedback: Array, direct: Array) -> Array:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
 from agents.base import PredictiveAgent
+from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.one_step import Layout
 from agents.linalg import decompose, one_thread
@@ -81,7 +82,10 @@ def _excitation(dataset: Dataset) -> Excitation:
 
 
 def _feedback(dataset: Dataset) -> Feedback:
-    layout, factor = Layout(dataset.coordinates), dataset.compressed(1).T
+    layout, factor = (
+        Layout(dataset.coordinates),
+        hankel.compressed(dataset.experiments, dataset.coordinates, 1).T,
+    )
     past, samples = dataset.task.past, dataset.columns(1)
 
     def misfit(outputs: list[int]) -> tuple[Array, int]:
@@ -114,7 +118,9 @@ def held_out(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Arr
     misfit, total, squares = np.zeros((3, task.future, task.outputs))
     measured, predicted = [], []
     for run in experiments:
-        for u, y in zip(_windows(run.u, depth), _windows(run.y, depth), strict=True):
+        for u, y in zip(
+            _windows(np.hstack([run.u, run.d]), depth), _windows(run.y, depth), strict=True
+        ):
             z = np.hstack(
                 [part.reshape(len(u), -1) for part in (u[:, :past], y[:, :past], u[:, past:])]
             )

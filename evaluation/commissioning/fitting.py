@@ -150,7 +150,7 @@ def fit_log(
         lookup("setting", name, dict.fromkeys(TASK_SETTINGS[4:]))
     given = None if agent is None else _predictive_agent(agent)
     log = read_log(path, inputs, outputs, time=time, sheet=sheet, decimal=decimal)
-    weights = {
+    weights: dict[str, Any] = {
         "error_weight": _precision(np.concatenate([run.y for run in log.experiments])),
         "change_weight": _precision(np.concatenate([run.u for run in log.experiments])),
     }

@@ -6,24 +6,46 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ddpc_gym import PRBS, Gaussian, InputError, Multisine, Sine, SquareWave, Steps, checks
+from ddpc_gym import (
+    LQG,
+    PRBS,
+    Gaussian,
+    InputError,
+    Multisine,
+    RandomSteps,
+    Sine,
+    SquareWave,
+    Steps,
+    checks,
+)
 from ddpc_gym.errors import lookup
 from ddpc_gym.plants import Plant
 from ddpc_gym.storage import FilePath, check_format
-from ddpc_gym.systems import as_plant
+from ddpc_gym.systems import as_plant, transfer_function
 from evaluation.logs.text import encoding_of
 
 T = TypeVar("T")
 FORMAT = 1
 MAX_BYTES = 2**24
+_SCHEDULES: dict[str, Callable[..., Any]] = {
+    "square": SquareWave,
+    "steps": Steps,
+    "sine": Sine,
+    "array": lambda values: values,
+}
+_RANDOM: dict[str, Callable[..., Any]] = {
+    "gaussian": Gaussian,
+    "prbs": PRBS,
+    "multisine": Multisine,
+    "random-steps": RandomSteps,
+}
 _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
-    "reference": {
-        "square": SquareWave,
-        "steps": Steps,
-        "sine": Sine,
-        "array": lambda values: values,
-    },
-    "excitation": {"gaussian": Gaussian, "prbs": PRBS, "multisine": Multisine},
+    "reference": _SCHEDULES,
+    "band_min": _SCHEDULES,
+    "band_max": _SCHEDULES,
+    "excitation": _RANDOM,
+    "disturbance": _RANDOM,
+    "feedback": {"lqg": LQG},
 }
 
 
@@ -84,14 +106,8 @@ def _matrices(A: Any, B: Any, C: Any, D: Any = None, K: Any = None, dt: Any = No
 
 
 def _transfer_function(numerator: Any, denominator: Any, dt: Any = None) -> Plant:
-    from scipy.signal import tf2ss
-
-    polynomials = checks.finite("numerator", numerator), checks.finite("denominator", denominator)
-    try:
-        matrices = tf2ss(*polynomials)
-    except ValueError as error:
-        raise InputError(f"The transfer function has no state-space form: {error}") from None
-    return as_plant(matrices, dt)
+    plant = transfer_function(numerator, denominator)
+    return as_plant((plant.A, plant.B, plant.C, plant.D), dt)
 
 
 def _call(make: Callable[..., Any], table: dict[str, Any], where: str) -> Any:

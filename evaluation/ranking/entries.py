@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
+# Results of format 1 lack these, and the last two belong to tasks that rank by energy.
+OPTIONAL_SCORES = ("cost", "energy", "discomfort")
 
 
 @dataclass
@@ -16,6 +18,7 @@ class Entry:
         learning: "true model", "linearised model", "excitation", "closed loop" or "training".
         samples: Plant samples used to learn.
         scores: For each of `SCORES`, one value per seed. Infinite where the agent raised.
+            `cost` is relative to the oracle's.
         fallbacks: Steps, over all seeds, at which its solvers failed.
         curve: A policy's validation scores during training, as [steps, vs_oracle].
         traces: The signals of the first episodes.

@@ -1,12 +1,13 @@
 """Summarise and rank the entries of a study."""
 
 import json
+import sys
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 from evaluation.metrics import DIVERGED
 from evaluation.ranking import statistics
-from evaluation.ranking.entries import Entry
+from evaluation.ranking.entries import OPTIONAL_SCORES, Entry
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -66,9 +67,11 @@ def _row(entry: Entry) -> dict[str, Any]:
     row |= {
         name: statistics.median(scores[name]) for name in ("effort", "violation", "step_seconds")
     }
+    row |= {name: statistics.median(scores[name]) for name in OPTIONAL_SCORES if name in scores}
+    worst = sys.float_info.max if "energy" in scores else DIVERGED
     return row | {
         "samples": entry.samples,
         "learning": entry.learning,
-        "failures": sum(error > DIVERGED for error in scores["error"]),
+        "failures": sum(error > worst for error in scores["error"]),
         "fallbacks": entry.fallbacks,
     }

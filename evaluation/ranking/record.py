@@ -7,7 +7,7 @@ from typing import Any
 from evaluation.ranking.entries import Entry
 from evaluation.ranking.leaderboard import ranked_rows
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(repr=False)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from evaluation.ranking.claims import judge
+from evaluation.ranking.entries import OPTIONAL_SCORES
 from evaluation.ranking.leaderboard import grouped
 from evaluation.ranking.record import Record
 
@@ -55,9 +56,12 @@ def _count(name: str) -> Callable[[Row], Cell]:
 
 _COLUMNS = {
     "error": _score("error"),
+    "energy": _score("energy"),
+    "discomfort": _score("discomfort"),
     "vs oracle": _score("vs_oracle"),
     "95% interval": _span("vs_oracle_low", "vs_oracle_high"),
     "10th to 90th": _span("vs_oracle_p10", "vs_oracle_p90"),
+    "cost": _score("cost"),
     "paper error": _score("paper_error"),
     "effort": _score("effort"),
     "violation": _score("violation"),
@@ -71,11 +75,11 @@ _ONLY_IF_ANY = ("violation", "fallbacks")
 
 def scenario_tables(rows: list[Row]) -> list[Table]:
     """One scenario's rows, with the agents that learn in closed loop in a table of their own."""
-    columns = {
-        name: cell
-        for name, cell in _COLUMNS.items()
-        if name not in _ONLY_IF_ANY or any(0 < row[name] < math.inf for row in rows)
-    }
+    hidden = [name for name in OPTIONAL_SCORES if name not in rows[0]]
+    hidden += [name for name in _ONLY_IF_ANY if not any(0 < row[name] < math.inf for row in rows)]
+    if "energy" in rows[0]:
+        hidden += ["error", "paper error", "violation", "cost"]
+    columns = {name: cell for name, cell in _COLUMNS.items() if name not in hidden}
     tables = []
     for online, league in grouped(rows, lambda row: row["learning"] == "closed loop").items():
         title = league[0]["scenario"] + (", learning in closed loop" if online else "")

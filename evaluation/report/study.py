@@ -3,15 +3,18 @@
 from pathlib import Path
 
 from ddpc_gym.storage import write_json, write_text
-from evaluation.ranking.record import FORMAT, Record
+from evaluation.ranking.record import Record
 from evaluation.ranking.tables import as_csv, as_markdown
 from evaluation.report.page import as_html
 from evaluation.report.sections import sections_of
 
+# A row may gain fields without a new format.
+LEADERBOARD_FORMAT = 1
+
 
 def write_report(results: Record, folder: Path) -> None:
     origin = {name: getattr(results, name) for name in ("command", "seeds", "versions", "notes")}
-    leaderboard = {"format": FORMAT, "rows": results.rows} | origin
+    leaderboard = {"format": LEADERBOARD_FORMAT, "rows": results.rows} | origin
     write_json(folder / "leaderboard.json", leaderboard, indent=1)
     # The byte-order mark makes spreadsheets read names in other scripts as UTF-8.
     text = as_csv(results)

@@ -36,8 +36,9 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
             for entry in drawn:
                 signal = entry.traces[run][name][channel]
                 axes.plot(signal, color=looks[entry.agent].color, linewidth=0.8)
-            reference = longest["r"][channel] if name == "y" else []
-            _frame(axes, reference, limits[name][channel], len(longest["r"][0]))
+            guides = ["lower", "upper"] if "lower" in longest else ["r"]
+            references = [longest[guide][channel] for guide in guides] if name == "y" else []
+            _frame(axes, references, limits[name][channel], len(longest["r"][0]))
             low, high = axes.get_ylim()
             if len(drawn) == 1 and signal and not low < np.median(signal) < high:
                 axes.autoscale(axis="y")  # or the panel of a run that diverged would be empty
@@ -52,12 +53,14 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     return figure
 
 
-def _frame(axes: Axes, reference: list[float], limits: list[float], steps: int) -> None:
+def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps: int) -> None:
     """The view follows the reference and the limits, so that all rows can be compared."""
     bounds = [limit for limit in limits if np.isfinite(limit)]
     for bound in bounds:
         axes.axhline(bound, color="#555555", linestyle=":", linewidth=0.8)
-    axes.plot(reference, color="#555555", linestyle="--", linewidth=0.6)
+    for line in references:
+        axes.plot(line, color="#555555", linestyle="--", linewidth=0.6)
+    reference = [value for line in references for value in line]
     if span := np.ptp([*reference, *bounds] or [0.0]):
         margin = (0.5 if not bounds else 0.1) * span
         axes.set_ylim(min(reference + bounds) - margin, max(reference + bounds) + margin)

@@ -65,7 +65,7 @@ class Entrant:
                     raise kind(f"{self.label} cannot run on {scenario.name}. {error}") from None
             return partial(_itself, agent)
         if source is OracleMPC:
-            parameters = {"plant": setup.plant, "plant_changes": setup.plant_changes} | parameters
+            parameters = scenario.oracle_settings | parameters
         maker = bound(self.label, source, parameters)
         if source in BUILT_IN.values():
             maker()._own_task(setup.task)

@@ -183,6 +183,10 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     scenario, setup, first = pairing.scenario, pairing.scenario.setup, episodes[0]
     scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
     scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
+    costs = ([episode.cost for episode in side] for side in (episodes, oracle))
+    scores["cost"] = statistics.ratios(*costs).tolist()
+    if scenario.ranks_by_energy:
+        scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
     learning, samples = first.learning, first.samples
     if learning == "true model" and not isinstance(setup.plant, LinearPlant):
         learning = "linearised model"

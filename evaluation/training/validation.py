@@ -19,7 +19,7 @@ class Validation:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, setup = scenario, scenario.setup
         self._envs = TrackingVectorEnv(setup, len(VALIDATION_SEEDS))
-        oracle = partial(OracleMPC, setup.plant, plant_changes=setup.plant_changes)
+        oracle = partial(OracleMPC, **scenario.oracle_settings)
         self._oracle = [run_episode(scenario, oracle, seed).error for seed in VALIDATION_SEEDS]
 
     def score(self, policy: Policy) -> dict[str, float]:

@@ -1,0 +1,119 @@
+"""Watch a running loop for signs that it has gone wrong."""
+
+import numpy as np
+
+from agents.channels import Channels
+from agents.control.controller import Controller
+from agents.identification.residuals import Baseline
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+# Steps are judged in batches, which makes watching cheap.
+BATCH = 20
+# A sign has to last for so many batches, so that an outlier or a load step raises no alarm.
+LASTING = 3
+# The median prediction error counts as far above the fit's at this many times its RMS, or at this
+# share of the output's range in the data if the fit was nearly exact.
+_FAR_ABOVE, _NOTICEABLE = 4.0, 0.02
+# A move to a new set-point takes an input from one limit to the other three or four times.
+_SWINGS = 8
+# A sensor that repeats a value less often than this in the data is too noisy to stand still.
+_LIVELY = 0.1
+
+
+class Watch:
+    """Judges batches of consecutive steps, each given as its theta or its observation."""
+
+    def __init__(self, task: Task, channels: Channels) -> None:
+        self._channels = channels
+        self._surprised, self._frozen = np.zeros((2, task.outputs), dtype=int)
+        self._last_spread, self._frozen_at = np.zeros(task.outputs), np.zeros(task.inputs)
+        self._side, self._swings, self._calm = [0.0] * task.inputs, [0] * task.inputs, 0
+        self._failures: int | None = None
+
+    def reason(
+        self, steps: Array, task: Task, controller: Controller | None, baseline: Baseline | None
+    ) -> str | None:
+        """What is wrong, if anything. The first row is the last one of the batch before."""
+        u, y, reference = task.split(steps)
+        u, y = u[:, -1], y[:, -1]
+        reasons = []
+        if controller is not None:
+            reasons.append(self._solver_failures(controller.failures))
+            if baseline is not None:
+                reasons.append(self._frozen_sensor(u, y, controller, baseline))
+                w = (
+                    [u[1:], task.disturbance(steps)[1:, task.past - 1]]
+                    if task.disturbances
+                    else [u[1:]]
+                )
+                errors = y[1:] - np.concatenate([steps[:-1], *w], axis=1) @ controller.one_step.T
+                reasons.append(self._poor_predictions(errors, controller, baseline))
+        reasons.append(self._oscillation(u, reference[:, 0], task))
+        return next(filter(None, reasons), None)
+
+    def _solver_failures(self, failures: int) -> str | None:
+        new, self._failures = failures - (self._failures or 0), failures
+        if new <= 0:
+            return None
+        return f"The solver failed in {new} of the last steps. Check the signals and the limits."
+
+    def _frozen_sensor(
+        self, u: Array, y: Array, controller: Controller, baseline: Baseline
+    ) -> str | None:
+        """A reading that stands still, though it had been noisy or the inputs have moved."""
+        if (y[-1] != y[0]).all():
+            self._frozen[:], self._last_spread = 0, np.abs(y[-1] - y[0])
+            return None
+        spread = np.ptp(y, axis=0)
+        if not self._frozen.any():
+            self._frozen_at = u[0]
+        self._frozen = np.where(spread == 0, self._frozen + 1, 0)
+        self._last_spread = np.where(spread == 0, self._last_spread, spread)
+        was_noisy = (baseline.repeats < _LIVELY) & (self._last_spread > baseline.error / 100)
+        scale = controller.coordinates.u_scale[: u.shape[1]]
+        frozen = (self._frozen >= LASTING) & (
+            was_noisy | (np.abs(u - self._frozen_at) > scale).any()
+        )
+        if not frozen.any():
+            return None
+        name = self._channels.outputs[frozen.argmax()]
+        return f"{name} has been frozen for {LASTING * BATCH} steps. Check its sensor."
+
+    def _poor_predictions(
+        self, errors: Array, controller: Controller, baseline: Baseline
+    ) -> str | None:
+        usual = np.maximum(
+            baseline.error, _NOTICEABLE / _FAR_ABOVE * controller.coordinates.y_scale
+        )
+        mostly_large = (np.abs(errors) > _FAR_ABOVE * usual).sum(axis=0) > BATCH // 2
+        self._surprised = (self._surprised + 1) * mostly_large
+        if self._surprised.max() < LASTING:
+            return None
+        output = self._surprised.argmax()
+        ratio = np.median(np.abs(errors[:, output])) / usual[output]
+        return (
+            f"The prediction errors of {self._channels.outputs[output]} are {ratio:.3g} times "
+            "those of the fit. The plant has changed or is disturbed: record a new log."
+        )
+
+    def _oscillation(self, u: Array, set_points: Array, task: Task) -> str | None:
+        """Counts an input's swings from one limit to the opposite one at a steady set-point."""
+        self._calm += 1
+        if (set_points[0] != set_points[-1]).any() or self._calm > LASTING:
+            self._swings = [0] * len(self._swings)
+        moves = u[1:] - u[:-1]
+        fast = np.abs(moves) >= task.rate_max * (1 - 1e-9)
+        sides = np.sign(moves * fast) + (u[1:] >= task.input_max) - (u[1:] <= task.input_min)
+        # Without a set-point, running from limit to limit can be the cheapest thing to do.
+        if not (sides.any() and task.error_weight.any()):
+            return None
+        for channel, column in enumerate(sides.T.tolist()):
+            for side in filter(None, column):
+                if side * self._side[channel] < 0:
+                    self._swings[channel], self._calm = self._swings[channel] + 1, 0
+                self._side[channel] = side
+        if (most := max(self._swings)) < _SWINGS:
+            return None
+        name = self._channels.inputs[self._swings.index(most)]
+        return f"{name} oscillates against its limits. Raise change_weight, or record a new log."

@@ -1,0 +1,46 @@
+"""Carry a predictor's state from one observation to the next."""
+
+import numpy as np
+
+from agents.control.signals import Signals
+from agents.control.window import Window
+from agents.identification.coordinates import Coordinates
+from agents.identification.state_space import filtered
+from agents.predictor import Predictor
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+
+class Observer:
+    """x_{k+1} = A x_k + B u_k + K (y_k - C x_k - D u_k), from each observation's newest sample.
+
+    An observation that does not continue the last one starts the state again from its own window.
+
+    Attributes:
+        update, start: theta, with the old state, to the new state in either case.
+    """
+
+    def __init__(
+        self, task: Task, coordinates: Coordinates, predictor: Predictor, window: Array
+    ) -> None:
+        assert predictor.state is not None
+        self._signals, self._coordinates = Signals(task, predictor.states), coordinates
+        self.window, self.state = Window(task, window), predictor.state
+        self.use(predictor)
+
+    def use(self, predictor: Predictor) -> None:
+        assert predictor.model is not None and predictor.start is not None
+        signals = self._signals
+        w, y = self._coordinates.linear_signals(signals.w_past, signals.y_past, signals.one)
+        self.update = filtered(predictor.model, signals.state, w[-1:], y[-1:], signals.one)
+        self.start = predictor.start @ signals.z
+
+    def theta(self, obs: Array) -> Array:
+        """[obs, 1, the state that goes with it]."""
+        theta, repeated = np.concatenate((obs, (1.0,), self.state)), self.window.equals(obs)
+        if self.window.move_to(obs) is not None:
+            self.state = self.update.dot(theta)
+        elif not repeated:
+            self.state = self.start.dot(theta)
+        theta[len(obs) + 1 :] = self.state
+        return theta

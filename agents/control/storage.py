@@ -1,0 +1,86 @@
+"""A controller as a header and plain arrays. docs/formats.md describes them."""
+
+from typing import Any
+
+from agents.control.controller import Controller
+from agents.identification.coordinates import Coordinates, model_task
+from agents.predictor import Predictor, SparsePenalty, checked_predictor
+from ddpc_gym import InputError, LinearPlant, Task, checks
+from ddpc_gym.checks import Array
+
+FORMAT = 2
+_LEVELS = ("u_scale", "y_scale", "u_centre", "y_centre")
+_MATRICES = ("response", "penalty", "one_step", "start")
+
+
+def to_stored(controller: Controller) -> tuple[dict[str, Any], dict[str, Any]]:
+    coordinates, predictor = controller.coordinates, controller.predictor
+    header = {
+        "task": controller.task.to_dict(),
+        "constant": coordinates.constant,
+        "stride": coordinates.stride,
+        "tail": controller.problem.tail,
+        "free": predictor.free,
+        "self_tuned": predictor.self_tuned,
+        "chosen": predictor.chosen,
+    }
+    arrays = {name: getattr(coordinates, name) for name in _LEVELS}
+    arrays |= {name: value for name in _MATRICES if (value := getattr(predictor, name)) is not None}
+    if predictor.sparse:
+        arrays |= {f"sparse_{name}": value for name, value in vars(predictor.sparse).items()}
+    if predictor.model:
+        arrays |= {f"model_{name}": getattr(predictor.model, name) for name in "ABCDK"}
+    if observer := controller.observer:
+        arrays |= {"state": observer.state, "window": observer.window.values}
+    return header, arrays
+
+
+def from_stored(
+    header: dict[str, Any], arrays: dict[str, Any], solver: str, offset_free: bool
+) -> Controller:
+    """Format 1 lacks the keys that are read with a default here."""
+    task = Task(**header["task"])
+    driven = task.inputs + task.disturbances
+    sizes = zip(_LEVELS, [driven, task.outputs] * 2, strict=True)
+    coordinates = Coordinates(
+        model_task(task),
+        **{name: per_channel(name, arrays, size) for name, size in sizes},
+        constant=bool(header["constant"]),
+        offset_free=offset_free,
+        stride=checks.count("stride", header.get("stride", 1), most=10**6),
+    )
+    sparse = model = window = None
+    if "sparse_weight" in arrays:
+        weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])
+        sparse = SparsePenalty(weight, ridge, arrays["sparse_basis"], arrays["sparse_coordinates"])
+    if "model_A" in arrays:
+        model = LinearPlant(*(arrays[f"model_{name}"] for name in "ABCDK"))
+    if "state" in arrays:
+        window = checks.exact("window", arrays["window"], (task.past * (driven + task.outputs),))
+    predictor = Predictor(
+        arrays["response"],
+        arrays.get("penalty"),
+        free=header["free"],
+        states=len(arrays.get("state", ())),
+        sparse=sparse,
+        chosen=dict(header["chosen"]),
+        self_tuned=bool(header.get("self_tuned", False)),
+        one_step=arrays.get("one_step"),
+        model=model,
+        start=arrays.get("start"),
+        state=arrays.get("state"),
+    )
+    regressors = (task.past + task.future) * driven + task.past * task.outputs + 1
+    checked_predictor(predictor, "the file", task.future * task.outputs, regressors)
+    if (tail := header.get("tail")) is not None:
+        tail = checks.count("tail", tail, least=0, most=1000)
+        if predictor.one_step is None and model is None:
+            raise KeyError("one_step")
+    return Controller(task, coordinates, predictor, solver, tail is not None, tail, window)
+
+
+def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:
+    values = checks.exact(name, arrays[name], (channels,))
+    if not name.endswith("centre") and (values <= 0).any():
+        raise InputError(f"{name} must be above 0")
+    return values

@@ -1,0 +1,129 @@
+"""What comes after the horizon: the one-step model, with set-point and disturbances held."""
+
+import math
+
+import numpy as np
+
+from agents.control.signals import Signals
+from agents.identification.coordinates import Coordinates
+from agents.identification.state_space import filtered, realised
+from agents.linalg import Blocks, riccati, root, stacked
+from agents.predictor import Predictor
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+# Relative to the other weights. It makes the best input unique where the task leaves it open.
+_LEAST_CHANGE_WEIGHT = 1e-9
+# The tail covers all but this share of the moves that follow a step of the set-point.
+_LATE_MOVES = 0.05
+# The solver's work grows with the cube of the number of planned values.
+_MOST_TAIL_VALUES = 120
+# Round-off grows as the open loop does over horizon and tail.
+_MOST_GROWTH = 1e6
+
+
+class Continuation:
+    """The plant after the horizon, and the cost of going on for ever:
+
+        V(xi) = xi' P xi = min over all moves of  sum_{k >= 0} the task's quadratic cost
+
+    xi = [x, u, d, y, r, level, 1] holds the model's state, the last input, disturbance and output,
+    the set-point and the level from which the input's weight counts, all scaled and centred.
+    """
+
+    def __init__(self, task: Task, coordinates: Coordinates, predictor: Predictor) -> None:
+        if (model := predictor.model) is None:
+            assert predictor.one_step is not None
+            model = realised(predictor.one_step, coordinates)
+        self._task, self._coordinates, self._model = task, coordinates, model
+        inputs, outputs = task.inputs, task.outputs
+        xi = self._xi = Blocks(
+            x=model.states,
+            u=inputs,
+            d=task.disturbances,
+            y=outputs,
+            r=outputs,
+            level=inputs,
+            one=1,
+            move=inputs,
+        )
+        x, d, move, one = xi["x"], xi["d"], xi["move"], xi["one"]
+        u = xi["u"] + move
+        if coordinates.offset_free:
+            drive, y = stacked(move, 0 * d, one), xi["y"]
+        else:
+            drive, y = stacked(u, d, one), 0 * xi["y"]
+        y = y + model.C @ x + model.D @ drive
+        self._step = stacked(model.A @ x + model.B @ drive, u, d, y, xi["r"], xi["level"], one)
+        u_scale = coordinates.u_scale[:inputs]
+        weights = (
+            root(task.error_weight) * coordinates.y_scale,
+            root(task.input_weight) * u_scale,
+            root(task.change_weight) * u_scale,
+        )
+        size = max(np.abs(weight).max() for weight in weights) or 1.0
+        weighed = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
+        cost = [weight @ signal / size for weight, signal in weighed]
+        P, self._law = riccati(self._step, stacked(*cost, math.sqrt(_LEAST_CHANGE_WEIGHT) * move))
+        self._root = size * root(P)
+
+    def tail_steps(self) -> int:
+        """How long the limits can still matter after the horizon.
+
+        That is the time for the moves to die down, plus the time that the rate limit takes to
+        cross the input's range.
+        """
+        task = self._task
+        limits = (task.input_min, task.input_max, task.rate_max, task.output_min, task.output_max)
+        if not (np.isfinite(np.concatenate(limits)).any() or task.joint_limits is not None):
+            return 0
+        most = _MOST_TAIL_VALUES // task.inputs
+        if (radius := np.abs(np.linalg.eigvals(self._model.A)).max()) > 1:
+            most = max(0, min(most, int(math.log(_MOST_GROWTH) / math.log(radius)) - task.future))
+        xi, moves = self._xi["r"][:, : len(self._step)].T, []
+        for _ in range(_MOST_TAIL_VALUES):
+            move = self._law @ xi
+            xi = self._step @ np.vstack([xi, move])
+            moves.append(np.abs(move).sum())
+        settling = np.count_nonzero(np.cumsum(moves[::-1]) > _LATE_MOVES * sum(moves))
+        return min(most, int(settling) + crossing_steps(task, self._coordinates))
+
+    def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:
+        """The tail's outputs after the predicted `y`, and rows whose square is V at its end."""
+        coordinates, inputs, future = self._coordinates, self._task.inputs, len(y)
+        one = signals.one
+        w = np.concatenate([signals.w_past, signals.w[:future]])
+        w_working, y_working = coordinates.linear_signals(
+            w, np.concatenate([signals.y_past, y]), one
+        )
+        if len(signals.state):
+            x = filtered(self._model, signals.state, w_working[-future:], y_working[-future:], one)
+        else:  # after `past` samples, a one-step model has forgotten where it started
+            last, nothing = slice(-coordinates.past, None), np.zeros((self._model.states, one.size))
+            x = filtered(self._model, nothing, w_working[last], y_working[last], one)
+        w_centre, w_scale = coordinates.u_centre[:, None] * one, coordinates.u_scale[:, None]
+        y_centre, y_scale = coordinates.y_centre[:, None] * one, coordinates.y_scale[:, None]
+        xi = stacked(
+            x,
+            (w[-1] - w_centre) / w_scale,
+            (y[-1] - y_centre) / y_scale,
+            (signals.reference[-1] - y_centre) / y_scale,
+            (level - w_centre[:inputs]) / w_scale[:inputs],
+            one,
+        )
+        tail = np.empty((len(signals.u) - future, *y.shape[1:]))
+        for k, move in enumerate(np.diff(signals.u[future - 1 :], axis=0) / w_scale[:inputs]):
+            xi = self._step @ np.vstack([xi, move])
+            tail[k] = y_centre + y_scale * xi[self._xi.place["y"]]
+        return tail, self._root @ xi
+
+
+def input_span(task: Task, coordinates: Coordinates) -> Array:
+    """The inputs' ranges. One without limits is taken to range as widely as in the data."""
+    span = task.input_max - task.input_min
+    return np.where(np.isfinite(span), span, 6 * coordinates.u_scale[: task.inputs])
+
+
+def crossing_steps(task: Task, coordinates: Coordinates) -> int:
+    """The steps that the slowest input takes to cross its range."""
+    return math.ceil((input_span(task, coordinates) / task.rate_max).max())

@@ -1,0 +1,71 @@
+"""The Hankel matrix [1; U_p; Y_p; U_f; Y_f] of several experiments. No window spans two."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from agents.identification.coordinates import Coordinates
+from agents.linalg import decompose, triangle
+from ddpc_gym import DDPCWarning
+from ddpc_gym.checks import Array
+
+Experiments = Sequence[tuple[Array, Array]]
+_BLOCK_COLUMNS = 2048
+
+
+def columns(experiments: Experiments, coordinates: Coordinates, future: int) -> int:
+    """The number of columns with `future` samples after the past window."""
+    return sum(len(u) - coordinates.past - future + 1 for u, _ in experiments)
+
+
+def blocks(experiments: Experiments, coordinates: Coordinates, future: int) -> Iterator[Array]:
+    """The transposed matrix, a few columns at a time."""
+    past = coordinates.past
+    for experiment in experiments:
+        u, y = (sliding_window_view(s, past + future, axis=0).mT for s in experiment)
+        for start in range(0, len(u), _BLOCK_COLUMNS):
+            us, ys = u[start : start + _BLOCK_COLUMNS], y[start : start + _BLOCK_COLUMNS]
+            ones = np.ones((len(us), int(coordinates.constant)))
+            parts = [ones, us[:, :past], ys[:, :past], us[:, past:], ys[:, past:]]
+            yield np.hstack([part.reshape(len(us), -1) for part in parts])
+
+
+def compressed(
+    experiments: Experiments,
+    coordinates: Coordinates,
+    future: int,
+    extra_rows: Callable[[int], Array] | None = None,
+) -> Array:
+    """L of the LQ factorisation [Hankel matrix; extra] = L Q'.
+
+    L has at most as many columns as rows, and stands in for the Hankel matrix wherever only the
+    span and the 2-norm of g matter. `extra_rows(n)` gives the next n columns, transposed.
+    """
+    factor = None
+    for block in blocks(experiments, coordinates, future):
+        rows = np.hstack([block, extra_rows(len(block))]) if extra_rows else block
+        factor = triangle(rows if factor is None else np.vstack([factor, rows]))
+    assert factor is not None
+    count = columns(experiments, coordinates, future)
+    if problem := _poor_excitation(factor.T, count, coordinates, future):
+        warnings.warn(problem, DDPCWarning, stacklevel=2)
+    return factor.T
+
+
+def _poor_excitation(factor: Array, count: int, coordinates: Coordinates, future: int) -> str:
+    known, channels = coordinates.known, coordinates.task.inputs
+    needed, first = known + future * channels, int(coordinates.constant)
+    if count < needed:
+        return (
+            f"{count} Hankel columns are too few for persistent excitation; record at "
+            f"least {needed - count} more samples, or shorten past and future."
+        )
+    inputs = factor[np.r_[first : first + coordinates.past * channels, known:needed]]
+    if (rank := decompose(inputs)[1].shape[1]) < len(inputs):
+        return (
+            f"The inputs are not persistently exciting: their Hankel matrix has rank {rank} "
+            f"of {len(inputs)}. Excite each input with its own noise or PRBS signal."
+        )
+    return ""

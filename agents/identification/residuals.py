@@ -1,0 +1,52 @@
+"""How well a predictor did on its own data, which a running loop is held against."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.identification import hankel
+from agents.identification.dataset import Dataset
+from agents.identification.state_space import predictor_form
+from agents.predictor import Predictor
+from ddpc_gym.checks import Array
+
+# Enough to know the size of the errors to a few percent.
+_SAMPLES = 1000
+
+
+class Baseline(NamedTuple):
+    """For each output: the RMS one-step error, and the share of samples that repeat the last."""
+
+    error: Array
+    repeats: Array
+
+
+def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
+    """The predictor with its state after the data, if it has a state."""
+    if predictor.states and predictor.state is None:
+        return replace(predictor, state=_filter(predictor, *dataset.experiments[-1])[0])
+    return predictor
+
+
+def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
+    coordinates, task = dataset.coordinates, dataset.task
+    longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
+    u, y = (signal[-_SAMPLES - task.past - task.future :] for signal in longest)
+    if predictor.states:
+        errors = _filter(predictor, u, y)[1][len(y) // 4 :]  # the start is a guess
+    else:
+        rows, size = next(hankel.blocks([(u, y)], coordinates, task.future)), dataset.regressors()
+        predicted = rows[:, :size] @ predictor.response[: task.outputs, :size].T
+        errors = rows[:, size : size + task.outputs] - predicted
+    changes = y if coordinates.offset_free else np.diff(y, axis=0)
+    error = np.sqrt(np.square(errors).mean(axis=0)) * coordinates.y_scale
+    return Baseline(error, (changes == 0).mean(axis=0))
+
+
+def _filter(predictor: Predictor, u: Array, y: Array) -> tuple[Array, Array]:
+    """The final state and the innovations, from a state of zero."""
+    assert predictor.model is not None
+    drive = np.column_stack([u, np.ones(len(u)), y])
+    state, predicted = predictor_form(predictor.model).simulate(drive, np.zeros_like(y))
+    return state, y - predicted

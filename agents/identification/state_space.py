@@ -1,0 +1,85 @@
+"""Models in innovation form, in working coordinates, and the predictors that they give.
+
+x_{k+1} = A x_k + B [u_k; 1] + K e_k,  y_k = C x_k + D [u_k; 1] + e_k
+"""
+
+import numpy as np
+
+from agents.identification.coordinates import Coordinates
+from agents.identification.one_step import Layout
+from agents.linalg import Blocks, decompose, stacked
+from agents.predictor import Predictor
+from ddpc_gym import LinearPlant
+from ddpc_gym.checks import Array
+
+
+def realised(coefficients: Array, coordinates: Coordinates) -> LinearPlant:
+    """The observer form of y_k = coefficients [1, u_p, y_p, u_k] + e_k."""
+    layout, outputs = Layout(coordinates), len(coefficients)
+    a, b = (coefficients[:, lags[1:]].swapaxes(0, 1) for lags in (layout.y, layout.u))
+    order = np.flatnonzero(np.concatenate([a, b], axis=2).any(axis=(1, 2))).max(initial=0) + 1
+    K, states = stacked(a[:order]), order * outputs
+    C = np.eye(outputs, states)
+    D = np.column_stack([coefficients[:, layout.u[0]], coefficients[:, layout.one].sum(axis=1)])
+    B = np.pad(stacked(b[:order]), ((0, 0), (0, 1))) + K @ D
+    return LinearPlant(np.eye(states, k=outputs) + K @ C, B, C, D, K)
+
+
+def predictor_form(model: LinearPlant) -> LinearPlant:
+    """The Kalman predictor as a plant: it takes [u, 1, y] and gives the predicted y."""
+    A, B, C, D, K = model.A, model.B, model.C, model.D, model.K
+    return LinearPlant(A - K @ C, np.hstack([B - K @ D, K]), C, np.pad(D, ((0, 0), (0, len(C)))))
+
+
+def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
+    """The state after u and y, all as linear functions of shape ([time,] channel, columns)."""
+    form = predictor_form(model)
+    ones = np.broadcast_to(one, (len(u), *one.shape))
+    for push in form.B @ np.concatenate([u, ones, y], axis=1):
+        x = form.A @ x + push
+    return x
+
+
+def fitted_state(model: LinearPlant, u: Array, y: Array, one: Array | float = 1.0) -> Array:
+    """The state after the signals, from the initial state with the least innovations."""
+    form, (samples, outputs) = predictor_form(model), y.shape[-2:]
+    drive = np.concatenate([u, one * np.ones_like(y[..., :1]), y], axis=-1)
+    final, predicted = form.simulate(drive, np.zeros_like(y))
+    observability, power = form.C, form.A
+    while len(observability) < samples * outputs:
+        observability, power = np.vstack([observability, observability @ power]), power @ power
+    inverse, _, _ = decompose(observability[: samples * outputs])
+    initial = (y - predicted).reshape(*y.shape[:-2], -1) @ inverse.T
+    return final + initial @ np.linalg.matrix_power(form.A, samples).T
+
+
+def kalman_predictor(
+    model: LinearPlant, coordinates: Coordinates, settled: bool = False
+) -> Predictor:
+    """y_f = Gamma x + H u_f, with x kept by the model's Kalman predictor.
+
+    Where only a window is known, x is the best fit to it; or, if `settled`, the plant is taken to
+    have been steady before it. That needs no window as long as the model's memory.
+    """
+    task = coordinates.task
+    blocks = Blocks(
+        one=int(coordinates.constant),
+        u_p=(coordinates.past, task.inputs),
+        y_p=(coordinates.past, task.outputs),
+        u_f=(task.future, task.inputs),
+        x=model.states,
+    )
+    one, u, y = blocks["one"].sum(axis=0, keepdims=True), blocks["u_p"], blocks["y_p"]
+    x, outputs = blocks["x"], []
+    for planned in blocks["u_f"]:
+        drive = np.vstack([planned, one])
+        outputs.append(model.C @ x + model.D @ drive)
+        x = model.A @ x + model.B @ drive
+    if settled:
+        form = predictor_form(model)
+        rest = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]
+        start = filtered(model, rest, u, y, one)
+    else:
+        start = fitted_state(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None]))).T
+    z = slice(blocks.place["x"].start)
+    return Predictor(np.vstack(outputs), states=model.states, model=model, start=start[:, z])

@@ -1,0 +1,95 @@
+"""Which terms a one-step model of one output has."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.identification.one_step import Indices, Layout
+from agents.linalg import stacked
+from ddpc_gym.checks import Array
+
+
+@dataclass(frozen=True)
+class Structure:
+    """y_k = a' (output_terms h) + b' (input_terms h) + noise, for a one-step Hankel column h.
+
+    Attributes:
+        output_terms: The constant, and weighted sums of past outputs.
+        input_terms: Weighted sums of inputs.
+        target: The row that picks y_k.
+        order: The number of terms of each past output.
+        reach: The longest lag.
+    """
+
+    output_terms: Array
+    input_terms: Array
+    target: Array
+    order: int
+    reach: int
+
+    @property
+    def terms(self) -> Array:
+        """All rows, with the target last."""
+        return np.vstack([self.output_terms, self.input_terms, self.target])
+
+
+@dataclass(frozen=True)
+class Family:
+    """The structures of one output that differ only in their lags.
+
+    Attributes:
+        sources: The outputs whose past is used.
+        delays: For each input, the number of lags that are skipped.
+    """
+
+    layout: Layout
+    output: int
+    sources: Sequence[int]
+    delays: Sequence[int]
+    feedthrough: bool
+
+    def dense(self, order: int) -> Structure:
+        """A coefficient for each of `order` lags."""
+        return self._structure(np.eye(order))
+
+    def stretched(self, knots: int, span: int) -> Structure:
+        """Coefficients of `span` lags, joined by straight lines between a few knots.
+
+        The knots lie further apart as the lag grows, so a finely sampled plant takes few terms.
+        """
+        return self._structure(hats(knots, span))
+
+    def _structure(self, basis: Array) -> Structure:
+        layout, (order, span) = self.layout, basis.shape
+        past = len(layout.y) - 1
+
+        def terms(columns: Indices, weights: Array) -> Array:
+            weights = weights[:, : len(columns)]
+            rows = np.zeros((len(weights), layout.width))
+            rows[:, columns] = weights
+            return rows[rows.any(axis=1)]
+
+        own = [terms(layout.y[1 : span + 1, source], basis) for source in self.sources]
+        driven = []
+        for channel, delay in enumerate(self.delays):
+            driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], basis))
+            if self.feedthrough or delay:
+                driven.append(terms(layout.u[delay : delay + 1, channel], np.ones((1, 1))))
+        return Structure(
+            stacked(terms(layout.one, np.eye(len(layout.one))), *own),
+            stacked(*driven),
+            terms(layout.y[:1, self.output], np.ones((1, 1))),
+            order,
+            reach=min(span + max(self.delays), past),
+        )
+
+
+@functools.cache
+def hats(knots: int, span: int) -> Array:
+    """Triangular weights over the lags 1 to `span`, each with a sum of 1."""
+    places = np.maximum(np.geomspace(1, span, knots).round(), np.arange(1, knots + 1))
+    places = np.unique(places.clip(max=span))
+    basis = np.array([np.interp(np.arange(1, span + 1), places, u) for u in np.eye(len(places))])
+    return basis / basis.sum(axis=1, keepdims=True)
