@@ -255,7 +255,7 @@ class PredictiveAgent:
         if self.terminal is None:
             controller = safeguards.with_terminal_if_needed(controller)
         self._baseline, self._channels = residuals.baseline(predictor, dataset), None
-        self._fitted = safeguards.with_enough_caution(controller)
+        self._fitted = controller
 
     def _own_task(self, task: Task) -> Task:
         own = {name: value for name in _WEIGHTS if (value := getattr(self, name)) is not None}

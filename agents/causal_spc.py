@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from agents.base import PredictiveAgent
 from agents.identification import tuning
 from agents.identification.dataset import Dataset
@@ -11,9 +9,6 @@ from agents.identification.model_average import OneStepModel, averaged_model
 from agents.identification.one_step import RollOut
 from agents.predictor import Predictor
 from ddpc_gym import checks
-
-# Enough models to tell a risk of 5% from one of 20%.
-_DRAWS = 40
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,16 +41,12 @@ class CausalSPC(PredictiveAgent):
 
     def identify(self, dataset: Dataset) -> Predictor:
         model, roll_out = self._one_step_model(dataset), RollOut(dataset.coordinates)
-        penalty = tuning.CAUTION**0.5 * roll_out.uncertainty(model.coefficients, model.spreads)
-        response, draws = roll_out(model.coefficients), model.draws(_DRAWS)
-        later_inputs = response.shape[1] - draws.shape[2]
+        penalty = tuning.CAUSAL_CAUTION**0.5 * roll_out.uncertainty(
+            model.coefficients, model.spreads
+        )
+        response = roll_out(model.coefficients)
         return Predictor(
-            response,
-            penalty,
-            chosen=model.chosen,
-            self_tuned=True,
-            one_step=model.coefficients,
-            draws=np.pad(draws, ((0, 0), (0, 0), (0, later_inputs))),
+            response, penalty, chosen=model.chosen, self_tuned=True, one_step=model.coefficients
         )
 
     def _one_step_model(self, dataset: Dataset) -> OneStepModel:

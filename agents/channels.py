@@ -41,6 +41,7 @@ class Channels:
     def duration(self, samples: float) -> str:
         """So many samples, in the log's own time."""
         if self.sample_time is None:
-            return f"{samples:,.0f} sample" + ("" if round(samples) == 1 else "s")
+            count = f"{samples:,.0f}" if samples >= 10 else f"{samples:.2g}"
+            return f"{count} sample" if count == "1" else f"{count} samples"
         time = samples * self.sample_time
         return f"{float(f'{time:.3g}'):,g} {self.time_unit or 'time units'}"

@@ -14,6 +14,8 @@ from ddpc_gym.checks import Array
 RANK_TOLERANCE = 1e-10
 # 2^16 steps stand for ever: no loop that settles more slowly is of use.
 _DOUBLINGS = 16
+# Convergence is quadratic, so after a round that adds this little, only round-off is left.
+_SETTLED = 1e-8
 
 
 def one_thread() -> AbstractContextManager[object]:
@@ -76,7 +78,7 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
                 break  # an unstable mode that no input reaches
             A, G, P = A @ solved[:, :n], G + A @ solved[:, n:] @ A.T, P + (growth + growth.T) / 2
             # Within the first n steps, a dead time can hide all that the input does.
-            if 2**doubling > n and np.abs(B.T @ growth).max() <= 1e-12 * np.abs(B.T @ P).max():
+            if 2**doubling > n and np.abs(B.T @ growth).max() <= _SETTLED * np.abs(B.T @ P).max():
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
 

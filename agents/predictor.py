@@ -33,8 +33,6 @@ class Predictor:
         self_tuned: The penalty is in proportion to the error weight, and follows it in `retune`.
         one_step: y_k = one_step [1, u_p, y_p, u_k], the model for a terminal cost. If the method
             has none, one is fitted where it is needed.
-        draws: Responses of the first step that the data allows as well. The penalty is raised if
-            it lets too many of their loops be unstable.
         model: The plant in innovation form, with a constant 1 as its last input.
         start: x from z, where no earlier sample is known.
         state: x after the data. By default the predictor runs through it from `start`.
@@ -48,7 +46,6 @@ class Predictor:
     chosen: dict[str, Any] = field(default_factory=dict)
     self_tuned: bool = False
     one_step: Array | None = None
-    draws: Array | None = None
     model: LinearPlant | None = None
     start: Array | None = None
     state: Array | None = None

@@ -4,7 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from evaluation.commissioning.design import Design, design_controller
     from evaluation.commissioning.fitting import LogFit, fit_log
+    from evaluation.commissioning.review import Review, review_controller
     from evaluation.episodes import Episode, run_episode
     from evaluation.logs.log import Log, read_log
     from evaluation.paper import reproduce
@@ -14,17 +16,21 @@ if TYPE_CHECKING:
     from evaluation.training.run import train
 
 __all__ = [
+    "Design",
     "Episode",
     "Log",
     "LogFit",
     "Results",
+    "Review",
     "Scenario",
     "compare",
+    "design_controller",
     "fit_log",
     "get_scenario",
     "load_results",
     "read_log",
     "reproduce",
+    "review_controller",
     "run_episode",
     "sweep",
     "train",
@@ -34,6 +40,8 @@ __all__ = [
 _MODULES = {
     "episodes": ("Episode", "run_episode"),
     "commissioning.fitting": ("LogFit", "fit_log"),
+    "commissioning.review": ("Review", "review_controller"),
+    "commissioning.design": ("Design", "design_controller"),
     "logs.log": ("Log", "read_log"),
     "paper": ("reproduce",),
     "results": ("Results", "load_results"),

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from evaluation import read_log
-from evaluation.logs import columns
+from evaluation.logs import table
 
 SIGNALS = np.random.default_rng(0).normal([0, 20], [1, 5], (150, 2)).round(5)
 TABLE = np.column_stack([np.arange(150) / 2, SIGNALS])
@@ -130,6 +130,6 @@ def test_nothing_is_unpickled():
 
 
 def test_a_log_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(columns, "MAX_ROWS", 120)
+    monkeypatch.setattr(table, "MAX_ROWS", 120)
     with pytest.raises(InputError, match="limit of 120 rows"):
         read(as_lines())

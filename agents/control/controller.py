@@ -105,6 +105,11 @@ class Controller:
     def terminal(self) -> bool:
         return self.problem.tail is not None
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether a limit shaped the last plan."""
+        return self._solution is None or self._solution.status != "unconstrained"
+
     def use(self, predictor: Predictor) -> None:
         """Control with this predictor, given in the plant's units, from now on."""
         self.program = self.problem.condense(predictor)
@@ -178,19 +183,14 @@ class Controller:
     @cached_property
     def one_step(self) -> Array:
         """The matrix from [theta, w_k] to the predicted y_k, with w_k held over the horizon."""
-        return self.first_step(self.predictor.response[: self.task.outputs])
-
-    def first_step(self, response: Array) -> Array:
-        """`one_step` for the first rows of any response in the plant's units."""
+        response = self.predictor.response[: self.task.outputs]
         task, signals = self.task, Signals(self.task, self.predictor.states)
         window = stacked(signals.w_past, signals.y_past)
         planned = slice(len(window), len(signals.z) - 1)
-        of_theta = (
-            response[..., : len(window)] @ window + response[..., [planned.stop]] @ signals.one
-        )
+        of_theta = response[:, : len(window)] @ window + response[:, [planned.stop]] @ signals.one
         if len(signals.state):
-            of_theta += response[..., -len(signals.state) :] @ signals.state
-        of_w = response[..., planned].reshape(*response.shape[:-1], task.future, -1).sum(axis=-2)
+            of_theta += response[:, -len(signals.state) :] @ signals.state
+        of_w = response[:, planned].reshape(task.outputs, task.future, -1).sum(axis=-2)
         return np.concatenate([of_theta, of_w], axis=-1)
 
     @property

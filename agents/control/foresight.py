@@ -1,4 +1,4 @@
-"""Close a controller's loop on one-step models, to see trouble before it comes."""
+"""Close a controller's loop on its own one-step model, to see trouble before it comes."""
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from ddpc_gym.checks import Array
 
 # 2^10 steps: long enough for a slow divergence to show.
 _SQUARINGS = 10
-# A loop that amplifies a disturbed window this much by then is unstable.
-_GROWTH = 1e3
+# Held signals are poles at 1, which round-off moves by up to this much.
+_MARGINAL = 1e-4
 _LIMITED_STEPS = 150
 
 
-def closed_loop(controller: Controller, one_step: Array) -> Array:
-    """Takes theta to the next, without limits, on the plant y_k = one_step [theta, w_k]."""
+def closed_loop(controller: Controller) -> Array:
+    """Takes theta to the next, without limits, if the one-step predictions come true."""
     task = controller.task
     signals = Signals(task, controller.predictor.states)
     u, d = controller.program.plan_gain[: task.inputs], signals.d[task.past]
-    y = one_step @ stacked(np.eye(u.shape[1]), u, d)
+    y = controller.one_step @ stacked(np.eye(u.shape[1]), u, d)
     loop, place = np.eye(u.shape[1]), signals.blocks.place
     loop[place["u_past"]] = stacked(signals.u_past[1:], u)
     loop[place["y_past"]] = stacked(signals.y_past[1:], y)
@@ -29,22 +29,9 @@ def closed_loop(controller: Controller, one_step: Array) -> Array:
     return loop
 
 
-def unstable_share(controller: Controller, responses: Array) -> float:
-    """The share of plants, given by their first-step responses, on which the loop is unstable."""
-    task, coordinates = controller.task, controller.coordinates
-    scales = (coordinates.u_scale[: task.inputs], coordinates.y_scale)
-    scale = np.concatenate([np.tile(scale, task.past) for scale in scales])
-    unstable = 0
-    with np.errstate(all="ignore"):
-        for one_step in controller.first_step(responses):
-            power = closed_loop(controller, one_step)[: len(scale), : len(scale)]
-            power = power * scale / scale[:, None]
-            for _ in range(_SQUARINGS):
-                if (size := np.abs(power).max()) < 1 / _GROWTH:
-                    break
-                power = power @ power
-            unstable += not size < _GROWTH
-    return unstable / len(responses)
+def is_stable(controller: Controller) -> bool:
+    """Whether the loop is stable on the controller's own model."""
+    return bool(np.abs(np.linalg.eigvals(closed_loop(controller))).max() < 1 + _MARGINAL)
 
 
 def step_cost(controller: Controller) -> float:
@@ -90,7 +77,7 @@ def _step_test(controller: Controller) -> tuple[Array, Array, Signals, Array]:
     """The loop, the root of the cost of theta's newest sample, and a theta for each step."""
     task = controller.step_task
     signals = Signals(task, controller.predictor.states)
-    loop = closed_loop(controller, controller.one_step)
+    loop = closed_loop(controller)
     u, before = signals.u_past[-1], signals.u_past[-min(2, task.past)]
     cost = stacked(
         root(task.error_weight) @ (signals.y_past[-1] - signals.reference[0]),

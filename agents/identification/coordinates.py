@@ -68,13 +68,10 @@ class Coordinates:
         response = from_working @ self._columns(predictor.response)
         response[:, : baseline.shape[1]] += baseline
         penalty, sparse, start = predictor.penalty, predictor.sparse, predictor.start
-        if (draws := predictor.draws) is not None:
-            draws = self.y_scale[:, None] * draws @ self._regressor + baseline[: self.task.outputs]
         return replace(
             predictor,
             response=response,
             penalty=None if penalty is None else self._columns(penalty),
-            draws=draws,
             start=None if start is None else self._columns(start),
             sparse=sparse and replace(sparse, coordinates=self._columns(sparse.coordinates)),
         )

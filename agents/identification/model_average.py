@@ -4,6 +4,7 @@ For each output, the candidates are
 
     ARX(n):    y_k = sum_{j=1..n} (a_j y_{k-j} + b_j u_{k-j}) + d u_k + e_k
     ARMAX(n):  the same with noise e_k + c_1 e_{k-1} + ... + c_n e_{k-n}
+    slow(n):   ARX(n) with input terms over the whole window, smooth and fading
 
 with a Gaussian prior on b and d. An ARMAX model says with 3n numbers what takes an ARX model the
 whole past window, which is what matters when data is short. Every candidate is written as a
@@ -39,6 +40,8 @@ _MAX_ARMAX_ORDER = 10
 _MAX_ARMAX_ROWS = 5000
 # The ARMAX orders stop so many beyond the best one.
 _PATIENCE = 4
+# The prior variance of a slow input term at the end of the window, relative to the first one.
+_FADED = 0.04
 # Every order up to 12, then steps of a quarter.
 _ORDERS = (*range(1, 13), *np.geomspace(15, 1000, 20).astype(int).tolist())
 
@@ -80,6 +83,8 @@ def averaged_model(
     for output in range(dataset.task.outputs):
         families = search.families(output, delays=[0] * dataset.task.inputs)
         arx = [search.arx(family.dense(n)) for family in families for n in orders]
+        if not order:
+            arx += [search.arx(s) for f in families for s in search.slow_input_structures(f)]
         candidates.append(arx + [c for family in families for c in search.armax(family, orders)])
     return search.average(candidates)
 
@@ -116,6 +121,11 @@ class Search:
     def arx(self, structure: Structure) -> Candidate:
         return with_white_noise(structure, triangle(self.factor @ structure.terms.T), self.samples)
 
+    def slow_input_structures(self, family: Family) -> list[Structure]:
+        span = min(self.past, self._longest)
+        orders = [n for n in self.orders if n <= _MAX_ARMAX_ORDER]
+        return [family.with_slow_inputs(n, span, _FADED ** (1 / span)) for n in orders]
+
     def armax(
         self, family: Family, orders: Sequence[int], patience: int = _PATIENCE
     ) -> Iterator[Candidate]:
@@ -143,6 +153,8 @@ class Search:
             regression = MovingAverageRegression(
                 self._rows @ structure.terms.T, experiment, self._floor
             )
+            # With much noise those starts are poor, and the polynomial has slow real roots instead.
+            starts += [np.pad(np.poly([0.7] * k)[1:], (0, order - k)) for k in range(1, order + 1)]
             fit = regression.fit([np.pad(c, (0, order - len(c))), *starts], innovations)
             c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
             yield candidate

@@ -61,8 +61,17 @@ class Family:
         """
         return self._structure(hats(knots, span))
 
-    def _structure(self, basis: Array) -> Structure:
-        layout, (order, span) = self.layout, basis.shape
+    def with_slow_inputs(self, order: int, span: int, decay: float) -> Structure:
+        """`order` lags of the outputs, and input terms that are smooth and fade over `span` lags.
+
+        The predictor of a noisy plant has such input terms. Each is too small to be seen alone.
+        """
+        return self._structure(np.eye(order), smooth(span, decay))
+
+    def _structure(self, basis: Array, input_basis: Array | None = None) -> Structure:
+        layout, (order, own_span) = self.layout, basis.shape
+        input_basis = basis if input_basis is None else input_basis
+        span = input_basis.shape[1]
         past = len(layout.y) - 1
 
         def terms(columns: Indices, weights: Array) -> Array:
@@ -71,10 +80,10 @@ class Family:
             rows[:, columns] = weights
             return rows[rows.any(axis=1)]
 
-        own = [terms(layout.y[1 : span + 1, source], basis) for source in self.sources]
+        own = [terms(layout.y[1 : own_span + 1, source], basis) for source in self.sources]
         driven = []
         for channel, delay in enumerate(self.delays):
-            driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], basis))
+            driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], input_basis))
             if self.feedthrough or delay:
                 driven.append(terms(layout.u[delay : delay + 1, channel], np.ones((1, 1))))
         return Structure(
@@ -93,3 +102,13 @@ def hats(knots: int, span: int) -> Array:
     places = np.unique(places.clip(max=span))
     basis = np.array([np.interp(np.arange(1, span + 1), places, u) for u in np.eye(len(places))])
     return basis / basis.sum(axis=1, keepdims=True)
+
+
+@functools.cache
+def smooth(span: int, decay: float) -> Array:
+    """Rows that turn a white prior into the stable spline prior, cov(b_i, b_j) = decay^max(i, j).
+
+    See Pillonetto and De Nicolao (2010). Each row is a step that ends at one lag.
+    """
+    variances = -np.diff(decay ** np.arange(span), append=0.0)
+    return np.sqrt(variances)[:, None] * np.tri(span)

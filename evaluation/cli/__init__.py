@@ -20,11 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # users' names may not fit the terminal's encoding
+    status = 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", DDPCWarning)
             warnings.showwarning = _show_warning
-            COMMANDS[arguments.command](arguments)
+            status = COMMANDS[arguments.command](arguments) or 0
         sys.stdout.flush()
     except BrokenPipeError:  # as in `ddpc-gym list | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use less data, shorter windows or fewer workers.", status=1)
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command goes on from what is stored.", status=130)
-    return 0
+    return status
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -13,7 +13,11 @@ TASK_OPTIONS = {
     "error_weight": "weight on the squared error (default: 1 / the output's variance)",
     "input_weight": "weight on the squared input (default: 0)",
     "change_weight": "weight on the input's squared change (default: 1 / the input's variance)",
+    "input_level": "the level from which input_weight counts (default: the log's mean)",
+    "input_price": "a linear cost on the input, as for energy",
+    "joint_limits": "hard limits across inputs: u1 + u2 <= 80 is 1,1,80; several as [..],[..]",
 }
+STOP_STATUS = 3
 _NEGATIVE = re.compile(r"-(\.?\d|inf\b)")
 
 
@@ -29,11 +33,17 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("reproduce", "run the paper's simulation study and judge its claims", _reproduce),
         ("report", "draw a study's report again from its stored results", _report),
         ("train", "train a reinforcement-learning policy (needs the extra rl)", _train),
-        ("fit", "check a log of a plant and make a controller from it", _fit),
+        ("inspect", "list the columns and the time base of a log", _inspect),
+        ("design", "make a controller from a log of a plant, with nothing to set", _design),
+        ("fit", "make a controller from a log, with windows and weights chosen by hand", _fit),
+        ("review", "judge a saved controller's loop by a log of its plant", _review),
+        ("export", "write a saved controller as C, for a microcontroller", _export),
         ("list", "show the built-in scenarios and agents", lambda _: None),
     ):
         add_arguments(commands.add_parser(name, help=purpose, description=purpose))
-    return parser.parse_args(_with_negative_values_attached(argv) or ["--help"])
+    return parser.parse_args(
+        _with_negative_values_attached(_with_released_prefixes(argv)) or ["--help"]
+    )
 
 
 class _Version(argparse.Action):
@@ -42,6 +52,17 @@ class _Version(argparse.Action):
 
         print(f"ddpc-gym {__version__}")
         parser.exit()
+
+
+def _with_released_prefixes(argv: list[str]) -> list[str]:
+    """argparse takes a unique prefix for a flag. These were unique before `fit` had more flags."""
+    meant = {"--d": "--decimal", "--s": "--sheet", "--j": "--json"}
+    if argv[:1] != ["fit"]:
+        return argv
+    return [
+        meant.get(flag, flag) + equals + value
+        for flag, equals, value in (w.partition("=") for w in argv)
+    ]
 
 
 def _with_negative_values_attached(argv: list[str]) -> list[str]:
@@ -72,7 +93,7 @@ def _agents(parser: argparse.ArgumentParser) -> None:
         "--agent",
         action="append",
         help="a name, module:Class, file.py or the folder of a trained policy, maybe with "
-        "parameters, as 'deepc(lambda_g=1e4)'; repeatable (default: all built-in agents)",
+        "parameters, as 'deepc(lambda_g=1e4)'; repeatable (default: all built in but designed)",
     )
 
 
@@ -82,6 +103,12 @@ def _study(parser: argparse.ArgumentParser, name: str, seeds: str) -> None:
     add("--first-seed", type=int, default=0, metavar="N", help="(default: 0)")
     add("--workers", type=int, metavar="N", help="processes (default: one per core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster (needs the extra cluster)")
+    add(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="fail an episode that takes longer (default: 600)",
+    )
     _output(parser, f"results/{name}")
 
 
@@ -129,20 +156,87 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _output(parser, "results/ALGORITHM")
 
 
-def _fit(parser: argparse.ArgumentParser) -> None:
+def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", metavar="LOG", help="delimited text, or an xlsx, MATLAB or npz file")
-    for name in ("--inputs", "--outputs"):
-        add(name, required=True, metavar="COLUMNS", help="names, or numbers from 1, as 2,3")
-    add("--past", type=int, default=10, metavar="N", help="samples looked back (default: 10)")
-    add("--future", type=int, default=10, metavar="N", help="samples planned (default: 10)")
-    add("--agent", help="as 'adaptive-spc(offset_free=True)' (default: causal-spc or spc)")
-    add("--out", default="results/controller.npz", metavar="FILE", help="(default: %(default)s)")
-    add("--plot", metavar="FILE", help="PNG, PDF or SVG (default: a PNG beside the controller)")
-    add("--json", action="store_true", help="print the figures alone, as JSON")
     add("--time", metavar="COLUMN", help="the time column, or none (default: looked for)")
-    add("--sheet", help="the sheet of a workbook")
+    add("--sheet", help="the sheet of a workbook, or the file in a zip")
     add("--decimal", metavar="MARK", help=". or , for a file that leaves it in doubt")
+
+
+def _logs(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    add = parser.add_argument
+    add(
+        "log",
+        nargs="+",
+        metavar="LOG",
+        help="a file of measurements; several are several experiments",
+    )
+    meaning = "names, or numbers from 1, as 2,3" + (
+        "" if required else " (default: the controller's)"
+    )
+    for name in ("--inputs", "--outputs"):
+        add(name, required=required, metavar="COLUMNS", help=meaning)
+    add("--disturbances", metavar="COLUMNS", help="signals that are measured but cannot be chosen")
+    add("--sample-time", type=float, metavar="STEP", help="put the signals on a grid of this step")
+    _reading(parser)
+    add("--json", action="store_true", help="print the figures alone, as JSON")
+
+
+def _controller(parser: argparse.ArgumentParser, defaults_shown: bool) -> None:
+    parser.add_argument(
+        "--out", default="results/controller.npz", metavar="FILE", help="(default: %(default)s)"
+    )
     group = parser.add_argument_group("limits and weights", "one number, or one per channel")
     for name, meaning in TASK_OPTIONS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUES", help=meaning)
+        shown = meaning if defaults_shown else meaning.replace("1 / the input's variance", "chosen")
+        group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUES", help=shown)
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", metavar="LOG", help="a file of measurements")
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw the columns into a PNG, PDF or SVG file"
+    )
+    _reading(parser)
+
+
+def _design(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _logs(parser)
+    add(
+        "--response", choices=["calm", "normal", "fast"], default="normal", help="(default: normal)"
+    )
+    add("--adaptive", action="store_true", help="a controller that goes on learning")
+    add(
+        "--force",
+        action="store_true",
+        help=f"save it even after a stop, which exits with {STOP_STATUS}",
+    )
+    add("--past", type=int, metavar="N", help="samples looked back (default: chosen)")
+    add("--future", type=int, metavar="N", help="samples planned (default: chosen)")
+    add("--quiet", action="store_true", help="no progress bar")
+    _controller(parser, defaults_shown=False)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _logs(parser)
+    add("--past", type=int, default=10, metavar="N", help="samples looked back (default: 10)")
+    add("--future", type=int, default=10, metavar="N", help="samples planned (default: 10)")
+    add("--agent", help="as 'spc(terminal=True)' or my.py (default: causal-spc or spc)")
+    add("--plot", metavar="FILE", help="PNG, PDF or SVG (default: a PNG beside the controller)")
+    _controller(parser, defaults_shown=True)
+
+
+def _review(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("controller", metavar="CONTROLLER", help="a file from design, fit or save")
+    _logs(parser, required=False)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("controller", metavar="CONTROLLER", help="a file from design, fit or save")
+    add("--name", required=True, help="a C identifier, with which all names start")
+    add("--out", required=True, metavar="DIR", help="the folder for the C files")
+    add("--float32", action="store_true", help="single precision, with a check that it is enough")
+    add("--daqp", metavar="DIR", help="DAQP's unpacked source (default: fetched once with pip)")

@@ -1,7 +1,5 @@
 """What each command does with its arguments."""
 
-import csv
-import json
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import Any
 import evaluation
 from ddpc_gym import InputError, checks
 from ddpc_gym.storage import reporting_damage
-from evaluation.cli.arguments import TASK_OPTIONS
+from evaluation.cli import from_logs
 from evaluation.loading.literals import parse_value, parse_values
 
 
@@ -39,6 +37,7 @@ def _study(arguments: Namespace, run: Callable[..., Any], seeds: int, *what: Any
         out=out,
         workers=arguments.workers,
         scheduler=arguments.scheduler,
+        **({} if arguments.timeout is None else {"timeout": arguments.timeout}),
         progress=not arguments.quiet,
         command=arguments.typed,
     )
@@ -72,29 +71,6 @@ def _train(arguments: Namespace) -> None:
     )
 
 
-def _fit(arguments: Namespace) -> None:
-    out, log = Path(arguments.out), Path(arguments.log)
-    plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
-    if any(path.exists() and log.exists() and path.samefile(log) for path in (out, plot)):
-        raise InputError(f"That would overwrite the log {log}. Choose another --out or --plot.")
-    given = {name: getattr(arguments, name) for name in TASK_OPTIONS}
-    fit = evaluation.fit_log(
-        log,
-        _columns(arguments.inputs),
-        _columns(arguments.outputs),
-        arguments.past,
-        arguments.future,
-        agent=arguments.agent,
-        time=arguments.time,
-        sheet=arguments.sheet,
-        decimal=arguments.decimal,
-        **{name: parse_value(text) for name, text in given.items() if text is not None},
-    )
-    fit.agent.save(out)
-    fit.plot(plot)
-    print(json.dumps(fit.figures()) if arguments.json else f"{fit}\n\nSaved {out} and {plot}.")
-
-
 def _list(_: Namespace) -> None:
     from evaluation.cli.listing import listing
 
@@ -117,17 +93,16 @@ def _assignments(option: str, given: list[str], parse: Callable[[str], Any]) -> 
     return values
 
 
-def _columns(text: str) -> list[str]:
-    """A name with a comma in it goes in double quotes."""
-    return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
-
-
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
+COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "compare": _compare,
     "sweep": _sweep,
     "reproduce": _reproduce,
     "report": _report,
     "train": _train,
-    "fit": _fit,
+    "inspect": from_logs.inspect,
+    "design": from_logs.design,
+    "fit": from_logs.fit,
+    "review": from_logs.review,
+    "export": from_logs.export,
     "list": _list,
 }

@@ -59,7 +59,7 @@ def examine(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feed
     with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore", DDPCWarning)  # the agent's own fit gives them
         dataset = Dataset(experiments, task, constant=True, offset_free=False)
-        return _excitation(dataset), _feedback(dataset)
+        return _excitation(dataset), _feedback(dataset, task.inputs)
 
 
 def _excitation(dataset: Dataset) -> Excitation:
@@ -81,7 +81,7 @@ def _excitation(dataset: Dataset) -> Excitation:
     return Excitation(rank, needed, float(shares[0]), changes.tolist(), verdict)
 
 
-def _feedback(dataset: Dataset) -> Feedback:
+def _feedback(dataset: Dataset, chosen: int) -> Feedback:
     layout, factor = (
         Layout(dataset.coordinates),
         hankel.compressed(dataset.experiments, dataset.coordinates, 1).T,
@@ -90,7 +90,7 @@ def _feedback(dataset: Dataset) -> Feedback:
 
     def misfit(outputs: list[int]) -> tuple[Array, int]:
         span = decompose(factor[:, layout.regressors(past, False, outputs)].T)[1]
-        inputs = factor[:, layout.u[0]]
+        inputs = factor[:, layout.u[0, :chosen]]
         return np.square(inputs - span @ (span.T @ inputs)).sum(
             axis=0
         ) + 1e-12 * samples, span.shape[1]
@@ -100,9 +100,7 @@ def _feedback(dataset: Dataset) -> Feedback:
         return Feedback(0.0, 1.0, False)
     explained = max(float((1 - helped / alone).max()), 0.0)
     statistic = float((alone / helped).max() - 1) * (samples - many) / (many - few)
-    p_value = min(
-        1.0, dataset.task.inputs * float(fdtrc(many - few, samples - many, max(statistic, 0)))
-    )
+    p_value = min(1.0, chosen * float(fdtrc(many - few, samples - many, max(statistic, 0))))
     return Feedback(explained, p_value, p_value < _FEEDBACK_LEVEL and explained > _FEEDBACK_SHARE)
 
 

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, plain
-from ddpc_gym.task import TASK_SETTINGS
+from ddpc_gym.task import LIMITS_AND_WEIGHTS
 from evaluation.commissioning import diagnostics
 from evaluation.commissioning.diagnostics import Excitation, Feedback
+from evaluation.commissioning.review import Review, review_controller
+from evaluation.commissioning.sources import channels_of, default_weights
 from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.logs.log import Columns, Log, read_log
+from evaluation.ranking.tables import printable
 
 _TRAINING_SHARE = 0.7
 _CLEAR_LEAD = 2.0  # points of fit
@@ -34,6 +38,7 @@ class LogFit:
         agent: The controller, ready for `act`, `save` or `agents.Loop`.
         fit_by_step: The held-out fit in percent, in shape (future, outputs).
         measured, predicted: The held-out outputs, and their prediction `future` steps ahead.
+        held_out_is_still: No input moves in the held-out part, so its fit says nothing.
     """
 
     agent: PredictiveAgent
@@ -43,6 +48,12 @@ class LogFit:
     fit_by_step: Array = field(repr=False)
     measured: Array = field(repr=False)
     predicted: Array = field(repr=False)
+    held_out_is_still: bool = False
+
+    @cached_property
+    def review(self) -> Review:
+        """Whether the controller's loop will hold, which no prediction fit can tell."""
+        return review_controller(self.agent, self.log)
 
     @property
     def fit(self) -> list[float]:
@@ -65,7 +76,11 @@ class LogFit:
                 "excitation": asdict(self.excitation),
                 "feedback": asdict(self.feedback),
                 "sampling": log.sampling and asdict(log.sampling),
+                "disturbances": log.disturbances,
+                "held_out_is_still": self.held_out_is_still,
+                "bad_stretches": [str(fault) for fault in log.faults],
             }
+            | self.review.figures()
         )
 
     def plot(self, path: FilePath) -> None:
@@ -92,11 +107,13 @@ class LogFit:
         }
         text = [f"{name + ':':14}{line}" for name, line in lines.items()]
         for name, fit in zip(log.outputs, self.fit, strict=True):
-            verdict = " (poor: do not rely on it)" * (fit < _POOR_FIT)
+            verdict = " (poor: do not rely on it)" if fit < _POOR_FIT else ""
+            if self.held_out_is_still:
+                verdict = " (the held-out part holds no movement of an input, so this says nothing)"
             text.append(
                 f"{'':14}{name}: " + ("constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}")
             )
-        return "\n".join(text)
+        return "\n".join([*map(printable, text), str(self.review)])
 
     @property
     def _agent_name(self) -> str:
@@ -104,27 +121,27 @@ class LogFit:
         return names.get(type(self.agent), type(self.agent).__name__)
 
     def _cautions(self) -> str:
-        biased = self.feedback.suspected and not isinstance(self.agent, CausalSPC)
-        task = self.agent.task
-        unlimited = not np.isfinite([task.input_min, task.input_max]).any()
-        return (
-            ". Feedback can bias it in control despite a good fit; causal-spc is immune" * biased
-            + ". Its inputs have no limits; set them before it runs a rig" * unlimited
-        )
+        task, cautions = self.agent.task, ""
+        if self.feedback.suspected and not isinstance(self.agent, CausalSPC):
+            cautions += ". Feedback can bias it in control despite a good fit; causal-spc is immune"
+        if not np.isfinite([task.input_min, task.input_max]).any():
+            cautions += ". Its inputs have no limits; set them before it runs a rig"
+        return cautions
 
     def _sampling(self) -> str:
         if (sampling := self.log.sampling) is None:
             return "no time column, so the rows are taken to be evenly spaced"
+        step = f"{sampling.sample_time:.4g} {sampling.unit}".strip()
         verdict = "uneven" if sampling.largest_deviation > _UNEVEN or sampling.gaps else "even"
         return (
-            f"{verdict}: every {sampling.sample_time:.4g} by {sampling.column}, jitter "
+            f"{verdict}: every {step} by {sampling.column}, jitter "
             f"{sampling.jitter:.1%} (at most {sampling.largest_deviation:.1%}), "
             f"{sampling.gaps} gaps, {sampling.repeats} repeated stamps"
         )
 
 
 def fit_log(
-    path: FilePath,
+    path: Any,
     inputs: Columns,
     outputs: Columns,
     past: int = 10,
@@ -134,12 +151,14 @@ def fit_log(
     time: str | int | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    disturbances: Columns = (),
+    sample_time: float | None = None,
     **settings: Any,
 ) -> LogFit:
     """Score an agent on a log's last 30% after fitting it to the rest; then fit it to all.
 
     Args:
-        path, inputs, outputs, time, sheet, decimal: As for `read_log`.
+        path, inputs, outputs, time, sheet, decimal, disturbances, sample_time: As for `read_log`.
         agent: A predictive agent, or its name as for `--agent`. Unless it says otherwise, the
             log is taken to lie around an operating point. By default `CausalSPC`, or `SPC` where
             that predicts the first 70% clearly better.
@@ -147,14 +166,23 @@ def fit_log(
             weigh the same when each is measured by its signal's standard deviation.
     """
     for name in settings:
-        lookup("setting", name, dict.fromkeys(TASK_SETTINGS[4:]))
+        lookup("setting", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
     given = None if agent is None else _predictive_agent(agent)
-    log = read_log(path, inputs, outputs, time=time, sheet=sheet, decimal=decimal)
-    weights: dict[str, Any] = {
-        "error_weight": _precision(np.concatenate([run.y for run in log.experiments])),
-        "change_weight": _precision(np.concatenate([run.u for run in log.experiments])),
-    }
-    task = Task(len(log.inputs), len(log.outputs), past, future, **weights | settings)
+    log = read_log(
+        path,
+        inputs,
+        outputs,
+        time=time,
+        sheet=sheet,
+        decimal=decimal,
+        disturbances=disturbances,
+        sample_time=sample_time,
+    )
+    log.warn_of_faults(
+        "That spoils the fit: correct it, or use `ddpc-gym design`, which leaves it out."
+    )
+    settings = {"disturbances": len(log.disturbances)} | default_weights(log.experiments) | settings
+    task = Task(len(log.inputs), len(log.outputs), past, future, **settings)
     excitation, feedback = diagnostics.examine(log.experiments, task)
     training, testing = _split(log.experiments, task.past + task.future)
     with warnings.catch_warnings():
@@ -167,7 +195,9 @@ def fit_log(
                 f"In the log's first 70%, which the check is fitted on: {error}"
             ) from None
     scores = diagnostics.held_out(controller, testing)
-    return LogFit(controller.fit(log.experiments, task), log, excitation, feedback, *scores)
+    controller.fit(log.experiments, task)._channels = channels_of(log)
+    still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
+    return LogFit(controller, log, excitation, feedback, *scores, held_out_is_still=still)
 
 
 def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
@@ -196,14 +226,10 @@ def _predictive_agent(agent: str | PredictiveAgent) -> PredictiveAgent:
             "agents.PredictiveAgent."
         )
     agent = copy.copy(agent)
+    agent._fitted = None
     if agent.operating_point is None:
         agent.operating_point = True
     return agent
-
-
-def _precision(signal: Array) -> Array:
-    variance = signal.clip(-1e100, 1e100).var(axis=0)
-    return 1 / np.where((np.ptp(signal, axis=0) > 0) & (variance > 1e-200), variance, 1.0)
 
 
 def _split(experiments: list[Trajectory], depth: int) -> tuple[list[Trajectory], list[Trajectory]]:

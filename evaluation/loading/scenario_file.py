@@ -22,7 +22,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.plants import Plant
 from ddpc_gym.storage import FilePath, check_format
 from ddpc_gym.systems import as_plant, transfer_function
-from evaluation.logs.text import encoding_of
+from evaluation.logs.formats.text import encoding_of
 
 T = TypeVar("T")
 FORMAT = 1

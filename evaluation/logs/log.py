@@ -1,23 +1,33 @@
 """A log's chosen columns, as unbroken experiments."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddpc_gym import DDPCWarning, InputError, Trajectory
-from ddpc_gym.checks import Array
-from ddpc_gym.errors import lookup
-from ddpc_gym.storage import FilePath
-from evaluation.logs.columns import Sheet
-from evaluation.logs.files import read_sheet
-from evaluation.logs.timing import Sampling, examine, time_column
+from evaluation.logs.choosing import selections
+from evaluation.logs.faults import Fault, find_faults, stretches
+from evaluation.logs.opening import read_table
+from evaluation.logs.selection import Selection
+from evaluation.logs.timing import Sampling
 
 Columns = str | int | Sequence[str | int]
-MAX_EXPERIMENTS = 100_000
+# Runs whose sample times differ by more than this share cannot be one plant's data.
+_SAME_RATE = 0.05
+
+
+class Origin(NamedTuple):
+    """Where an experiment's rows stand: "line", their numbers, and " of a.csv" among several."""
+
+    noun: str
+    numbers: NDArray[np.intp]
+    source: str
 
 
 @dataclass(frozen=True)
@@ -26,117 +36,111 @@ class Log:
 
     Attributes:
         experiments: The unbroken parts, in order; pass them to an agent's `fit`.
-        inputs, outputs: The columns' names.
-        sampling: What the time column shows, if there is one.
+        inputs, outputs, disturbances: The columns' names.
+        sampling: What the time column shows, or the file states.
+        units: By name, where the file states them.
+        notes: What was done to the rows; each was a warning too.
     """
 
     experiments: list[Trajectory]
     inputs: list[str]
     outputs: list[str]
     sampling: Sampling | None
+    disturbances: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list, compare=False)
+    origins: list[Origin] = field(default_factory=list, compare=False, repr=False)
+
+    @cached_property
+    def faults(self) -> list[Fault]:
+        """Spikes, sentinel values and frozen stretches. They are still in `experiments`."""
+        found = find_faults(self.experiments, [*self.inputs, *self.outputs, *self.disturbances])
+        return [replace(fault, where=self._where(fault)) for fault in found]
+
+    def without_faults(self) -> list[Trajectory]:
+        """The experiments, split around the faults."""
+        sound = [np.ones(len(run), dtype=bool) for run in self.experiments]
+        for fault in self.faults:
+            sound[fault.experiment][fault.start : fault.stop] = False
+        runs = zip(self.experiments, sound, strict=True)
+        return [run[start:stop] for run, rows in runs for start, stop in stretches(rows)]
+
+    def warn_of_faults(self, consequence: str) -> None:
+        if self.faults:
+            more = f"; and {len(self.faults) - 5:,} more" if len(self.faults) > 5 else ""
+            listed = "; ".join(map(str, self.faults[:5]))
+            warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=3)
+
+    def _where(self, fault: Fault) -> str:
+        if self.origins:
+            noun, numbers, source = self.origins[fault.experiment]
+            first, last = sorted(numbers[[fault.start, fault.stop - 1]])
+        else:
+            noun, first, last = "row", fault.start + 1, fault.stop
+            source = f" of experiment {fault.experiment + 1}" if len(self.experiments) > 1 else ""
+        return f"{noun} {first}{source}" if first == last else f"{noun}s {first} to {last}{source}"
 
 
 def read_log(
-    path: FilePath,
+    path: Any,
     inputs: Columns,
     outputs: Columns,
     *,
     time: str | int | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    disturbances: Columns = (),
+    sample_time: float | None = None,
 ) -> Log:
-    """Read delimited text, or an xlsx, MATLAB or npz file. Every split earns a warning.
+    """Read a log; docs/log-files.md lists the kinds. Whatever is done to its rows earns a warning.
 
     Args:
-        inputs, outputs: Columns, by name or by number from 1.
+        path: A file, a pandas or Polars DataFrame, or a mapping from names to arrays; or a list of
+            these, as several experiments.
+        inputs, outputs, disturbances: Columns, by name or by number from 1.
         time: The time column, or "none". By default it is looked for among the other columns.
-        sheet: The sheet of a workbook that has several with data.
+        sheet: The sheet of a workbook, or the file in a zip, where several hold data.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        sample_time: Puts the signals on a grid of this step, in the time column's unit. Without
+            a time column, it says how far apart the rows are.
     """
-    if decimal is not None:
-        lookup("decimal mark", decimal, dict.fromkeys(".,"))
-    wanted = [[c] if isinstance(c, str | int) else list(c) for c in (inputs, outputs)]
-    try:
-        table = read_sheet(Path(path), [str(c) for c in wanted[0] + wanted[1]], sheet, decimal)
-        return _select(table, table.find(wanted[0]), table.find(wanted[1]), time)
-    except InputError as error:
-        raise InputError(f"Cannot use {path}: {error}") from None
+    if sample_time is not None:
+        Sampling.even("", sample_time)
+    sources = list(path) if isinstance(path, list | tuple) and path else [path]
+    wanted = [[c] if isinstance(c, str | int) else list(c) for c in (inputs, outputs, disturbances)]
+    runs: list[Selection] = []
+    experiments, origins, notes = [], [], []
+    for number, source in enumerate(sources, start=1):
+        is_file = isinstance(source, str | os.PathLike)
+        name = str(source) if is_file else f"table {number}" if len(sources) > 1 else "the table"
+        try:
+            table = read_table(source, [str(c) for group in wanted for c in group], sheet, decimal)
+            found = list(selections(table, wanted, time, sample_time))
+            for count, run in enumerate(found, start=1):
+                runs.append(run)
+                _check_alike(runs[0], run)
+                place = (f" of run {count}" if len(found) > 1 else "") + (
+                    f" of {name}" if len(sources) > 1 else ""
+                )
+                ends = np.cumsum([len(names) for names in run.names[:2]])
+                for part in run.parts():
+                    experiments.append(Trajectory(*np.hsplit(run.values[part], ends)))
+                    origins.append(Origin(run.noun, run.numbers[part], place))
+                notes += [f"In{place[3:]}: {note}" if place else note for note in run.notes]
+        except InputError as error:
+            raise InputError(f"Cannot use {name}: {error}") from None
+    for note in notes:
+        warnings.warn(note, DDPCWarning, stacklevel=2)
+    (u, y, d), sampling = runs[0].names, next((run.sampling for run in runs if run.sampling), None)
+    return Log(experiments, u, y, sampling, d, runs[0].units, notes, origins)
 
 
-def _select(sheet: Sheet, inputs: list[int], outputs: list[int], time: str | int | None) -> Log:
-    used = inputs + outputs
-    if not inputs or not outputs or len(set(used)) < len(used):
-        raise InputError("Give at least one input and one output, and no column twice.")
-    rows = len(sheet.columns[used[0]].values)
-    if time is None:
-        clock = time_column(sheet, used, rows)
-    else:
-        clock = None if time == "none" else sheet.find([time])[0]
-    values = np.column_stack([_values(sheet, index, rows, is_signal=True) for index in used])
-    kept, gap_before, sampling = np.arange(rows), np.zeros(rows, dtype=bool), None
-    if clock is not None:
-        times = _values(sheet, clock, rows, is_signal=False)
-        # The times tell whether an empty row stands for a lost sample.
-        kept = np.delete(kept, sheet.empty)
-        steps = np.diff(times[np.isfinite(times)])
-        if not steps.any():
-            raise InputError(f"The time in {sheet.label(clock)} stands still. Use --time none.")
-        if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
-            _warn(f"The time in {sheet.label(clock)} runs backwards, so the rows are reversed.")
-            kept = kept[::-1]
-        sampling, gap_before = examine(sheet.label(clock), times[kept])
-        if gap_before.any():
-            _warn(f"The time jumps at {_places(sheet, kept[gap_before])}; the log is split there.")
-    else:
-        kept = kept[: max(set(range(rows)) - set(sheet.empty)) + 1] if sheet.empty else kept
-        gap_before = gap_before[: len(kept)]
-        blank = sorted({row for row in sheet.blank_before if 0 < row < len(kept)})
-        if 0 < len(blank) < len(kept) - 1:
-            _warn(
-                f"Blank lines above {_places(sheet, np.array(blank))} are read as layout, not as "
-                "gaps. To split the log there, write NaN on them."
-            )
-    values = values[kept]
-    whole = np.asarray(np.isfinite(values).all(axis=1))
-    if not whole.all():
-        _warn(f"Values are missing at {_places(sheet, kept[~whole])}; the log is split there.")
-    experiments = _split(values, whole, gap_before, len(inputs))
-    return Log(experiments, [*map(sheet.label, inputs)], [*map(sheet.label, outputs)], sampling)
-
-
-def _values(sheet: Sheet, index: int, rows: int, is_signal: bool) -> Array:
-    column, label = sheet.columns[index], sheet.label(index)
-    if column.fault:
-        raise InputError(f"In {label}, {column.fault}")
-    if len(column.values) != rows:
+def _check_alike(first: Selection, run: Selection) -> None:
+    if [*map(len, first.names)] != [*map(len, run.names)]:
+        raise InputError("It has other numbers of channels than the first log. Choose the same.")
+    one, other = first.sampling, run.sampling
+    if one and other and abs(other.sample_time / one.sample_time - 1) > _SAME_RATE:
         raise InputError(
-            f"{label} has {len(column.values)} samples where the first input has {rows}."
+            f"It is sampled every {other.sample_time:g}, but the first log every "
+            f"{one.sample_time:g}. Put both on one grid with --sample-time."
         )
-    if np.count_nonzero(np.isfinite(column.values)) < 2 or (is_signal and column.stamped):
-        held = "times" if column.stamped else "next to no numbers"
-        raise InputError(f"{label} holds {held}. Choose another column; they count from 1.")
-    return np.where(np.isfinite(column.values), column.values, np.nan)
-
-
-def _split(
-    values: Array, whole: NDArray[np.bool_], gap_before: NDArray[np.bool_], inputs: int
-) -> list[Trajectory]:
-    continues = np.append(False, whole[:-1]) & whole & ~gap_before
-    starts = np.flatnonzero(whole & ~continues)
-    ends = np.flatnonzero(whole & ~np.append(continues[1:], False)) + 1
-    if not 0 < len(starts) <= MAX_EXPERIMENTS:
-        raise InputError(
-            f"Its gaps leave {len(starts):,} unbroken parts; from 1 to {MAX_EXPERIMENTS:,} would "
-            "do. Put all channels on one even time grid."
-        )
-    parts = (values[start:end] for start, end in zip(starts, ends, strict=True))
-    return [Trajectory(part[:, :inputs], part[:, inputs:]) for part in parts]
-
-
-def _places(sheet: Sheet, rows: NDArray[np.intp]) -> str:
-    more = f" and {len(rows) - 3:,} more" if len(rows) > 3 else ""
-    return ", ".join(sheet.place(row) for row in rows[:3]) + more
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DDPCWarning, stacklevel=4)

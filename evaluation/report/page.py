@@ -3,6 +3,7 @@
 import base64
 import hashlib
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
@@ -19,24 +20,30 @@ _TITLES = {
 
 
 def as_html(results: Record, sections: list[Section]) -> str:
-    template, css, script = (
-        Path(__file__).with_name(f"page.{suffix}").read_text("utf-8")
-        for suffix in ("html", "css", "js")
-    )
-    jinja = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return jinja.from_string(template).render(
+    script = _asset("page.js")
+    return filled(
+        "page.html",
         title=_TITLES[results.kind],
         results=results,
         seeds=_runs(results.seeds),
         claims=claims_table(results) if results.kind == "reproduce" else None,
         sections=sections,
         looks=looks_of(entry.agent for entry in results.entries),
-        css=css,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def filled(template: str, **values: Any) -> str:
+    """A template of this folder with the shared style sheet. Every value is escaped."""
+    jinja = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return jinja.from_string(_asset(template)).render(css=_asset("page.css"), **values)
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text("utf-8")
 
 
 def _runs(seeds: list[int]) -> str:

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddpc_gym.checks import Array
-from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.report import style
 
@@ -20,7 +19,7 @@ def save_prediction_plot(
     outputs: list[str], measured: Array, predicted: Array, fit_by_step: Array, path: FilePath
 ) -> None:
     """For each output: measurement against prediction, and the fit over the horizon."""
-    lookup("kind of picture", Path(path).suffix.lower(), dict.fromkeys((".png", ".pdf", ".svg")))
+    style.check_suffix(Path(path))
     names, future = outputs[:_MOST_OUTPUTS], len(fit_by_step)
     with style.drawing():
         figure = Figure(figsize=(11.0, 0.8 + 2.2 * len(names)), layout="constrained")

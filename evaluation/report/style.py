@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from ddpc_gym.checks import Array
+from ddpc_gym.errors import lookup
 from ddpc_gym.storage import atomic_writer
 from evaluation.ranking.tables import printable
 
@@ -74,10 +75,10 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def label(text: str) -> str:
+def label(text: str, longest: int = _LONGEST_LABEL) -> str:
     text = printable(text)
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}\u2026{text[-half:]}"
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}\u2026{text[-half:]}"
 
 
 def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placing: Any) -> None:
@@ -120,13 +121,22 @@ def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
 
 def save(figure: Figure, path: Path) -> bytes:
     """Write the figure in the format of the path's suffix, and return the file's contents."""
-    content, form = io.BytesIO(), path.suffix[1:].lower()
+    content = rendered(figure, path.suffix[1:].lower())
+    with atomic_writer(path) as file:
+        file.write(content)
+    return content
+
+
+def check_suffix(path: Path) -> None:
+    lookup("kind of picture", path.suffix.lower(), dict.fromkeys((".png", ".pdf", ".svg")))
+
+
+def rendered(figure: Figure, form: str) -> bytes:
+    content = io.BytesIO()
     # Without a date, the same results give the same file.
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(form)
     figure.savefig(content, format=form, dpi=130, metadata=undated)
     figure.set_layout_engine("none")  # a second format can keep this layout
-    with atomic_writer(path) as file:
-        file.write(content.getvalue())
     return content.getvalue()
 
 

@@ -12,11 +12,17 @@ from agents import Agent, OracleMPC, Policy, SB3Agent
 from agents.files import SHIPPED_POLICIES
 from agents.registry import DATA_DRIVEN
 from ddpc_gym import InputError
+from evaluation.commissioning.designed import Designed
 from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.scenarios import Scenario
 
 POLICIES = ("ppo", "sac", "td3")
-BUILT_IN: dict[str, Any] = {"oracle": OracleMPC, **DATA_DRIVEN, **{name: name for name in POLICIES}}
+DEFAULT_AGENTS: dict[str, Any] = {
+    "oracle": OracleMPC,
+    **DATA_DRIVEN,
+    **{name: name for name in POLICIES},
+}
+BUILT_IN = DEFAULT_AGENTS | {"designed": Designed}
 
 
 class NoPolicyError(InputError):
@@ -67,7 +73,7 @@ class Entrant:
         if source is OracleMPC:
             parameters = scenario.oracle_settings | parameters
         maker = bound(self.label, source, parameters)
-        if source in BUILT_IN.values():
+        if source in DEFAULT_AGENTS.values():
             maker()._own_task(setup.task)
         return maker
 
@@ -83,9 +89,9 @@ class Entrant:
 
 
 def as_entrants(given: Any) -> list[Entrant]:
-    """Entrants from a list of agents, or a mapping of labels to them. None means all built-in."""
+    """Entrants from a list of agents, or a mapping of labels to them. None means the usual."""
     if given is None:
-        given = list(BUILT_IN)
+        given = list(DEFAULT_AGENTS)
     if isinstance(given, Mapping):
         entrants = [replace(_entrant(agent), label=str(label)) for label, agent in given.items()]
     else:

@@ -47,6 +47,7 @@ def installation() -> str:
     """The digest of the code that runs and scores an episode."""
     here = Path(__file__).parents[1]
     files = [here / name for name in ("episodes.py", "metrics.py", "scenarios.py")]
+    files += sorted([*here.glob("commissioning/*.py"), here / "logs/faults.py"])
     for package in (ddpc_gym, agents):
         files += sorted(Path(package.__path__[0]).rglob("*.py"))
     return fingerprint(versions(), [file.read_bytes() for file in files])

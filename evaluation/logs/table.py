@@ -1,8 +1,9 @@
-"""The columns that every kind of file is read into, and how users name them."""
+"""The table that every kind of file is read into, and how users name its columns."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +16,8 @@ MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1000
 MAX_VALUES = 100_000_000
 MAX_FILE_BYTES = 2**31
+# Digits alone are an index, as in u(1).
+_UNIT = re.compile(r"\s*[(\[](?!\d+[)\]])([^()\[\]]+)[)\]]$")
 
 
 @dataclass
@@ -25,28 +28,46 @@ class Column:
         names: What the file calls it, the main name first.
         stamped: The values are dates or clock times, in seconds.
         fault: Why its values cannot be trusted. That matters only if the column is used.
+        unit: Where the file states one.
+        times: Stamps of its own, if it does not share the table's rows.
+        labels: For a column of text: each distinct text, and each row's index into these.
+        group: The struct or run that holds it.
+        sample_time: The one that is stored with it.
     """
 
     values: Array
     names: list[str] = field(default_factory=list)
     stamped: bool = False
     fault: str = ""
+    unit: str = ""
+    times: "Column | None" = None
+    labels: tuple[list[str], NDArray[np.intp]] | None = None
+    group: str = ""
+    sample_time: tuple[float, str] | None = None
+
+    @property
+    def stated_unit(self) -> str:
+        """Seconds for stamps; else the file's, or the one in brackets at the end of the name."""
+        in_name = _UNIT.search(self.names[0]) if self.names else None
+        return "s" if self.stamped else self.unit or (in_name[1].strip() if in_name else "")
 
 
 @dataclass
-class Sheet:
+class Table:
     """A file's columns.
 
     Attributes:
         lines: Each row's line number, if the file has lines.
         blank_before: Rows that follow a blank line.
         empty: Rows that hold separators and nothing else.
+        clock: Stamps that are no column of their own, such as a serial monitor's.
     """
 
     columns: list[Column]
     lines: NDArray[np.int64] | None = None
     blank_before: list[int] = field(default_factory=list)
     empty: list[int] = field(default_factory=list)
+    clock: Column | None = None
 
     def label(self, index: int) -> str:
         return next(iter(self.columns[index].names), f"column {index + 1}")
@@ -57,6 +78,12 @@ class Sheet:
     def find(self, wanted: Sequence[str | int]) -> list[int]:
         """The indices of columns given by name or by number from 1."""
         return [index for item in wanted for index in self._find(str(item).strip())]
+
+    def has(self, name: str | int) -> bool:
+        try:
+            return bool(self.find([name]))
+        except InputError:
+            return False
 
     def _find(self, name: str) -> list[int]:
         if name.isdecimal() and 1 <= int(name) <= len(self.columns):
@@ -87,9 +114,34 @@ def check_size(rows: int, columns: int) -> None:
         )
 
 
+def check_bytes(size: float) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            "It is, or unpacks to, more than the limit of 2 GiB. Keep the part that matters."
+        )
+
+
+@contextmanager
+def blaming(form: str) -> Iterator[None]:
+    """Each library fails on a damaged file in many ways."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except ModuleNotFoundError:
+        raise InputError(
+            f"Reading this {form} file needs the extra `formats`. In the ddpc-gym folder, run: "
+            "pip install '.[formats]'"
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"It is no sound {form} file ({error}). Save it again, or as CSV."
+        ) from None
+
+
 def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _without_unit(name: str) -> str:
-    return re.sub(r"\s*[(\[][^\d)\]][^)\]]*[)\]]$", "", _folded(name))
+    return _UNIT.sub("", _folded(name))

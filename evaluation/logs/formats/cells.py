@@ -1,33 +1,30 @@
 """Turn a column's text into numbers or times, without guessing what a comma or point means."""
 
-import functools
 import math
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ddpc_gym.checks import Array
-from evaluation.logs.columns import Column
+from evaluation.logs.formats.stamps import seconds, stamped_column
+from evaluation.logs.table import MAX_COLUMNS, Column
 
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e"})
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([.,'\u2019\xa0\u202f ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?"
 )
-_CLOCK = re.compile(
-    r"(.*?)[T ,_]*(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?([AP]M)?(?: ?[A-Z]{1,4})?", re.I
-)
-_DATE = re.compile(r"\d{1,4}([-./ ])\w{1,9}\1\d{2,4}|[^\W\d]{3,9} \d\d?,? \d{4}")
 _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|[-?.]+|#[A-Z/0]+[!?]?", re.I)
 _TRUTH = {"true": 1.0, "false": 0.0}
-_DAY = 86400.0
+# Words, unless they follow a number: "Bad" and "[-11059] No Good Data", but not "12 V".
+_STATUS = re.compile(r"(?![+-]?[.,]?\d).*[^\W\d]{3}")
 
 
 def kind_of(cell: str) -> str:
     """ "number", "time", "missing" or "text"."""
-    text = _cleaned(cell)
+    text = cleaned(cell)
     if (
         _NUMBER.fullmatch(text.translate(_SPELLING))
         or _GROUPED.fullmatch(text)
@@ -36,7 +33,7 @@ def kind_of(cell: str) -> str:
         return "number"
     if _MISSING.fullmatch(text):
         return "missing"
-    return "text" if math.isnan(_seconds(text)[0]) else "time"
+    return "text" if math.isnan(seconds(text)[0]) else "time"
 
 
 class NumberReader:
@@ -78,8 +75,8 @@ class NumberReader:
         return Column(np.concatenate(self._chunks), fault=self._fault)
 
     def _number(self, cell: str, line: int) -> float:
-        text = _cleaned(cell)
-        if not any(map(str.isdigit, text)) or _MISSING.fullmatch(text):
+        text = cleaned(cell)
+        if not any(map(str.isdigit, text)) or _MISSING.fullmatch(text) or _STATUS.match(text):
             return _TRUTH.get(text.lower(), math.nan)
         text = text.translate(_SPELLING)
         grouped, plain = _GROUPED.fullmatch(text), _NUMBER.fullmatch(text)
@@ -101,58 +98,59 @@ class NumberReader:
         return math.nan
 
 
+class TextReader(NumberReader):
+    """Also keeps a column's texts while they are few: they may name the signal of each row."""
+
+    def __init__(self, decimal: str | None) -> None:
+        super().__init__(decimal)
+        self._labels: dict[str, int] = {}
+        self._codes: list[int] = []
+
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        super().add(cells, lines)
+        if len(self._labels) <= MAX_COLUMNS:
+            self._codes += [self._labels.setdefault(c.strip(), len(self._labels)) for c in cells]
+
+    def column(self, usual_marks: set[str]) -> Column:
+        column = super().column(usual_marks)
+        if len(self._labels) <= MAX_COLUMNS:
+            column.labels = (list(self._labels), np.array(self._codes, dtype=np.intp))
+        return column
+
+
 class TimeReader:
-    """Reads dates and clock times as seconds. Only their differences are ever used."""
+    """Reads dates, clock times and durations as seconds."""
 
     def __init__(self) -> None:
         self._chunks: list[Array] = []
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        self._chunks.append(np.array([_seconds(_cleaned(cell)) for cell in cells]))
+        self._chunks.append(np.array([seconds(cleaned(cell)) for cell in cells]).reshape(-1, 2))
 
     def column(self, usual_marks: set[str]) -> Column:
-        # Of day-first and month-first, the wrong one jumps about as the date changes.
-        readings = np.concatenate(self._chunks).T
-        seconds = min(readings, key=lambda reading: np.nansum(np.abs(np.diff(reading))))
-        known = np.isfinite(seconds)
-        if known.any() and seconds[known].max() < _DAY:
-            seconds[known] = np.unwrap(seconds[known], period=_DAY)  # a clock passes midnight
-        return Column(seconds, stamped=True)
+        return stamped_column(np.concatenate(self._chunks))
 
 
-def _cleaned(cell: str) -> str:
+def text_column(cells: Sequence[str], decimal: str | None = None) -> Column:
+    """A whole column of text, as whatever most of its first cells are."""
+    kind = usual_kind(map(kind_of, cells[:100]))
+    reader = reader_for(kind, decimal)
+    reader.add(cells, range(1, len(cells) + 1))
+    return reader.column({"."})
+
+
+def reader_for(kind: str, decimal: str | None) -> NumberReader | TimeReader:
+    if kind == "time":
+        return TimeReader()
+    return TextReader(decimal) if kind == "text" else NumberReader(decimal)
+
+
+def usual_kind(kinds: Iterable[str]) -> str:
+    common = Counter(kind for kind in kinds if kind != "missing").most_common(1)
+    return common[0][0] if common else "missing"
+
+
+def cleaned(cell: str) -> str:
     """Without padding, a spreadsheet's text marker, or a comment after the value."""
     text = cell.strip().strip("'\"\u200b\ufeff")
     return text[0] + text[1:].partition("#")[0].rstrip() if "#" in text[1:] else text
-
-
-def _seconds(text: str) -> tuple[float, float]:
-    """The time if dates are day first, and if they are month first; NaN if it is none."""
-    if text[4:5] == "-":
-        try:
-            moment = datetime.fromisoformat(text)
-            return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp(),) * 2
-        except ValueError:
-            pass
-    if len(text) > 60 or not (clock := _CLOCK.fullmatch(text)):
-        return _midnights(text)
-    date, hours, minutes, whole, fraction, half = clock.groups()
-    if whole is None and fraction:
-        hours, minutes, whole = "0", hours, minutes  # minutes and seconds, as in 05:30.2
-    hour = int(hours) % 12 + 12 * (half.upper() == "PM") if half else int(hours)
-    seconds = 3600 * hour + 60 * int(minutes) + float(f"{whole or 0}.{fraction or 0}")
-    day_first, month_first = _midnights(date) if date else (0.0, 0.0)
-    return day_first + seconds, month_first + seconds
-
-
-@functools.lru_cache(maxsize=1024)
-def _midnights(date: str) -> tuple[float, float]:
-    if not _DATE.fullmatch(date):
-        return math.nan, math.nan
-    from dateutil.parser import parse
-
-    try:
-        first, second = (parse(date, dayfirst=order).replace(tzinfo=UTC) for order in (True, False))
-    except (ValueError, OverflowError):
-        return math.nan, math.nan
-    return first.timestamp(), second.timestamp()

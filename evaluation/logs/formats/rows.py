@@ -8,8 +8,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ddpc_gym import InputError
-from evaluation.logs.cells import NumberReader, TimeReader, kind_of
-from evaluation.logs.columns import Sheet, check_size
+from evaluation.logs.formats import metadata
+from evaluation.logs.formats.cells import NumberReader, kind_of, reader_for, usual_kind
+from evaluation.logs.formats.headers import name_columns
+from evaluation.logs.table import Table, check_size
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 HEAD_ROWS = 500
@@ -28,13 +30,20 @@ def is_comment(cells: list[str]) -> bool:
     return bool(cells and COMMENT.match(cells[0]))
 
 
-def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> Sheet:
+def sample_rows(kinds: list[list[str]]) -> list[int]:
+    """The rows with two numbers; or, in a long or sparse table, with a number and a time."""
+    wide = [i for i, row in enumerate(kinds) if row.count("number") >= 2]
+    long = [i for i, row in enumerate(kinds) if "number" in row and "time" in row]
+    return long if len(long) > 2 * len(wide) else wide
+
+
+def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> Table:
     """The columns under a file's titles and headers. `delimiter` is "" for a spreadsheet."""
     head = list(itertools.islice(rows, HEAD_ROWS))
     layout = _Layout(head, delimiter)
-    readers = [TimeReader() if kind == "time" else NumberReader(decimal) for kind in layout.kinds]
-    sheet = Sheet([])
-    body = _body(itertools.chain(head[layout.start :], rows), layout, sheet)
+    readers = [reader_for(kind, decimal) for kind in layout.kinds]
+    table = Table([])
+    body = _body(itertools.chain(head[layout.start :], rows), layout, table)
     lines, count = [], 0
     # The first chunk is read cell by cell until the decimal mark is known, so it is short.
     for size in itertools.chain([100], itertools.repeat(_CHUNK_CELLS // len(readers))):
@@ -48,11 +57,18 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
             reader.add(texts, numbers)
     marks = {mark for reader in readers if isinstance(reader, NumberReader) for mark in reader.sure}
     usual = marks or {".", "," if delimiter == ";" else "."}
-    sheet.columns, sheet.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
-    for header in layout.headers:
-        for column, name in zip(sheet.columns, header, strict=False):
-            column.names += [name.strip()] if name.strip() else []
-    return sheet
+    table.columns, table.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
+    name_columns(table.columns, layout.headers, layout.comments)
+    while not (
+        table.columns[-1].names
+        or layout.kinds[len(table.columns) - 1] == "text"
+        or np.isfinite(table.columns[-1].values).any()
+    ):
+        table.columns.pop()  # what a trailing separator leaves
+    sample_time = metadata.in_header([cells for _, cells in head[: layout.start]])
+    for column in table.columns:
+        column.sample_time = sample_time
+    return table
 
 
 class _Layout:
@@ -62,28 +78,33 @@ class _Layout:
         kinds: Each column's usual kind of cell.
         least: The number of cells in a whole row.
         start: The index of the first row of data.
-        headers: The rows of names or units above it.
+        headers, comments: The rows of names or units above it.
     """
 
     def __init__(self, head: list[Row], delimiter: str) -> None:
         self._delimiter = delimiter
         check_size(0, max((filled(cells) for _, cells in head), default=0))
         self._rows = [[] if is_comment(cells) else list(map(kind_of, cells)) for _, cells in head]
-        sample = [i for i, kinds in enumerate(self._rows) if kinds.count("number") >= 2][-100:]
+        sample = sample_rows(self._rows)[-100:]
         if not sample:
             raise InputError(
                 f"Found no row with two numbers in the first {HEAD_ROWS} lines. A log has a row "
                 "per sample, and a column per input and output."
             )
-        self.least = Counter(filled(head[i][1]) for i in sample).most_common(1)[0][0]
+        # Where the last signals are often empty, a row may well end before them.
+        lengths = Counter(filled(head[i][1]) for i in sample)
+        self.least = min(
+            [lengths.most_common(1)[0][0], *(n for n in lengths if lengths[n] > len(sample) / 4)]
+        )
         by_column = itertools.zip_longest(*(self._rows[i] for i in sample), fillvalue="missing")
-        self.kinds = [_usual(kinds) for kinds in by_column]
+        self.kinds = [usual_kind(kinds) for kinds in by_column]
         self._valued = [i for i in range(self.least) if self.kinds[i] in _VALUES]
         self.start = self._first_data_row(head, sample[0])
         width = Counter(len(head[i][1]) for i in sample).most_common(1)[0][0]
         width = max(width, filled(head[self.start][1]))
-        self.headers = self._headers(head[: self.start], width)
-        width = max([width, *map(filled, self.headers)])
+        self._has_points = any("." in cell for i in sample for cell in head[i][1])
+        self.headers, self.comments = self._headers(head[: self.start], width)
+        width = max([width, *map(filled, self.headers + self.comments)])
         self.kinds = (self.kinds + ["number"] * width)[:width]
 
     def is_data(self, kinds: list[str]) -> bool:
@@ -110,8 +131,8 @@ class _Layout:
     def _is_incomplete(self, kinds: list[str]) -> bool:
         return len(kinds) >= self.least and all(kinds[i] != "text" for i in self._valued)
 
-    def _headers(self, above: list[Row], width: int) -> list[list[str]]:
-        """Names first: the upper of the last rows that span the data, comments last."""
+    def _headers(self, above: list[Row], width: int) -> tuple[list[list[str]], list[list[str]]]:
+        """The rows that span the data: the plain ones, and the comments from the nearest up."""
         headers: list[list[str]] = []
         comments: list[list[str]] = []
         narrow = None
@@ -127,23 +148,18 @@ class _Layout:
                 spans = names >= max(2, len(self._valued) - 1) and len(cells) >= self.least
             if spans:
                 (comments if commented else headers).append(cells)
-            elif names >= 2 and not commented:
+            elif names >= 2 and not commented and "text" in map(kind_of, cells):
                 narrow = (line, names)
-        if narrow and not headers and self._delimiter == ",":
+        if narrow and not headers and self._delimiter == "," and not self._has_points:
             raise InputError(
                 f"The header on line {narrow[0]} has {narrow[1]} names, but the rows have "
                 f"{self.least} cells. If commas are decimal marks too, save the file with "
                 "semicolons; otherwise give every column a name."
             )
-        return headers[-2:] + headers[:-2] + comments[::-1]
+        return headers, comments[::-1]
 
 
-def _usual(kinds: Iterable[str]) -> str:
-    common = Counter(kind for kind in kinds if kind != "missing").most_common(1)
-    return common[0][0] if common else "missing"
-
-
-def _body(rows: Iterable[Row], layout: _Layout, sheet: Sheet) -> Iterator[Row]:
+def _body(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[Row]:
     """Rows of full width. One that is no whole sample is kept, with all its values missing."""
     width, count = len(layout.kinds), 0
     nothing, labelled = [""] * width, layout.kinds[0] not in _VALUES
@@ -156,9 +172,9 @@ def _body(rows: Iterable[Row], layout: _Layout, sheet: Sheet) -> Iterator[Row]:
                 cells = nothing  # a sample that was commented out leaves a gap
             elif not filled(cells):
                 if len(cells) < 2:
-                    sheet.blank_before.append(count)
+                    table.blank_before.append(count)
                     continue
-                sheet.empty.append(count)
+                table.empty.append(count)
             cells = list(itertools.takewhile(lambda cell: not COMMENT.match(cell), cells))
             if len(cells) < layout.least or (not labelled and kind_of(cells[0]) == "text"):
                 cells = nothing  # cut short, a repeated header, or a total

@@ -1,0 +1,69 @@
+"""What `ddpc-gym inspect` prints and draws."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ddpc_gym import InputError
+from evaluation.logs.inspection import Inspection, Listed
+from evaluation.ranking.tables import Cell, Table, printable, table_as_text
+
+
+def as_text(found: Inspection, title: str) -> str:
+    header = ["number", "name", "unit", "rows", "least", "largest", ""]
+    lines = [
+        table_as_text(Table(title, header, [_row(column) for column in found.columns]), title),
+        "",
+    ]
+    if sampling := found.sampling:
+        step = f"{sampling.sample_time:.6g} {sampling.unit}".strip()
+        lines.append(
+            f"Time: every {step} by {sampling.column}; jitter {sampling.jitter:.1%}; {sampling.gaps} gaps"
+        )
+    elif found.columns[0].number is not None:
+        lines.append("Time: none found, so the rows are taken to be evenly spaced")
+    return "\n".join([lines[0], *map(printable, lines[1:] + found.notes)])
+
+
+def save_plot(found: Inspection, path: Path) -> None:
+    from evaluation.report import design_figures, style
+
+    style.check_suffix(path)
+    signals = [
+        c
+        for c in found.columns
+        if np.isfinite(c.values).any() and c.remark not in ("the time", "dates or times")
+    ]
+    if not signals:
+        raise InputError("The log has no column of numbers to draw. Leave --plot out.")
+    timed = all(column.times is not None for column in signals)
+    start = min(np.nanmin(c.times) for c in signals if c.times is not None) if timed else 0.0
+    traces = []
+    for column in signals:
+        times = (
+            column.times - start
+            if timed and column.times is not None
+            else np.arange(1.0, len(column.values) + 1)
+        )
+        known = np.isfinite(column.values)
+        # The empty cells of a sparse column are no gaps.
+        shown = known if known.mean() < 0.7 else slice(None)
+        title = f"{column.number or ''} {column.name}".strip()
+        traces.append(design_figures.Trace(title, times[shown], column.values[shown]))
+    with style.drawing():
+        style.save(
+            design_figures.traces(traces, "time from the start" if timed else "row", width=9), path
+        )
+
+
+def _row(column: Listed) -> list[Cell]:
+    known = column.values[np.isfinite(column.values)]
+    ends = [f"{end:.6g}" for end in (known.min(), known.max())] if len(known) else ["", ""]
+    counts = [Cell(text, 0.0) for text in (f"{len(column.values):,}", *ends)]
+    return [
+        Cell(str(column.number or ""), 0.0),
+        Cell(column.name),
+        Cell(column.unit),
+        *counts,
+        Cell(column.remark),
+    ]

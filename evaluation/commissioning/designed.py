@@ -1,0 +1,54 @@
+"""`design_controller` as an agent for the leaderboard."""
+
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from agents import Loop
+from agents.protocol import checked_observation
+from ddpc_gym import InputError, NotReadyError, Task, Trajectory
+from ddpc_gym.checks import Array
+from ddpc_gym.task import LIMITS_AND_WEIGHTS
+from evaluation.commissioning.design import design_controller
+
+
+class Designed:
+    """The controller of `ddpc-gym design`, with the task's limits and weights.
+
+    An episode for which it says "stop" counts as failed, unless `force` is set.
+    """
+
+    def __init__(
+        self, response: str = "normal", adaptive: bool = False, force: bool = False
+    ) -> None:
+        self.response, self.learns_online, self.force = response, adaptive, force
+        self._loop: Loop | None = None
+
+    def fit(self, data: Trajectory, task: Task) -> Self:
+        settings = {name: getattr(task, name) for name in LIMITS_AND_WEIGHTS}
+        self.design = design_controller(
+            data, response=self.response, adaptive=self.learns_online, **settings
+        )
+        if self.design.review.verdict == "stop" and not self.force:
+            raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
+        before = data[:-1]  # the first observation brings the last row
+        d = before.d if task.disturbances else None
+        self.task, self._loop = task, Loop(self.design.agent, before.u, before.y, d=d)
+        return self
+
+    def act(self, obs: ArrayLike) -> Array:
+        if self._loop is None:
+            raise NotReadyError("Designed has no data yet; call fit(data, task) first.")
+        task = self.task
+        obs = checked_observation(obs, task.observation_size)
+        (u, y, reference), ahead = task.split(obs), {}
+        if task.disturbances:
+            d = task.disturbance(obs)
+            ahead = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
+        if task.scheduled_bands:
+            ahead["output_min"], ahead["output_max"] = task.bands(obs)
+        return self._loop.step(y[-1], reference, applied=u[-1], **ahead)
+
+    @property
+    def failures(self) -> int:
+        return self._loop.agent.failures if self._loop else 0

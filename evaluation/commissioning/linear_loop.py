@@ -1,0 +1,215 @@
+"""A controller's loop on the review's models, without limits, in the frequency domain.
+
+With the plant y = G (u + load) + noise and the control law R u = S y + T r,
+
+    (R - S G) u = T r + S G load + S noise.
+
+The loop has no pole outside a circle if det A det(R - S G) does not wind around zero along it.
+The circle is a little larger than the unit circle, so that integrators stay inside.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.control.controller import Controller
+from agents.control.signals import Signals
+from ddpc_gym.checks import Array
+from evaluation.commissioning.models import Models
+
+Spectrum = NDArray[Any]
+# log(radius) times the number of points. It keeps the phase of three slow poles resolved.
+_DAMPING = 4.0
+# Gain margins are looked for up to this factor.
+_WIDEST_MARGIN = 100.0
+
+
+@dataclass(frozen=True)
+class Plants:
+    """Models as a controller sees them that holds its input and averages over `hold` steps.
+
+    Spectra have the axes (model, frequency, row, column), on `points` points of the whole circle.
+    """
+
+    models: Models
+    hold: int
+    points: int
+    gain: Spectrum
+    poles: Spectrum  # det A, over all frequencies that alias to each
+    noise: Spectrum  # its spectral density, for the first model
+    ripple: Array  # each output's noise variance within a hold
+    fine_gain: Spectrum
+
+    @classmethod
+    def of(cls, models: Models, inputs: int, hold: int, steps: float) -> "Plants":
+        """With enough points for responses that last `steps` of the models' steps."""
+        points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
+        A, B = (transform(p, points * hold, axis=1) for p in models.polynomials())
+        fine_gain = _solve(A, B[..., :inputs])
+        shaping = _solve(A[0], models.noise + 0 * A[0])
+        density = shaping @ shaping.conj().mT
+        passed = np.abs(np.fft.fft(np.ones(hold) / hold, points * hold))[:, None, None] ** 2
+        return cls(
+            models,
+            hold,
+            points,
+            _held(fine_gain, hold),
+            _aliases(_phase(_det(A)), hold).prod(axis=1),
+            _aliases((passed * density)[None], hold).mean(axis=1)[0],
+            np.diag(((1 - passed) * density).mean(axis=0).real),
+            fine_gain[:1].copy(),
+        )
+
+    def varied(self, gains: Any, delays: Any) -> "Plants":
+        """The first model with each pair of a factor on its gain and an extra delay."""
+        size = self.points * self.hold
+        back = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size)) / size)
+        whole, part = np.divmod(np.asarray(delays, dtype=float)[:, None], 1.0)
+        factor = np.asarray(gains)[:, None] * back**whole * (1 - part + part * back)
+        gain = _held(factor[..., None, None] * self.fine_gain, self.hold)
+        return replace(self, gain=gain, poles=self.poles[:1].repeat(len(gain), axis=0))
+
+
+class LinearLoop:
+    """The loop of one controller with each of the plants, in the models' scaled signals."""
+
+    def __init__(self, controller: Controller, plants: Plants) -> None:
+        self._plants = plants
+        self._R, self._S, self._T = _law(controller, plants)
+
+    def stable(self, plants: Plants | None = None) -> NDArray[np.bool_]:
+        plants = plants or self._plants
+        characteristic = plants.poles * _det(self._R - self._S @ plants.gain)
+        turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
+        return np.abs(turns) < np.pi / 2
+
+    def sensitivity_peak(self) -> float:
+        """The largest gain from a load to the sum of load and input, one channel at a time."""
+        return float(np.abs((self._inverse[0] @ self._R).diagonal(axis1=1, axis2=2)).max())
+
+    def responses(self, set_points: Array) -> tuple[Array, Array]:
+        """The errors and input changes after each set-point step, and then each unit load step.
+
+        Both in shape (model, time, channel, step). They mean nothing for an unstable loop.
+        """
+        gain, points = self._plants.gain, self._plants.points
+        commanded = self._inverse @ (self._T @ set_points.T)
+        loaded = self._inverse @ self._R
+        errors = np.concatenate([gain @ commanded - set_points.T, gain @ loaded], axis=-1)
+        moves = np.concatenate([commanded, loaded - np.eye(loaded.shape[-1])], axis=-1)
+        growth = np.exp(_DAMPING * np.arange(points // 2) / points)[:, None, None]
+        errors, moves = (
+            np.fft.irfft(s, axis=1)[:, : points // 2] * growth for s in (errors, moves)
+        )
+        return errors.cumsum(axis=1), moves
+
+    def noise(self, window: float) -> tuple[Array, Array]:
+        """The standard deviation of each input within `window` steps, and of each output."""
+        plants = self._plants
+        to_u = self._inverse[0] @ self._S
+        to_y = plants.gain[0] @ to_u + np.eye(to_u.shape[-1])
+        u, y = (((m @ plants.noise) * m.conj()).sum(axis=-1).real for m in (to_u, to_y))
+        slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
+        return np.sqrt(np.abs(((1 - slow) * u).mean(axis=0))), np.sqrt(
+            np.abs(y.mean(axis=0)) + plants.ripple
+        )
+
+    def gain_margins(self) -> tuple[float, float]:
+        """The factors on all of the plant's gains between which the first loop stays stable."""
+        factors = np.geomspace(1, _WIDEST_MARGIN, 200)
+        up, down = (self._last_stable(gains, 0 * factors) for gains in (factors, 1 / factors))
+        return (
+            0.0 if down is None else float(1 / factors[down]),
+            math.inf if up is None else float(factors[up]),
+        )
+
+    def delay_margin(self) -> float:
+        """The extra delay on all inputs that the first loop bears, in the models' steps."""
+        delays = np.append(
+            0.0, np.geomspace(0.05, self._plants.points * self._plants.hold / 8, 150)
+        )
+        last = self._last_stable(np.ones(len(delays)), delays)
+        return math.inf if last is None else float(delays[last])
+
+    def _last_stable(self, gains: Array, delays: Array) -> int | None:
+        """The index before the first unstable variation: coarsely, then finely."""
+
+        def first_unstable(indices: range) -> int | None:
+            stable = self.stable(self._plants.varied(gains[indices], delays[indices]))
+            return None if stable.all() else indices[int(stable.argmin())]
+
+        if (coarse := first_unstable(range(9, len(gains), 10))) is None:
+            return None
+        return max((first_unstable(range(coarse - 9, coarse + 1)) or 0) - 1, 0)
+
+    @cached_property
+    def _inverse(self) -> Spectrum:
+        loop = self._R - self._S @ self._plants.gain
+        return _solve(loop, np.eye(loop.shape[-1]) + 0 * loop)
+
+
+def transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
+    """sum_k taps_k z^-k at `points` points of the circle."""
+    taps = np.moveaxis(taps, axis, -1)
+    damped = taps * np.exp(-_DAMPING * np.arange(taps.shape[-1]) / points)
+    return np.moveaxis(np.fft.fft(damped, points), -1, axis)
+
+
+def _law(controller: Controller, plants: Plants) -> tuple[Spectrum, Spectrum, Spectrum]:
+    """R, S and T."""
+    task, points, scales = controller.task, plants.points, plants.models.coordinates
+    u_scale, half = scales.u_scale[: task.inputs], slice(points // 2 + 1)
+    signals = Signals(task, controller.predictor.states)
+
+    def of_window(rows: Array) -> Spectrum:
+        """From [u, y] to linear functions of theta, through its past window."""
+        window = np.concatenate([signals.u_past, signals.y_past], axis=1)[::-1]
+        taps = (window @ rows.T).mT * np.append(u_scale, scales.y_scale)
+        return transform(np.concatenate([0 * taps[:1], taps]), points)[half]
+
+    gain = controller.program.plan_gain[: task.inputs] / u_scale[:, None]
+    feedback = of_window(gain)
+    if controller.observer:
+        update = controller.observer.update
+        carried = _resolvent(gain @ signals.state.T, update @ signals.state.T, points)
+        feedback = feedback + carried[half] @ of_window(update)
+    T = gain @ signals.reference.sum(axis=0).T * scales.y_scale
+    return np.eye(task.inputs) - feedback[..., : task.inputs], feedback[..., task.inputs :], T
+
+
+def _resolvent(rows: Array, F: Array, points: int) -> Spectrum:
+    """rows (I - F / z)^-1. On the circle's points, so many terms of its series give it."""
+    power, taps = F * math.exp(-_DAMPING / points), rows[None]
+    while len(taps) < points:
+        taps, power = np.concatenate([taps, taps @ power]), power @ power
+    return np.fft.fft(taps @ np.linalg.inv(np.eye(len(F)) - power), axis=0)
+
+
+def _held(gain: Spectrum, hold: int) -> Spectrum:
+    """From an input that is held to the mean output of the same steps."""
+    size = gain.shape[1]
+    z = np.exp((_DAMPING + 2j * np.pi * np.arange(size)) / size)
+    both = (1 - z**-hold) / (1 - 1 / z) * (z**hold - 1) / (z - 1) / hold
+    return _aliases(gain * both[:, None, None], hold).mean(axis=1)
+
+
+def _aliases(spectra: Spectrum, hold: int) -> Spectrum:
+    """Shape (model, alias, frequency, ...), for the upper half of the slower circle."""
+    grouped = spectra.reshape(len(spectra), hold, -1, *spectra.shape[2:])
+    return grouped[:, :, : grouped.shape[2] // 2 + 1]
+
+
+def _phase(values: Spectrum) -> Spectrum:
+    return values / np.abs(values)
+
+
+def _det(matrices: Spectrum) -> Spectrum:
+    return matrices[..., 0, 0] if matrices.shape[-1] == 1 else np.linalg.det(matrices)
+
+
+def _solve(matrices: Spectrum, right: Spectrum) -> Spectrum:
+    return right / matrices if matrices.shape[-1] == 1 else np.linalg.solve(matrices, right)

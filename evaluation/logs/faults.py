@@ -1,0 +1,158 @@
+"""Stretches in which a sensor, not the plant, made the signal: spikes, sentinels and freezes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
+
+Mask = NDArray[np.bool_]
+# A fault's jump is this many times the signal's large moves.
+_JUMP = 8.0
+_LONGEST_SPIKE, _SHORTEST_FREEZE = 3, 20
+# How far back a pulse of an input may explain one of an output.
+_CAUSE = 100
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Rows `start` up to `stop` of one experiment. `where` names them in the file's terms."""
+
+    channel: str
+    what: str
+    experiment: int
+    start: int
+    stop: int
+    where: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.channel} {self.what} on {self.where}"
+
+
+def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iterator[Fault]:
+    """`names` are those of the inputs, the outputs and the disturbances."""
+    for number, run in enumerate(experiments):
+        if len(run) < _SHORTEST_FREEZE:
+            continue
+        causes, signals = np.hstack([run.u, run.d]), np.hstack([run.u, run.y, run.d])
+        for channel, (name, signal) in enumerate(zip(names, signals.T, strict=True)):
+            if 0 <= channel - run.u.shape[1] < run.y.shape[1]:
+                wrong = _sentinels(signal, causes, apart=1.0)
+                mended = _bridged(signal, wrong)
+                wrong |= _spikes(mended, causes)
+                frozen = _frozen(_bridged(signal, wrong), causes) & ~wrong
+            else:  # an input may jump as it likes, but not to a value wildly unlike all others
+                wrong, frozen = _sentinels(signal, None, apart=20.0), np.zeros(len(signal), bool)
+            for start, stop in stretches(wrong):
+                yield Fault(name, f"has a sensor fault ({signal[start]:.6g})", number, start, stop)
+            for start, stop in stretches(frozen):
+                yield Fault(name, "is frozen", number, start, stop)
+
+
+def stretches(mask: Mask) -> list[tuple[int, int]]:
+    """(start, stop) of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def _large_move(signal: Array, level: float = 0.99) -> float:
+    moves = np.abs(np.diff(signal))
+    return max(np.quantile(moves, level), moves[moves > 0].min(initial=np.inf))
+
+
+def _bridged(signal: Array, wrong: Mask) -> Array:
+    good = np.flatnonzero(~wrong)
+    return np.interp(np.arange(len(signal)), good, signal[good]) if wrong.any() else signal
+
+
+def _sentinels(signal: Array, causes: Array | None, apart: float) -> Mask:
+    """An extreme value that lies further from all others than `apart` times their range."""
+    wrong = np.zeros(len(signal), dtype=bool)
+    for extreme in (np.max, np.min) * 2:
+        at = signal == extreme(signal[~wrong])
+        others = signal[~wrong & ~at]
+        if len(others) < len(signal) / 2 or not np.ptp(others):
+            continue
+        gap = np.abs(others - signal[at][0]).min()
+        if gap <= apart * np.ptp(others) or gap <= _JUMP * _large_move(others, 0.9):
+            continue
+        # A quick plant may jump to a level at which it saturates. The inputs then say when.
+        if causes is None or at.sum() <= _LONGEST_SPIKE or not _goes_with(at, causes):
+            wrong |= at
+    return wrong & ~_pulsed(causes, wrong) if causes is not None else wrong
+
+
+def _goes_with(mask: Mask, causes: Array) -> bool:
+    inside, outside = causes[mask], causes[~mask]
+    distance = np.abs(inside.mean(axis=0) - outside.mean(axis=0))
+    return bool((distance > 2 * (inside.std(axis=0) + outside.std(axis=0))).any())
+
+
+def _spikes(signal: Array, causes: Array) -> Mask:
+    """A few samples far from the running median, between neighbours that are not."""
+    smooth = _running_median(signal)
+    off = np.abs(signal - smooth)
+    wrong = off > _JUMP * max(_large_move(smooth), _large_move(signal, 0.9))
+    for start, stop in stretches(wrong):
+        around = np.r_[max(start - 5, 0) : start, stop : min(stop + 5, len(signal))]
+        rings = off[around[~wrong[around]]].max(initial=0.0) > off[start:stop].max() / 4
+        if rings or stop - start > _LONGEST_SPIKE:
+            wrong[start:stop] = False
+    return wrong & ~_pulsed(causes, wrong)
+
+
+def _pulsed(causes: Array, wrong: Mask) -> Mask:
+    """The samples that follow a lone pulse of an input, to which a spike is the right answer."""
+    after = np.zeros(len(causes), dtype=bool)
+    for cause in causes.T if wrong.any() else ():
+        pulses = np.flatnonzero(np.abs(cause - _running_median(cause)) > np.ptp(cause) / 2)
+        for pulse in pulses if len(pulses) < len(cause) / _CAUSE * 2 else ():
+            after[pulse : pulse + _CAUSE] |= _goes_with(
+                np.arange(len(cause)) == pulse, cause[:, None]
+            )
+    return after
+
+
+def _running_median(signal: Array) -> Array:
+    from scipy.ndimage import median_filter
+
+    return median_filter(signal, 2 * _LONGEST_SPIKE + 1, mode="mirror")
+
+
+def _frozen(signal: Array, causes: Array) -> Mask:
+    """One value for long, between the signal's extremes, where noise or the inputs should move it.
+
+    The first sample of such a run is the last true one.
+    """
+    frozen, still = np.zeros(len(signal), dtype=bool), np.diff(signal) == 0
+    runs = stretches(still)
+    lengths = np.array([stop - start for start, stop in runs])
+    moves = np.abs(np.diff(signal))[~still]
+    for index in np.flatnonzero(lengths >= _SHORTEST_FREEZE)[:1000]:
+        start, stop = runs[index][0], runs[index][1] + 1
+        if not signal.min() < signal[start] < signal.max():
+            continue  # saturated, or at rest
+        sides = (
+            signal[max(start - _SHORTEST_FREEZE, 0) : start],
+            signal[stop : stop + _SHORTEST_FREEZE],
+        )
+        was_noisy = all(_is_noisy(side, moves.min()) for side in sides if len(side) > 10)
+        driven = (np.ptp(causes[start : (start + stop) // 2], axis=0) > causes.std(axis=0)).any()
+        catches_up = stop == len(signal) or abs(signal[stop] - signal[start]) > 3 * np.quantile(
+            moves, 0.9
+        )
+        is_unusual = lengths[index] > 5 * np.quantile(np.append(np.delete(lengths, index), 0), 0.9)
+        if was_noisy or (driven and catches_up and is_unusual):
+            frozen[start + 1 : stop] = True
+    return frozen
+
+
+def _is_noisy(signal: Array, resolution: float) -> bool:
+    """Third differences of noise alternate in sign, and exceed what rounding gives."""
+    third = np.diff(signal, 3)
+    return bool(
+        np.median(np.abs(third)) > 2.5 * resolution and np.mean(third[1:] * third[:-1] < 0) > 0.5
+    )

@@ -1,0 +1,159 @@
+"""Read delimited text, whatever its encoding and separator."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from ddpc_gym import InputError
+from evaluation.logs.formats import serial
+from evaluation.logs.formats.cells import kind_of
+from evaluation.logs.formats.rows import COMMENT, HEAD_ROWS, Row, filled, read_rows, sample_rows
+from evaluation.logs.table import Table
+
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk")
+_DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-./]\w+[-./]\d+ \d+:\S+(?: [AP]M)?)")
+_LONGEST_LINE, _LONGEST_NOTE = 2**20, 50  # in characters, and in lines
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_JSON = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{"])')
+
+
+def encoding_of(start: bytes, names: Sequence[str] = ()) -> str:
+    """The encoding that a file's start marks or fits.
+
+    Numbers are the same in every code page, so the one that spells the wanted `names` is taken.
+    """
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return max(
+            _CODE_PAGES, key=lambda page: sum(n in start.decode(page, "replace") for n in names)
+        )
+    return "utf-8"
+
+
+def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | None) -> Table:
+    encoding = encoding_of(start, names)
+    opening = start.decode(encoding, "replace").replace("\0", "")
+    if len(_CONTROL.findall(opening)) > len(opening) / 20:
+        raise InputError("It is of no kind that can be read. Save the log as CSV.")
+    if _JSON.match(opening):
+        raise InputError(
+            "It is JSON, which has no fixed layout for a log. Load it in Python, and pass a "
+            "DataFrame or a mapping of arrays to evaluation.design_controller or fit_log."
+        )
+    with path.open(encoding=encoding, errors="replace") as file:
+        lines = itertools.chain.from_iterable(_chunks(file))
+        head = list(itertools.islice(lines, HEAD_ROWS))
+        sample = [line for line in head if line.strip() and not COMMENT.match(line)][-60:]
+        lines = itertools.chain(head, lines)
+        try:
+            if serial.has_pairs(sample):
+                return serial.read_pairs(lines, sample, decimal)
+            return _read_delimited(lines, sample, decimal)
+        except csv.Error as error:
+            raise InputError(f"It is not delimited text: {error}.") from None
+
+
+def _chunks(file: TextIO) -> Iterator[list[str]]:
+    """Lists of lines, without the NUL bytes that terminals and power cuts leave."""
+    rest = ""
+    while text := file.read(_LONGEST_LINE):
+        *lines, rest = (rest + text.replace("\0", "").replace("\x1a", "")).split("\n")
+        if len(rest) >= _LONGEST_LINE:
+            raise InputError("A line is longer than 1 MiB. A log has one sample per line.")
+        yield lines
+    yield [rest] if rest else []
+
+
+def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None) -> Table:
+    stamps = serial.Stamps()
+    if serial.has_stamps(sample):
+        bare = list(serial.Stamps().removed(sample))
+        # Between blanks, a stamp with an arrow is two columns like any others.
+        if _delimiter(bare) not in " \t" or "->" not in sample[-1]:
+            lines, sample = stamps.removed(lines), bare
+    delimiter, units = _delimiter(sample), dict[int, str]()
+    table = read_rows(serial.without_units(_split(lines, delimiter), units), decimal, delimiter)
+    for index, unit in units.items():
+        table.columns[index].unit = unit
+    stamps.attach_to(table)
+    return table
+
+
+def _delimiter(sample: list[str]) -> str:
+    return max(_DELIMITERS, key=lambda candidate: _plausibility(sample, candidate))
+
+
+def _plausibility(lines: list[str], delimiter: str) -> float:
+    """The share of cells that are values, times the share of rows with the usual width."""
+    rows = [cells for _, cells in serial.without_units(_split(iter(lines), delimiter), {})]
+    kinds = [[kind_of(cell) for cell in cells[:100]] for cells in rows]
+    if not sample_rows(kinds):
+        return 0.0
+    # Trailing separators may come and go; so may the last values of a sparse table.
+    widths = [Counter(map(len, rows)), Counter(map(len if delimiter == " " else filled, rows))]
+    count = Counter(itertools.chain(*kinds))
+    values = count["number"] + count["time"]
+    return values / (values + count["text"]) * max(max(w.values()) for w in widths) / len(rows)
+
+
+def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    numbered = enumerate(lines, start=1)
+    for number, line in numbered:
+        if '"' in line and delimiter != " " and line.count('"') % 2:
+            yield from _across_lines(number, line, numbered, delimiter)
+        elif '"' in line or delimiter == " ":
+            yield number, _cells(line, delimiter)
+        else:
+            yield number, line.split(delimiter)
+
+
+def _across_lines(
+    number: int, line: str, numbered: Iterator[tuple[int, str]], delimiter: str
+) -> Iterator[Row]:
+    """A quote that is left open goes on in the next lines, unless one of those is a row itself.
+
+    A stray quote therefore cannot swallow the samples after it.
+    """
+    held = [(number, line)]
+    width = line[: line.rindex('"')].count(delimiter)
+    for number, line in itertools.islice(numbered, _LONGEST_NOTE):
+        held.append((number, line))
+        if (
+            width
+            and line.partition('"')[0].count(delimiter) >= width
+            and kind_of(line.split(delimiter)[0]) != "text"
+        ):
+            break
+        if (joined := " ".join(text for _, text in held)).count('"') % 2 == 0:
+            yield held[0][0], _cells(joined, delimiter)
+            return
+    yield from ((number, _cells(line, delimiter)) for number, line in held)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " " and ":" in line and '"' not in line:
+        line = _DATE_THEN_CLOCK.sub(r'"\1"', line)
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    line = " ".join(line.split()) if delimiter == " " else line
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -1,0 +1,76 @@
+"""Open a log by what it holds, not by its extension."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ddpc_gym import InputError
+from ddpc_gym.errors import lookup
+from evaluation.logs.formats import archives, arrays, frames, matlab, text, workbook
+from evaluation.logs.table import Table, check_bytes
+
+_DEEPEST_PACKING = 2
+
+
+def read_table(source: Any, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
+    """`names` are the wanted columns, which tell one legacy code page from another."""
+    if decimal is not None:
+        lookup("decimal mark", decimal, dict.fromkeys(".,"))
+    if frames.is_frame(source):
+        return frames.read_frame(source)
+    if isinstance(source, Mapping):
+        return arrays.read_mapping(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("Give a file's path, a DataFrame, or a mapping from names to arrays.")
+    return _read_file(Path(source), names, sheet, decimal, packings=0)
+
+
+def _read_file(
+    path: Path, names: Sequence[str], sheet: str | None, decimal: str | None, packings: int
+) -> Table:
+    start = _start(path)
+    members = archives.zip_members(path) if start.startswith(b"PK\x03\x04") else None
+    if members and all(member.endswith(".npy") for member in members):
+        return arrays.read_npz(path)
+    if start.startswith(b"\xd0\xcf\x11\xe0") or {"xl/workbook.bin", "content.xml"} & set(
+        members or ()
+    ):
+        return workbook.read_other_workbook(path, sheet, decimal)
+    if "[Content_Types].xml" in (members or ()):
+        return workbook.read_xlsx(path, sheet, decimal)
+    if members is not None or start.startswith(b"\x1f\x8b"):
+        if packings == _DEEPEST_PACKING:
+            raise InputError("It is packed many times over. Unpack it first.")
+        with tempfile.TemporaryDirectory() as folder:
+            if members is None:
+                inner = archives.gunzipped(path, Path(folder))
+            else:
+                inner = archives.unzipped(path, members, sheet, Path(folder))
+            return _read_file(
+                inner, names, None if sheet in (members or ()) else sheet, decimal, packings + 1
+            )
+    for magic, read in (
+        (b"\x93NUMPY", arrays.read_npy),
+        (b"PAR1", frames.read_parquet),
+        (b"ARROW1", frames.read_feather),
+    ):
+        if start.startswith(magic) and (magic != b"PAR1" or b"\0" in start):
+            return read(path)
+    if start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
+        path.suffix.lower() == ".mat" and b"\0" in start[:4]
+    ):
+        return matlab.read_matlab(path, start)
+    return text.read_text(path, start, names, decimal)
+
+
+def _start(path: Path) -> bytes:
+    try:
+        if not path.is_file() and path.exists():
+            raise InputError("It is not a regular file. Give the log's own path.")
+        check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            return file.read(2**18)
+    except OSError as error:
+        raise InputError(f"{error.strerror}.") from None

@@ -1,0 +1,49 @@
+"""A response to a step, with the band that the models' uncertainty gives it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """Deviations from rest, in the plant's units.
+
+    Attributes:
+        name, size: The signal that steps, and by how much.
+        samples: The time of each row, in samples of the log.
+        y, u: Shape (3, time, channel): the 10th percentile, the most probable model, and the 90th.
+            An open-loop response has no `u`.
+        target: The set-points, in closed loop.
+    """
+
+    name: str
+    size: float
+    samples: Array
+    y: Array
+    u: Array | None = None
+    target: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        size: float,
+        samples: Array,
+        y: Array,
+        u: Array | None = None,
+        target: Array | None = None,
+    ) -> "Response":
+        """From signals of shape (model, time, channel), with the most probable model first."""
+        return cls(name, float(size), samples, _band(y), None if u is None else _band(u), target)
+
+    @property
+    def final_error(self) -> list[float]:
+        return (self.y[1, -1] - (0.0 if self.target is None else self.target)).tolist()
+
+
+def _band(signals: Array) -> Array:
+    low, high = np.quantile(signals, [0.1, 0.9], axis=0)
+    return np.stack([low, signals[0], high])

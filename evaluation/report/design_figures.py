@@ -1,0 +1,99 @@
+"""The figures of a design's page, and of `inspect`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ddpc_gym.checks import Array
+from evaluation.report import style
+from evaluation.report.bands import Response
+
+OUTPUT, INPUT, _FAULT = "#332288", "#117733", "#CC6677"
+MOST_SIGNALS, _MOST_POINTS = 12, 2000
+# Narrow, so that the lettering can still be read on a phone.
+_WIDTH, _PANEL = 5.2, 1.35
+
+
+class Trace(NamedTuple):
+    """A signal, with the stretches (from, to) of its time that are to be marked."""
+
+    name: str
+    times: Array
+    values: Array
+    color: str = OUTPUT
+    marked: Sequence[tuple[float, float]] = ()
+
+
+def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> Figure:
+    """A panel per signal. The view fits what is not marked, which a sentinel cannot flatten."""
+    signals = signals[:MOST_SIGNALS]
+    figure, panels = _panels([signal.name for signal in signals], time_label, width)
+    for axes, signal in zip(panels, signals, strict=True):
+        axes.plot(*_thinned(signal.times, signal.values), color=signal.color, linewidth=0.8)
+        sound = np.isfinite(signal.values)
+        for start, stop in signal.marked[:200]:
+            axes.axvspan(start, stop, color=_FAULT, alpha=0.35, linewidth=2)
+            sound[
+                np.searchsorted(signal.times, start) : np.searchsorted(signal.times, stop, "right")
+            ] = False
+        if signal.marked and sound.any() and (span := np.ptp(signal.values[sound])):
+            axes.set_ylim(
+                signal.values[sound].min() - span / 10, signal.values[sound].max() + span / 10
+            )
+    return figure
+
+
+def response(
+    shown: Response, outputs: list[str], inputs: list[str], step: float, time_label: str
+) -> Figure:
+    """The most probable response as a line, in a band from the 10th to the 90th percentile."""
+    rows: list[tuple[str, Array, str, Any]] = [
+        (name, shown.y[..., i], OUTPUT, None if shown.target is None else shown.target[i])
+        for i, name in enumerate(outputs)
+    ]
+    if shown.u is not None:
+        rows += [(name, shown.u[..., i], INPUT, None) for i, name in enumerate(inputs)]
+    rows, times = rows[:MOST_SIGNALS], shown.samples * step
+    figure, panels = _panels([f"change of {row[0]}" for row in rows], time_label, _WIDTH)
+    for axes, (_, (low, middle, high), color, target) in zip(panels, rows, strict=True):
+        axes.plot(
+            times,
+            middle,
+            color=color,
+            linewidth=1.3,
+            drawstyle="steps-post" if color == INPUT else "default",
+        )
+        if target is not None:
+            axes.axhline(target, color="#555555", linestyle="--", linewidth=0.8)
+        axes.fill_between(
+            times,
+            low,
+            high,
+            color=color,
+            alpha=0.2,
+            linewidth=0,
+            step="post" if color == INPUT else None,
+        )
+        axes.set_xlim(0, times[-1])
+    return figure
+
+
+def _panels(titles: list[str], time_label: str, width: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, 0.6 + _PANEL * len(titles)), layout="constrained")
+    panels = list(figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0])
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(style.label(title, longest=56))
+    panels[-1].set_xlabel(time_label)
+    return figure, panels
+
+
+def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
+    """The least and the largest value of each bin, so that no spike is lost."""
+    if len(values) <= 2 * _MOST_POINTS:
+        return times, values
+    starts = np.linspace(0, len(values), _MOST_POINTS, endpoint=False).astype(int)
+    ends = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
+    return times[starts].repeat(2), np.column_stack(ends).ravel()
