@@ -5,6 +5,7 @@ from agents.base import PredictiveAgent
 from agents.causal_spc import CausalSPC
 from agents.control.controller import Plan
 from agents.deepc import DeePC
+from agents.export.writing import export_c
 from agents.files import load, shipped_policy
 from agents.gamma_ddpc import GammaDDPC
 from agents.identification.dataset import Dataset
@@ -34,6 +35,7 @@ __all__ = [
     "PredictiveAgent",
     "Predictor",
     "SB3Agent",
+    "export_c",
     "load",
     "shipped_policy",
 ]

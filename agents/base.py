@@ -271,6 +271,11 @@ class PredictiveAgent:
     def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
         self._fitted = controller
 
+    def _begin_loop(self) -> None:
+        """A new `Loop` knows the rig better than any state from before."""
+        if observer := self._controller.observer:
+            observer.restart()
+
     def _distrust_next_sample(self) -> None:
         """The next observation's newest sample is a guess, and must not be learnt from."""
 

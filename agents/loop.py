@@ -87,6 +87,8 @@ class Loop:
         self._obs[past_at] = block_means(history[: task.past * stride], stride)
         self._obs[self._forecast] = history[-1, task.inputs + task.outputs :]
 
+        if self._predictive:
+            agent._begin_loop()
         self._watch = Watch(task, self._channels)
         self._steps: list[Array] = []
         self._lost = np.zeros(past_at.shape[1], dtype=int)

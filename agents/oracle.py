@@ -60,6 +60,9 @@ class OracleMPC(PredictiveAgent):
         self._steps += 1
         return controller.act(obs)
 
+    def _begin_loop(self) -> None:
+        """A loop that continues the data goes on from the exact state."""
+
     def save(self, path: FilePath) -> None:
         raise InputError("The oracle learns nothing worth saving; make it again from its plant.")
 

@@ -1,12 +1,14 @@
 """The agents' defaults on 50 random stable plants: the distribution of vs_oracle."""
 
 import argparse
+from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, null_space, solve_discrete_are, solve_discrete_lyapunov
 
 from agents.identification import tuning
-from ddpc_gym import LinearPlant, Steps
+from ddpc_gym import LQG, PRBS, LinearPlant, Steps
+from ddpc_gym.feedback import with_noise
 from evaluation import Scenario, compare
 from evaluation.ranking import statistics
 
@@ -54,16 +56,69 @@ def random_scenario(seed: int) -> Scenario:
     )
 
 
+def awkward_scenario(seed: int) -> Scenario:
+    """A quarter each are stable, integrating, unstable, or delayed by 4 to 25 steps.
+
+    Their noise, data and windows vary so widely that many loops fail.
+    """
+    rng = np.random.default_rng([seed, 1])
+    kind, channels = (
+        ("stable", "integrating", "unstable", "delayed")[seed % 4],
+        int(rng.integers(1, 3)),
+    )
+    plant = random_plant(
+        rng, channels, channels, delay=int(rng.integers(4, 26)) * (kind == "delayed")
+    )
+    settings: dict[str, Any] = {"excitation": PRBS(1.0, hold=int(rng.integers(1, 4)))}
+    if kind in ("integrating", "unstable"):
+        pole = 1.0 if kind == "integrating" else rng.uniform(1.01, 1.1)
+        # A further mode, fed by the first output, takes that output's place.
+        A = block_diag(plant.A, pole)
+        A[-1, :-1] = 0.1 * plant.C[0]
+        C = np.pad(plant.C, ((0, 0), (0, 1)))
+        C[0] = np.eye(len(A))[-1]
+        plant = LinearPlant(A, np.pad(plant.B, ((0, 1), (0, 0))), C)
+        plant = with_noise(plant, [0.3] * len(A), [1.0] * channels)[0]
+    if kind == "unstable":
+        settings["feedback"] = LQG(1.0, 10.0)
+    # Set-points that inputs well within the limits can hold.
+    steady = null_space(np.hstack([plant.A - np.eye(plant.states), plant.B])) @ rng.standard_normal(
+        (channels, 6)
+    )
+    levels, inputs = plant.C @ steady[: plant.states], steady[plant.states :]
+    levels /= np.maximum(np.abs(inputs).max(axis=0) / 2, np.abs(levels).max(axis=0) / 3)
+    window = int(rng.choice([5, 10, 20]))
+    return Scenario.of(
+        plant,
+        name=f"{kind} {seed}",
+        reference=Steps(levels.T, hold=150),
+        noise_std=10 ** rng.uniform(-2, -0.7),
+        excitation_steps=int(rng.choice([250, 600, 1500])),
+        episode_steps=900,
+        past=window,
+        future=window,
+        input_min=-8,
+        input_max=8,
+        rate_max=rng.choice([2.0, np.inf]),
+        oracle_terminal=True,
+        **settings,
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-plant", type=int, default=0)
-    parser.add_argument("--caution", type=float, default=tuning.CAUTION, help="see agents.tuning")
+    parser.add_argument(
+        "--caution", type=float, default=tuning.CAUTION, help="of deepc and gamma-ddpc"
+    )
+    parser.add_argument("--agent", action="append", help=f"(default: {', '.join(AGENTS)})")
     arguments = parser.parse_args()
+    agents = arguments.agent or AGENTS
     tuning.CAUTION = arguments.caution
-    ratios: dict[str, list[float]] = {agent: [] for agent in AGENTS}
+    ratios: dict[str, list[float]] = {agent: [] for agent in agents}
     for seed in range(arguments.first_plant, arguments.first_plant + 50):
         # One worker, so that the episodes see this process's CAUTION.
-        for row in compare(random_scenario(seed), AGENTS, seeds=[seed], workers=1).rows:
+        for row in compare(random_scenario(seed), agents, seeds=[seed], workers=1).rows:
             ratios[row["agent"]].append(row["vs_oracle"])
     print("| agent | 10th | median | 90th | worst |\n|---|--:|--:|--:|--:|")
     for agent, values in ratios.items():

@@ -125,7 +125,7 @@ class Controller:
         other = Controller(task, self.coordinates, predictor, self.solver, terminal, window=window)
         other.failures, other.theta = self.failures, self.theta
         if self.observer and other.observer:
-            other.observer.state = self.observer.state
+            other.observer.take_over(self.observer)
         return other
 
     def twin(self) -> "Controller":
@@ -135,7 +135,7 @@ class Controller:
         if self.observer:
             other.observer = copy.copy(self.observer)
             other.observer.window = copy.copy(self.observer.window)
-            other.observer.window.values = np.full_like(self.observer.window.values, np.nan)
+            other.observer.restart()
         return other
 
     def make_movable(self, *kinds: str) -> None:

@@ -26,6 +26,7 @@ class Observer:
         assert predictor.state is not None
         self._signals, self._coordinates = Signals(task, predictor.states), coordinates
         self.window, self.state = Window(task, window), predictor.state
+        self._is_lost = False
         self.use(predictor)
 
     def use(self, predictor: Predictor) -> None:
@@ -35,12 +36,20 @@ class Observer:
         self.update = filtered(predictor.model, signals.state, w[-1:], y[-1:], signals.one)
         self.start = predictor.start @ signals.z
 
+    def take_over(self, other: "Observer") -> None:
+        self.state, self._is_lost = other.state, other._is_lost
+
+    def restart(self) -> None:
+        """Take the next observation for the first."""
+        self._is_lost = True
+
     def theta(self, obs: Array) -> Array:
         """[obs, 1, the state that goes with it]."""
         theta, repeated = np.concatenate((obs, (1.0,), self.state)), self.window.equals(obs)
-        if self.window.move_to(obs) is not None:
+        is_lost, self._is_lost = self._is_lost, False
+        if self.window.move_to(obs) is not None and not is_lost:
             self.state = self.update.dot(theta)
-        elif not repeated:
+        elif is_lost or not repeated:
             self.state = self.start.dot(theta)
         theta[len(obs) + 1 :] = self.state
         return theta

@@ -28,7 +28,7 @@ from agents.identification.evidence import (
 )
 from agents.identification.feedthrough import has_feedthrough
 from agents.identification.moving_average import MovingAverageRegression
-from agents.identification.one_step import Layout
+from agents.identification.one_step import Layout, poles
 from agents.identification.structures import Family, Structure
 from agents.linalg import triangle
 from ddpc_gym.checks import Array
@@ -42,6 +42,8 @@ _MAX_ARMAX_ROWS = 5000
 _PATIENCE = 4
 # The prior variance of a slow input term at the end of the window, relative to the first one.
 _FADED = 0.04
+# An integrator's estimate may land a little outside the unit circle; beyond this it is no accident.
+_UNSTABLE = 1.005
 # Every order up to 12, then steps of a quarter.
 _ORDERS = (*range(1, 13), *np.geomspace(15, 1000, 20).astype(int).tolist())
 
@@ -163,6 +165,27 @@ class Search:
                 return
 
     def average(self, by_output: Sequence[Sequence[Candidate]]) -> OneStepModel:
+        """The posterior over each output's candidates.
+
+        Equations that use only their own output's past each get a copy of an unstable pole that
+        the outputs share. No input could stabilise both copies, so those are then left out.
+        """
+        model = self._average(by_output)
+        if len(by_output) == 1 or (unstable := self._unstable_poles(model)) < 2:
+            return model
+        rest = [np.delete(self.layout.y, output, axis=1) for output in range(len(by_output))]
+        coupled = [
+            [c for c in group if c.error[others].any()]
+            for group, others in zip(by_output, rest, strict=True)
+        ]
+        if all(coupled) and self._unstable_poles(other := self._average(coupled)) < unstable:
+            return other
+        return model
+
+    def _unstable_poles(self, model: OneStepModel) -> int:
+        return int(np.count_nonzero(poles(model.coefficients, self.layout) > _UNSTABLE))
+
+    def _average(self, by_output: Sequence[Sequence[Candidate]]) -> OneStepModel:
         """With weights w_i in proportion to the evidence, the mean m is sum w_i m_i, and the
         covariance sum w_i (S_i' S_i + (m_i - m)' (m_i - m)).
         """

@@ -73,7 +73,7 @@ class RollOut:
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
         outputs, future = len(spreads), len(self._regressors)
-        rho = max(1.0, spectral_radius(coefficients[:, Layout(self._coordinates).y[1:]]))
+        rho = poles(coefficients, Layout(self._coordinates)).max(initial=1.0)
         fading = np.repeat(rho ** -np.arange(future), outputs)
         cost = fading[:, None] * self._coordinates.error_root() @ propagation
         gram = np.zeros((self._size, self._size))
@@ -89,11 +89,11 @@ class RollOut:
         return stacked[:, : self._size], stacked[:, self._size :]
 
 
-def spectral_radius(lags: Array) -> float:
-    """The largest pole of y_k = sum_j lags[:, j - 1] y_{k-j}, for shape (outputs, lag, outputs)."""
-    top = lags.reshape(len(lags), -1)
+def poles(coefficients: Array, layout: Layout) -> Array:
+    """The sizes of a one-step predictor's poles, when it is fed its own predictions."""
+    top = coefficients[:, layout.y[1:].ravel()]
     companion = np.vstack([top, np.eye(top.shape[1] - len(top), top.shape[1])])
-    return float(np.abs(np.linalg.eigvals(companion)).max())
+    return np.abs(np.linalg.eigvals(companion))
 
 
 def _forward_substitution(feedback: Array, direct: Array) -> Array:

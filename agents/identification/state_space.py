@@ -54,12 +54,13 @@ def fitted_state(model: LinearPlant, u: Array, y: Array, one: Array | float = 1.
 
 
 def kalman_predictor(
-    model: LinearPlant, coordinates: Coordinates, settled: bool = False
+    model: LinearPlant, coordinates: Coordinates, noise: Array | None = None
 ) -> Predictor:
     """y_f = Gamma x + H u_f, with x kept by the model's Kalman predictor.
 
-    Where only a window is known, x is the best fit to it; or, if `settled`, the plant is taken to
-    have been steady before it. That needs no window as long as the model's memory.
+    Where only a window is known, x is the best fit to it. Given the square root of the innovations'
+    covariance as `noise`, the fit leans towards a plant that was steady before the window. That
+    needs no window as long as the model's memory.
     """
     task = coordinates.task
     blocks = Blocks(
@@ -75,11 +76,25 @@ def kalman_predictor(
         drive = np.vstack([planned, one])
         outputs.append(model.C @ x + model.D @ drive)
         x = model.A @ x + model.B @ drive
-    if settled:
-        form = predictor_form(model)
-        rest = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]
-        start = filtered(model, rest, u, y, one)
+    if noise is not None:
+        start = _settled_start(model, noise, u, y, one)
     else:
         start = fitted_state(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None]))).T
     z = slice(blocks.place["x"].start)
     return Predictor(np.vstack(outputs), states=model.states, model=model, start=start[:, z])
+
+
+def _settled_start(model: LinearPlant, noise: Array, u: Array, y: Array, one: Array) -> Array:
+    """The state after the window, from the first state rest + d that minimises
+
+    |d|^2 + sum |noise^-1 innovation|^2,  where rest is steady under the first sample.
+    """
+    form, whitener = predictor_form(model), np.linalg.inv(noise)
+    x = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]
+    from_d = np.eye(model.states)
+    errors, effects = [np.zeros_like(x)], [from_d]
+    for drive, measured in zip(np.concatenate([u, [one] * len(u), y], axis=1), y, strict=True):
+        errors.append(whitener @ (measured - form.C @ x - form.D @ drive))
+        effects.append(whitener @ form.C @ from_d)
+        x, from_d = form.A @ x + form.B @ drive, form.A @ from_d
+    return x + from_d @ np.linalg.lstsq(np.vstack(effects), np.vstack(errors))[0]

@@ -42,6 +42,7 @@ class Family:
     Attributes:
         sources: The outputs whose past is used.
         delays: For each input, the number of lags that are skipped.
+        origin: Where a Hankel column has the plant's zeros, for structures without a constant.
     """
 
     layout: Layout
@@ -49,6 +50,7 @@ class Family:
     sources: Sequence[int]
     delays: Sequence[int]
     feedthrough: bool
+    origin: Array | None = None
 
     def dense(self, order: int) -> Structure:
         """A coefficient for each of `order` lags."""
@@ -78,6 +80,8 @@ class Family:
             weights = weights[:, : len(columns)]
             rows = np.zeros((len(weights), layout.width))
             rows[:, columns] = weights
+            if self.origin is not None:
+                rows[:, layout.one] = -(rows @ self.origin)[:, None]
             return rows[rows.any(axis=1)]
 
         own = [terms(layout.y[1 : own_span + 1, source], basis) for source in self.sources]
@@ -86,8 +90,9 @@ class Family:
             driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], input_basis))
             if self.feedthrough or delay:
                 driven.append(terms(layout.u[delay : delay + 1, channel], np.ones((1, 1))))
+        constant = [terms(layout.one, np.eye(len(layout.one)))] if self.origin is None else []
         return Structure(
-            stacked(terms(layout.one, np.eye(len(layout.one))), *own),
+            stacked(*constant, *own),
             stacked(*driven),
             terms(layout.y[:1, self.output], np.ones((1, 1))),
             order,

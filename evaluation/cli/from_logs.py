@@ -86,7 +86,7 @@ def review(arguments: Namespace) -> None:
     if known is None and not (arguments.inputs and arguments.outputs):
         raise InputError("The controller knows no column names. Give --inputs and --outputs.")
     # A log without a header gave its columns names that hold their numbers.
-    stored = (
+    stored: dict[str, Any] = (
         {}
         if known is None
         else {

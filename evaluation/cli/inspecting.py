@@ -18,7 +18,8 @@ def as_text(found: Inspection, title: str) -> str:
     if sampling := found.sampling:
         step = f"{sampling.sample_time:.6g} {sampling.unit}".strip()
         lines.append(
-            f"Time: every {step} by {sampling.column}; jitter {sampling.jitter:.1%}; {sampling.gaps} gaps"
+            f"Time: every {step} by {sampling.column}; jitter {sampling.jitter:.1%}; "
+            f"{sampling.gaps} gaps"
         )
     elif found.columns[0].number is not None:
         lines.append("Time: none found, so the rows are taken to be evenly spaced")
@@ -32,7 +33,7 @@ def save_plot(found: Inspection, path: Path) -> None:
     signals = [
         c
         for c in found.columns
-        if np.isfinite(c.values).any() and c.remark not in ("the time", "dates or times")
+        if np.isfinite(c.values).any() and not (c.is_stamped or c.remark == "the time")
     ]
     if not signals:
         raise InputError("The log has no column of numbers to draw. Leave --plot out.")
@@ -58,7 +59,8 @@ def save_plot(found: Inspection, path: Path) -> None:
 
 def _row(column: Listed) -> list[Cell]:
     known = column.values[np.isfinite(column.values)]
-    ends = [f"{end:.6g}" for end in (known.min(), known.max())] if len(known) else ["", ""]
+    shown = len(known) and not column.is_stamped
+    ends = [f"{end:.6g}" for end in (known.min(), known.max())] if shown else ["", ""]
     counts = [Cell(text, 0.0) for text in (f"{len(column.values):,}", *ends)]
     return [
         Cell(str(column.number or ""), 0.0),

@@ -112,10 +112,8 @@ def design_controller(
     )
     log.warn_of_faults("That is left out.")
     sound = log.without_faults()
-    counts: dict[str, Any] = {"disturbances": len(log.disturbances)}
-    task = Task(
-        len(log.inputs), len(log.outputs), **counts | windows | default_weights(sound) | settings
-    )
+    given: dict[str, Any] = {"disturbances": len(log.disturbances), **windows, **settings}
+    task = Task(len(log.inputs), len(log.outputs), **default_weights(sound) | given)
     free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
     if not task.error_weight.any():
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None

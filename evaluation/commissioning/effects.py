@@ -10,7 +10,7 @@ from evaluation.commissioning.models import Models
 
 # A response that is this many standard deviations from zero at some time is no accident, though
 # many times are looked at.
-_SIGNIFICANT = 3.0
+_SIGNIFICANT = 3.5
 # A response below this share of the output's range in the data sets no time scale.
 _MINOR = 0.2
 
@@ -37,7 +37,7 @@ class Effects:
     def of(cls, models: Models, steps: int) -> "Effects":
         responses = models.step_responses(steps)
         level = np.abs(responses[0])
-        certain = level > _SIGNIFICANT * responses[1:].std(axis=0)
+        certain = level > _SIGNIFICANT * _deviation(responses)
         size = level.max(axis=0).clip(max=1.0)
         rise, onset = ((level >= share * size).argmax(axis=0) for share in (0.5, 0.1))
         dead = np.maximum(onset - (rise - onset) / 4 - 1, 0.0)
@@ -63,6 +63,12 @@ class Effects:
         if responses.shape[-2] != inputs:
             return 0
         volume = np.linalg.det(responses)
-        certain = np.abs(volume[0]) > _SIGNIFICANT * volume[1:].std(axis=0)
+        certain = np.abs(volume[0]) > _SIGNIFICANT * _deviation(volume)
         wrong = certain & (volume[0] * volume[0, -1] < 0)
         return int(np.flatnonzero(wrong).max(initial=-1)) + 1 if certain[-1] else 0
+
+
+def _deviation(by_model: Array) -> Array:
+    """The draws' standard deviation, from quantiles, since a few may be unstable."""
+    low, high = np.quantile(by_model[1:], [0.16, 0.84], axis=0)
+    return (high - low) / 2

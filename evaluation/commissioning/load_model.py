@@ -21,6 +21,8 @@ from evaluation.commissioning.models import Models
 _LEAST_NOISE = 1e-4
 # A state that moves the prediction by less than this share of the noise is dropped.
 _NEGLIGIBLE = 0.2
+# The share of an input's effect that may be lost with those states.
+_ROUGH = 0.01
 _MOST_STATES = 150
 
 
@@ -39,21 +41,30 @@ class NoisyModel:
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
         return cls(plant, noise).reduced(models.coordinates.past)
 
+    @property
+    def radius(self) -> float:
+        """The size of the plant's largest pole."""
+        return _radius(self.plant.A)
+
     def reduced(self, memory: int) -> "NoisyModel":
-        """Balanced truncation of the predictor, which is stable even if the plant is not."""
-        plant = self.plant
-        drive = np.hstack([plant.B - plant.K @ plant.D, plant.K])
-        F = plant.A - plant.K @ plant.C
-        seen, reached = (_gramian_root(a, b, memory) for a, b in ((F, plant.C), (F.T, drive.T)))
-        left, values, right = np.linalg.svd(seen @ reached.T, full_matrices=False)
-        least = _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
-        order = int(np.clip(np.count_nonzero(values > least), 1, _MOST_STATES))
-        weights = 1 / np.sqrt(np.maximum(values[:order, None], 1e-300))
-        down, up = weights * left[:, :order].T @ seen, (weights * right[:order] @ reached).T
-        smaller = LinearPlant(
-            down @ plant.A @ up, down @ plant.B, plant.C @ up, plant.D, down @ plant.K
+        """Without the states that matter less than the noise, by balanced truncation.
+
+        Truncating the predictor is safe, since it is stable even if the plant is not. Truncating
+        the plant drops far more, but may add unstable poles, and is then not used.
+        """
+        plant, least = self.plant, _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
+        F, B = plant.A - plant.K @ plant.C, plant.B - plant.K @ plant.D
+        safe = _truncated(plant, F, B, plant.K, least, memory)
+        radius = max(_radius(safe.A), 1.0)
+        if radius**memory > 2:  # discounting such growth would hide the slow modes
+            return NoisyModel(safe, self.noise)
+        discounted = safe.A / (radius * (1 + 2 / memory))
+        small = _truncated(safe, discounted, safe.B, 2 * safe.K @ self.noise, least, memory)
+        is_sound = (
+            _unstable_poles(small.A) <= _unstable_poles(safe.A)
+            and _radius(small.A - small.K @ small.C) < 1
         )
-        return NoisyModel(smaller, self.noise)
+        return NoisyModel(small if is_sound else safe, self.noise)
 
     def slowed(self, hold: int, memory: int) -> "NoisyModel":
         """The model of the mean of `hold` outputs, with the input held for as long."""
@@ -111,6 +122,30 @@ def _innovation_form(
     """For x+ = A x + B w + pushes v and y = C x + D w + errors v, with white v of unit variance."""
     P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([pushes.T, errors.T]))
     return NoisyModel(LinearPlant(A, B, C, D, -gain.T), root(C @ P @ C.T + errors @ errors.T).T)
+
+
+def _truncated(
+    plant: LinearPlant, F: Array, B: Array, K: Array, least: float, memory: int
+) -> LinearPlant:
+    """The plant on the states whose Hankel singular value in (F, [B, K], C) exceeds `least`."""
+    seen = _gramian_root(F, plant.C, memory)
+    # An input that hardly showed in the noise will be driven harder, so its effect must stay.
+    effects = np.maximum(np.linalg.norm(seen @ B, axis=0), least * _ROUGH)
+    drive = np.hstack([B * np.maximum(least / (_ROUGH * effects), 1.0), K])
+    reached = _gramian_root(F.T, drive.T, memory)
+    left, values, right = np.linalg.svd(seen @ reached.T, full_matrices=False)
+    order = int(np.clip(np.count_nonzero(values > least), 1, _MOST_STATES))
+    weights = 1 / np.sqrt(np.maximum(values[:order, None], 1e-300))
+    down, up = weights * left[:, :order].T @ seen, (weights * right[:order] @ reached).T
+    return LinearPlant(down @ plant.A @ up, down @ plant.B, plant.C @ up, plant.D, down @ plant.K)
+
+
+def _radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def _unstable_poles(A: Array) -> int:
+    return int(np.count_nonzero(np.abs(np.linalg.eigvals(A)) > 1))
 
 
 def _gramian_root(F: Array, rows: Array, memory: int) -> Array:

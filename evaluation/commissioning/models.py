@@ -17,8 +17,6 @@ from ddpc_gym.checks import Array
 
 # A diverging simulation is held here, so that it stays finite.
 DIVERGED = 1e9
-# Choosing the best of many structures makes a posterior too sure of itself.
-_INFLATION = 1.5
 
 
 @dataclass(frozen=True)
@@ -39,8 +37,7 @@ class Models:
     def drawn(
         cls, posterior: OneStepModel, coordinates: Coordinates, samples: int, count: int
     ) -> "Models":
-        mean = posterior.coefficients
-        draws = mean + _INFLATION * (posterior.draws(count) - mean)
+        mean, draws = posterior.coefficients, posterior.draws(count)
         noise = triangle(posterior.residuals()).T / np.sqrt(samples)
         return cls(np.concatenate([mean[None], draws]), noise, coordinates)
 

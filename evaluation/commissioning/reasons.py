@@ -15,7 +15,7 @@ from evaluation.commissioning.survey import Survey
 
 VERDICTS = ("go", "caution", "stop")
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
-DOUBTFUL, _DANGEROUS = 0.05, 0.3
+DOUBTFUL, _DANGEROUS = 0.1, 0.4
 _LEAST_GAIN_MARGIN = 1.2
 # Of a set-point step, and of an input's size in the data.
 _LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
@@ -92,8 +92,15 @@ def _short_windows(case: Case) -> Iterator[Finding]:
     dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
     memory = math.inf if controller.observer else task.past * stride
     enough = math.ceil((dead + case.survey.time_scale) / stride)
-    if dead >= memory or (dead >= horizon and not controller.terminal):
-        window = f"horizon of {channels.duration(horizon)}" if dead >= horizon else "past window"
+    is_blind = dead >= horizon and not controller.terminal
+    if is_blind or (
+        dead >= memory and (case.risk > DOUBTFUL or case.steady_error > _LARGE_STEADY_ERROR)
+    ):
+        window = (
+            f"horizon of {channels.duration(horizon)}"
+            if is_blind
+            else f"past window of {channels.duration(memory)}"
+        )
         yield Finding(
             "stop" if dead >= horizon else "caution",
             f"{channels.inputs[channel]} has a dead time of about {channels.duration(dead)}, "

@@ -52,7 +52,7 @@ class Brief:
 
     @cached_property
     def unlimited(self) -> Task:
-        """The task of the search, which is linear. A task without a set-point is given one."""
+        """The task of the search, which is linear. One without a set-point is given one."""
         task, scales = self.task, self.survey.models.coordinates
         weights = {
             name: getattr(task, name) for name in ("error_weight", "input_weight", "change_weight")
@@ -69,7 +69,7 @@ class Brief:
         return NoisyModel.of(self.survey.models)
 
     def sized(self, stride: int, pasts: tuple[int, int]) -> dict[str, int]:
-        """Windows of two rise times, within bounds and within what the data can hold."""
+        """Windows of two rise times, within bounds and what the data can hold."""
         steps = math.ceil(2 * self.survey.time_scale / stride)
         room = max(max(map(len, self.experiments)) // stride // 6, 2)
         past, future = (min(max(steps, low), high, room) for low, high in (pasts, _FUTURES))
@@ -77,7 +77,7 @@ class Brief:
 
 
 class Recipe(Protocol):
-    """`drift` is the log10 of the load's drift per step, and `calmness` is as in `Brief.weights`."""
+    """`drift` is the log10 of the load's drift per step; `calmness` is as in `Brief.weights`."""
 
     name: str
     stride: int
@@ -126,9 +126,13 @@ class LoadEstimation:
     def _predictor(self, coordinates: Coordinates, drift: float) -> Predictor:
         brief = self._brief
         model = self._slowed.with_load(brief.task.inputs, self._at_input, 10**drift)
-        plant = model.rescaled(brief.survey.models.coordinates, coordinates)
+        own = brief.survey.models.coordinates
+        plant, noise = (
+            model.rescaled(own, coordinates),
+            (own.y_scale / coordinates.y_scale)[:, None] * model.noise,
+        )
         chosen = {"method": "kalman-mpc", "states": plant.states, "integral_action": self.name}
-        return replace(kalman_predictor(plant, coordinates, settled=True), chosen=chosen)
+        return replace(kalman_predictor(plant, coordinates, noise), chosen=chosen)
 
 
 class Increments:

@@ -54,6 +54,7 @@ _STEPS_PER_RISE = (6, 12, 25, 50, 100)
 # The most steps that a dead time, or a rate-limited input's way across its range, may take.
 _MOST_STEPS = 60
 _CALMNESS, _DRIFTS = (-3.0, -1.5, 0.0, 1.5, 3.0), (-4.0, -3.0, -2.0, -1.0, 0.0)
+_WIDEST = ((-6.0, -6.0), (6.0, 1.0))
 
 
 class Measures(NamedTuple):
@@ -81,7 +82,7 @@ class Judge:
     def __init__(self, brief: Brief, stride: int, temper: Temper) -> None:
         task, survey = brief.unlimited, brief.survey
         models, effects = survey.models.only(slice(_SEARCH_MODELS)), survey.effects
-        self._stride, self._temper = stride, temper
+        self._stride, self.temper = stride, temper
         # Three steps at least: no loop is quicker, however fast the plant.
         self._rise = max(survey.time_scale / stride, 3.0)
         hold = stride // models.stride
@@ -94,6 +95,10 @@ class Judge:
         # Steps as large as the data's, or as large as an input of the data's size can hold.
         u, y = models.set_point_steps(task.inputs)
         self._set_points = y / np.abs(u).max(axis=1, keepdims=True).clip(min=1.0)
+        # Whoever sets both weights has tuned for set-points, so these then count more.
+        self._sizes = np.repeat(
+            [1.0 if brief.free_weight else 4.0, 1.0], [task.outputs, task.inputs]
+        )
         weight = root(task.error_weight) * models.coordinates.y_scale
         self._weight = weight / np.linalg.norm(weight, 2)
 
@@ -103,10 +108,11 @@ class Judge:
         if not stable[0]:
             return Measures(math.inf, math.inf, math.inf, 1.0)
         errors, moves = (signal[stable] for signal in loop.responses(self._set_points))
-        area = np.linalg.norm(self._weight @ errors, axis=2).sum(axis=1).mean()
+        distances = np.linalg.norm(self._weight @ errors, axis=2)
+        area = (distances.sum(axis=1) * self._sizes).mean()
         # A new set-point waits for the end of the step in which it comes.
         area += (1 - 1 / self._stride) / 4
-        area += self._temper.effort * self._rise * np.linalg.norm(moves, axis=2).sum(axis=1).mean()
+        area += self.temper.effort * self._rise * np.linalg.norm(moves, axis=2).sum(axis=1).mean()
         input_noise, output_noise = loop.noise(window=2 * self._rise)
         error = 2 * area / (_BETWEEN_STEPS * self._rise)
         error += math.sqrt(2 / math.pi) * np.linalg.norm(self._weight * output_noise)
@@ -120,7 +126,7 @@ def ranked_choices(brief: Brief, temper: Temper, adaptive: bool, progress: bool)
     """The best setting of each recipe and rate that was tried, the preferred one first."""
     choices: list[Choice] = []
     best: Choice | None = None
-    strides = _strides(brief)
+    strides = _strides(brief, adaptive)
     for stride in tqdm(
         strides, "Designing", unit="rate", delay=2, leave=False, disable=not progress
     ):
@@ -128,9 +134,11 @@ def ranked_choices(brief: Brief, temper: Temper, adaptive: bool, progress: bool)
         last = {choice.recipe.name: choice for choice in choices if math.isfinite(choice.score)}
         beaten = {name for name, choice in last.items() if choice.score > _BEATEN * before}
         for recipe in _recipes(brief, stride, adaptive, beaten):
-            choice = _tuned(
-                recipe, judge, temper, brief.free_weight is not None, last.get(recipe.name)
+            # The first recipe that works at all sets the bounds for all.
+            bounds = next(
+                (choice.bounds for choice in choices if math.isfinite(choice.score)), None
             )
+            choice = _tuned(recipe, judge, brief, bounds, last.get(recipe.name))
             choices.append(choice)
             if best is None or _WORTHWHILE * choice.score < best.score:
                 best = choice
@@ -140,7 +148,7 @@ def ranked_choices(brief: Brief, temper: Temper, adaptive: bool, progress: bool)
     return sorted(choices, key=lambda choice: (choice is not best, choice.score))
 
 
-def _strides(brief: Brief) -> list[int]:
+def _strides(brief: Brief, adaptive: bool) -> list[int]:
     """From slow to fast, each a whole number of the models' steps."""
     survey, base = brief.survey, brief.survey.models.stride
     if brief.windows and base == 1:
@@ -149,18 +157,29 @@ def _strides(brief: Brief) -> list[int]:
     least = max(dead, crossing_steps(brief.task, survey.models.coordinates)) / _MOST_STEPS
     least = min(least, survey.time_scale / _STEPS_PER_RISE[0])
     wanted = (max(survey.time_scale / steps, least) for steps in _STEPS_PER_RISE)
-    return list(dict.fromkeys(base * max(round(stride / base), 1) for stride in wanted))
+    strides = list(dict.fromkeys(base * max(round(stride / base), 1) for stride in wanted))
+    # Weights that the user has set are best served by the rate that they were set for.
+    return strides[-1:] if brief.free_weight is None and not adaptive else strides
 
 
 def _recipes(brief: Brief, stride: int, adaptive: bool, beaten: set[str]) -> Iterator[Recipe]:
     models = brief.survey.models
     if not adaptive:
         slowed = brief.model.slowed(stride // models.stride, models.coordinates.past)
-        both = (LoadEstimation(brief, stride, slowed, at_input) for at_input in (True, False))
+        # On a plant that does not settle, a load at the output would leave a steady error.
+        settles = (
+            brief.model.radius ** (_BETWEEN_STEPS * brief.survey.time_scale / models.stride) < 0.01
+        )
+        both = (
+            LoadEstimation(brief, stride, slowed, at)
+            for at in ((True, False) if settles else (True,))
+        )
         yield from (recipe for recipe in both if recipe.name not in beaten)
     # Increments see no further back than their window.
     in_reach = brief.survey.time_scale / stride <= 1.5 * _STEPS_PER_RISE[2 if adaptive else 1]
-    if in_reach and Increments.name not in beaten:
+    # CausalSPC's caution is a cost of its own, which would alter weights that the user has set.
+    is_wanted = in_reach and (adaptive or brief.free_weight is not None)
+    if (is_wanted or (adaptive and brief.windows)) and Increments.name not in beaten:
         try:
             with warnings.catch_warnings(action="ignore", category=DDPCWarning):
                 recipe = Increments(brief, stride, adaptive)
@@ -172,7 +191,7 @@ def _recipes(brief: Brief, stride: int, adaptive: bool, beaten: set[str]) -> Ite
 
 
 def _tuned(
-    recipe: Recipe, judge: Judge, temper: Temper, has_calmness: bool, slower: Choice | None
+    recipe: Recipe, judge: Judge, brief: Brief, known: Temper | None, slower: Choice | None
 ) -> Choice:
     """A coarse grid shows what can be attained, and Nelder and Mead's simplex refines its best.
 
@@ -188,15 +207,16 @@ def _tuned(
                 measured[calmness, drift] = judge.measure(recipe.sketch(calmness, drift))
         return measured[calmness, drift]
 
-    axes = (_CALMNESS if has_calmness else (0.0,), _DRIFTS if recipe.has_drift else (0.0,))
-    if slower and math.isfinite(measure(slower.calmness, slower.drift).error):
-        bounds = slower.bounds
-    else:
-        grid = [measure(*point) for point in itertools.product(*axes)]
-        bounds = temper._replace(
-            peak=max(temper.peak, _SLACK * min(measures.peak for measures in grid)),
-            jitter=max(temper.jitter, _SLACK * min(measures.jitter for measures in grid)),
-        )
+    axes = (_CALMNESS if brief.free_weight else (0.0,), _DRIFTS if recipe.has_drift else (0.0,))
+    if not (slower and math.isfinite(measure(slower.calmness, slower.drift).error)):
+        for point in itertools.product(*axes):
+            measure(*point)
+    # The estimate of the load must not add to the noise that the user's own weights cause.
+    slack = _SLACK if brief.free_weight else 1.0
+    bounds = known or judge.temper._replace(
+        peak=max(judge.temper.peak, _SLACK * min(m.peak for m in measured.values())),
+        jitter=max(judge.temper.jitter, slack * min(m.jitter for m in measured.values())),
+    )
 
     def score(measures: Measures) -> float:
         if not math.isfinite(measures.error + measures.peak + measures.jitter):
@@ -210,8 +230,8 @@ def _tuned(
 
         def objective(values: np.ndarray) -> float:
             point = start.copy()
-            point[free] = values.clip(-6.0, 6.0)
-            return min(math.log(score(measure(*point))), 1e3)
+            point[free] = values
+            return min(math.log(score(measure(*point.clip(*_WIDEST)))), 1e3)
 
         simplex = start[free] + 0.5 * np.eye(free.sum() + 1, free.sum(), k=-1)
         options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.005, "maxfev": 40}

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Dataset, block_means
 from agents.identification.evidence import Candidate
 from agents.identification.model_average import Search
 from agents.identification.structures import Family
 from agents.linalg import triangle
 from ddpc_gym import DDPCWarning, Task, Trajectory
+from ddpc_gym.checks import Array
 from evaluation.commissioning.effects import Effects
 from evaluation.commissioning.models import Models
 
@@ -23,6 +25,7 @@ _MOST_VALUES, MOST_STEPS = 600, 40_000
 _WINDOW_SHARE, _USUAL_LAGS = 1 / 8, 24
 # A first look has this many lags, and is trusted if the rise takes at least so many of its steps.
 _COARSE_LAGS, _RESOLVED = 40, 6
+_SHORT_DATA = 1500
 # Windows span this many rise times. Beyond the lags of a dense model, knots take over.
 _MEMORY, _DENSE_LAGS, _KNOTS = 3, 24, (4, 6, 9, 13, 19, 28)
 
@@ -88,23 +91,28 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     dataset = Dataset(liveliest(experiments, most * stride), task, True, False, stride)
     search = Search(dataset, feedthrough=None, longest=_DENSE_LAGS)
     candidates = [
-        _candidates(search, dataset.task, output, thorough) for output in range(task.outputs)
+        _candidates(search, dataset.coordinates, output, thorough) for output in range(task.outputs)
     ]
     return Models.drawn(search.average(candidates), dataset.coordinates, search.samples, DRAWS)
 
 
-def _candidates(search: Search, task: Task, output: int, thorough: bool) -> list[Candidate]:
+def _candidates(
+    search: Search, coordinates: Coordinates, output: int, thorough: bool
+) -> list[Candidate]:
+    task = coordinates.task
     prompt = search.families(output, [0] * task.inputs)
     delays = _delays(search, prompt[-1])
+    origin = _origin(search, coordinates, replace(prompt[0], delays=delays))
     # One lag earlier, for the part of a dead time that is no whole number of steps.
     shifts = dict.fromkeys(
         [tuple(delays), tuple(max(d - 1, 0) for d in delays), (0,) * len(delays)]
     )
     spans = {search.past, max(search.past // 3, 1)}
     orders = search.orders if thorough else search.orders[:4]
-    candidates = []
+    # Where noise models take long to fit, there is data enough to see early which is best.
+    patience, candidates = 4 if search.samples * task.outputs <= _SHORT_DATA else 2, []
     for shift in shifts:
-        for family in search.families(output, shift):
+        for family in (replace(f, origin=origin) for f in search.families(output, shift)):
             structures = [family.dense(order) for order in orders]
             structures += [family.stretched(k, span) for span in spans for k in _KNOTS if k < span]
             if thorough and not any(shift):
@@ -113,8 +121,24 @@ def _candidates(search: Search, task: Task, output: int, thorough: bool) -> list
             if thorough and (
                 shift == tuple(delays) or (not any(shift) and search.past <= _COARSE_LAGS)
             ):
-                candidates += search.armax(family, orders, patience=2)
+                candidates += search.armax(family, orders, patience)
     return candidates or [search.arx(prompt[-1].dense(1))]
+
+
+def _origin(search: Search, coordinates: Coordinates, family: Family) -> Array | None:
+    """The plant's zeros, if the signals seem to be deviations from rest already.
+
+    A needless constant would hide the slowest part of what the inputs do.
+    """
+    if (np.abs(coordinates.u_centre) > coordinates.u_scale).any():
+        return None
+    origin, knots = coordinates.sample_map()[:, -1].copy(), min(_KNOTS[2], search.past)
+    origin[search.layout.one] = 0.0
+    with_constant, without = (
+        search.arx(f.stretched(knots, search.past))
+        for f in (family, replace(family, origin=origin))
+    )
+    return origin if without.deviance < with_constant.deviance else None
 
 
 def _delays(search: Search, family: Family) -> list[int]:

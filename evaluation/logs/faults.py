@@ -123,10 +123,7 @@ def _running_median(signal: Array) -> Array:
 
 
 def _frozen(signal: Array, causes: Array) -> Mask:
-    """One value for long, between the signal's extremes, where noise or the inputs should move it.
-
-    The first sample of such a run is the last true one.
-    """
+    """One value for long, short of the extremes, where noise or the inputs should move it."""
     frozen, still = np.zeros(len(signal), dtype=bool), np.diff(signal) == 0
     runs = stretches(still)
     lengths = np.array([stop - start for start, stop in runs])
@@ -146,7 +143,7 @@ def _frozen(signal: Array, causes: Array) -> Mask:
         )
         is_unusual = lengths[index] > 5 * np.quantile(np.append(np.delete(lengths, index), 0), 0.9)
         if was_noisy or (driven and catches_up and is_unusual):
-            frozen[start + 1 : stop] = True
+            frozen[start:stop] = True
     return frozen
 
 

@@ -23,6 +23,7 @@ class Listed(NamedTuple):
     values: Array
     times: Array | None
     remark: str
+    is_stamped: bool
 
 
 @dataclass(frozen=True)
@@ -73,5 +74,11 @@ def _listed(number: int | None, column: Column, clock: Column | None) -> Listed:
         remark = f"{len(column.values) - known:,} missing" if known < len(column.values) else ""
     name = column.names[0] if column.names else ""
     return Listed(
-        number, name, column.stated_unit, column.values, clock.values if clock else None, remark
+        number,
+        name,
+        column.stated_unit,
+        column.values,
+        clock.values if clock else None,
+        remark,
+        column.stamped,
     )

@@ -128,7 +128,8 @@ def _pairs(line: str) -> list[tuple[str, str, str]]:
                 unit, following = "", after
         pairs.append((name.strip(" \t,;|>"), value, unit.strip(" \t,;|")))
         name = following
-    return pairs if all(re.search(r"[^\W\d]", name) for name, _, _ in pairs) else []
+    # A name has a letter; one with a separator in it is the start of a delimited row.
+    return pairs if all(re.fullmatch(r"[^,;\t]*[^\W\d][^,;\t]*", n) for n, _, _ in pairs) else []
 
 
 def _number_by_word(table: Table, line: str, pairs: list[tuple[str, str, str]]) -> None:

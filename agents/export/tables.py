@@ -1,0 +1,164 @@
+"""A controller's sizes and matrices, in the scaled and centred signals of the C step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from agents.control.controller import Controller
+from agents.control.signals import Signals
+from agents.linalg import stacked
+from ddpc_gym.checks import Array
+from ddpc_gym.limits import JOINT_PASSES
+
+# The solver stops after this many iterations for each row and variable. A cold start takes about
+# one for each limit that ends up active.
+_ITERATIONS_PER_SIZE = 4
+
+
+@dataclass(frozen=True)
+class Tables:
+    """By their names in C. `fields` holds (type, name, length or 0) of the state."""
+
+    sizes: dict[str, int]
+    reals: dict[str, Array]
+    indices: dict[str, np.ndarray]
+    fields: list[tuple[str, str, int]]
+
+
+def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
+    """The controller must have rows for all its inputs, from which the C step reads the plan."""
+    task, problem, program = controller.task, controller.problem, controller.program
+    coordinates, inputs = controller.coordinates, task.inputs
+
+    def by_channel(of_w: Array, of_y: Array) -> Array:
+        return np.concatenate([of_w[:inputs], of_y, of_w[inputs:]])
+
+    # Exact in the target's precision, so that centring itself loses nothing.
+    centre = by_channel(coordinates.u_centre, coordinates.y_centre).astype(dtype).astype(float)
+    scale = by_channel(coordinates.u_scale, coordinates.y_scale)
+    (u_centre, y_centre, d_centre), (u_scale, y_scale, d_scale) = (
+        np.split(v, [inputs, inputs + task.outputs]) for v in (centre, scale)
+    )
+    # The C step's theta has no bands, and [u, d] of the present step follow it.
+    own = Signals(task.replace(scheduled_bands=False), controller.predictor.states)
+    place, theta = own.blocks.place, own.blocks.size
+
+    def plant_units(signal: Array, scale: Array, centre: Array) -> Array:
+        return scale[:, None] * signal + centre[:, None] * own.one
+
+    expand = stacked(
+        plant_units(own.u_past, u_scale, u_centre),
+        plant_units(own.y_past, y_scale, y_centre),
+        plant_units(own.reference, y_scale, y_centre),
+        plant_units(own.d, d_scale, d_centre),
+        np.zeros((2 * task.future * task.outputs if task.scheduled_bands else 0, theta)),
+        own.one,
+        own.state,
+    )
+    joint = np.zeros((0, inputs + 1)) if task.joint_limits is None else task.joint_limits
+    steps = len(problem.limits.rate_max)
+    levels = {
+        "rate": 0 * u_centre,
+        "input": u_centre,
+        "joint": joint[:, :-1] @ u_centre,
+        "output": y_centre,
+    }
+    offsets = [np.tile((levels[k] / problem.scales[k])[problem.limited[k]], steps) for k in levels]
+    values = program.values @ expand - np.concatenate(offsets)[:, None] * own.one
+    of_theta, of_w = np.hsplit(controller.one_step, [len(expand)])
+    constant = of_w @ np.append(u_centre, d_centre) - y_centre
+    predictor = np.hstack(
+        [of_theta @ expand + constant[:, None] * own.one, of_w * coordinates.u_scale]
+    )
+    matrices = {"VALUES": values, "PREDICTOR": predictor / y_scale[:, None]}
+    if observer := controller.observer:
+        matrices |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
+    used = {
+        name: np.flatnonzero(m.any(axis=0) | (np.arange(m.shape[1]) == 0))
+        for name, m in matrices.items()
+    }
+
+    scaling = 1 / np.linalg.norm(program.constraints, axis=1)
+    rows, corrections = program.constraints.shape
+    starts = np.cumsum([len(offset) for offset in offsets]).tolist()
+    rated, bounded = (np.flatnonzero(problem.limited[kind]) for kind in ("rate", "output"))
+    sizes = {
+        "INPUTS": inputs,
+        "OUTPUTS": task.outputs,
+        "DISTURBANCES": task.disturbances,
+        "STATES": controller.predictor.states,
+        "PAST": task.past,
+        "FUTURE": task.future,
+        "STEPS": steps,
+        "BAND_STEPS": task.future if task.scheduled_bands else steps,
+        "STRIDE": coordinates.stride,
+        "TRACKS": int(task.error_weight.any()),
+        "FOLLOWS_LEVEL": int(coordinates.offset_free and not observer),
+        "Y_PAST": place["y_past"].start,
+        "REFERENCE": place["reference"].start,
+        "D_PAST": place["d"].start,
+        "D_FUTURE": place["d"].start + task.past * task.disturbances,
+        "ONE": place["one"].start,
+        "THETA": theta,
+        "RATED": len(rated),
+        "JOINTS": len(joint),
+        "BOUNDED": len(bounded),
+        "INPUT_ROWS": starts[0],
+        "JOINT_ROWS": starts[1],
+        "OUTPUT_ROWS": starts[2],
+        "ROWS": rows,
+        "CORRECTIONS": corrections,
+        "JOINT_PASSES": JOINT_PASSES,
+        "MOST_ITERATIONS": _ITERATIONS_PER_SIZE * (rows + corrections),
+    }
+    reals = {
+        "CENTRE": np.append(centre, 0.0),  # so that the disturbances start somewhere, even if none
+        "SCALE": scale,
+        "PER_SCALE": 1 / scale,
+        "INPUT_MIN": -_at_most(-task.input_min, dtype),
+        "INPUT_MAX": _at_most(task.input_max, dtype),
+        "RATE_MAX": _at_most(task.rate_max, dtype),
+        "OUTPUT_MIN": task.output_min,
+        "OUTPUT_MAX": task.output_max,
+        "JOINT": joint,
+        "JOINT_MAX": (joint[:, -1] - levels["joint"]) / problem.scales["joint"],
+        "ROW_SCALING": scaling,
+        "CONSTRAINTS": scaling[:, None] * program.constraints,
+    } | {name: matrix[:, used[name]].T for name, matrix in matrices.items()}
+    indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded} | {
+        f"{n}_USED": at for n, at in used.items()
+    }
+    return Tables(sizes, reals, indices, _state_fields(sizes))
+
+
+def _at_most(limits: Array, dtype: DTypeLike) -> Array:
+    """Rounded down to the target's precision, so that the limit holds there too."""
+    rounded = limits.astype(dtype)
+    return np.where(rounded > limits, np.nextafter(rounded, rounded.dtype.type(-np.inf)), rounded)
+
+
+def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
+    inputs, rows, active = sizes["INPUTS"], sizes["ROWS"], sizes["CORRECTIONS"] + 1
+    channels = inputs + sizes["OUTPUTS"] + sizes["DISTURBANCES"]
+    reals = {
+        "theta": sizes["THETA"] + inputs + sizes["DISTURBANCES"],
+        "centre": channels,
+        "sums": channels,
+        "sent": inputs,
+        "wanted": inputs,
+        "plan": sizes["FUTURE"] * inputs,
+        "correction": sizes["CORRECTIONS"],
+        **dict.fromkeys(("lower", "upper", "dlower", "dupper"), rows),
+        "multipliers": 2 * active,
+        # DAQP keeps a scratch row after the last row of its factor.
+        "L": active * (active + 1) // 2 + active,
+        **dict.fromkeys(("D", "xldl", "zldl"), active),
+    }
+    integers = {"sense": rows, "working_set": active, "counts": channels}
+    integers |= dict.fromkeys(
+        ("phase", "started", "moved", "corrected", "age", "active", "swapped"), 0
+    )
+    return [("real", *field) for field in reals.items()] + [
+        ("int", *field) for field in integers.items()
+    ]

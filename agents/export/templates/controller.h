@@ -1,0 +1,92 @@
+/* {{ name }}: a predictive controller, written by ddpc-gym {{ version }}. Export it again to change it.
+ *
+ * Call {{ name }}_step once a sample{% if sample_time %}, every {{ sample_time }}{% endif %}. It uses no heap, and no state but yours.
+{% if notice %}
+ * {{ notice }}
+{% endif %}
+ *
+{% for group in groups if group.channels %}
+ * {{ group.title }}:
+{% for channel in group.channels %}
+ *   {{ group.symbol }}[{{ loop.index0 }}]  {{ channel.description }}
+{% endfor %}
+{% endfor %}
+{% for limit in joint_limits %}
+ * Joint limit: {{ limit }}
+{% endfor %}
+ */
+#ifndef {{ name }}_H_INCLUDED
+#define {{ name }}_H_INCLUDED
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef {{ real }} {{ name }}_real;
+
+#define {{ name }}_INPUTS {{ sizes.INPUTS }}
+#define {{ name }}_OUTPUTS {{ sizes.OUTPUTS }}
+#define {{ name }}_DISTURBANCES {{ sizes.DISTURBANCES }}
+{% if sample_time %}
+#define {{ name }}_SAMPLE_TIME {{ sample_time_value }} /* {{ time_unit or "in the unit of the log" }} */
+{% endif %}
+#define {{ name }}_HISTORY {{ history }} /* rows that {{ name }}_init_history can use */
+#define {{ name }}_PREVIEW {{ sizes.FUTURE * sizes.STRIDE }} /* rows of set-points and forecasts that a step can use */
+
+/* Where each channel stands. */
+{% for group in groups %}
+{% for channel in group.channels %}
+#define {{ name }}_{{ group.symbol }}_{{ channel.identifier }} {{ loop.index0 }}
+{% endfor %}
+{% endfor %}
+
+/* A step returns 0, a sum of the next two, or the last. u is within the hard limits in any case. */
+#define {{ name }}_OK 0
+#define {{ name }}_BRIDGED 1    /* a NaN was replaced by its prediction */
+#define {{ name }}_FALLBACK 2   /* the solver failed, so u is the next input of the last plan */
+#define {{ name }}_REFUSED (-1) /* an argument is unusable: nothing is recorded, and u is held */
+
+/* All that the controller remembers. It may be copied; its fields are private. */
+typedef struct {
+{% for kind, field, length in fields %}
+    {{ name + "_real" if kind == "real" else kind }} {{ field }}{{ "[%d]" % length if length }};
+{% endfor %}
+} {{ name }}_state;
+
+/* `count` rows with a value per channel, from the next sample on. The last row is held. */
+typedef struct {
+    const {{ name }}_real *values;
+    int count;
+} {{ name }}_rows;
+
+/* What else a step may be told. Start from zeros; whatever is NULL is left as it was. */
+typedef struct {
+    const {{ name }}_real *applied; /* the input that the plant really got, if not the last u */
+    {{ name }}_rows set_point;      /* a preview, in place of r */
+    {{ name }}_rows forecast;       /* of the disturbances, which are otherwise held */
+    /* Limits for this call alone. Equal input limits hold an actuator. An output can only be
+     * given limits if it had one at export. */
+    {{ name }}_rows input_min, input_max, output_min, output_max;
+} {{ name }}_extras;
+
+/* Start from a plant that has been steady at u, y and d. d may be NULL if there is none. */
+void {{ name }}_init({{ name }}_state *s, const {{ name }}_real *u, const {{ name }}_real *y, const {{ name }}_real *d);
+
+/* Start from the plant's last `rows` samples, oldest first. */
+void {{ name }}_init_history({{ name }}_state *s, const {{ name }}_real *u, const {{ name }}_real *y,
+    const {{ name }}_real *d, int rows);
+
+/* Record y and d, which the log would hold in the same row as the last input, and write the next
+ * input into u. r is the set-point. NaN marks a lost y or d, so do not compile with -ffast-math. */
+int {{ name }}_step({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r, const {{ name }}_real *d,
+    {{ name }}_real *u);
+
+/* The same with a preview, a forecast, moving limits or the input really applied. */
+int {{ name }}_step_with({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r,
+    const {{ name }}_real *d, const {{ name }}_extras *extras, {{ name }}_real *u);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

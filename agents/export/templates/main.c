@@ -1,0 +1,33 @@
+/* {{ name }} between two pipes. Each line in holds the outputs, then the set-points{% if sizes.DISTURBANCES %}, then the
+ * disturbances{% endif %}. Each line out holds the next inputs.
+ *
+ *     cc -std=c99 -O2 -I.. main.c ../{{ name }}.c -o {{ name }}
+ */
+#include <stdio.h>
+
+#include "../{{ name }}.h"
+
+static int read_values({{ name }}_real *values, int count) {
+    double value;
+    for (int i = 0; i < count; i++) {
+        if (scanf("%lf", &value) != 1) return 0;
+        values[i] = ({{ name }}_real)value;
+    }
+    return 1;
+}
+
+int main(void) {
+    static {{ name }}_state state;
+    {{ name }}_real u[{{ name }}_INPUTS] = { {{ rest.u }} }; /* set this to the plant's present input */
+    {{ name }}_real y[{{ name }}_OUTPUTS], r[{{ name }}_OUTPUTS], d[{{ name }}_DISTURBANCES + 1] = {0};
+    int started = 0;
+    while (read_values(y, {{ name }}_OUTPUTS) && read_values(r, {{ name }}_OUTPUTS) && read_values(d, {{ name }}_DISTURBANCES)) {
+        if (!started) {{ name }}_init(&state, u, y, d);
+        started = 1;
+        if ({{ name }}_step(&state, y, r, d, u) == {{ name }}_REFUSED) fputs("That line was refused.\n", stderr);
+        for (int i = 0; i < {{ name }}_INPUTS; i++) printf(i ? " %.17g" : "%.17g", (double)u[i]);
+        puts("");
+        fflush(stdout);
+    }
+    return 0;
+}
