@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SCENARIOS := paper noisy harsh transmission load-change boeing tank
+SCENARIOS := paper noisy harsh transmission load-change boeing tank reactor cart-pendulum four-tank column room
 PAPER_FIGURES := paper-tracking window noise horizon
 
 .PHONY: leaderboard test benchmark figures
@@ -12,6 +12,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist worksteal -rs
 
 # The libraries that we compare with stay out of .venv.

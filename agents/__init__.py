@@ -11,7 +11,9 @@ from agents.gamma_ddpc import GammaDDPC
 from agents.identification.dataset import Dataset
 from agents.iv_deepc import AveragedDeePC, IVDeePC
 from agents.loop import Loop
+from agents.n4sid import N4SID
 from agents.oracle import OracleMPC
+from agents.pid import PID
 from agents.policy import Policy
 from agents.predictor import Predictor
 from agents.protocol import Agent
@@ -19,6 +21,8 @@ from agents.sb3_agent import SB3Agent
 from agents.spc import SPC
 
 __all__ = [
+    "N4SID",
+    "PID",
     "SPC",
     "AdaptiveSPC",
     "Agent",

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from agents.base import PredictiveAgent
 from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Dataset
-from agents.identification.state_space import fitted_state, kalman_predictor
+from agents.identification.state_space import fitted_run, kalman_predictor
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
 from ddpc_gym import InputError, LinearPlant
@@ -47,7 +47,7 @@ class OracleMPC(PredictiveAgent):
         self._steps = 0
         predictor = _true_predictor(self.plant, dataset.coordinates)
         assert predictor.model is not None
-        return replace(predictor, state=fitted_state(predictor.model, *dataset.experiments[-1]))
+        return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
         controller = self._controller

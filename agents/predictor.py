@@ -35,7 +35,7 @@ class Predictor:
             has none, one is fitted where it is needed.
         model: The plant in innovation form, with a constant 1 as its last input.
         start: x from z, where no earlier sample is known.
-        state: x after the data. By default the predictor runs through it from `start`.
+        state: x after the data. By default the Kalman predictor is run through its end.
     """
 
     response: Array

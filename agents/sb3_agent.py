@@ -2,10 +2,12 @@
 
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.protocol import checked_observation, checked_task
+from agents.sb3_wrappers import Clues, lost_wrapper, training_wrappers
 from ddpc_gym import InputError, NotReadyError, Scaling, Task
 from ddpc_gym.checks import Array
 
@@ -14,7 +16,8 @@ class SB3Agent:
     """Runs a model's deterministic `predict` through `act(obs)`.
 
     The model may have been trained on the plain environment or on the one scaled for learning,
-    with or without `VecNormalize`.
+    under `VecNormalize` and wrappers of observations or actions, which are applied here too. Any
+    other wrapper is refused, and so is a model that has lost the wrappers it shows signs of.
 
     Args:
         model: A stable-baselines3 model.
@@ -26,6 +29,10 @@ class SB3Agent:
         self.training_samples = int(model.num_timesteps)
         # The plain environment's observations are unbounded; the features are clipped.
         self._is_scaled = model.observation_space.is_bounded()
+        self._wrappers = training_wrappers(model)
+        self._clues = None if model.get_env() else Clues.of(model)
+        if model.get_env() and self._wrappers:
+            self._is_scaled = model.get_env().has_attr("scaling")
         self.scaling = scaling
         if (
             self._is_scaled
@@ -49,6 +56,11 @@ class SB3Agent:
                 "The model was trained on scaled observations; say which, as in "
                 "SB3Agent(model, Scaling.of(env.unwrapped.setup))."
             )
+        if self._clues and (lost := lost_wrapper(self._clues, task, self._is_scaled)):
+            raise InputError(
+                f"The model seems to have been trained under {lost}, which is no longer attached. "
+                "Load it with its wrapped environment, as in PPO.load(path, env=env)."
+            )
         self._task = task
         return self
 
@@ -57,8 +69,14 @@ class SB3Agent:
             raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
         obs = checked_observation(obs, self._task.observation_size)
         seen = self.scaling.features(obs) if self.scaling else obs
+        for wrapper in self._wrappers:
+            seen = (
+                wrapper.observation(seen) if isinstance(wrapper, gym.ObservationWrapper) else seen
+            )
         if self._normaliser is not None:
             seen = self._normaliser.normalize_obs(seen)
         action = self._network.predict(seen, deterministic=True)[0]
+        for wrapper in reversed(self._wrappers):
+            action = wrapper.action(action) if isinstance(wrapper, gym.ActionWrapper) else action
         wanted = self.scaling.input(action, obs) if self.scaling else action
         return np.array(self._task.limit(wanted.tolist(), self._task.split(obs)[0][-1].tolist()))

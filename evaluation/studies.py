@@ -26,9 +26,9 @@ def compare(
         scenarios: Names, TOML files or `Scenario` objects.
         agents: A list, or a mapping from labels. Each is a text as for `--agent`, an object with
             `fit` and `act`, a class or function that makes one, or a stable-baselines3 model.
-            By default, all built-in agents.
+            By default, all built-in agents but "designed".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
-        options: `out`, `workers`, `scheduler` and `progress`; see `RunOptions`.
+        options: `out`, `workers`, `scheduler`, `timeout` and `progress`; see `RunOptions`.
     """
     entrants = as_entrants(agents)
     pairings = [

@@ -52,7 +52,7 @@ def test_a_row_holds_the_scores_of_the_design():
 
 def test_scores_are_the_same_with_one_worker_as_with_two():
     one, two = (compare(SHORT, seeds=2, workers=workers) for workers in (1, 2))
-    assert scores(one) == scores(two) and len(one.rows) == 11
+    assert scores(one) == scores(two) and len(one.rows) == 13
 
 
 def test_equal_agents_are_tied_and_online_learners_ranked_apart():

@@ -12,6 +12,7 @@ import agents
 from tests.helpers import ROOT
 
 FOLDERS = sorted(ROOT.glob("tests/stored/*"))
+FROM_FEW_SEEDS = ("rank", "tied_with", "vs_oracle_low", "vs_oracle_high")
 pytestmark = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 
 
@@ -27,4 +28,6 @@ def test_results_give_the_same_leaderboard(folder, cli):
     assert cli("report .")[0] == 0
     then, now = (json.loads((p / "leaderboard.json").read_text())["rows"] for p in (folder, Path()))
     for old, new in zip(then, now, strict=True):
-        assert all(new[name] == pytest.approx(value) for name, value in old.items())
+        # Format 1 gave ties and intervals that its few seeds could not support.
+        wrong = FROM_FEW_SEEDS if new["too_few_seeds"] and "too_few_seeds" not in old else ()
+        assert all(new[name] == pytest.approx(old[name]) for name in old if name not in wrong)

@@ -3,7 +3,12 @@
 Each is set up once per program, and starts from its previous solution.
 """
 
-from typing import Protocol
+import ctypes
+import functools
+import importlib
+import signal
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import daqp
 import numpy as np
@@ -87,7 +92,7 @@ class OSQP:
         d = None
         for tolerance in form.tolerances:
             self._model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
-            result = self._model.solve(raise_error=False)
+            result = self._solved()
             if result.info.status not in ("solved", "solved inaccurate"):
                 self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
                 return d if tolerance == form.tolerances[-1] else None
@@ -95,6 +100,23 @@ class OSQP:
             if max(result.info.prim_res, result.info.dual_res) < form.tolerances[-1]:
                 break
         return d
+
+    def _solved(self) -> Any:
+        """OSQP takes Ctrl-C for itself while it runs, so that is handed back to Python."""
+        while True:
+            result = self._model.solve(raise_error=False)
+            if not (result.info.status == "interrupted" or _interrupt_flag()()):
+                return result
+            signal.raise_signal(signal.SIGINT)  # if the program's handler returns, solve again
+
+
+@functools.cache
+def _interrupt_flag() -> Callable[[], int]:
+    """OSQP's own record of a Ctrl-C, which also holds one that came after its last iteration."""
+    try:
+        return ctypes.CDLL(importlib.import_module("osqp.ext_builtin").__file__).osqp_is_interrupted
+    except (ImportError, OSError, AttributeError):
+        return lambda: 0
 
 
 SOLVERS: dict[str, type[Solver]] = {"daqp": DAQP, "osqp": OSQP}

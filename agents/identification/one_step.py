@@ -59,7 +59,7 @@ class RollOut:
         self._places = rows * self._shape[1] + self._regressors[:, None, :]
 
     def __call__(self, coefficients: Array) -> Array:
-        direct, feedback = self._stacked(coefficients)
+        direct, feedback = self.equations(coefficients)
         return _forward_substitution(feedback, direct)
 
     def uncertainty(self, coefficients: Array, spreads: Sequence[Array]) -> Array:
@@ -69,7 +69,7 @@ class RollOut:
         in them moves the prediction by (I - F)^-1 [d phi_j]_j, where phi_j is step j's regressor.
         On an unstable plant that grows like rho^j, which feedback prevents, so it is divided out.
         """
-        direct, feedback = self._stacked(coefficients)
+        direct, feedback = self.equations(coefficients)
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
         outputs, future = len(spreads), len(self._regressors)
@@ -83,7 +83,8 @@ class RollOut:
             gram += rows.T @ rows
         return root(gram)
 
-    def _stacked(self, coefficients: Array) -> tuple[Array, Array]:
+    def equations(self, coefficients: Array) -> tuple[Array, Array]:
+        """G and F."""
         stacked = np.zeros(self._shape)
         stacked.ravel()[self._places] = coefficients
         return stacked[:, : self._size], stacked[:, self._size :]

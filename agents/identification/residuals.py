@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
-from agents.identification.state_space import predictor_form
+from agents.identification.state_space import fitted_run
 from agents.predictor import Predictor
 from ddpc_gym.checks import Array
 
@@ -24,8 +24,9 @@ class Baseline(NamedTuple):
 
 def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
     """The predictor with its state after the data, if it has a state."""
-    if predictor.states and predictor.state is None:
-        return replace(predictor, state=_filter(predictor, *dataset.experiments[-1])[0])
+    if predictor.states and predictor.model and predictor.state is None:
+        u, y = (signal[-_SAMPLES:] for signal in dataset.experiments[-1])
+        return replace(predictor, state=fitted_run(predictor.model, u, y)[0])
     return predictor
 
 
@@ -33,8 +34,8 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     coordinates, task = dataset.coordinates, dataset.task
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
     u, y = (signal[-_SAMPLES - task.past - task.future :] for signal in longest)
-    if predictor.states:
-        errors = _filter(predictor, u, y)[1][len(y) // 4 :]  # the start is a guess
+    if predictor.states and predictor.model:
+        errors = fitted_run(predictor.model, u, y)[1]
     else:
         rows, size = next(hankel.blocks([(u, y)], coordinates, task.future)), dataset.regressors()
         predicted = rows[:, :size] @ predictor.response[: task.outputs, :size].T
@@ -42,11 +43,3 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     changes = y if coordinates.offset_free else np.diff(y, axis=0)
     error = np.sqrt(np.square(errors).mean(axis=0)) * coordinates.y_scale
     return Baseline(error, (changes == 0).mean(axis=0))
-
-
-def _filter(predictor: Predictor, u: Array, y: Array) -> tuple[Array, Array]:
-    """The final state and the innovations, from a state of zero."""
-    assert predictor.model is not None
-    drive = np.column_stack([u, np.ones(len(u)), y])
-    state, predicted = predictor_form(predictor.model).simulate(drive, np.zeros_like(y))
-    return state, y - predicted

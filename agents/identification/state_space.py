@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.identification.coordinates import Coordinates
 from agents.identification.one_step import Layout
-from agents.linalg import Blocks, decompose, stacked
+from agents.linalg import Blocks, decompose, riccati, root, stacked
 from agents.predictor import Predictor
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
@@ -25,6 +25,17 @@ def realised(coefficients: Array, coordinates: Coordinates) -> LinearPlant:
     return LinearPlant(np.eye(states, k=outputs) + K @ C, B, C, D, K)
 
 
+def innovation_form(
+    A: Array, B: Array, C: Array, D: Array, pushes: Array, errors: Array
+) -> tuple[LinearPlant, Array]:
+    """The Kalman form of x+ = A x + B w + pushes v, y = C x + D w + errors v, for unit white v.
+
+    Also returns S, with S S' the covariance of the innovations.
+    """
+    P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([pushes.T, errors.T]))
+    return LinearPlant(A, B, C, D, -gain.T), root(C @ P @ C.T + errors @ errors.T).T
+
+
 def predictor_form(model: LinearPlant) -> LinearPlant:
     """The Kalman predictor as a plant: it takes [u, 1, y] and gives the predicted y."""
     A, B, C, D, K = model.A, model.B, model.C, model.D, model.K
@@ -40,8 +51,10 @@ def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Ar
     return x
 
 
-def fitted_state(model: LinearPlant, u: Array, y: Array, one: Array | float = 1.0) -> Array:
-    """The state after the signals, from the initial state with the least innovations."""
+def fitted_run(
+    model: LinearPlant, u: Array, y: Array, one: Array | float = 1.0
+) -> tuple[Array, Array]:
+    """The final state and the innovations, from the initial state that makes those least."""
     form, (samples, outputs) = predictor_form(model), y.shape[-2:]
     drive = np.concatenate([u, one * np.ones_like(y[..., :1]), y], axis=-1)
     final, predicted = form.simulate(drive, np.zeros_like(y))
@@ -50,7 +63,8 @@ def fitted_state(model: LinearPlant, u: Array, y: Array, one: Array | float = 1.
         observability, power = np.vstack([observability, observability @ power]), power @ power
     inverse, _, _ = decompose(observability[: samples * outputs])
     initial = (y - predicted).reshape(*y.shape[:-2], -1) @ inverse.T
-    return final + initial @ np.linalg.matrix_power(form.A, samples).T
+    errors = y - predicted - (initial @ observability[: samples * outputs].T).reshape(y.shape)
+    return final + initial @ np.linalg.matrix_power(form.A, samples).T, errors
 
 
 def kalman_predictor(
@@ -79,7 +93,7 @@ def kalman_predictor(
     if noise is not None:
         start = _settled_start(model, noise, u, y, one)
     else:
-        start = fitted_state(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None]))).T
+        start = fitted_run(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None])))[0].T
     z = slice(blocks.place["x"].start)
     return Predictor(np.vstack(outputs), states=model.states, model=model, start=start[:, z])
 

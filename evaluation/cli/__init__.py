@@ -1,10 +1,13 @@
 """The `ddpc-gym` command. Nothing heavy is imported before the arguments are known."""
 
+import importlib.util
 import os
 import shlex
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from evaluation.cli.arguments import parse
@@ -15,6 +18,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(given)
     arguments.typed = shlex.join(["ddpc-gym", *given])
 
+    if shadow := _shadow():
+        return _fail(
+            f"Another package named agents hides ours: {shadow}. Rename your own agents.py; if it "
+            "is another distribution, such as openai-agents, use a virtual environment.",
+            status=2,
+        )
+    try:
+        return _run(arguments)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command goes on from what is stored.", status=130)
+
+
+def _run(arguments: Namespace) -> int:
     from ddpc_gym import DDPCError, DDPCWarning
     from evaluation.cli.commands import COMMANDS
 
@@ -33,9 +49,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), status=2)
     except MemoryError:
         return _fail("Out of memory. Use less data, shorter windows or fewer workers.", status=1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted. The same command goes on from what is stored.", status=130)
     return status
+
+
+def _shadow() -> str | None:
+    """What `import agents` would run, if it is not ours. A wheel may have overwritten it."""
+    spec = importlib.util.find_spec("agents")
+    if spec is None or spec.origin is None:
+        return None if spec is None else str(next(iter(spec.submodule_search_locations or [""])))
+    found = Path(spec.origin)
+    is_ours = found.with_name("adaptive_spc.py").exists() and b"adaptive_spc" in found.read_bytes()
+    return None if is_ours else str(found)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -107,7 +107,7 @@ def _study(parser: argparse.ArgumentParser, name: str, seeds: str) -> None:
         "--timeout",
         type=float,
         metavar="SECONDS",
-        help="fail an episode that takes longer (default: 600)",
+        help="fail an episode that takes longer (default: none)",
     )
     _output(parser, f"results/{name}")
 

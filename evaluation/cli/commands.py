@@ -37,7 +37,7 @@ def _study(arguments: Namespace, run: Callable[..., Any], seeds: int, *what: Any
         out=out,
         workers=arguments.workers,
         scheduler=arguments.scheduler,
-        **({} if arguments.timeout is None else {"timeout": arguments.timeout}),
+        timeout=arguments.timeout,
         progress=not arguments.quiet,
         command=arguments.typed,
     )

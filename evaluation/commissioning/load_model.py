@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.coordinates import Coordinates
-from agents.identification.state_space import realised
-from agents.linalg import Blocks, decompose, riccati, root, stacked, triangle
+from agents.identification.state_space import innovation_form, realised
+from agents.linalg import Blocks, decompose, stacked, triangle
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 from evaluation.commissioning.models import Models
@@ -79,7 +79,7 @@ class NoisyModel:
         (A, B, pushes), (C, D, errors) = (
             [s[:, at] for at in blocks.place.values()] for s in (x, y)
         )
-        return _innovation_form(A, B, C, D, pushes, errors).reduced(memory // hold + 1)
+        return NoisyModel(*innovation_form(A, B, C, D, pushes, errors)).reduced(memory // hold + 1)
 
     def with_load(self, inputs: int, at_input: bool, drift: float) -> "NoisyModel":
         """With a load for each output, whose steps have the standard deviation `drift`.
@@ -105,23 +105,14 @@ class NoisyModel:
         C = np.hstack([plant.C, plant.D[:, :inputs] @ on_u + on_y])
         pushes = block_diag(plant.K @ self.noise, drift * np.eye(outputs))
         errors = np.pad(self.noise, ((0, 0), (0, outputs)))
-        return _innovation_form(
-            A, np.pad(plant.B, ((0, outputs), (0, 0))), C, plant.D, pushes, errors
-        )
+        B = np.pad(plant.B, ((0, outputs), (0, 0)))
+        return NoisyModel(*innovation_form(A, B, C, plant.D, pushes, errors))
 
     def rescaled(self, old: Coordinates, new: Coordinates) -> LinearPlant:
         """The plant in other scales, with the constant input that a `Predictor` expects."""
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
         B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
         return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T)
-
-
-def _innovation_form(
-    A: Array, B: Array, C: Array, D: Array, pushes: Array, errors: Array
-) -> NoisyModel:
-    """For x+ = A x + B w + pushes v and y = C x + D w + errors v, with white v of unit variance."""
-    P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([pushes.T, errors.T]))
-    return NoisyModel(LinearPlant(A, B, C, D, -gain.T), root(C @ P @ C.T + errors @ errors.T).T)
 
 
 def _truncated(

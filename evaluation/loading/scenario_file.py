@@ -25,7 +25,7 @@ from ddpc_gym.systems import as_plant, transfer_function
 from evaluation.logs.formats.text import encoding_of
 
 T = TypeVar("T")
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 2**24
 _SCHEDULES: dict[str, Callable[..., Any]] = {
     "square": SquareWave,

@@ -16,7 +16,7 @@ Errors = dict[float, list[float]]
 class Claim(NamedTuple):
     statement: str
     figure: str
-    held: bool
+    held: bool | None  # None if there are too few seeds to tell
 
 
 def judge(results: Record) -> list[Claim]:
@@ -34,7 +34,7 @@ def judge(results: Record) -> list[Claim]:
         medians = [statistics.median(errors[n]) for n in (first, last)]
         return f"median error {medians[0]:.3g} at {first} columns, {medians[1]:.3g} at {last}"
 
-    return [
+    claims = [
         Claim(
             f"No difference up to {_SQUARE} columns",
             _ratios(averaged, iv, small),
@@ -61,6 +61,9 @@ def judge(results: Record) -> list[Claim]:
             gap <= _EQUAL_INPUTS,
         ),
     ]
+    if len(results.seeds) < statistics.FEWEST_SEEDS:
+        claims[:-1] = [claim._replace(held=None) for claim in claims[:-1]]
+    return claims
 
 
 def _advantage(statement: str, results: Record, study: str, start: float) -> Claim:

@@ -1,6 +1,6 @@
 """One agent's scores on one scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
@@ -23,6 +23,7 @@ class Entry:
         curve: A policy's validation scores during training, as [steps, vs_oracle].
         traces: The signals of the first episodes.
         limits: [lower, upper] of each of the "u" and "y" channels.
+        without_oracle: The places among the seeds at which the oracle failed.
     """
 
     scenario: str
@@ -36,3 +37,9 @@ class Entry:
     curve: list[list[float]]
     traces: list[dict[str, list[list[float]]]]
     limits: dict[str, list[list[float]]]
+    without_oracle: list[int] = field(default_factory=list)
+
+    def ratios(self, name: str = "vs_oracle") -> list[float]:
+        """A score that is relative to the oracle, on the seeds on which there is one."""
+        lacking = set(self.without_oracle)
+        return [value for place, value in enumerate(self.scores[name]) if place not in lacking]

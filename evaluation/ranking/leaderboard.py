@@ -26,7 +26,7 @@ def ranked(entries: Iterable[Entry]) -> list[Entry]:
 
     def order(entry: Entry) -> tuple[bool, float]:
         # Rounded, so that round-off does not reorder agents that are the same.
-        score = float(f"{statistics.median(entry.scores['vs_oracle']):.7g}")
+        score = float(f"{statistics.median(entry.ratios() or entry.scores['error']):.7g}")
         return entry.learning == "closed loop", score
 
     return sorted(entries, key=order)
@@ -60,14 +60,20 @@ def _row(entry: Entry) -> dict[str, Any]:
         row |= {"study": entry.study, "point": entry.point}
     row["episodes"] = len(scores["error"])
     for name in ("error", "vs_oracle", "paper_error"):
-        row[name] = statistics.median(scores[name])
-        row[f"{name}_p10"] = float(statistics.quantile(scores[name], 0.1))
-        row[f"{name}_p90"] = float(statistics.quantile(scores[name], 0.9))
-    row["vs_oracle_low"], row["vs_oracle_high"] = statistics.bootstrap_interval(scores["vs_oracle"])
+        values = entry.ratios() if name == "vs_oracle" else scores[name]
+        for suffix, level in (("", 0.5), ("_p10", 0.1), ("_p90", 0.9)):
+            row[name + suffix] = float(statistics.quantile(values, level)) if values else None
+    row["vs_oracle_low"], row["vs_oracle_high"] = statistics.interval(entry.ratios()) or (
+        None,
+        None,
+    )
     row |= {
         name: statistics.median(scores[name]) for name in ("effort", "violation", "step_seconds")
     }
     row |= {name: statistics.median(scores[name]) for name in OPTIONAL_SCORES if name in scores}
+    if "cost" in scores:
+        row["cost"] = statistics.median(entry.ratios("cost")) if entry.ratios("cost") else None
+    row["too_few_seeds"] = row["episodes"] < statistics.FEWEST_SEEDS
     worst = sys.float_info.max if "energy" in scores else DIVERGED
     return row | {
         "samples": entry.samples,

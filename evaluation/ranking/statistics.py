@@ -12,6 +12,10 @@ from ddpc_gym.checks import Array
 _SAME = 1e-6
 _RESAMPLES = 2000
 _SIGNIFICANCE = 0.05
+# With fewer seeds, even a win on each of them is too likely by chance: 2 / 2^5 is above 5%.
+FEWEST_SEEDS = 6
+# Below this many, the bootstrap's interval is too short, and the whole range is given instead.
+_BOOTSTRAP_SEEDS = 10
 
 
 def quantile(values: ArrayLike, level: float) -> Array:
@@ -33,6 +37,15 @@ def ratios(errors: ArrayLike, reference: ArrayLike) -> Array:
     return np.divide(ours, theirs, out=np.full(ours.shape, np.inf), where=np.isfinite(ours))
 
 
+def interval(values: ArrayLike) -> tuple[float, float] | None:
+    """A 95% interval of the median; None if there are too few seeds for one."""
+    if np.size(values) < FEWEST_SEEDS:
+        return None
+    if np.size(values) < _BOOTSTRAP_SEEDS:
+        return float(np.min(values)), float(np.max(values))
+    return bootstrap_interval(values)
+
+
 def bootstrap_interval(values: ArrayLike) -> tuple[float, float]:
     """The 95% percentile interval of the median, from a fixed stream of resamples."""
     rng, sample = np.random.default_rng(0), np.asarray(values)
@@ -48,8 +61,13 @@ def win_probability(errors: ArrayLike, others: ArrayLike) -> float:
 
 
 def tied(errors: ArrayLike, others: ArrayLike) -> bool:
-    """Whether a two-sided sign test at 5% fails to tell paired errors apart."""
+    """Whether a two-sided sign test at 5% fails to tell paired errors apart.
+
+    With too few seeds it always would, so then only errors that are the same are tied.
+    """
     wins, losses = _wins_and_losses(errors, others)
+    if np.size(errors) < FEWEST_SEEDS:
+        return wins == losses == 0
     return bool(wins == losses or 2 * bdtr(min(wins, losses), wins + losses, 0.5) > _SIGNIFICANCE)
 
 

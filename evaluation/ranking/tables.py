@@ -43,11 +43,22 @@ def number(value: float) -> str:
 
 
 def _score(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
-    return lambda row: Cell(number(row[name] * scale), row[name])
+    return lambda row: (
+        _lacking(row) if row[name] is None else Cell(number(row[name] * scale), row[name])
+    )
 
 
 def _span(low: str, high: str) -> Callable[[Row], Cell]:
-    return lambda row: Cell(f"{number(row[low])} to {number(row[high])}", row[high])
+    def cell(row: Row) -> Cell:
+        if row[high] is None:
+            return _lacking(row)
+        return Cell(f"{number(row[low])} to {number(row[high])}", row[high])
+
+    return cell
+
+
+def _lacking(row: Row) -> Cell:
+    return Cell("oracle failed" if row["vs_oracle"] is None else "too few seeds", math.inf)
 
 
 def _count(name: str) -> Callable[[Row], Cell]:
@@ -99,8 +110,9 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
 
 
 def claims_table(results: Record) -> Table:
+    verdicts = {True: "held", False: "did not hold", None: "too few seeds"}
     rows = [
-        [Cell(claim.statement), Cell(claim.figure), Cell("held" if claim.held else "did not hold")]
+        [Cell(claim.statement), Cell(claim.figure), Cell(verdicts[claim.held])]
         for claim in judge(results)
     ]
     return Table("The paper's claims", ["claim", "computed", "verdict"], rows)

@@ -18,7 +18,7 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
     """A dot per seed, with the median and the 10th to 90th percentile."""
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()
-    ratios = np.minimum([entry.scores["vs_oracle"] for entry in entries], WORST_RATIO)
+    ratios = np.minimum([entry.ratios() for entry in entries], WORST_RATIO)
     for row, (entry, values) in enumerate(zip(entries, ratios, strict=True)):
         dots = values[:_MOST_DOTS]
         heights = row + np.linspace(-0.25, 0.25, len(dots))
@@ -68,7 +68,7 @@ def _frame(entries: list[Entry], quantity: str) -> tuple[Figure, Axes]:
 
 
 def _mark(axes: Axes, x: float, entry: Entry, looks: Looks) -> float:
-    ratio = min(statistics.median(entry.scores["vs_oracle"]), WORST_RATIO)
+    ratio = min(statistics.median(entry.ratios()), WORST_RATIO)
     look = looks[entry.agent]._asdict()
     axes.plot(x, ratio, markersize=9, markeredgecolor="w", markeredgewidth=0.5, zorder=3, **look)
     return ratio

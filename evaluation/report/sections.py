@@ -63,7 +63,8 @@ def sections_of(results: Record, folder: Path) -> list[Section]:
             else:
                 best = ranked(entries)[:_MOST_AGENTS]
                 section.pictures = gallery.of_leaderboard(best)
-                section.duels = {a.agent: [_duel(a, b) for b in best] for a in best}
+                if len(results.seeds) >= statistics.FEWEST_SEEDS:
+                    section.duels = {a.agent: [_duel(a, b) for b in best] for a in best}
             sections.append(section)
     return sections
 
@@ -83,7 +84,8 @@ class _Gallery:
 
     def of_leaderboard(self, entries: list[Entry]) -> list[Picture]:
         name, looks = entries[0].scenario, self._looks
-        seeds = ", ".join(map(str, self._seeds[: len(entries[0].traces)]))
+        if not entries[0].ratios():  # the other figures show ratios to the oracle
+            return [self._runs(entries)]
         return [
             self._picture(
                 scores.distributions(entries, looks),
@@ -102,13 +104,18 @@ class _Gallery:
                 f"{name}-time",
                 "Median error against the mean time of act, on the machine that ran the study.",
             ),
-            self._picture(
-                tracking(entries, self._seeds, looks),
-                f"{name}-tracking",
-                f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
-                "reference. Dotted: limits.",
-            ),
+            self._runs(entries),
         ]
+
+    def _runs(self, entries: list[Entry]) -> Picture:
+        name, looks = entries[0].scenario, self._looks
+        seeds = ", ".join(map(str, self._seeds[: len(entries[0].traces)]))
+        return self._picture(
+            tracking(entries, self._seeds, looks),
+            f"{name}-tracking",
+            f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
+            "reference or the bands. Dotted: limits.",
+        )
 
     def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:
         study, slices = entries[0].study, sweeps.slices(entries)

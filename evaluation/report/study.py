@@ -1,5 +1,6 @@
 """A study's files: the leaderboard as JSON, CSV and Markdown, the figures, and the page."""
 
+import base64
 from pathlib import Path
 
 from ddpc_gym.storage import write_json, write_text
@@ -13,6 +14,7 @@ LEADERBOARD_FORMAT = 1
 
 
 def write_report(results: Record, folder: Path) -> None:
+    _remove_earlier_figures(folder)
     origin = {name: getattr(results, name) for name in ("command", "seeds", "versions", "notes")}
     leaderboard = {"format": LEADERBOARD_FORMAT, "rows": results.rows} | origin
     write_json(folder / "leaderboard.json", leaderboard, indent=1)
@@ -21,3 +23,13 @@ def write_report(results: Record, folder: Path) -> None:
     write_text(folder / "leaderboard.csv", text if text.isascii() else "\ufeff" + text)
     write_text(folder / "leaderboard.md", as_markdown(results))
     write_text(folder / "report.html", as_html(results, sections_of(results, folder / "figures")))
+
+
+def _remove_earlier_figures(folder: Path) -> None:
+    """Ours are those that the earlier report shows. The user's own files stay."""
+    report = folder / "report.html"
+    shown = report.read_bytes() if report.is_file() else b""
+    for png in folder.glob("figures/*.png"):
+        if png.is_file() and b"base64," + base64.b64encode(png.read_bytes()) + b'"' in shown:
+            png.with_suffix(".pdf").unlink(missing_ok=True)
+            png.unlink()

@@ -42,7 +42,7 @@ class Look(NamedTuple):
     marker: str
 
 
-# Paul Tol's colour-blind safe "muted" scheme, with black and grey. Markers differ as well.
+# From Paul Tol's colour-blind safe schemes, with black and grey. Markers differ as well.
 _LOOKS = {
     "oracle": Look("#000000", "*"),
     "iv-deepc": Look("#332288", "o"),
@@ -52,6 +52,9 @@ _LOOKS = {
     "adaptive-spc": Look("#117733", "^"),
     "deepc": Look("#999933", "v"),
     "gamma-ddpc": Look("#DDCC77", "X"),
+    "n4sid-mpc": Look("#0077BB", "H"),
+    "pid": Look("#EE7733", "d"),
+    "designed": Look("#CC3311", "8"),
     "ppo": Look("#AA4499", "p"),
     "sac": Look("#882255", "<"),
     "td3": Look("#888888", ">"),
@@ -63,7 +66,9 @@ def looks_of(agents: Iterable[str]) -> Looks:
     """Built-in agents always look the same. Others take the colours that are left first."""
     names = dict.fromkeys(agents)
     spare = sorted(list(_LOOKS)[1:], key=names.__contains__)
-    others = itertools.cycle(Look(_LOOKS[name].color, m) for m in "hd8" for name in spare)
+    others = itertools.cycle(
+        Look(_LOOKS[name].color, m) for m in ("h", "$o$", "$s$") for name in spare
+    )
     return {name: _LOOKS.get(name) or next(others) for name in names}
 
 

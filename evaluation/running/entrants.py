@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import agents
-from agents import Agent, OracleMPC, Policy, SB3Agent
+from agents import PID, Agent, OracleMPC, Policy, PredictiveAgent, SB3Agent
 from agents.files import SHIPPED_POLICIES
 from agents.registry import DATA_DRIVEN
 from ddpc_gym import InputError
@@ -20,6 +20,7 @@ POLICIES = ("ppo", "sac", "td3")
 DEFAULT_AGENTS: dict[str, Any] = {
     "oracle": OracleMPC,
     **DATA_DRIVEN,
+    "pid": PID,
     **{name: name for name in POLICIES},
 }
 BUILT_IN = DEFAULT_AGENTS | {"designed": Designed}
@@ -73,8 +74,8 @@ class Entrant:
         if source is OracleMPC:
             parameters = scenario.oracle_settings | parameters
         maker = bound(self.label, source, parameters)
-        if source in DEFAULT_AGENTS.values():
-            maker()._own_task(setup.task)
+        if source in BUILT_IN.values() and isinstance(agent := maker(), PredictiveAgent):
+            agent._own_task(setup.task)
         return maker
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:

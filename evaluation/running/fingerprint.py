@@ -16,6 +16,7 @@ import numpy as np
 import agents
 import ddpc_gym
 from evaluation.loading.user_code import OWN_PACKAGES, is_users
+from evaluation.running.packing import is_lock
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "daqp", "osqp")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, type(Ellipsis))
@@ -33,13 +34,20 @@ def fingerprint(*values: Any) -> str:
     Users' classes and functions count with their code and the globals that they read. What cannot
     be inspected gets a random digest, so that it never meets a stored result.
     """
-    digest = hashlib.sha256()
+    return examined(*values)[0]
+
+
+def examined(*values: Any) -> tuple[str, bool]:
+    """The fingerprint, and whether the values hold code that is neither ours nor our libraries'."""
+    digest, seen = hashlib.sha256(), dict[int, Any]()
     try:
-        for part in _parts(values, {}):
+        for part in _parts(values, seen):
             digest.update(b"%d:%b" % (len(part), part))
     except Exception:  # any object's __reduce_ex__ may raise anything
-        return uuid.uuid4().hex
-    return digest.hexdigest()
+        return uuid.uuid4().hex, True
+    modules = (getattr(code, "__module__", None) or code.__name__ for code in seen.values())
+    trusted = {*OWN_PACKAGES, *_LIBRARIES, *sys.stdlib_module_names}
+    return digest.hexdigest(), any(name.partition(".")[0] not in trusted for name in modules)
 
 
 @functools.cache
@@ -84,6 +92,10 @@ def _contents(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, staticmethod | classmethod):
         return [value.__func__]
+    if is_lock(value):
+        return []
+    if hasattr(value, "cache_parameters") and not isinstance(value, type | ModuleType):
+        return [value.__wrapped__]
     if isinstance(value, property):
         return [value.fget, value.fset]
     if isinstance(value, functools.cached_property):

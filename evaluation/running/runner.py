@@ -1,7 +1,10 @@
 """Run a list of pairings on the same seeds, and gather their entries."""
 
+import sys
 import time
-from collections.abc import Iterable, Iterator
+import uuid
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,17 +13,21 @@ import numpy as np
 from tqdm import tqdm
 
 from agents import OracleMPC
-from ddpc_gym import InputError, LinearPlant, checks
+from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.storage import FilePath, plain
 from evaluation.episodes import Episode
-from evaluation.loading.user_code import pack
+from evaluation.loading.user_code import UserAgent, users_code
+from evaluation.metrics import DIVERGED
 from evaluation.ranking import statistics
 from evaluation.ranking.entries import SCORES, Entry
 from evaluation.results import Results
+from evaluation.running.cluster import on_cluster
 from evaluation.running.entrants import Entrant, NoPolicyError
-from evaluation.running.execution import Job, run_jobs
-from evaluation.running.fingerprint import fingerprint, installation, versions
+from evaluation.running.fingerprint import examined, fingerprint, installation, versions
+from evaluation.running.jobs import Finished, Job, run_job
+from evaluation.running.packing import pack
 from evaluation.running.store import Store, open_store
+from evaluation.running.workers import on_this_machine
 from evaluation.scenarios import Scenario
 
 MAX_EPISODES = 1_000_000
@@ -48,6 +55,7 @@ class RunOptions:
         scheduler: The address of a Dask scheduler, to run on its cluster instead.
         progress: Show a progress bar.
         command: What the report gives as its origin.
+        timeout: Seconds after which an episode counts as failed. By default there is no limit.
     """
 
     out: FilePath | None = None
@@ -55,14 +63,22 @@ class RunOptions:
     scheduler: str | None = None
     progress: bool = False
     command: str | None = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None:
+            checks.number("timeout", self.timeout, least=1e-3, most=1e7)
 
 
 @dataclass
 class _Work:
     """The episodes of one fingerprint, which several pairings may share."""
 
-    scenario: Any
-    maker: Any
+    label: str
+    scenario: bytes
+    maker: bytes
+    is_foreign: bool
+    folder: str | None
     traces: int = 0
     episodes: dict[int, Episode] = field(default_factory=dict)
 
@@ -95,7 +111,12 @@ def run_study(
         for pairing, own, oracle in entered:
             episodes = [own.episodes[seed] for seed in chosen_seeds]
             entries.append(_entry(pairing, episodes, [oracle.episodes[s] for s in chosen_seeds]))
-            notes += _notes(pairing, episodes)
+            notes += _notes(pairing, episodes, entries[-1])
+        if len(chosen_seeds) < statistics.FEWEST_SEEDS:
+            notes.append(
+                f"There are too few seeds to test for ties or to give intervals, so the order "
+                f"may be chance. Use at least {statistics.FEWEST_SEEDS}."
+            )
         results = Results(
             kind,
             command=options.command or f"evaluation.{kind}(...)",
@@ -131,10 +152,17 @@ def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
 def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
     scenario, maker = pairing.scenario, pairing.entrant.maker(pairing.scenario)
     scored = (scenario.setup, scenario.given_samples, scenario.first_scored)
-    key = fingerprint(installation(), scored, maker)
+    key, is_foreign = examined(installation(), scored, maker)
+    if is_foreign:
+        # Whatever else the user has loaded counts too, which errs towards running again.
+        key = fingerprint(key, users_code())
+    source = pairing.entrant.source
+    folder = source.folder if isinstance(source, UserAgent) else None
     if key not in work:
         try:
-            work[key] = _Work(pack(scenario), pack(maker))
+            work[key] = _Work(
+                pairing.entrant.label, pack(scenario), pack(maker), is_foreign, folder
+            )
         except Exception as error:  # pickling runs the user's code, which may raise anything
             raise InputError(
                 f"Cannot copy {pairing.entrant.label} on {scenario.name} for each episode "
@@ -153,24 +181,49 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
                 item.episodes[seed] = episode
     total, reused = len(work) * len(seeds), sum(len(item.episodes) for item in work.values())
 
-    def jobs() -> Iterator[Job]:
+    def jobs(study: str) -> Iterator[Job]:
         for key, item in work.items():
+            packed = (item.label, item.scenario, item.maker)
             for index, seed in enumerate(seeds):
                 if seed not in item.episodes:
-                    yield Job(key, item.scenario, item.maker, seed, trace=index < item.traces)
+                    yield Job(
+                        key,
+                        *packed,
+                        seed,
+                        index < item.traces,
+                        item.is_foreign,
+                        item.folder,
+                        options.timeout,
+                        study,
+                    )
 
-    workers = _workers(options.workers)
-    with tqdm(total=total, initial=reused, unit="episode", disable=not options.progress) as bar:
-        if reused < total:
-            for key, seed, episode in run_jobs(
-                jobs(), min(workers, total - reused), options.scheduler
-            ):
-                work[key].episodes[seed] = episode
-                # The cause of an exception may lie outside the key, so it is tried again next time.
-                if not episode.failure:
-                    store.put(key, seed, episode)
-                bar.update()
+    workers = min(_workers(options.workers), total - reused)
+    if not workers:
+        return reused
+    is_foreign = any(item.is_foreign for item in work.values())
+    finished = _run(jobs(uuid.uuid4().hex), workers, is_foreign, options)
+    with (
+        closing(finished),
+        tqdm(total=total, initial=reused, unit="episode", disable=not options.progress) as bar,
+    ):
+        for key, seed, episode, sources in finished:
+            work[key].episodes[seed] = episode
+            # The cause of a failure may lie outside the key, so it is tried again next time.
+            if not episode.failure:
+                store.put(key, seed, episode, sources)
+            bar.update()
     return reused
+
+
+def _run(
+    jobs: Iterator[Job], workers: int, is_foreign: bool, options: RunOptions
+) -> Generator[Finished, None, None]:
+    """In the order in which they finish. Only our own code is trusted to run in this process."""
+    if options.scheduler is not None:
+        return on_cluster(jobs, options.scheduler)
+    if workers > 1 or is_foreign or options.timeout is not None:
+        return on_this_machine(jobs, workers)
+    return (run_job(job) for job in jobs)
 
 
 def _workers(wanted: int | None) -> int:
@@ -180,7 +233,9 @@ def _workers(wanted: int | None) -> int:
 
 
 def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
-    scenario, setup, first = pairing.scenario, pairing.scenario.setup, episodes[0]
+    scenario, setup = pairing.scenario, pairing.scenario.setup
+    # An episode that crashed could not tell what its agent learns from.
+    first = max(episodes, key=lambda episode: episode.samples)
     scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
     scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
     costs = ([episode.cost for episode in side] for side in (episodes, oracle))
@@ -190,7 +245,7 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     learning, samples = first.learning, first.samples
     if learning == "true model" and not isinstance(setup.plant, LinearPlant):
         learning = "linearised model"
-    task = setup.task
+    task, worst = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
     return Entry(
         scenario.name,
         pairing.entrant.label,
@@ -199,9 +254,10 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
         learning,
         samples,
         scores,
+        without_oracle=[i for i, e in enumerate(oracle) if not e.error <= worst],
         fallbacks=sum(episode.fallbacks for episode in episodes),
         curve=pairing.entrant.learning_curve(scenario),
-        traces=[episode.trace for episode in episodes[: pairing.traces] if episode.trace],
+        traces=[episode.trace or _no_trace(task) for episode in episodes[: pairing.traces]],
         limits={
             "u": np.column_stack([task.input_min, task.input_max]).tolist(),
             "y": np.column_stack([task.output_min, task.output_max]).tolist(),
@@ -209,8 +265,17 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     )
 
 
-def _notes(pairing: Pairing, episodes: list[Episode]) -> Iterator[str]:
+def _no_trace(task: Task) -> dict[str, list[list[float]]]:
+    return {"u": [[]] * task.inputs, "y": [[]] * task.outputs, "r": [[]] * task.outputs}
+
+
+def _notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
     where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
+    if lacking := len(entry.without_oracle):
+        yield (
+            f"The oracle failed in {lacking} of {len(episodes)} episodes on {where}, so those have "
+            "no ratio to it. If its horizon is too short, set oracle_terminal=true."
+        )
     for verb, messages in (
         ("failed", [episode.failure for episode in episodes if episode.failure]),
         ("warned", [episode.warning for episode in episodes if episode.warning]),

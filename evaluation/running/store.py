@@ -1,16 +1,19 @@
 """Finished episodes, kept in an SQLite file as they come, so that a study can resume."""
 
+import functools
 import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
-from ddpc_gym import InputError
+from ddpc_gym import InputError, checks
 from ddpc_gym.storage import check_format
 from evaluation.episodes import Episode
+from evaluation.running.sources import digest
 
-FORMAT = 1
+FORMAT = 2
 STORE_FILE = "episodes.sqlite"
 _LOCK_SECONDS = 600
 
@@ -19,16 +22,26 @@ class Store:
     """Episodes by the fingerprint of their scenario and agent, and their seed."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
-        self._connection = connection
+        self._connection, self._digest = connection, functools.cache(digest)
 
     def get(self, key: str, seed: int) -> Episode | None:
-        query = "SELECT scores FROM episodes WHERE key = ? AND seed = ?"
+        """None also if its row is damaged, or if code that it loaded has changed since."""
+        query = "SELECT CAST(scores AS BLOB) FROM episodes WHERE key = ? AND seed = ?"
         rows = self._connection.execute(query, (key, seed)).fetchall()
-        return Episode(**json.loads(rows[0][0])) if rows else None
+        try:
+            fields = json.loads(rows[0][0])
+            loaded = fields.pop("sources").items()
+            if not all(self._digest(path) == digest for path, digest in loaded):
+                return None
+            return _checked(fields)
+        except (LookupError, TypeError, ValueError, AttributeError):
+            return None
 
-    def put(self, key: str, seed: int, episode: Episode) -> None:
+    def put(self, key: str, seed: int, episode: Episode, sources: dict[str, str]) -> None:
         query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
-        self._connection.execute(query, (key, seed, json.dumps(vars(episode))))
+        self._connection.execute(
+            query, (key, seed, json.dumps(vars(episode) | {"sources": sources}))
+        )
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -36,6 +49,18 @@ class Store:
         self._connection.execute("BEGIN IMMEDIATE")
         with self._connection:
             yield
+
+
+def _checked(fields: dict[str, Any]) -> Episode:
+    """Raises if a field is missing, or not of its kind."""
+    for name, default in vars(Episode()).items():
+        value = fields[name]
+        if name == "trace":
+            for signal in {"u", "y", "r", *value} if value is not None else ():
+                checks.signal(signal, value[signal])
+        elif type(value) is not type(default) or value != value:
+            raise ValueError(name)
+    return Episode(**fields)
 
 
 @contextmanager
@@ -64,6 +89,11 @@ def open_store(folder: Path | None) -> Iterator[Store]:
                 )
             yield store
     except sqlite3.Error as error:
-        raise InputError(
-            f"Cannot use {path}: {error}. If it is damaged, delete it: its episodes are run again."
-        ) from None
+        kind = getattr(error, "sqlite_errorname", "")
+        if kind.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
+            cure = "If it is damaged, delete it: its episodes are run again."
+        elif kind.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            cure = "Another run holds it; wait for that, or choose another folder."
+        else:
+            cure = "The folder may be read-only or full; choose one that you can write to."
+        raise InputError(f"Cannot use {path}: {error}. {cure}") from None

@@ -1,0 +1,124 @@
+"""Tune a PID on a model: the least cost after set-point steps, with a bound on the sensitivity."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.linalg import Blocks, stacked
+from ddpc_gym import LinearPlant
+from ddpc_gym.checks import Array
+
+# Down to a period of some thousand steps: an error that lasts longer counts no further.
+_FREQUENCIES = np.geomspace(2e-3, np.pi, 120)
+_TIME_SCALES = (2, 5, 12, 30, 80)
+_EVALUATIONS_PER_NUMBER, _MOST_EVALUATIONS = 50, 1200
+_UNSTABLE = 1e3
+
+
+class Gains(NamedTuple):
+    """u_k = P e + I sum e - D f, in shape (inputs, outputs) each, where e = r - y_{k-1} and
+
+    f_k = pole f_{k-1} + (1 - pole) (y_{k-1} - y_{k-2}). The set-point is read `lead` steps ahead.
+    """
+
+    P: Array
+    I: Array  # noqa: E741
+    D: Array
+    pole: float
+    lead: int = 0
+
+
+class Tuner:
+    """For a model, its noise's square root, and the roots of the weights on errors and changes."""
+
+    def __init__(
+        self, model: LinearPlant, noise: Array, errors: Array, changes: Array, peak: float
+    ) -> None:
+        self._model, self._errors, self._changes, self._peak = model, errors, changes, peak
+        z = self._z = np.exp(1j * _FREQUENCIES)[:, None, None]
+        seen = model.C @ np.linalg.inv(z * np.eye(model.states) - model.A)
+        self._G, self._H = (
+            seen @ model.B + model.D,
+            (seen @ model.K + np.eye(model.outputs)) @ noise,
+        )
+        self._shares = np.gradient(_FREQUENCIES) / np.pi
+        sizes = dict.fromkeys(("y", "before", "slope"), model.outputs)
+        self._blocks = Blocks(x=model.states, integral=model.inputs, **sizes)
+        self._parts = [self._blocks[name] for name in self._blocks.place]
+
+    def tuned(self, preview: int) -> Gains:
+        from scipy.optimize import minimize
+
+        start = min(self._guesses(), key=self._objective)
+        shape, size = start.P.shape, np.abs(start.P).max()
+        scales = np.array([size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)])[
+            :, None, None
+        ]
+
+        def gains(x: Array) -> Gains:
+            P, integral, D = x[:-1].reshape(3, *shape) * scales
+            return Gains(P, integral, D, float(np.clip(x[-1], 0.0, 0.98)))
+
+        x = np.append(np.array(start[:3]) / scales, start.pole)
+        budget = min(_EVALUATIONS_PER_NUMBER * len(x), _MOST_EVALUATIONS)
+        for _ in range(4):  # a fresh simplex gets out of most corners
+            options = {"maxfev": budget, "adaptive": True, "xatol": 1e-2, "fatol": 1e-3}
+            options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
+            before = self._objective(gains(x))
+            found = minimize(
+                lambda x: self._objective(gains(x)), x, method="Nelder-Mead", options=options
+            )
+            x = found.x
+            if before < found.fun + 0.1 < _UNSTABLE:
+                break
+        return min(
+            (gains(x)._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
+        )
+
+    def _guesses(self) -> Iterator[Gains]:
+        """Each undoes a part of the step response after some time."""
+        model, longest = self._model, max(_TIME_SCALES)
+        steps = np.eye(model.inputs)[:, None].repeat(longest + 1, axis=1)
+        responses = model.simulate(steps, np.zeros((model.inputs, longest + 1, model.outputs)))[1]
+        for time, share, slowness in itertools.product(_TIME_SCALES, (0.1, 0.4, 1.5), (0.3, 2, 20)):
+            P = share * np.linalg.pinv(responses[:, time].T)
+            if P.any():
+                yield from (Gains(P, P / (slowness * time), P * d * time, 0.5) for d in (0.0, 0.5))
+
+    def _objective(self, gains: Gains) -> float:
+        if (radius := self._radius(gains)) > 1 + 1e-6:
+            return _UNSTABLE + radius
+        cost, peak = self._costs(gains)
+        return float(np.log(cost) + 10 * np.log(max(peak / self._peak, 1.0)))
+
+    def _radius(self, gains: Gains) -> float:
+        model, (x, integral, y, before, slope) = self._model, self._parts
+        slope, integral = (
+            gains.pole * slope + (1 - gains.pole) * (y - before),
+            integral - gains.I @ y,
+        )
+        u = integral - gains.P @ y - gains.D @ slope
+        loop = stacked(model.A @ x + model.B @ u, integral, model.C @ x + model.D @ u, y, slope)
+        return float(np.abs(np.linalg.eigvals(loop)).max())
+
+    def _costs(self, gains: Gains) -> tuple[float, float]:
+        """That of a step of each set-point and 100 steps of noise; and the sensitivity peak."""
+        z, G = self._z, self._G
+        difference = 1 - 1 / z
+        forward = gains.P + gains.I / difference
+        back = (forward + gains.D * (1 - gains.pole) * difference / (1 - gains.pole / z)) / z
+        sensitivity = np.linalg.inv(np.eye(G.shape[-1]) + back @ G)
+        tracking, noisy = sensitivity @ forward * z**gains.lead, -sensitivity @ back @ self._H
+        errors = np.concatenate(
+            [(G @ tracking - np.eye(G.shape[1])) / difference, 10 * (G @ noisy + self._H)], axis=2
+        )
+        changes = np.concatenate([tracking, 10 * noisy * difference], axis=2)
+        power = sum(
+            np.square(np.abs(w @ s)).sum(axis=(1, 2))
+            for w, s in ((self._errors, errors), (self._changes, changes))
+        )
+        return float(self._shares @ power), float(
+            np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max()
+        )

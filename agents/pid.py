@@ -1,0 +1,73 @@
+"""The baseline that every plant already has."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.identification.dataset import Data, Dataset
+from agents.identification.model_average import averaged_model
+from agents.identification.pid_tuning import Gains, Tuner
+from agents.identification.state_space import realised
+from agents.linalg import one_thread, root, triangle
+from agents.protocol import checked_observation, checked_task
+from ddpc_gym import LinearPlant, NotReadyError, Task, checks
+from ddpc_gym.checks import Array
+
+
+class PID:
+    """A multivariable PID, tuned on a model from the data:
+
+        u_k = P e_k + I sum e - D (filtered change of y),  e_k = r_{k+lead} - y_{k-1}
+
+    The gains minimise the task's cost after set-point steps, with a sensitivity peak of at most
+    `peak` where the plant allows that. The sum stops while a limit holds the input back. Without a
+    set-point it follows the lower band.
+
+    Attributes:
+        gains: After `fit`, in the plant's units.
+    """
+
+    def __init__(self, peak: float = 1.6) -> None:
+        self.peak = checks.number("peak", peak, least=1.0, most=100.0)
+        self.gains: Gains | None = None
+
+    def fit(self, data: Data, task: Task) -> Self:
+        dataset = Dataset(data, checked_task(task), constant=None, offset_free=False)
+        scales, inputs = dataset.coordinates, slice(task.inputs)
+        u_scale, y_scale = scales.u_scale[inputs], scales.y_scale
+        errors = (
+            root(task.error_weight) * y_scale if task.error_weight.any() else np.eye(task.outputs)
+        )
+        changes = root(task.change_weight + task.input_weight) * u_scale
+        with one_thread():
+            posterior = averaged_model(dataset)
+            full = realised(posterior.coefficients, scales)
+            model = LinearPlant(full.A, full.B[:, inputs], full.C, full.D[:, inputs], full.K)
+            noise = triangle(posterior.residuals()).T / np.sqrt(dataset.columns(1))
+            gains = Tuner(model, noise, errors, changes, self.peak).tuned(task.future)
+        P, integral, D = (
+            u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
+        )
+        self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
+        self._sum, self._slope = scales.u_centre[inputs].copy(), np.zeros(task.outputs)
+        return self
+
+    def act(self, obs: ArrayLike) -> Array:
+        if (gains := self.gains) is None:
+            raise NotReadyError("PID has no data yet; call fit(data, task) first.")
+        task = self.task
+        obs = checked_observation(obs, task.observation_size)
+        (u, y, r), (lower, upper) = task.split(obs), task.bands(obs)
+        if task.error_weight.any():
+            error = (
+                np.minimum(np.maximum(r[gains.lead], lower[gains.lead]), upper[gains.lead]) - y[-1]
+            )
+        else:
+            error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y[-1], neginf=0.0)
+        self._slope = gains.pole * self._slope + (1 - gains.pole) * (y[-1] - y[-min(2, len(y))])
+        step = gains.I @ error
+        wanted = np.nan_to_num(gains.P @ error + self._sum + step - gains.D @ self._slope)
+        applied = np.array(task.limit(wanted.tolist(), u[-1].tolist()))
+        self._sum += np.where((wanted - applied) * step > 0, 0.0, step)
+        return applied

@@ -1,0 +1,66 @@
+"""Copy an agent's maker or a scenario, with the user's code, for each episode."""
+
+import functools
+import io
+import pickle
+import threading
+from typing import Any
+
+import cloudpickle
+
+from evaluation.loading.user_code import UserAgent, import_agent, is_users, users_modules
+
+_CACHED = type(functools.cache(len))
+_LOCKS = {type(threading.Lock()): "Lock", type(threading.RLock()): "RLock"}
+
+
+def pack(value: Any) -> bytes:
+    """With the user's code as this process has it, so that no worker runs another version."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for name, module in users_modules().items() if name not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return _dumps(value, by_name=False)
+    except Exception:
+        pass  # a module holds an open file, say; then each episode imports it
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    return _dumps(value, by_name=True)
+
+
+def unpack(packed: bytes) -> Any:
+    """A fresh copy of what this run's own `pack` was given."""
+    return pickle.loads(packed)
+
+
+def is_lock(value: Any) -> bool:
+    return type(value) in _LOCKS
+
+
+def _dumps(value: Any, by_name: bool) -> bytes:
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, thing: Any) -> Any:
+            """Caches and locks start afresh. Pickle would look the former up by name, and fail."""
+            if by_name and isinstance(thing, UserAgent):
+                return import_agent, (thing.source, thing.name)
+            if isinstance(thing, _CACHED) and is_users(thing.__module__):
+                return _cached, (thing.__wrapped__, thing.cache_parameters())
+            if isinstance(thing, functools.cached_property):
+                return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
+            if is_lock(thing):
+                return _new_lock, (_LOCKS[type(thing)],)
+            return super().reducer_override(thing)
+
+    file = io.BytesIO()
+    Pickler(file).dump(value)
+    return file.getvalue()
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _new_lock(kind: str) -> Any:
+    return getattr(threading, kind)()

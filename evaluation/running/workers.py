@@ -1,0 +1,136 @@
+"""Episodes in processes of their own, so that a crash or a hang costs one episode and no more."""
+
+import contextlib
+import itertools
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+from ddpc_gym import DDPCError, InputError
+from evaluation.running.jobs import Finished, Job, died, run_job
+
+_PROGRAM = (
+    "import sys; sys.path[:] = sys.argv[1:]; from evaluation.running.workers import serve; serve()"
+)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers:
+    """A process for each thread that asks. A new one starts after a death, and for a new study."""
+
+    def __init__(self) -> None:
+        self._by_thread: dict[int, _Worker] = {}
+        self._is_over = False
+
+    def run(self, job: Job) -> Finished:
+        worker = self._by_thread.get(threading.get_ident())
+        if worker is None or worker.has_died or worker.study != job.study:
+            if worker is not None:
+                worker.end()
+            worker = self._by_thread[threading.get_ident()] = _Worker(job.study)
+        if self._is_over:
+            worker.end()
+        return worker.run(job)
+
+    def end(self) -> None:
+        self._is_over = True
+        for worker in list(self._by_thread.values()):
+            worker.end()
+
+
+def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
+    workers = Workers()
+    pool, run = ThreadPoolExecutor(count, initializer=_leave_interrupts_to_others), workers.run
+    try:
+        running = {pool.submit(run, job) for job in itertools.islice(jobs, 2 * count)}
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            running |= {pool.submit(run, job) for job in itertools.islice(jobs, len(done))}
+            yield from (future.result() for future in done)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        workers.end()
+
+
+class _Worker:
+    def __init__(self, study: str) -> None:
+        self.study = study
+        self.has_died = self._is_ready = False
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _PROGRAM, *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD,
+        )
+
+    def run(self, job: Job) -> Finished:
+        process, start = self._process, time.monotonic()
+        assert process.stdin is not None and process.stdout is not None
+        try:
+            if not self._is_ready:
+                self._is_ready, start = pickle.load(process.stdout), time.monotonic()
+            pickle.dump(job, process.stdin)
+            process.stdin.flush()
+            answer = pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            self.end()
+            if not self._is_ready:
+                raise InputError(
+                    "A worker process did not start. Check the installation."
+                ) from None
+            code = process.returncode
+            return died(
+                job,
+                time.monotonic() - start,
+                signal.strsignal(-code) or "" if code < 0 else f"status {code}",
+            )
+        if isinstance(answer, DDPCError):
+            raise answer
+        return answer
+
+    def end(self) -> None:
+        self.has_died = True
+        self._process.kill()
+        self._process.wait()
+        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+            with contextlib.suppress(OSError):
+                pipe.close()
+
+
+def serve() -> None:
+    """A worker's life: jobs come on the standard input, and answers leave on the output."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    # What an agent reads or prints must not mix with these.
+    jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    answer: object = True
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            sys.stdout.flush()
+            pickle.dump(answer, answers)
+            answers.flush()
+            try:
+                answer = run_job(pickle.load(jobs))
+            except DDPCError as error:
+                answer = error
+    os._exit(0)
+
+
+def _leave_interrupts_to_others() -> None:
+    """A process inherits this, so Ctrl-C cannot reach it even as it starts."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
