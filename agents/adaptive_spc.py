@@ -23,6 +23,8 @@ from ddpc_gym.checks import Array
 
 # Beyond this many times the data's scale, a sample is a fault and would overflow the update.
 _LARGEST_SAMPLE = 1e12
+# A window with a larger share of lost samples says more about the model than about the plant.
+_GUESSED_SHARE = 0.2
 
 
 @dataclass(eq=False, kw_only=True)
@@ -74,18 +76,22 @@ class AdaptiveSPC(CausalSPC):
 
     def _adopt(self, task: Task, dataset: Dataset, predictor: Predictor) -> None:
         super()._adopt(task, dataset, predictor)
-        self._window, self._distrusted = Window(task, dataset._last_window), 0
+        self._window = Window(task, dataset._last_window)
+        self._guesses: list[int] = []  # the age of each sample in the window that was bridged
 
     def _distrust_next_sample(self) -> None:
-        self._distrusted = self.task.past + 1  # the rows in which it will appear
+        self._guesses = [*self._guesses, 0]
 
     def act(self, obs: ArrayLike) -> Array:
         controller = self._controller
         obs = checked_observation(obs, controller.observation_size)
         sample = self._window.move_to(obs)
-        if self._distrusted:
-            self._distrusted -= 1
-        elif sample is not None:
+        if self._guesses:
+            # A guess is never a target. A few among the regressors do little harm.
+            if self._guesses[-1] == 0 or len(self._guesses) > _GUESSED_SHARE * controller.task.past:
+                sample = None
+            self._guesses = [age + 1 for age in self._guesses if age < controller.task.past]
+        if sample is not None:
             self._pending.append(sample)
             if len(self._pending) >= self.update_every:
                 with one_thread():
@@ -119,7 +125,7 @@ class AdaptiveSPC(CausalSPC):
     def _memory(self) -> dict[str, Array]:
         return self._learner.to_arrays() | {
             "window": self._window.values,
-            "distrusted": np.array([self._distrusted], dtype=float),
+            "guesses": np.array(self._guesses, dtype=float),
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
         }
 
@@ -130,6 +136,6 @@ class AdaptiveSPC(CausalSPC):
         self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
         window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
-        self._distrusted = int(np.sum(memory.get("distrusted", 0)))
+        self._guesses = [int(age) for age in memory.get("guesses", ())]
         sample = (len(self._sample_map) - 1,)
         self._pending = [checks.exact("pending", row, sample) for row in memory["pending"]]

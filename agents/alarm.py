@@ -9,14 +9,18 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # Steps are judged in batches, which makes watching cheap.
-BATCH = 20
+BATCH = 12
 # A sign has to last for so many batches, so that an outlier or a load step raises no alarm.
-LASTING = 3
+_LASTING = 3
+# A sensor may rest, and an input may pause between two swings, for so many batches.
+_PAUSE = 5
+# Steps without a measurement after which it is no longer a mere hiccup.
+LONG_LOST = 20
 # The median prediction error counts as far above the fit's at this many times its RMS, or at this
 # share of the output's range in the data if the fit was nearly exact.
-_FAR_ABOVE, _NOTICEABLE = 4.0, 0.02
+_FAR_ABOVE, _NOTICEABLE = 6.0, 0.03
 # A move to a new set-point takes an input from one limit to the other three or four times.
-_SWINGS = 8
+_SWINGS = 10
 # A sensor that repeats a value less often than this in the data is too noisy to stand still.
 _LIVELY = 0.1
 
@@ -49,7 +53,7 @@ class Watch:
                 )
                 errors = y[1:] - np.concatenate([steps[:-1], *w], axis=1) @ controller.one_step.T
                 reasons.append(self._poor_predictions(errors, controller, baseline))
-        reasons.append(self._oscillation(u, reference[:, 0], task))
+        reasons.append(self._oscillation(u, reference, task))
         return next(filter(None, reasons), None)
 
     def _solver_failures(self, failures: int) -> str | None:
@@ -72,13 +76,13 @@ class Watch:
         self._last_spread = np.where(spread == 0, self._last_spread, spread)
         was_noisy = (baseline.repeats < _LIVELY) & (self._last_spread > baseline.error / 100)
         scale = controller.coordinates.u_scale[: u.shape[1]]
-        frozen = (self._frozen >= LASTING) & (
+        frozen = (self._frozen >= _PAUSE) & (
             was_noisy | (np.abs(u - self._frozen_at) > scale).any()
         )
         if not frozen.any():
             return None
         name = self._channels.outputs[frozen.argmax()]
-        return f"{name} has been frozen for {LASTING * BATCH} steps. Check its sensor."
+        return f"{name} has been frozen for {_PAUSE * BATCH} steps. Check its sensor."
 
     def _poor_predictions(
         self, errors: Array, controller: Controller, baseline: Baseline
@@ -88,7 +92,7 @@ class Watch:
         )
         mostly_large = (np.abs(errors) > _FAR_ABOVE * usual).sum(axis=0) > BATCH // 2
         self._surprised = (self._surprised + 1) * mostly_large
-        if self._surprised.max() < LASTING:
+        if self._surprised.max() < _LASTING:
             return None
         output = self._surprised.argmax()
         ratio = np.median(np.abs(errors[:, output])) / usual[output]
@@ -100,7 +104,7 @@ class Watch:
     def _oscillation(self, u: Array, set_points: Array, task: Task) -> str | None:
         """Counts an input's swings from one limit to the opposite one at a steady set-point."""
         self._calm += 1
-        if (set_points[0] != set_points[-1]).any() or self._calm > LASTING:
+        if (set_points[0] != set_points[-1]).any() or self._calm > _PAUSE:
             self._swings = [0] * len(self._swings)
         moves = u[1:] - u[:-1]
         fast = np.abs(moves) >= task.rate_max * (1 - 1e-9)

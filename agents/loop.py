@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents import loop_arguments as given
-from agents.alarm import BATCH, Watch
+from agents.alarm import BATCH, LONG_LOST, Watch
 from agents.base import PredictiveAgent
 from agents.channels import Channels
 from agents.control.controller import Controller
@@ -258,7 +258,7 @@ class Loop:
             baseline = self.agent._baseline if controller else None
             task = controller.step_task if controller else self.task
             reason = self._watch.reason(steps, task, controller, baseline)
-        if self._has_lost and self._lost.max() >= BATCH:
+        if self._has_lost and self._lost.max() >= LONG_LOST:
             names = [*self._channels.inputs, *self._channels.outputs, *self._channels.disturbances]
             name = names[self._lost.argmax()]
             reason = f"{name} has been lost for {self._lost.max()} steps. Check its sensor."

@@ -39,10 +39,11 @@ def main() -> None:
         for seeds in (200, 2000):
             command = f"compare --scenario paper --agent spc --seeds {seeds} --out {seeds} --quiet"
             rows.append((f"`compare`, {2 * seeds:,} episodes", *measure(command, folder)))
-        for size in (100_000, 1_000_000):
+        for size in (3000, 100_000, 1_000_000):
             write_log(Path(folder, "log.csv"), size)
-            command = "fit log.csv --inputs 2,3 --outputs 4,5"
-            rows.append((f"`fit`, {size:,} rows", *measure(command, folder)))
+            for name in ("fit", "design"):
+                command = f"{name} log.csv --inputs 2,3 --outputs 4,5"
+                rows.append((f"`{name}`, {size:,} rows", *measure(command, folder)))
     print_table("Scale", ["", "seconds", "MB"], rows)
 
 

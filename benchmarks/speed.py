@@ -4,9 +4,11 @@ import argparse
 import platform
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib import metadata
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from agents.registry import DATA_DRIVEN
-from benchmarks import growth, yardsticks
+from benchmarks import embedded, growth, yardsticks
 from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table
 from ddpc_gym.checks import Array
 from evaluation import get_scenario, run_episode
@@ -58,6 +60,20 @@ def environment_steps(env: gym.Env | gym.vector.VectorEnv, steps: int) -> Trial:
     return trial
 
 
+def loop_steps(replay: Replay) -> Trial:
+    """The same episode through a `Loop`, with its preview and its alarm."""
+    windows = [replay.task.split(obs) for obs in replay.observations]
+    calls = [(y[-1].copy(), r.copy()) for _, y, r in windows]
+
+    def trial() -> Array:
+        u, y, _ = windows[0]
+        loop = agents.Loop(replay.agent.fit(replay.data, replay.task), u[:-1], y[:-1])
+        loop.step(*calls[0], applied=u[-1])
+        return durations(lambda call: loop.step(*call), calls[1:])
+
+    return trial
+
+
 def other_trials() -> dict[str, Trial]:
     env, steps = gym.make("TwoPlate-v0"), PAPER.setup.episode_steps
 
@@ -87,12 +103,25 @@ def print_targets(times: dict[str, Array]) -> None:
     longer = max(ratio(f"{name}, 5000 columns", name) for name in FIXED)
     tail = max(np.quantile(times[name], 0.99) for name in [*FIXED, "adaptive-spc"])
     lanes = ratio("256 lanes, SyncVectorEnv", "256 lanes, native")
+
+    def of_means(name: str, base: str) -> float:
+        return np.median(times[name].mean(axis=1) / times[base].mean(axis=1))
+
     targets = [
         ("slowest median `act` of the fixed predictors / bare DAQP", slowest, "<=", 2.5),
         ("the faster CVXPY / that", cvxpy, ">=", 150),
         ("`act` with 5,000 columns / with 500, at worst", longer, "<=", 1.1),
         ("mean `act` of adaptive-spc / bare DAQP", ratio("adaptive-spc", daqp, np.mean), "<=", 15),
         ("worst 99th percentile of these, in ms", tail / 1000, "<=", 1),
+        ("`Loop.step` / `act` of spc, medians", ratio("Loop.step", "spc"), "<=", 2),
+        ("the same, means", of_means("Loop.step", "spc"), "<=", 2),
+        ("mean `act` of spc / the C step's", of_means("spc", "C step"), ">=", 5),
+        (
+            "mean of OSQP's generated C / the C step's",
+            of_means("OSQP's generated C", "C step"),
+            ">=",
+            10,
+        ),
         ("`env.step` / Pendulum-v1's", ratio("env.step", "Pendulum-v1 step"), "<=", 0.5),
         ("`env.reset` / `env.step`", ratio("env.reset", "env.step"), "<=", 100),
         ("SPC episode, per step / bare DAQP", ratio("SPC episode, per step", daqp), "<=", 7),
@@ -119,6 +148,11 @@ def main() -> None:
     trials = {name: replay.steps for name, replay in ours.items()}
     checked = {"bare DAQP": yardsticks.bare_daqp(ours["spc"])}
     checked |= {f"CVXPY, {s}": yardsticks.in_cvxpy(ours["spc"], s) for s in ("CLARABEL", "DAQP")}
+    build = tempfile.TemporaryDirectory()
+    checked["C step"] = embedded.exported_step(ours["spc"], Path(build.name))
+    checked["C step, -O2"] = embedded.exported_step(ours["spc"], Path(build.name), ["-O2"])
+    checked["OSQP's generated C"] = embedded.osqp_step(ours["spc"], Path(build.name))
+    trials["Loop.step"] = loop_steps(ours["spc"])
     for name, (trial, gap) in checked.items():
         print(f"{name}: inputs differ from SPC's by at most {gap:.1e}")
         if not gap < 1e-2:
@@ -134,8 +168,10 @@ def main() -> None:
     rows = []
     for name, values in times.items():
         fit = np.median(ours[name].fits()) / 1000 if name in ours else ""
-        rows.append((name, np.median(values), values.mean(), np.quantile(values, 0.99), fit))
-    print_table("Microseconds per call", ["", "median", "mean", "99th", "`fit`, ms"], rows)
+        # Each step's median over the rounds, so that the operating system's pauses drop out.
+        worst = np.median(np.atleast_2d(values), axis=0).max()
+        rows.append((name, np.median(values), values.mean(), np.quantile(values, 0.99), worst, fit))
+    print_table("Microseconds per call", ["", "median", "mean", "99th", "worst", "`fit`, ms"], rows)
     print_targets(times)
     if not quick:
         growth.main()

@@ -14,6 +14,9 @@ RELEASED = json.loads((ROOT / "tests/released.json").read_text())
 def assert_takes_the_same_calls(then, now):
     if then is None:
         return
+    # An argument that had to be given may gain a default.
+    required = {name for name, _, default in then if default is None}
+    now = [[name, kind, None if name in required else default] for name, kind, default in now]
     placed = [argument for argument in then if argument[1].startswith("POSITIONAL")]
     assert now[: len(placed)] == placed
     assert [argument for argument in then if argument not in now] == []

@@ -5,7 +5,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Plan:
     status: str
 
 
-class _Solution(NamedTuple):
+@dataclass(slots=True)
+class _Solution:
     program: Program
     theta: Array
     correction: Array | None

@@ -71,11 +71,12 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
     predictor = np.hstack(
         [of_theta @ expand + constant[:, None] * own.one, of_w * coordinates.u_scale]
     )
-    matrices = {"VALUES": values, "PREDICTOR": predictor / y_scale[:, None]}
+    matrices = {"VALUES": values[len(offsets[0]) :], "PREDICTOR": predictor / y_scale[:, None]}
     if observer := controller.observer:
         matrices |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
+    # No matrix may be empty, so each keeps the column of the constant.
     used = {
-        name: np.flatnonzero(m.any(axis=0) | (np.arange(m.shape[1]) == 0))
+        name: m.any(axis=0) | (np.arange(m.shape[1]) == place["one"].start)
         for name, m in matrices.items()
     }
 
@@ -127,7 +128,8 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "CONSTRAINTS": scaling[:, None] * program.constraints,
     } | {name: matrix[:, used[name]].T for name, matrix in matrices.items()}
     indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded} | {
-        f"{n}_USED": at for n, at in used.items()
+        f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
+        for n, at in used.items()
     }
     return Tables(sizes, reals, indices, _state_fields(sizes))
 

@@ -9,15 +9,16 @@ import numpy as np
 
 from agents.channels import Channels
 from agents.control.controller import Controller
+from agents.control.terminal import input_span
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from evaluation.commissioning.survey import Survey
 
 VERDICTS = ("go", "caution", "stop")
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
-DOUBTFUL, _DANGEROUS = 0.1, 0.4
+DOUBTFUL, _DANGEROUS = 0.15, 0.4
 _LEAST_GAIN_MARGIN = 1.2
-# Of a set-point step, and of an input's size in the data.
+# Of a set-point step, and of an input's size in the data. Chatter also has to fill its range.
 _LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
 # A plan has to outlast an inverse response about this many times to see that it pays.
 _OUTLAST = 3
@@ -161,7 +162,11 @@ def _performance(case: Case) -> Iterator[Finding]:
             f"{case.steady_error:.0%} of a set-point step is left as error. Set offset_free=True, "
             "lower the weights on the input, or let `ddpc-gym design` choose.",
         )
-    if case.chatter.max() > _CHATTER:
+    task, scale = case.controller.task, case.survey.models.coordinates.u_scale[: len(case.chatter)]
+    if (
+        case.chatter
+        > np.maximum(_CHATTER, input_span(task, case.controller.coordinates) / (6 * scale))
+    ).any():
         yield Finding(
             "caution",
             f"Noise alone moves {case.channels.inputs[case.chatter.argmax()]} "

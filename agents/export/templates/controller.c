@@ -50,16 +50,17 @@ static real unscaled(const State *s, int channel, real value) {
     return s->centre[channel] + value * SCALE[channel];
 }
 
-/* out = matrix theta[used]. Going column by column lets a compiler use vector instructions. */
-#define MULTIPLY(matrix, rows, used, theta, out)                                       \
-    do {                                                                               \
-        real sums[rows];                                                               \
-        memset(sums, 0, sizeof sums);                                                  \
-        for (int column = 0; column < (int)(sizeof used / sizeof *used); column++) {   \
-            const real factor = (theta)[used[column]], *from = matrix + column * rows; \
-            for (int row = 0; row < rows; row++) sums[row] += from[row] * factor;      \
-        }                                                                              \
-        memcpy(out, sums, sizeof sums);                                                \
+/* out = matrix theta. The matrix holds only the columns in the runs [from, to) of `used`. Going
+ * through them in order lets a compiler use vector instructions. */
+#define MULTIPLY(matrix, rows, used, theta, out)                                           \
+    do {                                                                                   \
+        const real *column = matrix;                                                       \
+        real sums[rows];                                                                   \
+        memset(sums, 0, sizeof sums);                                                      \
+        for (int run = 0; run < (int)(sizeof used / sizeof *used); run += 2)               \
+            for (int at = used[run]; at < used[run + 1]; at++, column += rows)             \
+                for (int row = 0; row < rows; row++) sums[row] += column[row] * theta[at]; \
+        memcpy(out, sums, sizeof sums);                                                    \
     } while (0)
 
 /* ---- Rows that look ahead ---- */
@@ -270,7 +271,13 @@ static int plan(State *s, const Extras *x, const real *previous) {
     if (moved || yields || s->moved) set_bounds(s, x);
     if (yields) yield_rates(s, x, previous);
     s->moved = moved || yields;
-    MULTIPLY(VALUES, ROWS, VALUES_USED, s->theta, values);
+    MULTIPLY(VALUES, (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
+    /* The rows of the rates are differences of those of the inputs. */
+    for (int j = 0; j < RATED; j++) {
+        const real *u = values + INPUT_ROWS + RATED_INPUT[j];
+        values[j] = u[0] - s->theta[(PAST - 1) * INPUTS + RATED_INPUT[j]];
+        for (int k = 1; k < STEPS; k++) values[k * RATED + j] = u[k * INPUTS] - u[(k - 1) * INPUTS];
+    }
     for (int row = 0; row < ROWS; row++)
         broken |= !(values[row] >= s->lower[row]) | !(values[row] <= s->upper[row]);
     if (broken) {

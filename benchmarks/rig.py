@@ -1,0 +1,81 @@
+"""What a `Loop` makes of lost samples, and when its alarm sounds."""
+
+import argparse
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from agents import Loop
+from agents.registry import DATA_DRIVEN
+from benchmarks.timing import print_table
+from evaluation import Scenario, get_scenario, metrics
+
+AGENTS = ("spc", "deepc", "causal-spc")
+LOAD_CHANGE = 650
+
+
+def through_loop(
+    scenario: Scenario, agent: str, seed: int, lost: float = 0.0
+) -> tuple[float, int | None]:
+    """The episode's error with a share of the measurements lost, and the step of the alarm."""
+    env, rng, alarm = scenario.env(), np.random.default_rng(seed), None
+    obs, info = env.reset(seed=seed)
+    data, task = info["data"].last(scenario.given_samples), info["task"]
+    loop = Loop(DATA_DRIVEN[agent]().fit(data, task), data.u[:-1], data.y[:-1])
+    with warnings.catch_warnings(action="ignore"):
+        for k in range(scenario.setup.episode_steps):
+            u, y, r = task.split(obs)
+            measurement = np.where(rng.random(task.outputs) < lost, np.nan, y[-1])
+            obs = env.step(loop.step(measurement, r, applied=u[-1]))[0]
+            alarm = k if loop.alarm and alarm is None else alarm
+    _, y, r = (signal[scenario.first_scored :] for signal in env.signals())
+    return float(metrics.tracking_error(y, r)), alarm
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=60_000)
+    parser.add_argument("--seeds", type=int, default=100)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+
+    def runs(
+        name: str, agent: str, lost: float = 0.0, some: range = seeds
+    ) -> list[tuple[float, int | None]]:
+        return Parallel(-1)(
+            delayed(through_loop)(get_scenario(name), agent, seed, lost) for seed in some
+        )
+
+    rows = []
+    for agent in AGENTS:
+        delays = [k - LOAD_CHANGE for _, k in runs("load-change", agent) if k is not None]
+        false = [sum(k is not None for _, k in runs(name, agent)) for name in ("paper", "boeing")]
+        rows.append(
+            [f"`{agent}`", sum(0 <= d <= 100 for d in delays), max(delays, default=0), *false]
+        )
+    header = [
+        "",
+        "within 100 steps of the load change",
+        "latest",
+        "false on `paper`",
+        "on `boeing`",
+    ]
+    print_table(f"Alarms in {len(seeds)} episodes", header, rows)
+    rows, few = [], seeds[: max(len(seeds) // 5, 1)]
+    for agent in (*AGENTS, "adaptive-spc"):
+        rows.append([f"`{agent}`"])
+        for name in ("paper", "noisy", "transmission", "boeing"):
+            whole, holed = (
+                np.array([e for e, _ in runs(name, agent, lost, few)]) for lost in (0, 0.1)
+            )
+            rows[-1].append(f"{np.median(holed / whole):.3f}")
+    print_table(
+        "Error with one measurement in ten lost, over that with none",
+        ["", "`paper`", "`noisy`", "`transmission`", "`boeing`"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()
