@@ -44,4 +44,5 @@ class Channels:
             count = f"{samples:,.0f}" if samples >= 10 else f"{samples:.2g}"
             return f"{count} sample" if count == "1" else f"{count} samples"
         time = samples * self.sample_time
-        return f"{float(f'{time:.3g}'):,g} {self.time_unit or 'time units'}"
+        unit = self.time_unit or ("time unit" if time == 1 else "time units")
+        return f"{float(f'{time:.3g}'):,g} {unit}"

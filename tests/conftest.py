@@ -35,3 +35,8 @@ def cli(capsys):
         return main(shlex.split(line)), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("evaluation.report.study.write_report", lambda *_: None)

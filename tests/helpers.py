@@ -1,15 +1,29 @@
+import shutil
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
+from scipy import signal
 
-from agents import SPC, AdaptiveSPC, AveragedDeePC, CausalSPC, DeePC, GammaDDPC, IVDeePC
+from agents import (
+    N4SID,
+    SPC,
+    AdaptiveSPC,
+    AveragedDeePC,
+    CausalSPC,
+    DeePC,
+    GammaDDPC,
+    IVDeePC,
+    Loop,
+)
 from benchmarks.random_plants import random_plant
-from ddpc_gym import LinearPlant, Setup, Steps, TrackingEnv
+from ddpc_gym import LinearPlant, Setup, Steps, TrackingEnv, Trajectory
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sys.executable).with_name("ddpc-gym"))
-ACCURATE = [SPC, IVDeePC, DeePC, GammaDDPC, CausalSPC, AdaptiveSPC]
+ACCURATE = [SPC, IVDeePC, DeePC, GammaDDPC, CausalSPC, AdaptiveSPC, N4SID]
 DATA_DRIVEN = [*ACCURATE, AveragedDeePC]
 LAG = LinearPlant([[0.8]], [[0.4]], [[1.0]])
 
@@ -75,3 +89,68 @@ def hankel(data, past, future):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def through_loop(env, agent, seed=1000, measure=lambda k, y: y, **limits):
+    """The `Loop` after a whole episode of a fitted agent. `limits` are functions of the step."""
+    obs, info = env.reset(seed=seed)
+    task, before = env.task, info["data"][:-1]
+    loop = Loop(agent, before.u, before.y, d=before.d if task.disturbances else None)
+    for k in range(env.setup.episode_steps):
+        (u, y, r), d = task.split(obs), task.disturbance(obs)
+        ahead = {name: limit(k) for name, limit in limits.items()}
+        if task.disturbances:
+            ahead |= {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
+        obs = env.step(loop.step(measure(k, y[-1]), r, applied=u[-1], **ahead))[0]
+    return loop
+
+
+def fitted(env, agent, seed=1000):
+    start(env, agent, seed)
+    return agent
+
+
+def bump_test(rows=1500, lag=100, dead=35, noise=0.02, seed=0):
+    """A log of gain 0.5 around u = y = 40, and a function that runs that plant."""
+    pole, rng = np.exp(-1 / lag), np.random.default_rng(seed)
+    holds = rng.integers((lag + dead) // 4, lag + dead, rows)
+    u = np.repeat(np.resize([20.0, -20.0], rows), holds)[:rows]
+    y = signal.lfilter([0] * (dead + 1) + [0.5 * (1 - pole)], [1, -pole], u)
+
+    def closed_loop(loop, steps, set_point=45.0, load=0.0):
+        inputs, outputs = [40.0] * (dead + 1), [40.0]
+        for k in range(steps):
+            inputs.append(loop.step(outputs[-1] + rng.normal(0, noise), set_point).item())
+            outputs.append(
+                40 + pole * (outputs[-1] - 40) + 0.5 * (1 - pole) * (inputs[k] + load - 40)
+            )
+        return np.array(inputs[dead:]), np.array(outputs)
+
+    return Trajectory(u + 40, y + 40 + rng.normal(0, noise, rows)), closed_loop
+
+
+def write_csv(path, data, header="time,u,y"):
+    table = np.column_stack([np.arange(len(data)), data.u, data.y, data.d])
+    np.savetxt(path, table, "%.8g", ",", header=header, comments="")
+
+
+@contextmanager
+def opened(path, width):
+    """A page in Chromium, which must log nothing, ask for nothing else, and fit the width."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
+    if chromium is None:
+        pytest.skip("Chromium is not on the PATH")
+    url, events, requests = Path(path).resolve().as_uri(), [], []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        page = browser.new_page(viewport={"width": width, "height": 800})
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda happened: events.append(happened))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(url)
+        yield page
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert events == []
+    assert [request for request in requests if not request.startswith("data:")] == [url]

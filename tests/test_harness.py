@@ -31,11 +31,6 @@ def scores(results):
     return [(entry.agent, entry.point, entry.scores["error"]) for entry in results.entries]
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr("evaluation.report.study.write_report", lambda *_: None)
-
-
 def test_a_row_holds_the_scores_of_the_design():
     errors, paper_errors = [], []
     for seed in range(3):

@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import agents
 from agents.files import SHIPPED_POLICIES
 from ddpc_gym import InputError, ScaledForLearning, Scaling, TrackingVectorEnv
 from evaluation import Scenario, compare, get_scenario, train
+from evaluation.running.fingerprint import fingerprint
 from evaluation.training.recipes import RECIPES
 from evaluation.training.run import training_setup
 from tests.helpers import episode
@@ -138,3 +140,10 @@ def test_a_shipped_policy_is_small_and_carries_the_present_recipe(path):
     assert path.stat().st_size < 200_000
     assert json.loads(path.with_suffix(".json").read_text()) == {"format": 1} | recipe
     assert recipe["settings"] | {"steps": 0} == vars(RECIPES[path.stem]) | {"steps": 0}
+
+
+def test_a_checkpoint_of_release_0_1_0_is_still_known_as_the_same_run():
+    recipe = RECIPES["ppo"]
+    setup = training_setup([get_scenario("paper")], recipe)
+    identity = fingerprint("ppo", asdict(replace(recipe, steps=0)), setup, 0)
+    assert identity == "fbd561ffa0524527ecc1548c261562f6fef7694e4345d0bda3d2ee6f4a78bc5e"

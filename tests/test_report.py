@@ -7,6 +7,7 @@ import pytest
 
 from evaluation import compare, load_results
 from evaluation.report.style import looks_of
+from tests.helpers import opened
 from tests.test_harness import SHORT
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x^$ | _\u6f22"]
@@ -21,29 +22,14 @@ def folder(tmp_path_factory):
 
 
 def test_the_page_sorts_offline_and_names_stay_text(folder):
-    from playwright.sync_api import sync_playwright
-
-    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
-    if chromium is None:
-        pytest.skip("Chromium is not on the PATH")
-    url, events, requests = (folder / "report.html").as_uri(), [], []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        page = browser.new_page(viewport={"width": 390, "height": 800})
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda happened: events.append(happened))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(url)
+    with opened(folder / "report.html", width=390) as page:
         table = page.locator("table.sortable")
         rows = sorted(load_results(folder).rows, key=lambda row: row["effort"])
         for order in (rows, rows[::-1]):
             table.get_by_role("button", name="effort").click()
             assert table.locator("tbody th").all_text_contents() == [r["agent"] for r in order]
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
-        assert page.evaluate("document.documentElement.scrollWidth") == 390
         assert (page.locator("script").count(), page.locator("b").count()) == (1, 0)
-    assert events == []
-    assert [request for request in requests if not request.startswith("data:")] == [url]
 
 
 def test_names_stay_text_in_the_csv_and_the_markdown(folder):

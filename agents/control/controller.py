@@ -254,10 +254,10 @@ class Controller:
     def _rest_of_solution(self) -> tuple[Array, Array]:
         """The last good plan from the present step on, with its final sample held."""
         assert self._solution is not None
-        program, theta, correction, _ = self._solution
-        values = program.plan_gain @ theta
-        if correction is not None:
-            values += program.plan_correction @ correction
+        solution = self._solution
+        values = solution.program.plan_gain @ solution.theta
+        if solution.correction is not None:
+            values += solution.program.plan_correction @ solution.correction
         future = self.task.future
         steps = (np.arange(future) + self._failed_steps).clip(max=future - 1)
         inputs, outputs = np.split(values, [future * self._inputs])

@@ -36,9 +36,17 @@ def python_loop(controller: Controller) -> Callable[..., Loop]:
 
 
 def rehearse(
-    controller: Controller, make_loop: Callable[..., Any], noise: Array, steps: int, dtype: Any
+    controller: Controller,
+    make_loop: Callable[..., Any],
+    noise: Array,
+    steps: int,
+    dtype: Any,
+    squeezed: bool = False,
 ) -> Recording:
-    """Each set-point lasts `steps` steps. All signals are rounded to `dtype`, as a target's are."""
+    """Each set-point lasts `steps` steps. All signals are rounded to `dtype`, as a target's are.
+
+    If `squeezed`, the output limits close in for the second half of each set-point.
+    """
     task, scales, rng = controller.task, controller.coordinates, np.random.default_rng(0)
     u_rest = np.array(task.limit(*[scales.u_centre[: task.inputs].tolist()] * 2))
     d_rest, d_scale = scales.u_centre[task.inputs :], scales.u_scale[task.inputs :]
@@ -59,6 +67,7 @@ def rehearse(
     u = rounded(u_rest)
     for window, rest in zip(windows, (u, scales.y_centre, d_rest), strict=True):
         window[:] = rest
+    narrow = {name: rounded(limit) for name, limit in _narrow_limits(controller).items()}
     loop, rows, inputs = None, [], [u]
     with warnings.catch_warnings(action="ignore"):
         for k, level in enumerate(np.repeat(_LEVELS, steps)):
@@ -74,7 +83,21 @@ def rehearse(
             loop = loop or make_loop(u, y, d)
             # A step's last sample decides the next input.
             for _ in range(scales.stride if k else 1):
-                u = rounded(loop.step(y, r, applied=u, disturbance=d if len(d) else None))
+                limits = narrow if squeezed and 2 * (k % steps) > steps else {}
+                u = rounded(loop.step(y, r, applied=u, disturbance=d if len(d) else None, **limits))
                 rows.append((y, r, d))
                 inputs.append(u)
     return Recording(np.array(inputs), *map(np.array, zip(*rows, strict=True)))
+
+
+def _narrow_limits(controller: Controller) -> dict[str, Array]:
+    """The task's output limits, at half a standard deviation from rest.
+
+    The large weight of a soft limit that cannot be kept is what single precision finds hardest.
+    """
+    task, scales = controller.task, controller.coordinates
+    y_room = scales.y_scale / 2
+    return {
+        "output_min": np.where(np.isfinite(task.output_min), scales.y_centre - y_room, -np.inf),
+        "output_max": np.where(np.isfinite(task.output_max), scales.y_centre + y_room, np.inf),
+    }

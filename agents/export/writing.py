@@ -290,17 +290,19 @@ def _float32_check(
             "Run the self-test.",
         )
     steps = max(_CHECK_STEPS // max(controller.coordinates.stride // 10, 1), 10)
-    exact = rehearse(controller, python_loop(controller), noise, steps, float)
-    single = rehearse(controller, partial(CompiledLoop, library), noise, steps, np.float32)
-    error = float(
-        (np.abs(single.u - exact.u) / input_span(controller.task, controller.coordinates)).max()
-    )
-    if error <= _DOUBT:
-        return error, None
-    return error, (
-        f"Single precision is in doubt: in simulated runs it strays by {error:.1e} of the input's "
-        "range. Export without --float32, or raise change_weight."
-    )
+    span, worst = input_span(controller.task, controller.coordinates), 0.0
+    for squeezed, runs in ((False, "simulated runs"), (True, "runs against tight output limits")):
+        exact = rehearse(controller, python_loop(controller), noise, steps, float, squeezed)
+        single = rehearse(
+            controller, partial(CompiledLoop, library), noise, steps, np.float32, squeezed
+        )
+        worst = max(worst, float((np.abs(single.u - exact.u) / span).max()))
+        if worst > _DOUBT:
+            return worst, (
+                f"Single precision is in doubt: in {runs} it strays by {worst:.1e} of the input's "
+                "range. Export without --float32, or raise change_weight."
+            )
+    return worst, None
 
 
 def _footprint(tables: Tables, float32: bool) -> tuple[int, int]:

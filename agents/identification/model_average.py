@@ -44,6 +44,10 @@ _PATIENCE = 4
 _FADED = 0.04
 # An integrator's estimate may land a little outside the unit circle; beyond this it is no accident.
 _UNSTABLE = 1.005
+# Input terms with a prior variance this many times below the noise's are faint.
+_FAINT = 30.0
+# An ARMAX model that predicts this much worse from the window alone does not fit into it.
+_CRAMPED = 1.5
 # Every order up to 12, then steps of a quarter.
 _ORDERS = (*range(1, 13), *np.geomspace(15, 1000, 20).astype(int).tolist())
 
@@ -85,7 +89,7 @@ def averaged_model(
     for output in range(dataset.task.outputs):
         families = search.families(output, delays=[0] * dataset.task.inputs)
         arx = [search.arx(family.dense(n)) for family in families for n in orders]
-        if not order:
+        if not order and search.is_faint(families[0]):
             arx += [search.arx(s) for f in families for s in search.slow_input_structures(f)]
         candidates.append(arx + [c for family in families for c in search.armax(family, orders)])
     return search.average(candidates)
@@ -123,6 +127,11 @@ class Search:
     def arx(self, structure: Structure) -> Candidate:
         return with_white_noise(structure, triangle(self.factor @ structure.terms.T), self.samples)
 
+    def is_faint(self, family: Family) -> bool:
+        """Whether the inputs' effect on one step is far below the noise, and so is easily lost."""
+        arx = (self.arx(family.dense(n)) for n in self.orders if n <= _MAX_ARMAX_ORDER)
+        return min(arx, key=lambda candidate: candidate.deviance).shrinkage > _FAINT
+
     def slow_input_structures(self, family: Family) -> list[Structure]:
         span = min(self.past, self._longest)
         orders = [n for n in self.orders if n <= _MAX_ARMAX_ORDER]
@@ -140,7 +149,7 @@ class Search:
         lengths = [len(u) - self.past for u, _ in self._dataset.experiments]
         experiment = np.repeat(np.arange(len(lengths)), lengths)
         c: Array = np.zeros(0)
-        deviances = []
+        deviances, is_faint = [], self.is_faint(family)
         for order in orders:
             structure = family.dense(order)
             if (
@@ -155,11 +164,15 @@ class Search:
             regression = MovingAverageRegression(
                 self._rows @ structure.terms.T, experiment, self._floor
             )
-            # With much noise those starts are poor, and the polynomial has slow real roots instead.
-            starts += [np.pad(np.poly([0.7] * k)[1:], (0, order - k)) for k in range(1, order + 1)]
+            if is_faint:  # those starts are then poor, and the polynomial has slow real roots
+                starts += [
+                    np.pad(np.poly([0.7] * k)[1:], (0, order - k)) for k in range(1, order + 1)
+                ]
             fit = regression.fit([np.pad(c, (0, order - len(c))), *starts], innovations)
             c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
-            yield candidate
+            from_window = np.linalg.norm(self.factor @ candidate.error)
+            if from_window < _CRAMPED * np.linalg.norm(innovations):
+                yield candidate
             deviances.append(candidate.deviance)
             if len(deviances) - np.argmin(deviances) > patience:
                 return

@@ -161,6 +161,7 @@ def _explained(
         names.get(type(agent)) or f"MPC on a Kalman predictor with {agent.chosen['states']} states"
     )
     in_time = f" ({duration(stride)})" if agent.channels.sample_time else ""
+    tail = agent._controller.problem.tail
     measures, temper = choice.measures, RESPONSES[response]
     tuning = (
         "They are yours."
@@ -177,7 +178,7 @@ def _explained(
         (
             "Control rate",
             "every sample" if stride == 1 else f"every {stride} samples" + in_time,
-            f"The plant gets half way in {rise}. The slowest rate that does as well is taken."
+            f"The plant's rise time is {rise}. The slowest rate that does as well is taken."
             + rivals(lambda other: f"a step of {duration(other.recipe.stride)}"),
         ),
         (
@@ -201,7 +202,7 @@ def _explained(
         ),
         (
             "Terminal cost",
-            f"after {agent._controller.problem.tail} more steps with limits",
+            f"yes, after {tail} more steps with limits" if tail else "yes",
             "With it, a short horizon controls like an endless one.",
         ),
         (

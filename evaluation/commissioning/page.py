@@ -148,7 +148,8 @@ def _left(response: Response, channels: Channels) -> str:
     errors = zip(channels.outputs, response.final_error, strict=True)
     size = np.abs(response.y).max()
     told = (
-        f"{name} {_amount(e if abs(e) > size / 1e3 else 0.0, name, channels)}" for name, e in errors
+        f"{_amount(e if abs(e) > size / 1e3 else 0.0, name, channels)} in {name}"
+        for name, e in errors
     )
     return f"Error at the end: {', '.join(told)}."
 

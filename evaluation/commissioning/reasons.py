@@ -87,6 +87,7 @@ def missing_effects(survey: Survey, task: Task, channels: Channels, rows: int) -
 def _short_windows(case: Case) -> Iterator[Finding]:
     controller, effects, channels = case.controller, case.survey.effects, case.channels
     task, stride, step = controller.task, controller.coordinates.stride, case.survey.models.stride
+    grave = "stop" if case.risk > _DANGEROUS else "caution"
     major = effects.major[:, : task.inputs]
     waits = np.where(major, effects.dead[:, : task.inputs] * step, np.inf).min(axis=0)
     channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
@@ -99,11 +100,11 @@ def _short_windows(case: Case) -> Iterator[Finding]:
     ):
         window = (
             f"horizon of {channels.duration(horizon)}"
-            if is_blind
+            if dead >= horizon
             else f"past window of {channels.duration(memory)}"
         )
         yield Finding(
-            "stop" if dead >= horizon else "caution",
+            "stop" if dead >= horizon else grave,
             f"{channels.inputs[channel]} has a dead time of about {channels.duration(dead)}, "
             f"longer than the {window}, so the controller cannot see what it does. Set past and "
             f"future to {enough} or more, or let `ddpc-gym design` choose.",
@@ -113,13 +114,13 @@ def _short_windows(case: Case) -> Iterator[Finding]:
         cure = "Set terminal=True or a longer future, or let `ddpc-gym design` choose."
         if horizon < _OUTLAST * inverse and effects.responses[0].std(axis=0).max() < 100:
             yield Finding(
-                "caution",
+                grave,
                 f"The horizon of {channels.duration(horizon)} is too short for the plant's inverse "
                 f"response, which goes the wrong way for {channels.duration(inverse)}. {cure}",
             )
         elif case.self_defeating:
             yield Finding(
-                "caution",
+                grave,
                 f"The horizon of {channels.duration(horizon)} is too short: the loop is unstable "
                 f"even on the controller's own predictor. {cure}",
             )
@@ -157,10 +158,14 @@ def _performance(case: Case) -> Iterator[Finding]:
             f"unstable. {calmer}",
         )
     if case.steady_error > _LARGE_STEADY_ERROR:
+        cure = (
+            "The inputs seem to have little lasting effect: check that they can hold the outputs "
+            "at a new level, and record a log with longer steps."
+            if case.designed
+            else "Set offset_free=True, lower the input's weights, or let `ddpc-gym design` choose."
+        )
         yield Finding(
-            "caution",
-            f"{case.steady_error:.0%} of a set-point step is left as error. Set offset_free=True, "
-            "lower the weights on the input, or let `ddpc-gym design` choose.",
+            "caution", f"{case.steady_error:.0%} of a set-point step is left as error. {cure}"
         )
     task, scale = case.controller.task, case.survey.models.coordinates.u_scale[: len(case.chatter)]
     if (
@@ -181,12 +186,13 @@ def _recording(
     sizes = np.minimum(
         2 * survey.models.coordinates.u_scale[: task.inputs], (task.input_max - task.input_min) / 2
     )
-    steps = ", and ".join(f"{channels.inputs[i]} by +-{sizes[i]:.2g}" for i in inputs)
+    steps = [f"{channels.inputs[i]} by +-{sizes[i]:.2g}" for i in inputs]
+    moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"
     # With no effect to go by, the plant may be slower than the log could show.
     rise = survey.time_scale if survey.effects.detected.any() else rows / 10
     shortest, longest = (channels.duration(max(round(k * rise), 1)) for k in (0.3, 3))
     length = channels.duration(max(_TEST_LENGTH * rise, 2 * rows))
     return (
-        f"record a new log: step {steps} around the working level, each on its own, holding every "
-        f"level for a random {shortest} to {longest}, for at least {length}."
+        f"record a new log: step {moves} around the working level, or as far as is safe, holding "
+        f"each level for a random {shortest.split()[0]} to {longest}, for at least {length}."
     )

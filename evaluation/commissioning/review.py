@@ -77,6 +77,8 @@ class Review:
 
     def details(self, channels: Channels) -> str:
         """The margins and the noise as one line, in the log's own terms."""
+        if not self.set_point_responses:
+            return f"{'Margins:':14}none: the loop is unstable on the most probable model"
         noise = ", ".join(
             f"{n} {size:.3g}" for n, size in zip(channels.inputs, self.input_noise, strict=True)
         )

@@ -47,6 +47,8 @@ _BETWEEN_STEPS = 24
 _SLACK = 1.15
 # A faster rate or another recipe must lower the error by this factor.
 _WORTHWHILE = 1.03
+# Ten times the weight on changes is worth this factor on the error, so that ties go to the calmer.
+_CALMER = 1.01
 # A recipe that is this far behind at one rate is not tried at the next.
 _BEATEN = 1.2
 _SEARCH_MODELS = 9
@@ -218,23 +220,24 @@ def _tuned(
         jitter=max(judge.temper.jitter, slack * min(m.jitter for m in measured.values())),
     )
 
-    def score(measures: Measures) -> float:
+    def score(calmness: float, drift: float) -> float:
+        measures = measure(calmness, drift)
         if not math.isfinite(measures.error + measures.peak + measures.jitter):
             return math.inf
         excess = max(measures.peak / bounds.peak, 1) ** 2 * max(measures.jitter / bounds.jitter, 1)
-        return measures.error * excess**4 * (1 + 20 * measures.failing)
+        return measures.error * excess**4 * (1 + 20 * measures.failing) * _CALMER**-calmness
 
-    start = np.array(min(measured, key=lambda point: score(measured[point])))
+    start = np.array(min(measured, key=lambda point: score(*point)))
     free = np.array([len(axis) > 1 for axis in axes])
-    if free.any() and math.isfinite(score(measure(*start))):
+    if free.any() and math.isfinite(score(*start)):
 
         def objective(values: np.ndarray) -> float:
             point = start.copy()
             point[free] = values
-            return min(math.log(score(measure(*point.clip(*_WIDEST)))), 1e3)
+            return min(math.log(score(*point.clip(*_WIDEST))), 1e3)
 
         simplex = start[free] + 0.5 * np.eye(free.sum() + 1, free.sum(), k=-1)
         options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.005, "maxfev": 40}
         minimize(objective, start[free], method="Nelder-Mead", options=options)
-    point = min(measured, key=lambda point: score(measured[point]))
-    return Choice(recipe, *point, measured[point], score(measured[point]), bounds)
+    point = min(measured, key=lambda point: score(*point))
+    return Choice(recipe, *point, measured[point], score(*point), bounds)

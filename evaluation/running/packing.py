@@ -4,6 +4,7 @@ import functools
 import io
 import pickle
 import threading
+from types import FunctionType
 from typing import Any
 
 import cloudpickle
@@ -45,6 +46,8 @@ def _dumps(value: Any, by_name: bool) -> bytes:
             """Caches and locks start afresh. Pickle would look the former up by name, and fail."""
             if by_name and isinstance(thing, UserAgent):
                 return import_agent, (thing.source, thing.name)
+            if not by_name and _looks_up_names(thing):
+                raise pickle.PicklingError("A copy has only the globals that its code names.")
             if isinstance(thing, _CACHED) and is_users(thing.__module__):
                 return _cached, (thing.__wrapped__, thing.cache_parameters())
             if isinstance(thing, functools.cached_property):
@@ -56,6 +59,11 @@ def _dumps(value: Any, by_name: bool) -> bytes:
     file = io.BytesIO()
     Pickler(file).dump(value)
     return file.getvalue()
+
+
+def _looks_up_names(thing: Any) -> bool:
+    is_own = isinstance(thing, FunctionType) and is_users(thing.__module__)
+    return is_own and not {"globals", "eval", "exec"}.isdisjoint(thing.__code__.co_names)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

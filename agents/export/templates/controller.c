@@ -137,7 +137,7 @@ static int limit(real *u, const real *last, const Box *box, int samples) {
         near.low[i] = clipped(within_rate(-LARGEST, last[i], rate), box->low[i], box->high[i]);
         near.high[i] = clipped(within_rate(LARGEST, last[i], rate), box->low[i], box->high[i]);
     }
-    if (!JOINTS || project(u, &near)) return 1;
+    if (JOINTS == 0 || project(u, &near)) return 1;
     memcpy(u, start, sizeof start);
     if (project(u, box)) return 1;
     for (int i = 0; i < INPUTS; i++) u[i] = clipped(0, box->low[i], box->high[i]);
@@ -265,7 +265,7 @@ static real planned(const State *s, int step, int input) {
 static int plan(State *s, const Extras *x, const real *previous) {
     const Box box = box_at(x, 0, at_step);
     const int moved = is_given(x->input_min) || is_given(x->input_max) || is_given(x->output_min) || is_given(x->output_max);
-    const int yields = RATED && (moved || is_outside(previous));
+    const int yields = RATED != 0 && (moved || is_outside(previous));
     real values[ROWS], c[CORRECTIONS];
     int broken = 0, good = 1;
     if (moved || yields || s->moved) set_bounds(s, x);
@@ -404,7 +404,7 @@ static int is_usable(const real *y, const real *d, Rows set_point, const Extras 
             usable &= at_sample(x->output_min, OUTPUTS, k, i, -NO_LIMIT) <= -NO_LIMIT &&
                       at_sample(x->output_max, OUTPUTS, k, i, NO_LIMIT) >= NO_LIMIT;
     }
-    for (int k = 0; JOINTS && usable && k < lesser(x->input_min.count + x->input_max.count, STEPS * STRIDE); k++) {
+    for (int k = 0; JOINTS > 0 && usable && k < lesser(x->input_min.count + x->input_max.count, STEPS * STRIDE); k++) {
         const Box box = box_at(x, k, at_sample);
         real u[INPUTS];
         for (int i = 0; i < INPUTS; i++) u[i] = clipped(0, box.low[i], box.high[i]);
@@ -424,7 +424,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     rows = rows > 1 ? rows : 1;
     if (d == NULL) d = CENTRE + D;
     /* Increments are the same at any level of the outputs, so the first one is as good as any. */
-    for (int i = 0; i < OUTPUTS && FOLLOWS_LEVEL; i++)
+    for (int i = 0; i < OUTPUTS && FOLLOWS_LEVEL != 0; i++)
         if (is_finite(y[i])) s->centre[Y + i] = y[i];
     /* The first call ends a step, so the history also holds all but one sample of that. */
     for (int back = {{ name }}_HISTORY; back > 0; back--) {

@@ -15,7 +15,9 @@ _CLOCK = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 STAMP = re.compile(rf"\s*(?:({_CLOCK}) ?-?> ?|\[({_CLOCK})\] ?)")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PAIR = re.compile(
-    rf"(?<=[^\s:=])\s*[:=]\s*({_NUMBER}(?:,\d+(?![\w.:=]))?|nan|-?inf|ovf)(?![\d:])", re.I
+    r"(?<=[^\s:=])(?<!\d:\d\d)\s*[:=]\s*"  # the seconds of a clock are no value
+    rf"({_NUMBER}(?:,\d+(?![\w.:=]))?|nan|-?inf|ovf)(?![\d:])",
+    re.I,
 )
 _WITH_UNIT = re.compile(
     rf"\s*({_NUMBER}(?:,\d+)?) ?((?![eE][+-]?\d)(?:[^\W\d_]|[%\xb0*\ufffd])\S{{0,7}})\s*"
