@@ -141,3 +141,10 @@ def test_a_runaway_is_a_counted_failure_and_no_overflow():
     lanes = TrackingVectorEnv(scenario.setup, 2)
     lanes.reset(seed=0)
     assert all(np.isfinite(lanes.step(np.zeros((2, 2)))[1]).all() for _ in range(6000))
+
+
+@pytest.mark.parametrize("seed", range(1000, 1004))
+def test_a_horizon_that_the_rate_limit_can_swing_up_gets_the_terminal_cost(seed):
+    env, agent = get_scenario("noisy").env(future=10), CausalSPC()
+    start(env, agent, seed, samples=229)
+    assert agent.chosen["terminal"]

@@ -40,8 +40,8 @@ def step_cost(controller: Controller) -> float:
     return _total(cost, _trajectories(loop, thetas))
 
 
-def large_steps(controller: Controller) -> Array:
-    """A theta for each set-point, with a step that asks for far more than the rate limit gives."""
+def large_steps(controller: Controller, size: float = 1.0) -> Array:
+    """A theta for each set-point, with a step that asks for `size` times the input's range."""
     task, coordinates = controller.step_task, controller.coordinates
     loop, _, signals, steps = _step_test(controller)
     reach = np.abs(signals.u_past[-1] @ _trajectories(loop, steps)).reshape(
@@ -51,7 +51,7 @@ def large_steps(controller: Controller) -> Array:
     rest = coordinates.u_centre[: task.inputs] @ signals.u_past.sum(axis=0) + signals.one[0]
     rest += coordinates.u_centre[task.inputs :] @ signals.d.sum(axis=0)
     rest += coordinates.y_centre @ (signals.y_past.sum(axis=0) + signals.reference.sum(axis=0))
-    return rest + (steps / np.where(share > 0, share, 1.0)).T
+    return rest + size * (steps / np.where(share > 0, share, 1.0)).T
 
 
 def limited_cost(controller: Controller, starts: Array) -> float:

@@ -6,9 +6,10 @@ from agents.control.controller import Controller
 from agents.control.foresight import large_steps, limited_cost, step_cost
 from agents.control.terminal import crossing_steps
 
-# A horizon that costs this much more than an endless one is too short: in general, and after
-# steps that are far too large for the rate limit.
-_SHORT_SIGHTED, _SWINGING = 1.1, 1.5
+# A horizon that costs this much more than an endless one is too short.
+_SHORT_SIGHTED = 1.1
+# In input ranges. An integrating plant swings up only after a step that saturates it for long.
+_STEP_SIZES = (1.0, 10.0)
 
 
 def with_terminal_if_needed(plain: Controller) -> Controller:
@@ -19,7 +20,10 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     # A plan in which an input can cross its range and come back sees what the rate limit does.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.coordinates):
         return plain
-    starts = large_steps(endless)
+    tests = (large_steps(endless, size) for size in _STEP_SIZES)
     with warnings.catch_warnings(action="ignore"):  # of solvers that fail on a runaway
-        swings = limited_cost(plain, starts) > _SWINGING * limited_cost(endless, starts)
+        swings = any(
+            limited_cost(plain, starts) > _SHORT_SIGHTED * limited_cost(endless, starts)
+            for starts in tests
+        )
     return endless if swings else plain
