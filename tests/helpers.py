@@ -154,3 +154,8 @@ def opened(path, width):
         assert page.evaluate("document.documentElement.scrollWidth") == width
     assert events == []
     assert [request for request in requests if not request.startswith("data:")] == [url]
+
+
+def need(*tools):
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        pytest.skip(f"{missing[0]} is not on the PATH")

@@ -2,13 +2,15 @@
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from evaluation import load_results
 from evaluation.cli.arguments import parse
-from tests.helpers import ROOT
+from tests.helpers import ROOT, need
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORTER = {
@@ -19,16 +21,17 @@ SHORTER = {
 
 
 def blocks(page):
-    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.findall(r"^```(python|sh|toml|c)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_examples_run(page, cli, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("evaluation.report.study.sections_of", lambda *_: [])
+    shutil.copytree(ROOT / "examples", "examples")
     namespace = {}
     for language, code in blocks(page):
-        if named := re.match(r"# (\w+\.(py|toml))\n", code):
+        if named := re.match(r"(?:#|//) (\w+\.(py|toml|c))\n", code):
             Path(named[1]).write_text(code)
         elif language == "python":
             exec(code, namespace)
@@ -37,6 +40,9 @@ def test_examples_run(page, cli, monkeypatch, tmp_path):
             if command != "reproduce":  # minutes long; test_scores runs a small one
                 status, _, error = cli(f"{line} {SHORTER.get(command, '')}")
                 assert status == 0, error
+        for line, tool in re.findall(r"^((cc|arm-none-eabi-gcc|qemu-system-arm) .*)", code, re.M):
+            need(tool)
+            subprocess.run(line, shell=True, check=True, stdin=subprocess.DEVNULL, timeout=120)
     for path in Path().rglob("results.json"):
         assert not any("failed" in note for note in load_results(path).notes)
 

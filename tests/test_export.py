@@ -18,16 +18,11 @@ from agents.export import daqp_source
 from agents.export.compiled import CompiledLoop, Library
 from ddpc_gym import DDPCWarning, InputError, Task, TrackingEnv, Trajectory
 from evaluation import design_controller, get_scenario
-from tests.helpers import ROOT, bump_test, fitted, lag, small_mimo
+from tests.helpers import ROOT, bump_test, fitted, lag, need, small_mimo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-
-
-def need(*tools):
-    if missing := [tool for tool in tools if not shutil.which(tool)]:
-        pytest.skip(f"{missing[0]} is not on the PATH")
 
 
 def sh(*words, **options):

@@ -227,6 +227,12 @@ def test_a_failed_oracle_gives_no_ratio():
     assert "oracle failed" in Path("out/report.html").read_text("utf-8")
 
 
+def test_an_oracle_that_mostly_diverges_is_no_yardstick_on_the_other_seeds():
+    scenario = get_scenario("noisy").replace(future=10)
+    results = compare(scenario, ["oracle"], seeds=20, workers=1)
+    assert 10 < results.rows[0]["failures"] < 20 and results.rows[0]["vs_oracle"] is None
+
+
 @pytest.mark.parametrize("form", ["control", "scipy", "zeros", "toml"])
 def test_a_slow_plant_keeps_its_zero(form):
     numerator, denominator = [2000, 1], np.poly([-1 / 3600] * 5) * 3600.0**5

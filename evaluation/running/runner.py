@@ -246,6 +246,9 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     if learning == "true model" and not isinstance(setup.plant, LinearPlant):
         learning = "linearised model"
     task, worst = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
+    failed = [i for i, e in enumerate(oracle) if not e.error <= worst]
+    # An oracle that mostly diverges is no yardstick where it stays just short of that.
+    without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
     return Entry(
         scenario.name,
         pairing.entrant.label,
@@ -254,7 +257,7 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
         learning,
         samples,
         scores,
-        without_oracle=[i for i, e in enumerate(oracle) if not e.error <= worst],
+        without_oracle=without_oracle,
         fallbacks=sum(episode.fallbacks for episode in episodes),
         curve=pairing.entrant.learning_curve(scenario),
         traces=[episode.trace or _no_trace(task) for episode in episodes[: pairing.traces]],
@@ -273,7 +276,7 @@ def _notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[
     where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
     if lacking := len(entry.without_oracle):
         yield (
-            f"The oracle failed in {lacking} of {len(episodes)} episodes on {where}, so those have "
+            f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
             "no ratio to it. If its horizon is too short, set oracle_terminal=true."
         )
     for verb, messages in (
