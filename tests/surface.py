@@ -1,8 +1,12 @@
-"""The public surface as data: names, arguments with their defaults, flags and ids."""
+"""The public surface as data: names, arguments with their defaults, flags and ids.
+
+`python -m tests.surface > tests/released-COMMIT.json` records a release.
+"""
 
 import argparse
 import importlib
 import inspect
+import json
 from unittest import mock
 
 import gymnasium as gym
@@ -67,3 +71,21 @@ def ids():
 
     environments = [k for k, spec in gym.registry.items() if "ddpc_gym" in str(spec.entry_point)]
     return environments + [line.split()[0] for line in listing().splitlines() if line]
+
+
+def snapshot():
+    """As JSON, with a line for each name and flag."""
+    names = {
+        path: {"defined in": getattr(thing, "__module__", None)} | describe(thing)
+        for path, thing in public_names().items()
+    }
+
+    def lines(entries):
+        return ",\n".join(f"  {json.dumps(key)}: {json.dumps(v)}" for key, v in entries.items())
+
+    parts = [f'"names": {{\n{lines(names)}\n }}', f'"flags": {{\n{lines(flags())}\n }}']
+    return "{\n " + ",\n ".join([*parts, f'"ids": {json.dumps(ids())}']) + "\n}"
+
+
+if __name__ == "__main__":
+    print(snapshot())

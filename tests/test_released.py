@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered. Never write released.json again: a later release adds a file."""
+"""What each release offered. Never write a released*.json again: a later release adds a file."""
 
 import importlib
 import json
@@ -8,7 +8,7 @@ import pytest
 from tests import surface
 from tests.helpers import ROOT
 
-RELEASED = json.loads((ROOT / "tests/released.json").read_text())
+RELEASES = {p.stem: json.loads(p.read_text()) for p in sorted(ROOT.glob("tests/released*.json"))}
 
 
 def assert_takes_the_same_calls(then, now):
@@ -24,9 +24,11 @@ def assert_takes_the_same_calls(then, now):
     assert all(default or kind.startswith("VAR") for _, kind, default in added)
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_takes_the_calls_that_it_took(path):
-    then, thing = RELEASED["names"][path], surface.public_names()[path]
+@pytest.mark.parametrize(
+    ("release", "path"), [(name, path) for name in RELEASES for path in RELEASES[name]["names"]]
+)
+def test_a_released_name_takes_the_calls_that_it_took(release, path):
+    then, thing = RELEASES[release]["names"][path], surface.public_names()[path]
     assert getattr(importlib.import_module(then["defined in"]), path.partition(":")[2]) is thing
     now = surface.describe(thing)
     assert_takes_the_same_calls(then["arguments"], now["arguments"])
@@ -34,11 +36,13 @@ def test_a_released_name_takes_the_calls_that_it_took(path):
         assert_takes_the_same_calls(arguments, now["members"][name])
 
 
-def test_released_flags_and_ids_stay():
-    flags, commands = surface.flags(), {flag.split()[0] for flag in RELEASED["flags"]}
-    assert {flag: flags.get(flag) for flag in RELEASED["flags"]} == RELEASED["flags"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_and_ids_stay(release):
+    then = RELEASES[release]
+    flags, commands = surface.flags(), {flag.split()[0] for flag in then["flags"]}
+    assert {flag: flags.get(flag) for flag in then["flags"]} == then["flags"]
     added = [
-        flag for flag in flags if flag.split()[0] in commands and flag not in RELEASED["flags"]
+        flag for flag in flags if flag.split()[0] in commands and flag not in then["flags"]
     ]
     assert [flag for flag in added if flags[flag][2]] == []
-    assert set(RELEASED["ids"]) <= set(surface.ids())
+    assert set(then["ids"]) <= set(surface.ids())
