@@ -3,15 +3,15 @@
 import gymnasium
 
 from ddpc_gym.catalog import SETUPS, flexible_transmission
+from ddpc_gym.dynamics import LinearPlant
 from ddpc_gym.env import TrackingEnv
 from ddpc_gym.errors import DDPCError, DDPCWarning, InputError, NotReadyError
 from ddpc_gym.excitations import PRBS, Gaussian, Multisine, RandomSteps
 from ddpc_gym.feedback import LQG
-from ddpc_gym.plants import LinearPlant
+from ddpc_gym.plants.quadruple_tank import QuadrupleTank
 from ddpc_gym.references import Sine, SquareWave, Steps
 from ddpc_gym.scaling import Scaling
 from ddpc_gym.setups import Setup
-from ddpc_gym.tanks import QuadrupleTank
 from ddpc_gym.task import Task
 from ddpc_gym.trajectory import Trajectory
 from ddpc_gym.vector import TrackingVectorEnv

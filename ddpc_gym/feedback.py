@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
+from ddpc_gym.dynamics import LinearPlant, Plant
 from ddpc_gym.errors import InputError
-from ddpc_gym.plants import LinearPlant, Plant
 
 # Round-off puts the poles of a chain of integrators up to this far outside the unit circle.
 _MARGINAL = 1e-4

@@ -8,10 +8,10 @@ import numpy as np
 
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
+from ddpc_gym.dynamics import Plant
 from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.excitations import Excitation, Gaussian
 from ddpc_gym.feedback import LQG
-from ddpc_gym.plants import Plant
 from ddpc_gym.references import Reference, SquareWave, as_reference
 from ddpc_gym.systems import as_plant
 from ddpc_gym.task import TASK_SETTINGS, Task

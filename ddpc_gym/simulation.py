@@ -9,8 +9,8 @@ from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
+from ddpc_gym.dynamics import LinearPlant
 from ddpc_gym.errors import InputError
-from ddpc_gym.plants import LinearPlant
 from ddpc_gym.setups import Setup
 from ddpc_gym.task import Task
 

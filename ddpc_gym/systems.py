@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, companion, expm, matrix_balance
 
 from ddpc_gym import checks
+from ddpc_gym.dynamics import LinearPlant, Plant
 from ddpc_gym.errors import InputError
-from ddpc_gym.plants import LinearPlant, Plant
 
 
 def as_plant(system: Any, dt: float | None = None) -> Plant:

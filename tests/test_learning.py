@@ -147,3 +147,9 @@ def test_a_checkpoint_of_release_0_1_0_is_still_known_as_the_same_run():
     setup = training_setup([get_scenario("paper")], recipe)
     identity = fingerprint("ppo", asdict(replace(recipe, steps=0)), setup, 0)
     assert identity == "fbd561ffa0524527ecc1548c261562f6fef7694e4345d0bda3d2ee6f4a78bc5e"
+
+
+def test_code_that_has_moved_since_a_checkpoint_keeps_its_digest():
+    tank, room = (get_scenario(name).setup for name in ("tank", "room"))
+    digest = fingerprint(type(tank.plant), room.excitation, room.disturbance)
+    assert digest == "d9676e22c58c376fbaad4283d693f4ee89a3fda6069531b282e491d9a85ca147"

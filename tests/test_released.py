@@ -41,8 +41,6 @@ def test_released_flags_and_ids_stay(release):
     then = RELEASES[release]
     flags, commands = surface.flags(), {flag.split()[0] for flag in then["flags"]}
     assert {flag: flags.get(flag) for flag in then["flags"]} == then["flags"]
-    added = [
-        flag for flag in flags if flag.split()[0] in commands and flag not in then["flags"]
-    ]
+    added = [flag for flag in flags if flag.split()[0] in commands and flag not in then["flags"]]
     assert [flag for flag in added if flags[flag][2]] == []
     assert set(then["ids"]) <= set(surface.ids())

@@ -18,8 +18,8 @@ from ddpc_gym import (
     Steps,
     checks,
 )
+from ddpc_gym.dynamics import Plant
 from ddpc_gym.errors import lookup
-from ddpc_gym.plants import Plant
 from ddpc_gym.storage import FilePath, check_format
 from ddpc_gym.systems import as_plant, transfer_function
 from evaluation.logs.formats.text import encoding_of

@@ -20,6 +20,12 @@ from evaluation.running.packing import is_lock
 
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "daqp", "osqp")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, type(Ellipsis))
+# A checkpoint knows its run by a digest, so code that has moved keeps the path that it had.
+_RELEASED_PATHS = {
+    "ddpc_gym.dynamics": "ddpc_gym.plants",
+    "ddpc_gym.plants.quadruple_tank": "ddpc_gym.tanks",
+    "ddpc_gym.plants.heated_room": "ddpc_gym.disturbed",
+}
 
 
 def versions(*extra: str) -> dict[str, str]:
@@ -55,7 +61,7 @@ def installation() -> str:
     """The digest of the code that runs and scores an episode."""
     here = Path(__file__).parents[1]
     files = [here / name for name in ("episodes.py", "metrics.py", "scenarios.py")]
-    files += sorted([*here.glob("commissioning/*.py"), here / "logs/faults.py"])
+    files += sorted([*here.glob("commissioning/**/*.py"), here / "logs/faults.py"])
     for package in (ddpc_gym, agents):
         files += sorted(Path(package.__path__[0]).rglob("*.py"))
     return fingerprint(versions(), [file.read_bytes() for file in files])
@@ -141,7 +147,7 @@ def _names(code: CodeType) -> set[str]:
 def _release(module_name: str) -> list[Any]:
     package = module_name.partition(".")[0]
     if package in OWN_PACKAGES or package in sys.stdlib_module_names:
-        return [module_name]
+        return [_RELEASED_PATHS.get(module_name, module_name)]
     file = getattr(sys.modules.get(module_name), "__file__", None) or ""
     source = Path(file).read_bytes() if file.endswith(".py") else b""
     return [module_name, str(vars(sys.modules[package]).get("__version__")), source]

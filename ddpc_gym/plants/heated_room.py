@@ -1,47 +1,16 @@
-"""Benchmarks with measured disturbances: a distillation column and a heated room."""
+"""A room to be kept within a comfort band with the least energy, given a weather forecast."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ddpc_gym.checks import Array
-from ddpc_gym.excitations import PRBS, RandomSteps
-from ddpc_gym.plants import LinearPlant
+from ddpc_gym.excitations import PRBS
 from ddpc_gym.references import Steps
 from ddpc_gym.setups import Setup
 
-# Gain, time constant and dead time in minutes, from reflux, steam and feed to top and bottom.
-_COLUMN = [
-    [(12.8, 16.7, 1), (-18.9, 21.0, 3), (3.8, 14.9, 8)],
-    [(6.6, 10.9, 7), (-19.4, 14.4, 3), (4.9, 13.2, 3)],
-]
 _DAY = 24
 
 
-def wood_berry() -> Setup:
-    """The state is the six lags, then each input's last values."""
-    gains, constants, delays = np.reshape(_COLUMN, (6, 3)).T
-    poles, depths = np.exp(-1 / constants), delays.reshape(2, 3).max(axis=0).astype(int)
-    A = block_diag(np.diag(poles), *(np.eye(depth, k=-1) for depth in depths))
-    newest = 6 + np.cumsum(depths) - depths
-    A[np.arange(6), np.tile(newest, 2) + delays.astype(int) - 1] = gains * (1 - poles)
-    C = np.pad(np.eye(2).repeat(3, axis=1), ((0, 0), (0, depths.sum())))
-    return Setup.of(
-        LinearPlant(A, np.eye(len(A))[:, newest], C),
-        disturbances=1,
-        disturbance=RandomSteps(0.34, hold=40),
-        reference=Steps([[0.0, 0.0], [0.75, 0.0], [0.75, 0.5], [0.0, 0.5]], hold=100),
-        excitation=PRBS(0.1, hold=3),
-        noise_std=0.02,
-        excitation_steps=1000,
-        episode_steps=1000,
-        input_min=-0.5,
-        input_max=0.5,
-        error_weight=1.0,
-        change_weight=10.0,
-    )
-
-
-def heated_room() -> Setup:
+def setup() -> Setup:
     """The states are the air and the building's mass; the disturbances outside air and sun."""
     capacity = np.array([[1.0], [10.0]])
     A = np.array([[-0.68, 0.6], [0.6, -0.67]]) / capacity

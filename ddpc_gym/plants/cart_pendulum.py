@@ -1,0 +1,35 @@
+"""A pendulum on a cart, linearised upright and recorded under feedback."""
+
+import numpy as np
+
+from ddpc_gym.excitations import PRBS
+from ddpc_gym.feedback import LQG, with_noise
+from ddpc_gym.references import Steps
+from ddpc_gym.setups import Setup
+from ddpc_gym.systems import linear_plant
+
+
+def setup() -> Setup:
+    cart, mass, friction, inertia, length, gravity = 0.5, 0.2, 0.1, 0.006, 0.3, 9.8
+    lever = mass * length
+    # Takes the force on the cart and the torque on the pole to their accelerations.
+    mobility = np.linalg.inv([[cart + mass, -lever], [-lever, inertia + lever * length]])
+    A, B = np.zeros((4, 4)), np.zeros(4)
+    A[0, 1] = A[2, 3] = 1.0
+    A[1::2, 1:3] = mobility * [-friction, lever * gravity]
+    B[1::2] = mobility[:, 0]
+    upright = linear_plant((A, B, np.eye(4)[::2]), dt=0.02)
+    plant, noise_std = with_noise(upright, [0, 0.001, 0, 0.002], [0.001, 0.002])
+    return Setup.of(
+        plant,
+        reference=Steps([[0.0, 0.0], [0.3, 0.0]], hold=200),
+        excitation=PRBS(1.0, hold=2),
+        feedback=LQG(state_weight=[10.0, 0.0, 1.0, 0.0], input_weight=1.0),
+        noise_std=noise_std,
+        excitation_steps=1000,
+        episode_steps=1000,
+        input_min=-10.0,
+        input_max=10.0,
+        error_weight=100.0,
+        change_weight=0.1,
+    )

@@ -1,0 +1,23 @@
+"""Four tanks with unstable zeros, on which a short horizon fails."""
+
+import numpy as np
+
+from ddpc_gym.excitations import RandomSteps
+from ddpc_gym.references import Steps
+from ddpc_gym.setups import Setup
+
+
+def setup() -> Setup:
+    A = [[0.921, 0, 0.041, 0], [0, 0.918, 0, 0.033], [0, 0, 0.924, 0], [0, 0, 0, 0.937]]
+    B = [[0.017, 0.001], [0.001, 0.023], [0, 0.061], [0.072, 0]]
+    return Setup.of(
+        (A, B, np.eye(2, 4)),
+        reference=Steps([[0.0, 0.0], [0.65, 0.77]], hold=200),
+        excitation=RandomSteps(1.0),
+        noise_std=0.00115,
+        excitation_steps=400,
+        episode_steps=1000,
+        error_weight=3.0,
+        input_weight=1e-4,
+        change_weight=0.0,
+    )

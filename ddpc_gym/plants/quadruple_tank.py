@@ -1,0 +1,90 @@
+"""Johansson's quadruple-tank process."""
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+from ddpc_gym.dynamics import LinearPlant, respond
+from ddpc_gym.errors import lookup
+from ddpc_gym.excitations import PRBS
+from ddpc_gym.feedback import with_noise
+from ddpc_gym.references import Steps
+from ddpc_gym.setups import Setup
+from ddpc_gym.systems import linear_plant
+
+_TANK_AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm^2
+_OUTLET_AREAS = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2
+_SENSOR_GAIN = 0.5  # V/cm
+_GRAVITY = 981.0  # cm/s^2
+# Tank 3 drains into tank 1, and tank 4 into tank 2.
+_DRAINS = np.eye(4, k=2) - np.eye(4)
+# Pump voltages, pump gains and valve splits at the two published operating points.
+_OPERATING_POINTS = {
+    "minimum": ((3.00, 3.00), (3.33, 3.35), (0.70, 0.60)),
+    "non-minimum": ((3.15, 3.15), (3.14, 3.29), (0.43, 0.34)),
+}
+
+
+class QuadrupleTank:
+    """Four coupled tanks with outflows q_i = a_i sqrt(2 g h_i), fed by two pumps:
+
+        A1 h1' = -q1 + q3 + gamma1 k1 v1        A3 h3' = -q3 + (1 - gamma2) k2 v2
+        A2 h2' = -q2 + q4 + gamma2 k2 v2        A4 h4' = -q4 + (1 - gamma1) k1 v1
+
+    States (cm), inputs (V) and outputs kc (h1, h2) (V) are deviations from the operating point,
+    whose absolute values are `levels` and `voltages`. Each sample is one Runge-Kutta step.
+    """
+
+    states, inputs, outputs = 4, 2, 2
+
+    def __init__(self, phase: str = "minimum", dt: float = 3.0) -> None:
+        voltages, (k1, k2), (gamma1, gamma2) = lookup("phase", phase, _OPERATING_POINTS)
+        self.dt = dt
+        self.voltages = np.array(voltages)
+        feeds = np.array([[gamma1, 0], [0, gamma2], [0, 1 - gamma2], [1 - gamma1, 0]]) * (k1, k2)
+        self._from_pumps = feeds.T / _TANK_AREAS
+        self._from_root_levels = (_DRAINS * _OUTLET_AREAS * np.sqrt(2 * _GRAVITY)).T / _TANK_AREAS
+        inflow = self.voltages @ self._from_pumps
+        self.levels = np.linalg.solve(self._from_root_levels.T, -inflow) ** 2
+
+    def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        inflow = np.maximum(self.voltages + u, 0.0).dot(self._from_pumps)
+
+        def rise(h: Array) -> Array:
+            return self.dt * (np.sqrt(np.maximum(h, 0.0)).dot(self._from_root_levels) + inflow)
+
+        h = self.levels + x
+        k1 = rise(h)
+        k2 = rise(h + k1 / 2)
+        k3 = rise(h + k2 / 2)
+        k4 = rise(h + k3)
+        h = np.maximum(h + (k1 + 2 * (k2 + k3) + k4) / 6, 0.0)
+        return h - self.levels, _SENSOR_GAIN * x[..., :2] + e
+
+    def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
+        return respond(self, np.zeros((*u.shape[:-2], self.states)), u, e)
+
+    def linearised(self) -> LinearPlant:
+        """The Jacobian at the operating point, with d sqrt(h) = dh / (2 sqrt(h)).
+
+        K is the Kalman gain if the error of linearising acts as unit noise on each level. With
+        K = 0 the oracle would ignore its measurements, and that error would stay.
+        """
+        jacobian = self._from_root_levels.T / (2 * np.sqrt(self.levels))
+        held = linear_plant((jacobian, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt)
+        return with_noise(held, np.ones(4), np.ones(2))[0]
+
+
+def setup() -> Setup:
+    return Setup.of(
+        QuadrupleTank("minimum", dt=3.0),
+        reference=Steps([[0, 0], [1, 0], [1, 1], [0, 1], [-1, -1], [-1, 0]], hold=100),
+        excitation=PRBS(1.0),
+        noise_std=0.02,
+        excitation_steps=1200,
+        episode_steps=1400,
+        input_min=-3.0,
+        input_max=3.0,
+        rate_max=1.0,
+        error_weight=10.0,
+        change_weight=0.1,
+    )
