@@ -1,7 +1,7 @@
 """Data-driven predictive controllers and trained policies behind one `act(obs)` interface."""
 
 from agents.adaptive_spc import AdaptiveSPC
-from agents.base import PredictiveAgent
+from agents.base import PredictiveAgent, from_predictor
 from agents.causal_spc import CausalSPC
 from agents.control.controller import Plan
 from agents.deepc import DeePC
@@ -40,6 +40,7 @@ __all__ = [
     "Predictor",
     "SB3Agent",
     "export_c",
+    "from_predictor",
     "load",
     "shipped_policy",
 ]

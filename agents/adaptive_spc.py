@@ -18,7 +18,7 @@ from agents.identification.recursive import Estimate
 from agents.linalg import one_thread, triangle
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from ddpc_gym import Task, checks
+from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 # Beyond this many times the data's scale, a sample is a fault and would overflow the update.
@@ -74,16 +74,16 @@ class AdaptiveSPC(CausalSPC):
         self._pending: list[Array] = []
         return self._predictor(model.chosen)
 
-    def _adopt(self, task: Task, dataset: Dataset, predictor: Predictor) -> None:
-        super()._adopt(task, dataset, predictor)
-        self._window = Window(task, dataset._last_window)
+    def _adopt(self, predictor: Predictor, dataset: Dataset) -> None:
+        super()._adopt(predictor, dataset)
+        self._window = Window(dataset.control_task, dataset.last_window)
         self._guesses: list[int] = []  # the age of each sample in the window that was bridged
 
     def _distrust_next_sample(self) -> None:
         self._guesses = [*self._guesses, 0]
 
     def act(self, obs: ArrayLike) -> Array:
-        controller = self._controller
+        controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
         sample = self._window.move_to(obs)
         if self._guesses:

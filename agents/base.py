@@ -1,5 +1,6 @@
 """The agent that every predictive method extends with one function: data to predictor."""
 
+import copy
 import warnings
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Self, cast
@@ -74,13 +75,26 @@ class PredictiveAgent:
             "returns an agents.Predictor."
         )
 
-    def fit(self, data: Data, task: Task) -> Self:
-        """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing."""
-        return self._fit(data, task, stride=1)
+    def fit(self, data: Data, task: Task, *, stride: int = 1) -> Self:
+        """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing.
+
+        With a `stride`, it works on the means of so many samples, and runs in a `Loop`.
+        """
+        dataset = Dataset(
+            data, own_task(self, task), self.operating_point, self.offset_free, stride
+        )
+        before, self._fitted = self._fitted, None  # so that identify may assign to its agent
+        try:
+            with one_thread():
+                self._adopt(self._identify(dataset), dataset)
+        except BaseException:
+            self._fitted = before
+            raise
+        return self
 
     def act(self, obs: ArrayLike) -> Array:
         """The next input, in shape (inputs,): finite, and within the hard limits."""
-        controller = self._fitted or self._controller
+        controller = self._fitted or self.controller
         return controller.act(checked_observation(obs, controller.observation_size))
 
     def retune(self, **changes: Any) -> Self:
@@ -90,7 +104,7 @@ class PredictiveAgent:
         """
         for name in changes:
             lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
-        old = self._controller
+        old = self.controller
         task, predictor = old.task.replace(**changes), old.predictor
         before, after = (
             np.diag(t.error_weight) @ old.coordinates.y_scale**2 for t in (old.task, task)
@@ -134,7 +148,7 @@ class PredictiveAgent:
 
         Measured disturbances stand beside the inputs. A state is estimated from the window.
         """
-        predictor = self._controller.predictor
+        predictor = self.controller.predictor
         size = predictor.response.shape[1] - predictor.free - predictor.states
         matrix = predictor.response[:, :size]
         if predictor.start is None:
@@ -142,29 +156,42 @@ class PredictiveAgent:
         return matrix + predictor.response[:, -predictor.states :] @ predictor.start
 
     @property
+    def controller(self) -> Controller:
+        """What `act` runs: the predictor in the plant's units, its program and its observer."""
+        if self._fitted is None:
+            raise NotReadyError(
+                f"{type(self).__name__} has no data yet; call fit(data, task) first."
+            )
+        return self._fitted
+
+    @property
     def task(self) -> Task:
         """The fitted task, with the agent's own weights. `retune` changes it."""
-        return self._controller.task
+        return self.controller.task
 
     @property
     def stride(self) -> int:
         """The plant's samples in one step of `act`. A `Loop` averages over them."""
-        return self._controller.coordinates.stride
+        return self.controller.coordinates.stride
 
     @property
     def channels(self) -> Channels:
         """The signals' names and the sample time, if the controller was made from a log."""
         return self._channels or Channels.numbered(self.task)
 
+    @channels.setter
+    def channels(self, channels: Channels) -> None:
+        self._channels = channels.checked(self.task)
+
     @property
     def plan(self) -> Plan | None:
         """The last step's inputs, predicted outputs and solver status; None before `act`."""
-        return self._controller.plan
+        return self.controller.plan
 
     @property
     def chosen(self) -> dict[str, Any]:
         """The weights, orders and options in use, whether given or chosen from the data."""
-        controller = self._controller
+        controller = self.controller
         options = {
             "operating_point": controller.coordinates.constant,
             "terminal": controller.terminal,
@@ -174,7 +201,7 @@ class PredictiveAgent:
     @property
     def failures(self) -> int:
         """Steps since `fit` at which no solver succeeded."""
-        return self._controller.failures
+        return self.controller.failures
 
     def save(self, path: FilePath) -> None:
         """Store the fitted controller as plain arrays, for `agents.load`.
@@ -193,7 +220,7 @@ class PredictiveAgent:
                 "fixed",
                 {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)},
             )
-        controller = self._controller
+        controller = self.controller
         # What the controller was built with counts, not what has been assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
         header, arrays = storage.to_stored(controller)
@@ -223,21 +250,10 @@ class PredictiveAgent:
         """The released name of `identify`, which a subclass may still override."""
         return self.identify(dataset)
 
-    def _fit(self, data: Data, task: Task, stride: int) -> Self:
-        task = self._own_task(task)
-        dataset = Dataset(data, task, self.operating_point, self.offset_free, stride)
-        before, self._fitted = self._fitted, None  # so that identify may assign to its agent
-        try:
-            with one_thread():
-                self._adopt(task, dataset, self._identify(dataset))
-        except BaseException:
-            self._fitted = before
-            raise
-        return self
-
-    def _adopt(self, task: Task, dataset: Dataset, predictor: Predictor) -> None:
+    def _adopt(self, predictor: Predictor, dataset: Dataset) -> None:
         """Control with a predictor in the dataset's coordinates."""
-        origin, coordinates = f"{type(self).__name__}.identify", dataset.coordinates
+        task, coordinates = dataset.control_task, dataset.coordinates
+        origin = f"{type(self).__name__}.identify"
         predictor = checked_predictor(
             predictor, origin, task.future * task.outputs, dataset.regressors()
         )
@@ -250,16 +266,12 @@ class PredictiveAgent:
             in_units,
             self.solver,
             bool(self.terminal),
-            window=dataset._last_window,
+            window=dataset.last_window,
         )
         if self.terminal is None:
             controller = safeguards.with_terminal_if_needed(controller)
         self._baseline, self._channels = residuals.baseline(predictor, dataset), None
         self._fitted = controller
-
-    def _own_task(self, task: Task) -> Task:
-        own = {name: value for name in _WEIGHTS if (value := getattr(self, name)) is not None}
-        return checked_task(task).replace(**own)
 
     def _settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -273,19 +285,11 @@ class PredictiveAgent:
 
     def _begin_loop(self) -> None:
         """A new `Loop` knows the rig better than any state from before."""
-        if observer := self._controller.observer:
+        if observer := self.controller.observer:
             observer.restart()
 
     def _distrust_next_sample(self) -> None:
         """The next observation's newest sample is a guess, and must not be learnt from."""
-
-    @property
-    def _controller(self) -> Controller:
-        if self._fitted is None:
-            raise NotReadyError(
-                f"{type(self).__name__} has no data yet; call fit(data, task) first."
-            )
-        return self._fitted
 
 
 class FixedAgent(PredictiveAgent):
@@ -298,3 +302,28 @@ class FixedAgent(PredictiveAgent):
             "This controller holds no method to fit with. Make it again from the new data, or "
             "change its limits and weights with retune."
         )
+
+
+def from_predictor(
+    predictor: Predictor, dataset: Dataset, *, terminal: bool | None = False, solver: str = "daqp"
+) -> PredictiveAgent:
+    """An agent for the dataset's task, with a predictor such as `identify` would return."""
+    agent = FixedAgent(terminal=terminal, solver=solver)
+    agent.operating_point = dataset.coordinates.constant
+    agent.offset_free = dataset.coordinates.offset_free
+    with one_thread():
+        agent._adopt(predictor, dataset)
+    return agent
+
+
+def own_task(agent: PredictiveAgent, task: Task) -> Task:
+    """The task with the agent's own weights."""
+    own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
+    return checked_task(task).replace(**own)
+
+
+def unfitted(agent: PredictiveAgent) -> PredictiveAgent:
+    """A copy with the same settings and no data."""
+    agent = copy.copy(agent)
+    agent._fitted = None
+    return agent

@@ -28,7 +28,7 @@ class Channels:
         return cls(u, y, d)
 
     def checked(self, task: Task) -> "Channels":
-        """These channels, if they suit the task. For names that were read from a file."""
+        """These channels, if they suit the task."""
         groups = (self.inputs, self.outputs, self.disturbances)
         texts = [*itertools.chain(*groups), self.time_unit, *self.units.values()]
         if self.sample_time is not None:

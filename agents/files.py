@@ -44,7 +44,7 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     agent._restore(controller, arrays)
     task = controller.task
     if "channels" in header:
-        agent._channels = Channels(**header["channels"]).checked(task)
+        agent.channels = Channels(**header["channels"])
     if "baseline_error" in arrays:
         stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
         agent._baseline = Baseline(*(checks.exact("baseline", a, (task.outputs,)) for a in stored))

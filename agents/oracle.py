@@ -44,13 +44,15 @@ class OracleMPC(PredictiveAgent):
         self.plant = as_plant(self.plant)
 
     def identify(self, dataset: Dataset) -> Predictor:
+        if dataset.coordinates.stride > 1:
+            raise InputError("The oracle works at its plant's own rate; leave stride out.")
         self._steps = 0
         predictor = _true_predictor(self.plant, dataset.coordinates)
         assert predictor.model is not None
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
-        controller = self._controller
+        controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
         if self._steps in self.plant_changes:
             assert controller.observer is not None

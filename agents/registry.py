@@ -11,3 +11,8 @@ from agents.spc import SPC
 
 _METHODS = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
 DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _METHODS}
+
+
+def name_of(agent: PredictiveAgent) -> str:
+    """A built-in method's name, or else that of the agent's class."""
+    return agent._stored_as if type(agent) in _METHODS else type(agent).__name__

@@ -42,7 +42,7 @@ def test_a_long_dead_time_through_the_command_and_a_loop_at_the_logs_rate(cli):
 
 
 def test_the_same_log_gives_the_same_controller():
-    matrices = [design_controller(QUICK[0]).agent._controller.program.gain for _ in range(2)]
+    matrices = [design_controller(QUICK[0]).agent.controller.program.gain for _ in range(2)]
     assert_array_equal(*matrices)
 
 
@@ -75,7 +75,7 @@ def test_weights_mean_the_same_at_a_slower_rate():
     task = design_controller(QUICK[0], error_weight=1, change_weight=500).agent.task.replace(past=8)
     runs = []
     for stride in (1, 4):
-        agent = agents.CausalSPC(terminal=True)._fit(data, task, stride)
+        agent = agents.CausalSPC(terminal=True).fit(data, task, stride=stride)
         runs.append(closed_loop(Loop(agent, 40, 40), 300)[1])
     # Holding the input makes its changes four times as dear, as it does at the log's rate.
     slower = closed_loop(

@@ -149,7 +149,7 @@ def test_the_folder_is_clean_c_and_cpp_and_two_controllers_link(float32):
         TrackingEnv("WoodBerry-v0", joint_limits=[1, 1, 0.4], rate_max=0.1, past=10, future=6),
         N4SID(terminal=False),
     )
-    first._channels = Channels(
+    first.channels = Channels(
         ["*/ #error\n??/", "a\\"], ["T \u00b0C", "T_degC"], ["\u6f22"], 0.5, "*/", {"a\\": "/*"}
     )
     export_c(first, "one", "c", float32=float32)

@@ -48,7 +48,7 @@ def literal_plan(agent, obs, y_scale, **moved):
     price = np.zeros(2) if task.input_price is None else task.input_price
     size = (
         np.diag(task.error_weight) @ y_scale**2
-        + np.abs(price) @ agent._controller.coordinates.u_scale
+        + np.abs(price) @ agent.controller.coordinates.u_scale
     )
     cost, rules = (
         problem.OUTPUT_LIMIT_WEIGHT * size * cp.sum_squares(slack @ np.diag(1 / y_scale)),

@@ -3,6 +3,8 @@
 import copy
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,7 +65,6 @@ class Controller:
         step_task: The task per step. A step holds its input for `stride` samples, so its change
             may be that many times as large, and is paid for that much less often.
         theta: [observation, 1, state] of the last step.
-        moved: Rows that replace some of the task's limits, for the next step alone.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class Controller:
         self.observation_size = task.observation_size
         self.failures = 0
         self.theta: Array | None = None
-        self.moved: dict[str, Array] = {}
+        self._moved: dict[str, Array] = {}
         if terminal and tail is None:
             tail = Continuation(self.step_task, coordinates, predictor).tail_steps()
         movable = frozenset(["output"] if task.scheduled_bands else [])
@@ -120,10 +121,12 @@ class Controller:
         if self.observer:
             self.observer.use(predictor)
 
-    def changed(self, task: Task, predictor: Predictor, terminal: bool) -> "Controller":
+    def changed(
+        self, task: Task, predictor: Predictor, terminal: bool, tail: int | None = None
+    ) -> "Controller":
         """Another controller that goes on from this one's state."""
         window = self.observer.window.values if self.observer else None
-        other = Controller(task, self.coordinates, predictor, self.solver, terminal, window=window)
+        other = Controller(task, self.coordinates, predictor, self.solver, terminal, tail, window)
         other.failures, other.theta = self.failures, self.theta
         if self.observer and other.observer:
             other.observer.take_over(self.observer)
@@ -150,11 +153,20 @@ class Controller:
                 )
                 self.use(self.predictor)
 
+    @contextmanager
+    def limited_to(self, rows: dict[str, Array]) -> Iterator[None]:
+        """Within the block, these rows by step replace the task's limits of the same names."""
+        self._moved = rows
+        try:
+            yield
+        finally:
+            self._moved = {}
+
     def act(self, obs: Array) -> Array:
         """The next input for a checked observation."""
         theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, _ONE))
         self.theta, previous = theta, obs[self._last_input].tolist()
-        limits = self._moved_limits(obs) if self.moved or self._scheduled else None
+        limits = self._moved_limits(obs) if self._moved or self._scheduled else None
         program, inputs = self.program, self._inputs
         values = program.gain.dot(theta)
         first, margins = values[:inputs], values[inputs:]
@@ -208,7 +220,7 @@ class Controller:
         return Plan(inputs, outputs, "failed" if self._failed_steps else self._solution.status)
 
     def _moved_limits(self, obs: Array) -> Limits:
-        moved, self.moved = self.moved, {}
+        moved = dict(self._moved)
         if self._scheduled:
             moved["output_min"], moved["output_max"] = self.task.bands(obs)
         self.make_movable(*(name.partition("_")[0] for name in moved))

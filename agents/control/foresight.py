@@ -4,8 +4,11 @@ import numpy as np
 
 from agents.control.controller import Controller
 from agents.control.signals import Signals
+from agents.control.simulation import Twins, at_rest, closed_loop
 from agents.control.terminal import input_span
-from agents.linalg import root, stacked
+from agents.control.window import Places
+from agents.linalg import Blocks, root, stacked
+from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
 # 2^10 steps: long enough for a slow divergence to show.
@@ -13,88 +16,90 @@ _SQUARINGS = 10
 # Held signals are poles at 1, which round-off moves by up to this much.
 _MARGINAL = 1e-4
 _LIMITED_STEPS = 150
+# Its square is still finite.
+_RUNAWAY = 1e100
 
 
-def closed_loop(controller: Controller) -> Array:
-    """Takes theta to the next, without limits, if the one-step predictions come true."""
-    task = controller.task
-    signals = Signals(task, controller.predictor.states)
-    u, d = controller.program.plan_gain[: task.inputs], signals.d[task.past]
-    y = controller.one_step @ stacked(np.eye(u.shape[1]), u, d)
-    loop, place = np.eye(u.shape[1]), signals.blocks.place
-    loop[place["u_past"]] = stacked(signals.u_past[1:], u)
-    loop[place["y_past"]] = stacked(signals.y_past[1:], y)
+def own_model(controller: Controller) -> LinearPlant:
+    """The one-step predictor as a plant. Its state is theta, and its noise the prediction error."""
+    task, places, one_step = controller.task, Places(controller.task), controller.one_step
+    states = one_step.shape[1] - task.inputs - task.disturbances
+    given = Blocks(theta=states, u=task.inputs, d=task.disturbances, e=task.outputs)
+    y, theta = np.hstack([one_step, np.eye(task.outputs)]), given["theta"]
+    theta[: task.observation_size] = theta[places.shift]
+    theta[places.past[-1]] = stacked(given["u"], y, given["d"])
     if controller.observer:
-        loop[place["state"]] = controller.observer.update @ loop
-    return loop
+        theta[task.observation_size + 1 :] = controller.observer.update @ theta
+    (A, B, K), (C, D, _) = (np.hsplit(rows, [states, one_step.shape[1]]) for rows in (theta, y))
+    return LinearPlant(A, B, C, D, K)
+
+
+def first_theta(controller: Controller, obs: Array) -> Array:
+    """The state of `own_model` at an observation before which nothing is known."""
+    observer = controller.twin().observer
+    return observer.theta(obs) if observer else np.append(obs, 1.0)
+
+
+def loop_matrix(controller: Controller) -> Array:
+    """A + B F, for `own_model` under the control law F without limits."""
+    task, model = controller.task, own_model(controller)
+    forecast = Signals(task, controller.predictor.states).d[task.past]
+    return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
 
 
 def is_stable(controller: Controller) -> bool:
     """Whether the loop is stable on the controller's own model."""
-    return bool(np.abs(np.linalg.eigvals(closed_loop(controller))).max() < 1 + _MARGINAL)
+    return bool(np.abs(np.linalg.eigvals(loop_matrix(controller))).max() < 1 + _MARGINAL)
 
 
 def step_cost(controller: Controller) -> float:
     """The task's cost after a step of each set-point, on the controller's own model."""
-    loop, cost, _, thetas = _step_test(controller)
-    return _total(cost, _trajectories(loop, thetas))
-
-
-def large_steps(controller: Controller, size: float = 1.0) -> Array:
-    """A theta for each set-point, with a step that asks for `size` times the input's range."""
-    task, coordinates = controller.step_task, controller.coordinates
-    loop, _, signals, steps = _step_test(controller)
-    reach = np.abs(signals.u_past[-1] @ _trajectories(loop, steps)).reshape(
-        task.inputs, -1, task.outputs
-    )
-    share = (reach.max(axis=1) / input_span(task, coordinates)[:, None]).max(axis=0)
-    rest = coordinates.u_centre[: task.inputs] @ signals.u_past.sum(axis=0) + signals.one[0]
-    rest += coordinates.u_centre[task.inputs :] @ signals.d.sum(axis=0)
-    rest += coordinates.y_centre @ (signals.y_past.sum(axis=0) + signals.reference.sum(axis=0))
-    return rest + size * (steps / np.where(share > 0, share, 1.0)).T
+    task, thetas = controller.task, _unit_steps(controller)
+    u, y, r = task.split(thetas)
+    one = thetas[..., [task.observation_size]]
+    level = one * controller.coordinates.u_centre[: task.inputs]
+    before = u[..., -min(2, task.past), :]
+    return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], level, before)
 
 
 def limited_cost(controller: Controller, starts: Array) -> float:
-    """`step_cost` from the given thetas, with the limits."""
+    """`step_cost` from the given observations, with the limits."""
     task = controller.task
-    _, cost, signals, _ = _step_test(controller)
-    place, size, visited = signals.blocks.place, task.observation_size, []
-    for start in starts:
-        twin, obs = controller.twin(), start[:size].copy()
-        u_past, y_past = obs[place["u_past"]], obs[place["y_past"]]
-        for _ in range(_LIMITED_STEPS):
-            u = twin.act(obs)
-            assert twin.theta is not None
-            y = twin.one_step @ np.concatenate((twin.theta, u, task.disturbance(obs)[-1]))
-            u_past[:], y_past[:] = np.append(u_past[len(u) :], u), np.append(y_past[len(y) :], y)
-            if not np.abs(y).max() < 1e100:
-                return np.inf
-            visited.append(np.append(obs, twin.theta[size:]))
-    return _total(cost, np.transpose(visited))
+    (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
+    noise = np.zeros((_LIMITED_STEPS, 1, len(starts), task.outputs))
+    twins, plant = Twins(controller, len(starts)), own_model(controller)
+    u, y = closed_loop(twins.act, plant.step, task, np.array(thetas), starts, noise)
+    level = controller.coordinates.u_centre[: task.inputs]
+    return _cost(controller, y - r[:, 0], u, level, np.vstack([[u_past[:, -1]], u[:-1]]))
 
 
-def _step_test(controller: Controller) -> tuple[Array, Array, Signals, Array]:
-    """The loop, the root of the cost of theta's newest sample, and a theta for each step."""
-    task = controller.step_task
-    signals = Signals(task, controller.predictor.states)
-    loop = closed_loop(controller)
-    u, before = signals.u_past[-1], signals.u_past[-min(2, task.past)]
-    cost = stacked(
-        root(task.error_weight) @ (signals.y_past[-1] - signals.reference[0]),
-        root(task.input_weight)
-        @ (u - controller.coordinates.u_centre[: task.inputs, None] * signals.one),
-        root(task.change_weight) @ (u - before),
-    )
-    return loop, cost, signals, signals.reference.sum(axis=0).T * controller.coordinates.y_scale
+def large_steps(controller: Controller, size: float = 1.0) -> Array:
+    """An observation at rest for each set-point, whose step asks for `size` input ranges."""
+    task, coordinates = controller.task, controller.coordinates
+    reach = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
+    share = (reach / input_span(task, coordinates)).max(axis=1)
+    obs = at_rest(task, coordinates.u_centre, np.tile(coordinates.y_centre, (task.outputs, 1)))
+    steps = np.diag(size * coordinates.y_scale / np.where(share > 0, share, 1.0))
+    task.split(obs)[2][:] += steps[:, None]
+    return obs
 
 
-def _trajectories(loop: Array, thetas: Array) -> Array:
-    """Columns by step, and within a step by start."""
+def _unit_steps(controller: Controller) -> Array:
+    """Theta by (step, set-point), after each set-point steps by its output's size in the data."""
+    signals, loop = Signals(controller.task, controller.predictor.states), loop_matrix(controller)
+    thetas = signals.reference.sum(axis=0).T * controller.coordinates.y_scale
     with np.errstate(all="ignore"):
         for _ in range(_SQUARINGS):
             thetas, loop = np.hstack([thetas, loop @ thetas]), loop @ loop
-    return np.nan_to_num(thetas, nan=1e100).clip(-1e100, 1e100)
+    return _bounded(thetas).T.reshape(2**_SQUARINGS, -1, len(thetas))
 
 
-def _total(cost: Array, thetas: Array) -> float:
-    return float(np.square(cost @ thetas).sum())
+def _cost(controller: Controller, error: Array, u: Array, level: Array, before: Array) -> float:
+    task, u, before = controller.step_task, _bounded(u), _bounded(before)
+    weights = (task.error_weight, task.input_weight, task.change_weight)
+    terms = zip(weights, (_bounded(error), u - level, u - before), strict=True)
+    return sum(float(np.square(signal @ root(weight).T).sum()) for weight, signal in terms)
+
+
+def _bounded(signal: Array) -> Array:
+    return np.nan_to_num(signal, nan=_RUNAWAY).clip(-_RUNAWAY, _RUNAWAY)

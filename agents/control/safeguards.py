@@ -1,7 +1,5 @@
 """Choices that the controller makes for itself, from how its loop would behave."""
 
-import warnings
-
 from agents.control.controller import Controller
 from agents.control.foresight import large_steps, limited_cost, step_cost
 from agents.control.terminal import crossing_steps
@@ -14,16 +12,20 @@ _STEP_SIZES = (1.0, 10.0)
 
 def with_terminal_if_needed(plain: Controller) -> Controller:
     """The controller with the terminal cost, if its horizon is too short for its own model."""
-    endless = plain.changed(plain.task, plain.predictor, terminal=True)
-    if step_cost(plain) > _SHORT_SIGHTED * step_cost(endless):
-        return endless
+
+    def with_terminal(tail: int | None = None) -> Controller:
+        return plain.changed(plain.task, plain.predictor, terminal=True, tail=tail)
+
+    # The tail is the dear part, and it matters only where a limit does.
+    if step_cost(plain) > _SHORT_SIGHTED * step_cost(with_terminal(tail=0)):
+        return with_terminal()
     # A plan in which an input can cross its range and come back sees what the rate limit does.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.coordinates):
         return plain
+    endless = with_terminal()
     tests = (large_steps(endless, size) for size in _STEP_SIZES)
-    with warnings.catch_warnings(action="ignore"):  # of solvers that fail on a runaway
-        swings = any(
-            limited_cost(plain, starts) > _SHORT_SIGHTED * limited_cost(endless, starts)
-            for starts in tests
-        )
+    swings = any(
+        limited_cost(plain, starts) > _SHORT_SIGHTED * limited_cost(endless, starts)
+        for starts in tests
+    )
     return endless if swings else plain

@@ -1,9 +1,26 @@
-"""Tell whether an observation continues the previous one."""
+"""The past window of an observation: how it moves on, and whether another continues it."""
 
 import numpy as np
 
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
+
+
+class Places:
+    """Indices into an observation.
+
+    Attributes:
+        past: By (time, channel), with the channels [u, y, d].
+        reference, forecast: The set-points and the disturbances ahead.
+        shift: `obs[shift]` is one sample on, and lacks only its newest sample at `past[-1]`.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.shift = np.arange(task.observation_size)
+        (u, y, reference), d = task.split(self.shift), task.disturbance(self.shift)
+        self.past = np.hstack([u, y, d[: task.past]])
+        self.reference, self.forecast = reference.copy(), d[task.past :].copy()
+        self.shift[self.past[:-1]] = self.past[1:]
 
 
 class Window:

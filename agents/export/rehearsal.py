@@ -1,14 +1,16 @@
-"""Closed-loop runs on a controller's own predictor, for the self-test and the float32 check."""
+"""Run a `Loop`, or its C, on the controller's own predictor with noise."""
 
-import warnings
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from agents.base import FixedAgent
 from agents.control import foresight
 from agents.control.controller import Controller
+from agents.control.simulation import at_rest, closed_loop
 from agents.loop import Loop
 from ddpc_gym.checks import Array
 
@@ -19,75 +21,63 @@ _WIDEST = 10.0
 _LOST_EVERY = 37
 
 
-class Recording(NamedTuple):
-    """A row per sample. u starts with the input at rest, and so has one more."""
-
-    u: Array
-    y: Array
-    r: Array
-    d: Array
-
-
-def python_loop(controller: Controller) -> Callable[..., Loop]:
-    """What makes a `Loop` on a twin of the controller."""
-    agent = FixedAgent()
-    agent._restore(controller.twin(), {})
-    return lambda u, y, d: Loop(agent, u, y, d=d if len(d) else None)
-
-
 def rehearse(
     controller: Controller,
-    make_loop: Callable[..., Any],
     noise: Array,
     steps: int,
     dtype: Any,
     squeezed: bool = False,
-) -> Recording:
-    """Each set-point lasts `steps` steps. All signals are rounded to `dtype`, as a target's are.
+    make_loop: Callable[..., Any] | None = None,
+) -> dict[str, Array]:
+    """U, Y, R and D by sample, rounded to `dtype`. U starts with one more row, the input at rest.
 
-    If `squeezed`, the output limits close in for the second half of each set-point.
+    Each set-point lasts `steps` steps. If `squeezed`, the output limits close in for the second
+    half of each. By default the loop is Python's.
     """
-    task, scales, rng = controller.task, controller.coordinates, np.random.default_rng(0)
-    u_rest = np.array(task.limit(*[scales.u_centre[: task.inputs].tolist()] * 2))
-    d_rest, d_scale = scales.u_centre[task.inputs :], scales.u_scale[task.inputs :]
-    step = scales.y_scale
+    task, scales, model = controller.task, controller.coordinates, foresight.own_model(controller)
+    centre, d_rest = np.split(scales.u_centre, [task.inputs])
+    size = scales.y_scale
     if task.error_weight.any():
-        step = (
-            task.split(foresight.large_steps(controller)[:, : task.observation_size])[2][:, 0]
-            - scales.y_centre
-        ).sum(axis=0)
-        step = step.clip(-_WIDEST * scales.y_scale, _WIDEST * scales.y_scale)
-    reach = _WIDEST * np.maximum(np.abs(step), scales.y_scale)
+        large = (task.split(foresight.large_steps(controller))[2][:, 0] - scales.y_centre).sum(0)
+        size = large.clip(max=_WIDEST * size)
+    reach = _WIDEST * np.maximum(size, scales.y_scale)
 
-    def rounded(values: Array) -> Array:
-        return values.astype(dtype).astype(float)
+    def rounded(values: Any) -> Array:
+        return np.asarray(values, dtype).astype(float)
 
-    observer, obs = controller.twin().observer, np.zeros(task.observation_size)
-    windows = (*task.split(obs)[:2], task.disturbance(obs)[: task.past])
-    u = rounded(u_rest)
-    for window, rest in zip(windows, (u, scales.y_centre, d_rest), strict=True):
-        window[:] = rest
-    narrow = {name: rounded(limit) for name, limit in _narrow_limits(controller).items()}
-    loop, rows, inputs = None, [], [u]
-    with warnings.catch_warnings(action="ignore"):
-        for k, level in enumerate(np.repeat(_LEVELS, steps)):
-            r, d = rounded(scales.y_centre + level * step), rounded(d_rest + level * d_scale)
-            theta = observer.theta(obs) if observer else np.append(obs, 1.0)
-            y = controller.one_step @ np.concatenate((theta, u, d)) + noise * rng.standard_normal(
-                task.outputs
-            )
-            y = y.clip(scales.y_centre - reach, scales.y_centre + reach)
-            for window, newest in zip(windows, (u, y, d), strict=True):
-                window[:] = np.vstack([window[1:], newest])
-            y = rounded(y) if (k + 1) % _LOST_EVERY else y * np.nan
-            loop = loop or make_loop(u, y, d)
-            # A step's last sample decides the next input.
-            for _ in range(scales.stride if k else 1):
-                limits = narrow if squeezed and 2 * (k % steps) > steps else {}
-                u = rounded(loop.step(y, r, applied=u, disturbance=d if len(d) else None, **limits))
-                rows.append((y, r, d))
-                inputs.append(u)
-    return Recording(np.array(inputs), *map(np.array, zip(*rows, strict=True)))
+    def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
+        y = x @ model.C.T + w @ model.D.T
+        return model.step(x, w, (y + e).clip(scales.y_centre - reach, scales.y_centre + reach) - y)
+
+    def act(obs: Array) -> Array:
+        k, (_, y_past, reference) = next(count), task.split(rounded(obs[0]))
+        y = y_past[-1] if (k + 1) % _LOST_EVERY else y_past[-1] * np.nan
+        d = rounded(task.disturbance(obs[0])[task.past - 1])
+        given = (narrow if 2 * (k % steps) > steps else {}) | ({"disturbance": d} if len(d) else {})
+        # A step's last sample decides the next input.
+        for _ in range(scales.stride if k else 1):
+            inputs.append(rounded(loop.step(y, reference[0], applied=inputs[-1], **given)))
+            rows.append((y, reference[0], d))
+        return inputs[-1][None]
+
+    inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
+    rows: list[tuple[Array, Array, Array]] = []
+    narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
+    loop = (make_loop or _python_loop(controller))(
+        inputs[0], rounded(scales.y_centre), d=rounded(d_rest) if len(d_rest) else None
+    )
+    obs = at_rest(task, np.append(inputs[0], d_rest), scales.y_centre[None])
+    levels, x = np.repeat(_LEVELS, steps)[:, None], foresight.first_theta(controller, obs[0])[None]
+    e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
+    r, d = scales.y_centre + levels * size, d_rest + levels * scales.u_scale[task.inputs :]
+    closed_loop(act, plant, task, x, obs, e, r, d)
+    return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
+
+
+def _python_loop(controller: Controller) -> Callable[..., Loop]:
+    agent = FixedAgent()
+    agent._restore(controller.twin(), {})
+    return partial(Loop, agent)
 
 
 def _narrow_limits(controller: Controller) -> dict[str, Array]:

@@ -14,6 +14,8 @@ from ddpc_gym.limits import JOINT_PASSES
 # The solver stops after this many iterations for each row and variable. A cold start takes about
 # one for each limit that ends up active.
 _ITERATIONS_PER_SIZE = 4
+# Of the code at -O2 on a Cortex-M4F, and of the stack besides the vectors of a step.
+_CODE_BYTES, _FRAME_BYTES = {False: 24_000, True: 17_000}, 1024
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,14 @@ class Tables:
     reals: dict[str, Array]
     indices: dict[str, np.ndarray]
     fields: list[tuple[str, str, int]]
+
+    def footprint(self, float32: bool) -> tuple[int, int]:
+        """Bytes of flash and RAM."""
+        real, sizes = 4 if float32 else 8, self.sizes
+        reals, indices = (sum(t.size for t in kind.values()) for kind in (self.reals, self.indices))
+        state = sum(max(n, 1) * (real if kind == "real" else 4) for kind, _, n in self.fields)
+        stack = _FRAME_BYTES + real * (3 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
+        return real * reals + 2 * indices + _CODE_BYTES[float32], state + stack
 
 
 def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:

@@ -22,8 +22,10 @@ class Dataset:
 
     Attributes:
         task: The channel counts and the windows.
+        control_task: The task as it was given, with its limits and disturbances.
         experiments: (u, y) of each unbroken experiment, in shape (time, channel).
         coordinates: The map between these signals and the plant's.
+        last_window: The data's final [u_p, y_p], in the plant's units.
     """
 
     def __init__(
@@ -31,6 +33,7 @@ class Dataset:
     ) -> None:
         if offset_free and task.past < 2:
             raise InputError("offset_free works on increments, so it needs past of at least 2.")
+        stride = checks.count("stride", stride)
         runs = _usable_experiments(data, task, stride)
         u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
         u_scale, y_scale = scale_of(u), scale_of(y)
@@ -38,7 +41,7 @@ class Dataset:
             # The outputs cannot tell: those of an integrating plant wander far from zero anyway.
             constant = bool((np.abs(u.mean(axis=0)) > u_scale).any())
         centred = constant or offset_free
-        self.task = model_task(task)
+        self.control_task, self.task = task, model_task(task)
         self.coordinates = Coordinates(
             self.task,
             u_scale=u_scale,
@@ -50,7 +53,7 @@ class Dataset:
             stride=stride,
         )
         self.experiments = [self.coordinates.signals(*run) for run in runs]
-        self._last_window = np.concatenate([s[-task.past :] for s in runs[-1]], axis=None)
+        self.last_window = np.concatenate([s[-task.past :] for s in runs[-1]], axis=None)
 
     def hankel(self) -> tuple[Array, Array]:
         """Z = [1; U_p; Y_p; U_f] and Y_f, with the row of ones only around an operating point.

@@ -20,16 +20,20 @@ def columns(experiments: Experiments, coordinates: Coordinates, future: int) -> 
     return sum(len(u) - coordinates.past - future + 1 for u, _ in experiments)
 
 
+def windows(signal: Array, depth: int) -> Iterator[Array]:
+    """All windows of one signal, in blocks of shape (windows, depth, channel)."""
+    views = sliding_window_view(signal, depth, axis=0).mT
+    return (views[k : k + _BLOCK_COLUMNS] for k in range(0, len(views), _BLOCK_COLUMNS))
+
+
 def blocks(experiments: Experiments, coordinates: Coordinates, future: int) -> Iterator[Array]:
     """The transposed matrix, a few columns at a time."""
     past = coordinates.past
     for experiment in experiments:
-        u, y = (sliding_window_view(s, past + future, axis=0).mT for s in experiment)
-        for start in range(0, len(u), _BLOCK_COLUMNS):
-            us, ys = u[start : start + _BLOCK_COLUMNS], y[start : start + _BLOCK_COLUMNS]
-            ones = np.ones((len(us), int(coordinates.constant)))
-            parts = [ones, us[:, :past], ys[:, :past], us[:, past:], ys[:, past:]]
-            yield np.hstack([part.reshape(len(us), -1) for part in parts])
+        for u, y in zip(*(windows(s, past + future) for s in experiment), strict=True):
+            ones = np.ones((len(u), int(coordinates.constant)))
+            parts = [ones, u[:, :past], y[:, :past], u[:, past:], y[:, past:]]
+            yield np.hstack([part.reshape(len(u), -1) for part in parts])
 
 
 def compressed(

@@ -2,18 +2,17 @@
 
 import csv
 import json
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
 from evaluation.cli.arguments import STOP_STATUS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
+
+_KINDS = ("inputs", "outputs", "disturbances")
 
 
 def inspect(arguments: Namespace) -> None:
@@ -33,25 +32,19 @@ def design(arguments: Namespace) -> int:
     _keep_logs(arguments.log, out, page)
     if out == page:
         raise InputError(f"{out} is where the page goes. Give an --out that ends in .npz.")
-    chosen = {name: getattr(arguments, name) for name in ("response", "adaptive", "past", "future")}
-    settings = chosen | _reading(arguments) | _limits_and_weights(arguments)
+    settings = _settings(arguments, "response", "adaptive")
     result = evaluation.design_controller(arguments.log, progress=not arguments.quiet, **settings)
-    stop = result.review.verdict == "stop"
-    saved = arguments.force or not stop
+    saved = arguments.force or result.review.verdict != "stop"
     if saved:
         result.agent.save(out)
     result.write_page(page)
-    if arguments.json:
-        files = {"controller": str(out) if saved else None, "page": str(page)}
-        print(json.dumps(result.figures() | files))
-    elif saved:
-        print(f"{result}\n\nSaved {out} and {page}.")
-    else:
-        print(f"{result.review}\n\nNo controller was saved; --force would save it. See {page}.")
+    text = f"{result}\n\nSaved {out} and {page}."
+    if not saved:
+        text = f"{result.review}\n\nNo controller was saved; --force would save it. See {page}."
+    files = {"controller": str(out) if saved else None, "page": str(page)}
+    _show(arguments, result.figures() | files, text)
     if not saved and out.exists():
-        print(
-            f"Warning: {out} is from an earlier run, and not what the page shows.", file=sys.stderr
-        )
+        _warn(f"{out} is from an earlier run, and not what the page shows.")
     return 0 if saved else STOP_STATUS
 
 
@@ -59,69 +52,54 @@ def fit(arguments: Namespace) -> None:
     out = Path(arguments.out)
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
     _keep_logs(arguments.log, out, plot)
-    chosen = {name: getattr(arguments, name) for name in ("past", "future", "agent")}
-    result = evaluation.fit_log(
-        arguments.log, **chosen | _reading(arguments) | _limits_and_weights(arguments)
-    )
+    result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
     result.agent.save(out)
     result.plot(plot)
     advice = "`ddpc-gym design` chooses the rate, windows and weights for you."
-    print(
-        json.dumps(result.figures())
-        if arguments.json
-        else f"{result}\n\nSaved {out} and {plot}.\n{advice}"
-    )
+    _show(arguments, result.figures(), f"{result}\n\nSaved {out} and {plot}.\n{advice}")
 
 
 def review(arguments: Namespace) -> None:
     import agents
-    from evaluation.commissioning.sources import channels_of
+    from agents.channels import Channels
+    from evaluation.commissioning.procedure import channels_of
+    from evaluation.logs.log import SAME_RATE
 
     agent = agents.load(arguments.controller)
     if not isinstance(agent, agents.PredictiveAgent):
         raise InputError(
             f"{arguments.controller} holds a policy. Only a predictive controller can be reviewed."
         )
-    known = agent._channels
-    if known is None and not (arguments.inputs and arguments.outputs):
-        raise InputError("The controller knows no column names. Give --inputs and --outputs.")
+    known = agent.channels
     # A log without a header gave its columns names that hold their numbers.
-    stored: dict[str, Any] = (
-        {}
-        if known is None
-        else {
-            kind: [name.removeprefix("column ") for name in getattr(known, kind)]
-            for kind in ("inputs", "outputs", "disturbances")
-        }
-    )
-    log = evaluation.read_log(arguments.log, **stored | _reading(arguments))
+    stored: dict[str, Any] = {
+        kind: [name.removeprefix("column ") for name in getattr(known, kind)] for kind in _KINDS
+    }
+    try:
+        log = evaluation.read_log(arguments.log, **stored | _reading(arguments))
+    except InputError as error:
+        if known != Channels.numbered(agent.task) or (arguments.inputs and arguments.outputs):
+            raise
+        raise InputError(
+            f"The controller knows no column names. Give --inputs and --outputs. {error}"
+        ) from None
     log.warn_of_faults("That is left out.")
-    found, task = channels_of(log), agent.task
-    counts = [len(found.inputs), len(found.outputs), len(found.disturbances)]
-    if counts != (needed := [task.inputs, task.outputs, task.disturbances]):
+    found = channels_of(log)
+    needed, counts = ([len(getattr(names, kind)) for kind in _KINDS] for names in (known, found))
+    if counts != needed:
         raise InputError(
             f"The controller has {needed} inputs, outputs and disturbances, but {counts} columns "
             "were given. Give as many of each."
         )
-    if (
-        known
-        and known.sample_time
-        and found.sample_time
-        and not np.isclose(known.sample_time, found.sample_time, 0.05, 0)
-    ):
-        warnings.warn(
+    steps = known.sample_time, found.sample_time
+    if steps[0] and steps[1] and abs(steps[0] / steps[1] - 1) > SAME_RATE:
+        _warn(
             f"The controller is for a sample time of {known.duration(1)}, but the log's is "
-            f"{found.duration(1)}. It is judged as if it ran at the log's.",
-            DDPCWarning,
-            stacklevel=1,
+            f"{found.duration(1)}. It is judged as if it ran at the log's."
         )
-    agent._channels = found
+    agent.channels = found
     result = evaluation.review_controller(agent, log)
-    print(
-        json.dumps({"format": 1} | result.figures())
-        if arguments.json
-        else f"{result}\n{result.details(found)}"
-    )
+    _show(arguments, {"format": 1} | result.figures(), f"{result}\n{result.details(found)}")
 
 
 def export(arguments: Namespace) -> None:
@@ -141,21 +119,26 @@ def _keep_logs(logs: list[str], *written: Path) -> None:
             raise InputError(f"That would overwrite the log {log}. Choose another --out or --plot.")
 
 
+def _show(arguments: Namespace, figures: dict[str, Any], text: str) -> None:
+    print(json.dumps(figures) if arguments.json else text)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DDPCWarning, stacklevel=2)
+
+
 def _reading(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `read_log` that were given."""
-    options = {
-        name: getattr(arguments, name) for name in ("time", "sheet", "decimal", "sample_time")
-    }
-    for kind in ("inputs", "outputs", "disturbances"):
-        options[kind] = (
-            None if getattr(arguments, kind) is None else _columns(getattr(arguments, kind))
-        )
-    return {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = {n: given[n] for n in ("time", "sheet", "decimal", "sample_time") if n in given}
+    return options | {kind: _columns(given[kind]) for kind in _KINDS if kind in given}
 
 
-def _limits_and_weights(arguments: Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in TASK_OPTIONS}
-    return {name: parse_value(text) for name, text in given.items() if text is not None}
+def _settings(arguments: Namespace, *own: str) -> dict[str, Any]:
+    """The keywords that `fit` and `design` share, and a command's own."""
+    given = vars(arguments)
+    task = {name: parse_value(given[name]) for name in TASK_OPTIONS if given[name] is not None}
+    return {name: given[name] for name in ("past", "future", *own)} | _reading(arguments) | task
 
 
 def _columns(text: str) -> list[str]:

@@ -1,6 +1,5 @@
-"""Fit a controller to a log, and say how far it can be trusted."""
+"""`fit`: a controller with the user's windows, method and weights, and how far to trust it."""
 
-import copy
 import warnings
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -9,25 +8,21 @@ from typing import Any
 import numpy as np
 
 from agents import SPC, CausalSPC
-from agents.base import PredictiveAgent
-from agents.registry import DATA_DRIVEN
+from agents.base import PredictiveAgent, unfitted
+from agents.registry import DATA_DRIVEN, name_of
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
-from ddpc_gym.errors import lookup
-from ddpc_gym.storage import FilePath, plain
-from ddpc_gym.task import LIMITS_AND_WEIGHTS
-from evaluation.commissioning import diagnostics
-from evaluation.commissioning.diagnostics import Excitation, Feedback
+from ddpc_gym.storage import FilePath
+from evaluation.commissioning import held_out, procedure
+from evaluation.commissioning.modelling.excitation import Excitation, Feedback, examine
 from evaluation.commissioning.review import Review, review_controller
-from evaluation.commissioning.sources import channels_of, default_weights
 from evaluation.loading.agent_text import bound, parse_agent
-from evaluation.logs.log import Columns, Log, read_log
-from evaluation.ranking.tables import printable
+from evaluation.logs.log import Columns, Log
 
-_TRAINING_SHARE = 0.7
-_CLEAR_LEAD = 2.0  # points of fit
+# In points of fit: SPC's lead that outweighs its being acausal, and a fit not to rely on.
+_CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
+# Time stamps that stray by this share of the sample time are uneven.
 _UNEVEN = 0.02
-_POOR_FIT = 50.0
 
 
 @dataclass(frozen=True)
@@ -63,24 +58,18 @@ class LogFit:
     def figures(self) -> dict[str, Any]:
         """What `ddpc-gym fit --json` prints."""
         log = self.log
-        return plain(
-            {
-                "format": 1,
-                "fit": self.fit,
-                "fit_by_step": self.fit_by_step,
-                "agent": self._agent_name,
-                "inputs": log.inputs,
-                "outputs": log.outputs,
-                "rows": sum(map(len, log.experiments)),
-                "experiments": len(log.experiments),
-                "excitation": asdict(self.excitation),
-                "feedback": asdict(self.feedback),
-                "sampling": log.sampling and asdict(log.sampling),
-                "disturbances": log.disturbances,
-                "held_out_is_still": self.held_out_is_still,
-                "bad_stretches": [str(fault) for fault in log.faults],
-            }
-            | self.review.figures()
+        return procedure.figures(
+            log,
+            self.review,
+            fit=self.fit,
+            fit_by_step=self.fit_by_step,
+            agent=name_of(self.agent),
+            rows=sum(map(len, log.experiments)),
+            experiments=len(log.experiments),
+            excitation=asdict(self.excitation),
+            feedback=asdict(self.feedback),
+            sampling=log.sampling and asdict(log.sampling),
+            held_out_is_still=self.held_out_is_still,
         )
 
     def plot(self, path: FilePath) -> None:
@@ -102,23 +91,17 @@ class LogFit:
             "Feedback": f"{'suspected' if feedback.suspected else 'no sign'}: past outputs explain "
             f"{feedback.explained:.1%} of an input's changes (p = {feedback.p_value:.2g})",
             "Sampling": self._sampling(),
-            "Agent": self._agent_name + self._cautions(),
+            "Agent": name_of(self.agent) + self._cautions(),
             "Held-out fit": f"{task.future} steps ahead, on the last 30% (100% is exact)",
         }
-        text = [f"{name + ':':14}{line}" for name, line in lines.items()]
+        text = list(lines.items())
         for name, fit in zip(log.outputs, self.fit, strict=True):
             verdict = " (poor: do not rely on it)" if fit < _POOR_FIT else ""
             if self.held_out_is_still:
                 verdict = " (the held-out part holds no movement of an input, so this says nothing)"
-            text.append(
-                f"{'':14}{name}: " + ("constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}")
-            )
-        return "\n".join([*map(printable, text), str(self.review)])
-
-    @property
-    def _agent_name(self) -> str:
-        names = {kind: name for name, kind in DATA_DRIVEN.items()}
-        return names.get(type(self.agent), type(self.agent).__name__)
+            told = "constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}"
+            text.append(("", f"{name}: {told}"))
+        return f"{procedure.table(text, width=14)}\n{self.review}"
 
     def _cautions(self) -> str:
         task, cautions = self.agent.task, ""
@@ -165,28 +148,14 @@ def fit_log(
         settings: Limits and weights, as for `Task`. By default an error and an input change
             weigh the same when each is measured by its signal's standard deviation.
     """
-    for name in settings:
-        lookup("setting", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
+    procedure.check_names(settings)
     given = None if agent is None else _predictive_agent(agent)
-    log = read_log(
-        path,
-        inputs,
-        outputs,
-        time=time,
-        sheet=sheet,
-        decimal=decimal,
-        disturbances=disturbances,
-        sample_time=sample_time,
-    )
-    log.warn_of_faults(
-        "That spoils the fit: correct it, or use `ddpc-gym design`, which leaves it out."
-    )
-    settings = {"disturbances": len(log.disturbances)} | default_weights(log.experiments) | settings
-    task = Task(len(log.inputs), len(log.outputs), past, future, **settings)
-    excitation, feedback = diagnostics.examine(log.experiments, task)
-    training, testing = _split(log.experiments, task.past + task.future)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DDPCWarning)
+    reading = {"time": time, "sheet": sheet, "decimal": decimal, "sample_time": sample_time}
+    settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
+    log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
+    excitation, feedback = examine(log.experiments, task)
+    training, testing = held_out.split(log.experiments, task.past + task.future)
+    with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         controller = given or _default_agent(training, task)
         try:
             controller.fit(training, task)
@@ -194,8 +163,8 @@ def fit_log(
             raise InputError(
                 f"In the log's first 70%, which the check is fitted on: {error}"
             ) from None
-    scores = diagnostics.held_out(controller, testing)
-    controller.fit(log.experiments, task)._channels = channels_of(log)
+    scores = held_out.scores(controller, testing)
+    controller.fit(log.experiments, task).channels = procedure.channels_of(log)
     still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
     return LogFit(controller, log, excitation, feedback, *scores, held_out_is_still=still)
 
@@ -204,12 +173,12 @@ def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
     """Chosen on a split of the training rows, so that the held-out fit stays a fair test."""
     causal, multi_step = CausalSPC(operating_point=True), SPC(operating_point=True)
     try:
-        excitation, feedback = diagnostics.examine(training, task)
+        excitation, feedback = examine(training, task)
         if feedback.suspected and excitation.verdict == "good":
             # SPC would win by reading the noise off the future inputs, which no controller can.
             return causal
-        first, rest = _split(training, task.past + task.future)
-        fits = [diagnostics.held_out(a.fit(first, task), rest)[0][-1] for a in (multi_step, causal)]
+        first, rest = held_out.split(training, task.past + task.future)
+        fits = [held_out.scores(a.fit(first, task), rest)[0][-1] for a in (multi_step, causal)]
     except InputError:
         return causal  # too few rows to choose, and so too few for SPC
     lead = np.nan_to_num(fits[0] - fits[1])
@@ -225,24 +194,7 @@ def _predictive_agent(agent: str | PredictiveAgent) -> PredictiveAgent:
             f"A log needs a predictive agent: {', '.join(DATA_DRIVEN)}, or your own subclass of "
             "agents.PredictiveAgent."
         )
-    agent = copy.copy(agent)
-    agent._fitted = None
+    agent = unfitted(agent)
     if agent.operating_point is None:
         agent.operating_point = True
     return agent
-
-
-def _split(experiments: list[Trajectory], depth: int) -> tuple[list[Trajectory], list[Trajectory]]:
-    """The first 70% of the rows, and the rest, without parts too short for a window."""
-    left = int(_TRAINING_SHARE * sum(map(len, experiments)))
-    parts: tuple[list[Trajectory], list[Trajectory]] = ([], [])
-    for run in experiments:
-        for side, part in zip(parts, (run[:left], run[left:]), strict=True):
-            side += [part] if len(part) > depth else []
-        left = max(left - len(run), 0)
-    if not all(parts):
-        raise InputError(
-            f"The log is too short to check: its first 70% and its last 30% each need more than "
-            f"past + future = {depth} rows in a row. Record more, or shorten the windows."
-        )
-    return parts

@@ -19,7 +19,7 @@ from evaluation.logs.timing import Sampling
 
 Columns = str | int | Sequence[str | int]
 # Runs whose sample times differ by more than this share cannot be one plant's data.
-_SAME_RATE = 0.05
+SAME_RATE = 0.05
 
 
 class Origin(NamedTuple):
@@ -69,7 +69,7 @@ class Log:
         if self.faults:
             more = f"; and {len(self.faults) - 5:,} more" if len(self.faults) > 5 else ""
             listed = "; ".join(map(str, self.faults[:5]))
-            warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=3)
+            warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=4)
 
     def _where(self, fault: Fault) -> str:
         if self.origins:
@@ -139,7 +139,7 @@ def _check_alike(first: Selection, run: Selection) -> None:
     if [*map(len, first.names)] != [*map(len, run.names)]:
         raise InputError("It has other numbers of channels than the first log. Choose the same.")
     one, other = first.sampling, run.sampling
-    if one and other and abs(other.sample_time / one.sample_time - 1) > _SAME_RATE:
+    if one and other and abs(other.sample_time / one.sample_time - 1) > SAME_RATE:
         raise InputError(
             f"It is sampled every {other.sample_time:g}, but the first log every "
             f"{one.sample_time:g}. Put both on one grid with --sample-time."

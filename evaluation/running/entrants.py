@@ -9,10 +9,11 @@ from typing import Any
 
 import agents
 from agents import PID, Agent, OracleMPC, Policy, PredictiveAgent, SB3Agent
+from agents.base import own_task
 from agents.files import SHIPPED_POLICIES
 from agents.registry import DATA_DRIVEN
 from ddpc_gym import InputError
-from evaluation.commissioning.designed import Designed
+from evaluation.commissioning.design.agent import Designed
 from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.scenarios import Scenario
 
@@ -75,7 +76,7 @@ class Entrant:
             parameters = scenario.oracle_settings | parameters
         maker = bound(self.label, source, parameters)
         if source in BUILT_IN.values() and isinstance(agent := maker(), PredictiveAgent):
-            agent._own_task(setup.task)
+            own_task(agent, setup.task)
         return maker
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:

@@ -15,7 +15,7 @@ from agents.identification.state_space import innovation_form, realised
 from agents.linalg import Blocks, decompose, stacked, triangle
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
-from evaluation.commissioning.models import Models
+from evaluation.commissioning.modelling.model_set import ModelSet
 
 # No sensor is exact: the least noise, as a share of an output's size in the data.
 _LEAST_NOISE = 1e-4
@@ -27,14 +27,14 @@ _MOST_STATES = 150
 
 
 @dataclass(frozen=True)
-class NoisyModel:
+class InnovationModel:
     """x+ = A x + B w + K e, y = C x + D w + e, where e has the covariance noise noise'."""
 
     plant: LinearPlant
     noise: Array
 
     @classmethod
-    def of(cls, models: Models) -> "NoisyModel":
+    def of(cls, models: ModelSet) -> "InnovationModel":
         """The most probable model without its constant, for which the load will stand."""
         plant = realised(models.coefficients[0], models.coordinates)
         noise = triangle(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
@@ -46,7 +46,7 @@ class NoisyModel:
         """The size of the plant's largest pole."""
         return _radius(self.plant.A)
 
-    def reduced(self, memory: int) -> "NoisyModel":
+    def reduced(self, memory: int) -> "InnovationModel":
         """Without the states that matter less than the noise, by balanced truncation.
 
         Truncating the predictor is safe, since it is stable even if the plant is not. Truncating
@@ -57,16 +57,16 @@ class NoisyModel:
         safe = _truncated(plant, F, B, plant.K, least, memory)
         radius = max(_radius(safe.A), 1.0)
         if radius**memory > 2:  # discounting such growth would hide the slow modes
-            return NoisyModel(safe, self.noise)
+            return InnovationModel(safe, self.noise)
         discounted = safe.A / (radius * (1 + 2 / memory))
         small = _truncated(safe, discounted, safe.B, 2 * safe.K @ self.noise, least, memory)
         is_sound = (
             _unstable_poles(small.A) <= _unstable_poles(safe.A)
             and _radius(small.A - small.K @ small.C) < 1
         )
-        return NoisyModel(small if is_sound else safe, self.noise)
+        return InnovationModel(small if is_sound else safe, self.noise)
 
-    def slowed(self, hold: int, memory: int) -> "NoisyModel":
+    def slowed(self, hold: int, memory: int) -> "InnovationModel":
         """The model of the mean of `hold` outputs, with the input held for as long."""
         if hold == 1:
             return self
@@ -79,9 +79,11 @@ class NoisyModel:
         (A, B, pushes), (C, D, errors) = (
             [s[:, at] for at in blocks.place.values()] for s in (x, y)
         )
-        return NoisyModel(*innovation_form(A, B, C, D, pushes, errors)).reduced(memory // hold + 1)
+        return InnovationModel(*innovation_form(A, B, C, D, pushes, errors)).reduced(
+            memory // hold + 1
+        )
 
-    def with_load(self, inputs: int, at_input: bool, drift: float) -> "NoisyModel":
+    def with_load(self, inputs: int, at_input: bool, drift: float) -> "InnovationModel":
         """With a load for each output, whose steps have the standard deviation `drift`.
 
         Loads act on the inputs as far as those reach, or else on the outputs.
@@ -106,13 +108,13 @@ class NoisyModel:
         pushes = block_diag(plant.K @ self.noise, drift * np.eye(outputs))
         errors = np.pad(self.noise, ((0, 0), (0, outputs)))
         B = np.pad(plant.B, ((0, outputs), (0, 0)))
-        return NoisyModel(*innovation_form(A, B, C, plant.D, pushes, errors))
+        return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors))
 
-    def rescaled(self, old: Coordinates, new: Coordinates) -> LinearPlant:
-        """The plant in other scales, with the constant input that a `Predictor` expects."""
+    def rescaled(self, old: Coordinates, new: Coordinates) -> tuple[LinearPlant, Array]:
+        """Plant and noise in other scales, with the constant input that a `Predictor` expects."""
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
         B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
-        return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T)
+        return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T), self.noise / y
 
 
 def _truncated(

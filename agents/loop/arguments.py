@@ -10,7 +10,6 @@ from agents.control.signals import held
 from agents.identification.dataset import block_means
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
 
 _FLOAT = np.dtype(np.float64)
 
@@ -46,9 +45,16 @@ def rows(name: str, value: ArrayLike, channels: int, finite: bool = True) -> Arr
     return array
 
 
-def history(name: str, value: ArrayLike, channels: int, samples: int) -> Array:
-    """The last `samples` rows. Before the first one, the rig is taken to have been steady."""
-    return held(rows(name, value, channels)[::-1], samples)[::-1]
+def history(task: Task, samples: int, u: ArrayLike, y: ArrayLike, d: ArrayLike | None) -> Array:
+    """The last `samples` rows [u, y, d]. Before the first, the rig is taken to have been steady."""
+    if (d is None) == bool(task.disturbances):
+        raise InputError(
+            f"The task has {task.disturbances} measured disturbances; give d= if and only if "
+            "it has some."
+        )
+    signals = [rows("u", u, task.inputs), rows("y", y, task.outputs)]
+    signals += [] if d is None else [rows("d", d, task.disturbances)]
+    return np.hstack([held(signal[::-1], samples)[::-1] for signal in signals])
 
 
 def per_step(ahead: Array, stride: int, steps: int | None = None) -> Array:
@@ -78,29 +84,15 @@ def preview(set_point: Any, task: Task, stride: int) -> Any:
     return per_step(rows("The set-point", set_point, task.outputs), stride, task.future)
 
 
-def moved_limits(task: Task, **given: Any) -> dict[str, Array]:
-    """Rows of both limits of the inputs or outputs, for each pair of which one side is given."""
-    moved: dict[str, Array] = {}
-    for kind, channels in (("input", task.inputs), ("output", task.outputs)):
-        names = (f"{kind}_min", f"{kind}_max")
-        if all(given[name] is None for name in names):
-            continue
-        values = [getattr(task, name) if given[name] is None else given[name] for name in names]
-        sides = [rows(n, v, channels, finite=False) for n, v in zip(names, values, strict=True)]
-        low, high = (held(side, max(map(len, sides))) for side in sides)
-        if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
-            raise InputError(
-                f"The limits contradict each other: {names[0]} must be a number no higher than "
-                f"{names[1]}, on every channel and at every step."
-            )
-        moved |= dict(zip(names, (low, high), strict=True))
-    if task.joint_limits is not None and "input_min" in moved:
-        boxes = np.stack([moved["input_min"], moved["input_max"]], axis=-1)
-        origin, joint = [0.0] * task.inputs, task.joint_limits.tolist()
-        for box in np.unique(boxes, axis=0).tolist():
-            if jointly_limited(origin, origin, [[*ends, math.inf] for ends in box], joint) is None:
-                raise InputError(
-                    "The limits contradict each other: no input between input_min and input_max "
-                    "meets the task's joint_limits."
-                )
-    return moved
+def disturbances(
+    task: Task, stride: int, measured: ArrayLike | None, forecast: ArrayLike | None
+) -> tuple[list[float], Array | None]:
+    """The present sample, and the forecast per step if there is one."""
+    if not task.disturbances:
+        raise InputError("The task has no measured disturbances; fit with Task(disturbances=n).")
+    if measured is None:
+        raise InputError("The task has measured disturbances; give disturbance=, or NaN if lost.")
+    now = sample("The disturbance", measured, task.disturbances)
+    if forecast is None or not np.size(forecast):
+        return now, None
+    return now, per_step(rows("The forecast", forecast, task.disturbances), stride, task.future)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agents.base import PredictiveAgent
 from agents.channels import Channels
 from agents.control.controller import Controller
 from agents.identification.residuals import Baseline
@@ -9,13 +10,13 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # Steps are judged in batches, which makes watching cheap.
-BATCH = 12
+_BATCH = 12
 # A sign has to last for so many batches, so that an outlier or a load step raises no alarm.
 _LASTING = 3
 # A sensor may rest, and an input may pause between two swings, for so many batches.
 _PAUSE = 5
 # Steps without a measurement after which it is no longer a mere hiccup.
-LONG_LOST = 20
+_LONG_LOST = 20
 # The median prediction error counts as far above the fit's at this many times its RMS, or at this
 # share of the output's range in the data if the fit was nearly exact.
 _FAR_ABOVE, _NOTICEABLE = 6.0, 0.03
@@ -26,38 +27,52 @@ _LIVELY = 0.1
 
 
 class Watch:
-    """Judges batches of consecutive steps, each given as its theta or its observation."""
+    """Judges consecutive steps, each given as its theta or its observation."""
 
     def __init__(self, task: Task, channels: Channels) -> None:
-        self._channels = channels
+        self._task, self._channels = task, channels
+        self._steps: list[Array] = []
+        self._lost: Array | int = 0
         self._surprised, self._frozen = np.zeros((2, task.outputs), dtype=int)
         self._last_spread, self._frozen_at = np.zeros(task.outputs), np.zeros(task.inputs)
         self._side, self._swings, self._calm = [0.0] * task.inputs, [0] * task.inputs, 0
-        self._failures: int | None = None
+        self._failures = 0
 
-    def reason(
-        self, steps: Array, task: Task, controller: Controller | None, baseline: Baseline | None
+    def after_step(
+        self, theta: Array, lost: Array | None, agent: PredictiveAgent | None
     ) -> str | None:
-        """What is wrong, if anything. The first row is the last one of the batch before."""
+        """What is wrong, if anything. `lost` marks the step's lost values among [u, y, d]."""
+        steps, reason = self._steps, None
+        steps.append(theta)
+        if len(steps) > _BATCH:
+            self._steps = steps[-1:]
+            reason = self._judged(np.array(steps), agent)
+        self._lost = 0 if lost is None else (self._lost + 1) * lost
+        if lost is not None and (longest := np.max(self._lost)) >= _LONG_LOST:
+            names = [*self._channels.inputs, *self._channels.outputs, *self._channels.disturbances]
+            name = names[np.argmax(self._lost)]
+            return f"{name} has been lost for {longest} steps. Check its sensor."
+        return reason
+
+    def _judged(self, steps: Array, agent: PredictiveAgent | None) -> str | None:
+        """The first row is the last one of the batch before."""
+        task = agent.controller.step_task if agent else self._task
         u, y, reference = task.split(steps)
         u, y = u[:, -1], y[:, -1]
         reasons = []
-        if controller is not None:
+        if agent:
+            controller = agent.controller
             reasons.append(self._solver_failures(controller.failures))
-            if baseline is not None:
+            if baseline := agent._baseline:
                 reasons.append(self._frozen_sensor(u, y, controller, baseline))
-                w = (
-                    [u[1:], task.disturbance(steps)[1:, task.past - 1]]
-                    if task.disturbances
-                    else [u[1:]]
-                )
-                errors = y[1:] - np.concatenate([steps[:-1], *w], axis=1) @ controller.one_step.T
-                reasons.append(self._poor_predictions(errors, controller, baseline))
+                d = [task.disturbance(steps)[1:, task.past - 1]] if task.disturbances else []
+                predicted = np.concatenate([steps[:-1], u[1:], *d], axis=1) @ controller.one_step.T
+                reasons.append(self._poor_predictions(y[1:] - predicted, controller, baseline))
         reasons.append(self._oscillation(u, reference, task))
         return next(filter(None, reasons), None)
 
     def _solver_failures(self, failures: int) -> str | None:
-        new, self._failures = failures - (self._failures or 0), failures
+        new, self._failures = failures - self._failures, failures
         if new <= 0:
             return None
         return f"The solver failed in {new} of the last steps. Check the signals and the limits."
@@ -82,7 +97,7 @@ class Watch:
         if not frozen.any():
             return None
         name = self._channels.outputs[frozen.argmax()]
-        return f"{name} has been frozen for {_PAUSE * BATCH} steps. Check its sensor."
+        return f"{name} has been frozen for {_PAUSE * _BATCH} steps. Check its sensor."
 
     def _poor_predictions(
         self, errors: Array, controller: Controller, baseline: Baseline
@@ -90,7 +105,7 @@ class Watch:
         usual = np.maximum(
             baseline.error, _NOTICEABLE / _FAR_ABOVE * controller.coordinates.y_scale
         )
-        mostly_large = (np.abs(errors) > _FAR_ABOVE * usual).sum(axis=0) > BATCH // 2
+        mostly_large = (np.abs(errors) > _FAR_ABOVE * usual).sum(axis=0) > _BATCH // 2
         self._surprised = (self._surprised + 1) * mostly_large
         if self._surprised.max() < _LASTING:
             return None

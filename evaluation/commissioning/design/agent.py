@@ -9,7 +9,7 @@ from agents.protocol import checked_observation
 from ddpc_gym import InputError, NotReadyError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
-from evaluation.commissioning.design import design_controller
+from evaluation.commissioning.design.designing import design_controller
 
 
 class Designed:

@@ -10,6 +10,7 @@ import ddpc_gym
 from agents import PredictiveAgent
 from agents.channels import Channels
 from ddpc_gym.storage import FilePath, write_text
+from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.review import Review
 from evaluation.logs.log import Log
 from evaluation.report import design_figures as figures
@@ -17,7 +18,6 @@ from evaluation.report import style
 from evaluation.report.bands import Response
 from evaluation.report.page import filled
 
-Facts = list[tuple[str, str, str]]
 _MEANINGS = {
     "go": "The data supports running this controller.",
     "caution": "Run this controller only while someone watches it.",

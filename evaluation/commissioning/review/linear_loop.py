@@ -1,4 +1,4 @@
-"""A controller's loop on the review's models, without limits, in the frequency domain.
+"""A controller's loop on a model set, without limits, in the frequency domain.
 
 With the plant y = G (u + load) + noise and the control law R u = S y + T r,
 
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from agents.control.controller import Controller
 from agents.control.signals import Signals
 from ddpc_gym.checks import Array
-from evaluation.commissioning.models import Models
+from evaluation.commissioning.modelling.model_set import ModelSet
 
 Spectrum = NDArray[Any]
 # log(radius) times the number of points. It keeps the phase of three slow poles resolved.
@@ -29,26 +29,26 @@ _WIDEST_MARGIN = 100.0
 
 
 @dataclass(frozen=True)
-class Plants:
+class FrequencyResponses:
     """Models as a controller sees them that holds its input and averages over `hold` steps.
 
     Spectra have the axes (model, frequency, row, column), on `points` points of the whole circle.
     """
 
-    models: Models
+    models: ModelSet
     hold: int
     points: int
     gain: Spectrum
     poles: Spectrum  # det A, over all frequencies that alias to each
-    noise: Spectrum  # its spectral density, for the first model
+    noise: Spectrum  # its spectral density, for the nominal model
     ripple: Array  # each output's noise variance within a hold
     fine_gain: Spectrum
 
     @classmethod
-    def of(cls, models: Models, inputs: int, hold: int, steps: float) -> "Plants":
+    def of(cls, models: ModelSet, inputs: int, hold: int, steps: float) -> "FrequencyResponses":
         """With enough points for responses that last `steps` of the models' steps."""
         points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
-        A, B = (transform(p, points * hold, axis=1) for p in models.polynomials())
+        A, B = (_transform(p, points * hold, axis=1) for p in models.polynomials())
         fine_gain = _solve(A, B[..., :inputs])
         shaping = _solve(A[0], models.noise + 0 * A[0])
         density = shaping @ shaping.conj().mT
@@ -64,8 +64,8 @@ class Plants:
             fine_gain[:1].copy(),
         )
 
-    def varied(self, gains: Any, delays: Any) -> "Plants":
-        """The first model with each pair of a factor on its gain and an extra delay."""
+    def varied(self, gains: Any, delays: Any) -> "FrequencyResponses":
+        """The nominal model with each pair of a factor on its gain and an extra delay."""
         size = self.points * self.hold
         back = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size)) / size)
         whole, part = np.divmod(np.asarray(delays, dtype=float)[:, None], 1.0)
@@ -77,11 +77,11 @@ class Plants:
 class LinearLoop:
     """The loop of one controller with each of the plants, in the models' scaled signals."""
 
-    def __init__(self, controller: Controller, plants: Plants) -> None:
+    def __init__(self, controller: Controller, plants: FrequencyResponses) -> None:
         self._plants = plants
         self._R, self._S, self._T = _law(controller, plants)
 
-    def stable(self, plants: Plants | None = None) -> NDArray[np.bool_]:
+    def stable(self, plants: FrequencyResponses | None = None) -> NDArray[np.bool_]:
         plants = plants or self._plants
         characteristic = plants.poles * _det(self._R - self._S @ plants.gain)
         turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
@@ -114,37 +114,31 @@ class LinearLoop:
         to_y = plants.gain[0] @ to_u + np.eye(to_u.shape[-1])
         u, y = (((m @ plants.noise) * m.conj()).sum(axis=-1).real for m in (to_u, to_y))
         slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
-        return np.sqrt(np.abs(((1 - slow) * u).mean(axis=0))), np.sqrt(
-            np.abs(y.mean(axis=0)) + plants.ripple
-        )
+        variances = np.abs(((1 - slow) * u).mean(axis=0)), np.abs(y.mean(axis=0)) + plants.ripple
+        return np.sqrt(variances[0]), np.sqrt(variances[1])
 
     def gain_margins(self) -> tuple[float, float]:
-        """The factors on all of the plant's gains between which the first loop stays stable."""
+        """The factors on all of the nominal plant's gains between which the loop stays stable."""
         factors = np.geomspace(1, _WIDEST_MARGIN, 200)
-        up, down = (self._last_stable(gains, 0 * factors) for gains in (factors, 1 / factors))
-        return (
-            0.0 if down is None else float(1 / factors[down]),
-            math.inf if up is None else float(factors[up]),
-        )
+        down, up = (self._margin(factors, gains, 0 * factors) for gains in (1 / factors, factors))
+        return 1 / down, up
 
     def delay_margin(self) -> float:
-        """The extra delay on all inputs that the first loop bears, in the models' steps."""
-        delays = np.append(
-            0.0, np.geomspace(0.05, self._plants.points * self._plants.hold / 8, 150)
-        )
-        last = self._last_stable(np.ones(len(delays)), delays)
-        return math.inf if last is None else float(delays[last])
+        """The extra delay on all inputs that the nominal loop bears, in samples of the log."""
+        plants = self._plants
+        delays = np.append(0.0, np.geomspace(0.05, plants.points * plants.hold / 8, 150))
+        return plants.models.stride * self._margin(delays, np.ones(len(delays)), delays)
 
-    def _last_stable(self, gains: Array, delays: Array) -> int | None:
-        """The index before the first unstable variation: coarsely, then finely."""
+    def _margin(self, values: Array, gains: Array, delays: Array) -> float:
+        """The value before the first unstable variation: found coarsely, then finely."""
 
         def first_unstable(indices: range) -> int | None:
             stable = self.stable(self._plants.varied(gains[indices], delays[indices]))
             return None if stable.all() else indices[int(stable.argmin())]
 
         if (coarse := first_unstable(range(9, len(gains), 10))) is None:
-            return None
-        return max((first_unstable(range(coarse - 9, coarse + 1)) or 0) - 1, 0)
+            return math.inf
+        return float(values[max((first_unstable(range(coarse - 9, coarse + 1)) or 0) - 1, 0)])
 
     @cached_property
     def _inverse(self) -> Spectrum:
@@ -152,14 +146,14 @@ class LinearLoop:
         return _solve(loop, np.eye(loop.shape[-1]) + 0 * loop)
 
 
-def transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
+def _transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
     """sum_k taps_k z^-k at `points` points of the circle."""
     taps = np.moveaxis(taps, axis, -1)
     damped = taps * np.exp(-_DAMPING * np.arange(taps.shape[-1]) / points)
     return np.moveaxis(np.fft.fft(damped, points), -1, axis)
 
 
-def _law(controller: Controller, plants: Plants) -> tuple[Spectrum, Spectrum, Spectrum]:
+def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, Spectrum, Spectrum]:
     """R, S and T."""
     task, points, scales = controller.task, plants.points, plants.models.coordinates
     u_scale, half = scales.u_scale[: task.inputs], slice(points // 2 + 1)
@@ -169,7 +163,7 @@ def _law(controller: Controller, plants: Plants) -> tuple[Spectrum, Spectrum, Sp
         """From [u, y] to linear functions of theta, through its past window."""
         window = np.concatenate([signals.u_past, signals.y_past], axis=1)[::-1]
         taps = (window @ rows.T).mT * np.append(u_scale, scales.y_scale)
-        return transform(np.concatenate([0 * taps[:1], taps]), points)[half]
+        return _transform(np.concatenate([0 * taps[:1], taps]), points)[half]
 
     gain = controller.program.plan_gain[: task.inputs] / u_scale[:, None]
     feedback = of_window(gain)

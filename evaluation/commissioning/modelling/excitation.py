@@ -1,14 +1,16 @@
-"""Whether data can be trusted: its excitation, signs of feedback, and held-out predictions."""
+"""What a log cannot show: directions that its inputs leave out, and a plant behind feedback.
+
+Inputs are persistently exciting if their Hankel matrix, past + future samples deep, has full rank.
+They come from feedback if past outputs help to predict them, beyond their own past.
+"""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
-from agents.base import PredictiveAgent
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.one_step import Layout
@@ -18,14 +20,13 @@ from ddpc_gym.checks import Array
 
 # Directions of the input excited at less than this share of the strongest one are weak.
 _WEAK = 0.01
-_FEEDBACK_LEVEL = 1e-3
-_FEEDBACK_SHARE = 0.02
-_BLOCK = 8192
+# In a long log even a trace of feedback is significant, so it must also explain this share.
+_FEEDBACK_LEVEL, _FEEDBACK_SHARE = 1e-3, 0.02
 
 
 @dataclass(frozen=True)
 class Excitation:
-    """The singular values of the inputs' Hankel matrix, past + future samples deep.
+    """The singular values of the inputs' Hankel matrix.
 
     Attributes:
         rank, needed: Its rank, and the rank that persistent excitation needs.
@@ -43,10 +44,10 @@ class Excitation:
 
 @dataclass(frozen=True)
 class Feedback:
-    """Granger's F-test: do past outputs help to predict an input, beyond the past inputs?
+    """Granger's F-test.
 
     Attributes:
-        explained: The largest share of an input's prediction error that they remove.
+        explained: The largest share of an input's prediction error that past outputs remove.
         p_value: The chance of so much without feedback.
     """
 
@@ -56,8 +57,8 @@ class Feedback:
 
 
 def examine(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feedback]:
-    with warnings.catch_warnings(), one_thread():
-        warnings.simplefilter("ignore", DDPCWarning)  # the agent's own fit gives them
+    """It gives no warnings, since the agent's own fit does."""
+    with warnings.catch_warnings(action="ignore", category=DDPCWarning), one_thread():
         dataset = Dataset(experiments, task, constant=True, offset_free=False)
         return _excitation(dataset), _feedback(dataset, task.inputs)
 
@@ -68,7 +69,7 @@ def _excitation(dataset: Dataset) -> Excitation:
     needed = depth * task.inputs
     gram = np.zeros((needed, needed))
     for u, _ in dataset.experiments:
-        for windows in _windows(u, depth):
+        for windows in hankel.windows(u, depth):
             rows = windows.reshape(len(windows), -1)
             gram += rows.T @ rows
     values = np.linalg.eigvalsh(gram).clip(min=0.0)
@@ -82,18 +83,15 @@ def _excitation(dataset: Dataset) -> Excitation:
 
 
 def _feedback(dataset: Dataset, chosen: int) -> Feedback:
-    layout, factor = (
-        Layout(dataset.coordinates),
-        hankel.compressed(dataset.experiments, dataset.coordinates, 1).T,
-    )
+    layout = Layout(dataset.coordinates)
+    factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1).T
     past, samples = dataset.task.past, dataset.columns(1)
 
     def misfit(outputs: list[int]) -> tuple[Array, int]:
         span = decompose(factor[:, layout.regressors(past, False, outputs)].T)[1]
         inputs = factor[:, layout.u[0, :chosen]]
-        return np.square(inputs - span @ (span.T @ inputs)).sum(
-            axis=0
-        ) + 1e-12 * samples, span.shape[1]
+        squares = np.square(inputs - span @ (span.T @ inputs)).sum(axis=0)
+        return squares + 1e-12 * samples, span.shape[1]
 
     (alone, few), (helped, many) = misfit([]), misfit(list(range(dataset.task.outputs)))
     if not few < many < samples:
@@ -104,36 +102,22 @@ def _feedback(dataset: Dataset, chosen: int) -> Feedback:
     return Feedback(explained, p_value, p_value < _FEEDBACK_LEVEL and explained > _FEEDBACK_SHARE)
 
 
-def held_out(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array, Array, Array]:
-    """fit = 100 (1 - |y - prediction| / |y - mean(y)|), over every window of the experiments.
-
-    Returns the fit in shape (future, outputs), which is NaN for an output that stays constant;
-    then the outputs at the end of the horizon, and their predictions.
-    """
-    task, matrix = agent.task, agent.prediction_matrix
-    past, depth = task.past, task.past + task.future
-    origin = experiments[0].y[-1]
-    misfit, total, squares = np.zeros((3, task.future, task.outputs))
-    measured, predicted = [], []
-    for run in experiments:
-        for u, y in zip(
-            _windows(np.hstack([run.u, run.d]), depth), _windows(run.y, depth), strict=True
-        ):
-            z = np.hstack(
-                [part.reshape(len(u), -1) for part in (u[:, :past], y[:, :past], u[:, past:])]
-            )
-            prediction = (z @ matrix[:, :-1].T + matrix[:, -1]).reshape(len(u), task.future, -1)
-            misfit += np.square(y[:, past:] - prediction).sum(axis=0)
-            total += (y[:, past:] - origin).sum(axis=0)
-            squares += np.square(y[:, past:] - origin).sum(axis=0)
-            measured.append(y[:, -1])
-            predicted.append(prediction[:, -1].copy())
-    spread = squares - total**2 / sum(map(len, measured))
-    fit = 100 * (1 - np.sqrt(misfit / np.where(spread > 0, spread, np.nan)))
-    return fit, np.concatenate(measured), np.concatenate(predicted)
-
-
-def _windows(signal: Array, depth: int) -> Iterator[Array]:
-    """All windows, in blocks of shape (windows, depth, channel)."""
-    windows = sliding_window_view(signal, depth, axis=0).mT
-    return (windows[start : start + _BLOCK] for start in range(0, len(windows), _BLOCK))
+def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajectory]:
+    """At most about `rows` rows: the stretches in which the inputs move most."""
+    if sum(map(len, experiments)) <= rows:
+        return list(experiments)
+    length = rows // 4
+    # They overlap the one before by a little, so that a step at a border is not lost.
+    pieces = [
+        run[max(k - length // 8, 0) : k + length]
+        for run in experiments
+        for k in range(0, len(run), length)
+    ]
+    activity = np.array([np.hstack([p.u, p.d]).std(axis=0) for p in pieces])
+    activity /= np.where(activity.any(axis=0), activity.max(axis=0), 1.0)
+    chosen = set(activity.argmax(axis=0).tolist())
+    for index in np.argsort(-activity.min(axis=1) - activity.mean(axis=1), kind="stable"):
+        if sum(len(pieces[i]) for i in chosen) >= rows:
+            break
+        chosen.add(int(index))
+    return [pieces[index] for index in sorted(chosen)]

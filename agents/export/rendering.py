@@ -1,0 +1,151 @@
+"""Fill the C templates."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import ddpc_gym
+from agents.base import PredictiveAgent
+from agents.control.limits import LEEWAY
+from agents.export import c_text
+from agents.export.daqp_source import amalgamated
+from agents.export.tables import Tables
+from ddpc_gym.checks import Array
+from ddpc_gym.limits import JOINT_MARGIN
+
+# DAQP's tolerances do not follow the precision, so single precision has its own.
+_TOLERANCES: dict[bool, dict[str, Any]] = {
+    False: {
+        "daqp": {
+            "primal_tol": 1e-10,
+            "dual_tol": 1e-12,
+            "zero_tol": 1e-11,
+            "pivot_tol": 1e-8,
+            "progress_tol": 1e-14,
+            "sing_tol": 3.7e-11,
+            "refactor_tol": 1e-9,
+        },
+        "leeway": LEEWAY,
+        "joint_margin": JOINT_MARGIN,
+        "joint_slack": 1000 * JOINT_MARGIN,
+    },
+    True: {
+        "daqp": {
+            "primal_tol": 1e-5,
+            "dual_tol": 1e-8,
+            "zero_tol": 1e-6,
+            "pivot_tol": 1e-4,
+            "progress_tol": 1e-10,
+            "sing_tol": 1e-7,
+            "refactor_tol": 1e-5,
+        },
+        "leeway": 1e-4,
+        "joint_margin": 1e-6,
+        "joint_slack": 4e-6,
+    },
+}
+_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
+
+
+def rendered(
+    name: str, context: dict[str, Any], daqp: dict[str, str], float32: bool
+) -> dict[str, str]:
+    """The text of each file, by its path in the folder."""
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    loader = FileSystemLoader(Path(__file__).with_name("templates"))
+    jinja = Environment(
+        loader=loader,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+
+    def filled(templates: dict[str, str]) -> dict[str, str]:
+        return {
+            path: jinja.get_template(t).render(context, name=name) for path, t in templates.items()
+        }
+
+    core = filled(
+        {f"{name}.h": "controller.h", f"{name}.c": "controller.c", f"{name}_data.h": "data.h"}
+    )
+    core[f"{name}_daqp.h"] = amalgamated(daqp, name, float32)
+    # The Arduino tools compile a sketch's own folder alone.
+    sketch = f"arduino/{name}_sketch"
+    others = {
+        "CMakeLists.txt": "CMakeLists.txt",
+        "example/main.c": "main.c",
+        "selftest/selftest.c": "selftest.c",
+        "selftest/cortex-m4/startup.c": "startup.c",
+        "selftest/cortex-m4/memory.ld": "memory.ld",
+        f"{sketch}/{name}_sketch.ino": "sketch.ino",
+    }
+    copies = {f"{sketch}/{path}": text for path, text in core.items()}
+    return core | {"LICENSE.daqp": daqp["LICENSE"]} | filled(others) | copies
+
+
+def context_of(
+    agent: PredictiveAgent, tables: Tables, self_test: dict[str, Array], float32: bool
+) -> dict[str, Any]:
+    """What the templates say of the controller."""
+    task, channels, scales = agent.task, agent.channels, agent.controller.coordinates
+
+    def group(title: str, symbol: str, names: list[str], **limits: Array) -> dict[str, Any]:
+        described = []
+        for i, (name, identifier) in enumerate(zip(names, c_text.identifiers(names), strict=True)):
+            unit = channels.units.get(name, "")
+            parts = [c_text.comment(name if unit in name else f"{name} [{unit}]")]
+            parts += [
+                f"{what.replace('_', ' ')} {v[i]:g}"
+                for what, v in limits.items()
+                if math.isfinite(v[i])
+            ]
+            described.append({"identifier": identifier, "description": ", ".join(parts)})
+        return {"title": title, "symbol": symbol, "channels": described}
+
+    def listed(values: Any) -> str:
+        return ", ".join(c_text.literal(value, float32) for value in values)
+
+    seconds = (channels.sample_time or 0) * _SECONDS.get(channels.time_unit.lower(), 0)
+    period_known = 1e-6 <= seconds < 2000
+    joint: Any = [] if task.joint_limits is None else task.joint_limits
+    return {
+        "version": ddpc_gym.__version__,
+        "real": "float" if float32 else "double",
+        "sizes": tables.sizes,
+        "fields": tables.fields,
+        "tables": [c_text.table(n, v, float32) for n, v in (tables.indices | tables.reals).items()],
+        "tolerances": _TOLERANCES[float32],
+        "history": (task.past + 1) * scales.stride - 1,
+        "groups": [
+            group(
+                "Inputs, with hard limits",
+                "u",
+                channels.inputs,
+                at_least=task.input_min,
+                at_most=task.input_max,
+                change_per_sample_at_most=task.rate_max,
+            ),
+            group(
+                "Outputs, with soft limits",
+                "y",
+                channels.outputs,
+                at_least=task.output_min,
+                at_most=task.output_max,
+            ),
+            group("Measured disturbances", "d", channels.disturbances),
+        ],
+        "joint_limits": [
+            " + ".join(f"{a:g} u[{i}]" for i, a in enumerate(row[:-1]) if a) + f" <= {row[-1]:g}"
+            for row in joint
+        ],
+        "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
+        "sample_time_value": repr(channels.sample_time),
+        "time_unit": c_text.comment(channels.time_unit),
+        "period_known": period_known,
+        "period_us": round(1e6 * seconds) if period_known else 1_000_000,
+        "rest": {"u": listed(self_test["U"][0]), "y": listed(scales.y_centre)},
+        "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
+        "recorded_steps": len(self_test["Y"]),
+    }

@@ -1,0 +1,51 @@
+"""From a rig's samples to an agent's observations, with lost values bridged."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.control.controller import Controller
+from agents.control.program import NO_LIMIT
+from agents.control.window import Places
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+
+class History:
+    """`obs` is the last step's observation. It starts from `past` rows [u, y, d]."""
+
+    def __init__(self, task: Task, past: Array) -> None:
+        places = self._places = Places(task)
+        self._newest, self._d = places.past[-1], slice(task.inputs + task.outputs, None)
+        self._y = slice(task.inputs, self._d.start)
+        self.obs = np.zeros(task.observation_size)
+        self.obs[places.past], self.obs[places.forecast] = past, past[-1, self._d]
+
+    def followed_by(self, row: list[float], reference: Any, forecast: Array | None) -> Array:
+        """The observation one step on. Without a forecast, the disturbances are held."""
+        places = self._places
+        obs = self.obs[places.shift]
+        obs[self._newest], obs[places.reference] = row, reference
+        if places.forecast.size:
+            obs[places.forecast] = row[self._d] if forecast is None else forecast
+        return obs
+
+    def bridged(self, row: Array, controller: Controller | None, theta: Array | None) -> Array:
+        """A lost disturbance is its last forecast, and a lost output its prediction from theta."""
+        y, d, lost = self._y, self._d, np.isnan(row)
+        row[d] = np.where(lost[d], self.obs[self._places.forecast[0]], row[d])
+        predicted = self.obs[self._newest[y]]
+        if controller is not None and theta is not None:
+            predicted = controller.one_step @ np.concatenate((theta, row[: y.start], row[d]))
+        # An unstable model would overflow in a long outage.
+        row[y] = np.where(lost[y], np.nan_to_num(predicted).clip(-NO_LIMIT, NO_LIMIT), row[y])
+        return row
+
+
+def mean_of_known(samples: list[list[float]]) -> list[float]:
+    """Each channel's mean without its lost values; NaN if all are lost."""
+    known = (
+        [value for value in channel if value == value] for channel in zip(*samples, strict=True)
+    )
+    return [sum(values) / len(values) if values else math.nan for values in known]

@@ -1,0 +1,79 @@
+"""Limits that a call of `Loop.step` brings, in place of the task's."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.control.controller import Controller
+from agents.control.program import NO_LIMIT
+from agents.control.signals import held
+from agents.loop.arguments import per_step, rows
+from ddpc_gym import InputError, Task
+from ddpc_gym.checks import Array
+from ddpc_gym.limits import jointly_limited
+
+Limits = dict[str, Array]
+
+
+def checked(task: Task, *given: Any) -> Limits:
+    """Rows of both limits, for each pair (input or output) of which one side is given."""
+    moved: Limits = {}
+    for kind, pair in (("input", given[:2]), ("output", given[2:])):
+        if pair[0] is None and pair[1] is None:
+            continue
+        names, channels = (f"{kind}_min", f"{kind}_max"), getattr(task, f"{kind}s")
+        sides = [
+            rows(name, getattr(task, name) if side is None else side, channels, finite=False)
+            for name, side in zip(names, pair, strict=True)
+        ]
+        low, high = (held(side, max(map(len, sides))) for side in sides)
+        if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+            raise InputError(
+                f"The limits contradict each other: {names[0]} must be a number no higher than "
+                f"{names[1]}, on every channel and at every step."
+            )
+        moved |= dict(zip(names, (low, high), strict=True))
+    if task.joint_limits is not None and "input_min" in moved:
+        boxes = np.unique(np.stack([moved["input_min"], moved["input_max"]], axis=-1), axis=0)
+        if any(_any_input(task, box) is None for box in boxes.tolist()):
+            raise InputError(
+                "The limits contradict each other: no input between input_min and input_max "
+                "meets the task's joint_limits."
+            )
+    return moved
+
+
+def act_within(
+    moved: Limits, agent: Any, controller: Controller | None, task: Task, obs: Array
+) -> Any:
+    """The agent's input, once its observation and its controller know the limits ahead."""
+    stride = controller.coordinates.stride if controller else 1
+    if task.scheduled_bands:
+        for side, name in zip(task.bands(obs), ("output_min", "output_max"), strict=True):
+            ahead = moved.get(name, getattr(task, name)[None])
+            side[:] = per_step(ahead, stride, task.future).clip(-NO_LIMIT, NO_LIMIT)
+    elif controller is None and "output_min" in moved:
+        raise InputError("Only a predictive agent can follow output limits that move.")
+    if controller is None:
+        return agent.act(obs)
+    with controller.limited_to({name: per_step(v, stride) for name, v in moved.items()}):
+        return agent.act(obs)
+
+
+def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float]) -> list[float]:
+    """`Task.limit`, under the first row of the moved limits."""
+    if "input_min" not in moved:
+        return task.limit(wanted, previous)
+    actuators = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
+    joint = [] if task.joint_limits is None else task.joint_limits.tolist()
+    applied = jointly_limited(wanted, previous, actuators.tolist(), joint)
+    # `checked` has found that there is such an input.
+    return applied or _any_input(task, actuators[:, :2].tolist()) or previous
+
+
+def _any_input(task: Task, box: list[list[float]]) -> list[float] | None:
+    """One within each [low, high] of the box and the joint limits, if there is any."""
+    assert task.joint_limits is not None
+    origin, actuators = [0.0] * task.inputs, [[*ends, math.inf] for ends in box]
+    return jointly_limited(origin, origin, actuators, task.joint_limits.tolist())

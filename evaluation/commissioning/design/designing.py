@@ -1,0 +1,99 @@
+"""`design`: model the log, search for the best controllers, and review those with their limits.
+
+The first finalist without a doubtful risk ends the review; the best verdict among them wins.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from agents import PredictiveAgent
+from agents.control.solvers import SOLVERS
+from agents.linalg import one_thread
+from ddpc_gym import checks
+from ddpc_gym.errors import lookup
+from ddpc_gym.storage import FilePath
+from evaluation.commissioning import procedure
+from evaluation.commissioning.design.explanation import Facts, explained
+from evaluation.commissioning.design.search import ranked_choices
+from evaluation.commissioning.design.specification import RESPONSES, Specification
+from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
+from evaluation.commissioning.review.findings import DOUBTFUL, VERDICTS
+from evaluation.commissioning.review.verdict import Review, reviewed
+from evaluation.logs.log import Columns, Log
+
+# The search is linear, so a limit can still undo its choice. Each further review takes a second.
+_FINALISTS = 3
+
+
+@dataclass(frozen=True)
+class Design:
+    """A designed controller and its review. Printing it explains both.
+
+    Attributes:
+        agent: For `agents.Loop`, or `save`. It is there after a "stop" too: look at the review.
+        choices: What was chosen, each with its value and the reason.
+    """
+
+    agent: PredictiveAgent
+    review: Review
+    log: Log = field(repr=False)
+    choices: Facts = field(repr=False)
+
+    def figures(self) -> dict[str, Any]:
+        """What `ddpc-gym design --json` prints."""
+        agent = self.agent
+        own = {"stride": agent.stride, "task": agent.task.to_dict(), "chosen": agent.chosen}
+        return procedure.figures(
+            self.log, self.review, sample_time=agent.channels.sample_time, **own
+        )
+
+    def write_page(self, path: FilePath) -> None:
+        """Write the review as one HTML page that needs no network."""
+        from evaluation.commissioning.design.page import write_page
+
+        write_page(path, self.agent, self.review, self.log, self.choices)
+
+    def __str__(self) -> str:
+        return f"{procedure.table(self.choices, width=17)}\n\n{self.review}"
+
+
+def design_controller(
+    data: Any, inputs: Columns | None = None, outputs: Columns | None = None, **settings: Any
+) -> Design:
+    """Choose the rate, windows, method, integral action and weights, by closed-loop error.
+
+    Bad stretches of the data are left out. The same data gives the same controller.
+
+    Args:
+        data: A `Trajectory` or a list of them; or anything that `read_log` takes, with its
+            `inputs` and `outputs`.
+        settings: `response` is "calm", "normal" or "fast". `adaptive=True` gives a controller that
+            goes on learning. Limits and weights are as for `Task`; they, `past` and `future` are
+            kept if given, and count in samples of the log. Also `solver`, `progress`, and the
+            keywords of `read_log`.
+    """
+    procedure.check_names(settings, "response", "adaptive", "past", "future", "solver", "progress")
+    settings = {name: value for name, value in settings.items() if value is not None}
+    lookup("response", response := settings.pop("response", "normal"), RESPONSES)
+    lookup("solver", solver := settings.pop("solver", "daqp"), SOLVERS)
+    adaptive = checks.flag("adaptive", settings.pop("adaptive", False))
+    progress = bool(settings.pop("progress", False))
+    log, task = procedure.log_and_task(data, inputs, outputs, settings)
+    windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
+    free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
+    if not task.error_weight.any():
+        task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None
+    experiments, finalists = checked_experiments(log, task), []
+    with one_thread():
+        models = estimated_models(experiments, divides=1 if windows else None)
+        spec = Specification(experiments, models, task, free, windows, response, adaptive, solver)
+        choices = ranked_choices(spec, progress)
+        for choice in choices[:_FINALISTS]:
+            agent = choice.candidate.agent(choice.tuning)
+            agent.channels = procedure.channels_of(log)
+            review = reviewed(agent, experiments, models, designed=True)
+            finalists.append((agent, review, choice))
+            if review.risk <= DOUBTFUL or not models.step_responses.detected.any():
+                break
+    agent, review, choice = min(finalists, key=lambda f: (VERDICTS.index(f[1].verdict), f[1].risk))
+    return Design(agent, review, log, explained(agent, choice, choices, spec))

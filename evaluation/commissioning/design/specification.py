@@ -1,0 +1,81 @@
+"""What is to be designed: the user's limits, weights and windows, and the bounds on robustness."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ddpc_gym import Task, Trajectory
+from evaluation.commissioning.modelling.model_set import ModelSet
+
+
+class Bounds(NamedTuple):
+    """What a `--response` allows.
+
+    Attributes:
+        peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
+        jitter: The noise on an input, as a share of that input's size in the log.
+        effort: An input's travel counts like an error of that size for so many time scales.
+        gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
+            and this share more dead time.
+    """
+
+    peak: float
+    jitter: float
+    effort: float
+    gain_error: float
+    delay_error: float
+
+
+RESPONSES = {
+    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3),
+    "normal": Bounds(2.0, 0.05, 0.01, 1.5, 0.15),
+    "fast": Bounds(2.5, 0.08, 0.002, 1.3, 0.08),
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The data, the plants that it allows, and what the user asks for.
+
+    Attributes:
+        task: The user's limits and weights, with stand-ins for the weights that are left open.
+        free_weight: The weight that is searched for, if any is open.
+        windows: `past` and `future`, if the user gave them.
+    """
+
+    experiments: Sequence[Trajectory]
+    models: ModelSet
+    task: Task
+    free_weight: str | None
+    windows: dict[str, int]
+    response: str
+    adaptive: bool
+    solver: str
+
+    @property
+    def bounds(self) -> Bounds:
+        return RESPONSES[self.response]
+
+    @property
+    def time_scale(self) -> float:
+        return self.models.step_responses.time_scale
+
+    def weights(self, move_weight: float) -> dict[str, Any]:
+        """The free weight, with moves made 10^move_weight times as dear, relative to errors."""
+        if self.free_weight is None:
+            return {}
+        factor = 10 ** (move_weight if self.free_weight == "change_weight" else -move_weight)
+        return {self.free_weight: factor * getattr(self.task, self.free_weight)}
+
+    @cached_property
+    def linear_task(self) -> Task:
+        """The task of the search, which has no limits. One without a set-point is given one."""
+        task, scales = self.task, self.models.coordinates
+        weights = {
+            f"{k}_weight": getattr(task, f"{k}_weight") for k in ("error", "input", "change")
+        }
+        if not task.error_weight.any():
+            weights["error_weight"] = scales.y_scale**-2
+            weights["change_weight"] = scales.u_scale[: task.inputs] ** -2
+        return Task(task.inputs, task.outputs, 1, 1, disturbances=task.disturbances, **weights)

@@ -1,0 +1,112 @@
+"""The steps that `fit` and `design` share: reading, checks, the task, and what they print.
+
+Unless weights are given, Q = 1 / var(y) and S = 1 / var(u): an error and a move of the input weigh
+the same when each is measured by its signal's size in the log.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.channels import Channels
+from ddpc_gym import InputError, Task, Trajectory
+from ddpc_gym.checks import Array
+from ddpc_gym.errors import lookup
+from ddpc_gym.storage import plain
+from ddpc_gym.task import LIMITS_AND_WEIGHTS
+from evaluation.commissioning.review import Review
+from evaluation.logs.log import Columns, Log, read_log
+from evaluation.logs.timing import Sampling
+from evaluation.ranking.tables import printable
+
+_READING = ("disturbances", "time", "sheet", "decimal", "sample_time")
+
+
+def check_names(settings: Iterable[str], *others: str) -> None:
+    for name in settings:
+        lookup("setting", name, dict.fromkeys((*others, *_READING, *LIMITS_AND_WEIGHTS)))
+
+
+def log_and_task(
+    data: Any,
+    inputs: Columns | None,
+    outputs: Columns | None,
+    settings: dict[str, Any],
+    keeps_faults: bool = False,
+) -> tuple[Log, Task]:
+    """`settings` are keywords of `read_log` and of `Task`."""
+    log = _as_log(data, inputs, outputs, {n: v for n, v in settings.items() if n in _READING})
+    log.warn_of_faults(
+        "That spoils the fit: correct it, or use `ddpc-gym design`, which leaves it out."
+        if keeps_faults
+        else "That is left out."
+    )
+    runs = log.experiments if keeps_faults else log.without_faults()
+    weights: dict[str, Any] = {
+        "error_weight": _precision(np.concatenate([run.y for run in runs])),
+        "change_weight": _precision(np.concatenate([run.u for run in runs])),
+    }
+    given = weights | {name: value for name, value in settings.items() if name not in _READING}
+    return log, Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
+
+
+def figures(log: Log, review: Review, **own: Any) -> dict[str, Any]:
+    """What `--json` prints."""
+    names = {kind: getattr(log, kind) for kind in ("inputs", "outputs", "disturbances")}
+    faults = {"bad_stretches": [str(fault) for fault in log.faults]}
+    return plain({"format": 1} | names | faults | own | review.figures())
+
+
+def table(rows: Iterable[Sequence[str]], width: int) -> str:
+    """A line for each (heading, text)."""
+    return "\n".join(printable(f"{row[0] and row[0] + ':':{width}}{row[1]}") for row in rows)
+
+
+def channels_of(log: Log) -> Channels:
+    sampling = log.sampling
+    step, unit = (sampling.sample_time, sampling.unit) if sampling else (None, "")
+    return Channels(log.inputs, log.outputs, log.disturbances, step, unit, log.units)
+
+
+def _as_log(
+    data: Any, inputs: Columns | None, outputs: Columns | None, options: dict[str, Any]
+) -> Log:
+    """A log as it is, one made of trajectories, or the one that `read_log` finds in the data."""
+    if isinstance(data, Log):
+        return data
+    runs = list(data) if isinstance(data, list | tuple) else [data]
+    if not (runs and all(isinstance(run, Trajectory) for run in runs)):
+        if inputs is None or outputs is None:
+            raise InputError(
+                "Say which columns are the inputs and outputs; `ddpc-gym inspect` lists them. Only "
+                "a ddpc_gym.Trajectory(u, y) needs neither."
+            )
+        return read_log(data, inputs, outputs, **options)
+    shapes = {(run.u.shape[1], run.y.shape[1], run.d.shape[1]) for run in runs}
+    if len(shapes) > 1:
+        raise InputError("The trajectories differ in their channels; give them all the same.")
+    m, p, n = shapes.pop()
+    numbered = Channels.numbered(Task(m, p, 1, 1, disturbances=n))
+    u = _names("inputs", inputs, numbered.inputs)
+    y = _names("outputs", outputs, numbered.outputs)
+    named = options.get("disturbances")
+    d = _names("disturbances", None if named in (n, ()) else named, numbered.disturbances)
+    step = options.get("sample_time")
+    return Log(runs, u, y, None if step is None else Sampling.even("", step), d)
+
+
+def _names(kind: str, given: Columns | None, numbered: list[str]) -> list[str]:
+    if given is None:
+        return numbered
+    names = [str(name) for name in ([given] if isinstance(given, str | int) else given)]
+    if len(names) != len(numbered):
+        raise InputError(
+            f"For trajectories, {kind} only gives names; give {len(numbered)}, or none."
+        )
+    return names
+
+
+def _precision(signal: Array) -> Array:
+    variance = signal.clip(-1e100, 1e100).var(axis=0)
+    return 1 / np.where((np.ptp(signal, axis=0) > 0) & (variance > 1e-200), variance, 1.0)

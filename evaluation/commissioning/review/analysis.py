@@ -1,0 +1,93 @@
+"""All that is measured of one controller's loop on a model set.
+
+risk = the share of the drawn models on which the loop is unstable or fails the stress test.
+
+Margins and noise are those of the nominal model, without limits.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.channels import Channels
+from agents.control.controller import Controller
+from ddpc_gym import Trajectory
+from evaluation.commissioning.modelling.estimation import estimated_models
+from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
+from evaluation.commissioning.review.step_tests import StepTests
+from evaluation.report.bands import Response
+
+# A step is followed for this many time scales, within these numbers of the controller's steps.
+_SETTLING, _FEWEST_STEPS, _MOST_STEPS = 8, 80, 400
+# Enough to read off a 10th and a 90th percentile.
+_BAND_MODELS = 11
+
+
+class LoopAnalysis:
+    """Its attributes mean what those of a `Review` do.
+
+    Attributes:
+        nominal_fails: The loop is unstable or fails the stress test on the nominal model.
+        u_scale: Each input's size in the log.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        channels: Channels,
+        experiments: Sequence[Trajectory],
+        models: ModelSet,
+    ) -> None:
+        task, stride = controller.task, controller.coordinates.stride
+        self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
+        self.open_loop, self.scales = models.step_responses, models.coordinates
+        self.u_scale = self.scales.u_scale[: task.inputs]
+        if stride % models.stride:
+            models = estimated_models(experiments, divides=stride)
+        hold, scale = stride // models.stride, self.open_loop.time_scale / stride
+        steps = int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))
+        # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
+        points = np.clip(32 * scale, 2048, 8192) * min(hold, 4)
+        points = max(points, hold * max(64, 2 * task.past + 2))
+        loop = LinearLoop(controller, FrequencyResponses.of(models, task.inputs, hold, points))
+        stable = loop.stable()
+        fails = ~stable
+        if stable.any():
+            fails[stable] = StepTests(controller, models[stable], steps).fails(models)
+        self.risk, self.nominal_fails = float(fails[1:].mean()), bool(fails[0])
+
+        self.is_stable = bool(stable[0])
+        self.gain_margins, self.delay_margin = (1.0, 1.0), 0.0
+        self.input_noise = np.full(task.inputs, math.inf)
+        self.set_point_responses: list[Response] = []
+        self.load_responses: list[Response] = []
+        if self.is_stable:
+            tests = StepTests(controller, models[np.flatnonzero(stable)[:_BAND_MODELS]], steps)
+            self.set_point_responses, self.load_responses = tests.responses(channels)
+            self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
+            noise = loop.noise(window=max(2 * scale, 10))[0]
+            self.input_noise = noise * models.coordinates.u_scale[: task.inputs]
+
+    @property
+    def steady_error(self) -> float:
+        """The worst share of a set-point step that is left, where the inputs could remove it."""
+        task = self.controller.task
+        shares = (
+            abs(response.final_error[i] / response.size)
+            for i, response in enumerate(self.set_point_responses)
+            if response.size and task.error_weight[i, i] and task.outputs <= task.inputs
+        )
+        return max(shares, default=0.0)
+
+    def step_responses(self) -> list[Response]:
+        """The plant's own. An unstable one is followed to ten times the outputs' size at most."""
+        y, scales = self.open_loop.y, self.scales
+        within = np.abs(y[0]).max(axis=(1, 2)) < 10
+        y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
+        samples = np.arange(y.shape[1], dtype=float) * scales.stride
+        return [
+            Response.of(name, scales.u_scale[i], samples, y[..., i] * scales.y_scale)
+            for i, name in enumerate([*self.channels.inputs, *self.channels.disturbances])
+        ]

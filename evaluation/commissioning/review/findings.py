@@ -1,0 +1,167 @@
+"""A review's findings in plain sentences, each with its cure.
+
+stop      no input moves a weighted output; a dead time outlasts the horizon; risk > 40%
+caution   one input moves nothing; risk > 15%; gain margin < 1.2; a large offset; chatter
+
+A horizon or a past window that is too short is named as the cause of a risk, and is as grave.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.control import foresight
+from agents.control.terminal import input_span
+from evaluation.commissioning.review.analysis import LoopAnalysis
+
+VERDICTS = ("go", "caution", "stop")
+# Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
+DOUBTFUL, _DANGEROUS = 0.15, 0.4
+_LEAST_GAIN_MARGIN = 1.2
+# Of a set-point step, and of an input's size in the data. Chatter also has to fill its range.
+_LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
+# A plan has to outlast an inverse response about this many times to see that it pays.
+_OUTLAST = 3
+# A bump test of this many time scales pins a model down.
+_TEST_LENGTH = 40
+
+
+class Finding(NamedTuple):
+    verdict: str
+    reason: str
+
+
+def findings(loop: LoopAnalysis, designed: bool) -> list[Finding]:
+    """The worst first."""
+    found = [*_missing_effects(loop)]
+    if not any(finding.verdict == "stop" for finding in found):
+        causes = [*_short_windows(loop)]
+        found += [*causes, *_risk(loop, designed, explained=bool(causes))]
+        found += _performance(loop, designed) if loop.is_stable and loop.risk <= _DANGEROUS else []
+    return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
+
+
+def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
+    task, channels = loop.controller.task, loop.channels
+    detected, outputs = loop.open_loop.detected[:, : task.inputs], " or ".join(channels.outputs)
+    for channel in np.flatnonzero(~detected.any(axis=0)):
+        yield Finding(
+            "caution" if detected.any() else "stop",
+            f"{channels.inputs[channel]} has no detectable effect on {outputs}. Check that it is "
+            f"the right column. If it is, {_recording(loop, [channel])}",
+        )
+    unmoved = ~detected.any(axis=1) & (np.diag(task.error_weight) > 0)
+    for output in np.flatnonzero(unmoved) if detected.any() else ():
+        yield Finding(
+            "stop",
+            f"No input has a detectable effect on {channels.outputs[output]}. Leave it out, or "
+            + _recording(loop),
+        )
+
+
+def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
+    controller, plant, duration = loop.controller, loop.open_loop, loop.channels.duration
+    task, stride = controller.task, controller.coordinates.stride
+    # An input's dead time is that of its quickest path.
+    waits = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
+    channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
+    dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
+    memory = math.inf if controller.observer else task.past * stride
+    suffers = loop.risk > DOUBTFUL or loop.steady_error > _LARGE_STEADY_ERROR
+    if (dead >= horizon and not controller.terminal) or (dead >= memory and suffers):
+        window, length = ("horizon", horizon) if dead >= horizon else ("past window", memory)
+        yield Finding(
+            "stop" if dead >= horizon else _by_risk(loop),
+            f"{loop.channels.inputs[channel]} has a dead time of about {duration(dead)}, longer "
+            f"than the {window} of {duration(length)}, so the controller cannot see what it does. "
+            f"Set past and future to {math.ceil((dead + plant.time_scale) / stride)} or more, or "
+            "let `ddpc-gym design` choose.",
+        )
+    elif loop.risk > DOUBTFUL and not controller.terminal:
+        inverse = plant.inverse_response(task.inputs)
+        # A response that grows without bound changes its sign for other reasons.
+        if horizon < _OUTLAST * inverse and plant.y[0].std(axis=0).max() < 100:
+            cause = " for the plant's inverse response, which goes the wrong way for "
+            cause += duration(inverse)
+        elif loop.nominal_fails and not foresight.is_stable(controller):
+            cause = ": the loop is unstable even on the controller's own predictor"
+        else:
+            return
+        yield Finding(
+            _by_risk(loop),
+            f"The horizon of {duration(horizon)} is too short{cause}. Set terminal=True or a "
+            "longer future, or let `ddpc-gym design` choose.",
+        )
+
+
+def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Finding]:
+    if loop.risk <= DOUBTFUL:
+        return
+    if explained:
+        cure = "Mend the windows first, and review it again."
+    elif designed:
+        cure = f"No setting that was tried does better. To narrow the doubt, {_recording(loop)}"
+    elif loop.nominal_fails:
+        cure = (
+            "It does so on the most probable one too. Raise change_weight, try causal-spc with "
+            f"terminal=True, or let `ddpc-gym design` choose. Failing that, {_recording(loop)}"
+        )
+    else:
+        cure = f"The data is too poor to tell. Raise change_weight, or {_recording(loop)}"
+    yield Finding(
+        _by_risk(loop),
+        f"The loop is unstable or oscillates against its limits on {loop.risk:.0%} of the plants "
+        f"that the data allows. {cure}",
+    )
+
+
+def _by_risk(loop: LoopAnalysis) -> str:
+    return "stop" if loop.risk > _DANGEROUS else "caution"
+
+
+def _performance(loop: LoopAnalysis, designed: bool) -> Iterator[Finding]:
+    calmer = "Try --response calm." if designed else "Raise change_weight."
+    down, up = loop.gain_margins
+    if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
+        yield Finding(
+            "caution",
+            f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable. "
+            + calmer,
+        )
+    if loop.steady_error > _LARGE_STEADY_ERROR:
+        cure = (
+            "The inputs seem to have little lasting effect: check that they can hold the outputs "
+            "at a new level, and record a log with longer steps."
+            if designed
+            else "Set offset_free=True, lower the input's weights, or let `ddpc-gym design` choose."
+        )
+        yield Finding(
+            "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {cure}"
+        )
+    # Noise fills a range that is six of its standard deviations wide.
+    filling = input_span(loop.controller.task, loop.controller.coordinates) / 6
+    if (loop.input_noise > np.maximum(_CHATTER * loop.u_scale, filling)).any():
+        chatter = loop.input_noise / loop.u_scale
+        yield Finding(
+            "caution",
+            f"Noise alone moves {loop.channels.inputs[chatter.argmax()]} {chatter.max():.2g} times "
+            f"as much as it moved in the log. {calmer}",
+        )
+
+
+def _recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None) -> str:
+    """Which input, how large, how long. Twice the size halves the doubt."""
+    task, channels, plant = loop.controller.task, loop.channels, loop.open_loop
+    sizes = np.minimum(2 * loop.u_scale, (task.input_max - task.input_min) / 2)
+    steps = [f"{channels.inputs[i]} by +-{sizes[i]:.2g}" for i in inputs or range(task.inputs)]
+    moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"
+    # With no effect to go by, the plant may be slower than the log could show.
+    scale = plant.time_scale if plant.detected.any() else loop.rows / 10
+    shortest, longest = (channels.duration(max(round(k * scale), 1)) for k in (0.3, 3))
+    length = channels.duration(max(_TEST_LENGTH * scale, 2 * loop.rows))
+    return (
+        f"record a new log: step {moves} around the working level, or as far as is safe, holding "
+        f"each level for a random {shortest.split()[0]} to {longest}, for at least {length}."
+    )

@@ -1,0 +1,111 @@
+"""A controller's loop on a model set in time, limits included, from rest.
+
+A loop fails the stress test if, with noise, after all set-points go up and then as far down, in the
+second half of either step an output
+
+    ends further from its set-point than 3 times the step, or
+    swings both ways by more than twice its size in the log while a limit acts.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.channels import Channels
+from agents.control.controller import Controller
+from agents.control.simulation import Twins, at_rest, closed_loop
+from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.report.bands import Response
+
+# In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
+_STRESS, _SWING = 2.0, 2.0
+# In steps of the set-point: more than any overshoot or inverse response leaves.
+_RUNAWAY = 3.0
+# In sizes of the input in the log: a step gets this much room, even where a limit leaves none.
+_LEAST_ROOM = 0.1
+# Each takes a simulation and a figure.
+_MOST_CHANNELS = 4
+
+
+class StepTests:
+    """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
+
+    def __init__(self, controller: Controller, models: ModelSet, steps: int) -> None:
+        self._controller, self._models, self._steps = controller, models, steps
+        task, scales = controller.task, models.coordinates
+        centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
+        span = task.input_max - task.input_min
+        margin = np.where(np.isfinite(span), span / 4, scale)
+        level = centre.clip(task.input_min + margin, task.input_max - margin)
+        w, y = models.equilibria(
+            np.pad((level - centre) / scale, (0, task.disturbances)), len(span)
+        )
+        self._w, self._y = (
+            scales.u_centre + scales.u_scale * w,
+            scales.y_centre + scales.y_scale * y,
+        )
+        u = self._w[0, : task.inputs]
+        # A step may take half the way to a limit.
+        room = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
+        self._room = room.clip(min=_LEAST_ROOM)
+
+    def fails(self, nominal: ModelSet) -> NDArray[np.bool_]:
+        """Whether each model fails the stress test, whose size suits the nominal one."""
+        sizes = self._set_point_steps(nominal, _STRESS)
+        step = sizes.sum(axis=0) / math.sqrt(len(sizes))
+        set_points = np.repeat([step, -step], self._steps, axis=0)
+        _, y, limited = self._run(set_points, noisy=True)
+        late, limited = (
+            signal.reshape(len(y), 2, self._steps, -1)[:, :, self._steps // 2 :]
+            for signal in (y - set_points, limited)
+        )
+        rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
+        falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
+        swings = (np.minimum(rises, falls) > _SWING) & (late.std(axis=2) > _SWING / 2)
+        runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step).max(), 1.0)
+        return ((swings & limited.any(axis=2)) | runs_away).any(axis=(1, 2))
+
+    def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
+        """To a step of each set-point, and of a load on each input, without noise."""
+        scales = self._models.coordinates
+        u_scale, y_scale = scales.u_scale[: len(self._room)], scales.y_scale
+        samples = np.arange(self._steps, dtype=float) * self._controller.coordinates.stride
+
+        def response(name: str, size: float, r: Array, load: Array | float) -> Response:
+            u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
+            return Response.of(name, size, samples, y * y_scale, u * u_scale, r * y_scale)
+
+        steps = enumerate(self._set_point_steps(self._models, 1.0)[:_MOST_CHANNELS])
+        loads = enumerate(np.eye(len(u_scale), len(scales.u_scale))[:_MOST_CHANNELS])
+        sizes = self._room.clip(max=1.0) * u_scale
+        return (
+            [response(channels.outputs[i], r[i] * y_scale[i], r, 0.0) for i, r in steps],
+            [response(channels.inputs[i], sizes[i], 0 * y_scale, sizes[i] * w) for i, w in loads],
+        )
+
+    def _set_point_steps(self, models: ModelSet, size: float) -> Array:
+        """Of `size` times each output's, or as large as the inputs have room to hold."""
+        u, y = models.set_point_steps(len(self._room))
+        return y / np.maximum((np.abs(u) / self._room).max(axis=1, keepdims=True), 1 / size)
+
+    def _run(
+        self, set_points: Array, load: Array | float = 0.0, noisy: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Scaled deviations u and y from rest, and whether a limit acted, by (model, step)."""
+        controller, models, scales = self._controller, self._models, self._models.coordinates
+        task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
+
+        def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
+            x, y = models.step(x, (w + load - self._w) / scales.u_scale, e)
+            return x, self._y + scales.y_scale * y
+
+        shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
+        noise = noisy * np.random.default_rng(0).standard_normal(shape) @ models.noise.T
+        twins, obs = Twins(controller, len(models)), at_rest(task, self._w, self._y)
+        r = self._y + scales.y_scale * set_points[:, None]
+        u, y = closed_loop(twins.act, plant, task, models.rest(), obs, noise, r)
+        u = (u - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
+        y = (y - self._y) / scales.y_scale
+        return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)

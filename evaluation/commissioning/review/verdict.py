@@ -1,0 +1,141 @@
+"""Will this controller hold on the plant that this data came from? The worst finding decides."""
+
+import copy
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from agents import PredictiveAgent
+from agents.channels import Channels
+from agents.control.controller import Controller
+from agents.identification.dataset import Data
+from agents.linalg import one_thread
+from ddpc_gym import InputError, Trajectory
+from ddpc_gym.storage import plain
+from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
+from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.analysis import LoopAnalysis
+from evaluation.commissioning.review.findings import VERDICTS, Finding, findings
+from evaluation.logs.log import Log
+from evaluation.ranking.tables import printable
+from evaluation.report.bands import Response
+
+
+@dataclass(frozen=True)
+class Review:
+    """What the data says about a controller's loop. Printing it gives the verdict and reasons.
+
+    Attributes:
+        verdict: "go", "caution" or "stop".
+        risk: The estimated chance that the loop is unstable or oscillates against its limits.
+        reasons: Plain sentences, the worst first, each with its cure.
+        gain_margin, gain_margin_down: The factors on the plant's gain between which the loop stays
+            stable on the most probable model. Both are 1 if it is unstable.
+        delay_margin: The extra dead time that it bears, in samples of the log.
+        input_noise: The standard deviation that noise gives each input.
+        set_point_responses, load_responses: For a step of each set-point, and of an unmeasured
+            load on each input. Empty if the loop is unstable on the most probable model.
+        step_responses: The plant's own, for each input and measured disturbance.
+    """
+
+    verdict: str
+    risk: float
+    reasons: list[str]
+    gain_margin: float
+    gain_margin_down: float
+    delay_margin: float
+    input_noise: list[float]
+    set_point_responses: list[Response] = field(repr=False)
+    load_responses: list[Response] = field(repr=False)
+    step_responses: list[Response] = field(repr=False)
+
+    @property
+    def steady_error(self) -> dict[str, list[list[float]]]:
+        """Each output's error at the end of each "set_point" and "load" response."""
+        responses = {"set_point": self.set_point_responses, "load": self.load_responses}
+        return {name: [r.final_error for r in group] for name, group in responses.items()}
+
+    def figures(self) -> dict[str, Any]:
+        """What `--json` prints. A margin without bound is null."""
+        numbers = {name: v for name, v in vars(self).items() if not name.endswith("responses")}
+        return plain(numbers | {"steady_error": self.steady_error})
+
+    def details(self, channels: Channels) -> str:
+        """The margins and the noise as one line, in the log's own terms."""
+        if not self.set_point_responses:
+            return f"{'Margins:':14}none: the loop is unstable on the most probable model"
+        noise = ", ".join(
+            f"{n} {size:.3g}" for n, size in zip(channels.inputs, self.input_noise, strict=True)
+        )
+        delay = channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
+        gain = f"{self.gain_margin_down:.2g} to {self.gain_margin:.2g} times"
+        return printable(f"{'Margins:':14}gain {gain}; delay {delay}; input noise {noise}")
+
+    def __str__(self) -> str:
+        lines = [f"{'Verdict:':14}{self.verdict} (risk {self.risk:.0%})"]
+        wrapper = textwrap.TextWrapper(100, f"{'-':>13} ", " " * 14, break_on_hyphens=False)
+        return "\n".join(lines + [wrapper.fill(printable(reason)) for reason in self.reasons])
+
+
+def review_controller(agent: PredictiveAgent, data: Data | Log) -> Review:
+    """Close a fitted agent's loop, limits included, on plants that the data allows.
+
+    The models are the review's own, with their own windows and rate. An agent that goes on
+    learning is judged as it is now. The agent is not changed.
+
+    Args:
+        data: A `Trajectory` or a list of them, sampled as the agent's own data was.
+    """
+    if not isinstance(agent, PredictiveAgent):
+        raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
+    experiments = checked_experiments(data, agent.task)
+    with one_thread():
+        return reviewed(agent, experiments, estimated_models(experiments))
+
+
+def reviewed(
+    agent: PredictiveAgent,
+    experiments: Sequence[Trajectory],
+    models: ModelSet,
+    designed: bool = False,
+) -> Review:
+    """If the agent is `designed`, the usual cures have been tried already."""
+    controller, notes = _reviewable(agent.controller)
+    loop = LoopAnalysis(controller, agent.channels, experiments, models)
+    found = [*findings(loop, designed), *notes]
+    verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
+    holds = f"The loop holds on {1 - loop.risk:.0%} of the plants that the data allows."
+    return Review(
+        verdict,
+        loop.risk,
+        reasons=[holds] * (verdict == "go") + [finding.reason for finding in found],
+        gain_margin=loop.gain_margins[1],
+        gain_margin_down=loop.gain_margins[0],
+        delay_margin=loop.delay_margin,
+        input_noise=loop.input_noise.tolist(),
+        set_point_responses=loop.set_point_responses,
+        load_responses=loop.load_responses,
+        step_responses=loop.step_responses(),
+    )
+
+
+def _reviewable(controller: Controller) -> tuple[Controller, list[Finding]]:
+    """A copy that tracks a set-point with a quadratic cost, and what that leaves unreviewed."""
+    task, predictor, coordinates = controller.task, controller.predictor, controller.coordinates
+    # Output limits would only move the set-points that are tried.
+    task, notes = task.replace(output_min=None, output_max=None, scheduled_bands=False), []
+    if predictor.sparse:
+        response = predictor.response[:, : predictor.response.shape[1] - predictor.free]
+        predictor = replace(predictor, response=response, penalty=None, free=0, sparse=None)
+        reason = "A 1-norm cost is too slow to simulate, so only the predictor was reviewed."
+        notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
+    if not task.error_weight.any():
+        weights = (1 / coordinates.y_scale**2, 1 / coordinates.u_scale[: task.inputs] ** 2)
+        task = task.replace(error_weight=weights[0], change_weight=weights[1], input_price=None)
+        reason = "The task has no set-point, so its predictor was reviewed as if it tracked one."
+        notes.append(Finding("go", reason))
+    controller = copy.copy(controller)
+    controller.solver = "daqp"
+    return controller.changed(task, predictor, controller.terminal), notes
