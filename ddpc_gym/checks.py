@@ -79,7 +79,8 @@ def weight(name: str, value: ArrayLike, channels: int) -> Array:
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1.0
     unit = matrix / np.outer(size, size)
-    if not np.allclose(unit, unit.T, atol=1e-10) or np.linalg.eigvalsh(unit)[0] < -1e-10:
+    is_symmetric = (np.abs(unit - unit.T) <= 1e-10 + 1e-5 * np.abs(unit)).all()
+    if not is_symmetric or np.linalg.eigvalsh(unit)[0] < -1e-10:
         raise InputError(
             f"{name} must be symmetric and positive semidefinite (no negative weight or "
             f"eigenvalue); got {matrix.tolist()}."

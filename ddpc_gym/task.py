@@ -1,5 +1,6 @@
 """What a controller may know before it starts."""
 
+import copy
 import inspect
 import math
 import warnings
@@ -126,7 +127,7 @@ class Task:
 
     def locked(self) -> "Task":
         """A copy for a controller that is built on it, and so cannot follow an assignment."""
-        task = self.replace()
+        task = copy.copy(self)
         task._locked = True
         return task
 

@@ -19,7 +19,7 @@ class History:
         places = self._places = Places(task)
         self._newest, self._d = places.past[-1], slice(task.inputs + task.outputs, None)
         self._y = slice(task.inputs, self._d.start)
-        self.obs = np.zeros(task.observation_size)
+        self.obs: Array = np.zeros(task.observation_size)
         self.obs[places.past], self.obs[places.forecast] = past, past[-1, self._d]
 
     def followed_by(self, row: list[float], reference: Any, forecast: Array | None) -> Array:

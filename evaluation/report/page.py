@@ -5,7 +5,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from evaluation.ranking.record import Record
 from evaluation.ranking.tables import claims_table
@@ -20,7 +20,6 @@ _TITLES = {
 
 
 def as_html(results: Record, sections: list[Section]) -> str:
-    script = _asset("page.js")
     return filled(
         "page.html",
         title=_TITLES[results.kind],
@@ -29,17 +28,22 @@ def as_html(results: Record, sections: list[Section]) -> str:
         claims=claims_table(results) if results.kind == "reproduce" else None,
         sections=sections,
         looks=looks_of(entry.agent for entry in results.entries),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        script=_asset("page.js"),
     )
 
 
-def filled(template: str, **values: Any) -> str:
-    """A template of this folder with the shared style sheet. Every value is escaped."""
+def filled(template: str, script: str = "", **values: Any) -> str:
+    """A page on base.html, which runs no script but the given one. Every value is escaped."""
     jinja = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    return jinja.from_string(_asset(template)).render(css=_asset("page.css"), **values)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    shared = {"css": _asset("page.css"), "script": script, "script_hash": digest}
+    return jinja.get_template(template).render(shared | values)
 
 
 def _asset(name: str) -> str:

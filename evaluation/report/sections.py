@@ -114,7 +114,7 @@ class _Gallery:
             tracking(entries, self._seeds, looks),
             f"{name}-tracking",
             f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
-            "reference or the bands. Dotted: limits.",
+            "reference or the bands. Dotted: limits. A run that diverges ends at a bar.",
         )
 
     def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:

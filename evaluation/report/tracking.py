@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from evaluation.metrics import DIVERGED
 from evaluation.ranking.entries import Entry
 from evaluation.report import style
 from evaluation.report.style import Looks
@@ -24,24 +25,28 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     height = _TOP + _BOTTOM + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
     figure = Figure(figsize=(_WIDTH, height))
     # Fixed margins: a layout engine would take seconds over this many panels.
-    left = (0.7 + 0.075 * max(len(title) for title, _, _ in rows)) / _WIDTH
+    left = (0.7 + 0.075 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
     margins = {"left": left, "right": 0.985, "top": 1 - _TOP / height, "bottom": _BOTTOM / height}
     grid = figure.subplots(
         len(rows), len(channels), squeeze=False, gridspec_kw=margins | {"wspace": 0.2}
     )
     longest = max((entry.traces[0] for entry in entries), key=lambda trace: len(trace["r"][0]))
     for panels, (title, drawn, run) in zip(grid, rows, strict=True):
-        panels[0].set_ylabel(title, rotation=0, ha="right", va="center")
+        ends = [_runaway_step(entry, run) for entry in drawn]
+        remark = "\n(ran away)" if runs == 1 and ends[0] else ""
+        panels[0].set_ylabel(title + remark, rotation=0, ha="right", va="center")
         for axes, (name, channel) in zip(panels, channels, strict=True):
-            for entry in drawn:
-                signal = entry.traces[run][name][channel]
+            for entry, end in zip(drawn, ends, strict=True):
+                signal = entry.traces[run][name][channel][:end]
                 axes.plot(signal, color=looks[entry.agent].color, linewidth=0.8)
+                if end:
+                    axes.axvline(end, color=looks[entry.agent].color, linewidth=2)
             guides = ["lower", "upper"] if "lower" in longest else ["r"]
             references = [longest[guide][channel] for guide in guides] if name == "y" else []
             _frame(axes, references, limits[name][channel], len(longest["r"][0]))
             low, high = axes.get_ylim()
             if len(drawn) == 1 and signal and not low < np.median(signal) < high:
-                axes.autoscale(axis="y")  # or the panel of a run that diverged would be empty
+                axes.autoscale(axis="y")  # or the panel would be empty
             axes.tick_params(labelsize=8, labelbottom=axes in grid[-1])
     for top, bottom, (name, channel) in zip(grid[0], grid[-1], channels, strict=True):
         top.set_title(f"{'output' if name == 'y' else 'input'} {channel + 1}")
@@ -51,6 +56,17 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     if runs > 1:
         style.add_legend(figure, [e.agent for e in entries], looks, loc="upper right", ncols=4)
     return figure
+
+
+def _runaway_step(entry: Entry, run: int) -> int | None:
+    """For a run that diverged: where its outputs first dwarf their start and the set-points."""
+    y, r = (np.abs(entry.traces[run][name]).max(axis=0) for name in "yr")
+    beyond = np.flatnonzero(y > DIVERGED * np.max([*r, *y[:1]], initial=0.0))
+    return (
+        int(beyond[0])
+        if entry.scores["error"][run] > DIVERGED and r.any() and len(beyond)
+        else None
+    )
 
 
 def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps: int) -> None:
@@ -67,4 +83,5 @@ def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps
     axes.set_xlim(0, max(steps, 1))
     axes.locator_params(axis="y", nbins=3)
     axes.locator_params(axis="x", nbins=4)
+    axes.yaxis.set_major_formatter("{x:.6g}")  # a common factor would stand in the row above
     axes.grid(False)

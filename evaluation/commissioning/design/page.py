@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import ddpc_gym
 from agents import PredictiveAgent
 from agents.channels import Channels
+from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath, write_text
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.review import Review
@@ -18,11 +19,6 @@ from evaluation.report import style
 from evaluation.report.bands import Response
 from evaluation.report.page import filled
 
-_MEANINGS = {
-    "go": "The data supports running this controller.",
-    "caution": "Run this controller only while someone watches it.",
-    "stop": "Do not run this controller.",
-}
 _MOST_REMARKS = 12
 
 
@@ -34,35 +30,24 @@ def write_page(
     unit = (channels.time_unit or "the log's unit") if channels.sample_time else "samples"
     time_label = f"time ({unit})"
 
-    def pictures(responses: list[Response], caption: str) -> list[tuple[str, str]]:
-        return [
-            (
-                _png(figures.response(r, channels.outputs, channels.inputs, step, time_label)),
-                caption.format(
-                    name=r.name, size=_amount(r.size, r.name, channels), left=_left(r, channels)
-                ),
-            )
-            for r in responses[: figures.MOST_SIGNALS]
-        ]
+    def picture(response: Response, caption: str) -> tuple[str, str]:
+        figure = figures.response(response, channels.outputs, channels.inputs, step, time_label)
+        name, left = response.name, "" if response.u is None else _left(response, channels)
+        return _png(figure), caption.format(name, _amount(response.size, name, channels)) + left
 
     with style.drawing():
         data = _png(figures.traces(_traces(log, step), time_label))
-        open_loop = pictures(review.step_responses, "{name} steps by {size}.")
-        closed_loop = pictures(
-            review.set_point_responses, "The set-point of {name} steps by {size}. {left}"
-        )
-        closed_loop += pictures(
-            review.load_responses, "An unmeasured load adds {size} to {name}. {left}"
-        )
+        steps = review.step_responses[: figures.MOST_SIGNALS]
+        open_loop = [picture(r, "{} steps by {}.") for r in steps]
+        closed_loop = [
+            *(picture(r, "The set-point of {} steps by {}.") for r in review.set_point_responses),
+            *(picture(r, "An unmeasured load adds {1} to {0}.") for r in review.load_responses),
+        ]
     page = filled(
         "design.html",
         title=f"Controlling {', '.join(channels.outputs)} with {', '.join(channels.inputs)}",
         review=review,
-        meaning=_MEANINGS[review.verdict],
-        data=(
-            data,
-            "The log, with its unbroken parts end to end. Bad stretches are marked in red.",
-        ),
+        data=data,
         remarks=_remarks(log, channels),
         choices=[*choices, _limits(agent)],
         open_loop=open_loop,
@@ -92,55 +77,45 @@ def _traces(log: Log, step: float) -> list[figures.Trace]:
 def _remarks(log: Log, channels: Channels) -> list[str]:
     rows, parts = sum(map(len, log.experiments)), len(log.experiments)
     size = f"{rows:,} rows" + (f" in {parts:,} unbroken parts" if parts > 1 else "")
-    pace = (
-        f", one every {channels.duration(1)}"
-        if channels.sample_time
-        else ", taken to be evenly spaced"
-    )
-    faults = [f"Left out: {fault}." for fault in log.faults] or ["No bad stretch was found."]
-    if len(faults) > _MOST_REMARKS:
-        faults[_MOST_REMARKS:] = [
-            f"{len(faults) - _MOST_REMARKS:,} more bad stretches were left out."
-        ]
-    return [f"{size}{pace}.", *log.notes[:_MOST_REMARKS], *faults]
+    pace = f"one every {channels.duration(1)}" if log.sampling else "taken to be evenly spaced"
+    faults = [f"Left out: {fault}." for fault in log.faults[:_MOST_REMARKS]]
+    if more := len(log.faults) - len(faults):
+        faults.append(f"{more:,} more bad stretches were left out.")
+    return [
+        f"{size}, {pace}.",
+        *log.notes[:_MOST_REMARKS],
+        *(faults or ["No bad stretch was found."]),
+    ]
 
 
 def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
-    task, channels, told = agent.task, agent.channels, []
-    for name, low, high, rate in zip(
-        channels.inputs, task.input_min, task.input_max, task.rate_max, strict=True
-    ):
-        told += [f"{name} from {low:g} to {high:g}"] if math.isfinite(min(-low, high)) else []
-        told += [f"{name} by at most {rate:g} a sample"] if math.isfinite(rate) else []
-    for name, low, high in zip(channels.outputs, task.output_min, task.output_max, strict=True):
-        told += (
-            [f"{name} from {low:g} to {high:g} (soft)"] if math.isfinite(min(-low, high)) else []
-        )
+    task, channels = agent.task, agent.channels
+
+    def ranges(names: list[str], lows: Array, highs: Array, kind: str = "") -> list[str]:
+        limits = zip(names, lows, highs, strict=True)
+        return [f"{n} from {a:g} to {b:g}{kind}" for n, a, b in limits if min(-a, b) < math.inf]
+
+    rates = zip(channels.inputs, task.rate_max, strict=True)
+    told = ranges(channels.inputs, task.input_min, task.input_max)
+    told += [f"{name} by at most {rate:g} a sample" for name, rate in rates if rate < math.inf]
+    told += ranges(channels.outputs, task.output_min, task.output_max, " (soft)")
     for *factors, bound in [] if task.joint_limits is None else task.joint_limits:
         terms = (f"{a:g} {name}" for a, name in zip(factors, channels.inputs, strict=True) if a)
         told.append(f"{' + '.join(terms)} at most {bound:g}")
-    return (
-        "Limits",
-        "; ".join(told) or "none",
-        "They are yours." if told else "Set them before it runs a rig.",
-    )
+    why = "They are yours." if told else "Set them before it runs a rig."
+    return "Limits", "; ".join(told) or "none", why
 
 
 def _margins(review: Review, channels: Channels) -> Facts:
     up = f"{review.gain_margin:.2g}" if math.isfinite(review.gain_margin) else "over 100"
+    gain = f"{review.gain_margin_down:.2g} to {up} times"
     delay = channels.duration(review.delay_margin) if math.isfinite(review.delay_margin) else "any"
-    noise = (
-        f"{name}: {_amount(size, name, channels)}"
-        for name, size in zip(channels.inputs, review.input_noise, strict=True)
-    )
+    sizes = zip(channels.inputs, review.input_noise, strict=True)
+    noise = "; ".join(f"{name}: {_amount(size, name, channels)}" for name, size in sizes)
     return [
-        (
-            "Gain margin",
-            f"{review.gain_margin_down:.2g} to {up} times",
-            "The plant's gains may all change by such a factor.",
-        ),
+        ("Gain margin", gain, "The plant's gains may all change by such a factor."),
         ("Delay margin", delay, "The loop bears this much more dead time."),
-        ("Input noise", "; ".join(noise), "The standard deviation that the log's noise causes."),
+        ("Input noise", noise, "The standard deviation that the log's noise causes."),
     ]
 
 
@@ -151,7 +126,7 @@ def _left(response: Response, channels: Channels) -> str:
         f"{_amount(e if abs(e) > size / 1e3 else 0.0, name, channels)} in {name}"
         for name, e in errors
     )
-    return f"Error at the end: {', '.join(told)}."
+    return f" Error at the end: {', '.join(told)}."
 
 
 def _amount(value: float, name: str, channels: Channels) -> str:
