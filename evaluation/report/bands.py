@@ -26,24 +26,12 @@ class Response:
     u: Array | None = None
     target: Array | None = None
 
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        size: float,
-        samples: Array,
-        y: Array,
-        u: Array | None = None,
-        target: Array | None = None,
-    ) -> "Response":
-        """From signals of shape (model, time, channel), with the most probable model first."""
-        return cls(name, float(size), samples, _band(y), None if u is None else _band(u), target)
-
     @property
     def final_error(self) -> list[float]:
         return (self.y[1, -1] - (0.0 if self.target is None else self.target)).tolist()
 
 
-def _band(signals: Array) -> Array:
+def band(signals: Array) -> Array:
+    """From signals of shape (model, time, channel), with the most probable model first."""
     low, high = np.quantile(signals, [0.1, 0.9], axis=0)
     return np.stack([low, signals[0], high])

@@ -1,10 +1,16 @@
-"""The two kinds of integral action that `design` tries, each at one rate."""
+"""The kinds of controller that `design` tries. They differ in their integral action:
+
+load at the input     y = G (u + load),  with a Kalman predictor that estimates the load
+load at the output    y = G u + load,    likewise
+increments            y_k - y_{k-1} is predicted from the increments of u and y
+"""
 
 import copy
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +19,14 @@ from agents import AdaptiveSPC, CausalSPC, Dataset, PredictiveAgent, Predictor, 
 from agents.control.controller import Controller
 from agents.identification.coordinates import Coordinates, model_task
 from agents.identification.state_space import kalman_predictor
-from ddpc_gym import DDPCWarning, InputError
+from ddpc_gym import DDPCWarning
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
-from evaluation.commissioning.design.load_model import InnovationModel
-from evaluation.commissioning.design.specification import Specification
+from evaluation.commissioning.design.specification import BETWEEN_STEPS, Specification
 from evaluation.commissioning.modelling.estimation import MOST_STEPS
 from evaluation.commissioning.modelling.excitation import most_excited
 
-# With a terminal cost, the horizon only has to hold a preview and the first limits.
-_FUTURES = (20, 40)
-# A state makes the past window a mere start; without one, it is all that the controller knows.
-_PASTS_WITH_STATE, _PASTS = (4, 30), (20, 50)
+# In steps: enough for a preview and the first limits, and few enough to solve quickly.
+_WINDOWS = (20, 40)
 
 
 class Tuning(NamedTuple):
@@ -38,10 +41,9 @@ class LoadEstimation:
 
     has_drift = True
 
-    def __init__(
-        self, spec: Specification, stride: int, model: InnovationModel, at_input: bool
-    ) -> None:
-        self._spec, self.stride, self._model, self._at_input = spec, stride, model, at_input
+    def __init__(self, spec: Specification, stride: int, at_input: bool) -> None:
+        self._spec, self.stride, self._at_input = spec, stride, at_input
+        self._model = spec.nominal.slowed(stride // spec.models.stride)
         self.name = f"load at the {'input' if at_input else 'output'}"
 
     def linear_controller(self, tuning: Tuning) -> Controller:
@@ -57,8 +59,7 @@ class LoadEstimation:
 
     def agent(self, tuning: Tuning) -> PredictiveAgent:
         spec, stride = self._spec, self.stride
-        windows = _windows(spec, stride, _PASTS_WITH_STATE)
-        task = spec.task.replace(**spec.weights(tuning.move_weight), **windows)
+        task = spec.task.replace(**spec.weights(tuning.move_weight), **_windows(spec, stride))
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # of short runs
             dataset = Dataset(spec.experiments, task, True, False, stride)
         predictor = self._predictor(dataset.coordinates, tuning.drift)
@@ -80,7 +81,7 @@ class Increments:
         self._spec, self.stride = spec, stride
         method = AdaptiveSPC if spec.adaptive else CausalSPC
         self._agent = method(offset_free=True, terminal=True, solver=spec.solver)
-        task = spec.linear_task.replace(**_windows(spec, stride, _PASTS))
+        task = spec.linear_task.replace(**_windows(spec, stride))
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # the review judges
             data = most_excited(spec.experiments, MOST_STEPS * stride)
             self._agent.fit(data, task, stride=stride)
@@ -96,31 +97,20 @@ class Increments:
 Candidate = LoadEstimation | Increments
 
 
-def candidates(
-    spec: Specification, stride: int, model: InnovationModel, beaten: set[str]
-) -> Iterator[Candidate]:
-    models = spec.models
-    if not spec.adaptive:
-        slowed = model.slowed(stride // models.stride, models.coordinates.past)
-        # On a plant that does not settle, a load at the output would leave a steady error.
-        settles = model.radius ** (24 * spec.time_scale / models.stride) < 0.01
-        both = (LoadEstimation(spec, stride, slowed, at) for at in (True, False)[: 1 + settles])
-        yield from (candidate for candidate in both if candidate.name not in beaten)
-    # Increments see no further back than their window.
-    in_reach = spec.time_scale / stride <= 1.5 * (25 if spec.adaptive else 12)
+def kinds(spec: Specification) -> list[Callable[[int], Candidate]]:
+    """Those that suit the specification, each as a function of the stride."""
+    if spec.adaptive:
+        return [partial(Increments, spec)]
+    # On a plant that does not settle between two loads, one at the output leaves a steady error.
+    settles = spec.nominal.settles_within(BETWEEN_STEPS * spec.time_scale / spec.models.stride)
+    places = (True, False) if settles else (True,)
+    loads = [partial(LoadEstimation, spec, at_input=at_input) for at_input in places]
     # CausalSPC's caution is a cost of its own, which would alter weights that the user has set.
-    is_wanted = in_reach and (spec.adaptive or spec.free_weight is not None)
-    if (is_wanted or (spec.adaptive and spec.windows)) and Increments.name not in beaten:
-        try:
-            yield Increments(spec, stride)
-        except InputError:
-            if spec.adaptive:
-                raise
+    return [*loads, partial(Increments, spec)] if spec.free_weight else [*loads]
 
 
-def _windows(spec: Specification, stride: int, pasts: tuple[int, int]) -> dict[str, int]:
-    """Of two time scales, within bounds and what the data can hold; or else the user's."""
-    steps = math.ceil(2 * spec.time_scale / stride)
+def _windows(spec: Specification, stride: int) -> dict[str, int]:
+    """Of two time scales, with room for three of both in the data; or else the user's."""
+    steps = int(np.clip(math.ceil(2 * spec.time_scale / stride), *_WINDOWS))
     room = max(max(map(len, spec.experiments)) // stride // 6, 2)
-    past, future = (min(max(steps, low), high, room) for low, high in (pasts, _FUTURES))
-    return {"past": past, "future": future} | spec.windows
+    return dict.fromkeys(("past", "future"), min(steps, room)) | spec.windows

@@ -1,7 +1,4 @@
-"""`design`: model the log, search for the best controllers, and review those with their limits.
-
-The first finalist without a doubtful risk ends the review; the best verdict among them wins.
-"""
+"""`design`: model the log, search for the best linear loop, and review that with its limits."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,12 +14,8 @@ from evaluation.commissioning.design.explanation import Facts, explained
 from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.specification import RESPONSES, Specification
 from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
-from evaluation.commissioning.review.findings import DOUBTFUL, VERDICTS
 from evaluation.commissioning.review.verdict import Review, reviewed
 from evaluation.logs.log import Columns, Log
-
-# The search is linear, so a limit can still undo its choice. Each further review takes a second.
-_FINALISTS = 3
 
 
 @dataclass(frozen=True)
@@ -77,23 +70,18 @@ def design_controller(
     lookup("response", response := settings.pop("response", "normal"), RESPONSES)
     lookup("solver", solver := settings.pop("solver", "daqp"), SOLVERS)
     adaptive = checks.flag("adaptive", settings.pop("adaptive", False))
-    progress = bool(settings.pop("progress", False))
+    quiet = not settings.pop("progress", False)
     log, task = procedure.log_and_task(data, inputs, outputs, settings)
     windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
     free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
     if not task.error_weight.any():
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None
-    experiments, finalists = checked_experiments(log, task), []
+    experiments = checked_experiments(log, task)
     with one_thread():
         models = estimated_models(experiments, divides=1 if windows else None)
         spec = Specification(experiments, models, task, free, windows, response, adaptive, solver)
-        choices = ranked_choices(spec, progress)
-        for choice in choices[:_FINALISTS]:
-            agent = choice.candidate.agent(choice.tuning)
-            agent.channels = procedure.channels_of(log)
-            review = reviewed(agent, experiments, models, designed=True)
-            finalists.append((agent, review, choice))
-            if review.risk <= DOUBTFUL or not models.step_responses.detected.any():
-                break
-    agent, review, choice = min(finalists, key=lambda f: (VERDICTS.index(f[1].verdict), f[1].risk))
-    return Design(agent, review, log, explained(agent, choice, choices, spec))
+        best, *rivals = ranked_choices(spec, quiet)
+        agent = best.candidate.agent(best.tuning)
+        agent.channels = procedure.channels_of(log)
+        review = reviewed(agent, experiments, models, designed=True)
+    return Design(agent, review, log, explained(agent, best, rivals, spec))

@@ -14,21 +14,21 @@ Facts = list[tuple[str, str, str]]
 
 
 def explained(
-    agent: PredictiveAgent, choice: Choice, choices: list[Choice], spec: Specification
+    agent: PredictiveAgent, choice: Choice, others: list[Choice], spec: Specification
 ) -> Facts:
     task, duration, stride = agent.task, agent.channels.duration, agent.stride
 
     def rivals(label: Callable[[Choice], str]) -> str:
         """How the best choice with each other label fared."""
-        scores: dict[str, float] = {}
-        for other in sorted(choices, key=lambda other: other.score):
-            scores.setdefault(label(other), other.score / choice.score)
-        del scores[label(choice)]
-        told = (
-            f"{name}: {f'{ratio:.2f}' if ratio < 100 else 'failed'}"
-            for name, ratio in scores.items()
-        )
-        return f" Simulated error relative to this, with {'; '.join(told)}." if scores else ""
+        told = {label(choice): ""}
+        for other in others:
+            ratio = f"{other.performance.error / choice.performance.error:.2f}"
+            is_fit = other.rank()[:2] <= choice.rank()[:2] and other.performance.error < math.inf
+            told.setdefault(
+                label(other), f"{label(other)}: {ratio if is_fit else 'beyond the bounds'}"
+            )
+        listed = "; ".join(filter(None, told.values()))
+        return listed and f" Simulated error relative to this, with {listed}."
 
     rate = f"every {stride} samples" if stride > 1 else "every sample"
     rate += f" ({duration(stride)})" if stride > 1 and agent.channels.sample_time else ""
@@ -61,11 +61,8 @@ def explained(
 
 def _why_weights(choice: Choice, spec: Specification) -> str:
     found, aim = choice.performance, spec.bounds
-    why = (
-        f"The least error for a {spec.response} response."
-        if spec.free_weight
-        else "They are yours."
-    )
+    least = f"The least error for a {spec.response} response."
+    why = least if spec.free_weight else "They are yours."
     if not math.isfinite(found.peak):
         return why
     return (

@@ -1,11 +1,12 @@
-"""From the review's model to a small one at the controller's rate that expects loads.
+"""From the nominal model to a small one at the controller's rate that expects loads:
 
-A log rarely holds the loads that the controller will meet, so its noise model would correct them
-slowly or never. A load that drifts like a random walk is therefore added to the model. Its Kalman
-predictor then has integral action, and the size of the drift sets how fast that is.
+    load_{k+1} = load_k + drift v_k,  with white v.
+
+A log rarely holds the loads that the controller will meet, so its own noise model would correct
+them slowly or never. With this random walk, the Kalman predictor has integral action.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,6 +24,7 @@ _LEAST_NOISE = 1e-4
 _NEGLIGIBLE = 0.2
 # The share of an input's effect that may be lost with those states.
 _ROUGH = 0.01
+# Each trial of the search solves two Riccati equations of this size.
 _MOST_STATES = 150
 
 
@@ -32,41 +34,41 @@ class InnovationModel:
 
     plant: LinearPlant
     noise: Array
+    memory: int  # the steps after which its predictor has forgotten
 
     @classmethod
     def of(cls, models: ModelSet) -> "InnovationModel":
-        """The most probable model without its constant, for which the load will stand."""
+        """The nominal model without its constant, for which the load will stand."""
         plant = realised(models.coefficients[0], models.coordinates)
         noise = triangle(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
-        return cls(plant, noise).reduced(models.coordinates.past)
+        return cls(plant, noise, models.coordinates.past).reduced()
 
-    @property
-    def radius(self) -> float:
-        """The size of the plant's largest pole."""
-        return _radius(self.plant.A)
+    def settles_within(self, steps: float) -> bool:
+        """Whether the slowest mode has decayed to 1% by then."""
+        return bool(_poles(self.plant.A).max() < 0.01 ** (1 / steps))
 
-    def reduced(self, memory: int) -> "InnovationModel":
+    def reduced(self) -> "InnovationModel":
         """Without the states that matter less than the noise, by balanced truncation.
 
         Truncating the predictor is safe, since it is stable even if the plant is not. Truncating
-        the plant drops far more, but may add unstable poles, and is then not used.
+        the plant drops far more, which speeds up the search and the step. But it may add
+        unstable poles, and is then not used.
         """
         plant, least = self.plant, _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
-        F, B = plant.A - plant.K @ plant.C, plant.B - plant.K @ plant.D
+        F, B, memory = plant.A - plant.K @ plant.C, plant.B - plant.K @ plant.D, self.memory
         safe = _truncated(plant, F, B, plant.K, least, memory)
-        radius = max(_radius(safe.A), 1.0)
+        radius = _poles(safe.A).max(initial=1.0)
         if radius**memory > 2:  # discounting such growth would hide the slow modes
-            return InnovationModel(safe, self.noise)
+            return replace(self, plant=safe)
+        # Modes fade within the memory, and the noise counts by its peaks, at twice its size.
         discounted = safe.A / (radius * (1 + 2 / memory))
         small = _truncated(safe, discounted, safe.B, 2 * safe.K @ self.noise, least, memory)
-        is_sound = (
-            _unstable_poles(small.A) <= _unstable_poles(safe.A)
-            and _radius(small.A - small.K @ small.C) < 1
-        )
-        return InnovationModel(small if is_sound else safe, self.noise)
+        adds_poles = np.sum(_poles(small.A) > 1) > np.sum(_poles(safe.A) > 1)
+        is_sound = not adds_poles and _poles(small.A - small.K @ small.C).max() < 1
+        return replace(self, plant=small if is_sound else safe)
 
-    def slowed(self, hold: int, memory: int) -> "InnovationModel":
+    def slowed(self, hold: int) -> "InnovationModel":
         """The model of the mean of `hold` outputs, with the input held for as long."""
         if hold == 1:
             return self
@@ -76,12 +78,10 @@ class InnovationModel:
         for e in self.noise @ blocks["e"]:
             y += (plant.C @ x + plant.D @ w + e) / hold
             x = plant.A @ x + plant.B @ w + plant.K @ e
-        (A, B, pushes), (C, D, errors) = (
-            [s[:, at] for at in blocks.place.values()] for s in (x, y)
-        )
-        return InnovationModel(*innovation_form(A, B, C, D, pushes, errors)).reduced(
-            memory // hold + 1
-        )
+        ends = [plant.states, plant.states + plant.inputs]
+        (A, B, pushes), (C, D, errors) = np.hsplit(x, ends), np.hsplit(y, ends)
+        slow = innovation_form(A, B, C, D, pushes, errors)
+        return InnovationModel(*slow, self.memory // hold + 1).reduced()
 
     def with_load(self, inputs: int, at_input: bool, drift: float) -> "InnovationModel":
         """With a load for each output, whose steps have the standard deviation `drift`.
@@ -94,10 +94,8 @@ class InnovationModel:
             # The steady equation of the predictor is A(1) y = B(1) u.
             F = plant.A - plant.K @ plant.C
             steady = plant.C @ decompose(np.eye(len(F)) - F)[0]
-            A1, B1 = (
-                np.eye(outputs) - steady @ plant.K,
-                steady @ (plant.B - plant.K @ plant.D) + plant.D,
-            )
+            A1 = np.eye(outputs) - steady @ plant.K
+            B1 = steady @ (plant.B - plant.K @ plant.D) + plant.D
             left, _, right = np.linalg.svd(B1[:, :inputs])
             reach = min(inputs, outputs)
             on_u[:, :reach] = right[:reach].T
@@ -108,7 +106,7 @@ class InnovationModel:
         pushes = block_diag(plant.K @ self.noise, drift * np.eye(outputs))
         errors = np.pad(self.noise, ((0, 0), (0, outputs)))
         B = np.pad(plant.B, ((0, outputs), (0, 0)))
-        return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors))
+        return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors), self.memory)
 
     def rescaled(self, old: Coordinates, new: Coordinates) -> tuple[LinearPlant, Array]:
         """Plant and noise in other scales, with the constant input that a `Predictor` expects."""
@@ -133,12 +131,8 @@ def _truncated(
     return LinearPlant(down @ plant.A @ up, down @ plant.B, plant.C @ up, plant.D, down @ plant.K)
 
 
-def _radius(A: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(A)).max())
-
-
-def _unstable_poles(A: Array) -> int:
-    return int(np.count_nonzero(np.abs(np.linalg.eigvals(A)) > 1))
+def _poles(A: Array) -> Array:
+    return np.abs(np.linalg.eigvals(A))
 
 
 def _gramian_root(F: Array, rows: Array, memory: int) -> Array:

@@ -81,11 +81,8 @@ def _remarks(log: Log, channels: Channels) -> list[str]:
     faults = [f"Left out: {fault}." for fault in log.faults[:_MOST_REMARKS]]
     if more := len(log.faults) - len(faults):
         faults.append(f"{more:,} more bad stretches were left out.")
-    return [
-        f"{size}, {pace}.",
-        *log.notes[:_MOST_REMARKS],
-        *(faults or ["No bad stretch was found."]),
-    ]
+    faults = faults or ["No bad stretch was found."]
+    return [f"{size}, {pace}.", *log.notes[:_MOST_REMARKS], *faults]
 
 
 def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:

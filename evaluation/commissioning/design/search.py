@@ -1,121 +1,139 @@
-"""Find the controller with the least closed-loop error on the model set."""
+"""The least error within the bounds:
+
+    minimise    error
+    subject to  no test plant is unstable,  peak <= the bound,  jitter <= the bound
+
+All kinds of controller are tuned at the slowest rate, and the best one is sped up while that pays.
+Where nothing keeps the bounds, the fewest unstable plants win, and then the least excess.
+"""
 
 import itertools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from agents.control.terminal import crossing_steps
-from evaluation.commissioning.design.candidates import Candidate, Tuning, candidates
-from evaluation.commissioning.design.load_model import InnovationModel
+from ddpc_gym import InputError
+from ddpc_gym.checks import Array
+from evaluation.commissioning.design.candidates import Candidate, Tuning, kinds
 from evaluation.commissioning.design.performance import Performance, Scoring
 from evaluation.commissioning.design.specification import Bounds, Specification
 
-_SLACK = 1.15
-_WORTHWHILE = 1.03
-_CALMER = 1.01
-_BEATEN = 1.2
+# From the slowest rate that is usual for a sampled loop, in doublings.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
-_MOST_STEPS = 60
-_MOVE_WEIGHTS, _DRIFTS = (-3.0, -1.5, 0.0, 1.5, 3.0), (-4.0, -3.0, -2.0, -1.0, 0.0)
-_WIDEST = ((-6.0, -6.0), (6.0, 1.0))
+# A faster rate or a later kind must lower the error by this factor. Less is lost in its scatter.
+_WORTHWHILE = 1.03
+# A bound lies at least this far above the least that the grid finds, as on an unstable plant.
+# Without that room, the load's estimate would be as slow as it can be.
+_SLACK = 1.15
+# In powers of ten, as for `Tuning`: the grid, and the range beyond which a loop no longer changes.
+_GRID, _WIDEST = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), (Tuning(-6, -6), Tuning(6, 1))
+# Crossing a bound by 1% gains far less than 4% of error, so this penalty keeps it.
+_PENALTY = 4
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
+    """`excess` is the factor by which it exceeds a bound, or 1."""
+
     candidate: Candidate
     tuning: Tuning
     performance: Performance
-    score: float
-    bounds: Bounds
+    excess: float
+
+    def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
+        return self.performance.failing, self.excess, handicap * self.performance.error
 
 
-def ranked_choices(spec: Specification, progress: bool) -> list[Choice]:
+def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
+    """The best tuning of each kind and rate that was tried, the preferred one first."""
     choices: list[Choice] = []
     best: Choice | None = None
-    model = InnovationModel.of(spec.models)
-    for stride in tqdm(
-        _strides(spec), "Designing", unit="rate", delay=2, leave=False, disable=not progress
-    ):
-        scoring, before = Scoring(spec, stride), best.score if best else math.inf
-        last = {choice.candidate.name: choice for choice in choices if math.isfinite(choice.score)}
-        beaten = {name for name, choice in last.items() if choice.score > _BEATEN * before}
-        for candidate in candidates(spec, stride, model, beaten):
-            bounds = next(
-                (choice.bounds for choice in choices if math.isfinite(choice.score)), None
-            )
-            choice = _tuned(candidate, scoring, spec, bounds, last.get(candidate.name))
-            choices.append(choice)
-            if best is None or _WORTHWHILE * choice.score < best.score:
-                best = choice
-        if best is not None and before < _WORTHWHILE**2 * best.score < math.inf:
+    contenders, bounds = kinds(spec), None
+    strides = _strides(spec)
+    for stride in tqdm(strides, "Designing", unit="rate", delay=2, leave=False, disable=quiet):
+        scoring, slower = Scoring(spec, stride), best
+        for kind in contenders:
+            try:
+                trials = _Trials(kind(stride), scoring, spec, slower)
+            except InputError:  # too little data for this kind's windows
+                if not choices:
+                    raise
+                continue
+            bounds = bounds or trials.attainable(spec.bounds)
+            choices.append(choice := trials.best(bounds or spec.bounds))
+            if bounds and (best is None or choice.rank(_WORTHWHILE) < best.rank()):
+                best, contenders = choice, [kind]
+        if slower and best is slower:
             break
-    return sorted(choices, key=lambda choice: (choice is not best, choice.score))
+    return sorted(choices, key=lambda choice: (choice is not best, choice.rank()))
 
 
 def _strides(spec: Specification) -> list[int]:
-    base, dead = spec.models.stride, spec.models.step_responses.dead_time
-    if spec.windows and base == 1:
+    """From slow to fast, each a whole number of the models' steps."""
+    if spec.windows:
         return [1]
-    least = max(dead, crossing_steps(spec.task, spec.models.coordinates)) / _MOST_STEPS
-    least = min(least, spec.time_scale / _STEPS_PER_SCALE[0])
-    wanted = (max(spec.time_scale / steps, least) for steps in _STEPS_PER_SCALE)
+    base, wanted = spec.models.stride, (spec.time_scale / steps for steps in _STEPS_PER_SCALE)
     strides = list(dict.fromkeys(base * max(round(stride / base), 1) for stride in wanted))
-    return strides[-1:] if spec.free_weight is None and not spec.adaptive else strides
+    # Weights that the user has set are best served by the rate that they were set for.
+    return strides if spec.free_weight or spec.adaptive else strides[-1:]
 
 
-def _tuned(
-    candidate: Candidate,
-    scoring: Scoring,
-    spec: Specification,
-    known: Bounds | None,
-    slower: Choice | None,
-) -> Choice:
-    from scipy.optimize import minimize
+class _Trials(dict[Tuning, Performance]):
+    """One candidate's performance by tuning, each measured when it is first looked up.
 
-    measured: dict[Tuning, Performance] = {}
+    It starts with the tuning of the slower rate if that is stable here, or else with the grid.
+    """
 
-    def measure(tuning: Tuning) -> Performance:
-        if tuning not in measured:
-            with np.errstate(all="ignore"):
-                measured[tuning] = scoring(candidate.linear_controller(tuning))
-        return measured[tuning]
+    def __init__(
+        self, candidate: Candidate, scoring: Scoring, spec: Specification, slower: Choice | None
+    ) -> None:
+        self._candidate, self._scoring = candidate, scoring
+        self._free = np.array([spec.free_weight is not None, candidate.has_drift])
+        if slower is None or self[slower.tuning].error == math.inf:
+            axes = (axis if free else [0.0] for axis, free in zip(_GRID, self._free, strict=True))
+            for tuning in itertools.starmap(Tuning, itertools.product(*axes)):
+                self.__missing__(tuning)
 
-    axes = (
-        _MOVE_WEIGHTS if spec.free_weight else (0.0,),
-        _DRIFTS if candidate.has_drift else (0.0,),
-    )
-    if not (slower and math.isfinite(measure(slower.tuning).error)):
-        for point in itertools.product(*axes):
-            measure(Tuning(*point))
-    slack = _SLACK if spec.free_weight else 1.0
-    bounds = known or spec.bounds._replace(
-        peak=max(spec.bounds.peak, _SLACK * min(m.peak for m in measured.values())),
-        jitter=max(spec.bounds.jitter, slack * min(m.jitter for m in measured.values())),
-    )
+    def __missing__(self, tuning: Tuning) -> Performance:
+        with np.errstate(all="ignore"):
+            self[tuning] = self._scoring(self._candidate.linear_controller(tuning))
+        return self[tuning]
 
-    def score(tuning: Tuning) -> float:
-        measures = measure(tuning)
-        if not math.isfinite(measures.error + measures.peak + measures.jitter):
-            return math.inf
-        excess = max(measures.peak / bounds.peak, 1) ** 2 * max(measures.jitter / bounds.jitter, 1)
-        return (
-            measures.error * excess**4 * (1 + 20 * measures.failing) * _CALMER**-tuning.move_weight
-        )
+    def attainable(self, aims: Bounds) -> Bounds | None:
+        """The bounds, widened in turn until a trial keeps them; None if no trial is stable."""
+        if (fewest := min(found.failing for found in self.values())) == 1:
+            return None
+        robust = [found for found in self.values() if found.failing == fewest]
+        peak = max(aims.peak, _SLACK * min(found.peak for found in robust))
+        jitter = min(found.jitter for found in robust if found.peak <= peak)
+        return aims._replace(peak=peak, jitter=max(aims.jitter, _SLACK * jitter))
 
-    start = np.array(min(measured, key=score))
-    free = np.array([len(axis) > 1 for axis in axes])
-    if free.any() and math.isfinite(score(Tuning(*start))):
+    def best(self, bounds: Bounds) -> Choice:
+        """After Nelder and Mead's simplex has refined the best trials with cheap and dear moves.
 
-        def objective(values: np.ndarray) -> float:
-            point = start.copy()
-            point[free] = values
-            return min(math.log(score(Tuning(*point.clip(*_WIDEST)))), 1e3)
+        A slow estimate keeps the bounds, and so do dear moves. Each way has an optimum of its own.
+        """
+        from scipy.optimize import minimize
 
-        simplex = start[free] + 0.5 * np.eye(free.sum() + 1, free.sum(), k=-1)
-        options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.005, "maxfev": 40}
-        minimize(objective, start[free], method="Nelder-Mead", options=options)
-    tuning = min(measured, key=score)
-    return Choice(candidate, tuning, measured[tuning], score(tuning), bounds)
+        def choice(tuning: Tuning) -> Choice:
+            found = self[tuning]
+            excess = max(found.peak / bounds.peak, found.jitter / bounds.jitter, 1.0)
+            return Choice(self._candidate, tuning, found, excess)
+
+        def penalised(tuning: Tuning) -> float:
+            """`rank` as one number that the simplex can follow along a bound."""
+            failing, excess, error = choice(tuning).rank()
+            return 100 * failing + min(math.log(error) + _PENALTY * math.log(excess), 100)
+
+        def objective(step: Array, start: Tuning) -> float:
+            return penalised(Tuning(*(start + step @ axes).clip(*_WIDEST)))
+
+        stable = sorted((t for t in self if self[t].error < math.inf), key=penalised, reverse=True)
+        starts, axes = {t.move_weight < 0: t for t in stable}, np.eye(2)[self._free]
+        simplex = 0.5 * np.eye(len(axes) + 1, len(axes), k=-1)
+        # It ends within a factor of 1.25 in the tuning, and half a percent of the error.
+        options = {"initial_simplex": simplex, "xatol": 0.1, "fatol": 0.005, "maxfev": 30}
+        for start in starts.values() if len(axes) else ():
+            minimize(objective, simplex[0], (start,), "Nelder-Mead", options=options)
+        return min(map(choice, self), key=Choice.rank)

@@ -6,7 +6,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ddpc_gym import Task, Trajectory
+from evaluation.commissioning.design.load_model import InnovationModel
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.verdict import with_set_point
+
+# A set-point step and a load step are each taken to come once in so many time scales, in which a
+# loop settles well. It sets how much the steps count against the noise.
+BETWEEN_STEPS = 24
 
 
 class Bounds(NamedTuple):
@@ -15,7 +21,8 @@ class Bounds(NamedTuple):
     Attributes:
         peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
         jitter: The noise on an input, as a share of that input's size in the log.
-        effort: An input's travel counts like an error of that size for so many time scales.
+        effort: An input's travel counts like an error of that size for so many time scales. On
+            a log with little noise, nothing else keeps the moves small.
         gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
             and this share more dead time.
     """
@@ -61,6 +68,10 @@ class Specification:
     def time_scale(self) -> float:
         return self.models.step_responses.time_scale
 
+    @cached_property
+    def nominal(self) -> InnovationModel:
+        return InnovationModel.of(self.models)
+
     def weights(self, move_weight: float) -> dict[str, Any]:
         """The free weight, with moves made 10^move_weight times as dear, relative to errors."""
         if self.free_weight is None:
@@ -71,11 +82,7 @@ class Specification:
     @cached_property
     def linear_task(self) -> Task:
         """The task of the search, which has no limits. One without a set-point is given one."""
-        task, scales = self.task, self.models.coordinates
-        weights = {
-            f"{k}_weight": getattr(task, f"{k}_weight") for k in ("error", "input", "change")
-        }
-        if not task.error_weight.any():
-            weights["error_weight"] = scales.y_scale**-2
-            weights["change_weight"] = scales.u_scale[: task.inputs] ** -2
-        return Task(task.inputs, task.outputs, 1, 1, disturbances=task.disturbances, **weights)
+        task = self.task
+        task = task if task.error_weight.any() else with_set_point(task, self.models.coordinates)
+        kept = ("error_weight", "input_weight", "change_weight", "disturbances")
+        return Task(task.inputs, task.outputs, 1, 1, **{name: getattr(task, name) for name in kept})

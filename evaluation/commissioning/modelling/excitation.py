@@ -106,7 +106,7 @@ def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajector
     """At most about `rows` rows: the stretches in which the inputs move most."""
     if sum(map(len, experiments)) <= rows:
         return list(experiments)
-    length = rows // 4
+    length = rows // 4  # few stretches, since each loses a window
     # They overlap the one before by a little, so that a step at a border is not lost.
     pieces = [
         run[max(k - length // 8, 0) : k + length]

@@ -77,6 +77,7 @@ class ModelSet:
 
     @cached_property
     def step_responses(self) -> StepResponses:
+        """Over two windows, and long enough to see a fast plant's slow tail."""
         task = self.coordinates.task
         y = np.empty((len(self), 2 * task.past + 60, task.outputs, task.inputs))
         for channel, unit in enumerate(np.eye(task.inputs)):

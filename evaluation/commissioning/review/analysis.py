@@ -17,7 +17,7 @@ from evaluation.commissioning.modelling.estimation import estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
 from evaluation.commissioning.review.step_tests import StepTests
-from evaluation.report.bands import Response
+from evaluation.report.bands import Response, band
 
 # A step is followed for this many time scales, within these numbers of the controller's steps.
 _SETTLING, _FEWEST_STEPS, _MOST_STEPS = 8, 80, 400
@@ -51,7 +51,7 @@ class LoopAnalysis:
         # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
         points = np.clip(32 * scale, 2048, 8192) * min(hold, 4)
         points = max(points, hold * max(64, 2 * task.past + 2))
-        loop = LinearLoop(controller, FrequencyResponses.of(models, task.inputs, hold, points))
+        loop = LinearLoop(controller, FrequencyResponses(models, task.inputs, hold, points))
         stable = loop.stable()
         fails = ~stable
         if stable.any():
@@ -88,6 +88,6 @@ class LoopAnalysis:
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride
         return [
-            Response.of(name, scales.u_scale[i], samples, y[..., i] * scales.y_scale)
+            Response(name, float(scales.u_scale[i]), samples, band(y[..., i] * scales.y_scale))
             for i, name in enumerate([*self.channels.inputs, *self.channels.disturbances])
         ]

@@ -18,7 +18,7 @@ from evaluation.commissioning.review.analysis import LoopAnalysis
 
 VERDICTS = ("go", "caution", "stop")
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
-DOUBTFUL, _DANGEROUS = 0.15, 0.4
+_DOUBTFUL, _DANGEROUS = 0.15, 0.4
 _LEAST_GAIN_MARGIN = 1.2
 # Of a set-point step, and of an input's size in the data. Chatter also has to fill its range.
 _LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
@@ -54,11 +54,8 @@ def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
         )
     unmoved = ~detected.any(axis=1) & (np.diag(task.error_weight) > 0)
     for output in np.flatnonzero(unmoved) if detected.any() else ():
-        yield Finding(
-            "stop",
-            f"No input has a detectable effect on {channels.outputs[output]}. Leave it out, or "
-            + _recording(loop),
-        )
+        reason = f"No input has a detectable effect on {channels.outputs[output]}."
+        yield Finding("stop", f"{reason} Leave it out, or {_recording(loop)}")
 
 
 def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
@@ -69,7 +66,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
     channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
     dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
     memory = math.inf if controller.observer else task.past * stride
-    suffers = loop.risk > DOUBTFUL or loop.steady_error > _LARGE_STEADY_ERROR
+    suffers = loop.risk > _DOUBTFUL or loop.steady_error > _LARGE_STEADY_ERROR
     if (dead >= horizon and not controller.terminal) or (dead >= memory and suffers):
         window, length = ("horizon", horizon) if dead >= horizon else ("past window", memory)
         yield Finding(
@@ -79,7 +76,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
             f"Set past and future to {math.ceil((dead + plant.time_scale) / stride)} or more, or "
             "let `ddpc-gym design` choose.",
         )
-    elif loop.risk > DOUBTFUL and not controller.terminal:
+    elif loop.risk > _DOUBTFUL and not controller.terminal:
         inverse = plant.inverse_response(task.inputs)
         # A response that grows without bound changes its sign for other reasons.
         if horizon < _OUTLAST * inverse and plant.y[0].std(axis=0).max() < 100:
@@ -97,7 +94,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
 
 
 def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Finding]:
-    if loop.risk <= DOUBTFUL:
+    if loop.risk <= _DOUBTFUL:
         return
     if explained:
         cure = "Mend the windows first, and review it again."
@@ -125,11 +122,8 @@ def _performance(loop: LoopAnalysis, designed: bool) -> Iterator[Finding]:
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
     if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
-        yield Finding(
-            "caution",
-            f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable. "
-            + calmer,
-        )
+        reason = f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable."
+        yield Finding("caution", f"{reason} {calmer}")
     if loop.steady_error > _LARGE_STEADY_ERROR:
         cure = (
             "The inputs seem to have little lasting effect: check that they can hold the outputs "

@@ -9,7 +9,6 @@ The circle is a little larger than the unit circle, so that integrators stay ins
 """
 
 import math
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,50 +27,38 @@ _DAMPING = 4.0
 _WIDEST_MARGIN = 100.0
 
 
-@dataclass(frozen=True)
 class FrequencyResponses:
     """Models as a controller sees them that holds its input and averages over `hold` steps.
 
-    Spectra have the axes (model, frequency, row, column), on `points` points of the whole circle.
+    Spectra have the axes (model, frequency, row, column), on `points` points of the whole circle:
+    enough for responses that last `steps` of the models' steps.
+
+    Attributes:
+        gain: G.
+        poles: The phase of det A, over all frequencies that alias to each.
+        noise, ripple: The nominal noise's spectral density, and its variance within a hold.
     """
 
-    models: ModelSet
-    hold: int
-    points: int
-    gain: Spectrum
-    poles: Spectrum  # det A, over all frequencies that alias to each
-    noise: Spectrum  # its spectral density, for the nominal model
-    ripple: Array  # each output's noise variance within a hold
-    fine_gain: Spectrum
-
-    @classmethod
-    def of(cls, models: ModelSet, inputs: int, hold: int, steps: float) -> "FrequencyResponses":
-        """With enough points for responses that last `steps` of the models' steps."""
-        points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
-        A, B = (_transform(p, points * hold, axis=1) for p in models.polynomials())
-        fine_gain = _solve(A, B[..., :inputs])
+    def __init__(self, models: ModelSet, inputs: int, hold: int, steps: float) -> None:
+        self.models, self.hold = models, hold
+        self.points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
+        A, B = (_transform(p, self.points * hold, axis=1) for p in models.polynomials())
+        gain, poles = _solve(A, B[..., :inputs]), _det(A)
+        self.gain, self._nominal = _held(gain, hold), gain[:1].copy()
+        self.poles = _aliases(poles / np.abs(poles), hold).prod(axis=1)
         shaping = _solve(A[0], models.noise + 0 * A[0])
         density = shaping @ shaping.conj().mT
-        passed = np.abs(np.fft.fft(np.ones(hold) / hold, points * hold))[:, None, None] ** 2
-        return cls(
-            models,
-            hold,
-            points,
-            _held(fine_gain, hold),
-            _aliases(_phase(_det(A)), hold).prod(axis=1),
-            _aliases((passed * density)[None], hold).mean(axis=1)[0],
-            np.diag(((1 - passed) * density).mean(axis=0).real),
-            fine_gain[:1].copy(),
-        )
+        passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
+        self.noise = _aliases((passed * density)[None], hold).mean(axis=1)[0]
+        self.ripple = np.diag(((1 - passed) * density).mean(axis=0).real)
 
-    def varied(self, gains: Any, delays: Any) -> "FrequencyResponses":
-        """The nominal model with each pair of a factor on its gain and an extra delay."""
+    def varied(self, gains: Any, delays: Any) -> Spectrum:
+        """The nominal G with each pair of a factor on its gain and an extra delay."""
         size = self.points * self.hold
         back = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size)) / size)
         whole, part = np.divmod(np.asarray(delays, dtype=float)[:, None], 1.0)
         factor = np.asarray(gains)[:, None] * back**whole * (1 - part + part * back)
-        gain = _held(factor[..., None, None] * self.fine_gain, self.hold)
-        return replace(self, gain=gain, poles=self.poles[:1].repeat(len(gain), axis=0))
+        return _held(factor[..., None, None] * self._nominal, self.hold)
 
 
 class LinearLoop:
@@ -81,9 +68,11 @@ class LinearLoop:
         self._plants = plants
         self._R, self._S, self._T = _law(controller, plants)
 
-    def stable(self, plants: FrequencyResponses | None = None) -> NDArray[np.bool_]:
-        plants = plants or self._plants
-        characteristic = plants.poles * _det(self._R - self._S @ plants.gain)
+    def stable(self, varied: Spectrum | None = None) -> NDArray[np.bool_]:
+        """On each model, or on each variation of the nominal one."""
+        plants = self._plants
+        poles, gain = (plants.poles, plants.gain) if varied is None else (plants.poles[:1], varied)
+        characteristic = poles * _det(self._R - self._S @ gain)
         turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
         return np.abs(turns) < np.pi / 2
 
@@ -195,10 +184,6 @@ def _aliases(spectra: Spectrum, hold: int) -> Spectrum:
     """Shape (model, alias, frequency, ...), for the upper half of the slower circle."""
     grouped = spectra.reshape(len(spectra), hold, -1, *spectra.shape[2:])
     return grouped[:, :, : grouped.shape[2] // 2 + 1]
-
-
-def _phase(values: Spectrum) -> Spectrum:
-    return values / np.abs(values)
 
 
 def _det(matrices: Spectrum) -> Spectrum:

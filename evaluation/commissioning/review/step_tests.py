@@ -17,7 +17,7 @@ from agents.control.controller import Controller
 from agents.control.simulation import Twins, at_rest, closed_loop
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
-from evaluation.report.bands import Response
+from evaluation.report.bands import Response, band
 
 # In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
 _STRESS, _SWING = 2.0, 2.0
@@ -42,10 +42,8 @@ class StepTests:
         w, y = models.equilibria(
             np.pad((level - centre) / scale, (0, task.disturbances)), len(span)
         )
-        self._w, self._y = (
-            scales.u_centre + scales.u_scale * w,
-            scales.y_centre + scales.y_scale * y,
-        )
+        self._w = scales.u_centre + scales.u_scale * w
+        self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
         # A step may take half the way to a limit.
         room = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
@@ -75,7 +73,8 @@ class StepTests:
 
         def response(name: str, size: float, r: Array, load: Array | float) -> Response:
             u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
-            return Response.of(name, size, samples, y * y_scale, u * u_scale, r * y_scale)
+            bands = band(y * y_scale), band(u * u_scale)
+            return Response(name, float(size), samples, *bands, target=r * y_scale)
 
         steps = enumerate(self._set_point_steps(self._models, 1.0)[:_MOST_CHANNELS])
         loads = enumerate(np.eye(len(u_scale), len(scales.u_scale))[:_MOST_CHANNELS])

@@ -10,9 +10,10 @@ from typing import Any
 from agents import PredictiveAgent
 from agents.channels import Channels
 from agents.control.controller import Controller
+from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Data
 from agents.linalg import one_thread
-from ddpc_gym import InputError, Trajectory
+from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.storage import plain
 from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
@@ -121,9 +122,15 @@ def reviewed(
     )
 
 
+def with_set_point(task: Task, scales: Coordinates) -> Task:
+    """A task that has none, as if it tracked one with the weights of `fit`."""
+    errors, moves = scales.y_scale**-2, scales.u_scale[: task.inputs] ** -2
+    return task.replace(error_weight=errors, change_weight=moves, input_price=None)
+
+
 def _reviewable(controller: Controller) -> tuple[Controller, list[Finding]]:
     """A copy that tracks a set-point with a quadratic cost, and what that leaves unreviewed."""
-    task, predictor, coordinates = controller.task, controller.predictor, controller.coordinates
+    task, predictor = controller.task, controller.predictor
     # Output limits would only move the set-points that are tried.
     task, notes = task.replace(output_min=None, output_max=None, scheduled_bands=False), []
     if predictor.sparse:
@@ -132,8 +139,7 @@ def _reviewable(controller: Controller) -> tuple[Controller, list[Finding]]:
         reason = "A 1-norm cost is too slow to simulate, so only the predictor was reviewed."
         notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
     if not task.error_weight.any():
-        weights = (1 / coordinates.y_scale**2, 1 / coordinates.u_scale[: task.inputs] ** 2)
-        task = task.replace(error_weight=weights[0], change_weight=weights[1], input_price=None)
+        task = with_set_point(task, controller.coordinates)
         reason = "The task has no set-point, so its predictor was reviewed as if it tracked one."
         notes.append(Finding("go", reason))
     controller = copy.copy(controller)
