@@ -74,8 +74,8 @@ class AdaptiveSPC(CausalSPC):
         self._pending: list[Array] = []
         return self._predictor(model.chosen)
 
-    def _adopt(self, predictor: Predictor, dataset: Dataset) -> None:
-        super()._adopt(predictor, dataset)
+    def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
+        super()._adopt(predictor, dataset, origin)
         self._window = Window(dataset.control_task, dataset.last_window)
         self._guesses: list[int] = []  # the age of each sample in the window that was bridged
 

@@ -86,7 +86,7 @@ class PredictiveAgent:
         before, self._fitted = self._fitted, None  # so that identify may assign to its agent
         try:
             with one_thread():
-                self._adopt(self._identify(dataset), dataset)
+                self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
         except BaseException:
             self._fitted = before
             raise
@@ -128,16 +128,11 @@ class PredictiveAgent:
         `d` holds past + future rows of the measured disturbances, if the task has any.
         """
         task = self.task
-        w = np.vstack(
-            [
-                checks.signal("u_past", u_past, (task.past, task.inputs)),
-                checks.signal("u_future", u_future, (task.future, task.inputs)),
-            ]
-        )
+        before = checks.signal("u_past", u_past, (task.past, task.inputs))
+        w = np.vstack([before, checks.signal("u_future", u_future, (task.future, task.inputs))])
         if task.disturbances or d is not None:
-            w = np.hstack(
-                [w, checks.signal("d", [] if d is None else d, (len(w), task.disturbances))]
-            )
+            d = checks.signal("d", [] if d is None else d, (len(w), task.disturbances))
+            w = np.hstack([w, d])
         y = checks.signal("y_past", y_past, (task.past, task.outputs))
         z = np.concatenate((w[: task.past], y, w[task.past :], 1.0), axis=None)
         return (self.prediction_matrix @ z).reshape(task.future, -1)
@@ -216,10 +211,8 @@ class PredictiveAgent:
                     f"{kind.__name__} has an act of its own, which a file of arrays cannot hold. "
                     "Only a method that leaves act as it is can be saved."
                 )
-            name, settings = (
-                "fixed",
-                {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)},
-            )
+            name = "fixed"
+            settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
         controller = self.controller
         # What the controller was built with counts, not what has been assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
@@ -232,11 +225,8 @@ class PredictiveAgent:
         write_archive(path, storage.FORMAT, header, arrays | self._memory())
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_setting = (
-            name in self.__dataclass_fields__
-            and name != "learns_online"
-            and name not in self._live_settings
-        )
+        live = ("learns_online", *self._live_settings)
+        is_setting = name in self.__dataclass_fields__ and name not in live
         if (is_setting or name in LIMITS_AND_WEIGHTS) and self._fitted is not None:
             warnings.warn(
                 f"Assigning {name} does not change a fitted controller. Call agent.retune(...) "
@@ -250,24 +240,17 @@ class PredictiveAgent:
         """The released name of `identify`, which a subclass may still override."""
         return self.identify(dataset)
 
-    def _adopt(self, predictor: Predictor, dataset: Dataset) -> None:
+    def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
         """Control with a predictor in the dataset's coordinates."""
         task, coordinates = dataset.control_task, dataset.coordinates
-        origin = f"{type(self).__name__}.identify"
         predictor = checked_predictor(
             predictor, origin, task.future * task.outputs, dataset.regressors()
         )
         if self.terminal is not False and predictor.one_step is None and predictor.model is None:
             predictor = replace(predictor, one_step=averaged_model(dataset).coefficients)
         in_units = coordinates.to_plant_units(residuals.with_final_state(predictor, dataset))
-        controller = Controller(
-            task,
-            coordinates,
-            in_units,
-            self.solver,
-            bool(self.terminal),
-            window=dataset.last_window,
-        )
+        terminal, window = bool(self.terminal), dataset.last_window
+        controller = Controller(task, coordinates, in_units, self.solver, terminal, window=window)
         if self.terminal is None:
             controller = safeguards.with_terminal_if_needed(controller)
         self._baseline, self._channels = residuals.baseline(predictor, dataset), None
@@ -308,11 +291,13 @@ def from_predictor(
     predictor: Predictor, dataset: Dataset, *, terminal: bool | None = False, solver: str = "daqp"
 ) -> PredictiveAgent:
     """An agent for the dataset's task, with a predictor such as `identify` would return."""
+    if not isinstance(dataset, Dataset):
+        raise InputError("Give agents.Dataset(data, task), in whose signals the predictor works.")
     agent = FixedAgent(terminal=terminal, solver=solver)
     agent.operating_point = dataset.coordinates.constant
     agent.offset_free = dataset.coordinates.offset_free
     with one_thread():
-        agent._adopt(predictor, dataset)
+        agent._adopt(predictor, dataset, "from_predictor's caller")
     return agent
 
 

@@ -97,10 +97,8 @@ def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool)
     known, size, order = dataset.coordinates.known, dataset.regressors(1), len(states)
     given, wanted = [], []
     for run in rows:
-        x, one = (
-            run[:, :known] @ states.T,
-            np.full((len(run), 1), float(dataset.coordinates.constant)),
-        )
+        x = run[:, :known] @ states.T
+        one = np.full((len(run), 1), float(dataset.coordinates.constant))
         given.append(np.hstack([x, run[:, known:size], one])[:-1])
         wanted.append(np.hstack([x[1:], run[:-1, size:]]))
     regressors, targets = np.vstack(given), np.vstack(wanted)

@@ -12,12 +12,12 @@ from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, write_archive
+from ddpc_gym.task import LAYOUT
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0.0),
 }
-_LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
 
 
 class Policy:
@@ -63,11 +63,11 @@ class Policy:
 
     def fit(self, data: Any, task: Task) -> Self:
         trained, given = (
-            [getattr(t, name) for name in _LAYOUT] for t in (self.task, checked_task(task))
+            [getattr(t, name) for name in LAYOUT] for t in (self.task, checked_task(task))
         )
         if trained != given:
             raise InputError(
-                f"The policy was trained for ({', '.join(_LAYOUT)}) = {tuple(trained)}, but the "
+                f"The policy was trained for ({', '.join(LAYOUT)}) = {tuple(trained)}, but the "
                 f"task has {tuple(given)}. Train one for this task with `ddpc-gym train`."
             )
         self.task = task

@@ -85,10 +85,8 @@ class TrackingEnv(gym.Env):
             wanted = action.tolist()
         self._applied = self.task.limit(wanted, self._applied)
         clipped = self._applied != wanted
-        both, outputs = (
-            run.advance(self._applied if clipped else action).tolist(),
-            self.task.outputs,
-        )
+        both = run.advance(self._applied if clipped else action).tolist()
+        outputs = self.task.outputs
         error = math.dist(both[:outputs], both[outputs:])
         if self.render_mode == "human":
             self.render()

@@ -236,8 +236,8 @@ class Task:
 
 
 TASK_SETTINGS = tuple(inspect.signature(Task).parameters)
-_LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
-LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in _LAYOUT)
+LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
+LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in LAYOUT)
 
 
 def _joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:

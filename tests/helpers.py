@@ -135,8 +135,8 @@ def write_csv(path, data, header="time,u,y"):
 
 
 @contextmanager
-def opened(path, width):
-    """A page in Chromium, which must log nothing, ask for nothing else, and fit the width."""
+def opened(path, *widths):
+    """A page in Chromium, which must log nothing, ask for nothing else, and fit each width."""
     from playwright.sync_api import sync_playwright
 
     chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
@@ -145,13 +145,15 @@ def opened(path, width):
     url, events, requests = Path(path).resolve().as_uri(), [], []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        page = browser.new_page(viewport={"width": width, "height": 800})
+        page = browser.new_page(viewport={"width": widths[0], "height": 800})
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda happened: events.append(happened))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(url)
         yield page
-        assert page.evaluate("document.documentElement.scrollWidth") == width
+        for width in widths:
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") == width
     assert events == []
     assert [request for request in requests if not request.startswith("data:")] == [url]
 

@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agents
-from agents import SPC, PredictiveAgent, Predictor
-from ddpc_gym import InputError
+from agents import SPC, Dataset, OracleMPC, PredictiveAgent, Predictor
+from agents.channels import Channels
+from ddpc_gym import InputError, NotReadyError
 from evaluation import sweep
 from tests.helpers import bump_test, episode, fitted, small_mimo, write_csv
 from tests.test_harness import SHORT
@@ -50,6 +51,34 @@ class Older(SPC):
 def test_ridge_of_zero_is_spc_under_every_option(options):
     ours, spc = (episode(small_mimo(output_max=2), m(**options))[0] for m in (Ridge, SPC))
     assert_allclose(ours, spc, atol=1e-5)
+
+
+@pytest.mark.parametrize("offset_free", [False, True])
+def test_an_agent_from_a_predictor_is_the_one_that_its_method_fits(offset_free):
+    env = small_mimo()
+    obs, info = env.reset(seed=1000)
+    dataset = Dataset(info["data"], info["task"], offset_free=offset_free, stride=2)
+    agents.from_predictor(SPC().identify(dataset), dataset, terminal=True).save("c.npz")
+    method = SPC(offset_free=offset_free, terminal=True).fit(info["data"], info["task"], stride=2)
+    built = agents.load("c.npz")
+    assert_allclose(built.act(obs), method.act(obs), atol=1e-9)
+    assert (built.stride, built.offset_free, built.controller.terminal) == (2, offset_free, True)
+
+
+def test_what_cannot_make_or_name_an_agent_is_refused():
+    env = small_mimo()
+    data, predictor = env.reset(seed=1000)[1]["data"], Predictor(np.zeros((15, 41)))
+    for call, message in [
+        (lambda: agents.from_predictor(predictor, data), "Dataset"),
+        (lambda: agents.from_predictor(predictor, Dataset(data, env.task)), "must be .15, 40"),
+        (lambda: SPC().fit(data, env.task, stride=0), "stride must be"),
+        (lambda: OracleMPC(env.setup.plant).fit(data, env.task, stride=2), "own rate"),
+        (lambda: setattr(fitted(env, SPC()), "channels", Channels(["u"], ["y"])), "do not match"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()
+    with pytest.raises(NotReadyError, match="call fit"):
+        SPC().controller  # noqa: B018
 
 
 def test_a_subclass_may_still_override_the_released_name():

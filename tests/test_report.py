@@ -1,12 +1,15 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from evaluation import compare, load_results
 from evaluation.report.style import looks_of
+from evaluation.report.tracking import tracking
 from tests.helpers import opened
 from tests.test_harness import SHORT
 
@@ -22,7 +25,7 @@ def folder(tmp_path_factory):
 
 
 def test_the_page_sorts_offline_and_names_stay_text(folder):
-    with opened(folder / "report.html", width=390) as page:
+    with opened(folder / "report.html", 390) as page:
         table = page.locator("table.sortable")
         rows = sorted(load_results(folder).rows, key=lambda row: row["effort"])
         for order in (rows, rows[::-1]):
@@ -59,6 +62,30 @@ def test_damaged_or_newer_results_are_refused(folder, cli, change, message):
     Path("results.json").write_text(json.dumps(stored | change))
     status, _, error = cli("report .")
     assert status == 2 and message in error
+
+
+def test_the_winning_chances_of_as_many_agents_as_are_built_in_fit_their_column(
+    folder, monkeypatch
+):
+    results = load_results(folder)
+    names = [f"deepc-averaged{letter}" for letter in "abcdefghijklm"]
+    results.entries[:] = [
+        replace(results.entries[k % 4], agent=name) for k, name in enumerate(names)
+    ]
+    monkeypatch.setattr("evaluation.report.sections.tracking", lambda *_: Figure((11, 1)))
+    results.write(Path())
+    with opened("report.html", 1200) as page:
+        table = page.locator("table.duels")
+        assert table.locator("tbody tr").count() == 13
+        assert table.evaluate("t => t.offsetWidth <= t.parentElement.clientWidth")
+
+
+def test_a_runaway_is_drawn_until_it_leaves_the_scale_and_is_named():
+    results = compare("four-tank", ["spc", "oracle"], seeds=1, workers=1)
+    figure = tracking(results.entries, [0], looks_of(["spc", "oracle"]))
+    assert max(results.entries[0].traces[0]["y"][1], key=abs) > 1e12
+    assert max(abs(end) for axes in figure.axes for end in axes.get_ylim()) < 1e5
+    assert [axes.get_ylabel() for axes in figure.axes[::4]] == ["spc\n(ran away)", "oracle"]
 
 
 def test_an_agent_keeps_its_look_and_shares_it_with_no_other():

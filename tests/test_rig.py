@@ -148,6 +148,23 @@ def test_a_limit_ahead_is_met_without_breaking_the_rate():
     assert u[45] > 0.9 and u[60:].max() <= -0.5 + 1e-7
 
 
+def test_moved_limits_reach_an_act_of_the_users_own_and_end_with_the_call():
+    class Failing(SPC):
+        def act(self, obs):
+            u = super().act(obs)
+            if obs[-1] < 0:
+                raise RuntimeError
+            return u
+
+    agent = fitted(lag(), Failing())
+    loop = Loop(agent, 0, 0)
+    loop.step(0, 2, input_max=0.1)
+    assert agent.plan.inputs.max() == pytest.approx(0.1)
+    with pytest.raises(RuntimeError):
+        loop.step(0, -2, input_max=0.1)
+    assert agent.act(np.r_[np.zeros(12), np.full(8, 2.0)]) > 1
+
+
 def test_moving_limits_set_no_solver_up(monkeypatch):
     env, calls = lag(), []
     original = solvers.DAQP._set_up

@@ -78,10 +78,13 @@ class Controller:
         window: Array | None = None,
     ) -> None:
         self.task, self.coordinates, self.solver = task.locked(), coordinates, solver
-        stride = coordinates.stride
-        self.step_task = task.replace(
-            rate_max=task.rate_max * stride, change_weight=task.change_weight / stride
-        )
+        self.step_task, stride = self.task, coordinates.stride
+        if stride > 1:
+            moves = {
+                "rate_max": task.rate_max * stride,
+                "change_weight": task.change_weight / stride,
+            }
+            self.step_task = task.replace(**moves)
         self.observation_size = task.observation_size
         self.failures = 0
         self.theta: Array | None = None

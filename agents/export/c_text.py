@@ -66,11 +66,5 @@ def table(name: str, values: np.ndarray, float32: bool) -> Table:
     """C has no empty arrays, so an empty one gets a zero."""
     is_index = values.dtype.kind == "i"
     items = [str(v) if is_index else literal(v, float32) for v in values.ravel().tolist() or [0]]
-    text = textwrap.fill(
-        ", ".join(items),
-        100,
-        initial_indent="    ",
-        subsequent_indent="    ",
-        break_on_hyphens=False,
-    )
+    text = textwrap.indent(textwrap.fill(", ".join(items), 96, break_on_hyphens=False), "    ")
     return Table("short" if is_index else "real", name, text)

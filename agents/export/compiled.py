@@ -35,28 +35,17 @@ class Library:
             source, library = Path(build, "library.c"), Path(build, "library.so")
             source.write_text(f'#include "{name}.c"\nconst int ddpc_gym_sizes[] = {{{sizes}}};\n')
             compiler = shlex.split(os.environ.get("CC") or "cc")
-            command = [
-                *compiler,
-                "-std=c99",
-                *flags,
-                "-shared",
-                "-fPIC",
-                f"-I{folder}",
-                str(source),
-                "-o",
-                str(library),
-            ]
+            command = [*compiler, "-std=c99", *flags, "-shared", "-fPIC", f"-I{folder}"]
             try:
-                subprocess.run(command, check=True, capture_output=True)
+                subprocess.run([*command, source, "-o", library], check=True, capture_output=True)
                 self._library = ctypes.CDLL(str(library))
             except (OSError, subprocess.CalledProcessError):
                 raise InputError(
                     f"`{compiler[0]}` is missing or failed; set CC to a C compiler"
                 ) from None
         self._name = name
-        self.state_bytes, real, self.inputs, self.outputs, self.disturbances = (
-            ctypes.c_int * 5
-        ).in_dll(self._library, "ddpc_gym_sizes")
+        found = (ctypes.c_int * 5).in_dll(self._library, "ddpc_gym_sizes")
+        self.state_bytes, real, self.inputs, self.outputs, self.disturbances = found
         self.dtype = np.dtype(f"f{real}")
 
     def call(self, function: str, *arguments: Any) -> int:
@@ -95,10 +84,8 @@ class CompiledLoop:
                 setattr(extras, name, _Rows(rows.ctypes.data, len(rows)))
         if (really := self._rows(applied, library.inputs)) is not None:
             extras.applied = really.ctypes.data
-        y, d = (
-            self._rows(measurement, library.outputs),
-            self._rows(disturbance, library.disturbances),
-        )
+        y = self._rows(measurement, library.outputs)
+        d = self._rows(disturbance, library.disturbances)
         u = np.empty(library.inputs, library.dtype)
         self.status = library.call("step_with", self._state, y, None, d, ctypes.byref(extras), u)
         return u.astype(float)

@@ -13,76 +13,44 @@ from agents.export.tables import Tables
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_MARGIN
 
-# DAQP's tolerances do not follow the precision, so single precision has its own.
-_TOLERANCES: dict[bool, dict[str, Any]] = {
-    False: {
-        "daqp": {
-            "primal_tol": 1e-10,
-            "dual_tol": 1e-12,
-            "zero_tol": 1e-11,
-            "pivot_tol": 1e-8,
-            "progress_tol": 1e-14,
-            "sing_tol": 3.7e-11,
-            "refactor_tol": 1e-9,
-        },
-        "leeway": LEEWAY,
-        "joint_margin": JOINT_MARGIN,
-        "joint_slack": 1000 * JOINT_MARGIN,
-    },
-    True: {
-        "daqp": {
-            "primal_tol": 1e-5,
-            "dual_tol": 1e-8,
-            "zero_tol": 1e-6,
-            "pivot_tol": 1e-4,
-            "progress_tol": 1e-10,
-            "sing_tol": 1e-7,
-            "refactor_tol": 1e-5,
-        },
-        "leeway": 1e-4,
-        "joint_margin": 1e-6,
-        "joint_slack": 4e-6,
-    },
+# In double and in single precision. DAQP's own tolerances do not follow the precision.
+_DAQP_TOLERANCES = {
+    "primal_tol": (1e-10, 1e-5),
+    "dual_tol": (1e-12, 1e-8),
+    "zero_tol": (1e-11, 1e-6),
+    "pivot_tol": (1e-8, 1e-4),
+    "progress_tol": (1e-14, 1e-10),
+    "sing_tol": (3.7e-11, 1e-7),
+    "refactor_tol": (1e-9, 1e-5),
 }
+_LIMITS = ("at least", "at most", "change per sample at most")
+_COMPANIONS = ["CMakeLists.txt", "example/main.c", "selftest/selftest.c"]
+_COMPANIONS += ["selftest/cortex-m4/startup.c", "selftest/cortex-m4/memory.ld"]
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 
 
-def rendered(
-    name: str, context: dict[str, Any], daqp: dict[str, str], float32: bool
-) -> dict[str, str]:
+def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> dict[str, str]:
     """The text of each file, by its path in the folder."""
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).with_name("templates"))
-    jinja = Environment(
-        loader=loader,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
+    jinja = Environment(loader=loader, undefined=StrictUndefined, keep_trailing_newline=True)
+    jinja.trim_blocks = jinja.lstrip_blocks = True
 
-    def filled(templates: dict[str, str]) -> dict[str, str]:
-        return {
-            path: jinja.get_template(t).render(context, name=name) for path, t in templates.items()
-        }
+    def filled(template: str) -> str:
+        return jinja.get_template(template).render(context, name=name)
 
-    core = filled(
-        {f"{name}.h": "controller.h", f"{name}.c": "controller.c", f"{name}_data.h": "data.h"}
-    )
-    core[f"{name}_daqp.h"] = amalgamated(daqp, name, float32)
-    # The Arduino tools compile a sketch's own folder alone.
-    sketch = f"arduino/{name}_sketch"
-    others = {
-        "CMakeLists.txt": "CMakeLists.txt",
-        "example/main.c": "main.c",
-        "selftest/selftest.c": "selftest.c",
-        "selftest/cortex-m4/startup.c": "startup.c",
-        "selftest/cortex-m4/memory.ld": "memory.ld",
-        f"{sketch}/{name}_sketch.ino": "sketch.ino",
+    core = {
+        f"{name}.h": filled("controller.h"),
+        f"{name}.c": filled("controller.c"),
+        f"{name}_data.h": filled("data.h"),
+        f"{name}_daqp.h": amalgamated(daqp, name, context["real"] == "float"),
     }
-    copies = {f"{sketch}/{path}": text for path, text in core.items()}
-    return core | {"LICENSE.daqp": daqp["LICENSE"]} | filled(others) | copies
+    # The Arduino tools compile a sketch's own folder alone.
+    sketch = core | {f"{name}_sketch.ino": filled("sketch.ino")}
+    arduino = {f"arduino/{name}_sketch/{path}": text for path, text in sketch.items()}
+    others = {path: filled(Path(path).name) for path in _COMPANIONS}
+    return core | {"LICENSE.daqp": daqp["LICENSE"]} | others | arduino
 
 
 def context_of(
@@ -91,15 +59,15 @@ def context_of(
     """What the templates say of the controller."""
     task, channels, scales = agent.task, agent.channels, agent.controller.coordinates
 
-    def group(title: str, symbol: str, names: list[str], **limits: Array) -> dict[str, Any]:
+    def group(title: str, symbol: str, names: list[str], *limits: Array) -> dict[str, Any]:
         described = []
-        for i, (name, identifier) in enumerate(zip(names, c_text.identifiers(names), strict=True)):
+        for name, identifier, *values in zip(
+            names, c_text.identifiers(names), *limits, strict=True
+        ):
             unit = channels.units.get(name, "")
             parts = [c_text.comment(name if unit in name else f"{name} [{unit}]")]
             parts += [
-                f"{what.replace('_', ' ')} {v[i]:g}"
-                for what, v in limits.items()
-                if math.isfinite(v[i])
+                f"{w} {v:g}" for w, v in zip(_LIMITS, values, strict=False) if math.isfinite(v)
             ]
             described.append({"identifier": identifier, "description": ", ".join(parts)})
         return {"title": title, "symbol": symbol, "channels": described}
@@ -109,6 +77,7 @@ def context_of(
 
     seconds = (channels.sample_time or 0) * _SECONDS.get(channels.time_unit.lower(), 0)
     period_known = 1e-6 <= seconds < 2000
+    hard, soft = (task.input_min, task.input_max, task.rate_max), (task.output_min, task.output_max)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
     return {
         "version": ddpc_gym.__version__,
@@ -116,24 +85,14 @@ def context_of(
         "sizes": tables.sizes,
         "fields": tables.fields,
         "tables": [c_text.table(n, v, float32) for n, v in (tables.indices | tables.reals).items()],
-        "tolerances": _TOLERANCES[float32],
+        "daqp_tolerances": {name: pair[float32] for name, pair in _DAQP_TOLERANCES.items()},
+        "leeway": 1e-4 if float32 else LEEWAY,
+        "joint_margin": 1e-6 if float32 else JOINT_MARGIN,
+        "joint_slack": 4e-6 if float32 else 1000 * JOINT_MARGIN,
         "history": (task.past + 1) * scales.stride - 1,
         "groups": [
-            group(
-                "Inputs, with hard limits",
-                "u",
-                channels.inputs,
-                at_least=task.input_min,
-                at_most=task.input_max,
-                change_per_sample_at_most=task.rate_max,
-            ),
-            group(
-                "Outputs, with soft limits",
-                "y",
-                channels.outputs,
-                at_least=task.output_min,
-                at_most=task.output_max,
-            ),
+            group("Inputs, with hard limits", "u", channels.inputs, *hard),
+            group("Outputs, with soft limits", "y", channels.outputs, *soft),
             group("Measured disturbances", "d", channels.disturbances),
         ],
         "joint_limits": [

@@ -18,6 +18,7 @@ from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.storage import FilePath, write_text
 
 MAX_VALUES = 5_000_000
+_NOTICE = "It holds what the agent had learnt when it was exported, and learns no more."
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,7 @@ def export_c(
     """
     name, folder, float32 = c_text.checked_name(name), Path(out), checks.flag("float32", float32)
     controller, dtype = _exportable(agent), np.float32 if float32 else np.float64
-    notice = (
-        "It holds what the agent had learnt when it was exported, and learns no more."
-        if agent.learns_online
-        else ""
-    )
+    notice = _NOTICE if agent.learns_online else ""
     with one_thread():
         tables = tables_of(controller, dtype)
         if (values := sum(table.size for table in tables.reals.values())) > MAX_VALUES:
@@ -87,15 +84,15 @@ def export_c(
             )
         noise = agent._baseline.error if agent._baseline else controller.coordinates.y_scale / 100
         context = context_of(agent, tables, agreement.self_test(controller, noise, dtype), float32)
-        files = rendered(name, context | {"notice": notice}, read_daqp(daqp), float32)
-        for path, text in files.items():
+        for path, text in rendered(name, context | {"notice": notice}, read_daqp(daqp)).items():
             write_text(folder / path, text)
-        error, doubt = (
-            agreement.in_float32(controller, folder, name, noise) if float32 else (None, None)
-        )
-    for message in filter(None, (notice and f"{name} is a fixed controller. {notice}", doubt)):
-        warnings.warn(message, DDPCWarning, stacklevel=2)
-    return Exported(name, folder, *tables.footprint(float32), error, doubt)
+        checked = agreement.in_float32(controller, folder, name, noise) if float32 else (None, None)
+    exported = Exported(name, folder, *tables.footprint(float32), *checked)
+    if notice:
+        warnings.warn(f"{name} is a fixed controller. {notice}", DDPCWarning, stacklevel=2)
+    if exported.doubt:
+        warnings.warn(exported.doubt, DDPCWarning, stacklevel=2)
+    return exported
 
 
 def _exportable(agent: Any) -> Controller:

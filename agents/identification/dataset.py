@@ -29,7 +29,12 @@ class Dataset:
     """
 
     def __init__(
-        self, data: Data, task: Task, constant: bool | None, offset_free: bool, stride: int = 1
+        self,
+        data: Data,
+        task: Task,
+        constant: bool | None = None,
+        offset_free: bool = False,
+        stride: int = 1,
     ) -> None:
         if offset_free and task.past < 2:
             raise InputError("offset_free works on increments, so it needs past of at least 2.")

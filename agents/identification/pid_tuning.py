@@ -39,10 +39,8 @@ class Tuner:
         self._model, self._errors, self._changes, self._peak = model, errors, changes, peak
         z = self._z = np.exp(1j * _FREQUENCIES)[:, None, None]
         seen = model.C @ np.linalg.inv(z * np.eye(model.states) - model.A)
-        self._G, self._H = (
-            seen @ model.B + model.D,
-            (seen @ model.K + np.eye(model.outputs)) @ noise,
-        )
+        self._G = seen @ model.B + model.D
+        self._H = (seen @ model.K + np.eye(model.outputs)) @ noise
         self._shares = np.gradient(_FREQUENCIES) / np.pi
         sizes = dict.fromkeys(("y", "before", "slope"), model.outputs)
         self._blocks = Blocks(x=model.states, integral=model.inputs, **sizes)
@@ -95,10 +93,8 @@ class Tuner:
 
     def _radius(self, gains: Gains) -> float:
         model, (x, integral, y, before, slope) = self._model, self._parts
-        slope, integral = (
-            gains.pole * slope + (1 - gains.pole) * (y - before),
-            integral - gains.I @ y,
-        )
+        slope = gains.pole * slope + (1 - gains.pole) * (y - before)
+        integral = integral - gains.I @ y
         u = integral - gains.P @ y - gains.D @ slope
         loop = stacked(model.A @ x + model.B @ u, integral, model.C @ x + model.D @ u, y, slope)
         return float(np.abs(np.linalg.eigvals(loop)).max())

@@ -97,11 +97,9 @@ class Loop:
         if controller is not None:
             self.task = controller.task  # it may have been retuned
         task, stride = self.task, self._stride
-        u = (
-            self._sent
-            if applied is None
-            else checks.exact("applied", applied, (task.inputs,)).tolist()
-        )
+        u = self._sent
+        if applied is not None:
+            u = checks.exact("applied", applied, (task.inputs,)).tolist()
         row = u + given.sample("The measurement", measurement, task.outputs)
         reference = given.preview(set_point, task, stride)
         ahead, moved, trouble = None, {}, None

@@ -106,11 +106,8 @@ def export(arguments: Namespace) -> None:
     import agents
 
     agent = agents.load(arguments.controller)
-    print(
-        agents.export_c(
-            agent, arguments.name, arguments.out, float32=arguments.float32, daqp=arguments.daqp
-        )
-    )
+    options = {"float32": arguments.float32, "daqp": arguments.daqp}
+    print(agents.export_c(agent, arguments.name, arguments.out, **options))
 
 
 def _keep_logs(logs: list[str], *written: Path) -> None:

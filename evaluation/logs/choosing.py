@@ -57,10 +57,8 @@ def _select(
     used = list(itertools.chain(*groups))
     if not groups[0] or not groups[1] or len(set(used)) < len(used):
         raise InputError("Give at least one input and one output, and no column twice.")
-    labels, outputs = (
-        [table.label(i) for i in used],
-        slice(len(groups[0]), len(groups[0]) + len(groups[1])),
-    )
+    labels = [table.label(i) for i in used]
+    outputs = slice(len(groups[0]), len(groups[0]) + len(groups[1]))
     columns = (
         own_stamps.with_own_clocks(table, used)
         if time is None

@@ -42,11 +42,9 @@ class Selection:
         return cls(names, units, np.zeros((rows, 0)), numbers, noun, np.zeros(rows, dtype=bool))
 
     def keep(self, rows: NDArray[np.intp] | slice) -> None:
-        self.values, self.numbers, self.gap_before = (
-            self.values[rows],
-            self.numbers[rows],
-            self.gap_before[rows],
-        )
+        self.values = self.values[rows]
+        self.numbers = self.numbers[rows]
+        self.gap_before = self.gap_before[rows]
 
     def places(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> str:
         numbers = self.numbers[rows]

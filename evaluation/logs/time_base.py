@@ -101,10 +101,8 @@ def _by_clock(
 ) -> None:
     name = clock.names[0]
     # The times tell whether an empty row stands for a lost sample.
-    kept, times = (
-        np.delete(np.arange(len(chosen.values)), table.empty),
-        usable_values(clock, name, False),
-    )
+    kept = np.delete(np.arange(len(chosen.values)), table.empty)
+    times = usable_values(clock, name, False)
     steps = np.diff(times[np.isfinite(times)])
     if not steps.any():
         raise InputError(f"The time in {name} stands still. Use --time none.")

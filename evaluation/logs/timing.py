@@ -187,10 +187,8 @@ def _clocks_changed(before: float, after: float, excess: float) -> bool:
         return False
     first, second = (datetime.fromtimestamp(time, UTC) for time in (before, after))
     for zone in map(gettz, _ZONES):
-        old, new = (
-            first.replace(tzinfo=zone).utcoffset(),
-            second.replace(tzinfo=zone, fold=1).utcoffset(),
-        )
+        old = first.replace(tzinfo=zone).utcoffset()
+        new = second.replace(tzinfo=zone, fold=1).utcoffset()
         if (
             old is not None
             and new is not None

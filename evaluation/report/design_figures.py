@@ -36,13 +36,10 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
         sound = np.isfinite(signal.values)
         for start, stop in signal.marked[:200]:
             axes.axvspan(start, stop, color=_FAULT, alpha=0.35, linewidth=2)
-            sound[
-                np.searchsorted(signal.times, start) : np.searchsorted(signal.times, stop, "right")
-            ] = False
-        if signal.marked and sound.any() and (span := np.ptp(signal.values[sound])):
-            axes.set_ylim(
-                signal.values[sound].min() - span / 10, signal.values[sound].max() + span / 10
-            )
+            first = np.searchsorted(signal.times, start)
+            sound[first : np.searchsorted(signal.times, stop, "right")] = False
+        if signal.marked and sound.any() and (span := np.ptp(values := signal.values[sound])):
+            axes.set_ylim(values.min() - span / 10, values.max() + span / 10)
     return figure
 
 
@@ -59,24 +56,12 @@ def response(
     rows, times = rows[:MOST_SIGNALS], shown.samples * step
     figure, panels = _panels([f"change of {row[0]}" for row in rows], time_label, _WIDTH)
     for axes, (_, (low, middle, high), color, target) in zip(panels, rows, strict=True):
-        axes.plot(
-            times,
-            middle,
-            color=color,
-            linewidth=1.3,
-            drawstyle="steps-post" if color == INPUT else "default",
-        )
+        step_mode: Any = "post" if color == INPUT else None  # an input is held
+        drawstyle = "steps-post" if step_mode else "default"
+        axes.plot(times, middle, color=color, linewidth=1.3, drawstyle=drawstyle)
         if target is not None:
             axes.axhline(target, color="#555555", linestyle="--", linewidth=0.8)
-        axes.fill_between(
-            times,
-            low,
-            high,
-            color=color,
-            alpha=0.2,
-            linewidth=0,
-            step="post" if color == INPUT else None,
-        )
+        axes.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0, step=step_mode)
         axes.set_xlim(0, times[-1])
     return figure
 

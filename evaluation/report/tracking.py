@@ -61,12 +61,9 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
 def _runaway_step(entry: Entry, run: int) -> int | None:
     """For a run that diverged: where its outputs first dwarf their start and the set-points."""
     y, r = (np.abs(entry.traces[run][name]).max(axis=0) for name in "yr")
-    beyond = np.flatnonzero(y > DIVERGED * np.max([*r, *y[:1]], initial=0.0))
-    return (
-        int(beyond[0])
-        if entry.scores["error"][run] > DIVERGED and r.any() and len(beyond)
-        else None
-    )
+    if not (entry.scores["error"][run] > DIVERGED and r.any()):
+        return None
+    return int((y > DIVERGED * max(r.max(), y[0])).argmax()) or None
 
 
 def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps: int) -> None:

@@ -141,10 +141,8 @@ class _Run:
         scores = {name: check.score(policy) for name, check in self._validations.items()}
         score = float(np.mean([result["vs_oracle"] for result in scores.values()]))
         now = time.monotonic()
-        record["steps"], record["seconds"] = (
-            self._model.num_timesteps,
-            record["seconds"] + now - self._clock,
-        )
+        record["steps"] = self._model.num_timesteps
+        record["seconds"] = record["seconds"] + now - self._clock
         self._clock = now
         record["curve"].append({"steps": record["steps"], "scores": scores})
         if self._best is None or score < record["validation"]:

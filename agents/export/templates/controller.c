@@ -27,8 +27,8 @@ typedef {{ name }}_extras Extras;
 #define LARGEST DBL_MAX
 {% endif %}
 #define NO_LIMIT ((real)1e30)
-#define LEEWAY ((real){{ tolerances.leeway }})
-#define JOINT_MARGIN ((real){{ tolerances.joint_margin }})
+#define LEEWAY ((real){{ leeway }})
+#define JOINT_MARGIN ((real){{ joint_margin }})
 
 /* A sample is [u, y, d]. */
 enum { Y = INPUTS, D = INPUTS + OUTPUTS, CHANNELS = D + DISTURBANCES };
@@ -124,7 +124,7 @@ static int project(real *u, const Box *box) {
                 u[i] = clipped(u[i] - excess / norm * free[i], box->low[i], box->high[i]);
         }
     }
-    return worst < (real){{ tolerances.joint_slack }};
+    return worst < (real){{ joint_slack }};
 }
 
 /* Moves u within the box, the joint limits and, as far as they allow, `samples` times the rate. */
@@ -220,7 +220,7 @@ static int solve(State *s, const real *values, real *c) {
         s->dlower[row] = (s->lower[row] - values[row]) * ROW_SCALING[row];
     }
     memset(&settings, 0, sizeof settings);
-{% for setting, value in tolerances.daqp.items() %}
+{% for setting, value in daqp_tolerances.items() %}
     settings.{{ setting }} = (real){{ value }};
 {% endfor %}
     settings.cycle_tol = DAQP_DEFAULT_CYCLE_TOL;

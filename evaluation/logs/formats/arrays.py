@@ -68,10 +68,8 @@ def _columns(
             value = {field: value[field] for field in fields}
         if is_frame(value):
             for column in read_frame(value).columns:
-                column.names, column.group = (
-                    [*column.names, f"{group}{key}.{column.names[0]}"],
-                    f"{group}{key}.",
-                )
+                column.names = [*column.names, f"{group}{key}.{column.names[0]}"]
+                column.group = f"{group}{key}."
                 yield column
         elif isinstance(value, Mapping):
             yield from _columns(value, f"{group}{key}.", sample_time)
