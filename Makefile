@@ -3,17 +3,28 @@ BIN := .venv/bin
 SCENARIOS := paper noisy harsh transmission load-change boeing tank reactor cart-pendulum four-tank column room
 PAPER_FIGURES := paper-tracking window noise horizon
 
-.PHONY: leaderboard test benchmark figures
+.PHONY: leaderboard test lint pytest studies benchmark figures
 
 leaderboard: .venv/installed
 	$(BIN)/ddpc-gym compare
 
 test: .venv/installed-dev
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist worksteal -rs
+
+# Many tests start workers and wait for them: bytecode speeds that up, and a third process fills the wait.
+pytest: .venv/installed-dev
+	$(BIN)/python -m compileall -q ddpc_gym agents evaluation
+	$(BIN)/pytest -q -n 3 --dist worksteal -rs
+
+# The promises that take many seeds to check.
+studies: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/test_studies.py
 
 # The libraries that we compare with stay out of .venv.
 benchmark: .venv-peers/installed

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before NumPy loads: small matrices are faster on one thread, and the tests run side by side.
@@ -16,6 +17,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.differing_executors],
 )
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup():
+    # With PyTorch, Dask and CVXPY loaded, each full collection would walk a million objects.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

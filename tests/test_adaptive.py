@@ -41,8 +41,11 @@ def test_it_learns_what_the_excitation_left_open():
     assert rms((adaptive[1] - adaptive[2])[200:]) < 0.8 * rms((fixed[1] - fixed[2])[200:])
 
 
-@pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.98, 0.1), (0.99, 0)])
-def test_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std):
+def test_forgetting_winds_nothing_up():
+    assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting=0.98, noise_std=0.1)
+
+
+def assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std):
     before, after = 800, 800 + 100_000
     reference = np.zeros(after + 400)
     for step in (0, 200, 400, after):

@@ -51,6 +51,10 @@ def test_the_knob_trades_speed_for_calm():
     noise = [review.input_noise[0] for review in reviews]
     errors = [np.abs(review.load_responses[0].y[1]).mean() for review in reviews]
     assert noise[0] < noise[1] < noise[2] and errors[0] > errors[2]
+    # A sensitivity peak M leaves a gain margin of M / (M - 1); the log's input has a size of 20.
+    for review, peak, jitter in zip(reviews, (1.5, 2, 2.5), (0.025, 0.05, 0.08), strict=True):
+        assert review.gain_margin > 0.97 * peak / (peak - 1)
+        assert review.input_noise[0] < 1.05 * 20 * jitter
 
 
 def test_given_settings_are_kept():
@@ -116,8 +120,7 @@ def test_bad_stretches_are_left_out():
     ] == pytest.approx(10, rel=0.03)
 
 
-@pytest.mark.parametrize("width", [390, 1200])
-def test_a_go_and_a_stop_with_their_pages(cli, width):
+def test_a_go_and_a_stop_with_their_pages(cli):
     wrong = bump_test(400, lag=8, dead=2, seed=5)[0].u
     write_csv(
         "log.csv",
@@ -127,7 +130,7 @@ def test_a_go_and_a_stop_with_their_pages(cli, width):
     for column, verdict, status in ((2, "go", 0), (4, "stop", 3)):
         result = cli(f"design log.csv --inputs {column} --outputs y --out {verdict}.npz")
         assert result[0] == status and Path(f"{verdict}.npz").exists() == (verdict == "go")
-        with opened(f"{verdict}.html", width) as page:
+        with opened(f"{verdict}.html", 390, 1200) as page:
             assert page.locator("h2").first.text_content() == f"Verdict: {verdict}"
             assert (
                 "<script>" in page.locator("h1").text_content()

@@ -1,11 +1,26 @@
-"""The scores that the project promises, on fewer seeds than the docs' tables."""
+"""Scores on a few seeds. benchmarks/test_studies.py holds the promises that take many."""
 
-import numpy as np
 import pytest
 
-from benchmarks.random_plants import random_scenario
 from evaluation import compare, get_scenario, reproduce
 from evaluation.ranking.claims import judge
+
+# The errors of release 08a352e on seed 0 of paper and noisy. The loop of deepc-averaged oscillates,
+# so its error depends on round-off.
+RELEASED = {
+    "oracle": [0.09648, 0.1177],
+    "deepc": [0.09942, 0.1602],
+    "iv-deepc": [0.1114, 0.1367],
+    "spc": [0.1114, 0.1367],
+    "causal-spc": [0.09728, 0.1302],
+    "gamma-ddpc": [0.09942, 0.1602],
+    "adaptive-spc": [0.09651, 0.1207],
+    "n4sid-mpc": [0.09714, 0.1444],
+    "pid": [0.4912, 0.5852],
+    "ppo": [0.1012, 0.1185],
+    "sac": [0.1179, 0.1338],
+    "td3": [0.1139, 0.1296],
+}
 
 
 def ratios(scenario, agents, seeds):
@@ -14,28 +29,11 @@ def ratios(scenario, agents, seeds):
     }
 
 
-def test_the_paper_scenario():
-    most = {"iv-deepc": 1.08, "deepc": 1.06, "gamma-ddpc": 1.06, "causal-spc": 1.015}
-    most |= {"adaptive-spc": 1.005, "ppo": 1.08, "sac": 1.25, "td3": 1.25}
-    rows = {row["agent"]: row for row in compare("paper", seeds=30, workers=1).rows}
-    assert rows["oracle"]["error"] == pytest.approx(0.096, abs=0.002)
-    assert [name for name in most if rows[name]["vs_oracle"] > most[name]] == []
-    assert rows["deepc-averaged"]["vs_oracle"] > 2
-
-
-@pytest.mark.parametrize(
-    ("scenario", "adaptive", "causal"), [("noisy", 1.03, 1.7), ("harsh", 1.055, 2.5)]
-)
-def test_the_noisy_scenarios(scenario, adaptive, causal):
-    agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc", "spc", "td3"]
-    found = ratios(scenario, agents, seeds=20)
-    assert found["adaptive-spc"] < adaptive and found["causal-spc"] < causal and found["td3"] < 1.3
-    assert max(found["deepc"], found["gamma-ddpc"]) < found["spc"]
-
-
-def test_caution_keeps_short_noisy_data_from_swinging_the_loop_up():
-    rows = compare("noisy", ["causal-spc", "deepc"], range(1000, 1040), workers=1).rows
-    assert all(row["vs_oracle_p90"] < 2.5 and not row["failures"] for row in rows)
+def test_the_default_leaderboard_has_the_released_scores():
+    errors = {agent: [] for agent in RELEASED}
+    for entry in compare(agents=list(RELEASED), seeds=1, workers=1).entries:
+        errors[entry.agent] += entry.scores["error"]
+    assert errors == {agent: pytest.approx(then, rel=0.01) for agent, then in RELEASED.items()}
 
 
 @pytest.mark.parametrize("scenario", ["transmission", "boeing", "tank"])
@@ -53,17 +51,13 @@ def test_only_the_adaptive_agent_recovers_from_the_load_change():
     assert found["adaptive-spc"] < 1.1 and min(found["causal-spc"], found["spc"]) > 2
 
 
-def test_the_defaults_hold_up_on_random_plants():
-    agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc"]
-    found = [[*ratios(random_scenario(seed), agents, [seed]).values()] for seed in range(9)]
-    assert np.median(found) < 1.05 and np.max(found) < 1.5
-
-
-def test_the_papers_claims_are_judged_from_the_scores():
-    results = reproduce(quick=True, seeds=8, workers=1)
-    verdicts = {claim.statement: claim.held for claim in judge(results)}
-    assert verdicts["No difference up to 60 columns"] and 0 < results.equivalence < 1e-6
-    assert verdicts["IV improves beyond that"]
+def test_a_small_reproduction_judges_only_what_its_seeds_can_tell():
+    results = reproduce(quick=True, seeds=1, workers=1)
+    assert [claim.held for claim in judge(results)] == [None] * 6 + [True]
+    results.seeds *= 8
+    for entry in results.entries:
+        entry.scores["paper_error"] *= 8
+    assert judge(results)[1].held
     for entry in results.entries:
         entry.agent = {"iv-deepc": "deepc-averaged", "deepc-averaged": "iv-deepc"}.get(entry.agent)
     assert not judge(results)[1].held

@@ -1,0 +1,67 @@
+"""What the project promises over many seeds or steps. `make studies` runs it."""
+
+import numpy as np
+import pytest
+
+from benchmarks import calibration
+from benchmarks.random_plants import awkward_scenario, random_scenario
+from evaluation import compare, reproduce
+from evaluation.ranking.claims import judge
+from tests.test_adaptive import assert_it_follows_a_step_as_well_after_100000_quiet_steps
+from tests.test_scores import ratios
+
+
+def test_the_paper_scenario():
+    most = {"iv-deepc": 1.08, "deepc": 1.06, "gamma-ddpc": 1.06, "causal-spc": 1.015}
+    most |= {"adaptive-spc": 1.005, "ppo": 1.08, "sac": 1.25, "td3": 1.25}
+    rows = {row["agent"]: row for row in compare("paper", seeds=30, workers=1).rows}
+    assert rows["oracle"]["error"] == pytest.approx(0.096, abs=0.002)
+    assert [name for name in most if rows[name]["vs_oracle"] > most[name]] == []
+    assert rows["deepc-averaged"]["vs_oracle"] > 2
+
+
+@pytest.mark.parametrize(
+    ("scenario", "adaptive", "causal"), [("noisy", 1.03, 1.7), ("harsh", 1.055, 2.5)]
+)
+def test_the_noisy_scenarios(scenario, adaptive, causal):
+    agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc", "spc", "td3"]
+    found = ratios(scenario, agents, seeds=20)
+    assert found["adaptive-spc"] < adaptive and found["causal-spc"] < causal and found["td3"] < 1.3
+    assert max(found["deepc"], found["gamma-ddpc"]) < found["spc"]
+
+
+def test_caution_keeps_short_noisy_data_from_swinging_the_loop_up():
+    rows = compare("noisy", ["causal-spc", "deepc"], range(1000, 1040), workers=1).rows
+    assert all(row["vs_oracle_p90"] < 2.5 and not row["failures"] for row in rows)
+
+
+def test_the_defaults_hold_up_on_random_plants():
+    agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc"]
+    found = [[*ratios(random_scenario(seed), agents, [seed]).values()] for seed in range(9)]
+    assert np.median(found) < 1.05 and np.max(found) < 1.5
+
+
+def test_the_papers_claims_are_judged_from_the_scores():
+    results = reproduce(quick=True, seeds=8, workers=1)
+    verdicts = {claim.statement: claim.held for claim in judge(results)}
+    assert verdicts["No difference up to 60 columns"] and 0 < results.equivalence < 1e-6
+    assert verdicts["IV improves beyond that"]
+    for entry in results.entries:
+        entry.agent = {"iv-deepc": "deepc-averaged", "deepc-averaged": "iv-deepc"}.get(entry.agent)
+    assert not judge(results)[1].held
+
+
+def test_runaways_get_no_go_and_most_good_loops_do():
+    rows = [
+        row for plant in range(900, 908) for row in calibration.outcomes(awkward_scenario(plant), 0)
+    ]
+    go = {
+        kind: [r["review"].verdict == "go" for r in rows if r["outcome"] == kind]
+        for kind in ("good", "ran away")
+    }
+    assert go["ran away"] and not any(go["ran away"]) and np.mean(go["good"]) >= 0.75
+
+
+@pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.99, 0)])
+def test_a_quiet_loop_harms_no_other_setting_of_the_adaptive_agent(forgetting, noise_std):
+    assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std)
