@@ -58,10 +58,5 @@ def _policy(header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
         sizes["disturbance_scale"] = task.disturbances
     scales = {name: storage.per_channel(name, arrays, size) for name, size in sizes.items()}
     layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
-    return Policy(
-        layers,
-        header["activation"],
-        header["squash"],
-        Scaling(task, **scales),
-        dict(header["recipe"]),
-    )
+    scaling, recipe = Scaling(task, **scales), dict(header["recipe"])
+    return Policy(layers, header["activation"], header["squash"], scaling, recipe)

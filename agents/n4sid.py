@@ -46,17 +46,11 @@ class N4SID(PredictiveAgent):
 
     def identify(self, dataset: Dataset) -> Predictor:
         coordinates, task = dataset.coordinates, dataset.task
-        most = min(
-            task.future * task.outputs,
-            coordinates.known,
-            _MOST_STATES,
-            max(dataset.columns() // 4, 1),
-        )
-        orders = (
-            range(1, most + 1)
-            if self.order is None
-            else [checks.count("order", self.order, most=most)]
-        )
+        affordable = min(_MOST_STATES, max(dataset.columns() // 4, 1))
+        most = min(task.future * task.outputs, coordinates.known, affordable)
+        orders = list(range(1, most + 1))
+        if self.order is not None:
+            orders = [checks.count("order", self.order, most=most)]
         runs = [(u[-_MOST_ROWS:], y[-_MOST_ROWS:]) for u, y in dataset.experiments]
         rows = [np.vstack(list(hankel.blocks([run], coordinates, 1))) for run in runs]
         fits = []
@@ -65,9 +59,8 @@ class N4SID(PredictiveAgent):
             for order in (n for n in orders if n <= len(states)):
                 model = _regressed(rows, states[:order], dataset, direct)
                 scores.append(_bic(model, runs, coordinates.past, direct))
-                fits.append(
-                    (scores[-1], model, {"order": order, "projection": name, "feedthrough": direct})
-                )
+                chosen = {"order": order, "projection": name, "feedthrough": direct}
+                fits.append((scores[-1], model, chosen))
                 if len(scores) - np.argmin(scores) > _PATIENCE:
                     break
         if not fits:
@@ -120,7 +113,5 @@ def _bic(model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, dire
     if not np.isfinite(covariance).all():
         return np.inf
     inputs = model.inputs - 1
-    parameters = model.states * (inputs + 2 * model.outputs) + (
-        inputs * model.outputs if direct else 0
-    )
+    parameters = model.states * (inputs + 2 * model.outputs) + direct * inputs * model.outputs
     return len(errors) * np.linalg.slogdet(covariance)[1] + parameters * np.log(len(errors))

@@ -30,16 +30,11 @@ class SB3Agent:
         # The plain environment's observations are unbounded; the features are clipped.
         self._is_scaled = model.observation_space.is_bounded()
         self._wrappers = training_wrappers(model)
-        self._clues = None if model.get_env() else Clues.of(model)
-        if model.get_env() and self._wrappers:
-            self._is_scaled = model.get_env().has_attr("scaling")
-        self.scaling = scaling
-        if (
-            self._is_scaled
-            and scaling is None
-            and (env := model.get_env())
-            and env.has_attr("scaling")
-        ):
+        self.scaling, env = scaling, model.get_env()
+        self._clues = None if env else Clues.of(model)
+        if env and self._wrappers:
+            self._is_scaled = env.has_attr("scaling")
+        if self._is_scaled and scaling is None and env and env.has_attr("scaling"):
             self.scaling = env.get_attr("scaling")[0]
         self._task: Task | None = None
 
@@ -70,9 +65,8 @@ class SB3Agent:
         obs = checked_observation(obs, self._task.observation_size)
         seen = self.scaling.features(obs) if self.scaling else obs
         for wrapper in self._wrappers:
-            seen = (
-                wrapper.observation(seen) if isinstance(wrapper, gym.ObservationWrapper) else seen
-            )
+            if isinstance(wrapper, gym.ObservationWrapper):
+                seen = wrapper.observation(seen)
         if self._normaliser is not None:
             seen = self._normaliser.normalize_obs(seen)
         action = self._network.predict(seen, deterministic=True)[0]

@@ -90,14 +90,8 @@ class TrackingEnv(gym.Env):
         error = math.dist(both[:outputs], both[outputs:])
         if self.render_mode == "human":
             self.render()
-        truncated = run.k == self.setup.episode_steps
-        return (
-            run.observation(),
-            -error * error,
-            not error < RUNAWAY,
-            truncated,
-            {"clipped": clipped},
-        )
+        ran_away, truncated = not error < RUNAWAY, run.k == self.setup.episode_steps
+        return run.observation(), -error * error, ran_away, truncated, {"clipped": clipped}
 
     def signals(self) -> tuple[Array, Array, Array]:
         """The inputs as applied, the outputs and the reference of the control steps so far."""

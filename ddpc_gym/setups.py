@@ -81,13 +81,9 @@ class Setup:
             store("noise_range", (low, high))
         if not isinstance(self.plant_changes, Mapping):
             raise InputError("plant_changes must map control steps to plants, as {600: plant}.")
-        store(
-            "plant_changes",
-            {
-                checks.count("The step of a plant change", step, least=0): as_plant(plant)
-                for step, plant in self.plant_changes.items()
-            },
-        )
+        steps = (checks.count("The step of a plant change", k, least=0) for k in self.plant_changes)
+        plants = map(as_plant, self.plant_changes.values())
+        store("plant_changes", dict(zip(steps, plants, strict=True)))
         needed = (self.plant.states, self.task.inputs + self.task.disturbances, self.task.outputs)
         for plant in (self.plant, *self.plant_changes.values()):
             if (size := (plant.states, plant.inputs, plant.outputs)) != needed:

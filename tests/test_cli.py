@@ -24,6 +24,12 @@ def test_compare_prints_and_writes_the_leaderboard(cli):
     assert stored["rows"][0]["vs_oracle"] == 1 and "noisy (2 seeds)" in printed
 
 
+def test_the_command_of_make_leaderboard_ranks_on_two_scenarios(cli, no_report):
+    status, printed, _ = cli(f"compare --agent ppo {QUICK}")
+    assert status == 0 and "paper (2 seeds)" in printed and "noisy (2 seeds)" in printed
+    assert printed.endswith("Report: results/compare/report.html\n")
+
+
 @pytest.mark.parametrize(
     ("vary", "points", "figures"),
     [

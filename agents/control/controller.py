@@ -188,12 +188,8 @@ class Controller:
         if limits is None:
             self._applied = self.step_task.limit(wanted, previous)
         else:
-            actuators = np.column_stack(
-                [limits.input_min[0], limits.input_max[0], limits.rate_max[0]]
-            )
-            self._applied = (
-                jointly_limited(wanted, previous, actuators.tolist(), self._joint) or wanted
-            )
+            now = np.column_stack([limits.input_min[0], limits.input_max[0], limits.rate_max[0]])
+            self._applied = jointly_limited(wanted, previous, now.tolist(), self._joint) or wanted
         return np.array(self._applied)
 
     @cached_property

@@ -54,12 +54,9 @@ def is_stable(controller: Controller) -> bool:
 
 def step_cost(controller: Controller) -> float:
     """The task's cost after a step of each set-point, on the controller's own model."""
-    task, thetas = controller.task, _unit_steps(controller)
-    u, y, r = task.split(thetas)
-    one = thetas[..., [task.observation_size]]
-    level = one * controller.coordinates.u_centre[: task.inputs]
-    before = u[..., -min(2, task.past), :]
-    return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], level, before)
+    u, y, r = controller.task.split(_unit_steps(controller))
+    before = u[..., -min(2, controller.task.past), :]
+    return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], before)
 
 
 def limited_cost(controller: Controller, starts: Array) -> float:
@@ -69,8 +66,8 @@ def limited_cost(controller: Controller, starts: Array) -> float:
     noise = np.zeros((_LIMITED_STEPS, 1, len(starts), task.outputs))
     twins, plant = Twins(controller, len(starts)), own_model(controller)
     u, y = closed_loop(twins.act, plant.step, task, np.array(thetas), starts, noise)
-    level = controller.coordinates.u_centre[: task.inputs]
-    return _cost(controller, y - r[:, 0], u, level, np.vstack([[u_past[:, -1]], u[:-1]]))
+    u = np.vstack([[u_past[:, -1]], u]) - controller.coordinates.u_centre[: task.inputs]
+    return _cost(controller, y - r[:, 0], u[1:], u[:-1])
 
 
 def large_steps(controller: Controller, size: float = 1.0) -> Array:
@@ -94,10 +91,11 @@ def _unit_steps(controller: Controller) -> Array:
     return _bounded(thetas).T.reshape(2**_SQUARINGS, -1, len(thetas))
 
 
-def _cost(controller: Controller, error: Array, u: Array, level: Array, before: Array) -> float:
+def _cost(controller: Controller, error: Array, u: Array, before: Array) -> float:
+    """sum |error|_Q^2 + |u|_R^2 + |u - before|_S^2, with inputs as deviations from rest."""
     task, u, before = controller.step_task, _bounded(u), _bounded(before)
     weights = (task.error_weight, task.input_weight, task.change_weight)
-    terms = zip(weights, (_bounded(error), u - level, u - before), strict=True)
+    terms = zip(weights, (_bounded(error), u, u - before), strict=True)
     return sum(float(np.square(signal @ root(weight).T).sum()) for weight, signal in terms)
 
 

@@ -52,9 +52,8 @@ class ControlProblem:
         self.task, self.tail, self.movable, self._coordinates = task, tail, movable, coordinates
         steps = task.future + (tail or 0)
         u_scale, y_scale = coordinates.u_scale[: task.inputs], coordinates.y_scale
-        self._joint = (
-            np.zeros((0, task.inputs + 1)) if task.joint_limits is None else task.joint_limits
-        )
+        no_rows = np.zeros((0, task.inputs + 1))
+        self._joint = no_rows if task.joint_limits is None else task.joint_limits
         self.scales = {
             "rate": u_scale,
             "input": u_scale,
@@ -74,17 +73,11 @@ class ControlProblem:
         self._error_root = root(task.error_weight)
         costs = stacked(*self._fixed_costs().values())
         self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
-        self._hard = stacked(
-            *(self._scaled(name, rows) for name, rows in self._hard_rows().items())
-        )
+        self._hard = stacked(*(self._scaled(*named) for named in self._hard_rows().items()))
         self._lower, self._upper = self.bounds(self.limits)
         self._preferred = stacked(signals.free, signals.slack, signals.u - signals.u_past[-1])
-        self._inputs_are_weighed = (
-            np.linalg.matrix_rank(
-                (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
-            )
-            == task.inputs
-        )
+        scaled_weight = (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
+        self._inputs_are_weighed = np.linalg.matrix_rank(scaled_weight) == task.inputs
 
     def bounds(self, limits: Limits) -> tuple[Array, Array]:
         """The lower and the upper bound of each row of a program."""
@@ -129,14 +122,8 @@ class ControlProblem:
             sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
         gain = np.concatenate([plan_gain[: task.inputs], -values, values])
         gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
-        return Program(
-            gain,
-            values,
-            constraints[:, felt] / size,
-            plan_gain,
-            plan_correction[:, felt] / size,
-            sparse,
-        )
+        constraints, plan_correction = constraints[:, felt] / size, plan_correction[:, felt] / size
+        return Program(gain, values, constraints, plan_gain, plan_correction, sparse)
 
     def _input_level(self) -> Array:
         task, signals = self.task, self.signals

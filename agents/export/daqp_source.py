@@ -26,9 +26,8 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
     version = metadata.version("daqp")
     if folder is not None:
         return _from_folder(Path(folder), version)
-    cache = Path(
-        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ddpc-gym", f"daqp-{version}"
-    )
+    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    cache = Path(caches, "ddpc-gym", f"daqp-{version}")
     if all((cache / name).is_file() for name in _FILES):
         return _from_folder(cache, version)
     files = _fetched(version)
@@ -45,19 +44,15 @@ def amalgamated(files: dict[str, str], name: str, float32: bool) -> str:
     lines += ["#define DAQP_SINGLE_PRECISION"] if float32 else []
     lines += ["#define DAQP_NO_SOFT_WEIGHTS", *(f"#define {f} {name}_{f}" for f in functions)]
     for file in (*_HEADERS, *_SOURCES):
-        lines += [
-            f"\n/* ---- {file} ---- */",
-            re.sub(r'^#include ".*\n', "", files[file], flags=re.M),
-        ]
+        lines.append(f"\n/* ---- {file} ---- */")
+        lines.append(re.sub(r'^#include ".*\n', "", files[file], flags=re.M))
     return "\n".join(lines) + "\n"
 
 
 def _from_folder(folder: Path, version: str) -> dict[str, str]:
     files = {}
     for name in _FILES:
-        found = [
-            path for depth in ("", "*/", "*/*/", "*/*/*/") for path in folder.glob(depth + name)
-        ]
+        found = [path for depth in range(4) for path in folder.glob("*/" * depth + name)]
         if not found:
             raise InputError(
                 f"{folder} holds no {name}. Give the unpacked source of daqp {version}."

@@ -48,12 +48,8 @@ class RollOut:
         one, u, y = _timeline(coordinates, future)
         self._coordinates, self._size = coordinates, y[past, 0]
         # The columns of [G, F] that the regressor of each step occupies.
-        self._regressors = np.array(
-            [
-                np.concatenate([one, u[k : k + past], y[k : k + past], u[k + past]], axis=None)
-                for k in range(future)
-            ]
-        )
+        steps = ([one, u[k : k + past], y[k : k + past], u[k + past]] for k in range(future))
+        self._regressors = np.array([np.concatenate(step, axis=None) for step in steps])
         rows = y[past:, :, None] - self._size
         self._shape = (rows.size, self._size + rows.size)
         self._places = rows * self._shape[1] + self._regressors[:, None, :]

@@ -51,9 +51,8 @@ class Tuner:
 
         start = min(self._guesses(), key=self._objective)
         shape, size = start.P.shape, np.abs(start.P).max()
-        scales = np.array([size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)])[
-            :, None, None
-        ]
+        sizes = [size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)]
+        scales = np.reshape(sizes, (3, 1, 1))
 
         def gains(x: Array) -> Gains:
             P, integral, D = x[:-1].reshape(3, *shape) * scales
@@ -115,6 +114,5 @@ class Tuner:
             np.square(np.abs(w @ s)).sum(axis=(1, 2))
             for w, s in ((self._errors, errors), (self._changes, changes))
         )
-        return float(self._shares @ power), float(
-            np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max()
-        )
+        peak = np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max()
+        return float(self._shares @ power), float(peak)

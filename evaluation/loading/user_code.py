@@ -96,12 +96,9 @@ def apart(folder: str | None) -> Iterator[None]:
     finally:
         added = [entry for entry in sys.path if entry not in path and entry != folder]
         sys.path[:], sys.dont_write_bytecode = path + added, caching
-        for name in [
-            name
-            for name in sys.modules
-            if name not in before and is_users(name) and _is_source(name)
-        ]:
-            del sys.modules[name]
+        for name in sys.modules.keys() - before:
+            if is_users(name) and _is_source(name):
+                del sys.modules[name]
         sys.modules.update(hidden)
 
 

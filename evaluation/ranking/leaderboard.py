@@ -63,14 +63,10 @@ def _row(entry: Entry) -> dict[str, Any]:
         values = entry.ratios() if name == "vs_oracle" else scores[name]
         for suffix, level in (("", 0.5), ("_p10", 0.1), ("_p90", 0.9)):
             row[name + suffix] = float(statistics.quantile(values, level)) if values else None
-    row["vs_oracle_low"], row["vs_oracle_high"] = statistics.interval(entry.ratios()) or (
-        None,
-        None,
-    )
-    row |= {
-        name: statistics.median(scores[name]) for name in ("effort", "violation", "step_seconds")
-    }
-    row |= {name: statistics.median(scores[name]) for name in OPTIONAL_SCORES if name in scores}
+    interval = statistics.interval(entry.ratios())
+    row["vs_oracle_low"], row["vs_oracle_high"] = interval or (None, None)
+    medians = ("effort", "violation", "step_seconds", *OPTIONAL_SCORES)
+    row |= {name: statistics.median(scores[name]) for name in medians if name in scores}
     if "cost" in scores:
         row["cost"] = statistics.median(entry.ratios("cost")) if entry.ratios("cost") else None
     row["too_few_seeds"] = row["episodes"] < statistics.FEWEST_SEEDS

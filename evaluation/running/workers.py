@@ -85,11 +85,8 @@ class _Worker:
                     "A worker process did not start. Check the installation."
                 ) from None
             code = process.returncode
-            return died(
-                job,
-                time.monotonic() - start,
-                signal.strsignal(-code) or "" if code < 0 else f"status {code}",
-            )
+            how = signal.strsignal(-code) or "" if code < 0 else f"status {code}"
+            return died(job, time.monotonic() - start, how)
         if isinstance(answer, DDPCError):
             raise answer
         return answer

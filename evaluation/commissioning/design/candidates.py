@@ -1,4 +1,4 @@
-"""The kinds of controller that `design` tries. They differ in their integral action:
+"""The kinds of controller that `design` tries. They differ in their integral action.
 
 load at the input     y = G (u + load),  with a Kalman predictor that estimates the load
 load at the output    y = G u + load,    likewise

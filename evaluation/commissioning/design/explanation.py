@@ -38,7 +38,7 @@ def explained(
         "does as well is taken." + rivals(lambda c: f"a step of {duration(c.candidate.stride)}")
     )
     windows = f"{duration(task.past * stride)} back, {duration(task.future * stride)} ahead"
-    why_windows = "About two time scales, within the steps that solve quickly."
+    why_windows = "Two time scales, but enough steps for a preview and few enough to solve fast."
     states = agent.chosen.get("states")
     method = f"MPC on a Kalman predictor with {states} states" if states else name_of(agent)
     why_method = "It follows from the kind of integral action."
