@@ -16,7 +16,7 @@ class Structure:
     """y_k = a' (output_terms h) + b' (input_terms h) + noise, for a one-step Hankel column h.
 
     Attributes:
-        output_terms: The constant and past outputs.
+        output_terms: The constant, and weighted sums of past outputs.
         input_terms: Weighted sums of inputs.
         target: The row that picks y_k.
         order: The number of terms of each past output.
@@ -54,17 +54,27 @@ class Family:
 
     def dense(self, order: int) -> Structure:
         """A coefficient for each of `order` lags."""
-        return self._structure(order, np.eye(order))
+        return self._structure(np.eye(order))
+
+    def stretched(self, knots: int, span: int) -> Structure:
+        """Coefficients of `span` lags, joined by straight lines between a few knots.
+
+        The knots lie further apart as the lag grows, so a finely sampled plant takes few terms.
+        """
+        return self._structure(hats(knots, span))
 
     def with_slow_inputs(self, order: int, span: int, decay: float) -> Structure:
         """`order` lags of the outputs, and input terms that are smooth and fade over `span` lags.
 
         The predictor of a noisy plant has such input terms. Each is too small to be seen alone.
         """
-        return self._structure(order, smooth(span, decay))
+        return self._structure(np.eye(order), smooth(span, decay))
 
-    def _structure(self, order: int, input_basis: Array) -> Structure:
-        layout, span = self.layout, input_basis.shape[1]
+    def _structure(self, basis: Array, input_basis: Array | None = None) -> Structure:
+        layout, (order, own_span) = self.layout, basis.shape
+        input_basis = basis if input_basis is None else input_basis
+        span = input_basis.shape[1]
+        past = len(layout.y) - 1
 
         def terms(columns: Indices, weights: Array) -> Array:
             weights = weights[:, : len(columns)]
@@ -74,7 +84,7 @@ class Family:
                 rows[:, layout.one] = -(rows @ self.origin)[:, None]
             return rows[rows.any(axis=1)]
 
-        own = [terms(layout.y[1 : order + 1, source], np.eye(order)) for source in self.sources]
+        own = [terms(layout.y[1 : own_span + 1, source], basis) for source in self.sources]
         driven = []
         for channel, delay in enumerate(self.delays):
             driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], input_basis))
@@ -86,8 +96,17 @@ class Family:
             stacked(*driven),
             terms(layout.y[:1, self.output], np.ones((1, 1))),
             order,
-            reach=min(span + max(self.delays), len(layout.y) - 1),
+            reach=min(span + max(self.delays), past),
         )
+
+
+@functools.cache
+def hats(knots: int, span: int) -> Array:
+    """Triangular weights over the lags 1 to `span`, each with a sum of 1."""
+    places = np.maximum(np.geomspace(1, span, knots).round(), np.arange(1, knots + 1))
+    places = np.unique(places.clip(max=span))
+    basis = np.array([np.interp(np.arange(1, span + 1), places, u) for u in np.eye(len(places))])
+    return basis / basis.sum(axis=1, keepdims=True)
 
 
 @functools.cache

@@ -2,7 +2,8 @@
 
     A(q) y_k = B(q) w_{k - delay} + constant + C(q) e_k
 
-of every order; with C = 1 (ARX) and without (ARMAX); with no delay and with the one that fits best.
+ARX (C = 1) and ARMAX of every order; and ARX over the whole window, with its coefficients on
+straight lines between a few knots. Each comes with no delay, and with the one that fits best.
 """
 
 import math
@@ -17,9 +18,10 @@ from agents.identification.structures import Family
 from agents.linalg import triangle
 from ddpc_gym.checks import Array
 
-# Lags of the small model that decides on the delays and the constant: enough to average out noise,
-# and too few to stand in for a delay.
-_TRIAL_ORDER = 6
+# On short and noisy logs, these supply doubt that the others lack. Wider gaps stop good loops.
+_KNOTS = (4, 6, 9, 13, 19)
+# Those of the small model that decides on the delays and on the constant.
+_TRIAL_KNOTS = 8
 # ARMAX orders beyond the best one that are tried. They take most of the time.
 _PATIENCE = 2
 
@@ -33,7 +35,10 @@ def candidates_for(
         families += search.families(output, delays)
     origin = _origin(search, scales, replace(families[0], delays=delays))
     for family in (replace(family, origin=origin) for family in families):
-        candidates += [search.arx(family.dense(order)) for order in search.orders]
+        stretched = [family.stretched(k, search.past) for k in _KNOTS if k < search.past]
+        structures = [family.dense(order) for order in search.orders]
+        structures += [s for s in stretched if len(s.terms) < search.samples / 2]
+        candidates += map(search.arx, structures)
         candidates += search.armax(family, search.orders, _PATIENCE) if thorough else []
     return candidates
 
@@ -44,7 +49,7 @@ def _delays(search: Search, family: Family) -> list[int]:
 
     def bic(channel: int, delay: int) -> float:
         shifted = replace(family, delays=[*delays[:channel], delay, *delays[channel + 1 :]])
-        terms = shifted.dense(min(_TRIAL_ORDER, search.orders[-1])).terms
+        terms = shifted.stretched(_TRIAL_KNOTS, search.past).terms
         residual = triangle(search.factor @ terms.T)[-1, -1]
         return search.samples * math.log(residual**2) + len(terms) * math.log(search.samples)
 
@@ -60,7 +65,8 @@ def _origin(search: Search, scales: Coordinates, family: Family) -> Array | None
     """
     if (np.abs(scales.u_centre) > scales.u_scale).any():
         return None
-    origin, order = scales.sample_map()[:, -1].copy(), min(_TRIAL_ORDER, search.orders[-1])
+    origin = scales.sample_map()[:, -1].copy()
     origin[search.layout.one] = 0.0
-    free, through = (search.arx(replace(family, origin=o).dense(order)) for o in (None, origin))
+    both = (family, replace(family, origin=origin))
+    free, through = (search.arx(f.stretched(_TRIAL_KNOTS, search.past)) for f in both)
     return origin if through.deviance < free.deviance else None
