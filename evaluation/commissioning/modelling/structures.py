@@ -45,7 +45,8 @@ def candidates_for(
 
 def _delays(search: Search, family: Family) -> list[int]:
     """For each input in turn, the one with the least BIC."""
-    delays = list(family.delays)
+    # A quarter of the window is left for the response. Less would win by having fewer terms.
+    delays, possible = list(family.delays), range(3 * search.past // 4 + 1)
 
     def bic(channel: int, delay: int) -> float:
         shifted = replace(family, delays=[*delays[:channel], delay, *delays[channel + 1 :]])
@@ -54,7 +55,7 @@ def _delays(search: Search, family: Family) -> list[int]:
         return search.samples * math.log(residual**2) + len(terms) * math.log(search.samples)
 
     for channel in range(len(delays)):
-        delays[channel] = min(range(search.past), key=lambda delay: bic(channel, delay))
+        delays[channel] = min(possible, key=lambda delay: bic(channel, delay))
     return delays
 
 
