@@ -35,11 +35,7 @@ def rehearse(
     half of each. By default the loop is Python's.
     """
     task, scales, model = controller.task, controller.coordinates, foresight.own_model(controller)
-    centre, d_rest = np.split(scales.u_centre, [task.inputs])
-    size = scales.y_scale
-    if task.error_weight.any():
-        large = (task.split(foresight.large_steps(controller))[2][:, 0] - scales.y_centre).sum(0)
-        size = large.clip(max=_WIDEST * size)
+    size = _large_step(controller)
     reach = _WIDEST * np.maximum(size, scales.y_scale)
 
     def rounded(values: Any) -> Array:
@@ -48,6 +44,15 @@ def rehearse(
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
         y = x @ model.C.T + w @ model.D.T
         return model.step(x, w, (y + e).clip(scales.y_centre - reach, scales.y_centre + reach) - y)
+
+    centre, d_rest = np.split(scales.u_centre, [task.inputs])
+    inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
+    rows: list[tuple[Array, Array, Array]] = []
+    narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
+    make_loop = make_loop or _python_loop(controller)
+    loop = make_loop(
+        inputs[0], rounded(scales.y_centre), d=rounded(d_rest) if len(d_rest) else None
+    )
 
     def act(obs: Array) -> Array:
         k, (_, y_past, reference) = next(count), task.split(rounded(obs[0]))
@@ -60,18 +65,20 @@ def rehearse(
             rows.append((y, reference[0], d))
         return inputs[-1][None]
 
-    inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
-    rows: list[tuple[Array, Array, Array]] = []
-    narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
-    loop = (make_loop or _python_loop(controller))(
-        inputs[0], rounded(scales.y_centre), d=rounded(d_rest) if len(d_rest) else None
-    )
     obs = at_rest(task, np.append(inputs[0], d_rest), scales.y_centre[None])
     levels, x = np.repeat(_LEVELS, steps)[:, None], foresight.first_theta(controller, obs[0])[None]
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
     r, d = scales.y_centre + levels * size, d_rest + levels * scales.u_scale[task.inputs :]
     closed_loop(act, plant, task, x, obs, e, r, d)
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
+
+
+def _large_step(controller: Controller) -> Array:
+    task, scales = controller.task, controller.coordinates
+    if not task.error_weight.any():
+        return scales.y_scale
+    steps = task.split(foresight.large_steps(controller))[2][:, 0] - scales.y_centre
+    return np.minimum(steps.diagonal(), _WIDEST * scales.y_scale)
 
 
 def _python_loop(controller: Controller) -> Callable[..., Loop]:
