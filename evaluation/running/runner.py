@@ -184,10 +184,18 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
     def jobs(study: str) -> Iterator[Job]:
         for key, item in work.items():
             packed = (item.label, item.scenario, item.maker)
-            how = (item.is_foreign, item.folder, options.timeout, study)
             for index, seed in enumerate(seeds):
                 if seed not in item.episodes:
-                    yield Job(key, *packed, seed, index < item.traces, *how)
+                    yield Job(
+                        key,
+                        *packed,
+                        seed,
+                        index < item.traces,
+                        item.is_foreign,
+                        item.folder,
+                        options.timeout,
+                        study,
+                    )
 
     workers = min(_workers(options.workers), total - reused)
     if not workers:

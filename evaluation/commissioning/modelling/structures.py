@@ -30,10 +30,11 @@ def candidates_for(
     search: Search, scales: Coordinates, output: int, thorough: bool
 ) -> list[Candidate]:
     """Only a `thorough` search has ARMAX models."""
-    families, candidates = search.families(output, delays=[0] * scales.task.inputs), []
+    families = search.families(output, delays=[0] * scales.task.inputs)
     if any(delays := _delays(search, families[-1])):
         families += search.families(output, delays)
     origin = _origin(search, scales, replace(families[0], delays=delays))
+    candidates: list[Candidate] = []
     for family in (replace(family, origin=origin) for family in families):
         stretched = [family.stretched(k, search.past) for k in _KNOTS if k < search.past]
         structures = [family.dense(order) for order in search.orders]
