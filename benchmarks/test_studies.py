@@ -7,8 +7,9 @@ from benchmarks import calibration
 from benchmarks.random_plants import awkward_scenario, random_scenario
 from evaluation import compare, reproduce
 from evaluation.ranking.claims import judge
-from tests.test_adaptive import assert_it_follows_a_step_as_well_after_100000_quiet_steps
+from tests.test_adaptive import assert_it_follows_a_step_as_well_after
 from tests.test_scores import ratios
+from tests.test_terminal import NEW, assert_the_causal_methods_hold
 
 
 def test_the_paper_scenario():
@@ -62,6 +63,11 @@ def test_runaways_get_no_go_and_most_good_loops_do():
     assert go["ran away"] and not any(go["ran away"]) and np.mean(go["good"]) >= 0.75
 
 
-@pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.99, 0)])
-def test_a_quiet_loop_harms_no_other_setting_of_the_adaptive_agent(forgetting, noise_std):
-    assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std)
+@pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.98, 0.1), (0.99, 0)])
+def test_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std):
+    assert_it_follows_a_step_as_well_after(100_000, forgetting, noise_std)
+
+
+@pytest.mark.parametrize("name", NEW)
+def test_the_causal_methods_hold_the_new_plants(name):
+    assert_the_causal_methods_hold(name, seeds=range(1000, 1003))

@@ -19,6 +19,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Loading PyTorch takes seconds, so its tests stand together, and one process gets them."""
+    needs_torch = ("test_learning", "test_sb3_wrappers", "[reinforcement-learning", "[own-model")
+    items.sort(key=lambda item: not any(name in item.nodeid for name in needs_torch))
+
+
 def pytest_runtest_setup():
     # With PyTorch, Dask and CVXPY loaded, each full collection would walk a million objects.
     gc.freeze()
@@ -41,6 +47,11 @@ def cli(capsys):
         return main(shlex.split(line)), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("evaluation.report.study.sections_of", lambda *_: [])
 
 
 @pytest.fixture

@@ -42,11 +42,11 @@ def test_it_learns_what_the_excitation_left_open():
 
 
 def test_forgetting_winds_nothing_up():
-    assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting=0.98, noise_std=0.1)
+    assert_it_follows_a_step_as_well_after(10_000, forgetting=0.98, noise_std=0.1)
 
 
-def assert_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_std):
-    before, after = 800, 800 + 100_000
+def assert_it_follows_a_step_as_well_after(quiet_steps, forgetting, noise_std):
+    before, after = 800, 800 + quiet_steps
     reference = np.zeros(after + 400)
     for step in (0, 200, 400, after):
         reference[step + 100 : step + 200] = 100

@@ -15,7 +15,7 @@ QUICK = "--set episode_steps=250 --seeds 2 --workers 1 --quiet"
 PLANT = "[plant]\nA = [[-2]]\nB = [[1]]\nC = [[4]]\ndt = 0.1\n"
 
 
-def test_compare_prints_and_writes_the_leaderboard(cli):
+def test_compare_prints_and_writes_the_leaderboard(cli, no_figures):
     status, printed, _ = cli(f"compare --scenario noisy --agent spc --agent oracle {QUICK} --out o")
     stored = json.loads(Path("o/leaderboard.json").read_text())
     assert (status, stored["format"], stored["seeds"]) == (0, 1, [0, 1])

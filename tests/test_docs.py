@@ -25,9 +25,8 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_examples_run(page, cli, monkeypatch, tmp_path):
+def test_examples_run(page, cli, monkeypatch, tmp_path, no_figures):
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("evaluation.report.study.sections_of", lambda *_: [])
     shutil.copytree(ROOT / "examples", "examples")
     namespace = {}
     for language, code in blocks(page):

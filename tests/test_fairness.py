@@ -137,7 +137,7 @@ def test_a_fault_in_our_copying_stops_the_study_and_counts_against_nobody():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_a_hang_or_a_crash_counts_against_its_own_row(workers):
+def test_a_hang_or_a_crash_counts_against_its_own_row(workers, no_figures):
     write_agent("hang.py", "0", line="sum(range(10**12))")
     write_agent("crash.py", "0", line="import ctypes; ctypes.string_at(0)")
     results = compare(
@@ -326,7 +326,7 @@ def test_a_package_that_shadows_ours_is_named(path):
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "hides ours" in done.stderr
 
 
-def test_the_cost_shows_chatter_that_the_error_hides():
+def test_the_cost_shows_chatter_that_the_error_hides(no_figures):
     scenario = TINY.replace(episode_steps=300, noise_std=0.1, change_weight=10.0)
     results = compare(
         scenario,

@@ -72,7 +72,13 @@ def test_the_winning_chances_of_as_many_agents_as_are_built_in_fit_their_column(
     results.entries[:] = [
         replace(results.entries[k % 4], agent=name) for k, name in enumerate(names)
     ]
-    monkeypatch.setattr("evaluation.report.sections.tracking", lambda *_: Figure((11, 1)))
+    for name, width in (
+        ("sections.tracking", 11),
+        ("scores.distributions", 1),
+        ("scores.against_samples", 1),
+        ("scores.against_time", 1),
+    ):
+        monkeypatch.setattr(f"evaluation.report.{name}", lambda *_, w=width: Figure((w, 1)))
     results.write(Path())
     with opened("report.html", 1200) as page:
         table = page.locator("table.duels")

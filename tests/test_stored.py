@@ -35,7 +35,7 @@ def test_a_designed_controller_runs_at_its_own_rate_as_it_did():
     assert agent.stride > 1 and agent.channels.sample_time == 0.5
 
 
-def test_a_scenario_file_gives_its_stored_scores_beside_an_old_store(cli):
+def test_a_scenario_file_gives_its_stored_scores_beside_an_old_store(cli, no_figures):
     shutil.copy(SECOND / "episodes.sqlite", ".")
     options = "--agent spc --agent oracle --seeds 6 --workers 1 --out ."
     assert cli(f"compare --scenario {SECOND / 'scenario.toml'} {options}")[0] == 0

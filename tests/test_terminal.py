@@ -91,8 +91,12 @@ def test_a_saved_controller_keeps_it():
 
 @pytest.mark.parametrize("name", NEW)
 def test_the_causal_methods_hold_the_new_plants(name):
+    assert_the_causal_methods_hold(name, seeds=[1000])
+
+
+def assert_the_causal_methods_hold(name, seeds):
     scenario = get_scenario(name).replace(episode_steps=500)
-    for row in compare(scenario, ["causal-spc", "adaptive-spc"], range(1000, 1003), workers=1).rows:
+    for row in compare(scenario, ["causal-spc", "adaptive-spc"], seeds, workers=1).rows:
         assert row["vs_oracle"] < 1.15 and row["failures"] == 0
 
 
