@@ -1,12 +1,13 @@
 """Data-driven predictive controllers and trained policies behind one `act(obs)` interface."""
 
 from agents.adaptive_spc import AdaptiveSPC
-from agents.base import PredictiveAgent, from_predictor
+from agents.base import PredictiveAgent
 from agents.causal_spc import CausalSPC
 from agents.control.controller import Plan
 from agents.deepc import DeePC
 from agents.export.writing import export_c
 from agents.files import load, shipped_policy
+from agents.fixed import from_predictor
 from agents.gamma_ddpc import GammaDDPC
 from agents.identification.dataset import Dataset
 from agents.iv_deepc import AveragedDeePC, IVDeePC

@@ -85,7 +85,7 @@ class AdaptiveSPC(CausalSPC):
     def act(self, obs: ArrayLike) -> Array:
         controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
-        sample = self._window.move_to(obs)
+        sample = self._window.move_to(controller.curves.observation(controller.task, obs))
         if self._guesses:
             # A guess is never a target. A few among the regressors do little harm.
             if self._guesses[-1] == 0 or len(self._guesses) > _GUESSED_SHARE * controller.task.past:

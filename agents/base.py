@@ -8,10 +8,12 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.channels import Channels
+from agents.channels import Channels, Range
 from agents.control import safeguards, storage
 from agents.control.controller import Controller, Plan
+from agents.control.curved import CurvedController
 from agents.control.solvers import SOLVERS
+from agents.curves import Curves
 from agents.identification import residuals
 from agents.identification.dataset import Data, Dataset
 from agents.identification.model_average import averaged_model
@@ -60,6 +62,7 @@ class PredictiveAgent:
     _fitted = cast(Controller | None, None)
     _baseline = cast(residuals.Baseline | None, None)
     _channels = cast(Channels | None, None)
+    _range = cast(Range | None, None)
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
@@ -134,14 +137,16 @@ class PredictiveAgent:
             d = checks.signal("d", [] if d is None else d, (len(w), task.disturbances))
             w = np.hstack([w, d])
         y = checks.signal("y_past", y_past, (task.past, task.outputs))
+        w, y = self.curves.inputs.straightened(w), self.curves.outputs.straightened(y)
         z = np.concatenate((w[: task.past], y, w[task.past :], 1.0), axis=None)
-        return (self.prediction_matrix @ z).reshape(task.future, -1)
+        return self.curves.outputs.bent((self.prediction_matrix @ z).reshape(task.future, -1))
 
     @property
     def prediction_matrix(self) -> Array:
         """P with y_future = P [u_past; y_past; u_future; 1], each window flattened.
 
-        Measured disturbances stand beside the inputs. A state is estimated from the window.
+        Measured disturbances stand beside the inputs. A state is estimated from the window. With
+        `curves`, the signals are the straightened ones.
         """
         predictor = self.controller.predictor
         size = predictor.response.shape[1] - predictor.free - predictor.states
@@ -177,6 +182,20 @@ class PredictiveAgent:
     @channels.setter
     def channels(self, channels: Channels) -> None:
         self._channels = channels.checked(self.task)
+
+    @property
+    def set_point_range(self) -> Range | None:
+        """(low, high) by output: the set-points for which its log's verdict holds, if it has one."""
+        return self._range
+
+    @set_point_range.setter
+    def set_point_range(self, ends: ArrayLike | None) -> None:
+        self._range = None if ends is None else Range.checked(ends, self.task)
+
+    @property
+    def curves(self) -> Curves:
+        """The curves that `design` found, as `curves.inputs[channel]` and `curves.outputs[...]`."""
+        return self.controller.curves
 
     @property
     def plan(self) -> Plan | None:
@@ -220,6 +239,8 @@ class PredictiveAgent:
         header |= {"kind": "controller", "agent": name, "settings": settings}
         if self._channels:
             header["channels"] = asdict(self._channels)
+        if self._range:
+            header["set_point_range"] = self._range
         if self._baseline:
             arrays |= {f"baseline_{key}": value for key, value in self._baseline._asdict().items()}
         write_archive(path, storage.FORMAT, header, arrays | self._memory())
@@ -254,6 +275,7 @@ class PredictiveAgent:
         if self.terminal is None:
             controller = safeguards.with_terminal_if_needed(controller)
         self._baseline, self._channels = residuals.baseline(predictor, dataset), None
+        self._range = None
         self._fitted = controller
 
     def _settings(self) -> dict[str, Any]:
@@ -275,36 +297,17 @@ class PredictiveAgent:
         """The next observation's newest sample is a guess, and must not be learnt from."""
 
 
-class FixedAgent(PredictiveAgent):
-    """A controller without the method that made it: a designed one, or an outside method's."""
-
-    _stored_as = "fixed"
-
-    def identify(self, dataset: Dataset) -> Predictor:
-        raise InputError(
-            "This controller holds no method to fit with. Make it again from the new data, or "
-            "change its limits and weights with retune."
-        )
-
-
-def from_predictor(
-    predictor: Predictor, dataset: Dataset, *, terminal: bool | None = False, solver: str = "daqp"
-) -> PredictiveAgent:
-    """An agent for the dataset's task, with a predictor such as `identify` would return."""
-    if not isinstance(dataset, Dataset):
-        raise InputError("Give agents.Dataset(data, task), in whose signals the predictor works.")
-    agent = FixedAgent(terminal=terminal, solver=solver)
-    agent.operating_point = dataset.coordinates.constant
-    agent.offset_free = dataset.coordinates.offset_free
-    with one_thread():
-        agent._adopt(predictor, dataset, "from_predictor's caller")
-    return agent
-
-
 def own_task(agent: PredictiveAgent, task: Task) -> Task:
     """The task with the agent's own weights."""
     own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
     return checked_task(task).replace(**own)
+
+
+def between(curves: Curves, agent: PredictiveAgent) -> PredictiveAgent:
+    """An agent that was fitted to straightened data, made to work in the user's units."""
+    if curves:
+        agent._fitted = CurvedController.around(agent.controller, curves)
+    return agent
 
 
 def unfitted(agent: PredictiveAgent) -> PredictiveAgent:

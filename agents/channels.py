@@ -1,9 +1,26 @@
-"""What a controller's signals are called on the rig."""
+"""What a controller's signals are called on the rig, and the range in which they were seen."""
 
 import itertools
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from ddpc_gym import InputError, Task, checks
+
+
+class Range(NamedTuple):
+    """The least and the largest set-point of each output."""
+
+    low: list[float]
+    high: list[float]
+
+    @classmethod
+    def checked(cls, ends: ArrayLike, task: Task) -> "Range":
+        low, high = checks.exact("set_point_range", ends, (2, task.outputs))
+        if (low > high).any():
+            raise InputError("set_point_range must be (low, high), each with a value per output.")
+        return cls(low.tolist(), high.tolist())
 
 
 @dataclass(frozen=True)
@@ -37,6 +54,20 @@ class Channels:
         if list(map(len, groups)) != counts or not all(isinstance(text, str) for text in texts):
             raise InputError("the channels' names do not match the task")
         return self
+
+    def amount(self, name: str, value: float, digits: int = 3) -> str:
+        """A value of the named signal, with its unit."""
+        return f"{value:.{digits}g} {self.units.get(name, '')}".strip()
+
+    def span(self, name: str, low: float, high: float) -> str:
+        """As in "temp from 41 to 49 C"."""
+        bare = name.removesuffix(f"[{self.units.get(name)}]").strip() or name
+        return f"{bare} from {low:.10g} to {self.amount(name, high, 10)}"
+
+    def spans(self, supported: Range, task: Task) -> list[str]:
+        """The `span` of each output that follows a set-point."""
+        outputs = zip(self.outputs, *supported, task.error_weight.diagonal(), strict=True)
+        return [self.span(name, low, high) for name, low, high, weight in outputs if weight]
 
     def duration(self, samples: float) -> str:
         """So many samples, in the log's own time."""

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from agents.base import FixedAgent, PredictiveAgent
+from agents.base import PredictiveAgent
 from agents.channels import Channels
 from agents.control import storage
+from agents.fixed import FixedAgent
 from agents.identification.residuals import Baseline
 from agents.linalg import one_thread
 from agents.policy import Policy
@@ -45,6 +46,8 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     task = controller.task
     if "channels" in header:
         agent.channels = Channels(**header["channels"])
+    if "set_point_range" in header:
+        agent.set_point_range = header["set_point_range"]
     if "baseline_error" in arrays:
         stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
         agent._baseline = Baseline(*(checks.exact("baseline", a, (task.outputs,)) for a in stored))

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.control.storage import FORMAT
 from agents.protocol import checked_observation, checked_task
 from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
@@ -14,6 +13,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LAYOUT
 
+FORMAT = 2
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0.0),

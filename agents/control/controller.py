@@ -18,6 +18,7 @@ from agents.control.program import Program
 from agents.control.signals import Signals
 from agents.control.solvers import SOLVERS, Solver
 from agents.control.terminal import Continuation
+from agents.curves import Curves
 from agents.identification.coordinates import Coordinates
 from agents.linalg import one_thread, stacked
 from agents.predictor import Predictor
@@ -52,6 +53,15 @@ class _Solution:
     status: str
 
 
+def task_per_step(task: Task, stride: int) -> Task:
+    """A step holds its input for `stride` samples, so its change may be that many times as large,
+    and is paid for that much less often.
+    """
+    if stride == 1:
+        return task
+    return task.replace(rate_max=task.rate_max * stride, change_weight=task.change_weight / stride)
+
+
 class Controller:
     """Solves the control problem at each step and returns the first input.
 
@@ -62,10 +72,13 @@ class Controller:
         window: The last [w_p, y_p] of the data, for a predictor with a state.
 
     Attributes:
-        step_task: The task per step. A step holds its input for `stride` samples, so its change
-            may be that many times as large, and is paid for that much less often.
+        step_task: The task per step.
         theta: [observation, 1, state] of the last step.
+        curves: Only a `CurvedController` has any.
+        follows_input: They make the plan's rate or joint limits depend on the last input.
     """
+
+    curves, follows_input = Curves(), False
 
     def __init__(
         self,
@@ -78,13 +91,7 @@ class Controller:
         window: Array | None = None,
     ) -> None:
         self.task, self.coordinates, self.solver = task.locked(), coordinates, solver
-        self.step_task, stride = self.task, coordinates.stride
-        if stride > 1:
-            moves = {
-                "rate_max": task.rate_max * stride,
-                "change_weight": task.change_weight / stride,
-            }
-            self.step_task = task.replace(**moves)
+        self.step_task = task_per_step(self.task, coordinates.stride)
         self.observation_size = task.observation_size
         self.failures = 0
         self.theta: Array | None = None
@@ -95,7 +102,7 @@ class Controller:
         self.problem = ControlProblem(self.step_task, coordinates, predictor, tail, movable)
         self._solver_order = ["osqp"] if predictor.sparse else sorted(SOLVERS, key=solver.__ne__)
         self._inputs, self._scheduled = task.inputs, task.scheduled_bands
-        self._joint = [] if task.joint_limits is None else task.joint_limits.tolist()
+        self._joint = [] if task.joint_limits is None else task.joint_limits[:, :-1].tolist()
         self._last_input = slice((task.past - 1) * task.inputs, task.past * task.inputs)
         self._solution: _Solution | None = None
         self._failed_steps = 0
@@ -129,7 +136,7 @@ class Controller:
     ) -> "Controller":
         """Another controller that goes on from this one's state."""
         window = self.observer.window.values if self.observer else None
-        other = Controller(task, self.coordinates, predictor, self.solver, terminal, tail, window)
+        other = self._like(task, predictor, terminal, tail, window)
         other.failures, other.theta = self.failures, self.theta
         if self.observer and other.observer:
             other.observer.take_over(self.observer)
@@ -189,7 +196,8 @@ class Controller:
             self._applied = self.step_task.limit(wanted, previous)
         else:
             now = np.column_stack([limits.input_min[0], limits.input_max[0], limits.rate_max[0]])
-            self._applied = jointly_limited(wanted, previous, now.tolist(), self._joint) or wanted
+            joint = self._joint_rows(limits)
+            self._applied = jointly_limited(wanted, previous, now.tolist(), joint) or wanted
         return np.array(self._applied)
 
     @cached_property
@@ -218,11 +226,17 @@ class Controller:
         inputs[0] = self._applied
         return Plan(inputs, outputs, "failed" if self._failed_steps else self._solution.status)
 
+    def _like(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
+        return Controller(task, self.coordinates, predictor, self.solver, *rest)
+
+    def _joint_rows(self, limits: Limits) -> list[list[float]]:
+        return [[*a, b] for a, b in zip(self._joint, limits.joint_max[0].tolist(), strict=True)]
+
     def _moved_limits(self, obs: Array) -> Limits:
         moved = dict(self._moved)
         if self._scheduled:
             moved["output_min"], moved["output_max"] = self.task.bands(obs)
-        self.make_movable(*(name.partition("_")[0] for name in moved))
+        self.make_movable(*(kind for kind in ("input", "output") if f"{kind}_min" in moved))
         return self.problem.limits.moved(**moved)
 
     def _margins(self, limits: Limits, theta: Array) -> Array:
@@ -238,7 +252,8 @@ class Controller:
     ) -> tuple[Array | None, str]:
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self.problem.limits
-            if (reachable := limits.reachable_from(previous, self._joint)) is not limits:
+            reachable = limits.reachable_from(previous, self._joint_rows(limits))
+            if reachable is not limits:
                 margins = self._margins(reachable, theta)
         half = len(margins) // 2
         upper, lower = margins[:half], -margins[half:]

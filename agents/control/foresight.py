@@ -36,7 +36,7 @@ def own_model(controller: Controller) -> LinearPlant:
 
 def first_theta(controller: Controller, obs: Array) -> Array:
     """The state of `own_model` at an observation before which nothing is known."""
-    observer = controller.twin().observer
+    observer, obs = controller.twin().observer, controller.curves.observation(controller.task, obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 
@@ -74,7 +74,7 @@ def large_steps(controller: Controller, size: float = 1.0) -> Array:
     """An observation at rest for each set-point, whose step asks for `size` input ranges."""
     task, coordinates = controller.task, controller.coordinates
     reach = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
-    share = (reach / input_span(task, coordinates)).max(axis=1)
+    share = (reach / input_span(controller.step_task, coordinates)).max(axis=1)
     obs = at_rest(task, coordinates.u_centre, np.tile(coordinates.y_centre, (task.outputs, 1)))
     steps = np.diag(size * coordinates.y_scale / np.where(share > 0, share, 1.0))
     task.split(obs)[2][:] += steps[:, None]

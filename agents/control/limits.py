@@ -15,17 +15,20 @@ LEEWAY = 1e-9
 
 @dataclass(frozen=True)
 class Limits:
-    """Each in shape (steps, channel), in the plant's units."""
+    """Each in shape (steps, channel), in the plant's units. `joint_max` is b of each a u <= b."""
 
     input_min: Array
     input_max: Array
     rate_max: Array
     output_min: Array
     output_max: Array
+    joint_max: Array
 
     @classmethod
     def of(cls, task: Task, steps: int) -> "Limits":
-        return cls(*(np.tile(getattr(task, item.name), (steps, 1)) for item in fields(cls)))
+        joint_max = np.zeros(0) if task.joint_limits is None else task.joint_limits[:, -1]
+        rows = [getattr(task, item.name) for item in fields(cls)[:-1]]
+        return cls(*(np.tile(row, (steps, 1)) for row in (*rows, joint_max)))
 
     def moved(self, **rows: Array) -> "Limits":
         """With some replaced by other rows, of which the last is held."""

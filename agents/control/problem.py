@@ -163,11 +163,10 @@ class ControlProblem:
         return {"rate": self._change, "input": u, "joint": self._joint[:, :-1] @ u}
 
     def _bounds(self, limits: Limits) -> dict[str, tuple[Array, Array]]:
-        joint_max = np.tile(self._joint[:, -1], (len(limits.rate_max), 1))
         return {
             "rate": (-limits.rate_max, limits.rate_max),
             "input": (limits.input_min, limits.input_max),
-            "joint": (np.full_like(joint_max, -np.inf), joint_max),
+            "joint": (np.full_like(limits.joint_max, -np.inf), limits.joint_max),
             "output": (limits.output_min, limits.output_max),
         }
 

@@ -3,12 +3,14 @@
 from typing import Any
 
 from agents.control.controller import Controller
+from agents.control.curved import CurvedController
+from agents.curves import Curves
 from agents.identification.coordinates import Coordinates, model_task
 from agents.predictor import Predictor, SparsePenalty, checked_predictor
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
-FORMAT = 2
+FORMAT = 3
 _LEVELS = ("u_scale", "y_scale", "u_centre", "y_centre")
 _MATRICES = ("response", "penalty", "one_step", "start")
 
@@ -32,7 +34,7 @@ def to_stored(controller: Controller) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"model_{name}": getattr(predictor.model, name) for name in "ABCDK"}
     if observer := controller.observer:
         arrays |= {"state": observer.state, "window": observer.window.values}
-    return header, arrays
+    return header, arrays | controller.curves.to_arrays()
 
 
 def from_stored(
@@ -76,7 +78,9 @@ def from_stored(
         tail = checks.count("tail", tail, least=0, most=1000)
         if predictor.one_step is None and model is None:
             raise KeyError("one_step")
-    return Controller(task, coordinates, predictor, solver, tail is not None, tail, window)
+    parts = (task, coordinates, predictor, solver, tail is not None, tail, window)
+    curves = Curves.from_arrays(arrays, task)
+    return CurvedController(curves, *parts) if curves else Controller(*parts)
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:

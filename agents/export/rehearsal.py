@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import FixedAgent
 from agents.control import foresight
 from agents.control.controller import Controller
 from agents.control.simulation import at_rest, closed_loop
+from agents.fixed import FixedAgent
 from agents.loop import Loop
 from ddpc_gym.checks import Array
 
@@ -35,24 +35,25 @@ def rehearse(
     half of each. By default the loop is Python's.
     """
     task, scales, model = controller.task, controller.coordinates, foresight.own_model(controller)
-    size = _large_step(controller)
+    size, curves = _large_step(controller), controller.curves
     reach = _WIDEST * np.maximum(size, scales.y_scale)
 
     def rounded(values: Any) -> Array:
         return np.asarray(values, dtype).astype(float)
 
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
+        w = curves.inputs.straightened(w)
         y = x @ model.C.T + w @ model.D.T
-        return model.step(x, w, (y + e).clip(scales.y_centre - reach, scales.y_centre + reach) - y)
+        x, y = model.step(x, w, (y + e).clip(scales.y_centre - reach, scales.y_centre + reach) - y)
+        return x, curves.outputs.bent(y)
 
-    centre, d_rest = np.split(scales.u_centre, [task.inputs])
+    centre, d_rest = np.split(curves.inputs.bent(scales.u_centre), [task.inputs])
+    y_rest = curves.outputs.bent(scales.y_centre)
     inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
     rows: list[tuple[Array, Array, Array]] = []
     narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
     make_loop = make_loop or _python_loop(controller)
-    loop = make_loop(
-        inputs[0], rounded(scales.y_centre), d=rounded(d_rest) if len(d_rest) else None
-    )
+    loop = make_loop(inputs[0], rounded(y_rest), d=rounded(d_rest) if len(d_rest) else None)
 
     def act(obs: Array) -> Array:
         k, (_, y_past, reference) = next(count), task.split(rounded(obs[0]))
@@ -65,10 +66,11 @@ def rehearse(
             rows.append((y, reference[0], d))
         return inputs[-1][None]
 
-    obs = at_rest(task, np.append(inputs[0], d_rest), scales.y_centre[None])
+    obs = at_rest(task, np.append(inputs[0], d_rest), y_rest[None])
     levels, x = np.repeat(_LEVELS, steps)[:, None], foresight.first_theta(controller, obs[0])[None]
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
-    r, d = scales.y_centre + levels * size, d_rest + levels * scales.u_scale[task.inputs :]
+    r = curves.outputs.bent(scales.y_centre + levels * size)
+    d = d_rest + levels * scales.u_scale[task.inputs :]
     closed_loop(act, plant, task, x, obs, e, r, d)
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
 
@@ -93,8 +95,8 @@ def _narrow_limits(controller: Controller) -> dict[str, Array]:
     The large weight of a soft limit that cannot be kept is what single precision finds hardest.
     """
     task, scales = controller.task, controller.coordinates
-    y_room = scales.y_scale / 2
+    low, high = controller.curves.outputs.bent(scales.y_centre + [[-0.5], [0.5]] * scales.y_scale)
     return {
-        "output_min": np.where(np.isfinite(task.output_min), scales.y_centre - y_room, -np.inf),
-        "output_max": np.where(np.isfinite(task.output_max), scales.y_centre + y_room, np.inf),
+        "output_min": np.where(np.isfinite(task.output_min), low, -np.inf),
+        "output_max": np.where(np.isfinite(task.output_max), high, np.inf),
     }

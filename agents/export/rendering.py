@@ -79,6 +79,11 @@ def context_of(
     period_known = 1e-6 <= seconds < 2000
     hard, soft = (task.input_min, task.input_max, task.rate_max), (task.output_min, task.output_max)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
+    supported = agent.set_point_range and {
+        "low": listed(agent.set_point_range.low),
+        "high": listed(agent.set_point_range.high),
+        "spans": map(c_text.comment, channels.spans(agent.set_point_range, task)),
+    }
     return {
         "version": ddpc_gym.__version__,
         "real": "float" if float32 else "double",
@@ -99,12 +104,13 @@ def context_of(
             " + ".join(f"{a:g} u[{i}]" for i, a in enumerate(row[:-1]) if a) + f" <= {row[-1]:g}"
             for row in joint
         ],
+        "set_point_range": supported,
         "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
         "sample_time_value": repr(channels.sample_time),
         "time_unit": c_text.comment(channels.time_unit),
         "period_known": period_known,
         "period_us": round(1e6 * seconds) if period_known else 1_000_000,
-        "rest": {"u": listed(self_test["U"][0]), "y": listed(scales.y_centre)},
+        "rest": {"u": listed(self_test["U"][0]), "y": listed(agent.curves.outputs.bent(scales.y_centre))},
         "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
         "recorded_steps": len(self_test["Y"]),
     }

@@ -94,6 +94,7 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
     rows, corrections = program.constraints.shape
     starts = np.cumsum([len(offset) for offset in offsets]).tolist()
     rated, bounded = (np.flatnonzero(problem.limited[kind]) for kind in ("rate", "output"))
+    curve_starts, curve_tables = _curve_tables(controller)
     sizes = {
         "INPUTS": inputs,
         "OUTPUTS": task.outputs,
@@ -106,6 +107,8 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "STRIDE": coordinates.stride,
         "TRACKS": int(task.error_weight.any()),
         "FOLLOWS_LEVEL": int(coordinates.offset_free and not observer),
+        "CURVED": int(bool(controller.curves)),
+        "FOLLOWS_INPUT": int(controller.follows_input),
         "Y_PAST": place["y_past"].start,
         "REFERENCE": place["reference"].start,
         "D_PAST": place["d"].start,
@@ -134,14 +137,29 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "OUTPUT_MAX": task.output_max,
         "JOINT": joint,
         "JOINT_MAX": (joint[:, -1] - levels["joint"]) / problem.scales["joint"],
+        "JOINT_SCALE": problem.scales["joint"],
+        **curve_tables,
         "ROW_SCALING": scaling,
         "CONSTRAINTS": scaling[:, None] * program.constraints,
     } | {name: matrix[:, used[name]].T for name, matrix in matrices.items()}
-    indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded} | {
+    indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded, "CURVE_START": curve_starts} | {
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
         for n, at in used.items()
     }
     return Tables(sizes, reals, indices, _state_fields(sizes))
+
+
+def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]:
+    """All curves end to end, and where that of each channel of [u, y, d] starts."""
+    task, curves = controller.task, controller.curves
+    by_channel = [*map(curves.inputs.get, range(task.inputs))]
+    by_channel += [*map(curves.outputs.get, range(task.outputs)), *[None] * task.disturbances]
+    points = [
+        np.stack([c.knots, c.values, np.append(c.slopes, 0.0)]) if c else np.zeros((3, 0))
+        for c in by_channel
+    ]
+    tables = zip(("KNOTS", "KNOT_VALUES", "SLOPES"), np.hstack(points), strict=True)
+    return np.cumsum([0, *(p.shape[1] for p in points)]), dict(tables)
 
 
 def _at_most(limits: Array, dtype: DTypeLike) -> Array:

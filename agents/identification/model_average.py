@@ -11,6 +11,7 @@ whole past window, which is what matters when data is short. Every candidate is 
 predictor from the window, so that they can be averaged.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -100,16 +101,27 @@ class Search:
 
     Attributes:
         orders: Those that the window and the number of samples allow.
+        slow: By (sample, column): further regressors, such as a drift, for `leave_out`.
     """
 
     def __init__(
-        self, dataset: Dataset, feedthrough: bool | None, longest: int | None = None
+        self,
+        dataset: Dataset,
+        feedthrough: bool | None,
+        longest: int | None = None,
+        slow: Array | None = None,
     ) -> None:
         self._dataset, self.layout = dataset, Layout(dataset.coordinates)
         self.past, self.samples = dataset.coordinates.past, dataset.columns(1)
         self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
-        factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1).T
-        self.factor = triangle(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
+        self.slow = self._left_out = np.zeros((self.samples, 0))
+        following = None
+        if slow is not None:
+            self.slow, rest = slow, iter(slow)
+            following = lambda count: np.array([*itertools.islice(rest, count)])  # noqa: E731
+        factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1, following).T
+        self._joint = triangle(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
+        self.factor = self._joint[: self.layout.width, : self.layout.width]
         self._longest = min(longest or self.past, self.past)
         self.orders = [
             n for n in sorted({*_ORDERS, self._longest}) if n == 1 or self._affordable(n)
@@ -117,6 +129,22 @@ class Search:
         if feedthrough is None:
             feedthrough = has_feedthrough(self.factor, self.layout, self.orders, self.samples)
         self.feedthrough = feedthrough
+
+    def factor_without(self, mix: Array) -> Array:
+        """`factor` for what the regressors `slow @ mix` leave unexplained."""
+        own, slow = np.hsplit(self._joint, [self.layout.width])
+        return triangle(np.hstack([slow @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
+
+    def leave_out(self, mix: Array) -> None:
+        """Make `slow @ mix` regressors of every candidate, whose coefficients are not kept."""
+        if mix.size:
+            self.factor, self._left_out = self.factor_without(mix), np.linalg.qr(self.slow @ mix)[0]
+        self.slow = self._left_out
+
+    def signals(self, terms: Array) -> Array:
+        """By (sample, term): linear functions of the one-step Hankel columns."""
+        blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
+        return self._unexplained(np.vstack([block @ terms.T for block in blocks]))
 
     def families(self, output: int, delays: Sequence[int]) -> list[Family]:
         """An output's own past is often enough, and takes fewer coefficients than all outputs'."""
@@ -235,6 +263,8 @@ class Search:
 
     @cached_property
     def _rows(self) -> Array:
-        return np.vstack(
-            list(hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1))
-        )
+        blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
+        return self._unexplained(np.vstack(list(blocks)))
+
+    def _unexplained(self, signals: Array) -> Array:
+        return signals - self._left_out @ (self._left_out.T @ signals)

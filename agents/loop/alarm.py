@@ -1,9 +1,11 @@
 """Watch a running loop for signs that it has gone wrong."""
 
+from typing import Any
+
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.channels import Channels
+from agents.channels import Channels, Range
 from agents.control.controller import Controller
 from agents.identification.residuals import Baseline
 from ddpc_gym import Task
@@ -24,6 +26,24 @@ _FAR_ABOVE, _NOTICEABLE = 6.0, 0.03
 _SWINGS = 10
 # A sensor that repeats a value less often than this in the data is too noisy to stand still.
 _LIVELY = 0.1
+
+
+def left_range(set_point: Any, supported: Range, agent: PredictiveAgent) -> str | None:
+    """Why the next sample's set-point, which has been checked, is beyond the verdict; or None."""
+    if set_point is None:
+        return None
+    is_number = isinstance(set_point, float | int)
+    values = [set_point] if is_number else np.ravel(set_point).tolist()
+    for output, (low, high) in enumerate(zip(*supported, strict=True)):
+        value = values[output % len(values)]
+        if not low <= value <= high and agent.task.error_weight[output, output]:
+            channels, name = agent.channels, agent.channels.outputs[output]
+            return (
+                f"The set-point of {channels.amount(name, value, 6)} is outside the range of this "
+                f"controller's log: {channels.span(name, low, high)}. Its verdict does not hold "
+                "there. Watch the loop, or record a log that covers the set-point."
+            )
+    return None
 
 
 class Watch:
@@ -68,7 +88,8 @@ class Watch:
                 d = [task.disturbance(steps)[1:, task.past - 1]] if task.disturbances else []
                 predicted = np.concatenate([steps[:-1], u[1:], *d], axis=1) @ controller.one_step.T
                 reasons.append(self._poor_predictions(y[1:] - predicted, controller, baseline))
-        reasons.append(self._oscillation(u, reference, task))
+        moves = np.diff(agent.curves.inputs.bent(u) if agent else u, axis=0)
+        reasons.append(self._oscillation(u, moves, reference, task))
         return next(filter(None, reasons), None)
 
     def _solver_failures(self, failures: int) -> str | None:
@@ -116,12 +137,11 @@ class Watch:
             "those of the fit. The plant has changed or is disturbed: record a new log."
         )
 
-    def _oscillation(self, u: Array, set_points: Array, task: Task) -> str | None:
+    def _oscillation(self, u: Array, moves: Array, set_points: Array, task: Task) -> str | None:
         """Counts an input's swings from one limit to the opposite one at a steady set-point."""
         self._calm += 1
         if (set_points[0] != set_points[-1]).any() or self._calm > _PAUSE:
             self._swings = [0] * len(self._swings)
-        moves = u[1:] - u[:-1]
         fast = np.abs(moves) >= task.rate_max * (1 - 1e-9)
         sides = np.sign(moves * fast) + (u[1:] >= task.input_max) - (u[1:] <= task.input_min)
         # Without a set-point, running from limit to limit can be the cheapest thing to do.

@@ -37,7 +37,8 @@ class History:
         row[d] = np.where(lost[d], self.obs[self._places.forecast[0]], row[d])
         predicted = self.obs[self._newest[y]]
         if controller is not None and theta is not None:
-            predicted = controller.one_step @ np.concatenate((theta, row[: y.start], row[d]))
+            w = controller.curves.inputs.straightened(np.append(row[: y.start], row[d]))
+            predicted = controller.curves.outputs.bent(controller.one_step @ np.append(theta, w))
         # An unstable model would overflow in a long outage.
         row[y] = np.where(lost[y], np.nan_to_num(predicted).clip(-NO_LIMIT, NO_LIMIT), row[y])
         return row

@@ -14,7 +14,7 @@ from agents.control.controller import Controller
 from agents.identification.dataset import block_means
 from agents.loop import arguments as given
 from agents.loop import moving_limits
-from agents.loop.alarm import Watch
+from agents.loop.alarm import Watch, left_range
 from agents.loop.history import History, mean_of_known
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
@@ -25,7 +25,8 @@ class Loop:
 
     Call `step` once for each sample of the log that the agent was made from. If the agent works
     at a slower rate, the loop averages the samples of each of its steps, and moves to each new
-    input as fast as the rate limit allows.
+    input as fast as the rate limit allows. It warns once if a set-point leaves the agent's
+    `set_point_range`.
 
     Args:
         agent: A fitted agent.
@@ -63,6 +64,7 @@ class Loop:
         self._wanted = self._sent = rows[-1, : task.inputs].tolist()
         self._theta: Array | None = None
         self._watch = Watch(task, agent.channels if self._predictive else Channels.numbered(task))
+        self._range = agent.set_point_range if self._predictive else None
         if self._predictive:
             agent._begin_loop()
 
@@ -117,6 +119,9 @@ class Loop:
         self._sent = self._wanted
         if stride > 1 or moved:
             self._sent = moving_limits.limit(moved, task, self._wanted, u)
+        if self._range and (left := left_range(set_point, self._range, self.agent)):
+            self._range = None  # once is enough
+            warnings.warn(left, DDPCWarning, stacklevel=2)
         if trouble and self.alarm is None:
             self.alarm = trouble
             warnings.warn(f"Alarm: {trouble}", DDPCWarning, stacklevel=2)

@@ -3,6 +3,7 @@
  * theta = [past inputs, past outputs, set-points, disturbances, 1, state] is kept scaled and
  * centred. One product gives each limited quantity at the unconstrained optimum. If one breaks a
  * limit, DAQP finds the least correction c with lower <= values + CONSTRAINTS c <= upper.
+ * Where a channel has a curve, theta and the plan hold its straightened signal.
  */
 #include "{{ name }}.h"
 
@@ -33,8 +34,9 @@ typedef {{ name }}_extras Extras;
 /* A sample is [u, y, d]. */
 enum { Y = INPUTS, D = INPUTS + OUTPUTS, CHANNELS = D + DISTURBANCES };
 
+/* The limits on an input. `shift` is added to the bounds of the joint limits. */
 typedef struct {
-    real low[INPUTS], high[INPUTS];
+    real low[INPUTS], high[INPUTS], rate[INPUTS], shift[JOINTS + 1];
 } Box;
 
 static real magnitude(real x) { return x < 0 ? -x : x; }
@@ -48,6 +50,33 @@ static real scaled(const State *s, int channel, real value) {
 
 static real unscaled(const State *s, int channel, real value) {
     return s->centre[channel] + value * SCALE[channel];
+}
+
+/* The segment of a channel's curve in which `value` lies; `points` is KNOTS or KNOT_VALUES. */
+static int segment(const real *points, int channel, real value) {
+    int first = CURVE_START[channel], last = CURVE_START[channel + 1] - 1;
+    while (last - first > 1) {
+        const int middle = (first + last) / 2;
+        if (value < points[middle]) last = middle;
+        else first = middle;
+    }
+    return first;
+}
+
+static int has_curve(int channel) { return CURVED != 0 && CURVE_START[channel] < CURVE_START[channel + 1]; }
+
+static real straightened(int channel, real value) {
+    int at;
+    if (!has_curve(channel)) return value;
+    at = segment(KNOTS, channel, value);
+    return KNOT_VALUES[at] + (value - KNOTS[at]) * SLOPES[at];
+}
+
+static real bent(int channel, real value) {
+    int at;
+    if (!has_curve(channel)) return value;
+    at = segment(KNOT_VALUES, channel, value);
+    return KNOTS[at] + (value - KNOT_VALUES[at]) / SLOPES[at];
 }
 
 /* out = matrix theta. The matrix holds only the columns in the runs [from, to) of `used`. Going
@@ -87,7 +116,9 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
     for (int i = 0; i < INPUTS; i++) {
         box.low[i] = at(x->input_min, INPUTS, when, i, INPUT_MIN[i]);
         box.high[i] = at(x->input_max, INPUTS, when, i, INPUT_MAX[i]);
+        box.rate[i] = RATE_MAX[i];
     }
+    memset(box.shift, 0, sizeof box.shift);
     return box;
 }
 
@@ -116,7 +147,7 @@ static int project(real *u, const Box *box) {
                 free[i] = (a[i] > 0 ? u[i] > box->low[i] : u[i] < box->high[i]) ? a[i] : 0;
                 norm += free[i] * free[i];
             }
-            excess -= a[INPUTS];
+            excess -= a[INPUTS] + box->shift[limit];
             if (excess <= -INPUTS * EPSILON * size) continue;
             excess += JOINT_MARGIN * size;
             if (excess / size > worst) worst = excess / size;
@@ -130,9 +161,9 @@ static int project(real *u, const Box *box) {
 /* Moves u within the box, the joint limits and, as far as they allow, `samples` times the rate. */
 static int limit(real *u, const real *last, const Box *box, int samples) {
     real start[INPUTS];
-    Box near;
+    Box near = *box;
     for (int i = 0; i < INPUTS; i++) {
-        const real rate = RATE_MAX[i] * (real)samples;
+        const real rate = box->rate[i] * (real)samples;
         u[i] = start[i] = clipped(within_rate(u[i], last[i], rate), box->low[i], box->high[i]);
         near.low[i] = clipped(within_rate(-LARGEST, last[i], rate), box->low[i], box->high[i]);
         near.high[i] = clipped(within_rate(LARGEST, last[i], rate), box->low[i], box->high[i]);
@@ -151,20 +182,35 @@ static void bound(State *s, int row, real low, real high) {
     s->upper[row] = clipped(high, -NO_LIMIT, NO_LIMIT);
 }
 
-static void set_bounds(State *s, const Extras *x) {
+/* A step's limits on the straightened inputs. Rates and joint limits are exact at the input u. */
+static Box plan_box(const Extras *x, int step, const real *u) {
+    Box box = box_at(x, step, at_step);
+    for (int i = 0; i < INPUTS; i++) {
+        const real reach = box.rate[i] * (real)STRIDE;
+        if (!has_curve(i)) continue;
+        box.low[i] = straightened(i, box.low[i]);
+        box.high[i] = straightened(i, box.high[i]);
+        box.rate[i] = (straightened(i, u[i] + reach) - straightened(i, u[i] - reach)) / (real)(2 * STRIDE);
+        for (int j = 0; j < JOINTS; j++) box.shift[j] += JOINT[j * (INPUTS + 1) + i] * (straightened(i, u[i]) - u[i]);
+    }
+    return box;
+}
+
+static void set_bounds(State *s, const Extras *x, const real *u) {
     for (int k = 0; k < STEPS; k++) {
-        const Box box = box_at(x, k, at_step);
+        const Box box = plan_box(x, k, u);
         for (int j = 0; j < RATED; j++) {
-            const real rate = RATE_MAX[RATED_INPUT[j]] * (real)STRIDE * PER_SCALE[RATED_INPUT[j]];
+            const real rate = box.rate[RATED_INPUT[j]] * (real)STRIDE * PER_SCALE[RATED_INPUT[j]];
             bound(s, k * RATED + j, -rate, rate);
         }
         for (int i = 0; i < INPUTS; i++)
             bound(s, INPUT_ROWS + k * INPUTS + i, scaled(s, i, box.low[i]), scaled(s, i, box.high[i]));
-        for (int j = 0; j < JOINTS; j++) bound(s, JOINT_ROWS + k * JOINTS + j, -NO_LIMIT, JOINT_MAX[j]);
+        for (int j = 0; j < JOINTS; j++)
+            bound(s, JOINT_ROWS + k * JOINTS + j, -NO_LIMIT, JOINT_MAX[j] + box.shift[j] / JOINT_SCALE[j]);
         for (int j = 0; j < BOUNDED; j++) {
             const int i = BOUNDED_OUTPUT[j], step = lesser(k, BAND_STEPS - 1);
-            const real low = at_step(x->output_min, OUTPUTS, step, i, OUTPUT_MIN[i]);
-            const real high = at_step(x->output_max, OUTPUTS, step, i, OUTPUT_MAX[i]);
+            const real low = straightened(Y + i, at_step(x->output_min, OUTPUTS, step, i, OUTPUT_MIN[i]));
+            const real high = straightened(Y + i, at_step(x->output_max, OUTPUTS, step, i, OUTPUT_MAX[i]));
             bound(s, OUTPUT_ROWS + k * BOUNDED + j, scaled(s, Y + i, low), scaled(s, Y + i, high));
         }
     }
@@ -172,19 +218,19 @@ static void set_bounds(State *s, const Extras *x) {
 
 /* Widens the rate where the other limits cannot be met without that, along the path that moves as
  * late and as little as they allow. The solver's bounds are free, and serve as scratch. */
-static void yield_rates(State *s, const Extras *x, const real *previous) {
+static void yield_rates(State *s, const Extras *x, const real *previous, const real *u) {
     real *low = s->dlower, *high = s->dupper, here[INPUTS], next[INPUTS];
     for (int k = STEPS - 1; k >= 0; k--) {
-        const Box box = box_at(x, k, at_step);
+        const Box box = plan_box(x, k, u);
         for (int i = 0, at = k * INPUTS; i < INPUTS; i++, at++) {
-            const real rate = RATE_MAX[i] * (real)STRIDE;
+            const real rate = box.rate[i] * (real)STRIDE;
             low[at] = k == STEPS - 1 ? box.low[i] : clipped(low[at + INPUTS] - rate, box.low[i], box.high[i]);
             high[at] = k == STEPS - 1 ? box.high[i] : clipped(high[at + INPUTS] + rate, box.low[i], box.high[i]);
         }
     }
-    memcpy(here, previous, sizeof here);
+    for (int i = 0; i < INPUTS; i++) here[i] = straightened(i, previous[i]);
     for (int k = 0; k < STEPS; k++) {
-        const Box box = box_at(x, k, at_step);
+        const Box box = plan_box(x, k, u);
         for (int i = 0; i < INPUTS; i++) next[i] = clipped(here[i], low[k * INPUTS + i], high[k * INPUTS + i]);
         limit(next, here, &box, STRIDE);
         for (int j = 0; j < RATED; j++) {
@@ -258,7 +304,7 @@ static real planned(const State *s, int step, int input) {
     real change = 0;
     for (int j = 0; j < CORRECTIONS && s->corrected; j++)
         change += CONSTRAINTS[row * CORRECTIONS + j] * s->correction[j];
-    return unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0));
+    return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0)));
 }
 
 /* Makes a plan for theta, and sets the wanted input. */
@@ -268,8 +314,13 @@ static int plan(State *s, const Extras *x, const real *previous) {
     const int yields = RATED != 0 && (moved || is_outside(previous));
     real values[ROWS], c[CORRECTIONS];
     int broken = 0, good = 1;
-    if (moved || yields || s->moved) set_bounds(s, x);
-    if (yields) yield_rates(s, x, previous);
+    if (moved || yields || s->moved || FOLLOWS_INPUT != 0) {
+        real nearest[INPUTS];
+        memcpy(nearest, previous, sizeof nearest);
+        if (FOLLOWS_INPUT != 0) limit(nearest, previous, &box, STRIDE);
+        set_bounds(s, x, nearest);
+        if (yields) yield_rates(s, x, previous, nearest);
+    }
     s->moved = moved || yields;
     MULTIPLY(VALUES, (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
     /* The rows of the rates are differences of those of the inputs. */
@@ -328,6 +379,8 @@ static int end_step(State *s, real *previous) {
         const real held = i < Y ? 0 : i < D ? theta[Y_PAST + (PAST - 1) * OUTPUTS + i - Y] : theta[D_FUTURE + i - D];
         mean[i] = s->counts[i] ? s->sums[i] / (real)s->counts[i] : held;
         lost |= !s->counts[i];
+        if (i < Y && STRIDE > 1) previous[i] = unscaled(s, i, mean[i]);
+        if (s->counts[i] && has_curve(i)) mean[i] = scaled(s, i, straightened(i, unscaled(s, i, mean[i])));
     }
     if (lost && s->started) {
         real predicted[OUTPUTS];
@@ -342,7 +395,6 @@ static int end_step(State *s, real *previous) {
     push(theta + Y_PAST, OUTPUTS, mean + Y);
     push(theta + D_PAST, DISTURBANCES, mean + D);
     for (int i = 0; i < FUTURE * DISTURBANCES; i++) theta[D_FUTURE + i] = mean[D + i % (DISTURBANCES + !DISTURBANCES)];
-    for (int i = 0; i < INPUTS && STRIDE > 1; i++) previous[i] = unscaled(s, i, mean[i]);
     memset(s->sums, 0, sizeof s->sums);
     memset(s->counts, 0, sizeof s->counts);
     s->phase = 0;
@@ -352,7 +404,7 @@ static int end_step(State *s, real *previous) {
 static void look_ahead(State *s, int place, int first, int channels, Rows rows) {
     for (int k = 0; k < FUTURE; k++)
         for (int i = 0; i < channels; i++)
-            s->theta[place + k * channels + i] = scaled(s, first + i, at_step(rows, channels, k, i, 0));
+            s->theta[place + k * channels + i] = scaled(s, first + i, straightened(first + i, at_step(rows, channels, k, i, 0)));
 }
 
 /* ---- Arguments ---- */
@@ -425,7 +477,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     if (d == NULL) d = CENTRE + D;
     /* Increments are the same at any level of the outputs, so the first one is as good as any. */
     for (int i = 0; i < OUTPUTS && FOLLOWS_LEVEL != 0; i++)
-        if (is_finite(y[i])) s->centre[Y + i] = y[i];
+        if (is_finite(y[i])) s->centre[Y + i] = straightened(Y + i, y[i]);
     /* The first call ends a step, so the history also holds all but one sample of that. */
     for (int back = {{ name }}_HISTORY; back > 0; back--) {
         const int row = rows > back ? rows - back : 0;
@@ -434,11 +486,11 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     }
     for (int i = 0; i < INPUTS; i++) {
         const real last = u[(rows - 1) * INPUTS + i];
-        s->sent[i] = s->wanted[i] = is_finite(last) ? last : CENTRE[i];
+        s->sent[i] = s->wanted[i] = is_finite(last) ? last : bent(i, CENTRE[i]);
     }
     s->theta[ONE] = 1;
     s->age = -1;
-    set_bounds(s, &NO_EXTRAS);
+    set_bounds(s, &NO_EXTRAS, s->sent);
 }
 
 void {{ name }}_init(State *s, const real *u, const real *y, const real *d) {

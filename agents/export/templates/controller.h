@@ -14,6 +14,13 @@
 {% for limit in joint_limits %}
  * Joint limit: {{ limit }}
 {% endfor %}
+{% if set_point_range %}
+ *
+ * Its log, and so its verdict, covers these set-points. A step does not check them.
+{% for span in set_point_range.spans %}
+ *   {{ span }}
+{% endfor %}
+{% endif %}
  */
 #ifndef {{ name }}_H_INCLUDED
 #define {{ name }}_H_INCLUDED
@@ -32,6 +39,10 @@ typedef {{ real }} {{ name }}_real;
 {% endif %}
 #define {{ name }}_HISTORY {{ history }} /* rows that {{ name }}_init_history can use */
 #define {{ name }}_PREVIEW {{ sizes.FUTURE * sizes.STRIDE }} /* rows of set-points and forecasts that a step can use */
+{% if set_point_range %}
+#define {{ name }}_SET_POINT_MIN { {{ set_point_range.low }} } /* an initialiser, with a value per output */
+#define {{ name }}_SET_POINT_MAX { {{ set_point_range.high }} }
+{% endif %}
 
 /* Where each channel stands. */
 {% for group in groups %}

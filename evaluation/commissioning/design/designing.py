@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agents import PredictiveAgent
+from agents.base import between
 from agents.control.solvers import SOLVERS
 from agents.linalg import one_thread
 from ddpc_gym import checks
@@ -13,7 +14,7 @@ from evaluation.commissioning import procedure
 from evaluation.commissioning.design.explanation import Facts, explained
 from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.specification import RESPONSES, Specification
-from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
+from evaluation.commissioning.modelling.estimation import checked_experiments, curves_and_models
 from evaluation.commissioning.review.verdict import Review, reviewed
 from evaluation.logs.log import Columns, Log
 
@@ -78,10 +79,11 @@ def design_controller(
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None
     experiments = checked_experiments(log, task)
     with one_thread():
-        models = estimated_models(experiments, divides=1 if windows else None)
-        spec = Specification(experiments, models, task, free, windows, response, adaptive, solver)
+        curves, models = curves_and_models(experiments, divides=1 if windows else None)
+        experiments = [curves.trajectory(run) for run in experiments]
+        spec = Specification(experiments, models, task, free, windows, response, curves, None, adaptive, solver)
         best, *rivals = ranked_choices(spec, quiet)
-        agent = best.candidate.agent(best.tuning)
+        agent = between(curves, best.candidate.agent(best.tuning))
         agent.channels = procedure.channels_of(log)
         review = reviewed(agent, experiments, models, designed=True)
     return Design(agent, review, log, explained(agent, best, rivals, spec))

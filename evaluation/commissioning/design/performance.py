@@ -47,6 +47,8 @@ class Scoring:
         delay = bounds.delay_error * spec.models.step_responses.dead_time / models.stride
         gains = [bounds.gain_error, 1 / bounds.gain_error, 1.0]
         self._variations = self._plants.varied(gains, [0.0, 0.0, delay])
+        self._most_noise = spec.most_noise / spec.input_units
+        self._sizes = (spec.input_sizes / spec.input_units)[:, None]
         self._set_points = models.set_point_steps(task.inputs)[1]
         weight = root(task.error_weight) * models.coordinates.y_scale
         self._weight = weight / np.linalg.norm(weight, 2)
@@ -60,10 +62,10 @@ class Scoring:
         area = np.linalg.norm(self._weight @ errors, axis=2).sum(axis=1).mean()
         # Half the steps are set-points, which wait half a step for the next input.
         area += (1 - 1 / self._stride) / 4
-        area += self._effort * self._scale * np.linalg.norm(moves, axis=2).sum(axis=1).mean()
+        area += self._effort * self._scale * np.linalg.norm(moves / self._sizes, axis=2).sum(axis=1).mean()
         input_noise, output_noise = loop.noise(window=2 * self._scale)
         error = 2 * area / (BETWEEN_STEPS * self._scale)
         error += math.sqrt(2 / math.pi) * np.linalg.norm(self._weight * output_noise)
         failing = 1 - np.concatenate([stable, loop.stable(self._variations)]).mean()
-        found = Performance(error, loop.sensitivity_peak(), input_noise.max(), failing)
+        found = Performance(error, loop.sensitivity_peak(), (input_noise / self._most_noise).max(), failing)
         return found if math.isfinite(sum(found)) else _UNSTABLE

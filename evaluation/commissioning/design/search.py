@@ -60,8 +60,8 @@ def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
                 if not choices:
                     raise
                 continue
-            bounds = bounds or trials.attainable(spec.bounds)
-            choices.append(choice := trials.best(bounds or spec.bounds))
+            bounds = bounds or trials.attainable(spec.bounds._replace(jitter=1.0))
+            choices.append(choice := trials.best(bounds or spec.bounds._replace(jitter=1.0)))
             if bounds and (best is None or choice.rank(_WORTHWHILE) < best.rank()):
                 best, contenders = choice, [kind]
         if slower and best is slower:

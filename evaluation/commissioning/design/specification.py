@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from agents.curves import Curves
 from ddpc_gym import Task, Trajectory
+from ddpc_gym.checks import Array
 from evaluation.commissioning.design.load_model import InnovationModel
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review.verdict import with_set_point
@@ -13,6 +17,8 @@ from evaluation.commissioning.review.verdict import with_set_point
 # A set-point step and a load step are each taken to come once in so many time scales, in which a
 # loop settles well. It sets how much the steps count against the noise.
 BETWEEN_STEPS = 24
+# A gentle test says little of how hard an actuator may be used. Its range says more.
+_SIZE_OF_RANGE = 0.2
 
 
 class Bounds(NamedTuple):
@@ -20,7 +26,7 @@ class Bounds(NamedTuple):
 
     Attributes:
         peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
-        jitter: The noise on an input, as a share of that input's size in the log.
+        jitter: The noise on an input, as a share of that input's `input_sizes`.
         effort: An input's travel counts like an error of that size for so many time scales. On
             a log with little noise, nothing else keeps the moves small.
         gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
@@ -57,6 +63,8 @@ class Specification:
     free_weight: str | None
     windows: dict[str, int]
     response: str
+    curves: Curves
+    input_noise_max: Array | None
     adaptive: bool
     solver: str
 
@@ -67,6 +75,24 @@ class Specification:
     @property
     def time_scale(self) -> float:
         return self.models.step_responses.time_scale
+
+    @cached_property
+    def input_units(self) -> Array:
+        """What a scaled and straightened input of 1 is in the user's units."""
+        inputs = self.task.inputs
+        return self.models.coordinates.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
+
+    @cached_property
+    def input_sizes(self) -> Array:
+        """In the user's units: each input's size in the log, but a share of its range at least."""
+        span = self.task.input_max - self.task.input_min
+        return np.maximum(self.input_units, _SIZE_OF_RANGE * np.where(np.isfinite(span), span, 0))
+
+    @cached_property
+    def most_noise(self) -> Array:
+        """The standard deviation that each input may have, in the user's units."""
+        given = self.input_noise_max
+        return self.bounds.jitter * self.input_sizes if given is None else given
 
     @cached_property
     def nominal(self) -> InnovationModel:

@@ -11,29 +11,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from agents.curves import Curves
 from agents.identification.dataset import Data, Dataset, as_experiments
-from agents.identification.model_average import Search
 from agents.linalg import triangle
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
-from evaluation.commissioning.modelling.excitation import most_excited
+from evaluation.commissioning.modelling.curve_fitting import learnt_curves
+from evaluation.commissioning.modelling.misfit import misfit_of
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.modelling.regression import MOST_ORDER, Regression, longest_window
 from evaluation.commissioning.modelling.structures import candidates_for
 from evaluation.logs.log import Log
 
 # A risk in steps of 2.5%.
-_DRAWS = 40
+DRAWS = 40
 # With fewer, not even a model of one lag has rows to spare.
 _LEAST_ROWS = 8
 # The work grows with the cube of lags times channels, and in proportion to the steps fitted.
 _MOST_VALUES, MOST_STEPS = 600, 40_000
-# The highest order. Coloured noise can need it on a fast plant too; more lags would fit noise.
-_MOST_ORDER = 24
 # A quick model has this many lags, and is trusted if T takes at least so many of its steps.
 _QUICK_LAGS, _RESOLVED = 40, 6
 # In time scales.
 _WINDOW, _SHORTEST_WINDOW = 3, 2
-# A window costs its length in rows, so it gets this share of them; twice that, up to the order.
-_WINDOW_SHARE = 1 / 8
 
 
 def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
@@ -51,18 +49,32 @@ def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
 
 def estimated_models(experiments: Sequence[Trajectory], divides: int | None = None) -> ModelSet:
     """At a stride that divides `divides`, if that is given."""
-    most = max(_MOST_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # doubt shows in the draws
-        scale = _rough_time_scale(experiments, min(_QUICK_LAGS, most))
-        stride = math.ceil(_SHORTEST_WINDOW * scale / most)
-        if divides:
-            stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
-        lags = min(max(math.ceil(_WINDOW * scale / stride), _MOST_ORDER), most)
-        return _fitted(experiments, stride, lags, thorough=True)
+        return _fitted(experiments, *_rate_and_window(experiments, divides), thorough=True)
+
+
+def curves_and_models(
+    experiments: Sequence[Trajectory], divides: int | None = None
+) -> tuple[Curves, ModelSet]:
+    """The curves that the log supports, and the models of the signals that they straighten."""
+    with warnings.catch_warnings(action="ignore", category=DDPCWarning):
+        window = _rate_and_window(experiments, divides)
+        if not (curves := learnt_curves(experiments, *window)):
+            return curves, _fitted(experiments, *window, thorough=True)
+    return curves, estimated_models([curves.trajectory(run) for run in experiments], divides)
+
+
+def _rate_and_window(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
+    most = max(_MOST_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
+    scale = _rough_time_scale(experiments, min(_QUICK_LAGS, most))
+    stride = math.ceil(_SHORTEST_WINDOW * scale / most)
+    if divides:
+        stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
+    return stride, min(max(math.ceil(_WINDOW * scale / stride), MOST_ORDER), most)
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
-    stride = _longest_window(experiments, 1) // lags
+    stride = longest_window(experiments, 1) // lags
     while stride > 1:
         with contextlib.suppress(InputError):  # the means over a square wave's period never vary
             scale = _fitted(experiments, stride, lags, thorough=False).step_responses.time_scale
@@ -72,22 +84,16 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
     return _fitted(experiments, 1, lags, thorough=False).step_responses.time_scale
 
 
-def _longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
-    """In steps. Each experiment loses one window, so it must hold a few."""
-    steps, longest = sum(map(len, experiments)) // stride, max(map(len, experiments)) // stride
-    share = _WINDOW_SHARE * steps
-    return max(1, int(min(max(share, min(2 * share, _MOST_ORDER)), longest / 4)))
-
-
 def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough: bool) -> ModelSet:
     """One that is not `thorough` takes a tenth of the steps, and has no noise model."""
-    first, most = experiments[0], MOST_STEPS if thorough else MOST_STEPS // 10
-    lags = min(lags, _longest_window(experiments, stride))
-    task = Task(first.u.shape[1], first.y.shape[1], lags, 1, disturbances=first.d.shape[1])
-    dataset = Dataset(most_excited(experiments, most * stride), task, True, False, stride)
-    search = Search(dataset, feedthrough=None, longest=_MOST_ORDER)
-    scales, outputs = dataset.coordinates, range(task.outputs)
-    posterior = search.average([candidates_for(search, scales, i, thorough) for i in outputs])
-    coefficients = np.concatenate([posterior.coefficients[None], posterior.draws(_DRAWS)])
+    regression = Regression(experiments, stride, lags, MOST_STEPS if thorough else MOST_STEPS // 10)
+    search, scales = regression.search, regression.dataset.coordinates
+    posterior = search.average(
+        [candidates_for(search, scales, *each, thorough) for each in enumerate(regression.delays)]
+    )
     noise = triangle(posterior.residuals()).T / np.sqrt(search.samples)
-    return ModelSet(coefficients, noise, scales)
+    draws, inputs = posterior.draws(DRAWS), experiments[0].u.shape[1]
+    misfit = misfit_of(search, posterior.coefficients, inputs)
+    gains = np.resize(misfit.gains, draws.shape[:2])
+    draws[..., search.layout.u[:, :inputs].ravel()] *= gains[..., None]
+    return ModelSet(np.concatenate([posterior.coefficients[None], draws]), noise, scales, misfit)

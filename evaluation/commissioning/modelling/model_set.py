@@ -13,6 +13,7 @@ import numpy as np
 from agents.identification.coordinates import Coordinates
 from agents.identification.one_step import Layout
 from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.misfit import Misfit
 from evaluation.commissioning.modelling.step_responses import StepResponses
 
 # A diverging simulation is held here, so that it stays finite.
@@ -27,11 +28,13 @@ class ModelSet:
         coefficients: Shape (models, outputs, regressors), laid out as for `Layout`.
         noise: S with S S' the covariance of e.
         coordinates: Their scales, window and rate.
+        misfit: What one linear model misses. The draws take its gains in turn.
     """
 
     coefficients: Array
     noise: Array
     coordinates: Coordinates
+    misfit: Misfit
 
     def __len__(self) -> int:
         return len(self.coefficients)

@@ -14,24 +14,28 @@ import numpy as np
 from agents.identification.coordinates import Coordinates
 from agents.identification.evidence import Candidate
 from agents.identification.model_average import Search
-from agents.identification.structures import Family
+from agents.identification.structures import Family, Structure
 from agents.linalg import triangle
 from ddpc_gym.checks import Array
 
 # On short and noisy logs, these supply doubt that the others lack. Wider gaps stop good loops.
 _KNOTS = (4, 6, 9, 13, 19)
-# Those of the small model that decides on the delays and on the constant.
 _TRIAL_KNOTS = 8
 # ARMAX orders beyond the best one that are tried. They take most of the time.
 _PATIENCE = 2
 
 
+def trial_structure(search: Search, output: int, delays: list[int]) -> Structure:
+    """A small one that suits any plant, with which the delays, the drift and curves are found."""
+    return search.families(output, delays)[-1].stretched(_TRIAL_KNOTS, search.past)
+
+
 def candidates_for(
-    search: Search, scales: Coordinates, output: int, thorough: bool
+    search: Search, scales: Coordinates, output: int, delays: list[int], thorough: bool
 ) -> list[Candidate]:
     """Only a `thorough` search has ARMAX models."""
     families = search.families(output, delays=[0] * scales.task.inputs)
-    if any(delays := _delays(search, families[-1])):
+    if any(delays):
         families += search.families(output, delays)
     origin = _origin(search, scales, replace(families[0], delays=delays))
     candidates: list[Candidate] = []
@@ -44,14 +48,14 @@ def candidates_for(
     return candidates
 
 
-def _delays(search: Search, family: Family) -> list[int]:
+def best_delays(search: Search, output: int) -> list[int]:
     """For each input in turn, the one with the least BIC."""
     # A quarter of the window is left for the response. Less would win by having fewer terms.
-    delays, possible = list(family.delays), range(3 * search.past // 4 + 1)
+    delays, possible = [0] * search.layout.u.shape[1], range(3 * search.past // 4 + 1)
 
     def bic(channel: int, delay: int) -> float:
-        shifted = replace(family, delays=[*delays[:channel], delay, *delays[channel + 1 :]])
-        terms = shifted.stretched(_TRIAL_KNOTS, search.past).terms
+        shifted = [*delays[:channel], delay, *delays[channel + 1 :]]
+        terms = trial_structure(search, output, shifted).terms
         residual = triangle(search.factor @ terms.T)[-1, -1]
         return search.samples * math.log(residual**2) + len(terms) * math.log(search.samples)
 

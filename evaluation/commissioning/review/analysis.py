@@ -68,7 +68,7 @@ class LoopAnalysis:
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0]
-            self.input_noise = noise * models.coordinates.u_scale[: task.inputs]
+            self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / controller.curves.inputs.typical_slopes(task.inputs)
 
     @property
     def steady_error(self) -> float:

@@ -37,6 +37,7 @@ class FrequencyResponses:
         gain: G.
         poles: The phase of det A, over all frequencies that alias to each.
         noise, ripple: The nominal noise's spectral density, and its variance within a hold.
+        sensor_noise: That density without loads and misfit.
     """
 
     def __init__(self, models: ModelSet, inputs: int, hold: int, steps: float) -> None:
@@ -49,7 +50,9 @@ class FrequencyResponses:
         shaping = _solve(A[0], models.noise + 0 * A[0])
         density = shaping @ shaping.conj().mT
         passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
-        self.noise = _aliases((passed * density)[None], hold).mean(axis=1)[0]
+        share = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
+        both = np.stack([density, share[:, :, None] * density * share[:, None]])
+        self.noise, self.sensor_noise = _aliases(passed * both, hold).mean(axis=1)
         self.ripple = np.diag(((1 - passed) * density).mean(axis=0).real)
 
     def varied(self, gains: Any, delays: Any) -> Spectrum:
@@ -97,11 +100,14 @@ class LinearLoop:
         return errors.cumsum(axis=1), moves
 
     def noise(self, window: float) -> tuple[Array, Array]:
-        """The standard deviation of each input within `window` steps, and of each output."""
+        """Standard deviations: of each input within `window` steps, from the sensors' noise; and
+        of each output, from all noise.
+        """
         plants = self._plants
         to_u = self._inverse[0] @ self._S
         to_y = plants.gain[0] @ to_u + np.eye(to_u.shape[-1])
-        u, y = (((m @ plants.noise) * m.conj()).sum(axis=-1).real for m in (to_u, to_y))
+        paths = ((to_u, plants.sensor_noise), (to_y, plants.noise))
+        u, y = (((m @ density) * m.conj()).sum(axis=-1).real for m, density in paths)
         slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
         variances = np.abs(((1 - slow) * u).mean(axis=0)), np.abs(y.mean(axis=0)) + plants.ripple
         return np.sqrt(variances[0]), np.sqrt(variances[1])

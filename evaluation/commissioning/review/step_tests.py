@@ -34,7 +34,7 @@ class StepTests:
 
     def __init__(self, controller: Controller, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
-        task, scales = controller.task, models.coordinates
+        task, scales = controller.step_task, models.coordinates
         centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
         span = task.input_max - task.input_min
         margin = np.where(np.isfinite(span), span / 4, scale)
@@ -95,16 +95,17 @@ class StepTests:
         """Scaled deviations u and y from rest, and whether a limit acted, by (model, step)."""
         controller, models, scales = self._controller, self._models, self._models.coordinates
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
+        f, g = controller.curves.inputs, controller.curves.outputs
 
         def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
-            x, y = models.step(x, (w + load - self._w) / scales.u_scale, e)
-            return x, self._y + scales.y_scale * y
+            x, y = models.step(x, (f.straightened(w) + load - self._w) / scales.u_scale, e)
+            return x, g.bent(self._y + scales.y_scale * y)
 
         shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
         noise = noisy * np.random.default_rng(0).standard_normal(shape) @ models.noise.T
-        twins, obs = Twins(controller, len(models)), at_rest(task, self._w, self._y)
-        r = self._y + scales.y_scale * set_points[:, None]
+        twins, obs = Twins(controller, len(models)), at_rest(task, f.bent(self._w), g.bent(self._y))
+        r = g.bent(self._y + scales.y_scale * set_points[:, None])
         u, y = closed_loop(twins.act, plant, task, models.rest(), obs, noise, r)
-        u = (u - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
-        y = (y - self._y) / scales.y_scale
+        u = (f.straightened(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
+        y = (g.straightened(y) - self._y) / scales.y_scale
         return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)

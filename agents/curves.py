@@ -1,0 +1,111 @@
+"""Static curves at a plant's inputs and outputs, between which it is linear:
+
+    v = f(u),    z = G v,    z = g(y).
+
+v and z are the straightened signals. A valve has an f, and a pH probe a g.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddpc_gym import InputError, Task, Trajectory, checks
+from ddpc_gym.checks import Array
+
+MAX_KNOTS = 1000
+
+
+class Curve:
+    """A rising line through the points (knots, values), which goes straight on beyond them."""
+
+    def __init__(self, knots: ArrayLike, values: ArrayLike) -> None:
+        self.knots = checks.finite("A curve's knots", knots)
+        self.values = checks.exact("A curve's values", values, self.knots.shape)
+        rises = self.knots.ndim == 1 and (np.diff([self.knots, self.values]) > 0).all()
+        if not (rises and 2 <= len(self.knots) <= MAX_KNOTS):
+            raise InputError(f"a curve must rise, through 2 to {MAX_KNOTS:,} points")
+        self.slopes = np.diff(self.values) / np.diff(self.knots)
+
+    def __call__(self, signal: Array) -> Array:
+        at = self.segment(signal)
+        return self.values[at] + (signal - self.knots[at]) * self.slopes[at]
+
+    def inverse(self, straightened: Array) -> Array:
+        at = self.values[1:-1].searchsorted(straightened, "right")
+        return self.knots[at] + (straightened - self.values[at]) / self.slopes[at]
+
+    @property
+    def typical_slope(self) -> float:
+        """The median slope over the straightened range, across which a loop's set-points lie."""
+        weights = np.diff(self.values)
+        return float(np.quantile(self.slopes, 0.5, weights=weights, method="inverted_cdf"))
+
+    def segment(self, signal: Array) -> np.ndarray:
+        """The index into `slopes`."""
+        return self.knots[1:-1].searchsorted(signal, "right")
+
+
+class Side(dict[int, Curve]):
+    """The curves of the inputs, or of the outputs, by channel. Signals have channels last."""
+
+    def straightened(self, signal: Array) -> Array:
+        return self._mapped(signal, inverse=False)
+
+    def bent(self, straightened: Array) -> Array:
+        """Back in the user's units."""
+        return self._mapped(straightened, inverse=True)
+
+    def typical_slopes(self, channels: int) -> Array:
+        return np.array([self[c].typical_slope if c in self else 1.0 for c in range(channels)])
+
+    def _mapped(self, signal: Array, inverse: bool) -> Array:
+        mapped = np.array(signal, dtype=float) if self else signal
+        for channel, curve in self.items():
+            mapped[..., channel] = (curve.inverse if inverse else curve)(mapped[..., channel])
+        return mapped
+
+
+@dataclass(frozen=True)
+class Curves:
+    """f and g. It is false if no channel has a curve."""
+
+    inputs: Side = field(default_factory=Side)
+    outputs: Side = field(default_factory=Side)
+
+    def __bool__(self) -> bool:
+        return bool(self.inputs or self.outputs)
+
+    def trajectory(self, run: Trajectory) -> Trajectory:
+        return Trajectory(self.inputs.straightened(run.u), self.outputs.straightened(run.y), run.d)
+
+    def observation(self, task: Task, obs: Array) -> Array:
+        if not self:
+            return obs
+        obs = obs.copy()
+        u, *outputs = task.split(obs)
+        u[:] = self.inputs.straightened(u)
+        for y in (*outputs, *task.bands(obs)) if task.scheduled_bands else outputs:
+            y[:] = self.outputs.straightened(y)
+        return obs
+
+    def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:
+        """Straightens settings that are named as a task's, such as `input_min`."""
+        sides = {"input": self.inputs, "output": self.outputs}
+        return {name: sides[name.partition("_")[0]].straightened(v) for name, v in named.items()}
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {
+            f"{kind}_curve_{channel}": np.stack([curve.knots, curve.values])
+            for kind, side in (("input", self.inputs), ("output", self.outputs))
+            for channel, curve in side.items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], task: Task) -> "Curves":
+        def side(kind: str, channels: int) -> Side:
+            names = {channel: f"{kind}_curve_{channel}" for channel in range(channels)}
+            return Side({c: Curve(*arrays[name]) for c, name in names.items() if name in arrays})
+
+        return cls(side("input", task.inputs), side("output", task.outputs))

@@ -1,0 +1,96 @@
+"""What a linear model leaves unexplained, in three kinds. With x = B(q) u the inputs' part of an
+output's equation, and e its error:
+
+misfit        In a part of the log, e = (gain - 1) x: the plant differs there. That is doubt.
+loads         Like the misfit, they pass through the plant, and so fill the frequencies that x does.
+sensor noise  It is what is seen above those frequencies, and goes on below them as it does there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.identification.model_average import Search
+from ddpc_gym.checks import Array
+
+# The share of the rows in a part: small enough to tell the ends of a range from its middle.
+_PART = 0.25
+# In standard errors. A gain that differs by less may do so by chance, in one part out of many.
+_SIGNIFICANT = 4.0
+# A part with a gain beyond this factor, or of the wrong sign, is no longer a variation of the plant.
+_WIDEST = 5.0
+# In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
+_EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
+
+
+class Misfit(NamedTuple):
+    """For each output.
+
+    Attributes:
+        gains: By (part, output): the factor on the inputs' effect, or 1 where no other is certain.
+            The parts are low and high, falling and rising, early and late.
+        edges: In cycles per step: the frequency above which e outweighs x.
+    """
+
+    gains: Array
+    edges: Array
+
+    def sensor_share(self, spectra: Array) -> Array:
+        """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
+        frequencies = np.abs(np.fft.fftfreq(len(spectra)))
+        each = zip(spectra.T, self.edges, strict=True)
+        return np.column_stack([_sensor_share(frequencies, *output) for output in each])
+
+
+def misfit_of(search: Search, coefficients: Array, inputs: int) -> Misfit:
+    layout, gains, edges = search.layout, [], []
+    for output, equation in enumerate(coefficients):
+        terms, driven = np.zeros((3, layout.width)), layout.u[:, :inputs]
+        terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
+        terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
+        error, effect, level = search.signals(terms).T
+        edges.append(_edge(error, effect))
+        # What the level explains is a matter of the steady gain, which integral action mends.
+        effect = effect - np.polynomial.Polynomial.fit(level, effect, 3)(level)
+        orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
+        count = math.ceil(_PART * len(error))
+        parts = [rows for order in orders for rows in (order[:count], order[-count:])]
+        gains.append([_gain(error[rows], effect[rows]) for rows in parts])
+    return Misfit(np.transpose(gains), np.array(edges))
+
+
+def _gain(error: Array, effect: Array) -> float:
+    change = error @ effect / (size := effect @ effect + 1e-300)
+    doubt = math.sqrt(np.square(error - change * effect).sum() / max(len(error) - 1, 1) / size)
+    if abs(change) <= _SIGNIFICANT * doubt:
+        return 1.0
+    return float(np.clip(1 + change, 1 / _WIDEST, _WIDEST))
+
+
+def _edge(error: Array, effect: Array) -> float:
+    # The line between the ends is taken out, since the transform would see a jump there.
+    powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
+    frequencies = np.fft.rfftfreq(len(effect))
+    for edge in _EDGES:
+        below = powers[(frequencies <= edge) & (frequencies > edge / 2)]
+        if below.sum() > len(below) * (error @ error):
+            return float(edge)
+    return 0.0
+
+
+def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
+    """By medians over octaves, so that a hum stays sensor noise wherever it lies."""
+
+    def level(middle: float) -> float:
+        distance = np.abs(np.log2(frequencies[1:] / middle))
+        return float(np.median(spectrum[1:][distance <= max(0.5, distance.min())]))
+
+    if not edge:
+        return np.ones(len(spectrum))
+    first, octaves = edge * math.sqrt(2), np.arange(12)
+    growth = max(level(first) / level(2 * first), 1.0) if first <= 0.25 else 1.0
+    middles = first / 2.0**octaves
+    shares = (level(first) * growth**octaves / [level(middle) for middle in middles]).clip(max=1.0)
+    logs = np.log([middles[::-1], shares[::-1]])
+    return np.exp(np.interp(np.log(frequencies.clip(min=middles[-1])), *logs))
