@@ -57,6 +57,10 @@ class Side(dict[int, Curve]):
         """Back in the user's units."""
         return self._mapped(straightened, inverse=True)
 
+    def change(self, start: Array, by: Array) -> Array:
+        """In the user's units, when the straightened signal changes from `start` by so much."""
+        return self.bent(start + by) - self.bent(start) if self else by
+
     def typical_slopes(self, channels: int) -> Array:
         return np.array([self[c].typical_slope if c in self else 1.0 for c in range(channels)])
 

@@ -110,7 +110,10 @@ def context_of(
         "time_unit": c_text.comment(channels.time_unit),
         "period_known": period_known,
         "period_us": round(1e6 * seconds) if period_known else 1_000_000,
-        "rest": {"u": listed(self_test["U"][0]), "y": listed(agent.curves.outputs.bent(scales.y_centre))},
+        "rest": {
+            "u": listed(self_test["U"][0]),
+            "y": listed(agent.curves.outputs.bent(scales.y_centre)),
+        },
         "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
         "recorded_steps": len(self_test["Y"]),
     }

@@ -17,6 +17,10 @@ TASK_OPTIONS = {
     "input_price": "a linear cost on the input, as for energy",
     "joint_limits": "hard limits across inputs: u1 + u2 <= 80 is 1,1,80; several as [..],[..]",
 }
+SET_POINT_OPTIONS = {
+    "set_point_min": "the least set-point that you need; beyond the log, that gives a caution",
+    "set_point_max": "the largest set-point that you need",
+}
 STOP_STATUS = 3
 _NEGATIVE = re.compile(r"-(\.?\d|inf\b)")
 
@@ -179,6 +183,8 @@ def _logs(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add("--disturbances", metavar="COLUMNS", help="signals that are measured but cannot be chosen")
     add("--sample-time", type=float, metavar="STEP", help="put the signals on a grid of this step")
     _reading(parser)
+    for name, purpose in SET_POINT_OPTIONS.items():
+        add(f"--{name.replace('_', '-')}", metavar="VALUES", help=purpose)
     add("--json", action="store_true", help="print the figures alone, as JSON")
 
 
@@ -205,6 +211,11 @@ def _design(parser: argparse.ArgumentParser) -> None:
     _logs(parser)
     add(
         "--response", choices=["calm", "normal", "fast"], default="normal", help="(default: normal)"
+    )
+    add(
+        "--input-noise-max",
+        metavar="VALUES",
+        help="the most that noise may move an input, as a standard deviation (default: chosen)",
     )
     add("--adaptive", action="store_true", help="a controller that goes on learning")
     add(

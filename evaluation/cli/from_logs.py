@@ -4,12 +4,13 @@ import csv
 import json
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
-from evaluation.cli.arguments import STOP_STATUS, TASK_OPTIONS
+from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -32,7 +33,9 @@ def design(arguments: Namespace) -> int:
     _keep_logs(arguments.log, out, page)
     if out == page:
         raise InputError(f"{out} is where the page goes. Give an --out that ends in .npz.")
-    settings = _settings(arguments, "response", "adaptive")
+    settings = _settings(arguments, "response", "adaptive") | _values(
+        arguments, ["input_noise_max"]
+    )
     result = evaluation.design_controller(arguments.log, progress=not arguments.quiet, **settings)
     saved = arguments.force or result.review.verdict != "stop"
     if saved:
@@ -98,7 +101,7 @@ def review(arguments: Namespace) -> None:
             f"{found.duration(1)}. It is judged as if it ran at the log's."
         )
     agent.channels = found
-    result = evaluation.review_controller(agent, log)
+    result = evaluation.review_controller(agent, log, **_values(arguments, SET_POINT_OPTIONS))
     _show(arguments, {"format": 1} | result.figures(), f"{result}\n{result.details(found)}")
 
 
@@ -134,8 +137,14 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 def _settings(arguments: Namespace, *own: str) -> dict[str, Any]:
     """The keywords that `fit` and `design` share, and a command's own."""
     given = vars(arguments)
-    task = {name: parse_value(given[name]) for name in TASK_OPTIONS if given[name] is not None}
-    return {name: given[name] for name in ("past", "future", *own)} | _reading(arguments) | task
+    values = _values(arguments, TASK_OPTIONS | SET_POINT_OPTIONS)
+    return {name: given[name] for name in ("past", "future", *own)} | _reading(arguments) | values
+
+
+def _values(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those that were given, as numbers."""
+    given = vars(arguments)
+    return {name: parse_value(given[name]) for name in names if given[name] is not None}
 
 
 def _columns(text: str) -> list[str]:

@@ -14,8 +14,10 @@ from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
+from evaluation.commissioning.modelling.coverage import visited_range
 from evaluation.commissioning.modelling.excitation import Excitation, Feedback, examine
 from evaluation.commissioning.review import Review, review_controller
+from evaluation.commissioning.review.needs import SET_POINTS, Needs
 from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.logs.log import Columns, Log
 
@@ -34,6 +36,7 @@ class LogFit:
         fit_by_step: The held-out fit in percent, in shape (future, outputs).
         measured, predicted: The held-out outputs, and their prediction `future` steps ahead.
         held_out_is_still: No input moves in the held-out part, so its fit says nothing.
+        set_points: `set_point_min` and `set_point_max`, for the review.
     """
 
     agent: PredictiveAgent
@@ -44,11 +47,12 @@ class LogFit:
     measured: Array = field(repr=False)
     predicted: Array = field(repr=False)
     held_out_is_still: bool = False
+    set_points: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def review(self) -> Review:
         """Whether the controller's loop will hold, which no prediction fit can tell."""
-        return review_controller(self.agent, self.log)
+        return review_controller(self.agent, self.log, **self.set_points)
 
     @property
     def fit(self) -> list[float]:
@@ -146,13 +150,16 @@ def fit_log(
             log is taken to lie around an operating point. By default `CausalSPC`, or `SPC` where
             that predicts the first 70% clearly better.
         settings: Limits and weights, as for `Task`. By default an error and an input change
-            weigh the same when each is measured by its signal's standard deviation.
+            weigh the same when each is measured by its signal's standard deviation. Also
+            `set_point_min` and `set_point_max`, as for `review_controller`.
     """
-    procedure.check_names(settings)
+    procedure.check_names(settings, *SET_POINTS)
+    needed = {name: settings.pop(name, None) for name in SET_POINTS}
     given = None if agent is None else _predictive_agent(agent)
     reading = {"time": time, "sheet": sheet, "decimal": decimal, "sample_time": sample_time}
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
+    Needs.of(task, **needed)
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
@@ -165,8 +172,11 @@ def fit_log(
             ) from None
     scores = held_out.scores(controller, testing)
     controller.fit(log.experiments, task).channels = procedure.channels_of(log)
+    controller.set_point_range = visited_range(log.without_faults())
     still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
-    return LogFit(controller, log, excitation, feedback, *scores, held_out_is_still=still)
+    return LogFit(
+        controller, log, excitation, feedback, *scores, held_out_is_still=still, set_points=needed
+    )
 
 
 def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:

@@ -11,7 +11,7 @@ from ddpc_gym.checks import Array
 from evaluation.report import style
 from evaluation.report.bands import Response
 
-OUTPUT, INPUT, _FAULT = "#332288", "#117733", "#CC6677"
+OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
 MOST_SIGNALS, _MOST_POINTS = 12, 2000
 # Narrow, so that the lettering can still be read on a phone.
 _WIDTH, _PANEL = 5.2, 1.35
@@ -66,8 +66,31 @@ def response(
     return figure
 
 
-def _panels(titles: list[str], time_label: str, width: float) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width, 0.6 + _PANEL * len(titles)), layout="constrained")
+def simulation(
+    outputs: list[str], times: Array, measured: Array, simulated: Array, time_label: str
+) -> Figure:
+    """The view fits the measurements, which a model that strays cannot flatten."""
+    figure, panels = _panels(outputs[:MOST_SIGNALS], time_label, _WIDTH, extra=1.0)
+    for axes, y, model in zip(panels, measured.T, simulated.T, strict=False):
+        axes.plot(times, y, color=_MEASURED, linewidth=2, label="measured")
+        axes.margins(y=0.2)
+        axes.set_ylim(axes.get_ylim())
+        axes.plot(times, model, color=OUTPUT, linewidth=0.9, label="model")
+    figure.legend(handles=panels[0].get_lines(), loc="outside upper right", ncols=2)
+    return figure
+
+
+def curve(name: str, signal: Array, straightened: Array) -> Figure:
+    figure, [axes] = _panels([f"{name}, straightened"], style.label(name), _WIDTH, extra=1.0)
+    axes.plot(signal[[0, -1]], straightened[[0, -1]], "--", color="#555555", linewidth=0.8)
+    axes.plot(signal, straightened, color=INPUT, linewidth=1.5)
+    return figure
+
+
+def _panels(
+    titles: list[str], time_label: str, width: float, extra: float = 0.0
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, 0.6 + extra + _PANEL * len(titles)), layout="constrained")
     panels = list(figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0])
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(style.label(title, longest=56))

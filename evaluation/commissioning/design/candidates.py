@@ -3,6 +3,9 @@
 load at the input     y = G (u + load),  with a Kalman predictor that estimates the load
 load at the output    y = G u + load,    likewise
 increments            y_k - y_{k-1} is predicted from the increments of u and y
+
+The first and the last work against the plant's own lag, much as a second integrator would. That
+rejects loads sooner, but can hunt if the actuator has backlash or is slow, which a log may hide.
 """
 
 import copy
@@ -21,9 +24,10 @@ from agents.identification.coordinates import Coordinates, model_task
 from agents.identification.state_space import kalman_predictor
 from ddpc_gym import DDPCWarning
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
-from evaluation.commissioning.design.specification import BETWEEN_STEPS, Specification
+from evaluation.commissioning.design.specification import Specification
 from evaluation.commissioning.modelling.estimation import MOST_STEPS
 from evaluation.commissioning.modelling.excitation import most_excited
+from evaluation.commissioning.modelling.regression import after_rest
 
 # In steps: enough for a preview and the first limits, and few enough to solve quickly.
 _WINDOWS = (20, 40)
@@ -44,6 +48,7 @@ class LoadEstimation:
     def __init__(self, spec: Specification, stride: int, at_input: bool) -> None:
         self._spec, self.stride, self._at_input = spec, stride, at_input
         self._model = spec.nominal.slowed(stride // spec.models.stride)
+        self.can_hunt = at_input
         self.name = f"load at the {'input' if at_input else 'output'}"
 
     def linear_controller(self, tuning: Tuning) -> Controller:
@@ -61,7 +66,7 @@ class LoadEstimation:
         spec, stride = self._spec, self.stride
         task = spec.task.replace(**spec.weights(tuning.move_weight), **_windows(spec, stride))
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # of short runs
-            dataset = Dataset(spec.experiments, task, True, False, stride)
+            dataset = Dataset(after_rest(spec.experiments, stride), task, True, False, stride)
         predictor = self._predictor(dataset.coordinates, tuning.drift)
         return from_predictor(predictor, dataset, terminal=True, solver=spec.solver)
 
@@ -75,7 +80,7 @@ class LoadEstimation:
 class Increments:
     """`CausalSPC` or `AdaptiveSPC` on the increments of the means over a step."""
 
-    name, has_drift = "increments", False
+    name, has_drift, can_hunt = "increments", False, True
 
     def __init__(self, spec: Specification, stride: int) -> None:
         self._spec, self.stride = spec, stride
@@ -83,7 +88,9 @@ class Increments:
         self._agent = method(offset_free=True, terminal=True, solver=spec.solver)
         task = spec.linear_task.replace(**_windows(spec, stride))
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # the review judges
-            data = most_excited(spec.experiments, MOST_STEPS * stride)
+            data = after_rest(
+                most_excited(spec.experiments, MOST_STEPS * stride), task.past * stride
+            )
             self._agent.fit(data, task, stride=stride)
 
     def linear_controller(self, tuning: Tuning) -> Controller:
@@ -95,15 +102,15 @@ class Increments:
 
 
 Candidate = LoadEstimation | Increments
+Kind = Callable[[int], Candidate]
 
 
-def kinds(spec: Specification) -> list[Callable[[int], Candidate]]:
+def kinds(spec: Specification) -> list[Kind]:
     """Those that suit the specification, each as a function of the stride."""
     if spec.adaptive:
         return [partial(Increments, spec)]
     # On a plant that does not settle between two loads, one at the output leaves a steady error.
-    settles = spec.nominal.settles_within(BETWEEN_STEPS * spec.time_scale / spec.models.stride)
-    places = (True, False) if settles else (True,)
+    places = (True, False) if spec.settles else (True,)
     loads = [partial(LoadEstimation, spec, at_input=at_input) for at_input in places]
     # CausalSPC's caution is a cost of its own, which would alter weights that the user has set.
     return [*loads, partial(Increments, spec)] if spec.free_weight else [*loads]

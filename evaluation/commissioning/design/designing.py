@@ -11,10 +11,12 @@ from ddpc_gym import checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
-from evaluation.commissioning.design.explanation import Facts, explained
+from evaluation.commissioning.design.explanation import Facts, explained, named_curves
 from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.specification import RESPONSES, Specification
 from evaluation.commissioning.modelling.estimation import checked_experiments, curves_and_models
+from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.needs import Needs
 from evaluation.commissioning.review.verdict import Review, reviewed
 from evaluation.logs.log import Columns, Log
 
@@ -32,11 +34,16 @@ class Design:
     review: Review
     log: Log = field(repr=False)
     choices: Facts = field(repr=False)
+    _models: ModelSet | None = field(default=None, repr=False)
 
     def figures(self) -> dict[str, Any]:
         """What `ddpc-gym design --json` prints."""
         agent = self.agent
         own = {"stride": agent.stride, "task": agent.task.to_dict(), "chosen": agent.chosen}
+        own["curves"] = {
+            name: {"signal": curve.knots, "straightened": curve.values}
+            for name, curve in named_curves(agent).items()
+        }
         return procedure.figures(
             self.log, self.review, sample_time=agent.channels.sample_time, **own
         )
@@ -45,7 +52,7 @@ class Design:
         """Write the review as one HTML page that needs no network."""
         from evaluation.commissioning.design.page import write_page
 
-        write_page(path, self.agent, self.review, self.log, self.choices)
+        write_page(path, self.agent, self.review, self.log, self.choices, self._models)
 
     def __str__(self) -> str:
         return f"{procedure.table(self.choices, width=17)}\n\n{self.review}"
@@ -54,7 +61,7 @@ class Design:
 def design_controller(
     data: Any, inputs: Columns | None = None, outputs: Columns | None = None, **settings: Any
 ) -> Design:
-    """Choose the rate, windows, method, integral action and weights, by closed-loop error.
+    """Choose the curves, rate, windows, method, integral action and weights, by closed-loop error.
 
     Bad stretches of the data are left out. The same data gives the same controller.
 
@@ -63,16 +70,20 @@ def design_controller(
             `inputs` and `outputs`.
         settings: `response` is "calm", "normal" or "fast". `adaptive=True` gives a controller that
             goes on learning. Limits and weights are as for `Task`; they, `past` and `future` are
-            kept if given, and count in samples of the log. Also `solver`, `progress`, and the
-            keywords of `read_log`.
+            kept if given, and count in samples of the log. `input_noise_max` bounds the standard
+            deviation that noise gives each input. `set_point_min` and `set_point_max` are as for
+            `review_controller`. Also `solver`, `progress`, and the keywords of `read_log`.
     """
-    procedure.check_names(settings, "response", "adaptive", "past", "future", "solver", "progress")
+    own = ("response", "adaptive", "past", "future", "solver", "progress", *Needs._fields)
+    procedure.check_names(settings, *own)
     settings = {name: value for name, value in settings.items() if value is not None}
     lookup("response", response := settings.pop("response", "normal"), RESPONSES)
     lookup("solver", solver := settings.pop("solver", "daqp"), SOLVERS)
     adaptive = checks.flag("adaptive", settings.pop("adaptive", False))
     quiet = not settings.pop("progress", False)
+    needed = {name: settings.pop(name, None) for name in Needs._fields}
     log, task = procedure.log_and_task(data, inputs, outputs, settings)
+    needs = Needs.of(task, **needed)
     windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
     free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
     if not task.error_weight.any():
@@ -80,10 +91,13 @@ def design_controller(
     experiments = checked_experiments(log, task)
     with one_thread():
         curves, models = curves_and_models(experiments, divides=1 if windows else None)
-        experiments = [curves.trajectory(run) for run in experiments]
-        spec = Specification(experiments, models, task, free, windows, response, curves, None, adaptive, solver)
+        straight = [curves.trajectory(run) for run in experiments]
+        spec = Specification(
+            straight, models, task, free, windows, response, curves, needs, adaptive, solver
+        )
         best, *rivals = ranked_choices(spec, quiet)
         agent = between(curves, best.candidate.agent(best.tuning))
         agent.channels = procedure.channels_of(log)
-        review = reviewed(agent, experiments, models, designed=True)
-    return Design(agent, review, log, explained(agent, best, rivals, spec))
+        review = reviewed(agent, experiments, models, needs, designed=True)
+    agent.set_point_range = review.set_point_range
+    return Design(agent, review, log, explained(agent, best, rivals, spec), models)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from agents import PredictiveAgent
+from agents.channels import Channels
+from agents.curves import Curve
 from agents.registry import name_of
 from evaluation.commissioning.design.search import Choice
 from evaluation.commissioning.design.specification import Specification
@@ -32,17 +34,16 @@ def explained(
 
     rate = f"every {stride} samples" if stride > 1 else "every sample"
     rate += f" ({duration(stride)})" if stride > 1 and agent.channels.sample_time else ""
-    why_rate = (
-        f"The plant's time scale is {duration(spec.time_scale)}: the time in which a step of the "
-        "log's size moves an output by half its standard deviation there. The slowest rate that "
-        "does as well is taken." + rivals(lambda c: f"a step of {duration(c.candidate.stride)}")
-    )
+    why_rate = "The slowest rate that does as well is taken."
+    why_rate += rivals(lambda c: f"a step of {duration(c.candidate.stride)}")
     windows = f"{duration(task.past * stride)} back, {duration(task.future * stride)} ahead"
-    why_windows = "Two time scales, but enough steps for a preview and few enough to solve fast."
+    why_windows = "Enough steps for the dead time and a preview, and few enough to solve fast."
     states = agent.chosen.get("states")
     method = f"MPC on a Kalman predictor with {states} states" if states else name_of(agent)
     why_method = "It follows from the kind of integral action."
     why_action = "A constant load leaves no steady error." + rivals(lambda c: c.candidate.name)
+    if not choice.candidate.can_hunt and spec.bounds.hunting > 1:
+        why_action += " It is preferred, since the others can hunt on a sticking or slow actuator."
     tail = agent.controller.problem.tail
     terminal = f"yes, after {tail} more steps with limits" if tail else "yes"
     error, change = (
@@ -50,22 +51,47 @@ def explained(
         for weight in (task.error_weight, task.change_weight)
     )
     return [
+        *_curves(agent),
         ("Control rate", rate, why_rate),
         ("Windows", windows, "They are yours." if spec.windows else why_windows),
         ("Method", method, "It goes on learning." if spec.adaptive else why_method),
         ("Integral action", choice.candidate.name, why_action),
         ("Terminal cost", terminal, "With it, a short horizon controls like an endless one."),
-        ("Weights", f"error {error}; input change {change}", _why_weights(choice, spec)),
+        (
+            "Weights",
+            f"error {error}; input change {change}",
+            _why_weights(choice, spec, agent.channels),
+        ),
     ]
 
 
-def _why_weights(choice: Choice, spec: Specification) -> str:
+def named_curves(agent: PredictiveAgent) -> dict[str, Curve]:
+    channels, curves = agent.channels, agent.curves
+    sides = ((channels.inputs, curves.inputs), (channels.outputs, curves.outputs))
+    return {names[c]: curve for names, side in sides for c, curve in sorted(side.items())}
+
+
+def _curves(agent: PredictiveAgent) -> Facts:
+    told = [
+        f"on {name}, whose slope varies {curve.slopes.max() / curve.slopes.min():.2g} times"
+        for name, curve in named_curves(agent).items()
+    ]
+    why = (
+        "With them, the plant is linear enough to predict held-out parts of the log better. The "
+        "controller undoes them; limits and set-points stay in your units."
+    )
+    return [("Curves", "; ".join(told), why)] if told else []
+
+
+def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str:
     found, aim = choice.performance, spec.bounds
     least = f"The least error for a {spec.response} response."
     why = least if spec.free_weight else "They are yours."
     if not math.isfinite(found.peak):
         return why
+    bounds = zip(channels.inputs, spec.input_noise[1], strict=True)
+    most = ", ".join(f"{channels.amount(name, bound, 2)} on {name}" for name, bound in bounds)
     return (
-        f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most), and noise "
-        f"moves the input by {found.jitter:.1%} of its size in the log (aim: {aim.jitter:.1%})."
+        f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most). The input "
+        f"noise is {found.noise:.0%} of its bound of {most}."
     )

@@ -9,7 +9,7 @@ them slowly or never. With this random walk, the Kalman predictor has integral a
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eig
 
 from agents.identification.coordinates import Coordinates
 from agents.identification.state_space import innovation_form, realised
@@ -24,6 +24,8 @@ _LEAST_NOISE = 1e-4
 _NEGLIGIBLE = 0.2
 # The share of an input's effect that may be lost with those states.
 _ROUGH = 0.01
+# A hum is taken to lose this share of its size within the model's memory.
+_FADING = 0.1
 # Each trial of the search solves two Riccati equations of this size.
 _MOST_STATES = 150
 
@@ -42,7 +44,8 @@ class InnovationModel:
         plant = realised(models.coefficients[0], models.coordinates)
         noise = triangle(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
-        return cls(plant, noise, models.coordinates.past).reduced()
+        memory = models.coordinates.past
+        return cls(_with_fading_hum(plant, models.hum.frequencies, memory), noise, memory).reduced()
 
     def settles_within(self, steps: float) -> bool:
         """Whether the slowest mode has decayed to 1% by then."""
@@ -113,6 +116,19 @@ class InnovationModel:
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
         B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
         return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T), self.noise / y
+
+
+def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> LinearPlant:
+    """A hum's poles may lie just outside the unit circle, and no input could bring them in."""
+    if not frequencies.size:
+        return plant
+    poles, left, right = eig(plant.A, left=True)
+    distances = np.abs(np.abs(np.angle(poles))[:, None] / (2 * np.pi) - frequencies).min(axis=1)
+    radius, A = 1 - _FADING / memory, plant.A
+    for k in np.flatnonzero((distances < _FADING / memory) & (np.abs(poles) > radius)):
+        mode = np.outer(right[:, k], left[:, k].conj())
+        A = A + ((radius / abs(poles[k]) - 1) * poles[k] * mode / mode.trace()).real
+    return LinearPlant(A, plant.B, plant.C, plant.D, plant.K)
 
 
 def _truncated(

@@ -11,7 +11,9 @@ from agents import PredictiveAgent
 from agents.channels import Channels
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath, write_text
-from evaluation.commissioning.design.explanation import Facts
+from evaluation.commissioning.design.explanation import Facts, named_curves
+from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.modelling.simulation import simulated
 from evaluation.commissioning.review import Review
 from evaluation.logs.log import Log
 from evaluation.report import design_figures as figures
@@ -20,25 +22,33 @@ from evaluation.report.bands import Response
 from evaluation.report.page import filled
 
 _MOST_REMARKS = 12
+_ENDS = ("at least", "at most")
+Picture = tuple[str, str]  # a PNG in Base64, and its caption
 
 
 def write_page(
-    path: FilePath, agent: PredictiveAgent, review: Review, log: Log, choices: Facts
+    path: FilePath,
+    agent: PredictiveAgent,
+    review: Review,
+    log: Log,
+    choices: Facts,
+    models: ModelSet | None,
 ) -> None:
     channels = agent.channels
     step = channels.sample_time or 1.0
     unit = (channels.time_unit or "the log's unit") if channels.sample_time else "samples"
     time_label = f"time ({unit})"
 
-    def picture(response: Response, caption: str) -> tuple[str, str]:
+    def picture(response: Response, caption: str, rise: str = "") -> Picture:
         figure = figures.response(response, channels.outputs, channels.inputs, step, time_label)
-        name, left = response.name, "" if response.u is None else _left(response, channels)
-        return _png(figure), caption.format(name, _amount(response.size, name, channels)) + left
+        name, left = response.name, rise if response.u is None else _left(response, channels)
+        return _png(figure), caption.format(name, channels.amount(name, response.size)) + left
 
     with style.drawing():
         data = _png(figures.traces(_traces(log, step), time_label))
-        steps = review.step_responses[: figures.MOST_SIGNALS]
-        open_loop = [picture(r, "{} steps by {}.") for r in steps]
+        model = [*_simulation(agent, log, models, step, time_label), *_curves(agent)]
+        steps = enumerate(review.step_responses[: figures.MOST_SIGNALS])
+        open_loop = [picture(r, "{} steps by {}.", _rise(review, i, channels)) for i, r in steps]
         closed_loop = [
             *(picture(r, "The set-point of {} steps by {}.") for r in review.set_point_responses),
             *(picture(r, "An unmeasured load adds {1} to {0}.") for r in review.load_responses),
@@ -50,6 +60,7 @@ def write_page(
         data=data,
         remarks=_remarks(log, channels),
         choices=[*choices, _limits(agent)],
+        model=model,
         open_loop=open_loop,
         closed_loop=closed_loop,
         margins=_margins(review, channels),
@@ -60,6 +71,41 @@ def write_page(
 
 def _png(figure: Figure) -> str:
     return base64.b64encode(style.rendered(figure, "png")).decode()
+
+
+def _simulation(
+    agent: PredictiveAgent, log: Log, models: ModelSet | None, step: float, time_label: str
+) -> list[Picture]:
+    if models is None:
+        return []
+    channels, curves, runs = agent.channels, agent.curves, log.without_faults()
+    run = simulated(models, [*map(curves.trajectory, runs)])
+    measured, model = map(curves.outputs.bent, (run.measured, run.simulated))
+    caption = "The model, driven by the log's inputs alone, over the measurements"
+    caption += " of the longest unbroken part." if len(runs) > 1 else "."
+    if run.restarts:
+        caption += f" It does not settle, so it restarts from them every {channels.duration(run.restarts)}."
+    figure = figures.simulation(channels.outputs, step * run.samples, measured, model, time_label)
+    return [(_png(figure), f"{caption} Loads and drift are not simulated.")]
+
+
+def _curves(agent: PredictiveAgent) -> list[Picture]:
+    caption = "The curve on {}, as far as the log shows it. Dashed: a straight line."
+    return [
+        (_png(figures.curve(name, curve.knots, curve.values)), caption.format(name))
+        for name, curve in named_curves(agent).items()
+    ][: figures.MOST_SIGNALS]
+
+
+def _rise(review: Review, channel: int, channels: Channels) -> str:
+    told = [
+        f"{channels.duration(times[channel])} for {name}"
+        for name, times in zip(channels.outputs, review.rise_times, strict=False)
+        if math.isfinite(times[channel])
+    ]
+    if not told:
+        return " No output settles at a new level, so there is no rise time."
+    return f" Rise time, from 10% to 90%: {', '.join(told)}."
 
 
 def _traces(log: Log, step: float) -> list[figures.Trace]:
@@ -89,8 +135,13 @@ def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
     task, channels = agent.task, agent.channels
 
     def ranges(names: list[str], lows: Array, highs: Array, kind: str = "") -> list[str]:
-        limits = zip(names, lows, highs, strict=True)
-        return [f"{n} from {a:g} to {b:g}{kind}" for n, a, b in limits if min(-a, b) < math.inf]
+        return [
+            f"{name} {' and '.join(ends)}{kind}"
+            for name, *pair in zip(names, lows, highs, strict=True)
+            if (
+                ends := [f"{w} {v:g}" for w, v in zip(_ENDS, pair, strict=True) if math.isfinite(v)]
+            )
+        ]
 
     rates = zip(channels.inputs, task.rate_max, strict=True)
     told = ranges(channels.inputs, task.input_min, task.input_max)
@@ -108,11 +159,11 @@ def _margins(review: Review, channels: Channels) -> Facts:
     gain = f"{review.gain_margin_down:.2g} to {up} times"
     delay = channels.duration(review.delay_margin) if math.isfinite(review.delay_margin) else "any"
     sizes = zip(channels.inputs, review.input_noise, strict=True)
-    noise = "; ".join(f"{name}: {_amount(size, name, channels)}" for name, size in sizes)
+    noise = "; ".join(f"{name}: {channels.amount(name, size)}" for name, size in sizes)
     return [
         ("Gain margin", gain, "The plant's gains may all change by such a factor."),
         ("Delay margin", delay, "The loop bears this much more dead time."),
-        ("Input noise", noise, "The standard deviation that the log's noise causes."),
+        ("Input noise", noise, "The standard deviation that the sensors' noise causes."),
     ]
 
 
@@ -120,11 +171,7 @@ def _left(response: Response, channels: Channels) -> str:
     errors = zip(channels.outputs, response.final_error, strict=True)
     size = np.abs(response.y).max()
     told = (
-        f"{_amount(e if abs(e) > size / 1e3 else 0.0, name, channels)} in {name}"
+        f"{channels.amount(name, e if abs(e) > size / 1e3 else 0.0)} in {name}"
         for name, e in errors
     )
     return f" Error at the end: {', '.join(told)}."
-
-
-def _amount(value: float, name: str, channels: Channels) -> str:
-    return f"{value:.3g} {channels.units.get(name, '')}".strip()

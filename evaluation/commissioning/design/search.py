@@ -1,9 +1,9 @@
-"""The least error within the bounds:
+"""The least cost within the bounds:
 
-    minimise    error
-    subject to  no test plant is unstable,  peak <= the bound,  jitter <= the bound
+    minimise    cost
+    subject to  no test plant is unstable,  peak <= the bound,  noise <= the bound
 
-All kinds of controller are tuned at the slowest rate, and the best one is sped up while that pays.
+All kinds of controller are tuned at the slowest rate, and the best ones are sped up while that pays.
 Where nothing keeps the bounds, the fewest unstable plants win, and then the least excess.
 """
 
@@ -16,14 +16,16 @@ from tqdm import tqdm
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.commissioning.design.candidates import Candidate, Tuning, kinds
+from evaluation.commissioning.design.candidates import Candidate, Kind, Tuning, kinds
 from evaluation.commissioning.design.performance import Performance, Scoring
-from evaluation.commissioning.design.specification import Bounds, Specification
+from evaluation.commissioning.design.specification import Specification
 
 # From the slowest rate that is usual for a sampled loop, in doublings.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
 # A faster rate or a later kind must lower the error by this factor. Less is lost in its scatter.
 _WORTHWHILE = 1.03
+# A kind that is behind by more than this factor is not tried at the next rate.
+_CLOSE = 1.25
 # A bound lies at least this far above the least that the grid finds, as on an unstable plant.
 # Without that room, the load's estimate would be as slow as it can be.
 _SLACK = 1.15
@@ -33,38 +35,50 @@ _GRID, _WIDEST = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), (Tuning(-6, -6), Tuning(
 _PENALTY = 4
 
 
+class _Bounds(NamedTuple):
+    """As for `Performance`."""
+
+    peak: float
+    noise: float
+
+
 class Choice(NamedTuple):
-    """`excess` is the factor by which it exceeds a bound, or 1."""
+    """`excess` is the factor by which it exceeds a bound, or 1. `cost` counts any hunting."""
 
     candidate: Candidate
     tuning: Tuning
     performance: Performance
     excess: float
+    cost: float
 
     def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
-        return self.performance.failing, self.excess, handicap * self.performance.error
+        return self.performance.failing, self.excess, handicap * self.cost
 
 
 def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
     """The best tuning of each kind and rate that was tried, the preferred one first."""
     choices: list[Choice] = []
     best: Choice | None = None
-    contenders, bounds = kinds(spec), None
+    contenders: dict[Kind, Choice | None] = dict.fromkeys(kinds(spec))
+    bounds, aims = None, _Bounds(spec.bounds.peak, noise=1.0)
     strides = _strides(spec)
     for stride in tqdm(strides, "Designing", unit="rate", delay=2, leave=False, disable=quiet):
-        scoring, slower = Scoring(spec, stride), best
-        for kind in contenders:
+        scoring, gaining = Scoring(spec, stride), {}
+        for kind, slower in contenders.items():
             try:
                 trials = _Trials(kind(stride), scoring, spec, slower)
             except InputError:  # too little data for this kind's windows
                 if not choices:
                     raise
                 continue
-            bounds = bounds or trials.attainable(spec.bounds._replace(jitter=1.0))
-            choices.append(choice := trials.best(bounds or spec.bounds._replace(jitter=1.0)))
+            bounds = bounds or trials.attainable(aims)
+            choices.append(choice := trials.best(bounds or aims))
             if bounds and (best is None or choice.rank(_WORTHWHILE) < best.rank()):
-                best, contenders = choice, [kind]
-        if slower and best is slower:
+                best = choice
+            if not (bounds and slower) or choice.rank(_WORTHWHILE) < slower.rank():
+                gaining[kind] = choice
+        contenders = {k: c for k, c in gaining.items() if not best or c.rank() < best.rank(_CLOSE)}
+        if not contenders:
             break
     return sorted(choices, key=lambda choice: (choice is not best, choice.rank()))
 
@@ -89,6 +103,7 @@ class _Trials(dict[Tuning, Performance]):
         self, candidate: Candidate, scoring: Scoring, spec: Specification, slower: Choice | None
     ) -> None:
         self._candidate, self._scoring = candidate, scoring
+        self._hunting = spec.bounds.hunting if candidate.can_hunt else 1.0
         self._free = np.array([spec.free_weight is not None, candidate.has_drift])
         if slower is None or self[slower.tuning].error == math.inf:
             axes = (axis if free else [0.0] for axis, free in zip(_GRID, self._free, strict=True))
@@ -100,16 +115,16 @@ class _Trials(dict[Tuning, Performance]):
             self[tuning] = self._scoring(self._candidate.linear_controller(tuning))
         return self[tuning]
 
-    def attainable(self, aims: Bounds) -> Bounds | None:
+    def attainable(self, aims: _Bounds) -> _Bounds | None:
         """The bounds, widened in turn until a trial keeps them; None if no trial is stable."""
         if (fewest := min(found.failing for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.failing == fewest]
         peak = max(aims.peak, _SLACK * min(found.peak for found in robust))
-        jitter = min(found.jitter for found in robust if found.peak <= peak)
-        return aims._replace(peak=peak, jitter=max(aims.jitter, _SLACK * jitter))
+        noise = min(found.noise for found in robust if found.peak <= peak)
+        return _Bounds(peak, max(aims.noise, _SLACK * noise))
 
-    def best(self, bounds: Bounds) -> Choice:
+    def best(self, bounds: _Bounds) -> Choice:
         """After Nelder and Mead's simplex has refined the best trials with cheap and dear moves.
 
         A slow estimate keeps the bounds, and so do dear moves. Each way has an optimum of its own.
@@ -118,13 +133,13 @@ class _Trials(dict[Tuning, Performance]):
 
         def choice(tuning: Tuning) -> Choice:
             found = self[tuning]
-            excess = max(found.peak / bounds.peak, found.jitter / bounds.jitter, 1.0)
-            return Choice(self._candidate, tuning, found, excess)
+            excess = max(found.peak / bounds.peak, found.noise / bounds.noise, 1.0)
+            return Choice(self._candidate, tuning, found, excess, self._hunting * found.cost)
 
         def penalised(tuning: Tuning) -> float:
             """`rank` as one number that the simplex can follow along a bound."""
-            failing, excess, error = choice(tuning).rank()
-            return 100 * failing + min(math.log(error) + _PENALTY * math.log(excess), 100)
+            failing, excess, cost = choice(tuning).rank()
+            return 100 * failing + min(math.log(cost) + _PENALTY * math.log(excess), 100)
 
         def objective(step: Array, start: Tuning) -> float:
             return penalised(Tuning(*(start + step @ axes).clip(*_WIDEST)))

@@ -12,13 +12,14 @@ from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.design.load_model import InnovationModel
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.needs import Needs
 from evaluation.commissioning.review.verdict import with_set_point
 
 # A set-point step and a load step are each taken to come once in so many time scales, in which a
 # loop settles well. It sets how much the steps count against the noise.
 BETWEEN_STEPS = 24
-# A gentle test says little of how hard an actuator may be used. Its range says more.
-_SIZE_OF_RANGE = 0.2
+# Of an actuator's range: about the size of a signal that sweeps most of it.
+_USUAL_MOVE = 0.2
 
 
 class Bounds(NamedTuple):
@@ -26,24 +27,28 @@ class Bounds(NamedTuple):
 
     Attributes:
         peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
-        jitter: The noise on an input, as a share of that input's `input_sizes`.
+        noise: The share of an input's size in the log that noise may freely move it by; and the
+            share of its range that noise may at most, where that pays.
         effort: An input's travel counts like an error of that size for so many time scales. On
             a log with little noise, nothing else keeps the moves small.
         gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
             and this share more dead time.
+        hunting: A loop that can hunt on a poor actuator must be this many times as good as one
+            that cannot.
     """
 
     peak: float
-    jitter: float
+    noise: float
     effort: float
     gain_error: float
     delay_error: float
+    hunting: float
 
 
 RESPONSES = {
-    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3),
-    "normal": Bounds(2.0, 0.05, 0.01, 1.5, 0.15),
-    "fast": Bounds(2.5, 0.08, 0.002, 1.3, 0.08),
+    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.3),
+    "normal": Bounds(2.0, 0.05, 0.003, 1.5, 0.15, 1.3),
+    "fast": Bounds(2.5, 0.08, 0.001, 1.3, 0.08, 1.0),
 }
 
 
@@ -52,6 +57,7 @@ class Specification:
     """The data, the plants that it allows, and what the user asks for.
 
     Attributes:
+        experiments, models: Of the signals that the curves straighten.
         task: The user's limits and weights, with stand-ins for the weights that are left open.
         free_weight: The weight that is searched for, if any is open.
         windows: `past` and `future`, if the user gave them.
@@ -64,7 +70,7 @@ class Specification:
     windows: dict[str, int]
     response: str
     curves: Curves
-    input_noise_max: Array | None
+    needs: Needs
     adaptive: bool
     solver: str
 
@@ -77,26 +83,39 @@ class Specification:
         return self.models.step_responses.time_scale
 
     @cached_property
-    def input_units(self) -> Array:
-        """What a scaled and straightened input of 1 is in the user's units."""
+    def input_sizes(self) -> Array:
+        """In the user's units: each input's size in the log, which the models scale to 1."""
         inputs = self.task.inputs
         return self.models.coordinates.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
 
-    @cached_property
-    def input_sizes(self) -> Array:
-        """In the user's units: each input's size in the log, but a share of its range at least."""
-        span = self.task.input_max - self.task.input_min
-        return np.maximum(self.input_units, _SIZE_OF_RANGE * np.where(np.isfinite(span), span, 0))
+    @property
+    def usual_moves(self) -> Array:
+        """What an input's travel is measured by. A gentle test says little of that."""
+        return np.maximum(self.input_sizes, _USUAL_MOVE * self._ranges)
 
-    @cached_property
-    def most_noise(self) -> Array:
-        """The standard deviation that each input may have, in the user's units."""
-        given = self.input_noise_max
-        return self.bounds.jitter * self.input_sizes if given is None else given
+    @property
+    def input_noise(self) -> tuple[Array, Array]:
+        """The standard deviation that is free, and the most. The user's own bound is both."""
+        given, share = self.needs.input_noise_max, self.bounds.noise
+        free, most = (
+            np.where(np.isfinite(given), given, share * size)
+            for size in (self.input_sizes, np.maximum(self.input_sizes, self._ranges))
+        )
+        return free, most
+
+    @property
+    def _ranges(self) -> Array:
+        """0 for an input that lacks a limit."""
+        return np.nan_to_num(self.task.input_max - self.task.input_min, posinf=0.0)
 
     @cached_property
     def nominal(self) -> InnovationModel:
         return InnovationModel.of(self.models)
+
+    @cached_property
+    def settles(self) -> bool:
+        """Whether the plant comes to rest by itself between two loads."""
+        return self.nominal.settles_within(BETWEEN_STEPS * self.time_scale / self.models.stride)
 
     def weights(self, move_weight: float) -> dict[str, Any]:
         """The free weight, with moves made 10^move_weight times as dear, relative to errors."""

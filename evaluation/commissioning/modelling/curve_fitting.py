@@ -15,9 +15,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.curves import Curve, Curves, Side
-from agents.identification.dataset import block_means
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.coverage import levels
 from evaluation.commissioning.modelling.regression import Regression
 
 # Enough for a dozen slopes, and quick.
@@ -42,7 +42,10 @@ def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> 
         tried.add(channels)
         fit = problem.converged({c: fit.shapes.get(c, problem.straight(c)) for c in channels})
     scales, inputs = regression.dataset.coordinates, problem.driven
-    centre, scale = (np.append(*pair) for pair in ((scales.u_centre, scales.y_centre), (scales.u_scale, scales.y_scale)))
+    centre, scale = (
+        np.append(*pair)
+        for pair in ((scales.u_centre, scales.y_centre), (scales.u_scale, scales.y_scale))
+    )
     curves = {
         c: _smoothed(problem.curve(c, shape), centre[c], scale[c])
         for c, shape in fit.shapes.items()
@@ -74,7 +77,9 @@ class _Problem:
         signals = self._signals = np.vstack([np.hstack(run) for run in dataset.experiments])
         self.driven, layout = dataset.task.inputs, search.layout
         disturbances = range(dataset.control_task.inputs, self.driven)
-        knots = {c: _knots(s) for c, s in enumerate(signals.T) if c not in disturbances}
+        knots = {
+            c: levels(s, _SEGMENTS + 1) for c, s in enumerate(signals.T) if c not in disturbances
+        }
         self._knots = {c: at for c, at in knots.items() if len(at) > 2}
         self._ramps = {c: _ramps(signals[:, c], at) for c, at in self._knots.items()}
         ends = np.cumsum([0, *(len(at) - 1 for at in self._knots.values())])
@@ -89,6 +94,19 @@ class _Problem:
             [(t := structure.terms[:-1, lags])[t.any(axis=1)] for lags in columns]
             for structure in regression.structures
         ]
+        self._speeds = [self._speed_terms(o) for o in range(len(self._terms))]
+
+    def _speed_terms(self, output):
+        windows, terms = self._signals.T[:, self._lagged], self._terms[output]
+        own = self.driven + output
+        linear = np.hstack([w @ t.T for w, t in zip(windows, terms)] + [self._fixed])
+        speeds = np.zeros((len(linear), 0))
+        for _ in range(2):
+            regressors = np.hstack([linear, speeds])
+            predicted = regressors @ np.linalg.lstsq(regressors, windows[own][:, 0])[0]
+            speed = np.abs(np.diff(predicted, prepend=predicted[0]))
+            speeds = np.column_stack([np.convolve(speed, t[1:])[: len(speed)] for t in terms[own]])
+        return speeds
 
     def straight(self, channel: int) -> Array:
         return np.zeros(len(self._knots[channel]) - 1)
@@ -99,7 +117,10 @@ class _Problem:
 
     def curve(self, channel: int, shape: Array) -> Curve:
         knots = self._knots[channel]
-        return Curve(knots, np.append(knots[0], knots[0] + np.cumsum(self.slopes(channel, shape) * np.diff(knots))))
+        return Curve(
+            knots,
+            np.append(knots[0], knots[0] + np.cumsum(self.slopes(channel, shape) * np.diff(knots))),
+        )
 
     def bend(self, channel: int, shape: Array) -> float:
         """The typical factor between a slope and the mean one, over the log's samples."""
@@ -116,7 +137,7 @@ class _Problem:
         for own, terms in enumerate(self._terms, self.driven):
             g, y = curves.get(own, _IDENTITY), self._signals[lagged[:, 0], own]
             parts = [window @ t.T for window, t in zip(windows, terms, strict=True)]
-            regressors = np.hstack([*parts, self._fixed])
+            regressors = np.hstack([*parts, self._fixed, self._speeds[own - self.driven]])
             weights = 1 / g.slopes[g.segment(y), None]
             basis, factor = np.linalg.qr(weights * regressors)
             coefficients = np.linalg.lstsq(factor, basis.T @ (weights[:, 0] * g(y)))[0]
@@ -127,7 +148,9 @@ class _Problem:
                 taps = by_channel[c] @ terms[c]
                 filtered = np.column_stack([np.convolve(ramp, taps) for ramp in ramps.T])
                 direct = _ramps(predicted, self._knots[c]) if c == own else 0.0
-                derivatives.append((direct - filtered[lagged[:, 0]]) / g.slopes[g.segment(predicted), None])
+                derivatives.append(
+                    (direct - filtered[lagged[:, 0]]) / g.slopes[g.segment(predicted), None]
+                )
             size = math.sqrt(np.square(y - predicted).mean())
             rows = np.column_stack([*derivatives, y - predicted]) / size
             rows -= basis @ (basis.T @ rows)
@@ -193,29 +216,20 @@ class _Problem:
 
     @staticmethod
     def _roughness(shapes: dict[int, Array]) -> float:
-        return sum(float(np.square(np.diff(shape) / _SMOOTHNESS).sum()) for shape in shapes.values())
+        return sum(
+            float(np.square(np.diff(shape) / _SMOOTHNESS).sum()) for shape in shapes.values()
+        )
 
 
 _IDENTITY = Curve([0, 1], [0, 1])
 
 
-def _step(gram: Array, to_slopes: Array, penalty: Array, now: Array, start: Array | None = None) -> Array:
+def _step(
+    gram: Array, to_slopes: Array, penalty: Array, now: Array, start: Array | None = None
+) -> Array:
     pull = gram[-1] if start is None else gram @ start
     curvature = to_slopes.T @ gram @ to_slopes + penalty
     return -np.linalg.lstsq(curvature, to_slopes.T @ pull + penalty @ now)[0]
-
-
-def _knots(signal: Array) -> Array:
-    """Values that the signal takes: spread evenly, partly by distance and partly by samples."""
-    values = np.sort(signal)
-    if not (span := values[-1] - values[0]):
-        return values[:1]
-    places = ((values - values[0]) / span + np.linspace(0, 1, len(values))) / 2
-    knots = [values[0]]
-    for value in values[places.searchsorted(np.linspace(0, 1, _SEGMENTS + 1)[1:-1])]:
-        if min(value - knots[-1], values[-1] - value) > span / (4 * _SEGMENTS):
-            knots.append(value)
-    return np.array([*knots, values[-1]])
 
 
 def _ramps(signal: Array, knots: Array) -> Array:
@@ -228,6 +242,10 @@ def _smoothed(curve: Curve, centre: float, scale: float) -> Curve:
     """In the user's units, through the same points, with four segments for each (PCHIP)."""
     from scipy.interpolate import PchipInterpolator
 
-    knots = np.interp(np.arange(4 * len(curve.slopes) + 1) / 4, range(len(curve.knots)), curve.knots)
+    knots = np.interp(
+        np.arange(4 * len(curve.slopes) + 1) / 4, range(len(curve.knots)), curve.knots
+    )
     above_least = PchipInterpolator(curve.knots, curve.values - _LEAST_SLOPE * curve.knots)
-    return Curve(centre + scale * knots, centre + scale * (above_least(knots) + _LEAST_SLOPE * knots))
+    return Curve(
+        centre + scale * knots, centre + scale * (above_least(knots) + _LEAST_SLOPE * knots)
+    )

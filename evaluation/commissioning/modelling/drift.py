@@ -25,17 +25,20 @@ def hats(rows: int, window: int) -> Array:
 
 
 def remove_drift(search: Search, structures: list[Structure]) -> None:
-    """With the number of pieces that gives the structures, one per output, the least BIC."""
+    """With the number of pieces that gives the structures, one per output, the least AIC.
+
+    BIC would leave loads that wander to the noise model, and with it the slow pole.
+    """
     finest = search.slow.shape[1]
     counts = [2**k for k in range(finest.bit_length())]
     choices = [np.zeros((finest, 0)), *(_between(finest + 1, n)[1:, 1:] for n in counts)]
 
-    def bic(pieces: Array) -> float:
-        factor, price = search.factor_without(pieces), pieces.shape[1] * math.log(search.samples)
+    def aic(pieces: Array) -> float:
+        factor, price = search.factor_without(pieces), 2 * pieces.shape[1]
         residuals = (triangle(factor @ structure.terms.T)[-1, -1] for structure in structures)
         return sum(search.samples * math.log(r**2) + price for r in residuals)
 
-    search.leave_out(min(choices, key=bic))
+    search.leave_out(min(choices, key=aic))
 
 
 def _between(points: int, pieces: int) -> Array:

@@ -92,8 +92,7 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
         [candidates_for(search, scales, *each, thorough) for each in enumerate(regression.delays)]
     )
     noise = triangle(posterior.residuals()).T / np.sqrt(search.samples)
-    draws, inputs = posterior.draws(DRAWS), experiments[0].u.shape[1]
-    misfit = misfit_of(search, posterior.coefficients, inputs)
-    gains = np.resize(misfit.gains, draws.shape[:2])
-    draws[..., search.layout.u[:, :inputs].ravel()] *= gains[..., None]
-    return ModelSet(np.concatenate([posterior.coefficients[None], draws]), noise, scales, misfit)
+    coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
+    misfit = misfit_of(search, posterior.coefficients, experiments[0].u.shape[1])
+    record = max(regression.dataset.experiments, key=lambda signals: len(signals[0]))
+    return ModelSet(coefficients, noise, scales, misfit, record)

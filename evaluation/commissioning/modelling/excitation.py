@@ -21,7 +21,7 @@ from ddpc_gym.checks import Array
 # Directions of the input excited at less than this share of the strongest one are weak.
 _WEAK = 0.01
 # In a long log even a trace of feedback is significant, so it must also explain this share.
-_FEEDBACK_LEVEL, _FEEDBACK_SHARE = 1e-3, 0.02
+FEEDBACK_LEVEL, _FEEDBACK_SHARE = 1e-3, 0.02
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,18 @@ def _feedback(dataset: Dataset, chosen: int) -> Feedback:
     (alone, few), (helped, many) = misfit([]), misfit(list(range(dataset.task.outputs)))
     if not few < many < samples:
         return Feedback(0.0, 1.0, False)
-    explained = max(float((1 - helped / alone).max()), 0.0)
-    statistic = float((alone / helped).max() - 1) * (samples - many) / (many - few)
-    p_value = min(1.0, chosen * float(fdtrc(many - few, samples - many, max(statistic, 0))))
-    return Feedback(explained, p_value, p_value < _FEEDBACK_LEVEL and explained > _FEEDBACK_SHARE)
+    explained, p_value = max(
+        granger(*pair, many - few, samples - many) for pair in zip(alone, helped, strict=True)
+    )
+    p_value = min(1.0, chosen * p_value)
+    return Feedback(explained, p_value, p_value < FEEDBACK_LEVEL and explained > _FEEDBACK_SHARE)
+
+
+def granger(alone: float, helped: float, added: int, freedom: int) -> tuple[float, float]:
+    """The share of a sum of squared errors that `added` terms remove, and its p-value."""
+    gain = max(float(alone - helped), 0.0)
+    statistic = gain / max(helped, 1e-100) * freedom / added
+    return gain / max(float(alone), 1e-100), float(fdtrc(added, max(freedom, 1), statistic))
 
 
 def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajectory]:

@@ -39,7 +39,9 @@ class Regression:
         rng = np.random.default_rng(0)
         for _, y in dataset.experiments:
             y += LEAST_NOISE * rng.standard_normal(y.shape)
-        search = self.search = Search(dataset, None, MOST_ORDER, drift.hats(dataset.columns(1), lags))
+        search = self.search = Search(
+            dataset, None, MOST_ORDER, drift.hats(dataset.columns(1), lags)
+        )
         self.delays = [best_delays(search, output) for output in range(task.outputs)]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
         drift.remove_drift(search, self.structures)
@@ -70,4 +72,6 @@ def _after_rest(run: Trajectory, window: int) -> Trajectory:
     if (rest.y.std(axis=0) > _AT_REST / 2 * np.ptp(run.y, axis=0) + 2 * noise).any():
         return run
     pairs = zip(vars(rest).values(), vars(run).values(), strict=True)
-    return Trajectory(*(np.vstack([np.tile(s.mean(axis=0), (window, 1)), whole]) for s, whole in pairs))
+    return Trajectory(
+        *(np.vstack([np.tile(s.mean(axis=0), (window, 1)), whole]) for s, whole in pairs)
+    )

@@ -13,10 +13,11 @@ import numpy as np
 from agents.channels import Channels
 from agents.control.controller import Controller
 from ddpc_gym import Trajectory
+from evaluation.commissioning.modelling.coverage import visited_range
 from evaluation.commissioning.modelling.estimation import estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
-from evaluation.commissioning.review.step_tests import StepTests
+from evaluation.commissioning.review.step_tests import StepTests, tracked_outputs
 from evaluation.report.bands import Response, band
 
 # A step is followed for this many time scales, within these numbers of the controller's steps.
@@ -30,7 +31,9 @@ class LoopAnalysis:
 
     Attributes:
         nominal_fails: The loop is unstable or fails the stress test on the nominal model.
+        logged: The experiments, in the user's units. The models are of the straightened signals.
         u_scale: Each input's size in the log.
+        tracked, range: The outputs that follow a set-point, and the levels that the log visited.
     """
 
     def __init__(
@@ -42,10 +45,13 @@ class LoopAnalysis:
     ) -> None:
         task, stride = controller.task, controller.coordinates.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
-        self.open_loop, self.scales = models.step_responses, models.coordinates
-        self.u_scale = self.scales.u_scale[: task.inputs]
+        self.logged, self.models, self.open_loop = experiments, models, models.step_responses
+        self.tracked, self.range = tracked_outputs(task), visited_range(experiments)
+        curves, slopes = controller.curves, controller.curves.inputs.typical_slopes(task.inputs)
+        self.u_scale = models.coordinates.u_scale[: task.inputs] / slopes
         if stride % models.stride:
-            models = estimated_models(experiments, divides=stride)
+            models = estimated_models([*map(curves.trajectory, experiments)], divides=stride)
+        models = models.widened(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
         steps = int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))
         # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
@@ -68,26 +74,32 @@ class LoopAnalysis:
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0]
-            self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / controller.curves.inputs.typical_slopes(task.inputs)
+            self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / slopes
 
     @property
     def steady_error(self) -> float:
         """The worst share of a set-point step that is left, where the inputs could remove it."""
-        task = self.controller.task
         shares = (
-            abs(response.final_error[i] / response.size)
-            for i, response in enumerate(self.set_point_responses)
-            if response.size and task.error_weight[i, i] and task.outputs <= task.inputs
+            abs(response.final_error[output] / response.size)
+            for output, response in zip(self.tracked, self.set_point_responses, strict=False)
+            if response.size and len(self.tracked) <= self.controller.task.inputs
         )
         return max(shares, default=0.0)
 
     def step_responses(self) -> list[Response]:
         """The plant's own. An unstable one is followed to ten times the outputs' size at most."""
-        y, scales = self.open_loop.y, self.scales
+        y, scales = self.open_loop.y, self.models.coordinates
         within = np.abs(y[0]).max(axis=(1, 2)) < 10
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride
+        f, g = self.controller.curves.inputs, self.controller.curves.outputs
+        sizes, names = f.change(scales.u_centre, scales.u_scale), self.channels
         return [
-            Response(name, float(scales.u_scale[i]), samples, band(y[..., i] * scales.y_scale))
-            for i, name in enumerate([*self.channels.inputs, *self.channels.disturbances])
+            Response(
+                name,
+                float(sizes[i]),
+                samples,
+                band(g.change(scales.y_centre, y[..., i] * scales.y_scale)),
+            )
+            for i, name in enumerate([*names.inputs, *names.disturbances])
         ]

@@ -1,22 +1,23 @@
-"""A review's findings in plain sentences, each with its cure.
+"""A review's findings on the loop, in plain sentences, each with its cure.
 
-stop      no input moves a weighted output; a dead time outlasts the horizon; risk > 40%
-caution   one input moves nothing; risk > 15%; gain margin < 1.2; a large offset; chatter
+stop      a dead time outlasts the horizon; risk > 40%
+caution   risk > 15%; gain margin < 1.2; a large offset; chatter
 
 A horizon or a past window that is too short is named as the cause of a risk, and is as grave.
 """
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from agents.control import foresight
 from agents.control.terminal import input_span
+from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.analysis import LoopAnalysis
+from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
+from evaluation.commissioning.review.needs import Needs
 
-VERDICTS = ("go", "caution", "stop")
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
 _DOUBTFUL, _DANGEROUS = 0.15, 0.4
 _LEAST_GAIN_MARGIN = 1.2
@@ -24,38 +25,20 @@ _LEAST_GAIN_MARGIN = 1.2
 _LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
 # A plan has to outlast an inverse response about this many times to see that it pays.
 _OUTLAST = 3
-# A bump test of this many time scales pins a model down.
-_TEST_LENGTH = 40
+# The search meets a bound on the noise only so closely.
+_NOISE_TOLERANCE = 1.1
 
 
-class Finding(NamedTuple):
-    verdict: str
-    reason: str
-
-
-def findings(loop: LoopAnalysis, designed: bool) -> list[Finding]:
-    """The worst first."""
-    found = [*_missing_effects(loop)]
+def findings(loop: LoopAnalysis, needs: Needs, designed: bool) -> list[Finding]:
+    """The worst first, those of the log among them."""
+    found = missing_causes(loop)
     if not any(finding.verdict == "stop" for finding in found):
         causes = [*_short_windows(loop)]
         found += [*causes, *_risk(loop, designed, explained=bool(causes))]
-        found += _performance(loop, designed) if loop.is_stable and loop.risk <= _DANGEROUS else []
+        if loop.is_stable and loop.risk <= _DANGEROUS:
+            found += [*_performance(loop, needs, designed), *missing_levels(loop, needs)]
+        found += _remarks(loop)
     return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
-
-
-def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
-    task, channels = loop.controller.task, loop.channels
-    detected, outputs = loop.open_loop.detected[:, : task.inputs], " or ".join(channels.outputs)
-    for channel in np.flatnonzero(~detected.any(axis=0)):
-        yield Finding(
-            "caution" if detected.any() else "stop",
-            f"{channels.inputs[channel]} has no detectable effect on {outputs}. Check that it is "
-            f"the right column. If it is, {_recording(loop, [channel])}",
-        )
-    unmoved = ~detected.any(axis=1) & (np.diag(task.error_weight) > 0)
-    for output in np.flatnonzero(unmoved) if detected.any() else ():
-        reason = f"No input has a detectable effect on {channels.outputs[output]}."
-        yield Finding("stop", f"{reason} Leave it out, or {_recording(loop)}")
 
 
 def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
@@ -99,14 +82,14 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
     if explained:
         cure = "Mend the windows first, and review it again."
     elif designed:
-        cure = f"No setting that was tried does better. To narrow the doubt, {_recording(loop)}"
+        cure = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
     elif loop.nominal_fails:
         cure = (
             "It does so on the most probable one too. Raise change_weight, try causal-spc with "
-            f"terminal=True, or let `ddpc-gym design` choose. Failing that, {_recording(loop)}"
+            f"terminal=True, or let `ddpc-gym design` choose. Failing that, {recording(loop)}"
         )
     else:
-        cure = f"The data is too poor to tell. Raise change_weight, or {_recording(loop)}"
+        cure = f"The data is too poor to tell. Raise change_weight, or {recording(loop)}"
     yield Finding(
         _by_risk(loop),
         f"The loop is unstable or oscillates against its limits on {loop.risk:.0%} of the plants "
@@ -118,7 +101,7 @@ def _by_risk(loop: LoopAnalysis) -> str:
     return "stop" if loop.risk > _DANGEROUS else "caution"
 
 
-def _performance(loop: LoopAnalysis, designed: bool) -> Iterator[Finding]:
+def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[Finding]:
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
     if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
@@ -134,6 +117,14 @@ def _performance(loop: LoopAnalysis, designed: bool) -> Iterator[Finding]:
         yield Finding(
             "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {cure}"
         )
+    for channel in np.flatnonzero(loop.input_noise > _NOISE_TOLERANCE * needs.input_noise_max):
+        name, amount = loop.channels.inputs[channel], loop.channels.amount
+        yield Finding(
+            "caution",
+            f"Noise moves {name} by {amount(name, loop.input_noise[channel])}, and not by the "
+            f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. No robust "
+            "loop was calmer: raise input_noise_max, or quieten the sensor.",
+        )
     # Noise fills a range that is six of its standard deviations wide.
     filling = input_span(loop.controller.task, loop.controller.coordinates) / 6
     if (loop.input_noise > np.maximum(_CHATTER * loop.u_scale, filling)).any():
@@ -145,17 +136,20 @@ def _performance(loop: LoopAnalysis, designed: bool) -> Iterator[Finding]:
         )
 
 
-def _recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None) -> str:
-    """Which input, how large, how long. Twice the size halves the doubt."""
-    task, channels, plant = loop.controller.task, loop.channels, loop.open_loop
-    sizes = np.minimum(2 * loop.u_scale, (task.input_max - task.input_min) / 2)
-    steps = [f"{channels.inputs[i]} by +-{sizes[i]:.2g}" for i in inputs or range(task.inputs)]
-    moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"
-    # With no effect to go by, the plant may be slower than the log could show.
-    scale = plant.time_scale if plant.detected.any() else loop.rows / 10
-    shortest, longest = (channels.duration(max(round(k * scale), 1)) for k in (0.3, 3))
-    length = channels.duration(max(_TEST_LENGTH * scale, 2 * loop.rows))
-    return (
-        f"record a new log: step {moves} around the working level, or as far as is safe, holding "
-        f"each level for a random {shortest.split()[0]} to {longest}, for at least {length}."
-    )
+def _remarks(loop: LoopAnalysis) -> Iterator[Finding]:
+    channels, inputs, gains = loop.channels, loop.controller.task.inputs, loop.models.misfit.gains
+    if len(loop.tracked) > inputs:
+        yield Finding(
+            "go",
+            f"{inputs} input{'s' * (inputs > 1)} cannot hold {len(loop.tracked)} outputs at "
+            "set-points of their own, so the loop shares the error among them. Set error_weight to "
+            "0 for those that are only measured.",
+        )
+    for output in np.flatnonzero(np.ptp(gains, axis=0)):
+        low, high = min(gains[:, output].min(), 1), max(gains[:, output].max(), 1)
+        yield Finding(
+            "go",
+            f"The plant is not quite linear: in parts of the log, the gain to "
+            f"{channels.outputs[output]} is {low:.2g} to {high:.2g} times the model's. The risk "
+            "takes that into account.",
+        )

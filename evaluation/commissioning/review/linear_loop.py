@@ -37,7 +37,7 @@ class FrequencyResponses:
         gain: G.
         poles: The phase of det A, over all frequencies that alias to each.
         noise, ripple: The nominal noise's spectral density, and its variance within a hold.
-        sensor_noise: That density without loads and misfit.
+        sensor_noise: That density without loads and misfit, and with any hum.
     """
 
     def __init__(self, models: ModelSet, inputs: int, hold: int, steps: float) -> None:
@@ -51,7 +51,8 @@ class FrequencyResponses:
         density = shaping @ shaping.conj().mT
         passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
         share = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
-        both = np.stack([density, share[:, :, None] * density * share[:, None]])
+        hum = models.hum.spectra(len(density))[..., None] * np.eye(density.shape[-1])
+        both = np.stack([density, share[:, :, None] * density * share[:, None] + hum])
         self.noise, self.sensor_noise = _aliases(passed * both, hold).mean(axis=1)
         self.ripple = np.diag(((1 - passed) * density).mean(axis=0).real)
 

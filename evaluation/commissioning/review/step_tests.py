@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from agents.channels import Channels
 from agents.control.controller import Controller
 from agents.control.simulation import Twins, at_rest, closed_loop
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.report.bands import Response, band
@@ -29,12 +30,18 @@ _LEAST_ROOM = 0.1
 _MOST_CHANNELS = 4
 
 
+def tracked_outputs(task: Task) -> list[int]:
+    """Those that follow a set-point. The others are only measured."""
+    return np.flatnonzero(task.error_weight.diagonal()).tolist()
+
+
 class StepTests:
     """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
 
     def __init__(self, controller: Controller, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
         task, scales = controller.step_task, models.coordinates
+        self._tracked = tracked_outputs(task)
         centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
         span = task.input_max - task.input_min
         margin = np.where(np.isfinite(span), span / 4, scale)
@@ -57,36 +64,53 @@ class StepTests:
         _, y, limited = self._run(set_points, noisy=True)
         late, limited = (
             signal.reshape(len(y), 2, self._steps, -1)[:, :, self._steps // 2 :]
-            for signal in (y - set_points, limited)
+            for signal in ((y - set_points)[..., self._tracked], limited)
         )
         rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
         falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
         swings = (np.minimum(rises, falls) > _SWING) & (late.std(axis=2) > _SWING / 2)
-        runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step).max(), 1.0)
+        runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step[self._tracked]).max(), 1.0)
         return ((swings & limited.any(axis=2)) | runs_away).any(axis=(1, 2))
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
         """To a step of each set-point, and of a load on each input, without noise."""
-        scales = self._models.coordinates
-        u_scale, y_scale = scales.u_scale[: len(self._room)], scales.y_scale
+        scales, inputs = self._models.coordinates, len(self._room)
+        f, g = self._controller.curves.inputs, self._controller.curves.outputs
         samples = np.arange(self._steps, dtype=float) * self._controller.coordinates.stride
+
+        def du(scaled: Array) -> Array:
+            return f.change(self._w[0, :inputs], scaled * scales.u_scale[:inputs])
+
+        def dy(scaled: Array) -> Array:
+            return g.change(self._y[0], scaled * scales.y_scale)
 
         def response(name: str, size: float, r: Array, load: Array | float) -> Response:
             u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
-            bands = band(y * y_scale), band(u * u_scale)
-            return Response(name, float(size), samples, *bands, target=r * y_scale)
+            return Response(name, float(size), samples, band(dy(y)), band(du(u)), target=dy(r))
 
-        steps = enumerate(self._set_point_steps(self._models, 1.0)[:_MOST_CHANNELS])
-        loads = enumerate(np.eye(len(u_scale), len(scales.u_scale))[:_MOST_CHANNELS])
-        sizes = self._room.clip(max=1.0) * u_scale
+        steps = zip(
+            self._tracked[:_MOST_CHANNELS], self._set_point_steps(self._models, 1.0), strict=False
+        )
+        loads, sizes = (
+            np.eye(inputs, len(scales.u_scale))[:_MOST_CHANNELS],
+            self._room.clip(max=1.0),
+        )
         return (
-            [response(channels.outputs[i], r[i] * y_scale[i], r, 0.0) for i, r in steps],
-            [response(channels.inputs[i], sizes[i], 0 * y_scale, sizes[i] * w) for i, w in loads],
+            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in steps],
+            [
+                response(
+                    channels.inputs[i],
+                    du(sizes)[i],
+                    0 * scales.y_scale,
+                    sizes[i] * w * scales.u_scale,
+                )
+                for i, w in enumerate(loads)
+            ],
         )
 
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
         """Of `size` times each output's, or as large as the inputs have room to hold."""
-        u, y = models.set_point_steps(len(self._room))
+        u, y = models.set_point_steps(len(self._room), self._tracked)
         return y / np.maximum((np.abs(u) / self._room).max(axis=1, keepdims=True), 1 / size)
 
     def _run(

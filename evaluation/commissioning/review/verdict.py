@@ -7,18 +7,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from agents import PredictiveAgent
-from agents.channels import Channels
+from agents.channels import Channels, Range
 from agents.control.controller import Controller
 from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Data
 from agents.linalg import one_thread
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.storage import plain
-from evaluation.commissioning.modelling.estimation import checked_experiments, estimated_models
+from evaluation.commissioning.modelling.estimation import (
+    DRAWS,
+    checked_experiments,
+    estimated_models,
+)
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.advice import VERDICTS, Finding
 from evaluation.commissioning.review.analysis import LoopAnalysis
-from evaluation.commissioning.review.findings import VERDICTS, Finding, findings
+from evaluation.commissioning.review.findings import findings
+from evaluation.commissioning.review.needs import Needs
 from evaluation.logs.log import Log
 from evaluation.ranking.tables import printable
 from evaluation.report.bands import Response
@@ -35,10 +43,14 @@ class Review:
         gain_margin, gain_margin_down: The factors on the plant's gain between which the loop stays
             stable on the most probable model. Both are 1 if it is unstable.
         delay_margin: The extra dead time that it bears, in samples of the log.
-        input_noise: The standard deviation that noise gives each input.
+        input_noise: The standard deviation that the sensors' noise gives each input.
         set_point_responses, load_responses: For a step of each set-point, and of an unmeasured
             load on each input. Empty if the loop is unstable on the most probable model.
         step_responses: The plant's own, for each input and measured disturbance.
+        set_point_range: (low, high) by output: what the log covers, and so the verdict holds for.
+        scope: The same in words, as "temp from 41 to 49 C".
+        rise_times: The plant's own from 10% to 90% of a step, by output and input or disturbance,
+            in samples. NaN where it has no effect or does not settle.
     """
 
     verdict: str
@@ -51,6 +63,19 @@ class Review:
     set_point_responses: list[Response] = field(repr=False)
     load_responses: list[Response] = field(repr=False)
     step_responses: list[Response] = field(repr=False)
+    set_point_range: Range | None = None
+    scope: str = ""
+    rise_times: list[list[float]] = field(default_factory=list, repr=False)
+
+    @property
+    def headline(self) -> str:
+        """The verdict with its range."""
+        return self.verdict + f" for {self.scope}" * (self.verdict != "stop" and bool(self.scope))
+
+    @property
+    def stated_risk(self) -> str:
+        """So few plants cannot show that there is none."""
+        return f"{self.risk:.0%}" if self.risk else f"below 1 in {DRAWS}"
 
     @property
     def steady_error(self) -> dict[str, list[list[float]]]:
@@ -75,12 +100,20 @@ class Review:
         return printable(f"{'Margins:':14}gain {gain}; delay {delay}; input noise {noise}")
 
     def __str__(self) -> str:
-        lines = [f"{'Verdict:':14}{self.verdict} (risk {self.risk:.0%})"]
+        # A log that shows nothing gives no risk either.
+        risk = f" (risk {self.stated_risk})" if self.risk or self.verdict != "stop" else ""
+        lines = [printable(f"{'Verdict:':14}{self.headline}{risk}")]
         wrapper = textwrap.TextWrapper(100, f"{'-':>13} ", " " * 14, break_on_hyphens=False)
         return "\n".join(lines + [wrapper.fill(printable(reason)) for reason in self.reasons])
 
 
-def review_controller(agent: PredictiveAgent, data: Data | Log) -> Review:
+def review_controller(
+    agent: PredictiveAgent,
+    data: Data | Log,
+    *,
+    set_point_min: ArrayLike | None = None,
+    set_point_max: ArrayLike | None = None,
+) -> Review:
     """Close a fitted agent's loop, limits included, on plants that the data allows.
 
     The models are the review's own, with their own windows and rate. An agent that goes on
@@ -88,26 +121,35 @@ def review_controller(agent: PredictiveAgent, data: Data | Log) -> Review:
 
     Args:
         data: A `Trajectory` or a list of them, sampled as the agent's own data was.
+        set_point_min, set_point_max: The set-points that you need, as a number or one per output.
+            Beyond what the data covers, the verdict is "caution" at best.
     """
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
     experiments = checked_experiments(data, agent.task)
+    needs = Needs.of(agent.task, set_point_min=set_point_min, set_point_max=set_point_max)
     with one_thread():
-        return reviewed(agent, experiments, estimated_models(experiments))
+        models = estimated_models([*map(agent.curves.trajectory, experiments)])
+        return reviewed(agent, experiments, models, needs)
 
 
 def reviewed(
     agent: PredictiveAgent,
     experiments: Sequence[Trajectory],
     models: ModelSet,
+    needs: Needs,
     designed: bool = False,
 ) -> Review:
-    """If the agent is `designed`, the usual cures have been tried already."""
+    """`models` are of the signals that the agent's curves straighten.
+
+    If the agent is `designed`, the usual cures have been tried already.
+    """
     controller, notes = _reviewable(agent.controller)
     loop = LoopAnalysis(controller, agent.channels, experiments, models)
-    found = [*findings(loop, designed), *notes]
+    found = [*findings(loop, needs, designed), *notes]
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
-    holds = f"The loop holds on {1 - loop.risk:.0%} of the plants that the data allows."
+    held = round((1 - loop.risk) * DRAWS) if loop.risk else "all"
+    holds = f"The loop holds on {held} of {DRAWS} plants drawn from those that the data allows."
     return Review(
         verdict,
         loop.risk,
@@ -119,6 +161,9 @@ def reviewed(
         set_point_responses=loop.set_point_responses,
         load_responses=loop.load_responses,
         step_responses=loop.step_responses(),
+        set_point_range=loop.range,
+        scope=", ".join(agent.channels.spans(loop.range, agent.task)),
+        rise_times=models.rise_times.tolist(),
     )
 
 

@@ -1,0 +1,125 @@
+"""Whether an input has moves of its own, without which a log cannot show what it does.
+
+It has none if it does not jump, and the outputs' past predicts it better than the inputs' past
+predicts any output (Granger). Nor has it if it and an output follow a PI law, whichever way round:
+
+    a_k - a_{k-1} = p (b_k - b_{k-1}) + i b_k + constant.
+
+The first way, it is a controller's output. The second way, the "plant" is that controller.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from agents.identification.dataset import scale_of
+from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.excitation import FEEDBACK_LEVEL, granger, most_excited
+
+_MOST_ROWS, _MOST_LAGS, _ROWS_PER_TERM = 4000, 10, 8
+# Shares of a prediction error. The outputs must explain this much, and twice what the input does.
+_NOTABLE, _LEAD = 0.1, 2.0
+# Twice the kurtosis of Gaussian noise.
+_JUMPS = 6.0
+# A sine, or a law, explains a signal if it leaves less than this share of its variance.
+_OF_A_SINE, _OF_A_LAW = 0.01, 0.1
+
+
+class Dependence(NamedTuple):
+    """An input that follows an output, by their numbers. If `swapped`, that one looks like the
+    input: it jumps by itself, or it is a controller's output.
+    """
+
+    input: int
+    output: int
+    swapped: bool
+
+
+def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
+    if (windows := _windows(most_excited(experiments, _MOST_ROWS))) is None:
+        return []
+    (rows, channels, depth), inputs = windows.shape, experiments[0].u.shape[1]
+    us, ys = [*range(inputs)], [*range(inputs, inputs + experiments[0].y.shape[1])]
+
+    def errors(without: list[int]) -> Array:
+        past = np.delete(windows[..., :-1], without, axis=1)
+        return _residuals(windows[..., -1], past.reshape(rows, -1))
+
+    def squares(signals: Array) -> Array:
+        # Where a signal's own past predicts it exactly, nothing may explain the round-off.
+        return np.square(signals).sum(axis=0) + 1e-12 * rows
+
+    def predicted_by(causes: list[int]) -> list[tuple[float, float]]:
+        pairs = zip(squares(errors(causes)), squares(full), strict=True)
+        freedom = rows - (depth - 1) * channels - 1
+        return [granger(*pair, (depth - 1) * len(causes), freedom) for pair in pairs]
+
+    full = errors([])
+    kurtosis, follows = rows * (full**4).sum(axis=0) / squares(full) ** 2, predicted_by(ys)
+    least = max(_NOTABLE, *(_LEAD * share for share, _ in predicted_by(us)[inputs : ys[-1] + 1]))
+    found = []
+    for u in us:
+        (share, p_value), jumps = follows[u], kurtosis[u] > max(_JUMPS, *kurtosis[ys])
+        if share > least and p_value < FEEDBACK_LEVEL and not jumps:
+            y = max(ys, key=lambda y: predicted_by([y])[u])
+            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMPS)))
+        else:
+            laws = itertools.product(ys, [False, True])
+            pairs = ((y, s, windows[:, [y, u] if s else [u, y]]) for y, s in laws)
+            found += [Dependence(u, y - inputs, s) for y, s, pair in pairs if _is_pi(pair)][:1]
+    return found
+
+
+def is_one_sine(signal: Array) -> bool:
+    """One frequency shows one gain and one phase, which many plants share."""
+    from scipy.optimize import minimize_scalar
+
+    signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
+    peak = int(np.abs(np.fft.rfft(signal)).argmax())
+
+    def left(cycles: float) -> float:
+        phase = 2 * np.pi * cycles * times
+        return float(
+            np.square(_residuals(signal, np.column_stack([np.sin(phase), np.cos(phase)]))).sum()
+        )
+
+    least = minimize_scalar(left, bounds=(peak - 0.6, peak + 0.6)).fun
+    return bool(peak and least < _OF_A_SINE * (signal @ signal))
+
+
+def _windows(runs: Sequence[Trajectory]) -> Array | None:
+    """Scaled [u, y, d] by (row, channel, time), with the present last; None for too few rows."""
+    signals = [np.hstack([run.u, run.y, run.d]) for run in runs]
+    whole = np.vstack(signals)
+    lags = min(len(whole) // (_ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
+    if (lags := min(lags, _MOST_LAGS)) < 2:
+        return None
+    scaled = ((s - whole.mean(axis=0)) / scale_of(whole) for s in signals if len(s) > lags)
+    return np.vstack([sliding_window_view(s, lags + 1, axis=0) for s in scaled])
+
+
+def _is_pi(windows: Array) -> bool:
+    """From those of [a, b], with b in the same row as a or in the row before.
+
+    A plant may come close, so both terms must count, and a's own level must not, as in a lead.
+    And b must be like a measurement: always moving, and smooth.
+    """
+    a, b = windows.swapaxes(0, 1)
+    change = a[:, -1] - a[:, -2]
+    for now in (-1, -2):
+        terms = np.column_stack([b[:, now] - b[:, now - 1], b[:, now], a[:, -2]])
+        law, no_i, no_p, lead = (
+            _residuals(change, terms[:, used]).var() + 1e-12 for used in ([0, 1], [0], [1], [0, 1, 2])
+        )
+        if law < min(_OF_A_LAW * no_p, no_i / 2, 2 * lead):
+            return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())
+    return False
+
+
+def _residuals(targets: Array, regressors: Array) -> Array:
+    regressors = np.column_stack([regressors, np.ones(len(regressors))])
+    return targets - regressors @ np.linalg.lstsq(regressors, targets)[0]

@@ -1,0 +1,51 @@
+"""The levels that a log has visited. Nothing is known of the plant beyond them, or between two."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.channels import Range
+from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
+
+# An output has to stay for most of so many samples, so that a spike is no visit.
+_STAY = 5
+# The ends are rounded outwards, by this share of the range at most.
+_ROUNDING = 0.05
+# Values that differ by less than this share of an input's range are one level.
+_SAME_LEVEL = 0.02
+
+
+def visited_range(experiments: Sequence[Trajectory]) -> Range:
+    from scipy.ndimage import median_filter
+
+    y = np.vstack([median_filter(run.y, _STAY, mode="nearest", axes=0) for run in experiments])
+    ends = [_rounded(*pair) for pair in zip(y.min(axis=0), y.max(axis=0), strict=True)]
+    return Range(*map(list, zip(*ends, strict=True)))
+
+
+def levels(signal: Array, most: int) -> Array:
+    """Up to `most` values that the signal takes, its ends among them.
+
+    They are spread evenly, half by distance and half by samples.
+    """
+    values = np.sort(signal)
+    if not (span := values[-1] - values[0]):
+        return values[:1]
+    places = ((values - values[0]) / span + np.linspace(0, 1, len(values))) / 2
+    found = [values[0]]
+    for value in values[places.searchsorted(np.linspace(0, 1, most)[1:-1])]:
+        if min(value - found[-1], values[-1] - value) > _SAME_LEVEL * span:
+            found.append(value)
+    return np.array([*found, values[-1]])
+
+
+def _rounded(low: float, high: float) -> tuple[float, float]:
+    if not high - low > 1e-100:
+        return float(low), float(high)
+    digits = -math.floor(math.log10(_ROUNDING * (high - low)))
+    step = 10.0**-digits
+    return round(math.floor(low / step) * step, digits), round(
+        math.ceil(high / step) * step, digits
+    )
