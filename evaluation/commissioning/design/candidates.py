@@ -71,8 +71,9 @@ class LoadEstimation:
         return from_predictor(predictor, dataset, terminal=True, solver=spec.solver)
 
     def _predictor(self, coordinates: Coordinates, drift: float) -> Predictor:
-        model = self._model.with_load(self._spec.task.inputs, self._at_input, 10**drift)
-        plant, noise = model.rescaled(self._spec.models.coordinates, coordinates)
+        spec = self._spec
+        model = self._model.with_load(spec.task.inputs, self._at_input, 10**drift, spec.noise_kept)
+        plant, noise = model.rescaled(spec.models.coordinates, coordinates)
         chosen = {"method": "kalman-mpc", "states": plant.states, "integral_action": self.name}
         return replace(kalman_predictor(plant, coordinates, noise), chosen=chosen)
 

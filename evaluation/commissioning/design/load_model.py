@@ -24,8 +24,8 @@ _LEAST_NOISE = 1e-4
 _NEGLIGIBLE = 0.2
 # The share of an input's effect that may be lost with those states.
 _ROUGH = 0.01
-# A hum is taken to lose this share of its size within the model's memory.
-_FADING = 0.1
+# A mode that grows or fades by this share within the model's memory is as good as steady.
+_SLIGHT = 0.1
 # Each trial of the search solves two Riccati equations of this size.
 _MOST_STATES = 150
 
@@ -67,7 +67,8 @@ class InnovationModel:
         # Modes fade within the memory, and the noise counts by its peaks, at twice its size.
         discounted = safe.A / (radius * (1 + 2 / memory))
         small = _truncated(safe, discounted, safe.B, 2 * safe.K @ self.noise, least, memory)
-        adds_poles = np.sum(_poles(small.A) > 1) > np.sum(_poles(safe.A) > 1)
+        edge = 1 + _SLIGHT / memory  # an integrator's pole may land on either side of 1
+        adds_poles = np.sum(_poles(small.A) > edge) > np.sum(_poles(safe.A) > edge)
         is_sound = not adds_poles and _poles(small.A - small.K @ small.C).max() < 1
         return replace(self, plant=small if is_sound else safe)
 
@@ -86,10 +87,13 @@ class InnovationModel:
         slow = innovation_form(A, B, C, D, pushes, errors)
         return InnovationModel(*slow, self.memory // hold + 1).reduced()
 
-    def with_load(self, inputs: int, at_input: bool, drift: float) -> "InnovationModel":
+    def with_load(
+        self, inputs: int, at_input: bool, drift: float, kept: Array | float = 1.0
+    ) -> "InnovationModel":
         """With a load for each output, whose steps have the standard deviation `drift`.
 
-        Loads act on the inputs as far as those reach, or else on the outputs.
+        Loads act on the inputs as far as those reach, or else on the outputs. Of each
+        output's own noise, the states are taken to get only the share `kept`.
         """
         plant, outputs = self.plant, self.plant.outputs
         on_u, on_y = np.zeros((inputs, outputs)), np.eye(outputs)
@@ -106,7 +110,7 @@ class InnovationModel:
         A = block_diag(plant.A, np.eye(outputs))
         A[: plant.states, plant.states :] = plant.B[:, :inputs] @ on_u
         C = np.hstack([plant.C, plant.D[:, :inputs] @ on_u + on_y])
-        pushes = block_diag(plant.K @ self.noise, drift * np.eye(outputs))
+        pushes = block_diag(plant.K * kept @ self.noise, drift * np.eye(outputs))
         errors = np.pad(self.noise, ((0, 0), (0, outputs)))
         B = np.pad(plant.B, ((0, outputs), (0, 0)))
         return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors), self.memory)
@@ -124,8 +128,8 @@ def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> Lin
         return plant
     poles, left, right = eig(plant.A, left=True)
     distances = np.abs(np.abs(np.angle(poles))[:, None] / (2 * np.pi) - frequencies).min(axis=1)
-    radius, A = 1 - _FADING / memory, plant.A
-    for k in np.flatnonzero((distances < _FADING / memory) & (np.abs(poles) > radius)):
+    radius, A = 1 - _SLIGHT / memory, plant.A
+    for k in np.flatnonzero((distances < _SLIGHT / memory) & (np.abs(poles) > radius)):
         mode = np.outer(right[:, k], left[:, k].conj())
         A = A + ((radius / abs(poles[k]) - 1) * poles[k] * mode / mode.trace()).real
     return LinearPlant(A, plant.B, plant.C, plant.D, plant.K)

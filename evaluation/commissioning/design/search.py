@@ -30,7 +30,8 @@ _CLOSE = 1.25
 # Without that room, the load's estimate would be as slow as it can be.
 _SLACK = 1.15
 # In powers of ten, as for `Tuning`: the grid, and the range beyond which a loop no longer changes.
-_GRID, _WIDEST = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), (Tuning(-6, -6), Tuning(6, 1))
+# With more drift, the load's estimate would be so noisy that plans run into the limits.
+_GRID, _WIDEST = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), (Tuning(-6, -6), Tuning(6, 0))
 # Crossing a bound by 1% gains far less than 4% of error, so this penalty keeps it.
 _PENALTY = 4
 

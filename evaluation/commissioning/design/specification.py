@@ -12,6 +12,7 @@ from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.design.load_model import InnovationModel
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.linear_loop import FrequencyResponses
 from evaluation.commissioning.review.needs import Needs
 from evaluation.commissioning.review.verdict import with_set_point
 
@@ -46,8 +47,8 @@ class Bounds(NamedTuple):
 
 
 RESPONSES = {
-    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.3),
-    "normal": Bounds(2.0, 0.05, 0.003, 1.5, 0.15, 1.3),
+    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
+    "normal": Bounds(2.0, 0.05, 0.003, 1.5, 0.15, 1.4),
     "fast": Bounds(2.5, 0.08, 0.001, 1.3, 0.08, 1.0),
 }
 
@@ -116,6 +117,17 @@ class Specification:
     def settles(self) -> bool:
         """Whether the plant comes to rest by itself between two loads."""
         return self.nominal.settles_within(BETWEEN_STEPS * self.time_scale / self.models.stride)
+
+    @cached_property
+    def noise_kept(self) -> Array:
+        """By output: the share of the models' noise, in amplitude, that is the sensor's.
+
+        The rest is misfit and loads. A Kalman filter that took those for noise would cost
+        robustness, and its own load stands for them.
+        """
+        plants = FrequencyResponses(self.models[:1], self.task.inputs, hold=1, steps=1024)
+        sensors, whole = (s.mean(axis=0).real.diagonal() for s in (plants.sensor_noise, plants.noise))
+        return np.sqrt(sensors / whole).clip(max=1.0)
 
     def weights(self, move_weight: float) -> dict[str, Any]:
         """The free weight, with moves made 10^move_weight times as dear, relative to errors."""

@@ -102,13 +102,19 @@ class LinearLoop:
 
     def noise(self, window: float) -> tuple[Array, Array]:
         """Standard deviations: of each input within `window` steps, from the sensors' noise; and
-        of each output, from all noise.
+        of each true output, from all noise.
+
+        What seems a sensor's noise may well be in the plant, so both count by half.
         """
         plants = self._plants
         to_u = self._inverse[0] @ self._S
-        to_y = plants.gain[0] @ to_u + np.eye(to_u.shape[-1])
-        paths = ((to_u, plants.sensor_noise), (to_y, plants.noise))
-        u, y = (((m @ density) * m.conj()).sum(axis=-1).real for m, density in paths)
+        passed_on, sensors = plants.gain[0] @ to_u, plants.sensor_noise
+
+        def spectrum(path: Spectrum, density: Spectrum) -> Array:
+            return ((path @ density) * path.conj()).sum(axis=-1).real
+
+        u, left = spectrum(to_u, sensors), passed_on + np.eye(to_u.shape[-1])
+        y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(passed_on, sensors / 2)
         slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
         variances = np.abs(((1 - slow) * u).mean(axis=0)), np.abs(y.mean(axis=0)) + plants.ripple
         return np.sqrt(variances[0]), np.sqrt(variances[1])
