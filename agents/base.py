@@ -185,7 +185,7 @@ class PredictiveAgent:
 
     @property
     def set_point_range(self) -> Range | None:
-        """(low, high) by output: the set-points for which its log's verdict holds, if it has one."""
+        """(low, high) by output: the set-points for which its verdict holds, if it has one."""
         return self._range
 
     @set_point_range.setter

@@ -12,7 +12,7 @@ predictor from the window, so that they can be averaged.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -99,9 +99,10 @@ def averaged_model(
 class Search:
     """Fits candidates to one dataset, and averages them.
 
+    `extra` holds further regressors by (sample, column), such as a drift, for `leave_out`.
+
     Attributes:
         orders: Those that the window and the number of samples allow.
-        slow: By (sample, column): further regressors, such as a drift, for `leave_out`.
     """
 
     def __init__(
@@ -109,17 +110,14 @@ class Search:
         dataset: Dataset,
         feedthrough: bool | None,
         longest: int | None = None,
-        slow: Array | None = None,
+        extra: Array | None = None,
     ) -> None:
         self._dataset, self.layout = dataset, Layout(dataset.coordinates)
         self.past, self.samples = dataset.coordinates.past, dataset.columns(1)
         self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
-        self.slow = self._left_out = np.zeros((self.samples, 0))
-        following = None
-        if slow is not None:
-            self.slow, rest = slow, iter(slow)
-            following = lambda count: np.array([*itertools.islice(rest, count)])  # noqa: E731
-        factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1, following).T
+        self._left_out = np.zeros((self.samples, 0))
+        self._extra = self._left_out if extra is None else extra
+        factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1, _reader(extra)).T
         self._joint = triangle(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
         self.factor = self._joint[: self.layout.width, : self.layout.width]
         self._longest = min(longest or self.past, self.past)
@@ -131,20 +129,15 @@ class Search:
         self.feedthrough = feedthrough
 
     def factor_without(self, mix: Array) -> Array:
-        """`factor` for what the regressors `slow @ mix` leave unexplained."""
-        own, slow = np.hsplit(self._joint, [self.layout.width])
-        return triangle(np.hstack([slow @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
+        """`factor` for what the regressors `extra @ mix` leave unexplained."""
+        own, extra = np.hsplit(self._joint, [self.layout.width])
+        return triangle(np.hstack([extra @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
 
     def leave_out(self, mix: Array) -> None:
-        """Make `slow @ mix` regressors of every candidate, whose coefficients are not kept."""
+        """Make `extra @ mix` regressors of every candidate, whose coefficients are not kept."""
         if mix.size:
-            self.factor, self._left_out = self.factor_without(mix), np.linalg.qr(self.slow @ mix)[0]
-        self.slow = self._left_out
-
-    def signals(self, terms: Array) -> Array:
-        """By (sample, term): linear functions of the one-step Hankel columns."""
-        blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
-        return self._unexplained(np.vstack([block @ terms.T for block in blocks]))
+            self.factor = self.factor_without(mix)
+            self._left_out = np.linalg.qr(self._extra @ mix)[0]
 
     def families(self, output: int, delays: Sequence[int]) -> list[Family]:
         """An output's own past is often enough, and takes fewer coefficients than all outputs'."""
@@ -264,7 +257,13 @@ class Search:
     @cached_property
     def _rows(self) -> Array:
         blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
-        return self._unexplained(np.vstack(list(blocks)))
+        rows = np.vstack(list(blocks))
+        return rows - self._left_out @ (self._left_out.T @ rows)
 
-    def _unexplained(self, signals: Array) -> Array:
-        return signals - self._left_out @ (self._left_out.T @ signals)
+
+def _reader(rows: Array | None) -> Callable[[int], Array] | None:
+    """A function that gives the next so many rows."""
+    if rows is None:
+        return None
+    rest = iter(rows)
+    return lambda count: np.array([*itertools.islice(rest, count)])

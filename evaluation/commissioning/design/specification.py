@@ -48,7 +48,7 @@ class Bounds(NamedTuple):
 
 RESPONSES = {
     "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
-    "normal": Bounds(2.0, 0.05, 0.003, 1.5, 0.15, 1.4),
+    "normal": Bounds(2.0, 0.05, 0.0015, 1.5, 0.15, 1.4),
     "fast": Bounds(2.5, 0.08, 0.001, 1.3, 0.08, 1.0),
 }
 

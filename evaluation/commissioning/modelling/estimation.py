@@ -85,14 +85,15 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
 
 
 def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough: bool) -> ModelSet:
-    """One that is not `thorough` takes a tenth of the steps, and has no noise model."""
-    regression = Regression(experiments, stride, lags, MOST_STEPS if thorough else MOST_STEPS // 10)
+    """One that is not `thorough` takes a tenth of the steps, and has no noise model or powers of y."""
+    steps = MOST_STEPS if thorough else MOST_STEPS // 10
+    regression = Regression(experiments, stride, lags, steps, powers=thorough)
     search, scales = regression.search, regression.dataset.coordinates
     posterior = search.average(
         [candidates_for(search, scales, *each, thorough) for each in enumerate(regression.delays)]
     )
     noise = triangle(posterior.residuals()).T / np.sqrt(search.samples)
     coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
-    misfit = misfit_of(search, posterior.coefficients, experiments[0].u.shape[1])
+    misfit = misfit_of(regression, posterior.coefficients)
     record = max(regression.dataset.experiments, key=lambda signals: len(signals[0]))
     return ModelSet(coefficients, noise, scales, misfit, record)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.identification.model_average import Search
 from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.regression import Regression
 
 # The share of the rows in a part: small enough to tell the ends of a range from its middle.
 _PART = 0.25
 # In standard errors. A gain that differs by less may do so by chance, in one part out of many.
 _SIGNIFICANT = 4.0
-# A part with a gain beyond this factor, or of the wrong sign, is no longer a variation of the plant.
+# A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
 _WIDEST = 5.0
 # In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
 _EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
@@ -43,13 +43,13 @@ class Misfit(NamedTuple):
         return np.column_stack([_sensor_share(frequencies, *output) for output in each])
 
 
-def misfit_of(search: Search, coefficients: Array, inputs: int) -> Misfit:
-    layout, gains, edges = search.layout, [], []
+def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
+    layout, gains, edges = regression.search.layout, [], []
     for output, equation in enumerate(coefficients):
-        terms, driven = np.zeros((3, layout.width)), layout.u[:, :inputs]
+        terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
-        error, effect, level = search.signals(terms).T
+        error, effect, level = regression.signals(terms).T
         edges.append(_edge(error, effect))
         # What the level explains is a matter of the steady gain, which integral action mends.
         effect = effect - np.polynomial.Polynomial.fit(level, effect, 3)(level)

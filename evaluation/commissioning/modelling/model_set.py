@@ -20,7 +20,7 @@ from evaluation.commissioning.modelling.step_responses import StepResponses
 
 # A diverging simulation is held here, so that it stays finite.
 _DIVERGED = 1e9
-# A step has settled if it stays within this share of its end for the second half of so many windows.
+# A step has settled if it is within this share of its end for the last half of so many windows.
 _SETTLED, _LONG = 0.05, 20
 
 

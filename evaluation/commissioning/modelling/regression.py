@@ -1,14 +1,16 @@
-"""A log at one rate and window, ready for models to be fitted: with its delays, without its drift."""
+"""A log at one rate and window, ready for models to be fitted, with its delays and drift."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.model_average import Search
 from ddpc_gym import Task, Trajectory
-from evaluation.commissioning.modelling import drift
+from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.excitation import most_excited
+from evaluation.commissioning.modelling.nuisance import Nuisance
 from evaluation.commissioning.modelling.structures import best_delays, trial_structure
 
 # The highest order. Coloured noise can need it on a fast plant too; more lags would fit noise.
@@ -22,29 +24,37 @@ _AT_REST = 0.05
 
 
 class Regression:
-    """Of at most about `steps` steps.
+    """Of at most about `steps` steps. `powers` is as for `Nuisance`.
 
     Attributes:
+        inputs: Their number, without the measured disturbances.
         delays: By output and input.
         structures: A trial structure for each output.
+        drift: Its terms, by sample.
     """
 
     def __init__(
-        self, experiments: Sequence[Trajectory], stride: int, lags: int, steps: int
+        self, experiments: Sequence[Trajectory], stride: int, lags: int, steps: int, powers: bool
     ) -> None:
         first, lags = experiments[0], min(lags, longest_window(experiments, stride))
         task = Task(first.u.shape[1], first.y.shape[1], lags, 1, disturbances=first.d.shape[1])
         runs = after_rest(most_excited(experiments, steps * stride), lags * stride)
         dataset = self.dataset = Dataset(runs, task, True, False, stride)
+        self.inputs = task.inputs
         rng = np.random.default_rng(0)
         for _, y in dataset.experiments:
             y += LEAST_NOISE * rng.standard_normal(y.shape)
-        search = self.search = Search(
-            dataset, None, MOST_ORDER, drift.hats(dataset.columns(1), lags)
-        )
+        nuisance = Nuisance(dataset, powers)
+        search = self.search = Search(dataset, None, MOST_ORDER, nuisance.columns)
         self.delays = [best_delays(search, output) for output in range(task.outputs)]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
-        drift.remove_drift(search, self.structures)
+        self.drift = nuisance.leave_out(search, self.structures)
+
+    def signals(self, terms: Array) -> Array:
+        """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
+        blocks = hankel.blocks(self.dataset.experiments, self.dataset.coordinates, 1)
+        signals = np.vstack([block @ terms.T for block in blocks])
+        return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

@@ -1,0 +1,78 @@
+"""Terms that are fitted along with every linear model, where the log asks for them, and dropped:
+
+    A(q) y_k = B(q) w_k + drift_k + D(q) [y^2, y^3]_k + e_k.
+
+The drift is straight between a few knots. Without these terms, A and B would share poles that
+belong to a slow load or to a harmonic, and which no input can move.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from agents.identification.dataset import Dataset
+from agents.identification.model_average import Search
+from agents.identification.structures import Structure, hats
+from agents.linalg import triangle
+from ddpc_gym.checks import Array
+
+# The drift's pieces double in number up to this. Each outlasts the window, or it would be plant.
+_MOST_PIECES, _SHORTEST_PIECE = 16, 1.5
+# Those of D, over the window.
+_KNOTS = 6
+
+
+class Nuisance:
+    """`columns` holds all the terms by sample: the finest drift, and with `powers` those of y."""
+
+    def __init__(self, dataset: Dataset, powers: bool) -> None:
+        rows, window = dataset.columns(1), dataset.coordinates.past
+        pieces = np.clip(rows / (_SHORTEST_PIECE * window), 1, _MOST_PIECES)
+        self._pieces = 2 ** int(math.log2(pieces))
+        columns = np.hstack([_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers else ())])
+        self.columns = columns - columns.mean(axis=0)
+
+    def leave_out(self, search: Search, structures: list[Structure]) -> Array:
+        """Those that suit the structures, one per output, best. Returns the drift's columns.
+
+        The drift is chosen by AIC, since BIC would leave a load that wanders to the noise model.
+        """
+        finest, samples = self._pieces, search.samples
+        drifts = [_ends(finest + 1, 2**k)[1:, 1:] for k in range(finest.bit_length())]
+        powers, terms = np.eye(self.columns.shape[1] - finest), len(structures[0].terms)
+
+        def deviance(choice: tuple[Array, Array]) -> float:
+            drift, higher = (part.shape[1] for part in choice)
+            if drift + higher and terms + drift + higher > samples / 2:
+                return math.inf
+            factor = search.factor_without(block_diag(*choice))
+            residuals = np.array([triangle(factor @ s.terms.T)[-1, -1] for s in structures])
+            return (samples * np.log(residuals**2) + 2 * drift + math.log(samples) * higher).sum()
+
+        choices = [(d, p) for d in (drifts[0][:, :0], *drifts) for p in (powers[:, :0], powers)]
+        best = min(choices, key=deviance)
+        search.leave_out(block_diag(*best))
+        return self.columns[:, :finest] @ best[0]
+
+
+def fitted_rows(dataset: Dataset) -> np.ndarray:
+    """With the experiments end to end: the rows that have a whole window before them."""
+    ends = np.cumsum([0, *(len(y) for _, y in dataset.experiments)])
+    return np.concatenate([*map(np.arange, ends[:-1] + dataset.coordinates.past, ends[1:])])
+
+
+def _powers(dataset: Dataset) -> list[Array]:
+    """Less their linear parts, so that A and B stay the best linear model."""
+    y, before = np.vstack([y for _, y in dataset.experiments]), fitted_rows(dataset) - 1
+    return [
+        np.convolve(power, weights)[before, None] * math.sqrt(len(y))
+        for signal in y.T
+        for power in np.linalg.qr(np.vander(signal, 4, increasing=True))[0].T[2:]
+        for weights in hats(_KNOTS, dataset.coordinates.past)
+    ]
+
+
+def _ends(points: int, pieces: int) -> Array:
+    """The weight of each of the pieces' ends, at evenly spaced points."""
+    return (1 - np.abs(np.linspace(0, pieces, points)[:, None] - np.arange(pieces + 1))).clip(0)
