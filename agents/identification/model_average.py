@@ -207,14 +207,18 @@ class Search:
         model = self._average(by_output)
         if len(by_output) == 1 or (unstable := self._unstable_poles(model)) < 2:
             return model
-        rest = [np.delete(self.layout.y, output, axis=1) for output in range(len(by_output))]
-        coupled = [
-            [c for c in group if c.error[others].any()]
-            for group, others in zip(by_output, rest, strict=True)
-        ]
+        coupled = self.coupled(by_output)
         if all(coupled) and self._unstable_poles(other := self._average(coupled)) < unstable:
             return other
         return model
+
+    def coupled(self, by_output: Sequence[Sequence[Candidate]]) -> list[list[Candidate]]:
+        """The candidates that use the other outputs' past too."""
+        rest = [np.delete(self.layout.y, output, axis=1) for output in range(len(by_output))]
+        return [
+            [c for c in group if c.error[others].any()]
+            for group, others in zip(by_output, rest, strict=True)
+        ]
 
     def _unstable_poles(self, model: OneStepModel) -> int:
         return int(np.count_nonzero(poles(model.coefficients, self.layout) > _UNSTABLE))

@@ -9,7 +9,7 @@ them slowly or never. With this random walk, the Kalman predictor has integral a
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, eig
+from scipy.linalg import block_diag, eig, schur, solve_sylvester
 
 from agents.identification.coordinates import Coordinates
 from agents.identification.state_space import innovation_form, realised
@@ -24,8 +24,9 @@ _LEAST_NOISE = 1e-4
 _NEGLIGIBLE = 0.2
 # The share of an input's effect that may be lost with those states.
 _ROUGH = 0.01
-# A mode that grows or fades by this share within the model's memory is as good as steady.
-_SLIGHT = 0.1
+# Shares that a mode loses within the model's memory: a hum is taken to lose the first, and a mode
+# that loses less than the second is slow.
+_HUM_FADES, _LASTING = 0.1, 0.5
 # Each trial of the search solves two Riccati equations of this size.
 _MOST_STATES = 150
 
@@ -54,23 +55,21 @@ class InnovationModel:
     def reduced(self) -> "InnovationModel":
         """Without the states that matter less than the noise, by balanced truncation.
 
-        Truncating the predictor is safe, since it is stable even if the plant is not. Truncating
-        the plant drops far more, which speeds up the search and the step. But it may add
-        unstable poles, and is then not used.
+        Modes that outlast the memory are split off first and kept, since they may be unstable.
         """
-        plant, least = self.plant, _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
-        F, B, memory = plant.A - plant.K @ plant.C, plant.B - plant.K @ plant.D, self.memory
-        safe = _truncated(plant, F, B, plant.K, least, memory)
-        radius = _poles(safe.A).max(initial=1.0)
-        if radius**memory > 2:  # discounting such growth would hide the slow modes
-            return replace(self, plant=safe)
-        # Modes fade within the memory, and the noise counts by its peaks, at twice its size.
-        discounted = safe.A / (radius * (1 + 2 / memory))
-        small = _truncated(safe, discounted, safe.B, 2 * safe.K @ self.noise, least, memory)
-        edge = 1 + _SLIGHT / memory  # an integrator's pole may land on either side of 1
-        adds_poles = np.sum(_poles(small.A) > edge) > np.sum(_poles(safe.A) > edge)
-        is_sound = not adds_poles and _poles(small.A - small.K @ small.C).max() < 1
-        return replace(self, plant=small if is_sound else safe)
+        plant, memory = self.plant, self.memory
+        least = _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
+        A, to_x, slow = _slow_modes_first(plant.A, 1 - _LASTING / memory)
+        B, K, C = *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)), plant.C @ to_x
+        # An input that hardly showed in the noise will be driven harder, so its effect must stay.
+        effects = np.linalg.norm(_gramian_root(plant.A, plant.C, memory // 8) @ plant.B, axis=0)
+        harder = np.maximum(least / (_ROUGH * np.maximum(effects, least * _ROUGH)), 1.0)
+        # The noise counts by its peaks, at twice its size.
+        drive = np.hstack([B * harder, 2 * K])
+        fast = _balanced(A[slow:, slow:], drive[slow:], C[:, slow:], least, memory)
+        down, up = (block_diag(np.eye(slow), projection) for projection in fast)
+        small = innovation_form(down @ A @ up, down @ B, C @ up, plant.D, down @ K, self.noise)
+        return InnovationModel(*small, memory)
 
     def slowed(self, hold: int) -> "InnovationModel":
         """The model of the mean of `hold` outputs, with the input held for as long."""
@@ -128,27 +127,32 @@ def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> Lin
         return plant
     poles, left, right = eig(plant.A, left=True)
     distances = np.abs(np.abs(np.angle(poles))[:, None] / (2 * np.pi) - frequencies).min(axis=1)
-    radius, A = 1 - _SLIGHT / memory, plant.A
-    for k in np.flatnonzero((distances < _SLIGHT / memory) & (np.abs(poles) > radius)):
+    radius, A = 1 - _HUM_FADES / memory, plant.A
+    for k in np.flatnonzero((distances < _HUM_FADES / memory) & (np.abs(poles) > radius)):
         mode = np.outer(right[:, k], left[:, k].conj())
         A = A + ((radius / abs(poles[k]) - 1) * poles[k] * mode / mode.trace()).real
     return LinearPlant(A, plant.B, plant.C, plant.D, plant.K)
 
 
-def _truncated(
-    plant: LinearPlant, F: Array, B: Array, K: Array, least: float, memory: int
-) -> LinearPlant:
-    """The plant on the states whose Hankel singular value in (F, [B, K], C) exceeds `least`."""
-    seen = _gramian_root(F, plant.C, memory)
-    # An input that hardly showed in the noise will be driven harder, so its effect must stay.
-    effects = np.maximum(np.linalg.norm(seen @ B, axis=0), least * _ROUGH)
-    drive = np.hstack([B * np.maximum(least / (_ROUGH * effects), 1.0), K])
-    reached = _gramian_root(F.T, drive.T, memory)
+def _slow_modes_first(A: Array, radius: float) -> tuple[Array, Array, int]:
+    """V^-1 A V in two diagonal blocks, V, and the size of the first, whose poles exceed `radius`."""
+    T, Z, slow = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) > radius)
+    if 0 < slow < len(A):
+        shear = solve_sylvester(T[:slow, :slow], -T[slow:, slow:], -T[:slow, slow:])
+        Z[:, slow:] += Z[:, :slow] @ shear
+        T[:slow, slow:] = 0.0
+    return T, Z, slow
+
+
+def _balanced(A: Array, B: Array, C: Array, least: float, memory: int) -> tuple[Array, Array]:
+    """The maps to and from the states whose Hankel singular value exceeds `least`."""
+    if not len(A):
+        return A, A
+    seen, reached = _gramian_root(A, C, memory), _gramian_root(A.T, B.T, memory)
     left, values, right = np.linalg.svd(seen @ reached.T, full_matrices=False)
     order = int(np.clip(np.count_nonzero(values > least), 1, _MOST_STATES))
     weights = 1 / np.sqrt(np.maximum(values[:order, None], 1e-300))
-    down, up = weights * left[:, :order].T @ seen, (weights * right[:order] @ reached).T
-    return LinearPlant(down @ plant.A @ up, down @ plant.B, plant.C @ up, plant.D, down @ plant.K)
+    return weights * left[:, :order].T @ seen, (weights * right[:order] @ reached).T
 
 
 def _poles(A: Array) -> Array:
@@ -157,6 +161,6 @@ def _poles(A: Array) -> Array:
 
 def _gramian_root(F: Array, rows: Array, memory: int) -> Array:
     """R with R'R the sum of (rows F^k)' (rows F^k), over well more than `memory` steps."""
-    for _ in range(memory.bit_length() + 1):
+    for _ in range(memory.bit_length() + 2):
         rows, F = triangle(stacked(rows, rows @ F)), F @ F
     return rows

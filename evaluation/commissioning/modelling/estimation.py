@@ -1,6 +1,7 @@
 """Model a plant from its log alone, at a rate and with a window that the log itself suggests.
 
-Quick models at ever finer rates find the time scale T. The model set then has a window of 3 T, at
+Quick models find the time scale T: at the log's rate, or else at ever finer ones.
+ The model set then has a window of 3 T, at
 the finest rate at which the largest affordable window still spans 2 T.
 """
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from agents.curves import Curves
 from agents.identification.dataset import Data, Dataset, as_experiments
+from agents.identification.one_step import poles
 from agents.linalg import triangle
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from evaluation.commissioning.modelling.curve_fitting import learnt_curves
@@ -30,6 +32,8 @@ _LEAST_ROWS = 8
 _MOST_VALUES, MOST_STEPS = 600, 40_000
 # A quick model has this many lags, and is trusted if T takes at least so many of its steps.
 _QUICK_LAGS, _RESOLVED = 40, 6
+# A mode that loses less than this share within the window is as good as an integrator.
+_FADES = 0.1
 # In time scales.
 _WINDOW, _SHORTEST_WINDOW = 3, 2
 
@@ -74,14 +78,16 @@ def _rate_and_window(experiments: Sequence[Trajectory], divides: int | None) -> 
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
-    stride = longest_window(experiments, 1) // lags
+    finest = _fitted(experiments, 1, lags, thorough=False).step_responses
+    # Means over many samples mix a plant up with any controller, so they are the second choice.
+    stride = 1 if finest.explains_outputs else longest_window(experiments, 1) // lags
     while stride > 1:
         with contextlib.suppress(InputError):  # the means over a square wave's period never vary
             scale = _fitted(experiments, stride, lags, thorough=False).step_responses.time_scale
             if scale >= _RESOLVED * stride:
                 return scale
         stride //= 4
-    return _fitted(experiments, 1, lags, thorough=False).step_responses.time_scale
+    return finest.time_scale
 
 
 def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough: bool) -> ModelSet:
@@ -89,9 +95,13 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     steps = MOST_STEPS if thorough else MOST_STEPS // 10
     regression = Regression(experiments, stride, lags, steps, powers=thorough)
     search, scales = regression.search, regression.dataset.coordinates
-    posterior = search.average(
-        [candidates_for(search, scales, *each, thorough) for each in enumerate(regression.delays)]
-    )
+    each = enumerate(regression.delays)
+    candidates = [candidates_for(search, scales, *output, thorough) for output in each]
+    posterior = search.average(candidates)
+    # Outputs that share an integrator must share it in the model too, or no input could hold both.
+    lasting = poles(posterior.coefficients, search.layout) > 1 - _FADES / search.past
+    if np.count_nonzero(lasting) > 1 and all(coupled := search.coupled(candidates)):
+        posterior = search.average(coupled)
     noise = triangle(posterior.residuals()).T / np.sqrt(search.samples)
     coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
     misfit = misfit_of(regression, posterior.coefficients)

@@ -28,9 +28,12 @@ class Nuisance:
 
     def __init__(self, dataset: Dataset, powers: bool) -> None:
         rows, window = dataset.columns(1), dataset.coordinates.past
-        pieces = np.clip(rows / (_SHORTEST_PIECE * window), 1, _MOST_PIECES)
+        moves = sum(np.count_nonzero(np.diff(u, axis=0), axis=0) for u, _ in dataset.experiments)
+        # Such terms could stand for the response to a few steps, so each needs two of those.
+        room = np.min(moves) / 2
+        pieces = np.clip(min(rows / (_SHORTEST_PIECE * window), room), 1, _MOST_PIECES)
         self._pieces = 2 ** int(math.log2(pieces))
-        columns = np.hstack([_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers else ())])
+        columns = np.hstack([_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers and room >= 2 else ())])
         self.columns = columns - columns.mean(axis=0)
 
     def leave_out(self, search: Search, structures: list[Structure]) -> Array:

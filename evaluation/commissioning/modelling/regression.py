@@ -18,7 +18,7 @@ MOST_ORDER = 24
 # A window costs its length in rows, so it gets this share of them; twice that, up to the order.
 _WINDOW_SHARE = 1 / 8
 # No sensor is exact. Without this much noise, as a share of an output's size, models fit round-off.
-LEAST_NOISE = 1e-4
+_LEAST_NOISE = 1e-4
 # An output is at rest if it drifts by less than this share of its range in the log, noise aside.
 _AT_REST = 0.05
 
@@ -43,7 +43,7 @@ class Regression:
         self.inputs = task.inputs
         rng = np.random.default_rng(0)
         for _, y in dataset.experiments:
-            y += LEAST_NOISE * rng.standard_normal(y.shape)
+            y += _missing_noise(y) * rng.standard_normal(y.shape)
         nuisance = Nuisance(dataset, powers)
         search = self.search = Search(dataset, None, MOST_ORDER, nuisance.columns)
         self.delays = [best_delays(search, output) for output in range(task.outputs)]
@@ -55,6 +55,17 @@ class Regression:
         blocks = hankel.blocks(self.dataset.experiments, self.dataset.coordinates, 1)
         signals = np.vstack([block @ terms.T for block in blocks])
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
+
+
+def _missing_noise(y: Array) -> Array:
+    """A reading that mostly repeats has less noise than its resolution, and gets half of that.
+
+    Otherwise the models would fit the staircase.
+    """
+    moves = np.abs(np.diff(y, axis=0))
+    resolution = np.where(moves > _LEAST_NOISE, moves, moves.max(axis=0)).min(axis=0)
+    is_staircase = ((moves == 0).mean(axis=0) > 0.5) & (resolution < 0.5)
+    return np.maximum(is_staircase * resolution / 2, _LEAST_NOISE)
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

@@ -28,6 +28,7 @@ class StepResponses:
     Attributes:
         y: Shape (model, step, output, input or disturbance), with `stride` samples to a step.
         detected, major: By path: whether the data shows any effect, and one that matters.
+        explains_outputs: Each output is seen to move by its whole size.
         dead_times: By path.
         dead_time, time_scale: The longest among the paths that matter.
     """
@@ -38,6 +39,10 @@ class StepResponses:
         t_50, t_10 = ((level >= share * reach).argmax(axis=0) for share in (0.5, 0.1))
         self.detected = np.count_nonzero(_is_significant(y), axis=0) > 0
         self.major = self.detected & (reach >= _MINOR * (reach * self.detected).max())
+        # Behind an integrator the faintest path gets there too, but long after the others.
+        strongest = (level * self.detected).max(axis=2, keepdims=True)
+        self.major &= reach >= _MINOR * np.take_along_axis(strongest, t_50[None], 0)[0] * _MINOR
+        self.explains_outputs = bool((self.detected & (reach == 1)).any(axis=1).all())
         self.dead_times = stride * np.maximum(t_10 - (t_50 - t_10) / 4 - 1, 0.0)
         self.dead_time = float(self.dead_times[self.major].max(initial=0.0))
         self.time_scale = float(stride * t_50[self.major].max(initial=1))

@@ -21,6 +21,11 @@ from ddpc_gym.checks import Array
 # On short and noisy logs, these supply doubt that the others lack. Wider gaps stop good loops.
 _KNOTS = (4, 6, 9, 13, 19)
 _TRIAL_KNOTS = 8
+# Many outputs show much of the state, so they need few lags. The work grows with the terms' square.
+_MOST_TERMS = 100
+# With room for fewer lags than this, only short ARX models are tried. The others span the window,
+# which for so many outputs gives hundreds of poorly known states.
+_LONG_MEMORY = 8
 # ARMAX orders beyond the best one that are tried. They take most of the time.
 _PATIENCE = 2
 
@@ -39,12 +44,15 @@ def candidates_for(
         families += search.families(output, delays)
     origin = _origin(search, scales, replace(families[0], delays=delays))
     candidates: list[Candidate] = []
+    most = max(_MOST_TERMS // (scales.task.inputs + scales.task.outputs), 2)
     for family in (replace(family, origin=origin) for family in families):
-        stretched = [family.stretched(k, search.past) for k in _KNOTS if k < search.past]
-        structures = [family.dense(order) for order in search.orders]
-        structures += [s for s in stretched if len(s.terms) < search.samples / 2]
-        candidates += map(search.arx, structures)
-        candidates += search.armax(family, search.orders, _PATIENCE) if thorough else []
+        orders = [order for order in search.orders if order <= most]
+        candidates += (search.arx(family.dense(order)) for order in orders)
+        if most >= _LONG_MEMORY:
+            knots = (k for k in _KNOTS if k <= most and k < search.past)
+            stretched = (family.stretched(k, search.past) for k in knots)
+            candidates += (search.arx(s) for s in stretched if len(s.terms) < search.samples / 2)
+            candidates += search.armax(family, orders, _PATIENCE) if thorough else []
     return candidates
 
 

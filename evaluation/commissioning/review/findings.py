@@ -81,6 +81,11 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
         return
     if explained:
         cure = "Mend the windows first, and review it again."
+    elif len(loop.tracked) < loop.controller.task.outputs and not loop.models.settles:
+        cure = (
+            "The plant does not settle by itself, so an output without a weight may drift off: "
+            f"give each such one a small error_weight. Failing that, {recording(loop)}"
+        )
     elif designed:
         cure = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
     elif loop.nominal_fails:
