@@ -46,11 +46,11 @@ class CurveErrors:
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
         self._fixed = {output: self._with_speed(output, fixed) for output in self._outputs}
 
-    def __call__(self, curves: dict[int, Curve]) -> tuple[float, Array]:
-        """-2 log likelihood; and [J, r]'[J, r] by fold, with r in units of its size and J by the
+    def __call__(self, curves: dict[int, Curve]) -> tuple[Array, Array]:
+        """By fold: -2 log likelihood; and [J, r]'[J, r], with r in units of its size and J by the
         slopes of all channels in `knots`.
         """
-        signals, deviance, grams = self.signals.copy(), 0.0, []
+        signals, deviances, grams = self.signals.copy(), [], []
         for channel, curve in curves.items():
             signals[:, channel] = curve(signals[:, channel])
         for output in self._outputs:
@@ -64,9 +64,10 @@ class CurveErrors:
             size = math.sqrt(np.square(y - predicted).mean())
             rows = np.column_stack([J / g.slopes[g.segment(predicted), None], y - predicted]) / size
             rows -= basis @ (basis.T @ rows)
-            deviance += 2 * len(y) * math.log(size)
+            folds = np.array_split(np.square(y - predicted), _FOLDS)
+            deviances.append([len(fold) * math.log(fold.mean()) for fold in folds])
             grams.append([fold.T @ fold for fold in np.array_split(rows, _FOLDS)])
-        return deviance, np.sum(grams, axis=0)
+        return np.sum(deviances, axis=0), np.sum(grams, axis=0)
 
     def _lagged(self, output: int, signals: Array) -> Array:
         each = zip(signals.T, self._terms[output], strict=True)

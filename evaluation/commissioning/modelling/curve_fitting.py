@@ -3,8 +3,8 @@
     minimise  -2 log likelihood of the prediction errors  +  |change of log slope|^2 / smoothness^2
 
 Each curve is straight between a few knots, and keeps the ends of its signal's range. Gauss-Newton
-steps find the slopes. Channels gain or lose a curve one at a time, by the errors in each fifth of
-the log after a step that is fitted to the rest.
+steps find the slopes. Every channel on which a first step gains much gets a curve. It keeps that
+only if, fitted to four fifths of the log in turn, it predicts the other fifth better than none.
 """
 
 import math
@@ -20,14 +20,15 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.curve_errors import CurveErrors
 from evaluation.commissioning.modelling.regression import Regression
 
-# Enough for a dozen slopes, and quick.
-_MOST_STEPS = 3000
+# Fewer cannot show a dozen slopes and check them. More are not needed.
+_LEAST_STEPS, _MOST_STEPS = 100, 3000
 # Of the mean slope. The inverse of a flat stretch would be a jump.
 _LEAST_SLOPE = 0.02
 # The change of log slope from one segment to the next that is to be expected.
 _SMOOTHNESS = 0.5
-# In -2 log likelihood on held-out data. Chance gives a linear plant a few at most.
-_CONVINCING = 30.0
+# In -2 log likelihood. A first step on a linear plant gains about a dozen. On held-out data, noise
+# gives it nothing, but drift and loads can give it some tens.
+_PROMISING, _CONVINCING = 30.0, 60.0
 # A curve whose slope typically is within this factor of its mean is within any loop's margins.
 _SLIGHT = 1.15
 # It stops at a gain that is well within the likelihood's own scatter.
@@ -40,17 +41,17 @@ Shapes = dict[int, Array]
 class _Fit(NamedTuple):
     shapes: Shapes
     cost: float
+    deviances: Array
     grams: Array
 
 
 def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> Curves:
     regression = Regression(experiments, stride, lags, _MOST_STEPS, powers=False)
+    if regression.search.samples < _LEAST_STEPS:
+        return Curves()
     errors, scales = CurveErrors(regression), regression.dataset.coordinates
-    search, tried = _CurveSearch(errors), {frozenset[int]()}
-    fit = search.converged({})
-    while (channels := search.better_channels(fit)) not in tried:
-        tried.add(channels)
-        fit = search.converged(search.starts(fit, channels))
+    search = _CurveSearch(errors)
+    fit = search.pruned(search.grown())
     curves, driven = Curves(Side(), Side()), len(scales.u_scale)
     for channel, shape in fit.shapes.items():
         curve = search.curve(channel, shape)
@@ -74,13 +75,28 @@ class _CurveSearch:
         free = (1 - _LEAST_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
         return Curve(knots, np.cumsum([knots[0], *(_LEAST_SLOPE + free) * widths]))
 
-    def starts(self, fit: _Fit, channels: frozenset[int]) -> Shapes:
-        return {c: fit.shapes.get(c, 0 * self._widths[c]) for c in sorted(channels)}
+    def grown(self) -> _Fit:
+        fit = self.converged({})
+        while True:
+            others = ({c: 0 * widths} for c, widths in self._widths.items() if c not in fit.shapes)
+            new = [start for start in others if self._first_gain(fit, start) > _PROMISING]
+            if not new:
+                return fit
+            fit = self.converged(fit.shapes | {c: s for start in new for c, s in start.items()})
+
+    def pruned(self, fit: _Fit) -> _Fit:
+        for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
+            without = self.converged({c: shape for c, shape in fit.shapes.items() if c != channel})
+            gains = self._held_out(without) - self._held_out(fit)
+            # One fifth alone proves nothing: a load may have come in it.
+            if gains.sum() - gains.max() < _CONVINCING:
+                fit = without
+        return fit
 
     def converged(self, shapes: Shapes) -> _Fit:
         best, length = self._fit(shapes), 1.0
         for _ in range(_ITERATIONS if shapes else 0):
-            step = self._step(best.shapes, best.grams.sum(axis=0), self._origin(best, best.shapes))[0]
+            step = self._step(best.shapes, best.grams.sum(axis=0))[0]
             step *= length / max(np.abs(step).max(), 1.0)
             steps = np.split(step, np.cumsum([len(shape) for shape in shapes.values()]))
             trial = self._fit({c: best.shapes[c] + s for c, s in zip(shapes, steps, strict=False)})
@@ -90,38 +106,26 @@ class _CurveSearch:
                 break
         return best
 
-    def better_channels(self, fit: _Fit) -> frozenset[int]:
-        """Those with a curve, after the one change that does most on held-out data."""
-        present = frozenset(fit.shapes)
-        before = self._held_out(fit, present)
-
-        def gain(channels: frozenset[int]) -> float:
-            gains = before - self._held_out(fit, channels)
-            if channels > present:  # one fifth alone proves nothing: a load may have come in it
-                return gains.sum() - gains.max() - _CONVINCING
-            return gains.sum() + _CONVINCING * (channels < present)
-
-        return max([present, *(present ^ {channel} for channel in self._widths)], key=gain)
-
     def _fit(self, shapes: Shapes) -> _Fit:
-        deviance, grams = self._errors({c: self.curve(c, shape) for c, shape in shapes.items()})
+        deviances, grams = self._errors({c: self.curve(c, shape) for c, shape in shapes.items()})
         roughness = sum(np.square(np.diff(shape) / _SMOOTHNESS).sum() for shape in shapes.values())
-        return _Fit(shapes, deviance + roughness, grams)
+        return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
 
-    def _held_out(self, fit: _Fit, channels: frozenset[int]) -> Array:
-        """Each fold's squared errors, to first order, if just these channels had curves."""
-        shapes, total = self.starts(fit, channels), fit.grams.sum(axis=0)
-        moves = (self._step(shapes, total - own, self._origin(fit, shapes))[1] for own in fit.grams)
-        return np.array([move @ own @ move for move, own in zip(moves, fit.grams, strict=True)])
+    def _first_gain(self, fit: _Fit, start: Shapes) -> float:
+        total = fit.grams.sum(axis=0)
+        move = self._step(fit.shapes | start, total)[1]
+        return total[-1, -1] - move @ total @ move
 
-    def _origin(self, fit: _Fit, kept: Shapes) -> Array:
-        """[change of all slopes, 1] that straightens the curves that are not kept."""
-        origin = np.append(np.zeros(fit.grams.shape[1] - 1), 1.0)
-        for channel in fit.shapes.keys() - kept.keys():
-            origin[self._place[channel]] = 1 - self.curve(channel, fit.shapes[channel]).slopes
-        return origin
+    def _held_out(self, fit: _Fit) -> Array:
+        """Each fold's deviance, to first order, if the curves were fitted to the other folds."""
+        total, growth = fit.grams.sum(axis=0), []
+        seen = self._step(fit.shapes, total)[1]
+        for own in fit.grams:
+            unseen = self._step(fit.shapes, total - own)[1]
+            growth.append(unseen @ own @ unseen / (seen @ own @ seen))
+        return fit.deviances + fit.grams[:, -1, -1].mean() * np.log(growth)
 
-    def _step(self, shapes: Shapes, gram: Array, origin: Array) -> tuple[Array, Array]:
+    def _step(self, shapes: Shapes, gram: Array) -> tuple[Array, Array]:
         """Gauss-Newton's step of the shapes end to end, and [change of all slopes, 1] after it."""
         to_slopes, roughness = [np.zeros((len(gram), 0))], [np.zeros((0, 0))]
         for channel, shape in shapes.items():
@@ -130,8 +134,8 @@ class _CurveSearch:
             to_slopes.append(np.eye(len(gram))[:, self._place[channel]] @ within)
             roughness.append(np.diff(np.eye(len(shape)), axis=0) / _SMOOTHNESS)
         D, R, now = np.hstack(to_slopes), block_diag(*roughness), np.hstack([[], *shapes.values()])
-        step = -np.linalg.lstsq(D.T @ gram @ D + R.T @ R, D.T @ gram @ origin + R.T @ R @ now)[0]
-        return step, origin + D @ step
+        step = -np.linalg.lstsq(D.T @ gram @ D + R.T @ R, D.T @ gram[-1] + R.T @ R @ now)[0]
+        return step, np.eye(len(gram))[-1] + D @ step
 
 
 def _smooth(curve: Curve, centre: float, scale: float) -> Curve:

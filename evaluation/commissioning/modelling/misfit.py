@@ -20,6 +20,8 @@ _PART = 0.25
 _SIGNIFICANT = 4.0
 # A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
 _WIDEST = 5.0
+# As many as a bump test should have.
+_LEVELS = 5
 # In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
 _EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
 
@@ -31,33 +33,37 @@ class Misfit(NamedTuple):
         gains: By (part, output): the factor on the inputs' effect, or 1 where no other is certain.
             The parts are low and high, falling and rising, early and late.
         edges: In cycles per step: the frequency above which e outweighs x.
+        typical: The noise's variance at a typical level, as a share of its mean. It varies with
+            the level where a curve has straightened the output.
     """
 
     gains: Array
     edges: Array
+    typical: Array
 
     def sensor_share(self, spectra: Array) -> Array:
         """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
         each = zip(spectra.T, self.edges, strict=True)
-        return np.column_stack([_sensor_share(frequencies, *output) for output in each])
+        return self.typical * np.column_stack([_sensor_share(frequencies, *output) for output in each])
 
 
 def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
-    layout, gains, edges = regression.search.layout, [], []
+    layout, gains, edges, typical = regression.search.layout, [], [], []
     for output, equation in enumerate(coefficients):
         terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
         edges.append(_edge(error, effect))
+        typical.append(_typical(error, level))
         # What the level explains is a matter of the steady gain, which integral action mends.
         effect = effect - np.polynomial.Polynomial.fit(level, effect, 3)(level)
         orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
         count = math.ceil(_PART * len(error))
         parts = [rows for order in orders for rows in (order[:count], order[-count:])]
         gains.append([_gain(error[rows], effect[rows]) for rows in parts])
-    return Misfit(np.transpose(gains), np.array(edges))
+    return Misfit(np.transpose(gains), np.array(edges), np.array(typical))
 
 
 def _gain(error: Array, effect: Array) -> float:
@@ -66,6 +72,12 @@ def _gain(error: Array, effect: Array) -> float:
     if abs(change) <= _SIGNIFICANT * doubt:
         return 1.0
     return float(np.clip(1 + change, 1 / _WIDEST, _WIDEST))
+
+
+def _typical(error: Array, level: Array) -> float:
+    squares = np.square(error[level.argsort()])
+    groups = np.array_split(squares, min(_LEVELS, len(squares)))
+    return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 
 def _edge(error: Array, effect: Array) -> float:
