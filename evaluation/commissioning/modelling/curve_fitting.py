@@ -22,6 +22,8 @@ from evaluation.commissioning.modelling.regression import Regression
 
 # Fewer cannot show a dozen slopes and check them. More are not needed.
 _LEAST_STEPS, _MOST_STEPS = 100, 3000
+# Of an output's size. With less, the errors would tell of the kinks at the knots, not of the curve.
+_LEAST_NOISE = 5e-3
 # Of the mean slope. The inverse of a flat stretch would be a jump.
 _LEAST_SLOPE = 0.02
 # The change of log slope from one segment to the next that is to be expected.
@@ -46,7 +48,7 @@ class _Fit(NamedTuple):
 
 
 def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> Curves:
-    regression = Regression(experiments, stride, lags, _MOST_STEPS, powers=False)
+    regression = Regression(experiments, stride, lags, _MOST_STEPS, False, _LEAST_NOISE)
     if regression.search.samples < _LEAST_STEPS:
         return Curves()
     errors, scales = CurveErrors(regression), regression.dataset.coordinates

@@ -35,11 +35,13 @@ class Misfit(NamedTuple):
         edges: In cycles per step: the frequency above which e outweighs x.
         typical: The noise's variance at a typical level, as a share of its mean. It varies with
             the level where a curve has straightened the output.
+        own_noise: As for `Regression`.
     """
 
     gains: Array
     edges: Array
     typical: Array
+    own_noise: Array
 
     def sensor_share(self, spectra: Array) -> Array:
         """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
@@ -63,7 +65,7 @@ def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
         count = math.ceil(_PART * len(error))
         parts = [rows for order in orders for rows in (order[:count], order[-count:])]
         gains.append([_gain(error[rows], effect[rows]) for rows in parts])
-    return Misfit(np.transpose(gains), np.array(edges), np.array(typical))
+    return Misfit(np.transpose(gains), np.array(edges), np.array(typical), regression.own_noise)
 
 
 def _gain(error: Array, effect: Array) -> float:

@@ -36,9 +36,10 @@ class Nuisance:
         columns = np.hstack([_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers and room >= 2 else ())])
         self.columns = columns - columns.mean(axis=0)
 
-    def leave_out(self, search: Search, structures: list[Structure]) -> Array:
-        """Those that suit the structures, one per output, best. Returns the drift's columns.
+    def leave_out(self, search: Search, structures: list[Structure]) -> tuple[Array, bool]:
+        """Those that suit the structures, one per output, best.
 
+        Returns the drift's columns, and whether the powers are among them.
         The drift is chosen by AIC, since BIC would leave a load that wanders to the noise model.
         """
         finest, samples = self._pieces, search.samples
@@ -56,7 +57,7 @@ class Nuisance:
         choices = [(d, p) for d in (drifts[0][:, :0], *drifts) for p in (powers[:, :0], powers)]
         best = min(choices, key=deviance)
         search.leave_out(block_diag(*best))
-        return self.columns[:, :finest] @ best[0]
+        return self.columns[:, :finest] @ best[0], bool(best[1].size)
 
 
 def fitted_rows(dataset: Dataset) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.model_average import Search
+from agents.identification.structures import Structure
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.excitation import most_excited
@@ -17,8 +18,12 @@ from evaluation.commissioning.modelling.structures import best_delays, trial_str
 MOST_ORDER = 24
 # A window costs its length in rows, so it gets this share of them; twice that, up to the order.
 _WINDOW_SHARE = 1 / 8
-# No sensor is exact. Without this much noise, as a share of an output's size, models fit round-off.
-_LEAST_NOISE = 1e-4
+# Noise that is added, as a share of an output's size: always the first, against round-off; and the
+# second where the log has less. Smooth signals are predicted best by mere extrapolation, and a
+# model that does so has no bearing on the plant.
+_TRACE, _ENOUGH = 1e-4, 3e-3
+# Errors with a larger kurtosis than this are no sensor's noise.
+_NOISE_LIKE = 4.5
 # An output is at rest if it drifts by less than this share of its range in the log, noise aside.
 _AT_REST = 0.05
 
@@ -31,24 +36,45 @@ class Regression:
         delays: By output and input.
         structures: A trial structure for each output.
         drift: Its terms, by sample.
+        own_noise: By output: the share of the noise, in amplitude, that was not added here.
     """
 
     def __init__(
-        self, experiments: Sequence[Trajectory], stride: int, lags: int, steps: int, powers: bool
+        self,
+        experiments: Sequence[Trajectory],
+        stride: int,
+        lags: int,
+        steps: int,
+        powers: bool,
+        least_noise: float = _TRACE,
     ) -> None:
         first, lags = experiments[0], min(lags, longest_window(experiments, stride))
         task = Task(first.u.shape[1], first.y.shape[1], lags, 1, disturbances=first.d.shape[1])
         runs = after_rest(most_excited(experiments, steps * stride), lags * stride)
-        dataset = self.dataset = Dataset(runs, task, True, False, stride)
-        self.inputs = task.inputs
-        rng = np.random.default_rng(0)
-        for _, y in dataset.experiments:
-            y += _missing_noise(y) * rng.standard_normal(y.shape)
-        nuisance = Nuisance(dataset, powers)
-        search = self.search = Search(dataset, None, MOST_ORDER, nuisance.columns)
-        self.delays = [best_delays(search, output) for output in range(task.outputs)]
+        self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
+        self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
+        y = np.vstack([y for _, y in self.dataset.experiments])
+        has_powers = self._fit_with(np.maximum(_hidden_noise(y), least_noise), powers)
+        errors = np.column_stack([self._errors(structure) for structure in self.structures])
+        size = errors.std(axis=0)
+        is_noise = (size > 2 * _TRACE) & ((errors**4).mean(axis=0) < _NOISE_LIKE * size**4)
+        if (lacks := (size < _ENOUGH) & (has_powers | ~is_noise)).any():
+            self._fit_with(lacks * _ENOUGH, powers)
+            self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], _ENOUGH)
+
+    def _fit_with(self, noise: Array, powers: bool) -> bool:
+        """Returns whether the log asks for the powers."""
+        for _, y in self.dataset.experiments:
+            y += noise * self._rng.standard_normal(y.shape)
+        nuisance = Nuisance(self.dataset, powers)
+        search = self.search = Search(self.dataset, None, MOST_ORDER, nuisance.columns)
+        self.delays = [best_delays(search, output) for output in range(len(noise))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
-        self.drift = nuisance.leave_out(search, self.structures)
+        self.drift, has_powers = nuisance.leave_out(search, self.structures)
+        return has_powers
+
+    def _errors(self, structure: Structure) -> Array:
+        return self.signals(self.search.arx(structure).error[None])[:, 0]
 
     def signals(self, terms: Array) -> Array:
         """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
@@ -57,15 +83,15 @@ class Regression:
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
 
 
-def _missing_noise(y: Array) -> Array:
+def _hidden_noise(y: Array) -> Array:
     """A reading that mostly repeats has less noise than its resolution, and gets half of that.
 
     Otherwise the models would fit the staircase.
     """
     moves = np.abs(np.diff(y, axis=0))
-    resolution = np.where(moves > _LEAST_NOISE, moves, moves.max(axis=0)).min(axis=0)
+    resolution = np.where(moves > _TRACE, moves, moves.max(axis=0)).min(axis=0)
     is_staircase = ((moves == 0).mean(axis=0) > 0.5) & (resolution < 0.5)
-    return np.maximum(is_staircase * resolution / 2, _LEAST_NOISE)
+    return is_staircase * resolution / 2
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

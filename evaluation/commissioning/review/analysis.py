@@ -73,7 +73,7 @@ class LoopAnalysis:
             tests = StepTests(controller, models[np.flatnonzero(stable)[:_BAND_MODELS]], steps)
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
-            noise = loop.noise(window=max(2 * scale, 10))[0]
+            noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
             self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / slopes
 
     @property
