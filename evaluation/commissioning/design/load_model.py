@@ -26,7 +26,7 @@ _NEGLIGIBLE = 0.2
 _ROUGH = 0.01
 # Shares that a mode loses within the model's memory: a hum is taken to lose the first, and a mode
 # that loses less than the second is slow.
-_HUM_FADES, _LASTING = 0.1, 0.5
+_HUM_FADES, _LASTING = 0.1, 0.25
 # Each trial of the search solves two Riccati equations of this size.
 _MOST_STATES = 150
 

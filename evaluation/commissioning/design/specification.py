@@ -48,8 +48,8 @@ class Bounds(NamedTuple):
 
 RESPONSES = {
     "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
-    "normal": Bounds(2.0, 0.05, 0.0015, 1.5, 0.15, 1.4),
-    "fast": Bounds(2.5, 0.08, 0.001, 1.3, 0.08, 1.0),
+    "normal": Bounds(2.0, 0.05, 0.0007, 1.5, 0.15, 1.4),
+    "fast": Bounds(2.5, 0.08, 0.0002, 1.3, 0.08, 1.0),
 }
 
 

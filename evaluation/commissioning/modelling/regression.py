@@ -7,7 +7,6 @@ import numpy as np
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.model_average import Search
-from agents.identification.structures import Structure
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.excitation import most_excited
@@ -55,9 +54,11 @@ class Regression:
         self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
         y = np.vstack([y for _, y in self.dataset.experiments])
         has_powers = self._fit_with(np.maximum(_hidden_noise(y), least_noise), powers)
-        errors = np.column_stack([self._errors(structure) for structure in self.structures])
-        size = errors.std(axis=0)
-        is_noise = (size > 2 * _TRACE) & ((errors**4).mean(axis=0) < _NOISE_LIKE * size**4)
+        equations = np.array([self.search.arx(structure).error for structure in self.structures])
+        size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
+        squares = np.square(self.signals(equations))
+        kurtosis = np.square(squares).mean(axis=0) / squares.mean(axis=0) ** 2
+        is_noise = (size > 2 * _TRACE) & (kurtosis < _NOISE_LIKE)
         if (lacks := (size < _ENOUGH) & (has_powers | ~is_noise)).any():
             self._fit_with(lacks * _ENOUGH, powers)
             self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], _ENOUGH)
@@ -72,9 +73,6 @@ class Regression:
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
         self.drift, has_powers = nuisance.leave_out(search, self.structures)
         return has_powers
-
-    def _errors(self, structure: Structure) -> Array:
-        return self.signals(self.search.arx(structure).error[None])[:, 0]
 
     def signals(self, terms: Array) -> Array:
         """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
