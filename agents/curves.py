@@ -36,11 +36,13 @@ class Curve:
         at = self.values[1:-1].searchsorted(straightened, "right")
         return self.knots[at] + (straightened - self.values[at]) / self.slopes[at]
 
-    @property
-    def typical_slope(self) -> float:
-        """The median slope over the straightened range, across which a loop's set-points lie."""
-        weights = np.diff(self.values)
-        return float(np.quantile(self.slopes, 0.5, weights=weights, method="inverted_cdf"))
+    def slopes_across(self, parts: int, straightened: bool) -> Array:
+        """From the least to the largest: one for each of so many equal parts of its range."""
+        shares, weights = (
+            (np.arange(parts) + 0.5) / parts,
+            np.diff(self.values if straightened else self.knots),
+        )
+        return np.quantile(self.slopes, shares, weights=weights, method="inverted_cdf")
 
     def segment(self, signal: Array) -> np.ndarray:
         """The index into `slopes`."""
@@ -62,7 +64,12 @@ class Side(dict[int, Curve]):
         return self.bent(start + by) - self.bent(start) if self else by
 
     def typical_slopes(self, channels: int) -> Array:
-        return np.array([self[c].typical_slope if c in self else 1.0 for c in range(channels)])
+        """The medians over the straightened range, across which a loop's set-points lie."""
+        slopes = np.ones(channels)
+        slopes[list(self)] = [
+            curve.slopes_across(1, straightened=True)[0] for curve in self.values()
+        ]
+        return slopes
 
     def _mapped(self, signal: Array, inverse: bool) -> Array:
         mapped = np.array(signal, dtype=float) if self else signal

@@ -200,7 +200,9 @@ def main() -> None:
         print_table("Plants", list(rows[0]), [list(row.values()) for row in rows])
     titles = ["", "median", "worst", "curve", "go", "warned", "swings", "noise within 2"]
     table = [summary(kind, [row for row in rows if row["kind"] == kind]) for kind in kinds]
-    print_table(f"{options.plants} plants of each kind: error / the PI's, and counts", titles, table)
+    print_table(
+        f"{options.plants} plants of each kind: error / the PI's, and counts", titles, table
+    )
 
 
 if __name__ == "__main__":

@@ -129,6 +129,23 @@ def bump_test(rows=1500, lag=100, dead=35, noise=0.02, seed=0):
     return Trajectory(u + 40, y + 40 + rng.normal(0, noise, rows)), closed_loop
 
 
+def steps(rows, levels, seed=0, holds=(4, 30)):
+    """Random holds at each of the levels in turn, in a random order."""
+    rng = np.random.default_rng(seed)
+    order = np.concatenate([rng.permutation(levels) for _ in range(rows)])[:rows]
+    return np.repeat(order, rng.integers(*holds, rows))[:rows].astype(float)
+
+
+def lagged(u, lag, dead=0):
+    """Of gain 1, from rest at the first value."""
+    pole = np.exp(-1 / lag)
+    return u[0] + signal.lfilter([0] * (dead + 1) + [1 - pole], [1, -pole], u - u[0], axis=0)
+
+
+def noisy(y, std=0.01):
+    return y + np.random.default_rng(0).normal(0, std, y.shape)
+
+
 def write_csv(path, data, header="time,u,y"):
     table = np.column_stack([np.arange(len(data)), data.u, data.y, data.d])
     np.savetxt(path, table, "%.8g", ",", header=header, comments="")

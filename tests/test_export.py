@@ -105,6 +105,7 @@ def test_moving_and_joint_limits_agree_and_hold(float32):
 
 
 @pytest.mark.parametrize("float32", [False, True])
+@pytest.mark.filterwarnings("ignore:The set-point")
 def test_a_designed_controller_at_a_slower_rate_and_100000_pascal(float32):
     data, _ = bump_test(2000, lag=80, dead=30, noise=0.05)
     agent = design_controller(

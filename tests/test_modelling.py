@@ -1,4 +1,4 @@
-"""The time scale and the dead time of a model set, against closed forms."""
+"""What a model set says of a plant's times, gains and noise, against closed forms."""
 
 import numpy as np
 import pytest
@@ -6,16 +6,9 @@ from scipy import signal
 
 from ddpc_gym import Trajectory
 from evaluation.commissioning.modelling.estimation import estimated_models
-from tests.helpers import bump_test
-
-
-def lagged(u, lag, dead=0):
-    pole = np.exp(-1 / lag)
-    return signal.lfilter([0] * (dead + 1) + [1 - pole], [1, -pole], u)
-
-
-def noisy(y):
-    return y + np.random.default_rng(0).normal(0, 0.01, y.shape)
+from evaluation.commissioning.modelling.simulation import simulated
+from evaluation.commissioning.review.linear_loop import FrequencyResponses
+from tests.helpers import bump_test, lagged, noisy, steps
 
 
 @pytest.mark.parametrize(("rows", "lag", "dead"), [(1500, 100, 35), (30_000, 8, 4)])
@@ -38,3 +31,46 @@ def test_a_square_wave_whose_period_is_a_first_rate_is_modelled():
     u = np.resize([1.0] * 5 + [-1.0] * 5, 3200)
     found = estimated_models([Trajectory(u, noisy(lagged(u, 4)))]).step_responses
     assert found.detected.all() and found.time_scale <= 2
+
+
+LEVELS = steps(1200, [30, 40, 50, 60, 70], holds=(5, 60))
+
+
+def test_the_rise_time_runs_from_10_to_90_percent_and_an_integrator_has_none():
+    models = estimated_models([Trajectory(LEVELS, noisy(lagged(LEVELS, 20, 5)))])
+    assert models.rise_times.item() == pytest.approx(20 * np.log(9), abs=1.5)
+    assert models.time_constant == pytest.approx(25, abs=1.5)
+    models = estimated_models([Trajectory(LEVELS, noisy(np.cumsum(LEVELS - 50) / 50))])
+    assert np.isnan(models.rise_times.item()) and not models.settles and not models.is_unstable
+
+
+def test_the_simulation_follows_the_plant_and_not_the_noise():
+    true = lagged(LEVELS, 20, 5)
+    data = [Trajectory(LEVELS, noisy(true, 0.5))]
+    run = simulated(estimated_models(data), data)
+    assert run.measured == pytest.approx(data[0].y) and run.restarts is None
+    assert (run.simulated[200:, 0] - true[200:]).std() < 0.1
+
+
+def sensor_std(y):
+    models = estimated_models([Trajectory(LEVELS, y)])
+    density = FrequencyResponses(models, 1, 1, 2048).sensor_noise
+    return np.sqrt(density.real.mean()) * models.coordinates.y_scale.item()
+
+
+def test_loads_are_no_sensor_noise_but_colour_and_hum_are():
+    true, white = lagged(lagged(LEVELS, 20, 2), 4), noisy(0 * LEVELS, 1)
+    loads = lagged(lagged(steps(1200, [-8, 0, 8], 1, (50, 300)), 20), 4)
+    assert sensor_std(true + loads + 0.1 * white) == pytest.approx(0.1, rel=0.2)
+    coloured = signal.lfilter([1], [1, -0.7], white)
+    assert sensor_std(true + coloured) == pytest.approx(coloured.std(), rel=0.25)
+    hum = np.sin(1.1 * np.arange(1200))
+    assert sensor_std(true + hum + 0.1 * white) == pytest.approx(np.sqrt(0.51), rel=0.15)
+
+
+def test_a_gain_that_changes_widens_the_set_and_a_steady_one_does_not():
+    steady = estimated_models([Trajectory(LEVELS, noisy(lagged(LEVELS, 10), 0.1))])
+    assert (steady.widened(1).coefficients == steady.coefficients).all()
+    ageing = lagged((LEVELS - 50) * np.linspace(1.4, 0.6, 1200), 10)
+    early, late = estimated_models([Trajectory(LEVELS, noisy(ageing, 0.1))]).misfit.gains[4:]
+    assert (early.item(), late.item()) == pytest.approx((1.3, 0.7), abs=0.12)

@@ -92,6 +92,6 @@ def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str
     bounds = zip(channels.inputs, spec.input_noise[1], strict=True)
     most = ", ".join(f"{channels.amount(name, bound, 2)} on {name}" for name, bound in bounds)
     return (
-        f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most). The input "
-        f"noise is {found.noise:.0%} of its bound of {most}."
+        f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most). The aim for "
+        f"the input noise is at most {most}."
     )

@@ -60,7 +60,10 @@ class InnovationModel:
         plant, memory = self.plant, self.memory
         least = _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
         A, to_x, slow = _slow_modes_first(plant.A, 1 - _LASTING / memory)
-        B, K, C = *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)), plant.C @ to_x
+        B, K, C = (
+            *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),
+            plant.C @ to_x,
+        )
         # An input that hardly showed in the noise will be driven harder, so its effect must stay.
         effects = np.linalg.norm(_gramian_root(plant.A, plant.C, memory // 8) @ plant.B, axis=0)
         harder = np.maximum(least / (_ROUGH * np.maximum(effects, least * _ROUGH)), 1.0)

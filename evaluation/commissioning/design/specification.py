@@ -126,7 +126,9 @@ class Specification:
         robustness, and its own load stands for them.
         """
         plants = FrequencyResponses(self.models[:1], self.task.inputs, hold=1, steps=1024)
-        sensors, whole = (s.mean(axis=0).real.diagonal() for s in (plants.sensor_noise, plants.noise))
+        sensors, whole = (
+            s.mean(axis=0).real.diagonal() for s in (plants.sensor_noise, plants.noise)
+        )
         return np.sqrt(sensors / whole).clip(max=1.0)
 
     def weights(self, move_weight: float) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """Whether an input has moves of its own, without which a log cannot show what it does.
 
-It has none if it does not jump, and the outputs' past predicts it better than the inputs' past
-predicts any output (Granger). Nor has it if it and an output follow a PI law, whichever way round:
+It has none if it neither jumps nor is dithered, and the outputs' past predicts it better than the
+inputs' past predicts any output (Granger). Nor has it if it and an output follow a PI law:
 
     a_k - a_{k-1} = p (b_k - b_{k-1}) + i b_k + constant.
 
-The first way, it is a controller's output. The second way, the "plant" is that controller.
+If it is a, it is a controller's output. If it is b, the "plant" is that controller.
 """
 
 import itertools
@@ -23,6 +23,8 @@ from evaluation.commissioning.modelling.excitation import FEEDBACK_LEVEL, grange
 _MOST_ROWS, _MOST_LAGS, _ROWS_PER_TERM = 4000, 10, 8
 # Shares of a prediction error. The outputs must explain this much, and twice what the input does.
 _NOTABLE, _LEAD = 0.1, 2.0
+# Of an input's size. So much that nothing predicts is an excitation, and no sensor's noise.
+_DITHERED = 0.3
 # Twice the kurtosis of Gaussian noise.
 _JUMPS = 6.0
 # A sine, or a law, explains a signal if it leaves less than this share of its variance.
@@ -64,7 +66,8 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     found = []
     for u in us:
         (share, p_value), jumps = follows[u], kurtosis[u] > max(_JUMPS, *kurtosis[ys])
-        if share > least and p_value < FEEDBACK_LEVEL and not jumps:
+        is_dithered = full[:, u].std() > _DITHERED
+        if share > least and p_value < FEEDBACK_LEVEL and not (jumps or is_dithered):
             y = max(ys, key=lambda y: predicted_by([y])[u])
             found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMPS)))
         else:
@@ -113,7 +116,8 @@ def _is_pi(windows: Array) -> bool:
     for now in (-1, -2):
         terms = np.column_stack([b[:, now] - b[:, now - 1], b[:, now], a[:, -2]])
         law, no_i, no_p, lead = (
-            _residuals(change, terms[:, used]).var() + 1e-12 for used in ([0, 1], [0], [1], [0, 1, 2])
+            _residuals(change, terms[:, used]).var() + 1e-12
+            for used in ([0, 1], [0], [1], [0, 1, 2])
         )
         if law < min(_OF_A_LAW * no_p, no_i / 2, 2 * lead):
             return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())

@@ -57,10 +57,14 @@ def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> 
     curves, driven = Curves(Side(), Side()), len(scales.u_scale)
     for channel, shape in fit.shapes.items():
         curve = search.curve(channel, shape)
-        if np.log(curve.slopes[curve.segment(errors.signals[:, channel])]).std() < math.log(_SLIGHT):
+        if np.log(curve.slopes[curve.segment(errors.signals[:, channel])]).std() < math.log(
+            _SLIGHT
+        ):
             continue
         if (output := channel - driven) < 0:
-            curves.inputs[channel] = _smooth(curve, scales.u_centre[channel], scales.u_scale[channel])
+            curves.inputs[channel] = _smooth(
+                curve, scales.u_centre[channel], scales.u_scale[channel]
+            )
         else:
             curves.outputs[output] = _smooth(curve, scales.y_centre[output], scales.y_scale[output])
     return curves

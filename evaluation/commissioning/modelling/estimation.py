@@ -9,6 +9,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,9 +53,11 @@ def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
 
 
 def estimated_models(experiments: Sequence[Trajectory], divides: int | None = None) -> ModelSet:
-    """At a stride that divides `divides`, if that is given."""
+    """At a stride that divides `divides`, if that is given. Any curves count as misfit."""
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # doubt shows in the draws
-        return _fitted(experiments, *_rate_and_window(experiments, divides), thorough=True)
+        window = _rate_and_window(experiments, divides)
+        models, curves = _fitted(experiments, *window, True), learnt_curves(experiments, *window)
+    return replace(models, misfit=models.misfit.with_curves(curves))
 
 
 def curves_and_models(
@@ -63,9 +66,10 @@ def curves_and_models(
     """The curves that the log supports, and the models of the signals that they straighten."""
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         window = _rate_and_window(experiments, divides)
-        if not (curves := learnt_curves(experiments, *window)):
-            return curves, _fitted(experiments, *window, thorough=True)
-    return curves, estimated_models([curves.trajectory(run) for run in experiments], divides)
+        if curves := learnt_curves(experiments, *window):
+            experiments = [curves.trajectory(run) for run in experiments]
+            window = _rate_and_window(experiments, divides)
+        return curves, _fitted(experiments, *window, thorough=True)
 
 
 def _rate_and_window(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.curves import Curves
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.regression import Regression
 
@@ -43,11 +44,22 @@ class Misfit(NamedTuple):
     typical: Array
     own_noise: Array
 
+    def with_curves(self, curves: Curves) -> "Misfit":
+        """For curves that the controller does not undo: the parts are levels across their range."""
+        parts, gains = len(self.gains), np.ones(self.gains.shape)
+        for curve in curves.inputs.values():
+            gains *= curve.slopes_across(parts, straightened=True)[:, None]
+        for output, curve in curves.outputs.items():
+            gains[:, output] /= curve.slopes_across(parts, straightened=False)[::-1]
+        return self._replace(gains=gains.clip(1 / _WIDEST, _WIDEST)) if curves else self
+
     def sensor_share(self, spectra: Array) -> Array:
         """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
         each = zip(spectra.T, self.edges, strict=True)
-        return self.typical * np.column_stack([_sensor_share(frequencies, *output) for output in each])
+        return self.typical * np.column_stack(
+            [_sensor_share(frequencies, *output) for output in each]
+        )
 
 
 def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
@@ -59,13 +71,18 @@ def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
         error, effect, level = regression.signals(terms).T
         edges.append(_edge(error, effect))
         typical.append(_typical(error, level))
-        # What the level explains is a matter of the steady gain, which integral action mends.
-        effect = effect - np.polynomial.Polynomial.fit(level, effect, 3)(level)
-        orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
-        count = math.ceil(_PART * len(error))
-        parts = [rows for order in orders for rows in (order[:count], order[-count:])]
-        gains.append([_gain(error[rows], effect[rows]) for rows in parts])
+        gains.append(_gains(error, effect, level))
     return Misfit(np.transpose(gains), np.array(edges), np.array(typical), regression.own_noise)
+
+
+def _gains(error: Array, effect: Array, level: Array) -> list[float]:
+    # What the level explains is a matter of the steady gain, which integral action mends.
+    powers = np.vander(level, 4)
+    push = effect - powers @ np.linalg.lstsq(powers, effect)[0]
+    orders = (schedule.argsort() for schedule in (level, push, np.arange(len(error))))
+    count = math.ceil(_PART * len(error))
+    parts = (rows for order in orders for rows in (order[:count], order[-count:]))
+    return [_gain(error[rows], push[rows]) for rows in parts]
 
 
 def _gain(error: Array, effect: Array) -> float:

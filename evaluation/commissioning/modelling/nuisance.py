@@ -6,6 +6,7 @@ The drift is straight between a few knots. Without these terms, A and B would sh
 belong to a slow load or to a harmonic, and which no input can move.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -19,6 +20,8 @@ from ddpc_gym.checks import Array
 
 # The drift's pieces double in number up to this. Each outlasts the window, or it would be plant.
 _MOST_PIECES, _SHORTEST_PIECE = 16, 1.5
+# Without drift, B(1) holds a tenth or more of the evidence that the inputs act. This is far less.
+_LASTING = 1 / 30
 # Those of D, over the window.
 _KNOTS = 6
 
@@ -33,7 +36,9 @@ class Nuisance:
         room = np.min(moves) / 2
         pieces = np.clip(min(rows / (_SHORTEST_PIECE * window), room), 1, _MOST_PIECES)
         self._pieces = 2 ** int(math.log2(pieces))
-        columns = np.hstack([_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers and room >= 2 else ())])
+        columns = np.hstack(
+            [_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers and room >= 2 else ())]
+        )
         self.columns = columns - columns.mean(axis=0)
 
     def leave_out(self, search: Search, structures: list[Structure]) -> tuple[Array, bool]:
@@ -54,10 +59,22 @@ class Nuisance:
             residuals = np.array([triangle(factor @ s.terms.T)[-1, -1] for s in structures])
             return (samples * np.log(residuals**2) + 2 * drift + math.log(samples) * higher).sum()
 
-        choices = [(d, p) for d in (drifts[0][:, :0], *drifts) for p in (powers[:, :0], powers)]
-        best = min(choices, key=deviance)
-        search.leave_out(block_diag(*best))
-        return self.columns[:, :finest] @ best[0], bool(best[1].size)
+        # Elsewhere a drift would only take the place of what the inputs did, as on an integrator.
+        is_needed = any(_has_lost_its_gain(search, structure) for structure in structures)
+        drifts = [drifts[0][:, :0], *(drifts if is_needed else ())]
+        drift, higher = min(itertools.product(drifts, (powers[:, :0], powers)), key=deviance)
+        search.leave_out(block_diag(drift, higher))
+        return self.columns[:, :finest] @ drift, bool(higher.size)
+
+
+def _has_lost_its_gain(search: Search, structure: Structure) -> bool:
+    """Whether the inputs clearly act, but their lasting effect B(1) is in doubt."""
+    fit, lags = search.arx(structure), search.layout.u
+    doubt = np.linalg.norm(fit.spread[:, lags].sum(axis=1), axis=0).clip(min=1e-100)
+    lasting = np.square(fit.error[lags].sum(axis=0) / doubt).max()
+    terms = np.vstack([structure.output_terms, structure.target])
+    without, helped = (triangle(search.factor @ t.T)[-1, -1] for t in (terms, structure.terms))
+    return bool(lasting < _LASTING * search.samples * math.log((without / helped) ** 2))
 
 
 def fitted_rows(dataset: Dataset) -> np.ndarray:

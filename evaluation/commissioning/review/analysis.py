@@ -93,7 +93,7 @@ class LoopAnalysis:
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride
         f, g = self.controller.curves.inputs, self.controller.curves.outputs
-        sizes, names = f.change(scales.u_centre, scales.u_scale), self.channels
+        sizes, names = f.change(scales.u_centre - scales.u_scale / 2, scales.u_scale), self.channels
         return [
             Response(
                 name,

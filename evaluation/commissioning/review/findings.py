@@ -86,6 +86,12 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
             "The plant does not settle by itself, so an output without a weight may drift off: "
             f"give each such one a small error_weight. Failing that, {recording(loop)}"
         )
+    elif loop.models.misfit.gains.std() and not loop.nominal_fails:
+        cure = "The plant's gain varies too much for this loop. " + (
+            "Try --response calm, or record and run it over a narrower range."
+            if designed
+            else "Raise change_weight, or let `ddpc-gym design` look for a curve."
+        )
     elif designed:
         cure = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
     elif loop.nominal_fails:

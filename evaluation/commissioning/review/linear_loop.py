@@ -114,7 +114,9 @@ class LinearLoop:
             return ((path @ density) * path.conj()).sum(axis=-1).real
 
         u, left = spectrum(to_u, sensors), passed_on + np.eye(to_u.shape[-1])
-        y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(passed_on, sensors / 2)
+        y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(
+            passed_on, sensors / 2
+        )
         slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
         variances = np.abs(((1 - slow) * u).mean(axis=0)), np.abs(y.mean(axis=0)) + plants.ripple
         return np.sqrt(variances[0]), np.sqrt(variances[1])

@@ -22,7 +22,8 @@ _APART, _FAR_APART = 0.25, 0.5
 
 def missing_causes(loop: LoopAnalysis) -> list[Finding]:
     """Where columns may be swapped, nothing else that the models say means anything."""
-    return [*_dependent_inputs(loop)] or [*_missing_effects(loop), *_sines(loop)]
+    sines = [*_sines(loop)]  # any two sines of one frequency follow a PI law
+    return ([] if sines else [*_dependent_inputs(loop)]) or [*sines, *_missing_effects(loop)]
 
 
 def missing_levels(loop: LoopAnalysis, needs: Needs) -> Iterator[Finding]:

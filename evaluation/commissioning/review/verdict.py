@@ -148,8 +148,8 @@ def reviewed(
     loop = LoopAnalysis(controller, agent.channels, experiments, models)
     found = [*findings(loop, needs, designed), *notes]
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
-    held = round((1 - loop.risk) * DRAWS) if loop.risk else "all"
-    holds = f"The loop holds on {held} of {DRAWS} plants drawn from those that the data allows."
+    held = f"{round((1 - loop.risk) * DRAWS)} of" if loop.risk else "all"
+    holds = f"The loop holds on {held} {DRAWS} plants drawn from those that the data allows."
     return Review(
         verdict,
         loop.risk,
