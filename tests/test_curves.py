@@ -16,7 +16,7 @@ from agents.base import between
 from agents.curves import Curve, Curves, Side
 from benchmarks import real_plants
 from ddpc_gym import InputError, Task, Trajectory
-from evaluation import design_controller, review_controller
+from evaluation import review_controller
 from evaluation.commissioning.modelling.estimation import curves_and_models
 from tests.helpers import lagged, noisy, opened, steps, write_csv
 from tests.test_export import compiled
@@ -70,7 +70,7 @@ def test_the_loop_is_the_linear_one_in_straightened_signals():
     }
     linear = between_curves(curves=Curves(), **limits)
     u, y = run(functools.partial(Loop, curved), SET_POINTS)
-    v, z = run(
+    v, _ = run(
         functools.partial(Loop, linear), CURVES.outputs.straightened(SET_POINTS), curves=Curves()
     )
     assert_allclose(CURVES.inputs.straightened(u), v, atol=1e-7)

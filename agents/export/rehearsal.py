@@ -43,8 +43,9 @@ def rehearse(
 
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
         w = curves.inputs.straightened(w)
-        y = x @ model.C.T + w @ model.D.T
-        x, y = model.step(x, w, (y + e).clip(scales.y_centre - reach, scales.y_centre + reach) - y)
+        clean = x @ model.C.T + w @ model.D.T
+        measured = (clean + e).clip(scales.y_centre - reach, scales.y_centre + reach)
+        x, y = model.step(x, w, measured - clean)
         return x, curves.outputs.bent(y)
 
     centre, d_rest = np.split(curves.inputs.bent(scales.u_centre), [task.inputs])
@@ -95,7 +96,9 @@ def _narrow_limits(controller: Controller) -> dict[str, Array]:
     The large weight of a soft limit that cannot be kept is what single precision finds hardest.
     """
     task, scales = controller.task, controller.coordinates
-    low, high = controller.curves.outputs.bent(scales.y_centre + [[-0.5], [0.5]] * scales.y_scale)
+    low, high = controller.curves.outputs.bent(
+        scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)
+    )
     return {
         "output_min": np.where(np.isfinite(task.output_min), low, -np.inf),
         "output_max": np.where(np.isfinite(task.output_max), high, np.inf),

@@ -6,7 +6,7 @@ A log rarely holds the loads that the controller will meet, so its own noise mod
 them slowly or never. With this random walk, the Kalman predictor has integral action.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag, eig, schur, solve_sylvester
@@ -138,7 +138,7 @@ def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> Lin
 
 
 def _slow_modes_first(A: Array, radius: float) -> tuple[Array, Array, int]:
-    """V^-1 A V in two diagonal blocks, V, and the size of the first, whose poles exceed `radius`."""
+    """V^-1 A V in two diagonal blocks, V, and the size of the first, with poles over `radius`."""
     T, Z, slow = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) > radius)
     if 0 < slow < len(A):
         shear = solve_sylvester(T[:slow, :slow], -T[slow:, slow:], -T[:slow, slow:])

@@ -84,7 +84,8 @@ def _simulation(
     caption = "The model, driven by the log's inputs alone, over the measurements"
     caption += " of the longest unbroken part." if len(runs) > 1 else "."
     if run.restarts:
-        caption += f" It does not settle, so it restarts from them every {channels.duration(run.restarts)}."
+        every = channels.duration(run.restarts)
+        caption += f" It does not settle, so it restarts from them every {every}."
     figure = figures.simulation(channels.outputs, step * run.samples, measured, model, time_label)
     return [(_png(figure), f"{caption} Loads and drift are not simulated.")]
 

@@ -1,7 +1,7 @@
 """How well a linear loop does. With T the time scale, and averages over the models and the steps,
 
     error  = 2 (sum |e| + effort T sum |du|) / (BETWEEN_STEPS T)  +  E |e from noise|
-    cost   = error max(1, noise / the noise that is free)^(1/4)
+    cost   = error max(1, noise / the noise that is free)^0.3
     peak   = max |sensitivity| at the inputs
     noise  = the inputs' standard deviation from the sensors' noise, within 2 T
 
@@ -25,8 +25,8 @@ _MODELS = 9
 _ACTUATOR_ERROR = 1.2
 # However fast the plant, a slow loop must be followed until it has settled.
 _FEWEST_STEPS = 256
-# Twice the noise must buy 16% of the error. Where a dead time limits the loop, it buys far less.
-_NOISE_PRICE = 1 / 4
+# Twice the noise must buy 19% of the error. Where a dead time limits the loop, it buys far less.
+_NOISE_PRICE = 0.3
 
 
 class Performance(NamedTuple):

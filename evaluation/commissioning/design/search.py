@@ -3,7 +3,7 @@
     minimise    cost
     subject to  no test plant is unstable,  peak <= the bound,  noise <= the bound
 
-All kinds of controller are tuned at the slowest rate, and the best ones are sped up while that pays.
+All kinds of controller are tuned at the slowest rate, and the best are sped up while that pays.
 Where nothing keeps the bounds, the fewest unstable plants win, and then the least excess.
 """
 

@@ -95,7 +95,7 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
 
 
 def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough: bool) -> ModelSet:
-    """One that is not `thorough` takes a tenth of the steps, and has no noise model or powers of y."""
+    """One that is not `thorough` takes a tenth of the steps, and no noise model or powers."""
     steps = MOST_STEPS if thorough else MOST_STEPS // 10
     regression = Regression(experiments, stride, lags, steps, powers=thorough)
     search, scales = regression.search, regression.dataset.coordinates

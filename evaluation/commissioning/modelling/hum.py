@@ -36,11 +36,11 @@ def hum_of(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Hum:
 
     taper, slowest = np.hanning(len(y) + 2)[1:-1, None], 1 / len(A)
     W, Y = (np.fft.rfft(taper * (s - s.mean(axis=0)), axis=0)[..., None] for s in (w, y))
-    A, B = (np.fft.rfft(polynomial, len(y), axis=0) for polynomial in (A, B))
-    response = np.linalg.pinv(A) @ B @ W
+    of_y, of_w = (np.fft.rfft(polynomial, len(y), axis=0) for polynomial in (A, B))
+    response = np.linalg.pinv(of_y) @ of_w @ W
     tones, errors, driven = (
         np.abs(spectrum[..., 0]) ** 2 / np.square(taper).sum()
-        for spectrum in (Y - response, A @ Y - B @ W, response)
+        for spectrum in (Y - response, of_y @ Y - of_w @ W, response)
     )
     is_tone = maximum_filter1d(errors > _OUTSTANDING * noise**2, _SPREAD, axis=0)
     is_tone &= tones > _OUTSTANDING * maximum_filter1d(driven, _SPREAD, axis=0)

@@ -82,14 +82,14 @@ class Regression:
 
 
 def _hidden_noise(y: Array) -> Array:
-    """A reading that mostly repeats has less noise than its resolution, and gets half of that.
+    """A reading that mostly repeats has less noise than its resolution, and gets a quarter of that.
 
     Otherwise the models would fit the staircase.
     """
     moves = np.abs(np.diff(y, axis=0))
     resolution = np.where(moves > _TRACE, moves, moves.max(axis=0)).min(axis=0)
     is_staircase = ((moves == 0).mean(axis=0) > 0.5) & (resolution < 0.5)
-    return is_staircase * resolution / 2
+    return is_staircase * resolution / 4
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

@@ -46,7 +46,6 @@ def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation
         for k in range(start, min(start + length, len(y))):
             x, outputs[k] = nominal.step(x, w[None, k], constant)
     steps = len(run) // stride
-    signals = (scales.y_centre + scales.y_scale * s[-steps:] for s in (y, outputs))
-    return Simulation(
-        stride * np.arange(steps, dtype=float), *signals, None if models.settles else past * stride
-    )
+    measured, model = (scales.y_centre + scales.y_scale * s[-steps:] for s in (y, outputs))
+    restarts = None if length == len(y) else length * stride
+    return Simulation(stride * np.arange(steps, dtype=float), measured, model, restarts)

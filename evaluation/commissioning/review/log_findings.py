@@ -35,9 +35,9 @@ def missing_levels(loop: LoopAnalysis, needs: Needs) -> Iterator[Finding]:
             wanted = channels.span(name, min(low, *ends), max(high, *ends))
             yield Finding(
                 "caution",
-                f"The log covers {channels.span(name, low, high)}, and says nothing of the plant at "
-                f"a set-point of {' or '.join(channels.amount(name, e, 6) for e in beyond)}. To be "
-                f"sure, {recording(loop, how_far=f'so as to take {wanted}')}",
+                f"The log covers {channels.span(name, low, high)}, and says nothing of the plant "
+                f"at a set-point of {' or '.join(channels.amount(name, e, 6) for e in beyond)}. To "
+                f"be sure, {recording(loop, how_far=f'so as to take {wanted}')}",
             )
     for channel, signal in enumerate(np.vstack([run.u for run in loop.logged]).T):
         share = np.ptp(signal) / (task.input_max - task.input_min)[channel]
