@@ -21,6 +21,9 @@ _PART = 0.25
 _SIGNIFICANT = 4.0
 # A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
 _WIDEST = 5.0
+# Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
+# gained on x by more than this factor in power is noise, however small it is.
+_ALIKE = 20.0
 # As many as a bump test should have.
 _LEVELS = 5
 # In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
@@ -33,7 +36,7 @@ class Misfit(NamedTuple):
     Attributes:
         gains: By (part, output): the factor on the inputs' effect, or 1 where no other is certain.
             The parts are low and high, falling and rising, early and late.
-        edges: In cycles per step: the frequency above which e outweighs x.
+        edges: In cycles per step: the frequency above which e is noise.
         typical: The noise's variance at a typical level, as a share of its mean. It varies with
             the level where a curve has straightened the output.
         own_noise: As for `Regression`.
@@ -69,7 +72,7 @@ def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
-        edges.append(_edge(error, effect))
+        edges.append(_edge(error, effect, regression.search.past))
         typical.append(_typical(error, level))
         gains.append(_gains(error, effect, level))
     return Misfit(np.transpose(gains), np.array(edges), np.array(typical), regression.own_noise)
@@ -99,15 +102,17 @@ def _typical(error: Array, level: Array) -> float:
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 
-def _edge(error: Array, effect: Array) -> float:
+def _edge(error: Array, effect: Array, window: int) -> float:
     # The line between the ends is taken out, since the transform would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
     frequencies = np.fft.rfftfreq(len(effect))
-    for edge in _EDGES:
-        below = powers[(frequencies <= edge) & (frequencies > edge / 2)]
-        if below.sum() > len(below) * (error @ error):
-            return float(edge)
-    return 0.0
+
+    def octave_below(top: float) -> float:
+        band = powers[(frequencies <= top) & (frequencies > top / 2)]
+        return band.sum() / max(len(band), 1)
+
+    least = max(error @ error, octave_below(1 / window) / _ALIKE)
+    return next((float(edge) for edge in _EDGES if octave_below(edge) > least), 0.0)
 
 
 def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.dataset import Dataset
+from agents.identification.evidence import with_white_noise
 from agents.identification.model_average import Search
 from agents.identification.structures import Structure, hats
 from agents.linalg import triangle
@@ -22,15 +23,20 @@ from ddpc_gym.checks import Array
 _MOST_PIECES, _SHORTEST_PIECE = 16, 1.5
 # Without drift, B(1) holds a tenth or more of the evidence that the inputs act. This is far less.
 _LASTING = 1 / 30
+# In evidence: half as many standard errors again.
+_REGAINED = 2.25
 # Those of D, over the window.
 _KNOTS = 6
 
 
 class Nuisance:
-    """`columns` holds all the terms by sample: the finest drift, and with `powers` those of y."""
+    """`columns` holds all the terms by sample: the finest drift, and with `powers` those of y.
 
-    def __init__(self, dataset: Dataset, powers: bool) -> None:
-        rows, window = dataset.columns(1), dataset.coordinates.past
+    `window` is the one that the plant's pace asks for, even if the log is too short for it.
+    """
+
+    def __init__(self, dataset: Dataset, window: int, powers: bool) -> None:
+        rows = dataset.columns(1)
         moves = sum(np.count_nonzero(np.diff(u, axis=0), axis=0) for u, _ in dataset.experiments)
         # Such terms could stand for the response to a few steps, so each needs two of those.
         room = np.min(moves) / 2
@@ -59,22 +65,31 @@ class Nuisance:
             residuals = np.array([triangle(factor @ s.terms.T)[-1, -1] for s in structures])
             return (samples * np.log(residuals**2) + 2 * drift + math.log(samples) * higher).sum()
 
-        # Elsewhere a drift would only take the place of what the inputs did, as on an integrator.
-        is_needed = any(_has_lost_its_gain(search, structure) for structure in structures)
-        drifts = [drifts[0][:, :0], *(drifts if is_needed else ())]
-        drift, higher = min(itertools.product(drifts, (powers[:, :0], powers)), key=deviance)
+        options, none = (powers[:, :0], powers), drifts[0][:, :0]
+        drift, higher = min(itertools.product([none, *drifts], options), key=deviance)
+        # A drift may also take the place of what the inputs did, on a slow or integrating plant.
+        # So it must bring back a gain that is lost without it.
+        before, after = (
+            _evidence(search, structures, block_diag(d, higher)) for d in (none, drift)
+        )
+        lost = before[0] < _LASTING * before[1]
+        if not (lost & (after[0] > _REGAINED * before[0])).any():
+            drift, higher = min(itertools.product([none], options), key=deviance)
         search.leave_out(block_diag(drift, higher))
         return self.columns[:, :finest] @ drift, bool(higher.size)
 
 
-def _has_lost_its_gain(search: Search, structure: Structure) -> bool:
-    """Whether the inputs clearly act, but their lasting effect B(1) is in doubt."""
-    fit, lags = search.arx(structure), search.layout.u
-    doubt = np.linalg.norm(fit.spread[:, lags].sum(axis=1), axis=0).clip(min=1e-100)
-    lasting = np.square(fit.error[lags].sum(axis=0) / doubt).max()
-    terms = np.vstack([structure.output_terms, structure.target])
-    without, helped = (triangle(search.factor @ t.T)[-1, -1] for t in (terms, structure.terms))
-    return bool(lasting < _LASTING * search.samples * math.log((without / helped) ** 2))
+def _evidence(search: Search, structures: list[Structure], mix: Array) -> Array:
+    """In -2 log likelihood, by output: for a lasting effect B(1) of an input, and for any effect."""
+    factor, lags, found = search.factor_without(mix), search.layout.u, []
+    for structure in structures:
+        rest = np.vstack([structure.output_terms, structure.target])
+        without, whole = (triangle(factor @ terms.T) for terms in (rest, structure.terms))
+        fit = with_white_noise(structure, whole, search.samples)
+        doubt = np.linalg.norm(fit.spread[:, lags].sum(axis=1), axis=0).clip(min=1e-100)
+        lasting = np.square(fit.error[lags].sum(axis=0) / doubt).max()
+        found.append([lasting, search.samples * math.log((without[-1, -1] / whole[-1, -1]) ** 2)])
+    return np.transpose(found)
 
 
 def fitted_rows(dataset: Dataset) -> np.ndarray:

@@ -47,27 +47,28 @@ class Regression:
         powers: bool,
         least_noise: float = _TRACE,
     ) -> None:
+        self._window, self._powers = lags, powers
         first, lags = experiments[0], min(lags, longest_window(experiments, stride))
         task = Task(first.u.shape[1], first.y.shape[1], lags, 1, disturbances=first.d.shape[1])
         runs = after_rest(most_excited(experiments, steps * stride), lags * stride)
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
         self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
         y = np.vstack([y for _, y in self.dataset.experiments])
-        has_powers = self._fit_with(np.maximum(_hidden_noise(y), least_noise), powers)
+        has_powers = self._fit_with(np.maximum(_hidden_noise(y), least_noise))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
         kurtosis = np.square(squares).mean(axis=0) / squares.mean(axis=0) ** 2
         is_noise = (size > 2 * _TRACE) & (kurtosis < _NOISE_LIKE)
         if (lacks := (size < _ENOUGH) & (has_powers | ~is_noise)).any():
-            self._fit_with(lacks * _ENOUGH, powers)
+            self._fit_with(lacks * _ENOUGH)
             self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], _ENOUGH)
 
-    def _fit_with(self, noise: Array, powers: bool) -> bool:
+    def _fit_with(self, noise: Array) -> bool:
         """Returns whether the log asks for the powers."""
         for _, y in self.dataset.experiments:
             y += noise * self._rng.standard_normal(y.shape)
-        nuisance = Nuisance(self.dataset, powers)
+        nuisance = Nuisance(self.dataset, self._window, self._powers)
         search = self.search = Search(self.dataset, None, MOST_ORDER, nuisance.columns)
         self.delays = [best_delays(search, output) for output in range(len(noise))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
