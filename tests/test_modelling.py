@@ -64,6 +64,8 @@ def test_loads_are_no_sensor_noise_but_colour_and_hum_are():
     assert sensor_std(true + loads + 0.1 * white) == pytest.approx(0.1, rel=0.2)
     coloured = signal.lfilter([1], [1, -0.7], white)
     assert sensor_std(true + coloured) == pytest.approx(coloured.std(), rel=0.25)
+    filtered = signal.lfilter(*signal.butter(2, 0.3), 0.1 * white)
+    assert sensor_std(true + filtered) == pytest.approx(filtered.std(), rel=0.25)
     hum = np.sin(1.1 * np.arange(1200))
     assert sensor_std(true + hum + 0.1 * white) == pytest.approx(np.sqrt(0.51), rel=0.15)
 

@@ -1,8 +1,7 @@
 """Model a plant from its log alone, at a rate and with a window that the log itself suggests.
 
-Quick models find the time scale T: at the log's rate, or else at ever finer ones.
- The model set then has a window of 3 T, at
-the finest rate at which the largest affordable window still spans 2 T.
+Quick models find the time scale T: at the log's rate, or else from coarse rates to fine ones. The
+model set then has a window of 3 T, at the finest rate at which the largest affordable spans 2 T.
 """
 
 import contextlib
@@ -45,7 +44,7 @@ def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
     if (longest := max(map(len, experiments))) < _LEAST_ROWS:
         raise InputError(
             f"The data has {longest} samples in a row, too few to judge a loop. Record about "
-            "30 times the plant's rise time."
+            "30 times the plant's time constant."
         )
     experiments = [run for run in experiments if len(run) > 2]
     Dataset(experiments, task.replace(past=1, future=1))

@@ -2,8 +2,8 @@
 output's equation, and e its error:
 
 misfit        In a part of the log, e = (gain - 1) x: the plant differs there. That is doubt.
-loads         Like the misfit, they pass through the plant, and so fill the frequencies that x does.
-sensor noise  It is what is seen above those frequencies, and goes on below them as it does there.
+loads         Like the misfit they pass through the plant, so their spectrum has the shape of x's.
+sensor noise  It is what is seen at higher frequencies, and goes on below them as it does there.
 """
 
 import math

@@ -80,7 +80,7 @@ class Nuisance:
 
 
 def _evidence(search: Search, structures: list[Structure], mix: Array) -> Array:
-    """In -2 log likelihood, by output: for a lasting effect B(1) of an input, and for any effect."""
+    """In -2 log likelihood, by output: for an input's lasting effect B(1), and for any effect."""
     factor, lags, found = search.factor_without(mix), search.layout.u, []
     for structure in structures:
         rest = np.vstack([structure.output_terms, structure.target])

@@ -25,6 +25,8 @@ _TRACE, _ENOUGH = 1e-4, 3e-3
 _NOISE_LIKE = 4.5
 # An output is at rest if it drifts by less than this share of its range in the log, noise aside.
 _AT_REST = 0.05
+# For each input of a step test: up, down and back.
+_FEW_STEPS = 3
 
 
 class Regression:
@@ -103,16 +105,20 @@ def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
 def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajectory]:
     """With a window of rest before each step test that has too little of it.
 
-    A model learns nothing from the first window, in which such a test has most of an input's moves.
+    A model learns nothing from the first window, in which such a log has most of an input's moves.
     """
+    moves = [np.abs(np.diff(run.u, axis=0)) for run in experiments]
+    early, whole = (sum(m[:rows].sum(axis=0) for m in moves) for rows in (window, None))
+    if not np.any(2 * early > whole):
+        return list(experiments)
     return [_after_rest(run, window) for run in experiments]
 
 
 def _after_rest(run: Trajectory, window: int) -> Trajectory:
-    moves = np.abs(np.diff(run.u, axis=0))
-    if not (2 * moves[:window].sum(axis=0) > moves.sum(axis=0)).any():
+    steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
+    if not 0 < len(steps) <= _FEW_STEPS * run.u.shape[1]:
         return run
-    rest = run[: int(moves.any(axis=1).argmax()) + 1]
+    rest = run[: steps[0] + 1]
     # The median size of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(run.y, 2, axis=0)), axis=0) / 1.65
     if (rest.y.std(axis=0) > _AT_REST / 2 * np.ptp(run.y, axis=0) + 2 * noise).any():
