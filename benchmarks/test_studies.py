@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy import linalg
 
-from benchmarks import calibration
+from agents import Loop
+from benchmarks import calibration, real_plants
 from benchmarks.random_plants import awkward_scenario, random_scenario
-from evaluation import compare, reproduce
+from ddpc_gym import Trajectory
+from evaluation import compare, design_controller, reproduce
 from evaluation.ranking.claims import judge
 from tests.test_adaptive import assert_it_follows_a_step_as_well_after
 from tests.test_scores import ratios
@@ -61,6 +64,40 @@ def test_runaways_get_no_go_and_most_good_loops_do():
         for kind in ("good", "ran away")
     }
     assert go["ran away"] and not any(go["ran away"]) and np.mean(go["good"]) >= 0.75
+
+
+@pytest.mark.parametrize("kind", real_plants.KINDS)
+def test_a_real_plant_gets_a_good_loop_or_a_warning(kind):
+    for row in (real_plants.trial(kind, seed) for seed in range(400, 403)):
+        assert row["warned"] if kind == "narrow log" else row["error / PI's"] < 1.2
+
+
+@pytest.mark.filterwarnings("ignore:Alarm", "ignore:The set-point")
+def test_a_drone_with_twelve_outputs_that_was_logged_under_a_controller():
+    """Positions, angles and their rates, near hover. The positions and the yaw are weighted."""
+    rates = np.eye(16, k=6) * (np.arange(16) < 6)[:, None]
+    rates[6, 4], rates[7, 3] = 9.81, -9.81
+    rates[8:12, 12:] = [[2, 2, 2, 2], [0, 12, 0, -12], [-12, 0, 12, 0], [3, -3, 3, -3]]
+    A, B = np.hsplit(linalg.expm(0.05 * rates)[:12], [12])
+    P = linalg.solve_discrete_are(A, B, np.eye(12), 10 * np.eye(4))
+    K, rng = np.linalg.solve(10 * np.eye(4) + B.T @ P @ B, B.T @ P @ A), np.random.default_rng(5)
+
+    def flown(control, steps):
+        x, y, rows = np.zeros(12), np.zeros(12), []
+        for _ in range(steps):
+            u, y = control(y), x + rng.normal(0, 0.002, 12)
+            x = A @ x + B @ u
+            rows.append((u, y))
+        return Trajectory(*map(np.array, zip(*rows, strict=True)))
+
+    log = flown(lambda y: rng.normal(0, 0.05, 4) - K @ y, 1500)
+    weights, goal = np.isin(range(12), [0, 1, 2, 5]) * 1.0, np.pad([0.3, -0.2, 0.2], (0, 9))
+    design = design_controller(log, input_min=-1, input_max=1, error_weight=weights)
+    loop = Loop(design.agent, np.zeros(4), np.zeros(12))
+    assert design.review.verdict == "go"
+    assert flown(lambda y: loop.step(y, goal), 400).y[-50:, :3].mean(axis=0) == pytest.approx(
+        goal[:3], abs=0.02
+    )
 
 
 @pytest.mark.parametrize(("forgetting", "noise_std"), [(1, 0.1), (0.98, 0.1), (0.99, 0)])
