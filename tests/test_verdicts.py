@@ -11,6 +11,7 @@ import agents
 from agents import SPC, Loop
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from evaluation import design_controller, fit_log, review_controller
+from evaluation.commissioning.modelling.coverage import visited_range
 from tests.helpers import ROOT, lagged, noisy, steps, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
@@ -41,6 +42,13 @@ def test_the_range_is_printed_stored_exported_and_needed(cli):
         assert any(f"temp from {low:g} to 90 C" in reason for reason in figures["reasons"])
     status, _, error = cli(f"design {log} --set-point-min 60 --set-point-max 50")
     assert status == 2 and "no higher than set_point_max" in error
+
+
+def test_a_brief_flare_does_not_extend_the_range_far():
+    y = LOG.y.copy()
+    y[200:208] += 150
+    (low,), (high,) = visited_range([Trajectory(U, y)])
+    assert low == pytest.approx(30, abs=1.5) and 70 < high < 85
 
 
 def test_a_loop_warns_once_at_the_sample_at_which_a_set_point_leaves_the_range():

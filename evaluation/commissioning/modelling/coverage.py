@@ -11,6 +11,9 @@ from ddpc_gym.checks import Array
 
 # An output has to stay for most of so many samples, so that a spike is no visit.
 _STAY = 5
+# A flare shows little of the plant up there. So this share of the samples at either end extends the
+# range of the others by that share at most.
+_BRIEF, _BEYOND = 0.02, 0.25
 # The ends are rounded outwards, by this share of the range at most.
 _ROUNDING = 0.05
 # Values that differ by less than this share of an input's range are one level.
@@ -21,6 +24,8 @@ def visited_range(experiments: Sequence[Trajectory]) -> Range:
     from scipy.ndimage import median_filter
 
     y = np.vstack([median_filter(run.y, _STAY, mode="nearest", axes=0) for run in experiments])
+    low, high = np.quantile(y, [_BRIEF, 1 - _BRIEF], axis=0)
+    y = y.clip(low - _BEYOND * (high - low), high + _BEYOND * (high - low))
     ends = [_rounded(*pair) for pair in zip(y.min(axis=0), y.max(axis=0), strict=True)]
     return Range(*map(list, zip(*ends, strict=True)))
 
