@@ -15,6 +15,8 @@ from ddpc_gym import InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
 MAX_KNOTS = 1000
+# Of a curve's range. A loop passes through less, such as a dead zone, but does not stay there.
+_PARTS = 20
 
 
 class Curve:
@@ -71,6 +73,13 @@ class Side(dict[int, Curve]):
         ]
         return slopes
 
+    def slope_spreads(self, channels: int) -> Array:
+        """The least and the largest slopes in two rows, relative to the typical ones."""
+        ends = np.ones((2, channels))
+        for channel, curve in self.items():
+            ends[:, channel] = curve.slopes_across(_PARTS, straightened=True)[[0, -1]]
+        return ends / self.typical_slopes(channels)
+
     def _mapped(self, signal: Array, inverse: bool) -> Array:
         mapped = np.array(signal, dtype=float) if self else signal
         for channel, curve in self.items():
@@ -105,6 +114,14 @@ class Curves:
         """Straightens settings that are named as a task's, such as `input_min`."""
         sides = {"input": self.inputs, "output": self.outputs}
         return {name: sides[name.partition("_")[0]].straightened(v) for name, v in named.items()}
+
+    def noise_factors(self, task: Task) -> Array:
+        """Each input's noise at the quietest and the noisiest levels, relative to a typical one.
+
+        A sensor's noise n is g' n in z, and the controller's answer dv to it is dv / f' in u.
+        """
+        least, most = self.outputs.slope_spreads(task.outputs)
+        return [[least.min()], [most.max()]] / self.inputs.slope_spreads(task.inputs)[::-1]
 
     def to_arrays(self) -> dict[str, Array]:
         return {

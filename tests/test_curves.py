@@ -16,7 +16,7 @@ from agents.base import between
 from agents.curves import Curve, Curves, Side
 from benchmarks import real_plants
 from ddpc_gym import InputError, Task, Trajectory
-from evaluation import review_controller
+from evaluation import design_controller, review_controller
 from evaluation.commissioning.modelling.estimation import curves_and_models
 from tests.helpers import lagged, noisy, opened, steps, write_csv
 from tests.test_export import compiled
@@ -151,6 +151,26 @@ def test_a_sample_of_the_real_plants(kind):
     assert row["verdict"] == "go" and row["error / PI's"] < 1.1 and not row["swings"]
 
 
+@pytest.mark.parametrize("side", ["input", "output"])
+def test_the_input_noise_is_stated_and_bounded_from_its_quietest_level_to_its_noisiest(side):
+    f, g = (VALVE, np.asarray) if side == "input" else (np.asarray, VALVE)
+    u = steps(900, LEVELS)
+    data = Trajectory(u, noisy(g(lagged(f(u), 10, 2)), 0.05))
+    design = design_controller(data, input_min=0, input_max=100, input_noise_max=1)
+
+    def measured(level):
+        u, z, rng = [np.array(level)] * 3, f(np.array(level)), np.random.default_rng(1)
+        loop, set_point = Loop(design.agent, level, g(z)), g(z)
+        for _ in range(1000):
+            u.append(loop.step(g(z) + rng.normal(0, 0.05), set_point)[0])
+            z = z + (f(u[-4]) - z) * (1 - np.exp(-1 / 10))
+        return np.std(u)
+
+    (low,), (high,) = design.review.input_noise_range
+    assert (low, high) == pytest.approx((measured(90.0), measured(20.0)), rel=0.35)
+    assert 4 * low < high < 1.1 and design.review.verdict == "go"
+
+
 def test_a_valve_from_the_command_to_its_page_and_its_review(cli):
     u = steps(700, LEVELS)
     data = Trajectory(u, noisy(lagged(VALVE(u), 10, 2), 0.05))
@@ -163,6 +183,7 @@ def test_a_valve_from_the_command_to_its_page_and_its_review(cli):
         text = page.locator("main").text_content()
     for told in ("go for flow from", "The curve on valve", "over the measurements", "90%: 22 s"):
         assert told in text
+    assert "({:.2g} to {:.2g}, by level)".format(*np.ravel(figures["input_noise_range"])) in text
     assert " 0%" not in Path("c.html").read_text()
     again = review_controller(agents.load("c.npz"), data)
     assert again.input_noise == pytest.approx(figures["input_noise"], rel=0.01)

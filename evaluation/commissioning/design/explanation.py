@@ -89,7 +89,8 @@ def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str
     why = least if spec.free_weight else "They are yours."
     if not math.isfinite(found.peak):
         return why
-    bounds = zip(channels.inputs, spec.input_noise[1], strict=True)
+    given = spec.needs.input_noise_max
+    bounds = zip(channels.inputs, np.where(given < np.inf, given, spec.input_noise[1]), strict=True)
     most = ", ".join(f"{channels.amount(name, bound, 2)} on {name}" for name, bound in bounds)
     return (
         f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most). The aim for "

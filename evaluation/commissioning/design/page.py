@@ -63,7 +63,7 @@ def write_page(
         model=model,
         open_loop=open_loop,
         closed_loop=closed_loop,
-        margins=_margins(review, channels, bool(agent.curves)),
+        margins=_margins(review, channels),
         version=ddpc_gym.__version__,
     )
     write_text(path, page)
@@ -155,18 +155,15 @@ def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
     return "Limits", "; ".join(told) or "none", why
 
 
-def _margins(review: Review, channels: Channels, has_curves: bool) -> Facts:
+def _margins(review: Review, channels: Channels) -> Facts:
     up = f"{review.gain_margin:.2g}" if math.isfinite(review.gain_margin) else "over 100"
     gain = f"{review.gain_margin_down:.2g} to {up} times"
     delay = channels.duration(review.delay_margin) if math.isfinite(review.delay_margin) else "any"
-    sizes = zip(channels.inputs, review.input_noise, strict=True)
-    noise = "; ".join(f"{name}: {channels.amount(name, size)}" for name, size in sizes)
-    why_noise = "The standard deviation that the sensors' noise causes."
-    why_noise += " This is at a typical level; it varies with the curves' slopes." * has_curves
+    noise = "; ".join(review.stated_noise(channels))
     return [
         ("Gain margin", gain, "The plant's gains may all change by such a factor."),
         ("Delay margin", delay, "The loop bears this much more dead time."),
-        ("Input noise", noise, why_noise),
+        ("Input noise", noise, "The standard deviation that the sensors' noise causes."),
     ]
 
 

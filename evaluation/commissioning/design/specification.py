@@ -96,8 +96,12 @@ class Specification:
 
     @property
     def input_noise(self) -> tuple[Array, Array]:
-        """The standard deviation that is free, and the most. The user's own bound is both."""
-        given, share = self.needs.input_noise_max, self.bounds.noise
+        """The standard deviation that is free, and the most, at a typical level.
+
+        The user's own bound is both, and holds at the noisiest level.
+        """
+        given = self.needs.input_noise_max / self.curves.noise_factors(self.task)[1]
+        share = self.bounds.noise
         free, most = (
             np.where(np.isfinite(given), given, share * size)
             for size in (self.input_sizes, np.maximum(self.input_sizes, self._ranges))

@@ -49,8 +49,9 @@ def levels(signal: Array, most: int) -> Array:
 def _rounded(low: float, high: float) -> tuple[float, float]:
     if not high - low > 1e-100:
         return float(low), float(high)
-    digits = -math.floor(math.log10(_ROUNDING * (high - low)))
-    step = 10.0**-digits
-    return round(math.floor(low / step) * step, digits), round(
-        math.ceil(high / step) * step, digits
-    )
+    most = _ROUNDING * (high - low)
+    digits = -math.floor(math.log10(most))
+    unit = 10.0**-digits
+    step = next((n * unit for n in (5, 2) if n * unit <= most), unit)
+    low, high = math.floor(low / step) * step, math.ceil(high / step) * step
+    return round(low, digits), round(high, digits)

@@ -75,6 +75,7 @@ class LoopAnalysis:
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
             self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / slopes
+        self.input_noise_range = self.input_noise * curves.noise_factors(task)
 
     @property
     def steady_error(self) -> float:

@@ -128,11 +128,12 @@ def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[F
         yield Finding(
             "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {cure}"
         )
-    for channel in np.flatnonzero(loop.input_noise > _NOISE_TOLERANCE * needs.input_noise_max):
+    noisiest = loop.input_noise_range[1]
+    for channel in np.flatnonzero(noisiest > _NOISE_TOLERANCE * needs.input_noise_max):
         name, amount = loop.channels.inputs[channel], loop.channels.amount
         yield Finding(
             "caution",
-            f"Noise moves {name} by {amount(name, loop.input_noise[channel])}, and not by the "
+            f"Noise moves {name} by {amount(name, noisiest[channel])}, and not by the "
             f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. No robust "
             "loop was calmer: raise input_noise_max, or quieten the sensor.",
         )

@@ -44,6 +44,7 @@ class Review:
             stable on the most probable model. Both are 1 if it is unstable.
         delay_margin: The extra dead time that it bears, in samples of the log.
         input_noise: The standard deviation that the sensors' noise gives each input.
+        input_noise_range: (low, high) by input: with curves, that noise varies with the level.
         set_point_responses, load_responses: For a step of each set-point, and of an unmeasured
             load on each input. Empty if the loop is unstable on the most probable model.
         step_responses: The plant's own, for each input and measured disturbance.
@@ -66,6 +67,7 @@ class Review:
     set_point_range: Range | None = None
     scope: str = ""
     rise_times: list[list[float]] = field(default_factory=list, repr=False)
+    input_noise_range: list[list[float]] = field(default_factory=list, repr=False)
 
     @property
     def headline(self) -> str:
@@ -88,13 +90,20 @@ class Review:
         numbers = {name: v for name, v in vars(self).items() if not name.endswith("responses")}
         return plain(numbers | {"steady_error": self.steady_error})
 
+    def stated_noise(self, channels: Channels) -> list[str]:
+        """Each input's name and noise, with its range if it has one."""
+        each = zip(channels.inputs, self.input_noise, *self.input_noise_range, strict=True)
+        return [
+            f"{name} {size:.3g}"
+            + (" ({:.2g} to {:.2g}, by level)".format(*ends) if len(set(ends)) > 1 else "")
+            for name, size, *ends in each
+        ]
+
     def details(self, channels: Channels) -> str:
         """The margins and the noise as one line, in the log's own terms."""
         if not self.set_point_responses:
             return f"{'Margins:':14}none: the loop is unstable on the most probable model"
-        noise = ", ".join(
-            f"{n} {size:.3g}" for n, size in zip(channels.inputs, self.input_noise, strict=True)
-        )
+        noise = ", ".join(self.stated_noise(channels))
         delay = channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
         gain = f"{self.gain_margin_down:.2g} to {self.gain_margin:.2g} times"
         return printable(f"{'Margins:':14}gain {gain}; delay {delay}; input noise {noise}")
@@ -164,6 +173,7 @@ def reviewed(
         set_point_range=loop.range,
         scope=", ".join(agent.channels.spans(loop.range, agent.task)),
         rise_times=models.rise_times.tolist(),
+        input_noise_range=loop.input_noise_range.tolist(),
     )
 
 
