@@ -182,7 +182,7 @@ def summary(kind: str, rows: list[dict[str, Any]]) -> list[Any]:
         lambda row: row["verdict"] == "go",
         lambda row: row["warned"],
         lambda row: row["swings"],
-        lambda row: 0.5 < row["noise / measured"] < 2,
+        lambda row: bool(0.5 < row["noise / measured"] < 2),
     )
     return [kind, np.median(ratios), max(ratios), *(sum(map(count, rows)) for count in counts)]
 

@@ -96,9 +96,8 @@ def _narrow_limits(controller: Controller) -> dict[str, Array]:
     The large weight of a soft limit that cannot be kept is what single precision finds hardest.
     """
     task, scales = controller.task, controller.coordinates
-    low, high = controller.curves.outputs.bent(
-        scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)
-    )
+    band = scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)
+    low, high = controller.curves.outputs.bent(band)
     return {
         "output_min": np.where(np.isfinite(task.output_min), low, -np.inf),
         "output_max": np.where(np.isfinite(task.output_max), high, np.inf),

@@ -33,9 +33,8 @@ def design(arguments: Namespace) -> int:
     _keep_logs(arguments.log, out, page)
     if out == page:
         raise InputError(f"{out} is where the page goes. Give an --out that ends in .npz.")
-    settings = _settings(arguments, "response", "adaptive") | _values(
-        arguments, ["input_noise_max"]
-    )
+    settings = _settings(arguments, "response", "adaptive")
+    settings |= _values(arguments, ["input_noise_max"])
     result = evaluation.design_controller(arguments.log, progress=not arguments.quiet, **settings)
     saved = arguments.force or result.review.verdict != "stop"
     if saved:

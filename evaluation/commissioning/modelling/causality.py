@@ -86,9 +86,8 @@ def is_one_sine(signal: Array) -> bool:
 
     def left(cycles: float) -> float:
         phase = 2 * np.pi * cycles * times
-        return float(
-            np.square(_residuals(signal, np.column_stack([np.sin(phase), np.cos(phase)]))).sum()
-        )
+        errors = _residuals(signal, np.column_stack([np.sin(phase), np.cos(phase)]))
+        return float(errors @ errors)
 
     least = minimize_scalar(left, bounds=(peak - 0.6, peak + 0.6)).fun
     return bool(peak and least < _OF_A_SINE * (signal @ signal))

@@ -57,9 +57,8 @@ def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> 
     curves, driven = Curves(Side(), Side()), len(scales.u_scale)
     for channel, shape in fit.shapes.items():
         curve = search.curve(channel, shape)
-        if np.log(curve.slopes[curve.segment(errors.signals[:, channel])]).std() < math.log(
-            _SLIGHT
-        ):
+        slopes = curve.slopes[curve.segment(errors.signals[:, channel])]
+        if np.log(slopes).std() < math.log(_SLIGHT):
             continue
         if (output := channel - driven) < 0:
             curves.inputs[channel] = _smooth(

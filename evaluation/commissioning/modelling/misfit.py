@@ -21,6 +21,8 @@ _PART = 0.25
 _SIGNIFICANT = 4.0
 # A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
 _WIDEST = 5.0
+# A gain that is off by less changes no loop notably.
+_NOTABLE = 0.1
 # Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
 # gained on x by more than this factor in power is noise, however small it is.
 _ALIKE = 20.0
@@ -46,6 +48,11 @@ class Misfit(NamedTuple):
     edges: Array
     typical: Array
     own_noise: Array
+
+    @property
+    def notable(self) -> list[int]:
+        """The outputs whose gain varies enough to tell the user."""
+        return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE).tolist()
 
     def with_curves(self, curves: Curves) -> "Misfit":
         """For curves that the controller does not undo: the parts are levels across their range."""

@@ -86,7 +86,7 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
             "The plant does not settle by itself, so an output without a weight may drift off: "
             f"give each such one a small error_weight. Failing that, {recording(loop)}"
         )
-    elif loop.models.misfit.gains.std() and not loop.nominal_fails:
+    elif loop.models.misfit.notable and not loop.nominal_fails:
         cure = "The plant's gain varies too much for this loop. " + (
             "Try --response calm, or record and run it over a narrower range."
             if designed
@@ -157,7 +157,7 @@ def _remarks(loop: LoopAnalysis) -> Iterator[Finding]:
             "set-points of their own, so the loop shares the error among them. Set error_weight to "
             "0 for those that are only measured.",
         )
-    for output in np.flatnonzero(np.ptp(gains, axis=0)):
+    for output in loop.models.misfit.notable:
         low, high = min(gains[:, output].min(), 1), max(gains[:, output].max(), 1)
         yield Finding(
             "go",
