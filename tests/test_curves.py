@@ -187,5 +187,7 @@ def test_a_valve_from_the_command_to_its_page_and_its_review(cli):
     assert " 0%" not in Path("c.html").read_text()
     again = review_controller(agents.load("c.npz"), data)
     assert again.input_noise == pytest.approx(figures["input_noise"], rel=0.01)
+    [load] = again.load_responses
+    assert load.u[1, -1, 0] == pytest.approx(-load.size, rel=0.02)
     linear = SPC(offset_free=True, terminal=True).fit(data, Task(1, 1, 10, 10, change_weight=0.01))
     assert "not quite linear" in review_controller(linear, data).reasons[-1]

@@ -118,7 +118,7 @@ def _edge(error: Array, effect: Array, window: int) -> float:
         band = powers[(frequencies <= top) & (frequencies > top / 2)]
         return band.sum() / max(len(band), 1)
 
-    least = max(error @ error, octave_below(1 / window) / _ALIKE)
+    least = max(float(error @ error), octave_below(1 / window) / _ALIKE)
     return next((float(edge) for edge in _EDGES if octave_below(edge) > least), 0.0)
 
 

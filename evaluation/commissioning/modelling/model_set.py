@@ -5,6 +5,7 @@
 in scaled and centred signals, where w holds the inputs and then the measured disturbances.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -129,7 +130,7 @@ class ModelSet:
     def time_constant(self) -> float:
         """The longest time to 63% of a step; the time scale for a plant that does not settle."""
         plant = self.step_responses
-        times = self._time_to(1 - 1 / np.e)[plant.major]
+        times = self._time_to(1 - 1 / math.e)[plant.major]
         return float(times.max(initial=1.0)) if self.settles else plant.time_scale
 
     @cached_property

@@ -88,24 +88,14 @@ class StepTests:
             u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
             return Response(name, float(size), samples, band(dy(y)), band(du(u)), target=dy(r))
 
-        steps = zip(
-            self._tracked[:_MOST_CHANNELS], self._set_point_steps(self._models, 1.0), strict=False
-        )
-        loads, sizes = (
-            np.eye(inputs, len(scales.u_scale))[:_MOST_CHANNELS],
-            self._room.clip(max=1.0),
-        )
+        steps = zip(self._tracked, self._set_point_steps(self._models, 1.0), strict=True)
+        sizes, rest = self._room.clip(max=1.0), 0 * scales.y_scale
+        loads = sizes[:, None] * np.eye(inputs, len(scales.u_scale)) * scales.u_scale
+        # A load acts behind a curve, so its size is the change of the input that offsets it.
+        offsets = zip(channels.inputs, -du(-sizes), loads, strict=True)
         return (
-            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in steps],
-            [
-                response(
-                    channels.inputs[i],
-                    du(sizes)[i],
-                    0 * scales.y_scale,
-                    sizes[i] * w * scales.u_scale,
-                )
-                for i, w in enumerate(loads)
-            ],
+            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in [*steps][:_MOST_CHANNELS]],
+            [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
         )
 
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
