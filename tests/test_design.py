@@ -22,7 +22,7 @@ QUICK = bump_test(400, lag=8, dead=2, noise=0.1)
 def test_a_sample_of_the_process_batch(index):
     row = process_batch.trial(index, seed=77)
     assert row["verdict"] == "go" and row["error / PI's"] < 1.1
-    assert row["offset"] < 0.25 and row["jitter"] < 1.0
+    assert row["offset"] < 0.25 and row["jitter"] < 0.5
 
 
 def test_a_long_dead_time_through_the_command_and_a_loop_at_the_logs_rate(cli):

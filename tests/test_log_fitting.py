@@ -53,8 +53,8 @@ def test_the_saved_controller_has_the_options_and_holds_a_set_point(cli):
     assert "Held-out fit" in printed and Path("c-fit.png").read_bytes().startswith(b"\x89PNG")
     loop, u, y = agents.Loop(agent, u=5, y=40), 5.0, 40.0
     for _ in range(100):
-        u, y = loop.step(y, 45).item(), 40 + 0.8 * (y - 40) + (u - 5)
-    assert y == pytest.approx(45, abs=0.2)
+        u, y = loop.step(y, 44).item(), 40 + 0.8 * (y - 40) + (u - 5)
+    assert y == pytest.approx(44, abs=0.2)
 
 
 @pytest.mark.parametrize(
