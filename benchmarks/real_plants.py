@@ -30,7 +30,7 @@ KINDS = (
     "drift",
     "narrow log",
 )
-# All signals run from 0 to 100.
+# All signals run from 0 to 100. The sensor stops there too, which a drift can reach.
 GRID = np.linspace(0, 100, 201)
 # Set-points as shares of the straightened range that a wide log covers, each with a load.
 TEST = [(0.8, 0), (0.8, -5), (0.2, -5), (0.2, 0), (0.5, 0)]
@@ -189,7 +189,7 @@ def summary(kind: str, rows: list[dict[str, Any]]) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=80_000, help="the first plant of each kind")
+    parser.add_argument("--first", type=int, default=81_000, help="the first plant of each kind")
     parser.add_argument("--plants", type=int, default=20, help="of each kind")
     parser.add_argument("--kind", action="append", choices=KINDS)
     parser.add_argument("--each", action="store_true", help="print a row for each plant")

@@ -4,6 +4,7 @@ output's equation, and e its error:
 misfit        In a part of the log, e = (gain - 1) x: the plant differs there. That is doubt.
 loads         Like the misfit they pass through the plant, so their spectrum has the shape of x's.
 sensor noise  It is what is seen at higher frequencies, and goes on below them as it does there.
+              It is there all the time, whereas misfit comes in bursts.
 """
 
 import math
@@ -30,6 +31,12 @@ _ALIKE = 20.0
 _LEVELS = 5
 # In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
 _EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
+_MIDDLES = _EDGES[::2] * math.sqrt(2)
+
+# A wave of so many cycles is about an octave wide. A median over time needs so many in a row.
+_CYCLES, _WAVES = 3, 10
+# Bursts rule an octave whose steady share is less. Chance alone seldom comes so far.
+_RULED = 1 / 3
 
 
 class Misfit(NamedTuple):
@@ -39,6 +46,7 @@ class Misfit(NamedTuple):
         gains: By (part, output): the factor on the inputs' effect, or 1 where no other is certain.
             The parts are low and high, falling and rising, early and late.
         edges: In cycles per step: the frequency above which e is noise.
+        steady: By octave, from the highest down: the share of e that does not come in bursts.
         typical: The noise's variance at a typical level, as a share of its mean. It varies with
             the level where a curve has straightened the output.
         own_noise: As for `Regression`.
@@ -46,6 +54,7 @@ class Misfit(NamedTuple):
 
     gains: Array
     edges: Array
+    steady: Array
     typical: Array
     own_noise: Array
 
@@ -66,23 +75,27 @@ class Misfit(NamedTuple):
     def sensor_share(self, spectra: Array) -> Array:
         """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
-        each = zip(spectra.T, self.edges, strict=True)
-        return self.typical * np.column_stack(
-            [_sensor_share(frequencies, *output) for output in each]
-        )
+        middles = _MIDDLES[: self.steady.shape[1]]
+        steady = np.column_stack([_between(frequencies, middles, own) for own in self.steady])
+        each = zip((steady * spectra).T, self.edges, strict=True)
+        shares = np.column_stack([_sensor_share(frequencies, *output) for output in each])
+        return self.typical * steady * shares
 
 
 def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
-    layout, gains, edges, typical = regression.search.layout, [], [], []
+    layout, gains, edges, steady, typical = regression.search.layout, [], [], [], []
     for output, equation in enumerate(coefficients):
         terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
-        edges.append(_edge(error, effect, regression.search.past))
+        steady.append(_steady(error))
+        # Slower waves all meet a burst, so nothing is known below the first octave that they rule.
+        bursts = _EDGES[::2][: len(steady[-1])][steady[-1] < _RULED].max(initial=0.0)
+        edges.append(max(_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical(error, level))
         gains.append(_gains(error, effect, level))
-    return Misfit(np.transpose(gains), np.array(edges), np.array(typical), regression.own_noise)
+    return Misfit(np.transpose(gains), *map(np.array, (edges, steady, typical)), regression.own_noise)
 
 
 def _gains(error: Array, effect: Array, level: Array) -> list[float]:
@@ -107,6 +120,23 @@ def _typical(error: Array, level: Array) -> float:
     squares = np.square(error[level.argsort()])
     groups = np.array_split(squares, min(_LEVELS, len(squares)))
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
+
+
+def _steady(error: Array) -> Array:
+    """Each octave's median power over time, as a share of its mean.
+
+    That is taken relative to the highest octave, since a sensor's own spikes are bursts in all.
+    """
+
+    def share(middle: float) -> float:
+        taper = np.hanning(round(_CYCLES / middle))
+        wave = taper * np.exp(2j * np.pi * middle * np.arange(len(taper)))
+        powers = np.abs(np.convolve(error, wave, "valid")) ** 2
+        return np.median(powers) / powers.mean()
+
+    shares = np.array([share(m) for m in _MIDDLES if _WAVES * _CYCLES / m <= len(error)] or [1.0])
+    shares /= shares[0]
+    return shares.clip(max=1.0) if shares.min() < _RULED else np.ones(len(shares))
 
 
 def _edge(error: Array, effect: Array, window: int) -> float:
@@ -135,5 +165,10 @@ def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
     growth = max(level(first) / level(2 * first), 1.0) if first <= 0.25 else 1.0
     middles = first / 2.0**octaves
     shares = (level(first) * growth**octaves / [level(middle) for middle in middles]).clip(max=1.0)
+    return _between(frequencies, middles, shares)
+
+
+def _between(frequencies: Array, middles: Array, shares: Array) -> Array:
+    """Interpolates on logarithmic axes, from octaves that begin with the highest."""
     logs = np.log([middles[::-1], shares[::-1]])
     return np.exp(np.interp(np.log(frequencies.clip(min=middles[-1])), *logs))
