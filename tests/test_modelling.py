@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from ddpc_gym import Trajectory
-from evaluation.commissioning.modelling.estimation import estimated_models
+from evaluation.commissioning.modelling.estimation import curves_and_models, estimated_models
 from evaluation.commissioning.modelling.simulation import simulated
 from evaluation.commissioning.review.linear_loop import FrequencyResponses
 from tests.helpers import bump_test, lagged, noisy, steps
@@ -76,3 +76,17 @@ def test_a_gain_that_changes_widens_the_set_and_a_steady_one_does_not():
     ageing = lagged((LEVELS - 50) * np.linspace(1.4, 0.6, 1200), 10)
     early, late = estimated_models([Trajectory(LEVELS, noisy(ageing, 0.1))]).misfit.gains[4:]
     assert (early.item(), late.item()) == pytest.approx((1.3, 0.7), abs=0.12)
+
+
+def test_the_bursts_of_misfit_at_a_sensors_end_stop_are_no_noise():
+    clipped = lagged(lagged(LEVELS, 20, 2), 4).clip(max=63)
+    assert sensor_std(noisy(clipped, 0.02)) == pytest.approx(0.02, rel=0.5)
+
+
+@pytest.mark.parametrize("seed", [260, 489])
+def test_a_conical_tank_gets_no_unstable_mode_that_the_inputs_cannot_reach(seed):
+    u, levels = steps(900, [0.9, 1.1], seed, holds=(8, 80)), [1.0]
+    for inflow in lagged(u, 2, 2)[1:]:
+        levels.append(levels[-1] + (inflow - levels[-1] ** 0.5) / (14 * levels[-1] ** 2))
+    models = curves_and_models([Trajectory(u, noisy(np.array(levels), 0.002))])[1]
+    assert max(np.abs(np.roots(A.ravel())).max() for A in models.polynomials()[0]) < 1

@@ -28,6 +28,8 @@ _MOST_TERMS = 100
 _LONG_MEMORY = 8
 # ARMAX orders beyond the best one that are tried. They take most of the time.
 _PATIENCE = 2
+# On the unit circle, |A| is 0 at a root, and has a geometric mean of 1.
+_NO_ROOT = 0.5
 
 
 def trial_structure(search: Search, output: int, delays: list[int]) -> Structure:
@@ -47,12 +49,16 @@ def candidates_for(
     most = max(_MOST_TERMS // (scales.task.inputs + scales.task.outputs), 2)
     for family in (replace(family, origin=origin) for family in families):
         orders = [order for order in search.orders if order <= most]
-        candidates += (search.arx(family.dense(order)) for order in orders)
+        arx = [search.arx(family.dense(order)) for order in orders]
         if most >= _LONG_MEMORY:
             knots = (k for k in _KNOTS if k <= most and k < search.past)
             stretched = (family.stretched(k, search.past) for k in knots)
-            candidates += (search.arx(s) for s in stretched if len(s.terms) < search.samples / 2)
-            candidates += search.armax(family, orders, _PATIENCE) if thorough else []
+            arx += (search.arx(s) for s in stretched if len(s.terms) < search.samples / 2)
+        candidates += arx
+        if thorough and most >= _LONG_MEMORY:
+            own, best = search.layout.y[:, output], min(arx, key=lambda c: c.deviance)
+            armax = search.armax(family, orders, _PATIENCE)
+            candidates += (c for c in armax if not _has_stray_pole(c.error[own], best.error[own]))
     return candidates
 
 
@@ -70,6 +76,17 @@ def best_delays(search: Search, output: int) -> list[int]:
     for channel in range(len(delays)):
         delays[channel] = min(possible, key=lambda delay: bic(channel, delay))
     return delays
+
+
+def _has_stray_pole(A: Array, witness: Array) -> bool:
+    """Whether A has a root that hardly fades within the window, and that another model's A lacks.
+
+    That is a factor which A, B and C of too high an order share. No input reaches it, so every loop
+    would fail on the draws in which it is unstable.
+    """
+    roots = np.roots(A)
+    lasting = roots[np.abs(roots) > 0.5 ** (1 / len(A))]
+    return bool((np.abs(np.polyval(witness[::-1], 1 / lasting)) > _NO_ROOT).any())
 
 
 def _origin(search: Search, scales: Coordinates, family: Family) -> Array | None:
