@@ -95,7 +95,8 @@ def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
         edges.append(max(_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical(error, level))
         gains.append(_gains(error, effect, level))
-    return Misfit(np.transpose(gains), *map(np.array, (edges, steady, typical)), regression.own_noise)
+    noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
+    return Misfit(np.transpose(gains), *noise)
 
 
 def _gains(error: Array, effect: Array, level: Array) -> list[float]:
