@@ -31,6 +31,9 @@ _SMOOTHNESS = 0.5
 # In -2 log likelihood. A first step on a linear plant gains about a dozen. On held-out data, noise
 # gives it nothing, but drift and loads can give it some tens.
 _PROMISING, _CONVINCING = 30.0, 60.0
+# Spreads. Uneven dynamics mimic a curve up to the first. One beyond the second would use up a
+# loop's gain margin if it were missed, so it need only be promising.
+_STEEP = (0.3, 0.6)
 # A curve whose slope typically is within this factor of its mean is within any loop's margins.
 _SLIGHT = 1.15
 # It stops at a gain that is well within the likelihood's own scatter.
@@ -56,10 +59,9 @@ def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> 
     fit = search.pruned(search.grown())
     curves, driven = Curves(Side(), Side()), len(scales.u_scale)
     for channel, shape in fit.shapes.items():
-        curve = search.curve(channel, shape)
-        slopes = curve.slopes[curve.segment(errors.signals[:, channel])]
-        if np.log(slopes).std() < math.log(_SLIGHT):
+        if search.spread(channel, shape) < math.log(_SLIGHT):
             continue
+        curve = search.curve(channel, shape)
         if (output := channel - driven) < 0:
             curves.inputs[channel] = _smooth(
                 curve, scales.u_centre[channel], scales.u_scale[channel]
@@ -80,6 +82,11 @@ class _CurveSearch:
         free = (1 - _LEAST_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
         return Curve(knots, np.cumsum([knots[0], *(_LEAST_SLOPE + free) * widths]))
 
+    def spread(self, channel: int, shape: Array) -> float:
+        """The standard deviation of the log slope over the log's samples."""
+        curve = self.curve(channel, shape)
+        return float(np.log(curve.slopes[curve.segment(self._errors.signals[:, channel])]).std())
+
     def grown(self) -> _Fit:
         fit = self.converged({})
         while True:
@@ -93,8 +100,10 @@ class _CurveSearch:
         for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
             without = self.converged({c: shape for c, shape in fit.shapes.items() if c != channel})
             gains = self._held_out(without) - self._held_out(fit)
+            spread = self.spread(channel, fit.shapes[channel])
+            needed = np.interp(spread, _STEEP, [_CONVINCING, _PROMISING])
             # One fifth alone proves nothing: a load may have come in it.
-            if gains.sum() - gains.max() < _CONVINCING:
+            if gains.sum() - gains.max() < needed:
                 fit = without
         return fit
 

@@ -18,6 +18,8 @@ from evaluation.commissioning.modelling.regression import Regression
 
 # The share of the rows in a part: small enough to tell the ends of a range from its middle.
 _PART = 0.25
+# With less than this share of its due of the inputs' push, a part shows offsets and not a gain.
+_IDLE = 0.1
 # In standard errors. A gain that differs by less may do so by chance, in one part out of many.
 _SIGNIFICANT = 4.0
 # A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
@@ -106,7 +108,8 @@ def _gains(error: Array, effect: Array, level: Array) -> list[float]:
     orders = (schedule.argsort() for schedule in (level, push, np.arange(len(error))))
     count = math.ceil(_PART * len(error))
     parts = (rows for order in orders for rows in (order[:count], order[-count:]))
-    return [_gain(error[rows], push[rows]) for rows in parts]
+    least = _IDLE * _PART * (push @ push)
+    return [_gain(error[at], push[at]) if push[at] @ push[at] > least else 1.0 for at in parts]
 
 
 def _gain(error: Array, effect: Array) -> float:
