@@ -83,10 +83,23 @@ def test_the_bursts_of_misfit_at_a_sensors_end_stop_are_no_noise():
     assert sensor_std(noisy(clipped, 0.02)) == pytest.approx(0.02, rel=0.5)
 
 
-@pytest.mark.parametrize("seed", [260, 489])
-def test_a_conical_tank_gets_no_unstable_mode_that_the_inputs_cannot_reach(seed):
-    u, levels = steps(900, [0.9, 1.1], seed, holds=(8, 80)), [1.0]
+def conical_tank(u, noise):
+    """Its lag is 28 h^2.5 at the level h."""
+    levels = [1.0]
     for inflow in lagged(u, 2, 2)[1:]:
         levels.append(levels[-1] + (inflow - levels[-1] ** 0.5) / (14 * levels[-1] ** 2))
-    models = curves_and_models([Trajectory(u, noisy(np.array(levels), 0.002))])[1]
+    return [Trajectory(u, noisy(np.array(levels), noise))]
+
+
+@pytest.mark.parametrize(("seed", "is_shown"), [(119, True), (141, True), (125, False)])
+def test_a_steep_curve_is_found_or_else_widens_the_set(seed, is_shown):
+    u = steps(700, [0.55, 0.7, 0.85, 1, 1.1], seed, holds=(20, 100))
+    curves, models = curves_and_models(conical_tank(u, 0.004))
+    assert bool(curves) == is_shown and (models.misfit.gains.max() > 3) != is_shown
+
+
+@pytest.mark.parametrize("seed", [260, 489])
+def test_a_conical_tank_gets_no_unstable_mode_that_the_inputs_cannot_reach(seed):
+    u = steps(900, [0.9, 1.1], seed, holds=(8, 80))
+    models = curves_and_models(conical_tank(u, 0.002))[1]
     assert max(np.abs(np.roots(A.ravel())).max() for A in models.polynomials()[0]) < 1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from agents.curves import Curve, Curves, Side
+from agents.curves import Curve, Curves
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.curve_errors import CurveErrors
@@ -33,9 +33,11 @@ _SMOOTHNESS = 0.5
 _PROMISING, _CONVINCING = 30.0, 60.0
 # Spreads. Uneven dynamics mimic a curve up to the first. One beyond the second would use up a
 # loop's gain margin if it were missed, so it need only be promising.
-_STEEP = (0.3, 0.6)
+_STEEP = (0.35, 0.55)
 # A curve whose slope typically is within this factor of its mean is within any loop's margins.
 _SLIGHT = 1.15
+# Changes of the log slope over a curve's range, to start from.
+_TILTS = (0, -1, 1, -2, 2)
 # It stops at a gain that is well within the likelihood's own scatter.
 _ITERATIONS, _SETTLED = 30, 0.5
 
@@ -50,25 +52,29 @@ class _Fit(NamedTuple):
     grams: Array
 
 
-def learnt_curves(experiments: Sequence[Trajectory], stride: int, lags: int) -> Curves:
+def learnt_curves(
+    experiments: Sequence[Trajectory], stride: int, lags: int
+) -> tuple[Curves, Curves]:
+    """Those that the log supports; and steep ones that it only suggests, which are doubt."""
     regression = Regression(experiments, stride, lags, _MOST_STEPS, False, _LEAST_NOISE)
     if regression.search.samples < _LEAST_STEPS:
-        return Curves()
-    errors, scales = CurveErrors(regression), regression.dataset.coordinates
-    search = _CurveSearch(errors)
-    fit = search.pruned(search.grown())
-    curves, driven = Curves(Side(), Side()), len(scales.u_scale)
-    for channel, shape in fit.shapes.items():
-        if search.spread(channel, shape) < math.log(_SLIGHT):
-            continue
-        curve = search.curve(channel, shape)
-        if (output := channel - driven) < 0:
-            curves.inputs[channel] = _smooth(
-                curve, scales.u_centre[channel], scales.u_scale[channel]
-            )
-        else:
-            curves.outputs[output] = _smooth(curve, scales.y_centre[output], scales.y_scale[output])
-    return curves
+        return Curves(), Curves()
+    search, scales = _CurveSearch(CurveErrors(regression)), regression.dataset.coordinates
+    centres = np.append(scales.u_centre, scales.y_centre)
+    sizes, driven = np.append(scales.u_scale, scales.y_scale), len(scales.u_scale)
+
+    def curves(shapes: Shapes, least_spread: float) -> Curves:
+        found = Curves()
+        for c, shape in shapes.items():
+            if search.spread(c, shape) >= least_spread:
+                side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
+                side[channel] = _smooth(search.curve(c, shape), centres[c], sizes[c])
+        return found
+
+    grown = search.grown()
+    kept = search.pruned(grown).shapes
+    dropped = {channel: shape for channel, shape in grown.shapes.items() if channel not in kept}
+    return curves(kept, math.log(_SLIGHT)), curves(dropped, _STEEP[1])
 
 
 class _CurveSearch:
@@ -90,11 +96,13 @@ class _CurveSearch:
     def grown(self) -> _Fit:
         fit = self.converged({})
         while True:
-            others = ({c: 0 * widths} for c, widths in self._widths.items() if c not in fit.shapes)
-            new = [start for start in others if self._first_gain(fit, start) > _PROMISING]
+            others = (channel for channel in self._widths if channel not in fit.shapes)
+            new = [channel for channel in others if self._first_gain(fit, channel) > _PROMISING]
             if not new:
                 return fit
-            fit = self.converged(fit.shapes | {c: s for start in new for c, s in start.items()})
+            for channel in new:
+                fit = self._tilted(fit, channel)
+            fit = self.converged(fit.shapes)
 
     def pruned(self, fit: _Fit) -> _Fit:
         for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
@@ -125,8 +133,18 @@ class _CurveSearch:
         roughness = sum(np.square(np.diff(shape) / _SMOOTHNESS).sum() for shape in shapes.values())
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
 
-    def _first_gain(self, fit: _Fit, start: Shapes) -> float:
-        total = fit.grams.sum(axis=0)
+    def _tilted(self, fit: _Fit, channel: int) -> _Fit:
+        """With the best steady bend on that channel.
+
+        Steps from a straight line can end in a kink at one end, which explains far less.
+        """
+        widths = self._widths[channel]
+        places = (widths.cumsum() - widths / 2) / widths.sum()
+        fits = (self._fit(fit.shapes | {channel: tilt * places}) for tilt in _TILTS)
+        return min(fits, key=lambda tried: tried.cost)
+
+    def _first_gain(self, fit: _Fit, channel: int) -> float:
+        total, start = fit.grams.sum(axis=0), {channel: 0 * self._widths[channel]}
         move = self._step(fit.shapes | start, total)[1]
         return total[-1, -1] - move @ total @ move
 

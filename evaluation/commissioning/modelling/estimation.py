@@ -55,8 +55,9 @@ def estimated_models(experiments: Sequence[Trajectory], divides: int | None = No
     """At a stride that divides `divides`, if that is given. Any curves count as misfit."""
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # doubt shows in the draws
         window = _rate_and_window(experiments, divides)
-        models, curves = _fitted(experiments, *window, True), learnt_curves(experiments, *window)
-    return replace(models, misfit=models.misfit.with_curves(curves))
+        models = _fitted(experiments, *window, thorough=True)
+        curves, suggested = learnt_curves(experiments, *window)
+    return replace(models, misfit=models.misfit.with_curves(curves or suggested))
 
 
 def curves_and_models(
@@ -65,10 +66,12 @@ def curves_and_models(
     """The curves that the log supports, and the models of the signals that they straighten."""
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         window = _rate_and_window(experiments, divides)
-        if curves := learnt_curves(experiments, *window):
+        curves, suggested = learnt_curves(experiments, *window)
+        if curves:
             experiments = [curves.trajectory(run) for run in experiments]
             window = _rate_and_window(experiments, divides)
-        return curves, _fitted(experiments, *window, thorough=True)
+        models = _fitted(experiments, *window, thorough=True)
+    return curves, replace(models, misfit=models.misfit.with_curves(suggested))
 
 
 def _rate_and_window(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
