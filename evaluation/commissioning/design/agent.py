@@ -31,6 +31,8 @@ class Designed:
         )
         if self.design.review.verdict == "stop" and not self.force:
             raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
+        # Scenarios test beyond their data on purpose, and that warning would hide the alarm's.
+        self.design.agent.set_point_range = None
         before = data[:-1]  # the first observation brings the last row
         d = before.d if task.disturbances else None
         self.task, self._loop = task, Loop(self.design.agent, before.u, before.y, d=d)
