@@ -66,19 +66,23 @@ class Side(dict[int, Curve]):
         return self.bent(start + by) - self.bent(start) if self else by
 
     def typical_slopes(self, channels: int) -> Array:
-        """The medians over the straightened range, across which a loop's set-points lie."""
+        """The medians over the straightened range."""
         slopes = np.ones(channels)
         slopes[list(self)] = [
             curve.slopes_across(1, straightened=True)[0] for curve in self.values()
         ]
         return slopes
 
-    def slope_spreads(self, channels: int) -> Array:
-        """The least and the largest slopes in two rows, relative to the typical ones."""
-        ends = np.ones((2, channels))
+    def slope_spreads(self, channels: int, straightened: bool) -> Array:
+        """The least, median and largest slopes in three rows, relative to the typical ones.
+
+        The median is over the straightened range, or over the user's.
+        """
+        slopes = np.ones((3, channels))
         for channel, curve in self.items():
-            ends[:, channel] = curve.slopes_across(_PARTS, straightened=True)[[0, -1]]
-        return ends / self.typical_slopes(channels)
+            slopes[::2, channel] = curve.slopes_across(_PARTS, straightened=True)[[0, -1]]
+            slopes[1, channel] = curve.slopes_across(1, straightened)[0]
+        return np.sort(slopes, axis=0) / self.typical_slopes(channels)
 
     def _mapped(self, signal: Array, inverse: bool) -> Array:
         mapped = np.array(signal, dtype=float) if self else signal
@@ -116,12 +120,13 @@ class Curves:
         return {name: sides[name.partition("_")[0]].straightened(v) for name, v in named.items()}
 
     def noise_factors(self, task: Task) -> Array:
-        """Each input's noise at the quietest and the noisiest levels, relative to a typical one.
+        """Each input's least, median and most noise over the set-points, if typical slopes give 1.
 
         A sensor's noise n is g' n in z, and the controller's answer dv to it is dv / f' in u.
         """
-        least, most = self.outputs.slope_spreads(task.outputs)
-        return [[least.min()], [most.max()]] / self.inputs.slope_spreads(task.inputs)[::-1]
+        least, median, most = self.outputs.slope_spreads(task.outputs, straightened=False)
+        of_inputs = self.inputs.slope_spreads(task.inputs, straightened=True)[::-1]
+        return [[least.min()], [median.mean()], [most.max()]] / of_inputs
 
     def to_arrays(self) -> dict[str, Array]:
         return {

@@ -168,6 +168,9 @@ def test_the_input_noise_is_stated_and_bounded_from_its_quietest_level_to_its_no
 
     (low,), (high,) = design.review.input_noise_range
     assert (low, high) == pytest.approx((measured(90.0), measured(20.0)), rel=0.35)
+    middle = VALVE(np.array([min(LEVELS), max(LEVELS)])).mean()
+    level = np.interp(middle, VALVE(np.arange(100.0)), np.arange(100.0))
+    assert design.review.input_noise == pytest.approx([measured(level)], rel=0.35)
     assert 4 * low < high < 1.1 and design.review.verdict == "go"
 
 

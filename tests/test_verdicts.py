@@ -74,6 +74,18 @@ def test_the_users_bound_on_the_input_noise_is_what_the_loop_shows():
         design_controller(LOG, input_noise_max=0)
 
 
+def test_hunting_between_a_coarse_sensors_steps_is_in_the_input_noise():
+    coarse = Trajectory(U, 2 * np.round(lagged(U, 8, 2) / 2))
+    design = design_controller(coarse, **LIMITS)
+    loop, u, y = Loop(design.agent, 50, 50), [50.0] * 3, 50.0
+    for _ in range(2000):
+        u.append(loop.step(2 * round(y / 2), 50.5).item())
+        y += (u[-4] - y) * (1 - np.exp(-1 / 8))
+    assert design.review.input_noise == pytest.approx([np.std(u[200:])], rel=0.25)
+    assert design.review.verdict == "go" and "in steps of 2" in design.review.reasons[-1]
+    assert "hunts" not in str(reviewed(Trajectory(U, lagged(U, 8, 2).round(4))))
+
+
 def test_after_a_gentle_test_the_actuators_range_allows_a_quicker_loop():
     u = steps(600, [-1, -0.5, 0, 0.5, 1], holds=(3, 15))
     u -= u.mean()

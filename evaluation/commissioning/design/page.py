@@ -163,7 +163,7 @@ def _margins(review: Review, channels: Channels) -> Facts:
     return [
         ("Gain margin", gain, "The plant's gains may all change by such a factor."),
         ("Delay margin", delay, "The loop bears this much more dead time."),
-        ("Input noise", noise, "The standard deviation that the sensors' noise causes."),
+        ("Input noise", noise, "The standard deviation that the sensors' noise and steps cause."),
     ]
 
 

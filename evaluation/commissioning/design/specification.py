@@ -100,7 +100,7 @@ class Specification:
 
         The user's own bound is both, and holds at the noisiest level.
         """
-        given = self.needs.input_noise_max / self.curves.noise_factors(self.task)[1]
+        given = self.needs.input_noise_max / self.curves.noise_factors(self.task)[-1]
         share = self.bounds.noise
         free, most = (
             np.where(np.isfinite(given), given, share * size)

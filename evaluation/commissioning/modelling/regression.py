@@ -56,7 +56,8 @@ class Regression:
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
         self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
         y = np.vstack([y for _, y in self.dataset.experiments])
-        has_powers = self._fit_with(np.maximum(_hidden_noise(y), least_noise))
+        # Without noise of a quarter of its steps, the models would fit a staircase.
+        has_powers = self._fit_with(np.maximum(resolution(y) / 4, least_noise))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
@@ -84,15 +85,11 @@ class Regression:
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
 
 
-def _hidden_noise(y: Array) -> Array:
-    """A reading that mostly repeats has less noise than its resolution, and gets a quarter of that.
-
-    Otherwise the models would fit the staircase.
-    """
-    moves = np.abs(np.diff(y, axis=0))
-    resolution = np.where(moves > _TRACE, moves, moves.max(axis=0)).min(axis=0)
-    is_staircase = ((moves == 0).mean(axis=0) > 0.5) & (resolution < 0.5)
-    return is_staircase * resolution / 4
+def resolution(y: Array) -> Array:
+    """The steps of a reading that mostly repeats, and so has less noise than those; otherwise 0."""
+    moves, size = np.abs(np.diff(y, axis=0)), y.std(axis=0)
+    step = np.where(moves > _TRACE * size, moves, moves.max(axis=0)).min(axis=0)
+    return step * (((moves == 0).mean(axis=0) > 0.5) & (step < size / 2))
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

@@ -16,6 +16,7 @@ from ddpc_gym import Trajectory
 from evaluation.commissioning.modelling.coverage import visited_range
 from evaluation.commissioning.modelling.estimation import estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.modelling.regression import resolution
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
 from evaluation.commissioning.review.step_tests import StepTests, tracked_outputs
 from evaluation.report.bands import Response, band
@@ -24,6 +25,8 @@ from evaluation.report.bands import Response, band
 _SETTLING, _FEWEST_STEPS, _MOST_STEPS = 8, 80, 400
 # Enough to read off a 10th and a 90th percentile.
 _BAND_MODELS = 11
+# Of an input's size in the log. A log's last digit causes so little hunting, which needs no word.
+_NOTABLE = 0.01
 
 
 class LoopAnalysis:
@@ -34,6 +37,8 @@ class LoopAnalysis:
         logged: The experiments, in the user's units. The models are of the straightened signals.
         u_scale: Each input's size in the log.
         tracked, range: The outputs that follow a set-point, and the levels that the log visited.
+        resolution: Each output's steps if it is a staircase, or 0.
+        hunts: By input: whether switching between those steps moves it more than noise does.
     """
 
     def __init__(
@@ -66,7 +71,8 @@ class LoopAnalysis:
 
         self.is_stable = bool(stable[0])
         self.gain_margins, self.delay_margin = (1.0, 1.0), 0.0
-        self.input_noise = np.full(task.inputs, math.inf)
+        self.resolution = resolution(np.vstack([run.y for run in experiments]))
+        noise, hunting = np.full(task.inputs, math.inf), np.zeros(task.inputs)
         self.set_point_responses: list[Response] = []
         self.load_responses: list[Response] = []
         if self.is_stable:
@@ -74,8 +80,12 @@ class LoopAnalysis:
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
-            self.input_noise = noise * models.coordinates.u_scale[: task.inputs] / slopes
-        self.input_noise_range = self.input_noise * curves.noise_factors(task)
+            if self.resolution.any():
+                hunting = tests.hunting(self.resolution)
+        self.hunts = hunting > np.maximum(noise, _NOTABLE)
+        typical = np.maximum(noise, hunting) * models.coordinates.u_scale[: task.inputs] / slopes
+        by_level = typical * curves.noise_factors(task)
+        self.input_noise, self.input_noise_range = by_level[1], by_level[::2]
 
     @property
     def steady_error(self) -> float:

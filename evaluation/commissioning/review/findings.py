@@ -131,11 +131,15 @@ def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[F
     noisiest = loop.input_noise_range[1]
     for channel in np.flatnonzero(noisiest > _NOISE_TOLERANCE * needs.input_noise_max):
         name, amount = loop.channels.inputs[channel], loop.channels.amount
+        cure = (
+            "Ask for less still, or use a finer sensor."
+            if loop.hunts[channel]
+            else "No robust loop was calmer: raise input_noise_max, or quieten the sensor."
+        )
         yield Finding(
             "caution",
             f"Noise moves {name} by {amount(name, noisiest[channel])}, and not by the "
-            f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. No robust "
-            "loop was calmer: raise input_noise_max, or quieten the sensor.",
+            f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. {cure}",
         )
     # Noise fills a range that is six of its standard deviations wide.
     filling = input_span(loop.controller.task, loop.controller.coordinates) / 6
@@ -156,6 +160,14 @@ def _remarks(loop: LoopAnalysis) -> Iterator[Finding]:
             f"{inputs} input{'s' * (inputs > 1)} cannot hold {len(loop.tracked)} outputs at "
             "set-points of their own, so the loop shares the error among them. Set error_weight to "
             "0 for those that are only measured.",
+        )
+    if loop.hunts.any():
+        each = zip(channels.outputs, loop.resolution, strict=True)
+        steps = [f"{name} in steps of {channels.amount(name, step)}" for name, step in each if step]
+        yield Finding(
+            "go",
+            f"The log has {' and '.join(steps)}. With a set-point between two readings, the loop "
+            "hunts from one to the other. The input noise takes that into account.",
         )
     for output in loop.models.misfit.notable:
         low, high = min(gains[:, output].min(), 1), max(gains[:, output].max(), 1)

@@ -28,6 +28,8 @@ _RUNAWAY = 3.0
 _LEAST_ROOM = 0.1
 # Each takes a simulation and a figure.
 _MOST_CHANNELS = 4
+# In sizes of the output in the log: a resolution that rounds nothing off.
+_FINE = 1e-12
 
 
 def tracked_outputs(task: Task) -> list[int]:
@@ -98,13 +100,27 @@ class StepTests:
             [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
         )
 
+    def hunting(self, resolution: Array) -> Array:
+        """Each input's scaled standard deviation while readings switch between two of their steps.
+
+        The median set-point lies a quarter of a step from the nearest one.
+        """
+        slopes = self._controller.curves.outputs.typical_slopes(len(resolution))
+        step = (resolution * slopes / self._models.coordinates.y_scale).clip(min=_FINE)
+        u, _, _ = self._run(np.tile(step / 4, (2 * self._steps, 1)), resolution=step)
+        return u[0, self._steps :].std(axis=0)
+
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
         """Of `size` times each output's, or as large as the inputs have room to hold."""
         u, y = models.set_point_steps(len(self._room), self._tracked)
         return y / np.maximum((np.abs(u) / self._room).max(axis=1, keepdims=True), 1 / size)
 
     def _run(
-        self, set_points: Array, load: Array | float = 0.0, noisy: bool = False
+        self,
+        set_points: Array,
+        load: Array | float = 0.0,
+        noisy: bool = False,
+        resolution: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Scaled deviations u and y from rest, and whether a limit acted, by (model, step)."""
         controller, models, scales = self._controller, self._models, self._models.coordinates
@@ -113,6 +129,8 @@ class StepTests:
 
         def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
             x, y = models.step(x, (f.straightened(w) + load - self._w) / scales.u_scale, e)
+            if resolution is not None:
+                y = resolution * np.round(y / resolution)
             return x, g.bent(self._y + scales.y_scale * y)
 
         shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)

@@ -43,7 +43,7 @@ class Review:
         gain_margin, gain_margin_down: The factors on the plant's gain between which the loop stays
             stable on the most probable model. Both are 1 if it is unstable.
         delay_margin: The extra dead time that it bears, in samples of the log.
-        input_noise: The standard deviation that the sensors' noise gives each input.
+        input_noise: The standard deviation that the sensors' noise and steps give each input.
         input_noise_range: (low, high) by input: with curves, that noise varies with the level.
         set_point_responses, load_responses: For a step of each set-point, and of an unmeasured
             load on each input. Empty if the loop is unstable on the most probable model.
