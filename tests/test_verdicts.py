@@ -12,6 +12,7 @@ from agents import SPC, Loop
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from evaluation import design_controller, fit_log, review_controller
 from evaluation.commissioning.modelling.coverage import visited_range
+from evaluation.commissioning.modelling.staircase import Staircase
 from tests.helpers import ROOT, lagged, noisy, steps, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
@@ -74,15 +75,25 @@ def test_the_users_bound_on_the_input_noise_is_what_the_loop_shows():
         design_controller(LOG, input_noise_max=0)
 
 
-def test_hunting_between_a_coarse_sensors_steps_is_in_the_input_noise():
-    coarse = Trajectory(U, 2 * np.round(lagged(U, 8, 2) / 2))
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_hunting_between_a_coarse_sensors_steps_is_in_the_input_noise(noise):
+    coarse = Trajectory(U, 2 * np.round(noisy(lagged(U, 8, 2), noise) / 2))
     design = design_controller(coarse, **LIMITS)
-    loop, u, y = Loop(design.agent, 50, 50), [50.0] * 3, 50.0
+    loop, u, y, rng = Loop(design.agent, 50, 50), [50.0] * 3, 50.0, np.random.default_rng(1)
     for _ in range(2000):
-        u.append(loop.step(2 * round(y / 2), 50.5).item())
+        u.append(loop.step(2 * round(rng.normal(y, noise) / 2), 50.5).item())
         y += (u[-4] - y) * (1 - np.exp(-1 / 8))
     assert design.review.input_noise == pytest.approx([np.std(u[200:])], rel=0.25)
-    assert design.review.verdict == "go" and "in steps of 2" in design.review.reasons[-1]
+    assert design.review.verdict == "go"
+    assert noise or "in steps of 2" in design.review.reasons[-1]
+
+
+def test_a_staircase_is_measured_and_a_last_digit_needs_no_word():
+    slow = np.linspace(0, 100, 20_000)[:, None] + np.random.default_rng(0).normal(
+        0, 0.3, (20_000, 2)
+    )
+    found = Staircase.of(np.column_stack([2 * np.round(slow[:, 0] / 2), slow[:, 1]]))
+    assert np.ravel(found) == pytest.approx([2, 0, 0.3, 0], rel=0.1)
     assert "hunts" not in str(reviewed(Trajectory(U, lagged(U, 8, 2).round(4))))
 
 

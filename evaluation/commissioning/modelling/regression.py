@@ -11,6 +11,7 @@ from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.excitation import most_excited
 from evaluation.commissioning.modelling.nuisance import Nuisance
+from evaluation.commissioning.modelling.staircase import Staircase
 from evaluation.commissioning.modelling.structures import best_delays, trial_structure
 
 # The highest order. Coloured noise can need it on a fast plant too; more lags would fit noise.
@@ -57,7 +58,7 @@ class Regression:
         self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
         y = np.vstack([y for _, y in self.dataset.experiments])
         # Without noise of a quarter of its steps, the models would fit a staircase.
-        has_powers = self._fit_with(np.maximum(resolution(y) / 4, least_noise))
+        has_powers = self._fit_with(np.maximum(Staircase.of(y).step / 4, least_noise))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
@@ -83,13 +84,6 @@ class Regression:
         blocks = hankel.blocks(self.dataset.experiments, self.dataset.coordinates, 1)
         signals = np.vstack([block @ terms.T for block in blocks])
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
-
-
-def resolution(y: Array) -> Array:
-    """The steps of a reading that mostly repeats, and so has less noise than those; otherwise 0."""
-    moves, size = np.abs(np.diff(y, axis=0)), y.std(axis=0)
-    step = np.where(moves > _TRACE * size, moves, moves.max(axis=0)).min(axis=0)
-    return step * (((moves == 0).mean(axis=0) > 0.5) & (step < size / 2))
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:

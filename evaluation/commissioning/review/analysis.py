@@ -13,10 +13,11 @@ import numpy as np
 from agents.channels import Channels
 from agents.control.controller import Controller
 from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.coverage import visited_range
 from evaluation.commissioning.modelling.estimation import estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
-from evaluation.commissioning.modelling.regression import resolution
+from evaluation.commissioning.modelling.staircase import Staircase
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
 from evaluation.commissioning.review.step_tests import StepTests, tracked_outputs
 from evaluation.report.bands import Response, band
@@ -37,8 +38,7 @@ class LoopAnalysis:
         logged: The experiments, in the user's units. The models are of the straightened signals.
         u_scale: Each input's size in the log.
         tracked, range: The outputs that follow a set-point, and the levels that the log visited.
-        resolution: Each output's steps if it is a staircase, or 0.
-        hunts: By input: whether switching between those steps moves it more than noise does.
+        hunts: By input: whether switching between the `sensor`'s steps moves it more than noise.
     """
 
     def __init__(
@@ -71,8 +71,9 @@ class LoopAnalysis:
 
         self.is_stable = bool(stable[0])
         self.gain_margins, self.delay_margin = (1.0, 1.0), 0.0
-        self.resolution = resolution(np.vstack([run.y for run in experiments]))
-        noise, hunting = np.full(task.inputs, math.inf), np.zeros(task.inputs)
+        self.sensor = Staircase.of(np.vstack([run.y for run in experiments]))
+        noise: Array = np.full(task.inputs, math.inf)
+        hunting: Array = np.zeros(task.inputs)
         self.set_point_responses: list[Response] = []
         self.load_responses: list[Response] = []
         if self.is_stable:
@@ -80,8 +81,8 @@ class LoopAnalysis:
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
-            if self.resolution.any():
-                hunting = tests.hunting(self.resolution)
+            if self.sensor.step.any():
+                hunting = tests.hunting(self.sensor)
         self.hunts = hunting > np.maximum(noise, _NOTABLE)
         typical = np.maximum(noise, hunting) * models.coordinates.u_scale[: task.inputs] / slopes
         by_level = typical * curves.noise_factors(task)

@@ -162,7 +162,7 @@ def _remarks(loop: LoopAnalysis) -> Iterator[Finding]:
             "0 for those that are only measured.",
         )
     if loop.hunts.any():
-        each = zip(channels.outputs, loop.resolution, strict=True)
+        each = zip(channels.outputs, loop.sensor.step, strict=True)
         steps = [f"{name} in steps of {channels.amount(name, step)}" for name, step in each if step]
         yield Finding(
             "go",

@@ -18,6 +18,7 @@ from agents.control.simulation import Twins, at_rest, closed_loop
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.modelling.staircase import Staircase
 from evaluation.report.bands import Response, band
 
 # In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
@@ -28,8 +29,6 @@ _RUNAWAY = 3.0
 _LEAST_ROOM = 0.1
 # Each takes a simulation and a figure.
 _MOST_CHANNELS = 4
-# In sizes of the output in the log: a resolution that rounds nothing off.
-_FINE = 1e-12
 
 
 def tracked_outputs(task: Task) -> list[int]:
@@ -100,14 +99,14 @@ class StepTests:
             [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
         )
 
-    def hunting(self, resolution: Array) -> Array:
+    def hunting(self, sensor: Staircase) -> Array:
         """Each input's scaled standard deviation while readings switch between two of their steps.
 
         The median set-point lies a quarter of a step from the nearest one.
         """
-        slopes = self._controller.curves.outputs.typical_slopes(len(resolution))
-        step = (resolution * slopes / self._models.coordinates.y_scale).clip(min=_FINE)
-        u, _, _ = self._run(np.tile(step / 4, (2 * self._steps, 1)), resolution=step)
+        slopes = self._controller.curves.outputs.typical_slopes(len(sensor.step))
+        sensor = sensor.scaled(slopes / self._models.coordinates.y_scale)
+        u, _, _ = self._run(np.tile(sensor.step / 4, (2 * self._steps, 1)), sensor=sensor)
         return u[0, self._steps :].std(axis=0)
 
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
@@ -120,21 +119,21 @@ class StepTests:
         set_points: Array,
         load: Array | float = 0.0,
         noisy: bool = False,
-        resolution: Array | None = None,
+        sensor: Staircase | None = None,
     ) -> tuple[Array, Array, Array]:
         """Scaled deviations u and y from rest, and whether a limit acted, by (model, step)."""
         controller, models, scales = self._controller, self._models, self._models.coordinates
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
         f, g = controller.curves.inputs, controller.curves.outputs
+        rng = np.random.default_rng(0)
 
         def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
             x, y = models.step(x, (f.straightened(w) + load - self._w) / scales.u_scale, e)
-            if resolution is not None:
-                y = resolution * np.round(y / resolution)
+            y = sensor.read(y, models.stride, rng) if sensor else y
             return x, g.bent(self._y + scales.y_scale * y)
 
         shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
-        noise = noisy * np.random.default_rng(0).standard_normal(shape) @ models.noise.T
+        noise = noisy * rng.standard_normal(shape) @ models.noise.T
         twins, obs = Twins(controller, len(models)), at_rest(task, f.bent(self._w), g.bent(self._y))
         r = g.bent(self._y + scales.y_scale * set_points[:, None])
         u, y = closed_loop(twins.act, plant, task, models.rest(), obs, noise, r)
