@@ -59,12 +59,15 @@ def examined(*values: Any) -> tuple[str, bool]:
 @functools.cache
 def installation() -> str:
     """The digest of the code that runs and scores an episode."""
+    return fingerprint(versions(), [file.read_bytes() for file in scoring_files()])
+
+
+def scoring_files() -> list[Path]:
+    """All of our source but the commands. Which part an agent uses would be easy to miss."""
     here = Path(__file__).parents[1]
-    files = [here / name for name in ("episodes.py", "metrics.py", "scenarios.py")]
-    files += sorted([*here.glob("commissioning/**/*.py"), here / "logs/faults.py"])
-    for package in (ddpc_gym, agents):
-        files += sorted(Path(package.__path__[0]).rglob("*.py"))
-    return fingerprint(versions(), [file.read_bytes() for file in files])
+    folders = (*ddpc_gym.__path__, *agents.__path__, here)
+    files = (file for folder in folders for file in sorted(Path(folder).rglob("*.py")))
+    return [file for file in files if not file.is_relative_to(here / "cli")]
 
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:

@@ -59,6 +59,8 @@ def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None
 
 
 class _Worker:
+    """It leads a process group, which holds whatever its agents start and ends with it."""
+
     def __init__(self, study: str) -> None:
         self.study = study
         self.has_died = self._is_ready = False
@@ -67,7 +69,10 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
+            start_new_session=True,
         )
+        self._sweeper = threading.Thread(target=self._end_descendants, daemon=True)
+        self._sweeper.start()
 
     def run(self, job: Job) -> Finished:
         process, start = self._process, time.monotonic()
@@ -94,10 +99,14 @@ class _Worker:
     def end(self) -> None:
         self.has_died = True
         self._process.kill()
-        self._process.wait()
+        self._sweeper.join()
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
             with contextlib.suppress(OSError):
                 pipe.close()
+
+    def _end_descendants(self) -> None:
+        self._process.wait()
+        _end_group(self._process.pid)
 
 
 def serve() -> None:
@@ -106,8 +115,11 @@ def serve() -> None:
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     # What an agent reads or prints must not mix with these.
     jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    nothing = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, 0)
     os.dup2(2, 1)
+    if hasattr(os, "register_at_fork"):  # a child that held the pipe open would hide this one's end
+        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, answers.fileno()))
     answer: object = True
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
@@ -118,7 +130,14 @@ def serve() -> None:
                 answer = run_job(pickle.load(jobs))
             except DDPCError as error:
                 answer = error
+    _end_group(os.getpid())
     os._exit(0)
+
+
+def _end_group(leader: int) -> None:
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):  # nobody is left
+            os.killpg(leader, signal.SIGKILL)
 
 
 def _leave_interrupts_to_others() -> None:
@@ -130,4 +149,5 @@ def _leave_interrupts_to_others() -> None:
 def _end_with_parent(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.5)
+    _end_group(os.getpid())
     os._exit(1)
