@@ -8,6 +8,34 @@ from numpy.typing import ArrayLike
 
 from ddpc_gym import InputError, Task, checks
 
+_SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1e-9: "ns nsec nanosecond",
+        1e-6: "us \u03bcs usec \u03bcsec microsecond",
+        1e-3: "ms msec millisecond",
+        1.0: "s sec second",
+        60.0: "min minute",
+        3600.0: "h hr hour",
+        86400.0: "d day",
+    }.items()
+    for name in names.split()
+}
+# Sample times that differ by more than this share cannot be one loop's.
+_SAME_RATE = 0.05
+
+
+def seconds_in(unit: str) -> float | None:
+    """None for what is no known unit of time."""
+    name = unit.casefold().strip(" .")
+    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
+
+
+def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:
+    """Whether two sample times agree. If either unit is unknown, only the numbers can tell."""
+    first, second = seconds_in(unit), seconds_in(other_unit)
+    return abs(one / other * (first / second if first and second else 1) - 1) <= _SAME_RATE
+
 
 class Range(NamedTuple):
     """The least and the largest set-point of each output."""

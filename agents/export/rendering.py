@@ -6,6 +6,7 @@ from typing import Any
 
 import ddpc_gym
 from agents.base import PredictiveAgent
+from agents.channels import seconds_in
 from agents.control.limits import LEEWAY
 from agents.export import c_text
 from agents.export.daqp_source import amalgamated
@@ -26,7 +27,6 @@ _DAQP_TOLERANCES = {
 _LIMITS = ("at least", "at most", "change per sample at most")
 _COMPANIONS = ["CMakeLists.txt", "example/main.c", "selftest/selftest.c"]
 _COMPANIONS += ["selftest/cortex-m4/startup.c", "selftest/cortex-m4/memory.ld"]
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 
 
 def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> dict[str, str]:
@@ -75,7 +75,7 @@ def context_of(
     def listed(values: Any) -> str:
         return ", ".join(c_text.literal(value, float32) for value in values)
 
-    seconds = (channels.sample_time or 0) * _SECONDS.get(channels.time_unit.lower(), 0)
+    seconds = (channels.sample_time or 0) * (seconds_in(channels.time_unit) or 0)
     period_known = 1e-6 <= seconds < 2000
     hard, soft = (task.input_min, task.input_max, task.rate_max), (task.output_min, task.output_max)
     joint: Any = [] if task.joint_limits is None else task.joint_limits

@@ -12,6 +12,8 @@ from typing import Any
 
 from evaluation.cli.arguments import parse
 
+_RESUMING = ("compare", "sweep", "reproduce", "train")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if argv is None else argv)
@@ -27,7 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(arguments)
     except KeyboardInterrupt:
-        return _fail("Interrupted. The same command goes on from what is stored.", status=130)
+        resumes = " The same command goes on from what is stored." * (
+            arguments.command in _RESUMING
+        )
+        return _fail(f"Interrupted.{resumes}", status=130)
 
 
 def _run(arguments: Namespace) -> int:

@@ -242,6 +242,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _review(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="a file from design, fit or save")
     _logs(parser, required=False)
+    parser.add_argument(
+        "--strict", action="store_true", help=f"exit with {STOP_STATUS} if the verdict is stop"
+    )
 
 
 def _export(parser: argparse.ArgumentParser) -> None:

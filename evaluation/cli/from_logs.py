@@ -61,11 +61,10 @@ def fit(arguments: Namespace) -> None:
     _show(arguments, result.figures(), f"{result}\n\nSaved {out} and {plot}.\n{advice}")
 
 
-def review(arguments: Namespace) -> None:
+def review(arguments: Namespace) -> int:
     import agents
-    from agents.channels import Channels
+    from agents.channels import Channels, is_same_rate
     from evaluation.commissioning.procedure import channels_of
-    from evaluation.logs.log import SAME_RATE
 
     agent = agents.load(arguments.controller)
     if not isinstance(agent, agents.PredictiveAgent):
@@ -93,8 +92,8 @@ def review(arguments: Namespace) -> None:
             f"The controller has {needed} inputs, outputs and disturbances, but {counts} columns "
             "were given. Give as many of each."
         )
-    steps = known.sample_time, found.sample_time
-    if steps[0] and steps[1] and abs(steps[0] / steps[1] - 1) > SAME_RATE:
+    own, logged = known.sample_time, found.sample_time
+    if own and logged and not is_same_rate(own, known.time_unit, logged, found.time_unit):
         _warn(
             f"The controller is for a sample time of {known.duration(1)}, but the log's is "
             f"{found.duration(1)}. It is judged as if it ran at the log's."
@@ -102,6 +101,7 @@ def review(arguments: Namespace) -> None:
     agent.channels = found
     result = evaluation.review_controller(agent, log, **_values(arguments, SET_POINT_OPTIONS))
     _show(arguments, {"format": 1} | result.figures(), f"{result}\n{result.details(found)}")
+    return STOP_STATUS if arguments.strict and result.verdict == "stop" else 0
 
 
 def export(arguments: Namespace) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.channels import is_same_rate
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from evaluation.logs.choosing import selections
 from evaluation.logs.faults import Fault, find_faults, stretches
@@ -18,8 +19,6 @@ from evaluation.logs.selection import Selection
 from evaluation.logs.timing import Sampling
 
 Columns = str | int | Sequence[str | int]
-# Runs whose sample times differ by more than this share cannot be one plant's data.
-SAME_RATE = 0.05
 
 
 class Origin(NamedTuple):
@@ -139,8 +138,10 @@ def _check_alike(first: Selection, run: Selection) -> None:
     if [*map(len, first.names)] != [*map(len, run.names)]:
         raise InputError("It has other numbers of channels than the first log. Choose the same.")
     one, other = first.sampling, run.sampling
-    if one and other and abs(other.sample_time / one.sample_time - 1) > SAME_RATE:
+    if one and other and not is_same_rate(other.sample_time, other.unit, one.sample_time, one.unit):
+        now, then = (f"{s.sample_time:g} {s.unit}".strip() for s in (other, one))
+        first_step = "Put" if one.unit == other.unit else "Give both one unit of time, and put"
         raise InputError(
-            f"It is sampled every {other.sample_time:g}, but the first log every "
-            f"{one.sample_time:g}. Put both on one grid with --sample-time."
+            f"It is sampled every {now}, but the first log every {then}. {first_step} them on "
+            "one grid with --sample-time."
         )
