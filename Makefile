@@ -42,8 +42,10 @@ figures: .venv/installed
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# It also fetches the solver's C source, which the export's tests then find in the cache.
 .venv/installed-dev: .venv/installed constraints.txt
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -c 'from agents.export.daqp_source import read_daqp; read_daqp(None)'
 	touch $@
 
 .venv-peers/installed: pyproject.toml benchmarks/requirements.txt

@@ -25,6 +25,9 @@ from ddpc_gym.checks import Array
 _LARGEST_SAMPLE = 1e12
 # A window with a larger share of lost samples says more about the model than about the plant.
 _GUESSED_SHARE = 0.2
+# Of a signal's size in the data: less than the first is a rest or no error, and a move of more than
+# the second is beyond what two sound models differ by.
+_NEXT_TO_NONE, _CLEAR_MOVE = 0.1, 0.5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -36,6 +39,10 @@ class AdaptiveSPC(CausalSPC):
     where theta_0 and R_0 are the estimate and the information of the fitted data. A one-step
     error is uncorrelated with its regressors, so feedback does not bias it. Memory and time per
     step are constant.
+
+    While an actuator sticks, it may learn that an input has no effect, or the opposite one. It goes
+    back to theta_0 as soon as that predicts far better. If the input rests though an error lasts,
+    no sample can show that, so it also goes back if theta_0 would have moved the input all along.
 
     Attributes:
         forgetting: Weight per step on what was learnt before; 1 forgets nothing. It takes effect
@@ -52,6 +59,7 @@ class AdaptiveSPC(CausalSPC):
     learns_online: ClassVar[bool] = True
     _live_settings = ("forgetting", "detect_changes", "update_every")
     _stored_as = "adaptive-spc"
+    _held_back = 0  # steps on end
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,7 +80,7 @@ class AdaptiveSPC(CausalSPC):
         information = triangle(np.vstack([factor[:, :size], ridge]))
         self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
         self._pending: list[Array] = []
-        return self._predictor(model.chosen)
+        return self._predictor(self._learner.estimate, model.chosen)
 
     def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
         super()._adopt(predictor, dataset, origin)
@@ -95,19 +103,44 @@ class AdaptiveSPC(CausalSPC):
             self._pending.append(sample)
             if len(self._pending) >= self.update_every:
                 with one_thread():
-                    self._learn(controller)
+                    self._learn(controller, obs)
         return controller.act(obs)
 
-    def _learn(self, controller: Controller) -> None:
+    def _learn(self, controller: Controller, obs: Array) -> None:
         rows = np.array(self._pending) @ self._sample_map[:-1] + self._sample_map[-1]
         self._pending = []
         if np.abs(rows).max() > _LARGEST_SAMPLE:
             return
         # One bad measurement spoils past + 1 rows, which touch this many updates.
         outlier = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
-        if self._learner.learn(rows, self.forgetting, outlier if self.detect_changes else None):
-            predictor = self._predictor(controller.predictor.chosen)
-            controller.use(controller.coordinates.to_plant_units(predictor))
+        patience = outlier if self.detect_changes else None
+        self._held_back = self._held_back + len(rows) if self._is_held_back(controller, obs) else 0
+        # A move that the learnt model merely plans for later would have come by now.
+        if self._held_back > controller.task.future + len(rows):
+            self._learner.start_over()
+            self._held_back = 0
+        elif not self._learner.learn(rows, self.forgetting, patience):
+            return
+        predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
+        controller.use(controller.coordinates.to_plant_units(predictor))
+
+    def _is_held_back(self, controller: Controller, obs: Array) -> bool:
+        """Whether an error lasts, and an input rests that the fitted model would move."""
+        task, scales = controller.step_task, controller.coordinates
+        straight, sizes = controller.curves.observation(task, obs), scales.u_scale[: task.inputs]
+        u, y, reference = task.split(straight)
+        if not (rests := np.ptp(u, axis=0) < _NEXT_TO_NONE * sizes).any():
+            return False
+        low, high = (side[0] for side in task.bands(straight))
+        wanted = np.where(task.error_weight.diagonal(), reference[0], y).clip(low, high)
+        if not (np.abs(y - wanted).min(axis=0) > _NEXT_TO_NONE * scales.y_scale).any():
+            return False
+        fitted = controller.twin()
+        fitted.use(scales.to_plant_units(self._predictor(self._learner.fitted, {})))
+        fitted.act(obs)
+        assert fitted.plan is not None
+        moves = controller.curves.inputs.straightened(fitted.plan.inputs) - u[-1]
+        return bool((rests & (np.abs(moves).mean(axis=0) > _CLEAR_MOVE * sizes)).any())
 
     def _prepare(self, coordinates: Coordinates, feedthrough: bool) -> None:
         layout = self._layout = Layout(coordinates)
@@ -115,9 +148,10 @@ class AdaptiveSPC(CausalSPC):
         self._columns = np.append(self._regressors, layout.y[0])
         self._sample_map = coordinates.sample_map()[self._columns].T.copy()
         self._roll_out = RollOut(coordinates)
+        self._held_back = 0
 
-    def _predictor(self, chosen: dict[str, Any]) -> Predictor:
-        learnt = self._learner.estimate.coefficients
+    def _predictor(self, estimate: Estimate, chosen: dict[str, Any]) -> Predictor:
+        learnt = estimate.coefficients
         coefficients = np.zeros((len(learnt), self._layout.size))
         coefficients[:, self._regressors] = learnt
         return Predictor(self._roll_out(coefficients), chosen=chosen, one_step=coefficients)

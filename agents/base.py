@@ -2,18 +2,19 @@
 
 import copy
 import warnings
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.channels import Channels, Range
+from agents.channels import Channels, Range, checked_periods
 from agents.control import safeguards, storage
 from agents.control.controller import Controller, Plan
 from agents.control.curved import CurvedController
 from agents.control.solvers import SOLVERS
 from agents.curves import Curves
+from agents.facts import Facts
 from agents.identification import residuals
 from agents.identification.dataset import Data, Dataset
 from agents.identification.model_average import averaged_model
@@ -60,9 +61,7 @@ class PredictiveAgent:
     _live_settings: ClassVar[tuple[str, ...]] = ()
     # Defaults on the class, so that a subclass's own __init__ need not know of them.
     _fitted = cast(Controller | None, None)
-    _baseline = cast(residuals.Baseline | None, None)
-    _channels = cast(Channels | None, None)
-    _range = cast(Range | None, None)
+    _facts = Facts()
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
@@ -177,20 +176,31 @@ class PredictiveAgent:
     @property
     def channels(self) -> Channels:
         """The signals' names and the sample time, if the controller was made from a log."""
-        return self._channels or Channels.numbered(self.task)
+        return self._facts.channels or Channels.numbered(self.task)
 
     @channels.setter
     def channels(self, channels: Channels) -> None:
-        self._channels = channels.checked(self.task)
+        self._facts = replace(self._facts, channels=channels.checked(self.task))
 
     @property
     def set_point_range(self) -> Range | None:
         """(low, high) by output: the set-points for which its verdict holds, if it has one."""
-        return self._range
+        return self._facts.set_point_range
 
     @set_point_range.setter
     def set_point_range(self, ends: ArrayLike | None) -> None:
-        self._range = None if ends is None else Range.checked(ends, self.task)
+        checked = None if ends is None else Range.checked(ends, self.task)
+        self._facts = replace(self._facts, set_point_range=checked)
+
+    @property
+    def output_period(self) -> list[float] | None:
+        """By output, such as 360 for an angle that wraps, or 0. `Loop` and the C step go by it."""
+        return self._facts.output_period
+
+    @output_period.setter
+    def output_period(self, periods: ArrayLike | None) -> None:
+        checked = checked_periods(periods, self.task.outputs)
+        self._facts = replace(self._facts, output_period=checked)
 
     @property
     def curves(self) -> Curves:
@@ -235,15 +245,9 @@ class PredictiveAgent:
         controller = self.controller
         # What the controller was built with counts, not what has been assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
-        header, arrays = storage.to_stored(controller)
-        header |= {"kind": "controller", "agent": name, "settings": settings}
-        if self._channels:
-            header["channels"] = asdict(self._channels)
-        if self._range:
-            header["set_point_range"] = self._range
-        if self._baseline:
-            arrays |= {f"baseline_{key}": value for key, value in self._baseline._asdict().items()}
-        write_archive(path, storage.FORMAT, header, arrays | self._memory())
+        (header, arrays), (facts, errors) = storage.to_stored(controller), self._facts.to_stored()
+        header |= facts | {"kind": "controller", "agent": name, "settings": settings}
+        write_archive(path, storage.FORMAT, header, arrays | errors | self._memory())
 
     def __setattr__(self, name: str, value: Any) -> None:
         live = ("learns_online", *self._live_settings)
@@ -274,9 +278,7 @@ class PredictiveAgent:
         controller = Controller(task, coordinates, in_units, self.solver, terminal, window=window)
         if self.terminal is None:
             controller = safeguards.with_terminal_if_needed(controller)
-        self._baseline, self._channels = residuals.baseline(predictor, dataset), None
-        self._range = None
-        self._fitted = controller
+        self._facts, self._fitted = Facts(residuals.baseline(predictor, dataset)), controller
 
     def _settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

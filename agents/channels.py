@@ -37,6 +37,20 @@ def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:
     return abs(one / other * (first / second if first and second else 1) - 1) <= _SAME_RATE
 
 
+def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | None:
+    """One for each output, with 0 for one that does not wrap; None if none does."""
+    if periods is None:
+        return None
+    given = [p or 0 for p in periods] if isinstance(periods, list | tuple) else periods
+    values = checks.per_channel("output_period", given, outputs)
+    if not ((values == 0) | ((values > 1e-30) & (values < 1e30))).all():
+        raise InputError(
+            "output_period must be above 0, such as 360, or 0 for an output that does not wrap; "
+            f"got {values.tolist()}."
+        )
+    return values.tolist() if values.any() else None
+
+
 class Range(NamedTuple):
     """The least and the largest set-point of each output."""
 

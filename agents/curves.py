@@ -115,9 +115,12 @@ class Curves:
         return obs
 
     def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:
-        """Straightens settings that are named as a task's, such as `input_min`."""
+        """Straightens settings that are named as a task's, such as `input_min`. A price stays."""
         sides = {"input": self.inputs, "output": self.outputs}
-        return {name: sides[name.partition("_")[0]].straightened(v) for name, v in named.items()}
+        return {
+            name: v if name == "input_price" else sides[name.partition("_")[0]].straightened(v)
+            for name, v in named.items()
+        }
 
     def noise_factors(self, task: Task) -> Array:
         """Each input's least, median and most noise over the set-points, if typical slopes give 1.

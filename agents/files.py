@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from agents.base import PredictiveAgent
-from agents.channels import Channels
 from agents.control import storage
+from agents.facts import Facts
 from agents.fixed import FixedAgent
-from agents.identification.residuals import Baseline
 from agents.linalg import one_thread
 from agents.policy import Policy
 from agents.registry import DATA_DRIVEN
@@ -43,14 +42,7 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     agent = kind(**{"terminal": False} | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)
     agent._restore(controller, arrays)
-    task = controller.task
-    if "channels" in header:
-        agent.channels = Channels(**header["channels"])
-    if "set_point_range" in header:
-        agent.set_point_range = header["set_point_range"]
-    if "baseline_error" in arrays:
-        stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
-        agent._baseline = Baseline(*(checks.exact("baseline", a, (task.outputs,)) for a in stored))
+    agent._facts = Facts.from_stored(header, arrays, controller.task)
     return agent
 
 

@@ -70,4 +70,7 @@ class PID:
         wanted = np.nan_to_num(gains.P @ error + self._sum + step - gains.D @ self._slope)
         applied = np.array(task.limit(wanted.tolist(), u[-1].tolist()))
         self._sum += np.where((wanted - applied) * step > 0, 0.0, step)
+        # After wild readings the derivative can hold the input back while the sum runs off.
+        span = task.input_max - task.input_min
+        self._sum = self._sum.clip(task.input_min - span, task.input_max + span)
         return applied

@@ -15,6 +15,8 @@ from ddpc_gym.errors import DDPCWarning, InputError
 from ddpc_gym.limits import jointly_limited, limited
 
 MAX_WINDOW_VALUES = 4000
+# With it, a limit that can be kept gives way by a ten-thousandth of the pull on it.
+OUTPUT_LIMIT_WEIGHT = 1e4
 # Left out of files and of a task's description while they have these values.
 _UNUSED: dict[str, Any] = {
     "disturbances": 0,
@@ -22,6 +24,7 @@ _UNUSED: dict[str, Any] = {
     "input_price": None,
     "joint_limits": None,
     "scheduled_bands": False,
+    "output_limit_weight": OUTPUT_LIMIT_WEIGHT,
 }
 
 
@@ -43,6 +46,8 @@ class Task:
         input_level: By default the agent chooses it: see `operating_point` and `offset_free`.
         joint_limits: Rows [a_1, ..., a_m, b], each a hard limit a u <= b.
         scheduled_bands: The observation ends with the output limits of the next `future` steps.
+        output_limit_weight: An output beyond its limit costs this many times as much as a
+            tracking error of that size.
     """
 
     disturbances: int = 0
@@ -50,6 +55,7 @@ class Task:
     input_price: Array | None = None
     joint_limits: Array | None = None
     scheduled_bands: bool = False
+    output_limit_weight: float = OUTPUT_LIMIT_WEIGHT
     _locked = False
 
     def __init__(
@@ -72,6 +78,7 @@ class Task:
         input_price: ArrayLike | None = None,
         joint_limits: ArrayLike | None = None,
         scheduled_bands: bool = False,
+        output_limit_weight: float = OUTPUT_LIMIT_WEIGHT,
     ) -> None:
         self.inputs = checks.count("inputs", inputs)
         self.outputs = checks.count("outputs", outputs)
@@ -99,6 +106,9 @@ class Task:
                 setattr(self, name, checks.per_channel(name, checks.finite(name, value), inputs))
         if checks.flag("scheduled_bands", scheduled_bands):
             self.scheduled_bands = True
+        weight = checks.number("output_limit_weight", output_limit_weight, least=1.0, most=1e8)
+        if weight != OUTPUT_LIMIT_WEIGHT:
+            self.output_limit_weight = weight
         actuators = np.column_stack([self.input_min, self.input_max, self.rate_max]).tolist()
         if joint_limits is not None and np.size(checks.finite("joint_limits", joint_limits)):
             self.joint_limits = _joint_limits(joint_limits, actuators)
@@ -136,6 +146,11 @@ class Task:
         """Length of the flat observation: `split`'s parts, then disturbances, then bands."""
         disturbances = (self.past + self.future) * self.disturbances
         return self._tracking_size + disturbances + self._band_size
+
+    @property
+    def banded(self) -> NDArray[np.bool_]:
+        """Which outputs have limits."""
+        return np.isfinite(self.output_min) | np.isfinite(self.output_max) | self.scheduled_bands
 
     @property
     def _tracking_size(self) -> int:

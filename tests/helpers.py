@@ -1,6 +1,8 @@
+import copy
 import shutil
 import sys
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +19,12 @@ from agents import (
     GammaDDPC,
     IVDeePC,
     Loop,
+    export_c,
 )
+from agents.export.compiled import CompiledLoop, Library
 from benchmarks.random_plants import random_plant
 from ddpc_gym import LinearPlant, Setup, Steps, TrackingEnv, Trajectory
+from evaluation import design_controller
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sys.executable).with_name("ddpc-gym"))
@@ -146,6 +151,31 @@ def noisy(y, std=0.01):
     return y + np.random.default_rng(0).normal(0, std, y.shape)
 
 
+def heater(loop, samples, set_point=48.0, read=None, apply=None, seed=0):
+    """Inputs and temperatures of the plant of examples/heater.csv, from rest at 50 and 45.
+
+    `read(k, temperature)` and `apply(k, power, the one before)` stand for a sensor and an actuator.
+    """
+    rng, temperature, power, rows = np.random.default_rng(seed), 45.0, 50.0, []
+    for k in range(samples):
+        measured = temperature + rng.normal(0, 0.05)
+        temperature += (20 + power / 2 - temperature) / 20
+        wanted = loop.step(read(k, measured) if read else measured, set_point).item()
+        power = apply(k, wanted, power) if apply else wanted
+        rows.append((wanted, temperature))
+    return np.transpose(rows)
+
+
+@cache
+def _designed_heater(**settings):
+    log = ROOT / "examples/heater.csv"
+    return design_controller(log, "power", "temp", input_min=0, input_max=100, **settings).agent
+
+
+def designed_heater(**settings):
+    return copy.deepcopy(_designed_heater(**settings))
+
+
 def write_csv(path, data, header="time,u,y"):
     table = np.column_stack([np.arange(len(data)), data.u, data.y, data.d])
     np.savetxt(path, table, "%.8g", ",", header=header, comments="")
@@ -173,6 +203,13 @@ def opened(path, *widths):
             assert page.evaluate("document.documentElement.scrollWidth") == width
     assert events == []
     assert [request for request in requests if not request.startswith("data:")] == [url]
+
+
+def compiled(agent, float32=False, flags=("-O0",)):
+    """Makes loops of the exported C, as `partial(Loop, agent)` does of the agent."""
+    need("cc")
+    exported = export_c(agent, "ctl", "c", float32=float32)
+    return partial(CompiledLoop, Library(exported.folder, "ctl", flags))
 
 
 def need(*tools):

@@ -229,7 +229,7 @@ def test_the_rig_loop_equals_the_environments():
     data = env.reset(seed=1000)[1]["data"]
     loop = Loop(SPC().fit(data, env.task), data.u[:-1], data.y[:-1])
     with pytest.raises(InputError, match="The measurement"):
-        loop.step([np.inf] * 3, 0)
+        loop.step([0.0] * 2, 0)
     inputs = [loop.step(data.y[-1], env.setup.set_points(0, 5), applied=data.u[-1])]
     inputs += [loop.step(y[k - 1], env.setup.set_points(k, 5)) for k in range(1, 60)]
     assert_allclose(inputs, u, atol=1e-9)

@@ -14,11 +14,10 @@ from numpy.testing import assert_allclose
 import agents
 from agents import N4SID, SPC, AdaptiveSPC, CausalSPC, DeePC, GammaDDPC, IVDeePC, Loop, export_c
 from agents.channels import Channels
-from agents.export import daqp_source
-from agents.export.compiled import CompiledLoop, Library
+from agents.export import agreement, daqp_source
 from ddpc_gym import DDPCWarning, InputError, Task, TrackingEnv, Trajectory
 from evaluation import design_controller, get_scenario
-from tests.helpers import ROOT, bump_test, fitted, lag, need, small_mimo
+from tests.helpers import ROOT, bump_test, compiled, fitted, lag, need, small_mimo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
@@ -31,12 +30,6 @@ def sh(*words, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout + done.stderr
-
-
-def compiled(agent, float32=False):
-    need("cc")
-    exported = export_c(agent, "ctl", "c", float32=float32)
-    return partial(CompiledLoop, Library(exported.folder, "ctl", ["-O0"]))
 
 
 def closed_loop(env, make_loop, extras=lambda k: {}):
@@ -92,6 +85,7 @@ def test_moving_and_joint_limits_agree_and_hold(float32):
         high = low + np.random.default_rng(k // 5).choice([0, 0.5, 3], (3, 2))
         return (
             {"input_min": low, "input_max": high, "output_max": [[2, 2, k / 50]]}
+            | ({"input_price": 10 * low} if k % 3 else {})
             if k % 40 > 10
             else {}
         )
@@ -130,7 +124,7 @@ def test_unusable_arguments_hold_the_input_and_absurd_ones_stay_within_limits():
     loop = compiled(fitted(lag(input_min=-1, input_max=1, rate_max=0.5), SPC()))(0, 0)
     held = loop.step(0.0, 1.0)
     for arguments in (
-        {"measurement": np.inf},
+        {"input_price": np.inf},
         {"set_point": np.nan},
         {"input_min": 2},
         {"output_max": 1},
@@ -139,7 +133,7 @@ def test_unusable_arguments_hold_the_input_and_absurd_ones_stay_within_limits():
             held,
             -1,
         )
-    assert abs(loop.step(1e300, 1.0) - held) <= 0.5 and loop.status == 2
+    assert abs(loop.step(0.0, 1e300) - held) <= 0.5 and loop.status == 2
     assert abs(loop.step(np.nan, 1.0)) <= 1 and loop.status & 1
 
 
@@ -168,6 +162,13 @@ def test_the_self_test_fails_on_another_controller():
     export_c(fitted(lag(change_weight=0.11), SPC()), "ctl", "other")
     sh("cc", "other/ctl.c", "c/selftest/selftest.c", "-o", "test")
     assert subprocess.run(["./test"], capture_output=True).returncode == 1
+
+
+def test_an_export_that_fails_its_self_test_says_so(monkeypatch):
+    need("cc")
+    monkeypatch.setitem(agreement._AGREEMENT, np.float64, 1e-20)
+    with pytest.warns(DDPCWarning, match="does not give Python's inputs"):
+        assert export_c(fitted(lag(), SPC()), "ctl", "c").self_test_passed is False
 
 
 def test_cmake_the_example_and_the_sketch():
@@ -264,12 +265,46 @@ def test_daqp_comes_from_a_folder_when_offline(monkeypatch, tmp_path):
     for name, text in daqp_source.read_daqp(None).items():
         Path("daqp/src", name).write_text(text)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(sys, "executable", "no-such-python")
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
     agent = fitted(lag(), SPC())
-    with pytest.raises(InputError, match="--daqp"):
+    with pytest.raises(InputError, match=r"pip says: No matching distribution.*--daqp"):
         export_c(agent, "ctl", "c")
     export_c(agent, "ctl", "c", daqp="daqp")
     assert "MIT" in Path("c/LICENSE.daqp").read_text()
+
+
+def test_a_changed_daqp_is_named_and_a_wrong_one_refused():
+    need("cc")
+    Path("daqp").mkdir()
+    for name, text in daqp_source.read_daqp(None).items():
+        Path("daqp", name).write_text(text.replace("return exitflag;", "return -1;"))
+    agent = fitted(lag(input_min=-1, input_max=1), SPC())
+    with pytest.warns(DDPCWarning, match="digest"), pytest.raises(InputError, match="self-test"):
+        export_c(agent, "ctl", "c", daqp="daqp")
+    assert not Path("c").exists()
+
+
+def test_without_pip_daqp_is_fetched_all_the_same_and_its_digest_checked():
+    sh(sys.executable, "-m", "venv", "--without-pip", "bare")
+    Path("daqp-0.11.0").mkdir()
+    Path("daqp-0.11.0/setup.py").write_text(f"open({str(Path('ran').resolve())!r}, 'w')")
+    shutil.make_archive("index/daqp-0.11.0", "gztar", base_dir="daqp-0.11.0")
+    program = (
+        f"import sys; sys.path += {[str(ROOT), *sys.path]}; sys.modules['pip'] = None\n"
+        "from agents.export.daqp_source import read_daqp; read_daqp(None)"
+    )
+    offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "index", "XDG_CACHE_HOME": "cache"}
+    done = subprocess.run(["bare/bin/python", "-c", program], capture_output=True, env=offline)
+    assert b"another digest" in done.stderr and not Path("ran").exists()
+
+
+def test_a_damaged_cache_is_not_used(monkeypatch, tmp_path):
+    files = daqp_source.read_daqp(None)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(daqp_source, "_fetched", lambda: files)
+    daqp_source.read_daqp(None)
+    next(tmp_path.rglob("daqp.c")).write_text("")
+    assert daqp_source.read_daqp(None) == files
 
 
 def test_export_works_from_a_wheel_outside_the_checkout():

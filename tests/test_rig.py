@@ -1,6 +1,7 @@
-"""Measured disturbances, limits that move, retuning, lost samples and the alarm."""
+"""Measured disturbances, limits and prices that move, retuning and lost samples."""
 
 import copy
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 from agents import SPC, AdaptiveSPC, CausalSPC, DeePC, Loop, OracleMPC
-from agents.control import problem, solvers
+from agents.control import solvers
 from ddpc_gym import (
     DDPCWarning,
     InputError,
@@ -25,7 +26,18 @@ from ddpc_gym import (
     Trajectory,
 )
 from evaluation import compare, get_scenario, metrics
-from tests.helpers import ACCURATE, episode, fitted, lag, small_mimo, start, through_loop, two_plate
+from tests.helpers import (
+    ACCURATE,
+    compiled,
+    designed_heater,
+    episode,
+    fitted,
+    heater,
+    lag,
+    small_mimo,
+    through_loop,
+    two_plate,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
 
@@ -46,18 +58,19 @@ def literal_plan(agent, obs, y_scale, **moved):
     z = cp.hstack([u_past.ravel(), y_past.ravel(), cp.vec(u, order="C"), 1])
     y = cp.reshape(agent.prediction_matrix @ z, (5, 3), order="C")
     price = np.zeros(2) if task.input_price is None else task.input_price
+    prices = moved.get("input_price", [price] * 5)
     size = (
         np.diag(task.error_weight) @ y_scale**2
         + np.abs(price) @ agent.controller.coordinates.u_scale
     )
     cost, rules = (
-        problem.OUTPUT_LIMIT_WEIGHT * size * cp.sum_squares(slack @ np.diag(1 / y_scale)),
+        task.output_limit_weight * size * cp.sum_squares(slack @ np.diag(1 / y_scale)),
         [],
     )
     for k in range(5):
         change = u[k] - (u[k - 1] if k else u_past[-1])
         level = 0 if task.input_level is None else task.input_level
-        cost += cp.quad_form(y[k] - reference[k], task.error_weight) + price @ u[k]
+        cost += cp.quad_form(y[k] - reference[k], task.error_weight) + prices[k] @ u[k]
         cost += cp.quad_form(u[k] - level, task.input_weight) + cp.quad_form(
             change, task.change_weight
         )
@@ -93,6 +106,11 @@ RAMP = np.linspace(0, 1, 5)[:, None]
         ({}, {"input_max": [0.2, 0.3] - RAMP, "input_min": [-2, -2] + 0 * RAMP}),
         ({}, {"input_max": [0.1, 2] + 0 * RAMP, "input_min": [0.1, -2] + 0 * RAMP}),
         ({}, {"output_max": [0.5, 0.4, 0.3] - RAMP / 2}),
+        ({}, {"input_price": [4, -6] + RAMP * [-20, 9]}),
+        (
+            {"input_price": [1, 2], "error_weight": 0, "output_min": -0.5, "output_max": 0.5},
+            {"input_price": [3, 0] - 4 * RAMP},
+        ),
     ],
 )
 def test_each_limit_and_cost_matches_cvxpy(settings, moved, solver):
@@ -181,6 +199,7 @@ def test_moving_limits_set_no_solver_up(monkeypatch):
         ({"input_min": 1, "input_max": 0}, "contradict"),
         ({"output_max": np.nan}, "contradict"),
         ({"input_max": [[1, 2]]}, "one value per channel"),
+        ({"input_price": np.nan}, "must be finite"),
         ({"disturbance": 1.0}, "no measured disturbances"),
         ({"set_point": None}, "Give a set-point"),
     ],
@@ -357,45 +376,24 @@ def test_a_lost_disturbance_is_its_forecast():
     assert_array_equal(*inputs)
 
 
-def test_the_alarm_sounds_once_after_a_load_change_and_changes_no_input():
-    env, heard = get_scenario("load-change").replace(episode_steps=750).env(), []
-    expected = episode(env, SPC())[0]
-    with pytest.warns(DDPCWarning, match="Alarm") as caught:
-        obs = start(env, agent := SPC())
-        u, y, _ = env.task.split(obs)
-        loop = Loop(agent, u[:-1], y[:-1], on_alarm=lambda reason: heard.append((k, reason)))
-        for k in range(750):  # noqa: B007
-            u, y, r = env.task.split(obs)
-            obs = env.step(loop.step(y[-1], r, applied=u[-1]))[0]
-    assert len(caught) == len(heard) == 1 and heard[0][0] > 650 and heard[0][1] == loop.alarm
-    assert_array_equal(env.signals()[0], expected)
+def test_a_heater_follows_a_tariff_in_python_and_in_c():
+    agent = designed_heater(error_weight=0, input_price=1, output_min=42, output_max=50)
+    tariff = np.tile(np.repeat([0.2, 1.8], 15), 12)
 
+    def bill(make_loop, knows):
+        loop, ahead = make_loop(50, 45), iter(range(len(tariff)))
 
-@pytest.mark.parametrize("name", ["paper", "boeing"])
-def test_a_sound_loop_raises_no_alarm(name):
-    env = get_scenario(name).env()
-    assert through_loop(env, fitted(env, SPC())).alarm is None
+        class Priced:
+            def step(self, y, _):
+                return loop.step(y, input_price=tariff[next(ahead) :] if knows else None)
 
+        u, y = heater(Priced(), 300)
+        assert y.min() > 41.5 and y.max() < 50.3
+        return u @ tariff[:300]
 
-def test_the_alarm_names_a_frozen_sensor_an_oscillation_and_solver_failures(monkeypatch):
-    env = lag(episode_steps=200)
-    assert (
-        "frozen"
-        in through_loop(env, fitted(env, SPC()), measure=lambda k, y: y if k < 50 else 2.0).alarm
-    )
-
-    class Relay:
-        task = Task(1, 1, 6, 8, input_min=-1, input_max=3)
-
-        def act(self, obs):
-            return np.array([3.0 if obs[11] < 2 else -1.0])
-
-    assert "oscillates" in through_loop(env, Relay()).alarm
-    for solver in (solvers.DAQP, solvers.OSQP):
-        monkeypatch.setattr(solver, "solve", lambda *_: None)
-    env = lag(input_max=0.5)
-    with pytest.warns(DDPCWarning):
-        assert "solver failed" in through_loop(env, fitted(env, SPC())).alarm
+    python = partial(Loop, agent)
+    assert bill(python, True) < 0.8 * bill(python, False)
+    assert bill(compiled(agent), True) == pytest.approx(bill(python, True))
 
 
 def test_a_history_or_a_preview_may_have_any_number_of_rows():

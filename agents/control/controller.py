@@ -165,7 +165,7 @@ class Controller:
 
     @contextmanager
     def limited_to(self, rows: dict[str, Array]) -> Iterator[None]:
-        """Within the block, these rows by step replace the task's limits of the same names."""
+        """Within the block, these rows by step replace the task's limits or price of that name."""
         self._moved = rows
         try:
             yield
@@ -180,13 +180,15 @@ class Controller:
         program, inputs = self.program, self._inputs
         values = program.gain.dot(theta)
         first, margins = values[:inputs], values[inputs:]
-        if limits is not None:
-            margins = self._margins(limits, theta)
         correction, status = None, "unconstrained"
+        if limits is not None:
+            if (prices := self._moved.get("input_price")) is not None:
+                correction = self.problem.price_correction(program, prices)
+            margins = self._margins(limits, theta, correction)
         if margins.size and (program.sparse or not margins[margins.argmin()] >= 0.0):
-            correction, status = self._solve(margins, theta, previous, limits)
-            if correction is not None:
-                first = first + program.plan_correction[:inputs].dot(correction)
+            correction, status = self._solve(margins, theta, previous, limits, correction)
+        if correction is not None:
+            first = first + program.plan_correction[:inputs].dot(correction)
         wanted = first.tolist()
         if status == "failed" or not math.isfinite(sum(wanted)):
             wanted = self._fall_back(previous)
@@ -236,11 +238,14 @@ class Controller:
         moved = dict(self._moved)
         if self._scheduled:
             moved["output_min"], moved["output_max"] = self.task.bands(obs)
-        self.make_movable(*(kind for kind in ("input", "output") if f"{kind}_min" in moved))
+        self.make_movable(*{name.partition("_")[0] for name in moved} & {"input", "output"})
+        moved.pop("input_price", None)
         return self.problem.limits.moved(**moved)
 
-    def _margins(self, limits: Limits, theta: Array) -> Array:
+    def _margins(self, limits: Limits, theta: Array, priced: Array | None) -> Array:
         values = self.program.values.dot(theta)
+        if priced is not None:
+            values += self.program.constraints.dot(priced)
         lower, upper = self.problem.bounds(limits)
         margins = np.stack([-values, values])
         margins[0, : len(upper)] += upper
@@ -248,25 +253,32 @@ class Controller:
         return margins.ravel()
 
     def _solve(
-        self, margins: Array, theta: Array, previous: list[float], limits: Limits | None
+        self,
+        margins: Array,
+        theta: Array,
+        previous: list[float],
+        limits: Limits | None,
+        priced: Array | None,
     ) -> tuple[Array | None, str]:
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self.problem.limits
             reachable = limits.reachable_from(previous, self._joint_rows(limits))
             if reachable is not limits:
-                margins = self._margins(reachable, theta)
+                margins = self._margins(reachable, theta, priced)
         half = len(margins) // 2
         upper, lower = margins[:half], -margins[half:]
         for name in self._solver_order:
             if name not in self._solvers:
                 self._solvers[name] = SOLVERS[name](self.program)
             if (correction := self._solvers[name].solve(lower, upper)) is not None:
-                return correction, name
+                return correction if priced is None else correction + priced, name
         return None, "failed"
 
     def _fall_back(self, previous: list[float]) -> list[float]:
         self.failures += 1
         self._failed_steps += 1
+        if self.observer and not np.isfinite(self.observer.state).all():
+            self.observer.restart()
         if self.failures == 1:
             warnings.warn(
                 "No solver found the optimum, so the next input of the last plan is applied. "

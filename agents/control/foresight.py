@@ -3,12 +3,13 @@
 import numpy as np
 
 from agents.control.controller import Controller
+from agents.control.problem import usual_cost
 from agents.control.signals import Signals
 from agents.control.simulation import Twins, at_rest, closed_loop
 from agents.control.terminal import input_span
 from agents.control.window import Places
 from agents.linalg import Blocks, root, stacked
-from ddpc_gym import LinearPlant
+from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
 
 # 2^10 steps: long enough for a slow divergence to show.
@@ -50,6 +51,22 @@ def loop_matrix(controller: Controller) -> Array:
 def is_stable(controller: Controller) -> bool:
     """Whether the loop is stable on the controller's own model."""
     return bool(np.abs(np.linalg.eigvals(loop_matrix(controller))).max() < 1 + _MARGINAL)
+
+
+def at_its_limits(controller: Controller, task: Task) -> Controller:
+    """One whose law without limits is that for `task`, with its outputs beyond their limits.
+
+    Their slack is then a tracking error, with a far larger weight.
+    """
+    scales = controller.coordinates
+    weights = task.banded * task.output_limit_weight * usual_cost(task, scales) / scales.y_scale**2
+    linear = controller.task.replace(
+        error_weight=task.error_weight + np.diag(weights),
+        change_weight=task.change_weight,
+        input_price=None,
+    )
+    tail = 0 if controller.terminal else None
+    return controller.changed(linear, controller.predictor, controller.terminal, tail)
 
 
 def step_cost(controller: Controller) -> float:

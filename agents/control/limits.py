@@ -25,14 +25,17 @@ class Limits:
     joint_max: Array
 
     @classmethod
-    def of(cls, task: Task, steps: int) -> "Limits":
+    def of(cls, task: Task, steps: int, stretches: int = 0) -> "Limits":
+        """Output limits have a further row for each of the `stretches` after the steps."""
         joint_max = np.zeros(0) if task.joint_limits is None else task.joint_limits[:, -1]
-        rows = [getattr(task, item.name) for item in fields(cls)[:-1]]
-        return cls(*(np.tile(row, (steps, 1)) for row in (*rows, joint_max)))
+        rows = [*(getattr(task, item.name) for item in fields(cls)[:-1]), joint_max]
+        counts = [steps + stretches * item.name.startswith("output") for item in fields(cls)]
+        return cls(*(np.tile(row, (n, 1)) for row, n in zip(rows, counts, strict=True)))
 
     def moved(self, **rows: Array) -> "Limits":
         """With some replaced by other rows, of which the last is held."""
-        return replace(self, **{name: held(v, len(self.rate_max)) for name, v in rows.items()})
+        steps, own = len(self.rate_max), vars(self)
+        return replace(self, **{name: held(v[:steps], len(own[name])) for name, v in rows.items()})
 
     def reachable_from(self, previous: list[float], joint: list[list[float]]) -> "Limits":
         """The limits with the rate widened where the others cannot be met without that.

@@ -41,7 +41,18 @@ class Observer:
 
     def restart(self) -> None:
         """Take the next observation for the first."""
-        self._is_lost = True
+        self._is_lost, self.state = True, np.nan_to_num(self.state, posinf=0.0, neginf=0.0)
+
+    def level_effects(self) -> Array:
+        """By (state, output): how the state differs where that output has always been 1 higher."""
+        states = self.update @ self._signals.state.T
+        outputs = self.update @ self._signals.y_past.sum(axis=0).T
+        return np.linalg.lstsq(np.eye(len(states)) - states, outputs)[0]
+
+    def shift(self, output: int, by: float) -> None:
+        """Go on as if that output had always been so much higher."""
+        self.window.shift(output, by)
+        self.state = self.state + by * self.level_effects()[:, output]
 
     def theta(self, obs: Array) -> Array:
         """[obs, 1, the state that goes with it]."""

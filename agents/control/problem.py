@@ -6,16 +6,22 @@
                 |du| <= rate_max,  input_min <= u <= input_max,  joint limits on u,
                 output_min <= y - s <= output_max
 
+A plan can keep a band by means of an inverse response, and leave the reckoning to the time after
+its end. So with a terminal cost, the mean outputs of ever longer stretches after the tail have
+limits too. Their set-point may differ from the task's by an aim that is chosen. Slack and aim count
+once for each step of theirs.
+
 A new cost is a line in `_fixed_costs` or `condense`, a new limit one in `_bounds` and `_hard_rows`.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from agents.control.limits import Limits
 from agents.control.program import NO_LIMIT, Program, minimise
-from agents.control.signals import Signals
+from agents.control.signals import Signals, held
 from agents.control.terminal import Continuation
 from agents.identification.coordinates import Coordinates
 from agents.linalg import root, stacked
@@ -23,10 +29,20 @@ from agents.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# An output beyond its limit costs this many times as much as a tracking error of that size.
-OUTPUT_LIMIT_WEIGHT = 1e4
+# In lengths of the plan. It cannot put off an inverse response that is shorter than the first.
+_STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 # A price alone has no optimum. A move of an input's scale then costs this share of its price.
 PRICE_CURVATURE = 1e-4
+
+
+def usual_cost(task: Task, scales: Coordinates) -> float:
+    """Of one step, if the errors and the priced inputs are as large as the data's signals."""
+    return float(np.diag(task.error_weight) @ scales.y_scale**2) + _spending(task, scales) or 1.0
+
+
+def _spending(task: Task, scales: Coordinates) -> float:
+    price = task.input_price
+    return 0.0 if price is None else float(np.abs(price) @ scales.u_scale[: task.inputs])
 
 
 class ControlProblem:
@@ -38,6 +54,7 @@ class ControlProblem:
 
     Attributes:
         limits: The task's, at each step.
+        stretches: The steps in each of those after the tail.
         limited: For "rate", "input", "joint" and "output": which channels have rows.
     """
 
@@ -60,13 +77,17 @@ class ControlProblem:
             "joint": np.abs(self._joint[:, :-1]) @ u_scale,
             "output": y_scale,
         }
-        self.limits = Limits.of(task, steps)
         self.limited = {
             name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)
-            for name, (lower, upper) in self._bounds(self.limits).items()
+            for name, (lower, upper) in self._bounds(Limits.of(task, 1)).items()
         }
-        slack = steps * int(self.limited["output"].sum())
-        signals = self.signals = Signals(task, predictor.states, steps, predictor.free, slack)
+        banded = int(self.limited["output"].sum())
+        is_endless = tail is not None and banded > 0
+        self.stretches = [math.ceil(share * steps) for share in _STRETCHES] if is_endless else []
+        self.limits = Limits.of(task, steps, len(self.stretches))
+        self._durations = np.repeat([1] * steps + self.stretches, banded)
+        chosen = (predictor.free, len(self._durations), task.outputs * bool(self.stretches))
+        signals = self.signals = Signals(task, predictor.states, steps, *chosen)
         self._arguments = stacked(signals.z, signals.free, signals.state)
         self._change = np.diff(np.concatenate([signals.u_past[-1:], signals.u]), axis=0)
         self._level = self._input_level()
@@ -75,7 +96,9 @@ class ControlProblem:
         self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
         self._hard = stacked(*(self._scaled(*named) for named in self._hard_rows().items()))
         self._lower, self._upper = self.bounds(self.limits)
-        self._preferred = stacked(signals.free, signals.slack, signals.u - signals.u_past[-1])
+        self._preferred = stacked(
+            signals.free, signals.slack, signals.aim, signals.u - signals.u_past[-1]
+        )
         scaled_weight = (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
         self._inputs_are_weighed = np.linalg.matrix_rank(scaled_weight) == task.inputs
 
@@ -97,10 +120,12 @@ class ControlProblem:
             costs.append(predictor.penalty @ self._arguments)
         if self.tail is not None:
             continuation = Continuation(task, self._coordinates, predictor)
-            y_tail, terminal_cost = continuation.extend(signals, y, self._level)
+            y_tail, xi = continuation.extend(signals, y, self._level)
             y = np.concatenate([y, y_tail])
-            costs.append(terminal_cost)
+            costs.append(continuation.cost(xi))
         cost = stacked(self._error_root @ (y - signals.reference), *costs)
+        if self.stretches:
+            y = np.concatenate([y, continuation.means(signals, xi, self.stretches)])
         optimum = minimise(cost, self._price, self._sizes(cost), self._preferred)
 
         # Output limits bind the prediction at v = 0. Else v would explain a violation away as
@@ -123,7 +148,19 @@ class ControlProblem:
         gain = np.concatenate([plan_gain[: task.inputs], -values, values])
         gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
         constraints, plan_correction = constraints[:, felt] / size, plan_correction[:, felt] / size
-        return Program(gain, values, constraints, plan_gain, plan_correction, sparse)
+        return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse)
+
+    def price_correction(self, program: Program, prices: Array) -> Array:
+        """The d that is best without limits if the inputs have these rows of prices.
+
+        With u = U d, the cost |d / size|^2 + (prices - the task's)' U d is least at this d. All
+        inputs must have rows, which are U.
+        """
+        task, steps = self.task, len(self.signals.u)
+        change = held(prices, steps) - (0.0 if task.input_price is None else task.input_price)
+        first = steps * int(self.limited["rate"].sum())
+        rows = program.constraints[first : first + change.size]
+        return -(program.size**2) / 2 * (change * self.scales["input"]).ravel() @ rows
 
     def _input_level(self) -> Array:
         task, signals = self.task, self.signals
@@ -137,12 +174,13 @@ class ControlProblem:
     def _fixed_costs(self) -> dict[str, Array]:
         """Rows whose squares are the costs that do not depend on the predictor."""
         task, signals, u_scale = self.task, self.signals, self.scales["input"]
-        spending = 0.0 if task.input_price is None else np.abs(task.input_price) @ u_scale
-        tracking = np.diag(task.error_weight) @ self.scales["output"] ** 2
+        spending, usual = _spending(task, self._coordinates), usual_cost(task, self._coordinates)
+        excess = task.output_limit_weight * usual * self._durations[:, None]
         costs = {
             "input": root(task.input_weight) @ (signals.u - self._level),
             "change": root(task.change_weight) @ self._change,
-            "slack": np.sqrt(OUTPUT_LIMIT_WEIGHT * (tracking + spending or 1.0)) * signals.slack,
+            "slack": np.sqrt(excess) * signals.slack,
+            "aim": np.sqrt(usual * sum(self.stretches)) * signals.aim,
         }
         unweighed = np.diag(task.input_weight + task.change_weight) == 0
         if spending and unweighed.any():

@@ -31,6 +31,7 @@ class Program:
         gain: theta to [first input of x*, upper - values, values - lower], for the task's limits.
         values, constraints: theta and d to the limited quantities, in units of their scales.
         plan_gain, plan_correction: theta and d to [planned inputs, predicted outputs].
+        size: The d of the cost |d|^2 is this d over `size`.
         sparse: Adds its cost to |d|^2, and gamma to the last rows of `constraints`.
     """
 
@@ -39,6 +40,7 @@ class Program:
     constraints: Array
     plan_gain: Array
     plan_correction: Array
+    size: float
     sparse: SparsePenalty | None
 
 

@@ -1,7 +1,7 @@
 """Choices that the controller makes for itself, from how its loop would behave."""
 
 from agents.control.controller import Controller
-from agents.control.foresight import large_steps, limited_cost, step_cost
+from agents.control.foresight import at_its_limits, is_stable, large_steps, limited_cost, step_cost
 from agents.control.terminal import crossing_steps
 
 # A horizon that costs this much more than an endless one is too short.
@@ -18,6 +18,8 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
 
     # The tail is the dear part, and it matters only where a limit does.
     if step_cost(plain) > _SHORT_SIGHTED * step_cost(with_terminal(tail=0)):
+        return with_terminal()
+    if plain.task.banded.any() and not is_stable(at_its_limits(plain, plain.task)):
         return with_terminal()
     # A plan in which an input can cross its range and come back sees what the rate limit does.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.coordinates):

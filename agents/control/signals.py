@@ -10,7 +10,8 @@ from ddpc_gym.checks import Array
 class Signals:
     """Named blocks of the vector [x; theta], each of shape ([time,] channel, columns).
 
-    x is chosen: the method's free variables, the slack on output limits, and `steps` inputs.
+    x is chosen: the method's free variables, the slack on output limits, the aim after the tail,
+    and `steps` inputs.
     theta is known: the observation, a 1, and the predictor's state.
 
     Attributes:
@@ -21,12 +22,13 @@ class Signals:
     """
 
     def __init__(
-        self, task: Task, states: int, steps: int = 0, free: int = 0, slack: int = 0
+        self, task: Task, states: int, steps: int = 0, free: int = 0, slack: int = 0, aim: int = 0
     ) -> None:
         past, future = task.past, task.future
         blocks = self.blocks = Blocks(
             free=free,
             slack=slack,
+            aim=aim,
             u=(steps, task.inputs),
             u_past=(past, task.inputs),
             y_past=(past, task.outputs),
@@ -39,6 +41,7 @@ class Signals:
         self.unknowns = blocks.place["u"].stop
         self.free, self.slack, self.u = blocks["free"], blocks["slack"], blocks["u"]
         self.u_past, self.y_past, self.d = blocks["u_past"], blocks["y_past"], blocks["d"]
+        self.aim = blocks["aim"]
         self.one, self.state = blocks["one"], blocks["state"]
         self.reference = held(blocks["reference"], max(steps, future))
         self.w_past = np.concatenate([self.u_past, self.d[:past]], axis=1)

@@ -20,6 +20,9 @@ _LATE_MOVES = 0.05
 _MOST_TAIL_VALUES = 120
 # Round-off grows as the open loop does over horizon and tail.
 _MOST_GROWTH = 1e6
+# A move of an input's size counts like this share of an output's, for the controller that follows
+# the tail. It is so quick that it leaves a band only where the plant allows nothing else.
+_QUICK = 1e-2
 
 
 class Continuation:
@@ -65,7 +68,7 @@ class Continuation:
         weighed = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
         cost = [weight @ signal / size for weight, signal in weighed]
         P, self._law = riccati(self._step, stacked(*cost, math.sqrt(_LEAST_CHANGE_WEIGHT) * move))
-        self._root = size * root(P)
+        self._root, self._error = size * root(P), y - xi["r"]
 
     def tail_steps(self) -> int:
         """How long the limits can still matter after the horizon.
@@ -89,7 +92,7 @@ class Continuation:
         return min(most, int(settling) + crossing_steps(task, self._coordinates))
 
     def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:
-        """The tail's outputs after the predicted `y`, and rows whose square is V at its end."""
+        """The tail's outputs after the predicted `y`, and xi at its end."""
         coordinates, inputs, future = self._coordinates, self._task.inputs, len(y)
         one = signals.one
         w = np.concatenate([signals.w_past, signals.w[:future]])
@@ -115,7 +118,30 @@ class Continuation:
         for k, move in enumerate(np.diff(signals.u[future - 1 :], axis=0) / w_scale[:inputs]):
             xi = self._step @ np.vstack([xi, move])
             tail[k] = y_centre + y_scale * xi[self._xi.place["y"]]
-        return tail, self._root @ xi
+        return tail, xi
+
+    def cost(self, xi: Array) -> Array:
+        """Rows whose square is V."""
+        return self._root @ xi
+
+    def means(self, signals: Signals, xi: Array, lengths: list[int]) -> Array:
+        """The mean outputs over stretches of so many steps, which follow each other from xi on.
+
+        They are those of a quick controller whose set-point is xi's plus `signals.aim`. An output
+        without a weight takes its own level in place of xi's set-point.
+        """
+        coordinates, place, size = self._coordinates, self._xi.place, len(self._step)
+        law = riccati(self._step, stacked(self._error, _QUICK * self._xi["move"]))[1]
+        loop, xi, means = self._step @ np.vstack([np.eye(size), law]), xi.copy(), []
+        tracked = self._task.error_weight.diagonal()[:, None] > 0
+        xi[place["r"]] = np.where(tracked, xi[place["r"]], xi[place["y"]]) + signals.aim
+        y = np.eye(size)[place["y"]]
+        for length in lengths:
+            total = 0 * y
+            for _ in range(length):
+                total += (y := y @ loop)
+            means.append(total @ xi / length)
+        return coordinates.y_centre[:, None] * signals.one + coordinates.y_scale[:, None] * means
 
 
 def input_span(task: Task, coordinates: Coordinates) -> Array:

@@ -35,9 +35,14 @@ class Window:
         w = np.hstack([u, task.disturbance(places)[: task.past]])
         self.values = values
         self._places = np.concatenate((w, y), axis=None)
+        self._outputs = w.size + np.arange(y.size).reshape(y.shape)
         self._newest = np.concatenate((w[-1], y[-1]))
         self._older = np.concatenate((w[:-1], y[:-1]), axis=None)
         self._newer = np.r_[w.shape[1] : w.size, w.size + y.shape[1] : w.size + y.size]
+
+    def shift(self, output: int, by: float) -> None:
+        self.values = self.values.copy()
+        self.values[self._outputs[:, output]] += by
 
     def equals(self, obs: Array) -> bool:
         return obs[self._places].tobytes() == self.values.tobytes()

@@ -1,13 +1,15 @@
-"""Whether the C gives Python's inputs: the self-test's recording, and the check of float32."""
+"""Whether the C gives Python's inputs: the self-test, and the check of float32."""
 
+import subprocess
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agents.control.controller import Controller
+from agents.base import PredictiveAgent
 from agents.control.terminal import input_span
+from agents.export.compiled import CompiledLoop, Library, compiler
 from agents.export.rehearsal import rehearse
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
@@ -17,37 +19,60 @@ from ddpc_gym.checks import Array
 _AGREEMENT, _DOUBT = {np.float64: 1e-8, np.float32: 1e-3}, 2e-4
 # For each set-point. The self-test has to fit a target's flash.
 _TEST_STEPS, _MOST_TEST_SAMPLES, _CHECK_STEPS = 20, 500, 150
+_IN_DOUBT = "Single precision is in doubt"
+_CURE = "Export without --float32, or raise change_weight."
 
 
-def self_test(controller: Controller, noise: Array, dtype: Any) -> dict[str, Array]:
+def self_test(agent: PredictiveAgent, dtype: Any) -> dict[str, Array]:
     """The self-test's tables, by their names in C."""
-    steps = min(_TEST_STEPS, max(_MOST_TEST_SAMPLES // controller.coordinates.stride, 1))
-    tolerance = _AGREEMENT[dtype] * input_span(controller.task, controller.coordinates)
-    return rehearse(controller, noise, steps, dtype) | {"TOLERANCE": tolerance}
+    steps = min(_TEST_STEPS, max(_MOST_TEST_SAMPLES // agent.stride, 1))
+    tolerance = _AGREEMENT[dtype] * input_span(agent.task, agent.controller.coordinates)
+    return rehearse(agent, steps, dtype) | {"TOLERANCE": tolerance}
+
+
+def passes_self_test(folder: Path, name: str, path: str) -> bool | None:
+    """None if no compiler makes programs for this machine. C that does not compile is refused."""
+
+    def built(*sources: str) -> subprocess.CompletedProcess[bytes]:
+        command = [*compiler(), "-std=c99", *sources, "-o", str(folder / "program.exe")]
+        return subprocess.run(command, capture_output=True, check=False)
+
+    def succeeds() -> bool:
+        return not subprocess.run([folder / "program.exe"], capture_output=True).returncode
+
+    (trial := folder / "selftest" / "0.c").write_text("#include <stdio.h>\nint main(void) {}\n")
+    try:
+        if built(str(trial)).returncode or not succeeds():
+            return None
+    except OSError:
+        return None
+    if (done := built(str(folder / path), str(folder / f"{name}.c"))).returncode:
+        lines = done.stderr.decode(errors="replace").replace(f"{folder}/", "").splitlines()
+        said = next((line for line in lines if "error" in line), "it failed")
+        raise InputError(
+            f"The C does not compile, so nothing was written. The compiler says: {said}. Try "
+            "another --name, and leave out any --daqp."
+        )
+    return succeeds()
 
 
 def in_float32(
-    controller: Controller, folder: Path, name: str, noise: Array
+    agent: PredictiveAgent, folder: Path, name: str, passed: bool | None
 ) -> tuple[float | None, str | None]:
     """The error and any doubt, from Python in double and the C, each in a loop of its own."""
-    from agents.export.compiled import CompiledLoop, Library
-
-    doubt, task = "Single precision is in doubt", controller.task
     try:
         compiled = partial(CompiledLoop, Library(folder, name))
     except InputError as failure:
-        return None, f"{doubt}, since it could not be checked: {failure}. Run the self-test."
-    steps = max(_CHECK_STEPS // max(controller.coordinates.stride // 10, 1), 10)
-    span, worst = input_span(task, controller.coordinates), 0.0
+        return None, f"{_IN_DOUBT}, since it could not be checked: {failure}. Run the self-test."
+    task, steps = agent.task, max(_CHECK_STEPS // max(agent.stride // 10, 1), 10)
+    span, worst = input_span(task, agent.controller.coordinates), 0.0
     is_bounded = np.isfinite([task.output_min, task.output_max]).any()
     for squeezed in (False, True) if is_bounded else (False,):
-        exact = rehearse(controller, noise, steps, np.float64, squeezed)
-        single = rehearse(controller, noise, steps, np.float32, squeezed, compiled)
+        exact = rehearse(agent, steps, np.float64, squeezed)
+        single = rehearse(agent, steps, np.float32, squeezed, compiled)
         worst = max(worst, float((np.abs(single["U"] - exact["U"]) / span).max()))
         if worst > _DOUBT:
             runs = "runs against tight output limits" if squeezed else "simulated runs"
-            return worst, (
-                f"{doubt}: in {runs} it strays by {worst:.1e} of the input's range. Export "
-                "without --float32, or raise change_weight."
-            )
-    return worst, None
+            strays = f"in {runs} it strays by {worst:.1e} of the input's range"
+            return worst, f"{_IN_DOUBT}: {strays}. {_CURE}"
+    return worst, f"{_IN_DOUBT}: it fails its self-test. {_CURE}" if passed is False else None

@@ -14,7 +14,19 @@ import numpy as np
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 
-_AHEAD = ("set_point", "forecast", "input_min", "input_max", "output_min", "output_max")
+_AHEAD: tuple[str, ...] = (
+    "set_point",
+    "forecast",
+    "input_min",
+    "input_max",
+    "output_min",
+    "output_max",
+)
+_AHEAD += ("input_price",)
+
+
+def compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
 
 
 class _Rows(ctypes.Structure):
@@ -34,14 +46,13 @@ class Library:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as build:
             source, library = Path(build, "library.c"), Path(build, "library.so")
             source.write_text(f'#include "{name}.c"\nconst int ddpc_gym_sizes[] = {{{sizes}}};\n')
-            compiler = shlex.split(os.environ.get("CC") or "cc")
-            command = [*compiler, "-std=c99", *flags, "-shared", "-fPIC", f"-I{folder}"]
+            command = [*compiler(), "-std=c99", *flags, "-shared", "-fPIC", f"-I{folder}"]
             try:
                 subprocess.run([*command, source, "-o", library], check=True, capture_output=True)
                 self._library = ctypes.CDLL(str(library))
             except (OSError, subprocess.CalledProcessError):
                 raise InputError(
-                    f"`{compiler[0]}` is missing or failed; set CC to a C compiler"
+                    f"`{command[0]}` is missing or failed; set CC to a C compiler"
                 ) from None
         self._name = name
         found = (ctypes.c_int * 5).in_dll(self._library, "ddpc_gym_sizes")
@@ -90,8 +101,15 @@ class CompiledLoop:
         self.status = library.call("step_with", self._state, y, None, d, ctypes.byref(extras), u)
         return u.astype(float)
 
+    @property
+    def alarm(self) -> tuple[int, int]:
+        """The reason's number, and its channel."""
+        channel = ctypes.c_int()
+        return self._library.call("alarm", self._state, ctypes.byref(channel)), channel.value
+
     def _rows(self, values: Any, channels: int) -> np.ndarray | None:
         if values is None or not channels:
             return None
-        array = np.array(values, self._library.dtype, order="C")
+        with np.errstate(over="ignore"):  # what is too large for a float is infinite there
+            array = np.array(values, self._library.dtype, order="C")
         return np.full((1, channels), array) if array.ndim == 0 else array.reshape(-1, channels)

@@ -1,18 +1,27 @@
 """DAQP's C source, from its source distribution, as one header for one controller."""
 
 import contextlib
+import hashlib
+import importlib.util
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
-from importlib import metadata
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
-from ddpc_gym import InputError
+from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.storage import FilePath, write_text
 
+# The templates use DAQP's internals, so they take the version that the tests run, whichever one
+# Python has. The digests are SHA-256: of its archive, and of the files that are used.
+VERSION = "0.11.0"
+_ARCHIVE_DIGEST = "2f27baf18d2acca14186498e651b34e0bed455627e777d3fd8ba655e7e40f920"
+_FILES_DIGEST = "f866a5e65619ac6176de9634ae2b5da16f752d6cc02cf9ac81084dcc68fdf1a6"
 # In the order in which they need each other. None of them allocates.
 _HEADERS = ("types.h", "constants.h", "factorization.h", "auxiliary.h", "daqp.h")
 _SOURCES = ("factorization.c", "auxiliary.c", "daqp.c")
@@ -22,15 +31,16 @@ _FETCH_SECONDS = 600
 
 
 def read_daqp(folder: FilePath | None) -> dict[str, str]:
-    """The needed files by name: from a folder, or else those of the installed version."""
-    version = metadata.version("daqp")
+    """The needed files by name: from a folder, or else from the cache or the package index."""
     if folder is not None:
-        return _from_folder(Path(folder), version)
+        return _from_folder(Path(folder))
     caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    cache = Path(caches, "ddpc-gym", f"daqp-{version}")
-    if all((cache / name).is_file() for name in _FILES):
-        return _from_folder(cache, version)
-    files = _fetched(version)
+    cache = Path(caches, "ddpc-gym", f"daqp-{VERSION}")
+    with contextlib.suppress(OSError):
+        files = {name: (cache / name).read_text("utf-8", errors="replace") for name in _FILES}
+        if is_tested(files):
+            return files
+    files = _fetched()
     with contextlib.suppress(InputError):  # without a cache it is merely slower
         for name, text in files.items():
             write_text(cache / name, text)
@@ -40,40 +50,94 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
 def amalgamated(files: dict[str, str], name: str, float32: bool) -> str:
     """The files end to end, with their functions renamed so that two controllers can be linked."""
     functions = _PROTOTYPE.findall("".join(files[header] for header in _HEADERS))
-    lines = [f"/* DAQP, for {name}.c alone.\n\n{files['LICENSE'].replace('*/', '')}*/"]
+    lines = [f"/* The solver DAQP, for {name}.c alone.\n\n{files['LICENSE'].replace('*/', '')}*/"]
     lines += ["#define DAQP_SINGLE_PRECISION"] if float32 else []
-    lines += ["#define DAQP_NO_SOFT_WEIGHTS", *(f"#define {f} {name}_{f}" for f in functions)]
+    lines += ["#define DAQP_NO_SOFT_WEIGHTS"]
     for file in (*_HEADERS, *_SOURCES):
         lines.append(f"\n/* ---- {file} ---- */")
-        lines.append(re.sub(r'^#include ".*\n', "", files[file], flags=re.M))
+        text = re.sub(r'^#include ".*\n', "", files[file], flags=re.M)
+        lines.append(re.sub(rf"\b({'|'.join(functions)})\b", rf"{name}_\1", text))
     return "\n".join(lines) + "\n"
 
 
-def _from_folder(folder: Path, version: str) -> dict[str, str]:
+def is_tested(files: dict[str, str]) -> bool:
+    text = "\0".join(files[name] for name in _FILES)
+    return hashlib.sha256(text.encode()).hexdigest() == _FILES_DIGEST
+
+
+def _from_folder(folder: Path) -> dict[str, str]:
     files = {}
     for name in _FILES:
         found = [path for depth in range(4) for path in folder.glob("*/" * depth + name)]
         if not found:
             raise InputError(
-                f"{folder} holds no {name}. Give the unpacked source of daqp {version}."
+                f"{folder} holds no {name}. Give the unpacked source of daqp {VERSION}."
             )
         files[name] = found[0].read_text("utf-8", errors="replace")
     if "daqp_ldp" not in files["daqp.h"] or "*Mu;" not in files["types.h"]:
-        raise InputError(f"{folder} holds another version of DAQP. Give that of daqp {version}.")
+        raise InputError(f"{folder} holds another version of DAQP. Give that of daqp {VERSION}.")
+    if not is_tested(files):
+        warnings.warn(
+            f"By its digest, {folder} is not the source of daqp {VERSION}, the only one that the "
+            "export is tested with. Give that, or rely on the self-test.",
+            DDPCWarning,
+            stacklevel=4,
+        )
     return files
 
 
-def _fetched(version: str) -> dict[str, str]:
-    with tempfile.TemporaryDirectory() as folder:
-        download = ["download", "--no-deps", "--no-binary", "daqp", f"daqp=={version}"]
-        try:
-            command = [sys.executable, "-m", "pip", *download, "--dest", folder]
-            subprocess.run(command, check=True, capture_output=True, timeout=_FETCH_SECONDS)
-            with tarfile.open(next(Path(folder).glob("*.tar.gz"))) as archive:
-                members = {Path(m.name).name: archive.extractfile(m) for m in archive if m.isfile()}
-                return {name: file.read().decode() for name in _FILES if (file := members[name])}
-        except (subprocess.SubprocessError, OSError, tarfile.TarError, StopIteration, KeyError):
+def _fetched() -> dict[str, str]:
+    by_hand = (
+        f"Where there is a network, run `pip download --no-deps --no-binary daqp daqp=={VERSION}`, "
+        "unpack the file, and give its folder with --daqp."
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        if (pip := next(_pips(Path(scratch)), None)) is None:
             raise InputError(
-                "Cannot fetch DAQP's source. Where there is a network, run "
-                f"`pip {' '.join(download)}`, unpack the file, and give its folder with --daqp."
-            ) from None
+                f"Cannot fetch DAQP's source without pip or uv. Install one. {by_hand}"
+            )
+        # pip runs code of the archive, but only after it has checked this digest.
+        wanted = Path(scratch, "requirements.txt")
+        wanted.write_text(f"daqp=={VERSION} --hash=sha256:{_ARCHIVE_DIGEST}\n")
+        options = ["--no-deps", "--no-binary", "daqp", "--requirement", wanted, "--dest", scratch]
+        mirror = os.environ.get("UV_DEFAULT_INDEX") or os.environ.get("UV_INDEX_URL")
+        try:
+            done = subprocess.run(
+                [*pip, "download", *map(str, options)],
+                capture_output=True,
+                timeout=_FETCH_SECONDS,
+                env=({"PIP_INDEX_URL": mirror} if mirror else {}) | dict(os.environ),
+            )
+        except (subprocess.SubprocessError, OSError) as error:
+            raise InputError(f"Cannot fetch DAQP's source: {error}. {by_hand}") from None
+        if b"DO NOT MATCH THE HASHES" in done.stderr:
+            raise InputError(
+                f"The package index gave a daqp {VERSION} with another digest, which was not used. "
+                f"Check your index or proxy. {by_hand}"
+            )
+        if done.returncode:
+            said = re.findall(r"ERROR: (.*)", done.stderr.decode(errors="replace"))
+            reason = f"pip says: {said[-1].strip().rstrip('.')}" if said else "pip failed"
+            raise InputError(f"Cannot fetch DAQP's source; {reason}. {by_hand}")
+        with tarfile.open(next(Path(scratch).glob("*.tar.gz"))) as archive:
+            members = {Path(m.name).name: archive.extractfile(m) for m in archive if m.isfile()}
+            return {name: file.read().decode() for name in _FILES if (file := members[name])}
+
+
+def _pips(scratch: Path) -> Iterator[list[str]]:
+    """Commands that run pip, which knows the user's index, proxy and certificates."""
+    if importlib.util.find_spec("pip"):
+        yield [sys.executable, "-m", "pip"]
+    # Most Pythons bring one for new environments, even if this environment has none.
+    with contextlib.suppress(OSError, subprocess.CalledProcessError):
+        subprocess.run(
+            [sys.executable, "-m", "venv", scratch / "v"], check=True, capture_output=True
+        )
+        yield [
+            str(scratch / "v" / ("Scripts" if os.name == "nt" else "bin") / "python"),
+            "-m",
+            "pip",
+        ]
+    for program, *arguments in (["pip3"], ["pip"], ["uv", "tool", "run", "pip"]):
+        if found := shutil.which(program):
+            yield [found, *arguments]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.base import PredictiveAgent
 from agents.control import foresight
 from agents.control.controller import Controller
 from agents.control.simulation import at_rest, closed_loop
@@ -22,8 +23,7 @@ _LOST_EVERY = 37
 
 
 def rehearse(
-    controller: Controller,
-    noise: Array,
+    agent: PredictiveAgent,
     steps: int,
     dtype: Any,
     squeezed: bool = False,
@@ -34,7 +34,9 @@ def rehearse(
     Each set-point lasts `steps` steps. If `squeezed`, the output limits close in for the second
     half of each. By default the loop is Python's.
     """
+    controller, baseline = agent.controller, agent._facts.baseline
     task, scales, model = controller.task, controller.coordinates, foresight.own_model(controller)
+    noise = baseline.error if baseline else scales.y_scale / 100
     size, curves = _large_step(controller), controller.curves
     reach = _WIDEST * np.maximum(size, scales.y_scale)
 
@@ -53,7 +55,7 @@ def rehearse(
     inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
     rows: list[tuple[Array, Array, Array]] = []
     narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
-    make_loop = make_loop or _python_loop(controller)
+    make_loop = make_loop or partial(Loop, fixed_copy(agent))
     loop = make_loop(inputs[0], rounded(y_rest), d=rounded(d_rest) if len(d_rest) else None)
 
     def act(obs: Array) -> Array:
@@ -84,10 +86,12 @@ def _large_step(controller: Controller) -> Array:
     return np.minimum(steps.diagonal(), _WIDEST * scales.y_scale)
 
 
-def _python_loop(controller: Controller) -> Callable[..., Loop]:
-    agent = FixedAgent()
-    agent._restore(controller.twin(), {})
-    return partial(Loop, agent)
+def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:
+    """One with no history, which learns no more."""
+    fixed = FixedAgent()
+    fixed._restore(agent.controller.twin(), {})
+    fixed._facts = agent._facts
+    return fixed
 
 
 def _narrow_limits(controller: Controller) -> dict[str, Array]:

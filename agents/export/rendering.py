@@ -4,13 +4,17 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ddpc_gym
 from agents.base import PredictiveAgent
 from agents.channels import seconds_in
 from agents.control.limits import LEEWAY
 from agents.export import c_text
 from agents.export.daqp_source import amalgamated
+from agents.export.folder import Files
 from agents.export.tables import Tables
+from agents.export.watching import CONSTANTS
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_MARGIN
 
@@ -24,13 +28,13 @@ _DAQP_TOLERANCES = {
     "sing_tol": (3.7e-11, 1e-7),
     "refactor_tol": (1e-9, 1e-5),
 }
-_LIMITS = ("at least", "at most", "change per sample at most")
-_COMPANIONS = ["CMakeLists.txt", "example/main.c", "selftest/selftest.c"]
-_COMPANIONS += ["selftest/cortex-m4/startup.c", "selftest/cortex-m4/memory.ld"]
+_INPUT_LIMITS = ("at least", "at most", "change per sample at most")
+_OUTPUT_LIMITS = ("at least", "at most", "wraps every")
+_SCAFFOLDING = ["CMakeLists.txt", "example/main.c"]
+_SCAFFOLDING += ["selftest/cortex-m4/startup.c", "selftest/cortex-m4/memory.ld"]
 
 
-def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> dict[str, str]:
-    """The text of each file, by its path in the folder."""
+def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).with_name("templates"))
@@ -47,10 +51,12 @@ def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> dict[s
         f"{name}_daqp.h": amalgamated(daqp, name, context["real"] == "float"),
     }
     # The Arduino tools compile a sketch's own folder alone.
-    sketch = core | {f"{name}_sketch.ino": filled("sketch.ino")}
-    arduino = {f"arduino/{name}_sketch/{path}": text for path, text in sketch.items()}
-    others = {path: filled(Path(path).name) for path in _COMPANIONS}
-    return core | {"LICENSE.daqp": daqp["LICENSE"]} | others | arduino
+    sketch = f"arduino/{name}_sketch"
+    copies = {f"{sketch}/{path}": text for path, text in core.items()}
+    scaffolding = {path: filled(Path(path).name) for path in _SCAFFOLDING}
+    scaffolding[f"{sketch}/{name}_sketch.ino"] = filled("sketch.ino")
+    scaffolding["LICENSE.daqp"] = daqp["LICENSE"]
+    return Files(core | copies | {context["self_test"]: filled("selftest.c")}, scaffolding)
 
 
 def context_of(
@@ -60,15 +66,13 @@ def context_of(
     task, channels, scales = agent.task, agent.channels, agent.controller.coordinates
 
     def group(title: str, symbol: str, names: list[str], *limits: Array) -> dict[str, Any]:
-        described = []
+        described, words = [], _INPUT_LIMITS if symbol == "u" else _OUTPUT_LIMITS
         for name, identifier, *values in zip(
             names, c_text.identifiers(names), *limits, strict=True
         ):
             unit = channels.units.get(name, "")
             parts = [c_text.comment(name if unit in name else f"{name} [{unit}]")]
-            parts += [
-                f"{w} {v:g}" for w, v in zip(_LIMITS, values, strict=False) if math.isfinite(v)
-            ]
+            parts += [f"{w} {v:g}" for w, v in zip(words, values, strict=False) if math.isfinite(v)]
             described.append({"identifier": identifier, "description": ", ".join(parts)})
         return {"title": title, "symbol": symbol, "channels": described}
 
@@ -76,8 +80,9 @@ def context_of(
         return ", ".join(c_text.literal(value, float32) for value in values)
 
     seconds = (channels.sample_time or 0) * (seconds_in(channels.time_unit) or 0)
-    period_known = 1e-6 <= seconds < 2000
-    hard, soft = (task.input_min, task.input_max, task.rate_max), (task.output_min, task.output_max)
+    periods = np.array([p or math.inf for p in agent.output_period or [0] * task.outputs])
+    hard = (task.input_min, task.input_max, task.rate_max)
+    soft = (task.output_min, task.output_max, periods)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
     supported = agent.set_point_range and {
         "low": listed(agent.set_point_range.low),
@@ -91,8 +96,12 @@ def context_of(
         "fields": tables.fields,
         "tables": [c_text.table(n, v, float32) for n, v in (tables.indices | tables.reals).items()],
         "daqp_tolerances": {name: pair[float32] for name, pair in _DAQP_TOLERANCES.items()},
-        "leeway": 1e-4 if float32 else LEEWAY,
-        "joint_margin": 1e-6 if float32 else JOINT_MARGIN,
+        "constants": {
+            "LEEWAY": 1e-4 if float32 else LEEWAY,
+            "JOINT_MARGIN": 1e-6 if float32 else JOINT_MARGIN,
+            **CONSTANTS,
+        },
+        "avr": dict(zip(("flash", "ram"), tables.avr_footprint, strict=True)),
         "joint_slack": 4e-6 if float32 else 1000 * JOINT_MARGIN,
         "history": (task.past + 1) * scales.stride - 1,
         "groups": [
@@ -108,8 +117,7 @@ def context_of(
         "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
         "sample_time_value": repr(channels.sample_time),
         "time_unit": c_text.comment(channels.time_unit),
-        "period_known": period_known,
-        "period_us": round(1e6 * seconds) if period_known else 1_000_000,
+        "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,
         "rest": {
             "u": listed(self_test["U"][0]),
             "y": listed(agent.curves.outputs.bent(scales.y_centre)),

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.signals import Signals
+from agents.export.watching import watch_tables
 from agents.linalg import stacked
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_PASSES
@@ -15,7 +17,9 @@ from ddpc_gym.limits import JOINT_PASSES
 # one for each limit that ends up active.
 _ITERATIONS_PER_SIZE = 4
 # Of the code at -O2 on a Cortex-M4F, and of the stack besides the vectors of a step.
-_CODE_BYTES, _FRAME_BYTES = {False: 24_000, True: 17_000}, 1024
+_CODE_BYTES, _FRAME_BYTES = {False: 26_000, True: 19_000}, 1024
+# With the Arduino core.
+_AVR_CODE_BYTES = 34_000
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,17 @@ class Tables:
         stack = _FRAME_BYTES + real * (3 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
         return real * reals + 2 * indices + _CODE_BYTES[float32], state + stack
 
+    @property
+    def avr_footprint(self) -> tuple[int, int]:
+        """Bytes of flash and RAM on an AVR. Its reals are floats, and its tables take RAM too."""
+        flash, ram = self.footprint(float32=True)
+        tables = flash - _CODE_BYTES[True]
+        return tables + _AVR_CODE_BYTES, tables + ram
 
-def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
-    """The controller must have rows for all its inputs, from which the C step reads the plan."""
+
+def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
+    """Its controller must have rows for all inputs, from which the C step reads the plan."""
+    controller = agent.controller
     task, problem, program = controller.task, controller.problem, controller.program
     coordinates, inputs = controller.coordinates, task.inputs
 
@@ -74,7 +86,10 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "joint": joint[:, :-1] @ u_centre,
         "output": y_centre,
     }
-    offsets = [np.tile((levels[k] / problem.scales[k])[problem.limited[k]], steps) for k in levels]
+    counts = dict.fromkeys(levels, steps) | {"output": steps + len(problem.stretches)}
+    offsets = [
+        np.tile((levels[k] / problem.scales[k])[problem.limited[k]], counts[k]) for k in levels
+    ]
     values = program.values @ expand - np.concatenate(offsets)[:, None] * own.one
     of_theta, of_w = np.hsplit(controller.one_step, [len(expand)])
     constant = of_w @ np.append(u_centre, d_centre) - y_centre
@@ -103,6 +118,7 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "PAST": task.past,
         "FUTURE": task.future,
         "STEPS": steps,
+        "STRETCHES": len(problem.stretches),
         "BAND_STEPS": task.future if task.scheduled_bands else steps,
         "STRIDE": coordinates.stride,
         "TRACKS": int(task.error_weight.any()),
@@ -138,6 +154,8 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         "JOINT": joint,
         "JOINT_MAX": (joint[:, -1] - levels["joint"]) / problem.scales["joint"],
         "JOINT_SCALE": problem.scales["joint"],
+        "PRICE": np.zeros(inputs) if task.input_price is None else task.input_price,
+        "PRICE_PULL": -(program.size**2) / 2 * u_scale,
         **curve_tables,
         "ROW_SCALING": scaling,
         "CONSTRAINTS": scaling[:, None] * program.constraints,
@@ -146,7 +164,10 @@ def tables_of(controller: Controller, dtype: DTypeLike) -> Tables:
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
         for n, at in used.items()
     }
-    return Tables(sizes, reals, indices, _state_fields(sizes))
+    more_sizes, more_reals, more_fields = watch_tables(agent)
+    indices["TRACKED"] = (task.error_weight.diagonal() > 0).astype(int)
+    fields = _state_fields(sizes) + more_fields
+    return Tables(sizes | more_sizes, reals | more_reals, indices, fields)
 
 
 def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]:

@@ -1,6 +1,6 @@
 """When to learn and when to forget."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ LEAST_VARIANCE = 1e-14
 _FLOOR_SAMPLES = 20.0
 # The log-likelihood ratio that decides between the two estimates.
 _CONVINCING = 12.0
+# The rows over which the fitted estimate is compared with the learnt one: too many for luck.
+_COMPARED_ROWS = 10
 
 
 @dataclass
@@ -30,30 +32,37 @@ class Learner:
     Attributes:
         estimate: The one to control with.
         challenger: The one that forgets.
+        fitted: The one from the fitted data alone.
         typical: The information R of one sample of the fitted data.
         variance: Each output's noise variance.
         lead: The challenger's log-likelihood ratio since the last decision.
         held: Surprising rows, which may be an outlier or a change.
+        misses: The latest rows' squared errors over the noise variance: learnt, and fitted.
     """
 
     estimate: Estimate
     challenger: Estimate
+    fitted: Estimate
     typical: Array
     variance: Array
     lead: float
     held: Array
+    misses: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def of(cls, estimate: Estimate, samples: int, variance: Array) -> "Learner":
         typical = estimate.information / np.sqrt(samples)
         no_rows = np.zeros((0, sum(estimate.coefficients.shape)))
-        return cls(estimate, estimate, typical, variance, 0.0, no_rows)
+        return cls(estimate, estimate, estimate, typical, variance, 0.0, no_rows)
 
     def learn(self, rows: Array, forgetting: float, patience: int | None) -> bool:
         """Take in rows [phi, y], and say whether the estimate has moved.
 
         More than `patience` surprising rows on end are a sudden change; None looks for none.
         """
+        if patience is not None and self._has_changed_back(rows):
+            self.start_over()
+            return True
         surprise = self._surprise(rows)
         rows, self.held = np.concatenate((self.held, rows)), rows[:0]
         if patience is not None and surprise > _SURPRISE:
@@ -68,6 +77,23 @@ class Learner:
             self._challenge(rows, keep=forgetting ** len(rows))
         self.estimate = self.estimate.updated(rows)
         return True
+
+    def start_over(self) -> None:
+        """Forget all that was learnt since the fit."""
+        self.estimate = self.challenger = self.fitted
+        self.lead, self.held = 0.0, self.held[:0]
+        self.misses = self.misses[:0]
+
+    def _has_changed_back(self, rows: Array) -> bool:
+        """Whether the fitted estimate predicts far better, as once an actuator has come free."""
+        both = [
+            np.square(e.errors(rows)) @ (1 / self.variance) for e in (self.estimate, self.fitted)
+        ]
+        self.misses = np.vstack([self.misses, np.transpose(both)])[
+            -max(_COMPARED_ROWS, len(rows)) :
+        ]
+        learnt, fitted = self.misses.sum(axis=0)
+        return len(self.misses) >= _COMPARED_ROWS and learnt > _SURPRISE * fitted + 2 * _CONVINCING
 
     def _surprise(self, rows: Array) -> float:
         """The rows' squared errors relative to their expected size. Tracks the noise too."""
@@ -94,6 +120,7 @@ class Learner:
         return {
             "coefficients": np.array([estimate.coefficients for estimate in both]),
             "information": np.array([estimate.information for estimate in both]),
+            "fitted": np.vstack([self.fitted.coefficients, self.fitted.information]),
             "typical": self.typical,
             "variance": self.variance,
             "lead": np.array([self.lead]),
@@ -108,6 +135,9 @@ class Learner:
         estimate, challenger = map(
             Estimate, read("coefficients", 2, outputs, size), read("information", 2, size, size)
         )
+        fitted = estimate  # the best that formats 1 and 2 hold
+        if "fitted" in arrays:
+            fitted = Estimate(*np.vsplit(read("fitted", outputs + size, size), [outputs]))
         held = read("held", len(arrays["held"]), size + outputs)
         typical, variance = read("typical", size, size), read("variance", outputs)
-        return cls(estimate, challenger, typical, variance, read("lead", 1).item(), held)
+        return cls(estimate, challenger, fitted, typical, variance, read("lead", 1).item(), held)

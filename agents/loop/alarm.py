@@ -1,42 +1,93 @@
-"""Watch a running loop for signs that it has gone wrong."""
+"""Watch a running loop, and name what has gone wrong."""
 
-from typing import Any
+import math
+from collections.abc import Iterator
+from operator import sub
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
-from agents.identification.residuals import Baseline
+from agents.control.window import Places
+from agents.loop.moving_limits import Limits
+from agents.loop.symptoms import (
+    BATCH,
+    CROSSINGS,
+    LASTING,
+    PAUSE,
+    Chatter,
+    Freeze,
+    Mismatch,
+    Stall,
+    Swing,
+)
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Steps are judged in batches, which makes watching cheap.
-_BATCH = 12
-# A sign has to last for so many batches, so that an outlier or a load step raises no alarm.
-_LASTING = 3
-# A sensor may rest, and an input may pause between two swings, for so many batches.
-_PAUSE = 5
 # Steps without a measurement after which it is no longer a mere hiccup.
-_LONG_LOST = 20
-# The median prediction error counts as far above the fit's at this many times its RMS, or at this
-# share of the output's range in the data if the fit was nearly exact.
+LONG_LOST = 20
+# Of an input's size in the data: it is at a limit if it is this near.
+NEAR = 1e-4
+# A prediction error is far above the fit's at this many times its RMS, or at this share of the
+# output's size in the data if the fit was nearly exact.
 _FAR_ABOVE, _NOTICEABLE = 6.0, 0.03
-# A move to a new set-point takes an input from one limit to the other three or four times.
-_SWINGS = 10
+# From peak to peak, in the fit's errors and the output's size; the lesser counts. Hum and hunting
+# on a sticking valve stay below the first. The second is for noisy plants, just beyond their noise.
+_SWINGS = np.array([[20.0, 0.05], [8.0, 0.5]])
 # A sensor that repeats a value less often than this in the data is too noisy to stand still.
 _LIVELY = 0.1
 
 
-def left_range(set_point: Any, supported: Range, agent: PredictiveAgent) -> str | None:
+class Thresholds(NamedTuple):
+    """By output, in straightened signals; infinite where the agent's data cannot tell.
+
+    Attributes:
+        swing: An error of half this size is worth a word.
+        offset: An error that may last, since a controller need not have integral action.
+        surprise: For the prediction error.
+        noise: A reading that moves by more within a batch is noisy.
+        patience: The batches for which a loop may make no progress: two plans.
+    """
+
+    swing: Array
+    offset: Array
+    surprise: Array
+    noise: Array
+    patience: int
+
+    @classmethod
+    def of(cls, agent: PredictiveAgent | None, task: Task) -> "Thresholds":
+        unknown = np.full(task.outputs, math.inf)
+        if agent is None:
+            return cls(unknown, unknown, unknown, unknown, LASTING)
+        sizes, baseline = agent.controller.coordinates.y_scale, agent._facts.baseline
+        patience = max(LASTING, math.ceil(2 * len(agent.controller.problem.signals.u) / BATCH))
+        if baseline is None:
+            return cls(sizes, sizes, unknown, unknown, patience)
+        return cls(
+            (_SWINGS @ [baseline.error, sizes]).min(axis=0),
+            np.maximum(_FAR_ABOVE * baseline.error, sizes),
+            np.maximum(_FAR_ABOVE * baseline.error, _NOTICEABLE * sizes),
+            np.where(baseline.repeats < _LIVELY, baseline.error / 100, math.inf),
+            patience,
+        )
+
+
+def left_range(
+    set_point: Any, supported: Range, agent: PredictiveAgent, periods: list[float] | None
+) -> str | None:
     """Why the next sample's set-point, which has been checked, is beyond the verdict; or None."""
     if set_point is None:
         return None
     is_number = isinstance(set_point, float | int)
     values = [set_point] if is_number else np.ravel(set_point).tolist()
     for output, (low, high) in enumerate(zip(*supported, strict=True)):
-        value = values[output % len(values)]
-        if not low <= value <= high and agent.task.error_weight[output, output]:
+        value = level = values[output % len(values)]
+        if periods and periods[output]:
+            level = low + (value - low) % periods[output]
+        if not low <= level <= high and agent.task.error_weight[output, output]:
             channels, name = agent.channels, agent.channels.outputs[output]
             return (
                 f"The set-point of {channels.amount(name, value, 6)} is outside the range of this "
@@ -49,110 +100,148 @@ def left_range(set_point: Any, supported: Range, agent: PredictiveAgent) -> str 
 class Watch:
     """Judges consecutive steps, each given as its theta or its observation."""
 
-    def __init__(self, task: Task, channels: Channels) -> None:
-        self._task, self._channels = task, channels
+    def __init__(self, agent: PredictiveAgent | None, task: Task) -> None:
+        self._agent, self._task, self._thresholds = agent, task, Thresholds.of(agent, task)
+        self._channels = agent.channels if agent else Channels.numbered(task)
+        self._failures = agent.failures if agent else 0
+        sizes = agent.controller.coordinates.u_scale if agent else np.zeros(task.inputs)
+        self._near, places = [NEAR * float(size) for size in sizes], Places(task)
+        u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
+        self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]
         self._steps: list[Array] = []
+        self._moved: dict[int, Limits] = {}
         self._lost: Array | int = 0
-        self._surprised, self._frozen = np.zeros((2, task.outputs), dtype=int)
-        self._last_spread, self._frozen_at = np.zeros(task.outputs), np.zeros(task.inputs)
-        self._side, self._swings, self._calm = [0.0] * task.inputs, [0] * task.inputs, 0
-        self._failures = 0
+        self._mismatches = [Mismatch() for _ in range(task.outputs)]
+        self._chatters = [Chatter() for _ in range(task.inputs)]
+        self._swings = [Swing(size) for size in self._thresholds.swing.tolist()]
+        self._stalls = [
+            *map(Stall, (self._thresholds.swing / 2).tolist(), self._thresholds.offset.tolist())
+        ]
+        input_sizes = sizes[: task.inputs].tolist() if agent else [math.inf] * task.inputs
+        self._freezes = [Freeze(noise, input_sizes) for noise in self._thresholds.noise.tolist()]
 
-    def after_step(
-        self, theta: Array, lost: Array | None, agent: PredictiveAgent | None
-    ) -> str | None:
+    def after_step(self, theta: Array, lost: Array | None, moved: Limits) -> str | None:
         """What is wrong, if anything. `lost` marks the step's lost values among [u, y, d]."""
         steps, reason = self._steps, None
+        if moved and steps:
+            now = {name: rows[0] for name, rows in moved.items()}
+            self._moved[len(steps) - 1] = self._agent.curves.levels(now) if self._agent else now
         steps.append(theta)
-        if len(steps) > _BATCH:
-            self._steps = steps[-1:]
-            reason = self._judged(np.array(steps), agent)
+        if len(steps) > BATCH:
+            reason = self._judged(np.array(steps))
+            self._steps, self._moved = steps[-1:], {}
         self._lost = 0 if lost is None else (self._lost + 1) * lost
-        if lost is not None and (longest := np.max(self._lost)) >= _LONG_LOST:
+        if lost is not None and (longest := np.max(self._lost)) >= LONG_LOST:
             names = [*self._channels.inputs, *self._channels.outputs, *self._channels.disturbances]
             name = names[np.argmax(self._lost)]
             return f"{name} has been lost for {longest} steps. Check its sensor."
         return reason
 
-    def _judged(self, steps: Array, agent: PredictiveAgent | None) -> str | None:
-        """The first row is the last one of the batch before."""
-        task = agent.controller.step_task if agent else self._task
-        u, y, reference = task.split(steps)
-        u, y = u[:, -1], y[:, -1]
-        reasons = []
-        if agent:
-            controller = agent.controller
-            reasons.append(self._solver_failures(controller.failures))
-            if baseline := agent._baseline:
-                reasons.append(self._frozen_sensor(u, y, controller, baseline))
-                d = [task.disturbance(steps)[1:, task.past - 1]] if task.disturbances else []
-                predicted = np.concatenate([steps[:-1], u[1:], *d], axis=1) @ controller.one_step.T
-                reasons.append(self._poor_predictions(y[1:] - predicted, controller, baseline))
-        moves = np.diff(agent.curves.inputs.bent(u) if agent else u, axis=0)
-        reasons.append(self._oscillation(u, moves, reference, task))
-        return next(filter(None, reasons), None)
-
-    def _solver_failures(self, failures: int) -> str | None:
-        new, self._failures = failures - self._failures, failures
-        if new <= 0:
-            return None
-        return f"The solver failed in {new} of the last steps. Check the signals and the limits."
-
-    def _frozen_sensor(
-        self, u: Array, y: Array, controller: Controller, baseline: Baseline
-    ) -> str | None:
-        """A reading that stands still, though it had been noisy or the inputs have moved."""
-        if (y[-1] != y[0]).all():
-            self._frozen[:], self._last_spread = 0, np.abs(y[-1] - y[0])
-            return None
-        spread = np.ptp(y, axis=0)
-        if not self._frozen.any():
-            self._frozen_at = u[0]
-        self._frozen = np.where(spread == 0, self._frozen + 1, 0)
-        self._last_spread = np.where(spread == 0, self._last_spread, spread)
-        was_noisy = (baseline.repeats < _LIVELY) & (self._last_spread > baseline.error / 100)
-        scale = controller.coordinates.u_scale[: u.shape[1]]
-        frozen = (self._frozen >= _PAUSE) & (
-            was_noisy | (np.abs(u - self._frozen_at) > scale).any()
-        )
-        if not frozen.any():
-            return None
-        name = self._channels.outputs[frozen.argmax()]
-        return f"{name} has been frozen for {_PAUSE * _BATCH} steps. Check its sensor."
-
-    def _poor_predictions(
-        self, errors: Array, controller: Controller, baseline: Baseline
-    ) -> str | None:
-        usual = np.maximum(
-            baseline.error, _NOTICEABLE / _FAR_ABOVE * controller.coordinates.y_scale
-        )
-        mostly_large = (np.abs(errors) > _FAR_ABOVE * usual).sum(axis=0) > _BATCH // 2
-        self._surprised = (self._surprised + 1) * mostly_large
-        if self._surprised.max() < _LASTING:
-            return None
-        output = self._surprised.argmax()
-        ratio = np.median(np.abs(errors[:, output])) / usual[output]
-        return (
-            f"The prediction errors of {self._channels.outputs[output]} are {ratio:.3g} times "
-            "those of the fit. The plant has changed or is disturbed: record a new log."
-        )
-
-    def _oscillation(self, u: Array, moves: Array, set_points: Array, task: Task) -> str | None:
-        """Counts an input's swings from one limit to the opposite one at a steady set-point."""
-        self._calm += 1
-        if (set_points[0] != set_points[-1]).any() or self._calm > _PAUSE:
-            self._swings = [0] * len(self._swings)
-        fast = np.abs(moves) >= task.rate_max * (1 - 1e-9)
-        sides = np.sign(moves * fast) + (u[1:] >= task.input_max) - (u[1:] <= task.input_min)
+    def _judged(self, steps: Array) -> str | None:
+        """The first row is the last one of the batch before. Lists are faster here than arrays."""
+        controller = self._agent.controller if self._agent else None
+        task = controller.step_task if controller else self._task
+        columns: Any = steps.take(self._watched, axis=1).T.tolist()
+        u, y = columns[: task.inputs], columns[task.inputs : -task.outputs]
+        references, weights = columns[-task.outputs :], task.error_weight.diagonal().tolist()
         # Without a set-point, running from limit to limit can be the cheapest thing to do.
-        if not (sides.any() and task.error_weight.any()):
-            return None
-        for channel, column in enumerate(sides.T.tolist()):
-            for side in filter(None, column):
-                if side * self._side[channel] < 0:
-                    self._swings[channel], self._calm = self._swings[channel] + 1, 0
-                self._side[channel] = side
-        if (most := max(self._swings)) < _SWINGS:
-            return None
-        name = self._channels.inputs[self._swings.index(most)]
-        return f"{name} oscillates against its limits. Raise change_weight, or record a new log."
+        is_steady = any(weights) and all(r[0] == r[-1] for r in references)
+        saturated = {}
+        for i, (levels, rate) in enumerate(zip(u, task.rate_max.tolist(), strict=True)):
+            sides = self._sides(i, levels[1:], task)
+            if abs(total := sum(sides)) == BATCH:
+                saturated[i] = "upper" if total > 0 else "lower"
+            if (rate := rate * (1 - NEAR)) < math.inf:
+                if curve := controller and controller.curves.inputs.get(i):
+                    levels = curve.inverse(np.array(levels)).tolist()
+                moves = zip(sides, map(sub, levels[1:], levels), strict=True)
+                sides = [side + (move >= rate) - (move <= -rate) for side, move in moves]
+            self._chatters[i].follow(sides, is_steady)
+        if controller is None:
+            return next(self._reasons(0, saturated), None)
+        may_stall = saturated or sum(map(bool, weights)) <= task.inputs
+        for i, (swing, weight) in enumerate(zip(self._swings, weights, strict=True)):
+            readings = y[i][1:]
+            targets = self._within_band(i, references[i][1:] if weight else readings, task)
+            errors, spread = [*map(sub, readings, targets)], max(readings) - min(readings)
+            self._freezes[i].follow(spread, [levels[-1] for levels in u])
+            self._stalls[i].follow(sum(errors) / BATCH if may_stall else 0.0, bool(saturated))
+            is_off = spread > 0 and not saturated and 2 * max(map(abs, errors)) > swing.size
+            turns = swing.follow(errors, targets if weight else [0.0] * BATCH)
+            is_poor = is_off and self._is_surprised(i, readings, steps, controller)
+            self._mismatches[i].follow(is_poor, turns)
+        failures, self._failures = controller.failures - self._failures, controller.failures
+        return next(self._reasons(failures, saturated), None)
+
+    def _sides(self, channel: int, levels: list[float], task: Task) -> list[int]:
+        """By step: 1 or -1 at an input's upper or lower limit, and 0 in between or in manual."""
+        near, (lows, highs) = self._near[channel], self._limits("input", channel, task)
+        return [
+            (u >= high - near) - (u <= low + near)
+            for u, low, high in zip(levels, lows, highs, strict=True)
+        ]
+
+    def _within_band(self, channel: int, wanted: list[float], task: Task) -> list[float]:
+        low, high = self._limits("output", channel, task)
+        is_within = max(low) <= min(wanted) and max(wanted) <= min(high)
+        return wanted if is_within else [*map(min, map(max, wanted, low), high)]
+
+    def _limits(self, kind: str, channel: int, task: Task) -> list[list[float]]:
+        """The straightened lower and upper ones, by step."""
+        names = (f"{kind}_min", f"{kind}_max")
+        sides = [[getattr(task, name).item(channel)] * BATCH for name in names]
+        for step, moved in self._moved.items():
+            for side, name in zip(sides, names, strict=True) if names[0] in moved else ():
+                side[step] = moved[name].item(channel)
+        return sides
+
+    def _is_surprised(
+        self, output: int, readings: list[float], steps: Array, controller: Controller
+    ) -> bool:
+        """Whether most predictions were far off."""
+        causes = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
+        errors = map(sub, readings, causes.dot(controller.one_step[output]).tolist())
+        return sorted(map(abs, errors))[(BATCH - 1) // 2] > self._thresholds.surprise[output]
+
+    def _reasons(self, failures: int, saturated: dict[int, str]) -> Iterator[str]:
+        """Causes come before their effects."""
+        inputs, outputs = self._channels.inputs, self._channels.outputs
+        if failures > 0:
+            yield (
+                f"The solver failed in {failures} of the last steps. "
+                "Check the signals and the limits."
+            )
+        for name, freeze in zip(outputs, self._freezes, strict=True):
+            if freeze.is_frozen:
+                yield f"{name} has been frozen for {PAUSE * BATCH} steps. Check its sensor."
+        cure = "Raise change_weight, or record a new log around this set-point."
+        for name, swing in zip(outputs, self._swings, strict=True):
+            if swing.persists:
+                yield f"{name} keeps swinging: the loop oscillates. {cure}"
+        for name, mismatch in zip(outputs, self._mismatches, strict=True):
+            if mismatch.rings:
+                yield (
+                    f"{name} swings, with prediction errors far above those of the fit: the loop "
+                    f"oscillates on a model that does not hold here. {cure}"
+                )
+        for name, chatter in zip(inputs, self._chatters, strict=True):
+            if chatter.crossings >= CROSSINGS:
+                yield f"{name} oscillates against its limits. {cure}"
+        stalls = zip(outputs, self._stalls, strict=True)
+        stalled = [name for name, stall in stalls if stall.batches >= self._thresholds.patience]
+        for channel, end in saturated.items() if stalled else ():
+            yield (
+                f"{inputs[channel]} is saturated at its {end} limit, and the error of {stalled[0]} "
+                "lasts. The set-point or band is out of reach, or the actuator is stuck."
+            )
+        for name, mismatch in zip(outputs, self._mismatches, strict=True):
+            if mismatch.lasts or (mismatch.batches and name in stalled):
+                yield (
+                    f"{name} is off its target, and its prediction errors are far above those of "
+                    "the fit. The plant has changed or is disturbed: record a new log."
+                )
+        for name in stalled:
+            yield (
+                f"The error of {name} lasts, with no input saturated. The loop is too slow, "
+                "lacks integral action, or has a stuck actuator."
+            )

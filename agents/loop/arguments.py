@@ -15,7 +15,7 @@ _FLOAT = np.dtype(np.float64)
 
 
 def sample(name: str, value: Any, channels: int) -> list[float]:
-    """One value per channel, with NaN for each that is lost. A usual one is passed quickly."""
+    """One float per channel, of any value. A usual one is passed quickly."""
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (channels,):
         values = value.tolist()
     elif channels == 1 and isinstance(value, float):
@@ -25,8 +25,6 @@ def sample(name: str, value: Any, channels: int) -> list[float]:
         if array.shape != (channels,):
             raise InputError(f"{name} has shape {np.shape(value)}; it must be {(channels,)}.")
         values = array.tolist()
-    if math.inf in values or -math.inf in values:
-        raise InputError(f"{name} holds infinity; give a finite value, or NaN if it is lost.")
     return values
 
 

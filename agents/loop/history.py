@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from agents.control.controller import Controller
-from agents.control.program import NO_LIMIT
 from agents.control.window import Places
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -31,17 +30,20 @@ class History:
             obs[places.forecast] = row[self._d] if forecast is None else forecast
         return obs
 
-    def bridged(self, row: Array, controller: Controller | None, theta: Array | None) -> Array:
-        """A lost disturbance is its last forecast, and a lost output its prediction from theta."""
-        y, d, lost = self._y, self._d, np.isnan(row)
-        row[d] = np.where(lost[d], self.obs[self._places.forecast[0]], row[d])
-        predicted = self.obs[self._newest[y]]
-        if controller is not None and theta is not None:
-            w = controller.curves.inputs.straightened(np.append(row[: y.start], row[d]))
-            predicted = controller.curves.outputs.bent(controller.one_step @ np.append(theta, w))
-        # An unstable model would overflow in a long outage.
-        row[y] = np.where(lost[y], np.nan_to_num(predicted).clip(-NO_LIMIT, NO_LIMIT), row[y])
-        return row
+    def expected(
+        self, u: list[float], d: list[float] | None, controller: Controller | None, theta: Array
+    ) -> list[float]:
+        """The next [y, d], straightened: the prediction from theta, and d or else its forecast."""
+        d = self.obs[self._places.forecast[0]].tolist() if d is None else d
+        if controller is None:
+            return self.obs[self._newest[self._y]].tolist() + d
+        with np.errstate(all="ignore"):
+            w = controller.curves.inputs.straightened(np.array(u + d))
+            return controller.one_step.dot(np.concatenate((theta, w))).tolist() + d
+
+    def shift(self, output: int, by: float) -> None:
+        self.obs = self.obs.copy()
+        self.obs[self._places.past[:, self._y.start + output]] += by
 
 
 def mean_of_known(samples: list[list[float]]) -> list[float]:

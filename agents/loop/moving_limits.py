@@ -1,4 +1,4 @@
-"""Limits that a call of `Loop.step` brings, in place of the task's."""
+"""Limits and prices that a call of `Loop.step` brings, in place of the task's."""
 
 import math
 from typing import Any
@@ -8,7 +8,8 @@ import numpy as np
 from agents.control.controller import Controller
 from agents.control.program import NO_LIMIT
 from agents.control.signals import held
-from agents.loop.arguments import per_step, rows
+from agents.loop.angles import Angle
+from agents.loop.arguments import rows
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
@@ -44,20 +45,35 @@ def checked(task: Task, *given: Any) -> Limits:
     return moved
 
 
+def check_agent(
+    moved: Limits, task: Task, controller: Controller | None, angles: list[Angle]
+) -> None:
+    """Refuse what the agent could not follow."""
+    if controller is None and "input_price" in moved:
+        raise InputError("Only a predictive agent can follow a price that changes.")
+    if "output_min" not in moved:
+        return
+    if controller is None and not task.scheduled_bands:
+        raise InputError("Only a predictive agent can follow output limits that move.")
+    for output in (angle.output for angle in angles if not angle.is_banded):
+        if any(np.isfinite(moved[side][:, output]).any() for side in ("output_min", "output_max")):
+            raise InputError(
+                f"Output {output + 1} has a period, so its limits can move only if its task has "
+                "some. They say in which turn it stays: set them with agent.retune."
+            )
+
+
 def act_within(
     moved: Limits, agent: Any, controller: Controller | None, task: Task, obs: Array
 ) -> Any:
-    """The agent's input, once its observation and its controller know the limits ahead."""
-    stride = controller.coordinates.stride if controller else 1
+    """The agent's input, once its observation and its controller know these rows by step."""
     if task.scheduled_bands:
         for side, name in zip(task.bands(obs), ("output_min", "output_max"), strict=True):
             ahead = moved.get(name, getattr(task, name)[None])
-            side[:] = per_step(ahead, stride, task.future).clip(-NO_LIMIT, NO_LIMIT)
-    elif controller is None and "output_min" in moved:
-        raise InputError("Only a predictive agent can follow output limits that move.")
+            side[:] = held(ahead, task.future).clip(-NO_LIMIT, NO_LIMIT)
     if controller is None:
         return agent.act(obs)
-    with controller.limited_to({name: per_step(v, stride) for name, v in moved.items()}):
+    with controller.limited_to(moved):
         return agent.act(obs)
 
 

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.base import PredictiveAgent
-from agents.channels import Channels
+from agents.channels import checked_periods
 from agents.control.controller import Controller
+from agents.control.foresight import first_theta
+from agents.curves import Curves
 from agents.identification.dataset import block_means
 from agents.loop import arguments as given
 from agents.loop import moving_limits
 from agents.loop.alarm import Watch, left_range
+from agents.loop.angles import angles_of
 from agents.loop.history import History, mean_of_known
+from agents.loop.readings import Bounds, Sensor
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
 
@@ -34,6 +38,7 @@ class Loop:
             steady; or its recent history in shape (time, channel).
         task: Needed only for an agent without a `task` attribute.
         on_alarm: Called with the reason when the alarm is raised.
+        output_period: As `agent.output_period`, which is the default.
 
     Attributes:
         alarm: None, or why the loop deserves a look. It changes no input, and stays until you set
@@ -49,24 +54,32 @@ class Loop:
         *,
         d: ArrayLike | None = None,
         on_alarm: Callable[[str], object] | None = None,
+        output_period: ArrayLike | None = None,
     ) -> None:
         self.agent, self.on_alarm = agent, on_alarm
         self.alarm: str | None = None
         self.task: Task = task or agent.task
         task = self.task
-        self._predictive = isinstance(agent, PredictiveAgent)
-        self._stride = stride = agent.stride if self._predictive else 1
+        known = self._predictive = agent if isinstance(agent, PredictiveAgent) else None
+        self._stride = stride = known.stride if known else 1
+        periods = known.output_period if known and output_period is None else output_period
+        self._periods = checked_periods(periods, task.outputs)
+        self._bounds = Bounds.of(known, task)
+        self._adopt(known.controller if known else None)
+        self._sensors = self._new_sensors(known.curves if known else Curves())
         # The first call ends a step, so the history also holds all but one sample of that.
         window = task.past * stride
         rows = given.history(task, window + stride - 1, u, y, d)
+        for channel, sensor in self._sensors:
+            rows[:, channel] = sensor.started(rows[:, channel].tolist())
         self._history = History(task, block_means(rows[:window], stride))
         self._samples: list[list[float]] = rows[window:].tolist()
-        self._wanted = self._sent = rows[-1, : task.inputs].tolist()
-        self._theta: Array | None = None
-        self._watch = Watch(task, agent.channels if self._predictive else Channels.numbered(task))
-        self._range = agent.set_point_range if self._predictive else None
-        if self._predictive:
-            agent._begin_loop()
+        self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
+        self._theta, self._range = self._history.obs, known and known.set_point_range
+        self._watch, self._since_jump = Watch(known, task), task.past
+        if known:
+            self._theta = first_theta(known.controller, self._theta)
+            known._begin_loop()
 
     def step(
         self,
@@ -80,6 +93,7 @@ class Loop:
         input_max: ArrayLike | None = None,
         output_min: ArrayLike | None = None,
         output_max: ArrayLike | None = None,
+        input_price: ArrayLike | None = None,
     ) -> Array:
         """Record one sample, and return the input for the next. A refused call records nothing.
 
@@ -87,29 +101,38 @@ class Loop:
 
         Args:
             measurement: The output that a log would hold in the same row as the last input. NaN
-                marks a lost value, which the prediction then stands in for.
+                marks a lost value, which the prediction then stands in for. So it does for a
+                reading that the plant cannot have produced, unless that lasts.
             set_point: One value per output, or rows of them for a preview.
             applied: The input that the rig really got, if it was not the last one returned.
             disturbance: The measured disturbances in the measurement's row; NaN if lost.
             forecast: Their rows after that. Without one, they are held.
             input_min, input_max, output_min, output_max: Replace the task's limits for this call:
                 one value per channel, or rows. Equal input limits hold an actuator in manual.
+            input_price: Likewise replaces the task's price.
         """
         controller = self.agent.controller if self._predictive else None
-        if controller is not None:
-            self.task = controller.task  # it may have been retuned
-        task, stride = self.task, self._stride
-        u = self._sent
+        if controller is not self._controller:  # it has been retuned
+            self._adopt(controller)
+        task, stride, u = self.task, self._stride, self._sent
         if applied is not None:
-            u = checks.exact("applied", applied, (task.inputs,)).tolist()
+            u = self._bounds.applied(checks.exact("applied", applied, (task.inputs,)).tolist(), u)
         row = u + given.sample("The measurement", measurement, task.outputs)
         reference = given.preview(set_point, task, stride)
         ahead, moved, trouble = None, {}, None
         if task.disturbances or disturbance is not None or forecast is not None:
             d, ahead = given.disturbances(task, stride, disturbance, forecast)
             row += d
-        if not (input_min is input_max is output_min is output_max is None):
+        if not (input_min is input_max is output_min is output_max is input_price is None):
             moved = moving_limits.checked(task, input_min, input_max, output_min, output_max)
+            if input_price is not None:
+                moved["input_price"] = given.rows("input_price", input_price, task.inputs)
+            moving_limits.check_agent(moved, task, controller, self._angles)
+        self._applied, expected = u, self._expected
+        for channel, sensor in self._sensors:
+            row[channel] = sensor.judged(row[channel], expected, channel)
+        if self._angles and set_point is not None:
+            reference = self._aimed(set_point)
         if len(self._samples) + 1 < stride:
             self._samples.append(row)
         else:
@@ -119,7 +142,7 @@ class Loop:
         self._sent = self._wanted
         if stride > 1 or moved:
             self._sent = moving_limits.limit(moved, task, self._wanted, u)
-        if self._range and (left := left_range(set_point, self._range, self.agent)):
+        if self._range and (left := left_range(set_point, self._range, self.agent, self._periods)):
             self._range = None  # once is enough
             warnings.warn(left, DDPCWarning, stacklevel=2)
         if trouble and self.alarm is None:
@@ -128,6 +151,33 @@ class Loop:
             if self.on_alarm:
                 self.on_alarm(trouble)
         return np.array(self._sent)
+
+    def _adopt(self, controller: Controller | None) -> None:
+        task, curves = (controller.task, controller.curves) if controller else (self.task, Curves())
+        self._angles = angles_of(self._periods, task, self._bounds.centre[task.inputs :], curves)
+        self._controller, self.task = controller, task
+
+    def _new_sensors(self, curves: Curves) -> list[tuple[int, Sensor]]:
+        """Each with its place in a row [u, y, d]."""
+        inputs, angles = self.task.inputs, {angle.output: angle for angle in self._angles}
+        sensors = []
+        for i, (centre, jump, far) in enumerate(np.transpose(self._bounds)[inputs:].tolist()):
+            centre, period = (angles[i].home, angles[i].period) if i in angles else (centre, 0.0)
+            sensors.append((inputs + i, Sensor(centre, jump, far, curves.outputs.get(i), period)))
+        return sensors
+
+    def _expected(self) -> list[float]:
+        """This sample's [u, y, d], with y straightened."""
+        u = self._applied
+        return u + self._history.expected(u, None, self._controller, self._theta)
+
+    def _aimed(self, set_point: ArrayLike) -> Array:
+        """The reference by step, on the shortest way from the readings."""
+        task, stride = self.task, self._stride
+        rows = given.rows("The set-point", set_point, task.outputs)[: task.future * stride]
+        for angle in self._angles:
+            angle.aimed(rows, self._sensors[angle.output][1].last)
+        return given.per_step(rows, stride, task.future)
 
     def _act(
         self,
@@ -140,16 +190,52 @@ class Loop:
         """Ask the agent after one step's [u, y, d]. Returns what is wrong, if anything."""
         agent, history, lost = self.agent, self._history, None
         if math.isnan(sum(row)):
-            lost = np.isnan(row)
-            row = history.bridged(np.array(row), controller, self._theta).tolist()
-            if controller is not None:
-                agent._distrust_next_sample()
+            lost, row = np.isnan(row), self._bridged(row)
+        if controller is not None and agent.learns_online and self._is_unsound(lost):
+            agent._distrust_next_sample()
         obs = history.followed_by(row, reference, forecast)
         if moved or self.task.scheduled_bands:
+            moved = {name: given.per_step(rows, self._stride) for name, rows in moved.items()}
             wanted = moving_limits.act_within(moved, agent, controller, self.task, obs)
+        elif controller and getattr(agent.act, "__func__", None) is PredictiveAgent.act:
+            wanted = controller.act(obs)  # the observation needs no second check
         else:
             wanted = agent.act(obs)
         self._wanted = wanted.tolist() if type(wanted) is np.ndarray else np.ravel(wanted).tolist()
         history.obs = obs
         self._theta = obs if controller is None or controller.theta is None else controller.theta
-        return self._watch.after_step(self._theta, lost, agent if controller else None)
+        trouble = self._watch.after_step(self._theta, lost, moved)
+        if self._angles:
+            self._take_back_turns()
+        return trouble
+
+    def _is_unsound(self, lost: Array | None) -> bool:
+        """Whether a step is no data to learn from: it is a guess, or its window holds a jump."""
+        self._since_jump += 1
+        for _, sensor in self._sensors:
+            if sensor.has_jumped:
+                sensor.has_jumped, self._since_jump = False, 0
+        return lost is not None or self._since_jump <= self.task.past
+
+    def _bridged(self, row: list[float]) -> list[float]:
+        """A lost disturbance is its last forecast, and a lost output its prediction."""
+        u, first_d = row[: self.task.inputs], self.task.inputs + self.task.outputs
+
+        def filled(expected: list[float]) -> list[float]:
+            return [sensor.known(row[i], expected[i - len(u)]) for i, sensor in self._sensors]
+
+        d = (u + filled(self._history.expected(u, None, None, self._theta)))[first_d:]
+        return u + filled(self._history.expected(u, d, self._controller, self._theta))
+
+    def _take_back_turns(self) -> None:
+        """A model holds near its data, and a shaft may turn for ever."""
+        for angle in self._angles:
+            sensor, controller = self._sensors[angle.output][1], self._controller
+            if excess := angle.excess(sensor.last):
+                sensor.last -= excess
+                self._history.shift(angle.output, -excess)
+                self._theta = theta = self._theta.copy()
+                self.task.split(theta)[1][:, angle.output] -= excess
+                if observer := controller and controller.observer:
+                    observer.shift(angle.output, -excess)
+                    theta[-len(observer.state) :] = observer.state

@@ -8,7 +8,7 @@ target_include_directories({{ name }}_controller PUBLIC ${CMAKE_CURRENT_SOURCE_D
 # Inside another project, only the library is built.
 if(CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
     add_executable({{ name }}_example example/main.c)
-    add_executable({{ name }}_selftest selftest/selftest.c)
+    add_executable({{ name }}_selftest {{ self_test }})
     target_link_libraries({{ name }}_example {{ name }}_controller)
     target_link_libraries({{ name }}_selftest {{ name }}_controller)
     enable_testing()

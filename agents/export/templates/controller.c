@@ -1,4 +1,4 @@
-/* {{ name }}: see {{ name }}.h. This is the step of ddpc-gym's Loop and Controller.
+/* {{ name }}: see {{ name }}.h. It takes the steps of ddpc-gym's Loop and Controller.
  *
  * theta = [past inputs, past outputs, set-points, disturbances, 1, state] is kept scaled and
  * centred. One product gives each limited quantity at the unconstrained optimum. If one breaks a
@@ -28,8 +28,9 @@ typedef {{ name }}_extras Extras;
 #define LARGEST DBL_MAX
 {% endif %}
 #define NO_LIMIT ((real)1e30)
-#define LEEWAY ((real){{ leeway }})
-#define JOINT_MARGIN ((real){{ joint_margin }})
+{% for constant, value in constants.items() %}
+#define {{ constant }} ((real){{ value }})
+{% endfor %}
 
 /* A sample is [u, y, d]. */
 enum { Y = INPUTS, D = INPUTS + OUTPUTS, CHANNELS = D + DISTURBANCES };
@@ -41,6 +42,8 @@ typedef struct {
 
 static real magnitude(real x) { return x < 0 ? -x : x; }
 static real clipped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }
+static real larger(real a, real b) { return b > a ? b : a; }
+static real smaller(real a, real b) { return b < a ? b : a; }
 static int is_finite(real x) { return magnitude(x) <= LARGEST; }
 static int lesser(int a, int b) { return a < b ? a : b; }
 
@@ -102,7 +105,7 @@ static real at_sample(Rows rows, int channels, int sample, int channel, real oth
 }
 
 /* The mean over the samples of a step. */
-static real at_step(Rows rows, int channels, int step, int channel, real otherwise) {
+static real mean_ahead(Rows rows, int channels, int step, int channel, real otherwise) {
     real sum = 0;
     if (STRIDE == 1 || !is_given(rows) || step * STRIDE >= rows.count - 1)
         return at_sample(rows, channels, step * STRIDE, channel, otherwise);
@@ -122,237 +125,13 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
     return box;
 }
 
-/* ---- The nearest input that the actuators can apply ---- */
+{% include "limits.c" %}
 
-static real within_rate(real u, real last, real rate) {
-    real edge;
-    if (magnitude(u - last) < rate) return u;
-    /* Short of the rate by what rounding can add. */
-    edge = rate - EPSILON * (magnitude(last) + rate);
-    edge = edge > 0 ? edge : 0;
-    return u > last ? last + edge : last - edge;
-}
+{% include "plan.c" %}
 
-/* Alternating projections onto the joint limits. Returns whether they all hold. */
-static int project(real *u, const Box *box) {
-    real worst = 0;
-    for (int pass = 0; pass < JOINT_PASSES && (pass == 0 || worst > 0); pass++) {
-        worst = 0;
-        for (int limit = 0; limit < JOINTS; limit++) {
-            const real *a = JOINT + limit * (INPUTS + 1);
-            real free[INPUTS], excess = 0, size = magnitude(a[INPUTS]), norm = 0;
-            for (int i = 0; i < INPUTS; i++) {
-                excess += a[i] * u[i];
-                size += magnitude(a[i] * u[i]);
-                free[i] = (a[i] > 0 ? u[i] > box->low[i] : u[i] < box->high[i]) ? a[i] : 0;
-                norm += free[i] * free[i];
-            }
-            excess -= a[INPUTS] + box->shift[limit];
-            if (excess <= -INPUTS * EPSILON * size) continue;
-            excess += JOINT_MARGIN * size;
-            if (excess / size > worst) worst = excess / size;
-            for (int i = 0; i < INPUTS && norm > 0; i++)
-                u[i] = clipped(u[i] - excess / norm * free[i], box->low[i], box->high[i]);
-        }
-    }
-    return worst < (real){{ joint_slack }};
-}
+{% include "readings.c" %}
 
-/* Moves u within the box, the joint limits and, as far as they allow, `samples` times the rate. */
-static int limit(real *u, const real *last, const Box *box, int samples) {
-    real start[INPUTS];
-    Box near = *box;
-    for (int i = 0; i < INPUTS; i++) {
-        const real rate = box->rate[i] * (real)samples;
-        u[i] = start[i] = clipped(within_rate(u[i], last[i], rate), box->low[i], box->high[i]);
-        near.low[i] = clipped(within_rate(-LARGEST, last[i], rate), box->low[i], box->high[i]);
-        near.high[i] = clipped(within_rate(LARGEST, last[i], rate), box->low[i], box->high[i]);
-    }
-    if (JOINTS == 0 || project(u, &near)) return 1;
-    memcpy(u, start, sizeof start);
-    if (project(u, box)) return 1;
-    for (int i = 0; i < INPUTS; i++) u[i] = clipped(0, box->low[i], box->high[i]);
-    return project(u, box);
-}
-
-/* ---- The bounds of the plan ---- */
-
-static void bound(State *s, int row, real low, real high) {
-    s->lower[row] = clipped(low, -NO_LIMIT, NO_LIMIT);
-    s->upper[row] = clipped(high, -NO_LIMIT, NO_LIMIT);
-}
-
-/* A step's limits on the straightened inputs. Rates and joint limits are exact at the input u. */
-static Box plan_box(const Extras *x, int step, const real *u) {
-    Box box = box_at(x, step, at_step);
-    for (int i = 0; i < INPUTS; i++) {
-        const real reach = box.rate[i] * (real)STRIDE;
-        if (!has_curve(i)) continue;
-        box.low[i] = straightened(i, box.low[i]);
-        box.high[i] = straightened(i, box.high[i]);
-        box.rate[i] = (straightened(i, u[i] + reach) - straightened(i, u[i] - reach)) / (real)(2 * STRIDE);
-        for (int j = 0; j < JOINTS; j++) box.shift[j] += JOINT[j * (INPUTS + 1) + i] * (straightened(i, u[i]) - u[i]);
-    }
-    return box;
-}
-
-static void set_bounds(State *s, const Extras *x, const real *u) {
-    for (int k = 0; k < STEPS; k++) {
-        const Box box = plan_box(x, k, u);
-        for (int j = 0; j < RATED; j++) {
-            const real rate = box.rate[RATED_INPUT[j]] * (real)STRIDE * PER_SCALE[RATED_INPUT[j]];
-            bound(s, k * RATED + j, -rate, rate);
-        }
-        for (int i = 0; i < INPUTS; i++)
-            bound(s, INPUT_ROWS + k * INPUTS + i, scaled(s, i, box.low[i]), scaled(s, i, box.high[i]));
-        for (int j = 0; j < JOINTS; j++)
-            bound(s, JOINT_ROWS + k * JOINTS + j, -NO_LIMIT, JOINT_MAX[j] + box.shift[j] / JOINT_SCALE[j]);
-        for (int j = 0; j < BOUNDED; j++) {
-            const int i = BOUNDED_OUTPUT[j], step = lesser(k, BAND_STEPS - 1);
-            const real low = straightened(Y + i, at_step(x->output_min, OUTPUTS, step, i, OUTPUT_MIN[i]));
-            const real high = straightened(Y + i, at_step(x->output_max, OUTPUTS, step, i, OUTPUT_MAX[i]));
-            bound(s, OUTPUT_ROWS + k * BOUNDED + j, scaled(s, Y + i, low), scaled(s, Y + i, high));
-        }
-    }
-}
-
-/* Widens the rate where the other limits cannot be met without that, along the path that moves as
- * late and as little as they allow. The solver's bounds are free, and serve as scratch. */
-static void yield_rates(State *s, const Extras *x, const real *previous, const real *u) {
-    real *low = s->dlower, *high = s->dupper, here[INPUTS], next[INPUTS];
-    for (int k = STEPS - 1; k >= 0; k--) {
-        const Box box = plan_box(x, k, u);
-        for (int i = 0, at = k * INPUTS; i < INPUTS; i++, at++) {
-            const real rate = box.rate[i] * (real)STRIDE;
-            low[at] = k == STEPS - 1 ? box.low[i] : clipped(low[at + INPUTS] - rate, box.low[i], box.high[i]);
-            high[at] = k == STEPS - 1 ? box.high[i] : clipped(high[at + INPUTS] + rate, box.low[i], box.high[i]);
-        }
-    }
-    for (int i = 0; i < INPUTS; i++) here[i] = straightened(i, previous[i]);
-    for (int k = 0; k < STEPS; k++) {
-        const Box box = plan_box(x, k, u);
-        for (int i = 0; i < INPUTS; i++) next[i] = clipped(here[i], low[k * INPUTS + i], high[k * INPUTS + i]);
-        limit(next, here, &box, STRIDE);
-        for (int j = 0; j < RATED; j++) {
-            const int i = RATED_INPUT[j], row = k * RATED + j;
-            const real move = magnitude(next[i] - here[i]) * PER_SCALE[i] * (1 + LEEWAY);
-            if (move > s->upper[row]) bound(s, row, -move, move);
-        }
-        memcpy(here, next, sizeof here);
-    }
-}
-
-static int is_outside(const real *u) {
-    int outside = 0;
-    for (int i = 0; i < INPUTS; i++) outside |= u[i] < INPUT_MIN[i] || u[i] > INPUT_MAX[i];
-    for (int j = 0; j < JOINTS; j++) {
-        real sum = 0;
-        for (int i = 0; i < INPUTS; i++) sum += JOINT[j * (INPUTS + 1) + i] * u[i];
-        outside |= sum > JOINT[j * (INPUTS + 1) + INPUTS];
-    }
-    return outside;
-}
-
-/* ---- The plan ---- */
-
-/* DAQP, warm-started from the last working set. Writes c, and returns whether it is optimal. */
-static int solve(State *s, const real *values, real *c) {
-    DAQPSettings settings;
-    DAQPWorkspace work;
-    real products[ROWS];
-    int solved;
-    for (int row = 0; row < ROWS; row++) {
-        s->dupper[row] = (s->upper[row] - values[row]) * ROW_SCALING[row];
-        s->dlower[row] = (s->lower[row] - values[row]) * ROW_SCALING[row];
-    }
-    memset(&settings, 0, sizeof settings);
-{% for setting, value in daqp_tolerances.items() %}
-    settings.{{ setting }} = (real){{ value }};
-{% endfor %}
-    settings.cycle_tol = DAQP_DEFAULT_CYCLE_TOL;
-    settings.iter_limit = MOST_ITERATIONS;
-    settings.fval_bound = DAQP_INF;
-    memset(&work, 0, sizeof work);
-    work.settings = &settings;
-    work.n = CORRECTIONS;
-    work.m = ROWS;
-    work.M = (real *)CONSTRAINTS; /* DAQP only reads these two */
-    work.scaling = (real *)ROW_SCALING;
-    work.dupper = s->dupper;
-    work.dlower = s->dlower;
-    work.sense = s->sense;
-    work.WS = s->working_set;
-    work.n_active = s->active;
-    work.sing_ind = DAQP_EMPTY_IND;
-    work.lam = s->multipliers + s->swapped * (CORRECTIONS + 1);
-    work.lam_star = s->multipliers + !s->swapped * (CORRECTIONS + 1);
-    work.L = s->L;
-    work.D = s->D;
-    work.xldl = s->xldl;
-    work.zldl = s->zldl;
-    work.u = work.x = c;
-    work.Mu = products;
-    solved = daqp_ldp(&work) > 0 && work.sing_ind == DAQP_EMPTY_IND;
-    s->swapped = work.lam != s->multipliers;
-    s->active = solved ? work.n_active : 0;
-    if (!solved) memset(s->sense, 0, sizeof s->sense); /* no place to start from */
-    return solved;
-}
-
-static real planned(const State *s, int step, int input) {
-    const int at = step * INPUTS + input, row = INPUT_ROWS + at;
-    real change = 0;
-    for (int j = 0; j < CORRECTIONS && s->corrected; j++)
-        change += CONSTRAINTS[row * CORRECTIONS + j] * s->correction[j];
-    return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0)));
-}
-
-/* Makes a plan for theta, and sets the wanted input. */
-static int plan(State *s, const Extras *x, const real *previous) {
-    const Box box = box_at(x, 0, at_step);
-    const int moved = is_given(x->input_min) || is_given(x->input_max) || is_given(x->output_min) || is_given(x->output_max);
-    const int yields = RATED != 0 && (moved || is_outside(previous));
-    real values[ROWS], c[CORRECTIONS];
-    int broken = 0, good = 1;
-    if (moved || yields || s->moved || FOLLOWS_INPUT != 0) {
-        real nearest[INPUTS];
-        memcpy(nearest, previous, sizeof nearest);
-        if (FOLLOWS_INPUT != 0) limit(nearest, previous, &box, STRIDE);
-        set_bounds(s, x, nearest);
-        if (yields) yield_rates(s, x, previous, nearest);
-    }
-    s->moved = moved || yields;
-    MULTIPLY(VALUES, (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
-    /* The rows of the rates are differences of those of the inputs. */
-    for (int j = 0; j < RATED; j++) {
-        const real *u = values + INPUT_ROWS + RATED_INPUT[j];
-        values[j] = u[0] - s->theta[(PAST - 1) * INPUTS + RATED_INPUT[j]];
-        for (int k = 1; k < STEPS; k++) values[k * RATED + j] = u[k * INPUTS] - u[(k - 1) * INPUTS];
-    }
-    for (int row = 0; row < ROWS; row++)
-        broken |= !(values[row] >= s->lower[row]) | !(values[row] <= s->upper[row]);
-    if (broken) {
-        for (int row = 0; row < ROWS; row++) good &= magnitude(values[row]) < NO_LIMIT;
-        if (good) {
-            const int was_warm = s->active > 0;
-            good = solve(s, values, c) || (was_warm && solve(s, values, c));
-        }
-    }
-    if (good) {
-        memcpy(s->plan, values + INPUT_ROWS, sizeof s->plan);
-        if (broken) memcpy(s->correction, c, sizeof c);
-        s->corrected = broken;
-        s->age = 0;
-    } else if (s->age >= 0) {
-        s->age = lesser(s->age + 1, FUTURE - 1);
-    }
-    for (int i = 0; i < INPUTS; i++) {
-        const real u = s->age < 0 ? previous[i] : planned(s, s->age, i);
-        s->wanted[i] = is_finite(u) ? u : previous[i];
-    }
-    limit(s->wanted, previous, &box, STRIDE);
-    return good ? {{ name }}_OK : {{ name }}_FALLBACK;
-}
+{% include "alarm.c" %}
 
 /* ---- The window ---- */
 
@@ -361,36 +140,31 @@ static void push(real *window, int channels, const real *newest) {
     for (int i = 0; i < channels; i++) window[channels * (PAST - 1) + i] = newest[i];
 }
 
-static void add_sample(State *s, const real *u, const real *y, const real *d) {
+static void add_sample(State *s, const real *sample) {
     for (int i = 0; i < CHANNELS; i++) {
-        const real value = i < Y ? u[i] : i < D ? y[i - Y] : d[i - D];
-        if (!is_finite(value)) continue;
-        s->sums[i] += scaled(s, i, value);
+        if (!is_finite(sample[i])) continue;
+        s->sums[i] += scaled(s, i, sample[i]);
         s->counts[i]++;
     }
     s->phase++;
 }
 
-/* Moves the window on by the mean of a step's samples. Writes the mean input. */
-static int end_step(State *s, real *previous) {
+/* Moves the window on by the mean of a step's samples. Writes the mean input, and the
+ * outputs that were predicted. They stand in for lost ones, as its forecast does for a disturbance. */
+static int move_window(State *s, real *previous, real *predicted) {
     real mean[CHANNELS], *theta = s->theta;
-    int status = {{ name }}_OK, lost = 0;
+    int status = {{ name }}_OK;
     for (int i = 0; i < CHANNELS; i++) {
-        const real held = i < Y ? 0 : i < D ? theta[Y_PAST + (PAST - 1) * OUTPUTS + i - Y] : theta[D_FUTURE + i - D];
+        const real held = i < D ? 0 : bounded(s, i, theta[D_FUTURE + i - D]);
         mean[i] = s->counts[i] ? s->sums[i] / (real)s->counts[i] : held;
-        lost |= !s->counts[i];
+        s->lost[i] = s->counts[i] ? 0 : counted(s->lost[i], 1);
+        if (s->lost[i]) status = {{ name }}_BRIDGED;
         if (i < Y && STRIDE > 1) previous[i] = unscaled(s, i, mean[i]);
         if (s->counts[i] && has_curve(i)) mean[i] = scaled(s, i, straightened(i, unscaled(s, i, mean[i])));
     }
-    if (lost && s->started) {
-        real predicted[OUTPUTS];
-        /* The predictor takes this step's inputs and disturbances after theta. */
-        for (int i = 0; i < INPUTS + DISTURBANCES; i++) theta[THETA + i] = mean[i < Y ? i : i + OUTPUTS];
-        MULTIPLY(PREDICTOR, OUTPUTS, PREDICTOR_USED, theta, predicted);
-        for (int i = 0; i < OUTPUTS; i++)
-            if (!s->counts[Y + i] && is_finite(predicted[i])) mean[Y + i] = clipped(predicted[i], -NO_LIMIT, NO_LIMIT);
-    }
-    if (lost) status = {{ name }}_BRIDGED;
+    predict(s, mean, predicted);
+    for (int i = 0; i < OUTPUTS; i++)
+        if (s->lost[Y + i]) mean[Y + i] = bounded(s, Y + i, predicted[i]);
     push(theta, INPUTS, mean);
     push(theta + Y_PAST, OUTPUTS, mean + Y);
     push(theta + D_PAST, DISTURBANCES, mean + D);
@@ -404,10 +178,8 @@ static int end_step(State *s, real *previous) {
 static void look_ahead(State *s, int place, int first, int channels, Rows rows) {
     for (int k = 0; k < FUTURE; k++)
         for (int i = 0; i < channels; i++)
-            s->theta[place + k * channels + i] = scaled(s, first + i, straightened(first + i, at_step(rows, channels, k, i, 0)));
+            s->theta[place + k * channels + i] = scaled(s, first + i, straightened(first + i, mean_ahead(rows, channels, k, i, 0)));
 }
-
-/* ---- Arguments ---- */
 
 static int all_finite(const real *values, int count) {
     int finite = 1;
@@ -415,15 +187,21 @@ static int all_finite(const real *values, int count) {
     return finite;
 }
 
-static int is_sample(const real *values, int count) {
-    if (values == NULL) return count == 0;
-    for (int i = 0; i < count; i++)
-        if (magnitude(values[i]) > LARGEST) return 0;
-    return 1;
+/* The predictor's state goes on from the last, or else starts from the window alone. */
+static void observe(State *s) {
+{% if sizes.STATES %}
+    real *state = s->theta + ONE + 1;
+    if (s->started && all_finite(state, STATES)) MULTIPLY(UPDATE, STATES, UPDATE_USED, s->theta, state);
+    else MULTIPLY(START, STATES, START_USED, s->theta, state);
+{% else %}
+    (void)s;
+{% endif %}
 }
 
-static int are_rows(Rows rows, int channels) {
-    return !is_given(rows) || (rows.count > 0 && all_finite(rows.values, lesser(rows.count, FUTURE * STRIDE) * channels));
+/* ---- Arguments ---- */
+
+static int are_finite(Rows rows, int channels, int steps) {
+    return !is_given(rows) || (rows.count > 0 && all_finite(rows.values, lesser(rows.count, steps * STRIDE) * channels));
 }
 
 static int are_limits(Rows lows, Rows highs, int channels, const real *own_low, const real *own_high) {
@@ -441,17 +219,17 @@ static int are_limits(Rows lows, Rows highs, int channels, const real *own_low, 
 }
 
 static int is_usable(const real *y, const real *d, Rows set_point, const Extras *x) {
-    int usable = is_sample(y, OUTPUTS) && is_sample(d, DISTURBANCES) && (is_given(set_point) || !TRACKS);
-    usable = usable && are_rows(set_point, OUTPUTS) && are_rows(x->forecast, DISTURBANCES);
+    int usable = y != NULL && (d != NULL || DISTURBANCES == 0) && (is_given(set_point) || !TRACKS);
+    usable = usable && are_finite(set_point, OUTPUTS, FUTURE) && are_finite(x->forecast, DISTURBANCES, FUTURE);
+    usable = usable && are_finite(x->input_price, INPUTS, STEPS);
     usable = usable && (x->applied == NULL || all_finite(x->applied, INPUTS));
     usable = usable && are_limits(x->input_min, x->input_max, INPUTS, INPUT_MIN, INPUT_MAX);
     usable = usable && are_limits(x->output_min, x->output_max, OUTPUTS, OUTPUT_MIN, OUTPUT_MAX);
-    /* An output without rows in the plan could not follow its limits. */
+    /* An output without rows in the plan could not follow its limits, nor an angle without its own. */
     for (int i = 0, j = 0; usable && i < OUTPUTS; i++) {
-        if (j < BOUNDED && BOUNDED_OUTPUT[j] == i) {
-            j++;
-            continue;
-        }
+        const int has_row = j < BOUNDED && BOUNDED_OUTPUT[j] == i;
+        j += has_row;
+        if (has_row && (PERIOD[i] == 0 || REACH[i] < PERIOD[i])) continue;
         for (int k = 0; k < lesser(x->output_min.count + x->output_max.count, STEPS * STRIDE); k++)
             usable &= at_sample(x->output_min, OUTPUTS, k, i, -NO_LIMIT) <= -NO_LIMIT &&
                       at_sample(x->output_max, OUTPUTS, k, i, NO_LIMIT) >= NO_LIMIT;
@@ -467,29 +245,35 @@ static int is_usable(const real *y, const real *d, Rows set_point, const Extras 
 
 /* ---- The interface ---- */
 
-static const Extras NO_EXTRAS = {NULL, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}};
+static const Extras NO_EXTRAS = {NULL, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}, {NULL, 0}};
 
 void {{ name }}_init_history(State *s, const real *u, const real *y, const real *d, int rows) {
-    real ignored[INPUTS];
+    real sample[CHANNELS], ignored[CHANNELS];
     memset(s, 0, sizeof *s);
     memcpy(s->centre, CENTRE, sizeof s->centre);
     rows = rows > 1 ? rows : 1;
     if (d == NULL) d = CENTRE + D;
-    /* Increments are the same at any level of the outputs, so the first one is as good as any. */
-    for (int i = 0; i < OUTPUTS && FOLLOWS_LEVEL != 0; i++)
-        if (is_finite(y[i])) s->centre[Y + i] = straightened(Y + i, y[i]);
+    memcpy(s->last, HOME, sizeof s->last);
     /* The first call ends a step, so the history also holds all but one sample of that. */
     for (int back = {{ name }}_HISTORY; back > 0; back--) {
-        const int row = rows > back ? rows - back : 0;
-        add_sample(s, u + row * INPUTS, y + row * OUTPUTS, d == CENTRE + D ? d : d + row * DISTURBANCES);
-        if (s->phase == STRIDE) end_step(s, ignored);
+        const int row = rows > back ? rows - back : 0, is_first = back == {{ name }}_HISTORY;
+        const real *measured = d == CENTRE + D ? d : d + row * DISTURBANCES;
+        memcpy(sample, u + row * INPUTS, sizeof(real) * INPUTS);
+        for (int i = Y; i < CHANNELS; i++)
+            sample[i] = recalled(s, i, i < D ? y[row * OUTPUTS + i - Y] : measured[i - D], is_first);
+        /* Increments are the same at any level of the outputs, so the first one is as good as any. */
+        for (int i = Y; i < D && is_first && FOLLOWS_LEVEL != 0; i++) s->centre[i] = s->last[i];
+        add_sample(s, sample);
+        if (s->phase == STRIDE) move_window(s, ignored, ignored + Y);
     }
     for (int i = 0; i < INPUTS; i++) {
         const real last = u[(rows - 1) * INPUTS + i];
         s->sent[i] = s->wanted[i] = is_finite(last) ? last : bent(i, CENTRE[i]);
     }
     s->theta[ONE] = 1;
-    s->age = -1;
+    observe(s);
+    s->age = s->watched = -1;
+    for (int i = 0; i < OUTPUTS; i++) s->target[i] = (real)NAN;
     set_bounds(s, &NO_EXTRAS, s->sent);
 }
 
@@ -500,7 +284,7 @@ void {{ name }}_init(State *s, const real *u, const real *y, const real *d) {
 int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, const Extras *extras, real *u) {
     const Extras *x = extras ? extras : &NO_EXTRAS;
     Rows set_point = x->set_point;
-    real last[INPUTS], previous[INPUTS];
+    real sample[CHANNELS], previous[INPUTS], predicted[OUTPUTS];
     int status = {{ name }}_OK;
     Box box;
     if (!is_given(set_point)) {
@@ -513,24 +297,30 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
         limit(u, s->sent, &box, 1);
         return {{ name }}_REFUSED;
     }
-    memcpy(last, x->applied ? x->applied : s->sent, sizeof last);
-    memcpy(previous, last, sizeof last);
-    add_sample(s, last, y, d);
+    for (int i = 0; i < INPUTS; i++) {
+        const real told = x->applied ? x->applied[i] : s->sent[i];
+        const real distance = smaller(magnitude(told - s->sent[i]), magnitude(told - HOME[i]));
+        sample[i] = previous[i] = distance < FAR_OFF[i] ? told : s->sent[i];
+    }
+    for (int i = Y; i < CHANNELS; i++) sample[i] = judged(s, i, i < D ? y[i - Y] : d[i - D], sample);
+    add_sample(s, sample);
     if (s->phase == STRIDE) {
-        status = end_step(s, previous);
+        status = move_window(s, previous, predicted);
         if (is_given(set_point)) look_ahead(s, REFERENCE, Y, OUTPUTS, set_point);
         if (is_given(x->forecast)) look_ahead(s, D_FUTURE, D, DISTURBANCES, x->forecast);
-{% if sizes.STATES %}
-        if (s->started) MULTIPLY(UPDATE, STATES, UPDATE_USED, s->theta, s->theta + ONE + 1);
-        else MULTIPLY(START, STATES, START_USED, s->theta, s->theta + ONE + 1);
-{% endif %}
+        for (int i = 0; i < OUTPUTS && is_given(set_point); i++)
+            if (period_of(Y + i) != 0) aim_angle(s, i, set_point);
+        observe(s);
         s->started = 1;
         status |= plan(s, x, previous);
+        watch(s, previous, predicted, status);
+        for (int i = 0; i < OUTPUTS; i++)
+            if (period_of(Y + i) != 0) take_back_turns(s, i);
     }
     memcpy(s->sent, s->wanted, sizeof s->sent);
     if (STRIDE > 1) {
         box = box_at(x, 0, at_sample);
-        limit(s->sent, last, &box, 1);
+        limit(s->sent, sample, &box, 1);
     }
     memcpy(u, s->sent, sizeof s->sent);
     return status;
@@ -539,3 +329,10 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
 int {{ name }}_step(State *s, const real *y, const real *r, const real *d, real *u) {
     return {{ name }}_step_with(s, y, r, d, NULL, u);
 }
+
+int {{ name }}_alarm(const State *s, int *channel) {
+    if (channel) *channel = s->alarmed;
+    return s->alarm;
+}
+
+void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarmed = 0; }

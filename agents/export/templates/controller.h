@@ -1,4 +1,4 @@
-/* {{ name }}: a predictive controller, written by ddpc-gym {{ version }}. Export it again to change it.
+/* {{ name }}: a predictive controller, from ddpc-gym {{ version }}. Export it again to change it.
  *
  * Call {{ name }}_step once a sample{% if sample_time %}, every {{ sample_time }}{% endif %}. It uses no heap, and no state but yours.
 {% if notice %}
@@ -25,6 +25,18 @@
 #ifndef {{ name }}_H_INCLUDED
 #define {{ name }}_H_INCLUDED
 
+/* On an 8-bit AVR, such as an Arduino Uno or Mega, constant tables take RAM too. */
+#ifdef __AVR__
+#include <avr/io.h>
+#endif
+#if defined(__AVR__) && (RAMEND - RAMSTART + 1 < {{ avr.ram }} || FLASHEND + 1 < {{ avr.flash }})
+#error "{{ name }} needs about {{ avr.ram }} bytes of RAM and {{ avr.flash }} of flash on an AVR, more than this board has. Use a 32-bit board."
+{% if real == "double" %}
+#elif defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8
+#error "{{ name }} needs a double of 64 bits, which this board lacks. Export it with --float32, or use a 32-bit board."
+{% endif %}
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -36,6 +48,9 @@ typedef {{ real }} {{ name }}_real;
 #define {{ name }}_DISTURBANCES {{ sizes.DISTURBANCES }}
 {% if sample_time %}
 #define {{ name }}_SAMPLE_TIME {{ sample_time_value }} /* {{ time_unit or "in the unit of the log" }} */
+{% endif %}
+{% if period_us %}
+#define {{ name }}_SAMPLE_MICROSECONDS {{ period_us }}UL
 {% endif %}
 #define {{ name }}_HISTORY {{ history }} /* rows that {{ name }}_init_history can use */
 #define {{ name }}_PREVIEW {{ sizes.FUTURE * sizes.STRIDE }} /* rows of set-points and forecasts that a step can use */
@@ -53,9 +68,20 @@ typedef {{ real }} {{ name }}_real;
 
 /* A step returns 0, a sum of the next two, or the last. u is within the hard limits in any case. */
 #define {{ name }}_OK 0
-#define {{ name }}_BRIDGED 1    /* a NaN was replaced by its prediction */
+#define {{ name }}_BRIDGED 1    /* a lost or wild reading was replaced by its prediction */
 #define {{ name }}_FALLBACK 2   /* the solver failed, so u is the next input of the last plan */
 #define {{ name }}_REFUSED (-1) /* an argument is unusable: nothing is recorded, and u is held */
+
+/* Why the loop deserves a look, and what its channel counts. */
+#define {{ name }}_NO_ALARM 0
+#define {{ name }}_SENSOR_LOST 1      /* the outputs, and then the disturbances */
+#define {{ name }}_SOLVER_FAILED 2
+#define {{ name }}_SENSOR_FROZEN 3    /* outputs */
+#define {{ name }}_SWINGING 4         /* outputs: the loop oscillates */
+#define {{ name }}_LIMIT_TO_LIMIT 5   /* inputs: it oscillates against its limits */
+#define {{ name }}_SATURATED 6        /* inputs: it stays at a limit, and an error lasts */
+#define {{ name }}_POOR_PREDICTIONS 7 /* outputs: the plant has changed or is disturbed */
+#define {{ name }}_LASTING_ERROR 8    /* outputs: with no input saturated */
 
 /* All that the controller remembers. It may be copied; its fields are private. */
 typedef struct {
@@ -78,6 +104,7 @@ typedef struct {
     /* Limits for this call alone. Equal input limits hold an actuator. An output can only be
      * given limits if it had one at export. */
     {{ name }}_rows input_min, input_max, output_min, output_max;
+    {{ name }}_rows input_price; /* for this call alone, in place of the price at export */
 } {{ name }}_extras;
 
 /* Start from a plant that has been steady at u, y and d. d may be NULL if there is none. */
@@ -92,9 +119,13 @@ void {{ name }}_init_history({{ name }}_state *s, const {{ name }}_real *u, cons
 int {{ name }}_step({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r, const {{ name }}_real *d,
     {{ name }}_real *u);
 
-/* The same with a preview, a forecast, moving limits or the input really applied. */
+/* The same with a preview, a forecast, moving limits, prices or the input really applied. */
 int {{ name }}_step_with({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r,
     const {{ name }}_real *d, const {{ name }}_extras *extras, {{ name }}_real *u);
+
+/* The first alarm since the start or the last clearing. It changes no input. channel may be NULL. */
+int {{ name }}_alarm(const {{ name }}_state *s, int *channel);
+void {{ name }}_clear_alarm({{ name }}_state *s);
 
 #ifdef __cplusplus
 }

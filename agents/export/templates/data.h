@@ -1,4 +1,4 @@
-/* The sizes and matrices of {{ name }}, for {{ name }}.c alone. A matrix is stored column by column. */
+/* The sizes and matrices of {{ name }}, for {{ name }}.c alone. Those with a _USED table go column by column. */
 enum {
 {% for size, value in sizes.items() %}
     {{ size }} = {{ value }}{{ "," if not loop.last }}

@@ -1,6 +1,6 @@
-/* Replays steps that Python recorded, to check {{ name }} on your own compiler and target.
+/* Replays the steps that Python recorded, to check {{ name }} on your own compiler and target.
  *
- *     cc -std=c99 -O2 selftest.c ../{{ name }}.c -o selftest && ./selftest
+ *     cc -std=c99 -O2 {{ self_test.partition("/")[2] }} ../{{ name }}.c -o selftest && ./selftest
  *
  * It exits with 0 if all inputs agree. With -DNO_STDIO it prints nothing.
  */

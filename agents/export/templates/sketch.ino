@@ -1,7 +1,14 @@
 // {{ name }} on an Arduino board. Fill in measure and actuate, in the units of the log.
+// It suits 32-bit boards with the memory that the export printed. An Uno is too small, and so is a
+// Mega for all but the smallest controllers in float32; {{ name }}.h stops the compiler there.
+// This file is yours: another export renews only the files beside it.
 #include "{{ name }}.h"
 
-const unsigned long PERIOD_US = {{ period_us }}UL;  // {{ "the log's sample time" if period_known else "set this to the log's sample time" }}
+{% if period_us %}
+const unsigned long PERIOD_US = {{ name }}_SAMPLE_MICROSECONDS;
+{% else %}
+const unsigned long PERIOD_US = 1000000UL;  // set this to the log's sample time
+{% endif %}
 
 {{ name }}_state state;
 {{ name }}_real u[{{ name }}_INPUTS] = { {{ rest.u }} };
@@ -19,6 +26,10 @@ void actuate() {
   for (int i = 0; i < {{ name }}_INPUTS; i++) analogWrite(9 + i, (int)u[i]);
 }
 
+void warn() {
+  // Light a lamp, or switch the plant to a safe input.
+}
+
 void setup() {
   measure();
   {{ name }}_init(&state, u, y, d);
@@ -32,4 +43,5 @@ void loop() {
   measure();
   actuate();
   {{ name }}_step(&state, y, r, d, u);
+  if ({{ name }}_alarm(&state, 0) != {{ name }}_NO_ALARM) warn();
 }

@@ -2,7 +2,7 @@
  *
  *     arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16 -DNO_STDIO \
  *         -nostartfiles -T selftest/cortex-m4/memory.ld selftest/cortex-m4/startup.c \
- *         selftest/selftest.c {{ name }}.c -o selftest.elf
+ *         {{ self_test }} {{ name }}.c -o selftest.elf
  *     qemu-system-arm -M mps2-an386 -nographic -semihosting -kernel selftest.elf
  */
 #include <stdint.h>

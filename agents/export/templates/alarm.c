@@ -1,0 +1,152 @@
+/* ---- The alarm. Symptoms are gathered at each step, in scaled signals, and judged by the batch. ---- */
+
+static void sound(State *s, int reason, int channel) {
+    if (s->alarm != {{ name }}_NO_ALARM) return;
+    s->alarm = reason;
+    s->alarmed = channel;
+}
+
+/* Counters stop well short of the least int that C allows. */
+static int counted(int count, int more) { return lesser(count + more, 8000); }
+
+static real newest_input(const State *s, int i) { return s->theta[(PAST - 1) * INPUTS + i]; }
+
+static void forget_swings(State *s, int i) {
+    s->turns[i] = 0;
+    s->height[i] = 0;
+}
+
+static void turn(State *s, int i, real error, real target) {
+    const real height = magnitude(s->extreme[i] - s->turned_at[i]);
+    const int age = s->swing_age[i], before = s->swing_duration[i];
+    if (!(s->turns[i] && before <= UNEVEN * age && age <= UNEVEN * before && height >= DYING * s->height[i])) {
+        forget_swings(s, i);
+        s->swinging[i] = 0;
+    }
+    s->batch_turns[i] += height > SWING[i];
+    s->turns[i] = counted(s->turns[i], height > SWING[i]);
+    s->height[i] = larger(s->height[i], height);
+    s->swinging[i] = counted(s->swinging[i], age);
+    s->heading[i] = -s->heading[i];
+    s->turned_at[i] = s->extreme[i];
+    s->extreme[i] = error;
+    s->target[i] = target;
+    s->swing_duration[i] = age;
+    s->swing_age[i] = 0;
+}
+
+static void follow_swing(State *s, int i, real error, real target) {
+    s->swing_age[i] = counted(s->swing_age[i], 1);
+    if (target != s->target[i] && !(2 * magnitude(target - s->target[i]) <= SWING[i] + s->height[i])) {
+        forget_swings(s, i);
+        s->target[i] = target;
+        s->turned_at[i] = s->extreme[i] = error;
+        s->heading[i] = 1;
+    }
+    if ((error - s->extreme[i]) * (real)s->heading[i] > 0) s->extreme[i] = error;
+    else if (magnitude(error - s->extreme[i]) > SWING[i]) turn(s, i, error, target);
+}
+
+static void follow_output(State *s, int i, real low, real high, real predicted) {
+    const real y = s->theta[Y_PAST + (PAST - 1) * OUTPUTS + i];
+    const real target = clipped(TRACKED[i] ? s->theta[REFERENCE + i] : y, low, high);
+    if (s->watched == 0) {
+        s->least[i] = s->most[i] = y;
+        s->error_sum[i] = s->largest_error[i] = 0;
+        s->surprises[i] = s->batch_turns[i] = 0;
+    }
+    s->least[i] = smaller(s->least[i], y);
+    s->most[i] = larger(s->most[i], y);
+    s->error_sum[i] += y - target;
+    s->largest_error[i] = larger(s->largest_error[i], magnitude(y - target));
+    s->surprises[i] += magnitude(y - predicted) > SURPRISE[i];
+    follow_swing(s, i, y - target, TRACKED[i] ? target : 0);
+}
+
+static void follow_input(State *s, int i, real u) {
+    const real level = newest_input(s, i), move = u - s->input_before[i];
+    int side = (level >= s->upper[INPUT_ROWS + i] - AT_LIMIT) - (level <= s->lower[INPUT_ROWS + i] + AT_LIMIT);
+    if (s->watched == 0) s->at_limit[i] = s->new_crossings[i] = 0;
+    s->at_limit[i] += side;
+    if (magnitude(move) >= RATE_MAX[i] * (real)STRIDE * (1 - AT_LIMIT)) side += move > 0 ? 1 : -1;
+    s->new_crossings[i] += side * s->limit_side[i] < 0;
+    if (side) s->limit_side[i] = side;
+}
+
+static int is_frozen(State *s, int i) {
+    real *inputs = s->inputs_at_freeze + i * INPUTS;
+    int has_moved = 0;
+    for (int j = 0; j < INPUTS; j++) {
+        if (!s->still[i]) inputs[j] = newest_input(s, j);
+        has_moved |= magnitude(newest_input(s, j) - inputs[j]) > 1;
+    }
+    s->still[i] = s->most[i] > s->least[i] ? 0 : counted(s->still[i], 1);
+    if (!s->still[i]) s->spread[i] = s->most[i] - s->least[i];
+    return s->still[i] >= PAUSE && (s->spread[i] > NOISY[i] || has_moved);
+}
+
+static void follow_stall(State *s, int i, int is_saturated) {
+    const real error = is_saturated || CAN_HOLD ? s->error_sum[i] / (real)BATCH : 0, small = SWING[i] / 2;
+    const int goes_on = s->stalled[i] && error * s->worst[i] > 0 && magnitude(s->worst[i]) - magnitude(error) < small;
+    if (!goes_on || magnitude(error) > magnitude(s->worst[i])) s->worst[i] = error;
+    s->stalled[i] = magnitude(error) > (is_saturated ? small : OFFSET[i]) ? counted(goes_on * s->stalled[i], 1) : 0;
+}
+
+static void follow_mismatch(State *s, int i, int is_saturated) {
+    const int is_off = s->largest_error[i] > SWING[i] / 2 && s->most[i] > s->least[i];
+    const int is_poor = 2 * s->surprises[i] > BATCH && is_off && !is_saturated;
+    s->poor[i] = is_poor ? counted(s->poor[i], 1) : 0;
+    s->poor_turns[i] = is_poor ? counted(s->poor_turns[i], s->batch_turns[i]) : 0;
+}
+
+/* Causes come before their effects. */
+static void judge_batch(State *s) {
+    int saturated = -1, stalled = -1, is_steady = TRACKS;
+    if (s->has_failed) sound(s, {{ name }}_SOLVER_FAILED, 0);
+    s->has_failed = 0;
+    for (int i = INPUTS - 1; i >= 0; i--)
+        if (s->at_limit[i] == BATCH || s->at_limit[i] == -BATCH) saturated = i;
+    for (int i = 0; i < OUTPUTS; i++) {
+        if (is_frozen(s, i)) sound(s, {{ name }}_SENSOR_FROZEN, i);
+        follow_stall(s, i, saturated >= 0);
+        if (s->stalled[i] >= PATIENCE && stalled < 0) stalled = i;
+        if (s->swing_age[i] > UNEVEN * s->swing_duration[i]) forget_swings(s, i);
+        follow_mismatch(s, i, saturated >= 0);
+        is_steady &= s->theta[REFERENCE + i] == s->set_point_before[i];
+    }
+    for (int i = 0; i < OUTPUTS; i++)
+        if (s->turns[i] >= TURNS && s->swinging[i] >= RINGING) sound(s, {{ name }}_SWINGING, i);
+    for (int i = 0; i < OUTPUTS; i++)
+        if (2 * s->poor[i] >= LASTING && 2 * s->poor_turns[i] >= TURNS) sound(s, {{ name }}_SWINGING, i);
+    for (int i = 0; i < INPUTS; i++) {
+        s->calm[i] = counted(s->calm[i], 1);
+        s->crossings[i] = counted(is_steady && s->calm[i] <= PAUSE ? s->crossings[i] : 0, s->new_crossings[i]);
+        if (s->new_crossings[i]) s->calm[i] = 0;
+        if (s->crossings[i] >= CROSSINGS) sound(s, {{ name }}_LIMIT_TO_LIMIT, i);
+    }
+    if (stalled >= 0 && saturated >= 0) sound(s, {{ name }}_SATURATED, saturated);
+    for (int i = 0; i < OUTPUTS; i++) {
+        const int lasts = s->poor[i] >= RINGING / BATCH && 2 * s->poor_turns[i] < TURNS;
+        if (lasts || (s->poor[i] && s->stalled[i] >= PATIENCE)) sound(s, {{ name }}_POOR_PREDICTIONS, i);
+    }
+    if (stalled >= 0) sound(s, {{ name }}_LASTING_ERROR, stalled);
+}
+
+/* After a step's plan. `u` is its mean input. The first step is only the start of the first batch. */
+static void watch(State *s, const real *u, const real *predicted, int status) {
+    int longest = Y;
+    for (int i = Y; i < CHANNELS; i++) longest = s->lost[i] > s->lost[longest] ? i : longest;
+    if (s->lost[longest] >= LONG_LOST) sound(s, {{ name }}_SENSOR_LOST, longest - Y);
+    s->has_failed |= status & {{ name }}_FALLBACK;
+    if (s->watched >= 0) {
+        for (int i = 0; i < INPUTS; i++) follow_input(s, i, u[i]);
+        for (int i = 0, j = 0; i < OUTPUTS; i++) {
+            const int row = j < BOUNDED && BOUNDED_OUTPUT[j] == i ? OUTPUT_ROWS + j++ : 0;
+            follow_output(s, i, row ? s->lower[row] : -NO_LIMIT, row ? s->upper[row] : NO_LIMIT, predicted[i]);
+        }
+    }
+    memcpy(s->input_before, u, sizeof s->input_before);
+    if (++s->watched == BATCH) judge_batch(s);
+    s->watched %= BATCH;
+    if (s->watched == 0) memcpy(s->set_point_before, s->theta + REFERENCE, sizeof s->set_point_before);
+}

@@ -1,0 +1,117 @@
+/* ---- The plan ---- */
+
+/* DAQP, warm-started from the last working set. Writes c, and returns whether it is optimal. */
+static int solve(State *s, const real *values, real *c) {
+    DAQPSettings settings;
+    DAQPWorkspace work;
+    real products[ROWS];
+    int solved;
+    for (int row = 0; row < ROWS; row++) {
+        s->dupper[row] = (s->upper[row] - values[row]) * ROW_SCALING[row];
+        s->dlower[row] = (s->lower[row] - values[row]) * ROW_SCALING[row];
+    }
+    memset(&settings, 0, sizeof settings);
+{% for setting, value in daqp_tolerances.items() %}
+    settings.{{ setting }} = (real){{ value }};
+{% endfor %}
+    settings.cycle_tol = DAQP_DEFAULT_CYCLE_TOL;
+    settings.iter_limit = MOST_ITERATIONS;
+    settings.fval_bound = DAQP_INF;
+    memset(&work, 0, sizeof work);
+    work.settings = &settings;
+    work.n = CORRECTIONS;
+    work.m = ROWS;
+    work.M = (real *)CONSTRAINTS; /* DAQP only reads these two */
+    work.scaling = (real *)ROW_SCALING;
+    work.dupper = s->dupper;
+    work.dlower = s->dlower;
+    work.sense = s->sense;
+    work.WS = s->working_set;
+    work.n_active = s->active;
+    work.sing_ind = DAQP_EMPTY_IND;
+    work.lam = s->multipliers + s->swapped * (CORRECTIONS + 1);
+    work.lam_star = s->multipliers + !s->swapped * (CORRECTIONS + 1);
+    work.L = s->L;
+    work.D = s->D;
+    work.xldl = s->xldl;
+    work.zldl = s->zldl;
+    work.u = work.x = c;
+    work.Mu = products;
+    solved = {{ name }}_daqp_ldp(&work) > 0 && work.sing_ind == DAQP_EMPTY_IND;
+    s->swapped = work.lam != s->multipliers;
+    s->active = solved ? work.n_active : 0;
+    if (!solved) memset(s->sense, 0, sizeof s->sense); /* no place to start from */
+    return solved;
+}
+
+static real planned(const State *s, int step, int input) {
+    const int at = step * INPUTS + input, row = INPUT_ROWS + at;
+    real change = 0;
+    for (int j = 0; j < CORRECTIONS && s->corrected; j++)
+        change += CONSTRAINTS[row * CORRECTIONS + j] * s->correction[j];
+    return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0)));
+}
+
+/* Moves the optimum without limits to that for other prices. The inputs' own rows say how. */
+static void reprice(Rows prices, real *values) {
+    real c[CORRECTIONS];
+    memset(c, 0, sizeof c);
+    for (int at = 0; at < STEPS * INPUTS; at++) {
+        const int i = at % INPUTS, row = INPUT_ROWS + at;
+        const real pull = (mean_ahead(prices, INPUTS, at / INPUTS, i, 0) - PRICE[i]) * PRICE_PULL[i] / ROW_SCALING[row];
+        for (int j = 0; j < CORRECTIONS; j++) c[j] += pull * CONSTRAINTS[row * CORRECTIONS + j];
+    }
+    for (int row = INPUT_ROWS; row < ROWS; row++) {
+        real change = 0;
+        for (int j = 0; j < CORRECTIONS; j++) change += CONSTRAINTS[row * CORRECTIONS + j] * c[j];
+        values[row] += change / ROW_SCALING[row];
+    }
+}
+
+/* Makes a plan for theta, and sets the wanted input. */
+static int plan(State *s, const Extras *x, const real *previous) {
+    const Box box = box_at(x, 0, mean_ahead);
+    const int moved = is_given(x->input_min) || is_given(x->input_max) || is_given(x->output_min) || is_given(x->output_max);
+    const int yields = RATED != 0 && (moved || is_outside(previous));
+    real values[ROWS], c[CORRECTIONS];
+    int broken = 0, good = 1;
+    if (moved || yields || s->moved || FOLLOWS_INPUT != 0) {
+        real nearest[INPUTS];
+        memcpy(nearest, previous, sizeof nearest);
+        if (FOLLOWS_INPUT != 0) limit(nearest, previous, &box, STRIDE);
+        set_bounds(s, x, nearest);
+        if (yields) yield_rates(s, x, previous, nearest);
+    }
+    s->moved = moved || yields;
+    MULTIPLY(VALUES, (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
+    if (is_given(x->input_price)) reprice(x->input_price, values);
+    /* The rows of the rates are differences of those of the inputs. */
+    for (int j = 0; j < RATED; j++) {
+        const real *u = values + INPUT_ROWS + RATED_INPUT[j];
+        values[j] = u[0] - s->theta[(PAST - 1) * INPUTS + RATED_INPUT[j]];
+        for (int k = 1; k < STEPS; k++) values[k * RATED + j] = u[k * INPUTS] - u[(k - 1) * INPUTS];
+    }
+    for (int row = 0; row < ROWS; row++)
+        broken |= !(values[row] >= s->lower[row]) | !(values[row] <= s->upper[row]);
+    if (broken) {
+        for (int row = 0; row < ROWS; row++) good &= magnitude(values[row]) < NO_LIMIT;
+        if (good) {
+            const int was_warm = s->active > 0;
+            good = solve(s, values, c) || (was_warm && solve(s, values, c));
+        }
+    }
+    if (good) {
+        memcpy(s->plan, values + INPUT_ROWS, sizeof s->plan);
+        if (broken) memcpy(s->correction, c, sizeof c);
+        s->corrected = broken;
+        s->age = 0;
+    } else if (s->age >= 0) {
+        s->age = lesser(s->age + 1, FUTURE - 1);
+    }
+    for (int i = 0; i < INPUTS; i++) {
+        const real u = s->age < 0 ? previous[i] : planned(s, s->age, i);
+        s->wanted[i] = is_finite(u) ? u : previous[i];
+    }
+    limit(s->wanted, previous, &box, STRIDE);
+    return good ? {{ name }}_OK : {{ name }}_FALLBACK;
+}

@@ -1,0 +1,92 @@
+/* ---- Readings. A sensor is an output or a disturbance; its level is straightened and unwrapped. ---- */
+
+static real period_of(int channel) { return ANGLES != 0 && channel < D ? PERIOD[channel - Y] : 0; }
+static int is_angle(real value, real period) { return magnitude(value) < MOST_TURNS * period; }
+
+static real nearest_turn(real angle, real level, real period) {
+    const real turns = (angle - level) / period + (real)0.5;
+    long whole = (long)turns;
+    whole -= (real)whole > turns;
+    return angle - period * (real)whole;
+}
+
+static real unwrapped(const State *s, int channel, real reading) {
+    const real period = period_of(channel);
+    if (period == 0) return reading;
+    return is_angle(reading, period) ? nearest_turn(reading, s->last[channel], period) : (real)NAN;
+}
+
+/* An unstable model would overflow in a long outage. Both values are scaled. */
+static real bounded(const State *s, int channel, real prediction) {
+    const real last = scaled(s, channel, s->last[channel]), far = FAR_OFF[channel] * PER_SCALE[channel];
+    return prediction == prediction ? clipped(prediction, last - far, last + far) : last;
+}
+
+/* The scaled outputs after theta, for the scaled inputs and disturbances of a sample. */
+static void predict(State *s, const real *sample, real *outputs) {
+    for (int i = 0; i < INPUTS + DISTURBANCES; i++) s->theta[THETA + i] = sample[i < Y ? i : i + OUTPUTS];
+    MULTIPLY(PREDICTOR, OUTPUTS, PREDICTOR_USED, s->theta, outputs);
+}
+
+static real expected_move(State *s, int channel, const real *u) {
+    real sample[CHANNELS];
+    for (int i = 0; i < INPUTS; i++) sample[i] = scaled(s, i, straightened(i, u[i]));
+    for (int i = 0; i < DISTURBANCES; i++) sample[D + i] = s->theta[D_FUTURE + i];
+    predict(s, sample, sample + Y);
+    return magnitude(unscaled(s, channel, bounded(s, channel, sample[channel])) - s->last[channel]);
+}
+
+static void believe(State *s, int channel, real level, real move) {
+    s->recent[channel] = larger(FADING * s->recent[channel], MOVE_LEEWAY * move);
+    s->last[channel] = level;
+    s->doubted[channel] = 0;
+}
+
+/* The reading after the input u, unwrapped; or NaN if it is a jump that has not lasted yet. */
+static real judged(State *s, int channel, real reading, const real *u) {
+    const real level = straightened(channel, reading = unwrapped(s, channel, reading));
+    const real move = level - s->last[channel], usual = JUMP[channel] + s->recent[channel];
+    if (!(magnitude(move) <= usual)) {
+        const int side = move > 0 ? 1 : -1, has_lasted = s->doubted[channel] == side;
+        if (!(magnitude(move) < FAR_OFF[channel] || magnitude(level - HOME[channel]) < FAR_OFF[channel])) return (real)NAN;
+        s->doubted[channel] = side;
+        if (!has_lasted && !(magnitude(move) <= usual + MOVE_LEEWAY * expected_move(s, channel, u))) return (real)NAN;
+    }
+    believe(s, channel, level, smaller(magnitude(move), usual)); /* one jump must not let all others through */
+    return reading;
+}
+
+/* A reading from before the loop began, unwrapped. One that no plant has is the last. */
+static real recalled(State *s, int channel, real reading, int is_first) {
+    real level = straightened(channel, reading = unwrapped(s, channel, reading));
+    if (!(magnitude(level - HOME[channel]) < FARTHEST_START[channel])) reading = bent(channel, level = s->last[channel]);
+    believe(s, channel, level, is_first ? 0 : magnitude(level - s->last[channel]));
+    return reading;
+}
+
+/* Each set-point of an angle is taken in the turn that is the shortest way from the one before. */
+static void aim_angle(State *s, int output, Rows rows) {
+    const real period = PERIOD[output];
+    real level = s->last[Y + output];
+    for (int k = 0; k < FUTURE; k++) {
+        real sum = 0;
+        for (int sample = k * STRIDE; sample < (k + 1) * STRIDE; sample++) {
+            const real angle = at_sample(rows, OUTPUTS, sample, output, 0);
+            const real near = REACH[output] < period ? HOME[Y + output] : level;
+            if (is_angle(angle, period)) level = nearest_turn(angle, near, period);
+            sum += scaled(s, Y + output, level);
+        }
+        s->theta[REFERENCE + k * OUTPUTS + output] = sum / (real)STRIDE;
+    }
+}
+
+/* A model holds near its data, and a shaft may turn for ever. */
+static void take_back_turns(State *s, int output) {
+    const real level = s->last[Y + output], home = HOME[Y + output];
+    real excess;
+    if (!(magnitude(level - home) > REACH[output])) return;
+    excess = level - nearest_turn(level, home, PERIOD[output]);
+    s->last[Y + output] -= excess;
+    for (int k = 0; k < PAST; k++) s->theta[Y_PAST + k * OUTPUTS + output] -= excess * PER_SCALE[Y + output];
+    for (int i = 0; i < STATES * (ANGLES != 0); i++) s->theta[ONE + 1 + i] -= excess * LEVEL_EFFECTS[i * OUTPUTS + output];
+}

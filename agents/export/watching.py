@@ -1,0 +1,72 @@
+"""The sizes, tables and state with which the C step judges readings and sounds the alarm."""
+
+import numpy as np
+
+from agents.base import PredictiveAgent
+from agents.loop import alarm, readings, symptoms
+from agents.loop.angles import angles_of
+from ddpc_gym.checks import Array
+
+CONSTANTS = {
+    "MOVE_LEEWAY": readings.LEEWAY,
+    "FADING": readings.FADING,
+    "MOST_TURNS": readings.MOST_TURNS,
+    "AT_LIMIT": alarm.NEAR,
+    "DYING": symptoms.DYING,
+}
+_COUNTS = ("BATCH", "PAUSE", "LASTING", "TURNS", "RINGING", "UNEVEN", "CROSSINGS")
+# The state's reals and ints, by what they are kept for.
+_FIELDS = {
+    "channel": ("last recent", "doubted lost"),
+    "input": ("input_before", "at_limit limit_side new_crossings crossings calm"),
+    "output": (
+        "set_point_before least most error_sum largest_error spread worst "
+        "target extreme turned_at height",
+        "surprises batch_turns still stalled poor poor_turns "
+        "heading turns swing_age swing_duration swinging",
+    ),
+    "pair": ("inputs_at_freeze", ""),
+    "loop": ("", "watched has_failed alarm alarmed"),
+}
+
+
+def watch_tables(
+    agent: PredictiveAgent,
+) -> tuple[dict[str, int], dict[str, Array], list[tuple[str, str, int]]]:
+    """As `sizes`, `reals` and `fields` of `Tables`."""
+    task, controller = agent.task, agent.controller
+    bounds, thresholds = readings.Bounds.of(agent, task), alarm.Thresholds.of(agent, task)
+    angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)
+    home, (period, reach) = bounds.centre.copy(), np.zeros((2, task.outputs))
+    for angle in angles:
+        home[task.inputs + angle.output] = angle.home
+        period[angle.output], reach[angle.output] = angle.period, angle.reach
+    sizes = {name: getattr(symptoms, name) for name in _COUNTS} | {
+        "LONG_LOST": alarm.LONG_LOST,
+        "PATIENCE": thresholds.patience,
+        "CAN_HOLD": int(np.count_nonzero(task.error_weight.diagonal()) <= task.inputs),
+        "ANGLES": len(angles),
+    }
+    observer, y_scale = controller.observer, controller.coordinates.y_scale
+    reals = {
+        "HOME": home,
+        "JUMP": bounds.jump,
+        "FAR_OFF": bounds.far,
+        "FARTHEST_START": np.array([*map(readings.farthest_start, bounds.far)]),
+        "PERIOD": period,
+        "REACH": reach,
+        "LEVEL_EFFECTS": observer.level_effects() if observer and angles else np.zeros(0),
+        "SWING": thresholds.swing / y_scale,
+        "OFFSET": thresholds.offset / y_scale,
+        "SURPRISE": thresholds.surprise / y_scale,
+        "NOISY": thresholds.noise / y_scale,
+    }
+    lengths = {"channel": len(home), "input": task.inputs, "output": task.outputs}
+    lengths |= {"pair": task.inputs * task.outputs, "loop": 0}
+    fields = [
+        (kind, name, lengths[group])
+        for side, kind in enumerate(("real", "int"))
+        for group, names in _FIELDS.items()
+        for name in names[side].split()
+    ]
+    return sizes, reals, fields

@@ -1,0 +1,139 @@
+"""Tell a reading from a sensor's fault. With y' the last reading that was believed, y is too if
+
+    |y - y'| <= jump + 2 |recent moves| + 2 |prediction - y'|.
+
+Any other is lost, unless the one before it lay beyond the same end: then it has lasted. A reading
+far from both y' and the data is never believed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.base import PredictiveAgent
+from agents.control.program import NO_LIMIT
+from agents.curves import Curve
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+# A jump exceeds so many prediction errors, and this share of the output's size in the data.
+_NOISE_LEVELS, _SHARE = 10.0, 0.5
+# In its sizes in the data. A measured load may step as it did there, with no warning.
+_LOAD_JUMP = 10.0
+# The plant may move this many times as far as it has lately, or as its model says.
+LEEWAY = 2.0
+# Of a move, per sample: it is recent for about five.
+FADING = 0.8
+# In a signal's sizes in the data. An estimate recovers from less within nine of its time constants.
+FAR = 1e4
+# In periods. An angle beyond this has lost its digits.
+MOST_TURNS = 1e9
+
+
+class Bounds(NamedTuple):
+    """By channel of [u, y, d], in straightened signals. An input has no `jump`."""
+
+    centre: Array
+    jump: Array
+    far: Array
+
+    @classmethod
+    def of(cls, agent: PredictiveAgent | None, task: Task) -> "Bounds":
+        """Without an agent's data, only numbers that no signal has are refused."""
+        if agent is None:
+            channels = task.inputs + task.outputs + task.disturbances
+            return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
+        scales, baseline = agent.controller.coordinates, agent._facts.baseline
+        # The fit's errors are those of means. Where they are unknown, all may be noise.
+        noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
+        jump = np.maximum(_NOISE_LEVELS * noise, _SHARE * scales.y_scale)
+        jumps = np.where(np.arange(len(scales.u_scale)) < task.inputs, FAR, _LOAD_JUMP)
+        return cls(
+            np.insert(scales.u_centre, task.inputs, scales.y_centre),
+            np.insert(jumps * scales.u_scale, task.inputs, jump),
+            FAR * np.insert(scales.u_scale, task.inputs, scales.y_scale),
+        )
+
+    def applied(self, told: list[float], sent: list[float]) -> list[float]:
+        """The inputs that the rig is said to have got, unless they are far from all that it may."""
+        channels = zip(told, sent, self.centre.tolist(), self.far.tolist(), strict=False)
+        return [u if min(abs(u - v), abs(u - usual)) < far else v for u, v, usual, far in channels]
+
+
+def farthest_start(far: float) -> float:
+    """A controller with integral action may be started far from its data."""
+    return min(FAR * far, NO_LIMIT)
+
+
+def nearest_turn(angle: float, level: float, period: float) -> float:
+    """The same angle, within half a period of `level`."""
+    return angle - period * math.floor((angle - level) / period + 0.5)
+
+
+class Sensor:
+    """One output or measured disturbance.
+
+    Attributes:
+        last: The last reading that was believed: straightened, or unwrapped if it has a period.
+        has_jumped: Set when a jump is believed only because it has lasted.
+    """
+
+    def __init__(self, centre: float, jump: float, far: float, curve: Curve | None, period: float):
+        self._centre, self._jump, self._far, self._curve = centre, jump, far, curve
+        self.last, self.period, self._recent, self._side = centre, period, 0.0, 0.0
+        self.has_jumped = False
+
+    def started(self, history: list[float]) -> list[float]:
+        """The readings before the loop began, unwrapped. One that no plant has is the last."""
+        for k, reading in enumerate(history):
+            reading, level = self._level(reading)
+            if not abs(level - self._centre) < farthest_start(self._far):
+                reading, level = self._bent(self.last), self.last
+            self._recent = max(FADING * self._recent, LEEWAY * abs(level - self.last)) if k else 0.0
+            history[k], self.last = reading, level
+        return history
+
+    def judged(self, reading: float, expected: Callable[[], list[float]], channel: int) -> float:
+        """The reading, unwrapped; or NaN. `expected()[channel]` is its straightened prediction."""
+        level = reading
+        if self.period or self._curve:
+            reading, level = self._level(reading)
+        size, recent = abs(level - self.last), self._recent
+        if not size <= self._jump + recent:
+            if not self._is_believed(level, expected()[channel]):
+                return math.nan
+            size = self._jump + recent  # one jump must not let all others through
+        size, recent = LEEWAY * size, FADING * recent
+        self.last, self._side, self._recent = level, 0.0, size if size > recent else recent
+        return reading
+
+    def known(self, reading: float, expected: float) -> float:
+        """The reading, or what was expected if it is lost."""
+        return reading if reading == reading else self._bent(self._bounded(expected))
+
+    def _bent(self, level: float) -> float:
+        return float(self._curve.inverse(np.array(level))) if self._curve else level
+
+    def _bounded(self, prediction: float) -> float:
+        """An unstable model would overflow in a long outage."""
+        low, high = self.last - self._far, self.last + self._far
+        return min(max(prediction, low), high) if prediction == prediction else self.last
+
+    def _level(self, reading: float) -> tuple[float, float]:
+        if self.period:
+            is_angle = abs(reading) < MOST_TURNS * self.period
+            reading = nearest_turn(reading, self.last, self.period) if is_angle else math.nan
+        if self._curve and abs(reading) < NO_LIMIT:
+            return reading, float(self._curve(np.array(reading)))
+        return reading, reading
+
+    def _is_believed(self, level: float, expected: float) -> bool:
+        move = level - self.last
+        usual = self._jump + self._recent + LEEWAY * abs(self._bounded(expected) - self.last)
+        if not (abs(move) < self._far or abs(level - self._centre) < self._far):
+            return False
+        has_lasted, self._side = self._side * move > 0, math.copysign(1.0, move)
+        self.has_jumped |= has_lasted and abs(move) > usual
+        return has_lasted or abs(move) <= usual

@@ -1,0 +1,142 @@
+"""Signs that a loop has gone wrong, each followed for one channel, a batch of steps at a time.
+
+agents/export/templates/alarm.c follows the same ones.
+"""
+
+import math
+
+# Steps are judged in batches, which makes watching cheap.
+BATCH = 12
+# In batches. A sensor may rest, and an input may pause between two swings, for the first. The
+# answer to a load or a set-point is over within the second.
+PAUSE, LASTING = 5, 6
+# Three cycles. A load or a set-point gives one or two turns.
+TURNS = 6
+# In steps. A lightly damped plant may ring, and a slow actuator lag, for so long in a good loop.
+RINGING = 100
+# A swing below this share of an earlier one is dying down.
+DYING = 0.7
+# Swings that differ this many times in their duration are separate events.
+UNEVEN = 4
+# A move to a new set-point takes an input from one limit to the other three or four times.
+CROSSINGS = 10
+
+
+class Swing:
+    """An error that turns back again and again by more than `size`, at a steady set-point."""
+
+    def __init__(self, size: float) -> None:
+        self.size, self._target = size, math.nan
+        self._side = self._extreme = self._start = self._height = 0.0
+        self._turns = self._age = self._duration = self._steps = 0
+
+    @property
+    def persists(self) -> bool:
+        return self._turns >= TURNS and self._steps >= RINGING
+
+    def follow(self, errors: list[float], targets: list[float]) -> int:
+        """Returns how often the error turned."""
+        turns, size = 0, self.size
+        for error, target in zip(errors, targets, strict=True):
+            self._age += 1
+            if target != self._target and not 2 * abs(target - self._target) <= size + self._height:
+                self._target, self._start, self._extreme, self._side = target, error, error, 1.0
+                self._turns, self._height = 0, 0.0
+            move = error - self._extreme
+            if move * self._side > 0:
+                self._extreme = error
+            elif abs(move) > size:
+                turns += self._turn(error, target)
+        if self._age > UNEVEN * self._duration:
+            self._turns, self._height = 0, 0.0
+        return turns
+
+    def _turn(self, error: float, target: float) -> bool:
+        """Whether a swing has ended. The first turn after a new set-point may end none."""
+        height = abs(self._extreme - self._start)
+        is_even = self._duration <= UNEVEN * self._age and self._age <= UNEVEN * self._duration
+        if not (self._turns and is_even and height >= DYING * self._height):
+            self._turns, self._height, self._steps = 0, 0.0, 0
+        self._turns, self._height = self._turns + (height > self.size), max(self._height, height)
+        self._steps += self._age
+        self._side = -self._side
+        self._start, self._extreme, self._target = self._extreme, error, target
+        self._duration, self._age = self._age, 0
+        return height > self.size
+
+
+class Mismatch:
+    """Predictions that fail while the output is off its target.
+
+    A load does that for a while, but it does not make the loop ring.
+    """
+
+    def __init__(self) -> None:
+        self.batches = self._turns = 0
+
+    @property
+    def rings(self) -> bool:
+        return 2 * self.batches >= LASTING and 2 * self._turns >= TURNS
+
+    @property
+    def lasts(self) -> bool:
+        return self.batches >= RINGING // BATCH and 2 * self._turns < TURNS
+
+    def follow(self, is_poor: bool, turns: int) -> None:
+        self.batches, self._turns = (self.batches + 1, self._turns + turns) if is_poor else (0, 0)
+
+
+class Chatter:
+    """An input that runs from one limit, or rate limit, to the opposite one."""
+
+    def __init__(self) -> None:
+        self.crossings, self._side, self._calm = 0, 0, 0
+
+    def follow(self, sides: list[int], is_steady: bool) -> None:
+        self._calm += 1
+        if not is_steady or self._calm > PAUSE:
+            self.crossings = 0
+        for side in filter(None, sides):
+            if side * self._side < 0:
+                self.crossings, self._calm = self.crossings + 1, 0
+            self._side = side
+
+
+class Stall:
+    """An error that keeps its sign, and shrinks by less than `small`.
+
+    It must exceed that if an input is saturated, and else `large`.
+    """
+
+    def __init__(self, small: float, large: float) -> None:
+        self._small, self._large, self._worst, self.batches = small, large, 0.0, 0
+
+    def follow(self, error: float, is_saturated: bool) -> None:
+        goes_on = error * self._worst > 0 and abs(self._worst) - abs(error) < self._small
+        if not abs(error) > (self._small if is_saturated else self._large):
+            self.batches = 0
+        elif self.batches and goes_on:
+            self.batches, self._worst = self.batches + 1, max(self._worst, error, key=abs)
+        else:
+            self.batches, self._worst = 1, error
+
+
+class Freeze:
+    """A reading that stands still, though it had been noisy or an input has moved."""
+
+    def __init__(self, noise: float, input_sizes: list[float]) -> None:
+        """`noise` is infinite for a sensor that also stood still in the data."""
+        self._noise, self._input_sizes, self._inputs = noise, input_sizes, input_sizes
+        self._spread, self.batches, self.is_frozen = 0.0, 0, False
+
+    def follow(self, spread: float, inputs: list[float]) -> None:
+        if not self.batches:
+            self._inputs = inputs
+        self.batches, self._spread = 0 if spread else self.batches + 1, spread or self._spread
+        self.is_frozen = self.batches >= PAUSE and (
+            self._spread > self._noise
+            or any(
+                abs(now - then) > size
+                for now, then, size in zip(inputs, self._inputs, self._input_sizes, strict=True)
+            )
+        )
