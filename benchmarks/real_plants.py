@@ -171,6 +171,7 @@ def trial(kind: str, seed: int) -> dict[str, Any]:
         "curves": "u" * len(found.inputs) + "y" * len(found.outputs),
         "error / PI's": np.abs(errors).mean() / rig.best_pi(seed),
         "swings": bool(np.ptp(errors[:, ends], axis=1).max() > SWING),
+        "alarm": loop.alarm is not None,
         "noise / measured": np.max(design.review.input_noise) / measured.max(),
     }
 
@@ -182,6 +183,8 @@ def summary(kind: str, rows: list[dict[str, Any]]) -> list[Any]:
         lambda row: row["verdict"] == "go",
         lambda row: row["warned"],
         lambda row: row["swings"],
+        lambda row: row["alarm"] and row["swings"],
+        lambda row: row["alarm"] and not row["swings"],
         lambda row: bool(0.5 < row["noise / measured"] < 2),
     )
     return [kind, np.median(ratios), max(ratios), *(sum(map(count, rows)) for count in counts)]
@@ -198,7 +201,8 @@ def main() -> None:
     rows = Parallel(-1)(delayed(trial)(kind, seed) for kind in kinds for seed in seeds)
     if options.each:
         print_table("Plants", list(rows[0]), [list(row.values()) for row in rows])
-    titles = ["", "median", "worst", "curve", "go", "warned", "swings", "noise within 2"]
+    titles = ["", "median", "worst", "curve", "go", "warned", "swings", "with an alarm"]
+    titles += ["other alarms", "noise within 2"]
     table = [summary(kind, [row for row in rows if row["kind"] == kind]) for kind in kinds]
     print_table(
         f"{options.plants} plants of each kind: error / the PI's, and counts", titles, table

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from agents import Loop
-from benchmarks import calibration, real_plants
+from benchmarks import bands, calibration, real_plants
 from benchmarks.random_plants import awkward_scenario, random_scenario
 from ddpc_gym import Trajectory
 from evaluation import compare, design_controller, reproduce
@@ -70,6 +70,11 @@ def test_runaways_get_no_go_and_most_good_loops_do():
 def test_a_real_plant_gets_a_good_loop_or_a_warning(kind):
     for row in (real_plants.trial(kind, seed) for seed in range(400, 403)):
         assert row["warned"] if kind == "narrow log" else row["error / PI's"] < 1.2
+
+
+@pytest.mark.parametrize("seed", range(400, 412))
+def test_a_designed_loop_reaches_and_keeps_its_band(seed):
+    assert bands.trial("set-point inside", seed)["kept"]
 
 
 @pytest.mark.filterwarnings("ignore:Alarm", "ignore:The set-point")

@@ -13,6 +13,7 @@ TASK_OPTIONS = {
     "error_weight": "weight on the squared error (default: 1 / the output's variance)",
     "input_weight": "weight on the squared input (default: 0)",
     "change_weight": "weight on the input's squared change (default: 1 / the input's variance)",
+    "output_limit_weight": "an excess costs so many times an error of its size (default: 10000)",
     "input_level": "the level from which input_weight counts (default: the log's mean)",
     "input_price": "a linear cost on the input, as for energy",
     "joint_limits": "hard limits across inputs: u1 + u2 <= 80 is 1,1,80; several as [..],[..]",
@@ -22,6 +23,7 @@ SET_POINT_OPTIONS = {
     "set_point_max": "the largest set-point that you need",
 }
 STOP_STATUS = 3
+_CHOSEN = re.compile("1 / the input's variance|10000")
 _NEGATIVE = re.compile(r"-(\.?\d|inf\b)")
 
 
@@ -192,9 +194,14 @@ def _controller(parser: argparse.ArgumentParser, defaults_shown: bool) -> None:
     parser.add_argument(
         "--out", default="results/controller.npz", metavar="FILE", help="(default: %(default)s)"
     )
+    parser.add_argument(
+        "--output-period",
+        metavar="VALUES",
+        help="for outputs that wrap, as 360 or 2pi; one per output, with 0 for the others",
+    )
     group = parser.add_argument_group("limits and weights", "one number, or one per channel")
     for name, meaning in TASK_OPTIONS.items():
-        shown = meaning if defaults_shown else meaning.replace("1 / the input's variance", "chosen")
+        shown = meaning if defaults_shown else _CHOSEN.sub("chosen", meaning)
         group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUES", help=shown)
 
 
@@ -253,4 +260,4 @@ def _export(parser: argparse.ArgumentParser) -> None:
     add("--name", required=True, help="a C identifier, with which all names start")
     add("--out", required=True, metavar="DIR", help="the folder for the C files")
     add("--float32", action="store_true", help="single precision, with a check that it is enough")
-    add("--daqp", metavar="DIR", help="DAQP's unpacked source (default: fetched once with pip)")
+    add("--daqp", metavar="DIR", help="DAQP's unpacked source (default: fetched once)")

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import math
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
@@ -14,6 +16,7 @@ from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTION
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
+_TURN = re.compile(r"(?<![\d.])2 ?\*? ?(pi|\u03c0)", re.I)
 
 
 def inspect(arguments: Namespace) -> None:
@@ -76,6 +79,7 @@ def review(arguments: Namespace) -> int:
     stored: dict[str, Any] = {
         kind: [name.removeprefix("column ") for name in getattr(known, kind)] for kind in _KINDS
     }
+    stored["output_period"] = agent.output_period
     try:
         log = evaluation.read_log(arguments.log, **stored | _reading(arguments))
     except InputError as error:
@@ -137,6 +141,8 @@ def _settings(arguments: Namespace, *own: str) -> dict[str, Any]:
     """The keywords that `fit` and `design` share, and a command's own."""
     given = vars(arguments)
     values = _values(arguments, TASK_OPTIONS | SET_POINT_OPTIONS)
+    if (periods := arguments.output_period) is not None:
+        values["output_period"] = parse_value(_TURN.sub(repr(math.tau), periods))
     return {name: given[name] for name in ("past", "future", *own)} | _reading(arguments) | values
 
 

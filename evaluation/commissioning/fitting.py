@@ -151,7 +151,8 @@ def fit_log(
             that predicts the first 70% clearly better.
         settings: Limits and weights, as for `Task`. By default an error and an input change
             weigh the same when each is measured by its signal's standard deviation. Also
-            `set_point_min` and `set_point_max`, as for `review_controller`.
+            `set_point_min` and `set_point_max`, as for `review_controller`, and
+            `output_period`, as for `read_log`.
     """
     procedure.check_names(settings, *SET_POINTS)
     needed = {name: settings.pop(name, None) for name in SET_POINTS}
@@ -173,6 +174,7 @@ def fit_log(
     scores = held_out.scores(controller, testing)
     controller.fit(log.experiments, task).channels = procedure.channels_of(log)
     controller.set_point_range = visited_range(log.without_faults())
+    controller.output_period = log.output_period
     still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
     return LogFit(
         controller, log, excitation, feedback, *scores, held_out_is_still=still, set_points=needed

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from agents.channels import Channels
+from agents.curves import Curves
+from agents.loop.angles import angles_of
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -20,7 +22,7 @@ from evaluation.logs.log import Columns, Log, read_log
 from evaluation.logs.timing import Sampling
 from evaluation.ranking.tables import printable
 
-_READING = ("disturbances", "time", "sheet", "decimal", "sample_time")
+_READING = ("disturbances", "time", "sheet", "decimal", "sample_time", "output_period")
 
 
 def check_names(settings: Iterable[str], *others: str) -> None:
@@ -48,12 +50,15 @@ def log_and_task(
         "change_weight": _precision(np.concatenate([run.u for run in runs])),
     }
     given = weights | {name: value for name, value in settings.items() if name not in _READING}
-    return log, Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
+    task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
+    angles_of(log.output_period, task, np.zeros(task.outputs), Curves())  # refuses their limits now
+    return log, task
 
 
 def figures(log: Log, review: Review, **own: Any) -> dict[str, Any]:
     """What `--json` prints."""
     names = {kind: getattr(log, kind) for kind in ("inputs", "outputs", "disturbances")}
+    names["output_period"] = log.output_period
     faults = {"bad_stretches": [str(fault) for fault in log.faults]}
     return plain({"format": 1} | names | faults | own | review.figures())
 
@@ -73,8 +78,9 @@ def _as_log(
     data: Any, inputs: Columns | None, outputs: Columns | None, options: dict[str, Any]
 ) -> Log:
     """A log as it is, one made of trajectories, or the one that `read_log` finds in the data."""
+    period = options.get("output_period")
     if isinstance(data, Log):
-        return data
+        return data if period is None else data.unwrapped(period)
     runs = list(data) if isinstance(data, list | tuple) else [data]
     if not (runs and all(isinstance(run, Trajectory) for run in runs)):
         if inputs is None or outputs is None:
@@ -93,7 +99,7 @@ def _as_log(
     named = options.get("disturbances")
     d = _names("disturbances", None if named in (n, ()) else named, numbered.disturbances)
     step = options.get("sample_time")
-    return Log(runs, u, y, None if step is None else Sampling.even("", step), d)
+    return Log(runs, u, y, None if step is None else Sampling.even("", step), d).unwrapped(period)
 
 
 def _names(kind: str, given: Columns | None, numbered: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.logs import own_stamps
+from evaluation.logs.angles import likely_period
 from evaluation.logs.opening import read_table
 from evaluation.logs.table import Column
 from evaluation.logs.time_base import time_base
@@ -68,6 +69,8 @@ def _listed(number: int | None, column: Column, clock: Column | None) -> Listed:
         remark = "text"
     elif column.fault or column.stamped:
         remark = column.fault or "dates or times"
+    elif period := likely_period([column.values[np.isfinite(column.values)]]):
+        remark = f"wraps: try --output-period {period}"
     elif number is None and clock is not None:
         remark = f"every {np.nanmedian(np.diff(clock.values)):.4g} {clock.stated_unit}".strip()
     else:

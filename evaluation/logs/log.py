@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from agents.channels import is_same_rate
+from agents.channels import checked_periods, is_same_rate
 from ddpc_gym import DDPCWarning, InputError, Trajectory
+from evaluation.logs import angles
 from evaluation.logs.choosing import selections
 from evaluation.logs.faults import Fault, find_faults, stretches
 from evaluation.logs.opening import read_table
@@ -39,6 +40,7 @@ class Log:
         sampling: What the time column shows, or the file states.
         units: By name, where the file states them.
         notes: What was done to the rows; each was a warning too.
+        output_period: By output, where one wraps. Those are unwrapped in `experiments`.
     """
 
     experiments: list[Trajectory]
@@ -49,6 +51,7 @@ class Log:
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list, compare=False)
     origins: list[Origin] = field(default_factory=list, compare=False, repr=False)
+    output_period: list[float] | None = None
 
     @cached_property
     def faults(self) -> list[Fault]:
@@ -63,6 +66,25 @@ class Log:
             sound[fault.experiment][fault.start : fault.stop] = False
         runs = zip(self.experiments, sound, strict=True)
         return [run[start:stop] for run, rows in runs for start, stop in stretches(rows)]
+
+    def unwrapped(self, output_period: ArrayLike | None) -> "Log":
+        """With those periods. Without any, it warns of outputs that seem to have one."""
+        if output_period is not None:
+            periods = checked_periods(output_period, len(self.outputs))
+            runs = angles.unwrapped(self.experiments, periods)
+            return replace(self, experiments=runs, output_period=periods)
+        columns = ([run.y[:, i] for run in self.experiments] for i in range(len(self.outputs)))
+        likely = [angles.likely_period(parts) for parts in columns]
+        if not any(likely):
+            return self
+        found = zip(self.outputs, likely, strict=True)
+        note = (
+            f"{' and '.join(f'{name} jumps by {p}' for name, p in found if p)}, as an angle does "
+            f"that wraps. If it is one, give --output-period {','.join(p or '0' for p in likely)}, "
+            "or output_period in Python."
+        )
+        warnings.warn(note, DDPCWarning, stacklevel=3)
+        return replace(self, notes=[*self.notes, note])
 
     def warn_of_faults(self, consequence: str) -> None:
         if self.faults:
@@ -90,6 +112,7 @@ def read_log(
     decimal: str | None = None,
     disturbances: Columns = (),
     sample_time: float | None = None,
+    output_period: ArrayLike | None = None,
 ) -> Log:
     """Read a log; docs/log-files.md lists the kinds. Whatever is done to its rows earns a warning.
 
@@ -102,6 +125,7 @@ def read_log(
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
         sample_time: Puts the signals on a grid of this step, in the time column's unit. Without
             a time column, it says how far apart the rows are.
+        output_period: For outputs that wrap, such as 360; one per output, with 0 for the others.
     """
     if sample_time is not None:
         Sampling.even("", sample_time)
@@ -131,7 +155,8 @@ def read_log(
     for note in notes:
         warnings.warn(note, DDPCWarning, stacklevel=2)
     (u, y, d), sampling = runs[0].names, next((run.sampling for run in runs if run.sampling), None)
-    return Log(experiments, u, y, sampling, d, runs[0].units, notes, origins)
+    log = Log(experiments, u, y, sampling, d, runs[0].units, notes, origins)
+    return log.unwrapped(output_period)
 
 
 def _check_alike(first: Selection, run: Selection) -> None:

@@ -65,7 +65,7 @@ def installation() -> str:
 def scoring_files() -> list[Path]:
     """All of our source but the commands. Which part an agent uses would be easy to miss."""
     here = Path(__file__).parents[1]
-    folders = (*ddpc_gym.__path__, *agents.__path__, here)
+    folders = (*ddpc_gym.__path__, *agents.__path__, str(here))
     files = (file for folder in folders for file in sorted(Path(folder).rglob("*.py")))
     return [file for file in files if not file.is_relative_to(here / "cli")]
 

@@ -11,6 +11,7 @@ from ddpc_gym import checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
+from evaluation.commissioning.design.bands import band_weights
 from evaluation.commissioning.design.explanation import Facts, explained, named_curves
 from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.specification import RESPONSES, Specification
@@ -90,14 +91,17 @@ def design_controller(
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None
     experiments = checked_experiments(log, task)
     with one_thread():
-        curves, models = curves_and_models(experiments, divides=1 if windows else None)
+        curves, models = curves_and_models(experiments, 1 if windows else None, log.output_period)
         straight = [curves.trajectory(run) for run in experiments]
         spec = Specification(
             straight, models, task, free, windows, response, curves, needs, adaptive, solver
         )
         best, *rivals = ranked_choices(spec, quiet)
-        agent = between(curves, best.candidate.agent(best.tuning))
-        agent.channels = procedure.channels_of(log)
+        agent = best.candidate.agent(best.tuning)
+        if task.banded.any() and "output_limit_weight" not in settings:
+            agent.retune(**band_weights(spec, best, agent.task, "change_weight" not in settings))
+        agent = between(curves, agent)
+        agent.channels, agent.output_period = procedure.channels_of(log), log.output_period
         review = reviewed(agent, experiments, models, needs, designed=True)
     agent.set_point_range = review.set_point_range
     return Design(agent, review, log, explained(agent, best, rivals, spec), models)

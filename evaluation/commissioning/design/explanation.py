@@ -50,6 +50,11 @@ def explained(
         ", ".join(f"{value:.3g}" for value in np.diag(weight))
         for weight in (task.error_weight, task.change_weight)
     )
+    limits = (
+        "Output limits",
+        f"an excess costs {task.output_limit_weight:,g} times as much as an error",
+        "The most with which the loop at a limit stays robust, unless you set output_limit_weight.",
+    )
     return [
         *_curves(agent),
         ("Control rate", rate, why_rate),
@@ -62,6 +67,7 @@ def explained(
             f"error {error}; input change {change}",
             _why_weights(choice, spec, agent.channels),
         ),
+        *[limits] * bool(task.banded.any()),
     ]
 
 

@@ -63,6 +63,12 @@ class Scoring:
         self._effort = (bounds.effort * spec.input_sizes / spec.usual_moves)[:, None]
         self._free_noise, self._most_noise = (n / spec.input_sizes for n in spec.input_noise)
 
+    def undershoot(self, controller: Controller) -> float:
+        """The share by which the nominal error after a set-point step first grows, at most."""
+        errors = LinearLoop(controller, self._plants).responses(self._set_points)[0][0]
+        sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
+        return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
+
     def __call__(self, controller: Controller) -> Performance:
         loop = LinearLoop(controller, self._plants)
         stable = loop.stable()

@@ -6,6 +6,7 @@ The ARX coefficients are fitted anew for each set of curves, and projected out o
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,11 +29,12 @@ class CurveErrors:
         knots: Of each input and output that has more than two levels.
     """
 
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Regression, straight_outputs: Sequence[int]) -> None:
         dataset, layout = regression.dataset, regression.search.layout
         self.signals = np.vstack([np.hstack(run) for run in dataset.experiments])
         self._outputs = range(dataset.task.inputs, self.signals.shape[1])
-        channels = [*range(regression.inputs), *self._outputs]
+        channels = [*range(regression.inputs)]
+        channels += [c for i, c in enumerate(self._outputs) if i not in straight_outputs]
         knots = {c: levels(self.signals[:, c], _SEGMENTS + 1) for c in channels}
         self.knots = {c: at for c, at in knots.items() if len(at) > 2}
         self._ramps = {c: _ramps(self.signals[:, c], at) for c, at in self.knots.items()}

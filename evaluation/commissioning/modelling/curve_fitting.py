@@ -53,13 +53,16 @@ class _Fit(NamedTuple):
 
 
 def learnt_curves(
-    experiments: Sequence[Trajectory], stride: int, lags: int
+    experiments: Sequence[Trajectory], stride: int, lags: int, straight_outputs: Sequence[int] = ()
 ) -> tuple[Curves, Curves]:
     """Those that the log supports; and steep ones that it only suggests, which are doubt."""
     regression = Regression(experiments, stride, lags, _MOST_STEPS, False, _LEAST_NOISE)
     if regression.search.samples < _LEAST_STEPS:
         return Curves(), Curves()
-    search, scales = _CurveSearch(CurveErrors(regression)), regression.dataset.coordinates
+    search, scales = (
+        _CurveSearch(CurveErrors(regression, straight_outputs)),
+        regression.dataset.coordinates,
+    )
     centres = np.append(scales.u_centre, scales.y_centre)
     sizes, driven = np.append(scales.u_scale, scales.y_scale), len(scales.u_scale)
 

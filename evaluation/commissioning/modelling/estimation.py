@@ -61,12 +61,19 @@ def estimated_models(experiments: Sequence[Trajectory], divides: int | None = No
 
 
 def curves_and_models(
-    experiments: Sequence[Trajectory], divides: int | None = None
+    experiments: Sequence[Trajectory],
+    divides: int | None = None,
+    periods: list[float] | None = None,
 ) -> tuple[Curves, ModelSet]:
-    """The curves that the log supports, and the models of the signals that they straighten."""
+    """The curves that the log supports, and the models of the signals that they straighten.
+
+    An output with a period gets none: each of its turns must be like the next.
+    """
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         window = _rate_and_window(experiments, divides)
-        curves, suggested = learnt_curves(experiments, *window)
+        curves, suggested = learnt_curves(
+            experiments, *window, np.flatnonzero(periods or ()).tolist()
+        )
         if curves:
             experiments = [curves.trajectory(run) for run in experiments]
             window = _rate_and_window(experiments, divides)

@@ -1,6 +1,7 @@
 """All that is measured of one controller's loop on a model set.
 
-risk = the share of the drawn models on which the loop is unstable or fails the stress test.
+risk = the share of the drawn models on which the loop is unstable, or fails the stress test or
+the band test.
 
 Margins and noise are those of the nominal model, without limits.
 """
@@ -35,6 +36,7 @@ class LoopAnalysis:
 
     Attributes:
         nominal_fails: The loop is unstable or fails the stress test on the nominal model.
+        band_risk: The part of the risk that only the band test finds.
         logged: The experiments, in the user's units. The models are of the straightened signals.
         u_scale: Each input's size in the log.
         tracked, range: The outputs that follow a set-point, and the levels that the log visited.
@@ -47,7 +49,9 @@ class LoopAnalysis:
         channels: Channels,
         experiments: Sequence[Trajectory],
         models: ModelSet,
+        banded: Controller | None = None,
     ) -> None:
+        """`controller` tracks a set-point without output limits. `banded` has those, if any."""
         task, stride = controller.task, controller.coordinates.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
         self.logged, self.models, self.open_loop = experiments, models, models.step_responses
@@ -67,6 +71,10 @@ class LoopAnalysis:
         fails = ~stable
         if stable.any():
             fails[stable] = StepTests(controller, models[stable], steps).fails(models)
+        self.band_risk, sound = 0.0, ~fails
+        if banded and sound.any():
+            fails[sound] = StepTests(controller, models[sound], steps).misses_band(banded, models)
+            self.band_risk = float((fails & sound)[1:].mean())
         self.risk, self.nominal_fails = float(fails[1:].mean()), bool(fails[0])
 
         self.is_stable = bool(stable[0])

@@ -79,6 +79,18 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
 def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Finding]:
     if loop.risk <= _DOUBTFUL:
         return
+    if 2 * loop.band_risk > loop.risk:
+        cure = (
+            "Lower output_limit_weight, raise change_weight or widen the limits."
+            if loop.controller.terminal
+            else "Set terminal=True, or let `ddpc-gym design` choose."
+        )
+        reason = "From outside its output limits, the loop does not get within them and stay there"
+        yield Finding(
+            _by_risk(loop),
+            f"{reason} on {loop.risk:.0%} of the plants that the data allows. {cure}",
+        )
+        return
     if explained:
         cure = "Mend the windows first, and review it again."
     elif len(loop.tracked) < loop.controller.task.outputs and not loop.models.settles:

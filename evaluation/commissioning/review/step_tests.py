@@ -5,6 +5,9 @@ second half of either step an output
 
     ends further from its set-point than 3 times the step, or
     swings both ways by more than twice its size in the log while a limit acts.
+
+It fails the band test if, from outside its output limits, it is still beyond them at the end, by
+more than its noise, and no longer getting nearer.
 """
 
 import math
@@ -27,6 +30,11 @@ _STRESS, _SWING = 2.0, 2.0
 _RUNAWAY = 3.0
 # In sizes of the input in the log: a step gets this much room, even where a limit leaves none.
 _LEAST_ROOM = 0.1
+# In sizes of the output in the log: how far outside its band a loop starts, how far inside it aims,
+# and how much of an RMS excess may be left. An edge beyond the last is too far off to be tested.
+_OUTSIDE, _LEFT_OUTSIDE, _REMOTE = 0.5, 0.1, 10.0
+# An excess that shrinks to this share from one quarter of the run to the next is on its way.
+_CLOSING = 0.7
 # Each takes a simulation and a figure.
 _MOST_CHANNELS = 4
 
@@ -72,6 +80,38 @@ class StepTests:
         swings = (np.minimum(rises, falls) > _SWING) & (late.std(axis=2) > _SWING / 2)
         runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step[self._tracked]).max(), 1.0)
         return ((swings & limited.any(axis=2)) | runs_away).any(axis=(1, 2))
+
+    def misses_band(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
+        """Whether each model fails the band test with `banded`, which has the limits and the price.
+
+        This controller first takes the models beyond the lower and the upper limits in turn.
+        """
+        task, scales, steps = banded.step_task, self._models.coordinates, self._steps
+        limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
+        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _OUTSIDE)
+        goal = np.clip(0.0, limits[0, 0] + inset, limits[1, 0] - inset)
+        edges = zip(limits[:, 0], (-_OUTSIDE, _OUTSIDE), strict=True)
+        starts = [np.where(np.abs(edge) < _REMOTE, edge + by, goal) for edge, by in edges]
+        starts = [y for y in starts if (y != goal).any() and self._can_hold(y, nominal)]
+        if np.abs(goal).max() > _REMOTE or not self._can_hold(goal, nominal):
+            return np.zeros(len(self._y), dtype=bool)
+        first = np.resize(starts or 0 * goal, self._y.shape)
+        set_points = np.array([first] * steps + [goal + 0 * first] * 2 * steps)
+        y = self._run(set_points, noisy=True, relief=banded)[1][:, 2 * steps :]
+        excess = np.square(y - y.clip(*limits[:, :, None]))
+        before, after = (np.sqrt(part.mean(axis=1)) for part in np.array_split(excess, 2, axis=1))
+        allowed = _LEFT_OUTSIDE + np.linalg.norm(self._models.noise, axis=1)
+        return ~((after < allowed) | (after < _CLOSING * before)).all(axis=1)
+
+    def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
+        """Whether inputs within their limits hold the tracked outputs at these deviations."""
+        task, scales = self._controller.step_task, nominal.coordinates
+        moves, reached = (
+            y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)
+        )
+        u = self._w[0, : task.inputs] + moves * scales.u_scale[: task.inputs]
+        is_near = np.abs(reached - y)[self._tracked].max() < _OUTSIDE / 2
+        return bool(is_near and ((task.input_min < u) & (u < task.input_max)).all())
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
         """To a step of each set-point, and of a load on each input, without noise."""
@@ -120,8 +160,12 @@ class StepTests:
         load: Array | float = 0.0,
         noisy: bool = False,
         sensor: Staircase | None = None,
+        relief: Controller | None = None,
     ) -> tuple[Array, Array, Array]:
-        """Scaled deviations u and y from rest, and whether a limit acted, by (model, step)."""
+        """Scaled deviations u and y from rest, and whether a limit acted, by (model, step).
+
+        `set_points` are by (step[, model], output). A `relief` takes over after the first `steps`.
+        """
         controller, models, scales = self._controller, self._models, self._models.coordinates
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
         f, g = controller.curves.inputs, controller.curves.outputs
@@ -135,8 +179,12 @@ class StepTests:
         shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
         noise = noisy * rng.standard_normal(shape) @ models.noise.T
         twins, obs = Twins(controller, len(models)), at_rest(task, f.bent(self._w), g.bent(self._y))
-        r = g.bent(self._y + scales.y_scale * set_points[:, None])
-        u, y = closed_loop(twins.act, plant, task, models.rest(), obs, noise, r)
+        r = g.bent(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
+        acts = iter([twins.act] * self._steps)
+        later = Twins(relief, len(models)) if relief else twins
+        u, y = closed_loop(
+            lambda obs: next(acts, later.act)(obs), plant, task, models.rest(), obs, noise, r
+        )
         u = (f.straightened(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
         y = (g.straightened(y) - self._y) / scales.y_scale
         return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)

@@ -27,6 +27,7 @@ from evaluation.commissioning.review.advice import VERDICTS, Finding
 from evaluation.commissioning.review.analysis import LoopAnalysis
 from evaluation.commissioning.review.findings import findings
 from evaluation.commissioning.review.needs import Needs
+from evaluation.logs.angles import unwrapped
 from evaluation.logs.log import Log
 from evaluation.ranking.tables import printable
 from evaluation.report.bands import Response
@@ -135,7 +136,7 @@ def review_controller(
     """
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
-    experiments = checked_experiments(data, agent.task)
+    experiments = unwrapped(checked_experiments(data, agent.task), agent.output_period)
     needs = Needs.of(agent.task, set_point_min=set_point_min, set_point_max=set_point_max)
     with one_thread():
         models = estimated_models([*map(agent.curves.trajectory, experiments)])
@@ -153,8 +154,8 @@ def reviewed(
 
     If the agent is `designed`, the usual cures have been tried already.
     """
-    controller, notes = _reviewable(agent.controller)
-    loop = LoopAnalysis(controller, agent.channels, experiments, models)
+    tracking, banded, notes = _reviewable(agent.controller)
+    loop = LoopAnalysis(tracking, agent.channels, experiments, models, banded)
     found = [*findings(loop, needs, designed), *notes]
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
     held = f"{round((1 - loop.risk) * DRAWS)} of" if loop.risk else "all"
@@ -183,11 +184,14 @@ def with_set_point(task: Task, scales: Coordinates) -> Task:
     return task.replace(error_weight=errors, change_weight=moves, input_price=None)
 
 
-def _reviewable(controller: Controller) -> tuple[Controller, list[Finding]]:
-    """A copy that tracks a set-point with a quadratic cost, and what that leaves unreviewed."""
-    task, predictor = controller.task, controller.predictor
-    # Output limits would only move the set-points that are tried.
-    task, notes = task.replace(output_min=None, output_max=None, scheduled_bands=False), []
+def _reviewable(controller: Controller) -> tuple[Controller, Controller | None, list[Finding]]:
+    """Copies with a quadratic cost, and what they leave unreviewed.
+
+    The first tracks a set-point without output limits, so that it has margins and step responses.
+    If the task has output limits, the second keeps them and the price.
+    """
+    own, predictor = controller.task.replace(scheduled_bands=False), controller.predictor
+    task, notes = own.replace(output_min=None, output_max=None), []
     if predictor.sparse:
         response = predictor.response[:, : predictor.response.shape[1] - predictor.free]
         predictor = replace(predictor, response=response, penalty=None, free=0, sparse=None)
@@ -195,8 +199,13 @@ def _reviewable(controller: Controller) -> tuple[Controller, list[Finding]]:
         notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
     if not task.error_weight.any():
         task = with_set_point(task, controller.coordinates)
-        reason = "The task has no set-point, so its predictor was reviewed as if it tracked one."
+        reason = "The task has no set-point, so its margins and responses are for tracking one."
         notes.append(Finding("go", reason))
     controller = copy.copy(controller)
     controller.solver = "daqp"
-    return controller.changed(task, predictor, controller.terminal), notes
+    banded = None
+    if own.banded.any():
+        banded = controller.changed(own, predictor, controller.terminal, controller.problem.tail)
+    elif controller.task.scheduled_bands:
+        notes.append(Finding("go", "Its bands come with each step, so they were not tested."))
+    return controller.changed(task, predictor, controller.terminal), banded, notes
