@@ -52,7 +52,7 @@ def explained(
     )
     limits = (
         "Output limits",
-        f"an excess costs {task.output_limit_weight:,g} times as much as an error",
+        f"soft, with a weight of {task.output_limit_weight:,g}",
         "The most with which the loop at a limit stays robust, unless you set output_limit_weight.",
     )
     return [
@@ -93,6 +93,8 @@ def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str
     found, aim = choice.performance, spec.bounds
     least = f"The least error for a {spec.response} response."
     why = least if spec.free_weight else "They are yours."
+    if spec.task.banded.any() and not spec.task.error_weight.any():
+        why = "Unless you set change_weight, moves cost what keeps the loop robust at a limit."
     if not math.isfinite(found.peak):
         return why
     given = spec.needs.input_noise_max

@@ -39,7 +39,7 @@ class Review:
 
     Attributes:
         verdict: "go", "caution" or "stop".
-        risk: The estimated chance that the loop is unstable or oscillates against its limits.
+        risk: The estimated chance that the loop is unstable, oscillates or misses its band.
         reasons: Plain sentences, the worst first, each with its cure.
         gain_margin, gain_margin_down: The factors on the plant's gain between which the loop stays
             stable on the most probable model. Both are 1 if it is unstable.
