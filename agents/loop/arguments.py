@@ -11,7 +11,7 @@ from agents.identification.dataset import block_means
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
-_FLOAT = np.dtype(np.float64)
+_FLOAT, _NUMBER = np.dtype(np.float64), (float, int)
 
 
 def sample(name: str, value: Any, channels: int) -> list[float]:
@@ -63,14 +63,14 @@ def per_step(ahead: Array, stride: int, steps: int | None = None) -> Array:
 
 def preview(set_point: Any, task: Task, stride: int) -> Any:
     """What fills an observation's reference, by broadcasting."""
-    if isinstance(set_point, float | int) and math.isfinite(set_point):
+    if isinstance(set_point, _NUMBER) and math.isfinite(set_point):
         return set_point
     if (
         type(set_point) is np.ndarray
         and set_point.dtype is _FLOAT
         and (
-            set_point.shape == (task.outputs,)
-            or (set_point.shape == (task.future, task.outputs) and stride == 1)
+            (stride == 1 and set_point.shape == (task.future, task.outputs))
+            or set_point.shape == (task.outputs,)
         )
         and math.isfinite(sum(set_point.ravel().tolist()))
     ):

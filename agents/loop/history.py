@@ -16,7 +16,8 @@ class History:
 
     def __init__(self, task: Task, past: Array) -> None:
         places = self._places = Places(task)
-        self._newest, self._d = places.past[-1], slice(task.inputs + task.outputs, None)
+        self._newest: list[int] = places.past[-1].tolist()
+        self._d = slice(task.inputs + task.outputs, None)
         self._y = slice(task.inputs, self._d.start)
         self.obs: Array = np.zeros(task.observation_size)
         self.obs[places.past], self.obs[places.forecast] = past, past[-1, self._d]
@@ -25,7 +26,9 @@ class History:
         """The observation one step on. Without a forecast, the disturbances are held."""
         places = self._places
         obs = self.obs[places.shift]
-        obs[self._newest], obs[places.reference] = row, reference
+        for channel, place in enumerate(self._newest):  # faster than an index array
+            obs[place] = row[channel]
+        obs[places.reference] = reference
         if places.forecast.size:
             obs[places.forecast] = row[self._d] if forecast is None else forecast
         return obs

@@ -111,7 +111,7 @@ class Loop:
                 one value per channel, or rows. Equal input limits hold an actuator in manual.
             input_price: Likewise replaces the task's price.
         """
-        controller = self.agent.controller if self._predictive else None
+        controller = self.agent._fitted if self._predictive else None
         if controller is not self._controller:  # it has been retuned
             self._adopt(controller)
         task, stride, u = self.task, self._stride, self._sent
@@ -133,10 +133,12 @@ class Loop:
             row[channel] = sensor.judged(row[channel], expected, channel)
         if self._angles and set_point is not None:
             reference = self._aimed(set_point)
-        if len(self._samples) + 1 < stride:
+        if stride == 1:
+            trouble = self._act(row, reference, ahead, moved, controller)
+        elif len(self._samples) + 1 < stride:
             self._samples.append(row)
         else:
-            mean = mean_of_known([*self._samples, row]) if stride > 1 else row
+            mean = mean_of_known([*self._samples, row])
             trouble = self._act(mean, reference, ahead, moved, controller)
             self._samples.clear()
         self._sent = self._wanted
