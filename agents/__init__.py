@@ -3,7 +3,7 @@
 from agents.adaptive_spc import AdaptiveSPC
 from agents.base import PredictiveAgent
 from agents.causal_spc import CausalSPC
-from agents.control.controller import Plan
+from agents.control.receding import Plan
 from agents.deepc import DeePC
 from agents.export.writing import export_c
 from agents.files import load, shipped_policy
@@ -11,6 +11,7 @@ from agents.fixed import from_predictor
 from agents.gamma_ddpc import GammaDDPC
 from agents.identification.dataset import Dataset
 from agents.iv_deepc import AveragedDeePC, IVDeePC
+from agents.kernel_spc import KernelSPC
 from agents.loop import Loop
 from agents.n4sid import N4SID
 from agents.oracle import OracleMPC
@@ -33,6 +34,7 @@ __all__ = [
     "DeePC",
     "GammaDDPC",
     "IVDeePC",
+    "KernelSPC",
     "Loop",
     "OracleMPC",
     "Plan",

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from agents.channels import Channels, Range, checked_periods
 from agents.control import safeguards, storage
-from agents.control.controller import Controller, Plan
+from agents.control.controller import Controller
 from agents.control.curved import CurvedController
+from agents.control.receding import Plan, RecedingHorizon
 from agents.control.solvers import SOLVERS
 from agents.curves import Curves
 from agents.facts import Facts
@@ -60,7 +61,7 @@ class PredictiveAgent:
     _stored_as: ClassVar[str]
     _live_settings: ClassVar[tuple[str, ...]] = ()
     # Defaults on the class, so that a subclass's own __init__ need not know of them.
-    _fitted = cast(Controller | None, None)
+    _fitted = cast(RecedingHorizon | None, None)
     _facts = Facts()
 
     def __post_init__(self) -> None:
@@ -82,13 +83,11 @@ class PredictiveAgent:
 
         With a `stride`, it works on the means of so many samples, and runs in a `Loop`.
         """
-        dataset = Dataset(
-            data, own_task(self, task), self.operating_point, self.offset_free, stride
-        )
+        dataset = self._dataset(data, own_task(self, task), stride)
         before, self._fitted = self._fitted, None  # so that identify may assign to its agent
         try:
             with one_thread():
-                self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
+                self._learn(dataset)
         except BaseException:
             self._fitted = before
             raise
@@ -96,7 +95,7 @@ class PredictiveAgent:
 
     def act(self, obs: ArrayLike) -> Array:
         """The next input, in shape (inputs,): finite, and within the hard limits."""
-        controller = self._fitted or self.controller
+        controller = self._fitted or self._running
         return controller.act(checked_observation(obs, controller.observation_size))
 
     def retune(self, **changes: Any) -> Self:
@@ -106,16 +105,9 @@ class PredictiveAgent:
         """
         for name in changes:
             lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
-        old = self.controller
-        task, predictor = old.task.replace(**changes), old.predictor
-        before, after = (
-            np.diag(t.error_weight) @ old.coordinates.y_scale**2 for t in (old.task, task)
-        )
-        if predictor.self_tuned and predictor.penalty is not None and before and after:
-            predictor = replace(predictor, penalty=predictor.penalty * np.sqrt(after / before))
         with one_thread():
-            controller = old.changed(task, predictor, old.terminal)
-            if self.terminal is None and not old.terminal:
+            controller = self._running.retuned(self.task.replace(**changes))
+            if self.terminal is None and isinstance(controller, Controller):
                 controller = safeguards.with_terminal_if_needed(controller)
         self._fitted = controller
         given = [name for name in _WEIGHTS if name in changes and getattr(self, name) is not None]
@@ -157,6 +149,15 @@ class PredictiveAgent:
     @property
     def controller(self) -> Controller:
         """What `act` runs: the predictor in the plant's units, its program and its observer."""
+        if not isinstance(controller := self._running, Controller):
+            raise InputError(
+                "This controller's predictor is nonlinear. It runs in Python, with act or a Loop; "
+                "export, review and prediction_matrix need a linear one, as from `ddpc-gym design`."
+            )
+        return controller
+
+    @property
+    def _running(self) -> RecedingHorizon:
         if self._fitted is None:
             raise NotReadyError(
                 f"{type(self).__name__} has no data yet; call fit(data, task) first."
@@ -166,12 +167,12 @@ class PredictiveAgent:
     @property
     def task(self) -> Task:
         """The fitted task, with the agent's own weights. `retune` changes it."""
-        return self.controller.task
+        return self._running.task
 
     @property
     def stride(self) -> int:
         """The plant's samples in one step of `act`. A `Loop` averages over them."""
-        return self.controller.coordinates.stride
+        return self._running.coordinates.stride
 
     @property
     def channels(self) -> Channels:
@@ -205,12 +206,12 @@ class PredictiveAgent:
     @property
     def curves(self) -> Curves:
         """The curves that `design` found, as `curves.inputs[channel]` and `curves.outputs[...]`."""
-        return self.controller.curves
+        return self._running.curves
 
     @property
     def plan(self) -> Plan | None:
         """The last step's inputs, predicted outputs and solver status; None before `act`."""
-        return self.controller.plan
+        return self._running.plan
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -225,7 +226,7 @@ class PredictiveAgent:
     @property
     def failures(self) -> int:
         """Steps since `fit` at which no solver succeeded."""
-        return self.controller.failures
+        return self._running.failures
 
     def save(self, path: FilePath) -> None:
         """Store the fitted controller as plain arrays, for `agents.load`.
@@ -261,6 +262,12 @@ class PredictiveAgent:
             )
         super().__setattr__(name, value)
 
+    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+        return Dataset(data, task, self.operating_point, self.offset_free, stride)
+
+    def _learn(self, dataset: Dataset) -> None:
+        self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
+
     def _identify(self, dataset: Dataset) -> Predictor:
         """The released name of `identify`, which a subclass may still override."""
         return self.identify(dataset)
@@ -292,8 +299,7 @@ class PredictiveAgent:
 
     def _begin_loop(self) -> None:
         """A new `Loop` knows the rig better than any state from before."""
-        if observer := self.controller.observer:
-            observer.restart()
+        self._running.restart()
 
     def _distrust_next_sample(self) -> None:
         """The next observation's newest sample is a guess, and must not be learnt from."""

@@ -12,6 +12,7 @@ from agents.policy import Policy
 from agents.registry import DATA_DRIVEN
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
+from ddpc_gym.own_terms import OwnScaling, seen_places
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage
 
 POLICY_FILE = "policy.npz"
@@ -48,10 +49,29 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
 
 def _policy(header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
     task = Task(**header["task"])
+    layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
+    scaling = (_own_scaling if "windowed" in arrays else _scaling)(task, arrays)
+    return Policy(layers, header["activation"], header["squash"], scaling, dict(header["recipe"]))
+
+
+def _scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
     sizes = {"input_scale": task.inputs, "change_scale": task.inputs, "span": task.outputs}
     if task.disturbances:
         sizes["disturbance_scale"] = task.disturbances
     scales = {name: storage.per_channel(name, arrays, size) for name, size in sizes.items()}
-    layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
-    scaling, recipe = Scaling(task, **scales), dict(header["recipe"])
-    return Policy(layers, header["activation"], header["squash"], scaling, recipe)
+    return Scaling(task, **scales)
+
+
+def _own_scaling(task: Task, arrays: dict[str, Any]) -> OwnScaling:
+    windowed = bool(arrays["windowed"])
+    seen = len(seen_places(task, windowed))
+    return OwnScaling(
+        task,
+        windowed,
+        checks.exact("mean", arrays["mean"], (seen,)),
+        storage.per_channel("spread", arrays, seen),
+        storage.per_channel("centre", arrays, task.inputs),
+        storage.per_channel("reach", arrays, task.inputs),
+        float(arrays["feature_limit"]),
+        float(arrays["action_limit"]),
+    )

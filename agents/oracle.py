@@ -10,13 +10,14 @@ from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
 from agents.identification.coordinates import Coordinates
-from agents.identification.dataset import Dataset
+from agents.identification.dataset import Data, Dataset
 from agents.identification.state_space import fitted_run, kalman_predictor
 from agents.predictor import Predictor
 from agents.protocol import checked_observation
-from ddpc_gym import InputError, LinearPlant
+from ddpc_gym import InputError, LinearPlant, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.feedback import with_stable_predictor
+from ddpc_gym.nonlinear import NonlinearPlant
 from ddpc_gym.storage import FilePath
 from ddpc_gym.systems import as_plant
 
@@ -31,7 +32,8 @@ class OracleMPC(PredictiveAgent):
     does not continue the last one, and `predict`, estimate it from their own window.
 
     Attributes:
-        plant: The true plant, as `env.unwrapped.setup.plant`. A nonlinear one is linearised.
+        plant: The true plant, as `env.unwrapped.setup.plant`. That of an episodic environment
+            is planned through as `KernelSPC` does it. Any other nonlinear one is linearised.
         plant_changes: Plants that take over after so many calls of `act`.
     """
 
@@ -43,24 +45,41 @@ class OracleMPC(PredictiveAgent):
         super().__post_init__()
         self.plant = as_plant(self.plant)
 
-    def identify(self, dataset: Dataset) -> Predictor:
-        if dataset.coordinates.stride > 1:
+    def _learn(self, dataset: Dataset) -> None:
+        if not isinstance(self.plant, NonlinearPlant):
+            super()._learn(dataset)
+            return
+        from agents.control.nonlinear.true_model import TrueController
+
+        self._steps = 0
+        task, coordinates = dataset.control_task, dataset.coordinates
+        self._fitted = TrueController(task, coordinates, self.solver, self.plant)
+
+    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+        if stride != 1:
             raise InputError("The oracle works at its plant's own rate; leave stride out.")
+        if not isinstance(self.plant, NonlinearPlant):
+            return super()._dataset(data, task, stride)
+        if (self.plant.inputs, self.plant.outputs) != (task.inputs, task.outputs):
+            raise InputError("The oracle's plant and the task differ in their inputs or outputs.")
+        return Dataset(data, task, self.operating_point, shortest=1)  # it gives the scales alone
+
+    def identify(self, dataset: Dataset) -> Predictor:
         self._steps = 0
         predictor = _true_predictor(self.plant, dataset.coordinates)
         assert predictor.model is not None
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
-        controller = self.controller
-        obs = checked_observation(obs, controller.observation_size)
+        obs = checked_observation(obs, self._running.observation_size)
         if self._steps in self.plant_changes:
+            controller = self.controller
             assert controller.observer is not None
             controller.observer.theta(obs)  # the newest sample is still the old plant's
             predictor = _true_predictor(self.plant_changes[self._steps], controller.coordinates)
             controller.use(controller.coordinates.to_plant_units(predictor))
         self._steps += 1
-        return controller.act(obs)
+        return self._running.act(obs)
 
     def _begin_loop(self) -> None:
         """A loop that continues the data goes on from the exact state."""

@@ -1,6 +1,7 @@
 """A trained network as an agent, in NumPy."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,12 @@ from agents.protocol import checked_observation, checked_task
 from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
+from ddpc_gym.own_terms import OwnScaling
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LAYOUT
 
-FORMAT = 2
+# A tracking policy is stored as it was in format 2, which earlier releases then open too.
+FORMAT, _TRACKING_FORMAT = 3, 2
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0.0),
@@ -23,6 +26,7 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 class Policy:
     """u_k = u_{k-1} + change_scale network(features(obs)), within the task's limits.
 
+    One that has learnt an environment's own reward gives the input itself: see `OwnScaling`.
     It learns nothing in `fit`, which only checks the task and takes over its limits.
 
     Attributes:
@@ -38,7 +42,7 @@ class Policy:
         layers: Sequence[tuple[ArrayLike, ArrayLike]],
         activation: str,
         squash: bool,
-        scaling: Scaling,
+        scaling: Scaling | OwnScaling,
         recipe: dict[str, Any] | None = None,
     ) -> None:
         lookup("activation", activation, _ACTIVATIONS)
@@ -48,7 +52,7 @@ class Policy:
         self.layers = [
             (checks.finite("A weight", w), checks.finite("A bias", b)) for w, b in layers
         ]
-        width = self.task.observation_size
+        width = len(scaling.features(np.zeros(self.task.observation_size)))
         for weight, bias in self.layers:
             if bias.ndim != 1 or weight.shape != (len(bias), width):
                 raise InputError(f"A layer of shape {weight.shape} cannot follow {width} values.")
@@ -62,14 +66,19 @@ class Policy:
         return int(self.recipe.get("steps", 0))
 
     def fit(self, data: Any, task: Task) -> Self:
+        scaling, layout = self.scaling, list(LAYOUT)
+        if isinstance(scaling, OwnScaling):
+            layout = ["inputs", "outputs", "past"][: 2 + scaling.windowed]
         trained, given = (
-            [getattr(t, name) for name in LAYOUT] for t in (self.task, checked_task(task))
+            [getattr(t, name) for name in layout] for t in (self.task, checked_task(task))
         )
         if trained != given:
             raise InputError(
-                f"The policy was trained for ({', '.join(LAYOUT)}) = {tuple(trained)}, but the "
+                f"The policy was trained for ({', '.join(layout)}) = {tuple(trained)}, but the "
                 f"task has {tuple(given)}. Train one for this task with `ddpc-gym train`."
             )
+        if isinstance(scaling, OwnScaling):
+            self.scaling = replace(scaling, task=task)
         self.task = task
         return self
 
@@ -99,10 +108,11 @@ class Policy:
             "squash": self.squash,
             "recipe": self.recipe,
         }
-        scales = ("input_scale", "change_scale", "span", "disturbance_scale")
+        scales = [item.name for item in fields(self.scaling) if item.name != "task"]
         arrays = {
             name: value for name in scales if (value := getattr(self.scaling, name)) is not None
         }
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
-        write_archive(path, FORMAT, header, arrays)
+        is_own = isinstance(self.scaling, OwnScaling)
+        write_archive(path, FORMAT if is_own else _TRACKING_FORMAT, header, arrays)

@@ -2,9 +2,10 @@
 
 import gymnasium
 
-from ddpc_gym.catalog import SETUPS, flexible_transmission
+from ddpc_gym.catalog import EPISODIC_SETUPS, SETUPS, flexible_transmission
 from ddpc_gym.dynamics import LinearPlant
 from ddpc_gym.env import TrackingEnv
+from ddpc_gym.episodic import from_gymnasium
 from ddpc_gym.errors import DDPCError, DDPCWarning, InputError, NotReadyError
 from ddpc_gym.excitations import PRBS, Gaussian, Multisine, RandomSteps
 from ddpc_gym.feedback import LQG
@@ -41,6 +42,7 @@ __all__ = [
     "TrackingVectorEnv",
     "Trajectory",
     "flexible_transmission",
+    "from_gymnasium",
 ]
 
 for _id in SETUPS:
@@ -50,3 +52,5 @@ for _id in SETUPS:
         vector_entry_point="ddpc_gym.vector:TrackingVectorEnv",
         kwargs={"setup": _id},
     )
+for _id in EPISODIC_SETUPS:
+    gymnasium.register(_id, entry_point="ddpc_gym.episodic:EpisodicEnv", kwargs={"setup": _id})

@@ -3,7 +3,11 @@
 A released id never changes its behaviour for a given seed; a change gets a new version number.
 """
 
-from ddpc_gym.errors import lookup
+import importlib
+from collections.abc import Callable
+
+from ddpc_gym.episodic_setup import EpisodicSetup
+from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.plants import (
     batch_reactor,
     boeing,
@@ -31,6 +35,30 @@ SETUPS = {
 }
 
 
+def _compiled(module: str) -> Callable[[], Setup]:
+    """Its module imports Numba, which waits until the plant is asked for."""
+    return lambda: importlib.import_module(f"ddpc_gym.plants.{module}").setup()
+
+
+EPISODIC_SETUPS = {
+    "UnbalancedDisk-v0": _compiled("disk"),
+    "CartPoleSwingUp-v0": _compiled("swing_up"),
+    "ExtractionColumn-v0": _compiled("extraction"),
+}
+
+
 def as_setup(setup: Setup | str) -> Setup:
     """A setup as it is, or the one behind an environment id."""
-    return setup if isinstance(setup, Setup) else lookup("environment", setup, SETUPS)()
+    if isinstance(setup, Setup):
+        return setup
+    return lookup("environment", setup, SETUPS | EPISODIC_SETUPS)()
+
+
+def simulated_setup(setup: Setup | str) -> Setup:
+    """`as_setup`, for an environment whose control goes on from its excitation."""
+    if isinstance(setup := as_setup(setup), EpisodicSetup):
+        raise InputError(
+            "This setup restarts its episodes. Make it with gymnasium.make(id) or "
+            "scenario.env(), and several with gymnasium.vector.SyncVectorEnv."
+        )
+    return setup

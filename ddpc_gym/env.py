@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from ddpc_gym import checks
-from ddpc_gym.catalog import as_setup
+from ddpc_gym.catalog import simulated_setup
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import NotReadyError, lookup
 from ddpc_gym.setups import Setup
@@ -49,10 +49,8 @@ class TrackingEnv(gym.Env):
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 30}  # noqa: RUF012
 
     def __init__(self, setup: Setup | str, render_mode: str | None = None, **changes: Any) -> None:
-        if render_mode is not None:
-            lookup("render mode", render_mode, dict.fromkeys(self.metadata["render_modes"]))
-        self.render_mode = render_mode
-        self.setup = as_setup(setup).replace(**changes)
+        self._choose_rendering(render_mode)
+        self.setup = simulated_setup(setup).replace(**changes)
         self.task = self.setup.task
         self.observation_space, self.action_space = spaces(self.task)
         self._action_shape = (self.task.inputs,)
@@ -114,6 +112,11 @@ class TrackingEnv(gym.Env):
         if self._canvas is not None:
             self._canvas.close()
             self._canvas = None
+
+    def _choose_rendering(self, render_mode: str | None) -> None:
+        if render_mode is not None:
+            lookup("render mode", render_mode, dict.fromkeys(self.metadata["render_modes"]))
+        self.render_mode = render_mode
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_canvas": None}

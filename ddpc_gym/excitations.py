@@ -12,6 +12,8 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 Excitation = Callable[[np.random.Generator, int, int], ArrayLike]
+# About a plan's length. Longer holds would leave a short record with too few levels.
+_LONGEST_HOLD = 32
 
 
 class Gaussian:
@@ -63,3 +65,14 @@ class Multisine:
         spectrum[0] = 0.0
         u = np.fft.irfft(spectrum, n=max(samples, 3), axis=0)
         return checks.per_channel("rms", self.rms, inputs) * (u / u.std(axis=0))[:samples]
+
+
+def varied_holds(rng: np.random.Generator, samples: int, inputs: int) -> Array:
+    """Random levels within +-1, each held for a random time: for a plant of unknown speed.
+
+    Holds are uniform in their logarithm. Levels crowd towards the limits, which takes a plant far.
+    """
+    holds = np.exp(rng.uniform(0.0, np.log(_LONGEST_HOLD), (samples, inputs))).astype(int)
+    levels = np.cos(rng.uniform(0.0, np.pi, (samples, inputs)))
+    places = [np.searchsorted(ends, np.arange(samples), "right") for ends in holds.cumsum(axis=0).T]
+    return np.take_along_axis(levels, np.transpose(places), axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -126,10 +126,17 @@ class Setup:
         plant = as_plant(system, dt)
         return cls(plant, Task(plant.inputs, plant.outputs)).replace(**settings)
 
-    def replace(self, **changes: Any) -> "Setup":
-        """A copy with some fields of the setup or of its task changed."""
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields of the setup or of its task changed.
+
+        `set_point` is a `reference` in which a flat list holds one value per output.
+        """
         for name in changes:
             lookup("setting", name, dict.fromkeys(SETUP_SETTINGS))
+        if "set_point" in changes:
+            if "reference" in changes:
+                raise InputError("Give set_point or reference, not both.")
+            changes["reference"] = _as_rows(changes.pop("set_point"), self.task.outputs)
         of_task = {name: changes.pop(name) for name in TASK_SETTINGS if name in changes}
         task = changes.pop("task", self.task)
         if not isinstance(task, Task):
@@ -184,6 +191,12 @@ class Setup:
         return u.clip(self.task.input_min, self.task.input_max)
 
 
+def _as_rows(set_point: Any, outputs: int) -> Any:
+    if callable(set_point) or checks.finite("set_point", set_point).ndim > 1:
+        return set_point
+    return checks.per_channel("set_point", set_point, outputs)[None]
+
+
 def _with_disturbances(task: Task, disturbances: int) -> Task:
     """The task in which so many of the plant's inputs are disturbances."""
     channels = task.inputs + task.disturbances
@@ -197,4 +210,4 @@ def _with_disturbances(task: Task, disturbances: int) -> Task:
     return Task(**settings)
 
 
-SETUP_SETTINGS = tuple(item.name for item in fields(Setup)) + TASK_SETTINGS
+SETUP_SETTINGS = (*(item.name for item in fields(Setup)), "set_point", *TASK_SETTINGS)

@@ -234,6 +234,13 @@ class Task:
         within_rate = np.where(np.abs(change) > self.rate_max, edge, wanted)
         return np.minimum(np.maximum(within_rate, self.input_min), self.input_max)
 
+    def stage_cost(self, error: Array, u: Array, change: Array) -> float:
+        """Of one step, without what output limits add."""
+        effort = u if self.input_level is None else u - self.input_level
+        cost = error @ self.error_weight @ error + effort @ self.input_weight @ effort
+        cost += change @ self.change_weight @ change
+        return float(cost if self.input_price is None else cost + self.input_price @ u)
+
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments, as numbers and lists."""
         values = {name: np.asarray(getattr(self, name)).tolist() for name in TASK_SETTINGS}

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ddpc_gym import checks
-from ddpc_gym.catalog import as_setup
+from ddpc_gym.catalog import simulated_setup
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError, NotReadyError, lookup
 from ddpc_gym.setups import MAX_VALUES, Setup
@@ -39,7 +39,7 @@ class TrackingVectorEnv(VectorEnv):
             raise InputError(
                 'The vector environment does not render; use vectorization_mode="sync".'
             )
-        self.setup = as_setup(setup).replace(**changes)
+        self.setup = simulated_setup(setup).replace(**changes)
         self.task = self.setup.task
         self.num_envs = checks.count("num_envs", num_envs, most=MAX_VALUES // self.setup.values)
         modes = {mode.value: mode for mode in AutoresetMode}

@@ -5,15 +5,23 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
+from gymnasium.envs.registration import EnvSpec
+
 from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmission
 from ddpc_gym.catalog import as_setup
+from ddpc_gym.episodic import EpisodicEnv
+from ddpc_gym.episodic_setup import EpisodicSetup
 from ddpc_gym.errors import lookup
+from ddpc_gym.nonlinear import UnknownPlant
+from ddpc_gym.plants import classic_control
 from ddpc_gym.setups import SETUP_SETTINGS
 from evaluation.loading.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
 _OWN = ("name", "samples", "score_from", "oracle_terminal")
 _SETTLING_STEPS = 200
+# An environment with unbounded or very many channels has no setup without these.
+_NEEDED_AT_ONCE = ("input_min", "input_max", "excitation", "past", "future")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +32,8 @@ class Scenario:
         name: The leaderboard's heading.
         setup: The environment.
         samples: Agents get this many samples from the end of the excitation; None means all.
-        score_from: The first control step in `error`. By default 200, or half of a short episode.
+        score_from: The first control step in `error`. By default 200, or half of a short episode;
+            0 where the return ranks.
         env_id: The registered environment that it derives from, whose shipped policies apply.
         oracle_terminal: The oracle has the terminal cost.
     """
@@ -67,6 +76,21 @@ class Scenario:
         """
         return cls(name, Setup.of(system, dt)).replace(**settings)
 
+    @classmethod
+    def from_gymnasium(
+        cls, env: Any, *, outputs: Any = None, name: str | None = None, **settings: Any
+    ) -> "Scenario":
+        """The scenario of anyone's environment, as `ddpc_gym.from_gymnasium` takes it."""
+        of_setup = {key: settings.pop(key) for key in _NEEDED_AT_ONCE if key in settings}
+        setup = EpisodicSetup.of_environment(env, outputs, **of_setup)
+        assert setup.foreign is not None
+        source = setup.foreign.source
+        spec = source if isinstance(source, EnvSpec) else source.spec
+        # A shipped policy knows the whole observation of the environment as it is registered.
+        env_id = spec.id if spec and isinstance(env, str) and outputs is None else None
+        name = name or (spec.id if spec else type(source).__name__)
+        return cls(name, setup, env_id=env_id).replace(**settings)
+
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with its name or any field of its `Setup` or `Task` changed.
 
@@ -87,7 +111,16 @@ class Scenario:
 
     def env(self, **changes: Any) -> TrackingEnv:
         """The scenario's Gymnasium environment."""
-        return TrackingEnv(self.setup, **changes)
+        return (EpisodicEnv if self.ranks_by_return else TrackingEnv)(self.setup, **changes)
+
+    @property
+    def ranks_by_return(self) -> bool:
+        """The environment has episodes and a reward of its own."""
+        return isinstance(self.setup, EpisodicSetup)
+
+    @property
+    def has_oracle(self) -> bool:
+        return not isinstance(self.setup.plant, UnknownPlant)
 
     @property
     def oracle_settings(self) -> dict[str, Any]:
@@ -103,7 +136,8 @@ class Scenario:
     def ranks_by_energy(self) -> bool:
         """The task has no set-point, but a price on its inputs."""
         task = self.setup.task
-        return task.input_price is not None and not task.error_weight.any()
+        is_priced = task.input_price is not None and not task.error_weight.any()
+        return is_priced and not self.ranks_by_return
 
     @property
     def given_samples(self) -> int:
@@ -111,6 +145,8 @@ class Scenario:
 
     @property
     def first_scored(self) -> int:
+        if self.score_from is None and self.ranks_by_return:
+            return 0
         if self.score_from is None:
             return min(_SETTLING_STEPS, self.setup.episode_steps // 2)
         return int(self.score_from)
@@ -118,6 +154,10 @@ class Scenario:
 
 def _built_in(env_id: str, **settings: Any) -> Callable[[str], Scenario]:
     return lambda name: Scenario(name, as_setup(env_id), env_id=env_id).replace(**settings)
+
+
+def _gymnasiums(env_id: str, setup: Callable[[], Setup]) -> Callable[[str], Scenario]:
+    return lambda name: Scenario(name, setup(), env_id=env_id)
 
 
 SCENARIOS = {
@@ -135,6 +175,11 @@ SCENARIOS = {
     "four-tank": _built_in("LinearFourTank-v0", oracle_terminal=True),
     "column": _built_in("WoodBerry-v0"),
     "room": _built_in("HeatedRoom-v0", score_from=0),
+    "pendulum": _gymnasiums("Pendulum-v1", classic_control.pendulum),
+    "mountain-car": _gymnasiums("MountainCarContinuous-v0", classic_control.mountain_car),
+    "disk": _built_in("UnbalancedDisk-v0"),
+    "swing-up": _built_in("CartPoleSwingUp-v0"),
+    "extraction": _built_in("ExtractionColumn-v0"),
 }
 
 ScenarioLike = Scenario | str | PathLike[str]
@@ -153,6 +198,8 @@ def get_scenario(scenario: ScenarioLike) -> Scenario:
 def _derived(origin: Any, settings: dict[str, Any]) -> Scenario:
     if isinstance(origin, str):
         return lookup("scenario", origin, SCENARIOS)(origin).replace(**settings)
+    if isinstance(origin, EnvSpec):
+        return Scenario.from_gymnasium(origin, **settings)
     return Scenario.of(origin).replace(**settings)
 
 

@@ -1,11 +1,8 @@
-"""The one receding-horizon controller: limits, solvers and fault handling for every method."""
+"""The receding-horizon controller of every linear method."""
 
 import copy
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,34 +12,18 @@ from agents.control.limits import Limits
 from agents.control.observer import Observer
 from agents.control.problem import ControlProblem
 from agents.control.program import Program
+from agents.control.receding import Plan as Plan  # its released path
+from agents.control.receding import RecedingHorizon
 from agents.control.signals import Signals
 from agents.control.solvers import SOLVERS, Solver
 from agents.control.terminal import Continuation
-from agents.curves import Curves
 from agents.identification.coordinates import Coordinates
 from agents.linalg import one_thread, stacked
 from agents.predictor import Predictor
-from ddpc_gym import DDPCWarning, Task
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
 
 _ONE = np.ones(1)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The last step's solution.
-
-    Attributes:
-        inputs: Planned inputs, in shape (future, inputs); the first row is what `act` returned.
-        outputs: Predicted outputs, in shape (future, outputs).
-        status: "unconstrained" if no limit was active; "daqp" or "osqp" for the solver that found
-            the optimum; "failed" if none did, and the plan is the rest of the last good one.
-    """
-
-    inputs: Array
-    outputs: Array
-    status: str
 
 
 @dataclass(slots=True)
@@ -53,32 +34,20 @@ class _Solution:
     status: str
 
 
-def task_per_step(task: Task, stride: int) -> Task:
-    """A step holds its input for `stride` samples, so its change may be that many times as large,
-    and is paid for that much less often.
-    """
-    if stride == 1:
-        return task
-    return task.replace(rate_max=task.rate_max * stride, change_weight=task.change_weight / stride)
-
-
-class Controller:
+class Controller(RecedingHorizon):
     """Solves the control problem at each step and returns the first input.
 
     Args:
-        task: With limits and weights per sample of the plant.
         predictor: In the plant's units.
         terminal: Add the terminal cost, after a `tail` that is by default chosen to suit.
         window: The last [w_p, y_p] of the data, for a predictor with a state.
 
     Attributes:
-        step_task: The task per step.
         theta: [observation, 1, state] of the last step.
-        curves: Only a `CurvedController` has any.
-        follows_input: They make the plan's rate or joint limits depend on the last input.
+        follows_input: Curves make the plan's rate or joint limits depend on the last input.
     """
 
-    curves, follows_input = Curves(), False
+    follows_input = False
 
     def __init__(
         self,
@@ -90,24 +59,13 @@ class Controller:
         tail: int | None = None,
         window: Array | None = None,
     ) -> None:
-        self.task, self.coordinates, self.solver = task.locked(), coordinates, solver
-        self.step_task = task_per_step(self.task, coordinates.stride)
-        self.observation_size = task.observation_size
-        self.failures = 0
-        self.theta: Array | None = None
-        self._moved: dict[str, Array] = {}
+        super().__init__(task, coordinates, solver)
         if terminal and tail is None:
             tail = Continuation(self.step_task, coordinates, predictor).tail_steps()
-        movable = frozenset(["output"] if task.scheduled_bands else [])
-        self.problem = ControlProblem(self.step_task, coordinates, predictor, tail, movable)
-        self._solver_order = ["osqp"] if predictor.sparse else sorted(SOLVERS, key=solver.__ne__)
-        self._inputs, self._scheduled = task.inputs, task.scheduled_bands
-        self._joint = [] if task.joint_limits is None else task.joint_limits[:, :-1].tolist()
-        self._last_input = slice((task.past - 1) * task.inputs, task.past * task.inputs)
+        self.problem = ControlProblem(self.step_task, coordinates, predictor, tail, self._movable())
+        self.steps = len(self.problem.signals.u)
+        self._solver_order = ["osqp"] if predictor.sparse else self._solver_order
         self._solution: _Solution | None = None
-        self._failed_steps = 0
-        self._applied: list[float] = []
-        self.observer: Observer | None = None
         self.use(predictor)
         if predictor.states:
             assert window is not None
@@ -142,6 +100,13 @@ class Controller:
             other.observer.take_over(self.observer)
         return other
 
+    def retuned(self, task: Task) -> "Controller":
+        predictor, sizes = self.predictor, self.coordinates.y_scale**2
+        before, after = (np.diag(t.error_weight) @ sizes for t in (self.task, task))
+        if predictor.self_tuned and predictor.penalty is not None and before and after:
+            predictor = replace(predictor, penalty=predictor.penalty * np.sqrt(after / before))
+        return self.changed(task, predictor, self.terminal)
+
     def twin(self) -> "Controller":
         """One with the same program and no history, for simulations."""
         other = copy.copy(self)
@@ -163,20 +128,14 @@ class Controller:
                 )
                 self.use(self.predictor)
 
-    @contextmanager
-    def limited_to(self, rows: dict[str, Array]) -> Iterator[None]:
-        """Within the block, these rows by step replace the task's limits or price of that name."""
-        self._moved = rows
-        try:
-            yield
-        finally:
-            self._moved = {}
-
     def act(self, obs: Array) -> Array:
         """The next input for a checked observation."""
         theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, _ONE))
         self.theta, previous = theta, obs[self._last_input].tolist()
-        limits = self._moved_limits(obs) if self._moved or self._scheduled else None
+        limits = None
+        if self._moved or self._scheduled:
+            self.make_movable(*self._movable())
+            limits = self._moved_limits(obs, self.problem.limits)
         program, inputs = self.program, self._inputs
         values = program.gain.dot(theta)
         first, margins = values[:inputs], values[inputs:]
@@ -194,13 +153,10 @@ class Controller:
             wanted = self._fall_back(previous)
         else:
             self._solution, self._failed_steps = _Solution(program, theta, correction, status), 0
-        if limits is None:
-            self._applied = self.step_task.limit(wanted, previous)
-        else:
-            now = np.column_stack([limits.input_min[0], limits.input_max[0], limits.rate_max[0]])
-            joint = self._joint_rows(limits)
-            self._applied = jointly_limited(wanted, previous, now.tolist(), joint) or wanted
-        return np.array(self._applied)
+        return self._apply(wanted, previous, limits)
+
+    def expected(self, causes: Array) -> Array:
+        return causes.dot(self.one_step.T)
 
     @cached_property
     def one_step(self) -> Array:
@@ -215,32 +171,8 @@ class Controller:
         of_w = response[:, planned].reshape(task.outputs, task.future, -1).sum(axis=-2)
         return np.concatenate([of_theta, of_w], axis=-1)
 
-    @property
-    def plan(self) -> Plan | None:
-        """Worked out on demand, so that a step pays for its first input alone."""
-        if not self._applied:
-            return None
-        task = self.task
-        if self._solution is None:
-            unknown = np.full((task.future, task.outputs), np.nan)
-            return Plan(np.tile(self._applied, (task.future, 1)), unknown, "failed")
-        inputs, outputs = self._rest_of_solution()
-        inputs[0] = self._applied
-        return Plan(inputs, outputs, "failed" if self._failed_steps else self._solution.status)
-
     def _like(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
         return Controller(task, self.coordinates, predictor, self.solver, *rest)
-
-    def _joint_rows(self, limits: Limits) -> list[list[float]]:
-        return [[*a, b] for a, b in zip(self._joint, limits.joint_max[0].tolist(), strict=True)]
-
-    def _moved_limits(self, obs: Array) -> Limits:
-        moved = dict(self._moved)
-        if self._scheduled:
-            moved["output_min"], moved["output_max"] = self.task.bands(obs)
-        self.make_movable(*{name.partition("_")[0] for name in moved} & {"input", "output"})
-        moved.pop("input_price", None)
-        return self.problem.limits.moved(**moved)
 
     def _margins(self, limits: Limits, theta: Array, priced: Array | None) -> Array:
         values = self.program.values.dot(theta)
@@ -274,32 +206,15 @@ class Controller:
                 return correction if priced is None else correction + priced, name
         return None, "failed"
 
-    def _fall_back(self, previous: list[float]) -> list[float]:
-        self.failures += 1
-        self._failed_steps += 1
-        if self.observer and not np.isfinite(self.observer.state).all():
-            self.observer.restart()
-        if self.failures == 1:
-            warnings.warn(
-                "No solver found the optimum, so the next input of the last plan is applied. "
-                "Further failures are counted in agent.failures.",
-                DDPCWarning,
-                stacklevel=4,
-            )
-        wanted = self._rest_of_solution()[0][0].tolist() if self._solution else previous
-        return wanted if math.isfinite(sum(wanted)) else previous
-
-    def _rest_of_solution(self) -> tuple[Array, Array]:
-        """The last good plan from the present step on, with its final sample held."""
-        assert self._solution is not None
-        solution = self._solution
+    def _last_plan(self) -> tuple[Array, Array, str] | None:
+        if (solution := self._solution) is None:
+            return None
         values = solution.program.plan_gain @ solution.theta
         if solution.correction is not None:
             values += solution.program.plan_correction @ solution.correction
         future = self.task.future
-        steps = (np.arange(future) + self._failed_steps).clip(max=future - 1)
         inputs, outputs = np.split(values, [future * self._inputs])
-        return inputs.reshape(future, -1)[steps], outputs.reshape(future, -1)[steps]
+        return inputs.reshape(future, -1), outputs.reshape(future, -1), solution.status
 
     def __getstate__(self) -> dict[str, Any]:
         # Solvers hold C memory. They are set up again when next needed.

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.controller import Controller, Plan, task_per_step
+from agents.control.controller import Controller
+from agents.control.receding import Plan, task_per_step
 from agents.curves import Curves
 from agents.predictor import Predictor
 from ddpc_gym import Task

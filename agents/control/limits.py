@@ -1,10 +1,13 @@
-"""Limits over the steps of a plan."""
+"""Limits over the steps of a plan, and their rows in a program."""
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from agents.control.program import NO_LIMIT
 from agents.control.signals import held
+from agents.identification.coordinates import Coordinates
+from agents.linalg import stacked
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
@@ -59,3 +62,69 @@ class Limits:
         return replace(
             self, rate_max=np.maximum(rate, np.abs(np.diff(path, axis=0)) * (1 + LEEWAY))
         )
+
+
+class LimitRows:
+    """The rows that limits add to a program, each in its signal's scale.
+
+    Signals are linear functions, in shape (steps, channel, columns).
+
+    Args:
+        movable: The limits, "input" or "output", that get rows even where the task has none.
+
+    Attributes:
+        limited: For "rate", "input", "joint" and "output": which channels have rows.
+    """
+
+    def __init__(
+        self, task: Task, coordinates: Coordinates, movable: frozenset[str] = frozenset()
+    ) -> None:
+        u_scale, no_rows = coordinates.u_scale[: task.inputs], np.zeros((0, task.inputs))
+        self._joint = no_rows if task.joint_limits is None else task.joint_limits[:, :-1]
+        self.scales = {
+            "rate": u_scale,
+            "input": u_scale,
+            "joint": np.abs(self._joint) @ u_scale,
+            "output": coordinates.y_scale,
+        }
+        self.limited = {
+            name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)
+            for name, (lower, upper) in _sides(Limits.of(task, 1)).items()
+        }
+        self._used = [name for name, channels in self.limited.items() if channels.any()]
+
+    def hard(self, u: Array, before: Array) -> Array:
+        """`before` is the one step before u."""
+        rows = [np.zeros((0, u.shape[-1]))]
+        if "rate" in self._used:
+            rows.append(self._scaled("rate", np.diff(np.concatenate([before, u]), axis=0)))
+        if "input" in self._used:
+            rows.append(self._scaled("input", u))
+        if "joint" in self._used:
+            rows.append(self._scaled("joint", self._joint @ u))
+        return np.concatenate(rows)
+
+    def soft(self, y: Array) -> Array:
+        return self._scaled("output", y)
+
+    def bounds(self, limits: Limits) -> tuple[Array, Array]:
+        """The lower and the upper bound of the hard rows, and then of the soft ones."""
+        sides = [
+            (np.stack(pair) / self.scales[name])[..., self.limited[name]].reshape(2, -1)
+            for name, pair in _sides(limits).items()
+        ]
+        lower, upper = np.hstack(sides).clip(-NO_LIMIT, NO_LIMIT)
+        return lower, upper
+
+    def _scaled(self, name: str, rows: Array) -> Array:
+        channels = self.limited[name]
+        return stacked(rows[:, channels] / self.scales[name][channels, None])
+
+
+def _sides(limits: Limits) -> dict[str, tuple[Array, Array]]:
+    return {
+        "rate": (-limits.rate_max, limits.rate_max),
+        "input": (limits.input_min, limits.input_max),
+        "joint": (np.full_like(limits.joint_max, -np.inf), limits.joint_max),
+        "output": (limits.output_min, limits.output_max),
+    }

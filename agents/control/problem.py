@@ -11,7 +11,7 @@ its end. So with a terminal cost, the mean outputs of ever longer stretches afte
 limits too. Their set-point may differ from the task's by an aim that is chosen. Slack and aim count
 once for each step of theirs.
 
-A new cost is a line in `_fixed_costs` or `condense`, a new limit one in `_bounds` and `_hard_rows`.
+A new cost is a line in `_fixed_costs` or `condense`, a new limit one in `LimitRows`.
 """
 
 import math
@@ -19,8 +19,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.control.limits import Limits
-from agents.control.program import NO_LIMIT, Program, minimise
+from agents.control.limits import LimitRows, Limits
+from agents.control.program import Program, minimise
 from agents.control.signals import Signals, held
 from agents.control.terminal import Continuation
 from agents.identification.coordinates import Coordinates
@@ -50,12 +50,12 @@ class ControlProblem:
 
     Args:
         tail: Steps with limits between the horizon and the terminal cost; None for neither.
-        movable: The limits, "input" or "output", that get rows even where the task has none.
+        movable: As for `LimitRows`.
 
     Attributes:
         limits: The task's, at each step.
         stretches: The steps in each of those after the tail.
-        limited: For "rate", "input", "joint" and "output": which channels have rows.
+        scales, limited, bounds: Those of its `LimitRows`.
     """
 
     def __init__(
@@ -68,19 +68,8 @@ class ControlProblem:
     ) -> None:
         self.task, self.tail, self.movable, self._coordinates = task, tail, movable, coordinates
         steps = task.future + (tail or 0)
-        u_scale, y_scale = coordinates.u_scale[: task.inputs], coordinates.y_scale
-        no_rows = np.zeros((0, task.inputs + 1))
-        self._joint = no_rows if task.joint_limits is None else task.joint_limits
-        self.scales = {
-            "rate": u_scale,
-            "input": u_scale,
-            "joint": np.abs(self._joint[:, :-1]) @ u_scale,
-            "output": y_scale,
-        }
-        self.limited = {
-            name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)
-            for name, (lower, upper) in self._bounds(Limits.of(task, 1)).items()
-        }
+        rows = self._rows = LimitRows(task, coordinates, movable)
+        self.scales, self.limited, self.bounds = rows.scales, rows.limited, rows.bounds
         banded = int(self.limited["output"].sum())
         is_endless = tail is not None and banded > 0
         self.stretches = [math.ceil(share * steps) for share in _STRETCHES] if is_endless else []
@@ -94,22 +83,14 @@ class ControlProblem:
         self._error_root = root(task.error_weight)
         costs = stacked(*self._fixed_costs().values())
         self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
-        self._hard = stacked(*(self._scaled(*named) for named in self._hard_rows().items()))
+        self._hard = rows.hard(signals.u, signals.u_past[-1:])
         self._lower, self._upper = self.bounds(self.limits)
         self._preferred = stacked(
             signals.free, signals.slack, signals.aim, signals.u - signals.u_past[-1]
         )
+        u_scale = self.scales["input"]
         scaled_weight = (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
         self._inputs_are_weighed = np.linalg.matrix_rank(scaled_weight) == task.inputs
-
-    def bounds(self, limits: Limits) -> tuple[Array, Array]:
-        """The lower and the upper bound of each row of a program."""
-        sides = [
-            (np.stack(pair) / self.scales[name])[..., self.limited[name]].reshape(2, -1)
-            for name, pair in self._bounds(limits).items()
-        ]
-        lower, upper = np.hstack(sides).clip(-NO_LIMIT, NO_LIMIT)
-        return lower, upper
 
     def condense(self, predictor: Predictor) -> Program:
         """The program for a predictor in the plant's units."""
@@ -130,7 +111,7 @@ class ControlProblem:
 
         # Output limits bind the prediction at v = 0. Else v would explain a violation away as
         # noise, at a small part of the slack's price, and the loop can diverge.
-        soft = stacked(self._scaled("output", y)) - signals.slack
+        soft = self._rows.soft(y) - signals.slack
         soft[:, signals.blocks.place["free"]] = 0.0
         rows, lower, upper = [self._hard, soft], self._lower, self._upper
         if sparse := predictor.sparse:
@@ -195,21 +176,6 @@ class ControlProblem:
             return None
         total = (self.task.input_price @ signals.u).sum(axis=0)
         return np.outer(total[: signals.unknowns], signals.one[0, signals.unknowns :])
-
-    def _hard_rows(self) -> dict[str, Array]:
-        u = self.signals.u
-        return {"rate": self._change, "input": u, "joint": self._joint[:, :-1] @ u}
-
-    def _bounds(self, limits: Limits) -> dict[str, tuple[Array, Array]]:
-        return {
-            "rate": (-limits.rate_max, limits.rate_max),
-            "input": (limits.input_min, limits.input_max),
-            "joint": (np.full_like(limits.joint_max, -np.inf), limits.joint_max),
-            "output": (limits.output_min, limits.output_max),
-        }
-
-    def _scaled(self, name: str, rows: Array) -> Array:
-        return (rows / self.scales[name][:, None])[:, self.limited[name]]
 
     def _sizes(self, cost: Array) -> Array:
         """The size of each unknown's weight: of inputs by their scale, so that channels compare."""

@@ -43,6 +43,12 @@ class Program:
     size: float
     sparse: SparsePenalty | None
 
+    @classmethod
+    def of_limits(cls, constraints: Array) -> "Program":
+        """All that a solver needs."""
+        unused = np.zeros((0, 0))
+        return cls(unused, unused, constraints, unused, unused, 1.0, None)
+
 
 class Optimum(NamedTuple):
     """x = from_theta theta + from_d d."""

@@ -16,6 +16,8 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     def with_terminal(tail: int | None = None) -> Controller:
         return plain.changed(plain.task, plain.predictor, terminal=True, tail=tail)
 
+    if plain.terminal:
+        return plain
     # The tail is the dear part, and it matters only where a limit does.
     if step_cost(plain) > _SHORT_SIGHTED * step_cost(with_terminal(tail=0)):
         return with_terminal()

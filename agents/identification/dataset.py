@@ -18,12 +18,14 @@ class Dataset:
     """The data as a method sees it: scaled, and centred or differenced as the agent's options ask.
 
     The controller undoes all of that, so a method needs to know none of it. Measured disturbances
-    appear as further inputs.
+    appear as further inputs. An experiment counts if it has `shortest` steps; by default that is
+    past + future.
 
     Attributes:
         task: The channel counts and the windows.
         control_task: The task as it was given, with its limits and disturbances.
         experiments: (u, y) of each unbroken experiment, in shape (time, channel).
+        runs: The same in the plant's units.
         coordinates: The map between these signals and the plant's.
         last_window: The data's final [u_p, y_p], in the plant's units.
     """
@@ -35,11 +37,14 @@ class Dataset:
         constant: bool | None = None,
         offset_free: bool = False,
         stride: int = 1,
+        *,
+        shortest: int | None = None,
     ) -> None:
         if offset_free and task.past < 2:
             raise InputError("offset_free works on increments, so it needs past of at least 2.")
         stride = checks.count("stride", stride)
-        runs = _usable_experiments(data, task, stride)
+        self._given = (data, task, constant, offset_free, stride)
+        runs = self.runs = _usable_experiments(data, task, stride, shortest)
         u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
         u_scale, y_scale = scale_of(u), scale_of(y)
         if constant is None:
@@ -59,6 +64,14 @@ class Dataset:
         )
         self.experiments = [self.coordinates.signals(*run) for run in runs]
         self.last_window = np.concatenate([s[-task.past :] for s in runs[-1]], axis=None)
+
+    def of_whole_windows(self) -> "Dataset | None":
+        """The dataset with the default `shortest`, unless that loses most of the samples."""
+        lengths = np.array([len(u) for u, _ in self.runs])
+        if 2 * lengths[lengths >= self.task.past + self.task.future].sum() < lengths.sum():
+            return None
+        with warnings.catch_warnings(action="ignore", category=DDPCWarning):
+            return Dataset(*self._given)
 
     def hankel(self) -> tuple[Array, Array]:
         """Z = [1; U_p; Y_p; U_f] and Y_f, with the row of ones only around an operating point.
@@ -94,7 +107,9 @@ def block_means(signal: Array, stride: int) -> Array:
     return signal[len(signal) % stride :].reshape(steps, stride, signal.shape[1]).mean(axis=1)
 
 
-def _usable_experiments(data: Any, task: Task, stride: int) -> list[tuple[Array, Array]]:
+def _usable_experiments(
+    data: Any, task: Task, stride: int, shortest: int | None
+) -> list[tuple[Array, Array]]:
     """([u, d], y) of each experiment that is long enough for one window."""
     given = as_experiments(data)
     for experiment in given:
@@ -105,7 +120,7 @@ def _usable_experiments(data: Any, task: Task, stride: int) -> list[tuple[Array,
                 f"The data has {experiment.d.shape[1]} measured disturbances and the task "
                 f"{task.disturbances}. Give Trajectory(u, y, d) and Task(disturbances=n) the same."
             )
-    needed = (task.past + task.future) * stride
+    needed = (shortest or task.past + task.future) * stride
     usable = [
         (block_means(np.hstack([run.u, run.d]), stride), block_means(run.y, stride))
         for run in given

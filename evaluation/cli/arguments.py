@@ -86,6 +86,12 @@ def _scenarios(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_argument
     add("--scenario", action="append", help=f"a name or TOML file; repeatable (default: {default})")
     add(
+        "--env",
+        action="append",
+        metavar="ID",
+        help="a Gymnasium environment with Box spaces, as Pendulum-v1 or module:Name-v0; repeatable",
+    )
+    add(
         "--set",
         action="append",
         default=[],

@@ -1,12 +1,14 @@
 """What each command does with its arguments."""
 
+import shlex
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import evaluation
-from ddpc_gym import InputError, checks
+from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.storage import reporting_damage
 from evaluation.cli import from_logs
 from evaluation.loading.literals import parse_value, parse_values
@@ -57,17 +59,23 @@ def _report(arguments: Namespace) -> None:
 
 def _train(arguments: Namespace) -> None:
     out = arguments.out or f"results/{arguments.algorithm}"
+    scenarios = _scenarios(arguments, ["paper"])
     recipe = evaluation.train(
         arguments.algorithm,
-        _scenarios(arguments, ["paper"]),
+        scenarios,
         out=out,
         steps=arguments.steps,
         seed=arguments.seed,
         progress=not arguments.quiet,
     ).recipe
+    score, where = f"{recipe['validation']:.3f} times the oracle's error", []
+    if scenarios[0].ranks_by_return:
+        score = f"a mean return of {recipe['validation']:.1f}"
+        given = {"--scenario": arguments.scenario, "--env": arguments.env, "--set": arguments.set}
+        where = [word for flag, values in given.items() for v in values or () for word in (flag, v)]
     print(
-        f"After {recipe['steps']:,} steps, the best policy has {recipe['validation']:.3f} times "
-        f"the oracle's error on the validation seeds.\nRank it with: ddpc-gym compare --agent {out}"
+        f"After {recipe['steps']:,} steps, the best policy has {score} on the validation seeds.\n"
+        f"Rank it with: {shlex.join(['ddpc-gym', 'compare', *where, '--agent', out])}"
     )
 
 
@@ -79,8 +87,17 @@ def _list(_: Namespace) -> None:
 
 def _scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
     changes = _assignments("--set", arguments.set, parse_value)
-    scenarios = [evaluation.get_scenario(name) for name in arguments.scenario or default]
-    return [scenario.replace(**changes) for scenario in scenarios]
+    names, envs = arguments.scenario or [], arguments.env or []
+    scenarios = [evaluation.get_scenario(name).replace(**changes) for name in names]
+    scenarios += [evaluation.Scenario.from_gymnasium(env, **changes) for env in envs]
+    if envs and arguments.command != "train" and not {"set_point", "reference"} & set(changes):
+        warnings.warn(
+            "Predictive agents will steer every output to 0. For another goal, add as in "
+            "--set set_point=[1,0,0] --set error_weight=[2,1,0.1].",
+            DDPCWarning,
+            stacklevel=1,
+        )
+    return scenarios or [evaluation.get_scenario(name).replace(**changes) for name in default]
 
 
 def _assignments(option: str, given: list[str], parse: Callable[[str], Any]) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from gymnasium.envs.registration import EnvSpec
+
 from ddpc_gym import (
     LQG,
     PRBS,
@@ -20,12 +22,13 @@ from ddpc_gym import (
 )
 from ddpc_gym.dynamics import Plant
 from ddpc_gym.errors import lookup
+from ddpc_gym.foreign import find_spec
 from ddpc_gym.storage import FilePath, check_format
 from ddpc_gym.systems import as_plant, transfer_function
 from evaluation.logs.formats.text import encoding_of
 
 T = TypeVar("T")
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 2**24
 _SCHEDULES: dict[str, Callable[..., Any]] = {
     "square": SquareWave,
@@ -50,7 +53,7 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
 
 
 def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T:
-    """`make(origin, settings)`, where the origin is a plant or a built-in scenario's name."""
+    """`make(origin, settings)`, where the origin is a plant, an environment or a built-in name."""
     settings = _read(Path(path))
     check_format(path, settings.pop("format", FORMAT), FORMAT)
     try:
@@ -76,7 +79,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
-def _parts(settings: dict[str, Any]) -> tuple[str | Plant, dict[str, Any]]:
+def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
     for key, kinds in _SIGNALS.items():
         if isinstance(table := settings.get(key), dict):
             make = lookup(f"kind of {key}", table.pop("kind", None), kinds)
@@ -88,12 +91,19 @@ def _parts(settings: dict[str, Any]) -> tuple[str | Plant, dict[str, Any]]:
     name = settings["name"] = str(settings["name"])
     if not name or "\ufffd" in name:
         raise InputError("name is empty or unreadable. Give one, and save the file as UTF-8.")
-    base, plant = settings.pop("base", None), settings.pop("plant", None)
-    if base is not None and plant is None:
-        return str(base), settings
-    if base is not None or not isinstance(plant, dict):
-        raise InputError('Give either a [plant] table, or a built-in scenario as base = "paper".')
-    return _plant(plant), settings
+    match [(key, settings.pop(key)) for key in ("base", "plant", "env") if key in settings]:
+        case [("base", base)]:
+            return str(base), settings
+        case [("plant", dict(plant))]:
+            return _plant(plant), settings
+        case [("env", str(env_id))]:
+            return find_spec(env_id), settings
+        case [("env", {"id": str(env_id), **arguments})]:
+            return find_spec(env_id, **arguments), settings
+    raise InputError(
+        'Give either a [plant] table, or a built-in scenario as base = "paper", or a Gymnasium '
+        'environment as env = "Pendulum-v1".'
+    )
 
 
 def _plant(table: dict[str, Any]) -> Plant:

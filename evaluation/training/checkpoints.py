@@ -7,17 +7,17 @@ import numpy as np
 import torch
 
 FORMAT = 1
-_REWARD_STATISTICS = ("mean", "var", "count")
+_STATISTICS = ("mean", "var", "count")
 
 
 def state_of(model: Any) -> dict[str, Any]:
-    """Networks, optimiser moments, SAC's temperature and the reward statistics."""
+    """Networks, optimiser moments, SAC's temperature and the running statistics."""
     arrays = {name: tensor.detach().numpy() for name, tensor in _tensors(model).items()}
     for name, optimiser in _optimisers(model).items():
         for index, moments in optimiser.state_dict()["state"].items():
             arrays |= {f"{name}:{index}:{key}": value.numpy() for key, value in moments.items()}
-    if normaliser := model.get_vec_normalize_env():
-        arrays |= {f"reward:{key}": getattr(normaliser.ret_rms, key) for key in _REWARD_STATISTICS}
+    for name, running in _running_statistics(model).items():
+        arrays |= {f"{name}:{key}": getattr(running, key) for key in _STATISTICS}
     return arrays
 
 
@@ -31,9 +31,16 @@ def restore(model: Any, arrays: Mapping[str, Any]) -> None:
                 _, index, key = entry.split(":")
                 state.setdefault(int(index), {})[key] = torch.tensor(value)
         optimiser.load_state_dict(optimiser.state_dict() | {"state": state})
-    if normaliser := model.get_vec_normalize_env():
-        for key in _REWARD_STATISTICS:
-            setattr(normaliser.ret_rms, key, np.float64(arrays[f"reward:{key}"]))
+    for name, running in _running_statistics(model).items():
+        for key in _STATISTICS:
+            setattr(running, key, np.float64(arrays[f"{name}:{key}"]))
+
+
+def _running_statistics(model: Any) -> dict[str, Any]:
+    if not (normaliser := model.get_vec_normalize_env()):
+        return {}
+    of_observations = {"observation": normaliser.obs_rms} if normaliser.norm_obs else {}
+    return {"reward": normaliser.ret_rms} | of_observations
 
 
 def _tensors(model: Any) -> dict[str, torch.Tensor]:

@@ -1,6 +1,7 @@
 """Build a stable-baselines3 model from a recipe, and take its network out as plain arrays."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -41,24 +42,31 @@ def build_model(algorithm: str, recipe: Recipe, setup: Setup, scaling: Scaling, 
         settings["action_noise"] = NormalActionNoise(0 * ones, recipe.action_noise * ones)
     # One fused kernel for Adam's step saves a third of the time on networks this small.
     settings["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-5}
-    model = getattr(stable_baselines3, algorithm.upper())(
-        "MlpPolicy",
-        env,
-        learning_rate=lambda remaining: recipe.learning_rate * max(remaining, 0.0),
-        seed=seed,
-        device="cpu",
-        **settings,
-    )
+    settings["learning_rate"] = lambda remaining: recipe.learning_rate * max(remaining, 0.0)
+    return quiet_model(algorithm, env, seed, settings)
+
+
+def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]) -> Any:
+    kind = getattr(stable_baselines3, algorithm.upper())
+    with warnings.catch_warnings():
+        # One published recipe has a batch that is larger than its roll-out.
+        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+        model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(folder=None, output_formats=[]))
     return model
 
 
 def as_policy(model: Any, scaling: Scaling) -> Policy:
     """The deterministic actor of a PPO, SAC or TD3 model from `build_model`."""
+    return Policy(*layers_of(model), model.policy.squash_output, scaling)
+
+
+def layers_of(model: Any) -> tuple[list[tuple[Any, Any]], str]:
+    """(weight, bias) of each of the actor's layers, and the activation between them."""
     if isinstance(model, stable_baselines3.PPO):
         modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
     elif isinstance(model, stable_baselines3.SAC):
-        modules = [*model.actor.latent_pi, model.actor.mu]
+        modules = [*model.actor.latent_pi, *model.actor.mu.modules()]
     else:
         modules = list(model.actor.mu)
     layers = [
@@ -66,5 +74,4 @@ def as_policy(model: Any, scaling: Scaling) -> Policy:
         for module in modules
         if isinstance(module, torch.nn.Linear)
     ]
-    activation = model.policy.activation_fn.__name__.lower()
-    return Policy(layers, activation, model.policy.squash_output, scaling)
+    return layers, model.policy.activation_fn.__name__.lower()

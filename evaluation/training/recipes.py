@@ -1,6 +1,6 @@
 """The settings of each algorithm. docs/reinforcement-learning.md says how they were chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -78,3 +78,78 @@ RECIPES = {
         settings=_OFF_POLICY | {"target_policy_noise": 0.1},
     ),
 }
+
+
+@dataclass(frozen=True)
+class OwnRecipe:
+    """How one algorithm is trained on an environment's own reward.
+
+    Attributes:
+        normalise: Scale observations and rewards by their running statistics.
+    """
+
+    steps: int
+    settings: dict[str, Any] = field(default_factory=dict)
+    lanes: int = 1
+    normalise: bool = False
+    action_noise: float | None = None
+
+
+# stable-baselines3's defaults, for an environment that has no published settings here.
+_DEFAULTS = {
+    "ppo": OwnRecipe(1_000_000, normalise=True),
+    "sac": OwnRecipe(100_000),
+    "td3": OwnRecipe(100_000, action_noise=0.1),
+}
+# The values of RL Baselines3 Zoo 2.9.2, from its hyperparams/ folder.
+_PUBLISHED = {
+    ("sac", "Pendulum-v1"): OwnRecipe(20_000, {"learning_rate": 1e-3}),
+    ("ppo", "Pendulum-v1"): OwnRecipe(
+        100_000,
+        {
+            "learning_rate": 1e-3,
+            "n_steps": 1024,
+            "gamma": 0.9,
+            "use_sde": True,
+            "sde_sample_freq": 4,
+        },
+        lanes=4,
+    ),
+    ("sac", "MountainCarContinuous-v0"): OwnRecipe(
+        50_000,
+        {
+            "learning_rate": 3e-4,
+            "learning_starts": 0,
+            "buffer_size": 50_000,
+            "batch_size": 512,
+            "train_freq": 32,
+            "gradient_steps": 32,
+            "gamma": 0.9999,
+            "tau": 0.01,
+            "ent_coef": 0.1,
+            "use_sde": True,
+            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -3.67, "use_expln": True},
+        },
+    ),
+    ("ppo", "MountainCarContinuous-v0"): OwnRecipe(
+        20_000,
+        {
+            "learning_rate": 7.77e-5,
+            "n_steps": 8,
+            "batch_size": 256,
+            "gamma": 0.9999,
+            "gae_lambda": 0.9,
+            "clip_range": 0.1,
+            "ent_coef": 0.00429,
+            "vf_coef": 0.19,
+            "max_grad_norm": 5,
+            "use_sde": True,
+            "policy_kwargs": {"log_std_init": -3.29, "ortho_init": False},
+        },
+        normalise=True,
+    ),
+}
+
+
+def own_recipe(algorithm: str, env_id: str | None) -> OwnRecipe:
+    return _PUBLISHED.get((algorithm, str(env_id)), _DEFAULTS[algorithm])

@@ -11,6 +11,8 @@ from evaluation.episodes import run_episode
 from evaluation.scenarios import Scenario
 
 VALIDATION_SEEDS = range(1_000_000, 1_000_016)
+# A return depends more on the start than a tracking error does.
+RETURN_SEEDS = range(1_000_000, 1_000_050)
 
 
 class Validation:

@@ -1,0 +1,189 @@
+"""The receding-horizon controller on a nonlinear predictor."""
+
+import math
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from agents.control.limits import LimitRows, Limits
+from agents.control.nonlinear.planner import Dynamics, Path, Planner, cost_of
+from agents.control.nonlinear.stages import Cost
+from agents.control.problem import usual_cost
+from agents.control.program import Program
+from agents.control.receding import RecedingHorizon
+from agents.control.signals import held
+from agents.control.solvers import SOLVERS
+from agents.control.window import Places, Window
+from agents.identification.coordinates import Coordinates
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+
+# Random plans, how many of the best are improved, and by how many programs: at the start of an
+# episode, and at each step at which the plan is poor.
+_FIRST_SEARCH, _SEARCH = eval(os.environ.get("SEARCH", "(128, 4, 8), (16, 1, 3)"))
+# In an output's size in the data. A plan that ends farther from its set-point is poor.
+_ARRIVED = 0.1
+# The cost counts the doubt this many times: feedback within limits mends less than Riccati's does.
+_CAUTION = float(os.environ.get("CAUTION", 1))
+# Of the usual cost, for moving an input by its size in the data.
+_DAMPING = 1e-7
+
+
+class NonlinearController(RecedingHorizon):
+    """Each step goes on from the last plan, and improves it by one quadratic program.
+
+    A subclass says what an observation tells of the dynamics and their state.
+    """
+
+    def __init__(self, task: Task, coordinates: Coordinates, solver: str, tail: int = 0) -> None:
+        super().__init__(task, coordinates, solver)
+        self.tail, self.steps = tail, task.future + tail
+        task, m, places = self.step_task, task.inputs, Places(task)
+        self._limits = Limits.of(task, self.steps)
+        self._rows = {frozenset[str](): LimitRows(task, coordinates)}
+        self._usual, u_scale = usual_cost(task, coordinates), coordinates.u_scale[:m]
+        self._damping = _DAMPING * self._usual / u_scale**2
+        u, y, d = np.split(places.past[::-1], [m, m + task.outputs], axis=1)
+        self._newest_first = np.hstack([y, u, d])
+        self._reference = held(places.reference, self.steps)
+        self._forecast = held(places.forecast, self.steps)
+        self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
+        self._far = np.where(task.error_weight.diagonal(), _ARRIVED * coordinates.y_scale, np.inf)
+        reach = 3 * u_scale  # for an input without limits: about as far as the data goes
+        centre = coordinates.u_centre[:m].clip(task.input_min, task.input_max)
+        ends = np.array([task.input_min, task.input_max])
+        self._span = np.where(np.isfinite(ends), ends, [centre - reach, centre + reach])
+        self._box, self._cost = self._within(self._limits)
+        self._window = Window(task, np.full(places.past.size, np.nan))
+        self._path: Path | None = None
+        self._prices, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
+
+    def known(self, rows: Array, is_next: bool) -> tuple[Dynamics, Array]:
+        """The dynamics and their state, from the window's rows [y, u, d], newest first."""
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        self._window.values = np.full_like(self._window.values, np.nan)
+
+    @property
+    def is_limited(self) -> bool:
+        return self._path is None or self._path.status != "unconstrained"
+
+    def act(self, obs: Array) -> Array:
+        previous, window = obs[self._last_input].tolist(), self._window
+        is_repeated = window.equals(obs) and self.theta is not None and (obs == self.theta).all()
+        has_begun = not math.isnan(window.values[0])
+        is_next = window.move_to(obs) is not None and has_begun
+        is_next = is_next and (self.task.past > 1 or np.allclose(previous, self._applied))
+        if is_repeated and not (is_next or self._moved):
+            return np.array(self._applied)
+        self.theta, limits = obs.copy(), self._moved_limits(obs, self._limits)
+        with np.errstate(all="ignore"):
+            path = self._planned(self._planner(obs, previous, limits, is_next), is_next)
+        if path.status == "failed" or not math.isfinite(path.cost):
+            wanted = self._fall_back(previous)
+        else:
+            self._path, self._failed_steps = path, 0
+            wanted = path.states[1, self.task.outputs :][: self.task.inputs].tolist()
+        return self._apply(wanted, previous, limits)
+
+    def _planner(
+        self, obs: Array, previous: list[float], limits: Limits | None, is_next: bool
+    ) -> Planner:
+        box, cost = self._box, self._cost
+        if limits is not None or self.step_task.limit(previous, previous) != previous:
+            limits = limits or self._limits
+            limits = limits.reachable_from(previous, self._joint_rows(limits))
+            box, cost = self._within(limits)
+        changes = {"reference": obs[self._reference], "doubt_weight": self._prices}
+        if "input_price" in self._moved:
+            changes["price"] = held(self._moved["input_price"], self.steps)
+        if self.coordinates.offset_free and self.task.input_level is None:
+            changes["level"] = np.array(previous)
+        dynamics, state = self.known(obs[self._newest_first], is_next)
+        solve: Callable[..., Any] = partial(self._solve, limits or self._limits, previous)
+        ahead, cost = obs[self._forecast], cost._replace(**changes)
+        return Planner(dynamics, state, ahead, box, cost, self._damping, solve)
+
+    def _planned(self, planner: Planner, is_next: bool) -> Path:
+        if is_next and self._path is not None and not self._failed_steps:
+            path = planner.improved(planner.continued(self._path, self._shift), 1)
+            search = _SEARCH
+        else:
+            self._rng, search = np.random.default_rng(0), _FIRST_SEARCH
+            resting = np.tile(planner.cost.level, (1, self.steps, 1))
+            self._prices[:] = 0.0
+            self._weigh_doubts(planner.improved(planner.paths(resting)[0], 1))
+            path = planner.improved(planner.paths(resting)[0], search[2])
+        if search is _FIRST_SEARCH or self._is_poor(path, planner.cost):
+            count, most, programs = search
+            guesses = planner.guesses(self._rng, count, self._span, most)
+            paths = [path, *(planner.improved(guess, programs) for guess in guesses)]
+            path = min([p for p in paths if p.status != "failed"] or paths, key=cost_of)
+        self._weigh_doubts(path)
+        return path
+
+    def _weigh_doubts(self, path: Path) -> None:
+        if path.prices is not None and math.isfinite(path.prices.sum()):
+            np.multiply(path.prices, _CAUTION, out=self._prices)
+
+    def _is_poor(self, path: Path, cost: Cost) -> bool:
+        last = slice(-1 - self.steps // 4, None)
+        errors = path.states[last, : self.task.outputs] - cost.reference[last]
+        return path.status == "failed" or bool((np.abs(errors) > self._far).any())
+
+    def _within(self, limits: Limits) -> tuple[Array, Cost]:
+        task, scales = self.step_task, self._rows[frozenset()].scales
+        joint = np.array(self._joint_rows(limits)).reshape(-1, task.inputs + 1)
+        level = task.input_level
+        price = 0.0 if task.input_price is None else task.input_price
+        cost = Cost(
+            np.zeros((self.steps, task.outputs)),
+            *(np.array(w) for w in (task.error_weight, task.input_weight, task.change_weight)),
+            np.array(self.coordinates.u_centre[: task.inputs] if level is None else level),
+            np.zeros((self.steps, task.inputs)) + price,
+            np.zeros(task.outputs),
+            np.array([limits.output_min, limits.output_max]),
+            joint / scales["joint"][:, None],
+            task.output_limit_weight * self._usual / np.append(scales["output"], 1.0) ** 2,
+        )
+        return np.array([limits.input_min, limits.input_max, limits.rate_max]), cost
+
+    def _solve(
+        self, limits: Limits, previous: list[float], planned: Array, response: Array
+    ) -> tuple[Array | None, str]:
+        """The d of least cost for which planned + response d keeps the limits."""
+        if not math.isfinite(planned.sum() + response.sum()):
+            return None, "failed"
+        movable = self._movable()
+        if movable not in self._rows:
+            self._rows[movable] = LimitRows(self.step_task, self.coordinates, movable)
+        kinds, outputs = self._rows[movable], self.task.outputs
+        both = np.concatenate([response, planned[..., None]], axis=-1)
+        before = np.zeros((1, self.task.inputs, both.shape[-1]))
+        before[0, :, -1] = previous
+        hard, soft = kinds.hard(both[:, outputs:], before), kinds.soft(both[:, :outputs])
+        rows, (lower, upper) = np.concatenate([hard, soft]), kinds.bounds(limits)
+        slack = np.eye(len(rows), len(soft), -len(hard))
+        slack /= -math.sqrt(self.task.output_limit_weight * self._usual)
+        constraints = np.hstack([rows[:, :-1], slack])
+        size = np.abs(constraints).max()
+        program = Program.of_limits(constraints / size)
+        for name in self._solver_order:
+            d = SOLVERS[name](program).solve(lower - rows[:, -1], upper - rows[:, -1])
+            if d is not None:
+                return d[: response.shape[-1]] / size, name
+        return None, "failed"
+
+    def _last_plan(self) -> tuple[Array, Array, str] | None:
+        if self._path is None:
+            return None
+        task, states = self.task, self._path.states[1:]
+        return (
+            states[:, task.outputs :][:, : task.inputs],
+            states[:, : task.outputs],
+            self._path.status,
+        )

@@ -1,0 +1,145 @@
+"""How many past samples a kernel model needs, and whether the data asks for one at all."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.identification.dataset import scale_of
+from agents.identification.kernel_model import KernelModel
+from agents.identification.kernel_regression import (
+    CENTRES,
+    DRAWS,
+    NOISE_FLOOR,
+    KernelFit,
+    kernel_fit,
+    linear_fit,
+)
+from ddpc_gym import InputError, Task
+from ddpc_gym.checks import Array
+
+Runs = list[tuple[Array, Array]]
+
+MAX_CHANNELS, MAX_ROWS = 64, 20_000
+# Beyond this many, a few hundred samples cannot tell a regressor's length. The newest always count.
+_MOST_CURVED = 24
+_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+# A further lag, or a kernel, must bring the error below this share.
+_WORTH = 0.9
+# Of an output's change. With less error, the newest sample is the state.
+_EXACT = 1e-3
+
+
+@dataclass(frozen=True)
+class Found:
+    """`error` is each output's RMS one-step error."""
+
+    model: KernelModel
+    is_linear: bool
+    error: Array
+    chosen: dict[str, Any]
+
+
+class _Regression:
+    """The samples of one order, standardised.
+
+    x = [y, w at k - 1, ..., y, w at k - order, w_k]. The regressors z are the newest y and w, then
+    older y as steps and older w as they are: neighbouring outputs differ by a speed.
+    """
+
+    def __init__(self, runs: Runs, order: int) -> None:
+        outputs, driven = runs[0][1].shape[1], runs[0][0].shape[1]
+        width = outputs + driven
+        rows = [_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
+        both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
+        both = both[:: -(-len(both) // MAX_ROWS) or 1]
+        x = np.hstack([both[:, width:], both[:, outputs:width]])
+        unit = np.eye(x.shape[1])
+        lags = unit[:-driven].reshape(order, width, -1)
+        older = np.hstack([lags[:-1, :outputs] - lags[1:, :outputs], lags[:-1, outputs:]])
+        mix = np.vstack([lags[0, :outputs], unit[-driven:], *older])
+        self.order, self.is_affordable = order, len(x) > 2 * (len(mix) + 1)
+        if not self.is_affordable:
+            return
+        z, change = x @ mix.T, both[:, :outputs] - x[:, :outputs]
+        self.features = np.column_stack([mix, -z.mean(axis=0)]) / scale_of(z)[:, None]
+        self.z = (z - z.mean(axis=0)) / scale_of(z)
+        self.shift, self.scale = change.mean(axis=0), scale_of(change)
+        self.targets = ((change - self.shift) / self.scale).T
+        self.curved = min(len(mix), max(_MOST_CURVED, width))
+        self.floor = NOISE_FLOOR * np.abs(both[:, :outputs]).max(axis=0) + np.finfo(float).tiny
+
+    def fits(self) -> list[KernelFit]:
+        return [kernel_fit(self.z, t, self.curved) for t in self.targets]
+
+    def linear_error(self, like: list[KernelFit] | None = None) -> Array:
+        """On the samples that other fits took for usual, if those are given."""
+        masks = [fit.usual for fit in like] if like else [None] * len(self.targets)
+        pairs = zip(self.targets, masks, strict=True)
+        return self.error([linear_fit(self.z, t, usual=usual) for t, usual in pairs])
+
+    def error(self, fits: list[KernelFit]) -> Array:
+        sizes = [np.sqrt(np.square(fit.errors[fit.usual]).mean()) for fit in fits]
+        return np.maximum(self.scale * sizes, self.floor)
+
+    def model(self, fits: list[KernelFit], inputs: int) -> KernelModel:
+        outputs, columns = len(fits), self.features.shape[1]
+        with_one = np.vstack([self.features, np.eye(columns)[-1]])
+        linear = self.scale[:, None, None] * np.array([fit.linear @ with_one for fit in fits])
+        linear[:, 0] += np.eye(outputs, columns)
+        linear[:, 0, -1] += self.shift
+        centres = np.zeros((outputs, self.curved, CENTRES))
+        weights = np.zeros((outputs, 1 + DRAWS, CENTRES))
+        for j, fit in enumerate(fits):
+            if size := len(fit.centres):  # spare places repeat a centre, with no weight
+                centres[j] = fit.centres.T[:, np.arange(CENTRES) % size]
+                weights[j, :, :size] = self.scale[j] * fit.weights
+        sharpness = np.array([fit.sharpness for fit in fits])
+        amplitude = self.scale * [fit.amplitude for fit in fits]
+        features = self.features[: self.curved].copy()
+        return KernelModel(
+            self.order, inputs, linear, features, sharpness, centres, weights, amplitude
+        )
+
+
+def _rows(signals: Array, order: int) -> Array:
+    """Each sample, followed by the `order` before it."""
+    return np.hstack([signals[order - lag : len(signals) - lag] for lag in range(order + 1)])
+
+
+def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -> Found:
+    """From (w, y) of each experiment, in the plant's units, with w the inputs and disturbances."""
+    if (channels := task.inputs + task.disturbances + task.outputs) > MAX_CHANNELS:
+        raise InputError(
+            f"A kernel model takes at most {MAX_CHANNELS} inputs and outputs together; there are "
+            f"{channels}. Choose fewer outputs."
+        )
+    orders = [order] if order else sorted({n for n in (*_ORDERS, longest) if n <= longest})
+    tried = [r for n in orders if (r := _Regression(runs, n)).is_affordable]
+    if not tried:
+        raise InputError(
+            f"The data is too short: a model of order {orders[0]} needs more than "
+            f"{2 * orders[0] * channels + 2} samples that follow {orders[0]} others. Record more."
+        )
+    linear = {r.order: r.linear_error() for r in tried}
+    best, fits = tried[0], tried[0].fits()
+    last = best.order
+    for longer in tried[1:]:
+        error = best.error(fits)
+        if (error <= np.maximum(_EXACT * best.scale, best.floor)).all():
+            break
+        # After a lag that did not pay, only the linear fit can show a dead time that is longer.
+        if last == best.order or _is_better(linear[longer.order], linear[last], _WORTH**2):
+            last, others = longer.order, longer.fits()
+            if _is_better(longer.error(others), error):
+                best, fits = longer, others
+    error = best.error(fits)
+    straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)
+    is_curved = [bool(fit.amplitude) for fit in fits]
+    chosen = {"order": best.order, "kernel": is_curved, "one_step_error": error.tolist()}
+    is_linear = not ((error < _WORTH * straight) & is_curved).any()
+    return Found(best.model(fits, task.inputs), is_linear, error, chosen)
+
+
+def _is_better(errors: Array, than: Array, share: float = _WORTH) -> bool:
+    return bool(np.log(errors / than).mean() < np.log(share))

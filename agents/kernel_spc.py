@@ -1,0 +1,46 @@
+"""Predictive control through a kernel model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.causal_spc import CausalSPC
+from agents.facts import Facts
+from agents.identification.dataset import Data, Dataset
+from agents.identification.residuals import Baseline
+from ddpc_gym import Task, checks
+
+
+@dataclass(eq=False, kw_only=True)
+class KernelSPC(CausalSPC):
+    """A nonlinear one-step predictor, planned through by successive quadratic programs:
+
+        y_k = y_{k-1} + b' [z_k, 1] + sum_i w_i k(z_k, c_i),  z_k = [u_k, the last samples]
+
+    The evidence chooses the kernel's lengths and the noise. The cost includes the expected effect
+    of the prediction's own error, so plans avoid what the data does not cover. Where the data
+    shows nothing beyond a linear model, this is `CausalSPC`; `chosen["kernel"]` tells.
+
+    Attributes:
+        order: Fixes the number of past samples in z.
+    """
+
+    _stored_as = "kernel-spc"
+
+    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+        # Episodes that end in a fall are short, and a one-step model can use them all the same.
+        return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
+
+    def _learn(self, dataset: Dataset) -> None:
+        from agents.control.nonlinear.learnt import KernelController
+        from agents.identification.kernel_search import find_model
+
+        task, longest = dataset.control_task, dataset.coordinates.past
+        order = None if self.order is None else checks.count("order", self.order, most=longest)
+        found = find_model(dataset.runs, task, longest, order)
+        if found.is_linear and (whole := dataset.of_whole_windows()):
+            super()._learn(whole)
+            return
+        repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
+        self._facts = Facts(Baseline(found.error, repeats))
+        self._fitted = KernelController(task, dataset.coordinates, self.solver, found.model)

@@ -1,0 +1,113 @@
+"""Someone else's Gymnasium environment: find it, check it, and read its observations."""
+
+import copy
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.spaces import Box
+
+from ddpc_gym import checks
+from ddpc_gym.checks import Array
+from ddpc_gym.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """An environment, or the spec that makes one; and which outputs its observations give.
+
+    Attributes:
+        outputs: Places in the flattened observation, or a function of it. None is all of it.
+    """
+
+    source: EnvSpec | gym.Env
+    outputs: tuple[int, ...] | Callable[[Any], Any] | None = None
+
+    @property
+    def is_shared(self) -> bool:
+        """It is the user's own instance, which is never copied or closed."""
+        return isinstance(self.source, gym.Env)
+
+    def make(self, episode_steps: int | None = None, **arguments: Any) -> gym.Env:
+        if isinstance(self.source, gym.Env):
+            return self.source
+        try:
+            return gym.make(self.source, episode_steps, disable_env_checker=True, **arguments)
+        except Exception as error:  # its constructor may raise anything
+            raise InputError(f"Cannot make {self.source.id}: {error}") from None
+
+    def measure(self, observation: Any) -> Array:
+        if callable(self.outputs):
+            return checks.numbers("The outputs", self.outputs(observation)).ravel()
+        values = np.array(observation, dtype=np.float64).ravel()
+        return values if self.outputs is None else values.take(self.outputs)
+
+
+def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, int, int | None]:
+    """The environment with its action space, number of outputs and time limit; or a refusal."""
+    if isinstance(env, str):
+        env = find_spec(env)
+    if not isinstance(env, gym.Env | EnvSpec):
+        raise InputError(
+            'Give an id such as "Pendulum-v1", or one gymnasium.Env; got a '
+            f"{type(env).__name__}. A vector environment or one of the old gym will not do."
+        )
+    foreign = Foreign(env)
+    made = foreign.make()
+    try:
+        actions, observations = _boxes(made)
+        foreign = Foreign(env, _checked_outputs(outputs, int(np.prod(observations.shape))))
+        first = made.reset(seed=0)[0] if callable(outputs) else np.zeros(observations.shape)
+        limit = made.spec.max_episode_steps if made.spec else None
+        return foreign, actions, len(foreign.measure(first)), limit
+    finally:
+        if not foreign.is_shared:
+            made.close()
+
+
+def find_spec(name: str, **arguments: Any) -> EnvSpec:
+    """The spec of "Name-v0" or "module:Name-v0", in a form that another process can make."""
+    module, _, env_id = name.rpartition(":")
+    try:
+        if module:
+            importlib.import_module(module)
+        versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == env_id]
+        spec = copy.deepcopy(versions[-1] if versions else gym.spec(env_id))
+        if isinstance(spec.entry_point, str):
+            spec.entry_point = load_env_creator(spec.entry_point)
+    except Exception as error:  # importing runs the user's code
+        raise InputError(
+            f"Cannot load the environment {name!r}: {str(error).rstrip('.')}. For one that a "
+            "module registers, write module:Name-v0."
+        ) from None
+    spec.kwargs |= arguments
+    return spec
+
+
+def _boxes(env: gym.Env) -> tuple[Box, Box]:
+    actions, observations = env.action_space, env.observation_space
+    if not (isinstance(actions, Box) and np.issubdtype(actions.dtype, np.floating)):
+        raise InputError(
+            f"The action space is {actions}, but predictive control needs a Box of floats. Choose "
+            "a continuous version of the environment, or give it one with a gymnasium.ActionWrapper."
+        )
+    if not isinstance(observations, Box):
+        raise InputError(
+            f"The observation space is a {type(observations).__name__}, but it must be a Box. "
+            "Wrap the environment in gymnasium.wrappers.FlattenObservation."
+        )
+    return actions, observations
+
+
+def _checked_outputs(outputs: Any, size: int) -> Any:
+    if outputs is None or callable(outputs):
+        return outputs
+    places = range(size)[outputs] if isinstance(outputs, slice) else np.ravel(outputs).tolist()
+    chosen = tuple(checks.count("Each of outputs", i, -size, size - 1) % size for i in places)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError("outputs must name at least one place in the observation, and none twice.")
+    return chosen

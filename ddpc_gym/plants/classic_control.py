@@ -1,0 +1,64 @@
+"""Two of Gymnasium's own environments with a task each, and their equations for the oracle."""
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+from ddpc_gym.episodic_setup import EpisodicSetup
+from ddpc_gym.nonlinear import NonlinearPlant
+
+
+class Pendulum(NonlinearPlant):
+    """w+ = clip(w + 0.05 (15 sin a + 3 u), +-8),  a+ = a + 0.05 w+;  y = (cos a, sin a, w)."""
+
+    states, inputs, outputs, start = 2, 1, 3, (np.pi, 0.0)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        angle = x[:, :1]
+        speed = np.minimum(np.maximum(x[:, 1:] + 0.75 * np.sin(angle) + 0.15 * u, -8.0), 8.0)
+        return np.concatenate([angle + 0.05 * speed, speed], axis=-1)
+
+    def measure(self, x: Array) -> Array:
+        return np.concatenate([np.cos(x[..., :1]), np.sin(x[..., :1]), x[..., 1:]], axis=-1)
+
+    def first_state(self, y: Array) -> Array:
+        return np.array([np.arctan2(y[1], y[0]), y[2]])
+
+
+class MountainCar(NonlinearPlant):
+    """v+ = clip(v + 0.0015 u - 0.0025 cos 3x, +-0.07),  x+ = x + v+;  a wall at -1.2 stops it."""
+
+    states, inputs, outputs, start = 2, 1, 2, (-0.5, 0.0)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        speed = x[:, 1:] + 0.0015 * u - 0.0025 * np.cos(3 * x[:, :1])
+        speed = np.minimum(np.maximum(speed, -0.07), 0.07)
+        place = x[:, :1] + speed
+        return np.concatenate([np.maximum(place, -1.2), speed * (place > -1.2)], axis=-1)
+
+    def first_state(self, y: Array) -> Array:
+        return y
+
+
+def pendulum() -> EpisodicSetup:
+    """2 (cos a - 1)^2 + sin^2 a stands for the a^2 of the reward, whose other weights are kept."""
+    return EpisodicSetup.of_environment(
+        "Pendulum-v1",
+        plant=Pendulum(),
+        set_point=[1.0, 0.0, 0.0],
+        excitation_steps=400,
+        error_weight=[2.0, 1.0, 0.1],
+        input_weight=0.001,
+    )
+
+
+def mountain_car() -> EpisodicSetup:
+    """The set-point lies beyond the flag at 0.45. The reward's weight on the input is kept."""
+    return EpisodicSetup.of_environment(
+        "MountainCarContinuous-v0",
+        plant=MountainCar(),
+        set_point=[0.5, 0.0],
+        excitation_steps=1000,
+        future=120,
+        error_weight=[1.0, 0.0],
+        input_weight=0.1,
+    )

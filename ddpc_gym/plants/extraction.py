@@ -1,0 +1,69 @@
+"""A counter-current extraction column of five stages."""
+
+import math
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+from ddpc_gym.compiling import compiled, inlined
+from ddpc_gym.episodic_setup import EpisodicSetup
+from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.plants.integration import runge_kutta
+
+_STAGES, _VOLUME, _TRANSFER, _LIQUID_FEED, _GAS_FEED = 5, 5.0, 25.0, 0.6, 0.05
+
+
+class ExtractionColumn(NonlinearPlant):
+    """With q = 25 (X_i - Y_i^2), X_0 = 0.6 and Y_6 = 0.05:
+
+        5 X_i' = L (X_{i-1} - X_i) - q,    5 Y_i' = G (Y_{i+1} - Y_i) + q
+
+    The inputs are the flows L and G. The output is X_5, every unit of time.
+    """
+
+    states, inputs, outputs = 2 * _STAGES, 2, 1
+    start = (0.55, 0.45, 0.4, 0.35, 0.25, 0.3, 0.25, 0.2, 0.15, 0.1)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        return _advanced(x, u)
+
+    def measure(self, x: Array) -> Array:
+        return x[..., _STAGES - 1 : _STAGES]
+
+
+@inlined
+def _rates(x: Array, u: Array, out: Array) -> None:
+    for i in range(_STAGES):
+        liquid, gas = x[i], x[_STAGES + i]
+        liquid_in = x[i - 1] if i else _LIQUID_FEED
+        gas_in = x[_STAGES + i + 1] if i + 1 < _STAGES else _GAS_FEED
+        transfer = _TRANSFER * (liquid - gas * gas)
+        out[i] = (u[0] * (liquid_in - liquid) - transfer) / _VOLUME
+        out[_STAGES + i] = (u[1] * (gas_in - gas) + transfer) / _VOLUME
+
+
+@compiled
+def _advanced(states: Array, inputs: Array) -> Array:
+    """No step is longer than the fastest time constant."""
+    states, work = states.copy(), np.empty((3, 2 * _STAGES))
+    for lane in range(len(states)):
+        u = inputs[lane]
+        steps = math.ceil((max(abs(u[0]), abs(u[1])) + 3 * _TRANSFER) / _VOLUME)
+        for _ in range(steps):
+            runge_kutta(_rates, states[lane], u, 1 / steps, work)
+    return states
+
+
+def setup() -> EpisodicSetup:
+    low, high = np.array([5.0, 10.0]), np.array([500.0, 1000.0])
+    return EpisodicSetup.around(
+        ExtractionColumn(),
+        reference=np.repeat([0.3, 0.4, 0.3], [15, 30, 15]),
+        excitation_steps=1000,
+        episode_steps=60,
+        future=10,
+        input_min=low,
+        input_max=high,
+        input_weight=0.0,
+        change_weight=0.1 / (high - low) ** 2,
+    )

@@ -1,0 +1,67 @@
+"""A pole that hangs from a cart, to be swung up and balanced."""
+
+import math
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+from ddpc_gym.compiling import compiled, inlined
+from ddpc_gym.episodic_setup import EpisodicSetup
+from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.plants.integration import runge_kutta
+
+_CART, _POLE, _LENGTH, _FRICTION, _GRAVITY = 0.5, 0.5, 0.6, 0.1, 9.82
+_SAMPLE_TIME, _SUBSTEPS = 0.05, 4
+
+
+class CartPole(NonlinearPlant):
+    """With s and c the sine and cosine of the angle, which is 0 upright, and f = F - b v:
+
+        v' = (4 f + 3 m g s c - 2 m l w^2 s) / (4 (M + m) - 3 m c^2)
+        w' = (6 (M + m) g s + 6 f c - 3 m l w^2 s c) / (l (4 (M + m) - 3 m c^2))
+
+    The outputs are (x, v, c, s, w), every 0.05 s.
+    """
+
+    states, inputs, outputs, start = 4, 1, 5, (0.0, 0.0, math.pi, 0.0)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        return _advanced(x, u)
+
+    def measure(self, x: Array) -> Array:
+        angle = x[..., 2:3]
+        return np.concatenate([x[..., :2], np.cos(angle), np.sin(angle), x[..., 3:]], axis=-1)
+
+
+@inlined
+def _rates(x: Array, u: Array, out: Array) -> None:
+    v, s, c, w = x[1], math.sin(x[2]), math.cos(x[2]), x[3]
+    force, swing, mass = u[0] - _FRICTION * v, _POLE * _LENGTH * w * w * s, _CART + _POLE
+    inertia = 4 * mass - 3 * _POLE * c * c
+    out[0], out[2] = v, w
+    out[1] = (4 * force + 3 * _POLE * _GRAVITY * s * c - 2 * swing) / inertia
+    out[3] = (6 * mass * _GRAVITY * s + 6 * force * c - 3 * swing * c) / (_LENGTH * inertia)
+
+
+@compiled
+def _advanced(states: Array, inputs: Array) -> Array:
+    states, work = states.copy(), np.empty((3, 4))
+    for lane in range(len(states)):
+        for _ in range(_SUBSTEPS):
+            runge_kutta(_rates, states[lane], inputs[lane], _SAMPLE_TIME / _SUBSTEPS, work)
+    return states
+
+
+def setup() -> EpisodicSetup:
+    return EpisodicSetup.around(
+        CartPole(),
+        set_point=[0.0, 0.0, 1.0, 0.0, 0.0],
+        noise_std=0.01,
+        excitation_steps=600,
+        episode_steps=100,
+        future=25,
+        input_min=-10.0,
+        input_max=10.0,
+        error_weight=[0.5, 0.01, 1.0, 1.0, 0.01],
+        input_weight=0.001,
+    )
