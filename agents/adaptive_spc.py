@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from agents.causal_spc import CausalSPC
 from agents.control.controller import Controller
+from agents.control.receding import RecedingHorizon
 from agents.control.window import Window
 from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Dataset
@@ -163,10 +164,10 @@ class AdaptiveSPC(CausalSPC):
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
         }
 
-    def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
+    def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
         task = controller.task
-        self._prepare(controller.coordinates, controller.predictor.chosen["feedthrough"])
+        self._prepare(controller.coordinates, controller.chosen["feedthrough"])
         self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
         window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))

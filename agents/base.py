@@ -83,11 +83,11 @@ class PredictiveAgent:
 
         With a `stride`, it works on the means of so many samples, and runs in a `Loop`.
         """
-        dataset = self._dataset(data, own_task(self, task), stride)
+        dataset = self._checked_dataset(data, own_task(self, task), stride)
         before, self._fitted = self._fitted, None  # so that identify may assign to its agent
         try:
             with one_thread():
-                self._learn(dataset)
+                self._build_controller(dataset)
         except BaseException:
             self._fitted = before
             raise
@@ -95,7 +95,7 @@ class PredictiveAgent:
 
     def act(self, obs: ArrayLike) -> Array:
         """The next input, in shape (inputs,): finite, and within the hard limits."""
-        controller = self._fitted or self._running
+        controller = self._fitted or self._any_controller
         return controller.act(checked_observation(obs, controller.observation_size))
 
     def retune(self, **changes: Any) -> Self:
@@ -106,7 +106,7 @@ class PredictiveAgent:
         for name in changes:
             lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
         with one_thread():
-            controller = self._running.retuned(self.task.replace(**changes))
+            controller = self._any_controller.retuned(self.task.replace(**changes))
             if self.terminal is None and isinstance(controller, Controller):
                 controller = safeguards.with_terminal_if_needed(controller)
         self._fitted = controller
@@ -128,9 +128,7 @@ class PredictiveAgent:
             d = checks.signal("d", [] if d is None else d, (len(w), task.disturbances))
             w = np.hstack([w, d])
         y = checks.signal("y_past", y_past, (task.past, task.outputs))
-        w, y = self.curves.inputs.straightened(w), self.curves.outputs.straightened(y)
-        z = np.concatenate((w[: task.past], y, w[task.past :], 1.0), axis=None)
-        return self.curves.outputs.bent((self.prediction_matrix @ z).reshape(task.future, -1))
+        return predictions(self, w[None, : task.past], y[None], w[None, task.past :])[0]
 
     @property
     def prediction_matrix(self) -> Array:
@@ -139,17 +137,12 @@ class PredictiveAgent:
         Measured disturbances stand beside the inputs. A state is estimated from the window. With
         `curves`, the signals are the straightened ones.
         """
-        predictor = self.controller.predictor
-        size = predictor.response.shape[1] - predictor.free - predictor.states
-        matrix = predictor.response[:, :size]
-        if predictor.start is None:
-            return matrix
-        return matrix + predictor.response[:, -predictor.states :] @ predictor.start
+        return self.controller.prediction_matrix
 
     @property
     def controller(self) -> Controller:
         """What `act` runs: the predictor in the plant's units, its program and its observer."""
-        if not isinstance(controller := self._running, Controller):
+        if not isinstance(controller := self._any_controller, Controller):
             raise InputError(
                 "This controller's predictor is nonlinear. It runs in Python, with act or a Loop; "
                 "export, review and prediction_matrix need a linear one, as from `ddpc-gym design`."
@@ -157,7 +150,12 @@ class PredictiveAgent:
         return controller
 
     @property
-    def _running(self) -> RecedingHorizon:
+    def is_linear(self) -> bool:
+        """Whether its predictor is, apart from any `curves`. Review and export need that."""
+        return isinstance(self._any_controller, Controller)
+
+    @property
+    def _any_controller(self) -> RecedingHorizon:
         if self._fitted is None:
             raise NotReadyError(
                 f"{type(self).__name__} has no data yet; call fit(data, task) first."
@@ -167,12 +165,12 @@ class PredictiveAgent:
     @property
     def task(self) -> Task:
         """The fitted task, with the agent's own weights. `retune` changes it."""
-        return self._running.task
+        return self._any_controller.task
 
     @property
     def stride(self) -> int:
         """The plant's samples in one step of `act`. A `Loop` averages over them."""
-        return self._running.coordinates.stride
+        return self._any_controller.coordinates.stride
 
     @property
     def channels(self) -> Channels:
@@ -206,27 +204,23 @@ class PredictiveAgent:
     @property
     def curves(self) -> Curves:
         """The curves that `design` found, as `curves.inputs[channel]` and `curves.outputs[...]`."""
-        return self._running.curves
+        return self._any_controller.curves
 
     @property
     def plan(self) -> Plan | None:
         """The last step's inputs, predicted outputs and solver status; None before `act`."""
-        return self._running.plan
+        return self._any_controller.plan
 
     @property
     def chosen(self) -> dict[str, Any]:
         """The weights, orders and options in use, whether given or chosen from the data."""
-        controller = self.controller
-        options = {
-            "operating_point": controller.coordinates.constant,
-            "terminal": controller.terminal,
-        }
-        return controller.predictor.chosen | options
+        controller = self._any_controller
+        return controller.chosen | {"operating_point": controller.coordinates.constant}
 
     @property
     def failures(self) -> int:
         """Steps since `fit` at which no solver succeeded."""
-        return self._running.failures
+        return self._any_controller.failures
 
     def save(self, path: FilePath) -> None:
         """Store the fitted controller as plain arrays, for `agents.load`.
@@ -243,7 +237,7 @@ class PredictiveAgent:
                 )
             name = "fixed"
             settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
-        controller = self.controller
+        controller = self._any_controller
         # What the controller was built with counts, not what has been assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
         (header, arrays), (facts, errors) = storage.to_stored(controller), self._facts.to_stored()
@@ -262,10 +256,10 @@ class PredictiveAgent:
             )
         super().__setattr__(name, value)
 
-    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+    def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         return Dataset(data, task, self.operating_point, self.offset_free, stride)
 
-    def _learn(self, dataset: Dataset) -> None:
+    def _build_controller(self, dataset: Dataset) -> None:
         self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
 
     def _identify(self, dataset: Dataset) -> Predictor:
@@ -294,12 +288,12 @@ class PredictiveAgent:
         """What a saved controller needs besides its predictor."""
         return {}
 
-    def _restore(self, controller: Controller, memory: dict[str, Array]) -> None:
+    def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
         self._fitted = controller
 
     def _begin_loop(self) -> None:
         """A new `Loop` knows the rig better than any state from before."""
-        self._running.restart()
+        self._any_controller.restart()
 
     def _distrust_next_sample(self) -> None:
         """The next observation's newest sample is a guess, and must not be learnt from."""
@@ -309,6 +303,11 @@ def own_task(agent: PredictiveAgent, task: Task) -> Task:
     """The task with the agent's own weights."""
     own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
     return checked_task(task).replace(**own)
+
+
+def predictions(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) -> Array:
+    """`agent.predict` for lanes of checked windows, with w the inputs and disturbances."""
+    return agent._any_controller.predicted(w_past, y_past, w)
 
 
 def between(curves: Curves, agent: PredictiveAgent) -> PredictiveAgent:

@@ -9,7 +9,7 @@ from agents.facts import Facts
 from agents.fixed import FixedAgent
 from agents.linalg import one_thread
 from agents.policy import Policy
-from agents.registry import DATA_DRIVEN
+from agents.registry import METHODS
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.own_terms import OwnScaling, seen_places
@@ -38,7 +38,7 @@ def shipped_policy(algorithm: str, env_id: str = "TwoPlate-v0") -> Policy:
 
 
 def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAgent:
-    kind = lookup("agent", header["agent"], DATA_DRIVEN | {"fixed": FixedAgent})
+    kind = lookup("agent", header["agent"], METHODS | {"fixed": FixedAgent})
     # Format 1 knows no terminal cost, and a retuned controller of it must not gain one.
     agent = kind(**{"terminal": False} | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)

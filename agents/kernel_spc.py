@@ -1,6 +1,7 @@
 """Predictive control through a kernel model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,11 +28,15 @@ class KernelSPC(CausalSPC):
 
     _stored_as = "kernel-spc"
 
-    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return {"kernel": [False] * self.task.outputs} | super().chosen
+
+    def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         # Episodes that end in a fall are short, and a one-step model can use them all the same.
         return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
 
-    def _learn(self, dataset: Dataset) -> None:
+    def _build_controller(self, dataset: Dataset) -> None:
         from agents.control.nonlinear.learnt import KernelController
         from agents.identification.kernel_search import find_model
 
@@ -39,7 +44,7 @@ class KernelSPC(CausalSPC):
         order = None if self.order is None else checks.count("order", self.order, most=longest)
         found = find_model(dataset.runs, task, longest, order)
         if found.is_linear and (whole := dataset.of_whole_windows()):
-            super()._learn(whole)
+            super()._build_controller(whole)
             return
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
         self._facts = Facts(Baseline(found.error, repeats))

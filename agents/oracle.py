@@ -45,9 +45,9 @@ class OracleMPC(PredictiveAgent):
         super().__post_init__()
         self.plant = as_plant(self.plant)
 
-    def _learn(self, dataset: Dataset) -> None:
+    def _build_controller(self, dataset: Dataset) -> None:
         if not isinstance(self.plant, NonlinearPlant):
-            super()._learn(dataset)
+            super()._build_controller(dataset)
             return
         from agents.control.nonlinear.true_model import TrueController
 
@@ -55,11 +55,11 @@ class OracleMPC(PredictiveAgent):
         task, coordinates = dataset.control_task, dataset.coordinates
         self._fitted = TrueController(task, coordinates, self.solver, self.plant)
 
-    def _dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+    def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         if stride != 1:
             raise InputError("The oracle works at its plant's own rate; leave stride out.")
         if not isinstance(self.plant, NonlinearPlant):
-            return super()._dataset(data, task, stride)
+            return super()._checked_dataset(data, task, stride)
         if (self.plant.inputs, self.plant.outputs) != (task.inputs, task.outputs):
             raise InputError("The oracle's plant and the task differ in their inputs or outputs.")
         return Dataset(data, task, self.operating_point, shortest=1)  # it gives the scales alone
@@ -71,7 +71,7 @@ class OracleMPC(PredictiveAgent):
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
-        obs = checked_observation(obs, self._running.observation_size)
+        obs = checked_observation(obs, self._any_controller.observation_size)
         if self._steps in self.plant_changes:
             controller = self.controller
             assert controller.observer is not None
@@ -79,7 +79,7 @@ class OracleMPC(PredictiveAgent):
             predictor = _true_predictor(self.plant_changes[self._steps], controller.coordinates)
             controller.use(controller.coordinates.to_plant_units(predictor))
         self._steps += 1
-        return self._running.act(obs)
+        return self._any_controller.act(obs)
 
     def _begin_loop(self) -> None:
         """A loop that continues the data goes on from the exact state."""

@@ -6,13 +6,16 @@ from agents.causal_spc import CausalSPC
 from agents.deepc import DeePC
 from agents.gamma_ddpc import GammaDDPC
 from agents.iv_deepc import AveragedDeePC, IVDeePC
+from agents.kernel_spc import KernelSPC
 from agents.n4sid import N4SID
 from agents.spc import SPC
 
-_METHODS = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
-DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _METHODS}
+_LINEAR = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
+DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _LINEAR}
+# The kernel's fit takes a second, so it is not among those that a study runs by default.
+METHODS = DATA_DRIVEN | {KernelSPC._stored_as: KernelSPC}
 
 
 def name_of(agent: PredictiveAgent) -> str:
     """A built-in method's name, or else that of the agent's class."""
-    return agent._stored_as if type(agent) in _METHODS else type(agent).__name__
+    return agent._stored_as if type(agent) in METHODS.values() else type(agent).__name__

@@ -13,8 +13,8 @@ from ddpc_gym.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.setups import Setup
 from ddpc_gym.task import Task
 
-# Four samples show the speeds that an observation leaves out. Thirty are a swing of most benchmarks.
-_PAST, _FUTURE = 4, 30
+# Four samples show the speeds that an observation leaves out. Forty hold a swing back and forth.
+_PAST, _FUTURE = 4, 40
 _STEPS = 1000
 # An input at its limit costs as much as an error of a tenth.
 _INPUT_COST = 0.01

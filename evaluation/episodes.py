@@ -6,11 +6,13 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from agents import Agent, OracleMPC
-from ddpc_gym import TrackingEnv, checks
+from agents.control.signals import held
+from ddpc_gym import TrackingEnv, Trajectory, checks
 from ddpc_gym.checks import Array
 from evaluation import metrics
 from evaluation.scenarios import Scenario
@@ -29,6 +31,7 @@ class Episode:
         cost: The task's whole cost.
         energy, discomfort: The priced input, and the summed distance beyond the output limits. For
             a task without a set-point, `error` is the energy.
+        own_return: The sum of the environment's own rewards, if it has any.
         step_seconds: Mean time of `act`.
         fallbacks: Steps at which the agent's solvers failed.
         learning, samples: What the agent learnt from, and how many plant samples that was.
@@ -51,6 +54,7 @@ class Episode:
     cost: float = math.inf
     energy: float = math.inf
     discomfort: float = math.inf
+    own_return: float = -math.inf
 
 
 def run_episode(
@@ -62,20 +66,21 @@ def run_episode(
     """
     env, episode = scenario.env(), Episode()
     obs, info = env.reset(seed=seed)
-    with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+    with env, warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("default")
         try:
             agent = make_agent()
             episode.learning, episode.samples = _learning(agent, scenario)
             # A copy, so that no agent can alter the limits of its environment.
-            agent.fit(info["data"].last(scenario.given_samples), copy.deepcopy(info["task"]))
-            episode.step_seconds = _control(env, agent, obs)
+            agent.fit(_last(info["data"], scenario.given_samples), copy.deepcopy(info["task"]))
+            episode.step_seconds, own_return = _control(env, agent, obs, scenario.ranks_by_return)
             episode.fallbacks = checks.count("failures", getattr(agent, "failures", 0), least=0)
         except (Exception, SystemExit) as error:
             episode.failure = f"{type(error).__name__}: {error}"[:500]
         u, y, r = env.signals()
         if not episode.failure:
-            _score(episode, scenario, u, y, r)
+            episode.own_return = own_return
+            _score(episode, scenario, u, y)
     episode.warning = str(caught[0].message)[:500] if caught else episode.warning
     if trace:
         signals = {"u": u, "y": y, "r": r}
@@ -85,8 +90,22 @@ def run_episode(
     return episode
 
 
-def _score(episode: Episode, scenario: Scenario, u: Array, y: Array, r: Array) -> None:
+def _last(data: Trajectory | list[Trajectory], samples: int) -> Any:
+    if isinstance(data, Trajectory):
+        return data.last(samples)
+    kept: list[Trajectory] = []
+    for run in reversed(data):
+        if samples > 0:
+            kept.insert(0, run.last(min(samples, len(run))))
+        samples -= len(run)
+    return kept
+
+
+def _score(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
+    """An episode that ends early counts as if its last outputs and inputs had lasted."""
     setup, scored = scenario.setup, slice(scenario.first_scored, None)
+    u, y = (held(signal, setup.episode_steps) for signal in (u, y))
+    r = np.array(setup.set_points(0, len(y)))
     task, (lower, upper) = setup.task, (side[scored] for side in setup.bands(0, len(y)))
     episode.paper_error = _finite_or_inf(metrics.paper_error(y, r))
     u, y, r = u[scored], y[scored], r[scored]
@@ -113,18 +132,22 @@ def _learning(agent: Agent, scenario: Scenario) -> tuple[str, int]:
     return "training" if trained else "excitation", samples
 
 
-def _control(env: TrackingEnv, agent: Agent, obs: Array) -> float:
-    """Run to the end of the episode, and return the mean time of `act`."""
+def _control(env: TrackingEnv, agent: Agent, obs: Array, has_reward: bool) -> tuple[float, float]:
+    """Run to the end of the episode, and return the mean time of `act` and the own return."""
     act, step, clock = agent.act, env.step, time.perf_counter
-    seconds = 0.0
-    for _ in range(env.setup.episode_steps):
+    seconds, steps, rewards, terminated, truncated = 0.0, 0, [], False, False
+    while not (terminated or truncated):
         start = clock()
         action = act(obs)
         seconds += clock() - start
-        obs, _, ran_away, _, _ = step(action)
-        if ran_away:
+        obs, _, terminated, truncated, info = step(action)
+        steps += 1
+        if has_reward:
+            rewards.append(info["reward"])
+        elif terminated:
             raise OverflowError("the plant ran away")
-    return seconds / env.setup.episode_steps
+    total = sum(rewards)
+    return seconds / steps, total if has_reward and math.isfinite(total) else -math.inf
 
 
 def _finite_or_inf(score: Array) -> float:

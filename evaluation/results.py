@@ -54,7 +54,9 @@ def load_results(folder: FilePath) -> Results:
         results = Results(**stored | {"entries": [Entry(**entry) for entry in stored["entries"]]})
         for entry in results.entries:
             names = [*SCORES, *(name for name in OPTIONAL_SCORES if name in entry.scores)]
-            entry.scores = {name: _scores(entry.scores[name], results.seeds) for name in names}
+            entry.scores = {
+                name: _scores(name, entry.scores[name], results.seeds) for name in names
+            }
             entry.limits = {
                 name: [[_or(low, -math.inf), _or(high, math.inf)] for low, high in channels]
                 for name, channels in entry.limits.items()
@@ -62,10 +64,10 @@ def load_results(folder: FilePath) -> Results:
     return results
 
 
-def _scores(values: list[Any], seeds: list[int]) -> list[float]:
+def _scores(name: str, values: list[Any], seeds: list[int]) -> list[float]:
     if len(values) != len(seeds) or not seeds:
         raise ValueError("the scores do not match the seeds")
-    return [_or(value, math.inf) for value in values]
+    return [_or(value, -math.inf if name == "return" else math.inf) for value in values]
 
 
 def _or(value: Any, otherwise: float) -> float:

@@ -26,13 +26,15 @@ def compare(
         scenarios: Names, TOML files or `Scenario` objects.
         agents: A list, or a mapping from labels. Each is a text as for `--agent`, an object with
             `fit` and `act`, a class or function that makes one, or a stable-baselines3 model.
-            By default, all built-in agents but "designed".
+            By default, all built-in agents but "designed" and "kernel-spc"; where the return
+            ranks, the oracle, "kernel-spc", "causal-spc", "ppo" and "sac".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
         options: `out`, `workers`, `scheduler`, `timeout` and `progress`; see `RunOptions`.
     """
-    entrants = as_entrants(agents)
     pairings = [
-        Pairing(s, entrant, traces=1) for s in get_scenarios(scenarios) for entrant in entrants
+        Pairing(s, entrant, traces=1)
+        for s, group in _fields(scenarios, agents)
+        for entrant in group
     ]
     return run_study("compare", pairings, seeds, RunOptions(**options))
 
@@ -50,8 +52,9 @@ def sweep(
     "agent.name" is always the latter. Names joined by commas move together: each value is a tuple
     with one item per name, or one value for all. The first name is the figures' x axis.
     """
-    entrants = as_entrants(agents)
-    pairings = [p for s in get_scenarios(scenarios) for p in swept("sweep", s, entrants, vary)]
+    pairings = [
+        p for s, group in _fields(scenarios, agents) for p in swept("sweep", s, group, vary)
+    ]
     return run_study("sweep", pairings, seeds, RunOptions(**options))
 
 
@@ -75,6 +78,12 @@ def swept(
             Pairing(changed, e.with_parameters(parameters), study, shown) for e in entrants
         ]
     return pairings
+
+
+def _fields(scenarios: Scenarios, agents: Any) -> list[tuple[Scenario, list[Entrant]]]:
+    """Who runs on each scenario. Users' files are loaded once."""
+    named = None if agents is None else as_entrants(agents)
+    return [(s, named or as_entrants(None, s)) for s in get_scenarios(scenarios)]
 
 
 def _points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:

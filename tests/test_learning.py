@@ -13,7 +13,7 @@ from ddpc_gym import InputError, ScaledForLearning, Scaling, TrackingVectorEnv
 from evaluation import Scenario, compare, get_scenario, train
 from evaluation.running.fingerprint import fingerprint
 from evaluation.training.recipes import RECIPES
-from evaluation.training.run import training_setup
+from evaluation.training.tracking import training_setup
 from tests.helpers import episode
 from tests.test_harness import SHORT
 

@@ -155,6 +155,26 @@ class Controller(RecedingHorizon):
             self._solution, self._failed_steps = _Solution(program, theta, correction, status), 0
         return self._apply(wanted, previous, limits)
 
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return self.predictor.chosen | {"terminal": self.terminal}
+
+    @property
+    def prediction_matrix(self) -> Array:
+        """For straightened [w_past; y_past; w; 1]. A state is estimated from the window."""
+        predictor = self.predictor
+        size = predictor.response.shape[1] - predictor.free - predictor.states
+        matrix = predictor.response[:, :size]
+        if predictor.start is None:
+            return matrix
+        return matrix + predictor.response[:, -predictor.states :] @ predictor.start
+
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        inputs, outputs, matrix = self.curves.inputs, self.curves.outputs, self.prediction_matrix
+        parts = inputs.straightened(w_past), outputs.straightened(y_past), inputs.straightened(w)
+        z = np.hstack([part.reshape(len(w), -1) for part in parts])
+        return outputs.bent((z @ matrix[:, :-1].T + matrix[:, -1]).reshape(*w.shape[:2], -1))
+
     def expected(self, causes: Array) -> Array:
         return causes.dot(self.one_step.T)
 

@@ -2,9 +2,11 @@
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +45,7 @@ def task_per_step(task: Task, stride: int) -> Task:
     return task.replace(rate_max=task.rate_max * stride, change_weight=task.change_weight / stride)
 
 
-class RecedingHorizon:
+class RecedingHorizon(ABC):
     """Plans at each step, and returns the first input.
 
     Args:
@@ -73,17 +75,26 @@ class RecedingHorizon:
         self._failed_steps = 0
         self._applied: list[float] = []
 
+    @abstractmethod
     def act(self, obs: Array) -> Array:
         """The next input for a checked observation."""
-        raise NotImplementedError
 
+    @property
+    @abstractmethod
+    def chosen(self) -> dict[str, Any]:
+        """What was chosen from the data."""
+
+    @abstractmethod
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        """The outputs under w = [u, d], with all signals by (lane, time, channel)."""
+
+    @abstractmethod
     def expected(self, causes: Array) -> Array:
         """The predicted y_k, for rows [theta, w_k]."""
-        raise NotImplementedError
 
+    @abstractmethod
     def retuned(self, task: Task) -> "RecedingHorizon":
         """Another controller on the same predictor, with other limits and weights."""
-        raise NotImplementedError
 
     def restart(self) -> None:
         """The next observation does not continue the last."""
@@ -110,9 +121,9 @@ class RecedingHorizon:
         plan.inputs[0] = self._applied
         return plan
 
+    @abstractmethod
     def _last_plan(self) -> tuple[Array, Array, str] | None:
         """The inputs, outputs and status of the last step that found a plan."""
-        raise NotImplementedError
 
     def _rest_of_plan(self) -> Plan | None:
         """The last good plan from the present step on, with its final sample held."""

@@ -4,6 +4,7 @@ from typing import Any
 
 from agents.control.controller import Controller
 from agents.control.curved import CurvedController
+from agents.control.receding import RecedingHorizon
 from agents.curves import Curves
 from agents.identification.coordinates import Coordinates, model_task
 from agents.predictor import Predictor, SparsePenalty, checked_predictor
@@ -15,18 +16,24 @@ _LEVELS = ("u_scale", "y_scale", "u_centre", "y_centre")
 _MATRICES = ("response", "penalty", "one_step", "start")
 
 
-def to_stored(controller: Controller) -> tuple[dict[str, Any], dict[str, Any]]:
-    coordinates, predictor = controller.coordinates, controller.predictor
+def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Of a `Controller` or a `KernelController`."""
+    coordinates = controller.coordinates
     header = {
         "task": controller.task.to_dict(),
         "constant": coordinates.constant,
         "stride": coordinates.stride,
+    }
+    arrays = {name: getattr(coordinates, name) for name in _LEVELS}
+    if not isinstance(controller, Controller):
+        return header | {"tail": controller.tail}, arrays | controller.model.to_arrays()
+    predictor = controller.predictor
+    header |= {
         "tail": controller.problem.tail,
         "free": predictor.free,
         "self_tuned": predictor.self_tuned,
         "chosen": predictor.chosen,
     }
-    arrays = {name: getattr(coordinates, name) for name in _LEVELS}
     arrays |= {name: value for name in _MATRICES if (value := getattr(predictor, name)) is not None}
     if predictor.sparse:
         arrays |= {f"sparse_{name}": value for name, value in vars(predictor.sparse).items()}
@@ -39,7 +46,7 @@ def to_stored(controller: Controller) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def from_stored(
     header: dict[str, Any], arrays: dict[str, Any], solver: str, offset_free: bool
-) -> Controller:
+) -> RecedingHorizon:
     """Format 1 lacks the keys that are read with a default here."""
     task = Task(**header["task"])
     driven = task.inputs + task.disturbances
@@ -51,6 +58,13 @@ def from_stored(
         offset_free=offset_free,
         stride=checks.count("stride", header.get("stride", 1), most=10**6),
     )
+    if "kernel_order" in arrays:
+        from agents.control.nonlinear.learnt import KernelController
+        from agents.identification.kernel_model import KernelModel
+
+        learnt = KernelModel.from_arrays(arrays, task, longest=coordinates.past)
+        steps = checks.count("tail", header["tail"], least=0, most=10 * task.future)
+        return KernelController(task, coordinates, solver, learnt, steps)
     sparse = model = window = None
     if "sparse_weight" in arrays:
         weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])

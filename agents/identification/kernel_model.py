@@ -53,9 +53,9 @@ class KernelModel(NamedTuple):
         return {f"kernel_{name}": value for name, value in self._asdict().items()}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any], task: Task) -> "KernelModel":
+    def from_arrays(cls, arrays: dict[str, Any], task: Task, longest: int) -> "KernelModel":
         """Compiled code checks no index, so every shape is checked here."""
-        order = checks.count("order", float(arrays["kernel_order"]), most=task.past)
+        order = checks.count("order", float(arrays["kernel_order"]), most=longest)
         p, driven = task.outputs, task.inputs + task.disturbances
         columns, curved = order * (p + driven) + driven + 1, len(arrays["kernel_features"])
         _, rows, centres = arrays["kernel_weights"].shape

@@ -1,9 +1,9 @@
 """How many past samples a kernel model needs, and whether the data asks for one at all."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agents.identification.dataset import scale_of
 from agents.identification.kernel_model import KernelModel
@@ -37,7 +37,6 @@ class Found:
     model: KernelModel
     is_linear: bool
     error: Array
-    chosen: dict[str, Any]
 
 
 class _Regression:
@@ -52,6 +51,7 @@ class _Regression:
         width = outputs + driven
         rows = [_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
         both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
+        both = both[~_at_a_stop(both[:, :outputs])]
         both = both[:: -(-len(both) // MAX_ROWS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
         unit = np.eye(x.shape[1])
@@ -107,6 +107,17 @@ def _rows(signals: Array, order: int) -> Array:
     return np.hstack([signals[order - lag : len(signals) - lag] for lag in range(order + 1)])
 
 
+def _at_a_stop(y: Array) -> NDArray[np.bool_]:
+    """The samples at which an output is at an extreme that it takes exactly, and more than once.
+
+    A clip or a wall has then replaced the dynamics, and its kink would spoil a smooth model
+    everywhere. An output that spends most of its time there is a switch, and has no stop.
+    """
+    ends = (y == y.min(axis=0, initial=np.inf), y == y.max(axis=0, initial=-np.inf))
+    counts = [(hits, hits.sum(axis=0)) for hits in ends]
+    return np.any([hits & (n > 1) & (n < len(y) / 3) for hits, n in counts], axis=(0, 2))
+
+
 def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -> Found:
     """From (w, y) of each experiment, in the plant's units, with w the inputs and disturbances."""
     if (channels := task.inputs + task.disturbances + task.outputs) > MAX_CHANNELS:
@@ -136,9 +147,8 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     error = best.error(fits)
     straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)
     is_curved = [bool(fit.amplitude) for fit in fits]
-    chosen = {"order": best.order, "kernel": is_curved, "one_step_error": error.tolist()}
     is_linear = not ((error < _WORTH * straight) & is_curved).any()
-    return Found(best.model(fits, task.inputs), is_linear, error, chosen)
+    return Found(best.model(fits, task.inputs), is_linear, error)
 
 
 def _is_better(errors: Array, than: Array, share: float = _WORTH) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.channels import Channels, Range
-from agents.control.controller import Controller
+from agents.control.receding import RecedingHorizon
 from agents.control.window import Places
 from agents.loop.moving_limits import Limits
 from agents.loop.symptoms import (
@@ -62,8 +62,8 @@ class Thresholds(NamedTuple):
         unknown = np.full(task.outputs, math.inf)
         if agent is None:
             return cls(unknown, unknown, unknown, unknown, LASTING)
-        sizes, baseline = agent.controller.coordinates.y_scale, agent._facts.baseline
-        patience = max(LASTING, math.ceil(2 * len(agent.controller.problem.signals.u) / BATCH))
+        sizes, baseline = agent._any_controller.coordinates.y_scale, agent._facts.baseline
+        patience = max(LASTING, math.ceil(2 * agent._any_controller.steps / BATCH))
         if baseline is None:
             return cls(sizes, sizes, unknown, unknown, patience)
         return cls(
@@ -104,7 +104,7 @@ class Watch:
         self._agent, self._task, self._thresholds = agent, task, Thresholds.of(agent, task)
         self._channels = agent.channels if agent else Channels.numbered(task)
         self._failures = agent.failures if agent else 0
-        sizes = agent.controller.coordinates.u_scale if agent else np.zeros(task.inputs)
+        sizes = agent._any_controller.coordinates.u_scale if agent else np.zeros(task.inputs)
         self._near, places = [NEAR * float(size) for size in sizes], Places(task)
         u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
         self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]
@@ -139,7 +139,7 @@ class Watch:
 
     def _judged(self, steps: Array) -> str | None:
         """The first row is the last one of the batch before. Lists are faster here than arrays."""
-        controller = self._agent.controller if self._agent else None
+        controller = self._agent._any_controller if self._agent else None
         task = controller.step_task if controller else self._task
         columns: Any = steps.take(self._watched, axis=1).T.tolist()
         u, y = columns[: task.inputs], columns[task.inputs : -task.outputs]
@@ -196,11 +196,11 @@ class Watch:
         return sides
 
     def _is_surprised(
-        self, output: int, readings: list[float], steps: Array, controller: Controller
+        self, output: int, readings: list[float], steps: Array, controller: RecedingHorizon
     ) -> bool:
         """Whether most predictions were far off."""
         causes = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
-        errors = map(sub, readings, causes.dot(controller.one_step[output]).tolist())
+        errors = map(sub, readings, controller.expected(causes)[:, output].tolist())
         return sorted(map(abs, errors))[(BATCH - 1) // 2] > self._thresholds.surprise[output]
 
     def _reasons(self, failures: int, saturated: dict[int, str]) -> Iterator[str]:

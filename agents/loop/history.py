@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.controller import Controller
+from agents.control.receding import RecedingHorizon
 from agents.control.window import Places
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -34,7 +34,11 @@ class History:
         return obs
 
     def expected(
-        self, u: list[float], d: list[float] | None, controller: Controller | None, theta: Array
+        self,
+        u: list[float],
+        d: list[float] | None,
+        controller: RecedingHorizon | None,
+        theta: Array,
     ) -> list[float]:
         """The next [y, d], straightened: the prediction from theta, and d or else its forecast."""
         d = self.obs[self._places.forecast[0]].tolist() if d is None else d
@@ -42,7 +46,7 @@ class History:
             return self.obs[self._newest[self._y]].tolist() + d
         with np.errstate(all="ignore"):
             w = controller.curves.inputs.straightened(np.array(u + d))
-            return controller.one_step.dot(np.concatenate((theta, w))).tolist() + d
+            return controller.expected(np.concatenate((theta, w))).tolist() + d
 
     def shift(self, output: int, by: float) -> None:
         self.obs = self.obs.copy()

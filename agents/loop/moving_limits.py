@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.controller import Controller
 from agents.control.program import NO_LIMIT
+from agents.control.receding import RecedingHorizon
 from agents.control.signals import held
 from agents.loop.angles import Angle
 from agents.loop.arguments import rows
@@ -46,7 +46,7 @@ def checked(task: Task, *given: Any) -> Limits:
 
 
 def check_agent(
-    moved: Limits, task: Task, controller: Controller | None, angles: list[Angle]
+    moved: Limits, task: Task, controller: RecedingHorizon | None, angles: list[Angle]
 ) -> None:
     """Refuse what the agent could not follow."""
     if controller is None and "input_price" in moved:
@@ -64,7 +64,7 @@ def check_agent(
 
 
 def act_within(
-    moved: Limits, agent: Any, controller: Controller | None, task: Task, obs: Array
+    moved: Limits, agent: Any, controller: RecedingHorizon | None, task: Task, obs: Array
 ) -> Any:
     """The agent's input, once its observation and its controller know these rows by step."""
     if task.scheduled_bands:

@@ -45,7 +45,7 @@ class Bounds(NamedTuple):
         if agent is None:
             channels = task.inputs + task.outputs + task.disturbances
             return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
-        scales, baseline = agent.controller.coordinates, agent._facts.baseline
+        scales, baseline = agent._any_controller.coordinates, agent._facts.baseline
         # The fit's errors are those of means. Where they are unknown, all may be noise.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         jump = np.maximum(_NOISE_LEVELS * noise, _SHARE * scales.y_scale)

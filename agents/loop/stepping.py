@@ -12,6 +12,7 @@ from agents.base import PredictiveAgent
 from agents.channels import checked_periods
 from agents.control.controller import Controller
 from agents.control.foresight import first_theta
+from agents.control.receding import RecedingHorizon
 from agents.curves import Curves
 from agents.identification.dataset import block_means
 from agents.loop import arguments as given
@@ -65,7 +66,7 @@ class Loop:
         periods = known.output_period if known and output_period is None else output_period
         self._periods = checked_periods(periods, task.outputs)
         self._bounds = Bounds.of(known, task)
-        self._adopt(known.controller if known else None)
+        self._adopt(known._any_controller if known else None)
         self._sensors = self._new_sensors(known.curves if known else Curves())
         # The first call ends a step, so the history also holds all but one sample of that.
         window = task.past * stride
@@ -77,8 +78,9 @@ class Loop:
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
         self._theta, self._range = self._history.obs, known and known.set_point_range
         self._watch, self._since_jump = Watch(known, task), task.past
+        if isinstance(self._controller, Controller):
+            self._theta = first_theta(self._controller, self._theta)
         if known:
-            self._theta = first_theta(known.controller, self._theta)
             known._begin_loop()
 
     def step(
@@ -154,7 +156,7 @@ class Loop:
                 self.on_alarm(trouble)
         return np.array(self._sent)
 
-    def _adopt(self, controller: Controller | None) -> None:
+    def _adopt(self, controller: RecedingHorizon | None) -> None:
         task, curves = (controller.task, controller.curves) if controller else (self.task, Curves())
         self._angles = angles_of(self._periods, task, self._bounds.centre[task.inputs :], curves)
         self._controller, self.task = controller, task
@@ -187,7 +189,7 @@ class Loop:
         reference: Any,
         forecast: Array | None,
         moved: moving_limits.Limits,
-        controller: Controller | None,
+        controller: RecedingHorizon | None,
     ) -> str | None:
         """Ask the agent after one step's [u, y, d]. Returns what is wrong, if anything."""
         agent, history, lost = self.agent, self._history, None

@@ -105,7 +105,7 @@ def _agents(parser: argparse.ArgumentParser) -> None:
         "--agent",
         action="append",
         help="a name, module:Class, file.py or the folder of a trained policy, maybe with "
-        "parameters, as 'deepc(lambda_g=1e4)'; repeatable (default: all built in but designed)",
+        "parameters, as 'deepc(lambda_g=1e4)'; repeatable (default: the usual ones)",
     )
 
 

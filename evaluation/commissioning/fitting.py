@@ -9,7 +9,7 @@ import numpy as np
 
 from agents import SPC, CausalSPC
 from agents.base import PredictiveAgent, unfitted
-from agents.registry import DATA_DRIVEN, name_of
+from agents.registry import METHODS, name_of
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
@@ -25,6 +25,7 @@ from evaluation.logs.log import Columns, Log
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
 # Time stamps that stray by this share of the sample time are uneven.
 _UNEVEN = 0.02
+_NOT_REVIEWED = "none, since a nonlinear loop cannot be reviewed. Watch it when it first runs"
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class LogFit:
 
     @cached_property
     def review(self) -> Review:
-        """Whether the controller's loop will hold, which no prediction fit can tell."""
+        """Whether the controller's loop will hold, which no prediction fit can tell.
+
+        It is refused for a nonlinear predictor.
+        """
         return review_controller(self.agent, self.log, **self.set_points)
 
     @property
@@ -64,7 +68,7 @@ class LogFit:
         log = self.log
         return procedure.figures(
             log,
-            self.review,
+            self.review if self.agent.is_linear else None,
             fit=self.fit,
             fit_by_step=self.fit_by_step,
             agent=name_of(self.agent),
@@ -105,6 +109,8 @@ class LogFit:
                 verdict = " (the held-out part holds no movement of an input, so this says nothing)"
             told = "constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}"
             text.append(("", f"{name}: {told}"))
+        if not self.agent.is_linear:
+            return procedure.table([*text, ("Verdict", _NOT_REVIEWED)], width=14)
         return f"{procedure.table(text, width=14)}\n{self.review}"
 
     def _cautions(self) -> str:
@@ -199,11 +205,11 @@ def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
 
 def _predictive_agent(agent: str | PredictiveAgent) -> PredictiveAgent:
     if isinstance(agent, str):
-        label, source, parameters = parse_agent(agent, DATA_DRIVEN)
+        label, source, parameters = parse_agent(agent, METHODS)
         agent = bound(label, source, parameters)() if callable(source) else source
     if not isinstance(agent, PredictiveAgent):
         raise InputError(
-            f"A log needs a predictive agent: {', '.join(DATA_DRIVEN)}, or your own subclass of "
+            f"A log needs a predictive agent: {', '.join(METHODS)}, or your own subclass of "
             "agents.PredictiveAgent."
         )
     agent = unfitted(agent)

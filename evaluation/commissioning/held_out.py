@@ -5,7 +5,7 @@ fit = 100 (1 - |y - prediction| / |y - mean(y)|),  over every window.
 
 import numpy as np
 
-from agents import PredictiveAgent
+from agents.base import PredictiveAgent, predictions
 from agents.identification.hankel import windows
 from ddpc_gym import InputError, Trajectory
 from ddpc_gym.checks import Array
@@ -18,7 +18,7 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
 
     The fit of an output that stays constant is NaN.
     """
-    task, matrix = agent.task, agent.prediction_matrix
+    task = agent.task
     past, depth = task.past, task.past + task.future
     origin = experiments[0].y[-1]
     misfit, total, squares = np.zeros((3, task.future, task.outputs))
@@ -27,8 +27,7 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
         for w, y in zip(
             *(windows(s, depth) for s in (np.hstack([run.u, run.d]), run.y)), strict=True
         ):
-            z = np.hstack([s.reshape(len(w), -1) for s in (w[:, :past], y[:, :past], w[:, past:])])
-            prediction = (z @ matrix[:, :-1].T + matrix[:, -1]).reshape(len(w), task.future, -1)
+            prediction = predictions(agent, w[:, :past], y[:, :past], w[:, past:])
             misfit += np.square(y[:, past:] - prediction).sum(axis=0)
             total += (y[:, past:] - origin).sum(axis=0)
             squares += np.square(y[:, past:] - origin).sum(axis=0)

@@ -55,12 +55,14 @@ def log_and_task(
     return log, task
 
 
-def figures(log: Log, review: Review, **own: Any) -> dict[str, Any]:
+def figures(log: Log, review: Review | None, **own: Any) -> dict[str, Any]:
     """What `--json` prints."""
     names = {kind: getattr(log, kind) for kind in ("inputs", "outputs", "disturbances")}
     names["output_period"] = log.output_period
     faults = {"bad_stretches": [str(fault) for fault in log.faults]}
-    return plain({"format": 1} | names | faults | own | review.figures())
+    return plain(
+        {"format": 1} | names | faults | own | (review.figures() if review else {"verdict": None})
+    )
 
 
 def table(rows: Iterable[Sequence[str]], width: int) -> str:

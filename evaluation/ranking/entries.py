@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
-# Results of format 1 lack these, and the last two belong to tasks that rank by energy.
-OPTIONAL_SCORES = ("cost", "energy", "discomfort")
+# Results of format 1 lack these. The last three belong to tasks that rank by energy or by return.
+OPTIONAL_SCORES = ("cost", "energy", "discomfort", "return")
 
 
 @dataclass
@@ -20,10 +20,10 @@ class Entry:
         scores: For each of `SCORES`, one value per seed. Infinite where the agent raised.
             `cost` is relative to the oracle's.
         fallbacks: Steps, over all seeds, at which its solvers failed.
-        curve: A policy's validation scores during training, as [steps, vs_oracle].
+        curve: A policy's validation scores during training, as [steps, vs_oracle or return].
         traces: The signals of the first episodes.
         limits: [lower, upper] of each of the "u" and "y" channels.
-        without_oracle: The places among the seeds at which the oracle failed.
+        without_oracle: The places among the seeds at which the oracle failed, or is lacking.
     """
 
     scenario: str
@@ -38,6 +38,13 @@ class Entry:
     traces: list[dict[str, list[list[float]]]]
     limits: dict[str, list[list[float]]]
     without_oracle: list[int] = field(default_factory=list)
+
+    @property
+    def losses(self) -> list[float]:
+        """What agents are compared by, seed by seed. Lower is better."""
+        if "return" in self.scores:
+            return [-value for value in self.scores["return"]]
+        return self.scores["error"]
 
     def ratios(self, name: str = "vs_oracle") -> list[float]:
         """A score that is relative to the oracle, on the seeds on which there is one."""

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Hashable, Iterable
+from statistics import fmean
 from typing import Any, TypeVar
 
 from evaluation.metrics import DIVERGED
@@ -25,9 +26,12 @@ def ranked(entries: Iterable[Entry]) -> list[Entry]:
     """Best first, with the agents that learn in closed loop after the others."""
 
     def order(entry: Entry) -> tuple[bool, float]:
+        if "return" in entry.scores:
+            score = fmean(entry.losses)
+        else:
+            score = statistics.median(entry.ratios() or entry.losses)
         # Rounded, so that round-off does not reorder agents that are the same.
-        score = float(f"{statistics.median(entry.ratios() or entry.scores['error']):.7g}")
-        return entry.learning == "closed loop", score
+        return entry.learning == "closed loop", float(f"{score:.7g}")
 
     return sorted(entries, key=order)
 
@@ -50,7 +54,7 @@ def ranked_rows(entries: list[Entry]) -> list[dict[str, Any]]:
 
 
 def _tied(entry: Entry, other: Entry) -> bool:
-    return statistics.tied(entry.scores["error"], other.scores["error"])
+    return statistics.tied(entry.losses, other.losses)
 
 
 def _row(entry: Entry) -> dict[str, Any]:
@@ -69,8 +73,10 @@ def _row(entry: Entry) -> dict[str, Any]:
     row |= {name: statistics.median(scores[name]) for name in medians if name in scores}
     if "cost" in scores:
         row["cost"] = statistics.median(entry.ratios("cost")) if entry.ratios("cost") else None
+    if "return" in scores:  # the mean, as reinforcement learning reports it
+        row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
     row["too_few_seeds"] = row["episodes"] < statistics.FEWEST_SEEDS
-    worst = sys.float_info.max if "energy" in scores else DIVERGED
+    worst = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
     return row | {
         "samples": entry.samples,
         "learning": entry.learning,

@@ -7,7 +7,7 @@ from typing import Any
 from evaluation.ranking.entries import Entry
 from evaluation.ranking.leaderboard import ranked_rows
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(repr=False)

@@ -73,4 +73,5 @@ def tied(errors: ArrayLike, others: ArrayLike) -> bool:
 
 def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
     ours, theirs = np.asarray(errors), np.asarray(others)
-    return int(np.sum(ours * (1 + _SAME) < theirs)), int(np.sum(theirs * (1 + _SAME) < ours))
+    wins, losses = (a * (1 + _SAME * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours)))
+    return int(wins.sum()), int(losses.sum())

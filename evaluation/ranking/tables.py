@@ -35,6 +35,8 @@ class Table:
 
 def number(value: float) -> str:
     """Three significant digits; four just above 1, where ratios to the oracle crowd."""
+    if value < 0:
+        return f"-{number(-value)}"
     if not math.isfinite(value):
         return "inf"
     if 0.9 <= value < 2:
@@ -65,7 +67,16 @@ def _count(name: str) -> Callable[[Row], Cell]:
     return lambda row: Cell(f"{row[name]:,}", row[name])
 
 
+def _return(name: str) -> Callable[[Row], Cell]:
+    """With a digit more, since good agents differ by a percent."""
+    return lambda row: Cell(
+        f"{row[name]:,.1f}" if 10 <= abs(row[name]) < 1e4 else number(row[name]), row[name]
+    )
+
+
 _COLUMNS = {
+    "return": _return("return"),
+    "worst": _return("return_worst"),
     "error": _score("error"),
     "energy": _score("energy"),
     "discomfort": _score("discomfort"),
@@ -90,6 +101,9 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
     hidden += [name for name in _ONLY_IF_ANY if not any(0 < row[name] < math.inf for row in rows)]
     if "energy" in rows[0]:
         hidden += ["error", "paper error", "violation", "cost"]
+    hidden += ["paper error", "95% interval", "10th to 90th"] if "return" in rows[0] else ["worst"]
+    if "return" in rows[0] and rows[0]["vs_oracle"] is None:
+        hidden += ["vs oracle", "cost"]
     columns = {name: cell for name, cell in _COLUMNS.items() if name not in hidden}
     tables = []
     for online, league in grouped(rows, lambda row: row["learning"] == "closed loop").items():

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ddpc_gym.checks import Array
 from evaluation.ranking import statistics
 from evaluation.ranking.entries import Entry
 from evaluation.report import style
@@ -15,11 +16,18 @@ _TOP_OF_CURVES = 20.0
 
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
+    ratios = np.minimum([entry.ratios() for entry in entries], WORST_RATIO)
+    figure, axes = dot_rows(entries, ratios, looks)
+    style.ratio_axis(axes.xaxis, ratios)
+    axes.set_title(f"{style.label(entries[0].scenario)}: error by seed")
+    return figure
+
+
+def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure, Axes]:
     """A dot per seed, with the median and the 10th to 90th percentile."""
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()
-    ratios = np.minimum([entry.ratios() for entry in entries], WORST_RATIO)
-    for row, (entry, values) in enumerate(zip(entries, ratios, strict=True)):
+    for row, (entry, values) in enumerate(zip(entries, scores, strict=True)):
         dots = values[:_MOST_DOTS]
         heights = row + np.linspace(-0.25, 0.25, len(dots))
         axes.plot(dots, heights, ".", color=looks[entry.agent].color, alpha=0.6, markersize=5)
@@ -28,9 +36,7 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
         axes.plot(middle, row, "k|", markersize=12, markeredgewidth=1.5)
     axes.set_yticks(range(len(entries)), [style.label(entry.agent) for entry in entries])
     axes.set_ylim(len(entries) - 0.5, -0.5)
-    style.ratio_axis(axes.xaxis, ratios)
-    axes.set_title(f"{style.label(entries[0].scenario)}: error by seed")
-    return figure
+    return figure, axes
 
 
 def against_samples(entries: list[Entry], looks: Looks) -> Figure:

@@ -13,7 +13,7 @@ from evaluation.ranking.entries import Entry
 from evaluation.ranking.leaderboard import grouped, ranked
 from evaluation.ranking.record import Record
 from evaluation.ranking.tables import Table, printable, scenario_tables
-from evaluation.report import scores, style, sweeps
+from evaluation.report import returns, scores, style, sweeps
 from evaluation.report.tracking import MOST_CHANNELS, tracking
 
 _MOST_AGENTS = 30
@@ -70,7 +70,7 @@ def sections_of(results: Record, folder: Path) -> list[Section]:
 
 
 def _duel(entry: Entry, other: Entry) -> Duel | None:
-    errors = entry.scores["error"], other.scores["error"]
+    errors = entry.losses, other.losses
     if entry is other:
         return None
     return Duel(statistics.win_probability(*errors), statistics.tied(*errors))
@@ -84,6 +84,22 @@ class _Gallery:
 
     def of_leaderboard(self, entries: list[Entry]) -> list[Picture]:
         name, looks = entries[0].scenario, self._looks
+        if "return" in entries[0].scores:
+            return [
+                self._picture(
+                    returns.distributions(entries, looks),
+                    f"{name}-returns",
+                    "A dot per seed, with the median and the 10th to 90th percentile. A failed "
+                    "episode is drawn at the worst return of any other.",
+                ),
+                self._picture(
+                    returns.against_samples(entries, looks),
+                    f"{name}-samples",
+                    "Mean return against the plant samples used to learn. A curve is a policy's "
+                    "return during training, on validation seeds whose starts differ from these.",
+                ),
+                self._runs(entries),
+            ]
         if not entries[0].ratios():  # the other figures show ratios to the oracle
             return [self._runs(entries)]
         return [

@@ -11,7 +11,7 @@ import agents
 from agents import PID, Agent, OracleMPC, Policy, PredictiveAgent, SB3Agent
 from agents.base import own_task
 from agents.files import SHIPPED_POLICIES
-from agents.registry import DATA_DRIVEN
+from agents.registry import DATA_DRIVEN, METHODS
 from ddpc_gym import InputError
 from evaluation.commissioning.design.agent import Designed
 from evaluation.loading.agent_text import bound, parse_agent
@@ -24,11 +24,13 @@ DEFAULT_AGENTS: dict[str, Any] = {
     "pid": PID,
     **{name: name for name in POLICIES},
 }
-BUILT_IN = DEFAULT_AGENTS | {"designed": Designed}
+BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
+# Where the environment has its own reward. One linear method shows what the others would.
+_FOR_RETURNS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
 
 
-class NoPolicyError(InputError):
-    """No shipped policy suits the scenario. The leaderboard says so, and the study goes on."""
+class AbsentError(InputError):
+    """The scenario has no such policy, or no oracle. The leaderboard says so, and the study goes on."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,12 @@ class Entrant:
                 try:
                     agent.fit(None, setup.task)
                 except InputError as error:
-                    kind = NoPolicyError if isinstance(source, str) else InputError
+                    kind = AbsentError if isinstance(source, str) else InputError
                     raise kind(f"{self.label} cannot run on {scenario.name}. {error}") from None
             return partial(_itself, agent)
         if source is OracleMPC:
+            if not (scenario.has_oracle or "plant" in parameters):
+                raise AbsentError(f"{scenario.name} has no oracle, since its model is unknown.")
             parameters = scenario.oracle_settings | parameters
         maker = bound(self.label, source, parameters)
         if source in BUILT_IN.values() and isinstance(agent := maker(), PredictiveAgent):
@@ -80,19 +84,19 @@ class Entrant:
         return maker
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:
-        """[steps, vs_oracle] of a policy's validation on this scenario during its training."""
+        """[steps, vs_oracle or return] of a policy's validation here, during its training."""
         agent = _shipped(self.source, scenario) if isinstance(self.source, str) else self.source
         curve = agent.recipe.get("curve", []) if isinstance(agent, Policy) else []
-        return [
-            [point["steps"], point["scores"][scenario.name]["vs_oracle"]]
-            for point in curve
-            if scenario.name in point["scores"]
-        ]
+        measure = "return" if scenario.ranks_by_return else "vs_oracle"
+        scores = ((point["steps"], point["scores"].get(scenario.name, {})) for point in curve)
+        return [[steps, score[measure]] for steps, score in scores if measure in score]
 
 
-def as_entrants(given: Any) -> list[Entrant]:
+def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
     """Entrants from a list of agents, or a mapping of labels to them. None means the usual."""
-    if given is None:
+    if given is None and scenario and scenario.ranks_by_return:
+        given = [name for name in _FOR_RETURNS if name != "oracle" or scenario.has_oracle]
+    elif given is None:
         given = list(DEFAULT_AGENTS)
     if isinstance(given, Mapping):
         entrants = [replace(_entrant(agent), label=str(label)) for label, agent in given.items()]
@@ -131,7 +135,7 @@ def has_policy(algorithm: str, scenario: Scenario) -> bool:
 
 def _shipped(algorithm: str, scenario: Scenario) -> Policy:
     if not has_policy(algorithm, scenario):
-        raise NoPolicyError(
+        raise AbsentError(
             f"No {algorithm} policy is shipped for {scenario.name}; `ddpc-gym train` makes one."
         )
     return agents.shipped_policy(algorithm, str(scenario.env_id))

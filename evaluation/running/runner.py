@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from agents import OracleMPC
 from ddpc_gym import InputError, LinearPlant, Task, checks
+from ddpc_gym.nonlinear import NonlinearPlant
 from ddpc_gym.storage import FilePath, plain
 from evaluation.episodes import Episode
 from evaluation.loading.user_code import UserAgent, users_code
@@ -22,7 +23,7 @@ from evaluation.ranking import statistics
 from evaluation.ranking.entries import SCORES, Entry
 from evaluation.results import Results
 from evaluation.running.cluster import on_cluster
-from evaluation.running.entrants import Entrant, NoPolicyError
+from evaluation.running.entrants import AbsentError, Entrant
 from evaluation.running.fingerprint import examined, fingerprint, installation, versions
 from evaluation.running.jobs import Finished, Job, run_job
 from evaluation.running.packing import pack
@@ -98,10 +99,11 @@ def run_study(
     for pairing in pairings:
         try:
             own = _enter(work, pairing)
-        except NoPolicyError as error:
+        except AbsentError as error:
             notes.append(str(error))
         else:
-            entered.append((pairing, own, _enter(work, Pairing(pairing.scenario, _ORACLE))))
+            yardstick = Pairing(pairing.scenario, _ORACLE)
+            entered.append((pairing, own, pairing.scenario.has_oracle and _enter(work, yardstick)))
     if not entered:
         raise InputError(notes[0])
     folder = None if options.out is None else Path(options.out)
@@ -110,7 +112,8 @@ def run_study(
         entries = []
         for pairing, own, oracle in entered:
             episodes = [own.episodes[seed] for seed in chosen_seeds]
-            entries.append(_entry(pairing, episodes, [oracle.episodes[s] for s in chosen_seeds]))
+            beside = [oracle.episodes[seed] if oracle else Episode() for seed in chosen_seeds]
+            entries.append(_entry(pairing, episodes, beside))
             notes += _notes(pairing, episodes, entries[-1])
         if len(chosen_seeds) < statistics.FEWEST_SEEDS:
             notes.append(
@@ -242,8 +245,10 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     scores["cost"] = statistics.ratios(*costs).tolist()
     if scenario.ranks_by_energy:
         scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
+    if scenario.ranks_by_return:
+        scores["return"] = [episode.own_return for episode in episodes]
     learning, samples = first.learning, first.samples
-    if learning == "true model" and not isinstance(setup.plant, LinearPlant):
+    if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
         learning = "linearised model"
     task, worst = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
     failed = [i for i, e in enumerate(oracle) if not e.error <= worst]
@@ -274,7 +279,7 @@ def _no_trace(task: Task) -> dict[str, list[list[float]]]:
 
 def _notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
     where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
-    if lacking := len(entry.without_oracle):
+    if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
         yield (
             f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
             "no ratio to it. If its horizon is too short, set oracle_terminal=true."

@@ -13,7 +13,7 @@ from ddpc_gym.storage import check_format
 from evaluation.episodes import Episode
 from evaluation.running.sources import digest
 
-FORMAT = 2
+FORMAT = 3
 STORE_FILE = "episodes.sqlite"
 _LOCK_SECONDS = 600
 
@@ -53,6 +53,7 @@ class Store:
 
 def _checked(fields: dict[str, Any]) -> Episode:
     """Raises if a field is missing, or not of its kind."""
+    fields.setdefault("own_return", Episode.own_return)  # format 2 has none
     for name, default in vars(Episode()).items():
         value = fields[name]
         if name == "trace":

@@ -2,6 +2,7 @@
 
 import math
 import os
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -61,16 +62,16 @@ class NonlinearController(RecedingHorizon):
         self._path: Path | None = None
         self._prices, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
 
+    @abstractmethod
     def known(self, rows: Array, is_next: bool) -> tuple[Dynamics, Array]:
         """The dynamics and their state, from the window's rows [y, u, d], newest first."""
-        raise NotImplementedError
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return {"terminal": self.tail > 0}
 
     def restart(self) -> None:
         self._window.values = np.full_like(self._window.values, np.nan)
-
-    @property
-    def is_limited(self) -> bool:
-        return self._path is None or self._path.status != "unconstrained"
 
     def act(self, obs: Array) -> Array:
         previous, window = obs[self._last_input].tolist(), self._window

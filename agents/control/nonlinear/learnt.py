@@ -23,6 +23,11 @@ class KernelController(NonlinearController):
         super().__init__(task, coordinates, solver, tail)
         self.model = model
 
+    @property
+    def chosen(self) -> dict[str, Any]:
+        curved = (self.model.amplitude > 0).tolist()
+        return super().chosen | {"order": self.model.order, "kernel": curved}
+
     def known(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
         return self._corrected(rows), self.model.state(rows)
 
@@ -32,7 +37,6 @@ class KernelController(NonlinearController):
         return other
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        """The outputs under w = [u, d], with all signals by (lane, time, channel)."""
         windows = np.concatenate([y_past, w_past], axis=-1)[:, ::-1]
         if not self.coordinates.offset_free:
             return self.model.predicted(windows, w)

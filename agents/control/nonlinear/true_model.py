@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.control.nonlinear.controller import NonlinearController
 from agents.identification.coordinates import Coordinates
-from ddpc_gym import Task
+from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.nonlinear import NonlinearPlant
 
@@ -84,6 +84,9 @@ class TrueController(NonlinearController):
     def retuned(self, task: Task) -> "TrueController":
         plant = self._dynamics.plant
         return TrueController(task, self.coordinates, self.solver, plant, self.tail)
+
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")
 
     def expected(self, causes: Array) -> Array:
         """The last outputs. It knows one state, and so cannot predict from other windows."""

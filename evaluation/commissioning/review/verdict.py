@@ -136,8 +136,9 @@ def review_controller(
     """
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
-    experiments = unwrapped(checked_experiments(data, agent.task), agent.output_period)
-    needs = Needs.of(agent.task, set_point_min=set_point_min, set_point_max=set_point_max)
+    task = agent.controller.task  # which refuses a nonlinear one
+    experiments = unwrapped(checked_experiments(data, task), agent.output_period)
+    needs = Needs.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
     with one_thread():
         models = estimated_models([*map(agent.curves.trajectory, experiments)])
         return reviewed(agent, experiments, models, needs)
