@@ -1,9 +1,11 @@
 """A nonlinear one-step predictor, and the compiled loops that run it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.identification.circles import Circles, changes
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.compiling import compiled, inlined
@@ -17,6 +19,9 @@ class KernelModel(NamedTuple):
     The state is `order` rows [y, u, d], newest first. Row 0 of an output's `linear` and `weights`
     is the prediction, and the others are draws of its error. Their mean square is the prediction's
     doubt, which rises to amplitude^2 far from all centres.
+
+    A pair of `circles` is rotated by what its second output predicts. In x, each of its older
+    samples has the turn that followed in that second place.
     """
 
     order: int
@@ -27,6 +32,7 @@ class KernelModel(NamedTuple):
     centres: Array
     weights: Array
     amplitude: Array
+    circles: Circles
 
     def roll_out(
         self, start: Array, inputs: Array, gains: Array, around: Array, ahead: Array, box: Array
@@ -44,9 +50,10 @@ class KernelModel(NamedTuple):
         """The outputs under [u, d] by (lane, step, channel), from each lane's past window."""
         return _predicted(np.array(self.state(rows)), np.array(w), *self[2:])
 
-    def shifted(self, offset: Array) -> "KernelModel":
+    def shifted(self, measured: Array, predicted: Array) -> "KernelModel":
+        """By the mean error of these rows of outputs."""
         linear = self.linear.copy()
-        linear[:, 0, -1] += offset
+        linear[:, 0, -1] += changes(measured, predicted, self.circles).mean(axis=0)
         return self._replace(linear=linear)
 
     def to_arrays(self) -> dict[str, Any]:
@@ -62,9 +69,10 @@ class KernelModel(NamedTuple):
         if rows < 2 or not centres:
             raise InputError("the kernel has no weights")
         shapes = [(p, rows, columns), (curved, columns), (p, curved), (p, curved, centres)]
-        named = zip(cls._fields[2:], [*shapes, (p, rows, centres), (p,)], strict=True)
+        named = zip(cls._fields[2:-1], [*shapes, (p, rows, centres), (p,)], strict=True)
         parts = (checks.exact(name, arrays[f"kernel_{name}"], shape) for name, shape in named)
-        return cls(order, task.inputs, *parts)
+        places = [checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat]
+        return cls(order, task.inputs, *parts, np.array(places, dtype=np.int64).reshape(-1, 2))
 
 
 @inlined
@@ -91,7 +99,7 @@ def _evaluate(z: Array, sharpness: Array, centres: Array, bases: Array, values: 
 
 @compiled
 def _predict(x: Array, y: Array, doubt: Array, work: Array, z: Array, *model: Any) -> None:
-    linear, features, sharpness, centres, weights, amplitude = model
+    linear, features, sharpness, centres, weights, amplitude, circles = model
     bases, values, rows = work[0], work[1], linear.shape[1]
     for i in range(len(z)):
         z[i] = _dot(features[i], x)
@@ -108,6 +116,11 @@ def _predict(x: Array, y: Array, doubt: Array, work: Array, z: Array, *model: An
                 doubt[j] += value**2 / (rows - 1)
             else:
                 y[j] = value
+    for pair in range(len(circles)):
+        c, s = circles[pair, 0], circles[pair, 1]
+        cos, sin = math.cos(y[s]), math.sin(y[s])
+        y[c], y[s] = x[c] * cos - x[s] * sin, x[s] * cos + x[c] * sin
+        doubt[c] = doubt[s] = doubt[s] * (x[c] ** 2 + x[s] ** 2)
 
 
 @inlined
@@ -117,11 +130,17 @@ def _remoteness(nearness: float) -> float:
 
 
 @inlined
-def _advance(x: Array, state: Array, outputs: int) -> None:
-    """Fill in the next state behind its outputs."""
-    driven = len(x) - 1 - len(state)
-    for i in range(outputs, len(state)):
-        state[i] = x[len(state) + i - outputs] if i < outputs + driven else x[i - outputs - driven]
+def _advance(x: Array, state: Array, outputs: int, circles: Circles) -> None:
+    """Fill in the next state behind its outputs, and then put the turns into x."""
+    n = len(state)
+    width = outputs + len(x) - 1 - n
+    for i in range(outputs, n):
+        state[i] = x[n + i - outputs] if i < width else x[i - width]
+    for pair in range(len(circles)):
+        for row in range(n - width, 0, -width):
+            c, s = row + circles[pair, 0], row + circles[pair, 1]
+            new_c, new_s = x[c - width], x[s - width]
+            x[s] = math.atan2(new_s * x[c] - new_c * x[s], new_c * x[c] + new_s * x[s])
 
 
 @compiled
@@ -146,8 +165,8 @@ def _roll_out(
                 x[n + i] = min(max(u, box[0, k, i]), box[1, k, i])
             for i in range(ahead.shape[1]):
                 x[n + m + i] = ahead[k, i]
+            _advance(x, states[lane, k + 1], p, model[6])
             _predict(x, states[lane, k + 1, :p], doubts[lane, k], work, z, *model)
-            _advance(x, states[lane, k + 1], p)
     return states, doubts
 
 
@@ -162,8 +181,8 @@ def _predicted(states: Array, w: Array, *model: Any) -> Array:
         for k in range(steps):
             for i in range(n + driven):
                 x[i] = state[i] if i < n else w[lane, k, i - n]
+            _advance(x, state, p, model[6])
             _predict(x, state[:p], doubt, work, z, *model)
-            _advance(x, state, p)
             for j in range(p):
                 outputs[lane, k, j] = state[j]
     return outputs
@@ -172,15 +191,16 @@ def _predicted(states: Array, w: Array, *model: Any) -> Array:
 @compiled
 def _linearised(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Array]:
     """By step, the slopes in [state, u] of the next state and of the outputs' doubts."""
-    linear, features, sharpness, centres, weights, amplitude = model
+    linear, features, sharpness, centres, weights, amplitude, circles = model
     steps, n, (p, rows, columns) = len(states) - 1, states.shape[1], linear.shape
     slopes, doubt_slopes = np.zeros((steps, n, n + m)), np.zeros((steps, p, n + m))
-    x, z = np.ones(columns), np.empty(len(features))
+    x, z, unused = np.ones(columns), np.empty(len(features)), np.empty(n)
     work = np.zeros((4, centres.shape[2]))
     bases, values, of_mean, of_doubt = work[0], work[1], work[2], work[3]
     for k in range(steps):
         for i in range(columns - 1):
             x[i] = states[k, i] if i < n else states[k + 1, p + i - n]
+        _advance(x, unused, p, circles)
         for i in range(m):
             slopes[k, p + i, n + i] = 1.0
         for i in range(width, n):
@@ -206,16 +226,49 @@ def _linearised(states: Array, m: int, width: int, *model: Any) -> tuple[Array, 
                 of_mean[c] = weights[j, 0, c] * values[c] * bases[c]
                 of_doubt[c] *= values[c] * bases[c]
             for i in range(len(z) if amplitude[j] else 0):
-                at, centre, mean_slope, doubt_slope = (
-                    z[i] * sharpness[j, i],
-                    centres[j, i],
-                    0.0,
-                    0.0,
-                )
+                at, centre = z[i] * sharpness[j, i], centres[j, i]
+                mean_slope = doubt_slope = 0.0
                 for c in range(len(values)):
                     mean_slope += of_mean[c] * (centre[c] - at)
                     doubt_slope += of_doubt[c] * (centre[c] - at)
                 for s in range(n + m):
                     slopes[k, j, s] += mean_slope * sharpness[j, i] * features[i, s]
                     doubt_slopes[k, j, s] += doubt_slope * sharpness[j, i] * features[i, s]
+        if len(circles):
+            _through_turns(slopes[k, :p], states[k], width, circles)
+            _through_turns(doubt_slopes[k], states[k], width, circles)
+            _through_rotations(slopes[k], doubt_slopes[k], states[k], states[k + 1], circles)
     return slopes, doubt_slopes
+
+
+@compiled
+def _through_turns(slopes: Array, state: Array, width: int, circles: Circles) -> None:
+    """From slopes in the turns to slopes in the samples that they lie between."""
+    for pair in range(len(circles)):
+        for row in range(width, len(state), width):
+            for j in range(len(slopes)):
+                slope, slopes[j, row + circles[pair, 1]] = slopes[j, row + circles[pair, 1]], 0.0
+                for start, sign in ((row - width, 1.0), (row, -1.0)):
+                    c, s = start + circles[pair, 0], start + circles[pair, 1]
+                    factor = sign * slope / (state[c] ** 2 + state[s] ** 2)
+                    slopes[j, c] -= factor * state[s]
+                    slopes[j, s] += factor * state[c]
+
+
+@compiled
+def _through_rotations(
+    slopes: Array, doubt_slopes: Array, old: Array, new: Array, circles: Circles
+) -> None:
+    """From the slopes of a predicted turn to those of its pair. Doubts take the radius as fixed."""
+    for pair in range(len(circles)):
+        c, s = circles[pair, 0], circles[pair, 1]
+        square = old[c] ** 2 + old[s] ** 2
+        for i in range(slopes.shape[1]):
+            slopes[c, i], slopes[s, i] = -new[s] * slopes[s, i], new[c] * slopes[s, i]
+            doubt_slopes[c, i] = doubt_slopes[s, i] = square * doubt_slopes[s, i]
+        cos = (new[c] * old[c] + new[s] * old[s]) / square
+        sin = (new[s] * old[c] - new[c] * old[s]) / square
+        slopes[c, c] += cos
+        slopes[c, s] -= sin
+        slopes[s, c] += sin
+        slopes[s, s] += cos

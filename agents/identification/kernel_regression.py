@@ -72,7 +72,7 @@ def kernel_fit(z: Array, t: Array, curved: int) -> KernelFit:
     usual = _posterior(z, t, first, np.ones(len(t), dtype=bool)).usual
     rows = np.flatnonzero(usual)[_spread_out(int(usual.sum()), _TUNING_ROWS)]
     prior = _tuned(z[rows], t[rows], first)
-    return straight if prior is None else _posterior(z, t, prior, usual)
+    return linear_fit(z, t, curved, usual) if prior is None else _posterior(z, t, prior, usual)
 
 
 def linear_fit(z: Array, t: Array, curved: int = 0, usual: Mask | None = None) -> KernelFit:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.identification.circles import Circles, changes, find_circles
 from agents.identification.dataset import scale_of
 from agents.identification.kernel_model import KernelModel
 from agents.identification.kernel_regression import (
@@ -46,7 +47,7 @@ class _Regression:
     older y as steps and older w as they are: neighbouring outputs differ by a speed.
     """
 
-    def __init__(self, runs: Runs, order: int) -> None:
+    def __init__(self, runs: Runs, order: int, circles: Circles) -> None:
         outputs, driven = runs[0][1].shape[1], runs[0][0].shape[1]
         width = outputs + driven
         rows = [_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
@@ -54,14 +55,18 @@ class _Regression:
         both = both[~_at_a_stop(both[:, :outputs])]
         both = both[:: -(-len(both) // MAX_ROWS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
-        unit = np.eye(x.shape[1])
+        y = both.reshape(len(both), order + 1, width)[..., :outputs]
+        steps, unit = changes(y[:, :-1], y[:, 1:], circles), np.eye(x.shape[1])
         lags = unit[:-driven].reshape(order, width, -1)
         older = np.hstack([lags[:-1, :outputs] - lags[1:, :outputs], lags[:-1, outputs:]])
-        mix = np.vstack([lags[0, :outputs], unit[-driven:], *older])
-        self.order, self.is_affordable = order, len(x) > 2 * (len(mix) + 1)
+        for turn in circles[:, 1]:
+            x[:, width + turn : -driven : width] = steps[:, 1:, turn]
+            older[:, turn] = lags[1:, turn]
+        mix = np.vstack([lags[0, :outputs], unit[-driven:], *np.delete(older, circles[:, 0], 1)])
+        self.order, self.circles, self.is_affordable = order, circles, len(x) > 2 * (len(mix) + 1)
         if not self.is_affordable:
             return
-        z, change = x @ mix.T, both[:, :outputs] - x[:, :outputs]
+        z, change = x @ mix.T, steps[:, 0]
         self.features = np.column_stack([mix, -z.mean(axis=0)]) / scale_of(z)[:, None]
         self.z = (z - z.mean(axis=0)) / scale_of(z)
         self.shift, self.scale = change.mean(axis=0), scale_of(change)
@@ -86,7 +91,7 @@ class _Regression:
         outputs, columns = len(fits), self.features.shape[1]
         with_one = np.vstack([self.features, np.eye(columns)[-1]])
         linear = self.scale[:, None, None] * np.array([fit.linear @ with_one for fit in fits])
-        linear[:, 0] += np.eye(outputs, columns)
+        linear[:, 0] += np.eye(outputs, columns) * ~np.isin(range(outputs), self.circles)[:, None]
         linear[:, 0, -1] += self.shift
         centres = np.zeros((outputs, self.curved, CENTRES))
         weights = np.zeros((outputs, 1 + DRAWS, CENTRES))
@@ -98,7 +103,7 @@ class _Regression:
         amplitude = self.scale * [fit.amplitude for fit in fits]
         features = self.features[: self.curved].copy()
         return KernelModel(
-            self.order, inputs, linear, features, sharpness, centres, weights, amplitude
+            self.order, inputs, linear, features, sharpness, centres, weights, amplitude, self.circles
         )
 
 
@@ -126,7 +131,9 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
             f"{channels}. Choose fewer outputs."
         )
     orders = [order] if order else sorted({n for n in (*_ORDERS, longest) if n <= longest})
-    tried = [r for n in orders if (r := _Regression(runs, n)).is_affordable]
+    y = np.vstack([y for _, y in runs])
+    circles = find_circles(y[:: -(-len(y) // MAX_ROWS)])
+    tried = [r for n in orders if (r := _Regression(runs, n, circles)).is_affordable]
     if not tried:
         raise InputError(
             f"The data is too short: a model of order {orders[0]} needs more than "
@@ -147,7 +154,9 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     error = best.error(fits)
     straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)
     is_curved = [bool(fit.amplitude) for fit in fits]
-    is_linear = not ((error < _WORTH * straight) & is_curved).any()
+    is_linear = not (circles.size or ((error < _WORTH * straight) & is_curved).any())
+    for pair in circles:
+        error[pair] = error[pair[1]] * np.hypot(*y[:, pair].T).mean()
     return Found(best.model(fits, task.inputs), is_linear, error)
 
 

@@ -26,7 +26,8 @@ class KernelController(NonlinearController):
     @property
     def chosen(self) -> dict[str, Any]:
         curved = (self.model.amplitude > 0).tolist()
-        return super().chosen | {"order": self.model.order, "kernel": curved}
+        circles = self.model.circles.tolist()
+        return super().chosen | {"order": self.model.order, "kernel": curved, "circles": circles}
 
     def known(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
         return self._corrected(rows), self.model.state(rows)
@@ -56,4 +57,4 @@ class KernelController(NonlinearController):
         checked = len(rows) - model.order
         before: Any = np.arange(1, checked + 1)[:, None] + np.arange(model.order)
         predicted = model.predicted(rows[before], rows[:checked, None, outputs:])[:, 0]
-        return model.shifted((rows[:checked, :outputs] - predicted).mean(axis=0))
+        return model.shifted(rows[:checked, :outputs], predicted)
