@@ -1,5 +1,6 @@
 """Predictive control through a kernel model."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from agents.causal_spc import CausalSPC
 from agents.facts import Facts
 from agents.identification.dataset import Data, Dataset
 from agents.identification.residuals import Baseline
-from ddpc_gym import Task, checks
+from ddpc_gym import DDPCWarning, InputError, Task, checks
 
 
 @dataclass(eq=False, kw_only=True)
@@ -20,17 +21,18 @@ class KernelSPC(CausalSPC):
 
     The evidence chooses the kernel's lengths and the noise. The cost includes the expected effect
     of the prediction's own error, so plans avoid what the data does not cover. Where the data
-    shows nothing beyond a linear model, this is `CausalSPC`; `chosen["kernel"]` tells.
+    shows nothing beyond a linear model, this is `CausalSPC`; `is_linear` tells.
 
     Attributes:
         order: Fixes the number of past samples in z.
+        feedthrough, terminal: They apply to a linear predictor alone.
     """
 
     _stored_as = "kernel-spc"
 
     @property
     def chosen(self) -> dict[str, Any]:
-        return {"kernel": [False] * self.task.outputs} | super().chosen
+        return {"kernel": [False] * self.task.outputs, "circles": []} | super().chosen
 
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         # Episodes that end in a fall are short, and a one-step model can use them all the same.
@@ -46,6 +48,26 @@ class KernelSPC(CausalSPC):
         if found.is_linear and (whole := dataset.of_whole_windows()):
             super()._build_controller(whole)
             return
+        if self.terminal or self.feedthrough is False:
+            raise InputError(
+                "The data asks for a nonlinear predictor, which has no terminal cost and always "
+                "lets u_k act on y_k. Leave terminal and feedthrough out; a longer future serves "
+                "for the first."
+            )
+        _warn_of_wraps(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
         self._facts = Facts(Baseline(found.error, repeats))
         self._fitted = KernelController(task, dataset.coordinates, self.solver, found.model)
+
+
+def _warn_of_wraps(dataset: Dataset) -> None:
+    jumps = np.vstack([np.abs(np.diff(y, axis=0)) for _, y in dataset.runs]).max(axis=0)
+    spans = np.ptp(np.vstack([y for _, y in dataset.runs]), axis=0)
+    for turn in (2 * np.pi, 360.0):
+        for output in np.flatnonzero((jumps > 0.9 * turn) & (spans < 1.05 * turn)):
+            warnings.warn(
+                f"Output {output} seems to be an angle that wraps, and no smooth model can follow "
+                "its jumps. Give its cosine and sine as outputs instead.",
+                DDPCWarning,
+                stacklevel=4,
+            )

@@ -62,6 +62,11 @@ class OracleMPC(PredictiveAgent):
             return super()._checked_dataset(data, task, stride)
         if (self.plant.inputs, self.plant.outputs) != (task.inputs, task.outputs):
             raise InputError("The oracle's plant and the task differ in their inputs or outputs.")
+        if self.terminal or self.offset_free or self.plant_changes:
+            raise InputError(
+                "The oracle of a nonlinear plant has no terminal, offset_free or plant_changes; "
+                "leave them out."
+            )
         return Dataset(data, task, self.operating_point, shortest=1)  # it gives the scales alone
 
     def identify(self, dataset: Dataset) -> Predictor:

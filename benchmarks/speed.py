@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from agents.registry import DATA_DRIVEN
-from benchmarks import embedded, growth, yardsticks
-from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table
+from benchmarks import embedded, growth, nonlinear_speed, yardsticks
+from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table, print_verdicts
 from ddpc_gym.checks import Array
 from evaluation import get_scenario, run_episode
 
@@ -129,11 +129,7 @@ def print_targets(times: dict[str, Array]) -> None:
         ("`import ddpc_gym, agents` / gymnasium and scipy.linalg", ratio(ours, imports), "<=", 1.5),
         ("`ddpc-gym --help` / the same", ratio(help_, imports), "<=", 1.5),
     ]
-    rows = [
-        (name, value, f"{sign} {bound}", "met" if (value <= bound) == (sign == "<=") else "missed")
-        for name, value, sign, bound in targets
-    ]
-    print_table("Targets", ["ratio", "measured", "target", ""], rows)
+    print_verdicts("Targets", targets)
 
 
 def main() -> None:
@@ -174,6 +170,7 @@ def main() -> None:
     print_table("Microseconds per call", ["", "median", "mean", "99th", "worst", "`fit`, ms"], rows)
     print_targets(times)
     if not quick:
+        nonlinear_speed.main()
         growth.main()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from agents import Agent
 from ddpc_gym.checks import Array
 from evaluation import Scenario
+from evaluation.episodes import given_data
 
 SEED = 1000
 Trial = Callable[[], Array]
@@ -33,10 +34,10 @@ def in_turns(trials: Mapping[str, Trial], rounds: int) -> dict[str, Array]:
 class Replay:
     """One closed-loop episode of an agent, to be timed again without the plant."""
 
-    def __init__(self, scenario: Scenario, agent: Agent) -> None:
+    def __init__(self, scenario: Scenario, agent: Agent, seed: int = SEED) -> None:
         env = scenario.env()
-        obs, info = env.reset(seed=SEED)
-        self.data, self.task = info["data"].last(scenario.given_samples), info["task"]
+        obs, info = env.reset(seed=seed)
+        self.data, self.task = given_data(scenario, info), info["task"]
         self.agent, self.observations = agent.fit(self.data, self.task), []
         for _ in range(scenario.setup.episode_steps):
             self.observations.append(obs)
@@ -48,6 +49,15 @@ class Replay:
 
     def steps(self) -> Array:
         return durations(self.agent.fit(self.data, self.task).act, self.observations)
+
+
+def print_verdicts(title: str, targets: Iterable[tuple[str, float, str, float]]) -> None:
+    """Each target is (name, measured, "<=" or ">=", bound)."""
+    rows = [
+        (name, value, f"{sign} {bound}", "met" if (value <= bound) == (sign == "<=") else "missed")
+        for name, value, sign, bound in targets
+    ]
+    print_table(title, ["ratio", "measured", "target", ""], rows)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

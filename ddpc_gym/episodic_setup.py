@@ -16,8 +16,12 @@ from ddpc_gym.task import Task
 # Four samples show the speeds that an observation leaves out. Forty hold a swing back and forth.
 _PAST, _FUTURE = 4, 40
 _STEPS = 1000
+# A short episode tells of a quick plant, which long holds would drive far beyond its task.
+_HOLDS_PER_EPISODE = 25
 # An input at its limit costs as much as an error of a tenth.
 _INPUT_COST = 0.01
+# Spaces often give the largest float32 in place of infinity.
+_UNBOUNDED = 1e30
 _OF_SIMULATIONS = ("plant_changes", "noise_range", "reference_shift", "feedback", "disturbance")
 
 
@@ -62,11 +66,16 @@ class EpisodicSetup(Setup):
     def of_environment(
         cls, env: Any, outputs: Any = None, plant: NonlinearPlant | None = None, **settings: Any
     ) -> "EpisodicSetup":
-        """With the limits of its action space, and its time limit."""
-        foreign, actions, channels, time_limit = examined(env, outputs)
-        own = {"input_min": actions.low.ravel(), "input_max": actions.high.ravel()}
+        """With the limits of its action space, and its time limit.
+
+        If all outputs are bounded, the errors of wide ones count in shares of their ranges.
+        """
+        foreign, actions, reach, time_limit = examined(env, outputs)
+        own: dict[str, Any] = {"input_min": actions.low.ravel(), "input_max": actions.high.ravel()}
+        if (reach < _UNBOUNDED).all():
+            own["error_weight"] = (max(reach.min(), 1) / reach.clip(min=1)) ** 2
         settings = own | {"episode_steps": time_limit or _STEPS} | settings
-        return cls.around(plant or UnknownPlant(actions.low.size, channels), foreign, **settings)
+        return cls.around(plant or UnknownPlant(actions.low.size, len(reach)), foreign, **settings)
 
     def excite(self, rng: np.random.Generator) -> Array:
         if self.excitation is not varied_holds:
@@ -77,5 +86,6 @@ class EpisodicSetup(Setup):
                 "The inputs have no limits for the excitation to span. Give input_min and "
                 "input_max, or an excitation such as ddpc_gym.RandomSteps(amplitude, hold)."
             )
-        unit = varied_holds(rng, self.excitation_steps, self.task.inputs)
+        longest = self.episode_steps / _HOLDS_PER_EPISODE
+        unit = varied_holds(rng, self.excitation_steps, self.task.inputs, longest)
         return ((low + high + unit * (high - low)) / 2).clip(low, high)

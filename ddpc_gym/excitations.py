@@ -3,6 +3,7 @@
 Amplitudes are numbers or lists with one value per input.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -67,12 +68,15 @@ class Multisine:
         return checks.per_channel("rms", self.rms, inputs) * (u / u.std(axis=0))[:samples]
 
 
-def varied_holds(rng: np.random.Generator, samples: int, inputs: int) -> Array:
+def varied_holds(
+    rng: np.random.Generator, samples: int, inputs: int, longest: float = math.inf
+) -> Array:
     """Random levels within +-1, each held for a random time: for a plant of unknown speed.
 
     Holds are uniform in their logarithm. Levels crowd towards the limits, which takes a plant far.
     """
-    holds = np.exp(rng.uniform(0.0, np.log(_LONGEST_HOLD), (samples, inputs))).astype(int)
+    octaves = np.log2(np.clip(longest, 1, _LONGEST_HOLD))
+    holds = np.exp2(rng.uniform(0.0, octaves, (samples, inputs))).astype(int)
     levels = np.cos(rng.uniform(0.0, np.pi, (samples, inputs)))
     places = [np.searchsorted(ends, np.arange(samples), "right") for ends in holds.cumsum(axis=0).T]
     return np.take_along_axis(levels, np.transpose(places), axis=0)

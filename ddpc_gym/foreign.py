@@ -4,11 +4,11 @@ import copy
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.envs.registration import EnvCreator, EnvSpec, load_env_creator
 from gymnasium.spaces import Box
 
 from ddpc_gym import checks
@@ -47,8 +47,8 @@ class Foreign:
         return values if self.outputs is None else values.take(self.outputs)
 
 
-def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, int, int | None]:
-    """The environment with its action space, number of outputs and time limit; or a refusal."""
+def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, Array, int | None]:
+    """The environment with its action space, half ranges of outputs and time limit."""
     if isinstance(env, str):
         env = find_spec(env)
     if not isinstance(env, gym.Env | EnvSpec):
@@ -61,15 +61,18 @@ def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, int, int | None]:
     try:
         actions, observations = _boxes(made)
         foreign = Foreign(env, _checked_outputs(outputs, int(np.prod(observations.shape))))
-        first = made.reset(seed=0)[0] if callable(outputs) else np.zeros(observations.shape)
+        if callable(outputs):
+            reach = np.full(len(foreign.measure(made.reset(seed=0)[0])), np.inf)
+        else:
+            reach = (foreign.measure(observations.high) - foreign.measure(observations.low)) / 2
         limit = made.spec.max_episode_steps if made.spec else None
-        return foreign, actions, len(foreign.measure(first)), limit
+        return foreign, actions, reach, limit
     finally:
         if not foreign.is_shared:
             made.close()
 
 
-def find_spec(name: str, **arguments: Any) -> EnvSpec:
+def find_spec(name: str, arguments: dict[str, Any] | None = None) -> EnvSpec:
     """The spec of "Name-v0" or "module:Name-v0", in a form that another process can make."""
     module, _, env_id = name.rpartition(":")
     try:
@@ -78,13 +81,13 @@ def find_spec(name: str, **arguments: Any) -> EnvSpec:
         versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == env_id]
         spec = copy.deepcopy(versions[-1] if versions else gym.spec(env_id))
         if isinstance(spec.entry_point, str):
-            spec.entry_point = load_env_creator(spec.entry_point)
+            spec.entry_point = cast(EnvCreator, load_env_creator(spec.entry_point))
     except Exception as error:  # importing runs the user's code
         raise InputError(
             f"Cannot load the environment {name!r}: {str(error).rstrip('.')}. For one that a "
             "module registers, write module:Name-v0."
         ) from None
-    spec.kwargs |= arguments
+    spec.kwargs |= arguments or {}
     return spec
 
 
@@ -93,7 +96,7 @@ def _boxes(env: gym.Env) -> tuple[Box, Box]:
     if not (isinstance(actions, Box) and np.issubdtype(actions.dtype, np.floating)):
         raise InputError(
             f"The action space is {actions}, but predictive control needs a Box of floats. Choose "
-            "a continuous version of the environment, or give it one with a gymnasium.ActionWrapper."
+            "a continuous version of the environment, or make one with a gymnasium.ActionWrapper."
         )
     if not isinstance(observations, Box):
         raise InputError(

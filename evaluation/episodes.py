@@ -72,7 +72,7 @@ def run_episode(
             agent = make_agent()
             episode.learning, episode.samples = _learning(agent, scenario)
             # A copy, so that no agent can alter the limits of its environment.
-            agent.fit(_last(info["data"], scenario.given_samples), copy.deepcopy(info["task"]))
+            agent.fit(given_data(scenario, info), copy.deepcopy(info["task"]))
             episode.step_seconds, own_return = _control(env, agent, obs, scenario.ranks_by_return)
             episode.fallbacks = checks.count("failures", getattr(agent, "failures", 0), least=0)
         except (Exception, SystemExit) as error:
@@ -90,7 +90,9 @@ def run_episode(
     return episode
 
 
-def _last(data: Trajectory | list[Trajectory], samples: int) -> Any:
+def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
+    """The end of what `reset` recorded."""
+    data, samples = info["data"], scenario.given_samples
     if isinstance(data, Trajectory):
         return data.last(samples)
     kept: list[Trajectory] = []

@@ -95,7 +95,7 @@ class LimitRows:
 
     def hard(self, u: Array, before: Array) -> Array:
         """`before` is the one step before u."""
-        rows = [np.zeros((0, u.shape[-1]))]
+        rows: list[Array] = [np.zeros((0, u.shape[-1]))]
         if "rate" in self._used:
             rows.append(self._scaled("rate", np.diff(np.concatenate([before, u]), axis=0)))
         if "input" in self._used:

@@ -26,7 +26,7 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     arrays = {name: getattr(coordinates, name) for name in _LEVELS}
     if not isinstance(controller, Controller):
-        return header | {"tail": controller.tail}, arrays | controller.model.to_arrays()
+        return header, arrays | controller.model.to_arrays()
     predictor = controller.predictor
     header |= {
         "tail": controller.problem.tail,
@@ -63,8 +63,7 @@ def from_stored(
         from agents.identification.kernel_model import KernelModel
 
         learnt = KernelModel.from_arrays(arrays, task, longest=coordinates.past)
-        steps = checks.count("tail", header["tail"], least=0, most=10 * task.future)
-        return KernelController(task, coordinates, solver, learnt, steps)
+        return KernelController(task, coordinates, solver, learnt)
     sparse = model = window = None
     if "sparse_weight" in arrays:
         weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])

@@ -50,10 +50,16 @@ class KernelModel(NamedTuple):
         """The outputs under [u, d] by (lane, step, channel), from each lane's past window."""
         return _predicted(np.array(self.state(rows)), np.array(w), *self[2:])
 
-    def shifted(self, measured: Array, predicted: Array) -> "KernelModel":
-        """By the mean error of these rows of outputs."""
+    def errors(self, rows: Array) -> Array:
+        """Of the one-step predictions within a past window, newest first."""
+        count, outputs = len(rows) - self.order, len(self.linear)
+        before = np.arange(1, count + 1)[:, None] + np.arange(self.order)
+        predicted = self.predicted(rows[before], rows[:count, None, outputs:])[:, 0]
+        return changes(rows[:count, :outputs], predicted, self.circles)
+
+    def shifted(self, offset: Array) -> "KernelModel":
         linear = self.linear.copy()
-        linear[:, 0, -1] += changes(measured, predicted, self.circles).mean(axis=0)
+        linear[:, 0, -1] += offset
         return self._replace(linear=linear)
 
     def to_arrays(self) -> dict[str, Any]:
@@ -71,8 +77,10 @@ class KernelModel(NamedTuple):
         shapes = [(p, rows, columns), (curved, columns), (p, curved), (p, curved, centres)]
         named = zip(cls._fields[2:-1], [*shapes, (p, rows, centres), (p,)], strict=True)
         parts = (checks.exact(name, arrays[f"kernel_{name}"], shape) for name, shape in named)
-        places = [checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat]
-        return cls(order, task.inputs, *parts, np.array(places, dtype=np.int64).reshape(-1, 2))
+        places = [
+            checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat
+        ]
+        return cls._make([order, task.inputs, *parts, np.array(places, np.int64).reshape(-1, 2)])
 
 
 @inlined

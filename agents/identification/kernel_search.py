@@ -27,7 +27,7 @@ _MOST_CURVED = 24
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # A further lag, or a kernel, must bring the error below this share.
 _WORTH = 0.9
-# Of an output's change. With less error, the newest sample is the state.
+# Of an output's change. An error below it counts as none.
 _EXACT = 1e-3
 
 
@@ -103,7 +103,15 @@ class _Regression:
         amplitude = self.scale * [fit.amplitude for fit in fits]
         features = self.features[: self.curved].copy()
         return KernelModel(
-            self.order, inputs, linear, features, sharpness, centres, weights, amplitude, self.circles
+            self.order,
+            inputs,
+            linear,
+            features,
+            sharpness,
+            centres,
+            weights,
+            amplitude,
+            self.circles,
         )
 
 
@@ -141,15 +149,15 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
         )
     linear = {r.order: r.linear_error() for r in tried}
     best, fits = tried[0], tried[0].fits()
-    last = best.order
+    last, exact = best.order, np.maximum(_EXACT * best.scale, best.floor)
     for longer in tried[1:]:
         error = best.error(fits)
-        if (error <= np.maximum(_EXACT * best.scale, best.floor)).all():
+        if (error <= exact).all():
             break
         # After a lag that did not pay, only the linear fit can show a dead time that is longer.
         if last == best.order or _is_better(linear[longer.order], linear[last], _WORTH**2):
             last, others = longer.order, longer.fits()
-            if _is_better(longer.error(others), error):
+            if _is_better(np.maximum(longer.error(others), exact), np.maximum(error, exact)):
                 best, fits = longer, others
     error = best.error(fits)
     straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)

@@ -89,7 +89,7 @@ def _scenarios(parser: argparse.ArgumentParser, default: str) -> None:
         "--env",
         action="append",
         metavar="ID",
-        help="a Gymnasium environment with Box spaces, as Pendulum-v1 or module:Name-v0; repeatable",
+        help="a Gymnasium environment with Box spaces, as Pendulum-v1 or module:Id-v0; repeatable",
     )
     add(
         "--set",

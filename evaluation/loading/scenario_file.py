@@ -98,8 +98,8 @@ def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, A
             return _plant(plant), settings
         case [("env", str(env_id))]:
             return find_spec(env_id), settings
-        case [("env", {"id": str(env_id), **arguments})]:
-            return find_spec(env_id, **arguments), settings
+        case [("env", {"id": str(env_id)} as table)]:
+            return find_spec(env_id, {key: table[key] for key in table.keys() - {"id"}}), settings
     raise InputError(
         'Give either a [plant] table, or a built-in scenario as base = "paper", or a Gymnasium '
         'environment as env = "Pendulum-v1".'

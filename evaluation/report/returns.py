@@ -25,7 +25,7 @@ def against_samples(entries: list[Entry], looks: Looks) -> Figure:
     axes = figure.subplots()
     style.log_axis(axes.xaxis)
     for entry in entries:
-        look, mean = looks[entry.agent], np.mean(entry.scores["return"])
+        look, mean = looks[entry.agent], float(np.mean(entry.scores["return"]))
         if np.isfinite(mean) and entry.samples:
             axes.plot(entry.samples, mean, markersize=9, zorder=3, **look._asdict())
         elif np.isfinite(mean):

@@ -30,7 +30,7 @@ _FOR_RETURNS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
 
 
 class AbsentError(InputError):
-    """The scenario has no such policy, or no oracle. The leaderboard says so, and the study goes on."""
+    """The scenario lacks this policy or an oracle. The leaderboard says so; the study goes on."""
 
 
 @dataclass(frozen=True)

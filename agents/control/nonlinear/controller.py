@@ -1,7 +1,6 @@
 """The receding-horizon controller on a nonlinear predictor."""
 
 import math
-import os
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -24,11 +23,9 @@ from ddpc_gym.checks import Array
 
 # Random plans, how many of the best are improved, and by how many programs: at the start of an
 # episode, and at each step at which the plan is poor.
-_FIRST_SEARCH, _SEARCH = eval(os.environ.get("SEARCH", "(128, 4, 8), (16, 1, 3)"))
+_FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 # In an output's size in the data. A plan that ends farther from its set-point is poor.
 _ARRIVED = 0.1
-# The cost counts the doubt this many times: feedback within limits mends less than Riccati's does.
-_CAUTION = float(os.environ.get("CAUTION", 1))
 # Of the usual cost, for moving an input by its size in the data.
 _DAMPING = 1e-7
 
@@ -39,9 +36,9 @@ class NonlinearController(RecedingHorizon):
     A subclass says what an observation tells of the dynamics and their state.
     """
 
-    def __init__(self, task: Task, coordinates: Coordinates, solver: str, tail: int = 0) -> None:
+    def __init__(self, task: Task, coordinates: Coordinates, solver: str) -> None:
         super().__init__(task, coordinates, solver)
-        self.tail, self.steps = tail, task.future + tail
+        self.steps = task.future
         task, m, places = self.step_task, task.inputs, Places(task)
         self._limits = Limits.of(task, self.steps)
         self._rows = {frozenset[str](): LimitRows(task, coordinates)}
@@ -49,8 +46,7 @@ class NonlinearController(RecedingHorizon):
         self._damping = _DAMPING * self._usual / u_scale**2
         u, y, d = np.split(places.past[::-1], [m, m + task.outputs], axis=1)
         self._newest_first = np.hstack([y, u, d])
-        self._reference = held(places.reference, self.steps)
-        self._forecast = held(places.forecast, self.steps)
+        self._reference, self._forecast = places.reference, places.forecast
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
         self._far = np.where(task.error_weight.diagonal(), _ARRIVED * coordinates.y_scale, np.inf)
         reach = 3 * u_scale  # for an input without limits: about as far as the data goes
@@ -68,7 +64,7 @@ class NonlinearController(RecedingHorizon):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        return {"terminal": self.tail > 0}
+        return {"terminal": False}
 
     def restart(self) -> None:
         self._window.values = np.full_like(self._window.values, np.nan)
@@ -115,13 +111,14 @@ class NonlinearController(RecedingHorizon):
             search = _SEARCH
         else:
             self._rng, search = np.random.default_rng(0), _FIRST_SEARCH
-            resting = np.tile(planner.cost.level, (1, self.steps, 1))
             self._prices[:] = 0.0
-            self._weigh_doubts(planner.improved(planner.paths(resting)[0], 1))
-            path = planner.improved(planner.paths(resting)[0], search[2])
+            self._weigh_doubts(planner.improved(planner.regulated(), 1))
+            path = planner.improved(planner.regulated(), search[2])
         if search is _FIRST_SEARCH or self._is_poor(path, planner.cost):
             count, most, programs = search
             guesses = planner.guesses(self._rng, count, self._span, most)
+            if search is _SEARCH:
+                guesses = [min(*guesses, planner.regulated(), key=cost_of)]
             paths = [path, *(planner.improved(guess, programs) for guess in guesses)]
             path = min([p for p in paths if p.status != "failed"] or paths, key=cost_of)
         self._weigh_doubts(path)
@@ -129,7 +126,7 @@ class NonlinearController(RecedingHorizon):
 
     def _weigh_doubts(self, path: Path) -> None:
         if path.prices is not None and math.isfinite(path.prices.sum()):
-            np.multiply(path.prices, _CAUTION, out=self._prices)
+            self._prices[:] = path.prices
 
     def _is_poor(self, path: Path, cost: Cost) -> bool:
         last = slice(-1 - self.steps // 4, None)
@@ -143,7 +140,9 @@ class NonlinearController(RecedingHorizon):
         price = 0.0 if task.input_price is None else task.input_price
         cost = Cost(
             np.zeros((self.steps, task.outputs)),
-            *(np.array(w) for w in (task.error_weight, task.input_weight, task.change_weight)),
+            np.array(task.error_weight),
+            np.array(task.input_weight),
+            np.array(task.change_weight),
             np.array(self.coordinates.u_centre[: task.inputs] if level is None else level),
             np.zeros((self.steps, task.inputs)) + price,
             np.zeros(task.outputs),

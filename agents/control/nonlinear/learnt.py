@@ -14,26 +14,32 @@ from ddpc_gym.checks import Array
 class KernelController(NonlinearController):
     """Its state is the end of the past window.
 
-    If it is offset-free, the model's mean error over the rest of the window is taken to last.
+    The model's mean error over the rest of the window is taken to last: all of it if the controller
+    is offset-free, and otherwise as far as it stands out of its scatter.
     """
 
     def __init__(
-        self, task: Task, coordinates: Coordinates, solver: str, model: KernelModel, tail: int = 0
+        self, task: Task, coordinates: Coordinates, solver: str, model: KernelModel
     ) -> None:
-        super().__init__(task, coordinates, solver, tail)
-        self.model = model
+        super().__init__(task, coordinates, solver)
+        self.model, self._age = model, 0
 
     @property
     def chosen(self) -> dict[str, Any]:
-        curved = (self.model.amplitude > 0).tolist()
-        circles = self.model.circles.tolist()
-        return super().chosen | {"order": self.model.order, "kernel": curved, "circles": circles}
+        return super().chosen | {
+            "order": [self.model.order] * self.task.outputs,
+            "kernel": (self.model.amplitude > 0).tolist(),
+            "circles": self.model.circles.tolist(),
+        }
 
     def known(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
-        return self._corrected(rows), self.model.state(rows)
+        # An episode's first window is made up, so only the samples since then show errors.
+        self._age = self._age + 1 if is_next else 0
+        trusted = len(rows) if self.coordinates.offset_free else self._age + self.model.order
+        return self._corrected(rows[:trusted]), self.model.state(rows)
 
     def retuned(self, task: Task) -> "KernelController":
-        other = KernelController(task, self.coordinates, self.solver, self.model, self.tail)
+        other = KernelController(task, self.coordinates, self.solver, self.model)
         other.failures, other.theta = self.failures, self.theta
         return other
 
@@ -51,10 +57,11 @@ class KernelController(NonlinearController):
         return y.reshape(*causes.shape[:-1], outputs)
 
     def _corrected(self, rows: Array) -> KernelModel:
-        model, outputs = self.model, self.task.outputs
+        if len(rows) < self.model.order + 2 - self.coordinates.offset_free:
+            return self.model
+        errors = self.model.errors(rows)
+        offset = errors.mean(axis=0)
         if not self.coordinates.offset_free:
-            return model
-        checked = len(rows) - model.order
-        before: Any = np.arange(1, checked + 1)[:, None] + np.arange(model.order)
-        predicted = model.predicted(rows[before], rows[:checked, None, outputs:])[:, 0]
-        return model.shifted(rows[:checked, :outputs], predicted)
+            scatter = np.square(errors - offset).sum(axis=0) / (len(errors) - 1)
+            offset *= np.fmax(1 - scatter / offset**2, 0.0)
+        return self.model.shifted(offset)

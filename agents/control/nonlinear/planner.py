@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agents.control.nonlinear import stages
 from agents.control.nonlinear.stages import Cost
@@ -15,7 +16,7 @@ _STEP_SIZES = (np.ones((1, 1, 1)), np.array([0.5, 0.2, 0.05])[:, None, None])
 # A step that gains less than this share of the cost ends the iteration.
 _CONVERGED = 1e-3
 _SWITCHES = 3
-_NO_GAINS, _NOWHERE = np.zeros((0, 0, 0)), np.zeros((0, 0))
+_NO_GAINS, _NOWHERE, _NO_DRIFT = np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros(0)
 
 
 class Dynamics(Protocol):
@@ -64,9 +65,9 @@ class Planner(NamedTuple):
     damping: Array
     solve: Callable[[Array, Array], tuple[Array | None, str]]
 
-    def inputs_of(self, path: Path) -> Array:
+    def inputs_of(self, states: Array) -> Array:
         outputs = len(self.cost.error_weight)
-        return path.states[1:, outputs : outputs + len(self.damping)]
+        return states[1:, outputs : outputs + len(self.damping)]
 
     def paths(
         self, inputs: Array, gains: Array = _NO_GAINS, around: Array = _NOWHERE, most: int = 1
@@ -79,9 +80,9 @@ class Planner(NamedTuple):
         best = costs.argsort(kind="stable")[:most].tolist()
         return [Path(states[i], doubts[i], costs.item(i), gains) for i in best]
 
-    def continued(self, path: Path, shift: Array) -> Path:
+    def continued(self, path: Path, shift: NDArray[np.intp]) -> Path:
         """The last step's plan from today's state: under its feedback, or as it was."""
-        inputs = self.inputs_of(path).take(shift, axis=0)[None]
+        inputs = self.inputs_of(path.states).take(shift, axis=0)[None]
         if not path.gains.size:
             return self.paths(inputs)[0]
         held = self.paths(inputs, path.gains.take(shift, axis=0), path.states[1:])[0]
@@ -99,6 +100,21 @@ class Planner(NamedTuple):
             if gain <= _CONVERGED * abs(path.cost):
                 break
         return path
+
+    def regulated(self) -> Path:
+        """Under the feedback that would be best if the dynamics stayed as they are here.
+
+        A plant that falls within a few steps leaves no plan without feedback worth improving.
+        """
+        states = np.tile(self.start, (len(self.ahead) + 1, 1))
+        inputs = self.inputs_of(states)
+        moved, doubts = self.dynamics.roll_out(
+            self.start, inputs[None, :1].copy(), _NO_GAINS, _NOWHERE, self.ahead, self.box
+        )
+        here = (np.repeat(a, len(inputs), 0) for a in self.dynamics.linearised(states[:2]))
+        drift, doubts = moved[0, 1] - self.start, np.zeros((len(inputs), doubts.shape[2]))
+        gains, push, *_ = stages.riccati(states, drift, doubts, *here, self.damping, *self.cost)
+        return self.paths((inputs + push)[None], gains, states)[0]
 
     def guesses(self, rng: np.random.Generator, count: int, span: Array, most: int) -> list[Path]:
         """The best of `count` random plans that switch between levels within `span`.
@@ -118,7 +134,7 @@ class Planner(NamedTuple):
         outputs, (steps, inputs) = len(cost.error_weight), self.box.shape[1:]
         slopes, doubt_slopes = self.dynamics.linearised(states)
         gains, push, whitener, prices = stages.riccati(
-            states, path.doubts, slopes, doubt_slopes, self.damping, *cost
+            states, _NO_DRIFT, path.doubts, slopes, doubt_slopes, self.damping, *cost
         )
         changes, status = stages.responses(slopes, gains, push[..., None], outputs), "unconstrained"
         if not stages.is_within(states, changes, self.box, cost.band, cost.joint):
@@ -130,7 +146,7 @@ class Planner(NamedTuple):
                 return Path(states, path.doubts, path.cost, path.gains, "failed")
             push += (whitener @ d.reshape(steps, inputs, 1))[..., 0]
         for sizes in _STEP_SIZES:
-            trial = self.paths(self.inputs_of(path) + sizes * push, gains, states)[0]
+            trial = self.paths(self.inputs_of(states) + sizes * push, gains, states)[0]
             if trial.cost <= path.cost:
                 path = trial
                 break

@@ -80,11 +80,18 @@ def _add_product(out: Array, a: Array, b: Array, sign: float) -> None:
 
 @compiled
 def riccati(
-    states: Array, doubts: Array, slopes: Array, doubt_slopes: Array, damping: Array, *cost: Any
+    states: Array,
+    drift: Array,
+    doubts: Array,
+    slopes: Array,
+    doubt_slopes: Array,
+    damping: Array,
+    *cost: Any,
 ) -> tuple[Array, Array, Array, Array]:
     """(gains, push, whitener), and the mean price of an error in each output's prediction.
 
-    The cost to go is a quadratic form in [ds, 1], and a stage's is one in [ds, 1, du].
+    `drift` is what each step adds to the state beyond `states`. The cost to go is a quadratic
+    form in [ds, 1], and a stage's is one in [ds, 1, du].
     """
     reference, Q, R, S, level, price, doubt_weight = cost[:7]
     (steps, n, _), p, m = slopes.shape, len(Q), len(R)
@@ -93,6 +100,8 @@ def riccati(
     step, half = np.zeros((n + 1, n + 1 + m)), np.zeros((n + 1, n + 1 + m))
     row, prices, u = np.zeros((1, n + 1 + m)), np.zeros(p), n + 1
     step[n, n] = 1.0
+    for i in range(len(drift)):
+        step[i, n] = drift[i]
     for k in range(steps - 1, -1, -1):
         last, now = states[k], states[k + 1]
         for i in range(p):

@@ -31,7 +31,7 @@ class TrueDynamics:
         (lanes, steps, _), outputs = inputs.shape, self.plant.outputs
         states, has_rate = np.empty((lanes, steps + 1, len(start))), np.isfinite(box[2]).any()
         now = states[:, 0] = np.tile(start, (lanes, 1))
-        for k, (low, high, rate) in enumerate(zip(*box, strict=True)):
+        for k, (low, high, rate) in enumerate(zip(*box[:, :steps], strict=True)):
             u = inputs[:, k] + (now - around[k]).dot(gains[k].T) if len(gains) else inputs[:, k]
             if has_rate:
                 u = u.clip(now[:, outputs : self._x] - rate, now[:, outputs : self._x] + rate)
@@ -54,14 +54,9 @@ class TrueController(NonlinearController):
     """An extended Kalman filter keeps the state, from the one in which an episode begins."""
 
     def __init__(
-        self,
-        task: Task,
-        coordinates: Coordinates,
-        solver: str,
-        plant: NonlinearPlant,
-        tail: int = 0,
+        self, task: Task, coordinates: Coordinates, solver: str, plant: NonlinearPlant
     ) -> None:
-        super().__init__(task, coordinates, solver, tail)
+        super().__init__(task, coordinates, solver)
         self._dynamics = TrueDynamics(plant)
         self._state, self._covariance = np.zeros(0), np.zeros(0)
 
@@ -82,8 +77,7 @@ class TrueController(NonlinearController):
         return dynamics, self._state
 
     def retuned(self, task: Task) -> "TrueController":
-        plant = self._dynamics.plant
-        return TrueController(task, self.coordinates, self.solver, plant, self.tail)
+        return TrueController(task, self.coordinates, self.solver, self._dynamics.plant)
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")
