@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SCENARIOS := paper noisy harsh transmission load-change boeing tank reactor cart-pendulum four-tank column room
+SCENARIOS += pendulum mountain-car disk swing-up extraction
 PAPER_FIGURES := paper-tracking window noise horizon
 
 .PHONY: leaderboard test lint pytest studies benchmark figures
@@ -36,6 +37,7 @@ figures: .venv/installed
 	$(BIN)/ddpc-gym reproduce
 	cp results/all/figures/paper-samples.png results/all/figures/load-change-tracking.png docs/figures
 	cp $(PAPER_FIGURES:%=results/reproduce/figures/%.png) docs/figures
+	$(BIN)/python -m benchmarks.samples docs/figures/pendulum-samples.png
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

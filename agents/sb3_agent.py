@@ -18,6 +18,7 @@ class SB3Agent:
     The model may have been trained on the plain environment or on the one scaled for learning,
     under `VecNormalize` and wrappers of observations or actions, which are applied here too. Any
     other wrapper is refused, and so is a model that has lost the wrappers it shows signs of.
+    One that was trained on a Gymnasium environment itself sees the newest outputs.
 
     Args:
         model: A stable-baselines3 model.
@@ -37,21 +38,23 @@ class SB3Agent:
         if self._is_scaled and scaling is None and env and env.has_attr("scaling"):
             self.scaling = env.get_attr("scaling")[0]
         self._task: Task | None = None
+        self._is_own = False
 
     def fit(self, data: Any, task: Task) -> Self:
         trained = (self._network.observation_space.shape, self._network.action_space.shape)
         needed = ((checked_task(task).observation_size,), (task.inputs,))
-        if trained != needed:
+        self._is_own = trained == ((task.outputs,), (task.inputs,))
+        if trained != needed and not self._is_own:
             raise InputError(
                 f"The model has observation and action shapes {trained}, but the task needs "
                 f"{needed}. Train one on this task's environment."
             )
-        if self._is_scaled and self.scaling is None:
+        if self._is_scaled and self.scaling is None and not self._is_own:
             raise InputError(
                 "The model was trained on scaled observations; say which, as in "
                 "SB3Agent(model, Scaling.of(env.unwrapped.setup))."
             )
-        if self._clues and (lost := lost_wrapper(self._clues, task, self._is_scaled)):
+        if self._clues and (lost := lost_wrapper(self._clues, task, self._is_scaled, self._is_own)):
             raise InputError(
                 f"The model seems to have been trained under {lost}, which is no longer attached. "
                 "Load it with its wrapped environment, as in PPO.load(path, env=env)."
@@ -64,6 +67,8 @@ class SB3Agent:
             raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
         obs = checked_observation(obs, self._task.observation_size)
         seen = self.scaling.features(obs) if self.scaling else obs
+        if self._is_own:
+            seen = self._task.split(obs)[1][-1]
         for wrapper in self._wrappers:
             if isinstance(wrapper, gym.ObservationWrapper):
                 seen = wrapper.observation(seen)

@@ -73,6 +73,7 @@ class Clues(NamedTuple):
 
     seen: Any
     raw: Any
+    is_off_policy: bool
     just_reset: bool
     observation_space: Any
     action_space: Any
@@ -84,16 +85,20 @@ class Clues(NamedTuple):
         observations = (model._last_obs, model._last_original_obs)
         return cls(
             *observations,
-            ended and hasattr(model, "replay_buffer"),
+            is_off_policy := hasattr(model, "replay_buffer"),
+            ended and is_off_policy,
             model.observation_space,
             model.action_space,
         )
 
 
-def lost_wrapper(model: Clues, task: Task, is_scaled: bool) -> str | None:
+def lost_wrapper(model: Clues, task: Task, is_scaled: bool, is_own: bool = False) -> str | None:
     """What a model that was loaded without its environment shows to have been trained under."""
     seen, raw = model.seen, model.raw
-    if seen is not None and raw is not None:
+    if is_own:  # an off-policy run keeps a raw observation in any case, and so shows nothing
+        if raw is not None and not model.is_off_policy:
+            return "VecNormalize"
+    elif seen is not None and raw is not None:
         # Without VecNormalize, the raw observation is the same one, or the one before.
         u_seen, u_raw = (task.split(np.asarray(obs))[0] for obs in (seen, raw))
         if not (
@@ -102,9 +107,9 @@ def lost_wrapper(model: Clues, task: Task, is_scaled: bool) -> str | None:
             or model.just_reset
         ):
             return "VecNormalize"
-    if is_scaled:
+    if is_scaled and not is_own:
         return None
-    if model.observation_space.dtype != np.float64:
+    if model.observation_space.dtype != np.float64 and not is_own:
         return "a wrapper of its observations, such as NormalizeObservation"
     low, high = model.action_space.low, model.action_space.high
     is_unit = np.isin(low, (-1, 0)).all() and (high == 1).all()

@@ -65,7 +65,7 @@ def episodes(scenario: Scenario, make: Any) -> tuple[Trial, Trial]:
 
 
 def main(rounds: int = 5) -> None:
-    # Without noise, the pendulum is linear in its circle and needs no kernel. With noise it uses one.
+    # Without noise, the pendulum is linear in its circle. With noise it mostly gets a kernel.
     noisy = PENDULUM.replace(noise_std=0.01)
     steps, fits = {"do-mpc": episodes(PENDULUM, DoMPC)[0]}, {}
     for name, scenario in {"kernel-spc": PENDULUM, "with noise": noisy}.items():

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from agents import Loop
-from benchmarks import bands, calibration, real_plants
+from benchmarks import bands, calibration, nonlinear, real_plants
 from benchmarks.random_plants import awkward_scenario, random_scenario
 from ddpc_gym import Trajectory
 from evaluation import compare, design_controller, reproduce
@@ -43,6 +43,18 @@ def test_the_defaults_hold_up_on_random_plants():
     agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc"]
     found = [[*ratios(random_scenario(seed), agents, [seed]).values()] for seed in range(9)]
     assert np.median(found) < 1.05 and np.max(found) < 1.5
+
+
+@pytest.mark.parametrize("name", nonlinear.SCENARIOS)
+def test_the_kernel_solves_the_nonlinear_scenarios(name):
+    row = nonlinear.beside_the_oracle(name, range(1000, 1020))
+    assert row["solved"] in ("", 20) and row["median error / oracle's"] < 1.1
+
+
+@pytest.mark.parametrize("scenario", ["paper", "transmission", "boeing"])
+def test_the_kernel_loses_nothing_on_linear_plants(scenario):
+    found = ratios(scenario, ["kernel-spc", "causal-spc"], seeds=6)
+    assert found["kernel-spc"] < 1.01 * found["causal-spc"]
 
 
 def test_the_papers_claims_are_judged_from_the_scores():

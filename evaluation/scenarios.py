@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
-from gymnasium.envs.registration import EnvSpec
+from gymnasium.envs.registration import EnvSpec, registry
 
 from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmission
 from ddpc_gym.catalog import as_setup
@@ -87,7 +87,9 @@ class Scenario:
         source = setup.foreign.source
         spec = source if isinstance(source, EnvSpec) else source.spec
         # A shipped policy knows the whole observation of the environment as it is registered.
-        env_id = spec.id if spec and isinstance(env, str) and outputs is None else None
+        registered = registry.get(source.id) if isinstance(source, EnvSpec) else None
+        is_plain = spec and registered and spec.kwargs == registered.kwargs and outputs is None
+        env_id = registered.id if registered and is_plain else None
         name = name or (spec.id if spec else type(source).__name__)
         return cls(name, setup, env_id=env_id).replace(**settings)
 

@@ -136,7 +136,7 @@ def test_a_toml_file_can_change_a_built_in_scenario_or_the_plant():
         ("", "either a .plant. table"),
         ("name = 'T\u00fcr'\n" + PLANT, "save the file as UTF-8"),
         ("a = ", "not valid TOML"),
-        ("format = 3\n" + PLANT, "Upgrade"),
+        ("format = 4\n" + PLANT, "Upgrade"),
         ("nois_std = 1\n" + PLANT, "Did you mean 'noise_std'"),
         (PLANT + "noise_std = 1", "above the first table"),
         ("[plant]\nA = 1\nB = 1", "missing a required argument: 'C'"),

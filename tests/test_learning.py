@@ -12,7 +12,7 @@ from agents.files import SHIPPED_POLICIES
 from ddpc_gym import InputError, ScaledForLearning, Scaling, TrackingVectorEnv
 from evaluation import Scenario, compare, get_scenario, train
 from evaluation.running.fingerprint import fingerprint
-from evaluation.training.recipes import RECIPES
+from evaluation.training.recipes import RECIPES, own_recipe
 from evaluation.training.tracking import training_setup
 from tests.helpers import episode
 from tests.test_harness import SHORT
@@ -137,9 +137,11 @@ def test_scenarios_that_differ_in_noise_train_one_policy():
 @pytest.mark.parametrize("path", sorted(SHIPPED_POLICIES.glob("*/*.npz")), ids=str)
 def test_a_shipped_policy_is_small_and_carries_the_present_recipe(path):
     recipe = agents.load(path).recipe
-    assert path.stat().st_size < 200_000
+    is_own = get_scenario(recipe["scenarios"][0]).ranks_by_return
+    present = own_recipe(path.stem, path.parent.name) if is_own else RECIPES[path.stem]
+    assert path.stat().st_size < (600_000 if is_own else 200_000)  # the zoo's SAC is 256 x 256
     assert json.loads(path.with_suffix(".json").read_text()) == {"format": 1} | recipe
-    assert recipe["settings"] | {"steps": 0} == vars(RECIPES[path.stem]) | {"steps": 0}
+    assert recipe["settings"] | {"steps": 0} == vars(present) | {"steps": 0}
 
 
 def test_a_checkpoint_of_release_0_1_0_is_still_known_as_the_same_run():

@@ -55,7 +55,7 @@ def test_report_redraws_the_same_files_from_stored_results(folder, cli):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 3}, "Upgrade"), ({"seeds": [1]}, "damaged"), ({"kind": "other"}, "damaged")],
+    [({"format": 4}, "Upgrade"), ({"seeds": [1]}, "damaged"), ({"kind": "other"}, "damaged")],
 )
 def test_damaged_or_newer_results_are_refused(folder, cli, change, message):
     stored = json.loads((folder / "results.json").read_text())

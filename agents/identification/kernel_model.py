@@ -48,7 +48,7 @@ class KernelModel(NamedTuple):
 
     def predicted(self, rows: Array, w: Array) -> Array:
         """The outputs under [u, d] by (lane, step, channel), from each lane's past window."""
-        return _predicted(np.array(self.state(rows)), np.array(w), *self[2:])
+        return _predicted(self.state(rows).copy(), w.copy(), *self[2:])
 
     def errors(self, rows: Array) -> Array:
         """Of the one-step predictions within a past window, newest first."""

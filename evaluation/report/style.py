@@ -55,7 +55,7 @@ _LOOKS = {
     "n4sid-mpc": Look("#0077BB", "H"),
     "pid": Look("#EE7733", "d"),
     "designed": Look("#CC3311", "8"),
-    "kernel-spc": Look("#009988", "o"),
+    "kernel-spc": Look("#004488", "o"),
     "ppo": Look("#AA4499", "p"),
     "sac": Look("#882255", "<"),
     "td3": Look("#888888", ">"),

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from evaluation.ranking.entries import Entry
 from evaluation.ranking.leaderboard import grouped
-from evaluation.report import style
+from evaluation.report import returns, style
 from evaluation.report.style import Looks
 
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
+_WITH_RETURN = {"return": "return", "error": "error"}
 _DRAWN = (1e-16, 1e12)  # a log axis has no place for zero, or for a failure's infinity
 
 
@@ -26,17 +27,21 @@ def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
 
 
 def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
-    """Both measures against the first swept setting."""
+    """Two measures against the first swept setting."""
     figure = Figure(figsize=(11.0, 3.9), layout="constrained")
     name = next(iter(entries[0].point))
     by_agent = grouped(entries, lambda entry: entry.agent)
-    for axes, (measure, meaning) in zip(figure.subplots(1, 2), _MEASURES.items(), strict=True):
-        places = _places(axes, [entry.point[name] for entry in entries])
-        style.log_axis(axes.yaxis)
+    measures = _WITH_RETURN if "return" in entries[0].scores else _MEASURES
+    for axes, (measure, meaning) in zip(figure.subplots(1, 2), measures.items(), strict=True):
+        places, drawn = _places(axes, [entry.point[name] for entry in entries]), _DRAWN
+        if measure == "return":
+            drawn = returns.span(entries)
+        else:
+            style.log_axis(axes.yaxis)
         for agent, series in by_agent.items():
             series = sorted(series, key=lambda entry: places[repr(entry.point[name])])
             x = [places[repr(entry.point[name])] for entry in series]
-            scores = np.clip([entry.scores[measure] for entry in series], *_DRAWN)
+            scores = np.clip([entry.scores[measure] for entry in series], *drawn)
             low, middle, high = np.quantile(scores, [0.1, 0.5, 0.9], axis=1)
             axes.fill_between(x, low, high, color=looks[agent].color, alpha=0.18, linewidth=0)
             axes.plot(x, middle, markersize=4, linewidth=1.3, **looks[agent]._asdict())

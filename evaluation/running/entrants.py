@@ -88,7 +88,10 @@ class Entrant:
         agent = _shipped(self.source, scenario) if isinstance(self.source, str) else self.source
         curve = agent.recipe.get("curve", []) if isinstance(agent, Policy) else []
         measure = "return" if scenario.ranks_by_return else "vs_oracle"
-        scores = ((point["steps"], point["scores"].get(scenario.name, {})) for point in curve)
+        name = scenario.name
+        if curve and scenario.ranks_by_return and isinstance(self.source, str):
+            (name,) = curve[0]["scores"]  # it is this environment, under whichever name
+        scores = ((point["steps"], point["scores"].get(name, {})) for point in curve)
         return [[steps, score[measure]] for steps, score in scores if measure in score]
 
 

@@ -39,9 +39,10 @@ class Store:
 
     def put(self, key: str, seed: int, episode: Episode, sources: dict[str, str]) -> None:
         query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
-        self._connection.execute(
-            query, (key, seed, json.dumps(vars(episode) | {"sources": sources}))
-        )
+        fields = vars(episode) | {"sources": sources}
+        if episode.own_return == Episode.own_return:  # SQLite's own JSON has no infinity
+            del fields["own_return"]
+        self._connection.execute(query, (key, seed, json.dumps(fields)))
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -53,7 +54,7 @@ class Store:
 
 def _checked(fields: dict[str, Any]) -> Episode:
     """Raises if a field is missing, or not of its kind."""
-    fields.setdefault("own_return", Episode.own_return)  # format 2 has none
+    fields.setdefault("own_return", Episode.own_return)
     for name, default in vars(Episode()).items():
         value = fields[name]
         if name == "trace":

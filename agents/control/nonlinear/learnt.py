@@ -1,5 +1,6 @@
 """The nonlinear controller on a kernel model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,17 @@ class KernelController(NonlinearController):
     is offset-free, and otherwise as far as it stands out of its scatter.
     """
 
+    _is_compiled = False
+
     def __init__(
         self, task: Task, coordinates: Coordinates, solver: str, model: KernelModel
     ) -> None:
         super().__init__(task, coordinates, solver)
-        self.model, self._age = model, 0
+        self.model = self._latest = model
+        self._age = 0
+        if not KernelController._is_compiled:  # now, and not while a rig waits for its first input
+            KernelController._is_compiled = True
+            self._rehearse()
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -36,7 +43,8 @@ class KernelController(NonlinearController):
         # An episode's first window is made up, so only the samples since then show errors.
         self._age = self._age + 1 if is_next else 0
         trusted = len(rows) if self.coordinates.offset_free else self._age + self.model.order
-        return self._corrected(rows[:trusted]), self.model.state(rows)
+        self._latest = self._corrected(rows[:trusted])
+        return self._latest, self.model.state(rows)
 
     def retuned(self, task: Task) -> "KernelController":
         other = KernelController(task, self.coordinates, self.solver, self.model)
@@ -53,11 +61,22 @@ class KernelController(NonlinearController):
     def expected(self, causes: Array) -> Array:
         lanes, outputs = np.atleast_2d(causes), self.task.outputs
         rows, w = lanes[:, self._newest_first[::-1]], lanes[:, None, self.observation_size :]
-        y = self.predicted(rows[..., outputs:], rows[..., :outputs], w)
+        if self.coordinates.offset_free:
+            y = self.predicted(rows[..., outputs:], rows[..., :outputs], w)
+        else:
+            y = self._latest.predicted(rows[:, ::-1], w)
         return y.reshape(*causes.shape[:-1], outputs)
 
+    def _rehearse(self) -> None:
+        task = self.task
+        causes = np.ones(self.observation_size + task.inputs + task.disturbances)
+        other = KernelController(task, self.coordinates, self.solver, self.model)
+        with warnings.catch_warnings(action="ignore"):
+            other.act(causes[: self.observation_size])
+            other.expected(causes)
+
     def _corrected(self, rows: Array) -> KernelModel:
-        if len(rows) < self.model.order + 2 - self.coordinates.offset_free:
+        if len(rows) - self.model.order < (1 if self.coordinates.offset_free else 2):
             return self.model
         errors = self.model.errors(rows)
         offset = errors.mean(axis=0)
