@@ -21,7 +21,7 @@ from benchmarks.nonlinear import MUJOCO
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, from_gymnasium
 from ddpc_gym.storage import read_archive, write_archive
 from evaluation import Scenario, get_scenario, review_controller, run_episode
-from tests.helpers import episode, lag, write_csv
+from tests.helpers import bump_test, episode, lag, write_csv
 
 
 def bent(y, u):
@@ -212,6 +212,13 @@ def test_on_a_linear_plant_it_is_causal_spc():
     assert ours.is_linear and ours.chosen["kernel"] == [False]
     ours.save("linear.npz")
     assert_array_equal(agents.load("linear.npz").prediction_matrix, ours.prediction_matrix)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spikes_do_not_make_a_linear_plant_nonlinear(seed):
+    data, rng = bump_test(lag=15, dead=3, noise=0.05, seed=seed)[0], np.random.default_rng(seed)
+    spikes = rng.choice([-8, 0, 8], data.y.shape, p=[0.01, 0.98, 0.01])
+    assert KernelSPC().fit(Trajectory(data.u, data.y + spikes), Task(1, 1, 6, 10)).is_linear
 
 
 def test_fits_copies_and_saved_files_give_the_same_inputs():

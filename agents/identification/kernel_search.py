@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from agents.identification.circles import Circles, changes, find_circles
 from agents.identification.dataset import scale_of
@@ -16,6 +15,7 @@ from agents.identification.kernel_regression import (
     kernel_fit,
     linear_fit,
 )
+from agents.identification.kinks import at_a_stop, without_spikes
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -52,7 +52,8 @@ class _Regression:
         width = outputs + driven
         rows = [_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
         both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
-        both = both[~_at_a_stop(both[:, :outputs])]
+        both = both[~np.isnan(both).any(axis=1)]
+        both = both[~at_a_stop(both[:, :outputs])]
         both = both[:: -(-len(both) // MAX_ROWS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
         y = both.reshape(len(both), order + 1, width)[..., :outputs]
@@ -120,17 +121,6 @@ def _rows(signals: Array, order: int) -> Array:
     return np.hstack([signals[order - lag : len(signals) - lag] for lag in range(order + 1)])
 
 
-def _at_a_stop(y: Array) -> NDArray[np.bool_]:
-    """The samples at which an output is at an extreme that it takes exactly, and more than once.
-
-    A clip or a wall has then replaced the dynamics, and its kink would spoil a smooth model
-    everywhere. An output that spends most of its time there is a switch, and has no stop.
-    """
-    ends = (y == y.min(axis=0, initial=np.inf), y == y.max(axis=0, initial=-np.inf))
-    counts = [(hits, hits.sum(axis=0)) for hits in ends]
-    return np.any([hits & (n > 1) & (n < len(y) / 3) for hits, n in counts], axis=(0, 2))
-
-
 def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -> Found:
     """From (w, y) of each experiment, in the plant's units, with w the inputs and disturbances."""
     if (channels := task.inputs + task.disturbances + task.outputs) > MAX_CHANNELS:
@@ -139,7 +129,8 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
             f"{channels}. Choose fewer outputs."
         )
     orders = [order] if order else sorted({n for n in (*_ORDERS, longest) if n <= longest})
-    y = np.vstack([y for _, y in runs])
+    runs = list(zip([w for w, _ in runs], without_spikes([y for _, y in runs]), strict=True))
+    y = np.vstack([y[~np.isnan(y).any(axis=1)] for _, y in runs])
     circles = find_circles(y[:: -(-len(y) // MAX_ROWS)])
     tried = [r for n in orders if (r := _Regression(runs, n, circles)).is_affordable]
     if not tried:
