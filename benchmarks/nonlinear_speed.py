@@ -64,7 +64,8 @@ def episodes(scenario: Scenario, make: Any) -> tuple[Trial, Trial]:
     return lambda: np.concatenate([replay.steps() for replay in replays]), replays[0].fits
 
 
-def main(rounds: int = 5) -> None:
+def main(rounds: int = 3) -> None:
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     # Without noise, the pendulum is linear in its circle. With noise it mostly gets a kernel.
     noisy = PENDULUM.replace(noise_std=0.01)
     steps, fits = {"do-mpc": episodes(PENDULUM, DoMPC)[0]}, {}

@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 
-# In 90th percentiles of an output's changes: over 11 standard deviations of white noise.
-_SPIKE = 5.0
+# A spike is this many times the steps around it, and the 90th percentile of the second
+# differences: 8 standard deviations of white noise.
+_SPIKE = 2.0
 
 
 def at_a_stop(y: Array) -> NDArray[np.bool_]:
@@ -25,11 +26,13 @@ def without_spikes(runs: list[Array]) -> list[Array]:
 
     A kernel would learn that such a reading falls back, and take that for the plant's nature.
     """
-    steps = np.abs(np.vstack([np.diff(y, axis=0) for y in runs]))
-    if not len(steps):
+    bends = np.abs(np.vstack([np.diff(y, 2, axis=0) for y in runs]))
+    if not len(bends):
         return runs
-    usual, cleaned = np.quantile(steps, 0.9, axis=0), [y.copy() for y in runs]
-    for y in cleaned:
-        beyond = np.abs(y[1:-1] - np.median([y[:-2], y[1:-1], y[2:]], axis=0))
-        y[1:-1][(beyond > _SPIKE * usual) & (usual > 0)] = np.nan
+    usual, cleaned = np.quantile(bends, 0.9, axis=0), [y.copy() for y in runs]
+    for y in (y for y in cleaned if len(y) > 4):
+        steps = np.abs(np.diff(y, axis=0))
+        beyond = np.abs(y[2:-2] - np.median([y[1:-3], y[2:-2], y[3:-1]], axis=0))
+        around = np.maximum(np.maximum(steps[:-3], steps[3:]), usual)
+        y[2:-2][(beyond > _SPIKE * around) & (usual > 0)] = np.nan
     return cleaned
