@@ -52,11 +52,11 @@ def pendulum() -> EpisodicSetup:
 
 
 def mountain_car() -> EpisodicSetup:
-    """The set-point lies beyond the flag at 0.45. The reward's weight on the input is kept."""
+    """The set-point is the end of the track, beyond the flag at 0.45. The reward's weight on the input is kept."""
     return EpisodicSetup.of_environment(
         "MountainCarContinuous-v0",
         plant=MountainCar(),
-        set_point=[0.5, 0.0],
+        set_point=[0.6, 0.0],
         excitation_steps=1000,
         future=120,
         error_weight=[1.0, 0.0],
