@@ -148,7 +148,9 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
         # After a lag that did not pay, only the linear fit can show a dead time that is longer.
         if last == best.order or _is_better(linear[longer.order], linear[last], _WORTH**2):
             last, others = longer.order, longer.fits()
-            if _is_better(np.maximum(longer.error(others), exact), np.maximum(error, exact)):
+            new, old = np.maximum([longer.error(others), error], exact)
+            # A lag that is not needed gives the model modes that no data has seen.
+            if _is_better(new, old) and (_WORTH * new <= old).all():
                 best, fits = longer, others
     error = best.error(fits)
     straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)

@@ -52,7 +52,7 @@ def pendulum() -> EpisodicSetup:
 
 
 def mountain_car() -> EpisodicSetup:
-    """The set-point is the end of the track, beyond the flag at 0.45. The reward's weight on the input is kept."""
+    """The set-point is the track's end, beyond the flag. The input weighs as in the reward."""
     return EpisodicSetup.of_environment(
         "MountainCarContinuous-v0",
         plant=MountainCar(),
