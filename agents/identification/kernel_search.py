@@ -29,6 +29,8 @@ _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _WORTH = 0.9
 # Of an output's change. An error below it counts as none.
 _EXACT = 1e-3
+# Enough steps for a false mode to show, and enough runs for a vote.
+_FREE_STEPS, _FREE_RUNS = 10, 100
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class _Regression:
     older y as steps and older w as they are: neighbouring outputs differ by a speed.
     """
 
-    def __init__(self, runs: Runs, order: int, circles: Circles) -> None:
+    def __init__(self, runs: Runs, inputs: int, order: int, circles: Circles) -> None:
         outputs, driven = runs[0][1].shape[1], runs[0][0].shape[1]
         width = outputs + driven
         rows = [_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
@@ -64,7 +66,8 @@ class _Regression:
             x[:, width + turn : -driven : width] = steps[:, 1:, turn]
             older[:, turn] = lags[1:, turn]
         mix = np.vstack([lags[0, :outputs], unit[-driven:], *np.delete(older, circles[:, 0], 1)])
-        self.order, self.circles, self.is_affordable = order, circles, len(x) > 2 * (len(mix) + 1)
+        self.inputs, self.order, self.circles = inputs, order, circles
+        self.is_affordable = len(x) > 2 * (len(mix) + 1)
         if not self.is_affordable:
             return
         z, change = x @ mix.T, steps[:, 0]
@@ -88,7 +91,7 @@ class _Regression:
         sizes = [np.sqrt(np.square(fit.errors[fit.usual]).mean()) for fit in fits]
         return np.maximum(self.scale * sizes, self.floor)
 
-    def model(self, fits: list[KernelFit], inputs: int) -> KernelModel:
+    def model(self, fits: list[KernelFit]) -> KernelModel:
         outputs, columns = len(fits), self.features.shape[1]
         with_one = np.vstack([self.features, np.eye(columns)[-1]])
         linear = self.scale[:, None, None] * np.array([fit.linear @ with_one for fit in fits])
@@ -102,18 +105,8 @@ class _Regression:
                 weights[j, :, :size] = self.scale[j] * fit.weights
         sharpness = np.array([fit.sharpness for fit in fits])
         amplitude = self.scale * [fit.amplitude for fit in fits]
-        features = self.features[: self.curved].copy()
-        return KernelModel(
-            self.order,
-            inputs,
-            linear,
-            features,
-            sharpness,
-            centres,
-            weights,
-            amplitude,
-            self.circles,
-        )
+        kernel = self.features[: self.curved].copy(), sharpness, centres, weights, amplitude
+        return KernelModel(self.order, self.inputs, linear, *kernel, self.circles)
 
 
 def _rows(signals: Array, order: int) -> Array:
@@ -132,7 +125,7 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     runs = list(zip([w for w, _ in runs], without_spikes([y for _, y in runs]), strict=True))
     y = np.vstack([y[~np.isnan(y).any(axis=1)] for _, y in runs])
     circles = find_circles(y[:: -(-len(y) // MAX_ROWS)])
-    tried = [r for n in orders if (r := _Regression(runs, n, circles)).is_affordable]
+    tried = [r for n in orders if (r := _Regression(runs, task.inputs, n, circles)).is_affordable]
     if not tried:
         raise InputError(
             f"The data is too short: a model of order {orders[0]} needs more than "
@@ -148,9 +141,9 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
         # After a lag that did not pay, only the linear fit can show a dead time that is longer.
         if last == best.order or _is_better(linear[longer.order], linear[last], _WORTH**2):
             last, others = longer.order, longer.fits()
-            new, old = np.maximum([longer.error(others), error], exact)
-            # A lag that is not needed gives the model modes that no data has seen.
-            if _is_better(new, old) and (_WORTH * new <= old).all():
+            if not _is_better(*np.maximum([longer.error(others), error], exact)):
+                continue
+            if not _runs_worse(longer.model(others), best.model(fits), runs):
                 best, fits = longer, others
     error = best.error(fits)
     straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)
@@ -158,7 +151,23 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     is_linear = not (circles.size or ((error < _WORTH * straight) & is_curved).any())
     for pair in circles:
         error[pair] = error[pair[1]] * np.hypot(*y[:, pair].T).mean()
-    return Found(best.model(fits, task.inputs), is_linear, error)
+    return Found(best.model(fits), is_linear, error)
+
+
+def _runs_worse(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
+    """Whether it loses three free runs in four. A lag may help for a step, and then explode."""
+    order, scale = model.order, np.nanstd(np.vstack([y for _, y in runs]), axis=0)
+    starts = [(w, y, k) for w, y in runs for k in range(order, len(y), _FREE_STEPS)]
+    leads = []
+    for w, y, k in starts[:: -(-len(starts) // _FREE_RUNS)]:
+        past, ahead = (
+            np.hstack([y[k - order : k], w[k - order : k]])[::-1],
+            slice(k, k + _FREE_STEPS),
+        )
+        errors = [m.predicted(past[None], w[None, ahead])[0] - y[ahead] for m in (model, than)]
+        ours, theirs = np.abs(errors / np.where(scale > 0, scale, 1.0)).sum(axis=(1, 2))
+        leads.append(theirs - ours)
+    return bool(np.sum(np.less(leads, 0)) > 3 * np.sum(np.greater(leads, 0)))
 
 
 def _is_better(errors: Array, than: Array, share: float = _WORTH) -> bool:
