@@ -56,7 +56,8 @@ class KernelSPC(CausalSPC):
             )
         _warn_of_wraps(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
-        self._facts = Facts(Baseline(found.error, repeats))
+        # A reading without noise stands still at rest, which must not pass for a frozen sensor.
+        self._facts = Facts(Baseline(found.error, np.maximum(repeats, found.is_exact)))
         self._fitted = KernelController(task, dataset.coordinates, self.solver, found.model)
 
 

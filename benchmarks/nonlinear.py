@@ -19,7 +19,7 @@ MUJOCO: dict[str, dict[str, Any]] = {
     "InvertedDoublePendulum-v5": {"outputs": range(8), "set_point": [0, 0, 0, 1, 1, 0, 0, 0]},
     "Reacher-v5": {
         "excitation_steps": 2000,
-        "error_weight": [0] * 8 + [100, 100],
+        "error_weight": [0] * 8 + [10, 10],
         "input_weight": 1,
     },
 }

@@ -2,8 +2,10 @@
 
 import copy
 import importlib
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
 import gymnasium as gym
@@ -77,22 +79,37 @@ def find_spec(name: str, arguments: dict[str, Any] | None = None) -> EnvSpec:
     module, _, env_id = name.rpartition(":")
     try:
         if module:
-            importlib.import_module(module)
+            _import(module)
         versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == env_id]
         spec = copy.deepcopy(versions[-1] if versions else gym.spec(env_id))
         if isinstance(spec.entry_point, str):
             spec.entry_point = cast(EnvCreator, load_env_creator(spec.entry_point))
     except Exception as error:  # importing runs the user's code
         raise InputError(
-            f"Cannot load the environment {name!r}: {str(error).rstrip('.')}. For one that a "
+            f"Cannot load the environment {name!r}: {str(error).rstrip('.?')}. For one that a "
             "module registers, write module:Name-v0."
         ) from None
     spec.kwargs |= arguments or {}
     return spec
 
 
+def _import(module: str) -> None:
+    """From the working folder too, which a command's own path leaves out."""
+    sys.path.append(folder := str(Path.cwd()))
+    try:
+        importlib.invalidate_caches()
+        importlib.import_module(module)
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
+
+
 def _boxes(env: gym.Env) -> tuple[Box, Box]:
     actions, observations = env.action_space, env.observation_space
+    if type(env.unwrapped).__module__.startswith("ddpc_gym."):
+        raise InputError(
+            "This is a tracking environment already. Use it as it is, or its scenario by name; "
+            "`ddpc-gym list` shows those."
+        )
     if not (isinstance(actions, Box) and np.issubdtype(actions.dtype, np.floating)):
         raise InputError(
             f"The action space is {actions}, but predictive control needs a Box of floats. Choose "

@@ -106,6 +106,7 @@ def with_a_dict():
         (lambda: from_gymnasium("Pendulum-v1", reference_shift=True), "does not apply"),
         (lambda: from_gymnasium(Drift(np.inf)).reset(), "Give input_min and input_max"),
         (lambda: from_gymnasium(Drift(), outputs=lambda obs: [np.nan]).reset(), "finite"),
+        (lambda: from_gymnasium("TwoPlate-v0"), "tracking environment already"),
         (lambda: TrackingEnv("UnbalancedDisk-v0"), "gymnasium.make"),
     ],
 )

@@ -5,6 +5,7 @@ import pickle
 from functools import cache
 from itertools import accumulate
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given
@@ -214,7 +215,7 @@ def test_on_a_linear_plant_it_is_causal_spc():
     assert_array_equal(agents.load("linear.npz").prediction_matrix, ours.prediction_matrix)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_spikes_do_not_make_a_linear_plant_nonlinear(seed):
     data, rng = bump_test(lag=15, dead=3, noise=0.05, seed=seed)[0], np.random.default_rng(seed)
     spikes = rng.choice([-8, 0, 8], data.y.shape, p=[0.01, 0.98, 0.01])
@@ -255,6 +256,15 @@ def test_a_loop_tracks_under_a_load_and_survives_bad_readings(offset_free):
     loop = Loop(agent, 0, 0)
     _, y = closed_loop(loop, 80, 2.0, 0.1, lambda k, y: {40: np.nan, 50: 1e6}.get(k, y))
     assert_allclose(y[30:], 2.0, atol=0.03)
+
+
+def test_a_loop_swings_gymnasiums_pendulum_up_without_an_alarm():
+    env = gym.make("Pendulum-v1")
+    y, _ = env.reset(seed=1000)
+    loop = Loop(copy.deepcopy(fitted_to("pendulum")[0]), u=0, y=y)
+    for _ in range(200):
+        y = env.step(loop.step(y, [1, 0, 0]))[0]
+    assert y[0] > 0.999 and loop.alarm is None
 
 
 def test_a_loop_takes_limits_that_move(agent):

@@ -1,7 +1,9 @@
 """Leaderboards and training on an environment's own reward."""
 
+import inspect
 import json
 import math
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -88,6 +90,19 @@ def test_the_command_takes_any_environment_and_draws_its_page(cli):
     assert status and "Box" in error and "Traceback" not in error
 
 
+def test_an_environment_from_the_working_folder_reaches_the_workers(cli, no_figures):
+    Path("my_drift.py").write_text(
+        f"import gymnasium as gym\nimport numpy as np\nfrom gymnasium.spaces import Box\n"
+        f"{inspect.getsource(Drift)}\ngym.register('Drift-v0', Drift, max_episode_steps=3)"
+    )
+    line = "compare --env my_drift:Drift-v0 --set set_point=0 --seeds 2 --workers 2 --out out"
+    try:
+        assert cli(f"{line} --set past=1 --set future=2 --agent spc")[0] == 0
+    finally:
+        del sys.modules["my_drift"], gym.registry["Drift-v0"]
+    assert load_results("out").rows[0]["return"] == 3
+
+
 def test_a_scenario_file_passes_arguments_to_its_environment():
     Path("moon.toml").write_text('episode_steps = 20\n[env]\nid = "Pendulum-v1"\ng = 1.6\n')
     results = compare("moon.toml", [Constant, "oracle", "sac"], [1000], workers=1)
@@ -104,6 +119,13 @@ def test_a_wrong_environment_in_a_file_is_refused(text):
     Path("bad.toml").write_text(text)
     with pytest.raises(InputError, match=r"bad\.toml"):
         get_scenario("bad.toml")
+
+
+@pytest.mark.parametrize("agent", ["designed(force=True)", "pid", "adaptive-spc"])
+def test_the_linear_agents_take_data_in_episodes(agent):
+    scenario = get_scenario("extraction").replace(excitation_steps=240)
+    (row,) = compare(scenario, [agent], [1000], workers=1).rows
+    assert not row["failures"] and row["error"] < 1
 
 
 def test_a_sweep_draws_returns():

@@ -12,6 +12,7 @@ from agents.identification.kernel_regression import (
     DRAWS,
     NOISE_FLOOR,
     KernelFit,
+    Mask,
     kernel_fit,
     linear_fit,
 )
@@ -29,17 +30,18 @@ _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _WORTH = 0.9
 # Of an output's change. An error below it counts as none.
 _EXACT = 1e-3
-# Enough steps for a false mode to show, and enough runs for a vote.
+# Enough steps for a false mode to show, and enough runs for a mean.
 _FREE_STEPS, _FREE_RUNS = 10, 100
 
 
 @dataclass(frozen=True)
 class Found:
-    """`error` is each output's RMS one-step error."""
+    """`error` is each output's RMS one-step error. `is_exact` tells where that shows no noise."""
 
     model: KernelModel
     is_linear: bool
     error: Array
+    is_exact: Mask
 
 
 class _Regression:
@@ -81,11 +83,11 @@ class _Regression:
     def fits(self) -> list[KernelFit]:
         return [kernel_fit(self.z, t, self.curved) for t in self.targets]
 
-    def linear_error(self, like: list[KernelFit] | None = None) -> Array:
+    def linear_fits(self, like: list[KernelFit] | None = None) -> list[KernelFit]:
         """On the samples that other fits took for usual, if those are given."""
         masks = [fit.usual for fit in like] if like else [None] * len(self.targets)
         pairs = zip(self.targets, masks, strict=True)
-        return self.error([linear_fit(self.z, t, usual=usual) for t, usual in pairs])
+        return [linear_fit(self.z, t, self.curved, usual) for t, usual in pairs]
 
     def error(self, fits: list[KernelFit]) -> Array:
         sizes = [np.sqrt(np.square(fit.errors[fit.usual]).mean()) for fit in fits]
@@ -131,43 +133,41 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
             f"The data is too short: a model of order {orders[0]} needs more than "
             f"{2 * orders[0] * channels + 2} samples that follow {orders[0]} others. Record more."
         )
-    linear = {r.order: r.linear_error() for r in tried}
+    linear = {r.order: r.error(r.linear_fits()) for r in tried}
     best, fits = tried[0], tried[0].fits()
-    last, exact = best.order, np.maximum(_EXACT * best.scale, best.floor)
+    last, has_paid, exact = best.order, True, np.maximum(_EXACT * best.scale, best.floor)
     for longer in tried[1:]:
         error = best.error(fits)
         if (error <= exact).all():
             break
         # After a lag that did not pay, only the linear fit can show a dead time that is longer.
-        if last == best.order or _is_better(linear[longer.order], linear[last], _WORTH**2):
+        if has_paid or _is_better(linear[longer.order], linear[last], _WORTH**2):
             last, others = longer.order, longer.fits()
-            if not _is_better(*np.maximum([longer.error(others), error], exact)):
-                continue
-            if not _runs_worse(longer.model(others), best.model(fits), runs):
+            has_paid = _is_better(*np.maximum([longer.error(others), error], exact))
+            if has_paid and _runs_better(longer.model(others), best.model(fits), runs):
                 best, fits = longer, others
-    error = best.error(fits)
-    straight = np.min([*linear.values(), best.linear_error(fits)], axis=0)
-    is_curved = [bool(fit.amplitude) for fit in fits]
-    is_linear = not (circles.size or ((error < _WORTH * straight) & is_curved).any())
+    model, error, straight = best.model(fits), best.error(fits), best.linear_fits(fits)
+    gains = error < _WORTH * np.min([*linear.values(), best.error(straight)], axis=0)
+    is_curved = gains[model.amplitude > 0].any() and _runs_better(model, best.model(straight), runs)
+    is_exact = error <= exact
     for pair in circles:
         error[pair] = error[pair[1]] * np.hypot(*y[:, pair].T).mean()
-    return Found(best.model(fits), is_linear, error)
+        is_exact[pair] = is_exact[pair[1]]
+    return Found(model, not (circles.size or is_curved), error, is_exact)
 
 
-def _runs_worse(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
-    """Whether it loses three free runs in four. A lag may help for a step, and then explode."""
+def _runs_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
+    """Over several steps. What helps for one step alone only filters noise, and may be unstable."""
     order, scale = model.order, np.nanstd(np.vstack([y for _, y in runs]), axis=0)
     starts = [(w, y, k) for w, y in runs for k in range(order, len(y), _FREE_STEPS)]
-    leads = []
+    totals = np.zeros(2)
     for w, y, k in starts[:: -(-len(starts) // _FREE_RUNS)]:
-        past, ahead = (
-            np.hstack([y[k - order : k], w[k - order : k]])[::-1],
-            slice(k, k + _FREE_STEPS),
-        )
-        errors = [m.predicted(past[None], w[None, ahead])[0] - y[ahead] for m in (model, than)]
-        ours, theirs = np.abs(errors / np.where(scale > 0, scale, 1.0)).sum(axis=(1, 2))
-        leads.append(theirs - ours)
-    return bool(np.sum(np.less(leads, 0)) > 3 * np.sum(np.greater(leads, 0)))
+        past = np.hstack([y[k - order : k], w[k - order : k]])[None, ::-1]
+        ahead = slice(k, k + _FREE_STEPS)
+        errors = [m.predicted(past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
+        if not np.isnan(y[k - order : ahead.stop]).any():
+            totals += np.abs(errors / np.where(scale > 0, scale, 1.0)).sum(axis=(1, 2))
+    return bool(totals[0] <= _WORTH * totals[1])
 
 
 def _is_better(errors: Array, than: Array, share: float = _WORTH) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter, median_filter
 
 from ddpc_gym.checks import Array
 
@@ -22,7 +23,7 @@ def at_a_stop(y: Array) -> NDArray[np.bool_]:
 
 
 def without_spikes(runs: list[Array]) -> list[Array]:
-    """The outputs of each experiment, with NaN for those that lie far beyond both neighbours.
+    """The outputs of each experiment, with NaN for those that lie far from their neighbours.
 
     A kernel would learn that such a reading falls back, and take that for the plant's nature.
     """
@@ -30,9 +31,8 @@ def without_spikes(runs: list[Array]) -> list[Array]:
     if not len(bends):
         return runs
     usual, cleaned = np.quantile(bends, 0.9, axis=0), [y.copy() for y in runs]
-    for y in (y for y in cleaned if len(y) > 4):
-        steps = np.abs(np.diff(y, axis=0))
-        beyond = np.abs(y[2:-2] - np.median([y[1:-3], y[2:-2], y[3:-1]], axis=0))
-        around = np.maximum(np.maximum(steps[:-3], steps[3:]), usual)
-        y[2:-2][(beyond > _SPIKE * around) & (usual > 0)] = np.nan
+    for y in cleaned:
+        smooth = median_filter(y, (5, 1), mode="nearest")
+        around = maximum_filter(np.abs(np.diff(smooth, axis=0, prepend=smooth[:1])), (7, 1))
+        y[(np.abs(y - smooth) > _SPIKE * np.maximum(around, usual)) & (usual > 0)] = np.nan
     return cleaned

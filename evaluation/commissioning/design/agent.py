@@ -24,7 +24,7 @@ class Designed:
         self.response, self.learns_online, self.force = response, adaptive, force
         self._loop: Loop | None = None
 
-    def fit(self, data: Trajectory, task: Task) -> Self:
+    def fit(self, data: Trajectory | list[Trajectory], task: Task) -> Self:
         settings = {name: getattr(task, name) for name in LIMITS_AND_WEIGHTS}
         self.design = design_controller(
             data, response=self.response, adaptive=self.learns_online, **settings
@@ -33,13 +33,15 @@ class Designed:
             raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
         # Scenarios test beyond their data on purpose, and that warning would hide the alarm's.
         self.design.agent.set_point_range = None
-        before = data[:-1]  # the first observation brings the last row
-        d = before.d if task.disturbances else None
-        self.task, self._loop = task, Loop(self.design.agent, before.u, before.y, d=d)
+        self.task, self._loop = task, None
+        if isinstance(data, Trajectory):
+            before = data[:-1]  # the first observation brings the last row
+            d = before.d if task.disturbances else None
+            self._loop = Loop(self.design.agent, before.u, before.y, d=d)
         return self
 
     def act(self, obs: ArrayLike) -> Array:
-        if self._loop is None:
+        if not hasattr(self, "task"):
             raise NotReadyError("Designed has no data yet; call fit(data, task) first.")
         task = self.task
         obs = checked_observation(obs, task.observation_size)
@@ -49,6 +51,8 @@ class Designed:
             ahead = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
         if task.scheduled_bands:
             ahead["output_min"], ahead["output_max"] = task.bands(obs)
+        if self._loop is None:  # its episode does not go on from the data
+            self._loop = Loop(self.design.agent, u[-1], y[-1])
         return self._loop.step(y[-1], reference, applied=u[-1], **ahead)
 
     @property
