@@ -92,7 +92,7 @@ class Clues(NamedTuple):
         )
 
 
-def lost_wrapper(model: Clues, task: Task, is_scaled: bool, is_own: bool = False) -> str | None:
+def lost_wrapper(model: Clues, task: Task, is_scaled: bool, is_own: bool) -> str | None:
     """What a model that was loaded without its environment shows to have been trained under."""
     seen, raw = model.seen, model.raw
     if is_own:  # an off-policy run keeps a raw observation in any case, and so shows nothing

@@ -13,7 +13,6 @@ from ddpc_gym.checks import Array
 
 Circles = NDArray[np.int64]
 
-NO_CIRCLES = np.zeros((0, 2), dtype=np.int64)
 # The distance from a circle over that from a line. Independent Gaussian signals give 0.66.
 _CLOSER = 0.3
 # In radians. Two binary signals lie on a circle too, at four points that are pi / 2 apart.

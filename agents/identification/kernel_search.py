@@ -160,13 +160,14 @@ def _runs_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
     """Over several steps. What helps for one step alone only filters noise, and may be unstable."""
     order, scale = model.order, np.nanstd(np.vstack([y for _, y in runs]), axis=0)
     starts = [(w, y, k) for w, y in runs for k in range(order, len(y), _FREE_STEPS)]
-    totals = np.zeros(2)
+    scale, totals = np.where(scale > 0, scale, 1.0), np.zeros(2)
     for w, y, k in starts[:: -(-len(starts) // _FREE_RUNS)]:
-        past = np.hstack([y[k - order : k], w[k - order : k]])[None, ::-1]
         ahead = slice(k, k + _FREE_STEPS)
+        if np.isnan(y[k - order : ahead.stop]).any():
+            continue
+        past = np.hstack([y[k - order : k], w[k - order : k]])[None, ::-1]
         errors = [m.predicted(past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
-        if not np.isnan(y[k - order : ahead.stop]).any():
-            totals += np.abs(errors / np.where(scale > 0, scale, 1.0)).sum(axis=(1, 2))
+        totals += np.abs(errors / scale).sum(axis=(1, 2))
     return bool(totals[0] <= _WORTH * totals[1])
 
 

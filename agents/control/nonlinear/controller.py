@@ -113,6 +113,7 @@ class NonlinearController(RecedingHorizon):
             self._rng, search = np.random.default_rng(0), _FIRST_SEARCH
             self._prices[:] = 0.0
             self._weigh_doubts(planner.improved(planner.regulated(), 1))
+            # Anew, since its cost depends on the prices that were just found.
             path = planner.improved(planner.regulated(), search[2])
         if search is _FIRST_SEARCH or self._is_poor(path, planner.cost):
             count, most, programs = search
