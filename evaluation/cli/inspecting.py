@@ -21,7 +21,7 @@ def as_text(found: Inspection, title: str) -> str:
             f"Time: every {step} by {sampling.column}; jitter {sampling.jitter:.1%}; "
             f"{sampling.gaps} gaps"
         )
-    elif found.columns[0].number is not None:
+    elif not found.is_timed:
         lines.append("Time: none found, so the rows are taken to be evenly spaced")
     return "\n".join([lines[0], *map(printable, lines[1:] + found.notes)])
 

@@ -43,9 +43,11 @@ def _readings(signal: Array, period: float) -> NDArray[np.bool_]:
 def likely_period(parts: Sequence[Array]) -> str | None:
     """A usual period as the command line takes it, if a signal's unbroken parts jump by that."""
     moves = np.abs(np.concatenate([np.diff(part.clip(-1e100, 1e100)) for part in parts]))
+    # A counter goes from 6 to 0, but no angle in radians is always a whole number.
+    is_whole = all((part == part.round()).all() for part in parts)
     for text, period in _USUAL_PERIODS.items():
         is_wrap = (moves > period / 2) & (moves < (1 + _NOISE) * period)
-        if is_wrap.any() and not is_wrap.all():
+        if is_wrap.any() and not is_wrap.all() and (period.is_integer() or not is_whole):
             others = np.quantile(moves[~is_wrap], 0.999)
             if np.median(np.abs(moves[is_wrap] - period)) <= _LIKE_OTHERS * others < period / 2:
                 return text

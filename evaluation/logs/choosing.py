@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.channels import seconds_in
 from ddpc_gym import InputError
-from evaluation.logs import own_stamps
+from evaluation.logs import own_stamps, short_stamps
+from evaluation.logs.clocks import find_clock
 from evaluation.logs.selection import Selection
-from evaluation.logs.table import Table
-from evaluation.logs.time_base import find_clock, regrid, set_time_base, usable_values
+from evaluation.logs.table import Column, Table
+from evaluation.logs.time_base import regrid, set_time_base, usable_values
 
 Wanted = Sequence[Sequence[str | int]]
 
@@ -20,10 +22,18 @@ def selections(
 ) -> Iterator[Selection]:
     """One for each run in the table. `wanted` holds the inputs, outputs and disturbances."""
     names = list(itertools.chain(*wanted))
+    short_stamps.settle(table, sample_time)
+    notes = table.notes
     if not all(map(table.has, names)):
         table = own_stamps.pivoted(table, names) or table
-    for run in _runs(table, names):
-        yield _select(run, [run.find(group) for group in wanted], time, sample_time)
+    try:
+        runs = _runs(table, names)
+    except InputError as error:  # what could not be read may be the cause
+        raise InputError(" ".join([str(error), *notes])) from None
+    for run in runs:
+        chosen = _select(run, [run.find(group) for group in wanted], time, sample_time)
+        chosen.notes, notes = notes + chosen.notes, []
+        yield chosen
 
 
 def _runs(table: Table, names: list[str | int]) -> list[Table]:
@@ -34,10 +44,10 @@ def _runs(table: Table, names: list[str | int]) -> list[Table]:
     if all(len(found) == 1 for found in groups):
         return [table]
     if len({len(found) for found in groups}) > 1:
-        name, found = max(zip(names, groups, strict=True), key=lambda pair: len(pair[1]))
-        examples = [c.names[0] for c in table.columns if c.group in found and str(name) in c.names]
+        name, _ = max(zip(names, groups, strict=True), key=lambda pair: len(pair[1]))
+        examples = [_own_name(table, index) for index in table.find([name])]
         raise InputError(
-            f"{name!r} occurs in several structs; give one in full: {', '.join(examples[:5])}."
+            f"{name!r} occurs in several structs; give one in full: {', '.join(examples[:6])}."
         )
     runs = []
     for own in zip(*groups, strict=True):
@@ -51,6 +61,12 @@ def _runs(table: Table, names: list[str | int]) -> list[Table]:
     return runs
 
 
+def _own_name(table: Table, index: int) -> str:
+    """One that no other column has; or else its number."""
+    names = table.columns[index].names
+    return next((n for n in names if table.has(n) and table.find([n]) == [index]), str(index + 1))
+
+
 def _select(
     table: Table, groups: list[list[int]], time: str | int | None, sample_time: float | None
 ) -> Selection:
@@ -59,11 +75,13 @@ def _select(
         raise InputError("Give at least one input and one output, and no column twice.")
     labels = [table.label(i) for i in used]
     outputs = slice(len(groups[0]), len(groups[0]) + len(groups[1]))
-    columns = (
-        own_stamps.with_own_clocks(table, used)
-        if time is None
-        else [table.columns[i] for i in used]
+    columns, notes = [table.columns[i] for i in used], list[str]()
+    # A signal with a stated rate is sampled, not logged on change, so it ends at its last sample.
+    end = min(
+        (np.nanmax(c.times.values) for c in columns if c.times and c.sample_time), default=np.inf
     )
+    if time is None:
+        columns = own_stamps.with_own_clocks(table, used, notes)
     signals = [
         usable_values(column, label, True) for column, label in zip(columns, labels, strict=True)
     ]
@@ -72,18 +90,34 @@ def _select(
     }
     rows = len(signals[0])
     chosen = Selection.blank(table, [[*map(table.label, group)] for group in groups], units, rows)
-    if clocks := [column.times for column in columns if column.times]:
-        series = [
-            (usable_values(c, c.names[0] if c.names else "The time", False), s)
-            for c, s in zip(clocks, signals, strict=True)
-        ]
-        regrid(chosen, clocks[0], series, outputs, sample_time)
+    chosen.notes = notes + [f"{n} {c.note}" for c, n in zip(columns, labels, strict=True) if c.note]
+    if len({id(column.times) for column in columns if column.times}) > 1:
+        clocks = _clocks(columns, labels)
+        times = (usable_values(c, c.names[0] if c.names else "The time", False) for c in clocks)
+        series = [(np.where(t > end, np.nan, t), s) for t, s in zip(times, signals, strict=True)]
+        regrid(chosen, clocks, series, outputs, sample_time)
         return chosen
     for label, signal in zip(labels, signals, strict=True):
         if len(signal) != rows:
             raise InputError(f"{label} has {len(signal)} samples where the first input has {rows}.")
     chosen.values = np.column_stack(signals)
-    set_time_base(
-        chosen, table, find_clock(table, used, rows, time), columns[0], outputs, sample_time
-    )
+    clock = find_clock(table, used, rows, time, chosen.notes)
+    set_time_base(chosen, table, clock, columns[0], outputs, sample_time)
     return chosen
+
+
+def _clocks(columns: list[Column], labels: list[str]) -> list[Column]:
+    """Each one's own, in the first one's unit."""
+    clocks: list[Column] = []
+    for column, label in zip(columns, labels, strict=True):
+        if (clock := column.times) is None:
+            raise InputError(
+                f"{label} has no times, and the others differ in theirs. Leave it out."
+            )
+        own, first = (seconds_in(c.stated_unit) for c in (clock, [*clocks, clock][0]))
+        clocks.append(
+            replace(clock, values=clock.values * own / first)
+            if own and first and own != first
+            else clock
+        )
+    return clocks

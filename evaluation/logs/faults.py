@@ -15,6 +15,8 @@ _JUMP = 8.0
 _LONGEST_SPIKE, _SHORTEST_FREEZE = 3, 20
 # How far back a pulse of an input may explain one of an output.
 _CAUSE = 100
+# A move of less than this share of the value is the arithmetic's, not the sensor's.
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,18 @@ def stretches(mask: Mask) -> list[tuple[int, int]]:
 
 
 def _large_move(signal: Array, level: float = 0.99) -> float:
+    moves = _moves(signal)
+    return max(float(np.quantile(moves, level)), _resolution(moves))
+
+
+def _moves(signal: Array) -> Array:
     moves = np.abs(np.diff(signal))
-    return max(np.quantile(moves, level), moves[moves > 0].min(initial=np.inf))
+    return np.where(moves > _ROUND_OFF * np.abs(signal[1:]), moves, 0.0)
+
+
+def _resolution(moves: Array) -> float:
+    """A small move, though not the least: one odd value would set that."""
+    return float(np.quantile(moves[moves > 0], 0.1, method="higher")) if moves.any() else np.inf
 
 
 def _bridged(signal: Array, wrong: Mask) -> Array:
@@ -124,7 +136,7 @@ def _running_median(signal: Array) -> Array:
 
 def _frozen(signal: Array, causes: Array) -> Mask:
     """One value for long, short of the extremes, where noise or the inputs should move it."""
-    frozen, still = np.zeros(len(signal), dtype=bool), np.diff(signal) == 0
+    frozen, still = np.zeros(len(signal), dtype=bool), _moves(signal) == 0
     runs = stretches(still)
     lengths = np.array([stop - start for start, stop in runs])
     moves = np.abs(np.diff(signal))[~still]
@@ -136,7 +148,7 @@ def _frozen(signal: Array, causes: Array) -> Mask:
             signal[max(start - _SHORTEST_FREEZE, 0) : start],
             signal[stop : stop + _SHORTEST_FREEZE],
         )
-        was_noisy = all(_is_noisy(side, moves.min()) for side in sides if len(side) > 10)
+        was_noisy = all(_is_noisy(side, _resolution(moves)) for side in sides if len(side) > 10)
         driven = (np.ptp(causes[start : (start + stop) // 2], axis=0) > causes.std(axis=0)).any()
         catches_up = stop == len(signal) or abs(signal[stop] - signal[start]) > 3 * np.quantile(
             moves, 0.9
@@ -148,8 +160,8 @@ def _frozen(signal: Array, causes: Array) -> Mask:
 
 
 def _is_noisy(signal: Array, resolution: float) -> bool:
-    """Third differences of noise alternate in sign, and exceed what rounding gives."""
+    """Third differences of noise alternate in sign, and exceed the 4 steps that rounding gives."""
     third = np.diff(signal, 3)
     return bool(
-        np.median(np.abs(third)) > 2.5 * resolution and np.mean(third[1:] * third[:-1] < 0) > 0.5
+        np.median(np.abs(third)) > 4.5 * resolution and np.mean(third[1:] * third[:-1] < 0) > 0.5
     )

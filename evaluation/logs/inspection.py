@@ -7,12 +7,16 @@ import numpy as np
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.logs import own_stamps
+from evaluation.logs import own_stamps, short_stamps
 from evaluation.logs.angles import likely_period
+from evaluation.logs.clocks import find_clock
 from evaluation.logs.opening import read_table
-from evaluation.logs.table import Column
-from evaluation.logs.time_base import time_base
-from evaluation.logs.timing import Sampling
+from evaluation.logs.selection import Selection
+from evaluation.logs.table import Column, Table
+from evaluation.logs.time_base import set_time_base
+from evaluation.logs.timing import Sampling, is_named_like_time
+
+_RATES = "The signals have stamps of their own. Those that you choose are put on one grid."
 
 
 class Listed(NamedTuple):
@@ -32,6 +36,7 @@ class Inspection:
     columns: list[Listed]
     sampling: Sampling | None
     notes: list[str]
+    is_timed: bool = True
 
 
 def inspect_log(
@@ -39,49 +44,77 @@ def inspect_log(
 ) -> Inspection:
     try:
         table = read_table(source, [], sheet, decimal)
+        short_stamps.settle(table, None)
         if (tags := own_stamps.pivoted(table)) is not None:
-            listed = [_listed(None, column, column.times) for column in tags.columns]
+            listed = [_listed(None, column, column.times, True) for column in tags.columns]
             return Inspection(
                 listed,
                 None,
                 ["It is a long table. Give its tags by name; each has stamps of its own."],
             )
-        clock, sampling, notes = time_base(table, time)
+        has_rates = time is None and len({id(c.times) for c in table.columns if c.times}) > 1
+        clock, sampling, notes = (None, None, [_RATES]) if has_rates else _time_base(table, time)
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
     listed = []
     for number, column in enumerate(table.columns, start=1):
         if column.names or column.labels or np.isfinite(column.values).any():
-            entry = _listed(
-                number, column, clock if clock and len(clock.values) == len(column.values) else None
-            )
-            listed.append(
-                entry._replace(remark="the time")
-                if clock and clock.values is column.values
-                else entry
-            )
-    return Inspection(listed, sampling, notes)
+            shared = clock if clock and len(clock.values) == len(column.values) else None
+            entry = _listed(number, column, column.times or shared, has_rates)
+            is_clock = _is_clock(column, table, clock)
+            listed.append(entry._replace(remark="the time") if is_clock else entry)
+    return Inspection(listed, sampling, table.notes + notes, is_timed=bool(clock) or has_rates)
 
 
-def _listed(number: int | None, column: Column, clock: Column | None) -> Listed:
-    known = np.count_nonzero(np.isfinite(column.values))
+def _time_base(table: Table, time: str | None) -> tuple[Column | None, Sampling | None, list[str]]:
+    """The time column of a table from which nothing is chosen yet, its sampling, and notes."""
+    longest = max(table.columns, key=lambda column: len(column.values))
+    rows = len(longest.values)
+    chosen = Selection.blank(table, [], {}, rows)
+    stamped = [i for i, c in enumerate(table.columns) if c.times and len(c.values) == rows]
+    clock = find_clock(table, stamped, rows, time, chosen.notes)
+    if clock and clock.fault:
+        return clock, None, [f"In {clock.names[0]}, {clock.fault}"]
+    others = {
+        index: column.values
+        for index, column in enumerate(table.columns)
+        if len(column.values) == rows and not column.stamped and not _is_clock(column, table, clock)
+    }
+    signals = [values for values in others.values() if np.isfinite(values).mean() > 0.01]
+    # Flags and remarks come and go. They say nothing of the rows, if two signals fill those.
+    whole = [signal for signal in signals if np.isfinite(signal).mean() > 0.9]
+    chosen.values = np.column_stack((whole if len(whole) > 1 else signals) or [np.zeros(rows)])
+    set_time_base(chosen, table, clock, longest, slice(None), None)
+    holed = [table.label(i) for i, values in others.items() if 0 < np.isfinite(values).sum() < rows]
+    if holed and chosen.noun != "grid row":
+        chosen.notes.append(
+            f"Some rows have no number for {', '.join(holed[:10])}{', ...' * (len(holed) > 10)}. "
+            "That matters only for the columns that you choose."
+        )
+    return clock, chosen.sampling, chosen.notes
+
+
+def _is_clock(column: Column, table: Table, clock: Column | None) -> bool:
+    serves_others = not column.times and any(other.times for other in table.columns)
+    return bool(clock and clock.values is column.values) or (
+        serves_others and is_named_like_time(column)
+    )
+
+
+def _listed(number: int | None, column: Column, clock: Column | None, has_rate: bool) -> Listed:
+    values, times = column.values, clock.values if clock else None
+    if has_rate and times is not None:
+        values, times = values[np.isfinite(times)], times[np.isfinite(times)]
+    known = np.count_nonzero(np.isfinite(values))
     if column.labels and not known:
         remark = "text"
     elif column.fault or column.stamped:
-        remark = column.fault or "dates or times"
-    elif period := likely_period([column.values[np.isfinite(column.values)]]):
+        remark = "dates or times" if column.stamped else column.fault
+    elif period := likely_period([values[np.isfinite(values)]]):
         remark = f"wraps: try --output-period {period}"
-    elif number is None and clock is not None:
-        remark = f"every {np.nanmedian(np.diff(clock.values)):.4g} {clock.stated_unit}".strip()
+    elif has_rate and clock and times is not None and len(times) > 1:
+        remark = f"every {np.median(np.diff(times)):.4g} {clock.stated_unit}".strip()
     else:
-        remark = f"{len(column.values) - known:,} missing" if known < len(column.values) else ""
+        remark = f"{len(values) - known:,} missing" if known < len(values) else ""
     name = column.names[0] if column.names else ""
-    return Listed(
-        number,
-        name,
-        column.stated_unit,
-        column.values,
-        clock.values if clock else None,
-        remark,
-        column.stamped,
-    )
+    return Listed(number, name, column.stated_unit, values, times, remark, column.stamped)

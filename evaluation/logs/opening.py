@@ -8,7 +8,7 @@ from typing import Any
 
 from ddpc_gym import InputError
 from ddpc_gym.errors import lookup
-from evaluation.logs.formats import archives, arrays, frames, matlab, text, workbook
+from evaluation.logs.formats import archives, arrays, frames, matlab, recorders, text, workbook
 from evaluation.logs.table import Table, check_bytes
 
 _DEEPEST_PACKING = 2
@@ -58,9 +58,11 @@ def _read_file(
     ):
         if start.startswith(magic) and (magic != b"PAR1" or b"\0" in start):
             return read(path)
-    if start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
-        path.suffix.lower() == ".mat" and b"\0" in start[:4]
-    ):
+    if start.startswith(b"TDSm") and b"\0" in start[:12]:
+        return recorders.read_tdms(path)
+    if start.startswith((b"MDF     ", b"UnFinMF ")) and b"\0" in start[:64]:
+        return recorders.read_mdf(path, start, names)
+    if matlab.version(start) or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
         return matlab.read_matlab(path, start)
     return text.read_text(path, start, names, decimal)
 

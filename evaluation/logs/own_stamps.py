@@ -48,12 +48,14 @@ def pivoted(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
     return None
 
 
-def with_own_clocks(table: Table, used: list[int]) -> list[Column]:
+def with_own_clocks(table: Table, used: list[int], notes: list[str]) -> list[Column]:
     """The used columns, each with the time column that goes with it if they have different ones.
 
     That is the nearest one of its length before it, or else after it.
     """
     signals = [table.columns[index] for index in used]
+    if any(signal.times for signal in signals):
+        return signals
     clocks = [
         i for i, column in enumerate(table.columns) if i not in used and is_named_like_time(column)
     ]
@@ -71,9 +73,22 @@ def with_own_clocks(table: Table, used: list[int]) -> list[Column]:
         [[np.nanmin(c.values, initial=np.inf), np.nanmax(c.values, initial=-np.inf)] for c in own]
     )
     overlap = spans[:, 1].min() - spans[:, 0].max() > (spans[:, 1].max() - spans[:, 0].min()) / 2
-    if not overlap or all(np.array_equal(c.values, own[0].values, equal_nan=True) for c in own):
+    if all(np.array_equal(c.values, own[0].values, equal_nan=True) for c in own):
+        return signals
+    if not overlap:
+        if all(_rises(clock.values) for clock in own):
+            names = " and ".join(dict.fromkeys(next(iter(c.names), "the time") for c in own))
+            notes.append(
+                f"The signals stand beside different times, {names}, which cover different spans. "
+                "They are paired row by row. If that is right, name one with --time."
+            )
         return signals
     return [replace(signal, times=clock) for signal, clock in zip(signals, own, strict=True)]
+
+
+def _rises(times: Array) -> bool:
+    steps = np.diff(times[np.isfinite(times)])
+    return len(steps) > 0 and bool(np.mean(steps > 0) > 0.9)
 
 
 def is_sparse(values: Array) -> bool:

@@ -1,6 +1,5 @@
 """The table that every kind of file is read into, and how users name its columns."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,13 +10,12 @@ from numpy.typing import NDArray
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
+from evaluation.logs import units
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1000
 MAX_VALUES = 100_000_000
 MAX_FILE_BYTES = 2**31
-# Digits alone are an index, as in u(1).
-_UNIT = re.compile(r"\s*[(\[](?!\d+[)\]])([^()\[\]]+)[)\]]$")
 
 
 @dataclass
@@ -28,8 +26,10 @@ class Column:
         names: What the file calls it, the main name first.
         stamped: The values are dates or clock times, in seconds.
         fault: Why its values cannot be trusted. That matters only if the column is used.
+        note: What is in doubt about it, to follow its name. That too is told only then.
+        as_minutes: The values if stamps such as 05:30 are minutes and seconds, while in doubt.
         unit: Where the file states one.
-        times: Stamps of its own, if it does not share the table's rows.
+        times: The stamps that the file gives it, if it may not share the table's rows.
         labels: For a column of text: each distinct text, and each row's index into these.
         group: The struct or run that holds it.
         sample_time: The one that is stored with it.
@@ -44,12 +44,13 @@ class Column:
     labels: tuple[list[str], NDArray[np.intp]] | None = None
     group: str = ""
     sample_time: tuple[float, str] | None = None
+    note: str = ""
+    as_minutes: Array | None = None
 
     @property
     def stated_unit(self) -> str:
         """Seconds for stamps; else the file's, or the one in brackets at the end of the name."""
-        in_name = _UNIT.search(self.names[0]) if self.names else None
-        return "s" if self.stamped else self.unit or (in_name[1].strip() if in_name else "")
+        return "s" if self.stamped else self.unit or units.in_name(next(iter(self.names), ""))
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Table:
         blank_before: Rows that follow a blank line.
         empty: Rows that hold separators and nothing else.
         clock: Stamps that are no column of their own, such as a serial monitor's.
+        title: The text above the data.
+        notes: What could not be read.
     """
 
     columns: list[Column]
@@ -68,6 +71,8 @@ class Table:
     blank_before: list[int] = field(default_factory=list)
     empty: list[int] = field(default_factory=list)
     clock: Column | None = None
+    title: str = ""
+    notes: list[str] = field(default_factory=list)
 
     def label(self, index: int) -> str:
         return next(iter(self.columns[index].names), f"column {index + 1}")
@@ -104,6 +109,14 @@ class Table:
             f"There is no column {name!r}. Give a name, or a number from 1. The columns are: "
             f"{', '.join(known[:40])}{', ...' * (len(known) > 40)}."
         )
+
+
+def share_clocks(columns: Sequence[Column]) -> None:
+    """Signals with equal stamps get the very same ones, and so need no new grid."""
+    clocks: dict[bytes, Column] = {}
+    for column in columns:
+        if column.times:
+            column.times = clocks.setdefault(column.times.values.tobytes(), column.times)
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -144,4 +157,4 @@ def _folded(name: str) -> str:
 
 
 def _without_unit(name: str) -> str:
-    return _UNIT.sub("", _folded(name))
+    return units.BRACKETS.sub("", _folded(name))

@@ -1,10 +1,11 @@
 """Put a selection's rows on an even time base, and say what that took."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from agents.channels import is_same_rate, seconds_in
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.logs import own_stamps, timing
@@ -12,26 +13,6 @@ from evaluation.logs.formats import metadata
 from evaluation.logs.selection import Selection
 from evaluation.logs.table import Column, Table
 from evaluation.logs.timing import Sampling
-
-
-def time_base(
-    table: Table, time: str | int | None
-) -> tuple[Column | None, Sampling | None, list[str]]:
-    """The time column of a table from which nothing is chosen yet, its sampling, and notes."""
-    longest = max(table.columns, key=lambda column: len(column.values))
-    rows, clock = len(longest.values), find_clock(table, [], len(longest.values), time)
-    others = [
-        c
-        for c in table.columns
-        if len(c.values) == rows and not (clock and clock.values is c.values)
-    ]
-    signals = [c.values for c in others if np.isfinite(c.values).mean() > 0.01]
-    chosen = Selection.blank(table, [], {}, rows)
-    chosen.values = np.column_stack(signals or [np.zeros(rows)])
-    set_time_base(chosen, table, clock, longest, slice(None), None)
-    with contextlib.suppress(InputError):  # other columns may yet be fine
-        chosen.parts()
-    return clock, chosen.sampling, chosen.notes
 
 
 def set_time_base(
@@ -58,21 +39,16 @@ def set_time_base(
     elif stated and counts_rows and not sample_time:
         gaps = int(chosen.gap_before.sum())
         chosen.sampling = replace(Sampling.even("the stored sample time", *stated), gaps=gaps)
-
-
-def find_clock(table: Table, used: list[int], rows: int, time: str | int | None) -> Column | None:
-    if time is None:
-        return timing.time_column(table, used, rows)
-    if time == "none":
-        return None
-    if table.clock and time in table.clock.names:
-        return table.clock
-    index = table.find([time])[0]
-    if len(table.columns[index].values) != rows:
-        raise InputError(
-            f"{table.label(index)} has not as many samples as the first input, {rows}."
-        )
-    return replace(table.columns[index], names=[table.label(index)])
+    elif stated and clock and (found := chosen.sampling) and not sample_time:
+        agrees = (is_same_rate(found.sample_time, unit, *stated) for unit in (found.unit, ""))
+        # Seconds may be no more than the default.
+        if not found.unit and stated[1] != "s" and any(agrees):
+            chosen.sampling = replace(found, unit=stated[1])
+        elif seconds_in(found.unit) and not any(agrees) and not signal.times:
+            chosen.notes.append(
+                f"The file states a sample time of {stated[0]:g} {stated[1]}, but {found.column} "
+                f"has steps of {found.sample_time:g} {found.unit}. Those count."
+            )
 
 
 def _stated_sample_time(table: Table, signal: Column) -> tuple[float, str] | None:
@@ -100,9 +76,13 @@ def _by_clock(
     chosen: Selection, table: Table, clock: Column, outputs: slice, sample_time: float | None
 ) -> None:
     name = clock.names[0]
+    times = usable_values(clock, name, False)
     # The times tell whether an empty row stands for a lost sample.
     kept = np.delete(np.arange(len(chosen.values)), table.empty)
-    times = usable_values(clock, name, False)
+    # Below a slow signal's end there may be rows of faster ones.
+    used = np.isfinite(times) | np.isfinite(chosen.values).any(axis=1)
+    if any(column.times for column in table.columns):
+        kept = kept[kept <= np.flatnonzero(used)[-1]]
     steps = np.diff(times[np.isfinite(times)])
     if not steps.any():
         raise InputError(f"The time in {name} stands still. Use --time none.")
@@ -122,8 +102,11 @@ def _by_clock(
         series = [
             (times[np.isfinite(signal)], signal[np.isfinite(signal)]) for signal in chosen.values.T
         ]
-        return regrid(chosen, clock, series, outputs, sample_time)
-    if (events := timing.event_rows(times, chosen.values[:, outputs])).any():
+        return regrid(chosen, [clock], series, outputs, sample_time)
+    events = timing.event_rows(times, chosen.values[:, outputs])
+    if events[0]:
+        _keep_rest(chosen, times, events, outputs)
+    if events.any():
         chosen.notes.append(
             f"Stamps repeat at {chosen.places(events)}, as at a simulator's events; "
             "the last row of each counts."
@@ -132,9 +115,9 @@ def _by_clock(
         times = times[~events]
     chosen.sampling, chosen.gap_before = timing.examine(name, clock.stated_unit, times)
     if sample_time and abs(sample_time / chosen.sampling.sample_time - 1) > 1e-3:
-        return regrid(
-            chosen, clock, [(times, signal) for signal in chosen.values.T], outputs, sample_time
-        )
+        series = [(times, signal) for signal in chosen.values.T]
+        return regrid(chosen, [clock], series, outputs, sample_time)
+    chosen.notes += _doubts([clock])
     if chosen.gap_before.any():
         chosen.notes.append(
             f"The time jumps at {chosen.places(chosen.gap_before)}; the log is split there."
@@ -142,9 +125,26 @@ def _by_clock(
     return None
 
 
+def _keep_rest(chosen: Selection, times: Array, events: NDArray[np.bool_], outputs: slice) -> None:
+    """Where an input steps at the first stamp, the first row is all that shows the level before."""
+    first, after = (chosen.values[row, : outputs.start] for row in (0, int(events.argmin())))
+    steps = np.diff(times[~events])
+    if (first != after).any() and (steps > 0).any():
+        events[0], times[0] = False, times[0] - np.median(steps[steps > 0])
+        chosen.notes.append(
+            f"An input steps at the first stamp; {chosen.places(np.array([0]))} is taken for the "
+            "rest before it."
+        )
+
+
+def _doubts(clocks: list[Column]) -> list[str]:
+    told = (f"{next(iter(c.names), 'The time')} {c.note}" for c in clocks if c.note)
+    return list(dict.fromkeys(told))
+
+
 def regrid(
     chosen: Selection,
-    clock: Column,
+    clocks: list[Column],
     series: list[tuple[Array, Array]],
     outputs: slice,
     sample_time: float | None,
@@ -153,12 +153,15 @@ def regrid(
     if len(times) < 2:
         raise InputError("The sample time is longer than the log. Give a shorter one.")
     chosen.numbers, chosen.noun = np.arange(1, len(times) + 1), "grid row"
+    clock = clocks[0]
     name = clock.names[0] if clock.names else "the time"
     chosen.sampling, chosen.gap_before = timing.examine(name, clock.stated_unit, times)
     step = f"{chosen.sampling.sample_time:.6g} {chosen.sampling.unit}".strip()
+    span = "" if clock.stamped else f" from {times[0]:,.12g} to {times[-1]:,.12g}"
+    chosen.notes += _doubts(clocks)
     chosen.notes.append(
-        f"The signals were put on one grid of {len(times):,} rows, every {step}, each holding its "
-        "last value. --sample-time sets another."
+        f"The signals were put on one grid of {len(times):,} rows, every {step}{span}, each "
+        "holding its last value. --sample-time sets another."
     )
     if chosen.gap_before.any():
         chosen.notes.append(

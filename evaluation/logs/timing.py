@@ -1,8 +1,7 @@
-"""Find a log's time column, and what it says about the sampling."""
+"""What a time column says about the sampling."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
-from evaluation.logs.table import Column, Table
+from evaluation.logs.table import Column
 
 # A step this many times the usual one has lost a sample.
 _GAP = 1.5
@@ -61,29 +60,6 @@ class Sampling:
 
 def is_named_like_time(column: Column) -> bool:
     return column.stamped or any(map(_TIME_NAME.fullmatch, column.names))
-
-
-def time_column(table: Table, used: Collection[int], rows: int) -> Column | None:
-    """Of the unused columns, the one that is stamped, named or evenly spaced like a time."""
-    scores = {}
-    for index, column in enumerate(table.columns):
-        if index in used or column.fault or len(column.values) != rows:
-            continue
-        steps = np.diff(column.values[np.isfinite(column.values)])
-        if len(steps) < rows / 2:
-            continue
-        forward, backward = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-        if not min(forward, backward) < 0.1 * max(forward, backward):
-            continue
-        declared, usual = is_named_like_time(column), np.median(steps)
-        even = usual != 0 and np.mean(np.abs(steps - usual) < 0.3 * abs(usual)) > 0.8
-        if declared or even:
-            # A row counter is even too, but blind to gaps.
-            scores[index] = (declared, bool(even), bool((steps != 1).any()), -index)
-    best = max(scores, key=scores.__getitem__, default=None)
-    if best is None or (table.clock and not scores[best][0]):
-        return table.clock
-    return replace(table.columns[best], names=[table.label(best)])
 
 
 def examine(name: str, unit: str, times: Array) -> tuple[Sampling, NDArray[np.bool_]]:

@@ -1,5 +1,6 @@
 """Named arrays, nested or not: npz files, mappings, and what a MATLAB file holds."""
 
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ _DESCRIBED_BY = {
     "InputData": ("InputName", "InputUnit"),
     "OutputData": ("OutputName", "OutputUnit"),
 }
+_TIME_AXIS = re.compile(r"(t|time|zeit|temps)( ?[(\[/].*| in .*)?", re.I)
 _DEFAULT_NAMES = {"InputData": "u", "OutputData": "y"}
 
 
@@ -67,9 +69,10 @@ def _columns(
         if fields := getattr(getattr(value, "dtype", None), "names", None):
             value = {field: value[field] for field in fields}
         if is_frame(value):
-            for column in read_frame(value).columns:
+            frame = read_frame(value)
+            for column in frame.columns:
                 column.names = [*column.names, f"{group}{key}.{column.names[0]}"]
-                column.group = f"{group}{key}."
+                column.group, column.times = f"{group}{key}.", frame.clock
                 yield column
         elif isinstance(value, Mapping):
             yield from _columns(value, f"{group}{key}.", sample_time)
@@ -99,13 +102,19 @@ def _signals(
     channels = np.atleast_2d(array.T if len(array) == max(array.shape) else array)
     check_size(*channels.T.shape)
     labels, units = (_texts(struct.get(field)) for field in _DESCRIBED_BY.get(key, ("", "")))
+    # A scope may label its axes instead. A channel that is the time would rise.
+    named = [text for text in labels if not _TIME_AXIS.fullmatch(text)]
+    if 0 < len(named) < len(labels) and not any((c[1:] > c[:-1]).all() for c in channels):
+        labels = named
+        if len(labels) == 1 < len(channels):
+            labels = [f"{named[0]}({index + 1})" for index in range(len(channels))]
     for index, channel in enumerate(channels):
         column = series_column(channel)
         column.names = [f"{name}({index + 1})"] if len(channels) > 1 else []
         if len(labels) == len(channels):
             column.names.insert(0, labels[index])
-        elif len(labels) == 1:
-            column.names += labels
+        if len(named) == 1 < len(channels):
+            column.names += named
         column.names += [name, key, *filter(None, [_DEFAULT_NAMES.get(key)])]
         column.unit = units[index] if len(units) == len(channels) else ""
         yield column

@@ -125,7 +125,7 @@ class TimeReader:
         self._chunks: list[Array] = []
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        self._chunks.append(np.array([seconds(cleaned(cell)) for cell in cells]).reshape(-1, 2))
+        self._chunks.append(np.array([seconds(cleaned(cell)) for cell in cells]).reshape(-1, 3))
 
     def column(self, usual_marks: set[str]) -> Column:
         return stamped_column(np.concatenate(self._chunks))

@@ -4,6 +4,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,12 @@ from evaluation.logs.table import Column, Table, blaming, check_bytes, check_siz
 
 _HEADER_BYTES, _COMPRESSED = 128, 15
 _DEEPEST = 20  # objects may refer to each other
+_VERSIONS = {b"\0\1IM": 5.0, b"\1\0MI": 5.0, b"\0\2IM": 7.3, b"\2\0MI": 7.3}
+
+
+def version(start: bytes) -> float | None:
+    """By the header's last bytes. Its text is free."""
+    return _VERSIONS.get(start[_HEADER_BYTES - 4 : _HEADER_BYTES])
 
 
 def read_matlab(path: Path, start: bytes) -> Table:
@@ -22,31 +29,38 @@ def read_matlab(path: Path, start: bytes) -> Table:
 
     # Both libraries warn of what they skip, none of which is a signal.
     with blaming("MATLAB"), warnings.catch_warnings(action="ignore"):
-        if start.startswith(b"MATLAB 7.3"):
+        if version(start) == 7.3:
             check_bytes(_hdf5_bytes(path))
             return read_variables(_with_objects(path))
-        if start.startswith(b"MATLAB 5"):
+        if version(start):
             check_bytes(_unpacked_bytes(path, start))
         variables = loadmat(path, appendmat=False, simplify_cells=True)
         if "Aclass" in variables and "dataInfo" in variables:
             return _dymola(loadmat(path, appendmat=False, chars_as_strings=False))
         if variables.pop("__function_workspace__", None) is not None:
-            variables = _beside_objects(variables, path)
+            return _beside_objects(variables, path)
         return read_variables(variables)
 
 
-def _beside_objects(plain: dict[str, Any], path: Path) -> dict[str, Any]:
+def _beside_objects(plain: dict[str, Any], path: Path) -> Table:
     """The plain variables, which keep their column numbers, and then the objects."""
     plain.pop("None", None)  # SciPy's name for an object
     try:
-        return plain | {key: v for key, v in _with_objects(path).items() if key not in plain}
-    except Exception:
+        objects = {key: v for key, v in _with_objects(path).items() if key not in plain}
+    except Exception as error:
         if not any(
             isinstance(v, Mapping) or (isinstance(v, np.ndarray) and v.size > 9)
             for v in plain.values()
         ):
             raise
-        return plain
+        cure = (
+            "That needs the extra `formats`."
+            if isinstance(error, ModuleNotFoundError)
+            else "If you need them, save them as vectors."
+        )
+        note = f"Its objects, such as tables and timeseries, could not be read. {cure}"
+        return replace(read_variables(plain), notes=[note])
+    return read_variables(plain | objects)
 
 
 def _with_objects(path: Path) -> dict[str, Any]:

@@ -12,7 +12,7 @@ _RATE = r"(?:sampl(?:e|ing)|scan)[ _]?(?:rate|freq(?:uency)?)|f_?s"
 _KEY = re.compile(
     rf"\W*(?:({_PERIOD})|{_RATE})(?![^\W\d]|_)\s*(?:[(\[](\S+)[)\]])?[\s:=]*(.*)", re.I
 )
-_VALUE = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(\S*)", re.I)
+_VALUE = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?!\d)(\S*)", re.I)
 _HERTZ = {
     "": 1.0,
     "hz": 1.0,

@@ -10,7 +10,7 @@ import numpy as np
 from ddpc_gym import InputError
 from evaluation.logs.formats import metadata
 from evaluation.logs.formats.cells import NumberReader, kind_of, reader_for, usual_kind
-from evaluation.logs.formats.headers import name_columns
+from evaluation.logs.formats.headers import has_own_clocks, name_columns
 from evaluation.logs.table import Table, check_size
 
 Row = tuple[int, list[str]]  # the line number, and the cells
@@ -58,6 +58,10 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
     marks = {mark for reader in readers if isinstance(reader, NumberReader) for mark in reader.sure}
     usual = marks or {".", "," if delimiter == ";" else "."}
     table.columns, table.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
+    sample_time = metadata.in_header([cells for _, cells in head[: layout.start]])
+    table.title = " ".join(cell for _, cells in head[: layout.start] for cell in cells)
+    for column in table.columns:
+        column.sample_time = sample_time
     name_columns(table.columns, layout.headers, layout.comments)
     while not (
         table.columns[-1].names
@@ -65,9 +69,6 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
         or np.isfinite(table.columns[-1].values).any()
     ):
         table.columns.pop()  # what a trailing separator leaves
-    sample_time = metadata.in_header([cells for _, cells in head[: layout.start]])
-    for column in table.columns:
-        column.sample_time = sample_time
     return table
 
 
@@ -106,6 +107,8 @@ class _Layout:
         self.headers, self.comments = self._headers(head[: self.start], width)
         width = max([width, *map(filled, self.headers + self.comments)])
         self.kinds = (self.kinds + ["number"] * width)[:width]
+        if has_own_clocks(self.headers):
+            self.least = 2  # the slower signals end first
 
     def is_data(self, kinds: list[str]) -> bool:
         values = sum(kinds[i] in _VALUES for i in self._valued if i < len(kinds))
@@ -114,7 +117,7 @@ class _Layout:
     def _first_data_row(self, head: list[Row], otherwise: int) -> int:
         """The start of the first run of data, with any incomplete rows just above it."""
         used = [i for i, (_, cells) in enumerate(head) if filled(cells) and not is_comment(cells)]
-        data = [self.is_data(self._rows[i]) for i in used]
+        data = [self.is_data(self._rows[i]) and not self._is_keyed(head[i][1]) for i in used]
         runs = (at for at in range(len(used)) if all(data[at : at + _RUN]))
         at = next(runs, used.index(otherwise))
         while at and (data[at - 1] or self._is_incomplete(self._rows[used[at - 1]])):
@@ -127,6 +130,11 @@ class _Layout:
         ):
             at += 1
         return used[at]
+
+    def _is_keyed(self, cells: list[str]) -> bool:
+        """As in "Offset, 0, 0", where the first column holds values otherwise."""
+        is_word = kind_of(cells[0]) == "text" and not any(map(str.isdigit, cells[0]))
+        return is_word and self.kinds[0] in _VALUES
 
     def _is_incomplete(self, kinds: list[str]) -> bool:
         return len(kinds) >= self.least and all(kinds[i] != "text" for i in self._valued)
@@ -170,6 +178,8 @@ def _body(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[Row]:
                 if not layout.is_data([kind_of(cell) for cell in bare[not bare[0] :]]):
                     continue
                 cells = nothing  # a sample that was commented out leaves a gap
+            elif cells[:1] == ["EOF"]:
+                continue
             elif not filled(cells):
                 if len(cells) < 2:
                     table.blank_before.append(count)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ddpc_gym import InputError
-from evaluation.logs.formats import serial
+from evaluation.logs.formats import klipper, serial
 from evaluation.logs.formats.cells import kind_of
 from evaluation.logs.formats.rows import COMMENT, HEAD_ROWS, Row, filled, read_rows, sample_rows
 from evaluation.logs.table import Table
@@ -62,6 +62,8 @@ def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | Non
         )
     with path.open(encoding=encoding, errors="replace") as file:
         lines = itertools.chain.from_iterable(_chunks(file))
+        if klipper.has_statistics(opening):
+            return klipper.read_statistics(lines)
         head = list(itertools.islice(lines, HEAD_ROWS))
         sample = [line for line in head if line.strip() and not COMMENT.match(line)][-60:]
         lines = itertools.chain(head, lines)
