@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from agents.channels import seconds_in
+from ddpc_gym import InputError
 from evaluation.logs import units
 from evaluation.logs.formats import metadata
 from evaluation.logs.formats.cells import kind_of
@@ -24,9 +25,24 @@ _CONVERSION = re.compile(r"(?:unit )?(?:(scale ?factor)|offset)", re.I)
 _SHORT_UNIT = 3
 
 
-def has_own_clocks(headers: list[list[str]]) -> bool:
-    """Whether the columns are pairs of a time and a value."""
-    return any(_role(row[0]) == "name" and _is_paired(row) for row in headers)
+def own_clocks(headers: list[list[str]]) -> list[int]:
+    """The time columns, if each signal has one before it."""
+    for row in headers:
+        places = [i for i, cell in enumerate(row) if _role(cell) == "name"]
+        keyed = _keyed_at(places, headers) if len(places) > 1 else []
+        if len(keyed) > 1 or (keyed and places == [*range(0, 2 * len(places), 2)]):
+            return places
+    return []
+
+
+def _keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str]]:
+    """The rows with the same key in all those places."""
+    padded = (row + [""] * (places[-1] + 2) for row in headers)
+    return [
+        row
+        for row in padded
+        if {row[i].strip() for i in places} == {row[places[0]].strip() or None}
+    ]
 
 
 def name_columns(
@@ -36,10 +52,15 @@ def name_columns(
 
     The texts of all other rows name their columns too, so that any of them can be asked for.
     """
-    if has_own_clocks(headers):
-        rows = [row + [""] * len(columns) for row in headers if _is_paired(row)]
-        for at in range(1, len(columns), 2):
-            _describe(columns[at], columns[at - 1], [(row[0], row[at]) for row in rows])
+    if clocks := own_clocks(headers):
+        if clocks[-1] + 1 >= len(columns) or min(np.diff(clocks)) < 2:
+            raise InputError(
+                "Its header gives each signal a time column, but not one before each. Export it "
+                "again, with the columns in their own order."
+            )
+        rows = _keyed_at(clocks, headers)
+        for at in clocks:
+            _describe(columns[at + 1], columns[at], [(row[at], row[at + 1]) for row in rows])
         return share_clocks(columns)
     keyed = {_role(row[0]): row for row in headers[1:]}
     plain = [row for row in headers if _role(row[0]) in (None, "name")] or headers
@@ -63,11 +84,6 @@ def name_columns(
 
 def _role(key: str) -> str | None:
     return next((role for role, keys in _KEYS.items() if keys.fullmatch(key.strip(" :"))), None)
-
-
-def _is_paired(row: list[str]) -> bool:
-    keys = [key.strip() for key in row[::2] if key.strip()]
-    return len(keys) > 1 and len(set(keys)) == 1
 
 
 def _likeness(row: list[str], width: int) -> tuple[int, bool]:

@@ -10,7 +10,7 @@ import numpy as np
 from ddpc_gym import InputError
 from evaluation.logs.formats import metadata
 from evaluation.logs.formats.cells import NumberReader, kind_of, reader_for, usual_kind
-from evaluation.logs.formats.headers import has_own_clocks, name_columns
+from evaluation.logs.formats.headers import name_columns, own_clocks
 from evaluation.logs.table import Table, check_size
 
 Row = tuple[int, list[str]]  # the line number, and the cells
@@ -107,8 +107,8 @@ class _Layout:
         self.headers, self.comments = self._headers(head[: self.start], width)
         width = max([width, *map(filled, self.headers + self.comments)])
         self.kinds = (self.kinds + ["number"] * width)[:width]
-        if has_own_clocks(self.headers):
-            self.least = 2  # the slower signals end first
+        if clocks := own_clocks(self.headers):
+            self.least = clocks[0] + 2  # the slower signals end first
 
     def is_data(self, kinds: list[str]) -> bool:
         values = sum(kinds[i] in _VALUES for i in self._valued if i < len(kinds))
@@ -120,7 +120,7 @@ class _Layout:
         data = [self.is_data(self._rows[i]) and not self._is_keyed(head[i][1]) for i in used]
         runs = (at for at in range(len(used)) if all(data[at : at + _RUN]))
         at = next(runs, used.index(otherwise))
-        while at and (data[at - 1] or self._is_incomplete(self._rows[used[at - 1]])):
+        while at and (data[at - 1] or self._is_incomplete(head[used[at - 1]][1])):
             at -= 1
         # pandas numbers the columns of a table that has no names.
         first = [cell.strip() for cell in head[used[at]][1] if cell.strip()]
@@ -136,8 +136,12 @@ class _Layout:
         is_word = kind_of(cells[0]) == "text" and not any(map(str.isdigit, cells[0]))
         return is_word and self.kinds[0] in _VALUES
 
-    def _is_incomplete(self, kinds: list[str]) -> bool:
-        return len(kinds) >= self.least and all(kinds[i] != "text" for i in self._valued)
+    def _is_incomplete(self, cells: list[str]) -> bool:
+        """With values missing, or a spoilt one among them."""
+        if len(cells) < self.least or self._is_keyed(cells):
+            return False
+        kinds = Counter(kind_of(cells[i]) for i in self._valued)
+        return kinds["text"] <= (kinds["number"] + kinds["time"] > 1)
 
     def _headers(self, above: list[Row], width: int) -> tuple[list[list[str]], list[list[str]]]:
         """The rows that span the data: the plain ones, and the comments from the nearest up."""
