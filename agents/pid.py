@@ -15,6 +15,34 @@ from ddpc_gym import LinearPlant, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 
 
+class PidLaw:
+    """The law of `Gains` within a task's limits, from the input `start`. Signals are by lane.
+
+    Attributes:
+        is_limited: Whether a limit held the last input back.
+    """
+
+    def __init__(self, gains: Gains, task: Task, start: Array) -> None:
+        self._gains, self._task, self._sum = gains, task, start.copy()
+        self._slope = np.zeros((len(start), task.outputs))
+        # After wild readings the derivative can hold the input back while the sum runs off.
+        span = task.input_max - task.input_min
+        self._widest = task.input_min - span, task.input_max + span
+
+    def step(self, error: Array, change: Array, previous: Array) -> Array:
+        """The input, given the outputs' last change and the input that was last applied."""
+        gains = self._gains
+        self._slope = gains.pole * self._slope + (1 - gains.pole) * change
+        step = error @ gains.I.T
+        wanted = error @ gains.P.T + self._sum + step - self._slope @ gains.D.T
+        wanted = wanted if np.isfinite(wanted).all() else np.nan_to_num(wanted)
+        applied = self._task.limit_batch(wanted, previous)
+        self._sum += np.where((wanted - applied) * step > 0, 0.0, step)
+        self._sum = self._sum.clip(*self._widest)
+        self.is_limited = (wanted != applied).any(axis=1)
+        return applied
+
+
 class PID:
     """A multivariable PID, tuned on a model from the data:
 
@@ -50,7 +78,7 @@ class PID:
             u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
         )
         self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
-        self._sum, self._slope = scales.u_centre[inputs].copy(), np.zeros(task.outputs)
+        self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
         return self
 
     def act(self, obs: ArrayLike) -> Array:
@@ -65,12 +93,4 @@ class PID:
             )
         else:
             error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y[-1], neginf=0.0)
-        self._slope = gains.pole * self._slope + (1 - gains.pole) * (y[-1] - y[-min(2, len(y))])
-        step = gains.I @ error
-        wanted = np.nan_to_num(gains.P @ error + self._sum + step - gains.D @ self._slope)
-        applied = np.array(task.limit(wanted.tolist(), u[-1].tolist()))
-        self._sum += np.where((wanted - applied) * step > 0, 0.0, step)
-        # After wild readings the derivative can hold the input back while the sum runs off.
-        span = task.input_max - task.input_min
-        self._sum = self._sum.clip(task.input_min - span, task.input_max + span)
-        return applied
+        return self._law.step(error[None], y[-1:] - y[-min(2, len(y))], u[-1:])[0]

@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import control
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import optimize
 from scipy.linalg import expm
+from simple_pid import PID
 
 from agents import Loop
 from benchmarks.timing import print_table
@@ -81,9 +83,9 @@ class Process:
         )
 
     def scores(
-        self, control: Callable[[float, float], Any], noise: Array
+        self, step: Callable[[float, float], Any], noise: Array
     ) -> tuple[float, float, float]:
-        """The error, offset and jitter of `control(measurement, set_point)` over 24 tau."""
+        """The error, offset and jitter of `step(measurement, set_point)` over 24 tau."""
         n, x = self.n, np.zeros(self.plant.states)
         u, errors = [REST_U] * (self.delay + 1), []
         for k in range(24 * n):
@@ -91,7 +93,7 @@ class Process:
             x, y = self.plant.step(x, np.array([u[k] - REST_U - load]), np.zeros(1))
             set_point = REST_Y + (STEP if k >= 2 * n else 0.0)
             errors.append(abs(REST_Y + y.item() - set_point))
-            u.append(np.asarray(control(REST_Y + y.item() + noise[k], set_point)).item())
+            u.append(np.asarray(step(REST_Y + y.item() + noise[k], set_point)).item())
         return np.mean(errors), np.mean(errors[-2 * n :]), np.std(u[-2 * n :])
 
     def pi(self) -> Callable[[float, float], float]:
@@ -120,7 +122,7 @@ class Process:
         ki, kp = max((largest_ki(kp), kp) for kp in np.geomspace(0.02, 200, 160))
         integral = REST_U
 
-        def control(measurement: float, set_point: float) -> float:
+        def step(measurement: float, set_point: float) -> float:
             nonlocal integral
             error = set_point - measurement
             wanted = kp * error + integral + ki * error
@@ -128,7 +130,37 @@ class Process:
                 integral += ki * error
             return min(max(wanted, 0.0), 100.0)
 
-        return control
+        return step
+
+    def typed_in(self, gains: dict[str, float]) -> tuple[Callable[[float, float], Any], float]:
+        """simple-pid with the gains as they are printed; and its linear loop's largest pole."""
+        kp, ki, kd = (float(f"{gains[name]:.4g}") for name in ("kp", "ki", "kd"))
+        pid = PID(kp, ki, kd, sample_time=None, output_limits=(0, 100), starting_output=REST_U)
+
+        def step(measurement: float, set_point: float) -> Any:
+            pid.setpoint = set_point
+            return pid(measurement, dt=1.0)
+
+        plant, z = self.plant, control.tf("z")
+        G = control.ss(plant.A, plant.B, plant.C, plant.D, True)
+        law = (kp + ki * z / (z - 1) + kd * (z - 1) / z) / z ** (self.delay + 1)
+        return step, np.abs(control.feedback(G * control.ss(law)).poles()).max()
+
+
+def pid_trial(
+    process: Process, figures: dict[str, Any], errors: Array, predictive: float, reference: float
+) -> dict[str, Any]:
+    """The printed PI and PID, given the errors of the predictive loop and of the reference PI."""
+    row: dict[str, Any] = {}
+    for name in ("PI", "PID"):
+        error = pole = said = np.inf
+        if offer := figures[name.lower()]:
+            step, pole = process.typed_in(*offer["loops"].values())
+            error, said = process.scores(step, errors)[0], offer["error_ratio"] or np.nan
+        row[f"printed {name}: error / PI's"] = error / reference
+        row[f"printed {name}: largest pole"] = pole
+        row[f"printed {name}: stated ratio / true"] = said / (error / predictive)
+    return row
 
 
 def trial(
@@ -137,6 +169,7 @@ def trial(
     shift: int = 0,
     taus: float = 30,
     noise: float = NOISE,
+    pid: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
     process, rng = Process.numbered(index, shift), np.random.default_rng([seed, index])
@@ -157,7 +190,7 @@ def trial(
         "PI's error": pi_error,
         "PI's jitter": pi_jitter,
         "seconds": seconds,
-    }
+    } | (pid_trial(process, design.figures()["pid"], errors, error, pi_error) if pid else {})
 
 
 def main() -> None:
@@ -169,6 +202,7 @@ def main() -> None:
     add("--noise", type=float, default=NOISE)
     add("--response", default="normal")
     add("--adaptive", action="store_true")
+    add("--pid", action="store_true", help="also run the printed PI and PID, in simple-pid")
     add("--every", type=int, default=1, help="take only every so many processes")
     add("--each", action="store_true", help="print a row for each process")
     options = vars(parser.parse_args())
@@ -181,6 +215,9 @@ def main() -> None:
         for name in list(rows[0])[4:]
     ]
     print_table(f"{len(rows)} processes", ["", "median", "90th percentile", "worst"], levels)
+    for name in ("PI", "PID") if options["pid"] else ():
+        stable = sum(row[f"printed {name}: largest pole"] < 1 for row in rows)
+        print(f"The printed {name} is stable on {stable}.")
     for verdict in ("go", "caution", "stop"):
         offsets = [row["offset"] for row in rows if row["verdict"] == verdict]
         print(f"{verdict}: {len(offsets)}, with a largest offset of {max(offsets, default=0):.2g}")

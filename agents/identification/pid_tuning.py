@@ -1,8 +1,11 @@
-"""Tune a PID on a model: the least cost after set-point steps, with a bound on the sensitivity."""
+"""Tune a PID: from the best of some `guesses`, a simplex finds the least of an objective.
+
+That of `Tuner` is a model's cost after set-point steps, with a bound on the sensitivity.
+"""
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +17,7 @@ from ddpc_gym.checks import Array
 _FREQUENCIES = np.geomspace(2e-3, np.pi, 120)
 _TIME_SCALES = (2, 5, 12, 30, 80)
 _EVALUATIONS_PER_NUMBER, _MOST_EVALUATIONS = 50, 1200
-_UNSTABLE = 1e3
+_UNSTABLE, _SLOWEST_POLE = 1e3, 0.98
 
 
 class Gains(NamedTuple):
@@ -28,6 +31,77 @@ class Gains(NamedTuple):
     D: Array
     pole: float
     lead: int = 0
+
+    @property
+    def filter_time(self) -> float:
+        """In steps: the T of 1 / (T s + 1), whose backward difference has this pole."""
+        return self.pole / (1 - self.pole)
+
+    def transfer(self, z: Any) -> tuple[Any, Any]:
+        """F and B of u = F r - B y, without the lead."""
+        difference = 1 - 1 / z
+        forward = self.P + self.I / difference
+        return forward, (forward + self.D * (1 - self.pole) * difference / (1 - self.pole / z)) / z
+
+    def scaled(self, factors: Array) -> "Gains":
+        return self._replace(P=factors * self.P, I=factors * self.I, D=factors * self.D)
+
+
+def guesses(
+    responses: Iterable[tuple[Any, Array]], derivatives: Iterable[float]
+) -> Iterator[Gains]:
+    """Each undoes a part of a step response, given as (time, matrix). Times may be by output."""
+    for (time, response), share, slowness, derivative in itertools.product(
+        responses, (0.1, 0.4, 1.5), (0.3, 2, 20), derivatives
+    ):
+        if (P := share * np.linalg.pinv(response)).any():
+            yield Gains(P, P / (slowness * time), P * derivative * time, 0.5)
+
+
+def tuned(
+    objective: Callable[[Gains], float], starts: Iterable[Gains], keeps_signs: bool = False
+) -> Gains:
+    """If it `keeps_signs`, a gain of 0 stays 0 too: separate loops stay so, and a PI a PI."""
+    from scipy.optimize import minimize
+
+    x, gains = (_by_factors if keeps_signs else _by_entries)(min(starts, key=objective))
+    budget = min(_EVALUATIONS_PER_NUMBER * len(x), _MOST_EVALUATIONS)
+    for _ in range(4):  # a fresh simplex gets out of most corners
+        options = {"maxfev": budget, "adaptive": True, "xatol": 1e-2, "fatol": 1e-3}
+        options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
+        before = objective(gains(x))
+        found = minimize(lambda x: objective(gains(x)), x, method="Nelder-Mead", options=options)
+        x = found.x
+        if before < found.fun + 0.1 < _UNSTABLE:
+            break
+    return gains(x)
+
+
+def _by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
+    """The numbers that are searched, at the start; and the gains that any such numbers mean."""
+    size = np.abs(start.P).max()
+    sizes = [size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)]
+    scales = np.reshape(sizes, (3, 1, 1))
+
+    def gains(x: Array) -> Gains:
+        P, integral, D = x[:-1].reshape(3, *start.P.shape) * scales
+        return Gains(P, integral, D, float(np.clip(x[-1], 0.0, _SLOWEST_POLE)))
+
+    return np.append(np.array(start[:3]) / scales, start.pole), gains
+
+
+def _by_factors(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
+    """The numbers are logarithms of factors: on each gain, and on the filter's time."""
+    matrices = np.array(start[:3])
+    count = np.count_nonzero(matrices)
+
+    def gains(x: Array) -> Gains:
+        moved, factors = matrices.copy(), np.exp(2 * x.clip(-5, 5))
+        moved[matrices != 0] *= factors[:count]
+        time = start.filter_time * factors[count:].sum()
+        return Gains(moved[0], moved[1], moved[2], time / (1 + time))
+
+    return np.zeros(count + start.D.any()), gains
 
 
 class Tuner:
@@ -47,42 +121,14 @@ class Tuner:
         self._parts = [self._blocks[name] for name in self._blocks.place]
 
     def tuned(self, preview: int) -> Gains:
-        from scipy.optimize import minimize
-
-        start = min(self._guesses(), key=self._objective)
-        shape, size = start.P.shape, np.abs(start.P).max()
-        sizes = [size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)]
-        scales = np.reshape(sizes, (3, 1, 1))
-
-        def gains(x: Array) -> Gains:
-            P, integral, D = x[:-1].reshape(3, *shape) * scales
-            return Gains(P, integral, D, float(np.clip(x[-1], 0.0, 0.98)))
-
-        x = np.append(np.array(start[:3]) / scales, start.pole)
-        budget = min(_EVALUATIONS_PER_NUMBER * len(x), _MOST_EVALUATIONS)
-        for _ in range(4):  # a fresh simplex gets out of most corners
-            options = {"maxfev": budget, "adaptive": True, "xatol": 1e-2, "fatol": 1e-3}
-            options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
-            before = self._objective(gains(x))
-            found = minimize(
-                lambda x: self._objective(gains(x)), x, method="Nelder-Mead", options=options
-            )
-            x = found.x
-            if before < found.fun + 0.1 < _UNSTABLE:
-                break
-        return min(
-            (gains(x)._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
-        )
-
-    def _guesses(self) -> Iterator[Gains]:
-        """Each undoes a part of the step response after some time."""
         model, longest = self._model, max(_TIME_SCALES)
         steps = np.eye(model.inputs)[:, None].repeat(longest + 1, axis=1)
         responses = model.simulate(steps, np.zeros((model.inputs, longest + 1, model.outputs)))[1]
-        for time, share, slowness in itertools.product(_TIME_SCALES, (0.1, 0.4, 1.5), (0.3, 2, 20)):
-            P = share * np.linalg.pinv(responses[:, time].T)
-            if P.any():
-                yield from (Gains(P, P / (slowness * time), P * d * time, 0.5) for d in (0.0, 0.5))
+        starts = guesses(((time, responses[:, time].T) for time in _TIME_SCALES), (0.0, 0.5))
+        gains = tuned(self._objective, starts)
+        return min(
+            (gains._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
+        )
 
     def _objective(self, gains: Gains) -> float:
         if (radius := self._radius(gains)) > 1 + 1e-6:
@@ -101,9 +147,7 @@ class Tuner:
     def _costs(self, gains: Gains) -> tuple[float, float]:
         """That of a step of each set-point and 100 steps of noise; and the sensitivity peak."""
         z, G = self._z, self._G
-        difference = 1 - 1 / z
-        forward = gains.P + gains.I / difference
-        back = (forward + gains.D * (1 - gains.pole) * difference / (1 - gains.pole / z)) / z
+        difference, (forward, back) = 1 - 1 / z, gains.transfer(z)
         sensitivity = np.linalg.inv(np.eye(G.shape[-1]) + back @ G)
         tracking, noisy = sensitivity @ forward * z**gains.lead, -sensitivity @ back @ self._H
         errors = np.concatenate(

@@ -45,7 +45,8 @@ def design(arguments: Namespace) -> int:
     result.write_page(page)
     text = f"{result}\n\nSaved {out} and {page}."
     if not saved:
-        text = f"{result.review}\n\nNo controller was saved; --force would save it. See {page}."
+        findings = str(result).partition("\n\n")[2]  # the choices are those of no controller
+        text = f"{findings}\n\nNo controller was saved; --force would save it. See {page}."
     files = {"controller": str(out) if saved else None, "page": str(page)}
     _show(arguments, result.figures() | files, text)
     if not saved and out.exists():

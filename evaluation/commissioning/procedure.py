@@ -4,6 +4,7 @@ Unless weights are given, Q = 1 / var(y) and S = 1 / var(u): an error and a move
 the same when each is measured by its signal's size in the log.
 """
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -65,9 +66,11 @@ def figures(log: Log, review: Review | None, **own: Any) -> dict[str, Any]:
     )
 
 
-def table(rows: Iterable[Sequence[str]], width: int) -> str:
-    """A line for each (heading, text)."""
-    return "\n".join(printable(f"{row[0] and row[0] + ':':{width}}{row[1]}") for row in rows)
+def table(rows: Iterable[Sequence[str]], width: int, wrap: int | None = None) -> str:
+    """A line for each (heading, text), or several of at most `wrap` characters."""
+    lines = (printable(f"{row[0] and row[0] + ':':{width}}{row[1]}") for row in rows)
+    wrapper = textwrap.TextWrapper(wrap or 0, subsequent_indent=" " * width, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, lines) if wrap else lines)
 
 
 def channels_of(log: Log) -> Channels:

@@ -30,6 +30,15 @@ class Response:
     def final_error(self) -> list[float]:
         return (self.y[1, -1] - (0.0 if self.target is None else self.target)).tolist()
 
+    @property
+    def end(self) -> float:
+        """When the last row's step is over."""
+        return float(self.samples[-1] + self.samples[1])
+
+    def errors_until(self, end: float) -> Array:
+        """The most probable ones, by (time, output)."""
+        return (self.y[1] - (0.0 if self.target is None else self.target))[self.samples < end]
+
 
 def band(signals: Array) -> Array:
     """From signals of shape (model, time, channel), with the most probable model first."""

@@ -47,22 +47,30 @@ def response(
     shown: Response, outputs: list[str], inputs: list[str], step: float, time_label: str
 ) -> Figure:
     """The most probable response as a line, in a band from the 10th to the 90th percentile."""
-    rows: list[tuple[str, Array, str, Any]] = [
-        (name, shown.y[..., i], OUTPUT, None if shown.target is None else shown.target[i])
-        for i, name in enumerate(outputs)
-    ]
-    if shown.u is not None:
-        rows += [(name, shown.u[..., i], INPUT, None) for i, name in enumerate(inputs)]
-    rows, times = rows[:MOST_SIGNALS], shown.samples * step
-    figure, panels = _panels([f"change of {row[0]}" for row in rows], time_label, _WIDTH)
-    for axes, (_, (low, middle, high), color, target) in zip(panels, rows, strict=True):
-        step_mode: Any = "post" if color == INPUT else None  # an input is held
-        drawstyle = "steps-post" if step_mode else "default"
-        axes.plot(times, middle, color=color, linewidth=1.3, drawstyle=drawstyle)
-        if target is not None:
-            axes.axhline(target, color="#555555", linestyle="--", linewidth=0.8)
-        axes.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0, step=step_mode)
-        axes.set_xlim(0, times[-1])
+    return side_by_side({"": shown}, outputs, inputs, step, time_label)
+
+
+def side_by_side(
+    shown: dict[str, Response], outputs: list[str], inputs: list[str], step: float, time_label: str
+) -> Figure:
+    """A column for each `response`, under its heading and to the same scales."""
+    first = next(iter(shown.values()))
+    names = [*outputs, *(() if first.u is None else inputs)][:MOST_SIGNALS]
+    titles = [f"change of {name}" for name in names]
+    figure, panels = _panels(titles, time_label, _WIDTH, columns=[*shown])
+    for column, each in enumerate(shown.values()):
+        signals = each.y if each.u is None else np.concatenate([each.y, each.u], axis=-1)
+        for row, axes in enumerate(panels[column :: len(shown)]):
+            (low, middle, high), times = signals[..., row], each.samples * step
+            color = OUTPUT if row < len(outputs) else INPUT
+            held: Any = "post" if color == INPUT else None
+            axes.plot(
+                times, middle, color=color, linewidth=1.3, ds="steps-post" if held else "default"
+            )
+            if each.target is not None and not held:
+                axes.axhline(each.target[row], color="#555555", linestyle="--", linewidth=0.8)
+            axes.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0, step=held)
+    panels[0].set_xlim(0, step * min(each.samples[-1] for each in shown.values()))
     return figure
 
 
@@ -88,14 +96,22 @@ def curve(name: str, signal: Array, straightened: Array) -> Figure:
 
 
 def _panels(
-    titles: list[str], time_label: str, width: float, extra: float = 0.0
+    titles: list[str],
+    time_label: str,
+    width: float,
+    extra: float = 0.0,
+    columns: Sequence[str] = ("",),
 ) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width, 0.6 + extra + _PANEL * len(titles)), layout="constrained")
-    panels = list(figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0])
-    for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(style.label(title, longest=56))
-    panels[-1].set_xlabel(time_label)
-    return figure, panels
+    """Row by row. The headings of several `columns` stand above the first."""
+    height = 0.6 + extra + _PANEL * len(titles) + 0.3 * (len(columns) > 1)
+    figure = Figure(figsize=(width, height), layout="constrained")
+    grid = figure.subplots(len(titles), len(columns), squeeze=False, sharex=True, sharey="row")
+    for column, heading in zip(grid.T, columns, strict=True):
+        for axes, title in zip(column, titles, strict=True):
+            above = f"{heading}\n" * bool(heading and axes is column[0])
+            axes.set_title(above + style.label(title, longest=56 // len(columns)))
+        column[-1].set_xlabel(time_label)
+    return figure, list(grid.flat)
 
 
 def _thinned(times: Array, values: Array) -> tuple[Array, Array]:

@@ -7,16 +7,19 @@ from agents import PredictiveAgent
 from agents.base import between
 from agents.control.solvers import SOLVERS
 from agents.linalg import one_thread
-from ddpc_gym import checks
+from ddpc_gym import NotReadyError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
 from evaluation.commissioning.design.bands import band_weights
+from evaluation.commissioning.design.basis import Basis
 from evaluation.commissioning.design.explanation import Facts, explained, named_curves
+from evaluation.commissioning.design.linear_model import LinearModel
+from evaluation.commissioning.design.path_facts import path_figures
+from evaluation.commissioning.design.pid_facts import pid_figures
 from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.specification import RESPONSES, Specification
 from evaluation.commissioning.modelling.estimation import checked_experiments, curves_and_models
-from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review.needs import Needs
 from evaluation.commissioning.review.verdict import Review, reviewed
 from evaluation.logs.log import Columns, Log
@@ -35,7 +38,17 @@ class Design:
     review: Review
     log: Log = field(repr=False)
     choices: Facts = field(repr=False)
-    _models: ModelSet | None = field(default=None, repr=False)
+    _basis: Basis | None = field(default=None, repr=False)
+
+    @property
+    def model(self) -> LinearModel:
+        """(A, B, C, D, dt) in the log's units, as `control.ss(*design.model)` takes them.
+
+        With curves, it is the model between them: that of the straightened signals.
+        """
+        if self._basis is None:
+            raise NotReadyError("Only a design from design_controller has a model.")
+        return self._basis.model
 
     def figures(self) -> dict[str, Any]:
         """What `ddpc-gym design --json` prints."""
@@ -45,6 +58,9 @@ class Design:
             name: {"signal": curve.knots, "straightened": curve.values}
             for name, curve in named_curves(agent).items()
         }
+        if basis := self._basis:
+            own["paths"] = path_figures(basis.paths, agent.channels)
+            own["model"], own["pid"] = basis.model._asdict(), pid_figures(basis.pid, agent)
         return procedure.figures(
             self.log, self.review, sample_time=agent.channels.sample_time, **own
         )
@@ -53,10 +69,11 @@ class Design:
         """Write the review as one HTML page that needs no network."""
         from evaluation.commissioning.design.page import write_page
 
-        write_page(path, self.agent, self.review, self.log, self.choices, self._models)
+        write_page(path, self.agent, self.review, self.log, self.choices, self._basis)
 
     def __str__(self) -> str:
-        return f"{procedure.table(self.choices, width=17)}\n\n{self.review}"
+        parts = (procedure.table(self.choices, width=17), self._basis, self.review)
+        return "\n\n".join(str(part) for part in parts if part)
 
 
 def design_controller(
@@ -104,4 +121,5 @@ def design_controller(
         agent.channels, agent.output_period = procedure.channels_of(log), log.output_period
         review = reviewed(agent, experiments, models, needs, designed=True)
     agent.set_point_range = review.set_point_range
-    return Design(agent, review, log, explained(agent, best, rivals, spec), models)
+    basis = Basis(spec, best.bounds, experiments, agent, review)
+    return Design(agent, review, log, explained(agent, best, rivals, spec), basis)

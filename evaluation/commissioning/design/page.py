@@ -11,7 +11,10 @@ from agents import PredictiveAgent
 from agents.channels import Channels
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath, write_text
+from evaluation.commissioning.design.basis import Basis
 from evaluation.commissioning.design.explanation import Facts, named_curves
+from evaluation.commissioning.design.pid_design import PidDesign, closed_loop_responses
+from evaluation.commissioning.design.pid_facts import comparison
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.modelling.simulation import simulated
 from evaluation.commissioning.review import Review
@@ -32,27 +35,26 @@ def write_page(
     review: Review,
     log: Log,
     choices: Facts,
-    models: ModelSet | None,
+    basis: Basis | None,
 ) -> None:
-    channels = agent.channels
+    channels, models = agent.channels, basis.spec.models if basis else None
     step = channels.sample_time or 1.0
     unit = (channels.time_unit or "the log's unit") if channels.sample_time else "samples"
     time_label = f"time ({unit})"
 
-    def picture(response: Response, caption: str, rise: str = "") -> Picture:
+    def picture(channel: int, response: Response) -> Picture:
         figure = figures.response(response, channels.outputs, channels.inputs, step, time_label)
-        name, left = response.name, rise if response.u is None else _left(response, channels)
-        return _png(figure), caption.format(name, channels.amount(name, response.size)) + left
+        caption = f"{response.name} steps by {channels.amount(response.name, response.size)}."
+        return _png(figure), caption + _rise(review, channel, channels)
 
     with style.drawing():
         data = _png(figures.traces(_traces(log, step), time_label))
         model = [*_simulation(agent, log, models, step, time_label), *_curves(agent)]
         steps = enumerate(review.step_responses[: figures.MOST_SIGNALS])
-        open_loop = [picture(r, "{} steps by {}.", _rise(review, i, channels)) for i, r in steps]
-        closed_loop = [
-            *(picture(r, "The set-point of {} steps by {}.") for r in review.set_point_responses),
-            *(picture(r, "An unmeasured load adds {1} to {0}.") for r in review.load_responses),
-        ]
+        open_loop = [picture(*each) for each in steps]
+        closed_loop = _closed_loop(
+            review, basis.pid if basis else PidDesign(), channels, time_label
+        )
     page = filled(
         "design.html",
         title=f"Controlling {', '.join(channels.outputs)} with {', '.join(channels.inputs)}",
@@ -61,6 +63,9 @@ def write_page(
         remarks=_remarks(log, channels),
         choices=[*choices, _limits(agent)],
         model=model,
+        paths=basis.path_facts if basis else [],
+        pid=basis.pid_facts if basis else [],
+        comparison=comparison(basis.pid) if basis else "",
         open_loop=open_loop,
         closed_loop=closed_loop,
         margins=_margins(review, channels),
@@ -71,6 +76,27 @@ def write_page(
 
 def _png(figure: Figure) -> str:
     return base64.b64encode(style.rendered(figure, "png")).decode()
+
+
+def _closed_loop(
+    review: Review, pid: PidDesign, channels: Channels, time_label: str
+) -> list[Picture]:
+    """The predictive loop beside the PI or PID that is its rival, as far as they are stable."""
+    reviews = {"Predictive": review}
+    if pid.rival:
+        reviews[pid.rival.upper()] = pid.offers[pid.rival].review
+    reviews = {name: each for name, each in reviews.items() if each.set_point_responses}
+    pictures, step = [], channels.sample_time or 1.0
+    for responses in zip(*map(closed_loop_responses, reviews.values()), strict=True):
+        shown, first = dict(zip(reviews, responses, strict=True)), responses[0]
+        figure = figures.side_by_side(shown, channels.outputs, channels.inputs, step, time_label)
+        size, end = channels.amount(first.name, first.size), min(r.end for r in responses)
+        caption = f"An unmeasured load adds {size} to {first.name}."
+        if first.name in channels.outputs:
+            caption = f"The set-point of {first.name} steps by {size}."
+        told = (f" {name}: {_errors(r, end, channels)}" for name, r in shown.items())
+        pictures.append((_png(figure), caption + "".join(told)))
+    return pictures
 
 
 def _simulation(
@@ -167,11 +193,13 @@ def _margins(review: Review, channels: Channels) -> Facts:
     ]
 
 
-def _left(response: Response, channels: Channels) -> str:
-    errors = zip(channels.outputs, response.final_error, strict=True)
-    size = np.abs(response.y).max()
-    told = (
-        f"{channels.amount(name, e if abs(e) > size / 1e3 else 0.0)} in {name}"
-        for name, e in errors
+def _errors(response: Response, end: float, channels: Channels) -> str:
+    errors, least = response.errors_until(end), np.abs(response.y).max() / 1e3
+    mean, last = (
+        ", ".join(
+            f"{channels.amount(name, e if abs(e) > least else 0.0)} in {name}"
+            for name, e in zip(channels.outputs, each, strict=True)
+        )
+        for each in (np.abs(errors).mean(axis=0), errors[-1])
     )
-    return f" Error at the end: {', '.join(told)}."
+    return f"mean error {mean}; at the end, {last}."

@@ -17,6 +17,7 @@ from agents.control.controller import Controller
 from agents.linalg import root
 from evaluation.commissioning.design.specification import BETWEEN_STEPS, Specification
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
+from evaluation.commissioning.review.pid_controller import AnyController
 from evaluation.commissioning.review.step_tests import tracked_outputs
 
 # The nominal model and four pairs of draws: enough to shun a loop that the data leaves in doubt.
@@ -27,6 +28,8 @@ _ACTUATOR_ERROR = 1.2
 _FEWEST_STEPS = 256
 # Twice the noise must buy 19% of the error. Where a dead time limits the loop, it buys far less.
 _NOISE_PRICE = 0.3
+# Crossing a bound by 1% gains far less than 4% of error, so this penalty keeps it.
+_PENALTY = 4
 
 
 class Performance(NamedTuple):
@@ -43,6 +46,22 @@ class Performance(NamedTuple):
 
 
 _UNSTABLE = Performance(math.inf, math.inf, math.inf, math.inf, 1.0)
+
+
+class Ceilings(NamedTuple):
+    """The bounds on a `Performance`."""
+
+    peak: float
+    noise: float
+
+    def excess(self, found: Performance) -> float:
+        """The factor by which it exceeds a bound, or 1."""
+        return max(found.peak / self.peak, found.noise / self.noise, 1.0)
+
+
+def penalised(failing: float, excess: float, cost: float) -> float:
+    """The three, in this order of rank, as one number that a simplex can follow along a bound."""
+    return 100 * failing + min(math.log(cost) + _PENALTY * math.log(excess), 100)
 
 
 class Scoring:
@@ -69,7 +88,15 @@ class Scoring:
         sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
         return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
 
-    def __call__(self, controller: Controller) -> Performance:
+    def failing(self, controller: AnyController) -> float:
+        """As in `Performance`, without the rest."""
+        loop = LinearLoop(controller, self._plants)
+        return self._failing(loop, loop.stable())
+
+    def _failing(self, loop: LinearLoop, stable: np.ndarray) -> float:
+        return 1 - np.concatenate([stable, loop.stable(self._variations)]).mean()
+
+    def __call__(self, controller: AnyController) -> Performance:
         loop = LinearLoop(controller, self._plants)
         stable = loop.stable()
         if not stable[0]:
@@ -87,6 +114,6 @@ class Scoring:
             cost=error * (input_noise / self._free_noise).max(initial=1.0) ** _NOISE_PRICE,
             peak=loop.sensitivity_peak(),
             noise=(input_noise / self._most_noise).max(),
-            failing=1 - np.concatenate([stable, loop.stable(self._variations)]).mean(),
+            failing=self._failing(loop, stable),
         )
         return found if math.isfinite(sum(found)) else _UNSTABLE

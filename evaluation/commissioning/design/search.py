@@ -17,7 +17,7 @@ from tqdm import tqdm
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.design.candidates import Candidate, Kind, Tuning, kinds
-from evaluation.commissioning.design.performance import Performance, Scoring
+from evaluation.commissioning.design.performance import Ceilings, Performance, Scoring, penalised
 from evaluation.commissioning.design.specification import Specification
 
 # From the slowest rate that is usual for a sampled loop, in doublings.
@@ -32,28 +32,19 @@ _SLACK = 1.15
 # In powers of ten, as for `Tuning`: the grid, and the range beyond which a loop no longer changes.
 # With more drift, the load's estimate would be so noisy that plans run into the limits.
 _GRID, _WIDEST = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), (Tuning(-6, -6), Tuning(6, 0))
-# Crossing a bound by 1% gains far less than 4% of error, so this penalty keeps it.
-_PENALTY = 4
-
-
-class _Bounds(NamedTuple):
-    """As for `Performance`."""
-
-    peak: float
-    noise: float
 
 
 class Choice(NamedTuple):
-    """`excess` is the factor by which it exceeds a bound, or 1. `cost` counts any hunting."""
+    """`cost` counts any hunting."""
 
     candidate: Candidate
     tuning: Tuning
     performance: Performance
-    excess: float
+    bounds: Ceilings
     cost: float
 
     def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
-        return self.performance.failing, self.excess, handicap * self.cost
+        return self.performance.failing, self.bounds.excess(self.performance), handicap * self.cost
 
 
 def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
@@ -61,7 +52,7 @@ def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
     choices: list[Choice] = []
     best: Choice | None = None
     contenders: dict[Kind, Choice | None] = dict.fromkeys(kinds(spec))
-    bounds, aims = None, _Bounds(spec.bounds.peak, noise=1.0)
+    bounds, aims = None, Ceilings(spec.bounds.peak, noise=1.0)
     strides = _strides(spec)
     for stride in tqdm(strides, "Designing", unit="rate", delay=2, leave=False, disable=quiet):
         scoring, gaining = Scoring(spec, stride), {}
@@ -116,16 +107,16 @@ class _Trials(dict[Tuning, Performance]):
             self[tuning] = self._scoring(self._candidate.linear_controller(tuning))
         return self[tuning]
 
-    def attainable(self, aims: _Bounds) -> _Bounds | None:
+    def attainable(self, aims: Ceilings) -> Ceilings | None:
         """The bounds, widened in turn until a trial keeps them; None if no trial is stable."""
         if (fewest := min(found.failing for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.failing == fewest]
         peak = max(aims.peak, _SLACK * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
-        return _Bounds(peak, max(aims.noise, _SLACK * noise))
+        return Ceilings(peak, max(aims.noise, _SLACK * noise))
 
-    def best(self, bounds: _Bounds) -> Choice:
+    def best(self, bounds: Ceilings) -> Choice:
         """After Nelder and Mead's simplex has refined the best trials with cheap and dear moves.
 
         A slow estimate keeps the bounds, and so do dear moves. Each way has an optimum of its own.
@@ -134,18 +125,15 @@ class _Trials(dict[Tuning, Performance]):
 
         def choice(tuning: Tuning) -> Choice:
             found = self[tuning]
-            excess = max(found.peak / bounds.peak, found.noise / bounds.noise, 1.0)
-            return Choice(self._candidate, tuning, found, excess, self._hunting * found.cost)
+            return Choice(self._candidate, tuning, found, bounds, self._hunting * found.cost)
 
-        def penalised(tuning: Tuning) -> float:
-            """`rank` as one number that the simplex can follow along a bound."""
-            failing, excess, cost = choice(tuning).rank()
-            return 100 * failing + min(math.log(cost) + _PENALTY * math.log(excess), 100)
+        def score(tuning: Tuning) -> float:
+            return penalised(*choice(tuning).rank())
 
         def objective(step: Array, start: Tuning) -> float:
-            return penalised(Tuning(*(start + step @ axes).clip(*_WIDEST)))
+            return score(Tuning(*(start + step @ axes).clip(*_WIDEST)))
 
-        stable = sorted((t for t in self if self[t].error < math.inf), key=penalised, reverse=True)
+        stable = sorted((t for t in self if self[t].error < math.inf), key=score, reverse=True)
         starts, axes = {t.move_weight < 0: t for t in stable}, np.eye(2)[self._free]
         simplex = 0.5 * np.eye(len(axes) + 1, len(axes), k=-1)
         # It ends within a factor of 1.25 in the tuning, and half a percent of the error.

@@ -1,5 +1,6 @@
 """A log at one rate and window, ready for models to be fitted, with its delays and drift."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ from evaluation.commissioning.modelling.structures import best_delays, trial_str
 MOST_ORDER = 24
 # A window costs its length in rows, so it gets this share of them; twice that, up to the order.
 _WINDOW_SHARE = 1 / 8
+# Step tests from rest lose no rows to it. It must outlast their dead time, and end before they do.
+_STEP_TEST_SHARE = 1 / 2
 # Noise that is added, as a share of an output's size: always the first, against round-off; and the
 # second where the log has less. Smooth signals are predicted best by mere extrapolation, and a
 # model that does so has no bearing on the plant.
@@ -90,7 +93,12 @@ def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
     """In steps. Each experiment loses one window, so it must hold a few."""
     steps, longest = sum(map(len, experiments)) // stride, max(map(len, experiments)) // stride
     share = _WINDOW_SHARE * steps
-    return max(1, int(min(max(share, min(2 * share, MOST_ORDER)), longest / 4)))
+    window = min(max(share, min(2 * share, MOST_ORDER)), longest / 4)
+    rests = [*itertools.takewhile(bool, map(_rows_at_rest, experiments))]
+    if len(rests) == len(experiments):
+        after = max(len(run) - rest for run, rest in zip(experiments, rests, strict=True))
+        window = max(window, _STEP_TEST_SHARE * after / stride)
+    return max(1, int(window))
 
 
 def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajectory]:
@@ -106,15 +114,20 @@ def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajector
 
 
 def _after_rest(run: Trajectory, window: int) -> Trajectory:
-    steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
-    if not 0 < len(steps) <= _FEW_STEPS * run.u.shape[1]:
+    if not (rows := _rows_at_rest(run)):
         return run
-    rest = run[: steps[0] + 1]
+    signals = vars(run).values()
+    return Trajectory(
+        *(np.vstack([np.tile(s[:rows].mean(axis=0), (window, 1)), s]) for s in signals)
+    )
+
+
+def _rows_at_rest(run: Trajectory) -> int:
+    """Those before the first step of a step test; 0 for any other run."""
+    steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
+    if len(run) < 3 or not 0 < len(steps) <= _FEW_STEPS * run.u.shape[1]:
+        return 0
     # The median size of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(run.y, 2, axis=0)), axis=0) / 1.65
-    if (rest.y.std(axis=0) > _AT_REST / 2 * np.ptp(run.y, axis=0) + 2 * noise).any():
-        return run
-    pairs = zip(vars(rest).values(), vars(run).values(), strict=True)
-    return Trajectory(
-        *(np.vstack([np.tile(s.mean(axis=0), (window, 1)), whole]) for s, whole in pairs)
-    )
+    moved = run.y[: steps[0] + 1].std(axis=0) > _AT_REST / 2 * np.ptp(run.y, axis=0) + 2 * noise
+    return 0 if moved.any() else int(steps[0]) + 1

@@ -20,6 +20,7 @@ from evaluation.commissioning.modelling.estimation import estimated_models
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.modelling.staircase import Staircase
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
+from evaluation.commissioning.review.pid_controller import AnyController, PidController
 from evaluation.commissioning.review.step_tests import StepTests, tracked_outputs
 from evaluation.report.bands import Response, band
 
@@ -45,13 +46,17 @@ class LoopAnalysis:
 
     def __init__(
         self,
-        controller: Controller,
+        controller: AnyController,
         channels: Channels,
         experiments: Sequence[Trajectory],
         models: ModelSet,
         banded: Controller | None = None,
+        steps: int | None = None,
     ) -> None:
-        """`controller` tracks a set-point without output limits. `banded` has those, if any."""
+        """`controller` tracks a set-point without output limits. `banded` has those, if any.
+
+        Each step test is followed for so many `steps`: by default, until most loops have settled.
+        """
         task, stride = controller.task, controller.coordinates.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
         self.logged, self.models, self.open_loop = experiments, models, models.step_responses
@@ -62,7 +67,7 @@ class LoopAnalysis:
             models = estimated_models([*map(curves.trajectory, experiments)], divides=stride)
         models = models.widened(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
-        steps = int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))
+        steps = steps or int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))
         # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
         points = np.clip(32 * scale, 2048, 8192) * min(hold, 4)
         points = max(points, hold * max(64, 2 * task.past + 2))
@@ -94,6 +99,8 @@ class LoopAnalysis:
         self.hunts = hunting > np.maximum(noise, _NOTABLE)
         typical = np.maximum(noise, hunting) * models.coordinates.u_scale[: task.inputs] / slopes
         by_level = typical * curves.noise_factors(task)
+        if isinstance(controller, PidController):
+            by_level[:] = by_level[0]  # its gains are at all levels those of the steepest
         self.input_noise, self.input_noise_range = by_level[1], by_level[::2]
 
     @property

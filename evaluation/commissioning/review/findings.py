@@ -17,6 +17,7 @@ from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.analysis import LoopAnalysis
 from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
 from evaluation.commissioning.review.needs import Needs
+from evaluation.commissioning.review.pid_controller import PidController
 
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
 _DOUBTFUL, _DANGEROUS = 0.15, 0.4
@@ -43,6 +44,8 @@ def findings(loop: LoopAnalysis, needs: Needs, designed: bool) -> list[Finding]:
 
 def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
     controller, plant, duration = loop.controller, loop.open_loop, loop.channels.duration
+    if isinstance(controller, PidController):
+        return
     task, stride = controller.task, controller.coordinates.stride
     # An input's dead time is that of its quickest path.
     waits = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)

@@ -19,6 +19,7 @@ from agents.control.controller import Controller
 from agents.control.signals import Signals
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.review.pid_controller import AnyController, PidController
 
 Spectrum = NDArray[Any]
 # log(radius) times the number of points. It keeps the phase of three slow poles resolved.
@@ -68,9 +69,12 @@ class FrequencyResponses:
 class LinearLoop:
     """The loop of one controller with each of the plants, in the models' scaled signals."""
 
-    def __init__(self, controller: Controller, plants: FrequencyResponses) -> None:
+    def __init__(self, controller: AnyController, plants: FrequencyResponses) -> None:
         self._plants = plants
-        self._R, self._S, self._T = _law(controller, plants)
+        if isinstance(controller, PidController):
+            self._R, self._S, self._T = _pid_law(controller, plants.points)
+        else:
+            self._R, self._S, self._T = _law(controller, plants)
 
     def stable(self, varied: Spectrum | None = None) -> NDArray[np.bool_]:
         """On each model, or on each variation of the nominal one."""
@@ -177,6 +181,12 @@ def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, 
         feedback = feedback + carried[half] @ of_window(update)
     T = gain @ signals.reference.sum(axis=0).T * scales.y_scale
     return np.eye(task.inputs) - feedback[..., : task.inputs], feedback[..., task.inputs :], T
+
+
+def _pid_law(controller: PidController, points: int) -> tuple[Spectrum, Spectrum, Spectrum]:
+    z = np.exp((_DAMPING + 2j * np.pi * np.arange(points // 2 + 1)) / points)[:, None, None]
+    (forward, back), difference = controller.scaled_gains.transfer(z), 1 - 1 / z
+    return difference * np.eye(controller.task.inputs), -difference * back, difference * forward
 
 
 def _resolvent(rows: Array, F: Array, points: int) -> Spectrum:

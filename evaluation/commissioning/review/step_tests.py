@@ -22,6 +22,7 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.modelling.staircase import Staircase
+from evaluation.commissioning.review.pid_controller import AnyController, PidController, PidTwins
 from evaluation.report.bands import Response, band
 
 # In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
@@ -47,7 +48,7 @@ def tracked_outputs(task: Task) -> list[int]:
 class StepTests:
     """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
 
-    def __init__(self, controller: Controller, models: ModelSet, steps: int) -> None:
+    def __init__(self, controller: AnyController, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
         task, scales = controller.step_task, models.coordinates
         self._tracked = tracked_outputs(task)
@@ -178,7 +179,12 @@ class StepTests:
 
         shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
         noise = noisy * rng.standard_normal(shape) @ models.noise.T
-        twins, obs = Twins(controller, len(models)), at_rest(task, f.bent(self._w), g.bent(self._y))
+        obs = at_rest(task, f.bent(self._w), g.bent(self._y))
+        twins = (
+            PidTwins(controller, obs)
+            if isinstance(controller, PidController)
+            else Twins(controller, len(obs))
+        )
         r = g.bent(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
         acts = iter([twins.act] * self._steps)
         later = Twins(relief, len(models)) if relief else twins

@@ -104,10 +104,13 @@ class Review:
         """The margins and the noise as one line, in the log's own terms."""
         if not self.set_point_responses:
             return f"{'Margins:':14}none: the loop is unstable on the most probable model"
+        return printable(f"{'Margins:':14}{self.stated_margins(channels)}")
+
+    def stated_margins(self, channels: Channels) -> str:
         noise = ", ".join(self.stated_noise(channels))
         delay = channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
         gain = f"{self.gain_margin_down:.2g} to {self.gain_margin:.2g} times"
-        return printable(f"{'Margins:':14}gain {gain}; delay {delay}; input noise {noise}")
+        return f"gain {gain}; delay {delay}; input noise {noise}"
 
     def __str__(self) -> str:
         # A log that shows nothing gives no risk either.
@@ -157,7 +160,11 @@ def reviewed(
     """
     tracking, banded, notes = _reviewable(agent.controller)
     loop = LoopAnalysis(tracking, agent.channels, experiments, models, banded)
-    found = [*findings(loop, needs, designed), *notes]
+    return review_of(loop, [*findings(loop, needs, designed), *notes], agent.task)
+
+
+def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
+    """The scope names the outputs that have a set-point in the user's own `task`."""
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
     held = f"{round((1 - loop.risk) * DRAWS)} of" if loop.risk else "all"
     holds = f"The loop holds on {held} {DRAWS} plants drawn from those that the data allows."
@@ -173,8 +180,8 @@ def reviewed(
         load_responses=loop.load_responses,
         step_responses=loop.step_responses(),
         set_point_range=loop.range,
-        scope=", ".join(agent.channels.spans(loop.range, agent.task)),
-        rise_times=models.rise_times.tolist(),
+        scope=", ".join(loop.channels.spans(loop.range, task)),
+        rise_times=loop.models.rise_times.tolist(),
         input_noise_range=loop.input_noise_range.tolist(),
     )
 

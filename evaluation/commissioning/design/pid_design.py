@@ -1,0 +1,98 @@
+"""The PI and the PID that `design` offers beside its own controller, reviewed and compared.
+
+A loop's error after a step is the mean of |root(error_weight) e| over the drawn response, on the
+most probable model. The ratio of two loops is that of their sums over all set-point and load steps.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from agents import PredictiveAgent
+from agents.linalg import root
+from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
+from evaluation.commissioning.design.pairing import Pair, interacts, paired
+from evaluation.commissioning.design.performance import Ceilings
+from evaluation.commissioning.design.pid_search import PidSearch
+from evaluation.commissioning.design.specification import Specification
+from evaluation.commissioning.review.analysis import LoopAnalysis
+from evaluation.commissioning.review.findings import findings
+from evaluation.commissioning.review.pid_controller import PidController
+from evaluation.commissioning.review.step_tests import tracked_outputs
+from evaluation.commissioning.review.verdict import Review, review_of
+from evaluation.report.bands import Response
+
+# A smaller gain is lost in the doubt about the model, and is no reason for a predictive controller.
+AS_GOOD = 1.1
+# At the models' rate, of which a time scale takes 300 steps at most.
+_MOST_STEPS = 4000
+
+
+class Offer(NamedTuple):
+    """`ratio` is its error relative to the predictive loop's, unless that is stopped."""
+
+    controller: PidController
+    review: Review
+    ratio: float | None
+    holds_alone: bool
+
+
+@dataclass(frozen=True)
+class PidDesign:
+    """`offers` holds the "pi" and the "pid", unless one is `refused`, with the reason."""
+
+    pairs: list[Pair] = field(default_factory=list)
+    offers: dict[str, Offer] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def rival(self) -> str | None:
+        """The PI if it does as well as the predictive loop or the PID; or else the PID."""
+        ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
+        enough = max(AS_GOOD, min(ratios.values(), default=0.0))
+        return next((name for name, ratio in ratios.items() if ratio <= enough), None)
+
+
+def designed_pid(
+    spec: Specification,
+    bounds: Ceilings,
+    experiments: list[Trajectory],
+    agent: PredictiveAgent,
+    predictive: Review,
+) -> PidDesign:
+    pairs = paired(spec.models, spec.task.inputs, tracked_outputs(spec.linear_task))
+    if not pairs or interacts(pairs):
+        why = "The loops interact too much." if pairs else "No input has a detectable effect."
+        return PidDesign(pairs, refused=dict.fromkeys(("pi", "pid"), why))
+    search, steps = PidSearch(spec, bounds, pairs), None
+    if drawn := closed_loop_responses(predictive):
+        steps = min(len(drawn[0].samples) * agent.stride // spec.models.stride, _MOST_STEPS)
+    offers, found, weight = {}, search.best(), root(spec.linear_task.error_weight)
+    refused = {
+        name: "No gains make the loop stable." for name in ("pi", "pid") if name not in found
+    }
+    for name, controller in found.items():
+        loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
+        review = review_of(loop, findings(loop, spec.needs, designed=True), agent.task)
+        if review.verdict == "stop" or not loop.is_stable:
+            refused[name] = review.reasons[0]
+            continue
+        ratio = None
+        if drawn and predictive.verdict != "stop":
+            both = zip(closed_loop_responses(review), drawn, strict=True)
+            own, other = np.sum([_errors(*pair, weight) for pair in both], axis=0)
+            ratio = float(own / other) if other else None
+        alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
+        offers[name] = Offer(controller, review, ratio, alone)
+    return PidDesign(pairs, offers, refused)
+
+
+def closed_loop_responses(review: Review) -> list[Response]:
+    return [*review.set_point_responses, *review.load_responses]
+
+
+def _errors(one: Response, other: Response, weight: Array) -> list[float]:
+    end = min(one.end, other.end)
+    return [np.linalg.norm(r.errors_until(end) @ weight.T, axis=1).mean() for r in (one, other)]

@@ -1,0 +1,80 @@
+"""A PI and a PID for each pair, by the predictive design's own cost, test plants and bounds.
+
+Not every device filters the derivative, so the PID must be stable on those plants without that too.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from agents.identification.pid_tuning import Gains, guesses, tuned
+from ddpc_gym.checks import Array
+from evaluation.commissioning.design.pairing import Pair
+from evaluation.commissioning.design.performance import Ceilings, Scoring, penalised
+from evaluation.commissioning.design.specification import Specification
+from evaluation.commissioning.review.pid_controller import PidController
+
+# In each path's time to half its response: from a plant that is all lag to one that is all delay.
+_TIMES = (0.03, 0.15, 0.7, 3.0)
+# The usual ratios: of the derivative time to the integral time, and of the filter's time to it.
+_DERIVATIVES, _FILTER = (0.03, 0.1, 0.25), 0.2
+
+
+class PidSearch:
+    def __init__(self, spec: Specification, bounds: Ceilings, pairs: list[Pair]) -> None:
+        self._spec, self._bounds, self._pairs = spec, bounds, pairs
+        self._scoring = Scoring(spec, spec.models.stride)
+        unbanded = {"output_min": None, "output_max": None, "scheduled_bands": False}
+        tracking = {"error_weight": spec.linear_task.error_weight, "input_price": None}
+        self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
+
+    def best(self) -> dict[str, PidController]:
+        """The "pi" and the "pid", as far as a stable one is found."""
+        pi = self._tuned(guesses(self._responses(), [0.0]))
+        is_sound = pi and not self._scoring.failing(pi)
+        starts = [] if is_sound else [*guesses(self._responses(), [0.5, 2.0])]
+        pid = self._tuned([*starts, *(_with_derivatives(pi.scaled_gains) if pi else ())])
+        return {name: found for name, found in {"pi": pi, "pid": pid}.items() if found}
+
+    def holds_alone(self, controller: PidController) -> bool:
+        """Whether the test plants stay stable when any one loop is put in manual."""
+        inputs = np.arange(self._task.inputs)[:, None]
+        fewer = (controller.scaled_gains.scaled(1.0 * (inputs != p.input)) for p in self._pairs)
+        return all(self._scoring.failing(self._controller(gains)) < 0.5 for gains in fewer)
+
+    def _tuned(self, starts: Iterator[Gains] | list[Gains]) -> PidController | None:
+        with np.errstate(all="ignore"):
+            start = min(starts, key=self._objective, default=None)
+            if start is None or self._scoring(self._controller(start)).error == math.inf:
+                return None
+            return self._controller(tuned(self._objective, [start], keeps_signs=True))
+
+    def _objective(self, gains: Gains) -> float:
+        found = self._scoring(self._controller(gains))
+        failing = found.failing
+        if gains.pole and gains.D.any() and failing < 1:
+            failing = max(failing, self._scoring.failing(self._controller(gains._replace(pole=0))))
+        return penalised(failing, self._bounds.excess(found), found.cost)
+
+    def _controller(self, gains: Gains) -> PidController:
+        return PidController(self._task, self._spec.models.coordinates, self._spec.curves, gains)
+
+    def _responses(self) -> Iterator[tuple[Array, Array]]:
+        """Times by output, and the pairs' step responses by then."""
+        steps = self._spec.models.step_responses.y[0, ..., : self._task.inputs]
+        for factor in _TIMES:
+            times, response = np.ones(steps.shape[1]), np.zeros(steps.shape[1:])
+            for u, y, _ in self._pairs:
+                level = np.abs(steps[:, y, u])
+                half = (level >= min(level.max(), 1.0) / 2).argmax()
+                times[y] = at = min(math.ceil(factor * half) + 1, len(steps) - 1)
+                response[y, u] = steps[at, y, u]
+            yield times, response
+
+
+def _with_derivatives(pi: Gains) -> Iterator[Gains]:
+    integral_times = np.divide(pi.P, pi.I, out=np.zeros(pi.P.shape), where=pi.I != 0)
+    for ratio in _DERIVATIVES:
+        time = _FILTER * ratio * integral_times[pi.I != 0].min()
+        yield pi._replace(D=ratio * integral_times * pi.P, pole=time / (1 + time))

@@ -1,0 +1,113 @@
+"""The few forms by which engineers describe a path, each with a gain K and a dead time L:
+
+    lag           K e^(-L s) / (T s + 1)
+    two lags      K e^(-L s) / ((T s + 1) (T2 s + 1))
+    resonance     K e^(-L s) / (T^2 s^2 + 2 damping T s + 1)
+    integrator    K e^(-L s) / (s (T s + 1))
+
+Times are in steps. A `Shape` is all of that but the gain.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ddpc_gym.checks import Array
+
+# A lag far below a step is no longer one. A row's input may have acted during the step before it.
+_SHORTEST_LAG, _EARLIEST = 0.02, -1.0
+# With this much damping, no frequency is amplified: it is no resonance.
+_MOST_DAMPING = 0.5**0.5
+# Poles that are quite equal would divide by zero.
+_EQUAL = 1 - 1e-8
+# For each form's last parameter: its bounds, and values to start from. Two lags have their sum and
+# 4 T T2 / (T + T2)^2, since T and T2 themselves cannot be told apart where they are equal.
+FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
+    "lag": None,
+    "integrator": None,
+    "two lags": ((1e-4, _EQUAL), (0.2, 0.6, 0.95)),
+    "resonance": ((0.002, _MOST_DAMPING), (0.05, 0.2, 0.5)),
+}
+
+
+class Shape(NamedTuple):
+    """`numbers` are L, a time, and for a form of second order one more. They may be arrays."""
+
+    form: str
+    numbers: Any
+
+    def bounds(self, longest: float) -> Array:
+        """In two rows, for a log of so many steps."""
+        last = FORMS[self.form]
+        ends = [(_EARLIEST, longest), (_SHORTEST_LAG, 20 * longest), *([last[0]] if last else [])]
+        return np.transpose(ends)
+
+    @property
+    def earns_its_name(self) -> bool:
+        """A fit would else take a resonance for the S-shaped step of many lags."""
+        return self.form != "resonance" or self.numbers[2] < 0.99 * _MOST_DAMPING
+
+    def plainest(self) -> "Shape":
+        """Of an estimate and its draws: two lags that may well be equal are given as equal."""
+        if self.form != "two lags" or np.quantile(self.numbers[2], 0.975) < _EQUAL:
+            return self
+        numbers = self.numbers.copy()
+        numbers[2, 0] = _EQUAL
+        return self._replace(numbers=numbers)
+
+    def figures(self) -> dict[str, Any]:
+        dead_time, time, *rest = self.numbers
+        found = {"time_constant": time, "dead_time": dead_time}
+        if self.form == "two lags":
+            apart = np.sqrt(1 - rest[0]) / 2
+            found |= {"time_constant": time * (0.5 + apart), "second_lag": time * (0.5 - apart)}
+        return found | ({"damping": rest[0]} if self.form == "resonance" else {})
+
+    def poles(self) -> list[Any]:
+        found = self.figures()
+        first = -1 / found["time_constant"]
+        if self.form == "resonance":
+            swing = 1j * np.sqrt(1 - found["damping"] ** 2)
+            return [first * (found["damping"] + swing), first * (found["damping"] - swing)]
+        if self.form == "two lags":
+            return [first, -1 / found["second_lag"]]
+        return [first, 0.0] if self.form == "integrator" else [first]
+
+    def step(self, times: Array) -> Array:
+        """The response to a unit step at time 0."""
+        t, (p, *rest) = np.maximum(times - self.numbers[0], 0.0), self.poles()
+        if self.form == "lag":
+            return -np.expm1(p * t)
+        if self.form == "integrator":
+            return t - np.expm1(p * t) / p
+        return np.real((p * np.expm1(rest[0] * t) - rest[0] * np.expm1(p * t)) / (rest[0] - p))
+
+    def response(self, u: Array) -> Array:
+        """From rest, to an input that is held over each step. It is exact for any dead time."""
+        wait = int(np.floor(self.numbers[0])) + 1
+        denominator = self._denominator()
+        pulse = np.diff(self.step(wait + np.arange(-1.0, len(denominator))))
+        y = lfilter(np.convolve(denominator, pulse)[: len(pulse)], denominator, u)
+        return np.concatenate([np.zeros(wait), y])[: len(u)]
+
+    def transients(self, steps: int) -> list[Array]:
+        """What an unknown past leaves: the modes, and an input that was at another level."""
+        t = np.arange(steps, dtype=float)
+        mode = lfilter([1.0], self._denominator(), t == 0)
+        return [self.step(t), mode, *[np.append(0.0, mode[:-1])] * (self.form != "lag")]
+
+    def _denominator(self) -> Array:
+        p, *rest = np.exp(self.poles())
+        return np.real([1, -p - rest[0], p * rest[0]] if rest else [1, -p])
+
+
+def nearest_shape(form: str, times: Array, step: Array, dead_time: float) -> Shape:
+    """Of those on a grid, the one that is most like a step response, whatever the gain."""
+    last, longest = FORMS[form], times[-1]
+    waits = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.25]) * (dead_time + 1) - 0.5
+    axes = [waits, np.geomspace(0.2, 3 * longest, 40), *([np.array(last[1])] if last else [])]
+    grid = np.reshape(np.meshgrid(*axes), (len(axes), -1))
+    shapes = Shape(form, grid[..., None]).step(times)
+    likeness = np.abs(shapes @ step) / np.linalg.norm(shapes, axis=1).clip(min=1e-100)
+    return Shape(form, grid[:, likeness.argmax()])
