@@ -16,8 +16,13 @@ from ddpc_gym.checks import Array
 # Down to a period of some thousand steps: an error that lasts longer counts no further.
 _FREQUENCIES = np.geomspace(2e-3, np.pi, 120)
 _TIME_SCALES = (2, 5, 12, 30, 80)
-_EVALUATIONS_PER_NUMBER, _MOST_EVALUATIONS = 50, 1200
+# Evaluations per number, and the tolerance in the objective. Separate loops have a simpler one.
+_FULL_SEARCH, _SEPARATE_SEARCH, _MOST_EVALUATIONS = (50, 1e-3), (22, 5e-3), 1200
 _UNSTABLE, _SLOWEST_POLE = 1e3, 0.98
+# In steps: an integral or derivative time below this acts as one of 0 would.
+_SHORTEST_TIME = 0.1
+# Derivative time over filter time: the range that devices offer.
+_FILTER_RATIOS = (2.0, 20.0)
 
 
 class Gains(NamedTuple):
@@ -29,11 +34,11 @@ class Gains(NamedTuple):
     P: Array
     I: Array  # noqa: E741
     D: Array
-    pole: float
+    pole: Any  # one for all outputs, or one for each
     lead: int = 0
 
     @property
-    def filter_time(self) -> float:
+    def filter_time(self) -> Any:
         """In steps: the T of 1 / (T s + 1), whose backward difference has this pole."""
         return self.pole / (1 - self.pole)
 
@@ -43,7 +48,7 @@ class Gains(NamedTuple):
         forward = self.P + self.I / difference
         return forward, (forward + self.D * (1 - self.pole) * difference / (1 - self.pole / z)) / z
 
-    def scaled(self, factors: Array) -> "Gains":
+    def scaled(self, factors: Array | float) -> "Gains":
         return self._replace(P=factors * self.P, I=factors * self.I, D=factors * self.D)
 
 
@@ -59,15 +64,16 @@ def guesses(
 
 
 def tuned(
-    objective: Callable[[Gains], float], starts: Iterable[Gains], keeps_signs: bool = False
+    objective: Callable[[Gains], float], starts: Iterable[Gains], separate: bool = False
 ) -> Gains:
-    """If it `keeps_signs`, a gain of 0 stays 0 too: separate loops stay so, and a PI a PI."""
+    """`separate` loops stay `practical`, and their gains keep their signs: a PI stays a PI."""
     from scipy.optimize import minimize
 
-    x, gains = (_by_factors if keeps_signs else _by_entries)(min(starts, key=objective))
-    budget = min(_EVALUATIONS_PER_NUMBER * len(x), _MOST_EVALUATIONS)
+    x, gains = (_by_factors if separate else _by_entries)(min(starts, key=objective))
+    evaluations, tolerance = _SEPARATE_SEARCH if separate else _FULL_SEARCH
+    budget = min(evaluations * len(x), _MOST_EVALUATIONS)
     for _ in range(4):  # a fresh simplex gets out of most corners
-        options = {"maxfev": budget, "adaptive": True, "xatol": 1e-2, "fatol": 1e-3}
+        options = {"maxfev": budget, "adaptive": True, "xatol": 10 * tolerance, "fatol": tolerance}
         options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
         before = objective(gains(x))
         found = minimize(lambda x: objective(gains(x)), x, method="Nelder-Mead", options=options)
@@ -91,17 +97,32 @@ def _by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
 
 
 def _by_factors(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
-    """The numbers are logarithms of factors: on each gain, and on the filter's time."""
+    """The numbers are half the logarithms of factors: on each gain, and on the filter's ratio."""
     matrices = np.array(start[:3])
-    count = np.count_nonzero(matrices)
+    count, filtered = np.count_nonzero(matrices), np.max(start.filter_time)
+    ratio = _derivative_times(start.P, start.D).max() / filtered if filtered else 1.0
 
     def gains(x: Array) -> Gains:
         moved, factors = matrices.copy(), np.exp(2 * x.clip(-5, 5))
         moved[matrices != 0] *= factors[:count]
-        time = start.filter_time * factors[count:].sum()
-        return Gains(moved[0], moved[1], moved[2], time / (1 + time))
+        return practical(Gains(moved[0], moved[1], moved[2], 0.0), ratio * factors[count:].prod())
 
     return np.zeros(count + start.D.any()), gains
+
+
+def practical(gains: Gains, filter_ratio: float) -> Gains:
+    """Separate loops as a device takes them: no time near 0, and each filter a share of its own
+    derivative time.
+    """
+    P = np.copysign(np.maximum(np.abs(gains.P), _SHORTEST_TIME * np.abs(gains.I)), gains.P)
+    D = np.sign(gains.D) * np.maximum(np.abs(gains.D), _SHORTEST_TIME * np.abs(P))
+    times = _derivative_times(P, D) / np.clip(filter_ratio, *_FILTER_RATIOS)
+    return Gains(P, gains.I, D, times / (1 + times))
+
+
+def _derivative_times(P: Array, D: Array) -> Array:
+    """By output."""
+    return (D / np.where(P, P, 1.0)).max(axis=0)
 
 
 class Tuner:

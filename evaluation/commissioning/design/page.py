@@ -182,8 +182,7 @@ def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
 
 
 def _margins(review: Review, channels: Channels) -> Facts:
-    up = f"{review.gain_margin:.2g}" if math.isfinite(review.gain_margin) else "over 100"
-    gain = f"{review.gain_margin_down:.2g} to {up} times"
+    gain = review.stated_gain_margin
     delay = channels.duration(review.delay_margin) if math.isfinite(review.delay_margin) else "any"
     noise = "; ".join(review.stated_noise(channels))
     return [

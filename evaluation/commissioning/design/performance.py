@@ -67,11 +67,11 @@ def penalised(failing: float, excess: float, cost: float) -> float:
 class Scoring:
     """Measures loops at one rate."""
 
-    def __init__(self, spec: Specification, stride: int) -> None:
+    def __init__(self, spec: Specification, stride: int, fewest_steps: int = _FEWEST_STEPS) -> None:
         task, bounds = spec.linear_task, spec.bounds
         models = spec.models[:_MODELS].widened(task.inputs, _ACTUATOR_ERROR)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
-        steps = hold * max(BETWEEN_STEPS * self._scale, _FEWEST_STEPS)
+        steps = hold * max(BETWEEN_STEPS * self._scale, fewest_steps)
         self._plants = FrequencyResponses(models, task.inputs, hold, steps)
         delay = bounds.delay_error * spec.models.step_responses.dead_time / models.stride
         gains = [bounds.gain_error, 1 / bounds.gain_error, 1.0]

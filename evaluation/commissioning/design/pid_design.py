@@ -28,6 +28,7 @@ from evaluation.report.bands import Response
 AS_GOOD = 1.1
 # At the models' rate, of which a time scale takes 300 steps at most.
 _MOST_STEPS = 4000
+_UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 
 
 class Offer(NamedTuple):
@@ -70,14 +71,12 @@ def designed_pid(
     if drawn := closed_loop_responses(predictive):
         steps = min(len(drawn[0].samples) * agent.stride // spec.models.stride, _MOST_STEPS)
     offers, found, weight = {}, search.best(), root(spec.linear_task.error_weight)
-    refused = {
-        name: "No gains make the loop stable." for name in ("pi", "pid") if name not in found
-    }
+    refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
     for name, controller in found.items():
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
         review = review_of(loop, findings(loop, spec.needs, designed=True), agent.task)
-        if review.verdict == "stop" or not loop.is_stable:
-            refused[name] = review.reasons[0]
+        if review.verdict == "stop" or loop.nominal_fails:
+            refused[name] = _UNSTABLE if loop.nominal_fails else review.reasons[0]
             continue
         ratio = None
         if drawn and predictive.verdict != "stop":

@@ -84,7 +84,7 @@ def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
     P, integral, D = (float(matrix[pair.input, pair.output]) for matrix in np.array(gains[:3]))
     parallel = {"kp": P, "ki": integral / step, "kd": D * step + 0.0}
     standard = {"kc": P, "ti": step * P / integral, "td": step * abs(D / P)}
-    own = {"input": channels.inputs[pair.input], "tf": step * gains.filter_time if D else 0.0}
+    own = {"input": channels.inputs[pair.input], "tf": step * gains.filter_time[pair.output] + 0.0}
     return own | parallel | standard
 
 

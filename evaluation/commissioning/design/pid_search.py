@@ -3,12 +3,13 @@
 Not every device filters the derivative, so the PID must be stable on those plants without that too.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from agents.identification.pid_tuning import Gains, guesses, tuned
+from agents.identification.pid_tuning import Gains, guesses, practical, tuned
 from ddpc_gym.checks import Array
 from evaluation.commissioning.design.pairing import Pair
 from evaluation.commissioning.design.performance import Ceilings, Scoring, penalised
@@ -17,25 +18,38 @@ from evaluation.commissioning.review.pid_controller import PidController
 
 # In each path's time to half its response: from a plant that is all lag to one that is all delay.
 _TIMES = (0.03, 0.15, 0.7, 3.0)
-# The usual ratios: of the derivative time to the integral time, and of the filter's time to it.
-_DERIVATIVES, _FILTER = (0.03, 0.1, 0.25), 0.2
+# Steps. A PID leaves a lasting mode in the loop, whose slow growth fewer would not show.
+_LONG = 2048
+# Of the derivative time to the integral time. The classical rules have the last.
+_DERIVATIVES = (0.04, 0.1, 0.25)
+# A derivative adds damping, which allows more gain; and noise, which may ask for less.
+_FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
 
 
 class PidSearch:
     def __init__(self, spec: Specification, bounds: Ceilings, pairs: list[Pair]) -> None:
-        self._spec, self._bounds, self._pairs = spec, bounds, pairs
-        self._scoring = Scoring(spec, spec.models.stride)
+        # Gains that suit the curves' steepest part pass on less noise than those at a typical one.
+        quieter = spec.curves.noise_factors(spec.task)[0].max()
+        self._spec, self._pairs = spec, pairs
+        self._bounds = bounds._replace(noise=bounds.noise / quieter)
+        stride = spec.models.stride
+        self._scoring = Scoring(spec, stride) if spec.settles else Scoring(spec, stride, _LONG)
         unbanded = {"output_min": None, "output_max": None, "scheduled_bands": False}
         tracking = {"error_weight": spec.linear_task.error_weight, "input_price": None}
         self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
 
     def best(self) -> dict[str, PidController]:
         """The "pi" and the "pid", as far as a stable one is found."""
-        pi = self._tuned(guesses(self._responses(), [0.0]))
-        is_sound = pi and not self._scoring.failing(pi)
-        starts = [] if is_sound else [*guesses(self._responses(), [0.5, 2.0])]
-        pid = self._tuned([*starts, *(_with_derivatives(pi.scaled_gains) if pi else ())])
-        return {name: found for name, found in {"pi": pi, "pid": pid}.items() if found}
+        with np.errstate(all="ignore"):
+            pi = self._tuned(guesses(self._responses(), [0.0]), [1.0])
+            starts = [*_with_derivatives(pi, _DERIVATIVES, _FACTORS)] if pi else []
+            if not pi or self._scoring.failing(self._controller(pi)):
+                starts += guesses(self._responses(), [0.5, 2.0])
+            pid = self._tuned(starts, _FILTER_RATIOS)
+            if pi:  # a search from here would stay here, but it may be the best all the same
+                [faint] = _with_derivatives(pi, [1e-9], [1.0])
+                pid = min(filter(None, [pid, practical(faint, 0.0)]), key=self._objective)
+        return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
 
     def holds_alone(self, controller: PidController) -> bool:
         """Whether the test plants stay stable when any one loop is put in manual."""
@@ -43,17 +57,17 @@ class PidSearch:
         fewer = (controller.scaled_gains.scaled(1.0 * (inputs != p.input)) for p in self._pairs)
         return all(self._scoring.failing(self._controller(gains)) < 0.5 for gains in fewer)
 
-    def _tuned(self, starts: Iterator[Gains] | list[Gains]) -> PidController | None:
-        with np.errstate(all="ignore"):
-            start = min(starts, key=self._objective, default=None)
-            if start is None or self._scoring(self._controller(start)).error == math.inf:
-                return None
-            return self._controller(tuned(self._objective, [start], keeps_signs=True))
+    def _tuned(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
+        filtered = itertools.starmap(practical, itertools.product(starts, filter_ratios))
+        start = min(filtered, key=self._objective, default=None)
+        if start is None or self._scoring(self._controller(start)).error == math.inf:
+            return None
+        return tuned(self._objective, [start], separate=True)
 
     def _objective(self, gains: Gains) -> float:
         found = self._scoring(self._controller(gains))
         failing = found.failing
-        if gains.pole and gains.D.any() and failing < 1:
+        if gains.D.any() and failing < 1:
             failing = max(failing, self._scoring.failing(self._controller(gains._replace(pole=0))))
         return penalised(failing, self._bounds.excess(found), found.cost)
 
@@ -73,8 +87,9 @@ class PidSearch:
             yield times, response
 
 
-def _with_derivatives(pi: Gains) -> Iterator[Gains]:
+def _with_derivatives(
+    pi: Gains, ratios: Iterable[float], factors: Iterable[float]
+) -> Iterator[Gains]:
     integral_times = np.divide(pi.P, pi.I, out=np.zeros(pi.P.shape), where=pi.I != 0)
-    for ratio in _DERIVATIVES:
-        time = _FILTER * ratio * integral_times[pi.I != 0].min()
-        yield pi._replace(D=ratio * integral_times * pi.P, pole=time / (1 + time))
+    for ratio, factor in itertools.product(ratios, factors):
+        yield pi._replace(D=ratio * integral_times * pi.P).scaled(factor)

@@ -17,10 +17,12 @@ from ddpc_gym.checks import Array
 
 # A lag far below a step is no longer one. A row's input may have acted during the step before it.
 _SHORTEST_LAG, _EARLIEST = 0.02, -1.0
+# In lengths of the log, which cannot tell a lag of half as much from an integrator.
+_LONGEST_LAG = 8
 # With this much damping, no frequency is amplified: it is no resonance.
 _MOST_DAMPING = 0.5**0.5
-# Poles that are quite equal would divide by zero.
-_EQUAL = 1 - 1e-8
+# Poles that are quite equal would divide by zero. Nearly equal ones are within a factor of 2.
+_EQUAL, _NEARLY_EQUAL = 1 - 1e-8, 8 / 9
 # For each form's last parameter: its bounds, and values to start from. Two lags have their sum and
 # 4 T T2 / (T + T2)^2, since T and T2 themselves cannot be told apart where they are equal.
 FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
@@ -40,17 +42,27 @@ class Shape(NamedTuple):
     def bounds(self, longest: float) -> Array:
         """In two rows, for a log of so many steps."""
         last = FORMS[self.form]
-        ends = [(_EARLIEST, longest), (_SHORTEST_LAG, 20 * longest), *([last[0]] if last else [])]
+        ends = [
+            (_EARLIEST, longest),
+            (_SHORTEST_LAG, _LONGEST_LAG * longest),
+            *([last[0]] if last else []),
+        ]
         return np.transpose(ends)
 
-    @property
-    def earns_its_name(self) -> bool:
-        """A fit would else take a resonance for the S-shaped step of many lags."""
-        return self.form != "resonance" or self.numbers[2] < 0.99 * _MOST_DAMPING
+    def earns_its_name(self, longest: float) -> bool:
+        """Not if it only mimics another form: an integrator, many lags, or a dead time."""
+        found = self.figures()
+        return bool(
+            found["time_constant"] < _LONGEST_LAG * longest / 2
+            and found.get("damping", 0.0) < 0.99 * _MOST_DAMPING
+            and found.get("second_lag", 1.0) > 0.5
+        )
 
     def plainest(self) -> "Shape":
         """Of an estimate and its draws: two lags that may well be equal are given as equal."""
-        if self.form != "two lags" or np.quantile(self.numbers[2], 0.975) < _EQUAL:
+        if self.form != "two lags":
+            return self
+        if self.numbers[2, 0] < _NEARLY_EQUAL or np.quantile(self.numbers[2], 0.975) < _EQUAL:
             return self
         numbers = self.numbers.copy()
         numbers[2, 0] = _EQUAL

@@ -43,10 +43,7 @@ class Nuisance:
         pieces = np.clip(min(rows / (_SHORTEST_PIECE * window), room), 1, _MOST_PIECES)
         self._pieces = 2 ** int(math.log2(pieces))
         columns = np.hstack(
-            [
-                piece_ends(rows, self._pieces)[:, 1:],
-                *(_powers(dataset) if powers and room >= 2 else ()),
-            ]
+            [_ends(rows, self._pieces)[:, 1:], *(_powers(dataset) if powers and room >= 2 else ())]
         )
         self.columns = columns - columns.mean(axis=0)
 
@@ -57,7 +54,7 @@ class Nuisance:
         The drift is chosen by AIC, since BIC would leave a load that wanders to the noise model.
         """
         finest, samples = self._pieces, search.samples
-        drifts = [piece_ends(finest + 1, 2**k)[1:, 1:] for k in range(finest.bit_length())]
+        drifts = [_ends(finest + 1, 2**k)[1:, 1:] for k in range(finest.bit_length())]
         powers, terms = np.eye(self.columns.shape[1] - finest), len(structures[0].terms)
 
         def deviance(choice: tuple[Array, Array]) -> float:
@@ -112,6 +109,6 @@ def _powers(dataset: Dataset) -> list[Array]:
     ]
 
 
-def piece_ends(points: int, pieces: int) -> Array:
+def _ends(points: int, pieces: int) -> Array:
     """The weight of each of the pieces' ends, at evenly spaced points."""
     return (1 - np.abs(np.linspace(0, pieces, points)[:, None] - np.arange(pieces + 1))).clip(0)

@@ -3,7 +3,8 @@
     y = sum_j K_j G_j(s) w_j + offset + transients + drift + e.
 
 Only the shapes are searched for; all else is linear. Transients and drift are there if the log asks
-for them. The errors e are seldom white, so they count as fewer samples than there are.
+for them. The drift is a cubic and a random walk, so both sides pass through the high-pass that
+whitens that. What is left is seldom white, and counts as fewer samples than there are.
 """
 
 import math
@@ -13,23 +14,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 from scipy.optimize import least_squares
-from scipy.signal import fftconvolve
+from scipy.signal import fftconvolve, lfilter
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.low_order import Shape
-from evaluation.commissioning.modelling.nuisance import piece_ends
 
 # Of an output's size. An error below this is no reason for a richer form.
 _EXACT = 1e-3
-_MOST_PIECES, _MOST_EVALUATIONS, _DRAWS = 16, 30, 400
+# The high-pass's corner, per time scale. A higher one would fit the first move, and not the gain.
+_CORNERS = (1.0, 1 / 8, 0.0)
+_MOST_EVALUATIONS, _DRAWS = 30, 400
 
 
 class Fit(NamedTuple):
-    """The shapes are by input. The drift is straight within each of its `pieces`, or absent."""
+    """The shapes are by input. A `corner` of 0, in radians per step, means no drift."""
 
     shapes: dict[int, Shape]
     from_rest: bool = False
-    pieces: int = 0
+    corner: float = 0.0
 
 
 class OutputError:
@@ -41,14 +43,13 @@ class OutputError:
         self._longest = max(map(len, self._w))
         self._reach = int(min(4 * time_scale + 4, len(self._y) / 4))
         self._offsets = block_diag(*(np.ones((len(w), 1)) for w in self._w))
-        # A drift could stand for the response to a few steps, so each piece needs some of those.
-        moves = sum(np.count_nonzero(np.diff(w, axis=0), axis=0) for w in self._w)
-        room = min(np.min(moves) / 4, len(self._y) / self._reach, _MOST_PIECES)
-        self._drifts = [0, *(2**k for k in range(5) if 2**k <= room)]
+        self._corners = [corner / (time_scale + 1) for corner in _CORNERS]
 
     def best(self, starts: dict[int, list[Shape]]) -> Fit:
         """Each path in turn takes the best of its forms, given the others."""
-        fit = Fit({channel: shapes[0] for channel, shapes in starts.items()})
+        fit = Fit(
+            {channel: shapes[0] for channel, shapes in starts.items()}, False, self._corners[0]
+        )
         fit = self._chosen(
             [fit._replace(shapes=fit.shapes | {c: s}) for c in starts for s in starts[c]]
         )
@@ -58,9 +59,9 @@ class OutputError:
                 trials = [fit._replace(shapes=fit.shapes | {channel: shape}) for shape in shapes]
                 trials = [self._refined(trial, [channel]) for trial in trials]
                 starts[channel], fit = [t.shapes[channel] for t in trials], self._chosen(trials)
-            fit = self._chosen([fit._replace(pieces=pieces) for pieces in self._drifts])
-            rests = [fit._replace(from_rest=rest) for rest in (False, True)]
-            fit = self._chosen([self._refined(trial, [*starts]) for trial in rests])
+            for name, values in (("corner", self._corners), ("from_rest", (False, True))):
+                trials = [fit._replace(**{name: value}) for value in values]
+                fit = self._chosen([self._refined(trial, [*starts]) for trial in trials])
             if fit[1:] == before[1:] and (len(starts) == 1 or _forms(fit) == _forms(before)):
                 break
         return fit
@@ -96,14 +97,17 @@ class OutputError:
 
     def _chosen(self, fits: list[Fit]) -> Fit:
         """By BIC, for as many samples as the best one's errors are worth."""
-        fits = [f for f in fits if all(shape.earns_its_name for shape in f.shapes.values())] or fits
+        named = [f for f in fits if all(s.earns_its_name(self._longest) for s in f.shapes.values())]
+        fits = named or fits
         solved = [self._solved(fit) for fit in fits]
         squares = np.array([np.square(errors).mean() for _, errors in solved]) + _EXACT**2
         covariances = self._covariances(solved[squares.argmin()][1])
         alike = (2 * covariances.sum() - covariances[0] + _EXACT**2) / squares.min()
         samples = len(self._y) / max(alike, 1.0)
         counts = [
-            len(weights) + sum(len(shape.numbers) for shape in fit.shapes.values())
+            len(weights)
+            + bool(fit.corner)
+            + sum(len(shape.numbers) for shape in fit.shapes.values())
             for fit, (weights, _) in zip(fits, solved, strict=True)
         ]
         scores = samples * np.log(squares) + math.log(len(self._y)) * np.array(counts)
@@ -117,11 +121,13 @@ class OutputError:
     def _refined(self, fit: Fit, channels: list[int]) -> Fit:
         others = {c: shape for c, shape in fit.shapes.items() if c not in channels}
         fixed = orth(_normalised(self._columns(fit._replace(shapes=others))))
-        y = self._y - fixed @ (fixed.T @ self._y)
+        y = self._passed(self._y, fit)
+        y = y - fixed @ (fixed.T @ y)
 
         def errors(x: Array) -> Array:
             shapes = _with(fit, channels, x).shapes
             own = self._paths({channel: shapes[channel] for channel in channels}, fit.from_rest)
+            own = self._passed(own, fit)
             return _without(y, own - fixed @ (fixed.T @ own))
 
         low, high = self._bounds(fit, channels)
@@ -142,13 +148,22 @@ class OutputError:
 
     def _solved(self, fit: Fit) -> tuple[Array, Array]:
         """The weights of the columns, and the errors."""
-        columns = self._columns(fit)
-        weights = np.linalg.lstsq(_normalised(columns), self._y, 1e-9)[0] / _sizes(columns)
-        return weights, self._y - columns @ weights
+        columns, y = self._columns(fit), self._passed(self._y, fit)
+        weights = np.linalg.lstsq(_normalised(columns), y, 1e-9)[0] / _sizes(columns)
+        return weights, y - columns @ weights
 
     def _columns(self, fit: Fit) -> Array:
-        drift = [piece_ends(len(self._y), fit.pieces)[:, 1:]] if fit.pieces else []
-        return np.hstack([self._paths(fit.shapes, fit.from_rest), self._offsets, *drift])
+        trend = [np.vander(np.linspace(-1, 1, len(self._y)), 4)[:, :-1]] if fit.corner else []
+        return self._passed(
+            np.hstack([self._paths(fit.shapes, fit.from_rest), self._offsets, *trend]), fit
+        )
+
+    def _passed(self, signals: Array, fit: Fit) -> Array:
+        """Through the high-pass, in each experiment."""
+        if not fit.corner:
+            return signals
+        runs = np.split(signals, np.cumsum([len(w) for w in self._w[:-1]], dtype=int))
+        return np.concatenate([lfilter([1, -1], [1, fit.corner - 1], run, axis=0) for run in runs])
 
     def _paths(self, shapes: dict[int, Shape], from_rest: bool) -> Array:
         """Each path's response, and then their transients in each experiment."""

@@ -91,10 +91,12 @@ def summarised_paths(
     return paths
 
 
-def _path(form: str, drawn: dict[str, Array], gain_off: float, factors: Array | None) -> Path:
+def _path(form: str, drawn: dict[str, Array], gain_off: float, factors: Array | None) -> Path | str:
     values = {name: float(each[0]) for name, each in drawn.items()}
     doubts = {name: float(np.quantile(np.abs(v[1:] - v[0]), 0.95)) for name, v in drawn.items()}
     doubts["gain"] += gain_off * abs(values["gain"])
+    if doubts["gain"] >= abs(values["gain"]):
+        return "too faint or too brief an effect to sum up"
     ends = None if factors is None else sorted((values["gain"] * factors).tolist())
     return Path(form, values, doubts, ends)
 

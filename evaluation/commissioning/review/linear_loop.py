@@ -211,9 +211,17 @@ def _aliases(spectra: Spectrum, hold: int) -> Spectrum:
     return grouped[:, :, : grouped.shape[2] // 2 + 1]
 
 
-def _det(matrices: Spectrum) -> Spectrum:
-    return matrices[..., 0, 0] if matrices.shape[-1] == 1 else np.linalg.det(matrices)
+# NumPy takes stacked matrices one at a time, which for the smallest is most of a design's time.
 
 
-def _solve(matrices: Spectrum, right: Spectrum) -> Spectrum:
-    return right / matrices if matrices.shape[-1] == 1 else np.linalg.solve(matrices, right)
+def _det(M: Spectrum) -> Spectrum:
+    if M.shape[-1] == 2:
+        return M[..., 0, 0] * M[..., 1, 1] - M[..., 0, 1] * M[..., 1, 0]
+    return M[..., 0, 0] if M.shape[-1] == 1 else np.linalg.det(M)
+
+
+def _solve(M: Spectrum, right: Spectrum) -> Spectrum:
+    if M.shape[-1] == 2:
+        adjugate = M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+        return adjugate @ right / _det(M)[..., None, None]
+    return right / M if M.shape[-1] == 1 else np.linalg.solve(M, right)

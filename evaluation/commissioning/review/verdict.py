@@ -81,6 +81,11 @@ class Review:
         return f"{self.risk:.0%}" if self.risk else f"below 1 in {DRAWS}"
 
     @property
+    def stated_gain_margin(self) -> str:
+        up = f"{self.gain_margin:.2g}" if math.isfinite(self.gain_margin) else "over 100"
+        return f"{self.gain_margin_down:.2g} to {up} times"
+
+    @property
     def steady_error(self) -> dict[str, list[list[float]]]:
         """Each output's error at the end of each "set_point" and "load" response."""
         responses = {"set_point": self.set_point_responses, "load": self.load_responses}
@@ -109,8 +114,7 @@ class Review:
     def stated_margins(self, channels: Channels) -> str:
         noise = ", ".join(self.stated_noise(channels))
         delay = channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
-        gain = f"{self.gain_margin_down:.2g} to {self.gain_margin:.2g} times"
-        return f"gain {gain}; delay {delay}; input noise {noise}"
+        return f"gain {self.stated_gain_margin}; delay {delay}; input noise {noise}"
 
     def __str__(self) -> str:
         # A log that shows nothing gives no risk either.
