@@ -132,19 +132,28 @@ class Process:
 
         return step
 
-    def typed_in(self, gains: dict[str, float]) -> tuple[Callable[[float, float], Any], float]:
-        """simple-pid with the gains as they are printed; and its linear loop's largest pole."""
-        kp, ki, kd = (float(f"{gains[name]:.4g}") for name in ("kp", "ki", "kd"))
-        pid = PID(kp, ki, kd, sample_time=None, output_limits=(0, 100), starting_output=REST_U)
-
-        def step(measurement: float, set_point: float) -> Any:
-            pid.setpoint = set_point
-            return pid(measurement, dt=1.0)
-
-        plant, z = self.plant, control.tf("z")
+    def largest_pole(self, offer: dict[str, Any]) -> float:
+        """Of the linear loop with the printed gains, and no filter on the derivative."""
+        (kp, ki, kd), plant, z = printed(offer), self.plant, control.tf("z")
         G = control.ss(plant.A, plant.B, plant.C, plant.D, True)
         law = (kp + ki * z / (z - 1) + kd * (z - 1) / z) / z ** (self.delay + 1)
-        return step, np.abs(control.feedback(G * control.ss(law)).poles()).max()
+        return np.abs(control.feedback(G * control.ss(law)).poles()).max()
+
+
+def printed(offer: dict[str, Any]) -> list[float]:
+    [gains] = offer["loops"].values()
+    return [float(f"{gains[name]:.4g}") for name in ("kp", "ki", "kd")]
+
+
+def typed_in(offer: dict[str, Any]) -> Callable[[float, float], Any]:
+    """simple-pid with the printed gains, called at every sample. It has no derivative filter."""
+    pid = PID(*printed(offer), sample_time=None, output_limits=(0, 100), starting_output=REST_U)
+
+    def step(measurement: float, set_point: float) -> Any:
+        pid.setpoint = set_point
+        return pid(measurement, dt=1.0)
+
+    return step
 
 
 def pid_trial(
@@ -155,8 +164,8 @@ def pid_trial(
     for name in ("PI", "PID"):
         error = pole = said = np.inf
         if offer := figures[name.lower()]:
-            step, pole = process.typed_in(*offer["loops"].values())
-            error, said = process.scores(step, errors)[0], offer["error_ratio"] or np.nan
+            error, pole = process.scores(typed_in(offer), errors)[0], process.largest_pole(offer)
+            said = offer["error_ratio"] or np.nan
         row[f"printed {name}: error / PI's"] = error / reference
         row[f"printed {name}: largest pole"] = pole
         row[f"printed {name}: stated ratio / true"] = said / (error / predictive)

@@ -73,7 +73,8 @@ def tuned(
     evaluations, tolerance = _SEPARATE_SEARCH if separate else _FULL_SEARCH
     budget = min(evaluations * len(x), _MOST_EVALUATIONS)
     for _ in range(4):  # a fresh simplex gets out of most corners
-        options = {"maxfev": budget, "adaptive": True, "xatol": 10 * tolerance, "fatol": tolerance}
+        options: dict[str, Any] = {"maxfev": budget, "adaptive": True}
+        options |= {"xatol": 10 * tolerance, "fatol": tolerance}
         options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
         before = objective(gains(x))
         found = minimize(lambda x: objective(gains(x)), x, method="Nelder-Mead", options=options)

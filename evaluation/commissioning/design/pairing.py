@@ -15,7 +15,7 @@ from evaluation.commissioning.modelling.model_set import ModelSet
 
 # The usual range in which separate loops are advised.
 WORKABLE = (2 / 3, 5.0)
-# In time scales. G is taken at s = 1 / that, which is steady for a lag and finite for an integrator.
+# In time scales. At s = 1 / that, G is steady for a lag and finite for an integrator.
 _STEADY = 200
 
 

@@ -58,11 +58,12 @@ class PidSearch:
         return all(self._scoring.failing(self._controller(gains)) < 0.5 for gains in fewer)
 
     def _tuned(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
-        filtered = itertools.starmap(practical, itertools.product(starts, filter_ratios))
-        start = min(filtered, key=self._objective, default=None)
-        if start is None or self._scoring(self._controller(start)).error == math.inf:
-            return None
-        return tuned(self._objective, [start], separate=True)
+        filtered = [*itertools.starmap(practical, itertools.product(starts, filter_ratios))]
+        for factor in (1.0, 0.1, 0.01) if filtered else ():  # a resonance bears very little gain
+            start = min((gains.scaled(factor) for gains in filtered), key=self._objective)
+            if self._scoring(self._controller(start)).error < math.inf:
+                return tuned(self._objective, [start], separate=True)
+        return None
 
     def _objective(self, gains: Gains) -> float:
         found = self._scoring(self._controller(gains))

@@ -59,9 +59,10 @@ class OutputError:
                 trials = [fit._replace(shapes=fit.shapes | {channel: shape}) for shape in shapes]
                 trials = [self._refined(trial, [channel]) for trial in trials]
                 starts[channel], fit = [t.shapes[channel] for t in trials], self._chosen(trials)
-            for name, values in (("corner", self._corners), ("from_rest", (False, True))):
-                trials = [fit._replace(**{name: value}) for value in values]
-                fit = self._chosen([self._refined(trial, [*starts]) for trial in trials])
+            trials = [fit._replace(corner=corner) for corner in self._corners]
+            fit = self._chosen([self._refined(trial, [*starts]) for trial in trials])
+            trials = [fit._replace(from_rest=from_rest) for from_rest in (False, True)]
+            fit = self._chosen([self._refined(trial, [*starts]) for trial in trials])
             if fit[1:] == before[1:] and (len(starts) == 1 or _forms(fit) == _forms(before)):
                 break
         return fit

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def read_mdf(path: Path, start: bytes, names: Sequence[str]) -> Table:
         return _table(columns, [_CUT_SHORT] * start.startswith(b"UnFinMF"))
 
 
-def _opened_mdf(source: BinaryIO) -> Any:
+def _opened_mdf(source: Any) -> Any:
     from asammdf import MDF
 
     # After a failure, the half-built object fails again as it is collected, with a traceback.
