@@ -102,11 +102,11 @@ def test_the_page_compares_the_errors_that_it_draws(tmp_path, no_figures):
     assert "PID, standard" in page and "valve to temp: gain" in page
 
 
-def test_where_noise_limits_both_loops_the_pi_does_as_well():
-    u = steps(300, [45, 55])
-    design = design_controller(Trajectory(u, noisy(lagged(u, 6), 1.0)), **LIMITS)
+def test_on_one_noisy_lag_the_pi_does_as_well():
+    u = steps(600, [45, 55], holds=(10, 60))
+    design = design_controller(Trajectory(u, noisy(lagged(u, 30), 0.5)), **LIMITS)
     assert design.figures()["pid"]["pi"]["error_ratio"] <= 1.1
-    assert re.search("Compared: +The PI does (as well as|better than)", str(design))
+    assert "The PI does as well as the predictive loop" in str(design)
 
 
 def test_crossed_loops_are_paired_and_hold_the_true_plant():

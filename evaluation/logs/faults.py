@@ -71,8 +71,11 @@ def _moves(signal: Array) -> Array:
 
 
 def _resolution(moves: Array) -> float:
-    """A small move, though not the least: one odd value would set that."""
-    return float(np.quantile(moves[moves > 0], 0.1, method="higher")) if moves.any() else np.inf
+    """The step of which nearly all moves are multiples, odd values aside; or else the least."""
+    if not (moves := moves[moves > 0]).size:
+        return np.inf
+    steps = moves / (step := np.quantile(moves, 0.1, method="higher"))
+    return float(step if np.quantile(np.abs(steps - steps.round()), 0.9) < 0.1 else moves.min())
 
 
 def _bridged(signal: Array, wrong: Mask) -> Array:

@@ -68,11 +68,10 @@ def comparison(design: PidDesign) -> str:
     if not (ratios and design.rival):
         return ""
     told = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
-    told = f"After set-point and load steps, {told} times the predictive loop's error."
-    if (ratio := ratios[design.rival]) > AS_GOOD:
+    told = f"After set-point and load steps without noise, {told} times its error."
+    if ratios[design.rival] > AS_GOOD:
         return f"The predictive loop does better. {told}"
-    how = "better than" if ratio < 1 / AS_GOOD else "as well as"
-    return f"The {design.rival.upper()} does {how} the predictive loop. {told}"
+    return f"The {design.rival.upper()} does as well as the predictive loop. {told}"
 
 
 def _step(offer: Offer, channels: Channels) -> float:
