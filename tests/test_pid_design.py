@@ -62,7 +62,9 @@ def test_the_printed_gains_keep_the_bounds_and_the_margin_on_the_true_plant(name
     assert np.abs(control.feedback(loop).poles()).max() < 1
     circle = np.exp(1j * np.linspace(0.01, np.pi, 500))
     assert 1.5 < np.abs(1 / (1 + loop(circle))).max() < 2.2
-    margin = min(k for k in np.arange(1, 4, 0.02) if abs(control.feedback(k * loop).poles()).max() > 1)
+    margin = min(
+        k for k in np.arange(1, 4, 0.02) if abs(control.feedback(k * loop).poles()).max() > 1
+    )
     assert cooler().figures()["pid"][name.lower()]["gain_margin"] == pytest.approx(margin, rel=0.05)
 
 
@@ -125,7 +127,9 @@ def test_crossed_loops_are_paired_and_hold_the_true_plant():
     assert y == pytest.approx([3, -2], abs=0.01)
 
 
-@pytest.mark.parametrize(("gains", "relative"), [([[1, 1], [-1, 1.1]], 0.524), ([[1, 1], [1, 1.1]], 11)])
+@pytest.mark.parametrize(
+    ("gains", "relative"), [([[1, 1], [-1, 1.1]], 0.524), ([[1, 1], [1, 1.1]], 11)]
+)
 def test_loops_that_interact_too_much_get_no_pairing(gains, relative):
     pairs = paired(curves_and_models([two_by_two(gains)])[1], 2, [0, 1])
     assert interacts(pairs) and pairs[0].relative_gain == pytest.approx(relative, rel=0.05)

@@ -18,7 +18,7 @@ from evaluation.commissioning.design.performance import Ceilings
 from evaluation.commissioning.design.pid_search import PidSearch
 from evaluation.commissioning.design.specification import Specification
 from evaluation.commissioning.review.analysis import LoopAnalysis
-from evaluation.commissioning.review.findings import findings
+from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
 from evaluation.commissioning.review.pid_controller import PidController
 from evaluation.commissioning.review.step_tests import tracked_outputs
 from evaluation.commissioning.review.verdict import Review, review_of
@@ -29,10 +29,11 @@ AS_GOOD = 1.1
 # At the models' rate, of which a time scale takes 300 steps at most.
 _MOST_STEPS = 4000
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
+_TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
 
 class Offer(NamedTuple):
-    """`ratio` is its error relative to the predictive loop's, unless that is stopped."""
+    """`ratio` is its error relative to the predictive loop's, unless that is stopped or has no set-point."""
 
     controller: PidController
     review: Review
@@ -75,17 +76,26 @@ def designed_pid(
     for name, controller in found.items():
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
         review = review_of(loop, findings(loop, spec.needs, designed=True), agent.task)
-        if review.verdict == "stop" or loop.nominal_fails:
-            refused[name] = _UNSTABLE if loop.nominal_fails else review.reasons[0]
+        if why := _refusal(loop, review):
+            refused[name] = why
             continue
         ratio = None
-        if drawn and predictive.verdict != "stop":
+        if drawn and predictive.verdict != "stop" and spec.task.error_weight.any():
             both = zip(closed_loop_responses(review), drawn, strict=True)
             own, other = np.sum([_errors(*pair, weight) for pair in both], axis=0)
             ratio = float(own / other) if other else None
         alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
         offers[name] = Offer(controller, review, ratio, alone)
     return PidDesign(pairs, offers, refused)
+
+
+def _refusal(loop: LoopAnalysis, review: Review) -> str:
+    if loop.nominal_fails:
+        return _UNSTABLE
+    if review.verdict == "stop":
+        return review.reasons[0]
+    # So slow a loop may well be unstable, but too slowly for any test to show it.
+    return _TOO_SLOW * bool(loop.steady_error > LARGE_STEADY_ERROR)
 
 
 def closed_loop_responses(review: Review) -> list[Response]:

@@ -68,7 +68,9 @@ def comparison(design: PidDesign) -> str:
     if not (ratios and design.rival):
         return ""
     told = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
-    told = f"After set-point and load steps without noise, {told} times its error."
+    told = (
+        f"After set-point and load steps without noise, {told} times the predictive loop's error."
+    )
     if ratios[design.rival] > AS_GOOD:
         return f"The predictive loop does better. {told}"
     return f"The {design.rival.upper()} does as well as the predictive loop. {told}"

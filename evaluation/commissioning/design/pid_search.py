@@ -43,7 +43,7 @@ class PidSearch:
         with np.errstate(all="ignore"):
             pi = self._tuned(guesses(self._responses(), [0.0]), [1.0])
             starts = [*_with_derivatives(pi, _DERIVATIVES, _FACTORS)] if pi else []
-            if not pi or self._scoring.failing(self._controller(pi)):
+            if not (pi and self._spec.settles):  # it may take a derivative to hold this plant
                 starts += guesses(self._responses(), [0.5, 2.0])
             pid = self._tuned(starts, _FILTER_RATIOS)
             if pi:  # a search from here would stay here, but it may be the best all the same

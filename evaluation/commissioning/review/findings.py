@@ -23,7 +23,7 @@ from evaluation.commissioning.review.pid_controller import PidController
 _DOUBTFUL, _DANGEROUS = 0.15, 0.4
 _LEAST_GAIN_MARGIN = 1.2
 # Of a set-point step, and of an input's size in the data. Chatter also has to fill its range.
-_LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
+LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
 # A plan has to outlast an inverse response about this many times to see that it pays.
 _OUTLAST = 3
 # The search meets a bound on the noise only so closely.
@@ -52,7 +52,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
     channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
     dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
     memory = math.inf if controller.observer else task.past * stride
-    suffers = loop.risk > _DOUBTFUL or loop.steady_error > _LARGE_STEADY_ERROR
+    suffers = loop.risk > _DOUBTFUL or loop.steady_error > LARGE_STEADY_ERROR
     if (dead >= horizon and not controller.terminal) or (dead >= memory and suffers):
         window, length = ("horizon", horizon) if dead >= horizon else ("past window", memory)
         yield Finding(
@@ -133,7 +133,7 @@ def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[F
     if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
         reason = f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable."
         yield Finding("caution", f"{reason} {calmer}")
-    if loop.steady_error > _LARGE_STEADY_ERROR:
+    if loop.steady_error > LARGE_STEADY_ERROR:
         cure = (
             "The inputs seem to have little lasting effect: check that they can hold the outputs "
             "at a new level, and record a log with longer steps."
