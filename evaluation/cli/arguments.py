@@ -40,7 +40,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("report", "draw a study's report again from its stored results", _report),
         ("train", "train a reinforcement-learning policy (needs the extra rl)", _train),
         ("inspect", "list the columns and the time base of a log", _inspect),
-        ("design", "make a controller from a log of a plant, with nothing to set", _design),
+        ("design", "make a controller, a model and PID gains from a log of a plant", _design),
         ("fit", "make a controller from a log, with windows and weights chosen by hand", _fit),
         ("review", "judge a saved controller's loop by a log of its plant", _review),
         ("export", "write a saved controller as C, for a microcontroller", _export),

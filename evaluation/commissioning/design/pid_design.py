@@ -33,7 +33,7 @@ _TOO_SLOW = "With the best gains that were found, the output does not get to its
 
 
 class Offer(NamedTuple):
-    """`ratio` is its error relative to the predictive loop's, unless that is stopped or has no set-point."""
+    """`ratio` is its error over the predictive loop's, if that may run and has a set-point."""
 
     controller: PidController
     review: Review

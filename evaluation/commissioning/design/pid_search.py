@@ -41,10 +41,10 @@ class PidSearch:
     def best(self) -> dict[str, PidController]:
         """The "pi" and the "pid", as far as a stable one is found."""
         with np.errstate(all="ignore"):
-            pi = self._tuned(guesses(self._responses(), [0.0]), [1.0])
+            pi = self._tuned(self._guesses([0.0]), [1.0])
             starts = [*_with_derivatives(pi, _DERIVATIVES, _FACTORS)] if pi else []
             if not (pi and self._spec.settles):  # it may take a derivative to hold this plant
-                starts += guesses(self._responses(), [0.5, 2.0])
+                starts += self._guesses([0.5, 2.0])
             pid = self._tuned(starts, _FILTER_RATIOS)
             if pi:  # a search from here would stay here, but it may be the best all the same
                 [faint] = _with_derivatives(pi, [1e-9], [1.0])
@@ -74,6 +74,14 @@ class PidSearch:
 
     def _controller(self, gains: Gains) -> PidController:
         return PidController(self._task, self._spec.models.coordinates, self._spec.curves, gains)
+
+    def _guesses(self, derivatives: list[float]) -> list[Gains]:
+        """Those with a gain in each pair, and none elsewhere."""
+        pattern = np.zeros((self._task.inputs, self._task.outputs))
+        for pair in self._pairs:
+            pattern[pair.input, pair.output] = 1.0
+        found = (gains.scaled(pattern) for gains in guesses(self._responses(), derivatives))
+        return [gains for gains in found if np.count_nonzero(gains.P) == len(self._pairs)]
 
     def _responses(self) -> Iterator[tuple[Array, Array]]:
         """Times by output, and the pairs' step responses by then."""

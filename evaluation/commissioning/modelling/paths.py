@@ -23,7 +23,7 @@ from evaluation.commissioning.modelling.output_error import OutputError
 _MOST_STEPS, _MOST_RUNS = 8000, 8
 # Of a step response's size: how far a summary may lie outside the band of the full models.
 _STRAYS = 0.1
-NO_EFFECT = "no detectable effect"
+NO_EFFECT, _FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,7 @@ def summarised_paths(
 
     The experiments and the models are of the signals that the curves straighten.
     """
-    plant, scales, stride = models.step_responses, models.coordinates, models.stride
-    runs = sorted(most_excited(experiments, _MOST_STEPS * stride), key=len)[-_MOST_RUNS:]
-    signals = [
-        scales.signals(*(block_means(s, stride) for s in (np.hstack([run.u, run.d]), run.y)))
-        for run in runs
-        if len(run) >= 4 * stride
-    ]
-    # A step's mean output lies this far into it.
-    middle = (stride - 1) / (2 * stride)
+    plant, signals = models.step_responses, _signals(experiments, models)
     times = np.arange(plant.y.shape[1], dtype=float)
     few = np.unique(np.geomspace(1, len(times), 150).astype(int)) - 1
     paths: list[list[Path | str]] = []
@@ -69,36 +61,61 @@ def summarised_paths(
         paths.append(["the plant is unstable by itself" if d else NO_EFFECT for d in detected])
         if models.is_unstable or not detected.any():
             continue
-        steps, waits = plant.y[:, :, output], plant.dead_times[output] / stride
+        steps, waits = plant.y[:, :, output], plant.dead_times[output] / models.stride
         starts = {
             c: [nearest_shape(form, times[few], steps[0, few, c], waits[c]) for form in FORMS]
             for c in np.flatnonzero(detected).tolist()
         }
-        fitting = OutputError([(w, y[:, output]) for w, y in signals], plant.time_scale / stride)
+        runs = [(w, y[:, output]) for w, y in signals]
+        fitting = OutputError(runs, plant.time_scale / models.stride)
         for c, (gains, shapes) in fitting.draws(fitting.best(starts)).items():
-            own = gains[0] * Shape(shapes.form, shapes.numbers[:, 0]).step(times)
-            figures = shapes.plainest().figures()
-            figures["dead_time"] = np.maximum(figures["dead_time"] + middle, 0.0)
-            step = stride * sample_time
-            figures = {n: v if n == "damping" else v * step for n, v in figures.items()}
-            unit = scales.y_scale[output] / scales.u_scale[c]
-            gain = gains * unit / (step if shapes.form == "integrator" else 1.0)
-            # A form that only nearly fits has its gain off by more than the noise would put it.
-            off = abs(np.clip(1, *np.quantile(steps[:, -1, c] / own[-1], [0.05, 0.95])) - 1)
-            paths[output][c] = _mismatch(own, steps[..., c], scales.past) or _path(
-                shapes.form, {"gain": gain} | figures, off, _gain_factors(curves, c, output)
-            )
+            paths[output][c] = _path(gains, shapes, (output, c), models, curves, sample_time)
     return paths
 
 
-def _path(form: str, drawn: dict[str, Array], gain_off: float, factors: Array | None) -> Path | str:
+def _signals(experiments: Sequence[Trajectory], models: ModelSet) -> list[tuple[Array, Array]]:
+    """(w, y) at the models' rate and scales, of the experiments whose inputs move most."""
+    stride = models.stride
+    signals = [
+        models.coordinates.signals(*(block_means(s, stride) for s in (np.c_[run.u, run.d], run.y)))
+        for run in most_excited(experiments, _MOST_STEPS * stride)
+        if len(run) >= 2 * stride
+    ]
+    return sorted(signals, key=lambda run: len(run[0]) * run[0].var(axis=0).sum())[-_MOST_RUNS:]
+
+
+def _path(
+    gains: Array,
+    shapes: Shape,
+    place: tuple[int, int],
+    models: ModelSet,
+    curves: Curves,
+    sample_time: float,
+) -> Path | str:
+    """From the estimate and its draws, for the (output, input) at `place`."""
+    (output, channel), scales, step = place, models.coordinates, models.stride * sample_time
+    steps = models.step_responses.y[:, :, output, channel]
+    own = gains[0] * Shape(shapes.form, shapes.numbers[:, 0]).step(np.arange(1.0 * steps.shape[1]))
+    if not own[-1]:
+        return _FAINT
+    if why := _mismatch(own, steps, scales.past):
+        return why
+    figures = shapes.plainest().figures()
+    # A step's mean output lies nearly half a step into it.
+    figures["dead_time"] = np.maximum(figures["dead_time"] + (1 - 1 / models.stride) / 2, 0.0)
+    unit = scales.y_scale[output] / scales.u_scale[channel]
+    drawn = {"gain": gains * unit / (step if shapes.form == "integrator" else 1.0)}
+    drawn |= {name: v if name == "damping" else v * step for name, v in figures.items()}
     values = {name: float(each[0]) for name, each in drawn.items()}
     doubts = {name: float(np.quantile(np.abs(v[1:] - v[0]), 0.95)) for name, v in drawn.items()}
-    doubts["gain"] += gain_off * abs(values["gain"])
+    # A form that only nearly fits has its gain off by more than the noise would put it.
+    misfit = np.clip(1, *np.quantile(steps[:, -1] / own[-1], [0.05, 0.95])) - 1
+    doubts["gain"] += float(abs(misfit * values["gain"]))
     if doubts["gain"] >= abs(values["gain"]):
-        return "too faint or too brief an effect to sum up"
+        return _FAINT
+    factors = _gain_factors(curves, channel, output)
     ends = None if factors is None else sorted((values["gain"] * factors).tolist())
-    return Path(form, values, doubts, ends)
+    return Path(shapes.form, values, doubts, ends)
 
 
 def _gain_factors(curves: Curves, channel: int, output: int) -> Array | None:
