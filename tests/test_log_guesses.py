@@ -118,6 +118,8 @@ def test_a_header_that_the_data_may_not_bear_out_is_named(form, doubt):
         ('time,tank.der(h),"x[2, 1]"\n', {}),
         ("time,V(in),I(mA)\n", {"I(mA)": "mA"}),
         ("t,u(t),y(t)\n", {}),
+        ("time,u,y\n-,-,-\n", {}),
+        ("time,u\uff08V\uff09,y\n", {"u\uff08V\uff09": "V"}),
     ],
 )
 def test_only_units_count_as_units(head, units):
@@ -190,6 +192,17 @@ def test_the_row_before_a_step_at_the_first_stamp_is_kept():
     with pytest.warns(DDPCWarning, match="row 1 is taken for the rest"):
         log = read_log(data, "u", "y")
     assert log.experiments == [Trajectory(data["u"], data["y"])] and log.sampling.jitter == 0
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "part"),
+    [("u,y\nabout 1,2\n", "", "a header"), ("t,u,y\n-1,off,2\n", "{t},", "data")],
+)
+def test_a_row_between_header_and_data_is_named(head, row, part):
+    with pytest.warns(DDPCWarning) as said:
+        read_log(text(row + "{u},{y}", head), "u", "y")
+    doubt = f"Line 2 has both words and numbers, and is taken for {part}"
+    assert any(doubt in str(warning.message) for warning in said)
 
 
 def test_klippers_statistics():

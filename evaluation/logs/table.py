@@ -63,7 +63,7 @@ class Table:
         empty: Rows that hold separators and nothing else.
         clock: Stamps that are no column of their own, such as a serial monitor's.
         title: The text above the data.
-        notes: What could not be read.
+        notes: What could not be read, or is in doubt.
     """
 
     columns: list[Column]

@@ -2,7 +2,7 @@
 
 import re
 
-BRACKETS = re.compile(r"\s*[(\[](?!\d+[)\]])([^()\[\]]+)[)\]]$")
+BRACKETS = re.compile(r"\s*[(\[\uff08](?!\d+[)\]\uff09])([^()\[\]]+)[)\]\uff09]$")
 _INDEX = re.compile(r"\d+(?:\s*[,:]\s*\d+)+")
 # As in Modelica's der(v), SPICE's V(out), and y(t).
 _FUNCTION = re.compile(r"(?:.*\W)?(?:der|pre|abs|sin|cos|tan|exp|sqrt|ln)\(.*|\w\([tk]\)")

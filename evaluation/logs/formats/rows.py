@@ -42,7 +42,7 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
     head = list(itertools.islice(rows, HEAD_ROWS))
     layout = _Layout(head, delimiter)
     readers = [reader_for(kind, decimal) for kind in layout.kinds]
-    table = Table([])
+    table = Table([], notes=[*layout.doubts(head)])
     body = _body(itertools.chain(head[layout.start :], rows), layout, table)
     lines, count = [], 0
     # The first chunk is read cell by cell until the decimal mark is known, so it is short.
@@ -114,6 +114,16 @@ class _Layout:
         values = sum(kinds[i] in _VALUES for i in self._valued if i < len(kinds))
         return 2 * values > len(self._valued)
 
+    def doubts(self, head: list[Row]) -> Iterator[str]:
+        """Of the rows on either side of the data's start, those that may belong on the other."""
+        above = [row for row in head[: self.start] if filled(row[1])][1:][-1:]
+        for line, cells in () if own_clocks(self.headers) else (*above, head[self.start]):
+            if len(cells) < self.least or is_comment(cells) or self._is_keyed(cells):
+                continue
+            if {"text", "number"} <= {kind_of(cells[i]) for i in self._valued if i < len(cells)}:
+                part = "data" if line == head[self.start][0] else "a header"
+                yield f"Line {line} has both words and numbers, and is taken for {part}."
+
     def _first_data_row(self, head: list[Row], otherwise: int) -> int:
         """The start of the first run of data, with any incomplete rows just above it."""
         used = [i for i, (_, cells) in enumerate(head) if filled(cells) and not is_comment(cells)]
@@ -139,6 +149,8 @@ class _Layout:
     def _is_incomplete(self, cells: list[str]) -> bool:
         """With values missing, or a spoilt one among them."""
         if len(cells) < self.least or self._is_keyed(cells):
+            return False
+        if not "".join(cells).strip(" -"):  # the units of signals that have none
             return False
         kinds = Counter(kind_of(cells[i]) for i in self._valued)
         return kinds["text"] <= (kinds["number"] + kinds["time"] > 1)
