@@ -101,6 +101,10 @@ def test_the_page_compares_the_errors_that_it_draws(tmp_path, no_figures):
     ratios = [pid[name]["error_ratio"] for name in ("pi", "pid")]
     assert min(abs(theirs / ours - ratio) for ratio in ratios) < 0.02
     assert ("The predictive loop does better" in page) == (min(ratios) > 1.1)
+    ours, theirs = (float(x) for x in re.findall(r"mean error ([\d.]+)", page)[-2:])
+    assert theirs / ours in [
+        pytest.approx(pid[n]["load_error_ratio"], abs=0.02) for n in ("pi", "pid")
+    ]
     assert "PID, standard" in page and "valve to temp: gain" in page
 
 

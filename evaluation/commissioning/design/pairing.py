@@ -8,7 +8,6 @@ A relative gain of 1 says that a path's gain is the same whether the other loops
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
@@ -27,6 +26,8 @@ class Pair(NamedTuple):
 
 def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
     """As many loops as there can be, with relative gains as near to 1 as they can be."""
+    from scipy.optimize import linear_sum_assignment
+
     plant = models.step_responses
     back = np.exp(-models.stride / (_STEADY * plant.time_scale))
     A, B = (np.polynomial.polynomial.polyval(back, taps[0]) for taps in models.polynomials())

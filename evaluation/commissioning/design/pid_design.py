@@ -33,11 +33,14 @@ _TOO_SLOW = "With the best gains that were found, the output does not get to its
 
 
 class Offer(NamedTuple):
-    """`ratio` is its error over the predictive loop's, if that may run and has a set-point."""
+    """Its error over the predictive loop's, if that may run and has a set-point: after all steps,
+    and after the loads alone.
+    """
 
     controller: PidController
     review: Review
     ratio: float | None
+    load_ratio: float | None
     holds_alone: bool
 
 
@@ -79,13 +82,12 @@ def designed_pid(
         if why := _refusal(loop, review):
             refused[name] = why
             continue
-        ratio = None
+        ratio = load_ratio = None
         if drawn and predictive.verdict != "stop" and spec.task.error_weight.any():
-            both = zip(closed_loop_responses(review), drawn, strict=True)
-            own, other = np.sum([_errors(*pair, weight) for pair in both], axis=0)
-            ratio = float(own / other) if other else None
+            ratio = _ratio(closed_loop_responses(review), drawn, weight)
+            load_ratio = _ratio(review.load_responses, predictive.load_responses, weight)
         alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
-        offers[name] = Offer(controller, review, ratio, alone)
+        offers[name] = Offer(controller, review, ratio, load_ratio, alone)
     return PidDesign(pairs, offers, refused)
 
 
@@ -102,6 +104,10 @@ def closed_loop_responses(review: Review) -> list[Response]:
     return [*review.set_point_responses, *review.load_responses]
 
 
-def _errors(one: Response, other: Response, weight: Array) -> list[float]:
-    end = min(one.end, other.end)
-    return [np.linalg.norm(r.errors_until(end) @ weight.T, axis=1).mean() for r in (one, other)]
+def _ratio(own: list[Response], other: list[Response], weight: Array) -> float | None:
+    end = min(own[0].end, other[0].end)
+    above, below = (
+        sum(np.linalg.norm(r.errors_until(end) @ weight.T, axis=1).mean() for r in responses)
+        for responses in (own, other)
+    )
+    return float(above / below) if below else None

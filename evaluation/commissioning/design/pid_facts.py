@@ -26,8 +26,8 @@ def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
     def figures(offer: Offer) -> dict[str, Any]:
         loops = {channels.outputs[p.output]: _terms(offer, p, channels) for p in design.pairs}
         review = {name: getattr(offer.review, name) for name in (*_REVIEWED, "input_noise")}
-        own = {"sample_time": _step(offer, channels), "error_ratio": offer.ratio}
-        return {"loops": loops} | own | review
+        ratios = {"error_ratio": offer.ratio, "load_error_ratio": offer.load_ratio}
+        return {"loops": loops, "sample_time": _step(offer, channels)} | ratios | review
 
     pairing = {
         channels.outputs[y]: {"input": channels.inputs[u], "relative_gain": relative}
@@ -72,6 +72,8 @@ def comparison(design: PidDesign) -> str:
         f"After set-point and load steps without noise, {told} times the predictive loop's error."
     )
     if ratios[design.rival] > AS_GOOD:
+        if (load := design.offers[design.rival].load_ratio) and load <= AS_GOOD:
+            told += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
         return f"The predictive loop does better. {told}"
     return f"The {design.rival.upper()} does as well as the predictive loop. {told}"
 
@@ -90,10 +92,8 @@ def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
 
 
 def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
-    u, y = (
-        bare(channels, channels.inputs[pair.input]),
-        bare(channels, channels.outputs[pair.output]),
-    )
+    u = bare(channels, channels.inputs[pair.input])
+    y = bare(channels, channels.outputs[pair.output])
     rises = next(iter(design.offers.values())).controller.gains.P[pair.input, pair.output] > 0
     action = "rises (reverse action)" if rises else "falls (direct action)"
     relative = f", with a relative gain of {pair.relative_gain:.2g}" * (len(design.pairs) > 1)
@@ -145,9 +145,8 @@ def _remarks(design: PidDesign, agent: PredictiveAgent) -> Iterator[str]:
     if not design.offers:
         return
     task, channels = agent.task, agent.channels
-    if idle := [
-        n for i, n in enumerate(channels.inputs) if i not in [p.input for p in design.pairs]
-    ]:
+    moved = [channels.inputs[pair.input] for pair in design.pairs]
+    if idle := [name for name in channels.inputs if name not in moved]:
         yield f"No loop moves {' or '.join(idle)}."
     tracked = zip(channels.outputs, task.error_weight.diagonal(), strict=True)
     held = [channels.outputs[pair.output] for pair in design.pairs]

@@ -11,7 +11,6 @@ Times are in steps. A `Shape` is all of that but the gain.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ddpc_gym.checks import Array
 
@@ -97,6 +96,8 @@ class Shape(NamedTuple):
 
     def response(self, u: Array) -> Array:
         """From rest, to an input that is held over each step. It is exact for any dead time."""
+        from scipy.signal import lfilter
+
         wait = int(np.floor(self.numbers[0])) + 1
         denominator = self._denominator()
         pulse = np.diff(self.step(wait + np.arange(-1.0, len(denominator))))
@@ -105,6 +106,8 @@ class Shape(NamedTuple):
 
     def transients(self, steps: int) -> list[Array]:
         """What an unknown past leaves: the modes, and an input that was at another level."""
+        from scipy.signal import lfilter
+
         t = np.arange(steps, dtype=float)
         mode = lfilter([1.0], self._denominator(), t == 0)
         return [self.step(t), mode, *[np.append(0.0, mode[:-1])] * (self.form != "lag")]

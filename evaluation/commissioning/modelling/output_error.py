@@ -13,8 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, orth
-from scipy.optimize import least_squares
-from scipy.signal import fftconvolve, lfilter
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.low_order import Shape
@@ -116,10 +114,12 @@ class OutputError:
 
     def _covariances(self, errors: Array) -> Array:
         """By lag, under Bartlett's window."""
-        products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :][: self._reach]
+        products = np.fft.irfft(np.abs(np.fft.rfft(errors, 2 * len(errors))) ** 2)[: self._reach]
         return products / len(errors) * np.linspace(1, 0, self._reach, endpoint=False)
 
     def _refined(self, fit: Fit, channels: list[int]) -> Fit:
+        from scipy.optimize import least_squares
+
         others = {c: shape for c, shape in fit.shapes.items() if c not in channels}
         fixed = orth(_normalised(self._columns(fit._replace(shapes=others))))
         y = self._passed(self._y, fit)
@@ -161,6 +161,8 @@ class OutputError:
 
     def _passed(self, signals: Array, fit: Fit) -> Array:
         """Through the high-pass, in each experiment."""
+        from scipy.signal import lfilter
+
         if not fit.corner:
             return signals
         runs = np.split(signals, np.cumsum([len(w) for w in self._w[:-1]], dtype=int))
