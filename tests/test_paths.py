@@ -7,10 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
+from agents import Dataset
 from agents.channels import Channels
 from benchmarks.single_steps import step_test
-from ddpc_gym import Trajectory
+from ddpc_gym import Task, Trajectory
 from evaluation.commissioning.design.path_facts import path_facts, per
+from evaluation.commissioning.modelling.causality import answers_at_once
 from evaluation.commissioning.modelling.estimation import curves_and_models
 from evaluation.commissioning.modelling.low_order import Shape
 from evaluation.commissioning.modelling.paths import NO_EFFECT, Path, summarised_paths
@@ -121,3 +123,21 @@ def test_figures_are_rounded_to_their_doubt_and_have_units():
         "time constant 120 +- 30 s, dead time 7.65 +- 0.12 s"
     )
     assert per(Channels(["u"], ["y"]), "u", "y", time=-1) == "per sample"
+
+
+def test_a_gentle_controller_in_the_log_is_no_feedthrough():
+    rng, pole, y, total, rows = np.random.default_rng(7), np.exp(-1 / 8), 0.0, 0.0, []
+    for set_point in np.repeat([0, 2, 4], 200):
+        total += 0.01 * (set_point - y)
+        u, reading = 0.05 * (set_point - y) + total, y
+        y = pole * y + 2 * (1 - pole) * u + rng.normal(0, 0.02)
+        rows.append((50 + u, 50 + reading))
+    models = curves_and_models([Trajectory(*np.transpose(rows))])[1]
+    assert models.step_responses.y[0, 0] == 0 < models.step_responses.y[0, 1]
+
+
+def test_a_true_feedthrough_is_not_taken_for_a_controller():
+    smooth = lagged(np.random.default_rng(1).normal(0, 5, 500), 10)
+    for u in (smooth, steps(500, [-5, -2, 0, 2, 5], holds=(1, 6))):
+        run = Trajectory(u, noisy(lagged(u, 5) - u - 0.1 * u**2, 0.002))
+        assert not answers_at_once(Dataset(run, Task(1, 1, 5, 1)), inputs=1)

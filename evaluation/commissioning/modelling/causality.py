@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.identification.dataset import scale_of
+from agents.identification.dataset import Dataset, scale_of
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.excitation import FEEDBACK_LEVEL, granger, most_excited
@@ -29,6 +29,8 @@ _DITHERED = 0.3
 _JUMPS = 6.0
 # A sine, or a law, explains a signal if it leaves less than this share of its variance.
 _OF_A_SINE, _OF_A_LAW = 0.01, 0.1
+# A PID's law has so many lags. The reading of the same row must shrink its error by this factor.
+_LAW_LAGS, _AT_ONCE = 3, 3.0
 
 
 class Dependence(NamedTuple):
@@ -77,6 +79,28 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     return found
 
 
+def answers_at_once(dataset: Dataset, inputs: int) -> bool:
+    """Whether an input is, in most rows, a controller's answer to the reading of the same row.
+
+    A plant's feedthrough would look the same, but for the rows in which the input jumps and the
+    outputs do not: the steps of the set-point.
+    """
+    runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _LAW_LAGS]
+    width = _LAW_LAGS * (dataset.task.inputs + dataset.task.outputs)
+    if sum(len(run) - _LAW_LAGS for run in runs) < _ROWS_PER_TERM * width:
+        return False
+    windows = np.vstack([sliding_window_view(run, _LAW_LAGS + 1, axis=0) for run in runs])
+    past, now = windows[:_MOST_ROWS, :, :-1].reshape(-1, width), windows[:_MOST_ROWS, :, -1]
+    with_reading = np.hstack([past, now[:, dataset.task.inputs :]])
+    for u, before in zip(now[:, :inputs].T, windows[:_MOST_ROWS, :inputs, -2].T, strict=True):
+        alone, helped = _robust_errors(u, past), _robust_errors(u, with_reading)
+        usual, jump = np.median(alone), np.abs(u - before).argmax()
+        is_answer = _AT_ONCE * np.median(helped) + 1e-9 < usual
+        if is_answer and helped[jump] > max(alone[jump] / 2, _AT_ONCE * usual):
+            return True
+    return False
+
+
 def is_one_sine(signal: Array) -> bool:
     """One frequency shows one gain and one phase, which many plants share."""
     from scipy.optimize import minimize_scalar
@@ -121,6 +145,15 @@ def _is_pi(windows: Array) -> bool:
         if law < min(_OF_A_LAW * no_p, no_i / 2, 2 * lead):
             return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())
     return False
+
+
+def _robust_errors(target: Array, regressors: Array) -> Array:
+    """In size, of a fit that leaves out the worst tenth of the rows."""
+    regressors, kept = np.column_stack([regressors, np.ones(len(target))]), np.isfinite(target)
+    for _ in range(4):
+        errors = np.abs(target - regressors @ np.linalg.lstsq(regressors[kept], target[kept])[0])
+        kept = errors <= np.quantile(errors, 0.9)
+    return errors
 
 
 def _residuals(targets: Array, regressors: Array) -> Array:

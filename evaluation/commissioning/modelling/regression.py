@@ -10,6 +10,7 @@ from agents.identification.dataset import Dataset
 from agents.identification.model_average import Search
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.causality import answers_at_once
 from evaluation.commissioning.modelling.excitation import most_excited
 from evaluation.commissioning.modelling.nuisance import Nuisance
 from evaluation.commissioning.modelling.staircase import Staircase
@@ -59,6 +60,7 @@ class Regression:
         runs = after_rest(most_excited(experiments, steps * stride), lags * stride)
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
         self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
+        self._feedthrough = False if answers_at_once(self.dataset, self.inputs) else None
         y = np.vstack([y for _, y in self.dataset.experiments])
         # Without noise of a quarter of its steps, the models would fit a staircase.
         has_powers = self._fit_with(np.maximum(Staircase.of(y).step / 4, least_noise))
@@ -76,7 +78,7 @@ class Regression:
         for _, y in self.dataset.experiments:
             y += noise * self._rng.standard_normal(y.shape)
         nuisance = Nuisance(self.dataset, self._window, self._powers)
-        search = self.search = Search(self.dataset, None, MOST_ORDER, nuisance.columns)
+        search = self.search = Search(self.dataset, self._feedthrough, MOST_ORDER, nuisance.columns)
         self.delays = [best_delays(search, output) for output in range(len(noise))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
         self.drift, has_powers = nuisance.leave_out(search, self.structures)
