@@ -101,10 +101,13 @@ class Channels:
         """A value of the named signal, with its unit."""
         return f"{value:.{digits}g} {self.units.get(name, '')}".strip()
 
+    def bare(self, name: str) -> str:
+        """The name without its unit."""
+        return name.removesuffix(f"[{self.units.get(name)}]").strip() or name
+
     def span(self, name: str, low: float, high: float) -> str:
         """As in "temp from 41 to 49 C"."""
-        bare = name.removesuffix(f"[{self.units.get(name)}]").strip() or name
-        return f"{bare} from {low:.10g} to {self.amount(name, high, 10)}"
+        return f"{self.bare(name)} from {low:.10g} to {self.amount(name, high, 10)}"
 
     def spans(self, supported: Range, task: Task) -> list[str]:
         """The `span` of each output that follows a set-point."""

@@ -28,7 +28,7 @@ class Response:
 
     @property
     def final_error(self) -> list[float]:
-        return (self.y[1, -1] - (0.0 if self.target is None else self.target)).tolist()
+        return self._errors[-1].tolist()
 
     @property
     def end(self) -> float:
@@ -36,8 +36,12 @@ class Response:
         return float(self.samples[-1] + self.samples[1])
 
     def errors_until(self, end: float) -> Array:
+        return self._errors[self.samples < end]
+
+    @property
+    def _errors(self) -> Array:
         """The most probable ones, by (time, output)."""
-        return (self.y[1] - (0.0 if self.target is None else self.target))[self.samples < end]
+        return self.y[1] - (0.0 if self.target is None else self.target)
 
 
 def band(signals: Array) -> Array:

@@ -182,8 +182,7 @@ def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
 
 
 def _margins(review: Review, channels: Channels) -> Facts:
-    gain = review.stated_gain_margin
-    delay = channels.duration(review.delay_margin) if math.isfinite(review.delay_margin) else "any"
+    gain, delay = review.stated_gain_margin, review.stated_delay_margin(channels)
     noise = "; ".join(review.stated_noise(channels))
     return [
         ("Gain margin", gain, "The plant's gains may all change by such a factor."),

@@ -23,6 +23,10 @@ class Pair(NamedTuple):
     output: int
     relative_gain: float
 
+    @property
+    def is_workable(self) -> bool:
+        return WORKABLE[0] <= self.relative_gain <= WORKABLE[1]
+
 
 def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
     """As many loops as there can be, with relative gains as near to 1 as they can be."""
@@ -43,7 +47,7 @@ def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
 
 
 def interacts(pairs: list[Pair]) -> bool:
-    return not all(WORKABLE[0] <= pair.relative_gain <= WORKABLE[1] for pair in pairs)
+    return not all(pair.is_workable for pair in pairs)
 
 
 def _relative_gains(G: Array) -> Array:

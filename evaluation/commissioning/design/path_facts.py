@@ -32,13 +32,8 @@ def path_facts(paths: Paths, channels: Channels) -> Facts:
         for w, path in zip([*channels.inputs, *channels.disturbances], row, strict=True):
             told = path if isinstance(path, str) else _summary(path, w, y, channels)
             form = "" if isinstance(path, str) else f"{_FORMS[path.form]}, with 95% intervals."
-            rows.append(("Path", f"{bare(channels, w)} to {bare(channels, y)}: {told}", form))
+            rows.append(("Path", f"{channels.bare(w)} to {channels.bare(y)}: {told}", form))
     return rows
-
-
-def bare(channels: Channels, name: str) -> str:
-    """Without its unit."""
-    return name.removesuffix(f"[{channels.units.get(name)}]").strip() or name
 
 
 def time_unit(channels: Channels, amount: float = 0.0) -> str:

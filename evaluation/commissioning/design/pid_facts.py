@@ -13,7 +13,7 @@ from agents import PredictiveAgent
 from agents.channels import Channels
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.pairing import WORKABLE, Pair
-from evaluation.commissioning.design.path_facts import bare, per, time_unit
+from evaluation.commissioning.design.path_facts import per, time_unit
 from evaluation.commissioning.design.pid_design import AS_GOOD, Offer, PidDesign
 from evaluation.commissioning.review import Review
 
@@ -54,7 +54,7 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
     why = "A shorter one keeps these gains. The derivative acts on the measurement alone."
     rows.append(("PID sample time", rate, why))
     rows += [
-        (f"{n.upper()} review", *_verdict(o, predictive, channels))
+        (f"{n.upper()} review", _verdict(o, predictive, channels), "")
         for n, o in design.offers.items()
     ]
     rows += [(name.upper(), f"none. {why}", "") for name, why in design.refused.items()]
@@ -92,8 +92,8 @@ def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
 
 
 def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
-    u = bare(channels, channels.inputs[pair.input])
-    y = bare(channels, channels.outputs[pair.output])
+    u = channels.bare(channels.inputs[pair.input])
+    y = channels.bare(channels.outputs[pair.output])
     rises = next(iter(design.offers.values())).controller.gains.P[pair.input, pair.output] > 0
     action = "rises (reverse action)" if rises else "falls (direct action)"
     relative = f", with a relative gain of {pair.relative_gain:.2g}" * (len(design.pairs) > 1)
@@ -121,17 +121,17 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
     ]
 
 
-def _verdict(offer: Offer, predictive: Review, channels: Channels) -> tuple[str, str]:
+def _verdict(offer: Offer, predictive: Review, channels: Channels) -> str:
     """What the predictive loop's review has said of the log is not said again."""
     review = offer.review
     own = [r for r in review.reasons[review.verdict == "go" :] if r not in predictive.reasons]
     verdict = f"{review.verdict} (risk {review.stated_risk}); {review.stated_margins(channels)}"
-    return ". ".join([verdict, " ".join(own)] if own else [verdict]), ""
+    return f"{verdict}. {' '.join(own)}" if own else verdict
 
 
 def _why_none(design: PidDesign, channels: Channels) -> str:
     why = design.refused["pid"]
-    if odd := [p for p in design.pairs if not WORKABLE[0] <= p.relative_gain <= WORKABLE[1]]:
+    if odd := [p for p in design.pairs if not p.is_workable]:
         u, y, relative = odd[0]
         why += (
             f" In the best pairing, {channels.inputs[u]} and {channels.outputs[y]} have a relative "

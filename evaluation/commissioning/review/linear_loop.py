@@ -161,6 +161,11 @@ def _transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
     return np.moveaxis(np.fft.fft(damped, points), -1, axis)
 
 
+def _circle(points: int) -> Spectrum:
+    """The values of z at which spectra are taken."""
+    return np.exp((_DAMPING + 2j * np.pi * np.arange(points)) / points)
+
+
 def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, Spectrum, Spectrum]:
     """R, S and T."""
     task, points, scales = controller.task, plants.points, plants.models.coordinates
@@ -184,7 +189,7 @@ def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, 
 
 
 def _pid_law(controller: PidController, points: int) -> tuple[Spectrum, Spectrum, Spectrum]:
-    z = np.exp((_DAMPING + 2j * np.pi * np.arange(points // 2 + 1)) / points)[:, None, None]
+    z = _circle(points)[: points // 2 + 1, None, None]
     (forward, back), difference = controller.scaled_gains.transfer(z), 1 - 1 / z
     return difference * np.eye(controller.task.inputs), -difference * back, difference * forward
 
@@ -199,8 +204,7 @@ def _resolvent(rows: Array, F: Array, points: int) -> Spectrum:
 
 def _held(gain: Spectrum, hold: int) -> Spectrum:
     """From an input that is held to the mean output of the same steps."""
-    size = gain.shape[1]
-    z = np.exp((_DAMPING + 2j * np.pi * np.arange(size)) / size)
+    z = _circle(gain.shape[1])
     both = (1 - z**-hold) / (1 - 1 / z) * (z**hold - 1) / (z - 1) / hold
     return _aliases(gain * both[:, None, None], hold).mean(axis=1)
 

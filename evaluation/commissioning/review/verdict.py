@@ -111,9 +111,11 @@ class Review:
             return f"{'Margins:':14}none: the loop is unstable on the most probable model"
         return printable(f"{'Margins:':14}{self.stated_margins(channels)}")
 
+    def stated_delay_margin(self, channels: Channels) -> str:
+        return channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
+
     def stated_margins(self, channels: Channels) -> str:
-        noise = ", ".join(self.stated_noise(channels))
-        delay = channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
+        delay, noise = self.stated_delay_margin(channels), ", ".join(self.stated_noise(channels))
         return f"gain {self.stated_gain_margin}; delay {delay}; input noise {noise}"
 
     def __str__(self) -> str:
