@@ -11,6 +11,7 @@ from agents import SPC, CausalSPC, DeePC, OracleMPC
 from benchmarks.random_plants import awkward_scenario
 from benchmarks.timing import print_table
 from ddpc_gym import InputError
+from ddpc_gym.episodic_setup import EpisodicSetup
 from evaluation import Scenario, get_scenario, review_controller, run_episode
 from evaluation.scenarios import SCENARIOS
 
@@ -18,6 +19,12 @@ AGENTS = {"spc": SPC, "deepc": DeePC, "causal-spc": CausalSPC}
 # A loop that ran away is worse than no control. A good one is near the oracle, and tracks.
 RAN_AWAY, NEAR_ORACLE, TRACKS = 1.0, 2.0, 0.5
 RISKS = [0.0, 0.001, 0.051, 0.15, 0.301, 0.7, 1.001]
+
+
+def scenarios() -> list[Scenario]:
+    """Those with one log. It shows no change to come, and without a set-point nothing runs away."""
+    logged = (s for s in map(get_scenario, SCENARIOS) if not isinstance(s.setup, EpisodicSetup))
+    return [s for s in logged if not (s.setup.plant_changes or s.ranks_by_energy)]
 
 
 def outcomes(scenario: Scenario, seed: int) -> list[dict[str, Any]]:
@@ -61,11 +68,9 @@ def main() -> list[dict[str, Any]]:
     parser.add_argument("--plants", type=int, default=120)
     arguments = parser.parse_args()
     cases = [(awkward_scenario(arguments.first + k), 0) for k in range(arguments.plants)]
-    for scenario in map(get_scenario, SCENARIOS):
-        # No log shows a change that is yet to come, and without a set-point nothing runs away.
-        if not (scenario.setup.plant_changes or scenario.ranks_by_energy):
-            seeds = arguments.seeds * (5 if scenario.name in ("noisy", "harsh") else 1)
-            cases += [(scenario, arguments.first + k) for k in range(seeds)]
+    for scenario in scenarios():
+        seeds = arguments.seeds * (5 if scenario.name in ("noisy", "harsh") else 1)
+        cases += [(scenario, arguments.first + k) for k in range(seeds)]
     rows = [
         row for found in Parallel(-1)(delayed(outcomes)(*case) for case in cases) for row in found
     ]

@@ -78,6 +78,11 @@ def test_runaways_get_no_go_and_most_good_loops_do():
     assert go["ran away"] and not any(go["ran away"]) and np.mean(go["good"]) >= 0.75
 
 
+@pytest.mark.parametrize("scenario", calibration.scenarios(), ids=lambda scenario: scenario.name)
+def test_the_calibration_reviews_each_agent_on_each_of_its_scenarios(scenario):
+    assert [row["agent"] for row in calibration.outcomes(scenario, 900)] == [*calibration.AGENTS]
+
+
 @pytest.mark.parametrize("kind", real_plants.KINDS)
 def test_a_real_plant_gets_a_good_loop_or_a_warning(kind):
     for row in (real_plants.trial(kind, seed) for seed in range(400, 403)):
