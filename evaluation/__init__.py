@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from evaluation.logs.log import Log, read_log
     from evaluation.paper import reproduce
     from evaluation.results import Results, load_results
+    from evaluation.rigs.recording import record_log
     from evaluation.scenarios import Scenario, get_scenario
     from evaluation.studies import compare, sweep
     from evaluation.training.run import train
@@ -29,6 +30,7 @@ __all__ = [
     "get_scenario",
     "load_results",
     "read_log",
+    "record_log",
     "reproduce",
     "review_controller",
     "run_episode",
@@ -45,6 +47,7 @@ _MODULES = {
     "logs.log": ("Log", "read_log"),
     "paper": ("reproduce",),
     "results": ("Results", "load_results"),
+    "rigs.recording": ("record_log",),
     "scenarios": ("Scenario", "get_scenario"),
     "studies": ("compare", "sweep"),
     "training.run": ("train",),

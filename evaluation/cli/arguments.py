@@ -39,10 +39,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("reproduce", "run the paper's simulation study and judge its claims", _reproduce),
         ("report", "draw a study's report again from its stored results", _report),
         ("train", "train a reinforcement-learning policy (needs the extra rl)", _train),
+        ("record", "test a live rig by steps, and write its log", _record),
         ("inspect", "list the columns and the time base of a log", _inspect),
         ("design", "make a controller, a model and PID gains from a log of a plant", _design),
         ("fit", "make a controller from a log, with windows and weights chosen by hand", _fit),
         ("review", "judge a saved controller's loop by a log of its plant", _review),
+        ("run", "control a live rig with a saved controller", _run),
         ("export", "write a saved controller as C, for a microcontroller", _export),
         ("list", "show the built-in scenarios and agents", lambda _: None),
     ):
@@ -175,7 +177,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help=". or , for a file that leaves it in doubt")
 
 
-def _logs(parser: argparse.ArgumentParser, required: bool = True) -> None:
+def _logs(
+    parser: argparse.ArgumentParser, default: str = "those that a recorded log states"
+) -> None:
     add = parser.add_argument
     add(
         "log",
@@ -183,11 +187,9 @@ def _logs(parser: argparse.ArgumentParser, required: bool = True) -> None:
         metavar="LOG",
         help="a file of measurements; several are several experiments",
     )
-    meaning = "names, or numbers from 1, as 2,3" + (
-        "" if required else " (default: the controller's)"
-    )
+    meaning = f"names, or numbers from 1, as 2,3 (default: {default})"
     for name in ("--inputs", "--outputs"):
-        add(name, required=required, metavar="COLUMNS", help=meaning)
+        add(name, metavar="COLUMNS", help=meaning)
     add("--disturbances", metavar="COLUMNS", help="signals that are measured but cannot be chosen")
     add("--sample-time", type=float, metavar="STEP", help="put the signals on a grid of this step")
     _reading(parser)
@@ -254,10 +256,40 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _review(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="a file from design, fit or save")
-    _logs(parser, required=False)
+    _logs(parser, "the controller's")
     parser.add_argument(
         "--strict", action="store_true", help=f"exit with {STOP_STATUS} if the verdict is stop"
     )
+
+
+def _rig(parser: argparse.ArgumentParser, log: str) -> None:
+    add = parser.add_argument
+    add("rig", metavar="RIG", help="a TOML file with the rig's link, channels and limits")
+    add("--out", metavar="FILE", help=f"a new CSV file (default: results/{log}.csv, or numbered)")
+    add("--duration", type=float, metavar="SECONDS", help="end after so long at the latest")
+    add("--set-point", metavar="VALUES", help="one per output (default: where the outputs are)")
+    add("--real-time", action="store_true", help="pace a simulated rig too")
+    add("--yes", action="store_true", help="do not ask before moving the rig")
+    add("--quiet", action="store_true", help="no status line")
+
+
+def _record(parser: argparse.ArgumentParser) -> None:
+    _rig(parser, "log")
+    parser.add_argument(
+        "--controller",
+        metavar="FILE",
+        help="for an unstable plant: a Python file with control(y), or a saved controller, which "
+        "follows --set-point. The steps are added to its output",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the levels' order")
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    _rig(parser, "run")
+    add = parser.add_argument
+    add("controller", metavar="CONTROLLER", help="a file from design, fit or save")
+    add("--schedule", metavar="FILE", help="a table of set-points: the time, and each output")
+    add("--dry-run", action="store_true", help="read and compute, but write nothing to the rig")
 
 
 def _export(parser: argparse.ArgumentParser) -> None:

@@ -79,6 +79,12 @@ def _train(arguments: Namespace) -> None:
     )
 
 
+def _on_rig(arguments: Namespace) -> int:
+    from evaluation.cli import on_rigs
+
+    return getattr(on_rigs, arguments.command)(arguments)
+
+
 def _list(_: Namespace) -> None:
     from evaluation.cli.listing import listing
 
@@ -116,6 +122,8 @@ COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "reproduce": _reproduce,
     "report": _report,
     "train": _train,
+    "record": _on_rig,
+    "run": _on_rig,
     "inspect": from_logs.inspect,
     "design": from_logs.design,
     "fit": from_logs.fit,

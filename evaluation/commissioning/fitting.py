@@ -135,8 +135,8 @@ class LogFit:
 
 def fit_log(
     path: Any,
-    inputs: Columns,
-    outputs: Columns,
+    inputs: Columns | None = None,
+    outputs: Columns | None = None,
     past: int = 10,
     future: int = 10,
     *,

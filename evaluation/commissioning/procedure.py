@@ -50,7 +50,8 @@ def log_and_task(
         "error_weight": _precision(np.concatenate([run.y for run in runs])),
         "change_weight": _precision(np.concatenate([run.u for run in runs])),
     }
-    given = weights | {name: value for name, value in settings.items() if name not in _READING}
+    given: dict[str, Any] = weights | log.limits
+    given |= {name: value for name, value in settings.items() if name not in _READING}
     task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
     angles_of(log.output_period, task, np.zeros(task.outputs), Curves())  # refuses their limits now
     return log, task
@@ -88,11 +89,6 @@ def _as_log(
         return data if period is None else data.unwrapped(period)
     runs = list(data) if isinstance(data, list | tuple) else [data]
     if not (runs and all(isinstance(run, Trajectory) for run in runs)):
-        if inputs is None or outputs is None:
-            raise InputError(
-                "Say which columns are the inputs and outputs; `ddpc-gym inspect` lists them. Only "
-                "a ddpc_gym.Trajectory(u, y) needs neither."
-            )
         return read_log(data, inputs, outputs, **options)
     shapes = {(run.u.shape[1], run.y.shape[1], run.d.shape[1]) for run in runs}
     if len(shapes) > 1:

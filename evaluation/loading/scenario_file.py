@@ -1,7 +1,5 @@
 """A scenario from a TOML file. docs/own-model.md describes the format."""
 
-import inspect
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,11 +23,10 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.foreign import find_spec
 from ddpc_gym.storage import FilePath, check_format
 from ddpc_gym.systems import as_plant, transfer_function
-from evaluation.logs.formats.text import encoding_of
+from evaluation.loading.toml_file import called, read_toml
 
 T = TypeVar("T")
 FORMAT = 3
-MAX_BYTES = 2**24
 _SCHEDULES: dict[str, Callable[..., Any]] = {
     "square": SquareWave,
     "steps": Steps,
@@ -54,29 +51,12 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
 
 def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T:
     """`make(origin, settings)`, where the origin is a plant, an environment or a built-in name."""
-    settings = _read(Path(path))
+    settings = read_toml(Path(path), "Build the scenario in Python.")
     check_format(path, settings.pop("format", FORMAT), FORMAT)
     try:
         return make(*_parts({"name": Path(path).stem} | settings))
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is beyond the limit of 16 MiB. Build the scenario in Python.")
-    try:
-        # A legacy code page cannot be told from another, which does no harm in comments.
-        encoding = encoding_of(content)
-        text = content.decode(encoding if encoding.startswith("utf") else "ascii", "replace")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
 def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
@@ -121,15 +101,4 @@ def _transfer_function(numerator: Any, denominator: Any, dt: Any = None) -> Plan
 
 
 def _call(make: Callable[..., Any], table: dict[str, Any], where: str) -> Any:
-    signature = inspect.signature(make)
-    for key in table:
-        if key not in signature.parameters:
-            raise InputError(
-                f"{where} has no key {key!r}; its keys are {', '.join(signature.parameters)}. "
-                "The scenario's own settings go above the first table."
-            )
-    try:
-        signature.bind(**table)
-    except TypeError as error:
-        raise InputError(f"{where} is {error}.") from None
-    return make(**table)
+    return called(make, table, where, "The scenario's own settings go above the first table.")

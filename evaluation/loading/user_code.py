@@ -75,6 +75,18 @@ def import_agent(source: str, name: str = "") -> UserAgent:
     )
 
 
+def import_file(path: Path) -> ModuleType:
+    """A user's .py file, which may import its neighbours."""
+    if not path.is_file():
+        raise InputError(f"Cannot find the file {path}.")
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        return _run_file(path)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"Cannot import {path}: {type(error).__name__}: {error}") from None
+
+
 @contextmanager
 def apart(folder: str | None) -> Iterator[None]:
     """Imports look in `folder` first, and the user's modules that they load are forgotten after.

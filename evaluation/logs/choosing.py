@@ -10,18 +10,23 @@ from agents.channels import seconds_in
 from ddpc_gym import InputError
 from evaluation.logs import own_stamps, short_stamps
 from evaluation.logs.clocks import find_clock
+from evaluation.logs.formats.recorded import ROLES, stated_limits
 from evaluation.logs.selection import Selection
 from evaluation.logs.table import Column, Table
 from evaluation.logs.time_base import regrid, set_time_base, usable_values
 
-Wanted = Sequence[Sequence[str | int]]
+Wanted = Sequence[Sequence[str | int] | None]
 
 
 def selections(
     table: Table, wanted: Wanted, time: str | int | None, sample_time: float | None
 ) -> Iterator[Selection]:
-    """One for each run in the table. `wanted` holds the inputs, outputs and disturbances."""
-    names = list(itertools.chain(*wanted))
+    """One for each run in the table.
+
+    `wanted` holds the inputs, outputs and disturbances, or None for those that the file states.
+    """
+    groups = [_by_role(table, *pair) for pair in zip(wanted, ROLES, strict=True)]
+    names = list(itertools.chain(*groups))
     short_stamps.settle(table, sample_time)
     notes = table.notes
     if not all(map(table.has, names)):
@@ -31,9 +36,21 @@ def selections(
     except InputError as error:  # what could not be read may be the cause
         raise InputError(" ".join([str(error), *notes])) from None
     for run in runs:
-        chosen = _select(run, [run.find(group) for group in wanted], time, sample_time)
+        chosen = _select(run, [run.find(group) for group in groups], time, sample_time)
         chosen.notes, notes = notes + chosen.notes, []
         yield chosen
+
+
+def _by_role(table: Table, given: Sequence[str | int] | None, role: str) -> Sequence[str | int]:
+    if given is not None:
+        return given
+    stated = [number for number, c in enumerate(table.columns, start=1) if c.role == role]
+    if not stated and role != "disturbance":
+        raise InputError(
+            "Say which columns are the inputs and outputs, with --inputs and --outputs; "
+            "`ddpc-gym inspect` lists them. Only a log from `record` or `run` states them itself."
+        )
+    return stated
 
 
 def _runs(table: Table, names: list[str | int]) -> list[Table]:
@@ -101,6 +118,9 @@ def _select(
         if len(signal) != rows:
             raise InputError(f"{label} has {len(signal)} samples where the first input has {rows}.")
     chosen.values = np.column_stack(signals)
+    if all(column.role for column in columns):
+        chosen.bridge()
+        chosen.limits = stated_limits(columns[: outputs.start])
     clock = find_clock(table, used, rows, time, chosen.notes)
     set_time_base(chosen, table, clock, columns[0], outputs, sample_time)
     return chosen

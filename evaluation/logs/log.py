@@ -41,6 +41,7 @@ class Log:
         units: By name, where the file states them.
         notes: What was done to the rows; each was a warning too.
         output_period: By output, where one wraps. Those are unwrapped in `experiments`.
+        limits: Those of the inputs that a recorded log states. A design keeps to them by default.
     """
 
     experiments: list[Trajectory]
@@ -52,6 +53,7 @@ class Log:
     notes: list[str] = field(default_factory=list, compare=False)
     origins: list[Origin] = field(default_factory=list, compare=False, repr=False)
     output_period: list[float] | None = None
+    limits: dict[str, list[float]] = field(default_factory=dict)
 
     @cached_property
     def faults(self) -> list[Fault]:
@@ -104,8 +106,8 @@ class Log:
 
 def read_log(
     path: Any,
-    inputs: Columns,
-    outputs: Columns,
+    inputs: Columns | None = None,
+    outputs: Columns | None = None,
     *,
     time: str | int | None = None,
     sheet: str | None = None,
@@ -119,7 +121,8 @@ def read_log(
     Args:
         path: A file, a pandas or Polars DataFrame, or a mapping from names to arrays; or a list of
             these, as several experiments.
-        inputs, outputs, disturbances: Columns, by name or by number from 1.
+        inputs, outputs, disturbances: Columns, by name or by number from 1. A log from `record`
+            or `run` needs none: it states them.
         time: The time column, or "none". By default it is looked for among the other columns.
         sheet: The sheet of a workbook, or the file in a zip, where several hold data.
         decimal: "." or ",", for a file that leaves its decimal mark in doubt.
@@ -130,14 +133,17 @@ def read_log(
     if sample_time is not None:
         Sampling.even("", sample_time)
     sources = list(path) if isinstance(path, list | tuple) and path else [path]
-    wanted = [[c] if isinstance(c, str | int) else list(c) for c in (inputs, outputs, disturbances)]
+    wanted = [_listed(columns) for columns in (inputs, outputs, disturbances)]
+    if inputs is None and not wanted[2]:
+        wanted[2] = None
+    names = [str(column) for group in wanted for column in group or ()]
     runs: list[Selection] = []
     experiments, origins, notes = [], [], []
     for number, source in enumerate(sources, start=1):
         is_file = isinstance(source, str | os.PathLike)
         name = str(source) if is_file else f"table {number}" if len(sources) > 1 else "the table"
         try:
-            table = read_table(source, [str(c) for group in wanted for c in group], sheet, decimal)
+            table = read_table(source, names, sheet, decimal)
             found = list(selections(table, wanted, time, sample_time))
             for count, run in enumerate(found, start=1):
                 runs.append(run)
@@ -145,7 +151,7 @@ def read_log(
                 place = (f" of run {count}" if len(found) > 1 else "") + (
                     f" of {name}" if len(sources) > 1 else ""
                 )
-                ends = np.cumsum([len(names) for names in run.names[:2]])
+                ends = np.cumsum([len(group) for group in run.names[:2]])
                 for part in run.parts():
                     experiments.append(Trajectory(*np.hsplit(run.values[part], ends)))
                     origins.append(Origin(run.noun, run.numbers[part], place))
@@ -155,8 +161,14 @@ def read_log(
     for note in notes:
         warnings.warn(note, DDPCWarning, stacklevel=2)
     (u, y, d), sampling = runs[0].names, next((run.sampling for run in runs if run.sampling), None)
-    log = Log(experiments, u, y, sampling, d, runs[0].units, notes, origins)
+    log = Log(experiments, u, y, sampling, d, runs[0].units, notes, origins, limits=runs[0].limits)
     return log.unwrapped(output_period)
+
+
+def _listed(columns: Columns | None) -> list[str | int] | None:
+    if columns is None:
+        return None
+    return [columns] if isinstance(columns, str | int) else list(columns)
 
 
 def _check_alike(first: Selection, run: Selection) -> None:

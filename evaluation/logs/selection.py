@@ -7,10 +7,13 @@ from numpy.typing import NDArray
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
+from evaluation.logs.faults import stretches
 from evaluation.logs.table import Table
 from evaluation.logs.timing import Sampling
 
 MAX_EXPERIMENTS = 100_000
+# A straight line across so many lost readings costs a design less than a split would.
+_LONGEST_BRIDGE = 3
 
 
 @dataclass
@@ -21,6 +24,7 @@ class Selection:
         numbers: What the file calls each row, and `noun` what it calls them all: "line" or "row".
         gap_before: The rows that follow a jump in time.
         notes: What was done to the rows, for the user to read.
+        limits: Those of the inputs that the file states, named as for `Task`.
     """
 
     names: list[list[str]]
@@ -31,6 +35,7 @@ class Selection:
     gap_before: NDArray[np.bool_]
     sampling: Sampling | None = None
     notes: list[str] = field(default_factory=list)
+    limits: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def blank(
@@ -50,6 +55,17 @@ class Selection:
         numbers = self.numbers[rows]
         more = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
         return ", ".join(f"{self.noun} {number}" for number in numbers[:3]) + more
+
+    def bridge(self) -> None:
+        """Fill in readings that a link lost. An input that is unknown stays so."""
+        filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
+        for signal in self.values.T[len(self.names[0]) :]:
+            for start, stop in stretches(np.isnan(signal)):
+                if start and stop < len(rows) and stop - start <= _LONGEST_BRIDGE:
+                    ends, filled[start:stop] = [start - 1, stop], True
+                    signal[start:stop] = np.interp(rows[start:stop], ends, signal[ends])
+        if filled.any():
+            self.notes.append(f"Lost readings at {self.places(filled)} are interpolated.")
 
     def parts(self) -> list[slice]:
         """The unbroken stretches."""

@@ -33,6 +33,7 @@ class Column:
         labels: For a column of text: each distinct text, and each row's index into these.
         group: The struct or run that holds it.
         sample_time: The one that is stored with it.
+        role, limits: As a log of `record` or `run` states them.
     """
 
     values: Array
@@ -46,6 +47,8 @@ class Column:
     sample_time: tuple[float, str] | None = None
     note: str = ""
     as_minutes: Array | None = None
+    role: str = ""
+    limits: dict[str, float] = field(default_factory=dict)
 
     @property
     def stated_unit(self) -> str:

@@ -101,8 +101,8 @@ class Shape(NamedTuple):
         wait = int(np.floor(self.numbers[0])) + 1
         denominator = self._denominator()
         pulse = np.diff(self.step(wait + np.arange(-1.0, len(denominator))))
-        y = lfilter(np.convolve(denominator, pulse)[: len(pulse)], denominator, u)
-        return np.concatenate([np.zeros(wait), y])[: len(u)]
+        y = lfilter(np.convolve(denominator, pulse)[: len(pulse)], denominator, u, axis=0)
+        return np.concatenate([np.zeros((wait, *u.shape[1:])), y])[: len(u)]
 
     def transients(self, steps: int) -> list[Array]:
         """What an unknown past leaves: the modes, and an input that was at another level."""

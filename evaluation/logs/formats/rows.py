@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ddpc_gym import InputError
-from evaluation.logs.formats import metadata
+from evaluation.logs.formats import metadata, recorded
 from evaluation.logs.formats.cells import NumberReader, kind_of, reader_for, usual_kind
 from evaluation.logs.formats.headers import name_columns, own_clocks
 from evaluation.logs.table import Table, check_size
@@ -62,7 +62,8 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
     table.title = " ".join(cell for _, cells in head[: layout.start] for cell in cells)
     for column in table.columns:
         column.sample_time = sample_time
-    name_columns(table.columns, layout.headers, layout.comments)
+    is_ours = recorded.describe(table.columns, [cells for _, cells in head[: layout.start]])
+    name_columns(table.columns, layout.headers, [] if is_ours else layout.comments)
     while not (
         table.columns[-1].names
         or layout.kinds[len(table.columns) - 1] == "text"

@@ -1,0 +1,212 @@
+"""The commands that move a rig."""
+
+import contextlib
+import math
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddpc_gym import DDPCError, InputError, checks
+from ddpc_gym.checks import Array
+from evaluation.cli.arguments import STOP_STATUS
+from evaluation.loading.literals import parse_value
+from evaluation.loading.user_code import import_file
+from evaluation.rigs.description import Description, listed
+from evaluation.rigs.links.base import Link
+from evaluation.rigs.links.python import blaming_user
+from evaluation.rigs.log_file import LogFile, free_path
+from evaluation.rigs.rig import Rig, Stopped
+from evaluation.rigs.rig_file import read_rig
+from evaluation.rigs.running import Regulator
+from evaluation.rigs.set_points import Schedule
+from evaluation.rigs.status import StatusLine
+from evaluation.rigs.step_test.conducting import MAX_SAMPLES, StepTest
+
+# The safe input could not be written.
+UNSAFE_STATUS = 4
+
+
+def record(arguments: Namespace) -> int:
+    description, link = read_rig(arguments.rig, arguments.real_time)
+    path = free_path(arguments.out, "results/log.csv")
+    log = LogFile(path, description, {})
+    rig = Rig(description, link, log.add)
+    seed = checks.count("--seed", arguments.seed, least=0)
+    most = int(min(_samples(arguments, description), MAX_SAMPLES))
+    test = StepTest(rig, _stabiliser(arguments, rig), seed, most)
+    steps = f"adds steps to {arguments.controller}" if arguments.controller else "steps the inputs"
+    _confirm(
+        arguments, description, link, f"The test {steps}, so that the outputs cover their band."
+    )
+    notes: list[str] = []
+    line = StatusLine(None if arguments.quiet else test.status)
+    status = _drive(rig, log, line, lambda: notes.extend(test.conduct()))
+    if status == 0:
+        print("\n".join([test.summary(), *notes]))
+        print(f"Next: {shlex.join(['ddpc-gym', 'design', str(path)])}")
+    return status
+
+
+def run(arguments: Namespace) -> int:
+    description, link = read_rig(arguments.rig, arguments.real_time)
+    outputs, samples = description.outputs, _samples(arguments, description)
+    if not description.paced and samples == math.inf:
+        raise InputError("A simulated rig runs as fast as it can. Give --duration or --real-time.")
+    if arguments.schedule and arguments.set_point:
+        raise InputError("Give either --set-point or --schedule.")
+    schedule = _set_point(arguments, description)
+    if arguments.schedule:
+        schedule = Schedule.read(outputs, arguments.schedule)
+    regulator = Regulator(arguments.controller, description, schedule)
+    extras = {f"set-point of {output.column}": "set-point" for output in outputs}
+    extras |= {f"proposed {i.column}": "proposed" for i in description.inputs if arguments.dry_run}
+    log = LogFile(free_path(arguments.out, "results/run.csv"), description, extras)
+
+    def keep(row: Array) -> None:
+        log.add(np.concatenate([row, regulator.set_point, *[regulator.wanted] * arguments.dry_run]))
+
+    rig, ended = Rig(description, link, keep, arguments.dry_run), threading.Event()
+
+    def status() -> str:
+        if not rig.samples:
+            return ""
+        inputs = listed(description.inputs, regulator.wanted if arguments.dry_run else rig.u)
+        aims = ", ".join(f"{value:.5g}" for value in regulator.set_point)
+        alarm = "ALARM | " * bool(regulator.alarm)
+        proposed = "proposed " * arguments.dry_run
+        return f"{alarm}{rig.status(f'set-point {aims} | {proposed}{inputs}')}"
+
+    line = StatusLine(None if arguments.quiet else status)
+
+    def control() -> None:
+        threading.Thread(
+            target=_listen, args=(regulator, outputs, line, ended), daemon=True
+        ).start()
+        while rig.samples < samples and not ended.is_set():
+            rig.sample(regulator.step(rig.samples, rig.u, rig.y))
+
+    if arguments.dry_run:
+        print(f"Dry run on {link}: nothing will be written to it.")
+    else:
+        aim = arguments.schedule or arguments.set_point or "where they are now"
+        _confirm(
+            arguments, description, link, f"{arguments.controller} steers the outputs to {aim}."
+        )
+    if description.paced:
+        print("Type a new set-point and Enter at any time; a clears the alarm, q ends.", flush=True)
+    try:
+        return _drive(rig, log, line, control)
+    finally:
+        ended.set()
+        if regulator.alarm:
+            _tell(f"The alarm was on: {regulator.alarm}")
+
+
+def _samples(arguments: Namespace, rig: Description) -> float:
+    if arguments.duration is None:
+        return math.inf
+    return round(checks.number("--duration", arguments.duration, rig.step, 1e12) / rig.step)
+
+
+def _set_point(arguments: Namespace, rig: Description) -> Schedule:
+    given = arguments.set_point
+    return Schedule.constant(rig.outputs, None if given is None else parse_value(given))
+
+
+def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None:
+    path = arguments.controller
+    if path and not path.endswith(".py"):
+        regulator = Regulator(path, rig.description, _set_point(arguments, rig.description))
+        # It is not told of the steps, or it would take them back at once.
+        return lambda _: regulator.step(rig.samples, rig.u, rig.y, tells_input=False)
+    if arguments.set_point is not None:
+        raise InputError("--set-point is for a saved --controller. Leave it out.")
+    if not path:
+        return None
+    if not callable(control := getattr(import_file(Path(path)), "control", None)):
+        raise InputError(f"{path} must define control(y), which returns the input.")
+    return blaming_user(control)(control)
+
+
+def _confirm(arguments: Namespace, rig: Description, link: Link, purpose: str) -> None:
+    beat = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
+    lines = [f"Rig: {link}, {beat}.", purpose]
+    lines += [f"  moves {i.name} within {i.span}; ends at {i.amount(i.safe)}" for i in rig.inputs]
+    for output in rig.outputs:
+        ends = {"below": output.trip_min, "above": output.trip_max}
+        trips = [f"{side} {output.amount(end)}" for side, end in ends.items() if math.isfinite(end)]
+        trip = f"trips {' and '.join(trips)}" if trips else "NO trip limit"
+        lines.append(f"  watches {output.name}, band {output.span}; {trip}")
+    if not link.has_heartbeat:
+        lines.append(
+            "There is no heartbeat: if this process is killed, the inputs stay as they are."
+        )
+    print("\n".join(lines), flush=True)
+    if not arguments.yes:
+        print("Go ahead? [y/N] ", end="", flush=True)
+        if _typed_line().strip().lower() not in ("y", "yes"):
+            raise InputError("Nothing was moved. Answer y, or give --yes.")
+
+
+def _drive(rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]) -> int:
+    """The exit status. However it ends, the user is told how the rig was left."""
+    status, is_open = 0, False
+    try:
+        with log, line, warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: line.say(f"Warning: {message}")
+            with rig:
+                is_open = True
+                work()
+    except Exception as error:
+        if not is_open:
+            raise
+        is_ours = isinstance(error, DDPCError | OSError)
+        _tell(str(error) if is_ours else f"{type(error).__name__}: {error}")
+        status = STOP_STATUS if isinstance(error, Stopped) else 2
+    finally:
+        if is_open:
+            _tell(rig.report(), *[f"Log: {log.path}"] * log.path.exists(), failed=not rig.is_safe)
+    if not rig.is_safe:
+        return UNSAFE_STATUS
+    return 128 + rig.signals.received if rig.signals.received else status
+
+
+def _tell(*lines: str, failed: bool = True) -> None:
+    with contextlib.suppress(OSError):  # the terminal may be what has gone
+        print("\n".join(lines), file=sys.stderr if failed else sys.stdout, flush=True)
+
+
+def _listen(regulator: Regulator, outputs: list, line: StatusLine, ended: threading.Event) -> None:
+    """Obey what is typed. The end of the input ends nothing."""
+    if hasattr(signal, "SIGTTIN"):  # or a job in the background would be frozen by reading
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTIN])
+    while not ended.is_set() and (typed := _typed_line()):
+        word = typed.strip().lower()
+        try:
+            if word in ("q", "quit"):
+                ended.set()
+            elif word == "a":
+                regulator.clear_alarm()
+                line.say("The alarm is cleared.")
+            else:
+                regulator.follow(Schedule.typed(outputs, typed))
+                line.say(f"New set-point: {typed.strip()}")
+        except InputError as error:
+            line.say(str(error))
+
+
+def _typed_line() -> str:
+    """Empty at the end. It bypasses Python's buffer, whose lock would outlive a reading thread."""
+    try:
+        raw = getattr(getattr(sys.stdin, "buffer", None), "raw", None)
+        return raw.readline(1000).decode(errors="replace") if raw else sys.stdin.readline()
+    except (OSError, ValueError, AttributeError):
+        return ""

@@ -1,0 +1,1 @@
+"""A live plant: links, pacing, recording and running."""

@@ -1,0 +1,92 @@
+"""A rig on a serial line, which answers each line with one line:
+
+    n               ->  n,u1,...,um,y1,...,yp     read
+    n,u1,...,um     ->  n,u1,...,um,y1,...,yp     write
+
+n counts the requests. It tells a late answer from the right one, and is the heartbeat.
+"""
+
+import time
+
+import numpy as np
+import serial
+
+from ddpc_gym import checks
+from evaluation.rigs.links.base import PATIENCE, Link, LinkError, Reading, text
+
+# It fits the int of any board.
+_COUNTS = 2**15
+_LONGEST_LINE = 2000
+
+
+class SerialLine(Link):
+    def __init__(self, port: str, baud: int) -> None:
+        self._port, self._baud = text("port", port), checks.count("baud", baud, most=10**8)
+        self._line: serial.Serial | None = None
+        self._count = 0
+
+    def __str__(self) -> str:
+        return f"the serial line {self._port} at {self._baud} baud"
+
+    def open(self) -> None:
+        self._connected()
+        # Opening the port restarts an Arduino, which is deaf for a second or two.
+        end = time.monotonic() + PATIENCE
+        while True:
+            try:
+                self._ask([], PATIENCE / 8)
+                return
+            except LinkError:
+                if time.monotonic() > end:
+                    raise
+
+    def read(self) -> list[Reading]:
+        return self._ask([], self.timeout)[len(self.wiring.inputs) :]
+
+    def held(self) -> list[Reading]:
+        return self._ask([], self.timeout)[: len(self.wiring.inputs)]
+
+    def write(self, values: list[float], beat: int | None) -> None:
+        self._ask(values, self.timeout)
+
+    def close(self) -> None:
+        line, self._line = self._line, None
+        if line:
+            line.close()
+
+    def _connected(self) -> serial.Serial:
+        try:
+            self._line = self._line or serial.Serial(
+                self._port, self._baud, write_timeout=PATIENCE / 2, exclusive=True
+            )
+        except (OSError, ValueError) as error:
+            raise LinkError(str(error)) from None
+        return self._line
+
+    def _ask(self, values: list[float], seconds: float) -> list[Reading]:
+        line, end = self._connected(), time.monotonic() + seconds
+        self._count = (self._count + 1) % _COUNTS
+        # Small boards read no exponents.
+        words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
+        complaint = "no answer came in time"
+        try:
+            line.write(f"{','.join(words)}\n".encode())
+            while (left := end - time.monotonic()) > 0:
+                line.timeout = left
+                answer = line.read_until(b"\n", _LONGEST_LINE).decode("ascii", "replace")
+                count, *cells = answer.split(",")
+                if answer.endswith("\n") and count.strip() == words[0]:
+                    if len(cells) == (wanted := len(self.wiring.inputs + self.wiring.measured)):
+                        return [_number(cell) for cell in cells]
+                    complaint = f"the answer has {len(cells)} values after its count, not {wanted}"
+        except OSError as error:
+            self.close()
+            raise LinkError(str(error)) from None
+        raise LinkError(complaint)
+
+
+def _number(cell: str) -> Reading:
+    try:
+        return float(cell)
+    except ValueError:
+        return f"{cell.strip()[:20]!r} is no number"

@@ -1,0 +1,1 @@
+"""The step test that finds its own sizes, holds and end."""

@@ -1,0 +1,151 @@
+"""The course of a test: listen, probe each input, climb to each end of the band, visit levels.
+
+Signals are scaled as in `Knowledge`. The generators yield an input for each sample.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddpc_gym.checks import Array
+from evaluation.rigs.step_test.knowledge import Knowledge
+from evaluation.rigs.step_test.steering import EDGE, NEW_GROUND, Steering, Steps
+
+# In samples: enough to know the noise within a sixth, and the longest wait for a rig to settle.
+_LISTENING, _LONGEST_LISTENING = 20, 1000
+# Of the input's range, and in samples. Twice the step is held 1.4 times as long, so a dead time of
+# 100 samples has ended before the step passes 4%.
+FIRST_PROBE, _FIRST_HOLD = 0.005, 20
+# Of the band. A probe ends once it has moved an output so far, or half way to an edge.
+_LOUD, _AUDIBLE = 0.1, 0.02
+# In time scales: a hold that shows most of a response, and the range of those between levels.
+_HOLD, _HOLDS = 1.3, (0.35, 2.2)
+# Of the band. An end is reached this close to the last aim.
+NEAR = 0.05
+# An end is given up after so many moves without progress; those at an input's limit count thrice.
+_STALLS = 6
+_LEVELS = 5
+# The test ends when another move would lower the model's relative error by less than this.
+_WORTH = 2e-3
+
+
+class Procedure:
+    """Attributes:
+    stage: "listening", "probing", "raising", "lowering" or "visiting".
+    subject: The input that is probed, or the output that is raised or lowered.
+    """
+
+    def __init__(self, known: Knowledge, limits: Array, rates: Array, seed: int) -> None:
+        self._known, self._rng = known, np.random.default_rng(seed)
+        self.steering = Steering(known, limits, rates, self._rng)
+        self.stage, self.subject, self._visits = "listening", 0, 0
+        self._doublings, self._probed = np.zeros(len(rates)), np.zeros((2, len(rates)))
+        self._sides = np.where(limits[1] >= -limits[0], 1, 0)
+        self._stalls = np.zeros((2, len(known.models)), dtype=int)
+
+    def steps(self) -> Steps:
+        known, levels = self._known, self._levels()
+        yield from self._listen()
+        while True:
+            if (unknown := ~known.effects.any(axis=0) & self._unprobed().any(axis=0)).any():
+                yield from self._probe(int(unknown.argmax()))
+            elif ends := self._open_ends():
+                yield from self._climb(*ends[0])
+            elif known.effects.any() and self.moves_left > 0:
+                self.stage, self._visits = "visiting", self._visits + 1
+                scales = np.exp(self._rng.uniform(*np.log(_HOLDS)))
+                yield from self.steering.move(next(levels), 1.0, scales, explores=False)
+            else:
+                return
+
+    @property
+    def moves_left(self) -> int:
+        """Each unknown takes two moves. Beyond those, the doubt falls as 1 / sqrt(moves)."""
+        known, moves = self._known, self.steering.moves
+        worthwhile = (known.doubt * moves**0.5 / (2 * _WORTH)) ** (2 / 3)
+        return int(
+            np.ceil(max(_LEVELS - self._visits, max(2 * known.unknowns, worthwhile) - moves))
+        )
+
+    @property
+    def gaps(self) -> Array:
+        """How far each output has stayed from the lower and from the upper end of its band."""
+        return np.array([self._known.seen[0], 1 - self._known.seen[1]])
+
+    def _listen(self) -> Steps:
+        """Until the outputs have settled, or would soon drift out of their band."""
+        known = self._known
+        while known.samples < _LONGEST_LISTENING:
+            end = known.samples + _LISTENING
+            while known.samples < end or np.isnan(known.y).all(axis=0).any():
+                yield np.zeros(len(self._sides))
+            level, change = known.hear(_LISTENING)
+            leaves = np.where(change > 0, 1 - level, level) < 10 * np.abs(change)
+            if leaves[change != 0].any() or (np.abs(change) < _AUDIBLE / 2).all():
+                break
+        known.refit([])
+        # Close to an edge, the first probe may go the wrong way.
+        room = np.abs(np.append(level, 1 - level)).min()
+        self._doublings += np.log2(np.clip(room / _LOUD, 0.25, 1.0))
+        self._drift = change / _LISTENING
+
+    def _unprobed(self) -> NDArray[np.bool_]:
+        """By end of each input's range."""
+        return (self.steering.limits - self._probed) * [[-1], [1]] > 0
+
+    def _probe(self, channel: int) -> Steps:
+        """One of the steps that double, to either side in turn, until an output answers."""
+        known, steering, doublings = self._known, self.steering, self._doublings[channel]
+        self.stage, self.subject, side = "probing", channel, self._sides[channel]
+        side = side if self._unprobed()[side, channel] else 1 - side
+        u, hold = np.zeros(len(self._sides)), round(_FIRST_HOLD * 2 ** (doublings / 2))
+        u[channel] = (2 * side - 1) * FIRST_PROBE * 2**doublings
+        u = u.clip(*steering.limits)
+        self._probed[side, channel], self._sides[channel] = u[channel], 1 - side
+        start, before = known.samples, known.smoothed()[-1]
+        loud = (np.abs([before, 1 - before]) / 2).clip(_AUDIBLE, _LOUD)
+        end, least, is_loud = float(start + hold), 0.0, False
+        while known.samples < end and not is_loud:
+            look = min(end, known.samples + hold // 2)
+            yield from steering.watch(np.tile(u, (hold, 1)), look, _AUDIBLE)
+            known.refit([channel])
+            if known.effects[:, channel].any():
+                # The answer may be to an earlier probe. Then the next one's comes within a hold.
+                least = least or known.samples + 0.7 * hold
+                end = max(least, start + min(_HOLD * known.time_scale, 3 * hold))
+            moved = known.smoothed()[-1] - before - self._drift * (known.samples - start)
+            is_loud = (np.array([-moved, moved]) > loud + 3 * known.noise).any()
+        self._doublings[channel] += 0.25 if is_loud else 1.0
+        steering.distrust((known.samples - start) / _HOLD)
+
+    def _open_ends(self) -> list[tuple[int, int]]:
+        """(end, output), with the present goal first, and then the farthest."""
+        is_open = (self.gaps > EDGE + NEAR) & (self._stalls < _STALLS)
+        ends = [
+            (end, i) for end, i in np.argwhere(is_open & self._known.effects.any(axis=1)).tolist()
+        ]
+        goal = ({"lowering": 0, "raising": 1}.get(self.stage), self.subject)
+        return sorted(ends, key=lambda pair: (pair != goal, -self.gaps[pair]))
+
+    def _climb(self, end: int, output: int) -> Steps:
+        """One move towards an end. The other outputs go anywhere that they have been."""
+        known, steering = self._known, self.steering
+        self.stage, self.subject = ("lowering", "raising")[end], output
+        level = self._rng.uniform(*known.seen.clip(EDGE, 1 - EDGE))
+        level[output], span, start = end, np.ptp(known.u, axis=0), known.samples
+        weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
+        yield from steering.move(level, weight, _HOLD, explores=True)
+        y = (2 * end - 1) * known.smoothed()[start:, output]
+        widened = np.ptp(known.u, axis=0) > span + np.minimum(span, NEW_GROUND) / 3
+        if not widened.any() and y.max() < y[0] + NEAR / 2:
+            is_limited = np.isclose(known.u[-1], steering.limits, atol=0.01).any()
+            self._stalls[end, output] += 3 if is_limited else 1
+
+    def _levels(self) -> Iterator[Array]:
+        """In rounds, each with every level in a random order, and shifted a little."""
+        while True:
+            for places in np.transpose([self._rng.permutation(_LEVELS) for _ in self.gaps.T]):
+                shares = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (_LEVELS - 1)
+                low, high = (self._known.seen + np.array([[-NEAR], [NEAR]])).clip(EDGE, 1 - EDGE)
+                yield low + shares.clip(0, 1) * (high - low)
