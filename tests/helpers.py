@@ -1,5 +1,6 @@
 import copy
 import shutil
+import subprocess
 import sys
 from contextlib import contextmanager
 from functools import cache, partial
@@ -215,3 +216,15 @@ def compiled(agent, float32=False, flags=("-O0",)):
 def need(*tools):
     if missing := [tool for tool in tools if not shutil.which(tool)]:
         pytest.skip(f"{missing[0]} is not on the PATH")
+
+
+def build_sketch(sketch, board):
+    """Into the folder build."""
+    need("arduino-builder", "avr-gcc")
+    Path("build").mkdir()
+    options = "-hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
+    # Debian's core needs a macro that Debian's compiler lacks in C++.
+    options += " -tools /usr/bin -prefs compiler.cpp.extra_flags=-DDECIMAL_DIG=17"
+    places = ["-fqbn", f"arduino:avr:{board}", "-build-path", Path("build").resolve()]
+    command = ["arduino-builder", *options.split(), *places, sketch]
+    return subprocess.run(command, capture_output=True, text=True)

@@ -1,7 +1,6 @@
 """An export harms nothing in its folder, takes any name, and says which boards it suits."""
 
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,7 @@ import pytest
 from agents import SPC, export_c
 from agents.export import c_text
 from ddpc_gym import InputError
-from tests.helpers import designed_heater, fitted, lag, need
+from tests.helpers import build_sketch, designed_heater, fitted, lag, need
 from tests.test_export import sh
 
 SKETCH = "arduino/ctl_sketch/ctl_sketch.ino"
@@ -121,15 +120,8 @@ def test_every_name_that_could_clash_with_a_word_of_the_c_compiles():
     ],
 )
 def test_the_sketch_builds_with_arduinos_core_or_says_why_not(agent, float32, board, error):
-    need("arduino-builder", "avr-gcc")
     export_c(agent(), "ctl", "c", float32=float32)
-    Path("build").mkdir()
-    options = "-hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
-    # Debian's core needs a macro that Debian's compiler lacks in C++.
-    options += " -tools /usr/bin -prefs compiler.cpp.extra_flags=-DDECIMAL_DIG=17"
-    places = ["-fqbn", f"arduino:avr:{board}", "-build-path", Path("build").resolve()]
-    command = ["arduino-builder", *options.split(), *places, f"c/{SKETCH}"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = build_sketch(f"c/{SKETCH}", board)
     if error:
         assert done.returncode and re.search(f'#error "ctl .*{error}', done.stderr)
     else:

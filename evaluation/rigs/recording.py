@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 import types
 import warnings
 from collections.abc import Callable, Sequence
@@ -102,21 +103,29 @@ def record_log(
         if progress:
             stack.enter_context(StatusLine(test.status))
         try:
-            with rig:
-                notes = test.conduct()
-        except Stopped as reason:
-            notes = [str(reason)]
+            notes = _conducted(test, rig)
         except BaseException as error:
             error.add_note(rig.report())
             raise
-    if rig.signals.received or not rig.is_safe:
-        warnings.warn(rig.report(), DDPCWarning, stacklevel=2)
-    if rig.signals.received:
-        signal.raise_signal(rig.signals.received)
+    if not rig.is_safe:
+        notes.append(rig.report())
     log = _as_log(np.array(rows), description, sampling, notes)
     for note in log.notes:
         warnings.warn(note, DDPCWarning, stacklevel=2)
     return log
+
+
+def _conducted(test: StepTest, rig: Rig) -> list[str]:
+    """The notes. A signal takes its usual course, once the rig is safe."""
+    try:
+        with rig:
+            return test.conduct()
+    except Stopped as reason:
+        return [str(reason)]
+    finally:
+        if received := rig.signals.received:
+            print(rig.report(), file=sys.stderr)
+            signal.raise_signal(received)
 
 
 def _signals(

@@ -135,7 +135,7 @@ class OpcUa(Link):
             # Servers refuse a client whose URI is not its certificate's.
             client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
             await client.set_security(
-                self._policy, own, key, self._key_password, server, self._mode
+                self._policy, own, key, self._key_password or None, server, self._mode
             )
         except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
             raise InputError(

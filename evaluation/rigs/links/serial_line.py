@@ -17,13 +17,15 @@ from evaluation.rigs.links.base import PATIENCE, Link, LinkError, Reading, text
 # It fits the int of any board.
 _COUNTS = 2**15
 _LONGEST_LINE = 2000
+# In seconds. It is fixed, since pyserial sets the port up anew whenever its timeout changes.
+_POLL = 0.002
 
 
 class SerialLine(Link):
     def __init__(self, port: str, baud: int) -> None:
         self._port, self._baud = text("port", port), checks.count("baud", baud, most=10**8)
         self._line: serial.Serial | None = None
-        self._count = 0
+        self._count, self._heard = 0, b""
 
     def __str__(self) -> str:
         return f"the serial line {self._port} at {self._baud} baud"
@@ -57,7 +59,7 @@ class SerialLine(Link):
     def _connected(self) -> serial.Serial:
         try:
             self._line = self._line or serial.Serial(
-                self._port, self._baud, write_timeout=PATIENCE / 2, exclusive=True
+                self._port, self._baud, timeout=_POLL, write_timeout=PATIENCE / 2, exclusive=True
             )
         except (OSError, ValueError) as error:
             raise LinkError(str(error)) from None
@@ -68,17 +70,18 @@ class SerialLine(Link):
         self._count = (self._count + 1) % _COUNTS
         # Small boards read no exponents.
         words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
-        complaint = "no answer came in time"
+        wanted, complaint = len(self.wiring.inputs + self.wiring.measured), "no answer came in time"
         try:
             line.write(f"{','.join(words)}\n".encode())
-            while (left := end - time.monotonic()) > 0:
-                line.timeout = left
-                answer = line.read_until(b"\n", _LONGEST_LINE).decode("ascii", "replace")
-                count, *cells = answer.split(",")
-                if answer.endswith("\n") and count.strip() == words[0]:
-                    if len(cells) == (wanted := len(self.wiring.inputs + self.wiring.measured)):
+            while time.monotonic() < end:
+                self._heard += line.read(line.in_waiting or 1)
+                *answers, rest = self._heard.split(b"\n")
+                self._heard = rest[-_LONGEST_LINE:]
+                for count, *cells in (a.decode("ascii", "replace").split(",") for a in answers):
+                    if count.strip() == words[0] and len(cells) == wanted:
                         return [_number(cell) for cell in cells]
-                    complaint = f"the answer has {len(cells)} values after its count, not {wanted}"
+                    if count.strip() == words[0]:
+                        complaint = f"the answer has {len(cells)} values after n, not {wanted}"
         except OSError as error:
             self.close()
             raise LinkError(str(error)) from None

@@ -98,14 +98,21 @@ class StepTest:
         y = rig.sample(base + step * self._range)[: len(self._outputs)]
         self._reading = np.where(np.isnan(y), self._reading, y)
         if self._controller:
-            room = np.where(rig.u > self._start, *np.abs(self._ends - self._start)[::-1])
-            share = np.abs(rig.u - self._start) / np.maximum(room, 0.1 * self._range)
-            self._used = np.maximum(self._used, share)
+            self._note_headroom()
         else:
             step = (rig.u - self._start) / self._range
         # The test counts from an input at rest, which rounding must not disturb.
         self._rows.append((step * (self._procedure.stage != "listening"), self._scaled(y)))
         self._check_hold()
+
+    def _note_headroom(self) -> None:
+        """The largest share of its room that the controller has used, from where it had settled."""
+        u = self._rig.u
+        if self._procedure.stage == "listening":
+            self._start = u
+        room = np.where(u > self._start, *np.abs(self._ends - self._start)[::-1])
+        share = np.abs(u - self._start) / np.maximum(room, 0.1 * self._range)
+        self._used = np.maximum(self._used, share)
 
     def _scaled(self, y: Array) -> Array:
         return (y - self._band[0]) / self._width
@@ -164,6 +171,11 @@ class StepTest:
         if effects.any():
             unmoved = np.flatnonzero(~effects.any(axis=1))
             faults += [f"No input moves {self._outputs[i].name}." for i in unmoved]
+        if faults and (self._used > _HEADROOM).any():
+            raise Stopped(
+                "The controller needs nearly all of the inputs' range, which leaves no room for "
+                "steps that show. Give a calmer one, or another set-point."
+            )
         if faults:
             raise Stopped(
                 f"{' '.join(faults)} Check the wiring and the addresses, and that the rig is not "

@@ -117,7 +117,7 @@ class Fitting:
         return found.cost, Dynamics(found.x)
 
     def _on_grid(self, dynamics: ByInput, channel: int) -> list[Dynamics]:
-        """The best lags, and any resonance that does better. A local search would miss both."""
+        """The best lags; and any resonance or inverse response that does about as well."""
         others = self._columns({c: own for c, own in dynamics.items() if c != channel})
         basis = np.linalg.qr(self._whitened(np.hstack([*others.values(), self._drifts])))[0]
         u, y, since = self._u[:, channel], self._whitened(self._y), self._since[channel]
@@ -125,16 +125,19 @@ class Fitting:
         middles = np.arange(len(u) - 1 - self._stride // 2, -1, -self._stride)[: len(y)][::-1]
         delayed = (middles[:, None] - waits).clip(min=0)
 
-        def tried(lag: float, damping: float) -> tuple[float, list[float]]:
-            numbers = [-0.5, np.log(lag), np.log(damping), 0.0]
-            x = self._whitened(Dynamics(np.array(numbers)).shape.response(u)[delayed])
+        def tried(lag: float, damping: float, zero: float = 0.0) -> tuple[float, list[float]]:
+            numbers = [-0.5, np.log(lag), np.log(damping), zero]
+            x = self._whitened(Dynamics(np.array(numbers)).response(u)[delayed])
             x -= basis @ (basis.T @ x)
             explained = (y @ x) ** 2 / (np.square(x).sum(axis=0) + 1e-20)
             return explained.max(), [waits[explained.argmax()] - 0.5, *numbers[1:]]
 
         lags = max(tried(lag, d) for lag in np.geomspace(0.5, 5 * since, 12) for d in (0.8, 4.0))
         swing = max(tried(lag, 0.05) for lag in np.geomspace(1, since / 3 + 1, 30))
-        return [Dynamics(np.array(best[1])) for best in (lags, swing) if best >= lags]
+        inverse = max(tried(lag, 0.9, -0.4) for lag in np.geomspace(2, 5 * since, 12))
+        left = y @ y - np.square(basis.T @ y).sum()
+        rivals = (best for best in (swing, inverse) if left - best[0] < 2 * (left - lags[0]))
+        return [Dynamics(np.array(best[1])) for best in (lags, *rivals)]
 
     def _model(self, dynamics: ByInput) -> OutputModel:
         regressors = self._regressors(columns := self._columns(dynamics))

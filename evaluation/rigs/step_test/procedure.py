@@ -19,6 +19,8 @@ _LISTENING, _LONGEST_LISTENING = 20, 1000
 FIRST_PROBE, _FIRST_HOLD = 0.005, 20
 # Of the band. A probe ends once it has moved an output so far, or half way to an edge.
 _LOUD, _AUDIBLE = 0.1, 0.02
+# Of the band. Until an output has crossed so much, its model says little of larger steps.
+_FAINT = 0.25
 # In time scales: a hold that shows most of a response, and the range of those between levels.
 _HOLD, _HOLDS = 1.3, (0.35, 2.2)
 # Of the band. An end is reached this close to the last aim.
@@ -88,7 +90,7 @@ class Procedure:
         # Close to an edge, the first probe may go the wrong way.
         room = np.abs(np.append(level, 1 - level)).min()
         self._doublings += np.log2(np.clip(room / _LOUD, 0.25, 1.0))
-        self._drift = change / _LISTENING
+        self._drift, self._rested = change / _LISTENING, known.samples
 
     def _unprobed(self) -> NDArray[np.bool_]:
         """By end of each input's range."""
@@ -135,7 +137,10 @@ class Procedure:
         level = self._rng.uniform(*known.seen.clip(EDGE, 1 - EDGE))
         level[output], span, start = end, np.ptp(known.u, axis=0), known.samples
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
-        yield from steering.move(level, weight, _HOLD, explores=True)
+        # A faint answer may be only the start of a slower one, so the holds go on growing.
+        is_faint = (self.gaps.sum(axis=0) > 1 - _FAINT).all()
+        least = is_faint * (start - self._rested) / 3
+        yield from steering.move(level, weight, _HOLD, explores=True, least=least)
         y = (2 * end - 1) * known.smoothed()[start:, output]
         widened = np.ptp(known.u, axis=0) > span + np.minimum(span, NEW_GROUND) / 3
         if not widened.any() and y.max() < y[0] + NEAR / 2:

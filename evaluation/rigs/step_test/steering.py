@@ -46,12 +46,18 @@ class Steering:
         """For a model that has yet to predict anything."""
         self.time_scale, self._margin = time_scale, _MARGINS[1]
 
-    def move(self, level: Array, weight: Array | float, scales: float, explores: bool) -> Steps:
-        """For so many time scales. One that `explores` may take the inputs to new ground."""
+    def move(
+        self, level: Array, weight: Array | float, scales: float, explores: bool, least: float = 0
+    ) -> Steps:
+        """For so many time scales, and `least` samples. Only some moves go to new ground."""
         known, last = self._known, self.time_scale
         self.time_scale = scale = float(np.clip(known.time_scale, last / 2, last * 2))
         margin = max(self._margin, _MARGIN_IF_BRIEF if scales < _BRIEF else 1.0)
-        start, hold, tail = known.samples, max(round(scales * scale), 3), round(_TAIL * scale)
+        start, hold, tail = (
+            known.samples,
+            round(max(scales * scale, least, 3)),
+            round(_TAIL * scale),
+        )
         aim = self._aim(level, weight, margin, hold, explores or scales < _BRIEF)
         before, plan, channels = known.models.copy(), None, [*range(len(self.rates))]
         while (left := start + hold - known.samples) > 0:

@@ -1,0 +1,256 @@
+"""A rig's file, its beat and its safety, and what `run` does with it."""
+
+import io
+import shutil
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ddpc_gym import InputError
+from evaluation import design_controller, read_log
+from evaluation.cli import main
+from evaluation.rigs.description import Input, Output
+from evaluation.rigs.rig import Rig, Stopped
+from evaluation.rigs.rig_file import read_rig
+from evaluation.rigs.scaling import Actuator
+from evaluation.rigs.set_points import Schedule
+from tests.helpers import ROOT
+from tests.live_rigs import rows_of, write_rig
+
+SPY = """
+inner = write
+def write(u):
+    with open("written.txt", "a") as file:
+        print(u[0], file=file)
+    inner(u)
+"""
+RUN = "run oven.toml c.npz --yes --duration 200"
+
+
+@pytest.fixture(scope="module")
+def commissioned(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("oven")
+    for name in ("oven.py", "oven.toml"):
+        shutil.copy(ROOT / "examples" / name, folder)
+    assert main(["record", f"{folder}/oven.toml", "--yes", "--out", f"{folder}/log.csv"]) == 0
+    design_controller(folder / "log.csv").agent.save(folder / "c.npz")
+    return folder
+
+
+@pytest.fixture
+def oven(commissioned):
+    shutil.copytree(commissioned, ".", dirs_exist_ok=True)
+    edit("oven.py", "", SPY)
+
+
+def edit(name, old, new):
+    text = Path(name).read_text()
+    assert old in text
+    Path(name).write_text(text.replace(old, new) if old else text + new)
+
+
+def written():
+    return np.loadtxt("written.txt", ndmin=1) if Path("written.txt").exists() else np.zeros(0)
+
+
+def test_it_starts_without_a_bump(oven, cli):
+    assert cli(RUN)[0] == 0
+    rows = rows_of("results/run.csv")
+    assert rows[0, 1] == pytest.approx(40, abs=0.01) and np.abs(rows[:, 2] - 52).max() < 0.7
+
+
+def test_a_schedule_is_followed_and_seen_coming(oven, cli):
+    Path("plan.csv").write_text("time [min];temp\n0,5;80\n2;60,5\n")
+    assert cli(f"{RUN} --schedule plan.csv")[0] == 0
+    time, _, temp, aim = rows_of("results/run.csv").T
+    assert aim[[40, 115, 125]] == pytest.approx([80, 80, 60.5]) and abs(aim[0] - 52) < 0.5
+    assert temp[[70, 190]] == pytest.approx([80, 60.5], abs=0.5) and temp[time == 30] > 60
+
+
+def test_the_rigs_own_limits_hold_where_they_are_tighter(oven, cli):
+    edit("oven.toml", "max = 100", "max = 70\nrate_max = 3")
+    assert cli(f"{RUN} --set-point 100")[0] == 0
+    assert written().max() == 70 and np.abs(np.diff(written()[:-1])).max() <= 3 + 1e-9
+    assert written()[-1] == 0 and rows_of("results/run.csv")[-1, 2] == pytest.approx(100, abs=0.5)
+
+
+def test_a_dry_run_writes_nothing_and_asks_nothing(oven, cli):
+    status, said, _ = cli("run oven.toml c.npz --set-point 90 --duration 20 --dry-run")
+    assert status == 0 and "Nothing was written" in said and not written().size
+    rows = rows_of("results/run.csv")
+    assert (rows[:, 1] == 40).all() and (rows[:, 4] > 60).all()
+
+
+@pytest.mark.parametrize(("answer", "status"), [("", 2), ("n\n", 2), ("\n", 2), ("Y\n", 0)])
+def test_it_asks_first(oven, cli, monkeypatch, answer, status):
+    monkeypatch.setattr("sys.stdin", io.StringIO(answer))
+    found, said, _ = cli("run oven.toml c.npz --duration 5")
+    assert "moves drive within 0 to 100 %; ends at 0 %" in said and found == status
+    assert bool(written().size) == Path("results").exists() == (status == 0)
+
+
+@pytest.mark.parametrize(
+    ("reading", "status", "reason"),
+    [
+        ("170", 3, "temp is 170 C, beyond its trip limit of 160 C"),
+        ("None", 3, "The link is dead"),
+        ("1 / 0", 2, "oven.py, line 22, raised ZeroDivisionError"),
+        ("[1, 2]", 2, "has shape (2,)"),
+    ],
+)
+def test_a_fault_ends_at_the_safe_input(oven, cli, reading, status, reason):
+    edit("oven.py", "air + noise.normal(0, 0.1)", f"air if air < 70 else {reading}")
+    found, said, error = cli(f"{RUN} --set-point 100")
+    assert found == status and reason in error and "safe input was written: drive 0 %" in said
+    assert written()[-1] == 0 and rows_of("results/run.csv")[:, 1] == pytest.approx(written()[:-1])
+
+
+def test_the_alarm_is_shown(oven, cli):
+    edit("oven.py", "air + noise.normal(0, 0.1)", "min(air, 70) + noise.normal(0, 0.1)")
+    status, _, error = cli(f"{RUN}0 --set-point 100")
+    assert status == 0 and "Alarm:" in error and "ALARM |" in error
+
+
+def test_no_log_is_overwritten(oven, cli):
+    before = Path("log.csv").read_bytes()
+    assert "no log is overwritten" in cli("record oven.toml --yes --out log.csv")[2]
+    assert Path("log.csv").read_bytes() == before and not written().size
+    assert [cli(RUN)[0] for _ in range(2)] == [0, 0]
+    assert sorted(path.name for path in Path("results").iterdir()) == ["run-2.csv", "run.csv"]
+
+
+def test_a_test_under_a_saved_controller_or_a_file(oven, cli):
+    Path("hold.py").write_text("def control(y):\n    return 55 + 0.5 * (80 - y[0])\n")
+    for number, options in enumerate(("hold.py", "c.npz --set-point 60 --duration 300")):
+        status, _, error = cli(f"record oven.toml --yes --controller {options} --out {number}.csv")
+        assert status == 0 or "cut short" in error
+    assert np.ptp(rows_of("0.csv")[:, 2]) > 60
+    assert np.median(rows_of("1.csv")[:, 2]) == pytest.approx(60, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "options", "reason"),
+    [
+        ('"temp"', '"level"', "", "its outputs are temp [C]"),
+        ('"C"', '"F"', "", "temp in C, and the rig in F"),
+        ("time = 1.0", "time = 2.0", "", "sample time of 1 s, and not 2 s"),
+        ("", "", "--set-point 150", "outside the band of temp, 40 to 140 C"),
+        ("", "", "--schedule oven.toml", "Cannot use the schedule"),
+        ("min = 0\nmax = 100\nsafe = 0", "min = 50\nmax = 100\nsafe = 50", "", "holds drive 40 %"),
+        ("safe = 0", "", "", "missing a required argument: 'safe'"),
+        ("safe = 0", "safe = -1", "", "safe of drive must be a number from 0 to 100"),
+        ("trip_max", "trip", "", "has no key 'trip'"),
+        ("max = 140", 'max = "140"', "", "max of temp must be a number"),
+        ('"python"', '"modbus_tcp"', "", "Did you mean 'modbus'?"),
+        ("oven.py", "stove.py", "", "Cannot find the file stove.py"),
+        ("simulated", "format = 2\nsimulated", "", "Upgrade ddpc-gym"),
+    ],
+)
+def test_what_does_not_fit_is_refused_before_anything_moves(oven, cli, old, new, options, reason):
+    edit("oven.toml", old, new)
+    status, _, error = cli(f"{RUN} {options}")
+    assert status == 2 and reason in error
+    assert not written().size and not list(Path().glob("results/*"))
+
+
+MODBUS = 'kind = "modbus"\nhost = "127.0.0.1"\nport = 1\ndevice = 1\n'
+OPC_UA = 'kind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'
+
+
+@pytest.mark.parametrize(
+    ("link", "reason"),
+    [
+        ('kind = "modbus"\nport = 1\ndevice = 1', "missing a required argument: 'host'"),
+        (MODBUS, "word_order"),
+        (MODBUS + 'word_order = "big"\nheartbeat = 1', "overlaps"),
+        ('kind = "serial"\nbaud = 9600', "missing a required argument: 'port'"),
+        (OPC_UA.replace("//", "//me:hunter2@"), "no user or password in it"),
+        (OPC_UA + 'password = "hunter2"', "never goes into the file"),
+        (OPC_UA + 'user = "me"\npassword_env = "hunter2"', "must name an environment variable"),
+        (OPC_UA.replace("none", "encrypt"), "Give all of certificate"),
+    ],
+)
+def test_a_link_has_no_default_address_and_tells_no_password(link, reason):
+    places = {"modbus": 'type = "float32"\nregister = {}', "opcua": 'node = "i={}"', "serial": ""}
+    place = places[link.split('"')[1]]
+    write_rig(link, place.format(0), place.format(2), "sample_time = 1")
+    with pytest.raises(InputError, match=reason) as caught:
+        read_rig("rig.toml")
+    assert "hunter2" not in str(caught.value)
+
+
+def test_a_recorded_log_survives_a_spreadsheet_and_yields_to_flags(oven, cli):
+    lines = Path("log.csv").read_text().replace(",", ";").replace(".", ",").splitlines()
+    Path("saved.csv").write_text("\r\n".join([lines[0] + ";;", *lines[1:]]))
+    log = read_log("saved.csv")
+    assert (log.inputs, log.limits) == (["drive [%]"], {"input_min": [0], "input_max": [100]})
+    assert np.array_equal(log.experiments[0].y, read_log("log.csv", 2, "temp").experiments[0].y)
+    assert design_controller(log, input_max=80).agent.task.input_max == [80]
+    edit("log.csv", "format 1", "format 2")
+    assert "Upgrade" in cli("design log.csv")[2]
+    assert "--inputs and --outputs" in cli(f"design {ROOT / 'examples/heater.csv'}")[2]
+
+
+class Clock:
+    """Its sleep is always a little too long, as a real one is."""
+
+    now = 0.0
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds + 0.003
+
+
+def test_the_beat_does_not_drift_and_an_overrun_is_a_lost_sample(oven, monkeypatch):
+    monkeypatch.setattr("evaluation.rigs.rig.time", clock := Clock())
+    rows = []
+    with Rig(*read_rig("oven.toml", real_time=True), rows.append, threaded=False) as rig:
+        for sample in range(500):
+            clock.now += 2.2 if sample == 100 else 0.1  # the controller's time
+            rig.sample(np.array([sample / 10]))
+    assert clock.now == pytest.approx(500, abs=0.01) and "2 lost, 2 overruns" in rig.report()
+    assert np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() == [100, 101]
+    assert np.array(rows)[99:103, 0] == pytest.approx([9.9, 9.9, 9.9, 10.2])
+
+
+def test_a_function_that_hangs_is_a_dead_link(oven, monkeypatch):
+    monkeypatch.setattr("evaluation.rigs.rig.PATIENCE", 0.3)
+    edit("oven.toml", "time = 1.0", "time = 0.02\ndead_after = 0")
+    description, link = read_rig("oven.toml", real_time=True)
+    rig, freed = Rig(description, link, lambda row: None), threading.Event()
+    with pytest.raises(Stopped, match="dead"), rig:
+        link.read = freed.wait
+        for _ in range(10):
+            rig.sample(rig.u)
+    freed.set()
+    assert "COULD NOT BE WRITTEN" in rig.report()
+
+
+@given(
+    st.sampled_from(["int16", "int32", "float32", "float64"]),
+    st.sampled_from([0.1, -0.03, 1 / 276.48]),
+    st.floats(-10, 10),
+    st.floats(-200, 200),
+)
+def test_rounding_never_takes_an_input_beyond_its_limits(kind, scale, offset, wanted):
+    signal = Input(name="u", min=0.37, max=99.7, safe=1, scale=scale, offset=offset)
+    raw, value = Actuator(signal, np.dtype(kind)).nearest(wanted, 0.37, 99.7)
+    stored = float(np.dtype(kind).type(raw)) * scale + offset
+    assert 0.37 - 1e-7 <= stored <= 99.7 + 1e-7 and value == pytest.approx(stored, abs=1e-7)
+    assert abs(stored - np.clip(wanted, 0.37, 99.7)) <= abs(scale)
+
+
+def test_typed_set_points():
+    outputs = [Output(name=name, min=0, max=60) for name in ("T1", "T2")]
+    for line, meant in (("50 40", [50, 40]), ("50,40\n", [50, 40]), ("t2 = 45.5", [30, 45.5])):
+        (schedule := Schedule.typed(outputs, line)).start_from(np.array([30.0, 31.0]))
+        assert schedule.at(np.array([7.0])).tolist() == [meant]
+    for line in ("50", "T3 = 5", "T1 = 61", "nan nan", "hot", "T1 = 4,5", ""):
+        with pytest.raises(InputError):
+            Schedule.typed(outputs, line)
