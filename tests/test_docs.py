@@ -10,6 +10,7 @@ import pytest
 
 from evaluation import load_results
 from evaluation.cli.arguments import parse
+from evaluation.rigs.rig_file import read_rig
 from tests.helpers import ROOT, need
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,6 +43,9 @@ def test_examples_run(page, cli, monkeypatch, tmp_path, no_figures):
         for line, tool in re.findall(r"^((cc|arm-none-eabi-gcc|qemu-system-arm) .*)", code, re.M):
             need(tool)
             subprocess.run(line, shell=True, check=True, stdin=subprocess.DEVNULL, timeout=120)
+    if page.name == "rig-files.md":  # they are read, and no link is opened
+        monkeypatch.setenv("PLC_PASSWORD", "secret")
+        assert len([read_rig(path) for path in Path().glob("*.toml")]) == 3
     for path in Path().rglob("results.json"):
         assert not any("failed" in note for note in load_results(path).notes)
 

@@ -7,7 +7,7 @@ do not drift.
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import wait
 from datetime import timedelta
 from typing import Any, Self
@@ -28,6 +28,8 @@ _LEAST_FAILURES = 5
 _BEATS = 2**15
 # Seconds between looks for a signal.
 _NAP = 0.05
+# Of an input's range. What a rig holds may lie so far beyond a limit by its own rounding.
+_ROUNDING = 0.01
 
 
 class Stopped(DDPCError):
@@ -86,13 +88,12 @@ class Rig:
         """Apply an input, within its limits, and return the next reading."""
         if not np.isfinite(wanted).all():
             raise Stopped("The controller gave an input that is no finite number.")
-        self._check(self.y)
+        self._check()
         description, tick = self.description, self._start + (self.samples + 1) * self._step
         self.y = np.full(len(description.measured), np.nan)
         if description.paced and time.monotonic() >= tick:
             self.overruns += 1
-            trouble = "each sample takes longer than sample_time"
-            self._record(trouble)
+            self._record("each sample takes longer than sample_time")
             return self.y
         trouble = "interrupted"
         try:
@@ -104,7 +105,7 @@ class Rig:
                 trouble = "; ".join(dict.fromkeys(filter(None, [refusal, self._read(end)])))
         finally:
             self._record(trouble)
-        self._check(self.y)
+        self._check()
         return self.y
 
     def status(self, middle: str) -> str:
@@ -163,15 +164,13 @@ class Rig:
             if trouble:
                 raise LinkError(trouble)
         u = np.where(np.isnan(given), u, given)
-        for signal, value in zip(inputs, u, strict=True):
-            if abs(value - np.clip(value, signal.min, signal.max)) > 0.01 * (
-                signal.max - signal.min
-            ):
-                raise InputError(
-                    f"The rig holds {listed([signal], np.array([value]))}, outside {signal.span}. "
-                    "Check its address, type and scale. If they are right, give it a start."
-                )
-        return u.clip(*gathered(inputs, "min", "max"))
+        low, high = gathered(inputs, "min", "max")
+        for i in np.flatnonzero(np.abs(u - u.clip(low, high)) > _ROUNDING * (high - low)):
+            raise InputError(
+                f"The rig holds {listed([inputs[i]], u[[i]])}, outside {inputs[i].span}. Check "
+                "its address, type and scale. If they are right, give it a start."
+            )
+        return self._nearest(u, math.inf)[1]
 
     def _apply(self, wanted: Array, tick: float) -> str:
         """What went wrong, if anything. A write that failed may have arrived all the same."""
@@ -212,8 +211,8 @@ class Rig:
         self.samples, self.lost = self.samples + 1, self.lost + bool(trouble)
         self._failures, self._trouble = self._failures + 1 if trouble else 0, trouble
 
-    def _check(self, y: Iterable[float]) -> None:
-        for output, value in zip(self.description.outputs, y, strict=False):
+    def _check(self) -> None:
+        for output, value in zip(self.description.outputs, self.y, strict=False):
             if value < output.trip_min or value > output.trip_max:
                 limit = output.amount(output.trip_min if value < output.min else output.trip_max)
                 raise Stopped(

@@ -28,11 +28,13 @@ class Actuator:
         self._signal, self._kind = signal, kind
         ends = sorted(map(self._exact, (signal.min, signal.max)))
         info = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+        finest = min(ends[1] - ends[0], 2 * signal.rate_max / abs(signal.scale))
         fits = float(info.min) <= round(ends[0], 6) and round(ends[1], 6) <= float(info.max)
-        if not fits or (kind.kind != "f" and ends[1] - ends[0] < 2):
+        if not fits or (kind.kind != "f" and finest < 2):
             raise InputError(
                 f"{signal.name} is stored as {kind.name}, which cannot hold or resolve its raw "
-                f"values from {ends[0]:g} to {ends[1]:g}. Correct its type, scale or offset."
+                f"values from {ends[0]:g} to {ends[1]:g}. Correct its type, scale or offset, "
+                "or raise its rate_max."
             )
 
     def nearest(self, value: float, low: float, high: float) -> tuple[float, float]:

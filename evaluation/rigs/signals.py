@@ -2,11 +2,14 @@
 
 import signal
 import threading
+import time
 from types import FrameType
 from typing import Any, Self
 
 # Ctrl-Z would freeze the process with the actuators where they are.
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
+# In seconds. Signals that come in a burst, as from a closing terminal, count as one.
+_BURST = 1.0
 
 
 class Signals:
@@ -32,6 +35,7 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, _: FrameType | None) -> None:
-        if self.received and not self.is_patient:
+        if not self.received:
+            self.received, self._time = signal.Signals(number), time.monotonic()
+        elif not self.is_patient and time.monotonic() > self._time + _BURST:
             raise KeyboardInterrupt
-        self.received = self.received or signal.Signals(number)

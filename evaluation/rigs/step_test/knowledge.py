@@ -59,6 +59,11 @@ class Knowledge:
         return self._rows[: self.samples, self._inputs :]
 
     @property
+    def room(self) -> Array:
+        """How far each output has stayed from the lower and from the upper end of its band."""
+        return np.array([self.seen[0], 1 - self.seen[1]])
+
+    @property
     def curves(self) -> Side:
         return Side(enumerate(model.curve for model in self.models))
 

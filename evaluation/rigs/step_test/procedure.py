@@ -70,11 +70,6 @@ class Procedure:
             np.ceil(max(_LEVELS - self._visits, max(2 * known.unknowns, worthwhile) - moves))
         )
 
-    @property
-    def gaps(self) -> Array:
-        """How far each output has stayed from the lower and from the upper end of its band."""
-        return np.array([self._known.seen[0], 1 - self._known.seen[1]])
-
     def _listen(self) -> Steps:
         """Until the outputs have settled, or would soon drift out of their band."""
         known = self._known
@@ -123,12 +118,12 @@ class Procedure:
 
     def _open_ends(self) -> list[tuple[int, int]]:
         """(end, output), with the present goal first, and then the farthest."""
-        is_open = (self.gaps > EDGE + NEAR) & (self._stalls < _STALLS)
+        is_open = (self._known.room > EDGE + NEAR) & (self._stalls < _STALLS)
         ends = [
             (end, i) for end, i in np.argwhere(is_open & self._known.effects.any(axis=1)).tolist()
         ]
         goal = ({"lowering": 0, "raising": 1}.get(self.stage), self.subject)
-        return sorted(ends, key=lambda pair: (pair != goal, -self.gaps[pair]))
+        return sorted(ends, key=lambda pair: (pair != goal, -self._known.room[pair]))
 
     def _climb(self, end: int, output: int) -> Steps:
         """One move towards an end. The other outputs go anywhere that they have been."""
@@ -138,7 +133,7 @@ class Procedure:
         level[output], span, start = end, np.ptp(known.u, axis=0), known.samples
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
         # A faint answer may be only the start of a slower one, so the holds go on growing.
-        is_faint = (self.gaps.sum(axis=0) > 1 - _FAINT).all()
+        is_faint = (self._known.room.sum(axis=0) > 1 - _FAINT).all()
         least = is_faint * (start - self._rested) / 3
         yield from steering.move(level, weight, _HOLD, explores=True, least=least)
         y = (2 * end - 1) * known.smoothed()[start:, output]
@@ -150,7 +145,9 @@ class Procedure:
     def _levels(self) -> Iterator[Array]:
         """In rounds, each with every level in a random order, and shifted a little."""
         while True:
-            for places in np.transpose([self._rng.permutation(_LEVELS) for _ in self.gaps.T]):
+            for places in np.transpose(
+                [self._rng.permutation(_LEVELS) for _ in self._known.room.T]
+            ):
                 shares = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (_LEVELS - 1)
                 low, high = (self._known.seen + np.array([[-NEAR], [NEAR]])).clip(EDGE, 1 - EDGE)
                 yield low + shares.clip(0, 1) * (high - low)

@@ -93,8 +93,7 @@ class Steering:
         self, level: Array, weight: Array | float, margin: float, hold: int, explores: bool
     ) -> Aim:
         known, sides = self._known, np.array([[-1], [1]])
-        room = np.array([known.seen[0], 1 - known.seen[1]]).clip(min=0)
-        reach = known.seen + sides * np.minimum(_ADVANCE * room, _STRIDE)
+        reach = known.seen + sides * (_ADVANCE * known.room).clip(0, _STRIDE)
         inside = reach.clip(EDGE, 1 - EDGE)
         # An output that has yet to enter its band need not be there at once.
         outputs = np.array(
