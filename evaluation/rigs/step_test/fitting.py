@@ -43,9 +43,9 @@ class Fitting:
         self._ramps = {c: ramps(u[:, c], at) for c, at in levels.items()}
         self._since = {c: len(u) - int((u[:, c] != 0).argmax()) for c in levels}
         self._y, self._drifts = self._means(y), self._means(drifts(len(y), not was_at_rest))
-        # A coarse sensor's error stays the same for long, so it counts as more than its step.
+        # A coarse sensor's error stays the same for long, so it counts as most of a step.
         moves = np.abs(np.diff(y))
-        self._least_error = max(EXACT, 1.5 * min(moves[moves > 1e-9], default=0.0))
+        self._least_error = max(EXACT, 0.7 * min(moves[moves > 1e-9], default=0.0))
         # Changes of g's slopes that leave its trend alone, or g would shrink to nothing.
         self._knots, segments = knots, ramps(self._y, knots)
         self._bends = null_space([(self._y - self._y.mean()) @ segments + 1e-30])

@@ -20,6 +20,8 @@ _SEGMENTS = 8
 _STRONG = 0.25
 # With fewer samples to a hold, a sample more or less would decide where the output turns.
 _SHORTEST_SCALE = 6
+# So many samples may be averaged against noise, however fast the plant is.
+_WINDOW = 7
 # Slopes that differ by less than this factor are within any loop's margins.
 _CURVED = 1.4
 
@@ -95,7 +97,7 @@ class Knowledge:
     def window(self) -> int:
         """Samples whose median has no spike, and noise within a hundredth of the band if it can."""
         wanted = np.square(self.noise.max() / 0.01)
-        return int(np.clip(wanted, 2, max(self.time_scale / 3, 7))) | 1
+        return int(np.clip(wanted, 2, max(self.time_scale / 3, _WINDOW))) | 1
 
     def mended(self) -> Array:
         """The outputs, with lost readings and spikes bridged."""
@@ -141,8 +143,10 @@ class Knowledge:
         return np.column_stack([model.simulate(u) for model in self.models])
 
     def _time_scale(self) -> int:
+        # A move must outlast the average that makes its outputs legible.
+        shortest = max(_SHORTEST_SCALE, 3 * (min(self.window, _WINDOW) - 1))
         if not (effects := self.effects).any():
-            return _SHORTEST_SCALE
+            return shortest
         times = np.unique(np.geomspace(1, 3 * self.samples, 300).astype(int))
         steps = np.zeros((len(times), *effects.shape))
         for output, channel in np.argwhere(effects):
@@ -152,4 +156,4 @@ class Knowledge:
         shown = steps[:, effects.any(axis=1)][:, :, effects.any(axis=0)]
         weakest = np.linalg.svd(shown, compute_uv=False)[:, -1]
         first = (weakest >= min(0.63 * weakest.max(), 1.0)).argmax()
-        return max(int(times[first]), _SHORTEST_SCALE)
+        return max(int(times[first]), shortest)

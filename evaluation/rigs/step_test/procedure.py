@@ -19,14 +19,18 @@ _LISTENING, _LONGEST_LISTENING = 20, 1000
 FIRST_PROBE, _FIRST_HOLD = 0.005, 20
 # Of the band. A probe ends once it has moved an output so far, or half way to an edge.
 _LOUD, _AUDIBLE = 0.1, 0.02
+# A loud probe needs repeating and not enlarging. It grows a little, since a load may be the cause.
+_IF_LOUD = 0.1
+# In chi-squared: too little evidence to plan by, and enough to choose a probe's side.
+_HINT = 15.0
 # Of the band. Until an output has crossed so much, its model says little of larger steps.
 _FAINT = 0.25
 # In time scales: a hold that shows most of a response, and the range of those between levels.
 _HOLD, _HOLDS = 1.3, (0.35, 2.2)
 # Of the band. An end is reached this close to the last aim.
 NEAR = 0.05
-# An end is given up after so many moves without progress; those at an input's limit count thrice.
-_STALLS = 6
+# An end is given up after so many moves that reach nothing new. One that stands still counts twice.
+_STALLS = 8
 _LEVELS = 5
 # The test ends when another move would lower the model's relative error by less than this.
 _WORTH = 2e-3
@@ -93,15 +97,18 @@ class Procedure:
 
     def _probe(self, channel: int) -> Steps:
         """One of the steps that double, to either side in turn, until an output answers."""
-        known, steering, doublings = self._known, self.steering, self._doublings[channel]
-        self.stage, self.subject, side = "probing", channel, self._sides[channel]
-        side = side if self._unprobed()[side, channel] else 1 - side
-        u, hold = np.zeros(len(self._sides)), round(_FIRST_HOLD * 2 ** (doublings / 2))
-        u[channel] = (2 * side - 1) * FIRST_PROBE * 2**doublings
-        u = u.clip(*steering.limits)
-        self._probed[side, channel], self._sides[channel] = u[channel], 1 - side
+        known, steering = self._known, self.steering
+        self.stage, self.subject = "probing", channel
+        size = FIRST_PROBE * 2 ** self._doublings[channel]
+        hold, probes = _hold_for(size), np.zeros((2, len(self._sides)))
+        probes[:, channel] = np.clip([-size, size], *steering.limits[:, channel])
+        side = self._side(channel, probes, hold)
+        u, self._sides[channel] = probes[side], 1 - side
+        self._probed[side, channel] = u[channel]
         start, before = known.samples, known.smoothed()[-1]
-        loud = (np.abs([before, 1 - before]) / 2).clip(_AUDIBLE, _LOUD)
+        loud = (np.abs([before, 1 - before]) / 2).clip(_AUDIBLE, _LOUD) + 2 * known.noise
+        # However noisy an output is, it gets no closer to an edge than a move would take it.
+        loud = np.minimum(loud, (np.abs([before, 1 - before]) - EDGE).clip(min=_AUDIBLE))
         end, least, is_loud = float(start + hold), 0.0, False
         while known.samples < end and not is_loud:
             look = min(end, known.samples + hold // 2)
@@ -112,9 +119,19 @@ class Procedure:
                 least = least or known.samples + 0.7 * hold
                 end = max(least, start + min(_HOLD * known.time_scale, 3 * hold))
             moved = known.smoothed()[-1] - before - self._drift * (known.samples - start)
-            is_loud = (np.array([-moved, moved]) > loud + 3 * known.noise).any()
-        self._doublings[channel] += 0.25 if is_loud else 1.0
+            is_loud = (np.array([-moved, moved]) > loud).any()
+        self._doublings[channel] += _IF_LOUD if is_loud else 1.0
         steering.distrust((known.samples - start) / _HOLD)
+
+    def _side(self, channel: int, probes: Array, hold: int) -> int:
+        """The one whose turn it is, unless that is done or seems to lead out of the band."""
+        side, is_open = int(self._sides[channel]), self._unprobed()[:, channel]
+        if not is_open.all():
+            return int(is_open.argmax())
+        if self._known.evidence[:, channel].max() < _HINT:
+            return side
+        excess = [self.steering.excess_of(np.tile(u, (hold, 1))) for u in probes]
+        return 1 - side if excess[side] > 0 > excess[1 - side] else side
 
     def _open_ends(self) -> list[tuple[int, int]]:
         """(end, output), with the present goal first, and then the farthest."""
@@ -131,16 +148,16 @@ class Procedure:
         self.stage, self.subject = ("lowering", "raising")[end], output
         level = self._rng.uniform(*known.seen.clip(EDGE, 1 - EDGE))
         level[output], span, start = end, np.ptp(known.u, axis=0), known.samples
+        room = known.room[end, output]
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
         # A faint answer may be only the start of a slower one, so the holds go on growing.
         is_faint = (self._known.room.sum(axis=0) > 1 - _FAINT).all()
-        least = is_faint * (start - self._rested) / 3
+        least = is_faint * min((start - self._rested) / 3, _hold_for(span.max()))
         yield from steering.move(level, weight, _HOLD, explores=True, least=least)
         y = (2 * end - 1) * known.smoothed()[start:, output]
         widened = np.ptp(known.u, axis=0) > span + np.minimum(span, NEW_GROUND) / 3
-        if not widened.any() and y.max() < y[0] + NEAR / 2:
-            is_limited = np.isclose(known.u[-1], steering.limits, atol=0.01).any()
-            self._stalls[end, output] += 3 if is_limited else 1
+        if not widened.any() and known.room[end, output] > room - NEAR / 2:
+            self._stalls[end, output] += 1 if y.max() > y[0] + NEAR / 2 else 2
 
     def _levels(self) -> Iterator[Array]:
         """In rounds, each with every level in a random order, and shifted a little."""
@@ -151,3 +168,7 @@ class Procedure:
                 shares = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (_LEVELS - 1)
                 low, high = (self._known.seen + np.array([[-NEAR], [NEAR]])).clip(EDGE, 1 - EDGE)
                 yield low + shares.clip(0, 1) * (high - low)
+
+
+def _hold_for(size: float) -> int:
+    return round(_FIRST_HOLD * (size / FIRST_PROBE) ** 0.5)

@@ -61,10 +61,10 @@ class Steering:
         aim = self._aim(level, weight, margin, hold, explores or scales < _BRIEF)
         before, plan, channels = known.models.copy(), None, [*range(len(self.rates))]
         while (left := start + hold - known.samples) > 0:
-            if plan is None or _excess(self._forecast_of(np.repeat(plan, [left, tail], 0))) > 0:
+            if plan is None or self.excess_of(np.repeat(plan, [left, tail], 0)) > 0:
                 # What is left may be too short to undo anything but by a jolt.
                 left, now = max(left, min(hold, round(scale / 2))), known.u[-1]
-                coasting = self._forecast_of(np.tile(now, (left + tail, 1)))
+                coasting = self._forecast(known.simulated(np.tile(now, (left + tail, 1))))
                 plan = planned(known.models, now, coasting, left, aim)
             yield from self.watch(np.repeat(plan, [left, tail], 0), start + hold, _SURPRISE)
             known.refit(channels)
@@ -88,6 +88,10 @@ class Steering:
             if strays.any() or _excess(forecast) > allowed:
                 return
             yield ahead[0]
+
+    def excess_of(self, ahead: Array) -> float:
+        """Above 0 if these inputs would take an output too close to an edge."""
+        return _excess(self._forecast(self._known.simulated(ahead)))
 
     def _aim(
         self, level: Array, weight: Array | float, margin: float, hold: int, explores: bool
@@ -118,9 +122,6 @@ class Steering:
             foreseen.append(model.curve.inverse(z - z[0] + model.curve(first)))
         miss = np.abs(y - np.transpose(foreseen)).max(axis=0) - 2 * known.noise
         return float(miss.max() / (np.ptp(y, axis=0).max() + _SURPRISE))
-
-    def _forecast_of(self, ahead: Array) -> Array:
-        return self._forecast(self._known.simulated(ahead))
 
     def _forecast(self, simulated: Array) -> Array:
         """The model's outputs ahead, plus its present error.
