@@ -58,14 +58,13 @@ class Fitting:
         self._corner = model.corner
         self._set_priors(dynamics)
         for _ in range(2):  # once more if the errors turn out other than the earlier model's
-            for channel in self._levels:
+            if len(dynamics) > 1:
+                dynamics = self._shared_if_better(dynamics)
+            for channel in dynamics:
                 is_fresh = channel in searched or channel not in model.paths
-                starts = [
-                    dynamics[channel],
-                    *(self._on_grid(dynamics, channel) if is_fresh else []),
-                ]
-                fits = [self._refined(dynamics | {channel: start}, channel) for start in starts]
-                dynamics[channel] = min(fits, key=lambda fit: fit[0])[1]
+                starts = self._on_grid(dynamics, channel) if is_fresh else []
+                fits = [self._refined(dynamics, [channel], s) for s in (dynamics[channel], *starts)]
+                dynamics = min(fits, key=lambda fit: fit[0])[1]
             corner, error, self._corner = self._corner, self._error, self._best_corner(dynamics)
             self._set_priors(dynamics)
             if self._corner == corner and self._error > error / 2:
@@ -96,16 +95,29 @@ class Fitting:
         self._prior = self._error * np.vstack([np.vstack(rows) / _BEND, drift[1:]])
         self._target = np.append(y, np.zeros(len(self._prior)))
 
-    def _refined(self, dynamics: ByInput, channel: int) -> tuple[float, Dynamics]:
-        columns, rows, since = self._columns(dynamics), len(self._u), self._since[channel]
+    def _shared_if_better(self, dynamics: ByInput) -> ByInput:
+        """Inputs that move together can trap a search by paths. One for all paths gets it out."""
+        slow = Dynamics(np.array([0.0, np.log(max(self._since.values())), 2.0, 0.0]))
+        shared = self._refined(dynamics, [*dynamics], slow)
+        cost = np.square(self._errors(dynamics, self._columns(dynamics))).sum() / 2
+        return shared[1] if shared[0] < cost + 4 * (len(dynamics) - 1) else dynamics  # as by AIC
+
+    def _errors(self, dynamics: ByInput, columns: dict[int, Array]) -> Array:
+        misfit = _solved(self._regressors(columns), self._target)[1] / self._error
+        return np.append(misfit, [_oddness(d.numbers, self._since[c]) for c, d in dynamics.items()])
+
+    def _refined(
+        self, dynamics: ByInput, channels: list[int], first: Dynamics
+    ) -> tuple[float, ByInput]:
+        """The cost and all dynamics, once those channels have the best that they can share."""
+        columns, rows = self._columns(dynamics), len(self._u)
 
         def errors(x: Array) -> Array:
-            own = self._columns({channel: Dynamics(x)})
-            misfit = _solved(self._regressors(columns | own), self._target)[1]
-            return np.append(misfit / self._error, _oddness(x, since))
+            own = dict.fromkeys(channels, Dynamics(x))
+            return self._errors(dynamics | own, columns | self._columns(own))
 
         low, high = np.array([[-1, -2, -6, -100], [rows, np.log(30 * rows), 6, 100]])
-        start = dynamics[channel].numbers.clip(low, high)
+        start = first.numbers.clip(low, high)
         found = least_squares(
             errors,
             start,
@@ -114,7 +126,7 @@ class Fitting:
             ftol=1e-2,
             max_nfev=_EVALUATIONS,
         )
-        return found.cost, Dynamics(found.x)
+        return found.cost, dynamics | dict.fromkeys(channels, Dynamics(found.x))
 
     def _on_grid(self, dynamics: ByInput, channel: int) -> list[Dynamics]:
         """The best lags; and any resonance or inverse response that does about as well."""
