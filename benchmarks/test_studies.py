@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from agents import Loop
-from benchmarks import bands, calibration, nonlinear, real_plants
+from benchmarks import bands, calibration, nonlinear, real_plants, recording
 from benchmarks.random_plants import awkward_scenario, random_scenario
 from ddpc_gym import Trajectory
 from evaluation import compare, design_controller, reproduce
@@ -130,3 +130,11 @@ def test_it_follows_a_step_as_well_after_100000_quiet_steps(forgetting, noise_st
 @pytest.mark.parametrize("name", NEW)
 def test_the_causal_methods_hold_the_new_plants(name):
     assert_the_causal_methods_hold(name, seeds=range(1000, 1003))
+
+
+def test_recorded_logs_stay_in_the_band_and_give_good_designs():
+    rows = [recording.batch_trial(index, seed=7000) for index in range(0, 133, 4)]
+    excess, length, ratio = (
+        [row[key] for row in rows] for key in ("excess", "length", "error / PI's")
+    )
+    assert max(excess) < 0.05 and np.median(length) < 20 and np.median(ratio) < 0.6

@@ -40,7 +40,11 @@ def test_a_released_name_takes_the_calls_that_it_took(release, path):
 def test_released_flags_and_ids_stay(release):
     then = RELEASES[release]
     flags, commands = surface.flags(), {flag.split()[0] for flag in then["flags"]}
-    assert {flag: flags.get(flag) for flag in then["flags"]} == then["flags"]
+    # A flag that had to be given may become optional.
+    kept = {
+        flag: [*flags[flag][:2], flags[flag][2] or was[2]] for flag, was in then["flags"].items()
+    }
+    assert kept == then["flags"]
     added = [flag for flag in flags if flag.split()[0] in commands and flag not in then["flags"]]
     assert [flag for flag in added if flags[flag][2]] == []
     assert set(then["ids"]) <= set(surface.ids())

@@ -214,7 +214,7 @@ def test_the_beat_does_not_drift_and_an_overrun_is_a_lost_sample(oven, monkeypat
         for sample in range(500):
             clock.now += 2.2 if sample == 100 else 0.1  # the controller's time
             rig.sample(np.array([sample / 10]))
-    assert clock.now == pytest.approx(500, abs=0.01) and "2 lost, 2 overruns" in rig.report()
+    assert clock.now == pytest.approx(500.1, abs=0.01) and "2 lost, 2 overruns" in rig.report()
     assert np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() == [100, 101]
     assert np.array(rows)[99:103, 0] == pytest.approx([9.9, 9.9, 9.9, 10.2])
 
@@ -244,6 +244,30 @@ def test_rounding_never_takes_an_input_beyond_its_limits(kind, scale, offset, wa
     stored = float(np.dtype(kind).type(raw)) * scale + offset
     assert 0.37 - 1e-7 <= stored <= 99.7 + 1e-7 and value == pytest.approx(stored, abs=1e-7)
     assert abs(stored - np.clip(wanted, 0.37, 99.7)) <= abs(scale)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("T1,time [h]\n20,0\n,\n30,1\n", None),
+        ("time,T1\n0,20\n9,25\n5,30\n", "does not on line 4"),
+        ("time,T1\nabout 0,20\n5,25\n9,30\n", "Line 2 has both words and numbers"),
+        ("time,T1\n0,20\n5,hot\n9,30\n12,30\n", "Line 3"),
+        ("time,T1 [F]\n0,20\n5,30\n", "is in F, not C"),
+        ("step,T1\n0,20\n5,30\n", "needs a column named time"),
+    ],
+)
+def test_a_schedule_is_read_as_meant_or_refused(text, reason):
+    Path("plan.csv").write_text(text)
+    outputs = [Output(name="T1", unit="C", min=0, max=60)]
+    if reason:
+        with pytest.raises(InputError, match=reason):
+            Schedule.read(outputs, "plan.csv")
+    else:
+        assert Schedule.read(outputs, "plan.csv").at(np.array([3599, 3600])).tolist() == [
+            [20],
+            [30],
+        ]
 
 
 def test_typed_set_points():

@@ -115,7 +115,7 @@ def test_an_unstable_plant_is_recorded_under_the_users_controller(integral_gain)
         (Plant(gain=0), {"inputs": "fan"}, "fan has no effect"),
         (Plant(gain=[0.05, 0]), {"u": [50, 50]}, "input 2 has no effect"),
         (Plant(pole=0.2), {}, "run away.*give a controller"),
-        (Plant(gain=0.005), {}, r"from 1[56].* to 2[45].* only"),
+        (Plant(gain=0.005), {}, r"from 1(4\.9|5\.0).* to 2(4\.9|5\.0).* only"),
         (Plant(), {"max_samples": 50}, "cut short after 50 samples"),
         (Plant(load=3), {"trip_max": 31}, "beyond its trip limit of 31"),
     ],

@@ -96,10 +96,9 @@ def run(arguments: Namespace) -> int:
     if arguments.dry_run:
         print(f"Dry run on {link}: nothing will be written to it.")
     else:
-        aim = arguments.schedule or arguments.set_point or "where they are now"
-        _confirm(
-            arguments, description, link, f"{arguments.controller} steers the outputs to {aim}."
-        )
+        aim = arguments.schedule or arguments.set_point
+        does = f"steers the outputs to {aim}" if aim else "holds the outputs where they are"
+        _confirm(arguments, description, link, f"{arguments.controller} {does}.")
     if description.paced:
         print("Type a new set-point and Enter at any time; a clears the alarm, q ends.", flush=True)
     try:

@@ -72,7 +72,6 @@ class Rig:
             self._close()
             raise
         self.signals.__enter__()
-        self._start = time.monotonic()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -89,6 +88,8 @@ class Rig:
         if not np.isfinite(wanted).all():
             raise Stopped("The controller gave an input that is no finite number.")
         self._check()
+        if not self.samples:
+            self._start = time.monotonic()
         description, tick = self.description, self._start + (self.samples + 1) * self._step
         self.y = np.full(len(description.measured), np.nan)
         if description.paced and time.monotonic() >= tick:

@@ -1,14 +1,16 @@
 """Where the outputs should be: at one set-point, on a schedule, or at what was typed last."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from agents.channels import seconds_in
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.logs.opening import read_table
+from evaluation.logs.table import Table
 from evaluation.logs.time_base import usable_values
+from evaluation.logs.timing import is_named_like_time
 from evaluation.rigs.description import Output
 
 
@@ -48,22 +50,22 @@ class Schedule:
 
     @classmethod
     def read(cls, outputs: list[Output], path: FilePath) -> "Schedule":
-        """From a table of any kind that a log may have, with the time in its first column."""
+        """From a table of any kind that a log may have. Nothing in it is guessed."""
         try:
             table = read_table(path, [output.name for output in outputs], None, None)
-            clock, places = table.columns[0], table.find([output.name for output in outputs])
-            unit = seconds_in(clock.stated_unit or "s")
-            times = usable_values(clock, "the first column", True) * (unit or np.nan)
-            if 0 in places or not (times[0] >= 0 and (np.diff(times) > 0).all()):
-                raise InputError(
-                    "Its first column must be the time from the start, and rise from row to row. "
-                    "It is in seconds, unless it is headed as time [min]."
-                )
+            places = table.find([output.name for output in outputs])
             columns = [table.columns[place] for place in places]
+            doubts = [*table.notes]
             for output, column in zip(outputs, columns, strict=True):
-                if doubt := column.fault or column.note or ("holds text." * bool(column.labels)):
-                    raise InputError(f"In {output.name}: {doubt}")
-            return cls(outputs, times, np.transpose([column.values for column in columns]))
+                if doubt := column.fault or column.note or "it holds text." * bool(column.labels):
+                    doubts.append(f"In {output.name}: {doubt}")
+                if len({column.stated_unit, output.unit} - {""}) > 1:
+                    doubts.append(f"{output.name} is in {column.stated_unit}, not {output.unit}.")
+            if doubts:
+                raise InputError(" ".join(doubts))
+            rows = np.delete(np.arange(len(columns[0].values)), table.empty)
+            values = np.transpose([column.values[rows] for column in columns])
+            return cls(outputs, _seconds(table, places, rows), values)
         except InputError as error:
             raise InputError(f"Cannot use the schedule {path}: {error}") from None
 
@@ -76,3 +78,16 @@ class Schedule:
 
     def at(self, times: Array) -> Array:
         return self._values[self._times.searchsorted(times + 1e-9, "right") - 1]
+
+
+def _seconds(table: Table, taken: list[int], rows: NDArray[np.intp]) -> Array:
+    others = (column for i, column in enumerate(table.columns) if i not in taken)
+    clock = next(filter(is_named_like_time, others), None)
+    if not (clock and (unit := seconds_in(clock.stated_unit or "s"))):
+        raise InputError("It needs a column named time: in seconds, or headed as time [min].")
+    times = usable_values(clock, "The time column", True)[rows] * unit
+    for row in rows[~(np.diff(times, prepend=-1e-9) > 0)]:
+        raise InputError(
+            f"The time must count from 0 and rise, which it does not on {table.place(row)}."
+        )
+    return times

@@ -48,7 +48,7 @@ def describe(columns: list[Column], above: list[list[str]]) -> bool:
         column.role = role.strip()
     for name in LIMITS:
         for column, cell in zip(columns[1:], keyed.get(f"# {name}", []), strict=False):
-            if cell.strip():
+            if cell.strip() and column.role == "input":
                 column.limits[name] = _number(name, cell)
     return True
 
