@@ -66,7 +66,8 @@ def test_from_unknown_to_controlled_and_through_faults(link, cli, monkeypatch):
                 wait_until(lambda: len(rows_of("a.csv")) > count + 3)
                 wire.is_cut = False
                 print("temp = 45", file=process.stdin, flush=True)
-                wait_until(lambda: abs(heater.y - 45) < 1)
+                wait_until(lambda: abs(heater.y - 45) < 1 or process.poll() is not None)
+                assert process.poll() is None, process.stderr.read()
             finally:
                 process.kill()
         rows = assert_has_every_row("a.csv", heater.inputs)

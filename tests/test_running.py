@@ -74,8 +74,8 @@ def test_a_schedule_is_followed_and_seen_coming(oven, cli):
 def test_the_rigs_own_limits_hold_where_they_are_tighter(oven, cli):
     edit("oven.toml", "max = 100", "max = 70\nrate_max = 3")
     assert cli(f"{RUN} --set-point 100")[0] == 0
-    assert written().max() == 70 and np.abs(np.diff(written()[:-1])).max() <= 3 + 1e-9
-    assert written()[-1] == 0 and rows_of("results/run.csv")[-1, 2] == pytest.approx(100, abs=0.5)
+    assert written().max() == 70 and np.abs(np.diff(written())).max() <= 3 + 1e-9
+    assert written()[-1] == 0 and rows_of("results/run.csv")[199, 2] == pytest.approx(100, abs=0.5)
 
 
 def test_a_dry_run_writes_nothing_and_asks_nothing(oven, cli):

@@ -81,7 +81,7 @@ def test_it_covers_the_band_within_the_limits(plant, changes):
     plant.assert_covers_its_band()
     assert np.array_equal(run.u, plant.u[: len(run)]) and (plant.u[-1] == 50).all()
     assert run.u.min() >= 0 and run.u.max() <= 100 and len(np.unique(run.u[:, 0])) >= 5
-    assert np.abs(np.diff(run.u, axis=0)).max() <= changes.get("rate_max", 100) + 1e-9
+    assert np.abs(np.diff(plant.u, axis=0)).max() <= changes.get("rate_max", 100) + 1e-9
 
 
 def test_it_starts_cold_from_an_inputs_limit():

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import shlex
-import signal
 import sys
 import threading
 import warnings
@@ -16,11 +15,11 @@ import numpy as np
 
 from ddpc_gym import DDPCError, InputError, checks
 from ddpc_gym.checks import Array
+from evaluation.cli import dialogue
 from evaluation.cli.arguments import STOP_STATUS
 from evaluation.loading.literals import parse_value
 from evaluation.loading.user_code import import_file
 from evaluation.rigs.description import Description, listed
-from evaluation.rigs.links.base import Link
 from evaluation.rigs.links.python import blaming_user
 from evaluation.rigs.log_file import LogFile, free_path
 from evaluation.rigs.rig import Rig, Stopped
@@ -43,9 +42,8 @@ def record(arguments: Namespace) -> int:
     most = int(min(_samples(arguments, description), MAX_SAMPLES))
     test = StepTest(rig, _stabiliser(arguments, rig), seed, most)
     steps = f"adds steps to {arguments.controller}" if arguments.controller else "steps the inputs"
-    _confirm(
-        arguments, description, link, f"The test {steps}, so that the outputs cover their band."
-    )
+    purpose = f"The test {steps}, so that the outputs cover their band."
+    dialogue.confirm(description, link, purpose, arguments.yes)
     notes: list[str] = []
     line = StatusLine(None if arguments.quiet else test.status)
     status = _drive(rig, log, line, lambda: notes.extend(test.conduct()))
@@ -87,9 +85,8 @@ def run(arguments: Namespace) -> int:
     line = StatusLine(None if arguments.quiet else status)
 
     def control() -> None:
-        threading.Thread(
-            target=_listen, args=(regulator, outputs, line, ended), daemon=True
-        ).start()
+        listening = (regulator, outputs, line, ended)
+        threading.Thread(target=dialogue.listen, args=listening, daemon=True).start()
         while rig.samples < samples and not ended.is_set():
             rig.sample(regulator.step(rig.samples, rig.u, rig.y))
 
@@ -98,7 +95,7 @@ def run(arguments: Namespace) -> int:
     else:
         aim = arguments.schedule or arguments.set_point
         does = f"steers the outputs to {aim}" if aim else "holds the outputs where they are"
-        _confirm(arguments, description, link, f"{arguments.controller} {does}.")
+        dialogue.confirm(description, link, f"{arguments.controller} {does}.", arguments.yes)
     if description.paced:
         print("Type a new set-point and Enter at any time; a clears the alarm, q ends.", flush=True)
     try:
@@ -135,26 +132,6 @@ def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None
     return blaming_user(control)(control)
 
 
-def _confirm(arguments: Namespace, rig: Description, link: Link, purpose: str) -> None:
-    beat = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
-    lines = [f"Rig: {link}, {beat}.", purpose]
-    lines += [f"  moves {i.name} within {i.span}; ends at {i.amount(i.safe)}" for i in rig.inputs]
-    for output in rig.outputs:
-        ends = {"below": output.trip_min, "above": output.trip_max}
-        trips = [f"{side} {output.amount(end)}" for side, end in ends.items() if math.isfinite(end)]
-        trip = f"trips {' and '.join(trips)}" if trips else "NO trip limit"
-        lines.append(f"  watches {output.name}, band {output.span}; {trip}")
-    if not link.has_heartbeat:
-        lines.append(
-            "There is no heartbeat: if this process is killed, the inputs stay as they are."
-        )
-    print("\n".join(lines), flush=True)
-    if not arguments.yes:
-        print("Go ahead? [y/N] ", end="", flush=True)
-        if _typed_line().strip().lower() not in ("y", "yes"):
-            raise InputError("Nothing was moved. Answer y, or give --yes.")
-
-
 def _drive(rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]) -> int:
     """The exit status. However it ends, the user is told how the rig was left."""
     status, is_open = 0, False
@@ -181,31 +158,3 @@ def _drive(rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]) -
 def _tell(*lines: str, failed: bool = True) -> None:
     with contextlib.suppress(OSError):  # the terminal may be what has gone
         print("\n".join(lines), file=sys.stderr if failed else sys.stdout, flush=True)
-
-
-def _listen(regulator: Regulator, outputs: list, line: StatusLine, ended: threading.Event) -> None:
-    """Obey what is typed. The end of the input ends nothing."""
-    if hasattr(signal, "SIGTTIN"):  # or a job in the background would be frozen by reading
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTIN])
-    while not ended.is_set() and (typed := _typed_line()):
-        word = typed.strip().lower()
-        try:
-            if word in ("q", "quit"):
-                ended.set()
-            elif word == "a":
-                regulator.clear_alarm()
-                line.say("The alarm is cleared.")
-            else:
-                regulator.follow(Schedule.typed(outputs, typed))
-                line.say(f"New set-point: {typed.strip()}")
-        except InputError as error:
-            line.say(str(error))
-
-
-def _typed_line() -> str:
-    """Empty at the end. It bypasses Python's buffer, whose lock would outlive a reading thread."""
-    try:
-        raw = getattr(getattr(sys.stdin, "buffer", None), "raw", None)
-        return raw.readline(1000).decode(errors="replace") if raw else sys.stdin.readline()
-    except (OSError, ValueError, AttributeError):
-        return ""

@@ -75,13 +75,13 @@ class Rig:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self.signals.is_patient = True
-        try:
+        with contextlib.ExitStack() as last_first:
+            last_first.callback(self._close)
+            last_first.callback(self.signals.__exit__)
             if not self._dry_run:
-                self._make_safe(may_skip=kind is None)
-        finally:
-            self.signals.__exit__()
-            self._close()
+                last_first.callback(self._make_safe)
+                if kind is None:
+                    self._wind_down()
 
     def sample(self, wanted: Array) -> Array:
         """Apply an input, within its limits, and return the next reading."""
@@ -225,11 +225,16 @@ class Rig:
         if self._failures >= max(_LEAST_FAILURES, seconds / self._step):
             raise Stopped(f"The link is dead: {self._failures} samples failed ({self._trouble}).")
 
-    def _make_safe(self, may_skip: bool) -> None:
+    def _wind_down(self) -> None:
+        """Without a fault, there is time to keep to the rate limit."""
+        safe, rates = gathered(self.description.inputs, "safe", "rate_max")
+        while (np.abs(self.u - safe) > rates).any():
+            self.sample(safe)
+
+    def _make_safe(self) -> None:
         """It goes there at once, whatever the rate limit."""
-        raw, u = self._nearest(gathered(self.description.inputs, "safe")[0], math.inf)
-        if may_skip and self._is_sure and (u == self.u).all():
-            return
+        self.signals.is_patient = True
+        raw = self._nearest(gathered(self.description.inputs, "safe")[0], math.inf)[0]
         self._link.timeout, end = PATIENCE / 2, time.monotonic() + PATIENCE
         self._unsafe = "interrupted"
         while time.monotonic() < end:

@@ -22,6 +22,8 @@ _LINKS = {
 _KINDS = {"inputs": Input, "outputs": Output, "disturbances": Signal}
 # In seconds. Python on a PC keeps no shorter beat.
 _SHORTEST_PACED = 0.005
+# In seconds. It leaves time to give up a silent connection, and to make a new one.
+_DEAD_AFTER = 0.75 * PATIENCE
 
 
 def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link]:
@@ -37,14 +39,14 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
         disturbances: Any = (),
         simulated: bool = False,
         timeout: float | None = None,
-        dead_after: float | None = None,
+        dead_after: float = _DEAD_AFTER,
     ) -> tuple[Description, Link]:
         paced = not checks.flag("simulated", simulated) or real_time
         step = checks.number("sample_time", sample_time, _SHORTEST_PACED if paced else 1e-9, 1e6)
         if timeout is None:
             timeout = min(step / 2, PATIENCE) if paced else PATIENCE
         timeout = checks.number("timeout", timeout, 1e-3, step if paced else 1e6)
-        dead_after = checks.number("dead_after", 2.0 if dead_after is None else dead_after, 0, 1e6)
+        dead_after = checks.number("dead_after", dead_after, 0, 1e6)
         if not isinstance(link, dict):
             raise InputError('link must be a table: write [link], and below it kind = "...".')
         adapter = _adapter(link.pop("kind", None))

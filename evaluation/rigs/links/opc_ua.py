@@ -1,5 +1,6 @@
 """A rig's nodes on an OPC UA server."""
 
+import asyncio
 import contextlib
 import os
 from collections.abc import Coroutine
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from asyncua import Client, ua
+from asyncua.client.ua_client import UASocketState
 from asyncua.crypto import security_policies, uacrypto
 from asyncua.sync import ThreadLoop
 from cryptography import x509
@@ -123,7 +125,7 @@ class OpcUa(Link):
                 client.set_password(self._password)
             if self._mode:
                 await self._secure(client)
-            await client.connect()
+            await _connect(client)
             self._client = client
         return self._client
 
@@ -176,6 +178,18 @@ class OpcUa(Link):
         session = (await self._connected()).uaclient
         codes = zip(nodes, await session.write_attributes(nodes, values), strict=True)
         return "; ".join(f"{node.to_string()}: {c.name}" for node, c in codes if not c.is_good())
+
+
+async def _connect(client: Client) -> None:
+    """If the socket closes before its first message, asyncua alone would wait out its timeout."""
+    connecting, was_closed = asyncio.ensure_future(client.connect()), False
+    while not (await asyncio.wait([connecting], timeout=0.02))[0]:
+        if was_closed:
+            connecting.cancel()
+            raise ConnectionError("the server closed the connection")
+        socket = client.uaclient.protocol
+        was_closed = socket is not None and socket.state == UASocketState.CLOSED
+    connecting.result()
 
 
 def _reading(node: ua.NodeId, data: ua.DataValue) -> Reading:

@@ -76,22 +76,23 @@ class Knowledge:
         return min((path.dynamics.dead_time for path in paths), default=0.0)
 
     @property
-    def unknowns(self) -> int:
-        """How many numbers describe the paths into an output, at most."""
+    def unknowns(self) -> NDArray[np.int_]:
+        """By output and input: how many numbers describe the path."""
         counts = np.zeros(self.effects.shape, dtype=int)
         for output, channel in np.argwhere(self.effects):
             model = self.models[output]
             slopes = np.abs(model.paths[channel].slopes)
             is_curved = any(s.max() > _CURVED * s.min() for s in (slopes, model.curve.slopes))
             counts[output, channel] = 4 + (len(slopes) if is_curved else 1)
-        return int(counts.sum(axis=1).max())
+        return counts
 
     @property
     def doubt(self) -> float:
         """The relative error of the least certain among each signal's clearest responses."""
         shown = np.where(self.effects, self.evidence.clip(min=_CONVINCING), 0.0)
         clearest = np.append(shown.max(axis=0), shown.max(axis=1))
-        return float(np.sqrt(self.unknowns / clearest[clearest > 0].min(initial=np.inf)))
+        unknowns = self.unknowns.sum(axis=1).max()
+        return float(np.sqrt(unknowns / clearest[clearest > 0].min(initial=np.inf)))
 
     @property
     def window(self) -> int:

@@ -77,10 +77,12 @@ class Path:
 
 @dataclass(frozen=True)
 class OutputModel:
-    """Attributes:
-    paths: By input.
-    drift: The weights of the columns of `drifts`.
-    corner: Of the high-pass that whitens e, in radians per fitted point; or 0 for none.
+    """That of one output.
+
+    Attributes:
+        paths: By input.
+        drift: The weights of the columns of `drifts`.
+        corner: Of the high-pass that whitens e, in radians per fitted point; or 0 for none.
     """
 
     paths: dict[int, Path] = field(default_factory=dict)

@@ -23,10 +23,12 @@ _EDGES = (-0.02, 1.02)
 
 
 class Aim(NamedTuple):
-    """Attributes:
-    level, weight: Where each output should go, and how much that matters.
-    wish: Where the inputs should go, if that leaves a choice.
-    outputs, inputs: The limits, in two rows.
+    """What a move is for, and what it must keep to.
+
+    Attributes:
+        level, weight: Where each output should go, and how much that matters.
+        wish: Where the inputs should go, if that leaves a choice.
+        outputs, inputs: The limits, in two rows.
     """
 
     level: Array

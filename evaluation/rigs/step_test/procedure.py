@@ -31,15 +31,18 @@ _HOLD, _HOLDS = 1.3, (0.35, 2.2)
 NEAR = 0.05
 # An end is given up after so many moves that reach nothing new. One that stands still counts twice.
 _STALLS = 8
-_LEVELS = 5
+# Fewer levels cannot show a curve. The climbs have passed through some of them.
+_LEVELS, _LEAST_VISITS = 5, 4
 # The test ends when another move would lower the model's relative error by less than this.
 _WORTH = 2e-3
 
 
 class Procedure:
-    """Attributes:
-    stage: "listening", "probing", "raising", "lowering" or "visiting".
-    subject: The input that is probed, or the output that is raised or lowered.
+    """`limits` and `rates` are as for `Steering`.
+
+    Attributes:
+        stage: "listening", "probing", "raising", "lowering" or "visiting".
+        subject: The input that is probed, or the output that is raised or lowered.
     """
 
     def __init__(self, known: Knowledge, limits: Array, rates: Array, seed: int) -> None:
@@ -67,12 +70,14 @@ class Procedure:
 
     @property
     def moves_left(self) -> int:
-        """Each unknown takes two moves. Beyond those, the doubt falls as 1 / sqrt(moves)."""
+        """Each unknown takes a move, and those of the richest path a second one to check them.
+
+        Beyond those, the doubt falls as 1 / sqrt(moves).
+        """
         known, moves = self._known, self.steering.moves
         worthwhile = (known.doubt * moves**0.5 / (2 * _WORTH)) ** (2 / 3)
-        return int(
-            np.ceil(max(_LEVELS - self._visits, max(2 * known.unknowns, worthwhile) - moves))
-        )
+        needed = max(known.unknowns.sum(axis=1).max() + known.unknowns.max(), worthwhile)
+        return int(np.ceil(max(_LEAST_VISITS - self._visits, needed - moves)))
 
     def _listen(self) -> Steps:
         """Until the outputs have settled, or would soon drift out of their band."""
@@ -135,12 +140,11 @@ class Procedure:
 
     def _open_ends(self) -> list[tuple[int, int]]:
         """(end, output), with the present goal first, and then the farthest."""
-        is_open = (self._known.room > EDGE + NEAR) & (self._stalls < _STALLS)
-        ends = [
-            (end, i) for end, i in np.argwhere(is_open & self._known.effects.any(axis=1)).tolist()
-        ]
+        room, is_moved = self._known.room, self._known.effects.any(axis=1)
+        is_open = (room > EDGE + NEAR) & (self._stalls < _STALLS) & is_moved
+        ends = [(end, output) for end, output in np.argwhere(is_open).tolist()]
         goal = ({"lowering": 0, "raising": 1}.get(self.stage), self.subject)
-        return sorted(ends, key=lambda pair: (pair != goal, -self._known.room[pair]))
+        return sorted(ends, key=lambda pair: (pair != goal, -room[pair]))
 
     def _climb(self, end: int, output: int) -> Steps:
         """One move towards an end. The other outputs go anywhere that they have been."""
@@ -151,7 +155,7 @@ class Procedure:
         room = known.room[end, output]
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
         # A faint answer may be only the start of a slower one, so the holds go on growing.
-        is_faint = (self._known.room.sum(axis=0) > 1 - _FAINT).all()
+        is_faint = (known.room.sum(axis=0) > 1 - _FAINT).all()
         least = is_faint * min((start - self._rested) / 3, _hold_for(span.max()))
         yield from steering.move(level, weight, _HOLD, explores=True, least=least)
         y = (2 * end - 1) * known.smoothed()[start:, output]
@@ -162,9 +166,8 @@ class Procedure:
     def _levels(self) -> Iterator[Array]:
         """In rounds, each with every level in a random order, and shifted a little."""
         while True:
-            for places in np.transpose(
-                [self._rng.permutation(_LEVELS) for _ in self._known.room.T]
-            ):
+            orders = [self._rng.permutation(_LEVELS) for _ in self._known.models]
+            for places in np.transpose(orders):
                 shares = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (_LEVELS - 1)
                 low, high = (self._known.seen + np.array([[-NEAR], [NEAR]])).clip(EDGE, 1 - EDGE)
                 yield low + shares.clip(0, 1) * (high - low)

@@ -31,9 +31,11 @@ Steps = Iterator[Array]
 
 
 class Steering:
-    """Attributes:
-    limits, rates: The inputs' ends in two rows, and their largest change in a sample.
-    time_scale: The model's, but within a factor of two of the last move's.
+    """It keeps the margin and the time scale from move to move.
+
+    Attributes:
+        limits, rates: The inputs' ends in two rows, and their largest change in a sample.
+        time_scale: The model's, but within a factor of two of the last move's.
     """
 
     def __init__(

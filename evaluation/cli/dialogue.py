@@ -1,0 +1,64 @@
+"""What a rig's operator is asked before it moves, and may type while it runs."""
+
+import math
+import signal
+import sys
+import threading
+
+from ddpc_gym import InputError
+from evaluation.rigs.description import Description, Output
+from evaluation.rigs.links.base import Link
+from evaluation.rigs.running import Regulator
+from evaluation.rigs.set_points import Schedule
+from evaluation.rigs.status import StatusLine
+
+
+def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None:
+    """Say what will be moved, and ask."""
+    beat = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
+    lines = [f"Rig: {link}, {beat}.", purpose]
+    lines += [f"  moves {i.name} within {i.span}; ends at {i.amount(i.safe)}" for i in rig.inputs]
+    for output in rig.outputs:
+        ends = {"below": output.trip_min, "above": output.trip_max}
+        trips = [f"{side} {output.amount(end)}" for side, end in ends.items() if math.isfinite(end)]
+        trip = f"trips {' and '.join(trips)}" if trips else "NO trip limit"
+        lines.append(f"  watches {output.name}, band {output.span}; {trip}")
+    if not link.has_heartbeat:
+        lines.append(
+            "There is no heartbeat: if this process is killed, the inputs stay as they are."
+        )
+    print("\n".join(lines), flush=True)
+    if not is_agreed:
+        print("Go ahead? [y/N] ", end="", flush=True)
+        if _typed_line().strip().lower() not in ("y", "yes"):
+            raise InputError("Nothing was moved. Answer y, or give --yes.")
+
+
+def listen(
+    regulator: Regulator, outputs: list[Output], line: StatusLine, ended: threading.Event
+) -> None:
+    """Obey what is typed. The end of the input ends nothing."""
+    if hasattr(signal, "SIGTTIN"):  # or a job in the background would be frozen by reading
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTIN])
+    while not ended.is_set() and (typed := _typed_line()):
+        word = typed.strip().lower()
+        try:
+            if word in ("q", "quit"):
+                ended.set()
+            elif word == "a":
+                regulator.clear_alarm()
+                line.say("The alarm is cleared.")
+            else:
+                regulator.follow(Schedule.typed(outputs, typed))
+                line.say(f"New set-point: {typed.strip()}")
+        except InputError as error:
+            line.say(str(error))
+
+
+def _typed_line() -> str:
+    """Empty at the end. It bypasses Python's buffer, whose lock would outlive a reading thread."""
+    try:
+        raw = getattr(getattr(sys.stdin, "buffer", None), "raw", None)
+        return raw.readline(1000).decode(errors="replace") if raw else sys.stdin.readline()
+    except (OSError, ValueError, AttributeError):
+        return ""
