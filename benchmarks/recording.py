@@ -90,7 +90,7 @@ def summary(name: str, rows: list[dict[str, Any]]) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--seed", type=int, default=9000)
+    add("--seed", type=int, default=9500)
     add("--plants", type=int, default=12, help="of each kind that is not the batch")
     add("--every", type=int, default=1, help="take only every so many processes")
     add("--tests", type=int, default=1, help="design from so many tests, to see what more gains")

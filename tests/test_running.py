@@ -115,6 +115,21 @@ def test_the_alarm_is_shown(oven, cli):
     assert status == 0 and "Alarm:" in error and "ALARM |" in error
 
 
+def test_a_measured_disturbance_is_logged_and_given_to_the_controller(oven, cli):
+    edit("oven.py", "(element - air) / 25", "(element + draught() - air) / 25")
+    edit("oven.py", "0.1)", "0.1), draught(0)")
+    edit("oven.py", "", "t = [0]\ndef draught(dt=1):\n    t[0] += dt\n    return t[0] // 70 % 2\n")
+    edit("oven.toml", "", '[[disturbances]]\nname = "draught"\n')
+    assert "0 disturbances, and the rig 1" in cli(RUN)[2]
+    assert cli("record oven.toml --yes")[0] == 0
+    design = design_controller("results/log.csv")
+    assert design.log.disturbances == ["draught"]
+    design.agent.save("c.npz")
+    assert cli(f"{RUN} --set-point 90")[0] == 0
+    rows = rows_of("results/run.csv")
+    assert set(rows[:, 3]) == {0, 1} and rows[-20:, 2].mean() == pytest.approx(90, abs=0.3)
+
+
 def test_no_log_is_overwritten(oven, cli):
     before = Path("log.csv").read_bytes()
     assert "no log is overwritten" in cli("record oven.toml --yes --out log.csv")[2]
@@ -169,6 +184,7 @@ OPC_UA = 'kind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'
         (MODBUS + 'word_order = "big"\nheartbeat = 1', "overlaps"),
         ('kind = "serial"\nbaud = 9600', "missing a required argument: 'port'"),
         (OPC_UA.replace("//", "//me:hunter2@"), "no user or password in it"),
+        (OPC_UA.replace("127.0.0.1:1", ""), "host:port"),
         (OPC_UA + 'password = "hunter2"', "never goes into the file"),
         (OPC_UA + 'user = "me"\npassword_env = "hunter2"', "must name an environment variable"),
         (OPC_UA.replace("none", "encrypt"), "Give all of certificate"),

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 from collections.abc import Coroutine
 from typing import Any
 
@@ -17,6 +18,7 @@ from ddpc_gym import InputError
 from ddpc_gym.errors import lookup
 from evaluation.rigs.links.base import PATIENCE, Link, LinkError, Reading, silence, text
 
+_URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
 _MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
 _POLICIES = {
     name: getattr(security_policies, f"SecurityPolicy{name}")
@@ -28,6 +30,8 @@ _TYPES |= {
 }
 # In milliseconds. A PLC has few sessions, and a killed process leaves one open for so long.
 _SESSION = 30_000
+# In seconds. On a silent connection, closing the session would hold up the next attempt.
+_FAREWELL = 0.3
 
 
 class OpcUa(Link):
@@ -45,7 +49,7 @@ class OpcUa(Link):
         heartbeat: str | None = None,
     ) -> None:
         self._url, self._security = text("url", url), security
-        if "@" in url or not url.startswith("opc.tcp://"):
+        if not _URL.fullmatch(url):
             raise InputError("url must be as opc.tcp://host:port, with no user or password in it.")
         self._mode: Any = lookup("security", security, {"none": None} | _MODES)
         self._policy = lookup("policy", policy, _POLICIES)
@@ -93,9 +97,8 @@ class OpcUa(Link):
     def write(self, values: list[float], beat: int | None) -> None:
         numbers = [kind.type(value).item() for kind, value in zip(self.types, values, strict=True)]
         if beat is not None and (kind := self._beat_type) is not None:
-            numbers.append(
-                kind.type(beat % {"b": 2}.get(kind.kind, 2 ** (8 * kind.itemsize - 1))).item()
-            )
+            period = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1)
+            numbers.append(kind.type(beat % period).item())
         if refusals := self._run(self._write(numbers)):
             raise LinkError(refusals)
 
@@ -150,7 +153,8 @@ class OpcUa(Link):
         client, self._client = self._client, None
         if client:
             with contextlib.suppress(Exception):
-                await client.disconnect()
+                await asyncio.wait_for(client.disconnect(), _FAREWELL)
+            client.disconnect_socket()
 
     async def _types(self, nodes: list[ua.NodeId]) -> list[ua.VariantType]:
         """A server takes a value only in the node's own type."""
