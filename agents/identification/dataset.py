@@ -104,7 +104,7 @@ def block_means(signal: Array, stride: int) -> Array:
     if stride == 1:
         return signal
     steps = len(signal) // stride
-    return signal[len(signal) % stride :].reshape(steps, stride, signal.shape[1]).mean(axis=1)
+    return signal[len(signal) % stride :].reshape(steps, stride, *signal.shape[1:]).mean(axis=1)
 
 
 def _usable_experiments(

@@ -43,9 +43,9 @@ def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iter
         for channel, (name, signal) in enumerate(zip(names, signals.T, strict=True)):
             if 0 <= channel - run.u.shape[1] < run.y.shape[1]:
                 wrong = _sentinels(signal, causes, apart=1.0)
-                mended = _bridged(signal, wrong)
+                mended = bridged(signal, wrong)
                 wrong |= _spikes(mended, causes)
-                frozen = _frozen(_bridged(signal, wrong), causes) & ~wrong
+                frozen = _frozen(bridged(signal, wrong), causes) & ~wrong
             else:  # an input may jump as it likes, but not to a value wildly unlike all others
                 wrong, frozen = _sentinels(signal, None, apart=20.0), np.zeros(len(signal), bool)
             for start, stop in stretches(wrong):
@@ -78,7 +78,8 @@ def _resolution(moves: Array) -> float:
     return float(step if np.quantile(np.abs(steps - steps.round()), 0.9) < 0.1 else moves.min())
 
 
-def _bridged(signal: Array, wrong: Mask) -> Array:
+def bridged(signal: Array, wrong: Mask) -> Array:
+    """With straight lines across the wrong samples."""
     good = np.flatnonzero(~wrong)
     return np.interp(np.arange(len(signal)), good, signal[good]) if wrong.any() else signal
 

@@ -17,15 +17,13 @@ import numpy as np
 from ddpc_gym import DDPCError, InputError
 from ddpc_gym.checks import Array
 from evaluation.rigs.description import Description, gathered, listed
-from evaluation.rigs.links.base import PATIENCE, Link, LinkError
+from evaluation.rigs.links.base import BEATS, PATIENCE, Link, LinkError
 from evaluation.rigs.scaling import Actuator, scaled
 from evaluation.rigs.signals import Signals
 from evaluation.rigs.worker import Worker
 
 # However slow the beat, a link is not dead before so many samples in a row have failed.
 _LEAST_FAILURES = 5
-# The heartbeat starts over here, so that it fits a signed register.
-_BEATS = 2**15
 # Seconds between looks for a signal.
 _NAP = 0.05
 # Of an input's range. What a rig holds may lie so far beyond a limit by its own rounding.
@@ -185,7 +183,7 @@ class Rig:
                 return ""
             raw, u = self._nearest(wanted, gathered(description.inputs, "rate_max")[0])
             self._is_sure = self._is_sure and bool((u == self.u).all())
-            self._call(end, self._link.write, raw, (self.samples + 1) % _BEATS)
+            self._call(end, self._link.write, raw, (self.samples + 1) % BEATS)
         except LinkError as error:
             return str(error)
         self.u, self._is_sure = u, True

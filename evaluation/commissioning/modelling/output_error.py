@@ -161,12 +161,10 @@ class OutputError:
 
     def _passed(self, signals: Array, fit: Fit) -> Array:
         """Through the high-pass, in each experiment."""
-        from scipy.signal import lfilter
-
         if not fit.corner:
             return signals
         runs = np.split(signals, np.cumsum([len(w) for w in self._w[:-1]], dtype=int))
-        return np.concatenate([lfilter([1, -1], [1, fit.corner - 1], run, axis=0) for run in runs])
+        return np.concatenate([high_passed(run, fit.corner) for run in runs])
 
     def _paths(self, shapes: dict[int, Shape], from_rest: bool) -> Array:
         """Each path's response, and then their transients in each experiment."""
@@ -178,6 +176,13 @@ class OutputError:
                 whole = np.concatenate([transient[: len(w)] for w in self._w])
                 columns += [*(whole * self._offsets.T)]
         return np.reshape(columns, (-1, len(self._y))).T
+
+
+def high_passed(signals: Array, corner: float) -> Array:
+    """It whitens a random walk in noise. A `corner` of 0, in radians per step, changes nothing."""
+    from scipy.signal import lfilter
+
+    return lfilter([1, -1], [1, corner - 1], signals, axis=0) if corner else signals
 
 
 def _forms(fit: Fit) -> list[str]:

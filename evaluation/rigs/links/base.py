@@ -11,6 +11,8 @@ from ddpc_gym import DDPCError, InputError
 
 # Seconds for what keeps no beat: a connection, a first reading, the safe input.
 PATIENCE = 4.0
+# A heartbeat starts over here, so that it fits a signed register and the int of any board.
+BEATS = 2**15
 # A number, or the reason why this channel has none.
 Reading = float | str
 

@@ -12,10 +12,8 @@ import numpy as np
 import serial
 
 from ddpc_gym import checks
-from evaluation.rigs.links.base import PATIENCE, Link, LinkError, Reading, text
+from evaluation.rigs.links.base import BEATS, PATIENCE, Link, LinkError, Reading, text
 
-# It fits the int of any board.
-_COUNTS = 2**15
 _LONGEST_LINE = 2000
 # In seconds. It is fixed, since pyserial sets the port up anew whenever its timeout changes.
 _POLL = 0.002
@@ -67,7 +65,7 @@ class SerialLine(Link):
 
     def _ask(self, values: list[float], seconds: float) -> list[Reading]:
         line, end = self._connected(), time.monotonic() + seconds
-        self._count = (self._count + 1) % _COUNTS
+        self._count = (self._count + 1) % BEATS
         # Small boards read no exponents.
         words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
         wanted, complaint = len(self.wiring.inputs + self.wiring.measured), "no answer came in time"

@@ -8,10 +8,11 @@ resonance, a short dead time, and a response that goes on rather than one that h
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from agents.curves import Curve
+from agents.identification.dataset import block_means
 from ddpc_gym.checks import Array
+from evaluation.commissioning.modelling.output_error import high_passed
 from evaluation.rigs.step_test.model import Dynamics, OutputModel, Path, drifts, ramps
 
 # Of the band. Errors below this are no evidence of anything.
@@ -73,7 +74,7 @@ class Fitting:
 
     def _best_corner(self, dynamics: ByInput) -> float:
         whole = np.hstack([*self._columns(dynamics).values(), self._fixed])
-        errors = (_solved(_high_passed(whole, c), _high_passed(self._y, c))[1] for c in _CORNERS)
+        errors = (_solved(high_passed(whole, c), high_passed(self._y, c))[1] for c in _CORNERS)
         powers = np.array([np.square(each).mean() + EXACT**2 for each in errors])
         return _CORNERS[(powers * _CORNER_COST ** np.arange(len(powers))).argmin()]
 
@@ -175,14 +176,10 @@ class Fitting:
         return np.vstack([self._whitened(np.hstack([*columns.values(), self._fixed])), self._prior])
 
     def _whitened(self, signals: Array) -> Array:
-        return _high_passed(signals, self._corner)
+        return high_passed(signals, self._corner)
 
     def _means(self, signals: Array) -> Array:
-        """Of whole blocks, of which the last ends now."""
-        if self._stride == 1:
-            return signals
-        whole = signals[len(signals) % self._stride :]
-        return whole.reshape(-1, self._stride, *signals.shape[1:]).mean(axis=1)
+        return block_means(signals, self._stride)
 
 
 def _oddness(numbers: Array, since: int) -> list[float]:
@@ -197,10 +194,6 @@ def _oddness(numbers: Array, since: int) -> list[float]:
         4 * dead_time / since,
         (log_lag - np.log(since)) / 2.5,
     ]
-
-
-def _high_passed(signals: Array, corner: float) -> Array:
-    return lfilter([1, -1], [1, corner - 1], signals, axis=0) if corner else signals
 
 
 def _solved(columns: Array, target: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from agents.curves import Side
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.coverage import levels
+from evaluation.logs.faults import bridged
 from evaluation.rigs.step_test.fitting import EXACT, Fitting
 from evaluation.rigs.step_test.model import OutputModel
 
@@ -102,14 +103,13 @@ class Knowledge:
 
     def mended(self) -> Array:
         """The outputs, with lost readings and spikes bridged."""
-        rows = np.arange(self.samples)
-        y = np.transpose([np.interp(rows, rows[~np.isnan(y)], y[~np.isnan(y)]) for y in self.y.T])
+        y = np.transpose([bridged(signal, np.isnan(signal)) for signal in self.y.T])
         usual = median_filter(y, 5, mode="mirror", axes=0)
         is_spike = np.abs(y - usual) > 8 * np.quantile(np.abs(np.diff(y, axis=0)), 0.8, axis=0)
         return np.where(is_spike, usual, y)
 
     def smoothed(self) -> Array:
-        return uniform_filter1d(self.mended(), self.window, axis=0, mode="mirror")
+        return self._averaged(self.mended())
 
     def hear(self, samples: int) -> tuple[Array, Array]:
         """Take the noise from the last samples of rest. Returns the level, and any true change."""
@@ -121,7 +121,7 @@ class Knowledge:
         return level, change
 
     def refit(self, searched: list[int]) -> None:
-        y, smooth = self.mended(), self.smoothed()
+        smooth = self._averaged(y := self.mended())
         self.seen = np.array([smooth.min(axis=0), smooth.max(axis=0)])
         crossed, moved = np.ptp(smooth, axis=0), np.flatnonzero(self.u.any(axis=0)).tolist()
         steps = {channel: levels(self.u[:, channel], _SEGMENTS + 1) for channel in moved}
@@ -142,6 +142,9 @@ class Knowledge:
         """The model's g(y) for the rows so far, and for those inputs after them."""
         u = np.vstack([self.u, ahead])
         return np.column_stack([model.simulate(u) for model in self.models])
+
+    def _averaged(self, y: Array) -> Array:
+        return uniform_filter1d(y, self.window, axis=0, mode="mirror")
 
     def _time_scale(self) -> int:
         # A move must outlast the average that makes its outputs legible.

@@ -70,8 +70,8 @@ class Steering:
                 plan = planned(known.models, now, coasting, left, aim)
             yield from self.watch(np.repeat(plan, [left, tail], 0), start + hold, _SURPRISE)
             known.refit(channels)
-        least = max(_MARGINS[0], self._margin**0.5)
-        self._margin = float(np.clip(1 + 2 * self._miss(before, start), least, _MARGINS[1]))
+        relaxed = max(_MARGINS[0], self._margin**0.5)
+        self._margin = float(np.clip(1 + 2 * self._miss(before, start), relaxed, _MARGINS[1]))
         self.moves += 1
 
     def watch(self, ahead: Array, end: float, surprise: float) -> Steps:
