@@ -50,7 +50,8 @@ class AdaptiveSPC(CausalSPC):
             whenever it has proved to predict better, so a quiet loop winds nothing up.
         detect_changes: Drop old information when the prediction errors stay far above the noise
             for longer than one outlier could explain.
-        update_every: Steps between updates of the predictor and the control problem.
+        update_every: Steps between updates of the estimate. The controller takes it over once it
+            has moved by a notable share of its own error; with 1, at every step.
     """
 
     forgetting: float = 1.0
@@ -94,7 +95,7 @@ class AdaptiveSPC(CausalSPC):
     def act(self, obs: ArrayLike) -> Array:
         controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
-        sample = self._window.move_to(controller.curves.observation(controller.task, obs))
+        sample = self._window.new_sample(controller.curves.observation(controller.task, obs))
         if self._guesses:
             # A guess is never a target. A few among the regressors do little harm.
             if self._guesses[-1] == 0 or len(self._guesses) > _GUESSED_SHARE * controller.task.past:
@@ -122,8 +123,10 @@ class AdaptiveSPC(CausalSPC):
             self._held_back = 0
         elif not self._learner.learn(rows, self.forgetting, patience):
             return
-        predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
-        controller.use(controller.coordinates.to_plant_units(predictor))
+        in_use = None if self.update_every == 1 else controller.predictor.one_step
+        if in_use is None or self._learner.differs_from(in_use[:, self._regressors]):
+            predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
+            controller.use(controller.coordinates.to_plant_units(predictor))
 
     def _is_held_back(self, controller: Controller, obs: Array) -> bool:
         """Whether an error lasts, and an input rests that the fitted model would move."""
@@ -136,9 +139,12 @@ class AdaptiveSPC(CausalSPC):
         wanted = np.where(task.error_weight.diagonal(), reference[0], y).clip(low, high)
         if not (np.abs(y - wanted).min(axis=0) > _NEXT_TO_NONE * scales.y_scale).any():
             return False
-        fitted = controller.twin()
-        fitted.use(scales.to_plant_units(self._predictor(self._learner.fitted, {})))
-        fitted.act(obs)
+        fitted = self._as_fitted
+        if fitted is None or fitted.problem is not controller.problem:
+            fitted = self._as_fitted = controller.twin()
+            fitted.use(scales.to_plant_units(self._predictor(self._learner.fitted, {})))
+        with (fitted := fitted.twin()).limited_to(controller._moved):
+            fitted.act(obs)
         assert fitted.plan is not None
         moves = controller.curves.inputs.straightened(fitted.plan.inputs) - u[-1]
         return bool((rests & (np.abs(moves).mean(axis=0) > _CLEAR_MOVE * sizes)).any())
@@ -150,6 +156,7 @@ class AdaptiveSPC(CausalSPC):
         self._sample_map = coordinates.sample_map()[self._columns].T.copy()
         self._roll_out = RollOut(coordinates)
         self._held_back = 0
+        self._as_fitted: Controller | None = None
 
     def _predictor(self, estimate: Estimate, chosen: dict[str, Any]) -> Predictor:
         learnt = estimate.coefficients

@@ -5,6 +5,7 @@ import math
 from contextlib import AbstractContextManager
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import lapack, svd
 from threadpoolctl import ThreadpoolController
 
@@ -12,6 +13,8 @@ from ddpc_gym.checks import Array
 
 # Singular values below this share of the largest are round-off. Signals are scaled beforehand.
 RANK_TOLERANCE = 1e-10
+# Products square the condition number. Above this reciprocal of it, they keep six digits.
+_WELL_CONDITIONED = 1e-5
 # 2^16 steps stand for ever: no loop that settles more slowly is of use.
 _DOUBLINGS = 16
 # Convergence is quadratic, so after a round that adds this little, only round-off is left.
@@ -26,13 +29,18 @@ def one_thread() -> AbstractContextManager[object]:
 _thread_pools = functools.cache(ThreadpoolController)
 
 
-def decompose(matrix: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse, and orthonormal columns that span the row space and the null space."""
+def singular(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, s and V' of the singular value decomposition. V is square."""
     wide = matrix.shape[0] < matrix.shape[1]
     try:
-        left, values, right = svd(matrix, full_matrices=wide, check_finite=False)
+        return np.linalg.svd(matrix, full_matrices=wide)
     except np.linalg.LinAlgError:  # the fast driver fails to converge on rare matrices
-        left, values, right = svd(matrix, full_matrices=wide, lapack_driver="gesvd")
+        return svd(matrix, full_matrices=wide, lapack_driver="gesvd")
+
+
+def decompose(matrix: Array) -> tuple[Array, Array, Array]:
+    """The pseudo-inverse, and orthonormal columns that span the row space and the null space."""
+    left, values, right = singular(matrix)
     rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
     return right[:rank].T / values[:rank] @ left[:, :rank].T, right[:rank].T, right[rank:].T
 
@@ -40,7 +48,30 @@ def decompose(matrix: Array) -> tuple[Array, Array, Array]:
 def triangle(matrix: Array) -> Array:
     """R of the QR factorisation: R'R = matrix' matrix, without squaring the condition number."""
     packed = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1])[0]
-    return np.triu(packed[: matrix.shape[1]])
+    return upper(packed[: matrix.shape[1]])
+
+
+def quick_triangle(matrix: Array, floor: float) -> Array:
+    """R with R'R = matrix' matrix + floor^2 I, to six digits at least: enough for a search.
+
+    It is Cholesky's factor of that sum, unless the columns are too nearly dependent for that.
+    """
+    products = matrix.T @ matrix
+    products.ravel()[:: len(products) + 1] += floor**2
+    factor, failed = lapack.dpotrf(products)
+    if failed or not lapack.dtrcon(factor / np.sqrt(products.diagonal()))[0] > _WELL_CONDITIONED:
+        return triangle(np.vstack([matrix, floor * np.eye(len(products))]))
+    return factor
+
+
+def upper(matrix: Array) -> Array:
+    """`np.triu`, which on small matrices spends most of its time on making the mask."""
+    return np.where(_upper_places(*matrix.shape), matrix, 0.0)
+
+
+@functools.lru_cache(maxsize=256)
+def _upper_places(rows: int, columns: int) -> NDArray[np.bool_]:
+    return ~np.tri(rows, columns, k=-1, dtype=bool)
 
 
 def root(weight: Array) -> Array:
@@ -49,6 +80,15 @@ def root(weight: Array) -> Array:
     unit = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(weight / np.outer(unit, unit))
     return np.sqrt(values.clip(min=0.0))[:, None] * vectors.T * size
+
+
+def recursion(denominator: ArrayLike, signals: Array) -> Array:
+    """y with sum_j denominator_j y_{k-j} = signals_k, from rest; `denominator` starts with 1.
+
+    It is `scipy.signal.lfilter([1], ...)` along the first axis, without that second-long import.
+    """
+    band = np.repeat(np.array([denominator], dtype=float), len(signals), axis=0).T
+    return lapack.dtbtrs(band, signals, uplo="L", diag="U")[0]
 
 
 def over_horizon(block: Array, steps: int) -> Array:

@@ -76,15 +76,16 @@ class OracleMPC(PredictiveAgent):
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
-        obs = checked_observation(obs, self._any_controller.observation_size)
+        fitted = self._fitted or self._any_controller
+        obs = checked_observation(obs, fitted.observation_size)
         if self._steps in self.plant_changes:
             controller = self.controller
             assert controller.observer is not None
             controller.observer.theta(obs)  # the newest sample is still the old plant's
             predictor = _true_predictor(self.plant_changes[self._steps], controller.coordinates)
             controller.use(controller.coordinates.to_plant_units(predictor))
-        self._steps += 1
-        return self._any_controller.act(obs)
+        vars(self)["_steps"] += 1  # an assignment would be checked for being a setting
+        return fitted.act(obs)
 
     def _begin_loop(self) -> None:
         """A loop that continues the data goes on from the exact state."""

@@ -3,7 +3,7 @@
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from agents.identification.dataset import Data, Dataset
 from agents.identification.model_average import averaged_model
@@ -16,11 +16,7 @@ from ddpc_gym.checks import Array
 
 
 class PidLaw:
-    """The law of `Gains` within a task's limits, from the input `start`. Signals are by lane.
-
-    Attributes:
-        is_limited: Whether a limit held the last input back.
-    """
+    """The law of `Gains` within a task's limits, from the input `start`. Signals are by lane."""
 
     def __init__(self, gains: Gains, task: Task, start: Array) -> None:
         self._gains, self._task, self._sum = gains, task, start.copy()
@@ -33,14 +29,20 @@ class PidLaw:
         """The input, given the outputs' last change and the input that was last applied."""
         gains = self._gains
         self._slope = gains.pole * self._slope + (1 - gains.pole) * change
-        step = error @ gains.I.T
-        wanted = error @ gains.P.T + self._sum + step - self._slope @ gains.D.T
-        wanted = wanted if np.isfinite(wanted).all() else np.nan_to_num(wanted)
+        step = error.dot(gains.I.T)
+        wanted = error.dot(gains.P.T) + self._sum + step - self._slope.dot(gains.D.T)
+        if np.count_nonzero(np.isfinite(wanted)) < wanted.size:
+            wanted = np.nan_to_num(wanted)
         applied = self._task.limit_batch(wanted, previous)
-        self._sum += np.where((wanted - applied) * step > 0, 0.0, step)
-        self._sum = self._sum.clip(*self._widest)
-        self.is_limited = (wanted != applied).any(axis=1)
+        self._excess = wanted - applied
+        step[self._excess * step > 0] = 0.0
+        self._sum = np.minimum(np.maximum(self._sum + step, self._widest[0]), self._widest[1])
         return applied
+
+    @property
+    def is_limited(self) -> NDArray[np.bool_]:
+        """Whether a limit held the last input back."""
+        return (self._excess != 0).any(axis=1)
 
 
 class PID:
@@ -78,6 +80,8 @@ class PID:
             u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
         )
         self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
+        self._tracks = bool(task.error_weight.any())
+        self._bands = task.bands(np.zeros(task.observation_size))
         self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
         return self
 
@@ -86,8 +90,9 @@ class PID:
             raise NotReadyError("PID has no data yet; call fit(data, task) first.")
         task = self.task
         obs = checked_observation(obs, task.observation_size)
-        (u, y, r), (lower, upper) = task.split(obs), task.bands(obs)
-        if task.error_weight.any():
+        u, y, r = task.split(obs)
+        lower, upper = task.bands(obs) if task.scheduled_bands else self._bands
+        if self._tracks:
             error = (
                 np.minimum(np.maximum(r[gains.lead], lower[gains.lead]), upper[gains.lead]) - y[-1]
             )

@@ -226,7 +226,7 @@ class Task:
 
     def limit_batch(self, wanted: Array, previous: Array) -> Array:
         """`limit` for arrays of shape (lanes, inputs)."""
-        if self.joint_limits is not None:
+        if self.joint_limits is not None or len(wanted) == 1:
             return np.array(list(map(self.limit, wanted.tolist(), previous.tolist())))
         change = wanted - previous
         edge = previous + np.copysign(self.rate_max, change)

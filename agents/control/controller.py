@@ -14,7 +14,7 @@ from agents.control.problem import ControlProblem
 from agents.control.program import Program
 from agents.control.receding import Plan as Plan  # its released path
 from agents.control.receding import RecedingHorizon
-from agents.control.signals import Signals
+from agents.control.signals import ONE, Signals
 from agents.control.solvers import SOLVERS, Solver
 from agents.control.terminal import Continuation
 from agents.identification.coordinates import Coordinates
@@ -22,8 +22,6 @@ from agents.linalg import one_thread, stacked
 from agents.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-
-_ONE = np.ones(1)
 
 
 @dataclass(slots=True)
@@ -130,7 +128,7 @@ class Controller(RecedingHorizon):
 
     def act(self, obs: Array) -> Array:
         """The next input for a checked observation."""
-        theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, _ONE))
+        theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, ONE))
         self.theta, previous = theta, obs[self._last_input].tolist()
         limits = None
         if self._moved or self._scheduled:

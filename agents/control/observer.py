@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.control.signals import Signals
+from agents.control.signals import ONE, Signals
 from agents.control.window import Window
 from agents.identification.coordinates import Coordinates
 from agents.identification.state_space import filtered
@@ -56,11 +56,11 @@ class Observer:
 
     def theta(self, obs: Array) -> Array:
         """[obs, 1, the state that goes with it]."""
-        theta, repeated = np.concatenate((obs, (1.0,), self.state)), self.window.equals(obs)
+        theta, before = np.concatenate((obs, ONE, self.state)), self.window.values
         is_lost, self._is_lost = self._is_lost, False
-        if self.window.move_to(obs) is not None and not is_lost:
+        if self.window.moves_on(obs) and not is_lost:
             self.state = self.update.dot(theta)
-        elif is_lost or not repeated:
+        elif is_lost or self.window.values.tobytes() != before.tobytes():
             self.state = self.start.dot(theta)
         theta[len(obs) + 1 :] = self.state
         return theta

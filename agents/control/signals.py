@@ -6,6 +6,8 @@ from agents.linalg import Blocks, stacked
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
+ONE = np.ones(1)
+
 
 class Signals:
     """Named blocks of the vector [x; theta], each of shape ([time,] channel, columns).

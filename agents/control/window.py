@@ -47,9 +47,12 @@ class Window:
     def equals(self, obs: Array) -> bool:
         return obs[self._places].tobytes() == self.values.tobytes()
 
-    def move_to(self, obs: Array) -> Array | None:
-        """Take `obs` as the last one seen. If it is one step on, return [old window, w, y]."""
+    def moves_on(self, obs: Array) -> bool:
+        """Take `obs` as the last one seen, and say whether it is one step on."""
         before, self.values = self.values, obs[self._places]
-        if obs[self._older].tobytes() != before[self._newer].tobytes():
-            return None
-        return np.concatenate((before, obs[self._newest]))
+        return obs[self._older].tobytes() == before[self._newer].tobytes()
+
+    def new_sample(self, obs: Array) -> Array | None:
+        """`moves_on`, which returns [old window, w, y] if it does."""
+        before = self.values
+        return np.concatenate((before, obs[self._newest])) if self.moves_on(obs) else None

@@ -1,15 +1,14 @@
 """The posterior and the evidence of one structure of a one-step model."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, toeplitz
 
-from agents.identification.moving_average import Whitened, prediction_error_filter
+from agents.identification.moving_average import NoiseFit, prediction_error_filter
 from agents.identification.one_step import Layout
 from agents.identification.structures import Structure
-from agents.linalg import triangle
+from agents.linalg import singular, triangle
 from ddpc_gym.checks import Array
 
 # Prior standard deviations of the input terms, in units of the noise; each is tried.
@@ -37,46 +36,37 @@ class Candidate:
     noise_order: int = 0
 
 
-class _Ridge(NamedTuple):
-    deviance: float
-    shrinkage: float
-    factor: Array
-
-
 def with_white_noise(structure: Structure, factor: Array, samples: int) -> Candidate:
     """ARX, from the triangular factor of the structure's terms over all samples."""
-    best = min((_ridge(structure, factor, samples, p) for p in _INPUT_PRIORS), key=lambda r: r[0])
-    terms, inverse = structure.terms, lapack.dtrtri(best.factor[:-1, :-1])[0]
-    coefficients, noise = inverse @ best.factor[:-1, -1], best.factor[-1, -1] / np.sqrt(samples)
+    k, deviances = len(structure.output_terms), _deviances(structure, factor, samples)
+    prior = _INPUT_PRIORS[deviances.argmin()]
+    shrunk = triangle(np.concatenate([factor, np.eye(len(factor))[k:-1] / prior]))
+    terms, inverse = structure.terms, lapack.dtrtri(shrunk[:-1, :-1])[0]
+    coefficients, noise = inverse @ shrunk[:-1, -1], shrunk[-1, -1] / np.sqrt(samples)
     error, spread = np.append(-coefficients, 1.0) @ terms, noise * inverse.T @ terms[:-1]
-    return Candidate(best.deviance, error, spread, structure.order, best.shrinkage)
+    return Candidate(deviances.min(), error, spread, structure.order, float(1 / prior**2))
 
 
-def with_moving_average(structure: Structure, fit: Whitened, layout: Layout) -> Candidate:
+def with_moving_average(structure: Structure, fit: NoiseFit, layout: Layout) -> Candidate:
     """ARMAX, as a predictor from the window: its equation times a filter that whitens."""
-    samples, order = len(fit.rows), len(fit.c)
+    samples, order = fit.samples, len(fit.c)
     white = with_white_noise(structure, fit.factor, samples)
     whitener = prediction_error_filter(fit.c, lags=len(layout.y) - 1 - structure.reach)
-    return replace(
-        white,
-        deviance=white.deviance + fit.log_determinant + order * np.log(samples),
-        error=_filtered(white.error, whitener, layout),
-        spread=_filtered(white.spread, whitener, layout),
-        noise_order=order,
-    )
+    rows = _filtered(np.vstack([white.error, white.spread]), whitener, layout)
+    deviance = white.deviance + fit.log_determinant + order * np.log(samples)
+    return replace(white, deviance=deviance, error=rows[0], spread=rows[1:], noise_order=order)
 
 
-def _ridge(structure: Structure, factor: Array, samples: int, prior: float) -> _Ridge:
-    """Ridge regression on the input terms X, with the k output terms projected out of X:
+def _deviances(structure: Structure, factor: Array, samples: int) -> Array:
+    """For each prior, of ridge regression on the input terms X, less what the k others explain:
 
     -2 log evidence = N log(|residual|^2 + |b / prior|^2) + log det(I + prior^2 X'X) + k log N
     """
-    k, size = len(structure.output_terms), factor.shape[1]
-    shrunk = triangle(np.vstack([factor, np.eye(size)[k:-1] / prior]))
-    squares = np.square(shrunk.diagonal())
-    misfit = samples * np.log(squares[-1])
-    complexity = np.log(prior**2 * squares[k:-1]).sum() + k * np.log(samples)
-    return _Ridge(misfit + complexity, float(1 / prior**2), shrunk)
+    k = len(structure.output_terms)
+    left, values, _ = singular(factor[k:-1, k:-1])
+    growth = 1 + np.square(_INPUT_PRIORS[:, None] * values)
+    squares = factor[-1, -1] ** 2 + (np.square(factor[k:-1, -1] @ left) / growth).sum(axis=1)
+    return samples * np.log(squares) + np.log(growth).sum(axis=1) + k * np.log(samples)
 
 
 def _filtered(rows: Array, polynomial: Array, layout: Layout) -> Array:
@@ -84,8 +74,8 @@ def _filtered(rows: Array, polynomial: Array, layout: Layout) -> Array:
     by_lag = np.hstack([layout.u, layout.y])
     result = np.zeros_like(rows)
     result[..., layout.one] = polynomial.sum() * rows[..., layout.one]
-    product = toeplitz(
-        np.pad(polynomial, (0, len(by_lag) - len(polynomial))), np.zeros(len(by_lag))
-    )
+    column, row = np.zeros((2, len(by_lag)))
+    column[: len(polynomial)] = polynomial
+    product = toeplitz(column, row)
     result[..., by_lag] = product @ rows[..., by_lag]
     return result

@@ -14,7 +14,7 @@ predictor from the window, so that they can be averaged.
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ from agents.identification.feedthrough import has_feedthrough
 from agents.identification.moving_average import MovingAverageRegression
 from agents.identification.one_step import Layout, poles
 from agents.identification.structures import Family, Structure
-from agents.linalg import triangle
+from agents.linalg import singular, triangle
 from ddpc_gym.checks import Array
 
 # Noise below this share of a signal's size counts as none.
@@ -69,9 +69,15 @@ class OneStepModel:
     chosen: dict[str, Any]
 
     def draws(self, count: int) -> Array:
-        """Coefficients from the posterior, in pairs around its mean. The same on every call."""
-        rng = np.random.default_rng(0)
-        errors = np.stack([rng.standard_normal((count // 2, len(s))) @ s for s in self.spreads], 1)
+        """Coefficients from the posterior, in pairs around its mean. The same on every call.
+
+        They take the covariance's symmetric root, the only one that round-off cannot turn.
+        """
+        rng, each = np.random.default_rng(0), []
+        for _, values, right in map(singular, self.spreads):
+            axes = right[: len(values)]
+            each.append(rng.standard_normal((count // 2, len(right))) @ axes.T * values @ axes)
+        errors = np.stack(each, axis=1)
         return self.coefficients + np.stack([errors, -errors], 1).reshape(-1, *errors.shape[1:])
 
     def residuals(self) -> Array:
@@ -89,7 +95,7 @@ def averaged_model(
     candidates = []
     for output in range(dataset.task.outputs):
         families = search.families(output, delays=[0] * dataset.task.inputs)
-        arx = [search.arx(family.dense(n)) for family in families for n in orders]
+        arx = [search.dense_arx(family, n) for family in families for n in orders]
         if not order and search.is_faint(families[0]):
             arx += [search.arx(s) for f in families for s in search.slow_input_structures(f)]
         candidates.append(arx + [c for family in families for c in search.armax(family, orders)])
@@ -116,6 +122,7 @@ class Search:
         self.past, self.samples = dataset.coordinates.past, dataset.columns(1)
         self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
         self._left_out = np.zeros((self.samples, 0))
+        self._dense: dict[tuple[Family, int], Candidate] = {}
         self._extra = self._left_out if extra is None else extra
         factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1, _reader(extra)).T
         self._joint = triangle(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
@@ -136,7 +143,7 @@ class Search:
     def leave_out(self, mix: Array) -> None:
         """Make `extra @ mix` regressors of every candidate, whose coefficients are not kept."""
         if mix.size:
-            self.factor = self.factor_without(mix)
+            self.factor, self._dense = self.factor_without(mix), {}
             self._left_out = np.linalg.qr(self._extra @ mix)[0]
 
     def families(self, output: int, delays: Sequence[int]) -> list[Family]:
@@ -148,9 +155,14 @@ class Search:
     def arx(self, structure: Structure) -> Candidate:
         return with_white_noise(structure, triangle(self.factor @ structure.terms.T), self.samples)
 
+    def dense_arx(self, family: Family, order: int) -> Candidate:
+        if (family, order) not in self._dense:
+            self._dense[family, order] = self.arx(family.dense(order))
+        return self._dense[family, order]
+
     def is_faint(self, family: Family) -> bool:
         """Whether the inputs' effect on one step is far below the noise, and so is easily lost."""
-        arx = (self.arx(family.dense(n)) for n in self.orders if n <= _MAX_ARMAX_ORDER)
+        arx = (self.dense_arx(family, n) for n in self.orders if n <= _MAX_ARMAX_ORDER)
         return min(arx, key=lambda candidate: candidate.deviance).shrinkage > _FAINT
 
     def slow_input_structures(self, family: Family) -> list[Structure]:
@@ -186,10 +198,8 @@ class Search:
                 self._rows @ structure.terms.T, experiment, self._floor
             )
             if is_faint:  # those starts are then poor, and the polynomial has slow real roots
-                starts += [
-                    np.pad(np.poly([0.7] * k)[1:], (0, order - k)) for k in range(1, order + 1)
-                ]
-            fit = regression.fit([np.pad(c, (0, order - len(c))), *starts], innovations)
+                starts += [_padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
+            fit = regression.fit([_padded(c, order), *starts], innovations)
             c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
             from_window = np.linalg.norm(self.factor @ candidate.error)
             if from_window < _CRAMPED * np.linalg.norm(innovations):
@@ -263,6 +273,15 @@ class Search:
         blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
         rows = np.vstack(list(blocks))
         return rows - self._left_out @ (self._left_out.T @ rows)
+
+
+@cache
+def _slow_polynomial(order: int) -> Array:
+    return np.poly([0.7] * order)[1:]
+
+
+def _padded(c: Array, order: int) -> Array:
+    return np.concatenate([c, np.zeros(order - len(c))])
 
 
 def _reader(rows: Array | None) -> Callable[[int], Array] | None:

@@ -2,17 +2,19 @@
 
     target_k = regressors_k theta + e_k + c_1 e_{k-1} + ... + c_n e_{k-n}
 
-The noise covariance is banded. Whitening by its Cholesky factor L leaves ordinary least squares
-in theta, and needs neither initial conditions nor a stable inverse filter.
+For a given c, whitening leaves ordinary least squares in theta. It needs neither initial conditions
+nor a stable inverse filter.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, solve_triangular, toeplitz
+from scipy.linalg import lapack, toeplitz
 
-from agents.linalg import triangle
+from agents.identification.whitening import Banded, Circulant, Whitened, autocovariance
+from agents.linalg import quick_triangle
 from ddpc_gym.checks import Array
 
 _ITERATIONS = 15
@@ -20,103 +22,97 @@ _SMALL_GAIN = 0.05  # in -2 log likelihood
 
 
 @dataclass(frozen=True)
-class Whitened:
-    """A regression after whitening by the noise polynomial [1, c]."""
+class NoiseFit:
+    """For the noise polynomial [1, c]: R of the whitened rows, and log det of the covariance."""
 
     c: Array
-    rows: Array
     factor: Array
-    cholesky: Array
     log_determinant: float
+    samples: int
 
     @property
     def deviance(self) -> float:
-        """-2 log likelihood, up to a constant: N log |residual|^2 + log det(L L')."""
-        return len(self.rows) * np.log(self.factor[-1, -1] ** 2) + self.log_determinant
+        """-2 log likelihood, up to a constant: N log |residual|^2 + log det."""
+        return self.samples * np.log(self.factor[-1, -1] ** 2) + self.log_determinant
 
 
 class MovingAverageRegression:
     """`rows` holds the regressors and, last, the target. `experiment` labels each row's origin."""
 
     def __init__(self, rows: Array, experiment: NDArray[np.intp], floor: float) -> None:
-        self._rows, self._experiment = np.asfortranarray(rows), experiment
-        self._floor = floor * np.eye(rows.shape[1])
+        self._rows, self._experiment, self._floor = np.asfortranarray(rows), experiment, floor
+        self._banded = Banded(self._rows, experiment)
 
-    def fit(self, starts: list[Array], innovations: Array) -> Whitened:
+    def fit(self, starts: list[Array], innovations: Array) -> NoiseFit:
         """Gauss-Newton from the best of `starts` and of Hannan and Rissanen's estimate."""
-        order = len(starts[0])
-        starts = [*starts, self._lag_coefficients(self._rows, self._lagged(innovations, order))]
-        best = self._whiten(np.zeros(order))
-        assert best is not None
-        for c in starts:
-            if (start := self._whiten(c)) and start.deviance < best.deviance:
-                best = start
+        order, columns = len(starts[0]), self._rows.shape[1]
+        # A circulant's gaps are columns too, so many experiments make it the slower way.
+        is_whole = (self._experiment[-1] + 1) * order <= 2 * columns
+        self._quick = Circulant(self._rows, self._experiment, order) if is_whole else self._banded
+        guess = self._lag_coefficients(self._rows, self._banded.lagged(innovations, order))
+        trials = filter(None, map(self._tried, [np.zeros(order), *starts, guess]))
+        found = self._first_usable(sorted(trials, key=lambda trial: trial[0].deviance))
+        assert found is not None
         for _ in range(_ITERATIONS):
-            step = self._step(best)
-            trials = (self._whiten(best.c + length * step) for length in (1.0, 0.4, 0.1))
-            better = next((t for t in trials if t and t.deviance < best.deviance), best)
-            best, gain = better, best.deviance - better.deviance
-            if gain < _SMALL_GAIN:
+            best, step = found[0], self._step(*found)
+            trials = filter(None, (self._tried(best.c + share * step) for share in (1.0, 0.4, 0.1)))
+            found = self._first_usable(t for t in trials if t[0].deviance < best.deviance) or found
+            if best.deviance - found[0].deviance < _SMALL_GAIN:
                 break
-        return best
+        return found[0]
 
-    def _step(self, fit: Whitened) -> Array:
-        """The residual's derivative by c_j is its own lag j, whitened once more."""
-        theta = solve_triangular(fit.factor[:-1, :-1], fit.factor[:-1, -1], check_finite=False)
-        residual = fit.rows @ np.append(-theta, 1.0)
-        lags = lapack.dtbtrs(fit.cholesky, self._lagged(residual, len(fit.c)), uplo="L")[0]
-        return self._lag_coefficients(fit.rows, lags)
-
-    def _lag_coefficients(self, rows: Array, lags: Array) -> Array:
-        """The coefficients of `lags` when they join the regressors."""
-        joined = np.hstack([rows[:, :-1], lags, rows[:, -1:]])
-        factor = triangle(np.vstack([joined, self._floor[0, 0] * np.eye(joined.shape[1])]))
-        last = slice(-1 - lags.shape[1], -1)
-        return solve_triangular(factor[last, last], factor[last, -1], check_finite=False)
-
-    def _lagged(self, signal: Array, order: int) -> Array:
-        lags = np.zeros((len(signal), order))
-        for lag in range(1, order + 1):
-            lags[lag:, lag - 1] = signal[:-lag] * self._joined(lag)
-        return lags
-
-    def _joined(self, lag: int) -> NDArray[np.bool_]:
-        """Whether rows k and k + lag come from one experiment."""
-        return self._experiment[lag:] == self._experiment[:-lag]
-
-    def _whiten(self, c: Array) -> Whitened | None:
-        """None where the covariance is singular to working precision."""
+    def _tried(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
         if not np.isfinite(c).all():
             return None
         c = _minimum_phase(c)
-        band = np.repeat(_autocovariance(c)[:, None], len(self._rows), axis=1)
-        if self._experiment[0] != self._experiment[-1]:
-            for lag in range(1, len(band)):
-                band[lag, :-lag] *= self._joined(lag)
-        cholesky, failed = lapack.dpbtrf(band, lower=True)
-        if failed:
+        if (white := self._quick.whitened(c)) is None:
             return None
-        rows = lapack.dtbtrs(cholesky, self._rows, uplo="L")[0]
-        factor = triangle(np.vstack([rows, self._floor]))
-        return Whitened(c, rows, factor, cholesky, 2 * np.log(cholesky[0]).sum())
+        factor, gaps = quick_triangle(white.rows, self._floor), white.gaps
+        log_determinant = white.log_determinant + np.log(factor.diagonal()[:gaps] ** 2).sum()
+        return NoiseFit(c, factor[gaps:, gaps:], log_determinant, len(self._rows)), white
+
+    def _first_usable(
+        self, trials: Iterable[tuple[NoiseFit, Whitened]]
+    ) -> tuple[NoiseFit, Whitened, Array] | None:
+        """With the Cholesky factor of its covariance, which must not be singular."""
+        for fit, white in trials:
+            if (cholesky := self._banded.cholesky(fit.c)) is not None:
+                return fit, white, cholesky
+        return None
+
+    def _step(self, fit: NoiseFit, white: Whitened, cholesky: Array) -> Array:
+        """The innovations' derivative by c_j is their own lag j, whitened once more."""
+        theta = lapack.dtrtrs(fit.factor[:-1, :-1], fit.factor[:-1, -1])[0]
+        innovations = self._banded.solved(cholesky, self._rows @ np.append(-theta, 1.0))
+        return self._lag_coefficients(white.rows, white.lags(innovations))
+
+    def _lag_coefficients(self, rows: Array, lags: Array) -> Array:
+        """The coefficients of `lags` when they join the regressors."""
+        joined = np.concatenate([rows.T[:-1], lags.T, rows.T[-1:]]).T
+        factor, last = quick_triangle(joined, self._floor), slice(-1 - lags.shape[1], -1)
+        return lapack.dtrtrs(factor[last, last], factor[last, -1])[0]
 
 
 def prediction_error_filter(c: Array, lags: int) -> Array:
     """[1, -w], where w best predicts the moving average from its last `lags` values."""
-    covariance = np.pad(_autocovariance(c), (0, lags))[: lags + 1]
+    covariance = np.concatenate([autocovariance(c), np.zeros(lags)])[: lags + 1]
     return np.append(1.0, -np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0])
-
-
-def _autocovariance(c: Array) -> Array:
-    polynomial = np.append(1.0, c)
-    return np.correlate(polynomial, polynomial, "full")[len(c) :]
 
 
 def _minimum_phase(c: Array) -> Array:
     """Mirror roots into the unit circle, which only rescales the covariance."""
+    if _is_minimum_phase(c.tolist()):
+        return c
     roots = np.roots(np.append(1.0, c))
     outside = np.abs(roots) > 1
-    if not outside.any():
-        return c
     roots[outside] = 1 / roots[outside].conj()
     return np.poly(roots)[1:].real
+
+
+def _is_minimum_phase(c: list[float]) -> bool:
+    """Schur and Cohn's test, which takes a tenth of the time of the roots."""
+    while c:
+        if not abs(k := c.pop()) < 1:
+            return False
+        c = [(a - k * b) / (1 - k * k) for a, b in zip(c, reversed(c), strict=True)]
+    return True

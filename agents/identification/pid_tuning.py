@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.linalg import Blocks, stacked
+from agents.stacks import inverse, times
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
@@ -126,6 +127,14 @@ def _derivative_times(P: Array, D: Array) -> Array:
     return (D / np.where(P, P, 1.0)).max(axis=0)
 
 
+def _dies_out(loop: Array) -> bool:
+    """Whether its 8,192nd power is small: a proof of stability that is quicker than the poles."""
+    with np.errstate(all="ignore"):
+        for _ in range(13):
+            loop = loop.dot(loop)
+        return bool(np.abs(loop).sum() < 0.5)
+
+
 class Tuner:
     """For a model, its noise's square root, and the roots of the weights on errors and changes."""
 
@@ -153,31 +162,31 @@ class Tuner:
         )
 
     def _objective(self, gains: Gains) -> float:
-        if (radius := self._radius(gains)) > 1 + 1e-6:
-            return _UNSTABLE + radius
+        loop = self._loop(gains)
+        if not _dies_out(loop) and (radius := np.abs(np.linalg.eigvals(loop)).max()) > 1 + 1e-6:
+            return _UNSTABLE + float(radius)
         cost, peak = self._costs(gains)
         return float(np.log(cost) + 10 * np.log(max(peak / self._peak, 1.0)))
 
-    def _radius(self, gains: Gains) -> float:
+    def _loop(self, gains: Gains) -> Array:
         model, (x, integral, y, before, slope) = self._model, self._parts
         slope = gains.pole * slope + (1 - gains.pole) * (y - before)
         integral = integral - gains.I @ y
         u = integral - gains.P @ y - gains.D @ slope
-        loop = stacked(model.A @ x + model.B @ u, integral, model.C @ x + model.D @ u, y, slope)
-        return float(np.abs(np.linalg.eigvals(loop)).max())
+        return stacked(model.A @ x + model.B @ u, integral, model.C @ x + model.D @ u, y, slope)
 
     def _costs(self, gains: Gains) -> tuple[float, float]:
         """That of a step of each set-point and 100 steps of noise; and the sensitivity peak."""
         z, G = self._z, self._G
         difference, (forward, back) = 1 - 1 / z, gains.transfer(z)
-        sensitivity = np.linalg.inv(np.eye(G.shape[-1]) + back @ G)
-        tracking, noisy = sensitivity @ forward * z**gains.lead, -sensitivity @ back @ self._H
-        errors = np.concatenate(
-            [(G @ tracking - np.eye(G.shape[1])) / difference, 10 * (G @ noisy + self._H)], axis=2
-        )
+        sensitivity = inverse(np.eye(G.shape[-1]) + times(back, G))
+        tracking = times(sensitivity, forward) * z**gains.lead
+        noisy = -times(sensitivity, times(back, self._H))
+        after_step = (times(G, tracking) - np.eye(G.shape[1])) / difference
+        errors = np.concatenate([after_step, 10 * (times(G, noisy) + self._H)], axis=2)
         changes = np.concatenate([tracking, 10 * noisy * difference], axis=2)
         power = sum(
-            np.square(np.abs(w @ s)).sum(axis=(1, 2))
+            np.square(np.abs(times(w, s))).sum(axis=(1, 2))
             for w, s in ((self._errors, errors), (self._changes, changes))
         )
         peak = np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max()

@@ -35,7 +35,7 @@ class Structure:
         return np.vstack([self.output_terms, self.input_terms, self.target])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family:
     """The structures of one output that differ only in their lags.
 

@@ -15,8 +15,9 @@ from ddpc_gym.checks import Array
 # One factor serves all plants; benchmarks/random_plants.py shows the effect of others. Less is a
 # little better on benign plants, but lets a loop with a tight rate limit swing up on poor data.
 CAUTION = 10.0
-# A causal predictor has far fewer coefficients whose errors could be sought out.
-CAUSAL_CAUTION = 7.0
+# A model that is picked by its evidence understates its own errors. With half of this factor, one
+# loop in ten on short, noisy data swings against its rate limit; on good data it changes nothing.
+CAUSAL_CAUTION = 14.0
 # The share of the tracking cost that the optimiser may explain away as noise.
 OPTIMISM = 0.01
 

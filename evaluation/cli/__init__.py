@@ -36,14 +36,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
+    from evaluation.running.memory import tune_memory
+
+    tune_memory()  # before the heavy imports, which gain most from it
     from ddpc_gym import DDPCError, DDPCWarning
+    from evaluation import forks
     from evaluation.cli.commands import COMMANDS
 
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # users' names may not fit the terminal's encoding
     status = 0
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), forks.cores(getattr(arguments, "workers", None)):
             warnings.simplefilter("default", DDPCWarning)
             warnings.showwarning = _show_warning
             status = COMMANDS[arguments.command](arguments) or 0

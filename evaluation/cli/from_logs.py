@@ -7,12 +7,14 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
 from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
+from evaluation.forks import side_by_side
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -60,9 +62,9 @@ def fit(arguments: Namespace) -> None:
     _keep_logs(arguments.log, out, plot)
     result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
     result.agent.save(out)
-    result.plot(plot)
+    figures, _ = side_by_side([result.figures, partial(result.plot, plot)])
     advice = "`ddpc-gym design` chooses the rate, windows and weights for you."
-    _show(arguments, result.figures(), f"{result}\n\nSaved {out} and {plot}.\n{advice}")
+    _show(arguments, figures, f"{result}\n\nSaved {out} and {plot}.\n{advice}")
 
 
 def review(arguments: Namespace) -> int:

@@ -2,13 +2,15 @@
 
 import warnings
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from agents import SPC, CausalSPC
 from agents.base import PredictiveAgent, unfitted
+from agents.curves import Curves
+from agents.linalg import one_thread
 from agents.registry import METHODS, name_of
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
@@ -16,8 +18,11 @@ from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
 from evaluation.commissioning.modelling.coverage import visited_range
 from evaluation.commissioning.modelling.excitation import Excitation, Feedback, examine
+from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review import Review, review_controller
 from evaluation.commissioning.review.needs import SET_POINTS, Needs
+from evaluation.commissioning.review.verdict import modelled, reviewed
+from evaluation.forks import Job, begun
 from evaluation.loading.agent_text import bound, parse_agent
 from evaluation.logs.log import Columns, Log
 
@@ -49,6 +54,7 @@ class LogFit:
     predicted: Array = field(repr=False)
     held_out_is_still: bool = False
     set_points: dict[str, Any] = field(default_factory=dict, repr=False)
+    _modelled: Job[tuple[list[Trajectory], ModelSet]] | None = field(default=None, repr=False)
 
     @cached_property
     def review(self) -> Review:
@@ -56,7 +62,12 @@ class LogFit:
 
         It is refused for a nonlinear predictor.
         """
-        return review_controller(self.agent, self.log, **self.set_points)
+        agent = self.agent
+        if self._modelled is None:
+            return review_controller(agent, self.log, **self.set_points)
+        needs = Needs.of(agent.controller.task, **self.set_points)
+        with one_thread():
+            return reviewed(agent, *self._modelled(), needs)
 
     @property
     def fit(self) -> list[float]:
@@ -167,6 +178,7 @@ def fit_log(
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
     Needs.of(task, **needed)
+    models = begun(partial(modelled, log, task, log.output_period, Curves()))
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
@@ -182,9 +194,7 @@ def fit_log(
     controller.set_point_range = visited_range(log.without_faults())
     controller.output_period = log.output_period
     still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
-    return LogFit(
-        controller, log, excitation, feedback, *scores, held_out_is_still=still, set_points=needed
-    )
+    return LogFit(controller, log, excitation, feedback, *scores, still, needed, models)
 
 
 def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:

@@ -15,6 +15,8 @@ OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
 MOST_SIGNALS, _MOST_POINTS = 12, 2000
 # Narrow, so that the lettering can still be read on a phone.
 _WIDTH, _PANEL = 5.2, 1.35
+# Inches: for a title, a further line, the time axis, the edge and a digit.
+_TITLE, _LINE, _BOTTOM, _EDGE, _DIGIT = 0.33, 0.18, 0.48, 0.2, 0.085
 
 
 class Trace(NamedTuple):
@@ -40,7 +42,7 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
             sound[first : np.searchsorted(signal.times, stop, "right")] = False
         if signal.marked and sound.any() and (span := np.ptp(values := signal.values[sound])):
             axes.set_ylim(values.min() - span / 10, values.max() + span / 10)
-    return figure
+    return _fitted(figure)
 
 
 def response(
@@ -71,28 +73,28 @@ def side_by_side(
                 axes.axhline(each.target[row], color="#555555", linestyle="--", linewidth=0.8)
             axes.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0, step=held)
     panels[0].set_xlim(0, step * min(each.samples[-1] for each in shown.values()))
-    return figure
+    return _fitted(figure)
 
 
 def simulation(
     outputs: list[str], times: Array, measured: Array, simulated: Array, time_label: str
 ) -> Figure:
     """The view fits the measurements, which a model that strays cannot flatten."""
-    figure, panels = _panels(outputs[:MOST_SIGNALS], time_label, _WIDTH, extra=1.0)
+    figure, panels = _panels(outputs[:MOST_SIGNALS], time_label, _WIDTH, 1.0, has_legend=True)
     for axes, y, model in zip(panels, measured.T, simulated.T, strict=False):
         axes.plot(times, y, color=_MEASURED, linewidth=2, label="measured")
         axes.margins(y=0.2)
         axes.set_ylim(axes.get_ylim())
         axes.plot(times, model, color=OUTPUT, linewidth=0.9, label="model")
-    figure.legend(handles=panels[0].get_lines(), loc="outside upper right", ncols=2)
-    return figure
+    figure.legend(handles=panels[0].get_lines(), loc="upper right", ncols=2)
+    return _fitted(figure)
 
 
 def curve(name: str, signal: Array, straightened: Array) -> Figure:
     figure, [axes] = _panels([f"{name}, straightened"], style.label(name), _WIDTH, extra=1.0)
     axes.plot(signal[[0, -1]], straightened[[0, -1]], "--", color="#555555", linewidth=0.8)
     axes.plot(signal, straightened, color=INPUT, linewidth=1.5)
-    return figure
+    return _fitted(figure)
 
 
 def _panels(
@@ -101,17 +103,35 @@ def _panels(
     width: float,
     extra: float = 0.0,
     columns: Sequence[str] = ("",),
+    has_legend: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """Row by row. The headings of several `columns` stand above the first."""
-    height = 0.6 + extra + _PANEL * len(titles) + 0.3 * (len(columns) > 1)
-    figure = Figure(figsize=(width, height), layout="constrained")
+    top = _TITLE + _LINE * (len(columns) > 1 or has_legend)
+    height = top + _BOTTOM + extra + _PANEL * len(titles) - _TITLE
+    figure = Figure(figsize=(width, height))
+    # Fixed margins: a layout engine would take twice as long as the drawing.
+    margins = {"top": 1 - top / height, "bottom": _BOTTOM / height, "right": 1 - _EDGE / width}
+    figure.subplots_adjust(**margins, hspace=_TITLE / (_PANEL + extra / len(titles) - _TITLE))
     grid = figure.subplots(len(titles), len(columns), squeeze=False, sharex=True, sharey="row")
     for column, heading in zip(grid.T, columns, strict=True):
         for axes, title in zip(column, titles, strict=True):
             above = f"{heading}\n" * bool(heading and axes is column[0])
-            axes.set_title(above + style.label(title, longest=56 // len(columns)))
+            axes.set_title(above + style.label(title, longest=56 // len(columns)), y=1.0)
+            axes.yaxis.set_major_formatter(_tick)
         column[-1].set_xlabel(time_label)
     return figure, list(grid.flat)
+
+
+def _tick(value: float, _: Any = None) -> str:
+    """In full, since a common factor or offset would stand in the title."""
+    return f"{value:.12g}".replace("-", "\u2212")
+
+
+def _fitted(figure: Figure) -> Figure:
+    """With room on the left for the longest of its numbers."""
+    digits = max(len(_tick(value)) for axes in figure.axes for value in axes.get_yticks())
+    figure.subplots_adjust(left=(_EDGE + _DIGIT * digits) / figure.get_figwidth(), wspace=0.12)
+    return figure
 
 
 def _thinned(times: Array, values: Array) -> tuple[Array, Array]:

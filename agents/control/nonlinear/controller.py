@@ -73,7 +73,7 @@ class NonlinearController(RecedingHorizon):
         previous, window = obs[self._last_input].tolist(), self._window
         is_repeated = window.equals(obs) and self.theta is not None and (obs == self.theta).all()
         has_begun = not math.isnan(window.values[0])
-        is_next = window.move_to(obs) is not None and has_begun
+        is_next = window.moves_on(obs) and has_begun
         is_next = is_next and (self.task.past > 1 or np.allclose(previous, self._applied))
         if is_repeated and not (is_next or self._moved):
             return np.array(self._applied)

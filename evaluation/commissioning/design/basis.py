@@ -1,10 +1,12 @@
 """What a design rests on, and what else follows from that: the model, its paths and a PID.
 
 Each is worked out when it is first asked for, so whoever only runs the controller does not wait.
+The command line asks for all, and begins them on spare cores.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 from agents import PredictiveAgent
 from agents.linalg import one_thread
@@ -20,38 +22,58 @@ from evaluation.commissioning.modelling.causality import dependent_inputs
 from evaluation.commissioning.modelling.paths import summarised_paths
 from evaluation.commissioning.procedure import table
 from evaluation.commissioning.review import Review
+from evaluation.forks import Job, T, begun
 
 _NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
 
 
-@dataclass(frozen=True)
+def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
+    """They need no controller, so they can begin before the search does."""
+    models, curves = spec.models, spec.curves
+    return _begun(summarised_paths, spec.experiments, models, curves, sample_time)
+
+
+def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:
+    return begun(partial(_on_one_thread, function, *arguments))
+
+
+def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    with one_thread():
+        return function(*arguments)
+
+
 class Basis:
     """`experiments` are in the user's units. `agent` and `review` are the predictive loop's."""
 
-    spec: Specification
-    bounds: Ceilings
-    experiments: list[Trajectory]
-    agent: PredictiveAgent
-    review: Review
+    def __init__(
+        self,
+        spec: Specification,
+        bounds: Ceilings,
+        experiments: list[Trajectory],
+        agent: PredictiveAgent,
+        review: Review,
+        paths: Job[Paths],
+    ) -> None:
+        self.spec, self.agent, self.review, self._experiments = spec, agent, review, experiments
+        self._paths = paths
+        self._pid = _begun(designed_pid, spec, bounds, experiments, agent, review)
 
     @cached_property
     def model(self) -> LinearModel:
-        return linear_model(self.spec, self._sample_time)
+        return linear_model(self.spec, self.agent.channels.sample_time or 1.0)
 
     @cached_property
     def paths(self) -> Paths:
-        spec, task = self.spec, self.spec.task
+        task = self.spec.task
         if self._shows_no_plant:
             return [[_NO_MOVES] * (task.inputs + task.disturbances) for _ in range(task.outputs)]
-        with one_thread():
-            return summarised_paths(spec.experiments, spec.models, spec.curves, self._sample_time)
+        return self._paths()
 
     @cached_property
     def pid(self) -> PidDesign:
         if self._shows_no_plant:
             return PidDesign(refused=dict.fromkeys(("pi", "pid"), f"{_NO_MOVES.capitalize()}."))
-        with one_thread():
-            return designed_pid(self.spec, self.bounds, self.experiments, self.agent, self.review)
+        return self._pid()
 
     @property
     def path_facts(self) -> Facts:
@@ -67,10 +89,6 @@ class Basis:
             table(rows, 17, 100) for rows in (self.path_facts, self.pid_facts + compared)
         )
 
-    @property
-    def _sample_time(self) -> float:
-        return self.agent.channels.sample_time or 1.0
-
     @cached_property
     def _shows_no_plant(self) -> bool:
-        return self.review.verdict == "stop" and bool(dependent_inputs(self.experiments))
+        return self.review.verdict == "stop" and bool(dependent_inputs(self._experiments))

@@ -12,7 +12,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
 from evaluation.commissioning.design.bands import band_weights
-from evaluation.commissioning.design.basis import Basis
+from evaluation.commissioning.design.basis import Basis, begun_paths
 from evaluation.commissioning.design.explanation import Facts, explained, named_curves
 from evaluation.commissioning.design.linear_model import LinearModel
 from evaluation.commissioning.design.path_facts import path_figures
@@ -113,13 +113,15 @@ def design_controller(
         spec = Specification(
             straight, models, task, free, windows, response, curves, needs, adaptive, solver
         )
+        channels = procedure.channels_of(log)
+        paths = begun_paths(spec, channels.sample_time or 1.0)
         best, *rivals = ranked_choices(spec, quiet)
         agent = best.candidate.agent(best.tuning)
         if task.banded.any() and "output_limit_weight" not in settings:
             agent.retune(**band_weights(spec, best, agent.task, "change_weight" not in settings))
         agent = between(curves, agent)
-        agent.channels, agent.output_period = procedure.channels_of(log), log.output_period
+        agent.channels, agent.output_period = channels, log.output_period
         review = reviewed(agent, experiments, models, needs, designed=True)
     agent.set_point_range = review.set_point_range
-    basis = Basis(spec, best.bounds, experiments, agent, review)
+    basis = Basis(spec, best.bounds, experiments, agent, review, paths)
     return Design(agent, review, log, explained(agent, best, rivals, spec), basis)

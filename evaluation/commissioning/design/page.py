@@ -2,6 +2,7 @@
 
 import base64
 import math
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from evaluation.commissioning.design.pid_facts import comparison
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.modelling.simulation import simulated
 from evaluation.commissioning.review import Review
+from evaluation.forks import side_by_side
 from evaluation.logs.log import Log
 from evaluation.report import design_figures as figures
 from evaluation.report import style
@@ -86,8 +88,9 @@ def _closed_loop(
     if pid.rival:
         reviews[pid.rival.upper()] = pid.offers[pid.rival].review
     reviews = {name: each for name, each in reviews.items() if each.set_point_responses}
-    pictures, step = [], channels.sample_time or 1.0
-    for responses in zip(*map(closed_loop_responses, reviews.values()), strict=True):
+    step = channels.sample_time or 1.0
+
+    def picture(*responses: Response) -> Picture:
         shown, first = dict(zip(reviews, responses, strict=True)), responses[0]
         figure = figures.side_by_side(shown, channels.outputs, channels.inputs, step, time_label)
         size, end = channels.amount(first.name, first.size), min(r.end for r in responses)
@@ -95,8 +98,10 @@ def _closed_loop(
         if first.name in channels.outputs:
             caption = f"The set-point of {first.name} steps by {size}."
         told = (f" {name}: {_errors(r, end, channels)}" for name, r in shown.items())
-        pictures.append((_png(figure), caption + "".join(told)))
-    return pictures
+        return _png(figure), caption + "".join(told)
+
+    steps = zip(*map(closed_loop_responses, reviews.values()), strict=True)
+    return side_by_side([partial(picture, *responses) for responses in steps])
 
 
 def _simulation(

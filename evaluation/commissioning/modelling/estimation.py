@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from evaluation.commissioning.modelling.misfit import misfit_of
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.modelling.regression import MOST_ORDER, Regression, longest_window
 from evaluation.commissioning.modelling.structures import candidates_for
+from evaluation.forks import side_by_side
 from evaluation.logs.log import Log
 
 # A risk in steps of 2.5%.
@@ -109,7 +111,8 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     regression = Regression(experiments, stride, lags, steps, powers=thorough)
     search, scales = regression.search, regression.dataset.coordinates
     each = enumerate(regression.delays)
-    candidates = [candidates_for(search, scales, *output, thorough) for output in each]
+    jobs = [partial(candidates_for, search, scales, *output, thorough) for output in each]
+    candidates = side_by_side(jobs)
     posterior = search.average(candidates)
     # Outputs that share an integrator must share it in the model too, or no input could hold both.
     lasting = poles(posterior.coefficients, search.layout) > 1 - _FADES / search.past

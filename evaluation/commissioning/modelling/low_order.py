@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.linalg import recursion
 from ddpc_gym.checks import Array
 
 # A lag far below a step is no longer one. A row's input may have acted during the step before it.
@@ -96,20 +97,18 @@ class Shape(NamedTuple):
 
     def response(self, u: Array) -> Array:
         """From rest, to an input that is held over each step. It is exact for any dead time."""
-        from scipy.signal import lfilter
-
         wait = int(np.floor(self.numbers[0])) + 1
         denominator = self._denominator()
         pulse = np.diff(self.step(wait + np.arange(-1.0, len(denominator))))
-        y = lfilter(np.convolve(denominator, pulse)[: len(pulse)], denominator, u, axis=0)
-        return np.concatenate([np.zeros((wait, *u.shape[1:])), y])[: len(u)]
+        driven = np.zeros((wait + len(u) + len(pulse), *u.shape[1:]))
+        for lag, term in enumerate(np.convolve(denominator, pulse)[: len(pulse)], wait):
+            driven[lag : lag + len(u)] += term * u
+        return recursion(denominator, driven[: len(u)])
 
     def transients(self, steps: int) -> list[Array]:
         """What an unknown past leaves: the modes, and an input that was at another level."""
-        from scipy.signal import lfilter
-
         t = np.arange(steps, dtype=float)
-        mode = lfilter([1.0], self._denominator(), t == 0)
+        mode = recursion(self._denominator(), 1.0 * (t == 0))
         return [self.step(t), mode, *[np.append(0.0, mode[:-1])] * (self.form != "lag")]
 
     def _denominator(self) -> Array:

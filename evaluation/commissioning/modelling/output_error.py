@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
+from agents.linalg import recursion
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.low_order import Shape
 
@@ -180,9 +181,9 @@ class OutputError:
 
 def high_passed(signals: Array, corner: float) -> Array:
     """It whitens a random walk in noise. A `corner` of 0, in radians per step, changes nothing."""
-    from scipy.signal import lfilter
-
-    return lfilter([1, -1], [1, corner - 1], signals, axis=0) if corner else signals
+    if not corner:
+        return signals
+    return recursion([1, corner - 1], np.concatenate([signals[:1], signals[1:] - signals[:-1]]))
 
 
 def _forms(fit: Fit) -> list[str]:

@@ -49,7 +49,7 @@ def candidates_for(
     most = max(_MOST_TERMS // (scales.task.inputs + scales.task.outputs), 2)
     for family in (replace(family, origin=origin) for family in families):
         orders = [order for order in search.orders if order <= most]
-        arx = [search.arx(family.dense(order)) for order in orders]
+        arx = [search.dense_arx(family, order) for order in orders]
         if most >= _LONG_MEMORY:
             knots = (k for k in _KNOTS if k <= most and k < search.past)
             stretched = (family.stretched(k, search.past) for k in knots)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from agents.control.controller import Controller
 from agents.control.signals import Signals
+from agents.stacks import determinant, inverse, solve, times
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.model_set import ModelSet
 from evaluation.commissioning.review.pid_controller import AnyController, PidController
@@ -45,11 +46,11 @@ class FrequencyResponses:
         self.models, self.hold = models, hold
         self.points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
         A, B = (_transform(p, self.points * hold, axis=1) for p in models.polynomials())
-        gain, poles = _solve(A, B[..., :inputs]), _det(A)
+        gain, poles = solve(A, B[..., :inputs]), determinant(A)
         self.gain, self._nominal = _held(gain, hold), gain[:1].copy()
         self.poles = _aliases(poles / np.abs(poles), hold).prod(axis=1)
-        shaping = _solve(A[0], models.noise + 0 * A[0])
-        density = shaping @ shaping.conj().mT
+        shaping = solve(A[0], models.noise + 0 * A[0])
+        density = times(shaping, shaping.conj().mT)
         passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
         share = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
         hum = models.hum.spectra(len(density))[..., None] * np.eye(density.shape[-1])
@@ -80,13 +81,13 @@ class LinearLoop:
         """On each model, or on each variation of the nominal one."""
         plants = self._plants
         poles, gain = (plants.poles, plants.gain) if varied is None else (plants.poles[:1], varied)
-        characteristic = poles * _det(self._R - self._S @ gain)
+        characteristic = poles * determinant(self._R - times(self._S, gain))
         turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
         return np.abs(turns) < np.pi / 2
 
     def sensitivity_peak(self) -> float:
         """The largest gain from a load to the sum of load and input, one channel at a time."""
-        return float(np.abs((self._inverse[0] @ self._R).diagonal(axis1=1, axis2=2)).max())
+        return float(np.abs(times(self._inverse[0], self._R).diagonal(axis1=1, axis2=2)).max())
 
     def responses(self, set_points: Array) -> tuple[Array, Array]:
         """The errors and input changes after each set-point step, and then each unit load step.
@@ -94,9 +95,9 @@ class LinearLoop:
         Both in shape (model, time, channel, step). They mean nothing for an unstable loop.
         """
         gain, points = self._plants.gain, self._plants.points
-        commanded = self._inverse @ (self._T @ set_points.T)
-        loaded = self._inverse @ self._R
-        errors = np.concatenate([gain @ commanded - set_points.T, gain @ loaded], axis=-1)
+        commanded = times(self._inverse, self._T @ set_points.T)
+        loaded = times(self._inverse, self._R)
+        errors = np.concatenate([times(gain, commanded) - set_points.T, times(gain, loaded)], -1)
         moves = np.concatenate([commanded, loaded - np.eye(loaded.shape[-1])], axis=-1)
         growth = np.exp(_DAMPING * np.arange(points // 2) / points)[:, None, None]
         errors, moves = (
@@ -111,11 +112,11 @@ class LinearLoop:
         What seems a sensor's noise may well be in the plant, so both count by half.
         """
         plants = self._plants
-        to_u = self._inverse[0] @ self._S
-        passed_on, sensors = plants.gain[0] @ to_u, plants.sensor_noise
+        to_u = times(self._inverse[0], self._S)
+        passed_on, sensors = times(plants.gain[0], to_u), plants.sensor_noise
 
         def spectrum(path: Spectrum, density: Spectrum) -> Array:
-            return ((path @ density) * path.conj()).sum(axis=-1).real
+            return (times(path, density) * path.conj()).sum(axis=-1).real
 
         u, left = spectrum(to_u, sensors), passed_on + np.eye(to_u.shape[-1])
         y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(
@@ -150,8 +151,7 @@ class LinearLoop:
 
     @cached_property
     def _inverse(self) -> Spectrum:
-        loop = self._R - self._S @ self._plants.gain
-        return _solve(loop, np.eye(loop.shape[-1]) + 0 * loop)
+        return inverse(self._R - times(self._S, self._plants.gain))
 
 
 def _transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
@@ -213,19 +213,3 @@ def _aliases(spectra: Spectrum, hold: int) -> Spectrum:
     """Shape (model, alias, frequency, ...), for the upper half of the slower circle."""
     grouped = spectra.reshape(len(spectra), hold, -1, *spectra.shape[2:])
     return grouped[:, :, : grouped.shape[2] // 2 + 1]
-
-
-# NumPy takes stacked matrices one at a time, which for the smallest is most of a design's time.
-
-
-def _det(M: Spectrum) -> Spectrum:
-    if M.shape[-1] == 2:
-        return M[..., 0, 0] * M[..., 1, 1] - M[..., 0, 1] * M[..., 1, 0]
-    return M[..., 0, 0] if M.shape[-1] == 1 else np.linalg.det(M)
-
-
-def _solve(M: Spectrum, right: Spectrum) -> Spectrum:
-    if M.shape[-1] == 2:
-        adjugate = M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]]
-        return adjugate @ right / _det(M)[..., None, None]
-    return right / M if M.shape[-1] == 1 else np.linalg.solve(M, right)

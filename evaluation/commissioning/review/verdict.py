@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from agents import PredictiveAgent
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
+from agents.curves import Curves
 from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Data
 from agents.linalg import one_thread
@@ -146,11 +147,19 @@ def review_controller(
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
     task = agent.controller.task  # which refuses a nonlinear one
-    experiments = unwrapped(checked_experiments(data, task), agent.output_period)
     needs = Needs.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
+    experiments, models = modelled(data, task, agent.output_period, agent.curves)
     with one_thread():
-        models = estimated_models([*map(agent.curves.trajectory, experiments)])
         return reviewed(agent, experiments, models, needs)
+
+
+def modelled(
+    data: Data | Log, task: Task, periods: list[float] | None, curves: Curves
+) -> tuple[list[Trajectory], ModelSet]:
+    """The experiments and the models for `reviewed`."""
+    experiments = unwrapped(checked_experiments(data, task), periods)
+    with one_thread():
+        return experiments, estimated_models([*map(curves.trajectory, experiments)])
 
 
 def reviewed(

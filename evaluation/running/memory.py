@@ -1,0 +1,16 @@
+"""Settings for a process that is all ours: the command line's, or a worker's."""
+
+import gc
+
+import numpy as np
+
+# Bytes: just below the most that the C library of Linux will take a hint from.
+_LARGE_BLOCK = 30 * 2**20
+# New objects between two searches for cycles. Python's 700 makes imports a tenth slower.
+_NEW_OBJECTS = 50_000
+
+
+def tune_memory() -> None:
+    """Once a large block has been freed, malloc keeps smaller ones, which spares page faults."""
+    np.empty(_LARGE_BLOCK, np.uint8)
+    gc.set_threshold(_NEW_OBJECTS)
