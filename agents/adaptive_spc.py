@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,24 +50,29 @@ class AdaptiveSPC(CausalSPC):
             whenever it has proved to predict better, so a quiet loop winds nothing up.
         detect_changes: Drop old information when the prediction errors stay far above the noise
             for longer than one outlier could explain.
-        update_every: Steps between updates of the estimate. The controller takes it over once it
-            has moved by a notable share of its own error; with 1, at every step.
+        update_every: Steps between updates of the estimate.
+        staleness: The controller takes the estimate over once its own is out of date by this share
+            of the estimate's error; that is like a share less data. With `update_every=1` it is 0.
     """
 
     forgetting: float = 1.0
     detect_changes: bool = True
     update_every: int = 10
+    staleness: float = 0.1
 
     learns_online: ClassVar[bool] = True
-    _live_settings = ("forgetting", "detect_changes", "update_every")
+    _live_settings = ("forgetting", "detect_changes", "update_every", "staleness")
     _stored_as = "adaptive-spc"
+    _in_old_files = (*CausalSPC._in_old_files, ("staleness", 0.0))
     _held_back = 0  # steps on end
+    _as_fitted = cast(Controller | None, None)  # a twin that has learnt nothing
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.forgetting = checks.number("forgetting", self.forgetting, least=0.5, most=1.0)
         self.detect_changes = checks.flag("detect_changes", self.detect_changes)
         self.update_every = checks.count("update_every", self.update_every, most=10_000)
+        self.staleness = checks.number("staleness", self.staleness, most=1.0)
 
     def identify(self, dataset: Dataset) -> Predictor:
         model, coordinates = self._one_step_model(dataset), dataset.coordinates
@@ -123,8 +128,8 @@ class AdaptiveSPC(CausalSPC):
             self._held_back = 0
         elif not self._learner.learn(rows, self.forgetting, patience):
             return
-        in_use = None if self.update_every == 1 else controller.predictor.one_step
-        if in_use is None or self._learner.differs_from(in_use[:, self._regressors]):
+        in_use, allowed = controller.predictor.one_step, self.staleness * (self.update_every > 1)
+        if in_use is None or self._learner.staleness(in_use[:, self._regressors]) >= allowed:
             predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
             controller.use(controller.coordinates.to_plant_units(predictor))
 
@@ -156,7 +161,7 @@ class AdaptiveSPC(CausalSPC):
         self._sample_map = coordinates.sample_map()[self._columns].T.copy()
         self._roll_out = RollOut(coordinates)
         self._held_back = 0
-        self._as_fitted: Controller | None = None
+        self._as_fitted = None
 
     def _predictor(self, estimate: Estimate, chosen: dict[str, Any]) -> Predictor:
         learnt = estimate.coefficients

@@ -60,6 +60,8 @@ class PredictiveAgent:
     # What saved files call a built-in method, and the settings that act without a new fit.
     _stored_as: ClassVar[str]
     _live_settings: ClassVar[tuple[str, ...]] = ()
+    # For a file from before a setting: the value with which its controller goes on as it did.
+    _in_old_files: ClassVar[tuple[tuple[str, Any], ...]] = (("terminal", False),)
     # Defaults on the class, so that a subclass's own __init__ need not know of them.
     _fitted = cast(RecedingHorizon | None, None)
     _facts = Facts()

@@ -39,8 +39,7 @@ def shipped_policy(algorithm: str, env_id: str = "TwoPlate-v0") -> Policy:
 
 def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAgent:
     kind = lookup("agent", header["agent"], METHODS | {"fixed": FixedAgent})
-    # Format 1 knows no terminal cost, and a retuned controller of it must not gain one.
-    agent = kind(**{"terminal": False} | header["settings"])
+    agent = kind(**dict(kind._in_old_files) | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)
     agent._restore(controller, arrays)
     agent._facts = Facts.from_stored(header, arrays, controller.task)

@@ -96,7 +96,7 @@ class Policy:
             values = activation(values.dot(weight.T) + bias)
         weight, bias = self.layers[-1]
         values = values.dot(weight.T) + bias
-        return np.tanh(values) if self.squash else np.minimum(np.maximum(values, -1.0), 1.0)
+        return np.tanh(values) if self.squash else values.clip(-1.0, 1.0)
 
     def save(self, path: FilePath) -> None:
         """Store the network, its scaling and its recipe as plain arrays, for `agents.load`."""

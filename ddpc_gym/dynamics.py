@@ -11,6 +11,7 @@ from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
 
 _BLOCK = 32
+_LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]  # from each sample of a block to each
 
 
 @runtime_checkable
@@ -88,12 +89,18 @@ class LinearPlant:
     @cached_property
     def _block_maps(self) -> tuple[Array, Array, Array, Array]:
         """The response of one block to each unit state and each unit input or noise sample."""
-        n = self.states
-        units = np.eye(n + _BLOCK * (self.inputs + self.outputs))
-        drive = units[:, n:].reshape(len(units), _BLOCK, -1)
-        x, y = respond(self, units[:, :n], drive[..., : self.inputs], drive[..., self.inputs :])
-        y = y.reshape(len(units), -1)
-        return x[:n].copy(), x[n:].copy(), y[:n], y[n:]
+        n, channels = self.states, self.inputs + self.outputs
+        # Rows: the state, so many steps after each unit state and each unit sample.
+        after = [np.vstack([np.eye(n), self.transition[self.outputs :, n:].T])]
+        for _ in range(_BLOCK):
+            after.append(after[-1].dot(self.A.T))
+        x = np.array(after)
+        y = x[:-1] @ self.C.T
+        direct = self.transition[None, : self.outputs, n:].mT
+        pulse = np.concatenate([np.zeros_like(y[1:, n:]), direct, y[:-1, n:]])
+        drive_to_y = pulse[_LAGS + _BLOCK - 1].swapaxes(1, 2).reshape(_BLOCK * channels, -1)
+        state_to_y = y[:, :n].swapaxes(0, 1).reshape(n, -1)
+        return x[-1, :n].copy(), x[-2::-1, n:].reshape(-1, n), state_to_y, drive_to_y
 
     def __getstate__(self) -> dict[str, Any]:
         # Results are keyed by a plant's pickled state, which must not depend on its use so far.

@@ -91,7 +91,7 @@ class Simulation:
 
     def observation(self) -> Array:
         """The layout that `Task` describes."""
-        return self._tape[self.k * self._width :].take(self._observed, 0)
+        return self._tape[self.k * self._width :][self._observed]
 
     def signals(self) -> tuple[Array, Array, Array]:
         """Views of u, y and r of the control steps so far."""

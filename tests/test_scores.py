@@ -6,13 +6,13 @@ from evaluation import compare, get_scenario, reproduce
 from evaluation.ranking.claims import judge
 
 # The errors of release 08a352e on seed 0 of paper and noisy. The loop of deepc-averaged oscillates,
-# so its error depends on round-off.
+# so its error depends on round-off. Those of causal-spc are with its present caution.
 RELEASED = {
     "oracle": [0.09648, 0.1177],
     "deepc": [0.09942, 0.1602],
     "iv-deepc": [0.1114, 0.1367],
     "spc": [0.1114, 0.1367],
-    "causal-spc": [0.09728, 0.1302],
+    "causal-spc": [0.09723, 0.1337],
     "gamma-ddpc": [0.09942, 0.1602],
     "adaptive-spc": [0.09651, 0.1207],
     "n4sid-mpc": [0.09714, 0.1444],

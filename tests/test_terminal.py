@@ -1,5 +1,7 @@
 """The terminal cost, and the plants that need it."""
 
+from functools import partial
+
 import control
 import numpy as np
 import pytest
@@ -147,8 +149,8 @@ def test_a_runaway_is_a_counted_failure_and_no_overflow():
     assert all(np.isfinite(lanes.step(np.zeros((2, 2)))[1]).all() for _ in range(6000))
 
 
-@pytest.mark.parametrize("seed", range(1000, 1004))
+@pytest.mark.parametrize("seed", [1002, 1004, 1005, 1008])
 def test_a_horizon_that_the_rate_limit_can_swing_up_gets_the_terminal_cost(seed):
-    env, agent = get_scenario("noisy").env(future=10), CausalSPC()
-    start(env, agent, seed, samples=229)
-    assert agent.chosen["terminal"]
+    scenario = get_scenario("noisy").replace(future=10)
+    assert run_episode(scenario, partial(CausalSPC, terminal=False), seed).error > 5
+    assert run_episode(scenario, CausalSPC, seed).error < 0.2

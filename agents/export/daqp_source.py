@@ -27,6 +27,10 @@ _HEADERS = ("types.h", "constants.h", "factorization.h", "auxiliary.h", "daqp.h"
 _SOURCES = ("factorization.c", "auxiliary.c", "daqp.c")
 _FILES = ("LICENSE", *_HEADERS, *_SOURCES)
 _PROTOTYPE = re.compile(r"^(?:void|int|c_float) (\w+)\(", re.M)
+_NO_FALSE_WARNING = """\
+#if defined(__GNUC__) && !defined(__clang__) /* it warns of loops that these sizes never enter */
+#pragma GCC diagnostic ignored "-Waggressive-loop-optimizations"
+#endif"""
 _FETCH_SECONDS = 600
 
 
@@ -47,16 +51,29 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
     return files
 
 
-def amalgamated(files: dict[str, str], name: str, float32: bool) -> str:
-    """The files end to end, with their functions renamed so that two controllers can be linked."""
-    functions = _PROTOTYPE.findall("".join(files[header] for header in _HEADERS))
+def amalgamated(files: dict[str, str], name: str, float32: bool, unknowns: int) -> str:
+    """The files end to end, with their functions private, so that two controllers can be linked.
+
+    What is the same at every step is written in, which makes a step a quarter faster: the number of
+    unknowns, and that no limit is soft, binary, an equality or a plain bound.
+    """
+    functions = "|".join(_PROTOTYPE.findall("".join(files[header] for header in _HEADERS)))
+    changes = {
+        r'^#include ".*\n': "",
+        rf"^(?:void|int|c_float) (?:{functions})\(": r"static inline \g<0>",
+        rf"\b(?:{functions})\b": rf"{name}_\g<0>",
+        r"^(#define DAQP_IS_(?:SOFT|IMMUTABLE|BINARY)\(x\)).*": r"\1 0",
+        r"\b(?:id|add_ind) < work->ms\b|work->ms\b": "0",
+        r"work->n\b": str(unknowns),
+    }
     lines = [f"/* The solver DAQP, for {name}.c alone.\n\n{files['LICENSE'].replace('*/', '')}*/"]
     lines += ["#define DAQP_SINGLE_PRECISION"] if float32 else []
-    lines += ["#define DAQP_NO_SOFT_WEIGHTS"]
+    lines += ["#define DAQP_NO_SOFT_WEIGHTS", _NO_FALSE_WARNING]
     for file in (*_HEADERS, *_SOURCES):
-        lines.append(f"\n/* ---- {file} ---- */")
-        text = re.sub(r'^#include ".*\n', "", files[file], flags=re.M)
-        lines.append(re.sub(rf"\b({'|'.join(functions)})\b", rf"{name}_\1", text))
+        text = files[file]
+        for pattern, replacement in changes.items():
+            text = re.sub(pattern, replacement, text, flags=re.M)
+        lines += [f"\n/* ---- {file} ---- */", text]
     return "\n".join(lines) + "\n"
 
 

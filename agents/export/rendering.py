@@ -31,7 +31,7 @@ _DAQP_TOLERANCES = {
 _INPUT_LIMITS = ("at least", "at most", "change per sample at most")
 _OUTPUT_LIMITS = ("at least", "at most", "wraps every")
 _SCAFFOLDING = ["CMakeLists.txt", "example/main.c"]
-_SCAFFOLDING += ["selftest/cortex-m4/startup.c", "selftest/cortex-m4/memory.ld"]
+_SCAFFOLDING += [f"selftest/cortex-m4/{file}" for file in ("startup.c", "count.c", "memory.ld")]
 
 
 def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
@@ -44,11 +44,12 @@ def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
     def filled(template: str) -> str:
         return jinja.get_template(template).render(context, name=name)
 
+    unknowns = context["sizes"]["CORRECTIONS"]
     core = {
         f"{name}.h": filled("controller.h"),
         f"{name}.c": filled("controller.c"),
         f"{name}_data.h": filled("data.h"),
-        f"{name}_daqp.h": amalgamated(daqp, name, context["real"] == "float"),
+        f"{name}_daqp.h": amalgamated(daqp, name, context["real"] == "float", unknowns),
     }
     # The Arduino tools compile a sketch's own folder alone.
     sketch = f"arduino/{name}_sketch"

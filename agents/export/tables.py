@@ -37,6 +37,7 @@ class Tables:
         reals, indices = (sum(t.size for t in kind.values()) for kind in (self.reals, self.indices))
         state = sum(max(n, 1) * (real if kind == "real" else 4) for kind, _, n in self.fields)
         stack = _FRAME_BYTES + real * (3 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
+        stack += 8 * sizes["CORRECTIONS"]  # the last working set
         return real * reals + 2 * indices + _CODE_BYTES[float32], state + stack
 
     @property
@@ -208,7 +209,7 @@ def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
     }
     integers = {"sense": rows, "working_set": active, "counts": channels}
     integers |= dict.fromkeys(
-        ("phase", "started", "moved", "corrected", "age", "active", "swapped"), 0
+        ("phase", "started", "moved", "corrected", "age", "active", "swapped", "come_nearer"), 0
     )
     return [("real", *field) for field in reals.items()] + [
         ("int", *field) for field in integers.items()

@@ -19,8 +19,6 @@ _FLOOR_SAMPLES = 20.0
 _CONVINCING = 12.0
 # The rows over which the fitted estimate is compared with the learnt one: too many for luck.
 _COMPARED_ROWS = 10
-# Out of date by this share of its error, an estimate is as good as one from a tenth less data.
-_NOTABLE = 0.1
 
 
 @dataclass
@@ -80,13 +78,12 @@ class Learner:
         self.estimate = self.estimate.updated(rows)
         return True
 
-    def differs_from(self, coefficients: Array) -> bool:
-        """Whether they would add notably to the estimate's own error in predicting the data.
-
-        That error is the noise variance, once for each coefficient.
+    def staleness(self, coefficients: Array) -> float:
+        """What other coefficients add to the errors on the data, over what the estimate's own
+        error does: that is the noise variance, once for each coefficient.
         """
         change = (coefficients - self.estimate.coefficients) @ self.estimate.information.T
-        return bool((np.square(change).mean(axis=1) > _NOTABLE * self.variance).any())
+        return float((np.square(change).sum(axis=1) / self.variance).max()) / change.shape[1]
 
     def start_over(self) -> None:
         """Forget all that was learnt since the fit."""

@@ -30,6 +30,7 @@ from agents.identification.evidence import (
 from agents.identification.feedthrough import has_feedthrough
 from agents.identification.moving_average import MovingAverageRegression
 from agents.identification.one_step import Layout, poles
+from agents.identification.reuse import reused
 from agents.identification.structures import Family, Structure
 from agents.linalg import singular, triangle
 from ddpc_gym.checks import Array
@@ -90,6 +91,10 @@ def averaged_model(
     dataset: Dataset, order: int | None = None, feedthrough: bool | None = None
 ) -> OneStepModel:
     """The posterior mean. An `order` or `feedthrough` that is given is not searched over."""
+    return reused(_averaged_model, dataset, order, feedthrough)
+
+
+def _averaged_model(dataset: Dataset, order: int | None, feedthrough: bool | None) -> OneStepModel:
     search = Search(dataset, feedthrough)
     orders = [order] if order else search.orders
     candidates = []

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.linalg import Blocks, stacked
+from agents.linalg import Blocks
 from agents.stacks import inverse, times
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
@@ -147,19 +147,23 @@ class Tuner:
         self._G = seen @ model.B + model.D
         self._H = (seen @ model.K + np.eye(model.outputs)) @ noise
         self._shares = np.gradient(_FREQUENCIES) / np.pi
-        sizes = dict.fromkeys(("y", "before", "slope"), model.outputs)
-        self._blocks = Blocks(x=model.states, integral=model.inputs, **sizes)
-        self._parts = [self._blocks[name] for name in self._blocks.place]
+        self._plant, outputs = np.block([[model.A, model.B], [model.C, model.D]]), model.outputs
+        state = Blocks(x=model.states, y=outputs, sum=model.inputs, before=outputs, slope=outputs)
+        self._parts = [state[name] for name in state.place]
 
     def tuned(self, preview: int) -> Gains:
         model, longest = self._model, max(_TIME_SCALES)
         steps = np.eye(model.inputs)[:, None].repeat(longest + 1, axis=1)
         responses = model.simulate(steps, np.zeros((model.inputs, longest + 1, model.outputs)))[1]
         starts = guesses(((time, responses[:, time].T) for time in _TIME_SCALES), (0.0, 0.5))
-        gains = tuned(self._objective, starts)
+        gains = tuned(self._objective, self._promising([*starts]))
         return min(
             (gains._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
         )
+
+    def _promising(self, starts: list[Gains]) -> list[Gains]:
+        """Those that are plainly stable, if any are. The others' poles would take long to find."""
+        return [gains for gains in starts if _dies_out(self._loop(gains))] or starts
 
     def _objective(self, gains: Gains) -> float:
         loop = self._loop(gains)
@@ -169,11 +173,11 @@ class Tuner:
         return float(np.log(cost) + 10 * np.log(max(peak / self._peak, 1.0)))
 
     def _loop(self, gains: Gains) -> Array:
-        model, (x, integral, y, before, slope) = self._model, self._parts
+        x, y, integral, before, slope = self._parts
         slope = gains.pole * slope + (1 - gains.pole) * (y - before)
-        integral = integral - gains.I @ y
-        u = integral - gains.P @ y - gains.D @ slope
-        return stacked(model.A @ x + model.B @ u, integral, model.C @ x + model.D @ u, y, slope)
+        integral = integral - gains.I.dot(y)
+        u = integral - gains.P.dot(y) - gains.D.dot(slope)
+        return np.concatenate([self._plant.dot(np.concatenate([x, u])), integral, y, slope])
 
     def _costs(self, gains: Gains) -> tuple[float, float]:
         """That of a step of each set-point and 100 steps of noise; and the sensitivity peak."""

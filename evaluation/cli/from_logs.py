@@ -14,7 +14,7 @@ from typing import Any
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
 from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
-from evaluation.forks import side_by_side
+from evaluation.forks import begun
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -62,7 +62,8 @@ def fit(arguments: Namespace) -> None:
     _keep_logs(arguments.log, out, plot)
     result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
     result.agent.save(out)
-    figures, _ = side_by_side([result.figures, partial(result.plot, plot)])
+    plotted, figures = begun(partial(result.plot, plot)), result.figures()
+    plotted()
     advice = "`ddpc-gym design` chooses the rate, windows and weights for you."
     _show(arguments, figures, f"{result}\n\nSaved {out} and {plot}.\n{advice}")
 

@@ -3,11 +3,12 @@
 import faulthandler
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from agents.identification.reuse import reusing
 from agents.linalg import one_thread
 from ddpc_gym import InputError
 from evaluation.episodes import Episode, run_episode
@@ -62,7 +63,9 @@ def run_job(job: Job) -> Finished:
                 f"Cannot copy {job.label} to a worker ({type(error).__name__}: {error}). Put its "
                 "class in a file, and name that file as the agent."
             ) from None
-        with one_thread(), _ending_after(job.timeout):
+        # Users' code may have changed how a model is fitted.
+        models = {} if job.is_foreign else _models(job.study)
+        with one_thread(), _ending_after(job.timeout), reusing(models):
             episode = run_episode(scenario, maker, job.seed, job.trace)
         paths = sources.loaded_sources(_KNOWN) if job.is_foreign else []
     return Finished(job.key, job.seed, episode, {path: _digest(path, job.study) for path in paths})
@@ -89,6 +92,11 @@ def _ending_after(seconds: float | None) -> Iterator[None]:
             yield
         finally:
             faulthandler.cancel_dump_traceback_later()
+
+
+@functools.lru_cache(maxsize=1)
+def _models(study: str) -> dict[Hashable, Any]:
+    return {}
 
 
 @functools.lru_cache(maxsize=10_000)

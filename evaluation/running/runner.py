@@ -1,5 +1,6 @@
 """Run a list of pairings on the same seeds, and gather their entries."""
 
+import itertools
 import sys
 import time
 import uuid
@@ -185,20 +186,12 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
     total, reused = len(work) * len(seeds), sum(len(item.episodes) for item in work.values())
 
     def jobs(study: str) -> Iterator[Job]:
-        for key, item in work.items():
-            packed = (item.label, item.scenario, item.maker)
-            for index, seed in enumerate(seeds):
-                if seed not in item.episodes:
-                    yield Job(
-                        key,
-                        *packed,
-                        seed,
-                        index < item.traces,
-                        item.is_foreign,
-                        item.folder,
-                        options.timeout,
-                        study,
-                    )
+        for key, (index, seed) in _in_order(work, seeds):
+            if seed not in (item := work[key]).episodes:
+                packed, traced = (item.label, item.scenario, item.maker), index < item.traces
+                yield Job(
+                    key, *packed, seed, traced, item.is_foreign, item.folder, options.timeout, study
+                )
 
     workers = min(_workers(options.workers), total - reused)
     if not workers:
@@ -216,6 +209,13 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
                 store.put(key, seed, episode, sources)
             bar.update()
     return reused
+
+
+def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, tuple[int, int]]]:
+    """Users' code first, one agent at a time. Ours goes seed by seed, since it shares models."""
+    ours = [key for key, item in work.items() if not item.is_foreign]
+    yield from itertools.product((key for key in work if work[key].is_foreign), enumerate(seeds))
+    yield from ((key, seed) for seed in enumerate(seeds) for key in ours)
 
 
 def _run(

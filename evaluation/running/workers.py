@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict, deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
@@ -45,15 +46,43 @@ class Workers:
             worker.end()
 
 
+class _Dealer:
+    """Gives a seed's jobs to one thread, whose worker can then share what their agents fit alike.
+
+    At the end, a thread that has run out takes from the one with the most left.
+    """
+
+    def __init__(self, jobs: Iterator[Job]) -> None:
+        self._by_seed = (group for _, group in itertools.groupby(jobs, lambda job: job.seed))
+        self._hands: dict[int, deque[Job]] = defaultdict(deque)
+        self._lock = threading.Lock()
+
+    def next_job(self) -> Job | None:
+        with self._lock:
+            hand = self._hands[threading.get_ident()]
+            if not hand:
+                hand.extend(next(self._by_seed, ()))
+            if hand:
+                return hand.popleft()
+            fullest = max(self._hands.values(), key=len)
+            return fullest.pop() if fullest else None
+
+
 def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
-    workers = Workers()
-    pool, run = ThreadPoolExecutor(count, initializer=_leave_interrupts_to_others), workers.run
+    workers, dealer = Workers(), _Dealer(jobs)
+    pool = ThreadPoolExecutor(count, initializer=_leave_interrupts_to_others)
+
+    def run_next() -> Finished | None:
+        job = dealer.next_job()
+        return None if job is None else workers.run(job)
+
     try:
-        running = {pool.submit(run, job) for job in itertools.islice(jobs, 2 * count)}
+        running = {pool.submit(run_next) for _ in range(2 * count)}
         while running:
             done, running = wait(running, return_when=FIRST_COMPLETED)
-            running |= {pool.submit(run, job) for job in itertools.islice(jobs, len(done))}
-            yield from (future.result() for future in done)
+            finished = [result for future in done if (result := future.result())]
+            running |= {pool.submit(run_next) for _ in finished}
+            yield from finished
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         workers.end()

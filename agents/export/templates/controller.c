@@ -83,16 +83,23 @@ static real bent(int channel, real value) {
 }
 
 /* out = matrix theta. The matrix holds only the columns in the runs [from, to) of `used`. Going
- * through them in order lets a compiler use vector instructions. */
-#define MULTIPLY(matrix, rows, used, theta, out)                                           \
-    do {                                                                                   \
-        const real *column = matrix;                                                       \
-        real sums[rows];                                                                   \
-        memset(sums, 0, sizeof sums);                                                      \
-        for (int run = 0; run < (int)(sizeof used / sizeof *used); run += 2)               \
-            for (int at = used[run]; at < used[run + 1]; at++, column += rows)             \
-                for (int row = 0; row < rows; row++) sums[row] += column[row] * theta[at]; \
-        memcpy(out, sums, sizeof sums);                                                    \
+ * through them in order lets a compiler use vector instructions; four at a time, fewer wait on a sum. */
+#define MULTIPLY(matrix, rows, used, theta, out)                                        \
+    do {                                                                                \
+        const real *m = matrix;                                                         \
+        real sums[rows];                                                                \
+        memset(sums, 0, sizeof sums);                                                   \
+        for (int run = 0; run < (int)(sizeof used / sizeof *used); run += 2) {          \
+            const real *t = theta + used[run];                                          \
+            const unsigned columns = (unsigned)(used[run + 1] - used[run]);             \
+            for (unsigned left = columns % 4; left > 0; left--, t++, m += rows)         \
+                for (int row = 0; row < rows; row++) sums[row] += m[row] * t[0];        \
+            for (unsigned left = columns / 4; left > 0; left--, t += 4, m += 4 * rows)  \
+                for (int row = 0; row < rows; row++)                                    \
+                    sums[row] += (m[row] * t[0] + m[rows + row] * t[1]) +               \
+                                 (m[2 * rows + row] * t[2] + m[3 * rows + row] * t[3]); \
+        }                                                                               \
+        memcpy(out, sums, sizeof sums);                                                 \
     } while (0)
 
 /* ---- Rows that look ahead ---- */

@@ -1,10 +1,46 @@
 /* ---- The plan ---- */
 
+/* The row of the same limit one step earlier, or -1 if there is none. */
+static int earlier(int row) {
+    const int first = row < INPUT_ROWS ? 0 : row < JOINT_ROWS ? INPUT_ROWS : row < OUTPUT_ROWS ? JOINT_ROWS : OUTPUT_ROWS;
+    const int per_step = row < INPUT_ROWS ? RATED : row < JOINT_ROWS ? INPUTS : row < OUTPUT_ROWS ? JOINTS : BOUNDED;
+    return row - per_step < first ? -1 : row - per_step;
+}
+
+/* The limits that bind, each with DAQP's mark for its side. */
+typedef struct {
+    int count, rows[CORRECTIONS + 1], sense[CORRECTIONS + 1];
+} WorkingSet;
+
+/* The limits that bind a manoeuvre come a step nearer each time; those of a lasting saturation stay.
+ * Whichever has just happened is the best guess for the next step. */
+static int have_come_nearer(const State *s, const WorkingSet *before) {
+    int lead = before->count == 0;
+    for (int i = 0; i < before->count; i++) {
+        const int row = before->rows[i];
+        lead += (earlier(row) >= 0 && s->sense[earlier(row)] == before->sense[i]) - (s->sense[row] == before->sense[i]);
+    }
+    return lead > 0;
+}
+
+static void bring_nearer(DAQPWorkspace *work, const WorkingSet *before) {
+    work->n_active = 0;
+    for (int i = 0; i < before->count; i++) work->sense[before->rows[i]] = 0;
+    for (int i = 0; i < before->count; i++) {
+        const int row = earlier(before->rows[i]);
+        if (row < 0) continue;
+        work->sense[row] = before->sense[i];
+        {{ name }}_daqp_add_constraint(work, row, work->lam[i]);
+        if (work->sing_ind != DAQP_EMPTY_IND) {{ name }}_daqp_drop_singular_last(work);
+    }
+}
+
 /* DAQP, warm-started from the last working set. Writes c, and returns whether it is optimal. */
 static int solve(State *s, const real *values, real *c) {
     DAQPSettings settings;
     DAQPWorkspace work;
     real products[ROWS];
+    WorkingSet before;
     int solved;
     for (int row = 0; row < ROWS; row++) {
         s->dupper[row] = (s->upper[row] - values[row]) * ROW_SCALING[row];
@@ -37,7 +73,11 @@ static int solve(State *s, const real *values, real *c) {
     work.zldl = s->zldl;
     work.u = work.x = c;
     work.Mu = products;
+    before.count = s->active;
+    for (int i = 0; i < s->active; i++) before.sense[i] = s->sense[before.rows[i] = s->working_set[i]];
+    if (s->come_nearer) bring_nearer(&work, &before);
     solved = {{ name }}_daqp_ldp(&work) > 0 && work.sing_ind == DAQP_EMPTY_IND;
+    s->come_nearer = have_come_nearer(s, &before);
     s->swapped = work.lam != s->multipliers;
     s->active = solved ? work.n_active : 0;
     if (!solved) memset(s->sense, 0, sizeof s->sense); /* no place to start from */

@@ -1,0 +1,37 @@
+"""Let several methods share what each would fit to the same data, as those of a study do."""
+
+import copy
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from agents.identification.dataset import Dataset
+
+T = TypeVar("T")
+_kept: ContextVar[dict[Hashable, Any] | None] = ContextVar("kept", default=None)
+# A study goes through one dataset's methods before the next, and few of them fit it differently.
+_MOST_KEPT = 4
+
+
+@contextmanager
+def reusing(kept: dict[Hashable, Any]) -> Iterator[None]:
+    """Within the block, `reused` keeps its latest results there. Elsewhere it keeps none."""
+    token = _kept.set(kept)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def reused(fit: Callable[..., T], dataset: Dataset, *arguments: Hashable) -> T:
+    """fit(dataset, *arguments), for a function of the signals and the past window alone."""
+    if (kept := _kept.get()) is None:
+        return fit(dataset, *arguments)
+    signals = [(s.shape, s.tobytes()) for experiment in dataset.experiments for s in experiment]
+    key = (fit, *arguments, dataset.coordinates.past, dataset.coordinates.constant, *signals)
+    if key not in kept:
+        if len(kept) >= _MOST_KEPT:
+            del kept[next(iter(kept))]
+        kept[key] = fit(dataset, *arguments)
+    return copy.deepcopy(kept[key])
