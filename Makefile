@@ -50,7 +50,9 @@ figures: .venv/installed
 	$(BIN)/python -c 'from agents.export.daqp_source import read_daqp; read_daqp(None)'
 	touch $@
 
+# TinyMPC asks for an older SciPy than ours, and works with ours. It builds with CMake and a C++ compiler.
 .venv-peers/installed: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	.venv-peers/bin/pip install --quiet --no-deps tinympc==0.0.8
 	touch $@

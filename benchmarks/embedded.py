@@ -1,11 +1,13 @@
-"""The exported C step, beside the C that OSQP's generator makes for the same problem.
+"""The exported C step, and the C that OSQP's generator makes for the same problem.
 
-Both replay one episode of SPC with one input and output, from the signals to the next input.
+Each replays one episode of SPC with one input and output, from the signals to the next input.
 """
 
 import contextlib
 import io
 import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +25,6 @@ _DRIVER = """
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
-typedef double real;
-{tables}
-{definitions}
 static double now(void) {{
     struct timespec t;
     clock_gettime(CLOCK_MONOTONIC, &t);
@@ -45,12 +44,13 @@ int main(int count, char **words) {{
 }}
 """
 _OURS = """
-#include "ours/spc.h"
+#include <stddef.h>
+#include "spc.h"
 static spc_state state;
-static void start(double unused) {{ spc_init_history(&state, OBS, OBS + {p}, NULL, {p} - 1); }}
-static double step(const double *obs) {{
+static void start(scalar unused) {{ spc_init_history(&state, OBS, OBS + {p}, NULL, {p} - 1); }}
+static scalar step(const scalar *obs) {{
     static spc_extras extras;
-    double u;
+    scalar u;
     extras.applied = obs + {p} - 1;
     extras.set_point.values = obs + 2 * {p};
     extras.set_point.count = {f};
@@ -80,11 +80,46 @@ static double step(const double *obs) {{
 """
 
 
+@dataclass(frozen=True)
+class Step:
+    """Code that defines `start(tolerance)` and `step(obs)`, with its tables and what it links."""
+
+    name: str
+    code: str
+    arguments: Sequence[str | Path] = ()
+    tables: dict[str, Array] = field(default_factory=dict)
+    float32: bool = False
+    compiler: str = "gcc"
+
+    def source(self, spc: Replay, driver: str) -> str:
+        """With the episode's observations as OBS, and then the driver."""
+        observations = np.array(spc.observations)
+        arrays = self.tables | {"OBS": observations}
+        tables = (table(name, values, self.float32) for name, values in arrays.items())
+        sizes = {"steps": len(observations), "size": observations.shape[1]}
+        lines = [f"typedef {'float' if self.float32 else 'double'} scalar;"]
+        lines += [f"static const scalar {t.name}[] = {{\n{t.values}}};" for t in tables]
+        text = (self.code + driver).format(p=spc.task.past, f=spc.task.future, **sizes)
+        return "\n".join([*lines, text])
+
+    def built(self, spc: Replay, folder: Path, flags: Sequence[str] = FLAGS) -> Path:
+        """A program for this machine, for `run`."""
+        program = folder / f"{self.name}{flags[0]}"
+        (source := folder / f"{program.name}.c").write_text(self.source(spc, _DRIVER))
+        subprocess.run([self.compiler, *flags, source, *self.arguments, "-o", program], check=True)
+        return program
+
+
+def exported(spc: Replay, folder: Path, float32: bool = False) -> Step:
+    name = "ours-float" if float32 else "ours"
+    export_c(spc.agent, "spc", folder / name, float32=float32)
+    return Step(name, _OURS, [f"-I{folder / name}", folder / name / "spc.c"], float32=float32)
+
+
 def exported_step(spc: Replay, folder: Path, flags: list[str] = FLAGS) -> tuple[Trial, float]:
     """The trial, and its inputs' distance from Python's."""
-    export_c(spc.agent, "spc", folder / "ours")
-    program = _built(spc, folder, f"ours{flags[0]}", _OURS, {}, [*flags, folder / "ours/spc.c"])
-    return lambda: _run(program)[:, 0], _gap(spc, program)
+    program = exported(spc, folder).built(spc, folder, flags)
+    return lambda: run(program)[:, 0], gap(program, spc.inputs[:, 0])
 
 
 def osqp_step(spc: Replay, folder: Path) -> tuple[Trial, float]:
@@ -132,33 +167,23 @@ def osqp_step(spc: Replay, folder: Path) -> tuple[Trial, float]:
     arrays = {"GRADIENT": gradient.T, "CONSTANT": q * gain.T @ constant, "LIMITS": limits}
     includes = [f"-I{generated / path}" for path in ("", "inc/public", "inc/private")]
     sources = [generated / "workspace.c", *generated.glob("src/*.c")]
-    program = _built(spc, folder, "theirs", _OSQP, arrays, [*FLAGS, *includes, *sources, "-lm"])
-    for tolerance in 10 ** -np.arange(3, 10, 0.5):
-        if (gap := _gap(spc, program, tolerance)) <= INPUT_ERROR:
+    program = Step("theirs", _OSQP, [*includes, *sources, "-lm"], arrays).built(spc, folder)
+    tolerance, found = loosest_tolerance(program, spc.inputs[:, 0])
+    return lambda: run(program, tolerance)[:, 0], found
+
+
+def loosest_tolerance(program: Path, optimum: Array) -> tuple[float, float]:
+    """The one that keeps all inputs within `INPUT_ERROR` of the optimum's, and their distance."""
+    for tolerance in 10 ** -np.arange(1, 10, 0.5):
+        if (found := gap(program, optimum, tolerance)) <= INPUT_ERROR:
             break
-    return lambda: _run(program, tolerance)[:, 0], gap
+    return tolerance, found
 
 
-def _built(
-    spc: Replay, folder: Path, name: str, code: str, arrays: dict[str, Array], arguments: list
-) -> Path:
-    observations = np.array(spc.observations)
-    tables = (table(key, values, False) for key, values in (arrays | {"OBS": observations}).items())
-    source = _DRIVER.format(
-        tables="\n".join(f"static const real {t.name}[] = {{\n{t.values}}};" for t in tables),
-        definitions=code.format(p=spc.task.past, f=spc.task.future),
-        steps=len(observations),
-        size=observations.shape[1],
-    )
-    (folder / f"{name}.c").write_text(source)
-    subprocess.run(["cc", folder / f"{name}.c", *arguments, "-o", folder / name], check=True)
-    return folder / name
-
-
-def _run(program: Path, *arguments: float) -> Array:
+def run(program: Path, *arguments: float) -> Array:
     """Microseconds and the input of each step."""
     return np.frombuffer(subprocess.check_output([program, *map(str, arguments)])).reshape(-1, 2)
 
 
-def _gap(spc: Replay, program: Path, *arguments: float) -> float:
-    return float(np.abs(_run(program, *arguments)[:, 1] - spc.inputs[:, 0]).max())
+def gap(program: Path, inputs: Array, *arguments: float) -> float:
+    return float(np.abs(run(program, *arguments)[:, 1] - inputs).max())

@@ -1,4 +1,4 @@
-"""The time of a step, beside bare DAQP, CVXPY and two other libraries, all within one run."""
+"""The time of a step, beside bare DAQP, CVXPY and other libraries, all within one run."""
 
 import argparse
 import platform
@@ -16,13 +16,15 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from agents.registry import DATA_DRIVEN
-from benchmarks import embedded, growth, nonlinear_speed, yardsticks
+from benchmarks import cortex_m4, embedded, growth, nonlinear_speed, yardsticks
 from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table, print_verdicts
+from benchmarks.tiny_mpc import TinyMPC
 from ddpc_gym.checks import Array
 from evaluation import get_scenario, run_episode
 
 PAPER = get_scenario("paper")
 FIXED = ["spc", "iv-deepc", "deepc", "causal-spc", "gamma-ddpc"]
+TINY = "TinyMPC's generated code"
 # Too slow for every round: these are timed once, on a short episode.
 SLOW = {
     "deepc-averaged, OSQP": agents.AveragedDeePC(solver="osqp"),
@@ -92,6 +94,11 @@ def other_trials() -> dict[str, Trial]:
     } | {name: lambda code=code: durations(start, [code]) for name, code in PROGRAMS.items()}
 
 
+def worst(durations: Array) -> float:
+    """By each step's median over the rounds, so that the operating system's pauses drop out."""
+    return np.median(np.atleast_2d(durations), axis=0).max()
+
+
 def print_targets(times: dict[str, Array]) -> None:
     def ratio(name: str, base: str, average: Callable[..., Array] = np.median) -> float:
         """Taken within each round, because a machine's speed drifts."""
@@ -122,6 +129,8 @@ def print_targets(times: dict[str, Array]) -> None:
             ">=",
             10,
         ),
+        ("mean of TinyMPC's generated code / the C step's", of_means(TINY, "C step"), ">=", 5),
+        ("their worst steps", worst(times[TINY]) / worst(times["C step"]), ">=", 5),
         ("`env.step` / Pendulum-v1's", ratio("env.step", "Pendulum-v1 step"), "<=", 0.5),
         ("`env.reset` / `env.step`", ratio("env.reset", "env.step"), "<=", 100),
         ("SPC episode, per step / bare DAQP", ratio("SPC episode, per step", daqp), "<=", 7),
@@ -134,9 +143,10 @@ def print_targets(times: dict[str, Array]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="leave out the peers and growth")
+    parser.add_argument("--quick", action="store_true", help="leave out the slow parts")
     quick = parser.parse_args().quick
-    libraries = ["numpy", "daqp", "cvxpy", *["deepctools", "direct-data-driven-mpc"] * (not quick)]
+    libraries = ["numpy", "daqp", "cvxpy", "tinympc"]
+    libraries += [] if quick else ["deepctools", "direct-data-driven-mpc"]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in libraries)
     print(f"Python {platform.python_version()} on {platform.machine()}, one thread; {versions}")
 
@@ -154,6 +164,13 @@ def main() -> None:
         if not gap < 1e-2:
             raise SystemExit(f"{name} solves another problem, so the comparison is void.")
         trials[name] = trial
+    tiny = TinyMPC(ours["spc"], PAPER.setup.plant, Path(build.name))
+    trials[TINY], gap, apart = tiny.trial()
+    print(
+        f"{TINY}: inputs differ from its optimum by {gap:.1e}, and from the oracle's by {apart:.1e}"
+    )
+    if not (gap < 1e-2 and apart < 0.1):
+        raise SystemExit(f"{TINY} solves another problem, so the comparison is void.")
     times = in_turns(trials | other_trials(), rounds=5 if quick else 21)
     if not quick:
         short = PAPER.replace(episode_steps=200)
@@ -164,12 +181,12 @@ def main() -> None:
     rows = []
     for name, values in times.items():
         fit = np.median(ours[name].fits()) / 1000 if name in ours else ""
-        # Each step's median over the rounds, so that the operating system's pauses drop out.
-        worst = np.median(np.atleast_2d(values), axis=0).max()
-        rows.append((name, np.median(values), values.mean(), np.quantile(values, 0.99), worst, fit))
+        usual = (np.median(values), values.mean(), np.quantile(values, 0.99))
+        rows.append((name, *usual, worst(values), fit))
     print_table("Microseconds per call", ["", "median", "mean", "99th", "worst", "`fit`, ms"], rows)
     print_targets(times)
     if not quick:
+        cortex_m4.main(ours["spc"], tiny, Path(build.name))
         nonlinear_speed.main()
         growth.main()
 

@@ -1,5 +1,6 @@
 """The exported C against Python, on this machine and on an emulated Cortex-M4."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,20 @@ from tests.helpers import ROOT, bump_test, compiled, fitted, lag, need, small_mi
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# In place of a controller: a step of 10,000 instructions, and one of 30,000 that ends the test.
+KNOWN_STEPS = """
+#include "c/ctl.h"
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+void ctl_init(ctl_state *s, const float *u, const float *y, const float *d) {}
+int ctl_step_with(ctl_state *s, const float *y, const float *r, const float *d,
+                  const ctl_extras *x, float *u) {
+    static int calls;
+    int left = calls ? 15000 : 5000;
+    __asm__ volatile("1: subs %0, #1\\n bne 1b" : "+r"(left) : : "cc");
+    *u = x->applied[1];
+    return -calls++;
+}
+"""
 
 
 def sh(*words, **options):
@@ -231,6 +246,25 @@ def test_the_papers_spc_fits_a_cortex_m4_and_passes_its_self_test_there():
         "c/t.elf",
         stdin=subprocess.DEVNULL,
     )
+
+
+def test_the_emulator_counts_the_instructions_of_a_step():
+    need("arm-none-eabi-gcc", "qemu-system-arm")
+    export_c(fitted(lag(), SPC()), "ctl", "c", float32=True)
+    board = Path("c/selftest/cortex-m4")
+    Path("known.c").write_text(KNOWN_STEPS)
+    build = ["-O2", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-nostartfiles"]
+    build += ["-T", board / "memory.ld", board / "startup.c", board / "count.c", *STRICT]
+    build += ["-Wl,--wrap=main,--wrap=ctl_step_with", "-DNO_STDIO", "c/selftest/selftest.c"]
+    sh("arm-none-eabi-gcc", *build, "known.c", "-o", "t.elf")
+    qemu = ["qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting", "-kernel", "t.elf"]
+    counted, uncounted = (
+        subprocess.run([*qemu, *more], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        for more in (["-icount", "shift=0"], ["-icount", "shift=1"])
+    )
+    numbers = [int(number) for number in re.findall(r"\d+", counted.stderr)]
+    assert numbers == pytest.approx([20_000, 30_000], abs=100)
+    assert "nothing was counted" in uncounted.stderr and "failed" in counted.stderr
 
 
 def test_single_precision_is_doubted_where_it_is_not_enough(monkeypatch):

@@ -4,10 +4,12 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 from evaluation import compare, load_results
+from evaluation.report import design_figures
 from evaluation.report.style import looks_of
 from evaluation.report.tracking import tracking
 from tests.helpers import opened
@@ -99,3 +101,19 @@ def test_an_agent_keeps_its_look_and_shares_it_with_no_other():
     assert len(set(looks.values())) == 27
     assert looks["ppo"] == looks_of(["ppo"])["ppo"]
     assert len({looks[name].color for name in ["spc", "ppo", *"01234567"]}) == 10
+
+
+@pytest.mark.parametrize(
+    ("level", "size"), [(0, 0.6), (101_325, 0.02), (0, 1e-7), (0, 1e17), (5, 0)]
+)
+def test_the_numbers_of_a_designs_figures_are_exact_and_inside_the_picture(level, size):
+    times = np.arange(0, 100_001, 1000)
+    trace = design_figures.Trace("p", times, level + size * np.sin(times / 9000))
+    figure = design_figures.traces([trace], "time")
+    figure.draw_without_rendering()
+    [axes] = figure.axes
+    shown = [float(text.get_text().replace("\u2212", "-")) for text in axes.get_yticklabels()]
+    assert shown == pytest.approx(axes.get_yticks(), rel=0, abs=1e-3 * (size or 1))
+    assert all(len(text.get_text()) < 11 for text in axes.get_yticklabels())
+    box = axes.get_tightbbox()
+    assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)

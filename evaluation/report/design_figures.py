@@ -1,5 +1,6 @@
 """The figures of a design's page, and of `inspect`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ MOST_SIGNALS, _MOST_POINTS = 12, 2000
 # Narrow, so that the lettering can still be read on a phone.
 _WIDTH, _PANEL = 5.2, 1.35
 # Inches: for a title, a further line, the time axis, the edge and a digit.
-_TITLE, _LINE, _BOTTOM, _EDGE, _DIGIT = 0.33, 0.18, 0.48, 0.2, 0.085
+_TITLE, _LINE, _BOTTOM, _EDGE, _DIGIT = 0.33, 0.18, 0.48, 0.25, 0.085
 
 
 class Trace(NamedTuple):
@@ -117,19 +118,20 @@ def _panels(
         for axes, title in zip(column, titles, strict=True):
             above = f"{heading}\n" * bool(heading and axes is column[0])
             axes.set_title(above + style.label(title, longest=56 // len(columns)), y=1.0)
-            axes.yaxis.set_major_formatter(_tick)
         column[-1].set_xlabel(time_label)
     return figure, list(grid.flat)
 
 
-def _tick(value: float, _: Any = None) -> str:
-    """In full, since a common factor or offset would stand in the title."""
-    return f"{value:.12g}".replace("-", "\u2212")
-
-
 def _fitted(figure: Figure) -> Figure:
-    """With room on the left for the longest of its numbers."""
-    digits = max(len(_tick(value)) for axes in figure.axes for value in axes.get_yticks())
+    """With its numbers in full, as a common factor would stand in a title, and room for them."""
+    digits = 1
+    for axes in figure.axes:
+        low, high = axes.get_ylim()
+        ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+        decimals = 3 - math.floor(math.log10(high - low))
+        labels = [f"{round(t, decimals) + 0:.12g}".replace("-", "\u2212") for t in ticks]
+        axes.set_yticks(ticks, labels)
+        digits = max([digits, *map(len, labels)])
     figure.subplots_adjust(left=(_EDGE + _DIGIT * digits) / figure.get_figwidth(), wspace=0.12)
     return figure
 
