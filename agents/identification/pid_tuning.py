@@ -156,14 +156,10 @@ class Tuner:
         steps = np.eye(model.inputs)[:, None].repeat(longest + 1, axis=1)
         responses = model.simulate(steps, np.zeros((model.inputs, longest + 1, model.outputs)))[1]
         starts = guesses(((time, responses[:, time].T) for time in _TIME_SCALES), (0.0, 0.5))
-        gains = tuned(self._objective, self._promising([*starts]))
+        gains = tuned(self._objective, starts)
         return min(
             (gains._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
         )
-
-    def _promising(self, starts: list[Gains]) -> list[Gains]:
-        """Those that are plainly stable, if any are. The others' poles would take long to find."""
-        return [gains for gains in starts if _dies_out(self._loop(gains))] or starts
 
     def _objective(self, gains: Gains) -> float:
         loop = self._loop(gains)
