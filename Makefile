@@ -50,7 +50,7 @@ figures: .venv/installed
 	$(BIN)/python -c 'from agents.export.daqp_source import read_daqp; read_daqp(None)'
 	touch $@
 
-# TinyMPC asks for an older SciPy than ours, and works with ours. It builds with CMake and a C++ compiler.
+# TinyMPC asks for an older SciPy, but works with ours. Building it takes a C++ compiler.
 .venv-peers/installed: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt

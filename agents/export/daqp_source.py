@@ -54,7 +54,7 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
 def amalgamated(files: dict[str, str], name: str, float32: bool, unknowns: int) -> str:
     """The files end to end, with their functions private, so that two controllers can be linked.
 
-    What is the same at every step is written in, which makes a step a quarter faster: the number of
+    What is the same at every step is written in, which makes a step a fifth faster: the number of
     unknowns, and that no limit is soft, binary, an equality or a plain bound.
     """
     functions = "|".join(_PROTOTYPE.findall("".join(files[header] for header in _HEADERS)))
@@ -65,6 +65,7 @@ def amalgamated(files: dict[str, str], name: str, float32: bool, unknowns: int) 
         r"^(#define DAQP_IS_(?:SOFT|IMMUTABLE|BINARY)\(x\)).*": r"\1 0",
         r"\b(?:id|add_ind) < work->ms\b|work->ms\b": "0",
         r"work->n\b": str(unknowns),
+        r"daqp_dot_inline(?=\(work)": "dot_row",  # its own other product, which vectorises
     }
     lines = [f"/* The solver DAQP, for {name}.c alone.\n\n{files['LICENSE'].replace('*/', '')}*/"]
     lines += ["#define DAQP_SINGLE_PRECISION"] if float32 else []

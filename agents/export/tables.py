@@ -36,7 +36,7 @@ class Tables:
         real, sizes = 4 if float32 else 8, self.sizes
         reals, indices = (sum(t.size for t in kind.values()) for kind in (self.reals, self.indices))
         state = sum(max(n, 1) * (real if kind == "real" else 4) for kind, _, n in self.fields)
-        stack = _FRAME_BYTES + real * (3 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
+        stack = _FRAME_BYTES + real * (2 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
         stack += 8 * sizes["CORRECTIONS"]  # the last working set
         return real * reals + 2 * indices + _CODE_BYTES[float32], state + stack
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from evaluation.cli.arguments import parse
+from evaluation.running.process import tune_process
 
 _RESUMING = ("compare", "sweep", "reproduce", "train")
 
@@ -18,6 +19,8 @@ _RESUMING = ("compare", "sweep", "reproduce", "train")
 def main(argv: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if argv is None else argv)
     arguments = parse(given)
+    if argv is None:  # otherwise the process is our caller's
+        tune_process()
     arguments.typed = shlex.join(["ddpc-gym", *given])
 
     if shadow := _shadow():
@@ -36,9 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
-    from evaluation.running.memory import tune_memory
-
-    tune_memory()  # before the heavy imports, which gain most from it
     from ddpc_gym import DDPCError, DDPCWarning
     from evaluation import forks
     from evaluation.cli.commands import COMMANDS

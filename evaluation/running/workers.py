@@ -15,7 +15,7 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
 from ddpc_gym import DDPCError, InputError
 from evaluation.running.jobs import Finished, Job, died, run_job
-from evaluation.running.memory import tune_memory
+from evaluation.running.process import tune_process
 
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:]; from evaluation.running.workers import serve; serve()"
@@ -142,7 +142,7 @@ class _Worker:
 def serve() -> None:
     """A worker's life: jobs come on the standard input, and answers leave on the output."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    tune_memory()
+    tune_process()
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     # What an agent reads or prints must not mix with these.
     jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")

@@ -39,7 +39,6 @@ static void bring_nearer(DAQPWorkspace *work, const WorkingSet *before) {
 static int solve(State *s, const real *values, real *c) {
     DAQPSettings settings;
     DAQPWorkspace work;
-    real products[ROWS];
     WorkingSet before;
     int solved;
     for (int row = 0; row < ROWS; row++) {
@@ -72,7 +71,6 @@ static int solve(State *s, const real *values, real *c) {
     work.xldl = s->xldl;
     work.zldl = s->zldl;
     work.u = work.x = c;
-    work.Mu = products;
     before.count = s->active;
     for (int i = 0; i < s->active; i++) before.sense[i] = s->sense[before.rows[i] = s->working_set[i]];
     if (s->come_nearer) bring_nearer(&work, &before);

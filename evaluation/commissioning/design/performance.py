@@ -15,6 +15,7 @@ import numpy as np
 
 from agents.control.controller import Controller
 from agents.linalg import root
+from ddpc_gym.checks import Array
 from evaluation.commissioning.design.specification import BETWEEN_STEPS, Specification
 from evaluation.commissioning.review.linear_loop import FrequencyResponses, LinearLoop
 from evaluation.commissioning.review.pid_controller import AnyController
@@ -64,6 +65,12 @@ def penalised(failing: float, excess: float, cost: float) -> float:
     return 100 * failing + min(math.log(cost) + _PENALTY * math.log(excess), 100)
 
 
+def _area(weight: Array, signals: Array) -> float:
+    """The sum over time of |weight signal|, as a mean over the models and the steps."""
+    weighed = np.tensordot(weight, signals, (1, 2))
+    return float(np.sqrt(np.square(weighed).sum(axis=0)).mean()) * signals.shape[1]
+
+
 class Scoring:
     """Measures loops at one rate."""
 
@@ -79,7 +86,7 @@ class Scoring:
         self._set_points = models.set_point_steps(task.inputs, tracked_outputs(task))[1]
         weight = root(task.error_weight) * models.coordinates.y_scale
         self._weight = weight / np.linalg.norm(weight, 2)
-        self._effort = (bounds.effort * spec.input_sizes / spec.usual_moves)[:, None]
+        self._effort = np.diag(bounds.effort * spec.input_sizes / spec.usual_moves)
         self._free_noise, self._most_noise = (n / spec.input_sizes for n in spec.input_noise)
 
     def undershoot(self, controller: Controller) -> float:
@@ -102,10 +109,10 @@ class Scoring:
         if not stable[0]:
             return _UNSTABLE
         errors, moves = (signal[stable] for signal in loop.responses(self._set_points))
-        area = np.linalg.norm(self._weight @ errors, axis=2).sum(axis=1).mean()
+        area = _area(self._weight, errors)
         # Half the steps are set-points, which wait half a step for the next input.
         area += (1 - 1 / self._stride) / 4
-        area += self._scale * np.linalg.norm(self._effort * moves, axis=2).sum(axis=1).mean()
+        area += self._scale * _area(self._effort, moves)
         input_noise, output_noise = loop.noise(window=2 * self._scale)
         error = 2 * area / (BETWEEN_STEPS * self._scale)
         error += math.sqrt(2 / math.pi) * np.linalg.norm(self._weight * output_noise)

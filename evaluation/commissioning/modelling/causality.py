@@ -103,10 +103,12 @@ def answers_at_once(dataset: Dataset, inputs: int) -> bool:
 
 def is_one_sine(signal: Array) -> bool:
     """One frequency shows one gain and one phase, which many plants share."""
-    from scipy.optimize import minimize_scalar
-
     signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
-    peak = int(np.abs(np.fft.rfft(signal)).argmax())
+    power = np.abs(np.fft.rfft(signal)) ** 2
+    peak = int(power.argmax())
+    if power[max(peak - 2, 0) : peak + 3].sum() < power.sum() / 2:  # a sine has nine tenths there
+        return False
+    from scipy.optimize import minimize_scalar
 
     def left(cycles: float) -> float:
         phase = 2 * np.pi * cycles * times

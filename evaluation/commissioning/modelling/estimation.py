@@ -112,7 +112,7 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     search, scales = regression.search, regression.dataset.coordinates
     each = enumerate(regression.delays)
     jobs = [partial(candidates_for, search, scales, *output, thorough) for output in each]
-    candidates = side_by_side(jobs)
+    candidates = side_by_side(jobs) if thorough else [job() for job in jobs]
     posterior = search.average(candidates)
     # Outputs that share an integrator must share it in the model too, or no input could hold both.
     lasting = poles(posterior.coefficients, search.layout) > 1 - _FADES / search.past

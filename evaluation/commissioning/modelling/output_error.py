@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from agents.linalg import recursion
+from agents.linalg import recursion, triangle
 from ddpc_gym.checks import Array
 from evaluation.commissioning.modelling.low_order import Shape
 
@@ -197,8 +197,11 @@ def _with(fit: Fit, channels: list[int], numbers: Array) -> Fit:
 
 
 def _without(signals: Array, columns: Array) -> Array:
-    columns = _normalised(columns)
-    return signals - columns @ np.linalg.lstsq(columns, signals, 1e-9)[0]
+    count, rest = columns.shape[1], signals.reshape(len(signals), -1)
+    factor = triangle(np.concatenate([columns.T, rest.T]).T)  # it has the same least squares
+    sizes = _sizes(factor[:, :count])
+    weights = np.linalg.lstsq(factor[:, :count] / sizes, factor[:, count:], 1e-9)[0]
+    return signals - (columns @ (weights / sizes[:, None])).reshape(signals.shape)
 
 
 def _normalised(columns: Array) -> Array:

@@ -1,8 +1,7 @@
 """Settings for a process that is all ours: the command line's, or a worker's."""
 
 import gc
-
-import numpy as np
+import os
 
 # Bytes: just below the most that the C library of Linux will take a hint from.
 _LARGE_BLOCK = 30 * 2**20
@@ -10,7 +9,9 @@ _LARGE_BLOCK = 30 * 2**20
 _NEW_OBJECTS = 50_000
 
 
-def tune_memory() -> None:
-    """Once a large block has been freed, malloc keeps smaller ones, which spares page faults."""
-    np.empty(_LARGE_BLOCK, np.uint8)
+def tune_process() -> None:
+    """Best before NumPy is imported, whose idle threads would spin on the other cores."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Once a large block has been freed, malloc keeps smaller ones, which spares page faults.
+    bytes(_LARGE_BLOCK)
     gc.set_threshold(_NEW_OBJECTS)
