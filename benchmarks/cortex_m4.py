@@ -19,6 +19,8 @@ _FLAGS += ["-ffunction-sections", "-Wl,--gc-sections", "--specs=nano.specs", "--
 # Each instruction then takes a nanosecond, and a tick of the timer 40.
 _QEMU = ["qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting", "-icount", "shift=0"]
 _PER_TICK = 40
+# TinyMPC's default. In single precision it seldom reaches the one that it has on this machine.
+_TOLERANCE = 1e-3
 # What C++ adds to the export's own memory map.
 _CONSTRUCTORS = "*(.rodata*) . = ALIGN(4); init_start = .; KEEP(*(.init_array*)) init_end = .;"
 _HEAP = "end = ALIGN(8); stack_top ="
@@ -77,18 +79,18 @@ class Emulated(NamedTuple):
     ram: int
 
 
-def emulated(spc: Replay, step: Step, folder: Path, tolerance: float = 0.0) -> Emulated:
+def emulated(spc: Replay, step: Step, folder: Path) -> Emulated:
     """Its flash is what the step adds to a program that only reads the observations."""
-    whole = _run(spc, step, folder, tolerance)
-    empty = _run(spc, Step("nothing", _NOTHING, float32=step.float32), folder, tolerance)
+    whole = _run(spc, step, folder)
+    empty = _run(spc, Step("nothing", _NOTHING, float32=step.float32), folder)
     return whole._replace(flash=whole.flash - empty.flash, ram=whole.ram)
 
 
-def _run(spc: Replay, step: Step, folder: Path, tolerance: float) -> Emulated:
+def _run(spc: Replay, step: Step, folder: Path) -> Emulated:
     board, program = folder / "ours/selftest/cortex-m4", folder / f"{step.name}.elf"
     memory = (board / "memory.ld").read_text().replace("*(.rodata*)", _CONSTRUCTORS)
     (folder / "memory.ld").write_text(memory.replace("stack_top =", _HEAP))
-    step = replace(step, tables=step.tables | {"TOLERANCE": np.array([tolerance])})
+    step = replace(step, tables=step.tables | {"TOLERANCE": np.array([_TOLERANCE])})
     (source := program.with_suffix(".c")).write_text(step.source(spc, _DRIVER))
     startup = ["-x", "c", board / "startup.c", "-T", folder / "memory.ld"]
     command = [f"arm-none-eabi-{step.compiler}", *_FLAGS, source, *step.arguments, *startup]
@@ -117,7 +119,7 @@ def main(spc: Replay, tiny: TinyMPC, folder: Path) -> None:
         ("ours, float", spc, exported(spc, folder, float32=True), spc.inputs[:, 0]),
         ("TinyMPC, float", period, tiny.step(float32=True), tiny.optimum[:PERIOD]),
     ]:
-        counts, inputs, flash, ram = emulated(replay, step, folder, tiny.tolerance)
+        counts, inputs, flash, ram = emulated(replay, step, folder)
         error = f"{np.abs(inputs - optimum).max():.0e}"
         rows.append((name, np.median(counts), counts.mean(), counts.max(), flash, ram, error))
     header = ["instructions", "median", "mean", "worst", "flash, B", "RAM, B", "input error"]

@@ -88,9 +88,9 @@ class TinyMPC:
         """
         program = self.step().built(self._spc, self._folder)
         self.optimum = run(program, _CONVERGED)[:, 1]
-        self.tolerance, gap = loosest_tolerance(program, self.optimum)
+        tolerance, gap = loosest_tolerance(program, self.optimum)
         apart = float(np.median(np.abs(self.optimum - self._oracle_inputs)))
-        return lambda: run(program, self.tolerance)[:, 0], gap, apart
+        return lambda: run(program, tolerance)[:, 0], gap, apart
 
     def step(self, float32: bool = False) -> Step:
         """Its code without the printing, which on a board would cost more than all the rest."""

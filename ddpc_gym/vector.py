@@ -77,7 +77,7 @@ class TrackingVectorEnv(VectorEnv):
         self._applied = run.excitation[0][:, -1]
         data = list(map(Trajectory, *run.excitation))
         tasks = [self.task] * self.num_envs
-        return run.observation().T.copy(), self._info(data=_objects(data), task=_objects(tasks))
+        return _by_lane(run.observation()), self._info(data=_objects(data), task=_objects(tasks))
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
         run = self._simulation
@@ -92,7 +92,7 @@ class TrackingVectorEnv(VectorEnv):
         applied = self._applied = self.task.limit_batch(wanted, self._applied)
         r, y = run.advance(applied.T).reshape(2, self.task.outputs, self.num_envs)
         run.hold_runaways()
-        obs, info = run.observation().T.copy(), self._info(clipped=(applied != wanted).any(axis=1))
+        obs, info = _by_lane(run.observation()), self._info(clipped=(applied != wanted).any(axis=1))
         truncated = np.full(self.num_envs, run.k == self.setup.episode_steps)
         if truncated[0] and self._mode is AutoresetMode.SAME_STEP:
             final = self._info(final_obs=_objects(obs), final_info=info)
@@ -103,6 +103,13 @@ class TrackingVectorEnv(VectorEnv):
     def _info(self, **entries: Any) -> dict[str, Any]:
         """Gymnasium's vector info: each entry comes with a mask of the lanes that have it."""
         return entries | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in entries}
+
+
+def _by_lane(rows: Array) -> Array:
+    """The transpose, by way of longer rows: those of 2^n values would compete for the cache."""
+    padded = np.empty((len(rows), rows.shape[1] + 8))[:, :-8]
+    padded[:] = rows
+    return padded.T.copy()
 
 
 def _objects(items: Any) -> Any:
