@@ -150,3 +150,15 @@ def test_a_bad_toml_file_is_refused(text, message):
     Path("bad.toml").write_text(text, "cp1252")
     with pytest.raises(InputError, match=message):
         get_scenario("bad.toml")
+
+
+def test_ctrl_c_while_a_library_loads_is_an_interruption(cli, monkeypatch):
+    def load(_):
+        raise ImportError("initialization failed") from cause
+
+    monkeypatch.setattr("evaluation.cli._run", load)
+    cause = KeyboardInterrupt()
+    assert cli("list") == (130, "", "ddpc-gym: Interrupted.\n")
+    cause = None
+    with pytest.raises(ImportError):
+        cli("list")

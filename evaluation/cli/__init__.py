@@ -31,7 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     try:
         return _run(arguments)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, ImportError) as error:
+        # A compiled library that is interrupted as it loads raises the second, from the first.
+        if isinstance(error, ImportError) and not isinstance(error.__cause__, KeyboardInterrupt):
+            raise
         resumes = " The same command goes on from what is stored." * (
             arguments.command in _RESUMING
         )
