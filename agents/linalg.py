@@ -74,6 +74,11 @@ def _upper_places(rows: int, columns: int) -> NDArray[np.bool_]:
     return ~np.tri(rows, columns, k=-1, dtype=bool)
 
 
+def padded(values: Array, length: int) -> Array:
+    """With zeros up to that length. `np.pad` takes many times as long."""
+    return np.concatenate([values, np.zeros(length - len(values))])
+
+
 def root(weight: Array) -> Array:
     """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
     size = np.sqrt(np.diag(weight).clip(min=0.0))

@@ -8,7 +8,7 @@ from scipy.linalg import lapack, toeplitz
 from agents.identification.moving_average import NoiseFit, prediction_error_filter
 from agents.identification.one_step import Layout
 from agents.identification.structures import Structure
-from agents.linalg import singular, triangle
+from agents.linalg import padded, singular, triangle
 from ddpc_gym.checks import Array
 
 # Prior standard deviations of the input terms, in units of the noise; each is tried.
@@ -74,8 +74,6 @@ def _filtered(rows: Array, polynomial: Array, layout: Layout) -> Array:
     by_lag = np.hstack([layout.u, layout.y])
     result = np.zeros_like(rows)
     result[..., layout.one] = polynomial.sum() * rows[..., layout.one]
-    column, row = np.zeros((2, len(by_lag)))
-    column[: len(polynomial)] = polynomial
-    product = toeplitz(column, row)
+    product = toeplitz(padded(polynomial, len(by_lag)), np.zeros(len(by_lag)))
     result[..., by_lag] = product @ rows[..., by_lag]
     return result

@@ -32,7 +32,7 @@ from agents.identification.moving_average import MovingAverageRegression
 from agents.identification.one_step import Layout, poles
 from agents.identification.reuse import reused
 from agents.identification.structures import Family, Structure
-from agents.linalg import singular, triangle
+from agents.linalg import padded, singular, triangle
 from ddpc_gym.checks import Array
 
 # Noise below this share of a signal's size counts as none.
@@ -203,8 +203,8 @@ class Search:
                 self._rows @ structure.terms.T, experiment, self._floor
             )
             if is_faint:  # those starts are then poor, and the polynomial has slow real roots
-                starts += [_padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
-            fit = regression.fit([_padded(c, order), *starts], innovations)
+                starts += [padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
+            fit = regression.fit([padded(c, order), *starts], innovations)
             c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
             from_window = np.linalg.norm(self.factor @ candidate.error)
             if from_window < _CRAMPED * np.linalg.norm(innovations):
@@ -283,10 +283,6 @@ class Search:
 @cache
 def _slow_polynomial(order: int) -> Array:
     return np.poly([0.7] * order)[1:]
-
-
-def _padded(c: Array, order: int) -> Array:
-    return np.concatenate([c, np.zeros(order - len(c))])
 
 
 def _reader(rows: Array | None) -> Callable[[int], Array] | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack, toeplitz
 
 from agents.identification.whitening import Banded, Circulant, Whitened, autocovariance
-from agents.linalg import quick_triangle
+from agents.linalg import padded, quick_triangle
 from ddpc_gym.checks import Array
 
 _ITERATIONS = 15
@@ -95,7 +95,7 @@ class MovingAverageRegression:
 
 def prediction_error_filter(c: Array, lags: int) -> Array:
     """[1, -w], where w best predicts the moving average from its last `lags` values."""
-    covariance = np.concatenate([autocovariance(c), np.zeros(lags)])[: lags + 1]
+    covariance = padded(autocovariance(c)[: lags + 1], lags + 1)
     return np.append(1.0, -np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0])
 
 
