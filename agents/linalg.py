@@ -2,12 +2,13 @@
 
 import functools
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import lapack, svd
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from ddpc_gym.checks import Array
 
@@ -21,12 +22,22 @@ _DOUBLINGS = 16
 _SETTLED = 1e-8
 
 
-def one_thread() -> AbstractContextManager[object]:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """On matrices this small, more BLAS threads only wait for each other and change round-off."""
-    return _thread_pools().limit(limits=1)
+    threaded = [(pool, count) for pool in _thread_pools() if (count := pool.num_threads) != 1]
+    try:
+        for pool, _ in threaded:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, count in threaded:
+            pool.set_num_threads(count)
 
 
-_thread_pools = functools.cache(ThreadpoolController)
+@functools.cache
+def _thread_pools() -> list[LibController]:
+    return ThreadpoolController().lib_controllers
 
 
 def singular(matrix: Array) -> tuple[Array, Array, Array]:
@@ -79,6 +90,12 @@ def padded(values: Array, length: int) -> Array:
     return np.concatenate([values, np.zeros(length - len(values))])
 
 
+def largest(values: Array) -> float:
+    """`np.abs(values).max()`, in a third of the time for a small matrix."""
+    sizes = np.abs(values)
+    return sizes.item(sizes.argmax())
+
+
 def root(weight: Array) -> Array:
     """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
     size = np.sqrt(np.diag(weight).clip(min=0.0))
@@ -114,16 +131,17 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
     direct = np.linalg.solve(R, np.hstack([cross, B.T]))
     A, G = dynamics[:, :n] - B @ direct[:, :n], B @ direct[:, n:]
     rest = cost[:, :n] - cost[:, n:] @ direct[:, :n]
-    P = rest.T @ rest
+    P, identity = rest.T @ rest, np.eye(n)
     with np.errstate(all="ignore"):
         for doubling in range(_DOUBLINGS):
-            solved = lapack.dgesv(np.eye(n) + G @ P, np.hstack([A, G]))[2]
-            growth = A.T @ P @ solved[:, :n]
-            if not np.abs(growth).max() < 1e100:
+            solved = lapack.dgesv(identity + G.dot(P), np.concatenate((A, G), axis=1))[2]
+            of_A, of_G = solved[:, :n], solved[:, n:]
+            growth = A.T.dot(P).dot(of_A)
+            if not largest(growth) < 1e100:
                 break  # an unstable mode that no input reaches
-            A, G, P = A @ solved[:, :n], G + A @ solved[:, n:] @ A.T, P + (growth + growth.T) / 2
+            A, G, P = A.dot(of_A), G + A.dot(of_G).dot(A.T), P + (growth + growth.T) / 2
             # Within the first n steps, a dead time can hide all that the input does.
-            if 2**doubling > n and np.abs(B.T @ growth).max() <= _SETTLED * np.abs(B.T @ P).max():
+            if 2**doubling > n and largest(B.T.dot(growth)) <= _SETTLED * largest(B.T.dot(P)):
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
 

@@ -97,12 +97,14 @@ def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool)
     regressors, targets = np.vstack(given), np.vstack(wanted)
     system = np.linalg.lstsq(regressors, targets, rcond=RANK_TOLERANCE)[0].T
     if not direct:
-        without_u = regressors * np.r_[np.ones(order), np.zeros(size - known), 1.0]
+        without_u = regressors.copy()
+        without_u[:, order:-1] = 0.0
         system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
     residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
     noise = triangle(np.vstack([residuals, _LEAST_NOISE * np.eye(len(system))])).T
-    (A, B), (C, D) = (np.hsplit(part, [order]) for part in np.vsplit(system, [order]))
-    return innovation_form(A, B, C, D, noise[:order], noise[order:])[0]
+    state, rest = slice(order), slice(order, None)
+    A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
+    return innovation_form(A, B, C, D, noise[state], noise[rest])[0]
 
 
 def _bic(model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, direct: bool) -> float:

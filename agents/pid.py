@@ -21,6 +21,7 @@ class PidLaw:
     def __init__(self, gains: Gains, task: Task, start: Array) -> None:
         self._gains, self._task, self._sum = gains, task, start.copy()
         self._slope = np.zeros((len(start), task.outputs))
+        self._kept, self._taken = np.array(gains.pole), np.array(1 - gains.pole)
         # After wild readings the derivative can hold the input back while the sum runs off.
         span = task.input_max - task.input_min
         self._widest = task.input_min - span, task.input_max + span
@@ -28,14 +29,15 @@ class PidLaw:
     def step(self, error: Array, change: Array, previous: Array) -> Array:
         """The input, given the outputs' last change and the input that was last applied."""
         gains = self._gains
-        self._slope = gains.pole * self._slope + (1 - gains.pole) * change
+        self._slope = self._kept * self._slope + self._taken * change
         step = error.dot(gains.I.T)
         wanted = error.dot(gains.P.T) + self._sum + step - self._slope.dot(gains.D.T)
-        if np.count_nonzero(np.isfinite(wanted)) < wanted.size:
+        if not checks.is_finite(wanted):
             wanted = np.nan_to_num(wanted)
         applied = self._task.limit_batch(wanted, previous)
         self._excess = wanted - applied
-        step[self._excess * step > 0] = 0.0
+        if np.count_nonzero(self._excess):
+            step[self._excess * step > 0] = 0.0
         self._sum = np.minimum(np.maximum(self._sum + step, self._widest[0]), self._widest[1])
         return applied
 
@@ -80,8 +82,9 @@ class PID:
             u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
         )
         self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
-        self._tracks = bool(task.error_weight.any())
-        self._bands = task.bands(np.zeros(task.observation_size))
+        self._tracks, self._has_bands = bool(task.error_weight.any()), bool(task.banded.any())
+        u, y, r = task.split(np.arange(task.observation_size))
+        self._places = u[-1:], y[-1:], y[-2:][:1], r[[gains.lead]]
         self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
         return self
 
@@ -90,12 +93,12 @@ class PID:
             raise NotReadyError("PID has no data yet; call fit(data, task) first.")
         task = self.task
         obs = checked_observation(obs, task.observation_size)
-        u, y, r = task.split(obs)
-        lower, upper = task.bands(obs) if task.scheduled_bands else self._bands
-        if self._tracks:
-            error = (
-                np.minimum(np.maximum(r[gains.lead], lower[gains.lead]), upper[gains.lead]) - y[-1]
-            )
+        u, y, before, r = map(obs.__getitem__, self._places)
+        if not self._tracks:
+            lowest = task.bands(obs)[0][: gains.lead + 2].max(axis=0)
+            error = np.nan_to_num(lowest - y, neginf=0.0)
+        elif self._has_bands:
+            error = r.clip(*(side[gains.lead] for side in task.bands(obs))) - y
         else:
-            error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y[-1], neginf=0.0)
-        return self._law.step(error[None], y[-1:] - y[-min(2, len(y))], u[-1:])[0]
+            error = r - y
+        return self._law.step(error, y - before, u)[0]

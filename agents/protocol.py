@@ -32,7 +32,7 @@ def checked_observation(obs: Any, size: int) -> Array:
         type(obs) is np.ndarray
         and obs.dtype is _FLOAT
         and obs.shape == (size,)
-        and np.count_nonzero(np.isfinite(obs)) == size
+        and checks.is_finite(obs)
     ):
         return obs
     return checks.exact("The observation", obs, (size,))

@@ -23,10 +23,15 @@ def numbers(name: str, value: ArrayLike) -> Array:
         raise InputError(f"{name} must be an array of real numbers ({error}).") from None
 
 
+def is_finite(array: Array) -> bool:
+    """`np.isfinite(array).all()`, in a third of the time for the few values of a step."""
+    return 0 not in np.isfinite(array).tobytes()
+
+
 def finite(name: str, value: ArrayLike) -> Array:
     """A float64 copy of `value`, free of NaN and infinity."""
     array = numbers(name, value)
-    if not np.isfinite(array).all():
+    if not is_finite(array):
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise InputError(
             f"{name} holds NaN or infinity, first at index {where}; every value must be finite."
@@ -62,7 +67,7 @@ def per_channel(name: str, value: ArrayLike, channels: int) -> Array:
         )
     if np.isnan(array).any():
         raise InputError(f"{name} holds NaN; give a number for every channel.")
-    return np.broadcast_to(array, (channels,)).copy()
+    return np.full(channels, array)
 
 
 def weight(name: str, value: ArrayLike, channels: int) -> Array:

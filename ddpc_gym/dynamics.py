@@ -60,7 +60,8 @@ class LinearPlant:
                     f"and {p} outputs it must be {shape}."
                 )
         # Takes [x, u, e] to [y, next x].
-        self.transition = np.block([[self.C, self.D, np.eye(p)], [self.A, self.B, self.K]])
+        rows = (self.C, self.D, np.eye(p)), (self.A, self.B, self.K)
+        self.transition = np.concatenate([np.concatenate(row, axis=1) for row in rows])
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
         both = np.concatenate((x, u, e), axis=-1).dot(self.transition.T)

@@ -248,7 +248,11 @@ class Task:
 
     def replace(self, **changes: Any) -> "Task":
         """A copy with some arguments changed."""
-        return Task(**(self.to_dict() | changes))
+        if changes:
+            return Task(**(self.to_dict() | changes))
+        task = copy.copy(self)  # which needs no checks
+        vars(task).pop("_locked", None)
+        return task
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and self.to_dict() == other.to_dict()

@@ -1,19 +1,24 @@
 """Each faster way gives what the plain way does."""
 
+import control
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from agents import AdaptiveSPC, CausalSPC, Dataset, stacks
 from agents.control.problem import ControlProblem
 from agents.identification import model_average
 from agents.identification.model_average import OneStepModel, averaged_model
+from agents.identification.moving_average import _minimum_phase
+from agents.identification.pid_tuning import Gains, Tuner
 from agents.identification.reuse import reusing
 from agents.identification.whitening import Banded, Circulant, autocovariance
-from agents.linalg import quick_triangle, recursion, triangle
+from agents.linalg import largest, one_thread, quick_triangle, recursion, triangle
+from ddpc_gym import LinearPlant, Task, checks
 from evaluation import compare, run_episode
 from tests.helpers import episode, rms, two_plate
 from tests.test_harness import SHORT
@@ -65,6 +70,61 @@ def test_stacks_are_numpys(seed, rows, inner, columns):
 def test_a_recursion_is_scipys_filter(shape):
     x, denominator = np.random.default_rng(0).standard_normal(shape), [1, -1.5, 0.7]
     assert_allclose(recursion(denominator, x), signal.lfilter([1], denominator, x, axis=0))
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=6))
+def test_the_quick_reductions_are_numpys(values):
+    values = np.array([values, values]).T
+    assert checks.is_finite(values) == np.isfinite(values).all()
+    assert_array_equal(largest(values), np.abs(values).max())
+
+
+@given(SEEDS, st.integers(1, 6))
+def test_mirrored_roots_lie_inside_and_keep_the_spectrum(seed, order):
+    c = 2 * np.random.default_rng(seed).standard_normal(order)
+    mirrored = _minimum_phase(c)
+    assert np.abs(np.roots([1, *mirrored])).max() < 1 + 1e-9
+    before, after = autocovariance(c), autocovariance(mirrored)
+    assert_allclose(after / after[0], before / before[0], atol=1e-9)
+
+
+def test_a_pids_cost_by_frequency_is_that_of_its_responses_in_time():
+    model, noise = LinearPlant(0.8, 0.3, 1, K=0.4), 0.05
+    P, integral, D, pole, lead = 0.9, 0.3, 0.4, 0.5, 1
+    z = control.tf("z")
+    G, H, change = 0.3 / (z - 0.8), noise * (1 + 0.4 / (z - 0.8)), 1 - 1 / z
+    forward = P + integral / change
+    back = (forward + D * (1 - pole) * change / (1 - pole / z)) / z
+    # The lead is a delay of the set-point that the error counts from.
+    of_r, of_e = forward / (1 + back * G), -back * H / (1 + back * G)
+    causes = ((of_r, G * of_r - z**-lead, np.ones(300)), (of_e, G * of_e + H, 10 * np.eye(300)[0]))
+    expected = sum(
+        np.square(weight * control.forced_response(path.minreal(), U=cause).outputs).sum()
+        for u, error, cause in causes
+        for weight, path in ((2, error), (3, change * u))
+    )
+    tuner = Tuner(model, *(np.array([[value]]) for value in (noise, 2, 3)), peak=2)
+    gains = Gains(*np.reshape([P, integral, D], (3, 1, 1)), pole, lead)
+    assert tuner._costs(gains)[0] == pytest.approx(expected, rel=0.03)
+
+
+def test_threads_come_back_after_one_thread_even_if_it_fails():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if "scipy" in pool["prefix"]}
+
+    with threadpool_limits(2):
+        with pytest.raises(ZeroDivisionError), one_thread():
+            assert counts() == {1}
+            raise ZeroDivisionError
+        assert counts() == {2}
+
+
+def test_a_task_without_changes_is_a_free_copy():
+    task = Task(rate_max=1).locked()
+    same = task.replace()
+    assert same == task and same.limit([5.0], [0.0]) == [1.0]
+    same.rate_max = 2
+    assert (same.limit([5.0], [0.0]), task.limit([5.0], [0.0])) == ([2.0], [1.0])
 
 
 def test_draws_depend_on_the_covariance_and_not_on_its_root():

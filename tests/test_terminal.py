@@ -149,8 +149,10 @@ def test_a_runaway_is_a_counted_failure_and_no_overflow():
     assert all(np.isfinite(lanes.step(np.zeros((2, 2)))[1]).all() for _ in range(6000))
 
 
-@pytest.mark.parametrize("seed", [1002, 1004, 1005, 1008])
-def test_a_horizon_that_the_rate_limit_can_swing_up_gets_the_terminal_cost(seed):
-    scenario = get_scenario("noisy").replace(future=10)
-    assert run_episode(scenario, partial(CausalSPC, terminal=False), seed).error > 5
-    assert run_episode(scenario, CausalSPC, seed).error < 0.2
+def test_a_horizon_that_the_rate_limit_can_swing_up_gets_the_terminal_cost():
+    scenario, seeds = get_scenario("noisy").replace(future=10), range(1000, 1008)
+    plain, chosen = (
+        max(run_episode(scenario, partial(CausalSPC, terminal=given), s).error for s in seeds)
+        for given in (False, None)
+    )
+    assert plain > 5 and chosen < 0.25

@@ -117,4 +117,4 @@ def _cost(controller: Controller, error: Array, u: Array, before: Array) -> floa
 
 
 def _bounded(signal: Array) -> Array:
-    return np.nan_to_num(signal, nan=_RUNAWAY).clip(-_RUNAWAY, _RUNAWAY)
+    return np.maximum(np.fmin(signal, _RUNAWAY), -_RUNAWAY)  # NaN counts as the largest

@@ -35,7 +35,8 @@ class DAQP:
         rows, size = self._constraints.shape
         wide = np.full(rows, NO_LIMIT)
         self._model = daqp.Model()
-        self._model.setup(np.eye(size), np.zeros(size), self._constraints, wide, -wide)
+        # A gradient of zeros would cost a product with the constraints at every update.
+        self._model.setup(np.eye(size), None, self._constraints, wide, -wide)
         self._model.settings = {"primal_tol": 1e-10}
 
     def solve(self, lower: Array, upper: Array) -> Array | None:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack, toeplitz
 
 from agents.identification.whitening import Banded, Circulant, Whitened, autocovariance
 from agents.linalg import padded, quick_triangle
-from ddpc_gym.checks import Array
+from ddpc_gym.checks import Array, is_finite
 
 _ITERATIONS = 15
 _SMALL_GAIN = 0.05  # in -2 log likelihood
@@ -62,7 +62,7 @@ class MovingAverageRegression:
         return found[0]
 
     def _tried(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
-        if not np.isfinite(c).all():
+        if not is_finite(c):
             return None
         c = _minimum_phase(c)
         if (white := self._quick.whitened(c)) is None:
@@ -103,10 +103,16 @@ def _minimum_phase(c: Array) -> Array:
     """Mirror roots into the unit circle, which only rescales the covariance."""
     if _is_minimum_phase(c.tolist()):
         return c
-    roots = np.roots(np.append(1.0, c))
-    outside = np.abs(roots) > 1
-    roots[outside] = 1 / roots[outside].conj()
-    return np.poly(roots)[1:].real
+    # np.roots and np.poly would take a sixth of the whole search.
+    companion = np.concatenate([-c[None], np.eye(len(c) - 1, len(c))])
+    real, imaginary, *_ = lapack.dgeev(companion, compute_vl=False, compute_vr=False)
+    polynomial = [1 + 0j]
+    for root in map(complex, real, imaginary):
+        inside = 1 / root.conjugate() if abs(root) > 1 else root
+        polynomial = [
+            a - inside * b for a, b in zip([*polynomial, 0], [0, *polynomial], strict=True)
+        ]
+    return np.real(polynomial[1:])
 
 
 def _is_minimum_phase(c: list[float]) -> bool:

@@ -4,12 +4,13 @@ That of `Tuner` is a model's cost after set-point steps, with a bound on the sen
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.linalg import Blocks
+from agents.linalg import Blocks, largest
 from agents.stacks import inverse, times
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
@@ -45,9 +46,11 @@ class Gains(NamedTuple):
 
     def transfer(self, z: Any) -> tuple[Any, Any]:
         """F and B of u = F r - B y, without the lead."""
-        difference = 1 - 1 / z
+        delay = 1 / z
+        difference = 1 - delay
         forward = self.P + self.I / difference
-        return forward, (forward + self.D * (1 - self.pole) * difference / (1 - self.pole / z)) / z
+        derivative = self.D * (1 - self.pole) * difference / (1 - self.pole * delay)
+        return forward, (forward + derivative) * delay
 
     def scaled(self, factors: Array | float) -> "Gains":
         return self._replace(P=factors * self.P, I=factors * self.I, D=factors * self.D)
@@ -57,10 +60,11 @@ def guesses(
     responses: Iterable[tuple[Any, Array]], derivatives: Iterable[float]
 ) -> Iterator[Gains]:
     """Each undoes a part of a step response, given as (time, matrix). Times may be by output."""
-    for (time, response), share, slowness, derivative in itertools.product(
-        responses, (0.1, 0.4, 1.5), (0.3, 2, 20), derivatives
+    inverses = ((time, np.linalg.pinv(response)) for time, response in responses)
+    for (time, undoing), share, slowness, derivative in itertools.product(
+        inverses, (0.1, 0.4, 1.5), (0.3, 2, 20), derivatives
     ):
-        if (P := share * np.linalg.pinv(response)).any():
+        if (P := share * undoing).any():
             yield Gains(P, P / (slowness * time), P * derivative * time, 0.5)
 
 
@@ -93,7 +97,7 @@ def _by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
 
     def gains(x: Array) -> Gains:
         P, integral, D = x[:-1].reshape(3, *start.P.shape) * scales
-        return Gains(P, integral, D, float(np.clip(x[-1], 0.0, _SLOWEST_POLE)))
+        return Gains(P, integral, D, min(max(float(x[-1]), 0.0), _SLOWEST_POLE))
 
     return np.append(np.array(start[:3]) / scales, start.pole), gains
 
@@ -132,22 +136,34 @@ def _dies_out(loop: Array) -> bool:
     with np.errstate(all="ignore"):
         for _ in range(13):
             loop = loop.dot(loop)
-        return bool(np.abs(loop).sum() < 0.5)
+        return largest(loop) * len(loop) < 0.5
 
 
 class Tuner:
-    """For a model, its noise's square root, and the roots of the weights on errors and changes."""
+    """For a model, its noise's square root, and the roots of the weights on errors and changes.
+
+    The cost is that of a step of each set-point and of 100 steps of noise. With y = G u + H e and
+    u = F r - B y, these two causes give, by frequency,
+
+        u = (I + B G)^-1 [F, -B H] [r; e],   y - r = G u + [-I, H] [r; e].
+    """
 
     def __init__(
         self, model: LinearPlant, noise: Array, errors: Array, changes: Array, peak: float
     ) -> None:
-        self._model, self._errors, self._changes, self._peak = model, errors, changes, peak
+        self._model, self._peak, self._identity = model, peak, np.eye(model.inputs)
         z = self._z = np.exp(1j * _FREQUENCIES)[:, None, None]
+        outputs, difference = model.outputs, 1 - 1 / z
         seen = model.C @ np.linalg.inv(z * np.eye(model.states) - model.A)
-        self._G = seen @ model.B + model.D
-        self._H = (seen @ model.K + np.eye(model.outputs)) @ noise
-        self._shares = np.gradient(_FREQUENCIES) / np.pi
-        self._plant, outputs = np.block([[model.A, model.B], [model.C, model.D]]), model.outputs
+        G = self._G = seen @ model.B + model.D
+        self._H = (seen @ model.K + np.eye(outputs)) @ noise
+        # The weighted errors and changes are (of_u u + unmoved) sizes, with a column per cause.
+        self._of_u = np.concatenate([errors @ G, changes * difference], axis=1)
+        open_loop = errors @ np.dstack([-np.ones_like(z) * np.eye(outputs), self._H])
+        self._unmoved = np.pad(open_loop, ((0, 0), (0, len(changes)), (0, 0)))
+        causes = np.dstack([1 / difference, np.full_like(z, 100**0.5)]).repeat(outputs, axis=2)
+        self._sizes = causes * np.sqrt(np.gradient(_FREQUENCIES) / np.pi)[:, None, None]
+        self._plant = np.block([[model.A, model.B], [model.C, model.D]])
         state = Blocks(x=model.states, y=outputs, sum=model.inputs, before=outputs, slope=outputs)
         self._parts = [state[name] for name in state.place]
 
@@ -155,39 +171,37 @@ class Tuner:
         model, longest = self._model, max(_TIME_SCALES)
         steps = np.eye(model.inputs)[:, None].repeat(longest + 1, axis=1)
         responses = model.simulate(steps, np.zeros((model.inputs, longest + 1, model.outputs)))[1]
-        starts = guesses(((time, responses[:, time].T) for time in _TIME_SCALES), (0.0, 0.5))
-        gains = tuned(self._objective, starts)
+        starts = [*guesses(((time, responses[:, time].T) for time in _TIME_SCALES), (0.0, 0.5))]
+        # Stability is the dear part, and the first stable one in this order is the best.
+        stable = (start for start in sorted(starts, key=self._score) if not self._growth(start))
+        gains = tuned(self._objective, [*itertools.islice(stable, 1)] or starts)
         return min(
             (gains._replace(lead=k) for k in range(preview)), key=lambda g: self._costs(g)[0]
         )
 
     def _objective(self, gains: Gains) -> float:
-        loop = self._loop(gains)
-        if not _dies_out(loop) and (radius := np.abs(np.linalg.eigvals(loop)).max()) > 1 + 1e-6:
-            return _UNSTABLE + float(radius)
-        cost, peak = self._costs(gains)
-        return float(np.log(cost) + 10 * np.log(max(peak / self._peak, 1.0)))
+        return _UNSTABLE + growth if (growth := self._growth(gains)) else self._score(gains)
 
-    def _loop(self, gains: Gains) -> Array:
+    def _growth(self, gains: Gains) -> float:
+        """The size of the largest pole of an unstable loop, and 0 for a stable one."""
         x, y, integral, before, slope = self._parts
         slope = gains.pole * slope + (1 - gains.pole) * (y - before)
         integral = integral - gains.I.dot(y)
         u = integral - gains.P.dot(y) - gains.D.dot(slope)
-        return np.concatenate([self._plant.dot(np.concatenate([x, u])), integral, y, slope])
+        loop = np.concatenate([self._plant.dot(np.concatenate([x, u])), integral, y, slope])
+        radius = 0.0 if _dies_out(loop) else largest(np.linalg.eigvals(loop))
+        return radius if radius > 1 + 1e-6 else 0.0
+
+    def _score(self, gains: Gains) -> float:
+        cost, peak = self._costs(gains)
+        return float(np.log(cost)) + 10 * math.log(max(peak / self._peak, 1.0))
 
     def _costs(self, gains: Gains) -> tuple[float, float]:
-        """That of a step of each set-point and 100 steps of noise; and the sensitivity peak."""
-        z, G = self._z, self._G
-        difference, (forward, back) = 1 - 1 / z, gains.transfer(z)
-        sensitivity = inverse(np.eye(G.shape[-1]) + times(back, G))
-        tracking = times(sensitivity, forward) * z**gains.lead
-        noisy = -times(sensitivity, times(back, self._H))
-        after_step = (times(G, tracking) - np.eye(G.shape[1])) / difference
-        errors = np.concatenate([after_step, 10 * (times(G, noisy) + self._H)], axis=2)
-        changes = np.concatenate([tracking, 10 * noisy * difference], axis=2)
-        power = sum(
-            np.square(np.abs(times(w, s))).sum(axis=(1, 2))
-            for w, s in ((self._errors, errors), (self._changes, changes))
-        )
-        peak = np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max()
-        return float(self._shares @ power), float(peak)
+        """The cost, and the sensitivity peak."""
+        forward, back = gains.transfer(self._z)
+        if gains.lead:
+            forward = forward * self._z**gains.lead
+        sensitivity = inverse(self._identity + times(back, self._G))
+        u = times(sensitivity, np.concatenate([forward, -times(back, self._H)], axis=2))
+        weighted = (times(self._of_u, u) + self._unmoved) * self._sizes
+        return np.vdot(weighted, weighted).real, largest(sensitivity.diagonal(0, 1, 2))

@@ -39,7 +39,8 @@ def innovation_form(
 def predictor_form(model: LinearPlant) -> LinearPlant:
     """The Kalman predictor as a plant: it takes [u, 1, y] and gives the predicted y."""
     A, B, C, D, K = model.A, model.B, model.C, model.D, model.K
-    return LinearPlant(A - K @ C, np.hstack([B - K @ D, K]), C, np.pad(D, ((0, 0), (0, len(C)))))
+    direct = np.hstack([D, np.zeros((len(C), len(C)))])
+    return LinearPlant(A - K @ C, np.hstack([B - K @ D, K]), C, direct)
 
 
 def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
@@ -60,7 +61,8 @@ def fitted_run(
     final, predicted = form.simulate(drive, np.zeros_like(y))
     observability, power = form.C, form.A
     while len(observability) < samples * outputs:
-        observability, power = np.vstack([observability, observability @ power]), power @ power
+        observability = np.concatenate([observability, observability.dot(power)])
+        power = power.dot(power)
     inverse, _, _ = decompose(observability[: samples * outputs])
     initial = (y - predicted).reshape(*y.shape[:-2], -1) @ inverse.T
     errors = y - predicted - (initial @ observability[: samples * outputs].T).reshape(y.shape)

@@ -1,5 +1,6 @@
 """Settings for a process that is all ours: the command line's, or a worker's."""
 
+import atexit
 import gc
 import os
 
@@ -15,3 +16,4 @@ def tune_process() -> None:
     # Once a large block has been freed, malloc keeps smaller ones, which spares page faults.
     bytes(_LARGE_BLOCK)
     gc.set_threshold(_NEW_OBJECTS)
+    atexit.register(gc.freeze)  # or Python would end with half a second's search for cycles
