@@ -27,8 +27,9 @@ pytest: .venv/installed-dev
 studies: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/test_studies.py
 
-# The libraries that we compare with stay out of .venv.
+# The libraries that we compare with stay out of .venv. pip gave them bytecode, so ours gets it too.
 benchmark: .venv-peers/installed
+	.venv-peers/bin/python -m compileall -q ddpc_gym agents evaluation
 	.venv-peers/bin/python -m benchmarks.speed
 
 # The figures and scores in the docs.
