@@ -83,6 +83,7 @@ class PID:
         )
         self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
         self._tracks, self._has_bands = bool(task.error_weight.any()), bool(task.banded.any())
+        self._bands = task.bands(np.zeros(task.observation_size))
         u, y, r = task.split(np.arange(task.observation_size))
         self._places = u[-1:], y[-1:], y[-2:][:1], r[[gains.lead]]
         self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
@@ -94,11 +95,11 @@ class PID:
         task = self.task
         obs = checked_observation(obs, task.observation_size)
         u, y, before, r = map(obs.__getitem__, self._places)
+        lower, upper = task.bands(obs) if task.scheduled_bands else self._bands
         if not self._tracks:
-            lowest = task.bands(obs)[0][: gains.lead + 2].max(axis=0)
-            error = np.nan_to_num(lowest - y, neginf=0.0)
+            error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y, neginf=0.0)
         elif self._has_bands:
-            error = r.clip(*(side[gains.lead] for side in task.bands(obs))) - y
+            error = r.clip(lower[gains.lead], upper[gains.lead]) - y
         else:
             error = r - y
         return self._law.step(error, y - before, u)[0]

@@ -150,9 +150,9 @@ def test_a_runaway_is_a_counted_failure_and_no_overflow():
 
 
 def test_a_horizon_that_the_rate_limit_can_swing_up_gets_the_terminal_cost():
-    scenario, seeds = get_scenario("noisy").replace(future=10), range(1000, 1008)
+    scenario, seeds = get_scenario("noisy").replace(future=10), range(1000, 1009)
     plain, chosen = (
-        max(run_episode(scenario, partial(CausalSPC, terminal=given), s).error for s in seeds)
+        [run_episode(scenario, partial(CausalSPC, terminal=given), s).error for s in seeds]
         for given in (False, None)
     )
-    assert plain > 5 and chosen < 0.25
+    assert sum(error > 5 for error in plain) >= 4 and max(chosen) < 0.2
