@@ -8,12 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import evaluation
 from agents import SPC
 from agents.channels import Channels
+from agents.export.compiled import compiler
 from ddpc_gym import InputError, Task
 from evaluation import compare, read_log
+from evaluation.cli.commands import COMMANDS
 from evaluation.running.fingerprint import scoring_files
 from tests.helpers import COMMAND, ROOT, bump_test
 from tests.test_fairness import TINY
@@ -114,3 +118,47 @@ def test_a_strict_review_exits_with_3_on_stop(cli, dead, status):
     write_log("log.csv", data, 1, "s")
     line = "review c.npz log.csv --inputs u --outputs y"
     assert (cli(line)[0], cli(f"{line} --strict")[0]) == (0, status)
+
+
+@pytest.mark.parametrize(
+    ("platform", "command", "words"),
+    [
+        ("win32", r"C:\mingw\bin\gcc.exe -m64", [r"C:\mingw\bin\gcc.exe", "-m64"]),
+        ("win32", r'"C:\My Tools\cc" -I\\lab\inc', [r"C:\My Tools\cc", r"-I\\lab\inc"]),
+        ("win32", r"'C:\My Tools\cc' -IC:\O'Neil", [r"C:\My Tools\cc", r"-IC:\O'Neil"]),
+        ("linux", r"my\ tools/cc '-I a'", ["my tools/cc", "-I a"]),
+        ("linux", " ", ["cc"]),
+    ],
+)
+def test_the_compiler_is_split_by_the_platforms_rules(monkeypatch, platform, command, words):
+    monkeypatch.setenv("CC", command)
+    with monkeypatch.context() as faked:
+        faked.setattr(sys, "platform", platform)
+        found = compiler()
+    assert found == words
+
+
+def test_a_compiler_with_an_open_quote_is_refused(monkeypatch):
+    monkeypatch.setenv("CC", "'gcc")
+    monkeypatch.setattr(sys, "platform", "linux")
+    with pytest.raises(InputError, match="Close the quote"):
+        compiler()
+
+
+@pytest.mark.parametrize(("platform", "quote"), [("win32", '"'), ("linux", "'")])
+def test_a_recorded_command_has_the_platforms_quotes(cli, monkeypatch, platform, quote):
+    monkeypatch.setitem(COMMANDS, "report", lambda arguments: print(arguments.typed))
+    with monkeypatch.context() as faked:
+        faked.setattr(sys, "platform", platform)
+        printed = cli(r"report 'my runs\a'")[1]
+    assert printed == f"ddpc-gym report {quote}my runs\\a{quote}\n"
+
+
+@given(st.sampled_from(["win32", "linux"]), st.lists(st.text('a \t\\"', max_size=6), max_size=4))
+def test_splitting_a_command_undoes_joining_it(platform, words):
+    from ddpc_gym import shell
+
+    with pytest.MonkeyPatch.context() as faked:
+        faked.setattr(sys, "platform", platform)
+        found = shell.split(shell.join(words))
+    assert found == words

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import shlex
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ddpc_gym import InputError
+from ddpc_gym import InputError, shell
 from ddpc_gym.checks import Array
 
 _AHEAD: tuple[str, ...] = (
@@ -26,7 +25,7 @@ _AHEAD += ("input_price",)
 
 
 def compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or "cc")
+    return shell.split(os.environ.get("CC", "")) or ["cc"]
 
 
 class _Rows(ctypes.Structure):

@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import shlex
 import sys
 import warnings
 from argparse import Namespace
@@ -21,7 +20,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(given)
     if argv is None:  # otherwise the process is our caller's
         tune_process()
-    arguments.typed = shlex.join(["ddpc-gym", *given])
 
     if shadow := _shadow():
         return _fail(
@@ -30,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             status=2,
         )
     try:
-        return _run(arguments)
+        return _run(arguments, given)
     except (KeyboardInterrupt, ImportError) as error:
         # A compiled library that is interrupted as it loads raises the second, from the first.
         if isinstance(error, ImportError) and not isinstance(error.__cause__, KeyboardInterrupt):
@@ -41,11 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"Interrupted.{resumes}", status=130)
 
 
-def _run(arguments: Namespace) -> int:
-    from ddpc_gym import DDPCError, DDPCWarning
+def _run(arguments: Namespace, given: list[str]) -> int:
+    from ddpc_gym import DDPCError, DDPCWarning, shell
     from evaluation import forks
     from evaluation.cli.commands import COMMANDS
 
+    arguments.typed = shell.join(["ddpc-gym", *given])
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # users' names may not fit the terminal's encoding
     status = 0

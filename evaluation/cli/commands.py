@@ -1,6 +1,5 @@
 """What each command does with its arguments."""
 
-import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import evaluation
-from ddpc_gym import DDPCWarning, InputError, checks
+from ddpc_gym import DDPCWarning, InputError, checks, shell
 from ddpc_gym.storage import reporting_damage
 from evaluation.cli import from_logs
 from evaluation.loading.literals import parse_value, parse_values
@@ -75,7 +74,7 @@ def _train(arguments: Namespace) -> None:
         where = [word for flag, values in given.items() for v in values or () for word in (flag, v)]
     print(
         f"After {recipe['steps']:,} steps, the best policy has {score} on the validation seeds.\n"
-        f"Rank it with: {shlex.join(['ddpc-gym', 'compare', *where, '--agent', out])}"
+        f"Rank it with: {shell.join(['ddpc-gym', 'compare', *where, '--agent', out])}"
     )
 
 
