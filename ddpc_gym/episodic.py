@@ -31,7 +31,7 @@ def from_gymnasium(
     """Any Gymnasium environment with `Box` spaces, as a tracking environment.
 
     Args:
-        env: An id such as "Pendulum-v1", or an environment.
+        env: An id such as "Pendulum-v1", or an environment, which stays yours to close.
         set_point: One value per output, rows of them by step, or a reference. By default 0.
         outputs: Places in the flattened observation, or a function of the observation. By default
             all of it. Agents see no more, so keep what matters to the dynamics, with weight 0.
@@ -133,9 +133,10 @@ class EpisodicEnv(TrackingEnv):
 
     def close(self) -> None:
         super().close()
-        self._shown.close()
-        if self._hidden is not self._shown:
-            self._hidden.close()
+        if foreign := self.setup.foreign:
+            foreign.release(self._shown)
+            if self._hidden is not self._shown:
+                foreign.release(self._hidden)
 
     def _make(self, render_mode: str | None) -> gym.Env:
         foreign = self.setup.foreign

@@ -10,8 +10,16 @@ from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvCreator, EnvSpec, load_env_creator
+from gymnasium.envs.registration import (
+    EnvCreator,
+    EnvSpec,
+    find_highest_version,
+    get_env_id,
+    load_env_creator,
+    parse_env_id,
+)
 from gymnasium.spaces import Box
+from gymnasium.wrappers import TimeLimit
 
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
@@ -42,6 +50,11 @@ class Foreign:
         except Exception as error:  # its constructor may raise anything
             raise InputError(f"Cannot make {self.source.id}: {error}") from None
 
+    def release(self, made: gym.Env) -> None:
+        """Close an environment that `make` gave, unless it is the user's own instance."""
+        if not self.is_shared:
+            made.close()
+
     def measure(self, observation: Any) -> Array:
         if callable(self.outputs):
             return checks.numbers("The outputs", self.outputs(observation)).ravel()
@@ -67,21 +80,37 @@ def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, Array, int | None]:
             reach = np.full(len(foreign.measure(made.reset(seed=0)[0])), np.inf)
         else:
             reach = (foreign.measure(observations.high) - foreign.measure(observations.low)) / 2
-        limit = made.spec.max_episode_steps if made.spec else None
-        return foreign, actions, reach, limit
+        return foreign, actions, reach, _time_limit(made)
     finally:
-        if not foreign.is_shared:
-            made.close()
+        foreign.release(made)
+
+
+def _time_limit(env: gym.Env) -> int | None:
+    """The shortest limit of the `TimeLimit` wrappers around an environment, if it has any.
+
+    Its spec would not do: that tells of the outermost wrapper only, and may be missing.
+    """
+    limits = []
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, TimeLimit):
+            limits.append(env._max_episode_steps)
+        env = env.env
+    return min(limits, default=None)
 
 
 def find_spec(name: str, arguments: dict[str, Any] | None = None) -> EnvSpec:
-    """The spec of "Name-v0" or "module:Name-v0", in a form that another process can make."""
+    """The spec of "Name-v0" or "module:Name-v0", in a form that another process can make.
+
+    An id without a version takes the highest one, as in `gymnasium.make`.
+    """
     module, _, env_id = name.rpartition(":")
     try:
         if module:
             _import(module)
-        versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == env_id]
-        spec = copy.deepcopy(versions[-1] if versions else gym.spec(env_id))
+        namespace, bare, version = parse_env_id(env_id)
+        if version is None:
+            version = find_highest_version(namespace, bare)
+        spec = copy.deepcopy(gym.spec(get_env_id(namespace, bare, version)))
         if isinstance(spec.entry_point, str):
             spec.entry_point = cast(EnvCreator, load_env_creator(spec.entry_point))
     except Exception as error:  # importing runs the user's code

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict
 from gymnasium.utils.env_checker import check_env
+from gymnasium.wrappers import OrderEnforcing, TimeLimit
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -85,6 +86,42 @@ def test_wide_outputs_weigh_less_unless_weights_are_given():
     assert_allclose(from_gymnasium("Pendulum-v1").task.error_weight, np.diag([1, 1, 1 / 64]))
     assert_allclose(from_gymnasium("Pendulum-v1", error_weight=2).task.error_weight, 2 * np.eye(3))
     assert_allclose(from_gymnasium(Drift()).task.error_weight, np.eye(2))
+
+
+@pytest.mark.parametrize("name", ["Drift", "lab/Drift"])
+def test_an_id_without_a_version_takes_the_highest(monkeypatch, name):
+    for version in (2, 10, 0):
+        spec = gym.envs.registration.EnvSpec(
+            f"{name}-v{version}", Drift, kwargs={"reach": version + 1}
+        )
+        monkeypatch.setitem(gym.registry, spec.id, spec)
+    assert from_gymnasium(name).task.input_max == 11
+    assert from_gymnasium(f"{name}-v0").task.input_max == 1
+
+
+@pytest.mark.parametrize(
+    ("make", "steps"),
+    [
+        (lambda: TimeLimit(Drift(), 50), 50),
+        (lambda: TimeLimit(OrderEnforcing(TimeLimit(Drift(), 30)), 50), 30),
+        (lambda: TimeLimit(gym.make("Pendulum-v1"), 500), 200),
+        (lambda: TimeLimit(gym.make("Pendulum-v1"), 50), 50),
+        (lambda: gym.make("Pendulum-v1").unwrapped, 1000),
+    ],
+)
+def test_the_time_limit_is_that_of_the_wrappers(make, steps):
+    assert from_gymnasium(make()).setup.episode_steps == steps
+
+
+def test_only_an_environment_that_we_made_is_closed(monkeypatch):
+    closed, own = [], Drift()
+    monkeypatch.setattr(Drift, "close", lambda env: closed.append(env))
+    from_gymnasium(own).close()
+    assert not closed
+    env = from_gymnasium(gym.envs.registration.EnvSpec("Drift-v0", Drift))
+    closed.clear()
+    env.close()
+    assert len(closed) == 1
 
 
 def with_a_dict():
