@@ -12,11 +12,11 @@ _SECONDS = {
     name: seconds
     for seconds, names in {
         1e-9: "ns nsec nanosecond",
-        1e-6: "us \u03bcs usec \u03bcsec microsecond",
-        1e-3: "ms msec millisecond",
-        1.0: "s sec second",
-        60.0: "min minute",
-        3600.0: "h hr hour",
+        1e-6: "us \u03bcs usec \u03bcsec microsecond micros",
+        1e-3: "ms msec millisecond millis",
+        1.0: "s sec second sek sekunden",
+        60.0: "min minute minuten",
+        3600.0: "h hr hour std stunden",
         86400.0: "d day",
     }.items()
     for name in names.split()
@@ -28,7 +28,8 @@ _SAME_RATE = 0.05
 def seconds_in(unit: str) -> float | None:
     """None for what is no known unit of time."""
     name = unit.casefold().strip(" .")
-    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
+    # A symbol has no plural: ds is a tenth of a second, not days.
+    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s") if len(name) > 2 else name)
 
 
 def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:

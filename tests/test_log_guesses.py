@@ -301,3 +301,34 @@ def test_a_tdms_file_that_is_cut_short_says_so():
     path.write_bytes(path.read_bytes()[:-80])
     log = read_log(path, "u", "y")
     assert "not closed properly" in log.notes[0] and log.experiments == [WHOLE[0][:190]]
+
+
+@pytest.mark.parametrize(
+    ("unit", "headings"),
+    [
+        ("min", ["time_min", "time/min", "time in minutes", "Time (in min)", "minutes", "t / min"]),
+        ("ms", ["t_ms", "timeMs", "millis", "sim_time_mS", "data.t_ms", "Timestamp_msec"]),
+        ("h", ["elapsed_h", "hours since start", "Time since start in hours", "Zeit in Stunden"]),
+        ("", ["time", "temp_min", "min", "h", "time_of_day", "time_100ms", "time_ds", "min_time"]),
+    ],
+)
+def test_the_times_heading_gives_the_sampling_its_unit(unit, headings):
+    for heading in headings:
+        assert_whole(read_log({heading: T, "u": U, "y": Y}, "u", "y"), 0.25, unit)
+
+
+def test_a_time_is_found_by_its_unit_and_no_signal_gains_one():
+    columns = {"n": np.arange(ROWS), "t_min": U, "minutes": np.arange(ROWS), "temp_min": Y}
+    log = read_log(columns, "t_min", "temp_min")
+    assert (log.sampling.column, log.sampling.unit, log.units) == ("minutes", "min", {})
+
+
+@quietly
+def test_a_given_sample_time_counts_in_the_headings_unit():
+    log = read_log(text("{t},{u},{y}", "time_min,u,y\n"), "u", "y", sample_time=0.5)
+    assert (log.sampling.sample_time, log.sampling.unit) == (0.5, "min")
+    assert log.experiments == [Trajectory(U[::2], Y[::2])]
+
+
+def test_a_row_of_units_may_state_only_the_times():
+    assert_whole(read_log(text("{t},{u},{y}", "time,u,y\nmin,,\n"), "u", "y"), 0.25, "min")

@@ -134,7 +134,7 @@ def _clocks(columns: list[Column], labels: list[str]) -> list[Column]:
             raise InputError(
                 f"{label} has no times, and the others differ in theirs. Leave it out."
             )
-        own, first = (seconds_in(c.stated_unit) for c in (clock, [*clocks, clock][0]))
+        own, first = (seconds_in(c.time_unit) for c in (clock, [*clocks, clock][0]))
         clocks.append(
             replace(clock, values=clock.values * own / first)
             if own and first and own != first

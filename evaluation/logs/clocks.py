@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddpc_gym import InputError
+from evaluation.logs import units
 from evaluation.logs.table import Column, Table
 from evaluation.logs.timing import is_named_like_time
 
@@ -24,6 +25,7 @@ class _Candidate(NamedTuple):
     declared: bool
     even: bool
     is_no_counter: bool
+    names_unit: bool
     earliness: int
     step: float
 
@@ -62,7 +64,8 @@ def _likeliest(table: Table, used: Collection[int], rows: int, notes: list[str])
     if best is None:
         return None
     name, chosen = table.label(best), found[best]
-    if not chosen.declared and chosen.is_no_counter and best and unused[best].names:
+    is_guess = not (chosen.declared or chosen.names_unit)
+    if is_guess and chosen.is_no_counter and best and unused[best].names:
         notes.append(
             f"{name} is taken for the time, since it changes evenly. If it is none, give --time."
         )
@@ -84,8 +87,10 @@ def _candidate(column: Column, index: int) -> _Candidate | None:
         return None
     declared, usual = is_named_like_time(column), float(np.median(steps))
     even = usual != 0 and bool(np.mean(np.abs(steps - usual) < 0.3 * abs(usual)) > 0.8)
-    fit = _Candidate(declared, even, bool((steps != 1).any()), -index, abs(usual))
-    return fit if declared or even else None
+    # A column "hour" that mostly stands still is a part of a date.
+    names_unit = not declared and usual != 0 and any(map(units.of_time, column.names[:1]))
+    fit = _Candidate(declared, even, bool((steps != 1).any()), names_unit, -index, abs(usual))
+    return fit if declared or even or names_unit else None
 
 
 def _differ(one: _Candidate, other: _Candidate) -> bool:

@@ -61,8 +61,9 @@ def inspect_log(
         if column.names or column.labels or np.isfinite(column.values).any():
             shared = clock if clock and len(clock.values) == len(column.values) else None
             entry = _listed(number, column, column.times or shared, has_rates)
-            is_clock = _is_clock(column, table, clock)
-            listed.append(entry._replace(remark="the time") if is_clock else entry)
+            if _is_clock(column, table, clock):
+                entry = entry._replace(unit=column.time_unit, remark="the time")
+            listed.append(entry)
     return Inspection(listed, sampling, table.notes + notes, is_timed=bool(clock) or has_rates)
 
 
@@ -113,7 +114,7 @@ def _listed(number: int | None, column: Column, clock: Column | None, has_rate: 
     elif period := likely_period([values[np.isfinite(values)]]):
         remark = f"wraps: try --output-period {period}"
     elif has_rate and clock and times is not None and len(times) > 1:
-        remark = f"every {np.median(np.diff(times)):.4g} {clock.stated_unit}".strip()
+        remark = f"every {np.median(np.diff(times)):.4g} {clock.time_unit}".strip()
     else:
         remark = f"{len(values) - known:,} missing" if known < len(values) else ""
     name = column.names[0] if column.names else ""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.channels import seconds_in
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.logs import units
@@ -54,6 +55,13 @@ class Column:
     def stated_unit(self) -> str:
         """Seconds for stamps; else the file's, or the one in brackets at the end of the name."""
         return "s" if self.stamped else self.unit or units.in_name(next(iter(self.names), ""))
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of a column that serves as the time. Its name may spell it, as time_min does."""
+        stated = self.stated_unit
+        heading = " ".join([*self.names[:1], self.unit])
+        return stated if seconds_in(stated) else units.of_time(heading) or stated
 
 
 @dataclass

@@ -32,7 +32,7 @@ def set_time_base(
     counts_rows = clock is None or (
         chosen.sampling
         and chosen.sampling.sample_time == 1
-        and not timing.is_named_like_time(clock)
+        and not (timing.is_named_like_time(clock) or seconds_in(clock.time_unit))
     )
     if sample_time and clock is None:
         chosen.sampling = Sampling.even("the given sample time", sample_time)
@@ -113,7 +113,7 @@ def _by_clock(
         )
         chosen.keep(np.flatnonzero(~events))
         times = times[~events]
-    chosen.sampling, chosen.gap_before = timing.examine(name, clock.stated_unit, times)
+    chosen.sampling, chosen.gap_before = timing.examine(name, clock.time_unit, times)
     if sample_time and abs(sample_time / chosen.sampling.sample_time - 1) > 1e-3:
         series = [(times, signal) for signal in chosen.values.T]
         return regrid(chosen, [clock], series, outputs, sample_time)
@@ -155,7 +155,7 @@ def regrid(
     chosen.numbers, chosen.noun = np.arange(1, len(times) + 1), "grid row"
     clock = clocks[0]
     name = clock.names[0] if clock.names else "the time"
-    chosen.sampling, chosen.gap_before = timing.examine(name, clock.stated_unit, times)
+    chosen.sampling, chosen.gap_before = timing.examine(name, clock.time_unit, times)
     step = f"{chosen.sampling.sample_time:.6g} {chosen.sampling.unit}".strip()
     span = "" if clock.stamped else f" from {times[0]:,.12g} to {times[-1]:,.12g}"
     chosen.notes += _doubts(clocks)

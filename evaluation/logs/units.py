@@ -1,6 +1,8 @@
-"""Tell a unit from other text, in a name's brackets or in a row of the header."""
+"""Tell a unit from other text, in a column's name or in a row of the header."""
 
 import re
+
+from agents.channels import seconds_in
 
 BRACKETS = re.compile(r"\s*[(\[\uff08](?!\d+[)\]\uff09])([^()\[\]]+)[)\]\uff09]$")
 _INDEX = re.compile(r"\d+(?:\s*[,:]\s*\d+)+")
@@ -13,6 +15,19 @@ _SYMBOL = re.compile(
     r"|(?:milli|micro|kilo|centi)?(?:sec|second|minute|hour|volt|amp|ampere|watt|newton|met(?:er|re)"
     r"|lit(?:er|re)|gram|degree|radian|kelvin|celsius|fahrenheit|percent|count|tick|bit|ohm)s?)"
 )
+# These match a heading's words, in lower case and joined by blanks.
+_TIME = r"(?:\w*time(?: ?stamp)?|elapsed|\w*zeit|temps|tijd)\d*"
+_ORIGIN = r"(?: elapsed| (?:since|from|after) (?:the )?start)?"
+_TIME_WITH_UNIT = re.compile(
+    rf"(?:t\d*|(?!time of )(?:\w+ )*{_TIME})(?: in)?{_ORIGIN}(?: in)? (?P<unit>\w+){_ORIGIN}"
+)
+# Alone, h may be a level, d a disturbance and min a minimum.
+_UNIT_ALONE = re.compile(rf"(?!min$|\w$)(?P<unit>\w+){_ORIGIN}")
+_PLAIN_TIME = re.compile(
+    r"(?:(?:elapsed|start|run|rel|relative|sim|total) ?)?"
+    rf"(?:t|time(?: ?stamp)?|elapsed|zeit|temps|tijd){_ORIGIN}"
+)
+_TIME_SYMBOLS = {seconds_in(symbol): symbol for symbol in ("ns", "us", "ms", "s", "min", "h", "d")}
 
 
 def is_unit(text: str) -> bool:
@@ -27,3 +42,31 @@ def in_name(name: str) -> str:
         return ""
     unit = found[1].strip()
     return "" if _INDEX.fullmatch(unit) or (_PROBE.fullmatch(name) and not is_unit(unit)) else unit
+
+
+def of_time(heading: str) -> str:
+    """The symbol of the unit that a time column's heading spells out, or "" if it has none.
+
+    The unit follows a word for time, as in time_min, t/ms, elapsedSec and "time in hours"; or it
+    is the whole heading, as "minutes" is. So temp_min and "time of day" have none.
+    """
+    for words in _readings(heading):
+        for pattern in (_TIME_WITH_UNIT, _UNIT_ALONE):
+            if (found := pattern.fullmatch(words)) and (seconds := seconds_in(found["unit"])):
+                return _TIME_SYMBOLS[seconds]
+    return ""
+
+
+def is_plain_time(heading: str) -> bool:
+    """Whether a heading says "time" and nothing more that could be a unit."""
+    return any(map(_PLAIN_TIME.fullmatch, _readings(heading)))
+
+
+def _readings(heading: str) -> list[str]:
+    """A heading's words: as written, split at capitals too, and without a struct's name."""
+    spellings = (
+        heading,
+        re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading),
+        re.sub(r"^[\w.]+\.(?=[tT]_)", "", heading),
+    )
+    return [" ".join(re.findall(r"[^\W_]+|%", text.casefold())) for text in spellings]

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ddpc_gym import InputError
+from evaluation.logs import units
 from evaluation.logs.formats import metadata, recorded
 from evaluation.logs.formats.cells import NumberReader, kind_of, reader_for, usual_kind
 from evaluation.logs.formats.headers import name_columns, own_clocks
@@ -171,6 +172,9 @@ class _Layout:
                 spans = names in (self.least, width)
             else:
                 spans = names >= max(2, len(self._valued) - 1) and len(cells) >= self.least
+                # A row of units may leave most columns without one.
+                if headers and names and not commented and len(cells) >= self.least:
+                    spans = spans or all(units.is_unit(cell) for cell in cells if cell.strip())
             if spans:
                 (comments if commented else headers).append(cells)
             elif names >= 2 and not commented and "text" in map(kind_of, cells):
