@@ -133,3 +133,20 @@ def test_a_log_beyond_the_limit_is_refused(monkeypatch):
     monkeypatch.setattr(table, "MAX_ROWS", 120)
     with pytest.raises(InputError, match="limit of 120 rows"):
         read(as_lines())
+
+
+RECORDED = ["# ddpc-gym log format 1", "# role,input,output", "time [s],heat,temp", *as_lines()]
+
+
+@pytest.mark.parametrize("cut", ["75,1,9", "75,1,9\0\0", "75,1,", "7"])
+def test_a_recorded_row_without_its_line_end_is_left_out(cut):
+    with pytest.warns(DDPCWarning, match="Line 154 has no line end"):
+        log = read([*RECORDED, cut])
+    assert log.experiments == WHOLE and len(log.notes) == 1
+
+
+@pytest.mark.parametrize(
+    "lines", [[*RECORDED, ""], RECORDED[2:], [RECORDED[0] + ",,", *RECORDED[1:]]]
+)
+def test_any_other_last_row_is_kept(lines):
+    assert read(lines).experiments == WHOLE

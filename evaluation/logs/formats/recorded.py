@@ -38,6 +38,11 @@ def header(
     return [*rows, ["time [s]" if channels.sample_time else "sample", *roles]]
 
 
+def is_as_written(opening: str) -> bool:
+    """Whether a text starts as `record` and `run` write it. A spreadsheet would pad the title."""
+    return bool(_TITLE.fullmatch(opening.partition("\n")[0].removesuffix("\r")))
+
+
 def describe(columns: list[Column], above: list[list[str]]) -> bool:
     """Give the columns what the rows above them state. False for another's log."""
     keyed = {" ".join(row[0].split()): row[1:] for row in above if row}

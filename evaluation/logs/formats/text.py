@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ddpc_gym import InputError
-from evaluation.logs.formats import klipper, serial
+from evaluation.logs.formats import klipper, recorded, serial
 from evaluation.logs.formats.cells import kind_of
 from evaluation.logs.formats.rows import COMMENT, HEAD_ROWS, Row, filled, read_rows, sample_rows
 from evaluation.logs.table import Table
@@ -60,8 +60,9 @@ def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | Non
             "It is JSON, which has no fixed layout for a log. Load it in Python, and pass a "
             "DataFrame or a mapping of arrays to evaluation.design_controller or fit_log."
         )
+    notes: list[str] = []
     with path.open(encoding=encoding, errors="replace") as file:
-        lines = itertools.chain.from_iterable(_chunks(file))
+        lines = itertools.chain.from_iterable(_chunks(file, recorded.is_as_written(opening), notes))
         if klipper.has_statistics(opening):
             return klipper.read_statistics(lines)
         head = list(itertools.islice(lines, HEAD_ROWS))
@@ -70,20 +71,33 @@ def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | Non
         try:
             if serial.has_pairs(sample):
                 return serial.read_pairs(lines, sample, decimal)
-            return _read_delimited(lines, sample, decimal)
+            table = _read_delimited(lines, sample, decimal)
         except csv.Error as error:
             raise InputError(f"It is not delimited text: {error}.") from None
+    table.notes += notes
+    return table
 
 
-def _chunks(file: TextIO) -> Iterator[list[str]]:
-    """Lists of lines, without the NUL bytes that terminals and power cuts leave."""
-    rest = ""
+def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[list[str]]:
+    """Lists of lines, without the NUL bytes that terminals and power cuts leave.
+
+    If the file's writer `ends_every_line`, a last line without an end was cut short. It is left
+    out, and `notes` gets a note of that.
+    """
+    rest, count = "", 0
     while text := file.read(_LONGEST_LINE):
         *lines, rest = (rest + text.replace("\0", "").replace("\x1a", "")).split("\n")
         if len(rest) >= _LONGEST_LINE:
             raise InputError("A line is longer than 1 MiB. A log has one sample per line.")
+        count += len(lines)
         yield lines
-    yield [rest] if rest else []
+    if ends_every_line and rest.strip():
+        notes.append(
+            f"Line {count + 1} has no line end, as when a disk fills in the middle of a row, and "
+            "is left out. If it is whole, add the line end."
+        )
+    elif rest:
+        yield [rest]
 
 
 def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None) -> Table:
