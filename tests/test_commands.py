@@ -15,7 +15,7 @@ import evaluation
 from agents import SPC
 from agents.channels import Channels
 from agents.export.compiled import compiler
-from ddpc_gym import InputError, Task
+from ddpc_gym import InputError, Task, shell
 from evaluation import compare, read_log
 from evaluation.cli.commands import COMMANDS
 from evaluation.running.fingerprint import scoring_files
@@ -156,8 +156,6 @@ def test_a_recorded_command_has_the_platforms_quotes(cli, monkeypatch, platform,
 
 @given(st.sampled_from(["win32", "linux"]), st.lists(st.text('a \t\\"', max_size=6), max_size=4))
 def test_splitting_a_command_undoes_joining_it(platform, words):
-    from ddpc_gym import shell
-
     with pytest.MonkeyPatch.context() as faked:
         faked.setattr(sys, "platform", platform)
         found = shell.split(shell.join(words))
