@@ -22,6 +22,12 @@ def settle(table: Table, sample_time: float | None) -> None:
             column.as_minutes = None
 
 
+def headed_as_minutes(column: Column) -> bool | None:
+    """True if a column's heading says [mm:ss], False if [hh:mm], and None if it says neither."""
+    heading = " ".join([*column.names, column.unit])
+    return False if _HOURS.search(heading) else True if _MINUTES.search(heading) else None
+
+
 def _settle(column: Column, table: Table, sample_time: float | None) -> None:
     assert column.as_minutes is not None
     minutes = column.as_minutes[np.isfinite(column.as_minutes)]
@@ -50,9 +56,10 @@ def _settle(column: Column, table: Table, sample_time: float | None) -> None:
 
 def _told(column: Column, table: Table, short: float, sample_time: float | None) -> bool | None:
     """Whether they are minutes, by the header, a sample time, a date or the way that they wrap."""
-    header = " ".join([*column.names, column.unit])
-    if _HOURS.search(header) or _MINUTES.search(header) or _ROAST.search(table.title):
-        return not _HOURS.search(header)
+    if (is_minutes := headed_as_minutes(column)) is not None:
+        return is_minutes
+    if _ROAST.search(table.title):
+        return True
     stated, unit = column.sample_time or (0.0, "")
     for step in filter(None, (sample_time, stated * (seconds_in(unit) or 0.0))):
         if is_same_rate(step, "", 60 * short, ""):

@@ -75,6 +75,7 @@ class Table:
         clock: Stamps that are no column of their own, such as a serial monitor's.
         title: The text above the data.
         notes: What could not be read, or is in doubt.
+        hides_errors: A spreadsheet's error, such as #DIV/0!, was read as an empty cell.
     """
 
     columns: list[Column]
@@ -84,6 +85,7 @@ class Table:
     clock: Column | None = None
     title: str = ""
     notes: list[str] = field(default_factory=list)
+    hides_errors: bool = False
 
     def label(self, index: int) -> str:
         return next(iter(self.columns[index].names), f"column {index + 1}")
@@ -100,6 +102,10 @@ class Table:
             return bool(self.find([name]))
         except InputError:
             return False
+
+    def mentions(self, name: str) -> bool:
+        """Whether one column or more has this name, in any spelling that `find` takes."""
+        return any(_without_unit(name) in map(_without_unit, c.names) for c in self.columns)
 
     def _find(self, name: str) -> list[int]:
         if name.isdecimal() and 1 <= int(name) <= len(self.columns):
@@ -133,7 +139,7 @@ def share_clocks(columns: Sequence[Column]) -> None:
 def check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
         raise InputError(
-            f"The log is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
+            f"The table is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
             f"{MAX_VALUES:,} values. Keep the part that matters."
         )
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
+from evaluation.logs import units
 from evaluation.logs.table import Column
 
 # A step this many times the usual one has lost a sample.
@@ -60,6 +61,14 @@ class Sampling:
 
 def is_named_like_time(column: Column) -> bool:
     return column.stamped or any(map(_TIME_NAME.fullmatch, column.names))
+
+
+def may_be_time(column: Column) -> bool:
+    """Whether a column is named like a time, or by a time's unit, as "minutes" is."""
+    headings = column.names[:1]
+    return is_named_like_time(column) or any(
+        units.of_time(heading) or units.is_plain_time(heading) for heading in headings
+    )
 
 
 def examine(name: str, unit: str, times: Array) -> tuple[Sampling, NDArray[np.bool_]]:

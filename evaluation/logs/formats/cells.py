@@ -20,6 +20,7 @@ _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|[-?.]+|#[A-Z/0
 _TRUTH = {"true": 1.0, "false": 0.0}
 # Words, unless they follow a number: "Bad" and "[-11059] No Good Data", but not "12 V".
 _STATUS = re.compile(r"(?![+-]?[.,]?\d).*[^\W\d]{3}")
+_MARK_CURE = "Give the decimal mark with --decimal, or save without thousands separators."
 
 
 def kind_of(cell: str) -> str:
@@ -63,10 +64,12 @@ class NumberReader:
                 pass
         self._chunks.append(np.array(list(map(self._number, cells, lines)), dtype=np.float64))
 
-    def column(self, usual_marks: set[str]) -> Column:
-        """`usual_marks` are those that the rest of the file shows to be decimal."""
+    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
+        """`usual_marks` are those that the rest of the file shows to be decimal.
+
+        `cure` is the advice for a column that leaves its decimal mark in doubt.
+        """
         marks = self.doubtful | self.sure
-        cure = "Give the decimal mark with --decimal, or save without thousands separators."
         if len(marks) > 1:
             self._fault = self._fault or f"it has both {marks['.']} and {marks[',']}. {cure}"
         elif not self.sure and set(marks) - usual_marks:
@@ -111,8 +114,8 @@ class TextReader(NumberReader):
         if len(self._labels) <= MAX_COLUMNS:
             self._codes += [self._labels.setdefault(c.strip(), len(self._labels)) for c in cells]
 
-    def column(self, usual_marks: set[str]) -> Column:
-        column = super().column(usual_marks)
+    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
+        column = super().column(usual_marks, cure)
         if len(self._labels) <= MAX_COLUMNS:
             column.labels = (list(self._labels), np.array(self._codes, dtype=np.intp))
         return column

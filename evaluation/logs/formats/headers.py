@@ -78,7 +78,7 @@ def name_columns(
             plain[-1] if plain and plain[-1] is not ranked[0] and _holds_units(plain[-1]) else []
         )
     for column, unit in zip(columns, stated, strict=False):
-        column.unit = _unit(unit)
+        column.unit = unit_in(unit)
     return None
 
 
@@ -99,7 +99,8 @@ def _holds_units(row: list[str]) -> bool:
     return 2 * sum(like) >= len(like)
 
 
-def _unit(cell: str) -> str:
+def unit_in(cell: str) -> str:
+    """The unit in a cell of a row of units, without its brackets."""
     text = cell.strip(" ()[]")
     return text if kind_of(text) == "text" else ""
 
@@ -109,7 +110,7 @@ def _describe(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> No
         if _role(key) == "name":
             signal.names.insert(0, value)
         elif _role(key) == "unit":
-            signal.unit = _unit(value)
+            signal.unit = unit_in(value)
         elif stated := metadata.stated(key, value):
             signal.sample_time = stated
         elif key.lower().endswith("name"):

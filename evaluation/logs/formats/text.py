@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ddpc_gym import InputError
-from evaluation.logs.formats import klipper, recorded, serial
+from evaluation.logs.formats import klipper, recorded, serial, strict
 from evaluation.logs.formats.cells import kind_of
 from evaluation.logs.formats.rows import COMMENT, HEAD_ROWS, Row, filled, read_rows, sample_rows
 from evaluation.logs.table import Table
@@ -50,12 +50,14 @@ def encoding_of(start: bytes, names: Sequence[str] = ()) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | None) -> Table:
+def read_text(
+    path: Path, start: bytes, names: Sequence[str], decimal: str | None, is_strict: bool
+) -> Table:
     encoding = encoding_of(start, names)
     opening = start.decode(encoding, "replace").replace("\0", "")
     if len(_CONTROL.findall(opening)) > len(opening) / 20:
-        raise InputError("It is of no kind that can be read. Save the log as CSV.")
-    if _JSON.match(opening):
+        raise InputError("It is of no kind that can be read. Save it as CSV.")
+    if _JSON.match(opening) and not is_strict:
         raise InputError(
             "It is JSON, which has no fixed layout for a log. Load it in Python, and pass a "
             "DataFrame or a mapping of arrays to evaluation.design_controller or fit_log."
@@ -63,15 +65,18 @@ def read_text(path: Path, start: bytes, names: Sequence[str], decimal: str | Non
     notes: list[str] = []
     with path.open(encoding=encoding, errors="replace") as file:
         lines = itertools.chain.from_iterable(_chunks(file, recorded.is_as_written(opening), notes))
-        if klipper.has_statistics(opening):
+        if klipper.has_statistics(opening) and not is_strict:
             return klipper.read_statistics(lines)
         head = list(itertools.islice(lines, HEAD_ROWS))
         sample = [line for line in head if line.strip() and not COMMENT.match(line)][-60:]
         lines = itertools.chain(head, lines)
         try:
-            if serial.has_pairs(sample):
-                return serial.read_pairs(lines, sample, decimal)
-            table = _read_delimited(lines, sample, decimal)
+            if is_strict:
+                table = _read_strictly(lines, head, names)
+            elif serial.has_pairs(sample):
+                table = serial.read_pairs(lines, sample, decimal)
+            else:
+                table = _read_delimited(lines, sample, decimal)
         except csv.Error as error:
             raise InputError(f"It is not delimited text: {error}.") from None
     table.notes += notes
@@ -88,7 +93,7 @@ def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[l
     while text := file.read(_LONGEST_LINE):
         *lines, rest = (rest + text.replace("\0", "").replace("\x1a", "")).split("\n")
         if len(rest) >= _LONGEST_LINE:
-            raise InputError("A line is longer than 1 MiB. A log has one sample per line.")
+            raise InputError("A line is longer than 1 MiB. Put each row on a line of its own.")
         count += len(lines)
         yield lines
     if ends_every_line and rest.strip():
@@ -113,6 +118,12 @@ def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None
         table.columns[index].unit = unit
     stamps.attach_to(table)
     return table
+
+
+def _read_strictly(lines: Iterator[str], head: list[str], names: Sequence[str]) -> Table:
+    """The header tells the separator, since one or two rows of values cannot."""
+    delimiter = max(_DELIMITERS, key=lambda d: strict.best_score(_split(iter(head), d), names))
+    return strict.read_rows(_split(lines, delimiter), names, delimiter)
 
 
 def _delimiter(sample: list[str]) -> str:

@@ -2,22 +2,25 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ddpc_gym import InputError
+from evaluation.logs.formats import strict
 from evaluation.logs.formats.cells import kind_of
 from evaluation.logs.formats.rows import HEAD_ROWS, Row, read_rows, sample_rows
 from evaluation.logs.table import Table, blaming
 
 Page = Callable[[], Iterable[Iterable[Any]]]
+Reader = Callable[[Mapping[str, Page]], Table]  # it gets the sheets by their titles
 
 
-def read_xlsx(path: Path, sheet: str | None, decimal: str | None) -> Table:
+def read_xlsx(path: Path, read: Reader) -> Table:
     from openpyxl import load_workbook
 
     def values(page: Any) -> Iterable[Iterable[Any]]:
@@ -31,12 +34,10 @@ def read_xlsx(path: Path, sheet: str | None, decimal: str | None) -> Table:
         path.open("rb") as file,
         closing(load_workbook(file, read_only=True, data_only=True)) as book,
     ):
-        return _read(
-            {page.title: partial(values, page) for page in book.worksheets}, sheet, decimal
-        )
+        return read({page.title: partial(values, page) for page in book.worksheets})
 
 
-def read_other_workbook(path: Path, sheet: str | None, decimal: str | None) -> Table:
+def read_other_workbook(path: Path, read: Reader) -> Table:
     with blaming("spreadsheet"), path.open("rb") as file:
         from python_calamine import CalamineWorkbook
 
@@ -45,15 +46,29 @@ def read_other_workbook(path: Path, sheet: str | None, decimal: str | None) -> T
             n: partial(book.get_sheet_by_name(n).to_python, skip_empty_area=False)
             for n in book.sheet_names
         }
-        return _read(pages, sheet, decimal)
+        return replace(read(pages), hides_errors=True)
 
 
-def _read(pages: Mapping[str, Page], name: str | None, decimal: str | None) -> Table:
+def log_sheet(name: str | None, decimal: str | None, pages: Mapping[str, Page]) -> Table:
+    """The sheet of that name, or else the one that holds a log."""
     chosen = [name] if name else [title for title in pages if _holds_log(pages[title])]
     if len(chosen) > 1 or (name and name not in pages):
         listed = ", ".join(map(repr, pages if name else chosen))
         raise InputError(f"Choose one of its sheets with --sheet: {listed}.")
     return read_rows(_rows(pages[next(iter(chosen or pages))]), decimal)
+
+
+def strict_sheet(names: Sequence[str], pages: Mapping[str, Page]) -> Table:
+    """Of the sheets whose header holds the `names`, the only long one, or else the first."""
+    scores = {
+        title: strict.best_score(itertools.islice(_rows(page), HEAD_ROWS), names)
+        for title, page in pages.items()
+    }
+    headed = [title for title in pages if scores[title] == max(scores.values())]
+    long = [title for title in headed if _holds_log(pages[title])]
+    if len(long) > 1:
+        raise InputError(f"Its sheets {', '.join(map(repr, long))} all fit. Keep only one.")
+    return strict.read_rows(_rows(pages[(long or headed)[0]]), names)
 
 
 def _holds_log(page: Page) -> bool:
