@@ -15,7 +15,7 @@ from agents.control.curved import CurvedController
 from agents.control.receding import Plan, RecedingHorizon
 from agents.control.solvers import SOLVERS
 from agents.curves import Curves
-from agents.facts import Facts
+from agents.facts import Facts, checked_verdict
 from agents.identification import residuals
 from agents.identification.dataset import Data, Dataset
 from agents.identification.model_average import averaged_model
@@ -192,6 +192,15 @@ class PredictiveAgent:
     def set_point_range(self, ends: ArrayLike | None) -> None:
         checked = None if ends is None else Range.checked(ends, self.task)
         self._facts = replace(self._facts, set_point_range=checked)
+
+    @property
+    def verdict(self) -> str | None:
+        """The review's "go", "caution" or "stop", for a controller from `design` or `fit`."""
+        return self._facts.verdict
+
+    @verdict.setter
+    def verdict(self, verdict: str | None) -> None:
+        self._facts = replace(self._facts, verdict=checked_verdict(verdict))
 
     @property
     def output_period(self) -> list[float] | None:

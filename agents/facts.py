@@ -7,6 +7,7 @@ from agents.channels import Channels, Range, checked_periods
 from agents.identification.residuals import Baseline
 from ddpc_gym import Task, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.errors import lookup
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Facts:
     channels: Channels | None = None
     set_point_range: Range | None = None
     output_period: list[float] | None = None
+    verdict: str | None = None
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Entries for a file's header, and arrays."""
@@ -35,4 +37,10 @@ class Facts:
         if header.get("set_point_range") is not None:
             supported = Range.checked(header["set_point_range"], task)
         periods = checked_periods(header.get("output_period"), task.outputs)
-        return cls(baseline, channels, supported, periods)
+        return cls(baseline, channels, supported, periods, checked_verdict(header.get("verdict")))
+
+
+def checked_verdict(verdict: str | None) -> str | None:
+    if verdict is not None:
+        lookup("verdict", verdict, dict.fromkeys(("go", "caution", "stop")))
+    return verdict

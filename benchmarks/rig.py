@@ -13,24 +13,33 @@ from evaluation import Scenario, get_scenario, metrics
 
 AGENTS = ("spc", "deepc", "causal-spc")
 LOAD_CHANGE = 650
+# Of the band: the step of a coarse sensor.
+COARSE = 0.02
 
 
 def through_loop(
-    scenario: Scenario, agent: str, seed: int, lost: float = 0.0
-) -> tuple[float, int | None]:
-    """The episode's error with a share of the measurements lost, and the step of the alarm."""
+    scenario: Scenario, agent: str, seed: int, lost: float = 0.0, sensor_step: float = 0.0
+) -> tuple[float, int | None, bool]:
+    """The episode's error, the step of the alarm, and whether the loop was called blind.
+
+    The share `lost` of the measurements is lost. In the loop, the others are rounded to
+    `sensor_step` times the band: the range of the set-points and the data.
+    """
     env, rng, alarm = scenario.env(), np.random.default_rng(seed), None
     obs, info = env.reset(seed=seed)
     data, task = info["data"].last(scenario.given_samples), info["task"]
     loop = Loop(DATA_DRIVEN[agent]().fit(data, task), data.u[:-1], data.y[:-1])
+    reference = scenario.setup.set_points(0, scenario.setup.episode_steps)
+    step = sensor_step * np.ptp(np.vstack([reference, data.y]), axis=0)
     with warnings.catch_warnings(action="ignore"):
         for k in range(scenario.setup.episode_steps):
             u, y, r = task.split(obs)
             measurement = np.where(rng.random(task.outputs) < lost, np.nan, y[-1])
+            measurement = np.round(measurement / step) * step if sensor_step else measurement
             obs = env.step(loop.step(measurement, r, applied=u[-1]))[0]
             alarm = k if loop.alarm and alarm is None else alarm
     _, y, r = (signal[scenario.first_scored :] for signal in env.signals())
-    return float(metrics.tracking_error(y, r)), alarm
+    return float(metrics.tracking_error(y, r)), alarm, bool(loop.blind)
 
 
 def main() -> None:
@@ -40,12 +49,19 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
 
+    blind: dict[float, list[bool]] = {0.0: [], COARSE: []}
+
     def runs(
         name: str, agent: str, lost: float = 0.0, some: range = seeds
     ) -> list[tuple[float, int | None]]:
-        return Parallel(-1)(
-            delayed(through_loop)(get_scenario(name), agent, seed, lost) for seed in some
-        )
+        """Each is also made with a coarse sensor, which only counts for `blind`."""
+        scenario = get_scenario(name)
+        for step in (COARSE, 0.0):
+            found = Parallel(-1)(
+                delayed(through_loop)(scenario, agent, s, lost, step) for s in some
+            )
+            blind[step] += [is_blind for *_, is_blind in found]
+        return [(error, alarm) for error, alarm, _ in found]
 
     rows = []
     for agent in AGENTS:
@@ -75,6 +91,8 @@ def main() -> None:
         ["", "`paper`", "`noisy`", "`transmission`", "`boeing`"],
         rows,
     )
+    rows = [[f"{step:.0%}", len(each), sum(each)] for step, each in blind.items()]
+    print_table("Sound loops that were called blind", ["sensor's step", "loops", "blind"], rows)
 
 
 if __name__ == "__main__":

@@ -103,8 +103,16 @@ class CompiledLoop:
     @property
     def alarm(self) -> tuple[int, int]:
         """The reason's number, and its channel."""
+        return self._reason("alarm")
+
+    @property
+    def blind(self) -> tuple[int, int]:
+        """As `alarm`, for why the loop is blind."""
+        return self._reason("blind")
+
+    def _reason(self, function: str) -> tuple[int, int]:
         channel = ctypes.c_int()
-        return self._library.call("alarm", self._state, ctypes.byref(channel)), channel.value
+        return self._library.call(function, self._state, ctypes.byref(channel)), channel.value
 
     def _rows(self, values: Any, channels: int) -> np.ndarray | None:
         if values is None or not channels:

@@ -165,10 +165,10 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
         for n, at in used.items()
     }
-    more_sizes, more_reals, more_fields = watch_tables(agent)
+    more_sizes, more_reals, more_indices, more_fields = watch_tables(agent)
     indices["TRACKED"] = (task.error_weight.diagonal() > 0).astype(int)
     fields = _state_fields(sizes) + more_fields
-    return Tables(sizes | more_sizes, reals | more_reals, indices, fields)
+    return Tables(sizes | more_sizes, reals | more_reals, indices | more_indices, fields)
 
 
 def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.loop import alarm, readings, symptoms
+from agents.loop import alarm, blindness, frozen, readings, symptoms
 from agents.loop.angles import angles_of
 from ddpc_gym.checks import Array
 
@@ -13,6 +13,10 @@ CONSTANTS = {
     "MOST_TURNS": readings.MOST_TURNS,
     "AT_LIMIT": alarm.NEAR,
     "DYING": symptoms.DYING,
+    "IMPLAUSIBLE_JUMP": readings.IMPLAUSIBLE_JUMP,
+    "SETTLED": frozen.SETTLED,
+    "SENSOR_STEPS": frozen.SENSOR_STEPS,
+    "ASSUMED_STEP": frozen.ASSUMED_STEP,
 }
 _COUNTS = ("BATCH", "PAUSE", "LASTING", "TURNS", "RINGING", "UNEVEN", "CROSSINGS")
 # The state's reals and ints, by what they are kept for.
@@ -20,20 +24,20 @@ _FIELDS = {
     "channel": ("last recent", "doubted lost"),
     "input": ("input_before", "at_limit limit_side new_crossings crossings calm"),
     "output": (
-        "set_point_before least most error_sum largest_error spread worst "
-        "target extreme turned_at height",
-        "surprises batch_turns still stalled poor poor_turns "
-        "heading turns swing_age swing_duration swinging",
+        "set_point_before least most error_sum largest_error worst "
+        "target extreme turned_at height last_move resolution midway mean_error bias error_gain",
+        "surprises batch_turns stalled poor poor_turns "
+        "heading turns swing_age swing_duration swinging has_changed still implausible away",
     ),
-    "pair": ("inputs_at_freeze", ""),
-    "loop": ("", "watched has_failed alarm alarmed"),
+    "forecast": ("expected_moves", ""),
+    "loop": ("", "watched has_failed alarm alarmed blind blinded"),
 }
 
 
 def watch_tables(
     agent: PredictiveAgent,
-) -> tuple[dict[str, int], dict[str, Array], list[tuple[str, str, int]]]:
-    """As `sizes`, `reals` and `fields` of `Tables`."""
+) -> tuple[dict[str, int], dict[str, Array], dict[str, Array], list[tuple[str, str, int]]]:
+    """As `sizes`, `reals`, `indices` and `fields` of `Tables`."""
     task, controller = agent.task, agent.controller
     bounds, thresholds = readings.Bounds.of(agent, task), alarm.Thresholds.of(agent, task)
     angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)
@@ -42,12 +46,16 @@ def watch_tables(
         home[task.inputs + angle.output] = angle.home
         period[angle.output], reach[angle.output] = angle.period, angle.reach
     sizes = {name: getattr(symptoms, name) for name in _COUNTS} | {
-        "LONG_LOST": alarm.LONG_LOST,
+        "LONG_LOST": blindness.LONG_LOST,
+        "STANDSTILL": frozen.STANDSTILL,
+        "IMPLAUSIBLE_SAMPLES": readings.IMPLAUSIBLE_SAMPLES,
         "PATIENCE": thresholds.patience,
         "CAN_HOLD": int(np.count_nonzero(task.error_weight.diagonal()) <= task.inputs),
         "ANGLES": len(angles),
     }
     observer, y_scale = controller.observer, controller.coordinates.y_scale
+    forecast = frozen.Forecast.of(agent)
+    indices = {"IS_INTEGRAL": forecast.is_integral.astype(int), "LEAST_STILL": forecast.least_steps}
     reals = {
         "HOME": home,
         "JUMP": bounds.jump,
@@ -60,13 +68,16 @@ def watch_tables(
         "OFFSET": thresholds.offset / y_scale,
         "SURPRISE": thresholds.surprise / y_scale,
         "NOISY": thresholds.noise / y_scale,
+        "CLEAR_MOVE": forecast.clear_move / y_scale,
+        "SLOPE_RATIO": forecast.slope_ratio,
+        "PSI": forecast.psi,
     }
     lengths = {"channel": len(home), "input": task.inputs, "output": task.outputs}
-    lengths |= {"pair": task.inputs * task.outputs, "loop": 0}
+    lengths |= {"forecast": forecast.psi.size, "loop": 0}
     fields = [
         (kind, name, lengths[group])
         for side, kind in enumerate(("real", "int"))
         for group, names in _FIELDS.items()
         for name in names[side].split()
     ]
-    return sizes, reals, fields
+    return sizes, reals, indices, fields

@@ -21,6 +21,7 @@ from ddpc_gym.storage import FilePath
 
 MAX_VALUES = 5_000_000
 _NOTICE = "It holds what the agent had learnt when it was exported, and learns no more."
+_STOP = 'The verdict on this controller is "stop": its loop may not hold.'
 _WRONG_SOLVER = "With that --daqp, the C fails its self-test. Nothing was written. Leave it out."
 _DISAGREES = (
     "The C does not give Python's inputs to 1e-8 of their range. A loop that is unstable on its "
@@ -105,7 +106,8 @@ def export_c(
             )
         context = context_of(fixed, tables, agreement.self_test(fixed, dtype), float32)
         solver = read_daqp(daqp)
-        files = rendered(name, context | {"notice": notice, "self_test": self_test}, solver)
+        notices = list(filter(None, [notice, _STOP * (agent.verdict == "stop")]))
+        files = rendered(name, context | {"notices": notices, "self_test": self_test}, solver)
         write(trial := Path(scratch), files)
         passed = agreement.passes_self_test(trial, name, self_test)
         if passed is False and not is_tested(solver):
@@ -117,6 +119,10 @@ def export_c(
     exported = Exported(name, folder, *tables.footprint(float32), error, doubt, passed, kept)
     if notice:
         warnings.warn(f"{name} is a fixed controller. {notice}", DDPCWarning, stacklevel=2)
+    if _STOP in notices:
+        warnings.warn(
+            f"{_STOP} `ddpc-gym review` with its log says why.", DDPCWarning, stacklevel=2
+        )
     if exported.doubt:
         warnings.warn(exported.doubt, DDPCWarning, stacklevel=2)
     return exported

@@ -16,9 +16,7 @@ from agents.loop.symptoms import (
     BATCH,
     CROSSINGS,
     LASTING,
-    PAUSE,
     Chatter,
-    Freeze,
     Mismatch,
     Stall,
     Swing,
@@ -26,8 +24,6 @@ from agents.loop.symptoms import (
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Steps without a measurement after which it is no longer a mere hiccup.
-LONG_LOST = 20
 # Of an input's size in the data: it is at a limit if it is this near.
 NEAR = 1e-4
 # A prediction error is far above the fit's at this many times its RMS, or at this share of the
@@ -47,7 +43,7 @@ class Thresholds(NamedTuple):
         swing: An error of half this size is worth a word.
         offset: An error that may last, since a controller need not have integral action.
         surprise: For the prediction error.
-        noise: A reading that moves by more within a batch is noisy.
+        noise: The fit's error, for a sensor that was too noisy to stand still in the data.
         patience: The batches for which a loop may make no progress: two plans.
     """
 
@@ -70,7 +66,7 @@ class Thresholds(NamedTuple):
             (_SWINGS @ [baseline.error, sizes]).min(axis=0),
             np.maximum(_FAR_ABOVE * baseline.error, sizes),
             np.maximum(_FAR_ABOVE * baseline.error, _NOTICEABLE * sizes),
-            np.where(baseline.repeats < _LIVELY, baseline.error / 100, math.inf),
+            np.where(baseline.repeats < _LIVELY, baseline.error, math.inf),
             patience,
         )
 
@@ -110,18 +106,15 @@ class Watch:
         self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]
         self._steps: list[Array] = []
         self._moved: dict[int, Limits] = {}
-        self._lost: Array | int = 0
         self._mismatches = [Mismatch() for _ in range(task.outputs)]
         self._chatters = [Chatter() for _ in range(task.inputs)]
         self._swings = [Swing(size) for size in self._thresholds.swing.tolist()]
         self._stalls = [
             *map(Stall, (self._thresholds.swing / 2).tolist(), self._thresholds.offset.tolist())
         ]
-        input_sizes = sizes[: task.inputs].tolist() if agent else [math.inf] * task.inputs
-        self._freezes = [Freeze(noise, input_sizes) for noise in self._thresholds.noise.tolist()]
 
-    def after_step(self, theta: Array, lost: Array | None, moved: Limits) -> str | None:
-        """What is wrong, if anything. `lost` marks the step's lost values among [u, y, d]."""
+    def after_step(self, theta: Array, moved: Limits) -> str | None:
+        """What is wrong, if anything."""
         steps, reason = self._steps, None
         if moved and steps:
             now = {name: rows[0] for name, rows in moved.items()}
@@ -130,11 +123,6 @@ class Watch:
         if len(steps) > BATCH:
             reason = self._judged(np.array(steps))
             self._steps, self._moved = steps[-1:], {}
-        self._lost = 0 if lost is None else (self._lost + 1) * lost
-        if lost is not None and (longest := np.max(self._lost)) >= LONG_LOST:
-            names = [*self._channels.inputs, *self._channels.outputs, *self._channels.disturbances]
-            name = names[np.argmax(self._lost)]
-            return f"{name} has been lost for {longest} steps. Check its sensor."
         return reason
 
     def _judged(self, steps: Array) -> str | None:
@@ -164,7 +152,6 @@ class Watch:
             readings = y[i][1:]
             targets = self._within_band(i, references[i][1:] if weight else readings, task)
             errors, spread = [*map(sub, readings, targets)], max(readings) - min(readings)
-            self._freezes[i].follow(spread, [levels[-1] for levels in u])
             self._stalls[i].follow(sum(errors) / BATCH if may_stall else 0.0, bool(saturated))
             is_off = spread > 0 and not saturated and 2 * max(map(abs, errors)) > swing.size
             turns = swing.follow(errors, targets if weight else [0.0] * BATCH)
@@ -211,9 +198,6 @@ class Watch:
                 f"The solver failed in {failures} of the last steps. "
                 "Check the signals and the limits."
             )
-        for name, freeze in zip(outputs, self._freezes, strict=True):
-            if freeze.is_frozen:
-                yield f"{name} has been frozen for {PAUSE * BATCH} steps. Check its sensor."
         cure = "Raise change_weight, or record a new log around this set-point."
         for name, swing in zip(outputs, self._swings, strict=True):
             if swing.persists:

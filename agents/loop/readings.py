@@ -3,7 +3,8 @@
     |y - y'| <= jump + 2 |recent moves| + 2 |prediction - y'|.
 
 Any other is lost, unless the one before it lay beyond the same end: then it has lasted. A reading
-far from both y' and the data is never believed.
+far from both y' and the data is never believed. One that lasts is still implausible if it has
+jumped across the data's whole range, away from its centre, as from a sensor that has come loose.
 """
 
 import math
@@ -28,6 +29,10 @@ LEEWAY = 2.0
 FADING = 0.8
 # In a signal's sizes in the data. An estimate recovers from less within nine of its time constants.
 FAR = 1e4
+# In jumps. With the first, that is three times the output's size: about its range in the data.
+IMPLAUSIBLE_JUMP = 5.0
+# In samples. A burst of interference is over sooner.
+IMPLAUSIBLE_SAMPLES = 5
 # In periods. An angle beyond this has lost its digits.
 MOST_TURNS = 1e9
 
@@ -78,12 +83,18 @@ class Sensor:
     Attributes:
         last: The last reading that was believed: straightened, or unwrapped if it has a period.
         has_jumped: Set when a jump is believed only because it has lasted.
+        has_changed: Set when a reading that is believed differs from the last.
+        last_move, resolution: The size of the last such change; and of the least, jumps aside.
+            Both are 0 until there is one.
+        implausible: The samples for which it has stayed where an implausible jump took it.
     """
 
     def __init__(self, centre: float, jump: float, far: float, curve: Curve | None, period: float):
         self._centre, self._jump, self._far, self._curve = centre, jump, far, curve
         self.last, self.period, self._recent, self._side = centre, period, 0.0, 0.0
-        self.has_jumped = False
+        self.has_jumped = self.has_changed = False
+        self.last_move = self.resolution = 0.0
+        self.implausible, self._midway, self._away = 0, 0.0, 0.0
 
     def started(self, history: list[float]) -> list[float]:
         """The readings before the loop began, unwrapped. One that no plant has is the last."""
@@ -101,10 +112,18 @@ class Sensor:
         if self.period or self._curve:
             reading, level = self._level(reading)
         size, recent = abs(level - self.last), self._recent
+        if self.implausible and level == level:
+            is_away = (level - self._midway) * self._away > 0
+            self.implausible = self.implausible + 1 if is_away else 0
         if not size <= self._jump + recent:
             if not self._is_believed(level, expected()[channel]):
                 return math.nan
             size = self._jump + recent  # one jump must not let all others through
+        if size:
+            # The first move starts from the history, which may be no reading of this sensor.
+            if size < (self.resolution or self._jump) and self.last_move:
+                self.resolution = size
+            self.has_changed, self.last_move = True, size
         size, recent = LEEWAY * size, FADING * recent
         self.last, self._side, self._recent = level, 0.0, size if size > recent else recent
         return reading
@@ -136,4 +155,7 @@ class Sensor:
             return False
         has_lasted, self._side = self._side * move > 0, math.copysign(1.0, move)
         self.has_jumped |= has_lasted and abs(move) > usual
+        is_outward = abs(level - self._centre) > abs(self.last - self._centre)
+        if has_lasted and is_outward and abs(move) > usual + IMPLAUSIBLE_JUMP * self._jump:
+            self.implausible, self._midway, self._away = 2, self.last + move / 2, self._side
         return has_lasted or abs(move) <= usual

@@ -19,6 +19,7 @@ from agents.loop import arguments as given
 from agents.loop import moving_limits
 from agents.loop.alarm import Watch, left_range
 from agents.loop.angles import angles_of
+from agents.loop.blindness import SensorWatch
 from agents.loop.history import History, mean_of_known
 from agents.loop.readings import Bounds, Sensor
 from ddpc_gym import DDPCWarning, Task, checks
@@ -44,6 +45,9 @@ class Loop:
     Attributes:
         alarm: None, or why the loop deserves a look. It changes no input, and stays until you set
             it back to None.
+        blind: None, or why the loop can no longer see the plant: a sensor is frozen, implausible
+            or lost for long. Switch to a safe input then, since the loop itself goes on. It
+            raises the alarm too, and likewise stays until you set it back to None.
     """
 
     def __init__(
@@ -59,6 +63,7 @@ class Loop:
     ) -> None:
         self.agent, self.on_alarm = agent, on_alarm
         self.alarm: str | None = None
+        self.blind: str | None = None
         self.task: Task = task or agent.task
         task = self.task
         known = self._predictive = agent if isinstance(agent, PredictiveAgent) else None
@@ -78,6 +83,8 @@ class Loop:
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
         self._theta, self._range = self._history.obs, known and known.set_point_range
         self._watch, self._since_jump = Watch(known, task), task.past
+        outputs = [sensor for _, sensor in self._sensors[: task.outputs]]
+        self._sensor_watch = SensorWatch(known, task, outputs)
         if isinstance(self._controller, Controller):
             self._theta = first_theta(self._controller, self._theta)
         if known:
@@ -207,11 +214,17 @@ class Loop:
             wanted = agent.act(obs)
         self._wanted = wanted.tolist() if type(wanted) is np.ndarray else np.ravel(wanted).tolist()
         history.obs = obs
+        before, sensors = self._theta, self._sensor_watch
         self._theta = obs if controller is None or controller.theta is None else controller.theta
-        trouble = self._watch.after_step(self._theta, lost, moved)
+        blind = sensors.after_step(before, self._theta, lost)
+        trouble = self._watch.after_step(self._theta, moved)
         if self._angles:
             self._take_back_turns()
-        return trouble
+        if blind and self.blind is None:
+            self.blind = blind
+            if self.alarm is not None:  # the alarm keeps its first reason
+                warnings.warn(f"Alarm: {blind}", DDPCWarning, stacklevel=3)
+        return blind or sensors.suspicion or trouble
 
     def _is_unsound(self, lost: Array | None) -> bool:
         """Whether a step is no data to learn from: it is a guess, or its window holds a jump."""

@@ -7,8 +7,8 @@ import math
 
 # Steps are judged in batches, which makes watching cheap.
 BATCH = 12
-# In batches. A sensor may rest, and an input may pause between two swings, for the first. The
-# answer to a load or a set-point is over within the second.
+# In batches. An input may pause between two swings for the first. The answer to a load or a
+# set-point is over within the second.
 PAUSE, LASTING = 5, 6
 # Three cycles. A load or a set-point gives one or two turns.
 TURNS = 6
@@ -119,24 +119,3 @@ class Stall:
             self.batches, self._worst = self.batches + 1, max(self._worst, error, key=abs)
         else:
             self.batches, self._worst = 1, error
-
-
-class Freeze:
-    """A reading that stands still, though it had been noisy or an input has moved."""
-
-    def __init__(self, noise: float, input_sizes: list[float]) -> None:
-        """`noise` is infinite for a sensor that also stood still in the data."""
-        self._noise, self._input_sizes, self._inputs = noise, input_sizes, input_sizes
-        self._spread, self.batches, self.is_frozen = 0.0, 0, False
-
-    def follow(self, spread: float, inputs: list[float]) -> None:
-        if not self.batches:
-            self._inputs = inputs
-        self.batches, self._spread = 0 if spread else self.batches + 1, spread or self._spread
-        self.is_frozen = self.batches >= PAUSE and (
-            self._spread > self._noise
-            or any(
-                abs(now - then) > size
-                for now, then, size in zip(inputs, self._inputs, self._input_sizes, strict=True)
-            )
-        )

@@ -61,8 +61,11 @@ def fit(arguments: Namespace) -> None:
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
     _keep_logs(arguments.log, out, plot)
     result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
-    result.agent.save(out)
-    plotted, figures = begun(partial(result.plot, plot)), result.figures()
+    plotted = begun(partial(result.plot, plot))
+    try:
+        figures = result.figures()  # its review gives the controller its verdict
+    finally:
+        result.agent.save(out)
     plotted()
     advice = "`ddpc-gym design` chooses the rate, windows and weights for you."
     _show(arguments, figures, f"{result}\n\nSaved {out} and {plot}.\n{advice}")

@@ -60,14 +60,17 @@ class LogFit:
     def review(self) -> Review:
         """Whether the controller's loop will hold, which no prediction fit can tell.
 
-        It is refused for a nonlinear predictor.
+        Asking for it also sets `agent.verdict`. It is refused for a nonlinear predictor.
         """
         agent = self.agent
         if self._modelled is None:
-            return review_controller(agent, self.log, **self.set_points)
-        needs = Needs.of(agent.controller.task, **self.set_points)
-        with one_thread():
-            return reviewed(agent, *self._modelled(), needs)
+            review = review_controller(agent, self.log, **self.set_points)
+        else:
+            needs = Needs.of(agent.controller.task, **self.set_points)
+            with one_thread():
+                review = reviewed(agent, *self._modelled(), needs)
+        agent.verdict = review.verdict
+        return review
 
     @property
     def fit(self) -> list[float]:

@@ -6,9 +6,6 @@ static void sound(State *s, int reason, int channel) {
     s->alarmed = channel;
 }
 
-/* Counters stop well short of the least int that C allows. */
-static int counted(int count, int more) { return lesser(count + more, 8000); }
-
 static real newest_input(const State *s, int i) { return s->theta[(PAST - 1) * INPUTS + i]; }
 
 static void forget_swings(State *s, int i) {
@@ -73,18 +70,6 @@ static void follow_input(State *s, int i, real u) {
     if (side) s->limit_side[i] = side;
 }
 
-static int is_frozen(State *s, int i) {
-    real *inputs = s->inputs_at_freeze + i * INPUTS;
-    int has_moved = 0;
-    for (int j = 0; j < INPUTS; j++) {
-        if (!s->still[i]) inputs[j] = newest_input(s, j);
-        has_moved |= magnitude(newest_input(s, j) - inputs[j]) > 1;
-    }
-    s->still[i] = s->most[i] > s->least[i] ? 0 : counted(s->still[i], 1);
-    if (!s->still[i]) s->spread[i] = s->most[i] - s->least[i];
-    return s->still[i] >= PAUSE && (s->spread[i] > NOISY[i] || has_moved);
-}
-
 static void follow_stall(State *s, int i, int is_saturated) {
     const real error = is_saturated || CAN_HOLD ? s->error_sum[i] / (real)BATCH : 0, small = SWING[i] / 2;
     const int goes_on = s->stalled[i] && error * s->worst[i] > 0 && magnitude(s->worst[i]) - magnitude(error) < small;
@@ -107,7 +92,6 @@ static void judge_batch(State *s) {
     for (int i = INPUTS - 1; i >= 0; i--)
         if (s->at_limit[i] == BATCH || s->at_limit[i] == -BATCH) saturated = i;
     for (int i = 0; i < OUTPUTS; i++) {
-        if (is_frozen(s, i)) sound(s, {{ name }}_SENSOR_FROZEN, i);
         follow_stall(s, i, saturated >= 0);
         if (s->stalled[i] >= PATIENCE && stalled < 0) stalled = i;
         if (s->swing_age[i] > UNEVEN * s->swing_duration[i]) forget_swings(s, i);
@@ -134,9 +118,6 @@ static void judge_batch(State *s) {
 
 /* After a step's plan. `u` is its mean input. The first step is only the start of the first batch. */
 static void watch(State *s, const real *u, const real *predicted, int status) {
-    int longest = Y;
-    for (int i = Y; i < CHANNELS; i++) longest = s->lost[i] > s->lost[longest] ? i : longest;
-    if (s->lost[longest] >= LONG_LOST) sound(s, {{ name }}_SENSOR_LOST, longest - Y);
     s->has_failed |= status & {{ name }}_FALLBACK;
     if (s->watched >= 0) {
         for (int i = 0; i < INPUTS; i++) follow_input(s, i, u[i]);

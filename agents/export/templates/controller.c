@@ -47,6 +47,9 @@ static real smaller(real a, real b) { return b < a ? b : a; }
 static int is_finite(real x) { return magnitude(x) <= LARGEST; }
 static int lesser(int a, int b) { return a < b ? a : b; }
 
+/* Counters stop well short of the least int that C allows. */
+static int counted(int count, int more) { return lesser(count + more, 8000); }
+
 static real scaled(const State *s, int channel, real value) {
     return (value - s->centre[channel]) * PER_SCALE[channel];
 }
@@ -139,6 +142,8 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
 {% include "readings.c" %}
 
 {% include "alarm.c" %}
+
+{% include "blindness.c" %}
 
 /* ---- The window ---- */
 
@@ -320,6 +325,7 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
         observe(s);
         s->started = 1;
         status |= plan(s, x, previous);
+        watch_sensors(s, predicted);
         watch(s, previous, predicted, status);
         for (int i = 0; i < OUTPUTS; i++)
             if (period_of(Y + i) != 0) take_back_turns(s, i);
@@ -342,4 +348,9 @@ int {{ name }}_alarm(const State *s, int *channel) {
     return s->alarm;
 }
 
-void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarmed = 0; }
+int {{ name }}_blind(const State *s, int *channel) {
+    if (channel) *channel = s->blinded;
+    return s->blind;
+}
+
+void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarmed = s->blind = s->blinded = 0; }

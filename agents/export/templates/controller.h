@@ -1,9 +1,9 @@
 /* {{ name }}: a predictive controller, from ddpc-gym {{ version }}. Export it again to change it.
  *
  * Call {{ name }}_step once a sample{% if sample_time %}, every {{ sample_time }}{% endif %}. It uses no heap, and no state but yours.
-{% if notice %}
+{% for notice in notices %}
  * {{ notice }}
-{% endif %}
+{% endfor %}
  *
 {% for group in groups if group.channels %}
  * {{ group.title }}:
@@ -82,6 +82,7 @@ typedef {{ real }} {{ name }}_real;
 #define {{ name }}_SATURATED 6        /* inputs: it stays at a limit, and an error lasts */
 #define {{ name }}_POOR_PREDICTIONS 7 /* outputs: the plant has changed or is disturbed */
 #define {{ name }}_LASTING_ERROR 8    /* outputs: with no input saturated */
+#define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* outputs: it has jumped across its range, and stays there */
 
 /* All that the controller remembers. It may be copied; its fields are private. */
 typedef struct {
@@ -125,6 +126,12 @@ int {{ name }}_step_with({{ name }}_state *s, const {{ name }}_real *y, const {{
 
 /* The first alarm since the start or the last clearing. It changes no input. channel may be NULL. */
 int {{ name }}_alarm(const {{ name }}_state *s, int *channel);
+
+/* NO_ALARM, or why the loop can no longer see the plant: SENSOR_LOST, SENSOR_FROZEN or
+ * SENSOR_IMPLAUSIBLE. Switch to a safe input then, since the steps go on. channel may be NULL. */
+int {{ name }}_blind(const {{ name }}_state *s, int *channel);
+
+/* Clears both. */
 void {{ name }}_clear_alarm({{ name }}_state *s);
 
 #ifdef __cplusplus

@@ -20,11 +20,12 @@ int main(void) {
     static {{ name }}_state state;
     {{ name }}_real u[{{ name }}_INPUTS] = { {{ rest.u }} }; /* set this to the plant's present input */
     {{ name }}_real y[{{ name }}_OUTPUTS], r[{{ name }}_OUTPUTS], d[{{ name }}_DISTURBANCES + 1] = {0};
-    int started = 0;
+    int started = 0, is_blind = 0;
     while (read_values(y, {{ name }}_OUTPUTS) && read_values(r, {{ name }}_OUTPUTS) && read_values(d, {{ name }}_DISTURBANCES)) {
         if (!started) {{ name }}_init(&state, u, y, d);
         started = 1;
         if ({{ name }}_step(&state, y, r, d, u) == {{ name }}_REFUSED) fputs("That line was refused.\n", stderr);
+        if (!is_blind && (is_blind = {{ name }}_blind(&state, NULL)) != 0) fputs("The loop is blind: check the sensors.\n", stderr);
         for (int i = 0; i < {{ name }}_INPUTS; i++) printf(i ? " %.17g" : "%.17g", (double)u[i]);
         puts("");
         fflush(stdout);

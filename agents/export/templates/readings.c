@@ -42,16 +42,36 @@ static void believe(State *s, int channel, real level, real move) {
     s->doubted[channel] = 0;
 }
 
+/* An output's change that is believed. The least one is its sensor's resolution; 0 until one is seen. */
+static void note_change(State *s, int i, real size) {
+    /* The first move starts from the history, which may be no reading of this sensor. */
+    if (s->last_move[i] != 0 && size < (s->resolution[i] != 0 ? s->resolution[i] : JUMP[Y + i])) s->resolution[i] = size;
+    s->has_changed[i] = 1;
+    s->last_move[i] = size;
+}
+
 /* The reading after the input u, unwrapped; or NaN if it is a jump that has not lasted yet. */
 static real judged(State *s, int channel, real reading, const real *u) {
     const real level = straightened(channel, reading = unwrapped(s, channel, reading));
     const real move = level - s->last[channel], usual = JUMP[channel] + s->recent[channel];
+    const int i = channel < D ? channel - Y : -1; /* among the outputs */
+    if (i >= 0 && s->implausible[i] && level == level)
+        s->implausible[i] = (level - s->midway[i]) * (real)s->away[i] > 0 ? counted(s->implausible[i], 1) : 0;
     if (!(magnitude(move) <= usual)) {
         const int side = move > 0 ? 1 : -1, has_lasted = s->doubted[channel] == side;
-        if (!(magnitude(move) < FAR_OFF[channel] || magnitude(level - HOME[channel]) < FAR_OFF[channel])) return (real)NAN;
+        const real from_home = magnitude(level - HOME[channel]);
+        real unexplained;
+        if (!(magnitude(move) < FAR_OFF[channel] || from_home < FAR_OFF[channel])) return (real)NAN;
         s->doubted[channel] = side;
-        if (!has_lasted && !(magnitude(move) <= usual + MOVE_LEEWAY * expected_move(s, channel, u))) return (real)NAN;
+        unexplained = magnitude(move) - usual - MOVE_LEEWAY * expected_move(s, channel, u);
+        if (!has_lasted && !(unexplained <= 0)) return (real)NAN;
+        if (i >= 0 && unexplained > IMPLAUSIBLE_JUMP * JUMP[channel] && from_home > magnitude(s->last[channel] - HOME[channel])) {
+            s->implausible[i] = 2;
+            s->midway[i] = s->last[channel] + move / 2;
+            s->away[i] = side;
+        }
     }
+    if (i >= 0 && move != 0) note_change(s, i, smaller(magnitude(move), usual));
     believe(s, channel, level, smaller(magnitude(move), usual)); /* one jump must not let all others through */
     return reading;
 }

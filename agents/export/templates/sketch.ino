@@ -27,7 +27,12 @@ void actuate() {
 }
 
 void warn() {
-  // Light a lamp, or switch the plant to a safe input.
+  // Light a lamp.
+}
+
+void makeSafe() {
+  // A sensor has failed. Set each input to its safe value; it stays there until a reset.
+  for (int i = 0; i < {{ name }}_INPUTS; i++) u[i] = 0;
 }
 
 void setup() {
@@ -44,4 +49,5 @@ void loop() {
   actuate();
   {{ name }}_step(&state, y, r, d, u);
   if ({{ name }}_alarm(&state, 0) != {{ name }}_NO_ALARM) warn();
+  if ({{ name }}_blind(&state, 0) != {{ name }}_NO_ALARM) makeSafe();
 }

@@ -122,6 +122,6 @@ def design_controller(
         agent = between(curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
         review = reviewed(agent, experiments, models, needs, designed=True)
-    agent.set_point_range = review.set_point_range
+    agent.set_point_range, agent.verdict = review.set_point_range, review.verdict
     basis = Basis(spec, best.bounds, experiments, agent, review, paths)
     return Design(agent, review, log, explained(agent, best, rivals, spec), basis)
