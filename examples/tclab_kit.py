@@ -4,11 +4,10 @@ import tclab
 
 lab = tclab.TCLab()
 close = lab.close
-
-
-def write(u):
-    lab.Q1(u[0])
-    lab.Q2(u[1])
+# A function for each heater, so that each is tried on its own.
+write = [lab.Q1, lab.Q2]
+# The package raises ValueError when it misses a reply. That is a lost sample, and not the end.
+transient_errors = (ValueError, OSError)
 
 
 def read():

@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+from pathlib import Path
 
 # Before NumPy loads: small matrices are faster on one thread, and the tests run side by side.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -47,6 +49,42 @@ def cli(capsys):
         return main(shlex.split(line)), *capsys.readouterr()
 
     return run
+
+
+SPY = """
+inner = write
+def write(u):
+    with open("written.txt", "a") as file:
+        print(u[0], file=file)
+    inner(u)
+"""
+
+
+@pytest.fixture(scope="session")
+def commissioned(tmp_path_factory):
+    from evaluation import design_controller
+    from evaluation.cli import main
+
+    folder = tmp_path_factory.mktemp("oven")
+    for name in ("oven.py", "oven.toml"):
+        shutil.copy(Path(__file__).parents[1] / "examples" / name, folder)
+    assert main(["record", f"{folder}/oven.toml", "--yes", "--out", f"{folder}/log.csv"]) == 0
+    design_controller(folder / "log.csv").agent.save(folder / "c.npz")
+    return folder
+
+
+@pytest.fixture
+def oven(commissioned):
+    """The example oven with its log.csv and c.npz. It notes its inputs in written.txt."""
+    shutil.copytree(commissioned, ".", dirs_exist_ok=True)
+    with Path("oven.py").open("a") as file:
+        file.write(SPY)
+
+
+@pytest.fixture
+def no_boot(monkeypatch):
+    """A pseudo-terminal has no bootloader to wait for."""
+    monkeypatch.setattr("evaluation.rigs.links.serial_line.BOOT_SILENCE", 0.0, raising=False)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import os
 import select
 import socket
 import struct
+import subprocess
 import threading
 import time
 import tty
@@ -13,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 from asyncua.sync import ThreadLoop
+
+from tests.helpers import COMMAND
 
 LOOPBACK = "127.0.0.1"
 LOW, HIGH, SAFE = 5.0, 95.0, 10.0
@@ -53,7 +56,14 @@ class Proxy(Wire):
     def __init__(self, port):
         self._listener, self._target = socket.create_server((LOOPBACK, 0)), port
         self.port, self.traffic = self._listener.getsockname()[1], bytearray()
+        self._connections = []
         self._spawn(self._accept)
+
+    def drop(self):
+        """Break the present connections, and take new ones."""
+        while self._connections:
+            with contextlib.suppress(OSError):
+                self._connections.pop().shutdown(socket.SHUT_RDWR)
 
     def _accept(self):
         with self._listener:
@@ -62,6 +72,7 @@ class Proxy(Wire):
                     self._spawn(self._carry, self._listener.accept()[0])
 
     def _carry(self, near):
+        self._connections.append(near)
         with contextlib.suppress(OSError), near:
             far = socket.create_connection((LOOPBACK, self._target))
             for end in (near, far):
@@ -224,6 +235,22 @@ def serial(heater, top):
         yield wire
     finally:
         wire.is_open = False
+
+
+def edit(name, old, new):
+    """Replace a text in a file; or append, if `old` is empty."""
+    text = Path(name).read_text()
+    assert old in text
+    Path(name).write_text(text.replace(old, new) if old else text + new)
+
+
+def written():
+    return np.loadtxt("written.txt", ndmin=1) if Path("written.txt").exists() else np.zeros(0)
+
+
+def started(line):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    return subprocess.Popen([COMMAND, *line.split()], text=True, **pipes)
 
 
 def rows_of(path):

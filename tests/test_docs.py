@@ -45,7 +45,7 @@ def test_examples_run(page, cli, monkeypatch, tmp_path, no_figures):
             subprocess.run(line, shell=True, check=True, stdin=subprocess.DEVNULL, timeout=120)
     if page.name == "rig-files.md":  # they are read, and no link is opened
         monkeypatch.setenv("PLC_PASSWORD", "secret")
-        assert len([read_rig(path) for path in Path().glob("*.toml")]) == 3
+        assert len([read_rig(path) for path in Path().glob("*.toml")]) == 4
     for path in Path().rglob("results.json"):
         assert not any("failed" in note for note in load_results(path).notes)
 

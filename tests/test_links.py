@@ -5,7 +5,6 @@ import re
 import shutil
 import signal
 import struct
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +14,11 @@ from ddpc_gym import InputError
 from evaluation.rigs.rig import Rig
 from evaluation.rigs.rig_file import read_rig
 from tests import live_rigs
-from tests.helpers import COMMAND, ROOT, build_sketch
-from tests.live_rigs import HIGH, LOW, SAFE, Heater, rows_of, wait_until, write_rig
+from tests.helpers import ROOT, build_sketch
+from tests.live_rigs import HIGH, LOW, SAFE, Heater, rows_of, started, wait_until, write_rig
 
 SIMULATED = "sample_time = 0.05\nsimulated = true"
 PASSWORD = "correct horse"
-
-
-def started(line):
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    return subprocess.Popen([COMMAND, *line.split()], text=True, **pipes)
 
 
 def goes_on(heater, samples):
@@ -43,7 +37,7 @@ def assert_has_every_row(path, inputs):
 
 
 @pytest.mark.parametrize("link", [live_rigs.modbus, live_rigs.opcua, live_rigs.serial])
-def test_from_unknown_to_controlled_and_through_faults(link, cli, monkeypatch):
+def test_from_unknown_to_controlled_and_through_faults(link, cli, no_boot):
     heater = Heater()
     with link(heater, SIMULATED) as wire:
         assert cli("record rig.toml --yes --out log.csv")[0] == 0
@@ -75,9 +69,10 @@ def test_from_unknown_to_controlled_and_through_faults(link, cli, monkeypatch):
         assert min(heater.inputs) >= LOW and max(heater.inputs) <= HIGH
 
         # A cut that lasts.
-        monkeypatch.setattr("evaluation.rigs.rig.PATIENCE", 0.5)
         heater.on_beat = lambda: setattr(wire, "is_cut", True)
-        Path("rig.toml").write_text("dead_after = 0\n" + Path("rig.toml").read_text())
+        Path("rig.toml").write_text(
+            "dead_after = 0\nsafe_timeout = 0.5\n" + Path("rig.toml").read_text()
+        )
         status, _, error = cli("run rig.toml c.npz --real-time --yes --out b.csv")
         assert status == 4 and "link is dead" in error and "COULD NOT BE WRITTEN" in error
         assert len(rows_of("b.csv")) >= 5 and "Traceback" not in error

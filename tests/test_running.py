@@ -1,8 +1,6 @@
 """A rig's file, its beat and its safety, and what `run` does with it."""
 
 import io
-import shutil
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -10,51 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import agents
 from ddpc_gym import InputError
 from evaluation import design_controller, read_log
-from evaluation.cli import main
-from evaluation.rigs.description import Input, Output
-from evaluation.rigs.rig import Rig, Stopped
+from evaluation.commissioning.procedure import channels_of
+from evaluation.rigs.description import Input
+from evaluation.rigs.rig import Rig
 from evaluation.rigs.rig_file import read_rig
 from evaluation.rigs.scaling import Actuator
-from evaluation.rigs.set_points import Schedule
-from tests.helpers import ROOT
-from tests.live_rigs import rows_of, write_rig
+from tests.helpers import ROOT, bump_test, write_csv
+from tests.live_rigs import edit, rows_of, write_rig, written
 
-SPY = """
-inner = write
-def write(u):
-    with open("written.txt", "a") as file:
-        print(u[0], file=file)
-    inner(u)
-"""
 RUN = "run oven.toml c.npz --yes --duration 200"
-
-
-@pytest.fixture(scope="module")
-def commissioned(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("oven")
-    for name in ("oven.py", "oven.toml"):
-        shutil.copy(ROOT / "examples" / name, folder)
-    assert main(["record", f"{folder}/oven.toml", "--yes", "--out", f"{folder}/log.csv"]) == 0
-    design_controller(folder / "log.csv").agent.save(folder / "c.npz")
-    return folder
-
-
-@pytest.fixture
-def oven(commissioned):
-    shutil.copytree(commissioned, ".", dirs_exist_ok=True)
-    edit("oven.py", "", SPY)
-
-
-def edit(name, old, new):
-    text = Path(name).read_text()
-    assert old in text
-    Path(name).write_text(text.replace(old, new) if old else text + new)
-
-
-def written():
-    return np.loadtxt("written.txt", ndmin=1) if Path("written.txt").exists() else np.zeros(0)
 
 
 def test_it_starts_without_a_bump(oven, cli):
@@ -69,6 +34,14 @@ def test_a_schedule_is_followed_and_seen_coming(oven, cli):
     time, _, temp, aim = rows_of("results/run.csv").T
     assert aim[[40, 115, 125]] == pytest.approx([80, 80, 60.5]) and abs(aim[0] - 52) < 0.5
     assert temp[[70, 190]] == pytest.approx([80, 60.5], abs=0.5) and temp[time == 30] > 60
+
+
+def test_a_schedule_can_ramp(oven, cli):
+    Path("plan.csv").write_text("time,temp\n0,52\n100,102\n")
+    assert cli(f"{RUN} --schedule plan.csv --ramp")[0] == 0
+    time, _, temp, aim = rows_of("results/run.csv")[:200].T
+    assert aim == pytest.approx(np.minimum(52 + (time + 1) / 2, 102))
+    assert np.abs(temp - aim)[20:].max() < 1 and "Give one" in cli(f"{RUN} --ramp")[2]
 
 
 def test_the_rigs_own_limits_hold_where_they_are_tighter(oven, cli):
@@ -109,10 +82,50 @@ def test_a_fault_ends_at_the_safe_input(oven, cli, reading, status, reason):
     assert written()[-1] == 0 and rows_of("results/run.csv")[:, 1] == pytest.approx(written()[:-1])
 
 
-def test_the_alarm_is_shown(oven, cli):
+@pytest.mark.parametrize(("choice", "expected"), [("", 0), ('on_alarm = "stop"', 3)])
+def test_the_alarm_is_shown_and_the_rig_file_says_whether_it_stops(oven, cli, choice, expected):
+    edit("oven.toml", "[link]", f"{choice}\n[link]")
     edit("oven.py", "air + noise.normal(0, 0.1)", "min(air, 70) + noise.normal(0, 0.1)")
     status, _, error = cli(f"{RUN}0 --set-point 100")
-    assert status == 0 and "Alarm:" in error and "ALARM |" in error
+    assert status == expected and "Alarm:" in error and "ALARM |" in error
+    assert (len(written()) > 2000) == (not choice) and written()[-1] == 0
+
+
+def test_a_controller_whose_verdict_is_stop_needs_force(oven, cli):
+    assert agents.load("c.npz").verdict == "go"
+    write_csv("poor.csv", bump_test(400, lag=5, dead=12)[0], "time [s],drive [%],temp [C]")
+    columns = "--inputs drive --outputs temp --past 5 --future 5"
+    assert "stop" in cli(f"fit poor.csv {columns} --agent spc --out c.npz")[1]
+    for line in (RUN, "record oven.toml --yes --controller c.npz"):
+        status, _, error = cli(line)
+        assert status == 2 and '"stop"' in error and "--force" in error and not written().size
+    for line in (
+        f"{RUN} --dry-run",
+        f"{RUN} --duration 5 --force",
+        "export c.npz --name a --out c",
+    ):
+        status, _, error = cli(line)
+        assert status == 0 and '"stop"' in error
+    assert written().size and '"stop"' in Path("c/a.h").read_text()
+
+
+@pytest.mark.parametrize(
+    ("heading", "step", "status", "said"),
+    [
+        ("time_min", 60, 0, ""),
+        ("time_min", 1, 2, "sample time of 1 min, and not 1 s"),
+        ("time", 60, 0, "sample time of 1 in an unknown unit, and the rig's is 60 s"),
+        ("time [ticks]", 1, 0, "of 1 in an unknown unit, 'ticks', and the rig's is 1 s"),
+    ],
+)
+def test_a_sample_time_is_compared_in_its_unit_or_warned_of(oven, cli, heading, step, status, said):
+    edit("log.csv", "time [s]", heading)
+    agent = agents.load("c.npz")
+    agent.channels = channels_of(read_log("log.csv"))
+    agent.save("c.npz")
+    edit("oven.toml", "time = 1.0", f"time = {step}")
+    found, _, error = cli(f"{RUN} --quiet")
+    assert found == status and said in error and bool(error) == bool(said)
 
 
 def test_a_measured_disturbance_is_logged_and_given_to_the_controller(oven, cli):
@@ -173,6 +186,7 @@ def test_what_does_not_fit_is_refused_before_anything_moves(oven, cli, old, new,
 
 
 MODBUS = 'kind = "modbus"\nhost = "127.0.0.1"\nport = 1\ndevice = 1\n'
+RTU = 'kind = "modbus-rtu"\nport = "no-such-port"\nbaud = 9600\ndevice = 1\n'
 OPC_UA = 'kind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'
 
 
@@ -181,6 +195,10 @@ OPC_UA = 'kind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'
     [
         ('kind = "modbus"\nport = 1\ndevice = 1', "missing a required argument: 'host'"),
         (MODBUS, "word_order"),
+        (MODBUS + "write_function = 5", "must be 6 or 16"),
+        (RTU, "missing a required argument: 'parity'"),
+        (RTU + 'parity = "E"', "Choose from: none, even, odd"),
+        (RTU.replace("device = 1", "device = 0") + 'parity = "none"', "device must be"),
         (MODBUS + 'word_order = "big"\nheartbeat = 1', "overlaps"),
         ('kind = "serial"\nbaud = 9600', "missing a required argument: 'port'"),
         (OPC_UA.replace("//", "//me:hunter2@"), "no user or password in it"),
@@ -192,7 +210,7 @@ OPC_UA = 'kind = "opcua"\nsecurity = "none"\nurl = "opc.tcp://127.0.0.1:1"\n'
 )
 def test_a_link_has_no_default_address_and_tells_no_password(link, reason):
     places = {"modbus": 'type = "float32"\nregister = {}', "opcua": 'node = "i={}"', "serial": ""}
-    place = places[link.split('"')[1]]
+    place = places[link.split('"')[1].removesuffix("-rtu")]
     write_rig(link, place.format(0), place.format(2), "sample_time = 1")
     with pytest.raises(InputError, match=reason) as caught:
         read_rig("rig.toml")
@@ -216,15 +234,17 @@ class Clock:
 
     now = 0.0
 
-    def monotonic(self):
+    def perf_counter(self):
         return self.now
+
+    time = perf_counter
 
     def sleep(self, seconds):
         self.now += seconds + 0.003
 
 
 def test_the_beat_does_not_drift_and_an_overrun_is_a_lost_sample(oven, monkeypatch):
-    monkeypatch.setattr("evaluation.rigs.rig.time", clock := Clock())
+    monkeypatch.setattr("evaluation.rigs.clock.time", clock := Clock())
     rows = []
     with Rig(*read_rig("oven.toml", real_time=True), rows.append, threaded=False) as rig:
         for sample in range(500):
@@ -235,62 +255,17 @@ def test_the_beat_does_not_drift_and_an_overrun_is_a_lost_sample(oven, monkeypat
     assert np.array(rows)[99:103, 0] == pytest.approx([9.9, 9.9, 9.9, 10.2])
 
 
-def test_a_function_that_hangs_is_a_dead_link(oven, monkeypatch):
-    monkeypatch.setattr("evaluation.rigs.rig.PATIENCE", 0.3)
-    edit("oven.toml", "time = 1.0", "time = 0.02\ndead_after = 0")
-    description, link = read_rig("oven.toml", real_time=True)
-    rig, freed = Rig(description, link, lambda row: None), threading.Event()
-    with pytest.raises(Stopped, match="dead"), rig:
-        link.read = freed.wait
-        for _ in range(10):
-            rig.sample(rig.u)
-    freed.set()
-    assert "COULD NOT BE WRITTEN" in rig.report()
-
-
 @given(
     st.sampled_from(["int16", "int32", "float32", "float64"]),
     st.sampled_from([0.1, -0.03, 1 / 276.48]),
     st.floats(-10, 10),
     st.floats(-200, 200),
+    st.booleans(),
 )
-def test_rounding_never_takes_an_input_beyond_its_limits(kind, scale, offset, wanted):
+def test_rounding_never_takes_an_input_beyond_its_limits(kind, scale, offset, wanted, as_text):
+    digits = 5 if as_text and kind == "float64" else None
     signal = Input(name="u", min=0.37, max=99.7, safe=1, scale=scale, offset=offset)
-    raw, value = Actuator(signal, np.dtype(kind)).nearest(wanted, 0.37, 99.7)
+    raw, value = Actuator(signal, np.dtype(kind), digits).nearest(wanted, 0.37, 99.7)
     stored = float(np.dtype(kind).type(raw)) * scale + offset
     assert 0.37 - 1e-7 <= stored <= 99.7 + 1e-7 and value == pytest.approx(stored, abs=1e-7)
     assert abs(stored - np.clip(wanted, 0.37, 99.7)) <= abs(scale)
-
-
-@pytest.mark.parametrize(
-    ("text", "reason"),
-    [
-        ("T1,time [h]\n20,0\n,\n30,1\n", None),
-        ("time,T1\n0,20\n9,25\n5,30\n", "does not on line 4"),
-        ("time,T1\nabout 0,20\n5,25\n9,30\n", "Line 2 has both words and numbers"),
-        ("time,T1\n0,20\n5,hot\n9,30\n12,30\n", "Line 3"),
-        ("time,T1 [F]\n0,20\n5,30\n", "is in F, not C"),
-        ("step,T1\n0,20\n5,30\n", "needs a column named time"),
-    ],
-)
-def test_a_schedule_is_read_as_meant_or_refused(text, reason):
-    Path("plan.csv").write_text(text)
-    outputs = [Output(name="T1", unit="C", min=0, max=60)]
-    if reason:
-        with pytest.raises(InputError, match=reason):
-            Schedule.read(outputs, "plan.csv")
-    else:
-        assert Schedule.read(outputs, "plan.csv").at(np.array([3599, 3600])).tolist() == [
-            [20],
-            [30],
-        ]
-
-
-def test_typed_set_points():
-    outputs = [Output(name=name, min=0, max=60) for name in ("T1", "T2")]
-    for line, meant in (("50 40", [50, 40]), ("50,40\n", [50, 40]), ("t2 = 45.5", [30, 45.5])):
-        (schedule := Schedule.typed(outputs, line)).start_from(np.array([30.0, 31.0]))
-        assert schedule.at(np.array([7.0])).tolist() == [meant]
-    for line in ("50", "T3 = 5", "T1 = 61", "nan nan", "hot", "T1 = 4,5", ""):
-        with pytest.raises(InputError):
-            Schedule.typed(outputs, line)

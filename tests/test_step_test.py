@@ -2,6 +2,7 @@
 
 import re
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -147,7 +148,10 @@ def test_lost_readings_are_bridged_and_the_file_holds_the_same_log(capsys):
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-def test_the_safe_input_follows_an_exception_or_ctrl_c(error):
+def test_the_safe_input_follows_an_exception_or_ctrl_c(error, request):
+    # In a background job, SIGINT is ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     plant = Plant()
 
     def failing(u):
@@ -164,10 +168,52 @@ def test_the_safe_input_follows_an_exception_or_ctrl_c(error):
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [{"u": 101}, {"input_max": np.inf}, {"output_min": 30}, {"trip_max": 29}, {"inputs": "=1+1"}],
+    ("first", "error"),
+    [(lambda: 1 / 0, ZeroDivisionError), (lambda: [1, 2], InputError), (lambda: "hot", InputError)],
+    ids=["raises", "two outputs for one name", "text"],
 )
-def test_bad_limits_are_refused_before_the_rig_is_touched(changes):
+def test_the_safe_input_follows_a_first_sample_that_fails(first, error):
+    inputs = []
+
+    def sample(u):
+        inputs.append(u[0])
+        return first() if len(inputs) == 1 else 20.0
+
+    with pytest.raises(error):
+        recorded(sample, safe=0, outputs="temp")
+    assert inputs == [50, 0]
+
+
+def test_the_safe_input_is_tried_again_and_a_call_that_hangs_yields_to_a_signal(request):
+    plant, failures, heard = Plant(), [OSError, ValueError], []
+    before = signal.signal(signal.SIGTERM, lambda *_: heard.append(plant.u[-1][0]))
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, before))
+
+    def hanging(u):
+        if u[0] == 0 and failures:
+            raise failures.pop()
+        y = plant(u)
+        if len(plant.u) == 30:
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(20)
+            heard.append("the call was not interrupted")
+        return y
+
+    with pytest.raises(KeyboardInterrupt):
+        recorded(hanging, safe=0)
+    assert heard == [0]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *({"u": 101}, {"input_max": np.inf}, {"output_min": 30}, {"trip_max": 29}),
+        *({"inputs": "=1+1"}, {"outputs": "=1+1"}, {"inputs": "a", "outputs": "A"}),
+        {"out": "file/a.csv"},
+    ],
+)
+def test_bad_arguments_are_refused_before_the_rig_is_touched(changes):
+    Path("file").touch()
     with pytest.raises(InputError):
         recorded(plant := Plant(), **changes)
     assert not plant.u

@@ -18,7 +18,8 @@ _RESUMING = ("compare", "sweep", "reproduce", "train")
 def main(argv: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if argv is None else argv)
     arguments = parse(given)
-    if argv is None:  # otherwise the process is our caller's
+    arguments.owns_process = argv is None  # otherwise it is our caller's
+    if arguments.owns_process:
         tune_process()
 
     if shadow := _shadow():
@@ -53,7 +54,8 @@ def _run(arguments: Namespace, given: list[str]) -> int:
             warnings.simplefilter("default", DDPCWarning)
             warnings.showwarning = _show_warning
             status = COMMANDS[arguments.command](arguments) or 0
-        sys.stdout.flush()
+        if sys.stdout:  # there is none if it was closed before the start
+            sys.stdout.flush()
     except BrokenPipeError:  # as in `ddpc-gym list | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (DDPCError, OSError) as error:

@@ -270,6 +270,7 @@ def _rig(parser: argparse.ArgumentParser, log: str) -> None:
     add("--set-point", metavar="VALUES", help="one per output (default: where the outputs are)")
     add("--real-time", action="store_true", help="pace a simulated rig too")
     add("--yes", action="store_true", help="do not ask before moving the rig")
+    add("--force", action="store_true", help="take a saved controller whose verdict is stop")
     add("--quiet", action="store_true", help="no status line")
 
 
@@ -289,6 +290,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("controller", metavar="CONTROLLER", help="a file from design, fit or save")
     add("--schedule", metavar="FILE", help="a table of set-points: the time, and each output")
+    add("--ramp", action="store_true", help="go linearly from row to row of the schedule")
     add("--dry-run", action="store_true", help="read and compute, but write nothing to the rig")
 
 

@@ -1,28 +1,29 @@
 """The commands that move a rig."""
 
-import contextlib
 import math
-import shlex
 import sys
 import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ddpc_gym import DDPCError, InputError, checks
+from ddpc_gym import DDPCError, InputError, checks, shell
 from ddpc_gym.checks import Array
 from evaluation.cli import dialogue
 from evaluation.cli.arguments import STOP_STATUS
 from evaluation.loading.literals import parse_value
 from evaluation.loading.user_code import import_file
+from evaluation.rigs.console import harmless_output
 from evaluation.rigs.description import Description, listed
+from evaluation.rigs.interlocks import Stopped
 from evaluation.rigs.links.python import blaming_user
 from evaluation.rigs.log_file import LogFile, free_path
-from evaluation.rigs.rig import Rig, Stopped
+from evaluation.rigs.rig import Rig
 from evaluation.rigs.rig_file import read_rig
 from evaluation.rigs.running import Regulator
 from evaluation.rigs.set_points import Schedule
@@ -33,6 +34,7 @@ from evaluation.rigs.step_test.conducting import MAX_SAMPLES, StepTest
 UNSAFE_STATUS = 4
 
 
+@harmless_output()
 def record(arguments: Namespace) -> int:
     description, link = read_rig(arguments.rig, arguments.real_time)
     path = free_path(arguments.out, "results/log.csv")
@@ -46,13 +48,14 @@ def record(arguments: Namespace) -> int:
     dialogue.confirm(description, link, purpose, arguments.yes)
     notes: list[str] = []
     line = StatusLine(None if arguments.quiet else test.status)
-    status = _drive(rig, log, line, lambda: notes.extend(test.conduct()))
+    status = _drive(arguments, rig, log, line, lambda: notes.extend(test.conduct()))
     if status == 0:
         print("\n".join([test.summary(), *notes]))
-        print(f"Next: {shlex.join(['ddpc-gym', 'design', str(path)])}")
+        print(f"Next: {shell.join(['ddpc-gym', 'design', str(path)])}")
     return status
 
 
+@harmless_output()
 def run(arguments: Namespace) -> int:
     description, link = read_rig(arguments.rig, arguments.real_time)
     outputs, samples = description.outputs, _samples(arguments, description)
@@ -60,10 +63,13 @@ def run(arguments: Namespace) -> int:
         raise InputError("A simulated rig runs as fast as it can. Give --duration or --real-time.")
     if arguments.schedule and arguments.set_point:
         raise InputError("Give either --set-point or --schedule.")
+    if arguments.ramp and not arguments.schedule:
+        raise InputError("--ramp goes from row to row of a --schedule. Give one, or leave it out.")
     schedule = _set_point(arguments, description)
     if arguments.schedule:
-        schedule = Schedule.read(outputs, arguments.schedule)
-    regulator = Regulator(arguments.controller, description, schedule)
+        schedule = Schedule.read(outputs, arguments.schedule, arguments.ramp)
+    force = arguments.force or arguments.dry_run
+    regulator = Regulator(arguments.controller, description, schedule, force)
     extras = {f"set-point of {output.column}": "set-point" for output in outputs}
     extras |= {f"proposed {i.column}": "proposed" for i in description.inputs if arguments.dry_run}
     log = LogFile(free_path(arguments.out, "results/run.csv"), description, extras)
@@ -88,7 +94,10 @@ def run(arguments: Namespace) -> int:
         listening = (regulator, outputs, line, ended)
         threading.Thread(target=dialogue.listen, args=listening, daemon=True).start()
         while rig.samples < samples and not ended.is_set():
-            rig.sample(regulator.step(rig.samples, rig.u, rig.y))
+            wanted = regulator.step(rig.samples, rig.u, rig.y)
+            if reason := regulator.reason_to_stop:
+                raise Stopped(reason)
+            rig.sample(wanted)
 
     if arguments.dry_run:
         print(f"Dry run on {link}: nothing will be written to it.")
@@ -99,11 +108,11 @@ def run(arguments: Namespace) -> int:
     if description.paced:
         print("Type a new set-point and Enter at any time; a clears the alarm, q ends.", flush=True)
     try:
-        return _drive(rig, log, line, control)
+        return _drive(arguments, rig, log, line, control)
     finally:
         ended.set()
-        if regulator.alarm:
-            _tell(f"The alarm was on: {regulator.alarm}")
+        if regulator.alarm and regulator.alarm not in (regulator.reason_to_stop or ""):
+            print(f"The alarm was on: {regulator.alarm}", file=sys.stderr)
 
 
 def _samples(arguments: Namespace, rig: Description) -> float:
@@ -120,41 +129,44 @@ def _set_point(arguments: Namespace, rig: Description) -> Schedule:
 def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None:
     path = arguments.controller
     if path and not path.endswith(".py"):
-        regulator = Regulator(path, rig.description, _set_point(arguments, rig.description))
+        schedule = _set_point(arguments, rig.description)
+        regulator = Regulator(path, rig.description, schedule, arguments.force)
         # It is not told of the steps, or it would take them back at once.
         return lambda _: regulator.step(rig.samples, rig.u, rig.y, tells_input=False)
     if arguments.set_point is not None:
         raise InputError("--set-point is for a saved --controller. Leave it out.")
     if not path:
         return None
-    if not callable(control := getattr(import_file(Path(path)), "control", None)):
+    # The file is imported in the thread that will call it.
+    module = rig.compute(import_file, Path(path), waits=True)
+    if not callable(control := getattr(module, "control", None)):
         raise InputError(f"{path} must define control(y), which returns the input.")
-    return blaming_user(control)(control)
+    return partial(rig.compute, blaming_user(control)(control))
 
 
-def _drive(rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]) -> int:
+def _drive(
+    arguments: Namespace, rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]
+) -> int:
     """The exit status. However it ends, the user is told how the rig was left."""
     status, is_open = 0, False
-    try:
-        with log, line, warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: line.say(f"Warning: {message}")
-            with rig:
-                is_open = True
-                work()
-    except Exception as error:
-        if not is_open:
-            raise
-        is_ours = isinstance(error, DDPCError | OSError)
-        _tell(str(error) if is_ours else f"{type(error).__name__}: {error}")
-        status = STOP_STATUS if isinstance(error, Stopped) else 2
-    finally:
+    with rig.signals:
+        try:
+            with log, line, warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: line.say(f"Warning: {message}")
+                with rig:
+                    is_open = True
+                    work()
+        except BaseException as error:
+            if not (is_open or rig.signals.received):
+                raise
+            is_ours = isinstance(error, DDPCError | OSError)
+            print(error if is_ours else f"{type(error).__name__}: {error}", file=sys.stderr)
+            status = STOP_STATUS if isinstance(error, Stopped) else 2
         if is_open:
-            _tell(rig.report(), *[f"Log: {log.path}"] * log.path.exists(), failed=not rig.is_safe)
+            lines = [rig.report(), *[f"Log: {log.path}"] * log.path.exists()]
+            print("\n".join(lines), file=sys.stdout if rig.is_safe else sys.stderr)
+        if not rig.is_safe and arguments.owns_process:
+            rig.signals.ignore_afterwards()
     if not rig.is_safe:
         return UNSAFE_STATUS
     return 128 + rig.signals.received if rig.signals.received else status
-
-
-def _tell(*lines: str, failed: bool = True) -> None:
-    with contextlib.suppress(OSError):  # the terminal may be what has gone
-        print("\n".join(lines), file=sys.stderr if failed else sys.stdout, flush=True)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from agents.channels import Channels
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
+from evaluation.rigs.links.base import PATIENCE
 
 MAX_CHANNELS = 16
 # A spreadsheet would run another start as a formula, and brackets hold the unit.
@@ -104,6 +106,8 @@ class Description:
         paced: Whether samples follow the clock. Otherwise each one follows the last at once.
         timeout: A reading that takes longer is lost.
         dead_after: A link that fails for so long is dead.
+        safe_timeout: For so long, a safe input that the rig has not confirmed is tried again.
+        stops_on_alarm: Whether any alarm of the controller ends a run, as a blind loop does.
     """
 
     inputs: list[Input]
@@ -113,6 +117,8 @@ class Description:
     paced: bool = False
     timeout: float = math.inf
     dead_after: float = 0.0
+    safe_timeout: float = PATIENCE
+    stops_on_alarm: bool = False
 
     def __post_init__(self) -> None:
         if not (0 < len(self.inputs) <= MAX_CHANNELS and 0 < len(self.outputs) <= MAX_CHANNELS):
@@ -149,6 +155,6 @@ def gathered(signals: list, *keys: str) -> Array:
     return np.array([[getattr(signal, key) for signal in signals] for key in keys], dtype=float)
 
 
-def listed(signals: list, values: Array) -> str:
+def listed(signals: list, values: Iterable[float]) -> str:
     """As in "power 40 %, fan 3 V"."""
     return ", ".join(f"{s.name} {s.amount(v)}" for s, v in zip(signals, values, strict=False))

@@ -1,13 +1,15 @@
-"""Write a rig's log row by row, so that a kill loses none."""
+"""Write a rig's log row by row, so that a kill loses none and a full disk cuts none short."""
 
+import contextlib
 import csv
+import io
 import itertools
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
-from ddpc_gym import InputError
+from ddpc_gym import DDPCError, InputError
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.logs.formats import recorded
@@ -27,19 +29,18 @@ def free_path(given: FilePath | None, default: str) -> Path:
 
 
 class LogFile:
-    """It is made on entering, and removed again if it got no row.
+    """A new CSV file, which is made on entering, and removed again if it got no row.
 
     `others` are the columns after the rig's own, each with its role.
     """
 
     def __init__(self, path: Path, rig: Description, others: Mapping[str, str]) -> None:
-        self.path, self._step, self._rows = path, rig.step, 0
-        self._header = recorded.header(rig.channels, rig.limits, others)
+        self.path, self._rig, self._others, self._rows = path, rig, others, 0
 
     def __enter__(self) -> Self:
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = self.path.open("x", encoding="utf-8", newline="")
+            self._file = self.path.open("xb", buffering=0)
         except OSError as error:
             raise InputError(
                 f"Cannot write {self.path}: {error.strerror}. Choose another path."
@@ -47,23 +48,42 @@ class LogFile:
         # A sync may take longer than a sample, and only a power cut needs it.
         self._syncer = Worker()
         self._sync = self._syncer.submit(int)
-        self._write(self._header)
+        try:
+            self.describe(self._rig)
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         self._syncer.close()
-        with self._file:
+        with contextlib.suppress(OSError), self._file:  # the rows have reached the system
             self._sync.exception()
             os.fsync(self._file.fileno())
         if not self._rows:
-            self.path.unlink()
+            self.path.unlink(missing_ok=True)
+
+    def describe(self, rig: Description) -> None:
+        """Write the header. Before the first row, another may replace it."""
+        self._step = rig.step
+        self._file.truncate(self._file.seek(0))
+        self._write(recorded.header(rig.channels, rig.limits, self._others))
 
     def add(self, values: Array) -> None:
         self._write([[f"{value:.12g}" for value in (self._rows * self._step, *values)]])
         self._rows += 1
 
     def _write(self, rows: list[list[str]]) -> None:
-        csv.writer(self._file, lineterminator="\n").writerows(rows)
-        self._file.flush()
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        rest, start = text.getvalue().encode(), self._file.tell()
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.truncate(start)
+            raise DDPCError(
+                f"Cannot write {self.path}: {error.strerror}. Make room, or choose another path."
+            ) from None
         if self._sync.done():
             self._sync = self._syncer.submit(os.fsync, self._file.fileno())

@@ -6,7 +6,8 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,13 @@ from evaluation.logs.log import Log
 from evaluation.logs.selection import Selection
 from evaluation.logs.table import Table
 from evaluation.logs.timing import Sampling
+from evaluation.rigs.console import harmless_output
 from evaluation.rigs.description import Description, Input, Output
+from evaluation.rigs.interlocks import Stopped
 from evaluation.rigs.links.base import Wiring
 from evaluation.rigs.links.python import PythonFunctions
 from evaluation.rigs.log_file import LogFile, free_path
-from evaluation.rigs.rig import Rig, Stopped
+from evaluation.rigs.rig import Rig
 from evaluation.rigs.status import StatusLine
 from evaluation.rigs.step_test.conducting import MAX_SAMPLES, StepTest
 
@@ -73,59 +76,71 @@ def record_log(
     limits["safe"] = start if safe is None else safe
     driven = _signals(Input, "input", inputs, len(start), limits)
     band = {"min": output_min, "max": output_max, "trip_min": trip_min, "trip_max": trip_max}
-    count = max(checks.numbers(f"output {key}", value).size for key, value in band.items())
-    _signals(Output, "output", None, count, band)  # refused before the rig is touched
     sampling = None if sample_time is None else Sampling.even("time", sample_time, "s")
-    path = None if out is None else free_path(out, "")
     most, seed = checks.count("max_samples", max_samples), checks.count("seed", seed, least=0)
 
-    # Only a reading tells how many outputs there are. It is the log's first.
-    first = [sample(start.copy())]
-    count = count if first[0] is None else np.size(first[0])
-    description = Description(
-        driven, _signals(Output, "output", outputs, count, band), sample_time=sample_time
-    )
-    link = PythonFunctions(
-        types.SimpleNamespace(sample=lambda u: first.pop() if first else sample(u))
-    )
-    link.wire(Wiring(description.inputs, description.outputs, Path(), math.inf))
-    rows: list[Array] = []
-    with ExitStack() as stack:
-        file = path and stack.enter_context(LogFile(path, description, {}))
+    def described(count: int) -> Description:
+        measured = _signals(Output, "output", outputs, count, band)
+        return Description(driven, measured, sample_time=sample_time)
 
-        def keep(row: Array) -> None:
-            rows.append(row)
-            if file:
-                file.add(row)
+    # All that can be refused is, before the rig is touched. Only a reading tells how many outputs
+    # there are, so until the first one the names and the band stand in for that.
+    counts = [checks.numbers(f"output {key}", value).size for key, value in band.items()]
+    provisional = described(max(counts) if outputs is None else np.size(outputs))
+    file = None if out is None else LogFile(free_path(out, ""), provisional, {})
+    first, rows = list[Any](), list[Array]()
+    functions = types.SimpleNamespace(sample=lambda u: first.pop() if first else sample(u))
+    link = PythonFunctions(functions)
+    link.wire(Wiring(driven, provisional.outputs, Path(), math.inf))
 
-        rig = Rig(description, link, keep, threaded=False)
-        test = StepTest(rig, controller, seed, most)
-        if progress:
-            stack.enter_context(StatusLine(test.status))
-        try:
-            notes = _conducted(test, rig)
-        except BaseException as error:
-            error.add_note(rig.report())
-            raise
+    def keep(row: Array) -> None:
+        rows.append(row)
+        if file:
+            file.add(row)
+
+    rig = Rig(provisional, link, keep, threaded=False)
+
+    def conduct() -> list[str]:
+        reading = rig.compute(sample, start.copy())
+        if reading is not None:
+            rig.describe(described(np.size(reading)))
+        link.wire(Wiring(driven, rig.description.outputs, Path(), math.inf))
+        if file:
+            file.describe(rig.description)
+        test = StepTest(rig, controller and partial(rig.compute, controller), seed, most)
+        with StatusLine(test.status) if progress else nullcontext():
+            first.append(reading)  # it is the log's first row, and the rig has had that input
+            try:
+                return test.conduct()
+            finally:
+                first.clear()  # or it would stand in for the safe input
+
+    with file or nullcontext():
+        notes = _safely(rig, conduct)
     if not rig.is_safe:
         notes.append(rig.report())
-    log = _as_log(np.array(rows), description, sampling, notes)
+    log = _as_log(np.array(rows), rig.description, sampling, notes)
     for note in log.notes:
         warnings.warn(note, DDPCWarning, stacklevel=2)
     return log
 
 
-def _conducted(test: StepTest, rig: Rig) -> list[str]:
-    """The notes. A signal takes its usual course, once the rig is safe."""
+def _safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
+    """The test's notes. An exception or a signal takes its usual course once the rig is safe."""
     try:
-        with rig:
-            return test.conduct()
-    except Stopped as reason:
-        return [str(reason)]
-    finally:
-        if received := rig.signals.received:
-            print(rig.report(), file=sys.stderr)
-            signal.raise_signal(received)
+        try:
+            with rig:
+                return conduct()
+        except Stopped as reason:
+            return [str(reason)]
+        finally:
+            if received := rig.signals.received:
+                with harmless_output():
+                    print(rig.report(), file=sys.stderr)
+                signal.raise_signal(received)
+    except BaseException as error:
+        error.add_note(rig.report())
+        raise
 
 
 def _signals(
@@ -148,7 +163,7 @@ def _signals(
 
 def _as_log(rows: Array, rig: Description, sampling: Sampling | None, notes: list[str]) -> Log:
     names = rig.channels
-    if not np.isfinite(rows).all(axis=1).any():
+    if not (len(rows) and np.isfinite(rows).all(axis=1).any()):
         raise InputError(f"The rig gave no whole reading. {' '.join(notes)}")
     chosen = Selection.blank(Table([]), [names.inputs, names.outputs], {}, len(rows))
     chosen.values, chosen.notes = rows, notes

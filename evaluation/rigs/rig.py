@@ -1,37 +1,31 @@
 """A rig in use: one sample after another on the clock's beat, and the safe input at any end.
 
-Sample k writes u at the tick k, and reads y at the tick k + 1. Ticks count from the start, so they
-do not drift.
+Sample k writes u at the tick k, and reads y at the tick k + 1.
 """
 
 import contextlib
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
+from concurrent.futures import Future
 from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
 
-from ddpc_gym import DDPCError, InputError
+from ddpc_gym import InputError
 from ddpc_gym.checks import Array
+from evaluation.rigs.actuators import Actuators
+from evaluation.rigs.calls import Caller
+from evaluation.rigs.clock import SampleClock
+from evaluation.rigs.console import harmless_output
 from evaluation.rigs.description import Description, gathered, listed
-from evaluation.rigs.links.base import BEATS, PATIENCE, Link, LinkError
-from evaluation.rigs.scaling import Actuator, scaled
+from evaluation.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stopped
+from evaluation.rigs.links.base import BEATS, NO_ANSWER, PATIENCE, Link, LinkError, Reading
+from evaluation.rigs.locking import exclusive
+from evaluation.rigs.scaling import scaled
+from evaluation.rigs.shutdown import Shutdown, late_reply
 from evaluation.rigs.signals import Signals
-from evaluation.rigs.worker import Worker
-
-# However slow the beat, a link is not dead before so many samples in a row have failed.
-_LEAST_FAILURES = 5
-# Seconds between looks for a signal.
-_NAP = 0.05
-# Of an input's range. What a rig holds may lie so far beyond a limit by its own rounding.
-_ROUNDING = 0.01
-
-
-class Stopped(DDPCError):
-    """The rig cannot be driven any further."""
 
 
 class Rig:
@@ -42,7 +36,7 @@ class Rig:
         threaded: Call the link from another thread, so that a call that hangs is survived.
 
     Attributes:
-        u, y: The input in force, and the last reading: outputs, and then disturbances.
+        y: The last reading: outputs, and then disturbances.
         delay: The longest time from a tick to the end of its write.
     """
 
@@ -54,32 +48,55 @@ class Rig:
         dry_run: bool = False,
         threaded: bool = True,
     ) -> None:
-        self.description, self._link, self._on_row = description, link, on_row
-        self.samples = self.lost = self.overruns = self._failures = 0
-        self.signals, self.delay, self._dry_run = Signals(), 0.0, dry_run
-        self._step, self._worker = description.step, Worker() if threaded else None
-        self._is_sure = False
-        self._unsafe: str | None = None
-        self.u: Array = gathered(description.inputs, "safe")[0]
+        self._link, self._on_row, self._dry_run = link, on_row, dry_run
+        self.samples = self.lost = self.overruns = 0
+        self.signals, self.delay, self._latency = Signals(), 0.0, 0.0
+        self._caller, self._computer = (
+            Caller(self.signals, threaded),
+            Caller(self.signals, threaded),
+        )
+        self._unconfirmed: dict[int, str] = {}
+        self._hung_write: Future[Any] | None = None
+        self._lost_write_at = -math.inf
+        self.describe(description)
+
+    def describe(self, description: Description) -> None:
+        """Before the first sample, the outputs may still be described anew."""
+        self.description, self._interlocks = description, Interlocks(description)
         self.y: Array = np.full(len(description.measured), np.nan)
 
     def __enter__(self) -> Self:
-        try:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.signals)
+            if not self._dry_run:
+                stack.enter_context(exclusive(self._link, self.description.paced))
+            stack.callback(self._close)
             self._open()
-        except BaseException:
-            self._close()
-            raise
-        self.signals.__enter__()
+            self._clock = SampleClock(self.description.step)
+            self._opened = stack.pop_all()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        with contextlib.ExitStack() as last_first:
-            last_first.callback(self._close)
-            last_first.callback(self.signals.__exit__)
-            if not self._dry_run:
-                last_first.callback(self._make_safe)
-                if kind is None:
+        with contextlib.ExitStack() as output, self._opened:
+            if self._dry_run:
+                return
+            self._unconfirmed = dict.fromkeys(self._actuators.safe, "interrupted")
+            try:
+                if kind is None or issubclass(kind, Ended):
                     self._wind_down()
+            finally:
+                output.enter_context(harmless_output())
+                parts = (self.description, self._link, self._caller, self._actuators)
+                self._unconfirmed = Shutdown(*parts, self._latency, self._may_be_undone).run()
+
+    @property
+    def u(self) -> Array:
+        """The input that the rig confirmed last."""
+        return self._actuators.u
+
+    @property
+    def is_safe(self) -> bool:
+        return not self._unconfirmed
 
     def sample(self, wanted: Array) -> Array:
         """Apply an input, within its limits, and return the next reading."""
@@ -87,25 +104,35 @@ class Rig:
             raise Stopped("The controller gave an input that is no finite number.")
         self._check()
         if not self.samples:
-            self._start = time.monotonic()
-        description, tick = self.description, self._start + (self.samples + 1) * self._step
-        self.y = np.full(len(description.measured), np.nan)
-        if description.paced and time.monotonic() >= tick:
-            self.overruns += 1
-            self._record("each sample takes longer than sample_time")
-            return self.y
+            self._clock.restart()
+        paced, clock, tick = self.description.paced, self._clock, self.samples + 1
         trouble = "interrupted"
+        readings: list[Reading] = [trouble] * len(self.y)
         try:
-            refusal = self._apply(wanted, tick)
-            while description.paced and not self.signals.received and time.monotonic() < tick:
-                time.sleep(min(max(tick - time.monotonic(), 0.0), _NAP))
-            if not (description.paced and self.signals.received):
-                end = (tick if description.paced else time.monotonic()) + description.timeout
-                trouble = "; ".join(dict.fromkeys(filter(None, [refusal, self._read(end)])))
+            if paced and clock.since(tick) >= 0:
+                self.overruns += 1
+                trouble = "each sample takes longer than sample_time"
+            else:
+                refusal = self._observe() if self._dry_run else self._write(wanted)
+                if paced:
+                    clock.wait_for(tick, self._interruption)
+                if not (paced and self._interruption()):
+                    readings = self._read(self.description.timeout - paced * clock.since(tick))
+                    trouble = refusal
         finally:
-            self._record(trouble)
+            self._record(readings, trouble)
         self._check()
         return self.y
+
+    def compute(self, function: Callable[..., Any], *arguments: Any, waits: bool = False) -> Any:
+        """Call a user's function. Unless it `waits`, one that hangs is given up as a link is."""
+        rig = self.description
+        seconds = max(rig.dead_after, LEAST_FAILURES * rig.step if rig.paced else rig.timeout)
+        try:
+            return self._computer.call(math.inf if waits else seconds, function, *arguments)
+        except LinkError:
+            silent = f"The controller has given no input for {seconds:g} s."
+            raise Stopped(self._signalled() or silent) from None
 
     def status(self, middle: str) -> str:
         """One line: the time, the outputs, `middle`, and any trouble."""
@@ -113,154 +140,153 @@ class Rig:
         elapsed = timedelta(seconds=round(self.samples * step)) if step else f"{self.samples:,}"
         counts = {"lost": self.lost, "overruns": self.overruns}
         trouble = "".join(f" | {count:,} {name}" for name, count in counts.items() if count)
-        return f"{elapsed} | {listed(self.description.outputs, self._shown)} | {middle}{trouble}"
+        return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{trouble}"
 
     def report(self) -> str:
         """How the beat was kept, and how the rig was left."""
-        description, inputs = self.description, self.description.inputs
+        description, unconfirmed = self.description, self._unconfirmed
         kept = f"{self.samples:,} samples, {self.lost:,} lost"
         if description.paced:
             kept += f", {self.overruns:,} overruns"
             kept += f"; inputs arrived within {1000 * self.delay:.3g} ms" * bool(self.delay)
-        safe = listed(inputs, gathered(inputs, "safe")[0])
         if self._dry_run:
             return f"{kept}. Nothing was written to the rig."
-        if self._unsafe is None:
+        safe, unsafe = (
+            ", ".join(listed([signal], [signal.safe]) for signal in group)
+            for group in (
+                [s for i, s in enumerate(description.inputs) if i not in unconfirmed],
+                [description.inputs[i] for i in unconfirmed],
+            )
+        )
+        if not unconfirmed:
             return f"{kept}. The safe input was written: {safe}."
+        reasons = "; ".join(dict.fromkeys(unconfirmed.values()))
         return (
-            f"{kept}. THE SAFE INPUT COULD NOT BE WRITTEN ({self._unsafe}). The rig may still "
-            f"hold {listed(inputs, self.u)}. Make it safe by hand: {safe}."
+            f"{kept}. THE SAFE INPUT COULD NOT BE WRITTEN ({reasons}). The rig may still hold "
+            f"{', '.join(map(self._actuators.possible, unconfirmed))}. Make it safe by hand: "
+            f"{unsafe}.{f' It did confirm {safe}.' * bool(safe)}"
         )
 
-    @property
-    def is_safe(self) -> bool:
-        return self._unsafe is None
-
     def _open(self) -> None:
-        link, inputs = self._link, self.description.inputs
-        timeout, link.timeout = link.timeout, PATIENCE
+        link, description, call = self._link, self.description, self._caller.call
+        link.timeout = max(description.timeout, PATIENCE)
         try:
-            self._call(math.inf, link.open)
-            self._actuators = [*map(Actuator, inputs, link.types)]
-            if self._dry_run and not link.can_listen:
+            call(math.inf, link.open)
+            if not self._dry_run:
+                call(math.inf, link.check_write_access)
+            elif not link.can_listen:
                 raise InputError(f"{link} cannot be read without a write. Define read() in it.")
-            self.u = self._starting_input()
+            self._actuators = Actuators(description.inputs, link, self._starting_input())
             if link.can_listen:
-                for _ in range(_LEAST_FAILURES):
-                    if not (trouble := self._read(time.monotonic() + PATIENCE)):
-                        break
-                else:
-                    raise LinkError(trouble)
+                self._take_first_reading()
         except LinkError as error:
-            raise InputError(f"Cannot read {link}: {error}. Nothing was moved.") from None
-        link.timeout = timeout
+            reason = self._signalled() or f"Cannot read {link}: {error}."
+            raise InputError(f"{reason} Nothing was moved.") from None
+        # Waiting out a late reply keeps the writes in order, where the link itself does not.
+        link.timeout = description.timeout if link.keeps_order else late_reply(description)
 
     def _starting_input(self) -> Array:
         inputs = self.description.inputs
         given, u = gathered(inputs, "start", "safe")
-        if np.isnan(given).any() and (held := self._call(math.inf, self._link.held)) is not None:
+        is_open = np.isnan(given)
+        if is_open.any() and (held := self._caller.call(math.inf, self._link.held)) is not None:
             u, trouble = scaled(inputs, held)
-            if trouble:
+            if np.isnan(u[is_open]).any():
                 raise LinkError(trouble)
-        u = np.where(np.isnan(given), u, given)
-        low, high = gathered(inputs, "min", "max")
-        for i in np.flatnonzero(np.abs(u - u.clip(low, high)) > _ROUNDING * (high - low)):
-            raise InputError(
-                f"The rig holds {listed([inputs[i]], u[[i]])}, outside {inputs[i].span}. Check "
-                "its address, type and scale. If they are right, give it a start."
-            )
-        return self._nearest(u, math.inf)[1]
+        return np.where(is_open, u, given)
 
-    def _apply(self, wanted: Array, tick: float) -> str:
+    def _take_first_reading(self) -> None:
+        measured, outputs = self.description.measured, len(self.description.outputs)
+        for _ in range(LEAST_FAILURES):
+            self._caller.wait(self._link.timeout)
+            readings = self._read(self._link.timeout * len(measured))
+            self.y, trouble = scaled(measured, readings)
+            if self._interlocks.trips(readings) or not np.isnan(self.y[:outputs]).any():
+                return
+        raise LinkError(trouble)
+
+    def _write(self, wanted: Array) -> str:
         """What went wrong, if anything. A write that failed may have arrived all the same."""
-        description, end = self.description, time.monotonic() + self.description.timeout
+        caller, begun = self._caller, time.perf_counter()
+        values, beat = self._actuators.send(wanted), (self.samples + 1) % BEATS
+        earlier, trouble = caller.running, "interrupted"
         try:
-            if self._dry_run:
-                self._is_sure = True
-                if (held := self._call(end, self._link.held)) is not None:
-                    u = scaled(description.inputs, held)[0]
-                    self.u = np.where(np.isnan(u), self.u, u)
-                return ""
-            raw, u = self._nearest(wanted, gathered(description.inputs, "rate_max")[0])
-            self._is_sure = self._is_sure and bool((u == self.u).all())
-            self._call(end, self._link.write, raw, (self.samples + 1) % BEATS)
+            replies = caller.call(self.description.timeout, self._link.write, values, beat)
+            trouble = self._actuators.confirm(replies)
+        except LinkError as error:
+            trouble = str(error)
+        finally:
+            if trouble:
+                self._lost_write_at = begun
+            if caller.running is not earlier:
+                self._hung_write = caller.running
+        if not trouble:
+            self._latency = time.perf_counter() - begun
+            self.delay = max(self.delay, self._clock.since(self.samples))
+        return trouble
+
+    def _may_be_undone(self) -> bool:
+        """Whether a write that was given up may still reach the rig."""
+        is_recent = time.perf_counter() < self._lost_write_at + late_reply(self.description)
+        is_under_way = bool(self._hung_write and not self._hung_write.done())
+        return is_under_way or (is_recent and not self._link.keeps_order)
+
+    def _observe(self) -> str:
+        try:
+            self._actuators.observe(self._caller.call(self.description.timeout, self._link.held))
         except LinkError as error:
             return str(error)
-        self.u, self._is_sure = u, True
-        self.delay = max(self.delay, time.monotonic() - tick + self._step)
         return ""
 
-    def _nearest(self, wanted: Array, rates: Array | float) -> tuple[list[float], Array]:
-        low, high = gathered(self.description.inputs, "min", "max")
-        ends = np.maximum(low, self.u - rates), np.minimum(high, self.u + rates)
-        raw, u = zip(*map(Actuator.nearest, self._actuators, wanted, *ends), strict=True)
-        return list(raw), np.array(u)
-
-    def _read(self, end: float) -> str:
-        """What went wrong with the outputs, if anything."""
+    def _read(self, seconds: float) -> list[Reading]:
         try:
-            self.y, trouble = scaled(self.description.measured, self._call(end, self._link.read))
+            if self._caller.is_busy and self._caller.running is not self._hung_write:
+                raise LinkError(NO_ANSWER)  # late reads in a row would crowd out the writes
+            return self._caller.call(seconds, self._link.read)
         except LinkError as error:
-            return str(error)
-        return trouble if np.isnan(self.y[: len(self.description.outputs)]).any() else ""
+            return [str(error)] * len(self.y)
 
-    def _record(self, trouble: str) -> None:
-        self._on_row(np.append(self.u if self._is_sure else self.u * np.nan, self.y))
-        self._shown = self.y
-        self.samples, self.lost = self.samples + 1, self.lost + bool(trouble)
-        self._failures, self._trouble = self._failures + 1 if trouble else 0, trouble
+    def _record(self, readings: list[Reading], trouble: str) -> None:
+        if self._clock.suspended:  # the reading is not that of this row's time
+            readings = ["the PC was suspended"] * len(readings)
+        self.y = self._interlocks.follow(readings, trouble)
+        self.samples += 1
+        self.lost += bool(trouble or np.isnan(self.y).any())
+        with self.signals.interruptible():
+            self._on_row(np.append(self._actuators.known, self.y))
+
+    def _interruption(self) -> str:
+        """Why the run must end although the rig itself is sound; or empty."""
+        if seconds := self._clock.suspended:
+            return (
+                f"The PC was suspended for {seconds:,.0f} s, or its clock was set forward. "
+                "Keep it from sleeping while it drives a rig."
+            )
+        return self._signalled()
+
+    def _signalled(self) -> str:
+        name = self.signals.received and self.signals.received.name
+        return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
 
     def _check(self) -> None:
-        for output, value in zip(self.description.outputs, self.y, strict=False):
-            if value < output.trip_min or value > output.trip_max:
-                limit = output.amount(output.trip_min if value < output.min else output.trip_max)
-                raise Stopped(
-                    f"{output.name} is {output.amount(value)}, beyond its trip limit of {limit}."
-                )
-        if received := self.signals.received:
-            raise Stopped(f"Stopped by {'Ctrl-C' if received.name == 'SIGINT' else received.name}.")
-        seconds = self.description.dead_after if self.description.paced else 0.0
-        if self._failures >= max(_LEAST_FAILURES, seconds / self._step):
-            raise Stopped(f"The link is dead: {self._failures} samples failed ({self._trouble}).")
+        if reason := self._interlocks.tripped or self._interruption() or self._interlocks.failure:
+            raise Stopped(reason)
 
     def _wind_down(self) -> None:
-        """Without a fault, there is time to keep to the rate limit."""
-        safe, rates = gathered(self.description.inputs, "safe", "rate_max")
-        while (np.abs(self.u - safe) > rates).any():
+        """Without a fault, there is time to keep to the rate limits."""
+        safe = gathered(self.description.inputs, "safe")[0]
+        # On a link that is not dead, one write in so many is taken.
+        most = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.patience
+        while self._actuators.samples_to_safe > 1:
+            if self.samples > most:
+                raise Stopped("The inputs do not follow on their way to the safe input.")
             self.sample(safe)
 
-    def _make_safe(self) -> None:
-        """It goes there at once, whatever the rate limit."""
-        self.signals.is_patient = True
-        raw = self._nearest(gathered(self.description.inputs, "safe")[0], math.inf)[0]
-        self._link.timeout, end = PATIENCE / 2, time.monotonic() + PATIENCE
-        self._unsafe = "interrupted"
-        while time.monotonic() < end:
-            try:
-                self._call(end, self._link.write, raw, None)
-            except LinkError as error:
-                self._unsafe = str(error)
-                time.sleep(_NAP)
-            except Exception as error:  # what ended the run must not be hidden by this
-                self._unsafe = str(error)
-                return
-            else:
-                self._unsafe = None
-                return
-
     def _close(self) -> None:
-        with contextlib.suppress(Exception):
-            self._call(time.monotonic() + PATIENCE / 4, self._link.close)
-        if self._worker:
-            self._worker.close()
-
-    def _call(self, end: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        """One that has not begun by the `end` is never made."""
-        if self._worker is None:
-            return function(*arguments)
-        future = self._worker.submit(function, *arguments)
-        while not future.done() and (left := end - time.monotonic()) > 0:
-            wait([future], min(left, PATIENCE))
-        if future.cancel() or not future.done():
-            raise LinkError("no answer came in time")
-        return future.result()
+        link, caller = self._link, self._caller
+        link.interrupted.set()
+        caller.wait(PATIENCE / 4 * link.can_interrupt)
+        with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
+            caller.insist(PATIENCE / 4, link.close)
+        caller.close()
+        self._computer.close()

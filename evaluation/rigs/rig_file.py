@@ -16,7 +16,8 @@ FORMAT = 1
 _LINKS = {
     "python": ("python", "PythonFile"),
     "serial": ("serial_line", "SerialLine"),
-    "modbus": ("modbus", "Modbus"),
+    "modbus": ("modbus", "ModbusTcp"),
+    "modbus-rtu": ("modbus", "ModbusRtu"),
     "opcua": ("opc_ua", "OpcUa"),
 }
 _KINDS = {"inputs": Input, "outputs": Output, "disturbances": Signal}
@@ -40,6 +41,8 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
         simulated: bool = False,
         timeout: float | None = None,
         dead_after: float = _DEAD_AFTER,
+        safe_timeout: float = PATIENCE,
+        on_alarm: str = "continue",
     ) -> tuple[Description, Link]:
         paced = not checks.flag("simulated", simulated) or real_time
         step = checks.number("sample_time", sample_time, _SHORTEST_PACED if paced else 1e-9, 1e6)
@@ -47,6 +50,8 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
             timeout = min(step / 2, PATIENCE) if paced else PATIENCE
         timeout = checks.number("timeout", timeout, 1e-3, step if paced else 1e6)
         dead_after = checks.number("dead_after", dead_after, 0, 1e6)
+        safe_timeout = checks.number("safe_timeout", safe_timeout, 0.1, 3600)
+        stops = lookup("on_alarm", on_alarm, {"continue": False, "stop": True})
         if not isinstance(link, dict):
             raise InputError('link must be a table: write [link], and below it kind = "...".')
         adapter = _adapter(link.pop("kind", None))
@@ -54,7 +59,7 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
             _channels(kind, tables, adapter)
             for kind, tables in zip(_KINDS, (inputs, outputs, disturbances), strict=True)
         )
-        description = Description(u, y, d, step, paced, timeout, dead_after)
+        description = Description(u, y, d, step, paced, timeout, dead_after, safe_timeout, stops)
         hint = "The rig's own settings go above the first table."
         if any("password" in key for key in link):
             hint = "A password never goes into the file: name the variable that holds it."

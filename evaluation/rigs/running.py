@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 import agents
-from agents.channels import Channels, is_same_rate
-from ddpc_gym import InputError
+from agents.channels import Channels, is_same_rate, seconds_in
+from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.rigs.description import Description, gathered
@@ -15,19 +15,24 @@ from evaluation.rigs.set_points import Schedule
 
 
 class Regulator:
-    """It keeps to the limits of both the controller and the rig.
+    """A saved controller in a `Loop`. It keeps to the limits of both the controller and the rig.
+
+    Args:
+        force: Take a controller whose verdict is "stop".
 
     Attributes:
         set_point, wanted: The present set-point, and the input that was computed last.
     """
 
-    def __init__(self, path: FilePath, rig: Description, schedule: Schedule) -> None:
+    def __init__(self, path: FilePath, rig: Description, schedule: Schedule, force: bool) -> None:
         self._rig, self._schedule = rig, schedule
         self.agent = agent = agents.load(path)
         if not isinstance(agent, agents.PredictiveAgent):
             raise InputError(f"{path} holds a policy. Only a predictive controller can run a rig.")
         if mismatch := _mismatch(agent, rig.channels):
             raise InputError(f"{path} does not suit this rig: {mismatch}")
+        _check_verdict(agent, path, force)
+        _check_sample_time(agent.channels, rig, path)
         _narrow(agent, rig)
         self._ahead = np.arange(1, agent.task.future * agent.stride + 1)
         self._next: list[Schedule] = []
@@ -48,6 +53,15 @@ class Regulator:
     def clear_alarm(self) -> None:
         if self._loop:
             self._loop.alarm = None
+
+    @property
+    def reason_to_stop(self) -> str | None:
+        """A blind loop; or any alarm, if the rig file asks for that."""
+        if self._loop and self._loop.blind:
+            return f"The loop is blind: {self._loop.blind}"
+        if self.alarm and self._rig.stops_on_alarm:
+            return f'Stopped by the alarm, since on_alarm = "stop": {self.alarm}'
+        return None
 
     def follow(self, schedule: Schedule) -> None:
         """From the next step on. It may be called from another thread."""
@@ -89,10 +103,36 @@ def _mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
                 return f"its {kind} are {', '.join(names)}. Give the rig's those names, in order."
             if unit and other_unit and unit != other_unit:
                 return f"it has {own.bare(name)} in {unit}, and the rig in {other_unit}."
-    designed, step = own.sample_time, rig.sample_time
-    if designed and step and not is_same_rate(designed, own.time_unit, step, "s"):
+    designed, step, unit = own.sample_time, rig.sample_time, own.time_unit
+    if designed and step and seconds_in(unit) and not is_same_rate(designed, unit, step, "s"):
         return f"it is for a sample time of {own.duration(1)}, and not {rig.duration(1)}."
     return ""
+
+
+def _check_verdict(agent: agents.PredictiveAgent, path: FilePath, force: bool) -> None:
+    if agent.verdict != "stop":
+        return
+    verdict = f'The verdict on {path} is "stop": its loop may not hold.'
+    if not force:
+        raise InputError(
+            f"{verdict} `ddpc-gym review` with its log says why. Design another, or give --force "
+            "to run it all the same."
+        )
+    warnings.warn(verdict, DDPCWarning, stacklevel=1)
+
+
+def _check_sample_time(own: Channels, rig: Description, path: FilePath) -> None:
+    """Warn of a controller's sample time that cannot be compared with the rig's."""
+    if own.sample_time and seconds_in(own.time_unit):
+        return
+    unit = f"in an unknown unit{f', {own.time_unit!r}' * bool(own.time_unit)}"
+    stated = f"is for a sample time of {own.sample_time:g} {unit}" if own.sample_time else ""
+    warnings.warn(
+        f"{path} {stated or 'states no sample time'}, and the rig's is {rig.step:g} s. Check that "
+        "they are the same, or head the log's time column as time [s] and design again.",
+        DDPCWarning,
+        stacklevel=1,
+    )
 
 
 def _narrow(agent: agents.PredictiveAgent, rig: Description) -> None:

@@ -1,41 +1,119 @@
-"""Ctrl-C and its kin, held back until the rig can be left safe."""
+"""Ctrl-C, other signals and the closing of a Windows console, held back until the rig is safe."""
 
+import _thread
+import contextlib
+import ctypes
+import math
+import queue
 import signal
+import sys
 import threading
 import time
+from collections.abc import Iterator
 from types import FrameType
 from typing import Any, Self
 
-# Ctrl-Z would freeze the process with the actuators where they are.
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP", "SIGBREAK")
-# In seconds. Signals that come in a burst, as from a closing terminal, count as one.
-_BURST = 1.0
+# Requests to end. Ctrl-Z would freeze the process with the actuators where they are.
+_ENDING = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGTSTP", "SIGBREAK", "SIGHUP")
+# These kill a process too, unless the program that calls us has a use for them.
+_FATAL_BY_DEFAULT = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
+# In seconds. A call in the main thread may go on for so long after a signal.
+_GRACE = 1.0
+# Windows' CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT.
+_CONSOLE_EVENTS = (2, 5, 6)
 
 
 class Signals:
-    """While it is entered, a signal only sets `received`.
+    """While it is entered, a signal sets `received`, and ends a hanging `interruptible` call.
 
-    A second one interrupts a call that hangs, unless `is_patient`.
+    Blocks may nest; the outermost one counts.
     """
 
     def __init__(self) -> None:
         self.received: signal.Signals | None = None
-        self.is_patient, self._handlers = False, dict[int, Any]()
+        self._handlers, self._depth = dict[int, Any](), 0
+        self._received_at = self._interrupts_from = math.inf
+        self._left = threading.Event()
+        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe to use in a handler
+        self._reminder = threading.Thread(target=self._remind, daemon=True)
 
     def __enter__(self) -> Self:
+        self._depth += 1
+        if self._depth > 1:
+            return self
         if threading.current_thread() is threading.main_thread():
-            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
-                under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
-                if not under_nohup:
-                    self._handlers[number] = signal.signal(number, self._note)
+            self._handlers = {number: signal.signal(number, self._note) for number in _held_back()}
+        self._reminder.start()
+        self._console_handler: Any = None
+        if sys.platform == "win32":
+            prototype = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)
+            self._console_handler = prototype(self._on_console_event)
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(self._console_handler, True)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self._left.set()
+        self._wake.put(None)
+        self._reminder.join()
+        if sys.platform == "win32":
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(self._console_handler, False)
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    def ignore_afterwards(self) -> None:
+        """For a process that is about to exit: no later signal may change its status."""
+        self._handlers = dict.fromkeys(self._handlers, signal.SIG_IGN)
+
+    @property
+    def seconds_since(self) -> float:
+        """The time since the first signal; negative if none has come."""
+        return time.perf_counter() - self._received_at
+
+    @contextlib.contextmanager
+    def interruptible(self, after: float = 0.0) -> Iterator[None]:
+        """If the block outlasts a signal by a second, and `after` seconds, it is interrupted."""
+        self._interrupts_from = time.perf_counter() + after
+        try:
+            yield
+        finally:
+            self._interrupts_from = math.inf
+
     def _note(self, number: int, _: FrameType | None) -> None:
-        if not self.received:
-            self.received, self._time = signal.Signals(number), time.monotonic()
-        elif not self.is_patient and time.monotonic() > self._time + _BURST:
+        self._receive(signal.Signals(number))
+        if self.seconds_since >= _GRACE and time.perf_counter() >= self._interrupts_from:
+            self._interrupts_from = math.inf
             raise KeyboardInterrupt
+
+    def _receive(self, number: signal.Signals) -> None:
+        if not self.received:
+            self.received, self._received_at = number, time.perf_counter()
+            self._wake.put(None)
+
+    def _remind(self) -> None:
+        """Repeat the signal, since only its handler can break into the main thread."""
+        self._wake.get()
+        while not self._left.wait(_GRACE / 4) and (number := self.received) in self._handlers:
+            if hasattr(signal, "pthread_kill"):
+                signal.pthread_kill(threading.main_thread().ident or 0, number)
+            else:
+                _thread.interrupt_main(signal.SIGINT)
+
+    def _on_console_event(self, event: int) -> bool:
+        """Windows calls this in a thread of its own, and ends the process when it returns."""
+        if event not in _CONSOLE_EVENTS:
+            return False  # Ctrl-C goes on to Python's own handler
+        self._receive(signal.SIGTERM)
+        self._left.wait()
+        return True
+
+
+def _held_back() -> Iterator[signal.Signals]:
+    for number in signal.Signals:
+        handler = signal.getsignal(number)
+        is_under_nohup = number.name == "SIGHUP" and handler == signal.SIG_IGN
+        is_fatal = number.name in _FATAL_BY_DEFAULT and handler == signal.SIG_DFL
+        if is_fatal or (number.name in _ENDING and not is_under_nohup):
+            yield number

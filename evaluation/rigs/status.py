@@ -1,4 +1,4 @@
-"""A status line. A thread of its own writes it, so that a stalled terminal cannot stall the rig."""
+"""A status line, which a thread of its own keeps up to date."""
 
 import contextlib
 import queue
@@ -21,11 +21,12 @@ class StatusLine:
     """
 
     def __init__(self, status: Callable[[], str] | None) -> None:
-        self._status, self._stream = status, sys.stderr
+        self._status = status
         self._said: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._show, daemon=True)
 
     def __enter__(self) -> Self:
+        self._stream = sys.stderr
         self._thread.start()
         return self
 

@@ -5,7 +5,9 @@ import contextlib
 import os
 import re
 from collections.abc import Coroutine
+from concurrent.futures import wait
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 from asyncua import Client, ua
@@ -16,7 +18,19 @@ from cryptography import x509
 
 from ddpc_gym import InputError
 from ddpc_gym.errors import lookup
-from evaluation.rigs.links.base import PATIENCE, Link, LinkError, Reading, silence, text
+from evaluation.rigs.links import addresses
+from evaluation.rigs.links.base import (
+    NO_ANSWER,
+    PATIENCE,
+    POLL,
+    Link,
+    LinkError,
+    Reading,
+    Uncertain,
+    all_taken,
+    silence,
+    text,
+)
 
 _URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
 _MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
@@ -66,6 +80,7 @@ class OpcUa(Link):
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat)]
         self.has_heartbeat = bool(self._heartbeat)
         self._client: Client | None = None
+        self._namespaces: list[str] = []
         self._loop = ThreadLoop(timeout=None)
         self._loop.daemon = True
         silence("asyncua")
@@ -78,15 +93,34 @@ class OpcUa(Link):
     @staticmethod
     def place(node: str) -> ua.NodeId:  # type: ignore[override]
         try:
-            return ua.NodeId.from_string(text("node", node))
+            found = ua.NodeId.from_string(text("node", node))
         except ua.UaError:
             raise InputError(f'{node!r} is no node id. Write it as "ns=2;s=Heater".') from None
+        if getattr(found, "ServerIndex", 0):
+            raise InputError(f"{node!r} is on another server. Give that server's url instead.")
+        return found
+
+    def addresses(self, paced: bool) -> list[str]:
+        url = urlsplit(self._url)
+        server = addresses.of_host(url.hostname or "", url.port or 0)
+        # One namespace has two spellings, by index and by URI, so it is left out.
+        return [f"{server} {node.Identifier}" for node in self.wiring.inputs]
 
     def open(self) -> None:
         self._loop.start()
-        self._variants = self._run(self._types(self.wiring.inputs + self._heartbeat))
+        self._variants = [self._run(self._type(n)) for n in self.wiring.inputs + self._heartbeat]
         self.types = [np.dtype(_TYPES[variant.name]) for variant in self._variants]
         self._beat_type = self.types.pop() if self._heartbeat else None
+
+    def check_write_access(self) -> None:
+        nodes = self.wiring.inputs + self._heartbeat
+        for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+            for node, level in zip(nodes, self._run(self._read(nodes, attribute)), strict=True):
+                if not isinstance(level, str) and not int(level) >> ua.AccessLevel.CurrentWrite & 1:
+                    raise InputError(
+                        f"{node.to_string()} is read-only for this user (BadUserAccessDenied). "
+                        "Allow writing to it on the server, or give another node or user."
+                    )
 
     def read(self) -> list[Reading]:
         return self._run(self._read(self.wiring.measured))
@@ -94,13 +128,14 @@ class OpcUa(Link):
     def held(self) -> list[Reading]:
         return self._run(self._read(self.wiring.inputs))
 
-    def write(self, values: list[float], beat: int | None) -> None:
-        numbers = [kind.type(value).item() for kind, value in zip(self.types, values, strict=True)]
-        if beat is not None and (kind := self._beat_type) is not None:
-            period = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1)
-            numbers.append(kind.type(beat % period).item())
-        if refusals := self._run(self._write(numbers)):
-            raise LinkError(refusals)
+    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+        replies = self._run(self._write({i: self.types[i].type(v) for i, v in values.items()}))
+        if beat is not None and (kind := self._beat_type) is not None and all_taken(replies):
+            period, place = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
+            reply = self._run(self._write({place: kind.type(beat % period)}))[place]
+            if isinstance(reply, str):
+                raise LinkError(reply)
+        return replies
 
     def close(self) -> None:
         if self._loop.is_alive():
@@ -108,20 +143,37 @@ class OpcUa(Link):
             self._loop.stop()
 
     def _run(self, request: Coroutine[Any, Any, Any]) -> Any:
+        if self.interrupted.is_set():
+            request.close()
+            raise LinkError(NO_ANSWER)
+        assert self._loop.loop is not None
+        future = asyncio.run_coroutine_threadsafe(self._timed(request), self._loop.loop)
         try:
-            return self._loop.post(request)
+            while not wait([future], POLL).done:
+                if self.interrupted.is_set() and future.cancel():
+                    raise TimeoutError
+            return future.result()
         except InputError:
             raise
         except Exception as error:  # of sockets, asyncio, status codes or ciphers
             self._loop.post(self._disconnect())
             reason = str(error) or type(error).__name__
+            reason = NO_ANSWER if isinstance(error, TimeoutError) else reason
             for secret in filter(None, (self._password, self._key_password)):
                 reason = reason.replace(secret, "...")
             raise LinkError(reason) from None
 
+    async def _timed(self, request: Coroutine[Any, Any, Any]) -> Any:
+        """A request's result within `timeout`, which does not count the time to connect."""
+        with contextlib.closing(request):
+            await self._connected()
+            return await asyncio.wait_for(request, self.timeout)
+
     async def _connected(self) -> Client:
         if self._client is None:
-            client = Client(self._url, timeout=PATIENCE / 2, watchdog_intervall=PATIENCE)
+            # The library's own waits, for each step of connecting and for its watchdog.
+            seconds = max(self.wiring.timeout, PATIENCE / 2)
+            client = Client(self._url, timeout=seconds, watchdog_intervall=2 * seconds)
             client.name, client.session_timeout = "ddpc-gym", _SESSION
             if self._user:
                 client.set_user(self._user)
@@ -130,7 +182,22 @@ class OpcUa(Link):
                 await self._secure(client)
             await _connect(client)
             self._client = client
+            nodes = self.wiring.inputs + self.wiring.measured + self._heartbeat
+            if any(map(_namespace_uri, nodes)):  # a server that restarts may number them anew
+                self._namespaces = await client.get_namespace_array()
         return self._client
+
+    def _resolved(self, node: ua.NodeId) -> ua.NodeId:
+        """The node with the server's index in place of a namespace's URI."""
+        if (uri := _namespace_uri(node)) is None:
+            return node
+        for spelling in (uri, unquote(uri)):
+            if spelling in self._namespaces:
+                index: Any = self._namespaces.index(spelling)
+                return ua.NodeId(node.Identifier, index, node.NodeIdType)
+        raise InputError(
+            f"The server has no namespace {uri}. Give one of: {', '.join(self._namespaces)}."
+        )
 
     async def _secure(self, client: Client) -> None:
         own, key, server = (str(self.wiring.folder / file) for file in self._files)
@@ -156,52 +223,68 @@ class OpcUa(Link):
                 await asyncio.wait_for(client.disconnect(), _FAREWELL)
             client.disconnect_socket()
 
-    async def _types(self, nodes: list[ua.NodeId]) -> list[ua.VariantType]:
-        """A server takes a value only in the node's own type."""
-        client, variants = await self._connected(), []
-        for node in nodes:
-            try:
-                variants.append(await client.get_node(node).read_data_type_as_variant_type())
-            except ua.UaStatusCodeError as error:
-                raise InputError(f"Cannot use {node.to_string()}: {error}") from None
-            name = variants[-1].name
-            if name not in _TYPES or (name == "Boolean" and node not in self._heartbeat):
-                raise InputError(f"{node.to_string()} holds a {name}. An input needs a number.")
-        return variants
+    async def _type(self, node: ua.NodeId) -> ua.VariantType:
+        """A node's own type, which is the only one in which a server takes a value."""
+        found = (await self._connected()).get_node(self._resolved(node))
+        try:
+            variant = await found.read_data_type_as_variant_type()
+        except ua.UaStatusCodeError as error:
+            raise InputError(f"Cannot use {node.to_string()}: {error}") from None
+        name = variant.name
+        if name not in _TYPES or (name == "Boolean" and node not in self._heartbeat):
+            raise InputError(f"{node.to_string()} holds a {name}. An input needs a number.")
+        return variant
 
-    async def _read(self, nodes: list[ua.NodeId]) -> list[Reading]:
+    async def _read(
+        self, nodes: list[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value
+    ) -> list[Reading]:
         session = (await self._connected()).uaclient
-        return [*map(_reading, nodes, await session.read_attributes(nodes, ua.AttributeIds.Value))]
+        values = await session.read_attributes([*map(self._resolved, nodes)], attribute)
+        return [*map(_reading, nodes, values)]
 
-    async def _write(self, numbers: list[Any]) -> str:
-        """What was refused. The values carry no time stamps, which many PLCs refuse."""
-        nodes = (self.wiring.inputs + self._heartbeat)[: len(numbers)]
+    async def _write(self, numbers: dict[int, Any]) -> dict[int, Reading]:
+        """Write NumPy numbers by their index among the inputs and the heartbeat."""
+        session = (await self._connected()).uaclient
+        nodes = [(self.wiring.inputs + self._heartbeat)[index] for index in numbers]
+        # Many servers refuse a value that comes with a status or a time stamp.
         values = [
-            ua.DataValue(ua.Variant(*pair)) for pair in zip(numbers, self._variants, strict=False)
+            ua.DataValue(ua.Variant(number.item(), self._variants[index]), StatusCode=None)
+            for index, number in numbers.items()
         ]
-        session = (await self._connected()).uaclient
-        codes = zip(nodes, await session.write_attributes(nodes, values), strict=True)
-        return "; ".join(f"{node.to_string()}: {c.name}" for node, c in codes if not c.is_good())
+        codes = await session.write_attributes([*map(self._resolved, nodes)], values)
+        return {
+            index: float(numbers[index]) if code.is_good() else f"{node.to_string()}: {code.name}"
+            for index, node, code in zip(numbers, nodes, codes, strict=True)
+        }
 
 
 async def _connect(client: Client) -> None:
     """If the socket closes before its first message, asyncua alone would wait out its timeout."""
     connecting, was_closed = asyncio.ensure_future(client.connect()), False
-    while not (await asyncio.wait([connecting], timeout=0.02))[0]:
-        if was_closed:
-            connecting.cancel()
-            raise ConnectionError("the server closed the connection")
-        socket = client.uaclient.protocol
-        was_closed = socket is not None and socket.state == UASocketState.CLOSED
+    try:
+        while not (await asyncio.wait([connecting], timeout=0.02))[0]:
+            if was_closed:
+                raise ConnectionError("the server closed the connection")
+            socket = client.uaclient.protocol
+            was_closed = socket is not None and socket.state == UASocketState.CLOSED
+    except BaseException:  # also if the wait is cancelled
+        connecting.cancel()
+        client.disconnect_socket()
+        raise
     connecting.result()
 
 
+def _namespace_uri(node: ua.NodeId) -> str | None:
+    return getattr(node, "NamespaceUri", None)
+
+
 def _reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
-    """An uncertain value counts as none."""
-    if data.StatusCode is not None and not data.StatusCode.is_good():
-        return f"{node.to_string()}: {data.StatusCode.name}"
-    value = data.Value and data.Value.Value
-    return float(value) if isinstance(value, int | float) else f"{node.to_string()} holds no number"
+    value, status = data.Value and data.Value.Value, data.StatusCode
+    number = float(value) if isinstance(value, int | float) else None
+    if status is None or status.is_good():
+        return f"{node.to_string()} holds no number" if number is None else number
+    reason = f"{node.to_string()}: {status.name}"
+    return reason if number is None or status.is_bad() else Uncertain.of(number, reason)
 
 
 def _secret(key: str, variable: str | None) -> str:

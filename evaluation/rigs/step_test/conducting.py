@@ -11,17 +11,18 @@ import numpy as np
 from agents.linalg import one_thread
 from ddpc_gym.checks import Array
 from evaluation.rigs.description import gathered, listed
-from evaluation.rigs.rig import Rig, Stopped
+from evaluation.rigs.interlocks import Ended, Stopped
+from evaluation.rigs.rig import Rig
 from evaluation.rigs.step_test import outcome
 from evaluation.rigs.step_test.closed_loop import ClosedLoop, Control
+from evaluation.rigs.step_test.excursions import Excursions
 from evaluation.rigs.step_test.knowledge import Knowledge
 from evaluation.rigs.step_test.procedure import Procedure
+from evaluation.rigs.step_test.supervision import Supervisor
 from evaluation.rigs.worker import Worker
 
 # Each fit goes through all rows, and would take many seconds beyond this.
 MAX_SAMPLES = 200_000
-# Of the band. If most of so many readings lie this far outside it, the test has lost its hold.
-_RUNAWAY, _READINGS = 0.2, 5
 # Of a sample: how long a write waits for a fit.
 _THINKING = 0.2
 # In seconds. By default a fit would keep the link's thread waiting for 5 ms at each of its calls.
@@ -39,9 +40,9 @@ class StepTest:
         if control:
             self._loop = ClosedLoop(control, self._ends)
         self._known, self._progress = Knowledge(len(inputs), len(outputs)), ""
+        self._excursions = Excursions(rig.description, self._known, bool(control))
+        self._supervisor = Supervisor(rig.description, self._known)
         self._rows: deque[tuple[Array, Array]] = deque()
-        self._recent: deque[Array] = deque(maxlen=_READINGS)
-        self._first = np.full(len(outputs), np.nan)
 
     def conduct(self) -> list[str]:
         """Drive the open rig to the test's end, and return its notes. `Stopped` says why not."""
@@ -58,7 +59,7 @@ class StepTest:
                 step = decide(step)
         self._progress = "ended"
         if fault := outcome.missing_effects(self._known, description):
-            raise Stopped(
+            raise Ended(
                 "The controller needs nearly all of the inputs' range, which leaves no room for "
                 "steps that show. Give a calmer one, or another set-point."
                 if self._loop and self._loop.has_no_room
@@ -97,7 +98,7 @@ class StepTest:
     def _sample(self, step: Array) -> None:
         rig, loop, base = self._rig, self._loop, self._start
         if rig.samples >= self._most:
-            raise Stopped(
+            raise Ended(
                 f"The test was cut short after {rig.samples:,} samples, while {self._progress}. "
                 "Allow it more time, or take a longer sample time."
             )
@@ -110,30 +111,13 @@ class StepTest:
         else:
             step = ((rig.u - self._start) / self._range).round(12)  # round-off is no step
         self._rows.append((step, self._scaled(y)))
-        self._check_hold()
+        is_steered = self._procedure.stage not in ("listening", "probing")
+        fault = self._excursions.fault(self._scaled(self._reading), is_steered)
+        if fault := fault or self._supervisor.fault(step, self._scaled(y)):
+            raise Stopped(fault)
 
     def _scaled(self, y: Array) -> Array:
         return (y - self._band[0]) / (self._band[1] - self._band[0])
-
-    def _check_hold(self) -> None:
-        self._recent.append(self._scaled(self._reading))
-        if len(self._recent) < _READINGS:
-            return
-        y = np.sort(self._recent, axis=0)[_READINGS // 2]
-        self._first = np.where(np.isnan(self._first), y, self._first)
-        beyond = np.maximum(np.minimum(self._first, 0) - y, y - np.maximum(self._first, 1))
-        for i in np.flatnonzero(beyond > _RUNAWAY + 3 * self._known.noise):
-            output = self._description.outputs[i]
-            cure = (
-                "Check that the controller holds the plant by itself."
-                if self._loop
-                else "If the plant is unstable, give a controller that holds it. Otherwise start "
-                "from rest, or widen the band."
-            )
-            raise Stopped(
-                f"{output.name} has run away to {output.amount(self._reading[i])}, far outside "
-                f"its band of {output.span}. {cure}"
-            )
 
     def _next_step(self) -> Array | None:
         procedure, rig = self._procedure, self._description

@@ -1,0 +1,37 @@
+"""The clients of pymodbus, with a wait for the reply that another thread can end."""
+
+import select
+import time
+from collections.abc import Callable
+
+from pymodbus.client import ModbusSerialClient, ModbusTcpClient
+
+from evaluation.rigs.links.base import POLL
+
+# In seconds. A byte takes about so long at 9,600 baud.
+_BYTE_TIME = 0.001
+
+
+class TcpClient(ModbusTcpClient):
+    """`keeps_waiting` is asked while no byte of the reply has come."""
+
+    keeps_waiting: Callable[[], bool]
+
+    def recv(self, size: int | None) -> bytes:
+        while self.socket and not select.select([self.socket], [], [], POLL)[0]:
+            if not self.keeps_waiting():
+                raise TimeoutError
+        return super().recv(size)
+
+
+class RtuClient(ModbusSerialClient):
+    """`keeps_waiting` is asked while no byte of the reply has come."""
+
+    keeps_waiting: Callable[[], bool]
+
+    def recv(self, size: int | None) -> bytes:
+        while self.socket and not self.socket.in_waiting:
+            if not self.keeps_waiting():
+                raise TimeoutError
+            time.sleep(_BYTE_TIME)
+        return super().recv(size)

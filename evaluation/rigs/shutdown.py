@@ -1,0 +1,109 @@
+"""The one way in which a rig is left: write each input's safe value until the rig confirms it."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from evaluation.rigs.actuators import Actuators
+from evaluation.rigs.calls import GRACE, Caller
+from evaluation.rigs.description import Description
+from evaluation.rigs.links.base import NO_ANSWER, PATIENCE, Link, Reading
+
+# Seconds between two rounds of tries.
+_PAUSE = 0.05
+# Of `late_reply`: the wait in a quick round, on a link whose replies are fast.
+_QUICK = 1 / 8
+_OVERTAKEN = "an earlier write is still under way, and may undo it"
+
+
+def late_reply(rig: Description) -> float:
+    """The seconds after which a request that got no reply is taken to be lost for good."""
+    least = min(rig.safe_timeout, PATIENCE) / 2
+    return max(least, rig.timeout) if rig.timeout < float("inf") else least
+
+
+class Shutdown:
+    """Tries the inputs in rounds, each on its own, until all are confirmed or `safe_timeout` ends.
+
+    The first round waits only briefly for each reply, so that a silent input holds up no other.
+    The last one begins at the deadline, so that a rig that has recovered by then is reached.
+
+    Args:
+        latency: The seconds that a write has taken lately.
+        may_be_undone: Whether an earlier write may still arrive. While one may, a confirmation
+            does not count, and the safe value is written again afterwards.
+    """
+
+    def __init__(
+        self,
+        rig: Description,
+        link: Link,
+        caller: Caller,
+        actuators: Actuators,
+        latency: float,
+        may_be_undone: Callable[[], bool],
+    ) -> None:
+        self._link, self._caller, self._actuators = link, caller, actuators
+        self._may_be_undone, self._deadline = may_be_undone, time.perf_counter() + rig.safe_timeout
+        self._slow = max(late_reply(rig), 2 * latency)
+        self._quick = max(_QUICK * min(rig.safe_timeout, PATIENCE) / 2, 2 * latency)
+        self._unconfirmed = dict.fromkeys(actuators.safe, NO_ANSWER)
+
+    def run(self) -> dict[int, str]:
+        """The inputs whose safe value the rig has not confirmed, by index, each with the reason."""
+        self._link.interrupted.set()
+        self._caller.wait(GRACE)
+        self._round(self._quick)
+        is_last = False
+        while self._unconfirmed and not is_last:
+            time.sleep(_PAUSE)
+            is_last = time.perf_counter() >= self._deadline
+            self._round(self._quick if is_last else self._slow)
+        return self._unconfirmed
+
+    def _round(self, seconds: float) -> None:
+        link, unconfirmed, is_provisional = self._link, self._unconfirmed, self._may_be_undone()
+        due = [i for i, why in unconfirmed.items() if not (is_provisional and why == _OVERTAKEN)]
+        safe = self._actuators.safe
+        requests = [{i: safe[i]} for i in due] if link.writes_singly else [safe] * bool(due)
+        taken = []
+        for values in requests:
+            replies = self._tried(seconds, link.write, values, None)
+            for index in values:
+                reply = replies if isinstance(replies, str) else replies[index]
+                unconfirmed[index] = self._actuators.why_unsafe(index, reply)
+                taken += [] if unconfirmed[index] else [index]
+        for index, reading in self._read_back(taken).items():
+            unconfirmed[index] = self._actuators.why_unsafe(index, reading)
+        for index in [index for index in taken if not unconfirmed[index]]:
+            if is_provisional:
+                unconfirmed[index] = _OVERTAKEN
+            else:
+                del unconfirmed[index]
+
+    def _read_back(self, taken: list[int]) -> dict[int, Reading]:
+        """What the rig says that it holds. It may acknowledge a write and ignore it, in manual."""
+        # An input with a `start` is one whose value the rig cannot tell.
+        legible = [index for index in taken if self._actuators.inputs[index].start is None]
+        if self._link.echoes or not legible:
+            return {}
+        held = self._tried(self._quick, self._link.held)
+        if not isinstance(held, list):
+            return {}
+        return {i: held[i] for i in legible if not isinstance(held[i], str) and held[i] == held[i]}
+
+    def _tried(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of a call to the link, or as text why there is none."""
+        link, caller = self._link, self._caller
+        if link.can_interrupt:
+            caller.wait(self._deadline - time.perf_counter())
+            if caller.is_busy:  # the link is for one thread at a time
+                return NO_ANSWER
+            link.interrupted.clear()
+        link.timeout = seconds
+        try:
+            # Beyond its own wait for the reply, a link may need to connect.
+            return caller.insist(seconds + self._slow * link.can_interrupt, function, *arguments)
+        except BaseException as error:  # whatever is raised, the other inputs are still tried
+            link.interrupted.set()
+            return str(error) or type(error).__name__

@@ -1,0 +1,164 @@
+"""A blind loop is told, in Python, in C and by both commands; a plant at rest is left alone."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from agents import SPC, Loop
+from benchmarks.frozen_sensor import TRIP, run_oven
+from ddpc_gym import DDPCWarning, Task
+from evaluation import read_log
+from tests.helpers import ROOT, compiled, designed_heater, heater
+from tests.live_rigs import edit, rows_of, written
+from tests.test_step_test import Plant, recorded
+
+pytestmark = pytest.mark.filterwarnings("ignore:Alarm", "ignore:The set-point")
+
+
+def frozen_from(sample, step=0.0):
+    held = []
+
+    def read(k, y):
+        held[:] = held if k > sample else [round(y / step) * step if step else y]
+        return held[0]
+
+    return read
+
+
+def coarse(k, y):
+    return round(y / 0.5) * 0.5
+
+
+def load(k, u, _):
+    return u - 25 * (k > 150)
+
+
+# The reason in Python and in C, and the rig.
+CASES = {
+    "frozen at rest": ("frozen", "FROZEN", lambda: {"read": frozen_from(150)}),
+    "frozen at full power": (
+        "frozen",
+        "FROZEN",
+        lambda: {"read": frozen_from(6), "set_point": 60.0},
+    ),
+    "frozen from the start": ("frozen", "FROZEN", lambda: {"read": lambda k, y: 45.0}),
+    "frozen and coarse": (
+        "frozen",
+        "FROZEN",
+        lambda: {"read": frozen_from(8, 0.5), "set_point": 60.0},
+    ),
+    "loose": ("implausible", "IMPLAUSIBLE", lambda: {"read": lambda k, y: y - 40 * (k > 99)}),
+    "lost": ("lost", "LOST", lambda: {"read": lambda k, y: y if k < 99 else np.nan}),
+    "a burst": (None, None, lambda: {"read": lambda k, y: y - 40 * (99 < k < 104)}),
+    "coarse": (None, None, lambda: {"read": coarse}),
+    "coarse, between two steps": (None, None, lambda: {"read": coarse, "set_point": 48.2}),
+    "coarse, under a load": (None, None, lambda: {"read": coarse, "apply": load}),
+    "coarse, out of reach": (None, None, lambda: {"read": coarse, "set_point": 80.0}),
+}
+
+
+def without_integral_action():
+    log = read_log(ROOT / "examples/heater.csv", "power", "temp")
+    task = Task(1, 1, 10, 10, input_min=0, input_max=100, change_weight=0.002)
+    return SPC(operating_point=True).fit(log.experiments, task)
+
+
+def first_blind(loop, rig):
+    """The sample at which the loop is called blind, the reason, and the temperature until then."""
+    told = []
+
+    class Listening:
+        def step(self, y, r):
+            told.append(loop.blind not in (None, (0, 0)))
+            return loop.step(y, r)
+
+    y = heater(Listening(), 600, **rig())[1]
+    return np.argmax(told), loop.blind, y[: np.argmax(told)]
+
+
+@pytest.mark.parametrize("make", [designed_heater, without_integral_action])
+def test_python_and_c_tell_a_blind_loop_at_the_same_sample_and_no_other(make):
+    agent = make()
+    in_c, header = compiled(agent), Path("c/ctl.h").read_text()
+    for case, (words, symbol, rig) in CASES.items():
+        if case == "frozen at rest" and make is without_integral_action:
+            words = symbol = None  # nothing drives its input away, so that is only an alarm
+        sample, reason, y = first_blind(loop := Loop(agent, 50, 45), rig)
+        assert reason is None if words is None else words in reason, case
+        assert y.max(initial=0) < rig().get("set_point", 48) + 10 and bool(loop.alarm) >= bool(
+            words
+        )
+        number = int(re.search(rf"ctl_SENSOR_{symbol} (\d)", header)[1]) if symbol else 0
+        assert first_blind(in_c(50, 45), rig)[:2] == (sample, (number, 0)), case
+
+
+def test_a_loop_that_goes_blind_during_another_alarm_says_so():
+    loop = Loop(designed_heater(), 50, 45)
+    with pytest.warns(DDPCWarning, match="Alarm: temp.* has been lost"):
+        heater(loop, 300, 80.0, read=lambda k, y: y if k < 250 else np.nan)
+    assert "saturated" in loop.alarm and "lost" in loop.blind
+
+
+@pytest.mark.parametrize(
+    ("command", "fault", "at", "step"),
+    [
+        ("record", "frozen", 500, 0),
+        ("record", "frozen", 40, 0),
+        ("record", "frozen", 0, 0),
+        ("record", "frozen", 300, 2),
+        ("record", "reads -127", 30, 0),
+        ("record", "dead heater", 400, 0),
+        ("record", "dead heater", 30, 0),
+        ("run", "frozen", 12, 0),
+        ("run", "frozen", 100, 0),
+        ("run", "reads 0", 100, 0),
+        ("run", "reads -127", 100, 0),
+    ],
+)
+def test_a_blind_command_stops_before_the_oven_overheats(oven, command, fault, at, step):
+    line = f"{command} oven.toml --duration 1500" + " c.npz --set-point 130" * (command == "run")
+    status, samples, highest, said = run_oven(Path(), line, 1000, fault, at, step)
+    cause = {"frozen": "frozen", "dead heater": "Check the actuators"}.get(fault, "implausible")
+    assert status == 3 and cause in said and highest < TRIP and samples < at + 800
+    assert "safe input was written" in said
+
+
+def test_a_test_ends_when_an_actuator_dies_and_the_output_stays_in_its_band():
+    plant = Plant(gain=0.02)
+
+    def dying(u):
+        plant.gain, plant.load = (plant.gain, 0.0) if len(plant.u) < 60 else (np.zeros(1), -0.3)
+        return plant(u)
+
+    with pytest.warns(DDPCWarning, match="no longer follows"):
+        recorded(dying)
+
+
+@pytest.mark.parametrize(
+    ("plant", "sensor", "start"),
+    [
+        (Plant(), lambda y: round(y / 0.4) * 0.4, 50),
+        (Plant(pole=0, gain=0.02), lambda y: round(y / 0.4) * 0.4, 50),
+        (Plant(gain=0.03, y=-10.0), lambda y: max(y, 0.0), 0),
+    ],
+    ids=["coarse", "coarse integrator", "clipped at the start"],
+)
+def test_a_sound_test_behind_a_poor_sensor_is_not_stopped(plant, sensor, start):
+    assert not recorded(lambda u: sensor(plant(u)), u=start).notes and max(plant.y) > 27
+
+
+@pytest.mark.parametrize("lost_from", [0, 30])
+def test_a_measured_disturbance_that_does_not_arrive_ends_both_commands(oven, cli, lost_from):
+    log = read_log("log.csv").experiments[0]
+    log = type(log)(log.u, log.y, np.random.default_rng(0).normal(size=len(log)))
+    SPC(operating_point=True).fit(log, Task(1, 1, 8, 8, disturbances=1)).save("d.npz")
+    draught = f"noise.normal() if next(count) < {lost_from} else np.nan"
+    edit("oven.py", "0.1)\n", f"0.1), {draught}\n")
+    edit("oven.py", "", "import itertools\ncount = itertools.count()\n")
+    edit("oven.toml", "", '[[disturbances]]\nname = "draught"\n')
+    for name, line in (("log", "record oven.toml"), ("run", "run oven.toml d.npz")):
+        status, said, error = cli(f"{line} --yes --duration 200")
+        assert status == 3 and "draught has not arrived" in error and ", 0 lost" not in said
+        assert written()[-1] == 0 and len(rows_of(f"results/{name}.csv")) <= lost_from + 20
