@@ -14,8 +14,9 @@ from evaluation.rigs.description import Description
 from evaluation.rigs.step_test.knowledge import Knowledge
 from evaluation.rigs.step_test.model import OutputModel
 
-# Of the band. A reading is frozen if it hides such a move, beyond so many of its sensor's steps.
-_CLEAR_MOVE, _SENSOR_STEPS = 0.12, 5
+# Of the band. A reading is frozen if it hides such a move out of the band, beyond so many of its
+# sensor's steps. The model is rough, so within the band, where no harm is done, it takes the last.
+_CLEAR_MOVE, _SENSOR_STEPS, _LARGE_MOVE = 0.12, 5, 0.5
 # Noise shows in so many readings, as half as many values. Then twice as many are never all equal.
 _NOISE_WINDOW = 10
 # Of an input's range. Without a model, a reading must move before a probe goes further than this.
@@ -137,14 +138,14 @@ class _Standstill:
         self.samples += 1
         if self.samples < UPDATES * self._readings / self._changes:
             return False
-        moves = np.abs(self._forecast.now() - y) if self._forecast else np.zeros(2)
+        moves = self._forecast.now() - y if self._forecast else np.zeros(2)
         # A reading that stops in full flight has not come to rest, whatever the inputs did since.
-        move = moves[0] if self._was_moving else moves.min()
+        move = moves[0] if self._was_moving else min(moves, key=abs)
         hidden = _SENSOR_STEPS * self._resolution
         # A sensor may rest at an end of its scale, as a flow meter does at 0.
         if self._is_noisy and self.samples >= 2 * _NOISE_WINDOW and y != self._rests_at:
-            return self._inputs.changed_at > self._since_row or move > hidden
-        return move > _CLEAR_MOVE + hidden
+            return self._inputs.changed_at > self._since_row or abs(move) > hidden
+        return abs(move) > hidden + (_LARGE_MOVE if 0 <= y + move <= 1 else _CLEAR_MOVE)
 
     def _note_change(self, y: float) -> None:
         recent = self._recent
@@ -178,6 +179,9 @@ class _Mismatch:
             np.abs(forecast.now() - y).min() > least
             for forecast, least in zip(self._validated, (_FAULT, _FAULT_WITHIN_DATA), strict=True)
         )
+        if is_off and 0 <= y <= 1:  # a rough model errs in the size of a move, but not in its sign
+            start, expected = self._validated[0].start, self._validated[0].now()
+            is_off = bool(((y - start) * np.sign(expected - start) < -_CLEAR_MOVE).all())
         self._samples = self._samples + 1 if is_off else 0
         return self._samples >= _LASTING
 
