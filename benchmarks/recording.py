@@ -22,7 +22,7 @@ from evaluation import design_controller, record_log
 # Around the batch's set-points of 20 and 25.
 BANDS = [(10, 30), (14, 28), (0, 40), (15, 27)]
 KINDS = real_plants.KINDS[:7]
-BLIND = re.compile("frozen|implausible|no longer follows")
+BLIND = re.compile("frozen|implausible|no longer follows|run away")
 
 
 class Sensor(NamedTuple):
@@ -56,11 +56,8 @@ def tried(
     y = (np.array(outputs) - band[0]) / np.subtract(band[1], band[0])
     design = design_controller(runs, input_min=0, input_max=100)
     figures = {"excess": max(y.max() - 1, -y.min(), 0.0), "cover": np.ptp(y.clip(0, 1), 0).min()}
-    return design.agent, figures | {
-        "length": len(y),
-        "verdict": design.review.verdict,
-        "blind": stopped,
-    }
+    figures |= {"length": len(y), "verdict": design.review.verdict, "blind": stopped}
+    return design.agent, figures
 
 
 def batch_trial(index: int, seed: int, tests: int = 1, step: float = 0.0) -> dict[str, Any]:

@@ -17,7 +17,8 @@ from evaluation.rigs.step_test.model import OutputModel
 # Of the band. A reading is frozen if it hides such a move out of the band, beyond so many of its
 # sensor's steps. The model is rough, so within the band, where no harm is done, it takes the last.
 _CLEAR_MOVE, _SENSOR_STEPS, _LARGE_MOVE = 0.12, 5, 0.5
-# Noise shows in so many readings, as half as many values. Then twice as many are never all equal.
+# Noise shows in so many readings under held inputs, as half as many values that go up and down.
+# Twice as many readings are then never all equal.
 _NOISE_WINDOW = 10
 # Of an input's range. Without a model, a reading must move before a probe goes further than this.
 _BLIND_SPAN = 0.5
@@ -155,7 +156,8 @@ class _Standstill:
             self._rests_at = recent[-1]
         recent.append(y)
         self._was_moving = 2 * len(set(recent)) >= _NOISE_WINDOW
-        if self._was_moving and not self._is_noisy:
+        is_held = self._inputs.count - self._inputs.changed_at >= len(recent)
+        if self._was_moving and is_held and not self._is_noisy:
             moves = np.diff(recent)
             reversals = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))
             self._is_noisy = 2 * (reversals + 1) >= _NOISE_WINDOW
