@@ -51,10 +51,8 @@ class Rig:
         self._link, self._on_row, self._dry_run = link, on_row, dry_run
         self.samples = self.lost = self.overruns = 0
         self.signals, self.delay, self._latency = Signals(), 0.0, 0.0
-        self._caller, self._computer = (
-            Caller(self.signals, threaded),
-            Caller(self.signals, threaded),
-        )
+        self._caller = Caller(self.signals, threaded)
+        self._user_caller = Caller(self.signals, threaded)
         self._unconfirmed: dict[int, str] = {}
         self._hung_write: Future[Any] | None = None
         self._lost_write_at = -math.inf
@@ -129,7 +127,7 @@ class Rig:
         rig = self.description
         seconds = max(rig.dead_after, LEAST_FAILURES * rig.step if rig.paced else rig.timeout)
         try:
-            return self._computer.call(math.inf if waits else seconds, function, *arguments)
+            return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
         except LinkError:
             silent = f"The controller has given no input for {seconds:g} s."
             raise Stopped(self._signalled() or silent) from None
@@ -289,4 +287,4 @@ class Rig:
         with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
             caller.insist(PATIENCE / 4, link.close)
         caller.close()
-        self._computer.close()
+        self._user_caller.close()

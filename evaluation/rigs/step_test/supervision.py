@@ -14,9 +14,11 @@ from evaluation.rigs.description import Description
 from evaluation.rigs.step_test.knowledge import Knowledge
 from evaluation.rigs.step_test.model import OutputModel
 
-# Of the band. A reading is frozen if it hides such a move out of the band, beyond so many of its
-# sensor's steps. The model is rough, so within the band, where no harm is done, it takes the last.
-_CLEAR_MOVE, _SENSOR_STEPS, _LARGE_MOVE = 0.12, 5, 0.5
+# Of the band. A reading is frozen if it hides a clear move that leaves the band. The model is rough,
+# so a move within the band, which does no harm, must be large.
+_CLEAR_MOVE, _LARGE_MOVE = 0.12, 0.5
+# Quantisation, at both ends of a move and in the model's fit, hides so many of the sensor's steps.
+_SENSOR_STEPS = 5
 # Noise shows in so many readings under held inputs, as half as many values that go up and down.
 # Twice as many readings are then never all equal.
 _NOISE_WINDOW = 10
@@ -159,7 +161,8 @@ class _Standstill:
         is_held = self._inputs.count - self._inputs.changed_at >= len(recent)
         if self._was_moving and is_held and not self._is_noisy:
             moves = np.diff(recent)
-            reversals = int(np.count_nonzero(np.diff(np.sign(moves[moves != 0]))))
+            moves = moves[np.abs(moves) > 1.5 * self._resolution]  # a coarse sensor flickers by one
+            reversals = int(np.count_nonzero(np.diff(np.sign(moves))))
             self._is_noisy = 2 * (reversals + 1) >= _NOISE_WINDOW
         # A long rest says nothing of how often the sensor updates.
         self._readings += 1 + min(self.samples, _NOISE_WINDOW)
