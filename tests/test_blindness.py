@@ -141,7 +141,7 @@ def test_a_test_ends_when_an_actuator_dies_and_the_output_stays_in_its_band():
     [
         (Plant(), lambda y: round(y / 0.4) * 0.4, 50),
         (Plant(pole=0, gain=0.02), lambda y: round(y / 0.4) * 0.4, 50),
-        (Plant(gain=0.03, y=-10.0), lambda y: max(y, 0.0), 0),
+        (Plant(pole=-0.15, gain=0.09, y=-10.0), lambda y: max(y, 0.0), 0),
     ],
     ids=["coarse", "coarse integrator", "clipped at the start"],
 )
@@ -149,15 +149,40 @@ def test_a_sound_test_behind_a_poor_sensor_is_not_stopped(plant, sensor, start):
     assert not recorded(lambda u: sensor(plant(u)), u=start).notes and max(plant.y) > 27
 
 
-@pytest.mark.parametrize("lost_from", [0, 30])
-def test_a_measured_disturbance_that_does_not_arrive_ends_both_commands(oven, cli, lost_from):
+def add_draught(samples, afterwards):
+    """A measured disturbance for the oven, and d.npz, a controller that takes it."""
     log = read_log("log.csv").experiments[0]
     log = type(log)(log.u, log.y, np.random.default_rng(0).normal(size=len(log)))
-    SPC(operating_point=True).fit(log, Task(1, 1, 8, 8, disturbances=1)).save("d.npz")
-    draught = f"noise.normal() if next(count) < {lost_from} else np.nan"
+    agent = SPC(operating_point=True).fit(log, Task(1, 1, 8, 8, disturbances=1))
+    agent.save("d.npz")
+    draught = f"noise.normal() if next(count) < {samples} else {afterwards}"
     edit("oven.py", "0.1)\n", f"0.1), {draught}\n")
     edit("oven.py", "", "import itertools\ncount = itertools.count()\n")
     edit("oven.toml", "", '[[disturbances]]\nname = "draught"\n')
+    return agent
+
+
+def test_a_disturbances_fault_code_is_implausible_or_trips(oven, cli):
+    loop = compiled(add_draught(30, 3276.7))(40, 52, 0)
+    for k in range(20):
+        loop.step(52 + k % 2 / 10, 52, disturbance=3276.7 * (k > 10))
+    status, _, error = cli("run oven.toml d.npz --yes --duration 200")
+    assert status == 3 and "disturbance 1 is implausible" in error and loop.blind == (9, 1)
+    edit("oven.toml", "", "trip_max = 50\n")
+    assert "draught is 3276.7, beyond its trip limit of 50" in cli("record oven.toml --yes")[2]
+
+
+def test_an_outage_of_the_link_is_judged_by_dead_after(oven, cli, monkeypatch):
+    monkeypatch.setattr("evaluation.rigs.interlocks.LEAST_FAILURES", 40)  # as dead_after does
+    edit("oven.py", "return air +", "return None if 10 < next(count) < 45 else air +")
+    edit("oven.py", "", "import itertools\ncount = itertools.count()\n")
+    status, said, _ = cli("run oven.toml c.npz --yes --duration 80")
+    assert status == 0 and "80 samples, 34 lost" in said
+
+
+@pytest.mark.parametrize("lost_from", [0, 30])
+def test_a_measured_disturbance_that_does_not_arrive_ends_both_commands(oven, cli, lost_from):
+    add_draught(lost_from, "np.nan")
     for name, line in (("log", "record oven.toml"), ("run", "run oven.toml d.npz")):
         status, said, error = cli(f"{line} --yes --duration 200")
         assert status == 3 and "draught has not arrived" in error and ", 0 lost" not in said

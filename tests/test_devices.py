@@ -56,8 +56,9 @@ def test_modbus_rtu_agrees_with_the_log_and_names_a_missing_port(device, cli):
         assert "illegal function" in cli("record rig.toml --yes")[2]
     assert rows_of("log.csv")[:, 1:3].T.tolist() == [device.values(i)[:-1] for i in (0, 1)]
     edit("rig.toml", 'port = "', 'port = "missing')
+    edit("rig.toml", '"none"', '"odd"\nstop_bits = 2')
     status, _, error = cli("record rig.toml --yes")
-    assert status == 2 and "38400 baud, 8N1" in error and "port is missing" in error
+    assert status == 2 and "38400 baud, 8O2" in error and "No such file" in error
 
 
 @pytest.mark.parametrize("name", ["modbus", "opcua"])

@@ -184,8 +184,18 @@ def test_a_rig_that_acknowledges_and_ignores_the_safe_input_is_not_called_safe(l
         status, said, error = cli(f"{RECORD} --duration 12")
     assert status == 4 and "safe input was written" not in said
     assert f"may still hold a {device.u[0]:g}" in error and device.u[0] > 60
+    assert ("ignores them: the rig holds a 82" in error) == (link is faulty_rigs.modbus)
     if link is faulty_rigs.serial:  # its echo is what the log holds
         assert (rows_of("log.csv")[4:, 1] == device.u[0]).all() and "holds a 82, not" in error
+
+
+@pytest.mark.parametrize("can_tell", [False, True])
+def test_an_input_with_a_start_is_read_back_once_that_has_followed_a_write(device, cli, can_tell):
+    device.fault = after(8 * can_tell, "ignored", inputs=[0])
+    with faulty_rigs.modbus(device, QUICK):
+        edit("rig.toml", "rate_max = 8.0", "rate_max = 8.0\nstart = 50")
+        status, _, error = cli(f"{RECORD} --duration 30")
+    assert (status, "ignores them" in error) == ((4, True) if can_tell else (3, False))
 
 
 def test_a_board_that_rounds_or_slews_is_logged_as_it_is_and_not_stopped(device, cli):

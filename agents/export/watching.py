@@ -21,13 +21,13 @@ CONSTANTS = {
 _COUNTS = ("BATCH", "PAUSE", "LASTING", "TURNS", "RINGING", "UNEVEN", "CROSSINGS")
 # The state's reals and ints, by what they are kept for.
 _FIELDS = {
-    "channel": ("last recent", "doubted lost"),
+    "channel": ("last recent midway", "doubted lost implausible away"),
     "input": ("input_before", "at_limit limit_side new_crossings crossings calm"),
     "output": (
         "set_point_before least most error_sum largest_error worst "
-        "target extreme turned_at height last_move resolution midway mean_error bias error_gain",
+        "target extreme turned_at height last_move resolution mean_error bias error_gain",
         "surprises batch_turns stalled poor poor_turns "
-        "heading turns swing_age swing_duration swinging has_changed still implausible away",
+        "heading turns swing_age swing_duration swinging has_changed still",
     ),
     "forecast": ("expected_moves", ""),
     "loop": ("", "watched has_failed alarm alarmed blind blinded"),

@@ -16,7 +16,7 @@ _CURE = "Check its sensor."
 
 
 class SensorWatch:
-    """Follows the outputs' `sensors`. Without a predictive agent, it can only tell a lost one.
+    """Follows the `sensors` of [y, d]. Without a predictive agent, it can only tell a lost one.
 
     Attributes:
         suspicion: After a step that shows no blind loop: why a sensor deserves a look, or None.
@@ -38,21 +38,23 @@ class SensorWatch:
         self._lost = 0 if lost is None else (self._lost + 1) * lost
         if lost is not None and (longest := np.max(self._lost)) >= LONG_LOST:
             names = [*channels.inputs, *channels.outputs, *channels.disturbances]
-            return f"{names[np.argmax(self._lost)]} has been lost for {longest} steps. {_CURE}"
+            name = names[np.argmax(self._lost)]
+            return f"{name} has been lost for {longest} steps. Check its sensor and its link."
         for sensor in self._sensors:
             if sensor.implausible >= IMPLAUSIBLE_SAMPLES:
-                name = channels.outputs[self._sensors.index(sensor)]
+                name = [*channels.outputs, *channels.disturbances][self._sensors.index(sensor)]
                 return (
-                    f"{name} is implausible: it has jumped further than the plant can move in one "
+                    f"{name} is implausible: it has jumped further than it can move in one "
                     f"sample, and stays there. {_CURE}"
                 )
         for output, standstill in enumerate(standstills):
             if standstill.is_frozen or standstill.is_suspect:
                 fact = f"{channels.outputs[output]} has been frozen for {standstill.steps} steps"
                 if standstill.is_frozen:
+                    others = ", the measured disturbances" * bool(channels.disturbances)
                     return (
-                        f"{fact}, though the inputs should have moved it. Check its sensor, and "
-                        "the actuators."
+                        f"{fact}, though the inputs should have moved it. Check its "
+                        f"sensor{others} and the actuators."
                     )
                 self.suspicion = self.suspicion or f"{fact}, though it had been noisy. {_CURE}"
         return None

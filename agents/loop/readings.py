@@ -29,7 +29,8 @@ LEEWAY = 2.0
 FADING = 0.8
 # In a signal's sizes in the data. An estimate recovers from less within nine of its time constants.
 FAR = 1e4
-# In jumps. With the first, that is three times the output's size: about its range in the data.
+# In jumps. With the first, that is three times an output's size, about its range in the data; and
+# sixty times a disturbance's.
 IMPLAUSIBLE_JUMP = 5.0
 # In samples. A burst of interference is over sooner.
 IMPLAUSIBLE_SAMPLES = 5

@@ -83,8 +83,7 @@ class Loop:
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
         self._theta, self._range = self._history.obs, known and known.set_point_range
         self._watch, self._since_jump = Watch(known, task), task.past
-        outputs = [sensor for _, sensor in self._sensors[: task.outputs]]
-        self._sensor_watch = SensorWatch(known, task, outputs)
+        self._sensor_watch = SensorWatch(known, task, [sensor for _, sensor in self._sensors])
         if isinstance(self._controller, Controller):
             self._theta = first_theta(self._controller, self._theta)
         if known:

@@ -24,6 +24,9 @@ class Actuators:
         u: What the rig confirmed last, or what it is taken to start from.
         known: `u`, with NaN for an input that may hold another value.
         safe: The raw numbers of the safe input, by index.
+        legible: By input: whether reading it back tells what it holds. For one with a `start`,
+            that is believed once it has shown a value that was sent.
+        ignored_for: By input: the read-backs in a row that showed one same value, not the one sent.
     """
 
     def __init__(self, inputs: list[Input], link: Link, start: Array) -> None:
@@ -40,6 +43,8 @@ class Actuators:
         self.u = self._nearest(start, *self._ends)[1]
         self.known, self._sent = np.full(len(inputs), np.nan), self.u
         self._low, self._high = self.u.copy(), self.u.copy()
+        self.legible = np.array([signal.start is None for signal in inputs])
+        self.ignored_for, self._read_back = np.zeros(len(inputs), dtype=int), self.known
 
     @property
     def samples_to_safe(self) -> int:
@@ -72,6 +77,23 @@ class Actuators:
         is_round_off = np.abs(held - self._sent) <= 1e-12 * np.ptp(self._ends, axis=0)
         self._hold(np.where(is_round_off, self._sent, held))
         return "; ".join(filter(None, [trouble, *stuck]))
+
+    def compare(self, readings: list[Reading]) -> None:
+        """Take in a read-back after a write. A device may acknowledge writes and ignore them.
+
+        A server may also answer from a cache, so only a value that stays wrong counts.
+        """
+        held = scaled(self.inputs, readings)[0]
+        agrees = np.array([*map(Actuator.agrees, self._each, held, self._sent)])
+        self.legible |= agrees & (held != self._read_back) & ~np.isnan(self._read_back)
+        is_wrong = self.legible & ~agrees & ~np.isnan(held)
+        self.ignored_for = is_wrong * (1 + self.ignored_for * (held == self._read_back))
+        self._read_back = held
+
+    def why_ignored(self) -> str:
+        """What the last read-back showed of the input that has been ignored longest."""
+        index = int(self.ignored_for.argmax())
+        return self._differs(index, self._read_back[index], self._sent[index])
 
     def observe(self, readings: list[Reading] | None) -> None:
         """In a dry run: take in what the rig holds, if it can tell."""

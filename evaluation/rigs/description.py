@@ -85,8 +85,8 @@ class Input(Bounded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Output(Bounded):
-    """`min` and `max` are the band: a test covers it, and set-points lie in it."""
+class Measured(Signal):
+    """A measured disturbance, or an output. A reading beyond its trip limits ends the command."""
 
     trip_min: float = -math.inf
     trip_max: float = math.inf
@@ -94,6 +94,16 @@ class Output(Bounded):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_numbers("trip_min", "trip_max", most=math.inf)
+        if not self.trip_min < self.trip_max:
+            raise InputError(f"The trip_min of {self.name} must be below its trip_max.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Measured, Bounded):
+    """`min` and `max` are the band: a test covers it, and set-points lie in it."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.trip_min > self.min or self.trip_max < self.max:
             raise InputError(f"The trip limits of {self.name} must lie outside {self.span}.")
 
@@ -112,7 +122,7 @@ class Description:
 
     inputs: list[Input]
     outputs: list[Output]
-    disturbances: list[Signal] = field(default_factory=list)
+    disturbances: list[Measured] = field(default_factory=list)
     sample_time: float | None = None
     paced: bool = False
     timeout: float = math.inf
@@ -133,7 +143,7 @@ class Description:
         return self.sample_time or 1.0
 
     @property
-    def measured(self) -> list[Signal]:
+    def measured(self) -> list[Measured]:
         return [*self.outputs, *self.disturbances]
 
     @property

@@ -62,15 +62,15 @@ class Interlocks:
         return values
 
     def trips(self, readings: list[Reading]) -> bool:
-        """Whether an output is beyond a trip limit. A reading flagged as uncertain counts too."""
-        for output, reading in zip(self._rig.outputs, readings, strict=False):
+        """Whether a reading is beyond a trip limit. One that is flagged as uncertain counts too."""
+        for signal, reading in zip(self._rig.measured, readings, strict=True):
             raw = reading.value if isinstance(reading, Uncertain) else reading
-            value = scaled([output], [raw])[0][0]
-            if value < output.trip_min or value > output.trip_max:
-                limit = output.amount(output.trip_min if value < output.min else output.trip_max)
+            value = math.nan if isinstance(raw, str) else raw * signal.scale + signal.offset
+            if math.isfinite(value) and not signal.trip_min <= value <= signal.trip_max:
+                limit = signal.trip_min if value < signal.trip_min else signal.trip_max
                 flag = f" ({reading})" * isinstance(reading, Uncertain)
                 self.tripped = (
-                    f"{output.name} is {output.amount(value)}{flag}, beyond its trip limit of "
-                    f"{limit}."
+                    f"{signal.name} is {signal.amount(value)}{flag}, beyond its trip limit of "
+                    f"{signal.amount(limit)}."
                 )
         return bool(self.tripped)

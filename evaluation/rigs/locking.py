@@ -24,8 +24,7 @@ def exclusive(link: Link, paced: bool) -> Iterator[None]:
                 locks.enter_context(filelock.FileLock(path, timeout=0, mode=0o666))
             except filelock.Timeout:
                 raise InputError(
-                    f"Another command drives {link} already. Nothing was moved. End that one "
-                    "first; --dry-run can watch beside it."
+                    f"Another command drives {link} already. Nothing was moved. End that one first."
                 ) from None
             except OSError as error:
                 message = f"Cannot check that no other command drives this rig: {error}"

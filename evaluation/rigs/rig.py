@@ -112,6 +112,8 @@ class Rig:
                 trouble = "each sample takes longer than sample_time"
             else:
                 refusal = self._observe() if self._dry_run else self._write(wanted)
+                if not (refusal or self._dry_run):
+                    self._read_back(tick)
                 if paced:
                     clock.wait_for(tick, self._interruption)
                 if not (paced and self._interruption()):
@@ -222,6 +224,21 @@ class Rig:
             self._latency = time.perf_counter() - begun
             self.delay = max(self.delay, self._clock.since(self.samples))
         return trouble
+
+    def _read_back(self, tick: int) -> None:
+        """Now and then, and while one is wrong, check that the inputs hold what was written."""
+        rig, actuators = self.description, self._actuators
+        is_due = actuators.ignored_for.any() or self.samples % LEAST_FAILURES == 0
+        # It takes about as long as the write, and must not make the reading late.
+        left = -self._clock.since(tick) if rig.paced else rig.timeout
+        if self._link.is_read_back and is_due and left > 2 * self._latency:
+            with contextlib.suppress(LinkError):
+                actuators.compare(self._caller.call(left, self._link.held))
+        if actuators.ignored_for.max() >= self._interlocks.patience:
+            self._interlocks.failure = (
+                f"The rig acknowledges writes, and ignores them: {actuators.why_ignored()}. Check "
+                "that it is under remote control, and that its own limits are no tighter."
+            )
 
     def _may_be_undone(self) -> bool:
         """Whether a write that was given up may still reach the rig."""

@@ -9,7 +9,7 @@ from ddpc_gym import InputError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, check_format
 from evaluation.loading.toml_file import called, read_toml
-from evaluation.rigs.description import Description, Input, Output, Signal
+from evaluation.rigs.description import Description, Input, Measured, Output
 from evaluation.rigs.links.base import PATIENCE, Link, Wiring
 
 FORMAT = 1
@@ -20,7 +20,7 @@ _LINKS = {
     "modbus-rtu": ("modbus", "ModbusRtu"),
     "opcua": ("opc_ua", "OpcUa"),
 }
-_KINDS = {"inputs": Input, "outputs": Output, "disturbances": Signal}
+_KINDS = {"inputs": Input, "outputs": Output, "disturbances": Measured}
 # In seconds. Python on a PC keeps no shorter beat.
 _SHORTEST_PACED = 0.005
 # In seconds. It leaves time to give up a silent connection, and to make a new one.

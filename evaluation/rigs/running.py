@@ -37,6 +37,7 @@ class Regulator:
         self._ahead = np.arange(1, agent.task.future * agent.stride + 1)
         self._next: list[Schedule] = []
         self._loop: agents.Loop | None = None
+        self._is_outage = False
         self.set_point = np.full(len(rig.outputs), np.nan)
         self.wanted = np.full(len(rig.inputs), np.nan)
         # A first step loads and sets up more than a sample has time for.
@@ -57,7 +58,7 @@ class Regulator:
     @property
     def reason_to_stop(self) -> str | None:
         """A blind loop; or any alarm, if the rig file asks for that."""
-        if self._loop and self._loop.blind:
+        if self._loop and self._loop.blind and not self._is_outage:
             return f"The loop is blind: {self._loop.blind}"
         if self.alarm and self._rig.stops_on_alarm:
             return f'Stopped by the alarm, since on_alarm = "stop": {self.alarm}'
@@ -77,6 +78,10 @@ class Regulator:
             # Taking the rig to rest where it is lets the input start from where it is.
             self._loop = agents.Loop(self.agent, u, y, d=disturbance)
             self._schedule.start_from(y)
+        # Readings that the link loses are judged by `dead_after`, and not by the loop's own count.
+        was_outage, self._is_outage = self._is_outage, bool(np.isnan(reading).any())
+        if was_outage and not self._is_outage:
+            self._loop.blind = None
         while self._next:
             self._schedule = self._next.pop(0)
             self._schedule.start_from(np.where(np.isnan(self.set_point), y, self.set_point))

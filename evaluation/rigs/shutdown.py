@@ -82,9 +82,8 @@ class Shutdown:
                 del unconfirmed[index]
 
     def _read_back(self, taken: list[int]) -> dict[int, Reading]:
-        """What the rig says that it holds. It may acknowledge a write and ignore it, in manual."""
-        # An input with a `start` is one whose value the rig cannot tell.
-        legible = [index for index in taken if self._actuators.inputs[index].start is None]
+        """What the rig says that it holds. It may acknowledge a write, and ignore it."""
+        legible = [index for index in taken if self._actuators.legible[index]]
         if self._link.echoes or not legible:
             return {}
         held = self._tried(self._quick, self._link.held)

@@ -50,8 +50,8 @@ static void watch_sensors(State *s, const real *predicted) {
     int longest = Y;
     for (int i = Y; i < CHANNELS; i++) longest = s->lost[i] > s->lost[longest] ? i : longest;
     if (s->lost[longest] >= LONG_LOST) go_blind(s, {{ name }}_SENSOR_LOST, longest - Y);
-    for (int i = 0; i < OUTPUTS; i++)
-        if (s->implausible[i] >= IMPLAUSIBLE_SAMPLES) go_blind(s, {{ name }}_SENSOR_IMPLAUSIBLE, i);
+    for (int i = Y; i < CHANNELS; i++)
+        if (s->implausible[i] >= IMPLAUSIBLE_SAMPLES) go_blind(s, {{ name }}_SENSOR_IMPLAUSIBLE, i - Y);
     for (int i = 0; i < OUTPUTS; i++)
         if (is_frozen(s, i, s->theta[Y_PAST + (PAST - 1) * OUTPUTS + i] - predicted[i])) go_blind(s, {{ name }}_SENSOR_FROZEN, i);
     for (int i = 0; i < OUTPUTS; i++)

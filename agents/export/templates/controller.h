@@ -82,7 +82,7 @@ typedef {{ real }} {{ name }}_real;
 #define {{ name }}_SATURATED 6        /* inputs: it stays at a limit, and an error lasts */
 #define {{ name }}_POOR_PREDICTIONS 7 /* outputs: the plant has changed or is disturbed */
 #define {{ name }}_LASTING_ERROR 8    /* outputs: with no input saturated */
-#define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* outputs: it has jumped across its range, and stays there */
+#define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* as SENSOR_LOST: it has jumped across its range, and stays there */
 
 /* All that the controller remembers. It may be copied; its fields are private. */
 typedef struct {

@@ -54,9 +54,8 @@ static void note_change(State *s, int i, real size) {
 static real judged(State *s, int channel, real reading, const real *u) {
     const real level = straightened(channel, reading = unwrapped(s, channel, reading));
     const real move = level - s->last[channel], usual = JUMP[channel] + s->recent[channel];
-    const int i = channel < D ? channel - Y : -1; /* among the outputs */
-    if (i >= 0 && s->implausible[i] && level == level)
-        s->implausible[i] = (level - s->midway[i]) * (real)s->away[i] > 0 ? counted(s->implausible[i], 1) : 0;
+    if (s->implausible[channel] && level == level)
+        s->implausible[channel] = (level - s->midway[channel]) * (real)s->away[channel] > 0 ? counted(s->implausible[channel], 1) : 0;
     if (!(magnitude(move) <= usual)) {
         const int side = move > 0 ? 1 : -1, has_lasted = s->doubted[channel] == side;
         const real from_home = magnitude(level - HOME[channel]);
@@ -65,13 +64,13 @@ static real judged(State *s, int channel, real reading, const real *u) {
         s->doubted[channel] = side;
         unexplained = magnitude(move) - usual - MOVE_LEEWAY * expected_move(s, channel, u);
         if (!has_lasted && !(unexplained <= 0)) return (real)NAN;
-        if (i >= 0 && unexplained > IMPLAUSIBLE_JUMP * JUMP[channel] && from_home > magnitude(s->last[channel] - HOME[channel])) {
-            s->implausible[i] = 2;
-            s->midway[i] = s->last[channel] + move / 2;
-            s->away[i] = side;
+        if (unexplained > IMPLAUSIBLE_JUMP * JUMP[channel] && from_home > magnitude(s->last[channel] - HOME[channel])) {
+            s->implausible[channel] = 2;
+            s->midway[channel] = s->last[channel] + move / 2;
+            s->away[channel] = side;
         }
     }
-    if (i >= 0 && move != 0) note_change(s, i, smaller(magnitude(move), usual));
+    if (channel < D && move != 0) note_change(s, channel - Y, smaller(magnitude(move), usual));
     believe(s, channel, level, smaller(magnitude(move), usual)); /* one jump must not let all others through */
     return reading;
 }

@@ -61,10 +61,11 @@ class Link(ABC):
         can_interrupt: Whether `interrupted` also ends the wait for a reply.
         keeps_order: False if a write that was given up may still arrive, after a later one.
         echoes: Whether the reply to a write already tells what the rig holds.
+        is_read_back: Whether `held` is also asked now and then during a run.
     """
 
     has_heartbeat = can_listen = writes_singly = can_interrupt = True
-    keeps_order = echoes = False
+    keeps_order = echoes = is_read_back = False
     digits: int | None = None
 
     @staticmethod

@@ -32,7 +32,7 @@ _EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal dat
 _EXCEPTIONS |= {4: "device failure", 6: "device busy", 11: "no answer behind the gateway"}
 _READ = {"holding": 3, "input": 4}
 _WRITE_SINGLE, _WRITE_MULTIPLE = 6, 16
-_ILLEGAL_FUNCTION, _EXCEPTION_BIT = 1, 0x80
+_ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _EXCEPTION_BIT = 1, 2, 0x80
 
 WordOrder = Literal["big", "little"] | None
 
@@ -50,6 +50,7 @@ class Register(NamedTuple):
 class Modbus(Link):
     """What TCP and RTU share. Each register has a request of its own, and fails on its own."""
 
+    is_read_back = True
     _client: TcpClient | RtuClient
 
     def __init__(
@@ -78,8 +79,11 @@ class Modbus(Link):
             raise InputError('Only table = "holding" can be written, so an input needs that.')
         words = [word for register in written for word in register.words]
         read = {word for r in wiring.measured if r.table == "holding" for word in r.words}
-        if len(set(words) - read) < len(words):
-            raise InputError("A register that is written overlaps another. 32 bits take two.")
+        for word in (word for word in words if word in read or words.count(word) > 1):
+            raise InputError(
+                f"Register {word} is written, and overlaps another channel or the heartbeat. 32 "
+                'bits take two registers, and an input register needs table = "input".'
+            )
         is_needed = self._word_order is not None or any(len(r.words) > 1 for r in registers)
         if is_needed and self._word_order not in ("big", "little"):
             raise InputError(
@@ -105,7 +109,7 @@ class Modbus(Link):
         replies = {i: self._attempt(self._write, inputs[i], value) for i, value in values.items()}
         for register in self._heartbeat if beat is not None and all_taken(replies) else ():
             if isinstance(reply := self._attempt(self._write, register, beat), str):
-                raise LinkError(reply)
+                raise LinkError(f"the heartbeat, {reply}")
         return replies
 
     def close(self) -> None:
@@ -218,8 +222,6 @@ class ModbusRtu(Modbus):
         write_function: int = _WRITE_SINGLE,
     ) -> None:
         self._port, baud = text("port", port), checks.count("baud", baud, most=10**8)
-        if "://" in port:  # pyserial would take it for a network address
-            raise InputError('port must name a serial port, such as "/dev/ttyUSB0" or "COM3".')
         letter = lookup("parity", parity, {"none": "N", "even": "E", "odd": "O"})
         stop_bits = checks.count("stop_bits", stop_bits, most=2)
         self._framing = f"{baud} baud, 8{letter}{stop_bits}"
@@ -234,18 +236,13 @@ class ModbusRtu(Modbus):
     def addresses(self, paced: bool) -> list[str]:
         return [addresses.of_file(self._port)]
 
-    def open(self) -> None:
-        try:
-            super().open()
-        except LinkError:
-            raise LinkError("the port is missing, in use, or not open to this user") from None
-
 
 def _accepted(response: Any, written: Register | None = None) -> Any:
     """The response, unless it is a refusal, or the reply to a write of another register."""
     if response.isError():
         code = response.exception_code
-        raise LinkError(f"{_EXCEPTIONS.get(code, 'exception')} ({code})")
+        hint = "; addresses count from 0, so a manual's 40001 is 0" * (code == _ILLEGAL_ADDRESS)
+        raise LinkError(f"{_EXCEPTIONS.get(code, 'exception')} ({code}){hint}")
     if written and response.address != written.address:
         raise LinkError("the answer is to an earlier request")
     return response

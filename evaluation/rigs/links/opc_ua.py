@@ -49,6 +49,8 @@ _FAREWELL = 0.3
 
 
 class OpcUa(Link):
+    is_read_back = True
+
     def __init__(
         self,
         url: str,
@@ -134,7 +136,7 @@ class OpcUa(Link):
             period, place = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
             reply = self._run(self._write({place: kind.type(beat % period)}))[place]
             if isinstance(reply, str):
-                raise LinkError(reply)
+                raise LinkError(f"the heartbeat, {reply}")
         return replies
 
     def close(self) -> None:

@@ -28,8 +28,8 @@ def missing_effects(known: Knowledge, rig: Description) -> str:
     unmoved = np.flatnonzero(~effects.any(axis=1) & effects.any())
     faults += [f"No input moves {rig.outputs[i].name}." for i in unmoved]
     cure = (
-        "Check the wiring and the addresses, and that the rig is not in manual; or leave that "
-        "channel out."
+        "Check the wiring and the addresses, and that the rig is under remote control; or leave "
+        "that channel out."
     )
     return " ".join([*faults, cure]) if faults else ""
 

@@ -14,7 +14,7 @@ from evaluation.rigs.description import Description
 from evaluation.rigs.step_test.knowledge import Knowledge
 from evaluation.rigs.step_test.model import OutputModel
 
-# Of the band. A reading is frozen if it hides a clear move that leaves the band. The model is rough,
+# Of the band. A reading is frozen if it hides a clear move out of the band. The model is rough,
 # so a move within the band, which does no harm, must be large.
 _CLEAR_MOVE, _LARGE_MOVE = 0.12, 0.5
 # Quantisation, at both ends of a move and in the model's fit, hides so many of the sensor's steps.
@@ -143,7 +143,7 @@ class _Standstill:
             return False
         moves = self._forecast.now() - y if self._forecast else np.zeros(2)
         # A reading that stops in full flight has not come to rest, whatever the inputs did since.
-        move = moves[0] if self._was_moving else min(moves, key=abs)
+        move = float(moves[0] if self._was_moving else min(moves, key=abs))
         hidden = _SENSOR_STEPS * self._resolution
         # A sensor may rest at an end of its scale, as a flow meter does at 0.
         if self._is_noisy and self.samples >= 2 * _NOISE_WINDOW and y != self._rests_at:
