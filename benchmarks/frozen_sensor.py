@@ -71,21 +71,28 @@ def commissioned(folder: Path, seed: int, step: float) -> int:
     return samples
 
 
-def trial(seed: int, step: float) -> list[tuple[int, int, float]]:
+def trial(folder: Path, seed: int, length: int, step: float) -> list[tuple[int, int, float]]:
     """For each fault in `record` and then in `run`: the status, its delay and the peak."""
     rng, found = np.random.default_rng(seed), []
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        length = commissioned(folder, seed, step)
-        rows = "".join(f"{100 * k},{rng.uniform(45, 135)}\n" for k in range(5))
-        (folder / "plan.csv").write_text(f"time,temp\n{rows}")
-        run = f"run oven.toml c.npz --schedule plan.csv --duration {RUN_SAMPLES}"
-        for line, latest in ((f"record oven.toml --seed {seed}", length), (run, 600)):
-            at = int(rng.integers(latest))
-            for fault in FAULTS[line.split()[0]]:
-                status, samples, highest, _ = run_oven(folder, line, seed, fault, at, step)
+    rows = "".join(f"{100 * k},{rng.uniform(45, 135)}\n" for k in range(5))
+    (folder / "plan.csv").write_text(f"time,temp\n{rows}")
+    run = f"run oven.toml c.npz --schedule plan.csv --duration {RUN_SAMPLES}"
+    for line, latest in ((f"record oven.toml --seed {seed}", length), (run, 600)):
+        at = int(rng.integers(latest))
+        for fault in FAULTS[line.split()[0]]:
+            status, samples, highest, _ = run_oven(folder, line, seed, fault, at, step)
+            if samples > at:  # or this test was over before the fault
                 found.append((status, samples - at, highest))
+            else:
+                return trial(folder, seed, samples, step)
     return found
+
+
+def trials(seeds: range, step: float) -> list[list[tuple[int, int, float]]]:
+    """The trials of seeds that share one controller."""
+    with tempfile.TemporaryDirectory() as name:
+        length = commissioned(Path(name), seeds[0], step)
+        return [trial(Path(name), seed, length, step) for seed in seeds]
 
 
 def main() -> None:
@@ -95,11 +102,12 @@ def main() -> None:
     parser.add_argument("--sensor-step", type=float, default=0.0, help="in degrees")
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.seeds)
-    trials = np.array(Parallel(-1)(delayed(trial)(s, given.sensor_step) for s in seeds))
+    groups = (seeds[first : first + 10] for first in range(0, len(seeds), 10))
+    found = np.concatenate(Parallel(-1)(delayed(trials)(g, given.sensor_step) for g in groups))
     names = [f"`{name}`, {fault}" for name, faults in FAULTS.items() for fault in faults]
     rows = [
         [name, int(sum(peak <= TRIP)), peak.max(), int(sum(status == 3)), int(np.median(delay))]
-        for name, (status, delay, peak) in zip(names, trials.transpose(1, 2, 0), strict=True)
+        for name, (status, delay, peak) in zip(names, found.transpose(1, 2, 0), strict=True)
     ]
     header = ["", "within the trip limit", "highest", "status 3", "median samples to the end"]
     print_table(f"{len(seeds)} runs of each", header, rows)
