@@ -189,6 +189,14 @@ def test_a_rig_that_acknowledges_and_ignores_the_safe_input_is_not_called_safe(l
         assert (rows_of("log.csv")[4:, 1] == device.u[0]).all() and "holds a 82, not" in error
 
 
+def test_a_read_back_that_contradicts_stands_until_another_comes(oven, cli):
+    held = "answers = iter([40, 55])\ndef held():\n    return next(answers)\n"
+    edit("oven.py", "", held)
+    edit("oven.toml", "[link]", "safe_timeout = 0.2\n[link]")
+    status, _, error = cli(f"{RUN} --duration 5")
+    assert status == 4 and "the rig holds drive 55 %, not 0 %" in error
+
+
 @pytest.mark.parametrize("can_tell", [False, True])
 def test_an_input_with_a_start_is_read_back_once_that_has_followed_a_write(device, cli, can_tell):
     device.fault = after(8 * can_tell, "ignored", inputs=[0])

@@ -242,7 +242,8 @@ class Rig:
 
     def _may_be_undone(self) -> bool:
         """Whether a write that was given up may still reach the rig."""
-        is_recent = time.perf_counter() < self._lost_write_at + late_reply(self.description)
+        seconds = min(late_reply(self.description), self.description.safe_timeout)
+        is_recent = time.perf_counter() < self._lost_write_at + seconds
         is_under_way = bool(self._hung_write and not self._hung_write.done())
         return is_under_way or (is_recent and not self._link.keeps_order)
 

@@ -48,6 +48,7 @@ class Shutdown:
         self._slow = max(late_reply(rig), 2 * latency)
         self._quick = max(_QUICK * min(rig.safe_timeout, PATIENCE) / 2, 2 * latency)
         self._unconfirmed = dict.fromkeys(actuators.safe, NO_ANSWER)
+        self._read: dict[int, Reading] = {}
 
     def run(self) -> dict[int, str]:
         """The inputs whose safe value the rig has not confirmed, by index, each with the reason."""
@@ -82,14 +83,14 @@ class Shutdown:
                 del unconfirmed[index]
 
     def _read_back(self, taken: list[int]) -> dict[int, Reading]:
-        """What the rig says that it holds. It may acknowledge a write, and ignore it."""
-        legible = [index for index in taken if self._actuators.legible[index]]
-        if self._link.echoes or not legible:
-            return {}
-        held = self._tried(self._quick, self._link.held)
-        if not isinstance(held, list):
-            return {}
-        return {i: held[i] for i in legible if not isinstance(held[i], str) and held[i] == held[i]}
+        """What the rig last said that these inputs hold. It may acknowledge a write and ignore it.
+
+        A read-back that fails leaves an earlier one in force.
+        """
+        legible = [i for i in taken if self._actuators.legible[i] and not self._link.echoes]
+        if legible and isinstance(held := self._tried(self._quick, self._link.held), list):
+            self._read |= {i: v for i, v in enumerate(held) if not isinstance(v, str) and v == v}
+        return {index: self._read[index] for index in legible if index in self._read}
 
     def _tried(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
         """The result of a call to the link, or as text why there is none."""
