@@ -18,6 +18,7 @@ _RESUMING = ("compare", "sweep", "reproduce", "train")
 def main(argv: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if argv is None else argv)
     arguments = parse(given)
+    arguments.words = given
     arguments.owns_process = argv is None  # otherwise it is our caller's
     if arguments.owns_process:
         tune_process()
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             status=2,
         )
     try:
-        return _run(arguments, given)
+        return _run(arguments)
     except (KeyboardInterrupt, ImportError) as error:
         # A compiled library that is interrupted as it loads raises the second, from the first.
         if isinstance(error, ImportError) and not isinstance(error.__cause__, KeyboardInterrupt):
@@ -40,12 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"Interrupted.{resumes}", status=130)
 
 
-def _run(arguments: Namespace, given: list[str]) -> int:
+def _run(arguments: Namespace) -> int:
     from ddpc_gym import DDPCError, DDPCWarning, shell
     from evaluation import forks
     from evaluation.cli.commands import COMMANDS
 
-    arguments.typed = shell.join(["ddpc-gym", *given])
+    arguments.typed = shell.join(["ddpc-gym", *arguments.words])
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")  # users' names may not fit the terminal's encoding
     status = 0

@@ -1,6 +1,6 @@
 /* ---- A blind loop: a sensor is lost for long, implausible or frozen. Signals are scaled. ---- */
 
-static void go_blind(State *s, int reason, int channel) {
+static void note_blindness(State *s, int reason, int channel) {
     sound(s, reason, channel);
     if (s->blind != {{ name }}_NO_ALARM) return;
     s->blind = reason;
@@ -49,11 +49,11 @@ static int is_frozen(State *s, int i, real error) {
 static void watch_sensors(State *s, const real *predicted) {
     int longest = Y;
     for (int i = Y; i < CHANNELS; i++) longest = s->lost[i] > s->lost[longest] ? i : longest;
-    if (s->lost[longest] >= LONG_LOST) go_blind(s, {{ name }}_SENSOR_LOST, longest - Y);
+    if (s->lost[longest] >= LONG_LOST) note_blindness(s, {{ name }}_SENSOR_LOST, longest - Y);
     for (int i = Y; i < CHANNELS; i++)
-        if (s->implausible[i] >= IMPLAUSIBLE_SAMPLES) go_blind(s, {{ name }}_SENSOR_IMPLAUSIBLE, i - Y);
+        if (s->implausible[i] >= IMPLAUSIBLE_SAMPLES) note_blindness(s, {{ name }}_SENSOR_IMPLAUSIBLE, i - Y);
     for (int i = 0; i < OUTPUTS; i++)
-        if (is_frozen(s, i, s->theta[Y_PAST + (PAST - 1) * OUTPUTS + i] - predicted[i])) go_blind(s, {{ name }}_SENSOR_FROZEN, i);
+        if (is_frozen(s, i, s->theta[Y_PAST + (PAST - 1) * OUTPUTS + i] - predicted[i])) note_blindness(s, {{ name }}_SENSOR_FROZEN, i);
     for (int i = 0; i < OUTPUTS; i++)
         if (is_suspect(s, i)) sound(s, {{ name }}_SENSOR_FROZEN, i);
 }

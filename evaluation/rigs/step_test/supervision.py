@@ -14,8 +14,8 @@ from evaluation.rigs.description import Description
 from evaluation.rigs.step_test.knowledge import Knowledge
 from evaluation.rigs.step_test.model import OutputModel
 
-# Of the band. A reading is frozen if it hides a clear move out of the band. The model is rough,
-# so a move within the band, which does no harm, must be large.
+# Of the band. A reading is frozen if it hides a clear move. An early model may be far off, so until
+# one is validated, a move that stays within the band and does no harm must be large.
 _CLEAR_MOVE, _LARGE_MOVE = 0.12, 0.5
 # Quantisation, at both ends of a move and in the model's fit, hides so many of the sensor's steps.
 _SENSOR_STEPS = 5
@@ -50,7 +50,7 @@ class Supervisor:
             model = self._known.models[i] if effects[i].any() else None
             signal, standstill = outputs[i], self._standstills[i]
             reading = signal.amount(signal.min + y[i] * (signal.max - signal.min))
-            if standstill.is_frozen(y[i], model):
+            if standstill.is_frozen(y[i], model, bool(self._mismatches[i].validated)):
                 return (
                     f"{signal.name} has been frozen at {reading} for {standstill.samples} samples, "
                     "though the inputs should have moved it. Check its sensor, and the actuators."
@@ -132,7 +132,7 @@ class _Standstill:
         self._is_noisy = self._was_moving = False
         self._forecast: _Forecast | None = None
 
-    def is_frozen(self, y: float, model: OutputModel | None) -> bool:
+    def is_frozen(self, y: float, model: OutputModel | None, is_validated: bool) -> bool:
         if not self._recent or y != self._recent[-1]:
             self._note_change(y)
             self._forecast = _Forecast(model, self._inputs, y) if model else None
@@ -148,7 +148,8 @@ class _Standstill:
         # A sensor may rest at an end of its scale, as a flow meter does at 0.
         if self._is_noisy and self.samples >= 2 * _NOISE_WINDOW and y != self._rests_at:
             return self._inputs.changed_at > self._since_row or abs(move) > hidden
-        return abs(move) > hidden + (_LARGE_MOVE if 0 <= y + move <= 1 else _CLEAR_MOVE)
+        is_lenient = not is_validated and 0 <= y + move <= 1
+        return abs(move) > hidden + (_LARGE_MOVE if is_lenient else _CLEAR_MOVE)
 
     def _note_change(self, y: float) -> None:
         recent = self._recent
@@ -175,17 +176,18 @@ class _Mismatch:
     def __init__(self, inputs: _Inputs) -> None:
         self._inputs, self._samples = inputs, 0
         self._candidate: _Forecast | None = None
-        self._validated: list[_Forecast] = []
+        self.validated: list[_Forecast] = []
 
     def is_fault(self, y: float, model: OutputModel | None) -> bool:
         self._validate(y, model)
         # Beyond the inputs that were tried, the plant may well saturate.
-        is_off = bool(self._validated) and all(
+        is_off = bool(self.validated) and all(
             np.abs(forecast.now() - y).min() > least
-            for forecast, least in zip(self._validated, (_FAULT, _FAULT_WITHIN_DATA), strict=True)
+            for forecast, least in zip(self.validated, (_FAULT, _FAULT_WITHIN_DATA), strict=True)
         )
-        if is_off and 0 <= y <= 1:  # a rough model errs in the size of a move, but not in its sign
-            start, expected = self._validated[0].start, self._validated[0].now()
+        # In or near the band, the sign must be wrong too: a rough model errs in a move's size.
+        if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
+            start, expected = self.validated[0].start, self.validated[0].now()
             is_off = bool(((y - start) * np.sign(expected - start) < -_CLEAR_MOVE).all())
         self._samples = self._samples + 1 if is_off else 0
         return self._samples >= _LASTING
@@ -196,7 +198,7 @@ class _Mismatch:
             if abs(candidate.now()[0] - y) <= _VALIDATING_ERROR * max(move, _VALIDATING_MOVE):
                 if move < _VALIDATING_MOVE:
                     return
-                self._validated = [
+                self.validated = [
                     _Forecast(model or candidate.model, self._inputs, y, each)
                     for each in (True, False)
                 ]
