@@ -61,15 +61,23 @@ def write(u):
 
 
 @pytest.fixture(scope="session")
-def commissioned(tmp_path_factory):
+def commissioned(tmp_path_factory, worker_id):
+    """A folder with the example oven, its log and its controller, made once for all workers."""
+    from filelock import FileLock
+
     from evaluation import design_controller
     from evaluation.cli import main
 
-    folder = tmp_path_factory.mktemp("oven")
-    for name in ("oven.py", "oven.toml"):
-        shutil.copy(Path(__file__).parents[1] / "examples" / name, folder)
-    assert main(["record", f"{folder}/oven.toml", "--yes", "--out", f"{folder}/log.csv"]) == 0
-    design_controller(folder / "log.csv").agent.save(folder / "c.npz")
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "commissioned"
+    with FileLock(f"{folder}.lock"):
+        if not (folder / "c.npz").exists():
+            folder.mkdir()
+            for name in ("oven.py", "oven.toml"):
+                shutil.copy(Path(__file__).parents[1] / "examples" / name, folder)
+            line = ["record", f"{folder}/oven.toml", "--yes", "--out", f"{folder}/log.csv"]
+            assert main(line) == 0
+            design_controller(folder / "log.csv").agent.save(folder / "c.npz")
     return folder
 
 

@@ -5,6 +5,7 @@ import sys
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -206,11 +207,22 @@ def opened(path, *widths):
     assert [request for request in requests if not request.startswith("data:")] == [url]
 
 
+_LIBRARIES = {}
+
+
 def compiled(agent, float32=False, flags=("-O0",)):
-    """Makes loops of the exported C, as `partial(Loop, agent)` does of the agent."""
+    """Makes loops of the exported C, as `partial(Loop, agent)` does of the agent.
+
+    The export's own checks compile the C up to three more times, and have tests of their own.
+    """
     need("cc")
-    exported = export_c(agent, "ctl", "c", float32=float32)
-    return partial(CompiledLoop, Library(exported.folder, "ctl", flags))
+    checks = {"passes_self_test": lambda *_: True, "in_float32": lambda *_: (None, None)}
+    with mock.patch.multiple("agents.export.agreement", **checks):
+        folder = export_c(agent, "ctl", "c", float32=float32).folder
+    key = (*(path.read_bytes() for path in sorted(folder.glob("ctl*"))), *flags)
+    if key not in _LIBRARIES:
+        _LIBRARIES[key] = Library(folder, "ctl", flags)
+    return partial(CompiledLoop, _LIBRARIES[key])
 
 
 def need(*tools):

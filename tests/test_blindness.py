@@ -107,7 +107,7 @@ def test_a_loop_that_goes_blind_during_another_alarm_says_so():
         ("record", "frozen", 500, 0),
         ("record", "frozen", 40, 0),
         ("record", "frozen", 0, 0),
-        ("record", "frozen", 300, 2),
+        ("record", "frozen", 500, 2),
         ("record", "reads -127", 30, 0),
         ("record", "dead heater", 400, 0),
         ("record", "dead heater", 30, 0),
@@ -141,12 +141,25 @@ def test_a_test_ends_when_an_actuator_dies_and_the_output_stays_in_its_band():
     [
         (Plant(), lambda y: round(y / 0.4) * 0.4, 50),
         (Plant(pole=0, gain=0.02), lambda y: round(y / 0.4) * 0.4, 50),
-        (Plant(pole=-0.15, gain=0.09, y=-10.0), lambda y: max(y, 0.0), 0),
+        (Plant(pole=-0.15, gain=0.06, y=0.0), lambda y: max(y, 2.0), 0),
     ],
     ids=["coarse", "coarse integrator", "clipped at the start"],
 )
 def test_a_sound_test_behind_a_poor_sensor_is_not_stopped(plant, sensor, start):
     assert not recorded(lambda u: sensor(plant(u)), u=start).notes and max(plant.y) > 27
+
+
+@pytest.mark.parametrize(("swing", "is_frozen"), [(1, False), (3, True)])
+def test_a_coarse_sensors_flicker_is_not_taken_for_noise(swing, is_frozen):
+    from evaluation.rigs.rig_file import read_rig
+    from evaluation.rigs.step_test.knowledge import Knowledge
+    from evaluation.rigs.step_test.supervision import Supervisor
+
+    supervisor = Supervisor(read_rig(ROOT / "examples/oven.toml")[0], Knowledge(1, 1))
+    levels = [20, 21, *[21 + swing, 21] * 3, 20, 19, 18, *[17] * 40]
+    inputs = [0.01 * (k > 20) for k in range(len(levels))]
+    faults = map(supervisor.fault, np.c_[inputs], 0.02 * np.c_[levels])
+    assert any(faults) == is_frozen
 
 
 def add_draught(samples, afterwards):

@@ -8,20 +8,20 @@ static void note_blindness(State *s, int reason, int channel) {
 }
 
 /* The sensor's step at the present level. */
-static real sensor_step(const State *s, int i) {
+static real local_resolution(const State *s, int i) {
     if (s->resolution[i] == 0) return ASSUMED_STEP * CLEAR_MOVE[i];
     return smaller(s->last_move[i], s->resolution[i] * SLOPE_RATIO[i]) * PER_SCALE[Y + i];
 }
 
 /* A noisy reading has stood still for long. */
 static int is_suspect(const State *s, int i) {
-    return s->still[i] >= STANDSTILL && SETTLED * NOISY[i] < s->last_move[i] * PER_SCALE[Y + i] && sensor_step(s, i) < NOISY[i];
+    return s->still[i] >= STANDSTILL && SETTLED * NOISY[i] < s->last_move[i] * PER_SCALE[Y + i] && local_resolution(s, i) < NOISY[i];
 }
 
 /* While a reading stands still, the prediction errors, weighted by PSI, add up to the move that the
  * inputs should have caused. Returns whether quantisation cannot hide that move. */
 static int is_frozen(State *s, int i, real error) {
-    const real *psi = PSI + i * STANDSTILL, resolution = sensor_step(s, i);
+    const real *psi = PSI + i * STANDSTILL, resolution = local_resolution(s, i);
     real *moves = s->expected_moves + i * STANDSTILL, threshold = CLEAR_MOVE[i];
     const int is_first = s->watched < 0, has_changed = is_first || s->has_changed[i];
     if (!is_finite(error)) error = 0;
