@@ -17,9 +17,9 @@ from ddpc_gym.limits import JOINT_PASSES
 # one for each limit that ends up active.
 _ITERATIONS_PER_SIZE = 4
 # Of the code at -O2 on a Cortex-M4F, and of the stack besides the vectors of a step.
-_CODE_BYTES, _FRAME_BYTES = {False: 23_000, True: 16_000}, 1024
+_CODE_BYTES, _FRAME_BYTES = {False: 24_000, True: 17_000}, 1024
 # With the Arduino core.
-_AVR_CODE_BYTES = 34_000
+_AVR_CODE_BYTES = 36_000
 
 
 @dataclass(frozen=True)
