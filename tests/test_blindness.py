@@ -51,6 +51,11 @@ CASES = {
     ),
     "loose": ("implausible", "IMPLAUSIBLE", lambda: {"read": lambda k, y: y - 40 * (k > 99)}),
     "lost": ("lost", "LOST", lambda: {"read": lambda k, y: y if k < 99 else np.nan}),
+    "frozen, and often lost": (
+        "frozen",
+        "FROZEN",
+        lambda: {"read": lambda k, y: 45.0 if k % 3 == 0 else np.nan},
+    ),
     "a burst": (None, None, lambda: {"read": lambda k, y: y - 40 * (99 < k < 104)}),
     "coarse": (None, None, lambda: {"read": coarse}),
     "coarse, between two steps": (None, None, lambda: {"read": coarse, "set_point": 48.2}),
@@ -92,6 +97,13 @@ def test_python_and_c_tell_a_blind_loop_at_the_same_sample_and_no_other(make):
         )
         number = int(re.search(rf"ctl_SENSOR_{symbol} (\d)", header)[1]) if symbol else 0
         assert first_blind(in_c(50, 45), rig)[:2] == (sample, (number, 0)), case
+
+
+def test_lost_samples_are_no_standstill():
+    loop = Loop(designed_heater(), 50, 45)
+    for reading in [45.0, *[np.nan] * 15, 45.0, np.nan]:
+        loop.step(reading, 60)
+    assert loop.blind is None
 
 
 def test_a_loop_that_goes_blind_during_another_alarm_says_so():

@@ -34,7 +34,9 @@ class SensorWatch:
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> str | None:
         """Why the loop is blind, if it is. `lost` marks the step's lost values among [u, y, d]."""
         frozen, channels, self.suspicion = self._frozen, self._channels, None
-        standstills = frozen.standstills if frozen and frozen.after_step(before, theta) else ()
+        standstills = (
+            frozen.standstills if frozen and frozen.after_step(before, theta, lost) else ()
+        )
         self._lost = 0 if lost is None else (self._lost + 1) * lost
         if lost is not None and (longest := np.max(self._lost)) >= LONG_LOST:
             names = [*channels.inputs, *channels.outputs, *channels.disturbances]

@@ -84,7 +84,7 @@ class Standstill:
         noise, surprise: As in the alarm's `Thresholds`.
 
     Attributes:
-        steps: Since the reading last changed.
+        steps: Those with a reading, since it last changed.
         is_suspect: A noisy reading has stood still for `STANDSTILL` steps.
         is_frozen: The inputs should have moved it.
     """
@@ -94,7 +94,10 @@ class Standstill:
         self.steps, self.is_suspect, self.is_frozen = 0, False, False
         self._mean = self._bias = math.nan
 
-    def follow(self, error: float, has_changed: bool, forecast: Forecast, output: int) -> None:
+    def follow(
+        self, error: float, has_changed: bool, is_lost: bool, forecast: Forecast, output: int
+    ) -> None:
+        """Take in a step's prediction error. A lost step is no evidence, and is not judged."""
         sensor, psi = self.sensor, forecast.psi[output]
         resolution = ASSUMED_STEP * forecast.clear_move[output]
         if sensor.resolution:
@@ -111,17 +114,18 @@ class Standstill:
         if not self.steps:
             self._moves, self._gain = np.zeros(STANDSTILL), 0.0
         self._moves[:-1] = self._moves[1:]
-        if not forecast.is_integral[output]:
+        if not forecast.is_integral[output]:  # errors fade, and a load's does not count
             self._moves[-1] = 0.0
             error -= _clip(error, *sorted((0.0, LEEWAY * self._bias)))
         self._moves -= psi * error
         self._gain = max(self._gain, abs(psi[min(self.steps, STANDSTILL - 1)]))
+        if is_lost:
+            return
         self.steps += 1
         was_noisy = SETTLED * self._noise < sensor.last_move and resolution < self._noise
         self.is_suspect = was_noisy and self.steps >= STANDSTILL
-        threshold = min(
-            forecast.clear_move[output], self._surprise if self.is_suspect else math.inf
-        )
+        threshold = forecast.clear_move[output]
+        threshold = min(threshold, self._surprise) if self.is_suspect else threshold
         is_clear = abs(self._moves[0]) > threshold + SENSOR_STEPS * resolution * self._gain
         self.is_frozen = bool(is_clear and self.steps >= forecast.least_steps[output])
 
@@ -138,19 +142,22 @@ class FrozenSensors:
         self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL)
         self._forecast: Forecast | None = None
 
-    def after_step(self, before: Array, theta: Array) -> bool:
-        """Take the thetas of the last step and of this one. True if any reading stands still."""
+    def after_step(self, before: Array, theta: Array, lost: Array | None) -> bool:
+        """Take the thetas of the last step and of this one. True if any reading stands still.
+
+        `lost` marks the step's lost values among [u, y, d].
+        """
         self._pending.append((before, theta))
         is_still = False
         for sensor in self._sensors:
             is_still = is_still or not sensor.has_changed
         if is_still:
-            self._catch_up()
+            self._catch_up(lost)
         for sensor in self._sensors:
             sensor.has_changed = False
         return is_still
 
-    def _catch_up(self) -> None:
+    def _catch_up(self, lost: Array | None) -> None:
         forecast = self._forecast = self._forecast or Forecast.of(self._agent)
         before, after = map(np.array, zip(*self._pending, strict=True))
         self._pending.clear()
@@ -160,8 +167,9 @@ class FrozenSensors:
             for output, (*earlier, last) in enumerate(np.nan_to_num(errors).T.tolist()):
                 standstill = self.standstills[output]
                 for error in earlier:
-                    standstill.follow(error, True, forecast, output)
-                standstill.follow(last, standstill.sensor.has_changed, forecast, output)
+                    standstill.follow(error, True, False, forecast, output)
+                is_lost = lost is not None and bool(lost[self._agent.task.inputs + output])
+                standstill.follow(last, standstill.sensor.has_changed, is_lost, forecast, output)
 
 
 def _clip(value: float, low: float, high: float) -> float:

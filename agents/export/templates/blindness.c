@@ -41,6 +41,7 @@ static int is_frozen(State *s, int i, real error) {
     }
     for (int k = 0; k < STANDSTILL; k++) moves[k] -= psi[k] * error;
     s->error_gain[i] = larger(s->error_gain[i], magnitude(psi[lesser(s->still[i], STANDSTILL - 1)]));
+    if (s->lost[Y + i]) return 0; /* a lost step is no evidence */
     s->still[i] = counted(s->still[i], 1);
     if (is_suspect(s, i)) threshold = smaller(threshold, SURPRISE[i]);
     return s->still[i] >= LEAST_STILL[i] && magnitude(moves[0]) > threshold + SENSOR_STEPS * resolution * s->error_gain[i];
