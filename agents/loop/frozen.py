@@ -141,6 +141,7 @@ class FrozenSensors:
         # Older steps have faded from the mean error.
         self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL)
         self._forecast: Forecast | None = None
+        self._predictor: object = None
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> bool:
         """Take the thetas of the last step and of this one. True if any reading stands still.
@@ -158,7 +159,11 @@ class FrozenSensors:
         return is_still
 
     def _catch_up(self, lost: Array | None) -> None:
-        forecast = self._forecast = self._forecast or Forecast.of(self._agent)
+        # An agent that learns online replaces its predictor, and so its psi.
+        predictor = getattr(self._agent._any_controller, "predictor", None)
+        if self._forecast is None or predictor is not self._predictor:
+            self._forecast, self._predictor = Forecast.of(self._agent), predictor
+        forecast = self._forecast
         before, after = map(np.array, zip(*self._pending, strict=True))
         self._pending.clear()
         with np.errstate(all="ignore"):
