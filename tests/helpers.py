@@ -2,7 +2,7 @@ import copy
 import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 from unittest import mock
@@ -210,14 +210,14 @@ def opened(path, *widths):
 _LIBRARIES = {}
 
 
-def compiled(agent, float32=False, flags=("-O0",)):
+def compiled(agent, float32=False, flags=("-O0",), checked=False):
     """Makes loops of the exported C, as `partial(Loop, agent)` does of the agent.
 
-    The export's own checks compile the C up to three more times, and have tests of their own.
+    Unless `checked`, the export skips its own checks, which compile the C up to three more times.
     """
     need("cc")
     checks = {"passes_self_test": lambda *_: True, "in_float32": lambda *_: (None, None)}
-    with mock.patch.multiple("agents.export.agreement", **checks):
+    with nullcontext() if checked else mock.patch.multiple("agents.export.agreement", **checks):
         folder = export_c(agent, "ctl", "c", float32=float32).folder
     key = (*(path.read_bytes() for path in sorted(folder.glob("ctl*"))), *flags)
     if key not in _LIBRARIES:

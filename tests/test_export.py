@@ -106,7 +106,7 @@ def test_moving_and_joint_limits_agree_and_hold(float32):
         )
 
     with pytest.warns(DDPCWarning, match="tight output limits") if float32 else nullcontext():
-        u = closed_loop(free, compiled(agent, float32), limits)
+        u = closed_loop(free, compiled(agent, float32, checked=True), limits)
     assert_allclose(
         u, closed_loop(free, partial(Loop, agent), limits), rtol=0, atol=0.05 if float32 else 1e-8
     )
