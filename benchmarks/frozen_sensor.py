@@ -72,7 +72,7 @@ def commissioned(folder: Path, seed: int, step: float) -> int:
 
 
 def trial(folder: Path, seed: int, length: int, step: float) -> list[tuple[int, int, float]]:
-    """For each fault in `record` and then in `run`: the status, its delay and the peak."""
+    """The exit status, its delay and the peak temperature, by fault in `record`, then `run`."""
     rng, found = np.random.default_rng(seed), []
     rows = "".join(f"{100 * k},{rng.uniform(45, 135)}\n" for k in range(5))
     (folder / "plan.csv").write_text(f"time,temp\n{rows}")

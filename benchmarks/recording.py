@@ -26,7 +26,7 @@ BLIND = re.compile("frozen|implausible|no longer follows|run away")
 
 
 class Sensor(NamedTuple):
-    """It rounds to steps of this `share` of the band, if that is not 0."""
+    """A sensor that quantises to steps of this `share` of the band, if that is not 0."""
 
     band: Any
     share: float

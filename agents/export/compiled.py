@@ -107,7 +107,7 @@ class CompiledLoop:
 
     @property
     def blind(self) -> tuple[int, int]:
-        """As `alarm`, for why the loop is blind."""
+        """The number of the reason why the loop is blind, and its channel."""
         return self._reason("blind")
 
     def _reason(self, function: str) -> tuple[int, int]:

@@ -37,7 +37,7 @@ _FIELDS = {
 def watch_tables(
     agent: PredictiveAgent,
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, Array], list[tuple[str, str, int]]]:
-    """As `sizes`, `reals`, `indices` and `fields` of `Tables`."""
+    """The alarm's part of `Tables`: its `sizes`, `reals`, `indices` and `fields`."""
     task, controller = agent.task, agent.controller
     bounds, thresholds = readings.Bounds.of(agent, task), alarm.Thresholds.of(agent, task)
     angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)

@@ -193,7 +193,7 @@ def _error_response(controller: Controller) -> Array:
 
 
 def _has_integral_action(controller: Controller) -> Array:
-    """By output: whether its prediction rises by 1 where it has always been 1 higher."""
+    """Whether the predictor has a static gain of 1 from each output's past to that output."""
     task, one_step = controller.task, controller.one_step
     y_past = Places(task).past[:, task.inputs : task.inputs + task.outputs]
     gains = one_step[:, y_past].sum(axis=1)

@@ -96,7 +96,7 @@ class Actuators:
         return self._differs(index, self._read_back[index], self._sent[index])
 
     def observe(self, readings: list[Reading] | None) -> None:
-        """In a dry run: take in what the rig holds, if it can tell."""
+        """Take in the inputs that the rig holds during a dry run, if it can tell."""
         self.known = self.u
         if readings is not None:
             self._hold(scaled(self.inputs, readings)[0])

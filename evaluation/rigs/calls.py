@@ -39,7 +39,7 @@ class Caller:
         return self._result(self._worker.submit(function, *arguments), seconds, yields=True)
 
     def insist(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        """As `call`, but whatever the signals, and in a new thread if the last call still runs."""
+        """Call a function despite any signal, and in a new thread if the last call still runs."""
         if self._worker is None:
             with self._signals.interruptible(after=seconds):
                 return function(*arguments)

@@ -77,7 +77,7 @@ class _Relay:
 
 
 def _discard_closed_pipes() -> None:
-    """For writers that bypass `sys.stdout`, such as a library in C or a child process."""
+    """Point a closed stdout or stderr at the null device, for writers that bypass `sys`."""
     if hasattr(select, "poll"):
         poll = select.poll()
         for descriptor in (1, 2):

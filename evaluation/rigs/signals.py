@@ -64,7 +64,7 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def ignore_afterwards(self) -> None:
-        """For a process that is about to exit: no later signal may change its status."""
+        """Ignore these signals after the block, so that none changes the exit status."""
         self._handlers = dict.fromkeys(self._handlers, signal.SIG_IGN)
 
     @property

@@ -59,7 +59,7 @@ def log_sheet(name: str | None, decimal: str | None, pages: Mapping[str, Page]) 
 
 
 def strict_sheet(names: Sequence[str], pages: Mapping[str, Page]) -> Table:
-    """Of the sheets whose header holds the `names`, the only long one, or else the first."""
+    """The sheet whose header holds the `names`: of several, the only long one, or the first."""
     scores = {
         title: strict.best_score(itertools.islice(_rows(page), HEAD_ROWS), names)
         for title, page in pages.items()
