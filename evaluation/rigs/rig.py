@@ -24,7 +24,7 @@ from evaluation.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stoppe
 from evaluation.rigs.links.base import BEATS, NO_ANSWER, PATIENCE, Link, LinkError, Reading
 from evaluation.rigs.locking import exclusive
 from evaluation.rigs.scaling import scaled
-from evaluation.rigs.shutdown import Shutdown, late_reply
+from evaluation.rigs.shutdown import Shutdown, late_reply, shutdown_report
 from evaluation.rigs.signals import Signals
 
 
@@ -144,28 +144,13 @@ class Rig:
 
     def report(self) -> str:
         """How the beat was kept, and how the rig was left."""
-        description, unconfirmed = self.description, self._unconfirmed
         kept = f"{self.samples:,} samples, {self.lost:,} lost"
-        if description.paced:
+        if self.description.paced:
             kept += f", {self.overruns:,} overruns"
             kept += f"; inputs arrived within {1000 * self.delay:.3g} ms" * bool(self.delay)
         if self._dry_run:
             return f"{kept}. Nothing was written to the rig."
-        safe, unsafe = (
-            ", ".join(listed([signal], [signal.safe]) for signal in group)
-            for group in (
-                [s for i, s in enumerate(description.inputs) if i not in unconfirmed],
-                [description.inputs[i] for i in unconfirmed],
-            )
-        )
-        if not unconfirmed:
-            return f"{kept}. The safe input was written: {safe}."
-        reasons = "; ".join(dict.fromkeys(unconfirmed.values()))
-        return (
-            f"{kept}. THE SAFE INPUT COULD NOT BE WRITTEN ({reasons}). The rig may still hold "
-            f"{', '.join(map(self._actuators.possible, unconfirmed))}. Make it safe by hand: "
-            f"{unsafe}.{f' It did confirm {safe}.' * bool(safe)}"
-        )
+        return f"{kept}. {shutdown_report(self._actuators, self._unconfirmed)}"
 
     def _open(self) -> None:
         link, description, call = self._link, self.description, self._caller.call

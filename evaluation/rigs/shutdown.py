@@ -6,7 +6,7 @@ from typing import Any
 
 from evaluation.rigs.actuators import Actuators
 from evaluation.rigs.calls import GRACE, Caller
-from evaluation.rigs.description import Description
+from evaluation.rigs.description import Description, listed
 from evaluation.rigs.links.base import NO_ANSWER, PATIENCE, Link, Reading
 
 # Seconds between two rounds of tries.
@@ -20,6 +20,21 @@ def late_reply(rig: Description) -> float:
     """The seconds after which a request that got no reply is taken to be lost for good."""
     least = min(rig.safe_timeout, PATIENCE) / 2
     return max(least, rig.timeout) if rig.timeout < float("inf") else least
+
+
+def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
+    """Tell the user how the rig was left. `unconfirmed` is the result of `Shutdown.run`."""
+    values = [listed([signal], [signal.safe]) for signal in actuators.inputs]
+    safe = ", ".join(value for index, value in enumerate(values) if index not in unconfirmed)
+    if not unconfirmed:
+        return f"The safe input was written: {safe}."
+    reasons = "; ".join(dict.fromkeys(unconfirmed.values()))
+    unsafe = ", ".join(values[index] for index in unconfirmed)
+    return (
+        f"THE SAFE INPUT COULD NOT BE WRITTEN ({reasons}). The rig may still hold "
+        f"{', '.join(map(actuators.possible, unconfirmed))}. Make it safe by hand: "
+        f"{unsafe}.{f' It did confirm {safe}.' * bool(safe)}"
+    )
 
 
 class Shutdown:
