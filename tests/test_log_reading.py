@@ -145,6 +145,13 @@ def test_a_recorded_row_without_its_line_end_is_left_out(cut):
     assert log.experiments == WHOLE and len(log.notes) == 1
 
 
+@pytest.mark.parametrize("key", ["# input_mx", "# Input_max", "#input_max"])
+def test_a_misspelt_limit_in_a_recorded_header_earns_a_warning(key):
+    with pytest.warns(DDPCWarning, match=f"'{key}' is ignored.*input_max"):
+        log = read([*RECORDED[:2], f"{key},100,", "# new fan, door shut", *RECORDED[2:], ""])
+    assert not log.limits and len(log.notes) == 1
+
+
 @pytest.mark.parametrize(
     "lines", [[*RECORDED, ""], RECORDED[2:], [RECORDED[0] + ",,", *RECORDED[1:]]]
 )

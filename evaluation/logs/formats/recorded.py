@@ -16,7 +16,8 @@ from collections.abc import Mapping
 from agents.channels import Channels
 from ddpc_gym import InputError
 from ddpc_gym.storage import check_format
-from evaluation.logs.table import Column
+from evaluation.logs.formats.cells import kind_of
+from evaluation.logs.table import Column, Table
 
 FORMAT = 1
 ROLES = ("input", "output", "disturbance")
@@ -43,18 +44,25 @@ def is_as_written(opening: str) -> bool:
     return bool(_TITLE.fullmatch(opening.partition("\n")[0].removesuffix("\r")))
 
 
-def describe(columns: list[Column], above: list[list[str]]) -> bool:
+def describe(table: Table, above: list[list[str]]) -> bool:
     """Give the columns what the rows above them state. False for another's log."""
     keyed = {" ".join(row[0].split()): row[1:] for row in above if row}
     if not (title := next(filter(None, map(_TITLE.fullmatch, keyed)), None)):
         return False
     check_format("The log", int(title[1]), FORMAT)
-    for column, role in zip(columns[1:], keyed.get("# role", []), strict=False):
+    signals = table.columns[1:]
+    for column, role in zip(signals, keyed.get("# role", []), strict=False):
         column.role = role.strip()
     for name in LIMITS:
-        for column, cell in zip(columns[1:], keyed.get(f"# {name}", []), strict=False):
+        for column, cell in zip(signals, keyed.get(f"# {name}", []), strict=False):
             if cell.strip() and column.role == "input":
                 column.limits[name] = _number(name, cell)
+    # A misspelt key would otherwise drop a limit in silence.
+    table.notes += [
+        f"The header row {key!r} is ignored. A limit's name is one of {', '.join(LIMITS)}."
+        for key, cells in keyed.items()
+        if key.removeprefix("# ") not in LIMITS and "number" in map(kind_of, cells)
+    ]
     return True
 
 

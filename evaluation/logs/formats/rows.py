@@ -63,7 +63,7 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
     table.title = " ".join(cell for _, cells in head[: layout.start] for cell in cells)
     for column in table.columns:
         column.sample_time = sample_time
-    is_ours = recorded.describe(table.columns, [cells for _, cells in head[: layout.start]])
+    is_ours = recorded.describe(table, [cells for _, cells in head[: layout.start]])
     name_columns(table.columns, layout.headers, [] if is_ours else layout.comments)
     while not (
         table.columns[-1].names
