@@ -1,6 +1,7 @@
 """A blind loop is told, in Python, in C and by both commands; a plant at rest is left alone."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -174,6 +175,26 @@ def test_a_coarse_sensors_flicker_is_not_taken_for_noise(swing, is_frozen):
     assert any(faults) == is_frozen
 
 
+@pytest.mark.parametrize(("step", "is_fault"), [((0.3, -0.7), False), ((0, -0.4), True)])
+def test_inputs_that_oppose_each_other_may_move_an_output_either_way(step, is_fault):
+    """By the model, either step takes the output down by 0.4. It goes up by as much."""
+    from evaluation.rigs.rig_file import read_rig
+    from evaluation.rigs.step_test import model
+    from evaluation.rigs.step_test.knowledge import Knowledge
+    from evaluation.rigs.step_test.supervision import Supervisor
+
+    path = model.Path(model.Dynamics(np.array([0, 1, 0, 0.0])), np.array([-1, 1]), np.ones(1), 1)
+    known, rig = Knowledge(2, 1), read_rig(ROOT / "examples/oven.toml")[0]
+    known.models, known.effects = [model.OutputModel({0: path, 1: path})], np.ones((1, 2), bool)
+    inputs = [replace(rig.inputs[0], name=name) for name in "ab"]
+    supervisor = Supervisor(replace(rig, inputs=inputs), known)
+    u = np.repeat([(0, 0), (0.3, 0), np.add((0.3, 0), step)], 40, axis=0)
+    y = 0.2 + known.models[0].simulate(u)
+    y[80:] = 2 * y[79] - y[80:]
+    faults = map(supervisor.fault, u, np.c_[y + np.random.default_rng(0).normal(0, 1e-3, len(y))])
+    assert any("no longer follows" in fault for fault in faults) == is_fault
+
+
 def add_draught(samples, afterwards):
     """A measured disturbance for the oven, and d.npz, a controller that takes it."""
     log = read_log("log.csv").experiments[0]
@@ -197,9 +218,11 @@ def test_a_disturbances_fault_code_is_implausible_or_trips(oven, cli):
     assert "draught is 3276.7, beyond its trip limit of 50" in cli("record oven.toml --yes")[2]
 
 
-def test_an_outage_of_the_link_is_judged_by_dead_after(oven, cli, monkeypatch):
+@pytest.mark.parametrize("drop", [0, 25], ids=["as predicted", "back with a jump"])
+def test_an_outage_of_the_link_is_judged_by_dead_after(oven, cli, monkeypatch, drop):
     monkeypatch.setattr("evaluation.rigs.interlocks.LEAST_FAILURES", 40)  # as dead_after does
-    edit("oven.py", "return air +", "return None if 10 < next(count) < 45 else air +")
+    reading = f"None if 10 < (k := next(count)) < 45 else air - {drop} * (k > 10)"
+    edit("oven.py", "return air +", f"return {reading} +")
     edit("oven.py", "", "import itertools\ncount = itertools.count()\n")
     status, said, _ = cli("run oven.toml c.npz --yes --duration 80")
     assert status == 0 and "80 samples, 34 lost" in said

@@ -7,6 +7,7 @@ import numpy as np
 
 import agents
 from agents.channels import Channels, is_same_rate, seconds_in
+from agents.loop.blindness import LONG_LOST
 from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
@@ -37,7 +38,7 @@ class Regulator:
         self._ahead = np.arange(1, agent.task.future * agent.stride + 1)
         self._next: list[Schedule] = []
         self._loop: agents.Loop | None = None
-        self._is_outage = False
+        self._is_outage, self._lost = False, 0
         self.set_point = np.full(len(rig.outputs), np.nan)
         self.wanted = np.full(len(rig.inputs), np.nan)
         # A first step loads and sets up more than a sample has time for.
@@ -78,9 +79,7 @@ class Regulator:
             # Taking the rig to rest where it is lets the input start from where it is.
             self._loop = agents.Loop(self.agent, u, y, d=disturbance)
             self._schedule.start_from(y)
-        # Readings that the link loses are judged by `dead_after`, and not by the loop's own count.
-        was_outage, self._is_outage = self._is_outage, bool(np.isnan(reading).any())
-        if was_outage and not self._is_outage:
+        if self._outage_ends(reading):
             self._loop.blind = None
         while self._next:
             self._schedule = self._next.pop(0)
@@ -91,6 +90,17 @@ class Regulator:
             y, preview, u if tells_input else None, disturbance=disturbance
         )
         return self.wanted
+
+    def _outage_ends(self, reading: Array) -> bool:
+        """Readings that the link loses are judged by `dead_after`, and not by the loop's count.
+
+        The plant moves during a long outage, so the loop may take the first reading after it for
+        a spike, and count it as lost too.
+        """
+        was_outage, is_lost = self._is_outage, bool(np.isnan(reading).any())
+        self._is_outage = is_lost or self._lost + 1 >= LONG_LOST
+        self._lost = self._lost + 1 if is_lost else 0
+        return was_outage and not self._is_outage
 
 
 def _mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:

@@ -67,7 +67,7 @@ class Supervisor:
                 return (
                     f"{self._rig.inputs[j].name} has no effect: every reading has been frozen "
                     "while it moved over half its range. Check the sensors and the wiring. If it "
-                    "has a dead zone so wide, give it a start beyond that."
+                    "has a dead zone so wide, set its key `start` beyond that."
                 )
         return ""
 
@@ -110,7 +110,7 @@ class _Forecast:
         The second leaves out what would have come with the inputs held. An early model may take
         a lag for an integrator, and so go on moving where the plant has come to rest.
         """
-        inputs, curve = self._inputs, self.model.curve
+        inputs = self._inputs
         if inputs.changed_at > self._made_at or inputs.count > len(self._moves):
             u = np.pad(inputs.rows, ((0, _AHEAD), (0, 0)), mode="edge")
             for channel, path in () if self._extrapolates else self.model.paths.items():
@@ -119,7 +119,19 @@ class _Forecast:
             u[self._row :] = u[self._row]
             self._moves = np.column_stack([z - z[self._row], z - self.model.simulate(u)])
             self._made_at = inputs.count - 1
-        return curve.inverse(curve(np.array(self.start)) + self._moves[inputs.count - 1])
+        return self._moved_by(self._moves[inputs.count - 1])
+
+    def by_input(self) -> Array:
+        """The output now, by the forced response to each input alone."""
+        u = self._inputs.rows
+        held = np.where(np.arange(len(u))[:, None] < self._row, u, u[self._row])
+        alone = [np.where(is_free, u, held) for is_free in np.eye(u.shape[1], dtype=bool)]
+        ends = np.array([self.model.simulate(each)[-1] for each in alone])
+        return self._moved_by(ends - self.model.simulate(held)[-1])
+
+    def _moved_by(self, moves: Array) -> Array:
+        curve = self.model.curve
+        return curve.inverse(curve(np.array(self.start)) + moves)
 
 
 class _Standstill:
@@ -187,10 +199,20 @@ class _Mismatch:
         )
         # In or near the band, the sign must be wrong too: a rough model errs in a move's size.
         if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
-            start, expected = self.validated[0].start, self.validated[0].now()
-            is_off = bool(((y - start) * np.sign(expected - start) < -_CLEAR_MOVE).all())
+            is_off = self._has_wrong_sign(y)
         self._samples = self._samples + 1 if is_off else 0
         return self._samples >= _LASTING
+
+    def _has_wrong_sign(self, y: float) -> bool:
+        """Whether the output has moved against the forecast, and no input drives it that way.
+
+        Where inputs oppose each other, an error in their gains can turn the sign of their sum.
+        """
+        forecast = self.validated[0]
+        move = y - forecast.start
+        if not (move * np.sign(forecast.now() - forecast.start) < -_CLEAR_MOVE).all():
+            return False
+        return bool((np.sign(move) * (forecast.by_input() - forecast.start) < _CLEAR_MOVE).all())
 
     def _validate(self, y: float, model: OutputModel | None) -> None:
         if candidate := self._candidate:
