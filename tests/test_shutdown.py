@@ -197,6 +197,13 @@ def test_a_read_back_that_contradicts_stands_until_another_comes(oven, cli):
     assert status == 4 and "the rig holds drive 55 %, not 0 %" in error
 
 
+def test_a_complete_test_is_reported_even_if_the_rig_is_left_unsafe(oven, cli):
+    edit("oven.py", "", "def held():\n    return 40\n")
+    edit("oven.toml", "[link]", "safe_timeout = 0.1\n[link]")
+    status, said, _ = cli("record oven.toml --yes")
+    assert status == 4 and "The test is complete" in said and "Next:" not in said
+
+
 @pytest.mark.parametrize("can_tell", [False, True])
 def test_an_input_with_a_start_is_read_back_once_that_has_followed_a_write(device, cli, can_tell):
     device.fault = after(8 * can_tell, "ignored", inputs=[0])

@@ -46,11 +46,18 @@ def record(arguments: Namespace) -> int:
     steps = f"adds steps to {arguments.controller}" if arguments.controller else "steps the inputs"
     purpose = f"The test {steps}, so that the outputs cover their band."
     dialogue.confirm(description, link, purpose, arguments.yes)
-    notes: list[str] = []
-    line = StatusLine(None if arguments.quiet else test.status)
-    status = _drive(arguments, rig, log, line, lambda: notes.extend(test.conduct()))
+    findings: list[str] = []
+
+    def conduct() -> None:
+        notes = test.conduct()
+        findings.extend([test.summary(), *notes])
+
+    status = _drive(
+        arguments, rig, log, StatusLine(None if arguments.quiet else test.status), conduct
+    )
+    if findings and status in (0, UNSAFE_STATUS):
+        print("\n".join(findings))
     if status == 0:
-        print("\n".join([test.summary(), *notes]))
         print(f"Next: {shell.join(['ddpc-gym', 'design', str(path)])}")
     return status
 

@@ -37,7 +37,8 @@ class Actuators:
             if not actuator.agrees(value, min(max(value, signal.min), signal.max)):
                 raise InputError(
                     f"The rig holds {listed([signal], [value])}, outside {signal.span}. Check "
-                    "its address, type and scale. If they are right, give it a start."
+                    "its address, type and scale. If they are right, set its key `start` in the "
+                    "rig file."
                 )
         self.safe, self._safe = self._nearest(gathered(inputs, "safe")[0], *self._ends)
         self.u = self._nearest(start, *self._ends)[1]
