@@ -149,6 +149,10 @@ def test_a_workbook_that_hides_its_errors_earns_a_warning():
         Schedule.read(ONE, "plan.ods")
 
 
+def test_a_schedule_without_any_set_point_is_refused():
+    assert_refused(written("time,T1\n0,\n5,\n"), "holds no set-point")
+
+
 def test_an_empty_cell_keeps_the_set_point():
     text = "time,T1,T2\n0,,\n1,20,\n2,,40\n3,30\n"
     assert followed(text, [0, 1, 2, 3], TWO) == [[10, 20, 20, 30], [10, 10, 40, 40]]

@@ -82,6 +82,8 @@ class Schedule:
             if any(len(column.values) != len(times) for column in columns):
                 raise InputError("Its columns differ in length. Give each a value for every time.")
             values = np.transpose([column.values for column in columns])
+            if np.isnan(values).all():
+                raise InputError("It holds no set-point. Write one beside each time.")
             rows = np.flatnonzero(~(np.isnan(times) & np.isnan(values).all(axis=1)))
             _check_order(table, rows, times[rows], ramp)
             if table.hides_errors and (empty := rows[np.isnan(values[rows]).any(axis=1)]).size:
