@@ -52,9 +52,9 @@ def test_a_scenario_file_gives_its_stored_scores_beside_an_old_store(
         [entry["scores"]["error"] for entry in json.loads(path.read_text())["entries"]]
         for path in (folder / "results.json", Path("results.json"))
     )
-    # One stored episode oscillates against its limits, which amplifies the processor's round-off.
+    # One episode of format 3 oscillates against its limits, which amplifies round-off.
     assert_allclose(now, then, rtol=0.02)
-    assert np.count_nonzero(~np.isclose(now, then, rtol=1e-6, atol=0)) <= 1
+    assert np.count_nonzero(~np.isclose(now, then, rtol=1e-6, atol=0)) <= (folder == THIRD)
 
 
 @pytest.mark.parametrize("name", ["record.csv", "run.csv"])
