@@ -18,12 +18,12 @@ from tests.helpers import COMMAND
 from tests.test_harness import SHORT, scores
 
 LOGGING_AGENT = """
-import time
+import os, time
 from agents import SPC
 
 class Logging(SPC):
     def fit(self, data, task):
-        with open("started.txt", "a") as file:
+        with open(os.environ.get("STARTED", "started.txt"), "a") as file:
             print(data.u[0, 0], file=file)
         time.sleep(0.1)
         return super().fit(data, task)
@@ -54,11 +54,12 @@ def test_a_killed_run_resumes_without_redoing_finished_episodes():
         wait_until(lambda: len(lines("started.txt")) >= 20)
         os.killpg(process.pid, signal.SIGKILL)
     finished = stored_episodes()
-    Path("started.txt").unlink()
-    subprocess.run(command, check=True, capture_output=True)
+    # A worker outlives the kill for a moment, and may still write to the first run's list.
+    environment = os.environ | {"STARTED": "resumed.txt"}
+    subprocess.run(command, check=True, capture_output=True, env=environment)
     resumed, unbroken = load_results("out"), compare(SHORT, ["spc"], seeds=40, workers=1)
     assert 0 < finished == resumed.reused < 40
-    assert len(lines("started.txt")) == 40 - finished
+    assert len(lines("resumed.txt")) == 40 - finished
     assert resumed.entries[0].scores["error"] == unbroken.entries[0].scores["error"]
 
 
