@@ -1,26 +1,42 @@
-"""Data-driven predictive controllers and trained policies behind one `act(obs)` interface."""
+"""Data-driven predictive controllers and trained policies behind one `act(obs)` interface.
 
-from agents.adaptive_spc import AdaptiveSPC
+    models/           what predicts: multi-step predictors, ARX, state space, process models
+    identification/   system identification: from data to a model
+    control/          model predictive control on a model, and the PID law
+    analysis/         a controller in closed loop with a model: stability, margins, simulation
+    tuning/           the search for a PID's gains or an MPC's weights, by that analysis
+    base, methods/    the agents: each is a way from data to a model, on the shared controller
+    rl/               trained policies as agents
+    loop/, export/    an agent on a real plant, from Python or as C
+    files             saving and loading
+
+Each imports only those above it, and `ddpc_gym`. Nothing here imports `evaluation`.
+"""
+
+from types import ModuleType
+
 from agents.base import PredictiveAgent
-from agents.causal_spc import CausalSPC
 from agents.control.receding import Plan
-from agents.deepc import DeePC
 from agents.export.writing import export_c
 from agents.files import load, shipped_policy
-from agents.fixed import from_predictor
-from agents.gamma_ddpc import GammaDDPC
 from agents.identification.dataset import Dataset
-from agents.iv_deepc import AveragedDeePC, IVDeePC
-from agents.kernel_spc import KernelSPC
 from agents.loop import Loop
-from agents.n4sid import N4SID
-from agents.oracle import OracleMPC
-from agents.pid import PID
-from agents.policy import Policy
-from agents.predictor import Predictor
+from agents.methods.adaptive_spc import AdaptiveSPC
+from agents.methods.causal_spc import CausalSPC
+from agents.methods.deepc import DeePC
+from agents.methods.fixed import from_predictor
+from agents.methods.gamma_ddpc import GammaDDPC
+from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.kernel_spc import KernelSPC
+from agents.methods.n4sid import N4SID
+from agents.methods.oracle import OracleMPC
+from agents.methods.pid import PID
+from agents.methods.spc import SPC
+from agents.models.predictor import Predictor
 from agents.protocol import Agent
-from agents.sb3_agent import SB3Agent
-from agents.spc import SPC
+from agents.rl.policy import Policy
+from agents.rl.sb3_agent import SB3Agent
+from ddpc_gym import aliases
 
 __all__ = [
     "N4SID",
@@ -47,3 +63,7 @@ __all__ = [
     "load",
     "shipped_policy",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    return aliases.former_submodule(__name__, name)

@@ -8,19 +8,20 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.analysis import horizon
 from agents.channels import Channels, Range, checked_periods
-from agents.control import safeguards, storage
+from agents.control import storage
 from agents.control.controller import Controller
-from agents.control.curved import CurvedController
+from agents.control.hammerstein_wiener import CurvedController
+from agents.control.optimisers.solvers import SOLVERS
 from agents.control.receding import Plan, RecedingHorizon
-from agents.control.solvers import SOLVERS
-from agents.curves import Curves
-from agents.facts import Facts, checked_verdict
 from agents.identification import residuals
+from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset
-from agents.identification.model_average import averaged_model
 from agents.linalg import one_thread
-from agents.predictor import Predictor, checked_predictor
+from agents.metadata import Facts, checked_verdict
+from agents.models.hammerstein_wiener import Curves
+from agents.models.predictor import Predictor, checked_predictor
 from agents.protocol import checked_observation, checked_task
 from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
@@ -110,7 +111,7 @@ class PredictiveAgent:
         with one_thread():
             controller = self._any_controller.retuned(self.task.replace(**changes))
             if self.terminal is None and isinstance(controller, Controller):
-                controller = safeguards.with_terminal_if_needed(controller)
+                controller = horizon.with_terminal_if_needed(controller)
         self._fitted = controller
         given = [name for name in _WEIGHTS if name in changes and getattr(self, name) is not None]
         vars(self).update({name: changes[name] for name in given})
@@ -289,7 +290,7 @@ class PredictiveAgent:
         terminal, window = bool(self.terminal), dataset.last_window
         controller = Controller(task, coordinates, in_units, self.solver, terminal, window=window)
         if self.terminal is None:
-            controller = safeguards.with_terminal_if_needed(controller)
+            controller = horizon.with_terminal_if_needed(controller)
         self._facts, self._fitted = Facts(residuals.baseline(predictor, dataset)), controller
 
     def _settings(self) -> dict[str, Any]:

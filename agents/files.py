@@ -5,14 +5,14 @@ from typing import Any
 
 from agents.base import PredictiveAgent
 from agents.control import storage
-from agents.facts import Facts
-from agents.fixed import FixedAgent
 from agents.linalg import one_thread
-from agents.policy import Policy
-from agents.registry import METHODS
+from agents.metadata import Facts
+from agents.methods.fixed import FixedAgent
+from agents.methods.registry import METHODS
+from agents.rl.policy import Policy
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
-from ddpc_gym.own_terms import OwnScaling, seen_places
+from ddpc_gym.rl.native_reward import OwnScaling, seen_places
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage
 
 POLICY_FILE = "policy.npz"

@@ -11,9 +11,9 @@ from agents import SPC, CausalSPC, DeePC, OracleMPC
 from benchmarks.random_plants import awkward_scenario
 from benchmarks.timing import print_table
 from ddpc_gym import InputError
-from ddpc_gym.episodic_setup import EpisodicSetup
+from ddpc_gym.setups.episodic import EpisodicSetup
 from evaluation import Scenario, get_scenario, review_controller, run_episode
-from evaluation.scenarios import SCENARIOS
+from evaluation.benchmark.scenarios import SCENARIOS
 
 AGENTS = {"spc": SPC, "deepc": DeePC, "causal-spc": CausalSPC}
 # A loop that ran away is worse than no control. A good one is near the oracle, and tracks.

@@ -1,5 +1,5 @@
 """`record` and `run` under drawn sequences of faults, on every link. Exits with 1 if one breaks an
-invariant. tests/fault_injection.py has the faults and the invariants.
+invariant. tests/support/fault_injection.py has the faults and the invariants.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from functools import partial
 from hypothesis import HealthCheck, Phase, given, seed, settings
 
 from benchmarks.timing import print_table
-from tests.fault_injection import LINKS, Case, cases, check, inject, served
+from tests.support.fault_injection import LINKS, Case, cases, check, inject, served
 
 
 def injected(name: str, sequences: int, first_seed: int) -> Counter[str]:

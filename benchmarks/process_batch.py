@@ -22,7 +22,7 @@ from agents import Loop
 from benchmarks.timing import print_table
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
-from ddpc_gym.systems import as_plant, transfer_function
+from ddpc_gym.dynamics.conversion import as_plant, transfer_function
 from evaluation import design_controller
 
 NOISE, REST_U, REST_Y, STEP = 0.05, 50.0, 20.0, 5.0

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, null_space, solve_discrete_are, solve_discrete_lyapunov
 
-from agents.identification import tuning
+from agents.identification import regularisation
 from ddpc_gym import LQG, PRBS, LinearPlant, Steps
-from ddpc_gym.feedback import with_noise
+from ddpc_gym.dynamics.feedback import with_noise
 from evaluation import Scenario, compare
-from evaluation.ranking import statistics
+from evaluation.benchmark.ranking import statistics
 
 AGENTS = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc", "spc"]
 
@@ -109,12 +109,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-plant", type=int, default=0)
     parser.add_argument(
-        "--caution", type=float, default=tuning.CAUTION, help="of deepc and gamma-ddpc"
+        "--caution", type=float, default=regularisation.CAUTION, help="of deepc and gamma-ddpc"
     )
     parser.add_argument("--agent", action="append", help=f"(default: {', '.join(AGENTS)})")
     arguments = parser.parse_args()
     agents = arguments.agent or AGENTS
-    tuning.CAUTION = arguments.caution
+    regularisation.CAUTION = arguments.caution
     ratios: dict[str, list[float]] = {agent: [] for agent in agents}
     for seed in range(arguments.first_plant, arguments.first_plant + 50):
         # One worker, so that the episodes see this process's CAUTION.

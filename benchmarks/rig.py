@@ -7,7 +7,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from agents import Loop
-from agents.registry import DATA_DRIVEN
+from agents.methods.registry import DATA_DRIVEN
 from benchmarks.timing import print_table
 from evaluation import Scenario, get_scenario, metrics
 

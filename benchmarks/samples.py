@@ -13,8 +13,8 @@ from agents.files import SHIPPED_POLICIES
 from benchmarks.nonlinear import outcomes
 from benchmarks.timing import print_table
 from evaluation import get_scenario
+from evaluation.benchmark.training.validation import RETURN_SEEDS
 from evaluation.report import style
-from evaluation.training.validation import RETURN_SEEDS
 
 SAMPLES = (50, 100, 200, 400, 1000)
 # A policy does as well once its mean return is within this share of kernel-spc's.

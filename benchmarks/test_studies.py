@@ -9,10 +9,13 @@ from benchmarks import bands, calibration, nonlinear, real_plants, recording
 from benchmarks.random_plants import awkward_scenario, random_scenario
 from ddpc_gym import Trajectory
 from evaluation import compare, design_controller, reproduce
-from evaluation.ranking.claims import judge
-from tests.test_adaptive import assert_it_follows_a_step_as_well_after
-from tests.test_scores import ratios
-from tests.test_terminal import NEW, assert_the_causal_methods_hold
+from evaluation.benchmark.ranking.claims import judge
+from tests.support.assertions import (
+    NEW,
+    assert_it_follows_a_step_as_well_after,
+    assert_the_causal_methods_hold,
+)
+from tests.support.studies import ratios
 
 
 def test_the_paper_scenario():

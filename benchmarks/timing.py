@@ -9,7 +9,7 @@ import numpy as np
 from agents import Agent
 from ddpc_gym.checks import Array
 from evaluation import Scenario
-from evaluation.episodes import given_data
+from evaluation.benchmark.episodes import given_data
 
 SEED = 1000
 Trial = Callable[[], Array]

@@ -6,7 +6,6 @@ A released id never changes its behaviour for a given seed; a change gets a new 
 import importlib
 from collections.abc import Callable
 
-from ddpc_gym.episodic_setup import EpisodicSetup
 from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.plants import (
     batch_reactor,
@@ -20,7 +19,8 @@ from ddpc_gym.plants import (
     wood_berry,
 )
 from ddpc_gym.plants.transmission import flexible_transmission as flexible_transmission
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups.episodic import EpisodicSetup
+from ddpc_gym.setups.tracking import Setup
 
 SETUPS = {
     "TwoPlate-v0": two_plate.setup,

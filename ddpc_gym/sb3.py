@@ -6,9 +6,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
+from ddpc_gym.envs.vector import TrackingVectorEnv
 from ddpc_gym.errors import InputError
-from ddpc_gym.scaling import Scaling
-from ddpc_gym.vector import TrackingVectorEnv
+from ddpc_gym.rl.scaling import Scaling
 
 __all__ = ["SB3VecEnv"]
 

@@ -1,20 +1,32 @@
-"""Episodes, scores, studies and reports: the harness that ranks agents."""
+"""The benchmark harness that ranks agents and, apart from it, the commissioning of real plants.
+
+    metrics, text    scores of a run; decoding and printing of users' text
+    loading/         settings, agents and TOML files as users give them
+    report/          the style of all figures and pages
+    commissioning/   from a rig or its log to a reviewed controller
+    benchmark/       scenarios, episodes, studies, leaderboards and RL training
+    cli/             the `ddpc-gym` command
+
+Each imports only those above it, `agents` and `ddpc_gym`. The mathematics is in `agents`.
+"""
 
 import importlib
+import sys
+from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from evaluation.benchmark.episodes import Episode, run_episode
+    from evaluation.benchmark.paper import reproduce
+    from evaluation.benchmark.results import Results, load_results
+    from evaluation.benchmark.scenarios import Scenario, get_scenario
+    from evaluation.benchmark.studies import compare, sweep
+    from evaluation.benchmark.training.run import train
     from evaluation.commissioning.design import Design, design_controller
     from evaluation.commissioning.fitting import LogFit, fit_log
+    from evaluation.commissioning.logs.log import Log, read_log
     from evaluation.commissioning.review import Review, review_controller
-    from evaluation.episodes import Episode, run_episode
-    from evaluation.logs.log import Log, read_log
-    from evaluation.paper import reproduce
-    from evaluation.results import Results, load_results
-    from evaluation.rigs.recording import record_log
-    from evaluation.scenarios import Scenario, get_scenario
-    from evaluation.studies import compare, sweep
-    from evaluation.training.run import train
+    from evaluation.commissioning.step_test.recording import record_log
 
 __all__ = [
     "Design",
@@ -40,17 +52,17 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly.
 _MODULES = {
-    "episodes": ("Episode", "run_episode"),
+    "benchmark.episodes": ("Episode", "run_episode"),
     "commissioning.fitting": ("LogFit", "fit_log"),
     "commissioning.review": ("Review", "review_controller"),
     "commissioning.design": ("Design", "design_controller"),
-    "logs.log": ("Log", "read_log"),
-    "paper": ("reproduce",),
-    "results": ("Results", "load_results"),
-    "rigs.recording": ("record_log",),
-    "scenarios": ("Scenario", "get_scenario"),
-    "studies": ("compare", "sweep"),
-    "training.run": ("train",),
+    "commissioning.logs.log": ("Log", "read_log"),
+    "benchmark.paper": ("reproduce",),
+    "benchmark.results": ("Results", "load_results"),
+    "commissioning.step_test.recording": ("record_log",),
+    "benchmark.scenarios": ("Scenario", "get_scenario"),
+    "benchmark.studies": ("compare", "sweep"),
+    "benchmark.training.run": ("train",),
 }
 
 
@@ -58,8 +70,25 @@ def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"evaluation.{module}"), name)
-    raise AttributeError(f"module 'evaluation' has no attribute {name!r}")
+    from ddpc_gym.aliases import former_submodule
+
+    return former_submodule(__name__, name)
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _LazyAliasFinder:
+    """Loads the table of former import paths, and NumPy with it, only when a path is not found."""
+
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> ModuleSpec | None:
+        if not name.startswith("evaluation."):
+            return None
+        from ddpc_gym.aliases import AliasFinder
+
+        return AliasFinder.find_spec(name)
+
+
+sys.meta_path.append(_LazyAliasFinder)

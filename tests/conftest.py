@@ -23,7 +23,7 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """Loading PyTorch takes seconds, so its tests stand together, and one process gets them."""
-    needs_torch = ("test_learning", "test_sb3_wrappers", "[reinforcement-learning", "[own-model")
+    needs_torch = ("test_training", "test_sb3_wrappers", "[reinforcement-learning", "[own-model")
     items.sort(key=lambda item: not any(name in item.nodeid for name in needs_torch))
 
 
@@ -92,14 +92,16 @@ def oven(commissioned):
 @pytest.fixture
 def no_boot(monkeypatch):
     """A pseudo-terminal has no bootloader to wait for."""
-    monkeypatch.setattr("evaluation.rigs.links.serial_line.BOOT_SILENCE", 0.0, raising=False)
+    monkeypatch.setattr(
+        "evaluation.commissioning.rigs.links.serial_line.BOOT_SILENCE", 0.0, raising=False
+    )
 
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("evaluation.report.study.sections_of", lambda *_: [])
+    monkeypatch.setattr("evaluation.benchmark.report.study.sections_of", lambda *_: [])
 
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("evaluation.report.study.write_report", lambda *_: None)
+    monkeypatch.setattr("evaluation.benchmark.report.study.write_report", lambda *_: None)

@@ -10,8 +10,8 @@ import pytest
 
 from evaluation import load_results
 from evaluation.cli.arguments import parse
-from evaluation.rigs.rig_file import read_rig
-from tests.helpers import ROOT, need
+from evaluation.commissioning.rigs.rig_file import read_rig
+from tests.support.helpers import ROOT, need
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORTER = {

@@ -1,1 +1,4 @@
-"""From a predictor to an input: the quadratic program, its solvers and the controller."""
+"""From a model to an input: the MPC problem, its receding-horizon controller, and the PID law.
+
+It may import `agents.models`. It never sees data, and knows no method.
+"""

@@ -10,16 +10,16 @@ import numpy as np
 
 from agents.control.limits import Limits
 from agents.control.observer import Observer
+from agents.control.optimisers.program import Program
+from agents.control.optimisers.solvers import SOLVERS, Solver
 from agents.control.problem import ControlProblem
-from agents.control.program import Program
-from agents.control.receding import Plan as Plan  # its released path
+from agents.control.receding import Plan as Plan  # its path in a release
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import ONE, Signals
-from agents.control.solvers import SOLVERS, Solver
 from agents.control.terminal import Continuation
-from agents.identification.coordinates import Coordinates
 from agents.linalg import one_thread, stacked
-from agents.predictor import Predictor
+from agents.models.predictor import Predictor
+from agents.models.scaling import Coordinates
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from agents.control.program import NO_LIMIT
+from agents.control.optimisers.program import NO_LIMIT
 from agents.control.signals import held
-from agents.identification.coordinates import Coordinates
 from agents.linalg import stacked
+from agents.models.scaling import Coordinates
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited

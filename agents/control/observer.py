@@ -4,9 +4,9 @@ import numpy as np
 
 from agents.control.signals import ONE, Signals
 from agents.control.window import Window
-from agents.identification.coordinates import Coordinates
-from agents.identification.state_space import filtered
-from agents.predictor import Predictor
+from agents.models.predictor import Predictor
+from agents.models.scaling import Coordinates
+from agents.models.state_space import filtered
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

@@ -20,12 +20,12 @@ from dataclasses import replace
 import numpy as np
 
 from agents.control.limits import LimitRows, Limits
-from agents.control.program import Program, minimise
+from agents.control.optimisers.program import Program, minimise
 from agents.control.signals import Signals, held
 from agents.control.terminal import Continuation
-from agents.identification.coordinates import Coordinates
 from agents.linalg import root, stacked
-from agents.predictor import Predictor
+from agents.models.predictor import Predictor
+from agents.models.scaling import Coordinates
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

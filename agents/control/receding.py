@@ -12,9 +12,9 @@ import numpy as np
 
 from agents.control.limits import Limits
 from agents.control.observer import Observer
-from agents.control.solvers import SOLVERS
-from agents.curves import Curves
-from agents.identification.coordinates import Coordinates
+from agents.control.optimisers.solvers import SOLVERS
+from agents.models.hammerstein_wiener import Curves
+from agents.models.scaling import Coordinates
 from ddpc_gym import DDPCWarning, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited

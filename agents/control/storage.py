@@ -3,11 +3,11 @@
 from typing import Any
 
 from agents.control.controller import Controller
-from agents.control.curved import CurvedController
+from agents.control.hammerstein_wiener import CurvedController
 from agents.control.receding import RecedingHorizon
-from agents.curves import Curves
-from agents.identification.coordinates import Coordinates, model_task
-from agents.predictor import Predictor, SparsePenalty, checked_predictor
+from agents.models.hammerstein_wiener import Curves
+from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
+from agents.models.scaling import Coordinates, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
@@ -59,8 +59,8 @@ def from_stored(
         stride=checks.count("stride", header.get("stride", 1), most=10**6),
     )
     if "kernel_order" in arrays:
-        from agents.control.nonlinear.learnt import KernelController
-        from agents.identification.kernel_model import KernelModel
+        from agents.control.nonlinear.kernel_model import KernelController
+        from agents.models.gaussian_process import KernelModel
 
         learnt = KernelModel.from_arrays(arrays, task, longest=coordinates.past)
         return KernelController(task, coordinates, solver, learnt)

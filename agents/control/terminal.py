@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from agents.control.signals import Signals
-from agents.identification.coordinates import Coordinates
-from agents.identification.state_space import filtered, realised
 from agents.linalg import Blocks, riccati, root, stacked
-from agents.predictor import Predictor
+from agents.models.predictor import Predictor
+from agents.models.scaling import Coordinates
+from agents.models.state_space import filtered, realised
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from agents.analysis import nominal_loop
+from agents.analysis.simulation import at_rest, closed_loop
 from agents.base import PredictiveAgent
-from agents.control import foresight
 from agents.control.controller import Controller
-from agents.control.simulation import at_rest, closed_loop
-from agents.fixed import FixedAgent
 from agents.loop import Loop
+from agents.methods.fixed import FixedAgent
 from ddpc_gym.checks import Array
 
 # The set-points, as shares of a step that runs far into the limits.
@@ -35,7 +35,11 @@ def rehearse(
     half of each. By default the loop is Python's.
     """
     controller, baseline = agent.controller, agent._facts.baseline
-    task, scales, model = controller.task, controller.coordinates, foresight.own_model(controller)
+    task, scales, model = (
+        controller.task,
+        controller.coordinates,
+        nominal_loop.own_model(controller),
+    )
     noise = baseline.error if baseline else scales.y_scale / 100
     size, curves = _large_step(controller), controller.curves
     reach = _WIDEST * np.maximum(size, scales.y_scale)
@@ -70,7 +74,10 @@ def rehearse(
         return inputs[-1][None]
 
     obs = at_rest(task, np.append(inputs[0], d_rest), y_rest[None])
-    levels, x = np.repeat(_LEVELS, steps)[:, None], foresight.first_theta(controller, obs[0])[None]
+    levels, x = (
+        np.repeat(_LEVELS, steps)[:, None],
+        nominal_loop.first_theta(controller, obs[0])[None],
+    )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
     r = curves.outputs.bent(scales.y_centre + levels * size)
     d = d_rest + levels * scales.u_scale[task.inputs :]
@@ -82,7 +89,7 @@ def _large_step(controller: Controller) -> Array:
     task, scales = controller.task, controller.coordinates
     if not task.error_weight.any():
         return scales.y_scale
-    steps = task.split(foresight.large_steps(controller))[2][:, 0] - scales.y_centre
+    steps = task.split(nominal_loop.large_steps(controller))[2][:, 0] - scales.y_centre
     return np.minimum(steps.diagonal(), _WIDEST * scales.y_scale)
 
 

@@ -1,1 +1,12 @@
-"""From data to a predictor: Hankel data, coordinates, one-step models, recursive learning."""
+"""System identification: from recorded data to a model.
+
+    dataset, hankel        checked and scaled experiments, and their Hankel matrices
+    diagnostics/           excitation, feedback and coverage of a log
+    arx/                   ARX and ARMAX models, averaged by their evidence
+    hammerstein_wiener/    static nonlinearities at the inputs and outputs
+    process/               low-order process models, by output error
+    kernel/, recursive/    Gaussian process regression; recursive least squares
+    plant_models           all that `design` and the review identify from a log, in order
+
+It may import `agents.models`, and knows no controller.
+"""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.identification import hankel
-from agents.identification.coordinates import Coordinates, model_task
+from agents.models.scaling import Coordinates, model_task
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.identification.coordinates import Coordinates
 from agents.linalg import decompose, triangle
+from agents.models.scaling import Coordinates
 from ddpc_gym import DDPCWarning
 from ddpc_gym.checks import Array
 

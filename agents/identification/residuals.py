@@ -7,8 +7,8 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
-from agents.identification.state_space import fitted_run
-from agents.predictor import Predictor
+from agents.models.predictor import Predictor
+from agents.models.state_space import fitted_run
 from ddpc_gym.checks import Array
 
 # Enough to know the size of the errors to a few percent.

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.curves import Curves
 from agents.loop.readings import MOST_TURNS, nearest_turn
+from agents.models.hammerstein_wiener import Curves
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 

@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.analysis.nominal_loop import own_model
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
-from agents.control.foresight import own_model
 from agents.control.window import Places
 from agents.loop.readings import FADING, FAR, LEEWAY, Sensor
 from ddpc_gym.checks import Array

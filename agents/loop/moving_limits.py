@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.program import NO_LIMIT
+from agents.control.optimisers.program import NO_LIMIT
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import held
 from agents.loop.angles import Angle

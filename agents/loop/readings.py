@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.control.program import NO_LIMIT
-from agents.curves import Curve
+from agents.control.optimisers.program import NO_LIMIT
+from agents.models.hammerstein_wiener import Curve
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

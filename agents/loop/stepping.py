@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.analysis.nominal_loop import first_theta
 from agents.base import PredictiveAgent
 from agents.channels import checked_periods
 from agents.control.controller import Controller
-from agents.control.foresight import first_theta
 from agents.control.receding import RecedingHorizon
-from agents.curves import Curves
 from agents.identification.dataset import block_means
 from agents.loop import arguments as given
 from agents.loop import moving_limits
@@ -22,6 +21,7 @@ from agents.loop.angles import angles_of
 from agents.loop.blindness import SensorWatch
 from agents.loop.history import History, mean_of_known
 from agents.loop.readings import Bounds, Sensor
+from agents.models.hammerstein_wiener import Curves
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
 

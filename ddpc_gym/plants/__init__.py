@@ -1,5 +1,8 @@
-"""One file per benchmark plant, with its task. docs/plants.md gives their sources."""
+"""The benchmark plants, one file each, with their tasks. docs/plants.md gives their sources.
 
-from ddpc_gym.dynamics import LinearPlant, Plant
+It may import `setups`, `dynamics` and `signals`, but no environment.
+"""
 
-__all__ = ["LinearPlant", "Plant"]  # their released path
+from ddpc_gym.dynamics.plant import LinearPlant, Plant
+
+__all__ = ["LinearPlant", "Plant"]  # their path in the first release

@@ -1,10 +1,10 @@
 """An unstable batch reactor, recorded under feedback."""
 
-from ddpc_gym.dynamics import LinearPlant
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.feedback import LQG, with_noise
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
+from ddpc_gym.dynamics.feedback import LQG, with_noise
+from ddpc_gym.dynamics.plant import LinearPlant
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:

@@ -1,8 +1,8 @@
 """A Boeing 747, from elevator and throttle to speed and climb rate."""
 
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.feedback import LQG, with_noise
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
-from ddpc_gym.systems import linear_plant
+from ddpc_gym.dynamics.conversion import linear_plant
+from ddpc_gym.dynamics.feedback import LQG, with_noise
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ddpc_gym.checks import Array
-from ddpc_gym.episodic_setup import EpisodicSetup
-from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
+from ddpc_gym.setups.episodic import EpisodicSetup
 
 
 class Pendulum(NonlinearPlant):

@@ -6,9 +6,9 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 from ddpc_gym.compiling import compiled, inlined
-from ddpc_gym.episodic_setup import EpisodicSetup
-from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.plants.integration import runge_kutta
+from ddpc_gym.setups.episodic import EpisodicSetup
 
 _GRAVITY, _DAMPING, _FRICTION, _MOTOR = 11.33985**2, 1.332834, 6.06273, 28.136158
 _SLIP = 0.001  # rad/s, the width of the friction's step

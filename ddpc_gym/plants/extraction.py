@@ -6,9 +6,9 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 from ddpc_gym.compiling import compiled, inlined
-from ddpc_gym.episodic_setup import EpisodicSetup
-from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.plants.integration import runge_kutta
+from ddpc_gym.setups.episodic import EpisodicSetup
 
 _STAGES, _VOLUME, _TRANSFER, _LIQUID_FEED, _GAS_FEED = 5, 5.0, 25.0, 0.6, 0.05
 

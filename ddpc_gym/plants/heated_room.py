@@ -3,9 +3,9 @@
 import numpy as np
 
 from ddpc_gym.checks import Array
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import Steps
 
 _DAY = 24
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ddpc_gym.excitations import RandomSteps
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import RandomSteps
+from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ddpc_gym.checks import Array
-from ddpc_gym.dynamics import LinearPlant, respond
+from ddpc_gym.dynamics.conversion import linear_plant
+from ddpc_gym.dynamics.feedback import with_noise
+from ddpc_gym.dynamics.plant import LinearPlant, respond
 from ddpc_gym.errors import lookup
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.feedback import with_noise
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
-from ddpc_gym.systems import linear_plant
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import Steps
 
 _TANK_AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm^2
 _OUTLET_AREAS = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2

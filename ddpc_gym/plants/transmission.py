@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ddpc_gym.dynamics import LinearPlant
+from ddpc_gym.dynamics.plant import LinearPlant
 from ddpc_gym.errors import lookup
-from ddpc_gym.excitations import PRBS
-from ddpc_gym.references import SquareWave
-from ddpc_gym.setups import Setup
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS
+from ddpc_gym.signals.references import SquareWave
 
 # (b1, b0), (a1, a2, a3, a4) of G(z) = (b1 z + b0) / (z^4 + a1 z^3 + a2 z^2 + a3 z + a4)
 _LOADS = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ddpc_gym.dynamics import LinearPlant
-from ddpc_gym.excitations import Gaussian
-from ddpc_gym.references import SquareWave
-from ddpc_gym.setups import Setup
+from ddpc_gym.dynamics.plant import LinearPlant
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import Gaussian
+from ddpc_gym.signals.references import SquareWave
 
 
 def setup() -> Setup:

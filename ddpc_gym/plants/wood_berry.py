@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ddpc_gym.dynamics import LinearPlant
-from ddpc_gym.excitations import PRBS, RandomSteps
-from ddpc_gym.references import Steps
-from ddpc_gym.setups import Setup
+from ddpc_gym.dynamics.plant import LinearPlant
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.signals.excitations import PRBS, RandomSteps
+from ddpc_gym.signals.references import Steps
 
 # Gain, time constant and dead time in minutes, from reflux, steam and feed to top and bottom.
 _COLUMN = [

@@ -1,4 +1,8 @@
-"""The `ddpc-gym` command. Nothing heavy is imported before the arguments are known."""
+"""The `ddpc-gym` command: its arguments, and what each subcommand prints.
+
+It may import everything, and nothing imports it. NumPy and other heavy libraries load only after
+the arguments are parsed.
+"""
 
 import importlib.util
 import os
@@ -9,8 +13,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from evaluation.benchmark.running.process import tune_process
 from evaluation.cli.arguments import parse
-from evaluation.running.process import tune_process
 
 _RESUMING = ("compare", "sweep", "reproduce", "train")
 
@@ -42,8 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
-    from ddpc_gym import DDPCError, DDPCWarning, shell
-    from evaluation import forks
+    from ddpc_gym import DDPCError, DDPCWarning, forks, shell
     from evaluation.cli.commands import COMMANDS
 
     arguments.typed = shell.join(["ddpc-gym", *arguments.words])
@@ -72,7 +75,8 @@ def _shadow() -> str | None:
     if spec is None or spec.origin is None:
         return None if spec is None else str(next(iter(spec.submodule_search_locations or [""])))
     found = Path(spec.origin)
-    is_ours = found.with_name("adaptive_spc.py").exists() and b"adaptive_spc" in found.read_bytes()
+    has_our_files = (found.parent / "methods" / "adaptive_spc.py").exists()
+    is_ours = has_our_files and b"adaptive_spc" in found.read_bytes()
     return None if is_ours else str(found)
 
 

@@ -24,7 +24,7 @@ def _sweep(arguments: Namespace) -> None:
 
 
 def _reproduce(arguments: Namespace) -> None:
-    from evaluation.paper import default_seeds
+    from evaluation.benchmark.paper import default_seeds
 
     _study(arguments, evaluation.reproduce, default_seeds(arguments.quick), arguments.quick)
 
@@ -46,7 +46,7 @@ def _study(arguments: Namespace, run: Callable[..., Any], seeds: int, *what: Any
 
 
 def _report(arguments: Namespace) -> None:
-    from evaluation.report.study import write_report
+    from evaluation.benchmark.report.study import write_report
 
     results, given = evaluation.load_results(arguments.folder), Path(arguments.folder)
     folder = given if given.is_dir() else given.parent

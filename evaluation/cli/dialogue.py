@@ -6,11 +6,11 @@ import sys
 import threading
 
 from ddpc_gym import InputError
-from evaluation.rigs.description import Description, Output
-from evaluation.rigs.links.base import Link
-from evaluation.rigs.running import Regulator
-from evaluation.rigs.set_points import Schedule
-from evaluation.rigs.status import StatusLine
+from evaluation.commissioning.rigs.description import Description, Output
+from evaluation.commissioning.rigs.links.base import Link
+from evaluation.commissioning.rigs.running import Regulator
+from evaluation.commissioning.rigs.runtime.status import StatusLine
+from evaluation.commissioning.rigs.set_points import Schedule
 
 
 def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None:

@@ -13,8 +13,8 @@ from typing import Any
 
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
+from ddpc_gym.forks import begun
 from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
-from evaluation.forks import begun
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -23,7 +23,7 @@ _TURN = re.compile(r"(?<![\d.])2 ?\*? ?(pi|\u03c0)", re.I)
 
 def inspect(arguments: Namespace) -> None:
     from evaluation.cli.inspecting import as_text, save_plot
-    from evaluation.logs.inspection import inspect_log
+    from evaluation.commissioning.logs.inspection import inspect_log
 
     found = inspect_log(arguments.log, arguments.time, arguments.sheet, arguments.decimal)
     if arguments.plot:

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ddpc_gym import InputError
-from evaluation.logs.inspection import Inspection, Listed
-from evaluation.ranking.tables import Cell, Table, printable, table_as_text
+from evaluation.benchmark.ranking.tables import Cell, Table, table_as_text
+from evaluation.commissioning.logs.inspection import Inspection, Listed
+from evaluation.text import printable
 
 
 def as_text(found: Inspection, title: str) -> str:

@@ -1,8 +1,8 @@
 """The tables of `ddpc-gym list`."""
 
-from evaluation.ranking.tables import Cell, Table, table_as_text
-from evaluation.running.entrants import BUILT_IN, POLICIES, has_policy
-from evaluation.scenarios import SCENARIOS, get_scenario
+from evaluation.benchmark.ranking.tables import Cell, Table, table_as_text
+from evaluation.benchmark.running.entrants import BUILT_IN, POLICIES, has_policy
+from evaluation.benchmark.scenarios import SCENARIOS, get_scenario
 
 
 def listing() -> str:

@@ -16,19 +16,19 @@ from ddpc_gym import DDPCError, InputError, checks, shell
 from ddpc_gym.checks import Array
 from evaluation.cli import dialogue
 from evaluation.cli.arguments import STOP_STATUS
+from evaluation.commissioning.rigs.description import Description, listed
+from evaluation.commissioning.rigs.interlocks import Stopped
+from evaluation.commissioning.rigs.links.python import blaming_user
+from evaluation.commissioning.rigs.log_file import LogFile, free_path
+from evaluation.commissioning.rigs.rig import Rig
+from evaluation.commissioning.rigs.rig_file import read_rig
+from evaluation.commissioning.rigs.running import Regulator
+from evaluation.commissioning.rigs.runtime.console import harmless_output
+from evaluation.commissioning.rigs.runtime.status import StatusLine
+from evaluation.commissioning.rigs.set_points import Schedule
+from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
 from evaluation.loading.literals import parse_value
 from evaluation.loading.user_code import import_file
-from evaluation.rigs.console import harmless_output
-from evaluation.rigs.description import Description, listed
-from evaluation.rigs.interlocks import Stopped
-from evaluation.rigs.links.python import blaming_user
-from evaluation.rigs.log_file import LogFile, free_path
-from evaluation.rigs.rig import Rig
-from evaluation.rigs.rig_file import read_rig
-from evaluation.rigs.running import Regulator
-from evaluation.rigs.set_points import Schedule
-from evaluation.rigs.status import StatusLine
-from evaluation.rigs.step_test.conducting import MAX_SAMPLES, StepTest
 
 # The safe input could not be written.
 UNSAFE_STATUS = 4

@@ -1,6 +1,12 @@
-"""From a log to a controller that can be trusted.
+"""Commissioning: from a real plant or its log to a reviewed controller.
 
-modelling   log -> the plants that it allows, and what it cannot show
-review      those plants + a controller -> findings and a verdict
-design      those plants -> the best controller; `fitting` takes the user's choice instead
+    logs/        read a log file
+    review/      judge a controller on the models that a log allows
+    fitting      `fit`: a controller with the user's own settings
+    design/      `design`: a controller with all settings chosen
+    rigs/        drive a live plant safely
+    step_test/   `record`: an automatic step test on a rig
+
+These are procedures and their messages, with the mathematics in `agents`. They may import `loading`
+and `report`, but not `benchmark`.
 """

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from agents import SPC, CausalSPC
+from agents.analysis.requirements import SET_POINTS, Needs
 from agents.base import PredictiveAgent, unfitted
-from agents.curves import Curves
+from agents.identification.diagnostics.coverage import visited_range
+from agents.identification.diagnostics.excitation import Excitation, Feedback, examine
 from agents.linalg import one_thread
-from agents.registry import METHODS, name_of
+from agents.methods.registry import METHODS, name_of
+from agents.models.hammerstein_wiener import Curves
+from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
+from ddpc_gym.forks import Job, begun
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
-from evaluation.commissioning.modelling.coverage import visited_range
-from evaluation.commissioning.modelling.excitation import Excitation, Feedback, examine
-from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.logs.log import Columns, Log
 from evaluation.commissioning.review import Review, review_controller
-from evaluation.commissioning.review.needs import SET_POINTS, Needs
 from evaluation.commissioning.review.verdict import modelled, reviewed
-from evaluation.forks import Job, begun
 from evaluation.loading.agent_text import bound, parse_agent
-from evaluation.logs.log import Columns, Log
 
 # In points of fit: SPC's lead that outweighs its being acausal, and a fit not to rely on.
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from agents.channels import Channels
-from agents.curves import Curves
 from agents.loop.angles import angles_of
+from agents.models.hammerstein_wiener import Curves
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import plain
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
+from evaluation.commissioning.logs.log import Columns, Log, read_log
+from evaluation.commissioning.logs.timing.sampling import Sampling
 from evaluation.commissioning.review import Review
-from evaluation.logs.log import Columns, Log, read_log
-from evaluation.logs.timing import Sampling
-from evaluation.ranking.tables import printable
+from evaluation.text import printable
 
 _READING = ("disturbances", "time", "sheet", "decimal", "sample_time", "output_period")
 

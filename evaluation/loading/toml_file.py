@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ddpc_gym import InputError
-from evaluation.logs.formats.text import encoding_of
+from evaluation.text import encoding_of
 
 T = TypeVar("T")
 MAX_BYTES = 2**24

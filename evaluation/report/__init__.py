@@ -1,1 +1,4 @@
-"""Pages and figures."""
+"""The style, templates and figures that the HTML pages and plots share.
+
+It imports neither `benchmark` nor `commissioning`.
+"""

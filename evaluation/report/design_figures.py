@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from agents.analysis.responses import Response
 from ddpc_gym.checks import Array
 from evaluation.report import style
-from evaluation.report.bands import Response
 
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
 MOST_SIGNALS, _MOST_POINTS = 12, 2000

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import atomic_writer
-from evaluation.ranking.tables import printable
+from evaluation.text import printable
 
 WORST_RATIO = 1e4
 _LONGEST_LABEL = 28

@@ -1,1 +1,5 @@
-"""Control through a nonlinear predictor. Its loops are compiled, so it is imported when needed."""
+"""Nonlinear MPC by successive quadratic programs.
+
+It may import the linear MPC beside it. Its loops are compiled by Numba, so import it only where it
+is needed.
+"""

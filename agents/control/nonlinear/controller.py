@@ -11,13 +11,13 @@ import numpy as np
 from agents.control.limits import LimitRows, Limits
 from agents.control.nonlinear.planner import Dynamics, Path, Planner, cost_of
 from agents.control.nonlinear.stages import Cost
+from agents.control.optimisers.program import Program
+from agents.control.optimisers.solvers import SOLVERS
 from agents.control.problem import usual_cost
-from agents.control.program import Program
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import held
-from agents.control.solvers import SOLVERS
 from agents.control.window import Places, Window
-from agents.identification.coordinates import Coordinates
+from agents.models.scaling import Coordinates
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from agents.control.nonlinear.controller import NonlinearController
-from agents.identification.coordinates import Coordinates
+from agents.models.scaling import Coordinates
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.nonlinear import NonlinearPlant
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 
 # Of a value's size, for differences: about the square root of the round-off.
 _NUDGE = 1e-7

@@ -1,4 +1,7 @@
-"""From the plants that a log allows to the best controller for them."""
+"""`design`: identify models from a log, tune a controller on them, review and explain it.
+
+It may import `review` and `logs`, and knows no rig.
+"""
 
 from evaluation.commissioning.design.designing import Design, design_controller
 

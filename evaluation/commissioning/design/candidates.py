@@ -20,14 +20,14 @@ import numpy as np
 
 from agents import AdaptiveSPC, CausalSPC, Dataset, PredictiveAgent, Predictor, from_predictor
 from agents.control.controller import Controller
-from agents.identification.coordinates import Coordinates, model_task
-from agents.identification.state_space import kalman_predictor
+from agents.identification.arx.regression import after_rest
+from agents.identification.diagnostics.excitation import most_excited
+from agents.identification.plant_models import MOST_STEPS
+from agents.models.scaling import Coordinates, model_task
+from agents.models.state_space import kalman_predictor
+from agents.tuning.specification import Specification
 from ddpc_gym import DDPCWarning
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
-from evaluation.commissioning.design.specification import Specification
-from evaluation.commissioning.modelling.estimation import MOST_STEPS
-from evaluation.commissioning.modelling.excitation import most_excited
-from evaluation.commissioning.modelling.regression import after_rest
 
 # In steps: enough for a preview and the first limits, and few enough to solve quickly.
 _WINDOWS = (20, 40)

@@ -4,25 +4,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agents import PredictiveAgent
+from agents.analysis.requirements import Needs
 from agents.base import between
-from agents.control.solvers import SOLVERS
+from agents.control.optimisers.solvers import SOLVERS
+from agents.identification.plant_models import curves_and_models
 from agents.linalg import one_thread
+from agents.tuning.specification import RESPONSES, Specification
 from ddpc_gym import NotReadyError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
-from evaluation.commissioning.design.bands import band_weights
-from evaluation.commissioning.design.basis import Basis, begun_paths
+from evaluation.commissioning.design.channel_text import path_figures
 from evaluation.commissioning.design.explanation import Facts, explained, named_curves
 from evaluation.commissioning.design.linear_model import LinearModel
-from evaluation.commissioning.design.path_facts import path_figures
-from evaluation.commissioning.design.pid_facts import pid_figures
+from evaluation.commissioning.design.output_limits import band_weights
+from evaluation.commissioning.design.pid_text import pid_figures
 from evaluation.commissioning.design.search import ranked_choices
-from evaluation.commissioning.design.specification import RESPONSES, Specification
-from evaluation.commissioning.modelling.estimation import checked_experiments, curves_and_models
-from evaluation.commissioning.review.needs import Needs
+from evaluation.commissioning.design.supplements import Basis, begun_paths
+from evaluation.commissioning.experiments import checked_experiments
+from evaluation.commissioning.logs.log import Columns, Log
 from evaluation.commissioning.review.verdict import Review, reviewed
-from evaluation.logs.log import Columns, Log
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from agents import PredictiveAgent
 from agents.channels import Channels
-from agents.curves import Curve
-from agents.registry import name_of
+from agents.methods.registry import name_of
+from agents.models.hammerstein_wiener import Curve
+from agents.tuning.specification import Specification
 from evaluation.commissioning.design.search import Choice
-from evaluation.commissioning.design.specification import Specification
 
 Facts = list[tuple[str, str, str]]
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.tuning.specification import Specification
 from ddpc_gym.checks import Array
-from evaluation.commissioning.design.specification import Specification
 
 
 class LinearModel(NamedTuple):

@@ -9,22 +9,22 @@ from matplotlib.figure import Figure
 
 import ddpc_gym
 from agents import PredictiveAgent
+from agents.analysis.responses import Response
 from agents.channels import Channels
+from agents.identification.validation import simulated
+from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
+from ddpc_gym.forks import side_by_side
 from ddpc_gym.storage import FilePath, write_text
-from evaluation.commissioning.design.basis import Basis
 from evaluation.commissioning.design.explanation import Facts, named_curves
 from evaluation.commissioning.design.pid_design import PidDesign, closed_loop_responses
-from evaluation.commissioning.design.pid_facts import comparison
-from evaluation.commissioning.modelling.model_set import ModelSet
-from evaluation.commissioning.modelling.simulation import simulated
+from evaluation.commissioning.design.pid_text import comparison
+from evaluation.commissioning.design.supplements import Basis
+from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review import Review
-from evaluation.forks import side_by_side
-from evaluation.logs.log import Log
 from evaluation.report import design_figures as figures
 from evaluation.report import style
-from evaluation.report.bands import Response
-from evaluation.report.page import filled
+from evaluation.report.html import filled
 
 _MOST_REMARKS = 12
 _ENDS = ("at least", "at most")

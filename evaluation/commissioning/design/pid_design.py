@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import PredictiveAgent
+from agents.analysis.loop_analysis import LoopAnalysis
+from agents.analysis.pid_loop import PidController
+from agents.analysis.requirements import tracked_outputs
+from agents.analysis.responses import Response
 from agents.linalg import root
+from agents.tuning.pairing import Pair, interacts, paired
+from agents.tuning.performance import Ceilings
+from agents.tuning.pid_search import PidSearch
+from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
-from evaluation.commissioning.design.pairing import Pair, interacts, paired
-from evaluation.commissioning.design.performance import Ceilings
-from evaluation.commissioning.design.pid_search import PidSearch
-from evaluation.commissioning.design.specification import Specification
-from evaluation.commissioning.review.analysis import LoopAnalysis
 from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
-from evaluation.commissioning.review.pid_controller import PidController
-from evaluation.commissioning.review.step_tests import tracked_outputs
 from evaluation.commissioning.review.verdict import Review, review_of
-from evaluation.report.bands import Response
 
 # A smaller gain is lost in the doubt about the model, and is no reason for a predictive controller.
 AS_GOOD = 1.1

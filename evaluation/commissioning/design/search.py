@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from agents.tuning.performance import Ceilings, Performance, Scoring, penalised
+from agents.tuning.specification import Specification
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.design.candidates import Candidate, Kind, Tuning, kinds
-from evaluation.commissioning.design.performance import Ceilings, Performance, Scoring, penalised
-from evaluation.commissioning.design.specification import Specification
 
 # From the slowest rate that is usual for a sampled loop, in doublings.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)

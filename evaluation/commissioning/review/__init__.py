@@ -1,4 +1,7 @@
-"""From a controller and the plants that a log allows to findings and a verdict."""
+"""The review: from a controller and the models that a log allows to findings and a verdict.
+
+It may import `logs`. The closed-loop analysis behind it is in `agents.analysis`.
+"""
 
 from evaluation.commissioning.review.verdict import Review, review_controller
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evaluation.commissioning.review.analysis import LoopAnalysis
+from agents.analysis.loop_analysis import LoopAnalysis
 
 VERDICTS = ("go", "caution", "stop")
 # A bump test of this many time constants pins a model down.

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agents.control import foresight
+from agents.analysis import nominal_loop
+from agents.analysis.loop_analysis import LoopAnalysis
+from agents.analysis.pid_loop import PidController
+from agents.analysis.requirements import Needs
 from agents.control.terminal import input_span
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
-from evaluation.commissioning.review.analysis import LoopAnalysis
 from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
-from evaluation.commissioning.review.needs import Needs
-from evaluation.commissioning.review.pid_controller import PidController
 
 # Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
 _DOUBTFUL, _DANGEROUS = 0.15, 0.4
@@ -68,7 +68,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
         if horizon < _OUTLAST * inverse and plant.y[0].std(axis=0).max() < 100:
             cause = " for the plant's inverse response, which goes the wrong way for "
             cause += duration(inverse)
-        elif loop.nominal_fails and not foresight.is_stable(controller):
+        elif loop.nominal_fails and not nominal_loop.is_stable(controller):
             cause = ": the loop is unstable even on the controller's own predictor"
         else:
             return

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evaluation.commissioning.modelling.causality import dependent_inputs, is_one_sine
-from evaluation.commissioning.modelling.coverage import levels
+from agents.analysis.loop_analysis import LoopAnalysis
+from agents.analysis.requirements import Needs
+from agents.identification.diagnostics.causality import dependent_inputs, is_one_sine
+from agents.identification.diagnostics.coverage import levels
 from evaluation.commissioning.review.advice import Finding, recording
-from evaluation.commissioning.review.analysis import LoopAnalysis
-from evaluation.commissioning.review.needs import Needs
 
 # Shares of an actuator's range. Its slope can change notably over the first, and severalfold over
 # the second.

@@ -10,28 +10,24 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from agents import PredictiveAgent
+from agents.analysis.loop_analysis import LoopAnalysis
+from agents.analysis.requirements import Needs, with_set_point
+from agents.analysis.responses import Response
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
-from agents.curves import Curves
-from agents.identification.coordinates import Coordinates
 from agents.identification.dataset import Data
+from agents.identification.plant_models import DRAWS, estimated_models
 from agents.linalg import one_thread
+from agents.models.hammerstein_wiener import Curves
+from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.storage import plain
-from evaluation.commissioning.modelling.estimation import (
-    DRAWS,
-    checked_experiments,
-    estimated_models,
-)
-from evaluation.commissioning.modelling.model_set import ModelSet
+from evaluation.commissioning.experiments import checked_experiments
+from evaluation.commissioning.logs.angles import unwrapped
+from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review.advice import VERDICTS, Finding
-from evaluation.commissioning.review.analysis import LoopAnalysis
 from evaluation.commissioning.review.findings import findings
-from evaluation.commissioning.review.needs import Needs
-from evaluation.logs.angles import unwrapped
-from evaluation.logs.log import Log
-from evaluation.ranking.tables import printable
-from evaluation.report.bands import Response
+from evaluation.text import printable
 
 
 @dataclass(frozen=True)
@@ -199,12 +195,6 @@ def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
         rise_times=loop.models.rise_times.tolist(),
         input_noise_range=loop.input_noise_range.tolist(),
     )
-
-
-def with_set_point(task: Task, scales: Coordinates) -> Task:
-    """A task that has none, as if it tracked one with the weights of `fit`."""
-    errors, moves = scales.y_scale**-2, scales.u_scale[: task.inputs] ** -2
-    return task.replace(error_weight=errors, change_weight=moves, input_price=None)
 
 
 def _reviewable(controller: Controller) -> tuple[Controller, Controller | None, list[Finding]]:

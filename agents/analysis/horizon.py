@@ -1,0 +1,41 @@
+"""Choices that the controller makes for itself, from how its loop would behave."""
+
+from agents.analysis.nominal_loop import (
+    at_its_limits,
+    is_stable,
+    large_steps,
+    limited_cost,
+    step_cost,
+)
+from agents.control.controller import Controller
+from agents.control.terminal import crossing_steps
+
+# A horizon that costs this much more than an endless one is too short.
+_SHORT_SIGHTED = 1.1
+# In input ranges. An integrating plant swings up only after a step that saturates it for long.
+_STEP_SIZES = (1.0, 10.0)
+
+
+def with_terminal_if_needed(plain: Controller) -> Controller:
+    """The controller with the terminal cost, if its horizon is too short for its own model."""
+
+    def with_terminal(tail: int | None = None) -> Controller:
+        return plain.changed(plain.task, plain.predictor, terminal=True, tail=tail)
+
+    if plain.terminal:
+        return plain
+    # The tail is the dear part, and it matters only where a limit does.
+    if step_cost(plain) > _SHORT_SIGHTED * step_cost(with_terminal(tail=0)):
+        return with_terminal()
+    if plain.task.banded.any() and not is_stable(at_its_limits(plain, plain.task)):
+        return with_terminal()
+    # A plan in which an input can cross its range and come back sees what the rate limit does.
+    if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.coordinates):
+        return plain
+    endless = with_terminal()
+    tests = (large_steps(endless, size) for size in _STEP_SIZES)
+    swings = any(
+        limited_cost(plain, starts) > _SHORT_SIGHTED * limited_cost(endless, starts)
+        for starts in tests
+    )
+    return endless if swings else plain

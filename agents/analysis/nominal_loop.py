@@ -1,0 +1,120 @@
+"""Close a controller's loop on its own one-step model, to see trouble before it comes."""
+
+import numpy as np
+
+from agents.analysis.simulation import Twins, at_rest, closed_loop
+from agents.control.controller import Controller
+from agents.control.problem import usual_cost
+from agents.control.signals import Signals
+from agents.control.terminal import input_span
+from agents.control.window import Places
+from agents.linalg import Blocks, root, stacked
+from ddpc_gym import LinearPlant, Task
+from ddpc_gym.checks import Array
+
+# 2^10 steps: long enough for a slow divergence to show.
+_SQUARINGS = 10
+# Held signals are poles at 1, which round-off moves by up to this much.
+_MARGINAL = 1e-4
+_LIMITED_STEPS = 150
+# Its square is still finite.
+_RUNAWAY = 1e100
+
+
+def own_model(controller: Controller) -> LinearPlant:
+    """The one-step predictor as a plant. Its state is theta, and its noise the prediction error."""
+    task, places, one_step = controller.task, Places(controller.task), controller.one_step
+    states = one_step.shape[1] - task.inputs - task.disturbances
+    given = Blocks(theta=states, u=task.inputs, d=task.disturbances, e=task.outputs)
+    y, theta = np.hstack([one_step, np.eye(task.outputs)]), given["theta"]
+    theta[: task.observation_size] = theta[places.shift]
+    theta[places.past[-1]] = stacked(given["u"], y, given["d"])
+    if controller.observer:
+        theta[task.observation_size + 1 :] = controller.observer.update @ theta
+    (A, B, K), (C, D, _) = (np.hsplit(rows, [states, one_step.shape[1]]) for rows in (theta, y))
+    return LinearPlant(A, B, C, D, K)
+
+
+def first_theta(controller: Controller, obs: Array) -> Array:
+    """The state of `own_model` at an observation before which nothing is known."""
+    observer, obs = controller.twin().observer, controller.curves.observation(controller.task, obs)
+    return observer.theta(obs) if observer else np.append(obs, 1.0)
+
+
+def loop_matrix(controller: Controller) -> Array:
+    """A + B F, for `own_model` under the control law F without limits."""
+    task, model = controller.task, own_model(controller)
+    forecast = Signals(task, controller.predictor.states).d[task.past]
+    return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
+
+
+def is_stable(controller: Controller) -> bool:
+    """Whether the loop is stable on the controller's own model."""
+    return bool(np.abs(np.linalg.eigvals(loop_matrix(controller))).max() < 1 + _MARGINAL)
+
+
+def at_its_limits(controller: Controller, task: Task) -> Controller:
+    """One whose law without limits is that for `task`, with its outputs beyond their limits.
+
+    Their slack is then a tracking error, with a far larger weight.
+    """
+    scales = controller.coordinates
+    weights = task.banded * task.output_limit_weight * usual_cost(task, scales) / scales.y_scale**2
+    linear = controller.task.replace(
+        error_weight=task.error_weight + np.diag(weights),
+        change_weight=task.change_weight,
+        input_price=None,
+    )
+    tail = 0 if controller.terminal else None
+    return controller.changed(linear, controller.predictor, controller.terminal, tail)
+
+
+def step_cost(controller: Controller) -> float:
+    """The task's cost after a step of each set-point, on the controller's own model."""
+    u, y, r = controller.task.split(_unit_steps(controller))
+    before = u[..., -min(2, controller.task.past), :]
+    return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], before)
+
+
+def limited_cost(controller: Controller, starts: Array) -> float:
+    """`step_cost` from the given observations, with the limits."""
+    task = controller.task
+    (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
+    noise = np.zeros((_LIMITED_STEPS, 1, len(starts), task.outputs))
+    twins, plant = Twins(controller, len(starts)), own_model(controller)
+    u, y = closed_loop(twins.act, plant.step, task, np.array(thetas), starts, noise)
+    u = np.vstack([[u_past[:, -1]], u]) - controller.coordinates.u_centre[: task.inputs]
+    return _cost(controller, y - r[:, 0], u[1:], u[:-1])
+
+
+def large_steps(controller: Controller, size: float = 1.0) -> Array:
+    """An observation at rest for each set-point, whose step asks for `size` input ranges."""
+    task, coordinates = controller.task, controller.coordinates
+    reach = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
+    share = (reach / input_span(controller.step_task, coordinates)).max(axis=1)
+    obs = at_rest(task, coordinates.u_centre, np.tile(coordinates.y_centre, (task.outputs, 1)))
+    steps = np.diag(size * coordinates.y_scale / np.where(share > 0, share, 1.0))
+    task.split(obs)[2][:] += steps[:, None]
+    return obs
+
+
+def _unit_steps(controller: Controller) -> Array:
+    """Theta by (step, set-point), after each set-point steps by its output's size in the data."""
+    signals, loop = Signals(controller.task, controller.predictor.states), loop_matrix(controller)
+    thetas = signals.reference.sum(axis=0).T * controller.coordinates.y_scale
+    with np.errstate(all="ignore"):
+        for _ in range(_SQUARINGS):
+            thetas, loop = np.hstack([thetas, loop @ thetas]), loop @ loop
+    return _bounded(thetas).T.reshape(2**_SQUARINGS, -1, len(thetas))
+
+
+def _cost(controller: Controller, error: Array, u: Array, before: Array) -> float:
+    """sum |error|_Q^2 + |u|_R^2 + |u - before|_S^2, with inputs as deviations from rest."""
+    task, u, before = controller.step_task, _bounded(u), _bounded(before)
+    weights = (task.error_weight, task.input_weight, task.change_weight)
+    terms = zip(weights, (_bounded(error), u, u - before), strict=True)
+    return sum(float(np.square(signal @ root(weight).T).sum()) for weight, signal in terms)
+
+
+def _bounded(signal: Array) -> Array:
+    return np.maximum(np.fmin(signal, _RUNAWAY), -_RUNAWAY)  # NaN counts as the largest

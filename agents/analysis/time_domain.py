@@ -1,0 +1,191 @@
+"""A controller's loop on a model set in time, limits included, from rest.
+
+A loop fails the stress test if, with noise, after all set-points go up and then as far down, in the
+second half of either step an output
+
+    ends further from its set-point than 3 times the step, or
+    swings both ways by more than twice its size in the log while a limit acts.
+
+It fails the band test if, from outside its output limits, it is still beyond them at the end, by
+more than its noise, and no longer getting nearer.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.analysis.pid_loop import AnyController, PidController, PidTwins
+from agents.analysis.requirements import tracked_outputs
+from agents.analysis.responses import Response, band
+from agents.analysis.simulation import Twins, at_rest, closed_loop
+from agents.channels import Channels
+from agents.control.controller import Controller
+from agents.models.quantiser import Staircase
+from agents.models.uncertainty.model_set import ModelSet
+from ddpc_gym.checks import Array
+
+# In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
+_STRESS, _SWING = 2.0, 2.0
+# In steps of the set-point: more than any overshoot or inverse response leaves.
+_RUNAWAY = 3.0
+# In sizes of the input in the log: a step gets this much room, even where a limit leaves none.
+_LEAST_ROOM = 0.1
+# In sizes of the output in the log: how far outside its band a loop starts, how far inside it aims,
+# and how much of an RMS excess may be left. An edge beyond the last is too far off to be tested.
+_OUTSIDE, _LEFT_OUTSIDE, _REMOTE = 0.5, 0.1, 10.0
+# An excess that shrinks to this share from one quarter of the run to the next is on its way.
+_CLOSING = 0.7
+# Each takes a simulation and a figure.
+_MOST_CHANNELS = 4
+
+
+class StepTests:
+    """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
+
+    def __init__(self, controller: AnyController, models: ModelSet, steps: int) -> None:
+        self._controller, self._models, self._steps = controller, models, steps
+        task, scales = controller.step_task, models.coordinates
+        self._tracked = tracked_outputs(task)
+        centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
+        span = task.input_max - task.input_min
+        margin = np.where(np.isfinite(span), span / 4, scale)
+        level = centre.clip(task.input_min + margin, task.input_max - margin)
+        w, y = models.equilibria(
+            np.pad((level - centre) / scale, (0, task.disturbances)), len(span)
+        )
+        self._w = scales.u_centre + scales.u_scale * w
+        self._y = scales.y_centre + scales.y_scale * y
+        u = self._w[0, : task.inputs]
+        # A step may take half the way to a limit.
+        room = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
+        self._room = room.clip(min=_LEAST_ROOM)
+
+    def fails(self, nominal: ModelSet) -> NDArray[np.bool_]:
+        """Whether each model fails the stress test, whose size suits the nominal one."""
+        sizes = self._set_point_steps(nominal, _STRESS)
+        step = sizes.sum(axis=0) / math.sqrt(len(sizes))
+        set_points = np.repeat([step, -step], self._steps, axis=0)
+        _, y, limited = self._run(set_points, noisy=True)
+        late, limited = (
+            signal.reshape(len(y), 2, self._steps, -1)[:, :, self._steps // 2 :]
+            for signal in ((y - set_points)[..., self._tracked], limited)
+        )
+        rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
+        falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
+        swings = (np.minimum(rises, falls) > _SWING) & (late.std(axis=2) > _SWING / 2)
+        runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step[self._tracked]).max(), 1.0)
+        return ((swings & limited.any(axis=2)) | runs_away).any(axis=(1, 2))
+
+    def misses_band(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
+        """Whether each model fails the band test with `banded`, which has the limits and the price.
+
+        This controller first takes the models beyond the lower and the upper limits in turn.
+        """
+        task, scales, steps = banded.step_task, self._models.coordinates, self._steps
+        limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
+        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _OUTSIDE)
+        goal = np.clip(0.0, limits[0, 0] + inset, limits[1, 0] - inset)
+        edges = zip(limits[:, 0], (-_OUTSIDE, _OUTSIDE), strict=True)
+        starts = [np.where(np.abs(edge) < _REMOTE, edge + by, goal) for edge, by in edges]
+        starts = [y for y in starts if (y != goal).any() and self._can_hold(y, nominal)]
+        if np.abs(goal).max() > _REMOTE or not self._can_hold(goal, nominal):
+            return np.zeros(len(self._y), dtype=bool)
+        first = np.resize(starts or 0 * goal, self._y.shape)
+        set_points = np.array([first] * steps + [goal + 0 * first] * 2 * steps)
+        y = self._run(set_points, noisy=True, relief=banded)[1][:, 2 * steps :]
+        excess = np.square(y - y.clip(*limits[:, :, None]))
+        before, after = (np.sqrt(part.mean(axis=1)) for part in np.array_split(excess, 2, axis=1))
+        allowed = _LEFT_OUTSIDE + np.linalg.norm(self._models.noise, axis=1)
+        return ~((after < allowed) | (after < _CLOSING * before)).all(axis=1)
+
+    def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
+        """Whether inputs within their limits hold the tracked outputs at these deviations."""
+        task, scales = self._controller.step_task, nominal.coordinates
+        moves, reached = (
+            y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)
+        )
+        u = self._w[0, : task.inputs] + moves * scales.u_scale[: task.inputs]
+        is_near = np.abs(reached - y)[self._tracked].max() < _OUTSIDE / 2
+        return bool(is_near and ((task.input_min < u) & (u < task.input_max)).all())
+
+    def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
+        """To a step of each set-point, and of a load on each input, without noise."""
+        scales, inputs = self._models.coordinates, len(self._room)
+        f, g = self._controller.curves.inputs, self._controller.curves.outputs
+        samples = np.arange(self._steps, dtype=float) * self._controller.coordinates.stride
+
+        def du(scaled: Array) -> Array:
+            return f.change(self._w[0, :inputs], scaled * scales.u_scale[:inputs])
+
+        def dy(scaled: Array) -> Array:
+            return g.change(self._y[0], scaled * scales.y_scale)
+
+        def response(name: str, size: float, r: Array, load: Array | float) -> Response:
+            u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
+            return Response(name, float(size), samples, band(dy(y)), band(du(u)), target=dy(r))
+
+        steps = zip(self._tracked, self._set_point_steps(self._models, 1.0), strict=True)
+        sizes, rest = self._room.clip(max=1.0), 0 * scales.y_scale
+        loads = sizes[:, None] * np.eye(inputs, len(scales.u_scale)) * scales.u_scale
+        # A load acts behind a curve, so its size is the change of the input that offsets it.
+        offsets = zip(channels.inputs, -du(-sizes), loads, strict=True)
+        return (
+            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in [*steps][:_MOST_CHANNELS]],
+            [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
+        )
+
+    def hunting(self, sensor: Staircase) -> Array:
+        """Each input's scaled standard deviation while readings switch between two of their steps.
+
+        The median set-point lies a quarter of a step from the nearest one.
+        """
+        slopes = self._controller.curves.outputs.typical_slopes(len(sensor.step))
+        sensor = sensor.scaled(slopes / self._models.coordinates.y_scale)
+        u, _, _ = self._run(np.tile(sensor.step / 4, (2 * self._steps, 1)), sensor=sensor)
+        return u[0, self._steps :].std(axis=0)
+
+    def _set_point_steps(self, models: ModelSet, size: float) -> Array:
+        """Of `size` times each output's, or as large as the inputs have room to hold."""
+        u, y = models.set_point_steps(len(self._room), self._tracked)
+        return y / np.maximum((np.abs(u) / self._room).max(axis=1, keepdims=True), 1 / size)
+
+    def _run(
+        self,
+        set_points: Array,
+        load: Array | float = 0.0,
+        noisy: bool = False,
+        sensor: Staircase | None = None,
+        relief: Controller | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """Scaled deviations u and y from rest, and whether a limit acted, by (model, step).
+
+        `set_points` are by (step[, model], output). A `relief` takes over after the first `steps`.
+        """
+        controller, models, scales = self._controller, self._models, self._models.coordinates
+        task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
+        f, g = controller.curves.inputs, controller.curves.outputs
+        rng = np.random.default_rng(0)
+
+        def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
+            x, y = models.step(x, (f.straightened(w) + load - self._w) / scales.u_scale, e)
+            y = sensor.read(y, models.stride, rng) if sensor else y
+            return x, g.bent(self._y + scales.y_scale * y)
+
+        shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
+        noise = noisy * rng.standard_normal(shape) @ models.noise.T
+        obs = at_rest(task, f.bent(self._w), g.bent(self._y))
+        twins = (
+            PidTwins(controller, obs)
+            if isinstance(controller, PidController)
+            else Twins(controller, len(obs))
+        )
+        r = g.bent(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
+        acts = iter([twins.act] * self._steps)
+        later = Twins(relief, len(models)) if relief else twins
+        u, y = closed_loop(
+            lambda obs: next(acts, later.act)(obs), plant, task, models.rest(), obs, noise, r
+        )
+        u = (f.straightened(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
+        y = (g.straightened(y) - self._y) / scales.y_scale
+        return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)

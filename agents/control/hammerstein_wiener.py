@@ -1,0 +1,97 @@
+"""The controller between curves. Its quadratic program is that of the straightened signals.
+
+Limits on a level map exactly. The others follow the last input u, at which they are exact:
+
+    |dv| <= (f(u + rate_max) - f(u - rate_max)) / 2,    a v <= b + a (f(u) - u).
+
+The input that is returned is limited once more in the user's units, so hard limits hold exactly.
+Weights and prices count in the straightened signals.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.control.controller import Controller
+from agents.control.receding import Plan, task_per_step
+from agents.models.hammerstein_wiener import Curves
+from agents.models.predictor import Predictor
+from ddpc_gym import Task
+from ddpc_gym.checks import Array
+from ddpc_gym.limits import jointly_limited
+
+_LEVELS = ("input_min", "input_max", "input_level", "output_min", "output_max")
+
+
+class CurvedController(Controller):
+    """`task`, `act`, `limited_to` and `plan` are in the user's units, all else is straightened.
+
+    After `curves`, it takes the arguments of `Controller`.
+    """
+
+    def __init__(self, curves: Curves, task: Task, *arguments: Any) -> None:
+        self.curves = curves
+        super().__init__(self._straightened(task), *arguments)
+        self.task, self._actuators = task.locked(), task_per_step(task, self.coordinates.stride)
+        self._sent: list[float] = []
+        is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
+        self.follows_input = bool(is_coupled[list(curves.inputs)].any())
+
+    @classmethod
+    def around(cls, linear: Controller, curves: Curves) -> "CurvedController":
+        """From one that was fitted to straightened data, for a task in the user's units."""
+        parts = (linear.coordinates, linear.predictor, linear.solver, linear.terminal, None)
+        return cls(curves, linear.task, *parts, linear.observer and linear.observer.window.values)
+
+    def act(self, obs: Array) -> Array:
+        given, previous = self._moved, obs[self._last_input].tolist()
+        self._moved = self.curves.levels(given)
+        try:
+            if self.follows_input:
+                self._moved |= self._limits_at(np.array(self._limited(previous, previous, given)))
+            wanted = super().act(self.curves.observation(self.task, obs))
+        finally:
+            self._moved = given
+        self._sent = self._limited(self.curves.inputs.bent(wanted).tolist(), previous, given)
+        return np.array(self._sent)
+
+    @property
+    def plan(self) -> Plan | None:
+        if (plan := super().plan) is None:
+            return None
+        inputs = np.vstack([self._sent, self.curves.inputs.bent(plan.inputs[1:])])
+        return replace(plan, inputs=inputs, outputs=self.curves.outputs.bent(plan.outputs))
+
+    def _like(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
+        return CurvedController(self.curves, task, self.coordinates, predictor, self.solver, *rest)
+
+    def _straightened(self, task: Task) -> Task:
+        given = {name: v for name in _LEVELS if (v := getattr(task, name)) is not None}
+        changes = self.curves.levels(given)
+        if task.joint_limits is not None:  # each step moves them, but a task's must be feasible
+            u = np.array(task.limit(*[[0.0] * task.inputs] * 2))
+            bounds = self._joint_max(task.joint_limits, u)
+            changes["joint_limits"] = np.column_stack([task.joint_limits[:, :-1], bounds])
+        return task.replace(**changes)
+
+    def _limits_at(self, u: Array) -> dict[str, Array]:
+        task = self._actuators
+        below, above = self.curves.inputs.straightened(u + np.outer([-1, 1], task.rate_max))
+        limits = {"rate_max": (above - below)[None] / 2}
+        if task.joint_limits is not None:
+            limits["joint_max"] = self._joint_max(task.joint_limits, u)[None]
+        return limits
+
+    def _joint_max(self, joint: Array, u: Array) -> Array:
+        return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.straightened(u) - u)
+
+    def _limited(
+        self, wanted: list[float], previous: list[float], moved: dict[str, Array]
+    ) -> list[float]:
+        task = self._actuators
+        if "input_min" not in moved:
+            return task.limit(wanted, previous)
+        now = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
+        joint = [] if task.joint_limits is None else task.joint_limits.tolist()
+        return jointly_limited(wanted, previous, now.tolist(), joint) or wanted

@@ -1,0 +1,74 @@
+"""A program in OSQP's variables. How fast OSQP converges depends on how these are scaled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from agents.control.optimisers.program import Program
+from agents.linalg import triangle
+from ddpc_gym.checks import Array
+
+
+@dataclass(frozen=True)
+class Form:
+    """minimise x' hessian x / 2 + gradient' x  subject to  0 <= constraints x <= upper.
+
+    The first rows take the program's bounds times `row_scale` instead. d is `to_d` times the
+    first variables. The `tolerances` are tried in turn.
+    """
+
+    hessian: Any
+    gradient: Array
+    constraints: Any
+    upper: Array
+    row_scale: Array
+    to_d: Array
+    tolerances: tuple[float, ...] = (1e-2, 1e-4, 1e-6, 1e-8)
+
+
+def quadratic_form(program: Program) -> Form:
+    rows, size = program.constraints.shape
+    scale = _unit_rows(program.constraints)
+    constraints = sparse.csc_matrix(scale[:, None] * program.constraints)
+    hessian = sparse.eye(size, format="csc")
+    return Form(hessian, np.zeros(size), constraints, np.zeros(rows), scale, np.eye(size))
+
+
+def one_norm_form(program: Program) -> Form:
+    """In the variables [d, gamma, g, t], with -t <= g <= t so that |g|_1 is the sum of t.
+
+    They are whitened as if the 1-norm were a 2-norm of the same cost for a g of unit length.
+    That takes a tenth of the iterations or fewer.
+    """
+    penalty = program.sparse
+    assert penalty is not None
+    basis, (columns, rank) = penalty.basis, penalty.basis.shape
+    unit = np.sqrt(penalty.weight * np.sqrt(columns)) / 2
+    limits, to_gamma = np.vsplit(program.constraints, [-rank])
+    to_d = np.linalg.inv(triangle(np.vstack([np.eye(limits.shape[1]), unit * to_gamma])))
+    scale = _unit_rows(limits @ to_d)
+    gamma, g = sparse.eye(rank), sparse.eye(columns)
+    # |g - basis gamma|^2, multiplied out with basis' basis = I
+    outside = sparse.bmat([[gamma, -basis.T], [-basis, g]]) * (penalty.ridge / unit**2)
+    hessian = sparse.block_diag([to_d.T @ to_d, outside, 0 * g], format="csc")
+    hessian.eliminate_zeros()
+    rows = [
+        [scale[:, None] * limits @ to_d, None, None, None],
+        [unit * to_gamma @ to_d, gamma, None, None],
+        [None, -gamma, basis.T, None],
+        [None, None, g, g],
+        [None, None, -g, g],
+    ]
+    gradient = np.zeros(hessian.shape[0])
+    gradient[-columns:] = penalty.weight / (2 * unit)
+    upper = np.repeat([0.0, np.inf], [len(limits) + 2 * rank, 2 * columns])
+    row_scale = np.append(scale, np.full(rank, unit))
+    constraints = sparse.bmat(rows, format="csc")
+    return Form(hessian, gradient, constraints, upper, row_scale, to_d, (1e-4, 1e-5, 1e-6))
+
+
+def _unit_rows(matrix: Array) -> Array:
+    norms = np.linalg.norm(matrix, axis=1)
+    return 1 / np.where(norms > 0, norms, 1.0)

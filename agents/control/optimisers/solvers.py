@@ -1,0 +1,123 @@
+"""Adapters for: minimise |d|^2 / 2 subject to lower <= constraints d <= upper.
+
+Each is set up once per program, and starts from its previous solution.
+"""
+
+import ctypes
+import functools
+import importlib
+import signal
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import daqp
+import numpy as np
+
+from agents.control.optimisers.program import NO_LIMIT, Program
+from ddpc_gym.checks import Array
+
+
+class Solver(Protocol):
+    def __init__(self, program: Program) -> None: ...
+
+    def solve(self, lower: Array, upper: Array) -> Array | None:
+        """The optimal d, or None if the solver failed."""
+
+
+class DAQP:
+    """A dual active-set method: exact, and the fastest on small dense problems."""
+
+    def __init__(self, program: Program) -> None:
+        self._constraints = np.ascontiguousarray(program.constraints)
+        self._set_up()
+
+    def _set_up(self) -> None:
+        rows, size = self._constraints.shape
+        wide = np.full(rows, NO_LIMIT)
+        self._model = daqp.Model()
+        # A gradient of zeros would cost a product with the constraints at every update.
+        self._model.setup(np.eye(size), None, self._constraints, wide, -wide)
+        self._model.settings = {"primal_tol": 1e-10}
+
+    def solve(self, lower: Array, upper: Array) -> Array | None:
+        if self._model.update(bupper=upper, blower=lower) >= 0:
+            d, _, status, _ = self._model.solve()
+            if status > 0:
+                return d
+        self._set_up()  # the working set of a failure is no place to start from
+        return None
+
+
+class OSQP:
+    """An operator-splitting method, which also takes the sparse 1-norm problem."""
+
+    def __init__(self, program: Program) -> None:
+        import osqp
+
+        from agents.control.optimisers.osqp_forms import one_norm_form, quadratic_form
+
+        form = self._form = (one_norm_form if program.sparse else quadratic_form)(program)
+        self._lower, self._upper = np.zeros_like(form.upper), form.upper.copy()
+        self._model = osqp.OSQP()
+        self._model.setup(
+            form.hessian,
+            form.gradient,
+            form.constraints,
+            self._lower,
+            self._upper,
+            verbose=False,
+            # The problem is feasible by construction, so a certificate to the contrary is false.
+            eps_prim_inf=1e-15,
+            eps_dual_inf=1e-15,
+            # Left to itself, OSQP adapts by the clock, and runs differ.
+            adaptive_rho_interval=50,
+            polishing=True,
+            max_iter=20_000,
+        )
+
+    def solve(self, lower: Array, upper: Array) -> Array | None:
+        """Polishing often makes a rough solution exact. Where it does not, iterate on."""
+        form, rows = self._form, len(lower)
+        # Round-off can put the two bounds of an equality the wrong way round.
+        lower, upper = lower * form.row_scale, np.maximum(upper, lower) * form.row_scale
+        size = max(lower.max(), -upper.min())
+        if not size < NO_LIMIT:
+            return None  # OSQP would print an error and solve the previous problem
+        if form.gradient.any():
+            size = 1.0
+        elif size <= 0:
+            return np.zeros(len(form.to_d))
+        # With the worst violation scaled to 1 some limit is active, without which polishing prints.
+        self._lower[:rows], self._upper[:rows] = lower / size, upper / size
+        self._model.update(l=self._lower, u=self._upper)
+        d = None
+        for tolerance in form.tolerances:
+            self._model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
+            result = self._solved()
+            if result.info.status not in ("solved", "solved inaccurate"):
+                self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
+                return d if tolerance == form.tolerances[-1] else None
+            d = size * form.to_d @ result.x[: len(form.to_d)]
+            if max(result.info.prim_res, result.info.dual_res) < form.tolerances[-1]:
+                break
+        return d
+
+    def _solved(self) -> Any:
+        """OSQP takes Ctrl-C for itself while it runs, so that is handed back to Python."""
+        while True:
+            result = self._model.solve(raise_error=False)
+            if not (result.info.status == "interrupted" or _interrupt_flag()()):
+                return result
+            signal.raise_signal(signal.SIGINT)  # if the program's handler returns, solve again
+
+
+@functools.cache
+def _interrupt_flag() -> Callable[[], int]:
+    """OSQP's own record of a Ctrl-C, which also holds one that came after its last iteration."""
+    try:
+        return ctypes.CDLL(importlib.import_module("osqp.ext_builtin").__file__).osqp_is_interrupted
+    except (ImportError, OSError, AttributeError):
+        return lambda: 0
+
+
+SOLVERS: dict[str, type[Solver]] = {"daqp": DAQP, "osqp": OSQP}

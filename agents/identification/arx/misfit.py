@@ -1,0 +1,110 @@
+"""What a linear model leaves unexplained, in three kinds. With x = B(q) u the inputs' part of an
+output's equation, and e its error:
+
+misfit        In a part of the log, e = (gain - 1) x: the plant differs there. That is doubt.
+loads         Like the misfit they pass through the plant, so their spectrum has the shape of x's.
+sensor noise  It is what is seen at higher frequencies, and goes on below them as it does there.
+              It is there all the time, whereas misfit comes in bursts.
+"""
+
+import math
+
+import numpy as np
+
+from agents.identification.arx.regression import Regression
+from agents.models.uncertainty.misfit import (
+    EDGES,
+    MIDDLES,
+    WIDEST,
+    Misfit,
+)
+from ddpc_gym.checks import Array
+
+# The share of the rows in a part: small enough to tell the ends of a range from its middle.
+_PART = 0.25
+# With less than this share of its due of the inputs' push, a part shows offsets and not a gain.
+_IDLE = 0.1
+# In standard errors. A gain that differs by less may do so by chance, in one part out of many.
+_SIGNIFICANT = 4.0
+# Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
+# gained on x by more than this factor in power is noise, however small it is.
+_ALIKE = 20.0
+# As many as a bump test should have.
+_LEVELS = 5
+
+# A wave of so many cycles is about an octave wide. A median over time needs so many in a row.
+_CYCLES, _WAVES = 3, 10
+# Bursts rule an octave whose steady share is less. Chance alone seldom comes so far.
+_RULED = 1 / 3
+
+
+def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
+    layout, gains, edges, steady, typical = regression.search.layout, [], [], [], []
+    for output, equation in enumerate(coefficients):
+        terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
+        terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
+        terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
+        error, effect, level = regression.signals(terms).T
+        steady.append(_steady(error))
+        # Slower waves all meet a burst, so nothing is known below the first octave that they rule.
+        bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _RULED].max(initial=0.0)
+        edges.append(max(_edge(error, effect, regression.search.past), bursts))
+        typical.append(_typical(error, level))
+        gains.append(_gains(error, effect, level))
+    noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
+    return Misfit(np.transpose(gains), *noise)
+
+
+def _gains(error: Array, effect: Array, level: Array) -> list[float]:
+    # What the level explains is a matter of the steady gain, which integral action mends.
+    powers = np.vander(level, 4)
+    push = effect - powers @ np.linalg.lstsq(powers, effect)[0]
+    orders = (schedule.argsort() for schedule in (level, push, np.arange(len(error))))
+    count = math.ceil(_PART * len(error))
+    parts = (rows for order in orders for rows in (order[:count], order[-count:]))
+    least = _IDLE * _PART * (push @ push)
+    return [_gain(error[at], push[at]) if push[at] @ push[at] > least else 1.0 for at in parts]
+
+
+def _gain(error: Array, effect: Array) -> float:
+    change = error @ effect / (size := effect @ effect + 1e-300)
+    doubt = math.sqrt(np.square(error - change * effect).sum() / max(len(error) - 1, 1) / size)
+    if abs(change) <= _SIGNIFICANT * doubt:
+        return 1.0
+    return float(np.clip(1 + change, 1 / WIDEST, WIDEST))
+
+
+def _typical(error: Array, level: Array) -> float:
+    squares = np.square(error[level.argsort()])
+    groups = np.array_split(squares, min(_LEVELS, len(squares)))
+    return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
+
+
+def _steady(error: Array) -> Array:
+    """Each octave's median power over time, as a share of its mean.
+
+    That is taken relative to the highest octave, since a sensor's own spikes are bursts in all.
+    """
+
+    def share(middle: float) -> float:
+        taper = np.hanning(round(_CYCLES / middle))
+        wave = taper * np.exp(2j * np.pi * middle * np.arange(len(taper)))
+        powers = np.abs(np.convolve(error, wave, "valid")) ** 2
+        return np.median(powers) / powers.mean()
+
+    shares = np.array([share(m) for m in MIDDLES if _WAVES * _CYCLES / m <= len(error)] or [1.0])
+    shares /= shares[0]
+    return shares.clip(max=1.0) if shares.min() < _RULED else np.ones(len(shares))
+
+
+def _edge(error: Array, effect: Array, window: int) -> float:
+    # The line between the ends is taken out, since the transform would see a jump there.
+    powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
+    frequencies = np.fft.rfftfreq(len(effect))
+
+    def octave_below(top: float) -> float:
+        band = powers[(frequencies <= top) & (frequencies > top / 2)]
+        return band.sum() / max(len(band), 1)
+
+    least = max(float(error @ error), octave_below(1 / window) / _ALIKE)
+    return next((float(edge) for edge in EDGES if octave_below(edge) > least), 0.0)

@@ -1,0 +1,124 @@
+"""Regression with moving-average noise, by exact maximum likelihood.
+
+    target_k = regressors_k theta + e_k + c_1 e_{k-1} + ... + c_n e_{k-n}
+
+For a given c, whitening leaves ordinary least squares in theta. It needs neither initial conditions
+nor a stable inverse filter.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack, toeplitz
+
+from agents.identification.arx.whitening import Banded, Circulant, Whitened, autocovariance
+from agents.linalg import padded, quick_triangle
+from ddpc_gym.checks import Array, is_finite
+
+_ITERATIONS = 15
+_SMALL_GAIN = 0.05  # in -2 log likelihood
+
+
+@dataclass(frozen=True)
+class NoiseFit:
+    """For the noise polynomial [1, c]: R of the whitened rows, and log det of the covariance."""
+
+    c: Array
+    factor: Array
+    log_determinant: float
+    samples: int
+
+    @property
+    def deviance(self) -> float:
+        """-2 log likelihood, up to a constant: N log |residual|^2 + log det."""
+        return self.samples * np.log(self.factor[-1, -1] ** 2) + self.log_determinant
+
+
+class MovingAverageRegression:
+    """`rows` holds the regressors and, last, the target. `experiment` labels each row's origin."""
+
+    def __init__(self, rows: Array, experiment: NDArray[np.intp], floor: float) -> None:
+        self._rows, self._experiment, self._floor = np.asfortranarray(rows), experiment, floor
+        self._banded = Banded(self._rows, experiment)
+
+    def fit(self, starts: list[Array], innovations: Array) -> NoiseFit:
+        """Gauss-Newton from the best of `starts` and of Hannan and Rissanen's estimate."""
+        order, columns = len(starts[0]), self._rows.shape[1]
+        # A circulant's gaps are columns too, so many experiments make it the slower way.
+        is_whole = (self._experiment[-1] + 1) * order <= 2 * columns
+        self._quick = Circulant(self._rows, self._experiment, order) if is_whole else self._banded
+        guess = self._lag_coefficients(self._rows, self._banded.lagged(innovations, order))
+        trials = filter(None, map(self._tried, [np.zeros(order), *starts, guess]))
+        found = self._first_usable(sorted(trials, key=lambda trial: trial[0].deviance))
+        assert found is not None
+        for _ in range(_ITERATIONS):
+            best, step = found[0], self._step(*found)
+            trials = filter(None, (self._tried(best.c + share * step) for share in (1.0, 0.4, 0.1)))
+            found = self._first_usable(t for t in trials if t[0].deviance < best.deviance) or found
+            if best.deviance - found[0].deviance < _SMALL_GAIN:
+                break
+        return found[0]
+
+    def _tried(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
+        if not is_finite(c):
+            return None
+        c = _minimum_phase(c)
+        if (white := self._quick.whitened(c)) is None:
+            return None
+        factor, gaps = quick_triangle(white.rows, self._floor), white.gaps
+        log_determinant = white.log_determinant + np.log(factor.diagonal()[:gaps] ** 2).sum()
+        return NoiseFit(c, factor[gaps:, gaps:], log_determinant, len(self._rows)), white
+
+    def _first_usable(
+        self, trials: Iterable[tuple[NoiseFit, Whitened]]
+    ) -> tuple[NoiseFit, Whitened, Array] | None:
+        """With the Cholesky factor of its covariance, which must not be singular."""
+        for fit, white in trials:
+            if (cholesky := self._banded.cholesky(fit.c)) is not None:
+                return fit, white, cholesky
+        return None
+
+    def _step(self, fit: NoiseFit, white: Whitened, cholesky: Array) -> Array:
+        """The innovations' derivative by c_j is their own lag j, whitened once more."""
+        theta = lapack.dtrtrs(fit.factor[:-1, :-1], fit.factor[:-1, -1])[0]
+        innovations = self._banded.solved(cholesky, self._rows @ np.append(-theta, 1.0))
+        return self._lag_coefficients(white.rows, white.lags(innovations))
+
+    def _lag_coefficients(self, rows: Array, lags: Array) -> Array:
+        """The coefficients of `lags` when they join the regressors."""
+        joined = np.concatenate([rows.T[:-1], lags.T, rows.T[-1:]]).T
+        factor, last = quick_triangle(joined, self._floor), slice(-1 - lags.shape[1], -1)
+        return lapack.dtrtrs(factor[last, last], factor[last, -1])[0]
+
+
+def prediction_error_filter(c: Array, lags: int) -> Array:
+    """[1, -w], where w best predicts the moving average from its last `lags` values."""
+    covariance = padded(autocovariance(c)[: lags + 1], lags + 1)
+    return np.append(1.0, -np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0])
+
+
+def _minimum_phase(c: Array) -> Array:
+    """Mirror roots into the unit circle, which only rescales the covariance."""
+    if _is_minimum_phase(c.tolist()):
+        return c
+    # np.roots and np.poly would take a sixth of the whole search.
+    companion = np.concatenate([-c[None], np.eye(len(c) - 1, len(c))])
+    real, imaginary, *_ = lapack.dgeev(companion, compute_vl=False, compute_vr=False)
+    polynomial = [1 + 0j]
+    for root in map(complex, real, imaginary):
+        inside = 1 / root.conjugate() if abs(root) > 1 else root
+        polynomial = [
+            a - inside * b for a, b in zip([*polynomial, 0], [0, *polynomial], strict=True)
+        ]
+    return np.real(polynomial[1:])
+
+
+def _is_minimum_phase(c: list[float]) -> bool:
+    """Schur and Cohn's test, which takes a tenth of the time of the roots."""
+    while c:
+        if not abs(k := c.pop()) < 1:
+            return False
+        c = [(a - k * b) / (1 - k * k) for a, b in zip(c, reversed(c), strict=True)]
+    return True

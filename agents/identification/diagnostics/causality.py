@@ -1,0 +1,163 @@
+"""Whether an input has moves of its own, without which a log cannot show what it does.
+
+It has none if it neither jumps nor is dithered, and the outputs' past predicts it better than the
+inputs' past predicts any output (Granger). Nor has it if it and an output follow a PI law:
+
+    a_k - a_{k-1} = p (b_k - b_{k-1}) + i b_k + constant.
+
+If it is a, it is a controller's output. If it is b, the "plant" is that controller.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from agents.identification.dataset import Dataset, scale_of
+from agents.identification.diagnostics.excitation import FEEDBACK_LEVEL, granger, most_excited
+from ddpc_gym import Trajectory
+from ddpc_gym.checks import Array
+
+_MOST_ROWS, _MOST_LAGS, _ROWS_PER_TERM = 4000, 10, 8
+# Shares of a prediction error. The outputs must explain this much, and twice what the input does.
+_NOTABLE, _LEAD = 0.1, 2.0
+# Of an input's size. So much that nothing predicts is an excitation, and no sensor's noise.
+_DITHERED = 0.3
+# Twice the kurtosis of Gaussian noise.
+_JUMPS = 6.0
+# A sine, or a law, explains a signal if it leaves less than this share of its variance.
+_OF_A_SINE, _OF_A_LAW = 0.01, 0.1
+# A PID's law has so many lags. The reading of the same row must shrink its error by this factor.
+_LAW_LAGS, _AT_ONCE = 3, 3.0
+
+
+class Dependence(NamedTuple):
+    """An input that follows an output, by their numbers. If `swapped`, that one looks like the
+    input: it jumps by itself, or it is a controller's output.
+    """
+
+    input: int
+    output: int
+    swapped: bool
+
+
+def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
+    if (windows := _windows(most_excited(experiments, _MOST_ROWS))) is None:
+        return []
+    (rows, channels, depth), inputs = windows.shape, experiments[0].u.shape[1]
+    us, ys = [*range(inputs)], [*range(inputs, inputs + experiments[0].y.shape[1])]
+
+    def errors(without: list[int]) -> Array:
+        past = np.delete(windows[..., :-1], without, axis=1)
+        return _residuals(windows[..., -1], past.reshape(rows, -1))
+
+    def squares(signals: Array) -> Array:
+        # Where a signal's own past predicts it exactly, nothing may explain the round-off.
+        return np.square(signals).sum(axis=0) + 1e-12 * rows
+
+    def predicted_by(causes: list[int]) -> list[tuple[float, float]]:
+        pairs = zip(squares(errors(causes)), squares(full), strict=True)
+        freedom = rows - (depth - 1) * channels - 1
+        return [granger(*pair, (depth - 1) * len(causes), freedom) for pair in pairs]
+
+    full = errors([])
+    kurtosis, follows = rows * (full**4).sum(axis=0) / squares(full) ** 2, predicted_by(ys)
+    least = max(_NOTABLE, *(_LEAD * share for share, _ in predicted_by(us)[inputs : ys[-1] + 1]))
+    found = []
+    for u in us:
+        (share, p_value), jumps = follows[u], kurtosis[u] > max(_JUMPS, *kurtosis[ys])
+        is_dithered = full[:, u].std() > _DITHERED
+        if share > least and p_value < FEEDBACK_LEVEL and not (jumps or is_dithered):
+            y = max(ys, key=lambda y: predicted_by([y])[u])
+            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMPS)))
+        else:
+            laws = itertools.product(ys, [False, True])
+            pairs = ((y, s, windows[:, [y, u] if s else [u, y]]) for y, s in laws)
+            found += [Dependence(u, y - inputs, s) for y, s, pair in pairs if _is_pi(pair)][:1]
+    return found
+
+
+def answers_at_once(dataset: Dataset, inputs: int) -> bool:
+    """Whether an input is, in most rows, a controller's answer to the reading of the same row.
+
+    A plant's feedthrough would look the same, but for the rows in which the input jumps and the
+    outputs do not: the steps of the set-point.
+    """
+    runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _LAW_LAGS]
+    width = _LAW_LAGS * (dataset.task.inputs + dataset.task.outputs)
+    if sum(len(run) - _LAW_LAGS for run in runs) < _ROWS_PER_TERM * width:
+        return False
+    windows = np.vstack([sliding_window_view(run, _LAW_LAGS + 1, axis=0) for run in runs])
+    past, now = windows[:_MOST_ROWS, :, :-1].reshape(-1, width), windows[:_MOST_ROWS, :, -1]
+    with_reading = np.hstack([past, now[:, dataset.task.inputs :]])
+    for u, before in zip(now[:, :inputs].T, windows[:_MOST_ROWS, :inputs, -2].T, strict=True):
+        alone, helped = _robust_errors(u, past), _robust_errors(u, with_reading)
+        usual, jump = np.median(alone), np.abs(u - before).argmax()
+        is_answer = _AT_ONCE * np.median(helped) + 1e-9 < usual
+        if is_answer and helped[jump] > max(alone[jump] / 2, _AT_ONCE * usual):
+            return True
+    return False
+
+
+def is_one_sine(signal: Array) -> bool:
+    """One frequency shows one gain and one phase, which many plants share."""
+    signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
+    power = np.abs(np.fft.rfft(signal)) ** 2
+    peak = int(power.argmax())
+    if power[max(peak - 2, 0) : peak + 3].sum() < power.sum() / 2:  # a sine has nine tenths there
+        return False
+    from scipy.optimize import minimize_scalar
+
+    def left(cycles: float) -> float:
+        phase = 2 * np.pi * cycles * times
+        errors = _residuals(signal, np.column_stack([np.sin(phase), np.cos(phase)]))
+        return float(errors @ errors)
+
+    least = minimize_scalar(left, bounds=(peak - 0.6, peak + 0.6)).fun
+    return bool(peak and least < _OF_A_SINE * (signal @ signal))
+
+
+def _windows(runs: Sequence[Trajectory]) -> Array | None:
+    """Scaled [u, y, d] by (row, channel, time), with the present last; None for too few rows."""
+    signals = [np.hstack([run.u, run.y, run.d]) for run in runs]
+    whole = np.vstack(signals)
+    lags = min(len(whole) // (_ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
+    if (lags := min(lags, _MOST_LAGS)) < 2:
+        return None
+    scaled = ((s - whole.mean(axis=0)) / scale_of(whole) for s in signals if len(s) > lags)
+    return np.vstack([sliding_window_view(s, lags + 1, axis=0) for s in scaled])
+
+
+def _is_pi(windows: Array) -> bool:
+    """From those of [a, b], with b in the same row as a or in the row before.
+
+    A plant may come close, so both terms must count, and a's own level must not, as in a lead.
+    And b must be like a measurement: always moving, and smooth.
+    """
+    a, b = windows.swapaxes(0, 1)
+    change = a[:, -1] - a[:, -2]
+    for now in (-1, -2):
+        terms = np.column_stack([b[:, now] - b[:, now - 1], b[:, now], a[:, -2]])
+        law, no_i, no_p, lead = (
+            _residuals(change, terms[:, used]).var() + 1e-12
+            for used in ([0, 1], [0], [1], [0, 1, 2])
+        )
+        if law < min(_OF_A_LAW * no_p, no_i / 2, 2 * lead):
+            return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())
+    return False
+
+
+def _robust_errors(target: Array, regressors: Array) -> Array:
+    """In size, of a fit that leaves out the worst tenth of the rows."""
+    regressors, kept = np.column_stack([regressors, np.ones(len(target))]), np.isfinite(target)
+    for _ in range(4):
+        errors = np.abs(target - regressors @ np.linalg.lstsq(regressors[kept], target[kept])[0])
+        kept = errors <= np.quantile(errors, 0.9)
+    return errors
+
+
+def _residuals(targets: Array, regressors: Array) -> Array:
+    regressors = np.column_stack([regressors, np.ones(len(regressors))])
+    return targets - regressors @ np.linalg.lstsq(regressors, targets)[0]

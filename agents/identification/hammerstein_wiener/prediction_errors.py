@@ -1,0 +1,108 @@
+"""The prediction errors of a log with curves on its channels, and their derivatives by the slopes:
+
+    r = y - g^-1(ARX prediction from f(u) and g(y)).
+
+The ARX coefficients are fitted anew for each set of curves, and projected out of the derivatives.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.identification.arx.nuisance import fitted_rows
+from agents.identification.arx.regression import Regression
+from agents.identification.diagnostics.coverage import levels
+from agents.models.hammerstein_wiener import Curve
+from ddpc_gym.checks import Array
+
+# Neighbouring slopes of a tenfold curve then differ by a fifth. The folds are stretches of time.
+_SEGMENTS, _FOLDS = 12, 5
+_STRAIGHT = Curve([0, 1], [0, 1])
+
+
+class CurveErrors:
+    """Channels are numbered as [w, y], and are in the regression's scaled signals.
+
+    Attributes:
+        signals: By (time, channel), with the experiments end to end.
+        knots: Of each input and output that has more than two levels.
+    """
+
+    def __init__(self, regression: Regression, straight_outputs: Sequence[int]) -> None:
+        dataset, layout = regression.dataset, regression.search.layout
+        self.signals = np.vstack([np.hstack(run) for run in dataset.experiments])
+        self._outputs = range(dataset.task.inputs, self.signals.shape[1])
+        channels = [*range(regression.inputs)]
+        channels += [c for i, c in enumerate(self._outputs) if i not in straight_outputs]
+        knots = {c: levels(self.signals[:, c], _SEGMENTS + 1) for c in channels}
+        self.knots = {c: at for c, at in knots.items() if len(at) > 2}
+        self._ramps = {c: _ramps(self.signals[:, c], at) for c, at in self.knots.items()}
+        self._rows = fitted_rows(dataset)
+        # By output and channel: the weights that each term gives to that channel's lags.
+        lags = np.hstack([layout.u, layout.y]).T
+        self._terms = {
+            output: [(t := structure.terms[:-1, own])[t.any(axis=1)] for own in lags]
+            for output, structure in zip(self._outputs, regression.structures, strict=True)
+        }
+        fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
+        self._fixed = {output: self._with_speed(output, fixed) for output in self._outputs}
+
+    def __call__(self, curves: dict[int, Curve]) -> tuple[Array, Array]:
+        """By fold: -2 log likelihood; and [J, r]'[J, r], with r in units of its size and J by the
+        slopes of all channels in `knots`.
+        """
+        signals, deviances, grams = self.signals.copy(), [], []
+        for channel, curve in curves.items():
+            signals[:, channel] = curve(signals[:, channel])
+        for output in self._outputs:
+            g, y = curves.get(output, _STRAIGHT), self.signals[self._rows, output]
+            regressors = np.hstack([self._lagged(output, signals), self._fixed[output]])
+            weights = 1 / g.slopes[g.segment(y)]
+            basis, factor = np.linalg.qr(weights[:, None] * regressors)
+            coefficients = np.linalg.lstsq(factor, basis.T @ (weights * g(y)))[0]
+            predicted = g.inverse(regressors @ coefficients)
+            J = self._derivatives(output, coefficients, predicted)
+            size = math.sqrt(np.square(y - predicted).mean())
+            rows = np.column_stack([J / g.slopes[g.segment(predicted), None], y - predicted]) / size
+            rows -= basis @ (basis.T @ rows)
+            folds = np.array_split(np.square(y - predicted), _FOLDS)
+            deviances.append([len(fold) * math.log(fold.mean()) for fold in folds])
+            grams.append([fold.T @ fold for fold in np.array_split(rows, _FOLDS)])
+        return np.sum(deviances, axis=0), np.sum(grams, axis=0)
+
+    def _lagged(self, output: int, signals: Array) -> Array:
+        each = zip(signals.T, self._terms[output], strict=True)
+        filtered = [np.convolve(signal, weights) for signal, terms in each for weights in terms]
+        return np.transpose(filtered)[self._rows]
+
+    def _derivatives(self, output: int, coefficients: Array, predicted: Array) -> Array:
+        """Of g(y) - prediction, at the predicted y."""
+        terms, columns = self._terms[output], [np.zeros((len(predicted), 0))]
+        by_channel = np.split(coefficients, np.cumsum([len(t) for t in terms]))
+        for channel, ramps in self._ramps.items():
+            taps = by_channel[channel] @ terms[channel]
+            past = np.transpose([np.convolve(ramp, taps) for ramp in ramps.T])[self._rows]
+            now = _ramps(predicted, self.knots[channel]) if channel == output else 0.0
+            columns.append(now - past)
+        return np.hstack(columns)
+
+    def _with_speed(self, output: int, fixed: Array) -> Array:
+        """`fixed`, and terms in |dy|, for a plant that rises faster than it falls or the reverse.
+
+        Rises start low and falls start high, so that would otherwise pass for a curve.
+        """
+        lagged, terms = self._lagged(output, self.signals), fixed
+        for _ in range(2):  # the second prediction knows of the direction
+            regressors = np.hstack([lagged, terms])
+            y = regressors @ np.linalg.lstsq(regressors, self.signals[self._rows, output])[0]
+            speed = np.abs(np.diff(y, prepend=y[0]))
+            speeds = [np.convolve(speed, t[1:])[: len(y)] for t in self._terms[output][output]]
+            terms = np.column_stack([fixed, *speeds])
+        return terms
+
+
+def _ramps(signal: Array, knots: Array) -> Array:
+    """Columns whose sum, weighted by the slopes, is the curve less its first value."""
+    low, high = np.append(-np.inf, knots[1:-1]), np.append(knots[1:-1], np.inf)
+    return signal[:, None].clip(low, high) - knots[:-1]

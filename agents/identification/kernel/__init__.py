@@ -1,0 +1,4 @@
+"""Identification of a nonlinear ARX model by Gaussian process regression.
+
+It may import `arx`, `dataset` and `agents.models`.
+"""

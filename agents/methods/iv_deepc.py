@@ -1,0 +1,101 @@
+"""DeePC with instrumental variables, and its baseline with random instruments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.base import PredictiveAgent
+from agents.identification import hankel
+from agents.identification.dataset import Dataset
+from agents.linalg import decompose
+from agents.models.predictor import Predictor
+from ddpc_gym import InputError, checks
+from ddpc_gym.checks import Array
+
+
+@dataclass(eq=False, kw_only=True)
+class IVDeePC(PredictiveAgent):
+    """DeePC on data multiplied by instruments Z (van Wingerden et al. 2022):
+
+        [U_p; Y_p; U_f] Z' g = [u_p; y_p; u_f],  y_f = Y_f Z' g
+
+    Z' is replaced by an orthonormal basis of its span. That changes only the coordinates of g, but
+    avoids Z Z', which squares the condition number and is singular without noise. With more
+    instruments than equations, the least g in that basis is taken: two-stage least squares.
+
+    Attributes:
+        instruments: Shape (instruments, Hankel columns). By default Z = [U_p; Y_p; U_f].
+    """
+
+    instruments: ArrayLike | None = None
+
+    _stored_as = "iv-deepc"
+
+    def identify(self, dataset: Dataset) -> Predictor:
+        if self.instruments is None:
+            data, y_future = dataset.hankel()
+            return _instrumented(data, y_future, instruments=data)
+        given = checks.finite("instruments", self.instruments)
+        columns = dataset.columns(dataset.task.future)
+        rows = dataset.regressors() - int(dataset.coordinates.constant)
+        if given.ndim != 2 or given.shape[1] != columns or len(given) < min(rows, columns):
+            raise InputError(
+                f"instruments has shape {given.shape}; it needs at least {rows} rows, and one "
+                f"column for each of the {columns} Hankel columns."
+            )
+        if dataset.coordinates.constant:
+            given = np.vstack([np.ones(columns), given])
+        size = np.abs(given).max(axis=1)
+        rest = given.T / np.where(size > 0, size, 1.0)
+
+        def next_columns(count: int) -> Array:
+            nonlocal rest
+            taken, rest = rest[:count], rest[count:]
+            return taken
+
+        return _with_instruments(dataset, next_columns)
+
+    def _settings(self) -> dict[str, Any]:
+        # Instruments belong to the data, which a saved controller leaves behind.
+        return super()._settings() | {"instruments": None}
+
+
+@dataclass(eq=False, kw_only=True)
+class AveragedDeePC(PredictiveAgent):
+    """The paper's baseline: the equations of `IVDeePC`, with Gaussian random instruments.
+
+    Z has as many rows as [U_p; Y_p; U_f], which makes the averaged data matrix square.
+
+    Attributes:
+        seed: Fixes the instruments. It is the agent's own, unrelated to any episode's.
+    """
+
+    seed: int = 0
+
+    _stored_as = "deepc-averaged"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.seed = checks.count("seed", self.seed, least=0)
+
+    def identify(self, dataset: Dataset) -> Predictor:
+        # A stream of its own: seed 0 must not replay the excitation of episode 0.
+        rng = np.random.default_rng(self.seed).spawn(1)[0]
+        rows = dataset.regressors(dataset.task.future)
+        return _with_instruments(dataset, lambda count: rng.standard_normal((count, rows)))
+
+
+def _with_instruments(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
+    task = dataset.task
+    rows = dataset.regressors(task.future)
+    factor = hankel.compressed(dataset.experiments, dataset.coordinates, task.future, next_columns)
+    return _instrumented(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
+
+
+def _instrumented(data: Array, y_future: Array, instruments: Array) -> Predictor:
+    _, basis, _ = decompose(instruments)
+    g_of_z, _, _ = decompose(data @ basis)
+    return Predictor(y_future @ basis @ g_of_z)

@@ -1,0 +1,119 @@
+"""Identify a state-space model first, then control: the baseline for every direct method."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agents.base import PredictiveAgent
+from agents.identification import hankel
+from agents.identification.dataset import Dataset
+from agents.linalg import RANK_TOLERANCE, triangle
+from agents.models.arx import RollOut
+from agents.models.predictor import Predictor
+from agents.models.state_space import fitted_run, innovation_form, kalman_predictor
+from ddpc_gym import InputError, LinearPlant, checks
+from ddpc_gym.checks import Array
+
+# Orders are tried up to here, or until so many in a row bring nothing.
+_MOST_STATES, _PATIENCE = 40, 6
+# Enough rows to fit and compare models of that size.
+_MOST_ROWS = 20_000
+_LEAST_NOISE = 1e-8
+
+
+@dataclass(eq=False, kw_only=True)
+class N4SID(PredictiveAgent):
+    """MPC with the Kalman predictor of a model from subspace identification:
+
+        Y_f = O Z_p + H U_f,  O Z_p = U S V',  x_k = S_n^-1 U_n' O z_k
+        [x_{k+1}; y_k] = [A B; C D] [x_k; u_k] + noise
+
+    Both are least-squares fits (Van Overschee and De Moor 1994), and the noise's covariance gives
+    K. Feedback biases O, so the past terms of a one-step predictor are tried in its place, as in
+    PBSID. The BIC of the Kalman predictor's errors picks between the two, the order, and D.
+
+    Attributes:
+        order: Fixes the number of states.
+        terminal: By default the terminal cost is added where the horizon proves too short.
+    """
+
+    order: int | None = None
+    terminal: bool | None = None
+
+    _stored_as = "n4sid-mpc"
+
+    def identify(self, dataset: Dataset) -> Predictor:
+        coordinates, task = dataset.coordinates, dataset.task
+        affordable = min(_MOST_STATES, max(dataset.columns() // 4, 1))
+        most = min(task.future * task.outputs, coordinates.known, affordable)
+        orders = list(range(1, most + 1))
+        if self.order is not None:
+            orders = [checks.count("order", self.order, most=most)]
+        runs = [(u[-_MOST_ROWS:], y[-_MOST_ROWS:]) for u, y in dataset.experiments]
+        rows = [np.vstack(list(hankel.blocks([run], coordinates, 1))) for run in runs]
+        fits = []
+        for (name, states), direct in itertools.product(_state_maps(dataset, rows), (False, True)):
+            scores = []
+            for order in (n for n in orders if n <= len(states)):
+                model = _regressed(rows, states[:order], dataset, direct)
+                scores.append(_bic(model, runs, coordinates.past, direct))
+                chosen = {"order": order, "projection": name, "feedthrough": direct}
+                fits.append((scores[-1], model, chosen))
+                if len(scores) - np.argmin(scores) > _PATIENCE:
+                    break
+        if not fits:
+            raise InputError(f"The data shows fewer than {orders[0]} states. Give a lower order.")
+        _, model, chosen = min(fits, key=lambda fit: fit[0])
+        return replace(kalman_predictor(model, coordinates), chosen=chosen)
+
+
+def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Array]]:
+    """Maps from the past window to states, the most important state first."""
+    coordinates, (z, y_future) = dataset.coordinates, dataset.hankel()
+    past = slice(int(coordinates.constant), coordinates.known)
+    factor, size = triangle(np.vstack(rows)), dataset.regressors(1)
+    one_step = np.linalg.lstsq(factor[:, :size], factor[:, size:], rcond=RANK_TOLERANCE)[0].T
+    projections = {
+        "n4sid": np.linalg.lstsq(z.T, y_future.T, rcond=RANK_TOLERANCE)[0].T,
+        "pbsid": RollOut(coordinates).equations(one_step)[0],
+    }
+    for name, projection in projections.items():
+        left, values, _ = np.linalg.svd(projection[:, past] @ z[past], full_matrices=False)
+        kept = values > 100 * RANK_TOLERANCE * values[0]
+        scale = np.sqrt(dataset.columns()) / values[kept, None]
+        yield name, np.pad(scale * left[:, kept].T @ projection[:, past], ((0, 0), (past.start, 0)))
+
+
+def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool) -> LinearPlant:
+    known, size, order = dataset.coordinates.known, dataset.regressors(1), len(states)
+    given, wanted = [], []
+    for run in rows:
+        x = run[:, :known] @ states.T
+        one = np.full((len(run), 1), float(dataset.coordinates.constant))
+        given.append(np.hstack([x, run[:, known:size], one])[:-1])
+        wanted.append(np.hstack([x[1:], run[:-1, size:]]))
+    regressors, targets = np.vstack(given), np.vstack(wanted)
+    system = np.linalg.lstsq(regressors, targets, rcond=RANK_TOLERANCE)[0].T
+    if not direct:
+        without_u = regressors.copy()
+        without_u[:, order:-1] = 0.0
+        system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
+    residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
+    noise = triangle(np.vstack([residuals, _LEAST_NOISE * np.eye(len(system))])).T
+    state, rest = slice(order), slice(order, None)
+    A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
+    return innovation_form(A, B, C, D, noise[state], noise[rest])[0]
+
+
+def _bic(model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, direct: bool) -> float:
+    """N log det(the errors' covariance) + parameters log N, from the best initial state."""
+    with np.errstate(all="ignore"):
+        errors = np.vstack([fitted_run(model, u, y)[1][skipped:] for u, y in runs])
+        covariance = errors.T @ errors / len(errors) + _LEAST_NOISE**2 * np.eye(model.outputs)
+    if not np.isfinite(covariance).all():
+        return np.inf
+    inputs = model.inputs - 1
+    parameters = model.states * (inputs + 2 * model.outputs) + direct * inputs * model.outputs
+    return len(errors) * np.linalg.slogdet(covariance)[1] + parameters * np.log(len(errors))

@@ -1,0 +1,74 @@
+"""The baseline that every plant already has."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.control.pid import Gains, PidLaw
+from agents.identification.arx.model_average import averaged_model
+from agents.identification.dataset import Data, Dataset
+from agents.linalg import one_thread, root, triangle
+from agents.models.state_space import realised
+from agents.protocol import checked_observation, checked_task
+from agents.tuning.pid import Tuner
+from ddpc_gym import LinearPlant, NotReadyError, Task, checks
+from ddpc_gym.checks import Array
+
+
+class PID:
+    """A multivariable PID, tuned on a model from the data:
+
+        u_k = P e_k + I sum e - D (filtered change of y),  e_k = r_{k+lead} - y_{k-1}
+
+    The gains minimise the task's cost after set-point steps, with a sensitivity peak of at most
+    `peak` where the plant allows that. The sum stops while a limit holds the input back. Without a
+    set-point it follows the lower band.
+
+    Attributes:
+        gains: After `fit`, in the plant's units.
+    """
+
+    def __init__(self, peak: float = 1.6) -> None:
+        self.peak = checks.number("peak", peak, least=1.0, most=100.0)
+        self.gains: Gains | None = None
+
+    def fit(self, data: Data, task: Task) -> Self:
+        dataset = Dataset(data, checked_task(task), constant=None, offset_free=False)
+        scales, inputs = dataset.coordinates, slice(task.inputs)
+        u_scale, y_scale = scales.u_scale[inputs], scales.y_scale
+        errors = (
+            root(task.error_weight) * y_scale if task.error_weight.any() else np.eye(task.outputs)
+        )
+        changes = root(task.change_weight + task.input_weight) * u_scale
+        with one_thread():
+            posterior = averaged_model(dataset)
+            full = realised(posterior.coefficients, scales)
+            model = LinearPlant(full.A, full.B[:, inputs], full.C, full.D[:, inputs], full.K)
+            noise = triangle(posterior.residuals()).T / np.sqrt(dataset.columns(1))
+            gains = Tuner(model, noise, errors, changes, self.peak).tuned(task.future)
+        P, integral, D = (
+            u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
+        )
+        self.task, self.gains = task, gains._replace(P=P, I=integral, D=D)
+        self._tracks, self._has_bands = bool(task.error_weight.any()), bool(task.banded.any())
+        self._bands = task.bands(np.zeros(task.observation_size))
+        u, y, r = task.split(np.arange(task.observation_size))
+        self._places = u[-1:], y[-1:], y[-2:][:1], r[[gains.lead]]
+        self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
+        return self
+
+    def act(self, obs: ArrayLike) -> Array:
+        if (gains := self.gains) is None:
+            raise NotReadyError("PID has no data yet; call fit(data, task) first.")
+        task = self.task
+        obs = checked_observation(obs, task.observation_size)
+        u, y, before, r = map(obs.__getitem__, self._places)
+        lower, upper = task.bands(obs) if task.scheduled_bands else self._bands
+        if not self._tracks:
+            error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y, neginf=0.0)
+        elif self._has_bands:
+            error = r.clip(lower[gains.lead], upper[gains.lead]) - y
+        else:
+            error = r - y
+        return self._law.step(error, y - before, u)[0]

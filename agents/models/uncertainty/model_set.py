@@ -1,0 +1,170 @@
+"""The plants that a log allows: ARX models with long windows,
+
+    y_k = sum_{j>=1} a_j y_{k-j} + sum_{j>=0} b_j w_{k-j} + c + e_k,
+
+in scaled and centred signals, where w holds the inputs and then the measured disturbances.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from agents.models.arx import Layout, poles
+from agents.models.scaling import Coordinates
+from agents.models.uncertainty.misfit import Misfit
+from agents.models.uncertainty.step_responses import StepResponses
+from agents.models.uncertainty.tones import Hum, hum_of
+from ddpc_gym.checks import Array
+
+# A diverging simulation is held here, so that it stays finite.
+_DIVERGED = 1e9
+# A step has settled if it is within this share of its end for the last half of so many windows.
+_SETTLED, _LONG = 0.05, 20
+
+
+@dataclass(frozen=True)
+class ModelSet:
+    """The nominal model, which is the posterior's mean, and then draws from that posterior.
+
+    Attributes:
+        coefficients: Shape (models, outputs, regressors), laid out as for `Layout`.
+        noise: S with S S' the covariance of e.
+        coordinates: Their scales, window and rate.
+        misfit: What one linear model misses.
+        record: (w, y) of the longest experiment that they were fitted to.
+    """
+
+    coefficients: Array
+    noise: Array
+    coordinates: Coordinates
+    misfit: Misfit
+    record: tuple[Array, Array]
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "ModelSet":
+        return replace(self, coefficients=self.coefficients[which])
+
+    @property
+    def stride(self) -> int:
+        return self.coordinates.stride
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """A and B of A(q) y = B(q) w + c + e, in shape (models, lag, outputs, channel)."""
+        layout = Layout(self.coordinates)
+        a, b = (self.coefficients[..., lags].swapaxes(1, 2) for lags in (layout.y[1:], layout.u))
+        identity = np.broadcast_to(np.eye(a.shape[-1]), a[:, :1].shape)
+        return np.concatenate([identity, -a], axis=1), b
+
+    def widened(self, inputs: int, gain_error: float = 1.0) -> "ModelSet":
+        """The draws take the gains of the log's parts in turn.
+
+        With a `gain_error`, each input's gain is also that factor too high in half of them, and too
+        low in the others.
+        """
+        draws, coefficients = len(self) - 1, self.coefficients.copy()
+        by_output = np.resize(self.misfit.gains, (draws, coefficients.shape[1], 1, 1))
+        is_high = np.arange(draws)[:, None] >> np.arange(inputs) % 3 & 1
+        by_input = (gain_error ** (2.0 * is_high - 1))[:, None, None]
+        coefficients[1:, :, Layout(self.coordinates).u[:, :inputs]] *= by_output * by_input
+        return replace(self, coefficients=coefficients)
+
+    @cached_property
+    def hum(self) -> Hum:
+        A, B = (polynomial[0] for polynomial in self.polynomials())
+        return hum_of(*self.record, A, B, np.linalg.norm(self.noise, axis=1))
+
+    def equilibria(self, w: Array, inputs: int) -> tuple[Array, Array]:
+        """Each model's steady (w, y) that is nearest to `w` and to the data's mean output."""
+        A, B = (polynomial.sum(axis=1) for polynomial in self.polynomials())
+        imbalance = B @ w + self.coefficients[..., Layout(self.coordinates).one].sum(axis=-1)
+        inverse = np.linalg.pinv(np.concatenate([-B[..., :inputs], A], axis=2))
+        change = (inverse @ imbalance[..., None])[..., 0]
+        # Where a load leaves the steady gain in doubt, that may be far off. The log was held there.
+        seen = np.vstack([self.record[0], w])
+        rest = w + np.pad(change[:, :inputs], ((0, 0), (0, len(w) - inputs)))
+        return rest.clip(seen.min(axis=0), seen.max(axis=0)), change[:, inputs:]
+
+    def set_point_steps(self, inputs: int, tracked: Sequence[int]) -> tuple[Array, Array]:
+        """For each tracked output, the nominal steady (u, y) nearest to a unit step of it, with the
+        other tracked ones at rest.
+        """
+        A, B = (polynomial[0].sum(axis=0) for polynomial in self.polynomials())
+        steady = np.linalg.svd(np.hstack([-B[:, :inputs], A]))[2][len(A) :].T
+        steps = (steady @ np.linalg.pinv(steady[inputs:][tracked])).T
+        return steps[:, :inputs], steps[:, inputs:]
+
+    def rest(self) -> Array:
+        """The state of `step` at rest: each model's past [y, w], the newest first."""
+        return np.zeros((len(self), self._taps.shape[-1] - self.coordinates.task.inputs))
+
+    def step(self, x: Array, w: Array, e: Array | float = 0.0) -> tuple[Array, Array]:
+        """All models side by side as a `Plant`, in deviations from rest."""
+        regressors = np.concatenate((w, x), axis=1)
+        y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(-_DIVERGED, _DIVERGED)
+        return np.concatenate((y, regressors[:, : x.shape[1] - y.shape[1]]), axis=1), y
+
+    @cached_property
+    def step_responses(self) -> StepResponses:
+        """Over two windows, and long enough to see a fast plant's slow tail."""
+        return StepResponses(self._stepped(2 * self.coordinates.past + 60), self.stride)
+
+    @cached_property
+    def rise_times(self) -> Array:
+        """By (output, input), in samples: the nominal time from 10% to 90% of a step's final value.
+
+        It is NaN for a path that has no effect, or does not settle.
+        """
+        return self._time_to(0.9) - self._time_to(0.1)
+
+    @property
+    def settles(self) -> bool:
+        """Whether all paths that matter come to rest."""
+        return bool(np.isfinite(self.rise_times[self.step_responses.major]).all())
+
+    @property
+    def time_constant(self) -> float:
+        """The longest time to 63% of a step; the time scale for a plant that does not settle."""
+        plant = self.step_responses
+        times = self._time_to(1 - 1 / math.e)[plant.major]
+        return float(times.max(initial=1.0)) if self.settles else plant.time_scale
+
+    @cached_property
+    def is_unstable(self) -> bool:
+        """Whether a mode doubles within the window, which an integrator's never does."""
+        radius = poles(self.coefficients[0], Layout(self.coordinates)).max()
+        return bool(radius > 2 ** (1 / self.coordinates.past))
+
+    def _time_to(self, share: float) -> Array:
+        y = self._long_steps
+        late, final = y[len(y) // 2 :], y[-1]
+        is_settled = (np.abs(late - final).max(axis=0) < _SETTLED * np.abs(final)) & (
+            np.abs(final) < _DIVERGED
+        )
+        times = self.stride * (y * np.sign(final) >= share * np.abs(final)).argmax(axis=0)
+        return np.where(is_settled & self.step_responses.detected, times, np.nan)
+
+    @cached_property
+    def _long_steps(self) -> Array:
+        return self[:1]._stepped(_LONG * self.coordinates.past + 60)[0]
+
+    def _stepped(self, steps: int) -> Array:
+        """By (model, step, output, input), after a unit step of that input."""
+        task = self.coordinates.task
+        y = np.empty((len(self), steps, task.outputs, task.inputs))
+        for channel, unit in enumerate(np.eye(task.inputs)):
+            x, w = self.rest(), np.tile(unit, (len(self), 1))
+            for k in range(steps):
+                x, y[:, k, :, channel] = self.step(x, w)
+        return y
+
+    @cached_property
+    def _taps(self) -> Array:
+        """The coefficients of [w_k, y_{k-1}, w_{k-1}, y_{k-2}, ...]."""
+        layout = Layout(self.coordinates)
+        lags = np.append(layout.u[0], np.hstack([layout.y[1:], layout.u[1:]]))
+        return np.ascontiguousarray(self.coefficients[..., lags])

@@ -1,0 +1,81 @@
+"""Any stable-baselines3 model as an agent."""
+
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.protocol import checked_observation, checked_task
+from agents.rl.sb3_wrappers import Clues, lost_wrapper, training_wrappers
+from ddpc_gym import InputError, NotReadyError, Scaling, Task
+from ddpc_gym.checks import Array
+
+
+class SB3Agent:
+    """Runs a model's deterministic `predict` through `act(obs)`.
+
+    The model may have been trained on the plain environment or on the one scaled for learning,
+    under `VecNormalize` and wrappers of observations or actions, which are applied here too. Any
+    other wrapper is refused, and so is a model that has lost the wrappers it shows signs of.
+    One that was trained on a Gymnasium environment itself sees the newest outputs.
+
+    Args:
+        model: A stable-baselines3 model.
+        scaling: The scaling that it was trained with, if its environment is no longer attached.
+    """
+
+    def __init__(self, model: Any, scaling: Scaling | None = None) -> None:
+        self._network, self._normaliser = model.policy, model.get_vec_normalize_env()
+        self.training_samples = int(model.num_timesteps)
+        # The plain environment's observations are unbounded; the features are clipped.
+        self._is_scaled = model.observation_space.is_bounded()
+        self._wrappers = training_wrappers(model)
+        self.scaling, env = scaling, model.get_env()
+        self._clues = None if env else Clues.of(model)
+        if env and self._wrappers:
+            self._is_scaled = env.has_attr("scaling")
+        if self._is_scaled and scaling is None and env and env.has_attr("scaling"):
+            self.scaling = env.get_attr("scaling")[0]
+        self._task: Task | None = None
+        self._is_own = False
+
+    def fit(self, data: Any, task: Task) -> Self:
+        trained = (self._network.observation_space.shape, self._network.action_space.shape)
+        needed = ((checked_task(task).observation_size,), (task.inputs,))
+        self._is_own = trained == ((task.outputs,), (task.inputs,))
+        if trained != needed and not self._is_own:
+            raise InputError(
+                f"The model has observation and action shapes {trained}, but the task needs "
+                f"{needed}. Train one on this task's environment."
+            )
+        if self._is_scaled and self.scaling is None and not self._is_own:
+            raise InputError(
+                "The model was trained on scaled observations; say which, as in "
+                "SB3Agent(model, Scaling.of(env.unwrapped.setup))."
+            )
+        if self._clues and (lost := lost_wrapper(self._clues, task, self._is_scaled, self._is_own)):
+            raise InputError(
+                f"The model seems to have been trained under {lost}, which is no longer attached. "
+                "Load it with its wrapped environment, as in PPO.load(path, env=env)."
+            )
+        self._task = task
+        return self
+
+    def act(self, obs: ArrayLike) -> Array:
+        if self._task is None:
+            raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
+        obs = checked_observation(obs, self._task.observation_size)
+        seen = self.scaling.features(obs) if self.scaling else obs
+        if self._is_own:
+            seen = self._task.split(obs)[1][-1]
+        for wrapper in self._wrappers:
+            if isinstance(wrapper, gym.ObservationWrapper):
+                seen = wrapper.observation(seen)
+        if self._normaliser is not None:
+            seen = self._normaliser.normalize_obs(seen)
+        action = self._network.predict(seen, deterministic=True)[0]
+        for wrapper in reversed(self._wrappers):
+            action = wrapper.action(action) if isinstance(wrapper, gym.ActionWrapper) else action
+        wanted = self.scaling.input(action, obs) if self.scaling else action
+        return np.array(self._task.limit(wanted.tolist(), self._task.split(obs)[0][-1].tolist()))

@@ -1,0 +1,105 @@
+"""A PI and a PID for each pair, by the predictive design's own cost, test plants and bounds.
+
+Not every device filters the derivative, so the PID must be stable on those plants without that too.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from agents.analysis.pid_loop import PidController
+from agents.control.pid import Gains
+from agents.tuning.pairing import Pair
+from agents.tuning.performance import Ceilings, Scoring, penalised
+from agents.tuning.pid import guesses, practical, tuned
+from agents.tuning.specification import Specification
+from ddpc_gym.checks import Array
+
+# In each path's time to half its response: from a plant that is all lag to one that is all delay.
+_TIMES = (0.03, 0.15, 0.7, 3.0)
+# Steps. A PID leaves a lasting mode in the loop, whose slow growth fewer would not show.
+_LONG = 2048
+# Of the derivative time to the integral time. The classical rules have the last.
+_DERIVATIVES = (0.04, 0.1, 0.25)
+# A derivative adds damping, which allows more gain; and noise, which may ask for less.
+_FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
+
+
+class PidSearch:
+    def __init__(self, spec: Specification, bounds: Ceilings, pairs: list[Pair]) -> None:
+        # Gains that suit the curves' steepest part pass on less noise than those at a typical one.
+        quieter = spec.curves.noise_factors(spec.task)[0].max()
+        self._spec, self._pairs = spec, pairs
+        self._bounds = bounds._replace(noise=bounds.noise / quieter)
+        stride = spec.models.stride
+        self._scoring = Scoring(spec, stride) if spec.settles else Scoring(spec, stride, _LONG)
+        unbanded = {"output_min": None, "output_max": None, "scheduled_bands": False}
+        tracking = {"error_weight": spec.linear_task.error_weight, "input_price": None}
+        self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
+
+    def best(self) -> dict[str, PidController]:
+        """The "pi" and the "pid", as far as a stable one is found."""
+        with np.errstate(all="ignore"):
+            pi = self._tuned(self._guesses([0.0]), [1.0])
+            starts = [*_with_derivatives(pi, _DERIVATIVES, _FACTORS)] if pi else []
+            if not (pi and self._spec.settles):  # it may take a derivative to hold this plant
+                starts += self._guesses([0.5, 2.0])
+            pid = self._tuned(starts, _FILTER_RATIOS)
+            if pi:  # a search from here would stay here, but it may be the best all the same
+                [faint] = _with_derivatives(pi, [1e-9], [1.0])
+                pid = min(filter(None, [pid, practical(faint, 0.0)]), key=self._objective)
+        return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
+
+    def holds_alone(self, controller: PidController) -> bool:
+        """Whether the test plants stay stable when any one loop is put in manual."""
+        inputs = np.arange(self._task.inputs)[:, None]
+        fewer = (controller.scaled_gains.scaled(1.0 * (inputs != p.input)) for p in self._pairs)
+        return all(self._scoring.failing(self._controller(gains)) < 0.5 for gains in fewer)
+
+    def _tuned(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
+        filtered = [*itertools.starmap(practical, itertools.product(starts, filter_ratios))]
+        for factor in (1.0, 0.1, 0.01) if filtered else ():  # a resonance bears very little gain
+            start = min((gains.scaled(factor) for gains in filtered), key=self._objective)
+            if self._scoring(self._controller(start)).error < math.inf:
+                return tuned(self._objective, [start], separate=True)
+        return None
+
+    def _objective(self, gains: Gains) -> float:
+        found = self._scoring(self._controller(gains))
+        failing = found.failing
+        if gains.D.any() and failing < 1:
+            failing = max(failing, self._scoring.failing(self._controller(gains._replace(pole=0))))
+        return penalised(failing, self._bounds.excess(found), found.cost)
+
+    def _controller(self, gains: Gains) -> PidController:
+        return PidController(self._task, self._spec.models.coordinates, self._spec.curves, gains)
+
+    def _guesses(self, derivatives: list[float]) -> list[Gains]:
+        """Those with a gain in each pair, and none elsewhere."""
+        pattern = np.zeros((self._task.inputs, self._task.outputs))
+        for pair in self._pairs:
+            pattern[pair.input, pair.output] = 1.0
+        found = (gains.scaled(pattern) for gains in guesses(self._responses(), derivatives))
+        return [gains for gains in found if np.count_nonzero(gains.P) == len(self._pairs)]
+
+    def _responses(self) -> Iterator[tuple[Array, Array]]:
+        """Times by output, and the pairs' step responses by then."""
+        steps = self._spec.models.step_responses.y[0, ..., : self._task.inputs]
+        for factor in _TIMES:
+            times, response = np.ones(steps.shape[1]), np.zeros(steps.shape[1:])
+            for u, y, _ in self._pairs:
+                level = np.abs(steps[:, y, u])
+                half = (level >= min(level.max(), 1.0) / 2).argmax()
+                times[y] = at = min(math.ceil(factor * half) + 1, len(steps) - 1)
+                response[y, u] = steps[at, y, u]
+            yield times, response
+
+
+def _with_derivatives(
+    pi: Gains, ratios: Iterable[float], factors: Iterable[float]
+) -> Iterator[Gains]:
+    integral_times = np.divide(pi.P, pi.I, out=np.zeros(pi.P.shape), where=pi.I != 0)
+    for ratio, factor in itertools.product(ratios, factors):
+        yield pi._replace(D=ratio * integral_times * pi.P).scaled(factor)

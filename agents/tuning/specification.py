@@ -1,0 +1,150 @@
+"""What is to be designed: the user's limits, weights and windows, and the bounds on robustness."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.analysis.frequency_response import FrequencyResponses
+from agents.analysis.requirements import Needs, with_set_point
+from agents.models.hammerstein_wiener import Curves
+from agents.models.innovation import InnovationModel
+from agents.models.uncertainty.model_set import ModelSet
+from ddpc_gym import Task, Trajectory
+from ddpc_gym.checks import Array
+
+# A set-point step and a load step are each taken to come once in so many time scales, in which a
+# loop settles well. It sets how much the steps count against the noise.
+BETWEEN_STEPS = 24
+# Of an actuator's range: about the size of a signal that sweeps most of it.
+_USUAL_MOVE = 0.2
+
+
+class Bounds(NamedTuple):
+    """What a `--response` allows.
+
+    Attributes:
+        peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
+        noise: The share of an input's size in the log that noise may freely move it by; and the
+            share of its range that noise may at most, where that pays.
+        effort: An input's travel counts like an error of that size for so many time scales. On
+            a log with little noise, nothing else keeps the moves small.
+        gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
+            and this share more dead time.
+        hunting: A loop that can hunt on a poor actuator must be this many times as good as one
+            that cannot.
+    """
+
+    peak: float
+    noise: float
+    effort: float
+    gain_error: float
+    delay_error: float
+    hunting: float
+
+
+RESPONSES = {
+    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
+    "normal": Bounds(2.0, 0.05, 0.0007, 1.5, 0.15, 1.4),
+    "fast": Bounds(2.5, 0.08, 0.0002, 1.3, 0.08, 1.0),
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The data, the plants that it allows, and what the user asks for.
+
+    Attributes:
+        experiments, models: Of the signals that the curves straighten.
+        task: The user's limits and weights, with stand-ins for the weights that are left open.
+        free_weight: The weight that is searched for, if any is open.
+        windows: `past` and `future`, if the user gave them.
+    """
+
+    experiments: Sequence[Trajectory]
+    models: ModelSet
+    task: Task
+    free_weight: str | None
+    windows: dict[str, int]
+    response: str
+    curves: Curves
+    needs: Needs
+    adaptive: bool
+    solver: str
+
+    @property
+    def bounds(self) -> Bounds:
+        return RESPONSES[self.response]
+
+    @property
+    def time_scale(self) -> float:
+        return self.models.step_responses.time_scale
+
+    @cached_property
+    def input_sizes(self) -> Array:
+        """In the user's units: each input's size in the log, which the models scale to 1."""
+        inputs = self.task.inputs
+        return self.models.coordinates.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
+
+    @property
+    def usual_moves(self) -> Array:
+        """What an input's travel is measured by. A gentle test says little of that."""
+        return np.maximum(self.input_sizes, _USUAL_MOVE * self._ranges)
+
+    @property
+    def input_noise(self) -> tuple[Array, Array]:
+        """The standard deviation that is free, and the most, at a typical level.
+
+        The user's own bound is both, and holds at the noisiest level.
+        """
+        given = self.needs.input_noise_max / self.curves.noise_factors(self.task)[-1]
+        share = self.bounds.noise
+        free, most = (
+            np.where(np.isfinite(given), given, share * size)
+            for size in (self.input_sizes, np.maximum(self.input_sizes, self._ranges))
+        )
+        return free, most
+
+    @property
+    def _ranges(self) -> Array:
+        """0 for an input that lacks a limit."""
+        return np.nan_to_num(self.task.input_max - self.task.input_min, posinf=0.0)
+
+    @cached_property
+    def nominal(self) -> InnovationModel:
+        return InnovationModel.of(self.models)
+
+    @cached_property
+    def settles(self) -> bool:
+        """Whether the plant comes to rest by itself between two loads."""
+        return self.nominal.settles_within(BETWEEN_STEPS * self.time_scale / self.models.stride)
+
+    @cached_property
+    def noise_kept(self) -> Array:
+        """By output: the share of the models' noise, in amplitude, that is the sensor's.
+
+        The rest is misfit and loads. A Kalman filter that took those for noise would cost
+        robustness, and its own load stands for them.
+        """
+        plants = FrequencyResponses(self.models[:1], self.task.inputs, hold=1, steps=1024)
+        sensors, whole = (
+            s.mean(axis=0).real.diagonal() for s in (plants.sensor_noise, plants.noise)
+        )
+        return np.sqrt(sensors / whole).clip(max=1.0)
+
+    def weights(self, move_weight: float) -> dict[str, Any]:
+        """The free weight, with moves made 10^move_weight times as dear, relative to errors."""
+        if self.free_weight is None:
+            return {}
+        factor = 10 ** (move_weight if self.free_weight == "change_weight" else -move_weight)
+        return {self.free_weight: factor * getattr(self.task, self.free_weight)}
+
+    @cached_property
+    def linear_task(self) -> Task:
+        """The task of the search, which has no limits. One without a set-point is given one."""
+        task = self.task
+        task = task if task.error_weight.any() else with_set_point(task, self.models.coordinates)
+        kept = ("error_weight", "input_weight", "change_weight", "disturbances")
+        return Task(task.inputs, task.outputs, 1, 1, **{name: getattr(task, name) for name in kept})

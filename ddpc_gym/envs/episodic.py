@@ -1,0 +1,207 @@
+"""The tracking environment around a Gymnasium environment, or around a plant that restarts."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddpc_gym import checks
+from ddpc_gym.catalog import as_setup
+from ddpc_gym.checks import Array
+from ddpc_gym.envs.simulation import spaces
+from ddpc_gym.envs.tracking import TrackingEnv
+from ddpc_gym.errors import InputError, NotReadyError
+from ddpc_gym.setups.episodic import EpisodicSetup
+from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.trajectory import Trajectory
+
+# The excitation's episodes take their seeds from here, far from those that anyone counts up to.
+_OWN_SEEDS = (2**30, 2**31)
+
+
+def from_gymnasium(
+    env: str | gym.Env,
+    set_point: Any = None,
+    outputs: Any = None,
+    excitation_steps: int = 1000,
+    **settings: Any,
+) -> "EpisodicEnv":
+    """Any Gymnasium environment with `Box` spaces, as a tracking environment.
+
+    Args:
+        env: An id such as "Pendulum-v1", or an environment, which stays yours to close.
+        set_point: One value per output, rows of them by step, or a reference. By default 0.
+        outputs: Places in the flattened observation, or a function of the observation. By default
+            all of it. Agents see no more, so keep what matters to the dynamics, with weight 0.
+        excitation_steps: Random steps that `reset` records.
+        settings: Those of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
+    """
+    render_mode = settings.pop("render_mode", None)
+    if set_point is not None:
+        settings["set_point"] = set_point
+    setup = EpisodicSetup.of_environment(
+        env, outputs, excitation_steps=excitation_steps, **settings
+    )
+    return EpisodicEnv(setup, render_mode)
+
+
+class EpisodicEnv(TrackingEnv):
+    """A `TrackingEnv` whose episodes start afresh. Its spaces and its reward are the same.
+
+    y_k is the observation that follows the action u_k, so an agent has it for u_{k+1}.
+
+    ## Rewards
+    `info["reward"]` is the Gymnasium environment's own. A plant's is minus the task's cost.
+
+    ## Starting State
+    `reset` records the excitation, and restarts wherever an episode ends: `info["data"]` is a
+    list with a `Trajectory` for each. Control starts as the environment's own `reset(seed=seed)`
+    does. The past window then repeats the first observation, and the middle of the input limits.
+
+    ## Episode End
+    As the environment says, and after `episode_steps` at the latest.
+    """
+
+    setup: EpisodicSetup
+
+    def __init__(self, setup: Setup | str, render_mode: str | None = None, **changes: Any) -> None:
+        self.setup = as_setup(setup).replace(**changes)  # type: ignore[assignment]
+        if not isinstance(self.setup, EpisodicSetup):
+            raise InputError("This setup has no episodes of its own; use TrackingEnv.")
+        task = self.task = self.setup.task
+        self.observation_space, self.action_space = spaces(task)
+        steps = self.setup.episode_steps + task.future
+        self._reference, self._bands = self.setup.set_points(0, steps), self.setup.bands(0, steps)
+        self._shown = self._hidden = self._make(render_mode)
+        if self.setup.foreign:
+            self.metadata, self.render_mode = self._shown.metadata, self._shown.render_mode
+            if self.render_mode == "human":  # nobody wants to sit through the excitation
+                self._hidden = self._make(None)
+        else:
+            self._choose_rendering(render_mode)
+        self._u = self._y = np.zeros((0, 0))
+        self._canvas, self._k, self._is_running = None, 0, False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        gym.Env.reset(self, seed=seed)
+        data = self._excitation()
+        obs, info = self.start(seed, options)
+        return obs, info | {"data": data, "task": self.task}
+
+    def start(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode without an excitation, as training does."""
+        task, rows = self.task, self.task.past + self.setup.episode_steps
+        seed = int(self.np_random.integers(*_OWN_SEEDS)) if seed is None else seed
+        observation, info = self._shown.reset(seed=seed, options=options)
+        self._u, self._y = np.zeros((rows, task.inputs)), np.zeros((rows, task.outputs))
+        self._u[: task.past], self._y[: task.past] = self._resting(), self._measured(observation)
+        self._k, self._is_running = 0, True
+        return self._observation(), dict(info)
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._is_running:
+            raise NotReadyError("No episode is running; call reset() first.")
+        task, row = self.task, self.task.past + self._k
+        wanted = checks.exact("The action", action, (task.inputs,)).tolist()
+        self._u[row] = applied = task.limit(wanted, self._u[row - 1].tolist())
+        self._y[row], reward, terminated, truncated, info = self._apply(self._shown, self._u[row])
+        error = self._y[row] - self._reference[self._k]
+        if not self.setup.foreign:
+            reward = -task.stage_cost(error, self._u[row], self._u[row] - self._u[row - 1])
+        self._k += 1
+        truncated = bool(truncated) or self._k == self.setup.episode_steps
+        self._is_running = not (terminated or truncated)
+        if self.render_mode == "human" and not self.setup.foreign:
+            self.render()
+        info = dict(info) | {"clipped": applied != wanted, "reward": float(reward)}
+        return self._observation(), -float(error @ error), bool(terminated), truncated, info
+
+    def signals(self) -> tuple[Array, Array, Array]:
+        if not self._u.size:
+            raise NotReadyError("No episode has started; call reset() first.")
+        rows = slice(self.task.past, self.task.past + self._k)
+        return self._u[rows].copy(), self._y[rows].copy(), self._reference[: self._k].copy()
+
+    def render(self) -> Any:
+        return self._shown.render() if self.setup.foreign else super().render()
+
+    def close(self) -> None:
+        super().close()
+        if foreign := self.setup.foreign:
+            foreign.release(self._shown)
+            if self._hidden is not self._shown:
+                foreign.release(self._hidden)
+
+    def _make(self, render_mode: str | None) -> gym.Env:
+        foreign = self.setup.foreign
+        if foreign is None:
+            return _Simulated(self.setup)
+        if foreign.is_shared and render_mode is not None:
+            raise InputError("Give render_mode to gymnasium.make, where the environment is made.")
+        arguments = {} if render_mode is None else {"render_mode": render_mode}
+        return foreign.make(self.setup.episode_steps, **arguments)
+
+    def _excitation(self) -> list[Trajectory]:
+        task, inputs = self.task, self.setup.excite(self.np_random)
+        if task.joint_limits is not None:  # as ever, it obeys no rate limit
+            inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
+        data: list[Trajectory] = []
+        while len(inputs):
+            self._hidden.reset(seed=int(self.np_random.integers(*_OWN_SEEDS)))
+            outputs = []
+            for u in inputs[: self.setup.episode_steps]:
+                y, _, terminated, truncated, _ = self._apply(self._hidden, u)
+                outputs.append(y)
+                if terminated or truncated:
+                    break
+            data.append(Trajectory(inputs[: len(outputs)], outputs))
+            inputs = inputs[len(outputs) :]
+        return data
+
+    def _apply(self, env: gym.Env, u: Array) -> tuple[Any, ...]:
+        space = env.action_space
+        observation, *rest = env.step(u.astype(space.dtype).reshape(space.shape or ()))
+        return self._measured(observation), *rest
+
+    def _measured(self, observation: Any) -> Array:
+        foreign = self.setup.foreign
+        y = foreign.measure(observation) if foreign else observation
+        if y.shape != (self.task.outputs,) or not math.isfinite(y.sum()):
+            raise InputError(
+                f"The environment gave the outputs {y.tolist()}; they must be "
+                f"{self.task.outputs} finite numbers. Narrow the input limits, or choose others."
+            )
+        return y + self.setup.noise_std * self.np_random.standard_normal(len(y))
+
+    def _resting(self) -> ArrayLike:
+        task = self.task
+        is_bounded = np.isfinite(task.input_max - task.input_min)
+        ends = np.where(is_bounded, [task.input_min, task.input_max], 0.0)
+        return task.limit(*[ends.mean(axis=0).tolist()] * 2)
+
+    def _observation(self) -> Array:
+        task, k = self.task, self._k
+        ahead = [self._reference, *(self._bands if task.scheduled_bands else ())]
+        parts = [signal[k : k + task.past] for signal in (self._u, self._y)]
+        return np.concatenate(parts + [s[k : k + task.future] for s in ahead], axis=None)
+
+
+class _Simulated(gym.Env):
+    """A plant with Gymnasium's two methods."""
+
+    def __init__(self, setup: EpisodicSetup) -> None:
+        self._plant, self.action_space = setup.plant, spaces(setup.task)[1]
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, dict]:
+        self._x = np.array(self._plant.start)
+        return self._plant.measure(self._x), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict]:
+        self._x = self._plant.advance(self._x[None], action[None])[0]
+        return self._plant.measure(self._x), 0.0, False, False, {}

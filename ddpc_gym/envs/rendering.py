@@ -1,0 +1,68 @@
+"""Draw an episode: outputs against the reference, inputs against their limits."""
+
+import time
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from ddpc_gym.checks import Array
+from ddpc_gym.setups.tracking import Setup
+
+_FRAME_SECONDS = 1 / 30
+
+
+class Canvas:
+    """One panel per channel, in a window or as an array of pixels."""
+
+    def __init__(self, setup: Setup, window: bool) -> None:
+        task = setup.task
+        self._window, self._steps, self._next_frame = window, setup.episode_steps, 0.0
+        size = (8.0, 1.0 + 1.8 * (task.inputs + task.outputs))
+        if window:
+            from matplotlib import pyplot
+
+            self._figure = pyplot.figure("ddpc-gym", figsize=size, layout="constrained", clear=True)
+            if self._figure.canvas.required_interactive_framework:
+                self._figure.show()
+        else:
+            self._figure = Figure(figsize=size, dpi=80, layout="constrained")
+        self._panels = self._figure.subplots(task.outputs + task.inputs, sharex=True)
+        names = [f"output {i + 1}" for i in range(task.outputs)]
+        names += [f"input {i + 1}" for i in range(task.inputs)]
+        limits = np.hstack([[task.output_min, task.output_max], [task.input_min, task.input_max]])
+        for panel, name, bounds in zip(self._panels, names, limits.T, strict=True):
+            panel.set(ylabel=name, xlim=(0, self._steps))
+            for bound in bounds[np.isfinite(bounds)]:
+                panel.axhline(bound, color="#D55E00", linestyle=":")
+        self._panels[-1].set_xlabel("control step (dashed: reference, dotted: limits)")
+        self._lines = [panel.plot([], [], color="#0072B2")[0] for panel in self._panels]
+        self._lines += [
+            panel.plot([], [], "k--", lw=1)[0] for panel in self._panels[: task.outputs]
+        ]
+
+    def draw(self, u: Array, y: Array, reference: Array) -> NDArray[np.uint8] | None:
+        # A step takes microseconds and a frame tens of milliseconds, so a window skips frames.
+        if self._window and time.monotonic() < self._next_frame and len(u) < self._steps:
+            return None
+        signals = np.hstack([y, u, reference]).T
+        for line, values in zip(self._lines, signals, strict=True):
+            line.set_data(np.arange(len(values)), values)
+        for panel in self._panels:
+            panel.relim()
+            panel.autoscale_view(scalex=False)
+        if self._window:
+            self._figure.canvas.draw_idle()
+            self._figure.canvas.flush_events()
+            self._next_frame = time.monotonic() + _FRAME_SECONDS
+            return None
+        canvas = FigureCanvasAgg(self._figure)
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+    def close(self) -> None:
+        if self._window:
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)

@@ -1,0 +1,116 @@
+"""The native vector twin of the tracking environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ddpc_gym import checks
+from ddpc_gym.catalog import simulated_setup
+from ddpc_gym.checks import Array
+from ddpc_gym.envs.simulation import Simulation, spaces
+from ddpc_gym.errors import InputError, NotReadyError, lookup
+from ddpc_gym.setups.tracking import MAX_VALUES, Setup
+from ddpc_gym.trajectory import Trajectory
+
+
+class TrackingVectorEnv(VectorEnv):
+    """`num_envs` lanes of `TrackingEnv`, stepped as one array.
+
+    After `reset(seed=s)`, lane i equals the single environment with seed s + i, in later episodes
+    too. Episodes have one length and never terminate, so all lanes end and restart together: a lane
+    whose plant runs away has its state held at 1e18.
+    """
+
+    metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        setup: Setup | str,
+        num_envs: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: None = None,
+        **changes: Any,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(
+                'The vector environment does not render; use vectorization_mode="sync".'
+            )
+        self.setup = simulated_setup(setup).replace(**changes)
+        self.task = self.setup.task
+        self.num_envs = checks.count("num_envs", num_envs, most=MAX_VALUES // self.setup.values)
+        modes = {mode.value: mode for mode in AutoresetMode}
+        self._mode = lookup(
+            "autoreset mode", getattr(autoreset_mode, "value", autoreset_mode), modes
+        )
+        self.metadata = self.metadata | {"autoreset_mode": self._mode}
+        self.single_observation_space, self.single_action_space = spaces(self.task)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._rngs = [seeding.np_random()[0] for _ in range(self.num_envs)]
+        self._simulation: Simulation | None = None
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        if options and not np.all(options.get("reset_mask", True)):
+            raise InputError(
+                'Lanes restart together; for a partial reset_mask use vectorization_mode="sync".'
+            )
+        if seed is not None:
+            seeds = (
+                range(seed, seed + self.num_envs) if isinstance(seed, int | np.integer) else seed
+            )
+            if len(seeds) != self.num_envs:
+                raise InputError(f"Got {len(seeds)} seeds; give one, or {self.num_envs}.")
+            self._rngs = [
+                rng if lane_seed is None else seeding.np_random(int(lane_seed))[0]
+                for rng, lane_seed in zip(self._rngs, seeds, strict=True)
+            ]
+        run = self._simulation = Simulation(self.setup, self._rngs)
+        self._applied = run.excitation[0][:, -1]
+        data = list(map(Trajectory, *run.excitation))
+        tasks = [self.task] * self.num_envs
+        return _by_lane(run.observation()), self._info(data=_objects(data), task=_objects(tasks))
+
+    def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
+        run = self._simulation
+        ended = run is not None and run.k == self.setup.episode_steps
+        if run is None or (ended and self._mode is AutoresetMode.DISABLED):
+            raise NotReadyError("No episode is running; call reset() first.")
+        wanted = checks.exact("The batch of actions", actions, (self.num_envs, self.task.inputs))
+        terminated = np.zeros(self.num_envs, dtype=bool)
+        if ended:
+            obs, info = self.reset()
+            return obs, np.zeros(self.num_envs), terminated, terminated.copy(), info
+        applied = self._applied = self.task.limit_batch(wanted, self._applied)
+        r, y = run.advance(applied.T).reshape(2, self.task.outputs, self.num_envs)
+        run.hold_runaways()
+        obs, info = _by_lane(run.observation()), self._info(clipped=(applied != wanted).any(axis=1))
+        truncated = np.full(self.num_envs, run.k == self.setup.episode_steps)
+        if truncated[0] and self._mode is AutoresetMode.SAME_STEP:
+            final = self._info(final_obs=_objects(obs), final_info=info)
+            obs, info = self.reset()
+            info |= final
+        return obs, -np.square(y - r).sum(axis=0), terminated, truncated, info
+
+    def _info(self, **entries: Any) -> dict[str, Any]:
+        """Gymnasium's vector info: each entry comes with a mask of the lanes that have it."""
+        return entries | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in entries}
+
+
+def _by_lane(rows: Array) -> Array:
+    """The transpose, by way of longer rows: those of 2^n values would compete for the cache."""
+    padded = np.empty((len(rows), rows.shape[1] + 8))[:, :-8]
+    padded[:] = rows
+    return padded.T.copy()
+
+
+def _objects(items: Any) -> Any:
+    return np.fromiter(items, dtype=object, count=len(items))

@@ -1,0 +1,213 @@
+"""Everything that defines a tracking environment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ddpc_gym import checks
+from ddpc_gym.checks import Array
+from ddpc_gym.dynamics.conversion import as_plant
+from ddpc_gym.dynamics.feedback import LQG
+from ddpc_gym.dynamics.plant import Plant
+from ddpc_gym.errors import InputError, lookup
+from ddpc_gym.signals.excitations import Excitation, Gaussian
+from ddpc_gym.signals.references import Reference, SquareWave, as_reference
+from ddpc_gym.task import TASK_SETTINGS, Task
+
+MAX_STEPS = 10_000_000
+MAX_VALUES = 500_000_000
+_OPTIONAL = ("feedback", "disturbance", "forecast", "band_min", "band_max")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A plant, its task, and how an episode runs.
+
+    Attributes:
+        plant: The true dynamics, at rest when the excitation starts.
+        task: Windows, limits and default weights: what the agent is told.
+        reference: A function of the control step, or an array whose last row is held.
+        excitation: The input before control starts. It obeys the input limits but no rate limit.
+        noise_std: Standard deviation of the Gaussian innovations; a number or one per output.
+        excitation_steps: Samples of excitation, run inside `reset`.
+        episode_steps: Control steps until truncation.
+        plant_changes: Plants that take over, with the state, at the given control steps.
+        noise_range: For training: each episode draws its `noise_std` uniformly from this range.
+        reference_shift: For training: each episode starts the reference up to so many steps in.
+        feedback: An `LQG` controller that holds the plant during the excitation, which is then
+            added to its input as a dither.
+        disturbance: Like an excitation, for the task's measured disturbances, which are the
+            plant's last inputs. It runs through both phases.
+        forecast: Agents see the coming disturbances. Otherwise they see the last one, held.
+        band_min, band_max: Output limits that follow a schedule, each given like a reference.
+    """
+
+    plant: Plant
+    task: Task
+    reference: Reference = field(default_factory=SquareWave)
+    excitation: Excitation = field(default_factory=Gaussian)
+    noise_std: Any = 0.01
+    excitation_steps: int = 1200
+    episode_steps: int = 1800
+    plant_changes: Mapping[int, Plant] = field(default_factory=dict)
+    noise_range: tuple[float, float] | None = None
+    reference_shift: int = 0
+    feedback: LQG | None = None
+    disturbance: Excitation | None = None
+    forecast: bool = False
+    band_min: Any = None
+    band_max: Any = None
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        store("plant", as_plant(self.plant))
+        store("reference", as_reference(self.reference))
+        lengths = {"excitation_steps": self.task.past, "episode_steps": 1, "reference_shift": 0}
+        for name, least in lengths.items():
+            store(name, checks.count(name, getattr(self, name), least, MAX_STEPS))
+        if self.values > MAX_VALUES:
+            raise InputError(f"An episode is limited to {MAX_VALUES:,} values; use fewer steps.")
+        noise = checks.finite("noise_std", self.noise_std)
+        store("noise_std", checks.per_channel("noise_std", noise, self.task.outputs))
+        if (noise < 0).any():
+            raise InputError(f"noise_std must be 0 or more; got {noise.tolist()}.")
+        if self.noise_range is not None:
+            low, high = checks.exact("noise_range", self.noise_range, (2,)).tolist()
+            checks.number("The low end of noise_range", low, most=high)
+            store("noise_range", (low, high))
+        if not isinstance(self.plant_changes, Mapping):
+            raise InputError("plant_changes must map control steps to plants, as {600: plant}.")
+        steps = (checks.count("The step of a plant change", k, least=0) for k in self.plant_changes)
+        plants = map(as_plant, self.plant_changes.values())
+        store("plant_changes", dict(zip(steps, plants, strict=True)))
+        needed = (self.plant.states, self.task.inputs + self.task.disturbances, self.task.outputs)
+        for plant in (self.plant, *self.plant_changes.values()):
+            if (size := (plant.states, plant.inputs, plant.outputs)) != needed:
+                raise InputError(
+                    f"A plant has (states, inputs, outputs) {size}; {needed} would do."
+                )
+        if not callable(self.excitation):
+            raise InputError(
+                "excitation must be Gaussian(), PRBS(), Multisine() or a function; in a TOML "
+                "file, an [excitation] table."
+            )
+        if not isinstance(self.feedback, LQG | None):
+            raise InputError("feedback must be LQG(); in a TOML file, a [feedback] table.")
+        if not (
+            self.disturbance is None or (callable(self.disturbance) and self.task.disturbances)
+        ):
+            raise InputError(
+                "disturbance must be a signal such as RandomSteps(), and disturbances=n must say "
+                "how many of the plant's inputs it drives."
+            )
+        store("forecast", checks.flag("forecast", self.forecast))
+        if (self.band_min is None) != (self.band_max is None):
+            raise InputError("Give both band_min and band_max, or neither.")
+        if self.task.scheduled_bands != (self.band_min is not None):
+            store("task", self.task.replace(scheduled_bands=self.band_min is not None))
+        # Faults in the signals show now, not at the first reset.
+        self.set_points(0, 2)
+        self.bands(0, self.episode_steps if self.task.scheduled_bands else 1)
+        self.excite(np.random.default_rng(0))
+        self.disturb(np.random.default_rng(0), 2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A checkpoint is matched to its setup by this state, so unused settings are left out.
+        unused = [name for name in _OPTIONAL if getattr(self, name) is getattr(Setup, name)]
+        return {name: value for name, value in vars(self).items() if name not in unused}
+
+    @classmethod
+    def of(cls, system: Any, dt: float | None = None, **settings: Any) -> "Setup":
+        """The setup of matrices or a system; `settings` are fields of `Setup` or `Task`."""
+        plant = as_plant(system, dt)
+        return cls(plant, Task(plant.inputs, plant.outputs)).replace(**settings)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields of the setup or of its task changed.
+
+        `set_point` is a `reference` in which a flat list holds one value per output.
+        """
+        for name in changes:
+            lookup("setting", name, dict.fromkeys(SETUP_SETTINGS))
+        if "set_point" in changes:
+            if "reference" in changes:
+                raise InputError("Give set_point or reference, not both.")
+            changes["reference"] = _as_rows(changes.pop("set_point"), self.task.outputs)
+        of_task = {name: changes.pop(name) for name in TASK_SETTINGS if name in changes}
+        task = changes.pop("task", self.task)
+        if not isinstance(task, Task):
+            raise InputError(f"task must be a ddpc_gym.Task; got a {type(task).__name__}.")
+        if "disturbances" in of_task and "inputs" not in of_task:
+            task = _with_disturbances(task, of_task.pop("disturbances"))
+        return replace(self, task=task.replace(**of_task), **changes)
+
+    @property
+    def values(self) -> int:
+        """How many numbers an episode holds in memory, at most."""
+        per_step = self.plant.states + self.plant.inputs + 3 * self.task.outputs
+        return (self.excitation_steps + self.episode_steps) * per_step
+
+    def set_points(self, start: int, steps: int) -> Array:
+        """The reference from control step `start` on, in shape (steps, outputs)."""
+        return self._scheduled("The reference", self.reference, start, steps)
+
+    def bands(self, start: int, steps: int) -> tuple[Array, Array]:
+        """The lower and upper output limits from control step `start` on."""
+        if self.band_min is None:
+            shape = (steps, 1)
+            return np.tile(self.task.output_min, shape), np.tile(self.task.output_max, shape)
+        lower = self._scheduled("band_min", as_reference(self.band_min), start, steps)
+        upper = self._scheduled("band_max", as_reference(self.band_max), start, steps)
+        if (lower > upper).any():
+            raise InputError("The bands contradict each other: band_min exceeds band_max.")
+        return lower, upper
+
+    def disturb(self, rng: np.random.Generator, samples: int) -> Array:
+        """One draw of the measured disturbances, in shape (samples, disturbances)."""
+        shape = (samples, self.task.disturbances)
+        if not self.task.disturbances:
+            return np.zeros(shape)
+        return checks.signal(
+            "The disturbance", (self.disturbance or Gaussian())(rng, *shape), shape
+        )
+
+    def _scheduled(self, name: str, schedule: Reference, start: int, steps: int) -> Array:
+        values = checks.signal(name, schedule(np.arange(start, start + steps)))
+        if values.shape not in ((steps, 1), (steps, self.task.outputs)):
+            raise InputError(
+                f"{name} gives shape {values.shape} for {steps} steps; it needs one row "
+                f"per step and one column per output ({self.task.outputs})."
+            )
+        return np.broadcast_to(values, (steps, self.task.outputs))
+
+    def excite(self, rng: np.random.Generator) -> Array:
+        """One draw of the excitation, in shape (excitation_steps, inputs)."""
+        shape = (self.excitation_steps, self.task.inputs)
+        u = checks.signal("The excitation", self.excitation(rng, *shape), shape)
+        return u.clip(self.task.input_min, self.task.input_max)
+
+
+def _as_rows(set_point: Any, outputs: int) -> Any:
+    if callable(set_point) or checks.finite("set_point", set_point).ndim > 1:
+        return set_point
+    return checks.per_channel("set_point", set_point, outputs)[None]
+
+
+def _with_disturbances(task: Task, disturbances: int) -> Task:
+    """The task in which so many of the plant's inputs are disturbances."""
+    channels = task.inputs + task.disturbances
+    inputs = channels - checks.count("disturbances", disturbances, least=0, most=channels - 1)
+    settings: dict[str, Any] = task.to_dict() | {"inputs": inputs, "disturbances": disturbances}
+    if inputs < task.inputs:
+        for name in ("input_min", "input_max", "rate_max"):
+            settings[name] = getattr(task, name)[:inputs]
+        for name in ("input_weight", "change_weight"):
+            settings[name] = getattr(task, name)[:inputs, :inputs]
+    return Task(**settings)
+
+
+SETUP_SETTINGS = (*(item.name for item in fields(Setup)), "set_point", *TASK_SETTINGS)

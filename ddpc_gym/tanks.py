@@ -1,5 +1,0 @@
-"""The released path of `QuadrupleTank`."""
-
-from ddpc_gym.plants.quadruple_tank import QuadrupleTank
-
-__all__ = ["QuadrupleTank"]

@@ -1,0 +1,85 @@
+"""Summarise and rank the entries of a study."""
+
+import json
+import sys
+from collections.abc import Callable, Hashable, Iterable
+from statistics import fmean
+from typing import Any, TypeVar
+
+from evaluation.benchmark.ranking import statistics
+from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES, Entry
+from evaluation.metrics import DIVERGED
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+
+
+def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    """Items by key, in order of first appearance."""
+    groups: dict[K, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def ranked(entries: Iterable[Entry]) -> list[Entry]:
+    """Best first, with the agents that learn in closed loop after the others."""
+
+    def order(entry: Entry) -> tuple[bool, float]:
+        if "return" in entry.scores:
+            score = fmean(entry.losses)
+        else:
+            score = statistics.median(entry.ratios() or entry.losses)
+        # Rounded, so that round-off does not reorder agents that are the same.
+        return entry.learning == "closed loop", float(f"{score:.7g}")
+
+    return sorted(entries, key=order)
+
+
+def ranked_rows(entries: list[Entry]) -> list[dict[str, Any]]:
+    """A row per entry. An agent that is tied with the first of a rank shares that rank."""
+    rows = []
+    for board in grouped(entries, lambda e: (e.study, e.scenario, json.dumps(e.point))).values():
+        for league in grouped(ranked(board), lambda e: e.learning == "closed loop").values():
+            ranks: list[int] = []
+            for place, entry in enumerate(league, start=1):
+                shares = ranks and _tied(entry, league[ranks[-1] - 1])
+                ranks.append(ranks[-1] if shares else place)
+            for entry, rank in zip(league, ranks, strict=True):
+                ties = [
+                    other.agent for other in board if other is not entry and _tied(entry, other)
+                ]
+                rows.append(_row(entry) | {"rank": rank, "tied_with": ties})
+    return rows
+
+
+def _tied(entry: Entry, other: Entry) -> bool:
+    return statistics.tied(entry.losses, other.losses)
+
+
+def _row(entry: Entry) -> dict[str, Any]:
+    scores = entry.scores
+    row: dict[str, Any] = {"scenario": entry.scenario, "agent": entry.agent}
+    if entry.study:
+        row |= {"study": entry.study, "point": entry.point}
+    row["episodes"] = len(scores["error"])
+    for name in ("error", "vs_oracle", "paper_error"):
+        values = entry.ratios() if name == "vs_oracle" else scores[name]
+        for suffix, level in (("", 0.5), ("_p10", 0.1), ("_p90", 0.9)):
+            row[name + suffix] = float(statistics.quantile(values, level)) if values else None
+    interval = statistics.interval(entry.ratios())
+    row["vs_oracle_low"], row["vs_oracle_high"] = interval or (None, None)
+    medians = ("effort", "violation", "step_seconds", *OPTIONAL_SCORES)
+    row |= {name: statistics.median(scores[name]) for name in medians if name in scores}
+    if "cost" in scores:
+        row["cost"] = statistics.median(entry.ratios("cost")) if entry.ratios("cost") else None
+    if "return" in scores:  # the mean, as reinforcement learning reports it
+        row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
+    row["too_few_seeds"] = row["episodes"] < statistics.FEWEST_SEEDS
+    worst = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
+    return row | {
+        "samples": entry.samples,
+        "learning": entry.learning,
+        "failures": sum(error > worst for error in scores["error"]),
+        "fallbacks": entry.fallbacks,
+    }

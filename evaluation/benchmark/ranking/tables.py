@@ -1,0 +1,220 @@
+"""The leaderboard as tables: for the terminal, Markdown, CSV and the page."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from evaluation.benchmark.ranking.claims import judge
+from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES
+from evaluation.benchmark.ranking.leaderboard import grouped
+from evaluation.benchmark.ranking.record import Record
+from evaluation.text import printable
+
+Row = dict[str, Any]
+_SHOWN_NOTES = 12
+
+
+class Cell(NamedTuple):
+    """What is shown; the number to sort by, or the agent that it names, if there is one."""
+
+    text: str
+    value: float | None = None
+    agent: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+
+
+def number(value: float) -> str:
+    """Three significant digits; four just above 1, where ratios to the oracle crowd."""
+    if value < 0:
+        return f"-{number(-value)}"
+    if not math.isfinite(value):
+        return "inf"
+    if 0.9 <= value < 2:
+        return f"{value:.3f}"
+    return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:#.3g}" if value else "0"
+
+
+def _score(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
+    return lambda row: (
+        _lacking(row) if row[name] is None else Cell(number(row[name] * scale), row[name])
+    )
+
+
+def _span(low: str, high: str) -> Callable[[Row], Cell]:
+    def cell(row: Row) -> Cell:
+        if row[high] is None:
+            return _lacking(row)
+        return Cell(f"{number(row[low])} to {number(row[high])}", row[high])
+
+    return cell
+
+
+def _lacking(row: Row) -> Cell:
+    return Cell("oracle failed" if row["vs_oracle"] is None else "too few seeds", math.inf)
+
+
+def _count(name: str) -> Callable[[Row], Cell]:
+    return lambda row: Cell(f"{row[name]:,}", row[name])
+
+
+def _return(name: str) -> Callable[[Row], Cell]:
+    """With a digit more, since good agents differ by a percent."""
+    return lambda row: Cell(
+        f"{row[name]:,.1f}" if 10 <= abs(row[name]) < 1e4 else number(row[name]), row[name]
+    )
+
+
+_COLUMNS = {
+    "return": _return("return"),
+    "worst": _return("return_worst"),
+    "error": _score("error"),
+    "energy": _score("energy"),
+    "discomfort": _score("discomfort"),
+    "vs oracle": _score("vs_oracle"),
+    "95% interval": _span("vs_oracle_low", "vs_oracle_high"),
+    "10th to 90th": _span("vs_oracle_p10", "vs_oracle_p90"),
+    "cost": _score("cost"),
+    "paper error": _score("paper_error"),
+    "effort": _score("effort"),
+    "violation": _score("violation"),
+    "samples": _count("samples"),
+    "us/step": _score("step_seconds", 1e6),
+    "failures": _count("failures"),
+    "fallbacks": _count("fallbacks"),
+}
+_ONLY_IF_ANY = ("violation", "fallbacks")
+
+
+def scenario_tables(rows: list[Row]) -> list[Table]:
+    """One scenario's rows, with the agents that learn in closed loop in a table of their own."""
+    hidden = [name for name in OPTIONAL_SCORES if name not in rows[0]]
+    hidden += [name for name in _ONLY_IF_ANY if not any(0 < row[name] < math.inf for row in rows)]
+    if "energy" in rows[0]:
+        hidden += ["error", "paper error", "violation", "cost"]
+    hidden += ["paper error", "95% interval", "10th to 90th"] if "return" in rows[0] else ["worst"]
+    if "return" in rows[0] and rows[0]["vs_oracle"] is None:
+        hidden += ["vs oracle", "cost"]
+    columns = {name: cell for name, cell in _COLUMNS.items() if name not in hidden}
+    tables = []
+    for online, league in grouped(rows, lambda row: row["learning"] == "closed loop").items():
+        title = league[0]["scenario"] + (", learning in closed loop" if online else "")
+        header = [*league[0].get("point", ()), "rank", "agent", *columns]
+        ranks = grouped(league, _place)
+        cells = [
+            [
+                *map(_setting, row.get("point", {}).values()),
+                Cell(f"{row['rank']}{'=' * (len(ranks[_place(row)]) > 1)}", row["rank"]),
+                _agent(row),
+                *(cell(row) for cell in columns.values()),
+            ]
+            for row in league
+        ]
+        tables.append(Table(title, header, cells))
+    return tables
+
+
+def claims_table(results: Record) -> Table:
+    verdicts = {True: "held", False: "did not hold", None: "too few seeds"}
+    rows = [
+        [Cell(claim.statement), Cell(claim.figure), Cell(verdicts[claim.held])]
+        for claim in judge(results)
+    ]
+    return Table("The paper's claims", ["claim", "computed", "verdict"], rows)
+
+
+def _place(row: Row) -> tuple[str, int]:
+    return json.dumps(row.get("point")), row["rank"]
+
+
+def _agent(row: Row) -> Cell:
+    remark = " (linearised)" * (row["learning"] == "linearised model")
+    return Cell(row["agent"] + remark, agent=row["agent"])
+
+
+def _setting(value: Any) -> Cell:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return Cell(f"{value:g}", value) if is_number else Cell(str(value))
+
+
+def _tables(results: Record, sweeps: bool) -> list[Table]:
+    rows = [row for row in results.rows if sweeps or "study" not in row]
+    boards = grouped(rows, lambda row: (row.get("study"), row["scenario"]))
+    tables = [table for board in boards.values() for table in scenario_tables(board)]
+    return [*tables, claims_table(results)] if results.kind == "reproduce" else tables
+
+
+def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """The header and rows, padded to even columns: numbers to the right, text to the left."""
+    lines = [table.header, *([cell.text for cell in row] for row in table.rows)]
+    columns = []
+    for texts, first in zip(zip(*lines, strict=True), table.rows[0], strict=True):
+        shown = [escape(text) for text in texts]
+        pad = str.ljust if first.value is None else str.rjust
+        columns.append([pad(text, max(map(len, shown))) for text in shown])
+    return [list(line) for line in zip(*columns, strict=True)]
+
+
+def table_as_text(table: Table, title: str) -> str:
+    lines = ["  ".join(line).rstrip() for line in _aligned(table, printable)]
+    return "\n".join([printable(title), *lines])
+
+
+def as_text(results: Record) -> str:
+    """For the terminal. Of `reproduce`, the sweeps are left to the report."""
+    blocks = []
+    summary_only = results.kind == "reproduce"
+    for table in _tables(results, sweeps=not summary_only):
+        blocks.append(table_as_text(table, f"{table.title} ({len(results.seeds)} seeds)"))
+    notes = [f"Note: {printable(note)}" for note in results.notes]
+    if len(notes) > (shown := 0 if summary_only else _SHOWN_NOTES):
+        notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]
+    blocks.insert(len(blocks) - summary_only, "\n".join(notes))
+    return "\n\n".join(block for block in blocks if block)
+
+
+def as_markdown(results: Record) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(text))
+
+    blocks = []
+    for table in _tables(results, sweeps=True):
+        header, *rows = _aligned(table, escape)
+        rule = ["---" if cell.value is None else "--:" for cell in table.rows[0]]
+        lines = [f"| {' | '.join(line)} |" for line in (header, rule, *rows)]
+        blocks += [f"### {escape(table.title)}", "\n".join(lines)]
+    blocks.append("\n".join(f"- {escape(note)}" for note in results.notes))
+    return "\n\n".join(block for block in blocks if block) + "\n"
+
+
+def as_csv(results: Record) -> str:
+    rows = []
+    for row in results.rows:
+        # A swept setting may share its name with a score, as `samples` does.
+        point = {f"set_{k}" if k in row else k: v for k, v in row.get("point", {}).items()}
+        flat = {name: value for name, value in row.items() if name != "point"} | point
+        rows.append(flat | {"tied_with": "; ".join(row["tied_with"])})
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    file = io.StringIO()
+    writer = csv.writer(file)
+    for line in [header, *([row.get(name, "") for name in header] for row in rows)]:
+        writer.writerow(map(_spreadsheet_text, line))
+    return file.getvalue()
+
+
+def _spreadsheet_text(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

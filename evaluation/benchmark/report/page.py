@@ -1,0 +1,32 @@
+"""The report as one HTML page that needs no other file and no network."""
+
+from evaluation.benchmark.ranking.record import Record
+from evaluation.benchmark.ranking.tables import claims_table
+from evaluation.benchmark.report.sections import Section
+from evaluation.report.html import asset, filled
+from evaluation.report.style import looks_of
+
+_TITLES = {
+    "compare": "Leaderboard",
+    "sweep": "Sweep",
+    "reproduce": "DeePC with instrumental variables, reproduced",
+}
+
+
+def as_html(results: Record, sections: list[Section]) -> str:
+    return filled(
+        "leaderboard.html",
+        title=_TITLES[results.kind],
+        results=results,
+        seeds=_runs(results.seeds),
+        claims=claims_table(results) if results.kind == "reproduce" else None,
+        sections=sections,
+        looks=looks_of(entry.agent for entry in results.entries),
+        script=asset("page.js"),
+    )
+
+
+def _runs(seeds: list[int]) -> str:
+    if len(seeds) > 2 and seeds == list(range(seeds[0], seeds[0] + len(seeds))):
+        return f"{seeds[0]} to {seeds[-1]}"
+    return ", ".join(map(str, seeds))

@@ -1,0 +1,46 @@
+"""Figures of a leaderboard that ranks by the environment's own return."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from evaluation.benchmark.ranking.entries import Entry
+from evaluation.benchmark.report.scores import dot_rows
+from evaluation.report import style
+from evaluation.report.style import Looks
+
+
+def span(entries: list[Entry]) -> tuple[float, float]:
+    """Of the returns of the episodes that did not fail."""
+    known = [value for entry in entries for value in entry.scores["return"] if np.isfinite(value)]
+    return min(known, default=0.0), max(known, default=0.0)
+
+
+def distributions(entries: list[Entry], looks: Looks) -> Figure:
+    """A dot per seed. A failed episode is drawn at the worst return of any other."""
+    returns = np.clip([entry.scores["return"] for entry in entries], *span(entries))
+    figure, axes = dot_rows(entries, returns, looks)
+    axes.set_xlabel("return")
+    axes.set_title(f"{style.label(entries[0].scenario)}: return by seed")
+    return figure
+
+
+def against_samples(entries: list[Entry], looks: Looks) -> Figure:
+    """The mean return against the samples used to learn, with the policies' learning curves."""
+    figure = Figure(figsize=(6.4, max(3.9, 0.22 * len(entries))), layout="constrained")
+    axes = figure.subplots()
+    style.log_axis(axes.xaxis)
+    for entry in entries:
+        look, mean = looks[entry.agent], float(np.mean(entry.scores["return"]))
+        if np.isfinite(mean) and entry.samples:
+            axes.plot(entry.samples, mean, markersize=9, zorder=3, **look._asdict())
+        elif np.isfinite(mean):
+            axes.axhline(mean, color=look.color, linewidth=0.8)
+        if entry.curve:
+            axes.plot(*np.transpose(entry.curve), color=look.color, linewidth=1.2)
+    samples = [n for e in entries for n in (e.samples, *(point[0] for point in e.curve)) if n]
+    axes.set_xlim(min(samples, default=10) / 2, max(samples, default=1000) * 2)
+    style.finer_log_ticks(axes.xaxis)
+    axes.set(xlabel="plant samples used to learn", ylabel="mean return")
+    axes.set_title(f"{style.label(entries[0].scenario)}: return against samples")
+    style.add_legend(figure, [entry.agent for entry in entries], looks, loc="outside right center")
+    return figure

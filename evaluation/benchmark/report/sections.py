@@ -1,0 +1,184 @@
+"""What a report holds: for each leaderboard or sweep, its tables and its figures."""
+
+import base64
+import re
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from ddpc_gym.forks import Job, side_by_side
+from ddpc_gym.storage import atomic_writer
+from evaluation.benchmark.ranking import statistics
+from evaluation.benchmark.ranking.entries import Entry
+from evaluation.benchmark.ranking.leaderboard import grouped, ranked
+from evaluation.benchmark.ranking.record import Record
+from evaluation.benchmark.ranking.tables import Table, scenario_tables
+from evaluation.benchmark.report import returns, scores, sweeps
+from evaluation.benchmark.report.tracking import MOST_CHANNELS, tracking
+from evaluation.report import style
+from evaluation.text import printable
+
+_MOST_AGENTS = 30
+_MOST_SLICES = 12
+_PAPER_STUDIES = {
+    "window": "Error against the data window (noise 0.5)",
+    "noise": "Error against the noise level (200 columns)",
+    "horizon": "Error against f = p (6f columns, noise 0.5)",
+}
+
+
+@dataclass
+class Picture:
+    caption: str
+    png: str = ""  # in base 64
+    wide: bool = False
+
+
+class Duel(NamedTuple):
+    probability: float
+    tied: bool
+
+
+@dataclass
+class Section:
+    """One leaderboard or sweep. `duels` holds how each agent fares against each other one."""
+
+    title: str
+    tables: list[Table]
+    is_sweep: bool
+    pictures: list[Picture] = field(default_factory=list)
+    duels: dict[str, list[Duel | None]] = field(default_factory=dict)
+
+
+def sections_of(results: Record, folder: Path) -> list[Section]:
+    """The report's sections. Their figures are saved in `folder` on the way."""
+    gallery = _Gallery(results, folder)
+    rows = grouped(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
+    sections = []
+    for key, entries in grouped(results.entries, lambda e: (e.study, e.scenario)).items():
+        study, scenario = key
+        section = Section(
+            _PAPER_STUDIES.get(study, scenario), scenario_tables(rows[key]), bool(study)
+        )
+        if study:
+            section.pictures = gallery.of_sweep(entries, section.title)
+        else:
+            best = ranked(entries)[:_MOST_AGENTS]
+            section.pictures = gallery.of_leaderboard(best)
+            if len(results.seeds) >= statistics.FEWEST_SEEDS:
+                section.duels = {a.agent: [_duel(a, b) for b in best] for a in best}
+        sections.append(section)
+    gallery.draw()
+    return sections
+
+
+def _duel(entry: Entry, other: Entry) -> Duel | None:
+    errors = entry.losses, other.losses
+    if entry is other:
+        return None
+    return Duel(statistics.win_probability(*errors), statistics.tied(*errors))
+
+
+class _Gallery:
+    """Its pictures are empty until `draw` fills them all."""
+
+    def __init__(self, results: Record, folder: Path) -> None:
+        self._looks = style.looks_of(entry.agent for entry in results.entries)
+        self._seeds, self._folder = results.seeds, folder
+        self._planned: dict[str, tuple[Picture, Job[Figure]]] = {}
+
+    def draw(self) -> None:
+        # The largest figures are the runs, which every leaderboard has last. They go round first.
+        planned = sorted(self._planned.items(), key=lambda item: "tracking" not in item[0])
+        with style.drawing():
+            drawn = side_by_side([partial(_files, figure) for _, (_, figure) in planned])
+        for (stem, (picture, _)), (files, wide) in zip(planned, drawn, strict=True):
+            for form, content in files.items():
+                with atomic_writer(self._folder / f"{stem}.{form}") as file:
+                    file.write(content)
+            picture.png, picture.wide = base64.b64encode(files["png"]).decode(), wide
+
+    def of_leaderboard(self, entries: list[Entry]) -> list[Picture]:
+        name, looks = entries[0].scenario, self._looks
+        if "return" in entries[0].scores:
+            return [
+                self._picture(
+                    partial(returns.distributions, entries, looks),
+                    f"{name}-returns",
+                    "A dot per seed, with the median and the 10th to 90th percentile. A failed "
+                    "episode is drawn at the worst return of any other.",
+                ),
+                self._picture(
+                    partial(returns.against_samples, entries, looks),
+                    f"{name}-samples",
+                    "Mean return against the plant samples used to learn. A curve is a policy's "
+                    "return during training, on validation seeds whose starts differ from these.",
+                ),
+                self._runs(entries),
+            ]
+        if not entries[0].ratios():  # the other figures show ratios to the oracle
+            return [self._runs(entries)]
+        return [
+            self._picture(
+                partial(scores.distributions, entries, looks),
+                f"{name}-errors",
+                "A dot per seed, with the median and the 10th to 90th percentile. Failed "
+                f"episodes and ratios above {style.WORST_RATIO:,.0f} are drawn at that value.",
+            ),
+            self._picture(
+                partial(scores.against_samples, entries, looks),
+                f"{name}-samples",
+                "Median error against the plant samples used to learn. A line is a policy's "
+                "score on its validation seeds during training.",
+            ),
+            self._picture(
+                partial(scores.against_time, entries, looks),
+                f"{name}-time",
+                "Median error against the mean time of act, on the machine that ran the study.",
+            ),
+            self._runs(entries),
+        ]
+
+    def _runs(self, entries: list[Entry]) -> Picture:
+        name, looks = entries[0].scenario, self._looks
+        seeds = ", ".join(map(str, self._seeds[: len(entries[0].traces)]))
+        return self._picture(
+            partial(tracking, entries, self._seeds, looks),
+            f"{name}-tracking",
+            f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
+            "reference or the bands. Dotted: limits. A run that diverges ends at a bar.",
+        )
+
+    def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:
+        study, slices = entries[0].study, sweeps.slices(entries)
+        name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
+        caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
+        if len(slices) > _MOST_SLICES:
+            caption += f" Of {len(slices)} figures the first {_MOST_SLICES} are drawn."
+        return [
+            self._picture(
+                partial(
+                    sweeps.bands, part, self._looks, printable(f"{title}, {at}" if at else title)
+                ),
+                name,
+                caption,
+            )
+            for at, part in list(slices.items())[:_MOST_SLICES]
+        ]
+
+    def _picture(self, figure: Job[Figure], name: str, caption: str) -> Picture:
+        stem = re.sub(r"[^a-z0-9]+", "-", name.lower())[-80:].strip("-")
+        if stem in self._planned:
+            stem += f"-{len(self._planned) + 1}"
+        self._planned[stem] = (picture := Picture(caption), figure)
+        return picture
+
+
+def _files(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
+    """By format; and whether the figure is wide."""
+    figure = make()
+    files = {form: style.rendered(figure, form) for form in ("png", "pdf")}
+    return files, figure.get_figwidth() > 8

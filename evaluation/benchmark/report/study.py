@@ -1,0 +1,35 @@
+"""A study's files: the leaderboard as JSON, CSV and Markdown, the figures, and the page."""
+
+import base64
+from pathlib import Path
+
+from ddpc_gym.storage import write_json, write_text
+from evaluation.benchmark.ranking.record import Record
+from evaluation.benchmark.ranking.tables import as_csv, as_markdown
+from evaluation.benchmark.report.page import as_html
+from evaluation.benchmark.report.sections import sections_of
+
+# A row may gain fields without a new format.
+LEADERBOARD_FORMAT = 1
+
+
+def write_report(results: Record, folder: Path) -> None:
+    _remove_earlier_figures(folder)
+    origin = {name: getattr(results, name) for name in ("command", "seeds", "versions", "notes")}
+    leaderboard = {"format": LEADERBOARD_FORMAT, "rows": results.rows} | origin
+    write_json(folder / "leaderboard.json", leaderboard, indent=1)
+    # The byte-order mark makes spreadsheets read names in other scripts as UTF-8.
+    text = as_csv(results)
+    write_text(folder / "leaderboard.csv", text if text.isascii() else "\ufeff" + text)
+    write_text(folder / "leaderboard.md", as_markdown(results))
+    write_text(folder / "report.html", as_html(results, sections_of(results, folder / "figures")))
+
+
+def _remove_earlier_figures(folder: Path) -> None:
+    """Ours are those that the earlier report shows. The user's own files stay."""
+    report = folder / "report.html"
+    shown = report.read_bytes() if report.is_file() else b""
+    for png in folder.glob("figures/*.png"):
+        if png.is_file() and b"base64," + base64.b64encode(png.read_bytes()) + b'"' in shown:
+            png.with_suffix(".pdf").unlink(missing_ok=True)
+            png.unlink()

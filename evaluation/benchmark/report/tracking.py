@@ -1,0 +1,84 @@
+"""The figure of tracking runs: outputs against the reference, inputs against their limits."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from evaluation.benchmark.ranking.entries import Entry
+from evaluation.metrics import DIVERGED
+from evaluation.report import style
+from evaluation.report.style import Looks
+
+MOST_CHANNELS = 3
+_WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5  # inches
+
+
+def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
+    """A row per agent. With several runs of each: a row per seed, its agents on top of another."""
+    runs = len(entries[0].traces)
+    if runs == 1:
+        rows = [(style.label(entry.agent), [entry], 0) for entry in entries]
+    else:
+        rows = [(f"seed {seeds[run]}", entries[::-1], run) for run in range(runs)]
+    limits = entries[0].limits
+    channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MOST_CHANNELS))]
+    height = _TOP + _BOTTOM + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
+    figure = Figure(figsize=(_WIDTH, height))
+    # Fixed margins: a layout engine would take seconds over this many panels.
+    left = (0.7 + 0.075 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
+    margins = {"left": left, "right": 0.985, "top": 1 - _TOP / height, "bottom": _BOTTOM / height}
+    grid = figure.subplots(
+        len(rows), len(channels), squeeze=False, gridspec_kw=margins | {"wspace": 0.2}
+    )
+    longest = max((entry.traces[0] for entry in entries), key=lambda trace: len(trace["r"][0]))
+    for panels, (title, drawn, run) in zip(grid, rows, strict=True):
+        ends = [_runaway_step(entry, run) for entry in drawn]
+        remark = "\n(ran away)" if runs == 1 and ends[0] else ""
+        panels[0].set_ylabel(title + remark, rotation=0, ha="right", va="center")
+        for axes, (name, channel) in zip(panels, channels, strict=True):
+            for entry, end in zip(drawn, ends, strict=True):
+                signal = entry.traces[run][name][channel][:end]
+                axes.plot(signal, color=looks[entry.agent].color, linewidth=0.8)
+                if end:
+                    axes.axvline(end, color=looks[entry.agent].color, linewidth=2)
+            guides = ["lower", "upper"] if "lower" in longest else ["r"]
+            references = [longest[guide][channel] for guide in guides] if name == "y" else []
+            _frame(axes, references, limits[name][channel], len(longest["r"][0]))
+            low, high = axes.get_ylim()
+            if len(drawn) == 1 and signal and not low < np.median(signal) < high:
+                axes.autoscale(axis="y")  # or the panel would be empty
+            axes.tick_params(labelsize=8, labelbottom=axes in grid[-1])
+    for top, bottom, (name, channel) in zip(grid[0], grid[-1], channels, strict=True):
+        top.set_title(f"{'output' if name == 'y' else 'input'} {channel + 1}")
+        bottom.set_xlabel("control step")
+    heading = f"{style.label(entries[0].scenario)}: tracking"
+    figure.text(0.01, 1 - 0.1 / height, heading, va="top", size=10)
+    if runs > 1:
+        style.add_legend(figure, [e.agent for e in entries], looks, loc="upper right", ncols=4)
+    return figure
+
+
+def _runaway_step(entry: Entry, run: int) -> int | None:
+    """For a run that diverged: where its outputs first dwarf their start and the set-points."""
+    y, r = (np.abs(entry.traces[run][name]).max(axis=0) for name in "yr")
+    if not (entry.scores["error"][run] > DIVERGED and r.any()):
+        return None
+    return int((y > DIVERGED * max(r.max(), y[0])).argmax()) or None
+
+
+def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps: int) -> None:
+    """The view follows the reference and the limits, so that all rows can be compared."""
+    bounds = [limit for limit in limits if np.isfinite(limit)]
+    for bound in bounds:
+        axes.axhline(bound, color="#555555", linestyle=":", linewidth=0.8)
+    for line in references:
+        axes.plot(line, color="#555555", linestyle="--", linewidth=0.6)
+    reference = [value for line in references for value in line]
+    if span := np.ptp([*reference, *bounds] or [0.0]):
+        margin = (0.5 if not bounds else 0.1) * span
+        axes.set_ylim(min(reference + bounds) - margin, max(reference + bounds) + margin)
+    axes.set_xlim(0, max(steps, 1))
+    axes.locator_params(axis="y", nbins=3)
+    axes.locator_params(axis="x", nbins=4)
+    axes.yaxis.set_major_formatter("{x:.6g}")  # a common factor would stand in the row above
+    axes.grid(False)

@@ -1,0 +1,152 @@
+"""Who takes part in a study: built-in agents, shipped policies, and users' own."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import agents
+from agents import PID, Agent, OracleMPC, Policy, PredictiveAgent, SB3Agent
+from agents.base import own_task
+from agents.files import SHIPPED_POLICIES
+from agents.methods.registry import DATA_DRIVEN, METHODS
+from ddpc_gym import InputError
+from evaluation.benchmark.designed import Designed
+from evaluation.benchmark.scenarios import Scenario
+from evaluation.loading.agent_text import bound, parse_agent
+
+POLICIES = ("ppo", "sac", "td3")
+DEFAULT_AGENTS: dict[str, Any] = {
+    "oracle": OracleMPC,
+    **DATA_DRIVEN,
+    "pid": PID,
+    **{name: name for name in POLICIES},
+}
+BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
+# Where the environment has its own reward. One linear method shows what the others would.
+_FOR_RETURNS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
+
+
+class AbsentError(InputError):
+    """The scenario lacks this policy or an oracle. The leaderboard says so; the study goes on."""
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A label, and how to make its agent.
+
+    Attributes:
+        source: A class or function that makes an agent, an agent, or a shipped policy's name.
+        parameters: Keywords for a class or function.
+    """
+
+    label: str
+    source: Any
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    def accepts(self, parameter: str) -> bool:
+        if not _is_factory(self.source):
+            return False
+        try:
+            inspect.signature(self.source).bind_partial(**{parameter: None})
+        except TypeError:
+            return False
+        return True
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> "Entrant":
+        """A copy with those of `parameters` that it accepts."""
+        accepted = {name: value for name, value in parameters.items() if self.accepts(name)}
+        return replace(self, parameters=self.parameters | accepted)
+
+    def maker(self, scenario: Scenario) -> Callable[[], Agent]:
+        """A function that makes the agent. What can be seen to be wrong is refused here."""
+        source, parameters, setup = self.source, self.parameters, scenario.setup
+        if not _is_factory(source):
+            if parameters:
+                raise InputError(f"{self.label} is ready-made and takes no parameters.")
+            agent = _shipped(source, scenario) if isinstance(source, str) else source
+            if isinstance(agent, Policy | SB3Agent):
+                try:
+                    agent.fit(None, setup.task)
+                except InputError as error:
+                    kind = AbsentError if isinstance(source, str) else InputError
+                    raise kind(f"{self.label} cannot run on {scenario.name}. {error}") from None
+            return partial(_itself, agent)
+        if source is OracleMPC:
+            if not (scenario.has_oracle or "plant" in parameters):
+                raise AbsentError(f"{scenario.name} has no oracle, since its model is unknown.")
+            parameters = scenario.oracle_settings | parameters
+        maker = bound(self.label, source, parameters)
+        if source in BUILT_IN.values() and isinstance(agent := maker(), PredictiveAgent):
+            own_task(agent, setup.task)
+        return maker
+
+    def learning_curve(self, scenario: Scenario) -> list[list[float]]:
+        """[steps, vs_oracle or return] of a policy's validation here, during its training."""
+        agent = _shipped(self.source, scenario) if isinstance(self.source, str) else self.source
+        curve = agent.recipe.get("curve", []) if isinstance(agent, Policy) else []
+        measure = "return" if scenario.ranks_by_return else "vs_oracle"
+        name = scenario.name
+        if curve and scenario.ranks_by_return and isinstance(self.source, str):
+            (name,) = curve[0]["scores"]  # it is this environment, under whichever name
+        scores = ((point["steps"], point["scores"].get(name, {})) for point in curve)
+        return [[steps, score[measure]] for steps, score in scores if measure in score]
+
+
+def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
+    """Entrants from a list of agents, or a mapping of labels to them. None means the usual."""
+    if given is None and scenario and scenario.ranks_by_return:
+        given = [name for name in _FOR_RETURNS if name != "oracle" or scenario.has_oracle]
+    elif given is None:
+        given = list(DEFAULT_AGENTS)
+    if isinstance(given, Mapping):
+        entrants = [replace(_entrant(agent), label=str(label)) for label, agent in given.items()]
+    else:
+        many = isinstance(given, Sequence) and not isinstance(given, str)
+        entrants = [_entrant(agent) for agent in (given if many else [given])]
+    labels = [entrant.label for entrant in entrants]
+    if not labels:
+        raise InputError("Name at least one agent.")
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(
+            f"Two agents are called {twice[0]!r}. Label them, as in \"spc(label='mine')\" or, "
+            "in Python, agents={'mine': agent}."
+        )
+    return entrants
+
+
+def _entrant(agent: Any) -> Entrant:
+    if isinstance(agent, str | os.PathLike):
+        return Entrant(*parse_agent(os.fspath(agent).strip(), BUILT_IN))
+    if _is_factory(agent):
+        return Entrant(getattr(getattr(agent, "func", agent), "__name__", "agent"), agent)
+    if isinstance(agent, Agent):
+        return Entrant(type(agent).__name__, agent)
+    if hasattr(agent, "policy") and hasattr(agent, "get_vec_normalize_env"):
+        return Entrant(type(agent).__name__, SB3Agent(agent))
+    raise InputError(
+        f"A {type(agent).__name__} is no agent. Give a name, an object or class with fit and act, "
+        "or a stable-baselines3 model."
+    )
+
+
+def has_policy(algorithm: str, scenario: Scenario) -> bool:
+    return (SHIPPED_POLICIES / str(scenario.env_id) / f"{algorithm}.npz").exists()
+
+
+def _shipped(algorithm: str, scenario: Scenario) -> Policy:
+    if not has_policy(algorithm, scenario):
+        raise AbsentError(
+            f"No {algorithm} policy is shipped for {scenario.name}; `ddpc-gym train` makes one."
+        )
+    return agents.shipped_policy(algorithm, str(scenario.env_id))
+
+
+def _is_factory(source: Any) -> bool:
+    return isinstance(source, type) or (callable(source) and not isinstance(source, Agent))
+
+
+def _itself(agent: Agent) -> Agent:
+    return agent

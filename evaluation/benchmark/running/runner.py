@@ -1,0 +1,293 @@
+"""Run a list of pairings on the same seeds, and gather their entries."""
+
+import itertools
+import sys
+import time
+import uuid
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from agents import OracleMPC
+from ddpc_gym import InputError, LinearPlant, Task, checks
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
+from ddpc_gym.storage import FilePath, plain
+from evaluation.benchmark.episodes import Episode
+from evaluation.benchmark.ranking import statistics
+from evaluation.benchmark.ranking.entries import SCORES, Entry
+from evaluation.benchmark.results import Results
+from evaluation.benchmark.running.cluster import on_cluster
+from evaluation.benchmark.running.entrants import AbsentError, Entrant
+from evaluation.benchmark.running.fingerprint import examined, fingerprint, installation, versions
+from evaluation.benchmark.running.jobs import Finished, Job, run_job
+from evaluation.benchmark.running.packing import pack
+from evaluation.benchmark.running.store import Store, open_store
+from evaluation.benchmark.running.workers import on_this_machine
+from evaluation.benchmark.scenarios import Scenario
+from evaluation.loading.user_code import UserAgent, users_code
+from evaluation.metrics import DIVERGED
+
+MAX_EPISODES = 1_000_000
+_ORACLE = Entrant("oracle", OracleMPC)
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """An agent on a scenario. The signals of its first `traces` seeds are kept."""
+
+    scenario: Scenario
+    entrant: Entrant
+    study: str = ""
+    point: dict[str, Any] = field(default_factory=dict)
+    traces: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How a study runs: the keywords that `compare`, `sweep` and `reproduce` share.
+
+    Attributes:
+        out: A folder for the episodes as they finish, the leaderboard and the report.
+        workers: Processes on this machine; by default one per core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        progress: Show a progress bar.
+        command: What the report gives as its origin.
+        timeout: Seconds after which an episode counts as failed. By default there is no limit.
+    """
+
+    out: FilePath | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: bool = False
+    command: str | None = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None:
+            checks.number("timeout", self.timeout, least=1e-3, most=1e7)
+
+
+@dataclass
+class _Work:
+    """The episodes of one fingerprint, which several pairings may share."""
+
+    label: str
+    scenario: bytes
+    maker: bytes
+    is_foreign: bool
+    folder: str | None
+    traces: int = 0
+    episodes: dict[int, Episode] = field(default_factory=dict)
+
+
+def run_study(
+    kind: str,
+    pairings: list[Pairing],
+    seeds: int | Iterable[int],
+    options: RunOptions,
+    **findings: Any,
+) -> Results:
+    """Run every pairing, and the oracle beside it. `findings` are further fields of `Results`."""
+    start = time.monotonic()
+    chosen_seeds = checked_seeds(seeds, len(pairings))
+    work: dict[str, _Work] = {}
+    notes, entered = [], []
+    for pairing in pairings:
+        try:
+            own = _enter(work, pairing)
+        except AbsentError as error:
+            notes.append(str(error))
+        else:
+            yardstick = Pairing(pairing.scenario, _ORACLE)
+            entered.append((pairing, own, pairing.scenario.has_oracle and _enter(work, yardstick)))
+    if not entered:
+        raise InputError(notes[0])
+    folder = None if options.out is None else Path(options.out)
+    with open_store(folder) as store:
+        reused = _complete(work, chosen_seeds, store, options)
+        entries = []
+        for pairing, own, oracle in entered:
+            episodes = [own.episodes[seed] for seed in chosen_seeds]
+            beside = [oracle.episodes[seed] if oracle else Episode() for seed in chosen_seeds]
+            entries.append(_entry(pairing, episodes, beside))
+            notes += _notes(pairing, episodes, entries[-1])
+        if len(chosen_seeds) < statistics.FEWEST_SEEDS:
+            notes.append(
+                f"There are too few seeds to test for ties or to give intervals, so the order "
+                f"may be chance. Use at least {statistics.FEWEST_SEEDS}."
+            )
+        results = Results(
+            kind,
+            command=options.command or f"evaluation.{kind}(...)",
+            seeds=chosen_seeds,
+            versions=versions(),
+            entries=entries,
+            notes=list(dict.fromkeys(notes)),
+            seconds=time.monotonic() - start,
+            reused=reused,
+            **findings,
+        )
+        if folder:
+            with store.exclusive():
+                results.write(folder)
+    return results
+
+
+def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
+    """Seeds 0 to n - 1 for a number, or the seeds given."""
+    given = seeds if isinstance(seeds, Iterable) else range(checks.count("seeds", seeds))
+    chosen = []
+    for seed in given:
+        chosen.append(checks.count("A seed", seed, least=0, most=2**62))
+        if len(chosen) * pairings > MAX_EPISODES:
+            raise InputError(
+                f"A study has at most {MAX_EPISODES:,} episodes; use fewer seeds, agents or values."
+            )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError("Give at least one seed, and none twice.")
+    return chosen
+
+
+def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
+    scenario, maker = pairing.scenario, pairing.entrant.maker(pairing.scenario)
+    scored = (scenario.setup, scenario.given_samples, scenario.first_scored)
+    key, is_foreign = examined(installation(), scored, maker)
+    if is_foreign:
+        # Whatever else the user has loaded counts too, which errs towards running again.
+        key = fingerprint(key, users_code())
+    source = pairing.entrant.source
+    folder = source.folder if isinstance(source, UserAgent) else None
+    if key not in work:
+        try:
+            work[key] = _Work(
+                pairing.entrant.label, pack(scenario), pack(maker), is_foreign, folder
+            )
+        except Exception as error:  # pickling runs the user's code, which may raise anything
+            raise InputError(
+                f"Cannot copy {pairing.entrant.label} on {scenario.name} for each episode "
+                f"({error}). Pass the agent's class, or a function that makes it."
+            ) from None
+    work[key].traces = max(work[key].traces, pairing.traces)
+    return work[key]
+
+
+def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: RunOptions) -> int:
+    """Fill in every episode, and return how many were found in the store."""
+    for key, item in work.items():
+        for index, seed in enumerate(seeds):
+            episode = store.get(key, seed)
+            if episode and (episode.trace or index >= item.traces):
+                item.episodes[seed] = episode
+    total, reused = len(work) * len(seeds), sum(len(item.episodes) for item in work.values())
+
+    def jobs(study: str) -> Iterator[Job]:
+        for key, (index, seed) in _in_order(work, seeds):
+            if seed not in (item := work[key]).episodes:
+                packed, traced = (item.label, item.scenario, item.maker), index < item.traces
+                yield Job(
+                    key, *packed, seed, traced, item.is_foreign, item.folder, options.timeout, study
+                )
+
+    workers = min(_workers(options.workers), total - reused)
+    if not workers:
+        return reused
+    is_foreign = any(item.is_foreign for item in work.values())
+    finished = _run(jobs(uuid.uuid4().hex), workers, is_foreign, options)
+    with (
+        closing(finished),
+        tqdm(total=total, initial=reused, unit="episode", disable=not options.progress) as bar,
+    ):
+        for key, seed, episode, sources in finished:
+            work[key].episodes[seed] = episode
+            # The cause of a failure may lie outside the key, so it is tried again next time.
+            if not episode.failure:
+                store.put(key, seed, episode, sources)
+            bar.update()
+    return reused
+
+
+def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, tuple[int, int]]]:
+    """Users' code first, one agent at a time. Ours goes seed by seed, since it shares models."""
+    ours = [key for key, item in work.items() if not item.is_foreign]
+    yield from itertools.product((key for key in work if work[key].is_foreign), enumerate(seeds))
+    yield from ((key, seed) for seed in enumerate(seeds) for key in ours)
+
+
+def _run(
+    jobs: Iterator[Job], workers: int, is_foreign: bool, options: RunOptions
+) -> Generator[Finished, None, None]:
+    """In the order in which they finish. Only our own code is trusted to run in this process."""
+    if options.scheduler is not None:
+        return on_cluster(jobs, options.scheduler)
+    if workers > 1 or is_foreign or options.timeout is not None:
+        return on_this_machine(jobs, workers)
+    return (run_job(job) for job in jobs)
+
+
+def _workers(wanted: int | None) -> int:
+    from joblib import cpu_count
+
+    return cpu_count() if wanted is None else checks.count("workers", wanted, most=1024)
+
+
+def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
+    scenario, setup = pairing.scenario, pairing.scenario.setup
+    # An episode that crashed could not tell what its agent learns from.
+    first = max(episodes, key=lambda episode: episode.samples)
+    scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
+    scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
+    costs = ([episode.cost for episode in side] for side in (episodes, oracle))
+    scores["cost"] = statistics.ratios(*costs).tolist()
+    if scenario.ranks_by_energy:
+        scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
+    if scenario.ranks_by_return:
+        scores["return"] = [episode.own_return for episode in episodes]
+    learning, samples = first.learning, first.samples
+    if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
+        learning = "linearised model"
+    task, worst = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
+    failed = [i for i, e in enumerate(oracle) if not e.error <= worst]
+    # An oracle that mostly diverges is no yardstick where it stays just short of that.
+    without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
+    return Entry(
+        scenario.name,
+        pairing.entrant.label,
+        pairing.study,
+        plain(pairing.point),
+        learning,
+        samples,
+        scores,
+        without_oracle=without_oracle,
+        fallbacks=sum(episode.fallbacks for episode in episodes),
+        curve=pairing.entrant.learning_curve(scenario),
+        traces=[episode.trace or _no_trace(task) for episode in episodes[: pairing.traces]],
+        limits={
+            "u": np.column_stack([task.input_min, task.input_max]).tolist(),
+            "y": np.column_stack([task.output_min, task.output_max]).tolist(),
+        },
+    )
+
+
+def _no_trace(task: Task) -> dict[str, list[list[float]]]:
+    return {"u": [[]] * task.inputs, "y": [[]] * task.outputs, "r": [[]] * task.outputs}
+
+
+def _notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
+    where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
+    if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
+        yield (
+            f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
+            "no ratio to it. If its horizon is too short, set oracle_terminal=true."
+        )
+    for verb, messages in (
+        ("failed", [episode.failure for episode in episodes if episode.failure]),
+        ("warned", [episode.warning for episode in episodes if episode.warning]),
+    ):
+        if messages:
+            count = f"{len(messages)} of {len(episodes)} episodes"
+            yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"

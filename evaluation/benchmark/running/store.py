@@ -1,0 +1,101 @@
+"""Finished episodes, kept in an SQLite file as they come, so that a study can resume."""
+
+import functools
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from ddpc_gym import InputError, checks
+from ddpc_gym.storage import check_format
+from evaluation.benchmark.episodes import Episode
+from evaluation.benchmark.running.sources import digest
+
+FORMAT = 3
+STORE_FILE = "episodes.sqlite"
+_LOCK_SECONDS = 600
+
+
+class Store:
+    """Episodes by the fingerprint of their scenario and agent, and their seed."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection, self._digest = connection, functools.cache(digest)
+
+    def get(self, key: str, seed: int) -> Episode | None:
+        """None also if its row is damaged, or if code that it loaded has changed since."""
+        query = "SELECT CAST(scores AS BLOB) FROM episodes WHERE key = ? AND seed = ?"
+        rows = self._connection.execute(query, (key, seed)).fetchall()
+        try:
+            fields = json.loads(rows[0][0])
+            loaded = fields.pop("sources").items()
+            if not all(self._digest(path) == digest for path, digest in loaded):
+                return None
+            return _checked(fields)
+        except (LookupError, TypeError, ValueError, AttributeError):
+            return None
+
+    def put(self, key: str, seed: int, episode: Episode, sources: dict[str, str]) -> None:
+        query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
+        fields = vars(episode) | {"sources": sources}
+        if episode.own_return == Episode.own_return:  # SQLite's own JSON has no infinity
+            del fields["own_return"]
+        self._connection.execute(query, (key, seed, json.dumps(fields)))
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep other runs into this folder waiting, so that its files are all from one run."""
+        self._connection.execute("BEGIN IMMEDIATE")
+        with self._connection:
+            yield
+
+
+def _checked(fields: dict[str, Any]) -> Episode:
+    """Raises if a field is missing, or not of its kind."""
+    fields.setdefault("own_return", Episode.own_return)
+    for name, default in vars(Episode()).items():
+        value = fields[name]
+        if name == "trace":
+            for signal in {"u", "y", "r", *value} if value is not None else ():
+                checks.signal(signal, value[signal])
+        elif type(value) is not type(default) or value != value:
+            raise ValueError(name)
+    return Episode(**fields)
+
+
+@contextmanager
+def open_store(folder: Path | None) -> Iterator[Store]:
+    """The store in a folder, or one in memory."""
+    path = folder / STORE_FILE if folder else ":memory:"
+    try:
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    try:
+        with closing(
+            sqlite3.connect(path, timeout=_LOCK_SECONDS, isolation_level=None)
+        ) as database:
+            # Safe against a killed process. Waiting for the disk would take longer than an episode.
+            database.execute("PRAGMA synchronous = OFF")
+            store = Store(database)
+            with store.exclusive():
+                found = database.execute("PRAGMA user_version").fetchone()[0]
+                check_format(path, found or FORMAT, FORMAT)
+                database.execute(f"PRAGMA user_version = {FORMAT}")
+                database.execute(
+                    "CREATE TABLE IF NOT EXISTS episodes "
+                    "(key TEXT, seed INTEGER, scores TEXT, PRIMARY KEY (key, seed))"
+                )
+            yield store
+    except sqlite3.Error as error:
+        kind = getattr(error, "sqlite_errorname", "")
+        if kind.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
+            cure = "If it is damaged, delete it: its episodes are run again."
+        elif kind.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            cure = "Another run holds it; wait for that, or choose another folder."
+        else:
+            cure = "The folder may be read-only or full; choose one that you can write to."
+        raise InputError(f"Cannot use {path}: {error}. {cure}") from None

@@ -1,0 +1,185 @@
+"""Episodes in processes of their own, so that a crash or a hang costs one episode and no more."""
+
+import contextlib
+import itertools
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+from ddpc_gym import DDPCError, InputError
+from evaluation.benchmark.running.jobs import Finished, Job, died, run_job
+from evaluation.benchmark.running.process import tune_process
+
+_PROGRAM = (
+    "import sys; sys.path[:] = sys.argv[1:]; "
+    "from evaluation.benchmark.running.workers import serve; serve()"
+)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers:
+    """A process for each thread that asks. A new one starts after a death, and for a new study."""
+
+    def __init__(self) -> None:
+        self._by_thread: dict[int, _Worker] = {}
+        self._is_over = False
+
+    def run(self, job: Job) -> Finished:
+        worker = self._by_thread.get(threading.get_ident())
+        if worker is None or worker.has_died or worker.study != job.study:
+            if worker is not None:
+                worker.end()
+            worker = self._by_thread[threading.get_ident()] = _Worker(job.study)
+        if self._is_over:
+            worker.end()
+        return worker.run(job)
+
+    def end(self) -> None:
+        self._is_over = True
+        for worker in list(self._by_thread.values()):
+            worker.end()
+
+
+class _Dealer:
+    """Gives a seed's jobs to one thread, whose worker can then share what their agents fit alike.
+
+    At the end, a thread that has run out takes from the one with the most left.
+    """
+
+    def __init__(self, jobs: Iterator[Job]) -> None:
+        self._by_seed = (group for _, group in itertools.groupby(jobs, lambda job: job.seed))
+        self._hands: dict[int, deque[Job]] = defaultdict(deque)
+        self._lock = threading.Lock()
+
+    def next_job(self) -> Job | None:
+        with self._lock:
+            hand = self._hands[threading.get_ident()]
+            if not hand:
+                hand.extend(next(self._by_seed, ()))
+            if hand:
+                return hand.popleft()
+            fullest = max(self._hands.values(), key=len)
+            return fullest.pop() if fullest else None
+
+
+def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
+    workers, dealer = Workers(), _Dealer(jobs)
+    pool = ThreadPoolExecutor(count, initializer=_leave_interrupts_to_others)
+
+    def run_next() -> Finished | None:
+        job = dealer.next_job()
+        return None if job is None else workers.run(job)
+
+    try:
+        running = {pool.submit(run_next) for _ in range(2 * count)}
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            finished = [result for future in done if (result := future.result())]
+            running |= {pool.submit(run_next) for _ in finished}
+            yield from finished
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        workers.end()
+
+
+class _Worker:
+    """It leads a process group, which holds whatever its agents start and ends with it."""
+
+    def __init__(self, study: str) -> None:
+        self.study = study
+        self.has_died = self._is_ready = False
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _PROGRAM, *sys.path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | _ONE_THREAD,
+            start_new_session=True,
+        )
+        self._sweeper = threading.Thread(target=self._end_descendants, daemon=True)
+        self._sweeper.start()
+
+    def run(self, job: Job) -> Finished:
+        process, start = self._process, time.monotonic()
+        assert process.stdin is not None and process.stdout is not None
+        try:
+            if not self._is_ready:
+                self._is_ready, start = pickle.load(process.stdout), time.monotonic()
+            pickle.dump(job, process.stdin)
+            process.stdin.flush()
+            answer = pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            self.end()
+            if not self._is_ready:
+                raise InputError(
+                    "A worker process did not start. Check the installation."
+                ) from None
+            code = process.returncode
+            how = signal.strsignal(-code) or "" if code < 0 else f"status {code}"
+            return died(job, time.monotonic() - start, how)
+        if isinstance(answer, DDPCError):
+            raise answer
+        return answer
+
+    def end(self) -> None:
+        self.has_died = True
+        self._process.kill()
+        self._sweeper.join()
+        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+            with contextlib.suppress(OSError):
+                pipe.close()
+
+    def _end_descendants(self) -> None:
+        self._process.wait()
+        _end_group(self._process.pid)
+
+
+def serve() -> None:
+    """A worker's life: jobs come on the standard input, and answers leave on the output."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tune_process()
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    # What an agent reads or prints must not mix with these.
+    jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, 0)
+    os.dup2(2, 1)
+    if hasattr(os, "register_at_fork"):  # a child that held the pipe open would hide this one's end
+        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, answers.fileno()))
+    answer: object = True
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            sys.stdout.flush()
+            pickle.dump(answer, answers)
+            answers.flush()
+            try:
+                answer = run_job(pickle.load(jobs))
+            except DDPCError as error:
+                answer = error
+    _end_group(os.getpid())
+    os._exit(0)
+
+
+def _end_group(leader: int) -> None:
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):  # nobody is left
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _leave_interrupts_to_others() -> None:
+    """A process inherits this, so Ctrl-C cannot reach it even as it starts."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    _end_group(os.getpid())
+    os._exit(1)

@@ -1,0 +1,104 @@
+"""A scenario from a TOML file. docs/own-model.md describes the format."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gymnasium.envs.registration import EnvSpec
+
+from ddpc_gym import (
+    LQG,
+    PRBS,
+    Gaussian,
+    InputError,
+    Multisine,
+    RandomSteps,
+    Sine,
+    SquareWave,
+    Steps,
+    checks,
+)
+from ddpc_gym.dynamics.conversion import as_plant, transfer_function
+from ddpc_gym.dynamics.plant import Plant
+from ddpc_gym.errors import lookup
+from ddpc_gym.setups.wrapped_env import find_spec
+from ddpc_gym.storage import FilePath, check_format
+from evaluation.loading.toml_file import called, read_toml
+
+T = TypeVar("T")
+FORMAT = 3
+_SCHEDULES: dict[str, Callable[..., Any]] = {
+    "square": SquareWave,
+    "steps": Steps,
+    "sine": Sine,
+    "array": lambda values: values,
+}
+_RANDOM: dict[str, Callable[..., Any]] = {
+    "gaussian": Gaussian,
+    "prbs": PRBS,
+    "multisine": Multisine,
+    "random-steps": RandomSteps,
+}
+_SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
+    "reference": _SCHEDULES,
+    "band_min": _SCHEDULES,
+    "band_max": _SCHEDULES,
+    "excitation": _RANDOM,
+    "disturbance": _RANDOM,
+    "feedback": {"lqg": LQG},
+}
+
+
+def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T:
+    """`make(origin, settings)`, where the origin is a plant, an environment or a built-in name."""
+    settings = read_toml(Path(path), "Build the scenario in Python.")
+    check_format(path, settings.pop("format", FORMAT), FORMAT)
+    try:
+        return make(*_parts({"name": Path(path).stem} | settings))
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+
+
+def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
+    for key, kinds in _SIGNALS.items():
+        if isinstance(table := settings.get(key), dict):
+            make = lookup(f"kind of {key}", table.pop("kind", None), kinds)
+            settings[key] = _call(make, table, f"[{key}]")
+    changes = settings.get("plant_changes")
+    if isinstance(changes, list) and all(isinstance(table, dict) for table in changes):
+        steps = [checks.count("step", table.pop("step", None), least=0) for table in changes]
+        settings["plant_changes"] = dict(zip(steps, map(_plant, changes), strict=True))
+    name = settings["name"] = str(settings["name"])
+    if not name or "\ufffd" in name:
+        raise InputError("name is empty or unreadable. Give one, and save the file as UTF-8.")
+    match [(key, settings.pop(key)) for key in ("base", "plant", "env") if key in settings]:
+        case [("base", base)]:
+            return str(base), settings
+        case [("plant", dict(plant))]:
+            return _plant(plant), settings
+        case [("env", str(env_id))]:
+            return find_spec(env_id), settings
+        case [("env", {"id": str(env_id)} as table)]:
+            return find_spec(env_id, {key: table[key] for key in table.keys() - {"id"}}), settings
+    raise InputError(
+        'Give either a [plant] table, or a built-in scenario as base = "paper", or a Gymnasium '
+        'environment as env = "Pendulum-v1".'
+    )
+
+
+def _plant(table: dict[str, Any]) -> Plant:
+    is_transfer_function = "numerator" in table or "denominator" in table
+    return _call(_transfer_function if is_transfer_function else _matrices, table, "[plant]")
+
+
+def _matrices(A: Any, B: Any, C: Any, D: Any = None, K: Any = None, dt: Any = None) -> Plant:
+    return as_plant((A, B, C, D, K), dt)
+
+
+def _transfer_function(numerator: Any, denominator: Any, dt: Any = None) -> Plant:
+    plant = transfer_function(numerator, denominator)
+    return as_plant((plant.A, plant.B, plant.C, plant.D), dt)
+
+
+def _call(make: Callable[..., Any], table: dict[str, Any], where: str) -> Any:
+    return called(make, table, where, "The scenario's own settings go above the first table.")

@@ -1,0 +1,77 @@
+"""Build a stable-baselines3 model from a recipe, and take its network out as plain arrays."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import stable_baselines3
+import torch
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
+
+from agents import Policy
+from ddpc_gym import Scaling, Setup, TrackingVectorEnv
+from ddpc_gym.sb3 import SB3VecEnv
+from evaluation.benchmark.training.recipes import Recipe
+
+
+class _RewardFloor(VecEnvWrapper):
+    def __init__(self, venv: VecEnv, floor: float) -> None:
+        super().__init__(venv)
+        self._floor = floor
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        obs, reward, done, infos = self.venv.step_wait()
+        return obs, np.maximum(reward, self._floor), done, infos
+
+
+def build_model(algorithm: str, recipe: Recipe, setup: Setup, scaling: Scaling, seed: int) -> Any:
+    env: VecEnv = SB3VecEnv(TrackingVectorEnv(setup, recipe.lanes), scaling)
+    settings = copy.deepcopy(recipe.settings)
+    if recipe.reward_floor is not None:
+        env = _RewardFloor(env, recipe.reward_floor)
+    if recipe.normalise_reward:
+        env = VecNormalize(env, norm_obs=False, gamma=settings["gamma"])
+    if recipe.action_noise is not None:
+        ones = np.ones(setup.task.inputs)
+        settings["action_noise"] = NormalActionNoise(0 * ones, recipe.action_noise * ones)
+    # One fused kernel for Adam's step saves a third of the time on networks this small.
+    settings["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-5}
+    settings["learning_rate"] = lambda remaining: recipe.learning_rate * max(remaining, 0.0)
+    return quiet_model(algorithm, env, seed, settings)
+
+
+def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]) -> Any:
+    kind = getattr(stable_baselines3, algorithm.upper())
+    with warnings.catch_warnings():
+        # One published recipe has a batch that is larger than its roll-out.
+        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+        model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
+    model.set_logger(Logger(folder=None, output_formats=[]))
+    return model
+
+
+def as_policy(model: Any, scaling: Scaling) -> Policy:
+    """The deterministic actor of a PPO, SAC or TD3 model from `build_model`."""
+    return Policy(*layers_of(model), model.policy.squash_output, scaling)
+
+
+def layers_of(model: Any) -> tuple[list[tuple[Any, Any]], str]:
+    """(weight, bias) of each of the actor's layers, and the activation between them."""
+    if isinstance(model, stable_baselines3.PPO):
+        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+    elif isinstance(model, stable_baselines3.SAC):
+        modules = [*model.actor.latent_pi, *model.actor.mu.modules()]
+    else:
+        modules = list(model.actor.mu)
+    layers = [
+        (module.weight.detach().numpy(), module.bias.detach().numpy())
+        for module in modules
+        if isinstance(module, torch.nn.Linear)
+    ]
+    return layers, model.policy.activation_fn.__name__.lower()

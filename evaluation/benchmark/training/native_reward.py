@@ -1,0 +1,81 @@
+"""Training on an episodic environment's own reward, as reinforcement learning is usually run."""
+
+import copy
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import stable_baselines3
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+
+from agents import Policy
+from ddpc_gym import InputError
+from ddpc_gym.envs.episodic import EpisodicEnv
+from ddpc_gym.rl.native_reward import OwnScaling, OwnTerms
+from ddpc_gym.setups.episodic import EpisodicSetup
+from evaluation.benchmark.running.fingerprint import fingerprint
+from evaluation.benchmark.scenarios import Scenario
+from evaluation.benchmark.training.models import layers_of, quiet_model
+from evaluation.benchmark.training.recipes import OwnRecipe
+from evaluation.benchmark.training.validation import RETURN_SEEDS
+
+# Beyond every float32, and still a number that JSON can hold.
+_UNCLIPPED = 1e39
+
+
+class OnOwnReward:
+    """What `train` needs to know of such a run."""
+
+    measure, better, early_marks = "return", 1.0, ()
+
+    def __init__(
+        self, algorithm: str, recipe: OwnRecipe, scenarios: list[Scenario], seed: int
+    ) -> None:
+        setup = scenarios[0].setup
+        if len(scenarios) > 1 or not isinstance(setup, EpisodicSetup):
+            raise InputError("Give one scenario: a policy learns one environment's own reward.")
+        self._name, self._task = scenarios[0].name, setup.task
+        # Episodes that run side by side cannot share the user's one instance.
+        lanes = [OwnTerms(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
+        self._windowed, self._judged = lanes[0].windowed, EpisodicEnv(copy.deepcopy(setup))
+        env: VecEnv = DummyVecEnv([lambda lane=lane: lane for lane in lanes])  # type: ignore[misc]
+        settings = copy.deepcopy(recipe.settings)
+        if recipe.normalise:
+            env = VecNormalize(env, gamma=settings.get("gamma", 0.99))
+        if recipe.action_noise is not None:
+            ones = np.ones(setup.task.inputs)
+            settings["action_noise"] = NormalActionNoise(0 * ones, recipe.action_noise * ones)
+        self.model = quiet_model(algorithm, env, seed, settings)
+        self.identity = fingerprint(algorithm, asdict(replace(recipe, steps=0)), setup, seed)
+
+    def policy(self) -> Policy:
+        model, task = self.model, self._task
+        centre, reach = (task.input_max + task.input_min) / 2, (task.input_max - task.input_min) / 2
+        layers, activation = layers_of(model)
+        if not model.policy.squash_output:  # the network gives the input itself
+            weight, bias = layers[-1]
+            layers[-1] = weight / reach[:, None], (bias - centre) / reach
+        (size,), feature_limit, action_limit = model.observation_space.shape, _UNCLIPPED, 1.0
+        mean, spread = np.zeros(size), np.ones(size)
+        if normaliser := model.get_vec_normalize_env():
+            mean, feature_limit = normaliser.obs_rms.mean.copy(), normaliser.clip_obs
+            spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
+        if isinstance(model, stable_baselines3.SAC) and model.use_sde:
+            action_limit = math.tanh(model.actor.clip_mean)
+        scaling = OwnScaling(
+            task, self._windowed, mean, spread, centre, reach, feature_limit, action_limit
+        )
+        return Policy(layers, activation, model.policy.squash_output, scaling)
+
+    def scores(self, policy: Policy) -> dict[str, dict[str, Any]]:
+        """The mean return on the validation seeds."""
+        total, env = 0.0, self._judged
+        for seed in RETURN_SEEDS:
+            env.np_random, is_over = np.random.default_rng(seed), False
+            obs, _ = env.start(seed)
+            while not is_over:
+                obs, _, terminated, truncated, info = env.step(policy.act(obs))
+                total, is_over = total + info["reward"], terminated or truncated
+        return {self._name: {"return": total / len(RETURN_SEEDS)}}

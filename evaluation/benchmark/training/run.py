@@ -1,0 +1,161 @@
+"""One training run, with validation, checkpoints and resuming."""
+
+import importlib.util
+import json
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import agents
+from agents import Policy
+from agents.files import POLICY_FILE
+from ddpc_gym import InputError, checks
+from ddpc_gym.errors import lookup
+from ddpc_gym.storage import FilePath, read_archive, reporting_damage, write_archive, write_text
+from evaluation.benchmark.running.fingerprint import versions
+from evaluation.benchmark.scenarios import Scenario, Scenarios, get_scenarios
+from evaluation.benchmark.training.recipes import RECIPES, own_recipe
+from evaluation.benchmark.training.tracking import OnTracking
+
+RECIPE_FORMAT = 1
+# Lanes of a run with seed s take environment seeds from (s + 1) times this.
+_TRAINING_SEEDS = 10**10
+_CHECKPOINTS = 40
+_LEAST_REFILL = 5000
+
+
+def train(
+    algorithm: str,
+    scenarios: Scenarios = "paper",
+    *,
+    out: FilePath,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Policy:
+    """Train "ppo", "sac" or "td3" on one core, and return the policy that validated best.
+
+    Scenarios that differ only in their noise give one policy, trained across that range. An
+    environment with a reward of its own is learnt on that.
+    `out` gets policy.npz, recipe.json and checkpoint.npz; the same call resumes from there.
+    """
+    recipe: Any = lookup("algorithm", algorithm, RECIPES)
+    chosen = get_scenarios(scenarios)
+    if chosen[0].ranks_by_return:
+        recipe = own_recipe(algorithm, chosen[0].env_id)
+    if steps is not None:
+        recipe = replace(recipe, steps=checks.count("steps", steps, most=10**9))
+    seed = checks.count("seed", seed, least=0, most=2**31 - 1)
+    if importlib.util.find_spec("stable_baselines3") is None:
+        raise InputError(
+            "Training needs stable-baselines3. In the ddpc-gym folder, run: pip install '.[rl]'"
+        )
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            _Run(algorithm, recipe, chosen, seed, Path(out)).finish(progress)
+    finally:
+        torch.set_num_threads(threads)
+    return agents.load(out)
+
+
+class _Run:
+    def __init__(
+        self, algorithm: str, recipe: Any, scenarios: list[Scenario], seed: int, out: Path
+    ) -> None:
+        from evaluation.benchmark.training.native_reward import OnOwnReward
+
+        kind = OnOwnReward if any(s.ranks_by_return for s in scenarios) else OnTracking
+        self._course = kind(algorithm, recipe, scenarios, seed)
+        self._recipe, self._out, self._model = recipe, out, self._course.model
+        self._record: dict[str, Any] = {
+            "algorithm": algorithm,
+            "scenarios": [scenario.name for scenario in scenarios],
+            "seed": seed,
+            "steps": 0,
+            "seconds": 0.0,
+            "settings": asdict(recipe),
+            "versions": versions("stable-baselines3", "torch"),
+            "curve": [],
+        }
+        self._best: Policy | None = None
+        self._resume()
+        self._model.env.seed(_TRAINING_SEEDS * (seed + 1) + self._model.num_timesteps)
+
+    def finish(self, progress: bool) -> None:
+        model, total = self._model, self._recipe.steps
+        done = model.num_timesteps
+        if done >= total:
+            return
+        marks = {*np.linspace(0, total, _CHECKPOINTS + 1)[1:-1], *self._course.early_marks}
+        due = sorted(mark for mark in marks if done < mark < total)
+        updates = getattr(model, "gradient_steps", 0)
+        # A checkpoint leaves the replay buffer out, so a resumed run refills it before it learns.
+        refilled = done + min(done, max(5 * getattr(model, "learning_starts", 0), _LEAST_REFILL))
+        self._clock = time.monotonic()
+        bar = tqdm(total=total, initial=done, unit="step", unit_scale=True, disable=not progress)
+
+        def after_step(*_: Any) -> bool:
+            steps = model.num_timesteps
+            bar.update(min(steps, total) - bar.n)
+            if updates:
+                model.gradient_steps = updates if steps > refilled else 0
+            if due and steps >= due[0] and steps < total:
+                due[:] = [mark for mark in due if mark > steps]
+                bar.set_postfix({self._course.measure: f"{self._checkpoint():.3f}"})
+            return True
+
+        with bar:
+            model.learn(total - done, callback=after_step, reset_num_timesteps=False)
+            self._checkpoint()
+
+    def _checkpoint(self) -> float:
+        """Validate, keep the policy if it is the best so far, and store the run."""
+        from evaluation.benchmark.training import checkpoints
+
+        record, course, policy = self._record, self._course, self._course.policy()
+        scores = course.scores(policy)
+        score = float(np.mean([result[course.measure] for result in scores.values()]))
+        now = time.monotonic()
+        record["steps"] = self._model.num_timesteps
+        record["seconds"] = record["seconds"] + now - self._clock
+        self._clock = now
+        record["curve"].append({"steps": record["steps"], "scores": scores})
+        if self._best is None or course.better * (score - record["validation"]) > 0:
+            self._best, record["validation"], record["best_at"] = policy, score, record["steps"]
+        self._best.recipe = record
+        self._best.save(self._out / POLICY_FILE)
+        text = json.dumps({"format": RECIPE_FORMAT} | record, indent=1)
+        write_text(self._out / "recipe.json", text + "\n")
+        header = {"identity": course.identity, "record": record}
+        state = checkpoints.state_of(self._model)
+        write_archive(self._out / "checkpoint.npz", checkpoints.FORMAT, header, state)
+        return score
+
+    def _resume(self) -> None:
+        from evaluation.benchmark.training import checkpoints
+
+        path = self._out / "checkpoint.npz"
+        if not path.exists():
+            if (self._out / POLICY_FILE).exists():
+                raise InputError(f"{self._out} holds a policy already; choose another folder.")
+            return
+        header, arrays = read_archive(path, checkpoints.FORMAT)
+        if header.get("identity") != self._course.identity:
+            raise InputError(
+                f"{self._out} holds a run with another algorithm, scenario or seed; choose "
+                "another folder."
+            )
+        with reporting_damage(path):
+            checkpoints.restore(self._model, arrays)
+            self._record = header["record"] | {"settings": self._record["settings"]}
+            self._model.num_timesteps = int(self._record["steps"])
+        self._best = agents.load(self._out)

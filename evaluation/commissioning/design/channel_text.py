@@ -1,0 +1,78 @@
+"""The paths' summaries as figures and in words, in the log's units."""
+
+import math
+from typing import Any
+
+from agents.channels import Channels
+from agents.identification.process.channel_models import Path
+from evaluation.commissioning.design.explanation import Facts
+
+Paths = list[list[Path | str]]
+_FORMS = {
+    "lag": "K e^(-L s) / (T s + 1)",
+    "two lags": "K e^(-L s) / ((T s + 1) (T2 s + 1))",
+    "resonance": "K e^(-L s) / (T^2 s^2 + 2 damping T s + 1)",
+    "integrator": "K e^(-L s) / (s (T s + 1))",
+}
+
+
+def path_figures(paths: Paths, channels: Channels) -> dict[str, dict[str, Any]]:
+    causes = [*channels.inputs, *channels.disturbances]
+    return {
+        y: {
+            w: None if isinstance(p, str) else p.figures() for w, p in zip(causes, row, strict=True)
+        }
+        for y, row in zip(channels.outputs, paths, strict=True)
+    }
+
+
+def path_facts(paths: Paths, channels: Channels) -> Facts:
+    rows = []
+    for y, row in zip(channels.outputs, paths, strict=True):
+        for w, path in zip([*channels.inputs, *channels.disturbances], row, strict=True):
+            told = path if isinstance(path, str) else _summary(path, w, y, channels)
+            form = "" if isinstance(path, str) else f"{_FORMS[path.form]}, with 95% intervals."
+            rows.append(("Path", f"{channels.bare(w)} to {channels.bare(y)}: {told}", form))
+    return rows
+
+
+def time_unit(channels: Channels, amount: float = 0.0) -> str:
+    unit = channels.time_unit or ("time unit" if channels.sample_time else "sample")
+    return unit + "s" * (not channels.time_unit and amount != 1)
+
+
+def per(channels: Channels, above: str, below: str, time: int = 0) -> str:
+    """The unit of one signal per that of another, times a power of the time's."""
+    tick = time_unit(channels, 1)
+    if not any(channels.units.get(name) for name in (above, below)):
+        return {0: "", 1: time_unit(channels), -1: f"per {tick}"}[time]
+    top, bottom = (channels.units.get(name) or "unit" for name in (above, below))
+    top, bottom = (f"({unit})" if "/" in unit else unit for unit in (top, bottom))
+    return {0: f"{top}/{bottom}", 1: f"{top} {tick}/{bottom}", -1: f"{top}/({bottom} {tick})"}[time]
+
+
+def _summary(path: Path, w: str, y: str, channels: Channels) -> str:
+    integrates = path.form == "integrator"
+    units = {"gain": per(channels, y, w, time=-integrates), "damping": ""}
+    order = ("gain", "time_constant", "second_lag", "damping", "dead_time")
+    told = [
+        f"{name.replace('_', ' ')} {_with_doubt(path.values[name], path.uncertainty[name])} "
+        f"{units.get(name, time_unit(channels))}".strip()
+        for name in order
+        if name in path.values
+    ]
+    if path.gain_range:
+        told[0] += " ({:.3g} to {:.3g}, by level)".format(*path.gain_range)
+    if path.form == "resonance":
+        period = 2 * math.pi * path.values["time_constant"]
+        told.insert(0, f"a resonance with a period of {period:.3g} {time_unit(channels)}")
+    return ", ".join(["an integrator"] * integrates + told)
+
+
+def _with_doubt(value: float, doubt: float) -> str:
+    """To the first digit of the doubt, and to four digits at most."""
+    doubt = max(doubt, 1e-3 * abs(value))
+    if not 0 < doubt < math.inf:
+        return f"{value:.3g}"
+    places = -math.floor(math.log10(doubt / 2))
+    return f"{round(value, places):g} +- {round(doubt, places):g}"

@@ -1,0 +1,168 @@
+"""A `PidDesign` as figures and in words. With e = set-point - y, and the derivative on y alone:
+
+parallel    u = Kp e + Ki integral(e) - Kd s y / (Tf s + 1)
+standard    u = Kc (e + integral(e) / Ti - Td s y / (Tf s + 1)),  N = Td / Tf
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from agents import PredictiveAgent
+from agents.channels import Channels
+from agents.tuning.pairing import WORKABLE, Pair
+from evaluation.commissioning.design.channel_text import per, time_unit
+from evaluation.commissioning.design.explanation import Facts
+from evaluation.commissioning.design.pid_design import AS_GOOD, Offer, PidDesign
+from evaluation.commissioning.review import Review
+
+_REVIEWED = ("verdict", "risk", "reasons", "gain_margin", "gain_margin_down", "delay_margin")
+
+
+def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
+    channels = agent.channels
+
+    def figures(offer: Offer) -> dict[str, Any]:
+        loops = {channels.outputs[p.output]: _terms(offer, p, channels) for p in design.pairs}
+        review = {name: getattr(offer.review, name) for name in (*_REVIEWED, "input_noise")}
+        ratios = {"error_ratio": offer.ratio, "load_error_ratio": offer.load_ratio}
+        return {"loops": loops, "sample_time": _step(offer, channels)} | ratios | review
+
+    pairing = {
+        channels.outputs[y]: {"input": channels.inputs[u], "relative_gain": relative}
+        for u, y, relative in design.pairs
+    }
+    offers = {name: figures(offer) for name, offer in design.offers.items()}
+    words = {"refused": design.refused, "remarks": [*_remarks(design, agent)]}
+    return {"pairing": pairing} | dict.fromkeys(design.refused) | offers | words
+
+
+def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> Facts:
+    channels = agent.channels
+    if not design.offers:
+        return [("PID", f"none. {_why_none(design, channels)}", "")]
+    rows: Facts = []
+    for pair in design.pairs:
+        rows.append(_loop(design, pair, channels))
+        for name, offer in design.offers.items():
+            rows += _forms(name.upper(), _terms(offer, pair, channels), pair, channels)
+    first = next(iter(design.offers.values()))
+    stride = first.controller.coordinates.stride
+    rate = f"{_step(first, channels):.6g} {time_unit(channels, _step(first, channels))}"
+    rate += f", on the mean of {stride} readings" * (stride > 1)
+    why = "A shorter one keeps these gains. The derivative acts on the measurement alone."
+    rows.append(("PID sample time", rate, why))
+    rows += [
+        (f"{n.upper()} review", _verdict(o, predictive, channels), "")
+        for n, o in design.offers.items()
+    ]
+    rows += [(name.upper(), f"none. {why}", "") for name, why in design.refused.items()]
+    if remarks := " ".join(_remarks(design, agent)):
+        rows.append(("Note", remarks, ""))
+    return rows
+
+
+def comparison(design: PidDesign) -> str:
+    ratios = {name: offer.ratio for name, offer in design.offers.items() if offer.ratio}
+    if not (ratios and design.rival):
+        return ""
+    told = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
+    told = (
+        f"After set-point and load steps without noise, {told} times the predictive loop's error."
+    )
+    if ratios[design.rival] > AS_GOOD:
+        if (load := design.offers[design.rival].load_ratio) and load <= AS_GOOD:
+            told += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
+        return f"The predictive loop does better. {told}"
+    return f"The {design.rival.upper()} does as well as the predictive loop. {told}"
+
+
+def _step(offer: Offer, channels: Channels) -> float:
+    return offer.controller.coordinates.stride * (channels.sample_time or 1.0)
+
+
+def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
+    gains, step = offer.controller.gains, _step(offer, channels)
+    P, integral, D = (float(matrix[pair.input, pair.output]) for matrix in np.array(gains[:3]))
+    parallel = {"kp": P, "ki": integral / step, "kd": D * step + 0.0}
+    standard = {"kc": P, "ti": step * P / integral, "td": step * abs(D / P)}
+    own = {"input": channels.inputs[pair.input], "tf": step * gains.filter_time[pair.output] + 0.0}
+    return own | parallel | standard
+
+
+def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
+    u = channels.bare(channels.inputs[pair.input])
+    y = channels.bare(channels.outputs[pair.output])
+    rises = next(iter(design.offers.values())).controller.gains.P[pair.input, pair.output] > 0
+    action = "rises (reverse action)" if rises else "falls (direct action)"
+    relative = f", with a relative gain of {pair.relative_gain:.2g}" * (len(design.pairs) > 1)
+    why = "The error is the set-point less the measurement. If a device asks for the action, give "
+    why += "it the gains without their sign."
+    return "PID loop", f"{u} holds {y}{relative}. When {y} is too low, {u} {action}.", why
+
+
+def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> Facts:
+    u, y = channels.inputs[pair.input], channels.outputs[pair.output]
+    units = dict.fromkeys(("kp", "kc"), per(channels, u, y))
+    units |= {"ki": per(channels, u, y, time=-1), "kd": per(channels, u, y, time=1)}
+
+    def told(*keys: str) -> str:
+        return ", ".join(
+            f"{key.title()} {terms[key]:.4g} {units.get(key, time_unit(channels))}".strip()
+            for key in keys
+            if terms[key]
+        )
+
+    ratio = f" (N {terms['td'] / terms['tf']:.3g})" if terms["tf"] else ""
+    return [
+        (f"{name}, parallel", told("kp", "ki", "kd", "tf"), ""),
+        (f"{name}, standard", told("kc", "ti", "td", "tf") + ratio, ""),
+    ]
+
+
+def _verdict(offer: Offer, predictive: Review, channels: Channels) -> str:
+    """What the predictive loop's review has said of the log is not said again."""
+    review = offer.review
+    own = [r for r in review.reasons[review.verdict == "go" :] if r not in predictive.reasons]
+    verdict = f"{review.verdict} (risk {review.stated_risk}); {review.stated_margins(channels)}"
+    return f"{verdict}. {' '.join(own)}" if own else verdict
+
+
+def _why_none(design: PidDesign, channels: Channels) -> str:
+    why = design.refused["pid"]
+    if odd := [p for p in design.pairs if not p.is_workable]:
+        u, y, relative = odd[0]
+        why += (
+            f" In the best pairing, {channels.inputs[u]} and {channels.outputs[y]} have a relative "
+            f"gain of {relative:.2g}. Separate loops need {WORKABLE[0]:.2g} to {WORKABLE[1]:.2g}."
+        )
+    return why
+
+
+def _remarks(design: PidDesign, agent: PredictiveAgent) -> Iterator[str]:
+    """What a PID leaves undone, and the comparison does not show."""
+    if not design.offers:
+        return
+    task, channels = agent.task, agent.channels
+    moved = [channels.inputs[pair.input] for pair in design.pairs]
+    if idle := [name for name in channels.inputs if name not in moved]:
+        yield f"No loop moves {' or '.join(idle)}."
+    tracked = zip(channels.outputs, task.error_weight.diagonal(), strict=True)
+    held = [channels.outputs[pair.output] for pair in design.pairs]
+    if free := [name for name, weight in tracked if weight and name not in held]:
+        yield f"No loop holds {' or '.join(free)}."
+    if not all(offer.holds_alone for offer in design.offers.values()):
+        yield "With one loop in manual, the others may turn unstable: keep all in automatic."
+    if agent.curves:
+        yield "The gains suit the steepest part of the curves, so the loop is slower elsewhere."
+    lacks = {
+        "the output limits": task.banded.any() or task.scheduled_bands,
+        "the joint limits": task.joint_limits is not None,
+        "the inputs' cost": task.input_price is not None or task.input_weight.any(),
+        "the measured disturbances": task.disturbances,
+    }
+    if ignored := [name for name, applies in lacks.items() if applies]:
+        yield f"A PID ignores {' and '.join(ignored)}; the predictive controller does not."
+    if agent.output_period:
+        yield "For an output that wraps, take its error and its change the short way round."

@@ -1,0 +1,94 @@
+"""What a design rests on, and what else follows from that: the model, its paths and a PID.
+
+Each is worked out when it is first asked for, so whoever only runs the controller does not wait.
+The command line asks for all, and begins them on spare cores.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+from agents import PredictiveAgent
+from agents.identification.diagnostics.causality import dependent_inputs
+from agents.identification.process.channel_models import summarised_paths
+from agents.linalg import one_thread
+from agents.tuning.performance import Ceilings
+from agents.tuning.specification import Specification
+from ddpc_gym import Trajectory
+from ddpc_gym.forks import Job, T, begun
+from evaluation.commissioning.design.channel_text import Paths, path_facts
+from evaluation.commissioning.design.explanation import Facts
+from evaluation.commissioning.design.linear_model import LinearModel, linear_model
+from evaluation.commissioning.design.pid_design import PidDesign, designed_pid
+from evaluation.commissioning.design.pid_text import comparison, pid_facts
+from evaluation.commissioning.procedure import table
+from evaluation.commissioning.review import Review
+
+_NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
+
+
+def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
+    """They need no controller, so they can begin before the search does."""
+    models, curves = spec.models, spec.curves
+    return _begun(summarised_paths, spec.experiments, models, curves, sample_time)
+
+
+def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:
+    return begun(partial(_on_one_thread, function, *arguments))
+
+
+def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    with one_thread():
+        return function(*arguments)
+
+
+class Basis:
+    """`experiments` are in the user's units. `agent` and `review` are the predictive loop's."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        bounds: Ceilings,
+        experiments: list[Trajectory],
+        agent: PredictiveAgent,
+        review: Review,
+        paths: Job[Paths],
+    ) -> None:
+        self.spec, self.agent, self.review, self._experiments = spec, agent, review, experiments
+        self._paths = paths
+        self._pid = _begun(designed_pid, spec, bounds, experiments, agent, review)
+
+    @cached_property
+    def model(self) -> LinearModel:
+        return linear_model(self.spec, self.agent.channels.sample_time or 1.0)
+
+    @cached_property
+    def paths(self) -> Paths:
+        task = self.spec.task
+        if self._shows_no_plant:
+            return [[_NO_MOVES] * (task.inputs + task.disturbances) for _ in range(task.outputs)]
+        return self._paths()
+
+    @cached_property
+    def pid(self) -> PidDesign:
+        if self._shows_no_plant:
+            return PidDesign(refused=dict.fromkeys(("pi", "pid"), f"{_NO_MOVES.capitalize()}."))
+        return self._pid()
+
+    @property
+    def path_facts(self) -> Facts:
+        return path_facts(self.paths, self.agent.channels)
+
+    @property
+    def pid_facts(self) -> Facts:
+        return pid_facts(self.pid, self.agent, self.review)
+
+    def __str__(self) -> str:
+        compared = [("Compared", said, "")] if (said := comparison(self.pid)) else []
+        return "\n\n".join(
+            table(rows, 17, 100) for rows in (self.path_facts, self.pid_facts + compared)
+        )
+
+    @cached_property
+    def _shows_no_plant(self) -> bool:
+        return self.review.verdict == "stop" and bool(dependent_inputs(self._experiments))

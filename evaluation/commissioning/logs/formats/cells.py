@@ -1,0 +1,159 @@
+"""Turn a column's text into numbers or times, without guessing what a comma or point means."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ddpc_gym.checks import Array
+from evaluation.commissioning.logs.formats.stamps import seconds, stamped_column
+from evaluation.commissioning.logs.table import MAX_COLUMNS, Column
+
+_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e"})
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+-]?\d+)?")
+_GROUPED = re.compile(
+    r"([+-]?[1-9]\d{0,2}([.,'\u2019\xa0\u202f ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?"
+)
+_MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|[-?.]+|#[A-Z/0]+[!?]?", re.I)
+_TRUTH = {"true": 1.0, "false": 0.0}
+# Words, unless they follow a number: "Bad" and "[-11059] No Good Data", but not "12 V".
+_STATUS = re.compile(r"(?![+-]?[.,]?\d).*[^\W\d]{3}")
+_MARK_CURE = "Give the decimal mark with --decimal, or save without thousands separators."
+
+
+def kind_of(cell: str) -> str:
+    """ "number", "time", "missing" or "text"."""
+    text = cleaned(cell)
+    if (
+        _NUMBER.fullmatch(text.translate(_SPELLING))
+        or _GROUPED.fullmatch(text)
+        or text.lower() in _TRUTH
+    ):
+        return "number"
+    if _MISSING.fullmatch(text):
+        return "missing"
+    return "text" if math.isnan(seconds(text)[0]) else "time"
+
+
+class NumberReader:
+    """Reads a column in chunks, and keeps track of the decimal marks that it meets.
+
+    Attributes:
+        sure: The marks that can only be decimal, each with an example.
+        doubtful: The marks that might separate thousands, as in 1,234, each with an example.
+    """
+
+    def __init__(self, decimal: str | None) -> None:
+        self._decimal = decimal
+        self._chunks: list[Array] = []
+        self._fault = ""
+        self.sure: dict[str, str] = {}
+        self.doubtful: dict[str, str] = {}
+
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        text = "\n".join(cells)
+        mark = self._decimal or next(iter(self.sure), ".")
+        if (mark in self.sure or mark not in text) and not set("_.,".replace(mark, "")) & set(text):
+            try:
+                values = np.array(text.replace(",", ".").split("\n"), dtype=np.float64)
+                self._chunks.append(values.reshape(len(cells)))
+                return
+            except ValueError:
+                pass
+        self._chunks.append(np.array(list(map(self._number, cells, lines)), dtype=np.float64))
+
+    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
+        """`usual_marks` are those that the rest of the file shows to be decimal.
+
+        `cure` is the advice for a column that leaves its decimal mark in doubt.
+        """
+        marks = self.doubtful | self.sure
+        if len(marks) > 1:
+            self._fault = self._fault or f"it has both {marks['.']} and {marks[',']}. {cure}"
+        elif not self.sure and set(marks) - usual_marks:
+            example = next(iter(marks.values()))
+            self._fault = self._fault or f"{example} could be a decimal or thousands. {cure}"
+        return Column(np.concatenate(self._chunks), fault=self._fault)
+
+    def _number(self, cell: str, line: int) -> float:
+        text = cleaned(cell)
+        if not any(map(str.isdigit, text)) or _MISSING.fullmatch(text) or _STATUS.match(text):
+            return _TRUTH.get(text.lower(), math.nan)
+        text = text.translate(_SPELLING)
+        grouped, plain = _GROUPED.fullmatch(text), _NUMBER.fullmatch(text)
+        mark = "," if "," in text else "." if "." in text else None
+        if plain and (mark is None or self._decimal in (None, mark)):
+            if mark:
+                seen = self.doubtful if grouped and not self._decimal else self.sure
+                if mark not in seen:
+                    seen[mark] = f"{cell.strip()!r} on line {line}"
+            return float(text.replace(",", "."))
+        if grouped and grouped[2] != self._decimal:
+            if grouped[3]:
+                self.sure.setdefault(grouped[3], f"{cell.strip()!r} on line {line}")
+            return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[4] or 0}")
+        if not self._fault:
+            self._fault = (
+                f"{cell.strip()[:40]!r} on line {line} is no number. Correct or empty that cell."
+            )
+        return math.nan
+
+
+class TextReader(NumberReader):
+    """Also keeps a column's texts while they are few: they may name the signal of each row."""
+
+    def __init__(self, decimal: str | None) -> None:
+        super().__init__(decimal)
+        self._labels: dict[str, int] = {}
+        self._codes: list[int] = []
+
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        super().add(cells, lines)
+        if len(self._labels) <= MAX_COLUMNS:
+            self._codes += [self._labels.setdefault(c.strip(), len(self._labels)) for c in cells]
+
+    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
+        column = super().column(usual_marks, cure)
+        if len(self._labels) <= MAX_COLUMNS:
+            column.labels = (list(self._labels), np.array(self._codes, dtype=np.intp))
+        return column
+
+
+class TimeReader:
+    """Reads dates, clock times and durations as seconds."""
+
+    def __init__(self) -> None:
+        self._chunks: list[Array] = []
+
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        self._chunks.append(np.array([seconds(cleaned(cell)) for cell in cells]).reshape(-1, 3))
+
+    def column(self, usual_marks: set[str]) -> Column:
+        return stamped_column(np.concatenate(self._chunks))
+
+
+def text_column(cells: Sequence[str], decimal: str | None = None) -> Column:
+    """A whole column of text, as whatever most of its first cells are."""
+    kind = usual_kind(map(kind_of, cells[:100]))
+    reader = reader_for(kind, decimal)
+    reader.add(cells, range(1, len(cells) + 1))
+    return reader.column({"."})
+
+
+def reader_for(kind: str, decimal: str | None) -> NumberReader | TimeReader:
+    if kind == "time":
+        return TimeReader()
+    return TextReader(decimal) if kind == "text" else NumberReader(decimal)
+
+
+def usual_kind(kinds: Iterable[str]) -> str:
+    common = Counter(kind for kind in kinds if kind != "missing").most_common(1)
+    return common[0][0] if common else "missing"
+
+
+def cleaned(cell: str) -> str:
+    """Without padding, a spreadsheet's text marker, or a comment after the value."""
+    text = cell.strip().strip("'\"\u200b\ufeff")
+    return text[0] + text[1:].partition("#")[0].rstrip() if "#" in text[1:] else text

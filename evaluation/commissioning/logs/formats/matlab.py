@@ -1,0 +1,148 @@
+"""MATLAB files: SciPy reads plain ones; mat-io reads version 7.3 and objects such as timeseries."""
+
+import struct
+import warnings
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evaluation.commissioning.logs.formats.arrays import read_variables
+from evaluation.commissioning.logs.formats.frames import is_frame
+from evaluation.commissioning.logs.table import Column, Table, blaming, check_bytes, check_size
+
+_HEADER_BYTES, _COMPRESSED = 128, 15
+_DEEPEST = 20  # objects may refer to each other
+_VERSIONS = {b"\0\1IM": 5.0, b"\1\0MI": 5.0, b"\0\2IM": 7.3, b"\2\0MI": 7.3}
+
+
+def version(start: bytes) -> float | None:
+    """By the header's last bytes. Its text is free."""
+    return _VERSIONS.get(start[_HEADER_BYTES - 4 : _HEADER_BYTES])
+
+
+def read_matlab(path: Path, start: bytes) -> Table:
+    from scipy.io import loadmat
+
+    # Both libraries warn of what they skip, none of which is a signal.
+    with blaming("MATLAB"), warnings.catch_warnings(action="ignore"):
+        if version(start) == 7.3:
+            check_bytes(_hdf5_bytes(path))
+            return read_variables(_with_objects(path))
+        if version(start):
+            check_bytes(_unpacked_bytes(path, start))
+        variables = loadmat(path, appendmat=False, simplify_cells=True)
+        if "Aclass" in variables and "dataInfo" in variables:
+            return _dymola(loadmat(path, appendmat=False, chars_as_strings=False))
+        if variables.pop("__function_workspace__", None) is not None:
+            return _beside_objects(variables, path)
+        return read_variables(variables)
+
+
+def _beside_objects(plain: dict[str, Any], path: Path) -> Table:
+    """The plain variables, which keep their column numbers, and then the objects."""
+    plain.pop("None", None)  # SciPy's name for an object
+    try:
+        objects = {key: v for key, v in _with_objects(path).items() if key not in plain}
+    except Exception as error:
+        if not any(
+            isinstance(v, Mapping) or (isinstance(v, np.ndarray) and v.size > 9)
+            for v in plain.values()
+        ):
+            raise
+        cure = (
+            "That needs the extra `formats`."
+            if isinstance(error, ModuleNotFoundError)
+            else "If you need them, save them as vectors."
+        )
+        note = f"Its objects, such as tables and timeseries, could not be read. {cure}"
+        return replace(read_variables(plain), notes=[note])
+    return read_variables(plain | objects)
+
+
+def _with_objects(path: Path) -> dict[str, Any]:
+    from matio import load_from_mat
+
+    return {name: _plain(value, name, 0) for name, value in load_from_mat(str(path)).items()}
+
+
+def _plain(value: Any, name: str, depth: int) -> Any:
+    """Structs and objects as dictionaries, and cells as lists."""
+    if depth > _DEEPEST or is_frame(value):
+        return value if is_frame(value) else None
+    if isinstance(properties := getattr(value, "properties", value), Mapping):
+        fields = {key.rstrip("_"): _plain(v, key, depth + 1) for key, v in properties.items()}
+        return _timeseries(fields, name) if "TimeInfo" in fields and "Data" in fields else fields
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:
+        items = [
+            _plain({key: item[key] for key in value.dtype.names}, name, depth + 1)
+            for item in value.ravel()
+        ]
+    elif value.dtype.kind in "OU":
+        items = [_plain(item, name, depth + 1) for item in value.ravel()]
+    else:
+        return value
+    return items[0] if len(items) == 1 else items
+
+
+def _timeseries(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    """Evenly spaced times are stored as a start and an increment."""
+    info, data = fields["TimeInfo"], fields["Data"]
+    time = next(
+        (t for t in (fields.get("Time"), info.get("Time")) if t is not None and np.size(t)), None
+    )
+    if time is None:
+        time = np.squeeze(info["Start"]) + np.squeeze(info["Increment"]) * np.arange(
+            max(data.shape)
+        )
+    label = fields.get("Name") if fields.get("Name") not in ([], "", "unnamed", None) else name
+    return {
+        "Time": time,
+        "Data": data,
+        "Name": label,
+        "Units": fields.get("DataInfo", {}).get("Units"),
+    }
+
+
+def _dymola(variables: dict[str, Any]) -> Table:
+    """The result file of Dymola or OpenModelica. `dataInfo` gives each name's matrix and column."""
+    transposed = "binTrans" in "".join(variables["Aclass"].ravel())
+    names, info, data = (
+        variables[key].T if transposed else variables[key] for key in ("name", "dataInfo", "data_2")
+    )
+    check_size(len(data), 0)
+    columns = []
+    for letters, (matrix, place, *_) in zip(names, info.tolist(), strict=True):
+        if matrix != 1:  # that one holds the parameters
+            values = data[:, abs(place) - 1].astype(np.float64) * np.sign(place)
+            columns.append(Column(values, ["".join(letters).strip(" \0")]))
+            check_bytes(len(columns) * values.nbytes)
+    return Table(columns)
+
+
+def _unpacked_bytes(path: Path, start: bytes) -> int:
+    """Each variable of a version 5 file starts with its size, inside its compression too."""
+    tag, total = struct.Struct("<II" if start[126:128] == b"IM" else ">II"), 0
+    with path.open("rb") as file:
+        position = _HEADER_BYTES
+        while file.seek(position) and len(opening := file.read(1024)) >= tag.size:
+            kind, size = tag.unpack_from(opening)
+            position += tag.size + size
+            if kind == _COMPRESSED:
+                size = tag.unpack(zlib.decompressobj().decompress(opening[tag.size :], tag.size))[1]
+            total += size
+    return total
+
+
+def _hdf5_bytes(path: Path) -> int:
+    import h5py
+
+    sizes: list[int] = []
+    with h5py.File(path) as file:
+        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+    return sum(sizes)

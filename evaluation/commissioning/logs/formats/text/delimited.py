@@ -1,0 +1,165 @@
+"""Read delimited text, whatever its encoding and separator."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+from ddpc_gym import InputError
+from evaluation.commissioning.logs.formats.cells import kind_of
+from evaluation.commissioning.logs.formats.text import klipper, recorded, serial, strict
+from evaluation.commissioning.logs.formats.text.rows import (
+    COMMENT,
+    HEAD_ROWS,
+    Row,
+    filled,
+    read_rows,
+    sample_rows,
+)
+from evaluation.commissioning.logs.table import Table
+from evaluation.text import encoding_of
+
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-./]\w+[-./]\d+ \d+:\S+(?: [AP]M)?)")
+_LONGEST_LINE, _LONGEST_NOTE = 2**20, 50  # in characters, and in lines
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_JSON = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{"])')
+
+
+def read_text(
+    path: Path, start: bytes, names: Sequence[str], decimal: str | None, is_strict: bool
+) -> Table:
+    encoding = encoding_of(start, names)
+    opening = start.decode(encoding, "replace").replace("\0", "")
+    if len(_CONTROL.findall(opening)) > len(opening) / 20:
+        raise InputError("It is of no kind that can be read. Save it as CSV.")
+    if _JSON.match(opening) and not is_strict:
+        raise InputError(
+            "It is JSON, which has no fixed layout for a log. Load it in Python, and pass a "
+            "DataFrame or a mapping of arrays to evaluation.design_controller or fit_log."
+        )
+    notes: list[str] = []
+    with path.open(encoding=encoding, errors="replace") as file:
+        lines = itertools.chain.from_iterable(_chunks(file, recorded.is_as_written(opening), notes))
+        if klipper.has_statistics(opening) and not is_strict:
+            return klipper.read_statistics(lines)
+        head = list(itertools.islice(lines, HEAD_ROWS))
+        sample = [line for line in head if line.strip() and not COMMENT.match(line)][-60:]
+        lines = itertools.chain(head, lines)
+        try:
+            if is_strict:
+                table = _read_strictly(lines, head, names)
+            elif serial.has_pairs(sample):
+                table = serial.read_pairs(lines, sample, decimal)
+            else:
+                table = _read_delimited(lines, sample, decimal)
+        except csv.Error as error:
+            raise InputError(f"It is not delimited text: {error}.") from None
+    table.notes += notes
+    return table
+
+
+def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[list[str]]:
+    """Lists of lines, without the NUL bytes that terminals and power cuts leave.
+
+    If the file's writer `ends_every_line`, a last line without an end was cut short. It is left
+    out, and `notes` gets a note of that.
+    """
+    rest, count = "", 0
+    while text := file.read(_LONGEST_LINE):
+        *lines, rest = (rest + text.replace("\0", "").replace("\x1a", "")).split("\n")
+        if len(rest) >= _LONGEST_LINE:
+            raise InputError("A line is longer than 1 MiB. Put each row on a line of its own.")
+        count += len(lines)
+        yield lines
+    if ends_every_line and rest.strip():
+        notes.append(
+            f"Line {count + 1} has no line end, as when a disk fills in the middle of a row, and "
+            "is left out. If it is whole, add the line end."
+        )
+    elif rest:
+        yield [rest]
+
+
+def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None) -> Table:
+    stamps = serial.Stamps()
+    if serial.has_stamps(sample):
+        bare = list(serial.Stamps().removed(sample))
+        # Between blanks, a stamp with an arrow is two columns like any others.
+        if _delimiter(bare) not in " \t" or "->" not in sample[-1]:
+            lines, sample = stamps.removed(lines), bare
+    delimiter, units = _delimiter(sample), dict[int, str]()
+    table = read_rows(serial.without_units(_split(lines, delimiter), units), decimal, delimiter)
+    for index, unit in units.items():
+        table.columns[index].unit = unit
+    stamps.attach_to(table)
+    return table
+
+
+def _read_strictly(lines: Iterator[str], head: list[str], names: Sequence[str]) -> Table:
+    """The header tells the separator, since one or two rows of values cannot."""
+    delimiter = max(_DELIMITERS, key=lambda d: strict.best_score(_split(iter(head), d), names))
+    return strict.read_rows(_split(lines, delimiter), names, delimiter)
+
+
+def _delimiter(sample: list[str]) -> str:
+    return max(_DELIMITERS, key=lambda candidate: _plausibility(sample, candidate))
+
+
+def _plausibility(lines: list[str], delimiter: str) -> float:
+    """The share of cells that are values, times the share of rows with the usual width."""
+    rows = [cells for _, cells in serial.without_units(_split(iter(lines), delimiter), {})]
+    kinds = [[kind_of(cell) for cell in cells[:100]] for cells in rows]
+    if not sample_rows(kinds):
+        return 0.0
+    # Trailing separators may come and go; so may the last values of a sparse table.
+    widths = [Counter(map(len, rows)), Counter(map(len if delimiter == " " else filled, rows))]
+    count = Counter(itertools.chain(*kinds))
+    values = count["number"] + count["time"]
+    return values / (values + count["text"]) * max(max(w.values()) for w in widths) / len(rows)
+
+
+def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    numbered = enumerate(lines, start=1)
+    for number, line in numbered:
+        if '"' in line and delimiter != " " and line.count('"') % 2:
+            yield from _across_lines(number, line, numbered, delimiter)
+        elif '"' in line or delimiter == " ":
+            yield number, _cells(line, delimiter)
+        else:
+            yield number, line.split(delimiter)
+
+
+def _across_lines(
+    number: int, line: str, numbered: Iterator[tuple[int, str]], delimiter: str
+) -> Iterator[Row]:
+    """A quote that is left open goes on in the next lines, unless one of those is a row itself.
+
+    A stray quote therefore cannot swallow the samples after it.
+    """
+    held = [(number, line)]
+    width = line[: line.rindex('"')].count(delimiter)
+    for number, line in itertools.islice(numbered, _LONGEST_NOTE):
+        held.append((number, line))
+        if (
+            width
+            and line.partition('"')[0].count(delimiter) >= width
+            and kind_of(line.split(delimiter)[0]) != "text"
+        ):
+            break
+        if (joined := " ".join(text for _, text in held)).count('"') % 2 == 0:
+            yield held[0][0], _cells(joined, delimiter)
+            return
+    yield from ((number, _cells(line, delimiter)) for number, line in held)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " " and ":" in line and '"' not in line:
+        line = _DATE_THEN_CLOCK.sub(r'"\1"', line)
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    line = " ".join(line.split()) if delimiter == " " else line
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -1,0 +1,132 @@
+"""Which of the rows above the data holds the names, and which the units.
+
+A row may say so itself, with a key in its first cell: "desc", "Unit". Where each signal has a time
+column of its own, as from TwinCAT's Scope, the key stands above each of those.
+"""
+
+import re
+
+import numpy as np
+
+from agents.channels import seconds_in
+from ddpc_gym import InputError
+from evaluation.commissioning.logs import units
+from evaluation.commissioning.logs.formats import metadata
+from evaluation.commissioning.logs.formats.cells import kind_of
+from evaluation.commissioning.logs.table import Column, share_clocks
+
+_TIME = re.compile(r"t|.*time.*|date|x_value", re.I)
+_KEYS = {
+    "name": re.compile(r"name|tag ?(name)?", re.I),
+    "unit": re.compile(r"(eng\w*\.? ?)?units?|eu|einheit", re.I),
+    "description": re.compile(r"desc(r\w*)?|(symbol)?comment|beschreibung", re.I),
+}
+_CONVERSION = re.compile(r"(?:unit )?(?:(scale ?factor)|offset)", re.I)
+_SHORT_UNIT = 3
+
+
+def own_clocks(headers: list[list[str]]) -> list[int]:
+    """The time columns, if each signal has one before it."""
+    for row in headers:
+        places = [i for i, cell in enumerate(row) if _role(cell) == "name"]
+        keyed = _keyed_at(places, headers) if len(places) > 1 else []
+        if len(keyed) > 1 or (keyed and places == [*range(0, 2 * len(places), 2)]):
+            return places
+    return []
+
+
+def _keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str]]:
+    """The rows with the same key in all those places."""
+    padded = (row + [""] * (places[-1] + 2) for row in headers)
+    return [
+        row
+        for row in padded
+        if {row[i].strip() for i in places} == {row[places[0]].strip() or None}
+    ]
+
+
+def name_columns(
+    columns: list[Column], headers: list[list[str]], comments: list[list[str]]
+) -> None:
+    """Of the last two rows the upper holds the names, unless the lower looks more like them.
+
+    The texts of all other rows name their columns too, so that any of them can be asked for.
+    """
+    if clocks := own_clocks(headers):
+        if clocks[-1] + 1 >= len(columns) or min(np.diff(clocks)) < 2:
+            raise InputError(
+                "Its header gives each signal a time column, but not one before each. Export it "
+                "again, with the columns in their own order."
+            )
+        rows = _keyed_at(clocks, headers)
+        for at in clocks:
+            _describe(columns[at + 1], columns[at], [(row[at], row[at + 1]) for row in rows])
+        return share_clocks(columns)
+    keyed = {_role(row[0]): row for row in headers[1:]}
+    plain = [row for row in headers if _role(row[0]) in (None, "name")] or headers
+    last = sorted(plain[-2:], key=lambda row: _likeness(row, len(columns)), reverse=True)
+    # The topmost row may be a title, as in "Name, Test 3".
+    named = [row for row in plain if _role(row[0]) and all(map(str.strip, row[: len(columns)]))]
+    ranked = named[-1:] + last
+    for header in ranked + headers + comments:
+        for column, name in zip(columns, map(str.strip, header), strict=False):
+            column.names += [name] if name and name not in column.names else []
+    if "unit" in keyed:
+        stated = ["", *keyed["unit"][1:]]
+    else:
+        stated = (
+            plain[-1] if plain and plain[-1] is not ranked[0] and _holds_units(plain[-1]) else []
+        )
+    for column, unit in zip(columns, stated, strict=False):
+        column.unit = unit_in(unit)
+    return None
+
+
+def _role(key: str) -> str | None:
+    return next((role for role, keys in _KEYS.items() if keys.fullmatch(key.strip(" :"))), None)
+
+
+def _likeness(row: list[str], width: int) -> tuple[int, bool]:
+    """Names are many, distinct and no numbers, and one of them is often that of the time."""
+    texts = {cell.strip() for cell in row[:width] if kind_of(cell) == "text"}
+    values = sum(kind_of(cell) in ("number", "time") for cell in row[:width])
+    return len(texts) - values, any(map(_TIME.fullmatch, texts))
+
+
+def _holds_units(row: list[str]) -> bool:
+    texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
+    like = [len(t) <= _SHORT_UNIT or t[0] in "([" or units.is_unit(t) for t in texts]
+    return 2 * sum(like) >= len(like)
+
+
+def unit_in(cell: str) -> str:
+    """The unit in a cell of a row of units, without its brackets."""
+    text = cell.strip(" ()[]")
+    return text if kind_of(text) == "text" else ""
+
+
+def _describe(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> None:
+    for key, value in ((key.strip(), value.strip()) for key, value in facts if value.strip()):
+        if _role(key) == "name":
+            signal.names.insert(0, value)
+        elif _role(key) == "unit":
+            signal.unit = unit_in(value)
+        elif stated := metadata.stated(key, value):
+            signal.sample_time = stated
+        elif key.lower().endswith("name"):
+            signal.names.append(value)
+        elif (conversion := _CONVERSION.fullmatch(key)) and not re.fullmatch(
+            rf"{int(bool(conversion[1]))}([.,]0*)?", value
+        ):
+            signal.note = f"has the {key} {value}. Its values are taken as they stand."
+    clock.names, signal.times = [f"time of {next(iter(signal.names), 'a signal')}"], clock
+    steps = np.diff(clock.values[np.isfinite(clock.values)])
+    if clock.stamped or not (signal.sample_time and steps.any()):
+        return
+    # The stated sample time gives the stamps their unit, if their steps bear it out.
+    (step, unit), usual = signal.sample_time, np.median(np.abs(steps[steps != 0]))
+    ticks = 10.0 ** np.round(np.log10(usual / step))
+    if seconds_in(unit) and abs(usual / ticks / step - 1) < 0.05:
+        clock.values, clock.unit = clock.values / ticks, unit
+    else:
+        clock.note = f"has steps of {usual:g}, not the {step:g} {unit} that the header states."

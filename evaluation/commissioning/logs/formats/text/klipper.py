@@ -1,0 +1,61 @@
+"""The lines of statistics among the messages in a log of the 3D-printer firmware Klipper:
+
+Stats 1000.5: sysload=0.05 extruder: target=200 temp=25.0 pwm=0.000
+"""
+
+import math
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from evaluation.commissioning.logs.table import Column, Table, check_size
+
+_LINE = re.compile(r"^Stats (\d+(?:\.\d+)?): ", re.M)
+# Klipper's own figures follow whichever section came last, and belong to none.
+_OF_THE_HOST = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time")
+_FEWEST_LINES = 5
+
+
+def has_statistics(opening: str) -> bool:
+    return len(_LINE.findall(opening)) >= _FEWEST_LINES
+
+
+def read_statistics(lines: Iterable[str]) -> Table:
+    """A column for each value, named with its section: "extruder temp"."""
+    times, numbers, series = array("d"), array("q"), dict[tuple[str, str], array]()
+    for number, line in enumerate(lines, start=1):
+        if not (start := _LINE.match(line)):
+            continue
+        for name, value in dict(_values(line[start.end() :])).items():
+            values = series.setdefault(name, array("d"))
+            values.extend([math.nan] * (len(times) - len(values)) + [value])
+        times.append(float(start[1]))
+        numbers.append(number)
+        check_size(len(times), len(series))
+    clock = Column(np.array(times), ["the time after Stats"], unit="s")
+    columns = [
+        Column(
+            np.append(values, [math.nan] * (len(times) - len(values))),
+            list(dict.fromkeys([f"{section} {key}".strip(), key])),
+            times=clock,
+        )
+        for (section, key), values in series.items()
+    ]
+    return Table(columns, np.array(numbers), clock=clock)
+
+
+def _values(text: str) -> Iterator[tuple[tuple[str, str], float]]:
+    section, words = "", []
+    for word in text.split():
+        key, is_pair, value = word.partition("=")
+        if not is_pair:
+            words.append(word)
+            if word.endswith(":"):
+                section, words = " ".join(words)[:-1], []
+            continue
+        try:
+            yield ("" if key.startswith(_OF_THE_HOST) else section, key), float(value)
+        except ValueError:  # a state in words
+            continue

@@ -1,0 +1,81 @@
+"""The header of a log from `record` or `run`: each column's role, and the inputs' limits.
+
+    # ddpc-gym log format 1
+    # role,input,output
+    # input_min,0,
+    # input_max,100,
+    time [s],power [%],temp [C]
+
+Each fact stands above its column, so that it survives a spreadsheet.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+
+from agents.channels import Channels
+from ddpc_gym import InputError
+from ddpc_gym.storage import check_format
+from evaluation.commissioning.logs.formats.cells import kind_of
+from evaluation.commissioning.logs.table import Column, Table
+
+FORMAT = 1
+ROLES = ("input", "output", "disturbance")
+# Each with the value that stands for none.
+LIMITS = {"input_min": -math.inf, "input_max": math.inf, "rate_max": math.inf}
+_TITLE = re.compile(r"# ddpc-gym log format (\d{1,9})")
+
+
+def header(
+    channels: Channels, limits: Mapping[str, list[float]], others: Mapping[str, str]
+) -> list[list[str]]:
+    groups = zip(ROLES, (channels.inputs, channels.outputs, channels.disturbances), strict=True)
+    roles = {name: role for role, names in groups for name in names} | dict(others)
+    rows = [[f"# ddpc-gym log format {FORMAT}"], ["# role", *roles.values()]]
+    for name, values in limits.items():
+        if any(map(math.isfinite, values)):
+            cells = [f"{value:.12g}" if math.isfinite(value) else "" for value in values]
+            rows.append([f"# {name}", *cells, *[""] * (len(roles) - len(cells))])
+    return [*rows, ["time [s]" if channels.sample_time else "sample", *roles]]
+
+
+def is_as_written(opening: str) -> bool:
+    """Whether a text starts as `record` and `run` write it. A spreadsheet would pad the title."""
+    return bool(_TITLE.fullmatch(opening.partition("\n")[0].removesuffix("\r")))
+
+
+def describe(table: Table, above: list[list[str]]) -> bool:
+    """Give the columns what the rows above them state. False for another's log."""
+    keyed = {" ".join(row[0].split()): row[1:] for row in above if row}
+    if not (title := next(filter(None, map(_TITLE.fullmatch, keyed)), None)):
+        return False
+    check_format("The log", int(title[1]), FORMAT)
+    signals = table.columns[1:]
+    for column, role in zip(signals, keyed.get("# role", []), strict=False):
+        column.role = role.strip()
+    for name in LIMITS:
+        for column, cell in zip(signals, keyed.get(f"# {name}", []), strict=False):
+            if cell.strip() and column.role == "input":
+                column.limits[name] = _number(name, cell)
+    # A misspelt key would otherwise drop a limit in silence.
+    table.notes += [
+        f"The header row {key!r} is ignored. A limit's name is one of {', '.join(LIMITS)}."
+        for key, cells in keyed.items()
+        if key.removeprefix("# ") not in LIMITS and "number" in map(kind_of, cells)
+    ]
+    return True
+
+
+def stated_limits(inputs: list[Column]) -> dict[str, list[float]]:
+    return {
+        name: [column.limits.get(name, none) for column in inputs]
+        for name, none in LIMITS.items()
+        if any(name in column.limits for column in inputs)
+    }
+
+
+def _number(name: str, cell: str) -> float:
+    try:
+        return float(cell.replace(",", ".").replace("\u2212", "-"))
+    except ValueError:
+        raise InputError(f"Its header gives {name} as {cell!r}. Write a plain number.") from None

@@ -1,0 +1,184 @@
+"""A log's chosen columns, as unbroken experiments."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from agents.channels import checked_periods, is_same_rate
+from ddpc_gym import DDPCWarning, InputError, Trajectory
+from evaluation.commissioning.logs import angles
+from evaluation.commissioning.logs.choosing import selections
+from evaluation.commissioning.logs.faults import Fault, find_faults, stretches
+from evaluation.commissioning.logs.opening import read_table
+from evaluation.commissioning.logs.selection import Selection
+from evaluation.commissioning.logs.timing.sampling import Sampling
+
+Columns = str | int | Sequence[str | int]
+
+
+class Origin(NamedTuple):
+    """Where an experiment's rows stand: "line", their numbers, and " of a.csv" among several."""
+
+    noun: str
+    numbers: NDArray[np.intp]
+    source: str
+
+
+@dataclass(frozen=True)
+class Log:
+    """A log, split wherever a value or a sample is missing.
+
+    Attributes:
+        experiments: The unbroken parts, in order; pass them to an agent's `fit`.
+        inputs, outputs, disturbances: The columns' names.
+        sampling: What the time column shows, or the file states.
+        units: By name, where the file states them.
+        notes: What was done to the rows; each was a warning too.
+        output_period: By output, where one wraps. Those are unwrapped in `experiments`.
+        limits: Those of the inputs that a recorded log states. A design keeps to them by default.
+    """
+
+    experiments: list[Trajectory]
+    inputs: list[str]
+    outputs: list[str]
+    sampling: Sampling | None
+    disturbances: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list, compare=False)
+    origins: list[Origin] = field(default_factory=list, compare=False, repr=False)
+    output_period: list[float] | None = None
+    limits: dict[str, list[float]] = field(default_factory=dict)
+
+    @cached_property
+    def faults(self) -> list[Fault]:
+        """Spikes, sentinel values and frozen stretches. They are still in `experiments`."""
+        found = find_faults(self.experiments, [*self.inputs, *self.outputs, *self.disturbances])
+        return [replace(fault, where=self._where(fault)) for fault in found]
+
+    def without_faults(self) -> list[Trajectory]:
+        """The experiments, split around the faults."""
+        sound = [np.ones(len(run), dtype=bool) for run in self.experiments]
+        for fault in self.faults:
+            sound[fault.experiment][fault.start : fault.stop] = False
+        runs = zip(self.experiments, sound, strict=True)
+        return [run[start:stop] for run, rows in runs for start, stop in stretches(rows)]
+
+    def unwrapped(self, output_period: ArrayLike | None) -> "Log":
+        """With those periods. Without any, it warns of outputs that seem to have one."""
+        if output_period is not None:
+            periods = checked_periods(output_period, len(self.outputs))
+            runs = angles.unwrapped(self.experiments, periods)
+            return replace(self, experiments=runs, output_period=periods)
+        columns = ([run.y[:, i] for run in self.experiments] for i in range(len(self.outputs)))
+        likely = [angles.likely_period(parts) for parts in columns]
+        if not any(likely):
+            return self
+        found = zip(self.outputs, likely, strict=True)
+        note = (
+            f"{' and '.join(f'{name} jumps by {p}' for name, p in found if p)}, as an angle does "
+            f"that wraps. If it is one, give --output-period {','.join(p or '0' for p in likely)}, "
+            "or output_period in Python."
+        )
+        warnings.warn(note, DDPCWarning, stacklevel=3)
+        return replace(self, notes=[*self.notes, note])
+
+    def warn_of_faults(self, consequence: str) -> None:
+        if self.faults:
+            more = f"; and {len(self.faults) - 5:,} more" if len(self.faults) > 5 else ""
+            listed = "; ".join(map(str, self.faults[:5]))
+            warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=4)
+
+    def _where(self, fault: Fault) -> str:
+        if self.origins:
+            noun, numbers, source = self.origins[fault.experiment]
+            first, last = sorted(numbers[[fault.start, fault.stop - 1]])
+        else:
+            noun, first, last = "row", fault.start + 1, fault.stop
+            source = f" of experiment {fault.experiment + 1}" if len(self.experiments) > 1 else ""
+        return f"{noun} {first}{source}" if first == last else f"{noun}s {first} to {last}{source}"
+
+
+def read_log(
+    path: Any,
+    inputs: Columns | None = None,
+    outputs: Columns | None = None,
+    *,
+    time: str | int | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    disturbances: Columns = (),
+    sample_time: float | None = None,
+    output_period: ArrayLike | None = None,
+) -> Log:
+    """Read a log; docs/log-files.md lists the kinds. Whatever is done to its rows earns a warning.
+
+    Args:
+        path: A file, a pandas or Polars DataFrame, or a mapping from names to arrays; or a list of
+            these, as several experiments.
+        inputs, outputs, disturbances: Columns, by name or by number from 1. A log from `record`
+            or `run` needs none: it states them.
+        time: The time column, or "none". By default it is looked for among the other columns.
+        sheet: The sheet of a workbook, or the file in a zip, where several hold data.
+        decimal: "." or ",", for a file that leaves its decimal mark in doubt.
+        sample_time: Puts the signals on a grid of this step, in the time column's unit. Without
+            a time column, it says how far apart the rows are.
+        output_period: For outputs that wrap, such as 360; one per output, with 0 for the others.
+    """
+    if sample_time is not None:
+        Sampling.even("", sample_time)
+    sources = list(path) if isinstance(path, list | tuple) and path else [path]
+    wanted = [_listed(columns) for columns in (inputs, outputs, disturbances)]
+    if inputs is None and not wanted[2]:
+        wanted[2] = None
+    names = [str(column) for group in wanted for column in group or ()]
+    runs: list[Selection] = []
+    experiments, origins, notes = [], [], []
+    for number, source in enumerate(sources, start=1):
+        is_file = isinstance(source, str | os.PathLike)
+        name = str(source) if is_file else f"table {number}" if len(sources) > 1 else "the table"
+        try:
+            table = read_table(source, names, sheet, decimal)
+            found = list(selections(table, wanted, time, sample_time))
+            for count, run in enumerate(found, start=1):
+                runs.append(run)
+                _check_alike(runs[0], run)
+                place = (f" of run {count}" if len(found) > 1 else "") + (
+                    f" of {name}" if len(sources) > 1 else ""
+                )
+                ends = np.cumsum([len(group) for group in run.names[:2]])
+                for part in run.parts():
+                    experiments.append(Trajectory(*np.hsplit(run.values[part], ends)))
+                    origins.append(Origin(run.noun, run.numbers[part], place))
+                notes += [f"In{place[3:]}: {note}" if place else note for note in run.notes]
+        except InputError as error:
+            raise InputError(f"Cannot use {name}: {error}") from None
+    for note in notes:
+        warnings.warn(note, DDPCWarning, stacklevel=2)
+    (u, y, d), sampling = runs[0].names, next((run.sampling for run in runs if run.sampling), None)
+    log = Log(experiments, u, y, sampling, d, runs[0].units, notes, origins, limits=runs[0].limits)
+    return log.unwrapped(output_period)
+
+
+def _listed(columns: Columns | None) -> list[str | int] | None:
+    if columns is None:
+        return None
+    return [columns] if isinstance(columns, str | int) else list(columns)
+
+
+def _check_alike(first: Selection, run: Selection) -> None:
+    if [*map(len, first.names)] != [*map(len, run.names)]:
+        raise InputError("It has other numbers of channels than the first log. Choose the same.")
+    one, other = first.sampling, run.sampling
+    if one and other and not is_same_rate(other.sample_time, other.unit, one.sample_time, one.unit):
+        now, then = (f"{s.sample_time:g} {s.unit}".strip() for s in (other, one))
+        first_step = "Put" if one.unit == other.unit else "Give both one unit of time, and put"
+        raise InputError(
+            f"It is sampled every {now}, but the first log every {then}. {first_step} them on "
+            "one grid with --sample-time."
+        )

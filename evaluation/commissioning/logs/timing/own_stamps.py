@@ -1,0 +1,146 @@
+"""Signals with stamps of their own: find them, and put them on one grid."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ddpc_gym import InputError
+from ddpc_gym.checks import Array
+from evaluation.commissioning.logs.table import Column, Table, check_size
+from evaluation.commissioning.logs.timing.sampling import is_named_like_time
+
+_VALUE_NAME = re.compile(r".*(val(ue|eur)?|wert|reading|data)", re.I)
+_QUALITY_NAME = re.compile(r".*(quality|status).*", re.I)
+_BAD = re.compile(r"bad|uncertain|questionable|invalid", re.I)
+
+
+def pivoted(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
+    """A column for each tag of a long table of tag, time and value, if it has the wanted tags."""
+    numeric = [c for c in table.columns if c.labels is None and np.isfinite(c.values).any()]
+    clocks = sorted(filter(is_named_like_time, numeric), key=lambda column: not column.stamped)
+    clock = clocks[0] if clocks else table.clock
+    values = [column for column in numeric if not is_named_like_time(column)]
+    named = [column for column in values if any(map(_VALUE_NAME.fullmatch, column.names))]
+    if clock is None or len(named or values) != 1:
+        return None
+    value, texts = (named or values)[0], [column for column in table.columns if column.labels]
+    readings = value.values.copy()
+    for column in texts:
+        if column.labels and any(map(_QUALITY_NAME.fullmatch, column.names)):
+            readings[
+                np.array([bool(_BAD.match(text)) for text in column.labels[0]])[column.labels[1]]
+            ] = np.nan
+    for tags, codes in (column.labels for column in texts if column.labels):
+        columns = [
+            replace(
+                value,
+                values=readings[rows],
+                names=[tag],
+                times=replace(clock, values=clock.values[rows]),
+            )
+            for code, tag in enumerate(tags)
+            if tag and np.count_nonzero(rows := codes == code) > 1
+        ]
+        if len(columns) > 1 and all(map(Table(columns).has, wanted)):
+            return Table(columns)
+    return None
+
+
+def with_own_clocks(table: Table, used: list[int], notes: list[str]) -> list[Column]:
+    """The used columns, each with the time column that goes with it if they have different ones.
+
+    That is the nearest one of its length before it, or else after it.
+    """
+    signals = [table.columns[index] for index in used]
+    if any(signal.times for signal in signals):
+        return signals
+    clocks = [
+        i for i, column in enumerate(table.columns) if i not in used and is_named_like_time(column)
+    ]
+    own = []
+    for index, signal in zip(used, signals, strict=True):
+        fitting = [i for i in clocks if len(table.columns[i].values) == len(signal.values)]
+        if not fitting:
+            return signals
+        best = min(
+            fitting,
+            key=lambda i: (table.columns[i].group != signal.group, i > index, abs(i - index)),
+        )
+        own.append(table.columns[best])
+    spans = np.array(
+        [[np.nanmin(c.values, initial=np.inf), np.nanmax(c.values, initial=-np.inf)] for c in own]
+    )
+    overlap = spans[:, 1].min() - spans[:, 0].max() > (spans[:, 1].max() - spans[:, 0].min()) / 2
+    if all(np.array_equal(c.values, own[0].values, equal_nan=True) for c in own):
+        return signals
+    if not overlap:
+        if all(_rises(clock.values) for clock in own):
+            names = " and ".join(dict.fromkeys(next(iter(c.names), "the time") for c in own))
+            notes.append(
+                f"The signals stand beside different times, {names}, which cover different spans. "
+                "They are paired row by row. If that is right, name one with --time."
+            )
+        return signals
+    return [replace(signal, times=clock) for signal, clock in zip(signals, own, strict=True)]
+
+
+def _rises(times: Array) -> bool:
+    steps = np.diff(times[np.isfinite(times)])
+    return len(steps) > 0 and bool(np.mean(steps > 0) > 0.9)
+
+
+def is_sparse(values: Array) -> bool:
+    """Whether few rows hold all signals twice in a row, as where each row holds just one."""
+    whole = np.asarray(np.isfinite(values).all(axis=1))
+    return bool(np.count_nonzero(whole[1:] & whole[:-1]) <= whole.sum() / 2)
+
+
+def on_one_grid(
+    signals: Sequence[tuple[Array, Array]], outputs: slice, sample_time: float | None
+) -> tuple[Array, Array]:
+    """The grid's times and a column for each (times, values), which holds its last value.
+
+    Unless `sample_time` is given, the grid is the slowest output's own stamps, or else even.
+    """
+    series = [_in_order(*signal) for signal in signals]
+    slowest = max((times for times, _ in series[outputs]), key=_usual_step)
+    first, last = max(times[0] for times, _ in series), min(t[-1] for t, _ in series[outputs])
+    step = sample_time or _usual_step(slowest)
+    slack = 1e-6 * step + 4 * np.spacing(np.abs(slowest).max())  # round-off in the stamps
+    grid = slowest[(slowest >= first - slack) & (slowest <= last + slack)]
+    if len(grid) < 2:
+        raise InputError("Its signals were not recorded at the same time. Choose other columns.")
+    if sample_time or not _is_regular(slowest):
+        rows = int((last - grid[0] + slack) / step) + 1
+        check_size(rows, len(series))
+        grid = grid[0] + step * np.arange(rows)
+    columns = []
+    for index, (times, values) in enumerate(series):
+        latest = np.searchsorted(times, grid + slack, side="right") - 1
+        # What was sampled regularly and then stops is lost. An input may be logged on change alone.
+        is_sampled = index in range(len(series))[outputs] or np.mean(np.diff(values) == 0) > 0.1
+        stale = grid - times[latest] > 2.5 * _usual_step(times)
+        columns.append(np.where(stale & is_sampled & _is_regular(times), np.nan, values[latest]))
+    return grid, np.column_stack(columns)
+
+
+def _in_order(times: Array, values: Array) -> tuple[Array, Array]:
+    """Sorted by time, with the last value of each stamp."""
+    order = np.flatnonzero(np.isfinite(times))
+    order = order[np.argsort(times[order], kind="stable")]
+    if not len(order):
+        raise InputError("A signal has no time stamps. Choose other columns.")
+    order = order[np.append(np.diff(times[order]) > 0, True)]
+    return times[order], values[order]
+
+
+def _usual_step(times: Array) -> float:
+    return float(np.median(np.diff(times))) if len(times) > 1 else np.inf
+
+
+def _is_regular(times: Array) -> bool:
+    return len(times) > 2 and bool(
+        np.mean(np.abs(np.diff(times) / _usual_step(times) - 1) < 0.5) > 0.9
+    )

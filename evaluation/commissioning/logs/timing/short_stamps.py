@@ -1,0 +1,80 @@
+"""Stamps such as 05:30, which may be hours and minutes, or minutes and seconds."""
+
+import re
+
+import numpy as np
+
+from agents.channels import is_same_rate, seconds_in
+from evaluation.commissioning.logs.table import Column, Table
+
+_MINUTES = re.compile(r"(?<![a-z:])(mm?|min\w*) ?: ?(ss?|sec\w*)(?![a-z])", re.I)
+_HOURS = re.compile(r"(?<![a-z])(hh?|hours?)\]? ?: ?(mm|min\w*)(?![a-z:])", re.I)
+# The title of a coffee roast from Artisan, whose times are always minutes and seconds.
+_ROAST = re.compile(r"\bCHARGE:")
+_DAY = 86400.0
+
+
+def settle(table: Table, sample_time: float | None) -> None:
+    """Gives each such column its reading. A guess gets a note, and an even chance a fault."""
+    for column in filter(None, [*table.columns, table.clock]):
+        if column.as_minutes is not None:
+            _settle(column, table, sample_time)
+            column.as_minutes = None
+
+
+def headed_as_minutes(column: Column) -> bool | None:
+    """True if a column's heading says [mm:ss], False if [hh:mm], and None if it says neither."""
+    heading = " ".join([*column.names, column.unit])
+    return False if _HOURS.search(heading) else True if _MINUTES.search(heading) else None
+
+
+def _settle(column: Column, table: Table, sample_time: float | None) -> None:
+    assert column.as_minutes is not None
+    minutes = column.as_minutes[np.isfinite(column.as_minutes)]
+    steps = np.abs(np.diff(minutes))
+    if not steps.any():
+        return
+    # Stamps that are coarser than the sampling repeat.
+    short = float(np.median(steps) or steps.mean())
+    is_minutes = _told(column, table, short, sample_time)
+    cure = (
+        f"--sample-time {short:g} if they are minutes and seconds, or {60 * short:g} if hours and "
+        "minutes; or end the column's name with [mm:ss] or [hh:mm]."
+    )
+    if is_minutes is None:
+        # No clock shows 24:00, and a stopwatch starts at 0.
+        is_minutes = bool(np.abs(minutes).max() > _DAY / 60)
+        fills_day = minutes.max() + short >= _DAY / 60
+        if not (is_minutes or fills_day) and min(minutes[0], minutes[-1]) <= 2 * short:
+            column.fault = f"nothing tells what the stamps count. Give {cure}"
+            return
+        reading = "minutes and seconds" if is_minutes else "hours and minutes"
+        column.note = f"is read as {reading}, which is a guess. To be sure, give {cure}"
+    if is_minutes:
+        column.values = column.as_minutes
+
+
+def _told(column: Column, table: Table, short: float, sample_time: float | None) -> bool | None:
+    """Whether they are minutes, by the header, a sample time, a date or the way that they wrap."""
+    if (is_minutes := headed_as_minutes(column)) is not None:
+        return is_minutes
+    if _ROAST.search(table.title):
+        return True
+    stated, unit = column.sample_time or (0.0, "")
+    for step in filter(None, (sample_time, stated * (seconds_in(unit) or 0.0))):
+        if is_same_rate(step, "", 60 * short, ""):
+            return False
+        if step < 60 * short:
+            return True
+    # Only a clock goes on from 23:59 to 00:00.
+    hours, minutes = column.values, column.as_minutes
+    assert minutes is not None
+    passes_midnight = (np.abs(np.diff(hours)) <= 90 * short) & (
+        np.abs(np.diff(minutes)) > 2 * short
+    )
+    return False if passes_midnight.any() or any(map(_holds_dates, table.columns)) else None
+
+
+def _holds_dates(column: Column) -> bool:
+    known = column.values[np.isfinite(column.values)]
+    return bool(column.stamped and len(known) and known.min() > _DAY and not (known % _DAY).any())

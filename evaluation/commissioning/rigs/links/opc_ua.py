@@ -1,0 +1,298 @@
+"""A rig's nodes on an OPC UA server."""
+
+import asyncio
+import contextlib
+import os
+import re
+from collections.abc import Coroutine
+from concurrent.futures import wait
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import numpy as np
+from asyncua import Client, ua
+from asyncua.client.ua_client import UASocketState
+from asyncua.crypto import security_policies, uacrypto
+from asyncua.sync import ThreadLoop
+from cryptography import x509
+
+from ddpc_gym import InputError
+from ddpc_gym.errors import lookup
+from evaluation.commissioning.rigs.links import addresses
+from evaluation.commissioning.rigs.links.base import (
+    NO_ANSWER,
+    PATIENCE,
+    POLL,
+    Link,
+    LinkError,
+    Reading,
+    Uncertain,
+    all_taken,
+    silence,
+    text,
+)
+
+_URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
+_MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
+_POLICIES = {
+    name: getattr(security_policies, f"SecurityPolicy{name}")
+    for name in ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
+}
+_TYPES = {"Double": "f8", "Float": "f4", "SByte": "i1", "Byte": "u1", "Boolean": "?"}
+_TYPES |= {
+    f"{kind}{bits}": f"{kind}{bits}".lower() for kind in ("Int", "UInt") for bits in (16, 32, 64)
+}
+# In milliseconds. A PLC has few sessions, and a killed process leaves one open for so long.
+_SESSION = 30_000
+# In seconds. On a silent connection, closing the session would hold up the next attempt.
+_FAREWELL = 0.3
+
+
+class OpcUa(Link):
+    is_read_back = True
+
+    def __init__(
+        self,
+        url: str,
+        security: str,
+        policy: str = "Basic256Sha256",
+        certificate: str | None = None,
+        private_key: str | None = None,
+        server_certificate: str | None = None,
+        user: str | None = None,
+        password_env: str | None = None,
+        key_password_env: str | None = None,
+        heartbeat: str | None = None,
+    ) -> None:
+        self._url, self._security = text("url", url), security
+        if not _URL.fullmatch(url):
+            raise InputError("url must be as opc.tcp://host:port, with no user or password in it.")
+        self._mode: Any = lookup("security", security, {"none": None} | _MODES)
+        self._policy = lookup("policy", policy, _POLICIES)
+        files = {"certificate": certificate, "private_key": private_key}
+        files["server_certificate"] = server_certificate
+        if [bool(file) for file in files.values()] != [bool(self._mode)] * len(files):
+            raise InputError(f'Give all of {", ".join(files)}; or none, with security = "none".')
+        self._files = [text(key, file) for key, file in files.items() if file]
+        if (user is None) != (password_env is None):
+            raise InputError("Give both user and password_env, or neither.")
+        self._user = None if user is None else text("user", user)
+        self._password = _secret("password_env", password_env)
+        self._key_password = _secret("key_password_env", key_password_env)
+        self._heartbeat = [] if heartbeat is None else [self.place(heartbeat)]
+        self.has_heartbeat = bool(self._heartbeat)
+        self._client: Client | None = None
+        self._namespaces: list[str] = []
+        self._loop = ThreadLoop(timeout=None)
+        self._loop.daemon = True
+        silence("asyncua")
+
+    def __str__(self) -> str:
+        how = {"sign": "signed", "encrypt": "signed and encrypted"}.get(self._security)
+        exposed = "; the password may travel in the clear" * bool(self._user and not how)
+        return f"{self._url} ({how or 'not signed or encrypted'}{exposed})"
+
+    @staticmethod
+    def place(node: str) -> ua.NodeId:  # type: ignore[override]
+        try:
+            found = ua.NodeId.from_string(text("node", node))
+        except ua.UaError:
+            raise InputError(f'{node!r} is no node id. Write it as "ns=2;s=Heater".') from None
+        if getattr(found, "ServerIndex", 0):
+            raise InputError(f"{node!r} is on another server. Give that server's url instead.")
+        return found
+
+    def addresses(self, paced: bool) -> list[str]:
+        url = urlsplit(self._url)
+        server = addresses.of_host(url.hostname or "", url.port or 0)
+        # One namespace has two spellings, by index and by URI, so it is left out.
+        return [f"{server} {node.Identifier}" for node in self.wiring.inputs]
+
+    def open(self) -> None:
+        self._loop.start()
+        self._variants = [self._run(self._type(n)) for n in self.wiring.inputs + self._heartbeat]
+        self.types = [np.dtype(_TYPES[variant.name]) for variant in self._variants]
+        self._beat_type = self.types.pop() if self._heartbeat else None
+
+    def check_write_access(self) -> None:
+        nodes = self.wiring.inputs + self._heartbeat
+        for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+            for node, level in zip(nodes, self._run(self._read(nodes, attribute)), strict=True):
+                if not isinstance(level, str) and not int(level) >> ua.AccessLevel.CurrentWrite & 1:
+                    raise InputError(
+                        f"{node.to_string()} is read-only for this user (BadUserAccessDenied). "
+                        "Allow writing to it on the server, or give another node or user."
+                    )
+
+    def read(self) -> list[Reading]:
+        return self._run(self._read(self.wiring.measured))
+
+    def held(self) -> list[Reading]:
+        return self._run(self._read(self.wiring.inputs))
+
+    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+        replies = self._run(self._write({i: self.types[i].type(v) for i, v in values.items()}))
+        if beat is not None and (kind := self._beat_type) is not None and all_taken(replies):
+            period, place = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
+            reply = self._run(self._write({place: kind.type(beat % period)}))[place]
+            if isinstance(reply, str):
+                raise LinkError(f"the heartbeat, {reply}")
+        return replies
+
+    def close(self) -> None:
+        if self._loop.is_alive():
+            self._loop.post(self._disconnect())
+            self._loop.stop()
+
+    def _run(self, request: Coroutine[Any, Any, Any]) -> Any:
+        if self.interrupted.is_set():
+            request.close()
+            raise LinkError(NO_ANSWER)
+        assert self._loop.loop is not None
+        future = asyncio.run_coroutine_threadsafe(self._timed(request), self._loop.loop)
+        try:
+            while not wait([future], POLL).done:
+                if self.interrupted.is_set() and future.cancel():
+                    raise TimeoutError
+            return future.result()
+        except InputError:
+            raise
+        except Exception as error:  # of sockets, asyncio, status codes or ciphers
+            self._loop.post(self._disconnect())
+            reason = str(error) or type(error).__name__
+            reason = NO_ANSWER if isinstance(error, TimeoutError) else reason
+            for secret in filter(None, (self._password, self._key_password)):
+                reason = reason.replace(secret, "...")
+            raise LinkError(reason) from None
+
+    async def _timed(self, request: Coroutine[Any, Any, Any]) -> Any:
+        """A request's result within `timeout`, which does not count the time to connect."""
+        with contextlib.closing(request):
+            await self._connected()
+            return await asyncio.wait_for(request, self.timeout)
+
+    async def _connected(self) -> Client:
+        if self._client is None:
+            # The library's own waits, for each step of connecting and for its watchdog.
+            seconds = max(self.wiring.timeout, PATIENCE / 2)
+            client = Client(self._url, timeout=seconds, watchdog_intervall=2 * seconds)
+            client.name, client.session_timeout = "ddpc-gym", _SESSION
+            if self._user:
+                client.set_user(self._user)
+                client.set_password(self._password)
+            if self._mode:
+                await self._secure(client)
+            await _connect(client)
+            self._client = client
+            nodes = self.wiring.inputs + self.wiring.measured + self._heartbeat
+            if any(map(_namespace_uri, nodes)):  # a server that restarts may number them anew
+                self._namespaces = await client.get_namespace_array()
+        return self._client
+
+    def _resolved(self, node: ua.NodeId) -> ua.NodeId:
+        """The node with the server's index in place of a namespace's URI."""
+        if (uri := _namespace_uri(node)) is None:
+            return node
+        for spelling in (uri, unquote(uri)):
+            if spelling in self._namespaces:
+                index: Any = self._namespaces.index(spelling)
+                return ua.NodeId(node.Identifier, index, node.NodeIdType)
+        raise InputError(
+            f"The server has no namespace {uri}. Give one of: {', '.join(self._namespaces)}."
+        )
+
+    async def _secure(self, client: Client) -> None:
+        own, key, server = (str(self.wiring.folder / file) for file in self._files)
+        try:
+            extensions = (await uacrypto.load_certificate(own)).extensions
+            names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            # Servers refuse a client whose URI is not its certificate's.
+            client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
+            await client.set_security(
+                self._policy, own, key, self._key_password or None, server, self._mode
+            )
+        except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
+            raise InputError(
+                f"Cannot use the certificates or the key: {str(error).rstrip('.')}. They must be "
+                ".pem or .der files, the certificate must name a URI, and a locked key needs "
+                "key_password_env."
+            ) from None
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            with contextlib.suppress(Exception):
+                await asyncio.wait_for(client.disconnect(), _FAREWELL)
+            client.disconnect_socket()
+
+    async def _type(self, node: ua.NodeId) -> ua.VariantType:
+        """A node's own type, which is the only one in which a server takes a value."""
+        found = (await self._connected()).get_node(self._resolved(node))
+        try:
+            variant = await found.read_data_type_as_variant_type()
+        except ua.UaStatusCodeError as error:
+            raise InputError(f"Cannot use {node.to_string()}: {error}") from None
+        name = variant.name
+        if name not in _TYPES or (name == "Boolean" and node not in self._heartbeat):
+            raise InputError(f"{node.to_string()} holds a {name}. An input needs a number.")
+        return variant
+
+    async def _read(
+        self, nodes: list[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value
+    ) -> list[Reading]:
+        session = (await self._connected()).uaclient
+        values = await session.read_attributes([*map(self._resolved, nodes)], attribute)
+        return [*map(_reading, nodes, values)]
+
+    async def _write(self, numbers: dict[int, Any]) -> dict[int, Reading]:
+        """Write NumPy numbers by their index among the inputs and the heartbeat."""
+        session = (await self._connected()).uaclient
+        nodes = [(self.wiring.inputs + self._heartbeat)[index] for index in numbers]
+        # Many servers refuse a value that comes with a status or a time stamp.
+        values = [
+            ua.DataValue(ua.Variant(number.item(), self._variants[index]), StatusCode=None)
+            for index, number in numbers.items()
+        ]
+        codes = await session.write_attributes([*map(self._resolved, nodes)], values)
+        return {
+            index: float(numbers[index]) if code.is_good() else f"{node.to_string()}: {code.name}"
+            for index, node, code in zip(numbers, nodes, codes, strict=True)
+        }
+
+
+async def _connect(client: Client) -> None:
+    """If the socket closes before its first message, asyncua alone would wait out its timeout."""
+    connecting, was_closed = asyncio.ensure_future(client.connect()), False
+    try:
+        while not (await asyncio.wait([connecting], timeout=0.02))[0]:
+            if was_closed:
+                raise ConnectionError("the server closed the connection")
+            socket = client.uaclient.protocol
+            was_closed = socket is not None and socket.state == UASocketState.CLOSED
+    except BaseException:  # also if the wait is cancelled
+        connecting.cancel()
+        client.disconnect_socket()
+        raise
+    connecting.result()
+
+
+def _namespace_uri(node: ua.NodeId) -> str | None:
+    return getattr(node, "NamespaceUri", None)
+
+
+def _reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
+    value, status = data.Value and data.Value.Value, data.StatusCode
+    number = float(value) if isinstance(value, int | float) else None
+    if status is None or status.is_good():
+        return f"{node.to_string()} holds no number" if number is None else number
+    reason = f"{node.to_string()}: {status.name}"
+    return reason if number is None or status.is_bad() else Uncertain.of(number, reason)
+
+
+def _secret(key: str, variable: str | None) -> str:
+    """The message leaves the name out: it may be the password itself, by mistake."""
+    if variable is not None and not os.environ.get(text(key, variable)):
+        raise InputError(
+            f"{key} must name an environment variable that holds the password. Set it."
+        )
+    return os.environ[variable] if variable else ""

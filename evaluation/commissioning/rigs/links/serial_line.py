@@ -1,0 +1,116 @@
+"""A rig on a serial line, which answers each line with one line:
+
+    n               ->  n,u1,...,um,y1,...,yp     read
+    n,u1,...,um     ->  n,u1,...,um,y1,...,yp     write
+
+n counts the requests. It tells a late answer from the right one, and is the heartbeat.
+"""
+
+import time
+
+import numpy as np
+import serial
+
+from ddpc_gym import checks
+from evaluation.commissioning.rigs.links import addresses
+from evaluation.commissioning.rigs.links.base import (
+    BEATS,
+    NO_ANSWER,
+    PATIENCE,
+    Link,
+    LinkError,
+    Reading,
+    text,
+)
+
+_LONGEST_LINE = 2000
+# In seconds. It is fixed, since pyserial sets the port up anew whenever its timeout changes.
+_POLL = 0.002
+# In seconds. Opening the port restarts an Arduino, whose bootloader stays while bytes arrive.
+BOOT_SILENCE = 2.0
+
+
+class SerialLine(Link):
+    writes_singly, keeps_order, echoes = False, True, True
+    # Finer than a 16-bit converter, and short enough for the line buffer of a small board.
+    digits = 5
+
+    def __init__(self, port: str, baud: int) -> None:
+        self._port, self._baud = text("port", port), checks.count("baud", baud, most=10**8)
+        self._line: serial.Serial | None = None
+        self._count, self._heard, self._silent_until = 0, b"", 0.0
+
+    def __str__(self) -> str:
+        return f"the serial line {self._port} at {self._baud} baud"
+
+    def addresses(self, paced: bool) -> list[str]:
+        return [addresses.of_file(self._port)]
+
+    def open(self) -> None:
+        self._connected()
+        # A board that is slow to start misses the first requests, and a slow one needs longer.
+        end, seconds = self._silent_until + PATIENCE, PATIENCE / 8
+        while True:
+            is_last = time.perf_counter() > end
+            try:
+                self._ask([], max(self.wiring.timeout, seconds) if is_last else seconds)
+                return
+            except LinkError:
+                if is_last:
+                    raise
+
+    def read(self) -> list[Reading]:
+        return self._ask([], self.timeout)[len(self.wiring.inputs) :]
+
+    def held(self) -> list[Reading]:
+        return self._ask([], self.timeout)[: len(self.wiring.inputs)]
+
+    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+        return dict(zip(values, self._ask([*values.values()], self.timeout), strict=False))
+
+    def close(self) -> None:
+        line, self._line = self._line, None
+        if line:
+            line.close()
+
+    def _connected(self) -> serial.Serial:
+        if self._line is None:
+            waits = {"timeout": _POLL, "write_timeout": PATIENCE / 2}
+            try:
+                self._line = serial.Serial(self._port, self._baud, exclusive=True, **waits)
+            except (OSError, ValueError) as error:
+                raise LinkError(str(error)) from None
+            self._silent_until = time.perf_counter() + BOOT_SILENCE
+        return self._line
+
+    def _ask(self, values: list[float], seconds: float) -> list[Reading]:
+        line, end = self._connected(), time.perf_counter() + seconds
+        self.interrupted.wait(max(min(self._silent_until, end) - time.perf_counter(), 0.0))
+        if self.interrupted.is_set() or self._silent_until > end:
+            raise LinkError("the board is restarting")
+        self._count = (self._count + 1) % BEATS
+        # Small boards read no exponents.
+        words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
+        wanted, complaint = len(self.wiring.inputs + self.wiring.measured), NO_ANSWER
+        try:
+            line.write(f"{','.join(words)}\n".encode())
+            while time.perf_counter() < end and not self.interrupted.is_set():
+                self._heard += line.read(line.in_waiting or 1)
+                *answers, rest = self._heard.split(b"\n")
+                self._heard = rest[-_LONGEST_LINE:]
+                for count, *cells in (a.decode("ascii", "replace").split(",") for a in answers):
+                    if count.strip() == words[0] and len(cells) == wanted:
+                        return [_number(cell) for cell in cells]
+                    if count.strip() == words[0]:
+                        complaint = f"the answer has {len(cells)} values after n, not {wanted}"
+        except OSError as error:
+            self.close()
+            raise LinkError(str(error)) from None
+        raise LinkError(complaint)
+
+
+def _number(cell: str) -> Reading:
+    try:
+        return float(cell)
+    except ValueError:
+        return f"{cell.strip()[:20]!r} is no number"

@@ -1,0 +1,300 @@
+"""A rig in use: one sample after another on the clock's beat, and the safe input at any end.
+
+Sample k writes u at the tick k, and reads y at the tick k + 1.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from datetime import timedelta
+from typing import Any, Self
+
+import numpy as np
+
+from ddpc_gym import InputError
+from ddpc_gym.checks import Array
+from evaluation.commissioning.rigs.actuators import Actuators
+from evaluation.commissioning.rigs.calls import Caller
+from evaluation.commissioning.rigs.description import Description, gathered, listed
+from evaluation.commissioning.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stopped
+from evaluation.commissioning.rigs.links.base import (
+    BEATS,
+    NO_ANSWER,
+    PATIENCE,
+    Link,
+    LinkError,
+    Reading,
+)
+from evaluation.commissioning.rigs.locking import exclusive
+from evaluation.commissioning.rigs.runtime.clock import SampleClock
+from evaluation.commissioning.rigs.runtime.console import harmless_output
+from evaluation.commissioning.rigs.runtime.signals import Signals
+from evaluation.commissioning.rigs.scaling import scaled
+from evaluation.commissioning.rigs.shutdown import Shutdown, late_reply, shutdown_report
+
+
+class Rig:
+    """Entering opens the link and moves nothing. Leaving writes the safe input.
+
+    Args:
+        on_row: Gets each sample's [u, y, d], with NaN for what is lost or unknown.
+        threaded: Call the link from another thread, so that a call that hangs is survived.
+
+    Attributes:
+        y: The last reading: outputs, and then disturbances.
+        delay: The longest time from a tick to the end of its write.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        link: Link,
+        on_row: Callable[[Array], object],
+        dry_run: bool = False,
+        threaded: bool = True,
+    ) -> None:
+        self._link, self._on_row, self._dry_run = link, on_row, dry_run
+        self.samples = self.lost = self.overruns = 0
+        self.signals, self.delay, self._latency = Signals(), 0.0, 0.0
+        self._caller = Caller(self.signals, threaded)
+        self._user_caller = Caller(self.signals, threaded)
+        self._unconfirmed: dict[int, str] = {}
+        self._hung_write: Future[Any] | None = None
+        self._lost_write_at = -math.inf
+        self.describe(description)
+
+    def describe(self, description: Description) -> None:
+        """Before the first sample, the outputs may still be described anew."""
+        self.description, self._interlocks = description, Interlocks(description)
+        self.y: Array = np.full(len(description.measured), np.nan)
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.signals)
+            if not self._dry_run:
+                stack.enter_context(exclusive(self._link, self.description.paced))
+            stack.callback(self._close)
+            self._open()
+            self._clock = SampleClock(self.description.step)
+            self._opened = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with contextlib.ExitStack() as output, self._opened:
+            if self._dry_run:
+                return
+            self._unconfirmed = dict.fromkeys(self._actuators.safe, "interrupted")
+            try:
+                if kind is None or issubclass(kind, Ended):
+                    self._wind_down()
+            finally:
+                output.enter_context(harmless_output())
+                parts = (self.description, self._link, self._caller, self._actuators)
+                self._unconfirmed = Shutdown(*parts, self._latency, self._may_be_undone).run()
+
+    @property
+    def u(self) -> Array:
+        """The input that the rig confirmed last."""
+        return self._actuators.u
+
+    @property
+    def is_safe(self) -> bool:
+        return not self._unconfirmed
+
+    def sample(self, wanted: Array) -> Array:
+        """Apply an input, within its limits, and return the next reading."""
+        if not np.isfinite(wanted).all():
+            raise Stopped("The controller gave an input that is no finite number.")
+        self._check()
+        if not self.samples:
+            self._clock.restart()
+        paced, clock, tick = self.description.paced, self._clock, self.samples + 1
+        trouble = "interrupted"
+        readings: list[Reading] = [trouble] * len(self.y)
+        try:
+            if paced and clock.since(tick) >= 0:
+                self.overruns += 1
+                trouble = "each sample takes longer than sample_time"
+            else:
+                refusal = self._observe() if self._dry_run else self._write(wanted)
+                if not (refusal or self._dry_run):
+                    self._read_back(tick)
+                if paced:
+                    clock.wait_for(tick, self._interruption)
+                if not (paced and self._interruption()):
+                    readings = self._read(self.description.timeout - paced * clock.since(tick))
+                    trouble = refusal
+        finally:
+            self._record(readings, trouble)
+        self._check()
+        return self.y
+
+    def compute(self, function: Callable[..., Any], *arguments: Any, waits: bool = False) -> Any:
+        """Call a user's function. Unless it `waits`, one that hangs is given up as a link is."""
+        rig = self.description
+        seconds = max(rig.dead_after, LEAST_FAILURES * rig.step if rig.paced else rig.timeout)
+        try:
+            return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
+        except LinkError:
+            silent = f"The controller has given no input for {seconds:g} s."
+            raise Stopped(self._signalled() or silent) from None
+
+    def status(self, middle: str) -> str:
+        """One line: the time, the outputs, `middle`, and any trouble."""
+        step = self.description.sample_time
+        elapsed = timedelta(seconds=round(self.samples * step)) if step else f"{self.samples:,}"
+        counts = {"lost": self.lost, "overruns": self.overruns}
+        trouble = "".join(f" | {count:,} {name}" for name, count in counts.items() if count)
+        return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{trouble}"
+
+    def report(self) -> str:
+        """How the beat was kept, and how the rig was left."""
+        kept = f"{self.samples:,} samples, {self.lost:,} lost"
+        if self.description.paced:
+            kept += f", {self.overruns:,} overruns"
+            kept += f"; inputs arrived within {1000 * self.delay:.3g} ms" * bool(self.delay)
+        if self._dry_run:
+            return f"{kept}. Nothing was written to the rig."
+        return f"{kept}. {shutdown_report(self._actuators, self._unconfirmed)}"
+
+    def _open(self) -> None:
+        link, description, call = self._link, self.description, self._caller.call
+        link.timeout = max(description.timeout, PATIENCE)
+        try:
+            call(math.inf, link.open)
+            if not self._dry_run:
+                call(math.inf, link.check_write_access)
+            elif not link.can_listen:
+                raise InputError(f"{link} cannot be read without a write. Define read() in it.")
+            self._actuators = Actuators(description.inputs, link, self._starting_input())
+            if link.can_listen:
+                self._take_first_reading()
+        except LinkError as error:
+            reason = self._signalled() or f"Cannot read {link}: {error}."
+            raise InputError(f"{reason} Nothing was moved.") from None
+        # Waiting out a late reply keeps the writes in order, where the link itself does not.
+        link.timeout = description.timeout if link.keeps_order else late_reply(description)
+
+    def _starting_input(self) -> Array:
+        inputs = self.description.inputs
+        given, u = gathered(inputs, "start", "safe")
+        is_open = np.isnan(given)
+        if is_open.any() and (held := self._caller.call(math.inf, self._link.held)) is not None:
+            u, trouble = scaled(inputs, held)
+            if np.isnan(u[is_open]).any():
+                raise LinkError(trouble)
+        return np.where(is_open, u, given)
+
+    def _take_first_reading(self) -> None:
+        measured, outputs = self.description.measured, len(self.description.outputs)
+        for _ in range(LEAST_FAILURES):
+            self._caller.wait(self._link.timeout)
+            readings = self._read(self._link.timeout * len(measured))
+            self.y, trouble = scaled(measured, readings)
+            if self._interlocks.trips(readings) or not np.isnan(self.y[:outputs]).any():
+                return
+        raise LinkError(trouble)
+
+    def _write(self, wanted: Array) -> str:
+        """What went wrong, if anything. A write that failed may have arrived all the same."""
+        caller, begun = self._caller, time.perf_counter()
+        values, beat = self._actuators.send(wanted), (self.samples + 1) % BEATS
+        earlier, trouble = caller.running, "interrupted"
+        try:
+            replies = caller.call(self.description.timeout, self._link.write, values, beat)
+            trouble = self._actuators.confirm(replies)
+        except LinkError as error:
+            trouble = str(error)
+        finally:
+            if trouble:
+                self._lost_write_at = begun
+            if caller.running is not earlier:
+                self._hung_write = caller.running
+        if not trouble:
+            self._latency = time.perf_counter() - begun
+            self.delay = max(self.delay, self._clock.since(self.samples))
+        return trouble
+
+    def _read_back(self, tick: int) -> None:
+        """Now and then, and while one is wrong, check that the inputs hold what was written."""
+        rig, actuators = self.description, self._actuators
+        is_due = actuators.ignored_for.any() or self.samples % LEAST_FAILURES == 0
+        # It takes about as long as the write, and must not make the reading late.
+        left = -self._clock.since(tick) if rig.paced else rig.timeout
+        if self._link.is_read_back and is_due and left > 2 * self._latency:
+            with contextlib.suppress(LinkError):
+                actuators.compare(self._caller.call(left, self._link.held))
+        if actuators.ignored_for.max() >= self._interlocks.patience:
+            self._interlocks.failure = (
+                f"The rig acknowledges writes, and ignores them: {actuators.why_ignored()}. Check "
+                "that it is under remote control, and that its own limits are no tighter."
+            )
+
+    def _may_be_undone(self) -> bool:
+        """Whether a write that was given up may still reach the rig."""
+        seconds = min(late_reply(self.description), self.description.safe_timeout)
+        is_recent = time.perf_counter() < self._lost_write_at + seconds
+        is_under_way = bool(self._hung_write and not self._hung_write.done())
+        return is_under_way or (is_recent and not self._link.keeps_order)
+
+    def _observe(self) -> str:
+        try:
+            self._actuators.observe(self._caller.call(self.description.timeout, self._link.held))
+        except LinkError as error:
+            return str(error)
+        return ""
+
+    def _read(self, seconds: float) -> list[Reading]:
+        try:
+            if self._caller.is_busy and self._caller.running is not self._hung_write:
+                raise LinkError(NO_ANSWER)  # late reads in a row would crowd out the writes
+            return self._caller.call(seconds, self._link.read)
+        except LinkError as error:
+            return [str(error)] * len(self.y)
+
+    def _record(self, readings: list[Reading], trouble: str) -> None:
+        if self._clock.suspended:  # the reading is not that of this row's time
+            readings = ["the PC was suspended"] * len(readings)
+        self.y = self._interlocks.follow(readings, trouble)
+        self.samples += 1
+        self.lost += bool(trouble or np.isnan(self.y).any())
+        with self.signals.interruptible():
+            self._on_row(np.append(self._actuators.known, self.y))
+
+    def _interruption(self) -> str:
+        """Why the run must end although the rig itself is sound; or empty."""
+        if seconds := self._clock.suspended:
+            return (
+                f"The PC was suspended for {seconds:,.0f} s, or its clock was set forward. "
+                "Keep it from sleeping while it drives a rig."
+            )
+        return self._signalled()
+
+    def _signalled(self) -> str:
+        name = self.signals.received and self.signals.received.name
+        return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
+
+    def _check(self) -> None:
+        if reason := self._interlocks.tripped or self._interruption() or self._interlocks.failure:
+            raise Stopped(reason)
+
+    def _wind_down(self) -> None:
+        """Without a fault, there is time to keep to the rate limits."""
+        safe = gathered(self.description.inputs, "safe")[0]
+        # On a link that is not dead, one write in so many is taken.
+        most = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.patience
+        while self._actuators.samples_to_safe > 1:
+            if self.samples > most:
+                raise Stopped("The inputs do not follow on their way to the safe input.")
+            self.sample(safe)
+
+    def _close(self) -> None:
+        link, caller = self._link, self._caller
+        link.interrupted.set()
+        caller.wait(PATIENCE / 4 * link.can_interrupt)
+        with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
+            caller.insist(PATIENCE / 4, link.close)
+        caller.close()
+        self._user_caller.close()

@@ -1,0 +1,99 @@
+"""A rig from a TOML file. docs/rig-files.md describes the format."""
+
+import importlib
+import inspect
+from pathlib import Path
+from typing import Any
+
+from ddpc_gym import InputError, checks
+from ddpc_gym.errors import lookup
+from ddpc_gym.storage import FilePath, check_format
+from evaluation.commissioning.rigs.description import Description, Input, Measured, Output
+from evaluation.commissioning.rigs.links.base import PATIENCE, Link, Wiring
+from evaluation.loading.toml_file import called, read_toml
+
+FORMAT = 1
+_LINKS = {
+    "python": ("python", "PythonFile"),
+    "serial": ("serial_line", "SerialLine"),
+    "modbus": ("modbus", "ModbusTcp"),
+    "modbus-rtu": ("modbus", "ModbusRtu"),
+    "opcua": ("opc_ua", "OpcUa"),
+}
+_KINDS = {"inputs": Input, "outputs": Output, "disturbances": Measured}
+# In seconds. Python on a PC keeps no shorter beat.
+_SHORTEST_PACED = 0.005
+# In seconds. It leaves time to give up a silent connection, and to make a new one.
+_DEAD_AFTER = 0.75 * PATIENCE
+
+
+def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link]:
+    """The link is not opened yet. `real_time` paces a simulated rig too."""
+    settings = read_toml(Path(path), "It is no rig's file.")
+    check_format(path, settings.pop("format", FORMAT), FORMAT)
+
+    def rig(
+        sample_time: float,
+        link: Any,
+        inputs: Any,
+        outputs: Any,
+        disturbances: Any = (),
+        simulated: bool = False,
+        timeout: float | None = None,
+        dead_after: float = _DEAD_AFTER,
+        safe_timeout: float = PATIENCE,
+        on_alarm: str = "continue",
+    ) -> tuple[Description, Link]:
+        paced = not checks.flag("simulated", simulated) or real_time
+        step = checks.number("sample_time", sample_time, _SHORTEST_PACED if paced else 1e-9, 1e6)
+        if timeout is None:
+            timeout = min(step / 2, PATIENCE) if paced else PATIENCE
+        timeout = checks.number("timeout", timeout, 1e-3, step if paced else 1e6)
+        dead_after = checks.number("dead_after", dead_after, 0, 1e6)
+        safe_timeout = checks.number("safe_timeout", safe_timeout, 0.1, 3600)
+        stops = lookup("on_alarm", on_alarm, {"continue": False, "stop": True})
+        if not isinstance(link, dict):
+            raise InputError('link must be a table: write [link], and below it kind = "...".')
+        adapter = _adapter(link.pop("kind", None))
+        (u, written), (y, read), (d, also_read) = (
+            _channels(kind, tables, adapter)
+            for kind, tables in zip(_KINDS, (inputs, outputs, disturbances), strict=True)
+        )
+        description = Description(u, y, d, step, paced, timeout, dead_after, safe_timeout, stops)
+        hint = "The rig's own settings go above the first table."
+        if any("password" in key for key in link):
+            hint = "A password never goes into the file: name the variable that holds it."
+        made = called(adapter, link, "[link]", hint)
+        made.wire(Wiring(written, read + also_read, Path(path).parent, timeout))
+        return description, made
+
+    try:
+        return called(rig, settings, "The file")
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
+
+
+def _adapter(kind: Any) -> type[Link]:
+    module, name = lookup("kind of link", kind, _LINKS)
+    try:
+        return getattr(importlib.import_module(f"{__package__}.links.{module}"), name)
+    except ModuleNotFoundError:
+        raise InputError(
+            f"A {kind} link needs the extra `rig`. In the ddpc-gym folder, run: "
+            "pip install '.[rig]'"
+        ) from None
+
+
+def _channels(kind: str, tables: Any, adapter: type[Link]) -> tuple[list[Any], list[Any]]:
+    """The signals, and where the link finds each."""
+    if not (isinstance(tables, list | tuple) and all(isinstance(t, dict) for t in tables)):
+        raise InputError(f"Give each of the {kind} a table of its own, headed [[{kind}]].")
+    signals, places = [], []
+    own = list(inspect.signature(adapter.place).parameters)
+    for number, table in enumerate(tables, start=1):
+        where = f"[[{kind}]] number {number}"
+        for_link = {key: table.pop(key) for key in own if key in table}
+        hint = f"This link adds {', '.join(own)}." if own else ""
+        signals.append(called(_KINDS[kind], table, where, hint))
+        places.append(called(adapter.place, for_link, where))
+    return signals, places

@@ -1,0 +1,164 @@
+"""A saved controller on a rig."""
+
+import copy
+import warnings
+
+import numpy as np
+
+import agents
+from agents.channels import Channels, is_same_rate, seconds_in
+from agents.loop.blindness import LONG_LOST
+from ddpc_gym import DDPCWarning, InputError
+from ddpc_gym.checks import Array
+from ddpc_gym.storage import FilePath
+from evaluation.commissioning.rigs.description import Description, gathered
+from evaluation.commissioning.rigs.set_points import Schedule
+
+
+class Regulator:
+    """A saved controller in a `Loop`. It keeps to the limits of both the controller and the rig.
+
+    Args:
+        force: Take a controller whose verdict is "stop".
+
+    Attributes:
+        set_point, wanted: The present set-point, and the input that was computed last.
+    """
+
+    def __init__(self, path: FilePath, rig: Description, schedule: Schedule, force: bool) -> None:
+        self._rig, self._schedule = rig, schedule
+        self.agent = agent = agents.load(path)
+        if not isinstance(agent, agents.PredictiveAgent):
+            raise InputError(f"{path} holds a policy. Only a predictive controller can run a rig.")
+        if mismatch := _mismatch(agent, rig.channels):
+            raise InputError(f"{path} does not suit this rig: {mismatch}")
+        _check_verdict(agent, path, force)
+        _check_sample_time(agent.channels, rig, path)
+        _narrow(agent, rig)
+        self._ahead = np.arange(1, agent.task.future * agent.stride + 1)
+        self._next: list[Schedule] = []
+        self._loop: agents.Loop | None = None
+        self._is_outage, self._lost = False, 0
+        self.set_point = np.full(len(rig.outputs), np.nan)
+        self.wanted = np.full(len(rig.inputs), np.nan)
+        # A first step loads and sets up more than a sample has time for.
+        with warnings.catch_warnings(action="ignore"):
+            middle = gathered(rig.outputs, "min", "max").mean(axis=0)
+            d = np.zeros(len(rig.disturbances)) if rig.disturbances else None
+            u = gathered(rig.inputs, "safe")[0]
+            agents.Loop(copy.deepcopy(agent), u, middle, d=d).step(middle, middle, disturbance=d)
+
+    @property
+    def alarm(self) -> str | None:
+        return self._loop.alarm if self._loop else None
+
+    def clear_alarm(self) -> None:
+        if self._loop:
+            self._loop.alarm = None
+
+    @property
+    def reason_to_stop(self) -> str | None:
+        """A blind loop; or any alarm, if the rig file asks for that."""
+        if self._loop and self._loop.blind and not self._is_outage:
+            return f"The loop is blind: {self._loop.blind}"
+        if self.alarm and self._rig.stops_on_alarm:
+            return f'Stopped by the alarm, since on_alarm = "stop": {self.alarm}'
+        return None
+
+    def follow(self, schedule: Schedule) -> None:
+        """From the next step on. It may be called from another thread."""
+        self._next.append(schedule)
+
+    def step(self, sample: int, u: Array, reading: Array, tells_input: bool = True) -> Array:
+        """The next input, given the one in force. It holds that until there is a whole reading."""
+        y, d = np.split(reading, [len(self._rig.outputs)])
+        disturbance = d if len(d) else None
+        if self._loop is None:
+            if np.isnan(reading).any():
+                return u
+            # Taking the rig to rest where it is lets the input start from where it is.
+            self._loop = agents.Loop(self.agent, u, y, d=disturbance)
+            self._schedule.start_from(y)
+        if self._outage_ends(reading):
+            self._loop.blind = None
+        while self._next:
+            self._schedule = self._next.pop(0)
+            self._schedule.start_from(np.where(np.isnan(self.set_point), y, self.set_point))
+        preview = self._schedule.at((sample + self._ahead) * self._rig.step)
+        self.set_point = preview[0]
+        self.wanted = self._loop.step(
+            y, preview, u if tells_input else None, disturbance=disturbance
+        )
+        return self.wanted
+
+    def _outage_ends(self, reading: Array) -> bool:
+        """Readings that the link loses are judged by `dead_after`, and not by the loop's count.
+
+        The plant moves during a long outage, so the loop may take the first reading after it for
+        a spike, and count it as lost too.
+        """
+        was_outage, is_lost = self._is_outage, bool(np.isnan(reading).any())
+        self._is_outage = is_lost or self._lost + 1 >= LONG_LOST
+        self._lost = self._lost + 1 if is_lost else 0
+        return was_outage and not self._is_outage
+
+
+def _mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
+    own = agent.channels
+    for kind in ("inputs", "outputs", "disturbances"):
+        names, present = getattr(own, kind), getattr(rig, kind)
+        if len(names) != len(present):
+            return f"it has {len(names)} {kind}, and the rig {len(present)}."
+        numbered = getattr(Channels.numbered(agent.task), kind)
+        for name, other, number in zip(names, present, numbered, strict=True):
+            is_named = name != number and not name.startswith("column ")
+            unit, other_unit = own.units.get(name), rig.units.get(other)
+            bare = name.removesuffix(f"({unit})").strip() if unit else name
+            if is_named and own.bare(bare).casefold() != rig.bare(other).casefold():
+                return f"its {kind} are {', '.join(names)}. Give the rig's those names, in order."
+            if unit and other_unit and unit != other_unit:
+                return f"it has {own.bare(name)} in {unit}, and the rig in {other_unit}."
+    designed, step, unit = own.sample_time, rig.sample_time, own.time_unit
+    if designed and step and seconds_in(unit) and not is_same_rate(designed, unit, step, "s"):
+        return f"it is for a sample time of {own.duration(1)}, and not {rig.duration(1)}."
+    return ""
+
+
+def _check_verdict(agent: agents.PredictiveAgent, path: FilePath, force: bool) -> None:
+    if agent.verdict != "stop":
+        return
+    verdict = f'The verdict on {path} is "stop": its loop may not hold.'
+    if not force:
+        raise InputError(
+            f"{verdict} `ddpc-gym review` with its log says why. Design another, or give --force "
+            "to run it all the same."
+        )
+    warnings.warn(verdict, DDPCWarning, stacklevel=1)
+
+
+def _check_sample_time(own: Channels, rig: Description, path: FilePath) -> None:
+    """Warn of a controller's sample time that cannot be compared with the rig's."""
+    if own.sample_time and seconds_in(own.time_unit):
+        return
+    unit = f"in an unknown unit{f', {own.time_unit!r}' * bool(own.time_unit)}"
+    stated = f"is for a sample time of {own.sample_time:g} {unit}" if own.sample_time else ""
+    warnings.warn(
+        f"{path} {stated or 'states no sample time'}, and the rig's is {rig.step:g} s. Check that "
+        "they are the same, or head the log's time column as time [s] and design again.",
+        DDPCWarning,
+        stacklevel=1,
+    )
+
+
+def _narrow(agent: agents.PredictiveAgent, rig: Description) -> None:
+    """A plan that knows the rig's limits does better than one that is cut to them."""
+    task, (low, high, rate) = agent.task, gathered(rig.inputs, "min", "max", "rate_max")
+    limits = {
+        "input_min": np.maximum(task.input_min, low),
+        "input_max": np.minimum(task.input_max, high),
+        "rate_max": np.minimum(task.rate_max, rate),
+    }
+    if (limits["input_min"] > limits["input_max"]).any():
+        raise InputError("The controller's input limits and the rig's have nothing in common.")
+    if changed := {name: v for name, v in limits.items() if (v != getattr(task, name)).any()}:
+        agent.retune(**changed)

@@ -1,0 +1,92 @@
+"""Standard output and error that can neither fail nor block while a rig is driven.
+
+A `print` in a user's driver must not break its write because a pipe was closed or a terminal
+stalls.
+"""
+
+import contextlib
+import os
+import select
+import signal
+import sys
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+from evaluation.commissioning.rigs.runtime.worker import Worker
+
+# While so many characters wait for a stalled reader, further ones are dropped.
+_BACKLOG = 1_000_000
+
+
+@contextlib.contextmanager
+def harmless_output() -> Iterator[None]:
+    """Within the block, a thread passes on what is printed. Leaving waits for that to finish."""
+    _discard_closed_pipes()
+    if isinstance(sys.stdout, _Relay):
+        yield
+        return
+    streams, worker = (sys.stdout, sys.stderr), Worker()
+    if hasattr(signal, "SIGTTOU"):  # or a job in the background could be frozen by printing
+        worker.submit(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGTTOU])
+    sys.stdout, sys.stderr = relays = [_Relay(stream, worker) for stream in streams]
+    try:
+        yield
+    finally:
+        sys.stdout, sys.stderr = streams
+        worker.submit(int).result()
+        worker.close()
+        for relay in relays:
+            relay.worker = None
+
+
+class _Relay:
+    """Stands in for a text stream. Without a `worker`, it writes at once."""
+
+    def __init__(self, stream: TextIO | None, worker: Worker) -> None:
+        self._stream, self._taken, self._passed_on = stream, 0, 0
+        self.worker: Worker | None = worker
+
+    def write(self, text: str) -> int:
+        if self.worker is None:
+            self._pass_on(text)
+        elif self._taken - self._passed_on < _BACKLOG:
+            self._taken += len(text)
+            self.worker.submit(self._pass_on, text)
+        return len(text)
+
+    def flush(self) -> None:
+        """Each write is flushed as it is passed on."""
+
+    def isatty(self) -> bool:
+        with contextlib.suppress(OSError, ValueError):
+            return bool(self._stream and self._stream.isatty())
+        return False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def _pass_on(self, text: str) -> None:
+        if stream := self._stream:
+            with contextlib.suppress(OSError, ValueError):  # closed, or with no descriptor
+                try:
+                    stream.write(text)
+                    stream.flush()
+                except OSError:
+                    _discard(stream.fileno())
+        self._passed_on += len(text)
+
+
+def _discard_closed_pipes() -> None:
+    """Point a closed stdout or stderr at the null device, for writers that bypass `sys`."""
+    if hasattr(select, "poll"):
+        poll = select.poll()
+        for descriptor in (1, 2):
+            poll.register(descriptor, 0)
+        for descriptor, events in poll.poll(0):
+            if events & (select.POLLERR | select.POLLHUP):
+                _discard(descriptor)
+
+
+def _discard(descriptor: int) -> None:
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), descriptor)

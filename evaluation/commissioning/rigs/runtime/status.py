@@ -1,0 +1,60 @@
+"""A status line, which a thread of its own keeps up to date."""
+
+import contextlib
+import queue
+import shutil
+import sys
+import threading
+from collections.abc import Callable
+from typing import Self
+
+from evaluation.text import printable
+
+# In seconds.
+_REDRAW, _REPEAT = 0.2, 10.0
+
+
+class StatusLine:
+    """On a terminal it is redrawn above the cursor, where it does not disturb what is typed.
+
+    Elsewhere it is printed every ten seconds. Without `status`, only what is said appears.
+    """
+
+    def __init__(self, status: Callable[[], str] | None) -> None:
+        self._status = status
+        self._said: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._show, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._stream = sys.stderr
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._said.put(None)
+        self._thread.join(1.0)
+
+    def say(self, message: str) -> None:
+        self._said.put(message)
+
+    def _show(self) -> None:
+        redraws, is_drawn = self._stream.isatty(), False
+        with contextlib.suppress(OSError, ValueError):  # the terminal is gone
+            while True:
+                try:
+                    message = self._said.get(timeout=_REDRAW if redraws else _REPEAT)
+                except queue.Empty:
+                    message = ""
+                if message:
+                    self._write(printable(message) + "\n")
+                    is_drawn = False
+                elif self._status and (line := printable(self._status())):
+                    line = line[: shutil.get_terminal_size().columns - 1] if redraws else line
+                    self._write(f"\0337\033[A\r{line}\033[K\0338" if is_drawn else line + "\n")
+                    is_drawn = redraws
+                if message is None:
+                    return
+
+    def _write(self, text: str) -> None:
+        self._stream.write(text)
+        self._stream.flush()

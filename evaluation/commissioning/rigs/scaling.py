@@ -1,0 +1,77 @@
+"""Between the user's units and the raw numbers of a link."""
+
+import math
+
+import numpy as np
+
+from ddpc_gym import InputError
+from ddpc_gym.checks import Array
+from evaluation.commissioning.rigs.description import Input, gathered
+from evaluation.commissioning.rigs.links.base import Reading
+
+# Of an input's range. What a rig holds may differ so much from what it got, by its own rounding.
+_ROUNDING = 0.01
+# A raw range of fewer whole numbers is hardly stored as an integer.
+_FEWEST_COUNTS = 10
+
+
+def scaled(signals: list, readings: list[Reading]) -> tuple[Array, str]:
+    """The readings in the user's units, with NaN where there is no finite number; and why not."""
+    scale, offset = gathered(signals, "scale", "offset")
+    raw = np.array([np.nan if isinstance(value, str) else value for value in readings])
+    values = np.where(np.abs(raw) < 1e100, raw, np.nan) * scale + offset
+    reasons = (
+        f"{signal.name}: {reading}" if isinstance(reading, str) else f"{signal.name} is {reading}"
+        for signal, reading, value in zip(signals, readings, values, strict=True)
+        if np.isnan(value)
+    )
+    return values, "; ".join(reasons)
+
+
+class Actuator:
+    """An input in the type that the link stores. Rounding never takes it beyond a limit.
+
+    Args:
+        digits: For a number that travels as text: it is rounded to so many digits of its range.
+    """
+
+    def __init__(self, signal: Input, kind: np.dtype, digits: int | None = None) -> None:
+        self._signal, self._kind = signal, kind
+        ends = sorted(map(self._exact, (signal.min, signal.max)))
+        info = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+        finest = min(ends[1] - ends[0], 2 * signal.rate_max / abs(signal.scale))
+        fits = float(info.min) <= round(ends[0], 6) and round(ends[1], 6) <= float(info.max)
+        if not fits or (kind.kind != "f" and finest < 2):
+            raise InputError(
+                f"{signal.name} is stored as {kind.name}, which cannot hold or resolve its raw "
+                f"values from {ends[0]:g} to {ends[1]:g}. Correct its type, scale or offset, "
+                "or raise its rate_max."
+            )
+        self._decimals = None if kind.kind == "f" else 0
+        if digits:
+            self._decimals = max(digits - math.floor(math.log10(finest)), 0)
+        self._counts = ends[1] - ends[0]
+
+    def agrees(self, held: float, sent: float) -> bool:
+        """Whether the rig's own rounding explains what it holds, as to a whole raw number."""
+        raw = self._exact(held)
+        is_whole = self._counts >= _FEWEST_COUNTS and abs(raw - np.round(raw)) < 1e-6
+        difference = round(abs(raw - self._exact(sent)), 9)
+        return difference <= _ROUNDING * self._counts or bool(is_whole and difference < 1)
+
+    def nearest(self, value: float, low: float, high: float) -> tuple[float, float]:
+        """The raw number for a value within [low, high], and the value that this stands for."""
+        signal, kind = self._signal, self._kind
+        value = min(max(value, low), high)
+        exact, (least, most) = self._exact(value), sorted(map(self._exact, (low, high)))
+        if self._decimals is not None:
+            per_unit = 10**self._decimals
+            # A limit that lies on the grid but for round-off can be reached.
+            first, last = np.ceil(round(least * per_unit, 6)), np.floor(round(most * per_unit, 6))
+            raw = min(max(round(exact * per_unit), first), last) / per_unit + 0.0  # never -0
+        elif not least <= float(raw := kind.type(exact)) <= most:
+            raw = np.nextafter(raw, kind.type((least + most) / 2))
+        return float(raw), min(max(float(raw) * signal.scale + signal.offset, low), high)
+
+    def _exact(self, value: float) -> float:
+        return (value - self._signal.offset) / self._signal.scale

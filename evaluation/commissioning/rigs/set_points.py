@@ -1,0 +1,220 @@
+"""Where the outputs should be: at one set-point, on a schedule, or at what was typed last."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from agents.channels import seconds_in
+from ddpc_gym import DDPCWarning, InputError, checks
+from ddpc_gym.checks import Array
+from ddpc_gym.storage import FilePath
+from evaluation.commissioning.logs import units
+from evaluation.commissioning.logs.opening import read_table
+from evaluation.commissioning.logs.table import Column, Table
+from evaluation.commissioning.logs.timing import short_stamps
+from evaluation.commissioning.logs.timing.sampling import may_be_time
+from evaluation.commissioning.rigs.description import Output
+
+_ROUND_OFF = 1e-9  # seconds
+# Stamps such as 08:30:00 that start this late or later may be times of day.
+_LATEST_FIRST_STAMP = 3600.0
+_HEADINGS = "Head it time, for seconds, or as in time [min]; the units are ms, s, min, h and d."
+
+
+class Schedule:
+    """The outputs' set-points over time.
+
+    Args:
+        times: Each row's time, in seconds from the start. They never fall.
+        values: The set-points, by (row, output). NaN leaves that output out of the row.
+        ramp: Each set-point goes linearly from one of its rows to its next, and two rows with
+            one time make a step. Otherwise it holds until its next row. After the last it holds.
+    """
+
+    def __init__(
+        self, outputs: list[Output], times: ArrayLike, values: ArrayLike, ramp: bool = False
+    ) -> None:
+        # The first row is where the outputs start, which `start_from` fills in.
+        self._times = np.append(0.0, np.array(times, dtype=float))
+        self._values = np.vstack([np.full(len(outputs), np.nan), np.array(values, dtype=float)])
+        self._ramp = ramp
+        for output, column in zip(outputs, self._values.T, strict=True):
+            if (outside := column[(column < output.min) | (column > output.max)]).size:
+                raise InputError(
+                    f"A set-point of {output.amount(outside[0])} lies outside the band of "
+                    f"{output.name}, {output.span}. Choose another, or widen the band."
+                )
+
+    @classmethod
+    def constant(cls, outputs: list[Output], values: ArrayLike | None) -> "Schedule":
+        if values is None:
+            return cls(outputs, [0.0], [[np.nan] * len(outputs)])
+        return cls(outputs, [0.0], [checks.per_channel("The set-point", values, len(outputs))])
+
+    @classmethod
+    def typed(cls, outputs: list[Output], line: str) -> "Schedule":
+        """From "50", "50, 40" or "temp = 50"."""
+        name, equals, numbers = line.rpartition("=")
+        chosen = [o for o in outputs if not equals or o.name.casefold() == name.strip().casefold()]
+        try:
+            values = dict(zip(chosen, map(float, numbers.replace(",", " ").split()), strict=True))
+        except ValueError:
+            values = {}
+        if not values or np.isnan([*values.values()]).any():
+            raise InputError(
+                f"Type a number for {' and one for '.join(o.name for o in outputs)}, or as "
+                f"{outputs[0].name} = {outputs[0].max:g}; q ends the run."
+            )
+        return cls(outputs, [0.0], [[values.get(output, np.nan) for output in outputs]])
+
+    @classmethod
+    def read(cls, outputs: list[Output], path: FilePath, ramp: bool = False) -> "Schedule":
+        """The schedule in a file, with a column for the time and one for each output.
+
+        An empty cell leaves that output out of its row. Any other that is no number is refused.
+        """
+        try:
+            table = read_table(path, [o.name for o in outputs], None, None, is_strict=True)
+            if table.notes:
+                raise InputError(" ".join(table.notes))
+            columns = [_set_points(table, output) for output in outputs]
+            times = _times(table, columns)
+            if any(len(column.values) != len(times) for column in columns):
+                raise InputError("Its columns differ in length. Give each a value for every time.")
+            values = np.transpose([column.values for column in columns])
+            if np.isnan(values).all():
+                raise InputError("It holds no set-point. Write one beside each time.")
+            rows = np.flatnonzero(~(np.isnan(times) & np.isnan(values).all(axis=1)))
+            _check_order(table, rows, times[rows], ramp)
+            if table.hides_errors and (empty := rows[np.isnan(values[rows]).any(axis=1)]).size:
+                warnings.warn(
+                    f"A set-point on {table.place(empty[0])} of {path} is read as empty. In this "
+                    "kind of workbook, so is an error such as #DIV/0!. Save it as xlsx or "
+                    "CSV to have that checked.",
+                    DDPCWarning,
+                    stacklevel=2,
+                )
+            return cls(outputs, times[rows], values[rows], ramp)
+        except InputError as error:
+            raise InputError(f"Cannot use the schedule {path}: {error}") from None
+
+    def start_from(self, present: Array) -> None:
+        """Put the set-points of time 0 at `present`. Each holds or ramps up to its first row."""
+        self._values[0] = present
+
+    def at(self, times: Array) -> Array:
+        """The set-points by (time, output), for times in seconds from the start."""
+        return np.stack([self._profile(values, times) for values in self._values.T], axis=-1)
+
+    def _profile(self, values: Array, times: Array) -> Array:
+        """One output's set-points at the `times`, from its column of `values`."""
+        own = np.append(True, ~np.isnan(values[1:]))
+        knots, values = self._times[own], values[own]
+        last = (knots.searchsorted(times + _ROUND_OFF, "right") - 1).clip(min=0)
+        if not self._ramp:
+            return values[last]
+        following = (last + 1).clip(max=len(knots) - 1)
+        span = knots[following] - knots[last]
+        share = ((times - knots[last]) / np.where(span > 0, span, np.inf)).clip(0, 1)
+        return values[last] + share * (values[following] - values[last])
+
+
+def _set_points(table: Table, output: Output) -> Column:
+    """An output's column, if it holds numbers in that output's unit."""
+    if not table.mentions(output.name):
+        found = ", ".join(repr(column.names[0]) for column in table.columns[:40] if column.names)
+        raise InputError(
+            f"It needs a column named {output.name}, as the rig's output is. "
+            f"Its columns are: {found or 'unnamed'}."
+        )
+    if not table.has(output.name) or len(places := table.find([output.name])) > 1:
+        raise InputError(f"Several of its columns are named {output.name}. Keep one.")
+    column = table.columns[places[0]]
+    if column.fault or column.note:
+        raise InputError(f"In {output.name}, {column.fault or column.note}")
+    if column.stamped or column.labels:
+        raise InputError(f"{output.name} holds times or text. Write its set-points as numbers.")
+    if len({column.stated_unit, output.unit} - {""}) > 1:
+        raise InputError(
+            f"{output.name} is in {column.stated_unit}, not {output.unit}. Use the rig's unit."
+        )
+    return column
+
+
+def _times(table: Table, taken: list[Column]) -> Array:
+    """Each row's time in seconds, from the column whose heading names a time most plainly."""
+    clocks = [c for c in table.columns if may_be_time(c) and not any(c is t for t in taken)]
+    if not clocks:
+        raise InputError(f"It needs a column named time. {_HEADINGS}")
+    best = max(map(_plainness, clocks))
+    first, *rivals = (clock for clock in clocks if _plainness(clock) == best)
+    times = _seconds(first)
+    for rival in rivals:
+        other = _seconds(rival)
+        # One may be the other, rounded in a longer unit.
+        if other.shape != times.shape or not np.allclose(other, times, 0.02, equal_nan=True):
+            raise InputError(
+                f"Both {_name(first)} and {_name(rival)} may be the time, and they differ. Keep "
+                "one, with the time since the start."
+            )
+    return times
+
+
+def _plainness(clock: Column) -> tuple[bool, bool]:
+    """Ranks "time [s]" above T_min or "minutes", and those above "hold time"."""
+    is_understood = units.is_plain_time(_name(clock)) or bool(seconds_in(clock.time_unit))
+    return _name(clock).casefold().startswith("time") or _name(clock) == "t", is_understood
+
+
+def _name(clock: Column) -> str:
+    return next(iter(clock.names), "the time")
+
+
+def _seconds(clock: Column) -> Array:
+    """A time column's values in seconds. A heading that is only "time" means seconds."""
+    name = _name(clock)
+    if clock.fault:
+        raise InputError(f"In {name}, {clock.fault}")
+    if clock.stamped:
+        return _durations(clock)
+    is_plain = not clock.time_unit and units.is_plain_time(name)
+    if not (unit := 1.0 if is_plain else seconds_in(clock.time_unit)):
+        heading = f"{name} [{clock.unit}]" if clock.unit else name
+        raise InputError(f"The heading {heading!r} gives no known unit of time. {_HEADINGS}")
+    if (named := units.of_time(name)) and seconds_in(named) != unit:
+        raise InputError(f"{name} is in {named} by its name, but also in {clock.unit}. Keep one.")
+    return clock.values * unit
+
+
+def _durations(clock: Column) -> Array:
+    """Stamps such as 0:05:00 in seconds, if they can only be times since the start."""
+    name, times = _name(clock), clock.values
+    if clock.as_minutes is not None:
+        if (is_minutes := short_stamps.headed_as_minutes(clock)) is None:
+            raise InputError(
+                f"In {name}, a time such as 05:30 may count minutes or hours. Write it as "
+                "0:05:30 or 5:30:00, or head the column time [mm:ss] or time [hh:mm]."
+            )
+        times = clock.as_minutes if is_minutes else times
+    if next(iter(times[np.isfinite(times)]), 0.0) >= _LATEST_FIRST_STAMP:
+        raise InputError(
+            f"{name} seems to hold times of day or dates, but a schedule counts from the start of "
+            "the run. Begin it with a row at 0:00:00, whose set-points may be empty."
+        )
+    return times
+
+
+def _check_order(table: Table, rows: NDArray[np.intp], times: Array, ramp: bool) -> None:
+    """Refuse times that are missing, negative or out of order. A ramp may have one time twice."""
+    if not len(rows):
+        raise InputError("It has no rows. Add one, with a time and the set-points.")
+    if (missing := rows[~np.isfinite(times)]).size:
+        raise InputError(f"The time is missing on {table.place(missing[0])}. Give each row one.")
+    repeats = np.diff(times, prepend=np.nan) == 0
+    is_step = repeats & ~np.append(False, repeats[:-1]) & ramp
+    if (wrong := rows[(np.diff(times, prepend=0.0) < 0) | (repeats & ~is_step)]).size:
+        raise InputError(
+            f"The time must count from 0 and rise, which it does not on {table.place(wrong[0])}. "
+            "Only in a schedule that ramps may two rows share a time, to make a step."
+        )

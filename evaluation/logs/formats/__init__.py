@@ -1,1 +1,0 @@
-"""One module per kind of file, each giving a `Table`."""

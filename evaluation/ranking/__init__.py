@@ -1,1 +1,0 @@
-"""From scores to a leaderboard: statistics, ranks, claims and tables."""

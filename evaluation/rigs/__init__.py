@@ -1,1 +1,0 @@
-"""A live plant: links, pacing, recording and running."""

@@ -1,1 +1,0 @@
-"""One small adapter for each way to reach a rig."""

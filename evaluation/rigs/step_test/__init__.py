@@ -1,1 +1,0 @@
-"""The step test that finds its own sizes, holds and end."""

@@ -1,1 +1,0 @@
-"""Train the reinforcement-learning baselines. Only this package needs the `rl` extra."""

@@ -1,0 +1,197 @@
+"""The test that ends itself, on plants whose true outputs are known."""
+
+import re
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import lsim
+
+from agents import Loop
+from agents.models.miso_process import Dynamics
+from benchmarks import recording
+from ddpc_gym import DDPCWarning, InputError
+from evaluation import design_controller, read_log
+from tests.support.step_tests import Plant, recorded
+
+
+@given(st.integers(0, 5), st.floats(1, 30), st.floats(0.01, 10))
+def test_the_models_dynamics_are_those_of_its_equation(dead_time, T, damping):
+    times, numbers = (
+        np.arange(100.0),
+        [dead_time, np.log(T * (1 + 2 * damping)), np.log(damping), 0],
+    )
+    exact = lsim(([1], [T**2, 2 * damping * T, 1]), np.ones(100), times)[1]
+    response = Dynamics(np.array(numbers)).response(np.ones(100))
+    assert response == pytest.approx(np.append(np.zeros(dead_time), exact)[:100], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "index", [2, 16, 57, 70, 120], ids=["delay", "lag", "lags", "integrator", "zero"]
+)
+def test_a_process_stays_in_its_band_and_gets_a_good_design(index):
+    row = recording.batch_trial(index, seed=500)
+    assert row["excess"] < 0.05 and row["cover"] > 0.8 and row["length"] < 35
+    assert row["error / PI's"] < 0.9
+
+
+def test_a_curve_is_recorded_well_enough_to_be_undone():
+    row = recording.curved_trial("both curves", seed=500)
+    assert row["excess"] < 0.05 and row["length"] < 45 and row["error / PI's"] < 1
+
+
+@pytest.mark.parametrize(
+    ("plant", "changes"),
+    [
+        (Plant(gain=-0.05), {}),
+        (Plant(pole=0, gain=0.02, load=0.02), {}),
+        (Plant(gain=[0.04, -0.02]), {"u": [50, 50]}),
+        (Plant(), {"rate_max": 2}),
+        (Plant(gain=1), {}),
+    ],
+    ids=["reversed", "drifting integrator", "two inputs", "slow actuator", "high gain"],
+)
+def test_it_covers_the_band_within_the_limits(plant, changes):
+    [run] = recorded(plant, **changes).experiments
+    plant.assert_covers_its_band()
+    assert np.array_equal(run.u, plant.u[: len(run)]) and (plant.u[-1] == 50).all()
+    assert run.u.min() >= 0 and run.u.max() <= 100 and len(np.unique(run.u[:, 0])) >= 5
+    assert np.abs(np.diff(plant.u, axis=0)).max() <= changes.get("rate_max", 100) + 1e-9
+
+
+def test_it_starts_cold_from_an_inputs_limit():
+    plant = Plant(gain=0.02, y=0.0)
+    recorded(plant, u=0)
+    entered = np.array(plant.y[np.argmax(np.array(plant.y) > 10) :])
+    assert entered.min() > 9 and 27.5 < entered.max() < 31
+
+
+@pytest.mark.parametrize("integral_gain", [0, 0.05])
+def test_an_unstable_plant_is_recorded_under_the_users_controller(integral_gain):
+    plant, total = Plant(pole=0.03), [0.0]
+
+    def controller(y):
+        total[0] += integral_gain * (20 - y[0])
+        return 50 + 2.5 * (20 - y[0]) + total[0]
+
+    design = design_controller(recorded(plant, controller=controller))
+    plant.assert_covers_its_band()
+    assert design.review.verdict != "stop"
+    plant, y = Plant(pole=0.03), 20.0
+    loop = Loop(design.agent, 50, y)
+    for _ in range(150):
+        y = plant(loop.step(y, 25))
+    assert plant.y[-20:] == pytest.approx([25] * 20, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("plant", "changes", "reason"),
+    [
+        (Plant(gain=0), {"inputs": "fan"}, "fan has no effect"),
+        (Plant(gain=[0.05, 0]), {"u": [50, 50]}, "input 2 has no effect"),
+        (Plant(pole=0.2), {}, "run away.*give a controller"),
+        (Plant(gain=0.005), {}, r"from 1(4\.9|5\.0).* to 2(4\.9|5\.0).* only"),
+        (Plant(), {"max_samples": 50}, "cut short after 50 samples"),
+        (Plant(load=3), {"trip_max": 31}, "beyond its trip limit of 31"),
+    ],
+)
+def test_it_says_why_it_cannot(plant, changes, reason):
+    with pytest.warns(DDPCWarning, match=reason):
+        log = recorded(plant, safe=40, **changes)
+    assert re.search(reason, log.notes[0]) and (plant.u[-1] == 40).all()
+    assert len(log.experiments[0]) == len(plant.u) - 1
+
+
+def test_lost_readings_are_bridged_and_the_file_holds_the_same_log(capsys):
+    plant, rng = Plant(), np.random.default_rng(1)
+
+    def flaky(u):
+        return [plant(u), None, np.nan][rng.choice(3, p=[0.94, 0.03, 0.03])]
+
+    options = {"inputs": "gas", "outputs": "temp", "sample_time": 0.5, "rate_max": 60}
+    with pytest.warns(DDPCWarning, match="Lost readings"):
+        log, read = recorded(flaky, out="a.csv", progress=True, **options), read_log("a.csv")
+    plant.assert_covers_its_band()
+    assert (read.inputs, read.outputs, read.sampling.sample_time) == (["gas"], ["temp"], 0.5)
+    assert read.limits == log.limits == {"input_min": [0], "input_max": [100], "rate_max": [60]}
+    [run], [same] = log.experiments, read.experiments
+    assert np.allclose(run.u, same.u) and np.allclose(run.y, same.y)
+    assert re.search(r"temp .* \| gas .* lost", capsys.readouterr().err)
+    with pytest.raises(InputError, match="no log is overwritten"):
+        recorded(plant, out="a.csv")
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_the_safe_input_follows_an_exception_or_ctrl_c(error, request):
+    # In a background job, SIGINT is ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    plant = Plant()
+
+    def failing(u):
+        y = plant(u)
+        if len(plant.u) == 30:
+            1 / 0 if error is ZeroDivisionError else signal.raise_signal(signal.SIGINT)
+        return y
+
+    with pytest.raises(error) as caught:
+        recorded(failing, safe=0, out="a.csv")
+    assert len(plant.u) == 31 and plant.u[-1] == 0
+    assert "The safe input was written" in caught.value.__notes__[0]
+    assert len(Path("a.csv").read_text().splitlines()) == 5 + 30
+
+
+@pytest.mark.parametrize(
+    ("first", "error"),
+    [(lambda: 1 / 0, ZeroDivisionError), (lambda: [1, 2], InputError), (lambda: "hot", InputError)],
+    ids=["raises", "two outputs for one name", "text"],
+)
+def test_the_safe_input_follows_a_first_sample_that_fails(first, error):
+    inputs = []
+
+    def sample(u):
+        inputs.append(u[0])
+        return first() if len(inputs) == 1 else 20.0
+
+    with pytest.raises(error):
+        recorded(sample, safe=0, outputs="temp")
+    assert inputs == [50, 0]
+
+
+def test_the_safe_input_is_tried_again_and_a_call_that_hangs_yields_to_a_signal(request):
+    plant, failures, heard = Plant(), [OSError, ValueError], []
+    before = signal.signal(signal.SIGTERM, lambda *_: heard.append(plant.u[-1][0]))
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, before))
+
+    def hanging(u):
+        if u[0] == 0 and failures:
+            raise failures.pop()
+        y = plant(u)
+        if len(plant.u) == 30:
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(20)
+            heard.append("the call was not interrupted")
+        return y
+
+    with pytest.raises(KeyboardInterrupt):
+        recorded(hanging, safe=0)
+    assert heard == [0]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *({"u": 101}, {"input_max": np.inf}, {"output_min": 30}, {"trip_max": 29}),
+        *({"inputs": "=1+1"}, {"outputs": "=1+1"}, {"inputs": "a", "outputs": "A"}),
+        {"out": "file/a.csv"},
+    ],
+)
+def test_bad_arguments_are_refused_before_the_rig_is_touched(changes):
+    Path("file").touch()
+    with pytest.raises(InputError):
+        recorded(plant := Plant(), **changes)
+    assert not plant.u
