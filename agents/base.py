@@ -12,15 +12,15 @@ from agents.analysis import horizon
 from agents.channels import Channels, Range, checked_periods
 from agents.control import storage
 from agents.control.controller import Controller
-from agents.control.hammerstein_wiener import CurvedController
+from agents.control.hammerstein_wiener import HammersteinWienerController
 from agents.control.optimisers.solvers import SOLVERS
 from agents.control.receding import Plan, RecedingHorizon
 from agents.identification import residuals
 from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread
-from agents.metadata import Facts, checked_verdict
-from agents.models.hammerstein_wiener import Curves
+from agents.metadata import Metadata, checked_verdict
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor, checked_predictor
 from agents.protocol import checked_observation, checked_task
 from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
@@ -65,7 +65,7 @@ class PredictiveAgent:
     _in_old_files: ClassVar[tuple[tuple[str, Any], ...]] = (("terminal", False),)
     # Defaults on the class, so that a subclass's own __init__ need not know of them.
     _fitted = cast(RecedingHorizon | None, None)
-    _facts = Facts()
+    _metadata = Metadata()
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
@@ -173,48 +173,48 @@ class PredictiveAgent:
     @property
     def stride(self) -> int:
         """The plant's samples in one step of `act`. A `Loop` averages over them."""
-        return self._any_controller.coordinates.stride
+        return self._any_controller.scaling.stride
 
     @property
     def channels(self) -> Channels:
         """The signals' names and the sample time, if the controller was made from a log."""
-        return self._facts.channels or Channels.numbered(self.task)
+        return self._metadata.channels or Channels.numbered(self.task)
 
     @channels.setter
     def channels(self, channels: Channels) -> None:
-        self._facts = replace(self._facts, channels=channels.checked(self.task))
+        self._metadata = replace(self._metadata, channels=channels.checked(self.task))
 
     @property
     def set_point_range(self) -> Range | None:
         """(low, high) by output: the set-points for which its verdict holds, if it has one."""
-        return self._facts.set_point_range
+        return self._metadata.set_point_range
 
     @set_point_range.setter
     def set_point_range(self, ends: ArrayLike | None) -> None:
         checked = None if ends is None else Range.checked(ends, self.task)
-        self._facts = replace(self._facts, set_point_range=checked)
+        self._metadata = replace(self._metadata, set_point_range=checked)
 
     @property
     def verdict(self) -> str | None:
         """The review's "go", "caution" or "stop", for a controller from `design` or `fit`."""
-        return self._facts.verdict
+        return self._metadata.verdict
 
     @verdict.setter
     def verdict(self, verdict: str | None) -> None:
-        self._facts = replace(self._facts, verdict=checked_verdict(verdict))
+        self._metadata = replace(self._metadata, verdict=checked_verdict(verdict))
 
     @property
     def output_period(self) -> list[float] | None:
         """By output, such as 360 for an angle that wraps, or 0. `Loop` and the C step go by it."""
-        return self._facts.output_period
+        return self._metadata.output_period
 
     @output_period.setter
     def output_period(self, periods: ArrayLike | None) -> None:
         checked = checked_periods(periods, self.task.outputs)
-        self._facts = replace(self._facts, output_period=checked)
+        self._metadata = replace(self._metadata, output_period=checked)
 
     @property
-    def curves(self) -> Curves:
+    def curves(self) -> HammersteinWiener:
         """The curves that `design` found, as `curves.inputs[channel]` and `curves.outputs[...]`."""
         return self._any_controller.curves
 
@@ -227,7 +227,7 @@ class PredictiveAgent:
     def chosen(self) -> dict[str, Any]:
         """The weights, orders and options in use, whether given or chosen from the data."""
         controller = self._any_controller
-        return controller.chosen | {"operating_point": controller.coordinates.constant}
+        return controller.chosen | {"operating_point": controller.scaling.constant}
 
     @property
     def failures(self) -> int:
@@ -251,8 +251,11 @@ class PredictiveAgent:
             settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
         controller = self._any_controller
         # What the controller was built with counts, not what has been assigned since.
-        settings |= {"solver": controller.solver, "offset_free": controller.coordinates.offset_free}
-        (header, arrays), (facts, errors) = storage.to_stored(controller), self._facts.to_stored()
+        settings |= {"solver": controller.solver, "offset_free": controller.scaling.offset_free}
+        (header, arrays), (facts, errors) = (
+            storage.to_stored(controller),
+            self._metadata.to_stored(),
+        )
         header |= facts | {"kind": "controller", "agent": name, "settings": settings}
         write_archive(path, storage.FORMAT, header, arrays | errors | self._memory())
 
@@ -280,18 +283,18 @@ class PredictiveAgent:
 
     def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
         """Control with a predictor in the dataset's coordinates."""
-        task, coordinates = dataset.control_task, dataset.coordinates
+        task, scaling = dataset.control_task, dataset.scaling
         predictor = checked_predictor(
             predictor, origin, task.future * task.outputs, dataset.regressors()
         )
         if self.terminal is not False and predictor.one_step is None and predictor.model is None:
             predictor = replace(predictor, one_step=averaged_model(dataset).coefficients)
-        in_units = coordinates.to_plant_units(residuals.with_final_state(predictor, dataset))
+        in_units = scaling.to_plant_units(residuals.with_final_state(predictor, dataset))
         terminal, window = bool(self.terminal), dataset.last_window
-        controller = Controller(task, coordinates, in_units, self.solver, terminal, window=window)
+        controller = Controller(task, scaling, in_units, self.solver, terminal, window=window)
         if self.terminal is None:
             controller = horizon.with_terminal_if_needed(controller)
-        self._facts, self._fitted = Facts(residuals.baseline(predictor, dataset)), controller
+        self._metadata, self._fitted = Metadata(residuals.baseline(predictor, dataset)), controller
 
     def _settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -322,10 +325,10 @@ def predictions(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) 
     return agent._any_controller.predicted(w_past, y_past, w)
 
 
-def between(curves: Curves, agent: PredictiveAgent) -> PredictiveAgent:
+def between(curves: HammersteinWiener, agent: PredictiveAgent) -> PredictiveAgent:
     """An agent that was fitted to straightened data, made to work in the user's units."""
     if curves:
-        agent._fitted = CurvedController.around(agent.controller, curves)
+        agent._fitted = HammersteinWienerController.around(agent.controller, curves)
     return agent
 
 

@@ -6,13 +6,13 @@ from typing import Any
 from agents.base import PredictiveAgent
 from agents.control import storage
 from agents.linalg import one_thread
-from agents.metadata import Facts
+from agents.metadata import Metadata
 from agents.methods.fixed import FixedAgent
 from agents.methods.registry import METHODS
 from agents.rl.policy import Policy
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
-from ddpc_gym.rl.native_reward import OwnScaling, seen_places
+from ddpc_gym.rl.native_reward import NativeScaling, seen_places
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage
 
 POLICY_FILE = "policy.npz"
@@ -42,7 +42,7 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     agent = kind(**dict(kind._in_old_files) | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)
     agent._restore(controller, arrays)
-    agent._facts = Facts.from_stored(header, arrays, controller.task)
+    agent._metadata = Metadata.from_stored(header, arrays, controller.task)
     return agent
 
 
@@ -61,10 +61,10 @@ def _scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
     return Scaling(task, **scales)
 
 
-def _own_scaling(task: Task, arrays: dict[str, Any]) -> OwnScaling:
+def _own_scaling(task: Task, arrays: dict[str, Any]) -> NativeScaling:
     windowed = bool(arrays["windowed"])
     seen = len(seen_places(task, windowed))
-    return OwnScaling(
+    return NativeScaling(
         task,
         windowed,
         checks.exact("mean", arrays["mean"], (seen,)),

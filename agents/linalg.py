@@ -40,7 +40,7 @@ def _thread_pools() -> list[LibController]:
     return ThreadpoolController().lib_controllers
 
 
-def singular(matrix: Array) -> tuple[Array, Array, Array]:
+def robust_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, s and V' of the singular value decomposition. V is square."""
     wide = matrix.shape[0] < matrix.shape[1]
     try:
@@ -49,20 +49,20 @@ def singular(matrix: Array) -> tuple[Array, Array, Array]:
         return svd(matrix, full_matrices=wide, lapack_driver="gesvd")
 
 
-def decompose(matrix: Array) -> tuple[Array, Array, Array]:
+def pinv_and_subspaces(matrix: Array) -> tuple[Array, Array, Array]:
     """The pseudo-inverse, and orthonormal columns that span the row space and the null space."""
-    left, values, right = singular(matrix)
+    left, values, right = robust_svd(matrix)
     rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
     return right[:rank].T / values[:rank] @ left[:, :rank].T, right[:rank].T, right[rank:].T
 
 
-def triangle(matrix: Array) -> Array:
+def r_factor(matrix: Array) -> Array:
     """R of the QR factorisation: R'R = matrix' matrix, without squaring the condition number."""
     packed = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1])[0]
-    return upper(packed[: matrix.shape[1]])
+    return upper_triangle(packed[: matrix.shape[1]])
 
 
-def quick_triangle(matrix: Array, floor: float) -> Array:
+def fast_r_factor(matrix: Array, floor: float) -> Array:
     """R with R'R = matrix' matrix + floor^2 I, to six digits at least: enough for a search.
 
     It is Cholesky's factor of that sum, unless the columns are too nearly dependent for that.
@@ -71,11 +71,11 @@ def quick_triangle(matrix: Array, floor: float) -> Array:
     products.ravel()[:: len(products) + 1] += floor**2
     factor, failed = lapack.dpotrf(products)
     if failed or not lapack.dtrcon(factor / np.sqrt(products.diagonal()))[0] > _WELL_CONDITIONED:
-        return triangle(np.vstack([matrix, floor * np.eye(len(products))]))
+        return r_factor(np.vstack([matrix, floor * np.eye(len(products))]))
     return factor
 
 
-def upper(matrix: Array) -> Array:
+def upper_triangle(matrix: Array) -> Array:
     """`np.triu`, which on small matrices spends most of its time on making the mask."""
     return np.where(_upper_places(*matrix.shape), matrix, 0.0)
 
@@ -85,18 +85,18 @@ def _upper_places(rows: int, columns: int) -> NDArray[np.bool_]:
     return ~np.tri(rows, columns, k=-1, dtype=bool)
 
 
-def padded(values: Array, length: int) -> Array:
+def zero_padded(values: Array, length: int) -> Array:
     """With zeros up to that length. `np.pad` takes many times as long."""
     return np.concatenate([values, np.zeros(length - len(values))])
 
 
-def largest(values: Array) -> float:
+def max_abs(values: Array) -> float:
     """`np.abs(values).max()`, in a third of the time for a small matrix."""
     sizes = np.abs(values)
     return sizes.item(sizes.argmax())
 
 
-def root(weight: Array) -> Array:
+def square_root(weight: Array) -> Array:
     """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
     size = np.sqrt(np.diag(weight).clip(min=0.0))
     unit = np.where(size > 0, size, 1.0)
@@ -104,7 +104,7 @@ def root(weight: Array) -> Array:
     return np.sqrt(values.clip(min=0.0))[:, None] * vectors.T * size
 
 
-def recursion(denominator: ArrayLike, signals: Array) -> Array:
+def all_pole_filter(denominator: ArrayLike, signals: Array) -> Array:
     """y with sum_j denominator_j y_{k-j} = signals_k, from rest; `denominator` starts with 1.
 
     It is `scipy.signal.lfilter([1], ...)` along the first axis, without that second-long import.
@@ -137,11 +137,11 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
             solved = lapack.dgesv(identity + G.dot(P), np.concatenate((A, G), axis=1))[2]
             of_A, of_G = solved[:, :n], solved[:, n:]
             growth = A.T.dot(P).dot(of_A)
-            if not largest(growth) < 1e100:
+            if not max_abs(growth) < 1e100:
                 break  # an unstable mode that no input reaches
             A, G, P = A.dot(of_A), G + A.dot(of_G).dot(A.T), P + (growth + growth.T) / 2
             # Within the first n steps, a dead time can hide all that the input does.
-            if 2**doubling > n and largest(B.T.dot(growth)) <= _SETTLED * largest(B.T.dot(P)):
+            if 2**doubling > n and max_abs(B.T.dot(growth)) <= _SETTLED * max_abs(B.T.dot(P)):
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
 

@@ -11,7 +11,7 @@ from ddpc_gym.errors import lookup
 
 
 @dataclass(frozen=True)
-class Facts:
+class Metadata:
     """Each is None where it is not known."""
 
     baseline: Baseline | None = None
@@ -27,7 +27,7 @@ class Facts:
         return header, {f"baseline_{name}": value for name, value in errors.items()}
 
     @classmethod
-    def from_stored(cls, header: dict[str, Any], arrays: dict[str, Any], task: Task) -> "Facts":
+    def from_stored(cls, header: dict[str, Any], arrays: dict[str, Any], task: Task) -> "Metadata":
         baseline = channels = supported = None
         if "baseline_error" in arrays:
             stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)

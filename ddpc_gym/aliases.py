@@ -57,6 +57,8 @@ FORMER_PATHS = {
     "evaluation.commissioning.rigs": ["evaluation.rigs"],
     "evaluation.commissioning.step_test.recording": ["evaluation.rigs.recording"],
 }
+# Classes and fields of a setup that were renamed. A checkpoint's digest keeps their former names.
+FORMER_NAMES = {"WrappedEnv": "Foreign", "wrapped_env": "foreign"}
 _PRESENT_PATHS = {former: now for now, paths in FORMER_PATHS.items() for former in paths}
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.batched_linalg import determinant, matmul, solve
 from agents.models.uncertainty.model_set import ModelSet
-from agents.stacks import determinant, solve, times
 from ddpc_gym.checks import Array
 
 Spectrum = NDArray[Any]
@@ -30,16 +30,16 @@ class FrequencyResponses:
 
     def __init__(self, models: ModelSet, inputs: int, hold: int, steps: float) -> None:
         self.models, self.hold = models, hold
-        self.points = 2 ** math.ceil(math.log2(max(steps, 2 * models.coordinates.past + 2) / hold))
+        self.points = 2 ** math.ceil(math.log2(max(steps, 2 * models.scaling.past + 2) / hold))
         A, B = (z_transform(p, self.points * hold, axis=1) for p in models.polynomials())
         gain, poles = solve(A, B[..., :inputs]), determinant(A)
         self.gain, self._nominal = _held(gain, hold), gain[:1].copy()
         self.poles = _aliases(poles / np.abs(poles), hold).prod(axis=1)
         shaping = solve(A[0], models.noise + 0 * A[0])
-        density = times(shaping, shaping.conj().mT)
+        density = matmul(shaping, shaping.conj().mT)
         passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
         share = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
-        hum = models.hum.spectra(len(density))[..., None] * np.eye(density.shape[-1])
+        hum = models.tones.spectra(len(density))[..., None] * np.eye(density.shape[-1])
         both = np.stack([density, share[:, :, None] * density * share[:, None] + hum])
         self.noise, self.sensor_noise = _aliases(passed * both, hold).mean(axis=1)
         self.ripple = np.diag(((1 - passed) * density).mean(axis=0).real)

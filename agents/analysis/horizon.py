@@ -30,7 +30,7 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     if plain.task.banded.any() and not is_stable(at_its_limits(plain, plain.task)):
         return with_terminal()
     # A plan in which an input can cross its range and come back sees what the rate limit does.
-    if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.coordinates):
+    if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.scaling):
         return plain
     endless = with_terminal()
     tests = (large_steps(endless, size) for size in _STEP_SIZES)

@@ -23,9 +23,9 @@ from agents.analysis.frequency_response import (
     z_transform,
 )
 from agents.analysis.pid_loop import AnyController, PidController
+from agents.batched_linalg import determinant, inverse, matmul
 from agents.control.controller import Controller
 from agents.control.signals import Signals
-from agents.stacks import determinant, inverse, times
 from ddpc_gym.checks import Array
 
 # Gain margins are looked for up to this factor.
@@ -46,13 +46,13 @@ class LinearLoop:
         """On each model, or on each variation of the nominal one."""
         plants = self._plants
         poles, gain = (plants.poles, plants.gain) if varied is None else (plants.poles[:1], varied)
-        characteristic = poles * determinant(self._R - times(self._S, gain))
+        characteristic = poles * determinant(self._R - matmul(self._S, gain))
         turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
         return np.abs(turns) < np.pi / 2
 
     def sensitivity_peak(self) -> float:
         """The largest gain from a load to the sum of load and input, one channel at a time."""
-        return float(np.abs(times(self._inverse[0], self._R).diagonal(axis1=1, axis2=2)).max())
+        return float(np.abs(matmul(self._inverse[0], self._R).diagonal(axis1=1, axis2=2)).max())
 
     def responses(self, set_points: Array) -> tuple[Array, Array]:
         """The errors and input changes after each set-point step, and then each unit load step.
@@ -60,9 +60,9 @@ class LinearLoop:
         Both in shape (model, time, channel, step). They mean nothing for an unstable loop.
         """
         gain, points = self._plants.gain, self._plants.points
-        commanded = times(self._inverse, self._T @ set_points.T)
-        loaded = times(self._inverse, self._R)
-        errors = np.concatenate([times(gain, commanded) - set_points.T, times(gain, loaded)], -1)
+        commanded = matmul(self._inverse, self._T @ set_points.T)
+        loaded = matmul(self._inverse, self._R)
+        errors = np.concatenate([matmul(gain, commanded) - set_points.T, matmul(gain, loaded)], -1)
         moves = np.concatenate([commanded, loaded - np.eye(loaded.shape[-1])], axis=-1)
         growth = np.exp(DAMPING * np.arange(points // 2) / points)[:, None, None]
         errors, moves = (
@@ -77,11 +77,11 @@ class LinearLoop:
         What seems a sensor's noise may well be in the plant, so both count by half.
         """
         plants = self._plants
-        to_u = times(self._inverse[0], self._S)
-        passed_on, sensors = times(plants.gain[0], to_u), plants.sensor_noise
+        to_u = matmul(self._inverse[0], self._S)
+        passed_on, sensors = matmul(plants.gain[0], to_u), plants.sensor_noise
 
         def spectrum(path: Spectrum, density: Spectrum) -> Array:
-            return (times(path, density) * path.conj()).sum(axis=-1).real
+            return (matmul(path, density) * path.conj()).sum(axis=-1).real
 
         u, left = spectrum(to_u, sensors), passed_on + np.eye(to_u.shape[-1])
         y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(
@@ -116,12 +116,12 @@ class LinearLoop:
 
     @cached_property
     def _inverse(self) -> Spectrum:
-        return inverse(self._R - times(self._S, self._plants.gain))
+        return inverse(self._R - matmul(self._S, self._plants.gain))
 
 
 def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, Spectrum, Spectrum]:
     """R, S and T."""
-    task, points, scales = controller.task, plants.points, plants.models.coordinates
+    task, points, scales = controller.task, plants.points, plants.models.scaling
     u_scale, half = scales.u_scale[: task.inputs], slice(points // 2 + 1)
     signals = Signals(task, controller.predictor.states)
 

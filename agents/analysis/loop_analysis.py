@@ -16,12 +16,12 @@ from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController, PidController
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response, band
-from agents.analysis.time_domain import StepTests
+from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
 from agents.control.controller import Controller
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.plant_models import estimated_models
-from agents.models.quantiser import Staircase
+from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -59,12 +59,12 @@ class LoopAnalysis:
 
         Each step test is followed for so many `steps`: by default, until most loops have settled.
         """
-        task, stride = controller.task, controller.coordinates.stride
+        task, stride = controller.task, controller.scaling.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
         self.logged, self.models, self.open_loop = experiments, models, models.step_responses
         self.tracked, self.range = tracked_outputs(task), visited_range(experiments)
         curves, slopes = controller.curves, controller.curves.inputs.typical_slopes(task.inputs)
-        self.u_scale = models.coordinates.u_scale[: task.inputs] / slopes
+        self.u_scale = models.scaling.u_scale[: task.inputs] / slopes
         if stride % models.stride:
             models = estimated_models([*map(curves.trajectory, experiments)], divides=stride)
         models = models.widened(task.inputs)
@@ -77,29 +77,33 @@ class LoopAnalysis:
         stable = loop.stable()
         fails = ~stable
         if stable.any():
-            fails[stable] = StepTests(controller, models[stable], steps).fails(models)
+            fails[stable] = TimeDomainTests(controller, models[stable], steps).fails(models)
         self.band_risk, sound = 0.0, ~fails
         if banded and sound.any():
-            fails[sound] = StepTests(controller, models[sound], steps).misses_band(banded, models)
+            fails[sound] = TimeDomainTests(controller, models[sound], steps).misses_band(
+                banded, models
+            )
             self.band_risk = float((fails & sound)[1:].mean())
         self.risk, self.nominal_fails = float(fails[1:].mean()), bool(fails[0])
 
         self.is_stable = bool(stable[0])
         self.gain_margins, self.delay_margin = (1.0, 1.0), 0.0
-        self.sensor = Staircase.of(np.vstack([run.y for run in experiments]))
+        self.sensor = Quantiser.of(np.vstack([run.y for run in experiments]))
         noise: Array = np.full(task.inputs, math.inf)
         hunting: Array = np.zeros(task.inputs)
         self.set_point_responses: list[Response] = []
         self.load_responses: list[Response] = []
         if self.is_stable:
-            tests = StepTests(controller, models[np.flatnonzero(stable)[:_BAND_MODELS]], steps)
+            tests = TimeDomainTests(
+                controller, models[np.flatnonzero(stable)[:_BAND_MODELS]], steps
+            )
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
             if self.sensor.step.any():
                 hunting = tests.hunting(self.sensor)
         self.hunts = hunting > np.maximum(noise, _NOTABLE)
-        typical = np.maximum(noise, hunting) * models.coordinates.u_scale[: task.inputs] / slopes
+        typical = np.maximum(noise, hunting) * models.scaling.u_scale[: task.inputs] / slopes
         by_level = typical * curves.noise_factors(task)
         if isinstance(controller, PidController):
             by_level[:] = by_level[0]  # its gains are at all levels those of the steepest
@@ -117,7 +121,7 @@ class LoopAnalysis:
 
     def step_responses(self) -> list[Response]:
         """The plant's own. An unstable one is followed to ten times the outputs' size at most."""
-        y, scales = self.open_loop.y, self.models.coordinates
+        y, scales = self.open_loop.y, self.models.scaling
         within = np.abs(y[0]).max(axis=(1, 2)) < 10
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride

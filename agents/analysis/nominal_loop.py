@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from agents.analysis.simulation import Twins, at_rest, closed_loop
+from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.control.controller import Controller
 from agents.control.problem import usual_cost
 from agents.control.signals import Signals
 from agents.control.terminal import input_span
 from agents.control.window import Places
-from agents.linalg import Blocks, root, stacked
+from agents.linalg import Blocks, square_root, stacked
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
 
@@ -37,7 +37,7 @@ def own_model(controller: Controller) -> LinearPlant:
 
 def first_theta(controller: Controller, obs: Array) -> Array:
     """The state of `own_model` at an observation before which nothing is known."""
-    observer, obs = controller.twin().observer, controller.curves.observation(controller.task, obs)
+    observer, obs = controller.clone().observer, controller.curves.observation(controller.task, obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 
@@ -58,7 +58,7 @@ def at_its_limits(controller: Controller, task: Task) -> Controller:
 
     Their slack is then a tracking error, with a far larger weight.
     """
-    scales = controller.coordinates
+    scales = controller.scaling
     weights = task.banded * task.output_limit_weight * usual_cost(task, scales) / scales.y_scale**2
     linear = controller.task.replace(
         error_weight=task.error_weight + np.diag(weights),
@@ -81,19 +81,19 @@ def limited_cost(controller: Controller, starts: Array) -> float:
     task = controller.task
     (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
     noise = np.zeros((_LIMITED_STEPS, 1, len(starts), task.outputs))
-    twins, plant = Twins(controller, len(starts)), own_model(controller)
+    twins, plant = ControllerBatch(controller, len(starts)), own_model(controller)
     u, y = closed_loop(twins.act, plant.step, task, np.array(thetas), starts, noise)
-    u = np.vstack([[u_past[:, -1]], u]) - controller.coordinates.u_centre[: task.inputs]
+    u = np.vstack([[u_past[:, -1]], u]) - controller.scaling.u_centre[: task.inputs]
     return _cost(controller, y - r[:, 0], u[1:], u[:-1])
 
 
 def large_steps(controller: Controller, size: float = 1.0) -> Array:
     """An observation at rest for each set-point, whose step asks for `size` input ranges."""
-    task, coordinates = controller.task, controller.coordinates
+    task, scaling = controller.task, controller.scaling
     reach = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
-    share = (reach / input_span(controller.step_task, coordinates)).max(axis=1)
-    obs = at_rest(task, coordinates.u_centre, np.tile(coordinates.y_centre, (task.outputs, 1)))
-    steps = np.diag(size * coordinates.y_scale / np.where(share > 0, share, 1.0))
+    share = (reach / input_span(controller.step_task, scaling)).max(axis=1)
+    obs = at_rest(task, scaling.u_centre, np.tile(scaling.y_centre, (task.outputs, 1)))
+    steps = np.diag(size * scaling.y_scale / np.where(share > 0, share, 1.0))
     task.split(obs)[2][:] += steps[:, None]
     return obs
 
@@ -101,7 +101,7 @@ def large_steps(controller: Controller, size: float = 1.0) -> Array:
 def _unit_steps(controller: Controller) -> Array:
     """Theta by (step, set-point), after each set-point steps by its output's size in the data."""
     signals, loop = Signals(controller.task, controller.predictor.states), loop_matrix(controller)
-    thetas = signals.reference.sum(axis=0).T * controller.coordinates.y_scale
+    thetas = signals.reference.sum(axis=0).T * controller.scaling.y_scale
     with np.errstate(all="ignore"):
         for _ in range(_SQUARINGS):
             thetas, loop = np.hstack([thetas, loop @ thetas]), loop @ loop
@@ -113,7 +113,7 @@ def _cost(controller: Controller, error: Array, u: Array, before: Array) -> floa
     task, u, before = controller.step_task, _bounded(u), _bounded(before)
     weights = (task.error_weight, task.input_weight, task.change_weight)
     terms = zip(weights, (_bounded(error), u, u - before), strict=True)
-    return sum(float(np.square(signal @ root(weight).T).sum()) for weight, signal in terms)
+    return sum(float(np.square(signal @ square_root(weight).T).sum()) for weight, signal in terms)
 
 
 def _bounded(signal: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from agents.control.controller import Controller
 from agents.control.pid import Gains, PidLaw
 from agents.control.receding import task_per_step
-from agents.models.hammerstein_wiener import Curves
-from agents.models.scaling import Coordinates
+from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -26,14 +26,14 @@ class PidController:
     """
 
     task: Task
-    coordinates: Coordinates
-    curves: Curves
+    scaling: SignalScaling
+    curves: HammersteinWiener
     scaled_gains: Gains
     terminal = False
 
     @cached_property
     def step_task(self) -> Task:
-        task = task_per_step(self.task, self.coordinates.stride)
+        task = task_per_step(self.task, self.scaling.stride)
         limits = {name: getattr(task, name) for name in ("input_min", "input_max")}
         return (
             task.replace(**self.curves.levels(limits), joint_limits=None) if self.curves else task
@@ -42,7 +42,7 @@ class PidController:
     @property
     def gains(self) -> Gains:
         """In the user's units."""
-        (m, p), scales = self.scaled_gains.P.shape, self.coordinates
+        (m, p), scales = self.scaled_gains.P.shape, self.scaling
         f, g = (
             side.slope_spreads(channels, straightened=True) * side.typical_slopes(channels)
             for side, channels in ((self.curves.inputs, m), (self.curves.outputs, p))
@@ -53,11 +53,11 @@ class PidController:
 AnyController = Controller | PidController
 
 
-class PidTwins:
-    """As `Twins`, for lanes that start at the inputs of `obs`."""
+class PidBatch:
+    """As `ControllerBatch`, for lanes that start at the inputs of `obs`."""
 
     def __init__(self, controller: PidController, obs: Array) -> None:
-        self._task = task = task_per_step(controller.task, controller.coordinates.stride)
+        self._task = task = task_per_step(controller.task, controller.scaling.stride)
         self._law = PidLaw(controller.gains, task, task.split(obs)[0][:, -1])
         self.limited: list[np.ndarray] = []
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
 SET_POINTS = ("set_point_min", "set_point_max")
 
 
-class Needs(NamedTuple):
+class Requirements(NamedTuple):
     """By channel, and infinite where nothing is asked for.
 
     Attributes:
@@ -24,7 +24,7 @@ class Needs(NamedTuple):
     input_noise_max: Array
 
     @classmethod
-    def of(cls, task: Task, **given: Any) -> "Needs":
+    def of(cls, task: Task, **given: Any) -> "Requirements":
         def value(name: str, otherwise: float, channels: int) -> Array:
             if given.get(name) is None:
                 return checks.per_channel(name, otherwise, channels)
@@ -43,7 +43,7 @@ class Needs(NamedTuple):
         return cls(low, high, noise)
 
 
-def with_set_point(task: Task, scales: Coordinates) -> Task:
+def with_set_point(task: Task, scales: SignalScaling) -> Task:
     """A task that has none, as if it tracked one with the weights of `fit`."""
     errors, moves = scales.y_scale**-2, scales.u_scale[: task.inputs] ** -2
     return task.replace(error_weight=errors, change_weight=moves, input_price=None)

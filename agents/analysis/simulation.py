@@ -64,11 +64,11 @@ def at_rest(task: Task, w: Array, y: Array) -> Array:
     return obs
 
 
-class Twins:
+class ControllerBatch:
     """A twin of the controller for each lane. `limited` says by step whose plan met a limit."""
 
     def __init__(self, controller: Controller, lanes: int) -> None:
-        self._twins = [controller.twin() for _ in range(lanes)]
+        self._twins = [controller.clone() for _ in range(lanes)]
         self.limited: list[list[bool]] = []
 
     def act(self, obs: Array) -> Array:

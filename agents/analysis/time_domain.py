@@ -15,13 +15,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.analysis.pid_loop import AnyController, PidController, PidTwins
+from agents.analysis.pid_loop import AnyController, PidBatch, PidController
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response, band
-from agents.analysis.simulation import Twins, at_rest, closed_loop
+from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.channels import Channels
 from agents.control.controller import Controller
-from agents.models.quantiser import Staircase
+from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
@@ -40,12 +40,12 @@ _CLOSING = 0.7
 _MOST_CHANNELS = 4
 
 
-class StepTests:
+class TimeDomainTests:
     """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
 
     def __init__(self, controller: AnyController, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
-        task, scales = controller.step_task, models.coordinates
+        task, scales = controller.step_task, models.scaling
         self._tracked = tracked_outputs(task)
         centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
         span = task.input_max - task.input_min
@@ -82,7 +82,7 @@ class StepTests:
 
         This controller first takes the models beyond the lower and the upper limits in turn.
         """
-        task, scales, steps = banded.step_task, self._models.coordinates, self._steps
+        task, scales, steps = banded.step_task, self._models.scaling, self._steps
         limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
         inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _OUTSIDE)
         goal = np.clip(0.0, limits[0, 0] + inset, limits[1, 0] - inset)
@@ -101,7 +101,7 @@ class StepTests:
 
     def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
         """Whether inputs within their limits hold the tracked outputs at these deviations."""
-        task, scales = self._controller.step_task, nominal.coordinates
+        task, scales = self._controller.step_task, nominal.scaling
         moves, reached = (
             y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)
         )
@@ -111,9 +111,9 @@ class StepTests:
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
         """To a step of each set-point, and of a load on each input, without noise."""
-        scales, inputs = self._models.coordinates, len(self._room)
+        scales, inputs = self._models.scaling, len(self._room)
         f, g = self._controller.curves.inputs, self._controller.curves.outputs
-        samples = np.arange(self._steps, dtype=float) * self._controller.coordinates.stride
+        samples = np.arange(self._steps, dtype=float) * self._controller.scaling.stride
 
         def du(scaled: Array) -> Array:
             return f.change(self._w[0, :inputs], scaled * scales.u_scale[:inputs])
@@ -135,13 +135,13 @@ class StepTests:
             [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
         )
 
-    def hunting(self, sensor: Staircase) -> Array:
+    def hunting(self, sensor: Quantiser) -> Array:
         """Each input's scaled standard deviation while readings switch between two of their steps.
 
         The median set-point lies a quarter of a step from the nearest one.
         """
         slopes = self._controller.curves.outputs.typical_slopes(len(sensor.step))
-        sensor = sensor.scaled(slopes / self._models.coordinates.y_scale)
+        sensor = sensor.scaled(slopes / self._models.scaling.y_scale)
         u, _, _ = self._run(np.tile(sensor.step / 4, (2 * self._steps, 1)), sensor=sensor)
         return u[0, self._steps :].std(axis=0)
 
@@ -155,37 +155,37 @@ class StepTests:
         set_points: Array,
         load: Array | float = 0.0,
         noisy: bool = False,
-        sensor: Staircase | None = None,
+        sensor: Quantiser | None = None,
         relief: Controller | None = None,
     ) -> tuple[Array, Array, Array]:
         """Scaled deviations u and y from rest, and whether a limit acted, by (model, step).
 
         `set_points` are by (step[, model], output). A `relief` takes over after the first `steps`.
         """
-        controller, models, scales = self._controller, self._models, self._models.coordinates
+        controller, models, scales = self._controller, self._models, self._models.scaling
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
         f, g = controller.curves.inputs, controller.curves.outputs
         rng = np.random.default_rng(0)
 
         def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
-            x, y = models.step(x, (f.straightened(w) + load - self._w) / scales.u_scale, e)
+            x, y = models.step(x, (f.forward(w) + load - self._w) / scales.u_scale, e)
             y = sensor.read(y, models.stride, rng) if sensor else y
-            return x, g.bent(self._y + scales.y_scale * y)
+            return x, g.inverse(self._y + scales.y_scale * y)
 
-        shape = (len(set_points), controller.coordinates.stride // models.stride, *self._y.shape)
+        shape = (len(set_points), controller.scaling.stride // models.stride, *self._y.shape)
         noise = noisy * rng.standard_normal(shape) @ models.noise.T
-        obs = at_rest(task, f.bent(self._w), g.bent(self._y))
+        obs = at_rest(task, f.inverse(self._w), g.inverse(self._y))
         twins = (
-            PidTwins(controller, obs)
+            PidBatch(controller, obs)
             if isinstance(controller, PidController)
-            else Twins(controller, len(obs))
+            else ControllerBatch(controller, len(obs))
         )
-        r = g.bent(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
+        r = g.inverse(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
         acts = iter([twins.act] * self._steps)
-        later = Twins(relief, len(models)) if relief else twins
+        later = ControllerBatch(relief, len(models)) if relief else twins
         u, y = closed_loop(
             lambda obs: next(acts, later.act)(obs), plant, task, models.rest(), obs, noise, r
         )
-        u = (f.straightened(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
-        y = (g.straightened(y) - self._y) / scales.y_scale
+        u = (f.forward(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
+        y = (g.forward(y) - self._y) / scales.y_scale
         return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)

@@ -16,10 +16,10 @@ from agents.control.problem import ControlProblem
 from agents.control.receding import Plan as Plan  # its path in a release
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import ONE, Signals
-from agents.control.terminal import Continuation
+from agents.control.terminal import TerminalCost
 from agents.linalg import one_thread, stacked
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -50,24 +50,24 @@ class Controller(RecedingHorizon):
     def __init__(
         self,
         task: Task,
-        coordinates: Coordinates,
+        scaling: SignalScaling,
         predictor: Predictor,
         solver: str,
         terminal: bool = False,
         tail: int | None = None,
         window: Array | None = None,
     ) -> None:
-        super().__init__(task, coordinates, solver)
+        super().__init__(task, scaling, solver)
         if terminal and tail is None:
-            tail = Continuation(self.step_task, coordinates, predictor).tail_steps()
-        self.problem = ControlProblem(self.step_task, coordinates, predictor, tail, self._movable())
+            tail = TerminalCost(self.step_task, scaling, predictor).tail_steps()
+        self.problem = ControlProblem(self.step_task, scaling, predictor, tail, self._movable())
         self.steps = len(self.problem.signals.u)
         self._solver_order = ["osqp"] if predictor.sparse else self._solver_order
         self._solution: _Solution | None = None
         self.use(predictor)
         if predictor.states:
             assert window is not None
-            self.observer = Observer(task, coordinates, predictor, window)
+            self.observer = Observer(task, scaling, predictor, window)
 
     @property
     def terminal(self) -> bool:
@@ -99,13 +99,13 @@ class Controller(RecedingHorizon):
         return other
 
     def retuned(self, task: Task) -> "Controller":
-        predictor, sizes = self.predictor, self.coordinates.y_scale**2
+        predictor, sizes = self.predictor, self.scaling.y_scale**2
         before, after = (np.diag(t.error_weight) @ sizes for t in (self.task, task))
         if predictor.self_tuned and predictor.penalty is not None and before and after:
             predictor = replace(predictor, penalty=predictor.penalty * np.sqrt(after / before))
         return self.changed(task, predictor, self.terminal)
 
-    def twin(self) -> "Controller":
+    def clone(self) -> "Controller":
         """One with the same program and no history, for simulations."""
         other = copy.copy(self)
         other.failures, other.theta, other._solution, other._applied = 0, None, None, []
@@ -122,7 +122,7 @@ class Controller(RecedingHorizon):
             movable = problem.movable | missing
             with one_thread():
                 self.problem = ControlProblem(
-                    problem.task, self.coordinates, self.predictor, problem.tail, movable
+                    problem.task, self.scaling, self.predictor, problem.tail, movable
                 )
                 self.use(self.predictor)
 
@@ -169,9 +169,9 @@ class Controller(RecedingHorizon):
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         inputs, outputs, matrix = self.curves.inputs, self.curves.outputs, self.prediction_matrix
-        parts = inputs.straightened(w_past), outputs.straightened(y_past), inputs.straightened(w)
+        parts = inputs.forward(w_past), outputs.forward(y_past), inputs.forward(w)
         z = np.hstack([part.reshape(len(w), -1) for part in parts])
-        return outputs.bent((z @ matrix[:, :-1].T + matrix[:, -1]).reshape(*w.shape[:2], -1))
+        return outputs.inverse((z @ matrix[:, :-1].T + matrix[:, -1]).reshape(*w.shape[:2], -1))
 
     def expected(self, causes: Array) -> Array:
         return causes.dot(self.one_step.T)
@@ -190,7 +190,7 @@ class Controller(RecedingHorizon):
         return np.concatenate([of_theta, of_w], axis=-1)
 
     def _like(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
-        return Controller(task, self.coordinates, predictor, self.solver, *rest)
+        return Controller(task, self.scaling, predictor, self.solver, *rest)
 
     def _margins(self, limits: Limits, theta: Array, priced: Array | None) -> Array:
         values = self.program.values.dot(theta)

@@ -15,7 +15,7 @@ import numpy as np
 
 from agents.control.controller import Controller
 from agents.control.receding import Plan, task_per_step
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -24,24 +24,24 @@ from ddpc_gym.limits import jointly_limited
 _LEVELS = ("input_min", "input_max", "input_level", "output_min", "output_max")
 
 
-class CurvedController(Controller):
+class HammersteinWienerController(Controller):
     """`task`, `act`, `limited_to` and `plan` are in the user's units, all else is straightened.
 
     After `curves`, it takes the arguments of `Controller`.
     """
 
-    def __init__(self, curves: Curves, task: Task, *arguments: Any) -> None:
+    def __init__(self, curves: HammersteinWiener, task: Task, *arguments: Any) -> None:
         self.curves = curves
         super().__init__(self._straightened(task), *arguments)
-        self.task, self._actuators = task.locked(), task_per_step(task, self.coordinates.stride)
+        self.task, self._actuators = task.locked(), task_per_step(task, self.scaling.stride)
         self._sent: list[float] = []
         is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
         self.follows_input = bool(is_coupled[list(curves.inputs)].any())
 
     @classmethod
-    def around(cls, linear: Controller, curves: Curves) -> "CurvedController":
+    def around(cls, linear: Controller, curves: HammersteinWiener) -> "HammersteinWienerController":
         """From one that was fitted to straightened data, for a task in the user's units."""
-        parts = (linear.coordinates, linear.predictor, linear.solver, linear.terminal, None)
+        parts = (linear.scaling, linear.predictor, linear.solver, linear.terminal, None)
         return cls(curves, linear.task, *parts, linear.observer and linear.observer.window.values)
 
     def act(self, obs: Array) -> Array:
@@ -53,18 +53,20 @@ class CurvedController(Controller):
             wanted = super().act(self.curves.observation(self.task, obs))
         finally:
             self._moved = given
-        self._sent = self._limited(self.curves.inputs.bent(wanted).tolist(), previous, given)
+        self._sent = self._limited(self.curves.inputs.inverse(wanted).tolist(), previous, given)
         return np.array(self._sent)
 
     @property
     def plan(self) -> Plan | None:
         if (plan := super().plan) is None:
             return None
-        inputs = np.vstack([self._sent, self.curves.inputs.bent(plan.inputs[1:])])
-        return replace(plan, inputs=inputs, outputs=self.curves.outputs.bent(plan.outputs))
+        inputs = np.vstack([self._sent, self.curves.inputs.inverse(plan.inputs[1:])])
+        return replace(plan, inputs=inputs, outputs=self.curves.outputs.inverse(plan.outputs))
 
     def _like(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
-        return CurvedController(self.curves, task, self.coordinates, predictor, self.solver, *rest)
+        return HammersteinWienerController(
+            self.curves, task, self.scaling, predictor, self.solver, *rest
+        )
 
     def _straightened(self, task: Task) -> Task:
         given = {name: v for name in _LEVELS if (v := getattr(task, name)) is not None}
@@ -77,14 +79,14 @@ class CurvedController(Controller):
 
     def _limits_at(self, u: Array) -> dict[str, Array]:
         task = self._actuators
-        below, above = self.curves.inputs.straightened(u + np.outer([-1, 1], task.rate_max))
+        below, above = self.curves.inputs.forward(u + np.outer([-1, 1], task.rate_max))
         limits = {"rate_max": (above - below)[None] / 2}
         if task.joint_limits is not None:
             limits["joint_max"] = self._joint_max(task.joint_limits, u)[None]
         return limits
 
     def _joint_max(self, joint: Array, u: Array) -> Array:
-        return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.straightened(u) - u)
+        return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.forward(u) - u)
 
     def _limited(
         self, wanted: list[float], previous: list[float], moved: dict[str, Array]

@@ -7,7 +7,7 @@ import numpy as np
 from agents.control.optimisers.program import NO_LIMIT
 from agents.control.signals import held
 from agents.linalg import stacked
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
@@ -77,15 +77,15 @@ class LimitRows:
     """
 
     def __init__(
-        self, task: Task, coordinates: Coordinates, movable: frozenset[str] = frozenset()
+        self, task: Task, scaling: SignalScaling, movable: frozenset[str] = frozenset()
     ) -> None:
-        u_scale, no_rows = coordinates.u_scale[: task.inputs], np.zeros((0, task.inputs))
+        u_scale, no_rows = scaling.u_scale[: task.inputs], np.zeros((0, task.inputs))
         self._joint = no_rows if task.joint_limits is None else task.joint_limits[:, :-1]
         self.scales = {
             "rate": u_scale,
             "input": u_scale,
             "joint": np.abs(self._joint) @ u_scale,
-            "output": coordinates.y_scale,
+            "output": scaling.y_scale,
         }
         self.limited = {
             name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)

@@ -5,7 +5,7 @@ import numpy as np
 from agents.control.signals import ONE, Signals
 from agents.control.window import Window
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from agents.models.state_space import filtered
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -21,10 +21,10 @@ class Observer:
     """
 
     def __init__(
-        self, task: Task, coordinates: Coordinates, predictor: Predictor, window: Array
+        self, task: Task, scaling: SignalScaling, predictor: Predictor, window: Array
     ) -> None:
         assert predictor.state is not None
-        self._signals, self._coordinates = Signals(task, predictor.states), coordinates
+        self._signals, self._scaling = Signals(task, predictor.states), scaling
         self.window, self.state = Window(task, window), predictor.state
         self._is_lost = False
         self.use(predictor)
@@ -32,7 +32,7 @@ class Observer:
     def use(self, predictor: Predictor) -> None:
         assert predictor.model is not None and predictor.start is not None
         signals = self._signals
-        w, y = self._coordinates.linear_signals(signals.w_past, signals.y_past, signals.one)
+        w, y = self._scaling.linear_signals(signals.w_past, signals.y_past, signals.one)
         self.update = filtered(predictor.model, signals.state, w[-1:], y[-1:], signals.one)
         self.start = predictor.start @ signals.z
 

@@ -22,10 +22,10 @@ import numpy as np
 from agents.control.limits import LimitRows, Limits
 from agents.control.optimisers.program import Program, minimise
 from agents.control.signals import Signals, held
-from agents.control.terminal import Continuation
-from agents.linalg import root, stacked
+from agents.control.terminal import TerminalCost
+from agents.linalg import square_root, stacked
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -35,12 +35,12 @@ _STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 PRICE_CURVATURE = 1e-4
 
 
-def usual_cost(task: Task, scales: Coordinates) -> float:
+def usual_cost(task: Task, scales: SignalScaling) -> float:
     """Of one step, if the errors and the priced inputs are as large as the data's signals."""
     return float(np.diag(task.error_weight) @ scales.y_scale**2) + _spending(task, scales) or 1.0
 
 
-def _spending(task: Task, scales: Coordinates) -> float:
+def _spending(task: Task, scales: SignalScaling) -> float:
     price = task.input_price
     return 0.0 if price is None else float(np.abs(price) @ scales.u_scale[: task.inputs])
 
@@ -61,14 +61,14 @@ class ControlProblem:
     def __init__(
         self,
         task: Task,
-        coordinates: Coordinates,
+        scaling: SignalScaling,
         predictor: Predictor,
         tail: int | None = None,
         movable: frozenset[str] = frozenset(),
     ) -> None:
-        self.task, self.tail, self.movable, self._coordinates = task, tail, movable, coordinates
+        self.task, self.tail, self.movable, self._scaling = task, tail, movable, scaling
         steps = task.future + (tail or 0)
-        rows = self._rows = LimitRows(task, coordinates, movable)
+        rows = self._rows = LimitRows(task, scaling, movable)
         self.scales, self.limited, self.bounds = rows.scales, rows.limited, rows.bounds
         banded = int(self.limited["output"].sum())
         is_endless = tail is not None and banded > 0
@@ -80,7 +80,7 @@ class ControlProblem:
         self._arguments = stacked(signals.z, signals.free, signals.state)
         self._change = np.diff(np.concatenate([signals.u_past[-1:], signals.u]), axis=0)
         self._level = self._input_level()
-        self._error_root = root(task.error_weight)
+        self._error_root = square_root(task.error_weight)
         costs = stacked(*self._fixed_costs().values())
         self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
         self._hard = rows.hard(signals.u, signals.u_past[-1:])
@@ -100,7 +100,7 @@ class ControlProblem:
         if predictor.penalty is not None:
             costs.append(predictor.penalty @ self._arguments)
         if self.tail is not None:
-            continuation = Continuation(task, self._coordinates, predictor)
+            continuation = TerminalCost(task, self._scaling, predictor)
             y_tail, xi = continuation.extend(signals, y, self._level)
             y = np.concatenate([y, y_tail])
             costs.append(continuation.cost(xi))
@@ -147,19 +147,19 @@ class ControlProblem:
         task, signals = self.task, self.signals
         if task.input_level is not None:
             return task.input_level[:, None] * signals.one
-        if self._coordinates.offset_free:
+        if self._scaling.offset_free:
             # Any fixed level would pull the input away from the one that removes the offset.
             return signals.u_past[-1]
-        return self._coordinates.u_centre[: task.inputs, None] * signals.one
+        return self._scaling.u_centre[: task.inputs, None] * signals.one
 
     def _fixed_costs(self) -> dict[str, Array]:
         """Rows whose squares are the costs that do not depend on the predictor."""
         task, signals, u_scale = self.task, self.signals, self.scales["input"]
-        spending, usual = _spending(task, self._coordinates), usual_cost(task, self._coordinates)
+        spending, usual = _spending(task, self._scaling), usual_cost(task, self._scaling)
         excess = task.output_limit_weight * usual * self._durations[:, None]
         costs = {
-            "input": root(task.input_weight) @ (signals.u - self._level),
-            "change": root(task.change_weight) @ self._change,
+            "input": square_root(task.input_weight) @ (signals.u - self._level),
+            "change": square_root(task.change_weight) @ self._change,
             "slack": np.sqrt(excess) * signals.slack,
             "aim": np.sqrt(usual * sum(self.stretches)) * signals.aim,
         }

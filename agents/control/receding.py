@@ -13,8 +13,8 @@ import numpy as np
 from agents.control.limits import Limits
 from agents.control.observer import Observer
 from agents.control.optimisers.solvers import SOLVERS
-from agents.models.hammerstein_wiener import Curves
-from agents.models.scaling import Coordinates
+from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
@@ -55,14 +55,14 @@ class RecedingHorizon(ABC):
         step_task: The task per step.
         steps: Those of a plan, with its tail.
         theta: What the last step knew. It begins with the observation.
-        curves: Only a `CurvedController` has any.
+        curves: Only a `HammersteinWienerController` has any.
     """
 
-    curves, steps = Curves(), 0
+    curves, steps = HammersteinWiener(), 0
 
-    def __init__(self, task: Task, coordinates: Coordinates, solver: str) -> None:
-        self.task, self.coordinates, self.solver = task.locked(), coordinates, solver
-        self.step_task = task_per_step(self.task, coordinates.stride)
+    def __init__(self, task: Task, scaling: SignalScaling, solver: str) -> None:
+        self.task, self.scaling, self.solver = task.locked(), scaling, solver
+        self.step_task = task_per_step(self.task, scaling.stride)
         self.observation_size = task.observation_size
         self.failures = 0
         self.theta: Array | None = None

@@ -3,11 +3,11 @@
 from typing import Any
 
 from agents.control.controller import Controller
-from agents.control.hammerstein_wiener import CurvedController
+from agents.control.hammerstein_wiener import HammersteinWienerController
 from agents.control.receding import RecedingHorizon
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
-from agents.models.scaling import Coordinates, model_task
+from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
@@ -18,13 +18,13 @@ _MATRICES = ("response", "penalty", "one_step", "start")
 
 def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of a `Controller` or a `KernelController`."""
-    coordinates = controller.coordinates
+    scaling = controller.scaling
     header = {
         "task": controller.task.to_dict(),
-        "constant": coordinates.constant,
-        "stride": coordinates.stride,
+        "constant": scaling.constant,
+        "stride": scaling.stride,
     }
-    arrays = {name: getattr(coordinates, name) for name in _LEVELS}
+    arrays = {name: getattr(scaling, name) for name in _LEVELS}
     if not isinstance(controller, Controller):
         return header, arrays | controller.model.to_arrays()
     predictor = controller.predictor
@@ -51,7 +51,7 @@ def from_stored(
     task = Task(**header["task"])
     driven = task.inputs + task.disturbances
     sizes = zip(_LEVELS, [driven, task.outputs] * 2, strict=True)
-    coordinates = Coordinates(
+    scaling = SignalScaling(
         model_task(task),
         **{name: per_channel(name, arrays, size) for name, size in sizes},
         constant=bool(header["constant"]),
@@ -62,8 +62,8 @@ def from_stored(
         from agents.control.nonlinear.kernel_model import KernelController
         from agents.models.gaussian_process import KernelModel
 
-        learnt = KernelModel.from_arrays(arrays, task, longest=coordinates.past)
-        return KernelController(task, coordinates, solver, learnt)
+        learnt = KernelModel.from_arrays(arrays, task, longest=scaling.past)
+        return KernelController(task, scaling, solver, learnt)
     sparse = model = window = None
     if "sparse_weight" in arrays:
         weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])
@@ -91,9 +91,9 @@ def from_stored(
         tail = checks.count("tail", tail, least=0, most=1000)
         if predictor.one_step is None and model is None:
             raise KeyError("one_step")
-    parts = (task, coordinates, predictor, solver, tail is not None, tail, window)
-    curves = Curves.from_arrays(arrays, task)
-    return CurvedController(curves, *parts) if curves else Controller(*parts)
+    parts = (task, scaling, predictor, solver, tail is not None, tail, window)
+    curves = HammersteinWiener.from_arrays(arrays, task)
+    return HammersteinWienerController(curves, *parts) if curves else Controller(*parts)
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from agents.control.signals import Signals
-from agents.linalg import Blocks, riccati, root, stacked
+from agents.linalg import Blocks, riccati, square_root, stacked
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from agents.models.state_space import filtered, realised
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -25,7 +25,7 @@ _MOST_GROWTH = 1e6
 _QUICK = 1e-2
 
 
-class Continuation:
+class TerminalCost:
     """The plant after the horizon, and the cost of going on for ever:
 
         V(xi) = xi' P xi = min over all moves of  sum_{k >= 0} the task's quadratic cost
@@ -34,11 +34,11 @@ class Continuation:
     the set-point and the level from which the input's weight counts, all scaled and centred.
     """
 
-    def __init__(self, task: Task, coordinates: Coordinates, predictor: Predictor) -> None:
+    def __init__(self, task: Task, scaling: SignalScaling, predictor: Predictor) -> None:
         if (model := predictor.model) is None:
             assert predictor.one_step is not None
-            model = realised(predictor.one_step, coordinates)
-        self._task, self._coordinates, self._model = task, coordinates, model
+            model = realised(predictor.one_step, scaling)
+        self._task, self._scaling, self._model = task, scaling, model
         inputs, outputs = task.inputs, task.outputs
         xi = self._xi = Blocks(
             x=model.states,
@@ -52,23 +52,23 @@ class Continuation:
         )
         x, d, move, one = xi["x"], xi["d"], xi["move"], xi["one"]
         u = xi["u"] + move
-        if coordinates.offset_free:
+        if scaling.offset_free:
             drive, y = stacked(move, 0 * d, one), xi["y"]
         else:
             drive, y = stacked(u, d, one), 0 * xi["y"]
         y = y + model.C @ x + model.D @ drive
         self._step = stacked(model.A @ x + model.B @ drive, u, d, y, xi["r"], xi["level"], one)
-        u_scale = coordinates.u_scale[:inputs]
+        u_scale = scaling.u_scale[:inputs]
         weights = (
-            root(task.error_weight) * coordinates.y_scale,
-            root(task.input_weight) * u_scale,
-            root(task.change_weight) * u_scale,
+            square_root(task.error_weight) * scaling.y_scale,
+            square_root(task.input_weight) * u_scale,
+            square_root(task.change_weight) * u_scale,
         )
         size = max(np.abs(weight).max() for weight in weights) or 1.0
         weighed = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
         cost = [weight @ signal / size for weight, signal in weighed]
         P, self._law = riccati(self._step, stacked(*cost, math.sqrt(_LEAST_CHANGE_WEIGHT) * move))
-        self._root, self._error = size * root(P), y - xi["r"]
+        self._root, self._error = size * square_root(P), y - xi["r"]
 
     def tail_steps(self) -> int:
         """How long the limits can still matter after the horizon.
@@ -89,23 +89,21 @@ class Continuation:
             xi = self._step @ np.vstack([xi, move])
             moves.append(np.abs(move).sum())
         settling = np.count_nonzero(np.cumsum(moves[::-1]) > _LATE_MOVES * sum(moves))
-        return min(most, int(settling) + crossing_steps(task, self._coordinates))
+        return min(most, int(settling) + crossing_steps(task, self._scaling))
 
     def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:
         """The tail's outputs after the predicted `y`, and xi at its end."""
-        coordinates, inputs, future = self._coordinates, self._task.inputs, len(y)
+        scaling, inputs, future = self._scaling, self._task.inputs, len(y)
         one = signals.one
         w = np.concatenate([signals.w_past, signals.w[:future]])
-        w_working, y_working = coordinates.linear_signals(
-            w, np.concatenate([signals.y_past, y]), one
-        )
+        w_working, y_working = scaling.linear_signals(w, np.concatenate([signals.y_past, y]), one)
         if len(signals.state):
             x = filtered(self._model, signals.state, w_working[-future:], y_working[-future:], one)
         else:  # after `past` samples, a one-step model has forgotten where it started
-            last, nothing = slice(-coordinates.past, None), np.zeros((self._model.states, one.size))
+            last, nothing = slice(-scaling.past, None), np.zeros((self._model.states, one.size))
             x = filtered(self._model, nothing, w_working[last], y_working[last], one)
-        w_centre, w_scale = coordinates.u_centre[:, None] * one, coordinates.u_scale[:, None]
-        y_centre, y_scale = coordinates.y_centre[:, None] * one, coordinates.y_scale[:, None]
+        w_centre, w_scale = scaling.u_centre[:, None] * one, scaling.u_scale[:, None]
+        y_centre, y_scale = scaling.y_centre[:, None] * one, scaling.y_scale[:, None]
         xi = stacked(
             x,
             (w[-1] - w_centre) / w_scale,
@@ -130,7 +128,7 @@ class Continuation:
         They are those of a quick controller whose set-point is xi's plus `signals.aim`. An output
         without a weight takes its own level in place of xi's set-point.
         """
-        coordinates, place, size = self._coordinates, self._xi.place, len(self._step)
+        scaling, place, size = self._scaling, self._xi.place, len(self._step)
         law = riccati(self._step, stacked(self._error, _QUICK * self._xi["move"]))[1]
         loop, xi, means = self._step @ np.vstack([np.eye(size), law]), xi.copy(), []
         tracked = self._task.error_weight.diagonal()[:, None] > 0
@@ -141,15 +139,15 @@ class Continuation:
             for _ in range(length):
                 total += (y := y @ loop)
             means.append(total @ xi / length)
-        return coordinates.y_centre[:, None] * signals.one + coordinates.y_scale[:, None] * means
+        return scaling.y_centre[:, None] * signals.one + scaling.y_scale[:, None] * means
 
 
-def input_span(task: Task, coordinates: Coordinates) -> Array:
+def input_span(task: Task, scaling: SignalScaling) -> Array:
     """The inputs' ranges. One without limits is taken to range as widely as in the data."""
     span = task.input_max - task.input_min
-    return np.where(np.isfinite(span), span, 6 * coordinates.u_scale[: task.inputs])
+    return np.where(np.isfinite(span), span, 6 * scaling.u_scale[: task.inputs])
 
 
-def crossing_steps(task: Task, coordinates: Coordinates) -> int:
+def crossing_steps(task: Task, scaling: SignalScaling) -> int:
     """The steps that the slowest input takes to cross its range."""
-    return math.ceil((input_span(task, coordinates) / task.rate_max).max())
+    return math.ceil((input_span(task, scaling) / task.rate_max).max())

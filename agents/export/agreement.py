@@ -26,7 +26,7 @@ _CURE = "Export without --float32, or raise change_weight."
 def self_test(agent: PredictiveAgent, dtype: Any) -> dict[str, Array]:
     """The self-test's tables, by their names in C."""
     steps = min(_TEST_STEPS, max(_MOST_TEST_SAMPLES // agent.stride, 1))
-    tolerance = _AGREEMENT[dtype] * input_span(agent.task, agent.controller.coordinates)
+    tolerance = _AGREEMENT[dtype] * input_span(agent.task, agent.controller.scaling)
     return rehearse(agent, steps, dtype) | {"TOLERANCE": tolerance}
 
 
@@ -65,7 +65,7 @@ def in_float32(
     except InputError as failure:
         return None, f"{_IN_DOUBT}, since it could not be checked: {failure}. Run the self-test."
     task, steps = agent.task, max(_CHECK_STEPS // max(agent.stride // 10, 1), 10)
-    span, worst = input_span(task, agent.controller.coordinates), 0.0
+    span, worst = input_span(task, agent.controller.scaling), 0.0
     is_bounded = np.isfinite([task.output_min, task.output_max]).any()
     for squeezed in (False, True) if is_bounded else (False,):
         exact = rehearse(agent, steps, np.float64, squeezed)

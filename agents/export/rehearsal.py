@@ -34,10 +34,10 @@ def rehearse(
     Each set-point lasts `steps` steps. If `squeezed`, the output limits close in for the second
     half of each. By default the loop is Python's.
     """
-    controller, baseline = agent.controller, agent._facts.baseline
+    controller, baseline = agent.controller, agent._metadata.baseline
     task, scales, model = (
         controller.task,
-        controller.coordinates,
+        controller.scaling,
         nominal_loop.own_model(controller),
     )
     noise = baseline.error if baseline else scales.y_scale / 100
@@ -48,14 +48,14 @@ def rehearse(
         return np.asarray(values, dtype).astype(float)
 
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
-        w = curves.inputs.straightened(w)
+        w = curves.inputs.forward(w)
         clean = x @ model.C.T + w @ model.D.T
         measured = (clean + e).clip(scales.y_centre - reach, scales.y_centre + reach)
         x, y = model.step(x, w, measured - clean)
-        return x, curves.outputs.bent(y)
+        return x, curves.outputs.inverse(y)
 
-    centre, d_rest = np.split(curves.inputs.bent(scales.u_centre), [task.inputs])
-    y_rest = curves.outputs.bent(scales.y_centre)
+    centre, d_rest = np.split(curves.inputs.inverse(scales.u_centre), [task.inputs])
+    y_rest = curves.outputs.inverse(scales.y_centre)
     inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
     rows: list[tuple[Array, Array, Array]] = []
     narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
@@ -79,14 +79,14 @@ def rehearse(
         nominal_loop.first_theta(controller, obs[0])[None],
     )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
-    r = curves.outputs.bent(scales.y_centre + levels * size)
+    r = curves.outputs.inverse(scales.y_centre + levels * size)
     d = d_rest + levels * scales.u_scale[task.inputs :]
     closed_loop(act, plant, task, x, obs, e, r, d)
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
 
 
 def _large_step(controller: Controller) -> Array:
-    task, scales = controller.task, controller.coordinates
+    task, scales = controller.task, controller.scaling
     if not task.error_weight.any():
         return scales.y_scale
     steps = task.split(nominal_loop.large_steps(controller))[2][:, 0] - scales.y_centre
@@ -96,8 +96,8 @@ def _large_step(controller: Controller) -> Array:
 def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:
     """One with no history, which learns no more."""
     fixed = FixedAgent()
-    fixed._restore(agent.controller.twin(), {})
-    fixed._facts = agent._facts
+    fixed._restore(agent.controller.clone(), {})
+    fixed._metadata = agent._metadata
     return fixed
 
 
@@ -106,9 +106,9 @@ def _narrow_limits(controller: Controller) -> dict[str, Array]:
 
     The large weight of a soft limit that cannot be kept is what single precision finds hardest.
     """
-    task, scales = controller.task, controller.coordinates
+    task, scales = controller.task, controller.scaling
     band = scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)
-    low, high = controller.curves.outputs.bent(band)
+    low, high = controller.curves.outputs.inverse(band)
     return {
         "output_min": np.where(np.isfinite(task.output_min), low, -np.inf),
         "output_max": np.where(np.isfinite(task.output_max), high, np.inf),

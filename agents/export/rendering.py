@@ -64,7 +64,7 @@ def context_of(
     agent: PredictiveAgent, tables: Tables, self_test: dict[str, Array], float32: bool
 ) -> dict[str, Any]:
     """What the templates say of the controller."""
-    task, channels, scales = agent.task, agent.channels, agent.controller.coordinates
+    task, channels, scales = agent.task, agent.channels, agent.controller.scaling
 
     def group(title: str, symbol: str, names: list[str], *limits: Array) -> dict[str, Any]:
         described, words = [], _INPUT_LIMITS if symbol == "u" else _OUTPUT_LIMITS
@@ -121,7 +121,7 @@ def context_of(
         "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,
         "rest": {
             "u": listed(self_test["U"][0]),
-            "y": listed(agent.curves.outputs.bent(scales.y_centre)),
+            "y": listed(agent.curves.outputs.inverse(scales.y_centre)),
         },
         "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
         "recorded_steps": len(self_test["Y"]),

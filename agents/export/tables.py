@@ -52,14 +52,14 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     """Its controller must have rows for all inputs, from which the C step reads the plan."""
     controller = agent.controller
     task, problem, program = controller.task, controller.problem, controller.program
-    coordinates, inputs = controller.coordinates, task.inputs
+    scaling, inputs = controller.scaling, task.inputs
 
     def by_channel(of_w: Array, of_y: Array) -> Array:
         return np.concatenate([of_w[:inputs], of_y, of_w[inputs:]])
 
     # Exact in the target's precision, so that centring itself loses nothing.
-    centre = by_channel(coordinates.u_centre, coordinates.y_centre).astype(dtype).astype(float)
-    scale = by_channel(coordinates.u_scale, coordinates.y_scale)
+    centre = by_channel(scaling.u_centre, scaling.y_centre).astype(dtype).astype(float)
+    scale = by_channel(scaling.u_scale, scaling.y_scale)
     (u_centre, y_centre, d_centre), (u_scale, y_scale, d_scale) = (
         np.split(v, [inputs, inputs + task.outputs]) for v in (centre, scale)
     )
@@ -94,9 +94,7 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     values = program.values @ expand - np.concatenate(offsets)[:, None] * own.one
     of_theta, of_w = np.hsplit(controller.one_step, [len(expand)])
     constant = of_w @ np.append(u_centre, d_centre) - y_centre
-    predictor = np.hstack(
-        [of_theta @ expand + constant[:, None] * own.one, of_w * coordinates.u_scale]
-    )
+    predictor = np.hstack([of_theta @ expand + constant[:, None] * own.one, of_w * scaling.u_scale])
     matrices = {"VALUES": values[len(offsets[0]) :], "PREDICTOR": predictor / y_scale[:, None]}
     if observer := controller.observer:
         matrices |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
@@ -106,7 +104,7 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         for name, m in matrices.items()
     }
 
-    scaling = 1 / np.linalg.norm(program.constraints, axis=1)
+    row_scaling = 1 / np.linalg.norm(program.constraints, axis=1)
     rows, corrections = program.constraints.shape
     starts = np.cumsum([len(offset) for offset in offsets]).tolist()
     rated, bounded = (np.flatnonzero(problem.limited[kind]) for kind in ("rate", "output"))
@@ -121,9 +119,9 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "STEPS": steps,
         "STRETCHES": len(problem.stretches),
         "BAND_STEPS": task.future if task.scheduled_bands else steps,
-        "STRIDE": coordinates.stride,
+        "STRIDE": scaling.stride,
         "TRACKS": int(task.error_weight.any()),
-        "FOLLOWS_LEVEL": int(coordinates.offset_free and not observer),
+        "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),
         "CURVED": int(bool(controller.curves)),
         "FOLLOWS_INPUT": int(controller.follows_input),
         "Y_PAST": place["y_past"].start,
@@ -158,8 +156,8 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "PRICE": np.zeros(inputs) if task.input_price is None else task.input_price,
         "PRICE_PULL": -(program.size**2) / 2 * u_scale,
         **curve_tables,
-        "ROW_SCALING": scaling,
-        "CONSTRAINTS": scaling[:, None] * program.constraints,
+        "ROW_SCALING": row_scaling,
+        "CONSTRAINTS": row_scaling[:, None] * program.constraints,
     } | {name: matrix[:, used[name]].T for name, matrix in matrices.items()}
     indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded, "CURVE_START": curve_starts} | {
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))

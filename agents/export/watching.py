@@ -53,7 +53,7 @@ def watch_tables(
         "CAN_HOLD": int(np.count_nonzero(task.error_weight.diagonal()) <= task.inputs),
         "ANGLES": len(angles),
     }
-    observer, y_scale = controller.observer, controller.coordinates.y_scale
+    observer, y_scale = controller.observer, controller.scaling.y_scale
     forecast = frozen.Forecast.of(agent)
     indices = {"IS_INTEGRAL": forecast.is_integral.astype(int), "LEAST_STILL": forecast.least_steps}
     reals = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.identification import hankel
-from agents.models.scaling import Coordinates, model_task
+from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
@@ -26,7 +26,7 @@ class Dataset:
         control_task: The task as it was given, with its limits and disturbances.
         experiments: (u, y) of each unbroken experiment, in shape (time, channel).
         runs: The same in the plant's units.
-        coordinates: The map between these signals and the plant's.
+        scaling: The map between these signals and the plant's.
         last_window: The data's final [u_p, y_p], in the plant's units.
     """
 
@@ -52,7 +52,7 @@ class Dataset:
             constant = bool((np.abs(u.mean(axis=0)) > u_scale).any())
         centred = constant or offset_free
         self.control_task, self.task = task, model_task(task)
-        self.coordinates = Coordinates(
+        self.scaling = SignalScaling(
             self.task,
             u_scale=u_scale,
             y_scale=y_scale,
@@ -62,8 +62,13 @@ class Dataset:
             offset_free=offset_free,
             stride=stride,
         )
-        self.experiments = [self.coordinates.signals(*run) for run in runs]
+        self.experiments = [self.scaling.signals(*run) for run in runs]
         self.last_window = np.concatenate([s[-task.past :] for s in runs[-1]], axis=None)
+
+    @property
+    def coordinates(self) -> SignalScaling:
+        """The released name of `scaling`."""
+        return self.scaling
 
     def of_whole_windows(self) -> "Dataset | None":
         """The dataset with the default `shortest`, unless that loses most of the samples."""
@@ -79,17 +84,17 @@ class Dataset:
         Both are compressed to at most as many columns as they have rows together, in a way that
         keeps Z Z', Y_f Z' and Y_f Y_f', and so every least-squares fit.
         """
-        factor = hankel.compressed(self.experiments, self.coordinates, self.task.future)
+        factor = hankel.compressed(self.experiments, self.scaling, self.task.future)
         z, y_future = np.vsplit(factor, [self.regressors()])
         return z, y_future
 
     def columns(self, future: int | None = None) -> int:
         """The number of Hankel columns before compression."""
-        return hankel.columns(self.experiments, self.coordinates, future or self.task.future)
+        return hankel.columns(self.experiments, self.scaling, future or self.task.future)
 
     def regressors(self, future: int | None = None) -> int:
         """The number of rows of Z."""
-        return self.coordinates.known + (future or self.task.future) * self.task.inputs
+        return self.scaling.known + (future or self.task.future) * self.task.inputs
 
 
 def as_experiments(data: Any) -> list[Trajectory]:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.linalg import decompose, triangle
-from agents.models.scaling import Coordinates
+from agents.linalg import pinv_and_subspaces, r_factor
+from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning
 from ddpc_gym.checks import Array
 
@@ -15,9 +15,9 @@ Experiments = Sequence[tuple[Array, Array]]
 _BLOCK_COLUMNS = 2048
 
 
-def columns(experiments: Experiments, coordinates: Coordinates, future: int) -> int:
+def columns(experiments: Experiments, scaling: SignalScaling, future: int) -> int:
     """The number of columns with `future` samples after the past window."""
-    return sum(len(u) - coordinates.past - future + 1 for u, _ in experiments)
+    return sum(len(u) - scaling.past - future + 1 for u, _ in experiments)
 
 
 def windows(signal: Array, depth: int) -> Iterator[Array]:
@@ -26,19 +26,19 @@ def windows(signal: Array, depth: int) -> Iterator[Array]:
     return (views[k : k + _BLOCK_COLUMNS] for k in range(0, len(views), _BLOCK_COLUMNS))
 
 
-def blocks(experiments: Experiments, coordinates: Coordinates, future: int) -> Iterator[Array]:
+def blocks(experiments: Experiments, scaling: SignalScaling, future: int) -> Iterator[Array]:
     """The transposed matrix, a few columns at a time."""
-    past = coordinates.past
+    past = scaling.past
     for experiment in experiments:
         for u, y in zip(*(windows(s, past + future) for s in experiment), strict=True):
-            ones = np.ones((len(u), int(coordinates.constant)))
+            ones = np.ones((len(u), int(scaling.constant)))
             parts = [ones, u[:, :past], y[:, :past], u[:, past:], y[:, past:]]
             yield np.hstack([part.reshape(len(u), -1) for part in parts])
 
 
 def compressed(
     experiments: Experiments,
-    coordinates: Coordinates,
+    scaling: SignalScaling,
     future: int,
     extra_rows: Callable[[int], Array] | None = None,
 ) -> Array:
@@ -48,26 +48,26 @@ def compressed(
     span and the 2-norm of g matter. `extra_rows(n)` gives the next n columns, transposed.
     """
     factor = None
-    for block in blocks(experiments, coordinates, future):
+    for block in blocks(experiments, scaling, future):
         rows = np.hstack([block, extra_rows(len(block))]) if extra_rows else block
-        factor = triangle(rows if factor is None else np.vstack([factor, rows]))
+        factor = r_factor(rows if factor is None else np.vstack([factor, rows]))
     assert factor is not None
-    count = columns(experiments, coordinates, future)
-    if problem := _poor_excitation(factor.T, count, coordinates, future):
+    count = columns(experiments, scaling, future)
+    if problem := _poor_excitation(factor.T, count, scaling, future):
         warnings.warn(problem, DDPCWarning, stacklevel=2)
     return factor.T
 
 
-def _poor_excitation(factor: Array, count: int, coordinates: Coordinates, future: int) -> str:
-    known, channels = coordinates.known, coordinates.task.inputs
-    needed, first = known + future * channels, int(coordinates.constant)
+def _poor_excitation(factor: Array, count: int, scaling: SignalScaling, future: int) -> str:
+    known, channels = scaling.known, scaling.task.inputs
+    needed, first = known + future * channels, int(scaling.constant)
     if count < needed:
         return (
             f"{count} Hankel columns are too few for persistent excitation; record at "
             f"least {needed - count} more samples, or shorten past and future."
         )
-    inputs = factor[np.r_[first : first + coordinates.past * channels, known:needed]]
-    if (rank := decompose(inputs)[1].shape[1]) < len(inputs):
+    inputs = factor[np.r_[first : first + scaling.past * channels, known:needed]]
+    if (rank := pinv_and_subspaces(inputs)[1].shape[1]) < len(inputs):
         return (
             f"The inputs are not persistently exciting: their Hankel matrix has rank {rank} "
             f"of {len(inputs)}. Excite each input with its own noise or PRBS signal."

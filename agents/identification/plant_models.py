@@ -17,9 +17,9 @@ from agents.identification.arx.candidates import candidates_for
 from agents.identification.arx.misfit import misfit_of
 from agents.identification.arx.regression import MOST_ORDER, Regression, longest_window
 from agents.identification.hammerstein_wiener.fitting import learnt_curves
-from agents.linalg import triangle
+from agents.linalg import r_factor
 from agents.models.arx import poles
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from ddpc_gym.forks import side_by_side
@@ -49,7 +49,7 @@ def curves_and_models(
     experiments: Sequence[Trajectory],
     divides: int | None = None,
     periods: list[float] | None = None,
-) -> tuple[Curves, ModelSet]:
+) -> tuple[HammersteinWiener, ModelSet]:
     """The curves that the log supports, and the models of the signals that they straighten.
 
     An output with a period gets none: each of its turns must be like the next.
@@ -92,7 +92,7 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     """One that is not `thorough` takes a tenth of the steps, and no noise model or powers."""
     steps = MOST_STEPS if thorough else MOST_STEPS // 10
     regression = Regression(experiments, stride, lags, steps, powers=thorough)
-    search, scales = regression.search, regression.dataset.coordinates
+    search, scales = regression.search, regression.dataset.scaling
     each = enumerate(regression.delays)
     jobs = [partial(candidates_for, search, scales, *output, thorough) for output in each]
     candidates = side_by_side(jobs) if thorough else [job() for job in jobs]
@@ -101,7 +101,7 @@ def _fitted(experiments: Sequence[Trajectory], stride: int, lags: int, thorough:
     lasting = poles(posterior.coefficients, search.layout) > 1 - _FADES / search.past
     if np.count_nonzero(lasting) > 1 and all(coupled := search.coupled(candidates)):
         posterior = search.average(coupled)
-    noise = triangle(posterior.residuals()).T / np.sqrt(search.samples)
+    noise = r_factor(posterior.residuals()).T / np.sqrt(search.samples)
     coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
     misfit = misfit_of(regression, posterior.coefficients)
     record = max(regression.dataset.experiments, key=lambda signals: len(signals[0]))

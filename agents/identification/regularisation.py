@@ -8,7 +8,7 @@ every weight.
 import numpy as np
 
 from agents.identification.dataset import Dataset
-from agents.linalg import decompose
+from agents.linalg import pinv_and_subspaces
 from ddpc_gym.checks import Array
 
 # The optimiser seeks out the predictor's errors, so they cost more than their expected value.
@@ -28,8 +28,8 @@ def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, 
     Sigma comes from the least-squares residual of Y_f on Z. With N columns, a weight w on the free
     part turns Q into (Q^-1 + N Sigma / w)^-1, so w = N trace(Q Sigma) / OPTIMISM bounds the change.
     """
-    _, explained, unexplained = decompose(z)
-    residual = dataset.coordinates.error_root() @ y_future @ unexplained
+    _, explained, unexplained = pinv_and_subspaces(z)
+    residual = dataset.scaling.error_root() @ y_future @ unexplained
     columns = dataset.columns(dataset.task.future)
     noise_cost = float(np.square(residual).sum() / max(columns - explained.shape[1], 1))
     return CAUTION * noise_cost, columns * noise_cost / OPTIMISM

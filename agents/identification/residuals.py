@@ -31,15 +31,15 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
 
 
 def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
-    coordinates, task = dataset.coordinates, dataset.task
+    scaling, task = dataset.scaling, dataset.task
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
     u, y = (signal[-_SAMPLES - task.past - task.future :] for signal in longest)
     if predictor.states and predictor.model:
         errors = fitted_run(predictor.model, u, y)[1]
     else:
-        rows, size = next(hankel.blocks([(u, y)], coordinates, task.future)), dataset.regressors()
+        rows, size = next(hankel.blocks([(u, y)], scaling, task.future)), dataset.regressors()
         predicted = rows[:, :size] @ predictor.response[: task.outputs, :size].T
         errors = rows[:, size : size + task.outputs] - predicted
-    changes = y if coordinates.offset_free else np.diff(y, axis=0)
-    error = np.sqrt(np.square(errors).mean(axis=0)) * coordinates.y_scale
+    changes = y if scaling.offset_free else np.diff(y, axis=0)
+    error = np.sqrt(np.square(errors).mean(axis=0)) * scaling.y_scale
     return Baseline(error, (changes == 0).mean(axis=0))

@@ -29,7 +29,7 @@ def reused(fit: Callable[..., T], dataset: Dataset, *arguments: Hashable) -> T:
     if (kept := _kept.get()) is None:
         return fit(dataset, *arguments)
     signals = [(s.shape, s.tobytes()) for experiment in dataset.experiments for s in experiment]
-    key = (fit, *arguments, dataset.coordinates.past, dataset.coordinates.constant, *signals)
+    key = (fit, *arguments, dataset.scaling.past, dataset.scaling.constant, *signals)
     if key not in kept:
         if len(kept) >= _MOST_KEPT:
             del kept[next(iter(kept))]

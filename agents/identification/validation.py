@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.identification.arx.regression import after_rest
 from agents.identification.dataset import block_means
-from agents.models.arx import Layout
+from agents.models.arx import RegressorLayout
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -32,13 +32,13 @@ class Simulation(NamedTuple):
 
 def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
     """The longest experiment. A plant that does not settle strays, so it restarts each window."""
-    scales, past, stride = models.coordinates, models.coordinates.past, models.stride
+    scales, past, stride = models.scaling, models.scaling.past, models.stride
     run = max(experiments, key=len)[: _MOST_STEPS * stride]
     [padded], nominal = after_rest([run], past * stride), models[:1]
     w, y = scales.signals(
         *(block_means(s, stride) for s in (np.hstack([padded.u, padded.d]), padded.y))
     )
-    constant = models.coefficients[0][:, Layout(scales).one].sum(axis=1)
+    constant = models.coefficients[0][:, RegressorLayout(scales).one].sum(axis=1)
     length = len(y) if models.settles else past
     outputs, history = np.full(y.shape, np.nan), np.hstack([y, w])
     for start in range(past, len(y), length):

@@ -58,7 +58,7 @@ class Thresholds(NamedTuple):
         unknown = np.full(task.outputs, math.inf)
         if agent is None:
             return cls(unknown, unknown, unknown, unknown, LASTING)
-        sizes, baseline = agent._any_controller.coordinates.y_scale, agent._facts.baseline
+        sizes, baseline = agent._any_controller.scaling.y_scale, agent._metadata.baseline
         patience = max(LASTING, math.ceil(2 * agent._any_controller.steps / BATCH))
         if baseline is None:
             return cls(sizes, sizes, unknown, unknown, patience)
@@ -100,7 +100,7 @@ class Watch:
         self._agent, self._task, self._thresholds = agent, task, Thresholds.of(agent, task)
         self._channels = agent.channels if agent else Channels.numbered(task)
         self._failures = agent.failures if agent else 0
-        sizes = agent._any_controller.coordinates.u_scale if agent else np.zeros(task.inputs)
+        sizes = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
         self._near, places = [NEAR * float(size) for size in sizes], Places(task)
         u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
         self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.loop.readings import MOST_TURNS, nearest_turn
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -40,7 +40,7 @@ class Angle(NamedTuple):
             row[self.output] = level
 
 
-def angles_of(periods: Any, task: Task, centres: Array, curves: Curves) -> list[Angle]:
+def angles_of(periods: Any, task: Task, centres: Array, curves: HammersteinWiener) -> list[Angle]:
     """`periods` are checked ones."""
     found = []
     for output in np.flatnonzero(periods or ()).tolist():

@@ -63,7 +63,7 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(cls, agent: PredictiveAgent) -> "Forecast":
-        controller, baseline = agent._any_controller, agent._facts.baseline
+        controller, baseline = agent._any_controller, agent._metadata.baseline
         outputs = agent.task.outputs
         if isinstance(controller, Controller):
             psi, is_integral = _error_response(controller), _has_integral_action(controller)
@@ -74,7 +74,7 @@ class Forecast(NamedTuple):
         steps = np.round(UPDATES / updates.clip(min=UPDATES / STANDSTILL)).astype(int)
         curves = map(controller.curves.outputs.get, range(outputs))
         ratios = np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])
-        return cls(psi, is_integral, _CLEAR_MOVE * controller.coordinates.y_scale, steps, ratios)
+        return cls(psi, is_integral, _CLEAR_MOVE * controller.scaling.y_scale, steps, ratios)
 
 
 class Standstill:

@@ -45,7 +45,7 @@ class History:
         if controller is None:
             return self.obs[self._newest[self._y]].tolist() + d
         with np.errstate(all="ignore"):
-            w = controller.curves.inputs.straightened(np.array(u + d))
+            w = controller.curves.inputs.forward(np.array(u + d))
             return controller.expected(np.concatenate((theta, w))).tolist() + d
 
     def shift(self, output: int, by: float) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.control.optimisers.program import NO_LIMIT
-from agents.models.hammerstein_wiener import Curve
+from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -51,7 +51,7 @@ class Bounds(NamedTuple):
         if agent is None:
             channels = task.inputs + task.outputs + task.disturbances
             return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
-        scales, baseline = agent._any_controller.coordinates, agent._facts.baseline
+        scales, baseline = agent._any_controller.scaling, agent._metadata.baseline
         # The fit's errors are those of means. Where they are unknown, all may be noise.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         jump = np.maximum(_NOISE_LEVELS * noise, _SHARE * scales.y_scale)
@@ -90,7 +90,14 @@ class Sensor:
         implausible: The samples for which it has stayed where an implausible jump took it.
     """
 
-    def __init__(self, centre: float, jump: float, far: float, curve: Curve | None, period: float):
+    def __init__(
+        self,
+        centre: float,
+        jump: float,
+        far: float,
+        curve: StaticNonlinearity | None,
+        period: float,
+    ):
         self._centre, self._jump, self._far, self._curve = centre, jump, far, curve
         self.last, self.period, self._recent, self._side = centre, period, 0.0, 0.0
         self.has_jumped = self.has_changed = False

@@ -21,7 +21,7 @@ from agents.loop.angles import angles_of
 from agents.loop.blindness import SensorWatch
 from agents.loop.history import History, mean_of_known
 from agents.loop.readings import Bounds, Sensor
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
 
@@ -72,7 +72,7 @@ class Loop:
         self._periods = checked_periods(periods, task.outputs)
         self._bounds = Bounds.of(known, task)
         self._adopt(known._any_controller if known else None)
-        self._sensors = self._new_sensors(known.curves if known else Curves())
+        self._sensors = self._new_sensors(known.curves if known else HammersteinWiener())
         # The first call ends a step, so the history also holds all but one sample of that.
         window = task.past * stride
         rows = given.history(task, window + stride - 1, u, y, d)
@@ -163,11 +163,13 @@ class Loop:
         return np.array(self._sent)
 
     def _adopt(self, controller: RecedingHorizon | None) -> None:
-        task, curves = (controller.task, controller.curves) if controller else (self.task, Curves())
+        task, curves = (
+            (controller.task, controller.curves) if controller else (self.task, HammersteinWiener())
+        )
         self._angles = angles_of(self._periods, task, self._bounds.centre[task.inputs :], curves)
         self._controller, self.task = controller, task
 
-    def _new_sensors(self, curves: Curves) -> list[tuple[int, Sensor]]:
+    def _new_sensors(self, curves: HammersteinWiener) -> list[tuple[int, Sensor]]:
         """Each with its place in a row [u, y, d]."""
         inputs, angles = self.task.inputs, {angle.output: angle for angle in self._angles}
         sensors = []

@@ -13,11 +13,11 @@ from agents.control.window import Window
 from agents.identification.dataset import Dataset
 from agents.identification.recursive.change_detection import LEAST_VARIANCE, Learner
 from agents.identification.recursive.least_squares import Estimate
-from agents.linalg import one_thread, triangle
+from agents.linalg import one_thread, r_factor
 from agents.methods.causal_spc import CausalSPC
-from agents.models.arx import Layout, RollOut
+from agents.models.arx import ArxRollOut, RegressorLayout
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from agents.protocol import checked_observation
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
@@ -75,8 +75,8 @@ class AdaptiveSPC(CausalSPC):
         self.staleness = checks.number("staleness", self.staleness, most=1.0)
 
     def identify(self, dataset: Dataset) -> Predictor:
-        model, coordinates = self._one_step_model(dataset), dataset.coordinates
-        self._prepare(coordinates, model.chosen["feedthrough"])
+        model, scaling = self._one_step_model(dataset), dataset.scaling
+        self._prepare(scaling, model.chosen["feedthrough"])
         samples, size = dataset.columns(1), len(self._regressors)
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
@@ -84,7 +84,7 @@ class AdaptiveSPC(CausalSPC):
         variance = np.maximum(np.square(residual).sum(axis=0) / samples, LEAST_VARIANCE)
         # A ridge of one sample of noise covers directions that the data did not reach.
         ridge = np.sqrt(variance.min()) * np.eye(size)
-        information = triangle(np.vstack([factor[:, :size], ridge]))
+        information = r_factor(np.vstack([factor[:, :size], ridge]))
         self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
         self._pending: list[Array] = []
         return self._predictor(self._learner.estimate, model.chosen)
@@ -131,11 +131,11 @@ class AdaptiveSPC(CausalSPC):
         in_use, allowed = controller.predictor.one_step, self.staleness * (self.update_every > 1)
         if in_use is None or self._learner.staleness(in_use[:, self._regressors]) >= allowed:
             predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
-            controller.use(controller.coordinates.to_plant_units(predictor))
+            controller.use(controller.scaling.to_plant_units(predictor))
 
     def _is_held_back(self, controller: Controller, obs: Array) -> bool:
         """Whether an error lasts, and an input rests that the fitted model would move."""
-        task, scales = controller.step_task, controller.coordinates
+        task, scales = controller.step_task, controller.scaling
         straight, sizes = controller.curves.observation(task, obs), scales.u_scale[: task.inputs]
         u, y, reference = task.split(straight)
         if not (rests := np.ptp(u, axis=0) < _NEXT_TO_NONE * sizes).any():
@@ -146,20 +146,20 @@ class AdaptiveSPC(CausalSPC):
             return False
         fitted = self._as_fitted
         if fitted is None or fitted.problem is not controller.problem:
-            fitted = self._as_fitted = controller.twin()
+            fitted = self._as_fitted = controller.clone()
             fitted.use(scales.to_plant_units(self._predictor(self._learner.fitted, {})))
-        with (fitted := fitted.twin()).limited_to(controller._moved):
+        with (fitted := fitted.clone()).limited_to(controller._moved):
             fitted.act(obs)
         assert fitted.plan is not None
-        moves = controller.curves.inputs.straightened(fitted.plan.inputs) - u[-1]
+        moves = controller.curves.inputs.forward(fitted.plan.inputs) - u[-1]
         return bool((rests & (np.abs(moves).mean(axis=0) > _CLEAR_MOVE * sizes)).any())
 
-    def _prepare(self, coordinates: Coordinates, feedthrough: bool) -> None:
-        layout = self._layout = Layout(coordinates)
-        self._regressors = layout.regressors(coordinates.past, feedthrough)
+    def _prepare(self, scaling: SignalScaling, feedthrough: bool) -> None:
+        layout = self._layout = RegressorLayout(scaling)
+        self._regressors = layout.regressors(scaling.past, feedthrough)
         self._columns = np.append(self._regressors, layout.y[0])
-        self._sample_map = coordinates.sample_map()[self._columns].T.copy()
-        self._roll_out = RollOut(coordinates)
+        self._sample_map = scaling.sample_map()[self._columns].T.copy()
+        self._roll_out = ArxRollOut(scaling)
         self._held_back = 0
         self._as_fitted = None
 
@@ -179,7 +179,7 @@ class AdaptiveSPC(CausalSPC):
     def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
         task = controller.task
-        self._prepare(controller.coordinates, controller.chosen["feedthrough"])
+        self._prepare(controller.scaling, controller.chosen["feedthrough"])
         self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
         window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))

@@ -6,7 +6,7 @@ from agents.base import PredictiveAgent
 from agents.identification import regularisation
 from agents.identification.arx.model_average import OneStepModel, averaged_model
 from agents.identification.dataset import Dataset
-from agents.models.arx import RollOut
+from agents.models.arx import ArxRollOut
 from agents.models.predictor import Predictor
 from ddpc_gym import checks
 
@@ -40,7 +40,7 @@ class CausalSPC(PredictiveAgent):
             self.feedthrough = checks.flag("feedthrough", self.feedthrough)
 
     def identify(self, dataset: Dataset) -> Predictor:
-        model, roll_out = self._one_step_model(dataset), RollOut(dataset.coordinates)
+        model, roll_out = self._one_step_model(dataset), ArxRollOut(dataset.scaling)
         penalty = regularisation.CAUSAL_CAUTION**0.5 * roll_out.uncertainty(
             model.coefficients, model.spreads
         )
@@ -50,6 +50,6 @@ class CausalSPC(PredictiveAgent):
         )
 
     def _one_step_model(self, dataset: Dataset) -> OneStepModel:
-        past = dataset.coordinates.past
+        past = dataset.scaling.past
         order = None if self.order is None else checks.count("order", self.order, most=past)
         return averaged_model(dataset, order, self.feedthrough)

@@ -10,7 +10,7 @@ from agents.base import PredictiveAgent
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.identification.regularisation import chosen_weights
-from agents.linalg import decompose
+from agents.linalg import pinv_and_subspaces
 from agents.models.predictor import Predictor, SparsePenalty
 from ddpc_gym import InputError, checks
 
@@ -54,7 +54,7 @@ class DeePC(PredictiveAgent):
                 setattr(self, name, checks.number(name, getattr(self, name), most=1e100))
 
     def identify(self, dataset: Dataset) -> Predictor:
-        coordinates, future = dataset.coordinates, dataset.task.future
+        scaling, future = dataset.scaling, dataset.task.future
         data = np.vstack(dataset.hankel())
         if self.lambda_1:
             if dataset.columns(future) > MAX_SPARSE_COLUMNS:
@@ -62,25 +62,25 @@ class DeePC(PredictiveAgent):
                     f"The 1-norm problem takes at most {MAX_SPARSE_COLUMNS} Hankel columns; got "
                     f"{dataset.columns(future)}. Use data.last(n), or a quadratic regulariser."
                 )
-            data = np.vstack(list(hankel.blocks(dataset.experiments, coordinates, future))).T
+            data = np.vstack(list(hankel.blocks(dataset.experiments, scaling, future))).T
         # g = basis gamma, and the unknowns are xi = [gamma, sigma].
-        _, basis, _ = decompose(data)
+        _, basis, _ = pinv_and_subspaces(data)
         z, y_future = np.vsplit(data @ basis, [dataset.regressors(future)])
         weights = {name: getattr(self, name) or 0.0 for name in _WEIGHTS_ON_G}
         if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
             weights["lambda_g"], weights["lambda_projection"] = chosen_weights(dataset, z, y_future)
 
         whole = math.sqrt(weights["lambda_g"]) * np.eye(z.shape[1])
-        projected = math.sqrt(weights["lambda_projection"]) * decompose(z)[2].T
+        projected = math.sqrt(weights["lambda_projection"]) * pinv_and_subspaces(z)[2].T
         cost, equations = np.vstack([whole, projected]), z
         if self.lambda_y < math.inf:
-            y_scale = np.tile(coordinates.y_scale, coordinates.past)
-            slack = np.eye(len(z))[:, coordinates.known - len(y_scale) : coordinates.known]
+            y_scale = np.tile(scaling.y_scale, scaling.past)
+            slack = np.eye(len(z))[:, scaling.known - len(y_scale) : scaling.known]
             cost = block_diag(cost, math.sqrt(self.lambda_y) * np.diag(y_scale))
             equations = np.hstack([z, -slack])
 
         # All solutions of the equations: xi = particular z + homogeneous v.
-        particular, _, homogeneous = decompose(equations)
+        particular, _, homogeneous = pinv_and_subspaces(equations)
         if self.lambda_y < math.inf and homogeneous.size:
             # v = 0 is to be the cheapest solution, which is what `predict` gives.
             particular -= homogeneous @ np.linalg.lstsq(cost @ homogeneous, cost @ particular)[0]

@@ -24,8 +24,8 @@ def from_predictor(
     if not isinstance(dataset, Dataset):
         raise InputError("Give agents.Dataset(data, task), in whose signals the predictor works.")
     agent = FixedAgent(terminal=terminal, solver=solver)
-    agent.operating_point = dataset.coordinates.constant
-    agent.offset_free = dataset.coordinates.offset_free
+    agent.operating_point = dataset.scaling.constant
+    agent.offset_free = dataset.scaling.offset_free
     with one_thread():
         agent._adopt(predictor, dataset, "from_predictor's caller")
     return agent

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from agents.base import PredictiveAgent
 from agents.identification.dataset import Dataset
 from agents.identification.regularisation import chosen_weights
-from agents.linalg import decompose
+from agents.linalg import pinv_and_subspaces
 from agents.models.predictor import Predictor
 from ddpc_gym import checks
 
@@ -44,14 +44,14 @@ class GammaDDPC(PredictiveAgent):
     def identify(self, dataset: Dataset) -> Predictor:
         future = dataset.task.future
         data, columns = np.vstack(dataset.hankel()), dataset.columns(future)
-        z, y_future = np.vsplit(data @ decompose(data)[1], [dataset.regressors(future)])
+        z, y_future = np.vsplit(data @ pinv_and_subspaces(data)[1], [dataset.regressors(future)])
         on_fixed, on_free = chosen_weights(dataset, z, y_future)
         beta_2 = on_fixed / columns if self.beta_2 is None else self.beta_2
         beta_3 = on_free / columns if self.beta_3 is None else self.beta_3
 
         # The blocks of Q are found as subspaces, which stay well defined when L11 is singular.
-        g_of_z, _, q3 = decompose(z)
-        q2_and_q3 = decompose(z[: dataset.coordinates.known])[2]
+        g_of_z, _, q3 = pinv_and_subspaces(z)
+        q2_and_q3 = pinv_and_subspaces(z[: dataset.scaling.known])[2]
         gamma_2 = math.sqrt(columns) * q2_and_q3.T @ g_of_z
         l33 = y_future @ q3 / math.sqrt(columns)
         free = l33.shape[1] if beta_3 < math.inf else 0

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from agents.base import PredictiveAgent
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
-from agents.linalg import decompose
+from agents.linalg import pinv_and_subspaces
 from agents.models.predictor import Predictor
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
@@ -40,13 +40,13 @@ class IVDeePC(PredictiveAgent):
             return _instrumented(data, y_future, instruments=data)
         given = checks.finite("instruments", self.instruments)
         columns = dataset.columns(dataset.task.future)
-        rows = dataset.regressors() - int(dataset.coordinates.constant)
+        rows = dataset.regressors() - int(dataset.scaling.constant)
         if given.ndim != 2 or given.shape[1] != columns or len(given) < min(rows, columns):
             raise InputError(
                 f"instruments has shape {given.shape}; it needs at least {rows} rows, and one "
                 f"column for each of the {columns} Hankel columns."
             )
-        if dataset.coordinates.constant:
+        if dataset.scaling.constant:
             given = np.vstack([np.ones(columns), given])
         size = np.abs(given).max(axis=1)
         rest = given.T / np.where(size > 0, size, 1.0)
@@ -91,11 +91,11 @@ class AveragedDeePC(PredictiveAgent):
 def _with_instruments(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
     task = dataset.task
     rows = dataset.regressors(task.future)
-    factor = hankel.compressed(dataset.experiments, dataset.coordinates, task.future, next_columns)
+    factor = hankel.compressed(dataset.experiments, dataset.scaling, task.future, next_columns)
     return _instrumented(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
 
 
 def _instrumented(data: Array, y_future: Array, instruments: Array) -> Predictor:
-    _, basis, _ = decompose(instruments)
-    g_of_z, _, _ = decompose(data @ basis)
+    _, basis, _ = pinv_and_subspaces(instruments)
+    g_of_z, _, _ = pinv_and_subspaces(data @ basis)
     return Predictor(y_future @ basis @ g_of_z)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.identification.dataset import Data, Dataset
 from agents.identification.residuals import Baseline
-from agents.metadata import Facts
+from agents.metadata import Metadata
 from agents.methods.causal_spc import CausalSPC
 from ddpc_gym import DDPCWarning, InputError, Task, checks
 
@@ -42,7 +42,7 @@ class KernelSPC(CausalSPC):
         from agents.control.nonlinear.kernel_model import KernelController
         from agents.identification.kernel.order_selection import find_model
 
-        task, longest = dataset.control_task, dataset.coordinates.past
+        task, longest = dataset.control_task, dataset.scaling.past
         order = None if self.order is None else checks.count("order", self.order, most=longest)
         found = find_model(dataset.runs, task, longest, order)
         if found.is_linear and (whole := dataset.of_whole_windows()):
@@ -57,8 +57,8 @@ class KernelSPC(CausalSPC):
         _warn_of_wraps(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
         # A reading without noise stands still at rest, which must not pass for a frozen sensor.
-        self._facts = Facts(Baseline(found.error, np.maximum(repeats, found.is_exact)))
-        self._fitted = KernelController(task, dataset.coordinates, self.solver, found.model)
+        self._metadata = Metadata(Baseline(found.error, np.maximum(repeats, found.is_exact)))
+        self._fitted = KernelController(task, dataset.scaling, self.solver, found.model)
 
 
 def _warn_of_wraps(dataset: Dataset) -> None:

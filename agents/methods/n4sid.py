@@ -9,8 +9,8 @@ import numpy as np
 from agents.base import PredictiveAgent
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
-from agents.linalg import RANK_TOLERANCE, triangle
-from agents.models.arx import RollOut
+from agents.linalg import RANK_TOLERANCE, r_factor
+from agents.models.arx import ArxRollOut
 from agents.models.predictor import Predictor
 from agents.models.state_space import fitted_run, innovation_form, kalman_predictor
 from ddpc_gym import InputError, LinearPlant, checks
@@ -45,20 +45,20 @@ class N4SID(PredictiveAgent):
     _stored_as = "n4sid-mpc"
 
     def identify(self, dataset: Dataset) -> Predictor:
-        coordinates, task = dataset.coordinates, dataset.task
+        scaling, task = dataset.scaling, dataset.task
         affordable = min(_MOST_STATES, max(dataset.columns() // 4, 1))
-        most = min(task.future * task.outputs, coordinates.known, affordable)
+        most = min(task.future * task.outputs, scaling.known, affordable)
         orders = list(range(1, most + 1))
         if self.order is not None:
             orders = [checks.count("order", self.order, most=most)]
         runs = [(u[-_MOST_ROWS:], y[-_MOST_ROWS:]) for u, y in dataset.experiments]
-        rows = [np.vstack(list(hankel.blocks([run], coordinates, 1))) for run in runs]
+        rows = [np.vstack(list(hankel.blocks([run], scaling, 1))) for run in runs]
         fits = []
         for (name, states), direct in itertools.product(_state_maps(dataset, rows), (False, True)):
             scores = []
             for order in (n for n in orders if n <= len(states)):
                 model = _regressed(rows, states[:order], dataset, direct)
-                scores.append(_bic(model, runs, coordinates.past, direct))
+                scores.append(_bic(model, runs, scaling.past, direct))
                 chosen = {"order": order, "projection": name, "feedthrough": direct}
                 fits.append((scores[-1], model, chosen))
                 if len(scores) - np.argmin(scores) > _PATIENCE:
@@ -66,18 +66,18 @@ class N4SID(PredictiveAgent):
         if not fits:
             raise InputError(f"The data shows fewer than {orders[0]} states. Give a lower order.")
         _, model, chosen = min(fits, key=lambda fit: fit[0])
-        return replace(kalman_predictor(model, coordinates), chosen=chosen)
+        return replace(kalman_predictor(model, scaling), chosen=chosen)
 
 
 def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Array]]:
     """Maps from the past window to states, the most important state first."""
-    coordinates, (z, y_future) = dataset.coordinates, dataset.hankel()
-    past = slice(int(coordinates.constant), coordinates.known)
-    factor, size = triangle(np.vstack(rows)), dataset.regressors(1)
+    scaling, (z, y_future) = dataset.scaling, dataset.hankel()
+    past = slice(int(scaling.constant), scaling.known)
+    factor, size = r_factor(np.vstack(rows)), dataset.regressors(1)
     one_step = np.linalg.lstsq(factor[:, :size], factor[:, size:], rcond=RANK_TOLERANCE)[0].T
     projections = {
         "n4sid": np.linalg.lstsq(z.T, y_future.T, rcond=RANK_TOLERANCE)[0].T,
-        "pbsid": RollOut(coordinates).equations(one_step)[0],
+        "pbsid": ArxRollOut(scaling).equations(one_step)[0],
     }
     for name, projection in projections.items():
         left, values, _ = np.linalg.svd(projection[:, past] @ z[past], full_matrices=False)
@@ -87,11 +87,11 @@ def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Arra
 
 
 def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool) -> LinearPlant:
-    known, size, order = dataset.coordinates.known, dataset.regressors(1), len(states)
+    known, size, order = dataset.scaling.known, dataset.regressors(1), len(states)
     given, wanted = [], []
     for run in rows:
         x = run[:, :known] @ states.T
-        one = np.full((len(run), 1), float(dataset.coordinates.constant))
+        one = np.full((len(run), 1), float(dataset.scaling.constant))
         given.append(np.hstack([x, run[:, known:size], one])[:-1])
         wanted.append(np.hstack([x[1:], run[:-1, size:]]))
     regressors, targets = np.vstack(given), np.vstack(wanted)
@@ -101,7 +101,7 @@ def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool)
         without_u[:, order:-1] = 0.0
         system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
     residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
-    noise = triangle(np.vstack([residuals, _LEAST_NOISE * np.eye(len(system))])).T
+    noise = r_factor(np.vstack([residuals, _LEAST_NOISE * np.eye(len(system))])).T
     state, rest = slice(order), slice(order, None)
     A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
     return innovation_form(A, B, C, D, noise[state], noise[rest])[0]

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from agents.base import PredictiveAgent
 from agents.identification.dataset import Data, Dataset
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from agents.models.state_space import fitted_run, kalman_predictor
 from agents.protocol import checked_observation
 from ddpc_gym import InputError, LinearPlant, Task
@@ -52,8 +52,8 @@ class OracleMPC(PredictiveAgent):
         from agents.control.nonlinear.true_model import TrueController
 
         self._steps = 0
-        task, coordinates = dataset.control_task, dataset.coordinates
-        self._fitted = TrueController(task, coordinates, self.solver, self.plant)
+        task, scaling = dataset.control_task, dataset.scaling
+        self._fitted = TrueController(task, scaling, self.solver, self.plant)
 
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         if stride != 1:
@@ -71,7 +71,7 @@ class OracleMPC(PredictiveAgent):
 
     def identify(self, dataset: Dataset) -> Predictor:
         self._steps = 0
-        predictor = _true_predictor(self.plant, dataset.coordinates)
+        predictor = _true_predictor(self.plant, dataset.scaling)
         assert predictor.model is not None
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
@@ -82,8 +82,8 @@ class OracleMPC(PredictiveAgent):
             controller = self.controller
             assert controller.observer is not None
             controller.observer.theta(obs)  # the newest sample is still the old plant's
-            predictor = _true_predictor(self.plant_changes[self._steps], controller.coordinates)
-            controller.use(controller.coordinates.to_plant_units(predictor))
+            predictor = _true_predictor(self.plant_changes[self._steps], controller.scaling)
+            controller.use(controller.scaling.to_plant_units(predictor))
         vars(self)["_steps"] += 1  # an assignment would be checked for being a setting
         return fitted.act(obs)
 
@@ -94,17 +94,17 @@ class OracleMPC(PredictiveAgent):
         raise InputError("The oracle learns nothing worth saving; make it again from its plant.")
 
 
-def _true_predictor(plant: Any, coordinates: Coordinates) -> Predictor:
-    true, task = with_stable_predictor(as_plant(plant).linearised()), coordinates.task
+def _true_predictor(plant: Any, scaling: SignalScaling) -> Predictor:
+    true, task = with_stable_predictor(as_plant(plant).linearised()), scaling.task
     if (true.inputs, true.outputs) != (task.inputs, task.outputs):
         raise InputError(
             f"The oracle has a {true}, but the task has {task.inputs} inputs and "
             f"{task.outputs} outputs."
         )
-    u_scale, y_scale = coordinates.u_scale, coordinates.y_scale
+    u_scale, y_scale = scaling.u_scale, scaling.y_scale
     A, B, K = true.A, true.B * u_scale, true.K * y_scale
     C, D = true.C / y_scale[:, None], true.D * u_scale / y_scale[:, None]
-    if coordinates.constant:
+    if scaling.constant:
         # The unknown levels of input and output become states that never change.
         levels = task.inputs + task.outputs
         A = block_diag(A, np.eye(levels))
@@ -112,4 +112,4 @@ def _true_predictor(plant: Any, coordinates: Coordinates) -> Predictor:
         C = np.hstack([C, D, np.eye(task.outputs)])
         B, K = (np.pad(matrix, ((0, levels), (0, 0))) for matrix in (B, K))
     B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (B, D))  # it has no constant term
-    return kalman_predictor(LinearPlant(A, B, C, D, K), coordinates)
+    return kalman_predictor(LinearPlant(A, B, C, D, K), scaling)

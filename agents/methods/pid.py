@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from agents.control.pid import Gains, PidLaw
 from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset
-from agents.linalg import one_thread, root, triangle
+from agents.linalg import one_thread, r_factor, square_root
 from agents.models.state_space import realised
 from agents.protocol import checked_observation, checked_task
 from agents.tuning.pid import Tuner
@@ -35,17 +35,19 @@ class PID:
 
     def fit(self, data: Data, task: Task) -> Self:
         dataset = Dataset(data, checked_task(task), constant=None, offset_free=False)
-        scales, inputs = dataset.coordinates, slice(task.inputs)
+        scales, inputs = dataset.scaling, slice(task.inputs)
         u_scale, y_scale = scales.u_scale[inputs], scales.y_scale
         errors = (
-            root(task.error_weight) * y_scale if task.error_weight.any() else np.eye(task.outputs)
+            square_root(task.error_weight) * y_scale
+            if task.error_weight.any()
+            else np.eye(task.outputs)
         )
-        changes = root(task.change_weight + task.input_weight) * u_scale
+        changes = square_root(task.change_weight + task.input_weight) * u_scale
         with one_thread():
             posterior = averaged_model(dataset)
             full = realised(posterior.coefficients, scales)
             model = LinearPlant(full.A, full.B[:, inputs], full.C, full.D[:, inputs], full.K)
-            noise = triangle(posterior.residuals()).T / np.sqrt(dataset.columns(1))
+            noise = r_factor(posterior.residuals()).T / np.sqrt(dataset.columns(1))
             gains = Tuner(model, noise, errors, changes, self.peak).tuned(task.future)
         P, integral, D = (
             u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)

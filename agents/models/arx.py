@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from agents.linalg import root, triangle
-from agents.models.scaling import Coordinates
+from agents.linalg import r_factor, square_root
+from agents.models.scaling import SignalScaling
 from ddpc_gym.checks import Array
 
 Indices = NDArray[np.intp]
 
 
-class Layout:
+class RegressorLayout:
     """Where each signal lies in a one-step Hankel column [1, u_p, y_p, u_k, y_k].
 
     Attributes:
@@ -24,11 +24,11 @@ class Layout:
         width: The number of all entries.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.one, u, y = _timeline(coordinates, future=1)
+    def __init__(self, scaling: SignalScaling) -> None:
+        self.one, u, y = _timeline(scaling, future=1)
         self.u, self.y = u[::-1], y[::-1]
-        self.size = coordinates.known + coordinates.task.inputs
-        self.width = self.size + coordinates.task.outputs
+        self.size = scaling.known + scaling.task.inputs
+        self.width = self.size + scaling.task.outputs
 
     def regressors(self, order: int, feedthrough: bool, outputs: Any = slice(None)) -> Indices:
         """The constant, `order` lags of the chosen outputs and of the inputs, and maybe u_k."""
@@ -36,17 +36,17 @@ class Layout:
         return np.concatenate((self.one, *lags), axis=None)
 
 
-class RollOut:
+class ArxRollOut:
     """Feeds y_k = coefficients [1, u_p, y_p, u_k] its own predictions, for `future` steps.
 
     Written out for all steps, y_f = G z + F y_f with F strictly lower triangular, so the
     multi-step predictor (I - F)^-1 G is causal.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        past, future = coordinates.past, coordinates.task.future
-        one, u, y = _timeline(coordinates, future)
-        self._coordinates, self._size = coordinates, y[past, 0]
+    def __init__(self, scaling: SignalScaling) -> None:
+        past, future = scaling.past, scaling.task.future
+        one, u, y = _timeline(scaling, future)
+        self._scaling, self._size = scaling, y[past, 0]
         # The columns of [G, F] that the regressor of each step occupies.
         steps = ([one, u[k : k + past], y[k : k + past], u[k + past]] for k in range(future))
         self._regressors = np.array([np.concatenate(step, axis=None) for step in steps])
@@ -69,15 +69,15 @@ class RollOut:
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
         outputs, future = len(spreads), len(self._regressors)
-        rho = poles(coefficients, Layout(self._coordinates)).max(initial=1.0)
+        rho = poles(coefficients, RegressorLayout(self._scaling)).max(initial=1.0)
         fading = np.repeat(rho ** -np.arange(future), outputs)
-        cost = fading[:, None] * self._coordinates.error_root() @ propagation
+        cost = fading[:, None] * self._scaling.error_root() @ propagation
         gram = np.zeros((self._size, self._size))
         for output, spread in enumerate(spreads):
-            steps = triangle(cost[:, output :: len(spreads)])
+            steps = r_factor(cost[:, output :: len(spreads)])
             rows = np.tensordot(steps, spread @ regressors, axes=1).reshape(-1, self._size)
             gram += rows.T @ rows
-        return root(gram)
+        return square_root(gram)
 
     def equations(self, coefficients: Array) -> tuple[Array, Array]:
         """G and F."""
@@ -86,7 +86,7 @@ class RollOut:
         return stacked[:, : self._size], stacked[:, self._size :]
 
 
-def poles(coefficients: Array, layout: Layout) -> Array:
+def poles(coefficients: Array, layout: RegressorLayout) -> Array:
     """The sizes of a one-step predictor's poles, when it is fed its own predictions."""
     top = coefficients[:, layout.y[1:].ravel()]
     companion = np.vstack([top, np.eye(top.shape[1] - len(top), top.shape[1])])
@@ -97,10 +97,10 @@ def _forward_substitution(feedback: Array, direct: Array) -> Array:
     return lapack.dtrtrs(-feedback, direct, lower=True, unitdiag=True)[0]
 
 
-def _timeline(coordinates: Coordinates, future: int) -> tuple[Indices, Indices, Indices]:
+def _timeline(scaling: SignalScaling, future: int) -> tuple[Indices, Indices, Indices]:
     """Indices into [1, u_p, y_p, u_f, y_f] of the constant, and of u and y by (time, channel)."""
-    task, known = coordinates.task, coordinates.known
-    ends = [int(coordinates.constant), known - coordinates.past * task.outputs, known]
+    task, known = scaling.task, scaling.known
+    ends = [int(scaling.constant), known - scaling.past * task.outputs, known]
     ends.append(known + future * task.inputs)
     one, u_p, y_p, u_f, y_f = np.split(np.arange(ends[-1] + future * task.outputs), ends)
     u, y = np.concatenate([u_p, u_f]), np.concatenate([y_p, y_f])

@@ -19,7 +19,7 @@ MAX_KNOTS = 1000
 _PARTS = 20
 
 
-class Curve:
+class StaticNonlinearity:
     """A rising line through the points (knots, values), which goes straight on beyond them."""
 
     def __init__(self, knots: ArrayLike, values: ArrayLike) -> None:
@@ -51,19 +51,21 @@ class Curve:
         return self.knots[1:-1].searchsorted(signal, "right")
 
 
-class Side(dict[int, Curve]):
+class ChannelNonlinearities(dict[int, StaticNonlinearity]):
     """The curves of the inputs, or of the outputs, by channel. Signals have channels last."""
 
-    def straightened(self, signal: Array) -> Array:
+    def forward(self, signal: Array) -> Array:
         return self._mapped(signal, inverse=False)
 
-    def bent(self, straightened: Array) -> Array:
+    def inverse(self, straightened: Array) -> Array:
         """Back in the user's units."""
         return self._mapped(straightened, inverse=True)
 
+    straightened, bent = forward, inverse  # their released names
+
     def change(self, start: Array, by: Array) -> Array:
         """In the user's units, when the straightened signal changes from `start` by so much."""
-        return self.bent(start + by) - self.bent(start) if self else by
+        return self.inverse(start + by) - self.inverse(start) if self else by
 
     def typical_slopes(self, channels: int) -> Array:
         """The medians over the straightened range."""
@@ -92,33 +94,33 @@ class Side(dict[int, Curve]):
 
 
 @dataclass(frozen=True)
-class Curves:
+class HammersteinWiener:
     """f and g. It is false if no channel has a curve."""
 
-    inputs: Side = field(default_factory=Side)
-    outputs: Side = field(default_factory=Side)
+    inputs: ChannelNonlinearities = field(default_factory=ChannelNonlinearities)
+    outputs: ChannelNonlinearities = field(default_factory=ChannelNonlinearities)
 
     def __bool__(self) -> bool:
         return bool(self.inputs or self.outputs)
 
     def trajectory(self, run: Trajectory) -> Trajectory:
-        return Trajectory(self.inputs.straightened(run.u), self.outputs.straightened(run.y), run.d)
+        return Trajectory(self.inputs.forward(run.u), self.outputs.forward(run.y), run.d)
 
     def observation(self, task: Task, obs: Array) -> Array:
         if not self:
             return obs
         obs = obs.copy()
         u, *outputs = task.split(obs)
-        u[:] = self.inputs.straightened(u)
+        u[:] = self.inputs.forward(u)
         for y in (*outputs, *task.bands(obs)) if task.scheduled_bands else outputs:
-            y[:] = self.outputs.straightened(y)
+            y[:] = self.outputs.forward(y)
         return obs
 
     def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:
         """Straightens settings that are named as a task's, such as `input_min`. A price stays."""
         sides = {"input": self.inputs, "output": self.outputs}
         return {
-            name: v if name == "input_price" else sides[name.partition("_")[0]].straightened(v)
+            name: v if name == "input_price" else sides[name.partition("_")[0]].forward(v)
             for name, v in named.items()
         }
 
@@ -139,9 +141,15 @@ class Curves:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array], task: Task) -> "Curves":
-        def side(kind: str, channels: int) -> Side:
+    def from_arrays(cls, arrays: Mapping[str, Array], task: Task) -> "HammersteinWiener":
+        def side(kind: str, channels: int) -> ChannelNonlinearities:
             names = {channel: f"{kind}_curve_{channel}" for channel in range(channels)}
-            return Side({c: Curve(*arrays[name]) for c, name in names.items() if name in arrays})
+            return ChannelNonlinearities(
+                {
+                    c: StaticNonlinearity(*arrays[name])
+                    for c, name in names.items()
+                    if name in arrays
+                }
+            )
 
         return cls(side("input", task.inputs), side("output", task.outputs))

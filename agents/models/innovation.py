@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, eig, schur, solve_sylvester
 
-from agents.linalg import Blocks, decompose, stacked, triangle
-from agents.models.scaling import Coordinates
+from agents.linalg import Blocks, pinv_and_subspaces, r_factor, stacked
+from agents.models.scaling import SignalScaling
 from agents.models.state_space import innovation_form, realised
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import LinearPlant
@@ -42,11 +42,13 @@ class InnovationModel:
     @classmethod
     def of(cls, models: ModelSet) -> "InnovationModel":
         """The nominal model without its constant, for which the load will stand."""
-        plant = realised(models.coefficients[0], models.coordinates)
-        noise = triangle(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
+        plant = realised(models.coefficients[0], models.scaling)
+        noise = r_factor(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
-        memory = models.coordinates.past
-        return cls(_with_fading_hum(plant, models.hum.frequencies, memory), noise, memory).reduced()
+        memory = models.scaling.past
+        return cls(
+            _with_fading_hum(plant, models.tones.frequencies, memory), noise, memory
+        ).reduced()
 
     def settles_within(self, steps: float) -> bool:
         """Whether the slowest mode has decayed to 1% by then."""
@@ -102,7 +104,7 @@ class InnovationModel:
         if at_input:
             # The steady equation of the predictor is A(1) y = B(1) u.
             F = plant.A - plant.K @ plant.C
-            steady = plant.C @ decompose(np.eye(len(F)) - F)[0]
+            steady = plant.C @ pinv_and_subspaces(np.eye(len(F)) - F)[0]
             A1 = np.eye(outputs) - steady @ plant.K
             B1 = steady @ (plant.B - plant.K @ plant.D) + plant.D
             left, _, right = np.linalg.svd(B1[:, :inputs])
@@ -117,7 +119,7 @@ class InnovationModel:
         B = np.pad(plant.B, ((0, outputs), (0, 0)))
         return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors), self.memory)
 
-    def rescaled(self, old: Coordinates, new: Coordinates) -> tuple[LinearPlant, Array]:
+    def rescaled(self, old: SignalScaling, new: SignalScaling) -> tuple[LinearPlant, Array]:
         """Plant and noise in other scales, with the constant input that a `Predictor` expects."""
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
         B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
@@ -165,5 +167,5 @@ def _poles(A: Array) -> Array:
 def _gramian_root(F: Array, rows: Array, memory: int) -> Array:
     """R with R'R the sum of (rows F^k)' (rows F^k), over well more than `memory` steps."""
     for _ in range(memory.bit_length() + 2):
-        rows, F = triangle(stacked(rows, rows @ F)), F @ F
+        rows, F = r_factor(stacked(rows, rows @ F)), F @ F
     return rows

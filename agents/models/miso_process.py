@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.models.hammerstein_wiener import Curve
-from agents.models.process_model import Shape
+from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.models.process_model import ProcessModel
 from ddpc_gym.checks import Array
 
 # Time constants of what a rig that is not at rest may still be doing.
@@ -34,12 +34,14 @@ class Dynamics:
         return float(self.numbers[0])
 
     @cached_property
-    def shape(self) -> Shape:
+    def shape(self) -> ProcessModel:
         damping = np.exp(self.numbers[2])
         time = np.exp(self.numbers[1]) / (1 + 2 * damping)
         if damping < 1:
-            return Shape("resonance", [self.dead_time, time, damping])
-        return Shape("two lags", [self.dead_time, 2 * damping * time, (1 - 1e-8) / damping**2])
+            return ProcessModel("resonance", [self.dead_time, time, damping])
+        return ProcessModel(
+            "two lags", [self.dead_time, 2 * damping * time, (1 - 1e-8) / damping**2]
+        )
 
     def response(self, v: Array) -> Array:
         """From rest. A row's input acts on the same row's output at the earliest."""
@@ -49,7 +51,7 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
-class Path:
+class ChannelModel:
     """From one input to one output.
 
     Attributes:
@@ -85,9 +87,9 @@ class OutputModel:
         corner: Of the high-pass that whitens e, in radians per fitted point; or 0 for none.
     """
 
-    paths: dict[int, Path] = field(default_factory=dict)
+    paths: dict[int, ChannelModel] = field(default_factory=dict)
     drift: Array = field(default_factory=lambda: np.zeros(2))
-    curve: Curve = field(default_factory=lambda: Curve([0, 1], [0, 1]))
+    curve: StaticNonlinearity = field(default_factory=lambda: StaticNonlinearity([0, 1], [0, 1]))
     corner: float = 0.0
 
     def simulate(self, u: Array) -> Array:

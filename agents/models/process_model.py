@@ -5,14 +5,14 @@
     resonance     K e^(-L s) / (T^2 s^2 + 2 damping T s + 1)
     integrator    K e^(-L s) / (s (T s + 1))
 
-Times are in steps. A `Shape` is all of that but the gain.
+Times are in steps. A `ProcessModel` is all of that but the gain.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.linalg import recursion
+from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 
 # A lag far below a step is no longer one. A row's input may have acted during the step before it.
@@ -33,7 +33,7 @@ FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
 }
 
 
-class Shape(NamedTuple):
+class ProcessModel(NamedTuple):
     """`numbers` are L, a time, and for a form of second order one more. They may be arrays."""
 
     form: str
@@ -58,7 +58,7 @@ class Shape(NamedTuple):
             and found.get("second_lag", 1.0) > 0.5
         )
 
-    def plainest(self) -> "Shape":
+    def plainest(self) -> "ProcessModel":
         """Of an estimate and its draws: two lags that may well be equal are given as equal."""
         if self.form != "two lags":
             return self
@@ -103,12 +103,12 @@ class Shape(NamedTuple):
         driven = np.zeros((wait + len(u) + len(pulse), *u.shape[1:]))
         for lag, term in enumerate(np.convolve(denominator, pulse)[: len(pulse)], wait):
             driven[lag : lag + len(u)] += term * u
-        return recursion(denominator, driven[: len(u)])
+        return all_pole_filter(denominator, driven[: len(u)])
 
     def transients(self, steps: int) -> list[Array]:
         """What an unknown past leaves: the modes, and an input that was at another level."""
         t = np.arange(steps, dtype=float)
-        mode = recursion(self._denominator(), 1.0 * (t == 0))
+        mode = all_pole_filter(self._denominator(), 1.0 * (t == 0))
         return [self.step(t), mode, *[np.append(0.0, mode[:-1])] * (self.form != "lag")]
 
     def _denominator(self) -> Array:
@@ -116,12 +116,12 @@ class Shape(NamedTuple):
         return np.real([1, -p - rest[0], p * rest[0]] if rest else [1, -p])
 
 
-def nearest_shape(form: str, times: Array, step: Array, dead_time: float) -> Shape:
+def nearest_shape(form: str, times: Array, step: Array, dead_time: float) -> ProcessModel:
     """Of those on a grid, the one that is most like a step response, whatever the gain."""
     last, longest = FORMS[form], times[-1]
     waits = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.25]) * (dead_time + 1) - 0.5
     axes = [waits, np.geomspace(0.2, 3 * longest, 40), *([np.array(last[1])] if last else [])]
     grid = np.reshape(np.meshgrid(*axes), (len(axes), -1))
-    shapes = Shape(form, grid[..., None]).step(times)
+    shapes = ProcessModel(form, grid[..., None]).step(times)
     likeness = np.abs(shapes @ step) / np.linalg.norm(shapes, axis=1).clip(min=1e-100)
-    return Shape(form, grid[:, likeness.argmax()])
+    return ProcessModel(form, grid[:, likeness.argmax()])

@@ -17,14 +17,14 @@ from ddpc_gym.checks import Array
 _NO_MOVE = 1e-4
 
 
-class Staircase(NamedTuple):
+class Quantiser(NamedTuple):
     """q and s by output. Both are 0 for one that is no staircase."""
 
     step: Array
     noise: Array
 
     @classmethod
-    def of(cls, y: Array) -> "Staircase":
+    def of(cls, y: Array) -> "Quantiser":
         moves, size = np.diff(y, axis=0), y.std(axis=0)
         far = np.abs(moves)
         step = np.where(far > _NO_MOVE * size, far, far.max(axis=0)).min(axis=0)
@@ -32,8 +32,8 @@ class Staircase(NamedTuple):
         flicker = (moves[1:] * moves[:-1] < 0).sum(axis=0) / len(y)
         return cls(step, math.sqrt(math.pi) * step * flicker)
 
-    def scaled(self, factors: Array) -> "Staircase":
-        return Staircase(self.step * factors, self.noise * factors)
+    def scaled(self, factors: Array) -> "Quantiser":
+        return Quantiser(self.step * factors, self.noise * factors)
 
     def read(self, y: Array, samples: int, rng: np.random.Generator) -> Array:
         """The mean of so many readings of y."""

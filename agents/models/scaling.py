@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.linalg import Blocks, over_horizon, root, stacked
+from agents.linalg import Blocks, over_horizon, square_root, stacked
 from agents.models.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class SignalScaling:
     """Signals become (signal - centre) / scale, or their increments if `offset_free`.
 
     In working coordinates z = [1 if `constant`, u_p, y_p, u_f]; in the plant's units
@@ -60,7 +60,9 @@ class Coordinates:
 
     def error_root(self) -> Array:
         """S such that |S e|^2 is the tracking cost of an error e in the working outputs."""
-        return over_horizon(root(self.task.error_weight), self.task.future) @ self._outputs[0]
+        return (
+            over_horizon(square_root(self.task.error_weight), self.task.future) @ self._outputs[0]
+        )
 
     def to_plant_units(self, predictor: Predictor) -> Predictor:
         """The same predictor, for z and outputs in the plant's units."""

@@ -5,17 +5,17 @@ x_{k+1} = A x_k + B [u_k; 1] + K e_k,  y_k = C x_k + D [u_k; 1] + e_k
 
 import numpy as np
 
-from agents.linalg import Blocks, decompose, riccati, root, stacked
-from agents.models.arx import Layout
+from agents.linalg import Blocks, pinv_and_subspaces, riccati, square_root, stacked
+from agents.models.arx import RegressorLayout
 from agents.models.predictor import Predictor
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
 
-def realised(coefficients: Array, coordinates: Coordinates) -> LinearPlant:
+def realised(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
     """The observer form of y_k = coefficients [1, u_p, y_p, u_k] + e_k."""
-    layout, outputs = Layout(coordinates), len(coefficients)
+    layout, outputs = RegressorLayout(scaling), len(coefficients)
     a, b = (coefficients[:, lags[1:]].swapaxes(0, 1) for lags in (layout.y, layout.u))
     order = np.flatnonzero(np.concatenate([a, b], axis=2).any(axis=(1, 2))).max(initial=0) + 1
     K, states = stacked(a[:order]), order * outputs
@@ -33,7 +33,7 @@ def innovation_form(
     Also returns S, with S S' the covariance of the innovations.
     """
     P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([pushes.T, errors.T]))
-    return LinearPlant(A, B, C, D, -gain.T), root(C @ P @ C.T + errors @ errors.T).T
+    return LinearPlant(A, B, C, D, -gain.T), square_root(C @ P @ C.T + errors @ errors.T).T
 
 
 def predictor_form(model: LinearPlant) -> LinearPlant:
@@ -63,14 +63,14 @@ def fitted_run(
     while len(observability) < samples * outputs:
         observability = np.concatenate([observability, observability.dot(power)])
         power = power.dot(power)
-    inverse, _, _ = decompose(observability[: samples * outputs])
+    inverse, _, _ = pinv_and_subspaces(observability[: samples * outputs])
     initial = (y - predicted).reshape(*y.shape[:-2], -1) @ inverse.T
     errors = y - predicted - (initial @ observability[: samples * outputs].T).reshape(y.shape)
     return final + initial @ np.linalg.matrix_power(form.A, samples).T, errors
 
 
 def kalman_predictor(
-    model: LinearPlant, coordinates: Coordinates, noise: Array | None = None
+    model: LinearPlant, scaling: SignalScaling, noise: Array | None = None
 ) -> Predictor:
     """y_f = Gamma x + H u_f, with x kept by the model's Kalman predictor.
 
@@ -78,11 +78,11 @@ def kalman_predictor(
     covariance as `noise`, the fit leans towards a plant that was steady before the window. That
     needs no window as long as the model's memory.
     """
-    task = coordinates.task
+    task = scaling.task
     blocks = Blocks(
-        one=int(coordinates.constant),
-        u_p=(coordinates.past, task.inputs),
-        y_p=(coordinates.past, task.outputs),
+        one=int(scaling.constant),
+        u_p=(scaling.past, task.inputs),
+        y_p=(scaling.past, task.outputs),
         u_f=(task.future, task.inputs),
         x=model.states,
     )

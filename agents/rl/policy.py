@@ -11,7 +11,7 @@ from agents.protocol import checked_observation, checked_task
 from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
-from ddpc_gym.rl.native_reward import OwnScaling
+from ddpc_gym.rl.native_reward import NativeScaling
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LAYOUT
 
@@ -26,7 +26,7 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 class Policy:
     """u_k = u_{k-1} + change_scale network(features(obs)), within the task's limits.
 
-    One that has learnt an environment's own reward gives the input itself: see `OwnScaling`.
+    One that has learnt an environment's own reward gives the input itself: see `NativeScaling`.
     It learns nothing in `fit`, which only checks the task and takes over its limits.
 
     Attributes:
@@ -42,7 +42,7 @@ class Policy:
         layers: Sequence[tuple[ArrayLike, ArrayLike]],
         activation: str,
         squash: bool,
-        scaling: Scaling | OwnScaling,
+        scaling: Scaling | NativeScaling,
         recipe: dict[str, Any] | None = None,
     ) -> None:
         lookup("activation", activation, _ACTIVATIONS)
@@ -67,7 +67,7 @@ class Policy:
 
     def fit(self, data: Any, task: Task) -> Self:
         scaling, layout = self.scaling, list(LAYOUT)
-        if isinstance(scaling, OwnScaling):
+        if isinstance(scaling, NativeScaling):
             layout = ["inputs", "outputs", "past"][: 2 + scaling.windowed]
         trained, given = (
             [getattr(t, name) for name in layout] for t in (self.task, checked_task(task))
@@ -77,7 +77,7 @@ class Policy:
                 f"The policy was trained for ({', '.join(layout)}) = {tuple(trained)}, but the "
                 f"task has {tuple(given)}. Train one for this task with `ddpc-gym train`."
             )
-        if isinstance(scaling, OwnScaling):
+        if isinstance(scaling, NativeScaling):
             self.scaling = replace(scaling, task=task)
         self.task = task
         return self
@@ -114,5 +114,5 @@ class Policy:
         }
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
-        is_own = isinstance(self.scaling, OwnScaling)
+        is_own = isinstance(self.scaling, NativeScaling)
         write_archive(path, FORMAT if is_own else _TRACKING_FORMAT, header, arrays)

@@ -18,7 +18,7 @@ from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController
 from agents.analysis.requirements import tracked_outputs
 from agents.control.controller import Controller
-from agents.linalg import root
+from agents.linalg import square_root
 from agents.tuning.specification import BETWEEN_STEPS, Specification
 from ddpc_gym.checks import Array
 
@@ -50,7 +50,7 @@ class Performance(NamedTuple):
 _UNSTABLE = Performance(math.inf, math.inf, math.inf, math.inf, 1.0)
 
 
-class Ceilings(NamedTuple):
+class RobustnessBounds(NamedTuple):
     """The bounds on a `Performance`."""
 
     peak: float
@@ -72,7 +72,7 @@ def _area(weight: Array, signals: Array) -> float:
     return float(np.sqrt(np.square(weighed).sum(axis=0)).mean()) * signals.shape[1]
 
 
-class Scoring:
+class PerformanceEvaluator:
     """Measures loops at one rate."""
 
     def __init__(self, spec: Specification, stride: int, fewest_steps: int = _FEWEST_STEPS) -> None:
@@ -85,7 +85,7 @@ class Scoring:
         gains = [bounds.gain_error, 1 / bounds.gain_error, 1.0]
         self._variations = self._plants.varied(gains, [0.0, 0.0, delay])
         self._set_points = models.set_point_steps(task.inputs, tracked_outputs(task))[1]
-        weight = root(task.error_weight) * models.coordinates.y_scale
+        weight = square_root(task.error_weight) * models.scaling.y_scale
         self._weight = weight / np.linalg.norm(weight, 2)
         self._effort = np.diag(bounds.effort * spec.input_sizes / spec.usual_moves)
         self._free_noise, self._most_noise = (n / spec.input_sizes for n in spec.input_noise)

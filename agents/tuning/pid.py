@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from agents.batched_linalg import inverse, matmul
 from agents.control.pid import Gains
-from agents.linalg import Blocks, largest
-from agents.stacks import inverse, times
+from agents.linalg import Blocks, max_abs
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
@@ -108,7 +108,7 @@ def _dies_out(loop: Array) -> bool:
     with np.errstate(all="ignore"):
         for _ in range(13):
             loop = loop.dot(loop)
-        return largest(loop) * len(loop) < 0.5
+        return max_abs(loop) * len(loop) < 0.5
 
 
 class Tuner:
@@ -161,7 +161,7 @@ class Tuner:
         integral = integral - gains.I.dot(y)
         u = integral - gains.P.dot(y) - gains.D.dot(slope)
         loop = np.concatenate([self._plant.dot(np.concatenate([x, u])), integral, y, slope])
-        radius = 0.0 if _dies_out(loop) else largest(np.linalg.eigvals(loop))
+        radius = 0.0 if _dies_out(loop) else max_abs(np.linalg.eigvals(loop))
         return radius if radius > 1 + 1e-6 else 0.0
 
     def _score(self, gains: Gains) -> float:
@@ -173,7 +173,7 @@ class Tuner:
         forward, back = gains.transfer(self._z)
         if gains.lead:
             forward = forward * self._z**gains.lead
-        sensitivity = inverse(self._identity + times(back, self._G))
-        u = times(sensitivity, np.concatenate([forward, -times(back, self._H)], axis=2))
-        weighted = (times(self._of_u, u) + self._unmoved) * self._sizes
-        return np.vdot(weighted, weighted).real, largest(sensitivity.diagonal(0, 1, 2))
+        sensitivity = inverse(self._identity + matmul(back, self._G))
+        u = matmul(sensitivity, np.concatenate([forward, -matmul(back, self._H)], axis=2))
+        weighted = (matmul(self._of_u, u) + self._unmoved) * self._sizes
+        return np.vdot(weighted, weighted).real, max_abs(sensitivity.diagonal(0, 1, 2))

@@ -12,7 +12,7 @@ import numpy as np
 from agents.analysis.pid_loop import PidController
 from agents.control.pid import Gains
 from agents.tuning.pairing import Pair
-from agents.tuning.performance import Ceilings, Scoring, penalised
+from agents.tuning.performance import PerformanceEvaluator, RobustnessBounds, penalised
 from agents.tuning.pid import guesses, practical, tuned
 from agents.tuning.specification import Specification
 from ddpc_gym.checks import Array
@@ -28,13 +28,17 @@ _FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
 
 
 class PidSearch:
-    def __init__(self, spec: Specification, bounds: Ceilings, pairs: list[Pair]) -> None:
+    def __init__(self, spec: Specification, bounds: RobustnessBounds, pairs: list[Pair]) -> None:
         # Gains that suit the curves' steepest part pass on less noise than those at a typical one.
         quieter = spec.curves.noise_factors(spec.task)[0].max()
         self._spec, self._pairs = spec, pairs
         self._bounds = bounds._replace(noise=bounds.noise / quieter)
         stride = spec.models.stride
-        self._scoring = Scoring(spec, stride) if spec.settles else Scoring(spec, stride, _LONG)
+        self._scoring = (
+            PerformanceEvaluator(spec, stride)
+            if spec.settles
+            else PerformanceEvaluator(spec, stride, _LONG)
+        )
         unbanded = {"output_min": None, "output_max": None, "scheduled_bands": False}
         tracking = {"error_weight": spec.linear_task.error_weight, "input_price": None}
         self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
@@ -74,7 +78,7 @@ class PidSearch:
         return penalised(failing, self._bounds.excess(found), found.cost)
 
     def _controller(self, gains: Gains) -> PidController:
-        return PidController(self._task, self._spec.models.coordinates, self._spec.curves, gains)
+        return PidController(self._task, self._spec.models.scaling, self._spec.curves, gains)
 
     def _guesses(self, derivatives: list[float]) -> list[Gains]:
         """Those with a gain in each pair, and none elsewhere."""

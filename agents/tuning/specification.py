@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.analysis.frequency_response import FrequencyResponses
-from agents.analysis.requirements import Needs, with_set_point
-from agents.models.hammerstein_wiener import Curves
+from agents.analysis.requirements import Requirements, with_set_point
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.innovation import InnovationModel
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Task, Trajectory
@@ -22,7 +22,7 @@ BETWEEN_STEPS = 24
 _USUAL_MOVE = 0.2
 
 
-class Bounds(NamedTuple):
+class ResponseSettings(NamedTuple):
     """What a `--response` allows.
 
     Attributes:
@@ -46,9 +46,9 @@ class Bounds(NamedTuple):
 
 
 RESPONSES = {
-    "calm": Bounds(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
-    "normal": Bounds(2.0, 0.05, 0.0007, 1.5, 0.15, 1.4),
-    "fast": Bounds(2.5, 0.08, 0.0002, 1.3, 0.08, 1.0),
+    "calm": ResponseSettings(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
+    "normal": ResponseSettings(2.0, 0.05, 0.0007, 1.5, 0.15, 1.4),
+    "fast": ResponseSettings(2.5, 0.08, 0.0002, 1.3, 0.08, 1.0),
 }
 
 
@@ -69,13 +69,13 @@ class Specification:
     free_weight: str | None
     windows: dict[str, int]
     response: str
-    curves: Curves
-    needs: Needs
+    curves: HammersteinWiener
+    needs: Requirements
     adaptive: bool
     solver: str
 
     @property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> ResponseSettings:
         return RESPONSES[self.response]
 
     @property
@@ -86,7 +86,7 @@ class Specification:
     def input_sizes(self) -> Array:
         """In the user's units: each input's size in the log, which the models scale to 1."""
         inputs = self.task.inputs
-        return self.models.coordinates.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
+        return self.models.scaling.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
 
     @property
     def usual_moves(self) -> Array:
@@ -145,6 +145,6 @@ class Specification:
     def linear_task(self) -> Task:
         """The task of the search, which has no limits. One without a set-point is given one."""
         task = self.task
-        task = task if task.error_weight.any() else with_set_point(task, self.models.coordinates)
+        task = task if task.error_weight.any() else with_set_point(task, self.models.scaling)
         kept = ("error_weight", "input_weight", "change_weight", "disturbances")
         return Task(task.inputs, task.outputs, 1, 1, **{name: getattr(task, name) for name in kept})

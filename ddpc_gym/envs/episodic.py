@@ -75,7 +75,7 @@ class EpisodicEnv(TrackingEnv):
         steps = self.setup.episode_steps + task.future
         self._reference, self._bands = self.setup.set_points(0, steps), self.setup.bands(0, steps)
         self._shown = self._hidden = self._make(render_mode)
-        if self.setup.foreign:
+        if self.setup.wrapped_env:
             self.metadata, self.render_mode = self._shown.metadata, self._shown.render_mode
             if self.render_mode == "human":  # nobody wants to sit through the excitation
                 self._hidden = self._make(None)
@@ -112,12 +112,12 @@ class EpisodicEnv(TrackingEnv):
         self._u[row] = applied = task.limit(wanted, self._u[row - 1].tolist())
         self._y[row], reward, terminated, truncated, info = self._apply(self._shown, self._u[row])
         error = self._y[row] - self._reference[self._k]
-        if not self.setup.foreign:
+        if not self.setup.wrapped_env:
             reward = -task.stage_cost(error, self._u[row], self._u[row] - self._u[row - 1])
         self._k += 1
         truncated = bool(truncated) or self._k == self.setup.episode_steps
         self._is_running = not (terminated or truncated)
-        if self.render_mode == "human" and not self.setup.foreign:
+        if self.render_mode == "human" and not self.setup.wrapped_env:
             self.render()
         info = dict(info) | {"clipped": applied != wanted, "reward": float(reward)}
         return self._observation(), -float(error @ error), bool(terminated), truncated, info
@@ -129,23 +129,23 @@ class EpisodicEnv(TrackingEnv):
         return self._u[rows].copy(), self._y[rows].copy(), self._reference[: self._k].copy()
 
     def render(self) -> Any:
-        return self._shown.render() if self.setup.foreign else super().render()
+        return self._shown.render() if self.setup.wrapped_env else super().render()
 
     def close(self) -> None:
         super().close()
-        if foreign := self.setup.foreign:
-            foreign.release(self._shown)
+        if wrapped_env := self.setup.wrapped_env:
+            wrapped_env.release(self._shown)
             if self._hidden is not self._shown:
-                foreign.release(self._hidden)
+                wrapped_env.release(self._hidden)
 
     def _make(self, render_mode: str | None) -> gym.Env:
-        foreign = self.setup.foreign
-        if foreign is None:
+        wrapped_env = self.setup.wrapped_env
+        if wrapped_env is None:
             return _Simulated(self.setup)
-        if foreign.is_shared and render_mode is not None:
+        if wrapped_env.is_shared and render_mode is not None:
             raise InputError("Give render_mode to gymnasium.make, where the environment is made.")
         arguments = {} if render_mode is None else {"render_mode": render_mode}
-        return foreign.make(self.setup.episode_steps, **arguments)
+        return wrapped_env.make(self.setup.episode_steps, **arguments)
 
     def _excitation(self) -> list[Trajectory]:
         task, inputs = self.task, self.setup.excite(self.np_random)
@@ -170,8 +170,8 @@ class EpisodicEnv(TrackingEnv):
         return self._measured(observation), *rest
 
     def _measured(self, observation: Any) -> Array:
-        foreign = self.setup.foreign
-        y = foreign.measure(observation) if foreign else observation
+        wrapped_env = self.setup.wrapped_env
+        y = wrapped_env.measure(observation) if wrapped_env else observation
         if y.shape != (self.task.outputs,) or not math.isfinite(y.sum()):
             raise InputError(
                 f"The environment gave the outputs {y.tolist()}; they must be "

@@ -23,7 +23,7 @@ def seen_places(task: Task, windowed: bool) -> NDArray[np.intp]:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnScaling:
+class NativeScaling:
     """features = clip((seen - mean) / spread, +-feature_limit),  u = centre + reach action.
 
     Attributes:
@@ -52,7 +52,7 @@ class OwnScaling:
         return self.centre + self.reach * action.clip(-self.action_limit, self.action_limit)
 
 
-class OwnTerms(gym.Env):
+class NativeRewardEnv(gym.Env):
     """No excitation, the environment's own reward, and its observation as it is.
 
     Where the outputs are not a whole observation, a policy sees their past window instead.
@@ -62,7 +62,7 @@ class OwnTerms(gym.Env):
         task, self._env = setup.task, EpisodicEnv(setup)
         if not np.isfinite(task.input_max - task.input_min).all():
             raise InputError("A policy needs bounded actions; give input_min and input_max.")
-        self.windowed = setup.foreign is None or setup.foreign.outputs is not None
+        self.windowed = setup.wrapped_env is None or setup.wrapped_env.outputs is not None
         self._places = seen_places(task, self.windowed)
         self.observation_space = Box(-np.inf, np.inf, self._places.shape, np.float32)
         self.action_space = Box(np.float32(task.input_min), np.float32(task.input_max))

@@ -9,7 +9,7 @@ from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.errors import InputError
 from ddpc_gym.setups.tracking import Setup
-from ddpc_gym.setups.wrapped_env import Foreign, examined
+from ddpc_gym.setups.wrapped_env import WrappedEnv, examined
 from ddpc_gym.signals.excitations import Excitation, varied_holds
 from ddpc_gym.task import Task
 
@@ -30,7 +30,7 @@ class EpisodicSetup(Setup):
     """A `Setup` whose excitation and control run in episodes of their own.
 
     Attributes:
-        plant: What is simulated; or, with `foreign`, what the oracle knows of that.
+        plant: What is simulated; or, with `wrapped_env`, what the oracle knows of that.
         excitation: By default, `varied_holds` across the input limits.
         foreign: The Gymnasium environment that runs in the plant's place.
     """
@@ -38,7 +38,7 @@ class EpisodicSetup(Setup):
     plant: NonlinearPlant
     excitation: Excitation = varied_holds
     noise_std: Any = 0.0
-    foreign: Foreign | None = None
+    wrapped_env: WrappedEnv | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in _OF_SIMULATIONS if getattr(self, name)]
@@ -50,7 +50,7 @@ class EpisodicSetup(Setup):
 
     @classmethod
     def around(
-        cls, plant: NonlinearPlant, foreign: Foreign | None = None, **settings: Any
+        cls, plant: NonlinearPlant, wrapped_env: WrappedEnv | None = None, **settings: Any
     ) -> "EpisodicSetup":
         """`settings` are those of `replace`."""
         limits = {name: settings.pop(name, None) for name in ("input_min", "input_max")}
@@ -60,7 +60,7 @@ class EpisodicSetup(Setup):
         defaults: dict[str, Any] = {"excitation_steps": _STEPS, "episode_steps": _STEPS}
         defaults |= {"excitation": settings.pop("excitation", varied_holds), "reference": 0.0}
         task = task.replace(input_weight=_INPUT_COST / reach**2)
-        return cls(plant, task, foreign=foreign, **defaults).replace(**settings)
+        return cls(plant, task, wrapped_env=wrapped_env, **defaults).replace(**settings)
 
     @classmethod
     def of_environment(
@@ -70,12 +70,14 @@ class EpisodicSetup(Setup):
 
         If all outputs are bounded, the errors of wide ones count in shares of their ranges.
         """
-        foreign, actions, reach, time_limit = examined(env, outputs)
+        wrapped_env, actions, reach, time_limit = examined(env, outputs)
         own: dict[str, Any] = {"input_min": actions.low.ravel(), "input_max": actions.high.ravel()}
         if (reach < _UNBOUNDED).all():
             own["error_weight"] = (max(reach.min(), 1) / reach.clip(min=1)) ** 2
         settings = own | {"episode_steps": time_limit or _STEPS} | settings
-        return cls.around(plant or UnknownPlant(actions.low.size, len(reach)), foreign, **settings)
+        return cls.around(
+            plant or UnknownPlant(actions.low.size, len(reach)), wrapped_env, **settings
+        )
 
     def excite(self, rng: np.random.Generator) -> Array:
         if self.excitation is not varied_holds:

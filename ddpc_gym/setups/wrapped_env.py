@@ -27,7 +27,7 @@ from ddpc_gym.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Foreign:
+class WrappedEnv:
     """An environment, or the spec that makes one; and which outputs its observations give.
 
     Attributes:
@@ -62,7 +62,7 @@ class Foreign:
         return values if self.outputs is None else values.take(self.outputs)
 
 
-def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, Array, int | None]:
+def examined(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None]:
     """The environment with its action space, half ranges of outputs and time limit."""
     if isinstance(env, str):
         env = find_spec(env)
@@ -71,18 +71,20 @@ def examined(env: Any, outputs: Any) -> tuple[Foreign, Box, Array, int | None]:
             'Give an id such as "Pendulum-v1", or one gymnasium.Env; got a '
             f"{type(env).__name__}. A vector environment or one of the old gym will not do."
         )
-    foreign = Foreign(env)
-    made = foreign.make()
+    wrapped_env = WrappedEnv(env)
+    made = wrapped_env.make()
     try:
         actions, observations = _boxes(made)
-        foreign = Foreign(env, _checked_outputs(outputs, int(np.prod(observations.shape))))
+        wrapped_env = WrappedEnv(env, _checked_outputs(outputs, int(np.prod(observations.shape))))
         if callable(outputs):
-            reach = np.full(len(foreign.measure(made.reset(seed=0)[0])), np.inf)
+            reach = np.full(len(wrapped_env.measure(made.reset(seed=0)[0])), np.inf)
         else:
-            reach = (foreign.measure(observations.high) - foreign.measure(observations.low)) / 2
-        return foreign, actions, reach, _time_limit(made)
+            reach = (
+                wrapped_env.measure(observations.high) - wrapped_env.measure(observations.low)
+            ) / 2
+        return wrapped_env, actions, reach, _time_limit(made)
     finally:
-        foreign.release(made)
+        wrapped_env.release(made)
 
 
 def _time_limit(env: gym.Env) -> int | None:

@@ -83,8 +83,8 @@ class Scenario:
         """The scenario of anyone's environment, as `ddpc_gym.from_gymnasium` takes it."""
         of_setup = {key: settings.pop(key) for key in _NEEDED_AT_ONCE if key in settings}
         setup = EpisodicSetup.of_environment(env, outputs, **of_setup)
-        assert setup.foreign is not None
-        source = setup.foreign.source
+        assert setup.wrapped_env is not None
+        source = setup.wrapped_env.source
         spec = source if isinstance(source, EnvSpec) else source.spec
         # A shipped policy knows the whole observation of the environment as it is registered.
         registered = registry.get(source.id) if isinstance(source, EnvSpec) else None

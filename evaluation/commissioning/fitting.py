@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from agents import SPC, CausalSPC
-from agents.analysis.requirements import SET_POINTS, Needs
+from agents.analysis.requirements import SET_POINTS, Requirements
 from agents.base import PredictiveAgent, unfitted
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.diagnostics.excitation import Excitation, Feedback, examine
 from agents.linalg import one_thread
 from agents.methods.registry import METHODS, name_of
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
@@ -66,7 +66,7 @@ class LogFit:
         if self._modelled is None:
             review = review_controller(agent, self.log, **self.set_points)
         else:
-            needs = Needs.of(agent.controller.task, **self.set_points)
+            needs = Requirements.of(agent.controller.task, **self.set_points)
             with one_thread():
                 review = reviewed(agent, *self._modelled(), needs)
         agent.verdict = review.verdict
@@ -180,8 +180,8 @@ def fit_log(
     reading = {"time": time, "sheet": sheet, "decimal": decimal, "sample_time": sample_time}
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
-    Needs.of(task, **needed)
-    models = begun(partial(modelled, log, task, log.output_period, Curves()))
+    Requirements.of(task, **needed)
+    models = begun(partial(modelled, log, task, log.output_period, HammersteinWiener()))
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):

@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.channels import Channels
 from agents.loop.angles import angles_of
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -53,7 +53,9 @@ def log_and_task(
     given: dict[str, Any] = weights | log.limits
     given |= {name: value for name, value in settings.items() if name not in _READING}
     task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
-    angles_of(log.output_period, task, np.zeros(task.outputs), Curves())  # refuses their limits now
+    angles_of(
+        log.output_period, task, np.zeros(task.outputs), HammersteinWiener()
+    )  # refuses their limits now
     return log, task
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from agents import AdaptiveSPC, CausalSPC, Dataset, stacks
+from agents import AdaptiveSPC, CausalSPC, Dataset, batched_linalg
 from agents.control.pid import Gains
 from agents.control.problem import ControlProblem
 from agents.identification.arx import model_average
@@ -17,7 +17,7 @@ from agents.identification.arx.model_average import OneStepModel, averaged_model
 from agents.identification.arx.moving_average import _minimum_phase
 from agents.identification.arx.whitening import Banded, Circulant, autocovariance
 from agents.identification.reuse import reusing
-from agents.linalg import largest, one_thread, quick_triangle, recursion, triangle
+from agents.linalg import all_pole_filter, fast_r_factor, max_abs, one_thread, r_factor
 from agents.tuning.pid import Tuner
 from ddpc_gym import LinearPlant, Task, checks
 from evaluation import compare, run_episode
@@ -39,7 +39,7 @@ def test_both_whitenings_are_generalised_least_squares(seed, order, lengths):
     both = np.hstack([rows, lags])
     for way in (Banded(rows, experiment), Circulant(rows, experiment, order)):
         white = way.whitened(c)
-        factor = triangle(np.hstack([white.rows, white.lags(e)]))
+        factor = r_factor(np.hstack([white.rows, white.lags(e)]))
         R, of_gaps = factor[white.gaps :, white.gaps :], factor.diagonal()[: white.gaps]
         assert_allclose(R.T @ R, both.T @ np.linalg.solve(S, both), rtol=1e-6, atol=1e-6)
         log_determinant = white.log_determinant + np.log(of_gaps**2).sum()
@@ -51,7 +51,7 @@ def test_a_quick_triangle_keeps_a_small_residual(seed, digits):
     regressors, noise = np.hsplit(np.random.default_rng(seed).standard_normal((50, 4)), [3])
     matrix = np.hstack([regressors, regressors.sum(axis=1, keepdims=True) + noise / 10**digits])
     expected = abs(np.linalg.qr(matrix, mode="r")[-1, -1])
-    assert abs(quick_triangle(matrix, 0.0)[-1, -1]) == pytest.approx(expected, rel=1e-3, abs=0)
+    assert abs(fast_r_factor(matrix, 0.0)[-1, -1]) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
 @given(SEEDS, *[st.integers(1, 3)] * 3)
@@ -61,23 +61,23 @@ def test_stacks_are_numpys(seed, rows, inner, columns):
         rng.standard_normal((*shape, 2)) @ [1, 1j]
         for shape in ((5, rows, inner), (2, 5, inner, columns), (5, inner, inner))
     )
-    assert_allclose(stacks.times(A, B), A @ B)
-    assert_allclose(stacks.solve(M, B), np.linalg.solve(M, B))
-    assert_allclose(stacks.inverse(M), np.linalg.inv(M))
-    assert_allclose(stacks.determinant(M), np.linalg.det(M))
+    assert_allclose(batched_linalg.matmul(A, B), A @ B)
+    assert_allclose(batched_linalg.solve(M, B), np.linalg.solve(M, B))
+    assert_allclose(batched_linalg.inverse(M), np.linalg.inv(M))
+    assert_allclose(batched_linalg.determinant(M), np.linalg.det(M))
 
 
 @pytest.mark.parametrize("shape", [(1,), (40,), (40, 3)])
 def test_a_recursion_is_scipys_filter(shape):
     x, denominator = np.random.default_rng(0).standard_normal(shape), [1, -1.5, 0.7]
-    assert_allclose(recursion(denominator, x), signal.lfilter([1], denominator, x, axis=0))
+    assert_allclose(all_pole_filter(denominator, x), signal.lfilter([1], denominator, x, axis=0))
 
 
 @given(st.lists(st.floats(), min_size=1, max_size=6))
 def test_the_quick_reductions_are_numpys(values):
     values = np.array([values, values]).T
     assert checks.is_finite(values) == np.isfinite(values).all()
-    assert_array_equal(largest(values), np.abs(values).max())
+    assert_array_equal(max_abs(values), np.abs(values).max())
 
 
 @given(SEEDS, st.integers(1, 6))

@@ -45,5 +45,5 @@ def test_a_released_checkpoint_is_still_known_as_the_same_run(name):
 def test_so_is_one_on_an_environment_of_gymnasium(name, digest):
     setup = get_scenario(name).setup
     # Gymnasium's own spec counts with its version, so it is left out here.
-    parts = vars(setup) | {"foreign": replace(setup.foreign, source=None)}
+    parts = vars(setup) | {"wrapped_env": replace(setup.wrapped_env, source=None)}
     assert fingerprint(type(setup), parts).startswith(digest)

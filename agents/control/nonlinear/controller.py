@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.control.limits import LimitRows, Limits
-from agents.control.nonlinear.planner import Dynamics, Path, Planner, cost_of
+from agents.control.nonlinear.planner import Dynamics, Planner, RollOut, cost_of
 from agents.control.nonlinear.stages import Cost
 from agents.control.optimisers.program import Program
 from agents.control.optimisers.solvers import SOLVERS
@@ -17,7 +17,7 @@ from agents.control.problem import usual_cost
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import held
 from agents.control.window import Places, Window
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -36,26 +36,26 @@ class NonlinearController(RecedingHorizon):
     A subclass says what an observation tells of the dynamics and their state.
     """
 
-    def __init__(self, task: Task, coordinates: Coordinates, solver: str) -> None:
-        super().__init__(task, coordinates, solver)
+    def __init__(self, task: Task, scaling: SignalScaling, solver: str) -> None:
+        super().__init__(task, scaling, solver)
         self.steps = task.future
         task, m, places = self.step_task, task.inputs, Places(task)
         self._limits = Limits.of(task, self.steps)
-        self._rows = {frozenset[str](): LimitRows(task, coordinates)}
-        self._usual, u_scale = usual_cost(task, coordinates), coordinates.u_scale[:m]
+        self._rows = {frozenset[str](): LimitRows(task, scaling)}
+        self._usual, u_scale = usual_cost(task, scaling), scaling.u_scale[:m]
         self._damping = _DAMPING * self._usual / u_scale**2
         u, y, d = np.split(places.past[::-1], [m, m + task.outputs], axis=1)
         self._newest_first = np.hstack([y, u, d])
         self._reference, self._forecast = places.reference, places.forecast
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
-        self._far = np.where(task.error_weight.diagonal(), _ARRIVED * coordinates.y_scale, np.inf)
+        self._far = np.where(task.error_weight.diagonal(), _ARRIVED * scaling.y_scale, np.inf)
         reach = 3 * u_scale  # for an input without limits: about as far as the data goes
-        centre = coordinates.u_centre[:m].clip(task.input_min, task.input_max)
+        centre = scaling.u_centre[:m].clip(task.input_min, task.input_max)
         ends = np.array([task.input_min, task.input_max])
         self._span = np.where(np.isfinite(ends), ends, [centre - reach, centre + reach])
         self._box, self._cost = self._within(self._limits)
         self._window = Window(task, np.full(places.past.size, np.nan))
-        self._path: Path | None = None
+        self._path: RollOut | None = None
         self._prices, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
 
     @abstractmethod
@@ -98,14 +98,14 @@ class NonlinearController(RecedingHorizon):
         changes = {"reference": obs[self._reference], "doubt_weight": self._prices}
         if "input_price" in self._moved:
             changes["price"] = held(self._moved["input_price"], self.steps)
-        if self.coordinates.offset_free and self.task.input_level is None:
+        if self.scaling.offset_free and self.task.input_level is None:
             changes["level"] = np.array(previous)
         dynamics, state = self.known(obs[self._newest_first], is_next)
         solve: Callable[..., Any] = partial(self._solve, limits or self._limits, previous)
         ahead, cost = obs[self._forecast], cost._replace(**changes)
         return Planner(dynamics, state, ahead, box, cost, self._damping, solve)
 
-    def _planned(self, planner: Planner, is_next: bool) -> Path:
+    def _planned(self, planner: Planner, is_next: bool) -> RollOut:
         if is_next and self._path is not None and not self._failed_steps:
             path = planner.improved(planner.continued(self._path, self._shift), 1)
             search = _SEARCH
@@ -125,11 +125,11 @@ class NonlinearController(RecedingHorizon):
         self._weigh_doubts(path)
         return path
 
-    def _weigh_doubts(self, path: Path) -> None:
+    def _weigh_doubts(self, path: RollOut) -> None:
         if path.prices is not None and math.isfinite(path.prices.sum()):
             self._prices[:] = path.prices
 
-    def _is_poor(self, path: Path, cost: Cost) -> bool:
+    def _is_poor(self, path: RollOut, cost: Cost) -> bool:
         last = slice(-1 - self.steps // 4, None)
         errors = path.states[last, : self.task.outputs] - cost.reference[last]
         return path.status == "failed" or bool((np.abs(errors) > self._far).any())
@@ -144,7 +144,7 @@ class NonlinearController(RecedingHorizon):
             np.array(task.error_weight),
             np.array(task.input_weight),
             np.array(task.change_weight),
-            np.array(self.coordinates.u_centre[: task.inputs] if level is None else level),
+            np.array(self.scaling.u_centre[: task.inputs] if level is None else level),
             np.zeros((self.steps, task.inputs)) + price,
             np.zeros(task.outputs),
             np.array([limits.output_min, limits.output_max]),
@@ -161,7 +161,7 @@ class NonlinearController(RecedingHorizon):
             return None, "failed"
         movable = self._movable()
         if movable not in self._rows:
-            self._rows[movable] = LimitRows(self.step_task, self.coordinates, movable)
+            self._rows[movable] = LimitRows(self.step_task, self.scaling, movable)
         kinds, outputs = self._rows[movable], self.task.outputs
         both = np.concatenate([response, planned[..., None]], axis=-1)
         before = np.zeros((1, self.task.inputs, both.shape[-1]))

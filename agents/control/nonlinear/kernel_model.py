@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.control.nonlinear.controller import NonlinearController
 from agents.models.gaussian_process import KernelModel
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -21,10 +21,8 @@ class KernelController(NonlinearController):
 
     _is_compiled = False
 
-    def __init__(
-        self, task: Task, coordinates: Coordinates, solver: str, model: KernelModel
-    ) -> None:
-        super().__init__(task, coordinates, solver)
+    def __init__(self, task: Task, scaling: SignalScaling, solver: str, model: KernelModel) -> None:
+        super().__init__(task, scaling, solver)
         self.model = self._latest = model
         self._age = 0
         if not KernelController._is_compiled:  # now, and not while a rig waits for its first input
@@ -42,18 +40,18 @@ class KernelController(NonlinearController):
     def known(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
         # An episode's first window is made up, so only the samples since then show errors.
         self._age = self._age + 1 if is_next else 0
-        trusted = len(rows) if self.coordinates.offset_free else self._age + self.model.order
+        trusted = len(rows) if self.scaling.offset_free else self._age + self.model.order
         self._latest = self._corrected(rows[:trusted])
         return self._latest, self.model.state(rows)
 
     def retuned(self, task: Task) -> "KernelController":
-        other = KernelController(task, self.coordinates, self.solver, self.model)
+        other = KernelController(task, self.scaling, self.solver, self.model)
         other.failures, other.theta = self.failures, self.theta
         return other
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         windows = np.concatenate([y_past, w_past], axis=-1)[:, ::-1]
-        if not self.coordinates.offset_free:
+        if not self.scaling.offset_free:
             return self.model.predicted(windows, w)
         lanes = zip(windows[:, None], w[:, None], strict=True)
         return np.vstack([self._corrected(rows[0]).predicted(rows, w) for rows, w in lanes])
@@ -61,7 +59,7 @@ class KernelController(NonlinearController):
     def expected(self, causes: Array) -> Array:
         lanes, outputs = np.atleast_2d(causes), self.task.outputs
         rows, w = lanes[:, self._newest_first[::-1]], lanes[:, None, self.observation_size :]
-        if self.coordinates.offset_free:
+        if self.scaling.offset_free:
             y = self.predicted(rows[..., outputs:], rows[..., :outputs], w)
         else:
             y = self._latest.predicted(rows[:, ::-1], w)
@@ -70,17 +68,17 @@ class KernelController(NonlinearController):
     def _rehearse(self) -> None:
         task = self.task
         causes = np.ones(self.observation_size + task.inputs + task.disturbances)
-        other = KernelController(task, self.coordinates, self.solver, self.model)
+        other = KernelController(task, self.scaling, self.solver, self.model)
         with warnings.catch_warnings(action="ignore"):
             other.act(causes[: self.observation_size])
             other.expected(causes)
 
     def _corrected(self, rows: Array) -> KernelModel:
-        if len(rows) - self.model.order < (1 if self.coordinates.offset_free else 2):
+        if len(rows) - self.model.order < (1 if self.scaling.offset_free else 2):
             return self.model
         errors = self.model.errors(rows)
         offset = errors.mean(axis=0)
-        if not self.coordinates.offset_free:
+        if not self.scaling.offset_free:
             scatter = np.square(errors - offset).sum(axis=0) / (len(errors) - 1)
             offset *= np.fmax(1 - scatter / offset**2, 0.0)
         return self.model.shifted(offset)

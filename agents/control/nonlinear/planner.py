@@ -36,7 +36,7 @@ class Dynamics(Protocol):
 
 
 @dataclass(slots=True)
-class Path:
+class RollOut:
     """A plan with its predicted states and doubts, and the feedback that holds it to them."""
 
     states: Array
@@ -71,16 +71,16 @@ class Planner(NamedTuple):
 
     def paths(
         self, inputs: Array, gains: Array = _NO_GAINS, around: Array = _NOWHERE, most: int = 1
-    ) -> list[Path]:
+    ) -> list[RollOut]:
         """The best of some lanes of inputs."""
         states, doubts = self.dynamics.roll_out(
             self.start, inputs, gains, around, self.ahead, self.box
         )
         costs = stages.totals(states, doubts, *self.cost)
         best = costs.argsort(kind="stable")[:most].tolist()
-        return [Path(states[i], doubts[i], costs.item(i), gains) for i in best]
+        return [RollOut(states[i], doubts[i], costs.item(i), gains) for i in best]
 
-    def continued(self, path: Path, shift: NDArray[np.intp]) -> Path:
+    def continued(self, path: RollOut, shift: NDArray[np.intp]) -> RollOut:
         """The last step's plan from today's state: under its feedback, or as it was."""
         inputs = self.inputs_of(path.states).take(shift, axis=0)[None]
         if not path.gains.size:
@@ -90,7 +90,7 @@ class Planner(NamedTuple):
             return held
         return min(held, self.paths(inputs)[0], key=cost_of)
 
-    def improved(self, path: Path, programs: int) -> Path:
+    def improved(self, path: RollOut, programs: int) -> RollOut:
         """After at most so many programs. Its status is "failed" if the first has no solution."""
         for done in range(programs):
             better = self._stepped(path)
@@ -101,7 +101,7 @@ class Planner(NamedTuple):
                 break
         return path
 
-    def regulated(self) -> Path:
+    def regulated(self) -> RollOut:
         """Under the feedback that would be best if the dynamics stayed as they are here.
 
         A plant that falls within a few steps leaves no plan without feedback worth improving.
@@ -116,7 +116,9 @@ class Planner(NamedTuple):
         gains, push, *_ = stages.riccati(states, drift, doubts, *here, self.damping, *self.cost)
         return self.paths((inputs + push)[None], gains, states)[0]
 
-    def guesses(self, rng: np.random.Generator, count: int, span: Array, most: int) -> list[Path]:
+    def guesses(
+        self, rng: np.random.Generator, count: int, span: Array, most: int
+    ) -> list[RollOut]:
         """The best of `count` random plans that switch between levels within `span`.
 
         A swing is pumped from limit to limit, so half of them use only those.
@@ -129,7 +131,7 @@ class Planner(NamedTuple):
         unit = np.take_along_axis(levels, phases, axis=1)
         return self.paths((span[0] + span[1] + unit * (span[1] - span[0])) / 2, most=most)
 
-    def _stepped(self, path: Path) -> Path:
+    def _stepped(self, path: RollOut) -> RollOut:
         states, cost = path.states, self.cost
         outputs, (steps, inputs) = len(cost.error_weight), self.box.shape[1:]
         slopes, doubt_slopes = self.dynamics.linearised(states)
@@ -143,15 +145,15 @@ class Planner(NamedTuple):
             response = stages.responses(slopes, gains, each.reshape(steps, inputs, -1), outputs)
             d, status = self.solve(states[1:, : outputs + inputs] + changes[..., 0], response)
             if d is None:
-                return Path(states, path.doubts, path.cost, path.gains, "failed")
+                return RollOut(states, path.doubts, path.cost, path.gains, "failed")
             push += (whitener @ d.reshape(steps, inputs, 1))[..., 0]
         for sizes in _STEP_SIZES:
             trial = self.paths(self.inputs_of(states) + sizes * push, gains, states)[0]
             if trial.cost <= path.cost:
                 path = trial
                 break
-        return Path(path.states, path.doubts, path.cost, gains, status, prices)
+        return RollOut(path.states, path.doubts, path.cost, gains, status, prices)
 
 
-def cost_of(path: Path) -> float:
+def cost_of(path: RollOut) -> float:
     return path.cost

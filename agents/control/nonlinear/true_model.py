@@ -3,7 +3,7 @@
 import numpy as np
 
 from agents.control.nonlinear.controller import NonlinearController
-from agents.models.scaling import Coordinates
+from agents.models.scaling import SignalScaling
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
@@ -54,9 +54,9 @@ class TrueController(NonlinearController):
     """An extended Kalman filter keeps the state, from the one in which an episode begins."""
 
     def __init__(
-        self, task: Task, coordinates: Coordinates, solver: str, plant: NonlinearPlant
+        self, task: Task, scaling: SignalScaling, solver: str, plant: NonlinearPlant
     ) -> None:
-        super().__init__(task, coordinates, solver)
+        super().__init__(task, scaling, solver)
         self._dynamics = TrueDynamics(plant)
         self._state, self._covariance = np.zeros(0), np.zeros(0)
 
@@ -77,7 +77,7 @@ class TrueController(NonlinearController):
         return dynamics, self._state
 
     def retuned(self, task: Task) -> "TrueController":
-        return TrueController(task, self.coordinates, self.solver, self._dynamics.plant)
+        return TrueController(task, self.scaling, self.solver, self._dynamics.plant)
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")

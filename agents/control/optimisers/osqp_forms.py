@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.control.optimisers.program import Program
-from agents.linalg import triangle
+from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
 
@@ -47,7 +47,7 @@ def one_norm_form(program: Program) -> Form:
     basis, (columns, rank) = penalty.basis, penalty.basis.shape
     unit = np.sqrt(penalty.weight * np.sqrt(columns)) / 2
     limits, to_gamma = np.vsplit(program.constraints, [-rank])
-    to_d = np.linalg.inv(triangle(np.vstack([np.eye(limits.shape[1]), unit * to_gamma])))
+    to_d = np.linalg.inv(r_factor(np.vstack([np.eye(limits.shape[1]), unit * to_gamma])))
     scale = _unit_rows(limits @ to_d)
     gamma, g = sparse.eye(rank), sparse.eye(columns)
     # |g - basis gamma|^2, multiplied out with basis' basis = I

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from agents.linalg import upper
+from agents.linalg import upper_triangle
 from agents.models.predictor import SparsePenalty
 from ddpc_gym.checks import Array
 
@@ -74,7 +74,7 @@ def minimise(cost: Array, price: Array | None, sizes: Array, preferred: Array) -
     if len(cost) < unknowns or (np.abs(packed.diagonal()) < _TIE_BREAK * sizes).any():
         cost = np.vstack([cost, _TIE_BREAK * sizes[:, None] * preferred])
         packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-    whitener = lapack.dtrtri(upper(packed[:unknowns]))[0]
+    whitener = lapack.dtrtri(upper_triangle(packed[:unknowns]))[0]
     pull = lapack.dorgqr(packed, reflectors)[0].T @ cost[:, unknowns:]
     if price is not None:
         pull += whitener.T @ price / 2

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from agents.identification.arx.evidence import Candidate
-from agents.identification.arx.model_average import Search
+from agents.identification.arx.model_average import ArxOrderSelection
 from agents.identification.arx.structures import Family, Structure
-from agents.linalg import triangle
-from agents.models.scaling import Coordinates
+from agents.linalg import r_factor
+from agents.models.scaling import SignalScaling
 from ddpc_gym.checks import Array
 
 # On short and noisy logs, these supply doubt that the others lack. Wider gaps stop good loops.
@@ -32,13 +32,13 @@ _PATIENCE = 2
 _NO_ROOT = 0.5
 
 
-def trial_structure(search: Search, output: int, delays: list[int]) -> Structure:
+def trial_structure(search: ArxOrderSelection, output: int, delays: list[int]) -> Structure:
     """A small one that suits any plant, with which the delays, the drift and curves are found."""
     return search.families(output, delays)[-1].stretched(_TRIAL_KNOTS, search.past)
 
 
 def candidates_for(
-    search: Search, scales: Coordinates, output: int, delays: list[int], thorough: bool
+    search: ArxOrderSelection, scales: SignalScaling, output: int, delays: list[int], thorough: bool
 ) -> list[Candidate]:
     """Only a `thorough` search has ARMAX models."""
     families = search.families(output, delays=[0] * scales.task.inputs)
@@ -62,7 +62,7 @@ def candidates_for(
     return candidates
 
 
-def best_delays(search: Search, output: int) -> list[int]:
+def best_delays(search: ArxOrderSelection, output: int) -> list[int]:
     """For each input in turn, the one with the least BIC."""
     # A quarter of the window is left for the response. Less would win by having fewer terms.
     delays, possible = [0] * search.layout.u.shape[1], range(3 * search.past // 4 + 1)
@@ -70,7 +70,7 @@ def best_delays(search: Search, output: int) -> list[int]:
     def bic(channel: int, delay: int) -> float:
         shifted = [*delays[:channel], delay, *delays[channel + 1 :]]
         terms = trial_structure(search, output, shifted).terms
-        residual = triangle(search.factor @ terms.T)[-1, -1]
+        residual = r_factor(search.factor @ terms.T)[-1, -1]
         return search.samples * math.log(residual**2) + len(terms) * math.log(search.samples)
 
     for channel in range(len(delays)):
@@ -89,7 +89,7 @@ def _has_stray_pole(A: Array, witness: Array) -> bool:
     return bool((np.abs(np.polyval(witness[::-1], 1 / lasting)) > _NO_ROOT).any())
 
 
-def _origin(search: Search, scales: Coordinates, family: Family) -> Array | None:
+def _origin(search: ArxOrderSelection, scales: SignalScaling, family: Family) -> Array | None:
     """The plant's zeros, if the signals seem to be deviations from rest already.
 
     A needless constant would hide the slowest part of what the inputs do.

@@ -7,8 +7,8 @@ from scipy.linalg import lapack, toeplitz
 
 from agents.identification.arx.moving_average import NoiseFit, prediction_error_filter
 from agents.identification.arx.structures import Structure
-from agents.linalg import padded, singular, triangle
-from agents.models.arx import Layout
+from agents.linalg import r_factor, robust_svd, zero_padded
+from agents.models.arx import RegressorLayout
 from ddpc_gym.checks import Array
 
 # Prior standard deviations of the input terms, in units of the noise; each is tried.
@@ -40,14 +40,14 @@ def with_white_noise(structure: Structure, factor: Array, samples: int) -> Candi
     """ARX, from the triangular factor of the structure's terms over all samples."""
     k, deviances = len(structure.output_terms), _deviances(structure, factor, samples)
     prior = _INPUT_PRIORS[deviances.argmin()]
-    shrunk = triangle(np.concatenate([factor, np.eye(len(factor))[k:-1] / prior]))
+    shrunk = r_factor(np.concatenate([factor, np.eye(len(factor))[k:-1] / prior]))
     terms, inverse = structure.terms, lapack.dtrtri(shrunk[:-1, :-1])[0]
     coefficients, noise = inverse @ shrunk[:-1, -1], shrunk[-1, -1] / np.sqrt(samples)
     error, spread = np.append(-coefficients, 1.0) @ terms, noise * inverse.T @ terms[:-1]
     return Candidate(deviances.min(), error, spread, structure.order, float(1 / prior**2))
 
 
-def with_moving_average(structure: Structure, fit: NoiseFit, layout: Layout) -> Candidate:
+def with_moving_average(structure: Structure, fit: NoiseFit, layout: RegressorLayout) -> Candidate:
     """ARMAX, as a predictor from the window: its equation times a filter that whitens."""
     samples, order = fit.samples, len(fit.c)
     white = with_white_noise(structure, fit.factor, samples)
@@ -63,17 +63,17 @@ def _deviances(structure: Structure, factor: Array, samples: int) -> Array:
     -2 log evidence = N log(|residual|^2 + |b / prior|^2) + log det(I + prior^2 X'X) + k log N
     """
     k = len(structure.output_terms)
-    left, values, _ = singular(factor[k:-1, k:-1])
+    left, values, _ = robust_svd(factor[k:-1, k:-1])
     growth = 1 + np.square(_INPUT_PRIORS[:, None] * values)
     squares = factor[-1, -1] ** 2 + (np.square(factor[k:-1, -1] @ left) / growth).sum(axis=1)
     return samples * np.log(squares) + np.log(growth).sum(axis=1) + k * np.log(samples)
 
 
-def _filtered(rows: Array, polynomial: Array, layout: Layout) -> Array:
+def _filtered(rows: Array, polynomial: Array, layout: RegressorLayout) -> Array:
     """Multiply each row, read as polynomials in the lag, by `polynomial`."""
     by_lag = np.hstack([layout.u, layout.y])
     result = np.zeros_like(rows)
     result[..., layout.one] = polynomial.sum() * rows[..., layout.one]
-    product = toeplitz(padded(polynomial, len(by_lag)), np.zeros(len(by_lag)))
+    product = toeplitz(zero_padded(polynomial, len(by_lag)), np.zeros(len(by_lag)))
     result[..., by_lag] = product @ rows[..., by_lag]
     return result

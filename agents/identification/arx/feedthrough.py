@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.identification.arx.evidence import HOPELESS
-from agents.linalg import triangle
-from agents.models.arx import Indices, Layout
+from agents.linalg import r_factor
+from agents.models.arx import Indices, RegressorLayout
 from ddpc_gym.checks import Array
 
 
@@ -16,7 +16,9 @@ class _Equation(NamedTuple):
     order: int
 
 
-def has_feedthrough(factor: Array, layout: Layout, orders: Sequence[int], samples: int) -> bool:
+def has_feedthrough(
+    factor: Array, layout: RegressorLayout, orders: Sequence[int], samples: int
+) -> bool:
     """Both directions explain the same correlation, and fit the data equally well.
 
     But the wrong one mixes the plant's equation with the controller's, and so needs more lags. A
@@ -30,7 +32,7 @@ def has_feedthrough(factor: Array, layout: Layout, orders: Sequence[int], sample
         equations = []
         for order in (0, *orders):
             regressors = np.append(layout.regressors(order, False), given)
-            residual = triangle(factor[:, np.append(regressors, targets)]).diagonal()
+            residual = r_factor(factor[:, np.append(regressors, targets)]).diagonal()
             misfit = samples * np.log(residual[len(regressors) :] ** 2).sum()
             complexity = len(regressors) * len(targets) * np.log(samples)
             equations.append(_Equation(misfit + complexity, order))

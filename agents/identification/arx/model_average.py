@@ -31,8 +31,8 @@ from agents.identification.arx.moving_average import MovingAverageRegression
 from agents.identification.arx.structures import Family, Structure
 from agents.identification.dataset import Dataset
 from agents.identification.reuse import reused
-from agents.linalg import padded, singular, triangle
-from agents.models.arx import Layout, poles
+from agents.linalg import r_factor, robust_svd, zero_padded
+from agents.models.arx import RegressorLayout, poles
 from ddpc_gym.checks import Array
 
 # Noise below this share of a signal's size counts as none.
@@ -75,7 +75,7 @@ class OneStepModel:
         They take the covariance's symmetric root, the only one that round-off cannot turn.
         """
         rng, each = np.random.default_rng(0), []
-        for _, values, right in map(singular, self.spreads):
+        for _, values, right in map(robust_svd, self.spreads):
             axes = right[: len(values)]
             each.append(rng.standard_normal((count // 2, len(right))) @ axes.T * values @ axes)
         errors = np.stack(each, axis=1)
@@ -95,7 +95,7 @@ def averaged_model(
 
 
 def _averaged_model(dataset: Dataset, order: int | None, feedthrough: bool | None) -> OneStepModel:
-    search = Search(dataset, feedthrough)
+    search = ArxOrderSelection(dataset, feedthrough)
     orders = [order] if order else search.orders
     candidates = []
     for output in range(dataset.task.outputs):
@@ -107,7 +107,7 @@ def _averaged_model(dataset: Dataset, order: int | None, feedthrough: bool | Non
     return search.average(candidates)
 
 
-class Search:
+class ArxOrderSelection:
     """Fits candidates to one dataset, and averages them.
 
     `extra` holds further regressors by (sample, column), such as a drift, for `leave_out`.
@@ -123,14 +123,14 @@ class Search:
         longest: int | None = None,
         extra: Array | None = None,
     ) -> None:
-        self._dataset, self.layout = dataset, Layout(dataset.coordinates)
-        self.past, self.samples = dataset.coordinates.past, dataset.columns(1)
+        self._dataset, self.layout = dataset, RegressorLayout(dataset.scaling)
+        self.past, self.samples = dataset.scaling.past, dataset.columns(1)
         self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
         self._left_out = np.zeros((self.samples, 0))
         self._dense: dict[tuple[Family, int], Candidate] = {}
         self._extra = self._left_out if extra is None else extra
-        factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1, _reader(extra)).T
-        self._joint = triangle(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
+        factor = hankel.compressed(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
+        self._joint = r_factor(np.vstack([factor, self._floor * np.eye(factor.shape[1])]))
         self.factor = self._joint[: self.layout.width, : self.layout.width]
         self._longest = min(longest or self.past, self.past)
         self.orders = [
@@ -143,7 +143,7 @@ class Search:
     def factor_without(self, mix: Array) -> Array:
         """`factor` for what the regressors `extra @ mix` leave unexplained."""
         own, extra = np.hsplit(self._joint, [self.layout.width])
-        return triangle(np.hstack([extra @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
+        return r_factor(np.hstack([extra @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
 
     def leave_out(self, mix: Array) -> None:
         """Make `extra @ mix` regressors of every candidate, whose coefficients are not kept."""
@@ -158,7 +158,7 @@ class Search:
         return [Family(self.layout, output, group, delays, self.feedthrough) for group in groups]
 
     def arx(self, structure: Structure) -> Candidate:
-        return with_white_noise(structure, triangle(self.factor @ structure.terms.T), self.samples)
+        return with_white_noise(structure, r_factor(self.factor @ structure.terms.T), self.samples)
 
     def dense_arx(self, family: Family, order: int) -> Candidate:
         if (family, order) not in self._dense:
@@ -203,8 +203,8 @@ class Search:
                 self._rows @ structure.terms.T, experiment, self._floor
             )
             if is_faint:  # those starts are then poor, and the polynomial has slow real roots
-                starts += [padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
-            fit = regression.fit([padded(c, order), *starts], innovations)
+                starts += [zero_padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
+            fit = regression.fit([zero_padded(c, order), *starts], innovations)
             c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
             from_window = np.linalg.norm(self.factor @ candidate.error)
             if from_window < _CRAMPED * np.linalg.norm(innovations):
@@ -253,7 +253,7 @@ class Search:
             doubts = [np.vstack([c.spread, c.error - error]) for c in close]
             rows = np.vstack([np.sqrt(w) * doubt for w, doubt in zip(weights, doubts, strict=True)])
             means.append(-error[regressors])
-            spreads.append(triangle(rows[:, regressors]))
+            spreads.append(r_factor(rows[:, regressors]))
             best.append(leader)
         chosen: dict[str, Any] = {
             name: [getattr(candidate, name) for candidate in best]
@@ -270,12 +270,12 @@ class Search:
     def _least_squares(self, structure: Structure) -> Array:
         """The row y_k - prediction."""
         terms = structure.terms
-        values = triangle(self.factor @ terms.T)
+        values = r_factor(self.factor @ terms.T)
         return np.append(-np.linalg.lstsq(values[:, :-1], values[:, -1])[0], 1.0) @ terms
 
     @cached_property
     def _rows(self) -> Array:
-        blocks = hankel.blocks(self._dataset.experiments, self._dataset.coordinates, 1)
+        blocks = hankel.blocks(self._dataset.experiments, self._dataset.scaling, 1)
         rows = np.vstack(list(blocks))
         return rows - self._left_out @ (self._left_out.T @ rows)
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack, toeplitz
 
 from agents.identification.arx.whitening import Banded, Circulant, Whitened, autocovariance
-from agents.linalg import padded, quick_triangle
+from agents.linalg import fast_r_factor, zero_padded
 from ddpc_gym.checks import Array, is_finite
 
 _ITERATIONS = 15
@@ -67,7 +67,7 @@ class MovingAverageRegression:
         c = _minimum_phase(c)
         if (white := self._quick.whitened(c)) is None:
             return None
-        factor, gaps = quick_triangle(white.rows, self._floor), white.gaps
+        factor, gaps = fast_r_factor(white.rows, self._floor), white.gaps
         log_determinant = white.log_determinant + np.log(factor.diagonal()[:gaps] ** 2).sum()
         return NoiseFit(c, factor[gaps:, gaps:], log_determinant, len(self._rows)), white
 
@@ -89,13 +89,13 @@ class MovingAverageRegression:
     def _lag_coefficients(self, rows: Array, lags: Array) -> Array:
         """The coefficients of `lags` when they join the regressors."""
         joined = np.concatenate([rows.T[:-1], lags.T, rows.T[-1:]]).T
-        factor, last = quick_triangle(joined, self._floor), slice(-1 - lags.shape[1], -1)
+        factor, last = fast_r_factor(joined, self._floor), slice(-1 - lags.shape[1], -1)
         return lapack.dtrtrs(factor[last, last], factor[last, -1])[0]
 
 
 def prediction_error_filter(c: Array, lags: int) -> Array:
     """[1, -w], where w best predicts the moving average from its last `lags` values."""
-    covariance = padded(autocovariance(c)[: lags + 1], lags + 1)
+    covariance = zero_padded(autocovariance(c)[: lags + 1], lags + 1)
     return np.append(1.0, -np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0])
 
 

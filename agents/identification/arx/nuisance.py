@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.arx.evidence import with_white_noise
-from agents.identification.arx.model_average import Search
+from agents.identification.arx.model_average import ArxOrderSelection
 from agents.identification.arx.structures import Structure, hats
 from agents.identification.dataset import Dataset
-from agents.linalg import triangle
+from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
 # The drift's pieces double in number up to this. Each outlasts the window, or it would be plant.
@@ -47,7 +47,9 @@ class Nuisance:
         )
         self.columns = columns - columns.mean(axis=0)
 
-    def leave_out(self, search: Search, structures: list[Structure]) -> tuple[Array, bool]:
+    def leave_out(
+        self, search: ArxOrderSelection, structures: list[Structure]
+    ) -> tuple[Array, bool]:
         """Those that suit the structures, one per output, best.
 
         Returns the drift's columns, and whether the powers are among them.
@@ -62,7 +64,7 @@ class Nuisance:
             if drift + higher and terms + drift + higher > samples / 2:
                 return math.inf
             factor = search.factor_without(block_diag(*choice))
-            residuals = np.array([triangle(factor @ s.terms.T)[-1, -1] for s in structures])
+            residuals = np.array([r_factor(factor @ s.terms.T)[-1, -1] for s in structures])
             return (samples * np.log(residuals**2) + 2 * drift + math.log(samples) * higher).sum()
 
         options, none = (powers[:, :0], powers), drifts[0][:, :0]
@@ -79,12 +81,12 @@ class Nuisance:
         return self.columns[:, :finest] @ drift, bool(higher.size)
 
 
-def _evidence(search: Search, structures: list[Structure], mix: Array) -> Array:
+def _evidence(search: ArxOrderSelection, structures: list[Structure], mix: Array) -> Array:
     """In -2 log likelihood, by output: for an input's lasting effect B(1), and for any effect."""
     factor, lags, found = search.factor_without(mix), search.layout.u, []
     for structure in structures:
         rest = np.vstack([structure.output_terms, structure.target])
-        without, whole = (triangle(factor @ terms.T) for terms in (rest, structure.terms))
+        without, whole = (r_factor(factor @ terms.T) for terms in (rest, structure.terms))
         fit = with_white_noise(structure, whole, search.samples)
         doubt = np.linalg.norm(fit.spread[:, lags].sum(axis=1), axis=0).clip(min=1e-100)
         lasting = np.square(fit.error[lags].sum(axis=0) / doubt).max()
@@ -95,7 +97,7 @@ def _evidence(search: Search, structures: list[Structure], mix: Array) -> Array:
 def fitted_rows(dataset: Dataset) -> np.ndarray:
     """With the experiments end to end: the rows that have a whole window before them."""
     ends = np.cumsum([0, *(len(y) for _, y in dataset.experiments)])
-    return np.concatenate([*map(np.arange, ends[:-1] + dataset.coordinates.past, ends[1:])])
+    return np.concatenate([*map(np.arange, ends[:-1] + dataset.scaling.past, ends[1:])])
 
 
 def _powers(dataset: Dataset) -> list[Array]:
@@ -105,7 +107,7 @@ def _powers(dataset: Dataset) -> list[Array]:
         np.convolve(power, weights)[before, None] * math.sqrt(len(y))
         for signal in y.T
         for power in np.linalg.qr(np.vander(signal, 4, increasing=True))[0].T[2:]
-        for weights in hats(_KNOTS, dataset.coordinates.past)
+        for weights in hats(_KNOTS, dataset.scaling.past)
     ]
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.arx.candidates import best_delays, trial_structure
-from agents.identification.arx.model_average import Search
+from agents.identification.arx.model_average import ArxOrderSelection
 from agents.identification.arx.nuisance import Nuisance
 from agents.identification.dataset import Dataset
 from agents.identification.diagnostics.causality import answers_at_once
 from agents.identification.diagnostics.excitation import most_excited
-from agents.models.quantiser import Staircase
+from agents.models.quantiser import Quantiser
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 
@@ -63,7 +63,7 @@ class Regression:
         self._feedthrough = False if answers_at_once(self.dataset, self.inputs) else None
         y = np.vstack([y for _, y in self.dataset.experiments])
         # Without noise of a quarter of its steps, the models would fit a staircase.
-        has_powers = self._fit_with(np.maximum(Staircase.of(y).step / 4, least_noise))
+        has_powers = self._fit_with(np.maximum(Quantiser.of(y).step / 4, least_noise))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
@@ -78,7 +78,9 @@ class Regression:
         for _, y in self.dataset.experiments:
             y += noise * self._rng.standard_normal(y.shape)
         nuisance = Nuisance(self.dataset, self._window, self._powers)
-        search = self.search = Search(self.dataset, self._feedthrough, MOST_ORDER, nuisance.columns)
+        search = self.search = ArxOrderSelection(
+            self.dataset, self._feedthrough, MOST_ORDER, nuisance.columns
+        )
         self.delays = [best_delays(search, output) for output in range(len(noise))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
         self.drift, has_powers = nuisance.leave_out(search, self.structures)
@@ -86,7 +88,7 @@ class Regression:
 
     def signals(self, terms: Array) -> Array:
         """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
-        blocks = hankel.blocks(self.dataset.experiments, self.dataset.coordinates, 1)
+        blocks = hankel.blocks(self.dataset.experiments, self.dataset.scaling, 1)
         signals = np.vstack([block @ terms.T for block in blocks])
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.linalg import stacked
-from agents.models.arx import Indices, Layout
+from agents.models.arx import Indices, RegressorLayout
 from ddpc_gym.checks import Array
 
 
@@ -45,7 +45,7 @@ class Family:
         origin: Where a Hankel column has the plant's zeros, for structures without a constant.
     """
 
-    layout: Layout
+    layout: RegressorLayout
     output: int
     sources: Sequence[int]
     delays: Sequence[int]

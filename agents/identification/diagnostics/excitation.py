@@ -13,8 +13,8 @@ from scipy.special import fdtrc
 
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
-from agents.linalg import decompose, one_thread
-from agents.models.arx import Layout
+from agents.linalg import one_thread, pinv_and_subspaces
+from agents.models.arx import RegressorLayout
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 
@@ -83,12 +83,12 @@ def _excitation(dataset: Dataset) -> Excitation:
 
 
 def _feedback(dataset: Dataset, chosen: int) -> Feedback:
-    layout = Layout(dataset.coordinates)
-    factor = hankel.compressed(dataset.experiments, dataset.coordinates, 1).T
+    layout = RegressorLayout(dataset.scaling)
+    factor = hankel.compressed(dataset.experiments, dataset.scaling, 1).T
     past, samples = dataset.task.past, dataset.columns(1)
 
     def misfit(outputs: list[int]) -> tuple[Array, int]:
-        span = decompose(factor[:, layout.regressors(past, False, outputs)].T)[1]
+        span = pinv_and_subspaces(factor[:, layout.regressors(past, False, outputs)].T)[1]
         inputs = factor[:, layout.u[0, :chosen]]
         squares = np.square(inputs - span @ (span.T @ inputs)).sum(axis=0)
         return squares + 1e-12 * samples, span.shape[1]

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from agents.identification.arx.regression import Regression
 from agents.identification.hammerstein_wiener.prediction_errors import CurveErrors
-from agents.models.hammerstein_wiener import Curve, Curves
+from agents.models.hammerstein_wiener import HammersteinWiener, StaticNonlinearity
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -54,20 +54,20 @@ class _Fit(NamedTuple):
 
 def learnt_curves(
     experiments: Sequence[Trajectory], stride: int, lags: int, straight_outputs: Sequence[int] = ()
-) -> tuple[Curves, Curves]:
+) -> tuple[HammersteinWiener, HammersteinWiener]:
     """Those that the log supports; and steep ones that it only suggests, which are doubt."""
     regression = Regression(experiments, stride, lags, _MOST_STEPS, False, _LEAST_NOISE)
     if regression.search.samples < _LEAST_STEPS:
-        return Curves(), Curves()
+        return HammersteinWiener(), HammersteinWiener()
     search, scales = (
         _CurveSearch(CurveErrors(regression, straight_outputs)),
-        regression.dataset.coordinates,
+        regression.dataset.scaling,
     )
     centres = np.append(scales.u_centre, scales.y_centre)
     sizes, driven = np.append(scales.u_scale, scales.y_scale), len(scales.u_scale)
 
-    def curves(shapes: Shapes, least_spread: float) -> Curves:
-        found = Curves()
+    def curves(shapes: Shapes, least_spread: float) -> HammersteinWiener:
+        found = HammersteinWiener()
         for c, shape in shapes.items():
             if search.spread(c, shape) >= least_spread:
                 side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
@@ -86,10 +86,10 @@ class _CurveSearch:
         ends = np.cumsum([0, *map(len, self._widths.values())])
         self._place = dict(zip(self._widths, map(slice, ends, ends[1:]), strict=False))
 
-    def curve(self, channel: int, shape: Array) -> Curve:
+    def curve(self, channel: int, shape: Array) -> StaticNonlinearity:
         knots, widths = self._errors.knots[channel], self._widths[channel]
         free = (1 - _LEAST_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
-        return Curve(knots, np.cumsum([knots[0], *(_LEAST_SLOPE + free) * widths]))
+        return StaticNonlinearity(knots, np.cumsum([knots[0], *(_LEAST_SLOPE + free) * widths]))
 
     def spread(self, channel: int, shape: Array) -> float:
         """The standard deviation of the log slope over the log's samples."""
@@ -173,7 +173,7 @@ class _CurveSearch:
         return step, np.eye(len(gram))[-1] + D @ step
 
 
-def _smooth(curve: Curve, centre: float, scale: float) -> Curve:
+def _smooth(curve: StaticNonlinearity, centre: float, scale: float) -> StaticNonlinearity:
     """In the user's units, through the same points, with four segments for each (PCHIP)."""
     from scipy.interpolate import PchipInterpolator
 
@@ -181,4 +181,4 @@ def _smooth(curve: Curve, centre: float, scale: float) -> Curve:
     knots = np.interp(np.arange(4 * points - 3) / 4, range(points), curve.knots)
     above_least = np.maximum.accumulate(curve.values - _LEAST_SLOPE * curve.knots)
     values = PchipInterpolator(curve.knots, above_least)(knots) + _LEAST_SLOPE * knots
-    return Curve(centre + scale * knots, centre + scale * values)
+    return StaticNonlinearity(centre + scale * knots, centre + scale * values)

@@ -13,12 +13,12 @@ import numpy as np
 from agents.identification.arx.nuisance import fitted_rows
 from agents.identification.arx.regression import Regression
 from agents.identification.diagnostics.coverage import levels
-from agents.models.hammerstein_wiener import Curve
+from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym.checks import Array
 
 # Neighbouring slopes of a tenfold curve then differ by a fifth. The folds are stretches of time.
 _SEGMENTS, _FOLDS = 12, 5
-_STRAIGHT = Curve([0, 1], [0, 1])
+_STRAIGHT = StaticNonlinearity([0, 1], [0, 1])
 
 
 class CurveErrors:
@@ -48,7 +48,7 @@ class CurveErrors:
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
         self._fixed = {output: self._with_speed(output, fixed) for output in self._outputs}
 
-    def __call__(self, curves: dict[int, Curve]) -> tuple[Array, Array]:
+    def __call__(self, curves: dict[int, StaticNonlinearity]) -> tuple[Array, Array]:
         """By fold: -2 log likelihood; and [J, r]'[J, r], with r in units of its size and J by the
         slopes of all channels in `knots`.
         """

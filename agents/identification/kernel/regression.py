@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from agents.identification.arx.evidence import HOPELESS
-from agents.linalg import triangle
+from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
 # A step's time goes with the first two, and so does not depend on the number of samples.
@@ -165,7 +165,7 @@ def _posterior(z: Array, t: Array, prior: _Prior, usual: Mask) -> KernelFit:
     noise, share = NOISE_FLOOR, prior.noise_share
     for _ in range(_ROUNDS if size else 1):
         ridge = np.repeat([share**0.5, noise / _LINEAR_PRIOR, 0.0], [size, z.shape[1] + 1, 1])
-        upper = triangle(np.vstack([terms[usual], np.diag(ridge)]))
+        upper = r_factor(np.vstack([terms[usual], np.diag(ridge)]))
         spread = solve_triangular(upper[:-1, :-1], np.eye(len(upper) - 1), check_finite=False)
         mean, fitted = spread @ upper[:-1, -1], usual
         leverage = np.square(terms[:, :-1] @ spread).sum(axis=1)

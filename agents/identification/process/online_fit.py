@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 
 from agents.identification.dataset import block_means
 from agents.identification.process.output_error import high_passed
-from agents.models.hammerstein_wiener import Curve
-from agents.models.miso_process import Dynamics, OutputModel, Path, drifts, ramps
+from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.models.miso_process import ChannelModel, Dynamics, OutputModel, drifts, ramps
 from ddpc_gym.checks import Array
 
 # Of the band. Errors below this are no evidence of anything.
@@ -161,12 +161,12 @@ class Fitting:
             without = _solved(np.delete(regressors, place, axis=1), self._target)[1]
             evidence = float(without @ without - errors @ errors) / noise**2
             is_monotonic = weights[place] * (weights[place] @ np.diff(levels)) > 0
-            paths[channel] = Path(
+            paths[channel] = ChannelModel(
                 dynamics[channel], levels, weights[place] * is_monotonic, evidence
             )
         bends, drift = np.split(weights[first:], [self._bends.shape[1]])
         slopes = (1 + self._bends @ bends).clip(min=_LEAST_SLOPE)
-        curve = Curve(self._knots, ramps(self._knots, self._knots) @ slopes)
+        curve = StaticNonlinearity(self._knots, ramps(self._knots, self._knots) @ slopes)
         return OutputModel(paths, drift, curve, self._corner)
 
     def _columns(self, dynamics: ByInput) -> dict[int, Array]:

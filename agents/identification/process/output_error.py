@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from agents.linalg import recursion, triangle
-from agents.models.process_model import Shape
+from agents.linalg import all_pole_filter, r_factor
+from agents.models.process_model import ProcessModel
 from ddpc_gym.checks import Array
 
 # Of an output's size. An error below this is no reason for a richer form.
@@ -28,7 +28,7 @@ _MOST_EVALUATIONS, _DRAWS = 30, 400
 class Fit(NamedTuple):
     """The shapes are by input. A `corner` of 0, in radians per step, means no drift."""
 
-    shapes: dict[int, Shape]
+    shapes: dict[int, ProcessModel]
     from_rest: bool = False
     corner: float = 0.0
 
@@ -44,7 +44,7 @@ class OutputError:
         self._offsets = block_diag(*(np.ones((len(w), 1)) for w in self._w))
         self._corners = [corner / (time_scale + 1) for corner in _CORNERS]
 
-    def best(self, starts: dict[int, list[Shape]]) -> Fit:
+    def best(self, starts: dict[int, list[ProcessModel]]) -> Fit:
         """Each path in turn takes the best of its forms, given the others."""
         fit = Fit(
             {channel: shapes[0] for channel, shapes in starts.items()}, False, self._corners[0]
@@ -66,7 +66,7 @@ class OutputError:
                 break
         return fit
 
-    def draws(self, fit: Fit) -> dict[int, tuple[Array, Shape]]:
+    def draws(self, fit: Fit) -> dict[int, tuple[Array, ProcessModel]]:
         """By input: gains and a shape of arrays, with the estimate first and then its scatter.
 
         The covariance is (J'J)^-1 J'RJ (J'J)^-1, with R that of the errors.
@@ -167,7 +167,7 @@ class OutputError:
         runs = np.split(signals, np.cumsum([len(w) for w in self._w[:-1]], dtype=int))
         return np.concatenate([high_passed(run, fit.corner) for run in runs])
 
-    def _paths(self, shapes: dict[int, Shape], from_rest: bool) -> Array:
+    def _paths(self, shapes: dict[int, ProcessModel], from_rest: bool) -> Array:
         """Each path's response, and then their transients in each experiment."""
         columns = [
             np.concatenate([s.response(w[:, c]) for w in self._w]) for c, s in shapes.items()
@@ -183,7 +183,9 @@ def high_passed(signals: Array, corner: float) -> Array:
     """It whitens a random walk in noise. A `corner` of 0, in radians per step, changes nothing."""
     if not corner:
         return signals
-    return recursion([1, corner - 1], np.concatenate([signals[:1], signals[1:] - signals[:-1]]))
+    return all_pole_filter(
+        [1, corner - 1], np.concatenate([signals[:1], signals[1:] - signals[:-1]])
+    )
 
 
 def _forms(fit: Fit) -> list[str]:
@@ -193,12 +195,14 @@ def _forms(fit: Fit) -> list[str]:
 def _with(fit: Fit, channels: list[int], numbers: Array) -> Fit:
     ends = np.cumsum([len(fit.shapes[channel].numbers) for channel in channels])
     parts = zip(channels, np.split(numbers, ends[:-1]), strict=True)
-    return fit._replace(shapes=fit.shapes | {c: Shape(fit.shapes[c].form, x) for c, x in parts})
+    return fit._replace(
+        shapes=fit.shapes | {c: ProcessModel(fit.shapes[c].form, x) for c, x in parts}
+    )
 
 
 def _without(signals: Array, columns: Array) -> Array:
     count, rest = columns.shape[1], signals.reshape(len(signals), -1)
-    factor = triangle(np.concatenate([columns.T, rest.T]).T)  # it has the same least squares
+    factor = r_factor(np.concatenate([columns.T, rest.T]).T)  # it has the same least squares
     sizes = _sizes(factor[:, :count])
     weights = np.linalg.lstsq(factor[:, :count] / sizes, factor[:, count:], 1e-9)[0]
     return signals - (columns @ (weights / sizes[:, None])).reshape(signals.shape)

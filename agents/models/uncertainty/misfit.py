@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym.checks import Array
 
 # A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
@@ -41,7 +41,7 @@ class Misfit(NamedTuple):
         """The outputs whose gain varies enough to tell the user."""
         return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE).tolist()
 
-    def with_curves(self, curves: Curves) -> "Misfit":
+    def with_curves(self, curves: HammersteinWiener) -> "Misfit":
         """For curves that the controller does not undo: the parts are levels across their range."""
         parts, gains = len(self.gains), np.ones(self.gains.shape)
         for curve in curves.inputs.values():

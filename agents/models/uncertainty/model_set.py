@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.models.arx import Layout, poles
-from agents.models.scaling import Coordinates
+from agents.models.arx import RegressorLayout, poles
+from agents.models.scaling import SignalScaling
 from agents.models.uncertainty.misfit import Misfit
 from agents.models.uncertainty.step_responses import StepResponses
-from agents.models.uncertainty.tones import Hum, hum_of
+from agents.models.uncertainty.tones import Tones, find_tones
 from ddpc_gym.checks import Array
 
 # A diverging simulation is held here, so that it stays finite.
@@ -30,7 +30,7 @@ class ModelSet:
     """The nominal model, which is the posterior's mean, and then draws from that posterior.
 
     Attributes:
-        coefficients: Shape (models, outputs, regressors), laid out as for `Layout`.
+        coefficients: Shape (models, outputs, regressors), laid out as for `RegressorLayout`.
         noise: S with S S' the covariance of e.
         coordinates: Their scales, window and rate.
         misfit: What one linear model misses.
@@ -39,7 +39,7 @@ class ModelSet:
 
     coefficients: Array
     noise: Array
-    coordinates: Coordinates
+    scaling: SignalScaling
     misfit: Misfit
     record: tuple[Array, Array]
 
@@ -51,11 +51,11 @@ class ModelSet:
 
     @property
     def stride(self) -> int:
-        return self.coordinates.stride
+        return self.scaling.stride
 
     def polynomials(self) -> tuple[Array, Array]:
         """A and B of A(q) y = B(q) w + c + e, in shape (models, lag, outputs, channel)."""
-        layout = Layout(self.coordinates)
+        layout = RegressorLayout(self.scaling)
         a, b = (self.coefficients[..., lags].swapaxes(1, 2) for lags in (layout.y[1:], layout.u))
         identity = np.broadcast_to(np.eye(a.shape[-1]), a[:, :1].shape)
         return np.concatenate([identity, -a], axis=1), b
@@ -70,18 +70,18 @@ class ModelSet:
         by_output = np.resize(self.misfit.gains, (draws, coefficients.shape[1], 1, 1))
         is_high = np.arange(draws)[:, None] >> np.arange(inputs) % 3 & 1
         by_input = (gain_error ** (2.0 * is_high - 1))[:, None, None]
-        coefficients[1:, :, Layout(self.coordinates).u[:, :inputs]] *= by_output * by_input
+        coefficients[1:, :, RegressorLayout(self.scaling).u[:, :inputs]] *= by_output * by_input
         return replace(self, coefficients=coefficients)
 
     @cached_property
-    def hum(self) -> Hum:
+    def tones(self) -> Tones:
         A, B = (polynomial[0] for polynomial in self.polynomials())
-        return hum_of(*self.record, A, B, np.linalg.norm(self.noise, axis=1))
+        return find_tones(*self.record, A, B, np.linalg.norm(self.noise, axis=1))
 
     def equilibria(self, w: Array, inputs: int) -> tuple[Array, Array]:
         """Each model's steady (w, y) that is nearest to `w` and to the data's mean output."""
         A, B = (polynomial.sum(axis=1) for polynomial in self.polynomials())
-        imbalance = B @ w + self.coefficients[..., Layout(self.coordinates).one].sum(axis=-1)
+        imbalance = B @ w + self.coefficients[..., RegressorLayout(self.scaling).one].sum(axis=-1)
         inverse = np.linalg.pinv(np.concatenate([-B[..., :inputs], A], axis=2))
         change = (inverse @ imbalance[..., None])[..., 0]
         # Where a load leaves the steady gain in doubt, that may be far off. The log was held there.
@@ -100,7 +100,7 @@ class ModelSet:
 
     def rest(self) -> Array:
         """The state of `step` at rest: each model's past [y, w], the newest first."""
-        return np.zeros((len(self), self._taps.shape[-1] - self.coordinates.task.inputs))
+        return np.zeros((len(self), self._taps.shape[-1] - self.scaling.task.inputs))
 
     def step(self, x: Array, w: Array, e: Array | float = 0.0) -> tuple[Array, Array]:
         """All models side by side as a `Plant`, in deviations from rest."""
@@ -111,7 +111,7 @@ class ModelSet:
     @cached_property
     def step_responses(self) -> StepResponses:
         """Over two windows, and long enough to see a fast plant's slow tail."""
-        return StepResponses(self._stepped(2 * self.coordinates.past + 60), self.stride)
+        return StepResponses(self._stepped(2 * self.scaling.past + 60), self.stride)
 
     @cached_property
     def rise_times(self) -> Array:
@@ -136,8 +136,8 @@ class ModelSet:
     @cached_property
     def is_unstable(self) -> bool:
         """Whether a mode doubles within the window, which an integrator's never does."""
-        radius = poles(self.coefficients[0], Layout(self.coordinates)).max()
-        return bool(radius > 2 ** (1 / self.coordinates.past))
+        radius = poles(self.coefficients[0], RegressorLayout(self.scaling)).max()
+        return bool(radius > 2 ** (1 / self.scaling.past))
 
     def _time_to(self, share: float) -> Array:
         y = self._long_steps
@@ -150,11 +150,11 @@ class ModelSet:
 
     @cached_property
     def _long_steps(self) -> Array:
-        return self[:1]._stepped(_LONG * self.coordinates.past + 60)[0]
+        return self[:1]._stepped(_LONG * self.scaling.past + 60)[0]
 
     def _stepped(self, steps: int) -> Array:
         """By (model, step, output, input), after a unit step of that input."""
-        task = self.coordinates.task
+        task = self.scaling.task
         y = np.empty((len(self), steps, task.outputs, task.inputs))
         for channel, unit in enumerate(np.eye(task.inputs)):
             x, w = self.rest(), np.tile(unit, (len(self), 1))
@@ -165,6 +165,6 @@ class ModelSet:
     @cached_property
     def _taps(self) -> Array:
         """The coefficients of [w_k, y_{k-1}, w_{k-1}, y_{k-2}, ...]."""
-        layout = Layout(self.coordinates)
+        layout = RegressorLayout(self.scaling)
         lags = np.append(layout.u[0], np.hstack([layout.y[1:], layout.u[1:]]))
         return np.ascontiguousarray(self.coefficients[..., lags])

@@ -16,7 +16,7 @@ _OUTSTANDING = 25.0
 _SPREAD = 5
 
 
-class Hum(NamedTuple):
+class Tones(NamedTuple):
     """`powers` holds the variance by (tone, output), at `frequencies` in cycles per step."""
 
     frequencies: Array
@@ -30,7 +30,7 @@ class Hum(NamedTuple):
         return spectra
 
 
-def hum_of(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Hum:
+def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
     """In one experiment, for one model's polynomials and its innovations' standard deviations."""
     from scipy.ndimage import maximum_filter1d
 
@@ -46,4 +46,4 @@ def hum_of(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Hum:
     is_tone &= tones > _OUTSTANDING * maximum_filter1d(driven, _SPREAD, axis=0)
     # What is slower than the model's window is drift.
     rows = is_tone.any(axis=1) & ((frequencies := np.fft.rfftfreq(len(y))) > slowest)
-    return Hum(frequencies[rows], 2 * (tones * is_tone)[rows] / len(y))
+    return Tones(frequencies[rows], 2 * (tones * is_tone)[rows] / len(y))

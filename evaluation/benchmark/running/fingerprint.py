@@ -15,7 +15,7 @@ import numpy as np
 
 import agents
 import ddpc_gym
-from ddpc_gym.aliases import FORMER_PATHS
+from ddpc_gym.aliases import FORMER_NAMES, FORMER_PATHS
 from evaluation.benchmark.running.packing import is_lock
 from evaluation.loading.user_code import OWN_PACKAGES, is_users
 
@@ -67,7 +67,7 @@ def scoring_files() -> list[Path]:
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
     if isinstance(value, _PLAIN):
-        yield repr(value).encode()
+        yield repr(FORMER_NAMES.get(value, value) if type(value) is str else value).encode()
     elif isinstance(value, np.ndarray) and value.dtype != object:
         yield f"{value.dtype}{value.shape}".encode()
         yield value.tobytes()
@@ -76,7 +76,8 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
     else:
         seen[id(value)] = value
         contents = _contents(value)
-        yield f"{type(value).__name__} {len(contents)}".encode()
+        kind = type(value).__name__
+        yield f"{FORMER_NAMES.get(kind, kind)} {len(contents)}".encode()
         for item in contents:
             yield from _parts(item, seen)
         # Code is read once. Data is read at each place, so that sharing it changes nothing.

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from agents import Policy
 from ddpc_gym import InputError
 from ddpc_gym.envs.episodic import EpisodicEnv
-from ddpc_gym.rl.native_reward import OwnScaling, OwnTerms
+from ddpc_gym.rl.native_reward import NativeRewardEnv, NativeScaling
 from ddpc_gym.setups.episodic import EpisodicSetup
 from evaluation.benchmark.running.fingerprint import fingerprint
 from evaluation.benchmark.scenarios import Scenario
@@ -25,7 +25,7 @@ from evaluation.benchmark.training.validation import RETURN_SEEDS
 _UNCLIPPED = 1e39
 
 
-class OnOwnReward:
+class NativeRewardTraining:
     """What `train` needs to know of such a run."""
 
     measure, better, early_marks = "return", 1.0, ()
@@ -38,7 +38,7 @@ class OnOwnReward:
             raise InputError("Give one scenario: a policy learns one environment's own reward.")
         self._name, self._task = scenarios[0].name, setup.task
         # Episodes that run side by side cannot share the user's one instance.
-        lanes = [OwnTerms(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
+        lanes = [NativeRewardEnv(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
         self._windowed, self._judged = lanes[0].windowed, EpisodicEnv(copy.deepcopy(setup))
         env: VecEnv = DummyVecEnv([lambda lane=lane: lane for lane in lanes])  # type: ignore[misc]
         settings = copy.deepcopy(recipe.settings)
@@ -64,7 +64,7 @@ class OnOwnReward:
             spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
         if isinstance(model, stable_baselines3.SAC) and model.use_sde:
             action_limit = math.tanh(model.actor.clip_mean)
-        scaling = OwnScaling(
+        scaling = NativeScaling(
             task, self._windowed, mean, spread, centre, reach, feature_limit, action_limit
         )
         return Policy(layers, activation, model.policy.squash_output, scaling)

@@ -20,7 +20,7 @@ from ddpc_gym.storage import FilePath, read_archive, reporting_damage, write_arc
 from evaluation.benchmark.running.fingerprint import versions
 from evaluation.benchmark.scenarios import Scenario, Scenarios, get_scenarios
 from evaluation.benchmark.training.recipes import RECIPES, own_recipe
-from evaluation.benchmark.training.tracking import OnTracking
+from evaluation.benchmark.training.tracking import TrackingTraining
 
 RECIPE_FORMAT = 1
 # Lanes of a run with seed s take environment seeds from (s + 1) times this.
@@ -71,9 +71,11 @@ class _Run:
     def __init__(
         self, algorithm: str, recipe: Any, scenarios: list[Scenario], seed: int, out: Path
     ) -> None:
-        from evaluation.benchmark.training.native_reward import OnOwnReward
+        from evaluation.benchmark.training.native_reward import NativeRewardTraining
 
-        kind = OnOwnReward if any(s.ranks_by_return for s in scenarios) else OnTracking
+        kind = (
+            NativeRewardTraining if any(s.ranks_by_return for s in scenarios) else TrackingTraining
+        )
         self._course = kind(algorithm, recipe, scenarios, seed)
         self._recipe, self._out, self._model = recipe, out, self._course.model
         self._record: dict[str, Any] = {

@@ -14,7 +14,7 @@ from evaluation.benchmark.training.recipes import Recipe
 from evaluation.benchmark.training.validation import Validation
 
 
-class OnTracking:
+class TrackingTraining:
     """What `train` needs to know of such a run."""
 
     measure, better = "vs_oracle", -1.0

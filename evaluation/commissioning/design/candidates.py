@@ -23,7 +23,7 @@ from agents.control.controller import Controller
 from agents.identification.arx.regression import after_rest
 from agents.identification.diagnostics.excitation import most_excited
 from agents.identification.plant_models import MOST_STEPS
-from agents.models.scaling import Coordinates, model_task
+from agents.models.scaling import SignalScaling, model_task
 from agents.models.state_space import kalman_predictor
 from agents.tuning.specification import Specification
 from ddpc_gym import DDPCWarning
@@ -55,27 +55,25 @@ class LoadEstimation:
         """With a terminal cost and no limits, a horizon of one step gives the same law."""
         spec = self._spec
         task = spec.linear_task.replace(**spec.weights(tuning.move_weight))
-        coordinates = replace(spec.models.coordinates, task=model_task(task), stride=self.stride)
-        predictor = coordinates.to_plant_units(self._predictor(coordinates, tuning.drift))
+        scaling = replace(spec.models.scaling, task=model_task(task), stride=self.stride)
+        predictor = scaling.to_plant_units(self._predictor(scaling, tuning.drift))
         predictor = replace(predictor, state=np.zeros(predictor.states))
-        return Controller(
-            task, coordinates, predictor, spec.solver, True, tail=0, window=np.zeros(0)
-        )
+        return Controller(task, scaling, predictor, spec.solver, True, tail=0, window=np.zeros(0))
 
     def agent(self, tuning: Tuning) -> PredictiveAgent:
         spec, stride = self._spec, self.stride
         task = spec.task.replace(**spec.weights(tuning.move_weight), **_windows(spec, stride))
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # of short runs
             dataset = Dataset(after_rest(spec.experiments, stride), task, True, False, stride)
-        predictor = self._predictor(dataset.coordinates, tuning.drift)
+        predictor = self._predictor(dataset.scaling, tuning.drift)
         return from_predictor(predictor, dataset, terminal=True, solver=spec.solver)
 
-    def _predictor(self, coordinates: Coordinates, drift: float) -> Predictor:
+    def _predictor(self, scaling: SignalScaling, drift: float) -> Predictor:
         spec = self._spec
         model = self._model.with_load(spec.task.inputs, self._at_input, 10**drift, spec.noise_kept)
-        plant, noise = model.rescaled(spec.models.coordinates, coordinates)
+        plant, noise = model.rescaled(spec.models.scaling, scaling)
         chosen = {"method": "kalman-mpc", "states": plant.states, "integral_action": self.name}
-        return replace(kalman_predictor(plant, coordinates, noise), chosen=chosen)
+        return replace(kalman_predictor(plant, scaling, noise), chosen=chosen)
 
 
 class Increments:

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from agents.channels import Channels
-from agents.identification.process.channel_models import Path
+from agents.identification.process.summaries import ChannelSummary
 from evaluation.commissioning.design.explanation import Facts
 
-Paths = list[list[Path | str]]
+Paths = list[list[ChannelSummary | str]]
 _FORMS = {
     "lag": "K e^(-L s) / (T s + 1)",
     "two lags": "K e^(-L s) / ((T s + 1) (T2 s + 1))",
@@ -51,7 +51,7 @@ def per(channels: Channels, above: str, below: str, time: int = 0) -> str:
     return {0: f"{top}/{bottom}", 1: f"{top} {tick}/{bottom}", -1: f"{top}/({bottom} {tick})"}[time]
 
 
-def _summary(path: Path, w: str, y: str, channels: Channels) -> str:
+def _summary(path: ChannelSummary, w: str, y: str, channels: Channels) -> str:
     integrates = path.form == "integrator"
     units = {"gain": per(channels, y, w, time=-integrates), "damping": ""}
     order = ("gain", "time_constant", "second_lag", "damping", "dead_time")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agents import PredictiveAgent
-from agents.analysis.requirements import Needs
+from agents.analysis.requirements import Requirements
 from agents.base import between
 from agents.control.optimisers.solvers import SOLVERS
 from agents.identification.plant_models import curves_and_models
@@ -93,16 +93,16 @@ def design_controller(
             deviation that noise gives each input. `set_point_min` and `set_point_max` are as for
             `review_controller`. Also `solver`, `progress`, and the keywords of `read_log`.
     """
-    own = ("response", "adaptive", "past", "future", "solver", "progress", *Needs._fields)
+    own = ("response", "adaptive", "past", "future", "solver", "progress", *Requirements._fields)
     procedure.check_names(settings, *own)
     settings = {name: value for name, value in settings.items() if value is not None}
     lookup("response", response := settings.pop("response", "normal"), RESPONSES)
     lookup("solver", solver := settings.pop("solver", "daqp"), SOLVERS)
     adaptive = checks.flag("adaptive", settings.pop("adaptive", False))
     quiet = not settings.pop("progress", False)
-    needed = {name: settings.pop(name, None) for name in Needs._fields}
+    needed = {name: settings.pop(name, None) for name in Requirements._fields}
     log, task = procedure.log_and_task(data, inputs, outputs, settings)
-    needs = Needs.of(task, **needed)
+    needs = Requirements.of(task, **needed)
     windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
     free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
     if not task.error_weight.any():

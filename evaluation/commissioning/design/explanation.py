@@ -8,7 +8,7 @@ import numpy as np
 from agents import PredictiveAgent
 from agents.channels import Channels
 from agents.methods.registry import name_of
-from agents.models.hammerstein_wiener import Curve
+from agents.models.hammerstein_wiener import StaticNonlinearity
 from agents.tuning.specification import Specification
 from evaluation.commissioning.design.search import Choice
 
@@ -71,7 +71,7 @@ def explained(
     ]
 
 
-def named_curves(agent: PredictiveAgent) -> dict[str, Curve]:
+def named_curves(agent: PredictiveAgent) -> dict[str, StaticNonlinearity]:
     channels, curves = agent.channels, agent.curves
     sides = ((channels.inputs, curves.inputs), (channels.outputs, curves.outputs))
     return {names[c]: curve for names, side in sides for c, curve in sorted(side.items())}

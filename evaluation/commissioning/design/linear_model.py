@@ -23,7 +23,7 @@ class LinearModel(NamedTuple):
 
 
 def linear_model(spec: Specification, sample_time: float) -> LinearModel:
-    plant, scales = spec.nominal.plant, spec.models.coordinates
+    plant, scales = spec.nominal.plant, spec.models.scaling
     w, y = scales.u_scale, scales.y_scale[:, None]
     A, dt = np.array(plant.A), scales.stride * sample_time
     return LinearModel(A, plant.B / w, y * plant.C, y * plant.D / w, dt)

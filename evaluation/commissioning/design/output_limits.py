@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.analysis.nominal_loop import at_its_limits
 from agents.control.problem import usual_cost
-from agents.tuning.performance import Scoring
+from agents.tuning.performance import PerformanceEvaluator
 from agents.tuning.specification import Specification
 from ddpc_gym import Task
 from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
@@ -33,7 +33,7 @@ def band_weights(
 ) -> dict[str, Any]:
     """The hardest that leaves the loop at its limits as robust as the tuned one, or the softest."""
     tuned = choice.candidate.linear_controller(choice.tuning)
-    scoring, scales = Scoring(spec, choice.candidate.stride), tuned.coordinates
+    scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling
     for limit_weight, move_cost in _RUNGS:
         weights: dict[str, Any] = {"output_limit_weight": limit_weight}
         if moves_are_free and not task.error_weight.any():

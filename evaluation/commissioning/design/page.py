@@ -111,7 +111,7 @@ def _simulation(
         return []
     channels, curves, runs = agent.channels, agent.curves, log.without_faults()
     run = simulated(models, [*map(curves.trajectory, runs)])
-    measured, model = map(curves.outputs.bent, (run.measured, run.simulated))
+    measured, model = map(curves.outputs.inverse, (run.measured, run.simulated))
     caption = "The model, driven by the log's inputs alone, over the measurements"
     caption += " of the longest unbroken part." if len(runs) > 1 else "."
     if run.restarts:

@@ -14,9 +14,9 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response
-from agents.linalg import root
+from agents.linalg import square_root
 from agents.tuning.pairing import Pair, interacts, paired
-from agents.tuning.performance import Ceilings
+from agents.tuning.performance import RobustnessBounds
 from agents.tuning.pid_search import PidSearch
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
@@ -62,7 +62,7 @@ class PidDesign:
 
 def designed_pid(
     spec: Specification,
-    bounds: Ceilings,
+    bounds: RobustnessBounds,
     experiments: list[Trajectory],
     agent: PredictiveAgent,
     predictive: Review,
@@ -74,7 +74,7 @@ def designed_pid(
     search, steps = PidSearch(spec, bounds, pairs), None
     if drawn := closed_loop_responses(predictive):
         steps = min(len(drawn[0].samples) * agent.stride // spec.models.stride, _MOST_STEPS)
-    offers, found, weight = {}, search.best(), root(spec.linear_task.error_weight)
+    offers, found, weight = {}, search.best(), square_root(spec.linear_task.error_weight)
     refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
     for name, controller in found.items():
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)

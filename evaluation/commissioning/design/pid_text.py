@@ -48,7 +48,7 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
         for name, offer in design.offers.items():
             rows += _forms(name.upper(), _terms(offer, pair, channels), pair, channels)
     first = next(iter(design.offers.values()))
-    stride = first.controller.coordinates.stride
+    stride = first.controller.scaling.stride
     rate = f"{_step(first, channels):.6g} {time_unit(channels, _step(first, channels))}"
     rate += f", on the mean of {stride} readings" * (stride > 1)
     why = "A shorter one keeps these gains. The derivative acts on the measurement alone."
@@ -79,7 +79,7 @@ def comparison(design: PidDesign) -> str:
 
 
 def _step(offer: Offer, channels: Channels) -> float:
-    return offer.controller.coordinates.stride * (channels.sample_time or 1.0)
+    return offer.controller.scaling.stride * (channels.sample_time or 1.0)
 
 
 def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:

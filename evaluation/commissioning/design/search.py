@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from agents.tuning.performance import Ceilings, Performance, Scoring, penalised
+from agents.tuning.performance import Performance, PerformanceEvaluator, RobustnessBounds, penalised
 from agents.tuning.specification import Specification
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
@@ -40,7 +40,7 @@ class Choice(NamedTuple):
     candidate: Candidate
     tuning: Tuning
     performance: Performance
-    bounds: Ceilings
+    bounds: RobustnessBounds
     cost: float
 
     def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
@@ -52,10 +52,10 @@ def ranked_choices(spec: Specification, quiet: bool) -> list[Choice]:
     choices: list[Choice] = []
     best: Choice | None = None
     contenders: dict[Kind, Choice | None] = dict.fromkeys(kinds(spec))
-    bounds, aims = None, Ceilings(spec.bounds.peak, noise=1.0)
+    bounds, aims = None, RobustnessBounds(spec.bounds.peak, noise=1.0)
     strides = _strides(spec)
     for stride in tqdm(strides, "Designing", unit="rate", delay=2, leave=False, disable=quiet):
-        scoring, gaining = Scoring(spec, stride), {}
+        scoring, gaining = PerformanceEvaluator(spec, stride), {}
         for kind, slower in contenders.items():
             try:
                 trials = _Trials(kind(stride), scoring, spec, slower)
@@ -92,7 +92,11 @@ class _Trials(dict[Tuning, Performance]):
     """
 
     def __init__(
-        self, candidate: Candidate, scoring: Scoring, spec: Specification, slower: Choice | None
+        self,
+        candidate: Candidate,
+        scoring: PerformanceEvaluator,
+        spec: Specification,
+        slower: Choice | None,
     ) -> None:
         self._candidate, self._scoring = candidate, scoring
         self._hunting = spec.bounds.hunting if candidate.can_hunt else 1.0
@@ -107,16 +111,16 @@ class _Trials(dict[Tuning, Performance]):
             self[tuning] = self._scoring(self._candidate.linear_controller(tuning))
         return self[tuning]
 
-    def attainable(self, aims: Ceilings) -> Ceilings | None:
+    def attainable(self, aims: RobustnessBounds) -> RobustnessBounds | None:
         """The bounds, widened in turn until a trial keeps them; None if no trial is stable."""
         if (fewest := min(found.failing for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.failing == fewest]
         peak = max(aims.peak, _SLACK * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
-        return Ceilings(peak, max(aims.noise, _SLACK * noise))
+        return RobustnessBounds(peak, max(aims.noise, _SLACK * noise))
 
-    def best(self, bounds: Ceilings) -> Choice:
+    def best(self, bounds: RobustnessBounds) -> Choice:
         """After Nelder and Mead's simplex has refined the best trials with cheap and dear moves.
 
         A slow estimate keeps the bounds, and so do dear moves. Each way has an optimum of its own.

@@ -10,9 +10,9 @@ from typing import Any
 
 from agents import PredictiveAgent
 from agents.identification.diagnostics.causality import dependent_inputs
-from agents.identification.process.channel_models import summarised_paths
+from agents.identification.process.summaries import summarised_paths
 from agents.linalg import one_thread
-from agents.tuning.performance import Ceilings
+from agents.tuning.performance import RobustnessBounds
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.forks import Job, T, begun
@@ -48,7 +48,7 @@ class Basis:
     def __init__(
         self,
         spec: Specification,
-        bounds: Ceilings,
+        bounds: RobustnessBounds,
         experiments: list[Trajectory],
         agent: PredictiveAgent,
         review: Review,

@@ -14,7 +14,7 @@ import numpy as np
 from agents.analysis import nominal_loop
 from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
-from agents.analysis.requirements import Needs
+from agents.analysis.requirements import Requirements
 from agents.control.terminal import input_span
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
@@ -30,7 +30,7 @@ _OUTLAST = 3
 _NOISE_TOLERANCE = 1.1
 
 
-def findings(loop: LoopAnalysis, needs: Needs, designed: bool) -> list[Finding]:
+def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Finding]:
     """The worst first, those of the log among them."""
     found = missing_causes(loop)
     if not any(finding.verdict == "stop" for finding in found):
@@ -46,7 +46,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
     controller, plant, duration = loop.controller, loop.open_loop, loop.channels.duration
     if isinstance(controller, PidController):
         return
-    task, stride = controller.task, controller.coordinates.stride
+    task, stride = controller.task, controller.scaling.stride
     # An input's dead time is that of its quickest path.
     waits = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
     channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
@@ -127,7 +127,7 @@ def _by_risk(loop: LoopAnalysis) -> str:
     return "stop" if loop.risk > _DANGEROUS else "caution"
 
 
-def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[Finding]:
+def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Iterator[Finding]:
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
     if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
@@ -157,7 +157,7 @@ def _performance(loop: LoopAnalysis, needs: Needs, designed: bool) -> Iterator[F
             f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. {cure}",
         )
     # Noise fills a range that is six of its standard deviations wide.
-    filling = input_span(loop.controller.task, loop.controller.coordinates) / 6
+    filling = input_span(loop.controller.task, loop.controller.scaling) / 6
     if (loop.input_noise > np.maximum(_CHATTER * loop.u_scale, filling)).any():
         chatter = loop.input_noise / loop.u_scale
         yield Finding(

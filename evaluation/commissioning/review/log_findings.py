@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from agents.analysis.loop_analysis import LoopAnalysis
-from agents.analysis.requirements import Needs
+from agents.analysis.requirements import Requirements
 from agents.identification.diagnostics.causality import dependent_inputs, is_one_sine
 from agents.identification.diagnostics.coverage import levels
 from evaluation.commissioning.review.advice import Finding, recording
@@ -26,7 +26,7 @@ def missing_causes(loop: LoopAnalysis) -> list[Finding]:
     return ([] if sines else [*_dependent_inputs(loop)]) or [*sines, *_missing_effects(loop)]
 
 
-def missing_levels(loop: LoopAnalysis, needs: Needs) -> Iterator[Finding]:
+def missing_levels(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
     task, channels = loop.controller.task, loop.channels
     for output in loop.tracked:
         name, low, high = channels.outputs[output], *(end[output] for end in loop.range)

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from agents import PredictiveAgent
 from agents.analysis.loop_analysis import LoopAnalysis
-from agents.analysis.requirements import Needs, with_set_point
+from agents.analysis.requirements import Requirements, with_set_point
 from agents.analysis.responses import Response
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
 from agents.identification.dataset import Data
 from agents.identification.plant_models import DRAWS, estimated_models
 from agents.linalg import one_thread
-from agents.models.hammerstein_wiener import Curves
+from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.storage import plain
@@ -143,14 +143,14 @@ def review_controller(
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
     task = agent.controller.task  # which refuses a nonlinear one
-    needs = Needs.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
+    needs = Requirements.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
     experiments, models = modelled(data, task, agent.output_period, agent.curves)
     with one_thread():
         return reviewed(agent, experiments, models, needs)
 
 
 def modelled(
-    data: Data | Log, task: Task, periods: list[float] | None, curves: Curves
+    data: Data | Log, task: Task, periods: list[float] | None, curves: HammersteinWiener
 ) -> tuple[list[Trajectory], ModelSet]:
     """The experiments and the models for `reviewed`."""
     experiments = unwrapped(checked_experiments(data, task), periods)
@@ -162,7 +162,7 @@ def reviewed(
     agent: PredictiveAgent,
     experiments: Sequence[Trajectory],
     models: ModelSet,
-    needs: Needs,
+    needs: Requirements,
     designed: bool = False,
 ) -> Review:
     """`models` are of the signals that the agent's curves straighten.
@@ -211,7 +211,7 @@ def _reviewable(controller: Controller) -> tuple[Controller, Controller | None, 
         reason = "A 1-norm cost is too slow to simulate, so only the predictor was reviewed."
         notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
     if not task.error_weight.any():
-        task = with_set_point(task, controller.coordinates)
+        task = with_set_point(task, controller.scaling)
         reason = "The task has no set-point, so its margins and responses are for tracking one."
         notes.append(Finding("go", reason))
     controller = copy.copy(controller)

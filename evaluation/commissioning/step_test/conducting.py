@@ -17,7 +17,7 @@ from evaluation.commissioning.rigs.runtime.worker import Worker
 from evaluation.commissioning.step_test import outcome
 from evaluation.commissioning.step_test.closed_loop import ClosedLoop, Control
 from evaluation.commissioning.step_test.excursions import Excursions
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.procedure import Procedure
 from evaluation.commissioning.step_test.supervision import Supervisor
 
@@ -39,7 +39,7 @@ class StepTest:
         self._range, self._loop = np.ptp(self._ends, axis=0), None
         if control:
             self._loop = ClosedLoop(control, self._ends)
-        self._known, self._progress = Knowledge(len(inputs), len(outputs)), ""
+        self._known, self._progress = OnlineEstimate(len(inputs), len(outputs)), ""
         self._excursions = Excursions(rig.description, self._known, bool(control))
         self._supervisor = Supervisor(rig.description, self._known)
         self._rows: deque[tuple[Array, Array]] = deque()

@@ -1,6 +1,6 @@
 """Notice during a step test, without any model, that it has lost its hold on an output.
 
-Signals are scaled as in `Knowledge`. Readings count by the median of the last five.
+Signals are scaled as in `OnlineEstimate`. Readings count by the median of the last five.
 """
 
 from collections import deque
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
 _READINGS = 5
 # Of the band. An output so far outside it has run away; at half of that, if it stays there.
@@ -27,7 +27,7 @@ _OUTSIDE_FOR, _FLAT_FOR, _LEAST_LENGTH = 1, 3, 100
 class Excursions:
     """Follows the readings. `closed_loop` says that a controller of the user's holds the plant."""
 
-    def __init__(self, rig: Description, known: Knowledge, closed_loop: bool) -> None:
+    def __init__(self, rig: Description, known: OnlineEstimate, closed_loop: bool) -> None:
         self._outputs, self._known, self._closed_loop = rig.outputs, known, closed_loop
         self._recent: deque[Array] = deque(maxlen=_READINGS)
         self._first = self._flat_at = np.full(len(rig.outputs), np.nan)

@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from agents.identification.diagnostics.coverage import levels
 from agents.identification.process.online_fit import EXACT, Fitting
-from agents.models.hammerstein_wiener import Side
+from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.logs.faults import bridged
@@ -27,13 +27,13 @@ _WINDOW = 7
 _CURVED = 1.4
 
 
-class Knowledge:
+class OnlineEstimate:
     """Inputs count from their start in shares of their range, outputs in shares of their band.
 
     Attributes:
         noise: Each output's standard deviation.
         seen: The least and the largest value of each output, without noise and spikes.
-        evidence, effects: By output and input: as for `Path`, and whether that convinces.
+        evidence, effects: By output and input: as for `ChannelModel`, and whether that convinces.
         time_scale: The samples that the slowest direction takes to 63% of a step. If a strong step
             crosses the band sooner, as on an integrator, it is that time.
     """
@@ -67,8 +67,8 @@ class Knowledge:
         return np.array([self.seen[0], 1 - self.seen[1]])
 
     @property
-    def curves(self) -> Side:
-        return Side(enumerate(model.curve for model in self.models))
+    def curves(self) -> ChannelNonlinearities:
+        return ChannelNonlinearities(enumerate(model.curve for model in self.models))
 
     @property
     def dead_time(self) -> float:
@@ -135,7 +135,7 @@ class Knowledge:
         self._certain = self._certain | (self.evidence > _CERTAIN) & (crossed > _CROSSED)[:, None]
         self.effects = self._certain | (self.evidence > _CONVINCING)
         self.time_scale = self._time_scale()
-        errors = np.diff(y - self.curves.bent(self.simulated(self.u[:0])), axis=0)
+        errors = np.diff(y - self.curves.inverse(self.simulated(self.u[:0])), axis=0)
         self.noise = np.maximum(errors.std(axis=0) / 2**0.5, self._noise_at_rest)
 
     def simulated(self, ahead: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evaluation.commissioning.rigs.description import Description
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.procedure import NEAR
 from evaluation.commissioning.step_test.steering import EDGE
 
@@ -11,14 +11,14 @@ from evaluation.commissioning.step_test.steering import EDGE
 _DOUBTFUL = 0.15
 
 
-def summary(known: Knowledge, rig: Description) -> str:
+def summary(known: OnlineEstimate, rig: Description) -> str:
     covered = " and ".join(_covered(known, rig, output) for output in range(len(rig.outputs)))
     return (
         f"The test is complete after {rig.channels.duration(known.samples)}. It covers {covered}."
     )
 
 
-def missing_effects(known: Knowledge, rig: Description) -> str:
+def missing_effects(known: OnlineEstimate, rig: Description) -> str:
     """Empty if there are none."""
     effects = known.effects
     faults = [
@@ -34,7 +34,7 @@ def missing_effects(known: Knowledge, rig: Description) -> str:
     return " ".join([*faults, cure]) if faults else ""
 
 
-def shortfalls(known: Knowledge, rig: Description) -> list[str]:
+def shortfalls(known: OnlineEstimate, rig: Description) -> list[str]:
     notes = [
         f"The test got {_covered(known, rig, i)} only, of its band of {rig.outputs[i].span}. The "
         "inputs' limits or the other outputs' bands allow no more."
@@ -48,7 +48,7 @@ def shortfalls(known: Knowledge, rig: Description) -> list[str]:
     return notes
 
 
-def _covered(known: Knowledge, rig: Description, output: int) -> str:
+def _covered(known: OnlineEstimate, rig: Description, output: int) -> str:
     signal = rig.outputs[output]
     low, high = signal.min + known.seen[:, output] * (signal.max - signal.min)
     return f"{signal.name} from {low:.5g} to {signal.amount(high)}"

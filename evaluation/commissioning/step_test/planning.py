@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from agents.models.hammerstein_wiener import Side
+from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 
@@ -55,8 +55,8 @@ def planned(models: list[OutputModel], now: Array, forecast: Array, hold: int, a
         main = max(model.paths.values(), key=lambda path: path.evidence)
         counted[:, output] = times + 1 >= min(hold + main.dynamics.dead_time, times[-1])
     counted *= aim.weight / np.sqrt(counted.sum(axis=0))
-    curves = Side(enumerate(model.curve for model in models))
-    coasting = curves.straightened(forecast[times])
+    curves = ChannelNonlinearities(enumerate(model.curve for model in models))
+    coasting = curves.forward(forecast[times])
     edges = np.minimum(aim.outputs[0], _EDGES[0]), np.maximum(aim.outputs[1], _EDGES[1])
 
     def inputs(shares: Array) -> Array:
@@ -68,7 +68,7 @@ def planned(models: list[OutputModel], now: Array, forecast: Array, hold: int, a
         u, effect = inputs(shares), np.zeros_like(coasting)
         for output, channel, path, steps in effects:
             effect[:, output] += np.diff(path.curve(np.append(now[channel], u[:, channel]))) @ steps
-        y, far = curves.bent(coasting + effect), curves.bent(coasting + aim.margin * effect)
+        y, far = curves.inverse(coasting + effect), curves.inverse(coasting + aim.margin * effect)
         parts = (
             (y - aim.level) * counted,
             _EXCESS * (y - y.clip(*aim.outputs)),

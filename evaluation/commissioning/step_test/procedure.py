@@ -1,6 +1,6 @@
 """The course of a test: listen, probe each input, climb to each end of the band, visit levels.
 
-Signals are scaled as in `Knowledge`. The generators yield an input for each sample.
+Signals are scaled as in `OnlineEstimate`. The generators yield an input for each sample.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.steering import EDGE, NEW_GROUND, Steering, Steps
 
 # In samples: enough to know the noise within a sixth, and the longest wait for a rig to settle.
@@ -45,7 +45,7 @@ class Procedure:
         subject: The input that is probed, or the output that is raised or lowered.
     """
 
-    def __init__(self, known: Knowledge, limits: Array, rates: Array, seed: int) -> None:
+    def __init__(self, known: OnlineEstimate, limits: Array, rates: Array, seed: int) -> None:
         self._known, self._rng = known, np.random.default_rng(seed)
         self.steering = Steering(known, limits, rates, self._rng)
         self.stage, self.subject, self._visits = "listening", 0, 0

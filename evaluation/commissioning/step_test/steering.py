@@ -1,6 +1,6 @@
 """Take the outputs to a level by one step, and turn back in time if they stray from the plan.
 
-Signals are scaled as in `Knowledge`. The generators yield an input for each sample.
+Signals are scaled as in `OnlineEstimate`. The generators yield an input for each sample.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.planning import Aim, planned
 
 # Of the band. No move aims closer to an edge, and a forecast that comes much closer is an alert.
@@ -39,7 +39,7 @@ class Steering:
     """
 
     def __init__(
-        self, known: Knowledge, limits: Array, rates: Array, rng: np.random.Generator
+        self, known: OnlineEstimate, limits: Array, rates: Array, rng: np.random.Generator
     ) -> None:
         self._known, self.limits, self.rates, self._rng = known, limits, rates, rng
         self.moves, self.time_scale, self._margin = 0, float(known.time_scale), _MARGINS[1]
@@ -133,14 +133,14 @@ class Steering:
         known = self._known
         now, width, curves = known.samples, known.window, known.curves
         recent = slice(now - 2 * width, now)
-        errors = curves.straightened(known.y[recent]) - simulated[recent]
+        errors = curves.forward(known.y[recent]) - simulated[recent]
         earlier, later = np.median(np.nan_to_num(errors).reshape(2, width, -1), axis=1)
         change, unsure = later - earlier, 3 * known.noise / width**0.5
         slope = (change - change.clip(-unsure, unsure)) / width
         lag = max(min(known.time_scale, self.time_scale) - known.dead_time, 0)
         times = np.minimum(np.arange(len(simulated) - now) + (width + 1) / 2, width + lag / 3)
         growth = (slope * times[:, None]).clip(-3 * np.abs(later), 3 * np.abs(later))
-        return curves.bent(simulated[now:] + later + growth)
+        return curves.inverse(simulated[now:] + later + growth)
 
 
 def _excess(forecast: Array) -> float:

@@ -1,7 +1,7 @@
 """Notice during a step test that an output no longer follows its inputs.
 
 The test's model is fitted anew after each step, and would soon explain a fault away. So the
-readings are held against a model from before it. Signals are scaled as in `Knowledge`.
+readings are held against a model from before it. Signals are scaled as in `OnlineEstimate`.
 """
 
 from collections import deque
@@ -12,7 +12,7 @@ from agents.loop.frozen import UPDATES
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
-from evaluation.commissioning.step_test.online_estimate import Knowledge
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
 # Of the band. A reading is frozen if it hides a clear move. An early model may be far off, so until
 # one is validated, a move that stays within the band and does no harm must be large.
@@ -37,7 +37,7 @@ _AHEAD = 200
 class Supervisor:
     """Follows a test's samples, and says why it must stop."""
 
-    def __init__(self, rig: Description, known: Knowledge) -> None:
+    def __init__(self, rig: Description, known: OnlineEstimate) -> None:
         self._rig, self._known, self._inputs = rig, known, _Inputs(len(rig.inputs))
         self._standstills = [_Standstill(self._inputs) for _ in rig.outputs]
         self._mismatches = [_Mismatch(self._inputs) for _ in rig.outputs]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from agents import N4SID, SPC, Loop
 from agents.analysis import nominal_loop
-from agents.analysis.simulation import Twins, at_rest, closed_loop
+from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from ddpc_gym import TrackingEnv
 from tests.support.helpers import LAG, fitted, lag, run
 
@@ -17,7 +17,7 @@ def test_a_nonlinear_plant_runs_as_in_its_environment():
     quiet = TrackingEnv(env.setup, noise_std=0)
     obs, info = quiet.reset(seed=1001)
     x = plant.simulate(info["data"].u, 0 * info["data"].y)[0]
-    twins, noise = Twins(agent.controller, 1), np.zeros((80, 1, 1, 2))
+    twins, noise = ControllerBatch(agent.controller, 1), np.zeros((80, 1, 1, 2))
     u, y = closed_loop(twins.act, plant.step, env.task, x[None], obs[None], noise)
     run(quiet, agent, obs, 80)
     assert_allclose([u[:, 0], y[:, 0]], quiet.signals()[:2], atol=1e-9)
@@ -33,7 +33,7 @@ def test_a_step_of_several_samples_slews_and_averages_as_a_loop_does():
         x, measured = LAG.step(x, u, np.zeros(1))
         rows.append([u, measured])
     obs, set_points = at_rest(agent.task, np.zeros(1), np.zeros((1, 1))), np.full((20, 1), 2.0)
-    act, noise = Twins(agent.controller, 1).act, np.zeros((20, 3, 1, 1))
+    act, noise = ControllerBatch(agent.controller, 1).act, np.zeros((20, 3, 1, 1))
     found = closed_loop(act, LAG.step, agent.task, np.zeros((1, 1)), obs, noise, set_points)
     assert_allclose(np.squeeze(found).T, np.reshape(rows, (20, 3, 2)).mean(axis=1), atol=1e-9)
     assert_allclose(np.diff(np.squeeze(rows)[:4, 0]), 0.1)
@@ -46,7 +46,7 @@ def test_on_its_own_model_lanes_follow_the_loop_matrix(method):
     obs = np.array([env.reset(seed=seed)[0] for seed in (1001, 1002)])
     task.split(obs)[2][:] = 0.5
     thetas = np.array([nominal_loop.first_theta(controller, row) for row in obs])
-    act, plant = Twins(controller, 2).act, nominal_loop.own_model(controller).step
+    act, plant = ControllerBatch(controller, 2).act, nominal_loop.own_model(controller).step
     u, y = closed_loop(act, plant, task, thetas, obs, np.zeros((30, 1, 2, 2)))
     last = thetas @ np.linalg.matrix_power(nominal_loop.loop_matrix(controller), 30).T
     assert_allclose([u[-1], y[-1]], [part[:, -1] for part in task.split(last)[:2]], atol=1e-8)

@@ -14,7 +14,11 @@ import agents
 from agents import N4SID, SPC, CausalSPC, Loop
 from agents.base import between
 from agents.identification.plant_models import curves_and_models
-from agents.models.hammerstein_wiener import Curve, Curves, Side
+from agents.models.hammerstein_wiener import (
+    ChannelNonlinearities,
+    HammersteinWiener,
+    StaticNonlinearity,
+)
 from benchmarks import real_plants
 from ddpc_gym import InputError, Task, Trajectory
 from evaluation import design_controller, review_controller
@@ -22,8 +26,11 @@ from tests.support.helpers import compiled, lagged, noisy, opened, steps, write_
 
 pytestmark = pytest.mark.filterwarnings("ignore:Alarm")
 GRID = np.linspace(0, 100, 21)
-VALVE, PROBE = Curve(GRID, 100 * (20 ** (GRID / 100) - 1) / 19), Curve(GRID, (GRID + 20) ** 2 / 140)
-CURVES = Curves(Side({0: VALVE}), Side({1: PROBE}))
+VALVE, PROBE = (
+    StaticNonlinearity(GRID, 100 * (20 ** (GRID / 100) - 1) / 19),
+    StaticNonlinearity(GRID, (GRID + 20) ** 2 / 140),
+)
+CURVES = HammersteinWiener(ChannelNonlinearities({0: VALVE}), ChannelNonlinearities({1: PROBE}))
 MIXING = np.array([[0.8, 0.2], [0.3, 0.7]])
 LEVELS = [10, 25, 40, 55, 70, 85, 95]
 
@@ -39,12 +46,12 @@ def between_curves(method=SPC, stride=1, curves=CURVES, **settings):
 def run(make_loop, set_points, extras=lambda k: {}, curves=CURVES):
     """Inputs and outputs, from rest at straightened signals of 40."""
     z = np.full(2, 40.0)
-    u, y = [curves.inputs.bent(z)], [curves.outputs.bent(z)]
+    u, y = [curves.inputs.inverse(z)], [curves.outputs.inverse(z)]
     loop = make_loop(u[0], y[0])
     for k, set_point in enumerate(set_points):
         u.append(loop.step(y[-1] * (np.nan if k % 19 == 7 else 1), set_point, **extras(k)))
-        y.append(curves.outputs.bent(z))
-        z = z + (MIXING @ curves.inputs.straightened(u[-1]) - z) * (1 - np.exp(-1 / 5))
+        y.append(curves.outputs.inverse(z))
+        z = z + (MIXING @ curves.inputs.forward(u[-1]) - z) * (1 - np.exp(-1 / 5))
     return np.array(u), np.array(y)
 
 
@@ -56,7 +63,7 @@ SET_POINTS = np.repeat([[60.0, 70.0], [25.0, 40.0]], 60, axis=0)
 )
 def test_a_curve_is_the_interpolation_of_its_points_and_has_an_inverse(gaps, x):
     knots, values = np.cumsum([(0, 0), *gaps], axis=0).T
-    curve, inside = Curve(knots, values), np.clip(x, 0, knots[-1])
+    curve, inside = StaticNonlinearity(knots, values), np.clip(x, 0, knots[-1])
     assert curve(inside) == pytest.approx(np.interp(inside, knots, values), abs=1e-6)
     assert curve.inverse(curve(np.array(x))) == pytest.approx(x, abs=1e-5)
 
@@ -67,15 +74,17 @@ def test_the_loop_is_the_linear_one_in_straightened_signals():
         "input_max": [VALVE(np.array(80.0)), 100],
         "output_max": [np.inf, PROBE(np.array(65.0))],
     }
-    linear = between_curves(curves=Curves(), **limits)
+    linear = between_curves(curves=HammersteinWiener(), **limits)
     u, y = run(functools.partial(Loop, curved), SET_POINTS)
     v, _ = run(
-        functools.partial(Loop, linear), CURVES.outputs.straightened(SET_POINTS), curves=Curves()
+        functools.partial(Loop, linear),
+        CURVES.outputs.forward(SET_POINTS),
+        curves=HammersteinWiener(),
     )
-    assert_allclose(CURVES.inputs.straightened(u), v, atol=1e-7)
+    assert_allclose(CURVES.inputs.forward(u), v, atol=1e-7)
     assert u[:, 0].max() == pytest.approx(80) and y[55, 1] == pytest.approx(65, abs=0.1)
     assert_array_equal(curved.plan.inputs[0], u[-1])
-    assert_allclose(curved.plan.outputs, CURVES.outputs.bent(linear.plan.outputs), atol=1e-6)
+    assert_allclose(curved.plan.outputs, CURVES.outputs.inverse(linear.plan.outputs), atol=1e-6)
     assert_allclose(curved.predict(u[-16:-10], y[-16:-10], u[-10:]), y[-10:], atol=0.05)
 
 
@@ -131,7 +140,7 @@ def bend(curve, true, at):
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_each_channels_curve_is_found_and_no_other(noise):
     u = np.column_stack([steps(900, LEVELS, seed) for seed in (1, 2)])
-    y = noisy(CURVES.outputs.bent(lagged(CURVES.inputs.straightened(u) @ MIXING.T, 5)), noise)
+    y = noisy(CURVES.outputs.inverse(lagged(CURVES.inputs.forward(u) @ MIXING.T, 5)), noise)
     found = curves_and_models([Trajectory(u, y)])[0]
     assert ([*found.inputs], [*found.outputs]) == ([0], [1])
     assert bend(found.inputs[0], VALVE, np.linspace(10, 95)) < 0.01

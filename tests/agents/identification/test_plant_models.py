@@ -55,7 +55,7 @@ def test_the_simulation_follows_the_plant_and_not_the_noise():
 def sensor_std(y):
     models = estimated_models([Trajectory(LEVELS, y)])
     density = FrequencyResponses(models, 1, 1, 2048).sensor_noise
-    return np.sqrt(density.real.mean()) * models.coordinates.y_scale.item()
+    return np.sqrt(density.real.mean()) * models.scaling.y_scale.item()
 
 
 def test_loads_are_no_sensor_noise_but_colour_and_hum_are():

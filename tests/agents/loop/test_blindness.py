@@ -165,10 +165,10 @@ def test_a_sound_test_behind_a_poor_sensor_is_not_stopped(plant, sensor, start):
 @pytest.mark.parametrize(("swing", "is_frozen"), [(1, False), (3, True)])
 def test_a_coarse_sensors_flicker_is_not_taken_for_noise(swing, is_frozen):
     from evaluation.commissioning.rigs.rig_file import read_rig
-    from evaluation.commissioning.step_test.online_estimate import Knowledge
+    from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
     from evaluation.commissioning.step_test.supervision import Supervisor
 
-    supervisor = Supervisor(read_rig(ROOT / "examples/oven.toml")[0], Knowledge(1, 1))
+    supervisor = Supervisor(read_rig(ROOT / "examples/oven.toml")[0], OnlineEstimate(1, 1))
     levels = [20, 21, *[21 + swing, 21] * 3, 20, 19, 18, *[17] * 40]
     inputs = [0.01 * (k > 20) for k in range(len(levels))]
     faults = map(supervisor.fault, np.c_[inputs], 0.02 * np.c_[levels])
@@ -180,13 +180,13 @@ def test_inputs_that_oppose_each_other_may_move_an_output_either_way(step, is_fa
     """By the model, either step takes the output down by 0.4. It goes up by as much."""
     from agents.models import miso_process
     from evaluation.commissioning.rigs.rig_file import read_rig
-    from evaluation.commissioning.step_test.online_estimate import Knowledge
+    from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
     from evaluation.commissioning.step_test.supervision import Supervisor
 
-    path = miso_process.Path(
+    path = miso_process.ChannelModel(
         miso_process.Dynamics(np.array([0, 1, 0, 0.0])), np.array([-1, 1]), np.ones(1), 1
     )
-    known, rig = Knowledge(2, 1), read_rig(ROOT / "examples/oven.toml")[0]
+    known, rig = OnlineEstimate(2, 1), read_rig(ROOT / "examples/oven.toml")[0]
     known.models, known.effects = (
         [miso_process.OutputModel({0: path, 1: path})],
         np.ones((1, 2), bool),

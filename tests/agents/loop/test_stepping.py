@@ -60,8 +60,7 @@ def literal_plan(agent, obs, y_scale, **moved):
     price = np.zeros(2) if task.input_price is None else task.input_price
     prices = moved.get("input_price", [price] * 5)
     size = (
-        np.diag(task.error_weight) @ y_scale**2
-        + np.abs(price) @ agent.controller.coordinates.u_scale
+        np.diag(task.error_weight) @ y_scale**2 + np.abs(price) @ agent.controller.scaling.u_scale
     )
     cost, rules = (
         task.output_limit_weight * size * cp.sum_squares(slack @ np.diag(1 / y_scale)),

@@ -25,7 +25,7 @@ from evaluation import Scenario, get_scenario, review_controller, run_episode
 from tests.support.helpers import bump_test, episode, lag, write_csv
 
 
-def bent(y, u):
+def inverse(y, u):
     return 0.8 * y + np.sin(u) * (1 - 0.3 * np.tanh(y))
 
 
@@ -33,7 +33,7 @@ def bent_data(samples=400, noise=0.0, seed=0):
     rng, y = np.random.default_rng(seed), [0.0]
     u = rng.uniform(-1.5, 1.5, samples // 2).repeat(2)
     for value in u:
-        y.append(bent(y[-1], value))
+        y.append(inverse(y[-1], value))
     return Trajectory(u, y[1:] + noise * rng.standard_normal(samples))
 
 
@@ -54,7 +54,7 @@ def closed_loop(loop, steps, set_point, load=0.0, read=lambda k, y: y, **limits)
     y, rows = 0.0, []
     for k in range(steps):
         u = loop.step(read(k, y), set_point, **limits).item()
-        y = bent(y, u) + load
+        y = inverse(y, u) + load
         rows.append((u, y))
     return np.transpose(rows)
 
@@ -156,7 +156,7 @@ def test_the_plan_is_the_optimum_on_the_true_plant(changes, solver, agent):
     agent.act(np.r_[np.zeros(8), np.full(8, 2.0)])
 
     def outputs(u):
-        return np.array([*accumulate(u, bent, initial=0.0)][1:])
+        return np.array([*accumulate(u, inverse, initial=0.0)][1:])
 
     def cost(u):
         effort = (
@@ -278,13 +278,13 @@ def test_it_answers_a_measured_disturbance():
     rng, y = np.random.default_rng(0), [0.0]
     u, d = rng.uniform(-1.5, 1.5, (2, 400))
     for pair in zip(u, d, strict=True):
-        y.append(bent(y[-1], pair[0]) + 0.2 * pair[1] ** 2)
+        y.append(inverse(y[-1], pair[0]) + 0.2 * pair[1] ** 2)
     task = BENT.replace(disturbances=1, input_weight=0, change_weight=0)
     loop, y = Loop(KernelSPC().fit(Trajectory(u, y[1:], d), task), 0, 0, d=0), 0.0
     for k in range(1, 20):
         ahead = np.sin(k + np.arange(8.0))
         u = loop.step(y, 0.5, disturbance=np.sin(k - 1), forecast=ahead[:, None]).item()
-        y = bent(y, u) + 0.2 * ahead[0] ** 2
+        y = inverse(y, u) + 0.2 * ahead[0] ** 2
         assert k < 6 or y == pytest.approx(0.5, abs=0.02)
 
 
@@ -300,7 +300,7 @@ def test_without_a_solver_it_follows_its_last_plan(agent, monkeypatch):
     for solver in solvers.SOLVERS.values():
         monkeypatch.setattr(solver, "solve", lambda *_: None)
     with pytest.warns(DDPCWarning) as caught:
-        assert loop.step(bent(0, u), 2) == pytest.approx(planned[1])
+        assert loop.step(inverse(0, u), 2) == pytest.approx(planned[1])
     assert "No solver" in str(caught[0].message)
     assert agent.failures == 1 and agent.plan.status == "failed"
 

@@ -19,7 +19,18 @@ from ddpc_gym import DDPCWarning, InputError
 from evaluation import design_controller, fit_log, read_log
 from evaluation.commissioning.logs import table
 from tests.support.helpers import ROOT, bump_test, write_csv
-from tests.support.log_files import ROWS, WHOLE, T, U, Y, assert_whole, quietly, text, version_7_3
+from tests.support.log_files import (
+    ROWS,
+    START,
+    WHOLE,
+    T,
+    U,
+    Y,
+    assert_whole,
+    quietly,
+    text,
+    version_7_3,
+)
 
 CASES, REAL = ROOT.parent / "shared/log-cases", ROOT.parent / "shared/logs"
 

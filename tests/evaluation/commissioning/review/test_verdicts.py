@@ -10,7 +10,7 @@ import pytest
 import agents
 from agents import SPC, Loop
 from agents.identification.diagnostics.coverage import visited_range
-from agents.models.quantiser import Staircase
+from agents.models.quantiser import Quantiser
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from evaluation import design_controller, fit_log, review_controller
 from tests.support.helpers import ROOT, lagged, noisy, steps, write_csv
@@ -92,7 +92,7 @@ def test_a_staircase_is_measured_and_a_last_digit_needs_no_word():
     slow = np.linspace(0, 100, 20_000)[:, None] + np.random.default_rng(0).normal(
         0, 0.3, (20_000, 2)
     )
-    found = Staircase.of(np.column_stack([2 * np.round(slow[:, 0] / 2), slow[:, 1]]))
+    found = Quantiser.of(np.column_stack([2 * np.round(slow[:, 0] / 2), slow[:, 1]]))
     assert np.ravel(found) == pytest.approx([2, 0, 0.3, 0], rel=0.1)
     assert "hunts" not in str(reviewed(Trajectory(U, lagged(U, 8, 2).round(4))))
 

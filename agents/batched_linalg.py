@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 Stack = NDArray[Any]
 
 
-def times(left: Stack, right: Stack) -> Stack:
+def matmul(left: Stack, right: Stack) -> Stack:
     """left @ right."""
     inner, (rows, columns) = left.shape[-1], (left.shape[-2], right.shape[-1])
     if inner == 1:
@@ -38,4 +38,4 @@ def inverse(M: Stack) -> Stack:
 
 
 def solve(M: Stack, right: Stack) -> Stack:
-    return times(inverse(M), right) if M.shape[-1] <= 2 else np.linalg.solve(M, right)
+    return matmul(inverse(M), right) if M.shape[-1] <= 2 else np.linalg.solve(M, right)

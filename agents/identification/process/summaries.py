@@ -13,8 +13,8 @@ import numpy as np
 from agents.identification.dataset import block_means
 from agents.identification.diagnostics.excitation import most_excited
 from agents.identification.process.output_error import OutputError
-from agents.models.hammerstein_wiener import Curves
-from agents.models.process_model import FORMS, Shape, nearest_shape
+from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.process_model import FORMS, ProcessModel, nearest_shape
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -27,7 +27,7 @@ NO_EFFECT, _FAINT = "no detectable effect", "too faint or too brief an effect to
 
 
 @dataclass(frozen=True)
-class Path:
+class ChannelSummary:
     """One of the forms of `low_order`.
 
     Attributes:
@@ -47,8 +47,11 @@ class Path:
 
 
 def summarised_paths(
-    experiments: Sequence[Trajectory], models: ModelSet, curves: Curves, sample_time: float
-) -> list[list[Path | str]]:
+    experiments: Sequence[Trajectory],
+    models: ModelSet,
+    curves: HammersteinWiener,
+    sample_time: float,
+) -> list[list[ChannelSummary | str]]:
     """By output, and by input or disturbance: a summary in the log's units, or why there is none.
 
     The experiments and the models are of the signals that the curves straighten.
@@ -56,7 +59,7 @@ def summarised_paths(
     plant, signals = models.step_responses, _signals(experiments, models)
     times = np.arange(plant.y.shape[1], dtype=float)
     few = np.unique(np.geomspace(1, len(times), 150).astype(int)) - 1
-    paths: list[list[Path | str]] = []
+    paths: list[list[ChannelSummary | str]] = []
     for output, detected in enumerate(plant.detected):
         paths.append(["the plant is unstable by itself" if d else NO_EFFECT for d in detected])
         if models.is_unstable or not detected.any():
@@ -77,7 +80,7 @@ def _signals(experiments: Sequence[Trajectory], models: ModelSet) -> list[tuple[
     """(w, y) at the models' rate and scales, of the experiments whose inputs move most."""
     stride = models.stride
     signals = [
-        models.coordinates.signals(*(block_means(s, stride) for s in (np.c_[run.u, run.d], run.y)))
+        models.scaling.signals(*(block_means(s, stride) for s in (np.c_[run.u, run.d], run.y)))
         for run in most_excited(experiments, _MOST_STEPS * stride)
         if len(run) >= 2 * stride
     ]
@@ -86,16 +89,18 @@ def _signals(experiments: Sequence[Trajectory], models: ModelSet) -> list[tuple[
 
 def _path(
     gains: Array,
-    shapes: Shape,
+    shapes: ProcessModel,
     place: tuple[int, int],
     models: ModelSet,
-    curves: Curves,
+    curves: HammersteinWiener,
     sample_time: float,
-) -> Path | str:
+) -> ChannelSummary | str:
     """From the estimate and its draws, for the (output, input) at `place`."""
-    (output, channel), scales, step = place, models.coordinates, models.stride * sample_time
+    (output, channel), scales, step = place, models.scaling, models.stride * sample_time
     steps = models.step_responses.y[:, :, output, channel]
-    own = gains[0] * Shape(shapes.form, shapes.numbers[:, 0]).step(np.arange(1.0 * steps.shape[1]))
+    own = gains[0] * ProcessModel(shapes.form, shapes.numbers[:, 0]).step(
+        np.arange(1.0 * steps.shape[1])
+    )
     if not own[-1]:
         return _FAINT
     if why := _mismatch(own, steps, scales.past):
@@ -115,10 +120,10 @@ def _path(
         return _FAINT
     factors = _gain_factors(curves, channel, output)
     ends = None if factors is None else sorted((values["gain"] * factors).tolist())
-    return Path(shapes.form, values, doubts, ends)
+    return ChannelSummary(shapes.form, values, doubts, ends)
 
 
-def _gain_factors(curves: Curves, channel: int, output: int) -> Array | None:
+def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array | None:
     """The least and the largest that the curves can put on the gain."""
     f, g = curves.inputs.get(channel), curves.outputs.get(output)
     if not (f or g):

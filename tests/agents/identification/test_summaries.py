@@ -11,8 +11,8 @@ from agents import Dataset
 from agents.channels import Channels
 from agents.identification.diagnostics.causality import answers_at_once
 from agents.identification.plant_models import curves_and_models
-from agents.identification.process.channel_models import NO_EFFECT, Path, summarised_paths
-from agents.models.process_model import Shape
+from agents.identification.process.summaries import NO_EFFECT, ChannelSummary, summarised_paths
+from agents.models.process_model import ProcessModel
 from benchmarks.single_steps import step_test
 from ddpc_gym import Task, Trajectory
 from evaluation.commissioning.design.channel_text import path_facts, per
@@ -45,7 +45,9 @@ def test_each_form_is_its_transfer_function(quarters, time, last):
         plant = control.c2d(control.ss(control.tf(1, denominator)), 0.25)
         fine = control.forced_response(plant, inputs=np.pad(u.repeat(4), (quarters, 0))).outputs
         numbers = [quarters / 4, time, last][: 2 + (form in ("two lags", "resonance"))]
-        assert Shape(form, np.array(numbers)).response(u) == pytest.approx(fine[:240:4], abs=1e-6)
+        assert ProcessModel(form, np.array(numbers)).response(u) == pytest.approx(
+            fine[:240:4], abs=1e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,7 @@ def test_figures_are_rounded_to_their_doubt_and_have_units():
     channels = Channels(["flow [l/min]"], ["level"], [], 2.0, "s", {"flow [l/min]": "l/min"})
     values = {"gain": 0.012345, "time_constant": 123.456, "dead_time": 7.654}
     doubts = {"gain": 0.00052, "time_constant": 31.0, "dead_time": 0.123}
-    [(_, told, _)] = path_facts([[Path("integrator", values, doubts, None)]], channels)
+    [(_, told, _)] = path_facts([[ChannelSummary("integrator", values, doubts, None)]], channels)
     assert told == (
         "flow to level: an integrator, gain 0.0123 +- 0.0005 unit/((l/min) s), "
         "time constant 120 +- 30 s, dead time 7.65 +- 0.12 s"
