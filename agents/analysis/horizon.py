@@ -2,7 +2,7 @@
 
 from agents.analysis.nominal_loop import (
     at_its_limits,
-    is_stable,
+    is_nominally_stable,
     large_steps,
     limited_cost,
     step_cost,
@@ -27,7 +27,7 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     # The tail is the dear part, and it matters only where a limit does.
     if step_cost(plain) > _SHORT_SIGHTED * step_cost(with_terminal(tail=0)):
         return with_terminal()
-    if plain.task.banded.any() and not is_stable(at_its_limits(plain, plain.task)):
+    if plain.task.banded.any() and not is_nominally_stable(at_its_limits(plain, plain.task)):
         return with_terminal()
     # A plan in which an input can cross its range and come back sees what the rate limit does.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.scaling):

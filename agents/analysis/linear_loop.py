@@ -23,6 +23,7 @@ from agents.analysis.frequency_response import (
     z_transform,
 )
 from agents.analysis.pid_loop import AnyController, PidController
+from agents.analysis.stability import is_stable
 from agents.batched_linalg import determinant, inverse, matmul
 from agents.control.controller import Controller
 from agents.control.signals import Signals
@@ -40,15 +41,13 @@ class LinearLoop:
         if isinstance(controller, PidController):
             self._R, self._S, self._T = _pid_law(controller, plants.points)
         else:
-            self._R, self._S, self._T = _law(controller, plants)
+            self._R, self._S, self._T = _mpc_law(controller, plants)
 
     def stable(self, varied: Spectrum | None = None) -> NDArray[np.bool_]:
         """On each model, or on each variation of the nominal one."""
         plants = self._plants
         poles, gain = (plants.poles, plants.gain) if varied is None else (plants.poles[:1], varied)
-        characteristic = poles * determinant(self._R - matmul(self._S, gain))
-        turns = np.angle(characteristic[:, 1:] * characteristic[:, :-1].conj()).sum(axis=1)
-        return np.abs(turns) < np.pi / 2
+        return is_stable(poles * determinant(self._R - matmul(self._S, gain)))
 
     def sensitivity_peak(self) -> float:
         """The largest gain from a load to the sum of load and input, one channel at a time."""
@@ -119,24 +118,35 @@ class LinearLoop:
         return inverse(self._R - matmul(self._S, self._plants.gain))
 
 
-def _law(controller: Controller, plants: FrequencyResponses) -> tuple[Spectrum, Spectrum, Spectrum]:
-    """R, S and T."""
-    task, points, scales = controller.task, plants.points, plants.models.scaling
-    u_scale, half = scales.u_scale[: task.inputs], slice(points // 2 + 1)
-    signals = Signals(task, controller.predictor.states)
+def response_from_signals(controller: Controller, rows: Array, points: int) -> Spectrum:
+    """The frequency response from [u, y] to linear functions `rows` of the controller's theta.
 
-    def of_window(rows: Array) -> Spectrum:
-        """From [u, y] to linear functions of theta, through its past window."""
-        window = np.concatenate([signals.u_past, signals.y_past], axis=1)[::-1]
-        taps = (window @ rows.T).mT * np.append(u_scale, scales.y_scale)
+    theta holds the past window, which delays the signals, and any observer's state, which filters
+    them. The result has the axes (frequency, row, channel), in the units of the controller.
+    """
+    signals, half = Signals(controller.task, controller.predictor.states), slice(points // 2 + 1)
+    window = np.concatenate([signals.u_past, signals.y_past], axis=1)[::-1]
+
+    def through_window(rows: Array) -> Spectrum:
+        taps = (window @ rows.T).mT
         return z_transform(np.concatenate([0 * taps[:1], taps]), points)[half]
 
+    if not controller.observer:
+        return through_window(rows)
+    update = controller.observer.update
+    of_state = resolvent(rows @ signals.state.T, update @ signals.state.T, points)
+    return through_window(rows) + of_state[half] @ through_window(update)
+
+
+def _mpc_law(
+    controller: Controller, plants: FrequencyResponses
+) -> tuple[Spectrum, Spectrum, Spectrum]:
+    """R, S and T of the MPC's unconstrained law u = K theta, in the models' scaled signals."""
+    task, scales = controller.task, plants.models.scaling
+    u_scale, signals = scales.u_scale[: task.inputs], Signals(task, controller.predictor.states)
     gain = controller.program.plan_gain[: task.inputs] / u_scale[:, None]
-    feedback = of_window(gain)
-    if controller.observer:
-        update = controller.observer.update
-        carried = resolvent(gain @ signals.state.T, update @ signals.state.T, points)
-        feedback = feedback + carried[half] @ of_window(update)
+    sizes = np.append(u_scale, scales.y_scale)
+    feedback = response_from_signals(controller, gain, plants.points) * sizes
     T = gain @ signals.reference.sum(axis=0).T * scales.y_scale
     return np.eye(task.inputs) - feedback[..., : task.inputs], feedback[..., task.inputs :], T
 

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from agents.analysis.linear_loop import response_from_signals
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
+from agents.analysis.stability import is_stable
+from agents.batched_linalg import determinant
 from agents.control.controller import Controller
 from agents.control.problem import usual_cost
 from agents.control.signals import Signals
@@ -14,8 +17,6 @@ from ddpc_gym.checks import Array
 
 # 2^10 steps: long enough for a slow divergence to show.
 _SQUARINGS = 10
-# Held signals are poles at 1, which round-off moves by up to this much.
-_MARGINAL = 1e-4
 _LIMITED_STEPS = 150
 # Its square is still finite.
 _RUNAWAY = 1e100
@@ -48,9 +49,17 @@ def loop_matrix(controller: Controller) -> Array:
     return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
 
 
-def is_stable(controller: Controller) -> bool:
-    """Whether the loop is stable on the controller's own model."""
-    return bool(np.abs(np.linalg.eigvals(loop_matrix(controller))).max() < 1 + _MARGINAL)
+def is_nominally_stable(controller: Controller) -> bool:
+    """Whether the loop without limits is stable on the controller's own one-step predictor.
+
+    The law and the predictor together are [u; y] = M(z) [u; y], so det(I - M) is its
+    characteristic function. A mode that doubles only after the simulations here end is let pass.
+    """
+    task, one_step = controller.task, controller.one_step
+    law = controller.program.plan_gain[: task.inputs]
+    of_theta, of_u, _ = np.hsplit(one_step, [law.shape[1], law.shape[1] + task.inputs])
+    M = response_from_signals(controller, stacked(law, of_theta + of_u @ law), 8 * 2**_SQUARINGS)
+    return bool(is_stable(determinant(np.eye(M.shape[-1]) - M)))
 
 
 def at_its_limits(controller: Controller, task: Task) -> Controller:

@@ -11,7 +11,7 @@ from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread, r_factor, square_root
 from agents.models.state_space import realised
 from agents.protocol import checked_observation, checked_task
-from agents.tuning.pid import Tuner
+from agents.tuning.pid_quadratic import QuadraticObjective
 from ddpc_gym import LinearPlant, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 
@@ -48,7 +48,8 @@ class PID:
             full = realised(posterior.coefficients, scales)
             model = LinearPlant(full.A, full.B[:, inputs], full.C, full.D[:, inputs], full.K)
             noise = r_factor(posterior.residuals()).T / np.sqrt(dataset.columns(1))
-            gains = Tuner(model, noise, errors, changes, self.peak).tuned(task.future)
+            objective = QuadraticObjective(model, noise, errors, changes, self.peak)
+            gains = objective.best_gains(task.future)
         P, integral, D = (
             u_scale[:, None] * matrix / y_scale for matrix in (gains.P, gains.I, gains.D)
         )

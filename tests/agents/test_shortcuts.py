@@ -18,7 +18,7 @@ from agents.identification.arx.moving_average import _minimum_phase
 from agents.identification.arx.whitening import Banded, Circulant, autocovariance
 from agents.identification.reuse import reusing
 from agents.linalg import all_pole_filter, fast_r_factor, max_abs, one_thread, r_factor
-from agents.tuning.pid import Tuner
+from agents.tuning.pid_quadratic import QuadraticObjective
 from ddpc_gym import LinearPlant, Task, checks
 from evaluation import compare, run_episode
 from tests.support.helpers import episode, rms, two_plate
@@ -104,9 +104,11 @@ def test_a_pids_cost_by_frequency_is_that_of_its_responses_in_time():
         for u, error, cause in causes
         for weight, path in ((2, error), (3, change * u))
     )
-    tuner = Tuner(model, *(np.array([[value]]) for value in (noise, 2, 3)), peak=2)
+    objective = QuadraticObjective(
+        model, *(np.array([[value]]) for value in (noise, 2, 3)), peak=100
+    )
     gains = Gains(*np.reshape([P, integral, D], (3, 1, 1)), pole, lead)
-    assert tuner._costs(gains)[0] == pytest.approx(expected, rel=0.03)
+    assert np.exp(objective(gains)) == pytest.approx(expected, rel=0.03)
 
 
 def test_threads_come_back_after_one_thread_even_if_it_fails():

@@ -87,7 +87,7 @@ def spawn(work, *arguments):
 
 
 DRIVER = """
-from tests import faulty_rigs
+from tests.support import faulty_rigs
 device, transient_errors = faulty_rigs.CURRENT[0], ConnectionError
 
 def write(u):

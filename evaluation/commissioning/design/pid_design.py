@@ -17,7 +17,7 @@ from agents.analysis.responses import Response
 from agents.linalg import square_root
 from agents.tuning.pairing import Pair, interacts, paired
 from agents.tuning.performance import RobustnessBounds
-from agents.tuning.pid_search import PidSearch
+from agents.tuning.pid_robust import PidSearch
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array

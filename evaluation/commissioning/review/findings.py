@@ -68,7 +68,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
         if horizon < _OUTLAST * inverse and plant.y[0].std(axis=0).max() < 100:
             cause = " for the plant's inverse response, which goes the wrong way for "
             cause += duration(inverse)
-        elif loop.nominal_fails and not nominal_loop.is_stable(controller):
+        elif loop.nominal_fails and not nominal_loop.is_nominally_stable(controller):
             cause = ": the loop is unstable even on the controller's own predictor"
         else:
             return

@@ -12,7 +12,7 @@ from simple_pid import PID
 from agents.control.pid import Gains
 from agents.identification.plant_models import curves_and_models
 from agents.tuning.pairing import interacts, paired
-from agents.tuning.pid import practical
+from agents.tuning.pid import realisable
 from ddpc_gym import Trajectory
 from evaluation import design_controller
 from tests.support.helpers import lagged, noisy, steps
@@ -162,6 +162,6 @@ def test_behind_a_curve_the_pi_holds_at_the_steep_end():
 
 def test_gains_stay_within_what_a_device_takes():
     P, integral, D = np.diag([-1e-9, 2.0]), np.diag([-1.0, 0.1]), np.diag([-1e-12, 8.0])
-    gains = practical(Gains(P, integral, D, 0.0), filter_ratio=1e6)
+    gains = realisable(Gains(P, integral, D, 0.0), filter_ratio=1e6)
     assert np.allclose([gains.P, gains.D], [np.diag([-0.1, 2]), np.diag([-0.01, 8])])
     assert gains.filter_time == pytest.approx([0.1 / 20, 4 / 20])

@@ -53,7 +53,9 @@ def test_the_four_tank_is_stopped_for_its_inverse_response():
     env = get_scenario("four-tank").env()
     review = reviewed(env, agent := SPC())
     assert (review.verdict, review.risk) == ("stop", 1) and "inverse response" in review.reasons[0]
-    assert "terminal=True" in review.reasons[0] and not nominal_loop.is_stable(agent.controller)
+    assert "terminal=True" in review.reasons[0] and not nominal_loop.is_nominally_stable(
+        agent.controller
+    )
     assert reviewed(env, SPC(terminal=True)).verdict == "go"
 
 

@@ -13,12 +13,12 @@ from agents.analysis.pid_loop import PidController
 from agents.control.pid import Gains
 from agents.tuning.pairing import Pair
 from agents.tuning.performance import PerformanceEvaluator, RobustnessBounds, penalised
-from agents.tuning.pid import guesses, practical, tuned
+from agents.tuning.pid import initial_gains, realisable, tune_pid
 from agents.tuning.specification import Specification
-from ddpc_gym.checks import Array
 
-# In each path's time to half its response: from a plant that is all lag to one that is all delay.
-_TIMES = (0.03, 0.15, 0.7, 3.0)
+# The search's starts invert the step response at these multiples of its time to 50%. The first
+# suits a plant that is all lag, and the last one that is all dead time.
+_START_TIMES = (0.03, 0.15, 0.7, 3.0)
 # Steps. A PID leaves a lasting mode in the loop, whose slow growth fewer would not show.
 _LONG = 2048
 # Of the derivative time to the integral time. The classical rules have the last.
@@ -53,7 +53,7 @@ class PidSearch:
             pid = self._tuned(starts, _FILTER_RATIOS)
             if pi:  # a search from here would stay here, but it may be the best all the same
                 [faint] = _with_derivatives(pi, [1e-9], [1.0])
-                pid = min(filter(None, [pid, practical(faint, 0.0)]), key=self._objective)
+                pid = min(filter(None, [pid, realisable(faint, 0.0)]), key=self._objective)
         return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
 
     def holds_alone(self, controller: PidController) -> bool:
@@ -63,11 +63,11 @@ class PidSearch:
         return all(self._scoring.failing(self._controller(gains)) < 0.5 for gains in fewer)
 
     def _tuned(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
-        filtered = [*itertools.starmap(practical, itertools.product(starts, filter_ratios))]
+        filtered = [*itertools.starmap(realisable, itertools.product(starts, filter_ratios))]
         for factor in (1.0, 0.1, 0.01) if filtered else ():  # a resonance bears very little gain
             start = min((gains.scaled(factor) for gains in filtered), key=self._objective)
             if self._scoring(self._controller(start)).error < math.inf:
-                return tuned(self._objective, [start], separate=True)
+                return tune_pid(self._objective, [start], decentralised=True)
         return None
 
     def _objective(self, gains: Gains) -> float:
@@ -85,20 +85,14 @@ class PidSearch:
         pattern = np.zeros((self._task.inputs, self._task.outputs))
         for pair in self._pairs:
             pattern[pair.input, pair.output] = 1.0
-        found = (gains.scaled(pattern) for gains in guesses(self._responses(), derivatives))
+        steps = self._spec.models.step_responses.y[0, ..., : self._task.inputs] * pattern.T
+        level = np.abs(steps).max(axis=2)
+        # An integrator has no final value, so half of one standard deviation counts at most.
+        time_to_half = (level >= level.max(axis=0).clip(max=1.0) / 2).argmax(axis=0)
+        times = np.ceil(np.outer(_START_TIMES, time_to_half) + 1).clip(max=len(steps) - 1)
+        grid = initial_gains(steps, times.astype(int), derivatives)
+        found = (gains.scaled(pattern) for gains in grid)
         return [gains for gains in found if np.count_nonzero(gains.P) == len(self._pairs)]
-
-    def _responses(self) -> Iterator[tuple[Array, Array]]:
-        """Times by output, and the pairs' step responses by then."""
-        steps = self._spec.models.step_responses.y[0, ..., : self._task.inputs]
-        for factor in _TIMES:
-            times, response = np.ones(steps.shape[1]), np.zeros(steps.shape[1:])
-            for u, y, _ in self._pairs:
-                level = np.abs(steps[:, y, u])
-                half = (level >= min(level.max(), 1.0) / 2).argmax()
-                times[y] = at = min(math.ceil(factor * half) + 1, len(steps) - 1)
-                response[y, u] = steps[at, y, u]
-            yield times, response
 
 
 def _with_derivatives(
