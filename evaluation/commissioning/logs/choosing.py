@@ -18,21 +18,21 @@ from evaluation.commissioning.logs.timing.clocks import find_clock
 Wanted = Sequence[Sequence[str | int] | None]
 
 
-def selections(
+def select_runs(
     table: Table, wanted: Wanted, time: str | int | None, sample_time: float | None
 ) -> Iterator[Selection]:
     """One for each run in the table.
 
     `wanted` holds the inputs, outputs and disturbances, or None for those that the file states.
     """
-    groups = [_by_role(table, *pair) for pair in zip(wanted, ROLES, strict=True)]
+    groups = [_given_or_stated(table, *pair) for pair in zip(wanted, ROLES, strict=True)]
     names = list(itertools.chain(*groups))
-    short_stamps.settle(table, sample_time)
+    short_stamps.resolve_ambiguous_stamps(table, sample_time)
     notes = table.notes
     if not all(map(table.has, names)):
-        table = own_stamps.pivoted(table, names) or table
+        table = own_stamps.pivot_long_table(table, names) or table
     try:
-        runs = _runs(table, names)
+        runs = _split_runs(table, names)
     except InputError as error:  # what could not be read may be the cause
         raise InputError(" ".join([str(error), *notes])) from None
     for run in runs:
@@ -41,7 +41,9 @@ def selections(
         yield chosen
 
 
-def _by_role(table: Table, given: Sequence[str | int] | None, role: str) -> Sequence[str | int]:
+def _given_or_stated(
+    table: Table, given: Sequence[str | int] | None, role: str
+) -> Sequence[str | int]:
     if given is not None:
         return given
     stated = [number for number, c in enumerate(table.columns, start=1) if c.role == role]
@@ -53,7 +55,7 @@ def _by_role(table: Table, given: Sequence[str | int] | None, role: str) -> Sequ
     return stated
 
 
-def _runs(table: Table, names: list[str | int]) -> list[Table]:
+def _split_runs(table: Table, names: list[str | int]) -> list[Table]:
     """Where the names occur in several structs or cells, each of those is a run."""
     groups = [
         list(dict.fromkeys(table.columns[i].group for i in table.find([name]))) for name in names
@@ -62,7 +64,7 @@ def _runs(table: Table, names: list[str | int]) -> list[Table]:
         return [table]
     if len({len(found) for found in groups}) > 1:
         name, _ = max(zip(names, groups, strict=True), key=lambda pair: len(pair[1]))
-        examples = [_own_name(table, index) for index in table.find([name])]
+        examples = [_unique_name(table, index) for index in table.find([name])]
         raise InputError(
             f"{name!r} occurs in several structs; give one in full: {', '.join(examples[:6])}."
         )
@@ -78,7 +80,7 @@ def _runs(table: Table, names: list[str | int]) -> list[Table]:
     return runs
 
 
-def _own_name(table: Table, index: int) -> str:
+def _unique_name(table: Table, index: int) -> str:
     """One that no other column has; or else its number."""
     names = table.columns[index].names
     return next((n for n in names if table.has(n) and table.find([n]) == [index]), str(index + 1))
@@ -98,7 +100,7 @@ def _select(
         (np.nanmax(c.times.values) for c in columns if c.times and c.sample_time), default=np.inf
     )
     if time is None:
-        columns = own_stamps.with_own_clocks(table, used, notes)
+        columns = own_stamps.pair_with_time_columns(table, used, notes)
     signals = [
         usable_values(column, label, True) for column, label in zip(columns, labels, strict=True)
     ]
@@ -109,7 +111,7 @@ def _select(
     chosen = Selection.blank(table, [[*map(table.label, group)] for group in groups], units, rows)
     chosen.notes = notes + [f"{n} {c.note}" for c, n in zip(columns, labels, strict=True) if c.note]
     if len({id(column.times) for column in columns if column.times}) > 1:
-        clocks = _clocks(columns, labels)
+        clocks = _clocks_in_common_unit(columns, labels)
         times = (usable_values(c, c.names[0] if c.names else "The time", False) for c in clocks)
         series = [(np.where(t > end, np.nan, t), s) for t, s in zip(times, signals, strict=True)]
         regrid(chosen, clocks, series, outputs, sample_time)
@@ -126,7 +128,7 @@ def _select(
     return chosen
 
 
-def _clocks(columns: list[Column], labels: list[str]) -> list[Column]:
+def _clocks_in_common_unit(columns: list[Column], labels: list[str]) -> list[Column]:
     """Each one's own, in the first one's unit."""
     clocks: list[Column] = []
     for column, label in zip(columns, labels, strict=True):

@@ -16,7 +16,9 @@ from evaluation.commissioning.logs.timing import own_stamps, short_stamps
 from evaluation.commissioning.logs.timing.clocks import find_clock
 from evaluation.commissioning.logs.timing.sampling import Sampling, is_named_like_time
 
-_RATES = "The signals have stamps of their own. Those that you choose are put on one grid."
+_OWN_STAMPS_NOTE = (
+    "The signals have stamps of their own. Those that you choose are put on one grid."
+)
 
 
 class Listed(NamedTuple):
@@ -44,30 +46,36 @@ def inspect_log(
 ) -> Inspection:
     try:
         table = read_table(source, [], sheet, decimal)
-        short_stamps.settle(table, None)
-        if (tags := own_stamps.pivoted(table)) is not None:
-            listed = [_listed(None, column, column.times, True) for column in tags.columns]
+        short_stamps.resolve_ambiguous_stamps(table, None)
+        if (tags := own_stamps.pivot_long_table(table)) is not None:
+            listed = [
+                _summarise_column(None, column, column.times, True) for column in tags.columns
+            ]
             return Inspection(
                 listed,
                 None,
                 ["It is a long table. Give its tags by name; each has stamps of its own."],
             )
         has_rates = time is None and len({id(c.times) for c in table.columns if c.times}) > 1
-        clock, sampling, notes = (None, None, [_RATES]) if has_rates else _time_base(table, time)
+        clock, sampling, notes = (
+            (None, None, [_OWN_STAMPS_NOTE]) if has_rates else _inspect_time_base(table, time)
+        )
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
     listed = []
     for number, column in enumerate(table.columns, start=1):
         if column.names or column.labels or np.isfinite(column.values).any():
             shared = clock if clock and len(clock.values) == len(column.values) else None
-            entry = _listed(number, column, column.times or shared, has_rates)
+            entry = _summarise_column(number, column, column.times or shared, has_rates)
             if _is_clock(column, table, clock):
                 entry = entry._replace(unit=column.time_unit, remark="the time")
             listed.append(entry)
     return Inspection(listed, sampling, table.notes + notes, is_timed=bool(clock) or has_rates)
 
 
-def _time_base(table: Table, time: str | None) -> tuple[Column | None, Sampling | None, list[str]]:
+def _inspect_time_base(
+    table: Table, time: str | None
+) -> tuple[Column | None, Sampling | None, list[str]]:
     """The time column of a table from which nothing is chosen yet, its sampling, and notes."""
     longest = max(table.columns, key=lambda column: len(column.values))
     rows = len(longest.values)
@@ -83,13 +91,16 @@ def _time_base(table: Table, time: str | None) -> tuple[Column | None, Sampling 
     }
     signals = [values for values in others.values() if np.isfinite(values).mean() > 0.01]
     # Flags and remarks come and go. They say nothing of the rows, if two signals fill those.
-    whole = [signal for signal in signals if np.isfinite(signal).mean() > 0.9]
-    chosen.values = np.column_stack((whole if len(whole) > 1 else signals) or [np.zeros(rows)])
+    dense = [signal for signal in signals if np.isfinite(signal).mean() > 0.9]
+    chosen.values = np.column_stack((dense if len(dense) > 1 else signals) or [np.zeros(rows)])
     set_time_base(chosen, table, clock, longest, slice(None), None)
-    holed = [table.label(i) for i, values in others.items() if 0 < np.isfinite(values).sum() < rows]
-    if holed and chosen.noun != "grid row":
+    incomplete = [
+        table.label(i) for i, values in others.items() if 0 < np.isfinite(values).sum() < rows
+    ]
+    if incomplete and chosen.noun != "grid row":
         chosen.notes.append(
-            f"Some rows have no number for {', '.join(holed[:10])}{', ...' * (len(holed) > 10)}. "
+            f"Some rows have no number for {', '.join(incomplete[:10])}"
+            f"{', ...' * (len(incomplete) > 10)}. "
             "That matters only for the columns that you choose."
         )
     return clock, chosen.sampling, chosen.notes
@@ -102,7 +113,9 @@ def _is_clock(column: Column, table: Table, clock: Column | None) -> bool:
     )
 
 
-def _listed(number: int | None, column: Column, clock: Column | None, has_rate: bool) -> Listed:
+def _summarise_column(
+    number: int | None, column: Column, clock: Column | None, has_rate: bool
+) -> Listed:
     values, times = column.values, clock.values if clock else None
     if has_rate and times is not None:
         values, times = values[np.isfinite(times)], times[np.isfinite(times)]

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from agents.channels import checked_periods, is_same_rate
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from evaluation.commissioning.logs import angles
-from evaluation.commissioning.logs.choosing import selections
+from evaluation.commissioning.logs.choosing import select_runs
 from evaluation.commissioning.logs.faults import Fault, find_faults, stretches
 from evaluation.commissioning.logs.opening import read_table
 from evaluation.commissioning.logs.selection import Selection
@@ -59,14 +59,14 @@ class Log:
     def faults(self) -> list[Fault]:
         """Spikes, sentinel values and frozen stretches. They are still in `experiments`."""
         found = find_faults(self.experiments, [*self.inputs, *self.outputs, *self.disturbances])
-        return [replace(fault, where=self._where(fault)) for fault in found]
+        return [replace(fault, where=self._locate(fault)) for fault in found]
 
     def without_faults(self) -> list[Trajectory]:
         """The experiments, split around the faults."""
-        sound = [np.ones(len(run), dtype=bool) for run in self.experiments]
+        fault_free = [np.ones(len(run), dtype=bool) for run in self.experiments]
         for fault in self.faults:
-            sound[fault.experiment][fault.start : fault.stop] = False
-        runs = zip(self.experiments, sound, strict=True)
+            fault_free[fault.experiment][fault.start : fault.stop] = False
+        runs = zip(self.experiments, fault_free, strict=True)
         return [run[start:stop] for run, rows in runs for start, stop in stretches(rows)]
 
     def unwrapped(self, output_period: ArrayLike | None) -> "Log":
@@ -94,7 +94,7 @@ class Log:
             listed = "; ".join(map(str, self.faults[:5]))
             warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=4)
 
-    def _where(self, fault: Fault) -> str:
+    def _locate(self, fault: Fault) -> str:
         if self.origins:
             noun, numbers, source = self.origins[fault.experiment]
             first, last = sorted(numbers[[fault.start, fault.stop - 1]])
@@ -133,7 +133,7 @@ def read_log(
     if sample_time is not None:
         Sampling.even("", sample_time)
     sources = list(path) if isinstance(path, list | tuple) and path else [path]
-    wanted = [_listed(columns) for columns in (inputs, outputs, disturbances)]
+    wanted = [_as_list(columns) for columns in (inputs, outputs, disturbances)]
     if inputs is None and not wanted[2]:
         wanted[2] = None
     names = [str(column) for group in wanted for column in group or ()]
@@ -144,10 +144,10 @@ def read_log(
         name = str(source) if is_file else f"table {number}" if len(sources) > 1 else "the table"
         try:
             table = read_table(source, names, sheet, decimal)
-            found = list(selections(table, wanted, time, sample_time))
+            found = list(select_runs(table, wanted, time, sample_time))
             for count, run in enumerate(found, start=1):
                 runs.append(run)
-                _check_alike(runs[0], run)
+                _check_compatible(runs[0], run)
                 place = (f" of run {count}" if len(found) > 1 else "") + (
                     f" of {name}" if len(sources) > 1 else ""
                 )
@@ -165,13 +165,13 @@ def read_log(
     return log.unwrapped(output_period)
 
 
-def _listed(columns: Columns | None) -> list[str | int] | None:
+def _as_list(columns: Columns | None) -> list[str | int] | None:
     if columns is None:
         return None
     return [columns] if isinstance(columns, str | int) else list(columns)
 
 
-def _check_alike(first: Selection, run: Selection) -> None:
+def _check_compatible(first: Selection, run: Selection) -> None:
     if [*map(len, first.names)] != [*map(len, run.names)]:
         raise InputError("It has other numbers of channels than the first log. Choose the same.")
     one, other = first.sampling, run.sampling

@@ -20,7 +20,7 @@ from evaluation.commissioning.logs.formats import (
 from evaluation.commissioning.logs.formats.text import delimited
 from evaluation.commissioning.logs.table import Table, check_bytes
 
-_DEEPEST_PACKING = 2
+_MAX_ARCHIVE_DEPTH = 2
 
 
 def read_table(
@@ -45,7 +45,7 @@ def read_table(
         return arrays.read_mapping(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError("Give a file's path, a DataFrame, or a mapping from names to arrays.")
-    return _read_file(Path(source), names, sheet, decimal, is_strict, packings=0)
+    return _read_file(Path(source), names, sheet, decimal, is_strict, archive_depth=0)
 
 
 def _read_file(
@@ -54,16 +54,16 @@ def _read_file(
     sheet: str | None,
     decimal: str | None,
     is_strict: bool,
-    packings: int,
+    archive_depth: int,
 ) -> Table:
-    start = _start(path)
+    start = _read_first_bytes(path)
     members = archives.zip_members(path) if start.startswith(b"PK\x03\x04") else None
     if members and all(member.endswith(".npy") for member in members):
         return arrays.read_npz(path)
     sheets = (
-        partial(workbook.strict_sheet, names)
+        partial(workbook.read_strict_sheet, names)
         if is_strict
-        else partial(workbook.log_sheet, sheet, decimal)
+        else partial(workbook.read_log_sheet, sheet, decimal)
     )
     if start.startswith(b"\xd0\xcf\x11\xe0") or {"xl/workbook.bin", "content.xml"} & set(
         members or ()
@@ -72,22 +72,22 @@ def _read_file(
     if "[Content_Types].xml" in (members or ()):
         return workbook.read_xlsx(path, sheets)
     if members is not None or start.startswith(b"\x1f\x8b"):
-        if packings == _DEEPEST_PACKING:
+        if archive_depth == _MAX_ARCHIVE_DEPTH:
             raise InputError("It is packed many times over. Unpack it first.")
         if is_strict and members and len(members) > 1:
             raise InputError("It holds several files. Unpack it, and give one of them.")
         with tempfile.TemporaryDirectory() as folder:
             if members is None:
-                inner = archives.gunzipped(path, Path(folder))
+                inner = archives.extract_gzip(path, Path(folder))
             else:
-                inner = archives.unzipped(path, members, sheet, Path(folder))
+                inner = archives.extract_zip_member(path, members, sheet, Path(folder))
             return _read_file(
                 inner,
                 names,
                 None if sheet in (members or ()) else sheet,
                 decimal,
                 is_strict,
-                packings + 1,
+                archive_depth + 1,
             )
     for magic, read in (
         (b"\x93NUMPY", arrays.read_npy),
@@ -105,7 +105,7 @@ def _read_file(
     return delimited.read_text(path, start, names, decimal, is_strict)
 
 
-def _start(path: Path) -> bytes:
+def _read_first_bytes(path: Path) -> bytes:
     try:
         if not path.is_file() and path.exists():
             raise InputError("It is not a regular file. Give the file's own path.")

@@ -13,7 +13,7 @@ from evaluation.commissioning.logs.timing.sampling import Sampling
 
 MAX_EXPERIMENTS = 100_000
 # A straight line across so many lost readings costs a design less than a split would.
-_LONGEST_BRIDGE = 3
+_MAX_INTERPOLATED_ROWS = 3
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Selection:
         filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
         for signal in self.values.T[len(self.names[0]) :]:
             for start, stop in stretches(np.isnan(signal)):
-                if start and stop < len(rows) and stop - start <= _LONGEST_BRIDGE:
+                if start and stop < len(rows) and stop - start <= _MAX_INTERPOLATED_ROWS:
                     ends, filled[start:stop] = [start - 1, stop], True
                     signal[start:stop] = np.interp(rows[start:stop], ends, signal[ends])
         if filled.any():
@@ -69,14 +69,14 @@ class Selection:
 
     def parts(self) -> list[slice]:
         """The unbroken stretches."""
-        whole = np.asarray(np.isfinite(self.values).all(axis=1))
-        if not whole.all():
+        complete = np.asarray(np.isfinite(self.values).all(axis=1))
+        if not complete.all():
             self.notes.append(
-                f"Values are missing at {self.places(~whole)}; the log is split there."
+                f"Values are missing at {self.places(~complete)}; the log is split there."
             )
-        continues = np.append(False, whole[:-1]) & whole & ~self.gap_before
-        starts = np.flatnonzero(whole & ~continues)
-        ends = np.flatnonzero(whole & ~np.append(continues[1:], False)) + 1
+        continues = np.append(False, complete[:-1]) & complete & ~self.gap_before
+        starts = np.flatnonzero(complete & ~continues)
+        ends = np.flatnonzero(complete & ~np.append(continues[1:], False)) + 1
         if not 0 < len(starts) <= MAX_EXPERIMENTS:
             raise InputError(
                 f"Its gaps leave {len(starts):,} unbroken parts; from 1 to {MAX_EXPERIMENTS:,} "

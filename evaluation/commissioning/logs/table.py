@@ -110,7 +110,7 @@ class Table:
     def _find(self, name: str) -> list[int]:
         if name.isdecimal() and 1 <= int(name) <= len(self.columns):
             return [int(name) - 1]
-        spellings: list[Callable[[str], str]] = [str, _folded, _without_unit]
+        spellings: list[Callable[[str], str]] = [str, _normalise, _without_unit]
         for spell in spellings:
             found = [i for i, c in enumerate(self.columns) if spell(name) in map(spell, c.names)]
             # A matrix in a MATLAB or npz file gives its name to all of its columns.
@@ -128,7 +128,7 @@ class Table:
         )
 
 
-def share_clocks(columns: Sequence[Column]) -> None:
+def share_equal_clocks(columns: Sequence[Column]) -> None:
     """Signals with equal stamps get the very same ones, and so need no new grid."""
     clocks: dict[bytes, Column] = {}
     for column in columns:
@@ -152,7 +152,7 @@ def check_bytes(size: float) -> None:
 
 
 @contextmanager
-def blaming(form: str) -> Iterator[None]:
+def translate_errors(form: str) -> Iterator[None]:
     """Each library fails on a damaged file in many ways."""
     try:
         yield
@@ -169,9 +169,9 @@ def blaming(form: str) -> Iterator[None]:
         ) from None
 
 
-def _folded(name: str) -> str:
+def _normalise(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _without_unit(name: str) -> str:
-    return units.BRACKETS.sub("", _folded(name))
+    return units.BRACKETS.sub("", _normalise(name))

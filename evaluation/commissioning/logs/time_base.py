@@ -25,9 +25,9 @@ def set_time_base(
 ) -> None:
     stated = _stated_sample_time(table, signal)
     if clock is None:
-        _without_clock(chosen, table)
+        _set_without_clock(chosen, table)
     else:
-        _by_clock(chosen, table, clock, outputs, sample_time)
+        _set_from_clock(chosen, table, clock, outputs, sample_time)
     # A stated sample time also tells what the steps of a row counter stand for.
     counts_rows = clock is None or (
         chosen.sampling
@@ -54,14 +54,14 @@ def set_time_base(
 def _stated_sample_time(table: Table, signal: Column) -> tuple[float, str] | None:
     """In the header or the struct, or as the only value of a column."""
     for column in table.columns:
-        if column.names and metadata.stated(column.names[0], "1"):
+        if column.names and metadata.parse_sample_time(column.names[0], "1"):
             values = np.unique(column.values[np.isfinite(column.values)])
             if len(values) == 1:
-                return metadata.stated(column.names[0], repr(float(values[0])))
+                return metadata.parse_sample_time(column.names[0], repr(float(values[0])))
     return signal.sample_time
 
 
-def _without_clock(chosen: Selection, table: Table) -> None:
+def _set_without_clock(chosen: Selection, table: Table) -> None:
     if table.empty:
         chosen.keep(slice(max(set(range(len(chosen.values))) - set(table.empty)) + 1))
     blank = sorted({row for row in table.blank_before if 0 < row < len(chosen.values)})
@@ -72,7 +72,7 @@ def _without_clock(chosen: Selection, table: Table) -> None:
         )
 
 
-def _by_clock(
+def _set_from_clock(
     chosen: Selection, table: Table, clock: Column, outputs: slice, sample_time: float | None
 ) -> None:
     name = clock.names[0]
@@ -92,7 +92,7 @@ def _by_clock(
     chosen.keep(kept)
     times = times[kept]
     if clock.stamped:
-        times, changes = sampling.without_daylight_saving(times)
+        times, changes = sampling.undo_daylight_saving(times)
         if len(changes):
             chosen.notes.append(
                 f"The clocks changed for daylight saving at {chosen.places(changes)}; "
@@ -105,7 +105,7 @@ def _by_clock(
         return regrid(chosen, [clock], series, outputs, sample_time)
     events = sampling.event_rows(times, chosen.values[:, outputs])
     if events[0]:
-        _keep_rest(chosen, times, events, outputs)
+        _keep_initial_rest(chosen, times, events, outputs)
     if events.any():
         chosen.notes.append(
             f"Stamps repeat at {chosen.places(events)}, as at a simulator's events; "
@@ -113,11 +113,11 @@ def _by_clock(
         )
         chosen.keep(np.flatnonzero(~events))
         times = times[~events]
-    chosen.sampling, chosen.gap_before = sampling.examine(name, clock.time_unit, times)
+    chosen.sampling, chosen.gap_before = sampling.estimate_sampling(name, clock.time_unit, times)
     if sample_time and abs(sample_time / chosen.sampling.sample_time - 1) > 1e-3:
         series = [(times, signal) for signal in chosen.values.T]
         return regrid(chosen, [clock], series, outputs, sample_time)
-    chosen.notes += _doubts([clock])
+    chosen.notes += _clock_notes([clock])
     if chosen.gap_before.any():
         chosen.notes.append(
             f"The time jumps at {chosen.places(chosen.gap_before)}; the log is split there."
@@ -125,7 +125,9 @@ def _by_clock(
     return None
 
 
-def _keep_rest(chosen: Selection, times: Array, events: NDArray[np.bool_], outputs: slice) -> None:
+def _keep_initial_rest(
+    chosen: Selection, times: Array, events: NDArray[np.bool_], outputs: slice
+) -> None:
     """Where an input steps at the first stamp, the first row is all that shows the level before."""
     first, after = (chosen.values[row, : outputs.start] for row in (0, int(events.argmin())))
     steps = np.diff(times[~events])
@@ -137,7 +139,7 @@ def _keep_rest(chosen: Selection, times: Array, events: NDArray[np.bool_], outpu
         )
 
 
-def _doubts(clocks: list[Column]) -> list[str]:
+def _clock_notes(clocks: list[Column]) -> list[str]:
     told = (f"{next(iter(c.names), 'The time')} {c.note}" for c in clocks if c.note)
     return list(dict.fromkeys(told))
 
@@ -149,16 +151,16 @@ def regrid(
     outputs: slice,
     sample_time: float | None,
 ) -> None:
-    times, chosen.values = own_stamps.on_one_grid(series, outputs, sample_time)
+    times, chosen.values = own_stamps.resample_to_common_grid(series, outputs, sample_time)
     if len(times) < 2:
         raise InputError("The sample time is longer than the log. Give a shorter one.")
     chosen.numbers, chosen.noun = np.arange(1, len(times) + 1), "grid row"
     clock = clocks[0]
     name = clock.names[0] if clock.names else "the time"
-    chosen.sampling, chosen.gap_before = sampling.examine(name, clock.time_unit, times)
+    chosen.sampling, chosen.gap_before = sampling.estimate_sampling(name, clock.time_unit, times)
     step = f"{chosen.sampling.sample_time:.6g} {chosen.sampling.unit}".strip()
     span = "" if clock.stamped else f" from {times[0]:,.12g} to {times[-1]:,.12g}"
-    chosen.notes += _doubts(clocks)
+    chosen.notes += _clock_notes(clocks)
     chosen.notes.append(
         f"The signals were put on one grid of {len(times):,} rows, every {step}{span}, each "
         "holding its last value. --sample-time sets another."

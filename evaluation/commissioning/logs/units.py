@@ -50,7 +50,7 @@ def of_time(heading: str) -> str:
     The unit follows a word for time, as in time_min, t/ms, elapsedSec and "time in hours"; or it
     is the whole heading, as "minutes" is. So temp_min and "time of day" have none.
     """
-    for words in _readings(heading):
+    for words in _normalised_spellings(heading):
         for pattern in (_TIME_WITH_UNIT, _UNIT_ALONE):
             if (found := pattern.fullmatch(words)) and (seconds := seconds_in(found["unit"])):
                 return _TIME_SYMBOLS[seconds]
@@ -59,10 +59,10 @@ def of_time(heading: str) -> str:
 
 def is_plain_time(heading: str) -> bool:
     """Whether a heading says "time" and nothing more that could be a unit."""
-    return any(map(_PLAIN_TIME.fullmatch, _readings(heading)))
+    return any(map(_PLAIN_TIME.fullmatch, _normalised_spellings(heading)))
 
 
-def _readings(heading: str) -> list[str]:
+def _normalised_spellings(heading: str) -> list[str]:
     """A heading's words: as written, split at capitals too, and without a struct's name."""
     spellings = (
         heading,

@@ -6,26 +6,26 @@ import zipfile
 from pathlib import Path, PurePosixPath
 
 from ddpc_gym import InputError
-from evaluation.commissioning.logs.table import blaming, check_bytes
+from evaluation.commissioning.logs.table import check_bytes, translate_errors
 
-_CHUNK = 2**22
+_CHUNK_BYTES = 2**22
 
 
-def gunzipped(path: Path, folder: Path) -> Path:
+def extract_gzip(path: Path, folder: Path) -> Path:
     target = folder / f"log{Path(path.stem).suffix}"
-    with blaming("gzip"), gzip.open(path) as source:
+    with translate_errors("gzip"), gzip.open(path) as source:
         size = 0
-        while chunk := source.read(_CHUNK):
+        while chunk := source.read(_CHUNK_BYTES):
             check_bytes(size := size + len(chunk))
         source.seek(0)
         with target.open("wb") as file:
-            shutil.copyfileobj(source, file, _CHUNK)
+            shutil.copyfileobj(source, file, _CHUNK_BYTES)
     return target
 
 
 def zip_members(path: Path) -> list[str]:
     """Its files, without what macOS adds. `zipfile` reads no more than each one's stated size."""
-    with blaming("zip"), zipfile.ZipFile(path) as archive:
+    with translate_errors("zip"), zipfile.ZipFile(path) as archive:
         check_bytes(sum(item.file_size for item in archive.infolist()))
         names = [item.filename for item in archive.infolist() if not item.is_dir()]
     return [
@@ -33,12 +33,12 @@ def zip_members(path: Path) -> list[str]:
     ]
 
 
-def unzipped(path: Path, members: list[str], chosen: str | None, folder: Path) -> Path:
+def extract_zip_member(path: Path, members: list[str], chosen: str | None, folder: Path) -> Path:
     if chosen not in members and len(members) != 1:
         listed = ", ".join(map(repr, members[:20])) or "it has none"
         raise InputError(f"Choose one of its files with --sheet, or unpack it: {listed}.")
     member = chosen if chosen in members else members[0]
     target = folder / f"log{PurePosixPath(member).suffix}"
-    with blaming("zip"), zipfile.ZipFile(path) as archive, target.open("wb") as file:
-        shutil.copyfileobj(archive.open(member), file, _CHUNK)
+    with translate_errors("zip"), zipfile.ZipFile(path) as archive, target.open("wb") as file:
+        shutil.copyfileobj(archive.open(member), file, _CHUNK_BYTES)
     return target

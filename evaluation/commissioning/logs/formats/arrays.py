@@ -11,10 +11,10 @@ from ddpc_gym import InputError
 from ddpc_gym.storage import read_arrays
 from evaluation.commissioning.logs.formats import metadata
 from evaluation.commissioning.logs.formats.frames import is_frame, read_frame, series_column
-from evaluation.commissioning.logs.table import Column, Table, blaming, check_size
+from evaluation.commissioning.logs.table import Column, Table, check_size, translate_errors
 
 # Anything shorter is a parameter, not a signal.
-_FEWEST_SAMPLES = 10
+_MIN_SAMPLES = 10
 # Where Simulink, iddata and timeseries keep the names and units of a field's signals.
 _DESCRIBED_BY = {
     "values": ("label", ""),
@@ -31,13 +31,13 @@ def read_npz(path: Path) -> Table:
 
 
 def read_npy(path: Path) -> Table:
-    with blaming("npy"):
+    with translate_errors("npy"):
         return read_variables({"data": np.load(path, allow_pickle=False, mmap_mode="r")})
 
 
 def read_mapping(signals: Mapping[Any, Any]) -> Table:
     """Lists and series count as arrays here."""
-    with blaming("mapping"):
+    with translate_errors("mapping"):
         return read_variables(
             {str(k): v if isinstance(v, Mapping) else np.asarray(v) for k, v in signals.items()}
         )
@@ -46,7 +46,7 @@ def read_mapping(signals: Mapping[Any, Any]) -> Table:
 def read_variables(variables: Mapping[str, Any]) -> Table:
     """Columns are numbered in the file's order, with texts and those inside lists last."""
     columns = sorted(
-        _columns(variables, "", None), key=lambda c: "{" in c.group or c.labels is not None
+        _struct_columns(variables, "", None), key=lambda c: "{" in c.group or c.labels is not None
     )
     if not columns:
         raise InputError(
@@ -56,12 +56,13 @@ def read_variables(variables: Mapping[str, Any]) -> Table:
     return Table(columns)
 
 
-def _columns(
+def _struct_columns(
     struct: Mapping[str, Any], group: str, sample_time: tuple[float, str] | None
 ) -> Iterator[Column]:
     scalars = {key: value for key, value in struct.items() if _is_number(value)}
     stated = (
-        metadata.stated(key, repr(float(np.squeeze(value)))) for key, value in scalars.items()
+        metadata.parse_sample_time(key, repr(float(np.squeeze(value))))
+        for key, value in scalars.items()
     )
     if own := next(filter(None, stated), None):
         sample_time = (own[0], " ".join(_texts(struct.get("TimeUnit"))) or own[1])
@@ -75,21 +76,23 @@ def _columns(
                 column.group, column.times = f"{group}{key}.", frame.clock
                 yield column
         elif isinstance(value, Mapping):
-            yield from _columns(value, f"{group}{key}.", sample_time)
+            yield from _struct_columns(value, f"{group}{key}.", sample_time)
         elif _is_list(value):
             # Each item stands where the list does, as one run of several or one signal of a scope.
             for number, item in enumerate(value, start=1):
                 described = {
                     name: struct[name] for name in _DESCRIBED_BY.get(key, ()) if name in struct
                 }
-                yield from _columns(described | {key: item}, f"{group}{{{number}}}.", sample_time)
+                yield from _struct_columns(
+                    described | {key: item}, f"{group}{{{number}}}.", sample_time
+                )
         elif isinstance(value, np.ndarray) and not key.startswith("__"):
-            for column in _signals(value, key, group, struct):
+            for column in _array_columns(value, key, group, struct):
                 column.group, column.sample_time = group, sample_time
                 yield column
 
 
-def _signals(
+def _array_columns(
     value: np.ndarray, key: str, group: str, struct: Mapping[str, Any]
 ) -> Iterator[Column]:
     """A vector, or each channel of a matrix. Time is the longer axis."""
@@ -97,7 +100,7 @@ def _signals(
     is_text = array.dtype.kind in "UO" and array.ndim == 1 and "Data" not in struct
     if not (array.dtype.kind in "biufMm" or is_text) or array.ndim not in (1, 2):
         return
-    if max(array.shape) < _FEWEST_SAMPLES:
+    if max(array.shape) < _MIN_SAMPLES:
         return
     channels = np.atleast_2d(array.T if len(array) == max(array.shape) else array)
     check_size(*channels.T.shape)

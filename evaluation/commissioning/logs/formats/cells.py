@@ -11,25 +11,25 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.logs.formats.stamps import seconds, stamped_column
 from evaluation.commissioning.logs.table import MAX_COLUMNS, Column
 
-_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e"})
+_TO_PYTHON_NOTATION = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e"})
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([.,'\u2019\xa0\u202f ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?"
 )
 _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|[-?.]+|#[A-Z/0]+[!?]?", re.I)
-_TRUTH = {"true": 1.0, "false": 0.0}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 # Words, unless they follow a number: "Bad" and "[-11059] No Good Data", but not "12 V".
 _STATUS = re.compile(r"(?![+-]?[.,]?\d).*[^\W\d]{3}")
-_MARK_CURE = "Give the decimal mark with --decimal, or save without thousands separators."
+_DECIMAL_MARK_ADVICE = "Give the decimal mark with --decimal, or save without thousands separators."
 
 
 def kind_of(cell: str) -> str:
     """ "number", "time", "missing" or "text"."""
-    text = cleaned(cell)
+    text = clean_cell(cell)
     if (
-        _NUMBER.fullmatch(text.translate(_SPELLING))
+        _NUMBER.fullmatch(text.translate(_TO_PYTHON_NOTATION))
         or _GROUPED.fullmatch(text)
-        or text.lower() in _TRUTH
+        or text.lower() in _BOOLEANS
     ):
         return "number"
     if _MISSING.fullmatch(text):
@@ -49,13 +49,15 @@ class NumberReader:
         self._decimal = decimal
         self._chunks: list[Array] = []
         self._fault = ""
-        self.sure: dict[str, str] = {}
-        self.doubtful: dict[str, str] = {}
+        self.decimal_marks: dict[str, str] = {}
+        self.ambiguous_marks: dict[str, str] = {}
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
         text = "\n".join(cells)
-        mark = self._decimal or next(iter(self.sure), ".")
-        if (mark in self.sure or mark not in text) and not set("_.,".replace(mark, "")) & set(text):
+        mark = self._decimal or next(iter(self.decimal_marks), ".")
+        if (mark in self.decimal_marks or mark not in text) and not set(
+            "_.,".replace(mark, "")
+        ) & set(text):
             try:
                 values = np.array(text.replace(",", ".").split("\n"), dtype=np.float64)
                 self._chunks.append(values.reshape(len(cells)))
@@ -64,35 +66,35 @@ class NumberReader:
                 pass
         self._chunks.append(np.array(list(map(self._number, cells, lines)), dtype=np.float64))
 
-    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
+    def column(self, usual_marks: set[str], advice: str = _DECIMAL_MARK_ADVICE) -> Column:
         """`usual_marks` are those that the rest of the file shows to be decimal.
 
         `cure` is the advice for a column that leaves its decimal mark in doubt.
         """
-        marks = self.doubtful | self.sure
+        marks = self.ambiguous_marks | self.decimal_marks
         if len(marks) > 1:
-            self._fault = self._fault or f"it has both {marks['.']} and {marks[',']}. {cure}"
-        elif not self.sure and set(marks) - usual_marks:
+            self._fault = self._fault or f"it has both {marks['.']} and {marks[',']}. {advice}"
+        elif not self.decimal_marks and set(marks) - usual_marks:
             example = next(iter(marks.values()))
-            self._fault = self._fault or f"{example} could be a decimal or thousands. {cure}"
+            self._fault = self._fault or f"{example} could be a decimal or thousands. {advice}"
         return Column(np.concatenate(self._chunks), fault=self._fault)
 
     def _number(self, cell: str, line: int) -> float:
-        text = cleaned(cell)
+        text = clean_cell(cell)
         if not any(map(str.isdigit, text)) or _MISSING.fullmatch(text) or _STATUS.match(text):
-            return _TRUTH.get(text.lower(), math.nan)
-        text = text.translate(_SPELLING)
+            return _BOOLEANS.get(text.lower(), math.nan)
+        text = text.translate(_TO_PYTHON_NOTATION)
         grouped, plain = _GROUPED.fullmatch(text), _NUMBER.fullmatch(text)
         mark = "," if "," in text else "." if "." in text else None
         if plain and (mark is None or self._decimal in (None, mark)):
             if mark:
-                seen = self.doubtful if grouped and not self._decimal else self.sure
+                seen = self.ambiguous_marks if grouped and not self._decimal else self.decimal_marks
                 if mark not in seen:
                     seen[mark] = f"{cell.strip()!r} on line {line}"
             return float(text.replace(",", "."))
         if grouped and grouped[2] != self._decimal:
             if grouped[3]:
-                self.sure.setdefault(grouped[3], f"{cell.strip()!r} on line {line}")
+                self.decimal_marks.setdefault(grouped[3], f"{cell.strip()!r} on line {line}")
             return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[4] or 0}")
         if not self._fault:
             self._fault = (
@@ -114,8 +116,8 @@ class TextReader(NumberReader):
         if len(self._labels) <= MAX_COLUMNS:
             self._codes += [self._labels.setdefault(c.strip(), len(self._labels)) for c in cells]
 
-    def column(self, usual_marks: set[str], cure: str = _MARK_CURE) -> Column:
-        column = super().column(usual_marks, cure)
+    def column(self, usual_marks: set[str], advice: str = _DECIMAL_MARK_ADVICE) -> Column:
+        column = super().column(usual_marks, advice)
         if len(self._labels) <= MAX_COLUMNS:
             column.labels = (list(self._labels), np.array(self._codes, dtype=np.intp))
         return column
@@ -128,7 +130,7 @@ class TimeReader:
         self._chunks: list[Array] = []
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
-        self._chunks.append(np.array([seconds(cleaned(cell)) for cell in cells]).reshape(-1, 3))
+        self._chunks.append(np.array([seconds(clean_cell(cell)) for cell in cells]).reshape(-1, 3))
 
     def column(self, usual_marks: set[str]) -> Column:
         return stamped_column(np.concatenate(self._chunks))
@@ -153,7 +155,7 @@ def usual_kind(kinds: Iterable[str]) -> str:
     return common[0][0] if common else "missing"
 
 
-def cleaned(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     """Without padding, a spreadsheet's text marker, or a comment after the value."""
     text = cell.strip().strip("'\"\u200b\ufeff")
     return text[0] + text[1:].partition("#")[0].rstrip() if "#" in text[1:] else text

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from evaluation.commissioning.logs.formats.cells import text_column
-from evaluation.commissioning.logs.table import Column, Table, blaming, check_bytes, check_size
+from evaluation.commissioning.logs.table import (
+    Column,
+    Table,
+    check_bytes,
+    check_size,
+    translate_errors,
+)
 
 
 def is_frame(data: Any) -> bool:
@@ -16,20 +22,22 @@ def is_frame(data: Any) -> bool:
 def read_frame(frame: Any) -> Table:
     """An index of times, or one with a name, is the clock, and takes no column number."""
     check_size(*frame.shape)
-    with blaming("DataFrame"):
+    with translate_errors("DataFrame"):
         series = (
             frame.get_columns() if hasattr(frame, "get_columns") else [s for _, s in frame.items()]
         )
-        table = Table([_named(name, s) for name, s in zip(frame.columns, series, strict=True)])
+        table = Table(
+            [_named_column(name, s) for name, s in zip(frame.columns, series, strict=True)]
+        )
         if (index := getattr(frame, "index", None)) is not None and index.nlevels == 1:
-            clock = _named(index.name or "the index", index)
+            clock = _named_column(index.name or "the index", index)
             if clock.stamped or ((index.name or index.dtype.kind == "f") and not clock.labels):
                 table.clock = clock
     return table
 
 
 def read_parquet(path: Path) -> Table:
-    with blaming("Parquet"):
+    with translate_errors("Parquet"):
         from pyarrow import parquet
 
         file = parquet.ParquetFile(path)
@@ -42,7 +50,7 @@ def read_parquet(path: Path) -> Table:
 
 
 def read_feather(path: Path) -> Table:
-    with blaming("Feather"):
+    with translate_errors("Feather"):
         from pyarrow import dataset
 
         file = dataset.dataset(path, format="ipc")
@@ -67,11 +75,13 @@ def _text(value: Any) -> str:
     return f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value)
 
 
-def _named(name: Any, series: Any) -> Column:
+def _named_column(name: Any, series: Any) -> Column:
     column = series_column(series)
     column.names = [str(name)]
     return column
 
 
 def _from_arrow(arrow: Any) -> Table:
-    return Table([_named(name, arrow.column(i)) for i, name in enumerate(arrow.column_names)])
+    return Table(
+        [_named_column(name, arrow.column(i)) for i, name in enumerate(arrow.column_names)]
+    )

@@ -12,10 +12,16 @@ import numpy as np
 
 from evaluation.commissioning.logs.formats.arrays import read_variables
 from evaluation.commissioning.logs.formats.frames import is_frame
-from evaluation.commissioning.logs.table import Column, Table, blaming, check_bytes, check_size
+from evaluation.commissioning.logs.table import (
+    Column,
+    Table,
+    check_bytes,
+    check_size,
+    translate_errors,
+)
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
-_DEEPEST = 20  # objects may refer to each other
+_HEADER_BYTES, _MI_COMPRESSED = 128, 15
+_MAX_NESTING_DEPTH = 20  # objects may refer to each other
 _VERSIONS = {b"\0\1IM": 5.0, b"\1\0MI": 5.0, b"\0\2IM": 7.3, b"\2\0MI": 7.3}
 
 
@@ -28,15 +34,15 @@ def read_matlab(path: Path, start: bytes) -> Table:
     from scipy.io import loadmat
 
     # Both libraries warn of what they skip, none of which is a signal.
-    with blaming("MATLAB"), warnings.catch_warnings(action="ignore"):
+    with translate_errors("MATLAB"), warnings.catch_warnings(action="ignore"):
         if version(start) == 7.3:
             check_bytes(_hdf5_bytes(path))
-            return read_variables(_with_objects(path))
+            return read_variables(_load_with_matio(path))
         if version(start):
             check_bytes(_unpacked_bytes(path, start))
         variables = loadmat(path, appendmat=False, simplify_cells=True)
         if "Aclass" in variables and "dataInfo" in variables:
-            return _dymola(loadmat(path, appendmat=False, chars_as_strings=False))
+            return _read_dymola(loadmat(path, appendmat=False, chars_as_strings=False))
         if variables.pop("__function_workspace__", None) is not None:
             return _beside_objects(variables, path)
         return read_variables(variables)
@@ -46,51 +52,55 @@ def _beside_objects(plain: dict[str, Any], path: Path) -> Table:
     """The plain variables, which keep their column numbers, and then the objects."""
     plain.pop("None", None)  # SciPy's name for an object
     try:
-        objects = {key: v for key, v in _with_objects(path).items() if key not in plain}
+        objects = {key: v for key, v in _load_with_matio(path).items() if key not in plain}
     except Exception as error:
         if not any(
             isinstance(v, Mapping) or (isinstance(v, np.ndarray) and v.size > 9)
             for v in plain.values()
         ):
             raise
-        cure = (
+        advice = (
             "That needs the extra `formats`."
             if isinstance(error, ModuleNotFoundError)
             else "If you need them, save them as vectors."
         )
-        note = f"Its objects, such as tables and timeseries, could not be read. {cure}"
+        note = f"Its objects, such as tables and timeseries, could not be read. {advice}"
         return replace(read_variables(plain), notes=[note])
     return read_variables(plain | objects)
 
 
-def _with_objects(path: Path) -> dict[str, Any]:
+def _load_with_matio(path: Path) -> dict[str, Any]:
     from matio import load_from_mat
 
-    return {name: _plain(value, name, 0) for name, value in load_from_mat(str(path)).items()}
+    return {name: _to_builtin(value, name, 0) for name, value in load_from_mat(str(path)).items()}
 
 
-def _plain(value: Any, name: str, depth: int) -> Any:
+def _to_builtin(value: Any, name: str, depth: int) -> Any:
     """Structs and objects as dictionaries, and cells as lists."""
-    if depth > _DEEPEST or is_frame(value):
+    if depth > _MAX_NESTING_DEPTH or is_frame(value):
         return value if is_frame(value) else None
     if isinstance(properties := getattr(value, "properties", value), Mapping):
-        fields = {key.rstrip("_"): _plain(v, key, depth + 1) for key, v in properties.items()}
-        return _timeseries(fields, name) if "TimeInfo" in fields and "Data" in fields else fields
+        fields = {key.rstrip("_"): _to_builtin(v, key, depth + 1) for key, v in properties.items()}
+        return (
+            _timeseries_fields(fields, name)
+            if "TimeInfo" in fields and "Data" in fields
+            else fields
+        )
     if not isinstance(value, np.ndarray):
         return value
     if value.dtype.names:
         items = [
-            _plain({key: item[key] for key in value.dtype.names}, name, depth + 1)
+            _to_builtin({key: item[key] for key in value.dtype.names}, name, depth + 1)
             for item in value.ravel()
         ]
     elif value.dtype.kind in "OU":
-        items = [_plain(item, name, depth + 1) for item in value.ravel()]
+        items = [_to_builtin(item, name, depth + 1) for item in value.ravel()]
     else:
         return value
     return items[0] if len(items) == 1 else items
 
 
-def _timeseries(fields: dict[str, Any], name: str) -> dict[str, Any]:
+def _timeseries_fields(fields: dict[str, Any], name: str) -> dict[str, Any]:
     """Evenly spaced times are stored as a start and an increment."""
     info, data = fields["TimeInfo"], fields["Data"]
     time = next(
@@ -109,7 +119,7 @@ def _timeseries(fields: dict[str, Any], name: str) -> dict[str, Any]:
     }
 
 
-def _dymola(variables: dict[str, Any]) -> Table:
+def _read_dymola(variables: dict[str, Any]) -> Table:
     """The result file of Dymola or OpenModelica. `dataInfo` gives each name's matrix and column."""
     transposed = "binTrans" in "".join(variables["Aclass"].ravel())
     names, info, data = (
@@ -133,7 +143,7 @@ def _unpacked_bytes(path: Path, start: bytes) -> int:
         while file.seek(position) and len(opening := file.read(1024)) >= tag.size:
             kind, size = tag.unpack_from(opening)
             position += tag.size + size
-            if kind == _COMPRESSED:
+            if kind == _MI_COMPRESSED:
                 size = tag.unpack(zlib.decompressobj().decompress(opening[tag.size :], tag.size))[1]
             total += size
     return total

@@ -25,7 +25,7 @@ _HERTZ = {
 }
 
 
-def stated(key: str, value: str = "") -> tuple[float, str] | None:
+def parse_sample_time(key: str, value: str = "") -> tuple[float, str] | None:
     """(sample time, unit), if `key` names a period or a rate. It may hold the value as well."""
     named = _KEY.fullmatch(key.strip())
     given = named and _VALUE.fullmatch((named[3] or value).strip())
@@ -39,7 +39,7 @@ def stated(key: str, value: str = "") -> tuple[float, str] | None:
     return (1 / (number * _HERTZ[unit.lower()]), "s") if unit.lower() in _HERTZ else None
 
 
-def in_header(rows: Sequence[list[str]]) -> tuple[float, str] | None:
+def find_sample_time(rows: Sequence[list[str]]) -> tuple[float, str] | None:
     """The first that is stated in a line, in a cell, or to the right of or below a cell."""
     for cells, below in itertools.pairwise([*rows, []]):
         pairs = [
@@ -47,6 +47,6 @@ def in_header(rows: Sequence[list[str]]) -> tuple[float, str] | None:
             *itertools.pairwise([*cells, ""]),
             *zip(cells, below, strict=False),
         ]
-        if found := next(filter(None, itertools.starmap(stated, pairs)), None):
+        if found := next(filter(None, itertools.starmap(parse_sample_time, pairs)), None):
             return found
     return None

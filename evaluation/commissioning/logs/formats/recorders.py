@@ -16,19 +16,19 @@ from evaluation.commissioning.logs.table import (
     MAX_COLUMNS,
     Column,
     Table,
-    blaming,
     check_bytes,
     check_size,
-    share_clocks,
+    share_equal_clocks,
+    translate_errors,
 )
 from evaluation.commissioning.logs.timing.sampling import is_named_like_time
 
-_CUT_SHORT = "The file was not closed properly, so its last samples may be lost."
+_TRUNCATED_NOTE = "The file was not closed properly, so its last samples may be lost."
 
 
 def read_tdms(path: Path) -> Table:
     """A waveform's times follow from its start and increment."""
-    with blaming("TDMS"), _without_logging():
+    with translate_errors("TDMS"), _without_logging():
         from nptdms import TdmsFile
 
         groups = TdmsFile.read_metadata(path).groups()
@@ -45,13 +45,13 @@ def read_tdms(path: Path) -> Table:
             # Plain arrays get an increment of 1, which says nothing.
             if step and not (step == 1 and column.group in timed):
                 column.times = _waveform_times(channel, min(starts, default=None))
-        return _table(columns, [_CUT_SHORT] * file.file_status.incomplete_final_segment)
+        return _table(columns, [_TRUNCATED_NOTE] * file.file_status.incomplete_final_segment)
 
 
 def read_mdf(path: Path, start: bytes, names: Sequence[str]) -> Table:
     """Each group of channels has a master channel, which holds its times."""
-    with blaming("MDF"), _without_logging(), path.open("rb") as source:
-        with _opened_mdf(source) as file:
+    with translate_errors("MDF"), _without_logging(), path.open("rb") as source:
+        with _open_mdf(source) as file:
             places = [
                 (number, index, channel.name)
                 for number, group in enumerate(file.groups)
@@ -62,10 +62,10 @@ def read_mdf(path: Path, start: bytes, names: Sequence[str]) -> Table:
                 places = [place for place in places if any(place[2] in name for name in names)]
             _check_sizes([file.groups[number].channel_group.cycles_nr for number, *_ in places])
             columns = [column for place in places if (column := _mdf_channel(file, *place))]
-        return _table(columns, [_CUT_SHORT] * start.startswith(b"UnFinMF"))
+        return _table(columns, [_TRUNCATED_NOTE] * start.startswith(b"UnFinMF"))
 
 
-def _opened_mdf(source: Any) -> Any:
+def _open_mdf(source: Any) -> Any:
     from asammdf import MDF
 
     # After a failure, the half-built object fails again as it is collected, with a traceback.
@@ -132,7 +132,7 @@ def _check_sizes(lengths: list[int]) -> None:
 def _table(columns: list[Column], notes: list[str]) -> Table:
     if not columns:
         raise InputError("It holds no channel of numbers, or none of those names.")
-    share_clocks(columns)
+    share_equal_clocks(columns)
     return Table(columns, notes=notes)
 
 

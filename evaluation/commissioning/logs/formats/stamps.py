@@ -18,7 +18,7 @@ _YEARLESS = re.compile(r"\d\d?[-./]\d\d?\.?|[^\W\d]{3,9} +\d\d?|\d\d?[- ][^\W\d]
 _DAYS = re.compile(r"(\d+)(?:\.| ?d(?:ays?)?)", re.I)
 _HOUR, _DAY = 3600.0, 86400.0
 # Dates without a year are put into this leap year, which no log is from.
-_NO_YEAR = datetime(2400, 1, 1, tzinfo=UTC)
+_PLACEHOLDER_YEAR = datetime(2400, 1, 1, tzinfo=UTC)
 
 
 def seconds(text: str) -> tuple[float, float, float]:
@@ -32,13 +32,13 @@ def seconds(text: str) -> tuple[float, float, float]:
     if len(text) > 60 or not (clock := _CLOCK.fullmatch(text)):
         day_first, month_first = _midnights(text) if _DATE.fullmatch(text) else (math.nan,) * 2
         return day_first, month_first, day_first
-    date, hours, minutes, whole, fraction, half = clock.groups()
-    if whole is None and fraction:
-        hours, minutes, whole = "0", hours, minutes  # minutes and seconds, as in 05:30.2
-    hour = int(hours) % 12 + 12 * (half.upper() == "PM") if half else int(hours)
-    time = 3600 * hour + 60 * int(minutes) + float(f"{whole or 0}.{fraction or 0}")
+    date, hours, minutes, whole_seconds, fraction, am_pm = clock.groups()
+    if whole_seconds is None and fraction:
+        hours, minutes, whole_seconds = "0", hours, minutes  # minutes and seconds, as in 05:30.2
+    hour = int(hours) % 12 + 12 * (am_pm.upper() == "PM") if am_pm else int(hours)
+    time = 3600 * hour + 60 * int(minutes) + float(f"{whole_seconds or 0}.{fraction or 0}")
     day_first, month_first = _midnights(date) if date else (0.0, 0.0)
-    is_short = whole is None and not (date or half)
+    is_short = whole_seconds is None and not (date or am_pm)
     return day_first + time, month_first + time, time / 60 if is_short else day_first + time
 
 
@@ -46,14 +46,16 @@ def stamped_column(readings: Array) -> Column:
     """From a row of `seconds` per sample."""
     day_first, month_first, as_minutes = readings.T
     if np.count_nonzero(day_first > as_minutes) > np.count_nonzero(as_minutes > 0) / 2:
-        return Column(_unwrapped(day_first), stamped=True, as_minutes=_past_the_hour(as_minutes))
+        return Column(
+            _unwrap_days_or_years(day_first), stamped=True, as_minutes=_unwrap_hours(as_minutes)
+        )
     # The wrong reading jumps about, as when the date changes.
-    each = map(_unwrapped, (day_first, month_first, as_minutes))
+    each = map(_unwrap_days_or_years, (day_first, month_first, as_minutes))
     times = min(each, key=lambda times: np.nansum(np.abs(np.diff(times))))
-    return Column(_past_the_hour(times), stamped=True)
+    return Column(_unwrap_hours(times), stamped=True)
 
 
-def _past_the_hour(reading: Array) -> Array:
+def _unwrap_hours(reading: Array) -> Array:
     """Minutes and seconds without their hour go on from 59:59 to 00:00."""
     times, known = reading.copy(), np.isfinite(reading)
     if known.any() and times[known].max() < _HOUR:
@@ -62,13 +64,13 @@ def _past_the_hour(reading: Array) -> Array:
     return times
 
 
-def _unwrapped(reading: Array) -> Array:
+def _unwrap_days_or_years(reading: Array) -> Array:
     """Across the midnight of a clock without a date, or the new year of a date without a year."""
     times, known = reading.copy(), np.isfinite(reading)
     if known.any() and times[known].max() < _DAY:
         times[known] = np.unwrap(times[known], period=_DAY)
-    elif known.any() and times[known].min() >= _NO_YEAR.timestamp():
-        day = (times[known] - _NO_YEAR.timestamp()) / _DAY
+    elif known.any() and times[known].min() >= _PLACEHOLDER_YEAR.timestamp():
+        day = (times[known] - _PLACEHOLDER_YEAR.timestamp()) / _DAY
         is_leap = ((day > 59) & (day < 60)).any()
         day -= 0 if is_leap else day >= 60
         times[known] = np.unwrap(day * _DAY, period=(365 + is_leap) * _DAY).round(6)
@@ -84,7 +86,7 @@ def _midnights(date: str) -> tuple[float, float]:
     from dateutil.parser import parse
 
     if not _DATE.fullmatch(date):
-        date = f"{date.rstrip('.').replace('.', '/')}/{_NO_YEAR.year}"
+        date = f"{date.rstrip('.').replace('.', '/')}/{_PLACEHOLDER_YEAR.year}"
     try:
         first, second = (parse(date, dayfirst=order).replace(tzinfo=UTC) for order in (True, False))
     except (ValueError, OverflowError):

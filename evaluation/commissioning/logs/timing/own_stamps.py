@@ -13,10 +13,10 @@ from evaluation.commissioning.logs.timing.sampling import is_named_like_time
 
 _VALUE_NAME = re.compile(r".*(val(ue|eur)?|wert|reading|data)", re.I)
 _QUALITY_NAME = re.compile(r".*(quality|status).*", re.I)
-_BAD = re.compile(r"bad|uncertain|questionable|invalid", re.I)
+_BAD_QUALITY = re.compile(r"bad|uncertain|questionable|invalid", re.I)
 
 
-def pivoted(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
+def pivot_long_table(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
     """A column for each tag of a long table of tag, time and value, if it has the wanted tags."""
     numeric = [c for c in table.columns if c.labels is None and np.isfinite(c.values).any()]
     clocks = sorted(filter(is_named_like_time, numeric), key=lambda column: not column.stamped)
@@ -30,7 +30,9 @@ def pivoted(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
     for column in texts:
         if column.labels and any(map(_QUALITY_NAME.fullmatch, column.names)):
             readings[
-                np.array([bool(_BAD.match(text)) for text in column.labels[0]])[column.labels[1]]
+                np.array([bool(_BAD_QUALITY.match(text)) for text in column.labels[0]])[
+                    column.labels[1]
+                ]
             ] = np.nan
     for tags, codes in (column.labels for column in texts if column.labels):
         columns = [
@@ -48,7 +50,7 @@ def pivoted(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
     return None
 
 
-def with_own_clocks(table: Table, used: list[int], notes: list[str]) -> list[Column]:
+def pair_with_time_columns(table: Table, used: list[int], notes: list[str]) -> list[Column]:
     """The used columns, each with the time column that goes with it if they have different ones.
 
     That is the nearest one of its length before it, or else after it.
@@ -93,40 +95,40 @@ def _rises(times: Array) -> bool:
 
 def is_sparse(values: Array) -> bool:
     """Whether few rows hold all signals twice in a row, as where each row holds just one."""
-    whole = np.asarray(np.isfinite(values).all(axis=1))
-    return bool(np.count_nonzero(whole[1:] & whole[:-1]) <= whole.sum() / 2)
+    complete = np.asarray(np.isfinite(values).all(axis=1))
+    return bool(np.count_nonzero(complete[1:] & complete[:-1]) <= complete.sum() / 2)
 
 
-def on_one_grid(
+def resample_to_common_grid(
     signals: Sequence[tuple[Array, Array]], outputs: slice, sample_time: float | None
 ) -> tuple[Array, Array]:
     """The grid's times and a column for each (times, values), which holds its last value.
 
     Unless `sample_time` is given, the grid is the slowest output's own stamps, or else even.
     """
-    series = [_in_order(*signal) for signal in signals]
-    slowest = max((times for times, _ in series[outputs]), key=_usual_step)
+    series = [_sort_by_time(*signal) for signal in signals]
+    slowest = max((times for times, _ in series[outputs]), key=_median_step)
     first, last = max(times[0] for times, _ in series), min(t[-1] for t, _ in series[outputs])
-    step = sample_time or _usual_step(slowest)
-    slack = 1e-6 * step + 4 * np.spacing(np.abs(slowest).max())  # round-off in the stamps
-    grid = slowest[(slowest >= first - slack) & (slowest <= last + slack)]
+    step = sample_time or _median_step(slowest)
+    tolerance = 1e-6 * step + 4 * np.spacing(np.abs(slowest).max())  # round-off in the stamps
+    grid = slowest[(slowest >= first - tolerance) & (slowest <= last + tolerance)]
     if len(grid) < 2:
         raise InputError("Its signals were not recorded at the same time. Choose other columns.")
     if sample_time or not _is_regular(slowest):
-        rows = int((last - grid[0] + slack) / step) + 1
+        rows = int((last - grid[0] + tolerance) / step) + 1
         check_size(rows, len(series))
         grid = grid[0] + step * np.arange(rows)
     columns = []
     for index, (times, values) in enumerate(series):
-        latest = np.searchsorted(times, grid + slack, side="right") - 1
+        latest = np.searchsorted(times, grid + tolerance, side="right") - 1
         # What was sampled regularly and then stops is lost. An input may be logged on change alone.
         is_sampled = index in range(len(series))[outputs] or np.mean(np.diff(values) == 0) > 0.1
-        stale = grid - times[latest] > 2.5 * _usual_step(times)
+        stale = grid - times[latest] > 2.5 * _median_step(times)
         columns.append(np.where(stale & is_sampled & _is_regular(times), np.nan, values[latest]))
     return grid, np.column_stack(columns)
 
 
-def _in_order(times: Array, values: Array) -> tuple[Array, Array]:
+def _sort_by_time(times: Array, values: Array) -> tuple[Array, Array]:
     """Sorted by time, with the last value of each stamp."""
     order = np.flatnonzero(np.isfinite(times))
     order = order[np.argsort(times[order], kind="stable")]
@@ -136,11 +138,11 @@ def _in_order(times: Array, values: Array) -> tuple[Array, Array]:
     return times[order], values[order]
 
 
-def _usual_step(times: Array) -> float:
+def _median_step(times: Array) -> float:
     return float(np.median(np.diff(times))) if len(times) > 1 else np.inf
 
 
 def _is_regular(times: Array) -> bool:
     return len(times) > 2 and bool(
-        np.mean(np.abs(np.diff(times) / _usual_step(times) - 1) < 0.5) > 0.9
+        np.mean(np.abs(np.diff(times) / _median_step(times) - 1) < 0.5) > 0.9
     )

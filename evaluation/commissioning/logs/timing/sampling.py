@@ -13,7 +13,7 @@ from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.table import Column
 
 # A step this many times the usual one has lost a sample.
-_GAP = 1.5
+_GAP_RATIO = 1.5
 _HOUR = 3600.0
 # One for each of the common rules for when the clocks change.
 _ZONES = (
@@ -71,31 +71,37 @@ def may_be_time(column: Column) -> bool:
     )
 
 
-def examine(name: str, unit: str, times: Array) -> tuple[Sampling, NDArray[np.bool_]]:
+def estimate_sampling(name: str, unit: str, times: Array) -> tuple[Sampling, NDArray[np.bool_]]:
     """The sampling, and for each row whether a gap comes before it."""
     rows = np.flatnonzero(np.isfinite(times))
     spans = np.diff(times[rows])
     steps = spans / np.diff(rows)
-    usual = float(np.median(steps[steps > 0]))
+    median_step = float(np.median(steps[steps > 0]))
     longer = rounded_up_step(steps)
-    longest = _GAP * usual if longer is None else max(_GAP * usual, 1.001 * longer)
-    broken = (spans - usual * (np.diff(rows) - 1) > longest) | (steps < 0)
+    longest = (
+        _GAP_RATIO * median_step
+        if longer is None
+        else max(_GAP_RATIO * median_step, 1.001 * longer)
+    )
+    is_gap = (spans - median_step * (np.diff(rows) - 1) > longest) | (steps < 0)
     gap_before = np.zeros(len(times), dtype=bool)
-    gap_before[rows[1:][broken]] = True
-    repeats, gaps = int(np.count_nonzero(steps == 0)), int(broken.sum())
+    gap_before[rows[1:][is_gap]] = True
+    repeats, gaps = int(np.count_nonzero(steps == 0)), int(is_gap.sum())
     if longer is not None or repeats > len(steps) / 4:
         # The stamps are coarser than the sampling, so only their trend says anything.
-        elapsed = np.cumsum(np.append(0.0, steps[~broken]))
+        elapsed = np.cumsum(np.append(0.0, steps[~is_gap]))
         trend = float(np.polyfit(np.arange(len(elapsed)), elapsed, 1)[0])
         return Sampling(name, float(f"{trend:.4g}"), 0.0, 0.0, gaps, repeats, unit), gap_before
-    deviation = np.abs(steps[~broken] / usual - 1)
+    deviation = np.abs(steps[~is_gap] / median_step - 1)
     jitter, largest = float(np.sqrt(np.square(deviation).mean())), float(deviation.max())
     # Differences of large stamps have lost their last digits.
     precision = 4 * np.spacing(np.abs(times[rows]).max())
-    usual = next(
-        v for n in range(1, 18) if abs((v := float(f"{usual:.{n}g}")) - usual) <= precision
+    median_step = next(
+        v
+        for n in range(1, 18)
+        if abs((v := float(f"{median_step:.{n}g}")) - median_step) <= precision
     )
-    return Sampling(name, usual, jitter, largest, gaps, repeats, unit), gap_before
+    return Sampling(name, median_step, jitter, largest, gaps, repeats, unit), gap_before
 
 
 def rounded_up_step(steps: Array) -> float | None:
@@ -135,30 +141,32 @@ def event_rows(times: Array, outputs: Array) -> NDArray[np.bool_]:
     repeated = steps == 0
     if not repeated.any() or not (steps > 0).any():
         return dropped
-    unchanged, usual = np.diff(outputs, axis=0) == 0, np.median(steps[steps > 0])
-    states_rest = (unchanged[repeated].mean(axis=0) > 0.8) & (
+    unchanged, median_step = np.diff(outputs, axis=0) == 0, np.median(steps[steps > 0])
+    is_continuous = (unchanged[repeated].mean(axis=0) > 0.8) & (
         unchanged[~repeated].mean(axis=0) < 0.7
     )
-    makes_up = np.count_nonzero(steps > _GAP * usual) > repeated.sum() / 2
-    is_coarse = repeated.mean() > 1 / 4 or makes_up or rounded_up_step(steps) is not None
-    if is_coarse and not states_rest.any():
+    has_compensating_steps = np.count_nonzero(steps > _GAP_RATIO * median_step) > repeated.sum() / 2
+    is_coarse = (
+        repeated.mean() > 1 / 4 or has_compensating_steps or rounded_up_step(steps) is not None
+    )
+    if is_coarse and not is_continuous.any():
         return dropped
     dropped[:-1] = repeated
     kept = np.flatnonzero(~dropped)
     plain = kept[~np.append(False, repeated)[kept] & np.isfinite(times[kept])]
     if len(plain) > len(kept) / 2:
-        usual = np.median(np.diff(times[plain]))
+        median_step = np.median(np.diff(times[plain]))
         next_sample = plain[np.searchsorted(plain, kept).clip(max=len(plain) - 1)]
-        phase = (times[kept] - times[next_sample]) / usual
-        dropped[kept[np.abs(phase - phase.round()) > 0.01]] = states_rest.any()
+        phase = (times[kept] - times[next_sample]) / median_step
+        dropped[kept[np.abs(phase - phase.round()) > 0.01]] = is_continuous.any()
     return dropped
 
 
-def without_daylight_saving(times: Array) -> tuple[Array, NDArray[np.intp]]:
+def undo_daylight_saving(times: Array) -> tuple[Array, NDArray[np.intp]]:
     """Local stamps with the hours put back that the clocks skipped or repeated; and those rows."""
     steps = np.diff(times)
-    excess = steps - (usual := float(np.nanmedian(steps)))
-    candidates = np.flatnonzero(np.abs(np.abs(excess) - _HOUR) <= min(abs(usual), _HOUR) / 2)
+    excess = steps - (median_step := float(np.nanmedian(steps)))
+    candidates = np.flatnonzero(np.abs(np.abs(excess) - _HOUR) <= min(abs(median_step), _HOUR) / 2)
     changes = [k for k in candidates[:1000] if _clocks_changed(times[k], times[k + 1], excess[k])]
     shifts = np.zeros(len(times))
     shifts[1:][changes] = _HOUR * np.sign(excess[changes])

@@ -10,15 +10,15 @@ from evaluation.commissioning.logs.table import Column, Table
 _MINUTES = re.compile(r"(?<![a-z:])(mm?|min\w*) ?: ?(ss?|sec\w*)(?![a-z])", re.I)
 _HOURS = re.compile(r"(?<![a-z])(hh?|hours?)\]? ?: ?(mm|min\w*)(?![a-z:])", re.I)
 # The title of a coffee roast from Artisan, whose times are always minutes and seconds.
-_ROAST = re.compile(r"\bCHARGE:")
+_ARTISAN_TITLE = re.compile(r"\bCHARGE:")
 _DAY = 86400.0
 
 
-def settle(table: Table, sample_time: float | None) -> None:
+def resolve_ambiguous_stamps(table: Table, sample_time: float | None) -> None:
     """Gives each such column its reading. A guess gets a note, and an even chance a fault."""
     for column in filter(None, [*table.columns, table.clock]):
         if column.as_minutes is not None:
-            _settle(column, table, sample_time)
+            _resolve_column(column, table, sample_time)
             column.as_minutes = None
 
 
@@ -28,49 +28,52 @@ def headed_as_minutes(column: Column) -> bool | None:
     return False if _HOURS.search(heading) else True if _MINUTES.search(heading) else None
 
 
-def _settle(column: Column, table: Table, sample_time: float | None) -> None:
+def _resolve_column(column: Column, table: Table, sample_time: float | None) -> None:
     assert column.as_minutes is not None
     minutes = column.as_minutes[np.isfinite(column.as_minutes)]
     steps = np.abs(np.diff(minutes))
     if not steps.any():
         return
     # Stamps that are coarser than the sampling repeat.
-    short = float(np.median(steps) or steps.mean())
-    is_minutes = _told(column, table, short, sample_time)
-    cure = (
-        f"--sample-time {short:g} if they are minutes and seconds, or {60 * short:g} if hours and "
-        "minutes; or end the column's name with [mm:ss] or [hh:mm]."
+    mm_ss_step = float(np.median(steps) or steps.mean())
+    is_minutes = _infer_is_minutes(column, table, mm_ss_step, sample_time)
+    advice = (
+        f"--sample-time {mm_ss_step:g} if they are minutes and seconds, or "
+        f"{60 * mm_ss_step:g} if hours and minutes; or end the column's name with [mm:ss] or "
+        "[hh:mm]."
     )
     if is_minutes is None:
         # No clock shows 24:00, and a stopwatch starts at 0.
         is_minutes = bool(np.abs(minutes).max() > _DAY / 60)
-        fills_day = minutes.max() + short >= _DAY / 60
-        if not (is_minutes or fills_day) and min(minutes[0], minutes[-1]) <= 2 * short:
-            column.fault = f"nothing tells what the stamps count. Give {cure}"
+        fills_day = minutes.max() + mm_ss_step >= _DAY / 60
+        if not (is_minutes or fills_day) and min(minutes[0], minutes[-1]) <= 2 * mm_ss_step:
+            column.fault = f"nothing tells what the stamps count. Give {advice}"
             return
         reading = "minutes and seconds" if is_minutes else "hours and minutes"
-        column.note = f"is read as {reading}, which is a guess. To be sure, give {cure}"
+        column.note = f"is read as {reading}, which is a guess. To be sure, give {advice}"
     if is_minutes:
         column.values = column.as_minutes
 
 
-def _told(column: Column, table: Table, short: float, sample_time: float | None) -> bool | None:
+def _infer_is_minutes(
+    column: Column, table: Table, mm_ss_step: float, sample_time: float | None
+) -> bool | None:
     """Whether they are minutes, by the header, a sample time, a date or the way that they wrap."""
     if (is_minutes := headed_as_minutes(column)) is not None:
         return is_minutes
-    if _ROAST.search(table.title):
+    if _ARTISAN_TITLE.search(table.title):
         return True
     stated, unit = column.sample_time or (0.0, "")
     for step in filter(None, (sample_time, stated * (seconds_in(unit) or 0.0))):
-        if is_same_rate(step, "", 60 * short, ""):
+        if is_same_rate(step, "", 60 * mm_ss_step, ""):
             return False
-        if step < 60 * short:
+        if step < 60 * mm_ss_step:
             return True
     # Only a clock goes on from 23:59 to 00:00.
     hours, minutes = column.values, column.as_minutes
     assert minutes is not None
-    passes_midnight = (np.abs(np.diff(hours)) <= 90 * short) & (
-        np.abs(np.diff(minutes)) > 2 * short
+    passes_midnight = (np.abs(np.diff(hours)) <= 90 * mm_ss_step) & (
+        np.abs(np.diff(minutes)) > 2 * mm_ss_step
     )
     return False if passes_midnight.any() or any(map(_holds_dates, table.columns)) else None
 

@@ -15,16 +15,16 @@ from evaluation.commissioning.logs.formats.text.rows import (
     COMMENT,
     HEAD_ROWS,
     Row,
-    filled,
     read_rows,
     sample_rows,
+    used_width,
 )
 from evaluation.commissioning.logs.table import Table
 from evaluation.text import encoding_of
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-./]\w+[-./]\d+ \d+:\S+(?: [AP]M)?)")
-_LONGEST_LINE, _LONGEST_NOTE = 2**20, 50  # in characters, and in lines
+_MAX_LINE_CHARACTERS, _MAX_QUOTED_LINES = 2**20, 50  # in characters, and in lines
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _JSON = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{"])')
 
@@ -69,9 +69,9 @@ def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[l
     out, and `notes` gets a note of that.
     """
     rest, count = "", 0
-    while text := file.read(_LONGEST_LINE):
+    while text := file.read(_MAX_LINE_CHARACTERS):
         *lines, rest = (rest + text.replace("\0", "").replace("\x1a", "")).split("\n")
-        if len(rest) >= _LONGEST_LINE:
+        if len(rest) >= _MAX_LINE_CHARACTERS:
             raise InputError("A line is longer than 1 MiB. Put each row on a line of its own.")
         count += len(lines)
         yield lines
@@ -85,14 +85,14 @@ def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[l
 
 
 def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None) -> Table:
-    stamps = serial.Stamps()
+    stamps = serial.LineStamps()
     if serial.has_stamps(sample):
-        bare = list(serial.Stamps().removed(sample))
+        bare = list(serial.LineStamps().strip_from(sample))
         # Between blanks, a stamp with an arrow is two columns like any others.
-        if _delimiter(bare) not in " \t" or "->" not in sample[-1]:
-            lines, sample = stamps.removed(lines), bare
-    delimiter, units = _delimiter(sample), dict[int, str]()
-    table = read_rows(serial.without_units(_split(lines, delimiter), units), decimal, delimiter)
+        if _detect_delimiter(bare) not in " \t" or "->" not in sample[-1]:
+            lines, sample = stamps.strip_from(lines), bare
+    delimiter, units = _detect_delimiter(sample), dict[int, str]()
+    table = read_rows(serial.strip_units(_split(lines, delimiter), units), decimal, delimiter)
     for index, unit in units.items():
         table.columns[index].unit = unit
     stamps.attach_to(table)
@@ -105,18 +105,18 @@ def _read_strictly(lines: Iterator[str], head: list[str], names: Sequence[str]) 
     return strict.read_rows(_split(lines, delimiter), names, delimiter)
 
 
-def _delimiter(sample: list[str]) -> str:
+def _detect_delimiter(sample: list[str]) -> str:
     return max(_DELIMITERS, key=lambda candidate: _plausibility(sample, candidate))
 
 
 def _plausibility(lines: list[str], delimiter: str) -> float:
     """The share of cells that are values, times the share of rows with the usual width."""
-    rows = [cells for _, cells in serial.without_units(_split(iter(lines), delimiter), {})]
+    rows = [cells for _, cells in serial.strip_units(_split(iter(lines), delimiter), {})]
     kinds = [[kind_of(cell) for cell in cells[:100]] for cells in rows]
     if not sample_rows(kinds):
         return 0.0
     # Trailing separators may come and go; so may the last values of a sparse table.
-    widths = [Counter(map(len, rows)), Counter(map(len if delimiter == " " else filled, rows))]
+    widths = [Counter(map(len, rows)), Counter(map(len if delimiter == " " else used_width, rows))]
     count = Counter(itertools.chain(*kinds))
     values = count["number"] + count["time"]
     return values / (values + count["text"]) * max(max(w.values()) for w in widths) / len(rows)
@@ -126,14 +126,14 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     numbered = enumerate(lines, start=1)
     for number, line in numbered:
         if '"' in line and delimiter != " " and line.count('"') % 2:
-            yield from _across_lines(number, line, numbered, delimiter)
+            yield from _join_quoted_lines(number, line, numbered, delimiter)
         elif '"' in line or delimiter == " ":
             yield number, _cells(line, delimiter)
         else:
             yield number, line.split(delimiter)
 
 
-def _across_lines(
+def _join_quoted_lines(
     number: int, line: str, numbered: Iterator[tuple[int, str]], delimiter: str
 ) -> Iterator[Row]:
     """A quote that is left open goes on in the next lines, unless one of those is a row itself.
@@ -142,7 +142,7 @@ def _across_lines(
     """
     held = [(number, line)]
     width = line[: line.rindex('"')].count(delimiter)
-    for number, line in itertools.islice(numbered, _LONGEST_NOTE):
+    for number, line in itertools.islice(numbered, _MAX_QUOTED_LINES):
         held.append((number, line))
         if (
             width

@@ -13,7 +13,7 @@ from ddpc_gym import InputError
 from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.formats import metadata
 from evaluation.commissioning.logs.formats.cells import kind_of
-from evaluation.commissioning.logs.table import Column, share_clocks
+from evaluation.commissioning.logs.table import Column, share_equal_clocks
 
 _TIME = re.compile(r"t|.*time.*|date|x_value", re.I)
 _KEYS = {
@@ -22,20 +22,20 @@ _KEYS = {
     "description": re.compile(r"desc(r\w*)?|(symbol)?comment|beschreibung", re.I),
 }
 _CONVERSION = re.compile(r"(?:unit )?(?:(scale ?factor)|offset)", re.I)
-_SHORT_UNIT = 3
+_MAX_SHORT_UNIT_LENGTH = 3
 
 
-def own_clocks(headers: list[list[str]]) -> list[int]:
+def per_signal_time_columns(headers: list[list[str]]) -> list[int]:
     """The time columns, if each signal has one before it."""
     for row in headers:
         places = [i for i, cell in enumerate(row) if _role(cell) == "name"]
-        keyed = _keyed_at(places, headers) if len(places) > 1 else []
+        keyed = _rows_keyed_at(places, headers) if len(places) > 1 else []
         if len(keyed) > 1 or (keyed and places == [*range(0, 2 * len(places), 2)]):
             return places
     return []
 
 
-def _keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str]]:
+def _rows_keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str]]:
     """The rows with the same key in all those places."""
     padded = (row + [""] * (places[-1] + 2) for row in headers)
     return [
@@ -52,19 +52,21 @@ def name_columns(
 
     The texts of all other rows name their columns too, so that any of them can be asked for.
     """
-    if clocks := own_clocks(headers):
+    if clocks := per_signal_time_columns(headers):
         if clocks[-1] + 1 >= len(columns) or min(np.diff(clocks)) < 2:
             raise InputError(
                 "Its header gives each signal a time column, but not one before each. Export it "
                 "again, with the columns in their own order."
             )
-        rows = _keyed_at(clocks, headers)
+        rows = _rows_keyed_at(clocks, headers)
         for at in clocks:
-            _describe(columns[at + 1], columns[at], [(row[at], row[at + 1]) for row in rows])
-        return share_clocks(columns)
+            _apply_signal_header(
+                columns[at + 1], columns[at], [(row[at], row[at + 1]) for row in rows]
+            )
+        return share_equal_clocks(columns)
     keyed = {_role(row[0]): row for row in headers[1:]}
     plain = [row for row in headers if _role(row[0]) in (None, "name")] or headers
-    last = sorted(plain[-2:], key=lambda row: _likeness(row, len(columns)), reverse=True)
+    last = sorted(plain[-2:], key=lambda row: _name_row_score(row, len(columns)), reverse=True)
     # The topmost row may be a title, as in "Name, Test 3".
     named = [row for row in plain if _role(row[0]) and all(map(str.strip, row[: len(columns)]))]
     ranked = named[-1:] + last
@@ -86,7 +88,7 @@ def _role(key: str) -> str | None:
     return next((role for role, keys in _KEYS.items() if keys.fullmatch(key.strip(" :"))), None)
 
 
-def _likeness(row: list[str], width: int) -> tuple[int, bool]:
+def _name_row_score(row: list[str], width: int) -> tuple[int, bool]:
     """Names are many, distinct and no numbers, and one of them is often that of the time."""
     texts = {cell.strip() for cell in row[:width] if kind_of(cell) == "text"}
     values = sum(kind_of(cell) in ("number", "time") for cell in row[:width])
@@ -95,7 +97,7 @@ def _likeness(row: list[str], width: int) -> tuple[int, bool]:
 
 def _holds_units(row: list[str]) -> bool:
     texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
-    like = [len(t) <= _SHORT_UNIT or t[0] in "([" or units.is_unit(t) for t in texts]
+    like = [len(t) <= _MAX_SHORT_UNIT_LENGTH or t[0] in "([" or units.is_unit(t) for t in texts]
     return 2 * sum(like) >= len(like)
 
 
@@ -105,13 +107,13 @@ def unit_in(cell: str) -> str:
     return text if kind_of(text) == "text" else ""
 
 
-def _describe(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> None:
+def _apply_signal_header(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> None:
     for key, value in ((key.strip(), value.strip()) for key, value in facts if value.strip()):
         if _role(key) == "name":
             signal.names.insert(0, value)
         elif _role(key) == "unit":
             signal.unit = unit_in(value)
-        elif stated := metadata.stated(key, value):
+        elif stated := metadata.parse_sample_time(key, value):
             signal.sample_time = stated
         elif key.lower().endswith("name"):
             signal.names.append(value)
@@ -124,9 +126,11 @@ def _describe(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> No
     if clock.stamped or not (signal.sample_time and steps.any()):
         return
     # The stated sample time gives the stamps their unit, if their steps bear it out.
-    (step, unit), usual = signal.sample_time, np.median(np.abs(steps[steps != 0]))
-    ticks = 10.0 ** np.round(np.log10(usual / step))
-    if seconds_in(unit) and abs(usual / ticks / step - 1) < 0.05:
+    (step, unit), median_step = signal.sample_time, np.median(np.abs(steps[steps != 0]))
+    ticks = 10.0 ** np.round(np.log10(median_step / step))
+    if seconds_in(unit) and abs(median_step / ticks / step - 1) < 0.05:
         clock.values, clock.unit = clock.values / ticks, unit
     else:
-        clock.note = f"has steps of {usual:g}, not the {step:g} {unit} that the header states."
+        clock.note = (
+            f"has steps of {median_step:g}, not the {step:g} {unit} that the header states."
+        )

@@ -14,12 +14,12 @@ from evaluation.commissioning.logs.table import Column, Table, check_size
 
 _LINE = re.compile(r"^Stats (\d+(?:\.\d+)?): ", re.M)
 # Klipper's own figures follow whichever section came last, and belong to none.
-_OF_THE_HOST = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time")
-_FEWEST_LINES = 5
+_HOST_KEYS = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time")
+_MIN_STATS_LINES = 5
 
 
 def has_statistics(opening: str) -> bool:
-    return len(_LINE.findall(opening)) >= _FEWEST_LINES
+    return len(_LINE.findall(opening)) >= _MIN_STATS_LINES
 
 
 def read_statistics(lines: Iterable[str]) -> Table:
@@ -56,6 +56,6 @@ def _values(text: str) -> Iterator[tuple[tuple[str, str], float]]:
                 section, words = " ".join(words)[:-1], []
             continue
         try:
-            yield ("" if key.startswith(_OF_THE_HOST) else section, key), float(value)
+            yield ("" if key.startswith(_HOST_KEYS) else section, key), float(value)
         except ValueError:  # a state in words
             continue

@@ -17,18 +17,18 @@ from evaluation.commissioning.logs.formats.cells import (
     usual_kind,
 )
 from evaluation.commissioning.logs.formats.text import recorded
-from evaluation.commissioning.logs.formats.text.headers import name_columns, own_clocks
+from evaluation.commissioning.logs.formats.text.headers import name_columns, per_signal_time_columns
 from evaluation.commissioning.logs.table import Table, check_size
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 HEAD_ROWS = 500
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)+|%+|//)[#\s]*")
-_VALUES = ("number", "time")
+_VALUE_KINDS = ("number", "time")
 _CHUNK_CELLS = 100_000
-_RUN = 5
+_MIN_CONSECUTIVE_DATA_ROWS = 5
 
 
-def filled(cells: list[str]) -> int:
+def used_width(cells: list[str]) -> int:
     """The number of cells up to the last one that holds something."""
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1].strip()), 0)
 
@@ -49,8 +49,8 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
     head = list(itertools.islice(rows, HEAD_ROWS))
     layout = _Layout(head, delimiter)
     readers = [reader_for(kind, decimal) for kind in layout.kinds]
-    table = Table([], notes=[*layout.doubts(head)])
-    body = _body(itertools.chain(head[layout.start :], rows), layout, table)
+    table = Table([], notes=[*layout.ambiguity_notes(head)])
+    body = _data_rows(itertools.chain(head[layout.start :], rows), layout, table)
     lines, count = [], 0
     # The first chunk is read cell by cell until the decimal mark is known, so it is short.
     for size in itertools.chain([100], itertools.repeat(_CHUNK_CELLS // len(readers))):
@@ -62,10 +62,15 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
         lines.append(np.array(numbers))
         for reader, texts in zip(readers, zip(*cells, strict=True), strict=True):
             reader.add(texts, numbers)
-    marks = {mark for reader in readers if isinstance(reader, NumberReader) for mark in reader.sure}
+    marks = {
+        mark
+        for reader in readers
+        if isinstance(reader, NumberReader)
+        for mark in reader.decimal_marks
+    }
     usual = marks or {".", "," if delimiter == ";" else "."}
     table.columns, table.lines = [reader.column(usual) for reader in readers], np.concatenate(lines)
-    sample_time = metadata.in_header([cells for _, cells in head[: layout.start]])
+    sample_time = metadata.find_sample_time([cells for _, cells in head[: layout.start]])
     table.title = " ".join(cell for _, cells in head[: layout.start] for cell in cells)
     for column in table.columns:
         column.sample_time = sample_time
@@ -92,7 +97,7 @@ class _Layout:
 
     def __init__(self, head: list[Row], delimiter: str) -> None:
         self._delimiter = delimiter
-        check_size(0, max((filled(cells) for _, cells in head), default=0))
+        check_size(0, max((used_width(cells) for _, cells in head), default=0))
         self._rows = [[] if is_comment(cells) else list(map(kind_of, cells)) for _, cells in head]
         sample = sample_rows(self._rows)[-100:]
         if not sample:
@@ -101,42 +106,48 @@ class _Layout:
                 "per sample, and a column per input and output."
             )
         # Where the last signals are often empty, a row may well end before them.
-        lengths = Counter(filled(head[i][1]) for i in sample)
-        self.least = min(
+        lengths = Counter(used_width(head[i][1]) for i in sample)
+        self.min_cells = min(
             [lengths.most_common(1)[0][0], *(n for n in lengths if lengths[n] > len(sample) / 4)]
         )
         by_column = itertools.zip_longest(*(self._rows[i] for i in sample), fillvalue="missing")
         self.kinds = [usual_kind(kinds) for kinds in by_column]
-        self._valued = [i for i in range(self.least) if self.kinds[i] in _VALUES]
+        self._value_columns = [i for i in range(self.min_cells) if self.kinds[i] in _VALUE_KINDS]
         self.start = self._first_data_row(head, sample[0])
         width = Counter(len(head[i][1]) for i in sample).most_common(1)[0][0]
-        width = max(width, filled(head[self.start][1]))
+        width = max(width, used_width(head[self.start][1]))
         self._has_points = any("." in cell for i in sample for cell in head[i][1])
         self.headers, self.comments = self._headers(head[: self.start], width)
-        width = max([width, *map(filled, self.headers + self.comments)])
+        width = max([width, *map(used_width, self.headers + self.comments)])
         self.kinds = (self.kinds + ["number"] * width)[:width]
-        if clocks := own_clocks(self.headers):
-            self.least = clocks[0] + 2  # the slower signals end first
+        if clocks := per_signal_time_columns(self.headers):
+            self.min_cells = clocks[0] + 2  # the slower signals end first
 
     def is_data(self, kinds: list[str]) -> bool:
-        values = sum(kinds[i] in _VALUES for i in self._valued if i < len(kinds))
-        return 2 * values > len(self._valued)
+        values = sum(kinds[i] in _VALUE_KINDS for i in self._value_columns if i < len(kinds))
+        return 2 * values > len(self._value_columns)
 
-    def doubts(self, head: list[Row]) -> Iterator[str]:
+    def ambiguity_notes(self, head: list[Row]) -> Iterator[str]:
         """Of the rows on either side of the data's start, those that may belong on the other."""
-        above = [row for row in head[: self.start] if filled(row[1])][1:][-1:]
-        for line, cells in () if own_clocks(self.headers) else (*above, head[self.start]):
-            if len(cells) < self.least or is_comment(cells) or self._is_keyed(cells):
+        above = [row for row in head[: self.start] if used_width(row[1])][1:][-1:]
+        for line, cells in (
+            () if per_signal_time_columns(self.headers) else (*above, head[self.start])
+        ):
+            if len(cells) < self.min_cells or is_comment(cells) or self._is_keyed(cells):
                 continue
-            if {"text", "number"} <= {kind_of(cells[i]) for i in self._valued if i < len(cells)}:
+            if {"text", "number"} <= {
+                kind_of(cells[i]) for i in self._value_columns if i < len(cells)
+            }:
                 part = "data" if line == head[self.start][0] else "a header"
                 yield f"Line {line} has both words and numbers, and is taken for {part}."
 
     def _first_data_row(self, head: list[Row], otherwise: int) -> int:
         """The start of the first run of data, with any incomplete rows just above it."""
-        used = [i for i, (_, cells) in enumerate(head) if filled(cells) and not is_comment(cells)]
+        used = [
+            i for i, (_, cells) in enumerate(head) if used_width(cells) and not is_comment(cells)
+        ]
         data = [self.is_data(self._rows[i]) and not self._is_keyed(head[i][1]) for i in used]
-        runs = (at for at in range(len(used)) if all(data[at : at + _RUN]))
+        runs = (at for at in range(len(used)) if all(data[at : at + _MIN_CONSECUTIVE_DATA_ROWS]))
         at = next(runs, used.index(otherwise))
         while at and (data[at - 1] or self._is_incomplete(head[used[at - 1]][1])):
             at -= 1
@@ -152,15 +163,15 @@ class _Layout:
     def _is_keyed(self, cells: list[str]) -> bool:
         """As in "Offset, 0, 0", where the first column holds values otherwise."""
         is_word = kind_of(cells[0]) == "text" and not any(map(str.isdigit, cells[0]))
-        return is_word and self.kinds[0] in _VALUES
+        return is_word and self.kinds[0] in _VALUE_KINDS
 
     def _is_incomplete(self, cells: list[str]) -> bool:
         """With values missing, or a spoilt one among them."""
-        if len(cells) < self.least or self._is_keyed(cells):
+        if len(cells) < self.min_cells or self._is_keyed(cells):
             return False
         if not "".join(cells).strip(" -"):  # the units of signals that have none
             return False
-        kinds = Counter(kind_of(cells[i]) for i in self._valued)
+        kinds = Counter(kind_of(cells[i]) for i in self._value_columns)
         return kinds["text"] <= (kinds["number"] + kinds["time"] > 1)
 
     def _headers(self, above: list[Row], width: int) -> tuple[list[list[str]], list[list[str]]]:
@@ -175,11 +186,13 @@ class _Layout:
                 cells = cells[self._delimiter == " " and not cells[0] :]
             names = sum(bool(cell.strip()) for cell in cells)
             if self._delimiter == " ":
-                spans = names in (self.least, width)
+                spans = names in (self.min_cells, width)
             else:
-                spans = names >= max(2, len(self._valued) - 1) and len(cells) >= self.least
+                spans = (
+                    names >= max(2, len(self._value_columns) - 1) and len(cells) >= self.min_cells
+                )
                 # A row of units may leave most columns without one.
-                if headers and names and not commented and len(cells) >= self.least:
+                if headers and names and not commented and len(cells) >= self.min_cells:
                     spans = spans or all(units.is_unit(cell) for cell in cells if cell.strip())
             if spans:
                 (comments if commented else headers).append(cells)
@@ -188,38 +201,38 @@ class _Layout:
         if narrow and not headers and self._delimiter == "," and not self._has_points:
             raise InputError(
                 f"The header on line {narrow[0]} has {narrow[1]} names, but the rows have "
-                f"{self.least} cells. If commas are decimal marks too, save the file with "
+                f"{self.min_cells} cells. If commas are decimal marks too, save the file with "
                 "semicolons; otherwise give every column a name."
             )
         return headers, comments[::-1]
 
 
-def _body(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[Row]:
+def _data_rows(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[Row]:
     """Rows of full width. One that is no whole sample is kept, with all its values missing."""
     width, count = len(layout.kinds), 0
-    nothing, labelled = [""] * width, layout.kinds[0] not in _VALUES
+    empty_row, labelled = [""] * width, layout.kinds[0] not in _VALUE_KINDS
     for line, cells in rows:
         if not (len(cells) == width and cells[0].lstrip(" +-")[:1].isdecimal()):
             if is_comment(cells):
                 bare = [COMMENT.sub("", cells[0], count=1), *cells[1:]]
                 if not layout.is_data([kind_of(cell) for cell in bare[not bare[0] :]]):
                     continue
-                cells = nothing  # a sample that was commented out leaves a gap
+                cells = empty_row  # a sample that was commented out leaves a gap
             elif cells[:1] == ["EOF"]:
                 continue
-            elif not filled(cells):
+            elif not used_width(cells):
                 if len(cells) < 2:
                     table.blank_before.append(count)
                     continue
                 table.empty.append(count)
             cells = list(itertools.takewhile(lambda cell: not COMMENT.match(cell), cells))
-            if len(cells) < layout.least or (not labelled and kind_of(cells[0]) == "text"):
-                cells = nothing  # cut short, a repeated header, or a total
-            elif filled(cells) > width:
+            if len(cells) < layout.min_cells or (not labelled and kind_of(cells[0]) == "text"):
+                cells = empty_row  # cut short, a repeated header, or a total
+            elif used_width(cells) > width:
                 raise InputError(
-                    f"Line {line} has {filled(cells)} cells where the others have {width}. "
+                    f"Line {line} has {used_width(cells)} cells where the others have {width}. "
                     "Look there for a stray separator or a decimal comma."
                 )
-            cells = (cells + nothing)[:width]
+            cells = (cells + empty_row)[:width]
         count += 1
         yield line, cells

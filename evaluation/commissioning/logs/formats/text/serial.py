@@ -26,28 +26,28 @@ _WITH_UNIT = re.compile(
 _KNOWN_UNIT = re.compile(
     r"[%\xb0*\ufffd]\S*|\S+/\S+|deg\w*|[mkMu\xb5hc]?(?:[CFKVAWNgsm]|Pa|Hz|bar|psi)|rpm|RPM|ppm|lux|rad"
 )
-_MOST = 0.8
+_MAJORITY = 0.8
 
 
 def has_stamps(lines: list[str]) -> bool:
-    return sum(bool(STAMP.match(line)) for line in lines) > _MOST * len(lines)
+    return sum(bool(STAMP.match(line)) for line in lines) > _MAJORITY * len(lines)
 
 
 def has_pairs(lines: list[str]) -> bool:
     """Whether nearly every line holds pairs, and no numbers besides."""
     bare = [STAMP.sub("", line, count=1) for line in lines]
-    return sum(bool(_pairs(line)) and not re.match(r"\W*\d", line) for line in bare) > _MOST * len(
-        lines
-    )
+    return sum(
+        bool(_pairs(line)) and not re.match(r"\W*\d", line) for line in bare
+    ) > _MAJORITY * len(lines)
 
 
-class Stamps:
+class LineStamps:
     """Takes the stamps off lines, and gives them back as the clock of a table."""
 
     def __init__(self) -> None:
         self._texts: list[str] = []
 
-    def removed(self, lines: Iterable[str]) -> Iterator[str]:
+    def strip_from(self, lines: Iterable[str]) -> Iterator[str]:
         for line in lines:
             stamp = STAMP.match(line)
             self._texts.append(stamp[1] or stamp[2] if stamp else "")
@@ -65,7 +65,7 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
     parsed = [_pairs(STAMP.sub("", line, count=1)) for line in sample]
     counts = Counter(name for pairs in parsed for name, _, _ in pairs)
     fullest = max(reversed(parsed), key=len)
-    whole_lines = sum(len(pairs) == len(fullest) > 1 for pairs in parsed) > _MOST * len(parsed)
+    whole_lines = sum(len(pairs) == len(fullest) > 1 for pairs in parsed) > _MAJORITY * len(parsed)
     names = [n for n, _, _ in fullest] if whole_lines else [n for n in counts if counts[n] > 1]
     units = {name: unit for pairs in parsed for name, _, unit in pairs}
 
@@ -82,8 +82,8 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
             if line.strip():
                 row, start = row | values, start or number
 
-    stamps = Stamps()
-    table = read_rows(rows(stamps.removed(lines)), decimal)
+    stamps = LineStamps()
+    table = read_rows(rows(stamps.strip_from(lines)), decimal)
     for column, name in zip(table.columns, names, strict=False):
         column.names, column.unit = [name], units[name]
     stamps.attach_to(table)
@@ -92,7 +92,7 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
     return table
 
 
-def without_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
+def strip_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
     """Strips the unit that most numbers of a column have, and notes it in `units`."""
     head = list(itertools.islice(rows, HEAD_ROWS))
     sample = [cells for _, cells in head if cells][-60:]
@@ -102,7 +102,7 @@ def without_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
         for i, cell in enumerate(cells[:100])
         if (match := _WITH_UNIT.fullmatch(cell))
     )
-    units |= {i: unit for (i, unit), count in found.items() if count > _MOST * len(sample)}
+    units |= {i: unit for (i, unit), count in found.items() if count > _MAJORITY * len(sample)}
 
     def stripped(row: Row) -> Row:
         line, cells = row

@@ -12,11 +12,11 @@ import numpy as np
 
 from agents.channels import seconds_in
 from ddpc_gym import InputError
-from evaluation.commissioning.logs.formats.cells import NumberReader, cleaned, kind_of
+from evaluation.commissioning.logs.formats.cells import NumberReader, clean_cell, kind_of
 from evaluation.commissioning.logs.formats.stamps import seconds
 from evaluation.commissioning.logs.formats.text import serial
 from evaluation.commissioning.logs.formats.text.headers import unit_in
-from evaluation.commissioning.logs.formats.text.rows import COMMENT, HEAD_ROWS, Row, filled
+from evaluation.commissioning.logs.formats.text.rows import COMMENT, HEAD_ROWS, Row, used_width
 from evaluation.commissioning.logs.table import Column, Table, check_size
 from evaluation.commissioning.logs.timing.sampling import may_be_time
 from evaluation.commissioning.logs.units import is_unit
@@ -24,12 +24,14 @@ from evaluation.commissioning.logs.units import is_unit
 # A spreadsheet's error in any language, as #DIV/0! or #NV, and the #### of a narrow column.
 _ERROR = re.compile(r"#[^\sa-z\d][^\sa-z]*")
 _DURATION = re.compile(r"(?:\d+(?:\.| ?d(?:ays?)?,? ?))?\d+:[0-5]\d(?::[0-5]\d)?(?:[.,]\d+)?")
-_THOUSANDS = "Write it without a thousands separator, or with more or fewer than three decimals."
+_THOUSANDS_ADVICE = (
+    "Write it without a thousands separator, or with more or fewer than three decimals."
+)
 
 
 def header_score(cells: list[str], names: Sequence[str]) -> int:
     """How much a row looks like the header: a point for each of the `names`, and one for a time."""
-    columns = _headed(cells)
+    columns = _header_columns(cells)
     if sum(bool(column.names) for column in columns) < 2:
         return 0
     table = Table(columns)
@@ -43,13 +45,13 @@ def best_score(head: Iterable[Row], names: Sequence[str]) -> int:
 
 def read_rows(rows: Iterable[Row], names: Sequence[str], delimiter: str = "") -> Table:
     """The columns under the header that holds the `names`. `delimiter` is "" for a spreadsheet."""
-    rows = (row for row in rows if filled(row[1]))
+    rows = (row for row in rows if used_width(row[1]))
     head = list(itertools.islice(rows, HEAD_ROWS))
     at = _header_row(head, names)
-    columns, body = _headed(head[at][1]), list[Row]()
+    columns, body = _header_columns(head[at][1]), list[Row]()
     for line, cells in itertools.chain(head[at + 1 :], rows):
         if cells := _without_comment(cells):
-            body.append((line, _fitted(line, cells, len(columns), delimiter)))
+            body.append((line, _fit_to_width(line, cells, len(columns), delimiter)))
             check_size(len(body), len(columns))
     if body and _holds_units(body[0][1]):
         stated = body.pop(0)[1]
@@ -60,8 +62,8 @@ def read_rows(rows: Iterable[Row], names: Sequence[str], delimiter: str = "") ->
     if not body:
         raise InputError(f"It has no rows below its header on line {head[at][0]}. Add one.")
     after_numbers: dict[int, str] = {}
-    body = list(serial.without_units(iter(body), after_numbers))
-    table = _table(body, columns, names, delimiter)
+    body = list(serial.strip_units(iter(body), after_numbers))
+    table = _build_table(body, columns, names, delimiter)
     for column, cell in zip(table.columns, stated, strict=False):
         column.unit = unit_in(cell)
     for index, unit in after_numbers.items():
@@ -69,9 +71,9 @@ def read_rows(rows: Iterable[Row], names: Sequence[str], delimiter: str = "") ->
     return table
 
 
-def _headed(cells: list[str]) -> list[Column]:
+def _header_columns(cells: list[str]) -> list[Column]:
     """Columns without values, named by a row. NumPy writes its header as a comment."""
-    names = [cell.strip().strip("'\u200b\ufeff") for cell in cells[: filled(cells)]]
+    names = [cell.strip().strip("'\u200b\ufeff") for cell in cells[: used_width(cells)]]
     if names and COMMENT.match(names[0]):
         names[:1] = filter(None, [COMMENT.sub("", names[0], count=1)])
     return [Column(np.empty(0), [name] if name else []) for name in names]
@@ -98,15 +100,15 @@ def _header_row(head: list[Row], names: Sequence[str]) -> int:
 
 def _without_comment(cells: list[str]) -> list[str]:
     """A row's cells up to a comment; none if that leaves nothing."""
-    if filled(cells) > 1 and all(is_unit(cell) for cell in cells if cell.strip(" -")):
+    if used_width(cells) > 1 and all(is_unit(cell) for cell in cells if cell.strip(" -")):
         return cells  # there, % is a unit
     for index, cell in enumerate(cells):
-        if COMMENT.match(cell) and not (filled(cells) > 1 and _ERROR.fullmatch(cell.strip())):
-            return cells[:index] if filled(cells[:index]) else []
+        if COMMENT.match(cell) and not (used_width(cells) > 1 and _ERROR.fullmatch(cell.strip())):
+            return cells[:index] if used_width(cells[:index]) else []
     return cells
 
 
-def _fitted(line: int, cells: list[str], width: int, delimiter: str) -> list[str]:
+def _fit_to_width(line: int, cells: list[str], width: int, delimiter: str) -> list[str]:
     """A row with as many cells as the header. Remarks may follow those, but no numbers."""
     # Between blanks, nothing shows which cell is the empty one.
     is_short = len(cells) < (width if delimiter == " " else 2)
@@ -124,14 +126,16 @@ def _holds_units(cells: list[str]) -> bool:
     return all(kind_of(text) == "text" and not re.match(r"\W*\d(?!/)", text) for text in texts)
 
 
-def _table(body: list[Row], headed: list[Column], names: Sequence[str], delimiter: str) -> Table:
+def _build_table(
+    body: list[Row], headed: list[Column], names: Sequence[str], delimiter: str
+) -> Table:
     """The `headed` columns with their values. Those with the wanted `names` hold only numbers."""
     lines = [line for line, _ in body]
     texts = list(zip(*(cells for _, cells in body), strict=True))
     readers = [NumberReader(None) for _ in texts]
     for reader, cells in zip(readers, texts, strict=True):
         reader.add(cells, lines)
-    marks = {mark for reader in readers for mark in reader.sure}
+    marks = {mark for reader in readers for mark in reader.decimal_marks}
     usual = marks or {".", "," if delimiter == ";" else "."}
     table = Table([], np.array(lines))
     for reader, cells, own in zip(readers, texts, headed, strict=True):
@@ -139,17 +143,19 @@ def _table(body: list[Row], headed: list[Column], names: Sequence[str], delimite
         if not is_wanted and may_be_time(own) and "time" in map(kind_of, cells):
             column = _durations(cells, lines)
         else:
-            column = reader.column(usual, _THOUSANDS)
-            column.fault = _first_word(cells, lines) or column.fault
+            column = reader.column(usual, _THOUSANDS_ADVICE)
+            column.fault = _non_numeric_fault(cells, lines) or column.fault
         column.names = own.names
         table.columns.append(column)
     return table
 
 
-def _first_word(cells: Sequence[str], lines: list[int]) -> str:
+def _non_numeric_fault(cells: Sequence[str], lines: list[int]) -> str:
     """The fault of the first cell that is neither empty nor a number, if there is one."""
     for cell, line in zip(cells, lines, strict=True):
-        if (text := cleaned(cell)) and not (kind_of(text) == "number" and re.search(r"\d", text)):
+        if (text := clean_cell(cell)) and not (
+            kind_of(text) == "number" and re.search(r"\d", text)
+        ):
             shown = cell.strip()[:40]
             return f"{shown!r} on line {line} is no number. Correct or empty that cell."
     return ""
@@ -158,7 +164,7 @@ def _first_word(cells: Sequence[str], lines: list[int]) -> str:
 def _durations(cells: Sequence[str], lines: list[int]) -> Column:
     """A column of durations such as 0:05:00, in seconds. Unlike a clock, they never wrap."""
     column, readings = Column(np.empty(0), stamped=True), []
-    for text, line in zip(map(cleaned, cells), lines, strict=True):
+    for text, line in zip(map(clean_cell, cells), lines, strict=True):
         if text not in ("", "0") and not _DURATION.fullmatch(text) and not column.fault:
             column.fault = (
                 f"{text[:40]!r} on line {line} is no duration. Write the time since the start "
