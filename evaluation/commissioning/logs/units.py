@@ -4,6 +4,8 @@ import re
 
 from agents.channels import seconds_in
 
+# An hour and a day are given in seconds, the unit into which all dates and clock times are read.
+HOUR, DAY = 3600.0, 86400.0
 BRACKETS = re.compile(r"\s*[(\[\uff08](?!\d+[)\]\uff09])([^()\[\]]+)[)\]\uff09]$")
 _INDEX = re.compile(r"\d+(?:\s*[,:]\s*\d+)+")
 # As in Modelica's der(v), SPICE's V(out), and y(t).

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.logs.table import Column
+from evaluation.commissioning.logs.units import DAY, HOUR
 
 _CLOCK = re.compile(
     r"(.*?)[T ,_]*(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))? ?([AP]M)?(?: ?[A-Z]{1,4})?", re.I
@@ -16,7 +17,6 @@ _CLOCK = re.compile(
 _DATE = re.compile(r"\d{1,4}([-./ ])\w{1,9}\1\d{2,4}|[^\W\d]{3,9} \d\d?,? \d{4}")
 _YEARLESS = re.compile(r"\d\d?[-./]\d\d?\.?|[^\W\d]{3,9} +\d\d?|\d\d?[- ][^\W\d]{3,9}")
 _DAYS = re.compile(r"(\d+)(?:\.| ?d(?:ays?)?)", re.I)
-_HOUR, _DAY = 3600.0, 86400.0
 # Dates without a year are put into this leap year, which no log is from.
 _PLACEHOLDER_YEAR = datetime(2400, 1, 1, tzinfo=UTC)
 
@@ -58,29 +58,29 @@ def stamped_column(readings: Array) -> Column:
 def _unwrap_hours(reading: Array) -> Array:
     """Minutes and seconds without their hour go on from 59:59 to 00:00."""
     times, known = reading.copy(), np.isfinite(reading)
-    if known.any() and times[known].max() < _HOUR:
+    if known.any() and times[known].max() < HOUR:
         steps = np.diff(times[known], prepend=times[known][0])
-        times[known] += _HOUR * np.cumsum(steps + _HOUR < 1.5 * np.median(steps))
+        times[known] += HOUR * np.cumsum(steps + HOUR < 1.5 * np.median(steps))
     return times
 
 
 def _unwrap_days_or_years(reading: Array) -> Array:
     """Across the midnight of a clock without a date, or the new year of a date without a year."""
     times, known = reading.copy(), np.isfinite(reading)
-    if known.any() and times[known].max() < _DAY:
-        times[known] = np.unwrap(times[known], period=_DAY)
+    if known.any() and times[known].max() < DAY:
+        times[known] = np.unwrap(times[known], period=DAY)
     elif known.any() and times[known].min() >= _PLACEHOLDER_YEAR.timestamp():
-        day = (times[known] - _PLACEHOLDER_YEAR.timestamp()) / _DAY
+        day = (times[known] - _PLACEHOLDER_YEAR.timestamp()) / DAY
         is_leap = ((day > 59) & (day < 60)).any()
         day -= 0 if is_leap else day >= 60
-        times[known] = np.unwrap(day * _DAY, period=(365 + is_leap) * _DAY).round(6)
+        times[known] = np.unwrap(day * DAY, period=(365 + is_leap) * DAY).round(6)
     return times
 
 
 @functools.lru_cache(maxsize=1024)
 def _midnights(date: str) -> tuple[float, float]:
     if days := _DAYS.fullmatch(date):
-        return (int(days[1]) * _DAY,) * 2
+        return (int(days[1]) * DAY,) * 2
     if not (_DATE.fullmatch(date) or _YEARLESS.fullmatch(date)):
         return math.nan, math.nan
     from dateutil.parser import parse

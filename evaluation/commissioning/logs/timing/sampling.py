@@ -11,10 +11,10 @@ from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
 from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.table import Column
+from evaluation.commissioning.logs.units import HOUR
 
 # A step this many times the usual one has lost a sample.
 _GAP_RATIO = 1.5
-_HOUR = 3600.0
 # One for each of the common rules for when the clocks change.
 _ZONES = (
     "Europe/London",
@@ -166,10 +166,10 @@ def undo_daylight_saving(times: Array) -> tuple[Array, NDArray[np.intp]]:
     """Local stamps with the hours put back that the clocks skipped or repeated; and those rows."""
     steps = np.diff(times)
     excess = steps - (median_step := float(np.nanmedian(steps)))
-    candidates = np.flatnonzero(np.abs(np.abs(excess) - _HOUR) <= min(abs(median_step), _HOUR) / 2)
+    candidates = np.flatnonzero(np.abs(np.abs(excess) - HOUR) <= min(abs(median_step), HOUR) / 2)
     changes = [k for k in candidates[:1000] if _clocks_changed(times[k], times[k + 1], excess[k])]
     shifts = np.zeros(len(times))
-    shifts[1:][changes] = _HOUR * np.sign(excess[changes])
+    shifts[1:][changes] = HOUR * np.sign(excess[changes])
     return times - shifts.cumsum(), np.array(changes, dtype=np.intp) + 1
 
 
@@ -185,7 +185,7 @@ def _clocks_changed(before: float, after: float, excess: float) -> bool:
         if (
             old is not None
             and new is not None
-            and (new - old).total_seconds() * np.sign(excess) == _HOUR
+            and (new - old).total_seconds() * np.sign(excess) == HOUR
         ):
             return True
     return False

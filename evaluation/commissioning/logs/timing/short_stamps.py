@@ -6,12 +6,12 @@ import numpy as np
 
 from agents.channels import is_same_rate, seconds_in
 from evaluation.commissioning.logs.table import Column, Table
+from evaluation.commissioning.logs.units import DAY
 
 _MINUTES = re.compile(r"(?<![a-z:])(mm?|min\w*) ?: ?(ss?|sec\w*)(?![a-z])", re.I)
 _HOURS = re.compile(r"(?<![a-z])(hh?|hours?)\]? ?: ?(mm|min\w*)(?![a-z:])", re.I)
 # The title of a coffee roast from Artisan, whose times are always minutes and seconds.
 _ARTISAN_TITLE = re.compile(r"\bCHARGE:")
-_DAY = 86400.0
 
 
 def resolve_ambiguous_stamps(table: Table, sample_time: float | None) -> None:
@@ -44,8 +44,8 @@ def _resolve_column(column: Column, table: Table, sample_time: float | None) -> 
     )
     if is_minutes is None:
         # No clock shows 24:00, and a stopwatch starts at 0.
-        is_minutes = bool(np.abs(minutes).max() > _DAY / 60)
-        fills_day = minutes.max() + mm_ss_step >= _DAY / 60
+        is_minutes = bool(np.abs(minutes).max() > DAY / 60)
+        fills_day = minutes.max() + mm_ss_step >= DAY / 60
         if not (is_minutes or fills_day) and min(minutes[0], minutes[-1]) <= 2 * mm_ss_step:
             column.fault = f"nothing tells what the stamps count. Give {advice}"
             return
@@ -80,4 +80,4 @@ def _infer_is_minutes(
 
 def _holds_dates(column: Column) -> bool:
     known = column.values[np.isfinite(column.values)]
-    return bool(column.stamped and len(known) and known.min() > _DAY and not (known % _DAY).any())
+    return bool(column.stamped and len(known) and known.min() > DAY and not (known % DAY).any())
