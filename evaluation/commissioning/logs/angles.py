@@ -1,4 +1,12 @@
-"""Outputs that wrap, as angles do at pi or at 360."""
+"""Phase unwrapping of logged outputs that wrap, as an angle does at pi or at 360 degrees.
+
+A wrap looks like a huge step to a linear model, so `Log` and the review remove it first:
+
+    y'[k] = y[k] + n[k] P,  with the integer n[k] such that |y'[k] - y'[k-1]| <= P / 2
+
+Here y is the logged output, y' the unwrapped one and P the period. `likely_period` is a heuristic
+that detects wrapping, so that `read_log` and `ddpc-gym inspect` can suggest a period.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,17 +18,22 @@ from agents.loop.readings import MOST_TURNS
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
+# Detection tries one turn in radians and in degrees, each keyed by its command-line spelling.
 _USUAL_PERIODS = {"2pi": 2 * math.pi, "360": 360.0}
-# A wrap leaves a move like the others: no more than this many times the largest of them.
+# A true wrap, less its period, is an ordinary step: at most this multiple of the largest others.
 _MAX_STEP_RATIO = 3.0
-# Noise may be added after the wrap, and widen the range by this share.
+# Noise that is added after the wrap may widen the signal's range by this fraction of a period.
 _NOISE_MARGIN = 0.1
-# With less than this share of its values within a period of 0, a signal counts several turns.
+# A signal with more than this fraction of its values within one period of 0 is a single-turn angle,
+# whose other values are error codes. Any other signal counts several turns.
 _SINGLE_TURN_FRACTION = 0.9
 
 
 def unwrapped(runs: Sequence[Trajectory], periods: Sequence[float] | None) -> list[Trajectory]:
-    """Without jumps of a whole period, and with all runs in about the turn of the first."""
+    """Unwrap the runs' outputs, and shift each run by whole periods to match the first's median.
+
+    `periods` has one entry per output, with 0 for an output that does not wrap.
+    """
     if not periods:
         return list(runs)
     outputs = [run.y.copy() for run in runs]
@@ -35,15 +48,22 @@ def unwrapped(runs: Sequence[Trajectory], periods: Sequence[float] | None) -> li
 
 
 def _valid_rows(signal: Array, period: float) -> NDArray[np.bool_]:
-    """A sensor's error codes are left as they are, and so can be found as faults."""
+    """The rows that hold an angle, and not a sensor's error code.
+
+    Error codes must not be unwrapped, or the fault detection could not find them.
+    """
     within = np.abs(signal) <= (1 + _NOISE_MARGIN) * period
     return within if within.mean() > _SINGLE_TURN_FRACTION else np.abs(signal) < MOST_TURNS * period
 
 
 def likely_period(parts: Sequence[Array]) -> str | None:
-    """A usual period as the command line takes it, if a signal's unbroken parts jump by that."""
+    """The period at which a signal seems to wrap, "2pi" or "360", or None if it does not.
+
+    `parts` are the signal's unbroken stretches. A step of more than half a period counts as a wrap
+    if subtracting the period typically leaves a step like the signal's others.
+    """
     steps = np.abs(np.concatenate([np.diff(part.clip(-1e100, 1e100)) for part in parts]))
-    # A counter goes from 6 to 0, but no angle in radians is always a whole number.
+    # A counter may go from 6 to 0, but an angle in radians is never integer throughout.
     is_integer_valued = all((part == part.round()).all() for part in parts)
     for text, period in _USUAL_PERIODS.items():
         is_wrap = (steps > period / 2) & (steps < (1 + _NOISE_MARGIN) * period)

@@ -1,4 +1,10 @@
-"""Find the wanted signals in a table, run by run."""
+"""Selection of the inputs, outputs and disturbances from a parsed log.
+
+This is the middle stage of `read_log`. It resolves the user's column names in a `Table`, pivots a
+long (tag, time, value) table if the names are its tags, and separates the runs of a file that holds
+several. Each run becomes a `Selection` on a uniform time base. Signals with different time stamps
+are resampled by zero-order hold.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -21,9 +27,14 @@ Wanted = Sequence[Sequence[str | int] | None]
 def select_runs(
     table: Table, wanted: Wanted, time: str | int | None, sample_time: float | None
 ) -> Iterator[Selection]:
-    """One for each run in the table.
+    """Yield a `Selection` for each run in the table.
 
-    `wanted` holds the inputs, outputs and disturbances, or None for those that the file states.
+    Args:
+        table: The parsed log.
+        wanted: The columns of the inputs, of the outputs and of the disturbances, by name or by
+            number from 1. None for a group takes the columns to which the file gives that role.
+        time: The time column, "none", or None to look for one.
+        sample_time: The sample time that the user gives, or None.
     """
     groups = [_given_or_stated(table, *pair) for pair in zip(wanted, ROLES, strict=True)]
     names = list(itertools.chain(*groups))
@@ -33,7 +44,7 @@ def select_runs(
         table = own_stamps.pivot_long_table(table, names) or table
     try:
         runs = _split_runs(table, names)
-    except InputError as error:  # what could not be read may be the cause
+    except InputError as error:  # the notes on unreadable content may explain the error
         raise InputError(" ".join([str(error), *notes])) from None
     for run in runs:
         chosen = _select(run, [run.find(group) for group in groups], time, sample_time)
@@ -44,6 +55,7 @@ def select_runs(
 def _given_or_stated(
     table: Table, given: Sequence[str | int] | None, role: str
 ) -> Sequence[str | int]:
+    """The columns that the user gave, or else those to which the file's header gives `role`."""
     if given is not None:
         return given
     stated = [number for number, c in enumerate(table.columns, start=1) if c.role == role]
@@ -56,7 +68,7 @@ def _given_or_stated(
 
 
 def _split_runs(table: Table, names: list[str | int]) -> list[Table]:
-    """Where the names occur in several structs or cells, each of those is a run."""
+    """Split a table into runs, if the names occur in several structs or cells of a MATLAB file."""
     groups = [
         list(dict.fromkeys(table.columns[i].group for i in table.find([name]))) for name in names
     ]
@@ -81,7 +93,7 @@ def _split_runs(table: Table, names: list[str | int]) -> list[Table]:
 
 
 def _unique_name(table: Table, index: int) -> str:
-    """One that no other column has; or else its number."""
+    """A name of the column that no other column has, or else its number."""
     names = table.columns[index].names
     return next((n for n in names if table.has(n) and table.find([n]) == [index]), str(index + 1))
 
@@ -89,6 +101,7 @@ def _unique_name(table: Table, index: int) -> str:
 def _select(
     table: Table, groups: list[list[int]], time: str | int | None, sample_time: float | None
 ) -> Selection:
+    """Build one run's selection from the column indices of its inputs, outputs and disturbances."""
     used = list(itertools.chain(*groups))
     if not groups[0] or not groups[1] or len(set(used)) < len(used):
         raise InputError("Give at least one input and one output, and no column twice.")
@@ -120,6 +133,7 @@ def _select(
         if len(signal) != rows:
             raise InputError(f"{label} has {len(signal)} samples where the first input has {rows}.")
     chosen.values = np.column_stack(signals)
+    # Only a log from `record` or `run` states roles.
     if all(column.role for column in columns):
         chosen.bridge()
         chosen.limits = stated_limits(columns[: outputs.start])
@@ -129,7 +143,7 @@ def _select(
 
 
 def _clocks_in_common_unit(columns: list[Column], labels: list[str]) -> list[Column]:
-    """Each one's own, in the first one's unit."""
+    """Each signal's time column, converted to the first one's unit where both units are known."""
     clocks: list[Column] = []
     for column, label in zip(columns, labels, strict=True):
         if (clock := column.times) is None:

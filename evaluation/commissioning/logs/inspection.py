@@ -1,4 +1,9 @@
-"""What a file holds, for a user who has yet to choose its inputs and outputs."""
+"""A summary of a log file's columns and sampling, for `ddpc-gym inspect`.
+
+The command serves a user who has yet to choose inputs and outputs. The file is parsed and its time
+column is found as in `read_log`, but every column is listed, with a remark on missing values,
+wrapping or its own sample time. `evaluation.cli.inspecting` prints and plots the result.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,7 +27,17 @@ _OWN_STAMPS_NOTE = (
 
 
 class Listed(NamedTuple):
-    """A column. A tag of a long table has no number."""
+    """The summary of one column.
+
+    Attributes:
+        number: The column's number from 1. None for a tag of a long (tag, time, value) table.
+        name: The column's main name, or "".
+        unit: The column's unit, or "".
+        values: The samples, with NaN where one is missing.
+        times: The time of each sample, if known.
+        remark: A short note for the user, such as "text" or "12 missing".
+        is_stamped: Whether the values are dates or clock times, in seconds.
+    """
 
     number: int | None
     name: str
@@ -35,6 +50,15 @@ class Listed(NamedTuple):
 
 @dataclass(frozen=True)
 class Inspection:
+    """The summary of a whole file.
+
+    Attributes:
+        columns: The columns that have a name or any content.
+        sampling: The common sampling, or None if it is unknown or the signals have separate stamps.
+        notes: What was guessed, and what reading the log would do to its rows.
+        is_timed: Whether the file has time stamps.
+    """
+
     columns: list[Listed]
     sampling: Sampling | None
     notes: list[str]
@@ -44,6 +68,7 @@ class Inspection:
 def inspect_log(
     source: Any, time: str | None, sheet: str | None, decimal: str | None
 ) -> Inspection:
+    """Read a log and summarise all of its columns. The arguments are those of `read_log`."""
     try:
         table = read_table(source, [], sheet, decimal)
         short_stamps.resolve_ambiguous_stamps(table, None)
@@ -76,7 +101,7 @@ def inspect_log(
 def _inspect_time_base(
     table: Table, time: str | None
 ) -> tuple[Column | None, Sampling | None, list[str]]:
-    """The time column of a table from which nothing is chosen yet, its sampling, and notes."""
+    """The time column, the sampling and the notes of a table whose signals are not yet selected."""
     longest = max(table.columns, key=lambda column: len(column.values))
     rows = len(longest.values)
     chosen = Selection.blank(table, [], {}, rows)
@@ -90,7 +115,7 @@ def _inspect_time_base(
         if len(column.values) == rows and not column.stamped and not _is_clock(column, table, clock)
     }
     signals = [values for values in others.values() if np.isfinite(values).mean() > 0.01]
-    # Flags and remarks come and go. They say nothing of the rows, if two signals fill those.
+    # Flags and remarks are often empty. Ignore such columns if two signals fill the rows.
     dense = [signal for signal in signals if np.isfinite(signal).mean() > 0.9]
     chosen.values = np.column_stack((dense if len(dense) > 1 else signals) or [np.zeros(rows)])
     set_time_base(chosen, table, clock, longest, slice(None), None)
@@ -107,6 +132,7 @@ def _inspect_time_base(
 
 
 def _is_clock(column: Column, table: Table, clock: Column | None) -> bool:
+    """Whether a column is the table's time column, or holds the time stamps of other columns."""
     serves_others = not column.times and any(other.times for other in table.columns)
     return bool(clock and clock.values is column.values) or (
         serves_others and is_named_like_time(column)
@@ -116,6 +142,7 @@ def _is_clock(column: Column, table: Table, clock: Column | None) -> bool:
 def _summarise_column(
     number: int | None, column: Column, clock: Column | None, has_rate: bool
 ) -> Listed:
+    """Summarise a column. `has_rate` says that it has time stamps of its own in `clock`."""
     values, times = column.values, clock.values if clock else None
     if has_rate and times is not None:
         values, times = values[np.isfinite(times)], times[np.isfinite(times)]

@@ -1,4 +1,10 @@
-"""A log's chosen columns, as unbroken experiments."""
+"""`read_log` and `Log`: measured plant data as uniformly sampled experiments.
+
+This is the entry point through which fitting, design and review get their data. Reading has four
+stages: parse the source into a table (`opening`), select the signals and put them on a uniform time
+base (`choosing`), split them at missing values and time gaps (`selection`), and unwrap angles
+(`angles`). Every change to the rows is reported in a warning.
+"""
 
 import os
 import warnings
@@ -23,7 +29,13 @@ Columns = str | int | Sequence[str | int]
 
 
 class Origin(NamedTuple):
-    """Where an experiment's rows stand: "line", their numbers, and " of a.csv" among several."""
+    """The place of one experiment's rows in its source, for messages such as "line 7 of a.csv".
+
+    Attributes:
+        noun: What a row is called: "line", "row" or "grid row".
+        numbers: The number of each row in the source, shape (samples,).
+        source: A suffix such as " of a.csv" if there are several sources or runs, and else "".
+    """
 
     noun: str
     numbers: NDArray[np.intp]
@@ -32,16 +44,26 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Log:
-    """A log, split wherever a value or a sample is missing.
+    """Measured inputs and outputs, split into experiments wherever a value or sample is missing.
+
+    `read_log` and `record_log` return one. `fit_log` and `design_controller` accept one as data.
 
     Attributes:
-        experiments: The unbroken parts, in order; pass them to an agent's `fit`.
-        inputs, outputs, disturbances: The columns' names.
-        sampling: What the time column shows, or the file states.
-        units: By name, where the file states them.
-        notes: What was done to the rows; each was a warning too.
-        output_period: By output, where one wraps. Those are unwrapped in `experiments`.
-        limits: Those of the inputs that a recorded log states. A design keeps to them by default.
+        experiments: The unbroken parts, in order; pass them to an agent's `fit`. Each has `u`, `y`
+            and `d` of shape (samples, channels), in the log's own units.
+        inputs: The names of the manipulated inputs, in the order of the columns of `u`.
+        outputs: The names of the outputs, in the order of the columns of `y`.
+        sampling: The sample time with its unit, jitter and gaps, as the time column shows or the
+            file or the caller states. None if the sample time is unknown.
+        disturbances: The names of the measured disturbances, in the order of the columns of `d`.
+        units: The unit of each signal by name, where the file states one.
+        notes: What was done to the rows, or guessed. `read_log` issues each as a warning too.
+        origins: The line or row numbers of each experiment in its source, used to locate faults.
+        output_period: The period of each output in its own unit, with 0 for one that does not wrap;
+            None if none does. Outputs with a period are unwrapped in `experiments`.
+        limits: The input limits that a log from `record` or `run` states, under the keys
+            "input_min", "input_max" and "rate_max", with a value per input. A design keeps to them
+            by default.
     """
 
     experiments: list[Trajectory]
@@ -57,12 +79,16 @@ class Log:
 
     @cached_property
     def faults(self) -> list[Fault]:
-        """Spikes, sentinel values and frozen stretches. They are still in `experiments`."""
+        """The sensor faults found in the log: spikes, sentinel values and frozen stretches.
+
+        Each gives its channel, its experiment and its rows `start` up to `stop`. The faulty rows
+        are still in `experiments`; `without_faults` leaves them out.
+        """
         found = find_faults(self.experiments, [*self.inputs, *self.outputs, *self.disturbances])
         return [replace(fault, where=self._locate(fault)) for fault in found]
 
     def without_faults(self) -> list[Trajectory]:
-        """The experiments, split around the faults."""
+        """Return the experiments with the faulty rows removed, and split where those were."""
         fault_free = [np.ones(len(run), dtype=bool) for run in self.experiments]
         for fault in self.faults:
             fault_free[fault.experiment][fault.start : fault.stop] = False
@@ -70,7 +96,19 @@ class Log:
         return [run[start:stop] for run, rows in runs for start, stop in stretches(rows)]
 
     def unwrapped(self, output_period: ArrayLike | None) -> "Log":
-        """With those periods. Without any, it warns of outputs that seem to have one."""
+        """Unwrap the outputs that are angles, or warn of outputs that seem to wrap.
+
+        Args:
+            output_period: The period of each output in its own unit, such as 360, with 0 for one
+                that does not wrap. With None, nothing is unwrapped, but an output that jumps by 2
+                pi or 360 causes a `DDPCWarning` and a note.
+
+        Returns:
+            The resulting log. This one is not modified.
+
+        Raises:
+            InputError: A period is negative or out of range, or their number is wrong.
+        """
         if output_period is not None:
             periods = checked_periods(output_period, len(self.outputs))
             runs = angles.unwrapped(self.experiments, periods)
@@ -89,12 +127,18 @@ class Log:
         return replace(self, notes=[*self.notes, note])
 
     def warn_of_faults(self, consequence: str) -> None:
+        """Issue one `DDPCWarning` that lists the first five `faults`, if there are any.
+
+        Args:
+            consequence: A closing sentence that tells the user how the faults are treated.
+        """
         if self.faults:
             more = f"; and {len(self.faults) - 5:,} more" if len(self.faults) > 5 else ""
             listed = "; ".join(map(str, self.faults[:5]))
             warnings.warn(f"{listed}{more}. {consequence}", DDPCWarning, stacklevel=4)
 
     def _locate(self, fault: Fault) -> str:
+        """A fault's rows in the source's own numbering, such as "lines 40 to 42 of a.csv"."""
         if self.origins:
             noun, numbers, source = self.origins[fault.experiment]
             first, last = sorted(numbers[[fault.start, fault.stop - 1]])
@@ -116,21 +160,38 @@ def read_log(
     sample_time: float | None = None,
     output_period: ArrayLike | None = None,
 ) -> Log:
-    """Read a log; docs/log-files.md lists the kinds. Whatever is done to its rows earns a warning.
+    """Read measured inputs and outputs from a file or a table, as uniformly sampled experiments.
+
+    The format is detected from the content; docs/log-files.md lists the formats. The log is split
+    at missing values and at jumps in time. Every change to the rows, and every guess, is reported
+    as a `DDPCWarning` and kept in `Log.notes`.
 
     Args:
         path: A file, a pandas or Polars DataFrame, or a mapping from names to arrays; or a list of
             these, as several experiments.
-        inputs, outputs, disturbances: Columns, by name or by number from 1. A log from `record`
-            or `run` needs none: it states them.
+        inputs: The columns of the manipulated inputs: one or several, by name or by number from 1.
+            A log from `record` or `run` states its own, so it needs none.
+        outputs: The columns of the outputs, given like `inputs`.
         time: The time column, or "none". By default it is looked for among the other columns.
         sheet: The sheet of a workbook, or the file in a zip, where several hold data.
-        decimal: "." or ",", for a file that leaves its decimal mark in doubt.
-        sample_time: Puts the signals on a grid of this step, in the time column's unit. Without
-            a time column, it says how far apart the rows are.
-        output_period: For outputs that wrap, such as 360; one per output, with 0 for the others.
+        decimal: "." or ",", for a file whose decimal mark is ambiguous.
+        disturbances: The columns of measured disturbances, given like `inputs`. If neither they
+            nor `inputs` are given, a log from `record` or `run` supplies its own.
+        sample_time: The step of a grid onto which the signals are resampled by zero-order hold, in
+            the time column's unit. Without a time column, it says how far apart the rows are.
+        output_period: The period of each output that wraps, in its own unit, such as 360; one per
+            output, with 0 for the others.
+
+    Returns:
+        The log, with the experiments of all sources in order, and the names and units of the first.
+
+    Raises:
+        InputError: A source is unreadable, ambiguous or too large; a column is missing or holds no
+            numbers; the sources differ in their numbers of channels or in their sample time; or an
+            argument is invalid.
     """
     if sample_time is not None:
+        # Called only to validate the value before any file is read.
         Sampling.even("", sample_time)
     sources = list(path) if isinstance(path, list | tuple) and path else [path]
     wanted = [_as_list(columns) for columns in (inputs, outputs, disturbances)]
@@ -172,6 +233,7 @@ def _as_list(columns: Columns | None) -> list[str | int] | None:
 
 
 def _check_compatible(first: Selection, run: Selection) -> None:
+    """Raise InputError unless a run has the first run's channel counts and sample time."""
     if [*map(len, first.names)] != [*map(len, run.names)]:
         raise InputError("It has other numbers of channels than the first log. Choose the same.")
     one, other = first.sampling, run.sampling

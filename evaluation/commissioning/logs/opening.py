@@ -1,4 +1,9 @@
-"""Open a log by what it holds, not by its extension."""
+"""Detection of a log file's format, and dispatch to the reader for that format.
+
+The format is identified by the file's signature (its magic bytes), not by its extension. A gzip or
+zip archive is extracted to a temporary folder, and its content is identified in turn. A file with
+no known signature is read as text. Logs and set-point schedules both enter through `read_table`.
+"""
 
 import os
 import tempfile
@@ -20,6 +25,7 @@ from evaluation.commissioning.logs.formats import (
 from evaluation.commissioning.logs.formats.text import delimited
 from evaluation.commissioning.logs.table import Table, check_bytes
 
+# Archives may be nested this many levels deep. The limit stops one that contains itself.
 _MAX_ARCHIVE_DEPTH = 2
 
 
@@ -30,12 +36,19 @@ def read_table(
     decimal: str | None,
     is_strict: bool = False,
 ) -> Table:
-    """The table in a file, a DataFrame or a mapping of arrays.
+    """Read a file, a DataFrame or a mapping of arrays into a `Table`.
 
     Args:
-        names: The wanted columns, which tell one legacy code page from another.
-        is_strict: Text and spreadsheets are read as a person wrote them: the header is the row
-            that holds the `names`, and a word among the numbers is a fault.
+        source: The file's path, the DataFrame or the mapping.
+        names: The names of the wanted columns. They tell one legacy code page from another, and
+            select the channels of a very wide MDF file.
+        sheet: The sheet of a workbook, or the file in a zip, where several hold data.
+        decimal: The decimal mark, "." or ",", or None to infer it.
+        is_strict: Read text and spreadsheets as a table that a person wrote: the header is the row
+            that holds the `names`, and a word among the numbers is an error.
+
+    Raises:
+        InputError: The source is unreadable, too large or of no known format.
     """
     if decimal is not None:
         lookup("decimal mark", decimal, dict.fromkeys(".,"))
@@ -56,6 +69,7 @@ def _read_file(
     is_strict: bool,
     archive_depth: int,
 ) -> Table:
+    """Choose a reader by the file's signature. `archive_depth` counts the enclosing archives."""
     start = _read_first_bytes(path)
     members = archives.zip_members(path) if start.startswith(b"PK\x03\x04") else None
     if members and all(member.endswith(".npy") for member in members):
@@ -65,6 +79,7 @@ def _read_file(
         if is_strict
         else partial(workbook.read_log_sheet, sheet, decimal)
     )
+    # The signature is that of xls, and the two member names mark xlsb and ods.
     if start.startswith(b"\xd0\xcf\x11\xe0") or {"xl/workbook.bin", "content.xml"} & set(
         members or ()
     ):
@@ -89,6 +104,7 @@ def _read_file(
                 is_strict,
                 archive_depth + 1,
             )
+    # A text file may start with a signature's letters, so some formats must show a NUL byte too.
     for magic, read in (
         (b"\x93NUMPY", arrays.read_npy),
         (b"PAR1", frames.read_parquet),
@@ -106,6 +122,7 @@ def _read_file(
 
 
 def _read_first_bytes(path: Path) -> bytes:
+    """The first 256 KiB of a file, after checking that it is a regular file of allowed size."""
     try:
         if not path.is_file() and path.exists():
             raise InputError("It is not a regular file. Give the file's own path.")

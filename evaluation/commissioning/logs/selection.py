@@ -1,4 +1,10 @@
-"""The chosen signals of one run, row by row, and where they break."""
+"""The selected signals of one run, and their division into unbroken experiments.
+
+A `Selection` is the working state between a file's `Table` and the final `Log`. `choosing` fills
+it, `time_base` drops or resamples its rows, and `Selection.parts` splits it at missing values and
+time gaps. In logs from this library's own rig, short dropouts of a measurement are first filled by
+linear interpolation.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,20 +17,26 @@ from evaluation.commissioning.logs.faults import stretches
 from evaluation.commissioning.logs.table import Table
 from evaluation.commissioning.logs.timing.sampling import Sampling
 
+# A log that splits into more parts than this is refused: its channels share no time grid.
 MAX_EXPERIMENTS = 100_000
-# A straight line across so many lost readings costs a design less than a split would.
+# Dropouts of up to this many samples are interpolated, which harms a design less than a split.
 _MAX_INTERPOLATED_ROWS = 3
 
 
 @dataclass
 class Selection:
-    """One run's inputs, outputs and disturbances, side by side.
+    """The inputs, outputs and disturbances of one run, as the columns of one matrix.
 
     Attributes:
-        numbers: What the file calls each row, and `noun` what it calls them all: "line" or "row".
-        gap_before: The rows that follow a jump in time.
+        names: Three lists of names: the inputs, the outputs and the disturbances.
+        units: The unit of each signal by name, where the file states one.
+        values: The signals in that order, shape (rows, channels), with NaN where one is missing.
+        numbers: The number of each row in the source, for messages.
+        noun: What a row is called in messages: "line", "row" or "grid row".
+        gap_before: Whether each row follows a jump in time.
+        sampling: The sample time and its statistics, once they are known.
         notes: What was done to the rows, for the user to read.
-        limits: Those of the inputs that the file states, named as for `Task`.
+        limits: The input limits that the file states, named as for `Task`.
     """
 
     names: list[list[str]]
@@ -41,23 +53,29 @@ class Selection:
     def blank(
         cls, table: Table, names: list[list[str]], units: dict[str, str], rows: int
     ) -> "Selection":
+        """Create a selection of `rows` rows, numbered as in `table`, with no values yet."""
         numbers, noun = (
             (np.arange(1, rows + 1), "row") if table.lines is None else (table.lines, "line")
         )
         return cls(names, units, np.zeros((rows, 0)), numbers, noun, np.zeros(rows, dtype=bool))
 
     def keep(self, rows: NDArray[np.intp] | slice) -> None:
+        """Keep only the given rows, in the given order."""
         self.values = self.values[rows]
         self.numbers = self.numbers[rows]
         self.gap_before = self.gap_before[rows]
 
     def places(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> str:
+        """Name the first three of the given rows for a message, and count the others."""
         numbers = self.numbers[rows]
         more = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
         return ", ".join(f"{self.noun} {number}" for number in numbers[:3]) + more
 
     def bridge(self) -> None:
-        """Fill in readings that a link lost. An input that is unknown stays so."""
+        """Interpolate linearly, in place, across short dropouts of outputs and disturbances.
+
+        A missing input stays missing.
+        """
         filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
         for signal in self.values.T[len(self.names[0]) :]:
             for start, stop in stretches(np.isnan(signal)):
@@ -68,7 +86,13 @@ class Selection:
             self.notes.append(f"Lost readings at {self.places(filled)} are interpolated.")
 
     def parts(self) -> list[slice]:
-        """The unbroken stretches."""
+        """The row ranges that contain neither a missing value nor a jump in time.
+
+        Missing values are reported in `notes`.
+
+        Raises:
+            InputError: No row is complete, or there are more than `MAX_EXPERIMENTS` ranges.
+        """
         complete = np.asarray(np.isfinite(self.values).all(axis=1))
         if not complete.all():
             self.notes.append(

@@ -1,4 +1,10 @@
-"""The table that every kind of file is read into, and how users name its columns."""
+"""`Table` and `Column`: the common form into which every log format is parsed.
+
+The readers in `formats` produce a table; the rest of `logs` selects signals and a time base from
+it. Values are floats, with NaN for a missing one. A "clock" is a column that holds time stamps.
+This module also resolves the column names and numbers that users give, and holds the size limits
+and the error handling that all readers share.
+"""
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +19,8 @@ from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.logs import units
 
+# A table may have at most this many rows, columns and values in all, and a file this many bytes
+# when unpacked. The limits keep a huge or damaged file from exhausting the memory.
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1000
 MAX_VALUES = 100_000_000
@@ -21,20 +29,24 @@ MAX_FILE_BYTES = 2**31
 
 @dataclass
 class Column:
-    """Values, with NaN where one is missing.
+    """One column of a log, with all that the file states about it.
 
     Attributes:
-        names: What the file calls it, the main name first.
-        stamped: The values are dates or clock times, in seconds.
-        fault: Why its values cannot be trusted. That matters only if the column is used.
-        note: What is in doubt about it, to follow its name. That too is told only then.
-        as_minutes: The values if stamps such as 05:30 are minutes and seconds, while in doubt.
-        unit: Where the file states one.
-        times: The stamps that the file gives it, if it may not share the table's rows.
-        labels: For a column of text: each distinct text, and each row's index into these.
-        group: The struct or run that holds it.
-        sample_time: The one that is stored with it.
-        role, limits: As a log of `record` or `run` states them.
+        values: The samples, shape (rows,), with NaN where one is missing.
+        names: The names that the file gives the column, the main name first.
+        stamped: Whether the values are dates, clock times or durations, converted to seconds.
+        fault: Why the values cannot be trusted. This is an error only if the column is used.
+        unit: The unit, if the file states one apart from the name.
+        times: The column's own time stamps, if it need not share the table's rows.
+        labels: The distinct texts of a column of text, and each row's index into them.
+        group: The struct, channel group or run that holds the column, as a prefix of its name.
+        sample_time: The (sample time, unit) that the file states for the column.
+        note: A caveat that is worded to follow the column's name. It is shown only if the column is
+            used.
+        as_minutes: The values if stamps such as 05:30 mean minutes and seconds, for as long as that
+            is undecided. `values` reads them as hours and minutes.
+        role: The role, such as "input" or "output", that a log from `record` or `run` states.
+        limits: The input's limits by name, as a log from `record` or `run` states them.
     """
 
     values: Array
@@ -53,12 +65,12 @@ class Column:
 
     @property
     def stated_unit(self) -> str:
-        """Seconds for stamps; else the file's, or the one in brackets at the end of the name."""
+        """The unit: seconds for stamps, else `unit`, else the one in brackets after the name."""
         return "s" if self.stamped else self.unit or units.in_name(next(iter(self.names), ""))
 
     @property
     def time_unit(self) -> str:
-        """The unit of a column that serves as the time. Its name may spell it, as time_min does."""
+        """The unit if the column is used as the time. A name such as time_min counts too."""
         stated = self.stated_unit
         heading = " ".join([*self.names[:1], self.unit])
         return stated if seconds_in(stated) else units.of_time(heading) or stated
@@ -66,16 +78,17 @@ class Column:
 
 @dataclass
 class Table:
-    """A file's columns.
+    """The columns of one file, with the details of its layout that matter later.
 
     Attributes:
+        columns: The columns, in the order in which users number them. Their lengths may differ.
         lines: Each row's line number, if the file has lines.
-        blank_before: Rows that follow a blank line.
-        empty: Rows that hold separators and nothing else.
-        clock: Stamps that are no column of their own, such as a serial monitor's.
+        blank_before: The indices of the rows that follow a blank line.
+        empty: The indices of the rows that hold separators and nothing else.
+        clock: Time stamps that are not a numbered column, such as a serial monitor's.
         title: The text above the data.
-        notes: What could not be read, or is in doubt.
-        hides_errors: A spreadsheet's error, such as #DIV/0!, was read as an empty cell.
+        notes: Warnings about what could not be read, or is ambiguous.
+        hides_errors: Whether the reader turns spreadsheet errors, such as #DIV/0!, to empty cells.
     """
 
     columns: list[Column]
@@ -88,16 +101,26 @@ class Table:
     hides_errors: bool = False
 
     def label(self, index: int) -> str:
+        """A column's name for messages: its main name, or "column 3" if it has none."""
         return next(iter(self.columns[index].names), f"column {index + 1}")
 
     def place(self, row: int) -> str:
+        """A row's name for messages: "line 12", or "row 12" if the file has no lines."""
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
     def find(self, wanted: Sequence[str | int]) -> list[int]:
-        """The indices of columns given by name or by number from 1."""
+        """The indices of the columns that are given by name or by number from 1.
+
+        A name is matched exactly, then regardless of case and spacing, and then without its unit.
+        The name of a matrix gives all of its columns.
+
+        Raises:
+            InputError: A name is unknown or ambiguous.
+        """
         return [index for item in wanted for index in self._find(str(item).strip())]
 
     def has(self, name: str | int) -> bool:
+        """Whether `find` accepts this name or number."""
         try:
             return bool(self.find([name]))
         except InputError:
@@ -129,7 +152,10 @@ class Table:
 
 
 def share_equal_clocks(columns: Sequence[Column]) -> None:
-    """Signals with equal stamps get the very same ones, and so need no new grid."""
+    """Make signals with equal time stamps share one `times` object.
+
+    Later stages compare clocks by identity, and resample only if they differ.
+    """
     clocks: dict[bytes, Column] = {}
     for column in columns:
         if column.times:
@@ -137,6 +163,7 @@ def share_equal_clocks(columns: Sequence[Column]) -> None:
 
 
 def check_size(rows: int, columns: int) -> None:
+    """Raise InputError if a table of this shape exceeds the size limits."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
         raise InputError(
             f"The table is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
@@ -145,6 +172,7 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def check_bytes(size: float) -> None:
+    """Raise InputError if `size`, in bytes, exceeds `MAX_FILE_BYTES`."""
     if size > MAX_FILE_BYTES:
         raise InputError(
             "It is, or unpacks to, more than the limit of 2 GiB. Keep the part that matters."
@@ -153,7 +181,11 @@ def check_bytes(size: float) -> None:
 
 @contextmanager
 def translate_errors(form: str) -> Iterator[None]:
-    """Each library fails on a damaged file in many ways."""
+    """Turn a parsing library's exceptions into an InputError that names the file format `form`.
+
+    The libraries fail on a damaged file in many ways, so all but MemoryError are caught. A missing
+    library is reported with the command that installs it.
+    """
     try:
         yield
     except (InputError, MemoryError):

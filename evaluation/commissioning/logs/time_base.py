@@ -1,4 +1,11 @@
-"""Put a selection's rows on an even time base, and say what that took."""
+"""The uniform time base of a log's selected signals.
+
+Identification assumes one constant sample time, which raw logs often lack. For `read_log` and
+`ddpc-gym inspect`, this module reverses a log that runs backwards, undoes daylight-saving shifts,
+drops a simulator's extra rows at events, and marks the gaps in time. Sparse signals, and logs for
+which another sample time is requested, are resampled by zero-order hold. Each change adds a note
+for the user. A "clock" is a column of time stamps; the estimators are in `timing`.
+"""
 
 from dataclasses import replace
 
@@ -23,6 +30,19 @@ def set_time_base(
     outputs: slice,
     sample_time: float | None,
 ) -> None:
+    """Set the selection's `sampling` and `gap_before`, and drop or resample its rows as needed.
+
+    A sample time that the file states is used if no clock gives one. If both do, the clock takes
+    precedence, and a contradiction is noted.
+
+    Args:
+        chosen: The selection, which is modified in place.
+        table: The table from which the signals were selected.
+        clock: The time column, or None if there is none.
+        signal: A selected column, which may carry a stated sample time or stamps of its own.
+        outputs: The outputs' columns in `chosen.values`.
+        sample_time: The sample time that the user gives, in the clock's unit, or None.
+    """
     stated = _stated_sample_time(table, signal)
     if clock is None:
         _set_without_clock(chosen, table)
@@ -41,7 +61,7 @@ def set_time_base(
         chosen.sampling = replace(Sampling.even("the stored sample time", *stated), gaps=gaps)
     elif stated and clock and (found := chosen.sampling) and not sample_time:
         agrees = (is_same_rate(found.sample_time, unit, *stated) for unit in (found.unit, ""))
-        # Seconds may be no more than the default.
+        # A stated unit of seconds may be only the parser's default, so it is not adopted.
         if not found.unit and stated[1] != "s" and any(agrees):
             chosen.sampling = replace(found, unit=stated[1])
         elif seconds_in(found.unit) and not any(agrees) and not signal.times:
@@ -52,7 +72,7 @@ def set_time_base(
 
 
 def _stated_sample_time(table: Table, signal: Column) -> tuple[float, str] | None:
-    """In the header or the struct, or as the only value of a column."""
+    """The (sample time, unit) from a constant column such as "dt", or else the header or struct."""
     for column in table.columns:
         if column.names and metadata.parse_sample_time(column.names[0], "1"):
             values = np.unique(column.values[np.isfinite(column.values)])
@@ -62,6 +82,7 @@ def _stated_sample_time(table: Table, signal: Column) -> tuple[float, str] | Non
 
 
 def _set_without_clock(chosen: Selection, table: Table) -> None:
+    """Drop the trailing empty rows of a log without a clock, and note any blank lines within it."""
     if table.empty:
         chosen.keep(slice(max(set(range(len(chosen.values))) - set(table.empty)) + 1))
     blank = sorted({row for row in table.blank_before if 0 < row < len(chosen.values)})
@@ -75,11 +96,12 @@ def _set_without_clock(chosen: Selection, table: Table) -> None:
 def _set_from_clock(
     chosen: Selection, table: Table, clock: Column, outputs: slice, sample_time: float | None
 ) -> None:
+    """Clean up the rows by their time stamps, then estimate the sampling or resample."""
     name = clock.names[0]
     times = usable_values(clock, name, False)
-    # The times tell whether an empty row stands for a lost sample.
+    # Empty rows can go, because the time stamps show whether a sample was lost there.
     kept = np.delete(np.arange(len(chosen.values)), table.empty)
-    # Below a slow signal's end there may be rows of faster ones.
+    # The rows below the end of a slow signal may belong only to faster signals.
     used = np.isfinite(times) | np.isfinite(chosen.values).any(axis=1)
     if any(column.times for column in table.columns):
         kept = kept[kept <= np.flatnonzero(used)[-1]]
@@ -128,7 +150,10 @@ def _set_from_clock(
 def _keep_initial_rest(
     chosen: Selection, times: Array, events: NDArray[np.bool_], outputs: slice
 ) -> None:
-    """Where an input steps at the first stamp, the first row is all that shows the level before."""
+    """Keep the first row if an input steps at the first stamp, and move it one sample earlier.
+
+    That row is the only record of the level before the step. `times` and `events` are modified.
+    """
     first, after = (chosen.values[row, : outputs.start] for row in (0, int(events.argmin())))
     steps = np.diff(times[~events])
     if (first != after).any() and (steps > 0).any():
@@ -140,6 +165,7 @@ def _keep_initial_rest(
 
 
 def _clock_notes(clocks: list[Column]) -> list[str]:
+    """The distinct caveats of the given time columns, each as a full sentence."""
     told = (f"{next(iter(c.names), 'The time')} {c.note}" for c in clocks if c.note)
     return list(dict.fromkeys(told))
 
@@ -151,6 +177,15 @@ def regrid(
     outputs: slice,
     sample_time: float | None,
 ) -> None:
+    """Replace the selection's rows by its signals on one time grid, with a zero-order hold.
+
+    Args:
+        chosen: The selection, which is modified in place.
+        clocks: The signals' time columns. The first gives the grid its name and unit.
+        series: The (times, values) of each signal, with all times in that unit.
+        outputs: The outputs' places in `series`.
+        sample_time: The grid's step, or None for that of the slowest output.
+    """
     times, chosen.values = own_stamps.resample_to_common_grid(series, outputs, sample_time)
     if len(times) < 2:
         raise InputError("The sample time is longer than the log. Give a shorter one.")
@@ -172,6 +207,12 @@ def regrid(
 
 
 def usable_values(column: Column, label: str, is_signal: bool) -> Array:
+    """A column's values, with NaN in place of infinities. `label` names the column in errors.
+
+    Raises:
+        InputError: The column has a fault or fewer than two numbers, or it holds dates or clock
+            times although it is to serve as a signal (`is_signal`).
+    """
     if column.fault:
         raise InputError(f"In {label}, {column.fault}")
     if np.count_nonzero(np.isfinite(column.values)) < 2 or (is_signal and column.stamped):

@@ -1,4 +1,9 @@
-"""Named arrays, nested or not: npz files, mappings, and what a MATLAB file holds."""
+"""Reader for logs that are named arrays: npz and npy files, mappings, and MATLAB variables.
+
+Nested structs and lists are flattened recursively into the columns of a `Table`, with dotted names
+such as "run.y". A vector gives one column, and a matrix one per channel, with time along its longer
+axis. A scalar such as `Ts` or `fs` gives the sample time of the signals in its struct.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -13,9 +18,9 @@ from evaluation.commissioning.logs.formats import metadata
 from evaluation.commissioning.logs.formats.frames import is_frame, read_frame, series_column
 from evaluation.commissioning.logs.table import Column, Table, check_size, translate_errors
 
-# Anything shorter is a parameter, not a signal.
+# An array with fewer samples than this is taken for a parameter, not a signal.
 _MIN_SAMPLES = 10
-# Where Simulink, iddata and timeseries keep the names and units of a field's signals.
+# Simulink, timeseries and iddata keep a data field's names and units in these two sibling fields.
 _DESCRIBED_BY = {
     "values": ("label", ""),
     "Data": ("Name", "Units"),
@@ -27,16 +32,18 @@ _DEFAULT_NAMES = {"InputData": "u", "OutputData": "y"}
 
 
 def read_npz(path: Path) -> Table:
+    """Read the arrays of an npz file. Nothing is unpickled."""
     return read_variables(read_arrays(path))
 
 
 def read_npy(path: Path) -> Table:
+    """Read the one array of an npy file, under the name "data". Nothing is unpickled."""
     with translate_errors("npy"):
         return read_variables({"data": np.load(path, allow_pickle=False, mmap_mode="r")})
 
 
 def read_mapping(signals: Mapping[Any, Any]) -> Table:
-    """Lists and series count as arrays here."""
+    """Read a mapping, nested or not, from names to arrays, lists or series."""
     with translate_errors("mapping"):
         return read_variables(
             {str(k): v if isinstance(v, Mapping) else np.asarray(v) for k, v in signals.items()}
@@ -44,7 +51,10 @@ def read_mapping(signals: Mapping[Any, Any]) -> Table:
 
 
 def read_variables(variables: Mapping[str, Any]) -> Table:
-    """Columns are numbered in the file's order, with texts and those inside lists last."""
+    """Flatten named variables into a table.
+
+    Columns keep the file's order, except that texts and the contents of lists come last.
+    """
     columns = sorted(
         _struct_columns(variables, "", None), key=lambda c: "{" in c.group or c.labels is not None
     )
@@ -59,6 +69,10 @@ def read_variables(variables: Mapping[str, Any]) -> Table:
 def _struct_columns(
     struct: Mapping[str, Any], group: str, sample_time: tuple[float, str] | None
 ) -> Iterator[Column]:
+    """Yield the columns of a struct and of all that is nested in it.
+
+    `group` is the struct's dotted path. `sample_time` is inherited unless the struct states one.
+    """
     scalars = {key: value for key, value in struct.items() if _is_number(value)}
     stated = (
         metadata.parse_sample_time(key, repr(float(np.squeeze(value))))
@@ -78,7 +92,7 @@ def _struct_columns(
         elif isinstance(value, Mapping):
             yield from _struct_columns(value, f"{group}{key}.", sample_time)
         elif _is_list(value):
-            # Each item stands where the list does, as one run of several or one signal of a scope.
+            # Each item takes the list's name, as one run of several or one signal of a scope.
             for number, item in enumerate(value, start=1):
                 described = {
                     name: struct[name] for name in _DESCRIBED_BY.get(key, ()) if name in struct
@@ -95,7 +109,7 @@ def _struct_columns(
 def _array_columns(
     value: np.ndarray, key: str, group: str, struct: Mapping[str, Any]
 ) -> Iterator[Column]:
-    """A vector, or each channel of a matrix. Time is the longer axis."""
+    """Yield a column for a vector, or for each channel of a matrix. Time is the longer axis."""
     array, name = np.squeeze(value), group + key
     is_text = array.dtype.kind in "UO" and array.ndim == 1 and "Data" not in struct
     if not (array.dtype.kind in "biufMm" or is_text) or array.ndim not in (1, 2):
@@ -105,7 +119,7 @@ def _array_columns(
     channels = np.atleast_2d(array.T if len(array) == max(array.shape) else array)
     check_size(*channels.T.shape)
     labels, units = (_texts(struct.get(field)) for field in _DESCRIBED_BY.get(key, ("", "")))
-    # A scope may label its axes instead. A channel that is the time would rise.
+    # A scope's labels may name its axes, not its channels. Then no channel rises as time would.
     named = [text for text in labels if not _TIME_AXIS.fullmatch(text)]
     if 0 < len(named) < len(labels) and not any((c[1:] > c[:-1]).all() for c in channels):
         labels = named
@@ -132,6 +146,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_list(value: Any) -> bool:
+    """Whether a value is a list or cell array of structs, arrays or lists."""
     is_cell = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     return (is_cell or isinstance(value, list)) and any(
         isinstance(item, Mapping | np.ndarray | list) for item in value
@@ -139,5 +154,6 @@ def _is_list(value: Any) -> bool:
 
 
 def _texts(value: Any) -> list[str]:
+    """The non-empty strings in a string, a list or an array."""
     items = [value] if isinstance(value, str) else np.ravel(value if value is not None else [])
     return [str(item).strip() for item in items if isinstance(item, str) and item.strip()]

@@ -1,4 +1,10 @@
-"""Turn a column's text into numbers or times, without guessing what a comma or point means."""
+"""Parsing of a log's text cells into columns of numbers or times.
+
+The readers of text files, spreadsheets and DataFrames share these parsers. The main difficulty is
+that "1,234" is 1.234 in one locale and 1234 in another. The decimal mark is therefore inferred from
+cells that can be read in only one way, such as "0,5". A column that stays ambiguous is not guessed
+at: it gets a `fault`, which becomes an error if the user selects that column.
+"""
 
 import math
 import re
@@ -11,20 +17,23 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.logs.formats.stamps import seconds, stamped_column
 from evaluation.commissioning.logs.table import MAX_COLUMNS, Column
 
+# Typographic minus signs and Fortran's exponent letter D are mapped to what `float` accepts.
 _TO_PYTHON_NOTATION = str.maketrans({"\u2212": "-", "\u2013": "-", "D": "e", "d": "e"})
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+-]?\d+)?")
+# A number with thousands separators. The groups are: integer part, separator, mark and decimals.
 _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([.,'\u2019\xa0\u202f ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?"
 )
 _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|[-?.]+|#[A-Z/0]+[!?]?", re.I)
+# Boolean cells are read as these numbers, so that an on/off signal can be used.
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-# Words, unless they follow a number: "Bad" and "[-11059] No Good Data", but not "12 V".
+# A status text is a missing value: "Bad" and "[-11059] No Good Data" match, but "12 V" does not.
 _STATUS = re.compile(r"(?![+-]?[.,]?\d).*[^\W\d]{3}")
 _DECIMAL_MARK_ADVICE = "Give the decimal mark with --decimal, or save without thousands separators."
 
 
 def kind_of(cell: str) -> str:
-    """ "number", "time", "missing" or "text"."""
+    """Classify a cell as "number", "time", "missing" or "text"."""
     text = clean_cell(cell)
     if (
         _NUMBER.fullmatch(text.translate(_TO_PYTHON_NOTATION))
@@ -38,11 +47,11 @@ def kind_of(cell: str) -> str:
 
 
 class NumberReader:
-    """Reads a column in chunks, and keeps track of the decimal marks that it meets.
+    """A parser for one column of numbers, which is fed in chunks and infers the decimal mark.
 
     Attributes:
-        sure: The marks that can only be decimal, each with an example.
-        doubtful: The marks that might separate thousands, as in 1,234, each with an example.
+        decimal_marks: The marks seen so far that can only be decimal, each with an example.
+        ambiguous_marks: The marks that might separate thousands, as in 1,234, each with an example.
     """
 
     def __init__(self, decimal: str | None) -> None:
@@ -53,8 +62,10 @@ class NumberReader:
         self.ambiguous_marks: dict[str, str] = {}
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        """Parse the next chunk of cells. `lines` are their line numbers, for messages."""
         text = "\n".join(cells)
         mark = self._decimal or next(iter(self.decimal_marks), ".")
+        # Fast path: NumPy parses the whole chunk if that holds no mark but a known decimal one.
         if (mark in self.decimal_marks or mark not in text) and not set(
             "_.,".replace(mark, "")
         ) & set(text):
@@ -67,9 +78,11 @@ class NumberReader:
         self._chunks.append(np.array(list(map(self._number, cells, lines)), dtype=np.float64))
 
     def column(self, usual_marks: set[str], advice: str = _DECIMAL_MARK_ADVICE) -> Column:
-        """`usual_marks` are those that the rest of the file shows to be decimal.
+        """Return the finished column, with a `fault` if a cell is invalid or the mark ambiguous.
 
-        `cure` is the advice for a column that leaves its decimal mark in doubt.
+        Args:
+            usual_marks: The marks that the rest of the file shows to be decimal.
+            advice: What the fault tells the user to do about an ambiguous mark.
         """
         marks = self.ambiguous_marks | self.decimal_marks
         if len(marks) > 1:
@@ -80,6 +93,7 @@ class NumberReader:
         return Column(np.concatenate(self._chunks), fault=self._fault)
 
     def _number(self, cell: str, line: int) -> float:
+        """Parse one cell, and record its mark. A missing or invalid cell gives NaN."""
         text = clean_cell(cell)
         if not any(map(str.isdigit, text)) or _MISSING.fullmatch(text) or _STATUS.match(text):
             return _BOOLEANS.get(text.lower(), math.nan)
@@ -104,7 +118,10 @@ class NumberReader:
 
 
 class TextReader(NumberReader):
-    """Also keeps a column's texts while they are few: they may name the signal of each row."""
+    """A parser for a column of mostly text, which also keeps its distinct texts if they are few.
+
+    They may be the tags of a long table, which name the signal of each row.
+    """
 
     def __init__(self, decimal: str | None) -> None:
         super().__init__(decimal)
@@ -124,7 +141,7 @@ class TextReader(NumberReader):
 
 
 class TimeReader:
-    """Reads dates, clock times and durations as seconds."""
+    """A parser for one column of dates, clock times or durations, which gives seconds."""
 
     def __init__(self) -> None:
         self._chunks: list[Array] = []
@@ -137,7 +154,7 @@ class TimeReader:
 
 
 def text_column(cells: Sequence[str], decimal: str | None = None) -> Column:
-    """A whole column of text, as whatever most of its first cells are."""
+    """Parse a whole column as the kind of cell that is commonest among its first 100."""
     kind = usual_kind(map(kind_of, cells[:100]))
     reader = reader_for(kind, decimal)
     reader.add(cells, range(1, len(cells) + 1))
@@ -145,17 +162,19 @@ def text_column(cells: Sequence[str], decimal: str | None = None) -> Column:
 
 
 def reader_for(kind: str, decimal: str | None) -> NumberReader | TimeReader:
+    """Create the parser for a column whose cells are mostly of the given `kind_of`."""
     if kind == "time":
         return TimeReader()
     return TextReader(decimal) if kind == "text" else NumberReader(decimal)
 
 
 def usual_kind(kinds: Iterable[str]) -> str:
+    """The commonest kind of cell other than "missing", or "missing" if there is no other."""
     common = Counter(kind for kind in kinds if kind != "missing").most_common(1)
     return common[0][0] if common else "missing"
 
 
 def clean_cell(cell: str) -> str:
-    """Without padding, a spreadsheet's text marker, or a comment after the value."""
+    """Strip a cell of padding, quotes, a spreadsheet's text marker and a trailing # comment."""
     text = cell.strip().strip("'\"\u200b\ufeff")
     return text[0] + text[1:].partition("#")[0].rstrip() if "#" in text[1:] else text

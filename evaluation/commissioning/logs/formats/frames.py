@@ -1,4 +1,9 @@
-"""DataFrames of pandas or Polars, and Parquet and Feather files."""
+"""Readers for logs that are pandas or Polars DataFrames, or Parquet or Feather files.
+
+Each gives a `Table` with one column per series. DataFrames are recognised by their attributes, so
+neither library is imported. The files need pyarrow, from the extra `formats`, and their size is
+checked from their metadata before they are loaded.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -16,11 +21,16 @@ from evaluation.commissioning.logs.table import (
 
 
 def is_frame(data: Any) -> bool:
+    """Whether an object looks like a pandas or Polars DataFrame."""
     return hasattr(data, "columns") and hasattr(data, "shape") and hasattr(data, "to_numpy")
 
 
 def read_frame(frame: Any) -> Table:
-    """An index of times, or one with a name, is the clock, and takes no column number."""
+    """Convert a DataFrame to a table.
+
+    A pandas index of times or floats, or a numeric one with a name, becomes the table's `clock`. It
+    takes no column number.
+    """
     check_size(*frame.shape)
     with translate_errors("DataFrame"):
         series = (
@@ -59,7 +69,10 @@ def read_feather(path: Path) -> Table:
 
 
 def series_column(series: Any) -> Column:
-    """Numbers, times, durations or texts, with whatever marks a missing one."""
+    """Convert a series or vector to an unnamed column, with NaN for missing values.
+
+    Dates and durations become seconds. Texts and other objects are parsed like a text file's cells.
+    """
     if getattr(getattr(series, "dtype", None), "tz", None):  # pandas would give objects
         series = getattr(series, "dt", series).tz_convert(None)
     array = np.asarray(series)

@@ -1,4 +1,9 @@
-"""MATLAB files: SciPy reads plain ones; mat-io reads version 7.3 and objects such as timeseries."""
+"""Reader for logs in MATLAB's MAT files, including the results of Dymola and OpenModelica.
+
+SciPy loads plain variables. The optional mat-io loads version 7.3, which is HDF5, and objects such
+as timeseries. `arrays.read_variables` then flattens the variables into a `Table`. The unpacked size
+is summed from the file's own metadata, and checked, before anything is loaded.
+"""
 
 import struct
 import warnings
@@ -20,17 +25,24 @@ from evaluation.commissioning.logs.table import (
     translate_errors,
 )
 
+# The format fixes the header's length in bytes, and the type code of a compressed element.
 _HEADER_BYTES, _MI_COMPRESSED = 128, 15
-_MAX_NESTING_DEPTH = 20  # objects may refer to each other
+# Conversion stops at this many levels of nesting, because objects may refer to each other.
+_MAX_NESTING_DEPTH = 20
+# The header's last four bytes give the format's version, in either byte order.
 _VERSIONS = {b"\0\1IM": 5.0, b"\1\0MI": 5.0, b"\0\2IM": 7.3, b"\2\0MI": 7.3}
 
 
 def version(start: bytes) -> float | None:
-    """By the header's last bytes. Its text is free."""
+    """The format version, 5.0 or 7.3, from a file's first bytes; None for any other file.
+
+    Only the header's last bytes are used, because the text before them is arbitrary.
+    """
     return _VERSIONS.get(start[_HEADER_BYTES - 4 : _HEADER_BYTES])
 
 
 def read_matlab(path: Path, start: bytes) -> Table:
+    """Read a MAT file, whose first bytes are `start`."""
     from scipy.io import loadmat
 
     # Both libraries warn of what they skip, none of which is a signal.
@@ -49,7 +61,11 @@ def read_matlab(path: Path, start: bytes) -> Table:
 
 
 def _beside_objects(plain: dict[str, Any], path: Path) -> Table:
-    """The plain variables, which keep their column numbers, and then the objects."""
+    """Read a file's objects, and put them after the `plain` variables that SciPy has loaded.
+
+    The plain variables thus keep their column numbers. If the objects cannot be read but the plain
+    variables may hold signals, the failure is only a note.
+    """
     plain.pop("None", None)  # SciPy's name for an object
     try:
         objects = {key: v for key, v in _load_with_matio(path).items() if key not in plain}
@@ -76,7 +92,7 @@ def _load_with_matio(path: Path) -> dict[str, Any]:
 
 
 def _to_builtin(value: Any, name: str, depth: int) -> Any:
-    """Structs and objects as dictionaries, and cells as lists."""
+    """Convert structs and objects to dictionaries, and cell arrays to lists, recursively."""
     if depth > _MAX_NESTING_DEPTH or is_frame(value):
         return value if is_frame(value) else None
     if isinstance(properties := getattr(value, "properties", value), Mapping):
@@ -101,7 +117,10 @@ def _to_builtin(value: Any, name: str, depth: int) -> Any:
 
 
 def _timeseries_fields(fields: dict[str, Any], name: str) -> dict[str, Any]:
-    """Evenly spaced times are stored as a start and an increment."""
+    """The times, data, name and unit of a timeseries object.
+
+    MATLAB stores uniform times as only a start and an increment, so those are expanded.
+    """
     info, data = fields["TimeInfo"], fields["Data"]
     time = next(
         (t for t in (fields.get("Time"), info.get("Time")) if t is not None and np.size(t)), None
@@ -120,7 +139,10 @@ def _timeseries_fields(fields: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _read_dymola(variables: dict[str, Any]) -> Table:
-    """The result file of Dymola or OpenModelica. `dataInfo` gives each name's matrix and column."""
+    """Read a result file of Dymola or OpenModelica.
+
+    `dataInfo` gives each name's matrix and column. A negative column means the negated signal.
+    """
     transposed = "binTrans" in "".join(variables["Aclass"].ravel())
     names, info, data = (
         variables[key].T if transposed else variables[key] for key in ("name", "dataInfo", "data_2")
@@ -128,7 +150,7 @@ def _read_dymola(variables: dict[str, Any]) -> Table:
     check_size(len(data), 0)
     columns = []
     for letters, (matrix, place, *_) in zip(names, info.tolist(), strict=True):
-        if matrix != 1:  # that one holds the parameters
+        if matrix != 1:  # matrix 1 holds the parameters
             values = data[:, abs(place) - 1].astype(np.float64) * np.sign(place)
             columns.append(Column(values, ["".join(letters).strip(" \0")]))
             check_bytes(len(columns) * values.nbytes)
@@ -136,7 +158,10 @@ def _read_dymola(variables: dict[str, Any]) -> Table:
 
 
 def _unpacked_bytes(path: Path, start: bytes) -> int:
-    """Each variable of a version 5 file starts with its size, inside its compression too."""
+    """The total uncompressed size of the variables in a version 5 file.
+
+    Each variable starts with a tag that gives its size, so only that tag has to be decompressed.
+    """
     tag, total = struct.Struct("<II" if start[126:128] == b"IM" else ">II"), 0
     with path.open("rb") as file:
         position = _HEADER_BYTES
@@ -150,6 +175,7 @@ def _unpacked_bytes(path: Path, start: bytes) -> int:
 
 
 def _hdf5_bytes(path: Path) -> int:
+    """The total uncompressed size of the datasets in a version 7.3 file."""
     import h5py
 
     sizes: list[int] = []

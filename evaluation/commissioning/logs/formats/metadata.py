@@ -1,4 +1,9 @@
-"""A sample time that a file states, in its header or beside its signals."""
+"""Parsing of a sample time that a log file states in its header or beside its signals.
+
+Instruments write it as a period, such as "dt = 10 ms", or as a rate f, such as "Sample rate: 1
+kHz", which gives the sample time 1 / f. Common spellings are matched with regular expressions. The
+result gives the time base of a log without a time column, and is a cross-check for one that has it.
+"""
 
 import itertools
 import re
@@ -9,10 +14,12 @@ _PERIOD = (
     r"|interval|dt|t_?s"
 )
 _RATE = r"(?:sampl(?:e|ing)|scan)[ _]?(?:rate|freq(?:uency)?)|f_?s"
+# The groups are: the key if it names a period, a unit in brackets, and the rest of the text.
 _KEY = re.compile(
     rf"\W*(?:({_PERIOD})|{_RATE})(?![^\W\d]|_)\s*(?:[(\[](\S+)[)\]])?[\s:=]*(.*)", re.I
 )
 _VALUE = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?!\d)(\S*)", re.I)
+# Each unit of a sampling rate, in lower case, is this many hertz. A bare number is in hertz.
 _HERTZ = {
     "": 1.0,
     "hz": 1.0,
@@ -26,7 +33,11 @@ _HERTZ = {
 
 
 def parse_sample_time(key: str, value: str = "") -> tuple[float, str] | None:
-    """(sample time, unit), if `key` names a period or a rate. It may hold the value as well."""
+    """The (sample time, unit) if `key` names a period or rate with a valid value, and else None.
+
+    The value is taken from the end of `key` if it is there, and else from `value`. The unit is "s"
+    for a rate, and for a period that states none.
+    """
     named = _KEY.fullmatch(key.strip())
     given = named and _VALUE.fullmatch((named[3] or value).strip())
     if not (named and given):
@@ -40,7 +51,10 @@ def parse_sample_time(key: str, value: str = "") -> tuple[float, str] | None:
 
 
 def find_sample_time(rows: Sequence[list[str]]) -> tuple[float, str] | None:
-    """The first that is stated in a line, in a cell, or to the right of or below a cell."""
+    """The first (sample time, unit) that a file's header rows state, or None.
+
+    The value may be in its key's line or cell, or in the cell to the right of the key or below it.
+    """
     for cells, below in itertools.pairwise([*rows, []]):
         pairs = [
             (" ".join(cells), ""),

@@ -1,4 +1,9 @@
-"""The files of measurement systems: NI's TDMS through npTDMS, and ASAM's MDF through asammdf."""
+"""Readers for the logs of measurement systems: NI's TDMS and ASAM's MDF.
+
+The optional libraries npTDMS and asammdf do the parsing. Each numeric channel becomes a column of a
+`Table`, named both "name" and "group.name", with its unit and its own time stamps, since channels
+may be sampled at different rates. Sizes are checked from the metadata before samples are loaded.
+"""
 
 import gc
 import logging
@@ -27,7 +32,7 @@ _TRUNCATED_NOTE = "The file was not closed properly, so its last samples may be 
 
 
 def read_tdms(path: Path) -> Table:
-    """A waveform's times follow from its start and increment."""
+    """Read a TDMS file. A waveform's times are computed from its start and increment."""
     with translate_errors("TDMS"), _without_logging():
         from nptdms import TdmsFile
 
@@ -42,14 +47,18 @@ def read_tdms(path: Path) -> Table:
         starts = [c.properties["wf_start_time"] for c in channels if _has_start(c)]
         for column, channel in zip(columns, channels, strict=True):
             step = channel.properties.get("wf_increment")
-            # Plain arrays get an increment of 1, which says nothing.
+            # Plain arrays get a default increment of 1, so a time channel takes precedence over it.
             if step and not (step == 1 and column.group in timed):
                 column.times = _waveform_times(channel, min(starts, default=None))
         return _table(columns, [_TRUNCATED_NOTE] * file.file_status.incomplete_final_segment)
 
 
 def read_mdf(path: Path, start: bytes, names: Sequence[str]) -> Table:
-    """Each group of channels has a master channel, which holds its times."""
+    """Read an MDF file, whose first bytes are `start`.
+
+    The times of each channel group come from its master channel. If the file has more than
+    `MAX_COLUMNS` channels, only those among the wanted `names` are read.
+    """
     with translate_errors("MDF"), _without_logging(), path.open("rb") as source:
         with _open_mdf(source) as file:
             places = [
@@ -66,9 +75,10 @@ def read_mdf(path: Path, start: bytes, names: Sequence[str]) -> Table:
 
 
 def _open_mdf(source: Any) -> Any:
+    """Open an MDF file, or raise ValueError without letting asammdf print a traceback."""
     from asammdf import MDF
 
-    # After a failure, the half-built object fails again as it is collected, with a traceback.
+    # After a failure, the half-built object raises again when it is garbage-collected.
     hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
     try:
         try:
@@ -82,8 +92,9 @@ def _open_mdf(source: Any) -> Any:
 
 
 def _mdf_channel(file: Any, number: int, index: int, name: str) -> Column | None:
+    """Read channel `index` of group `number`, with NaN for invalid samples; None if no signal."""
     signal = file.get(group=number, index=index, ignore_invalidation_bits=True)
-    if signal.samples.dtype.kind in "SU":  # the names of states stand for their numbers
+    if signal.samples.dtype.kind in "SU":  # named states are read as their raw numbers
         signal = file.get(group=number, index=index, ignore_invalidation_bits=True, raw=True)
     if not _is_signal(signal.samples):
         return None
@@ -98,12 +109,13 @@ def _mdf_channel(file: Any, number: int, index: int, name: str) -> Column | None
 
 
 def _has_start(channel: Any) -> bool:
-    """One that was never set is in 1904."""
+    """Whether a TDMS channel has a start time. An unset one reads as the format's epoch, 1904."""
     start = channel.properties.get("wf_start_time")
     return isinstance(start, np.datetime64) and bool(start > np.datetime64("1905"))
 
 
 def _waveform_times(channel: Any, earliest: np.datetime64 | None) -> Column:
+    """The times of a TDMS waveform, counted from the `earliest` start time in the file."""
     stated = channel.properties
     start = stated.get("wf_start_offset", 0.0)
     if _has_start(channel):
@@ -138,7 +150,7 @@ def _table(columns: list[Column], notes: list[str]) -> Table:
 
 @contextmanager
 def _without_logging() -> Iterator[None]:
-    """Both libraries log their errors with tracebacks, and then raise them."""
+    """Silence both libraries, which log each error with a traceback before they raise it."""
     loggers = [logging.getLogger(name) for name in ("asammdf", "nptdms.reader", "nptdms.tdms")]
     before = [logger.disabled for logger in loggers]
     try:

@@ -1,4 +1,11 @@
-"""Dates, clock times and durations, as seconds. Only their differences are ever used."""
+"""Parsing of a log's dates, clock times and durations into seconds.
+
+Only differences of stamps are ever used, so the origin is arbitrary, and a stamp without a time
+zone is read as UTC. Text such as 03/04/2024 or 05:30 is ambiguous, so `seconds` parses each cell in
+three ways, and `stamped_column` decides for the whole column by a heuristic: the reading with the
+smallest total variation wins. Stamps that wrap at the hour, at midnight or at the new year are
+unwrapped. The choice between hh:mm and mm:ss is left to `timing.short_stamps`.
+"""
 
 import functools
 import math
@@ -17,12 +24,17 @@ _CLOCK = re.compile(
 _DATE = re.compile(r"\d{1,4}([-./ ])\w{1,9}\1\d{2,4}|[^\W\d]{3,9} \d\d?,? \d{4}")
 _YEARLESS = re.compile(r"\d\d?[-./]\d\d?\.?|[^\W\d]{3,9} +\d\d?|\d\d?[- ][^\W\d]{3,9}")
 _DAYS = re.compile(r"(\d+)(?:\.| ?d(?:ays?)?)", re.I)
-# Dates without a year are put into this leap year, which no log is from.
+# Dates without a year are put into this one. It has a 29 February, and no real log is from it.
 _PLACEHOLDER_YEAR = datetime(2400, 1, 1, tzinfo=UTC)
 
 
 def seconds(text: str) -> tuple[float, float, float]:
-    """The time if dates are day first; month first; and if 05:30 is in minutes. Or else NaN."""
+    """Parse one stamp into seconds in three ways, all NaN if the text is not a stamp.
+
+    Returns:
+        The time if dates are day first, the time if they are month first, and the time if a stamp
+        such as 05:30 means minutes and seconds. The first two read that as hours and minutes.
+    """
     if text[4:5] == "-":
         try:
             moment = datetime.fromisoformat(text)
@@ -43,20 +55,23 @@ def seconds(text: str) -> tuple[float, float, float]:
 
 
 def stamped_column(readings: Array) -> Column:
-    """From a row of `seconds` per sample."""
+    """Build a time column from the results of `seconds`, shape (samples, 3).
+
+    If most stamps may be either hh:mm or mm:ss, the column keeps both readings.
+    """
     day_first, month_first, as_minutes = readings.T
     if np.count_nonzero(day_first > as_minutes) > np.count_nonzero(as_minutes > 0) / 2:
         return Column(
             _unwrap_days_or_years(day_first), stamped=True, as_minutes=_unwrap_hours(as_minutes)
         )
-    # The wrong reading jumps about, as when the date changes.
+    # A wrong reading jumps, as when the date changes, so take the smallest total variation.
     each = map(_unwrap_days_or_years, (day_first, month_first, as_minutes))
     times = min(each, key=lambda times: np.nansum(np.abs(np.diff(times))))
     return Column(_unwrap_hours(times), stamped=True)
 
 
 def _unwrap_hours(reading: Array) -> Array:
-    """Minutes and seconds without their hour go on from 59:59 to 00:00."""
+    """Unwrap stamps of minutes and seconds, which wrap from 59:59 to 00:00."""
     times, known = reading.copy(), np.isfinite(reading)
     if known.any() and times[known].max() < HOUR:
         steps = np.diff(times[known], prepend=times[known][0])
@@ -65,12 +80,13 @@ def _unwrap_hours(reading: Array) -> Array:
 
 
 def _unwrap_days_or_years(reading: Array) -> Array:
-    """Across the midnight of a clock without a date, or the new year of a date without a year."""
+    """Unwrap times without a date at midnight, and dates without a year at the new year."""
     times, known = reading.copy(), np.isfinite(reading)
     if known.any() and times[known].max() < DAY:
         times[known] = np.unwrap(times[known], period=DAY)
     elif known.any() and times[known].min() >= _PLACEHOLDER_YEAR.timestamp():
         day = (times[known] - _PLACEHOLDER_YEAR.timestamp()) / DAY
+        # Day 59 is 29 February. Without a stamp on it, the year is taken to have 365 days.
         is_leap = ((day > 59) & (day < 60)).any()
         day -= 0 if is_leap else day >= 60
         times[known] = np.unwrap(day * DAY, period=(365 + is_leap) * DAY).round(6)
@@ -79,6 +95,10 @@ def _unwrap_days_or_years(reading: Array) -> Array:
 
 @functools.lru_cache(maxsize=1024)
 def _midnights(date: str) -> tuple[float, float]:
+    """The start of a date in seconds, read day first and month first; NaN if it is invalid.
+
+    The days of a duration, as in "2 days", are accepted too.
+    """
     if days := _DAYS.fullmatch(date):
         return (int(days[1]) * DAY,) * 2
     if not (_DATE.fullmatch(date) or _YEARLESS.fullmatch(date)):

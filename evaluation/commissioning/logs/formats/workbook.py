@@ -1,4 +1,9 @@
-"""Spreadsheets: xlsx row by row with openpyxl; xls, xlsb and ods with calamine."""
+"""Readers for logs and set-point schedules in spreadsheets.
+
+An xlsx file is streamed row by row with openpyxl; xls, xlsb and ods need the optional calamine.
+Every cell is converted to text, so that the layout detection for text files (`text.rows` and
+`text.strict`) serves spreadsheets too. A `Reader` chooses the sheet and parses it into a `Table`.
+"""
 
 import itertools
 import warnings
@@ -16,18 +21,20 @@ from evaluation.commissioning.logs.formats.text import strict
 from evaluation.commissioning.logs.formats.text.rows import HEAD_ROWS, Row, read_rows, sample_rows
 from evaluation.commissioning.logs.table import Table, translate_errors
 
+# A sheet is a function that returns its rows, so that it can be read more than once.
 Sheet = Callable[[], Iterable[Iterable[Any]]]
-Reader = Callable[[Mapping[str, Sheet]], Table]  # it gets the sheets by their titles
+Reader = Callable[[Mapping[str, Sheet]], Table]  # the keys are the sheets' titles
 
 
 def read_xlsx(path: Path, read: Reader) -> Table:
+    """Open an xlsx file, and pass its sheets to `read`. A formula gives its stored value."""
     from openpyxl import load_workbook
 
     def values(sheet: Any) -> Iterable[Iterable[Any]]:
         sheet.reset_dimensions()  # some programs store a wrong size
         return sheet.iter_rows(values_only=True)
 
-    # Its warnings are about styles and extensions, not values.
+    # openpyxl's warnings are about styles and extensions, not values.
     with (
         translate_errors("xlsx"),
         warnings.catch_warnings(action="ignore"),
@@ -38,6 +45,7 @@ def read_xlsx(path: Path, read: Reader) -> Table:
 
 
 def read_other_workbook(path: Path, read: Reader) -> Table:
+    """Open an xls, xlsb or ods file, and pass its sheets to `read`. Error cells read as empty."""
     with translate_errors("spreadsheet"), path.open("rb") as file:
         from python_calamine import CalamineWorkbook
 
@@ -50,7 +58,7 @@ def read_other_workbook(path: Path, read: Reader) -> Table:
 
 
 def read_log_sheet(name: str | None, decimal: str | None, sheets: Mapping[str, Sheet]) -> Table:
-    """The sheet of that name, or else the one that holds a log."""
+    """Read the sheet called `name`, or else the only one that holds a log, or else the first."""
     chosen = [name] if name else [title for title in sheets if _holds_log(sheets[title])]
     if len(chosen) > 1 or (name and name not in sheets):
         listed = ", ".join(map(repr, sheets if name else chosen))
@@ -59,7 +67,10 @@ def read_log_sheet(name: str | None, decimal: str | None, sheets: Mapping[str, S
 
 
 def read_strict_sheet(names: Sequence[str], sheets: Mapping[str, Sheet]) -> Table:
-    """The sheet whose header holds the `names`: of several, the only long one, or the first."""
+    """Read, in strict mode, the sheet whose header best matches the `names`.
+
+    If several match equally, the only one with enough rows for a log is taken, or else the first.
+    """
     scores = {
         title: strict.best_score(itertools.islice(_rows(sheet), HEAD_ROWS), names)
         for title, sheet in sheets.items()
@@ -72,18 +83,20 @@ def read_strict_sheet(names: Sequence[str], sheets: Mapping[str, Sheet]) -> Tabl
 
 
 def _holds_log(sheet: Sheet) -> bool:
+    """Whether at least ten of a sheet's first rows look like samples."""
     rows = itertools.islice(_rows(sheet), HEAD_ROWS)
     return len(sample_rows([[*map(kind_of, cells)] for _, cells in rows])) >= 10
 
 
 def _rows(sheet: Sheet) -> Iterator[Row]:
     for line, row in enumerate(sheet(), start=1):
-        # Padded: unlike a line of text, a spreadsheet's row is never cut short.
+        # Pad to two cells: unlike a line of text, a spreadsheet's row is never truncated.
         cells = [_text(value) for value in row]
         yield line, cells + [""] * (2 - len(cells))
 
 
 def _text(value: Any) -> str:
+    """Format a cell's value as text that the cell parsers read back."""
     if isinstance(value, float):
         return f"{value:.17e}"  # exact, and never mistaken for a number with thousands
     if isinstance(value, datetime) and value < datetime(1900, 3, 1):

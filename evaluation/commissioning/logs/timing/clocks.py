@@ -1,4 +1,10 @@
-"""Which column is the time. Where another answer could be right, a note says so."""
+"""Detection of a log's time column, its "clock".
+
+`read_log` and `ddpc-gym inspect` use this heuristic when the user names no time column. A candidate
+must be nearly monotonic, and must have a time-like name, even steps or a time unit in its name. The
+candidates are ranked lexicographically by the fields of `_Candidate`. Where another choice could be
+right, a note tells the user.
+"""
 
 import math
 import re
@@ -13,14 +19,24 @@ from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.table import Column, Table
 from evaluation.commissioning.logs.timing.sampling import is_named_like_time
 
-# Unlike "cycle time", these can mean nothing else.
+# These names can only mean the time axis, unlike a name such as "cycle time".
 _CERTAIN_TIME = re.compile(r"(date ?_?)?time(_?stamp)?( ?[(\[].*)?", re.I)
-# Between a second and a minute, an hour or a day; powers of ten aside.
+# These are the ratios between a second, a minute, an hour and a day. Two clocks whose steps differ
+# by one of them, times a power of ten, may be the same time in different units.
 _UNIT_RATIOS = (1, 60, 3600, 1440, 86400, 24)
 
 
 class _Candidate(NamedTuple):
-    """The largest wins. A row counter is even too, but blind to gaps."""
+    """The evidence that a column is the time, strongest first. The largest tuple wins.
+
+    Attributes:
+        named_like_time: The column has a time-like name, or holds dates or clock times.
+        even: Over 80% of the steps lie within 30% of the median step.
+        is_not_counter: Not all steps are 1. A row counter is even too, but cannot show gaps.
+        names_unit: The name gives a unit of time, though it is not otherwise time-like.
+        earliness: Minus the column's index, so that the leftmost column wins a tie.
+        step: The magnitude of the median step.
+    """
 
     named_like_time: bool
     even: bool
@@ -33,7 +49,15 @@ class _Candidate(NamedTuple):
 def find_clock(
     table: Table, used: Collection[int], rows: int, time: str | int | None, notes: list[str]
 ) -> Column | None:
-    """The one that `time` names, or else the unused one that is most like a time."""
+    """The time column that `time` names, or else the likeliest one; None if there is none.
+
+    Args:
+        table: The parsed log.
+        used: The indices of the selected signals, which are not candidates.
+        rows: The number of samples that the time column must have.
+        time: A column's name or number from 1, "none" for no time column, or None to detect it.
+        notes: A list to which warnings about an uncertain choice are appended.
+    """
     if time == "none":
         return None
     if time is None:
@@ -50,6 +74,11 @@ def find_clock(
 
 
 def _guess_clock(table: Table, used: Collection[int], rows: int, notes: list[str]) -> Column | None:
+    """Choose the time column when the user names none.
+
+    A signal's own stamps come first, then a candidate with a time-like name, then `table.clock`,
+    and then any other candidate.
+    """
     if own := next(filter(None, (table.columns[i].times for i in used)), None):
         return own
     unused = {i: c for i, c in enumerate(table.columns) if i not in used and len(c.values) == rows}
@@ -83,6 +112,7 @@ def _guess_clock(table: Table, used: Collection[int], rows: int, notes: list[str
 
 
 def _as_candidate(column: Column, index: int) -> _Candidate | None:
+    """The evidence that a column is the time, or None if it cannot be."""
     steps = np.diff(column.values[np.isfinite(column.values)])
     if (column.fault and not column.stamped) or len(steps) < len(column.values) / 2:
         return None
@@ -93,7 +123,7 @@ def _as_candidate(column: Column, index: int) -> _Candidate | None:
     even = median_step != 0 and bool(
         np.mean(np.abs(steps - median_step) < 0.3 * abs(median_step)) > 0.8
     )
-    # A column "hour" that mostly stands still is a part of a date.
+    # A column "hour" that is mostly constant is one part of a date, not the time axis.
     names_unit = (
         not named_like_time and median_step != 0 and any(map(units.of_time, column.names[:1]))
     )
@@ -104,7 +134,7 @@ def _as_candidate(column: Column, index: int) -> _Candidate | None:
 
 
 def _steps_differ(one: _Candidate, other: _Candidate) -> bool:
-    """Whether no change of unit makes their steps agree within 5%."""
+    """Whether no change of time unit makes the two candidates' steps agree within 5%."""
     apart = abs(math.log10(one.step) - math.log10(other.step))
     decades = (abs(apart - sign * math.log10(r)) for r in _UNIT_RATIOS for sign in (1, -1))
     return all(abs(d - round(d)) > 0.02 for d in decades)

@@ -1,4 +1,13 @@
-"""Signals with stamps of their own: find them, and put them on one grid."""
+"""Signals with time stamps of their own, and their resampling onto a common grid.
+
+Process historians and multi-rate recorders write a long table of (tag, time, value), a time column
+per signal, or sparse rows. `read_log` uses this module to recognise such layouts, by heuristics,
+and to resample each signal by zero-order hold:
+
+    x_grid[k] = x[j],  with j the last sample for which t[j] <= t_grid[k]
+
+Here t and x are the signal's stamps and values. The hold is causal: no row uses a later sample.
+"""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +26,11 @@ _BAD_QUALITY = re.compile(r"bad|uncertain|questionable|invalid", re.I)
 
 
 def pivot_long_table(table: Table, wanted: Sequence[str | int] = ()) -> Table | None:
-    """A column for each tag of a long table of tag, time and value, if it has the wanted tags."""
+    """Pivot a long (tag, time, value) table into one column per tag, each with its own stamps.
+
+    A value becomes NaN if a quality or status column marks it as bad. The result is None if the
+    table has another layout, or lacks one of the `wanted` tags.
+    """
     numeric = [c for c in table.columns if c.labels is None and np.isfinite(c.values).any()]
     clocks = sorted(filter(is_named_like_time, numeric), key=lambda column: not column.stamped)
     clock = clocks[0] if clocks else table.clock
@@ -51,9 +64,11 @@ def pivot_long_table(table: Table, wanted: Sequence[str | int] = ()) -> Table | 
 
 
 def pair_with_time_columns(table: Table, used: list[int], notes: list[str]) -> list[Column]:
-    """The used columns, each with the time column that goes with it if they have different ones.
+    """The columns at the indices `used`, each with its own `times` if their time columns differ.
 
-    That is the nearest one of its length before it, or else after it.
+    A signal takes the nearest time column of its length to its left, or else to its right, and
+    prefers one in its own struct. If those columns overlap for no more than half of their total
+    span, the signals stay paired row by row, and `notes` gets a warning if the columns all rise.
     """
     signals = [table.columns[index] for index in used]
     if any(signal.times for signal in signals):
@@ -94,7 +109,10 @@ def _rises(times: Array) -> bool:
 
 
 def is_sparse(values: Array) -> bool:
-    """Whether few rows hold all signals twice in a row, as where each row holds just one."""
+    """Whether at most half of the complete rows of `values` follow another complete row.
+
+    That is so, for example, if each row holds a sample of just one signal.
+    """
     complete = np.asarray(np.isfinite(values).all(axis=1))
     return bool(np.count_nonzero(complete[1:] & complete[:-1]) <= complete.sum() / 2)
 
@@ -102,9 +120,20 @@ def is_sparse(values: Array) -> bool:
 def resample_to_common_grid(
     signals: Sequence[tuple[Array, Array]], outputs: slice, sample_time: float | None
 ) -> tuple[Array, Array]:
-    """The grid's times and a column for each (times, values), which holds its last value.
+    """Resample signals onto one time grid by zero-order hold.
 
-    Unless `sample_time` is given, the grid is the slowest output's own stamps, or else even.
+    The grid runs from when all signals have started until the first output ends. A regularly
+    sampled signal is held for at most 2.5 of its own steps, and is NaN after that, unless it seems
+    to be an input or disturbance that is logged only when it changes.
+
+    Args:
+        signals: The (times, values) of each signal, with all times in one unit.
+        outputs: The outputs' places in `signals`.
+        sample_time: The grid's step. With None, the grid is the slowest output's own stamps if
+            those are regular, and else a uniform grid with their median step.
+
+    Returns:
+        The grid's times, shape (rows,), and the values, shape (rows, signals).
     """
     series = [_sort_by_time(*signal) for signal in signals]
     slowest = max((times for times, _ in series[outputs]), key=_median_step)
@@ -121,7 +150,8 @@ def resample_to_common_grid(
     columns = []
     for index, (times, values) in enumerate(series):
         latest = np.searchsorted(times, grid + tolerance, side="right") - 1
-        # What was sampled regularly and then stops is lost. An input may be logged on change alone.
+        # A signal that is logged only on change seldom repeats a value, and its pauses lose
+        # nothing.
         is_sampled = index in range(len(series))[outputs] or np.mean(np.diff(values) == 0) > 0.1
         stale = grid - times[latest] > 2.5 * _median_step(times)
         columns.append(np.where(stale & is_sampled & _is_regular(times), np.nan, values[latest]))
@@ -129,7 +159,7 @@ def resample_to_common_grid(
 
 
 def _sort_by_time(times: Array, values: Array) -> tuple[Array, Array]:
-    """Sorted by time, with the last value of each stamp."""
+    """Sort the samples by time, and keep the last value of each repeated stamp."""
     order = np.flatnonzero(np.isfinite(times))
     order = order[np.argsort(times[order], kind="stable")]
     if not len(order):
@@ -143,6 +173,7 @@ def _median_step(times: Array) -> float:
 
 
 def _is_regular(times: Array) -> bool:
+    """Whether over 90% of the steps lie within 50% of the median step."""
     return len(times) > 2 and bool(
         np.mean(np.abs(np.diff(times) / _median_step(times) - 1) < 0.5) > 0.9
     )

@@ -1,4 +1,13 @@
-"""What a time column says about the sampling."""
+"""Estimation of the sample time, the jitter and the gaps from a log's time stamps.
+
+With h[k] = t[k+1] - t[k] the steps between the stamps t, the estimates are
+
+    T = median of the positive h,  jitter = RMS of (h / T - 1) over the steps that are not gaps
+
+where T is the sample time, and a gap is a step that is negative or longer than 1.5 T. If the stamps
+are rounded more coarsely than T, their least-squares slope gives T instead. `time_base` also uses
+the heuristics here that find a simulator's event rows and daylight-saving changes.
+"""
 
 import re
 from dataclasses import dataclass
@@ -13,9 +22,9 @@ from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.table import Column
 from evaluation.commissioning.logs.units import HOUR
 
-# A step this many times the usual one has lost a sample.
+# A step longer than this multiple of the median is nearer to two samples than one, so it is a gap.
 _GAP_RATIO = 1.5
-# One for each of the common rules for when the clocks change.
+# Each of these time zones stands for one of the common rules of daylight saving.
 _ZONES = (
     "Europe/London",
     "Europe/Berlin",
@@ -31,16 +40,17 @@ _TIME_NAME = re.compile(r"(t|.*time.*|date|zeit|temps|tijd|seconds?|secs?)(\W.*|
 
 @dataclass(frozen=True)
 class Sampling:
-    """What the time column shows.
+    """The sample time of a log, and how regular its sampling is.
 
     Attributes:
-        column: Its name.
-        sample_time: The median step, in its unit; in seconds for dates and clock times.
-        jitter: The steps' RMS deviation from that as a share of it, gaps aside.
-        largest_deviation: The largest such deviation.
-        gaps: Steps that lose a sample or go back.
-        repeats: Steps of zero.
-        unit: That of the sample time, where the file states it.
+        column: The name of the time column, or a phrase for where the sample time was stated.
+        sample_time: The median step, in `unit`. Dates and clock times give seconds.
+        jitter: The RMS deviation of the steps from the sample time, as a fraction of it. Gaps are
+            left out.
+        largest_deviation: The largest such deviation, also as a fraction.
+        gaps: The number of steps that skip a sample or go backwards.
+        repeats: The number of steps of zero length.
+        unit: The unit of time, or "" if the file states none.
     """
 
     column: str
@@ -53,13 +63,18 @@ class Sampling:
 
     @classmethod
     def even(cls, column: str, sample_time: float, unit: str = "") -> "Sampling":
-        """One that is stated, not measured."""
+        """Create a sampling without jitter or gaps from a stated, not measured, sample time.
+
+        Raises:
+            InputError: The sample time is not a positive number.
+        """
         if not checks.number("sample_time", sample_time, most=1e100):
             raise InputError("sample_time must be above 0.")
         return cls(column, float(sample_time), 0.0, 0.0, 0, 0, unit)
 
 
 def is_named_like_time(column: Column) -> bool:
+    """Whether a column has a name such as "t", "time" or "date", or holds dates or clock times."""
     return column.stamped or any(map(_TIME_NAME.fullmatch, column.names))
 
 
@@ -72,7 +87,11 @@ def may_be_time(column: Column) -> bool:
 
 
 def estimate_sampling(name: str, unit: str, times: Array) -> tuple[Sampling, NDArray[np.bool_]]:
-    """The sampling, and for each row whether a gap comes before it."""
+    """Estimate the sampling from the stamps `times` of the column `name`, in which NaN is allowed.
+
+    Returns:
+        The sampling, and a mask of the rows that follow a gap, shape (rows,).
+    """
     rows = np.flatnonzero(np.isfinite(times))
     spans = np.diff(times[rows])
     steps = spans / np.diff(rows)
@@ -88,13 +107,13 @@ def estimate_sampling(name: str, unit: str, times: Array) -> tuple[Sampling, NDA
     gap_before[rows[1:][is_gap]] = True
     repeats, gaps = int(np.count_nonzero(steps == 0)), int(is_gap.sum())
     if longer is not None or repeats > len(steps) / 4:
-        # The stamps are coarser than the sampling, so only their trend says anything.
+        # The stamps are coarser than the sampling, so only their slope gives the sample time.
         elapsed = np.cumsum(np.append(0.0, steps[~is_gap]))
         trend = float(np.polyfit(np.arange(len(elapsed)), elapsed, 1)[0])
         return Sampling(name, float(f"{trend:.4g}"), 0.0, 0.0, gaps, repeats, unit), gap_before
     deviation = np.abs(steps[~is_gap] / median_step - 1)
     jitter, largest = float(np.sqrt(np.square(deviation).mean())), float(deviation.max())
-    # Differences of large stamps have lost their last digits.
+    # Differences of large stamps carry round-off, so take the shortest decimal that fits within it.
     precision = 4 * np.spacing(np.abs(times[rows]).max())
     median_step = next(
         v
@@ -105,10 +124,10 @@ def estimate_sampling(name: str, unit: str, times: Array) -> tuple[Sampling, NDA
 
 
 def rounded_up_step(steps: Array) -> float | None:
-    """The longer of two steps, if rounding the stamps of an even sampling explains both.
+    """The longer of the two commonest steps, if they come from rounding uniform stamps; else None.
 
-    They then differ by one decimal digit or one minute, and the rarer one comes like clockwork,
-    which lost rows don't.
+    Rounding makes the two differ by a power of ten or by one minute. It also makes the rarer one
+    recur at regular intervals throughout the log, which lost rows do not.
     """
     scale = np.abs(steps).max(initial=0.0) and np.median(np.abs(steps[steps != 0]))
     if not scale:
@@ -132,10 +151,11 @@ def rounded_up_step(steps: Array) -> float | None:
 
 
 def event_rows(times: Array, outputs: Array) -> NDArray[np.bool_]:
-    """The rows that a simulator writes at an event besides its samples.
+    """A mask of the extra rows that a simulator writes at events, besides its regular samples.
 
-    At an event it repeats the stamp, with its states unchanged; the last row then counts, or none
-    if the event lies between two samples. Stamps that are merely coarse repeat as well.
+    A simulator repeats the stamp at an event, with its states unchanged. Only the last such row is
+    a sample, or none if the event lies between two samples. Coarsely rounded stamps repeat as well,
+    but the outputs move between their rows, and those rows are not marked.
     """
     steps, dropped = np.diff(times), np.zeros(len(times), dtype=bool)
     repeated = steps == 0
@@ -163,7 +183,11 @@ def event_rows(times: Array, outputs: Array) -> NDArray[np.bool_]:
 
 
 def undo_daylight_saving(times: Array) -> tuple[Array, NDArray[np.intp]]:
-    """Local stamps with the hours put back that the clocks skipped or repeated; and those rows."""
+    """Remove the one-hour jumps of daylight saving from local time stamps, given in seconds.
+
+    Returns:
+        The corrected stamps, and the index of the first row after each change.
+    """
     steps = np.diff(times)
     excess = steps - (median_step := float(np.nanmedian(steps)))
     candidates = np.flatnonzero(np.abs(np.abs(excess) - HOUR) <= min(abs(median_step), HOUR) / 2)
@@ -174,6 +198,7 @@ def undo_daylight_saving(times: Array) -> tuple[Array, NDArray[np.intp]]:
 
 
 def _clocks_changed(before: float, after: float, excess: float) -> bool:
+    """Whether one of `_ZONES` shifts by an hour, with the sign of `excess`, between two stamps."""
     from dateutil.tz import gettz
 
     if not 0 < min(before, after) <= max(before, after) < 1e10:

@@ -1,4 +1,10 @@
-"""Read delimited text, whatever its encoding and separator."""
+"""Reader for logs in text files: CSV and its variants, in any common encoding.
+
+`read_text` is the entry point for every text file. It detects the encoding, hands Klipper logs and
+a serial monitor's `name: value` pairs to their own readers, and splits all other lines into cells
+for `rows` or `strict`. The delimiter is found by a heuristic: each candidate splits a sample of
+lines, and the one that gives the most values and the most consistent row width wins.
+"""
 
 import csv
 import itertools
@@ -24,7 +30,10 @@ from evaluation.text import encoding_of
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d{1,4}[-./]\w+[-./]\d+ \d+:\S+(?: [AP]M)?)")
-_MAX_LINE_CHARACTERS, _MAX_QUOTED_LINES = 2**20, 50  # in characters, and in lines
+# A line of this many characters is refused, so that a file without line ends is not read whole.
+_MAX_LINE_CHARACTERS = 2**20
+# A quoted cell may continue for this many lines. A quote that stays open longer is a stray one.
+_MAX_QUOTED_LINES = 50
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _JSON = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{"])')
 
@@ -32,6 +41,13 @@ _JSON = re.compile(r'\s*(?:\{\s*"|\[\s*[\[{"])')
 def read_text(
     path: Path, start: bytes, names: Sequence[str], decimal: str | None, is_strict: bool
 ) -> Table:
+    """Read a text file whose first bytes are `start`.
+
+    `names`, `decimal` and `is_strict` are as for `opening.read_table`.
+
+    Raises:
+        InputError: The file is binary or JSON, or holds no table that can be read.
+    """
     encoding = encoding_of(start, names)
     opening = start.decode(encoding, "replace").replace("\0", "")
     if len(_CONTROL.findall(opening)) > len(opening) / 20:
@@ -63,10 +79,10 @@ def read_text(
 
 
 def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[list[str]]:
-    """Lists of lines, without the NUL bytes that terminals and power cuts leave.
+    """Yield a file's lines in batches, without the NUL bytes that terminals and power cuts leave.
 
-    If the file's writer `ends_every_line`, a last line without an end was cut short. It is left
-    out, and `notes` gets a note of that.
+    If the file's writer `ends_every_line`, a last line without a line end was truncated. That line
+    is left out, and a warning is appended to `notes`.
     """
     rest, count = "", 0
     while text := file.read(_MAX_LINE_CHARACTERS):
@@ -85,10 +101,11 @@ def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[l
 
 
 def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None) -> Table:
+    """Read a log's lines, after stripping a serial monitor's stamps and any units after numbers."""
     stamps = serial.LineStamps()
     if serial.has_stamps(sample):
         bare = list(serial.LineStamps().strip_from(sample))
-        # Between blanks, a stamp with an arrow is two columns like any others.
+        # With spaces or tabs as delimiter, a stamp and its arrow are two ordinary columns.
         if _detect_delimiter(bare) not in " \t" or "->" not in sample[-1]:
             lines, sample = stamps.strip_from(lines), bare
     delimiter, units = _detect_delimiter(sample), dict[int, str]()
@@ -100,7 +117,10 @@ def _read_delimited(lines: Iterator[str], sample: list[str], decimal: str | None
 
 
 def _read_strictly(lines: Iterator[str], head: list[str], names: Sequence[str]) -> Table:
-    """The header tells the separator, since one or two rows of values cannot."""
+    """Read a table that a person wrote, with the delimiter that best reveals its header.
+
+    Such a table may have only one or two rows of values, too few to show the delimiter.
+    """
     delimiter = max(_DELIMITERS, key=lambda d: strict.best_score(_split(iter(head), d), names))
     return strict.read_rows(_split(lines, delimiter), names, delimiter)
 
@@ -110,12 +130,16 @@ def _detect_delimiter(sample: list[str]) -> str:
 
 
 def _plausibility(lines: list[str], delimiter: str) -> float:
-    """The share of cells that are values, times the share of rows with the usual width."""
+    """Score a delimiter from 0 to 1.
+
+    The score is the fraction of the non-missing cells that are numbers or times, multiplied by the
+    fraction of the rows that have the commonest width.
+    """
     rows = [cells for _, cells in serial.strip_units(_split(iter(lines), delimiter), {})]
     kinds = [[kind_of(cell) for cell in cells[:100]] for cells in rows]
     if not sample_rows(kinds):
         return 0.0
-    # Trailing separators may come and go; so may the last values of a sparse table.
+    # Count with and without trailing empty cells: trailing separators and sparse values both vary.
     widths = [Counter(map(len, rows)), Counter(map(len if delimiter == " " else used_width, rows))]
     count = Counter(itertools.chain(*kinds))
     values = count["number"] + count["time"]
@@ -123,6 +147,7 @@ def _plausibility(lines: list[str], delimiter: str) -> float:
 
 
 def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    """Yield the line number and the cells of each row."""
     numbered = enumerate(lines, start=1)
     for number, line in numbered:
         if '"' in line and delimiter != " " and line.count('"') % 2:
@@ -136,8 +161,9 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
 def _join_quoted_lines(
     number: int, line: str, numbered: Iterator[tuple[int, str]], delimiter: str
 ) -> Iterator[Row]:
-    """A quote that is left open goes on in the next lines, unless one of those is a row itself.
+    """Join a line that has an open quote with the next lines, until the quote closes.
 
+    If one of those looks like a data row, or the quote never closes, the lines stay separate rows.
     A stray quote therefore cannot swallow the samples after it.
     """
     held = [(number, line)]
@@ -157,6 +183,7 @@ def _join_quoted_lines(
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """Split a line, respecting quotes, and keep a date and its clock time in one cell."""
     if delimiter == " " and ":" in line and '"' not in line:
         line = _DATE_THEN_CLOCK.sub(r'"\1"', line)
     if '"' not in line:

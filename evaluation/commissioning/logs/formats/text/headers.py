@@ -1,7 +1,9 @@
-"""Which of the rows above the data holds the names, and which the units.
+"""Assignment of names and units to a text log's columns, from the header rows above its data.
 
-A row may say so itself, with a key in its first cell: "desc", "Unit". Where each signal has a time
-column of its own, as from TwinCAT's Scope, the key stands above each of those.
+`rows.read_rows` finds the header rows, and the heuristics here decide what each holds. A row may
+declare that with a key in its first cell, such as "Name", "Unit" or "desc". Otherwise the rows are
+scored by how much they look like names. In exports such as TwinCAT Scope's, each signal has its own
+time column, with the keys above the time column and their values above the signal.
 """
 
 import re
@@ -22,11 +24,13 @@ _KEYS = {
     "description": re.compile(r"desc(r\w*)?|(symbol)?comment|beschreibung", re.I),
 }
 _CONVERSION = re.compile(r"(?:unit )?(?:(scale ?factor)|offset)", re.I)
+# A text of up to this many characters counts as a unit even if unknown, since few names are so
+# short.
 _MAX_SHORT_UNIT_LENGTH = 3
 
 
 def per_signal_time_columns(headers: list[list[str]]) -> list[int]:
-    """The time columns, if each signal has one before it."""
+    """The indices of the time columns if the header gives each signal its own, and else []."""
     for row in headers:
         places = [i for i, cell in enumerate(row) if _role(cell) == "name"]
         keyed = _rows_keyed_at(places, headers) if len(places) > 1 else []
@@ -36,7 +40,7 @@ def per_signal_time_columns(headers: list[list[str]]) -> list[int]:
 
 
 def _rows_keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str]]:
-    """The rows with the same key in all those places."""
+    """The header rows that have one and the same key in all the columns `places`."""
     padded = (row + [""] * (places[-1] + 2) for row in headers)
     return [
         row
@@ -48,9 +52,11 @@ def _rows_keyed_at(places: list[int], headers: list[list[str]]) -> list[list[str
 def name_columns(
     columns: list[Column], headers: list[list[str]], comments: list[list[str]]
 ) -> None:
-    """Of the last two rows the upper holds the names, unless the lower looks more like them.
+    """Set the columns' names and units from the header rows, in place.
 
-    The texts of all other rows name their columns too, so that any of them can be asked for.
+    A complete row with a key such as "Name" gives the main names. Otherwise the upper of the last
+    two rows does, unless the lower looks more like names. The texts of all other rows, and of the
+    `comments` that span the columns, become alternative names that a user may give.
     """
     if clocks := per_signal_time_columns(headers):
         if clocks[-1] + 1 >= len(columns) or min(np.diff(clocks)) < 2:
@@ -85,17 +91,19 @@ def name_columns(
 
 
 def _role(key: str) -> str | None:
+    """What a row's key declares it to hold: "name", "unit", "description" or None."""
     return next((role for role, keys in _KEYS.items() if keys.fullmatch(key.strip(" :"))), None)
 
 
 def _name_row_score(row: list[str], width: int) -> tuple[int, bool]:
-    """Names are many, distinct and no numbers, and one of them is often that of the time."""
+    """Score a row as the row of names: distinct texts minus values, then whether one names time."""
     texts = {cell.strip() for cell in row[:width] if kind_of(cell) == "text"}
     values = sum(kind_of(cell) in ("number", "time") for cell in row[:width])
     return len(texts) - values, any(map(_TIME.fullmatch, texts))
 
 
 def _holds_units(row: list[str]) -> bool:
+    """Whether at least half of a row's texts are short, bracketed or known units."""
     texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
     like = [len(t) <= _MAX_SHORT_UNIT_LENGTH or t[0] in "([" or units.is_unit(t) for t in texts]
     return 2 * sum(like) >= len(like)
@@ -108,6 +116,10 @@ def unit_in(cell: str) -> str:
 
 
 def _apply_signal_header(signal: Column, clock: Column, facts: list[tuple[str, str]]) -> None:
+    """Apply a signal's (key, value) header entries to it, and attach its own time column.
+
+    A scale factor other than 1, or an offset other than 0, is noted but not applied.
+    """
     for key, value in ((key.strip(), value.strip()) for key, value in facts if value.strip()):
         if _role(key) == "name":
             signal.names.insert(0, value)
@@ -125,7 +137,7 @@ def _apply_signal_header(signal: Column, clock: Column, facts: list[tuple[str, s
     steps = np.diff(clock.values[np.isfinite(clock.values)])
     if clock.stamped or not (signal.sample_time and steps.any()):
         return
-    # The stated sample time gives the stamps their unit, if their steps bear it out.
+    # The stamps take the stated sample time's unit if their step matches it up to a power of ten.
     (step, unit), median_step = signal.sample_time, np.median(np.abs(steps[steps != 0]))
     ticks = 10.0 ** np.round(np.log10(median_step / step))
     if seconds_in(unit) and abs(median_step / ticks / step - 1) < 0.05:

@@ -1,6 +1,11 @@
-"""The lines of statistics among the messages in a log of the 3D-printer firmware Klipper:
+"""Reader for klippy.log, the log of the 3D-printer firmware Klipper.
 
-Stats 1000.5: sysload=0.05 extruder: target=200 temp=25.0 pwm=0.000
+Among its other messages, Klipper periodically writes a line of statistics:
+
+    Stats 1000.5: sysload=0.05 extruder: target=200 temp=25.0 pwm=0.000
+
+Each such line becomes a row of a `Table`, with the number after "Stats" as its time in seconds. A
+heater's power and temperature can then serve as a plant's input and output.
 """
 
 import math
@@ -13,17 +18,22 @@ import numpy as np
 from evaluation.commissioning.logs.table import Column, Table, check_size
 
 _LINE = re.compile(r"^Stats (\d+(?:\.\d+)?): ", re.M)
-# Klipper's own figures follow whichever section came last, and belong to none.
+# Keys with these prefixes describe Klipper's host. They follow a section, but belong to none.
 _HOST_KEYS = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time")
+# A file needs this many Stats lines near its start, so that a chance match does not count.
 _MIN_STATS_LINES = 5
 
 
 def has_statistics(opening: str) -> bool:
+    """Whether the text at the start of a file is that of a Klipper log."""
     return len(_LINE.findall(opening)) >= _MIN_STATS_LINES
 
 
 def read_statistics(lines: Iterable[str]) -> Table:
-    """A column for each value, named with its section: "extruder temp"."""
+    """Read the Stats lines into a column per key, named with its section, as in "extruder temp".
+
+    The bare key is an alternative name. A value that a line lacks is NaN.
+    """
     times, numbers, series = array("d"), array("q"), dict[tuple[str, str], array]()
     for number, line in enumerate(lines, start=1):
         if not (start := _LINE.match(line)):
@@ -47,6 +57,7 @@ def read_statistics(lines: Iterable[str]) -> Table:
 
 
 def _values(text: str) -> Iterator[tuple[tuple[str, str], float]]:
+    """Yield ((section, key), value) for each numeric key=value pair of a Stats line."""
     section, words = "", []
     for word in text.split():
         key, is_pair, value = word.partition("=")
@@ -57,5 +68,5 @@ def _values(text: str) -> Iterator[tuple[tuple[str, str], float]]:
             continue
         try:
             yield ("" if key.startswith(_HOST_KEYS) else section, key), float(value)
-        except ValueError:  # a state in words
+        except ValueError:  # the value is a state in words, not a number
             continue

@@ -1,4 +1,7 @@
-"""The header of a log from `record` or `run`: each column's role, and the inputs' limits.
+"""The header of the CSV logs that `ddpc-gym record` and `ddpc-gym run` write.
+
+The header states each column's role and the inputs' limits, so that a user need not give them again
+to design a controller from the log. This module both builds and parses it:
 
     # ddpc-gym log format 1
     # role,input,output
@@ -6,7 +9,7 @@
     # input_max,100,
     time [s],power [%],temp [C]
 
-Each fact stands above its column, so that it survives a spreadsheet.
+Each entry stands above its own column, so that the header survives editing in a spreadsheet.
 """
 
 import math
@@ -19,9 +22,10 @@ from ddpc_gym.storage import check_format
 from evaluation.commissioning.logs.formats.cells import kind_of
 from evaluation.commissioning.logs.table import Column, Table
 
+# This version number is written in the title line, so that a reader can refuse a later format.
 FORMAT = 1
 ROLES = ("input", "output", "disturbance")
-# Each with the value that stands for none.
+# These are the limits that a header may state, each with the value that means "no limit".
 LIMITS = {"input_min": -math.inf, "input_max": math.inf, "rate_max": math.inf}
 _TITLE = re.compile(r"# ddpc-gym log format (\d{1,9})")
 
@@ -29,6 +33,13 @@ _TITLE = re.compile(r"# ddpc-gym log format (\d{1,9})")
 def header(
     channels: Channels, limits: Mapping[str, list[float]], others: Mapping[str, str]
 ) -> list[list[str]]:
+    """Build the header, as rows of cells.
+
+    Args:
+        channels: The signals' names, and whether there is a sample time.
+        limits: A value per input, for each key of `LIMITS`. Infinite values are left blank.
+        others: The role of each further column, by name.
+    """
     groups = zip(ROLES, (channels.inputs, channels.outputs, channels.disturbances), strict=True)
     roles = {name: role for role, names in groups for name in names} | dict(others)
     rows = [[f"# ddpc-gym log format {FORMAT}"], ["# role", *roles.values()]]
@@ -40,12 +51,19 @@ def header(
 
 
 def is_as_written(opening: str) -> bool:
-    """Whether a text starts as `record` and `run` write it. A spreadsheet would pad the title."""
+    """Whether a text starts exactly as `record` and `run` write it.
+
+    A log that a spreadsheet has saved does not, because its title line is padded with separators.
+    """
     return bool(_TITLE.fullmatch(opening.partition("\n")[0].removesuffix("\r")))
 
 
 def describe(table: Table, above: list[list[str]]) -> bool:
-    """Give the columns what the rows above them state. False for another's log."""
+    """Set the columns' roles and limits from the rows `above` the data, in place.
+
+    Returns:
+        Whether the log has this header. If not, the table is unchanged.
+    """
     keyed = {" ".join(row[0].split()): row[1:] for row in above if row}
     if not (title := next(filter(None, map(_TITLE.fullmatch, keyed)), None)):
         return False
@@ -67,6 +85,7 @@ def describe(table: Table, above: list[list[str]]) -> bool:
 
 
 def stated_limits(inputs: list[Column]) -> dict[str, list[float]]:
+    """The limits that any input states, each with a value per input, infinite where it has none."""
     return {
         name: [column.limits.get(name, none) for column in inputs]
         for name, none in LIMITS.items()

@@ -1,4 +1,10 @@
-"""From rows of text cells to columns: titles, headers, units, comments and ragged rows."""
+"""Layout detection for tabular logs: from rows of text cells to a `Table` of named columns.
+
+Text files and spreadsheets both arrive here as rows of cells. A heuristic majority vote over the
+first rows finds each column's kind of cell, the first row of data, and the titles, headers and
+comments above it. The data is then parsed in chunks. A truncated or commented-out sample stays as a
+row of missing values, so that the log is split there and its time axis is not shortened.
+"""
 
 import itertools
 import re
@@ -21,15 +27,19 @@ from evaluation.commissioning.logs.formats.text.headers import name_columns, per
 from evaluation.commissioning.logs.table import Table, check_size
 
 Row = tuple[int, list[str]]  # the line number, and the cells
+# The layout is inferred from this many rows at the top of a file, so the data must start there.
 HEAD_ROWS = 500
+# A comment starts with #, % or //. A spreadsheet's error, such as #DIV/0! or #N/A, is not one.
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)+|%+|//)[#\s]*")
 _VALUE_KINDS = ("number", "time")
+# About this many cells are parsed at a time, which bounds the memory that their text takes.
 _CHUNK_CELLS = 100_000
+# The data starts at this many data rows in succession, since a header row may hold numbers too.
 _MIN_CONSECUTIVE_DATA_ROWS = 5
 
 
 def used_width(cells: list[str]) -> int:
-    """The number of cells up to the last one that holds something."""
+    """The number of cells up to and including the last one that is not empty."""
     return next((i for i in range(len(cells), 0, -1) if cells[i - 1].strip()), 0)
 
 
@@ -38,14 +48,26 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def sample_rows(kinds: list[list[str]]) -> list[int]:
-    """The rows with two numbers; or, in a long or sparse table, with a number and a time."""
+    """The indices of the rows that look like samples, given the `kind_of` each cell.
+
+    A sample has two numbers or, in a long or sparse table, a number and a time.
+    """
     wide = [i for i, row in enumerate(kinds) if row.count("number") >= 2]
     long = [i for i, row in enumerate(kinds) if "number" in row and "time" in row]
     return long if len(long) > 2 * len(wide) else wide
 
 
 def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> Table:
-    """The columns under a file's titles and headers. `delimiter` is "" for a spreadsheet."""
+    """Parse the rows of a log, with any titles and headers, into a table.
+
+    Args:
+        rows: The line number and the cells of each row.
+        decimal: The decimal mark, or None to infer it.
+        delimiter: The delimiter at which the rows were split, or "" for a spreadsheet.
+
+    Raises:
+        InputError: No data is found, a row has too many cells, or the table is too large.
+    """
     head = list(itertools.islice(rows, HEAD_ROWS))
     layout = _Layout(head, delimiter)
     readers = [reader_for(kind, decimal) for kind in layout.kinds]
@@ -81,18 +103,19 @@ def read_rows(rows: Iterator[Row], decimal: str | None, delimiter: str = "") -> 
         or layout.kinds[len(table.columns) - 1] == "text"
         or np.isfinite(table.columns[-1].values).any()
     ):
-        table.columns.pop()  # what a trailing separator leaves
+        table.columns.pop()  # a trailing separator leaves an empty, unnamed column
     return table
 
 
 class _Layout:
-    """What the first rows show.
+    """The layout of a table, as inferred from its first rows.
 
     Attributes:
-        kinds: Each column's usual kind of cell.
-        least: The number of cells in a whole row.
+        kinds: Each column's commonest kind of cell.
+        min_cells: The number of cells that a row needs in order to count as complete.
         start: The index of the first row of data.
-        headers, comments: The rows of names or units above it.
+        headers: The rows of names or units above the data.
+        comments: The commented rows above the data that span its columns, nearest first.
     """
 
     def __init__(self, head: list[Row], delimiter: str) -> None:
@@ -124,11 +147,12 @@ class _Layout:
             self.min_cells = clocks[0] + 2  # the slower signals end first
 
     def is_data(self, kinds: list[str]) -> bool:
+        """Whether a row has a number or a time in more than half of the columns that hold such."""
         values = sum(kinds[i] in _VALUE_KINDS for i in self._value_columns if i < len(kinds))
         return 2 * values > len(self._value_columns)
 
     def ambiguity_notes(self, head: list[Row]) -> Iterator[str]:
-        """Of the rows on either side of the data's start, those that may belong on the other."""
+        """Yield a warning if the last header row or the first data row mixes words and numbers."""
         above = [row for row in head[: self.start] if used_width(row[1])][1:][-1:]
         for line, cells in (
             () if per_signal_time_columns(self.headers) else (*above, head[self.start])
@@ -142,7 +166,7 @@ class _Layout:
                 yield f"Line {line} has both words and numbers, and is taken for {part}."
 
     def _first_data_row(self, head: list[Row], otherwise: int) -> int:
-        """The start of the first run of data, with any incomplete rows just above it."""
+        """The start of the first run of data rows, including incomplete rows just above it."""
         used = [
             i for i, (_, cells) in enumerate(head) if used_width(cells) and not is_comment(cells)
         ]
@@ -161,21 +185,21 @@ class _Layout:
         return used[at]
 
     def _is_keyed(self, cells: list[str]) -> bool:
-        """As in "Offset, 0, 0", where the first column holds values otherwise."""
+        """Whether a row starts with a word where data has a value, as "Offset, 0, 0" does."""
         is_word = kind_of(cells[0]) == "text" and not any(map(str.isdigit, cells[0]))
         return is_word and self.kinds[0] in _VALUE_KINDS
 
     def _is_incomplete(self, cells: list[str]) -> bool:
-        """With values missing, or a spoilt one among them."""
+        """Whether a row is a sample with missing values, or with one corrupt cell among several."""
         if len(cells) < self.min_cells or self._is_keyed(cells):
             return False
-        if not "".join(cells).strip(" -"):  # the units of signals that have none
+        if not "".join(cells).strip(" -"):  # a row of units for signals that have none
             return False
         kinds = Counter(kind_of(cells[i]) for i in self._value_columns)
         return kinds["text"] <= (kinds["number"] + kinds["time"] > 1)
 
     def _headers(self, above: list[Row], width: int) -> tuple[list[list[str]], list[list[str]]]:
-        """The rows that span the data: the plain ones, and the comments from the nearest up."""
+        """The rows above the data that span its columns: (plain rows, comments nearest first)."""
         headers: list[list[str]] = []
         comments: list[list[str]] = []
         narrow = None
@@ -208,7 +232,10 @@ class _Layout:
 
 
 def _data_rows(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[Row]:
-    """Rows of full width. One that is no whole sample is kept, with all its values missing."""
+    """Yield the data rows at full width, and record blank and empty rows in `table`.
+
+    Comments are skipped. A row that is not a whole sample is kept, with all its values missing.
+    """
     width, count = len(layout.kinds), 0
     empty_row, labelled = [""] * width, layout.kinds[0] not in _VALUE_KINDS
     for line, cells in rows:
@@ -227,7 +254,7 @@ def _data_rows(rows: Iterable[Row], layout: _Layout, table: Table) -> Iterator[R
                 table.empty.append(count)
             cells = list(itertools.takewhile(lambda cell: not COMMENT.match(cell), cells))
             if len(cells) < layout.min_cells or (not labelled and kind_of(cells[0]) == "text"):
-                cells = empty_row  # cut short, a repeated header, or a total
+                cells = empty_row  # a truncated row, a repeated header, or a total
             elif used_width(cells) > width:
                 raise InputError(
                     f"Line {line} has {used_width(cells)} cells where the others have {width}. "

@@ -1,4 +1,13 @@
-"""What serial monitors write: stamps before each line, `name: value` pairs, units after numbers."""
+"""Parsing of logs that were captured from a serial monitor, such as the Arduino IDE's.
+
+A typical line is
+
+    12:00:01.123 -> pwm: 40 temp: 21.5 C
+
+Its three features may also occur apart: a time stamp before the line, `name: value` pairs, and
+units after the numbers. Each is detected by a heuristic majority vote over a sample of lines, and
+removed, so that `rows.read_rows` gets plain cells. `delimited` calls this for text logs.
+"""
 
 import itertools
 import re
@@ -22,19 +31,22 @@ _PAIR = re.compile(
 _WITH_UNIT = re.compile(
     rf"\s*({_NUMBER}(?:,\d+)?) ?((?![eE][+-]?\d)(?:[^\W\d_]|[%\xb0*\ufffd])\S{{0,7}})\s*"
 )
-# Only where blanks alone separate a unit from the next name does it have to be known.
+# A unit has to be a known one only where nothing but spaces separates it from the next name.
 _KNOWN_UNIT = re.compile(
     r"[%\xb0*\ufffd]\S*|\S+/\S+|deg\w*|[mkMu\xb5hc]?(?:[CFKVAWNgsm]|Pa|Hz|bar|psi)|rpm|RPM|ppm|lux|rad"
 )
+# A feature must occur in more than this fraction of the lines. The rest may be banners or
+# truncated.
 _MAJORITY = 0.8
 
 
 def has_stamps(lines: list[str]) -> bool:
+    """Whether nearly every line starts with a serial monitor's time stamp."""
     return sum(bool(STAMP.match(line)) for line in lines) > _MAJORITY * len(lines)
 
 
 def has_pairs(lines: list[str]) -> bool:
-    """Whether nearly every line holds pairs, and no numbers besides."""
+    """Whether nearly every line holds `name: value` pairs, and starts with no bare number."""
     bare = [STAMP.sub("", line, count=1) for line in lines]
     return sum(
         bool(_pairs(line)) and not re.match(r"\W*\d", line) for line in bare
@@ -42,18 +54,20 @@ def has_pairs(lines: list[str]) -> bool:
 
 
 class LineStamps:
-    """Takes the stamps off lines, and gives them back as the clock of a table."""
+    """The time stamps that are stripped from a file's lines, kept to become its table's clock."""
 
     def __init__(self) -> None:
         self._texts: list[str] = []
 
     def strip_from(self, lines: Iterable[str]) -> Iterator[str]:
+        """Yield each line without its stamp, and remember the stamp."""
         for line in lines:
             stamp = STAMP.match(line)
             self._texts.append(stamp[1] or stamp[2] if stamp else "")
             yield line[stamp.end() :] if stamp else line
 
     def attach_to(self, table: Table) -> None:
+        """Set `table.clock` to the stamps of the table's lines, if any line had one."""
         assert table.lines is not None
         if any(self._texts):
             table.clock = text_column([self._texts[line - 1] for line in table.lines])
@@ -61,7 +75,11 @@ class LineStamps:
 
 
 def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> Table:
-    """A row ends with its line, or where a name comes again if each line holds only some."""
+    """Read lines of `name: value` pairs into a table with one column per name.
+
+    The lines in `sample` determine the names and units. Each line is one row if it holds all the
+    names. If a sample spreads over several lines, its row ends where a name recurs.
+    """
     parsed = [_pairs(STAMP.sub("", line, count=1)) for line in sample]
     counts = Counter(name for pairs in parsed for name, _, _ in pairs)
     fullest = max(reversed(parsed), key=len)
@@ -75,7 +93,7 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
         for number, line in enumerate(itertools.chain(bare, ["end"]), start=1):
             values = {n: v for n, v, unit in _pairs(line) if n in names and unit == units[n]}
             if start and line.strip() and (whole_lines or not values or values.keys() & row.keys()):
-                # Banners and a cut line may come first. Later on, either is a break in the log.
+                # Skip banners and truncated lines at the start. Later on, they mark a gap.
                 if begun := begun or len(row) == len(names):
                     yield start, [row.get(name, "") for name in names]
                 row, start = {}, 0
@@ -93,7 +111,10 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
 
 
 def strip_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
-    """Strips the unit that most numbers of a column have, and notes it in `units`."""
+    """Strip the unit from each column in which most numbers have the same one, as in "21.5C".
+
+    The units are stored in `units` by column index, before this function returns.
+    """
     head = list(itertools.islice(rows, HEAD_ROWS))
     sample = [cells for _, cells in head if cells][-60:]
     found = Counter(
@@ -116,7 +137,7 @@ def strip_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
 
 
 def _pairs(line: str) -> list[tuple[str, str, str]]:
-    """(name, value, unit) of each pair."""
+    """The (name, value, unit) of each pair in a line, or [] if it is not a line of pairs."""
     name, *parts = _PAIR.split(line.strip())
     pairs = []
     for index, (value, after) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
@@ -135,7 +156,10 @@ def _pairs(line: str) -> list[tuple[str, str, str]]:
 
 
 def _number_by_word(table: Table, line: str, pairs: list[tuple[str, str, str]]) -> None:
-    """Where blanks set every value apart, a column's number is that of its word in the line."""
+    """Insert empty columns, so that each value's column number is that of its word in `line`.
+
+    The table is left unchanged unless spaces set every value apart as a word.
+    """
     words, columns = line.split(), list[Column]()
     for column, (_, value, _) in zip(table.columns, pairs, strict=False):
         if value not in words[len(columns) :]:

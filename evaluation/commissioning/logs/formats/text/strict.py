@@ -1,7 +1,9 @@
-"""A table that a person wrote, such as a schedule, in which every row and cell counts.
+"""Strict reader for a table that a person wrote, such as a rig's set-point schedule.
 
-A log's reader finds the data by what most rows look like, and takes a word for a lost sample. Here
-the header is found by its names, and whatever follows it is a value, an empty cell or a fault.
+The reader for logs (`rows`) finds the data by what most rows look like, and takes a word for a lost
+sample. A schedule may have very few rows, and none may be dropped silently. Here the header is
+therefore found by the expected column names, and every cell below it must be a value or empty. Any
+other cell gives its column a `fault`, which the caller reports if it uses that column.
 """
 
 import itertools
@@ -30,7 +32,7 @@ _THOUSANDS_ADVICE = (
 
 
 def header_score(cells: list[str], names: Sequence[str]) -> int:
-    """How much a row looks like the header: a point for each of the `names`, and one for a time."""
+    """Score a row as the header: a point for each of the `names` in it, and one for a time."""
     columns = _header_columns(cells)
     if sum(bool(column.names) for column in columns) < 2:
         return 0
@@ -44,7 +46,14 @@ def best_score(head: Iterable[Row], names: Sequence[str]) -> int:
 
 
 def read_rows(rows: Iterable[Row], names: Sequence[str], delimiter: str = "") -> Table:
-    """The columns under the header that holds the `names`. `delimiter` is "" for a spreadsheet."""
+    """Parse the rows below the header that holds the `names` into a table.
+
+    Units may stand in the names, in a row below or above the header, or after the numbers.
+    `delimiter` is the one at which the rows were split, or "" for a spreadsheet.
+
+    Raises:
+        InputError: There is no header or no row below it, or a row does not fit the header.
+    """
     rows = (row for row in rows if used_width(row[1]))
     head = list(itertools.islice(rows, HEAD_ROWS))
     at = _header_row(head, names)
@@ -72,7 +81,7 @@ def read_rows(rows: Iterable[Row], names: Sequence[str], delimiter: str = "") ->
 
 
 def _header_columns(cells: list[str]) -> list[Column]:
-    """Columns without values, named by a row. NumPy writes its header as a comment."""
+    """Create empty columns named by a row's cells. The row may be a comment, as NumPy writes it."""
     names = [cell.strip().strip("'\u200b\ufeff") for cell in cells[: used_width(cells)]]
     if names and COMMENT.match(names[0]):
         names[:1] = filter(None, [COMMENT.sub("", names[0], count=1)])
@@ -80,7 +89,10 @@ def _header_columns(cells: list[str]) -> list[Column]:
 
 
 def _header_row(head: list[Row], names: Sequence[str]) -> int:
-    """The likeliest header's index. Of two alike with no data between, the upper is a title."""
+    """The index of the row with the best `header_score`.
+
+    If two rows tie with no data between them, the upper is a title and the lower is the header.
+    """
     scores = [header_score(cells, names) for _, cells in head]
     if not any(scores):
         raise InputError(
@@ -99,9 +111,9 @@ def _header_row(head: list[Row], names: Sequence[str]) -> int:
 
 
 def _without_comment(cells: list[str]) -> list[str]:
-    """A row's cells up to a comment; none if that leaves nothing."""
+    """A row's cells up to any comment, or [] if only empty cells precede the comment."""
     if used_width(cells) > 1 and all(is_unit(cell) for cell in cells if cell.strip(" -")):
-        return cells  # there, % is a unit
+        return cells  # in a row of units, % is a unit and starts no comment
     for index, cell in enumerate(cells):
         if COMMENT.match(cell) and not (used_width(cells) > 1 and _ERROR.fullmatch(cell.strip())):
             return cells[:index] if used_width(cells[:index]) else []
@@ -109,8 +121,8 @@ def _without_comment(cells: list[str]) -> list[str]:
 
 
 def _fit_to_width(line: int, cells: list[str], width: int, delimiter: str) -> list[str]:
-    """A row with as many cells as the header. Remarks may follow those, but no numbers."""
-    # Between blanks, nothing shows which cell is the empty one.
+    """Pad or cut a row to the header's width. Remarks may follow the last column, but no number."""
+    # With spaces as delimiter, nothing shows which cell of a short row is the empty one.
     is_short = len(cells) < (width if delimiter == " " else 2)
     if is_short or (len(cells) > width and kind_of(cells[width]) == "number"):
         raise InputError(
@@ -129,7 +141,7 @@ def _holds_units(cells: list[str]) -> bool:
 def _build_table(
     body: list[Row], headed: list[Column], names: Sequence[str], delimiter: str
 ) -> Table:
-    """The `headed` columns with their values. Those with the wanted `names` hold only numbers."""
+    """Parse the body into the columns that `headed` names. The wanted `names` must hold numbers."""
     lines = [line for line, _ in body]
     texts = list(zip(*(cells for _, cells in body), strict=True))
     readers = [NumberReader(None) for _ in texts]
@@ -151,7 +163,7 @@ def _build_table(
 
 
 def _non_numeric_fault(cells: Sequence[str], lines: list[int]) -> str:
-    """The fault of the first cell that is neither empty nor a number, if there is one."""
+    """A message about the first cell that is neither empty nor a number, or "" if there is none."""
     for cell, line in zip(cells, lines, strict=True):
         if (text := clean_cell(cell)) and not (
             kind_of(text) == "number" and re.search(r"\d", text)
@@ -162,7 +174,7 @@ def _non_numeric_fault(cells: Sequence[str], lines: list[int]) -> str:
 
 
 def _durations(cells: Sequence[str], lines: list[int]) -> Column:
-    """A column of durations such as 0:05:00, in seconds. Unlike a clock, they never wrap."""
+    """Parse durations such as 0:05:00 into seconds. Unlike times of day, they are not unwrapped."""
     column, readings = Column(np.empty(0), stamped=True), []
     for text, line in zip(map(clean_cell, cells), lines, strict=True):
         if text not in ("", "0") and not _DURATION.fullmatch(text) and not column.fault:
