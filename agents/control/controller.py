@@ -92,15 +92,15 @@ class Controller(RecedingHorizon):
     ) -> "Controller":
         """Another controller that goes on from this one's state."""
         window = self.observer.window.values if self.observer else None
-        other = self._like(task, predictor, terminal, tail, window)
+        other = self._build_similar(task, predictor, terminal, tail, window)
         other.failures, other.theta = self.failures, self.theta
         if self.observer and other.observer:
             other.observer.take_over(self.observer)
         return other
 
     def retuned(self, task: Task) -> "Controller":
-        predictor, sizes = self.predictor, self.scaling.y_scale**2
-        before, after = (np.diag(t.error_weight) @ sizes for t in (self.task, task))
+        predictor, variances = self.predictor, self.scaling.y_scale**2
+        before, after = (np.diag(t.error_weight) @ variances for t in (self.task, task))
         if predictor.self_tuned and predictor.penalty is not None and before and after:
             predictor = replace(predictor, penalty=predictor.penalty * np.sqrt(after / before))
         return self.changed(task, predictor, self.terminal)
@@ -173,8 +173,8 @@ class Controller(RecedingHorizon):
         z = np.hstack([part.reshape(len(w), -1) for part in parts])
         return outputs.inverse((z @ matrix[:, :-1].T + matrix[:, -1]).reshape(*w.shape[:2], -1))
 
-    def expected(self, causes: Array) -> Array:
-        return causes.dot(self.one_step.T)
+    def expected(self, regressors: Array) -> Array:
+        return regressors.dot(self.one_step.T)
 
     @cached_property
     def one_step(self) -> Array:
@@ -189,13 +189,13 @@ class Controller(RecedingHorizon):
         of_w = response[:, planned].reshape(task.outputs, task.future, -1).sum(axis=-2)
         return np.concatenate([of_theta, of_w], axis=-1)
 
-    def _like(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
+    def _build_similar(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
         return Controller(task, self.scaling, predictor, self.solver, *rest)
 
-    def _margins(self, limits: Limits, theta: Array, priced: Array | None) -> Array:
+    def _margins(self, limits: Limits, theta: Array, price_term: Array | None) -> Array:
         values = self.program.values.dot(theta)
-        if priced is not None:
-            values += self.program.constraints.dot(priced)
+        if price_term is not None:
+            values += self.program.constraints.dot(price_term)
         lower, upper = self.problem.bounds(limits)
         margins = np.stack([-values, values])
         margins[0, : len(upper)] += upper
@@ -208,20 +208,20 @@ class Controller(RecedingHorizon):
         theta: Array,
         previous: list[float],
         limits: Limits | None,
-        priced: Array | None,
+        price_term: Array | None,
     ) -> tuple[Array | None, str]:
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self.problem.limits
             reachable = limits.reachable_from(previous, self._joint_rows(limits))
             if reachable is not limits:
-                margins = self._margins(reachable, theta, priced)
+                margins = self._margins(reachable, theta, price_term)
         half = len(margins) // 2
         upper, lower = margins[:half], -margins[half:]
         for name in self._solver_order:
             if name not in self._solvers:
                 self._solvers[name] = SOLVERS[name](self.program)
             if (correction := self._solvers[name].solve(lower, upper)) is not None:
-                return correction if priced is None else correction + priced, name
+                return correction if price_term is None else correction + price_term, name
         return None, "failed"
 
     def _last_plan(self) -> tuple[Array, Array, str] | None:

@@ -21,7 +21,7 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
 
-_LEVELS = ("input_min", "input_max", "input_level", "output_min", "output_max")
+_LEVEL_SETTINGS = ("input_min", "input_max", "input_level", "output_min", "output_max")
 
 
 class HammersteinWienerController(Controller):
@@ -32,8 +32,8 @@ class HammersteinWienerController(Controller):
 
     def __init__(self, curves: HammersteinWiener, task: Task, *arguments: Any) -> None:
         self.curves = curves
-        super().__init__(self._straightened(task), *arguments)
-        self.task, self._actuators = task.locked(), task_per_step(task, self.scaling.stride)
+        super().__init__(self._linearised_task(task), *arguments)
+        self.task, self._user_step_task = task.locked(), task_per_step(task, self.scaling.stride)
         self._sent: list[float] = []
         is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
         self.follows_input = bool(is_coupled[list(curves.inputs)].any())
@@ -49,11 +49,11 @@ class HammersteinWienerController(Controller):
         self._moved = self.curves.levels(given)
         try:
             if self.follows_input:
-                self._moved |= self._limits_at(np.array(self._limited(previous, previous, given)))
+                self._moved |= self._limits_at(np.array(self._saturate(previous, previous, given)))
             wanted = super().act(self.curves.observation(self.task, obs))
         finally:
             self._moved = given
-        self._sent = self._limited(self.curves.inputs.inverse(wanted).tolist(), previous, given)
+        self._sent = self._saturate(self.curves.inputs.inverse(wanted).tolist(), previous, given)
         return np.array(self._sent)
 
     @property
@@ -63,13 +63,13 @@ class HammersteinWienerController(Controller):
         inputs = np.vstack([self._sent, self.curves.inputs.inverse(plan.inputs[1:])])
         return replace(plan, inputs=inputs, outputs=self.curves.outputs.inverse(plan.outputs))
 
-    def _like(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
+    def _build_similar(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
         return HammersteinWienerController(
             self.curves, task, self.scaling, predictor, self.solver, *rest
         )
 
-    def _straightened(self, task: Task) -> Task:
-        given = {name: v for name in _LEVELS if (v := getattr(task, name)) is not None}
+    def _linearised_task(self, task: Task) -> Task:
+        given = {name: v for name in _LEVEL_SETTINGS if (v := getattr(task, name)) is not None}
         changes = self.curves.levels(given)
         if task.joint_limits is not None:  # each step moves them, but a task's must be feasible
             u = np.array(task.limit(*[[0.0] * task.inputs] * 2))
@@ -78,7 +78,7 @@ class HammersteinWienerController(Controller):
         return task.replace(**changes)
 
     def _limits_at(self, u: Array) -> dict[str, Array]:
-        task = self._actuators
+        task = self._user_step_task
         below, above = self.curves.inputs.forward(u + np.outer([-1, 1], task.rate_max))
         limits = {"rate_max": (above - below)[None] / 2}
         if task.joint_limits is not None:
@@ -88,10 +88,10 @@ class HammersteinWienerController(Controller):
     def _joint_max(self, joint: Array, u: Array) -> Array:
         return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.forward(u) - u)
 
-    def _limited(
+    def _saturate(
         self, wanted: list[float], previous: list[float], moved: dict[str, Array]
     ) -> list[float]:
-        task = self._actuators
+        task = self._user_step_task
         if "input_min" not in moved:
             return task.limit(wanted, previous)
         now = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])

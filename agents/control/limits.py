@@ -89,7 +89,7 @@ class LimitRows:
         }
         self.limited = {
             name: np.isfinite(lower[0]) | np.isfinite(upper[0]) | (name in movable)
-            for name, (lower, upper) in _sides(Limits.of(task, 1)).items()
+            for name, (lower, upper) in _bound_pairs(Limits.of(task, 1)).items()
         }
         self._used = [name for name, channels in self.limited.items() if channels.any()]
 
@@ -111,7 +111,7 @@ class LimitRows:
         """The lower and the upper bound of the hard rows, and then of the soft ones."""
         sides = [
             (np.stack(pair) / self.scales[name])[..., self.limited[name]].reshape(2, -1)
-            for name, pair in _sides(limits).items()
+            for name, pair in _bound_pairs(limits).items()
         ]
         lower, upper = np.hstack(sides).clip(-NO_LIMIT, NO_LIMIT)
         return lower, upper
@@ -121,7 +121,7 @@ class LimitRows:
         return stacked(rows[:, channels] / self.scales[name][channels, None])
 
 
-def _sides(limits: Limits) -> dict[str, tuple[Array, Array]]:
+def _bound_pairs(limits: Limits) -> dict[str, tuple[Array, Array]]:
     return {
         "rate": (-limits.rate_max, limits.rate_max),
         "input": (limits.input_min, limits.input_max),

@@ -26,7 +26,7 @@ class Observer:
         assert predictor.state is not None
         self._signals, self._scaling = Signals(task, predictor.states), scaling
         self.window, self.state = Window(task, window), predictor.state
-        self._is_lost = False
+        self._must_restart = False
         self.use(predictor)
 
     def use(self, predictor: Predictor) -> None:
@@ -37,11 +37,11 @@ class Observer:
         self.start = predictor.start @ signals.z
 
     def take_over(self, other: "Observer") -> None:
-        self.state, self._is_lost = other.state, other._is_lost
+        self.state, self._must_restart = other.state, other._must_restart
 
     def restart(self) -> None:
         """Take the next observation for the first."""
-        self._is_lost, self.state = True, np.nan_to_num(self.state, posinf=0.0, neginf=0.0)
+        self._must_restart, self.state = True, np.nan_to_num(self.state, posinf=0.0, neginf=0.0)
 
     def level_effects(self) -> Array:
         """By (state, output): how the state differs where that output has always been 1 higher."""
@@ -57,10 +57,10 @@ class Observer:
     def theta(self, obs: Array) -> Array:
         """[obs, 1, the state that goes with it]."""
         theta, before = np.concatenate((obs, ONE, self.state)), self.window.values
-        is_lost, self._is_lost = self._is_lost, False
-        if self.window.moves_on(obs) and not is_lost:
+        must_restart, self._must_restart = self._must_restart, False
+        if self.window.advance(obs) and not must_restart:
             self.state = self.update.dot(theta)
-        elif is_lost or self.window.values.tobytes() != before.tobytes():
+        elif must_restart or self.window.values.tobytes() != before.tobytes():
             self.state = self.start.dot(theta)
         theta[len(obs) + 1 :] = self.state
         return theta

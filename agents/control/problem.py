@@ -37,10 +37,11 @@ PRICE_CURVATURE = 1e-4
 
 def usual_cost(task: Task, scales: SignalScaling) -> float:
     """Of one step, if the errors and the priced inputs are as large as the data's signals."""
-    return float(np.diag(task.error_weight) @ scales.y_scale**2) + _spending(task, scales) or 1.0
+    tracking = float(np.diag(task.error_weight) @ scales.y_scale**2)
+    return tracking + _typical_input_cost(task, scales) or 1.0
 
 
-def _spending(task: Task, scales: SignalScaling) -> float:
+def _typical_input_cost(task: Task, scales: SignalScaling) -> float:
     price = task.input_price
     return 0.0 if price is None else float(np.abs(price) @ scales.u_scale[: task.inputs])
 
@@ -71,26 +72,26 @@ class ControlProblem:
         rows = self._rows = LimitRows(task, scaling, movable)
         self.scales, self.limited, self.bounds = rows.scales, rows.limited, rows.bounds
         banded = int(self.limited["output"].sum())
-        is_endless = tail is not None and banded > 0
-        self.stretches = [math.ceil(share * steps) for share in _STRETCHES] if is_endless else []
+        has_stretches = tail is not None and banded > 0
+        self.stretches = [math.ceil(n * steps) for n in _STRETCHES] if has_stretches else []
         self.limits = Limits.of(task, steps, len(self.stretches))
         self._durations = np.repeat([1] * steps + self.stretches, banded)
-        chosen = (predictor.free, len(self._durations), task.outputs * bool(self.stretches))
-        signals = self.signals = Signals(task, predictor.states, steps, *chosen)
+        block_sizes = (predictor.free, len(self._durations), task.outputs * bool(self.stretches))
+        signals = self.signals = Signals(task, predictor.states, steps, *block_sizes)
         self._arguments = stacked(signals.z, signals.free, signals.state)
         self._change = np.diff(np.concatenate([signals.u_past[-1:], signals.u]), axis=0)
         self._level = self._input_level()
-        self._error_root = square_root(task.error_weight)
+        self._error_sqrt = square_root(task.error_weight)
         costs = stacked(*self._fixed_costs().values())
         self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
         self._hard = rows.hard(signals.u, signals.u_past[-1:])
         self._lower, self._upper = self.bounds(self.limits)
         self._preferred = stacked(
-            signals.free, signals.slack, signals.aim, signals.u - signals.u_past[-1]
+            signals.free, signals.slack, signals.set_point_offset, signals.u - signals.u_past[-1]
         )
         u_scale = self.scales["input"]
         scaled_weight = (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
-        self._inputs_are_weighed = np.linalg.matrix_rank(scaled_weight) == task.inputs
+        self._inputs_are_weighted = np.linalg.matrix_rank(scaled_weight) == task.inputs
 
     def condense(self, predictor: Predictor) -> Program:
         """The program for a predictor in the plant's units."""
@@ -100,14 +101,14 @@ class ControlProblem:
         if predictor.penalty is not None:
             costs.append(predictor.penalty @ self._arguments)
         if self.tail is not None:
-            continuation = TerminalCost(task, self._scaling, predictor)
-            y_tail, xi = continuation.extend(signals, y, self._level)
+            terminal = TerminalCost(task, self._scaling, predictor)
+            y_tail, xi = terminal.extend(signals, y, self._level)
             y = np.concatenate([y, y_tail])
-            costs.append(continuation.cost(xi))
-        cost = stacked(self._error_root @ (y - signals.reference), *costs)
+            costs.append(terminal.cost(xi))
+        cost = stacked(self._error_sqrt @ (y - signals.reference), *costs)
         if self.stretches:
-            y = np.concatenate([y, continuation.means(signals, xi, self.stretches)])
-        optimum = minimise(cost, self._price, self._sizes(cost), self._preferred)
+            y = np.concatenate([y, terminal.mean_outputs(signals, xi, self.stretches)])
+        optimum = minimise(cost, self._price, self._weight_scales(cost), self._preferred)
 
         # Output limits bind the prediction at v = 0. Else v would explain a violation away as
         # noise, at a small part of the slack's price, and the loop can diverge.
@@ -121,14 +122,15 @@ class ControlProblem:
         plan_gain, plan_correction = optimum.substituted(plan)
 
         # Directions of d that no limit feels stay at zero: without a 1-norm, all of v.
-        felt = constraints.any(axis=0)
+        is_constrained = constraints.any(axis=0)
         # Sized so that d is as large as the limits that it mends, which suits solver tolerances.
         size = np.abs(constraints).max(initial=0.0) or 1.0
         if sparse:
             sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
         gain = np.concatenate([plan_gain[: task.inputs], -values, values])
         gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
-        constraints, plan_correction = constraints[:, felt] / size, plan_correction[:, felt] / size
+        constraints = constraints[:, is_constrained] / size
+        plan_correction = plan_correction[:, is_constrained] / size
         return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse)
 
     def price_correction(self, program: Program, prices: Array) -> Array:
@@ -155,18 +157,19 @@ class ControlProblem:
     def _fixed_costs(self) -> dict[str, Array]:
         """Rows whose squares are the costs that do not depend on the predictor."""
         task, signals, u_scale = self.task, self.signals, self.scales["input"]
-        spending, usual = _spending(task, self._scaling), usual_cost(task, self._scaling)
-        excess = task.output_limit_weight * usual * self._durations[:, None]
+        input_cost = _typical_input_cost(task, self._scaling)
+        typical = usual_cost(task, self._scaling)
+        excess = task.output_limit_weight * typical * self._durations[:, None]
         costs = {
             "input": square_root(task.input_weight) @ (signals.u - self._level),
             "change": square_root(task.change_weight) @ self._change,
             "slack": np.sqrt(excess) * signals.slack,
-            "aim": np.sqrt(usual * sum(self.stretches)) * signals.aim,
+            "set_point_offset": np.sqrt(typical * sum(self.stretches)) * signals.set_point_offset,
         }
-        unweighed = np.diag(task.input_weight + task.change_weight) == 0
-        if spending and unweighed.any():
-            curvature = np.sqrt(PRICE_CURVATURE * spending) / u_scale[:, None]
-            costs["curvature"] = (curvature * (signals.u - signals.u_past[-1]))[:, unweighed]
+        unweighted = np.diag(task.input_weight + task.change_weight) == 0
+        if input_cost and unweighted.any():
+            curvature = np.sqrt(PRICE_CURVATURE * input_cost) / u_scale[:, None]
+            costs["curvature"] = (curvature * (signals.u - signals.u_past[-1]))[:, unweighted]
         return costs
 
     def _price_rows(self) -> Array | None:
@@ -177,15 +180,16 @@ class ControlProblem:
         total = (self.task.input_price @ signals.u).sum(axis=0)
         return np.outer(total[: signals.unknowns], signals.one[0, signals.unknowns :])
 
-    def _sizes(self, cost: Array) -> Array:
+    def _weight_scales(self, cost: Array) -> Array:
         """The size of each unknown's weight: of inputs by their scale, so that channels compare."""
         place = self.signals.blocks.place
         free, planned = place["free"], place["u"]
-        sizes = np.sqrt(np.square(cost[:, : planned.stop]).sum(axis=0))
-        sizes[free] = sizes[free].max(initial=0.0) or 1.0
-        if self._inputs_are_weighed:
-            sizes[planned] = 0.0  # they are unique, however much an unstable plant amplifies some
+        weight_scales = np.sqrt(np.square(cost[:, : planned.stop]).sum(axis=0))
+        weight_scales[free] = weight_scales[free].max(initial=0.0) or 1.0
+        if self._inputs_are_weighted:
+            # The optimal inputs are unique, however much an unstable plant amplifies some of them.
+            weight_scales[planned] = 0.0
         else:
             u_scale = np.tile(self.scales["input"], len(self.signals.u))
-            sizes[planned] = ((sizes[planned] * u_scale).max() or 1.0) / u_scale
-        return sizes
+            weight_scales[planned] = ((weight_scales[planned] * u_scale).max() or 1.0) / u_scale
+        return weight_scales

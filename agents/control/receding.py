@@ -89,7 +89,7 @@ class RecedingHorizon(ABC):
         """The outputs under w = [u, d], with all signals by (lane, time, channel)."""
 
     @abstractmethod
-    def expected(self, causes: Array) -> Array:
+    def expected(self, regressors: Array) -> Array:
         """The predicted y_k, for rows [theta, w_k]."""
 
     @abstractmethod
@@ -138,13 +138,13 @@ class RecedingHorizon(ABC):
         kinds = {name.partition("_")[0] for name in self._moved} & {"input", "output"}
         return frozenset(kinds | {"output"} if self._scheduled else kinds)
 
-    def _moved_limits(self, obs: Array, usual: Limits) -> Limits | None:
+    def _moved_limits(self, obs: Array, task_limits: Limits) -> Limits | None:
         if not (self._moved or self._scheduled):
             return None
         moved = {name: rows for name, rows in self._moved.items() if name != "input_price"}
         if self._scheduled:
             moved["output_min"], moved["output_max"] = self.task.bands(obs)
-        return usual.moved(**moved)
+        return task_limits.moved(**moved)
 
     def _joint_rows(self, limits: Limits) -> list[list[float]]:
         return [[*a, b] for a, b in zip(self._joint, limits.joint_max[0].tolist(), strict=True)]

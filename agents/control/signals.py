@@ -24,13 +24,19 @@ class Signals:
     """
 
     def __init__(
-        self, task: Task, states: int, steps: int = 0, free: int = 0, slack: int = 0, aim: int = 0
+        self,
+        task: Task,
+        states: int,
+        steps: int = 0,
+        free: int = 0,
+        slack: int = 0,
+        set_point_offset: int = 0,
     ) -> None:
         past, future = task.past, task.future
         blocks = self.blocks = Blocks(
             free=free,
             slack=slack,
-            aim=aim,
+            set_point_offset=set_point_offset,
             u=(steps, task.inputs),
             u_past=(past, task.inputs),
             y_past=(past, task.outputs),
@@ -43,7 +49,7 @@ class Signals:
         self.unknowns = blocks.place["u"].stop
         self.free, self.slack, self.u = blocks["free"], blocks["slack"], blocks["u"]
         self.u_past, self.y_past, self.d = blocks["u_past"], blocks["y_past"], blocks["d"]
-        self.aim = blocks["aim"]
+        self.set_point_offset = blocks["set_point_offset"]
         self.one, self.state = blocks["one"], blocks["state"]
         self.reference = held(blocks["reference"], max(steps, future))
         self.w_past = np.concatenate([self.u_past, self.d[:past]], axis=1)

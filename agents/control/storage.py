@@ -12,8 +12,8 @@ from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
 FORMAT = 3
-_LEVELS = ("u_scale", "y_scale", "u_centre", "y_centre")
-_MATRICES = ("response", "penalty", "one_step", "start")
+_SCALING_ARRAYS = ("u_scale", "y_scale", "u_centre", "y_centre")
+_PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start")
 
 
 def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -24,7 +24,7 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "constant": scaling.constant,
         "stride": scaling.stride,
     }
-    arrays = {name: getattr(scaling, name) for name in _LEVELS}
+    arrays = {name: getattr(scaling, name) for name in _SCALING_ARRAYS}
     if not isinstance(controller, Controller):
         return header, arrays | controller.model.to_arrays()
     predictor = controller.predictor
@@ -34,7 +34,11 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "self_tuned": predictor.self_tuned,
         "chosen": predictor.chosen,
     }
-    arrays |= {name: value for name in _MATRICES if (value := getattr(predictor, name)) is not None}
+    arrays |= {
+        name: value
+        for name in _PREDICTOR_MATRICES
+        if (value := getattr(predictor, name)) is not None
+    }
     if predictor.sparse:
         arrays |= {f"sparse_{name}": value for name, value in vars(predictor.sparse).items()}
     if predictor.model:
@@ -50,7 +54,7 @@ def from_stored(
     """Format 1 lacks the keys that are read with a default here."""
     task = Task(**header["task"])
     driven = task.inputs + task.disturbances
-    sizes = zip(_LEVELS, [driven, task.outputs] * 2, strict=True)
+    sizes = zip(_SCALING_ARRAYS, [driven, task.outputs] * 2, strict=True)
     scaling = SignalScaling(
         model_task(task),
         **{name: per_channel(name, arrays, size) for name, size in sizes},

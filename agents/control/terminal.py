@@ -13,16 +13,16 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # Relative to the other weights. It makes the best input unique where the task leaves it open.
-_LEAST_CHANGE_WEIGHT = 1e-9
+_MIN_CHANGE_WEIGHT = 1e-9
 # The tail covers all but this share of the moves that follow a step of the set-point.
-_LATE_MOVES = 0.05
+_LATE_MOVE_FRACTION = 0.05
 # The solver's work grows with the cube of the number of planned values.
-_MOST_TAIL_VALUES = 120
+_MAX_TAIL_VALUES = 120
 # Round-off grows as the open loop does over horizon and tail.
-_MOST_GROWTH = 1e6
+_MAX_GROWTH = 1e6
 # A move of an input's size counts like this share of an output's, for the controller that follows
 # the tail. It is so quick that it leaves a band only where the plant allows nothing else.
-_QUICK = 1e-2
+_FAST_MOVE_WEIGHT = 1e-2
 
 
 class TerminalCost:
@@ -57,18 +57,20 @@ class TerminalCost:
         else:
             drive, y = stacked(u, d, one), 0 * xi["y"]
         y = y + model.C @ x + model.D @ drive
-        self._step = stacked(model.A @ x + model.B @ drive, u, d, y, xi["r"], xi["level"], one)
+        self._dynamics = stacked(model.A @ x + model.B @ drive, u, d, y, xi["r"], xi["level"], one)
         u_scale = scaling.u_scale[:inputs]
         weights = (
             square_root(task.error_weight) * scaling.y_scale,
             square_root(task.input_weight) * u_scale,
             square_root(task.change_weight) * u_scale,
         )
-        size = max(np.abs(weight).max() for weight in weights) or 1.0
-        weighed = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
-        cost = [weight @ signal / size for weight, signal in weighed]
-        P, self._law = riccati(self._step, stacked(*cost, math.sqrt(_LEAST_CHANGE_WEIGHT) * move))
-        self._root, self._error = size * square_root(P), y - xi["r"]
+        scale = max(np.abs(weight).max() for weight in weights) or 1.0
+        weighted = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
+        cost = [weight @ signal / scale for weight, signal in weighted]
+        P, self._gain = riccati(
+            self._dynamics, stacked(*cost, math.sqrt(_MIN_CHANGE_WEIGHT) * move)
+        )
+        self._sqrt_P, self._error = scale * square_root(P), y - xi["r"]
 
     def tail_steps(self) -> int:
         """How long the limits can still matter after the horizon.
@@ -80,16 +82,17 @@ class TerminalCost:
         limits = (task.input_min, task.input_max, task.rate_max, task.output_min, task.output_max)
         if not (np.isfinite(np.concatenate(limits)).any() or task.joint_limits is not None):
             return 0
-        most = _MOST_TAIL_VALUES // task.inputs
+        max_steps = _MAX_TAIL_VALUES // task.inputs
         if (radius := np.abs(np.linalg.eigvals(self._model.A)).max()) > 1:
-            most = max(0, min(most, int(math.log(_MOST_GROWTH) / math.log(radius)) - task.future))
-        xi, moves = self._xi["r"][:, : len(self._step)].T, []
-        for _ in range(_MOST_TAIL_VALUES):
-            move = self._law @ xi
-            xi = self._step @ np.vstack([xi, move])
+            growth_steps = int(math.log(_MAX_GROWTH) / math.log(radius))
+            max_steps = max(0, min(max_steps, growth_steps - task.future))
+        xi, moves = self._xi["r"][:, : len(self._dynamics)].T, []
+        for _ in range(_MAX_TAIL_VALUES):
+            move = self._gain @ xi
+            xi = self._dynamics @ np.vstack([xi, move])
             moves.append(np.abs(move).sum())
-        settling = np.count_nonzero(np.cumsum(moves[::-1]) > _LATE_MOVES * sum(moves))
-        return min(most, int(settling) + crossing_steps(task, self._scaling))
+        settling = np.count_nonzero(np.cumsum(moves[::-1]) > _LATE_MOVE_FRACTION * sum(moves))
+        return min(max_steps, int(settling) + crossing_steps(task, self._scaling))
 
     def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:
         """The tail's outputs after the predicted `y`, and xi at its end."""
@@ -100,8 +103,8 @@ class TerminalCost:
         if len(signals.state):
             x = filtered(self._model, signals.state, w_working[-future:], y_working[-future:], one)
         else:  # after `past` samples, a one-step model has forgotten where it started
-            last, nothing = slice(-scaling.past, None), np.zeros((self._model.states, one.size))
-            x = filtered(self._model, nothing, w_working[last], y_working[last], one)
+            last, zero_state = slice(-scaling.past, None), np.zeros((self._model.states, one.size))
+            x = filtered(self._model, zero_state, w_working[last], y_working[last], one)
         w_centre, w_scale = scaling.u_centre[:, None] * one, scaling.u_scale[:, None]
         y_centre, y_scale = scaling.y_centre[:, None] * one, scaling.y_scale[:, None]
         xi = stacked(
@@ -114,25 +117,28 @@ class TerminalCost:
         )
         tail = np.empty((len(signals.u) - future, *y.shape[1:]))
         for k, move in enumerate(np.diff(signals.u[future - 1 :], axis=0) / w_scale[:inputs]):
-            xi = self._step @ np.vstack([xi, move])
+            xi = self._dynamics @ np.vstack([xi, move])
             tail[k] = y_centre + y_scale * xi[self._xi.place["y"]]
         return tail, xi
 
     def cost(self, xi: Array) -> Array:
         """Rows whose square is V."""
-        return self._root @ xi
+        return self._sqrt_P @ xi
 
-    def means(self, signals: Signals, xi: Array, lengths: list[int]) -> Array:
+    def mean_outputs(self, signals: Signals, xi: Array, lengths: list[int]) -> Array:
         """The mean outputs over stretches of so many steps, which follow each other from xi on.
 
         They are those of a quick controller whose set-point is xi's plus `signals.aim`. An output
         without a weight takes its own level in place of xi's set-point.
         """
-        scaling, place, size = self._scaling, self._xi.place, len(self._step)
-        law = riccati(self._step, stacked(self._error, _QUICK * self._xi["move"]))[1]
-        loop, xi, means = self._step @ np.vstack([np.eye(size), law]), xi.copy(), []
+        scaling, place, size = self._scaling, self._xi.place, len(self._dynamics)
+        gain = riccati(self._dynamics, stacked(self._error, _FAST_MOVE_WEIGHT * self._xi["move"]))[
+            1
+        ]
+        loop, xi, means = self._dynamics @ np.vstack([np.eye(size), gain]), xi.copy(), []
         tracked = self._task.error_weight.diagonal()[:, None] > 0
-        xi[place["r"]] = np.where(tracked, xi[place["r"]], xi[place["y"]]) + signals.aim
+        set_point = np.where(tracked, xi[place["r"]], xi[place["y"]])
+        xi[place["r"]] = set_point + signals.set_point_offset
         y = np.eye(size)[place["y"]]
         for length in lengths:
             total = 0 * y

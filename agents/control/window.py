@@ -30,11 +30,11 @@ class Window:
     """
 
     def __init__(self, task: Task, values: Array) -> None:
-        places = np.arange(task.observation_size)
-        u, y, _ = task.split(places)
-        w = np.hstack([u, task.disturbance(places)[: task.past]])
+        indices = np.arange(task.observation_size)
+        u, y, _ = task.split(indices)
+        w = np.hstack([u, task.disturbance(indices)[: task.past]])
         self.values = values
-        self._places = np.concatenate((w, y), axis=None)
+        self._indices = np.concatenate((w, y), axis=None)
         self._outputs = w.size + np.arange(y.size).reshape(y.shape)
         self._newest = np.concatenate((w[-1], y[-1]))
         self._older = np.concatenate((w[:-1], y[:-1]), axis=None)
@@ -45,14 +45,14 @@ class Window:
         self.values[self._outputs[:, output]] += by
 
     def equals(self, obs: Array) -> bool:
-        return obs[self._places].tobytes() == self.values.tobytes()
+        return obs[self._indices].tobytes() == self.values.tobytes()
 
-    def moves_on(self, obs: Array) -> bool:
+    def advance(self, obs: Array) -> bool:
         """Take `obs` as the last one seen, and say whether it is one step on."""
-        before, self.values = self.values, obs[self._places]
+        before, self.values = self.values, obs[self._indices]
         return obs[self._older].tobytes() == before[self._newer].tobytes()
 
     def new_sample(self, obs: Array) -> Array | None:
         """`moves_on`, which returns [old window, w, y] if it does."""
         before = self.values
-        return np.concatenate((before, obs[self._newest])) if self.moves_on(obs) else None
+        return np.concatenate((before, obs[self._newest])) if self.advance(obs) else None

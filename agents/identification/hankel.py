@@ -53,12 +53,12 @@ def compressed(
         factor = r_factor(rows if factor is None else np.vstack([factor, rows]))
     assert factor is not None
     count = columns(experiments, scaling, future)
-    if problem := _poor_excitation(factor.T, count, scaling, future):
+    if problem := _excitation_warning(factor.T, count, scaling, future):
         warnings.warn(problem, DDPCWarning, stacklevel=2)
     return factor.T
 
 
-def _poor_excitation(factor: Array, count: int, scaling: SignalScaling, future: int) -> str:
+def _excitation_warning(factor: Array, count: int, scaling: SignalScaling, future: int) -> str:
     known, channels = scaling.known, scaling.task.inputs
     needed, first = known + future * channels, int(scaling.constant)
     if count < needed:

@@ -19,7 +19,7 @@ CAUTION = 10.0
 # loop in ten on short, noisy data swings against its rate limit; on good data it changes nothing.
 CAUSAL_CAUTION = 14.0
 # The share of the tracking cost that the optimiser may explain away as noise.
-OPTIMISM = 0.01
+_DISCOUNT_FRACTION = 0.01
 
 
 def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, float]:
@@ -28,8 +28,8 @@ def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, 
     Sigma comes from the least-squares residual of Y_f on Z. With N columns, a weight w on the free
     part turns Q into (Q^-1 + N Sigma / w)^-1, so w = N trace(Q Sigma) / OPTIMISM bounds the change.
     """
-    _, explained, unexplained = pinv_and_subspaces(z)
-    residual = dataset.scaling.error_root() @ y_future @ unexplained
+    _, row_space, null_space = pinv_and_subspaces(z)
+    residual = dataset.scaling.error_root() @ y_future @ null_space
     columns = dataset.columns(dataset.task.future)
-    noise_cost = float(np.square(residual).sum() / max(columns - explained.shape[1], 1))
-    return CAUTION * noise_cost, columns * noise_cost / OPTIMISM
+    noise_cost = float(np.square(residual).sum() / max(columns - row_space.shape[1], 1))
+    return CAUTION * noise_cost, columns * noise_cost / _DISCOUNT_FRACTION

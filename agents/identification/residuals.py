@@ -12,7 +12,7 @@ from agents.models.state_space import fitted_run
 from ddpc_gym.checks import Array
 
 # Enough to know the size of the errors to a few percent.
-_SAMPLES = 1000
+_MAX_SAMPLES = 1000
 
 
 class Baseline(NamedTuple):
@@ -25,7 +25,7 @@ class Baseline(NamedTuple):
 def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
     """The predictor with its state after the data, if it has a state."""
     if predictor.states and predictor.model and predictor.state is None:
-        u, y = (signal[-_SAMPLES:] for signal in dataset.experiments[-1])
+        u, y = (signal[-_MAX_SAMPLES:] for signal in dataset.experiments[-1])
         return replace(predictor, state=fitted_run(predictor.model, u, y)[0])
     return predictor
 
@@ -33,7 +33,7 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
 def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     scaling, task = dataset.scaling, dataset.task
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
-    u, y = (signal[-_SAMPLES - task.past - task.future :] for signal in longest)
+    u, y = (signal[-_MAX_SAMPLES - task.past - task.future :] for signal in longest)
     if predictor.states and predictor.model:
         errors = fitted_run(predictor.model, u, y)[1]
     else:

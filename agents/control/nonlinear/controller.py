@@ -25,7 +25,7 @@ from ddpc_gym.checks import Array
 # episode, and at each step at which the plan is poor.
 _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 # In an output's size in the data. A plan that ends farther from its set-point is poor.
-_ARRIVED = 0.1
+_SET_POINT_TOLERANCE = 0.1
 # Of the usual cost, for moving an input by its size in the data.
 _DAMPING = 1e-7
 
@@ -39,27 +39,29 @@ class NonlinearController(RecedingHorizon):
     def __init__(self, task: Task, scaling: SignalScaling, solver: str) -> None:
         super().__init__(task, scaling, solver)
         self.steps = task.future
-        task, m, places = self.step_task, task.inputs, Places(task)
+        task, m, indices = self.step_task, task.inputs, Places(task)
         self._limits = Limits.of(task, self.steps)
         self._rows = {frozenset[str](): LimitRows(task, scaling)}
-        self._usual, u_scale = usual_cost(task, scaling), scaling.u_scale[:m]
-        self._damping = _DAMPING * self._usual / u_scale**2
-        u, y, d = np.split(places.past[::-1], [m, m + task.outputs], axis=1)
+        self._typical_cost, u_scale = usual_cost(task, scaling), scaling.u_scale[:m]
+        self._damping = _DAMPING * self._typical_cost / u_scale**2
+        u, y, d = np.split(indices.past[::-1], [m, m + task.outputs], axis=1)
         self._newest_first = np.hstack([y, u, d])
-        self._reference, self._forecast = places.reference, places.forecast
+        self._reference, self._forecast = indices.reference, indices.forecast
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
-        self._far = np.where(task.error_weight.diagonal(), _ARRIVED * scaling.y_scale, np.inf)
+        self._tolerance = np.where(
+            task.error_weight.diagonal(), _SET_POINT_TOLERANCE * scaling.y_scale, np.inf
+        )
         reach = 3 * u_scale  # for an input without limits: about as far as the data goes
         centre = scaling.u_centre[:m].clip(task.input_min, task.input_max)
         ends = np.array([task.input_min, task.input_max])
         self._span = np.where(np.isfinite(ends), ends, [centre - reach, centre + reach])
-        self._box, self._cost = self._within(self._limits)
-        self._window = Window(task, np.full(places.past.size, np.nan))
-        self._path: RollOut | None = None
-        self._prices, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
+        self._box, self._cost = self._box_and_cost(self._limits)
+        self._window = Window(task, np.full(indices.past.size, np.nan))
+        self._last_roll_out: RollOut | None = None
+        self._variance_weight, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
 
     @abstractmethod
-    def known(self, rows: Array, is_next: bool) -> tuple[Dynamics, Array]:
+    def model_and_state(self, rows: Array, is_next: bool) -> tuple[Dynamics, Array]:
         """The dynamics and their state, from the window's rows [y, u, d], newest first."""
 
     @property
@@ -73,68 +75,68 @@ class NonlinearController(RecedingHorizon):
         previous, window = obs[self._last_input].tolist(), self._window
         is_repeated = window.equals(obs) and self.theta is not None and (obs == self.theta).all()
         has_begun = not math.isnan(window.values[0])
-        is_next = window.moves_on(obs) and has_begun
+        is_next = window.advance(obs) and has_begun
         is_next = is_next and (self.task.past > 1 or np.allclose(previous, self._applied))
         if is_repeated and not (is_next or self._moved):
             return np.array(self._applied)
         self.theta, limits = obs.copy(), self._moved_limits(obs, self._limits)
         with np.errstate(all="ignore"):
-            path = self._planned(self._planner(obs, previous, limits, is_next), is_next)
-        if path.status == "failed" or not math.isfinite(path.cost):
+            plan = self._optimise(self._build_planner(obs, previous, limits, is_next), is_next)
+        if plan.status == "failed" or not math.isfinite(plan.cost):
             wanted = self._fall_back(previous)
         else:
-            self._path, self._failed_steps = path, 0
-            wanted = path.states[1, self.task.outputs :][: self.task.inputs].tolist()
+            self._last_roll_out, self._failed_steps = plan, 0
+            wanted = plan.states[1, self.task.outputs :][: self.task.inputs].tolist()
         return self._apply(wanted, previous, limits)
 
-    def _planner(
+    def _build_planner(
         self, obs: Array, previous: list[float], limits: Limits | None, is_next: bool
     ) -> Planner:
         box, cost = self._box, self._cost
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self._limits
             limits = limits.reachable_from(previous, self._joint_rows(limits))
-            box, cost = self._within(limits)
-        changes = {"reference": obs[self._reference], "doubt_weight": self._prices}
+            box, cost = self._box_and_cost(limits)
+        changes = {"reference": obs[self._reference], "variance_weight": self._variance_weight}
         if "input_price" in self._moved:
             changes["price"] = held(self._moved["input_price"], self.steps)
         if self.scaling.offset_free and self.task.input_level is None:
             changes["level"] = np.array(previous)
-        dynamics, state = self.known(obs[self._newest_first], is_next)
+        dynamics, state = self.model_and_state(obs[self._newest_first], is_next)
         solve: Callable[..., Any] = partial(self._solve, limits or self._limits, previous)
-        ahead, cost = obs[self._forecast], cost._replace(**changes)
-        return Planner(dynamics, state, ahead, box, cost, self._damping, solve)
+        disturbances, cost = obs[self._forecast], cost._replace(**changes)
+        return Planner(dynamics, state, disturbances, box, cost, self._damping, solve)
 
-    def _planned(self, planner: Planner, is_next: bool) -> RollOut:
-        if is_next and self._path is not None and not self._failed_steps:
-            path = planner.improved(planner.continued(self._path, self._shift), 1)
+    def _optimise(self, planner: Planner, is_next: bool) -> RollOut:
+        if is_next and self._last_roll_out is not None and not self._failed_steps:
+            plan = planner.improve(planner.warm_start(self._last_roll_out, self._shift), 1)
             search = _SEARCH
         else:
             self._rng, search = np.random.default_rng(0), _FIRST_SEARCH
-            self._prices[:] = 0.0
-            self._weigh_doubts(planner.improved(planner.regulated(), 1))
+            self._variance_weight[:] = 0.0
+            self._update_variance_weight(planner.improve(planner.lqr_plan(), 1))
             # Anew, since its cost depends on the prices that were just found.
-            path = planner.improved(planner.regulated(), search[2])
-        if search is _FIRST_SEARCH or self._is_poor(path, planner.cost):
-            count, most, programs = search
-            guesses = planner.guesses(self._rng, count, self._span, most)
+            plan = planner.improve(planner.lqr_plan(), search[2])
+        if search is _FIRST_SEARCH or self._is_poor(plan, planner.cost):
+            count, keep, iterations = search
+            guesses = planner.random_plans(self._rng, count, self._span, keep)
             if search is _SEARCH:
-                guesses = [min(*guesses, planner.regulated(), key=cost_of)]
-            paths = [path, *(planner.improved(guess, programs) for guess in guesses)]
-            path = min([p for p in paths if p.status != "failed"] or paths, key=cost_of)
-        self._weigh_doubts(path)
-        return path
+                guesses = [min(*guesses, planner.lqr_plan(), key=cost_of)]
+            candidates = [plan, *(planner.improve(guess, iterations) for guess in guesses)]
+            plan = min([p for p in candidates if p.status != "failed"] or candidates, key=cost_of)
+        self._update_variance_weight(plan)
+        return plan
 
-    def _weigh_doubts(self, path: RollOut) -> None:
-        if path.prices is not None and math.isfinite(path.prices.sum()):
-            self._prices[:] = path.prices
+    def _update_variance_weight(self, plan: RollOut) -> None:
+        if plan.curvature is not None and math.isfinite(plan.curvature.sum()):
+            self._variance_weight[:] = plan.curvature
 
-    def _is_poor(self, path: RollOut, cost: Cost) -> bool:
+    def _is_poor(self, plan: RollOut, cost: Cost) -> bool:
         last = slice(-1 - self.steps // 4, None)
-        errors = path.states[last, : self.task.outputs] - cost.reference[last]
-        return path.status == "failed" or bool((np.abs(errors) > self._far).any())
+        errors = plan.states[last, : self.task.outputs] - cost.reference[last]
+        return plan.status == "failed" or bool((np.abs(errors) > self._tolerance).any())
 
-    def _within(self, limits: Limits) -> tuple[Array, Cost]:
+    def _box_and_cost(self, limits: Limits) -> tuple[Array, Cost]:
         task, scales = self.step_task, self._rows[frozenset()].scales
         joint = np.array(self._joint_rows(limits)).reshape(-1, task.inputs + 1)
         level = task.input_level
@@ -149,7 +151,7 @@ class NonlinearController(RecedingHorizon):
             np.zeros(task.outputs),
             np.array([limits.output_min, limits.output_max]),
             joint / scales["joint"][:, None],
-            task.output_limit_weight * self._usual / np.append(scales["output"], 1.0) ** 2,
+            task.output_limit_weight * self._typical_cost / np.append(scales["output"], 1.0) ** 2,
         )
         return np.array([limits.input_min, limits.input_max, limits.rate_max]), cost
 
@@ -162,17 +164,17 @@ class NonlinearController(RecedingHorizon):
         movable = self._movable()
         if movable not in self._rows:
             self._rows[movable] = LimitRows(self.step_task, self.scaling, movable)
-        kinds, outputs = self._rows[movable], self.task.outputs
+        limit_rows, outputs = self._rows[movable], self.task.outputs
         both = np.concatenate([response, planned[..., None]], axis=-1)
         before = np.zeros((1, self.task.inputs, both.shape[-1]))
         before[0, :, -1] = previous
-        hard, soft = kinds.hard(both[:, outputs:], before), kinds.soft(both[:, :outputs])
-        rows, (lower, upper) = np.concatenate([hard, soft]), kinds.bounds(limits)
+        hard, soft = limit_rows.hard(both[:, outputs:], before), limit_rows.soft(both[:, :outputs])
+        rows, (lower, upper) = np.concatenate([hard, soft]), limit_rows.bounds(limits)
         slack = np.eye(len(rows), len(soft), -len(hard))
-        slack /= -math.sqrt(self.task.output_limit_weight * self._usual)
+        slack /= -math.sqrt(self.task.output_limit_weight * self._typical_cost)
         constraints = np.hstack([rows[:, :-1], slack])
         size = np.abs(constraints).max()
-        program = Program.of_limits(constraints / size)
+        program = Program.from_constraints(constraints / size)
         for name in self._solver_order:
             d = SOLVERS[name](program).solve(lower - rows[:, -1], upper - rows[:, -1])
             if d is not None:
@@ -180,11 +182,11 @@ class NonlinearController(RecedingHorizon):
         return None, "failed"
 
     def _last_plan(self) -> tuple[Array, Array, str] | None:
-        if self._path is None:
+        if self._last_roll_out is None:
             return None
-        task, states = self.task, self._path.states[1:]
+        task, states = self.task, self._last_roll_out.states[1:]
         return (
             states[:, task.outputs :][:, : task.inputs],
             states[:, : task.outputs],
-            self._path.status,
+            self._last_roll_out.status,
         )

@@ -27,7 +27,7 @@ class KernelController(NonlinearController):
         self._age = 0
         if not KernelController._is_compiled:  # now, and not while a rig waits for its first input
             KernelController._is_compiled = True
-            self._rehearse()
+            self._compile()
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -37,11 +37,11 @@ class KernelController(NonlinearController):
             "circles": self.model.circles.tolist(),
         }
 
-    def known(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
+    def model_and_state(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
         # An episode's first window is made up, so only the samples since then show errors.
         self._age = self._age + 1 if is_next else 0
         trusted = len(rows) if self.scaling.offset_free else self._age + self.model.order
-        self._latest = self._corrected(rows[:trusted])
+        self._latest = self._bias_corrected(rows[:trusted])
         return self._latest, self.model.state(rows)
 
     def retuned(self, task: Task) -> "KernelController":
@@ -53,32 +53,32 @@ class KernelController(NonlinearController):
         windows = np.concatenate([y_past, w_past], axis=-1)[:, ::-1]
         if not self.scaling.offset_free:
             return self.model.predicted(windows, w)
-        lanes = zip(windows[:, None], w[:, None], strict=True)
-        return np.vstack([self._corrected(rows[0]).predicted(rows, w) for rows, w in lanes])
+        batch = zip(windows[:, None], w[:, None], strict=True)
+        return np.vstack([self._bias_corrected(rows[0]).predicted(rows, w) for rows, w in batch])
 
-    def expected(self, causes: Array) -> Array:
-        lanes, outputs = np.atleast_2d(causes), self.task.outputs
-        rows, w = lanes[:, self._newest_first[::-1]], lanes[:, None, self.observation_size :]
+    def expected(self, regressors: Array) -> Array:
+        batch, outputs = np.atleast_2d(regressors), self.task.outputs
+        rows, w = batch[:, self._newest_first[::-1]], batch[:, None, self.observation_size :]
         if self.scaling.offset_free:
             y = self.predicted(rows[..., outputs:], rows[..., :outputs], w)
         else:
             y = self._latest.predicted(rows[:, ::-1], w)
-        return y.reshape(*causes.shape[:-1], outputs)
+        return y.reshape(*regressors.shape[:-1], outputs)
 
-    def _rehearse(self) -> None:
+    def _compile(self) -> None:
         task = self.task
-        causes = np.ones(self.observation_size + task.inputs + task.disturbances)
+        regressors = np.ones(self.observation_size + task.inputs + task.disturbances)
         other = KernelController(task, self.scaling, self.solver, self.model)
         with warnings.catch_warnings(action="ignore"):
-            other.act(causes[: self.observation_size])
-            other.expected(causes)
+            other.act(regressors[: self.observation_size])
+            other.expected(regressors)
 
-    def _corrected(self, rows: Array) -> KernelModel:
+    def _bias_corrected(self, rows: Array) -> KernelModel:
         if len(rows) - self.model.order < (1 if self.scaling.offset_free else 2):
             return self.model
         errors = self.model.errors(rows)
-        offset = errors.mean(axis=0)
+        bias = errors.mean(axis=0)
         if not self.scaling.offset_free:
-            scatter = np.square(errors - offset).sum(axis=0) / (len(errors) - 1)
-            offset *= np.fmax(1 - scatter / offset**2, 0.0)
-        return self.model.shifted(offset)
+            variance = np.square(errors - bias).sum(axis=0) / (len(errors) - 1)
+            bias *= np.fmax(1 - variance / bias**2, 0.0)
+        return self.model.shifted(bias)

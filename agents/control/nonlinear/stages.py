@@ -33,24 +33,24 @@ class Cost(NamedTuple):
     change_weight: Array
     level: Array
     price: Array
-    doubt_weight: Array
+    variance_weight: Array
     band: Array
     joint: Array
     excess_weight: Array
 
 
 @compiled
-def totals(states: Array, doubts: Array, *cost: Any) -> Array:
+def total_costs(states: Array, variances: Array, *cost: Any) -> Array:
     """Each lane's cost; infinite if it has run away."""
-    reference, Q, R, S, level, price, doubt_weight, band, joint, excess_weight = cost
+    reference, Q, R, S, level, price, variance_weight, band, joint, excess_weight = cost
     p, m, sums = len(Q), len(R), np.empty(len(states))
-    for lane in range(len(states)):
+    for plan in range(len(states)):
         total = 0.0
         for k in range(len(reference)):
-            last, now = states[lane, k], states[lane, k + 1]
+            last, now = states[plan, k], states[plan, k + 1]
             for i in range(p):
                 excess = max(band[0, k, i] - now[i], now[i] - band[1, k, i], 0.0)
-                total += excess_weight[i] * excess**2 + doubt_weight[i] * doubts[lane, k, i]
+                total += excess_weight[i] * excess**2 + variance_weight[i] * variances[plan, k, i]
                 for j in range(p):
                     total += (now[i] - reference[k, i]) * Q[i, j] * (now[j] - reference[k, j])
             for i in range(m):
@@ -63,7 +63,7 @@ def totals(states: Array, doubts: Array, *cost: Any) -> Array:
                 for i in range(m):
                     excess += joint[row, i] * now[p + i]
                 total += excess_weight[p] * max(excess, 0.0) ** 2
-        sums[lane] = total if math.isfinite(total) else math.inf
+        sums[plan] = total if math.isfinite(total) else math.inf
     return sums
 
 
@@ -79,12 +79,12 @@ def _add_product(out: Array, a: Array, b: Array, sign: float) -> None:
 
 
 @compiled
-def riccati(
+def backward_pass(
     states: Array,
     drift: Array,
-    doubts: Array,
-    slopes: Array,
-    doubt_slopes: Array,
+    variances: Array,
+    jacobians: Array,
+    variance_jacobians: Array,
     damping: Array,
     *cost: Any,
 ) -> tuple[Array, Array, Array, Array]:
@@ -93,12 +93,13 @@ def riccati(
     `drift` is what each step adds to the state beyond `states`. The cost to go is a quadratic
     form in [ds, 1], and a stage's is one in [ds, 1, du].
     """
-    reference, Q, R, S, level, price, doubt_weight = cost[:7]
-    (steps, n, _), p, m = slopes.shape, len(Q), len(R)
-    gains, push, whitener = np.zeros((steps, m, n)), np.zeros((steps, m)), np.zeros((steps, m, m))
+    reference, Q, R, S, level, price, variance_weight = cost[:7]
+    (steps, n, _), p, m = jacobians.shape, len(Q), len(R)
+    gains, feedforward = np.zeros((steps, m, n)), np.zeros((steps, m))
+    whitener = np.zeros((steps, m, m))
     value, stage = np.zeros((n + 1, n + 1)), np.zeros((n + 1 + m, n + 1 + m))
-    step, half = np.zeros((n + 1, n + 1 + m)), np.zeros((n + 1, n + 1 + m))
-    row, prices, u = np.zeros((1, n + 1 + m)), np.zeros(p), n + 1
+    step, value_step = np.zeros((n + 1, n + 1 + m)), np.zeros((n + 1, n + 1 + m))
+    row, curvature, u = np.zeros((1, n + 1 + m)), np.zeros(p), n + 1
     step[n, n] = 1.0
     for i in range(len(drift)):
         step[i, n] = drift[i]
@@ -109,19 +110,19 @@ def riccati(
                 value[i, j] += Q[i, j]
                 value[i, n] += Q[i, j] * (now[j] - reference[k, j])
             value[n, i] = value[i, n]
-            prices[i] += value[i, i] / steps
+            curvature[i] += value[i, i] / steps
         for i in range(n):
             for j in range(n + m):
-                step[i, j + (j >= n)] = slopes[k, i, j]
-        half[:], stage[:] = 0.0, 0.0
-        _add_product(half, value, step, 1.0)
-        _add_product(stage, step, half, 1.0)
+                step[i, j + (j >= n)] = jacobians[k, i, j]
+        value_step[:], stage[:] = 0.0, 0.0
+        _add_product(value_step, value, step, 1.0)
+        _add_product(stage, step, value_step, 1.0)
         for i in range(p):
-            if doubts[k, i] > 0:  # Gauss-Newton on its square root
+            if variances[k, i] > 0:  # Gauss-Newton on its square root
                 for j in range(n + m):
-                    row[0, j + (j >= n)] = doubt_slopes[k, i, j] / 2
-                row[0, n] = doubts[k, i]
-                _add_product(stage, row, row, doubt_weight[i] / doubts[k, i])
+                    row[0, j + (j >= n)] = variance_jacobians[k, i, j] / 2
+                row[0, n] = variances[k, i]
+                _add_product(stage, row, row, variance_weight[i] / variances[k, i])
         for i in range(m):
             stage[u + i, u + i] += damping[i]
             stage[u + i, n] += price[k, i] / 2
@@ -135,7 +136,7 @@ def riccati(
         _eliminate(stage, whitener[k])
         for i in range(m):
             for j in range(m):
-                push[k, i] -= whitener[k, i, j] * stage[u + j, n]
+                feedforward[k, i] -= whitener[k, i, j] * stage[u + j, n]
                 for s in range(n):
                     gains[k, i, s] -= whitener[k, i, j] * stage[u + j, s]
         for i in range(n):
@@ -144,7 +145,7 @@ def riccati(
                 for inner in range(u, u + m):
                     total -= stage[inner, i] * stage[inner, j]
                 value[i, j] = value[j, i] = total
-    return gains, push, whitener, prices
+    return gains, feedforward, whitener, curvature
 
 
 @compiled
@@ -167,27 +168,27 @@ def _eliminate(stage: Array, whitener: Array) -> None:
 
 
 @compiled
-def responses(slopes: Array, gains: Array, pushes: Array, p: int) -> Array:
+def linear_responses(jacobians: Array, gains: Array, feedforwards: Array, p: int) -> Array:
     """The changes of [y, u] by (step, channel, column), for each column of pushes by step."""
-    (steps, m, columns), n = pushes.shape, slopes.shape[1]
+    (steps, m, columns), n = feedforwards.shape, jacobians.shape[1]
     changes = np.empty((steps, p + m, columns))
-    now, then = np.zeros((n + m, columns)), np.zeros((n + m, columns))
+    current, following = np.zeros((n + m, columns)), np.zeros((n + m, columns))
     for k in range(steps):
         for i in range(m):
             for c in range(columns):
-                now[n + i, c] = pushes[k, i, c]
-        _add_product(now[n:], gains[k].T, now[:n], 1.0)
-        then[:] = 0.0
-        _add_product(then[:n], slopes[k].T, now, 1.0)
-        now, then = then, now
+                current[n + i, c] = feedforwards[k, i, c]
+        _add_product(current[n:], gains[k].T, current[:n], 1.0)
+        following[:] = 0.0
+        _add_product(following[:n], jacobians[k].T, current, 1.0)
+        current, following = following, current
         for i in range(p + m):
             for c in range(columns):
-                changes[k, i, c] = now[i, c]
+                changes[k, i, c] = current[i, c]
     return changes
 
 
 @compiled
-def is_within(states: Array, changes: Array, box: Array, band: Array, joint: Array) -> bool:
+def meets_limits(states: Array, changes: Array, box: Array, band: Array, joint: Array) -> bool:
     """Whether the changed plan keeps every limit. `box` holds the inputs' low, high and rate."""
     p, m = band.shape[2], box.shape[2]
     for k in range(len(changes)):

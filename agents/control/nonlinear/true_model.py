@@ -9,10 +9,10 @@ from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 
 # Of a value's size, for differences: about the square root of the round-off.
-_NUDGE = 1e-7
+_DIFFERENCE_STEP = 1e-7
 # The filter takes the state to stray by this share of the noise in a step. The plants have no
 # process noise, so it only keeps the filter from falling asleep.
-_STRAYING = 0.01
+_PROCESS_NOISE = 0.01
 
 
 class TrueDynamics:
@@ -21,33 +21,39 @@ class TrueDynamics:
     def __init__(self, plant: NonlinearPlant) -> None:
         self.plant, self._x = plant, plant.outputs + plant.inputs
 
-    def following(self, states: Array, u: Array) -> Array:
+    def next_states(self, states: Array, u: Array) -> Array:
         x = self.plant.advance(np.ascontiguousarray(states[:, self._x :]), np.ascontiguousarray(u))
         return np.concatenate([self.plant.measure(x), u, x], axis=1)
 
     def roll_out(
-        self, start: Array, inputs: Array, gains: Array, around: Array, ahead: Array, box: Array
+        self,
+        start: Array,
+        inputs: Array,
+        gains: Array,
+        nominal: Array,
+        disturbances: Array,
+        box: Array,
     ) -> tuple[Array, Array]:
-        (lanes, steps, _), outputs = inputs.shape, self.plant.outputs
-        states, has_rate = np.empty((lanes, steps + 1, len(start))), np.isfinite(box[2]).any()
-        now = states[:, 0] = np.tile(start, (lanes, 1))
+        (batch, steps, _), outputs = inputs.shape, self.plant.outputs
+        states, has_rate = np.empty((batch, steps + 1, len(start))), np.isfinite(box[2]).any()
+        now = states[:, 0] = np.tile(start, (batch, 1))
         for k, (low, high, rate) in enumerate(zip(*box[:, :steps], strict=True)):
-            u = inputs[:, k] + (now - around[k]).dot(gains[k].T) if len(gains) else inputs[:, k]
+            u = inputs[:, k] + (now - nominal[k]).dot(gains[k].T) if len(gains) else inputs[:, k]
             if has_rate:
                 u = u.clip(now[:, outputs : self._x] - rate, now[:, outputs : self._x] + rate)
-            now = states[:, k + 1] = self.following(now, np.fmin(np.fmax(u, low), high))
-        return states, np.zeros((lanes, steps, outputs))
+            now = states[:, k + 1] = self.next_states(now, np.fmin(np.fmax(u, low), high))
+        return states, np.zeros((batch, steps, outputs))
 
     def linearised(self, states: Array) -> tuple[Array, Array]:
         (steps, n), outputs = states[1:].shape, self.plant.outputs
         points = np.hstack([states[:-1], states[1:, outputs : self._x]])
-        nudges = _NUDGE * (1 + np.abs(points[:, self._x :, None]))
-        nudged = points[:, None] + nudges * np.eye(points.shape[1])[self._x :]
-        lanes = nudged.reshape(-1, points.shape[1])
-        moved = self.following(lanes[:, :n], lanes[:, n:]).reshape(steps, -1, n)
-        slopes = np.zeros((steps, n, points.shape[1]))
-        slopes[..., self._x :] = ((moved - states[1:, None]) / nudges).swapaxes(1, 2)
-        return slopes, np.zeros((steps, outputs, points.shape[1]))
+        deltas = _DIFFERENCE_STEP * (1 + np.abs(points[:, self._x :, None]))
+        perturbed = points[:, None] + deltas * np.eye(points.shape[1])[self._x :]
+        batch = perturbed.reshape(-1, points.shape[1])
+        moved = self.next_states(batch[:, :n], batch[:, n:]).reshape(steps, -1, n)
+        jacobians = np.zeros((steps, n, points.shape[1]))
+        jacobians[..., self._x :] = ((moved - states[1:, None]) / deltas).swapaxes(1, 2)
+        return jacobians, np.zeros((steps, outputs, points.shape[1]))
 
 
 class TrueController(NonlinearController):
@@ -60,20 +66,21 @@ class TrueController(NonlinearController):
         self._dynamics = TrueDynamics(plant)
         self._state, self._covariance = np.zeros(0), np.zeros(0)
 
-    def known(self, rows: Array, is_next: bool) -> tuple[TrueDynamics, Array]:
+    def model_and_state(self, rows: Array, is_next: bool) -> tuple[TrueDynamics, Array]:
         dynamics, plant = self._dynamics, self._dynamics.plant
         y, u, first = rows[0, : plant.outputs], rows[0, plant.outputs :], rows.shape[1]
-        straying = _STRAYING**2 * np.diag(np.repeat([0.0, 1.0], [first, plant.states]))
+        process_noise = _PROCESS_NOISE**2 * np.diag(np.repeat([0.0, 1.0], [first, plant.states]))
         if not (is_next and np.isfinite(self._state).all()):
-            self._state, self._covariance = np.concatenate([y, u, plant.first_state(y)]), straying
+            self._state = np.concatenate([y, u, plant.first_state(y)])
+            self._covariance = process_noise
             return dynamics, self._state
-        both = np.vstack([self._state, dynamics.following(self._state[None], u[None])])
-        slopes = dynamics.linearised(both)[0][0, :, : len(self._state)]
-        covariance = slopes @ (self._covariance + straying) @ slopes.T
-        seen = covariance[: len(y)]
-        gain = np.linalg.solve(seen[:, : len(y)] + np.eye(len(y)), seen).T
+        both = np.vstack([self._state, dynamics.next_states(self._state[None], u[None])])
+        jacobians = dynamics.linearised(both)[0][0, :, : len(self._state)]
+        covariance = jacobians @ (self._covariance + process_noise) @ jacobians.T
+        cross_covariance = covariance[: len(y)]
+        gain = np.linalg.solve(cross_covariance[:, : len(y)] + np.eye(len(y)), cross_covariance).T
         self._state = both[1] + gain @ (y - both[1, : len(y)])
-        self._covariance = covariance - gain @ seen
+        self._covariance = covariance - gain @ cross_covariance
         return dynamics, self._state
 
     def retuned(self, task: Task) -> "TrueController":
@@ -82,6 +89,6 @@ class TrueController(NonlinearController):
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")
 
-    def expected(self, causes: Array) -> Array:
+    def expected(self, regressors: Array) -> Array:
         """The last outputs. It knows one state, and so cannot predict from other windows."""
-        return causes[..., self._newest_first[0, : self.task.outputs]]
+        return regressors[..., self._newest_first[0, : self.task.outputs]]

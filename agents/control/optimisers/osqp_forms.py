@@ -12,7 +12,7 @@ from ddpc_gym.checks import Array
 
 
 @dataclass(frozen=True)
-class Form:
+class OsqpForm:
     """minimise x' hessian x / 2 + gradient' x  subject to  0 <= constraints x <= upper.
 
     The first rows take the program's bounds times `row_scale` instead. d is `to_d` times the
@@ -28,15 +28,15 @@ class Form:
     tolerances: tuple[float, ...] = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
-def quadratic_form(program: Program) -> Form:
+def quadratic_form(program: Program) -> OsqpForm:
     rows, size = program.constraints.shape
-    scale = _unit_rows(program.constraints)
+    scale = _inverse_row_norms(program.constraints)
     constraints = sparse.csc_matrix(scale[:, None] * program.constraints)
     hessian = sparse.eye(size, format="csc")
-    return Form(hessian, np.zeros(size), constraints, np.zeros(rows), scale, np.eye(size))
+    return OsqpForm(hessian, np.zeros(size), constraints, np.zeros(rows), scale, np.eye(size))
 
 
-def one_norm_form(program: Program) -> Form:
+def one_norm_form(program: Program) -> OsqpForm:
     """In the variables [d, gamma, g, t], with -t <= g <= t so that |g|_1 is the sum of t.
 
     They are whitened as if the 1-norm were a 2-norm of the same cost for a g of unit length.
@@ -48,11 +48,11 @@ def one_norm_form(program: Program) -> Form:
     unit = np.sqrt(penalty.weight * np.sqrt(columns)) / 2
     limits, to_gamma = np.vsplit(program.constraints, [-rank])
     to_d = np.linalg.inv(r_factor(np.vstack([np.eye(limits.shape[1]), unit * to_gamma])))
-    scale = _unit_rows(limits @ to_d)
+    scale = _inverse_row_norms(limits @ to_d)
     gamma, g = sparse.eye(rank), sparse.eye(columns)
     # |g - basis gamma|^2, multiplied out with basis' basis = I
-    outside = sparse.bmat([[gamma, -basis.T], [-basis, g]]) * (penalty.ridge / unit**2)
-    hessian = sparse.block_diag([to_d.T @ to_d, outside, 0 * g], format="csc")
+    ridge_hessian = sparse.bmat([[gamma, -basis.T], [-basis, g]]) * (penalty.ridge / unit**2)
+    hessian = sparse.block_diag([to_d.T @ to_d, ridge_hessian, 0 * g], format="csc")
     hessian.eliminate_zeros()
     rows = [
         [scale[:, None] * limits @ to_d, None, None, None],
@@ -66,9 +66,9 @@ def one_norm_form(program: Program) -> Form:
     upper = np.repeat([0.0, np.inf], [len(limits) + 2 * rank, 2 * columns])
     row_scale = np.append(scale, np.full(rank, unit))
     constraints = sparse.bmat(rows, format="csc")
-    return Form(hessian, gradient, constraints, upper, row_scale, to_d, (1e-4, 1e-5, 1e-6))
+    return OsqpForm(hessian, gradient, constraints, upper, row_scale, to_d, (1e-4, 1e-5, 1e-6))
 
 
-def _unit_rows(matrix: Array) -> Array:
+def _inverse_row_norms(matrix: Array) -> Array:
     norms = np.linalg.norm(matrix, axis=1)
     return 1 / np.where(norms > 0, norms, 1.0)

@@ -45,7 +45,7 @@ class Program:
     sparse: SparsePenalty | None
 
     @classmethod
-    def of_limits(cls, constraints: Array) -> "Program":
+    def from_constraints(cls, constraints: Array) -> "Program":
         """All that a solver needs."""
         unused = np.zeros((0, 0))
         return cls(unused, unused, constraints, unused, unused, 1.0, None)
@@ -63,19 +63,19 @@ class Optimum(NamedTuple):
         return of_x @ self.from_theta + of_theta, of_x @ self.from_d
 
 
-def minimise(cost: Array, price: Array | None, sizes: Array, preferred: Array) -> Optimum:
+def minimise(cost: Array, price: Array | None, weight_scales: Array, preferred: Array) -> Optimum:
     """The optimum of |cost [x; theta]|^2 + x' price theta.
 
     If it is not unique, the one with the least |sizes preferred [x; theta]| is taken. `sizes` says
     what a notable weight on each unknown would be.
     """
-    unknowns = len(sizes)
+    unknowns = len(weight_scales)
     packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-    if len(cost) < unknowns or (np.abs(packed.diagonal()) < _TIE_BREAK * sizes).any():
-        cost = np.vstack([cost, _TIE_BREAK * sizes[:, None] * preferred])
+    if len(cost) < unknowns or (np.abs(packed.diagonal()) < _TIE_BREAK * weight_scales).any():
+        cost = np.vstack([cost, _TIE_BREAK * weight_scales[:, None] * preferred])
         packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-    whitener = lapack.dtrtri(upper_triangle(packed[:unknowns]))[0]
-    pull = lapack.dorgqr(packed, reflectors)[0].T @ cost[:, unknowns:]
+    r_inverse = lapack.dtrtri(upper_triangle(packed[:unknowns]))[0]
+    projected = lapack.dorgqr(packed, reflectors)[0].T @ cost[:, unknowns:]
     if price is not None:
-        pull += whitener.T @ price / 2
-    return Optimum(-whitener @ pull, whitener)
+        projected += r_inverse.T @ price / 2
+    return Optimum(-r_inverse @ projected, r_inverse)

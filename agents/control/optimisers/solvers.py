@@ -33,10 +33,10 @@ class DAQP:
 
     def _set_up(self) -> None:
         rows, size = self._constraints.shape
-        wide = np.full(rows, NO_LIMIT)
+        unbounded = np.full(rows, NO_LIMIT)
         self._model = daqp.Model()
         # A gradient of zeros would cost a product with the constraints at every update.
-        self._model.setup(np.eye(size), None, self._constraints, wide, -wide)
+        self._model.setup(np.eye(size), None, self._constraints, unbounded, -unbounded)
         self._model.settings = {"primal_tol": 1e-10}
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
@@ -80,29 +80,29 @@ class OSQP:
         form, rows = self._form, len(lower)
         # Round-off can put the two bounds of an equality the wrong way round.
         lower, upper = lower * form.row_scale, np.maximum(upper, lower) * form.row_scale
-        size = max(lower.max(), -upper.min())
-        if not size < NO_LIMIT:
+        scale = max(lower.max(), -upper.min())
+        if not scale < NO_LIMIT:
             return None  # OSQP would print an error and solve the previous problem
         if form.gradient.any():
-            size = 1.0
-        elif size <= 0:
+            scale = 1.0
+        elif scale <= 0:
             return np.zeros(len(form.to_d))
         # With the worst violation scaled to 1 some limit is active, without which polishing prints.
-        self._lower[:rows], self._upper[:rows] = lower / size, upper / size
+        self._lower[:rows], self._upper[:rows] = lower / scale, upper / scale
         self._model.update(l=self._lower, u=self._upper)
         d = None
         for tolerance in form.tolerances:
             self._model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
-            result = self._solved()
+            result = self._solve_interruptibly()
             if result.info.status not in ("solved", "solved inaccurate"):
                 self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
                 return d if tolerance == form.tolerances[-1] else None
-            d = size * form.to_d @ result.x[: len(form.to_d)]
+            d = scale * form.to_d @ result.x[: len(form.to_d)]
             if max(result.info.prim_res, result.info.dual_res) < form.tolerances[-1]:
                 break
         return d
 
-    def _solved(self) -> Any:
+    def _solve_interruptibly(self) -> Any:
         """OSQP takes Ctrl-C for itself while it runs, so that is handed back to Python."""
         while True:
             result = self._model.solve(raise_error=False)

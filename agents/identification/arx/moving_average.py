@@ -17,8 +17,8 @@ from agents.identification.arx.whitening import Banded, Circulant, Whitened, aut
 from agents.linalg import fast_r_factor, zero_padded
 from ddpc_gym.checks import Array, is_finite
 
-_ITERATIONS = 15
-_SMALL_GAIN = 0.05  # in -2 log likelihood
+_MAX_ITERATIONS = 15
+_TOLERANCE = 0.05  # in -2 log likelihood
 
 
 @dataclass(frozen=True)
@@ -47,25 +47,29 @@ class MovingAverageRegression:
         """Gauss-Newton from the best of `starts` and of Hannan and Rissanen's estimate."""
         order, columns = len(starts[0]), self._rows.shape[1]
         # A circulant's gaps are columns too, so many experiments make it the slower way.
-        is_whole = (self._experiment[-1] + 1) * order <= 2 * columns
-        self._quick = Circulant(self._rows, self._experiment, order) if is_whole else self._banded
+        use_circulant = (self._experiment[-1] + 1) * order <= 2 * columns
+        self._whitening = (
+            Circulant(self._rows, self._experiment, order) if use_circulant else self._banded
+        )
         guess = self._lag_coefficients(self._rows, self._banded.lagged(innovations, order))
-        trials = filter(None, map(self._tried, [np.zeros(order), *starts, guess]))
+        trials = filter(None, map(self._evaluate, [np.zeros(order), *starts, guess]))
         found = self._first_usable(sorted(trials, key=lambda trial: trial[0].deviance))
         assert found is not None
-        for _ in range(_ITERATIONS):
-            best, step = found[0], self._step(*found)
-            trials = filter(None, (self._tried(best.c + share * step) for share in (1.0, 0.4, 0.1)))
+        for _ in range(_MAX_ITERATIONS):
+            best, step = found[0], self._gauss_newton_step(*found)
+            trials = filter(
+                None, (self._evaluate(best.c + length * step) for length in (1.0, 0.4, 0.1))
+            )
             found = self._first_usable(t for t in trials if t[0].deviance < best.deviance) or found
-            if best.deviance - found[0].deviance < _SMALL_GAIN:
+            if best.deviance - found[0].deviance < _TOLERANCE:
                 break
         return found[0]
 
-    def _tried(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
+    def _evaluate(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
         if not is_finite(c):
             return None
         c = _minimum_phase(c)
-        if (white := self._quick.whitened(c)) is None:
+        if (white := self._whitening.whitened(c)) is None:
             return None
         factor, gaps = fast_r_factor(white.rows, self._floor), white.gaps
         log_determinant = white.log_determinant + np.log(factor.diagonal()[:gaps] ** 2).sum()
@@ -80,10 +84,10 @@ class MovingAverageRegression:
                 return fit, white, cholesky
         return None
 
-    def _step(self, fit: NoiseFit, white: Whitened, cholesky: Array) -> Array:
+    def _gauss_newton_step(self, fit: NoiseFit, white: Whitened, cholesky: Array) -> Array:
         """The innovations' derivative by c_j is their own lag j, whitened once more."""
         theta = lapack.dtrtrs(fit.factor[:-1, :-1], fit.factor[:-1, -1])[0]
-        innovations = self._banded.solved(cholesky, self._rows @ np.append(-theta, 1.0))
+        innovations = self._banded.solve_lower(cholesky, self._rows @ np.append(-theta, 1.0))
         return self._lag_coefficients(white.rows, white.lags(innovations))
 
     def _lag_coefficients(self, rows: Array, lags: Array) -> Array:

@@ -39,30 +39,32 @@ class Banded:
             return None
 
         def lags(signal: Array) -> Array:
-            return self.solved(cholesky, self.lagged(signal, len(c)))
+            return self.solve_lower(cholesky, self.lagged(signal, len(c)))
 
-        return Whitened(self.solved(cholesky, self._rows), 0, 2 * np.log(cholesky[0]).sum(), lags)
+        return Whitened(
+            self.solve_lower(cholesky, self._rows), 0, 2 * np.log(cholesky[0]).sum(), lags
+        )
 
     def cholesky(self, c: Array) -> Array | None:
         """None where S is singular to working precision."""
         band = np.repeat(autocovariance(c)[None], len(self._rows), axis=0).T
         if self._experiment[0] != self._experiment[-1]:
             for lag in range(1, len(band)):
-                band[lag, :-lag] *= self._joined(lag)
+                band[lag, :-lag] *= self._same_experiment(lag)
         cholesky, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
         return None if failed else cholesky
 
     @staticmethod
-    def solved(cholesky: Array, signals: Array) -> Array:
+    def solve_lower(cholesky: Array, signals: Array) -> Array:
         return lapack.dtbtrs(cholesky, signals, uplo="L")[0]
 
     def lagged(self, signal: Array, order: int) -> Array:
         lags = np.zeros((len(signal), order), order="F")
         for lag in range(1, order + 1):
-            lags[lag:, lag - 1] = signal[:-lag] * self._joined(lag)
+            lags[lag:, lag - 1] = signal[:-lag] * self._same_experiment(lag)
         return lags
 
-    def _joined(self, lag: int) -> NDArray[np.bool_]:
+    def _same_experiment(self, lag: int) -> NDArray[np.bool_]:
         """Whether rows k and k + lag come from one experiment."""
         return self._experiment[lag:] == self._experiment[:-lag]
 
@@ -75,11 +77,11 @@ class Circulant:
     """
 
     def __init__(self, rows: Array, experiment: NDArray[np.intp], order: int) -> None:
-        self._places = np.arange(len(rows)) + order * experiment
+        self._positions = np.arange(len(rows)) + order * experiment
         self._length = len(rows) + (gaps := order * (int(experiment[-1]) + 1))
         columns = np.zeros((gaps + rows.shape[1], self._length))
-        columns[range(gaps), np.delete(np.arange(self._length), self._places)] = 1.0
-        columns[gaps:, self._places] = rows.T
+        columns[range(gaps), np.delete(np.arange(self._length), self._positions)] = 1.0
+        columns[gaps:, self._positions] = rows.T
         self._gaps, self._spectra = gaps, np.fft.rfft(columns).view(float)
         frequencies = np.arange(self._length // 2 + 1)
         delay = np.exp(-2j * np.pi / self._length * frequencies)
@@ -95,9 +97,9 @@ class Circulant:
 
         def lags(signal: Array) -> Array:
             """What a lag pushes past the end of an experiment falls into a gap."""
-            spread = np.zeros(self._length)
-            spread[self._places] = signal
-            return (self._delays * (weights * np.fft.rfft(spread))).view(float).T
+            padded = np.zeros(self._length)
+            padded[self._positions] = signal
+            return (self._delays * (weights * np.fft.rfft(padded))).view(float).T
 
         rows = (self._spectra * weights.repeat(2)).T
         return Whitened(rows, self._gaps, float(self._counts @ np.log(power)), lags)

@@ -19,19 +19,21 @@ from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
 # A step's time goes with the first two, and so does not depend on the number of samples.
-CENTRES, DRAWS = 128, 4
+MAX_CENTRES = 128
+DRAWS = 4
 # Of a signal's size: the round-off of the float32 in which most environments observe.
 NOISE_FLOOR = 1e-6
 # The evidence costs the cube of the first. Centres are picked among the second.
-_TUNING_ROWS, _CANDIDATE_ROWS = 250, 1000
-_TUNING_STEPS = 30
+_TUNING_ROWS = 250
+_CANDIDATE_ROWS = 1000
+_MAX_EVALUATIONS = 30
 # Lengths in a regressor's standard deviations, and the noise's variance over the amplitude's.
-_LENGTHS, _NOISE_SHARES = (0.2, 1000.0), (1e-10, 1e3)
-_FIRST_LENGTH, _FIRST_NOISE_SHARE = 1.5, 1e-2
+_LENGTH_BOUNDS, _NOISE_RATIO_BOUNDS = (0.2, 1000.0), (1e-10, 1e3)
+_INITIAL_LENGTH, _INITIAL_NOISE_RATIO = 1.5, 1e-2
 # The prior on b, in standardised signals. It only matters where regressors repeat each other.
 _LINEAR_PRIOR = 100.0
 # In 90th percentiles of the errors; 8 standard deviations of Gaussian noise. Impacts lie beyond it.
-_OUTLIER = 5.0
+_OUTLIER_THRESHOLD = 5.0
 _ROUNDS = 3
 
 Mask = NDArray[np.bool_]
@@ -52,32 +54,38 @@ class KernelFit:
     linear: Array
     weights: Array
     centres: Array
-    sharpness: Array
+    inverse_lengths: Array
     amplitude: float
     errors: Array
-    usual: Mask
+    inliers: Mask
 
 
 class _Prior(NamedTuple):
-    sharpness: Array
-    noise_share: float
+    inverse_lengths: Array
+    noise_ratio: float
 
 
-def kernel_fit(z: Array, t: Array, curved: int) -> KernelFit:
+def kernel_fit(z: Array, t: Array, kernel_columns: int) -> KernelFit:
     """For standardised z and t. The kernel sees the first `curved` columns of z, if it pays."""
-    straight = linear_fit(z, t, curved)
-    if np.std(straight.errors) < NOISE_FLOOR or len(t) < 4 * (z.shape[1] + 1):
-        return straight
-    first = _Prior(np.full(curved, 1 / (_FIRST_LENGTH * curved**0.5)), _FIRST_NOISE_SHARE)
-    usual = _posterior(z, t, first, np.ones(len(t), dtype=bool)).usual
-    rows = np.flatnonzero(usual)[_spread_out(int(usual.sum()), _TUNING_ROWS)]
-    prior = _tuned(z[rows], t[rows], first)
-    return linear_fit(z, t, curved, usual) if prior is None else _posterior(z, t, prior, usual)
+    linear = linear_fit(z, t, kernel_columns)
+    if np.std(linear.errors) < NOISE_FLOOR or len(t) < 4 * (z.shape[1] + 1):
+        return linear
+    initial = _Prior(
+        np.full(kernel_columns, 1 / (_INITIAL_LENGTH * kernel_columns**0.5)), _INITIAL_NOISE_RATIO
+    )
+    inliers = _posterior(z, t, initial, np.ones(len(t), dtype=bool)).inliers
+    rows = np.flatnonzero(inliers)[_stratified_indices(int(inliers.sum()), _TUNING_ROWS)]
+    prior = _tune_prior(z[rows], t[rows], initial)
+    if prior is None:
+        return linear_fit(z, t, kernel_columns, inliers)
+    return _posterior(z, t, prior, inliers)
 
 
-def linear_fit(z: Array, t: Array, curved: int = 0, usual: Mask | None = None) -> KernelFit:
-    usual = np.ones(len(t), dtype=bool) if usual is None else usual
-    return _posterior(z, t, _Prior(np.zeros(curved), 1.0), usual)
+def linear_fit(
+    z: Array, t: Array, kernel_columns: int = 0, inliers: Mask | None = None
+) -> KernelFit:
+    inliers = np.ones(len(t), dtype=bool) if inliers is None else inliers
+    return _posterior(z, t, _Prior(np.zeros(kernel_columns), 1.0), inliers)
 
 
 def kernel(a: Array, b: Array) -> Array:
@@ -89,34 +97,38 @@ def _eighth_power(values: Array) -> Array:
     return np.square(np.square(np.square(values)))
 
 
-def _spread_out(count: int, most: int) -> NDArray[np.intp]:
+def _stratified_indices(count: int, max_count: int) -> NDArray[np.intp]:
     """Evenly, but for a jitter that keeps a period in the data from showing one phase alone."""
-    if count <= most:
+    if count <= max_count:
         return np.arange(count)
-    jitter = np.random.default_rng(0).random(most)
-    return np.unique(((np.arange(most) + jitter) * count / most).astype(np.intp))
+    jitter = np.random.default_rng(0).random(max_count)
+    return np.unique(((np.arange(max_count) + jitter) * count / max_count).astype(np.intp))
 
 
-def _tuned(z: Array, t: Array, first: _Prior) -> _Prior | None:
+def _tune_prior(z: Array, t: Array, initial: _Prior) -> _Prior | None:
     """The most probable lengths and noise; None if no kernel is about as probable."""
-    curved = len(first.sharpness)
-    left, sizes, _ = np.linalg.svd(np.column_stack([z, np.ones(len(z))]), full_matrices=False)
-    basis = left[:, sizes > NOISE_FLOOR * sizes[0]]
-    free = len(t) - basis.shape[1]
+    kernel_columns = len(initial.inverse_lengths)
+    left, singular_values, _ = np.linalg.svd(
+        np.column_stack([z, np.ones(len(z))]), full_matrices=False
+    )
+    basis = left[:, singular_values > NOISE_FLOOR * singular_values[0]]
+    dof = len(t) - basis.shape[1]
     best = minimize(
         _deviance,
-        np.log([*first.sharpness, first.noise_share]),
-        (z[:, :curved], t, basis),
+        np.log([*initial.inverse_lengths, initial.noise_ratio]),
+        (z[:, :kernel_columns], t, basis),
         "L-BFGS-B",
         jac=True,
-        bounds=[-np.log(_LENGTHS[::-1])] * curved + [np.log(_NOISE_SHARES)],
-        options={"maxfun": _TUNING_STEPS, "ftol": 1e-4},
+        bounds=[-np.log(_LENGTH_BOUNDS[::-1])] * kernel_columns + [np.log(_NOISE_RATIO_BOUNDS)],
+        options={"maxfun": _MAX_EVALUATIONS, "ftol": 1e-4},
     )
-    without = np.log(np.square(t - basis @ (basis.T @ t)).sum() + NOISE_FLOOR**2)
-    if not free * (without - best.fun) > HOPELESS:
+    linear_deviance = np.log(np.square(t - basis @ (basis.T @ t)).sum() + NOISE_FLOOR**2)
+    if not dof * (linear_deviance - best.fun) > HOPELESS:
         return None
-    sharpness = np.exp(best.x[:-1])
-    return _Prior(sharpness * (sharpness > 1.01 / _LENGTHS[1]), float(np.exp(best.x[-1])))
+    inverse_lengths = np.exp(best.x[:-1])
+    return _Prior(
+        inverse_lengths * (inverse_lengths > 1.01 / _LENGTH_BOUNDS[1]), float(np.exp(best.x[-1]))
+    )
 
 
 def _deviance(logs: Array, z: Array, t: Array, basis: Array) -> tuple[float, Array]:
@@ -125,63 +137,71 @@ def _deviance(logs: Array, z: Array, t: Array, basis: Array) -> tuple[float, Arr
     With F the basis of the linear terms and P = K^-1 - K^-1 F (F' K^-1 F)^-1 F' K^-1, it is
     log t'Pt + (log det K + log det F' K^-1 F) / (samples - terms).
     """
-    scaled, share, free = z * np.exp(logs[:-1]), np.exp(logs[-1]), len(t) - basis.shape[1]
+    scaled, ratio, dof = (z * np.exp(logs[:-1]), np.exp(logs[-1]), len(t) - basis.shape[1])
     base = 1 / (1 + cdist(scaled, scaled, "sqeuclidean") / 16)
     gram = _eighth_power(base)
-    factor = lapack.dpotrf(gram + share * np.eye(len(t)), lower=True, clean=True)[0]
+    factor = lapack.dpotrf(gram + ratio * np.eye(len(t)), lower=True, clean=True)[0]
     whitener = lapack.dtrtri(factor, lower=True)[0]
     terms, triangular = np.linalg.qr(whitener @ basis)
     whitener -= terms @ (terms.T @ whitener)
     residual = whitener @ t
-    misfit, pull = residual @ residual, whitener.T @ residual
-    volume = 2 * np.log(np.abs([*factor.diagonal(), *triangular.diagonal()])).sum()
-    slope = whitener.T @ whitener / free - np.outer(pull / misfit, pull)
-    noise_slope = share * np.trace(slope)
+    misfit, alpha = residual @ residual, whitener.T @ residual
+    log_determinant = 2 * np.log(np.abs([*factor.diagonal(), *triangular.diagonal()])).sum()
+    slope = whitener.T @ whitener / dof - np.outer(alpha / misfit, alpha)
+    noise_slope = ratio * np.trace(slope)
     slope *= gram * base
     by_length = 2 * (scaled * (slope @ scaled)).sum(axis=0) - 2 * slope.sum(axis=0) @ scaled**2
-    return float(np.log(misfit) + volume / free), np.append(by_length, noise_slope)
+    return float(np.log(misfit) + log_determinant / dof), np.append(by_length, noise_slope)
 
 
-def _centres(scaled: Array) -> tuple[Array, Array]:
+def _select_centres(scaled: Array) -> tuple[Array, Array]:
     """Each is the sample that those before it explain least; and their kernel's Cholesky factor."""
-    factor, left = np.zeros((CENTRES, len(scaled))), np.ones(len(scaled))
+    factor, variance = np.zeros((MAX_CENTRES, len(scaled))), np.ones(len(scaled))
     chosen: list[int] = []
-    while scaled.any() and len(chosen) < CENTRES and left.max() > _NOISE_SHARES[0]:
-        n, new = len(chosen), int(left.argmax())
+    while scaled.any() and len(chosen) < MAX_CENTRES and variance.max() > _NOISE_RATIO_BOUNDS[0]:
+        n, new = len(chosen), int(variance.argmax())
         column = kernel(scaled[new : new + 1], scaled)[0] - factor[:n, new] @ factor[:n]
-        factor[n] = column / np.sqrt(left[new])
-        left -= np.square(factor[n])
+        factor[n] = column / np.sqrt(variance[new])
+        variance -= np.square(factor[n])
         chosen.append(new)
     return scaled[chosen], np.triu(factor[: len(chosen), chosen])
 
 
-def _posterior(z: Array, t: Array, prior: _Prior, usual: Mask) -> KernelFit:
+def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
     """Ridge regression on the centres' features. Each round finds noise and outliers anew."""
-    scaled = z[:, : len(prior.sharpness)] * prior.sharpness
-    centres, factor = _centres(scaled[usual][_spread_out(int(usual.sum()), _CANDIDATE_ROWS)])
+    scaled = z[:, : len(prior.inverse_lengths)] * prior.inverse_lengths
+    centres, factor = _select_centres(
+        scaled[inliers][_stratified_indices(int(inliers.sum()), _CANDIDATE_ROWS)]
+    )
     size, to_weights = len(centres), np.linalg.inv(factor)
-    curves = kernel(scaled, centres) @ to_weights if size else scaled[:, :0]
-    terms = np.column_stack([curves, z, np.ones(len(z)), t])
-    noise, share = NOISE_FLOOR, prior.noise_share
+    features = kernel(scaled, centres) @ to_weights if size else scaled[:, :0]
+    terms = np.column_stack([features, z, np.ones(len(z)), t])
+    noise, ratio = NOISE_FLOOR, prior.noise_ratio
     for _ in range(_ROUNDS if size else 1):
-        ridge = np.repeat([share**0.5, noise / _LINEAR_PRIOR, 0.0], [size, z.shape[1] + 1, 1])
-        upper = r_factor(np.vstack([terms[usual], np.diag(ridge)]))
-        spread = solve_triangular(upper[:-1, :-1], np.eye(len(upper) - 1), check_finite=False)
-        mean, fitted = spread @ upper[:-1, -1], usual
-        leverage = np.square(terms[:, :-1] @ spread).sum(axis=1)
-        left = np.where(usual, (1 - leverage).clip(min=NOISE_FLOOR), 1.0)
+        ridge = np.repeat([ratio**0.5, noise / _LINEAR_PRIOR, 0.0], [size, z.shape[1] + 1, 1])
+        upper = r_factor(np.vstack([terms[inliers], np.diag(ridge)]))
+        r_inverse = solve_triangular(upper[:-1, :-1], np.eye(len(upper) - 1), check_finite=False)
+        mean, fitted = r_inverse @ upper[:-1, -1], inliers
+        leverage = np.square(terms[:, :-1] @ r_inverse).sum(axis=1)
+        residual_dof = np.where(inliers, (1 - leverage).clip(min=NOISE_FLOOR), 1.0)
         residuals = t - terms[:, :-1] @ mean
-        noise = max(np.sqrt(np.square(residuals[usual]).sum() / left[usual].sum()), NOISE_FLOOR)
+        noise = max(
+            np.sqrt(np.square(residuals[inliers]).sum() / residual_dof[inliers].sum()), NOISE_FLOOR
+        )
         if size:
-            surprise = np.abs(residuals) / np.sqrt(np.where(usual, left, 1 + leverage))
-            usual = surprise <= _OUTLIER * max(np.quantile(surprise, 0.9), NOISE_FLOOR)
+            studentised = np.abs(residuals) / np.sqrt(np.where(inliers, residual_dof, 1 + leverage))
+            percentile = max(np.quantile(studentised, 0.9), NOISE_FLOOR)
+            inliers = studentised <= _OUTLIER_THRESHOLD * percentile
             # MacKay's update, from the number of features that the data determines.
-            determined = size - share * np.square(spread[:size]).sum()
-            share = np.clip(noise**2 * determined / (mean[:size] @ mean[:size]), *_NOISE_SHARES)
-    doubts = noise * np.random.default_rng(0).standard_normal((DRAWS, len(mean))) @ spread.T
-    rows = np.vstack([mean, doubts])
-    amplitude = float(noise / share**0.5) if size else 0.0
+            determined = size - ratio * np.square(r_inverse[:size]).sum()
+            ratio = np.clip(
+                noise**2 * determined / (mean[:size] @ mean[:size]), *_NOISE_RATIO_BOUNDS
+            )
+    draws = noise * np.random.default_rng(0).standard_normal((DRAWS, len(mean))) @ r_inverse.T
+    rows = np.vstack([mean, draws])
+    amplitude = float(noise / ratio**0.5) if size else 0.0
     weights = rows[:, :size] @ to_weights.T
+    errors = residuals / residual_dof
     return KernelFit(
-        rows[:, size:], weights, centres, prior.sharpness, amplitude, residuals / left, fitted
+        rows[:, size:], weights, centres, prior.inverse_lengths, amplitude, errors, fitted
     )

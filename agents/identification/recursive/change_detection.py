@@ -9,14 +9,14 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 # Squared prediction errors this many times their expected size are a surprise.
-_SURPRISE = 5.0
+_MAX_ERROR_RATIO = 5.0
 # How quickly the noise estimate follows, per update, and the least that it assumes.
 _NOISE_RATE = 0.05
 LEAST_VARIANCE = 1e-14
 # Forgetting stops at the information in this many samples of the fitted data.
 _FLOOR_SAMPLES = 20.0
 # The log-likelihood ratio that decides between the two estimates.
-_CONVINCING = 12.0
+_SPRT_THRESHOLD = 12.0
 # The rows over which the fitted estimate is compared with the learnt one: too many for luck.
 _COMPARED_ROWS = 10
 
@@ -47,7 +47,7 @@ class Learner:
     variance: Array
     lead: float
     held: Array
-    misses: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    recent_errors: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def of(cls, estimate: Estimate, samples: int, variance: Array) -> "Learner":
@@ -63,18 +63,18 @@ class Learner:
         if patience is not None and self._has_changed_back(rows):
             self.start_over()
             return True
-        surprise = self._surprise(rows)
+        error_ratio = self._error_ratio(rows)
         rows, self.held = np.concatenate((self.held, rows)), rows[:0]
-        if patience is not None and surprise > _SURPRISE:
+        if patience is not None and error_ratio > _MAX_ERROR_RATIO:
             if len(rows) <= patience:
                 self.held = rows  # a blend of the old plant and the new would control neither
                 return False
             # An estimate from n samples has errors of (regressors / n) times the noise variance.
-            information = np.sqrt(len(self.typical) / surprise) * self.typical
+            information = np.sqrt(len(self.typical) / error_ratio) * self.typical
             self.estimate = self.challenger = replace(self.estimate, information=information)
             self.lead = 0.0
         if forgetting < 1:
-            self._challenge(rows, keep=forgetting ** len(rows))
+            self._update_challenger(rows, batch_forgetting=forgetting ** len(rows))
         self.estimate = self.estimate.updated(rows)
         return True
 
@@ -89,38 +89,42 @@ class Learner:
         """Forget all that was learnt since the fit."""
         self.estimate = self.challenger = self.fitted
         self.lead, self.held = 0.0, self.held[:0]
-        self.misses = self.misses[:0]
+        self.recent_errors = self.recent_errors[:0]
 
     def _has_changed_back(self, rows: Array) -> bool:
         """Whether the fitted estimate predicts far better, as once an actuator has come free."""
         both = [
             np.square(e.errors(rows)) @ (1 / self.variance) for e in (self.estimate, self.fitted)
         ]
-        self.misses = np.vstack([self.misses, np.transpose(both)])[
+        self.recent_errors = np.vstack([self.recent_errors, np.transpose(both)])[
             -max(_COMPARED_ROWS, len(rows)) :
         ]
-        learnt, fitted = self.misses.sum(axis=0)
-        return len(self.misses) >= _COMPARED_ROWS and learnt > _SURPRISE * fitted + 2 * _CONVINCING
+        learnt, fitted = self.recent_errors.sum(axis=0)
+        return (
+            len(self.recent_errors) >= _COMPARED_ROWS
+            and learnt > _MAX_ERROR_RATIO * fitted + 2 * _SPRT_THRESHOLD
+        )
 
-    def _surprise(self, rows: Array) -> float:
+    def _error_ratio(self, rows: Array) -> float:
         """The rows' squared errors relative to their expected size. Tracks the noise too."""
         weights = 1 / (1 + self.estimate.leverage(rows))
         ratio = weights @ np.square(self.estimate.errors(rows)) / (len(rows) * self.variance)
         # Capped, so that a change in the plant does not pass for noise.
-        growth = 1 + _NOISE_RATE * (np.minimum(ratio, _SURPRISE) - 1)
+        growth = 1 + _NOISE_RATE * (np.minimum(ratio, _MAX_ERROR_RATIO) - 1)
         self.variance = np.maximum(self.variance * growth, LEAST_VARIANCE)
         return float(ratio.max())
 
-    def _challenge(self, rows: Array, keep: float) -> None:
-        gain = np.square(self.estimate.errors(rows)) - np.square(self.challenger.errors(rows))
-        self.lead += float((gain / self.variance).sum()) / 2
-        if self.lead > _CONVINCING:
+    def _update_challenger(self, rows: Array, batch_forgetting: float) -> None:
+        current, challenger = self.estimate.errors(rows), self.challenger.errors(rows)
+        improvement = np.square(current) - np.square(challenger)
+        self.lead += float((improvement / self.variance).sum()) / 2
+        if self.lead > _SPRT_THRESHOLD:
             self.estimate, self.lead = self.challenger, 0.0
-        elif self.lead < -_CONVINCING:
+        elif self.lead < -_SPRT_THRESHOLD:
             self.challenger = replace(self.challenger, coefficients=self.estimate.coefficients)
             self.lead = 0.0
         floor = np.sqrt(_FLOOR_SAMPLES) * self.typical
-        self.challenger = self.challenger.faded(keep, floor).updated(rows)
+        self.challenger = self.challenger.faded(batch_forgetting, floor).updated(rows)
 
     def to_arrays(self) -> dict[str, Array]:
         both = (self.estimate, self.challenger)

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from ddpc_gym.checks import Array
 
-_BLOCK = 8  # LAPACK's block size
+_BLOCK_SIZE = 8  # LAPACK's block size
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ class Estimate:
     def updated(self, rows: Array) -> "Estimate":
         size, errors = len(self.information), self.errors(rows)
         information, reflectors, blocks, _ = lapack.dtpqrt(
-            0, min(size, _BLOCK), self.information, rows[:, :size]
+            0, min(size, _BLOCK_SIZE), self.information, rows[:, :size]
         )
         zeros = np.zeros((size, errors.shape[1]))
         rotated = lapack.dtpmqrt(0, reflectors, blocks, zeros, errors, trans="T")[0]
         return Estimate(self.coefficients + lapack.dtrtrs(information, rotated)[0].T, information)
 
-    def faded(self, keep: float, floor: Array) -> "Estimate":
+    def faded(self, forgetting: float, floor: Array) -> "Estimate":
         """With the information keep R'R + (1 - keep) F'F, which never falls below the floor F."""
         size = len(floor)
-        old, new = np.sqrt(keep) * self.information, np.sqrt(1 - keep) * floor
-        return Estimate(self.coefficients, lapack.dtpqrt(size, min(size, _BLOCK), old, new)[0])
+        old, new = np.sqrt(forgetting) * self.information, np.sqrt(1 - forgetting) * floor
+        return Estimate(self.coefficients, lapack.dtpqrt(size, min(size, _BLOCK_SIZE), old, new)[0])
