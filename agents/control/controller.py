@@ -1,4 +1,15 @@
-"""The receding-horizon controller of every linear method."""
+"""Linear model predictive control (MPC), shared by every method with a linear predictor.
+
+SPC, DeePC and the other linear methods differ only in the `Predictor` that they hand to this
+controller. `ControlProblem` condenses the predictor and the task into a quadratic program (QP)
+once. At each step, the unconstrained optimum and its margins to all limits are then linear in the
+parameter vector theta = [observation, 1, the predictor's state]:
+
+    [first input, margins] = gain theta
+
+If no margin is negative, that input is optimal and no solver runs. Otherwise DAQP or OSQP finds the
+correction d that restores the limits at minimum cost. A 1-norm penalty always needs OSQP.
+"""
 
 import copy
 import math
@@ -13,7 +24,7 @@ from agents.control.observer import Observer
 from agents.control.optimisers.program import Program
 from agents.control.optimisers.solvers import SOLVERS, Solver
 from agents.control.problem import ControlProblem
-from agents.control.receding import Plan as Plan  # its path in a release
+from agents.control.receding import Plan as Plan  # a release had it in this module
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import ONE, Signals
 from agents.control.terminal import TerminalCost
@@ -26,6 +37,8 @@ from ddpc_gym.checks import Array
 
 @dataclass(slots=True)
 class _Solution:
+    """The result of one step, from which the whole plan can be rebuilt on demand."""
+
     program: Program
     theta: Array
     correction: Array | None
@@ -33,16 +46,25 @@ class _Solution:
 
 
 class Controller(RecedingHorizon):
-    """Solves the control problem at each step and returns the first input.
+    """Linear MPC: solves the condensed QP at each step and returns the first input.
 
     Args:
-        predictor: In the plant's units.
-        terminal: Add the terminal cost, after a `tail` that is by default chosen to suit.
-        window: The last [w_p, y_p] of the data, for a predictor with a state.
+        task: The horizons, weights and limits.
+        scaling: The scales and centres of the signals in the fitted data.
+        predictor: The multi-step predictor, in the plant's units.
+        solver: "daqp" or "osqp". The other one is the fallback.
+        terminal: Whether to add the terminal cost.
+        tail: The number of constrained steps between the horizon and the terminal cost. By default
+            `TerminalCost.tail_steps` chooses it.
+        window: The last past window [w_p, y_p] of the data, where w holds the inputs and measured
+            disturbances. Only a predictor with a state needs it.
 
     Attributes:
+        problem: The costs and limits, which do not depend on the predictor.
+        program: The condensed QP for the current predictor.
         theta: [observation, 1, state] of the last step.
-        follows_input: Curves make the plan's rate or joint limits depend on the last input.
+        follows_input: Whether the plan's rate or joint limits depend on the last input, as they do
+            behind a static input nonlinearity.
     """
 
     follows_input = False
@@ -71,15 +93,16 @@ class Controller(RecedingHorizon):
 
     @property
     def terminal(self) -> bool:
+        """Whether the cost includes the terminal cost."""
         return self.problem.tail is not None
 
     @property
     def is_limited(self) -> bool:
-        """Whether a limit shaped the last plan."""
+        """Whether the last plan needed a solver to meet the limits; true before any plan."""
         return self._solution is None or self._solution.status != "unconstrained"
 
     def use(self, predictor: Predictor) -> None:
-        """Control with this predictor, given in the plant's units, from now on."""
+        """Switch to another predictor, given in the plant's units, and condense its QP."""
         self.program = self.problem.condense(predictor)
         self.predictor = predictor
         self._solvers: dict[str, Solver] = {}
@@ -90,7 +113,7 @@ class Controller(RecedingHorizon):
     def changed(
         self, task: Task, predictor: Predictor, terminal: bool, tail: int | None = None
     ) -> "Controller":
-        """Another controller that goes on from this one's state."""
+        """Return a controller with other settings that continues from this one's state."""
         window = self.observer.window.values if self.observer else None
         other = self._build_similar(task, predictor, terminal, tail, window)
         other.failures, other.theta = self.failures, self.theta
@@ -99,6 +122,10 @@ class Controller(RecedingHorizon):
         return other
 
     def retuned(self, task: Task) -> "Controller":
+        """Return a controller on the same predictor, with the limits and weights of `task`.
+
+        A self-tuned regulariser is rescaled so that it stays in proportion to the error weight.
+        """
         predictor, variances = self.predictor, self.scaling.y_scale**2
         before, after = (np.diag(t.error_weight) @ variances for t in (self.task, task))
         if predictor.self_tuned and predictor.penalty is not None and before and after:
@@ -106,7 +133,7 @@ class Controller(RecedingHorizon):
         return self.changed(task, predictor, self.terminal)
 
     def clone(self) -> "Controller":
-        """One with the same program and no history, for simulations."""
+        """Return a copy that shares the QP but has no history, for simulations."""
         other = copy.copy(self)
         other.failures, other.theta, other._solution, other._applied = 0, None, None, []
         if self.observer:
@@ -116,7 +143,10 @@ class Controller(RecedingHorizon):
         return other
 
     def make_movable(self, *kinds: str) -> None:
-        """Give the program rows for "input" or "output" limits on every channel."""
+        """Give the QP rows for "input" or "output" limits on every channel.
+
+        Limits of these kinds can then change at run time, even where the task has none.
+        """
         problem = self.problem
         if missing := {kind for kind in kinds if not problem.limited[kind].all()}:
             movable = problem.movable | missing
@@ -127,7 +157,7 @@ class Controller(RecedingHorizon):
                 self.use(self.predictor)
 
     def act(self, obs: Array) -> Array:
-        """The next input for a checked observation."""
+        """Return the next input, in shape (inputs,), for a validated observation."""
         theta = self.observer.theta(obs) if self.observer else np.concatenate((obs, ONE))
         self.theta, previous = theta, obs[self._last_input].tolist()
         limits = None
@@ -159,7 +189,11 @@ class Controller(RecedingHorizon):
 
     @property
     def prediction_matrix(self) -> Array:
-        """For straightened [w_past; y_past; w; 1]. A state is estimated from the window."""
+        """The matrix P with y_future = P [w_past; y_past; w_future; 1].
+
+        w holds the inputs and measured disturbances. If there are static nonlinearities, the
+        signals are the linearised ones. A predictor's state is estimated from the past window.
+        """
         predictor = self.predictor
         size = predictor.response.shape[1] - predictor.free - predictor.states
         matrix = predictor.response[:, :size]
@@ -190,9 +224,14 @@ class Controller(RecedingHorizon):
         return np.concatenate([of_theta, of_w], axis=-1)
 
     def _build_similar(self, task: Task, predictor: Predictor, *rest: Any) -> "Controller":
+        """Build a controller of the same class, with the same scaling and solver."""
         return Controller(task, self.scaling, predictor, self.solver, *rest)
 
     def _margins(self, limits: Limits, theta: Array, price_term: Array | None) -> Array:
+        """Return [upper - values, values - lower] under `limits`, at the unconstrained optimum.
+
+        `price_term` is the shift in d that run-time input prices cause, if there are any.
+        """
         values = self.program.values.dot(theta)
         if price_term is not None:
             values += self.program.constraints.dot(price_term)
@@ -210,6 +249,11 @@ class Controller(RecedingHorizon):
         limits: Limits | None,
         price_term: Array | None,
     ) -> tuple[Array | None, str]:
+        """Return the optimal correction d and the solver's name, or (None, "failed").
+
+        If the previous input lies outside the limits, the rate limit is first relaxed so that the
+        QP stays feasible. The solvers are tried in turn.
+        """
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self.problem.limits
             reachable = limits.reachable_from(previous, self._joint_rows(limits))

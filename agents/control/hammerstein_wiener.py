@@ -1,11 +1,17 @@
-"""The controller between curves. Its quadratic program is that of the straightened signals.
+"""Linear MPC for a Hammerstein-Wiener plant, by inversion of its static nonlinearities.
 
-Limits on a level map exactly. The others follow the last input u, at which they are exact:
+The plant is linear between the linearised signals v = f(u) and z = g(y), where f and g are
+increasing functions of single inputs and outputs, such as a valve's characteristic. `design` uses
+this controller when it finds such a nonlinearity. The controller maps each observation through f
+and g, solves the quadratic program of `Controller` in v and z, and returns u = f^-1(v).
+
+Limits on a level map exactly. Rate limits and joint limits a u <= b are approximated around the
+last input u:
 
     |dv| <= (f(u + rate_max) - f(u - rate_max)) / 2,    a v <= b + a (f(u) - u).
 
-The input that is returned is limited once more in the user's units, so hard limits hold exactly.
-Weights and prices count in the straightened signals.
+The returned input is saturated once more in the user's units, so hard limits hold exactly. Weights
+and prices apply to the linearised signals.
 """
 
 from dataclasses import replace
@@ -25,9 +31,10 @@ _LEVEL_SETTINGS = ("input_min", "input_max", "input_level", "output_min", "outpu
 
 
 class HammersteinWienerController(Controller):
-    """`task`, `act`, `limited_to` and `plan` are in the user's units, all else is straightened.
+    """A `Controller` that works between static input and output nonlinearities.
 
-    After `curves`, it takes the arguments of `Controller`.
+    `task`, `act`, `limited_to` and `plan` are in the user's units. All other members are in the
+    linearised signals. The arguments after `curves` are those of `Controller`.
     """
 
     def __init__(self, curves: HammersteinWiener, task: Task, *arguments: Any) -> None:
@@ -40,7 +47,7 @@ class HammersteinWienerController(Controller):
 
     @classmethod
     def around(cls, linear: Controller, curves: HammersteinWiener) -> "HammersteinWienerController":
-        """From one that was fitted to straightened data, for a task in the user's units."""
+        """Wrap a controller that was fitted to linearised data, for a task in the user's units."""
         parts = (linear.scaling, linear.predictor, linear.solver, linear.terminal, None)
         return cls(curves, linear.task, *parts, linear.observer and linear.observer.window.values)
 
@@ -69,15 +76,18 @@ class HammersteinWienerController(Controller):
         )
 
     def _linearised_task(self, task: Task) -> Task:
+        """Map the task's levels and limits to the linearised signals."""
         given = {name: v for name in _LEVEL_SETTINGS if (v := getattr(task, name)) is not None}
         changes = self.curves.levels(given)
-        if task.joint_limits is not None:  # each step moves them, but a task's must be feasible
+        if task.joint_limits is not None:
+            # Each step replaces these bounds, but a `Task` accepts only feasible ones.
             u = np.array(task.limit(*[[0.0] * task.inputs] * 2))
             bounds = self._joint_max(task.joint_limits, u)
             changes["joint_limits"] = np.column_stack([task.joint_limits[:, :-1], bounds])
         return task.replace(**changes)
 
     def _limits_at(self, u: Array) -> dict[str, Array]:
+        """Return the rate and joint limits on v, approximated around the input `u`."""
         task = self._user_step_task
         below, above = self.curves.inputs.forward(u + np.outer([-1, 1], task.rate_max))
         limits = {"rate_max": (above - below)[None] / 2}
@@ -91,6 +101,7 @@ class HammersteinWienerController(Controller):
     def _saturate(
         self, wanted: list[float], previous: list[float], moved: dict[str, Array]
     ) -> list[float]:
+        """Enforce the hard limits in the user's units, with any run-time limits in `moved`."""
         task = self._user_step_task
         if "input_min" not in moved:
             return task.limit(wanted, previous)

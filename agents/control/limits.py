@@ -1,4 +1,13 @@
-"""Limits over the steps of a plan, and their rows in a program."""
+"""The constraints of MPC: their values over a plan, and their rows in a quadratic program (QP).
+
+At each step of a plan, the inputs u, their changes du and the outputs y must meet
+
+    |du| <= rate_max,  input_min <= u <= input_max,  a u <= b,  output_min <= y <= output_max
+
+where each joint limit a u <= b couples several inputs. Output limits are soft, and the others are
+hard. `Limits` holds the bounds, which may change at run time. `LimitRows` scales and stacks the
+matching constraint rows, for both the linear and the nonlinear controller.
+"""
 
 from dataclasses import dataclass, fields, replace
 
@@ -12,13 +21,17 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import jointly_limited
 
-# A rate that has to yield does so by this much more, so that round-off leaves a way through.
+# A rate limit that has to be relaxed gets this relative margin on top, so that the QP stays
+# feasible despite round-off.
 LEEWAY = 1e-9
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Each in shape (steps, channel), in the plant's units. `joint_max` is b of each a u <= b."""
+    """The bounds at each step of a plan, each in shape (steps, channel) and the plant's units.
+
+    `joint_max` holds the b of each joint limit a u <= b.
+    """
 
     input_min: Array
     input_max: Array
@@ -29,21 +42,26 @@ class Limits:
 
     @classmethod
     def of(cls, task: Task, steps: int, stretches: int = 0) -> "Limits":
-        """Output limits have a further row for each of the `stretches` after the steps."""
+        """Repeat the task's limits for `steps` steps.
+
+        Output limits get `stretches` further rows, for the intervals that follow the plan.
+        """
         joint_max = np.zeros(0) if task.joint_limits is None else task.joint_limits[:, -1]
         rows = [*(getattr(task, item.name) for item in fields(cls)[:-1]), joint_max]
         counts = [steps + stretches * item.name.startswith("output") for item in fields(cls)]
         return cls(*(np.tile(row, (n, 1)) for row, n in zip(rows, counts, strict=True)))
 
     def moved(self, **rows: Array) -> "Limits":
-        """With some replaced by other rows, of which the last is held."""
+        """Return a copy with the named fields replaced. The last of the given rows is held."""
         steps, own = len(self.rate_max), vars(self)
         return replace(self, **{name: held(v[:steps], len(own[name])) for name, v in rows.items()})
 
     def reachable_from(self, previous: list[float], joint: list[list[float]]) -> "Limits":
-        """The limits with the rate widened where the others cannot be met without that.
+        """Relax the rate limit where the other limits cannot be met from the `previous` input.
 
-        It follows the path that moves as late and as little as the limits allow.
+        The rate is widened just enough for the input sequence that moves as late and as little as
+        the limits allow. `joint` has a row [a, b] for each joint limit. The result is this same
+        object if `previous` meets all limits, or if there is no rate limit.
         """
         low, high, rate = self.input_min, self.input_max, self.rate_max
         outside = ((previous < low) | (previous > high)).any()
@@ -65,15 +83,19 @@ class Limits:
 
 
 class LimitRows:
-    """The rows that limits add to a program, each in its signal's scale.
+    """Builds the constraint rows of a QP, each divided by the scale of its signal.
 
-    Signals are linear functions, in shape (steps, channel, columns).
+    Signals are linear functions of the QP's variables, in shape (steps, channel, columns).
 
     Args:
-        movable: The limits, "input" or "output", that get rows even where the task has none.
+        task: Decides which channels have limits.
+        scaling: The scales of the signals in the fitted data.
+        movable: The kinds of limit, "input" or "output", that get rows even where the task has
+            none, so that they can be set at run time.
 
     Attributes:
-        limited: For "rate", "input", "joint" and "output": which channels have rows.
+        scales: The scale of each channel, under the keys "rate", "input", "joint" and "output".
+        limited: A mask of the channels that have rows, under the same keys.
     """
 
     def __init__(
@@ -94,7 +116,7 @@ class LimitRows:
         self._used = [name for name, channels in self.limited.items() if channels.any()]
 
     def hard(self, u: Array, before: Array) -> Array:
-        """`before` is the one step before u."""
+        """Return the rows of the rate, input and joint limits. `before` is the step before `u`."""
         rows: list[Array] = [np.zeros((0, u.shape[-1]))]
         if "rate" in self._used:
             rows.append(self._scaled("rate", np.diff(np.concatenate([before, u]), axis=0)))
@@ -105,10 +127,11 @@ class LimitRows:
         return np.concatenate(rows)
 
     def soft(self, y: Array) -> Array:
+        """Return the rows of the output limits, without their slack."""
         return self._scaled("output", y)
 
     def bounds(self, limits: Limits) -> tuple[Array, Array]:
-        """The lower and the upper bound of the hard rows, and then of the soft ones."""
+        """Return the scaled lower and upper bounds of the hard rows and then the soft rows."""
         sides = [
             (np.stack(pair) / self.scales[name])[..., self.limited[name]].reshape(2, -1)
             for name, pair in _bound_pairs(limits).items()

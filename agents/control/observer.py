@@ -1,4 +1,13 @@
-"""Carry a predictor's state from one observation to the next."""
+"""The state observer of linear MPC: a steady-state Kalman predictor.
+
+A predictor from a state-space model, such as N4SID's or the oracle's, needs that model's state x.
+`Controller` uses this observer to carry x from one observation to the next:
+
+    x_{k+1} = A x_k + B w_k + K (y_k - C x_k - D w_k)
+
+Here w holds the inputs and measured disturbances, y the outputs, and K is the Kalman gain of the
+model in innovation form.
+"""
 
 import numpy as np
 
@@ -12,12 +21,16 @@ from ddpc_gym.checks import Array
 
 
 class Observer:
-    """x_{k+1} = A x_k + B u_k + K (y_k - C x_k - D u_k), from each observation's newest sample.
+    """Updates a predictor's state from the newest sample of each observation.
 
-    An observation that does not continue the last one starts the state again from its own window.
+    If an observation does not follow the previous one, the state is estimated afresh from its past
+    window. A repeated observation leaves the state as it is.
 
     Attributes:
-        update, start: theta, with the old state, to the new state in either case.
+        state: The current estimate of x.
+        window: The past window of the last observation.
+        update: The matrix from [observation, 1, old state] to the next state.
+        start: The matrix from the same vector to the state estimated from the window alone.
     """
 
     def __init__(
@@ -30,6 +43,7 @@ class Observer:
         self.use(predictor)
 
     def use(self, predictor: Predictor) -> None:
+        """Switch to the model of another predictor, and keep the state."""
         assert predictor.model is not None and predictor.start is not None
         signals = self._signals
         w, y = self._scaling.linear_signals(signals.w_past, signals.y_past, signals.one)
@@ -37,25 +51,26 @@ class Observer:
         self.start = predictor.start @ signals.z
 
     def take_over(self, other: "Observer") -> None:
+        """Continue from the state of another observer."""
         self.state, self._must_restart = other.state, other._must_restart
 
     def restart(self) -> None:
-        """Take the next observation for the first."""
+        """Estimate the state afresh from the next observation."""
         self._must_restart, self.state = True, np.nan_to_num(self.state, posinf=0.0, neginf=0.0)
 
     def level_effects(self) -> Array:
-        """By (state, output): how the state differs where that output has always been 1 higher."""
+        """Return the steady-state gain from outputs to state, in shape (states, outputs)."""
         states = self.update @ self._signals.state.T
         outputs = self.update @ self._signals.y_past.sum(axis=0).T
         return np.linalg.lstsq(np.eye(len(states)) - states, outputs)[0]
 
     def shift(self, output: int, by: float) -> None:
-        """Go on as if that output had always been so much higher."""
+        """Continue as if an output had always been higher by `by`, as when unwrapping an angle."""
         self.window.shift(output, by)
         self.state = self.state + by * self.level_effects()[:, output]
 
     def theta(self, obs: Array) -> Array:
-        """[obs, 1, the state that goes with it]."""
+        """Update the state from `obs`, and return the parameter vector [obs, 1, state]."""
         theta, before = np.concatenate((obs, ONE, self.state)), self.window.values
         must_restart, self._must_restart = self._must_restart, False
         if self.window.advance(obs) and not must_restart:

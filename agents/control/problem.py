@@ -1,4 +1,7 @@
-"""The control problem, block by block. Over the horizon, and the tail if there is one:
+"""The optimal control problem of linear MPC, and its condensation into a quadratic program (QP).
+
+`Controller` builds the problem once per task and condenses it once per predictor. Over the horizon,
+and the tail of further constrained steps that precedes a terminal cost:
 
     minimise    sum |y - r|_Q^2 + |u - level|_R^2 + |du|_S^2 + price' u + w |s|^2
                 + |penalty [z; v; x]|^2 + the terminal cost
@@ -6,12 +9,16 @@
                 |du| <= rate_max,  input_min <= u <= input_max,  joint limits on u,
                 output_min <= y - s <= output_max
 
-A plan can keep a band by means of an inverse response, and leave the reckoning to the time after
-its end. So with a terminal cost, the mean outputs of ever longer stretches after the tail have
-limits too. Their set-point may differ from the task's by an aim that is chosen. Slack and aim count
-once for each step of theirs.
+y, r, u and du are the outputs, set-points, inputs and input changes. Q, R and S are the task's
+weights, and s is the slack of the soft output limits, with weight w. `response` and `penalty` come
+from the `Predictor`: z is its regressor, v its free variables and x its state.
 
-A new cost is a line in `_fixed_costs` or `condense`, a new limit one in `LimitRows`.
+A plant with an inverse response can be kept within its output limits for a while, at the price of a
+violation after the plan ends. So with a terminal cost, the limits also bind the mean outputs over
+ever longer intervals after the tail, called stretches. The optimiser may offset the set-point for
+these. Slack and offset are weighted by the number of steps for which they last.
+
+To add a cost, add a line to `_fixed_costs` or `condense`. To add a limit, extend `LimitRows`.
 """
 
 import math
@@ -29,34 +36,47 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# In lengths of the plan. It cannot put off an inverse response that is shorter than the first.
+# The stretches after the tail have these lengths, as multiples of the plan's length. A plan cannot
+# postpone an inverse response that is shorter than the first.
 _STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
-# A price alone has no optimum. A move of an input's scale then costs this share of its price.
+# A linear price alone has no optimum, so an input without a weight gets a small quadratic one. A
+# move of one standard deviation then costs this fraction of the inputs' typical cost.
 PRICE_CURVATURE = 1e-4
 
 
 def usual_cost(task: Task, scales: SignalScaling) -> float:
-    """Of one step, if the errors and the priced inputs are as large as the data's signals."""
+    """Return the typical cost of one step, the yardstick for penalty weights.
+
+    This is the cost if each error and each priced input is one standard deviation of the fitted
+    data, or 1 if that cost is zero.
+    """
     tracking = float(np.diag(task.error_weight) @ scales.y_scale**2)
     return tracking + _typical_input_cost(task, scales) or 1.0
 
 
 def _typical_input_cost(task: Task, scales: SignalScaling) -> float:
+    """Return the absolute price of one standard deviation of every input."""
     price = task.input_price
     return 0.0 if price is None else float(np.abs(price) @ scales.u_scale[: task.inputs])
 
 
 class ControlProblem:
-    """The part of the problem that no predictor changes.
+    """The costs and limits of linear MPC, which `condense` combines with a predictor.
 
     Args:
-        tail: Steps with limits between the horizon and the terminal cost; None for neither.
-        movable: As for `LimitRows`.
+        task: The horizons, with limits and weights per controller step.
+        scaling: The scales and centres of the signals in the fitted data.
+        predictor: Gives only the numbers of free variables and states.
+        tail: The number of constrained steps between the horizon and the terminal cost, or None for
+            no terminal cost.
+        movable: The kinds of limit, "input" or "output", that get rows even where the task has
+            none, so that they can be set at run time.
 
     Attributes:
-        limits: The task's, at each step.
-        stretches: The steps in each of those after the tail.
-        scales, limited, bounds: Those of its `LimitRows`.
+        signals: The selection matrices for the decision variables and parameters.
+        limits: The task's limits at each step.
+        stretches: The number of steps in each stretch after the tail.
+        scales, limited, bounds: The members of the same names of its `LimitRows`.
     """
 
     def __init__(
@@ -94,7 +114,7 @@ class ControlProblem:
         self._inputs_are_weighted = np.linalg.matrix_rank(scaled_weight) == task.inputs
 
     def condense(self, predictor: Predictor) -> Program:
-        """The program for a predictor in the plant's units."""
+        """Eliminate the outputs by a predictor in the plant's units, and return the QP."""
         task, signals = self.task, self.signals
         y = (predictor.response @ self._arguments).reshape(task.future, task.outputs, -1)
         plan, costs = stacked(signals.u[: task.future], y), [self._costs]
@@ -110,8 +130,8 @@ class ControlProblem:
             y = np.concatenate([y, terminal.mean_outputs(signals, xi, self.stretches)])
         optimum = minimise(cost, self._price, self._weight_scales(cost), self._preferred)
 
-        # Output limits bind the prediction at v = 0. Else v would explain a violation away as
-        # noise, at a small part of the slack's price, and the loop can diverge.
+        # Output limits bind the prediction at v = 0. Otherwise v would explain a violation away as
+        # noise, at a fraction of the slack's cost, and the loop could diverge.
         soft = self._rows.soft(y) - signals.slack
         soft[:, signals.blocks.place["free"]] = 0.0
         rows, lower, upper = [self._hard, soft], self._lower, self._upper
@@ -121,9 +141,9 @@ class ControlProblem:
         values, constraints = optimum.substituted(np.concatenate(rows))
         plan_gain, plan_correction = optimum.substituted(plan)
 
-        # Directions of d that no limit feels stay at zero: without a 1-norm, all of v.
+        # Entries of d that enter no constraint stay at zero. Without a 1-norm, all of v does.
         is_constrained = constraints.any(axis=0)
-        # Sized so that d is as large as the limits that it mends, which suits solver tolerances.
+        # Scale d to be about as large as the violations it removes, which suits solver tolerances.
         size = np.abs(constraints).max(initial=0.0) or 1.0
         if sparse:
             sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
@@ -134,10 +154,11 @@ class ControlProblem:
         return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse)
 
     def price_correction(self, program: Program, prices: Array) -> Array:
-        """The d that is best without limits if the inputs have these rows of prices.
+        """Return the unconstrained optimum of the QP's variable d under other input prices.
 
-        With u = U d, the cost |d / size|^2 + (prices - the task's)' U d is least at this d. All
-        inputs must have rows, which are U.
+        `prices` has a row per step, of which the last is held. The inputs change by U d, and the
+        result minimises |d / size|^2 + (prices - the task's prices)' U d. U is read from the rows
+        of the input limits, so every input must have such rows.
         """
         task, steps = self.task, len(self.signals.u)
         change = held(prices, steps) - (0.0 if task.input_price is None else task.input_price)
@@ -146,6 +167,7 @@ class ControlProblem:
         return -(program.size**2) / 2 * (change * self.scales["input"]).ravel() @ rows
 
     def _input_level(self) -> Array:
+        """Return the level from which the input weight R counts, as a selection matrix."""
         task, signals = self.task, self.signals
         if task.input_level is not None:
             return task.input_level[:, None] * signals.one
@@ -155,7 +177,7 @@ class ControlProblem:
         return self._scaling.u_centre[: task.inputs, None] * signals.one
 
     def _fixed_costs(self) -> dict[str, Array]:
-        """Rows whose squares are the costs that do not depend on the predictor."""
+        """Return, by name, the rows whose squares are the costs that no predictor affects."""
         task, signals, u_scale = self.task, self.signals, self.scales["input"]
         input_cost = _typical_input_cost(task, self._scaling)
         typical = usual_cost(task, self._scaling)
@@ -173,7 +195,7 @@ class ControlProblem:
         return costs
 
     def _price_rows(self) -> Array | None:
-        """The matrix L that makes x' L theta the price of all planned inputs."""
+        """Return the matrix L that makes x' L theta the price of all planned inputs."""
         signals = self.signals
         if self.task.input_price is None:
             return None
@@ -181,7 +203,10 @@ class ControlProblem:
         return np.outer(total[: signals.unknowns], signals.one[0, signals.unknowns :])
 
     def _weight_scales(self, cost: Array) -> Array:
-        """The size of each unknown's weight: of inputs by their scale, so that channels compare."""
+        """Return the typical norm of each unknown's column of `cost`, for breaking ties.
+
+        Inputs are compared in units of their standard deviations, so that channels are alike.
+        """
         place = self.signals.blocks.place
         free, planned = place["free"], place["u"]
         weight_scales = np.sqrt(np.square(cost[:, : planned.stop]).sum(axis=0))

@@ -1,4 +1,11 @@
-"""What every receding-horizon controller shares: its task, its limits and its fallback."""
+"""The base class of the linear and the nonlinear model predictive controllers.
+
+A receding-horizon controller plans the inputs over a horizon at each step, and applies only the
+first. Subclasses do the optimisation. This module holds what they share: the task, limits that
+change at run time, the final saturation of the input, and the fallback. When no solver succeeds,
+the fallback applies the next input of the last good plan. Every `PredictiveAgent` runs one such
+controller, and shows its last solution to the user as a `Plan`.
+"""
 
 import math
 import warnings
@@ -22,13 +29,18 @@ from ddpc_gym.limits import jointly_limited
 
 @dataclass(frozen=True)
 class Plan:
-    """The last step's solution.
+    """The solution that a predictive agent found at its last step, as given by `agent.plan`.
+
+    Signals are in the plant's units. Each row is one step of the controller, starting with the
+    present one.
 
     Attributes:
-        inputs: Planned inputs, in shape (future, inputs); the first row is what `act` returned.
-        outputs: Predicted outputs, in shape (future, outputs).
+        inputs: The planned inputs, in shape (future, inputs). The first row is what `act` returned.
+        outputs: The predicted outputs, in shape (future, outputs). They are NaN if no step has
+            found a plan yet.
         status: "unconstrained" if no limit was active; "daqp" or "osqp" for the solver that found
-            the optimum; "failed" if none did, and the plan is the rest of the last good one.
+            the optimum; "failed" if none did. A failed plan is the rest of the last good one, with
+            its final row repeated.
     """
 
     inputs: Array
@@ -37,8 +49,10 @@ class Plan:
 
 
 def task_per_step(task: Task, stride: int) -> Task:
-    """A step holds its input for `stride` samples, so its change may be that many times as large,
-    and is paid for that much less often.
+    """Convert a task from samples of the plant to controller steps of `stride` samples.
+
+    A step holds its input for `stride` samples. Its change may therefore be that many times as
+    large, and the change's weight is divided by `stride` because it is paid that much less often.
     """
     if stride == 1:
         return task
@@ -46,16 +60,20 @@ def task_per_step(task: Task, stride: int) -> Task:
 
 
 class RecedingHorizon(ABC):
-    """Plans at each step, and returns the first input.
+    """A controller that plans over a horizon at each step and returns the first input.
 
     Args:
-        task: With limits and weights per sample of the plant.
+        task: The horizons, with limits and weights per sample of the plant.
+        scaling: The scales and centres of the signals in the fitted data, and the stride.
+        solver: The QP solver to try first, "daqp" or "osqp". The other one is the fallback.
 
     Attributes:
-        step_task: The task per step.
-        steps: Those of a plan, with its tail.
-        theta: What the last step knew. It begins with the observation.
-        curves: Only a `HammersteinWienerController` has any.
+        step_task: The task with limits and weights per controller step.
+        steps: The number of steps in a plan, including any tail after the horizon.
+        theta: The parameter vector of the last step, which begins with the observation.
+        failures: The number of steps at which no solver succeeded.
+        observer: The state estimator, if the controller has a linear predictor with a state.
+        curves: The static nonlinearities. Only a `HammersteinWienerController` has any.
     """
 
     curves, steps = HammersteinWiener(), 0
@@ -77,33 +95,41 @@ class RecedingHorizon(ABC):
 
     @abstractmethod
     def act(self, obs: Array) -> Array:
-        """The next input for a checked observation."""
+        """Return the next input, in shape (inputs,), for a validated observation."""
 
     @property
     @abstractmethod
     def chosen(self) -> dict[str, Any]:
-        """What was chosen from the data."""
+        """The settings in use, such as orders and weights chosen from the data, by name."""
 
     @abstractmethod
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        """The outputs under w = [u, d], with all signals by (lane, time, channel)."""
+        """Predict the outputs that follow a past window under the future w.
+
+        w = [u, d] holds the inputs and measured disturbances. All signals have the shape
+        (batch, time, channel).
+        """
 
     @abstractmethod
     def expected(self, regressors: Array) -> Array:
-        """The predicted y_k, for rows [theta, w_k]."""
+        """Return the one-step prediction of y_k for each row [theta, w_k] of `regressors`."""
 
     @abstractmethod
     def retuned(self, task: Task) -> "RecedingHorizon":
-        """Another controller on the same predictor, with other limits and weights."""
+        """Return a controller on the same predictor, with the limits and weights of `task`."""
 
     def restart(self) -> None:
-        """The next observation does not continue the last."""
+        """Treat the next observation as the start of a new run."""
         if self.observer:
             self.observer.restart()
 
     @contextmanager
     def limited_to(self, rows: dict[str, Array]) -> Iterator[None]:
-        """Within the block, these rows by step replace the task's limits or price of that name."""
+        """Override limits or the input price within a `with` block.
+
+        `rows` maps "input_price" or a field of `Limits`, such as "input_max", to an array of shape
+        (steps, channel). Its last row is held for the rest of the plan.
+        """
         self._moved = rows
         try:
             yield
@@ -112,7 +138,10 @@ class RecedingHorizon(ABC):
 
     @property
     def plan(self) -> Plan | None:
-        """Worked out on demand, so that a step pays for its first input alone."""
+        """The last step's plan, or None before the first step.
+
+        The plan is computed on demand, so that a step pays for its first input alone.
+        """
         if not self._applied:
             return None
         if (plan := self._rest_of_plan()) is None:
@@ -123,10 +152,10 @@ class RecedingHorizon(ABC):
 
     @abstractmethod
     def _last_plan(self) -> tuple[Array, Array, str] | None:
-        """The inputs, outputs and status of the last step that found a plan."""
+        """Return the inputs, outputs and status of the last step that found a plan."""
 
     def _rest_of_plan(self) -> Plan | None:
-        """The last good plan from the present step on, with its final sample held."""
+        """Return the last good plan from the present step on, with its final sample held."""
         if (last := self._last_plan()) is None:
             return None
         inputs, outputs, status = last
@@ -134,11 +163,12 @@ class RecedingHorizon(ABC):
         return Plan(inputs[steps], outputs[steps], "failed" if self._failed_steps else status)
 
     def _movable(self) -> frozenset[str]:
-        """Which of the "input" and "output" limits differ from the task's at this step."""
+        """Return which kinds of limit, "input" or "output", are overridden at this step."""
         kinds = {name.partition("_")[0] for name in self._moved} & {"input", "output"}
         return frozenset(kinds | {"output"} if self._scheduled else kinds)
 
     def _moved_limits(self, obs: Array, task_limits: Limits) -> Limits | None:
+        """Return the limits with this step's overrides and scheduled bands; None without any."""
         if not (self._moved or self._scheduled):
             return None
         moved = {name: rows for name, rows in self._moved.items() if name != "input_price"}
@@ -147,10 +177,11 @@ class RecedingHorizon(ABC):
         return task_limits.moved(**moved)
 
     def _joint_rows(self, limits: Limits) -> list[list[float]]:
+        """Return a row [a, b] for each joint limit a u <= b at the present step."""
         return [[*a, b] for a, b in zip(self._joint, limits.joint_max[0].tolist(), strict=True)]
 
     def _apply(self, wanted: list[float], previous: list[float], limits: Limits | None) -> Array:
-        """The hard limits hold in floating point, whatever the solver's tolerance."""
+        """Saturate and record the input, so that hard limits hold despite solver tolerances."""
         if limits is None:
             self._applied = self.step_task.limit(wanted, previous)
         else:
@@ -160,6 +191,10 @@ class RecedingHorizon(ABC):
         return np.array(self._applied)
 
     def _fall_back(self, previous: list[float]) -> list[float]:
+        """Count a failed step, and return the next input of the last good plan.
+
+        The previous input is held if there is no such plan. Only the first failure warns.
+        """
         self.failures += 1
         self._failed_steps += 1
         if self.observer and not np.isfinite(self.observer.state).all():

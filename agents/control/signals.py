@@ -1,4 +1,10 @@
-"""The signals of a step, as linear functions of what is chosen and what is known."""
+"""The signals of the linear MPC problem, as selection matrices on one vector.
+
+The vector is [x; theta], where x holds the decision variables and theta the parameters that are
+known at each step. A signal is represented by the matrix M for which signal = M [x; theta]. Sums
+and products of these matrices are again linear functions of the vector, so `ControlProblem`, the
+observer and the closed-loop analysis can write their equations as if on the signals themselves.
+"""
 
 import numpy as np
 
@@ -6,20 +12,27 @@ from agents.linalg import Blocks, stacked
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
+# The constant entry of theta is allocated once, because every step needs it.
 ONE = np.ones(1)
 
 
 class Signals:
-    """Named blocks of the vector [x; theta], each of shape ([time,] channel, columns).
+    """Selection matrices for the blocks of [x; theta], in shape ([time,] channel, columns).
 
-    x is chosen: the method's free variables, the slack on output limits, the aim after the tail,
-    and `steps` inputs.
-    theta is known: the observation, a 1, and the predictor's state.
+    x = [free, slack, set_point_offset, u] and theta = [observation, 1, state].
+
+    Args:
+        task: The numbers of channels and the horizons.
+        states: The length of the predictor's state.
+        steps: The number of steps of planned inputs u. With 0, the vector holds no inputs.
+        free: The number of the method's own decision variables, such as DeePC's.
+        slack: The number of slack variables on the soft output limits.
+        set_point_offset: The length of the offset to the set-point that applies after the plan.
 
     Attributes:
         w_past, w: The inputs with the disturbances beside them, measured and planned. Beyond the
             forecast, the disturbances are held.
-        z: What a predictor takes: [w_past, y_past, w over the horizon, 1].
+        z: The regressor that a predictor takes: [w_past, y_past, w over the horizon, 1].
         unknowns: The length of x.
     """
 
@@ -53,12 +66,12 @@ class Signals:
         self.one, self.state = blocks["one"], blocks["state"]
         self.reference = held(blocks["reference"], max(steps, future))
         self.w_past = np.concatenate([self.u_past, self.d[:past]], axis=1)
-        # Without a plan, the inputs are left out of z as zeros.
+        # If the vector holds no planned inputs, their rows of z are zero.
         u = self.u if steps else np.zeros((future, task.inputs, blocks.size))
         self.w = np.concatenate([u, held(self.d[past:], len(u))], axis=1)
         self.z = stacked(self.w_past, self.y_past, self.w[:future], self.one)
 
 
 def held(rows: Array, steps: int) -> Array:
-    """The first `steps` rows, with the last one repeated if there are fewer."""
+    """Return the first `steps` rows, with the last one repeated if there are fewer."""
     return rows[np.arange(steps).clip(max=len(rows) - 1)]

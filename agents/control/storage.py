@@ -1,4 +1,10 @@
-"""A controller as a header and plain arrays. docs/formats.md describes them."""
+"""Serialisation of a fitted predictive controller to a JSON header and plain arrays.
+
+`agent.save` and `agents.load` use these functions, so that a saved controller needs no pickle. The
+file holds the task, the signal scaling, the predictor or kernel model, any observer state and any
+static nonlinearities. The quadratic program is rebuilt on loading. docs/formats.md describes the
+files.
+"""
 
 from typing import Any
 
@@ -11,13 +17,14 @@ from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
+# This version number is written into each controller file. Earlier versions can still be read.
 FORMAT = 3
 _SCALING_ARRAYS = ("u_scale", "y_scale", "u_centre", "y_centre")
 _PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start")
 
 
 def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Of a `Controller` or a `KernelController`."""
+    """Return the header and the named arrays of a `Controller` or a `KernelController`."""
     scaling = controller.scaling
     header = {
         "task": controller.task.to_dict(),
@@ -51,7 +58,10 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 def from_stored(
     header: dict[str, Any], arrays: dict[str, Any], solver: str, offset_free: bool
 ) -> RecedingHorizon:
-    """Format 1 lacks the keys that are read with a default here."""
+    """Validate a stored header and its arrays, and rebuild the controller.
+
+    Header keys that are read with a default here are absent from files of format 1.
+    """
     task = Task(**header["task"])
     driven = task.inputs + task.disturbances
     sizes = zip(_SCALING_ARRAYS, [driven, task.outputs] * 2, strict=True)
@@ -101,6 +111,7 @@ def from_stored(
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:
+    """Read the array `name` of one value per channel. Any but a centre must be positive."""
     values = checks.exact(name, arrays[name], (channels,))
     if not name.endswith("centre") and (values <= 0).any():
         raise InputError(f"{name} must be above 0")

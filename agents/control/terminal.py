@@ -1,4 +1,16 @@
-"""What comes after the horizon: the one-step model, with set-point and disturbances held."""
+"""The terminal cost of linear MPC: the infinite-horizon LQR cost after the plan ends.
+
+`ControlProblem` adds this cost where the horizon alone is too short. After the horizon, the plant
+is represented by the predictor's one-step model in state-space form, with the set-point and the
+disturbances held. The plan first continues on that model for a tail of steps with limits. The cost
+of all later steps, without limits, is
+
+    V(xi) = xi' P xi = min over all input moves of  sum_{k >= 0} the task's quadratic cost
+
+where P solves the discrete Riccati equation. The augmented state xi = [x, u, d, y, r, level, 1]
+holds the model's state, the last input, disturbance and output, the set-point, and the level from
+which the input weight counts. All are scaled and centred.
+"""
 
 import math
 
@@ -12,26 +24,28 @@ from agents.models.state_space import filtered, realised
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Relative to the other weights. It makes the best input unique where the task leaves it open.
+# Input moves get this additional weight, relative to the largest of the task's weights. It makes
+# the optimal input unique where the task leaves it open.
 _MIN_CHANGE_WEIGHT = 1e-9
-# The tail covers all but this share of the moves that follow a step of the set-point.
+# The tail covers all but this fraction of the input movement that follows a set-point step.
 _LATE_MOVE_FRACTION = 0.05
-# The solver's work grows with the cube of the number of planned values.
+# The tail has at most this many input values (steps times inputs), because the solver's work grows
+# with the cube of the number of planned values.
 _MAX_TAIL_VALUES = 120
-# Round-off grows as the open loop does over horizon and tail.
+# An unstable model may grow by at most this factor over horizon and tail, because round-off grows
+# with it.
 _MAX_GROWTH = 1e6
-# A move of an input's size counts like this share of an output's, for the controller that follows
-# the tail. It is so quick that it leaves a band only where the plant allows nothing else.
+# For the fast controller that is assumed after the tail, an input move of one standard deviation
+# costs as much as an error of this many standard deviations. That controller is so fast that it
+# violates an output limit only where the plant allows nothing else.
 _FAST_MOVE_WEIGHT = 1e-2
 
 
 class TerminalCost:
-    """The plant after the horizon, and the cost of going on for ever:
+    """The LQR cost V(xi) after the plan, and the model that predicts beyond the horizon.
 
-        V(xi) = xi' P xi = min over all moves of  sum_{k >= 0} the task's quadratic cost
-
-    xi = [x, u, d, y, r, level, 1] holds the model's state, the last input, disturbance and output,
-    the set-point and the level from which the input's weight counts, all scaled and centred.
+    The methods take and return linear functions of the problem's variables, as matrices of shape
+    ([time,] channel, columns); see `Signals`.
     """
 
     def __init__(self, task: Task, scaling: SignalScaling, predictor: Predictor) -> None:
@@ -73,10 +87,10 @@ class TerminalCost:
         self._sqrt_P, self._error = scale * square_root(P), y - xi["r"]
 
     def tail_steps(self) -> int:
-        """How long the limits can still matter after the horizon.
+        """Estimate for how many steps after the horizon the limits can still matter.
 
-        That is the time for the moves to die down, plus the time that the rate limit takes to
-        cross the input's range.
+        The heuristic is the time for the LQR's moves to die down after a set-point step, plus the
+        time that the rate limit takes to cross the input's range. A task without limits gets 0.
         """
         task = self._task
         limits = (task.input_min, task.input_max, task.rate_max, task.output_min, task.output_max)
@@ -95,14 +109,17 @@ class TerminalCost:
         return min(max_steps, int(settling) + crossing_steps(task, self._scaling))
 
     def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:
-        """The tail's outputs after the predicted `y`, and xi at its end."""
+        """Continue the prediction through the tail. Return the tail's outputs and the final xi.
+
+        `y` holds the outputs over the horizon, and `level` is the origin of the input weight.
+        """
         scaling, inputs, future = self._scaling, self._task.inputs, len(y)
         one = signals.one
         w = np.concatenate([signals.w_past, signals.w[:future]])
         w_working, y_working = scaling.linear_signals(w, np.concatenate([signals.y_past, y]), one)
         if len(signals.state):
             x = filtered(self._model, signals.state, w_working[-future:], y_working[-future:], one)
-        else:  # after `past` samples, a one-step model has forgotten where it started
+        else:  # an ARX model's state depends on the last `past` samples alone
             last, zero_state = slice(-scaling.past, None), np.zeros((self._model.states, one.size))
             x = filtered(self._model, zero_state, w_working[last], y_working[last], one)
         w_centre, w_scale = scaling.u_centre[:, None] * one, scaling.u_scale[:, None]
@@ -122,14 +139,15 @@ class TerminalCost:
         return tail, xi
 
     def cost(self, xi: Array) -> Array:
-        """Rows whose square is V."""
+        """Return the rows whose sum of squares is V(xi)."""
         return self._sqrt_P @ xi
 
     def mean_outputs(self, signals: Signals, xi: Array, lengths: list[int]) -> Array:
-        """The mean outputs over stretches of so many steps, which follow each other from xi on.
+        """Return the mean outputs over consecutive intervals of `lengths` steps, from xi on.
 
-        They are those of a quick controller whose set-point is xi's plus `signals.aim`. An output
-        without a weight takes its own level in place of xi's set-point.
+        The model runs under a fast LQR, whose set-point is that of xi plus
+        `signals.set_point_offset`. An output without an error weight takes its own last value in
+        place of xi's set-point.
         """
         scaling, place, size = self._scaling, self._xi.place, len(self._dynamics)
         gain = riccati(self._dynamics, stacked(self._error, _FAST_MOVE_WEIGHT * self._xi["move"]))[
@@ -149,11 +167,11 @@ class TerminalCost:
 
 
 def input_span(task: Task, scaling: SignalScaling) -> Array:
-    """The inputs' ranges. One without limits is taken to range as widely as in the data."""
+    """Return each input's range: between its limits, or else 6 standard deviations of the data."""
     span = task.input_max - task.input_min
     return np.where(np.isfinite(span), span, 6 * scaling.u_scale[: task.inputs])
 
 
 def crossing_steps(task: Task, scaling: SignalScaling) -> int:
-    """The steps that the slowest input takes to cross its range."""
+    """Return the steps that the slowest input takes to cross its range at its rate limit."""
     return math.ceil((input_span(task, scaling) / task.rate_max).max())

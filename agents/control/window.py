@@ -1,4 +1,11 @@
-"""The past window of an observation: how it moves on, and whether another continues it."""
+"""Index bookkeeping for the past window within an observation.
+
+An observation is a flat vector: the last `past` inputs u and outputs y, the future set-points, and
+any measured disturbances d and scheduled output limits. `Places` tells simulators and `Loop` where
+each signal lies in it. `Window` tells a controller with memory, such as a state observer, whether
+an observation follows the previous one by exactly one sample. It does so by comparing the
+overlapping parts of the two windows bit for bit.
+"""
 
 import numpy as np
 
@@ -7,12 +14,14 @@ from ddpc_gym.checks import Array
 
 
 class Places:
-    """Indices into an observation.
+    """The indices of each signal within a flat observation.
 
     Attributes:
-        past: By (time, channel), with the channels [u, y, d].
-        reference, forecast: The set-points and the disturbances ahead.
-        shift: `obs[shift]` is one sample on, and lacks only its newest sample at `past[-1]`.
+        past: The past window, in shape (past, channel), with the channels [u, y, d].
+        reference: The set-points, in shape (future, outputs).
+        forecast: The expected disturbances, in shape (future, disturbances).
+        shift: `obs[shift]` is the observation with its window moved on by one sample. The caller
+            still has to write the newest sample at `past[-1]`.
     """
 
     def __init__(self, task: Task) -> None:
@@ -24,9 +33,13 @@ class Places:
 
 
 class Window:
-    """The past window [w_p, y_p] last seen, with w the inputs and disturbances side by side.
+    """The last past window that was seen, for recognising consecutive observations.
 
-    `act` may be called twice with one observation, or with a new episode's. Neither is a sample.
+    `act` may be called twice with one observation, or with that of a new episode. Neither call
+    brings a new sample.
+
+    Attributes:
+        values: The flat window [w_p, y_p], with w the inputs and disturbances side by side.
     """
 
     def __init__(self, task: Task, values: Array) -> None:
@@ -41,18 +54,20 @@ class Window:
         self._newer = np.r_[w.shape[1] : w.size, w.size + y.shape[1] : w.size + y.size]
 
     def shift(self, output: int, by: float) -> None:
+        """Add a constant to all stored samples of one output, as when an angle is unwrapped."""
         self.values = self.values.copy()
         self.values[self._outputs[:, output]] += by
 
     def equals(self, obs: Array) -> bool:
+        """Whether `obs` holds exactly the stored window."""
         return obs[self._indices].tobytes() == self.values.tobytes()
 
     def advance(self, obs: Array) -> bool:
-        """Take `obs` as the last one seen, and say whether it is one step on."""
+        """Store the window of `obs`, and return whether it follows the old one by one sample."""
         before, self.values = self.values, obs[self._indices]
         return obs[self._older].tobytes() == before[self._newer].tobytes()
 
     def new_sample(self, obs: Array) -> Array | None:
-        """`moves_on`, which returns [old window, w, y] if it does."""
+        """Advance to `obs`. Return [old window, newest w, newest y] if it follows, else None."""
         before = self.values
         return np.concatenate((before, obs[self._newest])) if self.advance(obs) else None

@@ -1,4 +1,14 @@
-"""The Hankel matrix [1; U_p; Y_p; U_f; Y_f] of several experiments. No window spans two."""
+"""Block Hankel matrices of recorded data, and their compression by an LQ factorisation.
+
+SPC, DeePC, subspace identification and the ARX fits all start from the matrix
+
+    H = [1; U_p; Y_p; U_f; Y_f]
+
+Each column is one window of the data: `past` samples of the inputs and outputs (U_p, Y_p), then
+`future` samples (U_f, Y_f). The row of ones is present only if the model has a constant term. An
+experiment is a pair (u, y) of arrays in shape (time, channel), and no window spans two of them. H
+is built and factorised a block of columns at a time, so memory does not grow with the data.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,22 +22,23 @@ from ddpc_gym import DDPCWarning
 from ddpc_gym.checks import Array
 
 Experiments = Sequence[tuple[Array, Array]]
+# This many Hankel columns are built at a time, which bounds the memory that long data needs.
 _BLOCK_COLUMNS = 2048
 
 
 def columns(experiments: Experiments, scaling: SignalScaling, future: int) -> int:
-    """The number of columns with `future` samples after the past window."""
+    """Count the Hankel columns that have `future` samples after the past window."""
     return sum(len(u) - scaling.past - future + 1 for u, _ in experiments)
 
 
 def windows(signal: Array, depth: int) -> Iterator[Array]:
-    """All windows of one signal, in blocks of shape (windows, depth, channel)."""
+    """Yield all sliding windows of one signal, in blocks of shape (windows, depth, channel)."""
     views = sliding_window_view(signal, depth, axis=0).mT
     return (views[k : k + _BLOCK_COLUMNS] for k in range(0, len(views), _BLOCK_COLUMNS))
 
 
 def blocks(experiments: Experiments, scaling: SignalScaling, future: int) -> Iterator[Array]:
-    """The transposed matrix, a few columns at a time."""
+    """Yield the transposed Hankel matrix in blocks, with one row for each window."""
     past = scaling.past
     for experiment in experiments:
         for u, y in zip(*(windows(s, past + future) for s in experiment), strict=True):
@@ -42,10 +53,11 @@ def compressed(
     future: int,
     extra_rows: Callable[[int], Array] | None = None,
 ) -> Array:
-    """L of the LQ factorisation [Hankel matrix; extra] = L Q'.
+    """Return L of the LQ factorisation [Hankel matrix; extra rows] = L Q'.
 
-    L has at most as many columns as rows, and stands in for the Hankel matrix wherever only the
-    span and the 2-norm of g matter. `extra_rows(n)` gives the next n columns, transposed.
+    L has at most as many columns as rows. It can replace the Hankel matrix H in any product H g
+    where only the span of H and the 2-norm of g matter. `extra_rows(n)` gives the next n columns of
+    the extra rows, transposed. A `DDPCWarning` reports inputs that are not persistently exciting.
     """
     factor = None
     for block in blocks(experiments, scaling, future):
@@ -59,6 +71,7 @@ def compressed(
 
 
 def _excitation_warning(factor: Array, count: int, scaling: SignalScaling, future: int) -> str:
+    """Return why the inputs are not persistently exciting, or "" if they are."""
     known, channels = scaling.known, scaling.task.inputs
     needed, first = known + future * channels, int(scaling.constant)
     if count < needed:

@@ -1,8 +1,13 @@
-"""Regularisation weights from the fitted data alone, whatever its units.
+"""Automatic regularisation weights for DeePC, gamma-DDPC and `CausalSPC`.
 
-A prediction Y_f g carries the noise in the data's future outputs. If that noise has covariance
-Sigma in each column, its expected tracking cost is trace(Q Sigma) |g|^2, which sets the scale of
-every weight.
+DeePC predicts the outputs as Y_f g, where Y_f holds the future outputs of the data's Hankel matrix
+and g combines its columns. If the noise in each column of Y_f has covariance Sigma, that noise adds
+an expected tracking cost of
+
+    trace(Q Sigma) |g|^2
+
+with Q the error weight. This sets the scale of the weights on |g|^2 from the fitted data alone,
+whatever its units. The dimensionless factors below are heuristics, the same for every plant.
 """
 
 import numpy as np
@@ -11,22 +16,27 @@ from agents.identification.dataset import Dataset
 from agents.linalg import pinv_and_subspaces
 from ddpc_gym.checks import Array
 
-# The optimiser seeks out the predictor's errors, so they cost more than their expected value.
-# One factor serves all plants; benchmarks/random_plants.py shows the effect of others. Less is a
-# little better on benign plants, but lets a loop with a tight rate limit swing up on poor data.
+# DeePC and gamma-DDPC weight |g|^2 by this multiple of its expected cost, because the optimiser
+# seeks out the predictor's errors. benchmarks/random_plants.py shows the effect of other factors. A
+# smaller one is a little better on benign plants, but lets a loop with a tight rate limit swing up
+# on poor data.
 CAUTION = 10.0
-# A model that is picked by its evidence understates its own errors. With half of this factor, one
-# loop in ten on short, noisy data swings against its rate limit; on good data it changes nothing.
+# `CausalSPC` penalises this multiple of the expected cost of its coefficients' error, because a
+# model that is picked by its evidence understates its own errors. With half of this factor, one
+# loop in ten on short, noisy data oscillates against its rate limit; on good data it changes
+# nothing.
 CAUSAL_CAUTION = 14.0
-# The share of the tracking cost that the optimiser may explain away as noise.
+# The optimiser may explain away at most this fraction of the tracking cost as noise.
 _DISCOUNT_FRACTION = 0.01
 
 
 def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, float]:
-    """Weights on |g|^2 for the part of g that Z fixes, and for the part that it leaves free.
+    """Return the weights on |g|^2 for the part of g that Z fixes, and for the free part.
 
-    Sigma comes from the least-squares residual of Y_f on Z. With N columns, a weight w on the free
-    part turns Q into (Q^-1 + N Sigma / w)^-1, so w = N trace(Q Sigma) / OPTIMISM bounds the change.
+    `z` and `y_future` are the Hankel blocks Z = [U_p; Y_p; U_f] and Y_f, which may be compressed.
+    Sigma is estimated from the least-squares residual of Y_f on Z. With N columns, a weight w on
+    the free part turns Q into (Q^-1 + N Sigma / w)^-1. So w = N trace(Q Sigma) / _DISCOUNT_FRACTION
+    bounds the relative change of Q.
     """
     _, row_space, null_space = pinv_and_subspaces(z)
     residual = dataset.scaling.error_root() @ y_future @ null_space

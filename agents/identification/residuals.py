@@ -1,4 +1,10 @@
-"""How well a predictor did on its own data, which a running loop is held against."""
+"""A fitted predictor's one-step residuals on its own data, and its state at the end of that data.
+
+`PredictiveAgent.fit` calls both functions. The residuals' statistics, the `Baseline`, are saved
+with the controller. A running `Loop` compares its own prediction errors and readings with them, to
+detect a model that no longer fits or a frozen sensor. For a state-space model, the residuals are
+the innovations of its Kalman predictor.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,19 +17,24 @@ from agents.models.predictor import Predictor
 from agents.models.state_space import fitted_run
 from ddpc_gym.checks import Array
 
-# Enough to know the size of the errors to a few percent.
+# Only about this many of the latest samples are used. They give the RMS error to a few percent.
 _MAX_SAMPLES = 1000
 
 
 class Baseline(NamedTuple):
-    """For each output: the RMS one-step error, and the share of samples that repeat the last."""
+    """The normal behaviour of each output in the fitted data.
+
+    Attributes:
+        error: The RMS one-step prediction error, in the plant's units.
+        repeats: The fraction of samples that exactly repeat the previous one.
+    """
 
     error: Array
     repeats: Array
 
 
 def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
-    """The predictor with its state after the data, if it has a state."""
+    """Return the predictor with its state at the end of the last experiment, if it needs one."""
     if predictor.states and predictor.model and predictor.state is None:
         u, y = (signal[-_MAX_SAMPLES:] for signal in dataset.experiments[-1])
         return replace(predictor, state=fitted_run(predictor.model, u, y)[0])
@@ -31,6 +42,10 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
 
 
 def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
+    """Compute the `Baseline` from the end of the longest experiment.
+
+    The predictor must be in the dataset's scaled coordinates.
+    """
     scaling, task = dataset.scaling, dataset.task
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
     u, y = (signal[-_MAX_SAMPLES - task.past - task.future :] for signal in longest)

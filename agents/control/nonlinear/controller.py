@@ -1,4 +1,14 @@
-"""The receding-horizon controller on a nonlinear predictor."""
+"""Nonlinear model predictive control (MPC) by real-time iteration, with random restarts.
+
+This is the base of the controllers of `KernelSPC` and of the oracle on a nonlinear plant. Each step
+shifts the previous plan and improves it by one iteration of sequential quadratic programming; see
+`Planner`. That finds only a local optimum. So at the start of an episode, and while the plan ends
+away from its set-point, a heuristic search improves random plans too, and the cheapest wins. The
+generator is seeded, so the controller is deterministic.
+
+The cost is the task's, plus the variance of each one-step prediction, weighted by the curvature of
+the cost-to-go. Plans therefore avoid regions where the model is uncertain.
+"""
 
 import math
 from abc import abstractmethod
@@ -21,19 +31,21 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Random plans, how many of the best are improved, and by how many programs: at the start of an
-# episode, and at each step at which the plan is poor.
+# A search is (random plans drawn, best plans kept, iterations on each). The first is run at the
+# start of an episode or after a failure, and the second at each step at which the plan is poor.
 _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
-# In an output's size in the data. A plan that ends farther from its set-point is poor.
+# A plan is poor if it ends farther than this from a set-point, in standard deviations of that
+# output in the data.
 _SET_POINT_TOLERANCE = 0.1
-# Of the usual cost, for moving an input by its size in the data.
+# Moving an input away from the plan by one standard deviation costs this fraction of the typical
+# cost of a step. That makes the optimum of each quadratic program unique.
 _DAMPING = 1e-7
 
 
 class NonlinearController(RecedingHorizon):
-    """Each step goes on from the last plan, and improves it by one quadratic program.
+    """Nonlinear MPC that warm-starts from its last plan and iterates once per step.
 
-    A subclass says what an observation tells of the dynamics and their state.
+    A subclass supplies the model and its state estimate, through `model_and_state`.
     """
 
     def __init__(self, task: Task, scaling: SignalScaling, solver: str) -> None:
@@ -62,7 +74,11 @@ class NonlinearController(RecedingHorizon):
 
     @abstractmethod
     def model_and_state(self, rows: Array, is_next: bool) -> tuple[Dynamics, Array]:
-        """The dynamics and their state, from the window's rows [y, u, d], newest first."""
+        """Return the model to plan through, and its present state.
+
+        `rows` is the past window, as rows [y, u, d] with the newest first. `is_next` tells whether
+        it follows the previous window by one sample.
+        """
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -92,6 +108,7 @@ class NonlinearController(RecedingHorizon):
     def _build_planner(
         self, obs: Array, previous: list[float], limits: Limits | None, is_next: bool
     ) -> Planner:
+        """Set up this step's problem from the observation and any run-time limits."""
         box, cost = self._box, self._cost
         if limits is not None or self.step_task.limit(previous, previous) != previous:
             limits = limits or self._limits
@@ -108,6 +125,7 @@ class NonlinearController(RecedingHorizon):
         return Planner(dynamics, state, disturbances, box, cost, self._damping, solve)
 
     def _optimise(self, planner: Planner, is_next: bool) -> RollOut:
+        """Return the best plan from the warm start and, where needed, a random search."""
         if is_next and self._last_roll_out is not None and not self._failed_steps:
             plan = planner.improve(planner.warm_start(self._last_roll_out, self._shift), 1)
             search = _SEARCH
@@ -115,7 +133,7 @@ class NonlinearController(RecedingHorizon):
             self._rng, search = np.random.default_rng(0), _FIRST_SEARCH
             self._variance_weight[:] = 0.0
             self._update_variance_weight(planner.improve(planner.lqr_plan(), 1))
-            # Anew, since its cost depends on the prices that were just found.
+            # Start again, since the cost depends on the variance weight that was just found.
             plan = planner.improve(planner.lqr_plan(), search[2])
         if search is _FIRST_SEARCH or self._is_poor(plan, planner.cost):
             count, keep, iterations = search
@@ -128,15 +146,21 @@ class NonlinearController(RecedingHorizon):
         return plan
 
     def _update_variance_weight(self, plan: RollOut) -> None:
+        """Adopt the plan's curvature as the weight on prediction variance.
+
+        The update is in place, because the present planner's cost shares the array.
+        """
         if plan.curvature is not None and math.isfinite(plan.curvature.sum()):
             self._variance_weight[:] = plan.curvature
 
     def _is_poor(self, plan: RollOut, cost: Cost) -> bool:
+        """Whether the plan failed, or misses a set-point in the last quarter of the horizon."""
         last = slice(-1 - self.steps // 4, None)
         errors = plan.states[last, : self.task.outputs] - cost.reference[last]
         return plan.status == "failed" or bool((np.abs(errors) > self._tolerance).any())
 
     def _box_and_cost(self, limits: Limits) -> tuple[Array, Cost]:
+        """Return the inputs' [lower, upper, rate] limits and the cost, with zero set-points."""
         task, scales = self.step_task, self._rows[frozenset()].scales
         joint = np.array(self._joint_rows(limits)).reshape(-1, task.inputs + 1)
         level = task.input_level
@@ -158,7 +182,11 @@ class NonlinearController(RecedingHorizon):
     def _solve(
         self, limits: Limits, previous: list[float], planned: Array, response: Array
     ) -> tuple[Array | None, str]:
-        """The d of least cost for which planned + response d keeps the limits."""
+        """Minimise |d|^2 such that the [y, u] given by planned + response d meet the limits.
+
+        Output limits are softened by slack variables. Return d and the solver's name, or (None,
+        "failed").
+        """
         if not math.isfinite(planned.sum() + response.sum()):
             return None, "failed"
         movable = self._movable()

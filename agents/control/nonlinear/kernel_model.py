@@ -1,4 +1,12 @@
-"""The nonlinear controller on a kernel model."""
+"""Nonlinear model predictive control on a learnt Gaussian process model: `KernelSPC`'s controller.
+
+The model is a nonlinear ARX model (`KernelModel`), so its state is the newest samples of the past
+window, and it needs no observer. The rest of the window serves to estimate a constant disturbance:
+the mean b of the one-step prediction errors, which is added to every prediction.
+
+An offset-free controller adds all of b. Any other shrinks it by the heuristic factor max(1 - s^2 /
+b^2, 0), where s^2 is the errors' sample variance, so that noise is ignored.
+"""
 
 import warnings
 from typing import Any
@@ -13,11 +21,7 @@ from ddpc_gym.checks import Array
 
 
 class KernelController(NonlinearController):
-    """Its state is the end of the past window.
-
-    The model's mean error over the rest of the window is taken to last: all of it if the controller
-    is offset-free, and otherwise as far as it stands out of its scatter.
-    """
+    """Nonlinear MPC on a `KernelModel`, corrected by its mean error over the past window."""
 
     _is_compiled = False
 
@@ -25,7 +29,7 @@ class KernelController(NonlinearController):
         super().__init__(task, scaling, solver)
         self.model = self._latest = model
         self._age = 0
-        if not KernelController._is_compiled:  # now, and not while a rig waits for its first input
+        if not KernelController._is_compiled:  # compile before a rig waits for its first input
             KernelController._is_compiled = True
             self._compile()
 
@@ -38,7 +42,7 @@ class KernelController(NonlinearController):
         }
 
     def model_and_state(self, rows: Array, is_next: bool) -> tuple[KernelModel, Array]:
-        # An episode's first window is made up, so only the samples since then show errors.
+        # An episode's first window is synthetic, so only later samples show the model's errors.
         self._age = self._age + 1 if is_next else 0
         trusted = len(rows) if self.scaling.offset_free else self._age + self.model.order
         self._latest = self._bias_corrected(rows[:trusted])
@@ -66,6 +70,7 @@ class KernelController(NonlinearController):
         return y.reshape(*regressors.shape[:-1], outputs)
 
     def _compile(self) -> None:
+        """Run one step on a throwaway controller, so that Numba compiles or loads its loops."""
         task = self.task
         regressors = np.ones(self.observation_size + task.inputs + task.disturbances)
         other = KernelController(task, self.scaling, self.solver, self.model)
@@ -74,6 +79,7 @@ class KernelController(NonlinearController):
             other.expected(regressors)
 
     def _bias_corrected(self, rows: Array) -> KernelModel:
+        """Return the model plus its mean error over `rows`, which are [y, u, d], newest first."""
         if len(rows) - self.model.order < (1 if self.scaling.offset_free else 2):
             return self.model
         errors = self.model.errors(rows)

@@ -1,4 +1,13 @@
-"""Improve a plan by successive quadratic programs, and search for one where that is not enough."""
+"""The trajectory optimiser of nonlinear MPC: sequential quadratic programming by iterative LQR.
+
+`NonlinearController` builds one `Planner` per step. An iteration linearises the dynamics along the
+current plan and runs a Riccati backward pass. If the resulting step violates a limit, a quadratic
+program (QP) corrects it. A backtracking line search then simulates the nonlinear model under the
+Riccati feedback.
+
+That iteration finds only a local optimum, so the planner also offers initial guesses: the shifted
+previous plan, an LQR around the present state, and random piecewise-constant inputs.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,16 +20,22 @@ from agents.control.nonlinear import stages
 from agents.control.nonlinear.stages import Cost
 from ddpc_gym.checks import Array
 
-# Shares of a program's step. The first is tried alone, since it is usually good.
+# The line search tries these fractions of the full step, in two batches. The full step is tried
+# alone, since it is usually good.
 _STEP_SIZES = (np.ones((1, 1, 1)), np.array([0.5, 0.2, 0.05])[:, None, None])
-# A step that gains less than this share of the cost ends the iteration.
+# The iteration ends when a step lowers the cost by no more than this fraction.
 _TOLERANCE = 1e-3
+# Each input of a random plan changes its level up to this many times.
 _SWITCHES = 3
+# Empty arrays stand for absent arguments, so that compiled functions always see the same types.
 _NO_GAINS, _NO_STATES, _NO_DRIFT = np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros(0)
 
 
 class Dynamics(Protocol):
-    """s_{k+1} = f(s_k, u_k, d_k), for a state that begins with the last outputs and inputs."""
+    """A nonlinear model s_{k+1} = f(s_k, u_k, d_k), with inputs u and measured disturbances d.
+
+    The state s has n entries, and begins with the last p outputs and the last m inputs.
+    """
 
     def roll_out(
         self,
@@ -31,19 +46,44 @@ class Dynamics(Protocol):
         disturbances: Array,
         box: Array,
     ) -> tuple[Array, Array]:
-        """States, and the variances of the outputs' one-step predictions, for lanes of inputs.
+        """Simulate a batch of input sequences from the state `start`.
 
-        Each input gains `gains_k (s_k - around_k)`, if there are gains, and is then kept within
-        the low, high and rate of `box`. `ahead` holds the disturbances.
+        Args:
+            start: The present state, in shape (n,).
+            inputs: The input sequences, in shape (batch, steps, m).
+            gains: Feedback gains in shape (steps, m, n), or empty for none. They add `gains_k (s_k
+                - nominal_k)` to each input.
+            nominal: The states around which the feedback acts, one row per step.
+            disturbances: The forecast of d, one row per step.
+            box: The lower, upper and rate limits at which the inputs saturate after the feedback,
+                in shape (3, steps, m).
+
+        Returns:
+            The states, in shape (batch, steps + 1, n), and the variances of the outputs' one-step
+            predictions, in shape (batch, steps, p).
         """
 
     def linearised(self, states: Array) -> tuple[Array, Array]:
-        """By step, the slopes in [s, u] of the next state and of those variances."""
+        """Return the Jacobians by [s, u] of the next state and of the prediction variances.
+
+        For states of shape (steps + 1, n), they have the shapes (steps, n, n + m) and
+        (steps, p, n + m).
+        """
 
 
 @dataclass(slots=True)
 class RollOut:
-    """A plan with its predicted states and doubts, and the feedback that holds it to them."""
+    """A simulated plan.
+
+    Attributes:
+        states: The present and the predicted states, which include the planned inputs.
+        variances: The variances of the outputs' one-step predictions.
+        cost: The total cost, with penalties for violated output and joint limits.
+        gains: The feedback that holds the plant to these states, or an empty array.
+        status: "unconstrained", the name of the QP solver that was needed, or "failed".
+        curvature: The cost of a unit of each output's prediction variance, from the last backward
+            pass, if there was one.
+    """
 
     states: Array
     variances: Array
@@ -54,13 +94,16 @@ class RollOut:
 
 
 class Planner(NamedTuple):
-    """One step's problem.
+    """The optimal control problem of one step, with the methods that solve it.
 
     Attributes:
-        start, ahead, box: As for `Dynamics.roll_out`.
-        damping: A weight on each input's distance from the plan, so that a program has one optimum.
-        solve: From the planned [y, u] and their response to d, to the best d within the limits
-            and the solver's name.
+        dynamics: The model to plan through.
+        start, disturbances, box: The arguments of the same names of `Dynamics.roll_out`.
+        cost: The weights, set-points and soft limits.
+        damping: A weight on each input's distance from the plan, which makes each QP's optimum
+            unique.
+        solve: The QP solver. It takes the planned [y, u] and their linear response to the QP's
+            variable d. It returns the best d within the limits, or None, and a status.
     """
 
     dynamics: Dynamics
@@ -72,13 +115,14 @@ class Planner(NamedTuple):
     solve: Callable[[Array, Array], tuple[Array | None, str]]
 
     def inputs_of(self, states: Array) -> Array:
+        """Extract the planned inputs, in shape (steps, m), from a plan's states."""
         outputs = len(self.cost.error_weight)
         return states[1:, outputs : outputs + len(self.damping)]
 
     def best_roll_outs(
         self, inputs: Array, gains: Array = _NO_GAINS, nominal: Array = _NO_STATES, keep: int = 1
     ) -> list[RollOut]:
-        """The best of some lanes of inputs."""
+        """Simulate a batch of input sequences, and return the `keep` cheapest, best first."""
         states, variances = self.dynamics.roll_out(
             self.start, inputs, gains, nominal, self.disturbances, self.box
         )
@@ -87,7 +131,11 @@ class Planner(NamedTuple):
         return [RollOut(states[i], variances[i], costs.item(i), gains) for i in best]
 
     def warm_start(self, plan: RollOut, shift: NDArray[np.intp]) -> RollOut:
-        """The last step's plan from today's state: under its feedback, or as it was."""
+        """Shift the previous step's plan by the indices `shift`, and simulate it from `start`.
+
+        The plan runs under its own feedback. If it was constrained, or its cost has doubled, it
+        also runs open loop, and the cheaper of the two is returned.
+        """
         inputs = self.inputs_of(plan.states).take(shift, axis=0)[None]
         if not plan.gains.size:
             return self.best_roll_outs(inputs)[0]
@@ -98,7 +146,10 @@ class Planner(NamedTuple):
         return min(closed_loop, self.best_roll_outs(inputs)[0], key=cost_of)
 
     def improve(self, plan: RollOut, iterations: int) -> RollOut:
-        """After at most so many programs. Its status is "failed" if the first has no solution."""
+        """Return the plan after at most `iterations` iterations.
+
+        Its status is "failed" only if the QP of the first iteration has no solution.
+        """
         for done in range(iterations):
             better = self._iterate(plan)
             if better.status == "failed":
@@ -109,9 +160,9 @@ class Planner(NamedTuple):
         return plan
 
     def lqr_plan(self) -> RollOut:
-        """Under the feedback that would be best if the dynamics stayed as they are here.
+        """Return the plan under the LQR feedback for the dynamics linearised at `start`.
 
-        A plant that falls within a few steps leaves no plan without feedback worth improving.
+        On a plant that diverges within a few steps, no open-loop guess is worth improving.
         """
         states = np.tile(self.start, (len(self.disturbances) + 1, 1))
         inputs = self.inputs_of(states)
@@ -128,9 +179,10 @@ class Planner(NamedTuple):
     def random_plans(
         self, rng: np.random.Generator, count: int, span: Array, keep: int
     ) -> list[RollOut]:
-        """The best of `count` random plans that switch between levels within `span`.
+        """Draw `count` random piecewise-constant plans, and return the `keep` cheapest.
 
-        A swing is pumped from limit to limit, so half of them use only those.
+        `span` holds the inputs' lowest and highest levels, in shape (2, m). Half of the plans are
+        bang-bang between these, because a swing-up needs inputs that go from limit to limit.
         """
         steps, inputs = self.box.shape[1:]
         times = rng.integers(0, steps, (_SWITCHES, count, 1, inputs))
@@ -141,6 +193,7 @@ class Planner(NamedTuple):
         return self.best_roll_outs((span[0] + span[1] + unit * (span[1] - span[0])) / 2, keep=keep)
 
     def _iterate(self, plan: RollOut) -> RollOut:
+        """Run one iteration: backward pass, a QP if a limit is violated, and line search."""
         states, cost = plan.states, self.cost
         outputs, (steps, inputs) = len(cost.error_weight), self.box.shape[1:]
         jacobians, variance_jacobians = self.dynamics.linearised(states)
@@ -169,4 +222,5 @@ class Planner(NamedTuple):
 
 
 def cost_of(plan: RollOut) -> float:
+    """Return the plan's cost, as a key for `min`."""
     return plan.cost

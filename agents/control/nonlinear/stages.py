@@ -1,11 +1,16 @@
-"""The cost of a plan, and its quadratic program around one, stage by stage. All is compiled.
+"""The Numba-compiled inner loops of nonlinear MPC: plan costs and the Riccati backward pass.
 
-A state begins with the last outputs and inputs. Riccati's recursion turns the inputs' changes into
+`Planner` improves a plan by solving a quadratic program (QP) for the dynamics linearised along it.
+As in iterative LQR, a backward Riccati recursion writes the change of the input at step k as
 
-    du_k = gains_k ds_k + push_k + whitener_k d_k,
+    du_k = gains_k ds_k + feedforward_k + whitener_k d_k
 
-at a cost of |d|^2 and a constant. That is the form of `Program`, with feedback inside, so it stays
-well conditioned however unstable the plant is.
+where ds_k is the change of the state. The cost is then |d|^2 plus a constant, so d = 0 is optimal
+without limits, and with limits the QP in d has the least-distance form of `Program`. The feedback
+inside keeps that QP well conditioned, however unstable the plant is.
+
+Throughout, a state has n entries and begins with the last p outputs and the last m inputs. The
+compiled functions take the fields of `Cost`, in order, as their last arguments.
 """
 
 import math
@@ -18,13 +23,18 @@ from ddpc_gym.compiling import compiled
 
 
 class Cost(NamedTuple):
-    """The task's cost and soft limits. Signals have a row per step.
+    """The weights, set-points and soft limits of one step's optimal control problem.
 
     Attributes:
-        doubt_weight: On the variance of each output's one-step prediction.
-        band: The lower and the upper output limits.
-        joint: Rows [a, b] of the limits a u <= b, each in its own scale.
-        excess_weight: On each output's excess, and lastly on that over a joint limit.
+        reference: The set-points, in shape (steps, p).
+        error_weight, input_weight, change_weight: The weight matrices Q, R and S.
+        level: The input from which R counts.
+        price: The linear cost of the inputs, in shape (steps, m).
+        variance_weight: The weight on the variance of each output's one-step prediction.
+        band: The lower and the upper output limits, in shape (2, steps, p).
+        joint: A row [a, b] for each joint limit a u <= b, divided by its scale.
+        excess_weight: The weight on each output's squared violation of its limits, and lastly that
+            on the violation of a joint limit.
     """
 
     reference: Array
@@ -41,7 +51,10 @@ class Cost(NamedTuple):
 
 @compiled
 def total_costs(states: Array, variances: Array, *cost: Any) -> Array:
-    """Each lane's cost; infinite if it has run away."""
+    """Return the cost of each plan in a batch, or infinity for a plan that has diverged.
+
+    `states` has the shape (batch, steps + 1, n), and `variances` (batch, steps, p).
+    """
     reference, Q, R, S, level, price, variance_weight, band, joint, excess_weight = cost
     p, m, sums = len(Q), len(R), np.empty(len(states))
     for plan in range(len(states)):
@@ -69,7 +82,7 @@ def total_costs(states: Array, variances: Array, *cost: Any) -> Array:
 
 @compiled
 def _add_product(out: Array, a: Array, b: Array, sign: float) -> None:
-    """out += sign a' b, for matrices so small that a call of BLAS would take longer."""
+    """Compute out += sign a' b, for matrices so small that a call of BLAS would take longer."""
     for inner in range(len(a)):
         for i in range(out.shape[0]):
             factor = sign * a[inner, i]
@@ -88,10 +101,23 @@ def backward_pass(
     damping: Array,
     *cost: Any,
 ) -> tuple[Array, Array, Array, Array]:
-    """(gains, push, whitener), and the mean price of an error in each output's prediction.
+    """Run the Riccati recursion backwards along a plan, without limits.
 
-    `drift` is what each step adds to the state beyond `states`. The cost to go is a quadratic
-    form in [ds, 1], and a stage's is one in [ds, 1, du].
+    The cost-to-go is a quadratic form in [ds, 1], and a stage's cost is one in [ds, 1, du].
+
+    Args:
+        states: The plan's states, in shape (steps + 1, n).
+        drift: What each step adds to the state beyond `states`; empty if they obey the dynamics.
+        variances: The variances of the one-step predictions, in shape (steps, p).
+        jacobians: The derivatives of the next state by [s, u], in shape (steps, n, n + m).
+        variance_jacobians: The derivatives of the variances by [s, u], in shape (steps, p, n + m).
+        damping: The weight on each input's squared distance from the plan.
+        *cost: The fields of `Cost`.
+
+    Returns:
+        The gains (steps, m, n), the feedforward (steps, m), the whiteners (steps, m, m), and the
+        curvature (p,). The curvature is the weight that the cost-to-go puts on each output's
+        squared deviation, averaged over the steps: the cost of a unit of prediction variance.
     """
     reference, Q, R, S, level, price, variance_weight = cost[:7]
     (steps, n, _), p, m = jacobians.shape, len(Q), len(R)
@@ -118,7 +144,7 @@ def backward_pass(
         _add_product(value_step, value, step, 1.0)
         _add_product(stage, step, value_step, 1.0)
         for i in range(p):
-            if variances[k, i] > 0:  # Gauss-Newton on its square root
+            if variances[k, i] > 0:  # Gauss-Newton approximation in the standard deviation
                 for j in range(n + m):
                     row[0, j + (j >= n)] = variance_jacobians[k, i, j] / 2
                 row[0, n] = variances[k, i]
@@ -150,7 +176,11 @@ def backward_pass(
 
 @compiled
 def _eliminate(stage: Array, whitener: Array) -> None:
-    """With U'U the inputs' block, their rows become U'^-1 times themselves; `whitener` is U^-1."""
+    """Eliminate the inputs from a stage's quadratic form, by a Cholesky factorisation in place.
+
+    With U'U the inputs' block of `stage`, their rows are multiplied by U'^-1, and `whitener` is set
+    to U^-1.
+    """
     m = len(whitener)
     u = len(stage) - m
     for i in range(m):
@@ -169,7 +199,11 @@ def _eliminate(stage: Array, whitener: Array) -> None:
 
 @compiled
 def linear_responses(jacobians: Array, gains: Array, feedforwards: Array, p: int) -> Array:
-    """The changes of [y, u] by (step, channel, column), for each column of pushes by step."""
+    """Simulate the linearised closed loop du_k = gains_k ds_k + feedforward_k, from ds_0 = 0.
+
+    `feedforwards` has the shape (steps, m, columns), with one simulation per column. The result
+    holds the changes of [y, u], in shape (steps, p + m, columns).
+    """
     (steps, m, columns), n = feedforwards.shape, jacobians.shape[1]
     changes = np.empty((steps, p + m, columns))
     current, following = np.zeros((n + m, columns)), np.zeros((n + m, columns))
@@ -189,7 +223,11 @@ def linear_responses(jacobians: Array, gains: Array, feedforwards: Array, p: int
 
 @compiled
 def meets_limits(states: Array, changes: Array, box: Array, band: Array, joint: Array) -> bool:
-    """Whether the changed plan keeps every limit. `box` holds the inputs' low, high and rate."""
+    """Whether the plan meets every limit after the `changes` from `linear_responses`.
+
+    `box` holds the inputs' lower, upper and rate limits, in shape (3, steps, m). `band` and `joint`
+    are the fields of `Cost`.
+    """
     p, m = band.shape[2], box.shape[2]
     for k in range(len(changes)):
         for i in range(p):

@@ -1,4 +1,9 @@
-"""The nonlinear controller on the true plant: the oracle's."""
+"""Nonlinear model predictive control on the true plant equations, for `OracleMPC`.
+
+The oracle is the benchmark's yardstick: it solves the same problem as the data-driven agents, but
+knows the plant. `TrueDynamics` adapts a `NonlinearPlant` to the planner, with Jacobians by forward
+differences. `TrueController` estimates the plant's state by an extended Kalman filter.
+"""
 
 import numpy as np
 
@@ -8,20 +13,25 @@ from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 
-# Of a value's size, for differences: about the square root of the round-off.
+# Forward differences perturb a value v by this times 1 + |v|. That is about the square root of the
+# round-off.
 _DIFFERENCE_STEP = 1e-7
-# The filter takes the state to stray by this share of the noise in a step. The plants have no
-# process noise, so it only keeps the filter from falling asleep.
+# The filter assumes process noise of this standard deviation per step, relative to that of the
+# measurement noise. The plants have none, so it only keeps the Kalman gain from decaying to zero.
 _PROCESS_NOISE = 0.01
 
 
 class TrueDynamics:
-    """`Dynamics` with the state [y, u, x], and without doubts."""
+    """The planner's `Dynamics` for a known plant, whose predictions have zero variance.
+
+    The state is [y, u, x]: the last output, the last input and the plant's own state.
+    """
 
     def __init__(self, plant: NonlinearPlant) -> None:
         self.plant, self._x = plant, plant.outputs + plant.inputs
 
     def next_states(self, states: Array, u: Array) -> Array:
+        """Advance a batch of states by one step, under one row of inputs each."""
         x = self.plant.advance(np.ascontiguousarray(states[:, self._x :]), np.ascontiguousarray(u))
         return np.concatenate([self.plant.measure(x), u, x], axis=1)
 
@@ -57,7 +67,10 @@ class TrueDynamics:
 
 
 class TrueController(NonlinearController):
-    """An extended Kalman filter keeps the state, from the one in which an episode begins."""
+    """Nonlinear MPC on the true plant, with an extended Kalman filter for its state.
+
+    The filter starts from the state in which the plant begins an episode.
+    """
 
     def __init__(
         self, task: Task, scaling: SignalScaling, solver: str, plant: NonlinearPlant
@@ -67,6 +80,7 @@ class TrueController(NonlinearController):
         self._state, self._covariance = np.zeros(0), np.zeros(0)
 
     def model_and_state(self, rows: Array, is_next: bool) -> tuple[TrueDynamics, Array]:
+        """Update the filter with the newest sample, or restart it if that does not follow."""
         dynamics, plant = self._dynamics, self._dynamics.plant
         y, u, first = rows[0, : plant.outputs], rows[0, plant.outputs :], rows.shape[1]
         process_noise = _PROCESS_NOISE**2 * np.diag(np.repeat([0.0, 1.0], [first, plant.states]))
@@ -90,5 +104,8 @@ class TrueController(NonlinearController):
         raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")
 
     def expected(self, regressors: Array) -> Array:
-        """The last outputs. It knows one state, and so cannot predict from other windows."""
+        """Return the last measured outputs, in place of a prediction.
+
+        The filter knows only the present state, and so cannot predict from other windows.
+        """
         return regressors[..., self._newest_first[0, : self.task.outputs]]

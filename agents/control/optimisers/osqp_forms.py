@@ -1,4 +1,9 @@
-"""A program in OSQP's variables. How fast OSQP converges depends on how these are scaled."""
+"""Translation of the condensed quadratic program (QP) of MPC into OSQP's standard form.
+
+OSQP is a first-order method, so its speed depends on how variables and constraints are scaled. The
+adapter in `solvers` takes one of two scaled forms from here: the plain least-distance QP, minimise
+|d|^2 / 2 within the limits, or the QP of DeePC with a 1-norm regulariser.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +18,15 @@ from ddpc_gym.checks import Array
 
 @dataclass(frozen=True)
 class OsqpForm:
-    """minimise x' hessian x / 2 + gradient' x  subject to  0 <= constraints x <= upper.
+    """A QP in OSQP's variables x:
 
-    The first rows take the program's bounds times `row_scale` instead. d is `to_d` times the
-    first variables. The `tolerances` are tried in turn.
+        minimise  x' hessian x / 2 + gradient' x  subject to  0 <= constraints x <= upper
+
+    Attributes:
+        row_scale: The first rows of `constraints` take the `Program`'s bounds at each step times
+            this scale, in place of 0 and `upper`.
+        to_d: Maps the first entries of x to the `Program`'s variable d.
+        tolerances: The solver tolerances to try in turn, from coarse to fine.
     """
 
     hessian: Any
@@ -29,6 +39,7 @@ class OsqpForm:
 
 
 def quadratic_form(program: Program) -> OsqpForm:
+    """Return the least-distance QP, with each constraint row scaled to unit length."""
     rows, size = program.constraints.shape
     scale = _inverse_row_norms(program.constraints)
     constraints = sparse.csc_matrix(scale[:, None] * program.constraints)
@@ -37,10 +48,13 @@ def quadratic_form(program: Program) -> OsqpForm:
 
 
 def one_norm_form(program: Program) -> OsqpForm:
-    """In the variables [d, gamma, g, t], with -t <= g <= t so that |g|_1 is the sum of t.
+    """Return the QP for the cost |d|^2 + weight |g|_1 + ridge |g - basis gamma|^2.
 
-    They are whitened as if the 1-norm were a 2-norm of the same cost for a g of unit length.
-    That takes a tenth of the iterations or fewer.
+    g combines the Hankel columns in DeePC, and gamma = basis' g; see `SparsePenalty`. The variables
+    are [d, gamma, g, t], with -t <= g <= t, so that |g|_1 is the sum of t.
+
+    The variables are preconditioned as if the 1-norm were a 2-norm of the same cost for a g of unit
+    length. OSQP then needs a tenth of the iterations or fewer.
     """
     penalty = program.sparse
     assert penalty is not None

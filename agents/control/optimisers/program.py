@@ -1,12 +1,14 @@
-"""From sums of squares and limits to a quadratic program whose bounds alone change between steps.
+"""The condensed quadratic program (QP) of linear MPC, in least-distance form.
 
-The cost is |F x + G theta|^2 + c' x in the unknowns x and the known theta. With F = QR, the
-unconstrained optimum is x* = -R^-1 (Q' G theta + R^-T c / 2), and x = x* + R^-1 d leaves
+The cost is |F x + G theta|^2 + c' x, in the decision variables x and the parameters theta that are
+known at each step. With the QR factorisation F = QR, the unconstrained optimum is x* = -R^-1 (Q' G
+theta + R^-T c / 2). Substituting x = x* + R^-1 d leaves
 
     minimise |d|^2  subject to  lower <= values theta + constraints d <= upper.
 
-So one matrix product per step gives the optimum and its margins to all limits, and a solver is
-needed only if a margin is negative. Its Hessian is the identity, whatever the units.
+Only the bounds on d change between steps. One matrix product per step gives x* and its margins to
+all limits, and a solver is needed only if a margin is negative. The Hessian is the identity,
+whatever the units. `ControlProblem` builds the program; `Controller` and the C export run it.
 """
 
 from dataclasses import dataclass
@@ -19,21 +21,25 @@ from agents.linalg import upper_triangle
 from agents.models.predictor import SparsePenalty
 from ddpc_gym.checks import Array
 
+# A bound of this magnitude stands for infinity in the solvers.
 NO_LIMIT = 1e30
-# A pivot below this share of its unknown's size means that the optimum is not unique.
+# A pivot of R below this fraction of its unknown's weight scale means that the optimum is not
+# unique. The regulariser that then breaks the tie has the same relative weight.
 _TIE_BREAK = 1e-7
 
 
 @dataclass(frozen=True)
 class Program:
-    """The matrices of one predictor's control problem.
+    """The matrices of the condensed QP for one predictor.
 
     Attributes:
-        gain: theta to [first input of x*, upper - values, values - lower], for the task's limits.
-        values, constraints: theta and d to the limited quantities, in units of their scales.
-        plan_gain, plan_correction: theta and d to [planned inputs, predicted outputs].
-        size: The d of the cost |d|^2 is this d over `size`.
-        sparse: Adds its cost to |d|^2, and gamma to the last rows of `constraints`.
+        gain: Maps theta to [first input of x*, upper - values theta, values theta - lower], for the
+            task's own limits.
+        values, constraints: Map theta and d to the limited quantities, in units of their scales.
+        plan_gain, plan_correction: Map theta and d to [planned inputs, predicted outputs].
+        size: The factor by which d was rescaled for the solvers. The true cost is |d / size|^2.
+        sparse: DeePC's 1-norm penalty, if any. Its cost is added to |d|^2, and its variable gamma
+            to the last rows of `constraints`.
     """
 
     gain: Array
@@ -46,28 +52,29 @@ class Program:
 
     @classmethod
     def from_constraints(cls, constraints: Array) -> "Program":
-        """All that a solver needs."""
+        """Build a program that holds only the constraint matrix, which is all a solver needs."""
         unused = np.zeros((0, 0))
         return cls(unused, unused, constraints, unused, unused, 1.0, None)
 
 
 class Optimum(NamedTuple):
-    """x = from_theta theta + from_d d."""
+    """The change of variables x = from_theta theta + from_d d. At d = 0, x is the optimum x*."""
 
     from_theta: Array
     from_d: Array
 
     def substituted(self, rows: Array) -> tuple[Array, Array]:
-        """Linear functions of [x; theta], as functions of theta and of d."""
+        """Rewrite linear functions of [x; theta] as a matrix on theta and a matrix on d."""
         of_x, of_theta = rows[:, : len(self.from_d)], rows[:, len(self.from_d) :]
         return of_x @ self.from_theta + of_theta, of_x @ self.from_d
 
 
 def minimise(cost: Array, price: Array | None, weight_scales: Array, preferred: Array) -> Optimum:
-    """The optimum of |cost [x; theta]|^2 + x' price theta.
+    """Minimise |cost [x; theta]|^2 + x' price theta over x, by a QR factorisation.
 
-    If it is not unique, the one with the least |sizes preferred [x; theta]| is taken. `sizes` says
-    what a notable weight on each unknown would be.
+    If the optimum is not unique, a small regulariser picks the one with the minimum |weight_scales
+    * preferred [x; theta]|. `weight_scales` holds the typical norm of each unknown's column of
+    `cost`.
     """
     unknowns = len(weight_scales)
     packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])

@@ -1,6 +1,12 @@
-"""Adapters for: minimise |d|^2 / 2 subject to lower <= constraints d <= upper.
+"""Adapters that give the quadratic programming solvers DAQP and OSQP one interface.
 
-Each is set up once per program, and starts from its previous solution.
+The predictive controllers call a solver when their unconstrained optimum violates a limit. It finds
+the cheapest correction d to that optimum:
+
+    minimise |d|^2 / 2  subject to  lower <= constraints d <= upper
+
+An adapter is set up once per `Program`. Only the bounds change between calls, so each call is
+warm-started from the previous solution.
 """
 
 import ctypes
@@ -18,14 +24,16 @@ from ddpc_gym.checks import Array
 
 
 class Solver(Protocol):
+    """A solver for one `Program`, whose bounds change from call to call."""
+
     def __init__(self, program: Program) -> None: ...
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
-        """The optimal d, or None if the solver failed."""
+        """Return the optimal d for these bounds, or None if the solver failed."""
 
 
 class DAQP:
-    """A dual active-set method: exact, and the fastest on small dense problems."""
+    """The dual active-set solver DAQP: exact, and the fastest on small dense problems."""
 
     def __init__(self, program: Program) -> None:
         self._constraints = np.ascontiguousarray(program.constraints)
@@ -44,12 +52,12 @@ class DAQP:
             d, _, status, _ = self._model.solve()
             if status > 0:
                 return d
-        self._set_up()  # the working set of a failure is no place to start from
+        self._set_up()  # do not warm-start from the active set of a failure
         return None
 
 
 class OSQP:
-    """An operator-splitting method, which also takes the sparse 1-norm problem."""
+    """The operator-splitting (ADMM) solver OSQP, which also takes DeePC's 1-norm problem."""
 
     def __init__(self, program: Program) -> None:
         import osqp
@@ -69,14 +77,18 @@ class OSQP:
             # The problem is feasible by construction, so a certificate to the contrary is false.
             eps_prim_inf=1e-15,
             eps_dual_inf=1e-15,
-            # Left to itself, OSQP adapts by the clock, and runs differ.
+            # By default OSQP adapts rho by elapsed time, which makes runs irreproducible.
             adaptive_rho_interval=50,
             polishing=True,
             max_iter=20_000,
         )
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
-        """Polishing often makes a rough solution exact. Where it does not, iterate on."""
+        """Return the optimal d for these bounds, or None if the solver failed.
+
+        OSQP's polishing step often makes a coarse solution exact. The tolerance is tightened only
+        while it does not.
+        """
         form, rows = self._form, len(lower)
         # Round-off can put the two bounds of an equality the wrong way round.
         lower, upper = lower * form.row_scale, np.maximum(upper, lower) * form.row_scale
@@ -87,7 +99,7 @@ class OSQP:
             scale = 1.0
         elif scale <= 0:
             return np.zeros(len(form.to_d))
-        # With the worst violation scaled to 1 some limit is active, without which polishing prints.
+        # Scaling the worst violation to 1 keeps a limit active. With none, polishing would print.
         self._lower[:rows], self._upper[:rows] = lower / scale, upper / scale
         self._model.update(l=self._lower, u=self._upper)
         d = None
@@ -103,7 +115,7 @@ class OSQP:
         return d
 
     def _solve_interruptibly(self) -> Any:
-        """OSQP takes Ctrl-C for itself while it runs, so that is handed back to Python."""
+        """Run OSQP, and pass on to Python any Ctrl-C that OSQP intercepts while it runs."""
         while True:
             result = self._model.solve(raise_error=False)
             if not (result.info.status == "interrupted" or _interrupt_flag()()):
@@ -113,7 +125,10 @@ class OSQP:
 
 @functools.cache
 def _interrupt_flag() -> Callable[[], int]:
-    """OSQP's own record of a Ctrl-C, which also holds one that came after its last iteration."""
+    """Return OSQP's C function that tells whether it has caught a Ctrl-C.
+
+    Unlike the solver's status, the flag also shows a Ctrl-C that came after the last iteration.
+    """
     try:
         return ctypes.CDLL(importlib.import_module("osqp.ext_builtin").__file__).osqp_is_interrupted
     except (ImportError, OSError, AttributeError):

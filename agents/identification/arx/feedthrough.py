@@ -1,4 +1,10 @@
-"""Whether u_k drives y_k, or y_k drives u_k through a controller, or neither."""
+"""A test for direct feedthrough from the input u_k to the output y_k of the same sample.
+
+The ARX fit uses it to decide whether u_k is a regressor. A correlation between u_k and y_k may come
+from the plant's feedthrough, or from a controller that set u_k from y_k while the data was
+recorded. The test is a heuristic. It fits ARX equations for y_k with and without u_k, and for u_k
+with and without y_k, and compares them by the Bayesian information criterion (BIC).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +18,8 @@ from ddpc_gym.checks import Array
 
 
 class _Equation(NamedTuple):
+    """The BIC of a fitted ARX equation, and its number of lags. Tuples compare by BIC first."""
+
     bic: float
     order: int
 
@@ -19,12 +27,19 @@ class _Equation(NamedTuple):
 def has_feedthrough(
     factor: Array, layout: RegressorLayout, orders: Sequence[int], samples: int
 ) -> bool:
-    """Both directions explain the same correlation, and fit the data equally well.
+    """Whether u_k drives y_k directly, rather than y_k driving u_k or neither.
 
-    But the wrong one mixes the plant's equation with the controller's, and so needs more lags. A
-    controller is believed only if it gives the better BIC, and y_k makes the equation of u_k no
-    longer. Doubt goes to the feedthrough: leaving out a true one ruins the model, while a false
-    one does harm only if the feedback of noise outweighs the dither.
+    Both directions explain the same correlation, and fit the data equally well. But the wrong one
+    mixes the plant's equation with the controller's, and so needs more lags. Feedback is accepted
+    only if it gives a clearly better BIC, and adding y_k does not raise the order of the equation
+    for u_k. An unclear case counts as feedthrough: leaving out a true one ruins the model, while a
+    false one does harm only if the fed-back noise outweighs the dither.
+
+    Args:
+        factor: The R factor of the transposed one-step Hankel matrix.
+        layout: The position of each signal among the factor's columns.
+        orders: The numbers of lags to try, besides 0.
+        samples: The number of samples behind the factor.
     """
     u, y, nothing = layout.u[0], layout.y[0], layout.y[0, :0]
 

@@ -1,9 +1,12 @@
-"""Regression with moving-average noise, by exact maximum likelihood.
+"""Linear regression with moving-average noise, by exact maximum likelihood.
+
+This fits the ARMAX candidates of the model average on which `CausalSPC` and `design` rest:
 
     target_k = regressors_k theta + e_k + c_1 e_{k-1} + ... + c_n e_{k-n}
 
-For a given c, whitening leaves ordinary least squares in theta. It needs neither initial conditions
-nor a stable inverse filter.
+where e is white Gaussian noise. For a given noise polynomial c, whitening the rows leaves ordinary
+least squares in the coefficients theta, so a Gauss-Newton search has to find only c. The exact
+likelihood needs neither initial conditions nor a stable inverse filter.
 """
 
 from collections.abc import Iterable
@@ -17,13 +20,22 @@ from agents.identification.arx.whitening import Banded, Circulant, Whitened, aut
 from agents.linalg import fast_r_factor, zero_padded
 from ddpc_gym.checks import Array, is_finite
 
+# The Gauss-Newton search takes at most this many steps.
 _MAX_ITERATIONS = 15
+# The search ends when a step lowers -2 log likelihood by less than this.
 _TOLERANCE = 0.05  # in -2 log likelihood
 
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """For the noise polynomial [1, c]: R of the whitened rows, and log det of the covariance."""
+    """The regression for one noise polynomial [1, c].
+
+    Attributes:
+        c: The moving-average coefficients c_1 to c_n.
+        factor: The R factor of the whitened rows [regressors, target].
+        log_determinant: log det of the noise's covariance matrix, for e of unit variance.
+        samples: The number N of rows.
+    """
 
     c: Array
     factor: Array
@@ -32,21 +44,31 @@ class NoiseFit:
 
     @property
     def deviance(self) -> float:
-        """-2 log likelihood, up to a constant: N log |residual|^2 + log det."""
+        """The value of -2 log likelihood, up to a constant: N log |residual|^2 + log det."""
         return self.samples * np.log(self.factor[-1, -1] ** 2) + self.log_determinant
 
 
 class MovingAverageRegression:
-    """`rows` holds the regressors and, last, the target. `experiment` labels each row's origin."""
+    """The search for the noise polynomial of one regression.
+
+    Args:
+        rows: A row [regressors, target] for each sample.
+        experiment: The index of the experiment from which each row comes, rising from 0.
+        floor: The square root of a small ridge, which keeps the R factor regular.
+    """
 
     def __init__(self, rows: Array, experiment: NDArray[np.intp], floor: float) -> None:
         self._rows, self._experiment, self._floor = np.asfortranarray(rows), experiment, floor
         self._banded = Banded(self._rows, experiment)
 
     def fit(self, starts: list[Array], innovations: Array) -> NoiseFit:
-        """Gauss-Newton from the best of `starts` and of Hannan and Rissanen's estimate."""
+        """Maximise the likelihood over c by Gauss-Newton steps, with a backtracking line search.
+
+        The search begins at the best of `starts`, of c = 0 and of the Hannan-Rissanen estimate.
+        That estimate regresses on lags of `innovations`, the residuals of a long ARX model.
+        """
         order, columns = len(starts[0]), self._rows.shape[1]
-        # A circulant's gaps are columns too, so many experiments make it the slower way.
+        # Each experiment adds `order` columns to the circulant form, so many make it the slower.
         use_circulant = (self._experiment[-1] + 1) * order <= 2 * columns
         self._whitening = (
             Circulant(self._rows, self._experiment, order) if use_circulant else self._banded
@@ -66,6 +88,7 @@ class MovingAverageRegression:
         return found[0]
 
     def _evaluate(self, c: Array) -> tuple[NoiseFit, Whitened] | None:
+        """Fit the regression for the minimum-phase equivalent of c; None if that is unusable."""
         if not is_finite(c):
             return None
         c = _minimum_phase(c)
@@ -78,33 +101,39 @@ class MovingAverageRegression:
     def _first_usable(
         self, trials: Iterable[tuple[NoiseFit, Whitened]]
     ) -> tuple[NoiseFit, Whitened, Array] | None:
-        """With the Cholesky factor of its covariance, which must not be singular."""
+        """Return the first trial with a regular noise covariance, plus its Cholesky factor."""
         for fit, white in trials:
             if (cholesky := self._banded.cholesky(fit.c)) is not None:
                 return fit, white, cholesky
         return None
 
     def _gauss_newton_step(self, fit: NoiseFit, white: Whitened, cholesky: Array) -> Array:
-        """The innovations' derivative by c_j is their own lag j, whitened once more."""
+        """Return the Gauss-Newton step in c.
+
+        The innovations' derivative by c_j is, up to its sign, their own lag j, whitened once more.
+        """
         theta = lapack.dtrtrs(fit.factor[:-1, :-1], fit.factor[:-1, -1])[0]
         innovations = self._banded.solve_lower(cholesky, self._rows @ np.append(-theta, 1.0))
         return self._lag_coefficients(white.rows, white.lags(innovations))
 
     def _lag_coefficients(self, rows: Array, lags: Array) -> Array:
-        """The coefficients of `lags` when they join the regressors."""
+        """Return the least-squares coefficients of `lags` when they join the regressors."""
         joined = np.concatenate([rows.T[:-1], lags.T, rows.T[-1:]]).T
         factor, last = fast_r_factor(joined, self._floor), slice(-1 - lags.shape[1], -1)
         return lapack.dtrtrs(factor[last, last], factor[last, -1])[0]
 
 
 def prediction_error_filter(c: Array, lags: int) -> Array:
-    """[1, -w], where w best predicts the moving average from its last `lags` values."""
+    """Return the finite filter [1, -w] that approximately whitens the moving average [1, c].
+
+    w is the best linear predictor of the noise from its last `lags` values (Yule-Walker equations).
+    """
     covariance = zero_padded(autocovariance(c)[: lags + 1], lags + 1)
     return np.append(1.0, -np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0])
 
 
 def _minimum_phase(c: Array) -> Array:
-    """Mirror roots into the unit circle, which only rescales the covariance."""
+    """Reflect the roots of [1, c] into the unit circle, which only rescales the covariance."""
     if _is_minimum_phase(c.tolist()):
         return c
     # np.roots and np.poly would take a sixth of the whole search.
@@ -120,7 +149,10 @@ def _minimum_phase(c: Array) -> Array:
 
 
 def _is_minimum_phase(c: list[float]) -> bool:
-    """Schur and Cohn's test, which takes a tenth of the time of the roots."""
+    """Whether all roots of [1, c] lie inside the unit circle.
+
+    The Schur-Cohn test takes a tenth of the time of finding the roots.
+    """
     while c:
         if not abs(k := c.pop()) < 1:
             return False

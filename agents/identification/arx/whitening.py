@@ -1,7 +1,14 @@
-"""Two exact ways to whiten rows whose noise is the moving average e_k + sum c_j e_{k-j}.
+"""Exact whitening of a regression with moving-average noise, for generalised least squares.
 
-With S its covariance, each gives W such that W'W = rows' S^-1 rows. `experiment` labels each row's
-origin; the noise of different experiments is independent.
+The ARMAX fit in `moving_average` whitens its rows for each trial of the noise polynomial c. The
+noise is e_k + c_1 e_{k-1} + ... + c_n e_{k-n}, with e white. With S its covariance matrix,
+whitening gives a matrix W such that
+
+    W'W = rows' S^-1 rows
+
+`Banded` does so by a Cholesky factorisation of S, and `Circulant` by the fast Fourier transform,
+which is faster unless there are many experiments. In both, `experiment` gives the index of the
+experiment from which each row comes. The noise of different experiments is independent.
 """
 
 from collections.abc import Callable
@@ -15,11 +22,14 @@ from ddpc_gym.checks import Array
 
 
 class Whitened(NamedTuple):
-    """W is what the first `gaps` columns of `rows` leave unexplained of the others.
+    """The whitened regression for one noise polynomial.
 
     Attributes:
-        log_determinant: log det S, less that of those columns' products.
-        lags: From a signal to its lags 1 to n, whitened alike.
+        rows: `gaps` nuisance columns, followed by the whitened columns of the data. W is the
+            residual of the latter after regression on the former.
+        gaps: The number of nuisance columns, which only `Circulant` has.
+        log_determinant: log det S, less log det G'G for the nuisance columns G.
+        lags: A function from a signal to its lags 1 to n, whitened like the rows.
     """
 
     rows: Array
@@ -29,12 +39,13 @@ class Whitened(NamedTuple):
 
 
 class Banded:
-    """W = L^-1 rows, with the banded Cholesky factor L of S. It goes through the rows in turn."""
+    """Whitening by W = L^-1 rows, where L is the banded Cholesky factor of S."""
 
     def __init__(self, rows: Array, experiment: NDArray[np.intp]) -> None:
         self._rows, self._experiment = rows, experiment
 
     def whitened(self, c: Array) -> Whitened | None:
+        """Whiten the rows for the noise polynomial [1, c]. Return None if S is singular."""
         if (cholesky := self.cholesky(c)) is None:
             return None
 
@@ -46,7 +57,7 @@ class Banded:
         )
 
     def cholesky(self, c: Array) -> Array | None:
-        """None where S is singular to working precision."""
+        """Return L in LAPACK's band storage, or None if S is singular to working precision."""
         band = np.repeat(autocovariance(c)[None], len(self._rows), axis=0).T
         if self._experiment[0] != self._experiment[-1]:
             for lag in range(1, len(band)):
@@ -56,9 +67,11 @@ class Banded:
 
     @staticmethod
     def solve_lower(cholesky: Array, signals: Array) -> Array:
+        """Return L^-1 signals, for L in band storage."""
         return lapack.dtbtrs(cholesky, signals, uplo="L")[0]
 
     def lagged(self, signal: Array, order: int) -> Array:
+        """Return the signal's lags 1 to `order` as columns, with zeros before each experiment."""
         lags = np.zeros((len(signal), order), order="F")
         for lag in range(1, order + 1):
             lags[lag:, lag - 1] = signal[:-lag] * self._same_experiment(lag)
@@ -70,10 +83,12 @@ class Banded:
 
 
 class Circulant:
-    """W = the rows' spectrum / |C(e^iw)|, so that a new c costs one product per value.
+    """Whitening in the frequency domain, by circulant embedding.
 
     With a gap of n unknown samples after each experiment, S is part of a circulant matrix, which
-    the Fourier transform makes diagonal. Each of those samples is one more regressor.
+    the Fourier transform makes diagonal. Each unknown sample becomes one nuisance regressor. The
+    rows' spectrum is computed once and divided by |C(e^iw)|, the gain of the noise polynomial, so a
+    new c costs one product per value.
     """
 
     def __init__(self, rows: Array, experiment: NDArray[np.intp], order: int) -> None:
@@ -86,17 +101,18 @@ class Circulant:
         frequencies = np.arange(self._length // 2 + 1)
         delay = np.exp(-2j * np.pi / self._length * frequencies)
         self._delays = np.cumprod(np.broadcast_to(delay, (order, len(delay))), axis=0)
-        # Each frequency stands for its mirror image too, unless it is its own.
+        # The real FFT omits negative frequencies, so all but 0 and Nyquist count twice.
         self._counts = np.where(2 * frequencies % self._length, 2.0, 1.0)
 
     def whitened(self, c: Array) -> Whitened | None:
+        """Whiten the rows for the noise polynomial [1, c]. Return None if its gain has a zero."""
         power = np.square(np.abs(1 + (c @ self._delays.view(float)).view(complex)))
         if not power.min() > 0:
             return None
         weights = np.sqrt(self._counts / self._length / power)
 
         def lags(signal: Array) -> Array:
-            """What a lag pushes past the end of an experiment falls into a gap."""
+            """Whiten the signal's lags. Samples shifted past an experiment fall into its gap."""
             padded = np.zeros(self._length)
             padded[self._positions] = signal
             return (self._delays * (weights * np.fft.rfft(padded))).view(float).T
@@ -106,5 +122,6 @@ class Circulant:
 
 
 def autocovariance(c: Array) -> Array:
+    """Return the autocovariance of the moving average [1, c] at lags 0 to n, for unit noise."""
     polynomial = np.concatenate(((1.0,), c))
     return np.correlate(polynomial, polynomial, "full")[len(c) :]

@@ -1,4 +1,14 @@
-"""How many past samples a kernel model needs, and whether the data asks for one at all."""
+"""Identification of `KernelSPC`'s nonlinear ARX model, with the selection of its order.
+
+Each output's change over one step is regressed on the last `order` samples and the present input,
+by a linear term plus a Gaussian process; see `regression`. Spikes and saturated samples are left
+out. Two outputs that are the cosine and sine of an angle, a circle, are modelled by that angle's
+increment.
+
+The order is chosen by a heuristic forward search. A higher order is accepted if it lowers both the
+leave-one-out error and the error of multi-step simulations by a tenth. The same two tests against
+linear fits decide whether the plant needs a nonlinear model at all.
+"""
 
 from dataclasses import dataclass
 
@@ -22,21 +32,33 @@ from ddpc_gym.checks import Array
 
 Runs = list[tuple[Array, Array]]
 
+# To bound the time and memory of a fit, more channels (inputs, disturbances and outputs) than the
+# first number are refused, and more samples than the second are thinned out.
 MAX_CHANNELS, MAX_ROWS = 64, 20_000
-# Beyond this many, a few hundred samples cannot tell a regressor's length. The newest always count.
+# The kernel acts on at most this many regressors, because a few hundred samples cannot determine
+# more length scales. The newest sample of every channel is always included.
 _MAX_KERNEL_COLUMNS = 24
+# These model orders, in past samples, are tried, as far as the past window allows.
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# A further lag, or a kernel, must bring the error below this share.
+# A higher order, or a kernel, must bring the error below this fraction of what it was.
 _REQUIRED_RATIO = 0.9
-# Of an output's change. An error below it counts as none.
+# An error below this fraction of the standard deviation of an output's change counts as none.
 _NEGLIGIBLE_ERROR = 1e-3
-# Enough steps for a false mode to show, and enough runs for a mean.
+# Models are compared on simulations of this many steps, enough for a spurious mode to show, and on
+# at most this many simulations, enough for a mean.
 _SIMULATION_STEPS, _MAX_SIMULATIONS = 10, 100
 
 
 @dataclass(frozen=True)
 class SelectedModel:
-    """`error` is each output's RMS one-step error. `is_exact` tells where that shows no noise."""
+    """The result of `find_model`.
+
+    Attributes:
+        model: The model of the selected order, in the plant's units.
+        is_linear: Whether a linear model would do as well.
+        error: Each output's RMS one-step error, by leave-one-out, in the plant's units.
+        is_exact: A mask of the outputs whose error is negligible, so that they show no noise.
+    """
 
     model: KernelModel
     is_linear: bool
@@ -45,10 +67,19 @@ class SelectedModel:
 
 
 class _Regression:
-    """The samples of one order, standardised.
+    """The standardised regression problem for one model order.
 
-    x = [y, w at k - 1, ..., y, w at k - order, w_k]. The regressors z are the newest y and w, then
-    older y as steps and older w as they are: neighbouring outputs differ by a speed.
+    With w the inputs and disturbances, `KernelModel` takes the raw vector x = [y, w at k - 1, ...,
+    y, w at k - order, w_k]. The regressors z are y_{k-1} and w_k, and then y_{k-j} - y_{k-j-1} and
+    w_{k-j} for 0 < j < order. Older outputs enter as differences because these stand for
+    velocities. The targets are y_k - y_{k-1}.
+
+    Attributes:
+        has_enough_data: Whether there are over two samples per coefficient. If not, the regression
+            is not set up.
+        features: The matrix from [x, 1] to z.
+        shift, scale: The mean and the standard deviation of each output's change.
+        floor: The round-off of each output, below which no error is reported.
     """
 
     def __init__(self, runs: Runs, inputs: int, order: int, circles: Circles) -> None:
@@ -81,19 +112,22 @@ class _Regression:
         self.floor = NOISE_FLOOR * np.abs(both[:, :outputs]).max(axis=0) + np.finfo(float).tiny
 
     def fits(self) -> list[KernelFit]:
+        """Fit each output, with a kernel where the evidence favours one."""
         return [kernel_fit(self.z, t, self.kernel_columns) for t in self.targets]
 
     def linear_fits(self, like: list[KernelFit] | None = None) -> list[KernelFit]:
-        """On the samples that other fits took for usual, if those are given."""
+        """Fit each output linearly, to the inliers of the fits `like` if those are given."""
         masks = [fit.inliers for fit in like] if like else [None] * len(self.targets)
         pairs = zip(self.targets, masks, strict=True)
         return [linear_fit(self.z, t, self.kernel_columns, inliers) for t, inliers in pairs]
 
     def error(self, fits: list[KernelFit]) -> Array:
+        """Return each output's RMS leave-one-out error over its inliers, in the plant's units."""
         rms = [np.sqrt(np.square(fit.errors[fit.inliers]).mean()) for fit in fits]
         return np.maximum(self.scale * rms, self.floor)
 
     def model(self, fits: list[KernelFit]) -> KernelModel:
+        """Combine the outputs' standardised fits into one model in the plant's units."""
         outputs, columns = len(fits), self.features.shape[1]
         with_one = np.vstack([self.features, np.eye(columns)[-1]])
         linear = self.scale[:, None, None] * np.array([fit.linear @ with_one for fit in fits])
@@ -102,7 +136,7 @@ class _Regression:
         centres = np.zeros((outputs, self.kernel_columns, MAX_CENTRES))
         weights = np.zeros((outputs, 1 + DRAWS, MAX_CENTRES))
         for j, fit in enumerate(fits):
-            if size := len(fit.centres):  # spare places repeat a centre, with no weight
+            if size := len(fit.centres):  # pad with repeated centres of zero weight
                 centres[j] = fit.centres.T[:, np.arange(MAX_CENTRES) % size]
                 weights[j, :, :size] = self.scale[j] * fit.weights
         inverse_lengths = np.array([fit.inverse_lengths for fit in fits])
@@ -113,12 +147,23 @@ class _Regression:
 
 
 def _lagged_rows(signals: Array, order: int) -> Array:
-    """Each sample, followed by the `order` before it."""
+    """Return a row for each sample, followed by the `order` samples before it."""
     return np.hstack([signals[order - lag : len(signals) - lag] for lag in range(order + 1)])
 
 
 def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -> SelectedModel:
-    """From (w, y) of each experiment, in the plant's units, with w the inputs and disturbances."""
+    """Fit a kernel model, select its order, and decide whether the plant is linear.
+
+    Args:
+        runs: A pair (w, y) for each experiment, in shape (time, channel) and the plant's units. w
+            holds the inputs and measured disturbances.
+        task: Gives the numbers of channels.
+        longest: The highest order to try.
+        order: A fixed order, in place of the search.
+
+    Raises:
+        InputError: There are too many channels, or too few samples for the lowest order.
+    """
     if (channels := task.inputs + task.disturbances + task.outputs) > MAX_CHANNELS:
         raise InputError(
             f"A kernel model takes at most {MAX_CHANNELS} inputs and outputs together; there are "
@@ -142,7 +187,7 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
         error = best.error(fits)
         if (error <= exact).all():
             break
-        # After a lag that did not pay, only the linear fit can show a dead time that is longer.
+        # Once an order has not helped, go on only if the linear fits suggest a longer dead time.
         if has_improved or _is_better(linear[longer.order], linear[last], _REQUIRED_RATIO**2):
             last, others = longer.order, longer.fits()
             has_improved = _is_better(*np.maximum([longer.error(others), error], exact))
@@ -160,7 +205,10 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
 
 
 def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
-    """Over several steps. What helps for one step alone only filters noise, and may be unstable."""
+    """Whether `model` clearly beats `than` in the absolute error of multi-step simulations.
+
+    A term that helps for one step alone only filters noise, and may make the model unstable.
+    """
     order, scale = model.order, np.nanstd(np.vstack([y for _, y in runs]), axis=0)
     starts = [(w, y, k) for w, y in runs for k in range(order, len(y), _SIMULATION_STEPS)]
     scale, totals = np.where(scale > 0, scale, 1.0), np.zeros(2)
@@ -175,4 +223,5 @@ def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool
 
 
 def _is_better(errors: Array, than: Array, ratio: float = _REQUIRED_RATIO) -> bool:
+    """Whether the geometric mean of errors / than, over the outputs, is below `ratio`."""
     return bool(np.log(errors / than).mean() < np.log(ratio))

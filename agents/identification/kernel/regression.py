@@ -1,8 +1,15 @@
-"""One output's change as a linear term plus a Gaussian process, tuned by its evidence:
+"""Sparse Gaussian process regression with a linear mean, for one output of `KernelSPC`'s model.
+
+The target t is the output's change over one step, and z the regressor. Both are standardised:
 
     t = [z, 1] b + f(z) + e,    cov f = amplitude^2 k,    k = (1 + |(z - z') / lengths|^2 / 16)^-8
 
-This rational quadratic kernel is close to the Gaussian one, and needs no exponential.
+b holds linear coefficients, f is the Gaussian process and e is white noise. The rational quadratic
+kernel k is close to the Gaussian kernel, and needs no exponential.
+
+One length scale per regressor, and the noise, maximise the evidence (the restricted marginal
+likelihood) on a subsample. The posterior then uses all samples except outliers, with f expanded on
+a limited number of centres: the subset-of-regressors approximation.
 """
 
 from dataclasses import dataclass
@@ -18,22 +25,32 @@ from agents.identification.arx.evidence import HOPELESS
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
-# A step's time goes with the first two, and so does not depend on the number of samples.
+# The kernel expansion has at most this many centres. Together with `DRAWS`, this sets the time of a
+# control step, which therefore does not depend on the number of samples.
 MAX_CENTRES = 128
+# This many draws from the posterior represent the uncertainty of a prediction.
 DRAWS = 4
-# Of a signal's size: the round-off of the float32 in which most environments observe.
+# Noise is taken to be at least this fraction of a signal's magnitude. That is the round-off of the
+# float32 in which most environments observe.
 NOISE_FLOOR = 1e-6
-# The evidence costs the cube of the first. Centres are picked among the second.
+# The evidence is computed on at most this many samples, because its cost grows with their cube.
 _TUNING_ROWS = 250
+# The centres are picked from at most this many samples.
 _CANDIDATE_ROWS = 1000
+# The search for hyperparameters stops after about this many evaluations of the evidence.
 _MAX_EVALUATIONS = 30
-# Lengths in a regressor's standard deviations, and the noise's variance over the amplitude's.
+# The search keeps within these bounds. Length scales are in standard deviations of a regressor, and
+# the noise ratio is the noise variance over amplitude^2.
 _LENGTH_BOUNDS, _NOISE_RATIO_BOUNDS = (0.2, 1000.0), (1e-10, 1e3)
+# The search starts from these values, with the length times the square root of the dimension.
 _INITIAL_LENGTH, _INITIAL_NOISE_RATIO = 1.5, 1e-2
-# The prior on b, in standardised signals. It only matters where regressors repeat each other.
+# The prior on b has this standard deviation, in standardised signals. It is so wide that it matters
+# only where regressors are collinear.
 _LINEAR_PRIOR = 100.0
-# In 90th percentiles of the errors; 8 standard deviations of Gaussian noise. Impacts lie beyond it.
+# A residual beyond this multiple of the residuals' 90th percentile marks an outlier, such as a
+# mechanical impact. That is 8 standard deviations of Gaussian noise.
 _OUTLIER_THRESHOLD = 5.0
+# The posterior, the noise and the outliers are estimated in turn for this many rounds.
 _ROUNDS = 3
 
 Mask = NDArray[np.bool_]
@@ -41,14 +58,15 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class KernelFit:
-    """t = linear [z, 1] + weights k(centres, z).
-
-    The first row of each is the posterior mean, and the others are draws of its error.
+    """The fitted function t = linear [z, 1] + weights k(centres, z).
 
     Attributes:
-        sharpness: 1 / lengths, and 0 for a regressor that the kernel ignores.
-        errors: At each sample, had that one been left out.
-        usual: The samples that are no outliers.
+        linear, weights: Row 0 is the posterior mean, and the `DRAWS` others are draws of its error.
+        centres: The kernel's centres, one per row, in units of the length scales.
+        inverse_lengths: 1 / lengths, and 0 for a regressor that the kernel ignores.
+        amplitude: The prior standard deviation of the Gaussian process; 0 for a linear fit.
+        errors: The leave-one-out error at each sample.
+        inliers: A mask of the samples that were fitted. The others are outliers.
     """
 
     linear: Array
@@ -61,12 +79,18 @@ class KernelFit:
 
 
 class _Prior(NamedTuple):
+    """The hyperparameters. `noise_ratio` is the noise variance over amplitude^2."""
+
     inverse_lengths: Array
     noise_ratio: float
 
 
 def kernel_fit(z: Array, t: Array, kernel_columns: int) -> KernelFit:
-    """For standardised z and t. The kernel sees the first `curved` columns of z, if it pays."""
+    """Fit the targets t, in shape (samples,), to the regressors z, in shape (samples, columns).
+
+    The kernel acts on the first `kernel_columns` columns of z. The result is a linear fit if that
+    is already exact, if the samples are too few, or if the evidence does not favour a kernel.
+    """
     linear = linear_fit(z, t, kernel_columns)
     if np.std(linear.errors) < NOISE_FLOOR or len(t) < 4 * (z.shape[1] + 1):
         return linear
@@ -84,12 +108,13 @@ def kernel_fit(z: Array, t: Array, kernel_columns: int) -> KernelFit:
 def linear_fit(
     z: Array, t: Array, kernel_columns: int = 0, inliers: Mask | None = None
 ) -> KernelFit:
+    """Fit the linear term alone, to the `inliers` if given, and otherwise to all samples."""
     inliers = np.ones(len(t), dtype=bool) if inliers is None else inliers
     return _posterior(z, t, _Prior(np.zeros(kernel_columns), 1.0), inliers)
 
 
 def kernel(a: Array, b: Array) -> Array:
-    """Between the rows of a and b, which are in units of the lengths."""
+    """Return the kernel matrix between the rows of a and b, given in units of the length scales."""
     return _eighth_power(1 / (1 + cdist(a, b, "sqeuclidean") / 16))
 
 
@@ -98,7 +123,10 @@ def _eighth_power(values: Array) -> Array:
 
 
 def _stratified_indices(count: int, max_count: int) -> NDArray[np.intp]:
-    """Evenly, but for a jitter that keeps a period in the data from showing one phase alone."""
+    """Pick at most `max_count` of `count` indices, one at random from each equal interval.
+
+    A fixed spacing could sample a periodic signal at one phase alone. The seed is fixed.
+    """
     if count <= max_count:
         return np.arange(count)
     jitter = np.random.default_rng(0).random(max_count)
@@ -106,7 +134,11 @@ def _stratified_indices(count: int, max_count: int) -> NDArray[np.intp]:
 
 
 def _tune_prior(z: Array, t: Array, initial: _Prior) -> _Prior | None:
-    """The most probable lengths and noise; None if no kernel is about as probable."""
+    """Maximise the evidence over the length scales and the noise ratio, by L-BFGS-B.
+
+    Return None if the linear model alone is about as probable. A regressor whose length scale
+    reaches the upper bound is dropped from the kernel.
+    """
     kernel_columns = len(initial.inverse_lengths)
     left, singular_values, _ = np.linalg.svd(
         np.column_stack([z, np.ones(len(z))]), full_matrices=False
@@ -132,10 +164,13 @@ def _tune_prior(z: Array, t: Array, initial: _Prior) -> _Prior | None:
 
 
 def _deviance(logs: Array, z: Array, t: Array, basis: Array) -> tuple[float, Array]:
-    """-2 log evidence per sample, and its gradient, with b and the amplitude integrated out.
+    """Return -2 log evidence per degree of freedom, and its gradient by `logs`.
 
-    With F the basis of the linear terms and P = K^-1 - K^-1 F (F' K^-1 F)^-1 F' K^-1, it is
-    log t'Pt + (log det K + log det F' K^-1 F) / (samples - terms).
+    `logs` holds the logarithms of the inverse length scales and of the noise ratio. b and the
+    amplitude are integrated out. With K the kernel matrix plus noise, F the orthonormal `basis` of
+    the linear terms and P = K^-1 - K^-1 F (F' K^-1 F)^-1 F' K^-1, the value is
+
+        log t'Pt + (log det K + log det F' K^-1 F) / (samples - terms).
     """
     scaled, ratio, dof = (z * np.exp(logs[:-1]), np.exp(logs[-1]), len(t) - basis.shape[1])
     base = 1 / (1 + cdist(scaled, scaled, "sqeuclidean") / 16)
@@ -155,7 +190,11 @@ def _deviance(logs: Array, z: Array, t: Array, basis: Array) -> tuple[float, Arr
 
 
 def _select_centres(scaled: Array) -> tuple[Array, Array]:
-    """Each is the sample that those before it explain least; and their kernel's Cholesky factor."""
+    """Pick centres from the rows of `scaled` by a pivoted Cholesky factorisation.
+
+    Each centre is the sample with the largest variance given the earlier ones. Return the centres
+    and the upper Cholesky factor of their kernel matrix.
+    """
     factor, variance = np.zeros((MAX_CENTRES, len(scaled))), np.ones(len(scaled))
     chosen: list[int] = []
     while scaled.any() and len(chosen) < MAX_CENTRES and variance.max() > _NOISE_RATIO_BOUNDS[0]:
@@ -168,7 +207,10 @@ def _select_centres(scaled: Array) -> tuple[Array, Array]:
 
 
 def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
-    """Ridge regression on the centres' features. Each round finds noise and outliers anew."""
+    """Compute the posterior by ridge regression on the centres' features and the linear terms.
+
+    Each round estimates the noise, the noise ratio and the outliers anew.
+    """
     scaled = z[:, : len(prior.inverse_lengths)] * prior.inverse_lengths
     centres, factor = _select_centres(
         scaled[inliers][_stratified_indices(int(inliers.sum()), _CANDIDATE_ROWS)]
@@ -192,7 +234,7 @@ def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
             studentised = np.abs(residuals) / np.sqrt(np.where(inliers, residual_dof, 1 + leverage))
             percentile = max(np.quantile(studentised, 0.9), NOISE_FLOOR)
             inliers = studentised <= _OUTLIER_THRESHOLD * percentile
-            # MacKay's update, from the number of features that the data determines.
+            # MacKay's evidence update, from the effective number of parameters.
             determined = size - ratio * np.square(r_inverse[:size]).sum()
             ratio = np.clip(
                 noise**2 * determined / (mean[:size] @ mean[:size]), *_NOISE_RATIO_BOUNDS

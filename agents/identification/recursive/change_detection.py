@@ -1,4 +1,17 @@
-"""When to learn and when to forget."""
+"""Recursive least squares that discards old data only on evidence that the plant has changed.
+
+This is the online estimator of `AdaptiveSPC`. A quiet loop says too little about the plant, so an
+estimate that always forgets drifts off. Three tests decide instead:
+
+- Slow change: a second estimate, the challenger, runs with exponential forgetting. By Wald's
+  sequential probability ratio test (SPRT), it takes over once it has predicted better, and is reset
+  whenever it has predicted worse.
+- Sudden change: if the prediction errors stay far above the noise for longer than an outlier could
+  explain, the information matrix is reset to a small one (covariance resetting).
+- Change back: if the original offline fit predicts far better, the estimate returns to it.
+
+Data comes as rows [phi, y] of regressors and outputs, in scaled units.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -8,36 +21,34 @@ from agents.identification.recursive.least_squares import Estimate
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
-# Squared prediction errors this many times their expected size are a surprise.
+# Squared prediction errors above this multiple of their expected value are suspect.
 _MAX_ERROR_RATIO = 5.0
-# How quickly the noise estimate follows, per update, and the least that it assumes.
+# The noise variance is an exponential moving average, with this weight on each update.
 _NOISE_RATE = 0.05
+# The noise variance of a scaled output is at least this, so that exact data can be divided by it.
 LEAST_VARIANCE = 1e-14
 # Forgetting stops at the information in this many samples of the fitted data.
 _FLOOR_SAMPLES = 20.0
-# The log-likelihood ratio that decides between the two estimates.
+# A log-likelihood ratio beyond this threshold decides between two estimates.
 _SPRT_THRESHOLD = 12.0
-# The rows over which the fitted estimate is compared with the learnt one: too many for luck.
+# The offline fit is compared with the current estimate over this many rows, too many for luck.
 _COMPARED_ROWS = 10
 
 
 @dataclass
 class Learner:
-    """An estimate that gives up old data only on evidence that the plant has changed.
-
-    A quiet loop says too little about the plant, so an estimate that always forgets drifts off.
-    Here the one that forgets is only a challenger: it takes over once it has predicted better, by
-    Wald's sequential test, and is set back whenever it has predicted worse.
+    """A recursive least-squares estimate, with the state of its tests for a change.
 
     Attributes:
-        estimate: The one to control with.
-        challenger: The one that forgets.
-        fitted: The one from the fitted data alone.
-        typical: The information R of one sample of the fitted data.
+        estimate: The estimate to control with.
+        challenger: The estimate with exponential forgetting.
+        fitted: The estimate from the offline data alone.
+        typical: The R factor of the mean information in one sample of the offline data.
         variance: Each output's noise variance.
         lead: The challenger's log-likelihood ratio since the last decision.
-        held: Surprising rows, which may be an outlier or a change.
-        misses: The latest rows' squared errors over the noise variance: learnt, and fitted.
+        held: Rows with large errors, held back until they prove an outlier or a change.
+        recent_errors: The latest rows' squared errors over the noise variance, with one column for
+            `estimate` and one for `fitted`.
     """
 
     estimate: Estimate
@@ -51,14 +62,19 @@ class Learner:
 
     @classmethod
     def of(cls, estimate: Estimate, samples: int, variance: Array) -> "Learner":
+        """Start from an offline fit to `samples` samples, with each output's noise variance."""
         typical = estimate.information / np.sqrt(samples)
         no_rows = np.zeros((0, sum(estimate.coefficients.shape)))
         return cls(estimate, estimate, estimate, typical, variance, 0.0, no_rows)
 
     def learn(self, rows: Array, forgetting: float, patience: int | None) -> bool:
-        """Take in rows [phi, y], and say whether the estimate has moved.
+        """Process rows [phi, y], and return whether the estimate has changed.
 
-        More than `patience` surprising rows on end are a sudden change; None looks for none.
+        Args:
+            rows: The new samples.
+            forgetting: The challenger's forgetting factor per row. With 1, no challenger runs.
+            patience: More than this many consecutive rows with large errors count as a sudden
+                change. None turns off the tests for a sudden change and for a change back.
         """
         if patience is not None and self._has_changed_back(rows):
             self.start_over()
@@ -69,7 +85,8 @@ class Learner:
             if len(rows) <= patience:
                 self.held = rows  # a blend of the old plant and the new would control neither
                 return False
-            # An estimate from n samples has errors of (regressors / n) times the noise variance.
+            # An estimate from n samples has errors of (regressors / n) times the noise variance,
+            # so keep the information of the n that would explain the observed errors.
             information = np.sqrt(len(self.typical) / error_ratio) * self.typical
             self.estimate = self.challenger = replace(self.estimate, information=information)
             self.lead = 0.0
@@ -79,20 +96,22 @@ class Learner:
         return True
 
     def staleness(self, coefficients: Array) -> float:
-        """What other coefficients add to the errors on the data, over what the estimate's own
-        error does: that is the noise variance, once for each coefficient.
+        """Measure how far other coefficients lie from the estimate, relative to its own error.
+
+        The result is the squared Mahalanobis distance per coefficient, for the worst output. The
+        estimate's own error is expected to give 1.
         """
         change = (coefficients - self.estimate.coefficients) @ self.estimate.information.T
         return float((np.square(change).sum(axis=1) / self.variance).max()) / change.shape[1]
 
     def start_over(self) -> None:
-        """Forget all that was learnt since the fit."""
+        """Return to the offline fit, and forget all that was learnt since."""
         self.estimate = self.challenger = self.fitted
         self.lead, self.held = 0.0, self.held[:0]
         self.recent_errors = self.recent_errors[:0]
 
     def _has_changed_back(self, rows: Array) -> bool:
-        """Whether the fitted estimate predicts far better, as once an actuator has come free."""
+        """Whether the offline fit predicts far better, as once a stuck actuator has come free."""
         both = [
             np.square(e.errors(rows)) @ (1 / self.variance) for e in (self.estimate, self.fitted)
         ]
@@ -106,7 +125,7 @@ class Learner:
         )
 
     def _error_ratio(self, rows: Array) -> float:
-        """The rows' squared errors relative to their expected size. Tracks the noise too."""
+        """Update the noise variance, and return the worst output's normalised squared error."""
         weights = 1 / (1 + self.estimate.leverage(rows))
         ratio = weights @ np.square(self.estimate.errors(rows)) / (len(rows) * self.variance)
         # Capped, so that a change in the plant does not pass for noise.
@@ -115,6 +134,7 @@ class Learner:
         return float(ratio.max())
 
     def _update_challenger(self, rows: Array, batch_forgetting: float) -> None:
+        """Run one step of the SPRT, and then update the challenger with forgetting."""
         current, challenger = self.estimate.errors(rows), self.challenger.errors(rows)
         improvement = np.square(current) - np.square(challenger)
         self.lead += float((improvement / self.variance).sum()) / 2
@@ -127,6 +147,7 @@ class Learner:
         self.challenger = self.challenger.faded(batch_forgetting, floor).updated(rows)
 
     def to_arrays(self) -> dict[str, Array]:
+        """Return the state as named arrays, for a saved controller."""
         both = (self.estimate, self.challenger)
         return {
             "coefficients": np.array([estimate.coefficients for estimate in both]),
@@ -140,13 +161,15 @@ class Learner:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], outputs: int, size: int) -> "Learner":
+        """Validate and restore the result of `to_arrays`. `size` is the number of regressors."""
+
         def read(name: str, *shape: int) -> Array:
             return checks.exact(name, arrays[name], shape)
 
         estimate, challenger = map(
             Estimate, read("coefficients", 2, outputs, size), read("information", 2, size, size)
         )
-        fitted = estimate  # the best that formats 1 and 2 hold
+        fitted = estimate  # files of formats 1 and 2 do not hold the offline fit
         if "fitted" in arrays:
             fitted = Estimate(*np.vsplit(read("fitted", outputs + size, size), [outputs]))
         held = read("held", len(arrays["held"]), size + outputs)
