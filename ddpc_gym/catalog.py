@@ -35,15 +35,15 @@ SETUPS = {
 }
 
 
-def _compiled(module: str) -> Callable[[], Setup]:
+def _lazy_setup(module: str) -> Callable[[], Setup]:
     """Its module imports Numba, which waits until the plant is asked for."""
     return lambda: importlib.import_module(f"ddpc_gym.plants.{module}").setup()
 
 
 EPISODIC_SETUPS = {
-    "UnbalancedDisk-v0": _compiled("disk"),
-    "CartPoleSwingUp-v0": _compiled("swing_up"),
-    "ExtractionColumn-v0": _compiled("extraction"),
+    "UnbalancedDisk-v0": _lazy_setup("disk"),
+    "CartPoleSwingUp-v0": _lazy_setup("swing_up"),
+    "ExtractionColumn-v0": _lazy_setup("extraction"),
 }
 
 
@@ -54,7 +54,7 @@ def as_setup(setup: Setup | str) -> Setup:
     return lookup("environment", setup, SETUPS | EPISODIC_SETUPS)()
 
 
-def simulated_setup(setup: Setup | str) -> Setup:
+def as_tracking_setup(setup: Setup | str) -> Setup:
     """`as_setup`, for an environment whose control goes on from its excitation."""
     if isinstance(setup := as_setup(setup), EpisodicSetup):
         raise InputError(

@@ -81,9 +81,9 @@ def weight(name: str, value: ArrayLike, channels: int) -> Array:
             f"or a {channels} x {channels} matrix."
         )
     # Judged at unit diagonal, so that a channel in large units cannot hide another's fault.
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    size[size == 0] = 1.0
-    unit = matrix / np.outer(size, size)
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    unit = matrix / np.outer(scale, scale)
     is_symmetric = (np.abs(unit - unit.T) <= 1e-10 + 1e-5 * np.abs(unit)).all()
     if not is_symmetric or np.linalg.eigvalsh(unit)[0] < -1e-10:
         raise InputError(

@@ -15,19 +15,19 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 Job = Callable[[], T]
-_spare: ContextVar[int] = ContextVar("spare cores", default=0)
+_spare_cores: ContextVar[int] = ContextVar("spare cores", default=0)
 _forks: list[Any] = []
 
 
 @contextlib.contextmanager
-def cores(most: int | None = None) -> Iterator[None]:
+def cores(max_cores: int | None = None) -> Iterator[None]:
     """Within the block, jobs may use so many cores; by default all. No fork outlives it."""
     count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
-    token = _spare.set(min(count, most or count) - 1)
+    token = _spare_cores.set(min(count, max_cores or count) - 1)
     try:
         yield
     finally:
-        _spare.reset(token)
+        _spare_cores.reset(token)
         while _forks:
             fork = _forks.pop()
             fork.kill()
@@ -39,16 +39,16 @@ def begun(job: Job[T]) -> Job[T]:
 
     If its fork fails in any way, the job runs in that call, and raises there what it has to.
     """
-    if _spare.get() < 1:
+    if _spare_cores.get() < 1:
         return job
     import multiprocessing
 
     context = multiprocessing.get_context("fork")
     reader, writer = context.Pipe(duplex=False)
 
-    def answer() -> None:
+    def run_in_child() -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # it ends without a word
-        _spare.set(0)
+        _spare_cores.set(0)
         reader.close()
         with contextlib.suppress(Exception):
             writer.send(job())
@@ -59,7 +59,7 @@ def begun(job: Job[T]) -> Job[T]:
         return job()
 
     with contextlib.suppress(OSError), writer:
-        fork = context.Process(target=answer)
+        fork = context.Process(target=run_in_child)
         fork.start()
         _forks.append(fork)
     return result
@@ -67,11 +67,11 @@ def begun(job: Job[T]) -> Job[T]:
 
 def side_by_side(jobs: Sequence[Job[T]]) -> list[T]:
     """The jobs' results. They are dealt out to the cores in turn, so they should be of a size."""
-    hands = max(min(_spare.get() + 1, len(jobs)), 1)
+    workers = max(min(_spare_cores.get() + 1, len(jobs)), 1)
 
-    def hand(first: int) -> Job[list[T]]:
-        return lambda: [job() for job in jobs[first::hands]]
+    def group(first: int) -> Job[list[T]]:
+        return lambda: [job() for job in jobs[first::workers]]
 
-    others = [begun(hand(first)) for first in range(1, hands)]
-    dealt = [hand(0)(), *(other() for other in others)]
-    return [dealt[i % hands][i // hands] for i in range(len(jobs))]
+    others = [begun(group(first)) for first in range(1, workers)]
+    results = [group(0)(), *(other() for other in others)]
+    return [results[i % workers][i // workers] for i in range(len(jobs))]

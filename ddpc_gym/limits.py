@@ -15,7 +15,7 @@ JOINT_PASSES = 200
 JOINT_MARGIN = 1e-14
 
 
-def limited(wanted: list[float], previous: list[float], actuators: Rows) -> list[float]:
+def saturate(wanted: list[float], previous: list[float], actuators: Rows) -> list[float]:
     """`wanted` within each actuator's [low, high, rate]. Where they conflict, the rate yields."""
     applied = []
     for channel, (low, high, rate) in enumerate(actuators):
@@ -32,17 +32,17 @@ def jointly_limited(
     wanted: list[float], previous: list[float], actuators: Rows, joint: Rows
 ) -> list[float] | None:
     """`limited`, and a u <= b for each row [a, b] of `joint`. None if no input meets them all."""
-    start = limited(wanted, previous, actuators)
+    start = saturate(wanted, previous, actuators)
     if not joint:
         return start
     lows, highs = (
-        limited([end] * len(wanted), previous, actuators) for end in (-math.inf, math.inf)
+        saturate([end] * len(wanted), previous, actuators) for end in (-math.inf, math.inf)
     )
-    own_lows, own_highs, _ = zip(*actuators, strict=True)
-    return _projected(start, lows, highs, joint) or _projected(start, own_lows, own_highs, joint)
+    input_lows, input_highs, _ = zip(*actuators, strict=True)
+    return _project(start, lows, highs, joint) or _project(start, input_lows, input_highs, joint)
 
 
-def _projected(
+def _project(
     u: list[float], lows: Sequence[float], highs: Sequence[float], joint: Rows
 ) -> list[float] | None:
     """Alternating projections, each moving only the inputs that still have room."""
@@ -50,15 +50,15 @@ def _projected(
         worst = 0.0
         for *weights, bound in joint:
             terms = [a * value for a, value in zip(weights, u, strict=True)]
-            excess, size = sum(terms) - bound, sum(map(abs, terms)) + abs(bound)
+            excess, magnitude = sum(terms) - bound, sum(map(abs, terms)) + abs(bound)
             if excess <= 0:
                 continue
-            worst = max(worst, excess / size)
+            worst = max(worst, excess / magnitude)
             free = [
                 a if (value > low if a > 0 else value < high) else 0.0
                 for a, value, low, high in zip(weights, u, lows, highs, strict=True)
             ]
-            step = (excess + JOINT_MARGIN * size) / (sum(a * a for a in free) or math.inf)
+            step = (excess + JOINT_MARGIN * magnitude) / (sum(a * a for a in free) or math.inf)
             u = [
                 min(max(value - step * a, low), high)
                 for a, value, low, high in zip(free, u, lows, highs, strict=True)

@@ -20,7 +20,7 @@ def join(words: Iterable[str]) -> str:
 def split(command: str) -> list[str]:
     """The words of a command line. On Windows, the backslashes of a path are kept."""
     if _is_windows():
-        return [quoted or _unquoted(word) for quoted, word in _WINDOWS_WORD.findall(command)]
+        return [quoted or _unquote(word) for quoted, word in _WINDOWS_WORD.findall(command)]
     try:
         return shlex.split(command)
     except ValueError:
@@ -34,6 +34,6 @@ def _is_windows() -> bool:
     return sys.platform == "win32"
 
 
-def _unquoted(word: str) -> str:
+def _unquote(word: str) -> str:
     """A Windows word without its quotes. Backslashes escape only where a quote follows them."""
     return re.sub(r'(\\*)"', lambda run: "\\" * (len(run[1]) // 2) + '"' * (len(run[1]) % 2), word)

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import DDPCWarning, InputError
-from ddpc_gym.limits import jointly_limited, limited
+from ddpc_gym.limits import jointly_limited, saturate
 
 MAX_WINDOW_VALUES = 4000
 # With it, a limit that can be kept gives way by a ten-thousandth of the pull on it.
 OUTPUT_LIMIT_WEIGHT = 1e4
 # Left out of files and of a task's description while they have these values.
-_UNUSED: dict[str, Any] = {
+_OMITTED_DEFAULTS: dict[str, Any] = {
     "disturbances": 0,
     "input_level": None,
     "input_price": None,
@@ -92,8 +92,10 @@ class Task:
                 f"(inputs + outputs) x (past + future) is {values:,}, above the limit of "
                 f"{MAX_WINDOW_VALUES:,}. Shorten the windows or use fewer channels."
             )
-        self.input_min, self.input_max = _interval("input", input_min, input_max, self.inputs)
-        self.output_min, self.output_max = _interval("output", output_min, output_max, self.outputs)
+        self.input_min, self.input_max = _check_interval("input", input_min, input_max, self.inputs)
+        self.output_min, self.output_max = _check_interval(
+            "output", output_min, output_max, self.outputs
+        )
         rate_max = math.inf if rate_max is None else rate_max
         self.rate_max = checks.per_channel("rate_max", rate_max, self.inputs)
         if (self.rate_max <= 0).any():
@@ -111,7 +113,7 @@ class Task:
             self.output_limit_weight = weight
         actuators = np.column_stack([self.input_min, self.input_max, self.rate_max]).tolist()
         if joint_limits is not None and np.size(checks.finite("joint_limits", joint_limits)):
-            self.joint_limits = _joint_limits(joint_limits, actuators)
+            self.joint_limits = _check_joint_limits(joint_limits, actuators)
         self._actuators = actuators
         self.__setstate__({})
 
@@ -191,11 +193,11 @@ class Task:
         """Views (u_past, y_past, reference) of an observation, each of shape (time, channel)."""
         y_start = self.past * self.inputs
         r_start = y_start + self.past * self.outputs
-        lanes = obs.shape[:-1]
+        batch = obs.shape[:-1]
         return (
-            obs[..., :y_start].reshape(*lanes, self.past, self.inputs),
-            obs[..., y_start:r_start].reshape(*lanes, self.past, self.outputs),
-            obs[..., r_start : self._tracking_size].reshape(*lanes, self.future, self.outputs),
+            obs[..., :y_start].reshape(*batch, self.past, self.inputs),
+            obs[..., y_start:r_start].reshape(*batch, self.past, self.outputs),
+            obs[..., r_start : self._tracking_size].reshape(*batch, self.future, self.outputs),
         )
 
     def disturbance(self, obs: NDArray[Any]) -> NDArray[Any]:
@@ -218,7 +220,7 @@ class Task:
         the rate limit cannot be met too, the input limits win.
         """
         if self.joint_limits is None:
-            return limited(wanted, previous, self._actuators)
+            return saturate(wanted, previous, self._actuators)
         joint, origin = self.joint_limits.tolist(), [0.0] * self.inputs
         applied = jointly_limited(wanted, previous, self._actuators, joint)
         # The constructor has found that this last resort exists.
@@ -244,7 +246,11 @@ class Task:
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments, as numbers and lists."""
         values = {name: np.asarray(getattr(self, name)).tolist() for name in TASK_SETTINGS}
-        return {name: v for name, v in values.items() if name not in _UNUSED or v != _UNUSED[name]}
+        return {
+            name: v
+            for name, v in values.items()
+            if name not in _OMITTED_DEFAULTS or v != _OMITTED_DEFAULTS[name]
+        }
 
     def replace(self, **changes: Any) -> "Task":
         """A copy with some arguments changed."""
@@ -266,7 +272,7 @@ LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_band
 LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in LAYOUT)
 
 
-def _joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:
+def _check_joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:
     rows, origin = np.atleast_2d(checks.finite("joint_limits", value)), [0.0] * len(actuators)
     if rows.ndim != 2 or rows.shape[1] != len(origin) + 1 or not rows[:, :-1].any(axis=1).all():
         raise InputError(
@@ -281,7 +287,7 @@ def _joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:
     return rows
 
 
-def _interval(
+def _check_interval(
     name: str, lower: ArrayLike | None, upper: ArrayLike | None, channels: int
 ) -> tuple[Array, Array]:
     low = checks.per_channel(f"{name}_min", -math.inf if lower is None else lower, channels)

@@ -18,8 +18,10 @@ class Trajectory:
     def __init__(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         self.u = checks.signal("u", u)
         self.y = checks.signal("y", y)
-        none = d is None or checks.numbers("d", d).shape == (len(self.u), 0)
-        self.d = np.zeros((len(self.u), 0)) if d is None or none else checks.signal("d", d)
+        no_disturbances = d is None or checks.numbers("d", d).shape == (len(self.u), 0)
+        self.d = (
+            np.zeros((len(self.u), 0)) if d is None or no_disturbances else checks.signal("d", d)
+        )
         for name, signal in (("y", self.y), ("d", self.d)):
             if len(signal) != len(self.u):
                 raise InputError(

@@ -31,19 +31,19 @@ def linear_plant(system: Any, dt: float | None = None) -> LinearPlant:
     if dt is not None and not 0 < checks.number("dt", dt) < np.inf:
         raise InputError(f"dt is the sample time and must be above 0 and finite; got {dt}.")
     if not (isinstance(system, tuple | list) and 3 <= len(system) <= 5):
-        plant, own_dt = _realise(system), system.dt
+        plant, system_dt = _realise(system), system.dt
     elif _is_sampled_matrices(system):
-        plant, own_dt = LinearPlant(*system[:4]), system[4]
-    elif _is_sampled_fraction(system):
-        plant, own_dt = transfer_function(*system[:2]), system[2]
+        plant, system_dt = LinearPlant(*system[:4]), system[4]
+    elif _is_sampled_transfer_function(system):
+        plant, system_dt = transfer_function(*system[:2]), system[2]
     else:
-        plant, own_dt = LinearPlant(*system), dt is None
-    if not own_dt:
+        plant, system_dt = LinearPlant(*system), dt is None
+    if not system_dt:
         if dt is None:
             raise InputError("The system is in continuous time; give a sample time, as dt=0.1.")
-        return _sample(plant, dt)
-    if dt is not None and own_dt is not True and not np.isclose(dt, own_dt):
-        raise InputError(f"The system is sampled every {own_dt}, not {dt}; leave dt out.")
+        return _zero_order_hold(plant, dt)
+    if dt is not None and system_dt is not True and not np.isclose(dt, system_dt):
+        raise InputError(f"The system is sampled every {system_dt}, not {dt}; leave dt out.")
     return plant
 
 
@@ -72,7 +72,7 @@ def _is_sampled_matrices(system: Any) -> bool:
     return len(system) == 5 and _arrays_then_number(system) and np.ndim(system[3]) == 2
 
 
-def _is_sampled_fraction(system: Any) -> bool:
+def _is_sampled_transfer_function(system: Any) -> bool:
     return len(system) == 3 and _arrays_then_number(system) and np.shape(system[0])[-1:] > (1,)
 
 
@@ -105,18 +105,20 @@ def _realise_entrywise(numerators: Any, denominators: Any) -> LinearPlant:
     entries = list(itertools.product(range(len(outputs)), range(len(inputs))))
     parts = [transfer_function(numerators[i][j], denominators[i][j]) for i, j in entries]
     A, B, C, D = ([getattr(part, name) for part in parts] for name in "ABCD")
-    spread = inputs[[j for _, j in entries]]
-    gather = outputs[:, [i for i, _ in entries]]
+    input_map = inputs[[j for _, j in entries]]
+    output_map = outputs[:, [i for i, _ in entries]]
     return LinearPlant(
         block_diag(*A),
-        block_diag(*B) @ spread,
-        gather @ block_diag(*C),
-        gather @ block_diag(*D) @ spread,
+        block_diag(*B) @ input_map,
+        output_map @ block_diag(*C),
+        output_map @ block_diag(*D) @ input_map,
     )
 
 
-def _sample(plant: LinearPlant, dt: float) -> LinearPlant:
+def _zero_order_hold(plant: LinearPlant, dt: float) -> LinearPlant:
     """Zero-order hold: [A_d B_d; 0 I] = exp([A B; 0 0] dt). K is taken as discrete already."""
     n = plant.states
-    held = expm(np.block([[plant.A, plant.B], [np.zeros((plant.inputs, n + plant.inputs))]]) * dt)
-    return LinearPlant(held[:n, :n], held[:n, n:], plant.C, plant.D, plant.K)
+    exponential = expm(
+        np.block([[plant.A, plant.B], [np.zeros((plant.inputs, n + plant.inputs))]]) * dt
+    )
+    return LinearPlant(exponential[:n, :n], exponential[:n, n:], plant.C, plant.D, plant.K)

@@ -9,7 +9,7 @@ from ddpc_gym.dynamics.plant import LinearPlant, Plant
 from ddpc_gym.errors import InputError
 
 # Round-off puts the poles of a chain of integrators up to this far outside the unit circle.
-_MARGINAL = 1e-4
+_POLE_TOLERANCE = 1e-4
 
 
 class LQG:
@@ -27,7 +27,7 @@ class LQG:
         """F for the first `inputs` inputs; any others are disturbances."""
         A, B = model.A, model.B[:, :inputs]
         R = checks.weight("input_weight", self.input_weight, inputs)
-        P = _riccati(A, B, checks.weight("state_weight", self.state_weight, model.states), R)
+        P = _solve_riccati(A, B, checks.weight("state_weight", self.state_weight, model.states), R)
         return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
     def excite(
@@ -38,13 +38,13 @@ class LQG:
         gain, y = self.gain(model, inputs).T, np.empty_like(e)
         x, estimate = np.zeros((2, *u.shape[:-2], plant.states))
         for k in range(u.shape[-2]):
-            now = u[..., k, :]
-            now[..., :inputs] = np.minimum(
-                np.maximum(now[..., :inputs] - estimate @ gain, low), high
+            u_k = u[..., k, :]
+            u_k[..., :inputs] = np.minimum(
+                np.maximum(u_k[..., :inputs] - estimate @ gain, low), high
             )
-            x, y[..., k, :] = plant.step(x, now, e[..., k, :])
-            innovation = y[..., k, :] - estimate @ model.C.T - now @ model.D.T
-            estimate = model.step(estimate, now, innovation)[0]
+            x, y[..., k, :] = plant.step(x, u_k, e[..., k, :])
+            innovation = y[..., k, :] - estimate @ model.C.T - u_k @ model.D.T
+            estimate = model.step(estimate, u_k, innovation)[0]
         return x, y
 
 
@@ -53,7 +53,7 @@ def with_noise(
 ) -> tuple[LinearPlant, Array]:
     """The innovation form for noise of these standard deviations, and the innovations' own."""
     A, C, R = plant.A, plant.C, np.diag(np.square(measurement))
-    P = _riccati(A.T, C.T, np.diag(np.square(process)), R)
+    P = _solve_riccati(A.T, C.T, np.diag(np.square(process)), R)
     covariance = C @ P @ C.T + R
     K = A @ P @ C.T @ np.linalg.inv(covariance)
     return LinearPlant(A, plant.B, C, plant.D, K), np.sqrt(np.diag(covariance))
@@ -65,16 +65,16 @@ def with_stable_predictor(plant: LinearPlant) -> LinearPlant:
     Such a K says how the noise enters, but an estimate that used it would diverge.
     """
     F, C = plant.A - plant.K @ plant.C, plant.C
-    if np.abs(np.linalg.eigvals(F)).max(initial=0.0) < 1 + _MARGINAL:
+    if np.abs(np.linalg.eigvals(F)).max(initial=0.0) < 1 + _POLE_TOLERANCE:
         return plant
     # A trace of process noise makes the equation solvable with poles on the unit circle too.
-    trace = 1e-10 * np.eye(len(F)) / np.square(C).max()
-    P = _riccati(F.T, C.T, trace, np.eye(plant.outputs))
+    regularisation = 1e-10 * np.eye(len(F)) / np.square(C).max()
+    P = _solve_riccati(F.T, C.T, regularisation, np.eye(plant.outputs))
     K = plant.K + F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(plant.outputs))
     return LinearPlant(plant.A, plant.B, C, plant.D, K)
 
 
-def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+def _solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
     from scipy.linalg import solve_discrete_are
 
     try:

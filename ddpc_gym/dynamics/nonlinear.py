@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddpc_gym.checks import Array
-from ddpc_gym.dynamics.plant import LinearPlant, respond
+from ddpc_gym.dynamics.plant import LinearPlant, simulate_stepwise
 from ddpc_gym.errors import InputError
 
 
@@ -33,12 +33,12 @@ class NonlinearPlant:
         return np.array(self.start)
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
-        lanes = (np.ascontiguousarray(s).reshape(-1, s.shape[-1]) for s in (x, u))
-        x = self.advance(*lanes).reshape(x.shape)
+        batches = (np.ascontiguousarray(s).reshape(-1, s.shape[-1]) for s in (x, u))
+        x = self.advance(*batches).reshape(x.shape)
         return x, self.measure(x) + e
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
-        return respond(self, np.tile(self.start, (*u.shape[:-2], 1)), u, e)
+        return simulate_stepwise(self, np.tile(self.start, (*u.shape[:-2], 1)), u, e)
 
     def linearised(self) -> LinearPlant:
         raise InputError(f"No linear model stands for a {type(self).__name__}.")

@@ -64,25 +64,25 @@ class LinearPlant:
         self.transition = np.concatenate([np.concatenate(row, axis=1) for row in rows])
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
-        both = np.concatenate((x, u, e), axis=-1).dot(self.transition.T)
-        return both[..., self.outputs :], both[..., : self.outputs]
+        stacked = np.concatenate((x, u, e), axis=-1).dot(self.transition.T)
+        return stacked[..., self.outputs :], stacked[..., : self.outputs]
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
         """Outputs from x = 0, a block of samples at a time."""
         drive = np.concatenate((u, e), axis=-1)
-        *lanes, samples, channels = drive.shape
+        *batch, samples, channels = drive.shape
         # The plant rests at x = 0, so leading zeros fill the first block without effect.
-        padding = np.zeros((*lanes, -samples % _BLOCK, channels))
-        blocks = np.concatenate((padding, drive), axis=-2).reshape(*lanes, -1, _BLOCK * channels)
+        padding = np.zeros((*batch, -samples % _BLOCK, channels))
+        blocks = np.concatenate((padding, drive), axis=-2).reshape(*batch, -1, _BLOCK * channels)
         state_to_state, drive_to_state, state_to_y, drive_to_y = self._block_maps
-        pushes = blocks @ drive_to_state
-        starts = np.empty_like(pushes)
-        x = np.zeros((*lanes, self.states))
+        forced = blocks @ drive_to_state
+        starts = np.empty_like(forced)
+        x = np.zeros((*batch, self.states))
         for block in range(blocks.shape[-2]):
             starts[..., block, :] = x
-            x = x.dot(state_to_state) + pushes[..., block, :]
+            x = x.dot(state_to_state) + forced[..., block, :]
         y = starts @ state_to_y + blocks @ drive_to_y
-        return x, y.reshape(*lanes, -1, self.outputs)[..., -samples:, :]
+        return x, y.reshape(*batch, -1, self.outputs)[..., -samples:, :]
 
     def linearised(self) -> "LinearPlant":
         return self
@@ -92,14 +92,14 @@ class LinearPlant:
         """The response of one block to each unit state and each unit input or noise sample."""
         n, channels = self.states, self.inputs + self.outputs
         # Rows: the state, so many steps after each unit state and each unit sample.
-        after = [np.vstack([np.eye(n), self.transition[self.outputs :, n:].T])]
+        responses = [np.vstack([np.eye(n), self.transition[self.outputs :, n:].T])]
         for _ in range(_BLOCK):
-            after.append(after[-1].dot(self.A.T))
-        x = np.array(after)
+            responses.append(responses[-1].dot(self.A.T))
+        x = np.array(responses)
         y = x[:-1] @ self.C.T
-        direct = self.transition[None, : self.outputs, n:].mT
-        pulse = np.concatenate([np.zeros_like(y[1:, n:]), direct, y[:-1, n:]])
-        drive_to_y = pulse[_LAGS + _BLOCK - 1].swapaxes(1, 2).reshape(_BLOCK * channels, -1)
+        feedthrough = self.transition[None, : self.outputs, n:].mT
+        markov = np.concatenate([np.zeros_like(y[1:, n:]), feedthrough, y[:-1, n:]])
+        drive_to_y = markov[_LAGS + _BLOCK - 1].swapaxes(1, 2).reshape(_BLOCK * channels, -1)
         state_to_y = y[:, :n].swapaxes(0, 1).reshape(n, -1)
         return x[-1, :n].copy(), x[-2::-1, n:].reshape(-1, n), state_to_y, drive_to_y
 
@@ -111,7 +111,7 @@ class LinearPlant:
         return f"LinearPlant({self.states} states, {self.inputs} in, {self.outputs} out)"
 
 
-def respond(plant: Plant, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+def simulate_stepwise(plant: Plant, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
     """(final state, outputs) from state x, sample by sample."""
     y = np.empty_like(e)
     for k in range(u.shape[-2]):

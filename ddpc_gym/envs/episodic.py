@@ -18,7 +18,7 @@ from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
 
 # The excitation's episodes take their seeds from here, far from those that anyone counts up to.
-_OWN_SEEDS = (2**30, 2**31)
+_SEED_RANGE = (2**30, 2**31)
 
 
 def from_gymnasium(
@@ -74,11 +74,14 @@ class EpisodicEnv(TrackingEnv):
         self.observation_space, self.action_space = spaces(task)
         steps = self.setup.episode_steps + task.future
         self._reference, self._bands = self.setup.set_points(0, steps), self.setup.bands(0, steps)
-        self._shown = self._hidden = self._make(render_mode)
+        self._control_env = self._excitation_env = self._make(render_mode)
         if self.setup.wrapped_env:
-            self.metadata, self.render_mode = self._shown.metadata, self._shown.render_mode
+            self.metadata, self.render_mode = (
+                self._control_env.metadata,
+                self._control_env.render_mode,
+            )
             if self.render_mode == "human":  # nobody wants to sit through the excitation
-                self._hidden = self._make(None)
+                self._excitation_env = self._make(None)
         else:
             self._choose_rendering(render_mode)
         self._u = self._y = np.zeros((0, 0))
@@ -88,7 +91,7 @@ class EpisodicEnv(TrackingEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         gym.Env.reset(self, seed=seed)
-        data = self._excitation()
+        data = self._record_excitation()
         obs, info = self.start(seed, options)
         return obs, info | {"data": data, "task": self.task}
 
@@ -97,10 +100,13 @@ class EpisodicEnv(TrackingEnv):
     ) -> tuple[Array, dict[str, Any]]:
         """Begin an episode without an excitation, as training does."""
         task, rows = self.task, self.task.past + self.setup.episode_steps
-        seed = int(self.np_random.integers(*_OWN_SEEDS)) if seed is None else seed
-        observation, info = self._shown.reset(seed=seed, options=options)
+        seed = int(self.np_random.integers(*_SEED_RANGE)) if seed is None else seed
+        observation, info = self._control_env.reset(seed=seed, options=options)
         self._u, self._y = np.zeros((rows, task.inputs)), np.zeros((rows, task.outputs))
-        self._u[: task.past], self._y[: task.past] = self._resting(), self._measured(observation)
+        self._u[: task.past], self._y[: task.past] = (
+            self._initial_input(),
+            self._measure(observation),
+        )
         self._k, self._is_running = 0, True
         return self._observation(), dict(info)
 
@@ -110,7 +116,9 @@ class EpisodicEnv(TrackingEnv):
         task, row = self.task, self.task.past + self._k
         wanted = checks.exact("The action", action, (task.inputs,)).tolist()
         self._u[row] = applied = task.limit(wanted, self._u[row - 1].tolist())
-        self._y[row], reward, terminated, truncated, info = self._apply(self._shown, self._u[row])
+        self._y[row], reward, terminated, truncated, info = self._apply(
+            self._control_env, self._u[row]
+        )
         error = self._y[row] - self._reference[self._k]
         if not self.setup.wrapped_env:
             reward = -task.stage_cost(error, self._u[row], self._u[row] - self._u[row - 1])
@@ -129,34 +137,34 @@ class EpisodicEnv(TrackingEnv):
         return self._u[rows].copy(), self._y[rows].copy(), self._reference[: self._k].copy()
 
     def render(self) -> Any:
-        return self._shown.render() if self.setup.wrapped_env else super().render()
+        return self._control_env.render() if self.setup.wrapped_env else super().render()
 
     def close(self) -> None:
         super().close()
         if wrapped_env := self.setup.wrapped_env:
-            wrapped_env.release(self._shown)
-            if self._hidden is not self._shown:
-                wrapped_env.release(self._hidden)
+            wrapped_env.release(self._control_env)
+            if self._excitation_env is not self._control_env:
+                wrapped_env.release(self._excitation_env)
 
     def _make(self, render_mode: str | None) -> gym.Env:
         wrapped_env = self.setup.wrapped_env
         if wrapped_env is None:
-            return _Simulated(self.setup)
+            return _PlantEnv(self.setup)
         if wrapped_env.is_shared and render_mode is not None:
             raise InputError("Give render_mode to gymnasium.make, where the environment is made.")
         arguments = {} if render_mode is None else {"render_mode": render_mode}
         return wrapped_env.make(self.setup.episode_steps, **arguments)
 
-    def _excitation(self) -> list[Trajectory]:
+    def _record_excitation(self) -> list[Trajectory]:
         task, inputs = self.task, self.setup.excite(self.np_random)
         if task.joint_limits is not None:  # as ever, it obeys no rate limit
             inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
         data: list[Trajectory] = []
         while len(inputs):
-            self._hidden.reset(seed=int(self.np_random.integers(*_OWN_SEEDS)))
+            self._excitation_env.reset(seed=int(self.np_random.integers(*_SEED_RANGE)))
             outputs = []
             for u in inputs[: self.setup.episode_steps]:
-                y, _, terminated, truncated, _ = self._apply(self._hidden, u)
+                y, _, terminated, truncated, _ = self._apply(self._excitation_env, u)
                 outputs.append(y)
                 if terminated or truncated:
                     break
@@ -167,9 +175,9 @@ class EpisodicEnv(TrackingEnv):
     def _apply(self, env: gym.Env, u: Array) -> tuple[Any, ...]:
         space = env.action_space
         observation, *rest = env.step(u.astype(space.dtype).reshape(space.shape or ()))
-        return self._measured(observation), *rest
+        return self._measure(observation), *rest
 
-    def _measured(self, observation: Any) -> Array:
+    def _measure(self, observation: Any) -> Array:
         wrapped_env = self.setup.wrapped_env
         y = wrapped_env.measure(observation) if wrapped_env else observation
         if y.shape != (self.task.outputs,) or not math.isfinite(y.sum()):
@@ -179,7 +187,7 @@ class EpisodicEnv(TrackingEnv):
             )
         return y + self.setup.noise_std * self.np_random.standard_normal(len(y))
 
-    def _resting(self) -> ArrayLike:
+    def _initial_input(self) -> ArrayLike:
         task = self.task
         is_bounded = np.isfinite(task.input_max - task.input_min)
         ends = np.where(is_bounded, [task.input_min, task.input_max], 0.0)
@@ -187,12 +195,12 @@ class EpisodicEnv(TrackingEnv):
 
     def _observation(self) -> Array:
         task, k = self.task, self._k
-        ahead = [self._reference, *(self._bands if task.scheduled_bands else ())]
+        previews = [self._reference, *(self._bands if task.scheduled_bands else ())]
         parts = [signal[k : k + task.past] for signal in (self._u, self._y)]
-        return np.concatenate(parts + [s[k : k + task.future] for s in ahead], axis=None)
+        return np.concatenate(parts + [s[k : k + task.future] for s in previews], axis=None)
 
 
-class _Simulated(gym.Env):
+class _PlantEnv(gym.Env):
     """A plant with Gymnasium's two methods."""
 
     def __init__(self, setup: EpisodicSetup) -> None:

@@ -15,7 +15,7 @@ from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.task import Task
 
 # An error this large is a runaway. Its square still fits a float32.
-RUNAWAY = 1e18
+DIVERGENCE_LIMIT = 1e18
 
 
 class Simulation:
@@ -35,74 +35,76 @@ class Simulation:
         self, setup: Setup, rngs: np.random.Generator | Sequence[np.random.Generator]
     ) -> None:
         if isinstance(rngs, np.random.Generator):
-            u, d, e, bands, r = _draw(setup, rngs)
+            u, d, e, bands, r = _draw_signals(setup, rngs)
         else:
-            u, d, e, bands, r = map(np.stack, zip(*(_draw(setup, g) for g in rngs), strict=True))
+            u, d, e, bands, r = map(
+                np.stack, zip(*(_draw_signals(setup, g) for g in rngs), strict=True)
+            )
         task, excited = setup.task, setup.excitation_steps
-        x, u, y = _excite(setup, u, d[..., :excited, :], e[..., :excited, :])
+        x, u, y = _run_excitation(setup, u, d[..., :excited, :], e[..., :excited, :])
         self.excitation, self.k = (u, y, d[..., :excited, :]), 0
         self._plant, self._changes, self._past = setup.plant, setup.plant_changes, task.past
 
         ends = itertools.accumulate(part.shape[-1] for part in (x, u, d, e, bands, r, y))
         self._u, self._d, self._e, self._bands, self._r, self._y, self._width = ends
-        lanes, past = u.shape[:-2], task.past
-        rows = np.zeros((past + r.shape[-2], self._width, *lanes))
-        by_lane = np.moveaxis(rows, -1, 0) if lanes else rows
-        by_lane[..., :past, self._u : self._d] = u[..., -past:, :]
-        by_lane[..., :past, self._y :] = y[..., -past:, :]
-        by_lane[..., past, : self._u] = x
-        by_lane[..., self._d : self._e] = d[..., excited - past :, :]
-        by_lane[..., past : -task.future, self._e : self._bands] = e[..., excited:, :]
-        by_lane[..., past:, self._bands : self._r] = bands
-        by_lane[..., past:, self._r : self._y] = r
-        self._tape = rows.reshape(-1, *lanes)
+        batch, past = u.shape[:-2], task.past
+        rows = np.zeros((past + r.shape[-2], self._width, *batch))
+        batch_first = np.moveaxis(rows, -1, 0) if batch else rows
+        batch_first[..., :past, self._u : self._d] = u[..., -past:, :]
+        batch_first[..., :past, self._y :] = y[..., -past:, :]
+        batch_first[..., past, : self._u] = x
+        batch_first[..., self._d : self._e] = d[..., excited - past :, :]
+        batch_first[..., past : -task.future, self._e : self._bands] = e[..., excited:, :]
+        batch_first[..., past:, self._bands : self._r] = bands
+        batch_first[..., past:, self._r : self._y] = r
+        self._buffer = rows.reshape(-1, *batch)
 
-        places = np.arange((past + task.future) * self._width).reshape(-1, self._width)
-        u_at, y_at, r_at = self._columns(places)
-        d_at, bands_at = places[:, self._d : self._e], places[past:, self._bands : self._r]
+        indices = np.arange((past + task.future) * self._width).reshape(-1, self._width)
+        u_at, y_at, r_at = self._columns(indices)
+        d_at, bands_at = indices[:, self._d : self._e], indices[past:, self._bands : self._r]
         if not setup.forecast:
             d_at[past:] = d_at[past - 1]
         lower_at, upper_at = bands_at[:, : task.outputs], bands_at[:, task.outputs :]
         parts = (u_at[:past], y_at[:past], r_at[past:], d_at, lower_at, upper_at)
-        self._observed = np.concatenate(parts, axis=None)
+        self._observation_indices = np.concatenate(parts, axis=None)
 
     def advance(self, u: Array | list[float]) -> Array:
         """Apply u_k, and return [r_k, y_k]."""
-        tape, k = self._tape, self.k
+        buffer, k = self._buffer, self.k
         row = (self._past + k) * self._width
         end = row + self._width
         if k in self._changes:
             self._plant = self._changes[k]
         plant = self._plant
-        tape[row + self._u : row + self._d] = u
-        given, result = tape[row : row + self._bands], tape[row + self._y : end + self._u]
+        buffer[row + self._u : row + self._d] = u
+        given, result = buffer[row : row + self._bands], buffer[row + self._y : end + self._u]
         if type(plant) is LinearPlant:
             plant.transition.dot(given, result)
         else:
             x, y = plant.step(given[: self._u].T, given[self._u : self._e].T, given[self._e :].T)
             result[: plant.outputs], result[plant.outputs :] = y.T, x.T
         self.k = k + 1
-        return tape[row + self._r : end]
+        return buffer[row + self._r : end]
 
-    def hold_runaways(self) -> None:
+    def clip_state(self) -> None:
         """Keep the state of lanes that go on after a runaway from overflowing."""
-        state = self._tape[(self._past + self.k) * self._width :][: self._u]
-        state.clip(-RUNAWAY, RUNAWAY, out=state)
+        state = self._buffer[(self._past + self.k) * self._width :][: self._u]
+        state.clip(-DIVERGENCE_LIMIT, DIVERGENCE_LIMIT, out=state)
 
     def observation(self) -> Array:
         """The layout that `Task` describes."""
-        return self._tape[self.k * self._width :][self._observed]
+        return self._buffer[self.k * self._width :][self._observation_indices]
 
     def signals(self) -> tuple[Array, Array, Array]:
         """Views of u, y and r of the control steps so far."""
-        rows = self._tape.reshape(-1, self._width, *self._tape.shape[1:])
+        rows = self._buffer.reshape(-1, self._width, *self._buffer.shape[1:])
         return self._columns(rows[self._past : self._past + self.k])
 
     def _columns(self, rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         return rows[:, self._u : self._d], rows[:, self._y :], rows[:, self._r : self._y]
 
 
-def _excite(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, Array]:
+def _run_excitation(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, Array]:
     """The final state, and the inputs and outputs."""
     task, driven = setup.task, np.concatenate((u, d), axis=-1)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -110,7 +112,7 @@ def _excite(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, A
             x, y = setup.plant.simulate(driven, e)
         else:
             x, y = setup.feedback.excite(setup.plant, driven, e, task.input_min, task.input_max)
-    if not (np.abs(y[..., -1, :]) < RUNAWAY).all():
+    if not (np.abs(y[..., -1, :]) < DIVERGENCE_LIMIT).all():
         cure = (
             "Widen the input limits, or lower the dither."
             if setup.feedback
@@ -120,7 +122,7 @@ def _excite(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, A
     return x, driven[..., : task.inputs], y
 
 
-def _draw(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
+def _draw_signals(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
     """The excitation, disturbances, noise, bands and reference. The order of draws is released."""
     excitation = setup.excite(rng)
     samples = setup.excitation_steps + setup.episode_steps

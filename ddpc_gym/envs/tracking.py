@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from ddpc_gym import checks
-from ddpc_gym.catalog import simulated_setup
+from ddpc_gym.catalog import as_tracking_setup
 from ddpc_gym.checks import Array
-from ddpc_gym.envs.simulation import RUNAWAY, Simulation, spaces
+from ddpc_gym.envs.simulation import DIVERGENCE_LIMIT, Simulation, spaces
 from ddpc_gym.errors import NotReadyError, lookup
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
@@ -50,7 +50,7 @@ class TrackingEnv(gym.Env):
 
     def __init__(self, setup: Setup | str, render_mode: str | None = None, **changes: Any) -> None:
         self._choose_rendering(render_mode)
-        self.setup = simulated_setup(setup).replace(**changes)
+        self.setup = as_tracking_setup(setup).replace(**changes)
         self.task = self.setup.task
         self.observation_space, self.action_space = spaces(self.task)
         self._action_shape = (self.task.inputs,)
@@ -83,13 +83,13 @@ class TrackingEnv(gym.Env):
             wanted = action.tolist()
         self._applied = self.task.limit(wanted, self._applied)
         clipped = self._applied != wanted
-        both = run.advance(self._applied if clipped else action).tolist()
+        r_and_y = run.advance(self._applied if clipped else action).tolist()
         outputs = self.task.outputs
-        error = math.dist(both[:outputs], both[outputs:])
+        error = math.dist(r_and_y[:outputs], r_and_y[outputs:])
         if self.render_mode == "human":
             self.render()
-        ran_away, truncated = not error < RUNAWAY, run.k == self.setup.episode_steps
-        return run.observation(), -error * error, ran_away, truncated, {"clipped": clipped}
+        diverged, truncated = not error < DIVERGENCE_LIMIT, run.k == self.setup.episode_steps
+        return run.observation(), -error * error, diverged, truncated, {"clipped": clipped}
 
     def signals(self) -> tuple[Array, Array, Array]:
         """The inputs as applied, the outputs and the reference of the control steps so far."""

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ddpc_gym import checks
-from ddpc_gym.catalog import simulated_setup
+from ddpc_gym.catalog import as_tracking_setup
 from ddpc_gym.checks import Array
 from ddpc_gym.envs.simulation import Simulation, spaces
 from ddpc_gym.errors import InputError, NotReadyError, lookup
@@ -39,7 +39,7 @@ class TrackingVectorEnv(VectorEnv):
             raise InputError(
                 'The vector environment does not render; use vectorization_mode="sync".'
             )
-        self.setup = simulated_setup(setup).replace(**changes)
+        self.setup = as_tracking_setup(setup).replace(**changes)
         self.task = self.setup.task
         self.num_envs = checks.count("num_envs", num_envs, most=MAX_VALUES // self.setup.values)
         modes = {mode.value: mode for mode in AutoresetMode}
@@ -70,14 +70,16 @@ class TrackingVectorEnv(VectorEnv):
             if len(seeds) != self.num_envs:
                 raise InputError(f"Got {len(seeds)} seeds; give one, or {self.num_envs}.")
             self._rngs = [
-                rng if lane_seed is None else seeding.np_random(int(lane_seed))[0]
-                for rng, lane_seed in zip(self._rngs, seeds, strict=True)
+                rng if env_seed is None else seeding.np_random(int(env_seed))[0]
+                for rng, env_seed in zip(self._rngs, seeds, strict=True)
             ]
         run = self._simulation = Simulation(self.setup, self._rngs)
         self._applied = run.excitation[0][:, -1]
         data = list(map(Trajectory, *run.excitation))
         tasks = [self.task] * self.num_envs
-        return _by_lane(run.observation()), self._info(data=_objects(data), task=_objects(tasks))
+        return _batch_first(run.observation()), self._info(
+            data=_object_array(data), task=_object_array(tasks)
+        )
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
         run = self._simulation
@@ -91,11 +93,14 @@ class TrackingVectorEnv(VectorEnv):
             return obs, np.zeros(self.num_envs), terminated, terminated.copy(), info
         applied = self._applied = self.task.limit_batch(wanted, self._applied)
         r, y = run.advance(applied.T).reshape(2, self.task.outputs, self.num_envs)
-        run.hold_runaways()
-        obs, info = _by_lane(run.observation()), self._info(clipped=(applied != wanted).any(axis=1))
+        run.clip_state()
+        obs, info = (
+            _batch_first(run.observation()),
+            self._info(clipped=(applied != wanted).any(axis=1)),
+        )
         truncated = np.full(self.num_envs, run.k == self.setup.episode_steps)
         if truncated[0] and self._mode is AutoresetMode.SAME_STEP:
-            final = self._info(final_obs=_objects(obs), final_info=info)
+            final = self._info(final_obs=_object_array(obs), final_info=info)
             obs, info = self.reset()
             info |= final
         return obs, -np.square(y - r).sum(axis=0), terminated, truncated, info
@@ -105,12 +110,12 @@ class TrackingVectorEnv(VectorEnv):
         return entries | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in entries}
 
 
-def _by_lane(rows: Array) -> Array:
+def _batch_first(rows: Array) -> Array:
     """The transpose, by way of longer rows: those of 2^n values would compete for the cache."""
     padded = np.empty((len(rows), rows.shape[1] + 8))[:, :-8]
     padded[:] = rows
     return padded.T.copy()
 
 
-def _objects(items: Any) -> Any:
+def _object_array(items: Any) -> Any:
     return np.fromiter(items, dtype=object, count=len(items))

@@ -13,11 +13,11 @@ def setup() -> Setup:
     cart, mass, friction, inertia, length, gravity = 0.5, 0.2, 0.1, 0.006, 0.3, 9.8
     lever = mass * length
     # Takes the force on the cart and the torque on the pole to their accelerations.
-    mobility = np.linalg.inv([[cart + mass, -lever], [-lever, inertia + lever * length]])
+    inverse_mass = np.linalg.inv([[cart + mass, -lever], [-lever, inertia + lever * length]])
     A, B = np.zeros((4, 4)), np.zeros(4)
     A[0, 1] = A[2, 3] = 1.0
-    A[1::2, 1:3] = mobility * [-friction, lever * gravity]
-    B[1::2] = mobility[:, 0]
+    A[1::2, 1:3] = inverse_mass * [-friction, lever * gravity]
+    B[1::2] = inverse_mass[:, 0]
     upright = linear_plant((A, B, np.eye(4)[::2]), dt=0.02)
     plant, noise_std = with_noise(upright, [0, 0.001, 0, 0.002], [0.001, 0.002])
     return Setup.of(

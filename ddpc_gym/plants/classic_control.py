@@ -32,8 +32,8 @@ class MountainCar(NonlinearPlant):
     def advance(self, x: Array, u: Array) -> Array:
         speed = x[:, 1:] + 0.0015 * u - 0.0025 * np.cos(3 * x[:, :1])
         speed = np.minimum(np.maximum(speed, -0.07), 0.07)
-        place = x[:, :1] + speed
-        return np.concatenate([np.maximum(place, -1.2), speed * (place > -1.2)], axis=-1)
+        position = x[:, :1] + speed
+        return np.concatenate([np.maximum(position, -1.2), speed * (position > -1.2)], axis=-1)
 
     def first_state(self, y: Array) -> Array:
         return y

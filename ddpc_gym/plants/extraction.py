@@ -25,14 +25,14 @@ class ExtractionColumn(NonlinearPlant):
     start = (0.55, 0.45, 0.4, 0.35, 0.25, 0.3, 0.25, 0.2, 0.15, 0.1)
 
     def advance(self, x: Array, u: Array) -> Array:
-        return _advanced(x, u)
+        return _integrate_sample(x, u)
 
     def measure(self, x: Array) -> Array:
         return x[..., _STAGES - 1 : _STAGES]
 
 
 @inlined
-def _rates(x: Array, u: Array, out: Array) -> None:
+def _derivatives(x: Array, u: Array, out: Array) -> None:
     for i in range(_STAGES):
         liquid, gas = x[i], x[_STAGES + i]
         liquid_in = x[i - 1] if i else _LIQUID_FEED
@@ -43,20 +43,20 @@ def _rates(x: Array, u: Array, out: Array) -> None:
 
 
 @compiled
-def _advanced(states: Array, inputs: Array) -> Array:
+def _integrate_sample(states: Array, inputs: Array) -> Array:
     """No step is longer than the fastest time constant."""
     states, work = states.copy(), np.empty((3, 2 * _STAGES))
-    for lane in range(len(states)):
-        u = inputs[lane]
+    for row in range(len(states)):
+        u = inputs[row]
         steps = math.ceil((max(abs(u[0]), abs(u[1])) + 3 * _TRANSFER) / _VOLUME)
         for _ in range(steps):
-            runge_kutta(_rates, states[lane], u, 1 / steps, work)
+            runge_kutta(_derivatives, states[row], u, 1 / steps, work)
     return states
 
 
 def setup() -> EpisodicSetup:
     low, high = np.array([5.0, 10.0]), np.array([500.0, 1000.0])
-    return EpisodicSetup.around(
+    return EpisodicSetup.of_plant(
         ExtractionColumn(),
         reference=np.repeat([0.3, 0.4, 0.3], [15, 30, 15]),
         excitation_steps=1000,

@@ -5,7 +5,7 @@ import numpy as np
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.conversion import linear_plant
 from ddpc_gym.dynamics.feedback import with_noise
-from ddpc_gym.dynamics.plant import LinearPlant, respond
+from ddpc_gym.dynamics.plant import LinearPlant, simulate_stepwise
 from ddpc_gym.errors import lookup
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS
@@ -61,7 +61,7 @@ class QuadrupleTank:
         return h - self.levels, _SENSOR_GAIN * x[..., :2] + e
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
-        return respond(self, np.zeros((*u.shape[:-2], self.states)), u, e)
+        return simulate_stepwise(self, np.zeros((*u.shape[:-2], self.states)), u, e)
 
     def linearised(self) -> LinearPlant:
         """The Jacobian at the operating point, with d sqrt(h) = dh / (2 sqrt(h)).
@@ -70,8 +70,10 @@ class QuadrupleTank:
         K = 0 the oracle would ignore its measurements, and that error would stay.
         """
         jacobian = self._from_root_levels.T / (2 * np.sqrt(self.levels))
-        held = linear_plant((jacobian, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt)
-        return with_noise(held, np.ones(4), np.ones(2))[0]
+        discrete = linear_plant(
+            (jacobian, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt
+        )
+        return with_noise(discrete, np.ones(4), np.ones(2))[0]
 
 
 def setup() -> Setup:

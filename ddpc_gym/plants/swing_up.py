@@ -26,7 +26,7 @@ class CartPole(NonlinearPlant):
     states, inputs, outputs, start = 4, 1, 5, (0.0, 0.0, math.pi, 0.0)
 
     def advance(self, x: Array, u: Array) -> Array:
-        return _advanced(x, u)
+        return _integrate_sample(x, u)
 
     def measure(self, x: Array) -> Array:
         angle = x[..., 2:3]
@@ -34,26 +34,26 @@ class CartPole(NonlinearPlant):
 
 
 @inlined
-def _rates(x: Array, u: Array, out: Array) -> None:
+def _derivatives(x: Array, u: Array, out: Array) -> None:
     v, s, c, w = x[1], math.sin(x[2]), math.cos(x[2]), x[3]
-    force, swing, mass = u[0] - _FRICTION * v, _POLE * _LENGTH * w * w * s, _CART + _POLE
+    force, centrifugal, mass = u[0] - _FRICTION * v, _POLE * _LENGTH * w * w * s, _CART + _POLE
     inertia = 4 * mass - 3 * _POLE * c * c
     out[0], out[2] = v, w
-    out[1] = (4 * force + 3 * _POLE * _GRAVITY * s * c - 2 * swing) / inertia
-    out[3] = (6 * mass * _GRAVITY * s + 6 * force * c - 3 * swing * c) / (_LENGTH * inertia)
+    out[1] = (4 * force + 3 * _POLE * _GRAVITY * s * c - 2 * centrifugal) / inertia
+    out[3] = (6 * mass * _GRAVITY * s + 6 * force * c - 3 * centrifugal * c) / (_LENGTH * inertia)
 
 
 @compiled
-def _advanced(states: Array, inputs: Array) -> Array:
+def _integrate_sample(states: Array, inputs: Array) -> Array:
     states, work = states.copy(), np.empty((3, 4))
-    for lane in range(len(states)):
+    for i in range(len(states)):
         for _ in range(_SUBSTEPS):
-            runge_kutta(_rates, states[lane], inputs[lane], _SAMPLE_TIME / _SUBSTEPS, work)
+            runge_kutta(_derivatives, states[i], inputs[i], _SAMPLE_TIME / _SUBSTEPS, work)
     return states
 
 
 def setup() -> EpisodicSetup:
-    return EpisodicSetup.around(
+    return EpisodicSetup.of_plant(
         CartPole(),
         set_point=[0.0, 0.0, 1.0, 0.0, 0.0],
         noise_std=0.01,

@@ -17,8 +17,8 @@ _COLUMN = [
 
 def setup() -> Setup:
     """The state is the six lags, then each input's last values."""
-    gains, constants, delays = np.reshape(_COLUMN, (6, 3)).T
-    poles, depths = np.exp(-1 / constants), delays.reshape(2, 3).max(axis=0).astype(int)
+    gains, time_constants, delays = np.reshape(_COLUMN, (6, 3)).T
+    poles, depths = np.exp(-1 / time_constants), delays.reshape(2, 3).max(axis=0).astype(int)
     A = block_diag(np.diag(poles), *(np.eye(depth, k=-1) for depth in depths))
     newest = 6 + np.cumsum(depths) - depths
     A[np.arange(6), np.tile(newest, 2) + delays.astype(int) - 1] = gains * (1 - poles)

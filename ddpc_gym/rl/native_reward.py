@@ -41,11 +41,11 @@ class NativeScaling:
     action_limit: float
 
     @cached_property
-    def places(self) -> NDArray[np.intp]:
+    def indices(self) -> NDArray[np.intp]:
         return seen_places(self.task, self.windowed)
 
     def features(self, obs: Array) -> Array:
-        values = (obs[..., self.places] - self.mean) / self.spread
+        values = (obs[..., self.indices] - self.mean) / self.spread
         return values.clip(-self.feature_limit, self.feature_limit)
 
     def input(self, action: Array, obs: Array) -> Array:
@@ -63,18 +63,18 @@ class NativeRewardEnv(gym.Env):
         if not np.isfinite(task.input_max - task.input_min).all():
             raise InputError("A policy needs bounded actions; give input_min and input_max.")
         self.windowed = setup.wrapped_env is None or setup.wrapped_env.outputs is not None
-        self._places = seen_places(task, self.windowed)
-        self.observation_space = Box(-np.inf, np.inf, self._places.shape, np.float32)
+        self._indices = seen_places(task, self.windowed)
+        self.observation_space = Box(-np.inf, np.inf, self._indices.shape, np.float32)
         self.action_space = Box(np.float32(task.input_min), np.float32(task.input_max))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._env.np_random = self.np_random
-        return np.float32(self._env.start(seed)[0][self._places]), {}
+        return np.float32(self._env.start(seed)[0][self._indices]), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         obs, _, terminated, truncated, info = self._env.step(action)
-        return np.float32(obs[self._places]), info["reward"], terminated, truncated, {}
+        return np.float32(obs[self._indices]), info["reward"], terminated, truncated, {}
 
     def close(self) -> None:
         self._env.close()

@@ -44,8 +44,10 @@ class Scaling:
         """Scales from a setup's limits and reference, or from its excitation where it has none."""
         task = setup.task
         limit = np.maximum(np.abs(task.input_min), np.abs(task.input_max))
-        excited = 3 * setup.excite(np.random.default_rng(0)).std(axis=0)
-        input_scale = np.where(np.isfinite(limit), limit, np.where(excited > 0, excited, 1.0))
+        excitation_range = 3 * setup.excite(np.random.default_rng(0)).std(axis=0)
+        input_scale = np.where(
+            np.isfinite(limit), limit, np.where(excitation_range > 0, excitation_range, 1.0)
+        )
         change_scale = np.where(np.isfinite(task.rate_max), task.rate_max, input_scale / 2)
         reference = setup.set_points(0, setup.episode_steps + setup.reference_shift)
         span = np.maximum(np.ptp(reference, axis=0), np.abs(reference).max(axis=0))
@@ -54,14 +56,14 @@ class Scaling:
         span = np.where(span > 0, span, span.max() or 1.0)
         if not task.disturbances:
             return cls(task, input_scale, change_scale, span)
-        sizes = np.abs(setup.disturb(np.random.default_rng(0), setup.episode_steps)).max(axis=0)
-        return cls(task, input_scale, change_scale, span, np.where(sizes > 0, sizes, 1.0))
+        peaks = np.abs(setup.disturb(np.random.default_rng(0), setup.episode_steps)).max(axis=0)
+        return cls(task, input_scale, change_scale, span, np.where(peaks > 0, peaks, 1.0))
 
     @cached_property
     def feature_map(self) -> Array:
         """The matrix that takes an observation to its features, before clipping."""
-        units = np.eye(self.task.observation_size)
-        u, y, r = self.task.split(units)
+        identity = np.eye(self.task.observation_size)
+        u, y, r = self.task.split(identity)
         last = y[:, -1:]
         parts = [
             u / self.input_scale,
@@ -70,9 +72,9 @@ class Scaling:
             (r - last) / (self.span / 2),
         ]
         if self.disturbance_scale is not None:
-            parts.append(self.task.disturbance(units) / self.disturbance_scale)
+            parts.append(self.task.disturbance(identity) / self.disturbance_scale)
         if self.task.scheduled_bands:
-            parts += [(side - last) / (self.span / 2) for side in self.task.bands(units)]
+            parts += [(side - last) / (self.span / 2) for side in self.task.bands(identity)]
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def spaces(self) -> tuple[Box, Box]:
@@ -102,8 +104,8 @@ class Scaling:
         reference, lower, upper = (
             s[..., 0, :] for s in (task.split(before)[2], *task.bands(before))
         )
-        miss = np.abs(y - reference) if task.error_weight.any() else 0.0
-        error = (miss + 3 * np.abs(y - y.clip(lower, upper))) * (20 / self.span)
+        tracking_error = np.abs(y - reference) if task.error_weight.any() else 0.0
+        error = (tracking_error + 3 * np.abs(y - y.clip(lower, upper))) * (20 / self.span)
         reward = (1 - np.sqrt(1 + np.square(error).sum(axis=-1))) / 10
         if task.input_price is None or not task.input_price.any():
             return reward

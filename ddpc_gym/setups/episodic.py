@@ -9,7 +9,7 @@ from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.errors import InputError
 from ddpc_gym.setups.tracking import Setup
-from ddpc_gym.setups.wrapped_env import WrappedEnv, examined
+from ddpc_gym.setups.wrapped_env import WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, varied_holds
 from ddpc_gym.task import Task
 
@@ -22,7 +22,13 @@ _HOLDS_PER_EPISODE = 25
 _INPUT_COST = 0.01
 # Spaces often give the largest float32 in place of infinity.
 _UNBOUNDED = 1e30
-_OF_SIMULATIONS = ("plant_changes", "noise_range", "reference_shift", "feedback", "disturbance")
+_UNSUPPORTED_SETTINGS = (
+    "plant_changes",
+    "noise_range",
+    "reference_shift",
+    "feedback",
+    "disturbance",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,7 @@ class EpisodicSetup(Setup):
     wrapped_env: WrappedEnv | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in _OF_SIMULATIONS if getattr(self, name)]
+        given = [name for name in _UNSUPPORTED_SETTINGS if getattr(self, name)]
         if given := given + ["disturbances"] * bool(self.task.disturbances):
             raise InputError(f"{given[0]} does not apply to this environment; leave it out.")
         if not isinstance(self.plant, NonlinearPlant):
@@ -49,17 +55,17 @@ class EpisodicSetup(Setup):
         super().__post_init__()
 
     @classmethod
-    def around(
+    def of_plant(
         cls, plant: NonlinearPlant, wrapped_env: WrappedEnv | None = None, **settings: Any
     ) -> "EpisodicSetup":
         """`settings` are those of `replace`."""
         limits = {name: settings.pop(name, None) for name in ("input_min", "input_max")}
         windows = settings.pop("past", _PAST), settings.pop("future", _FUTURE)
         task = Task(plant.inputs, plant.outputs, *windows, change_weight=0.0, **limits)
-        reach = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
+        half_range = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
         defaults: dict[str, Any] = {"excitation_steps": _STEPS, "episode_steps": _STEPS}
         defaults |= {"excitation": settings.pop("excitation", varied_holds), "reference": 0.0}
-        task = task.replace(input_weight=_INPUT_COST / reach**2)
+        task = task.replace(input_weight=_INPUT_COST / half_range**2)
         return cls(plant, task, wrapped_env=wrapped_env, **defaults).replace(**settings)
 
     @classmethod
@@ -70,13 +76,16 @@ class EpisodicSetup(Setup):
 
         If all outputs are bounded, the errors of wide ones count in shares of their ranges.
         """
-        wrapped_env, actions, reach, time_limit = examined(env, outputs)
-        own: dict[str, Any] = {"input_min": actions.low.ravel(), "input_max": actions.high.ravel()}
-        if (reach < _UNBOUNDED).all():
-            own["error_weight"] = (max(reach.min(), 1) / reach.clip(min=1)) ** 2
-        settings = own | {"episode_steps": time_limit or _STEPS} | settings
-        return cls.around(
-            plant or UnknownPlant(actions.low.size, len(reach)), wrapped_env, **settings
+        wrapped_env, actions, half_range, time_limit = inspect_environment(env, outputs)
+        from_spaces: dict[str, Any] = {
+            "input_min": actions.low.ravel(),
+            "input_max": actions.high.ravel(),
+        }
+        if (half_range < _UNBOUNDED).all():
+            from_spaces["error_weight"] = (max(half_range.min(), 1) / half_range.clip(min=1)) ** 2
+        settings = from_spaces | {"episode_steps": time_limit or _STEPS} | settings
+        return cls.of_plant(
+            plant or UnknownPlant(actions.low.size, len(half_range)), wrapped_env, **settings
         )
 
     def excite(self, rng: np.random.Generator) -> Array:

@@ -67,8 +67,8 @@ class Setup:
         store("plant", as_plant(self.plant))
         store("reference", as_reference(self.reference))
         lengths = {"excitation_steps": self.task.past, "episode_steps": 1, "reference_shift": 0}
-        for name, least in lengths.items():
-            store(name, checks.count(name, getattr(self, name), least, MAX_STEPS))
+        for name, minimum in lengths.items():
+            store(name, checks.count(name, getattr(self, name), minimum, MAX_STEPS))
         if self.values > MAX_VALUES:
             raise InputError(f"An episode is limited to {MAX_VALUES:,} values; use fewer steps.")
         noise = checks.finite("noise_std", self.noise_std)
@@ -137,13 +137,13 @@ class Setup:
             if "reference" in changes:
                 raise InputError("Give set_point or reference, not both.")
             changes["reference"] = _as_rows(changes.pop("set_point"), self.task.outputs)
-        of_task = {name: changes.pop(name) for name in TASK_SETTINGS if name in changes}
+        task_changes = {name: changes.pop(name) for name in TASK_SETTINGS if name in changes}
         task = changes.pop("task", self.task)
         if not isinstance(task, Task):
             raise InputError(f"task must be a ddpc_gym.Task; got a {type(task).__name__}.")
-        if "disturbances" in of_task and "inputs" not in of_task:
-            task = _with_disturbances(task, of_task.pop("disturbances"))
-        return replace(self, task=task.replace(**of_task), **changes)
+        if "disturbances" in task_changes and "inputs" not in task_changes:
+            task = _with_disturbances(task, task_changes.pop("disturbances"))
+        return replace(self, task=task.replace(**task_changes), **changes)
 
     @property
     def values(self) -> int:
@@ -153,15 +153,15 @@ class Setup:
 
     def set_points(self, start: int, steps: int) -> Array:
         """The reference from control step `start` on, in shape (steps, outputs)."""
-        return self._scheduled("The reference", self.reference, start, steps)
+        return self._evaluate_schedule("The reference", self.reference, start, steps)
 
     def bands(self, start: int, steps: int) -> tuple[Array, Array]:
         """The lower and upper output limits from control step `start` on."""
         if self.band_min is None:
             shape = (steps, 1)
             return np.tile(self.task.output_min, shape), np.tile(self.task.output_max, shape)
-        lower = self._scheduled("band_min", as_reference(self.band_min), start, steps)
-        upper = self._scheduled("band_max", as_reference(self.band_max), start, steps)
+        lower = self._evaluate_schedule("band_min", as_reference(self.band_min), start, steps)
+        upper = self._evaluate_schedule("band_max", as_reference(self.band_max), start, steps)
         if (lower > upper).any():
             raise InputError("The bands contradict each other: band_min exceeds band_max.")
         return lower, upper
@@ -175,7 +175,7 @@ class Setup:
             "The disturbance", (self.disturbance or Gaussian())(rng, *shape), shape
         )
 
-    def _scheduled(self, name: str, schedule: Reference, start: int, steps: int) -> Array:
+    def _evaluate_schedule(self, name: str, schedule: Reference, start: int, steps: int) -> Array:
         values = checks.signal(name, schedule(np.arange(start, start + steps)))
         if values.shape not in ((steps, 1), (steps, self.task.outputs)):
             raise InputError(

@@ -62,7 +62,7 @@ class WrappedEnv:
         return values if self.outputs is None else values.take(self.outputs)
 
 
-def examined(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None]:
+def inspect_environment(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None]:
     """The environment with its action space, half ranges of outputs and time limit."""
     if isinstance(env, str):
         env = find_spec(env)
@@ -74,15 +74,15 @@ def examined(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None
     wrapped_env = WrappedEnv(env)
     made = wrapped_env.make()
     try:
-        actions, observations = _boxes(made)
-        wrapped_env = WrappedEnv(env, _checked_outputs(outputs, int(np.prod(observations.shape))))
+        actions, observations = _box_spaces(made)
+        wrapped_env = WrappedEnv(env, _check_outputs(outputs, int(np.prod(observations.shape))))
         if callable(outputs):
-            reach = np.full(len(wrapped_env.measure(made.reset(seed=0)[0])), np.inf)
+            half_range = np.full(len(wrapped_env.measure(made.reset(seed=0)[0])), np.inf)
         else:
-            reach = (
+            half_range = (
                 wrapped_env.measure(observations.high) - wrapped_env.measure(observations.low)
             ) / 2
-        return wrapped_env, actions, reach, _time_limit(made)
+        return wrapped_env, actions, half_range, _time_limit(made)
     finally:
         wrapped_env.release(made)
 
@@ -134,7 +134,7 @@ def _import(module: str) -> None:
         del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
 
 
-def _boxes(env: gym.Env) -> tuple[Box, Box]:
+def _box_spaces(env: gym.Env) -> tuple[Box, Box]:
     actions, observations = env.action_space, env.observation_space
     if type(env.unwrapped).__module__.startswith("ddpc_gym."):
         raise InputError(
@@ -154,11 +154,11 @@ def _boxes(env: gym.Env) -> tuple[Box, Box]:
     return actions, observations
 
 
-def _checked_outputs(outputs: Any, size: int) -> Any:
+def _check_outputs(outputs: Any, size: int) -> Any:
     if outputs is None or callable(outputs):
         return outputs
-    places = range(size)[outputs] if isinstance(outputs, slice) else np.ravel(outputs).tolist()
-    chosen = tuple(checks.count("Each of outputs", i, -size, size - 1) % size for i in places)
+    indices = range(size)[outputs] if isinstance(outputs, slice) else np.ravel(outputs).tolist()
+    chosen = tuple(checks.count("Each of outputs", i, -size, size - 1) % size for i in indices)
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError("outputs must name at least one place in the observation, and none twice.")
     return chosen

@@ -14,7 +14,7 @@ from ddpc_gym.checks import Array
 
 Excitation = Callable[[np.random.Generator, int, int], ArrayLike]
 # About a plan's length. Longer holds would leave a short record with too few levels.
-_LONGEST_HOLD = 32
+_MAX_HOLD = 32
 
 
 class Gaussian:
@@ -75,8 +75,10 @@ def varied_holds(
 
     Holds are uniform in their logarithm. Levels crowd towards the limits, which takes a plant far.
     """
-    octaves = np.log2(np.clip(longest, 1, _LONGEST_HOLD))
+    octaves = np.log2(np.clip(longest, 1, _MAX_HOLD))
     holds = np.exp2(rng.uniform(0.0, octaves, (samples, inputs))).astype(int)
     levels = np.cos(rng.uniform(0.0, np.pi, (samples, inputs)))
-    places = [np.searchsorted(ends, np.arange(samples), "right") for ends in holds.cumsum(axis=0).T]
-    return np.take_along_axis(levels, np.transpose(places), axis=0)
+    indices = [
+        np.searchsorted(ends, np.arange(samples), "right") for ends in holds.cumsum(axis=0).T
+    ]
+    return np.take_along_axis(levels, np.transpose(indices), axis=0)
