@@ -10,14 +10,12 @@ from numpy.typing import NDArray
 from ddpc_gym.checks import Array
 from ddpc_gym.setups.tracking import Setup
 
-_FRAME_SECONDS = 1 / 30
-
 
 class Canvas:
     """One panel per channel, in a window or as an array of pixels."""
 
-    def __init__(self, setup: Setup, window: bool) -> None:
-        task = setup.task
+    def __init__(self, setup: Setup, window: bool, fps: float) -> None:
+        task, self._frame_seconds = setup.task, 1 / fps
         self._window, self._steps, self._next_frame = window, setup.episode_steps, 0.0
         size = (8.0, 1.0 + 1.8 * (task.inputs + task.outputs))
         if window:
@@ -55,7 +53,7 @@ class Canvas:
         if self._window:
             self._figure.canvas.draw_idle()
             self._figure.canvas.flush_events()
-            self._next_frame = time.monotonic() + _FRAME_SECONDS
+            self._next_frame = time.monotonic() + self._frame_seconds
             return None
         canvas = FigureCanvasAgg(self._figure)
         canvas.draw()

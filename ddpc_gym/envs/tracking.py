@@ -105,7 +105,8 @@ class TrackingEnv(gym.Env):
         if self._canvas is None:
             from ddpc_gym.envs.rendering import Canvas
 
-            self._canvas = Canvas(self.setup, window=self.render_mode == "human")
+            fps = TrackingEnv.metadata["render_fps"]
+            self._canvas = Canvas(self.setup, window=self.render_mode == "human", fps=fps)
         return self._canvas.draw(*self.signals())
 
     def close(self) -> None:

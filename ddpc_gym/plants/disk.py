@@ -1,6 +1,7 @@
 """A disk with an eccentric mass, whose motor is too weak to lift that without a swing."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,24 @@ from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.plants.integration import runge_kutta
 from ddpc_gym.setups.episodic import EpisodicSetup
 
-_GRAVITY, _DAMPING, _FRICTION, _MOTOR = 11.33985**2, 1.332834, 6.06273, 28.136158
-_SLIP = 0.001  # rad/s, the width of the friction's step
+
+class _Parameters(NamedTuple):
+    """The physical parameters of the disk. Torques are divided by its moment of inertia."""
+
+    gravity: float = 11.33985**2  # the square of the natural frequency, in rad/s^2
+    damping: float = 1.332834  # viscous friction, in 1/s
+    friction: float = 6.06273  # Coulomb friction, in rad/s^2
+    slip: float = 0.001  # the speed over which tanh smooths the Coulomb friction, in rad/s
+    motor: float = 28.136158  # the motor's gain, in rad/s^2 per volt
+
+
+# Numba compiles a global named tuple as constants, but cannot read the attributes of a class.
+_DISK = _Parameters()
+# The disk is sampled at this interval, in seconds.
 _SAMPLE_TIME = 0.025
-# Within the friction's step, Runge-Kutta is stable up to 2.78 / (friction / slip).
-_MIN_STEP, _MAX_STEP = 2 * _SLIP / _FRICTION, _SAMPLE_TIME / 4
+# An integration step lies between these lengths, in seconds. Within the slip speed of rest,
+# Runge-Kutta is stable only for steps up to 2.78 slip / friction, so the minimum is below that.
+_MIN_STEP, _MAX_STEP = 2 * _DISK.slip / _DISK.friction, _SAMPLE_TIME / 4
 
 
 class UnbalancedDisk(NonlinearPlant):
@@ -34,8 +48,8 @@ class UnbalancedDisk(NonlinearPlant):
 
 @inlined
 def _derivatives(x: Array, u: Array, out: Array) -> None:
-    friction = _DAMPING * x[1] + _FRICTION * math.tanh(x[1] / _SLIP)
-    out[0], out[1] = x[1], _MOTOR * u[0] - _GRAVITY * math.sin(x[0]) - friction
+    friction = _DISK.damping * x[1] + _DISK.friction * math.tanh(x[1] / _DISK.slip)
+    out[0], out[1] = x[1], _DISK.motor * u[0] - _DISK.gravity * math.sin(x[0]) - friction
 
 
 @compiled
@@ -45,12 +59,14 @@ def _integrate_sample(states: Array, inputs: Array) -> Array:
     for i in range(len(states)):
         x, u, remaining = states[i], inputs[i], _SAMPLE_TIME
         while remaining > 0:
-            drive = _MOTOR * u[0] - _GRAVITY * math.sin(x[0])
-            if abs(drive) < _FRICTION and abs(x[1]) < _SLIP:  # it creeps, for the whole sample
-                x[1] = _SLIP * math.atanh(drive / _FRICTION)
+            drive = _DISK.motor * u[0] - _DISK.gravity * math.sin(x[0])
+            if abs(drive) < _DISK.friction and abs(x[1]) < _DISK.slip:
+                # The disk sticks: it creeps, for the rest of the sample, at the speed at which
+                # friction balances the drive.
+                x[1] = _DISK.slip * math.atanh(drive / _DISK.friction)
                 x[0] += remaining * x[1]
                 break
-            time_to_rest = abs(x[1]) / (abs(drive) + _FRICTION)
+            time_to_rest = abs(x[1]) / (abs(drive) + _DISK.friction)
             h = min(remaining, _MAX_STEP, max(_MIN_STEP, time_to_rest / 2))
             runge_kutta(_derivatives, x, u, h, work)
             remaining -= h

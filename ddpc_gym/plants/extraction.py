@@ -1,6 +1,7 @@
 """A counter-current extraction column of five stages."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,20 @@ from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.plants.integration import runge_kutta
 from ddpc_gym.setups.episodic import EpisodicSetup
 
-_STAGES, _VOLUME, _TRANSFER, _LIQUID_FEED, _GAS_FEED = 5, 5.0, 25.0, 0.6, 0.05
+
+class _Parameters(NamedTuple):
+    """The physical parameters of the column, in the units of its equations."""
+
+    volume: float = 5.0  # the hold-up of each phase in one stage
+    transfer: float = 25.0  # the mass transfer coefficient of one stage
+    liquid_feed: float = 0.6  # X_0, the concentration of the entering liquid
+    gas_feed: float = 0.05  # Y_6, the concentration of the entering gas
+
+
+# Numba compiles a global named tuple as constants, but cannot read the attributes of a class.
+_COLUMN = _Parameters()
+# The column has this many stages, each with one liquid and one gas concentration as states.
+_STAGES = 5
 
 
 class ExtractionColumn(NonlinearPlant):
@@ -35,11 +49,11 @@ class ExtractionColumn(NonlinearPlant):
 def _derivatives(x: Array, u: Array, out: Array) -> None:
     for i in range(_STAGES):
         liquid, gas = x[i], x[_STAGES + i]
-        liquid_in = x[i - 1] if i else _LIQUID_FEED
-        gas_in = x[_STAGES + i + 1] if i + 1 < _STAGES else _GAS_FEED
-        transfer = _TRANSFER * (liquid - gas * gas)
-        out[i] = (u[0] * (liquid_in - liquid) - transfer) / _VOLUME
-        out[_STAGES + i] = (u[1] * (gas_in - gas) + transfer) / _VOLUME
+        liquid_in = x[i - 1] if i else _COLUMN.liquid_feed
+        gas_in = x[_STAGES + i + 1] if i + 1 < _STAGES else _COLUMN.gas_feed
+        transfer = _COLUMN.transfer * (liquid - gas * gas)
+        out[i] = (u[0] * (liquid_in - liquid) - transfer) / _COLUMN.volume
+        out[_STAGES + i] = (u[1] * (gas_in - gas) + transfer) / _COLUMN.volume
 
 
 @compiled
@@ -48,7 +62,7 @@ def _integrate_sample(states: Array, inputs: Array) -> Array:
     states, work = states.copy(), np.empty((3, 2 * _STAGES))
     for row in range(len(states)):
         u = inputs[row]
-        steps = math.ceil((max(abs(u[0]), abs(u[1])) + 3 * _TRANSFER) / _VOLUME)
+        steps = math.ceil((max(abs(u[0]), abs(u[1])) + 3 * _COLUMN.transfer) / _COLUMN.volume)
         for _ in range(steps):
             runge_kutta(_derivatives, states[row], u, 1 / steps, work)
     return states

@@ -1,5 +1,7 @@
 """Johansson's quadruple-tank process."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ddpc_gym.checks import Array
@@ -10,18 +12,6 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS
 from ddpc_gym.signals.references import Steps
-
-_TANK_AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm^2
-_OUTLET_AREAS = np.array([0.071, 0.057, 0.071, 0.057])  # cm^2
-_SENSOR_GAIN = 0.5  # V/cm
-_GRAVITY = 981.0  # cm/s^2
-# Tank 3 drains into tank 1, and tank 4 into tank 2.
-_DRAINS = np.eye(4, k=2) - np.eye(4)
-# Pump voltages, pump gains and valve splits at the two published operating points.
-_OPERATING_POINTS = {
-    "minimum": ((3.00, 3.00), (3.33, 3.35), (0.70, 0.60)),
-    "non-minimum": ((3.15, 3.15), (3.14, 3.29), (0.43, 0.34)),
-}
 
 
 class QuadrupleTank:
@@ -36,13 +26,27 @@ class QuadrupleTank:
 
     states, inputs, outputs = 4, 2, 2
 
+    _tank_areas = np.array([28.0, 32.0, 28.0, 32.0])  # A_i, in cm^2
+    _outlet_areas = np.array([0.071, 0.057, 0.071, 0.057])  # a_i, in cm^2
+    _sensor_gain = 0.5  # kc, in V/cm
+    _gravity = 981.0  # g, in cm/s^2
+    # Each tank loses its own outflow. Tank 3 drains into tank 1, and tank 4 into tank 2.
+    _drains = np.eye(4, k=2) - np.eye(4)
+    # The two published operating points give the pump voltages v in V, the pump gains k in
+    # cm^3/(V s), and the valve splits gamma.
+    _operating_points: ClassVar[dict[str, tuple[tuple[float, float], ...]]] = {
+        "minimum": ((3.00, 3.00), (3.33, 3.35), (0.70, 0.60)),
+        "non-minimum": ((3.15, 3.15), (3.14, 3.29), (0.43, 0.34)),
+    }
+
     def __init__(self, phase: str = "minimum", dt: float = 3.0) -> None:
-        voltages, (k1, k2), (gamma1, gamma2) = lookup("phase", phase, _OPERATING_POINTS)
+        voltages, (k1, k2), (gamma1, gamma2) = lookup("phase", phase, self._operating_points)
         self.dt = dt
         self.voltages = np.array(voltages)
         feeds = np.array([[gamma1, 0], [0, gamma2], [0, 1 - gamma2], [1 - gamma1, 0]]) * (k1, k2)
-        self._from_pumps = feeds.T / _TANK_AREAS
-        self._from_root_levels = (_DRAINS * _OUTLET_AREAS * np.sqrt(2 * _GRAVITY)).T / _TANK_AREAS
+        self._from_pumps = feeds.T / self._tank_areas
+        flows = self._drains * self._outlet_areas * np.sqrt(2 * self._gravity)
+        self._from_root_levels = flows.T / self._tank_areas
         inflow = self.voltages @ self._from_pumps
         self.levels = np.linalg.solve(self._from_root_levels.T, -inflow) ** 2
 
@@ -58,7 +62,7 @@ class QuadrupleTank:
         k3 = rise(h + k2 / 2)
         k4 = rise(h + k3)
         h = np.maximum(h + (k1 + 2 * (k2 + k3) + k4) / 6, 0.0)
-        return h - self.levels, _SENSOR_GAIN * x[..., :2] + e
+        return h - self.levels, self._sensor_gain * x[..., :2] + e
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
         return simulate_stepwise(self, np.zeros((*u.shape[:-2], self.states)), u, e)
@@ -70,9 +74,8 @@ class QuadrupleTank:
         K = 0 the oracle would ignore its measurements, and that error would stay.
         """
         jacobian = self._from_root_levels.T / (2 * np.sqrt(self.levels))
-        discrete = linear_plant(
-            (jacobian, self._from_pumps.T, _SENSOR_GAIN * np.eye(2, 4)), self.dt
-        )
+        C = self._sensor_gain * np.eye(2, 4)
+        discrete = linear_plant((jacobian, self._from_pumps.T, C), self.dt)
         return with_noise(discrete, np.ones(4), np.ones(2))[0]
 
 

@@ -1,6 +1,7 @@
 """A pole that hangs from a cart, to be swung up and balanced."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,20 @@ from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.plants.integration import runge_kutta
 from ddpc_gym.setups.episodic import EpisodicSetup
 
-_CART, _POLE, _LENGTH, _FRICTION, _GRAVITY = 0.5, 0.5, 0.6, 0.1, 9.82
+
+class _Parameters(NamedTuple):
+    """The physical parameters of the cart and the pole."""
+
+    cart_mass: float = 0.5  # M, in kg
+    pole_mass: float = 0.5  # m, in kg
+    length: float = 0.6  # l, the pole's full length, in m
+    friction: float = 0.1  # b, the cart's viscous friction, in N s/m
+    gravity: float = 9.82  # g, in m/s^2
+
+
+# Numba compiles a global named tuple as constants, but cannot read the attributes of a class.
+_CART_POLE = _Parameters()
+# A sample lasts this many seconds, and is integrated in this many equal Runge-Kutta steps.
 _SAMPLE_TIME, _SUBSTEPS = 0.05, 4
 
 
@@ -35,12 +49,13 @@ class CartPole(NonlinearPlant):
 
 @inlined
 def _derivatives(x: Array, u: Array, out: Array) -> None:
+    M, m, length, b, g = _CART_POLE
     v, s, c, w = x[1], math.sin(x[2]), math.cos(x[2]), x[3]
-    force, centrifugal, mass = u[0] - _FRICTION * v, _POLE * _LENGTH * w * w * s, _CART + _POLE
-    inertia = 4 * mass - 3 * _POLE * c * c
+    force, centrifugal, mass = u[0] - b * v, m * length * w * w * s, M + m
+    inertia = 4 * mass - 3 * m * c * c
     out[0], out[2] = v, w
-    out[1] = (4 * force + 3 * _POLE * _GRAVITY * s * c - 2 * centrifugal) / inertia
-    out[3] = (6 * mass * _GRAVITY * s + 6 * force * c - 3 * centrifugal * c) / (_LENGTH * inertia)
+    out[1] = (4 * force + 3 * m * g * s * c - 2 * centrifugal) / inertia
+    out[3] = (6 * mass * g * s + 6 * force * c - 3 * centrifugal * c) / (length * inertia)
 
 
 @compiled
