@@ -1,4 +1,8 @@
-"""The environments' ids.
+"""The catalogue of built-in environments: each Gymnasium id, with the builder of its setup.
+
+Importing `ddpc_gym` registers these ids. The environments and the benchmark's scenarios look a
+`Setup` up here when they are given an id. The ids in `SETUPS` run as a `TrackingEnv`, and those in
+`EPISODIC_SETUPS`, the nonlinear plants that restart for each episode, as an `EpisodicEnv`.
 
 A released id never changes its behaviour for a given seed; a change gets a new version number.
 """
@@ -36,7 +40,7 @@ SETUPS = {
 
 
 def _lazy_setup(module: str) -> Callable[[], Setup]:
-    """Its module imports Numba, which waits until the plant is asked for."""
+    """Return a builder that imports the plant's module, and so Numba, only when it is called."""
     return lambda: importlib.import_module(f"ddpc_gym.plants.{module}").setup()
 
 
@@ -48,14 +52,18 @@ EPISODIC_SETUPS = {
 
 
 def as_setup(setup: Setup | str) -> Setup:
-    """A setup as it is, or the one behind an environment id."""
+    """Return a `Setup` unchanged, or build the setup that an environment id names."""
     if isinstance(setup, Setup):
         return setup
     return lookup("environment", setup, SETUPS | EPISODIC_SETUPS)()
 
 
 def as_tracking_setup(setup: Setup | str) -> Setup:
-    """`as_setup`, for an environment whose control goes on from its excitation."""
+    """Return `as_setup(setup)`, but refuse an `EpisodicSetup`.
+
+    `TrackingEnv` and `TrackingVectorEnv` continue control from the state that the excitation
+    leaves, so they cannot run a setup whose episodes restart.
+    """
     if isinstance(setup := as_setup(setup), EpisodicSetup):
         raise InputError(
             "This setup restarts its episodes. Make it with gymnasium.make(id) or "

@@ -1,4 +1,9 @@
-"""Turn what users pass into float64 arrays and plain numbers, or say what is wrong with it."""
+"""Validation of users' arguments, for all three packages.
+
+A check converts one argument to a float64 array or a plain Python value, or raises an `InputError`
+that says what is wrong and what would do. Its first parameter, `name`, is what the message calls
+the argument. Arrays are always copied, so the caller may keep or change the result.
+"""
 
 import math
 from numbers import Integral, Real
@@ -14,7 +19,7 @@ Array = NDArray[np.floating[Any]]
 
 
 def numbers(name: str, value: ArrayLike) -> Array:
-    """A float64 copy of `value`."""
+    """Return a C-ordered float64 copy of real `value`. NaN and infinity are allowed."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("complex values")
@@ -24,12 +29,12 @@ def numbers(name: str, value: ArrayLike) -> Array:
 
 
 def is_finite(array: Array) -> bool:
-    """`np.isfinite(array).all()`, in a third of the time for the few values of a step."""
+    """Return `np.isfinite(array).all()`, in a third of the time for the small arrays of a step."""
     return 0 not in np.isfinite(array).tobytes()
 
 
 def finite(name: str, value: ArrayLike) -> Array:
-    """A float64 copy of `value`, free of NaN and infinity."""
+    """Return a float64 copy of `value`, which must be free of NaN and infinity."""
     array = numbers(name, value)
     if not is_finite(array):
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
@@ -40,7 +45,10 @@ def finite(name: str, value: ArrayLike) -> Array:
 
 
 def signal(name: str, value: ArrayLike, shape: tuple[int, int] | None = None) -> Array:
-    """A finite array of shape (time, channel). A flat array is one channel."""
+    """Return a finite array of shape (time, channel), which must equal `shape` if that is given.
+
+    A flat array is taken as one channel.
+    """
     array = finite(name, value)
     given = array.shape
     if array.ndim == 1:
@@ -51,7 +59,7 @@ def signal(name: str, value: ArrayLike, shape: tuple[int, int] | None = None) ->
 
 
 def exact(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """A finite array of the given shape. A lone number stands for shape (1,)."""
+    """Return a finite array of exactly the given shape. A scalar counts as shape (1,)."""
     array = np.atleast_1d(finite(name, value))
     if array.shape != shape:
         raise InputError(f"{name} has shape {np.shape(value)}; it must be {shape}.")
@@ -59,7 +67,7 @@ def exact(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def per_channel(name: str, value: ArrayLike, channels: int) -> Array:
-    """One value for each channel, from a number or a list. Infinity is allowed."""
+    """Return shape (channels,) from a scalar or a list. Infinity is allowed, but NaN is not."""
     array = numbers(name, value)
     if array.shape not in ((), (1,), (channels,)):
         raise InputError(
@@ -71,7 +79,10 @@ def per_channel(name: str, value: ArrayLike, channels: int) -> Array:
 
 
 def weight(name: str, value: ArrayLike, channels: int) -> Array:
-    """A positive semidefinite matrix, from a number, one number per channel, or a matrix."""
+    """Return the symmetric positive semidefinite weight matrix of a quadratic cost.
+
+    `value` is a number, one number per channel (the diagonal), or a (channels, channels) matrix.
+    """
     matrix = finite(name, value)
     if matrix.ndim < 2:
         matrix = np.diag(per_channel(name, matrix, channels))
@@ -80,7 +91,7 @@ def weight(name: str, value: ArrayLike, channels: int) -> Array:
             f"{name} has shape {matrix.shape}; give a number, one per channel, "
             f"or a {channels} x {channels} matrix."
         )
-    # Judged at unit diagonal, so that a channel in large units cannot hide another's fault.
+    # Test at unit diagonal, so that a channel in large units cannot hide a fault in another.
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1.0
     unit = matrix / np.outer(scale, scale)
@@ -94,7 +105,7 @@ def weight(name: str, value: ArrayLike, channels: int) -> Array:
 
 
 def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """A whole number within [least, most]. A float such as 1e6 will do."""
+    """Return an integer within [least, most]. A float with a whole value, such as 1e6, will do."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not least <= value <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
@@ -103,14 +114,14 @@ def count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
 
 
 def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) -> float:
-    """A real number within [least, most]."""
+    """Return a float within [least, most]. NaN and booleans are refused."""
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}; got {value!r}.")
     return float(value)
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or False, and nothing that merely looks true, such as the text "false"."""
+    """Return a boolean. Values that are merely truthy, such as the text "false", are refused."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)

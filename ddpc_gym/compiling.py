@@ -1,4 +1,11 @@
-"""Numba's compiler, as this project uses it. Import it only where it is needed: it is heavy."""
+"""Decorators for just-in-time compilation with Numba, with a fault-tolerant disk cache.
+
+The inner loops of the nonlinear plants, models and controllers use them. The cache differs from
+Numba's `cache=True` in that a missing folder, a full disk or a corrupt file only causes a
+recompilation. Cached machine code is verified by a CRC-32 checksum before it is loaded.
+
+Numba is slow to import, so import this module only where it is needed.
+"""
 
 import pickle
 import zlib
@@ -10,12 +17,13 @@ import numba
 from numba.core import caching, serialize
 
 F = TypeVar("F", bound=Callable[..., Any])
-# Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
+# Sums may be reordered and fused with products, which lets them use vector instructions. NaN and
+# infinity keep their IEEE rules, and a division by zero gives them instead of raising, as in NumPy.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
 def compiled(function: F) -> F:
-    """The function, compiled at its first call, and cached on disk where that is possible."""
+    """Compile a function at its first call, and cache the code on disk where that is possible."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder can hold a cache
         dispatcher._cache = _OptionalCache(function)  # where `cache=True` puts Numba's own
@@ -23,17 +31,20 @@ def compiled(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """For a part of compiled functions, which may then take another such part as an argument."""
+    """Mark a helper that Numba inlines into each `compiled` function that calls it.
+
+    An inlined helper may take another as an argument, as an integrator takes a plant's derivatives.
+    """
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 class _OptionalCache(caching.FunctionCache):
-    """Numba's cache on disk, for which a file that cannot be read or written is only a miss."""
+    """Numba's disk cache, with any failure to read or write a file treated as a cache miss."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         locator, name = self._impl.locator, self._impl.filename_base
-        # Under a name of their own, since Numba's own cache cannot read these files.
+        # The files get a name of their own, since Numba's standard cache cannot read their format.
         self._cache_file = _CheckedFiles(self.cache_path, f"{name}.crc", locator.get_source_stamp())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -46,17 +57,17 @@ class _OptionalCache(caching.FunctionCache):
         try:
             super().save_overload(sig, data)
         except Exception:
-            # Saving reads the index first, so a damaged one has to make way for an empty one.
+            # Saving reads the index first, so replace a damaged index by an empty one and retry.
             with suppress(Exception):
                 self.flush()
                 super().save_overload(sig, data)
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):
-    """A cache's files, with a checksum on the machine code: garbled code kills the process.
+    """Cache files with a checksum on the machine code, since corrupt code would crash the process.
 
-    Each entry also holds its key and its source's stamp. Numba writes the index before the entry,
-    so after a failed write the index may point at the code of another signature or source.
+    An entry also holds its key and the time stamp of its source. Numba writes the index before the
+    entry, so after a failed write the index may point at the code of another signature or source.
     """
 
     def save(self, key: Any, data: Any) -> None:

@@ -1,8 +1,12 @@
-"""Parts of one command on other cores, in forks of its process.
+"""Fork-join parallelism for independent jobs within one command, such as model fits and figures.
 
-A fork starts at once, with all that is loaded, but is safe only in a process that we know. So there
-are none outside `cores`, which the command line enters, and none but on Linux. A job leaves its
-process as it was, so the result is the same wherever it runs.
+A job is a function without arguments. It runs in a forked child process, which sends the pickled
+result back through a pipe. A fork starts at once, with all modules and data already loaded, but is
+safe only in a process whose threads and state we control. Forking is therefore enabled only inside
+the `cores` block, which the command line enters, and only on Linux. Everywhere else, jobs run one
+after another in the calling process.
+
+A job must not change the state of its process, so that the result is the same wherever it runs.
 """
 
 import contextlib
@@ -21,7 +25,10 @@ _forks: list[Any] = []
 
 @contextlib.contextmanager
 def cores(max_cores: int | None = None) -> Iterator[None]:
-    """Within the block, jobs may use so many cores; by default all. No fork outlives it."""
+    """Let jobs use up to `max_cores` cores within the block, by default all that are available.
+
+    Any child process that still runs when the block ends is killed.
+    """
     count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
     token = _spare_cores.set(min(count, max_cores or count) - 1)
     try:
@@ -35,9 +42,10 @@ def cores(max_cores: int | None = None) -> Iterator[None]:
 
 
 def begun(job: Job[T]) -> Job[T]:
-    """A function to call once for the job's result. With a core to spare, the job starts now.
+    """Start a job in a child process, and return a function to call once for its result.
 
-    If its fork fails in any way, the job runs in that call, and raises there what it has to.
+    If forking is not enabled, or the child fails in any way, the job runs in that later call
+    instead. Any exception of the job is thus raised in the caller's process.
     """
     if _spare_cores.get() < 1:
         return job
@@ -47,7 +55,8 @@ def begun(job: Job[T]) -> Job[T]:
     reader, writer = context.Pipe(duplex=False)
 
     def run_in_child() -> None:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # it ends without a word
+        # Ctrl-C then ends the child silently, without a traceback.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
         _spare_cores.set(0)
         reader.close()
         with contextlib.suppress(Exception):
@@ -66,7 +75,10 @@ def begun(job: Job[T]) -> Job[T]:
 
 
 def side_by_side(jobs: Sequence[Job[T]]) -> list[T]:
-    """The jobs' results. They are dealt out to the cores in turn, so they should be of a size."""
+    """Run jobs in parallel, and return their results in order.
+
+    Jobs are assigned to the cores round-robin, so they should take about equally long.
+    """
     workers = max(min(_spare_cores.get() + 1, len(jobs)), 1)
 
     def group(first: int) -> Job[list[T]]:

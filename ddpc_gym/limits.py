@@ -1,4 +1,12 @@
-"""The nearest input that an actuator can apply.
+"""Actuator saturation: the projection of a requested input onto the hard input limits.
+
+The environments apply it to every action, through `Task.limit`, and the controllers to every input
+that they return. With u_prev the previous input, the limits are
+
+    low <= u <= high,    |u - u_prev| <= rate,    a' u <= b for each joint limit (a, b).
+
+Magnitude and rate limits are met by clipping each channel. Joint limits are met by the method of
+alternating projections, which finds a feasible input nearby, though not always the nearest.
 
 Plain lists are used because they are several times faster than arrays of a few values.
 """
@@ -8,21 +16,28 @@ from collections.abc import Sequence
 
 Rows = Sequence[Sequence[float]]
 
-# Rounds of projection onto the joint limits in turn. One is enough for a single limit.
+# Alternating projections stop after this many passes over the joint limits, so that contradictory
+# limits end the search. A single limit needs one pass, unless an input saturates on the way.
 JOINT_PASSES = 200
-# A joint limit is aimed at from this far inside, relative to its terms, so that it holds in
-# floating point. Limits that leave no inside, such as an equality, hold to a thousand times this.
+# A projection aims this far inside a joint limit, relative to the magnitude of its terms, so that
+# the limit holds in floating point. Limits with no interior, such as an equality, hold to within a
+# thousand times this margin.
 JOINT_MARGIN = 1e-14
 
 
 def saturate(wanted: list[float], previous: list[float], actuators: Rows) -> list[float]:
-    """`wanted` within each actuator's [low, high, rate]. Where they conflict, the rate yields."""
+    """Clip `wanted` to each actuator's rate limit, and then to its magnitude limits.
+
+    `actuators` has one row [low, high, rate] per input. If `previous` lies so far outside [low,
+    high] that the two conflict, the rate limit is the one that is broken.
+    """
     applied = []
     for channel, (low, high, rate) in enumerate(actuators):
         u, last = wanted[channel], previous[channel]
         if abs(u - last) > rate:
             u = last + math.copysign(rate, u - last)
             if abs(u - last) > rate:
+                # Round-off has put the sum just beyond the rate limit.
                 u = math.nextafter(u, last)
         applied.append(low if u < low else high if u > high else u)
     return applied
@@ -31,7 +46,12 @@ def saturate(wanted: list[float], previous: list[float], actuators: Rows) -> lis
 def jointly_limited(
     wanted: list[float], previous: list[float], actuators: Rows, joint: Rows
 ) -> list[float] | None:
-    """`limited`, and a u <= b for each row [a, b] of `joint`. None if no input meets them all."""
+    """Saturate `wanted`, and then project it onto a' u <= b for each row [a, b] of `joint`.
+
+    `actuators` has one row [low, high, rate] per input. The rate limits are dropped if they
+    conflict with the joint limits. The result is None if no input that meets the other limits is
+    found.
+    """
     start = saturate(wanted, previous, actuators)
     if not joint:
         return start
@@ -45,7 +65,11 @@ def jointly_limited(
 def _project(
     u: list[float], lows: Sequence[float], highs: Sequence[float], joint: Rows
 ) -> list[float] | None:
-    """Alternating projections, each moving only the inputs that still have room."""
+    """Project `u` onto each violated half-space in turn, within the box [lows, highs].
+
+    A projection moves only the inputs that are not saturated in its direction. The result is None
+    if the passes do not converge.
+    """
     for _ in range(JOINT_PASSES):
         worst = 0.0
         for *weights, bound in joint:

@@ -1,4 +1,10 @@
-"""Files that are written whole or not at all, and archives of plain arrays."""
+"""File storage for all three packages: atomic writes, strict JSON, and versioned npz archives.
+
+Saved agents, results and reports are written through here. A file is first written under a
+temporary name and then moved into place by an atomic rename, so that a crash never leaves half a
+file. An archive holds plain arrays, a format number and a JSON header. Nothing is unpickled, so
+reading a file cannot run code. A failure becomes an `InputError` that names the file.
+"""
 
 import json
 import math
@@ -16,12 +22,17 @@ import numpy as np
 from ddpc_gym.errors import InputError
 
 FilePath = str | PathLike[str]
+# An archive may unpack to at most this many bytes (2 GiB), so that a small compressed file cannot
+# exhaust the memory.
 MAX_ARCHIVE_BYTES = 2**31
 
 
 @contextmanager
 def atomic_writer(path: FilePath) -> Iterator[IO[bytes]]:
-    """A binary file that replaces `path` only once it is complete."""
+    """Open a temporary binary file that replaces `path` once the block has ended without error.
+
+    Missing folders are created. An `OSError`, also from within the block, becomes an `InputError`.
+    """
     target = Path(path)
     temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
@@ -39,16 +50,22 @@ def atomic_writer(path: FilePath) -> Iterator[IO[bytes]]:
 
 
 def write_text(path: FilePath, text: str) -> None:
+    """Write `text` atomically as UTF-8. A character that cannot be encoded becomes "?"."""
     with atomic_writer(path) as file:
         file.write(text.encode("utf-8", errors="replace"))
 
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
+    """Write `content` atomically as strict JSON, after conversion by `plain`."""
     write_text(path, json.dumps(plain(content), indent=indent, allow_nan=False) + "\n")
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's own types. JSON has no infinity, so that becomes null."""
+    """Convert `value` recursively to the types of JSON.
+
+    Arrays and tuples become lists, and unknown objects strings. JSON has neither infinity nor NaN,
+    so those become None.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -61,7 +78,7 @@ def plain(value: Any) -> Any:
 
 
 def check_format(path: FilePath, found: Any, known: int) -> None:
-    """Refuse a file that has no format number, or one from a later release."""
+    """Refuse a file whose format number `found` is missing, or newer than the `known` one."""
     if type(found) is not int or found < 1:
         raise InputError(f"{path} has no format number: it is damaged or not from ddpc-gym.")
     if found > known:
@@ -74,14 +91,14 @@ def check_format(path: FilePath, found: Any, known: int) -> None:
 def write_archive(
     path: FilePath, format: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """An npz file of plain arrays, with `format` and a JSON `header` among them."""
+    """Write an npz file atomically: the `arrays`, the number `format`, and `header` as JSON."""
     text = json.dumps(header, default=lambda value: np.asarray(value, dtype=float).tolist())
     with atomic_writer(path) as file:
         np.savez(file, format=format, header=text, **arrays)
 
 
 def read_arrays(path: FilePath) -> dict[str, Any]:
-    """All arrays of an npz file. Nothing is unpickled."""
+    """Read all arrays of an npz file, by name. Nothing is unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(item.file_size for item in archive.infolist()) > MAX_ARCHIVE_BYTES:
@@ -97,7 +114,7 @@ def read_arrays(path: FilePath) -> dict[str, Any]:
 
 
 def read_archive(path: FilePath, known_format: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and arrays that `write_archive` stored."""
+    """Read the header and the arrays that `write_archive` stored, unless the format is too new."""
     arrays = read_arrays(path)
     found = arrays.pop("format", np.array(None))
     check_format(path, found.item() if found.size == 1 else None, known_format)
@@ -107,7 +124,10 @@ def read_archive(path: FilePath, known_format: int) -> tuple[dict[str, Any], dic
 
 @contextmanager
 def reporting_damage(path: FilePath) -> Iterator[None]:
-    """Blame the file for whatever goes wrong while its contents are put together."""
+    """Report a missing key or a bad value within the block as an `InputError`: `path` is damaged.
+
+    Wrap the code that rebuilds objects from a file's contents in this block.
+    """
     try:
         yield
     except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -1,4 +1,10 @@
-"""What a controller may know before it starts."""
+"""The control task: all that a controller is told before it starts, apart from recorded data.
+
+A `Task` states the constrained tracking problem of model predictive control without a model: the
+channel counts, the past window and the prediction horizon, the limits, and the weights of a
+quadratic cost. It also defines the layout of the flat observation vector that passes from an
+environment to an agent. Environments hand it out as `info["task"]`, and agents take it in `fit`.
+"""
 
 import copy
 import inspect
@@ -14,10 +20,14 @@ from ddpc_gym.checks import Array
 from ddpc_gym.errors import DDPCWarning, InputError
 from ddpc_gym.limits import jointly_limited, saturate
 
+# A window of past + future samples holds at most this many values over all channels. That is the
+# row count of the block Hankel matrix, so it bounds the memory and the time of a fit.
 MAX_WINDOW_VALUES = 4000
-# With it, a limit that can be kept gives way by a ten-thousandth of the pull on it.
+# By default, violating a soft output limit costs this many times as much as an equal tracking
+# error. A limit that can be kept then gives way by a ten-thousandth of the error that pulls against
+# it.
 OUTPUT_LIMIT_WEIGHT = 1e4
-# Left out of files and of a task's description while they have these values.
+# These settings are left out of files and of a task's description while they have these values.
 _OMITTED_DEFAULTS: dict[str, Any] = {
     "disturbances": 0,
     "input_level": None,
@@ -29,25 +39,49 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
 
 
 class Task:
-    """Channel counts, windows, limits and default weights. It holds no model.
+    """A control problem without a model: channel counts, windows, limits and default weights.
 
-    The cost over the `future` steps of a plan is
+    With outputs y, reference r, inputs u and input changes du_k = u_k - u_{k-1}, the cost over the
+    `future` steps of a plan is
 
         sum (y - r)' error_weight (y - r) + (u - input_level)' input_weight (u - input_level)
-            + du' change_weight du + input_price' u,
+            + du' change_weight du + input_price' u.
 
-    with du_k = u_k - u_{k-1}. A limit is a number or one per channel, and None means no limit.
-    A weight is a number, one per channel, or a matrix. Input limits are hard; output limits are
-    soft. `replace` gives a changed copy, and `agent.retune` changes the task of a fitted agent.
+    A limit is a number or one per channel, in the plant's units, and None means no limit. A weight
+    is a number, one per channel, or a symmetric positive semidefinite matrix. Input limits are
+    hard; output limits are soft. `replace` gives a changed copy, and `agent.retune` changes the
+    task of a fitted agent.
+
+    Every argument is also an attribute. Limits are then read-only arrays of shape (channels,), with
+    infinity for no limit, and weights are read-only matrices of shape (channels, channels).
 
     Args:
-        disturbances: The number of signals that are measured and act on the plant, but cannot be
-            chosen. The observation then holds their past and their forecast.
-        input_level: By default the agent chooses it: see `operating_point` and `offset_free`.
-        joint_limits: Rows [a_1, ..., a_m, b], each a hard limit a u <= b.
-        scheduled_bands: The observation ends with the output limits of the next `future` steps.
-        output_limit_weight: An output beyond its limit costs this many times as much as a
-            tracking error of that size.
+        inputs: The number of manipulated inputs.
+        outputs: The number of measured outputs.
+        past: The length of the window of past inputs and outputs, in samples.
+        future: The prediction horizon, in samples.
+        input_min: The lower limit of each input.
+        input_max: The upper limit of each input.
+        rate_max: The largest change of each input from one sample to the next, above 0.
+        output_min: The lower limit of each output.
+        output_max: The upper limit of each output.
+        error_weight: The weight on the tracking error y - r.
+        input_weight: The weight on the inputs' distance from `input_level`.
+        change_weight: The weight on the input changes du.
+        disturbances: The number of measured disturbances: signals that act on the plant, but cannot
+            be chosen. The observation then holds their past and their forecast.
+        input_level: The input at which `input_weight` costs nothing; a number or one per input. By
+            default the agent chooses it: see its `operating_point` and `offset_free`.
+        input_price: A linear cost per unit of input and per sample; a number or one per input.
+        joint_limits: Rows [a_1, ..., a_m, b], each a hard limit a' u <= b across the m inputs.
+        scheduled_bands: Whether the output limits follow a schedule. The observation then ends with
+            the limits of the next `future` steps.
+        output_limit_weight: An output beyond its limit costs this many times as much as a tracking
+            error of the same magnitude. The range is 1 to 1e8.
+
+    Raises:
+        InputError: If an argument has a wrong shape or value, the limits contradict each other, or
+            (inputs + disturbances + outputs) x (past + future) exceeds 4,000.
     """
 
     disturbances: int = 0
@@ -118,13 +152,14 @@ class Task:
         self.__setstate__({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes, with read-only arrays so that no edit evades the checks."""
         vars(self).update(state)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """An assignment takes effect, or warns that it cannot."""
+        """Validate and apply an assignment to a setting, or warn and ignore it on a locked task."""
         if name not in TASK_SETTINGS or "_actuators" not in vars(self):
             super().__setattr__(name, value)
         elif self._locked:
@@ -138,20 +173,24 @@ class Task:
             self.__dict__ = vars(self.replace(**{name: value}))
 
     def locked(self) -> "Task":
-        """A copy for a controller that is built on it, and so cannot follow an assignment."""
+        """Return a copy on which assigning a setting only warns, with a `DDPCWarning`.
+
+        A fitted controller holds such a copy: its matrices are built from the task, and so cannot
+        follow an assignment.
+        """
         task = copy.copy(self)
         task._locked = True
         return task
 
     @property
     def observation_size(self) -> int:
-        """Length of the flat observation: `split`'s parts, then disturbances, then bands."""
+        """The length of the flat observation: u_past, y_past, reference, disturbances, bands."""
         disturbances = (self.past + self.future) * self.disturbances
         return self._tracking_size + disturbances + self._band_size
 
     @property
     def banded(self) -> NDArray[np.bool_]:
-        """Which outputs have limits."""
+        """A boolean mask of shape (outputs,): which outputs have a fixed or a scheduled limit."""
         return np.isfinite(self.output_min) | np.isfinite(self.output_max) | self.scheduled_bands
 
     @property
@@ -170,10 +209,24 @@ class Task:
         d: ArrayLike | None = None,
         bands: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> Array:
-        """The flat observation, from windows of shape (time, channel), oldest first.
+        """Build the flat observation for step k from windows whose oldest row comes first.
 
-        A task with disturbances needs `d`, of past + future rows; one with scheduled bands needs
-        `bands`, the lower and the upper limits.
+        A window of one channel may be a flat array.
+
+        Args:
+            u_past: The inputs applied before step k, of shape (past, inputs).
+            y_past: The outputs measured before step k, of shape (past, outputs).
+            reference: The set-points from step k on, of shape (future, outputs).
+            d: The measured disturbances and then their forecast, of shape (past + future,
+                disturbances). Required if the task has disturbances.
+            bands: The lower and the upper output limits, each of shape (future, outputs). Required
+                if the task has `scheduled_bands`, and otherwise ignored.
+
+        Returns:
+            A float64 array of shape (observation_size,).
+
+        Raises:
+            InputError: If a window is missing, has a wrong shape, or holds NaN or infinity.
         """
         windows = [
             checks.signal("u_past", u_past, (self.past, self.inputs)),
@@ -190,7 +243,15 @@ class Task:
         return np.concatenate(windows, axis=None)
 
     def split(self, obs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """Views (u_past, y_past, reference) of an observation, each of shape (time, channel)."""
+        """Split an observation into its past inputs, past outputs and reference.
+
+        Args:
+            obs: An observation or a batch of them, of shape (..., observation_size).
+
+        Returns:
+            Views (u_past, y_past, reference), of shapes (..., past, inputs), (..., past, outputs)
+            and (..., future, outputs).
+        """
         y_start = self.past * self.inputs
         r_start = y_start + self.past * self.outputs
         batch = obs.shape[:-1]
@@ -201,12 +262,28 @@ class Task:
         )
 
     def disturbance(self, obs: NDArray[Any]) -> NDArray[Any]:
-        """A view of an observation's disturbances: `past` measured rows, then `future` expected."""
+        """Extract the measured disturbances from an observation.
+
+        Args:
+            obs: An observation or a batch of them, of shape (..., observation_size).
+
+        Returns:
+            A view of shape (..., past + future, disturbances): `past` measured rows, and then
+            `future` rows of forecast.
+        """
         rows = obs[..., self._tracking_size : self.observation_size - self._band_size]
         return rows.reshape(*obs.shape[:-1], self.past + self.future, self.disturbances)
 
     def bands(self, obs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The lower and upper output limits that hold for an observation's `future` steps."""
+        """Return the output limits that hold over an observation's prediction horizon.
+
+        Args:
+            obs: An observation or a batch of them, of shape (..., observation_size).
+
+        Returns:
+            The lower and the upper limits, each of shape (..., future, outputs). They come from the
+            observation with `scheduled_bands`, and else from `output_min` and `output_max`.
+        """
         shape = (*obs.shape[:-1], self.future, self.outputs)
         if not self.scheduled_bands:
             return np.broadcast_to(self.output_min, shape), np.broadcast_to(self.output_max, shape)
@@ -214,37 +291,63 @@ class Task:
         return lower.reshape(shape), upper.reshape(shape)
 
     def limit(self, wanted: list[float], previous: list[float]) -> list[float]:
-        """The nearest input that the actuator can apply after `previous`.
+        """Saturate an input at the magnitude, rate and joint limits, as the actuator does.
 
         The limits hold in floating point. If `previous` lies so far outside the input limits that
-        the rate limit cannot be met too, the input limits win.
+        the rate limit cannot be met too, the input limits win. Joint limits are met by alternating
+        projections, which give a nearby input, though not always the nearest.
+
+        Args:
+            wanted: The requested input, as a list with one value per input.
+            previous: The input applied at the sample before, in the same form.
+
+        Returns:
+            The input that is applied, as a list.
         """
         if self.joint_limits is None:
             return saturate(wanted, previous, self._actuators)
         joint, origin = self.joint_limits.tolist(), [0.0] * self.inputs
         applied = jointly_limited(wanted, previous, self._actuators, joint)
-        # The constructor has found that this last resort exists.
+        # The constructor has checked that the projection of the origin, the fallback, exists.
         return applied or jointly_limited(origin, origin, self._actuators, joint) or origin
 
     def limit_batch(self, wanted: Array, previous: Array) -> Array:
-        """`limit` for arrays of shape (lanes, inputs)."""
+        """Apply `limit` to each row of a batch.
+
+        Args:
+            wanted: The requested inputs, of shape (batch, inputs).
+            previous: The inputs applied at the sample before, of the same shape.
+
+        Returns:
+            The inputs that are applied, of shape (batch, inputs).
+        """
         if self.joint_limits is not None or len(wanted) == 1:
             return np.array(list(map(self.limit, wanted.tolist(), previous.tolist())))
         change = wanted - previous
         edge = previous + np.copysign(self.rate_max, change)
+        # Round-off may put the sum just beyond the rate limit.
         np.nextafter(edge, previous, out=edge, where=np.abs(edge - previous) > self.rate_max)
         within_rate = np.where(np.abs(change) > self.rate_max, edge, wanted)
         return np.minimum(np.maximum(within_rate, self.input_min), self.input_max)
 
     def stage_cost(self, error: Array, u: Array, change: Array) -> float:
-        """Of one step, without what output limits add."""
+        """Return the cost of one step, without the penalty on violated output limits.
+
+        Args:
+            error: The tracking error y - r, of shape (outputs,).
+            u: The input, of shape (inputs,). It counts from `input_level`, or from 0 without one.
+            change: The input's change from the sample before, of shape (inputs,).
+        """
         effort = u if self.input_level is None else u - self.input_level
         cost = error @ self.error_weight @ error + effort @ self.input_weight @ effort
         cost += change @ self.change_weight @ change
         return float(cost if self.input_price is None else cost + self.input_price @ u)
 
     def to_dict(self) -> dict[str, Any]:
-        """The constructor's arguments, as numbers and lists."""
+        """Return the constructor's arguments as numbers and lists, so that `Task(**d)` is a copy.
+
+        `disturbances` and the arguments after it are left out while they have their defaults.
+        """
         values = {name: np.asarray(getattr(self, name)).tolist() for name in TASK_SETTINGS}
         return {
             name: v
@@ -253,10 +356,18 @@ class Task:
         }
 
     def replace(self, **changes: Any) -> "Task":
-        """A copy with some arguments changed."""
+        """Return an unlocked copy with some settings changed.
+
+        Args:
+            **changes: New values for any of the constructor's arguments.
+
+        Raises:
+            InputError: If the changed task is invalid.
+        """
         if changes:
             return Task(**(self.to_dict() | changes))
-        task = copy.copy(self)  # which needs no checks
+        # An unchanged copy needs no validation.
+        task = copy.copy(self)
         vars(task).pop("_locked", None)
         return task
 
@@ -267,12 +378,15 @@ class Task:
         return f"Task({', '.join(f'{name}={value}' for name, value in self.to_dict().items())})"
 
 
+# The settings are of two kinds. Those of the layout fix the shape of the observation, and so of a
+# fitted model. The limits and weights can be retuned without fitting again.
 TASK_SETTINGS = tuple(inspect.signature(Task).parameters)
 LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
 LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in LAYOUT)
 
 
 def _check_joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:
+    """Return the joint limits as rows [a, b], after checking their shape and feasibility."""
     rows, origin = np.atleast_2d(checks.finite("joint_limits", value)), [0.0] * len(actuators)
     if rows.ndim != 2 or rows.shape[1] != len(origin) + 1 or not rows[:, :-1].any(axis=1).all():
         raise InputError(
@@ -290,6 +404,7 @@ def _check_joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array
 def _check_interval(
     name: str, lower: ArrayLike | None, upper: ArrayLike | None, channels: int
 ) -> tuple[Array, Array]:
+    """Return lower and upper limits of shape (channels,), with infinity in place of None."""
     low = checks.per_channel(f"{name}_min", -math.inf if lower is None else lower, channels)
     high = checks.per_channel(f"{name}_max", math.inf if upper is None else upper, channels)
     if (low >= high).any():

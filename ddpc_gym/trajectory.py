@@ -1,4 +1,8 @@
-"""Recorded inputs and outputs."""
+"""Recorded input-output data, from which every data-driven controller here is fitted.
+
+An environment's excitation, a log file and a test on a rig all end up as one `Trajectory` or a list
+of them, which `agent.fit` takes.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,11 +12,24 @@ from ddpc_gym.errors import InputError
 
 
 class Trajectory:
-    """One unbroken experiment: `u` and `y` are float64 arrays of shape (time, channel).
+    """The sampled signals of one uninterrupted experiment.
 
-    Row k holds the input applied at sample k and the output measured at sample k.
-    `d` holds the measured disturbances, if there are any. A flat array is one channel. The arrays
-    are copied.
+    Row k holds the input applied at sample k and the output measured at sample k. A flat array is
+    taken as one channel, and all arrays are copied. `len(data)` is the number of samples, and a
+    slice such as `data[100:200]` is another `Trajectory`.
+
+    Args:
+        u: The inputs, of shape (time, inputs), in the plant's units.
+        y: The outputs, of shape (time, outputs).
+        d: The measured disturbances, of shape (time, disturbances), if there are any.
+
+    Attributes:
+        u: The inputs, as a float64 array of shape (time, inputs).
+        y: The outputs, as a float64 array of shape (time, outputs).
+        d: The disturbances, as a float64 array, of shape (time, 0) if there are none.
+
+    Raises:
+        InputError: If the lengths differ, or a value is not a finite real number.
     """
 
     def __init__(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
@@ -30,7 +47,11 @@ class Trajectory:
                 )
 
     def last(self, n: int) -> "Trajectory":
-        """The last `n` samples."""
+        """Return the last `n` samples as a new `Trajectory`.
+
+        Raises:
+            InputError: If `n` is not a whole number from 1 to the length of this trajectory.
+        """
         return self[-checks.count("The number of samples", n, most=len(self)) :]
 
     def __getitem__(self, rows: slice) -> "Trajectory":

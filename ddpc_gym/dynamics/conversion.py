@@ -1,4 +1,12 @@
-"""Make a plant from matrices, or from a python-control or SciPy system."""
+"""Conversion of a user's linear model to a discrete-time state-space `LinearPlant`.
+
+`Setup` and scenario files accept matrices, transfer functions, and python-control or SciPy systems
+through this module. Systems are recognised by their attributes, so python-control need not be
+installed. A transfer function is realised in controllable canonical form. A continuous-time model
+(A, B) is discretised with a zero-order hold at the sample time dt:
+
+    [A_d B_d; 0 I] = exp([A B; 0 0] dt).
+"""
 
 import itertools
 from numbers import Real
@@ -13,7 +21,7 @@ from ddpc_gym.errors import InputError
 
 
 def as_plant(system: Any, dt: float | None = None) -> Plant:
-    """A plant as it is, or else `linear_plant`."""
+    """Return a `Plant` unchanged, or convert anything else with `linear_plant`."""
     if not isinstance(system, Plant):
         return linear_plant(system, dt)
     if dt is not None:
@@ -22,11 +30,12 @@ def as_plant(system: Any, dt: float | None = None) -> Plant:
 
 
 def linear_plant(system: Any, dt: float | None = None) -> LinearPlant:
-    """The discrete-time plant of (A, B, C[, D[, K]]), or of a python-control or SciPy system.
+    """Convert matrices (A, B, C[, D[, K]]), or a python-control or SciPy system, to a plant.
 
     A continuous system is sampled every `dt` with a zero-order hold. Matrices count as continuous
-    if `dt` is given and as discrete if not. The tuples of `scipy.signal.cont2discrete`,
-    arrays and then a plain number, end in their sample time.
+    if `dt` is given and as discrete if not. The results of `scipy.signal.cont2discrete`, (A, B, C,
+    D, dt) and (numerator, denominator, dt), are recognised as arrays followed by a plain number,
+    which is their sample time.
     """
     if dt is not None and not 0 < checks.number("dt", dt) < np.inf:
         raise InputError(f"dt is the sample time and must be above 0 and finite; got {dt}.")
@@ -38,6 +47,7 @@ def linear_plant(system: Any, dt: float | None = None) -> LinearPlant:
         plant, system_dt = transfer_function(*system[:2]), system[2]
     else:
         plant, system_dt = LinearPlant(*system), dt is None
+    # As in python-control, None or 0 means continuous, and True discrete at an unknown rate.
     if not system_dt:
         if dt is None:
             raise InputError("The system is in continuous time; give a sample time, as dt=0.1.")
@@ -48,9 +58,11 @@ def linear_plant(system: Any, dt: float | None = None) -> LinearPlant:
 
 
 def transfer_function(numerator: Any, denominator: Any) -> LinearPlant:
-    """The controllable canonical form, balanced.
+    """Realise a single-input transfer function in controllable canonical form.
 
-    SciPy's `tf2ss` drops small leading coefficients, and with them the zeros of a slow plant.
+    Coefficients are in descending powers, and the numerator may have one row per output. The states
+    are rescaled by `matrix_balance` for better conditioning. SciPy's `tf2ss` is not used because it
+    drops small leading coefficients, and with them the zeros of a slow plant.
     """
     b = np.atleast_2d(checks.finite("numerator", numerator))
     a = np.trim_zeros(np.ravel(checks.finite("denominator", denominator)), "f")
@@ -69,10 +81,12 @@ def transfer_function(numerator: Any, denominator: Any) -> LinearPlant:
 
 
 def _is_sampled_matrices(system: Any) -> bool:
+    """Whether `system` is (A, B, C, D, dt), as opposed to (A, B, C, D, K)."""
     return len(system) == 5 and _arrays_then_number(system) and np.ndim(system[3]) == 2
 
 
 def _is_sampled_transfer_function(system: Any) -> bool:
+    """Whether `system` is (numerator, denominator, dt), as opposed to (A, B, C)."""
     return len(system) == 3 and _arrays_then_number(system) and np.shape(system[0])[-1:] > (1,)
 
 
@@ -82,6 +96,7 @@ def _arrays_then_number(system: Any) -> bool:
 
 
 def _realise(system: Any) -> LinearPlant:
+    """Return the matrices of a state-space, transfer-function or zero-pole-gain system object."""
     if all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         if not np.size(system.A):
             outputs, inputs = np.shape(system.D)
@@ -100,7 +115,10 @@ def _realise(system: Any) -> LinearPlant:
 
 
 def _realise_entrywise(numerators: Any, denominators: Any) -> LinearPlant:
-    """A transfer matrix, one block of states per entry; python-control would need Slycot."""
+    """Realise a transfer matrix with one block of states per entry, which need not be minimal.
+
+    python-control's own conversion would need Slycot.
+    """
     outputs, inputs = np.eye(len(numerators)), np.eye(len(numerators[0]))
     entries = list(itertools.product(range(len(outputs)), range(len(inputs))))
     parts = [transfer_function(numerators[i][j], denominators[i][j]) for i, j in entries]
@@ -116,7 +134,7 @@ def _realise_entrywise(numerators: Any, denominators: Any) -> LinearPlant:
 
 
 def _zero_order_hold(plant: LinearPlant, dt: float) -> LinearPlant:
-    """Zero-order hold: [A_d B_d; 0 I] = exp([A B; 0 0] dt). K is taken as discrete already."""
+    """Discretise A and B by the matrix exponential. K is taken to be in discrete time already."""
     n = plant.states
     exponential = expm(
         np.block([[plant.A, plant.B], [np.zeros((plant.inputs, n + plant.inputs))]]) * dt

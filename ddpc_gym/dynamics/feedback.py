@@ -1,4 +1,13 @@
-"""Kalman predictors, and the controller that holds an unstable plant while it is excited."""
+"""Steady-state Kalman predictors, and LQG feedback for closed-loop excitation of unstable plants.
+
+An unstable plant diverges if it is excited in open loop, so a `Setup` may record its data under an
+`LQG` controller that is designed on the true model. The benchmark plants use `with_noise` to put
+process and measurement noise into innovation form. The oracle, the benchmark's MPC on the true
+model, uses `with_stable_predictor`. All gains come from discrete algebraic Riccati equations. With
+x the predicted state, K the Kalman gain and e the innovation, the predictor is
+
+    e_k = y_k - C x_k - D u_k,    x_{k+1} = A x_k + B u_k + K e_k.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,15 +17,27 @@ from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.plant import LinearPlant, Plant
 from ddpc_gym.errors import InputError
 
-# Round-off puts the poles of a chain of integrators up to this far outside the unit circle.
+# A pole up to this far outside the unit circle counts as marginally stable, because round-off moves
+# the repeated poles of a chain of integrators that far.
 _POLE_TOLERANCE = 1e-4
 
 
 class LQG:
-    """u_k = excitation_k - F x_k, with x_k the Kalman prediction from the samples before k.
+    """A linear-quadratic-Gaussian controller that stabilises a plant during its excitation.
 
-    F minimises sum x' state_weight x + u' input_weight u. A weight is a number, one per state or
-    input, or a matrix.
+    Give it to a `Setup` as `feedback`. The excitation is then a dither on the control law,
+
+        u_k = excitation_k - F x_k,
+
+    where x_k is the Kalman prediction of the state from the samples before k. The LQR gain F
+    minimises sum x' state_weight x + u' input_weight u. Both use the plant's true linear model.
+
+    Args:
+        state_weight: A number, one per state, or a matrix of shape (states, states).
+        input_weight: A number, one per input, or a matrix of shape (inputs, inputs).
+
+    Raises:
+        InputError: If a weight is not finite. Shapes are checked when the gain is computed.
     """
 
     def __init__(self, state_weight: ArrayLike = 1.0, input_weight: ArrayLike = 1.0) -> None:
@@ -24,7 +45,18 @@ class LQG:
         self.input_weight = checks.finite("input_weight", input_weight)
 
     def gain(self, model: LinearPlant, inputs: int) -> Array:
-        """F for the first `inputs` inputs; any others are disturbances."""
+        """Compute the infinite-horizon LQR gain F.
+
+        Args:
+            model: The discrete-time plant.
+            inputs: The number of manipulated inputs, which come first. Any others are disturbances.
+
+        Returns:
+            F, of shape (inputs, states).
+
+        Raises:
+            InputError: If a weight does not fit the plant, or the plant cannot be stabilised.
+        """
         A, B = model.A, model.B[:, :inputs]
         R = checks.weight("input_weight", self.input_weight, inputs)
         P = _solve_riccati(A, B, checks.weight("state_weight", self.state_weight, model.states), R)
@@ -33,7 +65,22 @@ class LQG:
     def excite(
         self, plant: Plant, u: Array, e: Array, low: Array, high: Array
     ) -> tuple[Array, Array]:
-        """Like `plant.simulate`, but adds the feedback to `u` in place, within the limits."""
+        """Simulate the closed loop from x = 0, as `plant.simulate` does the open loop.
+
+        Args:
+            plant: The plant. The controller is designed on `plant.linearised()`.
+            u: The dither and then any disturbances, of shape (..., time, plant.inputs). The dither
+                is overwritten in place with the inputs as applied, feedback included.
+            e: The noise, of shape (..., time, outputs).
+            low: The lower limits at which the manipulated inputs saturate, of shape (inputs,).
+            high: The upper limits, of the same shape.
+
+        Returns:
+            The final state, of shape (..., states), and the outputs, of the shape of `e`.
+
+        Raises:
+            InputError: If the plant has no linear model, or cannot be stabilised.
+        """
         model, inputs = with_stable_predictor(plant.linearised()), len(low)
         gain, y = self.gain(model, inputs).T, np.empty_like(e)
         x, estimate = np.zeros((2, *u.shape[:-2], plant.states))
@@ -51,7 +98,12 @@ class LQG:
 def with_noise(
     plant: LinearPlant, process: ArrayLike, measurement: ArrayLike
 ) -> tuple[LinearPlant, Array]:
-    """The innovation form for noise of these standard deviations, and the innovations' own."""
+    """Convert a plant with white process and measurement noise to innovation form.
+
+    `process` and `measurement` are standard deviations, one per state and one per output. Return
+    the plant with the steady-state Kalman gain as K, and the standard deviations of the
+    innovations. The innovations' correlation between outputs is dropped.
+    """
     A, C, R = plant.A, plant.C, np.diag(np.square(measurement))
     P = _solve_riccati(A.T, C.T, np.diag(np.square(process)), R)
     covariance = C @ P @ C.T + R
@@ -60,14 +112,15 @@ def with_noise(
 
 
 def with_stable_predictor(plant: LinearPlant) -> LinearPlant:
-    """The plant, with K replaced by the Kalman gain if A - K C is unstable.
+    """Return the plant, with K replaced by the Kalman gain if A - K C is unstable.
 
-    Such a K says how the noise enters, but an estimate that used it would diverge.
+    Such a K still describes how the noise enters the plant, but a predictor that used it would
+    diverge. The new gain is that for innovations of unit covariance.
     """
     F, C = plant.A - plant.K @ plant.C, plant.C
     if np.abs(np.linalg.eigvals(F)).max(initial=0.0) < 1 + _POLE_TOLERANCE:
         return plant
-    # A trace of process noise makes the equation solvable with poles on the unit circle too.
+    # A little process noise makes the equation solvable with poles on the unit circle too.
     regularisation = 1e-10 * np.eye(len(F)) / np.square(C).max()
     P = _solve_riccati(F.T, C.T, regularisation, np.eye(plant.outputs))
     K = plant.K + F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(plant.outputs))
@@ -75,6 +128,7 @@ def with_stable_predictor(plant: LinearPlant) -> LinearPlant:
 
 
 def _solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """Return the stabilising solution of the discrete algebraic Riccati equation."""
     from scipy.linalg import solve_discrete_are
 
     try:

@@ -1,4 +1,9 @@
-"""Plants that are measured at the end of each sample, as Gymnasium's environments are."""
+"""The base class of the nonlinear plants that episodic environments simulate.
+
+A subclass supplies the state transition and the output map. The benchmark's oracle, an MPC that is
+given the true model, plans on the same two methods. Timing follows Gymnasium: the output y_k is
+measured at the end of sample k, after u_k has acted. A `LinearPlant` is measured at the start.
+"""
 
 import numpy as np
 
@@ -8,7 +13,11 @@ from ddpc_gym.errors import InputError
 
 
 class NonlinearPlant:
-    """x_{k+1} = advance(x_k, u_k),  y_k = measure(x_{k+1}) + e_k.
+    """A discrete-time nonlinear plant with state x, input u, output y and measurement noise e.
+
+        x_{k+1} = advance(x_k, u_k),    y_k = measure(x_{k+1}) + e_k
+
+    The class implements the `Plant` protocol, but has no linear model.
 
     Attributes:
         start: The state in which an episode begins.
@@ -20,24 +29,27 @@ class NonlinearPlant:
     start: tuple[float, ...]
 
     def advance(self, x: Array, u: Array) -> Array:
-        """For arrays of shape (lanes, channel)."""
+        """Return the next states, for x of shape (batch, states) and u of shape (batch, inputs)."""
         raise InputError(
             "The model of this environment is unknown, so it has no oracle and no vector twin."
         )
 
     def measure(self, x: Array) -> Array:
+        """Return the noise-free outputs of states of shape (..., states); by default the state."""
         return x
 
     def first_state(self, y: Array) -> Array:
-        """The state of an episode that begins with these outputs."""
+        """Return the initial state of an episode with first outputs `y`; by default `start`."""
         return np.array(self.start)
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        """Return (x_{k+1}, y_k), for arrays with any leading batch axes."""
         batches = (np.ascontiguousarray(s).reshape(-1, s.shape[-1]) for s in (x, u))
         x = self.advance(*batches).reshape(x.shape)
         return x, self.measure(x) + e
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """Return the final state and the outputs from `start`, for signals (..., time, channel)."""
         return simulate_stepwise(self, np.tile(self.start, (*u.shape[:-2], 1)), u, e)
 
     def linearised(self) -> LinearPlant:
@@ -45,7 +57,7 @@ class NonlinearPlant:
 
 
 class UnknownPlant(NonlinearPlant):
-    """All that is known of someone else's environment."""
+    """A placeholder for an external Gymnasium environment: channel counts, but no equations."""
 
     states, start = 0, ()
 

@@ -1,4 +1,16 @@
-"""What a plant must offer, and the linear plant in innovation form."""
+"""The interface of a simulated plant, and the linear state-space plant in innovation form.
+
+A plant is the true system inside an environment. Data-driven agents see only its inputs and
+outputs. The oracle, the benchmark's model-based MPC, is given its linear model.
+
+A long record of a `LinearPlant` is simulated by lifting. The samples are grouped into blocks, and
+with x the state at the start of a block and w its stacked inputs and noise,
+
+    y_block = O x + T w,    x_next = A^N x + G w.
+
+N is the block length, O the extended observability matrix, T the block Toeplitz matrix of Markov
+parameters, and G the reversed controllability matrix. Only the second equation needs a loop.
+"""
 
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -10,32 +22,62 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
 
+# A lifted block has this many samples. A longer block would shorten the Python loop over blocks,
+# but the Toeplitz matrix grows with the square of its length.
 _BLOCK = 32
-_LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]  # from each sample of a block to each
+# Entry (i, j) is j - i, the lag in samples from input i of a block to output j.
+_LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
 
 
 @runtime_checkable
 class Plant(Protocol):
-    """Discrete-time dynamics. Arrays may have a leading axis of lanes, simulated side by side."""
+    """The protocol of a discrete-time plant. Arrays may have a leading batch axis.
+
+    Attributes:
+        states: The number of states.
+        inputs: The number of inputs, with any measured disturbances last.
+        outputs: The number of outputs, which is also the number of noise channels.
+    """
 
     states: int
     inputs: int
     outputs: int
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
-        """(x_{k+1}, y_k) from the state, input and noise at sample k."""
+        """Return (x_{k+1}, y_k) from the state, the input and the noise at sample k."""
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
-        """(final state, outputs) from x = 0, for signals of shape (time, channel)."""
+        """Return the final state and the outputs from x = 0, for signals (..., time, channel)."""
 
     def linearised(self) -> "LinearPlant":
-        """The model that the oracle is handed."""
+        """Return the linear model on which the oracle and `LQG` feedback are designed."""
 
 
 class LinearPlant:
-    """x_{k+1} = A x_k + B u_k + K e_k,  y_k = C x_k + D u_k + e_k.
+    """A discrete-time linear state-space plant in innovation form.
 
-    D and K default to zero; with K = 0 the noise e is measurement noise alone.
+    With state x, input u, output y and white noise e, the innovation,
+
+        x_{k+1} = A x_k + B u_k + K e_k,    y_k = C x_k + D u_k + e_k.
+
+    The five matrices are kept as float64 attributes of the same names.
+
+    Args:
+        A: The state matrix, of shape (states, states).
+        B: The input matrix, of shape (states, inputs). A flat array is one input.
+        C: The output matrix, of shape (outputs, states). A flat array is one output.
+        D: The direct feedthrough, of shape (outputs, inputs). By default zero.
+        K: The gain from the innovation to the state, of shape (states, outputs). By default zero,
+            which makes e pure measurement noise.
+
+    Attributes:
+        states: The number of states.
+        inputs: The number of inputs, with any measured disturbances last.
+        outputs: The number of outputs.
+        transition: The matrix [C D I; A B K], which maps [x_k, u_k, e_k] to [y_k, x_{k+1}].
+
+    Raises:
+        InputError: If a matrix is not finite, or the shapes do not agree.
     """
 
     def __init__(
@@ -59,16 +101,33 @@ class LinearPlant:
                     f"{name} has shape {getattr(self, name).shape}; with {n} states, {m} inputs "
                     f"and {p} outputs it must be {shape}."
                 )
-        # Takes [x, u, e] to [y, next x].
         rows = (self.C, self.D, np.eye(p)), (self.A, self.B, self.K)
         self.transition = np.concatenate([np.concatenate(row, axis=1) for row in rows])
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        """Advance the plant by one sample.
+
+        Args:
+            x: The state x_k, of shape (..., states).
+            u: The input u_k, of shape (..., inputs).
+            e: The innovation e_k, of shape (..., outputs).
+
+        Returns:
+            The next state x_{k+1} and the output y_k.
+        """
         stacked = np.concatenate((x, u, e), axis=-1).dot(self.transition.T)
         return stacked[..., self.outputs :], stacked[..., : self.outputs]
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
-        """Outputs from x = 0, a block of samples at a time."""
+        """Simulate a whole record from x = 0, a block of samples at a time.
+
+        Args:
+            u: The inputs, of shape (..., time, inputs).
+            e: The innovations, of shape (..., time, outputs).
+
+        Returns:
+            The final state, of shape (..., states), and the outputs, of the shape of `e`.
+        """
         drive = np.concatenate((u, e), axis=-1)
         *batch, samples, channels = drive.shape
         # The plant rests at x = 0, so leading zeros fill the first block without effect.
@@ -85,19 +144,21 @@ class LinearPlant:
         return x, y.reshape(*batch, -1, self.outputs)[..., -samples:, :]
 
     def linearised(self) -> "LinearPlant":
+        """Return the plant itself, since it is linear already."""
         return self
 
     @cached_property
     def _block_maps(self) -> tuple[Array, Array, Array, Array]:
-        """The response of one block to each unit state and each unit input or noise sample."""
+        """The lifted matrices A^N, G, O and T, transposed to act on row vectors."""
         n, channels = self.states, self.inputs + self.outputs
-        # Rows: the state, so many steps after each unit state and each unit sample.
+        # Item j has the state j steps on, with a row for each unit state and each unit pulse.
         responses = [np.vstack([np.eye(n), self.transition[self.outputs :, n:].T])]
         for _ in range(_BLOCK):
             responses.append(responses[-1].dot(self.A.T))
         x = np.array(responses)
         y = x[:-1] @ self.C.T
         feedthrough = self.transition[None, : self.outputs, n:].mT
+        # The Markov parameters are padded with zeros for negative lags, since the plant is causal.
         markov = np.concatenate([np.zeros_like(y[1:, n:]), feedthrough, y[:-1, n:]])
         drive_to_y = markov[_LAGS + _BLOCK - 1].swapaxes(1, 2).reshape(_BLOCK * channels, -1)
         state_to_y = y[:, :n].swapaxes(0, 1).reshape(n, -1)
@@ -112,7 +173,7 @@ class LinearPlant:
 
 
 def simulate_stepwise(plant: Plant, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
-    """(final state, outputs) from state x, sample by sample."""
+    """Return the final state and the outputs from state `x`, by one `plant.step` per sample."""
     y = np.empty_like(e)
     for k in range(u.shape[-2]):
         x, y[..., k, :] = plant.step(x, u[..., k, :], e[..., k, :])
@@ -120,6 +181,7 @@ def simulate_stepwise(plant: Plant, x: Array, u: Array, e: Array) -> tuple[Array
 
 
 def _optional_matrix(name: str, value: ArrayLike | None, shape: tuple[int, int]) -> Array:
+    """Return D or K as a matrix: None or 0 gives zeros, and a flat array a row or a column."""
     matrix = checks.finite(name, 0.0 if value is None else value)
     if matrix.ndim == 0 and matrix == 0:
         return np.zeros(shape)

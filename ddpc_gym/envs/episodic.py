@@ -1,4 +1,9 @@
-"""The tracking environment around a Gymnasium environment, or around a plant that restarts."""
+"""The tracking environment for external Gymnasium environments and built-in nonlinear plants.
+
+`from_gymnasium` gives an environment such as "Pendulum-v1" the interface that every agent here
+expects: recorded data from `reset`, and an observation of past inputs, past outputs and the coming
+reference. Unlike `TrackingEnv`, the plant is reset between the excitation and control.
+"""
 
 import math
 from typing import Any
@@ -17,7 +22,9 @@ from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
 
-# The excitation's episodes take their seeds from here, far from those that anyone counts up to.
+# The excitation's episodes, and unseeded control episodes, draw their seeds from this range. It
+# lies far above the seeds that users count up to, so that the data does not repeat a scored
+# episode.
 _SEED_RANGE = (2**30, 2**31)
 
 
@@ -28,15 +35,28 @@ def from_gymnasium(
     excitation_steps: int = 1000,
     **settings: Any,
 ) -> "EpisodicEnv":
-    """Any Gymnasium environment with `Box` spaces, as a tracking environment.
+    """Wrap a Gymnasium environment with continuous `Box` spaces as a tracking environment.
 
     Args:
         env: An id such as "Pendulum-v1", or an environment, which stays yours to close.
-        set_point: One value per output, rows of them by step, or a reference. By default 0.
-        outputs: Places in the flattened observation, or a function of the observation. By default
-            all of it. Agents see no more, so keep what matters to the dynamics, with weight 0.
-        excitation_steps: Random steps that `reset` records.
-        settings: Those of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
+        set_point: One value per output, an array of shape (steps, outputs) whose last row is held,
+            or a reference such as `Sine`. By default 0.
+        outputs: Indices into the flattened observation, or a function of the observation. By
+            default all of it. Agents see nothing else, so keep whatever matters to the dynamics,
+            with an `error_weight` of 0 if it need not be tracked.
+        excitation_steps: The number of samples of random input that `reset` records.
+        **settings: Keywords of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
+            By default `past` is 4, `future` is 40, and the input limits and the time limit are the
+            environment's own.
+
+    Returns:
+        A `TrackingEnv` whose `reset` gives a list of `Trajectory` as `info["data"]`, and whose
+        `step` gives the environment's own reward as `info["reward"]`.
+
+    Raises:
+        InputError: If the environment cannot be made or has other spaces, or a setting is invalid.
+            `plant_changes`, `feedback`, disturbances, `noise_range` and `reference_shift` do not
+            apply.
     """
     render_mode = settings.pop("render_mode", None)
     if set_point is not None:
@@ -48,20 +68,23 @@ def from_gymnasium(
 
 
 class EpisodicEnv(TrackingEnv):
-    """A `TrackingEnv` whose episodes start afresh. Its spaces and its reward are the same.
+    """A `TrackingEnv` whose plant is reset for each episode. Spaces and reward are the same.
 
-    y_k is the observation that follows the action u_k, so an agent has it for u_{k+1}.
+    The output y_k is the observation that follows the action u_k, so an agent has it for u_{k+1}.
+    The arguments are those of `TrackingEnv`, with an `EpisodicSetup` or its id as `setup`.
 
     ## Rewards
-    `info["reward"]` is the Gymnasium environment's own. A plant's is minus the task's cost.
+    `info["reward"]` is the wrapped environment's own reward. For a built-in plant it is minus the
+    task's stage cost.
 
     ## Starting State
-    `reset` records the excitation, and restarts wherever an episode ends: `info["data"]` is a
-    list with a `Trajectory` for each. Control starts as the environment's own `reset(seed=seed)`
-    does. The past window then repeats the first observation, and the middle of the input limits.
+    `reset` records the excitation, and resets the plant whenever an episode ends: `info["data"]` is
+    a list with one `Trajectory` per episode. Control starts as the environment's own
+    `reset(seed=seed)` does. The past window then repeats the first observation, with inputs in the
+    middle of their limits.
 
     ## Episode End
-    As the environment says, and after `episode_steps` at the latest.
+    An episode ends when the wrapped environment says so, and after `episode_steps` at the latest.
     """
 
     setup: EpisodicSetup
@@ -80,7 +103,8 @@ class EpisodicEnv(TrackingEnv):
                 self._control_env.metadata,
                 self._control_env.render_mode,
             )
-            if self.render_mode == "human":  # nobody wants to sit through the excitation
+            # A second instance, without a window, spares the user from watching the excitation.
+            if self.render_mode == "human":
                 self._excitation_env = self._make(None)
         else:
             self._choose_rendering(render_mode)
@@ -90,6 +114,7 @@ class EpisodicEnv(TrackingEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Record the excitation, then start a control episode with this seed and options."""
         gym.Env.reset(self, seed=seed)
         data = self._record_excitation()
         obs, info = self.start(seed, options)
@@ -98,7 +123,7 @@ class EpisodicEnv(TrackingEnv):
     def start(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Begin an episode without an excitation, as training does."""
+        """Start a control episode without recording an excitation, as policy training does."""
         task, rows = self.task, self.task.past + self.setup.episode_steps
         seed = int(self.np_random.integers(*_SEED_RANGE)) if seed is None else seed
         observation, info = self._control_env.reset(seed=seed, options=options)
@@ -156,8 +181,10 @@ class EpisodicEnv(TrackingEnv):
         return wrapped_env.make(self.setup.episode_steps, **arguments)
 
     def _record_excitation(self) -> list[Trajectory]:
+        """Apply the excitation over as many episodes as it takes, and return each one's data."""
         task, inputs = self.task, self.setup.excite(self.np_random)
-        if task.joint_limits is not None:  # as ever, it obeys no rate limit
+        # An excitation obeys the joint limits, but no rate limit.
+        if task.joint_limits is not None:
             inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
         data: list[Trajectory] = []
         while len(inputs):
@@ -173,11 +200,13 @@ class EpisodicEnv(TrackingEnv):
         return data
 
     def _apply(self, env: gym.Env, u: Array) -> tuple[Any, ...]:
+        """Step `env`, and return its results with the measured outputs for the observation."""
         space = env.action_space
         observation, *rest = env.step(u.astype(space.dtype).reshape(space.shape or ()))
         return self._measure(observation), *rest
 
     def _measure(self, observation: Any) -> Array:
+        """Return the outputs that an observation gives, with measurement noise added."""
         wrapped_env = self.setup.wrapped_env
         y = wrapped_env.measure(observation) if wrapped_env else observation
         if y.shape != (self.task.outputs,) or not math.isfinite(y.sum()):
@@ -188,6 +217,7 @@ class EpisodicEnv(TrackingEnv):
         return y + self.setup.noise_std * self.np_random.standard_normal(len(y))
 
     def _initial_input(self) -> ArrayLike:
+        """Return the middle of the input limits (0 if unbounded), projected onto all limits."""
         task = self.task
         is_bounded = np.isfinite(task.input_max - task.input_min)
         ends = np.where(is_bounded, [task.input_min, task.input_max], 0.0)
@@ -201,7 +231,7 @@ class EpisodicEnv(TrackingEnv):
 
 
 class _PlantEnv(gym.Env):
-    """A plant with Gymnasium's two methods."""
+    """A `NonlinearPlant` behind Gymnasium's `reset` and `step`, with no reward and no end."""
 
     def __init__(self, setup: EpisodicSetup) -> None:
         self._plant, self.action_space = setup.plant, spaces(setup.task)[1]

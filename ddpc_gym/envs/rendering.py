@@ -1,4 +1,8 @@
-"""Draw an episode: outputs against the reference, inputs against their limits."""
+"""The Matplotlib plot behind `TrackingEnv.render`.
+
+It shows the episode so far against the control step: each output with its reference, and each
+input, both with any fixed limits. The environment imports this module only when it first renders.
+"""
 
 import time
 
@@ -12,7 +16,13 @@ from ddpc_gym.setups.tracking import Setup
 
 
 class Canvas:
-    """One panel per channel, in a window or as an array of pixels."""
+    """A figure with one panel per channel, drawn in a window or to an array of pixels.
+
+    Args:
+        setup: The setup, which gives the channels, the limits and the length of the time axis.
+        window: Whether to draw in a window (render mode "human") or to pixels ("rgb_array").
+        fps: The highest rate at which a window is redrawn, in frames per second.
+    """
 
     def __init__(self, setup: Setup, window: bool, fps: float) -> None:
         task, self._frame_seconds = setup.task, 1 / fps
@@ -41,6 +51,10 @@ class Canvas:
         ]
 
     def draw(self, u: Array, y: Array, reference: Array) -> NDArray[np.uint8] | None:
+        """Plot signals of shape (steps, channel).
+
+        Return RGB pixels of shape (height, width, 3), or None when drawing in a window.
+        """
         # A step takes microseconds and a frame tens of milliseconds, so a window skips frames.
         if self._window and time.monotonic() < self._next_frame and len(u) < self._steps:
             return None

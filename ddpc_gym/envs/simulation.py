@@ -1,4 +1,12 @@
-"""One episode's signals and dynamics, shared by the single and the vector environment."""
+"""The simulation of one episode, shared by `TrackingEnv` and `TrackingVectorEnv`.
+
+It draws the episode's random signals, runs the excitation (in open loop, or under LQG feedback),
+and then steps the discrete-time plant under the agent's inputs. The environments add Gymnasium's
+interface, the actuator's saturation and the reward.
+
+The signals are the state x, the input u, the measured disturbance d, the noise e, the scheduled
+output limits (bands), the reference r and the output y.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -14,21 +22,24 @@ from ddpc_gym.errors import InputError
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.task import Task
 
-# An error this large is a runaway. Its square still fits a float32.
+# A plant has diverged once an output, error or state reaches this magnitude, in its own units. The
+# square of this value, as in a reward, still fits a float32.
 DIVERGENCE_LIMIT = 1e18
 
 
 class Simulation:
-    """Runs the excitation, then advances one control step at a time.
+    """One episode, or a batch of them: the excitation on construction, then a step per `advance`.
 
-    The episode lies on one flat tape, with a row [x, u, d, e, bands, r, y] per step. A linear
-    plant reads [x, u, d, e] and writes the adjacent [y, next x] in one product, and an observation
-    is one gather. Given several generators, the tape and all that is read from it have a last axis
-    of lanes. All randomness is drawn at the start, so actions cannot affect it.
+    For speed, the episode is stored in one flat buffer, with a row [x, u, d, e, bands, r, y] per
+    step. A linear plant reads [x, u, d, e] and writes the adjacent [y, next x] in one matrix
+    product, and an observation is one indexed read. Given a sequence of generators, the buffer and
+    all that is read from it have a trailing batch axis. All random numbers are drawn at the start,
+    so actions cannot affect them.
 
     Attributes:
-        excitation: Its inputs, outputs and disturbances, in shape ([lanes,] time, channel).
-        k: Control steps taken.
+        excitation: The recorded inputs, outputs and disturbances, each of shape ([batch,] time,
+            channel).
+        k: The number of control steps taken.
     """
 
     def __init__(
@@ -45,6 +56,7 @@ class Simulation:
         self.excitation, self.k = (u, y, d[..., :excited, :]), 0
         self._plant, self._changes, self._past = setup.plant, setup.plant_changes, task.past
 
+        # Each of these attributes is the column at which its signal starts; x starts at 0.
         ends = itertools.accumulate(part.shape[-1] for part in (x, u, d, e, bands, r, y))
         self._u, self._d, self._e, self._bands, self._r, self._y, self._width = ends
         batch, past = u.shape[:-2], task.past
@@ -59,17 +71,19 @@ class Simulation:
         batch_first[..., past:, self._r : self._y] = r
         self._buffer = rows.reshape(-1, *batch)
 
+        # Find the buffer indices of the observation at k = 0. Later ones are shifted by k rows.
         indices = np.arange((past + task.future) * self._width).reshape(-1, self._width)
         u_at, y_at, r_at = self._columns(indices)
         d_at, bands_at = indices[:, self._d : self._e], indices[past:, self._bands : self._r]
         if not setup.forecast:
+            # Without a forecast, the last measured disturbance is held over the horizon.
             d_at[past:] = d_at[past - 1]
         lower_at, upper_at = bands_at[:, : task.outputs], bands_at[:, task.outputs :]
         parts = (u_at[:past], y_at[:past], r_at[past:], d_at, lower_at, upper_at)
         self._observation_indices = np.concatenate(parts, axis=None)
 
     def advance(self, u: Array | list[float]) -> Array:
-        """Apply u_k, and return [r_k, y_k]."""
+        """Apply u_k, of shape (inputs[, batch]), and return a view of r_k followed by y_k."""
         buffer, k = self._buffer, self.k
         row = (self._past + k) * self._width
         end = row + self._width
@@ -87,16 +101,16 @@ class Simulation:
         return buffer[row + self._r : end]
 
     def clip_state(self) -> None:
-        """Keep the state of lanes that go on after a runaway from overflowing."""
+        """Clip the state, so that a diverged member of a batch can go on without overflowing."""
         state = self._buffer[(self._past + self.k) * self._width :][: self._u]
         state.clip(-DIVERGENCE_LIMIT, DIVERGENCE_LIMIT, out=state)
 
     def observation(self) -> Array:
-        """The layout that `Task` describes."""
+        """Return the observation in the layout of `Task`, of shape (observation_size[, batch])."""
         return self._buffer[self.k * self._width :][self._observation_indices]
 
     def signals(self) -> tuple[Array, Array, Array]:
-        """Views of u, y and r of the control steps so far."""
+        """Return views of u, y and r over the control steps so far."""
         rows = self._buffer.reshape(-1, self._width, *self._buffer.shape[1:])
         return self._columns(rows[self._past : self._past + self.k])
 
@@ -105,7 +119,7 @@ class Simulation:
 
 
 def _run_excitation(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, Array]:
-    """The final state, and the inputs and outputs."""
+    """Simulate the excitation; return the final state, the inputs as applied and the outputs."""
     task, driven = setup.task, np.concatenate((u, d), axis=-1)
     with np.errstate(over="ignore", invalid="ignore"):
         if setup.feedback is None:
@@ -123,7 +137,10 @@ def _run_excitation(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, 
 
 
 def _draw_signals(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
-    """The excitation, disturbances, noise, bands and reference. The order of draws is released."""
+    """Draw one episode's excitation, disturbances, noise, bands and reference.
+
+    Never reorder the draws: a released environment must give the same episode for the same seed.
+    """
     excitation = setup.excite(rng)
     samples = setup.excitation_steps + setup.episode_steps
     noise = rng.standard_normal((samples, setup.task.outputs))
@@ -137,7 +154,7 @@ def _draw_signals(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
 
 
 def spaces(task: Task) -> tuple[Box, Box]:
-    """The observation space and the action space of a task."""
+    """Return the Gymnasium observation space and action space of a task."""
     return (
         Box(-np.inf, np.inf, (task.observation_size,), np.float64),
         Box(task.input_min, task.input_max, dtype=np.float64),

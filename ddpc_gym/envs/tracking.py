@@ -1,4 +1,10 @@
-"""The tracking environment."""
+"""The Gymnasium environment for reference tracking with data-driven predictive control.
+
+`gymnasium.make("TwoPlate-v0")` and the other tracking ids give a `TrackingEnv`. Its `reset` runs an
+identification experiment on the simulated plant and hands over the data. An agent is fitted to that
+data, and then closes the loop through `step`. This module holds Gymnasium's interface, the
+actuator's saturation and the reward; `Simulation` holds the dynamics.
+"""
 
 import math
 from typing import Any
@@ -18,19 +24,23 @@ _FLOAT = np.dtype(np.float64)
 
 
 class TrackingEnv(gym.Env):
-    """Make a plant's outputs follow a reference, after an excitation phase that yields data.
+    """An environment in which a plant's outputs must follow a reference, after an excitation phase.
+
+    Below, u is the input, y the output, r the reference, k the control step, p is `task.past` and f
+    is `task.future`.
 
     ## Action Space
-    `Box(input_min, input_max, (inputs,))`, in the plant's units. The actuator clips to the input
-    and rate limits, counting from the last excitation input; `info["clipped"]` tells of it.
+    `Box(input_min, input_max, (inputs,))`, in the plant's units. The actuator saturates at the
+    input, rate and joint limits, and `info["clipped"]` says whether it did. The first change counts
+    from the last input of the excitation.
 
     ## Observation Space
-    A flat float64 `Box`: u_{k-p}..u_{k-1} as applied, y_{k-p}..y_{k-1}, r_k..r_{k+f-1};
-    oldest first, channels adjacent. `Task.split` takes it apart. Measured disturbances and
-    scheduled bands follow, if the task has them.
+    A flat float64 `Box`: u_{k-p}..u_{k-1} as applied, y_{k-p}..y_{k-1}, r_k..r_{k+f-1}; oldest
+    first, channels adjacent. `Task.split` takes it apart. Measured disturbances and scheduled bands
+    follow, if the task has them.
 
     ## Rewards
-    -|y_k - r_k|^2
+    The reward is minus the squared tracking error, -|y_k - r_k|^2, without the task's weights.
 
     ## Starting State
     `reset` runs the excitation from rest, and control goes on from the state that it leaves.
@@ -38,12 +48,21 @@ class TrackingEnv(gym.Env):
     excitation and noise, whatever the actions.
 
     ## Episode End
-    Truncated after `episode_steps` control steps; terminated if the plant runs away, to an error
-    of 1e18.
+    An episode is truncated after `episode_steps` control steps. It is terminated if the plant
+    diverges, to a tracking error of 1e18.
 
-    ## Arguments
-    `setup` is a `Setup` or an environment id. Other keywords replace fields of it or of its task:
-    `noise_std`, `past`, `future`, `excitation_steps`, `episode_steps`, `reference` and so on.
+    Args:
+        setup: A `Setup`, or an environment id such as "TwoPlate-v0".
+        render_mode: None, "rgb_array" or "human".
+        **changes: Replacements for fields of the setup or of its task: `noise_std`, `past`,
+            `future`, `excitation_steps`, `episode_steps`, `reference` and so on.
+
+    Attributes:
+        setup: The `Setup`, with the changes applied.
+        task: The setup's `Task`.
+
+    Raises:
+        InputError: If the id, the render mode or a setting is invalid, or the setup is episodic.
     """
 
     metadata = {"render_modes": ["rgb_array", "human"], "render_fps": 30}  # noqa: RUF012
@@ -61,6 +80,20 @@ class TrackingEnv(gym.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode: run the excitation from rest, and return its data.
+
+        Args:
+            seed: The seed of the excitation, the noise and the disturbances. None continues the
+                present random stream.
+            options: Ignored.
+
+        Returns:
+            The first observation, of shape (observation_size,), and a dictionary with the recorded
+            `Trajectory` as "data" and the `Task` as "task".
+
+        Raises:
+            InputError: If the plant diverges during the excitation.
+        """
         super().reset(seed=seed)
         run = self._simulation = Simulation(self.setup, self.np_random)
         data = Trajectory(*run.excitation)
@@ -70,9 +103,24 @@ class TrackingEnv(gym.Env):
         return run.observation(), {"data": data, "task": self.task}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Apply an input for one sample.
+
+        Args:
+            action: The requested input u_k, of shape (inputs,), in the plant's units.
+
+        Returns:
+            The next observation; the reward; whether the plant has diverged (terminated); whether
+            the last step is done (truncated); and a dictionary whose "clipped" says whether the
+            actuator changed the action.
+
+        Raises:
+            InputError: If the action has a wrong shape, or holds NaN or infinity.
+            NotReadyError: If `reset` has not been called, or the episode's last step is done.
+        """
         run = self._simulation
         if run is None or run.k >= self.setup.episode_steps:
             raise NotReadyError("No episode is running; call reset() first.")
+        # A finite float64 array of the right shape skips the slower general validation.
         if not (
             type(action) is np.ndarray
             and action.dtype is _FLOAT
@@ -92,7 +140,15 @@ class TrackingEnv(gym.Env):
         return run.observation(), -error * error, diverged, truncated, {"clipped": clipped}
 
     def signals(self) -> tuple[Array, Array, Array]:
-        """The inputs as applied, the outputs and the reference of the control steps so far."""
+        """Return copies of the signals of the control steps so far, without the excitation.
+
+        Returns:
+            The inputs as applied, of shape (steps, inputs), and the outputs and the reference, each
+            of shape (steps, outputs).
+
+        Raises:
+            NotReadyError: If `reset` has not been called.
+        """
         run = self._simulation
         if run is None:
             raise NotReadyError("No episode has started; call reset() first.")
@@ -100,6 +156,14 @@ class TrackingEnv(gym.Env):
         return u.copy(), y.copy(), r.copy()
 
     def render(self) -> Any:
+        """Plot the episode so far: outputs against the reference, and inputs against their limits.
+
+        Returns:
+            A uint8 array of shape (height, width, 3) in the mode "rgb_array", and otherwise None.
+
+        Raises:
+            NotReadyError: If there is a render mode, and `reset` has not been called.
+        """
         if self.render_mode is None:
             return None
         if self._canvas is None:
@@ -110,6 +174,7 @@ class TrackingEnv(gym.Env):
         return self._canvas.draw(*self.signals())
 
     def close(self) -> None:
+        """Release the figure of `render`, and close its window if it has one."""
         if self._canvas is not None:
             self._canvas.close()
             self._canvas = None

@@ -1,4 +1,9 @@
-"""The native vector twin of the tracking environment."""
+"""The vectorised tracking environment, which `gymnasium.make_vec` gives for a tracking id.
+
+It simulates a batch of independent episodes of one `Setup` with array operations in one process,
+which is much faster than stepping separate environments. Reinforcement learning trains on it,
+through `ddpc_gym.sb3.SB3VecEnv`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,11 +23,26 @@ from ddpc_gym.trajectory import Trajectory
 
 
 class TrackingVectorEnv(VectorEnv):
-    """`num_envs` lanes of `TrackingEnv`, stepped as one array.
+    """A batch of `num_envs` copies of `TrackingEnv`, stepped as one array.
 
-    After `reset(seed=s)`, lane i equals the single environment with seed s + i, in later episodes
-    too. Episodes have one length and never terminate, so all lanes end and restart together: a lane
-    whose plant runs away has its state held at 1e18.
+    After `reset(seed=s)`, environment i equals the single environment with seed s + i, in later
+    episodes too. Episodes have one length and never terminate, so all end and restart together. A
+    plant that diverges has its state clipped at +-1e18.
+
+    Args:
+        setup: A `Setup`, or an environment id such as "TwoPlate-v0".
+        num_envs: The number of environments in the batch.
+        autoreset_mode: When finished episodes restart: a Gymnasium `AutoresetMode`, or its value.
+        render_mode: None, since the vector environment does not render.
+        **changes: Replacements for fields of the setup or of its task, as for `TrackingEnv`.
+
+    Attributes:
+        setup: The `Setup`, with the changes applied.
+        task: The setup's `Task`.
+
+    Raises:
+        InputError: If an argument is invalid, the setup is episodic, or the batch would hold more
+            than 500 million values.
     """
 
     metadata = {"render_modes": [], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -59,6 +79,21 @@ class TrackingVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode in every environment, each with an excitation of its own.
+
+        Args:
+            seed: One seed s, which gives environment i the seed s + i, or a sequence with one per
+                environment. None continues the present random stream.
+            options: Gymnasium's options. A "reset_mask" must select all environments.
+
+        Returns:
+            The observations, of shape (num_envs, observation_size), and a dictionary whose "data"
+            and "task" are object arrays with a `Trajectory` and the `Task` per environment.
+
+        Raises:
+            InputError: If the mask is partial, the number of seeds is wrong, or a plant diverges
+                during the excitation.
+        """
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError(
                 'Lanes restart together; for a partial reset_mask use vectorization_mode="sync".'
@@ -82,6 +117,24 @@ class TrackingVectorEnv(VectorEnv):
         )
 
     def step(self, actions: Any) -> tuple[Array, Array, Any, Any, dict[str, Any]]:
+        """Apply one input to every environment for one sample.
+
+        In the default autoreset mode, the call after an episode's last step only resets, with
+        rewards of 0. In the mode `SAME_STEP`, the last step itself resets, and its own observations
+        and info are passed as "final_obs" and "final_info".
+
+        Args:
+            actions: The requested inputs, of shape (num_envs, inputs), in the plant's units.
+
+        Returns:
+            The observations, of shape (num_envs, observation_size); the rewards, the terminated
+            flags (always False) and the truncated flags, each of shape (num_envs,); and a
+            dictionary whose "clipped" says which actions the actuator changed.
+
+        Raises:
+            InputError: If the actions have a wrong shape, or hold NaN or infinity.
+            NotReadyError: If `reset` has not been called, or is due because autoreset is disabled.
+        """
         run = self._simulation
         ended = run is not None and run.k == self.setup.episode_steps
         if run is None or (ended and self._mode is AutoresetMode.DISABLED):
@@ -106,12 +159,15 @@ class TrackingVectorEnv(VectorEnv):
         return obs, -np.square(y - r).sum(axis=0), terminated, truncated, info
 
     def _info(self, **entries: Any) -> dict[str, Any]:
-        """Gymnasium's vector info: each entry comes with a mask of the lanes that have it."""
+        """Build Gymnasium's vector info, with a mask of the environments that have each entry."""
         return entries | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in entries}
 
 
 def _batch_first(rows: Array) -> Array:
-    """The transpose, by way of longer rows: those of 2^n values would compete for the cache."""
+    """Return the transpose of an array of shape (values, batch), as a contiguous copy.
+
+    The rows are padded first: a stride of 2^n values would cause conflict misses in the CPU cache.
+    """
     padded = np.empty((len(rows), rows.shape[1] + 8))[:, :-8]
     padded[:] = rows
     return padded.T.copy()

@@ -1,4 +1,10 @@
-"""An unstable batch reactor, recorded under feedback."""
+"""The benchmark plant `BatchReactor-v0`: an open-loop unstable chemical batch reactor.
+
+The model is linear and discrete, with four states, two inputs, two outputs and a sample time of 0.1
+s, after De Persis and Tesi (2020). Process and measurement noise enter in innovation form. The data
+is recorded in closed loop, under LQG feedback with a PRBS as dither, so the plant tests how a
+method copes with instability and with closed-loop data.
+"""
 
 from ddpc_gym.dynamics.feedback import LQG, with_noise
 from ddpc_gym.dynamics.plant import LinearPlant
@@ -8,6 +14,7 @@ from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:
+    """Build the reactor with its task: set-point steps of 1 on both outputs."""
     A = [
         [1.178, 0.001, 0.511, -0.403],
         [-0.051, 0.661, -0.011, 0.061],

@@ -1,4 +1,9 @@
-"""A Boeing 747, from elevator and throttle to speed and climb rate."""
+"""The benchmark plant `Boeing747-v0`: the linearised longitudinal dynamics of a Boeing 747.
+
+The inputs are elevator and throttle, and the outputs speed and climb rate. The continuous-time
+model has four states, and is sampled every 0.1 s with a zero-order hold. The plant tests
+multivariable control with output limits.
+"""
 
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS
@@ -6,6 +11,7 @@ from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:
+    """Build the aircraft with its task, in which one set-point lies just beyond the speed limit."""
     A = [
         [-0.003, 0.039, 0.0, -0.322],
         [-0.065, -0.319, 7.74, 0.0],

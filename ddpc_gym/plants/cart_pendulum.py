@@ -1,4 +1,14 @@
-"""A pendulum on a cart, linearised upright and recorded under feedback."""
+"""The benchmark plant `CartPendulum-v0`: an inverted pendulum on a cart, linearised upright.
+
+The input is the force F on the cart, and the outputs are its position x and the pole's angle a:
+
+    (M + m) x'' - m l a'' = F - b x',    (I + m l^2) a'' - m l x'' = m g l a.
+
+M and m are the masses of cart and pole, b is the cart's viscous friction, and g is gravity. The
+pole's centre of mass lies at l from the pivot, and I is its inertia about that centre. Units are
+SI. The state (x, x', a, a') is sampled every 0.02 s with a zero-order hold. The plant is unstable,
+so its data is recorded under LQG feedback.
+"""
 
 import numpy as np
 
@@ -10,9 +20,10 @@ from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:
+    """Build the pendulum with its task: move the cart by 0.3 m and back, with the pole upright."""
     cart, mass, friction, inertia, length, gravity = 0.5, 0.2, 0.1, 0.006, 0.3, 9.8
     lever = mass * length
-    # Takes the force on the cart and the torque on the pole to their accelerations.
+    # The inverse mass matrix maps the cart's force and the pole's torque to their accelerations.
     inverse_mass = np.linalg.inv([[cart + mass, -lever], [-lever, inertia + lever * length]])
     A, B = np.zeros((4, 4)), np.zeros(4)
     A[0, 1] = A[2, 3] = 1.0

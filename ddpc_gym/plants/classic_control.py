@@ -1,4 +1,10 @@
-"""Two of Gymnasium's own environments with a task each, and their equations for the oracle."""
+"""Tracking tasks on Gymnasium's `Pendulum-v1` and `MountainCarContinuous-v0`.
+
+The benchmark's scenarios `pendulum` and `mountain-car` run Gymnasium's own environments, with the
+set-points and weights given here. The two classes repeat those environments' equations
+(semi-implicit Euler steps) for the oracle, a nonlinear MPC that is given the true model. In the
+equations, a trailing + marks the value at the next sample.
+"""
 
 import numpy as np
 
@@ -8,7 +14,12 @@ from ddpc_gym.setups.episodic import EpisodicSetup
 
 
 class Pendulum(NonlinearPlant):
-    """w+ = clip(w + 0.05 (15 sin a + 3 u), +-8),  a+ = a + 0.05 w+;  y = (cos a, sin a, w)."""
+    """The equations of `Pendulum-v1`, with angle a (0 upright), angular velocity w and torque u.
+
+        w+ = clip(w + 0.05 (15 sin a + 3 u), +-8),    a+ = a + 0.05 w+
+
+    The state is (a, w), in rad and rad/s, and the outputs are (cos a, sin a, w).
+    """
 
     states, inputs, outputs, start = 2, 1, 3, (np.pi, 0.0)
 
@@ -25,7 +36,12 @@ class Pendulum(NonlinearPlant):
 
 
 class MountainCar(NonlinearPlant):
-    """v+ = clip(v + 0.0015 u - 0.0025 cos 3x, +-0.07),  x+ = x + v+;  a wall at -1.2 stops it."""
+    """The equations of `MountainCarContinuous-v0`, with position x, velocity v and force u.
+
+        v+ = clip(v + 0.0015 u - 0.0025 cos 3x, +-0.07),    x+ = x + v+
+
+    A wall at x = -1.2 stops the car. The state and the outputs are both (x, v).
+    """
 
     states, inputs, outputs, start = 2, 1, 2, (-0.5, 0.0)
 
@@ -40,7 +56,10 @@ class MountainCar(NonlinearPlant):
 
 
 def pendulum() -> EpisodicSetup:
-    """2 (cos a - 1)^2 + sin^2 a stands for the a^2 of the reward, whose other weights are kept."""
+    """Build the swing-up task, with weights that imitate the environment's reward.
+
+    The cost 2 (cos a - 1)^2 + sin^2 a stands for the reward's a^2. The other weights are the same.
+    """
     return EpisodicSetup.of_environment(
         "Pendulum-v1",
         plant=Pendulum(),
@@ -52,7 +71,10 @@ def pendulum() -> EpisodicSetup:
 
 
 def mountain_car() -> EpisodicSetup:
-    """The set-point is the track's end, beyond the flag. The input weighs as in the reward."""
+    """Build the task of driving to the end of the track, which lies beyond the goal's flag.
+
+    The input has the same weight as in the environment's reward.
+    """
     return EpisodicSetup.of_environment(
         "MountainCarContinuous-v0",
         plant=MountainCar(),

@@ -1,4 +1,9 @@
-"""A disk with an eccentric mass, whose motor is too weak to lift that without a swing."""
+"""The nonlinear benchmark plant `UnbalancedDisk-v0`: a motor-driven disk with an eccentric mass.
+
+The motor is too weak to lift the mass directly, so a controller has to swing it up, against dry
+friction and without a measurement of speed. The equation of motion is integrated by the classical
+Runge-Kutta method with a variable step, compiled with Numba.
+"""
 
 import math
 from typing import NamedTuple
@@ -32,9 +37,12 @@ _MIN_STEP, _MAX_STEP = 2 * _DISK.slip / _DISK.friction, _SAMPLE_TIME / 4
 
 
 class UnbalancedDisk(NonlinearPlant):
-    """a'' = -11.33985^2 sin a - 1.332834 a' - 6.06273 tanh(a' / 0.001) + 28.136158 u
+    """The disk, with angle a in rad (0 when the mass hangs down) and motor voltage u in V.
 
-    It hangs at a = 0. The outputs are cos a and sin a, every 0.025 s.
+        a'' = -11.33985^2 sin a - 1.332834 a' - 6.06273 tanh(a' / 0.001) + 28.136158 u
+
+    The terms are gravity, viscous friction, smoothed Coulomb friction and the motor's torque. The
+    state is (a, a'). The outputs are cos a and sin a, sampled every 0.025 s.
     """
 
     states, inputs, outputs, start = 2, 1, 2, (0.0, 0.0)
@@ -54,7 +62,11 @@ def _derivatives(x: Array, u: Array, out: Array) -> None:
 
 @compiled
 def _integrate_sample(states: Array, inputs: Array) -> Array:
-    """The friction is stiff near rest, so a step goes at most half the way there."""
+    """Integrate each state of a batch over one sample, with its input held.
+
+    The friction makes the equation stiff near zero speed. So a step lasts at most half the
+    estimated time to rest, down to the minimum step.
+    """
     states, work = states.copy(), np.empty((3, 2))
     for i in range(len(states)):
         x, u, remaining = states[i], inputs[i], _SAMPLE_TIME
@@ -74,6 +86,7 @@ def _integrate_sample(states: Array, inputs: Array) -> Array:
 
 
 def setup() -> EpisodicSetup:
+    """Build the disk with its task: swing the mass up from rest, and hold it at the top."""
     return EpisodicSetup.of_plant(
         UnbalancedDisk(),
         set_point=[-1.0, 0.0],

@@ -1,4 +1,9 @@
-"""A counter-current extraction column of five stages."""
+"""The nonlinear benchmark plant `ExtractionColumn-v0`: a counter-current extraction column.
+
+A solute passes from a liquid to a gas, which flow through five stages in opposite directions. The
+plant has ten states, one measured output, and a gain that varies with the flows. Its mass balances
+are integrated by the classical Runge-Kutta method, compiled with Numba.
+"""
 
 import math
 from typing import NamedTuple
@@ -28,11 +33,13 @@ _STAGES = 5
 
 
 class ExtractionColumn(NonlinearPlant):
-    """With q = 25 (X_i - Y_i^2), X_0 = 0.6 and Y_6 = 0.05:
+    """The column, with concentrations X_i in the liquid and Y_i in the gas of stages i = 1 to 5.
 
-        5 X_i' = L (X_{i-1} - X_i) - q,    5 Y_i' = G (Y_{i+1} - Y_i) + q
+        5 X_i' = L (X_{i-1} - X_i) - q_i,    5 Y_i' = G (Y_{i+1} - Y_i) + q_i
 
-    The inputs are the flows L and G. The output is X_5, every unit of time.
+    The mass transfer is q_i = 25 (X_i - Y_i^2), and the feeds are X_0 = 0.6 and Y_6 = 0.05. The
+    state is all X_i and then all Y_i. The inputs are the liquid flow L and the gas flow G. The
+    output is X_5, sampled once per unit of time.
     """
 
     states, inputs, outputs = 2 * _STAGES, 2, 1
@@ -58,7 +65,10 @@ def _derivatives(x: Array, u: Array, out: Array) -> None:
 
 @compiled
 def _integrate_sample(states: Array, inputs: Array) -> Array:
-    """No step is longer than the fastest time constant."""
+    """Integrate each state of a batch over one sample, with its input held.
+
+    The number of steps grows with the flows, so that no step exceeds a stage's time constant.
+    """
     states, work = states.copy(), np.empty((3, 2 * _STAGES))
     for row in range(len(states)):
         u = inputs[row]
@@ -69,6 +79,7 @@ def _integrate_sample(states: Array, inputs: Array) -> Array:
 
 
 def setup() -> EpisodicSetup:
+    """Build the column with its task: take the outlet concentration from 0.3 to 0.4 and back."""
     low, high = np.array([5.0, 10.0]), np.array([500.0, 1000.0])
     return EpisodicSetup.of_plant(
         ExtractionColumn(),

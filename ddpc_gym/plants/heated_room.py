@@ -1,4 +1,16 @@
-"""A room to be kept within a comfort band with the least energy, given a weather forecast."""
+"""The benchmark plant `HeatedRoom-v0`: economic control of a room, given a weather forecast.
+
+The task has no set-point. The air must stay within a comfort band, which is narrower during working
+hours, for the least heating energy. The model is a thermal RC network with illustrative values,
+sampled every hour with a zero-order hold:
+
+    T' = 0.6 (M - T) + 0.08 (T_out - T) + u + 0.5 s,
+    10 M' = 0.6 (T - M) + 0.07 (T_out - M) + 0.5 s.
+
+T is the temperature of the air, which is the output, and M that of the building's mass, in degrees
+Celsius. The input u is the heater's power in kW. The measured disturbances are the outside
+temperature T_out and the solar gain s.
+"""
 
 import numpy as np
 
@@ -7,11 +19,12 @@ from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS
 from ddpc_gym.signals.references import Steps
 
+# A sample lasts one hour, so this is also the period of the weather and the schedule, in samples.
 _HOURS_PER_DAY = 24
 
 
 def setup() -> Setup:
-    """The states are the air and the building's mass; the disturbances outside air and sun."""
+    """Build the room with its task: four weeks of excitation, and then two weeks of control."""
     capacity = np.array([[1.0], [10.0]])
     A = np.array([[-0.68, 0.6], [0.6, -0.67]]) / capacity
     B = np.array([[1.0, 0.08, 0.5], [0.0, 0.07, 0.5]]) / capacity
@@ -38,12 +51,16 @@ def setup() -> Setup:
 
 
 def _heating(rng: np.random.Generator, samples: int, inputs: int) -> Array:
-    """Off or 4 kW, which keeps the room near 20 degrees on average."""
+    """Draw the excitation: a PRBS of 0 or 4 kW, which keeps the room near 20 degrees on average."""
     return 2.0 + PRBS(2.0, hold=2)(rng, samples, inputs)
 
 
 def _weather(rng: np.random.Generator, samples: int, channels: int) -> Array:
-    """From midnight on. The random part of the temperature lasts about two days."""
+    """Draw the outside temperature and the solar gain, in shape (samples, 2), from midnight on.
+
+    The temperature is a daily cosine plus AR(1) noise with a time constant of about two days. The
+    sun is a half-wave that peaks at noon, with a random brightness for each day.
+    """
     hours = np.arange(samples)
     drift = np.convolve(rng.normal(0, 0.4, samples), 0.98 ** np.arange(10 * _HOURS_PER_DAY))[
         :samples

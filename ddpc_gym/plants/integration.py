@@ -1,4 +1,10 @@
-"""The integrator of the compiled plants."""
+"""The classical fourth-order Runge-Kutta method (RK4), for the Numba-compiled nonlinear plants.
+
+For x' = f(x, u), with the input u held over a step of length h,
+
+    k1 = f(x, u),  k2 = f(x + h k1 / 2, u),  k3 = f(x + h k2 / 2, u),  k4 = f(x + h k3, u),
+    x_next = x + h (k1 + 2 k2 + 2 k3 + k4) / 6.
+"""
 
 from collections.abc import Callable
 
@@ -10,9 +16,10 @@ from ddpc_gym.compiling import inlined
 def runge_kutta(
     derivatives: Callable[[Array, Array, Array], None], x: Array, u: Array, h: float, work: Array
 ) -> None:
-    """One classical step of length h, in place. `rates(x, u, out)` writes x' to `out`.
+    """Advance `x` in place by one RK4 step of length `h`.
 
-    `work` has three rows like x, so that nothing is allocated.
+    `derivatives(x, u, out)` writes x' to `out`. `work` is scratch space of shape (3, states), so
+    that nothing is allocated.
     """
     x_start, slope, point = work[0], work[1], work[2]
     for i in range(len(x)):

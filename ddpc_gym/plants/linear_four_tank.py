@@ -1,4 +1,10 @@
-"""Four tanks with unstable zeros, on which a short horizon fails."""
+"""The benchmark plant `LinearFourTank-v0`: a linearised, non-minimum-phase four-tank process.
+
+The discrete-time model, after Berberich et al. (2021), has the four levels as states, two pumps as
+inputs, and the two lower levels as outputs. It is stable, but its zeros outside the unit circle
+cause a slow inverse response. A predictive controller with a short horizon and no terminal cost
+fails on it.
+"""
 
 import numpy as np
 
@@ -8,6 +14,7 @@ from ddpc_gym.signals.references import Steps
 
 
 def setup() -> Setup:
+    """Build the tanks with their task: set-point steps to (0.65, 0.77) and back, without limits."""
     A = [[0.921, 0, 0.041, 0], [0, 0.918, 0, 0.033], [0, 0, 0.924, 0], [0, 0, 0, 0.937]]
     B = [[0.017, 0.001], [0.001, 0.023], [0, 0.061], [0.072, 0]]
     return Setup.of(

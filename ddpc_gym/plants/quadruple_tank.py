@@ -1,4 +1,10 @@
-"""Johansson's quadruple-tank process."""
+"""The benchmark plant `QuadrupleTank-v0`: Johansson's nonlinear quadruple-tank process.
+
+Two pumps feed four tanks, of which the upper two drain into the lower two. The lower levels are
+controlled. The valves' settings make the process minimum-phase or non-minimum-phase. The model is a
+mass balance with Torricelli's law for the outflows, integrated by the classical Runge-Kutta method.
+The oracle, the benchmark's model-based MPC, is given its linearisation.
+"""
 
 from typing import ClassVar
 
@@ -15,13 +21,30 @@ from ddpc_gym.signals.references import Steps
 
 
 class QuadrupleTank:
-    """Four coupled tanks with outflows q_i = a_i sqrt(2 g h_i), fed by two pumps:
+    """Johansson's quadruple-tank process: four coupled tanks, fed by two pumps.
+
+    Tank i has the level h_i, the cross-section A_i and the outlet area a_i, so that its outflow is
+    q_i = a_i sqrt(2 g h_i). Pump j has the voltage v_j and the gain k_j, and sends the fraction
+    gamma_j of its flow to lower tank j:
 
         A1 h1' = -q1 + q3 + gamma1 k1 v1        A3 h3' = -q3 + (1 - gamma2) k2 v2
         A2 h2' = -q2 + q4 + gamma2 k2 v2        A4 h4' = -q4 + (1 - gamma1) k1 v1
 
-    States (cm), inputs (V) and outputs kc (h1, h2) (V) are deviations from the operating point,
-    whose absolute values are `levels` and `voltages`. Each sample is one Runge-Kutta step.
+    The states h (cm), the inputs v (V) and the outputs kc (h1, h2) (V), with the sensor gain kc =
+    0.5 V/cm, are deviations from the operating point. Absolute levels and voltages never fall below
+    zero. A sample is one Runge-Kutta step.
+
+    Args:
+        phase: The operating point, "minimum" or "non-minimum" phase.
+        dt: The sample time, in seconds.
+
+    Attributes:
+        levels: The steady-state levels at the operating point, in cm, of shape (4,).
+        voltages: The pump voltages at the operating point, in V, of shape (2,).
+        dt: The sample time, in seconds.
+
+    Raises:
+        InputError: If `phase` is unknown.
     """
 
     states, inputs, outputs = 4, 2, 2
@@ -44,6 +67,7 @@ class QuadrupleTank:
         self.dt = dt
         self.voltages = np.array(voltages)
         feeds = np.array([[gamma1, 0], [0, gamma2], [0, 1 - gamma2], [1 - gamma1, 0]]) * (k1, k2)
+        # The dynamics are h' = v @ _from_pumps + sqrt(h) @ _from_root_levels.
         self._from_pumps = feeds.T / self._tank_areas
         flows = self._drains * self._outlet_areas * np.sqrt(2 * self._gravity)
         self._from_root_levels = flows.T / self._tank_areas
@@ -51,6 +75,16 @@ class QuadrupleTank:
         self.levels = np.linalg.solve(self._from_root_levels.T, -inflow) ** 2
 
     def step(self, x: Array, u: Array, e: Array) -> tuple[Array, Array]:
+        """Advance the plant by one sample.
+
+        Args:
+            x: The levels' deviations x_k in cm, of shape (..., 4).
+            u: The pump voltages' deviations u_k in V, of shape (..., 2).
+            e: The measurement noise e_k in V, of shape (..., 2).
+
+        Returns:
+            The next state x_{k+1}, and the output y_k, which is measured before u_k acts.
+        """
         inflow = np.maximum(self.voltages + u, 0.0).dot(self._from_pumps)
 
         def rise(h: Array) -> Array:
@@ -65,14 +99,26 @@ class QuadrupleTank:
         return h - self.levels, self._sensor_gain * x[..., :2] + e
 
     def simulate(self, u: Array, e: Array) -> tuple[Array, Array]:
+        """Simulate a whole record from the operating point.
+
+        Args:
+            u: The pump voltages' deviations in V, of shape (..., time, 2).
+            e: The measurement noise in V, of the same shape.
+
+        Returns:
+            The final state, of shape (..., 4), and the outputs, of shape (..., time, 2).
+        """
         return simulate_stepwise(self, np.zeros((*u.shape[:-2], self.states)), u, e)
 
     def linearised(self) -> LinearPlant:
-        """The Jacobian at the operating point, with d sqrt(h) = dh / (2 sqrt(h)).
+        """Linearise the plant at the operating point, and discretise it with a zero-order hold.
 
-        K is the Kalman gain if the error of linearising acts as unit noise on each level. With
-        K = 0 the oracle would ignore its measurements, and that error would stay.
+        Returns:
+            A `LinearPlant`. Its K is the Kalman gain that treats the linearisation error as unit
+            process noise on each level, with unit measurement noise. With K = 0 the oracle would
+            ignore its measurements, and that error would persist.
         """
+        # The derivative of sqrt(h) is 1 / (2 sqrt(h)).
         jacobian = self._from_root_levels.T / (2 * np.sqrt(self.levels))
         C = self._sensor_gain * np.eye(2, 4)
         discrete = linear_plant((jacobian, self._from_pumps.T, C), self.dt)
@@ -80,6 +126,7 @@ class QuadrupleTank:
 
 
 def setup() -> Setup:
+    """Build the minimum-phase process with its task: set-point steps of 1 V on both levels."""
     return Setup.of(
         QuadrupleTank("minimum", dt=3.0),
         reference=Steps([[0, 0], [1, 0], [1, 1], [0, 1], [-1, -1], [-1, 0]], hold=100),

@@ -1,4 +1,9 @@
-"""A pole that hangs from a cart, to be swung up and balanced."""
+"""The nonlinear benchmark plant `CartPoleSwingUp-v0`: a pole that hangs from a cart.
+
+A controller has to swing the pole up and balance it, by a limited force on the cart. The pole is a
+uniform rod. The equations of motion are integrated by the classical Runge-Kutta method with a fixed
+step, compiled with Numba.
+"""
 
 import math
 from typing import NamedTuple
@@ -29,12 +34,15 @@ _SAMPLE_TIME, _SUBSTEPS = 0.05, 4
 
 
 class CartPole(NonlinearPlant):
-    """With s and c the sine and cosine of the angle, which is 0 upright, and f = F - b v:
+    """A cart at position x with velocity v, and a pole at angle a (0 upright) with velocity w.
 
-        v' = (4 f + 3 m g s c - 2 m l w^2 s) / (4 (M + m) - 3 m c^2)
-        w' = (6 (M + m) g s + 6 f c - 3 m l w^2 s c) / (l (4 (M + m) - 3 m c^2))
+    The input is the force F in N. With s = sin a, c = cos a and f = F - b v,
 
-    The outputs are (x, v, c, s, w), every 0.05 s.
+        v' = (4 f + 3 m g s c - 2 m l w^2 s) / (4 (M + m) - 3 m c^2),
+        w' = (6 (M + m) g s + 6 f c - 3 m l w^2 s c) / (l (4 (M + m) - 3 m c^2)).
+
+    M and m are the masses of cart and pole, l is the pole's length, b the cart's friction and g
+    gravity. The state is (x, v, a, w). The outputs are (x, v, c, s, w), sampled every 0.05 s.
     """
 
     states, inputs, outputs, start = 4, 1, 5, (0.0, 0.0, math.pi, 0.0)
@@ -60,6 +68,7 @@ def _derivatives(x: Array, u: Array, out: Array) -> None:
 
 @compiled
 def _integrate_sample(states: Array, inputs: Array) -> Array:
+    """Integrate each state of a batch over one sample, with its input held."""
     states, work = states.copy(), np.empty((3, 4))
     for i in range(len(states)):
         for _ in range(_SUBSTEPS):
@@ -68,6 +77,7 @@ def _integrate_sample(states: Array, inputs: Array) -> Array:
 
 
 def setup() -> EpisodicSetup:
+    """Build the cart-pole with its task: from hanging at rest to upright at x = 0."""
     return EpisodicSetup.of_plant(
         CartPole(),
         set_point=[0.0, 0.0, 1.0, 0.0, 0.0],

@@ -1,4 +1,13 @@
-"""Wood and Berry's distillation column, whose feed is a measured disturbance."""
+"""The benchmark plant `WoodBerry-v0`: Wood and Berry's binary distillation column.
+
+The inputs are the reflux and steam flows, the feed flow is a measured disturbance, and the outputs
+are the top and bottom compositions. Every path is first order plus dead time,
+
+    G(s) = K exp(-L s) / (T s + 1),
+
+with gain K, time constant T and dead time L. The model is sampled every minute with a zero-order
+hold, and the dead times are rounded to whole samples.
+"""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -8,7 +17,8 @@ from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS, RandomSteps
 from ddpc_gym.signals.references import Steps
 
-# Gain, time constant and dead time in minutes, from reflux, steam and feed to top and bottom.
+# Each entry is (K, T, L), with T and L in minutes. The rows are the top and bottom compositions,
+# and the columns are reflux, steam and feed.
 _COLUMN = [
     [(12.8, 16.7, 1), (-18.9, 21.0, 3), (3.8, 14.9, 8)],
     [(6.6, 10.9, 7), (-19.4, 14.4, 3), (4.9, 13.2, 3)],
@@ -16,7 +26,10 @@ _COLUMN = [
 
 
 def setup() -> Setup:
-    """The state is the six lags, then each input's last values."""
+    """Build the column with its task: set-point steps, while the feed changes without a forecast.
+
+    The state holds the six first-order lags, and then a delay line for each of the three inputs.
+    """
     gains, time_constants, delays = np.reshape(_COLUMN, (6, 3)).T
     poles, depths = np.exp(-1 / time_constants), delays.reshape(2, 3).max(axis=0).astype(int)
     A = block_diag(np.diag(poles), *(np.eye(depth, k=-1) for depth in depths))

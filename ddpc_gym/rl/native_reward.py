@@ -1,4 +1,10 @@
-"""An episodic environment on its own terms, for a policy to learn: its observation and reward."""
+"""Reinforcement learning on an episodic environment's native reward, instead of on tracking.
+
+The benchmark compares predictive controllers with policies that are trained in the usual way, on
+the environment's own observation and reward. `NativeRewardEnv` is the environment for that
+training. `NativeScaling` then lets the trained policy act as an agent: it picks the policy's
+features out of the tracking observation, and maps its action to the plant's input.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,18 +23,33 @@ from ddpc_gym.task import Task
 
 
 def seen_places(task: Task, windowed: bool) -> NDArray[np.intp]:
-    """In an observation: the newest outputs; or the whole past window and the next set-point."""
+    """Return the indices of the entries that a policy sees in a tracking observation.
+
+    They are the newest outputs; or, if `windowed`, all past inputs and outputs and the next
+    set-point.
+    """
     u, y, reference = task.split(np.arange(task.observation_size))
     return np.concatenate((u, y, reference[0]), axis=None) if windowed else y[-1]
 
 
 @dataclass(frozen=True, eq=False)
 class NativeScaling:
-    """features = clip((seen - mean) / spread, +-feature_limit),  u = centre + reach action.
+    """The normalisation of observations and actions for a policy trained on the native reward.
+
+    With z the entries of the observation that the policy sees,
+
+        features = clip((z - mean) / spread, +-feature_limit),
+        u = centre + reach clip(action, +-action_limit).
 
     Attributes:
-        windowed: As for `seen_places`.
-        action_limit: The action is clipped to +- this.
+        task: The task, which gives the layout of the observation.
+        windowed: Whether z holds the past window and the set-point, or only the newest outputs.
+        mean: The mean of z in training, or zeros if training did not normalise.
+        spread: The standard deviation of z in training, or ones.
+        centre: The input that an action of 0 gives, in the plant's units.
+        reach: The change of the input per unit of action.
+        feature_limit: The magnitude at which features are clipped.
+        action_limit: The magnitude at which the action is clipped.
     """
 
     task: Task
@@ -42,20 +63,25 @@ class NativeScaling:
 
     @cached_property
     def indices(self) -> NDArray[np.intp]:
+        """The indices of z in the observation."""
         return seen_places(self.task, self.windowed)
 
     def features(self, obs: Array) -> Array:
+        """Return the policy's features for observations of shape (..., observation_size)."""
         values = (obs[..., self.indices] - self.mean) / self.spread
         return values.clip(-self.feature_limit, self.feature_limit)
 
     def input(self, action: Array, obs: Array) -> Array:
+        """Return the input in the plant's units. `obs` is unused, and there to match `Scaling`."""
         return self.centre + self.reach * action.clip(-self.action_limit, self.action_limit)
 
 
 class NativeRewardEnv(gym.Env):
-    """No excitation, the environment's own reward, and its observation as it is.
+    """An `EpisodicEnv` as a plain learning problem: no excitation, and the native reward.
 
-    Where the outputs are not a whole observation, a policy sees their past window instead.
+    A policy sees a wrapped environment's whole observation as it is. For a built-in plant or a
+    selection of outputs, which need not reveal the state, it sees the past window and the next
+    set-point instead. The attribute `windowed` is then true.
     """
 
     def __init__(self, setup: EpisodicSetup) -> None:

@@ -1,4 +1,10 @@
-"""The features, actions and reward that a policy learns with."""
+"""Normalised features, actions and a shaped reward for reinforcement learning on a tracking task.
+
+Neural networks learn poorly from signals in a plant's own units. `Scaling` maps the observation
+linearly to features of order 1, treats the action as a scaled input increment, and replaces the
+squared error by a pseudo-Huber loss. The scale factors are heuristics. `ScaledForLearning` and
+`SB3VecEnv` apply the scaling in training, and a trained policy is saved with it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,26 +17,33 @@ from ddpc_gym.checks import Array
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.task import Task
 
+# The features, which are dimensionless and of order 1, are clipped at this magnitude, so that a
+# large transient cannot take the network's inputs far beyond the range of its training.
 FEATURE_LIMIT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Maps between a task's units and the unit-sized values that a network handles well.
+    """The maps between a task's units and the values of order 1 that a neural network needs.
 
-    Features, each clipped to +-4:
+    With u and y the past inputs and outputs, y_last the newest output and r the coming reference,
+    the features, each clipped to +-4, are
 
-        u / input_scale,  diff(y) / (span / 10),  y_last / (4 span),  (r - y_last) / (span / 2)
+        u / input_scale,  diff(y) / (span / 10),  y_last / (4 span),  (r - y_last) / (span / 2).
 
-    Disturbances follow as d / disturbance_scale, and scheduled bands are treated like r.
-    The action a in [-1, 1] is the input's change: u_k = u_{k-1} + a change_scale.
+    Measured disturbances d follow as d / disturbance_scale, and scheduled bands are treated like r.
+    The action a in [-1, 1] is the input's increment: u_k = u_{k-1} + a change_scale.
+
+    The attributes are the constructor's arguments, all in the plant's units. `Scaling.of` derives
+    them from a setup.
 
     Attributes:
         task: The windows and channel counts that the features are laid out for.
-        input_scale: Size of each input.
-        change_scale: Largest change of each input in a step.
-        span: Size of each output's reference steps, or of its bands.
-        disturbance_scale: Size of each measured disturbance, if there are any.
+        input_scale: The typical largest magnitude of each input, of shape (inputs,).
+        change_scale: The largest change of each input in one step, of shape (inputs,).
+        span: The range of each output's reference or bands, of shape (outputs,).
+        disturbance_scale: The largest magnitude of each measured disturbance, of shape
+            (disturbances,), or None if there are none.
     """
 
     task: Task
@@ -41,7 +54,19 @@ class Scaling:
 
     @classmethod
     def of(cls, setup: Setup) -> "Scaling":
-        """Scales from a setup's limits and reference, or from its excitation where it has none."""
+        """Derive the scales from a setup's limits and signals.
+
+        `input_scale` is the larger magnitude of an input's two limits, or three standard deviations
+        of its excitation if it is unbounded. `change_scale` is the rate limit, or else half of
+        `input_scale`. `span` is the largest of the reference's range, its peak magnitude and the
+        range of any scheduled bands.
+
+        Args:
+            setup: The setup to learn on. Its random signals are drawn with a fixed seed.
+
+        Returns:
+            The scaling, which is the same for equal setups.
+        """
         task = setup.task
         limit = np.maximum(np.abs(task.input_min), np.abs(task.input_max))
         excitation_range = 3 * setup.excite(np.random.default_rng(0)).std(axis=0)
@@ -61,7 +86,7 @@ class Scaling:
 
     @cached_property
     def feature_map(self) -> Array:
-        """The matrix that takes an observation to its features, before clipping."""
+        """The square matrix M for which `obs @ M` gives the features, before clipping."""
         identity = np.eye(self.task.observation_size)
         u, y, r = self.task.split(identity)
         last = y[:, -1:]
@@ -78,26 +103,55 @@ class Scaling:
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def spaces(self) -> tuple[Box, Box]:
-        """The spaces of the features and of the scaled action."""
+        """Return the float32 spaces of the features, within +-4, and of the action, within +-1."""
         return (
             Box(-FEATURE_LIMIT, FEATURE_LIMIT, (self.task.observation_size,), np.float32),
             Box(-1.0, 1.0, (self.task.inputs,), np.float32),
         )
 
     def features(self, obs: Array) -> NDArray[np.float32]:
+        """Map observations to the network's features.
+
+        Args:
+            obs: An observation or a batch of them, of shape (..., observation_size).
+
+        Returns:
+            The clipped float32 features, of the same shape.
+        """
         return obs.dot(self.feature_map).clip(-FEATURE_LIMIT, FEATURE_LIMIT).astype(np.float32)
 
     def input(self, action: NDArray[np.floating], obs: Array) -> Array:
-        """The input in the plant's units that a scaled action asks for."""
+        """Map a scaled action to the input that it requests.
+
+        Args:
+            action: The scaled increment, of shape (..., inputs). It is not clipped here.
+            obs: The observation, of shape (..., observation_size), which holds the last input.
+
+        Returns:
+            The input in the plant's units, of shape (..., inputs), before the actuator's limits.
+        """
         end = self.task.past * self.task.inputs
         return obs[..., end - self.task.inputs : end] + action * self.change_scale
 
     def reward(self, before: Array, after: Array) -> Array:
-        """(1 - sqrt(1 + |e|^2)) / 10 for the step between two observations, e = 20 (y - r) / span.
+        """Compute the shaped reward of the step between two observations.
 
-        Quadratic near the reference and linear far from it, so that the first steps of an episode
-        do not drown the rest. An output beyond its limits counts three times its excess on top,
-        and inputs with a price cost up to 0.1.
+        The reward is minus a pseudo-Huber loss of the scaled tracking error e:
+
+            (1 - sqrt(1 + |e|^2)) / 10,    e = 20 (y - r) / span.
+
+        It is quadratic near the reference and linear far from it, so that the first steps of an
+        episode do not dominate the rest. An output beyond its limits adds three times its excess to
+        |y - r|. If `error_weight` is all zero, only that excess counts. Inputs with a price cost up
+        to 0.1 more.
+
+        Args:
+            before: The observation before the step, of shape (..., observation_size), which gives
+                the reference and the output limits.
+            after: The observation after the step, which gives the input and the output.
+
+        Returns:
+            The rewards, with the leading shape of the observations.
         """
         task = self.task
         u, y, _ = (window[..., -1, :] for window in task.split(after))

@@ -1,4 +1,10 @@
-"""What defines an environment whose episodes start afresh, as Gymnasium's own do."""
+"""The setup of an episodic environment, whose plant is reset for every episode.
+
+`EpisodicEnv` runs such a setup. The plant is either one of the built-in nonlinear plants or an
+external Gymnasium environment, as given to `from_gymnasium`. Little is known of the latter, so this
+module also holds heuristic defaults for the windows, the weights and the excitation, which it
+derives from the input limits, the output ranges and the length of an episode.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,15 +19,21 @@ from ddpc_gym.setups.wrapped_env import WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, varied_holds
 from ddpc_gym.task import Task
 
-# Four samples show the speeds that an observation leaves out. Forty hold a swing back and forth.
+# These are the default windows, in samples. Four past samples reveal the velocities that an
+# observation leaves out, and a horizon of forty covers a swing back and forth.
 _PAST, _FUTURE = 4, 40
+# The excitation, and an episode without a time limit of its own, last this many samples by default.
 _STEPS = 1000
-# A short episode tells of a quick plant, which long holds would drive far beyond its task.
+# The default excitation's longest hold fits this many times into an episode. A short episode
+# suggests a fast plant, which long holds would drive far beyond the range of its task.
 _HOLDS_PER_EPISODE = 25
-# An input at its limit costs as much as an error of a tenth.
+# By default an input of half its range, such as one at a symmetric limit, costs this much per
+# sample. That equals the cost of a tracking error of 0.1 at unit weight.
 _INPUT_COST = 0.01
-# Spaces often give the largest float32 in place of infinity.
+# An output whose half-range reaches this value counts as unbounded, because Gymnasium spaces often
+# give the largest float32 in place of infinity.
 _UNBOUNDED = 1e30
+# Only the simulation behind `TrackingEnv` implements these fields of `Setup`.
 _UNSUPPORTED_SETTINGS = (
     "plant_changes",
     "noise_range",
@@ -33,12 +45,14 @@ _UNSUPPORTED_SETTINGS = (
 
 @dataclass(frozen=True, eq=False)
 class EpisodicSetup(Setup):
-    """A `Setup` whose excitation and control run in episodes of their own.
+    """A `Setup` whose excitation and control run in separate episodes, each from a reset.
 
     Attributes:
-        plant: What is simulated; or, with `wrapped_env`, what the oracle knows of that.
-        excitation: By default, `varied_holds` across the input limits.
-        foreign: The Gymnasium environment that runs in the plant's place.
+        plant: The simulated plant; or, with `wrapped_env`, the model of that environment for the
+            oracle, which is an `UnknownPlant` if there is none.
+        excitation: By default `varied_holds`, scaled to span the input limits.
+        noise_std: The standard deviation of measurement noise added to the outputs.
+        wrapped_env: The external Gymnasium environment that runs in the plant's place, if any.
     """
 
     plant: NonlinearPlant
@@ -58,7 +72,7 @@ class EpisodicSetup(Setup):
     def of_plant(
         cls, plant: NonlinearPlant, wrapped_env: WrappedEnv | None = None, **settings: Any
     ) -> "EpisodicSetup":
-        """`settings` are those of `replace`."""
+        """Build a nonlinear plant's setup from the defaults and `settings`, as for `replace`."""
         limits = {name: settings.pop(name, None) for name in ("input_min", "input_max")}
         windows = settings.pop("past", _PAST), settings.pop("future", _FUTURE)
         task = Task(plant.inputs, plant.outputs, *windows, change_weight=0.0, **limits)
@@ -72,9 +86,12 @@ class EpisodicSetup(Setup):
     def of_environment(
         cls, env: Any, outputs: Any = None, plant: NonlinearPlant | None = None, **settings: Any
     ) -> "EpisodicSetup":
-        """With the limits of its action space, and its time limit.
+        """Build the setup of a Gymnasium environment, with its action limits and its time limit.
 
-        If all outputs are bounded, the errors of wide ones count in shares of their ranges.
+        `env` is an id, a spec or an instance, and `outputs` is as for `from_gymnasium`. `plant`
+        gives the environment's equations, if they are known. If all outputs are bounded, the
+        default error weight of each is inversely proportional to its squared half-range.
+        Half-ranges below 1 count as 1, and the largest weight is 1.
         """
         wrapped_env, actions, half_range, time_limit = inspect_environment(env, outputs)
         from_spaces: dict[str, Any] = {
@@ -89,6 +106,7 @@ class EpisodicSetup(Setup):
         )
 
     def excite(self, rng: np.random.Generator) -> Array:
+        """Draw an excitation of shape (excitation_steps, inputs), within the input limits."""
         if self.excitation is not varied_holds:
             return super().excite(rng)
         low, high = self.task.input_min, self.task.input_max

@@ -1,4 +1,10 @@
-"""Everything that defines a tracking environment."""
+"""The `Setup`: the complete, immutable definition of a tracking environment.
+
+A setup joins a plant, its control task, the reference, the excitation and the noise. It validates
+them and draws the signals, but simulates nothing: `TrackingEnv` and `TrackingVectorEnv` run it.
+Every environment id and benchmark scenario has one, and the keywords of `gymnasium.make` change it
+through `Setup.replace`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -16,32 +22,53 @@ from ddpc_gym.signals.excitations import Excitation, Gaussian
 from ddpc_gym.signals.references import Reference, SquareWave, as_reference
 from ddpc_gym.task import TASK_SETTINGS, Task
 
+# The excitation and the control phase each last at most this many samples, because their signals
+# are drawn in advance and held in memory.
 MAX_STEPS = 10_000_000
+# An episode, or a vector environment's batch of them, holds at most this many float64 values. That
+# bounds its memory at about 4 GB.
 MAX_VALUES = 500_000_000
+# These fields are left out of a setup's pickled state while they have their defaults.
 _OPTIONAL = ("feedback", "disturbance", "forecast", "band_min", "band_max")
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A plant, its task, and how an episode runs.
+    """The definition of a tracking environment: a plant, its task, and how an episode runs.
+
+    An episode has two phases. The excitation records data for the agent to fit, and control then
+    continues from the state that it leaves. The attributes are the constructor's arguments;
+    `Setup.of` builds a setup from a model and keywords.
 
     Attributes:
-        plant: The true dynamics, at rest when the excitation starts.
-        task: Windows, limits and default weights: what the agent is told.
-        reference: A function of the control step, or an array whose last row is held.
-        excitation: The input before control starts. It obeys the input limits but no rate limit.
-        noise_std: Standard deviation of the Gaussian innovations; a number or one per output.
-        excitation_steps: Samples of excitation, run inside `reset`.
-        episode_steps: Control steps until truncation.
-        plant_changes: Plants that take over, with the state, at the given control steps.
-        noise_range: For training: each episode draws its `noise_std` uniformly from this range.
-        reference_shift: For training: each episode starts the reference up to so many steps in.
-        feedback: An `LQG` controller that holds the plant during the excitation, which is then
+        plant: The true dynamics, at rest when the excitation starts. Discrete-time matrices or a
+            discrete-time system are converted to a `LinearPlant`.
+        task: The windows, limits and default weights, which the agent is told.
+        reference: A function from an array of control steps to set-points, such as `Steps`; or an
+            array with one row per step, whose last row is held.
+        excitation: A function (rng, samples, inputs) that draws the input before control starts,
+            such as `PRBS`. The result is clipped to the input limits, but obeys no rate limit.
+        noise_std: The standard deviation of the Gaussian innovations, in the outputs' units; a
+            number or one per output.
+        excitation_steps: The number of samples of excitation, which `reset` runs; at least
+            `task.past`.
+        episode_steps: The number of control steps until the episode is truncated.
+        plant_changes: A mapping from control steps to plants that take over at those steps. They
+            inherit the state, so they need the same dimensions.
+        noise_range: A pair (low, high) for training. Each episode then draws its `noise_std`
+            uniformly from this range.
+        reference_shift: A number of steps for training. Each episode then starts the reference at a
+            random step below this one.
+        feedback: An `LQG` controller that stabilises the plant during the excitation, which is then
             added to its input as a dither.
-        disturbance: Like an excitation, for the task's measured disturbances, which are the
-            plant's last inputs. It runs through both phases.
-        forecast: Agents see the coming disturbances. Otherwise they see the last one, held.
-        band_min, band_max: Output limits that follow a schedule, each given like a reference.
+        disturbance: A function like an excitation, for the task's measured disturbances, which are
+            the plant's last inputs. It runs through both phases. By default unit white noise.
+        forecast: Whether agents see the coming disturbances. Otherwise they see the last one, held.
+        band_min: Lower output limits that follow a schedule, given like a reference.
+        band_max: The upper limits of that schedule. Give both or neither.
+
+    Raises:
+        InputError: If a field is invalid, or the plant, the task and the signals do not agree.
     """
 
     plant: Plant
@@ -109,7 +136,7 @@ class Setup:
             raise InputError("Give both band_min and band_max, or neither.")
         if self.task.scheduled_bands != (self.band_min is not None):
             store("task", self.task.replace(scheduled_bands=self.band_min is not None))
-        # Faults in the signals show now, not at the first reset.
+        # Try each signal once, so that a fault shows here and not at the first reset.
         self.set_points(0, 2)
         self.bands(0, self.episode_steps if self.task.scheduled_bands else 1)
         self.excite(np.random.default_rng(0))
@@ -122,14 +149,30 @@ class Setup:
 
     @classmethod
     def of(cls, system: Any, dt: float | None = None, **settings: Any) -> "Setup":
-        """The setup of matrices or a system; `settings` are fields of `Setup` or `Task`."""
+        """Build a setup from a model, with a default `Task` of matching channel counts.
+
+        Args:
+            system: A plant, matrices (A, B, C[, D[, K]]), or a python-control or SciPy system.
+            dt: The sample time, in the model's unit of time, at which a continuous system is
+                discretised with a zero-order hold. Matrices count as continuous if it is given.
+            **settings: Fields of `Setup` or arguments of `Task`, as for `replace`.
+
+        Raises:
+            InputError: If the system cannot be converted, or a setting is unknown or invalid.
+        """
         plant = as_plant(system, dt)
         return cls(plant, Task(plant.inputs, plant.outputs)).replace(**settings)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields of the setup or of its task changed.
+        """Return a copy with some fields of the setup or of its task changed.
 
-        `set_point` is a `reference` in which a flat list holds one value per output.
+        Args:
+            **changes: Fields of `Setup`, arguments of `Task`, or `set_point`: a `reference` in
+                which a flat list holds one value per output. `disturbances=n` without `inputs`
+                turns the plant's last n inputs into measured disturbances.
+
+        Raises:
+            InputError: If a name is unknown, or the changed setup is invalid.
         """
         for name in changes:
             lookup("setting", name, dict.fromkeys(SETUP_SETTINGS))
@@ -147,16 +190,38 @@ class Setup:
 
     @property
     def values(self) -> int:
-        """How many numbers an episode holds in memory, at most."""
+        """The approximate number of values that an episode holds, for the limit on memory."""
         per_step = self.plant.states + self.plant.inputs + 3 * self.task.outputs
         return (self.excitation_steps + self.episode_steps) * per_step
 
     def set_points(self, start: int, steps: int) -> Array:
-        """The reference from control step `start` on, in shape (steps, outputs)."""
+        """Evaluate the reference over a range of control steps.
+
+        Args:
+            start: The first control step, counted from 0.
+            steps: The number of steps.
+
+        Returns:
+            A read-only array of shape (steps, outputs).
+
+        Raises:
+            InputError: If the reference gives a wrong shape, NaN or infinity.
+        """
         return self._evaluate_schedule("The reference", self.reference, start, steps)
 
     def bands(self, start: int, steps: int) -> tuple[Array, Array]:
-        """The lower and upper output limits from control step `start` on."""
+        """Evaluate the output limits, scheduled or fixed, over a range of control steps.
+
+        Args:
+            start: The first control step, counted from 0.
+            steps: The number of steps.
+
+        Returns:
+            The lower and the upper limits, each of shape (steps, outputs).
+
+        Raises:
+            InputError: If a schedule gives unusable values, or `band_min` exceeds `band_max`.
+        """
         if self.band_min is None:
             shape = (steps, 1)
             return np.tile(self.task.output_min, shape), np.tile(self.task.output_max, shape)
@@ -167,7 +232,18 @@ class Setup:
         return lower, upper
 
     def disturb(self, rng: np.random.Generator, samples: int) -> Array:
-        """One draw of the measured disturbances, in shape (samples, disturbances)."""
+        """Draw one realisation of the measured disturbances.
+
+        Args:
+            rng: The random generator, which is not used if the task has no disturbances.
+            samples: The number of samples.
+
+        Returns:
+            An array of shape (samples, disturbances).
+
+        Raises:
+            InputError: If `disturbance` gives a wrong shape, NaN or infinity.
+        """
         shape = (samples, self.task.disturbances)
         if not self.task.disturbances:
             return np.zeros(shape)
@@ -185,20 +261,31 @@ class Setup:
         return np.broadcast_to(values, (steps, self.task.outputs))
 
     def excite(self, rng: np.random.Generator) -> Array:
-        """One draw of the excitation, in shape (excitation_steps, inputs)."""
+        """Draw one realisation of the excitation, clipped to the input limits.
+
+        Args:
+            rng: The random generator.
+
+        Returns:
+            An array of shape (excitation_steps, inputs).
+
+        Raises:
+            InputError: If `excitation` gives a wrong shape, NaN or infinity.
+        """
         shape = (self.excitation_steps, self.task.inputs)
         u = checks.signal("The excitation", self.excitation(rng, *shape), shape)
         return u.clip(self.task.input_min, self.task.input_max)
 
 
 def _as_rows(set_point: Any, outputs: int) -> Any:
+    """Convert a set-point to a reference. A flat list becomes one row, not one value per step."""
     if callable(set_point) or checks.finite("set_point", set_point).ndim > 1:
         return set_point
     return checks.per_channel("set_point", set_point, outputs)[None]
 
 
 def _with_disturbances(task: Task, disturbances: int) -> Task:
-    """The task in which so many of the plant's inputs are disturbances."""
+    """Return the task in which the plant's last `disturbances` inputs are not manipulated."""
     channels = task.inputs + task.disturbances
     inputs = channels - checks.count("disturbances", disturbances, least=0, most=channels - 1)
     settings: dict[str, Any] = task.to_dict() | {"inputs": inputs, "disturbances": disturbances}

@@ -1,4 +1,10 @@
-"""Someone else's Gymnasium environment: find it, check it, and read its observations."""
+"""Access to an external Gymnasium environment that stands in for a plant.
+
+`from_gymnasium` and the command line's `--env` rely on this module. It finds an environment by its
+id, checks that predictive control can use it (continuous `Box` spaces), reads its limits, and
+selects the controlled outputs from its observations. An `EpisodicSetup` holds the resulting
+`WrappedEnv`, and `EpisodicEnv` steps it.
+"""
 
 import copy
 import importlib
@@ -28,10 +34,12 @@ from ddpc_gym.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class WrappedEnv:
-    """An environment, or the spec that makes one; and which outputs its observations give.
+    """An external Gymnasium environment, and the map from its observations to outputs.
 
     Attributes:
-        outputs: Places in the flattened observation, or a function of it. None is all of it.
+        source: The spec from which instances are made, or the user's own instance.
+        outputs: Indices into the flattened observation, or a function of the observation. None
+            selects the whole observation.
     """
 
     source: EnvSpec | gym.Env
@@ -39,10 +47,11 @@ class WrappedEnv:
 
     @property
     def is_shared(self) -> bool:
-        """It is the user's own instance, which is never copied or closed."""
+        """Whether the source is the user's own instance, which is never copied or closed."""
         return isinstance(self.source, gym.Env)
 
     def make(self, episode_steps: int | None = None, **arguments: Any) -> gym.Env:
+        """Make an instance with this time limit, or return the user's own instance unchanged."""
         if isinstance(self.source, gym.Env):
             return self.source
         try:
@@ -56,6 +65,7 @@ class WrappedEnv:
             made.close()
 
     def measure(self, observation: Any) -> Array:
+        """Return the outputs that an observation gives, as a flat float64 array."""
         if callable(self.outputs):
             return checks.numbers("The outputs", self.outputs(observation)).ravel()
         values = np.array(observation, dtype=np.float64).ravel()
@@ -63,7 +73,12 @@ class WrappedEnv:
 
 
 def inspect_environment(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None]:
-    """The environment with its action space, half ranges of outputs and time limit."""
+    """Check an environment, given as an id, a spec or an instance, and read its limits.
+
+    Returns:
+        The `WrappedEnv`; its action space; half the range of each output, which is infinite if
+        `outputs` is a function; and its time limit in steps, or None.
+    """
     if isinstance(env, str):
         env = find_spec(env)
     if not isinstance(env, gym.Env | EnvSpec):
@@ -88,9 +103,9 @@ def inspect_environment(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array,
 
 
 def _time_limit(env: gym.Env) -> int | None:
-    """The shortest limit of the `TimeLimit` wrappers around an environment, if it has any.
+    """Return the shortest limit of the `TimeLimit` wrappers around an environment, or None.
 
-    Its spec would not do: that tells of the outermost wrapper only, and may be missing.
+    The environment's spec would not do: it describes only the outermost wrapper, and may be absent.
     """
     limits = []
     while isinstance(env, gym.Wrapper):
@@ -101,9 +116,10 @@ def _time_limit(env: gym.Env) -> int | None:
 
 
 def find_spec(name: str, arguments: dict[str, Any] | None = None) -> EnvSpec:
-    """The spec of "Name-v0" or "module:Name-v0", in a form that another process can make.
+    """Find the spec of "Name-v0" or "module:Name-v0", in a form that another process can make.
 
-    An id without a version takes the highest one, as in `gymnasium.make`.
+    The module, if one is named, is imported so that it registers the id. An id without a version
+    takes the highest one, as in `gymnasium.make`. `arguments` are added to the spec's keywords.
     """
     module, _, env_id = name.rpartition(":")
     try:
@@ -125,7 +141,7 @@ def find_spec(name: str, arguments: dict[str, Any] | None = None) -> EnvSpec:
 
 
 def _import(module: str) -> None:
-    """From the working folder too, which a command's own path leaves out."""
+    """Import a module, also from the working folder, which an installed command does not search."""
     sys.path.append(folder := str(Path.cwd()))
     try:
         importlib.invalidate_caches()
@@ -135,6 +151,7 @@ def _import(module: str) -> None:
 
 
 def _box_spaces(env: gym.Env) -> tuple[Box, Box]:
+    """Return the action and observation spaces, or refuse an environment that does not suit."""
     actions, observations = env.action_space, env.observation_space
     if type(env.unwrapped).__module__.startswith("ddpc_gym."):
         raise InputError(
@@ -155,6 +172,7 @@ def _box_spaces(env: gym.Env) -> tuple[Box, Box]:
 
 
 def _check_outputs(outputs: Any, size: int) -> Any:
+    """Convert a slice or a list to distinct indices below `size`. None and functions pass as is."""
     if outputs is None or callable(outputs):
         return outputs
     indices = range(size)[outputs] if isinstance(outputs, slice) else np.ravel(outputs).tolist()

@@ -1,6 +1,12 @@
-"""Excitations: functions (generator, samples, inputs) -> inputs of shape (samples, inputs).
+"""Excitation signals for system identification: white noise, PRBS, random steps and multisines.
 
-Amplitudes are numbers or lists with one value per input.
+A `Setup` drives its plant with one of these to record the data that agents are fitted on, and may
+use another as a measured disturbance. An excitation is any function
+
+    (rng, samples, inputs) -> array of shape (samples, inputs),
+
+where rng is a NumPy random generator. Channels are drawn independently. Amplitudes are in the
+plant's input units, as a number or a list with one value per input.
 """
 
 import math
@@ -13,54 +19,96 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 Excitation = Callable[[np.random.Generator, int, int], ArrayLike]
-# About a plan's length. Longer holds would leave a short record with too few levels.
+# `varied_holds` keeps a level for at most this many samples, which is about one prediction horizon.
+# Longer holds would leave a short record with too few levels.
 _MAX_HOLD = 32
 
 
 class Gaussian:
-    """White Gaussian noise with standard deviation `std`."""
+    """Zero-mean white Gaussian noise, as an excitation.
+
+    Args:
+        std: The standard deviation, in the inputs' units; a number or one per input.
+
+    Raises:
+        InputError: If `std` is not finite.
+    """
 
     def __init__(self, std: ArrayLike = 1.0) -> None:
         self.std = checks.finite("std", std)
 
     def __call__(self, rng: np.random.Generator, samples: int, inputs: int) -> Array:
+        """Draw a signal of shape (samples, inputs) from the generator `rng`."""
         return checks.per_channel("std", self.std, inputs) * rng.standard_normal((samples, inputs))
 
 
 class PRBS:
-    """A pseudo-random binary signal: +-amplitude, with a fresh sign every `hold` samples."""
+    """A pseudo-random binary signal, +amplitude or -amplitude, as an excitation.
+
+    The signs are independent random draws, not a maximum-length sequence from a shift register.
+
+    Args:
+        amplitude: The magnitude, in the inputs' units; a number or one per input.
+        hold: The number of samples between draws of the sign. A longer hold moves the power to
+            lower frequencies.
+
+    Raises:
+        InputError: If `amplitude` is not finite, or `hold` is not a whole number of at least 1.
+    """
 
     def __init__(self, amplitude: ArrayLike = 1.0, hold: int = 1) -> None:
         self.amplitude = checks.finite("amplitude", amplitude)
         self.hold = checks.count("hold", hold)
 
     def __call__(self, rng: np.random.Generator, samples: int, inputs: int) -> Array:
+        """Draw a signal of shape (samples, inputs) from the generator `rng`."""
         signs = np.where(rng.random((samples // self.hold + 1, inputs)) < 0.5, -1.0, 1.0)
         amplitude = checks.per_channel("amplitude", self.amplitude, inputs)
         return amplitude * signs[np.arange(samples) // self.hold]
 
 
 class RandomSteps:
-    """A new level, uniform within +-amplitude, every `hold` samples."""
+    """A piecewise-constant excitation, whose levels are uniform within +-amplitude.
+
+    Args:
+        amplitude: The largest magnitude, in the inputs' units; a number or one per input.
+        hold: The number of samples for which each level is held.
+
+    Raises:
+        InputError: If `amplitude` is not finite, or `hold` is not a whole number of at least 1.
+    """
 
     def __init__(self, amplitude: ArrayLike = 1.0, hold: int = 1) -> None:
         self.amplitude = checks.finite("amplitude", amplitude)
         self.hold = checks.count("hold", hold)
 
     def __call__(self, rng: np.random.Generator, samples: int, inputs: int) -> Array:
+        """Draw a signal of shape (samples, inputs) from the generator `rng`."""
         levels = rng.uniform(-1.0, 1.0, (samples // self.hold + 1, inputs))
         amplitude = checks.per_channel("amplitude", self.amplitude, inputs)
         return amplitude * levels.repeat(self.hold, axis=0)[:samples]
 
 
 class Multisine:
-    """Equal sines with random phases at every harmonic up to `band` times the Nyquist frequency."""
+    """A random-phase multisine with a flat spectrum and zero mean, as an excitation.
+
+    The record is one period, and every harmonic within the band has the same amplitude.
+
+    Args:
+        rms: The root-mean-square value, in the inputs' units; a number or one per input.
+        band: The highest frequency, as a fraction from 0 to 1 of the Nyquist frequency. The first
+            harmonic is always included.
+
+    Raises:
+        InputError: If `rms` is not finite, or `band` is out of range.
+    """
 
     def __init__(self, rms: ArrayLike = 1.0, band: float = 1.0) -> None:
         self.rms = checks.finite("rms", rms)
         self.band = checks.number("band", band, most=1.0)
 
     def __call__(self, rng: np.random.Generator, samples: int, inputs: int) -> Array:
+        """Draw a signal of shape (samples, inputs) from the generator `rng`."""
         harmonics = max(1, int(self.band * (samples - 1) / 2))
         spectrum = np.exp(2j * np.pi * rng.random((harmonics + 1, inputs)))
         spectrum[0] = 0.0
@@ -71,9 +119,11 @@ class Multisine:
 def varied_holds(
     rng: np.random.Generator, samples: int, inputs: int, longest: float = math.inf
 ) -> Array:
-    """Random levels within +-1, each held for a random time: for a plant of unknown speed.
+    """Draw random levels within +-1, each held for a random time, for a plant of unknown bandwidth.
 
-    Holds are uniform in their logarithm. Levels crowd towards the limits, which takes a plant far.
+    This heuristic is the default excitation of episodic environments. Hold times are log-uniform
+    from 1 sample to `longest`, capped at `_MAX_HOLD`. Levels follow the arcsine distribution, which
+    favours the limits and so drives a nonlinear plant over a wide range.
     """
     octaves = np.log2(np.clip(longest, 1, _MAX_HOLD))
     holds = np.exp2(rng.uniform(0.0, octaves, (samples, inputs))).astype(int)
