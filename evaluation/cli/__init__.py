@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.owns_process:
         tune_process()
 
-    if shadow := _shadow():
+    if shadow := _find_shadowing_agents():
         return _fail(
             f"Another package named agents hides ours: {shadow}. Rename your own agents.py; if it "
             "is another distribution, such as openai-agents, use a virtual environment.",
@@ -69,7 +69,7 @@ def _run(arguments: Namespace) -> int:
     return status
 
 
-def _shadow() -> str | None:
+def _find_shadowing_agents() -> str | None:
     """What `import agents` would run, if it is not ours. A wheel may have overwritten it."""
     spec = importlib.util.find_spec("agents")
     if spec is None or spec.origin is None:

@@ -23,7 +23,7 @@ SET_POINT_OPTIONS = {
     "set_point_max": "the largest set-point that you need",
 }
 STOP_STATUS = 3
-_CHOSEN = re.compile("1 / the input's variance|10000")
+_FIXED_DEFAULTS = re.compile("1 / the input's variance|10000")
 _NEGATIVE = re.compile(r"-(\.?\d|inf\b)")
 
 
@@ -209,7 +209,7 @@ def _controller(parser: argparse.ArgumentParser, defaults_shown: bool) -> None:
     )
     group = parser.add_argument_group("limits and weights", "one number, or one per channel")
     for name, meaning in TASK_OPTIONS.items():
-        shown = meaning if defaults_shown else _CHOSEN.sub("chosen", meaning)
+        shown = meaning if defaults_shown else _FIXED_DEFAULTS.sub("chosen", meaning)
         group.add_argument(f"--{name.replace('_', '-')}", metavar="VALUES", help=shown)
 
 

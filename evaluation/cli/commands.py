@@ -14,26 +14,33 @@ from evaluation.loading.literals import parse_value, parse_values
 
 
 def _compare(arguments: Namespace) -> None:
-    scenarios = _scenarios(arguments, ["paper", "noisy"])
-    _study(arguments, evaluation.compare, 30, scenarios, arguments.agent)
+    scenarios = _build_scenarios(arguments, ["paper", "noisy"])
+    _run_study(arguments, evaluation.compare, 30, scenarios, arguments.agent)
 
 
 def _sweep(arguments: Namespace) -> None:
-    vary = _assignments("--vary", arguments.vary, parse_values)
-    _study(arguments, evaluation.sweep, 30, vary, _scenarios(arguments, ["paper"]), arguments.agent)
+    vary = _parse_assignments("--vary", arguments.vary, parse_values)
+    _run_study(
+        arguments,
+        evaluation.sweep,
+        30,
+        vary,
+        _build_scenarios(arguments, ["paper"]),
+        arguments.agent,
+    )
 
 
 def _reproduce(arguments: Namespace) -> None:
     from evaluation.benchmark.paper import default_seeds
 
-    _study(arguments, evaluation.reproduce, default_seeds(arguments.quick), arguments.quick)
+    _run_study(arguments, evaluation.reproduce, default_seeds(arguments.quick), arguments.quick)
 
 
-def _study(arguments: Namespace, run: Callable[..., Any], seeds: int, *what: Any) -> None:
+def _run_study(arguments: Namespace, run: Callable[..., Any], seeds: int, *leading: Any) -> None:
     count = seeds if arguments.seeds is None else checks.count("--seeds", arguments.seeds)
     out = Path(arguments.out or f"results/{arguments.command}")
     results = run(
-        *what,
+        *leading,
         seeds=range(arguments.first_seed, arguments.first_seed + count),
         out=out,
         workers=arguments.workers,
@@ -58,7 +65,7 @@ def _report(arguments: Namespace) -> None:
 
 def _train(arguments: Namespace) -> None:
     out = arguments.out or f"results/{arguments.algorithm}"
-    scenarios = _scenarios(arguments, ["paper"])
+    scenarios = _build_scenarios(arguments, ["paper"])
     recipe = evaluation.train(
         arguments.algorithm,
         scenarios,
@@ -90,8 +97,8 @@ def _list(_: Namespace) -> None:
     print(listing())
 
 
-def _scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
-    changes = _assignments("--set", arguments.set, parse_value)
+def _build_scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
+    changes = _parse_assignments("--set", arguments.set, parse_value)
     names, envs = arguments.scenario or [], arguments.env or []
     scenarios = [evaluation.get_scenario(name).replace(**changes) for name in names]
     scenarios += [evaluation.Scenario.from_gymnasium(env, **changes) for env in envs]
@@ -105,7 +112,9 @@ def _scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
     return scenarios or [evaluation.get_scenario(name).replace(**changes) for name in default]
 
 
-def _assignments(option: str, given: list[str], parse: Callable[[str], Any]) -> dict[str, Any]:
+def _parse_assignments(
+    option: str, given: list[str], parse: Callable[[str], Any]
+) -> dict[str, Any]:
     values = {}
     for text in given:
         name, equals, value = (part.strip() for part in text.partition("="))

@@ -15,12 +15,16 @@ from evaluation.commissioning.rigs.set_points import Schedule
 
 def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None:
     """Say what will be moved, and ask."""
-    beat = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
-    lines = [f"Rig: {link}, {beat}.", purpose]
+    timing = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
+    lines = [f"Rig: {link}, {timing}.", purpose]
     lines += [f"  moves {i.name} within {i.span}; ends at {i.amount(i.safe)}" for i in rig.inputs]
     for output in rig.outputs:
-        ends = {"below": output.trip_min, "above": output.trip_max}
-        trips = [f"{side} {output.amount(end)}" for side, end in ends.items() if math.isfinite(end)]
+        limits = {"below": output.trip_min, "above": output.trip_max}
+        trips = [
+            f"{side} {output.amount(limit)}"
+            for side, limit in limits.items()
+            if math.isfinite(limit)
+        ]
         trip = f"trips {' and '.join(trips)}" if trips else "NO trip limit"
         lines.append(f"  watches {output.name}, band {output.span}; {trip}")
     if not link.has_heartbeat:
@@ -30,7 +34,7 @@ def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None
     print("\n".join(lines), flush=True)
     if not is_agreed:
         print("Go ahead? [y/N] ", end="", flush=True)
-        if _typed_line().strip().lower() not in ("y", "yes"):
+        if _read_line().strip().lower() not in ("y", "yes"):
             raise InputError("Nothing was moved. Answer y, or give --yes.")
 
 
@@ -40,7 +44,7 @@ def listen(
     """Obey what is typed. The end of the input ends nothing."""
     if hasattr(signal, "SIGTTIN"):  # or a job in the background would be frozen by reading
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTIN])
-    while not ended.is_set() and (typed := _typed_line()):
+    while not ended.is_set() and (typed := _read_line()):
         word = typed.strip().lower()
         try:
             if word in ("q", "quit"):
@@ -55,7 +59,7 @@ def listen(
             line.say(str(error))
 
 
-def _typed_line() -> str:
+def _read_line() -> str:
     """Empty at the end. It bypasses Python's buffer, whose lock would outlive a reading thread."""
     try:
         raw = getattr(getattr(sys.stdin, "buffer", None), "raw", None)

@@ -18,7 +18,7 @@ from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTION
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
-_TURN = re.compile(r"(?<![\d.])2 ?\*? ?(pi|\u03c0)", re.I)
+_TWO_PI = re.compile(r"(?<![\d.])2 ?\*? ?(pi|\u03c0)", re.I)
 
 
 def inspect(arguments: Namespace) -> None:
@@ -27,7 +27,7 @@ def inspect(arguments: Namespace) -> None:
 
     found = inspect_log(arguments.log, arguments.time, arguments.sheet, arguments.decimal)
     if arguments.plot:
-        _keep_logs([arguments.log], Path(arguments.plot))
+        _protect_logs([arguments.log], Path(arguments.plot))
         save_plot(found, Path(arguments.plot))
     print(as_text(found, arguments.log))
 
@@ -35,11 +35,11 @@ def inspect(arguments: Namespace) -> None:
 def design(arguments: Namespace) -> int:
     out = Path(arguments.out)
     page = out.parent / f"{out.stem}.html"
-    _keep_logs(arguments.log, out, page)
+    _protect_logs(arguments.log, out, page)
     if out == page:
         raise InputError(f"{out} is where the page goes. Give an --out that ends in .npz.")
     settings = _settings(arguments, "response", "adaptive")
-    settings |= _values(arguments, ["input_noise_max"])
+    settings |= _parse_numbers(arguments, ["input_noise_max"])
     result = evaluation.design_controller(arguments.log, progress=not arguments.quiet, **settings)
     saved = arguments.force or result.review.verdict != "stop"
     if saved:
@@ -59,7 +59,7 @@ def design(arguments: Namespace) -> int:
 def fit(arguments: Namespace) -> None:
     out = Path(arguments.out)
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
-    _keep_logs(arguments.log, out, plot)
+    _protect_logs(arguments.log, out, plot)
     result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
     plotted = begun(partial(result.plot, plot))
     try:
@@ -88,7 +88,7 @@ def review(arguments: Namespace) -> int:
     }
     stored["output_period"] = agent.output_period
     try:
-        log = evaluation.read_log(arguments.log, **stored | _reading(arguments))
+        log = evaluation.read_log(arguments.log, **stored | _log_options(arguments))
     except InputError as error:
         if known != Channels.numbered(agent.task) or (arguments.inputs and arguments.outputs):
             raise
@@ -103,14 +103,16 @@ def review(arguments: Namespace) -> int:
             f"The controller has {needed} inputs, outputs and disturbances, but {counts} columns "
             "were given. Give as many of each."
         )
-    own, logged = known.sample_time, found.sample_time
-    if own and logged and not is_same_rate(own, known.time_unit, logged, found.time_unit):
+    designed, logged = known.sample_time, found.sample_time
+    if designed and logged and not is_same_rate(designed, known.time_unit, logged, found.time_unit):
         _warn(
             f"The controller is for a sample time of {known.duration(1)}, but the log's is "
             f"{found.duration(1)}. It is judged as if it ran at the log's."
         )
     agent.channels = found
-    result = evaluation.review_controller(agent, log, **_values(arguments, SET_POINT_OPTIONS))
+    result = evaluation.review_controller(
+        agent, log, **_parse_numbers(arguments, SET_POINT_OPTIONS)
+    )
     _show(arguments, {"format": 1} | result.figures(), f"{result}\n{result.details(found)}")
     return STOP_STATUS if arguments.strict and result.verdict == "stop" else 0
 
@@ -123,7 +125,7 @@ def export(arguments: Namespace) -> None:
     print(agents.export_c(agent, arguments.name, arguments.out, **options))
 
 
-def _keep_logs(logs: list[str], *written: Path) -> None:
+def _protect_logs(logs: list[str], *written: Path) -> None:
     for log in map(Path, logs):
         if any(path.exists() and log.exists() and path.samefile(log) for path in written):
             raise InputError(f"That would overwrite the log {log}. Choose another --out or --plot.")
@@ -137,28 +139,32 @@ def _warn(message: str) -> None:
     warnings.warn(message, DDPCWarning, stacklevel=2)
 
 
-def _reading(arguments: Namespace) -> dict[str, Any]:
+def _log_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `read_log` that were given."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {n: given[n] for n in ("time", "sheet", "decimal", "sample_time") if n in given}
-    return options | {kind: _columns(given[kind]) for kind in _KINDS if kind in given}
+    return options | {kind: _split_columns(given[kind]) for kind in _KINDS if kind in given}
 
 
-def _settings(arguments: Namespace, *own: str) -> dict[str, Any]:
+def _settings(arguments: Namespace, *extra: str) -> dict[str, Any]:
     """The keywords that `fit` and `design` share, and a command's own."""
     given = vars(arguments)
-    values = _values(arguments, TASK_OPTIONS | SET_POINT_OPTIONS)
+    values = _parse_numbers(arguments, TASK_OPTIONS | SET_POINT_OPTIONS)
     if (periods := arguments.output_period) is not None:
-        values["output_period"] = parse_value(_TURN.sub(repr(math.tau), periods))
-    return {name: given[name] for name in ("past", "future", *own)} | _reading(arguments) | values
+        values["output_period"] = parse_value(_TWO_PI.sub(repr(math.tau), periods))
+    return (
+        {name: given[name] for name in ("past", "future", *extra)}
+        | _log_options(arguments)
+        | values
+    )
 
 
-def _values(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+def _parse_numbers(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those that were given, as numbers."""
     given = vars(arguments)
     return {name: parse_value(given[name]) for name in names if given[name] is not None}
 
 
-def _columns(text: str) -> list[str]:
+def _split_columns(text: str) -> list[str]:
     """A name with a comma in it goes in double quotes."""
     return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))

@@ -18,12 +18,12 @@ from evaluation.cli import dialogue
 from evaluation.cli.arguments import STOP_STATUS
 from evaluation.commissioning.rigs.description import Description, listed
 from evaluation.commissioning.rigs.interlocks import Stopped
-from evaluation.commissioning.rigs.links.python import blaming_user
+from evaluation.commissioning.rigs.links.python import reporting_user_errors
 from evaluation.commissioning.rigs.log_file import LogFile, free_path
 from evaluation.commissioning.rigs.rig import Rig
 from evaluation.commissioning.rigs.rig_file import read_rig
 from evaluation.commissioning.rigs.running import Regulator
-from evaluation.commissioning.rigs.runtime.console import harmless_output
+from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.status import StatusLine
 from evaluation.commissioning.rigs.set_points import Schedule
 from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
@@ -34,15 +34,15 @@ from evaluation.loading.user_code import import_file
 UNSAFE_STATUS = 4
 
 
-@harmless_output()
+@nonblocking_output()
 def record(arguments: Namespace) -> int:
     description, link = read_rig(arguments.rig, arguments.real_time)
     path = free_path(arguments.out, "results/log.csv")
     log = LogFile(path, description, {})
     rig = Rig(description, link, log.add)
     seed = checks.count("--seed", arguments.seed, least=0)
-    most = int(min(_samples(arguments, description), MAX_SAMPLES))
-    test = StepTest(rig, _stabiliser(arguments, rig), seed, most)
+    max_samples = int(min(_sample_limit(arguments, description), MAX_SAMPLES))
+    test = StepTest(rig, _stabiliser(arguments, rig), seed, max_samples)
     steps = f"adds steps to {arguments.controller}" if arguments.controller else "steps the inputs"
     purpose = f"The test {steps}, so that the outputs cover their band."
     dialogue.confirm(description, link, purpose, arguments.yes)
@@ -62,10 +62,10 @@ def record(arguments: Namespace) -> int:
     return status
 
 
-@harmless_output()
+@nonblocking_output()
 def run(arguments: Namespace) -> int:
     description, link = read_rig(arguments.rig, arguments.real_time)
-    outputs, samples = description.outputs, _samples(arguments, description)
+    outputs, samples = description.outputs, _sample_limit(arguments, description)
     if not description.paced and samples == math.inf:
         raise InputError("A simulated rig runs as fast as it can. Give --duration or --real-time.")
     if arguments.schedule and arguments.set_point:
@@ -81,19 +81,19 @@ def run(arguments: Namespace) -> int:
     extras |= {f"proposed {i.column}": "proposed" for i in description.inputs if arguments.dry_run}
     log = LogFile(free_path(arguments.out, "results/run.csv"), description, extras)
 
-    def keep(row: Array) -> None:
+    def log_row(row: Array) -> None:
         log.add(np.concatenate([row, regulator.set_point, *[regulator.wanted] * arguments.dry_run]))
 
-    rig, ended = Rig(description, link, keep, arguments.dry_run), threading.Event()
+    rig, ended = Rig(description, link, log_row, arguments.dry_run), threading.Event()
 
     def status() -> str:
         if not rig.samples:
             return ""
         inputs = listed(description.inputs, regulator.wanted if arguments.dry_run else rig.u)
-        aims = ", ".join(f"{value:.5g}" for value in regulator.set_point)
+        set_points = ", ".join(f"{value:.5g}" for value in regulator.set_point)
         alarm = "ALARM | " * bool(regulator.alarm)
         proposed = "proposed " * arguments.dry_run
-        return f"{alarm}{rig.status(f'set-point {aims} | {proposed}{inputs}')}"
+        return f"{alarm}{rig.status(f'set-point {set_points} | {proposed}{inputs}')}"
 
     line = StatusLine(None if arguments.quiet else status)
 
@@ -109,9 +109,9 @@ def run(arguments: Namespace) -> int:
     if arguments.dry_run:
         print(f"Dry run on {link}: nothing will be written to it.")
     else:
-        aim = arguments.schedule or arguments.set_point
-        does = f"steers the outputs to {aim}" if aim else "holds the outputs where they are"
-        dialogue.confirm(description, link, f"{arguments.controller} {does}.", arguments.yes)
+        target = arguments.schedule or arguments.set_point
+        action = f"steers the outputs to {target}" if target else "holds the outputs where they are"
+        dialogue.confirm(description, link, f"{arguments.controller} {action}.", arguments.yes)
     if description.paced:
         print("Type a new set-point and Enter at any time; a clears the alarm, q ends.", flush=True)
     try:
@@ -122,7 +122,7 @@ def run(arguments: Namespace) -> int:
             print(f"The alarm was on: {regulator.alarm}", file=sys.stderr)
 
 
-def _samples(arguments: Namespace, rig: Description) -> float:
+def _sample_limit(arguments: Namespace, rig: Description) -> float:
     if arguments.duration is None:
         return math.inf
     return round(checks.number("--duration", arguments.duration, rig.step, 1e12) / rig.step)
@@ -148,7 +148,7 @@ def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None
     module = rig.compute(import_file, Path(path), waits=True)
     if not callable(control := getattr(module, "control", None)):
         raise InputError(f"{path} must define control(y), which returns the input.")
-    return partial(rig.compute, blaming_user(control)(control))
+    return partial(rig.compute, reporting_user_errors(control)(control))
 
 
 def _drive(

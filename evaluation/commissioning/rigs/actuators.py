@@ -14,7 +14,7 @@ from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Input, gathered, listed
 from evaluation.commissioning.rigs.links.base import Link, Reading
-from evaluation.commissioning.rigs.scaling import Actuator, scaled
+from evaluation.commissioning.rigs.scaling import Actuator, to_user_units
 
 
 class Actuators:
@@ -31,20 +31,22 @@ class Actuators:
 
     def __init__(self, inputs: list[Input], link: Link, start: Array) -> None:
         self.inputs = inputs
-        self._each = [Actuator(*pair, link.digits) for pair in zip(inputs, link.types, strict=True)]
-        self._ends, self._rates = gathered(inputs, "min", "max"), gathered(inputs, "rate_max")[0]
-        for signal, actuator, value in zip(inputs, self._each, start, strict=True):
+        self._actuators = [
+            Actuator(*pair, link.digits) for pair in zip(inputs, link.types, strict=True)
+        ]
+        self._limits, self._rates = gathered(inputs, "min", "max"), gathered(inputs, "rate_max")[0]
+        for signal, actuator, value in zip(inputs, self._actuators, start, strict=True):
             if not actuator.agrees(value, min(max(value, signal.min), signal.max)):
                 raise InputError(
                     f"The rig holds {listed([signal], [value])}, outside {signal.span}. Check "
                     "its address, type and scale. If they are right, set its key `start` in the "
                     "rig file."
                 )
-        self.safe, self._safe = self._nearest(gathered(inputs, "safe")[0], *self._ends)
-        self.u = self._nearest(start, *self._ends)[1]
+        self.safe, self._safe = self._nearest(gathered(inputs, "safe")[0], *self._limits)
+        self.u = self._nearest(start, *self._limits)[1]
         self.known, self._sent = np.full(len(inputs), np.nan), self.u
         self._low, self._high = self.u.copy(), self.u.copy()
-        self.legible = np.array([signal.start is None for signal in inputs])
+        self.is_readable = np.array([signal.start is None for signal in inputs])
         self.ignored_for, self._read_back = np.zeros(len(inputs), dtype=int), self.known
 
     @property
@@ -55,73 +57,73 @@ class Actuators:
 
     def send(self, wanted: Array) -> dict[int, float]:
         """The raw numbers to write for `wanted`. From now on, the rig may hold them."""
-        reach = np.array([self._high - self._rates, self._low + self._rates])
-        raw, sent = self._nearest(wanted, *reach.clip(*self._ends))
+        reachable = np.array([self._high - self._rates, self._low + self._rates])
+        raw, sent = self._nearest(wanted, *reachable.clip(*self._limits))
         self._sent, self.known = sent, np.where(sent == self._low, self.known, np.nan)
         self._low, self._high = np.minimum(self._low, sent), np.maximum(self._high, sent)
         return raw
 
     def confirm(self, replies: dict[int, Reading]) -> str:
         """Take in the rig's replies to the last `send`. Returns which inputs it did not take."""
-        held, trouble = scaled(self.inputs, [*replies.values()])
-        is_taken = np.array([*map(Actuator.agrees, self._each, held, self._sent)])
+        held, fault = to_user_units(self.inputs, [*replies.values()])
+        is_taken = np.array([*map(Actuator.agrees, self._actuators, held, self._sent)])
         # An actuator with a rate limit of its own is on its way.
         is_nearer = np.abs(held - self._sent) < np.abs(self.u - self._sent)
         stuck = [
-            self._differs(i, held[i], self._sent[i])
+            self._describe_mismatch(i, held[i], self._sent[i])
             for i in np.flatnonzero(~(is_taken | is_nearer | np.isnan(held))).tolist()
         ]
         # The rate limit counts from what was sent, or the rig's rounding would add up.
         base = np.where(is_taken, self._sent, held)
-        is_told = ~np.isnan(held)
-        self._low[is_told] = self._high[is_told] = base[is_told]
-        is_round_off = np.abs(held - self._sent) <= 1e-12 * np.ptp(self._ends, axis=0)
-        self._hold(np.where(is_round_off, self._sent, held))
-        return "; ".join(filter(None, [trouble, *stuck]))
+        is_reported = ~np.isnan(held)
+        self._low[is_reported] = self._high[is_reported] = base[is_reported]
+        is_round_off = np.abs(held - self._sent) <= 1e-12 * np.ptp(self._limits, axis=0)
+        self._store_held(np.where(is_round_off, self._sent, held))
+        return "; ".join(filter(None, [fault, *stuck]))
 
     def compare(self, readings: list[Reading]) -> None:
         """Take in a read-back after a write. A device may acknowledge writes and ignore them.
 
         A server may also answer from a cache, so only a value that stays wrong counts.
         """
-        held = scaled(self.inputs, readings)[0]
-        agrees = np.array([*map(Actuator.agrees, self._each, held, self._sent)])
-        self.legible |= agrees & (held != self._read_back) & ~np.isnan(self._read_back)
-        is_wrong = self.legible & ~agrees & ~np.isnan(held)
+        held = to_user_units(self.inputs, readings)[0]
+        agrees = np.array([*map(Actuator.agrees, self._actuators, held, self._sent)])
+        self.is_readable |= agrees & (held != self._read_back) & ~np.isnan(self._read_back)
+        is_wrong = self.is_readable & ~agrees & ~np.isnan(held)
         self.ignored_for = is_wrong * (1 + self.ignored_for * (held == self._read_back))
         self._read_back = held
 
     def why_ignored(self) -> str:
         """What the last read-back showed of the input that has been ignored longest."""
         index = int(self.ignored_for.argmax())
-        return self._differs(index, self._read_back[index], self._sent[index])
+        return self._describe_mismatch(index, self._read_back[index], self._sent[index])
 
     def observe(self, readings: list[Reading] | None) -> None:
         """Take in the inputs that the rig holds during a dry run, if it can tell."""
         self.known = self.u
         if readings is not None:
-            self._hold(scaled(self.inputs, readings)[0])
+            self._store_held(to_user_units(self.inputs, readings)[0])
 
     def why_unsafe(self, index: int, reply: Reading) -> str:
         """Empty if the reply confirms that this input holds its safe value."""
-        (held,), trouble = scaled([self.inputs[index]], [reply])
-        if trouble or self._each[index].agrees(held, self._safe[index]):
-            return trouble
+        (held,), fault = to_user_units([self.inputs[index]], [reply])
+        if fault or self._actuators[index].agrees(held, self._safe[index]):
+            return fault
         self._low[index] = self._high[index] = held
-        return self._differs(index, held, self._safe[index])
+        return self._describe_mismatch(index, held, self._safe[index])
 
-    def possible(self, index: int) -> str:
+    def describe_range(self, index: int) -> str:
         """What an input may hold, as in "drive 40 to 45 %"."""
         signal, low, high = self.inputs[index], self._low[index], self._high[index]
         return f"{signal.name} {f'{low:.5g} to ' * bool(low < high)}{signal.amount(high)}"
 
-    def _hold(self, held: Array) -> None:
+    def _store_held(self, held: Array) -> None:
         self.u, self.known = (np.where(np.isnan(held), old, held) for old in (self.u, self.known))
 
-    def _differs(self, index: int, held: float, sent: float) -> str:
+    def _describe_mismatch(self, index: int, held: float, sent: float) -> str:
         signal = self.inputs[index]
         return f"the rig holds {listed([signal], [held])}, not {signal.amount(sent)}"
 
     def _nearest(self, wanted: Array, low: Array, high: Array) -> tuple[dict[int, float], Array]:
-        raw, u = zip(*map(Actuator.nearest, self._each, wanted, low, high), strict=True)
+        raw, u = zip(*map(Actuator.nearest, self._actuators, wanted, low, high), strict=True)
         return dict(enumerate(raw)), np.array(u)

@@ -10,7 +10,7 @@ import numpy as np
 from agents.channels import Channels
 from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
-from evaluation.commissioning.rigs.links.base import PATIENCE
+from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT
 
 MAX_CHANNELS = 16
 # A spreadsheet would run another start as a formula, and brackets hold the unit.
@@ -46,9 +46,9 @@ class Signal:
     def amount(self, value: float) -> str:
         return f"{value:.5g} {self.unit}".strip()
 
-    def _check_numbers(self, *keys: str, most: float = 1e100) -> None:
+    def _check_numbers(self, *keys: str, bound: float = 1e100) -> None:
         for key in keys:
-            checks.number(f"{key} of {self.name}", getattr(self, key), -most, most)
+            checks.number(f"{key} of {self.name}", getattr(self, key), -bound, bound)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +93,7 @@ class Measured(Signal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_numbers("trip_min", "trip_max", most=math.inf)
+        self._check_numbers("trip_min", "trip_max", bound=math.inf)
         if not self.trip_min < self.trip_max:
             raise InputError(f"The trip_min of {self.name} must be below its trip_max.")
 
@@ -127,7 +127,7 @@ class Description:
     paced: bool = False
     timeout: float = math.inf
     dead_after: float = 0.0
-    safe_timeout: float = PATIENCE
+    safe_timeout: float = BASE_TIMEOUT
     stops_on_alarm: bool = False
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ from ddpc_gym import DDPCError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.rigs.links.base import Reading, Uncertain
-from evaluation.commissioning.rigs.scaling import scaled
+from evaluation.commissioning.rigs.scaling import to_user_units
 
 # However slow the beat, a link is not dead before so many samples in a row have failed.
 LEAST_FAILURES = 5
@@ -34,34 +34,35 @@ class Interlocks:
 
     def __init__(self, rig: Description) -> None:
         self._rig, self.tripped, self.failure = rig, "", ""
-        self.patience = max(LEAST_FAILURES, math.ceil(rig.paced * rig.dead_after / rig.step))
+        self.max_failures = max(LEAST_FAILURES, math.ceil(rig.paced * rig.dead_after / rig.step))
         self._failures, self._missing = 0, [0] * len(rig.disturbances)
         self._has_arrived = [False] * len(rig.disturbances)
 
-    def follow(self, readings: list[Reading], trouble: str) -> Array:
+    def update(self, readings: list[Reading], fault: str) -> Array:
         """A sample's readings in the user's units. `trouble` is what went wrong with its write."""
         rig, outputs = self._rig, len(self._rig.outputs)
-        values = scaled(rig.measured, readings)[0]
-        self.trips(readings)
-        if np.isnan(values[:outputs]).any() and not trouble:
-            trouble = scaled(rig.outputs, readings[:outputs])[1]
-        self._failures = self._failures + 1 if trouble else 0
-        if self._failures >= self.patience:
-            self.failure = f"The link is dead: {self._failures} samples failed ({trouble})."
-        for i, signal in enumerate(rig.disturbances if not trouble else ()):
+        values = to_user_units(rig.measured, readings)[0]
+        self.check_trips(readings)
+        if np.isnan(values[:outputs]).any() and not fault:
+            fault = to_user_units(rig.outputs, readings[:outputs])[1]
+        self._failures = self._failures + 1 if fault else 0
+        if self._failures >= self.max_failures:
+            self.failure = f"The link is dead: {self._failures} samples failed ({fault})."
+        for i, signal in enumerate(rig.disturbances if not fault else ()):
             is_missing = np.isnan(values[outputs + i])
             self._missing[i] = self._missing[i] + 1 if is_missing else 0
             self._has_arrived[i] |= not is_missing
             # Once the loop is closed, a disturbance can be held at its last value for a while.
-            if self._missing[i] >= max(self.patience, LONG_LOST * self._has_arrived[i]):
+            if self._missing[i] >= max(self.max_failures, LONG_LOST * self._has_arrived[i]):
                 self.failure = (
                     f"The measured disturbance {signal.name} has not arrived for "
-                    f"{self._missing[i]} samples ({scaled([signal], [readings[outputs + i]])[1]}). "
+                    f"{self._missing[i]} samples "
+                    f"({to_user_units([signal], [readings[outputs + i]])[1]}). "
                     "Check its sensor and its address."
                 )
         return values
 
-    def trips(self, readings: list[Reading]) -> bool:
+    def check_trips(self, readings: list[Reading]) -> bool:
         """Whether a reading is beyond a trip limit. One that is flagged as uncertain counts too."""
         for signal, reading in zip(self._rig.measured, readings, strict=True):
             raw = reading.value if isinstance(reading, Uncertain) else reading

@@ -12,7 +12,7 @@ from evaluation.commissioning.rigs.links.base import Link
 
 
 @contextlib.contextmanager
-def exclusive(link: Link, paced: bool) -> Iterator[None]:
+def lock_inputs(link: Link, paced: bool) -> Iterator[None]:
     """Hold a file lock for each of the link's addresses. The system frees it after a kill too."""
     with contextlib.ExitStack() as locks:
         for address in sorted(set(link.addresses(paced))):

@@ -34,8 +34,8 @@ class LogFile:
     `others` are the columns after the rig's own, each with its role.
     """
 
-    def __init__(self, path: Path, rig: Description, others: Mapping[str, str]) -> None:
-        self.path, self._rig, self._others, self._rows = path, rig, others, 0
+    def __init__(self, path: Path, rig: Description, extra_columns: Mapping[str, str]) -> None:
+        self.path, self._rig, self._extra_columns, self._rows = path, rig, extra_columns, 0
 
     def __enter__(self) -> Self:
         try:
@@ -67,7 +67,7 @@ class LogFile:
         """Write the header. Before the first row, another may replace it."""
         self._step = rig.step
         self._file.truncate(self._file.seek(0))
-        self._write(recorded.header(rig.channels, rig.limits, self._others))
+        self._write(recorded.header(rig.channels, rig.limits, self._extra_columns))
 
     def add(self, values: Array) -> None:
         self._write([[f"{value:.12g}" for value in (self._rows * self._step, *values)]])
@@ -75,10 +75,10 @@ class LogFile:
 
     def _write(self, rows: list[list[str]]) -> None:
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-        rest, start = text.getvalue().encode(), self._file.tell()
+        unwritten, start = text.getvalue().encode(), self._file.tell()
         try:
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
         except OSError as error:
             with contextlib.suppress(OSError):
                 self._file.truncate(start)

@@ -20,19 +20,19 @@ from evaluation.commissioning.rigs.calls import Caller
 from evaluation.commissioning.rigs.description import Description, gathered, listed
 from evaluation.commissioning.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stopped
 from evaluation.commissioning.rigs.links.base import (
-    BEATS,
+    BASE_TIMEOUT,
+    HEARTBEAT_MODULUS,
     NO_ANSWER,
-    PATIENCE,
     Link,
     LinkError,
     Reading,
 )
-from evaluation.commissioning.rigs.locking import exclusive
+from evaluation.commissioning.rigs.locking import lock_inputs
 from evaluation.commissioning.rigs.runtime.clock import SampleClock
-from evaluation.commissioning.rigs.runtime.console import harmless_output
+from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.signals import Signals
-from evaluation.commissioning.rigs.scaling import scaled
-from evaluation.commissioning.rigs.shutdown import Shutdown, late_reply, shutdown_report
+from evaluation.commissioning.rigs.scaling import to_user_units
+from evaluation.commissioning.rigs.shutdown import Shutdown, late_reply_limit, shutdown_report
 
 
 class Rig:
@@ -74,23 +74,23 @@ class Rig:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.signals)
             if not self._dry_run:
-                stack.enter_context(exclusive(self._link, self.description.paced))
+                stack.enter_context(lock_inputs(self._link, self.description.paced))
             stack.callback(self._close)
             self._open()
             self._clock = SampleClock(self.description.step)
-            self._opened = stack.pop_all()
+            self._resources = stack.pop_all()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        with contextlib.ExitStack() as output, self._opened:
+        with contextlib.ExitStack() as output, self._resources:
             if self._dry_run:
                 return
             self._unconfirmed = dict.fromkeys(self._actuators.safe, "interrupted")
             try:
                 if kind is None or issubclass(kind, Ended):
-                    self._wind_down()
+                    self._ramp_to_safe()
             finally:
-                output.enter_context(harmless_output())
+                output.enter_context(nonblocking_output())
                 parts = (self.description, self._link, self._caller, self._actuators)
                 self._unconfirmed = Shutdown(*parts, self._latency, self._may_be_undone).run()
 
@@ -107,16 +107,16 @@ class Rig:
         """Apply an input, within its limits, and return the next reading."""
         if not np.isfinite(wanted).all():
             raise Stopped("The controller gave an input that is no finite number.")
-        self._check()
+        self._raise_if_stopped()
         if not self.samples:
             self._clock.restart()
         paced, clock, tick = self.description.paced, self._clock, self.samples + 1
-        trouble = "interrupted"
-        readings: list[Reading] = [trouble] * len(self.y)
+        fault = "interrupted"
+        readings: list[Reading] = [fault] * len(self.y)
         try:
             if paced and clock.since(tick) >= 0:
                 self.overruns += 1
-                trouble = "each sample takes longer than sample_time"
+                fault = "each sample takes longer than sample_time"
             else:
                 refusal = self._observe() if self._dry_run else self._write(wanted)
                 if not (refusal or self._dry_run):
@@ -125,10 +125,10 @@ class Rig:
                     clock.wait_for(tick, self._interruption)
                 if not (paced and self._interruption()):
                     readings = self._read(self.description.timeout - paced * clock.since(tick))
-                    trouble = refusal
+                    fault = refusal
         finally:
-            self._record(readings, trouble)
-        self._check()
+            self._record(readings, fault)
+        self._raise_if_stopped()
         return self.y
 
     def compute(self, function: Callable[..., Any], *arguments: Any, waits: bool = False) -> Any:
@@ -139,94 +139,94 @@ class Rig:
             return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
         except LinkError:
             silent = f"The controller has given no input for {seconds:g} s."
-            raise Stopped(self._signalled() or silent) from None
+            raise Stopped(self._signal_reason() or silent) from None
 
     def status(self, middle: str) -> str:
         """One line: the time, the outputs, `middle`, and any trouble."""
         step = self.description.sample_time
         elapsed = timedelta(seconds=round(self.samples * step)) if step else f"{self.samples:,}"
         counts = {"lost": self.lost, "overruns": self.overruns}
-        trouble = "".join(f" | {count:,} {name}" for name, count in counts.items() if count)
-        return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{trouble}"
+        fault = "".join(f" | {count:,} {name}" for name, count in counts.items() if count)
+        return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{fault}"
 
     def report(self) -> str:
         """How the beat was kept, and how the rig was left."""
-        kept = f"{self.samples:,} samples, {self.lost:,} lost"
+        summary = f"{self.samples:,} samples, {self.lost:,} lost"
         if self.description.paced:
-            kept += f", {self.overruns:,} overruns"
-            kept += f"; inputs arrived within {1000 * self.delay:.3g} ms" * bool(self.delay)
+            summary += f", {self.overruns:,} overruns"
+            summary += f"; inputs arrived within {1000 * self.delay:.3g} ms" * bool(self.delay)
         if self._dry_run:
-            return f"{kept}. Nothing was written to the rig."
-        return f"{kept}. {shutdown_report(self._actuators, self._unconfirmed)}"
+            return f"{summary}. Nothing was written to the rig."
+        return f"{summary}. {shutdown_report(self._actuators, self._unconfirmed)}"
 
     def _open(self) -> None:
         link, description, call = self._link, self.description, self._caller.call
-        link.timeout = max(description.timeout, PATIENCE)
+        link.timeout = max(description.timeout, BASE_TIMEOUT)
         try:
             call(math.inf, link.open)
             if not self._dry_run:
                 call(math.inf, link.check_write_access)
-            elif not link.can_listen:
+            elif not link.can_read_alone:
                 raise InputError(f"{link} cannot be read without a write. Define read() in it.")
             self._actuators = Actuators(description.inputs, link, self._starting_input())
-            if link.can_listen:
+            if link.can_read_alone:
                 self._take_first_reading()
         except LinkError as error:
-            reason = self._signalled() or f"Cannot read {link}: {error}."
+            reason = self._signal_reason() or f"Cannot read {link}: {error}."
             raise InputError(f"{reason} Nothing was moved.") from None
         # Waiting out a late reply keeps the writes in order, where the link itself does not.
-        link.timeout = description.timeout if link.keeps_order else late_reply(description)
+        link.timeout = description.timeout if link.keeps_order else late_reply_limit(description)
 
     def _starting_input(self) -> Array:
         inputs = self.description.inputs
         given, u = gathered(inputs, "start", "safe")
-        is_open = np.isnan(given)
-        if is_open.any() and (held := self._caller.call(math.inf, self._link.held)) is not None:
-            u, trouble = scaled(inputs, held)
-            if np.isnan(u[is_open]).any():
-                raise LinkError(trouble)
-        return np.where(is_open, u, given)
+        is_unset = np.isnan(given)
+        if is_unset.any() and (held := self._caller.call(math.inf, self._link.held)) is not None:
+            u, fault = to_user_units(inputs, held)
+            if np.isnan(u[is_unset]).any():
+                raise LinkError(fault)
+        return np.where(is_unset, u, given)
 
     def _take_first_reading(self) -> None:
         measured, outputs = self.description.measured, len(self.description.outputs)
         for _ in range(LEAST_FAILURES):
             self._caller.wait(self._link.timeout)
             readings = self._read(self._link.timeout * len(measured))
-            self.y, trouble = scaled(measured, readings)
-            if self._interlocks.trips(readings) or not np.isnan(self.y[:outputs]).any():
+            self.y, fault = to_user_units(measured, readings)
+            if self._interlocks.check_trips(readings) or not np.isnan(self.y[:outputs]).any():
                 return
-        raise LinkError(trouble)
+        raise LinkError(fault)
 
     def _write(self, wanted: Array) -> str:
         """What went wrong, if anything. A write that failed may have arrived all the same."""
         caller, begun = self._caller, time.perf_counter()
-        values, beat = self._actuators.send(wanted), (self.samples + 1) % BEATS
-        earlier, trouble = caller.running, "interrupted"
+        values, heartbeat = self._actuators.send(wanted), (self.samples + 1) % HEARTBEAT_MODULUS
+        earlier, fault = caller.abandoned, "interrupted"
         try:
-            replies = caller.call(self.description.timeout, self._link.write, values, beat)
-            trouble = self._actuators.confirm(replies)
+            replies = caller.call(self.description.timeout, self._link.write, values, heartbeat)
+            fault = self._actuators.confirm(replies)
         except LinkError as error:
-            trouble = str(error)
+            fault = str(error)
         finally:
-            if trouble:
+            if fault:
                 self._lost_write_at = begun
-            if caller.running is not earlier:
-                self._hung_write = caller.running
-        if not trouble:
+            if caller.abandoned is not earlier:
+                self._hung_write = caller.abandoned
+        if not fault:
             self._latency = time.perf_counter() - begun
             self.delay = max(self.delay, self._clock.since(self.samples))
-        return trouble
+        return fault
 
     def _read_back(self, tick: int) -> None:
         """Now and then, and while one is wrong, check that the inputs hold what was written."""
         rig, actuators = self.description, self._actuators
         is_due = actuators.ignored_for.any() or self.samples % LEAST_FAILURES == 0
         # It takes about as long as the write, and must not make the reading late.
-        left = -self._clock.since(tick) if rig.paced else rig.timeout
-        if self._link.is_read_back and is_due and left > 2 * self._latency:
+        remaining = -self._clock.since(tick) if rig.paced else rig.timeout
+        if self._link.is_read_back and is_due and remaining > 2 * self._latency:
             with contextlib.suppress(LinkError):
-                actuators.compare(self._caller.call(left, self._link.held))
-        if actuators.ignored_for.max() >= self._interlocks.patience:
+                actuators.compare(self._caller.call(remaining, self._link.held))
+        if actuators.ignored_for.max() >= self._interlocks.max_failures:
             self._interlocks.failure = (
                 f"The rig acknowledges writes, and ignores them: {actuators.why_ignored()}. Check "
                 "that it is under remote control, and that its own limits are no tighter."
@@ -234,7 +234,7 @@ class Rig:
 
     def _may_be_undone(self) -> bool:
         """Whether a write that was given up may still reach the rig."""
-        seconds = min(late_reply(self.description), self.description.safe_timeout)
+        seconds = min(late_reply_limit(self.description), self.description.safe_timeout)
         is_recent = time.perf_counter() < self._lost_write_at + seconds
         is_under_way = bool(self._hung_write and not self._hung_write.done())
         return is_under_way or (is_recent and not self._link.keeps_order)
@@ -248,18 +248,18 @@ class Rig:
 
     def _read(self, seconds: float) -> list[Reading]:
         try:
-            if self._caller.is_busy and self._caller.running is not self._hung_write:
+            if self._caller.is_busy and self._caller.abandoned is not self._hung_write:
                 raise LinkError(NO_ANSWER)  # late reads in a row would crowd out the writes
             return self._caller.call(seconds, self._link.read)
         except LinkError as error:
             return [str(error)] * len(self.y)
 
-    def _record(self, readings: list[Reading], trouble: str) -> None:
+    def _record(self, readings: list[Reading], fault: str) -> None:
         if self._clock.suspended:  # the reading is not that of this row's time
             readings = ["the PC was suspended"] * len(readings)
-        self.y = self._interlocks.follow(readings, trouble)
+        self.y = self._interlocks.update(readings, fault)
         self.samples += 1
-        self.lost += bool(trouble or np.isnan(self.y).any())
+        self.lost += bool(fault or np.isnan(self.y).any())
         with self.signals.interruptible():
             self._on_row(np.append(self._actuators.known, self.y))
 
@@ -270,31 +270,33 @@ class Rig:
                 f"The PC was suspended for {seconds:,.0f} s, or its clock was set forward. "
                 "Keep it from sleeping while it drives a rig."
             )
-        return self._signalled()
+        return self._signal_reason()
 
-    def _signalled(self) -> str:
+    def _signal_reason(self) -> str:
         name = self.signals.received and self.signals.received.name
         return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
 
-    def _check(self) -> None:
+    def _raise_if_stopped(self) -> None:
         if reason := self._interlocks.tripped or self._interruption() or self._interlocks.failure:
             raise Stopped(reason)
 
-    def _wind_down(self) -> None:
+    def _ramp_to_safe(self) -> None:
         """Without a fault, there is time to keep to the rate limits."""
         safe = gathered(self.description.inputs, "safe")[0]
         # On a link that is not dead, one write in so many is taken.
-        most = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.patience
+        max_samples = (
+            self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.max_failures
+        )
         while self._actuators.samples_to_safe > 1:
-            if self.samples > most:
+            if self.samples > max_samples:
                 raise Stopped("The inputs do not follow on their way to the safe input.")
             self.sample(safe)
 
     def _close(self) -> None:
         link, caller = self._link, self._caller
         link.interrupted.set()
-        caller.wait(PATIENCE / 4 * link.can_interrupt)
+        caller.wait(BASE_TIMEOUT / 4 * link.can_interrupt)
         with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
-            caller.insist(PATIENCE / 4, link.close)
+            caller.force_call(BASE_TIMEOUT / 4, link.close)
         caller.close()
         self._user_caller.close()

@@ -9,7 +9,7 @@ from ddpc_gym import InputError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, check_format
 from evaluation.commissioning.rigs.description import Description, Input, Measured, Output
-from evaluation.commissioning.rigs.links.base import PATIENCE, Link, Wiring
+from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, Link, Wiring
 from evaluation.loading.toml_file import called, read_toml
 
 FORMAT = 1
@@ -22,9 +22,9 @@ _LINKS = {
 }
 _KINDS = {"inputs": Input, "outputs": Output, "disturbances": Measured}
 # In seconds. Python on a PC keeps no shorter beat.
-_SHORTEST_PACED = 0.005
+_MIN_PACED_SAMPLE_TIME = 0.005
 # In seconds. It leaves time to give up a silent connection, and to make a new one.
-_DEAD_AFTER = 0.75 * PATIENCE
+_DEFAULT_DEAD_AFTER = 0.75 * BASE_TIMEOUT
 
 
 def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link]:
@@ -32,7 +32,7 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
     settings = read_toml(Path(path), "It is no rig's file.")
     check_format(path, settings.pop("format", FORMAT), FORMAT)
 
-    def rig(
+    def build_rig(
         sample_time: float,
         link: Any,
         inputs: Any,
@@ -40,40 +40,42 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
         disturbances: Any = (),
         simulated: bool = False,
         timeout: float | None = None,
-        dead_after: float = _DEAD_AFTER,
-        safe_timeout: float = PATIENCE,
+        dead_after: float = _DEFAULT_DEAD_AFTER,
+        safe_timeout: float = BASE_TIMEOUT,
         on_alarm: str = "continue",
     ) -> tuple[Description, Link]:
         paced = not checks.flag("simulated", simulated) or real_time
-        step = checks.number("sample_time", sample_time, _SHORTEST_PACED if paced else 1e-9, 1e6)
+        step = checks.number(
+            "sample_time", sample_time, _MIN_PACED_SAMPLE_TIME if paced else 1e-9, 1e6
+        )
         if timeout is None:
-            timeout = min(step / 2, PATIENCE) if paced else PATIENCE
+            timeout = min(step / 2, BASE_TIMEOUT) if paced else BASE_TIMEOUT
         timeout = checks.number("timeout", timeout, 1e-3, step if paced else 1e6)
         dead_after = checks.number("dead_after", dead_after, 0, 1e6)
         safe_timeout = checks.number("safe_timeout", safe_timeout, 0.1, 3600)
         stops = lookup("on_alarm", on_alarm, {"continue": False, "stop": True})
         if not isinstance(link, dict):
             raise InputError('link must be a table: write [link], and below it kind = "...".')
-        adapter = _adapter(link.pop("kind", None))
-        (u, written), (y, read), (d, also_read) = (
-            _channels(kind, tables, adapter)
+        link_class = _link_class(link.pop("kind", None))
+        (u, u_places), (y, y_places), (d, d_places) = (
+            _read_channels(kind, tables, link_class)
             for kind, tables in zip(_KINDS, (inputs, outputs, disturbances), strict=True)
         )
         description = Description(u, y, d, step, paced, timeout, dead_after, safe_timeout, stops)
         hint = "The rig's own settings go above the first table."
         if any("password" in key for key in link):
             hint = "A password never goes into the file: name the variable that holds it."
-        made = called(adapter, link, "[link]", hint)
-        made.wire(Wiring(written, read + also_read, Path(path).parent, timeout))
-        return description, made
+        rig_link = called(link_class, link, "[link]", hint)
+        rig_link.wire(Wiring(u_places, y_places + d_places, Path(path).parent, timeout))
+        return description, rig_link
 
     try:
-        return called(rig, settings, "The file")
+        return called(build_rig, settings, "The file")
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
 
-def _adapter(kind: Any) -> type[Link]:
+def _link_class(kind: Any) -> type[Link]:
     module, name = lookup("kind of link", kind, _LINKS)
     try:
         return getattr(importlib.import_module(f"{__package__}.links.{module}"), name)
@@ -84,16 +86,16 @@ def _adapter(kind: Any) -> type[Link]:
         ) from None
 
 
-def _channels(kind: str, tables: Any, adapter: type[Link]) -> tuple[list[Any], list[Any]]:
+def _read_channels(kind: str, tables: Any, link_class: type[Link]) -> tuple[list[Any], list[Any]]:
     """The signals, and where the link finds each."""
     if not (isinstance(tables, list | tuple) and all(isinstance(t, dict) for t in tables)):
         raise InputError(f"Give each of the {kind} a table of its own, headed [[{kind}]].")
     signals, places = [], []
-    own = list(inspect.signature(adapter.place).parameters)
+    link_keys = list(inspect.signature(link_class.place).parameters)
     for number, table in enumerate(tables, start=1):
         where = f"[[{kind}]] number {number}"
-        for_link = {key: table.pop(key) for key in own if key in table}
-        hint = f"This link adds {', '.join(own)}." if own else ""
+        for_link = {key: table.pop(key) for key in link_keys if key in table}
+        hint = f"This link adds {', '.join(link_keys)}." if link_keys else ""
         signals.append(called(_KINDS[kind], table, where, hint))
-        places.append(called(adapter.place, for_link, where))
+        places.append(called(link_class.place, for_link, where))
     return signals, places

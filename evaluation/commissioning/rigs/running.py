@@ -30,13 +30,13 @@ class Regulator:
         self.agent = agent = agents.load(path)
         if not isinstance(agent, agents.PredictiveAgent):
             raise InputError(f"{path} holds a policy. Only a predictive controller can run a rig.")
-        if mismatch := _mismatch(agent, rig.channels):
+        if mismatch := _describe_mismatch(agent, rig.channels):
             raise InputError(f"{path} does not suit this rig: {mismatch}")
         _check_verdict(agent, path, force)
         _check_sample_time(agent.channels, rig, path)
-        _narrow(agent, rig)
-        self._ahead = np.arange(1, agent.task.future * agent.stride + 1)
-        self._next: list[Schedule] = []
+        _tighten_limits(agent, rig)
+        self._preview_offsets = np.arange(1, agent.task.future * agent.stride + 1)
+        self._pending: list[Schedule] = []
         self._loop: agents.Loop | None = None
         self._is_outage, self._lost = False, 0
         self.set_point = np.full(len(rig.outputs), np.nan)
@@ -67,7 +67,7 @@ class Regulator:
 
     def follow(self, schedule: Schedule) -> None:
         """From the next step on. It may be called from another thread."""
-        self._next.append(schedule)
+        self._pending.append(schedule)
 
     def step(self, sample: int, u: Array, reading: Array, tells_input: bool = True) -> Array:
         """The next input, given the one in force. It holds that until there is a whole reading."""
@@ -81,10 +81,10 @@ class Regulator:
             self._schedule.start_from(y)
         if self._outage_ends(reading):
             self._loop.blind = None
-        while self._next:
-            self._schedule = self._next.pop(0)
+        while self._pending:
+            self._schedule = self._pending.pop(0)
             self._schedule.start_from(np.where(np.isnan(self.set_point), y, self.set_point))
-        preview = self._schedule.at((sample + self._ahead) * self._rig.step)
+        preview = self._schedule.at((sample + self._preview_offsets) * self._rig.step)
         self.set_point = preview[0]
         self.wanted = self._loop.step(
             y, preview, u if tells_input else None, disturbance=disturbance
@@ -103,24 +103,24 @@ class Regulator:
         return was_outage and not self._is_outage
 
 
-def _mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
-    own = agent.channels
+def _describe_mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
+    channels = agent.channels
     for kind in ("inputs", "outputs", "disturbances"):
-        names, present = getattr(own, kind), getattr(rig, kind)
+        names, present = getattr(channels, kind), getattr(rig, kind)
         if len(names) != len(present):
             return f"it has {len(names)} {kind}, and the rig {len(present)}."
         numbered = getattr(Channels.numbered(agent.task), kind)
         for name, other, number in zip(names, present, numbered, strict=True):
             is_named = name != number and not name.startswith("column ")
-            unit, other_unit = own.units.get(name), rig.units.get(other)
+            unit, other_unit = channels.units.get(name), rig.units.get(other)
             bare = name.removesuffix(f"({unit})").strip() if unit else name
-            if is_named and own.bare(bare).casefold() != rig.bare(other).casefold():
+            if is_named and channels.bare(bare).casefold() != rig.bare(other).casefold():
                 return f"its {kind} are {', '.join(names)}. Give the rig's those names, in order."
             if unit and other_unit and unit != other_unit:
-                return f"it has {own.bare(name)} in {unit}, and the rig in {other_unit}."
-    designed, step, unit = own.sample_time, rig.sample_time, own.time_unit
+                return f"it has {channels.bare(name)} in {unit}, and the rig in {other_unit}."
+    designed, step, unit = channels.sample_time, rig.sample_time, channels.time_unit
     if designed and step and seconds_in(unit) and not is_same_rate(designed, unit, step, "s"):
-        return f"it is for a sample time of {own.duration(1)}, and not {rig.duration(1)}."
+        return f"it is for a sample time of {channels.duration(1)}, and not {rig.duration(1)}."
     return ""
 
 
@@ -136,12 +136,14 @@ def _check_verdict(agent: agents.PredictiveAgent, path: FilePath, force: bool) -
     warnings.warn(verdict, DDPCWarning, stacklevel=1)
 
 
-def _check_sample_time(own: Channels, rig: Description, path: FilePath) -> None:
+def _check_sample_time(channels: Channels, rig: Description, path: FilePath) -> None:
     """Warn of a controller's sample time that cannot be compared with the rig's."""
-    if own.sample_time and seconds_in(own.time_unit):
+    if channels.sample_time and seconds_in(channels.time_unit):
         return
-    unit = f"in an unknown unit{f', {own.time_unit!r}' * bool(own.time_unit)}"
-    stated = f"is for a sample time of {own.sample_time:g} {unit}" if own.sample_time else ""
+    unit = f"in an unknown unit{f', {channels.time_unit!r}' * bool(channels.time_unit)}"
+    stated = (
+        f"is for a sample time of {channels.sample_time:g} {unit}" if channels.sample_time else ""
+    )
     warnings.warn(
         f"{path} {stated or 'states no sample time'}, and the rig's is {rig.step:g} s. Check that "
         "they are the same, or head the log's time column as time [s] and design again.",
@@ -150,7 +152,7 @@ def _check_sample_time(own: Channels, rig: Description, path: FilePath) -> None:
     )
 
 
-def _narrow(agent: agents.PredictiveAgent, rig: Description) -> None:
+def _tighten_limits(agent: agents.PredictiveAgent, rig: Description) -> None:
     """A plan that knows the rig's limits does better than one that is cut to them."""
     task, (low, high, rate) = agent.task, gathered(rig.inputs, "min", "max", "rate_max")
     limits = {

@@ -10,12 +10,12 @@ from evaluation.commissioning.rigs.description import Input, gathered
 from evaluation.commissioning.rigs.links.base import Reading
 
 # Of an input's range. What a rig holds may differ so much from what it got, by its own rounding.
-_ROUNDING = 0.01
+_ROUNDING_TOLERANCE = 0.01
 # A raw range of fewer whole numbers is hardly stored as an integer.
-_FEWEST_COUNTS = 10
+_MIN_COUNTS = 10
 
 
-def scaled(signals: list, readings: list[Reading]) -> tuple[Array, str]:
+def to_user_units(signals: list, readings: list[Reading]) -> tuple[Array, str]:
     """The readings in the user's units, with NaN where there is no finite number; and why not."""
     scale, offset = gathered(signals, "scale", "offset")
     raw = np.array([np.nan if isinstance(value, str) else value for value in readings])
@@ -35,43 +35,48 @@ class Actuator:
         digits: For a number that travels as text: it is rounded to so many digits of its range.
     """
 
-    def __init__(self, signal: Input, kind: np.dtype, digits: int | None = None) -> None:
-        self._signal, self._kind = signal, kind
-        ends = sorted(map(self._exact, (signal.min, signal.max)))
-        info = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-        finest = min(ends[1] - ends[0], 2 * signal.rate_max / abs(signal.scale))
-        fits = float(info.min) <= round(ends[0], 6) and round(ends[1], 6) <= float(info.max)
-        if not fits or (kind.kind != "f" and finest < 2):
+    def __init__(self, signal: Input, dtype: np.dtype, digits: int | None = None) -> None:
+        self._signal, self._dtype = signal, dtype
+        raw_limits = sorted(map(self._to_raw, (signal.min, signal.max)))
+        info = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+        finest = min(raw_limits[1] - raw_limits[0], 2 * signal.rate_max / abs(signal.scale))
+        fits = float(info.min) <= round(raw_limits[0], 6) and round(raw_limits[1], 6) <= float(
+            info.max
+        )
+        if not fits or (dtype.kind != "f" and finest < 2):
             raise InputError(
-                f"{signal.name} is stored as {kind.name}, which cannot hold or resolve its raw "
-                f"values from {ends[0]:g} to {ends[1]:g}. Correct its type, scale or offset, "
-                "or raise its rate_max."
+                f"{signal.name} is stored as {dtype.name}, which cannot hold or resolve its raw "
+                f"values from {raw_limits[0]:g} to {raw_limits[1]:g}. Correct its type, scale or "
+                "offset, or raise its rate_max."
             )
-        self._decimals = None if kind.kind == "f" else 0
+        self._decimals = None if dtype.kind == "f" else 0
         if digits:
             self._decimals = max(digits - math.floor(math.log10(finest)), 0)
-        self._counts = ends[1] - ends[0]
+        self._counts = raw_limits[1] - raw_limits[0]
 
     def agrees(self, held: float, sent: float) -> bool:
         """Whether the rig's own rounding explains what it holds, as to a whole raw number."""
-        raw = self._exact(held)
-        is_whole = self._counts >= _FEWEST_COUNTS and abs(raw - np.round(raw)) < 1e-6
-        difference = round(abs(raw - self._exact(sent)), 9)
-        return difference <= _ROUNDING * self._counts or bool(is_whole and difference < 1)
+        raw = self._to_raw(held)
+        is_whole = self._counts >= _MIN_COUNTS and abs(raw - np.round(raw)) < 1e-6
+        difference = round(abs(raw - self._to_raw(sent)), 9)
+        return difference <= _ROUNDING_TOLERANCE * self._counts or bool(is_whole and difference < 1)
 
     def nearest(self, value: float, low: float, high: float) -> tuple[float, float]:
         """The raw number for a value within [low, high], and the value that this stands for."""
-        signal, kind = self._signal, self._kind
+        signal, dtype = self._signal, self._dtype
         value = min(max(value, low), high)
-        exact, (least, most) = self._exact(value), sorted(map(self._exact, (low, high)))
+        exact, (raw_low, raw_high) = self._to_raw(value), sorted(map(self._to_raw, (low, high)))
         if self._decimals is not None:
             per_unit = 10**self._decimals
             # A limit that lies on the grid but for round-off can be reached.
-            first, last = np.ceil(round(least * per_unit, 6)), np.floor(round(most * per_unit, 6))
+            first, last = (
+                np.ceil(round(raw_low * per_unit, 6)),
+                np.floor(round(raw_high * per_unit, 6)),
+            )
             raw = min(max(round(exact * per_unit), first), last) / per_unit + 0.0  # never -0
-        elif not least <= float(raw := kind.type(exact)) <= most:
-            raw = np.nextafter(raw, kind.type((least + most) / 2))
+        elif not raw_low <= float(raw := dtype.type(exact)) <= raw_high:
+            raw = np.nextafter(raw, dtype.type((raw_low + raw_high) / 2))
         return float(raw), min(max(float(raw) * signal.scale + signal.offset, low), high)
 
-    def _exact(self, value: float) -> float:
+    def _to_raw(self, value: float) -> float:
         return (value - self._signal.offset) / self._signal.scale

@@ -78,8 +78,8 @@ class Schedule:
             table = read_table(path, [o.name for o in outputs], None, None, is_strict=True)
             if table.notes:
                 raise InputError(" ".join(table.notes))
-            columns = [_set_points(table, output) for output in outputs]
-            times = _times(table, columns)
+            columns = [_set_point_column(table, output) for output in outputs]
+            times = _read_times(table, columns)
             if any(len(column.values) != len(times) for column in columns):
                 raise InputError("Its columns differ in length. Give each a value for every time.")
             values = np.transpose([column.values for column in columns])
@@ -109,18 +109,18 @@ class Schedule:
 
     def _profile(self, values: Array, times: Array) -> Array:
         """One output's set-points at the `times`, from its column of `values`."""
-        own = np.append(True, ~np.isnan(values[1:]))
-        knots, values = self._times[own], values[own]
+        has_row = np.append(True, ~np.isnan(values[1:]))
+        knots, values = self._times[has_row], values[has_row]
         last = (knots.searchsorted(times + _ROUND_OFF, "right") - 1).clip(min=0)
         if not self._ramp:
             return values[last]
         following = (last + 1).clip(max=len(knots) - 1)
         span = knots[following] - knots[last]
-        share = ((times - knots[last]) / np.where(span > 0, span, np.inf)).clip(0, 1)
-        return values[last] + share * (values[following] - values[last])
+        fraction = ((times - knots[last]) / np.where(span > 0, span, np.inf)).clip(0, 1)
+        return values[last] + fraction * (values[following] - values[last])
 
 
-def _set_points(table: Table, output: Output) -> Column:
+def _set_point_column(table: Table, output: Output) -> Column:
     """An output's column, if it holds numbers in that output's unit."""
     if not table.mentions(output.name):
         found = ", ".join(repr(column.names[0]) for column in table.columns[:40] if column.names)
@@ -142,61 +142,61 @@ def _set_points(table: Table, output: Output) -> Column:
     return column
 
 
-def _times(table: Table, taken: list[Column]) -> Array:
+def _read_times(table: Table, taken: list[Column]) -> Array:
     """Each row's time in seconds, from the column whose heading names a time most plainly."""
-    clocks = [c for c in table.columns if may_be_time(c) and not any(c is t for t in taken)]
-    if not clocks:
+    candidates = [c for c in table.columns if may_be_time(c) and not any(c is t for t in taken)]
+    if not candidates:
         raise InputError(f"It needs a column named time. {_HEADINGS}")
-    best = max(map(_plainness, clocks))
-    first, *rivals = (clock for clock in clocks if _plainness(clock) == best)
-    times = _seconds(first)
+    best = max(map(_heading_rank, candidates))
+    first, *rivals = (column for column in candidates if _heading_rank(column) == best)
+    times = _to_seconds(first)
     for rival in rivals:
-        other = _seconds(rival)
+        other = _to_seconds(rival)
         # One may be the other, rounded in a longer unit.
         if other.shape != times.shape or not np.allclose(other, times, 0.02, equal_nan=True):
             raise InputError(
-                f"Both {_name(first)} and {_name(rival)} may be the time, and they differ. Keep "
-                "one, with the time since the start."
+                f"Both {_heading(first)} and {_heading(rival)} may be the time, and they differ. "
+                "Keep one, with the time since the start."
             )
     return times
 
 
-def _plainness(clock: Column) -> tuple[bool, bool]:
+def _heading_rank(column: Column) -> tuple[bool, bool]:
     """Ranks "time [s]" above T_min or "minutes", and those above "hold time"."""
-    is_understood = units.is_plain_time(_name(clock)) or bool(seconds_in(clock.time_unit))
-    return _name(clock).casefold().startswith("time") or _name(clock) == "t", is_understood
+    is_understood = units.is_plain_time(_heading(column)) or bool(seconds_in(column.time_unit))
+    return _heading(column).casefold().startswith("time") or _heading(column) == "t", is_understood
 
 
-def _name(clock: Column) -> str:
-    return next(iter(clock.names), "the time")
+def _heading(column: Column) -> str:
+    return next(iter(column.names), "the time")
 
 
-def _seconds(clock: Column) -> Array:
+def _to_seconds(column: Column) -> Array:
     """A time column's values in seconds. A heading that is only "time" means seconds."""
-    name = _name(clock)
-    if clock.fault:
-        raise InputError(f"In {name}, {clock.fault}")
-    if clock.stamped:
-        return _durations(clock)
-    is_plain = not clock.time_unit and units.is_plain_time(name)
-    if not (unit := 1.0 if is_plain else seconds_in(clock.time_unit)):
-        heading = f"{name} [{clock.unit}]" if clock.unit else name
+    name = _heading(column)
+    if column.fault:
+        raise InputError(f"In {name}, {column.fault}")
+    if column.stamped:
+        return _stamps_to_seconds(column)
+    is_plain = not column.time_unit and units.is_plain_time(name)
+    if not (unit := 1.0 if is_plain else seconds_in(column.time_unit)):
+        heading = f"{name} [{column.unit}]" if column.unit else name
         raise InputError(f"The heading {heading!r} gives no known unit of time. {_HEADINGS}")
     if (named := units.of_time(name)) and seconds_in(named) != unit:
-        raise InputError(f"{name} is in {named} by its name, but also in {clock.unit}. Keep one.")
-    return clock.values * unit
+        raise InputError(f"{name} is in {named} by its name, but also in {column.unit}. Keep one.")
+    return column.values * unit
 
 
-def _durations(clock: Column) -> Array:
+def _stamps_to_seconds(column: Column) -> Array:
     """Stamps such as 0:05:00 in seconds, if they can only be times since the start."""
-    name, times = _name(clock), clock.values
-    if clock.as_minutes is not None:
-        if (is_minutes := short_stamps.headed_as_minutes(clock)) is None:
+    name, times = _heading(column), column.values
+    if column.as_minutes is not None:
+        if (is_minutes := short_stamps.headed_as_minutes(column)) is None:
             raise InputError(
                 f"In {name}, a time such as 05:30 may count minutes or hours. Write it as "
                 "0:05:30 or 5:30:00, or head the column time [mm:ss] or time [hh:mm]."
             )
-        times = clock.as_minutes if is_minutes else times
+        times = column.as_minutes if is_minutes else times
     if next(iter(times[np.isfinite(times)]), 0.0) >= _LATEST_FIRST_STAMP:
         raise InputError(
             f"{name} seems to hold times of day or dates, but a schedule counts from the start of "

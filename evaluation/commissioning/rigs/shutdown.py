@@ -5,21 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 from evaluation.commissioning.rigs.actuators import Actuators
-from evaluation.commissioning.rigs.calls import GRACE, Caller
+from evaluation.commissioning.rigs.calls import GRACE_PERIOD, Caller
 from evaluation.commissioning.rigs.description import Description, listed
-from evaluation.commissioning.rigs.links.base import NO_ANSWER, PATIENCE, Link, Reading
+from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, NO_ANSWER, Link, Reading
 
 # Seconds between two rounds of tries.
-_PAUSE = 0.05
+_RETRY_PAUSE = 0.05
 # Of `late_reply`: the wait in a quick round, on a link whose replies are fast.
-_QUICK = 1 / 8
+_QUICK_FRACTION = 1 / 8
 _OVERTAKEN = "an earlier write is still under way, and may undo it"
 
 
-def late_reply(rig: Description) -> float:
+def late_reply_limit(rig: Description) -> float:
     """The seconds after which a request that got no reply is taken to be lost for good."""
-    least = min(rig.safe_timeout, PATIENCE) / 2
-    return max(least, rig.timeout) if rig.timeout < float("inf") else least
+    minimum = min(rig.safe_timeout, BASE_TIMEOUT) / 2
+    return max(minimum, rig.timeout) if rig.timeout < float("inf") else minimum
 
 
 def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
@@ -32,7 +32,7 @@ def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
     unsafe = ", ".join(values[index] for index in unconfirmed)
     return (
         f"THE SAFE INPUT COULD NOT BE WRITTEN ({reasons}). The rig may still hold "
-        f"{', '.join(map(actuators.possible, unconfirmed))}. Make it safe by hand: "
+        f"{', '.join(map(actuators.describe_range, unconfirmed))}. Make it safe by hand: "
         f"{unsafe}.{f' It did confirm {safe}.' * bool(safe)}"
     )
 
@@ -60,31 +60,33 @@ class Shutdown:
     ) -> None:
         self._link, self._caller, self._actuators = link, caller, actuators
         self._may_be_undone, self._deadline = may_be_undone, time.perf_counter() + rig.safe_timeout
-        self._slow = max(late_reply(rig), 2 * latency)
-        self._quick = max(_QUICK * min(rig.safe_timeout, PATIENCE) / 2, 2 * latency)
+        self._slow_timeout = max(late_reply_limit(rig), 2 * latency)
+        self._quick_timeout = max(
+            _QUICK_FRACTION * min(rig.safe_timeout, BASE_TIMEOUT) / 2, 2 * latency
+        )
         self._unconfirmed = dict.fromkeys(actuators.safe, NO_ANSWER)
-        self._read: dict[int, Reading] = {}
+        self._last_held: dict[int, Reading] = {}
 
     def run(self) -> dict[int, str]:
         """The inputs whose safe value the rig has not confirmed, by index, each with the reason."""
         self._link.interrupted.set()
-        self._caller.wait(GRACE)
-        self._round(self._quick)
+        self._caller.wait(GRACE_PERIOD)
+        self._run_round(self._quick_timeout)
         is_last = False
         while self._unconfirmed and not is_last:
-            time.sleep(_PAUSE)
+            time.sleep(_RETRY_PAUSE)
             is_last = time.perf_counter() >= self._deadline
-            self._round(self._quick if is_last else self._slow)
+            self._run_round(self._quick_timeout if is_last else self._slow_timeout)
         return self._unconfirmed
 
-    def _round(self, seconds: float) -> None:
+    def _run_round(self, seconds: float) -> None:
         link, unconfirmed, is_provisional = self._link, self._unconfirmed, self._may_be_undone()
         due = [i for i, why in unconfirmed.items() if not (is_provisional and why == _OVERTAKEN)]
         safe = self._actuators.safe
         requests = [{i: safe[i]} for i in due] if link.writes_singly else [safe] * bool(due)
         taken = []
         for values in requests:
-            replies = self._tried(seconds, link.write, values, None)
+            replies = self._try_call(seconds, link.write, values, None)
             for index in values:
                 reply = replies if isinstance(replies, str) else replies[index]
                 unconfirmed[index] = self._actuators.why_unsafe(index, reply)
@@ -102,12 +104,16 @@ class Shutdown:
 
         A read-back that fails leaves an earlier one in force.
         """
-        legible = [i for i in taken if self._actuators.legible[i] and not self._link.echoes]
-        if legible and isinstance(held := self._tried(self._quick, self._link.held), list):
-            self._read |= {i: v for i, v in enumerate(held) if not isinstance(v, str) and v == v}
-        return {index: self._read[index] for index in legible if index in self._read}
+        readable = [i for i in taken if self._actuators.is_readable[i] and not self._link.echoes]
+        if readable and isinstance(
+            held := self._try_call(self._quick_timeout, self._link.held), list
+        ):
+            self._last_held |= {
+                i: v for i, v in enumerate(held) if not isinstance(v, str) and v == v
+            }
+        return {index: self._last_held[index] for index in readable if index in self._last_held}
 
-    def _tried(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _try_call(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
         """The result of a call to the link, or as text why there is none."""
         link, caller = self._link, self._caller
         if link.can_interrupt:
@@ -118,7 +124,9 @@ class Shutdown:
         link.timeout = seconds
         try:
             # Beyond its own wait for the reply, a link may need to connect.
-            return caller.insist(seconds + self._slow * link.can_interrupt, function, *arguments)
+            return caller.force_call(
+                seconds + self._slow_timeout * link.can_interrupt, function, *arguments
+            )
         except BaseException as error:  # whatever is raised, the other inputs are still tried
             link.interrupted.set()
             return str(error) or type(error).__name__

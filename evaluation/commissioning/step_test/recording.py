@@ -27,7 +27,7 @@ from evaluation.commissioning.rigs.links.base import Wiring
 from evaluation.commissioning.rigs.links.python import PythonFunctions
 from evaluation.commissioning.rigs.log_file import LogFile, free_path
 from evaluation.commissioning.rigs.rig import Rig
-from evaluation.commissioning.rigs.runtime.console import harmless_output
+from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.status import StatusLine
 from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
 
@@ -74,40 +74,43 @@ def record_log(
         raise InputError("sample and controller must be functions, and u one number per input.")
     limits = {"min": input_min, "max": input_max, "rate_max": rate_max, "start": start}
     limits["safe"] = start if safe is None else safe
-    driven = _signals(Input, "input", inputs, len(start), limits)
+    driven = _build_signals(Input, "input", inputs, len(start), limits)
     band = {"min": output_min, "max": output_max, "trip_min": trip_min, "trip_max": trip_max}
     sampling = None if sample_time is None else Sampling.even("time", sample_time, "s")
-    most, seed = checks.count("max_samples", max_samples), checks.count("seed", seed, least=0)
+    sample_limit, seed = (
+        checks.count("max_samples", max_samples),
+        checks.count("seed", seed, least=0),
+    )
 
-    def described(count: int) -> Description:
-        measured = _signals(Output, "output", outputs, count, band)
+    def describe_rig(count: int) -> Description:
+        measured = _build_signals(Output, "output", outputs, count, band)
         return Description(driven, measured, sample_time=sample_time)
 
     # All that can be refused is, before the rig is touched. Only a reading tells how many outputs
     # there are, so until the first one the names and the band stand in for that.
     counts = [checks.numbers(f"output {key}", value).size for key, value in band.items()]
-    provisional = described(max(counts) if outputs is None else np.size(outputs))
+    provisional = describe_rig(max(counts) if outputs is None else np.size(outputs))
     file = None if out is None else LogFile(free_path(out, ""), provisional, {})
     first, rows = list[Any](), list[Array]()
     functions = types.SimpleNamespace(sample=lambda u: first.pop() if first else sample(u))
     link = PythonFunctions(functions)
     link.wire(Wiring(driven, provisional.outputs, Path(), math.inf))
 
-    def keep(row: Array) -> None:
+    def store_row(row: Array) -> None:
         rows.append(row)
         if file:
             file.add(row)
 
-    rig = Rig(provisional, link, keep, threaded=False)
+    rig = Rig(provisional, link, store_row, threaded=False)
 
     def conduct() -> list[str]:
         reading = rig.compute(sample, start.copy())
         if reading is not None:
-            rig.describe(described(np.size(reading)))
+            rig.describe(describe_rig(np.size(reading)))
         link.wire(Wiring(driven, rig.description.outputs, Path(), math.inf))
         if file:
             file.describe(rig.description)
-        test = StepTest(rig, controller and partial(rig.compute, controller), seed, most)
+        test = StepTest(rig, controller and partial(rig.compute, controller), seed, sample_limit)
         with StatusLine(test.status) if progress else nullcontext():
             first.append(reading)  # it is the log's first row, and the rig has had that input
             try:
@@ -116,7 +119,7 @@ def record_log(
                 first.clear()  # or it would stand in for the safe input
 
     with file or nullcontext():
-        notes = _safely(rig, conduct)
+        notes = _run_safely(rig, conduct)
     if not rig.is_safe:
         notes.append(rig.report())
     log = _as_log(np.array(rows), rig.description, sampling, notes)
@@ -125,7 +128,7 @@ def record_log(
     return log
 
 
-def _safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
+def _run_safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
     """The test's notes. An exception or a signal takes its usual course once the rig is safe."""
     try:
         try:
@@ -135,7 +138,7 @@ def _safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
             return [str(reason)]
         finally:
             if received := rig.signals.received:
-                with harmless_output():
+                with nonblocking_output():
                     print(rig.report(), file=sys.stderr)
                 signal.raise_signal(received)
     except BaseException as error:
@@ -143,7 +146,7 @@ def _safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
         raise
 
 
-def _signals(
+def _build_signals(
     make: Callable[..., Any],
     kind: str,
     names: Sequence[str] | str | None,

@@ -11,11 +11,11 @@ import numpy as np
 from ddpc_gym import DDPCError, InputError
 
 # Seconds for what keeps no beat: a connection, a first reading, the safe input.
-PATIENCE = 4.0
+BASE_TIMEOUT = 4.0
 # A heartbeat starts over here, so that it fits a signed register and the int of any board.
-BEATS = 2**15
+HEARTBEAT_MODULUS = 2**15
 # Seconds between looks at whether a wait should end early.
-POLL = 0.01
+POLL_INTERVAL = 0.01
 NO_ANSWER = "no answer came in time"
 # A number, or the reason why this channel has none.
 Reading = float | str
@@ -64,7 +64,7 @@ class Link(ABC):
         is_read_back: Whether `held` is also asked now and then during a run.
     """
 
-    has_heartbeat = can_listen = writes_singly = can_interrupt = True
+    has_heartbeat = can_read_alone = writes_singly = can_interrupt = True
     keeps_order = echoes = is_read_back = False
     digits: int | None = None
 
@@ -97,7 +97,7 @@ class Link(ABC):
         """The inputs that the rig holds now, if it can tell."""
 
     @abstractmethod
-    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
         """Write inputs by their index. Returns the value that the rig confirmed for each.
 
         The heartbeat `beat` follows only if all were taken. It is None for the safe input.
@@ -111,12 +111,12 @@ def all_taken(replies: dict[int, Reading]) -> bool:
     return not any(isinstance(reply, str) for reply in replies.values())
 
 
-def text(key: str, value: Any) -> str:
+def check_text(key: str, value: Any) -> str:
     if not (isinstance(value, str) and value.strip() and value.isprintable()):
         raise InputError(f"{key} must be a text in quotes, and not empty.")
     return value
 
 
-def silence(library: str) -> None:
+def silence_logger(library: str) -> None:
     """Mute a library's log, which would print the failures that we report, with tracebacks."""
     logging.getLogger(library).addHandler(logging.NullHandler())

@@ -12,15 +12,15 @@ from ddpc_gym import InputError, checks
 from ddpc_gym.errors import lookup
 from evaluation.commissioning.rigs.links import addresses
 from evaluation.commissioning.rigs.links.base import (
+    BASE_TIMEOUT,
     NO_ANSWER,
-    PATIENCE,
     Link,
     LinkError,
     Reading,
     Wiring,
     all_taken,
-    silence,
-    text,
+    check_text,
+    silence_logger,
 )
 from evaluation.commissioning.rigs.links.modbus_clients import RtuClient, TcpClient
 
@@ -56,14 +56,14 @@ class Modbus(Link):
     def __init__(
         self, device: int, word_order: WordOrder, heartbeat: int | None, write_function: int
     ) -> None:
-        self._device, self._word_order, self._end = device, word_order, 0.0
+        self._device, self._word_order, self._deadline = device, word_order, 0.0
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat, "uint16")]
         self.has_heartbeat = bool(self._heartbeat)
         if write_function not in (_WRITE_SINGLE, _WRITE_MULTIPLE):
             raise InputError(f"write_function must be 6 or 16; got {write_function!r}.")
         self._write_function = write_function
         self._client.keeps_waiting = self._keeps_waiting
-        silence("pymodbus")
+        silence_logger("pymodbus")
 
     @staticmethod
     def place(register: int, type: str, table: str = "holding") -> Register:  # type: ignore[override]
@@ -91,7 +91,7 @@ class Modbus(Link):
                 '"little". The wrong one gives wrong numbers and no error.'
             )
         # The library's own limit, on a reply that comes in pieces.
-        self._client.transaction.comm_params.timeout_connect = max(wiring.timeout, PATIENCE)
+        self._client.transaction.comm_params.timeout_connect = max(wiring.timeout, BASE_TIMEOUT)
 
     def open(self) -> None:
         self._client.comm_params.timeout_connect = self.timeout
@@ -104,11 +104,13 @@ class Modbus(Link):
     def held(self) -> list[Reading]:
         return [self._attempt(self._read, register) for register in self.wiring.inputs]
 
-    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
         inputs = self.wiring.inputs
         replies = {i: self._attempt(self._write, inputs[i], value) for i, value in values.items()}
-        for register in self._heartbeat if beat is not None and all_taken(replies) else ():
-            if isinstance(reply := self._attempt(self._write, register, beat), str):
+        for register in (
+            self._heartbeat if heartbeat_count is not None and all_taken(replies) else ()
+        ):
+            if isinstance(reply := self._attempt(self._write, register, heartbeat_count), str):
                 raise LinkError(f"the heartbeat, {reply}")
         return replies
 
@@ -123,35 +125,37 @@ class Modbus(Link):
 
     def _read(self, register: Register) -> float:
         count = len(register.words)
-        words = _accepted(self._ask(_READ[register.table], register, count=count)).registers
+        words = _check_response(
+            self._request(_READ[register.table], register, count=count)
+        ).registers
         if len(words) != count:
             raise LinkError(f"the answer has {len(words)} words, not {count}")
-        return self._decoded(words, register)
+        return self._decode(words, register)
 
     def _write(self, register: Register, value: float) -> float:
         """The value that the device confirms. Only function 6 echoes it."""
         number = np.dtype(register.type).type(value).item()
-        words = self._client.convert_to_registers(number, *self._coding(register))
+        words = self._client.convert_to_registers(number, *self._encoding(register))
         if len(words) == 1 and self._write_function == _WRITE_SINGLE:
-            response = self._ask(_WRITE_SINGLE, register, value=words[0])
+            response = self._request(_WRITE_SINGLE, register, value=words[0])
             if not (response.isError() and response.exception_code == _ILLEGAL_FUNCTION):
-                return self._decoded(_accepted(response, register).registers, register)
-        _accepted(self._ask(_WRITE_MULTIPLE, register, values=words), register)
+                return self._decode(_check_response(response, register).registers, register)
+        _check_response(self._request(_WRITE_MULTIPLE, register, values=words), register)
         if len(words) == 1:
             self._write_function = _WRITE_MULTIPLE
         return value
 
-    def _coding(self, register: Register) -> tuple[Any, Any]:
+    def _encoding(self, register: Register) -> tuple[Any, Any]:
         return _TYPES[register.type], self._word_order or "big"
 
-    def _decoded(self, words: list[int], register: Register) -> float:
-        value: Any = self._client.convert_from_registers(words, *self._coding(register))
+    def _decode(self, words: list[int], register: Register) -> float:
+        value: Any = self._client.convert_from_registers(words, *self._encoding(register))
         return float(value)
 
     def _keeps_waiting(self) -> bool:
-        return time.perf_counter() < self._end and not self.interrupted.is_set()
+        return time.perf_counter() < self._deadline and not self.interrupted.is_set()
 
-    def _ask(self, function: int, register: Register, **what: Any) -> Any:
+    def _request(self, function: int, register: Register, **fields: Any) -> Any:
         """The response to one request, which may be an exception response."""
         if self.interrupted.is_set():
             raise LinkError(NO_ANSWER)
@@ -163,13 +167,13 @@ class Modbus(Link):
             _WRITE_MULTIPLE: client.write_registers,
         }
         self.open()
-        self._end = time.perf_counter() + self.timeout
+        self._deadline = time.perf_counter() + self.timeout
         try:
-            response = requests[function](register.address, device_id=self._device, **what)
+            response = requests[function](register.address, device_id=self._device, **fields)
         except (ConnectionException, OSError):
             self.close()
             if was_open:  # many devices close an idle connection, so try once on a fresh one
-                return self._ask(function, register, **what)
+                return self._request(function, register, **fields)
             raise LinkError("the connection broke") from None
         except ModbusException:
             self._drop_request()
@@ -192,7 +196,7 @@ class ModbusTcp(Modbus):
         heartbeat: int | None = None,
         write_function: int = _WRITE_SINGLE,
     ) -> None:
-        self._host, self._port = text("host", host), checks.count("port", port, most=65535)
+        self._host, self._port = check_text("host", host), checks.count("port", port, most=65535)
         self._client = TcpClient(host, port=self._port, retries=0)
         device = checks.count("device", device, 0, 255)
         super().__init__(device, word_order, heartbeat, write_function)
@@ -221,7 +225,7 @@ class ModbusRtu(Modbus):
         heartbeat: int | None = None,
         write_function: int = _WRITE_SINGLE,
     ) -> None:
-        self._port, baud = text("port", port), checks.count("baud", baud, most=10**8)
+        self._port, baud = check_text("port", port), checks.count("baud", baud, most=10**8)
         letter = lookup("parity", parity, {"none": "N", "even": "E", "odd": "O"})
         stop_bits = checks.count("stop_bits", stop_bits, most=2)
         self._framing = f"{baud} baud, 8{letter}{stop_bits}"
@@ -237,7 +241,7 @@ class ModbusRtu(Modbus):
         return [addresses.of_file(self._port)]
 
 
-def _accepted(response: Any, written: Register | None = None) -> Any:
+def _check_response(response: Any, written: Register | None = None) -> Any:
     """The response, unless it is a refusal, or the reply to a write of another register."""
     if response.isError():
         code = response.exception_code

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import serial
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
-from evaluation.commissioning.rigs.links.base import PATIENCE, POLL, LinkError
+from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, POLL_INTERVAL, LinkError
 
 # In seconds. A byte takes about so long at 9,600 baud.
 _BYTE_TIME = 0.001
@@ -19,7 +19,7 @@ class TcpClient(ModbusTcpClient):
     keeps_waiting: Callable[[], bool]
 
     def recv(self, size: int | None) -> bytes:
-        while self.socket and not select.select([self.socket], [], [], POLL)[0]:
+        while self.socket and not select.select([self.socket], [], [], POLL_INTERVAL)[0]:
             if not self.keeps_waiting():
                 raise TimeoutError
         return super().recv(size)
@@ -39,8 +39,8 @@ class RtuClient(ModbusSerialClient):
                 line.baudrate,
                 parity=line.parity,
                 stopbits=line.stopbits,
-                timeout=PATIENCE / 2,
-                write_timeout=PATIENCE / 2,
+                timeout=BASE_TIMEOUT / 2,
+                write_timeout=BASE_TIMEOUT / 2,
                 exclusive=True,
             )
         except OSError as error:

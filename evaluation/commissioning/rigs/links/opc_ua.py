@@ -20,16 +20,16 @@ from ddpc_gym import InputError
 from ddpc_gym.errors import lookup
 from evaluation.commissioning.rigs.links import addresses
 from evaluation.commissioning.rigs.links.base import (
+    BASE_TIMEOUT,
     NO_ANSWER,
-    PATIENCE,
-    POLL,
+    POLL_INTERVAL,
     Link,
     LinkError,
     Reading,
     Uncertain,
     all_taken,
-    silence,
-    text,
+    check_text,
+    silence_logger,
 )
 
 _URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
@@ -43,9 +43,9 @@ _TYPES |= {
     f"{kind}{bits}": f"{kind}{bits}".lower() for kind in ("Int", "UInt") for bits in (16, 32, 64)
 }
 # In milliseconds. A PLC has few sessions, and a killed process leaves one open for so long.
-_SESSION = 30_000
+_SESSION_TIMEOUT = 30_000
 # In seconds. On a silent connection, closing the session would hold up the next attempt.
-_FAREWELL = 0.3
+_DISCONNECT_TIMEOUT = 0.3
 
 
 class OpcUa(Link):
@@ -64,7 +64,7 @@ class OpcUa(Link):
         key_password_env: str | None = None,
         heartbeat: str | None = None,
     ) -> None:
-        self._url, self._security = text("url", url), security
+        self._url, self._security = check_text("url", url), security
         if not _URL.fullmatch(url):
             raise InputError("url must be as opc.tcp://host:port, with no user or password in it.")
         self._mode: Any = lookup("security", security, {"none": None} | _MODES)
@@ -73,19 +73,19 @@ class OpcUa(Link):
         files["server_certificate"] = server_certificate
         if [bool(file) for file in files.values()] != [bool(self._mode)] * len(files):
             raise InputError(f'Give all of {", ".join(files)}; or none, with security = "none".')
-        self._files = [text(key, file) for key, file in files.items() if file]
+        self._files = [check_text(key, file) for key, file in files.items() if file]
         if (user is None) != (password_env is None):
             raise InputError("Give both user and password_env, or neither.")
-        self._user = None if user is None else text("user", user)
-        self._password = _secret("password_env", password_env)
-        self._key_password = _secret("key_password_env", key_password_env)
+        self._user = None if user is None else check_text("user", user)
+        self._password = _read_password("password_env", password_env)
+        self._key_password = _read_password("key_password_env", key_password_env)
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat)]
         self.has_heartbeat = bool(self._heartbeat)
         self._client: Client | None = None
         self._namespaces: list[str] = []
         self._loop = ThreadLoop(timeout=None)
         self._loop.daemon = True
-        silence("asyncua")
+        silence_logger("asyncua")
 
     def __str__(self) -> str:
         how = {"sign": "signed", "encrypt": "signed and encrypted"}.get(self._security)
@@ -95,7 +95,7 @@ class OpcUa(Link):
     @staticmethod
     def place(node: str) -> ua.NodeId:  # type: ignore[override]
         try:
-            found = ua.NodeId.from_string(text("node", node))
+            found = ua.NodeId.from_string(check_text("node", node))
         except ua.UaError:
             raise InputError(f'{node!r} is no node id. Write it as "ns=2;s=Heater".') from None
         if getattr(found, "ServerIndex", 0):
@@ -110,9 +110,11 @@ class OpcUa(Link):
 
     def open(self) -> None:
         self._loop.start()
-        self._variants = [self._run(self._type(n)) for n in self.wiring.inputs + self._heartbeat]
+        self._variants = [
+            self._run(self._variant_type(n)) for n in self.wiring.inputs + self._heartbeat
+        ]
         self.types = [np.dtype(_TYPES[variant.name]) for variant in self._variants]
-        self._beat_type = self.types.pop() if self._heartbeat else None
+        self._heartbeat_type = self.types.pop() if self._heartbeat else None
 
     def check_write_access(self) -> None:
         nodes = self.wiring.inputs + self._heartbeat
@@ -130,11 +132,15 @@ class OpcUa(Link):
     def held(self) -> list[Reading]:
         return self._run(self._read(self.wiring.inputs))
 
-    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
         replies = self._run(self._write({i: self.types[i].type(v) for i, v in values.items()}))
-        if beat is not None and (kind := self._beat_type) is not None and all_taken(replies):
-            period, place = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
-            reply = self._run(self._write({place: kind.type(beat % period)}))[place]
+        if (
+            heartbeat_count is not None
+            and (kind := self._heartbeat_type) is not None
+            and all_taken(replies)
+        ):
+            period, index = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
+            reply = self._run(self._write({index: kind.type(heartbeat_count % period)}))[index]
             if isinstance(reply, str):
                 raise LinkError(f"the heartbeat, {reply}")
         return replies
@@ -149,9 +155,9 @@ class OpcUa(Link):
             request.close()
             raise LinkError(NO_ANSWER)
         assert self._loop.loop is not None
-        future = asyncio.run_coroutine_threadsafe(self._timed(request), self._loop.loop)
+        future = asyncio.run_coroutine_threadsafe(self._with_timeout(request), self._loop.loop)
         try:
-            while not wait([future], POLL).done:
+            while not wait([future], POLL_INTERVAL).done:
                 if self.interrupted.is_set() and future.cancel():
                     raise TimeoutError
             return future.result()
@@ -165,18 +171,18 @@ class OpcUa(Link):
                 reason = reason.replace(secret, "...")
             raise LinkError(reason) from None
 
-    async def _timed(self, request: Coroutine[Any, Any, Any]) -> Any:
+    async def _with_timeout(self, request: Coroutine[Any, Any, Any]) -> Any:
         """A request's result within `timeout`, which does not count the time to connect."""
         with contextlib.closing(request):
-            await self._connected()
+            await self._ensure_client()
             return await asyncio.wait_for(request, self.timeout)
 
-    async def _connected(self) -> Client:
+    async def _ensure_client(self) -> Client:
         if self._client is None:
             # The library's own waits, for each step of connecting and for its watchdog.
-            seconds = max(self.wiring.timeout, PATIENCE / 2)
+            seconds = max(self.wiring.timeout, BASE_TIMEOUT / 2)
             client = Client(self._url, timeout=seconds, watchdog_intervall=2 * seconds)
-            client.name, client.session_timeout = "ddpc-gym", _SESSION
+            client.name, client.session_timeout = "ddpc-gym", _SESSION_TIMEOUT
             if self._user:
                 client.set_user(self._user)
                 client.set_password(self._password)
@@ -189,7 +195,7 @@ class OpcUa(Link):
                 self._namespaces = await client.get_namespace_array()
         return self._client
 
-    def _resolved(self, node: ua.NodeId) -> ua.NodeId:
+    def _resolve(self, node: ua.NodeId) -> ua.NodeId:
         """The node with the server's index in place of a namespace's URI."""
         if (uri := _namespace_uri(node)) is None:
             return node
@@ -222,12 +228,12 @@ class OpcUa(Link):
         client, self._client = self._client, None
         if client:
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(client.disconnect(), _FAREWELL)
+                await asyncio.wait_for(client.disconnect(), _DISCONNECT_TIMEOUT)
             client.disconnect_socket()
 
-    async def _type(self, node: ua.NodeId) -> ua.VariantType:
+    async def _variant_type(self, node: ua.NodeId) -> ua.VariantType:
         """A node's own type, which is the only one in which a server takes a value."""
-        found = (await self._connected()).get_node(self._resolved(node))
+        found = (await self._ensure_client()).get_node(self._resolve(node))
         try:
             variant = await found.read_data_type_as_variant_type()
         except ua.UaStatusCodeError as error:
@@ -240,20 +246,20 @@ class OpcUa(Link):
     async def _read(
         self, nodes: list[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value
     ) -> list[Reading]:
-        session = (await self._connected()).uaclient
-        values = await session.read_attributes([*map(self._resolved, nodes)], attribute)
-        return [*map(_reading, nodes, values)]
+        session = (await self._ensure_client()).uaclient
+        values = await session.read_attributes([*map(self._resolve, nodes)], attribute)
+        return [*map(_to_reading, nodes, values)]
 
     async def _write(self, numbers: dict[int, Any]) -> dict[int, Reading]:
         """Write NumPy numbers by their index among the inputs and the heartbeat."""
-        session = (await self._connected()).uaclient
+        session = (await self._ensure_client()).uaclient
         nodes = [(self.wiring.inputs + self._heartbeat)[index] for index in numbers]
         # Many servers refuse a value that comes with a status or a time stamp.
         values = [
             ua.DataValue(ua.Variant(number.item(), self._variants[index]), StatusCode=None)
             for index, number in numbers.items()
         ]
-        codes = await session.write_attributes([*map(self._resolved, nodes)], values)
+        codes = await session.write_attributes([*map(self._resolve, nodes)], values)
         return {
             index: float(numbers[index]) if code.is_good() else f"{node.to_string()}: {code.name}"
             for index, node, code in zip(numbers, nodes, codes, strict=True)
@@ -280,7 +286,7 @@ def _namespace_uri(node: ua.NodeId) -> str | None:
     return getattr(node, "NamespaceUri", None)
 
 
-def _reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
+def _to_reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
     value, status = data.Value and data.Value.Value, data.StatusCode
     number = float(value) if isinstance(value, int | float) else None
     if status is None or status.is_good():
@@ -289,9 +295,9 @@ def _reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
     return reason if number is None or status.is_bad() else Uncertain.of(number, reason)
 
 
-def _secret(key: str, variable: str | None) -> str:
+def _read_password(key: str, variable: str | None) -> str:
     """The message leaves the name out: it may be the password itself, by mistake."""
-    if variable is not None and not os.environ.get(text(key, variable)):
+    if variable is not None and not os.environ.get(check_text(key, variable)):
         raise InputError(
             f"{key} must name an environment variable that holds the password. Set it."
         )

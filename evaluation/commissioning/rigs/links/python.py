@@ -10,7 +10,7 @@ import numpy as np
 from agents.loop.arguments import sample as checked_sample
 from ddpc_gym import DDPCError, InputError
 from evaluation.commissioning.rigs.links import addresses
-from evaluation.commissioning.rigs.links.base import NO_ANSWER, Link, LinkError, Reading, text
+from evaluation.commissioning.rigs.links.base import NO_ANSWER, Link, LinkError, Reading, check_text
 from evaluation.loading.user_code import import_file
 
 
@@ -30,15 +30,18 @@ class PythonFunctions(Link):
 
     def open(self) -> None:
         writers, count = getattr(self._rig, "write", None), len(self.wiring.inputs)
-        self.can_listen, self.writes_singly = self._has("read"), isinstance(writers, list | tuple)
+        self.can_read_alone, self.writes_singly = (
+            self._has("read"),
+            isinstance(writers, list | tuple),
+        )
         if isinstance(writers, list | tuple) and [*map(callable, writers)] != [True] * count:
             raise InputError(f"In {self}, write must list one function for each input: {count}.")
         can_write = self.writes_singly or self._has("write")
-        if not (self._has("sample") or (can_write and self.can_listen)):
+        if not (self._has("sample") or (can_write and self.can_read_alone)):
             raise InputError(f"{self} must define sample(u), or write(u) and read().")
 
     def read(self) -> list[Reading]:
-        if not (self._answers or self.can_listen):
+        if not (self._answers or self.can_read_alone):
             raise LinkError("sample(u) has not answered")
         answer = self._answers.pop() if self._answers else self._call(self._rig.read)
         if answer is None:
@@ -50,9 +53,12 @@ class PythonFunctions(Link):
             return None
         return [*checked_sample("held()", self._call(self._rig.held), len(self.wiring.inputs))]
 
-    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
         if self.writes_singly:
-            return {index: self._write_one(index, value, beat) for index, value in values.items()}
+            return {
+                index: self._write_one(index, value, heartbeat_count)
+                for index, value in values.items()
+            }
         u = np.array([*values.values()])
         if self._has("write"):
             self._call(self._rig.write, u)
@@ -65,8 +71,8 @@ class PythonFunctions(Link):
         if self._has("close"):
             self._call(self._rig.close)
 
-    def _write_one(self, index: int, value: float, beat: int | None) -> Reading:
-        if self.interrupted.is_set() and beat is not None:
+    def _write_one(self, index: int, value: float, heartbeat_count: int | None) -> Reading:
+        if self.interrupted.is_set() and heartbeat_count is not None:
             return NO_ANSWER
         try:
             self._call(self._rig.write[index], value)
@@ -86,7 +92,7 @@ class PythonFile(PythonFunctions):
 
     def __init__(self, file: str) -> None:
         super().__init__(None)
-        self._file = text("file", file)
+        self._file = check_text("file", file)
 
     def __str__(self) -> str:
         return str(self.wiring.folder / self._file)
@@ -104,12 +110,12 @@ class PythonFile(PythonFunctions):
         super().open()
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with blaming_user(function, self._transient):
+        with reporting_user_errors(function, self._transient):
             return function(*arguments)
 
 
 @contextmanager
-def blaming_user(
+def reporting_user_errors(
     function: Callable[..., Any], transient: tuple[type[Exception], ...] = ()
 ) -> Iterator[None]:
     """For the command line: what a user's function raises, as one line with its place."""

@@ -14,18 +14,18 @@ import serial
 from ddpc_gym import checks
 from evaluation.commissioning.rigs.links import addresses
 from evaluation.commissioning.rigs.links.base import (
-    BEATS,
+    BASE_TIMEOUT,
+    HEARTBEAT_MODULUS,
     NO_ANSWER,
-    PATIENCE,
     Link,
     LinkError,
     Reading,
-    text,
+    check_text,
 )
 
-_LONGEST_LINE = 2000
+_MAX_LINE_BYTES = 2000
 # In seconds. It is fixed, since pyserial sets the port up anew whenever its timeout changes.
-_POLL = 0.002
+_READ_TIMEOUT = 0.002
 # In seconds. Opening the port restarts an Arduino, whose bootloader stays while bytes arrive.
 BOOT_SILENCE = 2.0
 
@@ -36,9 +36,9 @@ class SerialLine(Link):
     digits = 5
 
     def __init__(self, port: str, baud: int) -> None:
-        self._port, self._baud = text("port", port), checks.count("baud", baud, most=10**8)
+        self._port, self._baud = check_text("port", port), checks.count("baud", baud, most=10**8)
         self._line: serial.Serial | None = None
-        self._count, self._heard, self._silent_until = 0, b"", 0.0
+        self._count, self._buffer, self._silent_until = 0, b"", 0.0
 
     def __str__(self) -> str:
         return f"the serial line {self._port} at {self._baud} baud"
@@ -47,35 +47,35 @@ class SerialLine(Link):
         return [addresses.of_file(self._port)]
 
     def open(self) -> None:
-        self._connected()
+        self._open_port()
         # A board that is slow to start misses the first requests, and a slow one needs longer.
-        end, seconds = self._silent_until + PATIENCE, PATIENCE / 8
+        end, seconds = self._silent_until + BASE_TIMEOUT, BASE_TIMEOUT / 8
         while True:
             is_last = time.perf_counter() > end
             try:
-                self._ask([], max(self.wiring.timeout, seconds) if is_last else seconds)
+                self._request([], max(self.wiring.timeout, seconds) if is_last else seconds)
                 return
             except LinkError:
                 if is_last:
                     raise
 
     def read(self) -> list[Reading]:
-        return self._ask([], self.timeout)[len(self.wiring.inputs) :]
+        return self._request([], self.timeout)[len(self.wiring.inputs) :]
 
     def held(self) -> list[Reading]:
-        return self._ask([], self.timeout)[: len(self.wiring.inputs)]
+        return self._request([], self.timeout)[: len(self.wiring.inputs)]
 
-    def write(self, values: dict[int, float], beat: int | None) -> dict[int, Reading]:
-        return dict(zip(values, self._ask([*values.values()], self.timeout), strict=False))
+    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+        return dict(zip(values, self._request([*values.values()], self.timeout), strict=False))
 
     def close(self) -> None:
         line, self._line = self._line, None
         if line:
             line.close()
 
-    def _connected(self) -> serial.Serial:
+    def _open_port(self) -> serial.Serial:
         if self._line is None:
-            waits = {"timeout": _POLL, "write_timeout": PATIENCE / 2}
+            waits = {"timeout": _READ_TIMEOUT, "write_timeout": BASE_TIMEOUT / 2}
             try:
                 self._line = serial.Serial(self._port, self._baud, exclusive=True, **waits)
             except (OSError, ValueError) as error:
@@ -83,33 +83,33 @@ class SerialLine(Link):
             self._silent_until = time.perf_counter() + BOOT_SILENCE
         return self._line
 
-    def _ask(self, values: list[float], seconds: float) -> list[Reading]:
-        line, end = self._connected(), time.perf_counter() + seconds
+    def _request(self, values: list[float], seconds: float) -> list[Reading]:
+        line, end = self._open_port(), time.perf_counter() + seconds
         self.interrupted.wait(max(min(self._silent_until, end) - time.perf_counter(), 0.0))
         if self.interrupted.is_set() or self._silent_until > end:
             raise LinkError("the board is restarting")
-        self._count = (self._count + 1) % BEATS
+        self._count = (self._count + 1) % HEARTBEAT_MODULUS
         # Small boards read no exponents.
         words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
-        wanted, complaint = len(self.wiring.inputs + self.wiring.measured), NO_ANSWER
+        expected, reason = len(self.wiring.inputs + self.wiring.measured), NO_ANSWER
         try:
             line.write(f"{','.join(words)}\n".encode())
             while time.perf_counter() < end and not self.interrupted.is_set():
-                self._heard += line.read(line.in_waiting or 1)
-                *answers, rest = self._heard.split(b"\n")
-                self._heard = rest[-_LONGEST_LINE:]
+                self._buffer += line.read(line.in_waiting or 1)
+                *answers, rest = self._buffer.split(b"\n")
+                self._buffer = rest[-_MAX_LINE_BYTES:]
                 for count, *cells in (a.decode("ascii", "replace").split(",") for a in answers):
-                    if count.strip() == words[0] and len(cells) == wanted:
-                        return [_number(cell) for cell in cells]
+                    if count.strip() == words[0] and len(cells) == expected:
+                        return [_parse_number(cell) for cell in cells]
                     if count.strip() == words[0]:
-                        complaint = f"the answer has {len(cells)} values after n, not {wanted}"
+                        reason = f"the answer has {len(cells)} values after n, not {expected}"
         except OSError as error:
             self.close()
             raise LinkError(str(error)) from None
-        raise LinkError(complaint)
+        raise LinkError(reason)
 
 
-def _number(cell: str) -> Reading:
+def _parse_number(cell: str) -> Reading:
     try:
         return float(cell)
     except ValueError:

@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable
 
 # Seconds between looks at whether a wait should end early.
-_NAP = 0.05
+_POLL_INTERVAL = 0.05
 # In seconds. A time server steps a running PC's wall clock by less than this.
-_SUSPENDED = 2.0
+_MAX_CLOCK_STEP = 2.0
 
 
 class SampleClock:
@@ -23,9 +23,9 @@ class SampleClock:
         """The seconds since that tick; negative before it."""
         return time.perf_counter() - self._start - tick * self._step
 
-    def wait_for(self, tick: int, gives_up: Callable[[], object]) -> None:
-        while not gives_up() and (left := -self.since(tick)) > 0:
-            time.sleep(min(left, _NAP))
+    def wait_for(self, tick: int, should_stop: Callable[[], object]) -> None:
+        while not should_stop() and (remaining := -self.since(tick)) > 0:
+            time.sleep(min(remaining, _POLL_INTERVAL))
 
     @property
     def suspended(self) -> float:
@@ -33,7 +33,7 @@ class SampleClock:
         before = time.perf_counter()
         wall, after = time.time(), time.perf_counter()
         # Either bound holds even if this thread was held up between the readings.
-        if (jump := wall - after - self._offset) > _SUSPENDED:
+        if (jump := wall - after - self._offset) > _MAX_CLOCK_STEP:
             self._suspended += jump
         self._offset = wall - before
         return self._suspended

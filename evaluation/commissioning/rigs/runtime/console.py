@@ -15,11 +15,11 @@ from typing import Any, TextIO
 from evaluation.commissioning.rigs.runtime.worker import Worker
 
 # While so many characters wait for a stalled reader, further ones are dropped.
-_BACKLOG = 1_000_000
+_MAX_BACKLOG = 1_000_000
 
 
 @contextlib.contextmanager
-def harmless_output() -> Iterator[None]:
+def nonblocking_output() -> Iterator[None]:
     """Within the block, a thread passes on what is printed. Leaving waits for that to finish."""
     _discard_closed_pipes()
     if isinstance(sys.stdout, _Relay):
@@ -43,15 +43,15 @@ class _Relay:
     """Stands in for a text stream. Without a `worker`, it writes at once."""
 
     def __init__(self, stream: TextIO | None, worker: Worker) -> None:
-        self._stream, self._taken, self._passed_on = stream, 0, 0
+        self._stream, self._queued, self._forwarded = stream, 0, 0
         self.worker: Worker | None = worker
 
     def write(self, text: str) -> int:
         if self.worker is None:
-            self._pass_on(text)
-        elif self._taken - self._passed_on < _BACKLOG:
-            self._taken += len(text)
-            self.worker.submit(self._pass_on, text)
+            self._forward(text)
+        elif self._queued - self._forwarded < _MAX_BACKLOG:
+            self._queued += len(text)
+            self.worker.submit(self._forward, text)
         return len(text)
 
     def flush(self) -> None:
@@ -65,7 +65,7 @@ class _Relay:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
 
-    def _pass_on(self, text: str) -> None:
+    def _forward(self, text: str) -> None:
         if stream := self._stream:
             with contextlib.suppress(OSError, ValueError):  # closed, or with no descriptor
                 try:
@@ -73,7 +73,7 @@ class _Relay:
                     stream.flush()
                 except OSError:
                     _discard(stream.fileno())
-        self._passed_on += len(text)
+        self._forwarded += len(text)
 
 
 def _discard_closed_pipes() -> None:
@@ -88,5 +88,5 @@ def _discard_closed_pipes() -> None:
 
 
 def _discard(descriptor: int) -> None:
-    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-        os.dup2(nowhere.fileno(), descriptor)
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as null_device:  # noqa: PTH123
+        os.dup2(null_device.fileno(), descriptor)

@@ -14,11 +14,11 @@ from types import FrameType
 from typing import Any, Self
 
 # Requests to end. Ctrl-Z would freeze the process with the actuators where they are.
-_ENDING = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGTSTP", "SIGBREAK", "SIGHUP")
+_TERMINATING = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGTSTP", "SIGBREAK", "SIGHUP")
 # These kill a process too, unless the program that calls us has a use for them.
 _FATAL_BY_DEFAULT = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 # In seconds. A call in the main thread may go on for so long after a signal.
-_GRACE = 1.0
+_GRACE_PERIOD = 1.0
 # Windows' CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT.
 _CONSOLE_EVENTS = (2, 5, 6)
 
@@ -33,17 +33,19 @@ class Signals:
         self.received: signal.Signals | None = None
         self._handlers, self._depth = dict[int, Any](), 0
         self._received_at = self._interrupts_from = math.inf
-        self._left = threading.Event()
+        self._exited = threading.Event()
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe to use in a handler
-        self._reminder = threading.Thread(target=self._remind, daemon=True)
+        self._repeater = threading.Thread(target=self._repeat_signal, daemon=True)
 
     def __enter__(self) -> Self:
         self._depth += 1
         if self._depth > 1:
             return self
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in _held_back()}
-        self._reminder.start()
+            self._handlers = {
+                number: signal.signal(number, self._handle) for number in _signals_to_defer()
+            }
+        self._repeater.start()
         self._console_handler: Any = None
         if sys.platform == "win32":
             prototype = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)
@@ -55,9 +57,9 @@ class Signals:
         self._depth -= 1
         if self._depth:
             return
-        self._left.set()
+        self._exited.set()
         self._wake.put(None)
-        self._reminder.join()
+        self._repeater.join()
         if sys.platform == "win32":
             ctypes.windll.kernel32.SetConsoleCtrlHandler(self._console_handler, False)
         for number, handler in self._handlers.items():
@@ -81,9 +83,9 @@ class Signals:
         finally:
             self._interrupts_from = math.inf
 
-    def _note(self, number: int, _: FrameType | None) -> None:
+    def _handle(self, number: int, _: FrameType | None) -> None:
         self._receive(signal.Signals(number))
-        if self.seconds_since >= _GRACE and time.perf_counter() >= self._interrupts_from:
+        if self.seconds_since >= _GRACE_PERIOD and time.perf_counter() >= self._interrupts_from:
             self._interrupts_from = math.inf
             raise KeyboardInterrupt
 
@@ -92,10 +94,12 @@ class Signals:
             self.received, self._received_at = number, time.perf_counter()
             self._wake.put(None)
 
-    def _remind(self) -> None:
+    def _repeat_signal(self) -> None:
         """Repeat the signal, since only its handler can break into the main thread."""
         self._wake.get()
-        while not self._left.wait(_GRACE / 4) and (number := self.received) in self._handlers:
+        while (
+            not self._exited.wait(_GRACE_PERIOD / 4) and (number := self.received) in self._handlers
+        ):
             if hasattr(signal, "pthread_kill"):
                 signal.pthread_kill(threading.main_thread().ident or 0, number)
             else:
@@ -106,14 +110,14 @@ class Signals:
         if event not in _CONSOLE_EVENTS:
             return False  # Ctrl-C goes on to Python's own handler
         self._receive(signal.SIGTERM)
-        self._left.wait()
+        self._exited.wait()
         return True
 
 
-def _held_back() -> Iterator[signal.Signals]:
+def _signals_to_defer() -> Iterator[signal.Signals]:
     for number in signal.Signals:
         handler = signal.getsignal(number)
         is_under_nohup = number.name == "SIGHUP" and handler == signal.SIG_IGN
         is_fatal = number.name in _FATAL_BY_DEFAULT and handler == signal.SIG_DFL
-        if is_fatal or (number.name in _ENDING and not is_under_nohup):
+        if is_fatal or (number.name in _TERMINATING and not is_under_nohup):
             yield number

@@ -11,7 +11,7 @@ from typing import Self
 from evaluation.text import printable
 
 # In seconds.
-_REDRAW, _REPEAT = 0.2, 10.0
+_REDRAW_INTERVAL, _PRINT_INTERVAL = 0.2, 10.0
 
 
 class StatusLine:
@@ -22,7 +22,7 @@ class StatusLine:
 
     def __init__(self, status: Callable[[], str] | None) -> None:
         self._status = status
-        self._said: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._messages: queue.SimpleQueue[str | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._show, daemon=True)
 
     def __enter__(self) -> Self:
@@ -31,18 +31,20 @@ class StatusLine:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._said.put(None)
+        self._messages.put(None)
         self._thread.join(1.0)
 
     def say(self, message: str) -> None:
-        self._said.put(message)
+        self._messages.put(message)
 
     def _show(self) -> None:
         redraws, is_drawn = self._stream.isatty(), False
         with contextlib.suppress(OSError, ValueError):  # the terminal is gone
             while True:
                 try:
-                    message = self._said.get(timeout=_REDRAW if redraws else _REPEAT)
+                    message = self._messages.get(
+                        timeout=_REDRAW_INTERVAL if redraws else _PRINT_INTERVAL
+                    )
                 except queue.Empty:
                     message = ""
                 if message:
