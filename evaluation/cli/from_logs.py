@@ -14,7 +14,7 @@ from typing import Any
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.forks import begun
-from evaluation.cli.arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
+from evaluation.cli.log_arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")

@@ -15,7 +15,7 @@ import numpy as np
 from ddpc_gym import DDPCError, InputError, checks, shell
 from ddpc_gym.checks import Array
 from evaluation.cli import dialogue
-from evaluation.cli.arguments import STOP_STATUS
+from evaluation.cli.log_arguments import STOP_STATUS
 from evaluation.commissioning.rigs.description import Description, listed
 from evaluation.commissioning.rigs.interlocks import Stopped
 from evaluation.commissioning.rigs.links.python import reporting_user_errors

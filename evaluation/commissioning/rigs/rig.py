@@ -15,8 +15,8 @@ import numpy as np
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.commissioning.rigs.actuators import Actuators
 from evaluation.commissioning.rigs.calls import Caller
+from evaluation.commissioning.rigs.connection import close_link, first_reading, open_link
 from evaluation.commissioning.rigs.description import Description, gathered, listed
 from evaluation.commissioning.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stopped
 from evaluation.commissioning.rigs.links.base import (
@@ -31,7 +31,6 @@ from evaluation.commissioning.rigs.locking import lock_inputs
 from evaluation.commissioning.rigs.runtime.clock import SampleClock
 from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.signals import Signals
-from evaluation.commissioning.rigs.scaling import to_user_units
 from evaluation.commissioning.rigs.shutdown import Shutdown, late_reply_limit, shutdown_report
 
 
@@ -139,7 +138,7 @@ class Rig:
             return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
         except LinkError:
             silent = f"The controller has given no input for {seconds:g} s."
-            raise Stopped(self._signal_reason() or silent) from None
+            raise Stopped(self.signals.stop_reason or silent) from None
 
     def status(self, middle: str) -> str:
         """One line: the time, the outputs, `middle`, and any trouble."""
@@ -160,42 +159,17 @@ class Rig:
         return f"{summary}. {shutdown_report(self._actuators, self._unconfirmed)}"
 
     def _open(self) -> None:
-        link, description, call = self._link, self.description, self._caller.call
+        link, description, caller = self._link, self.description, self._caller
         link.timeout = max(description.timeout, BASE_TIMEOUT)
         try:
-            call(math.inf, link.open)
-            if not self._dry_run:
-                call(math.inf, link.check_write_access)
-            elif not link.can_read_alone:
-                raise InputError(f"{link} cannot be read without a write. Define read() in it.")
-            self._actuators = Actuators(description.inputs, link, self._starting_input())
+            self._actuators = open_link(description, link, caller, self._dry_run)
             if link.can_read_alone:
-                self._take_first_reading()
+                self.y = first_reading(description, link, caller, self._interlocks, self._read)
         except LinkError as error:
-            reason = self._signal_reason() or f"Cannot read {link}: {error}."
+            reason = self.signals.stop_reason or f"Cannot read {link}: {error}."
             raise InputError(f"{reason} Nothing was moved.") from None
         # Waiting out a late reply keeps the writes in order, where the link itself does not.
         link.timeout = description.timeout if link.keeps_order else late_reply_limit(description)
-
-    def _starting_input(self) -> Array:
-        inputs = self.description.inputs
-        given, u = gathered(inputs, "start", "safe")
-        is_unset = np.isnan(given)
-        if is_unset.any() and (held := self._caller.call(math.inf, self._link.held)) is not None:
-            u, fault = to_user_units(inputs, held)
-            if np.isnan(u[is_unset]).any():
-                raise LinkError(fault)
-        return np.where(is_unset, u, given)
-
-    def _take_first_reading(self) -> None:
-        measured, outputs = self.description.measured, len(self.description.outputs)
-        for _ in range(LEAST_FAILURES):
-            self._caller.wait(self._link.timeout)
-            readings = self._read(self._link.timeout * len(measured))
-            self.y, fault = to_user_units(measured, readings)
-            if self._interlocks.check_trips(readings) or not np.isnan(self.y[:outputs]).any():
-                return
-        raise LinkError(fault)
 
     def _write(self, wanted: Array) -> str:
         """What went wrong, if anything. A write that failed may have arrived all the same."""
@@ -270,11 +244,7 @@ class Rig:
                 f"The PC was suspended for {seconds:,.0f} s, or its clock was set forward. "
                 "Keep it from sleeping while it drives a rig."
             )
-        return self._signal_reason()
-
-    def _signal_reason(self) -> str:
-        name = self.signals.received and self.signals.received.name
-        return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
+        return self.signals.stop_reason
 
     def _raise_if_stopped(self) -> None:
         if reason := self._interlocks.tripped or self._interruption() or self._interlocks.failure:
@@ -284,19 +254,12 @@ class Rig:
         """Without a fault, there is time to keep to the rate limits."""
         safe = gathered(self.description.inputs, "safe")[0]
         # On a link that is not dead, one write in so many is taken.
-        max_samples = (
-            self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.max_failures
-        )
+        limit = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.max_failures
         while self._actuators.samples_to_safe > 1:
-            if self.samples > max_samples:
+            if self.samples > limit:
                 raise Stopped("The inputs do not follow on their way to the safe input.")
             self.sample(safe)
 
     def _close(self) -> None:
-        link, caller = self._link, self._caller
-        link.interrupted.set()
-        caller.wait(BASE_TIMEOUT / 4 * link.can_interrupt)
-        with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
-            caller.force_call(BASE_TIMEOUT / 4, link.close)
-        caller.close()
+        close_link(self._link, self._caller)
         self._user_caller.close()

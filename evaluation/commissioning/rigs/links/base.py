@@ -97,7 +97,7 @@ class Link(ABC):
         """The inputs that the rig holds now, if it can tell."""
 
     @abstractmethod
-    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat: int | None) -> dict[int, Reading]:
         """Write inputs by their index. Returns the value that the rig confirmed for each.
 
         The heartbeat `beat` follows only if all were taken. It is None for the safe input.

@@ -104,13 +104,11 @@ class Modbus(Link):
     def held(self) -> list[Reading]:
         return [self._attempt(self._read, register) for register in self.wiring.inputs]
 
-    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat: int | None) -> dict[int, Reading]:
         inputs = self.wiring.inputs
         replies = {i: self._attempt(self._write, inputs[i], value) for i, value in values.items()}
-        for register in (
-            self._heartbeat if heartbeat_count is not None and all_taken(replies) else ()
-        ):
-            if isinstance(reply := self._attempt(self._write, register, heartbeat_count), str):
+        for register in self._heartbeat if heartbeat is not None and all_taken(replies) else ():
+            if isinstance(reply := self._attempt(self._write, register, heartbeat), str):
                 raise LinkError(f"the heartbeat, {reply}")
         return replies
 

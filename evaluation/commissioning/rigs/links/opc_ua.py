@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import re
 from collections.abc import Coroutine
 from concurrent.futures import wait
@@ -11,10 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 from asyncua import Client, ua
-from asyncua.client.ua_client import UASocketState
-from asyncua.crypto import security_policies, uacrypto
 from asyncua.sync import ThreadLoop
-from cryptography import x509
 
 from ddpc_gym import InputError
 from ddpc_gym.errors import lookup
@@ -31,13 +27,15 @@ from evaluation.commissioning.rigs.links.base import (
     check_text,
     silence_logger,
 )
+from evaluation.commissioning.rigs.links.opc_ua_client import (
+    SECURITY_MODES,
+    SECURITY_POLICIES,
+    connect_client,
+    read_password,
+    secure_client,
+)
 
 _URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
-_MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode.SignAndEncrypt}
-_POLICIES = {
-    name: getattr(security_policies, f"SecurityPolicy{name}")
-    for name in ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
-}
 _TYPES = {"Double": "f8", "Float": "f4", "SByte": "i1", "Byte": "u1", "Boolean": "?"}
 _TYPES |= {
     f"{kind}{bits}": f"{kind}{bits}".lower() for kind in ("Int", "UInt") for bits in (16, 32, 64)
@@ -67,8 +65,8 @@ class OpcUa(Link):
         self._url, self._security = check_text("url", url), security
         if not _URL.fullmatch(url):
             raise InputError("url must be as opc.tcp://host:port, with no user or password in it.")
-        self._mode: Any = lookup("security", security, {"none": None} | _MODES)
-        self._policy = lookup("policy", policy, _POLICIES)
+        self._mode: Any = lookup("security", security, {"none": None} | SECURITY_MODES)
+        self._policy = lookup("policy", policy, SECURITY_POLICIES)
         files = {"certificate": certificate, "private_key": private_key}
         files["server_certificate"] = server_certificate
         if [bool(file) for file in files.values()] != [bool(self._mode)] * len(files):
@@ -77,8 +75,8 @@ class OpcUa(Link):
         if (user is None) != (password_env is None):
             raise InputError("Give both user and password_env, or neither.")
         self._user = None if user is None else check_text("user", user)
-        self._password = _read_password("password_env", password_env)
-        self._key_password = _read_password("key_password_env", key_password_env)
+        self._password = read_password("password_env", password_env)
+        self._key_password = read_password("key_password_env", key_password_env)
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat)]
         self.has_heartbeat = bool(self._heartbeat)
         self._client: Client | None = None
@@ -132,15 +130,15 @@ class OpcUa(Link):
     def held(self) -> list[Reading]:
         return self._run(self._read(self.wiring.inputs))
 
-    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat: int | None) -> dict[int, Reading]:
         replies = self._run(self._write({i: self.types[i].type(v) for i, v in values.items()}))
         if (
-            heartbeat_count is not None
+            heartbeat is not None
             and (kind := self._heartbeat_type) is not None
             and all_taken(replies)
         ):
             period, index = 2 if kind.kind == "b" else 2 ** (8 * kind.itemsize - 1), len(self.types)
-            reply = self._run(self._write({index: kind.type(heartbeat_count % period)}))[index]
+            reply = self._run(self._write({index: kind.type(heartbeat % period)}))[index]
             if isinstance(reply, str):
                 raise LinkError(f"the heartbeat, {reply}")
         return replies
@@ -187,8 +185,9 @@ class OpcUa(Link):
                 client.set_user(self._user)
                 client.set_password(self._password)
             if self._mode:
-                await self._secure(client)
-            await _connect(client)
+                files = [self.wiring.folder / file for file in self._files]
+                await secure_client(client, files, self._key_password, self._policy, self._mode)
+            await connect_client(client)
             self._client = client
             nodes = self.wiring.inputs + self.wiring.measured + self._heartbeat
             if any(map(_namespace_uri, nodes)):  # a server that restarts may number them anew
@@ -206,23 +205,6 @@ class OpcUa(Link):
         raise InputError(
             f"The server has no namespace {uri}. Give one of: {', '.join(self._namespaces)}."
         )
-
-    async def _secure(self, client: Client) -> None:
-        own, key, server = (str(self.wiring.folder / file) for file in self._files)
-        try:
-            extensions = (await uacrypto.load_certificate(own)).extensions
-            names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-            # Servers refuse a client whose URI is not its certificate's.
-            client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
-            await client.set_security(
-                self._policy, own, key, self._key_password or None, server, self._mode
-            )
-        except (OSError, ValueError, TypeError, IndexError, x509.ExtensionNotFound) as error:
-            raise InputError(
-                f"Cannot use the certificates or the key: {str(error).rstrip('.')}. They must be "
-                ".pem or .der files, the certificate must name a URI, and a locked key needs "
-                "key_password_env."
-            ) from None
 
     async def _disconnect(self) -> None:
         client, self._client = self._client, None
@@ -266,22 +248,6 @@ class OpcUa(Link):
         }
 
 
-async def _connect(client: Client) -> None:
-    """If the socket closes before its first message, asyncua alone would wait out its timeout."""
-    connecting, was_closed = asyncio.ensure_future(client.connect()), False
-    try:
-        while not (await asyncio.wait([connecting], timeout=0.02))[0]:
-            if was_closed:
-                raise ConnectionError("the server closed the connection")
-            socket = client.uaclient.protocol
-            was_closed = socket is not None and socket.state == UASocketState.CLOSED
-    except BaseException:  # also if the wait is cancelled
-        connecting.cancel()
-        client.disconnect_socket()
-        raise
-    connecting.result()
-
-
 def _namespace_uri(node: ua.NodeId) -> str | None:
     return getattr(node, "NamespaceUri", None)
 
@@ -293,12 +259,3 @@ def _to_reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
         return f"{node.to_string()} holds no number" if number is None else number
     reason = f"{node.to_string()}: {status.name}"
     return reason if number is None or status.is_bad() else Uncertain.of(number, reason)
-
-
-def _read_password(key: str, variable: str | None) -> str:
-    """The message leaves the name out: it may be the password itself, by mistake."""
-    if variable is not None and not os.environ.get(check_text(key, variable)):
-        raise InputError(
-            f"{key} must name an environment variable that holds the password. Set it."
-        )
-    return os.environ[variable] if variable else ""

@@ -53,11 +53,10 @@ class PythonFunctions(Link):
             return None
         return [*checked_sample("held()", self._call(self._rig.held), len(self.wiring.inputs))]
 
-    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat: int | None) -> dict[int, Reading]:
         if self.writes_singly:
             return {
-                index: self._write_one(index, value, heartbeat_count)
-                for index, value in values.items()
+                index: self._write_one(index, value, heartbeat) for index, value in values.items()
             }
         u = np.array([*values.values()])
         if self._has("write"):
@@ -71,8 +70,8 @@ class PythonFunctions(Link):
         if self._has("close"):
             self._call(self._rig.close)
 
-    def _write_one(self, index: int, value: float, heartbeat_count: int | None) -> Reading:
-        if self.interrupted.is_set() and heartbeat_count is not None:
+    def _write_one(self, index: int, value: float, heartbeat: int | None) -> Reading:
+        if self.interrupted.is_set() and heartbeat is not None:
             return NO_ANSWER
         try:
             self._call(self._rig.write[index], value)

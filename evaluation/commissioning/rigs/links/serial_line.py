@@ -65,7 +65,7 @@ class SerialLine(Link):
     def held(self) -> list[Reading]:
         return self._request([], self.timeout)[: len(self.wiring.inputs)]
 
-    def write(self, values: dict[int, float], heartbeat_count: int | None) -> dict[int, Reading]:
+    def write(self, values: dict[int, float], heartbeat: int | None) -> dict[int, Reading]:
         return dict(zip(values, self._request([*values.values()], self.timeout), strict=False))
 
     def close(self) -> None:

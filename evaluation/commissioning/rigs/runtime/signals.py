@@ -74,6 +74,11 @@ class Signals:
         """The time since the first signal; negative if none has come."""
         return time.perf_counter() - self._received_at
 
+    @property
+    def stop_reason(self) -> str:
+        name = self.received and self.received.name
+        return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
+
     @contextlib.contextmanager
     def interruptible(self, after: float = 0.0) -> Iterator[None]:
         """If the block outlasts a signal by a second, and `after` seconds, it is interrupted."""
