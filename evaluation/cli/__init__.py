@@ -15,6 +15,7 @@ from typing import Any
 
 from evaluation.benchmark.running.process import tune_process
 from evaluation.cli.arguments import parse
+from evaluation.cli.exit_status import ExitStatus
 
 _RESUMING = ("compare", "sweep", "reproduce", "train")
 
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(
             f"Another package named agents hides ours: {shadow}. Rename your own agents.py; if it "
             "is another distribution, such as openai-agents, use a virtual environment.",
-            status=2,
+            status=ExitStatus.ERROR,
         )
     try:
         return _run(arguments)
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         resumes = " The same command goes on from what is stored." * (
             arguments.command in _RESUMING
         )
-        return _fail(f"Interrupted.{resumes}", status=130)
+        return _fail(f"Interrupted.{resumes}", status=ExitStatus.INTERRUPTED)
 
 
 def _run(arguments: Namespace) -> int:
@@ -63,10 +64,13 @@ def _run(arguments: Namespace) -> int:
     except BrokenPipeError:  # as in `ddpc-gym list | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (DDPCError, OSError) as error:
-        return _fail(str(error), status=2)
+        return _fail(str(error), status=ExitStatus.ERROR)
     except MemoryError:
-        return _fail("Out of memory. Use less data, shorter windows or fewer workers.", status=1)
-    return status
+        return _fail(
+            "Out of memory. Use less data, shorter windows or fewer workers.",
+            status=ExitStatus.OUT_OF_MEMORY,
+        )
+    return int(status)
 
 
 def _find_shadowing_agents() -> str | None:
@@ -86,4 +90,4 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _fail(message: str, status: int) -> int:
     print(f"ddpc-gym: {message}", file=sys.stderr)
-    return status
+    return int(status)

@@ -14,7 +14,8 @@ from typing import Any
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.forks import begun
-from evaluation.cli.log_arguments import SET_POINT_OPTIONS, STOP_STATUS, TASK_OPTIONS
+from evaluation.cli.exit_status import ExitStatus
+from evaluation.cli.log_arguments import SET_POINT_OPTIONS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -53,7 +54,7 @@ def design(arguments: Namespace) -> int:
     _show(arguments, result.figures() | files, text)
     if not saved and out.exists():
         _warn(f"{out} is from an earlier run, and not what the page shows.")
-    return 0 if saved else STOP_STATUS
+    return 0 if saved else ExitStatus.STOPPED
 
 
 def fit(arguments: Namespace) -> None:
@@ -114,7 +115,7 @@ def review(arguments: Namespace) -> int:
         agent, log, **_parse_numbers(arguments, SET_POINT_OPTIONS)
     )
     _show(arguments, {"format": 1} | result.figures(), f"{result}\n{result.details(found)}")
-    return STOP_STATUS if arguments.strict and result.verdict == "stop" else 0
+    return ExitStatus.STOPPED if arguments.strict and result.verdict == "stop" else 0
 
 
 def export(arguments: Namespace) -> None:

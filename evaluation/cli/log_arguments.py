@@ -3,6 +3,8 @@
 import argparse
 import re
 
+from evaluation.cli.exit_status import ExitStatus
+
 TASK_OPTIONS = {
     "input_min": "the least input",
     "input_max": "the largest input",
@@ -21,7 +23,6 @@ SET_POINT_OPTIONS = {
     "set_point_min": "the least set-point that you need; beyond the log, that gives a caution",
     "set_point_max": "the largest set-point that you need",
 }
-STOP_STATUS = 3
 _FIXED_DEFAULTS = re.compile("1 / the input's variance|10000")
 
 
@@ -91,7 +92,7 @@ def add_design(parser: argparse.ArgumentParser) -> None:
     add(
         "--force",
         action="store_true",
-        help=f"save it even after a stop, which exits with {STOP_STATUS}",
+        help=f"save it even after a stop, which exits with {ExitStatus.STOPPED}",
     )
     add("--past", type=int, metavar="N", help="samples looked back (default: chosen)")
     add("--future", type=int, metavar="N", help="samples planned (default: chosen)")
@@ -113,7 +114,9 @@ def add_review(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("controller", metavar="CONTROLLER", help="a file from design, fit or save")
     _add_logs(parser, "the controller's")
     parser.add_argument(
-        "--strict", action="store_true", help=f"exit with {STOP_STATUS} if the verdict is stop"
+        "--strict",
+        action="store_true",
+        help=f"exit with {ExitStatus.STOPPED} if the verdict is stop",
     )
 
 

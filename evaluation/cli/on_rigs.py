@@ -15,7 +15,7 @@ import numpy as np
 from ddpc_gym import DDPCError, InputError, checks, shell
 from ddpc_gym.checks import Array
 from evaluation.cli import dialogue
-from evaluation.cli.log_arguments import STOP_STATUS
+from evaluation.cli.exit_status import ExitStatus
 from evaluation.commissioning.rigs.description import Description, listed
 from evaluation.commissioning.rigs.interlocks import Stopped
 from evaluation.commissioning.rigs.links.python import reporting_user_errors
@@ -29,9 +29,6 @@ from evaluation.commissioning.rigs.set_points import Schedule
 from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
 from evaluation.loading.literals import parse_value
 from evaluation.loading.user_code import import_file
-
-# The safe input could not be written.
-UNSAFE_STATUS = 4
 
 
 @nonblocking_output()
@@ -55,7 +52,7 @@ def record(arguments: Namespace) -> int:
     status = _drive(
         arguments, rig, log, StatusLine(None if arguments.quiet else test.status), conduct
     )
-    if findings and status in (0, UNSAFE_STATUS):
+    if findings and status in (0, ExitStatus.UNSAFE):
         print("\n".join(findings))
     if status == 0:
         print(f"Next: {shell.join(['ddpc-gym', 'design', str(path)])}")
@@ -168,12 +165,12 @@ def _drive(
                 raise
             is_ours = isinstance(error, DDPCError | OSError)
             print(error if is_ours else f"{type(error).__name__}: {error}", file=sys.stderr)
-            status = STOP_STATUS if isinstance(error, Stopped) else 2
+            status = ExitStatus.STOPPED if isinstance(error, Stopped) else ExitStatus.ERROR
         if is_open:
             lines = [rig.report(), *[f"Log: {log.path}"] * log.path.exists()]
             print("\n".join(lines), file=sys.stdout if rig.is_safe else sys.stderr)
         if not rig.is_safe and arguments.owns_process:
             rig.signals.ignore_afterwards()
     if not rig.is_safe:
-        return UNSAFE_STATUS
+        return ExitStatus.UNSAFE
     return 128 + rig.signals.received if rig.signals.received else status

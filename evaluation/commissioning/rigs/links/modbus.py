@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pymodbus import ModbusException
+from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ConnectionException
 
 from ddpc_gym import InputError, checks
@@ -30,11 +32,22 @@ _TYPES = {
 }
 _EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value"}
 _EXCEPTIONS |= {4: "device failure", 6: "device busy", 11: "no answer behind the gateway"}
-_READ = {"holding": 3, "input": 4}
-_WRITE_SINGLE, _WRITE_MULTIPLE = 6, 16
-_ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _EXCEPTION_BIT = 1, 2, 0x80
+# The bit that a device sets in the function code of an exception response.
+_EXCEPTION_BIT = 0x80
 
 WordOrder = Literal["big", "little"] | None
+
+
+class _Function(IntEnum):
+    """The Modbus function codes that the link sends."""
+
+    READ_HOLDING = 3
+    READ_INPUT = 4
+    WRITE_SINGLE = 6
+    WRITE_MULTIPLE = 16
+
+
+_READ = {"holding": _Function.READ_HOLDING, "input": _Function.READ_INPUT}
 
 
 class Register(NamedTuple):
@@ -59,7 +72,7 @@ class Modbus(Link):
         self._device, self._word_order, self._deadline = device, word_order, 0.0
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat, "uint16")]
         self.has_heartbeat = bool(self._heartbeat)
-        if write_function not in (_WRITE_SINGLE, _WRITE_MULTIPLE):
+        if write_function not in (_Function.WRITE_SINGLE, _Function.WRITE_MULTIPLE):
             raise InputError(f"write_function must be 6 or 16; got {write_function!r}.")
         self._write_function = write_function
         self._client.keeps_waiting = self._keeps_waiting
@@ -134,13 +147,13 @@ class Modbus(Link):
         """The value that the device confirms. Only function 6 echoes it."""
         number = np.dtype(register.type).type(value).item()
         words = self._client.convert_to_registers(number, *self._encoding(register))
-        if len(words) == 1 and self._write_function == _WRITE_SINGLE:
-            response = self._request(_WRITE_SINGLE, register, value=words[0])
-            if not (response.isError() and response.exception_code == _ILLEGAL_FUNCTION):
+        if len(words) == 1 and self._write_function == _Function.WRITE_SINGLE:
+            response = self._request(_Function.WRITE_SINGLE, register, value=words[0])
+            if not (response.isError() and response.exception_code == ExcCodes.ILLEGAL_FUNCTION):
                 return self._decode(_check_response(response, register).registers, register)
-        _check_response(self._request(_WRITE_MULTIPLE, register, values=words), register)
+        _check_response(self._request(_Function.WRITE_MULTIPLE, register, values=words), register)
         if len(words) == 1:
-            self._write_function = _WRITE_MULTIPLE
+            self._write_function = _Function.WRITE_MULTIPLE
         return value
 
     def _encoding(self, register: Register) -> tuple[Any, Any]:
@@ -159,10 +172,10 @@ class Modbus(Link):
             raise LinkError(NO_ANSWER)
         client, was_open = self._client, self._client.connected
         requests: dict[int, Callable[..., Any]] = {
-            _READ["holding"]: client.read_holding_registers,
-            _READ["input"]: client.read_input_registers,
-            _WRITE_SINGLE: client.write_register,
-            _WRITE_MULTIPLE: client.write_registers,
+            _Function.READ_HOLDING: client.read_holding_registers,
+            _Function.READ_INPUT: client.read_input_registers,
+            _Function.WRITE_SINGLE: client.write_register,
+            _Function.WRITE_MULTIPLE: client.write_registers,
         }
         self.open()
         self._deadline = time.perf_counter() + self.timeout
@@ -192,7 +205,7 @@ class ModbusTcp(Modbus):
         device: int,
         word_order: WordOrder = None,
         heartbeat: int | None = None,
-        write_function: int = _WRITE_SINGLE,
+        write_function: int = _Function.WRITE_SINGLE,
     ) -> None:
         self._host, self._port = check_text("host", host), checks.count("port", port, most=65535)
         self._client = TcpClient(host, port=self._port, retries=0)
@@ -221,7 +234,7 @@ class ModbusRtu(Modbus):
         stop_bits: int = 1,
         word_order: WordOrder = None,
         heartbeat: int | None = None,
-        write_function: int = _WRITE_SINGLE,
+        write_function: int = _Function.WRITE_SINGLE,
     ) -> None:
         self._port, baud = check_text("port", port), checks.count("baud", baud, most=10**8)
         letter = lookup("parity", parity, {"none": "N", "even": "E", "odd": "O"})
@@ -243,7 +256,9 @@ def _check_response(response: Any, written: Register | None = None) -> Any:
     """The response, unless it is a refusal, or the reply to a write of another register."""
     if response.isError():
         code = response.exception_code
-        hint = "; addresses count from 0, so a manual's 40001 is 0" * (code == _ILLEGAL_ADDRESS)
+        hint = "; addresses count from 0, so a manual's 40001 is 0" * (
+            code == ExcCodes.ILLEGAL_ADDRESS
+        )
         raise LinkError(f"{_EXCEPTIONS.get(code, 'exception')} ({code}){hint}")
     if written and response.address != written.address:
         raise LinkError("the answer is to an earlier request")

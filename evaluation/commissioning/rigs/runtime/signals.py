@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from enum import IntEnum
 from types import FrameType
 from typing import Any, Self
 
@@ -19,8 +20,14 @@ _TERMINATING = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGTSTP", "SIGBREAK", "SIGHUP")
 _FATAL_BY_DEFAULT = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 # In seconds. A call in the main thread may go on for so long after a signal.
 _GRACE_PERIOD = 1.0
-# Windows' CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT.
-_CONSOLE_EVENTS = (2, 5, 6)
+
+
+class _ConsoleEvent(IntEnum):
+    """The codes of the Windows console events after which the process is ended."""
+
+    CTRL_CLOSE_EVENT = 2
+    CTRL_LOGOFF_EVENT = 5
+    CTRL_SHUTDOWN_EVENT = 6
 
 
 class Signals:
@@ -112,7 +119,7 @@ class Signals:
 
     def _on_console_event(self, event: int) -> bool:
         """Windows calls this in a thread of its own, and ends the process when it returns."""
-        if event not in _CONSOLE_EVENTS:
+        if event not in list(_ConsoleEvent):
             return False  # Ctrl-C goes on to Python's own handler
         self._receive(signal.SIGTERM)
         self._exited.wait()
