@@ -2,8 +2,7 @@
 
 import time
 from collections.abc import Callable
-from enum import IntEnum
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from pymodbus import ModbusException
@@ -25,39 +24,19 @@ from evaluation.commissioning.rigs.links.base import (
     silence_logger,
 )
 from evaluation.commissioning.rigs.links.modbus_clients import RtuClient, TcpClient
+from evaluation.commissioning.rigs.links.modbus_protocol import (
+    EXCEPTION_BIT,
+    READ_FUNCTIONS,
+    Function,
+    Register,
+    check_response,
+)
 
 _TYPES = {
     name: TcpClient.DATATYPE[name.upper()]
     for name in ("int16", "uint16", "int32", "uint32", "float32", "float64")
 }
-_EXCEPTIONS = {1: "illegal function", 2: "illegal data address", 3: "illegal data value"}
-_EXCEPTIONS |= {4: "device failure", 6: "device busy", 11: "no answer behind the gateway"}
-# The bit that a device sets in the function code of an exception response.
-_EXCEPTION_BIT = 0x80
-
 WordOrder = Literal["big", "little"] | None
-
-
-class _Function(IntEnum):
-    """The Modbus function codes that the link sends."""
-
-    READ_HOLDING = 3
-    READ_INPUT = 4
-    WRITE_SINGLE = 6
-    WRITE_MULTIPLE = 16
-
-
-_READ = {"holding": _Function.READ_HOLDING, "input": _Function.READ_INPUT}
-
-
-class Register(NamedTuple):
-    address: int
-    type: str
-    table: str = "holding"
-
-    @property
-    def words(self) -> range:
-        return range(self.address, self.address + np.dtype(self.type).itemsize // 2)
 
 
 class Modbus(Link):
@@ -72,7 +51,7 @@ class Modbus(Link):
         self._device, self._word_order, self._deadline = device, word_order, 0.0
         self._heartbeat = [] if heartbeat is None else [self.place(heartbeat, "uint16")]
         self.has_heartbeat = bool(self._heartbeat)
-        if write_function not in (_Function.WRITE_SINGLE, _Function.WRITE_MULTIPLE):
+        if write_function not in (Function.WRITE_SINGLE, Function.WRITE_MULTIPLE):
             raise InputError(f"write_function must be 6 or 16; got {write_function!r}.")
         self._write_function = write_function
         self._client.keeps_waiting = self._keeps_waiting
@@ -81,7 +60,7 @@ class Modbus(Link):
     @staticmethod
     def place(register: int, type: str, table: str = "holding") -> Register:  # type: ignore[override]
         lookup("type", type, _TYPES)
-        lookup("table", table, _READ)
+        lookup("table", table, READ_FUNCTIONS)
         return Register(checks.count("register", register, 0, 65535), type, table)
 
     def wire(self, wiring: Wiring) -> None:
@@ -136,8 +115,8 @@ class Modbus(Link):
 
     def _read(self, register: Register) -> float:
         count = len(register.words)
-        words = _check_response(
-            self._request(_READ[register.table], register, count=count)
+        words = check_response(
+            self._request(READ_FUNCTIONS[register.table], register, count=count)
         ).registers
         if len(words) != count:
             raise LinkError(f"the answer has {len(words)} words, not {count}")
@@ -147,13 +126,13 @@ class Modbus(Link):
         """The value that the device confirms. Only function 6 echoes it."""
         number = np.dtype(register.type).type(value).item()
         words = self._client.convert_to_registers(number, *self._encoding(register))
-        if len(words) == 1 and self._write_function == _Function.WRITE_SINGLE:
-            response = self._request(_Function.WRITE_SINGLE, register, value=words[0])
+        if len(words) == 1 and self._write_function == Function.WRITE_SINGLE:
+            response = self._request(Function.WRITE_SINGLE, register, value=words[0])
             if not (response.isError() and response.exception_code == ExcCodes.ILLEGAL_FUNCTION):
-                return self._decode(_check_response(response, register).registers, register)
-        _check_response(self._request(_Function.WRITE_MULTIPLE, register, values=words), register)
+                return self._decode(check_response(response, register).registers, register)
+        check_response(self._request(Function.WRITE_MULTIPLE, register, values=words), register)
         if len(words) == 1:
-            self._write_function = _Function.WRITE_MULTIPLE
+            self._write_function = Function.WRITE_MULTIPLE
         return value
 
     def _encoding(self, register: Register) -> tuple[Any, Any]:
@@ -172,10 +151,10 @@ class Modbus(Link):
             raise LinkError(NO_ANSWER)
         client, was_open = self._client, self._client.connected
         requests: dict[int, Callable[..., Any]] = {
-            _Function.READ_HOLDING: client.read_holding_registers,
-            _Function.READ_INPUT: client.read_input_registers,
-            _Function.WRITE_SINGLE: client.write_register,
-            _Function.WRITE_MULTIPLE: client.write_registers,
+            Function.READ_HOLDING: client.read_holding_registers,
+            Function.READ_INPUT: client.read_input_registers,
+            Function.WRITE_SINGLE: client.write_register,
+            Function.WRITE_MULTIPLE: client.write_registers,
         }
         self.open()
         self._deadline = time.perf_counter() + self.timeout
@@ -189,7 +168,7 @@ class Modbus(Link):
         except ModbusException:
             self._drop_request()
             raise LinkError(NO_ANSWER) from None
-        if response.function_code & ~_EXCEPTION_BIT != function:
+        if response.function_code & ~EXCEPTION_BIT != function:
             raise LinkError("the answer is to an earlier request")
         return response
 
@@ -205,7 +184,7 @@ class ModbusTcp(Modbus):
         device: int,
         word_order: WordOrder = None,
         heartbeat: int | None = None,
-        write_function: int = _Function.WRITE_SINGLE,
+        write_function: int = Function.WRITE_SINGLE,
     ) -> None:
         self._host, self._port = check_text("host", host), checks.count("port", port, most=65535)
         self._client = TcpClient(host, port=self._port, retries=0)
@@ -234,7 +213,7 @@ class ModbusRtu(Modbus):
         stop_bits: int = 1,
         word_order: WordOrder = None,
         heartbeat: int | None = None,
-        write_function: int = _Function.WRITE_SINGLE,
+        write_function: int = Function.WRITE_SINGLE,
     ) -> None:
         self._port, baud = check_text("port", port), checks.count("baud", baud, most=10**8)
         letter = lookup("parity", parity, {"none": "N", "even": "E", "odd": "O"})
@@ -250,16 +229,3 @@ class ModbusRtu(Modbus):
 
     def addresses(self, paced: bool) -> list[str]:
         return [addresses.of_file(self._port)]
-
-
-def _check_response(response: Any, written: Register | None = None) -> Any:
-    """The response, unless it is a refusal, or the reply to a write of another register."""
-    if response.isError():
-        code = response.exception_code
-        hint = "; addresses count from 0, so a manual's 40001 is 0" * (
-            code == ExcCodes.ILLEGAL_ADDRESS
-        )
-        raise LinkError(f"{_EXCEPTIONS.get(code, 'exception')} ({code}){hint}")
-    if written and response.address != written.address:
-        raise LinkError("the answer is to an earlier request")
-    return response
