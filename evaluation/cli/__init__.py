@@ -21,10 +21,16 @@ _RESUMING = ("compare", "sweep", "reproduce", "train")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `ddpc-gym` command, and return its exit status.
+
+    Args:
+        argv: The words after the program's name. By default they come from `sys.argv`, and the
+            command then also changes process-wide settings, such as the number of BLAS threads.
+    """
     given = list(sys.argv[1:] if argv is None else argv)
     arguments = parse(given)
     arguments.words = given
-    arguments.owns_process = argv is None  # otherwise it is our caller's
+    arguments.owns_process = argv is None  # otherwise the process belongs to our caller
     if arguments.owns_process:
         tune_process()
 
@@ -37,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(arguments)
     except (KeyboardInterrupt, ImportError) as error:
-        # A compiled library that is interrupted as it loads raises the second, from the first.
+        # A compiled library that is interrupted while it loads raises an ImportError, whose cause
+        # is the KeyboardInterrupt.
         if isinstance(error, ImportError) and not isinstance(error.__cause__, KeyboardInterrupt):
             raise
         resumes = " The same command goes on from what is stored." * (
@@ -47,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
+    """Run the subcommand, and print its warnings and expected errors without tracebacks."""
     from ddpc_gym import DDPCError, DDPCWarning, forks, shell
     from evaluation.cli.commands import COMMANDS
 
@@ -74,7 +82,10 @@ def _run(arguments: Namespace) -> int:
 
 
 def _find_shadowing_agents() -> str | None:
-    """What `import agents` would run, if it is not ours. A wheel may have overwritten it."""
+    """Return the path that `import agents` would load if it is not our package, or else None.
+
+    The file's content is checked too, since another distribution's wheel may have overwritten it.
+    """
     spec = importlib.util.find_spec("agents")
     if spec is None or spec.origin is None:
         return None if spec is None else str(next(iter(spec.submodule_search_locations or [""])))

@@ -1,4 +1,9 @@
-"""The commands' arguments and help."""
+"""The argparse parser of the `ddpc-gym` command line.
+
+`parse` lists the subcommands. Their options and help are in `benchmark_arguments`, `log_arguments`
+and `rig_arguments`. None of these modules may import NumPy, so that `--help` and usage errors
+appear at once.
+"""
 
 import argparse
 import re
@@ -14,10 +19,15 @@ from evaluation.cli.benchmark_arguments import (
 from evaluation.cli.log_arguments import add_design, add_export, add_fit, add_inspect, add_review
 from evaluation.cli.rig_arguments import add_record, add_run
 
+# This matches the start of a negative number, such as -1, -.5 or -inf.
 _NEGATIVE = re.compile(r"-(\.?\d|inf\b)")
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
+    """Parse the words after the program's name. The result's `command` names the subcommand.
+
+    Without any words it shows the help. As usual in argparse, help and errors raise `SystemExit`.
+    """
     parser = argparse.ArgumentParser(
         prog="ddpc-gym", description="Try, compare and deploy data-driven predictive control."
     )
@@ -45,6 +55,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 class _Version(argparse.Action):
+    """The `--version` action, which imports the package only when the version is asked for."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from ddpc_gym import __version__
 
@@ -53,7 +65,11 @@ class _Version(argparse.Action):
 
 
 def _with_released_prefixes(argv: list[str]) -> list[str]:
-    """argparse takes a unique prefix for a flag. These were unique before `fit` had more flags."""
+    """Expand the abbreviations `--d`, `--s` and `--j` of the `fit` command.
+
+    argparse accepts only a unique prefix of a flag. These three are ambiguous, but a release
+    accepted them, so users' scripts may rely on them.
+    """
     meant = {"--d": "--decimal", "--s": "--sheet", "--j": "--json"}
     if argv[:1] != ["fit"]:
         return argv
@@ -64,7 +80,7 @@ def _with_released_prefixes(argv: list[str]) -> list[str]:
 
 
 def _with_negative_values_attached(argv: list[str]) -> list[str]:
-    """argparse takes the value in `--input-min -1,-2` for an option."""
+    """Join `--input-min -1,-2` with "=", since argparse would take the value for an option."""
     joined: list[str] = []
     for word in argv:
         if joined and _NEGATIVE.match(word) and re.fullmatch(r"--[\w-]+", joined[-1]):

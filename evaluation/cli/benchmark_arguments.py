@@ -1,9 +1,15 @@
-"""The arguments of the benchmark commands."""
+"""The command-line options of the subcommands that benchmark controllers on simulated plants.
+
+Those are `compare`, `sweep`, `reproduce`, `report` and `train`. `arguments.parse` calls one `add_*`
+function for each, with its argparse subparser, and `commands` acts on the result. The module must
+not import NumPy, so that `ddpc-gym --help` stays quick.
+"""
 
 import argparse
 
 
 def _add_scenarios(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add the options that choose and modify scenarios. `default` is only text for the help."""
     add = parser.add_argument
     add("--scenario", action="append", help=f"a name or TOML file; repeatable (default: {default})")
     add(
@@ -31,6 +37,7 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_study(parser: argparse.ArgumentParser, name: str, seeds: str) -> None:
+    """Add the options that all studies share. `name` and `seeds` are defaults for the help."""
     add = parser.add_argument
     add("--seeds", type=int, metavar="N", help=f"episodes per agent (default: {seeds})")
     add("--first-seed", type=int, default=0, metavar="N", help="(default: 0)")
@@ -52,12 +59,14 @@ def _add_output(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def add_compare(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `compare`, which ranks agents on scenarios."""
     _add_scenarios(parser, "paper and noisy")
     _add_agents(parser)
     _add_study(parser, "compare", "30")
 
 
 def add_sweep(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `sweep`, which repeats a comparison over a grid of settings."""
     parser.add_argument(
         "--vary",
         action="append",
@@ -72,15 +81,18 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reproduce(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `reproduce`, which runs the paper's simulation study."""
     parser.add_argument("--quick", action="store_true", help="fewer points and seeds")
     _add_study(parser, "reproduce", "100, or 20 with --quick")
 
 
 def add_report(parser: argparse.ArgumentParser) -> None:
+    """Add the argument of `report`, which redraws the report of a stored study."""
     parser.add_argument("folder", metavar="DIR", help="the --out of compare, sweep or reproduce")
 
 
 def add_train(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `train`, which trains a reinforcement-learning policy."""
     add = parser.add_argument
     add("algorithm", help="ppo, sac or td3")
     _add_scenarios(

@@ -1,4 +1,10 @@
-"""What each command does with its arguments."""
+"""The dispatch table of the `ddpc-gym` subcommands, and the handlers of the benchmark commands.
+
+`main` looks up the parsed subcommand in `COMMANDS`. A handler takes the parsed arguments, calls the
+public function of `evaluation` that does the work, prints the result, and returns an exit status,
+or None for success. The handlers for logs are in `from_logs`, and those for live plants in
+`on_rigs`. Slow imports sit inside the handlers, so that each command loads only what it needs.
+"""
 
 import warnings
 from argparse import Namespace
@@ -37,6 +43,14 @@ def _reproduce(arguments: Namespace) -> None:
 
 
 def _run_study(arguments: Namespace, run: Callable[..., Any], seeds: int, *leading: Any) -> None:
+    """Run a study with the shared options, and print its results and the report's path.
+
+    Args:
+        arguments: The parsed command line.
+        run: The study's function: `compare`, `sweep` or `reproduce`.
+        seeds: The number of seeds, unless `--seeds` gives another.
+        leading: The positional arguments of `run`.
+    """
     count = seeds if arguments.seeds is None else checks.count("--seeds", arguments.seeds)
     out = Path(arguments.out or f"results/{arguments.command}")
     results = run(
@@ -86,6 +100,7 @@ def _train(arguments: Namespace) -> None:
 
 
 def _on_rig(arguments: Namespace) -> int:
+    """Run `record` or `run`, by calling the function of that name in `on_rigs`."""
     from evaluation.cli import on_rigs
 
     return getattr(on_rigs, arguments.command)(arguments)
@@ -98,6 +113,7 @@ def _list(_: Namespace) -> None:
 
 
 def _build_scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
+    """Build the scenarios of `--scenario` and `--env`, or else `default`, with `--set` applied."""
     changes = _parse_assignments("--set", arguments.set, parse_value)
     names, envs = arguments.scenario or [], arguments.env or []
     scenarios = [evaluation.get_scenario(name).replace(**changes) for name in names]
@@ -115,6 +131,7 @@ def _build_scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
 def _parse_assignments(
     option: str, given: list[str], parse: Callable[[str], Any]
 ) -> dict[str, Any]:
+    """Parse the NAME=VALUE texts of a repeatable option into a dictionary."""
     values = {}
     for text in given:
         name, equals, value = (part.strip() for part in text.partition("="))

@@ -1,4 +1,9 @@
-"""What a rig's operator is asked before it moves, and may type while it runs."""
+"""The dialogue with the operator of a live plant (a rig), for `ddpc-gym record` and `run`.
+
+Before anything moves, `confirm` shows the limits and asks for consent. During a run, `listen` reads
+the keyboard in a background thread, so that the operator can change the set-point, clear the alarm
+or quit without delaying the sample loop.
+"""
 
 import math
 import signal
@@ -14,7 +19,17 @@ from evaluation.commissioning.rigs.set_points import Schedule
 
 
 def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None:
-    """Say what will be moved, and ask."""
+    """Print what will be moved and watched, and ask whether to go ahead.
+
+    Args:
+        rig: The channels, limits and timing to show.
+        link: The connection to the plant, which is named but not opened.
+        purpose: A sentence on what the command will do.
+        is_agreed: Skip the question, as with `--yes`.
+
+    Raises:
+        InputError: The operator did not answer yes.
+    """
     timing = f"every {rig.sample_time:g} s" if rig.paced else "simulated, and unpaced"
     lines = [f"Rig: {link}, {timing}.", purpose]
     lines += [f"  moves {i.name} within {i.span}; ends at {i.amount(i.safe)}" for i in rig.inputs]
@@ -41,8 +56,12 @@ def confirm(rig: Description, link: Link, purpose: str, is_agreed: bool) -> None
 def listen(
     regulator: Regulator, outputs: list[Output], line: StatusLine, ended: threading.Event
 ) -> None:
-    """Obey what is typed. The end of the input ends nothing."""
-    if hasattr(signal, "SIGTTIN"):  # or a job in the background would be frozen by reading
+    """Carry out the operator's typed commands until `ended` is set.
+
+    "q" sets `ended`, "a" clears the alarm, and any other line is parsed as a new set-point. If
+    standard input ends, the listening stops but the run goes on.
+    """
+    if hasattr(signal, "SIGTTIN"):  # or reading would freeze a background job
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTIN])
     while not ended.is_set() and (typed := _read_line()):
         word = typed.strip().lower()
@@ -60,7 +79,10 @@ def listen(
 
 
 def _read_line() -> str:
-    """Empty at the end. It bypasses Python's buffer, whose lock would outlive a reading thread."""
+    """Read a line from standard input, or return "" if that has ended or cannot be read.
+
+    The read bypasses Python's buffer, whose lock a blocked daemon thread would still hold at exit.
+    """
     try:
         raw = getattr(getattr(sys.stdin, "buffer", None), "raw", None)
         return raw.readline(1000).decode(errors="replace") if raw else sys.stdin.readline()

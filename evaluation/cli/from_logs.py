@@ -1,4 +1,10 @@
-"""The commands that lead from a log to a controller."""
+"""The subcommands that lead from a plant's log to a controller.
+
+`inspect` lists a log's columns, `design` and `fit` make a controller from it, `review` judges a
+saved controller by it, and `export` writes a controller as C. Each handler turns the parsed options
+into the keywords of a library function, saves the files, and prints the result as text or as JSON.
+The identification and the tuning are done in `evaluation.commissioning`.
+"""
 
 import csv
 import json
@@ -19,10 +25,12 @@ from evaluation.cli.log_arguments import SET_POINT_OPTIONS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
 
 _KINDS = ("inputs", "outputs", "disturbances")
+# This matches spellings such as "2pi" and "2*pi" in `--output-period`.
 _TWO_PI = re.compile(r"(?<![\d.])2 ?\*? ?(pi|\u03c0)", re.I)
 
 
 def inspect(arguments: Namespace) -> None:
+    """Print a log's columns and its time base, and plot the columns if `--plot` is given."""
     from evaluation.cli.inspecting import as_text, save_plot
     from evaluation.commissioning.logs.inspection import inspect_log
 
@@ -34,6 +42,10 @@ def inspect(arguments: Namespace) -> None:
 
 
 def design(arguments: Namespace) -> int:
+    """Design a controller from logs, save it and its HTML report, and return the exit status.
+
+    A controller whose review gives the verdict "stop" is saved only with `--force`.
+    """
     out = Path(arguments.out)
     page = out.parent / f"{out.stem}.html"
     _protect_logs(arguments.log, out, page)
@@ -48,7 +60,7 @@ def design(arguments: Namespace) -> int:
     result.write_page(page)
     text = f"{result}\n\nSaved {out} and {page}."
     if not saved:
-        findings = str(result).partition("\n\n")[2]  # the choices are those of no controller
+        findings = str(result).partition("\n\n")[2]  # omit the unsaved controller's settings
         text = f"{findings}\n\nNo controller was saved; --force would save it. See {page}."
     files = {"controller": str(out) if saved else None, "page": str(page)}
     _show(arguments, result.figures() | files, text)
@@ -58,6 +70,7 @@ def design(arguments: Namespace) -> int:
 
 
 def fit(arguments: Namespace) -> None:
+    """Fit a controller with the user's windows and weights, and save it and a plot of its fit."""
     out = Path(arguments.out)
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
     _protect_logs(arguments.log, out, plot)
@@ -73,6 +86,11 @@ def fit(arguments: Namespace) -> None:
 
 
 def review(arguments: Namespace) -> int:
+    """Review a saved controller against a log, print the findings, and return the exit status.
+
+    The log's columns default to those that the controller was made from. The verdict "stop" makes
+    the status non-zero only with `--strict`.
+    """
     import agents
     from agents.channels import Channels, is_same_rate
     from evaluation.commissioning.procedure import channels_of
@@ -83,7 +101,7 @@ def review(arguments: Namespace) -> int:
             f"{arguments.controller} holds a policy. Only a predictive controller can be reviewed."
         )
     known = agent.channels
-    # A log without a header gave its columns names that hold their numbers.
+    # The columns of a log without a header are named "column 1" and so on. Select those by number.
     stored: dict[str, Any] = {
         kind: [name.removeprefix("column ") for name in getattr(known, kind)] for kind in _KINDS
     }
@@ -119,6 +137,7 @@ def review(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> None:
+    """Write a saved controller as C source files, and print the summary of the export."""
     import agents
 
     agent = agents.load(arguments.controller)
@@ -127,6 +146,7 @@ def export(arguments: Namespace) -> None:
 
 
 def _protect_logs(logs: list[str], *written: Path) -> None:
+    """Raise `InputError` if a file that is to be written is one of the logs."""
     for log in map(Path, logs):
         if any(path.exists() and log.exists() and path.samefile(log) for path in written):
             raise InputError(f"That would overwrite the log {log}. Choose another --out or --plot.")
@@ -141,14 +161,14 @@ def _warn(message: str) -> None:
 
 
 def _log_options(arguments: Namespace) -> dict[str, Any]:
-    """The keywords of `read_log` that were given."""
+    """Return the keywords of `read_log` that were given on the command line."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {n: given[n] for n in ("time", "sheet", "decimal", "sample_time") if n in given}
     return options | {kind: _split_columns(given[kind]) for kind in _KINDS if kind in given}
 
 
 def _settings(arguments: Namespace, *extra: str) -> dict[str, Any]:
-    """The keywords that `fit` and `design` share, and a command's own."""
+    """Return the keywords that `fit` and `design` share, and the options named in `extra`."""
     given = vars(arguments)
     values = _parse_numbers(arguments, TASK_OPTIONS | SET_POINT_OPTIONS)
     if (periods := arguments.output_period) is not None:
@@ -161,11 +181,11 @@ def _settings(arguments: Namespace, *extra: str) -> dict[str, Any]:
 
 
 def _parse_numbers(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those that were given, as numbers."""
+    """Parse the named options as numbers or lists of them, leaving out those not given."""
     given = vars(arguments)
     return {name: parse_value(given[name]) for name in names if given[name] is not None}
 
 
 def _split_columns(text: str) -> list[str]:
-    """A name with a comma in it goes in double quotes."""
+    """Split a list of columns at its commas. A name that contains one goes in double quotes."""
     return next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))

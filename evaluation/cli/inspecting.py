@@ -1,4 +1,9 @@
-"""What `ddpc-gym inspect` prints and draws."""
+"""The table and the plot of `ddpc-gym inspect`, which give a first look at a plant's log.
+
+`inspect_log` has read the file already, and this module only presents the result. The table gives
+each column's number, name, unit and range, from which the user chooses `--inputs` and `--outputs`
+for a design. The plot shows each numeric column over time.
+"""
 
 from pathlib import Path
 
@@ -11,6 +16,7 @@ from evaluation.text import printable
 
 
 def as_text(found: Inspection, title: str) -> str:
+    """Format the table of columns, a line on the sample time, and the reader's notes."""
     header = ["number", "name", "unit", "rows", "least", "largest", ""]
     lines = [
         table_as_text(Table(title, header, [_row(column) for column in found.columns]), title),
@@ -28,6 +34,11 @@ def as_text(found: Inspection, title: str) -> str:
 
 
 def save_plot(found: Inspection, path: Path) -> None:
+    """Plot the numeric columns into a file, against time if all have one, or else the row number.
+
+    Raises:
+        InputError: The file's suffix is not supported, or no column holds numbers.
+    """
     from evaluation.report import design_figures, style
 
     style.check_suffix(path)
@@ -48,7 +59,7 @@ def save_plot(found: Inspection, path: Path) -> None:
             else np.arange(1.0, len(column.values) + 1)
         )
         known = np.isfinite(column.values)
-        # The empty cells of a sparse column are no gaps.
+        # Join the points of a sparse column, since its empty cells are not gaps in the data.
         shown = known if known.mean() < 0.7 else slice(None)
         title = f"{column.number or ''} {column.name}".strip()
         traces.append(design_figures.Trace(title, times[shown], column.values[shown]))

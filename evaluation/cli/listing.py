@@ -1,4 +1,8 @@
-"""The tables of `ddpc-gym list`."""
+"""The text that `ddpc-gym list` prints: tables of the built-in scenarios and agents.
+
+A scenario is a simulated plant with a control task, and an agent is a control method. The tables
+give the names that `--scenario` and `--agent` accept in the benchmark commands.
+"""
 
 from evaluation.benchmark.ranking.tables import Cell, Table, table_as_text
 from evaluation.benchmark.running.entrants import BUILT_IN, POLICIES, has_policy
@@ -6,6 +10,7 @@ from evaluation.benchmark.scenarios import SCENARIOS, get_scenario
 
 
 def listing() -> str:
+    """Return the table of scenarios and the table of agents, as plain text."""
     header = ["scenario", "environment", "in x out", "noise", "samples", "shipped policies"]
     tables = [
         Table("Scenarios", header, [_scenario_row(name) for name in SCENARIOS]),
@@ -29,6 +34,7 @@ def _scenario_row(name: str) -> list[Cell]:
 
 
 def _agent_row(name: str) -> list[Cell]:
+    """Return an agent's row. Its method is its docstring's first line, up to any colon."""
     if name in POLICIES:
         return [Cell(name), Cell("Policy"), Cell(f"A network trained with {name.upper()}")]
     summary = (BUILT_IN[name].__doc__ or "").partition("\n")[0].partition(":")[0]

@@ -1,10 +1,17 @@
-"""The arguments of the commands on logs."""
+"""The command-line options of the subcommands that lead from a plant's log to a controller.
+
+Those are `inspect`, `design`, `fit`, `review` and `export`. `arguments.parse` calls one `add_*`
+function for each, with its argparse subparser, and `from_logs` acts on the result. The module must
+not import NumPy, so that `ddpc-gym --help` stays quick.
+"""
 
 import argparse
 import re
 
 from evaluation.cli.exit_status import ExitStatus
 
+# Each key of these two tables is a keyword of the Python functions, and with hyphens a flag. Its
+# value is the flag's help.
 TASK_OPTIONS = {
     "input_min": "the least input",
     "input_max": "the largest input",
@@ -23,10 +30,12 @@ SET_POINT_OPTIONS = {
     "set_point_min": "the least set-point that you need; beyond the log, that gives a caution",
     "set_point_max": "the largest set-point that you need",
 }
+# The help of `design` replaces these defaults of `fit` by "chosen", since it tunes them itself.
 _FIXED_DEFAULTS = re.compile("1 / the input's variance|10000")
 
 
 def _add_parsing(parser: argparse.ArgumentParser) -> None:
+    """Add the options that tell how to parse a log file."""
     add = parser.add_argument
     add("--time", metavar="COLUMN", help="the time column, or none (default: looked for)")
     add("--sheet", help="the sheet of a workbook, or the file in a zip")
@@ -36,6 +45,10 @@ def _add_parsing(parser: argparse.ArgumentParser) -> None:
 def _add_logs(
     parser: argparse.ArgumentParser, default: str = "those that a recorded log states"
 ) -> None:
+    """Add the log files, the choice of their columns, and the other options on reading them.
+
+    `default` tells in the help which columns are taken if none are named.
+    """
     add = parser.add_argument
     add(
         "log",
@@ -55,6 +68,7 @@ def _add_logs(
 
 
 def _add_controller(parser: argparse.ArgumentParser, defaults_shown: bool) -> None:
+    """Add the controller's file, limits and weights. `defaults_shown` selects the help of `fit`."""
     parser.add_argument(
         "--out", default="results/controller.npz", metavar="FILE", help="(default: %(default)s)"
     )
@@ -70,6 +84,7 @@ def _add_controller(parser: argparse.ArgumentParser, defaults_shown: bool) -> No
 
 
 def add_inspect(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `inspect`, which lists a log's columns."""
     parser.add_argument("log", metavar="LOG", help="a file of measurements")
     parser.add_argument(
         "--plot", metavar="FILE", help="draw the columns into a PNG, PDF or SVG file"
@@ -78,6 +93,7 @@ def add_inspect(parser: argparse.ArgumentParser) -> None:
 
 
 def add_design(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `design`, which tunes a controller automatically from a log."""
     add = parser.add_argument
     _add_logs(parser)
     add(
@@ -101,6 +117,7 @@ def add_design(parser: argparse.ArgumentParser) -> None:
 
 
 def add_fit(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `fit`, which fits a controller with the user's windows and weights."""
     add = parser.add_argument
     _add_logs(parser)
     add("--past", type=int, default=10, metavar="N", help="samples looked back (default: 10)")
@@ -111,6 +128,7 @@ def add_fit(parser: argparse.ArgumentParser) -> None:
 
 
 def add_review(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `review`, which judges a saved controller by a log."""
     parser.add_argument("controller", metavar="CONTROLLER", help="a file from design, fit or save")
     _add_logs(parser, "the controller's")
     parser.add_argument(
@@ -121,6 +139,7 @@ def add_review(parser: argparse.ArgumentParser) -> None:
 
 
 def add_export(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `export`, which writes a saved controller as C."""
     add = parser.add_argument
     add("controller", metavar="CONTROLLER", help="a file from design, fit or save")
     add("--name", required=True, help="a C identifier, with which all names start")

@@ -1,4 +1,10 @@
-"""The commands that move a rig."""
+"""The subcommands that drive a live plant (a rig): `ddpc-gym record` and `ddpc-gym run`.
+
+`record` runs an automatic step test, whose log is the data for `design`. `run` closes the loop with
+a saved predictive controller. Both read a TOML rig file, ask the operator before anything moves,
+and log every sample. The limits, interlocks and safe shutdown are the work of `Rig`. This module
+joins the parts, and turns the way in which the run ended into an exit status.
+"""
 
 import math
 import sys
@@ -33,6 +39,7 @@ from evaluation.loading.user_code import import_file
 
 @nonblocking_output()
 def record(arguments: Namespace) -> int:
+    """Run a step test on the rig, write its log, print its findings, and return the exit status."""
     description, link = read_rig(arguments.rig, arguments.real_time)
     path = free_path(arguments.out, "results/log.csv")
     log = LogFile(path, description, {})
@@ -61,6 +68,11 @@ def record(arguments: Namespace) -> int:
 
 @nonblocking_output()
 def run(arguments: Namespace) -> int:
+    """Control the rig with a saved controller, log the run, and return the exit status.
+
+    The run ends after `--duration`, when the operator quits, or at a fault or a signal. A dry run
+    computes and logs the inputs, but writes nothing to the rig.
+    """
     description, link = read_rig(arguments.rig, arguments.real_time)
     outputs, samples = description.outputs, _sample_limit(arguments, description)
     if not description.paced and samples == math.inf:
@@ -120,6 +132,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _sample_limit(arguments: Namespace, rig: Description) -> float:
+    """Convert `--duration` to a number of samples, which is infinite if it was not given."""
     if arguments.duration is None:
         return math.inf
     return round(checks.number("--duration", arguments.duration, rig.step, 1e12) / rig.step)
@@ -131,11 +144,15 @@ def _set_point(arguments: Namespace, rig: Description) -> Schedule:
 
 
 def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None:
+    """Load the `--controller` that stabilises the plant during a step test, if one was given.
+
+    The result maps a reading to an input. It comes from a saved controller or from a Python file.
+    """
     path = arguments.controller
     if path and not path.endswith(".py"):
         schedule = _set_point(arguments, rig.description)
         regulator = Regulator(path, rig.description, schedule, arguments.force)
-        # It is not told of the steps, or it would take them back at once.
+        # The controller is not told of the test's steps, or it would cancel them at once.
         return lambda _: regulator.step(rig.samples, rig.u, rig.y, tells_input=False)
     if arguments.set_point is not None:
         raise InputError("--set-point is for a saved --controller. Leave it out.")
@@ -151,7 +168,11 @@ def _stabiliser(arguments: Namespace, rig: Rig) -> Callable[[Array], Any] | None
 def _drive(
     arguments: Namespace, rig: Rig, log: LogFile, line: StatusLine, work: Callable[[], None]
 ) -> int:
-    """The exit status. However it ends, the user is told how the rig was left."""
+    """Open the rig, the log and the status line, call `work`, and return the exit status.
+
+    However the work ends, the operator is told how the rig was left. An unconfirmed safe input
+    takes precedence in the status, then a signal (128 plus its number), then a stop or an error.
+    """
     status, is_open = 0, False
     with rig.signals:
         try:

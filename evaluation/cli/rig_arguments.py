@@ -1,9 +1,14 @@
-"""The arguments of the commands on rigs."""
+"""The command-line options of `record` and `run`, the subcommands that drive a live plant (a rig).
+
+`arguments.parse` calls one `add_*` function for each, with its argparse subparser, and `on_rigs`
+acts on the result. The module must not import NumPy, so that `ddpc-gym --help` stays quick.
+"""
 
 import argparse
 
 
 def _add_rig(parser: argparse.ArgumentParser, log: str) -> None:
+    """Add the options that both commands share. `log` is the default log's name, for the help."""
     add = parser.add_argument
     add("rig", metavar="RIG", help="a TOML file with the rig's link, channels and limits")
     add("--out", metavar="FILE", help=f"a new CSV file (default: results/{log}.csv, or numbered)")
@@ -16,6 +21,7 @@ def _add_rig(parser: argparse.ArgumentParser, log: str) -> None:
 
 
 def add_record(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `record`, which runs a step test and writes its log."""
     _add_rig(parser, "log")
     parser.add_argument(
         "--controller",
@@ -27,6 +33,7 @@ def add_record(parser: argparse.ArgumentParser) -> None:
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `run`, which controls the rig with a saved controller."""
     _add_rig(parser, "run")
     add = parser.add_argument
     add("controller", metavar="CONTROLLER", help="a file from design, fit or save")

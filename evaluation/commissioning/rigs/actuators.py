@@ -1,9 +1,13 @@
-"""What a rig's inputs hold, as far as the rig has confirmed it, and what may be written next.
+"""Tracking of the values that a live plant's inputs hold, and rate limiting of the next write.
 
-A write that was not confirmed may have arrived all the same. So each input is known to lie in an
-interval [low, high], and the next value keeps to the rate limit from both ends:
+`Rig` passes every write, reply and read-back through `Actuators`, and the shutdown uses it to judge
+whether the safe input has arrived. A write that was not confirmed may have arrived all the same. So
+each input is only known to lie in an interval [low, high], which a write widens and a reply
+collapses to a point. The next value u keeps to the rate limit from both ends:
 
     high - rate_max <= u <= low + rate_max
+
+Here rate_max is the largest change in one sample. u also stays within the input's min and max.
 """
 
 import math
@@ -18,15 +22,18 @@ from evaluation.commissioning.rigs.scaling import Actuator, to_user_units
 
 
 class Actuators:
-    """The inputs of a rig whose link is open.
+    """The state of all inputs of a rig whose link is open.
+
+    Values are in the user's units, unless they are called raw: those are what the link carries.
 
     Attributes:
-        u: What the rig confirmed last, or what it is taken to start from.
-        known: `u`, with NaN for an input that may hold another value.
-        safe: The raw numbers of the safe input, by index.
-        legible: By input: whether reading it back tells what it holds. For one with a `start`,
-            that is believed once it has shown a value that was sent.
-        ignored_for: By input: the read-backs in a row that showed one same value, not the one sent.
+        u: The inputs that the rig confirmed last, or those that it is taken to start from.
+        known: A copy of `u`, with NaN for an input that may hold another value.
+        safe: The raw numbers of the safe input, by the input's index.
+        is_readable: For each input, whether a read-back tells what it holds. An input with a
+            `start` is trusted only once its read-back has changed to a value that was sent.
+        ignored_for: For each input, the number of read-backs in a row that showed one unchanging
+            value other than the one sent.
     """
 
     def __init__(self, inputs: list[Input], link: Link, start: Array) -> None:
@@ -51,12 +58,15 @@ class Actuators:
 
     @property
     def samples_to_safe(self) -> int:
-        """The writes that the rate limits need to reach the safe input from any possible value."""
+        """The number of rate-limited writes that reach the safe input from any possible value."""
         distance = np.maximum(self._high - self._safe, self._safe - self._low)
         return math.ceil((distance / self._rates).max() - 1e-9)
 
     def send(self, wanted: Array) -> dict[int, float]:
-        """The raw numbers to write for `wanted`. From now on, the rig may hold them."""
+        """Clip `wanted` to the limits and rate limits, and return the raw numbers to write.
+
+        The intervals are widened at once, since the rig may hold these values from here on.
+        """
         reachable = np.array([self._high - self._rates, self._low + self._rates])
         raw, sent = self._nearest(wanted, *reachable.clip(*self._limits))
         self._sent, self.known = sent, np.where(sent == self._low, self.known, np.nan)
@@ -64,10 +74,14 @@ class Actuators:
         return raw
 
     def confirm(self, replies: dict[int, Reading]) -> str:
-        """Take in the rig's replies to the last `send`. Returns which inputs it did not take."""
+        """Update the state from the rig's raw replies to the last `send`.
+
+        Returns:
+            A message on the inputs that the rig did not accept, or "" if it accepted all.
+        """
         held, fault = to_user_units(self.inputs, [*replies.values()])
         is_taken = np.array([*map(Actuator.agrees, self._actuators, held, self._sent)])
-        # An actuator with a rate limit of its own is on its way.
+        # An actuator with a rate limit of its own is not stuck while it moves towards the value.
         is_nearer = np.abs(held - self._sent) < np.abs(self.u - self._sent)
         stuck = [
             self._describe_mismatch(i, held[i], self._sent[i])
@@ -82,9 +96,10 @@ class Actuators:
         return "; ".join(filter(None, [fault, *stuck]))
 
     def compare(self, readings: list[Reading]) -> None:
-        """Take in a read-back after a write. A device may acknowledge writes and ignore them.
+        """Compare a raw read-back with the last write, and update `ignored_for` and `is_readable`.
 
-        A server may also answer from a cache, so only a value that stays wrong counts.
+        A device may acknowledge writes and yet ignore them. A server may also answer from a cache,
+        so only a value that stays wrong counts.
         """
         held = to_user_units(self.inputs, readings)[0]
         agrees = np.array([*map(Actuator.agrees, self._actuators, held, self._sent)])
@@ -94,18 +109,18 @@ class Actuators:
         self._read_back = held
 
     def why_ignored(self) -> str:
-        """What the last read-back showed of the input that has been ignored longest."""
+        """Describe the last read-back of the input whose writes have been ignored longest."""
         index = int(self.ignored_for.argmax())
         return self._describe_mismatch(index, self._read_back[index], self._sent[index])
 
     def observe(self, readings: list[Reading] | None) -> None:
-        """Take in the inputs that the rig holds during a dry run, if it can tell."""
+        """Store the raw inputs that a dry run has read. None means that the link cannot tell."""
         self.known = self.u
         if readings is not None:
             self._store_held(to_user_units(self.inputs, readings)[0])
 
     def why_unsafe(self, index: int, reply: Reading) -> str:
-        """Empty if the reply confirms that this input holds its safe value."""
+        """Return why a raw reply does not confirm an input's safe value, or "" if it does."""
         (held,), fault = to_user_units([self.inputs[index]], [reply])
         if fault or self._actuators[index].agrees(held, self._safe[index]):
             return fault
@@ -113,7 +128,7 @@ class Actuators:
         return self._describe_mismatch(index, held, self._safe[index])
 
     def describe_range(self, index: int) -> str:
-        """What an input may hold, as in "drive 40 to 45 %"."""
+        """Format the interval that an input may hold, as in "drive 40 to 45 %"."""
         signal, low, high = self.inputs[index], self._low[index], self._high[index]
         return f"{signal.name} {f'{low:.5g} to ' * bool(low < high)}{signal.amount(high)}"
 
@@ -125,5 +140,6 @@ class Actuators:
         return f"the rig holds {listed([signal], [held])}, not {signal.amount(sent)}"
 
     def _nearest(self, wanted: Array, low: Array, high: Array) -> tuple[dict[int, float], Array]:
+        """Quantise all inputs within [low, high]. Return the raw numbers and their values."""
         raw, u = zip(*map(Actuator.nearest, self._actuators, wanted, low, high), strict=True)
         return dict(enumerate(raw)), np.array(u)

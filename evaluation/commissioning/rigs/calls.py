@@ -1,4 +1,13 @@
-"""Call a link, or a user's controller, so that a call that hangs cannot hold up the safe input."""
+"""Calls with a timeout, so that a driver that hangs cannot keep a live plant from being made safe.
+
+`Rig` makes every call to its link, and to a user's controller, through a `Caller`. Python cannot
+kill a thread, so the call runs in a worker thread while the caller polls its future. After the
+timeout, or soon after a signal such as Ctrl-C, the call is abandoned: it may go on, but nobody
+waits for it. The shutdown can then write the safe input from a new thread.
+
+Without a worker, as in `record_log`, calls run in the caller's thread, and only a signal can
+interrupt them.
+"""
 
 import time
 from collections.abc import Callable
@@ -9,15 +18,20 @@ from evaluation.commissioning.rigs.links.base import NO_ANSWER, POLL_INTERVAL, L
 from evaluation.commissioning.rigs.runtime.signals import Signals
 from evaluation.commissioning.rigs.runtime.worker import Worker
 
-# In seconds. A sound call that is under way when the run must end gets so long to finish.
+# A call that is under way when the run must end gets this many seconds more, so that a healthy one
+# can finish.
 GRACE_PERIOD = 0.1
 
 
 class Caller:
-    """Makes one call after another, in a worker thread or else in the caller's own.
+    """A runner of calls, one after another, that can abandon a call which hangs.
+
+    Args:
+        signals: Tells whether, and when, the process was asked to end.
+        threaded: Whether calls run in a worker thread, and not in the caller's own.
 
     Attributes:
-        running: The last call that was begun and then given up.
+        abandoned: The future of the last call that was started and then abandoned, or None.
     """
 
     def __init__(self, signals: Signals, threaded: bool) -> None:
@@ -26,12 +40,15 @@ class Caller:
 
     @property
     def is_busy(self) -> bool:
+        """Whether an abandoned call is still running."""
         return bool(self.abandoned and not self.abandoned.done())
 
     def call(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The function's result; or `LinkError` after `seconds`, or soon after a signal.
+        """Call a function and return its result.
 
-        A call that has not begun by then is never made.
+        Raises:
+            LinkError: The worker has no result after `seconds`, or `GRACE_PERIOD` after a signal. A
+                call that has not started by then is never made.
         """
         if self._worker is None:
             with self._signals.interruptible():
@@ -41,7 +58,10 @@ class Caller:
         )
 
     def force_call(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a function despite any signal, and in a new thread if the last call still runs."""
+        """Call a function during shutdown, and allow it `seconds` even after a signal.
+
+        If an abandoned call still blocks the worker thread, a new thread replaces it.
+        """
         if self._worker is None:
             with self._signals.interruptible(after=seconds):
                 return function(*arguments)
@@ -53,7 +73,7 @@ class Caller:
         )
 
     def wait(self, seconds: float) -> None:
-        """Give the call that was given up so long to end."""
+        """Wait up to `seconds` for the abandoned call, if there is one, to end."""
         if self.abandoned:
             wait([self.abandoned], max(seconds, 0.0))
 
@@ -62,6 +82,7 @@ class Caller:
             self._worker.close()
 
     def _await_result(self, future: Future[Any], seconds: float, ends_on_signal: bool) -> Any:
+        """Poll the future until it is done. If it is late, cancel it or note it as abandoned."""
         end = time.perf_counter() + seconds
         try:
             while not future.done() and (remaining := end - time.perf_counter()) > 0:

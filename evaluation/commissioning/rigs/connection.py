@@ -1,4 +1,10 @@
-"""Open and close the link to a rig."""
+"""The start-up and closing sequences of the link to a live plant (a rig).
+
+`Rig` calls these functions as it is entered and left. Start-up moves nothing: it connects, checks
+for write access, finds the inputs that the plant holds, and takes a first reading. Starting from
+those inputs makes the takeover bumpless. All calls to the link go through a `Caller`, so that a
+signal such as Ctrl-C can end a call that hangs.
+"""
 
 import contextlib
 import math
@@ -17,6 +23,13 @@ from evaluation.commissioning.rigs.scaling import to_user_units
 
 
 def open_link(rig: Description, link: Link, caller: Caller, dry_run: bool) -> Actuators:
+    """Connect, and return the state of the rig's inputs at their starting values.
+
+    Raises:
+        LinkError: The rig cannot be reached, or its inputs cannot be read.
+        InputError: The rig would refuse writes, its inputs do not suit their limits, or this is a
+            dry run and the link cannot read without writing.
+    """
     caller.call(math.inf, link.open)
     if not dry_run:
         caller.call(math.inf, link.check_write_access)
@@ -32,6 +45,16 @@ def first_reading(
     interlocks: Interlocks,
     read: Callable[[float], list[Reading]],
 ) -> Array:
+    """Read until all outputs arrive or a reading trips, in at most `LEAST_FAILURES` attempts.
+
+    `read` takes a timeout in seconds, and returns the raw readings.
+
+    Returns:
+        The outputs followed by the disturbances, in the user's units.
+
+    Raises:
+        LinkError: Every attempt lost an output.
+    """
     measured, outputs = rig.measured, len(rig.outputs)
     for _ in range(LEAST_FAILURES):
         caller.wait(link.timeout)
@@ -43,14 +66,16 @@ def first_reading(
 
 
 def close_link(link: Link, caller: Caller) -> None:
+    """Interrupt any call that is under way, close the link, and end the caller's thread."""
     link.interrupted.set()
     caller.wait(BASE_TIMEOUT / 4 * link.can_interrupt)
-    with contextlib.suppress(BaseException):  # what ended the run must not be hidden by this
+    with contextlib.suppress(BaseException):  # an error here must not hide what ended the run
         caller.force_call(BASE_TIMEOUT / 4, link.close)
     caller.close()
 
 
 def _starting_input(inputs: list[Input], link: Link, caller: Caller) -> Array:
+    """Return each input's `start` if it has one, else what the rig holds, else its safe value."""
     given, u = gathered(inputs, "start", "safe")
     is_unset = np.isnan(given)
     if is_unset.any() and (held := caller.call(math.inf, link.held)) is not None:

@@ -1,4 +1,15 @@
-"""What is known of a rig before it is touched: its channels, limits and timing."""
+"""The static description of a live plant (a rig): its channels, their limits, and its timing.
+
+These frozen dataclasses validate themselves, so a bad setting is refused before the plant is
+touched. `read_rig` builds them from a TOML rig file, whose channel keys are the field names of
+`Input`, `Output` and `Measured`. `record_log` builds them from its arguments. The sample loop, the
+interlocks and the step test all read them.
+
+A link (the driver for Modbus, OPC UA and so on) carries raw numbers. All limits are in the user's
+units, which follow from the affine map
+
+    value = scale * raw + offset
+"""
 
 import math
 import re
@@ -12,14 +23,16 @@ from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT
 
+# A rig may have at most this many inputs, and at most this many outputs.
 MAX_CHANNELS = 16
-# A spreadsheet would run another start as a formula, and brackets hold the unit.
+# A name starts with a letter, since a spreadsheet might run anything else in the log's header as a
+# formula. Square brackets are reserved for the unit.
 _NAME, _UNIT = re.compile(r"[^\W\d_][^\[\]]{0,79}"), re.compile(r"[^\[\]]{0,20}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
-    """value = scale * raw + offset, where the link carries the raw number."""
+    """A named channel, whose value is `scale * raw + offset` for the link's raw number."""
 
     name: str
     unit: str = ""
@@ -41,9 +54,11 @@ class Signal:
 
     @property
     def column(self) -> str:
+        """The channel's heading in a log, as in "temp [C]"."""
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
     def amount(self, value: float) -> str:
+        """Format a value with the channel's unit, as in "40 %"."""
         return f"{value:.5g} {self.unit}".strip()
 
     def _check_numbers(self, *keys: str, bound: float = 1e100) -> None:
@@ -53,6 +68,8 @@ class Signal:
 
 @dataclass(frozen=True, kw_only=True)
 class Bounded(Signal):
+    """A channel with a range from `min` to `max`, in the user's units."""
+
     min: float
     max: float
 
@@ -64,12 +81,19 @@ class Bounded(Signal):
 
     @property
     def span(self) -> str:
+        """The range as text, as in "0 to 100 %"."""
         return f"{self.min:.5g} to {self.amount(self.max)}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Input(Bounded):
-    """`rate_max` is per sample. `start` stands in for the value that the rig holds."""
+    """A manipulated input, whose `min` and `max` are hard limits.
+
+    Attributes:
+        safe: The value at which the input is left when a command ends.
+        start: The initial value, used in place of the one that is read from the rig.
+        rate_max: The largest change in one sample.
+    """
 
     safe: float
     start: float | None = None
@@ -86,7 +110,10 @@ class Input(Bounded):
 
 @dataclass(frozen=True, kw_only=True)
 class Measured(Signal):
-    """A measured disturbance, or an output. A reading beyond its trip limits ends the command."""
+    """A measured disturbance, or the measured part of an `Output`.
+
+    A single reading below `trip_min` or above `trip_max` causes an emergency stop.
+    """
 
     trip_min: float = -math.inf
     trip_max: float = math.inf
@@ -100,7 +127,11 @@ class Measured(Signal):
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Measured, Bounded):
-    """`min` and `max` are the band: a test covers it, and set-points lie in it."""
+    """A controlled output.
+
+    `min` and `max` are its operating band: a step test covers the band, and set-points must lie
+    within it.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,14 +141,17 @@ class Output(Measured, Bounded):
 
 @dataclass(frozen=True)
 class Description:
-    """Times are in seconds.
+    """The channels and the timing of a rig. All times are in seconds.
 
     Attributes:
-        paced: Whether samples follow the clock. Otherwise each one follows the last at once.
-        timeout: A reading that takes longer is lost.
-        dead_after: A link that fails for so long is dead.
-        safe_timeout: For so long, a safe input that the rig has not confirmed is tried again.
-        stops_on_alarm: Whether any alarm of the controller ends a run, as a blind loop does.
+        sample_time: The time between samples, or None if time is counted in samples.
+        paced: Whether samples follow the real-time clock. Otherwise each one starts as soon as the
+            last has ended, as suits a simulation.
+        timeout: A read or a write that takes longer than this counts as lost.
+        dead_after: A link that keeps failing for this long is declared dead.
+        safe_timeout: How long a safe input that the rig has not confirmed is tried again.
+        stops_on_alarm: Whether any alarm of the controller ends a run. A loop that has lost its
+            feedback (a blind loop) ends it in any case.
     """
 
     inputs: list[Input]
@@ -144,10 +178,12 @@ class Description:
 
     @property
     def measured(self) -> list[Measured]:
+        """The outputs followed by the disturbances, which is the order of every reading."""
         return [*self.outputs, *self.disturbances]
 
     @property
     def channels(self) -> Channels:
+        """The names, units and sample time, in the form that logs and controllers store."""
         groups = (self.inputs, self.outputs, self.disturbances)
         u, y, d = ([signal.column for signal in group] for group in groups)
         units = {s.column: s.unit for s in self.inputs + self.measured if s.unit}
@@ -155,16 +191,16 @@ class Description:
 
     @property
     def limits(self) -> dict[str, list[float]]:
-        """The inputs', named as for `Task`."""
+        """The inputs' limits and rate limits, under the names of `Task`'s arguments."""
         keys = {"input_min": "min", "input_max": "max", "rate_max": "rate_max"}
         return {name: gathered(self.inputs, key)[0].tolist() for name, key in keys.items()}
 
 
 def gathered(signals: list, *keys: str) -> Array:
-    """A row for each key."""
+    """Collect numeric attributes of the signals in an array of shape (keys, signals)."""
     return np.array([[getattr(signal, key) for signal in signals] for key in keys], dtype=float)
 
 
 def listed(signals: list, values: Iterable[float]) -> str:
-    """As in "power 40 %, fan 3 V"."""
+    """Format one value for each signal, as in "power 40 %, fan 3 V". Extra values are ignored."""
     return ", ".join(f"{s.name} {s.amount(v)}" for s, v in zip(signals, values, strict=False))

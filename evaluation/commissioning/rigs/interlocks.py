@@ -1,4 +1,15 @@
-"""What a rig's samples show by themselves: a trip, a dead link, a signal that does not arrive."""
+"""Software interlocks, which decide from a live plant's readings when it must be stopped.
+
+`Rig` passes every sample to `Interlocks`, and raises `Stopped` once that reports a fault. The
+checks use no model, only limits and counters of consecutive failures:
+
+- Trip: one reading of an output or a disturbance is beyond its trip limits.
+- Dead link: a write failed or an output was lost in N samples in a row, with N =
+  max(`LEAST_FAILURES`, ceil(dead_after / sample time)). The second term applies only to a rig that
+  runs in real time.
+- Missing disturbance: a measured disturbance is absent from N otherwise good samples in a row. If
+  it has arrived before, the count must reach `LONG_LOST` too.
+"""
 
 import math
 
@@ -11,7 +22,8 @@ from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.rigs.links.base import Reading, Uncertain
 from evaluation.commissioning.rigs.scaling import to_user_units
 
-# However slow the beat, a link is not dead before so many samples in a row have failed.
+# However long the sample time, a link counts as dead only after at least this many samples in a row
+# have failed.
 LEAST_FAILURES = 5
 
 
@@ -20,16 +32,19 @@ class Stopped(DDPCError):
 
 
 class Ended(Stopped):
-    """The work cannot be finished, but the rig is sound: the rate limits hold to the end."""
+    """An orderly stop: the work cannot be finished, but the rig is healthy.
+
+    The inputs keep to their rate limits on the way to the safe input.
+    """
 
 
 class Interlocks:
-    """Follows the samples, and says why the rig must be stopped.
+    """A monitor that checks each sample of a rig, and latches the reason for a stop.
 
     Attributes:
-        tripped, failure: A reading beyond a trip limit; and a dead link or a missing signal. Each
-            is a sentence, or empty.
-        patience: The link is dead after so many failed samples in a row.
+        tripped: A sentence on the reading that went beyond a trip limit, or "".
+        failure: A sentence on a dead link or a missing signal, or "".
+        max_failures: The number of failed samples in a row at which the link is dead.
     """
 
     def __init__(self, rig: Description) -> None:
@@ -39,7 +54,12 @@ class Interlocks:
         self._has_arrived = [False] * len(rig.disturbances)
 
     def update(self, readings: list[Reading], fault: str) -> Array:
-        """A sample's readings in the user's units. `trouble` is what went wrong with its write."""
+        """Check one sample, and return its readings in the user's units, with NaN where lost.
+
+        Args:
+            readings: The raw outputs, followed by the raw disturbances.
+            fault: What went wrong with the sample's write, or "".
+        """
         rig, outputs = self._rig, len(self._rig.outputs)
         values = to_user_units(rig.measured, readings)[0]
         self.check_trips(readings)
@@ -63,7 +83,10 @@ class Interlocks:
         return values
 
     def check_trips(self, readings: list[Reading]) -> bool:
-        """Whether a reading is beyond a trip limit. One that is flagged as uncertain counts too."""
+        """Return whether these raw readings, or earlier ones, have gone beyond a trip limit.
+
+        A reading that the link flags as uncertain counts too.
+        """
         for signal, reading in zip(self._rig.measured, readings, strict=True):
             raw = reading.value if isinstance(reading, Uncertain) else reading
             value = math.nan if isinstance(raw, str) else raw * signal.scale + signal.offset

@@ -1,4 +1,10 @@
-"""Keep a second process on this machine from driving the same inputs."""
+"""Inter-process locks that keep two commands on one PC from driving the same inputs of a rig.
+
+`Rig` holds these locks for as long as it may write to the live plant. There is one advisory file
+lock in the temporary folder for each address that the link writes to, such as a Modbus register or
+a serial port. The file is named after the address's SHA-256 hash. The operating system releases the
+locks even if the process is killed.
+"""
 
 import contextlib
 import hashlib
@@ -13,7 +19,13 @@ from evaluation.commissioning.rigs.links.base import Link
 
 @contextlib.contextmanager
 def lock_inputs(link: Link, paced: bool) -> Iterator[None]:
-    """Hold a file lock for each of the link's addresses. The system frees it after a kill too."""
+    """Hold a file lock on each address that the link writes to, for the length of the block.
+
+    A lock file that cannot be used, as in a read-only folder, gives only a warning.
+
+    Raises:
+        InputError: Another process holds one of the locks.
+    """
     with contextlib.ExitStack() as locks:
         for address in sorted(set(link.addresses(paced))):
             import filelock

@@ -1,4 +1,10 @@
-"""Write a rig's log row by row, so that a kill loses none and a full disk cuts none short."""
+"""The CSV log that `record`, `run` and `record_log` write while they drive a live plant (a rig).
+
+Each sample becomes one row: the time, the inputs, the outputs, the disturbances and any extra
+columns. Rows are written unbuffered, so a killed process loses none. A row that fails, as on a full
+disk, is truncated away, so the file holds only whole rows. A background thread calls `fsync`, which
+guards against a power cut without delaying the samples.
+"""
 
 import contextlib
 import csv
@@ -18,7 +24,14 @@ from evaluation.commissioning.rigs.runtime.worker import Worker
 
 
 def free_path(given: FilePath | None, default: str) -> Path:
-    """The given one, if nothing is there; or the default with the first number that is free."""
+    """Return a path for a new log, so that no file is overwritten.
+
+    That is `given`, or else the first unused name among `default` and its numbered variants, as in
+    log.csv, log-2.csv, log-3.csv.
+
+    Raises:
+        InputError: `given` exists already.
+    """
     if given is None:
         first = Path(default)
         later = (first.with_stem(f"{first.stem}-{n}") for n in itertools.count(2))
@@ -29,9 +42,12 @@ def free_path(given: FilePath | None, default: str) -> Path:
 
 
 class LogFile:
-    """A new CSV file, which is made on entering, and removed again if it got no row.
+    """A new CSV log. Entering the context creates it, and leaving removes it if it has no row.
 
-    `others` are the columns after the rig's own, each with its role.
+    Args:
+        path: The file, which must not exist yet.
+        rig: The channels and the input limits, for the header.
+        extra_columns: The role of each column that follows the rig's own, by its heading.
     """
 
     def __init__(self, path: Path, rig: Description, extra_columns: Mapping[str, str]) -> None:
@@ -45,7 +61,8 @@ class LogFile:
             raise InputError(
                 f"Cannot write {self.path}: {error.strerror}. Choose another path."
             ) from None
-        # A sync may take longer than a sample, and only a power cut needs it.
+        # An fsync may take longer than a sample and matters only in a power cut, so it gets a
+        # thread.
         self._syncer = Worker()
         self._sync = self._syncer.submit(int)
         try:
@@ -57,23 +74,25 @@ class LogFile:
 
     def __exit__(self, *_: object) -> None:
         self._syncer.close()
-        with contextlib.suppress(OSError), self._file:  # the rows have reached the system
+        with contextlib.suppress(OSError), self._file:  # the OS has the rows already
             self._sync.exception()
             os.fsync(self._file.fileno())
         if not self._rows:
             self.path.unlink(missing_ok=True)
 
     def describe(self, rig: Description) -> None:
-        """Write the header. Before the first row, another may replace it."""
+        """Write the header. Until the first row is added, a further call replaces it."""
         self._step = rig.step
         self._file.truncate(self._file.seek(0))
         self._write(recorded.header(rig.channels, rig.limits, self._extra_columns))
 
     def add(self, values: Array) -> None:
+        """Append a row: the time (the row number times the sample time), and then `values`."""
         self._write([[f"{value:.12g}" for value in (self._rows * self._step, *values)]])
         self._rows += 1
 
     def _write(self, rows: list[list[str]]) -> None:
+        """Write the rows whole or not at all, and start an `fsync` unless one is still running."""
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
         unwritten, start = text.getvalue().encode(), self._file.tell()
         try:

@@ -1,6 +1,9 @@
-"""A rig in use: one sample after another on the clock's beat, and the safe input at any end.
+"""The sample loop of a live plant (a rig), which `record`, `run` and `record_log` all drive.
 
-Sample k writes u at the tick k, and reads y at the tick k + 1.
+`Rig` is the sampled-data interface between a controller or a step test and the link to the plant.
+Sample k writes the input u at tick k of the clock, holds it (zero-order hold), and reads the
+outputs y and the disturbances d at tick k + 1. Every sample passes through the input limits and the
+interlocks. However the run ends, the user's safe input is written last.
 """
 
 import contextlib
@@ -35,15 +38,18 @@ from evaluation.commissioning.rigs.shutdown import Shutdown, late_reply_limit, s
 
 
 class Rig:
-    """Entering opens the link and moves nothing. Leaving writes the safe input.
+    """A live plant as a context manager: entering moves nothing, and leaving writes the safe input.
 
     Args:
-        on_row: Gets each sample's [u, y, d], with NaN for what is lost or unknown.
-        threaded: Call the link from another thread, so that a call that hangs is survived.
+        on_row: Called with each sample's [u, y, d], in which NaN marks a lost or unknown value.
+        dry_run: Only read, and write nothing to the plant, not even the safe input.
+        threaded: Call the link from a worker thread, so that a call that hangs can be abandoned.
 
     Attributes:
-        y: The last reading: outputs, and then disturbances.
-        delay: The longest time from a tick to the end of its write.
+        y: The last reading in the user's units: the outputs, followed by the disturbances.
+        samples, lost, overruns: The counts of all samples, of those with a failed write or reading,
+            and of those skipped because their time had passed already.
+        delay: The longest time from a tick to the end of its write, in seconds.
     """
 
     def __init__(
@@ -65,7 +71,7 @@ class Rig:
         self.describe(description)
 
     def describe(self, description: Description) -> None:
-        """Before the first sample, the outputs may still be described anew."""
+        """Set the description. Its outputs may be replaced until the first sample is taken."""
         self.description, self._interlocks = description, Interlocks(description)
         self.y: Array = np.full(len(description.measured), np.nan)
 
@@ -100,10 +106,18 @@ class Rig:
 
     @property
     def is_safe(self) -> bool:
+        """False if the rig has been left without confirming every safe input."""
         return not self._unconfirmed
 
     def sample(self, wanted: Array) -> Array:
-        """Apply an input, within its limits, and return the next reading."""
+        """Apply an input for one sample, and return the next reading `y`.
+
+        `wanted` is in the user's units, and is clipped to the limits and the rate limits.
+
+        Raises:
+            Stopped: `wanted` is not finite, an interlock has acted, a signal has come, or the PC
+                was suspended.
+        """
         if not np.isfinite(wanted).all():
             raise Stopped("The controller gave an input that is no finite number.")
         self._raise_if_stopped()
@@ -131,7 +145,12 @@ class Rig:
         return self.y
 
     def compute(self, function: Callable[..., Any], *arguments: Any, waits: bool = False) -> Any:
-        """Call a user's function. Unless it `waits`, one that hangs is given up as a link is."""
+        """Call a user's function, such as a controller, under the same guard as the link.
+
+        Raises:
+            Stopped: The function takes as long as a dead link (unless `waits` is set), or outlasts
+                a signal.
+        """
         rig = self.description
         seconds = max(rig.dead_after, LEAST_FAILURES * rig.step if rig.paced else rig.timeout)
         try:
@@ -141,7 +160,7 @@ class Rig:
             raise Stopped(self.signals.stop_reason or silent) from None
 
     def status(self, middle: str) -> str:
-        """One line: the time, the outputs, `middle`, and any trouble."""
+        """Return the status line: the time, the outputs, the text `middle`, and lost samples."""
         step = self.description.sample_time
         elapsed = timedelta(seconds=round(self.samples * step)) if step else f"{self.samples:,}"
         counts = {"lost": self.lost, "overruns": self.overruns}
@@ -149,7 +168,7 @@ class Rig:
         return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{fault}"
 
     def report(self) -> str:
-        """How the beat was kept, and how the rig was left."""
+        """Return the final report: how well the timing was kept, and how the rig was left."""
         summary = f"{self.samples:,} samples, {self.lost:,} lost"
         if self.description.paced:
             summary += f", {self.overruns:,} overruns"
@@ -168,11 +187,11 @@ class Rig:
         except LinkError as error:
             reason = self.signals.stop_reason or f"Cannot read {link}: {error}."
             raise InputError(f"{reason} Nothing was moved.") from None
-        # Waiting out a late reply keeps the writes in order, where the link itself does not.
+        # Unless the link keeps writes in order itself, that takes waiting out each late reply.
         link.timeout = description.timeout if link.keeps_order else late_reply_limit(description)
 
     def _write(self, wanted: Array) -> str:
-        """What went wrong, if anything. A write that failed may have arrived all the same."""
+        """Write the input, and return the fault or "". A failed write may still have arrived."""
         caller, begun = self._caller, time.perf_counter()
         values, heartbeat = self._actuators.send(wanted), (self.samples + 1) % HEARTBEAT_MODULUS
         earlier, fault = caller.abandoned, "interrupted"
@@ -192,10 +211,10 @@ class Rig:
         return fault
 
     def _read_back(self, tick: int) -> None:
-        """Now and then, and while one is wrong, check that the inputs hold what was written."""
+        """Check that the inputs hold what was written: periodically, and while one is wrong."""
         rig, actuators = self.description, self._actuators
         is_due = actuators.ignored_for.any() or self.samples % LEAST_FAILURES == 0
-        # It takes about as long as the write, and must not make the reading late.
+        # A read-back takes about as long as the write, and must not make the reading late.
         remaining = -self._clock.since(tick) if rig.paced else rig.timeout
         if self._link.is_read_back and is_due and remaining > 2 * self._latency:
             with contextlib.suppress(LinkError):
@@ -207,13 +226,14 @@ class Rig:
             )
 
     def _may_be_undone(self) -> bool:
-        """Whether a write that was given up may still reach the rig."""
+        """Whether an abandoned write may still reach the rig, and so overwrite the safe input."""
         seconds = min(late_reply_limit(self.description), self.description.safe_timeout)
         is_recent = time.perf_counter() < self._lost_write_at + seconds
         is_under_way = bool(self._hung_write and not self._hung_write.done())
         return is_under_way or (is_recent and not self._link.keeps_order)
 
     def _observe(self) -> str:
+        """Read the inputs in place of a write, for a dry run. Return the fault or ""."""
         try:
             self._actuators.observe(self._caller.call(self.description.timeout, self._link.held))
         except LinkError as error:
@@ -223,13 +243,14 @@ class Rig:
     def _read(self, seconds: float) -> list[Reading]:
         try:
             if self._caller.is_busy and self._caller.abandoned is not self._hung_write:
-                raise LinkError(NO_ANSWER)  # late reads in a row would crowd out the writes
+                raise LinkError(NO_ANSWER)  # queued late reads would crowd out the writes
             return self._caller.call(seconds, self._link.read)
         except LinkError as error:
             return [str(error)] * len(self.y)
 
     def _record(self, readings: list[Reading], fault: str) -> None:
-        if self._clock.suspended:  # the reading is not that of this row's time
+        """Pass a sample through the interlocks, count it, and hand its row to `on_row`."""
+        if self._clock.suspended:  # the reading does not belong to this row's time
             readings = ["the PC was suspended"] * len(readings)
         self.y = self._interlocks.update(readings, fault)
         self.samples += 1
@@ -238,7 +259,7 @@ class Rig:
             self._on_row(np.append(self._actuators.known, self.y))
 
     def _interruption(self) -> str:
-        """Why the run must end although the rig itself is sound; or empty."""
+        """Return why the run must end although the rig is healthy (suspension, signal), or ""."""
         if seconds := self._clock.suspended:
             return (
                 f"The PC was suspended for {seconds:,.0f} s, or its clock was set forward. "
@@ -251,9 +272,9 @@ class Rig:
             raise Stopped(reason)
 
     def _ramp_to_safe(self) -> None:
-        """Without a fault, there is time to keep to the rate limits."""
+        """Move to within one sample of the safe input at the rate limits, after an orderly end."""
         safe = gathered(self.description.inputs, "safe")[0]
-        # On a link that is not dead, one write in so many is taken.
+        # A link that is not dead accepts at least one write in every `max_failures`.
         limit = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.max_failures
         while self._actuators.samples_to_safe > 1:
             if self.samples > limit:

@@ -1,4 +1,10 @@
-"""A rig from a TOML file. docs/rig-files.md describes the format."""
+"""The reader of rig files: TOML files that describe a live plant and how to reach it.
+
+`ddpc-gym record` and `ddpc-gym run` start here. A file yields a `Description` (channels, limits and
+timing) and a `Link` (the driver for Python, a serial line, Modbus or OPC UA). Each TOML table is
+passed as keyword arguments to a function or a class, so the parameter names are the keys of the
+file and must not be renamed. docs/rig-files.md describes the format.
+"""
 
 import importlib
 import inspect
@@ -12,7 +18,10 @@ from evaluation.commissioning.rigs.description import Description, Input, Measur
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, Link, Wiring
 from evaluation.loading.toml_file import called, read_toml
 
+# This is the version of the rig-file format, against which a file's `format` key is checked.
 FORMAT = 1
+# Each kind of link has a module and a class. They are imported on demand, since most need optional
+# packages.
 _LINKS = {
     "python": ("python", "PythonFile"),
     "serial": ("serial_line", "SerialLine"),
@@ -21,14 +30,24 @@ _LINKS = {
     "opcua": ("opc_ua", "OpcUa"),
 }
 _KINDS = {"inputs": Input, "outputs": Output, "disturbances": Measured}
-# In seconds. Python on a PC keeps no shorter beat.
+# The sample time of a real-time rig is at least this many seconds, since Python on a PC cannot keep
+# a shorter one.
 _MIN_PACED_SAMPLE_TIME = 0.005
-# In seconds. It leaves time to give up a silent connection, and to make a new one.
+# By default a link is dead after failing for this many seconds. That leaves time to give up a
+# silent connection and to make a new one.
 _DEFAULT_DEAD_AFTER = 0.75 * BASE_TIMEOUT
 
 
 def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link]:
-    """The link is not opened yet. `real_time` paces a simulated rig too."""
+    """Read a rig file, and return the rig's description and its link, which is not yet open.
+
+    Args:
+        path: The TOML file.
+        real_time: Run even a simulated rig at its sample time, and not as fast as it can.
+
+    Raises:
+        InputError: The file cannot be read or is invalid, or its link needs a missing package.
+    """
     settings = read_toml(Path(path), "It is no rig's file.")
     check_format(path, settings.pop("format", FORMAT), FORMAT)
 
@@ -44,6 +63,7 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
         safe_timeout: float = BASE_TIMEOUT,
         on_alarm: str = "continue",
     ) -> tuple[Description, Link]:
+        """Validate the file's top-level keys, which are this function's parameters."""
         paced = not checks.flag("simulated", simulated) or real_time
         step = checks.number(
             "sample_time", sample_time, _MIN_PACED_SAMPLE_TIME if paced else 1e-9, 1e6
@@ -76,6 +96,7 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
 
 
 def _link_class(kind: Any) -> type[Link]:
+    """Import the class for the `kind` of a [link] table."""
     module, name = lookup("kind of link", kind, _LINKS)
     try:
         return getattr(importlib.import_module(f"{__package__}.links.{module}"), name)
@@ -87,7 +108,7 @@ def _link_class(kind: Any) -> type[Link]:
 
 
 def _read_channels(kind: str, tables: Any, link_class: type[Link]) -> tuple[list[Any], list[Any]]:
-    """The signals, and where the link finds each."""
+    """Return the signals of one kind, and each one's address on the link (its `place`)."""
     if not (isinstance(tables, list | tuple) and all(isinstance(t, dict) for t in tables)):
         raise InputError(f"Give each of the {kind} a table of its own, headed [[{kind}]].")
     signals, places = [], []

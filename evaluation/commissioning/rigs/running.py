@@ -1,4 +1,11 @@
-"""A saved controller on a rig."""
+"""The adapter that runs a saved predictive controller in closed loop on a live plant (a rig).
+
+`ddpc-gym run` uses it, and so does `record --controller`. `Regulator` loads the controller, and
+checks its channels, sample time and review verdict against the rig. It tightens the controller's
+input limits to the intersection with the rig's. At each sample it then makes one receding-horizon
+step of `agents.Loop`, with a preview of the set-point schedule. The loop is initialised at rest at
+the plant's present input and output, so the transfer is bumpless.
+"""
 
 import copy
 import warnings
@@ -16,13 +23,20 @@ from evaluation.commissioning.rigs.set_points import Schedule
 
 
 class Regulator:
-    """A saved controller in a `Loop`. It keeps to the limits of both the controller and the rig.
+    """A saved controller in an `agents.Loop`, within the limits of both the controller and the rig.
 
     Args:
-        force: Take a controller whose verdict is "stop".
+        path: The controller's file.
+        rig: The rig's channels, limits and timing.
+        schedule: The set-points to follow.
+        force: Accept, with a warning, a controller whose review gave the verdict "stop".
 
     Attributes:
-        set_point, wanted: The present set-point, and the input that was computed last.
+        set_point: The present set-point of each output; NaN before the first step.
+        wanted: The input that was computed last; NaN before the first step.
+
+    Raises:
+        InputError: The file holds no predictive controller, or one that does not suit the rig.
     """
 
     def __init__(self, path: FilePath, rig: Description, schedule: Schedule, force: bool) -> None:
@@ -41,7 +55,7 @@ class Regulator:
         self._is_outage, self._lost = False, 0
         self.set_point = np.full(len(rig.outputs), np.nan)
         self.wanted = np.full(len(rig.inputs), np.nan)
-        # A first step loads and sets up more than a sample has time for.
+        # Warm up on a copy, since a first step loads and sets up more than a sample has time for.
         with warnings.catch_warnings(action="ignore"):
             middle = gathered(rig.outputs, "min", "max").mean(axis=0)
             d = np.zeros(len(rig.disturbances)) if rig.disturbances else None
@@ -58,7 +72,11 @@ class Regulator:
 
     @property
     def reason_to_stop(self) -> str | None:
-        """A blind loop; or any alarm, if the rig file asks for that."""
+        """Why the run must stop, or None.
+
+        A loop that has lost its feedback (is blind) must stop, unless a link outage is the cause.
+        Any other alarm counts only if the rig file asks for that.
+        """
         if self._loop and self._loop.blind and not self._is_outage:
             return f"The loop is blind: {self._loop.blind}"
         if self.alarm and self._rig.stops_on_alarm:
@@ -66,17 +84,25 @@ class Regulator:
         return None
 
     def follow(self, schedule: Schedule) -> None:
-        """From the next step on. It may be called from another thread."""
+        """Switch to another schedule at the next step. Another thread may call this."""
         self._pending.append(schedule)
 
     def step(self, sample: int, u: Array, reading: Array, tells_input: bool = True) -> Array:
-        """The next input, given the one in force. It holds that until there is a whole reading."""
+        """Compute the next input. Until the first complete reading, `u` is returned unchanged.
+
+        Args:
+            sample: The number of samples since the start.
+            u: The input that the rig holds.
+            reading: The outputs followed by the disturbances, with NaN where lost.
+            tells_input: Whether the loop is told `u`. Otherwise it assumes that its own last input
+                was applied.
+        """
         y, d = np.split(reading, [len(self._rig.outputs)])
         disturbance = d if len(d) else None
         if self._loop is None:
             if np.isnan(reading).any():
                 return u
-            # Taking the rig to rest where it is lets the input start from where it is.
+            # Assume a steady state at the present values, so that the input starts without a bump.
             self._loop = agents.Loop(self.agent, u, y, d=disturbance)
             self._schedule.start_from(y)
         if self._outage_ends(reading):
@@ -92,10 +118,11 @@ class Regulator:
         return self.wanted
 
     def _outage_ends(self, reading: Array) -> bool:
-        """Readings that the link loses are judged by `dead_after`, and not by the loop's count.
+        """Track lost readings, and return whether an outage of the link has just ended.
 
-        The plant moves during a long outage, so the loop may take the first reading after it for
-        a spike, and count it as lost too.
+        An outage is judged by the rig's `dead_after`, and not by the loop's own count of lost
+        steps. The plant moves during a long outage, so the loop may take the first reading after it
+        for a spike, and count it as lost too.
         """
         was_outage, is_lost = self._is_outage, bool(np.isnan(reading).any())
         self._is_outage = is_lost or self._lost + 1 >= LONG_LOST
@@ -104,6 +131,7 @@ class Regulator:
 
 
 def _describe_mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
+    """Return how the controller's channels or sample time differ from the rig's, or ""."""
     channels = agent.channels
     for kind in ("inputs", "outputs", "disturbances"):
         names, present = getattr(channels, kind), getattr(rig, kind)
@@ -125,6 +153,7 @@ def _describe_mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
 
 
 def _check_verdict(agent: agents.PredictiveAgent, path: FilePath, force: bool) -> None:
+    """Refuse a controller whose review gave the verdict "stop"; with `force`, only warn."""
     if agent.verdict != "stop":
         return
     verdict = f'The verdict on {path} is "stop": its loop may not hold.'
@@ -153,7 +182,10 @@ def _check_sample_time(channels: Channels, rig: Description, path: FilePath) -> 
 
 
 def _tighten_limits(agent: agents.PredictiveAgent, rig: Description) -> None:
-    """A plan that knows the rig's limits does better than one that is cut to them."""
+    """Intersect the controller's input limits with the rig's.
+
+    A plan that is optimised within the rig's limits does better than one that is clipped to them.
+    """
     task, (low, high, rate) = agent.task, gathered(rig.inputs, "min", "max", "rate_max")
     limits = {
         "input_min": np.maximum(task.input_min, low),

@@ -1,4 +1,13 @@
-"""Between the user's units and the raw numbers of a link."""
+"""Scaling and quantisation between the user's units and the raw numbers of a live plant's link.
+
+Each channel has the affine map
+
+    value = scale * raw + offset
+
+`to_user_units` applies it to readings. `Actuator` inverts it for one input, and rounds to the
+nearest number that the device can store (an integer, a float or a decimal text) without crossing a
+limit. The sample loop and the shutdown use both for every read and write.
+"""
 
 import math
 
@@ -9,14 +18,21 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Input, gathered
 from evaluation.commissioning.rigs.links.base import Reading
 
-# Of an input's range. What a rig holds may differ so much from what it got, by its own rounding.
+# The value that a rig holds may differ from the one sent by this fraction of the input's range, to
+# allow for the rig's own rounding.
 _ROUNDING_TOLERANCE = 0.01
-# A raw range of fewer whole numbers is hardly stored as an integer.
+# An input whose raw range spans fewer counts than this is unlikely to be stored as an integer, so
+# rounding to a whole number does not excuse a difference.
 _MIN_COUNTS = 10
 
 
 def to_user_units(signals: list, readings: list[Reading]) -> tuple[Array, str]:
-    """The readings in the user's units, with NaN where there is no finite number; and why not."""
+    """Scale raw readings, one for each signal, to the user's units.
+
+    Returns:
+        The values, with NaN where a reading is missing or no usable number; and a message that
+        gives the reason for each NaN, or "".
+    """
     scale, offset = gathered(signals, "scale", "offset")
     raw = np.array([np.nan if isinstance(value, str) else value for value in readings])
     values = np.where(np.abs(raw) < 1e100, raw, np.nan) * scale + offset
@@ -29,10 +45,16 @@ def to_user_units(signals: list, readings: list[Reading]) -> tuple[Array, str]:
 
 
 class Actuator:
-    """An input in the type that the link stores. Rounding never takes it beyond a limit.
+    """The quantiser of one input, whose rounding never takes a value beyond a limit.
 
     Args:
-        digits: For a number that travels as text: it is rounded to so many digits of its range.
+        signal: The input, with its scaling and its limits.
+        dtype: The type in which the link stores the raw number.
+        digits: Set if the number travels as text. It is then rounded to this many digits below the
+            leading digit of its raw range, or of twice its rate limit if that is smaller.
+
+    Raises:
+        InputError: The type cannot hold the input's range, or cannot resolve it or its rate limit.
     """
 
     def __init__(self, signal: Input, dtype: np.dtype, digits: int | None = None) -> None:
@@ -55,20 +77,24 @@ class Actuator:
         self._counts = raw_limits[1] - raw_limits[0]
 
     def agrees(self, held: float, sent: float) -> bool:
-        """Whether the rig's own rounding explains what it holds, as to a whole raw number."""
+        """Whether the rig's own rounding explains the difference between `held` and `sent`.
+
+        Both are in the user's units. They may differ by `_ROUNDING_TOLERANCE` of the range, or by
+        less than one count if the rig holds a whole raw number.
+        """
         raw = self._to_raw(held)
         is_whole = self._counts >= _MIN_COUNTS and abs(raw - np.round(raw)) < 1e-6
         difference = round(abs(raw - self._to_raw(sent)), 9)
         return difference <= _ROUNDING_TOLERANCE * self._counts or bool(is_whole and difference < 1)
 
     def nearest(self, value: float, low: float, high: float) -> tuple[float, float]:
-        """The raw number for a value within [low, high], and the value that this stands for."""
+        """Quantise `value` within [low, high]. Return the raw number and its scaled value."""
         signal, dtype = self._signal, self._dtype
         value = min(max(value, low), high)
         exact, (raw_low, raw_high) = self._to_raw(value), sorted(map(self._to_raw, (low, high)))
         if self._decimals is not None:
             per_unit = 10**self._decimals
-            # A limit that lies on the grid but for round-off can be reached.
+            # Rounding to 6 decimals keeps a limit reachable that misses the grid only by round-off.
             first, last = (
                 np.ceil(round(raw_low * per_unit, 6)),
                 np.floor(round(raw_high * per_unit, 6)),

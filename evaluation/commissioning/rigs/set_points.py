@@ -1,4 +1,14 @@
-"""Where the outputs should be: at one set-point, on a schedule, or at what was typed last."""
+"""Set-point schedules for a live plant: a constant, a line typed by the operator, or a table.
+
+`ddpc-gym run` builds a `Schedule`, and the controller evaluates it over its prediction horizon,
+which gives it a preview of coming changes. Each output has knots (t_i, r_i) of time and set-point.
+Between two knots the set-point is either held (zero-order hold) or ramped:
+
+    r(t) = r_i + (r_{i+1} - r_i) (t - t_i) / (t_{i+1} - t_i)
+
+The private functions read a schedule from a text file or a workbook. They find the time column and
+its unit by heuristics on the headings, and refuse whatever is ambiguous.
+"""
 
 import warnings
 
@@ -16,20 +26,23 @@ from evaluation.commissioning.logs.timing import short_stamps
 from evaluation.commissioning.logs.timing.sampling import may_be_time
 from evaluation.commissioning.rigs.description import Output
 
-_ROUND_OFF = 1e-9  # seconds
-# Stamps such as 08:30:00 that start this late or later may be times of day.
+# A row takes effect this many seconds early, so that round-off cannot delay it by a sample.
+_ROUND_OFF = 1e-9
+# Time stamps that start at this many seconds or later, such as 08:30:00, may be times of day and
+# are refused.
 _LATEST_FIRST_STAMP = 3600.0
 _HEADINGS = "Head it time, for seconds, or as in time [min]; the units are ms, s, min, h and d."
 
 
 class Schedule:
-    """The outputs' set-points over time.
+    """The set-points of a rig's outputs as a function of time.
 
     Args:
-        times: Each row's time, in seconds from the start. They never fall.
-        values: The set-points, by (row, output). NaN leaves that output out of the row.
-        ramp: Each set-point goes linearly from one of its rows to its next, and two rows with
-            one time make a step. Otherwise it holds until its next row. After the last it holds.
+        outputs: The outputs, within whose bands the set-points must lie.
+        times: Each row's time, in seconds from the start, in non-decreasing order.
+        values: The set-points, of shape (rows, outputs). NaN leaves an output out of that row.
+        ramp: Interpolate each set-point linearly between its rows; two rows with the same time then
+            make a step. Otherwise it holds until its next row. It always holds after the last.
     """
 
     def __init__(
@@ -48,13 +61,14 @@ class Schedule:
 
     @classmethod
     def constant(cls, outputs: list[Output], values: ArrayLike | None) -> "Schedule":
+        """Return a constant schedule. If `values` is None, the outputs stay where they start."""
         if values is None:
             return cls(outputs, [0.0], [[np.nan] * len(outputs)])
         return cls(outputs, [0.0], [checks.per_channel("The set-point", values, len(outputs))])
 
     @classmethod
     def typed(cls, outputs: list[Output], line: str) -> "Schedule":
-        """From "50", "50, 40" or "temp = 50"."""
+        """Parse an operator's line, such as "50", "50, 40" or "temp = 50", as new set-points."""
         name, equals, numbers = line.rpartition("=")
         chosen = [o for o in outputs if not equals or o.name.casefold() == name.strip().casefold()]
         try:
@@ -70,9 +84,9 @@ class Schedule:
 
     @classmethod
     def read(cls, outputs: list[Output], path: FilePath, ramp: bool = False) -> "Schedule":
-        """The schedule in a file, with a column for the time and one for each output.
+        """Read a schedule from a file with a column for the time and one for each output.
 
-        An empty cell leaves that output out of its row. Any other that is no number is refused.
+        An empty cell leaves that output out of its row. Any other non-numeric cell is refused.
         """
         try:
             table = read_table(path, [o.name for o in outputs], None, None, is_strict=True)
@@ -100,15 +114,15 @@ class Schedule:
             raise InputError(f"Cannot use the schedule {path}: {error}") from None
 
     def start_from(self, present: Array) -> None:
-        """Put the set-points of time 0 at `present`. Each holds or ramps up to its first row."""
+        """Set the initial set-points, from which each output holds or ramps until its first row."""
         self._values[0] = present
 
     def at(self, times: Array) -> Array:
-        """The set-points by (time, output), for times in seconds from the start."""
+        """Return the set-points, of shape (times, outputs), at times in seconds from the start."""
         return np.stack([self._profile(values, times) for values in self._values.T], axis=-1)
 
     def _profile(self, values: Array, times: Array) -> Array:
-        """One output's set-points at the `times`, from its column of `values`."""
+        """Evaluate one output's set-point at `times`, given its column of the schedule."""
         has_row = np.append(True, ~np.isnan(values[1:]))
         knots, values = self._times[has_row], values[has_row]
         last = (knots.searchsorted(times + _ROUND_OFF, "right") - 1).clip(min=0)
@@ -121,7 +135,7 @@ class Schedule:
 
 
 def _set_point_column(table: Table, output: Output) -> Column:
-    """An output's column, if it holds numbers in that output's unit."""
+    """Find an output's column, and check that it holds numbers in that output's unit."""
     if not table.mentions(output.name):
         found = ", ".join(repr(column.names[0]) for column in table.columns[:40] if column.names)
         raise InputError(
@@ -143,7 +157,7 @@ def _set_point_column(table: Table, output: Output) -> Column:
 
 
 def _read_times(table: Table, taken: list[Column]) -> Array:
-    """Each row's time in seconds, from the column whose heading names a time most plainly."""
+    """Return each row's time in seconds, from the column that is most clearly headed as a time."""
     candidates = [c for c in table.columns if may_be_time(c) and not any(c is t for t in taken)]
     if not candidates:
         raise InputError(f"It needs a column named time. {_HEADINGS}")
@@ -152,7 +166,7 @@ def _read_times(table: Table, taken: list[Column]) -> Array:
     times = _to_seconds(first)
     for rival in rivals:
         other = _to_seconds(rival)
-        # One may be the other, rounded in a longer unit.
+        # Two time columns may be the same, with one of them rounded in a longer unit.
         if other.shape != times.shape or not np.allclose(other, times, 0.02, equal_nan=True):
             raise InputError(
                 f"Both {_heading(first)} and {_heading(rival)} may be the time, and they differ. "
@@ -162,7 +176,7 @@ def _read_times(table: Table, taken: list[Column]) -> Array:
 
 
 def _heading_rank(column: Column) -> tuple[bool, bool]:
-    """Ranks "time [s]" above T_min or "minutes", and those above "hold time"."""
+    """Return a sort key: "time [s]" ranks above T_min or "minutes", and those above "hold time"."""
     is_understood = units.is_plain_time(_heading(column)) or bool(seconds_in(column.time_unit))
     return _heading(column).casefold().startswith("time") or _heading(column) == "t", is_understood
 
@@ -172,7 +186,7 @@ def _heading(column: Column) -> str:
 
 
 def _to_seconds(column: Column) -> Array:
-    """A time column's values in seconds. A heading that is only "time" means seconds."""
+    """Convert a time column to seconds. A plain heading such as "time" means seconds."""
     name = _heading(column)
     if column.fault:
         raise InputError(f"In {name}, {column.fault}")
@@ -188,7 +202,7 @@ def _to_seconds(column: Column) -> Array:
 
 
 def _stamps_to_seconds(column: Column) -> Array:
-    """Stamps such as 0:05:00 in seconds, if they can only be times since the start."""
+    """Convert stamps such as 0:05:00 to seconds, provided they can only be elapsed times."""
     name, times = _heading(column), column.values
     if column.as_minutes is not None:
         if (is_minutes := short_stamps.headed_as_minutes(column)) is None:

@@ -1,4 +1,10 @@
-"""The one way in which a rig is left: write each input's safe value until the rig confirms it."""
+"""The fail-safe shutdown of a live plant: write each input's safe value until it is confirmed.
+
+`Rig` runs `Shutdown` at every end of a test or a run, be it normal, an exception or a signal. The
+method is a retry loop with a deadline. A safe value counts as confirmed when the rig has
+acknowledged the write, a read-back (where one is possible) shows no other value, and no earlier
+write can still arrive and overwrite it. `shutdown_report` tells the operator the result.
+"""
 
 import time
 from collections.abc import Callable
@@ -9,21 +15,22 @@ from evaluation.commissioning.rigs.calls import GRACE_PERIOD, Caller
 from evaluation.commissioning.rigs.description import Description, listed
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, NO_ANSWER, Link, Reading
 
-# Seconds between two rounds of tries.
+# The shutdown pauses for this many seconds between two rounds of attempts.
 _RETRY_PAUSE = 0.05
-# Of `late_reply`: the wait in a quick round, on a link whose replies are fast.
+# A quick round waits for each reply for this fraction of the minimum `late_reply_limit`, or longer
+# if the link has been slow.
 _QUICK_FRACTION = 1 / 8
 _OVERTAKEN = "an earlier write is still under way, and may undo it"
 
 
 def late_reply_limit(rig: Description) -> float:
-    """The seconds after which a request that got no reply is taken to be lost for good."""
+    """Return the time in seconds after which an unanswered request is taken to be lost for good."""
     minimum = min(rig.safe_timeout, BASE_TIMEOUT) / 2
     return max(minimum, rig.timeout) if rig.timeout < float("inf") else minimum
 
 
 def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
-    """Tell the user how the rig was left. `unconfirmed` is the result of `Shutdown.run`."""
+    """Return the message on how the rig was left. `unconfirmed` is what `Shutdown.run` gave."""
     values = [listed([signal], [signal.safe]) for signal in actuators.inputs]
     safe = ", ".join(value for index, value in enumerate(values) if index not in unconfirmed)
     if not unconfirmed:
@@ -38,15 +45,16 @@ def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
 
 
 class Shutdown:
-    """Tries the inputs in rounds, each on its own, until all are confirmed or `safe_timeout` ends.
+    """Rounds of writes of the safe input, until all inputs are confirmed or `safe_timeout` ends.
 
-    The first round waits only briefly for each reply, so that a silent input holds up no other.
-    The last one begins at the deadline, so that a rig that has recovered by then is reached.
+    Each input is written on its own where the link allows that. The first round waits only briefly
+    for each reply, so that a silent input holds up no other. The last round begins at the deadline,
+    so that a rig that has recovered by then is still reached.
 
     Args:
-        latency: The seconds that a write has taken lately.
-        may_be_undone: Whether an earlier write may still arrive. While one may, a confirmation
-            does not count, and the safe value is written again afterwards.
+        latency: The duration of the last successful write, in seconds.
+        may_be_undone: Tells whether an earlier write may still arrive. While one may, a
+            confirmation does not count, and the safe value is written again afterwards.
     """
 
     def __init__(
@@ -68,7 +76,7 @@ class Shutdown:
         self._last_held: dict[int, Reading] = {}
 
     def run(self) -> dict[int, str]:
-        """The inputs whose safe value the rig has not confirmed, by index, each with the reason."""
+        """Write the safe input. Return the reason for each input left unconfirmed, by its index."""
         self._link.interrupted.set()
         self._caller.wait(GRACE_PERIOD)
         self._run_round(self._quick_timeout)
@@ -80,6 +88,7 @@ class Shutdown:
         return self._unconfirmed
 
     def _run_round(self, seconds: float) -> None:
+        """Write and read back each input that is still due, waiting `seconds` for each reply."""
         link, unconfirmed, is_provisional = self._link, self._unconfirmed, self._may_be_undone()
         due = [i for i, why in unconfirmed.items() if not (is_provisional and why == _OVERTAKEN)]
         safe = self._actuators.safe
@@ -100,9 +109,9 @@ class Shutdown:
                 del unconfirmed[index]
 
     def _read_back(self, taken: list[int]) -> dict[int, Reading]:
-        """What the rig last said that these inputs hold. It may acknowledge a write and ignore it.
+        """Read back the inputs in `taken`, since a rig may acknowledge a write and yet ignore it.
 
-        A read-back that fails leaves an earlier one in force.
+        Returns the latest raw value by index. If a read-back fails, an earlier one stays in force.
         """
         readable = [i for i in taken if self._actuators.is_readable[i] and not self._link.echoes]
         if readable and isinstance(
@@ -114,11 +123,11 @@ class Shutdown:
         return {index: self._last_held[index] for index in readable if index in self._last_held}
 
     def _try_call(self, seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The result of a call to the link, or as text why there is none."""
+        """Call the link and return the result, or the reason as a string if the call fails."""
         link, caller = self._link, self._caller
         if link.can_interrupt:
             caller.wait(self._deadline - time.perf_counter())
-            if caller.is_busy:  # the link is for one thread at a time
+            if caller.is_busy:  # only one thread at a time may use the link
                 return NO_ANSWER
             link.interrupted.clear()
         link.timeout = seconds

@@ -1,4 +1,10 @@
-"""Record a log of a rig by a step test that ends itself."""
+"""`record_log`: an automatic step test on a plant that is given as a Python function.
+
+This is the Python counterpart of `ddpc-gym record`, and the first stage of commissioning: the log
+that it returns is the identification data for `design_controller`. The module only joins the parts.
+It wraps the user's function in a `Rig`, which enforces the limits and writes the safe input at the
+end, lets `StepTest` choose the steps, and turns the rows into a `Log`.
+"""
 
 import math
 import signal
@@ -53,21 +59,46 @@ def record_log(
     seed: int = 0,
     progress: bool = True,
 ) -> Log:
-    """Step a rig's inputs so that its outputs cover a band, until a design has what it needs.
+    """Run a step test on a plant, and return the log that a controller design needs.
 
-    If the test cannot do that, it warns of the reason, which the log's `notes` hold too.
+    The test steps the inputs so that the outputs cover a band, refits a rough model after each
+    step, and ends by itself once further steps would add little. If it falls short or is stopped,
+    as by a trip limit, it warns of the reason, which the log's `notes` hold too. The safe input is
+    applied at every end. An exception or a signal takes its usual course after that.
+
+    Limits are in the plant's own units. Each is one number for all channels, or one per channel.
 
     Args:
-        sample: Applies an input for one sample, and returns the outputs; NaN or None if lost. On
-            a real rig, it keeps the beat itself.
-        u: The input at which the rig rests now.
-        output_min, output_max: The band to cover, and to stay in.
-        controller: For an unstable plant: gives an input for a reading. The steps are added to it.
-        safe: The last input, also after an exception or a signal. By default `u`.
-        rate_max: The largest change of an input in one sample.
-        trip_min, trip_max: A reading beyond these ends the test.
-        inputs, outputs, sample_time: Names and seconds, for the log.
-        out: A new CSV file, which gets each row at once.
+        sample: A function that applies an input of shape (inputs,) for one sample, and returns the
+            outputs, of shape (outputs,); NaN or None marks a lost reading. On a real plant it must
+            wait for the sample time itself.
+        u: The input at which the plant is at rest, one number per input.
+        input_min: The hard lower limit of the inputs.
+        input_max: The hard upper limit of the inputs.
+        output_min: The lower edge of the band that the outputs should cover and stay in.
+        output_max: The upper edge of that band.
+        controller: A stabilising controller for an unstable plant: a function from the outputs to
+            the input. The steps are added to its result.
+        safe: The input to apply last, also after an exception or a signal. The default is `u`.
+        rate_max: The largest change of an input in one sample. An emergency stop ignores it.
+        trip_min: A reading below this ends the test at once. It must not exceed `output_min`.
+        trip_max: A reading above this ends the test at once. It must be at least `output_max`.
+        inputs: The inputs' names in the log. The default is "input 1", "input 2" and so on.
+        outputs: The outputs' names in the log. The default is "output 1" and so on.
+        sample_time: The sample time in seconds, for the log. By default time is counted in samples.
+        max_samples: The number of samples after which the test is cut short.
+        out: The path of a new CSV file, to which each row is written as soon as it is measured.
+        seed: The seed for the random order of the levels that the test visits.
+        progress: Whether to show a status line on standard error.
+
+    Returns:
+        The log, with the inputs' limits. Short runs of lost readings are interpolated, and longer
+        ones split it into several experiments.
+
+    Raises:
+        InputError: An argument is invalid, `out` exists or cannot be created, or the plant gave no
+            complete reading.
+        DDPCError: A row cannot be written to `out`, as on a full disk.
     """
     start = np.atleast_1d(checks.finite("u", u))
     if start.ndim > 1 or not callable(sample) or not (controller is None or callable(controller)):
@@ -86,8 +117,8 @@ def record_log(
         measured = _build_signals(Output, "output", outputs, count, band)
         return Description(driven, measured, sample_time=sample_time)
 
-    # All that can be refused is, before the rig is touched. Only a reading tells how many outputs
-    # there are, so until the first one the names and the band stand in for that.
+    # Validate as much as possible before the plant is touched. Only a reading tells how many
+    # outputs there are, so until the first one that number comes from the names or the band.
     counts = [checks.numbers(f"output {key}", value).size for key, value in band.items()]
     provisional = describe_rig(max(counts) if outputs is None else np.size(outputs))
     file = None if out is None else LogFile(free_path(out, ""), provisional, {})
@@ -104,6 +135,7 @@ def record_log(
     rig = Rig(provisional, link, store_row, threaded=False)
 
     def conduct() -> list[str]:
+        """Take a first sample to learn the number of outputs, and then run the test."""
         reading = rig.compute(sample, start.copy())
         if reading is not None:
             rig.describe(describe_rig(np.size(reading)))
@@ -112,11 +144,11 @@ def record_log(
             file.describe(rig.description)
         test = StepTest(rig, controller and partial(rig.compute, controller), seed, sample_limit)
         with StatusLine(test.status) if progress else nullcontext():
-            first.append(reading)  # it is the log's first row, and the rig has had that input
+            first.append(reading)  # replayed as the first row: the plant has had that input
             try:
                 return test.conduct()
             finally:
-                first.clear()  # or it would stand in for the safe input
+                first.clear()  # or the replay would swallow the write of the safe input
 
     with file or nullcontext():
         notes = _run_safely(rig, conduct)
@@ -129,7 +161,10 @@ def record_log(
 
 
 def _run_safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
-    """The test's notes. An exception or a signal takes its usual course once the rig is safe."""
+    """Open the rig, run the test and return its notes.
+
+    An exception or a signal takes its usual course once the safe input has been written.
+    """
     try:
         try:
             with rig:
@@ -153,6 +188,7 @@ def _build_signals(
     count: int,
     limits: dict[str, Any],
 ) -> list[Any]:
+    """Build `count` inputs or outputs with `make`, from their names and per-channel limits."""
     numbered = [f"{kind} {number + 1}" for number in range(count)]
     names = numbered if names is None else [names] if isinstance(names, str) else list(names)
     if len(names) != count:
@@ -165,6 +201,7 @@ def _build_signals(
 
 
 def _as_log(rows: Array, rig: Description, sampling: Sampling | None, notes: list[str]) -> Log:
+    """Turn rows of [u, y] into a `Log`: interpolate short losses, and split it at longer ones."""
     names = rig.channels
     if not (len(rows) and np.isfinite(rows).all(axis=1).any()):
         raise InputError(f"The rig gave no whole reading. {' '.join(notes)}")

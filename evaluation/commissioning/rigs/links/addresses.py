@@ -1,4 +1,9 @@
-"""One name for a device, however a rig file spells it."""
+"""Canonical names for devices, however a rig file spells them.
+
+The links use these names for the inter-process locks that keep two commands from driving the same
+plant. "localhost" and "127.0.0.1" must give one name, and so must a serial port and a symbolic link
+to it.
+"""
 
 import ipaddress
 import os
@@ -6,7 +11,10 @@ import socket
 
 
 def of_host(host: str, port: int) -> str:
-    """A host's least IP address and the port. A name that cannot be resolved stands for itself."""
+    """Return "address:port" with the host's lowest IP address, preferring IPv4.
+
+    A host name that cannot be resolved is used as it is, in lower case.
+    """
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         addresses = [ipaddress.ip_address(entry[4][0]) for entry in found]
@@ -16,5 +24,5 @@ def of_host(host: str, port: int) -> str:
 
 
 def of_file(path: str | os.PathLike[str]) -> str:
-    """The real path of a file or serial port, without symbolic links."""
+    """Return the real path of a file or serial port, with symbolic links resolved."""
     return os.path.normcase(os.path.realpath(path) if os.path.lexists(path) else path)

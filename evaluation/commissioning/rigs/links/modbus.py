@@ -1,4 +1,10 @@
-"""A rig's registers over Modbus: TCP, or RTU on a serial line."""
+"""The links that read and write a live plant's registers over Modbus TCP or Modbus RTU.
+
+A rig file selects them with `kind = "modbus"` or `"modbus-rtu"`. This process is the Modbus client
+(master), through pymodbus. Each channel is a 16, 32 or 64-bit number in one or more registers. It
+has a request of its own, and so fails on its own. An optional heartbeat register gets a counter
+after each accepted write, for a watchdog in the device.
+"""
 
 import time
 from collections.abc import Callable
@@ -40,7 +46,15 @@ WordOrder = Literal["big", "little"] | None
 
 
 class Modbus(Link):
-    """What TCP and RTU share. Each register has a request of its own, and fails on its own."""
+    """The behaviour that Modbus TCP and RTU share. A subclass sets `_client` first.
+
+    Args:
+        device: The device's Modbus address (unit identifier).
+        word_order: "big" if the high word of a value comes first, or "little". It is required for
+            any type beyond 16 bits.
+        heartbeat: The address of the holding register for the heartbeat counter, or None.
+        write_function: The function code that writes a single register: 6 or 16.
+    """
 
     is_read_back = True
     _client: TcpClient | RtuClient
@@ -64,6 +78,7 @@ class Modbus(Link):
         return Register(checks.count("register", register, 0, 65535), type, table)
 
     def wire(self, wiring: Wiring) -> None:
+        """Store the registers. Refuse read-only inputs, overlaps and a missing word order."""
         super().wire(wiring)
         self.types = [np.dtype(register.type) for register in wiring.inputs]
         written, registers = wiring.inputs + self._heartbeat, wiring.inputs + wiring.measured
@@ -82,7 +97,7 @@ class Modbus(Link):
                 'Give [link] a word_order: "big" if the high word of a value comes first, or '
                 '"little". The wrong one gives wrong numbers and no error.'
             )
-        # The library's own limit, on a reply that comes in pieces.
+        # This is pymodbus's own timeout, which applies to a reply that comes in pieces.
         self._client.transaction.comm_params.timeout_connect = max(wiring.timeout, BASE_TIMEOUT)
 
     def open(self) -> None:
@@ -108,6 +123,7 @@ class Modbus(Link):
         self._client.close()
 
     def _attempt(self, action: Callable[..., float], register: Register, *value: Any) -> Reading:
+        """Read or write one register, and return the reason as text if that fails."""
         try:
             return action(register, *value)
         except LinkError as error:
@@ -123,7 +139,11 @@ class Modbus(Link):
         return self._decode(words, register)
 
     def _write(self, register: Register, value: float) -> float:
-        """The value that the device confirms. Only function 6 echoes it."""
+        """Write one value, and return the value that the device confirms.
+
+        Only function 6 echoes the value. If the device refuses that function as illegal, function
+        16 is used from then on.
+        """
         number = np.dtype(register.type).type(value).item()
         words = self._client.convert_to_registers(number, *self._encoding(register))
         if len(words) == 1 and self._write_function == Function.WRITE_SINGLE:
@@ -146,7 +166,7 @@ class Modbus(Link):
         return time.perf_counter() < self._deadline and not self.interrupted.is_set()
 
     def _request(self, function: int, register: Register, **fields: Any) -> Any:
-        """The response to one request, which may be an exception response."""
+        """Send one request, and return its response, which may be an exception response."""
         if self.interrupted.is_set():
             raise LinkError(NO_ANSWER)
         client, was_open = self._client, self._client.connected
@@ -173,10 +193,12 @@ class Modbus(Link):
         return response
 
     def _drop_request(self) -> None:
-        """Give up a request that got no answer."""
+        """Clean up after a request that got no answer. By default there is nothing to do."""
 
 
 class ModbusTcp(Modbus):
+    """A Modbus TCP link. The parameters are the keys of the rig file's [link] table."""
+
     def __init__(
         self,
         host: str,
@@ -204,6 +226,8 @@ class ModbusTcp(Modbus):
 
 
 class ModbusRtu(Modbus):
+    """A Modbus RTU link on a serial line. The parameters are the keys of the [link] table."""
+
     def __init__(
         self,
         port: str,

@@ -1,4 +1,10 @@
-"""The clients of pymodbus, with a wait for the reply that another thread can end."""
+"""Subclasses of pymodbus's TCP and serial clients whose wait for a reply can be interrupted.
+
+The stock clients block until their timeout, which would delay the safe input when a live plant must
+be stopped. These poll for the first byte of the reply instead, and ask the callback `keeps_waiting`
+between polls. The Modbus link sets that callback. It returns False once the request's deadline has
+passed, or another thread has interrupted the link.
+"""
 
 import select
 import time
@@ -9,12 +15,12 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, POLL_INTERVAL, LinkError
 
-# In seconds. A byte takes about so long at 9,600 baud.
+# The serial port is polled at this interval in seconds, about the time of one byte at 9,600 baud.
 _BYTE_TIME = 0.001
 
 
 class TcpClient(ModbusTcpClient):
-    """`keeps_waiting` is asked while no byte of the reply has come."""
+    """A Modbus TCP client that gives up waiting for a reply once `keeps_waiting` is false."""
 
     keeps_waiting: Callable[[], bool]
 
@@ -26,12 +32,12 @@ class TcpClient(ModbusTcpClient):
 
 
 class RtuClient(ModbusSerialClient):
-    """`keeps_waiting` is asked while no byte of the reply has come."""
+    """A Modbus RTU client that gives up waiting for a reply once `keeps_waiting` is false."""
 
     keeps_waiting: Callable[[], bool]
 
     def connect(self) -> bool:
-        """Open the port, or say why not. pymodbus would only log the reason."""
+        """Open the port, or raise `LinkError` with the reason, which pymodbus would only log."""
         line = self.comm_params
         try:
             self.socket = self.socket or serial.Serial(

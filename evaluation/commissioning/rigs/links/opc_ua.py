@@ -1,4 +1,10 @@
-"""A rig's nodes on an OPC UA server."""
+"""The link that reads and writes a live plant's nodes on an OPC UA server, such as a PLC.
+
+A rig file selects it with `kind = "opcua"`. Each channel is one node, and the link polls them with
+the Read and Write services. The asyncua client runs on an event loop in a background thread, and
+the synchronous methods wait for it with a timeout. A request that fails drops the connection, and
+the next one reconnects.
+"""
 
 import asyncio
 import contextlib
@@ -36,17 +42,28 @@ from evaluation.commissioning.rigs.links.opc_ua_client import (
 )
 
 _URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
+# These are the NumPy types of the OPC UA data types that can be written.
 _TYPES = {"Double": "f8", "Float": "f4", "SByte": "i1", "Byte": "u1", "Boolean": "?"}
 _TYPES |= {
     f"{kind}{bits}": f"{kind}{bits}".lower() for kind in ("Int", "UInt") for bits in (16, 32, 64)
 }
-# In milliseconds. A PLC has few sessions, and a killed process leaves one open for so long.
+# The server is asked to end an idle session after this many milliseconds. A PLC has few sessions,
+# and a killed process leaves its own open until then.
 _SESSION_TIMEOUT = 30_000
-# In seconds. On a silent connection, closing the session would hold up the next attempt.
+# Closing a session may take this many seconds. On a silent connection, a longer wait would hold up
+# the next attempt.
 _DISCONNECT_TIMEOUT = 0.3
 
 
 class OpcUa(Link):
+    """An OPC UA link. The parameters are the keys of the rig file's [link] table.
+
+    `security` is "none", "sign" or "encrypt"; the last two need both certificates and the key.
+    `password_env` and `key_password_env` name environment variables that hold the passwords.
+    `heartbeat` is a node that gets a counter after each accepted write, or toggles if it is
+    Boolean.
+    """
+
     is_read_back = True
 
     def __init__(
@@ -107,6 +124,7 @@ class OpcUa(Link):
         return [f"{server} {node.Identifier}" for node in self.wiring.inputs]
 
     def open(self) -> None:
+        """Start the event loop, connect, and look up the data type of each node to be written."""
         self._loop.start()
         self._variants = [
             self._run(self._variant_type(n)) for n in self.wiring.inputs + self._heartbeat
@@ -149,6 +167,10 @@ class OpcUa(Link):
             self._loop.stop()
 
     def _run(self, request: Coroutine[Any, Any, Any]) -> Any:
+        """Run a request on the event loop and wait for it, unless the link is interrupted.
+
+        Any failure but an `InputError` disconnects, and becomes a `LinkError` without passwords.
+        """
         if self.interrupted.is_set():
             request.close()
             raise LinkError(NO_ANSWER)
@@ -161,7 +183,7 @@ class OpcUa(Link):
             return future.result()
         except InputError:
             raise
-        except Exception as error:  # of sockets, asyncio, status codes or ciphers
+        except Exception as error:  # from sockets, asyncio, status codes or ciphers
             self._loop.post(self._disconnect())
             reason = str(error) or type(error).__name__
             reason = NO_ANSWER if isinstance(error, TimeoutError) else reason
@@ -170,14 +192,15 @@ class OpcUa(Link):
             raise LinkError(reason) from None
 
     async def _with_timeout(self, request: Coroutine[Any, Any, Any]) -> Any:
-        """A request's result within `timeout`, which does not count the time to connect."""
+        """Connect if need be, then await a request for `timeout`, which excludes the connecting."""
         with contextlib.closing(request):
             await self._ensure_client()
             return await asyncio.wait_for(request, self.timeout)
 
     async def _ensure_client(self) -> Client:
+        """Return the connected client, and first make a new connection if there is none."""
         if self._client is None:
-            # The library's own waits, for each step of connecting and for its watchdog.
+            # These are asyncua's own timeouts, for each step of connecting and for its watchdog.
             seconds = max(self.wiring.timeout, BASE_TIMEOUT / 2)
             client = Client(self._url, timeout=seconds, watchdog_intervall=2 * seconds)
             client.name, client.session_timeout = "ddpc-gym", _SESSION_TIMEOUT
@@ -195,7 +218,7 @@ class OpcUa(Link):
         return self._client
 
     def _resolve(self, node: ua.NodeId) -> ua.NodeId:
-        """The node with the server's index in place of a namespace's URI."""
+        """Return the node id with the server's namespace index in place of a namespace URI."""
         if (uri := _namespace_uri(node)) is None:
             return node
         for spelling in (uri, unquote(uri)):
@@ -214,7 +237,7 @@ class OpcUa(Link):
             client.disconnect_socket()
 
     async def _variant_type(self, node: ua.NodeId) -> ua.VariantType:
-        """A node's own type, which is the only one in which a server takes a value."""
+        """Look up a node's data type, which is the only one in which a server accepts a value."""
         found = (await self._ensure_client()).get_node(self._resolve(node))
         try:
             variant = await found.read_data_type_as_variant_type()
@@ -253,6 +276,7 @@ def _namespace_uri(node: ua.NodeId) -> str | None:
 
 
 def _to_reading(node: ua.NodeId, data: ua.DataValue) -> Reading:
+    """Convert a node's value by its status: a number if good, `Uncertain`, or else the reason."""
     value, status = data.Value and data.Value.Value, data.StatusCode
     number = float(value) if isinstance(value, int | float) else None
     if status is None or status.is_good():

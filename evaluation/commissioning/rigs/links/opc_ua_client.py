@@ -1,4 +1,9 @@
-"""Secure and connect an OPC UA client."""
+"""The credentials, security and connection set-up of the OPC UA link to a live plant.
+
+`OpcUa` uses these helpers to prepare each asyncua client. Messages can be signed, or signed and
+encrypted, with X.509 certificates. The server's certificate is pinned: the client talks to no
+server with another one. Passwords come from environment variables, and never from the rig file.
+"""
 
 import asyncio
 import os
@@ -13,6 +18,7 @@ from cryptography import x509
 from ddpc_gym import InputError
 from evaluation.commissioning.rigs.links.base import check_text
 
+# The keys of these two tables are the values that a rig file may give for `security` and `policy`.
 SECURITY_MODES = {
     "sign": ua.MessageSecurityMode.Sign,
     "encrypt": ua.MessageSecurityMode.SignAndEncrypt,
@@ -24,7 +30,10 @@ SECURITY_POLICIES = {
 
 
 def read_password(key: str, variable: str | None) -> str:
-    """The message leaves the name out: it may be the password itself, by mistake."""
+    """Return the password in the environment variable that the rig file's `key` names, or "".
+
+    The error message leaves out the variable's name, which may by mistake be the password itself.
+    """
     if variable is not None and not os.environ.get(check_text(key, variable)):
         raise InputError(
             f"{key} must name an environment variable that holds the password. Set it."
@@ -35,6 +44,18 @@ def read_password(key: str, variable: str | None) -> str:
 async def secure_client(
     client: Client, files: list[Path], key_password: str, policy: Any, mode: Any
 ) -> None:
+    """Set up a client's signing or encryption, before it connects.
+
+    Args:
+        client: The client to set up.
+        files: The client's certificate, its private key, and the server's certificate.
+        key_password: The password of a locked private key, or "".
+        policy: A value of `SECURITY_POLICIES`.
+        mode: A value of `SECURITY_MODES`.
+
+    Raises:
+        InputError: A file cannot be used.
+    """
     own, key, server = map(str, files)
     try:
         extensions = (await uacrypto.load_certificate(own)).extensions
@@ -51,7 +72,10 @@ async def secure_client(
 
 
 async def connect_client(client: Client) -> None:
-    """If the socket closes before its first message, asyncua alone would wait out its timeout."""
+    """Connect a client, and raise `ConnectionError` promptly if the server closes the socket.
+
+    If the socket closes before its first message, asyncua alone would wait out its timeout.
+    """
     connecting, was_closed = asyncio.ensure_future(client.connect()), False
     try:
         while not (await asyncio.wait([connecting], timeout=0.02))[0]:

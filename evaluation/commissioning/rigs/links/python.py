@@ -1,4 +1,10 @@
-"""A rig behind Python functions: `sample(u) -> y`, or `write(u)` and `read() -> y`."""
+"""The link to a live or simulated plant that the user drives with Python functions.
+
+The user supplies either `sample(u) -> y`, which applies an input and returns a reading, or
+`write(u)` and `read() -> y`. Here u is the array of raw inputs, and y holds the raw outputs
+followed by the disturbances. The classes adapt these functions to the `Link` interface:
+`PythonFunctions` for `record_log`, and `PythonFile` for a rig file with `kind = "python"`.
+"""
 
 import traceback
 from collections.abc import Callable, Iterator
@@ -15,9 +21,12 @@ from evaluation.loading.user_code import import_file
 
 
 class PythonFunctions(Link):
-    """`rig` has those functions, and may have `held() -> u` and `close()`.
+    """A link to the functions that are attributes of an object.
 
-    Its `write` may also be a list with a function for each input.
+    Args:
+        rig: An object with `sample`, or with `write` and `read`. It may also have `held() -> u`,
+            which returns the inputs that the plant holds, and `close()`. Its `write` may be a list
+            with one function for each input.
     """
 
     can_interrupt, keeps_order = False, True
@@ -41,6 +50,7 @@ class PythonFunctions(Link):
             raise InputError(f"{self} must define sample(u), or write(u) and read().")
 
     def read(self) -> list[Reading]:
+        """Return the reading that the last `sample(u)` gave, or else call the user's `read()`."""
         if not (self._answers or self.can_read_alone):
             raise LinkError("sample(u) has not answered")
         answer = self._answers.pop() if self._answers else self._call(self._rig.read)
@@ -71,6 +81,7 @@ class PythonFunctions(Link):
             self._call(self._rig.close)
 
     def _write_one(self, index: int, value: float, heartbeat: int | None) -> Reading:
+        """Write one input. After an interruption only the safe input (no heartbeat) is written."""
         if self.interrupted.is_set() and heartbeat is not None:
             return NO_ANSWER
         try:
@@ -87,7 +98,11 @@ class PythonFunctions(Link):
 
 
 class PythonFile(PythonFunctions):
-    """The functions of a user's file. Its `transient_errors` mean a lost sample, not the end."""
+    """A link to the functions in a user's Python file, which is imported on opening.
+
+    An exception of a class in the file's `transient_errors` means a lost sample. Any other ends the
+    command.
+    """
 
     def __init__(self, file: str) -> None:
         super().__init__(None)
@@ -117,7 +132,14 @@ class PythonFile(PythonFunctions):
 def reporting_user_errors(
     function: Callable[..., Any], transient: tuple[type[Exception], ...] = ()
 ) -> Iterator[None]:
-    """For the command line: what a user's function raises, as one line with its place."""
+    """Replace an exception from a user's function by a one-line error with its file and line.
+
+    The command line prints that in place of a traceback.
+
+    Raises:
+        LinkError: The exception is of one of the `transient` classes.
+        DDPCError: The exception is of any other class.
+    """
     try:
         yield
     except (Exception, SystemExit) as error:

@@ -1,9 +1,14 @@
-"""A rig on a serial line, which answers each line with one line:
+"""The link to a live plant behind a microcontroller, such as an Arduino, on a serial line.
+
+A rig file selects it with `kind = "serial"`. The protocol is request and response in ASCII, with
+one line each way:
 
     n               ->  n,u1,...,um,y1,...,yp     read
     n,u1,...,um     ->  n,u1,...,um,y1,...,yp     write
 
-n counts the requests. It tells a late answer from the right one, and is the heartbeat.
+u1 to um are the raw inputs, which the board echoes as it holds them. y1 to yp are the raw outputs,
+followed by the disturbances. n is a sequence number. It tells a late answer from the right one, and
+is the heartbeat for the board's watchdog. Other lines from the board are ignored.
 """
 
 import time
@@ -23,16 +28,21 @@ from evaluation.commissioning.rigs.links.base import (
     check_text,
 )
 
+# At most this many bytes of an unfinished line are kept, so that noise cannot fill the memory.
 _MAX_LINE_BYTES = 2000
-# In seconds. It is fixed, since pyserial sets the port up anew whenever its timeout changes.
+# One read of the port blocks for at most this many seconds. The value is fixed, since pyserial
+# reconfigures the port whenever its timeout changes.
 _READ_TIMEOUT = 0.002
-# In seconds. Opening the port restarts an Arduino, whose bootloader stays while bytes arrive.
+# Nothing is sent for this many seconds after the port opens. Opening restarts an Arduino, whose
+# bootloader keeps running for as long as bytes arrive.
 BOOT_SILENCE = 2.0
 
 
 class SerialLine(Link):
+    """A serial link. `port` and `baud` are the keys of the rig file's [link] table."""
+
     writes_singly, keeps_order, echoes = False, True, True
-    # Finer than a 16-bit converter, and short enough for the line buffer of a small board.
+    # Five digits are finer than a 16-bit converter, and fit the line buffer of a small board.
     digits = 5
 
     def __init__(self, port: str, baud: int) -> None:
@@ -47,8 +57,10 @@ class SerialLine(Link):
         return [addresses.of_file(self._port)]
 
     def open(self) -> None:
+        """Open the port, and repeat a read request until the board answers or the time is up."""
         self._open_port()
-        # A board that is slow to start misses the first requests, and a slow one needs longer.
+        # A board that is slow to start misses the first requests. One that is slow to answer needs
+        # the longer wait of the last attempt.
         end, seconds = self._silent_until + BASE_TIMEOUT, BASE_TIMEOUT / 8
         while True:
             is_last = time.perf_counter() > end
@@ -84,12 +96,16 @@ class SerialLine(Link):
         return self._line
 
     def _request(self, values: list[float], seconds: float) -> list[Reading]:
+        """Send one request, and wait up to `seconds` for the answer with the same sequence number.
+
+        Empty `values` make it a read. The result holds the inputs, followed by the measurements.
+        """
         line, end = self._open_port(), time.perf_counter() + seconds
         self.interrupted.wait(max(min(self._silent_until, end) - time.perf_counter(), 0.0))
         if self.interrupted.is_set() or self._silent_until > end:
             raise LinkError("the board is restarting")
         self._count = (self._count + 1) % HEARTBEAT_MODULUS
-        # Small boards read no exponents.
+        # Small boards cannot parse exponents.
         words = [str(self._count), *(np.format_float_positional(v, trim="-") for v in values)]
         expected, reason = len(self.wiring.inputs + self.wiring.measured), NO_ANSWER
         try:

@@ -1,7 +1,9 @@
-"""Standard output and error that can neither fail nor block while a rig is driven.
+"""Standard output and error that can neither fail nor block while a live plant is driven.
 
-A `print` in a user's driver must not break its write because a pipe was closed or a terminal
-stalls.
+A `print` in a user's driver must not break its write to the plant because a pipe was closed or a
+terminal stalls. The commands `record` and `run`, and every shutdown, therefore replace `sys.stdout`
+and `sys.stderr` by proxies. Those put the text in a bounded queue, which a background thread writes
+out. A stream that fails is redirected to the null device.
 """
 
 import contextlib
@@ -14,19 +16,23 @@ from typing import Any, TextIO
 
 from evaluation.commissioning.rigs.runtime.worker import Worker
 
-# While so many characters wait for a stalled reader, further ones are dropped.
+# Once this many characters wait for a stalled reader, further text is dropped to bound the memory.
 _MAX_BACKLOG = 1_000_000
 
 
 @contextlib.contextmanager
 def nonblocking_output() -> Iterator[None]:
-    """Within the block, a thread passes on what is printed. Leaving waits for that to finish."""
+    """Route all printing through a background thread, for the length of the block.
+
+    Leaving the block waits until the queued text is written. A nested block shares the outer
+    thread.
+    """
     _discard_closed_pipes()
     if isinstance(sys.stdout, _Relay):
         yield
         return
     streams, worker = (sys.stdout, sys.stderr), Worker()
-    if hasattr(signal, "SIGTTOU"):  # or a job in the background could be frozen by printing
+    if hasattr(signal, "SIGTTOU"):  # or printing could freeze a background job
         worker.submit(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGTTOU])
     sys.stdout, sys.stderr = relays = [_Relay(stream, worker) for stream in streams]
     try:
@@ -40,7 +46,7 @@ def nonblocking_output() -> Iterator[None]:
 
 
 class _Relay:
-    """Stands in for a text stream. Without a `worker`, it writes at once."""
+    """A proxy for a text stream that queues writes on `worker`, or writes at once without one."""
 
     def __init__(self, stream: TextIO | None, worker: Worker) -> None:
         self._stream, self._queued, self._forwarded = stream, 0, 0
@@ -55,7 +61,7 @@ class _Relay:
         return len(text)
 
     def flush(self) -> None:
-        """Each write is flushed as it is passed on."""
+        """Do nothing, since each write is flushed as it is forwarded."""
 
     def isatty(self) -> bool:
         with contextlib.suppress(OSError, ValueError):
@@ -88,5 +94,6 @@ def _discard_closed_pipes() -> None:
 
 
 def _discard(descriptor: int) -> None:
+    """Redirect a file descriptor to the null device."""
     with contextlib.suppress(OSError), open(os.devnull, "wb") as null_device:  # noqa: PTH123
         os.dup2(null_device.fileno(), descriptor)

@@ -1,4 +1,13 @@
-"""Ctrl-C, other signals and the closing of a Windows console, held back until the rig is safe."""
+"""Deferred handling of Ctrl-C and other operating-system signals, until a live plant is safe.
+
+By default such a signal would end the process with the actuators where they are. While a `Rig` is
+open, the handlers of `Signals` only note the first signal. The sample loop polls for it, stops, and
+writes the safe input. Closing a Windows console counts as SIGTERM.
+
+A call that hangs in the main thread would never reach that poll. So a watchdog thread repeats the
+signal, and after a grace period the handler raises `KeyboardInterrupt`, but only within a block
+that is marked as `interruptible`.
+"""
 
 import _thread
 import contextlib
@@ -14,11 +23,12 @@ from enum import IntEnum
 from types import FrameType
 from typing import Any, Self
 
-# Requests to end. Ctrl-Z would freeze the process with the actuators where they are.
+# These signals ask the process to end. Ctrl-Z (SIGTSTP) is among them, since it would freeze the
+# process with the actuators where they are.
 _TERMINATING = ("SIGINT", "SIGTERM", "SIGQUIT", "SIGTSTP", "SIGBREAK", "SIGHUP")
-# These kill a process too, unless the program that calls us has a use for them.
+# These signals kill a process too, unless the calling program has set a handler for them.
 _FATAL_BY_DEFAULT = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
-# In seconds. A call in the main thread may go on for so long after a signal.
+# A call in the main thread may go on for this many seconds after a signal before it is interrupted.
 _GRACE_PERIOD = 1.0
 
 
@@ -31,9 +41,13 @@ class _ConsoleEvent(IntEnum):
 
 
 class Signals:
-    """While it is entered, a signal sets `received`, and ends a hanging `interruptible` call.
+    """A context manager that defers termination signals, and notes the first one.
 
-    Blocks may nest; the outermost one counts.
+    Blocks may nest; only the outermost one installs and restores the handlers. Python allows that
+    only in the main thread.
+
+    Attributes:
+        received: The first signal that arrived, or None.
     """
 
     def __init__(self) -> None:
@@ -41,7 +55,7 @@ class Signals:
         self._handlers, self._depth = dict[int, Any](), 0
         self._received_at = self._interrupts_from = math.inf
         self._exited = threading.Event()
-        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe to use in a handler
+        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # safe in a signal handler
         self._repeater = threading.Thread(target=self._repeat_signal, daemon=True)
 
     def __enter__(self) -> Self:
@@ -73,22 +87,26 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def ignore_afterwards(self) -> None:
-        """Ignore these signals after the block, so that none changes the exit status."""
+        """Ignore the deferred signals after the block too, so that none changes the exit status."""
         self._handlers = dict.fromkeys(self._handlers, signal.SIG_IGN)
 
     @property
     def seconds_since(self) -> float:
-        """The time since the first signal; negative if none has come."""
+        """The time since the first signal, in seconds; minus infinity if none has come."""
         return time.perf_counter() - self._received_at
 
     @property
     def stop_reason(self) -> str:
+        """A sentence that names the signal received, or "" if none has come."""
         name = self.received and self.received.name
         return f"Stopped by {'Ctrl-C' if name == 'SIGINT' else name}." if name else ""
 
     @contextlib.contextmanager
     def interruptible(self, after: float = 0.0) -> Iterator[None]:
-        """If the block outlasts a signal by a second, and `after` seconds, it is interrupted."""
+        """Let a signal raise `KeyboardInterrupt` in this block, in case the block hangs.
+
+        That happens once the signal is `_GRACE_PERIOD` old and the block has run `after` seconds.
+        """
         self._interrupts_from = time.perf_counter() + after
         try:
             yield
@@ -107,7 +125,7 @@ class Signals:
             self._wake.put(None)
 
     def _repeat_signal(self) -> None:
-        """Repeat the signal, since only its handler can break into the main thread."""
+        """Repeat the signal periodically, since only its handler can interrupt the main thread."""
         self._wake.get()
         while (
             not self._exited.wait(_GRACE_PERIOD / 4) and (number := self.received) in self._handlers
@@ -118,7 +136,10 @@ class Signals:
                 _thread.interrupt_main(signal.SIGINT)
 
     def _on_console_event(self, event: int) -> bool:
-        """Windows calls this in a thread of its own, and ends the process when it returns."""
+        """Treat a closing console as SIGTERM, and block until the context has been left.
+
+        Windows calls this in a thread of its own, and ends the process when it returns.
+        """
         if event not in list(_ConsoleEvent):
             return False  # Ctrl-C goes on to Python's own handler
         self._receive(signal.SIGTERM)
@@ -127,6 +148,7 @@ class Signals:
 
 
 def _signals_to_defer() -> Iterator[signal.Signals]:
+    """Yield the signals that would end or freeze this process. SIGHUP under nohup would not."""
     for number in signal.Signals:
         handler = signal.getsignal(number)
         is_under_nohup = number.name == "SIGHUP" and handler == signal.SIG_IGN

@@ -1,4 +1,9 @@
-"""A status line, which a thread of its own keeps up to date."""
+"""The status line that shows the operator the progress of a test or a run on a live plant.
+
+A background thread polls a function for the text and writes it to standard error, so a slow
+terminal never delays the sample loop. Messages, such as warnings, reach the same thread through a
+queue. On a terminal, ANSI escape codes redraw the line in place.
+"""
 
 import contextlib
 import queue
@@ -10,14 +15,19 @@ from typing import Self
 
 from evaluation.text import printable
 
-# In seconds.
+# The line is redrawn on a terminal at the first interval, and printed anew elsewhere, as into a
+# file, at the second. Both are in seconds.
 _REDRAW_INTERVAL, _PRINT_INTERVAL = 0.2, 10.0
 
 
 class StatusLine:
-    """On a terminal it is redrawn above the cursor, where it does not disturb what is typed.
+    """A context manager that keeps a status line up to date.
 
-    Elsewhere it is printed every ten seconds. Without `status`, only what is said appears.
+    The line is redrawn above a terminal's cursor, where it does not disturb what is being typed.
+    Any other stream gets a new line every ten seconds.
+
+    Args:
+        status: Returns the line's present text. If it is None, only the messages of `say` appear.
     """
 
     def __init__(self, status: Callable[[], str] | None) -> None:
@@ -35,6 +45,7 @@ class StatusLine:
         self._thread.join(1.0)
 
     def say(self, message: str) -> None:
+        """Queue a message to be printed on a line of its own. Any thread may call this."""
         self._messages.put(message)
 
     def _show(self) -> None:

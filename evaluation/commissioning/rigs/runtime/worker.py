@@ -1,4 +1,10 @@
-"""A thread for calls that may take long or hang, while the beat goes on."""
+"""A single-thread executor for calls that may be slow or hang while a live plant is driven.
+
+Calls to the plant's link, disk syncs, printing and the step test's model fits each run on a
+`Worker`, so that the sample loop keeps its timing. A worker is a first-in, first-out queue served
+by one daemon thread. Unlike the threads of `ThreadPoolExecutor`, which Python joins at exit, a
+worker that hangs cannot keep the process alive.
+"""
 
 import queue
 import threading
@@ -8,18 +14,20 @@ from typing import Any
 
 
 class Worker:
-    """It makes one call after another. Unlike an executor's thread, it never holds up the exit."""
+    """A daemon thread that makes the submitted calls one after another."""
 
     def __init__(self) -> None:
         self._calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threading.Thread(target=self._work, daemon=True).start()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Queue a call, and return the future of its result or exception."""
         future: Future[Any] = Future()
         self._calls.put((future, function, arguments))
         return future
 
     def close(self) -> None:
+        """Let the thread end after the calls that are queued, without waiting for it."""
         self._calls.put(None)
 
     def _work(self) -> None:
