@@ -252,12 +252,10 @@ class PredictiveAgent:
         controller = self._any_controller
         # What the controller was built with counts, not what has been assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.scaling.offset_free}
-        (header, arrays), (facts, errors) = (
-            storage.to_stored(controller),
-            self._metadata.to_stored(),
-        )
-        header |= facts | {"kind": "controller", "agent": name, "settings": settings}
-        write_archive(path, storage.FORMAT, header, arrays | errors | self._memory())
+        header, arrays = storage.to_stored(controller)
+        metadata_header, metadata_arrays = self._metadata.to_stored()
+        header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
+        write_archive(path, storage.FORMAT, header, arrays | metadata_arrays | self._memory())
 
     def __setattr__(self, name: str, value: Any) -> None:
         live = ("learns_online", *self._live_settings)
@@ -289,9 +287,9 @@ class PredictiveAgent:
         )
         if self.terminal is not False and predictor.one_step is None and predictor.model is None:
             predictor = replace(predictor, one_step=averaged_model(dataset).coefficients)
-        in_units = scaling.to_plant_units(residuals.with_final_state(predictor, dataset))
+        in_plant_units = scaling.to_plant_units(residuals.with_final_state(predictor, dataset))
         terminal, window = bool(self.terminal), dataset.last_window
-        controller = Controller(task, scaling, in_units, self.solver, terminal, window=window)
+        controller = Controller(task, scaling, in_plant_units, self.solver, terminal, window=window)
         if self.terminal is None:
             controller = horizon.with_terminal_if_needed(controller)
         self._metadata, self._fitted = Metadata(residuals.baseline(predictor, dataset)), controller

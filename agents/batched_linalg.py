@@ -18,8 +18,8 @@ def matmul(left: Stack, right: Stack) -> Stack:
         return left * right
     if inner > 2 or rows * columns > 8:
         return left @ right
-    lanes = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    result = np.empty((*lanes, rows, columns), np.result_type(left, right))
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    result = np.empty((*batch, rows, columns), np.result_type(left, right))
     for i, j in np.ndindex(rows, columns):
         result[..., i, j] = left[..., i, 0] * right[..., 0, j] + left[..., i, 1] * right[..., 1, j]
     return result

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ddpc_gym import InputError, Task, checks
 
-_SECONDS = {
+_UNIT_SECONDS = {
     name: seconds
     for seconds, names in {
         1e-9: "ns nsec nanosecond",
@@ -22,20 +22,22 @@ _SECONDS = {
     for name in names.split()
 }
 # Sample times that differ by more than this share cannot be one loop's.
-_SAME_RATE = 0.05
+_SAMPLE_TIME_TOLERANCE = 0.05
 
 
 def seconds_in(unit: str) -> float | None:
     """None for what is no known unit of time."""
     name = unit.casefold().strip(" .")
     # A symbol has no plural: ds is a tenth of a second, not days.
-    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s") if len(name) > 2 else name)
+    singular = name.removesuffix("s") if len(name) > 2 else name
+    return _UNIT_SECONDS.get(name) or _UNIT_SECONDS.get(singular)
 
 
 def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:
     """Whether two sample times agree. If either unit is unknown, only the numbers can tell."""
     first, second = seconds_in(unit), seconds_in(other_unit)
-    return abs(one / other * (first / second if first and second else 1) - 1) <= _SAME_RATE
+    ratio = one / other * (first / second if first and second else 1)
+    return abs(ratio - 1) <= _SAMPLE_TIME_TOLERANCE
 
 
 def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | None:

@@ -27,7 +27,8 @@ def load(path: FilePath) -> Any:
     path = Path(path, POLICY_FILE) if Path(path).is_dir() else path
     header, arrays = read_archive(path, storage.FORMAT)
     with reporting_damage(path), one_thread():
-        read = lookup("kind", header["kind"], {"controller": _controller, "policy": _policy})
+        readers = {"controller": _read_controller, "policy": _read_policy}
+        read = lookup("kind", header["kind"], readers)
         return read(header, {name: checks.finite(name, array) for name, array in arrays.items()})
 
 
@@ -37,7 +38,7 @@ def shipped_policy(algorithm: str, env_id: str = "TwoPlate-v0") -> Policy:
     return load(lookup("shipped policy", f"{algorithm} for {env_id}", known))
 
 
-def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAgent:
+def _read_controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAgent:
     kind = lookup("agent", header["agent"], METHODS | {"fixed": FixedAgent})
     agent = kind(**dict(kind._in_old_files) | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)
@@ -46,14 +47,15 @@ def _controller(header: dict[str, Any], arrays: dict[str, Any]) -> PredictiveAge
     return agent
 
 
-def _policy(header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
+def _read_policy(header: dict[str, Any], arrays: dict[str, Any]) -> Policy:
     task = Task(**header["task"])
     layers = [(arrays[f"weight_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
-    scaling = (_own_scaling if "windowed" in arrays else _scaling)(task, arrays)
+    read_scaling = _read_native_scaling if "windowed" in arrays else _read_tracking_scaling
+    scaling = read_scaling(task, arrays)
     return Policy(layers, header["activation"], header["squash"], scaling, dict(header["recipe"]))
 
 
-def _scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
+def _read_tracking_scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
     sizes = {"input_scale": task.inputs, "change_scale": task.inputs, "span": task.outputs}
     if task.disturbances:
         sizes["disturbance_scale"] = task.disturbances
@@ -61,14 +63,14 @@ def _scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
     return Scaling(task, **scales)
 
 
-def _own_scaling(task: Task, arrays: dict[str, Any]) -> NativeScaling:
+def _read_native_scaling(task: Task, arrays: dict[str, Any]) -> NativeScaling:
     windowed = bool(arrays["windowed"])
-    seen = len(seen_places(task, windowed))
+    features = len(seen_places(task, windowed))
     return NativeScaling(
         task,
         windowed,
-        checks.exact("mean", arrays["mean"], (seen,)),
-        storage.per_channel("spread", arrays, seen),
+        checks.exact("mean", arrays["mean"], (features,)),
+        storage.per_channel("spread", arrays, features),
         storage.per_channel("centre", arrays, task.inputs),
         storage.per_channel("reach", arrays, task.inputs),
         float(arrays["feature_limit"]),

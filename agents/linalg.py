@@ -17,9 +17,9 @@ RANK_TOLERANCE = 1e-10
 # Products square the condition number. Above this reciprocal of it, they keep six digits.
 _WELL_CONDITIONED = 1e-5
 # 2^16 steps stand for ever: no loop that settles more slowly is of use.
-_DOUBLINGS = 16
+_MAX_DOUBLINGS = 16
 # Convergence is quadratic, so after a round that adds this little, only round-off is left.
-_SETTLED = 1e-8
+_RICCATI_TOLERANCE = 1e-8
 
 
 @contextmanager
@@ -67,21 +67,21 @@ def fast_r_factor(matrix: Array, floor: float) -> Array:
 
     It is Cholesky's factor of that sum, unless the columns are too nearly dependent for that.
     """
-    products = matrix.T @ matrix
-    products.ravel()[:: len(products) + 1] += floor**2
-    factor, failed = lapack.dpotrf(products)
-    if failed or not lapack.dtrcon(factor / np.sqrt(products.diagonal()))[0] > _WELL_CONDITIONED:
-        return r_factor(np.vstack([matrix, floor * np.eye(len(products))]))
+    gram = matrix.T @ matrix
+    gram.ravel()[:: len(gram) + 1] += floor**2
+    factor, failed = lapack.dpotrf(gram)
+    if failed or not lapack.dtrcon(factor / np.sqrt(gram.diagonal()))[0] > _WELL_CONDITIONED:
+        return r_factor(np.vstack([matrix, floor * np.eye(len(gram))]))
     return factor
 
 
 def upper_triangle(matrix: Array) -> Array:
     """`np.triu`, which on small matrices spends most of its time on making the mask."""
-    return np.where(_upper_places(*matrix.shape), matrix, 0.0)
+    return np.where(_upper_mask(*matrix.shape), matrix, 0.0)
 
 
 @functools.lru_cache(maxsize=256)
-def _upper_places(rows: int, columns: int) -> NDArray[np.bool_]:
+def _upper_mask(rows: int, columns: int) -> NDArray[np.bool_]:
     return ~np.tri(rows, columns, k=-1, dtype=bool)
 
 
@@ -92,16 +92,16 @@ def zero_padded(values: Array, length: int) -> Array:
 
 def max_abs(values: Array) -> float:
     """`np.abs(values).max()`, in a third of the time for a small matrix."""
-    sizes = np.abs(values)
-    return sizes.item(sizes.argmax())
+    magnitudes = np.abs(values)
+    return magnitudes.item(magnitudes.argmax())
 
 
 def square_root(weight: Array) -> Array:
     """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
-    size = np.sqrt(np.diag(weight).clip(min=0.0))
-    unit = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(weight / np.outer(unit, unit))
-    return np.sqrt(values.clip(min=0.0))[:, None] * vectors.T * size
+    scale = np.sqrt(np.diag(weight).clip(min=0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
+    return np.sqrt(values.clip(min=0.0))[:, None] * vectors.T * scale
 
 
 def all_pole_filter(denominator: ArrayLike, signals: Array) -> Array:
@@ -113,7 +113,7 @@ def all_pole_filter(denominator: ArrayLike, signals: Array) -> Array:
     return lapack.dtbtrs(band, signals, uplo="L", diag="U")[0]
 
 
-def over_horizon(block: Array, steps: int) -> Array:
+def repeated_block_diagonal(block: Array, steps: int) -> Array:
     """The block-diagonal matrix that applies `block` at each step."""
     return np.kron(np.eye(steps), block)
 
@@ -128,20 +128,23 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
     n = len(dynamics)
     weight, B = cost.T @ cost, dynamics[:, n:]
     R, cross = weight[n:, n:], weight[n:, :n]
-    direct = np.linalg.solve(R, np.hstack([cross, B.T]))
-    A, G = dynamics[:, :n] - B @ direct[:, :n], B @ direct[:, n:]
-    rest = cost[:, :n] - cost[:, n:] @ direct[:, :n]
-    P, identity = rest.T @ rest, np.eye(n)
+    eliminated = np.linalg.solve(R, np.hstack([cross, B.T]))
+    A, G = dynamics[:, :n] - B @ eliminated[:, :n], B @ eliminated[:, n:]
+    state_cost = cost[:, :n] - cost[:, n:] @ eliminated[:, :n]
+    P, identity = state_cost.T @ state_cost, np.eye(n)
     with np.errstate(all="ignore"):
-        for doubling in range(_DOUBLINGS):
+        for doubling in range(_MAX_DOUBLINGS):
             solved = lapack.dgesv(identity + G.dot(P), np.concatenate((A, G), axis=1))[2]
-            of_A, of_G = solved[:, :n], solved[:, n:]
-            growth = A.T.dot(P).dot(of_A)
-            if not max_abs(growth) < 1e100:
+            solved_A, solved_G = solved[:, :n], solved[:, n:]
+            increment = A.T.dot(P).dot(solved_A)
+            if not max_abs(increment) < 1e100:
                 break  # an unstable mode that no input reaches
-            A, G, P = A.dot(of_A), G + A.dot(of_G).dot(A.T), P + (growth + growth.T) / 2
+            A, G = A.dot(solved_A), G + A.dot(solved_G).dot(A.T)
+            P = P + (increment + increment.T) / 2
             # Within the first n steps, a dead time can hide all that the input does.
-            if 2**doubling > n and max_abs(B.T.dot(growth)) <= _SETTLED * max_abs(B.T.dot(P)):
+            if 2**doubling > n and (
+                max_abs(B.T.dot(increment)) <= _RICCATI_TOLERANCE * max_abs(B.T.dot(P))
+            ):
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
 

@@ -23,21 +23,22 @@ class Metadata:
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Entries for a file's header, and arrays."""
         header = {name: v for name, v in asdict(self).items() if v and name != "baseline"}
-        errors = self.baseline._asdict() if self.baseline else {}
-        return header, {f"baseline_{name}": value for name, value in errors.items()}
+        baseline = self.baseline._asdict() if self.baseline else {}
+        return header, {f"baseline_{name}": value for name, value in baseline.items()}
 
     @classmethod
     def from_stored(cls, header: dict[str, Any], arrays: dict[str, Any], task: Task) -> "Metadata":
-        baseline = channels = supported = None
+        baseline = channels = set_point_range = None
         if "baseline_error" in arrays:
             stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
             baseline = Baseline(*(checks.exact("baseline", a, (task.outputs,)) for a in stored))
         if "channels" in header:
             channels = Channels(**header["channels"]).checked(task)
         if header.get("set_point_range") is not None:
-            supported = Range.checked(header["set_point_range"], task)
+            set_point_range = Range.checked(header["set_point_range"], task)
         periods = checked_periods(header.get("output_period"), task.outputs)
-        return cls(baseline, channels, supported, periods, checked_verdict(header.get("verdict")))
+        verdict = checked_verdict(header.get("verdict"))
+        return cls(baseline, channels, set_point_range, periods, verdict)
 
 
 def checked_verdict(verdict: str | None) -> str | None:

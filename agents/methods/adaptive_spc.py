@@ -23,12 +23,12 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 # Beyond this many times the data's scale, a sample is a fault and would overflow the update.
-_LARGEST_SAMPLE = 1e12
+_MAX_SAMPLE = 1e12
 # A window with a larger share of lost samples says more about the model than about the plant.
-_GUESSED_SHARE = 0.2
+_MAX_IMPUTED_FRACTION = 0.2
 # Of a signal's size in the data: less than the first is a rest or no error, and a move of more than
 # the second is beyond what two sound models differ by.
-_NEXT_TO_NONE, _CLEAR_MOVE = 0.1, 0.5
+_NEGLIGIBLE, _SIGNIFICANT_MOVE = 0.1, 0.5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,8 +64,8 @@ class AdaptiveSPC(CausalSPC):
     _live_settings = ("forgetting", "detect_changes", "update_every", "staleness")
     _stored_as = "adaptive-spc"
     _in_old_files = (*CausalSPC._in_old_files, ("staleness", 0.0))
-    _held_back = 0  # steps on end
-    _as_fitted = cast(Controller | None, None)  # a twin that has learnt nothing
+    _stalled_steps = 0  # steps on end
+    _initial_controller = cast(Controller | None, None)  # a twin that has learnt nothing
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,7 +76,7 @@ class AdaptiveSPC(CausalSPC):
 
     def identify(self, dataset: Dataset) -> Predictor:
         model, scaling = self._one_step_model(dataset), dataset.scaling
-        self._prepare(scaling, model.chosen["feedthrough"])
+        self._prepare_regression(scaling, model.chosen["feedthrough"])
         samples, size = dataset.columns(1), len(self._regressors)
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
@@ -92,20 +92,20 @@ class AdaptiveSPC(CausalSPC):
     def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
         super()._adopt(predictor, dataset, origin)
         self._window = Window(dataset.control_task, dataset.last_window)
-        self._guesses: list[int] = []  # the age of each sample in the window that was bridged
+        self._imputed_ages: list[int] = []  # the age of each sample in the window that was bridged
 
     def _distrust_next_sample(self) -> None:
-        self._guesses = [*self._guesses, 0]
+        self._imputed_ages = [*self._imputed_ages, 0]
 
     def act(self, obs: ArrayLike) -> Array:
         controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
         sample = self._window.new_sample(controller.curves.observation(controller.task, obs))
-        if self._guesses:
+        if ages := self._imputed_ages:
             # A guess is never a target. A few among the regressors do little harm.
-            if self._guesses[-1] == 0 or len(self._guesses) > _GUESSED_SHARE * controller.task.past:
+            if ages[-1] == 0 or len(ages) > _MAX_IMPUTED_FRACTION * controller.task.past:
                 sample = None
-            self._guesses = [age + 1 for age in self._guesses if age < controller.task.past]
+            self._imputed_ages = [age + 1 for age in ages if age < controller.task.past]
         if sample is not None:
             self._pending.append(sample)
             if len(self._pending) >= self.update_every:
@@ -116,52 +116,55 @@ class AdaptiveSPC(CausalSPC):
     def _learn(self, controller: Controller, obs: Array) -> None:
         rows = np.array(self._pending) @ self._sample_map[:-1] + self._sample_map[-1]
         self._pending = []
-        if np.abs(rows).max() > _LARGEST_SAMPLE:
+        if np.abs(rows).max() > _MAX_SAMPLE:
             return
         # One bad measurement spoils past + 1 rows, which touch this many updates.
-        outlier = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
-        patience = outlier if self.detect_changes else None
-        self._held_back = self._held_back + len(rows) if self._is_held_back(controller, obs) else 0
+        outlier_rows = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
+        patience = outlier_rows if self.detect_changes else None
+        is_stalled = self._is_stalled(controller, obs)
+        self._stalled_steps = self._stalled_steps + len(rows) if is_stalled else 0
         # A move that the learnt model merely plans for later would have come by now.
-        if self._held_back > controller.task.future + len(rows):
+        if self._stalled_steps > controller.task.future + len(rows):
             self._learner.start_over()
-            self._held_back = 0
+            self._stalled_steps = 0
         elif not self._learner.learn(rows, self.forgetting, patience):
             return
-        in_use, allowed = controller.predictor.one_step, self.staleness * (self.update_every > 1)
-        if in_use is None or self._learner.staleness(in_use[:, self._regressors]) >= allowed:
+        in_use = controller.predictor.one_step
+        max_staleness = self.staleness * (self.update_every > 1)
+        if in_use is None or self._learner.staleness(in_use[:, self._regressors]) >= max_staleness:
             predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
             controller.use(controller.scaling.to_plant_units(predictor))
 
-    def _is_held_back(self, controller: Controller, obs: Array) -> bool:
+    def _is_stalled(self, controller: Controller, obs: Array) -> bool:
         """Whether an error lasts, and an input rests that the fitted model would move."""
-        task, scales = controller.step_task, controller.scaling
-        straight, sizes = controller.curves.observation(task, obs), scales.u_scale[: task.inputs]
-        u, y, reference = task.split(straight)
-        if not (rests := np.ptp(u, axis=0) < _NEXT_TO_NONE * sizes).any():
+        task, scaling = controller.step_task, controller.scaling
+        linearised = controller.curves.observation(task, obs)
+        u_scale = scaling.u_scale[: task.inputs]
+        u, y, reference = task.split(linearised)
+        if not (is_resting := np.ptp(u, axis=0) < _NEGLIGIBLE * u_scale).any():
             return False
-        low, high = (side[0] for side in task.bands(straight))
+        low, high = (side[0] for side in task.bands(linearised))
         wanted = np.where(task.error_weight.diagonal(), reference[0], y).clip(low, high)
-        if not (np.abs(y - wanted).min(axis=0) > _NEXT_TO_NONE * scales.y_scale).any():
+        if not (np.abs(y - wanted).min(axis=0) > _NEGLIGIBLE * scaling.y_scale).any():
             return False
-        fitted = self._as_fitted
+        fitted = self._initial_controller
         if fitted is None or fitted.problem is not controller.problem:
-            fitted = self._as_fitted = controller.clone()
-            fitted.use(scales.to_plant_units(self._predictor(self._learner.fitted, {})))
+            fitted = self._initial_controller = controller.clone()
+            fitted.use(scaling.to_plant_units(self._predictor(self._learner.fitted, {})))
         with (fitted := fitted.clone()).limited_to(controller._moved):
             fitted.act(obs)
         assert fitted.plan is not None
         moves = controller.curves.inputs.forward(fitted.plan.inputs) - u[-1]
-        return bool((rests & (np.abs(moves).mean(axis=0) > _CLEAR_MOVE * sizes)).any())
+        return bool((is_resting & (np.abs(moves).mean(axis=0) > _SIGNIFICANT_MOVE * u_scale)).any())
 
-    def _prepare(self, scaling: SignalScaling, feedthrough: bool) -> None:
+    def _prepare_regression(self, scaling: SignalScaling, feedthrough: bool) -> None:
         layout = self._layout = RegressorLayout(scaling)
         self._regressors = layout.regressors(scaling.past, feedthrough)
         self._columns = np.append(self._regressors, layout.y[0])
         self._sample_map = scaling.sample_map()[self._columns].T.copy()
         self._roll_out = ArxRollOut(scaling)
-        self._held_back = 0
-        self._as_fitted = None
+        self._stalled_steps = 0
+        self._initial_controller = None
 
     def _predictor(self, estimate: Estimate, chosen: dict[str, Any]) -> Predictor:
         learnt = estimate.coefficients
@@ -172,17 +175,17 @@ class AdaptiveSPC(CausalSPC):
     def _memory(self) -> dict[str, Array]:
         return self._learner.to_arrays() | {
             "window": self._window.values,
-            "guesses": np.array(self._guesses, dtype=float),
+            "guesses": np.array(self._imputed_ages, dtype=float),
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
         }
 
     def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
         task = controller.task
-        self._prepare(controller.scaling, controller.chosen["feedthrough"])
+        self._prepare_regression(controller.scaling, controller.chosen["feedthrough"])
         self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
         window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
-        self._guesses = [int(age) for age in memory.get("guesses", ())]
+        self._imputed_ages = [int(age) for age in memory.get("guesses", ())]
         sample = (len(self._sample_map) - 1,)
         self._pending = [checks.exact("pending", row, sample) for row in memory["pending"]]

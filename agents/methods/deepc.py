@@ -70,9 +70,9 @@ class DeePC(PredictiveAgent):
         if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
             weights["lambda_g"], weights["lambda_projection"] = chosen_weights(dataset, z, y_future)
 
-        whole = math.sqrt(weights["lambda_g"]) * np.eye(z.shape[1])
-        projected = math.sqrt(weights["lambda_projection"]) * pinv_and_subspaces(z)[2].T
-        cost, equations = np.vstack([whole, projected]), z
+        two_norm = math.sqrt(weights["lambda_g"]) * np.eye(z.shape[1])
+        projection = math.sqrt(weights["lambda_projection"]) * pinv_and_subspaces(z)[2].T
+        cost, equations = np.vstack([two_norm, projection]), z
         if self.lambda_y < math.inf:
             y_scale = np.tile(scaling.y_scale, scaling.past)
             slack = np.eye(len(z))[:, scaling.known - len(y_scale) : scaling.known]

@@ -45,9 +45,9 @@ class GammaDDPC(PredictiveAgent):
         future = dataset.task.future
         data, columns = np.vstack(dataset.hankel()), dataset.columns(future)
         z, y_future = np.vsplit(data @ pinv_and_subspaces(data)[1], [dataset.regressors(future)])
-        on_fixed, on_free = chosen_weights(dataset, z, y_future)
-        beta_2 = on_fixed / columns if self.beta_2 is None else self.beta_2
-        beta_3 = on_free / columns if self.beta_3 is None else self.beta_3
+        fixed_weight, free_weight = chosen_weights(dataset, z, y_future)
+        beta_2 = fixed_weight / columns if self.beta_2 is None else self.beta_2
+        beta_3 = free_weight / columns if self.beta_3 is None else self.beta_3
 
         # The blocks of Q are found as subspaces, which stay well defined when L11 is singular.
         g_of_z, _, q3 = pinv_and_subspaces(z)

@@ -37,7 +37,7 @@ class IVDeePC(PredictiveAgent):
     def identify(self, dataset: Dataset) -> Predictor:
         if self.instruments is None:
             data, y_future = dataset.hankel()
-            return _instrumented(data, y_future, instruments=data)
+            return _iv_predictor(data, y_future, instruments=data)
         given = checks.finite("instruments", self.instruments)
         columns = dataset.columns(dataset.task.future)
         rows = dataset.regressors() - int(dataset.scaling.constant)
@@ -48,15 +48,15 @@ class IVDeePC(PredictiveAgent):
             )
         if dataset.scaling.constant:
             given = np.vstack([np.ones(columns), given])
-        size = np.abs(given).max(axis=1)
-        rest = given.T / np.where(size > 0, size, 1.0)
+        peak = np.abs(given).max(axis=1)
+        remaining = given.T / np.where(peak > 0, peak, 1.0)
 
         def next_columns(count: int) -> Array:
-            nonlocal rest
-            taken, rest = rest[:count], rest[count:]
+            nonlocal remaining
+            taken, remaining = remaining[:count], remaining[count:]
             return taken
 
-        return _with_instruments(dataset, next_columns)
+        return _streamed_iv_predictor(dataset, next_columns)
 
     def _settings(self) -> dict[str, Any]:
         # Instruments belong to the data, which a saved controller leaves behind.
@@ -85,17 +85,17 @@ class AveragedDeePC(PredictiveAgent):
         # A stream of its own: seed 0 must not replay the excitation of episode 0.
         rng = np.random.default_rng(self.seed).spawn(1)[0]
         rows = dataset.regressors(dataset.task.future)
-        return _with_instruments(dataset, lambda count: rng.standard_normal((count, rows)))
+        return _streamed_iv_predictor(dataset, lambda count: rng.standard_normal((count, rows)))
 
 
-def _with_instruments(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
+def _streamed_iv_predictor(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
     task = dataset.task
     rows = dataset.regressors(task.future)
     factor = hankel.compressed(dataset.experiments, dataset.scaling, task.future, next_columns)
-    return _instrumented(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
+    return _iv_predictor(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
 
 
-def _instrumented(data: Array, y_future: Array, instruments: Array) -> Predictor:
+def _iv_predictor(data: Array, y_future: Array, instruments: Array) -> Predictor:
     _, basis, _ = pinv_and_subspaces(instruments)
     g_of_z, _, _ = pinv_and_subspaces(data @ basis)
     return Predictor(y_future @ basis @ g_of_z)

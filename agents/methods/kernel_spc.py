@@ -42,9 +42,9 @@ class KernelSPC(CausalSPC):
         from agents.control.nonlinear.kernel_model import KernelController
         from agents.identification.kernel.order_selection import find_model
 
-        task, longest = dataset.control_task, dataset.scaling.past
-        order = None if self.order is None else checks.count("order", self.order, most=longest)
-        found = find_model(dataset.runs, task, longest, order)
+        task, max_order = dataset.control_task, dataset.scaling.past
+        order = None if self.order is None else checks.count("order", self.order, most=max_order)
+        found = find_model(dataset.runs, task, max_order, order)
         if found.is_linear and (whole := dataset.of_whole_windows()):
             super()._build_controller(whole)
             return
@@ -54,14 +54,14 @@ class KernelSPC(CausalSPC):
                 "lets u_k act on y_k. Leave terminal and feedthrough out; a longer future serves "
                 "for the first."
             )
-        _warn_of_wraps(dataset)
+        _warn_of_wrapping_angles(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
         # A reading without noise stands still at rest, which must not pass for a frozen sensor.
         self._metadata = Metadata(Baseline(found.error, np.maximum(repeats, found.is_exact)))
         self._fitted = KernelController(task, dataset.scaling, self.solver, found.model)
 
 
-def _warn_of_wraps(dataset: Dataset) -> None:
+def _warn_of_wrapping_angles(dataset: Dataset) -> None:
     jumps = np.vstack([np.abs(np.diff(y, axis=0)) for _, y in dataset.runs]).max(axis=0)
     spans = np.ptp(np.vstack([y for _, y in dataset.runs]), axis=0)
     for turn in (2 * np.pi, 360.0):

@@ -17,10 +17,10 @@ from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
 
 # Orders are tried up to here, or until so many in a row bring nothing.
-_MOST_STATES, _PATIENCE = 40, 6
+_MAX_STATES, _PATIENCE = 40, 6
 # Enough rows to fit and compare models of that size.
-_MOST_ROWS = 20_000
-_LEAST_NOISE = 1e-8
+_MAX_SAMPLES = 20_000
+_NOISE_FLOOR = 1e-8
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,20 +46,21 @@ class N4SID(PredictiveAgent):
 
     def identify(self, dataset: Dataset) -> Predictor:
         scaling, task = dataset.scaling, dataset.task
-        affordable = min(_MOST_STATES, max(dataset.columns() // 4, 1))
-        most = min(task.future * task.outputs, scaling.known, affordable)
-        orders = list(range(1, most + 1))
+        identifiable = min(_MAX_STATES, max(dataset.columns() // 4, 1))
+        max_order = min(task.future * task.outputs, scaling.known, identifiable)
+        orders = list(range(1, max_order + 1))
         if self.order is not None:
-            orders = [checks.count("order", self.order, most=most)]
-        runs = [(u[-_MOST_ROWS:], y[-_MOST_ROWS:]) for u, y in dataset.experiments]
+            orders = [checks.count("order", self.order, most=max_order)]
+        runs = [(u[-_MAX_SAMPLES:], y[-_MAX_SAMPLES:]) for u, y in dataset.experiments]
         rows = [np.vstack(list(hankel.blocks([run], scaling, 1))) for run in runs]
         fits = []
-        for (name, states), direct in itertools.product(_state_maps(dataset, rows), (False, True)):
+        candidates = itertools.product(_state_maps(dataset, rows), (False, True))
+        for (name, state_map), feedthrough in candidates:
             scores = []
-            for order in (n for n in orders if n <= len(states)):
-                model = _regressed(rows, states[:order], dataset, direct)
-                scores.append(_bic(model, runs, scaling.past, direct))
-                chosen = {"order": order, "projection": name, "feedthrough": direct}
+            for order in (n for n in orders if n <= len(state_map)):
+                model = _fit_state_space(rows, state_map[:order], dataset, feedthrough)
+                scores.append(_bic(model, runs, scaling.past, feedthrough))
+                chosen = {"order": order, "projection": name, "feedthrough": feedthrough}
                 fits.append((scores[-1], model, chosen))
                 if len(scores) - np.argmin(scores) > _PATIENCE:
                     break
@@ -86,34 +87,38 @@ def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Arra
         yield name, np.pad(scale * left[:, kept].T @ projection[:, past], ((0, 0), (past.start, 0)))
 
 
-def _regressed(rows: list[Array], states: Array, dataset: Dataset, direct: bool) -> LinearPlant:
-    known, size, order = dataset.scaling.known, dataset.regressors(1), len(states)
-    given, wanted = [], []
+def _fit_state_space(
+    rows: list[Array], state_map: Array, dataset: Dataset, feedthrough: bool
+) -> LinearPlant:
+    known, size, order = dataset.scaling.known, dataset.regressors(1), len(state_map)
+    regressor_blocks, target_blocks = [], []
     for run in rows:
-        x = run[:, :known] @ states.T
+        x = run[:, :known] @ state_map.T
         one = np.full((len(run), 1), float(dataset.scaling.constant))
-        given.append(np.hstack([x, run[:, known:size], one])[:-1])
-        wanted.append(np.hstack([x[1:], run[:-1, size:]]))
-    regressors, targets = np.vstack(given), np.vstack(wanted)
+        regressor_blocks.append(np.hstack([x, run[:, known:size], one])[:-1])
+        target_blocks.append(np.hstack([x[1:], run[:-1, size:]]))
+    regressors, targets = np.vstack(regressor_blocks), np.vstack(target_blocks)
     system = np.linalg.lstsq(regressors, targets, rcond=RANK_TOLERANCE)[0].T
-    if not direct:
+    if not feedthrough:
         without_u = regressors.copy()
         without_u[:, order:-1] = 0.0
         system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
     residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
-    noise = r_factor(np.vstack([residuals, _LEAST_NOISE * np.eye(len(system))])).T
+    noise = r_factor(np.vstack([residuals, _NOISE_FLOOR * np.eye(len(system))])).T
     state, rest = slice(order), slice(order, None)
     A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
     return innovation_form(A, B, C, D, noise[state], noise[rest])[0]
 
 
-def _bic(model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, direct: bool) -> float:
+def _bic(
+    model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, feedthrough: bool
+) -> float:
     """N log det(the errors' covariance) + parameters log N, from the best initial state."""
     with np.errstate(all="ignore"):
         errors = np.vstack([fitted_run(model, u, y)[1][skipped:] for u, y in runs])
-        covariance = errors.T @ errors / len(errors) + _LEAST_NOISE**2 * np.eye(model.outputs)
+        covariance = errors.T @ errors / len(errors) + _NOISE_FLOOR**2 * np.eye(model.outputs)
     if not np.isfinite(covariance).all():
         return np.inf
     inputs = model.inputs - 1
-    parameters = model.states * (inputs + 2 * model.outputs) + direct * inputs * model.outputs
+    parameters = model.states * (inputs + 2 * model.outputs) + feedthrough * inputs * model.outputs
     return len(errors) * np.linalg.slogdet(covariance)[1] + parameters * np.log(len(errors))

@@ -106,10 +106,10 @@ def _true_predictor(plant: Any, scaling: SignalScaling) -> Predictor:
     C, D = true.C / y_scale[:, None], true.D * u_scale / y_scale[:, None]
     if scaling.constant:
         # The unknown levels of input and output become states that never change.
-        levels = task.inputs + task.outputs
-        A = block_diag(A, np.eye(levels))
+        offsets = task.inputs + task.outputs
+        A = block_diag(A, np.eye(offsets))
         A[: true.states, true.states : true.states + task.inputs] = B
         C = np.hstack([C, D, np.eye(task.outputs)])
-        B, K = (np.pad(matrix, ((0, levels), (0, 0))) for matrix in (B, K))
+        B, K = (np.pad(matrix, ((0, offsets), (0, 0))) for matrix in (B, K))
     B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (B, D))  # it has no constant term
     return kalman_predictor(LinearPlant(A, B, C, D, K), scaling)

@@ -25,7 +25,7 @@ class RegressorLayout:
     """
 
     def __init__(self, scaling: SignalScaling) -> None:
-        self.one, u, y = _timeline(scaling, future=1)
+        self.one, u, y = _signal_indices(scaling, future=1)
         self.u, self.y = u[::-1], y[::-1]
         self.size = scaling.known + scaling.task.inputs
         self.width = self.size + scaling.task.outputs
@@ -45,20 +45,20 @@ class ArxRollOut:
 
     def __init__(self, scaling: SignalScaling) -> None:
         past, future = scaling.past, scaling.task.future
-        one, u, y = _timeline(scaling, future)
+        one, u, y = _signal_indices(scaling, future)
         self._scaling, self._size = scaling, y[past, 0]
         # The columns of [G, F] that the regressor of each step occupies.
         steps = ([one, u[k : k + past], y[k : k + past], u[k + past]] for k in range(future))
         self._regressors = np.array([np.concatenate(step, axis=None) for step in steps])
         rows = y[past:, :, None] - self._size
         self._shape = (rows.size, self._size + rows.size)
-        self._places = rows * self._shape[1] + self._regressors[:, None, :]
+        self._flat_indices = rows * self._shape[1] + self._regressors[:, None, :]
 
     def __call__(self, coefficients: Array) -> Array:
         direct, feedback = self.equations(coefficients)
         return _forward_substitution(feedback, direct)
 
-    def uncertainty(self, coefficients: Array, spreads: Sequence[Array]) -> Array:
+    def uncertainty(self, coefficients: Array, covariance_roots: Sequence[Array]) -> Array:
         """S such that |S z|^2 is the expected tracking cost of the coefficients' error.
 
         Output i's coefficients have covariance spreads[i]' spreads[i]. To first order, an error d
@@ -68,21 +68,21 @@ class ArxRollOut:
         direct, feedback = self.equations(coefficients)
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
-        outputs, future = len(spreads), len(self._regressors)
+        outputs, future = len(covariance_roots), len(self._regressors)
         rho = poles(coefficients, RegressorLayout(self._scaling)).max(initial=1.0)
-        fading = np.repeat(rho ** -np.arange(future), outputs)
-        cost = fading[:, None] * self._scaling.error_root() @ propagation
+        discount = np.repeat(rho ** -np.arange(future), outputs)
+        cost = discount[:, None] * self._scaling.error_root() @ propagation
         gram = np.zeros((self._size, self._size))
-        for output, spread in enumerate(spreads):
-            steps = r_factor(cost[:, output :: len(spreads)])
-            rows = np.tensordot(steps, spread @ regressors, axes=1).reshape(-1, self._size)
+        for output, root in enumerate(covariance_roots):
+            steps = r_factor(cost[:, output :: len(covariance_roots)])
+            rows = np.tensordot(steps, root @ regressors, axes=1).reshape(-1, self._size)
             gram += rows.T @ rows
         return square_root(gram)
 
     def equations(self, coefficients: Array) -> tuple[Array, Array]:
         """G and F."""
         stacked = np.zeros(self._shape)
-        stacked.ravel()[self._places] = coefficients
+        stacked.ravel()[self._flat_indices] = coefficients
         return stacked[:, : self._size], stacked[:, self._size :]
 
 
@@ -97,7 +97,7 @@ def _forward_substitution(feedback: Array, direct: Array) -> Array:
     return lapack.dtrtrs(-feedback, direct, lower=True, unitdiag=True)[0]
 
 
-def _timeline(scaling: SignalScaling, future: int) -> tuple[Indices, Indices, Indices]:
+def _signal_indices(scaling: SignalScaling, future: int) -> tuple[Indices, Indices, Indices]:
     """Indices into [1, u_p, y_p, u_f, y_f] of the constant, and of u and y by (time, channel)."""
     task, known = scaling.task, scaling.known
     ends = [int(scaling.constant), known - scaling.past * task.outputs, known]

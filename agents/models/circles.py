@@ -14,9 +14,9 @@ from ddpc_gym.checks import Array
 Circles = NDArray[np.int64]
 
 # The distance from a circle over that from a line. Independent Gaussian signals give 0.66.
-_CLOSER = 0.3
+_MAX_DISTANCE_RATIO = 0.3
 # In radians. Two binary signals lie on a circle too, at four points that are pi / 2 apart.
-_WIDEST_GAP = 1.0
+_MAX_ANGLE_GAP = 1.0
 
 
 def find_circles(y: Array) -> Circles:
@@ -29,14 +29,15 @@ def find_circles(y: Array) -> Circles:
 
 
 def _is_circle(points: Array) -> bool:
-    from_line = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1]
-    size = np.hypot(*points.T)
+    line_residual = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1]
+    radius = np.hypot(*points.T)
     # Round-off alone must not make a circle of a line.
-    if not np.std(size) + 1e-9 * size.max() < _CLOSER * from_line / len(points) ** 0.5:
+    circle_distance = np.std(radius) + 1e-9 * radius.max()
+    if not circle_distance < _MAX_DISTANCE_RATIO * line_residual / len(points) ** 0.5:
         return False
     angles = np.sort(np.arctan2(*points.T))
     gaps = np.sort(np.diff(angles, append=angles[0] + 2 * np.pi))
-    return bool(gaps[-2] < _WIDEST_GAP)  # the widest is the arc that was never visited
+    return bool(gaps[-2] < _MAX_ANGLE_GAP)  # the widest is the arc that was never visited
 
 
 def changes(new: Array, old: Array, circles: Circles) -> Array:

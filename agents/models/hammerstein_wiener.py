@@ -16,7 +16,7 @@ from ddpc_gym.checks import Array
 
 MAX_KNOTS = 1000
 # Of a curve's range. A loop passes through less, such as a dead zone, but does not stay there.
-_PARTS = 20
+_SLOPE_QUANTILES = 20
 
 
 class StaticNonlinearity:
@@ -34,17 +34,15 @@ class StaticNonlinearity:
         at = self.segment(signal)
         return self.values[at] + (signal - self.knots[at]) * self.slopes[at]
 
-    def inverse(self, straightened: Array) -> Array:
-        at = self.values[1:-1].searchsorted(straightened, "right")
-        return self.knots[at] + (straightened - self.values[at]) / self.slopes[at]
+    def inverse(self, linearised: Array) -> Array:
+        at = self.values[1:-1].searchsorted(linearised, "right")
+        return self.knots[at] + (linearised - self.values[at]) / self.slopes[at]
 
     def slopes_across(self, parts: int, straightened: bool) -> Array:
         """From the least to the largest: one for each of so many equal parts of its range."""
-        shares, weights = (
-            (np.arange(parts) + 0.5) / parts,
-            np.diff(self.values if straightened else self.knots),
-        )
-        return np.quantile(self.slopes, shares, weights=weights, method="inverted_cdf")
+        fractions = (np.arange(parts) + 0.5) / parts
+        weights = np.diff(self.values if straightened else self.knots)
+        return np.quantile(self.slopes, fractions, weights=weights, method="inverted_cdf")
 
     def segment(self, signal: Array) -> np.ndarray:
         """The index into `slopes`."""
@@ -57,9 +55,9 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
     def forward(self, signal: Array) -> Array:
         return self._mapped(signal, inverse=False)
 
-    def inverse(self, straightened: Array) -> Array:
+    def inverse(self, linearised: Array) -> Array:
         """Back in the user's units."""
-        return self._mapped(straightened, inverse=True)
+        return self._mapped(linearised, inverse=True)
 
     straightened, bent = forward, inverse  # their released names
 
@@ -82,7 +80,7 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
         """
         slopes = np.ones((3, channels))
         for channel, curve in self.items():
-            slopes[::2, channel] = curve.slopes_across(_PARTS, straightened=True)[[0, -1]]
+            slopes[::2, channel] = curve.slopes_across(_SLOPE_QUANTILES, straightened=True)[[0, -1]]
             slopes[1, channel] = curve.slopes_across(1, straightened)[0]
         return np.sort(slopes, axis=0) / self.typical_slopes(channels)
 
@@ -129,9 +127,9 @@ class HammersteinWiener:
 
         A sensor's noise n is g' n in z, and the controller's answer dv to it is dv / f' in u.
         """
-        least, median, most = self.outputs.slope_spreads(task.outputs, straightened=False)
-        of_inputs = self.inputs.slope_spreads(task.inputs, straightened=True)[::-1]
-        return [[least.min()], [median.mean()], [most.max()]] / of_inputs
+        lowest, median, highest = self.outputs.slope_spreads(task.outputs, straightened=False)
+        input_slopes = self.inputs.slope_spreads(task.inputs, straightened=True)[::-1]
+        return [[lowest.min()], [median.mean()], [highest.max()]] / input_slopes
 
     def to_arrays(self) -> dict[str, Array]:
         return {

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.linalg import Blocks, over_horizon, square_root, stacked
+from agents.linalg import Blocks, repeated_block_diagonal, square_root, stacked
 from agents.models.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -60,27 +60,26 @@ class SignalScaling:
 
     def error_root(self) -> Array:
         """S such that |S e|^2 is the tracking cost of an error e in the working outputs."""
-        return (
-            over_horizon(square_root(self.task.error_weight), self.task.future) @ self._outputs[0]
-        )
+        root = repeated_block_diagonal(square_root(self.task.error_weight), self.task.future)
+        return root @ self._output_map[0]
 
     def to_plant_units(self, predictor: Predictor) -> Predictor:
         """The same predictor, for z and outputs in the plant's units."""
-        from_working, baseline = self._outputs
-        response = from_working @ self._columns(predictor.response)
+        from_working, baseline = self._output_map
+        response = from_working @ self._for_plant_z(predictor.response)
         response[:, : baseline.shape[1]] += baseline
         penalty, sparse, start = predictor.penalty, predictor.sparse, predictor.start
         return replace(
             predictor,
             response=response,
-            penalty=None if penalty is None else self._columns(penalty),
-            start=None if start is None else self._columns(start),
-            sparse=sparse and replace(sparse, coordinates=self._columns(sparse.coordinates)),
+            penalty=None if penalty is None else self._for_plant_z(penalty),
+            start=None if start is None else self._for_plant_z(start),
+            sparse=sparse and replace(sparse, coordinates=self._for_plant_z(sparse.coordinates)),
         )
 
-    def _columns(self, matrix: Array) -> Array:
-        size = len(self._regressor)
-        return np.concatenate((matrix[:, :size] @ self._regressor, matrix[:, size:]), axis=1)
+    def _for_plant_z(self, matrix: Array) -> Array:
+        size = len(self._regressor_map)
+        return np.concatenate((matrix[:, :size] @ self._regressor_map, matrix[:, size:]), axis=1)
 
     def _linear_map(self, u_future: int, y_future: int) -> Array:
         """The matrix from the plant's [u_p, y_p, u_f, y_f, 1] to the working [1, u_p, ...]."""
@@ -102,15 +101,15 @@ class SignalScaling:
         return stacked(*constant, u[:past], y[:past], u[past:], y[past:])
 
     @cached_property
-    def _regressor(self) -> Array:
+    def _regressor_map(self) -> Array:
         """The matrix from the plant's z to the working z."""
         return self._linear_map(self.task.future, 0)
 
     @cached_property
-    def _outputs(self) -> tuple[Array, Array]:
+    def _output_map(self) -> tuple[Array, Array]:
         """(S, B) with y_f = S (working y_f) + B (the plant's z)."""
         task = self.task
-        z = np.eye(self._regressor.shape[1])
+        z = np.eye(self._regressor_map.shape[1])
         window = task.past * (task.inputs + task.outputs)
         if self.offset_free:
             summing, baseline = np.tri(task.future), z[window - task.outputs : window]

@@ -26,14 +26,15 @@ def realised(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
 
 
 def innovation_form(
-    A: Array, B: Array, C: Array, D: Array, pushes: Array, errors: Array
+    A: Array, B: Array, C: Array, D: Array, process_noise: Array, output_noise: Array
 ) -> tuple[LinearPlant, Array]:
     """The Kalman form of x+ = A x + B w + pushes v, y = C x + D w + errors v, for unit white v.
 
     Also returns S, with S S' the covariance of the innovations.
     """
-    P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([pushes.T, errors.T]))
-    return LinearPlant(A, B, C, D, -gain.T), square_root(C @ P @ C.T + errors @ errors.T).T
+    P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([process_noise.T, output_noise.T]))
+    model = LinearPlant(A, B, C, D, -gain.T)
+    return model, square_root(C @ P @ C.T + output_noise @ output_noise.T).T
 
 
 def predictor_form(model: LinearPlant) -> LinearPlant:
@@ -47,8 +48,8 @@ def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Ar
     """The state after u and y, all as linear functions of shape ([time,] channel, columns)."""
     form = predictor_form(model)
     ones = np.broadcast_to(one, (len(u), *one.shape))
-    for push in form.B @ np.concatenate([u, ones, y], axis=1):
-        x = form.A @ x + push
+    for forcing in form.B @ np.concatenate([u, ones, y], axis=1):
+        x = form.A @ x + forcing
     return x
 
 
@@ -93,24 +94,26 @@ def kalman_predictor(
         outputs.append(model.C @ x + model.D @ drive)
         x = model.A @ x + model.B @ drive
     if noise is not None:
-        start = _settled_start(model, noise, u, y, one)
+        start = _state_from_steady_prior(model, noise, u, y, one)
     else:
         start = fitted_run(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None])))[0].T
     z = slice(blocks.place["x"].start)
     return Predictor(np.vstack(outputs), states=model.states, model=model, start=start[:, z])
 
 
-def _settled_start(model: LinearPlant, noise: Array, u: Array, y: Array, one: Array) -> Array:
+def _state_from_steady_prior(
+    model: LinearPlant, noise: Array, u: Array, y: Array, one: Array
+) -> Array:
     """The state after the window, from the first state rest + d that minimises
 
     |d|^2 + sum |noise^-1 innovation|^2,  where rest is steady under the first sample.
     """
     form, whitener = predictor_form(model), np.linalg.inv(noise)
     x = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]
-    from_d = np.eye(model.states)
-    errors, effects = [np.zeros_like(x)], [from_d]
+    sensitivity = np.eye(model.states)
+    errors, jacobians = [np.zeros_like(x)], [sensitivity]
     for drive, measured in zip(np.concatenate([u, [one] * len(u), y], axis=1), y, strict=True):
         errors.append(whitener @ (measured - form.C @ x - form.D @ drive))
-        effects.append(whitener @ form.C @ from_d)
-        x, from_d = form.A @ x + form.B @ drive, form.A @ from_d
-    return x + from_d @ np.linalg.lstsq(np.vstack(effects), np.vstack(errors))[0]
+        jacobians.append(whitener @ form.C @ sensitivity)
+        x, sensitivity = form.A @ x + form.B @ drive, form.A @ sensitivity
+    return x + sensitivity @ np.linalg.lstsq(np.vstack(jacobians), np.vstack(errors))[0]

@@ -114,5 +114,5 @@ class Policy:
         }
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
-        is_own = isinstance(self.scaling, NativeScaling)
-        write_archive(path, FORMAT if is_own else _TRACKING_FORMAT, header, arrays)
+        is_native = isinstance(self.scaling, NativeScaling)
+        write_archive(path, FORMAT if is_native else _TRACKING_FORMAT, header, arrays)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.protocol import checked_observation, checked_task
-from agents.rl.sb3_wrappers import Clues, lost_wrapper, training_wrappers
+from agents.rl.sb3_wrappers import TrainingTraces, find_missing_wrapper, training_wrappers
 from ddpc_gym import InputError, NotReadyError, Scaling, Task
 from ddpc_gym.checks import Array
 
@@ -32,29 +32,31 @@ class SB3Agent:
         self._is_scaled = model.observation_space.is_bounded()
         self._wrappers = training_wrappers(model)
         self.scaling, env = scaling, model.get_env()
-        self._clues = None if env else Clues.of(model)
+        self._traces = None if env else TrainingTraces.of(model)
         if env and self._wrappers:
             self._is_scaled = env.has_attr("scaling")
         if self._is_scaled and scaling is None and env and env.has_attr("scaling"):
             self.scaling = env.get_attr("scaling")[0]
         self._task: Task | None = None
-        self._is_own = False
+        self._is_native = False
 
     def fit(self, data: Any, task: Task) -> Self:
         trained = (self._network.observation_space.shape, self._network.action_space.shape)
         needed = ((checked_task(task).observation_size,), (task.inputs,))
-        self._is_own = trained == ((task.outputs,), (task.inputs,))
-        if trained != needed and not self._is_own:
+        self._is_native = trained == ((task.outputs,), (task.inputs,))
+        if trained != needed and not self._is_native:
             raise InputError(
                 f"The model has observation and action shapes {trained}, but the task needs "
                 f"{needed}. Train one on this task's environment."
             )
-        if self._is_scaled and self.scaling is None and not self._is_own:
+        if self._is_scaled and self.scaling is None and not self._is_native:
             raise InputError(
                 "The model was trained on scaled observations; say which, as in "
                 "SB3Agent(model, Scaling.of(env.unwrapped.setup))."
             )
-        if self._clues and (lost := lost_wrapper(self._clues, task, self._is_scaled, self._is_own)):
+        if self._traces and (
+            lost := find_missing_wrapper(self._traces, task, self._is_scaled, self._is_native)
+        ):
             raise InputError(
                 f"The model seems to have been trained under {lost}, which is no longer attached. "
                 "Load it with its wrapped environment, as in PPO.load(path, env=env)."
@@ -66,15 +68,15 @@ class SB3Agent:
         if self._task is None:
             raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
         obs = checked_observation(obs, self._task.observation_size)
-        seen = self.scaling.features(obs) if self.scaling else obs
-        if self._is_own:
-            seen = self._task.split(obs)[1][-1]
+        features = self.scaling.features(obs) if self.scaling else obs
+        if self._is_native:
+            features = self._task.split(obs)[1][-1]
         for wrapper in self._wrappers:
             if isinstance(wrapper, gym.ObservationWrapper):
-                seen = wrapper.observation(seen)
+                features = wrapper.observation(features)
         if self._normaliser is not None:
-            seen = self._normaliser.normalize_obs(seen)
-        action = self._network.predict(seen, deterministic=True)[0]
+            features = self._normaliser.normalize_obs(features)
+        action = self._network.predict(features, deterministic=True)[0]
         for wrapper in reversed(self._wrappers):
             action = wrapper.action(action) if isinstance(wrapper, gym.ActionWrapper) else action
         wanted = self.scaling.input(action, obs) if self.scaling else action

@@ -10,20 +10,20 @@ import numpy as np
 from ddpc_gym import InputError, ScaledForLearning, Task
 
 # They change neither observations nor actions.
-_PASSIVE = {
+_PASSIVE_WRAPPERS = {
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "RecordVideo"),
     *("RecordEpisodeStatistics", "NormalizeReward", "RenderCollection", "HumanRendering"),
     *("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecNormalize"),
 }
-_CURE = "Write an agent with fit and act that applies it, or train without it."
+_REMEDY = "Write an agent with fit and act that applies it, or train without it."
 
 
 def training_wrappers(model: Any) -> list[Any]:
     """Frozen copies of those that change observations or actions, the innermost first."""
     venv = model.get_env()
     while hasattr(venv, "venv"):
-        if type(venv).__name__ not in _PASSIVE:
-            raise InputError(f"The model was trained under {type(venv).__name__}. {_CURE}")
+        if type(venv).__name__ not in _PASSIVE_WRAPPERS:
+            raise InputError(f"The model was trained under {type(venv).__name__}. {_REMEDY}")
         venv = venv.venv
     if venv is None:
         return []
@@ -35,15 +35,15 @@ def training_wrappers(model: Any) -> list[Any]:
                 "one such environment, with its statistics, in a DummyVecEnv."
             )
         return []
-    return list(_active(venv.envs[0]))[::-1]
+    return list(_frozen_wrappers(venv.envs[0]))[::-1]
 
 
-def _active(env: Any) -> Iterator[Any]:
+def _frozen_wrappers(env: Any) -> Iterator[Any]:
     """The outermost first."""
     is_inside_scaling = False
     while isinstance(env, gym.Wrapper):
         kind = type(env)
-        passive = kind.__name__ in _PASSIVE or isinstance(env, gym.RewardWrapper)
+        passive = kind.__name__ in _PASSIVE_WRAPPERS or isinstance(env, gym.RewardWrapper)
         pure = isinstance(env, gym.ObservationWrapper | gym.ActionWrapper)
         if isinstance(env, ScaledForLearning):
             is_inside_scaling = True
@@ -59,11 +59,11 @@ def _active(env: Any) -> Iterator[Any]:
                 frozen.update_running_mean = False  # type: ignore[attr-defined]
             yield frozen
         elif not passive:
-            raise InputError(f"The model was trained under {kind.__name__}. {_CURE}")
+            raise InputError(f"The model was trained under {kind.__name__}. {_REMEDY}")
         env = env.env
 
 
-class Clues(NamedTuple):
+class TrainingTraces(NamedTuple):
     """What a saved model keeps of its environment.
 
     Attributes:
@@ -71,15 +71,15 @@ class Clues(NamedTuple):
         just_reset: An off-policy run ended with an episode, which parts those two.
     """
 
-    seen: Any
-    raw: Any
+    last_obs: Any
+    last_raw_obs: Any
     is_off_policy: bool
     just_reset: bool
     observation_space: Any
     action_space: Any
 
     @classmethod
-    def of(cls, model: Any) -> "Clues":
+    def of(cls, model: Any) -> "TrainingTraces":
         lengths = [episode["l"] for episode in model.ep_info_buffer or ()]
         ended = bool(lengths) and model.num_timesteps % lengths[-1] == 0
         observations = (model._last_obs, model._last_original_obs)
@@ -92,26 +92,28 @@ class Clues(NamedTuple):
         )
 
 
-def lost_wrapper(model: Clues, task: Task, is_scaled: bool, is_own: bool) -> str | None:
+def find_missing_wrapper(
+    traces: TrainingTraces, task: Task, is_scaled: bool, is_native: bool
+) -> str | None:
     """What a model that was loaded without its environment shows to have been trained under."""
-    seen, raw = model.seen, model.raw
-    if is_own:  # an off-policy run keeps a raw observation in any case, and so shows nothing
-        if raw is not None and not model.is_off_policy:
+    last_obs, last_raw_obs = traces.last_obs, traces.last_raw_obs
+    if is_native:  # an off-policy run keeps a raw observation in any case, and so shows nothing
+        if last_raw_obs is not None and not traces.is_off_policy:
             return "VecNormalize"
-    elif seen is not None and raw is not None:
+    elif last_obs is not None and last_raw_obs is not None:
         # Without VecNormalize, the raw observation is the same one, or the one before.
-        u_seen, u_raw = (task.split(np.asarray(obs))[0] for obs in (seen, raw))
+        u_last, u_raw = (task.split(np.asarray(obs))[0] for obs in (last_obs, last_raw_obs))
         if not (
-            np.allclose(u_seen, u_raw)
-            or np.allclose(u_seen[:, :-1], u_raw[:, 1:])
-            or model.just_reset
+            np.allclose(u_last, u_raw)
+            or np.allclose(u_last[:, :-1], u_raw[:, 1:])
+            or traces.just_reset
         ):
             return "VecNormalize"
-    if is_scaled and not is_own:
+    if is_scaled and not is_native:
         return None
-    if model.observation_space.dtype != np.float64 and not is_own:
+    if traces.observation_space.dtype != np.float64 and not is_native:
         return "a wrapper of its observations, such as NormalizeObservation"
-    low, high = model.action_space.low, model.action_space.high
+    low, high = traces.action_space.low, traces.action_space.high
     is_unit = np.isin(low, (-1, 0)).all() and (high == 1).all()
     if is_unit and not (np.allclose(low, task.input_min) and np.allclose(high, task.input_max)):
         return "RescaleAction"

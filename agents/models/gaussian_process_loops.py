@@ -1,0 +1,218 @@
+"""Compiled loops that evaluate the Gaussian-process model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.models.circles import Circles
+from ddpc_gym.checks import Array
+from ddpc_gym.compiling import compiled, inlined
+
+
+@inlined
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def _evaluate_kernel(
+    z: Array, inverse_lengths: Array, centres: Array, bases: Array, values: Array
+) -> None:
+    """At each centre: values = bases^8, with bases = 1 / (1 + distance^2 / 16)."""
+    bases[:] = 16.0
+    for i in range(len(z)):
+        if inverse_lengths[i]:
+            point, row = z[i] * inverse_lengths[i], centres[i]
+            for c in range(len(bases)):
+                bases[c] += (point - row[c]) ** 2
+    for c in range(len(bases)):
+        bases[c] = 16.0 / bases[c]
+        values[c] = ((bases[c] ** 2) ** 2) ** 2
+
+
+@compiled
+def _predict_step(x: Array, y: Array, variance: Array, work: Array, z: Array, *model: Any) -> None:
+    linear, features, inverse_lengths, centres, weights, amplitude, circles = model
+    bases, values, rows = work[0], work[1], linear.shape[1]
+    for i in range(len(z)):
+        z[i] = _dot(features[i], x)
+    for j in range(len(y)):
+        variance[j] = 0.0
+        if amplitude[j]:
+            _evaluate_kernel(z, inverse_lengths[j], centres[j], bases, values)
+            variance[j] = (amplitude[j] * _remoteness(_dot(values, values)) ** 2) ** 2
+        for row in range(rows):
+            value = _dot(linear[j, row], x)
+            if amplitude[j]:
+                value += _dot(weights[j, row], values)
+            if row:
+                variance[j] += value**2 / (rows - 1)
+            else:
+                y[j] = value
+    for pair in range(len(circles)):
+        c, s = circles[pair, 0], circles[pair, 1]
+        cos, sin = math.cos(y[s]), math.sin(y[s])
+        y[c], y[s] = x[c] * cos - x[s] * sin, x[s] * cos + x[c] * sin
+        variance[c] = variance[s] = variance[s] * (x[c] ** 2 + x[s] ** 2)
+
+
+@inlined
+def _remoteness(kernel_energy: float) -> float:
+    """From the sum of the squared kernels, which is at least 1 at a centre."""
+    return max(1.0 - kernel_energy, 0.0)
+
+
+@inlined
+def _shift_state(x: Array, state: Array, outputs: int, circles: Circles) -> None:
+    """Fill in the next state behind its outputs, and then put the turns into x."""
+    n = len(state)
+    width = outputs + len(x) - 1 - n
+    for i in range(outputs, n):
+        state[i] = x[n + i - outputs] if i < width else x[i - width]
+    for pair in range(len(circles)):
+        for row in range(n - width, 0, -width):
+            c, s = row + circles[pair, 0], row + circles[pair, 1]
+            new_c, new_s = x[c - width], x[s - width]
+            x[s] = math.atan2(new_s * x[c] - new_c * x[s], new_c * x[c] + new_s * x[s])
+
+
+@compiled
+def roll_out(
+    start: Array,
+    inputs: Array,
+    gains: Array,
+    nominal: Array,
+    disturbances: Array,
+    limits: Array,
+    *model: Any,
+) -> tuple[Array, Array]:
+    (batch, steps, m), n, p = inputs.shape, len(start), len(model[0])
+    states, variances = np.empty((batch, steps + 1, n)), np.empty((batch, steps, p))
+    x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
+    work = np.empty((2, model[3].shape[2]))
+    for member in range(batch):
+        for i in range(n):
+            states[member, 0, i] = start[i]
+        for k in range(steps):
+            for i in range(n):
+                x[i] = states[member, k, i]
+            for i in range(m):
+                u, last = inputs[member, k, i], x[p + i]
+                for s in range(n if len(gains) else 0):
+                    u += gains[k, i, s] * (x[s] - nominal[k, s])
+                u = min(max(u, last - limits[2, k, i]), last + limits[2, k, i])
+                x[n + i] = min(max(u, limits[0, k, i]), limits[1, k, i])
+            for i in range(disturbances.shape[1]):
+                x[n + m + i] = disturbances[k, i]
+            _shift_state(x, states[member, k + 1], p, model[6])
+            _predict_step(x, states[member, k + 1, :p], variances[member, k], work, z, *model)
+    return states, variances
+
+
+@compiled
+def simulate(states: Array, w: Array, *model: Any) -> Array:
+    (batch, steps, driven), n, p = w.shape, states.shape[1], len(model[0])
+    outputs, variance = np.empty((batch, steps, p)), np.empty(p)
+    x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
+    work = np.empty((2, model[3].shape[2]))
+    for member in range(batch):
+        state = states[member]
+        for k in range(steps):
+            for i in range(n + driven):
+                x[i] = state[i] if i < n else w[member, k, i - n]
+            _shift_state(x, state, p, model[6])
+            _predict_step(x, state[:p], variance, work, z, *model)
+            for j in range(p):
+                outputs[member, k, j] = state[j]
+    return outputs
+
+
+@compiled
+def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Array]:
+    """By step, the slopes in [state, u] of the next state and of the outputs' doubts."""
+    linear, features, inverse_lengths, centres, weights, amplitude, circles = model
+    steps, n, (p, rows, columns) = len(states) - 1, states.shape[1], linear.shape
+    jacobian, var_jacobian = np.zeros((steps, n, n + m)), np.zeros((steps, p, n + m))
+    x, z, unused = np.ones(columns), np.empty(len(features)), np.empty(n)
+    work = np.zeros((4, centres.shape[2]))
+    bases, values, mean_terms, variance_terms = work[0], work[1], work[2], work[3]
+    for k in range(steps):
+        for i in range(columns - 1):
+            x[i] = states[k, i] if i < n else states[k + 1, p + i - n]
+        _shift_state(x, unused, p, circles)
+        for i in range(m):
+            jacobian[k, p + i, n + i] = 1.0
+        for i in range(width, n):
+            jacobian[k, i, i - width] = 1.0
+        for i in range(len(z)):
+            z[i] = _dot(features[i], x)
+        for j in range(p):
+            if amplitude[j]:
+                _evaluate_kernel(z, inverse_lengths[j], centres[j], bases, values)
+            remoteness_slope = -8 * amplitude[j] ** 2 * _remoteness(_dot(values, values)) ** 3
+            for c in range(len(values)):
+                variance_terms[c] = remoteness_slope * values[c]
+            for row in range(1, rows):
+                factor = 2 * (_dot(linear[j, row], x) + _dot(weights[j, row], values)) / (rows - 1)
+                for s in range(n + m):
+                    var_jacobian[k, j, s] += factor * linear[j, row, s]
+                for c in range(len(values)):
+                    variance_terms[c] += factor * weights[j, row, c]
+            for s in range(n + m):
+                jacobian[k, j, s] = linear[j, 0, s]
+            # A kernel's slope is (centre - point) value base.
+            for c in range(len(values)):
+                mean_terms[c] = weights[j, 0, c] * values[c] * bases[c]
+                variance_terms[c] *= values[c] * bases[c]
+            for i in range(len(z) if amplitude[j] else 0):
+                point, centre = z[i] * inverse_lengths[j, i], centres[j, i]
+                mean_slope = variance_slope = 0.0
+                for c in range(len(values)):
+                    mean_slope += mean_terms[c] * (centre[c] - point)
+                    variance_slope += variance_terms[c] * (centre[c] - point)
+                for s in range(n + m):
+                    jacobian[k, j, s] += mean_slope * inverse_lengths[j, i] * features[i, s]
+                    var_jacobian[k, j, s] += variance_slope * inverse_lengths[j, i] * features[i, s]
+        if len(circles):
+            _chain_angle_increments(jacobian[k, :p], states[k], width, circles)
+            _chain_angle_increments(var_jacobian[k], states[k], width, circles)
+            _chain_rotations(jacobian[k], var_jacobian[k], states[k], states[k + 1], circles)
+    return jacobian, var_jacobian
+
+
+@compiled
+def _chain_angle_increments(jacobian: Array, state: Array, width: int, circles: Circles) -> None:
+    """From slopes in the turns to slopes in the samples that they lie between."""
+    for pair in range(len(circles)):
+        for row in range(width, len(state), width):
+            for j in range(len(jacobian)):
+                slope = jacobian[j, row + circles[pair, 1]]
+                jacobian[j, row + circles[pair, 1]] = 0.0
+                for start, sign in ((row - width, 1.0), (row, -1.0)):
+                    c, s = start + circles[pair, 0], start + circles[pair, 1]
+                    factor = sign * slope / (state[c] ** 2 + state[s] ** 2)
+                    jacobian[j, c] -= factor * state[s]
+                    jacobian[j, s] += factor * state[c]
+
+
+@compiled
+def _chain_rotations(
+    jacobian: Array, var_jacobian: Array, old: Array, new: Array, circles: Circles
+) -> None:
+    """From the slopes of a predicted turn to those of its pair. Doubts take the radius as fixed."""
+    for pair in range(len(circles)):
+        c, s = circles[pair, 0], circles[pair, 1]
+        square = old[c] ** 2 + old[s] ** 2
+        for i in range(jacobian.shape[1]):
+            jacobian[c, i], jacobian[s, i] = -new[s] * jacobian[s, i], new[c] * jacobian[s, i]
+            var_jacobian[c, i] = var_jacobian[s, i] = square * var_jacobian[s, i]
+        cos = (new[c] * old[c] + new[s] * old[s]) / square
+        sin = (new[s] * old[c] - new[c] * old[s]) / square
+        jacobian[c, c] += cos
+        jacobian[c, s] -= sin
+        jacobian[s, c] += sin
+        jacobian[s, s] += cos
