@@ -1,4 +1,10 @@
-"""The agent that every predictive method extends with one function: data to predictor."""
+"""`PredictiveAgent`, the base class of every data-driven predictive controller.
+
+A method such as SPC or DeePC subclasses it and supplies one function, `identify`, which turns
+recorded data into a multi-step predictor. This class does the rest: it checks and scales the data,
+builds the model predictive controller (MPC) of `agents.control` on that predictor, and offers
+`fit`, `act`, `retune`, `predict` and `save` to the user.
+"""
 
 import copy
 import warnings
@@ -34,19 +40,36 @@ _WEIGHTS = ("error_weight", "input_weight", "change_weight")
 
 @dataclass(eq=False, kw_only=True)
 class PredictiveAgent:
-    """A predictor on the shared receding-horizon controller. A new method writes `identify`.
+    """Model predictive control with a predictor that is identified from recorded data.
+
+    At each step, `act` solves the following problem over the task's `future` samples, and returns
+    the first input:
+
+        minimise    sum (y - r)' Q (y - r) + u' R u + du' S du + c' u  +  the method's own cost
+        subject to  y = the method's prediction,
+                    hard limits on u and du, and soft limits on y
+
+    Here u is the input, du its change per step, y the output and r the reference. Q, R, S and c are
+    the task's `error_weight`, `input_weight`, `change_weight` and `input_price`.
+
+    To add a method, subclass this class and write `identify`. All settings below are keyword
+    arguments. Members that need a fitted controller raise `NotReadyError` before `fit`. Assigning
+    a setting after `fit` only earns a warning: call `retune`, or fit again.
 
     Attributes:
-        error_weight, input_weight, change_weight: Replace the task's weights; a number, one per
-            channel, or a matrix.
-        solver: "daqp" or "osqp". The other one is the fallback.
-        operating_point: The data was taken around unknown, non-zero levels. The predictor gets a
-            constant term, and `input_weight` counts from the data's mean input. By default this is
-            assumed if an input's mean is larger than its standard deviation.
-        offset_free: Predict from increments, so that constant disturbances leave no steady error.
-            `input_weight` then counts from the last input.
-        terminal: Add the cost of going on for ever after the horizon, with the last set-point
-            held. None adds it where the horizon proves too short.
+        error_weight: Replaces the task's Q: a number, one per output, or a matrix.
+        input_weight: Replaces the task's R: a number, one per input, or a matrix.
+        change_weight: Replaces the task's S: a number, one per input, or a matrix.
+        solver: The QP solver, "daqp" or "osqp". The other one is the fallback.
+        operating_point: Whether the data was recorded around unknown, non-zero levels. If so, the
+            predictor gets a constant term, and `input_weight` acts on the deviation from the
+            data's mean input. None assumes so if an input's mean exceeds its standard deviation.
+        offset_free: Whether to predict from increments, so that constant disturbances leave no
+            steady-state error. `input_weight` then acts on the deviation from the last input.
+        terminal: Whether to add a terminal cost: the infinite-horizon cost beyond the plan, with
+            the last set-point held. None adds it where the horizon proves too short.
+        learns_online: Whether the method goes on learning from the observations given to `act`.
+            This is a class attribute, not an argument.
     """
 
     error_weight: ArrayLike | None = None
@@ -58,12 +81,13 @@ class PredictiveAgent:
     terminal: bool | None = False
 
     learns_online: ClassVar[bool] = False
-    # What saved files call a built-in method, and the settings that act without a new fit.
+    # The name of a built-in method in saved files and on the command line.
     _stored_as: ClassVar[str]
+    # The settings whose assignment takes effect without a new fit.
     _live_settings: ClassVar[tuple[str, ...]] = ()
-    # For a file from before a setting: the value with which its controller goes on as it did.
+    # For each setting that an older file may lack, the value that preserves that file's behaviour.
     _in_old_files: ClassVar[tuple[tuple[str, Any], ...]] = (("terminal", False),)
-    # Defaults on the class, so that a subclass's own __init__ need not know of them.
+    # These defaults are on the class, so that a subclass's own __init__ need not set them.
     _fitted = cast(RecedingHorizon | None, None)
     _metadata = Metadata()
 
@@ -75,19 +99,44 @@ class PredictiveAgent:
                 setattr(self, name, checks.flag(name, getattr(self, name)))
 
     def identify(self, dataset: Dataset) -> Predictor:
-        """The method itself: the map from the dataset's Z to its Y_f."""
+        """Estimate the predictor from data. Every method overrides this, and `fit` calls it.
+
+        Args:
+            dataset: The scaled data. `dataset.hankel()` gives the regressors Z = [U_p; Y_p; U_f]
+                and the future outputs Y_f, as block rows of the Hankel matrix.
+
+        Returns:
+            The map from a column of Z to a column of Y_f, in the dataset's scaled signals.
+
+        Raises:
+            InputError: The subclass has not overridden this method.
+        """
         raise InputError(
             f"{type(self).__name__} has no method yet; write identify(self, dataset), which "
             "returns an agents.Predictor."
         )
 
     def fit(self, data: Data, task: Task, *, stride: int = 1) -> Self:
-        """Start afresh from one `Trajectory` or a list of them. A refused call changes nothing.
+        """Identify a predictor and build the controller, in place of any earlier one.
 
-        With a `stride`, it works on the means of so many samples, and runs in a `Loop`.
+        A call that raises leaves the agent as it was.
+
+        Args:
+            data: One `Trajectory`, or a list of separate experiments, in the plant's units.
+            task: The channel counts, window lengths, limits and weights.
+            stride: The number of plant samples per control step. Above 1, the agent works on the
+                means of that many samples, and must run in a `Loop`.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            InputError: The data does not match the task, is too short, or has an input that never
+                varies; or a setting does not suit them.
         """
         dataset = self._checked_dataset(data, own_task(self, task), stride)
-        before, self._fitted = self._fitted, None  # so that identify may assign to its agent
+        # While the agent is unfitted, `identify` may assign to its settings without a warning.
+        before, self._fitted = self._fitted, None
         try:
             with one_thread():
                 self._build_controller(dataset)
@@ -97,14 +146,39 @@ class PredictiveAgent:
         return self
 
     def act(self, obs: ArrayLike) -> Array:
-        """The next input, in shape (inputs,): finite, and within the hard limits."""
+        """Solve the control problem for one observation, and return the next input.
+
+        If no solver succeeds, the next input of the last plan is returned, and `failures` counts
+        the step.
+
+        Args:
+            obs: The past inputs, past outputs and future reference, in shape
+                (task.observation_size,), as from an environment or from `Task.observation`.
+
+        Returns:
+            The input in shape (inputs,), in the plant's units. It is always finite and within the
+            hard limits.
+
+        Raises:
+            InputError: The observation has the wrong shape, or is not finite.
+        """
         controller = self._fitted or self._any_controller
         return controller.act(checked_observation(obs, controller.observation_size))
 
     def retune(self, **changes: Any) -> Self:
-        """Change limits and weights, named as for `Task`. A refused call changes nothing.
+        """Change the limits and weights of the fitted controller, and keep its predictor.
 
-        It needs no data, and a running loop goes on from its past window.
+        No data is needed, and a running loop continues from its past window. A call that raises
+        changes nothing.
+
+        Args:
+            **changes: Limits and weights under their names in `Task`, such as `rate_max=0.5`.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            InputError: A name is not that of a limit or weight, or a value is invalid.
         """
         for name in changes:
             lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
@@ -120,9 +194,22 @@ class PredictiveAgent:
     def predict(
         self, u_past: ArrayLike, y_past: ArrayLike, u_future: ArrayLike, d: ArrayLike | None = None
     ) -> Array:
-        """The outputs that follow the past window under `u_future`, in shape (future, outputs).
+        """Predict the outputs that follow a past window under given future inputs.
 
-        `d` holds past + future rows of the measured disturbances, if the task has any.
+        All signals are in the plant's units, with the oldest sample first.
+
+        Args:
+            u_past: The past inputs, in shape (past, inputs).
+            y_past: The past outputs, in shape (past, outputs).
+            u_future: The future inputs, in shape (future, inputs).
+            d: The measured disturbances, in shape (past + future, disturbances), if the task has
+                any.
+
+        Returns:
+            The predicted outputs, in shape (future, outputs).
+
+        Raises:
+            InputError: A signal has the wrong shape, or is not finite.
         """
         task = self.task
         before = checks.signal("u_past", u_past, (task.past, task.inputs))
@@ -135,16 +222,24 @@ class PredictiveAgent:
 
     @property
     def prediction_matrix(self) -> Array:
-        """P with y_future = P [u_past; y_past; u_future; 1], each window flattened.
+        """The matrix P with y_future = P [u_past; y_past; u_future; 1], in the plant's units.
 
-        Measured disturbances stand beside the inputs. A state is estimated from the window. With
-        `curves`, the signals are the straightened ones.
+        Each window is flattened sample by sample, so P has future * outputs rows. Measured
+        disturbances count as further inputs. If the predictor has a state, P includes its estimate
+        from the past window. With `curves`, P acts on the linearised signals.
+
+        Raises:
+            InputError: The predictor is nonlinear.
         """
         return self.controller.prediction_matrix
 
     @property
     def controller(self) -> Controller:
-        """What `act` runs: the predictor in the plant's units, its program and its observer."""
+        """The linear MPC that `act` runs: its predictor in the plant's units, QP and observer.
+
+        Raises:
+            InputError: The predictor is nonlinear.
+        """
         if not isinstance(controller := self._any_controller, Controller):
             raise InputError(
                 "This controller's predictor is nonlinear. It runs in Python, with act or a Loop; "
@@ -154,11 +249,12 @@ class PredictiveAgent:
 
     @property
     def is_linear(self) -> bool:
-        """Whether its predictor is, apart from any `curves`. Review and export need that."""
+        """Whether the predictor is linear apart from any `curves`, as review and export require."""
         return isinstance(self._any_controller, Controller)
 
     @property
     def _any_controller(self) -> RecedingHorizon:
+        """The fitted controller, whether linear or nonlinear."""
         if self._fitted is None:
             raise NotReadyError(
                 f"{type(self).__name__} has no data yet; call fit(data, task) first."
@@ -167,17 +263,21 @@ class PredictiveAgent:
 
     @property
     def task(self) -> Task:
-        """The fitted task, with the agent's own weights. `retune` changes it."""
+        """The fitted task, with the agent's own weights in it. `retune` changes it."""
         return self._any_controller.task
 
     @property
     def stride(self) -> int:
-        """The plant's samples in one step of `act`. A `Loop` averages over them."""
+        """The number of plant samples in one step of `act`. A `Loop` averages over them."""
         return self._any_controller.scaling.stride
 
     @property
     def channels(self) -> Channels:
-        """The signals' names and the sample time, if the controller was made from a log."""
+        """The signals' names and units and the sample time, which reviews and exports show.
+
+        A controller that was made from a log has the log's; any other has numbered names. This
+        property may be assigned.
+        """
         return self._metadata.channels or Channels.numbered(self.task)
 
     @channels.setter
@@ -186,7 +286,10 @@ class PredictiveAgent:
 
     @property
     def set_point_range(self) -> Range | None:
-        """(low, high) by output: the set-points for which its verdict holds, if it has one."""
+        """The range of set-points for which `verdict` holds, or None if that is not known.
+
+        The value is (low, high), each with one number per output. It may be assigned.
+        """
         return self._metadata.set_point_range
 
     @set_point_range.setter
@@ -196,7 +299,10 @@ class PredictiveAgent:
 
     @property
     def verdict(self) -> str | None:
-        """The review's "go", "caution" or "stop", for a controller from `design` or `fit`."""
+        """The review's verdict: "go", "caution" or "stop". It may be assigned.
+
+        The commands `ddpc-gym design` and `ddpc-gym fit` set it. Otherwise it is None.
+        """
         return self._metadata.verdict
 
     @verdict.setter
@@ -205,7 +311,11 @@ class PredictiveAgent:
 
     @property
     def output_period(self) -> list[float] | None:
-        """By output, such as 360 for an angle that wraps, or 0. `Loop` and the C step go by it."""
+        """The period of each output that wraps, such as 360 for an angle in degrees.
+
+        An output that does not wrap has 0, and the value is None if none wraps. `Loop` and the
+        exported C code unwrap their readings by it. It may be assigned.
+        """
         return self._metadata.output_period
 
     @output_period.setter
@@ -215,29 +325,40 @@ class PredictiveAgent:
 
     @property
     def curves(self) -> HammersteinWiener:
-        """The curves that `design` found, as `curves.inputs[channel]` and `curves.outputs[...]`."""
+        """The static input and output nonlinearities that `ddpc-gym design` identified, if any.
+
+        They are `curves.inputs[channel]` and `curves.outputs[channel]`, for the channels that have
+        one. The predictor is linear between them, which makes a Hammerstein-Wiener model.
+        """
         return self._any_controller.curves
 
     @property
     def plan(self) -> Plan | None:
-        """The last step's inputs, predicted outputs and solver status; None before `act`."""
+        """The last step's planned inputs, predicted outputs and status, or None before `act`."""
         return self._any_controller.plan
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """The weights, orders and options in use, whether given or chosen from the data."""
+        """The weights, orders and options in use by name, whether given or chosen from the data."""
         controller = self._any_controller
         return controller.chosen | {"operating_point": controller.scaling.constant}
 
     @property
     def failures(self) -> int:
-        """Steps since `fit` at which no solver succeeded."""
+        """The number of steps since `fit` at which no solver succeeded."""
         return self._any_controller.failures
 
     def save(self, path: FilePath) -> None:
-        """Store the fitted controller as plain arrays, for `agents.load`.
+        """Store the fitted controller as an npz file of plain arrays, for `agents.load`.
 
-        That of an outside method opens without its class.
+        The file holds neither the data nor the last plan. The controller of a user's own method
+        loads without that method's class, and can then be retuned but not fitted again.
+
+        Args:
+            path: The file to write. An existing one is replaced.
+
+        Raises:
+            InputError: The file cannot be written, or a user's subclass overrides `act`.
         """
         kind = type(self)
         name, settings = vars(kind).get("_stored_as"), self._settings()
@@ -250,7 +371,7 @@ class PredictiveAgent:
             name = "fixed"
             settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
         controller = self._any_controller
-        # What the controller was built with counts, not what has been assigned since.
+        # Store the settings that the controller was built with, not any assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.scaling.offset_free}
         header, arrays = storage.to_stored(controller)
         metadata_header, metadata_arrays = self._metadata.to_stored()
@@ -258,6 +379,7 @@ class PredictiveAgent:
         write_archive(path, storage.FORMAT, header, arrays | metadata_arrays | self._memory())
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Assign, and warn if the fitted controller will ignore the new value."""
         live = ("learns_online", *self._live_settings)
         is_setting = name in self.__dataclass_fields__ and name not in live
         if (is_setting or name in LIMITS_AND_WEIGHTS) and self._fitted is not None:
@@ -276,11 +398,14 @@ class PredictiveAgent:
         self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
 
     def _identify(self, dataset: Dataset) -> Predictor:
-        """The released name of `identify`, which a subclass may still override."""
+        """Call `identify`. This is its released name, which a subclass may still override."""
         return self.identify(dataset)
 
     def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
-        """Control with a predictor in the dataset's coordinates."""
+        """Build the controller on a predictor that works in the dataset's scaled signals.
+
+        `origin` names the predictor's source in error messages.
+        """
         task, scaling = dataset.control_task, dataset.scaling
         predictor = checked_predictor(
             predictor, origin, task.future * task.outputs, dataset.regressors()
@@ -298,40 +423,49 @@ class PredictiveAgent:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def _memory(self) -> dict[str, Array]:
-        """What a saved controller needs besides its predictor."""
+        """Return the arrays that a saved file must hold besides the controller's own."""
         return {}
 
     def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
+        """Take over a loaded controller, and the arrays that `_memory` stored with it."""
         self._fitted = controller
 
     def _begin_loop(self) -> None:
-        """A new `Loop` knows the rig better than any state from before."""
+        """Discard the state estimate, since a new `Loop` has fresher measurements of the plant."""
         self._any_controller.restart()
 
     def _distrust_next_sample(self) -> None:
-        """The next observation's newest sample is a guess, and must not be learnt from."""
+        """Mark the next observation's newest sample as imputed, and so unfit to learn from."""
 
 
 def own_task(agent: PredictiveAgent, task: Task) -> Task:
-    """The task with the agent's own weights."""
+    """Return the task with each weight that the agent sets in place of the task's own."""
     own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
     return checked_task(task).replace(**own)
 
 
 def predictions(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) -> Array:
-    """`agent.predict` for lanes of checked windows, with w the inputs and disturbances."""
+    """Run `agent.predict` on a batch of windows, without checking them.
+
+    `w_past` and `w` are the past and future inputs, with the measured disturbances as further
+    channels. All arrays, and the predicted outputs, have shape (batch, time, channel).
+    """
     return agent._any_controller.predicted(w_past, y_past, w)
 
 
 def between(curves: HammersteinWiener, agent: PredictiveAgent) -> PredictiveAgent:
-    """An agent that was fitted to straightened data, made to work in the user's units."""
+    """Wrap the agent's linear controller in static nonlinearities, and return the same agent.
+
+    The agent must have been fitted to the data as linearised by `curves`. Afterwards it takes and
+    returns signals in the plant's units.
+    """
     if curves:
         agent._fitted = HammersteinWienerController.around(agent.controller, curves)
     return agent
 
 
 def unfitted(agent: PredictiveAgent) -> PredictiveAgent:
-    """A copy with the same settings and no data."""
+    """Return a copy of the agent with the same settings and no fitted controller."""
     agent = copy.copy(agent)
     agent._fitted = None
     return agent

@@ -1,4 +1,9 @@
-"""What a controller's signals are called on the rig, and the range in which they were seen."""
+"""The names, units and sample time of a controller's signals, and its range of set-points.
+
+A controller that is made from a log keeps these, so that reviews, alarms and exported code can
+speak in the plant's own terms, and so that it can be checked against a rig before it runs. The
+module also converts units of time, for the readers of logs. None of it enters the control problem.
+"""
 
 import itertools
 from dataclasses import dataclass, field
@@ -8,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ddpc_gym import InputError, Task, checks
 
+# The seconds in each unit of time, under the English and German names that logs use.
 _UNIT_SECONDS = {
     name: seconds
     for seconds, names in {
@@ -21,12 +27,12 @@ _UNIT_SECONDS = {
     }.items()
     for name in names.split()
 }
-# Sample times that differ by more than this share cannot be one loop's.
+# Two sample times that differ by more than this fraction cannot belong to the same loop.
 _SAMPLE_TIME_TOLERANCE = 0.05
 
 
 def seconds_in(unit: str) -> float | None:
-    """None for what is no known unit of time."""
+    """Return the seconds in a unit of time such as "min", or None if the unit is unknown."""
     name = unit.casefold().strip(" .")
     # A symbol has no plural: ds is a tenth of a second, not days.
     singular = name.removesuffix("s") if len(name) > 2 else name
@@ -34,14 +40,20 @@ def seconds_in(unit: str) -> float | None:
 
 
 def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:
-    """Whether two sample times agree. If either unit is unknown, only the numbers can tell."""
+    """Whether two sample times, each with its unit, agree within 5%.
+
+    If either unit is unknown, the bare numbers are compared.
+    """
     first, second = seconds_in(unit), seconds_in(other_unit)
     ratio = one / other * (first / second if first and second else 1)
     return abs(ratio - 1) <= _SAMPLE_TIME_TOLERANCE
 
 
 def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | None:
-    """One for each output, with 0 for one that does not wrap; None if none does."""
+    """Validate the periods at which outputs wrap, such as 360 for an angle in degrees.
+
+    Returns one period per output, with 0 for an output that does not wrap, or None if none wraps.
+    """
     if periods is None:
         return None
     given = [p or 0 for p in periods] if isinstance(periods, list | tuple) else periods
@@ -55,13 +67,14 @@ def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | No
 
 
 class Range(NamedTuple):
-    """The least and the largest set-point of each output."""
+    """The lowest and the highest set-point of each output, in the plant's units."""
 
     low: list[float]
     high: list[float]
 
     @classmethod
     def checked(cls, ends: ArrayLike, task: Task) -> "Range":
+        """Validate (low, high), in shape (2, outputs), and return it as a `Range`."""
         low, high = checks.exact("set_point_range", ends, (2, task.outputs))
         if (low > high).any():
             raise InputError("set_point_range must be (low, high), each with a value per output.")
@@ -70,10 +83,15 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Channels:
-    """The log's column names, and its sample time in `time_unit`, where they are known.
+    """The names and units of a controller's signals, and its sample time, as a log gave them.
 
     Attributes:
-        units: By column name.
+        inputs: The name of each input.
+        outputs: The name of each output.
+        disturbances: The name of each measured disturbance.
+        sample_time: The time between samples in `time_unit`, or None if it is not known.
+        time_unit: The unit of `sample_time`, or "" if it is not known.
+        units: The unit of each signal that has one, by the signal's name.
     """
 
     inputs: list[str]
@@ -85,12 +103,13 @@ class Channels:
 
     @classmethod
     def numbered(cls, task: Task) -> "Channels":
+        """Return placeholder names for the task's signals: "input 1", "output 1" and so on."""
         counts = {"input": task.inputs, "output": task.outputs, "disturbance": task.disturbances}
         u, y, d = ([f"{kind} {i + 1}" for i in range(count)] for kind, count in counts.items())
         return cls(u, y, d)
 
     def checked(self, task: Task) -> "Channels":
-        """These channels, if they suit the task."""
+        """Return these channels, or raise `InputError` if they do not match the task."""
         groups = (self.inputs, self.outputs, self.disturbances)
         texts = [*itertools.chain(*groups), self.time_unit, *self.units.values()]
         if self.sample_time is not None:
@@ -101,24 +120,24 @@ class Channels:
         return self
 
     def amount(self, name: str, value: float, digits: int = 3) -> str:
-        """A value of the named signal, with its unit."""
+        """Format a value of the named signal with its unit, to `digits` significant digits."""
         return f"{value:.{digits}g} {self.units.get(name, '')}".strip()
 
     def bare(self, name: str) -> str:
-        """The name without its unit."""
+        """Return a signal's name without the unit in brackets: "temp" for "temp [C]"."""
         return name.removesuffix(f"[{self.units.get(name)}]").strip() or name
 
     def span(self, name: str, low: float, high: float) -> str:
-        """As in "temp from 41 to 49 C"."""
+        """Format a range of the named signal, as in "temp from 41 to 49 C"."""
         return f"{self.bare(name)} from {low:.10g} to {self.amount(name, high, 10)}"
 
     def spans(self, supported: Range, task: Task) -> list[str]:
-        """The `span` of each output that follows a set-point."""
+        """Format the set-point range of each output that has a non-zero error weight."""
         outputs = zip(self.outputs, *supported, task.error_weight.diagonal(), strict=True)
         return [self.span(name, low, high) for name, low, high, weight in outputs if weight]
 
     def duration(self, samples: float) -> str:
-        """So many samples, in the log's own time."""
+        """Format a number of samples as a time, or as a count if the sample time is not known."""
         if self.sample_time is None:
             count = f"{samples:,.0f}" if samples >= 10 else f"{samples:.2g}"
             return f"{count} sample" if count == "1" else f"{count} samples"

@@ -1,4 +1,9 @@
-"""Controllers and policies on disk: npz files of plain arrays. docs/formats.md describes them."""
+"""Loading of saved controllers and trained policies.
+
+An agent's `save` writes an npz archive of plain arrays with a JSON header. `load` reads the header
+to tell a predictive controller from a policy network, validates the arrays and rebuilds the agent.
+The files hold no pickle, so loading one runs no code from it. docs/formats.md describes them.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -20,9 +25,17 @@ SHIPPED_POLICIES = Path(__file__).parent / "policies"
 
 
 def load(path: FilePath) -> Any:
-    """The controller or policy in a file, ready for `act`. Nothing is unpickled.
+    """Load a saved controller or policy, ready for `act`. Nothing is unpickled.
 
-    `path` comes from an agent's `save` or from `ddpc-gym fit`, or is a folder of `ddpc-gym train`.
+    Args:
+        path: A file from an agent's `save`, from `ddpc-gym design` or from `ddpc-gym fit`; or a
+            folder from `ddpc-gym train`.
+
+    Returns:
+        A fitted `PredictiveAgent`, or a `Policy`.
+
+    Raises:
+        InputError: The file is unreadable or damaged, or its format is that of a later release.
     """
     path = Path(path, POLICY_FILE) if Path(path).is_dir() else path
     header, arrays = read_archive(path, storage.FORMAT)
@@ -33,7 +46,18 @@ def load(path: FilePath) -> Any:
 
 
 def shipped_policy(algorithm: str, env_id: str = "TwoPlate-v0") -> Policy:
-    """The policy that comes with the package, such as `shipped_policy("ppo")`."""
+    """Load a trained policy that comes with the package, as in `shipped_policy("ppo")`.
+
+    Args:
+        algorithm: The algorithm that trained it, such as "ppo", "sac" or "td3".
+        env_id: The id of the environment that it was trained on.
+
+    Returns:
+        The policy, ready for `act`.
+
+    Raises:
+        InputError: No such policy is shipped. The message lists those that are.
+    """
     known = {f"{p.stem} for {p.parent.name}": p for p in sorted(SHIPPED_POLICIES.glob("*/*.npz"))}
     return load(lookup("shipped policy", f"{algorithm} for {env_id}", known))
 

@@ -1,4 +1,11 @@
-"""Rank-aware linear algebra. Noise-free data makes every data matrix rank deficient."""
+"""Dense linear algebra that identification, control and analysis share.
+
+Noise-free data makes every data matrix rank deficient, so pseudo-inverses and subspaces come from
+a truncated singular value decomposition (SVD), and least-squares problems from QR factors. The
+module also has a doubling solver for the discrete Riccati equation, `Blocks` for writing linear
+maps by name, and faster forms of a few NumPy functions for small matrices. A prime (') is the
+transpose.
+"""
 
 import functools
 import math
@@ -12,19 +19,25 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from ddpc_gym.checks import Array
 
-# Singular values below this share of the largest are round-off. Signals are scaled beforehand.
+# Singular values below this fraction of the largest count as round-off. One value serves all data,
+# because signals are scaled beforehand.
 RANK_TOLERANCE = 1e-10
 # Products square the condition number. Above this reciprocal of it, they keep six digits.
 _WELL_CONDITIONED = 1e-5
-# 2^16 steps stand for ever: no loop that settles more slowly is of use.
+# The Riccati solver doubles its horizon at most this often. A horizon of 2^16 steps counts as
+# infinite, because a loop that settles more slowly is of no use.
 _MAX_DOUBLINGS = 16
-# Convergence is quadratic, so after a round that adds this little, only round-off is left.
+# The Riccati solver stops at this relative change per iteration. Its convergence is quadratic, so
+# the error that remains is round-off.
 _RICCATI_TOLERANCE = 1e-8
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """On matrices this small, more BLAS threads only wait for each other and change round-off."""
+    """Limit BLAS to one thread within the `with` block.
+
+    The matrices here are so small that more threads only wait for each other and change round-off.
+    """
     threaded = [(pool, count) for pool in _thread_pools() if (count := pool.num_threads) != 1]
     try:
         for pool, _ in threaded:
@@ -41,7 +54,7 @@ def _thread_pools() -> list[LibController]:
 
 
 def robust_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, s and V' of the singular value decomposition. V is square."""
+    """Return U, s and V' of the SVD. V is square, so it includes the null space."""
     wide = matrix.shape[0] < matrix.shape[1]
     try:
         return np.linalg.svd(matrix, full_matrices=wide)
@@ -50,22 +63,29 @@ def robust_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def pinv_and_subspaces(matrix: Array) -> tuple[Array, Array, Array]:
-    """The pseudo-inverse, and orthonormal columns that span the row space and the null space."""
+    """Return the pseudo-inverse, and orthonormal bases of the row space and of the null space.
+
+    The bases are columns. The numerical rank is set by `RANK_TOLERANCE`.
+    """
     left, values, right = robust_svd(matrix)
     rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
     return right[:rank].T / values[:rank] @ left[:, :rank].T, right[:rank].T, right[rank:].T
 
 
 def r_factor(matrix: Array) -> Array:
-    """R of the QR factorisation: R'R = matrix' matrix, without squaring the condition number."""
+    """The R factor of the QR factorisation.
+
+    R'R = matrix' matrix, but that product, which squares the condition number, is never formed.
+    """
     packed = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1])[0]
     return upper_triangle(packed[: matrix.shape[1]])
 
 
 def fast_r_factor(matrix: Array, floor: float) -> Array:
-    """R with R'R = matrix' matrix + floor^2 I, to six digits at least: enough for a search.
+    """An upper triangular R with R'R = matrix' matrix + floor^2 I, to at least six digits.
 
-    It is Cholesky's factor of that sum, unless the columns are too nearly dependent for that.
+    That is accurate enough for a search over models. R is the Cholesky factor of the sum. If the
+    columns are too nearly dependent for that, it comes from the slower QR factorisation.
     """
     gram = matrix.T @ matrix
     gram.ravel()[:: len(gram) + 1] += floor**2
@@ -76,7 +96,7 @@ def fast_r_factor(matrix: Array, floor: float) -> Array:
 
 
 def upper_triangle(matrix: Array) -> Array:
-    """`np.triu`, which on small matrices spends most of its time on making the mask."""
+    """Return `np.triu(matrix)`, with a cached mask: making it takes most of a small call's time."""
     return np.where(_upper_mask(*matrix.shape), matrix, 0.0)
 
 
@@ -86,18 +106,22 @@ def _upper_mask(rows: int, columns: int) -> NDArray[np.bool_]:
 
 
 def zero_padded(values: Array, length: int) -> Array:
-    """With zeros up to that length. `np.pad` takes many times as long."""
+    """Append zeros to a vector up to `length`. `np.pad` takes many times as long."""
     return np.concatenate([values, np.zeros(length - len(values))])
 
 
 def max_abs(values: Array) -> float:
-    """`np.abs(values).max()`, in a third of the time for a small matrix."""
+    """Return `np.abs(values).max()`, in a third of the time for a small matrix."""
     magnitudes = np.abs(values)
     return magnitudes.item(magnitudes.argmax())
 
 
 def square_root(weight: Array) -> Array:
-    """S with S'S = weight, accurate even if the channels' units differ by orders of magnitude."""
+    """A matrix square root S with S'S = weight, for a positive semidefinite weight.
+
+    The weight is scaled to a unit diagonal before its eigendecomposition, so S is accurate even if
+    the channels' units differ by orders of magnitude.
+    """
     scale = np.sqrt(np.diag(weight).clip(min=0.0))
     divisor = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(weight / np.outer(divisor, divisor))
@@ -105,29 +129,39 @@ def square_root(weight: Array) -> Array:
 
 
 def all_pole_filter(denominator: ArrayLike, signals: Array) -> Array:
-    """y with sum_j denominator_j y_{k-j} = signals_k, from rest; `denominator` starts with 1.
+    """Filter signals along their first axis by 1 / denominator(q^-1), from zero initial state.
 
-    It is `scipy.signal.lfilter([1], ...)` along the first axis, without that second-long import.
+    The result y solves sum_j denominator_j y_{k-j} = signals_k, and `denominator` must start with
+    1. This equals `scipy.signal.lfilter([1], ...)`, whose import takes a second.
     """
     band = np.repeat(np.array([denominator], dtype=float), len(signals), axis=0).T
     return lapack.dtbtrs(band, signals, uplo="L", diag="U")[0]
 
 
 def repeated_block_diagonal(block: Array, steps: int) -> Array:
-    """The block-diagonal matrix that applies `block` at each step."""
+    """The block-diagonal matrix that applies `block` at each of `steps` time steps."""
     return np.kron(np.eye(steps), block)
 
 
 def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
-    """(P, F) such that x'Px is the least sum of |cost [x; u]|^2 along x+ = dynamics [x; u], and
-    u = F x attains it.
+    """Solve the discrete algebraic Riccati equation of a linear-quadratic regulator (LQR).
 
-    Each round doubles the horizon (Anderson 1978). Unlike SciPy's solver, this takes states that
-    never change, such as a held set-point, and is quick enough to run as a model is learnt.
+    The problem is to minimise sum_k |cost [x_k; u_k]|^2 along x_{k+1} = dynamics [x_k; u_k]. The
+    method is the doubling algorithm (Anderson 1978), in which each iteration doubles the horizon.
+    Unlike SciPy's solver, it accepts constant states, such as a held set-point, and it is fast
+    enough to run while a model is learnt online.
+
+    Args:
+        dynamics: [A, B], in shape (states, states + inputs).
+        cost: A square root of the stage cost, in shape (rows, states + inputs).
+
+    Returns:
+        (P, F), where x'Px is the minimum cost from the state x, and u = F x attains it.
     """
     n = len(dynamics)
     weight, B = cost.T @ cost, dynamics[:, n:]
     R, cross = weight[n:, n:], weight[n:, :n]
+    # Substituting u = v - R^-1 cross x removes the cost's cross term.
     eliminated = np.linalg.solve(R, np.hstack([cross, B.T]))
     A, G = dynamics[:, :n] - B @ eliminated[:, :n], B @ eliminated[:, n:]
     state_cost = cost[:, :n] - cost[:, n:] @ eliminated[:, :n]
@@ -138,10 +172,10 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
             solved_A, solved_G = solved[:, :n], solved[:, n:]
             increment = A.T.dot(P).dot(solved_A)
             if not max_abs(increment) < 1e100:
-                break  # an unstable mode that no input reaches
+                break  # the cost diverges: an unstable mode is uncontrollable
             A, G = A.dot(solved_A), G + A.dot(solved_G).dot(A.T)
             P = P + (increment + increment.T) / 2
-            # Within the first n steps, a dead time can hide all that the input does.
+            # A dead time can hide the input's effect for up to n steps, so do not stop earlier.
             if 2**doubling > n and (
                 max_abs(B.T.dot(increment)) <= _RICCATI_TOLERANCE * max_abs(B.T.dot(P))
             ):
@@ -150,10 +184,15 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
 
 
 class Blocks:
-    """A vector made of named blocks.
+    """The layout of a vector that consists of named blocks, for writing linear maps by name.
 
-    `blocks[name]` is the matrix that picks a block out of the vector, with the block's own shape
-    as its leading axes. Sums and products of these are then linear functions of the vector.
+    `blocks[name]` is the selection matrix that picks a block out of the vector, with the block's
+    own shape as its leading axes. Such matrices can be sliced, added and multiplied as if they were
+    the signals themselves, and the result is the matrix of that linear function of the vector.
+
+    Attributes:
+        place: The slice of the vector that each block occupies, by name.
+        size: The length of the whole vector.
     """
 
     def __init__(self, **shapes: int | tuple[int, ...]) -> None:
@@ -171,5 +210,5 @@ class Blocks:
 
 
 def stacked(*signals: Array) -> Array:
-    """The rows of linear functions of any shape (..., columns), one after another."""
+    """Stack linear functions, each of shape (..., columns), into the rows of one matrix."""
     return np.concatenate([signal.reshape(-1, signal.shape[-1]) for signal in signals])

@@ -1,4 +1,9 @@
-"""What an agent knows of its rig besides the predictor. A `Loop` and the export go by it."""
+"""The facts about its plant that a fitted agent keeps besides its predictor.
+
+None of them enters the control problem. `Loop`, which runs an agent on a real plant, and the
+export to C use them for alarms, for unwrapping angles and in messages. They are saved with the
+controller, and validated when it is loaded.
+"""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -12,7 +17,16 @@ from ddpc_gym.errors import lookup
 
 @dataclass(frozen=True)
 class Metadata:
-    """Each is None where it is not known."""
+    """A fitted agent's description of its plant. A field is None where it is not known.
+
+    Attributes:
+        baseline: Each output's one-step prediction error on the fitted data, and how often its
+            reading repeated. A running loop is compared with these to detect faults.
+        channels: The signals' names and units, and the sample time.
+        set_point_range: The set-points for which the verdict holds.
+        output_period: The period at which each output wraps, or 0 if it does not.
+        verdict: The review's "go", "caution" or "stop".
+    """
 
     baseline: Baseline | None = None
     channels: Channels | None = None
@@ -21,13 +35,14 @@ class Metadata:
     verdict: str | None = None
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Entries for a file's header, and arrays."""
+        """Return the entries for a saved file's JSON header, and the arrays to store beside it."""
         header = {name: v for name, v in asdict(self).items() if v and name != "baseline"}
         baseline = self.baseline._asdict() if self.baseline else {}
         return header, {f"baseline_{name}": value for name, value in baseline.items()}
 
     @classmethod
     def from_stored(cls, header: dict[str, Any], arrays: dict[str, Any], task: Task) -> "Metadata":
+        """Rebuild the metadata from a file's header and arrays, and check it against the task."""
         baseline = channels = set_point_range = None
         if "baseline_error" in arrays:
             stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
@@ -42,6 +57,7 @@ class Metadata:
 
 
 def checked_verdict(verdict: str | None) -> str | None:
+    """Return the verdict, or raise `InputError` unless it is "go", "caution", "stop" or None."""
     if verdict is not None:
         lookup("verdict", verdict, dict.fromkeys(("go", "caution", "stop")))
     return verdict

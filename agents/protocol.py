@@ -1,4 +1,9 @@
-"""What the harness asks of an agent, and the checks that all agents share."""
+"""The `Agent` interface, and the argument checks that all agents share.
+
+An agent is any controller that the benchmark in `evaluation` can run: predictive control, a PID,
+a trained policy or a user's own class. The interface is a structural type, so an agent need not
+inherit from anything.
+"""
 
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,22 +17,45 @@ _FLOAT = np.dtype(np.float64)
 
 @runtime_checkable
 class Agent(Protocol):
-    """Any object with these two methods.
+    """The interface of a controller: any object with the methods `fit` and `act`.
 
-    The harness also reads three optional attributes: `learns_online` (it learns from what `act`
-    sees), `training_samples` (plant samples used before `fit`, in place of the data) and
-    `failures` (steps at which it had to fall back).
+    The benchmark also reads the following attributes, all of which are optional.
+
+    Attributes:
+        learns_online: Whether the agent learns from the observations given to `act`.
+        training_samples: The number of plant samples that it learnt from before `fit`. This is
+            counted in place of the length of the data.
+        failures: The number of steps at which it had to use a fallback input.
     """
 
     def fit(self, data: Trajectory, task: Task) -> "Agent":
-        """Start afresh from recorded data, and return the agent."""
+        """Prepare for a new episode from recorded data.
+
+        Args:
+            data: The recorded inputs and outputs, in the plant's units.
+            task: The channel counts, window lengths, limits and weights.
+
+        Returns:
+            The agent itself.
+        """
 
     def act(self, obs: Array) -> Array:
-        """The next input, in shape (inputs,)."""
+        """Compute the next input.
+
+        Args:
+            obs: The observation, in shape (task.observation_size,). `task.split` divides it into
+                the past inputs, the past outputs and the future reference.
+
+        Returns:
+            The input in shape (inputs,), in the plant's units.
+        """
 
 
 def checked_observation(obs: Any, size: int) -> Array:
-    """`obs` as a finite float64 array of shape (size,). A good one is passed through quickly."""
+    """Return `obs` as a finite float64 array of shape (size,), or raise `InputError`.
+
+    This runs at every step, so an array that already qualifies is returned without a copy.
+    """
     if (
         type(obs) is np.ndarray
         and obs.dtype is _FLOAT
@@ -39,6 +67,7 @@ def checked_observation(obs: Any, size: int) -> Array:
 
 
 def checked_task(task: Any) -> Task:
+    """Return `task`, or raise `InputError` if it is not a `Task`."""
     if not isinstance(task, Task):
         raise InputError(
             f'The task must be a ddpc_gym.Task, such as info["task"]; got a {type(task).__name__}.'

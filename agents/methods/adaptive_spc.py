@@ -1,4 +1,10 @@
-"""A causal predictor that goes on learning in closed loop."""
+"""Adaptive subspace predictive control: `CausalSPC` that goes on learning in closed loop.
+
+This is indirect adaptive control for plants that drift or change. Square-root recursive least
+squares (RLS) updates a one-step ARX model from the observations, and the model predictive
+controller is rebuilt when its model has grown stale. `agents.identification.recursive` has the
+estimator and its change detection; this module chooses the samples and the moments to rebuild.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,37 +28,52 @@ from agents.protocol import checked_observation
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
-# Beyond this many times the data's scale, a sample is a fault and would overflow the update.
+# A sample beyond this many standard deviations of the fitted data is a fault. It is not learnt
+# from, since it would overflow the update.
 _MAX_SAMPLE = 1e12
-# A window with a larger share of lost samples says more about the model than about the plant.
+# A window is not learnt from if more than this fraction of its samples were lost and imputed by
+# the model, since it then says more about the model than about the plant.
 _MAX_IMPUTED_FRACTION = 0.2
-# Of a signal's size in the data: less than the first is a rest or no error, and a move of more than
-# the second is beyond what two sound models differ by.
-_NEGLIGIBLE, _SIGNIFICANT_MOVE = 0.1, 0.5
+# An input's movement or a tracking error counts as none below this fraction of the signal's
+# standard deviation in the fitted data.
+_NEGLIGIBLE = 0.1
+# A planned move of more than this fraction of the input's standard deviation exceeds what two sound
+# models would disagree by.
+_SIGNIFICANT_MOVE = 0.5
 
 
 @dataclass(eq=False, kw_only=True)
 class AdaptiveSPC(CausalSPC):
-    """`CausalSPC`'s one-step predictor, refined from every sample that `act` sees:
+    """Causal SPC, updated online by recursive least squares.
 
-        theta_k = argmin |R_0 (theta - theta_0)|^2 + sum_j |y_j - theta phi_j|^2
+    `fit` estimates the one-step model y_k = theta phi_k + e_k as `CausalSPC` does, where the
+    regressor phi_k holds the past inputs and outputs. The samples that `act` sees then refine it:
 
-    where theta_0 and R_0 are the estimate and the information of the fitted data. A one-step
-    error is uncorrelated with its regressors, so feedback does not bias it. Memory and time per
-    step are constant.
+        theta_k = argmin |R_0 (theta - theta_0)'|^2 + sum_{j <= k} |y_j - theta phi_j|^2
 
-    While an actuator sticks, it may learn that an input has no effect, or the opposite one. It goes
-    back to theta_0 as soon as that predicts far better. If the input rests though an error lasts,
-    no sample can show that, so it also goes back if theta_0 would have moved the input all along.
+    Here theta_0 is the fitted estimate, and R_0 is the square root of the fitted data's information
+    matrix. A one-step error is uncorrelated with its regressors, so feedback does not bias theta.
+    Memory and time per step are constant. The agent learns only from an observation that continues
+    the previous one, and adds no excitation. Its cost lacks the uncertainty term of `CausalSPC`.
+
+    While an actuator sticks, the agent may learn that an input has no effect, or the opposite one.
+    It therefore returns to theta_0 as soon as that predicts far better. If the input stays constant
+    despite a lasting error, no sample can reveal the mistake, so it also returns to theta_0 if that
+    model would have moved the input all along.
+
+    The settings below may be assigned while the agent runs. The others are those of `CausalSPC`.
 
     Attributes:
-        forgetting: Weight per step on what was learnt before; 1 forgets nothing. It takes effect
-            whenever it has proved to predict better, so a quiet loop winds nothing up.
-        detect_changes: Drop old information when the prediction errors stay far above the noise
-            for longer than one outlier could explain.
-        update_every: Steps between updates of the estimate.
-        staleness: The controller takes the estimate over once its own is out of date by this share
-            of the estimate's error; that is like a share less data. With `update_every=1` it is 0.
+        forgetting: The forgetting factor per step, from 0.5 to 1; 1 forgets nothing. A second
+            estimate forgets, and takes over only when it has predicted better, so a loop without
+            excitation suffers no estimator wind-up.
+        detect_changes: Whether to discard old information when the prediction errors stay far
+            above the noise for longer than one outlier could explain.
+        update_every: The number of steps between updates of the estimate, from 1 to 10,000.
+        staleness: The threshold, from 0 to 1, for rebuilding the controller. It is rebuilt when
+            its model's squared distance from the estimate reaches this fraction of the estimate's
+            variance, which costs about as much as having that fraction less data. With
+            `update_every=1` the threshold is 0.
     """
 
     forgetting: float = 1.0
@@ -64,8 +85,8 @@ class AdaptiveSPC(CausalSPC):
     _live_settings = ("forgetting", "detect_changes", "update_every", "staleness")
     _stored_as = "adaptive-spc"
     _in_old_files = (*CausalSPC._in_old_files, ("staleness", 0.0))
-    _stalled_steps = 0  # steps on end
-    _initial_controller = cast(Controller | None, None)  # a twin that has learnt nothing
+    _stalled_steps = 0  # consecutive steps for which `_is_stalled` has held
+    _initial_controller = cast(Controller | None, None)  # the controller on theta_0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,6 +96,7 @@ class AdaptiveSPC(CausalSPC):
         self.staleness = checks.number("staleness", self.staleness, most=1.0)
 
     def identify(self, dataset: Dataset) -> Predictor:
+        """Fit the initial one-step model, start RLS from it, and return its predictor."""
         model, scaling = self._one_step_model(dataset), dataset.scaling
         self._prepare_regression(scaling, model.chosen["feedthrough"])
         samples, size = dataset.columns(1), len(self._regressors)
@@ -82,7 +104,7 @@ class AdaptiveSPC(CausalSPC):
         coefficients = model.coefficients[:, self._regressors]
         residual = factor[:, size:] - factor[:, :size] @ coefficients.T
         variance = np.maximum(np.square(residual).sum(axis=0) / samples, LEAST_VARIANCE)
-        # A ridge of one sample of noise covers directions that the data did not reach.
+        # A ridge the size of one sample's noise regularises directions that the data left out.
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = r_factor(np.vstack([factor[:, :size], ridge]))
         self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
@@ -92,17 +114,18 @@ class AdaptiveSPC(CausalSPC):
     def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
         super()._adopt(predictor, dataset, origin)
         self._window = Window(dataset.control_task, dataset.last_window)
-        self._imputed_ages: list[int] = []  # the age of each sample in the window that was bridged
+        self._imputed_ages: list[int] = []  # in steps, for each imputed sample in the window
 
     def _distrust_next_sample(self) -> None:
         self._imputed_ages = [*self._imputed_ages, 0]
 
     def act(self, obs: ArrayLike) -> Array:
+        """Learn from the observation's newest sample, then act as `PredictiveAgent.act` does."""
         controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
         sample = self._window.new_sample(controller.curves.observation(controller.task, obs))
         if ages := self._imputed_ages:
-            # A guess is never a target. A few among the regressors do little harm.
+            # An imputed sample is never a target, but a few among the regressors do little harm.
             if ages[-1] == 0 or len(ages) > _MAX_IMPUTED_FRACTION * controller.task.past:
                 sample = None
             self._imputed_ages = [age + 1 for age in ages if age < controller.task.past]
@@ -114,16 +137,17 @@ class AdaptiveSPC(CausalSPC):
         return controller.act(obs)
 
     def _learn(self, controller: Controller, obs: Array) -> None:
+        """Update the estimate from the pending samples, and rebuild the controller if stale."""
         rows = np.array(self._pending) @ self._sample_map[:-1] + self._sample_map[-1]
         self._pending = []
         if np.abs(rows).max() > _MAX_SAMPLE:
             return
-        # One bad measurement spoils past + 1 rows, which touch this many updates.
+        # One outlier spoils past + 1 rows. The updates that contain those have this many rows.
         outlier_rows = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
         patience = outlier_rows if self.detect_changes else None
         is_stalled = self._is_stalled(controller, obs)
         self._stalled_steps = self._stalled_steps + len(rows) if is_stalled else 0
-        # A move that the learnt model merely plans for later would have come by now.
+        # After a whole horizon, a move that the learnt model had only postponed would have come.
         if self._stalled_steps > controller.task.future + len(rows):
             self._learner.start_over()
             self._stalled_steps = 0
@@ -136,7 +160,10 @@ class AdaptiveSPC(CausalSPC):
             controller.use(controller.scaling.to_plant_units(predictor))
 
     def _is_stalled(self, controller: Controller, obs: Array) -> bool:
-        """Whether an error lasts, and an input rests that the fitted model would move."""
+        """Whether an error persists while an input rests that the initial model would move.
+
+        This heuristic detects a learnt model that has wrongly given up on an input.
+        """
         task, scaling = controller.step_task, controller.scaling
         linearised = controller.curves.observation(task, obs)
         u_scale = scaling.u_scale[: task.inputs]
@@ -158,6 +185,7 @@ class AdaptiveSPC(CausalSPC):
         return bool((is_resting & (np.abs(moves).mean(axis=0) > _SIGNIFICANT_MOVE * u_scale)).any())
 
     def _prepare_regression(self, scaling: SignalScaling, feedthrough: bool) -> None:
+        """Set up the maps from samples to regression rows, and from coefficients to predictors."""
         layout = self._layout = RegressorLayout(scaling)
         self._regressors = layout.regressors(scaling.past, feedthrough)
         self._columns = np.append(self._regressors, layout.y[0])

@@ -1,4 +1,10 @@
-"""SPC from a one-step predictor."""
+"""Causal subspace predictive control: MPC with a one-step ARX predictor, iterated over the horizon.
+
+Plain subspace predictive control (SPC) fits each step of the horizon separately. Iterating one
+model instead needs fewer parameters, is causal, and is not biased by feedback in the data. This
+module joins the estimator of `agents.identification.arx` to the roll-out of `agents.models.arx`,
+and adds a cost for the estimate's uncertainty.
+"""
 
 from dataclasses import dataclass
 
@@ -13,19 +19,40 @@ from ddpc_gym import checks
 
 @dataclass(eq=False, kw_only=True)
 class CausalSPC(PredictiveAgent):
-    """A one-step predictor rolled over the horizon:
+    """Causal SPC, with a one-step ARX predictor iterated over the horizon.
 
-        y_k = sum_{j=1..p} (a_j y_{k-j} + b_j u_{k-j}) + d u_k
+    The model of the output y under the input u is
 
-    No input affects an earlier output, and the estimate is consistent on closed-loop data. It is
-    an average over orders, noise models and shrinkage, weighted by their evidence; `chosen` shows
-    the most probable. The cost includes the expected effect of the estimate's own error, so the
-    controller avoids moves of which the data says little.
+        y_k = sum_{j=1..p} (a_j y_{k-j} + b_j u_{k-j}) + d u_k + e_k = Theta phi_k + e_k
+
+    where p is the task's `past`, e is white noise, Theta holds all coefficients and phi_k is the
+    regressor. No input affects an earlier output, and the estimate is consistent on closed-loop
+    data. It is a Bayesian model average: ARX and ARMAX models of several orders and priors are
+    weighted by their evidence (marginal likelihood). `chosen` shows the most probable.
+
+    Over the horizon of f steps, the model reads y_f = G z + F y_f. Here z holds the past window and
+    the planned inputs, and F is strictly lower triangular, so y_f = (I - F)^-1 G z. To first order,
+    an error in Theta changes y_f by (I - F)^-1 times the one-step errors that it causes. The
+    expected tracking cost of that change is added to the cost of `PredictiveAgent`:
+
+        J(z) = kappa sum_i trace(W_i Phi(z)' Sigma_i Phi(z) W_i'),    W = D Q^(1/2) (I - F)^-1
+
+    Sigma_i is the posterior covariance of output i's coefficients, Phi(z) = [phi_0, ..., phi_{f-1}]
+    holds the regressors along the prediction, and W_i holds the columns of W for output i. Q is the
+    error weight at every step. D divides step j by rho^j, where rho is the model's spectral radius
+    but at least 1, because feedback will prevent an unstable model's open-loop growth. J is
+    quadratic in z, and makes the controller avoid moves about which the data says little.
+
+    The factor kappa is 14 rather than 1, because a model that is chosen by its evidence understates
+    its own error. The value is empirical and matters only on short, noisy data. There, half of it
+    lets one loop in ten oscillate against its rate limit.
 
     Attributes:
-        order: Fixes the number of lags in the model, instead of averaging over it.
-        feedthrough: Whether u_k acts on y_k. By default the data decides.
-        terminal: By default the terminal cost is added where the horizon proves too short.
+        order: The number of lags, from 1 to `past` (one fewer if `offset_free`). None averages
+            over the orders.
+        feedthrough: Whether u_k acts on y_k through d. None lets the data decide.
+        terminal: Whether to add the terminal cost. None, the default, adds it where the horizon
+            proves too short.
     """
 
     order: int | None = None

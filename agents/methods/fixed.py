@@ -1,4 +1,9 @@
-"""A controller without the method that made it: a designed one, or an outside method's."""
+"""Agents that hold a given predictor, and no method to identify another.
+
+Such an agent comes from `ddpc-gym design`, from `from_predictor`, or from loading the saved
+controller of a user's own method. It runs the same model predictive controller as any
+`PredictiveAgent`, and can be retuned, saved, reviewed and exported, but not fitted again.
+"""
 
 from agents.base import PredictiveAgent
 from agents.identification.dataset import Dataset
@@ -8,6 +13,8 @@ from ddpc_gym import InputError
 
 
 class FixedAgent(PredictiveAgent):
+    """A predictive agent with a given predictor. `fit` raises `InputError`."""
+
     _stored_as = "fixed"
 
     def identify(self, dataset: Dataset) -> Predictor:
@@ -20,7 +27,21 @@ class FixedAgent(PredictiveAgent):
 def from_predictor(
     predictor: Predictor, dataset: Dataset, *, terminal: bool | None = False, solver: str = "daqp"
 ) -> PredictiveAgent:
-    """An agent for the dataset's task, with a predictor such as `identify` would return."""
+    """Build a predictive controller on an existing predictor, without writing a subclass.
+
+    Args:
+        predictor: A predictor in the dataset's scaled signals, such as `identify` would return.
+        dataset: The data and the task, as `Dataset(data, task)`. It defines the scaling.
+        terminal: Whether to add the terminal cost. None adds it where the horizon proves too short.
+        solver: The QP solver, "daqp" or "osqp".
+
+    Returns:
+        An agent that is ready for `act`. It can be retuned and saved, but not fitted again.
+
+    Raises:
+        InputError: An argument has the wrong type or value, or the predictor's matrices are not
+            finite or do not match the dataset.
+    """
     if not isinstance(dataset, Dataset):
         raise InputError("Give agents.Dataset(data, task), in whose signals the predictor works.")
     agent = FixedAgent(terminal=terminal, solver=solver)

@@ -1,4 +1,10 @@
-"""Gamma-DDPC."""
+"""Gamma-DDPC: data-driven predictive control in the coordinates of an LQ factorisation.
+
+The factorisation of the data's Hankel matrix splits DeePC's decision variable into three parts:
+one that the past window fixes, one that sets the future inputs, and one that only adds noise to
+the prediction. The last two are penalised separately. The result is a `Predictor` for the shared
+controller of `PredictiveAgent`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,17 +22,30 @@ from ddpc_gym import checks
 
 @dataclass(eq=False, kw_only=True)
 class GammaDDPC(PredictiveAgent):
-    """The LQ-factorised method of Breschi, Chiuso and Formentin (2023):
+    """The LQ-factorised method of Breschi, Chiuso and Formentin (2023).
 
-        [Z_p; U_f; Y_f] / sqrt(columns) = [L11 0 0; L21 L22 0; L31 L32 L33] Q
+    The data's Hankel matrix has N columns, and block rows Z_p for the past inputs and outputs, U_f
+    for the future inputs and Y_f for the future outputs. Its LQ factorisation is
 
-        minimise  tracking cost + beta_2 |gamma_2|^2 + beta_3 |gamma_3|^2
-        subject to  z_p = L11 gamma_1,  u_f = L21 gamma_1 + L22 gamma_2,
+        [Z_p; U_f; Y_f] / sqrt(N) = [L11 0 0; L21 L22 0; L31 L32 L33] Q
+
+    where Q has orthonormal rows. With z_p the measured past window, and u_f and y_f the planned
+    inputs and outputs, each step solves
+
+        minimise    tracking cost + beta_2 |gamma_2|^2 + beta_3 |gamma_3|^2
+        subject to  z_p = L11 gamma_1
+                    u_f = L21 gamma_1 + L22 gamma_2
                     y_f = L31 gamma_1 + L32 gamma_2 + L33 gamma_3
 
+    within the task's limits. `PredictiveAgent` defines the tracking cost and has the other
+    settings. The default weights are those of `DeePC` in these coordinates, so the two methods
+    nearly coincide.
+
     Attributes:
-        beta_2: Discourages inputs unlike those in the data. By default chosen from the data.
-        beta_3: Discourages predictions made of noise; infinity forbids them. Likewise chosen.
+        beta_2: The weight that discourages inputs unlike those in the data. None takes 10 c / N,
+            where c is the tracking cost of one column's least-squares residual.
+        beta_3: The weight that discourages predictions made of the data's noise. Infinity forbids
+            them, and None takes 100 c.
     """
 
     beta_2: float | None = None

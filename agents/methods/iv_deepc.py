@@ -1,4 +1,11 @@
-"""DeePC with instrumental variables, and its baseline with random instruments."""
+"""DeePC with instrumental variables (IV), and a baseline with random instruments.
+
+Data-enabled predictive control (DeePC) predicts with linear combinations of recorded trajectories,
+and so inherits their noise. Instruments that are correlated with the regressors but not with that
+noise remove it as the data grows. Both agents here are from van Wingerden et al. (2022),
+"Data-enabled predictive control with instrumental variables: the direct equivalence with subspace
+predictive control", whose study `ddpc-gym reproduce` repeats.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,16 +25,24 @@ from ddpc_gym.checks import Array
 
 @dataclass(eq=False, kw_only=True)
 class IVDeePC(PredictiveAgent):
-    """DeePC on data multiplied by instruments Z (van Wingerden et al. 2022):
+    """DeePC with instrumental variables (van Wingerden et al. 2022).
 
-        [U_p; Y_p; U_f] Z' g = [u_p; y_p; u_f],  y_f = Y_f Z' g
+    DeePC's data equation is multiplied by a matrix Z of instruments, which gives the predictor
+
+        [U_p; Y_p; U_f] Z' g = [u_p; y_p; u_f],    y_f = Y_f Z' g
+
+    Here u_p and y_p are the last `past` inputs and outputs, and u_f and y_f are the next `future`
+    ones. U_p, Y_p, U_f and Y_f are the matching block rows of the data's Hankel matrix, and g has
+    one entry per instrument. With the default instruments, the predictor equals that of `SPC`.
 
     Z' is replaced by an orthonormal basis of its span. That changes only the coordinates of g, but
     avoids Z Z', which squares the condition number and is singular without noise. With more
-    instruments than equations, the least g in that basis is taken: two-stage least squares.
+    instruments than equations, the minimum-norm g in that basis is taken, which is two-stage least
+    squares. `PredictiveAgent` has the control problem and the other settings.
 
     Attributes:
-        instruments: Shape (instruments, Hankel columns). By default Z = [U_p; Y_p; U_f].
+        instruments: Z, in shape (instruments, Hankel columns), with at least as many rows as
+            [U_p; Y_p; U_f]. None takes Z = [U_p; Y_p; U_f]. A saved controller does not keep them.
     """
 
     instruments: ArrayLike | None = None
@@ -59,18 +74,25 @@ class IVDeePC(PredictiveAgent):
         return _streamed_iv_predictor(dataset, next_columns)
 
     def _settings(self) -> dict[str, Any]:
-        # Instruments belong to the data, which a saved controller leaves behind.
+        # The instruments belong to the data, which a saved controller does not hold.
         return super()._settings() | {"instruments": None}
 
 
 @dataclass(eq=False, kw_only=True)
 class AveragedDeePC(PredictiveAgent):
-    """The paper's baseline: the equations of `IVDeePC`, with Gaussian random instruments.
+    """DeePC on randomly averaged data, the baseline for IVDeePC.
 
-    Z has as many rows as [U_p; Y_p; U_f], which makes the averaged data matrix square.
+    The predictor is
+
+        [U_p; Y_p; U_f] Z' g = [u_p; y_p; u_f],    y_f = Y_f Z' g
+
+    with the symbols of `IVDeePC`, but the entries of Z are independent standard normal numbers. Z
+    has as many rows as [U_p; Y_p; U_f], which makes the averaged data matrix square. Such
+    instruments are uncorrelated with the regressors, so more data does not remove the noise. This
+    is the baseline of van Wingerden et al. (2022), and is meant for comparison only.
 
     Attributes:
-        seed: Fixes the instruments. It is the agent's own, unrelated to any episode's.
+        seed: The seed of Z, a whole number from 0. It is unrelated to the seed of any episode.
     """
 
     seed: int = 0
@@ -82,13 +104,17 @@ class AveragedDeePC(PredictiveAgent):
         self.seed = checks.count("seed", self.seed, least=0)
 
     def identify(self, dataset: Dataset) -> Predictor:
-        # A stream of its own: seed 0 must not replay the excitation of episode 0.
+        # Spawn a separate stream, so that seed 0 does not replay the excitation of episode 0.
         rng = np.random.default_rng(self.seed).spawn(1)[0]
         rows = dataset.regressors(dataset.task.future)
         return _streamed_iv_predictor(dataset, lambda count: rng.standard_normal((count, rows)))
 
 
 def _streamed_iv_predictor(dataset: Dataset, next_columns: Callable[[int], Array]) -> Predictor:
+    """The IV predictor, with the instruments compressed block by block along with the data.
+
+    `next_columns(n)` gives the instruments' next n columns, in shape (n, instruments).
+    """
     task = dataset.task
     rows = dataset.regressors(task.future)
     factor = hankel.compressed(dataset.experiments, dataset.scaling, task.future, next_columns)
@@ -96,6 +122,7 @@ def _streamed_iv_predictor(dataset: Dataset, next_columns: Callable[[int], Array
 
 
 def _iv_predictor(data: Array, y_future: Array, instruments: Array) -> Predictor:
+    """The predictor y_future V (data V)^+, for an orthonormal basis V of the instruments' rows."""
     _, basis, _ = pinv_and_subspaces(instruments)
     g_of_z, _, _ = pinv_and_subspaces(data @ basis)
     return Predictor(y_future @ basis @ g_of_z)

@@ -1,4 +1,9 @@
-"""Predictive control through a kernel model."""
+"""Nonlinear model predictive control with a Gaussian-process (kernel) model learnt from data.
+
+This module holds only the agent, which decides between a linear and a nonlinear predictor.
+`agents.identification.kernel` fits the model, and `agents.control.nonlinear` plans through it.
+Both are imported at the first fit, because they need Numba, whose import is slow.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -15,27 +20,46 @@ from ddpc_gym import DDPCWarning, InputError, Task, checks
 
 @dataclass(eq=False, kw_only=True)
 class KernelSPC(CausalSPC):
-    """A nonlinear one-step predictor, planned through by successive quadratic programs:
+    """Nonlinear MPC with a Gaussian-process one-step predictor.
 
-        y_k = y_{k-1} + b' [z_k, 1] + sum_i w_i k(z_k, c_i),  z_k = [u_k, the last samples]
+    Each output follows a nonlinear ARX model, with a linear term and a sparse Gaussian process:
 
-    The evidence chooses the kernel's lengths and the noise. The cost includes the expected effect
-    of the prediction's own error, so plans avoid what the data does not cover. Where the data
-    shows nothing beyond a linear model, this is `CausalSPC`; `is_linear` tells.
+        y_k = y_{k-1} + b' [z_k, 1] + sum_i w_i k(z_k, c_i)
+        k(z, c) = (1 + |(z - c) / l|^2 / 16)^-8
+
+    The regressor z_k holds the input u_k and the last `order` inputs and outputs. The kernel k is
+    rational quadratic, with one length scale in l per regressor, and the centres c_i are at most
+    128 samples of the data. The length scales and the noise maximise the evidence (marginal
+    likelihood), and b and w are the posterior mean. Two outputs that lie on a circle are taken for
+    the cosine and sine of an angle, and the model predicts that angle's increment.
+
+    The control problem of `PredictiveAgent` is solved by successive quadratic programs. Its cost
+    includes the expected effect of the prediction's variance, so plans avoid regions that the data
+    does not cover. A nonlinear predictor cannot be reviewed or exported. If the data shows nothing
+    beyond a linear model, the agent is a `CausalSPC`; `is_linear` tells which.
 
     Attributes:
-        order: Fixes the number of past samples in z.
-        feedthrough, terminal: They apply to a linear predictor alone.
+        order: The number of past samples in z, from 1 to `past` (one fewer if `offset_free`). None
+            chooses it from the data.
+        feedthrough: As for `CausalSPC`. A nonlinear predictor always lets u_k act on y_k, so `fit`
+            raises `InputError` if it needs one and this is False.
+        terminal: As for `CausalSPC`. A nonlinear predictor has no terminal cost, so `fit` raises
+            `InputError` if it needs one and this is True.
     """
 
     _stored_as = "kernel-spc"
 
     @property
     def chosen(self) -> dict[str, Any]:
+        """The settings in use, as for `PredictiveAgent`, with two more entries.
+
+        "kernel" tells for each output whether its model has a kernel term. "circles" lists the
+        pairs of outputs that were taken for a cosine and a sine.
+        """
         return {"kernel": [False] * self.task.outputs, "circles": []} | super().chosen
 
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
-        # Episodes that end in a fall are short, and a one-step model can use them all the same.
+        # Keep short episodes, such as those in which a pole falls: a one-step model can use them.
         return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
 
     def _build_controller(self, dataset: Dataset) -> None:
@@ -56,12 +80,13 @@ class KernelSPC(CausalSPC):
             )
         _warn_of_wrapping_angles(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
-        # A reading without noise stands still at rest, which must not pass for a frozen sensor.
+        # A noise-free reading is constant at rest, which `Loop` must not take for a frozen sensor.
         self._metadata = Metadata(Baseline(found.error, np.maximum(repeats, found.is_exact)))
         self._fitted = KernelController(task, dataset.scaling, self.solver, found.model)
 
 
 def _warn_of_wrapping_angles(dataset: Dataset) -> None:
+    """Warn of each output that jumps by nearly 2 pi or 360 and spans hardly more than that."""
     jumps = np.vstack([np.abs(np.diff(y, axis=0)) for _, y in dataset.runs]).max(axis=0)
     spans = np.ptp(np.vstack([y for _, y in dataset.runs]), axis=0)
     for turn in (2 * np.pi, 360.0):

@@ -1,4 +1,8 @@
-"""Identify a state-space model first, then control: the baseline for every direct method."""
+"""Model predictive control with a state-space model from subspace identification (N4SID).
+
+This is the indirect approach, which identifies a model first and then controls with it. It is the
+baseline for the direct methods such as DeePC, and gets the same data and the same controller.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,27 +20,43 @@ from agents.models.state_space import fitted_run, innovation_form, kalman_predic
 from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
 
-# Orders are tried up to here, or until so many in a row bring nothing.
-_MAX_STATES, _PATIENCE = 40, 6
-# Enough rows to fit and compare models of that size.
+# The search over model orders goes up to this many states, which bounds the time of a fit.
+_MAX_STATES = 40
+# The search stops early when this many orders in a row have not improved the BIC.
+_PATIENCE = 6
+# Models are fitted and compared on at most this many samples from the end of each experiment, which
+# is enough for the largest order.
 _MAX_SAMPLES = 20_000
+# Noise of this standard deviation, in scaled signals, is added to keep the covariances
+# non-singular on noise-free data.
 _NOISE_FLOOR = 1e-8
 
 
 @dataclass(eq=False, kw_only=True)
 class N4SID(PredictiveAgent):
-    """MPC with the Kalman predictor of a model from subspace identification:
+    """MPC with a state-space model from subspace identification, and its Kalman predictor.
 
-        Y_f = O Z_p + H U_f,  O Z_p = U S V',  x_k = S_n^-1 U_n' O z_k
-        [x_{k+1}; y_k] = [A B; C D] [x_k; u_k] + noise
+    The estimator (Van Overschee and De Moor 1994) has three steps:
 
-    Both are least-squares fits (Van Overschee and De Moor 1994), and the noise's covariance gives
-    K. Feedback biases O, so the past terms of a one-step predictor are tried in its place, as in
-    PBSID. The BIC of the Kalman predictor's errors picks between the two, the order, and D.
+        Y_f = O Z_p + H U_f                              least squares for O and H
+        O Z_p = U S V',  x_k = S_n^-1 U_n' O z_k         an SVD, truncated to n states
+        [x_{k+1}; y_k] = [A B; C D] [x_k; u_k] + noise   least squares for A, B, C and D
+
+    Z_p, U_f and Y_f are the block rows of the data's Hankel matrix for the past inputs and outputs,
+    the future inputs and the future outputs, and z_k is the past window at time k. The residuals'
+    covariance gives the Kalman gain, through a Riccati equation.
+
+    Feedback in the data biases O, so the past terms of a one-step ARX predictor are also tried in
+    its place, as in predictor-based subspace identification (PBSID). The Bayesian information
+    criterion (BIC) of the Kalman predictor's errors chooses between the two, and chooses n and
+    whether D is zero. `chosen` shows these as "projection", "order" and "feedthrough".
+    `PredictiveAgent` has the control problem and the other settings.
 
     Attributes:
-        order: Fixes the number of states.
-        terminal: By default the terminal cost is added where the horizon proves too short.
+        order: The number of states n. It is at most 40, and less with short windows or little
+            data. None chooses it by the BIC.
+        terminal: Whether to add the terminal cost. None, the default, adds it where the horizon
+            proves too short.
     """
 
     order: int | None = None
@@ -71,7 +91,11 @@ class N4SID(PredictiveAgent):
 
 
 def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Array]]:
-    """Maps from the past window to states, the most important state first."""
+    """Yield the name and the matrix from past window to state, for N4SID and for PBSID.
+
+    The rows are in order of falling singular value, so the first n give the state of order n.
+    `rows` holds each experiment's one-step Hankel matrix, transposed.
+    """
     scaling, (z, y_future) = dataset.scaling, dataset.hankel()
     past = slice(int(scaling.constant), scaling.known)
     factor, size = r_factor(np.vstack(rows)), dataset.regressors(1)
@@ -90,6 +114,10 @@ def _state_maps(dataset: Dataset, rows: list[Array]) -> Iterator[tuple[str, Arra
 def _fit_state_space(
     rows: list[Array], state_map: Array, dataset: Dataset, feedthrough: bool
 ) -> LinearPlant:
+    """Fit A, B, C and D to the state sequence by least squares, and add the Kalman gain.
+
+    The model's last input is the constant 1, whose coefficients describe the operating point.
+    """
     known, size, order = dataset.scaling.known, dataset.regressors(1), len(state_map)
     regressor_blocks, target_blocks = [], []
     for run in rows:
@@ -113,7 +141,11 @@ def _fit_state_space(
 def _bic(
     model: LinearPlant, runs: list[tuple[Array, Array]], skipped: int, feedthrough: bool
 ) -> float:
-    """N log det(the errors' covariance) + parameters log N, from the best initial state."""
+    """The BIC: N log det(covariance of the N one-step errors) + parameters log N.
+
+    Each run starts from its least-squares initial state, and its first `skipped` errors are left
+    out. A model whose errors overflow scores infinity.
+    """
     with np.errstate(all="ignore"):
         errors = np.vstack([fitted_run(model, u, y)[1][skipped:] for u, y in runs])
         covariance = errors.T @ errors / len(errors) + _NOISE_FLOOR**2 * np.eye(model.outputs)

@@ -1,4 +1,8 @@
-"""The yardstick: the same control problem with the true model."""
+"""The oracle: model predictive control with the plant's true model.
+
+The oracle solves the same control problem as the data-driven agents, but has no identification
+error. The benchmark uses it as the reference against which their tracking errors are measured.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -24,17 +28,29 @@ from ddpc_gym.storage import FilePath
 
 @dataclass(eq=False)
 class OracleMPC(PredictiveAgent):
-    """MPC with the true model and its Kalman predictor:
+    """MPC with the true model and its Kalman predictor.
 
-        x_{k+1} = A x_k + B u_k + K (y_k - C x_k - D u_k),  y_f = Gamma x_k + H u_f
+    With the plant's matrices A, B, C and D and its Kalman gain K, the state estimate x and the
+    prediction y_f under the planned inputs u_f are
 
-    The state is estimated from the data in `fit` and carried through `act`. An observation that
-    does not continue the last one, and `predict`, estimate it from their own window.
+        x_{k+1} = A x_k + B u_k + K (y_k - C x_k - D u_k),    y_f = Gamma x_k + H u_f
+
+    where Gamma is the extended observability matrix, and H is the block Toeplitz matrix of the
+    impulse response. `fit` uses the data only for the signals' scales and levels and for the state,
+    which `act` then carries forward. `predict`, and an observation that does not continue the
+    previous one, estimate the state from their own past window.
+
+    `PredictiveAgent` has the control problem and the other settings. The oracle takes no `stride`
+    and cannot be saved.
 
     Attributes:
-        plant: The true plant, as `env.unwrapped.setup.plant`. That of an episodic environment
-            is planned through as `KernelSPC` does it. Any other nonlinear one is linearised.
-        plant_changes: Plants that take over after so many calls of `act`.
+        plant: The true plant, such as `env.unwrapped.setup.plant`, or a discrete-time system:
+            (A, B, C[, D[, K]]), or one of python-control or SciPy. The nonlinear plant of an
+            episodic environment is controlled by successive quadratic programs, as in `KernelSPC`,
+            and allows no `terminal`, `offset_free` or `plant_changes`. Any other nonlinear plant is
+            linearised.
+        plant_changes: The plants that replace it, each under the number of calls of `act` after
+            which it takes over.
     """
 
     plant: Any
@@ -67,34 +83,38 @@ class OracleMPC(PredictiveAgent):
                 "The oracle of a nonlinear plant has no terminal, offset_free or plant_changes; "
                 "leave them out."
             )
-        return Dataset(data, task, self.operating_point, shortest=1)  # it gives the scales alone
+        return Dataset(data, task, self.operating_point, shortest=1)  # only for the scaling
 
     def identify(self, dataset: Dataset) -> Predictor:
+        """Return the true plant's predictor, with its state estimated at the end of the data."""
         self._steps = 0
         predictor = _true_predictor(self.plant, dataset.scaling)
         assert predictor.model is not None
         return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
 
     def act(self, obs: ArrayLike) -> Array:
+        """Switch to the next plant if one is due, and then act as `PredictiveAgent.act` does."""
         fitted = self._fitted or self._any_controller
         obs = checked_observation(obs, fitted.observation_size)
         if self._steps in self.plant_changes:
             controller = self.controller
             assert controller.observer is not None
-            controller.observer.theta(obs)  # the newest sample is still the old plant's
+            controller.observer.theta(obs)  # filter the newest sample with the old plant
             predictor = _true_predictor(self.plant_changes[self._steps], controller.scaling)
             controller.use(controller.scaling.to_plant_units(predictor))
-        vars(self)["_steps"] += 1  # an assignment would be checked for being a setting
+        vars(self)["_steps"] += 1  # bypasses the check in `__setattr__`, for speed
         return fitted.act(obs)
 
     def _begin_loop(self) -> None:
-        """A loop that continues the data goes on from the exact state."""
+        """Keep the state, which is exact for a `Loop` that continues the data."""
 
     def save(self, path: FilePath) -> None:
+        """Raise `InputError`: the oracle learns nothing, so make it again from its plant."""
         raise InputError("The oracle learns nothing worth saving; make it again from its plant.")
 
 
 def _true_predictor(plant: Any, scaling: SignalScaling) -> Predictor:
+    """The Kalman predictor of the linearised plant, in the scaled signals."""
     true, task = with_stable_predictor(as_plant(plant).linearised()), scaling.task
     if (true.inputs, true.outputs) != (task.inputs, task.outputs):
         raise InputError(
@@ -105,11 +125,11 @@ def _true_predictor(plant: Any, scaling: SignalScaling) -> Predictor:
     A, B, K = true.A, true.B * u_scale, true.K * y_scale
     C, D = true.C / y_scale[:, None], true.D * u_scale / y_scale[:, None]
     if scaling.constant:
-        # The unknown levels of input and output become states that never change.
+        # Augment the state with the unknown, constant offsets of the inputs and outputs.
         offsets = task.inputs + task.outputs
         A = block_diag(A, np.eye(offsets))
         A[: true.states, true.states : true.states + task.inputs] = B
         C = np.hstack([C, D, np.eye(task.outputs)])
         B, K = (np.pad(matrix, ((0, offsets), (0, 0))) for matrix in (B, K))
-    B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (B, D))  # it has no constant term
+    B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (B, D))  # a zero constant term
     return kalman_predictor(LinearPlant(A, B, C, D, K), scaling)

@@ -1,7 +1,11 @@
-"""Pairs of outputs that are the cosine and sine of an angle.
+"""Detection of pairs of outputs that are the cosine and sine of an angle, as a pendulum's are.
 
-Data on a circle says nothing of what happens off it, so a free model of such a pair may well leave
-the circle, and a plan then chases its radius. The model predicts the pair's turn instead.
+Data on a circle says nothing about points off it, so an unconstrained model of such a pair may
+leave the circle, and the planner then tries to control the radius. The Gaussian-process model of
+`KernelSPC` therefore predicts the increment of the angle, and rotates the pair by it.
+
+The detection is a heuristic. A pair must lie much closer to a circle around the origin than to its
+total-least-squares line, and must cover an arc of that circle without large gaps.
 """
 
 from itertools import combinations
@@ -11,16 +15,27 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 
+# The output indices (cosine, sine) of each angle, in shape (pairs, 2).
 Circles = NDArray[np.int64]
 
-# The distance from a circle over that from a line. Independent Gaussian signals give 0.66.
+# A pair's RMS distance from a circle must be below this fraction of its RMS distance from the best
+# line. Independent Gaussian signals give 0.66.
 _MAX_DISTANCE_RATIO = 0.3
-# In radians. Two binary signals lie on a circle too, at four points that are pi / 2 apart.
+# Gaps between the visited angles must be below this many radians. That rules out two binary
+# signals, which lie on a circle too, at four points that are pi / 2 apart.
 _MAX_ANGLE_GAP = 1.0
 
 
 def find_circles(y: Array) -> Circles:
-    """The pairs of columns that lie much closer to a circle around 0 than to any line."""
+    """Find the pairs of outputs that lie on a circle around the origin.
+
+    Args:
+        y: The outputs, in shape (time, outputs).
+
+    Returns:
+        The pairs' indices, in shape (pairs, 2). The first of each is treated as the cosine, and no
+        output is in two pairs.
+    """
     found: list[tuple[int, int]] = []
     for pair in combinations(range(y.shape[1]), 2):
         if not np.isin(pair, found).any() and _is_circle(y[:, pair]):
@@ -31,17 +46,21 @@ def find_circles(y: Array) -> Circles:
 def _is_circle(points: Array) -> bool:
     line_residual = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1]
     radius = np.hypot(*points.T)
-    # Round-off alone must not make a circle of a line.
+    # The small second term keeps round-off from making a line pass for a circle.
     circle_distance = np.std(radius) + 1e-9 * radius.max()
     if not circle_distance < _MAX_DISTANCE_RATIO * line_residual / len(points) ** 0.5:
         return False
     angles = np.sort(np.arctan2(*points.T))
     gaps = np.sort(np.diff(angles, append=angles[0] + 2 * np.pi))
-    return bool(gaps[-2] < _MAX_ANGLE_GAP)  # the widest is the arc that was never visited
+    return bool(gaps[-2] < _MAX_ANGLE_GAP)  # the widest gap may be an arc that was never visited
 
 
 def changes(new: Array, old: Array, circles: Circles) -> Array:
-    """new - old. A circle has 0 in its first place, and its turn in its second."""
+    """Return the outputs' increments new - old, in shape (..., outputs).
+
+    For each pair in `circles`, the cosine's entry is 0 instead, and the sine's entry is the
+    increment of the angle, in radians from -pi to pi.
+    """
     change, (c, s) = new - old, circles.T
     change[..., c] = 0.0
     change[..., s] = np.angle((new[..., c] + 1j * new[..., s]) * (old[..., c] - 1j * old[..., s]))

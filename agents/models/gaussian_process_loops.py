@@ -1,4 +1,17 @@
-"""Compiled loops that evaluate the Gaussian-process model."""
+"""The Numba-compiled loops that simulate and linearise the Gaussian-process model of `KernelSPC`.
+
+Only `KernelModel` calls them, and its docstrings give all shapes. Each output's prediction is
+
+    y_k = linear x + sum_c weights_c k(centres_c, inverse_lengths * features x)
+    k(a, b) = (1 + |a - b|^2 / 16)^-8
+
+The regressor is x = [state, u_k, d_k, 1], for inputs u and measured disturbances d. The state is
+the last few rows [y, u, d], newest first, each of length `width`. A pair of outputs in `circles`
+is the cosine and sine of an angle, and is rotated by a predicted increment of that angle.
+
+Throughout, `model` is the fields of `KernelModel` from `linear` on, and n, m and p are the numbers
+of states, inputs and outputs. The helpers write into their arguments, so a step allocates nothing.
+"""
 
 import math
 from typing import Any
@@ -22,7 +35,10 @@ def _dot(a: Array, b: Array) -> float:
 def _evaluate_kernel(
     z: Array, inverse_lengths: Array, centres: Array, bases: Array, values: Array
 ) -> None:
-    """At each centre: values = bases^8, with bases = 1 / (1 + distance^2 / 16)."""
+    """Fill `values` with the kernel between the features z and each centre.
+
+    values = bases^8, with bases = 1 / (1 + distance^2 / 16). The gradient needs `bases` too.
+    """
     bases[:] = 16.0
     for i in range(len(z)):
         if inverse_lengths[i]:
@@ -36,6 +52,11 @@ def _evaluate_kernel(
 
 @compiled
 def _predict_step(x: Array, y: Array, variance: Array, work: Array, z: Array, *model: Any) -> None:
+    """Fill y and `variance` with the prediction from x. `work` and z are scratch space.
+
+    The variance is the mean square of the draws of the posterior's error, which are the rows after
+    the first in `linear` and `weights`, plus amplitude^2 remoteness^4.
+    """
     linear, features, inverse_lengths, centres, weights, amplitude, circles = model
     bases, values, rows = work[0], work[1], linear.shape[1]
     for i in range(len(z)):
@@ -62,13 +83,19 @@ def _predict_step(x: Array, y: Array, variance: Array, work: Array, z: Array, *m
 
 @inlined
 def _remoteness(kernel_energy: float) -> float:
-    """From the sum of the squared kernels, which is at least 1 at a centre."""
+    """A heuristic distance from the data, which is 0 at a centre and 1 far from all of them.
+
+    `kernel_energy` is the sum of the squared kernel values, which is at least 1 at a centre.
+    """
     return max(1.0 - kernel_energy, 0.0)
 
 
 @inlined
 def _shift_state(x: Array, state: Array, outputs: int, circles: Circles) -> None:
-    """Fill in the next state behind its outputs, and then put the turns into x."""
+    """Fill in the next state from x, except for its newest outputs, and prepare x for prediction.
+
+    The preparation replaces each older sine in x by the angle's increment to the following sample.
+    """
     n = len(state)
     width = outputs + len(x) - 1 - n
     for i in range(outputs, n):
@@ -90,6 +117,11 @@ def roll_out(
     limits: Array,
     *model: Any,
 ) -> tuple[Array, Array]:
+    """Simulate a batch of input plans from `start`, and return the states and the variances.
+
+    If there are gains, gains_k (state - nominal_k) is added to the input. The input is then clipped
+    to the rate limit `limits[2]`, and to the range from `limits[0]` to `limits[1]`.
+    """
     (batch, steps, m), n, p = inputs.shape, len(start), len(model[0])
     states, variances = np.empty((batch, steps + 1, n)), np.empty((batch, steps, p))
     x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
@@ -115,6 +147,7 @@ def roll_out(
 
 @compiled
 def simulate(states: Array, w: Array, *model: Any) -> Array:
+    """Return the open-loop outputs under w = [u, d], from a batch of states that is overwritten."""
     (batch, steps, driven), n, p = w.shape, states.shape[1], len(model[0])
     outputs, variance = np.empty((batch, steps, p)), np.empty(p)
     x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
@@ -133,7 +166,10 @@ def simulate(states: Array, w: Array, *model: Any) -> Array:
 
 @compiled
 def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Array]:
-    """By step, the slopes in [state, u] of the next state and of the outputs' doubts."""
+    """Return each step's Jacobians of the next state and of the variances, in [state, u].
+
+    They are analytic, and are taken along `states`, whose rows also hold the inputs applied.
+    """
     linear, features, inverse_lengths, centres, weights, amplitude, circles = model
     steps, n, (p, rows, columns) = len(states) - 1, states.shape[1], linear.shape
     jacobian, var_jacobian = np.zeros((steps, n, n + m)), np.zeros((steps, p, n + m))
@@ -164,7 +200,7 @@ def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Ar
                     variance_terms[c] += factor * weights[j, row, c]
             for s in range(n + m):
                 jacobian[k, j, s] = linear[j, 0, s]
-            # A kernel's slope is (centre - point) value base.
+            # The kernel's derivative with respect to the point is (centre - point) * value * base.
             for c in range(len(values)):
                 mean_terms[c] = weights[j, 0, c] * values[c] * bases[c]
                 variance_terms[c] *= values[c] * bases[c]
@@ -186,7 +222,7 @@ def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Ar
 
 @compiled
 def _chain_angle_increments(jacobian: Array, state: Array, width: int, circles: Circles) -> None:
-    """From slopes in the turns to slopes in the samples that they lie between."""
+    """Apply the chain rule from each angle increment in x to the two samples that define it."""
     for pair in range(len(circles)):
         for row in range(width, len(state), width):
             for j in range(len(jacobian)):
@@ -203,7 +239,10 @@ def _chain_angle_increments(jacobian: Array, state: Array, width: int, circles: 
 def _chain_rotations(
     jacobian: Array, var_jacobian: Array, old: Array, new: Array, circles: Circles
 ) -> None:
-    """From the slopes of a predicted turn to those of its pair. Doubts take the radius as fixed."""
+    """Apply the chain rule from each predicted angle increment to the rotated cosine and sine.
+
+    The variances' derivatives treat the circle's radius as constant.
+    """
     for pair in range(len(circles)):
         c, s = circles[pair, 0], circles[pair, 1]
         square = old[c] ** 2 + old[s] ** 2

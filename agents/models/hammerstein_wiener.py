@@ -1,8 +1,14 @@
-"""Static curves at a plant's inputs and outputs, between which it is linear:
+"""The static nonlinearities of a Hammerstein-Wiener model, as increasing piecewise-linear curves.
 
-    v = f(u),    z = G v,    z = g(y).
+The model has linear dynamics G between a curve f at each input u and a curve at each output y:
 
-v and z are the straightened signals. A valve has an f, and a pH probe a g.
+    v = f(u),    z = G v,    z = g(y)
+
+So g is the inverse of the plant's output nonlinearity. A valve has an f, and a pH probe has a g.
+The signals v and z are called linearised, or `straightened` in arguments. `ddpc-gym design`
+identifies the curves, and its linear controller works on v and z. This module maps data,
+observations and limits between those and the plant's units, and summarises the curves' slopes for
+the analysis of robustness and noise.
 """
 
 from collections.abc import Mapping
@@ -14,13 +20,23 @@ from numpy.typing import ArrayLike
 from ddpc_gym import InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
+# A curve has at most this many knots, which bounds the size of one that a file or a user gives.
 MAX_KNOTS = 1000
-# Of a curve's range. A loop passes through less, such as a dead zone, but does not stay there.
+# A curve's extreme slopes are the first and last of this many quantiles over its range. A loop
+# passes through a narrower feature, such as a dead zone, but does not stay there.
 _SLOPE_QUANTILES = 20
 
 
 class StaticNonlinearity:
-    """A rising line through the points (knots, values), which goes straight on beyond them."""
+    """A strictly increasing piecewise-linear curve, extrapolated linearly beyond its ends.
+
+    Calling it maps a signal from the plant's units to the linearised signal.
+
+    Attributes:
+        knots: The breakpoints in the plant's units, in increasing order.
+        values: The linearised signal at each knot.
+        slopes: The slope of each segment between two knots.
+    """
 
     def __init__(self, knots: ArrayLike, values: ArrayLike) -> None:
         self.knots = checks.finite("A curve's knots", knots)
@@ -35,38 +51,47 @@ class StaticNonlinearity:
         return self.values[at] + (signal - self.knots[at]) * self.slopes[at]
 
     def inverse(self, linearised: Array) -> Array:
+        """Map a linearised signal back to the plant's units."""
         at = self.values[1:-1].searchsorted(linearised, "right")
         return self.knots[at] + (linearised - self.values[at]) / self.slopes[at]
 
     def slopes_across(self, parts: int, straightened: bool) -> Array:
-        """From the least to the largest: one for each of so many equal parts of its range."""
+        """Return `parts` quantiles of the slope, in increasing order. One part gives the median.
+
+        Each stands for an equal part of the curve's range. That is the range of the linearised
+        signal if `straightened`, and otherwise the range in the plant's units.
+        """
         fractions = (np.arange(parts) + 0.5) / parts
         weights = np.diff(self.values if straightened else self.knots)
         return np.quantile(self.slopes, fractions, weights=weights, method="inverted_cdf")
 
     def segment(self, signal: Array) -> np.ndarray:
-        """The index into `slopes`."""
+        """Return the index into `slopes` of the segment in which each value lies."""
         return self.knots[1:-1].searchsorted(signal, "right")
 
 
 class ChannelNonlinearities(dict[int, StaticNonlinearity]):
-    """The curves of the inputs, or of the outputs, by channel. Signals have channels last."""
+    """The curves of the inputs, or of the outputs, by channel index.
+
+    A channel without an entry is linear, and passes unchanged. Signals have shape (..., channels).
+    """
 
     def forward(self, signal: Array) -> Array:
+        """Map signals from the plant's units to the linearised signals."""
         return self._mapped(signal, inverse=False)
 
     def inverse(self, linearised: Array) -> Array:
-        """Back in the user's units."""
+        """Map linearised signals back to the plant's units."""
         return self._mapped(linearised, inverse=True)
 
-    straightened, bent = forward, inverse  # their released names
+    straightened, bent = forward, inverse  # the released names of these two methods
 
     def change(self, start: Array, by: Array) -> Array:
-        """In the user's units, when the straightened signal changes from `start` by so much."""
+        """Return the change in the plant's units for a linearised step of `by` from `start`."""
         return self.inverse(start + by) - self.inverse(start) if self else by
 
     def typical_slopes(self, channels: int) -> Array:
-        """The medians over the straightened range."""
+        """Return each channel's median slope over its linearised range, or 1 if it has no curve."""
         slopes = np.ones(channels)
         slopes[list(self)] = [
             curve.slopes_across(1, straightened=True)[0] for curve in self.values()
@@ -74,9 +99,10 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
         return slopes
 
     def slope_spreads(self, channels: int, straightened: bool) -> Array:
-        """The least, median and largest slopes in three rows, relative to the typical ones.
+        """Return the lowest, median and highest slopes, as multiples of `typical_slopes`.
 
-        The median is over the straightened range, or over the user's.
+        The result has shape (3, channels). The median is over the linearised range if
+        `straightened`, and otherwise over the range in the plant's units.
         """
         slopes = np.ones((3, channels))
         for channel, curve in self.items():
@@ -93,7 +119,12 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
 
 @dataclass(frozen=True)
 class HammersteinWiener:
-    """f and g. It is false if no channel has a curve."""
+    """The input curves f and the output curves g of a plant. It is false if there are none.
+
+    Attributes:
+        inputs: The curves v = f(u), by input channel.
+        outputs: The curves z = g(y), by output channel.
+    """
 
     inputs: ChannelNonlinearities = field(default_factory=ChannelNonlinearities)
     outputs: ChannelNonlinearities = field(default_factory=ChannelNonlinearities)
@@ -102,9 +133,11 @@ class HammersteinWiener:
         return bool(self.inputs or self.outputs)
 
     def trajectory(self, run: Trajectory) -> Trajectory:
+        """Return a recorded experiment with its inputs and outputs linearised."""
         return Trajectory(self.inputs.forward(run.u), self.outputs.forward(run.y), run.d)
 
     def observation(self, task: Task, obs: Array) -> Array:
+        """Return an observation with its inputs, outputs, reference and bands linearised."""
         if not self:
             return obs
         obs = obs.copy()
@@ -115,7 +148,10 @@ class HammersteinWiener:
         return obs
 
     def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:
-        """Straightens settings that are named as a task's, such as `input_min`. A price stays."""
+        """Linearise limits and levels that are named as in a `Task`, such as `input_min`.
+
+        `input_price` is not a level of a signal, and passes unchanged.
+        """
         sides = {"input": self.inputs, "output": self.outputs}
         return {
             name: v if name == "input_price" else sides[name.partition("_")[0]].forward(v)
@@ -123,15 +159,18 @@ class HammersteinWiener:
         }
 
     def noise_factors(self, task: Task) -> Array:
-        """Each input's least, median and most noise over the set-points, if typical slopes give 1.
+        """Return the factors by which the curves scale the sensor noise that reaches each input.
 
-        A sensor's noise n is g' n in z, and the controller's answer dv to it is dv / f' in u.
+        Sensor noise n becomes g' n in z, and the controller's response dv becomes dv / f' in u,
+        where f' and g' are the local slopes. The result has shape (3, inputs): the lowest, median
+        and highest factor over the set-points, relative to the factor at the typical slopes.
         """
         lowest, median, highest = self.outputs.slope_spreads(task.outputs, straightened=False)
         input_slopes = self.inputs.slope_spreads(task.inputs, straightened=True)[::-1]
         return [[lowest.min()], [median.mean()], [highest.max()]] / input_slopes
 
     def to_arrays(self) -> dict[str, Array]:
+        """Return each curve as [knots, values], under its name in a saved controller."""
         return {
             f"{kind}_curve_{channel}": np.stack([curve.knots, curve.values])
             for kind, side in (("input", self.inputs), ("output", self.outputs))
@@ -140,6 +179,8 @@ class HammersteinWiener:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], task: Task) -> "HammersteinWiener":
+        """Rebuild the curves from the arrays of a saved controller."""
+
         def side(kind: str, channels: int) -> ChannelNonlinearities:
             names = {channel: f"{kind}_curve_{channel}" for channel in range(channels)}
             return ChannelNonlinearities(

@@ -1,4 +1,9 @@
-"""What a method hands to the controller."""
+"""`Predictor`, the interface between a data-driven method and the controller.
+
+Every linear method, from SPC and DeePC to a state-space model, reduces to one form: a linear map
+from the past window and the planned inputs to the future outputs, with an optional extra cost. A
+method's `identify` returns that form, and `agents.control` condenses it into a quadratic program.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,7 +14,18 @@ from ddpc_gym.checks import Array
 
 @dataclass(frozen=True)
 class SparsePenalty:
-    """weight |g|_1 + ridge |g - basis gamma|^2, where basis' g = gamma = coordinates [z; v]."""
+    """The 1-norm regulariser of DeePC, which keeps the Hankel columns' weights g as variables.
+
+    With z and v as in `Predictor`, the cost is
+
+        weight |g|_1 + ridge |g - basis gamma|^2,    where basis' g = gamma = coordinates [z; v]
+
+    Attributes:
+        weight: The weight of the 1-norm.
+        ridge: The weight of the part of g outside the Hankel matrix's row space.
+        basis: An orthonormal basis of that row space, in shape (Hankel columns, rank).
+        coordinates: The matrix from [z; v] to g's coordinates gamma in that basis.
+    """
 
     weight: float
     ridge: float
@@ -19,23 +35,33 @@ class SparsePenalty:
 
 @dataclass(frozen=True)
 class Predictor:
-    """y_f = response [z; v; x], at an extra cost of |penalty [z; v; x]|^2.
+    """A linear multi-step predictor, with an optional extra cost for the control problem.
 
-    z is a column of the dataset's Z, and y_f one of its Y_f. Most methods give `response` alone.
+        y_f = response [z; v; x],    extra cost = |penalty [z; v; x]|^2
+
+    The regressor z = [1; u_p; y_p; u_f] holds the past inputs, the past outputs and the planned
+    inputs, like a column of the matrix Z from `Dataset.hankel`. The 1 is there only around an
+    operating point. y_f holds the future outputs, like a column of Y_f. All are in the dataset's
+    scaled signals. The free variables v and the state x are optional, and most methods give
+    `response` alone.
 
     Attributes:
-        response: Shape (future * outputs, len(z) + free + states).
-        penalty: Square root of the method's extra quadratic cost, if it has one.
-        free: Length of v: variables that the optimiser chooses along with the inputs.
-        states: Length of x: the state of `model`, which its Kalman predictor keeps.
+        response: The prediction matrix, in shape (future * outputs, len(z) + free + states).
+        penalty: A square root of the extra quadratic cost, with as many columns as `response`.
+        free: The length of v: variables that the optimiser chooses along with the inputs.
+        states: The length of x: the state of `model`, which its Kalman predictor estimates.
         sparse: A 1-norm cost, which makes the problem grow with the data.
-        chosen: The settings that the method ended up with, for the user to read.
-        self_tuned: The penalty is in proportion to the error weight, and follows it in `retune`.
-        one_step: y_k = one_step [1, u_p, y_p, u_k], the model for a terminal cost. If the method
-            has none, one is fitted where it is needed.
-        model: The plant in innovation form, with a constant 1 as its last input.
-        start: x from z, where no earlier sample is known.
-        state: x after the data. By default the Kalman predictor is run through its end.
+        chosen: The settings that the method used, by name. The user sees them in `agent.chosen`.
+        self_tuned: Whether the extra cost is proportional to the error weight, so that `retune`
+            must rescale it with that weight.
+        one_step: The coefficients of y_k = one_step [1, u_p, y_p, u_k], one row per output. This is
+            the model for the terminal cost. If it is needed and not given, one is fitted.
+        model: A state-space model in innovation form, whose last input is the constant 1. It is
+            required if `states` is not 0.
+        start: The matrix that estimates x from z when no earlier sample is known, in shape
+            (states, len(z)). It is required if `states` is not 0.
+        state: The value of x at the end of the data, in shape (states,). None runs the Kalman
+            predictor over the last part of the data to find it.
     """
 
     response: Array
@@ -52,7 +78,17 @@ class Predictor:
 
 
 def checked_predictor(predictor: Any, origin: str, outputs: int, regressors: int) -> Predictor:
-    """The predictor with finite float arrays that suit Y_f and Z of so many rows."""
+    """Validate a predictor, and return it with `response` and `penalty` as finite float arrays.
+
+    Args:
+        predictor: The object to check, which may come from a user's method or from a file.
+        origin: Its source, for error messages.
+        outputs: The length of y_f, which is future times the number of output channels.
+        regressors: The length of z.
+
+    Raises:
+        InputError: The object is no `Predictor`, or its arrays are not finite or do not match.
+    """
     if not isinstance(predictor, Predictor):
         raise InputError(
             f"{origin} gave a {type(predictor).__name__}; return agents.Predictor(response)."

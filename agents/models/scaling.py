@@ -1,7 +1,11 @@
-"""The working coordinates in which methods see the data.
+"""The change of coordinates between the plant's units and the scaled signals that methods see.
 
-Scaling, the operating point and offset-free tracking are changes of coordinates, so they are
-written once here and no method has to know of them.
+Standardising the signals, removing the operating point, and differencing for offset-free tracking
+are all affine maps. They are written once here, so that no method has to know of them: a `Dataset`
+applies them to the data, and `to_plant_units` undoes them in the predictor that a method returns.
+
+The scaled signals are also called working coordinates. Throughout, u_p and y_p are the past inputs
+and outputs, u_f and y_f are the future ones, and z is the regressor from which y_f is predicted.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +21,19 @@ from ddpc_gym.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class SignalScaling:
-    """Signals become (signal - centre) / scale, or their increments if `offset_free`.
+    """The map from the plant's signals to (signal - centre) / scale, or to scaled increments.
 
-    In working coordinates z = [1 if `constant`, u_p, y_p, u_f]; in the plant's units
-    z = [u_p, y_p, u_f, 1]. To a model, a measured disturbance is one more input, so here u and
-    `task.inputs` include them. A step is the mean of `stride` samples of the plant.
+    The regressor is z = [1 if `constant`, u_p, y_p, u_f] in working coordinates, and
+    z = [u_p, y_p, u_f, 1] in the plant's units. A model treats a measured disturbance as one more
+    input, so here u and `task.inputs` include the disturbances.
+
+    Attributes:
+        task: The channel counts, windows and error weight, as from `model_task`.
+        u_scale, y_scale: The divisor of each channel, normally its standard deviation in the data.
+        u_centre, y_centre: The level of each channel that is subtracted: its mean, or 0.
+        constant: Whether the working z begins with a 1, for an unknown operating point.
+        offset_free: Whether the working signals are increments from one step to the next.
+        stride: The number of plant samples that are averaged into one step.
     """
 
     task: Task
@@ -35,36 +47,46 @@ class SignalScaling:
 
     @property
     def past(self) -> int:
-        """Past samples in z. A window of p samples holds p - 1 increments."""
+        """The number of past samples in the working z. A window of p holds p - 1 increments."""
         return self.task.past - 1 if self.offset_free else self.task.past
 
     @property
     def known(self) -> int:
-        """Entries of z before the future inputs."""
+        """The number of entries of the working z before u_f: the constant, u_p and y_p."""
         return int(self.constant) + self.past * (self.task.inputs + self.task.outputs)
 
     def signals(self, u: Array, y: Array, one: Array | float = 1.0) -> tuple[Array, Array]:
-        """Signals of shape (..., time, channel) in working coordinates."""
+        """Convert signals of shape (..., time, channel) to working coordinates.
+
+        Increments have one sample fewer. `one` multiplies the centres, for `linear_signals`.
+        """
         if self.offset_free:
             return np.diff(u, axis=-2) / self.u_scale, np.diff(y, axis=-2) / self.y_scale
         return (u - one * self.u_centre) / self.u_scale, (y - one * self.y_centre) / self.y_scale
 
     def linear_signals(self, u: Array, y: Array, one: Array) -> tuple[Array, Array]:
-        """`signals` for linear functions of shape (time, channel, columns); `one` is a row."""
+        """Convert signals that are linear functions of some vector to working coordinates.
+
+        u and y are those functions' matrices, in shape (time, channel, columns), and `one` is the
+        row that picks the constant 1 out of the vector.
+        """
         u, y = self.signals(u.transpose(2, 0, 1), y.transpose(2, 0, 1), one.reshape(-1, 1, 1))
         return u.transpose(1, 2, 0), y.transpose(1, 2, 0)
 
     def sample_map(self) -> Array:
-        """The matrix from the plant's [u_p, y_p, u_k, y_k, 1] to a one-step Hankel column."""
+        """The matrix from the plant's [u_p, y_p, u_k, y_k, 1] to the working [z, y_k] of a step."""
         return self._linear_map(1, 1)
 
     def error_root(self) -> Array:
-        """S such that |S e|^2 is the tracking cost of an error e in the working outputs."""
+        """The matrix S such that |S e|^2 is the tracking cost of an error e in the working y_f."""
         root = repeated_block_diagonal(square_root(self.task.error_weight), self.task.future)
         return root @ self._output_map[0]
 
     def to_plant_units(self, predictor: Predictor) -> Predictor:
-        """The same predictor, for z and outputs in the plant's units."""
+        """Convert a predictor from working coordinates to z and y_f in the plant's units.
+
+        Its `one_step`, `model` and `state` stay in working coordinates.
+        """
         from_working, baseline = self._output_map
         response = from_working @ self._for_plant_z(predictor.response)
         response[:, : baseline.shape[1]] += baseline
@@ -78,11 +100,15 @@ class SignalScaling:
         )
 
     def _for_plant_z(self, matrix: Array) -> Array:
+        """Convert a matrix that acts on [working z; rest] to one that acts on [plant's z; rest]."""
         size = len(self._regressor_map)
         return np.concatenate((matrix[:, :size] @ self._regressor_map, matrix[:, size:]), axis=1)
 
     def _linear_map(self, u_future: int, y_future: int) -> Array:
-        """The matrix from the plant's [u_p, y_p, u_f, y_f, 1] to the working [1, u_p, ...]."""
+        """The matrix from the plant's [u_p, y_p, u_f, y_f, 1] to the working [z, y_f].
+
+        The arguments are the numbers of samples in u_f and in y_f.
+        """
         task = self.task
         past = self.past
         plant = Blocks(
@@ -107,7 +133,7 @@ class SignalScaling:
 
     @cached_property
     def _output_map(self) -> tuple[Array, Array]:
-        """(S, B) with y_f = S (working y_f) + B (the plant's z)."""
+        """The matrices (S, B) such that the plant's y_f = S (working y_f) + B (plant's z)."""
         task = self.task
         z = np.eye(self._regressor_map.shape[1])
         window = task.past * (task.inputs + task.outputs)
@@ -119,7 +145,7 @@ class SignalScaling:
 
 
 def model_task(task: Task) -> Task:
-    """The task as a method sees it, with the measured disturbances as further inputs."""
+    """Return the task as a model sees it, with the measured disturbances as further inputs."""
     if not task.disturbances:
         return task
     inputs = task.inputs + task.disturbances

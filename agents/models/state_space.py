@@ -1,6 +1,11 @@
-"""Models in innovation form, in working coordinates, and the predictors that they give.
+"""State-space models in innovation form, and their steady-state Kalman predictors.
 
-x_{k+1} = A x_k + B [u_k; 1] + K e_k,  y_k = C x_k + D [u_k; 1] + e_k
+    x_{k+1} = A x_k + B [u_k; 1] + K e_k,    y_k = C x_k + D [u_k; 1] + e_k
+
+Here x is the state, u the input, y the output, K the Kalman gain and e the innovation, which is the
+one-step prediction error. The constant last input carries the operating point, and all signals are
+scaled as `SignalScaling` says. The functions convert other models to this form, estimate the state
+from measurements, and build the multi-step predictor for `N4SID`, the oracle and `ddpc-gym design`.
 """
 
 import numpy as np
@@ -14,7 +19,11 @@ from ddpc_gym.checks import Array
 
 
 def realised(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
-    """The observer form of y_k = coefficients [1, u_p, y_p, u_k] + e_k."""
+    """Realise an ARX model as a state-space model in observer canonical form.
+
+    The model is y_k = coefficients [1, u_p, y_p, u_k] + e_k, where u_p and y_p are the past window.
+    The state has one block per lag, up to the last lag with a non-zero coefficient.
+    """
     layout, outputs = RegressorLayout(scaling), len(coefficients)
     a, b = (coefficients[:, lags[1:]].swapaxes(0, 1) for lags in (layout.y, layout.u))
     order = np.flatnonzero(np.concatenate([a, b], axis=2).any(axis=(1, 2))).max(initial=0) + 1
@@ -28,9 +37,16 @@ def realised(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
 def innovation_form(
     A: Array, B: Array, C: Array, D: Array, process_noise: Array, output_noise: Array
 ) -> tuple[LinearPlant, Array]:
-    """The Kalman form of x+ = A x + B w + pushes v, y = C x + D w + errors v, for unit white v.
+    """Convert a model with process and measurement noise to innovation form.
 
-    Also returns S, with S S' the covariance of the innovations.
+    The Kalman gain comes from the filter Riccati equation of
+
+        x_{k+1} = A x_k + B w_k + process_noise v_k,    y_k = C x_k + D w_k + output_noise v_k
+
+    where w is the known input, and v is white noise of unit covariance.
+
+    Returns:
+        The model in innovation form, and S such that S S' is the innovations' covariance.
     """
     P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([process_noise.T, output_noise.T]))
     model = LinearPlant(A, B, C, D, -gain.T)
@@ -38,14 +54,19 @@ def innovation_form(
 
 
 def predictor_form(model: LinearPlant) -> LinearPlant:
-    """The Kalman predictor as a plant: it takes [u, 1, y] and gives the predicted y."""
+    """Return the Kalman predictor as a system from [u, 1, y] to the predicted y."""
     A, B, C, D, K = model.A, model.B, model.C, model.D, model.K
     direct = np.hstack([D, np.zeros((len(C), len(C)))])
     return LinearPlant(A - K @ C, np.hstack([B - K @ D, K]), C, direct)
 
 
 def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
-    """The state after u and y, all as linear functions of shape ([time,] channel, columns)."""
+    """Run the Kalman predictor from the state x over u and y, and return its final state.
+
+    Every signal is given as the matrix of a linear function of one common vector. So x and the
+    result have shape (states, columns), u and y have shape (time, channel, columns), and `one` is
+    the row that picks the constant 1.
+    """
     form = predictor_form(model)
     ones = np.broadcast_to(one, (len(u), *one.shape))
     for forcing in form.B @ np.concatenate([u, ones, y], axis=1):
@@ -56,7 +77,14 @@ def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Ar
 def fitted_run(
     model: LinearPlant, u: Array, y: Array, one: Array | float = 1.0
 ) -> tuple[Array, Array]:
-    """The final state and the innovations, from the initial state that makes those least."""
+    """Run the Kalman predictor over a record, from the least-squares initial state.
+
+    That initial state minimises the sum of the squared innovations. u and y have shape
+    (..., time, channel), and `one` is the value of the constant input.
+
+    Returns:
+        The state after the last sample, in shape (..., states), and the innovations, shaped like y.
+    """
     form, (samples, outputs) = predictor_form(model), y.shape[-2:]
     drive = np.concatenate([u, one * np.ones_like(y[..., :1]), y], axis=-1)
     final, predicted = form.simulate(drive, np.zeros_like(y))
@@ -73,11 +101,18 @@ def fitted_run(
 def kalman_predictor(
     model: LinearPlant, scaling: SignalScaling, noise: Array | None = None
 ) -> Predictor:
-    """y_f = Gamma x + H u_f, with x kept by the model's Kalman predictor.
+    """Build the multi-step predictor y_f = Gamma x + H u_f of a model in innovation form.
 
-    Where only a window is known, x is the best fit to it. Given the square root of the innovations'
-    covariance as `noise`, the fit leans towards a plant that was steady before the window. That
-    needs no window as long as the model's memory.
+    Gamma is the extended observability matrix, and H is the block Toeplitz matrix of the impulse
+    response. The controller tracks x with the model's Kalman predictor. When it knows only one past
+    window, it takes the least-squares estimate of x from that window, which is `Predictor.start`.
+
+    Args:
+        model: The model, in scaled signals.
+        scaling: The window lengths and the layout of the regressor.
+        noise: A square root of the innovations' covariance. If it is given, the estimate from a
+            window is regularised towards a plant that was in steady state before the window. The
+            window may then be shorter than the model's memory.
     """
     task = scaling.task
     blocks = Blocks(
@@ -104,9 +139,11 @@ def kalman_predictor(
 def _state_from_steady_prior(
     model: LinearPlant, noise: Array, u: Array, y: Array, one: Array
 ) -> Array:
-    """The state after the window, from the first state rest + d that minimises
+    """Estimate the state after a window, with a prior that the plant was steady before it.
 
-    |d|^2 + sum |noise^-1 innovation|^2,  where rest is steady under the first sample.
+    The window starts in the state x_s + d, where x_s is the Kalman predictor's steady state under
+    the first sample, and d minimises |d|^2 + sum_k |noise^-1 e_k|^2 over the innovations e_k. The
+    signals and the result are linear functions, as for `filtered`.
     """
     form, whitener = predictor_form(model), np.linalg.inv(noise)
     x = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]

@@ -1,4 +1,10 @@
-"""A trained network as an agent, in NumPy."""
+"""A trained reinforcement-learning policy as an agent, evaluated in NumPy.
+
+`ddpc-gym train` trains a network with stable-baselines3 and stores its actor as a `Policy`, so
+that the benchmark can compare it with the predictive controllers without PyTorch. The actor is a
+multilayer perceptron, h_{i+1} = activation(W_i h_i + b_i), from scaled features of the observation
+to an action in [-1, 1].
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
@@ -15,7 +21,8 @@ from ddpc_gym.rl.native_reward import NativeScaling
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LAYOUT
 
-# A tracking policy is stored as it was in format 2, which earlier releases then open too.
+# These are the version numbers of the file format. Only a policy with a `NativeScaling` needs the
+# first. A tracking policy is written in the second, so that earlier releases can open it too.
 FORMAT, _TRACKING_FORMAT = 3, 2
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
@@ -24,17 +31,31 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 
 
 class Policy:
-    """u_k = u_{k-1} + change_scale network(features(obs)), within the task's limits.
+    """A deterministic feedback law given by a trained multilayer perceptron.
 
-    One that has learnt an environment's own reward gives the input itself: see `NativeScaling`.
-    It learns nothing in `fit`, which only checks the task and takes over its limits.
+    A policy that was trained to track a reference gives the change of the input:
+
+        u_k = u_{k-1} + change_scale * network(features(obs))
+
+    `Scaling` defines the features and `change_scale`. A policy that was trained on an environment's
+    own reward has a `NativeScaling`, and gives the input itself. Either way, the input is then
+    clipped to the task's limits. Get a policy from `agents.load` or `agents.shipped_policy`.
+
+    Args:
+        layers: (weight, bias) of each layer, in shapes (out, in) and (out,).
+        activation: The function between the layers, "tanh" or "relu".
+        squash: Whether the last layer's output passes through tanh. If not, it is clipped to
+            [-1, 1].
+        scaling: The scaling of observations and actions that the network was trained with.
+        recipe: The record of its training: seed, steps, settings, versions and learning curve.
 
     Attributes:
-        layers: (weight, bias) of each layer, with weights in shape (out, in).
-        activation: "tanh" or "relu", between the layers.
-        squash: The output passes through tanh; otherwise it is clipped to [-1, 1].
-        scaling: The scaling that it was trained with.
-        recipe: How it was trained: seed, steps, settings, versions and the learning curve.
+        task: The task whose limits `act` keeps: that of `scaling`, until `fit` gives another. Each
+            argument is an attribute too.
+
+    Raises:
+        InputError: The activation is unknown, a weight is not finite, or the layers' shapes do not
+            lead from the features to the task's inputs.
     """
 
     def __init__(
@@ -62,10 +83,22 @@ class Policy:
 
     @property
     def training_samples(self) -> int:
-        """Plant samples that training learnt from."""
+        """The number of plant samples used in training, or 0 if the recipe does not say."""
         return int(self.recipe.get("steps", 0))
 
     def fit(self, data: Any, task: Task) -> Self:
+        """Check that the policy suits a task, and take over the task's limits. Nothing is learnt.
+
+        Args:
+            data: Ignored.
+            task: The task to run on.
+
+        Returns:
+            The policy itself.
+
+        Raises:
+            InputError: The task's channels or windows differ from those used in training.
+        """
         scaling, layout = self.scaling, list(LAYOUT)
         if isinstance(scaling, NativeScaling):
             layout = ["inputs", "outputs", "past"][: 2 + scaling.windowed]
@@ -83,6 +116,17 @@ class Policy:
         return self
 
     def act(self, obs: ArrayLike) -> Array:
+        """Compute the next input.
+
+        Args:
+            obs: The observation, in shape (task.observation_size,).
+
+        Returns:
+            The input in shape (inputs,), in the plant's units and within the task's hard limits.
+
+        Raises:
+            InputError: The observation has the wrong shape, or is not finite.
+        """
         task = self.task
         obs = checked_observation(obs, task.observation_size)
         wanted = self.scaling.input(self.action(self.scaling.features(obs)), obs)
@@ -90,7 +134,14 @@ class Policy:
         return np.array(task.limit(wanted.tolist(), previous.tolist()))
 
     def action(self, features: Any) -> Array:
-        """The scaled action, as stable-baselines3's deterministic `predict` gives it."""
+        """Evaluate the network alone, as stable-baselines3's deterministic `predict` does.
+
+        Args:
+            features: An array of shape (..., features), as from `scaling.features`.
+
+        Returns:
+            The scaled action within [-1, 1], in shape (..., inputs).
+        """
         activation, values = _ACTIVATIONS[self.activation], features
         for weight, bias in self.layers[:-1]:
             values = activation(values.dot(weight.T) + bias)
@@ -99,7 +150,14 @@ class Policy:
         return np.tanh(values) if self.squash else values.clip(-1.0, 1.0)
 
     def save(self, path: FilePath) -> None:
-        """Store the network, its scaling and its recipe as plain arrays, for `agents.load`."""
+        """Store the network, its scaling and its recipe as plain arrays, for `agents.load`.
+
+        Args:
+            path: The npz file to write. An existing one is replaced.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
         header = {
             "kind": "policy",
             "task": self.scaling.task.to_dict(),

@@ -1,4 +1,9 @@
-"""Any stable-baselines3 model as an agent."""
+"""An adapter that makes any stable-baselines3 model an agent with `fit` and `act`.
+
+It lets users benchmark a reinforcement-learning model that they trained themselves. A network only
+acts correctly on observations that are processed as they were in training, so the adapter applies
+the same scaling, Gymnasium wrappers and normalisation, and refuses a model where it cannot.
+"""
 
 from typing import Any, Self
 
@@ -13,22 +18,30 @@ from ddpc_gym.checks import Array
 
 
 class SB3Agent:
-    """Runs a model's deterministic `predict` through `act(obs)`.
+    """An agent that runs a stable-baselines3 model's deterministic `predict`.
 
-    The model may have been trained on the plain environment or on the one scaled for learning,
-    under `VecNormalize` and wrappers of observations or actions, which are applied here too. Any
-    other wrapper is refused, and so is a model that has lost the wrappers it shows signs of.
-    One that was trained on a Gymnasium environment itself sees the newest outputs.
+    The model may have been trained on a plain environment of this package, or on one under
+    `ScaledForLearning`. `VecNormalize` and wrappers of observations or actions are applied as they
+    were in training. A model that was trained directly on a Gymnasium environment is given the
+    newest outputs as its observation.
 
     Args:
-        model: A stable-baselines3 model.
-        scaling: The scaling that it was trained with, if its environment is no longer attached.
+        model: A stable-baselines3 model. If it was trained under wrappers, its environment must be
+            attached.
+        scaling: The scaling that it was trained with, if its environment is not attached.
+
+    Attributes:
+        scaling: The scaling in use, or None for a model of unscaled observations.
+        training_samples: The number of environment steps that the model was trained for.
+
+    Raises:
+        InputError: The model's environment has a wrapper that cannot be applied here.
     """
 
     def __init__(self, model: Any, scaling: Scaling | None = None) -> None:
         self._network, self._normaliser = model.policy, model.get_vec_normalize_env()
         self.training_samples = int(model.num_timesteps)
-        # The plain environment's observations are unbounded; the features are clipped.
+        # Bounds reveal the scaling: plain observations are unbounded, and scaled ones are clipped.
         self._is_scaled = model.observation_space.is_bounded()
         self._wrappers = training_wrappers(model)
         self.scaling, env = scaling, model.get_env()
@@ -41,6 +54,19 @@ class SB3Agent:
         self._is_native = False
 
     def fit(self, data: Any, task: Task) -> Self:
+        """Check that the model suits a task, and take over the task's limits. Nothing is learnt.
+
+        Args:
+            data: Ignored.
+            task: The task to run on.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            InputError: The model's observation or action shape does not match the task, its
+                scaling is missing, or it shows signs of a training wrapper that is not attached.
+        """
         trained = (self._network.observation_space.shape, self._network.action_space.shape)
         needed = ((checked_task(task).observation_size,), (task.inputs,))
         self._is_native = trained == ((task.outputs,), (task.inputs,))
@@ -65,6 +91,18 @@ class SB3Agent:
         return self
 
     def act(self, obs: ArrayLike) -> Array:
+        """Compute the next input.
+
+        Args:
+            obs: The observation, in shape (task.observation_size,).
+
+        Returns:
+            The input in shape (inputs,), in the plant's units and within the task's hard limits.
+
+        Raises:
+            NotReadyError: `fit` has not been called.
+            InputError: The observation has the wrong shape, or is not finite.
+        """
         if self._task is None:
             raise NotReadyError("SB3Agent has no task yet; call fit(data, task) first.")
         obs = checked_observation(obs, self._task.observation_size)

@@ -1,4 +1,10 @@
-"""What stood between a stable-baselines3 model and the plant while it was trained."""
+"""Recovery of the Gymnasium wrappers under which a stable-baselines3 model was trained.
+
+`SB3Agent` must transform observations and actions exactly as in training, or the model would act
+wrongly without any error. If the model's environment is attached, `training_wrappers` copies the
+wrappers from it. If it is not, `find_missing_wrapper` applies heuristics to what the saved model
+retains, to tell whether a wrapper has been lost.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -9,7 +15,8 @@ import numpy as np
 
 from ddpc_gym import InputError, ScaledForLearning, Task
 
-# They change neither observations nor actions.
+# These wrappers need no copy. They change neither observations nor actions, except for
+# VecNormalize, which `SB3Agent` applies itself.
 _PASSIVE_WRAPPERS = {
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "RecordVideo"),
     *("RecordEpisodeStatistics", "NormalizeReward", "RenderCollection", "HumanRendering"),
@@ -19,7 +26,11 @@ _REMEDY = "Write an agent with fit and act that applies it, or train without it.
 
 
 def training_wrappers(model: Any) -> list[Any]:
-    """Frozen copies of those that change observations or actions, the innermost first."""
+    """Return frozen copies of the model's observation and action wrappers, the innermost first.
+
+    Raises:
+        InputError: A wrapper cannot be applied outside its environment, or lives in a subprocess.
+    """
     venv = model.get_env()
     while hasattr(venv, "venv"):
         if type(venv).__name__ not in _PASSIVE_WRAPPERS:
@@ -39,7 +50,10 @@ def training_wrappers(model: Any) -> list[Any]:
 
 
 def _frozen_wrappers(env: Any) -> Iterator[Any]:
-    """The outermost first."""
+    """Yield a copy of each observation or action wrapper, the outermost first.
+
+    A copy is detached from the environment, and does not update its running statistics.
+    """
     is_inside_scaling = False
     while isinstance(env, gym.Wrapper):
         kind = type(env)
@@ -64,11 +78,16 @@ def _frozen_wrappers(env: Any) -> Iterator[Any]:
 
 
 class TrainingTraces(NamedTuple):
-    """What a saved model keeps of its environment.
+    """The evidence of its training environment that a saved stable-baselines3 model retains.
 
     Attributes:
-        seen, raw: Its last observation, and the last one before `VecNormalize`.
-        just_reset: An off-policy run ended with an episode, which parts those two.
+        last_obs: The last observation that the model saw, or None.
+        last_raw_obs: The last observation before `VecNormalize`, or None.
+        is_off_policy: Whether the algorithm has a replay buffer, as SAC and TD3 do.
+        just_reset: Whether off-policy training stopped at the end of an episode. The two
+            observations then lie on either side of a reset, and differ in any case.
+        observation_space: The observation space as the model saw it, outside all wrappers.
+        action_space: The action space, likewise.
     """
 
     last_obs: Any
@@ -80,6 +99,7 @@ class TrainingTraces(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> "TrainingTraces":
+        """Read the traces from a stable-baselines3 model."""
         lengths = [episode["l"] for episode in model.ep_info_buffer or ()]
         ended = bool(lengths) and model.num_timesteps % lengths[-1] == 0
         observations = (model._last_obs, model._last_original_obs)
@@ -95,13 +115,28 @@ class TrainingTraces(NamedTuple):
 def find_missing_wrapper(
     traces: TrainingTraces, task: Task, is_scaled: bool, is_native: bool
 ) -> str | None:
-    """What a model that was loaded without its environment shows to have been trained under."""
+    """Name a wrapper that a model without its environment seems to have been trained under.
+
+    The tests are heuristics. A raw observation unlike the last one points to `VecNormalize`, an
+    observation type other than float64 to an observation wrapper, and a unit action range unlike
+    the task's limits to `RescaleAction`.
+
+    Args:
+        traces: What the model retains of its training.
+        task: The task that it is to run on.
+        is_scaled: Whether it was trained on the features of `ScaledForLearning`.
+        is_native: Whether it was trained directly on a Gymnasium environment.
+
+    Returns:
+        The wrapper's name for an error message, or None if nothing points to one.
+    """
     last_obs, last_raw_obs = traces.last_obs, traces.last_raw_obs
-    if is_native:  # an off-policy run keeps a raw observation in any case, and so shows nothing
+    if is_native:
+        # Off-policy training always keeps a raw observation, so there it is no evidence.
         if last_raw_obs is not None and not traces.is_off_policy:
             return "VecNormalize"
     elif last_obs is not None and last_raw_obs is not None:
-        # Without VecNormalize, the raw observation is the same one, or the one before.
+        # Without VecNormalize, the raw observation is the last one, or the one a step before it.
         u_last, u_raw = (task.split(np.asarray(obs))[0] for obs in (last_obs, last_raw_obs))
         if not (
             np.allclose(u_last, u_raw)
