@@ -22,8 +22,6 @@ from ddpc_gym.checks import Array
 # Singular values below this fraction of the largest count as round-off. One value serves all data,
 # because signals are scaled beforehand.
 RANK_TOLERANCE = 1e-10
-# Products square the condition number. Above this reciprocal of it, they keep six digits.
-_WELL_CONDITIONED = 1e-5
 # The Riccati solver doubles its horizon at most this often. A horizon of 2^16 steps counts as
 # infinite, because a loop that settles more slowly is of no use.
 _MAX_DOUBLINGS = 16
@@ -90,7 +88,9 @@ def fast_r_factor(matrix: Array, floor: float) -> Array:
     gram = matrix.T @ matrix
     gram.ravel()[:: len(gram) + 1] += floor**2
     factor, failed = lapack.dpotrf(gram)
-    if failed or not lapack.dtrcon(factor / np.sqrt(gram.diagonal()))[0] > _WELL_CONDITIONED:
+    # The Gram matrix has the square of R's condition number. While it has full numerical rank,
+    # the Cholesky factor keeps six digits.
+    if failed or not lapack.dtrcon(factor / np.sqrt(gram.diagonal()))[0] > RANK_TOLERANCE**0.5:
         return r_factor(np.vstack([matrix, floor * np.eye(len(gram))]))
     return factor
 
