@@ -13,7 +13,7 @@ import numpy as np
 from ddpc_gym import InputError, shell
 from ddpc_gym.checks import Array
 
-_AHEAD: tuple[str, ...] = (
+_ROW_FIELDS: tuple[str, ...] = (
     "set_point",
     "forecast",
     "input_min",
@@ -21,7 +21,7 @@ _AHEAD: tuple[str, ...] = (
     "output_min",
     "output_max",
 )
-_AHEAD += ("input_price",)
+_ROW_FIELDS += ("input_price",)
 
 
 def compiler() -> list[str]:
@@ -33,7 +33,7 @@ class _Rows(ctypes.Structure):
 
 
 class _Extras(ctypes.Structure):
-    _fields_ = (("applied", ctypes.c_void_p), *((name, _Rows) for name in _AHEAD))
+    _fields_ = (("applied", ctypes.c_void_p), *((name, _Rows) for name in _ROW_FIELDS))
 
 
 class Library:
@@ -92,8 +92,8 @@ class CompiledLoop:
         for name, rows in arrays.items():
             if rows is not None:
                 setattr(extras, name, _Rows(rows.ctypes.data, len(rows)))
-        if (really := self._rows(applied, library.inputs)) is not None:
-            extras.applied = really.ctypes.data
+        if (applied_rows := self._rows(applied, library.inputs)) is not None:
+            extras.applied = applied_rows.ctypes.data
         y = self._rows(measurement, library.outputs)
         d = self._rows(disturbance, library.disturbances)
         u = np.empty(library.inputs, library.dtype)

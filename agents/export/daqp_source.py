@@ -42,7 +42,7 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
     cache = Path(caches, "ddpc-gym", f"daqp-{VERSION}")
     with contextlib.suppress(OSError):
         files = {name: (cache / name).read_text("utf-8", errors="replace") for name in _FILES}
-        if is_tested(files):
+        if is_tested_version(files):
             return files
     files = _fetched()
     with contextlib.suppress(InputError):  # without a cache it is merely slower
@@ -51,7 +51,7 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
     return files
 
 
-def amalgamated(files: dict[str, str], name: str, float32: bool, unknowns: int) -> str:
+def amalgamate(files: dict[str, str], name: str, float32: bool, unknowns: int) -> str:
     """The files end to end, with their functions private, so that two controllers can be linked.
 
     What is the same at every step is written in, which makes a step a fifth faster: the number of
@@ -78,7 +78,7 @@ def amalgamated(files: dict[str, str], name: str, float32: bool, unknowns: int) 
     return "\n".join(lines) + "\n"
 
 
-def is_tested(files: dict[str, str]) -> bool:
+def is_tested_version(files: dict[str, str]) -> bool:
     text = "\0".join(files[name] for name in _FILES)
     return hashlib.sha256(text.encode()).hexdigest() == _FILES_DIGEST
 
@@ -94,7 +94,7 @@ def _from_folder(folder: Path) -> dict[str, str]:
         files[name] = found[0].read_text("utf-8", errors="replace")
     if "daqp_ldp" not in files["daqp.h"] or "*Mu;" not in files["types.h"]:
         raise InputError(f"{folder} holds another version of DAQP. Give that of daqp {VERSION}.")
-    if not is_tested(files):
+    if not is_tested_version(files):
         warnings.warn(
             f"By its digest, {folder} is not the source of daqp {VERSION}, the only one that the "
             "export is tested with. Give that, or rely on the self-test.",
@@ -110,7 +110,7 @@ def _fetched() -> dict[str, str]:
         "unpack the file, and give its folder with --daqp."
     )
     with tempfile.TemporaryDirectory() as scratch:
-        if (pip := next(_pips(Path(scratch)), None)) is None:
+        if (pip := next(_pip_commands(Path(scratch)), None)) is None:
             raise InputError(
                 f"Cannot fetch DAQP's source without pip or uv. Install one. {by_hand}"
             )
@@ -134,15 +134,15 @@ def _fetched() -> dict[str, str]:
                 f"Check your index or proxy. {by_hand}"
             )
         if done.returncode:
-            said = re.findall(r"ERROR: (.*)", done.stderr.decode(errors="replace"))
-            reason = f"pip says: {said[-1].strip().rstrip('.')}" if said else "pip failed"
+            message = re.findall(r"ERROR: (.*)", done.stderr.decode(errors="replace"))
+            reason = f"pip says: {message[-1].strip().rstrip('.')}" if message else "pip failed"
             raise InputError(f"Cannot fetch DAQP's source; {reason}. {by_hand}")
         with tarfile.open(next(Path(scratch).glob("*.tar.gz"))) as archive:
             members = {Path(m.name).name: archive.extractfile(m) for m in archive if m.isfile()}
             return {name: file.read().decode() for name in _FILES if (file := members[name])}
 
 
-def _pips(scratch: Path) -> Iterator[list[str]]:
+def _pip_commands(scratch: Path) -> Iterator[list[str]]:
     """Commands that run pip, which knows the user's index, proxy and certificates."""
     if importlib.util.find_spec("pip"):
         yield [sys.executable, "-m", "pip"]

@@ -16,17 +16,17 @@ from agents.methods.fixed import FixedAgent
 from ddpc_gym.checks import Array
 
 # The set-points, as shares of a step that runs far into the limits.
-_LEVELS = (0.0, 0.1, 1.0, -1.0, 0.3, 0.0)
+_SET_POINT_LEVELS = (0.0, 0.1, 1.0, -1.0, 0.3, 0.0)
 # A predictor may be a poor plant. Its outputs stay within so many times the largest set-point.
-_WIDEST = 10.0
+_MAX_EXCURSION = 10.0
 _LOST_EVERY = 37
 
 
-def rehearse(
+def simulate_loop(
     agent: PredictiveAgent,
     steps: int,
     dtype: Any,
-    squeezed: bool = False,
+    tight_limits: bool = False,
     make_loop: Callable[..., Any] | None = None,
 ) -> dict[str, Array]:
     """U, Y, R and D by sample, rounded to `dtype`. U starts with one more row, the input at rest.
@@ -42,7 +42,7 @@ def rehearse(
     )
     noise = baseline.error if baseline else scales.y_scale / 100
     size, curves = _large_step(controller), controller.curves
-    reach = _WIDEST * np.maximum(size, scales.y_scale)
+    reach = _MAX_EXCURSION * np.maximum(size, scales.y_scale)
 
     def rounded(values: Any) -> Array:
         return np.asarray(values, dtype).astype(float)
@@ -58,7 +58,7 @@ def rehearse(
     y_rest = curves.outputs.inverse(scales.y_centre)
     inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
     rows: list[tuple[Array, Array, Array]] = []
-    narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if squeezed}
+    narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if tight_limits}
     make_loop = make_loop or partial(Loop, fixed_copy(agent))
     loop = make_loop(inputs[0], rounded(y_rest), d=rounded(d_rest) if len(d_rest) else None)
 
@@ -75,7 +75,7 @@ def rehearse(
 
     obs = at_rest(task, np.append(inputs[0], d_rest), y_rest[None])
     levels, x = (
-        np.repeat(_LEVELS, steps)[:, None],
+        np.repeat(_SET_POINT_LEVELS, steps)[:, None],
         nominal_loop.first_theta(controller, obs[0])[None],
     )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
@@ -90,7 +90,7 @@ def _large_step(controller: Controller) -> Array:
     if not task.error_weight.any():
         return scales.y_scale
     steps = task.split(nominal_loop.large_steps(controller))[2][:, 0] - scales.y_centre
-    return np.minimum(steps.diagonal(), _WIDEST * scales.y_scale)
+    return np.minimum(steps.diagonal(), _MAX_EXCURSION * scales.y_scale)
 
 
 def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:

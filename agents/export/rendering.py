@@ -11,7 +11,7 @@ from agents.base import PredictiveAgent
 from agents.channels import seconds_in
 from agents.control.limits import LEEWAY
 from agents.export import c_text
-from agents.export.daqp_source import amalgamated
+from agents.export.daqp_source import amalgamate
 from agents.export.folder import Files
 from agents.export.tables import Tables
 from agents.export.watching import CONSTANTS
@@ -34,33 +34,33 @@ _SCAFFOLDING = ["CMakeLists.txt", "example/main.c"]
 _SCAFFOLDING += [f"selftest/cortex-m4/{file}" for file in ("startup.c", "count.c", "memory.ld")]
 
 
-def rendered(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
+def render_files(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).with_name("templates"))
     jinja = Environment(loader=loader, undefined=StrictUndefined, keep_trailing_newline=True)
     jinja.trim_blocks = jinja.lstrip_blocks = True
 
-    def filled(template: str) -> str:
+    def render(template: str) -> str:
         return jinja.get_template(template).render(context, name=name)
 
     unknowns = context["sizes"]["CORRECTIONS"]
     core = {
-        f"{name}.h": filled("controller.h"),
-        f"{name}.c": filled("controller.c"),
-        f"{name}_data.h": filled("data.h"),
-        f"{name}_daqp.h": amalgamated(daqp, name, context["real"] == "float", unknowns),
+        f"{name}.h": render("controller.h"),
+        f"{name}.c": render("controller.c"),
+        f"{name}_data.h": render("data.h"),
+        f"{name}_daqp.h": amalgamate(daqp, name, context["real"] == "float", unknowns),
     }
     # The Arduino tools compile a sketch's own folder alone.
     sketch = f"arduino/{name}_sketch"
     copies = {f"{sketch}/{path}": text for path, text in core.items()}
-    scaffolding = {path: filled(Path(path).name) for path in _SCAFFOLDING}
-    scaffolding[f"{sketch}/{name}_sketch.ino"] = filled("sketch.ino")
+    scaffolding = {path: render(Path(path).name) for path in _SCAFFOLDING}
+    scaffolding[f"{sketch}/{name}_sketch.ino"] = render("sketch.ino")
     scaffolding["LICENSE.daqp"] = daqp["LICENSE"]
-    return Files(core | copies | {context["self_test"]: filled("selftest.c")}, scaffolding)
+    return Files(core | copies | {context["self_test"]: render("selftest.c")}, scaffolding)
 
 
-def context_of(
+def template_context(
     agent: PredictiveAgent, tables: Tables, self_test: dict[str, Array], float32: bool
 ) -> dict[str, Any]:
     """What the templates say of the controller."""
@@ -77,7 +77,7 @@ def context_of(
             described.append({"identifier": identifier, "description": ", ".join(parts)})
         return {"title": title, "symbol": symbol, "channels": described}
 
-    def listed(values: Any) -> str:
+    def c_literals(values: Any) -> str:
         return ", ".join(c_text.literal(value, float32) for value in values)
 
     seconds = (channels.sample_time or 0) * (seconds_in(channels.time_unit) or 0)
@@ -86,8 +86,8 @@ def context_of(
     soft = (task.output_min, task.output_max, periods)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
     supported = agent.set_point_range and {
-        "low": listed(agent.set_point_range.low),
-        "high": listed(agent.set_point_range.high),
+        "low": c_literals(agent.set_point_range.low),
+        "high": c_literals(agent.set_point_range.high),
         "spans": map(c_text.comment, channels.spans(agent.set_point_range, task)),
     }
     return {
@@ -120,8 +120,8 @@ def context_of(
         "time_unit": c_text.comment(channels.time_unit),
         "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,
         "rest": {
-            "u": listed(self_test["U"][0]),
-            "y": listed(agent.curves.outputs.inverse(scales.y_centre)),
+            "u": c_literals(self_test["U"][0]),
+            "y": c_literals(agent.curves.outputs.inverse(scales.y_centre)),
         },
         "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
         "recorded_steps": len(self_test["Y"]),

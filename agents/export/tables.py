@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.signals import Signals
-from agents.export.watching import watch_tables
+from agents.export.watching import monitor_tables
 from agents.linalg import stacked
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_PASSES
@@ -48,7 +48,7 @@ class Tables:
         return tables + _AVR_CODE_BYTES, tables + ram
 
 
-def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
+def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     """Its controller must have rows for all inputs, from which the C step reads the plan."""
     controller = agent.controller
     task, problem, program = controller.task, controller.problem, controller.program
@@ -145,9 +145,9 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "CENTRE": np.append(centre, 0.0),  # so that the disturbances start somewhere, even if none
         "SCALE": scale,
         "PER_SCALE": 1 / scale,
-        "INPUT_MIN": -_at_most(-task.input_min, dtype),
-        "INPUT_MAX": _at_most(task.input_max, dtype),
-        "RATE_MAX": _at_most(task.rate_max, dtype),
+        "INPUT_MIN": -_round_down(-task.input_min, dtype),
+        "INPUT_MAX": _round_down(task.input_max, dtype),
+        "RATE_MAX": _round_down(task.rate_max, dtype),
         "OUTPUT_MIN": task.output_min,
         "OUTPUT_MAX": task.output_max,
         "JOINT": joint,
@@ -163,7 +163,7 @@ def tables_of(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
         for n, at in used.items()
     }
-    more_sizes, more_reals, more_indices, more_fields = watch_tables(agent)
+    more_sizes, more_reals, more_indices, more_fields = monitor_tables(agent)
     indices["TRACKED"] = (task.error_weight.diagonal() > 0).astype(int)
     fields = _state_fields(sizes) + more_fields
     return Tables(sizes | more_sizes, reals | more_reals, indices | more_indices, fields)
@@ -182,7 +182,7 @@ def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]
     return np.cumsum([0, *(p.shape[1] for p in points)]), dict(tables)
 
 
-def _at_most(limits: Array, dtype: DTypeLike) -> Array:
+def _round_down(limits: Array, dtype: DTypeLike) -> Array:
     """Rounded down to the target's precision, so that the limit holds there too."""
     rounded = limits.astype(dtype)
     return np.where(rounded > limits, np.nextafter(rounded, rounded.dtype.type(-np.inf)), rounded)

@@ -8,17 +8,16 @@ from agents.loop.angles import angles_of
 from ddpc_gym.checks import Array
 
 CONSTANTS = {
-    "MOVE_LEEWAY": readings.LEEWAY,
-    "FADING": readings.FADING,
+    "MOVE_LEEWAY": readings.MOVE_MARGIN,
+    "FADING": readings.FORGETTING_FACTOR,
     "MOST_TURNS": readings.MOST_TURNS,
-    "AT_LIMIT": alarm.NEAR,
-    "DYING": symptoms.DYING,
+    "AT_LIMIT": alarm.AT_LIMIT_TOLERANCE,
+    "DYING": symptoms.MIN_HEIGHT_RATIO,
     "IMPLAUSIBLE_JUMP": readings.IMPLAUSIBLE_JUMP,
-    "SETTLED": frozen.SETTLED,
-    "SENSOR_STEPS": frozen.SENSOR_STEPS,
-    "ASSUMED_STEP": frozen.ASSUMED_STEP,
+    "SETTLED": frozen.SETTLED_MOVE,
+    "SENSOR_STEPS": frozen.QUANTISATION_MARGIN,
+    "ASSUMED_STEP": frozen.ASSUMED_RESOLUTION,
 }
-_COUNTS = ("BATCH", "PAUSE", "LASTING", "TURNS", "RINGING", "UNEVEN", "CROSSINGS")
 # The state's reals and ints, by what they are kept for.
 _FIELDS = {
     "channel": ("last recent midway", "doubted lost implausible away"),
@@ -34,46 +33,56 @@ _FIELDS = {
 }
 
 
-def watch_tables(
+def monitor_tables(
     agent: PredictiveAgent,
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, Array], list[tuple[str, str, int]]]:
     """The alarm's part of `Tables`: its `sizes`, `reals`, `indices` and `fields`."""
     task, controller = agent.task, agent.controller
-    bounds, thresholds = readings.Bounds.of(agent, task), alarm.Thresholds.of(agent, task)
+    bounds, thresholds = readings.ReadingBounds.of(agent, task), alarm.Thresholds.of(agent, task)
     angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)
-    home, (period, reach) = bounds.centre.copy(), np.zeros((2, task.outputs))
+    centre, (period, max_offset) = bounds.centre.copy(), np.zeros((2, task.outputs))
     for angle in angles:
-        home[task.inputs + angle.output] = angle.home
-        period[angle.output], reach[angle.output] = angle.period, angle.reach
-    sizes = {name: getattr(symptoms, name) for name in _COUNTS} | {
+        centre[task.inputs + angle.output] = angle.centre
+        period[angle.output], max_offset[angle.output] = angle.period, angle.max_offset
+    sizes = {
+        "BATCH": symptoms.BATCH_STEPS,
+        "PAUSE": symptoms.MAX_PAUSE_BATCHES,
+        "LASTING": symptoms.TRANSIENT_BATCHES,
+        "TURNS": symptoms.MIN_REVERSALS,
+        "RINGING": symptoms.RINGING_STEPS,
+        "UNEVEN": symptoms.MAX_DURATION_RATIO,
+        "CROSSINGS": symptoms.MIN_CROSSINGS,
         "LONG_LOST": blindness.LONG_LOST,
-        "STANDSTILL": frozen.STANDSTILL,
+        "STANDSTILL": frozen.STANDSTILL_STEPS,
         "IMPLAUSIBLE_SAMPLES": readings.IMPLAUSIBLE_SAMPLES,
         "PATIENCE": thresholds.patience,
         "CAN_HOLD": int(np.count_nonzero(task.error_weight.diagonal()) <= task.inputs),
         "ANGLES": len(angles),
     }
     observer, y_scale = controller.observer, controller.scaling.y_scale
-    forecast = frozen.Forecast.of(agent)
-    indices = {"IS_INTEGRAL": forecast.is_integral.astype(int), "LEAST_STILL": forecast.least_steps}
+    standstill = frozen.StandstillParameters.of(agent)
+    indices = {
+        "IS_INTEGRAL": standstill.is_integral.astype(int),
+        "LEAST_STILL": standstill.min_steps,
+    }
     reals = {
-        "HOME": home,
+        "HOME": centre,
         "JUMP": bounds.jump,
-        "FAR_OFF": bounds.far,
-        "FARTHEST_START": np.array([*map(readings.farthest_start, bounds.far)]),
+        "FAR_OFF": bounds.max_distance,
+        "FARTHEST_START": np.array([*map(readings.max_start_distance, bounds.max_distance)]),
         "PERIOD": period,
-        "REACH": reach,
+        "REACH": max_offset,
         "LEVEL_EFFECTS": observer.level_effects() if observer and angles else np.zeros(0),
         "SWING": thresholds.swing / y_scale,
         "OFFSET": thresholds.offset / y_scale,
-        "SURPRISE": thresholds.surprise / y_scale,
+        "SURPRISE": thresholds.large_error / y_scale,
         "NOISY": thresholds.noise / y_scale,
-        "CLEAR_MOVE": forecast.clear_move / y_scale,
-        "SLOPE_RATIO": forecast.slope_ratio,
-        "PSI": forecast.psi,
+        "CLEAR_MOVE": standstill.move_threshold / y_scale,
+        "SLOPE_RATIO": standstill.slope_ratio,
+        "PSI": standstill.psi,
     }
-    lengths = {"channel": len(home), "input": task.inputs, "output": task.outputs}
-    lengths |= {"forecast": forecast.psi.size, "loop": 0}
+    lengths = {"channel": len(centre), "input": task.inputs, "output": task.outputs}
+    lengths |= {"forecast": standstill.psi.size, "loop": 0}
     fields = [
         (kind, name, lengths[group])
         for side, kind in enumerate(("real", "int"))

@@ -10,11 +10,11 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.export import agreement, c_text
-from agents.export.daqp_source import is_tested, read_daqp
+from agents.export.daqp_source import is_tested_version, read_daqp
 from agents.export.folder import self_test_path, write
 from agents.export.rehearsal import fixed_copy
-from agents.export.rendering import context_of, rendered
-from agents.export.tables import tables_of
+from agents.export.rendering import render_files, template_context
+from agents.export.tables import build_tables
 from agents.linalg import one_thread
 from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.storage import FilePath
@@ -98,19 +98,19 @@ def export_c(
     fixed, dtype = _exportable(agent), np.float32 if float32 else np.float64
     notice, self_test = _NOTICE if agent.learns_online else "", self_test_path(folder, name)
     with one_thread(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        tables = tables_of(fixed, dtype)
+        tables = build_tables(fixed, dtype)
         if (values := sum(table.size for table in tables.reals.values())) > MAX_VALUES:
             raise InputError(
                 f"Its matrices hold {values:,} values, beyond the limit of {MAX_VALUES:,}. "
                 "Shorten the windows."
             )
-        context = context_of(fixed, tables, agreement.self_test(fixed, dtype), float32)
+        context = template_context(fixed, tables, agreement.self_test_tables(fixed, dtype), float32)
         solver = read_daqp(daqp)
         notices = list(filter(None, [notice, _STOP * (agent.verdict == "stop")]))
-        files = rendered(name, context | {"notices": notices, "self_test": self_test}, solver)
+        files = render_files(name, context | {"notices": notices, "self_test": self_test}, solver)
         write(trial := Path(scratch), files)
         passed = agreement.passes_self_test(trial, name, self_test)
-        if passed is False and not is_tested(solver):
+        if passed is False and not is_tested_version(solver):
             raise InputError(_WRONG_SOLVER)
         error, doubt = None, _DISAGREES if passed is False else None
         if float32:

@@ -13,27 +13,27 @@ from agents.control.receding import RecedingHorizon
 from agents.control.window import Places
 from agents.loop.moving_limits import Limits
 from agents.loop.symptoms import (
-    BATCH,
-    CROSSINGS,
-    LASTING,
-    Chatter,
-    Mismatch,
-    Stall,
-    Swing,
+    BATCH_STEPS,
+    MIN_CROSSINGS,
+    TRANSIENT_BATCHES,
+    ChatterDetector,
+    MismatchDetector,
+    StallDetector,
+    SwingDetector,
 )
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # Of an input's size in the data: it is at a limit if it is this near.
-NEAR = 1e-4
+AT_LIMIT_TOLERANCE = 1e-4
 # A prediction error is far above the fit's at this many times its RMS, or at this share of the
 # output's size in the data if the fit was nearly exact.
-_FAR_ABOVE, _NOTICEABLE = 6.0, 0.03
+_ERROR_FACTOR, _MIN_PREDICTION_ERROR = 6.0, 0.03
 # From peak to peak, in the fit's errors and the output's size; the lesser counts. Hum and hunting
 # on a sticking valve stay below the first. The second is for noisy plants, just beyond their noise.
-_SWINGS = np.array([[20.0, 0.05], [8.0, 0.5]])
+_SWING_WEIGHTS = np.array([[20.0, 0.05], [8.0, 0.5]])
 # A sensor that repeats a value less often than this in the data is too noisy to stand still.
-_LIVELY = 0.1
+_MAX_NOISY_REPEATS = 0.1
 
 
 class Thresholds(NamedTuple):
@@ -49,7 +49,7 @@ class Thresholds(NamedTuple):
 
     swing: Array
     offset: Array
-    surprise: Array
+    large_error: Array
     noise: Array
     patience: int
 
@@ -57,21 +57,21 @@ class Thresholds(NamedTuple):
     def of(cls, agent: PredictiveAgent | None, task: Task) -> "Thresholds":
         unknown = np.full(task.outputs, math.inf)
         if agent is None:
-            return cls(unknown, unknown, unknown, unknown, LASTING)
-        sizes, baseline = agent._any_controller.scaling.y_scale, agent._metadata.baseline
-        patience = max(LASTING, math.ceil(2 * agent._any_controller.steps / BATCH))
+            return cls(unknown, unknown, unknown, unknown, TRANSIENT_BATCHES)
+        scales, baseline = agent._any_controller.scaling.y_scale, agent._metadata.baseline
+        patience = max(TRANSIENT_BATCHES, math.ceil(2 * agent._any_controller.steps / BATCH_STEPS))
         if baseline is None:
-            return cls(sizes, sizes, unknown, unknown, patience)
+            return cls(scales, scales, unknown, unknown, patience)
         return cls(
-            (_SWINGS @ [baseline.error, sizes]).min(axis=0),
-            np.maximum(_FAR_ABOVE * baseline.error, sizes),
-            np.maximum(_FAR_ABOVE * baseline.error, _NOTICEABLE * sizes),
-            np.where(baseline.repeats < _LIVELY, baseline.error, math.inf),
+            (_SWING_WEIGHTS @ [baseline.error, scales]).min(axis=0),
+            np.maximum(_ERROR_FACTOR * baseline.error, scales),
+            np.maximum(_ERROR_FACTOR * baseline.error, _MIN_PREDICTION_ERROR * scales),
+            np.where(baseline.repeats < _MAX_NOISY_REPEATS, baseline.error, math.inf),
             patience,
         )
 
 
-def left_range(
+def set_point_warning(
     set_point: Any, supported: Range, agent: PredictiveAgent, periods: list[float] | None
 ) -> str | None:
     """Why the next sample's set-point, which has been checked, is beyond the verdict; or None."""
@@ -93,24 +93,28 @@ def left_range(
     return None
 
 
-class Watch:
+class LoopMonitor:
     """Judges consecutive steps, each given as its theta or its observation."""
 
     def __init__(self, agent: PredictiveAgent | None, task: Task) -> None:
         self._agent, self._task, self._thresholds = agent, task, Thresholds.of(agent, task)
         self._channels = agent.channels if agent else Channels.numbered(task)
         self._failures = agent.failures if agent else 0
-        sizes = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
-        self._near, places = [NEAR * float(size) for size in sizes], Places(task)
+        scales = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
+        self._near, places = [AT_LIMIT_TOLERANCE * float(size) for size in scales], Places(task)
         u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
         self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]
         self._steps: list[Array] = []
         self._moved: dict[int, Limits] = {}
-        self._mismatches = [Mismatch() for _ in range(task.outputs)]
-        self._chatters = [Chatter() for _ in range(task.inputs)]
-        self._swings = [Swing(size) for size in self._thresholds.swing.tolist()]
+        self._mismatches = [MismatchDetector() for _ in range(task.outputs)]
+        self._chatters = [ChatterDetector() for _ in range(task.inputs)]
+        self._swings = [SwingDetector(size) for size in self._thresholds.swing.tolist()]
         self._stalls = [
-            *map(Stall, (self._thresholds.swing / 2).tolist(), self._thresholds.offset.tolist())
+            *map(
+                StallDetector,
+                (self._thresholds.swing / 2).tolist(),
+                self._thresholds.offset.tolist(),
+            )
         ]
 
     def after_step(self, theta: Array, moved: Limits) -> str | None:
@@ -120,12 +124,12 @@ class Watch:
             now = {name: rows[0] for name, rows in moved.items()}
             self._moved[len(steps) - 1] = self._agent.curves.levels(now) if self._agent else now
         steps.append(theta)
-        if len(steps) > BATCH:
-            reason = self._judged(np.array(steps))
+        if len(steps) > BATCH_STEPS:
+            reason = self._evaluate_batch(np.array(steps))
             self._steps, self._moved = steps[-1:], {}
         return reason
 
-    def _judged(self, steps: Array) -> str | None:
+    def _evaluate_batch(self, steps: Array) -> str | None:
         """The first row is the last one of the batch before. Lists are faster here than arrays."""
         controller = self._agent._any_controller if self._agent else None
         task = controller.step_task if controller else self._task
@@ -136,31 +140,31 @@ class Watch:
         is_steady = any(weights) and all(r[0] == r[-1] for r in references)
         saturated = {}
         for i, (levels, rate) in enumerate(zip(u, task.rate_max.tolist(), strict=True)):
-            sides = self._sides(i, levels[1:], task)
-            if abs(total := sum(sides)) == BATCH:
+            sides = self._saturation_signs(i, levels[1:], task)
+            if abs(total := sum(sides)) == BATCH_STEPS:
                 saturated[i] = "upper" if total > 0 else "lower"
-            if (rate := rate * (1 - NEAR)) < math.inf:
+            if (rate := rate * (1 - AT_LIMIT_TOLERANCE)) < math.inf:
                 if curve := controller and controller.curves.inputs.get(i):
                     levels = curve.inverse(np.array(levels)).tolist()
                 moves = zip(sides, map(sub, levels[1:], levels), strict=True)
                 sides = [side + (move >= rate) - (move <= -rate) for side, move in moves]
-            self._chatters[i].follow(sides, is_steady)
+            self._chatters[i].update(sides, is_steady)
         if controller is None:
             return next(self._reasons(0, saturated), None)
         may_stall = saturated or sum(map(bool, weights)) <= task.inputs
         for i, (swing, weight) in enumerate(zip(self._swings, weights, strict=True)):
             readings = y[i][1:]
-            targets = self._within_band(i, references[i][1:] if weight else readings, task)
+            targets = self._clip_to_band(i, references[i][1:] if weight else readings, task)
             errors, spread = [*map(sub, readings, targets)], max(readings) - min(readings)
-            self._stalls[i].follow(sum(errors) / BATCH if may_stall else 0.0, bool(saturated))
-            is_off = spread > 0 and not saturated and 2 * max(map(abs, errors)) > swing.size
-            turns = swing.follow(errors, targets if weight else [0.0] * BATCH)
-            is_poor = is_off and self._is_surprised(i, readings, steps, controller)
-            self._mismatches[i].follow(is_poor, turns)
+            self._stalls[i].update(sum(errors) / BATCH_STEPS if may_stall else 0.0, bool(saturated))
+            is_off = spread > 0 and not saturated and 2 * max(map(abs, errors)) > swing.threshold
+            reversals = swing.update(errors, targets if weight else [0.0] * BATCH_STEPS)
+            is_poor = is_off and self._predicts_poorly(i, readings, steps, controller)
+            self._mismatches[i].update(is_poor, reversals)
         failures, self._failures = controller.failures - self._failures, controller.failures
         return next(self._reasons(failures, saturated), None)
 
-    def _sides(self, channel: int, levels: list[float], task: Task) -> list[int]:
+    def _saturation_signs(self, channel: int, levels: list[float], task: Task) -> list[int]:
         """By step: 1 or -1 at an input's upper or lower limit, and 0 in between or in manual."""
         near, (lows, highs) = self._near[channel], self._limits("input", channel, task)
         return [
@@ -168,7 +172,7 @@ class Watch:
             for u, low, high in zip(levels, lows, highs, strict=True)
         ]
 
-    def _within_band(self, channel: int, wanted: list[float], task: Task) -> list[float]:
+    def _clip_to_band(self, channel: int, wanted: list[float], task: Task) -> list[float]:
         low, high = self._limits("output", channel, task)
         is_within = max(low) <= min(wanted) and max(wanted) <= min(high)
         return wanted if is_within else [*map(min, map(max, wanted, low), high)]
@@ -176,19 +180,21 @@ class Watch:
     def _limits(self, kind: str, channel: int, task: Task) -> list[list[float]]:
         """The straightened lower and upper ones, by step."""
         names = (f"{kind}_min", f"{kind}_max")
-        sides = [[getattr(task, name).item(channel)] * BATCH for name in names]
+        sides = [[getattr(task, name).item(channel)] * BATCH_STEPS for name in names]
         for step, moved in self._moved.items():
             for side, name in zip(sides, names, strict=True) if names[0] in moved else ():
                 side[step] = moved[name].item(channel)
         return sides
 
-    def _is_surprised(
+    def _predicts_poorly(
         self, output: int, readings: list[float], steps: Array, controller: RecedingHorizon
     ) -> bool:
         """Whether most predictions were far off."""
-        causes = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
-        errors = map(sub, readings, controller.expected(causes)[:, output].tolist())
-        return sorted(map(abs, errors))[(BATCH - 1) // 2] > self._thresholds.surprise[output]
+        regressors = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
+        errors = map(sub, readings, controller.expected(regressors)[:, output].tolist())
+        return (
+            sorted(map(abs, errors))[(BATCH_STEPS - 1) // 2] > self._thresholds.large_error[output]
+        )
 
     def _reasons(self, failures: int, saturated: dict[int, str]) -> Iterator[str]:
         """Causes come before their effects."""
@@ -198,19 +204,19 @@ class Watch:
                 f"The solver failed in {failures} of the last steps. "
                 "Check the signals and the limits."
             )
-        cure = "Raise change_weight, or record a new log around this set-point."
+        remedy = "Raise change_weight, or record a new log around this set-point."
         for name, swing in zip(outputs, self._swings, strict=True):
             if swing.persists:
-                yield f"{name} keeps swinging: the loop oscillates. {cure}"
+                yield f"{name} keeps swinging: the loop oscillates. {remedy}"
         for name, mismatch in zip(outputs, self._mismatches, strict=True):
             if mismatch.rings:
                 yield (
                     f"{name} swings, with prediction errors far above those of the fit: the loop "
-                    f"oscillates on a model that does not hold here. {cure}"
+                    f"oscillates on a model that does not hold here. {remedy}"
                 )
         for name, chatter in zip(inputs, self._chatters, strict=True):
-            if chatter.crossings >= CROSSINGS:
-                yield f"{name} oscillates against its limits. {cure}"
+            if chatter.crossings >= MIN_CROSSINGS:
+                yield f"{name} oscillates against its limits. {remedy}"
         stalls = zip(outputs, self._stalls, strict=True)
         stalled = [name for name, stall in stalls if stall.batches >= self._thresholds.patience]
         for channel, end in saturated.items() if stalled else ():

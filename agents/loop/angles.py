@@ -15,26 +15,26 @@ class Angle(NamedTuple):
 
     output: int
     period: float
-    home: float
+    centre: float
     is_banded: bool
 
     @property
-    def reach(self) -> float:
+    def max_offset(self) -> float:
         """How far it may be from home. A free one may dither about half a turn from there."""
         return self.period / 2 if self.is_banded else self.period
 
     def excess(self, level: float) -> float:
         """The whole turns by which to take it back."""
-        far = abs(level - self.home) > self.reach
-        return level - nearest_turn(level, self.home, self.period) if far else 0.0
+        far = abs(level - self.centre) > self.max_offset
+        return level - nearest_turn(level, self.centre, self.period) if far else 0.0
 
-    def aimed(self, set_points: Array, level: float) -> None:
+    def unwrap_set_points(self, set_points: Array, level: float) -> None:
         """Moves each row into the turn that is the shortest way from the one before.
 
         In place of a number too large to be an angle, the one before is held.
         """
         for row in set_points:
-            near = self.home if self.is_banded else level
+            near = self.centre if self.is_banded else level
             if abs(row[self.output]) < MOST_TURNS * self.period:
                 level = nearest_turn(row[self.output], near, self.period)
             row[self.output] = level
@@ -55,6 +55,6 @@ def angles_of(periods: Any, task: Task, centres: Array, curves: HammersteinWiene
                 f"Output {output + 1} has a curve, so it cannot have a period. Design the "
                 "controller again with output_period."
             )
-        home = (low + high) / 2 if task.banded[output] else centres[output]
-        found.append(Angle(output, period, float(home), bool(task.banded[output])))
+        centre = (low + high) / 2 if task.banded[output] else centres[output]
+        found.append(Angle(output, period, float(centre), bool(task.banded[output])))
     return found

@@ -55,7 +55,7 @@ def history(task: Task, samples: int, u: ArrayLike, y: ArrayLike, d: ArrayLike |
     return np.hstack([held(signal[::-1], samples)[::-1] for signal in signals])
 
 
-def per_step(ahead: Array, stride: int, steps: int | None = None) -> Array:
+def step_means(ahead: Array, stride: int, steps: int | None = None) -> Array:
     """Rows per sample as means per step, with the last row held."""
     steps = steps or -(-len(ahead) // stride) + 1
     return ahead if len(ahead) == 1 else block_means(held(ahead, steps * stride), stride)
@@ -79,7 +79,7 @@ def preview(set_point: Any, task: Task, stride: int) -> Any:
         if task.error_weight.any():
             raise InputError("Give a set-point. Only a task with error_weight=0 needs none.")
         return 0.0
-    return per_step(rows("The set-point", set_point, task.outputs), stride, task.future)
+    return step_means(rows("The set-point", set_point, task.outputs), stride, task.future)
 
 
 def disturbances(
@@ -93,4 +93,4 @@ def disturbances(
     now = sample("The disturbance", measured, task.disturbances)
     if forecast is None or not np.size(forecast):
         return now, None
-    return now, per_step(rows("The forecast", forecast, task.disturbances), stride, task.future)
+    return now, step_means(rows("The forecast", forecast, task.disturbances), stride, task.future)

@@ -5,17 +5,17 @@ import numpy as np
 from agents.base import PredictiveAgent
 from agents.channels import Channels
 from agents.loop.alarm import Thresholds
-from agents.loop.frozen import FrozenSensors, Standstill
+from agents.loop.frozen import FrozenSensors, StandstillTest
 from agents.loop.readings import IMPLAUSIBLE_SAMPLES, Sensor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # Steps without a measurement after which it is no longer a mere hiccup.
 LONG_LOST = 20
-_CURE = "Check its sensor."
+_REMEDY = "Check its sensor."
 
 
-class SensorWatch:
+class SensorMonitor:
     """Follows the `sensors` of [y, d]. Without a predictive agent, it can only tell a lost one.
 
     Attributes:
@@ -28,8 +28,10 @@ class SensorWatch:
         self._lost: Array | int = 0
         self.suspicion: str | None = None
         thresholds = Thresholds.of(agent, task)
-        levels = (thresholds.noise.tolist(), thresholds.surprise.tolist())
-        self._frozen = FrozenSensors(agent, [*map(Standstill, sensors, *levels)]) if agent else None
+        levels = (thresholds.noise.tolist(), thresholds.large_error.tolist())
+        self._frozen = (
+            FrozenSensors(agent, [*map(StandstillTest, sensors, *levels)]) if agent else None
+        )
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> str | None:
         """Why the loop is blind, if it is. `lost` marks the step's lost values among [u, y, d]."""
@@ -47,7 +49,7 @@ class SensorWatch:
                 name = [*channels.outputs, *channels.disturbances][self._sensors.index(sensor)]
                 return (
                     f"{name} is implausible: it has jumped further than it can move in one "
-                    f"sample, and stays there. {_CURE}"
+                    f"sample, and stays there. {_REMEDY}"
                 )
         for output, standstill in enumerate(standstills):
             if standstill.is_frozen or standstill.is_suspect:
@@ -58,5 +60,5 @@ class SensorWatch:
                         f"{fact}, though the inputs should have moved it. Check its "
                         f"sensor{others} and the actuators."
                     )
-                self.suspicion = self.suspicion or f"{fact}, though it had been noisy. {_CURE}"
+                self.suspicion = self.suspicion or f"{fact}, though it had been noisy. {_REMEDY}"
         return None

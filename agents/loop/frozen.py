@@ -22,27 +22,27 @@ from agents.analysis.nominal_loop import own_model
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.window import Places
-from agents.loop.readings import FADING, FAR, LEEWAY, Sensor
+from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
 from ddpc_gym.checks import Array
 
 # In steps: the length of psi, and the standstill of a noisy sensor that raises the alarm.
-STANDSTILL = 60
+STANDSTILL_STEPS = 60
 # Of the output's size in the data. Stiction or a dead zone hides a smaller move.
-_CLEAR_MOVE = 0.5
+_MOVE_THRESHOLD = 0.5
 # A predictor that was fitted to a finer sensor amplifies quantisation errors. Behind a step of 2%
 # of the band, sound loops on the benchmark's plants reach 4.5 q max|psi|.
-SENSOR_STEPS = 7.0
+QUANTISATION_MARGIN = 7.0
 # Of that clear move: a sensor's resolution until it has been seen, about 1.5% of the data's range.
-ASSUMED_STEP = 0.1
+ASSUMED_RESOLUTION = 0.1
 # Of the fit's error. A reading whose last move was smaller has come to rest without noise.
-SETTLED = 0.01
+SETTLED_MOVE = 0.01
 # A sensor may update more slowly than it is read. It must miss so many of its usual updates.
 UPDATES = 4
 # A predictor has integral action if a constant offset leaves less than this share as its error.
-_EXACT = 1e-6
+_INTEGRAL_TOLERANCE = 1e-6
 
 
-class Forecast(NamedTuple):
+class StandstillParameters(NamedTuple):
     """The constants of the test, by output.
 
     Attributes:
@@ -57,27 +57,29 @@ class Forecast(NamedTuple):
 
     psi: Array
     is_integral: Array
-    clear_move: Array
-    least_steps: Array
+    move_threshold: Array
+    min_steps: Array
     slope_ratio: Array
 
     @classmethod
-    def of(cls, agent: PredictiveAgent) -> "Forecast":
+    def of(cls, agent: PredictiveAgent) -> "StandstillParameters":
         controller, baseline = agent._any_controller, agent._metadata.baseline
         outputs = agent.task.outputs
         if isinstance(controller, Controller):
             psi, is_integral = _error_response(controller), _has_integral_action(controller)
         else:  # a nonlinear predictor has no one response, so its errors add up over its horizon
-            psi = np.tile(np.arange(STANDSTILL) < agent.task.future, (outputs, 1)).astype(float)
+            psi = np.tile(np.arange(STANDSTILL_STEPS) < agent.task.future, (outputs, 1)).astype(
+                float
+            )
             is_integral = np.zeros(outputs, dtype=bool)
         updates = 1 - baseline.repeats if baseline else np.ones(outputs)
-        steps = np.round(UPDATES / updates.clip(min=UPDATES / STANDSTILL)).astype(int)
+        steps = np.round(UPDATES / updates.clip(min=UPDATES / STANDSTILL_STEPS)).astype(int)
         curves = map(controller.curves.outputs.get, range(outputs))
         ratios = np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])
-        return cls(psi, is_integral, _CLEAR_MOVE * controller.scaling.y_scale, steps, ratios)
+        return cls(psi, is_integral, _MOVE_THRESHOLD * controller.scaling.y_scale, steps, ratios)
 
 
-class Standstill:
+class StandstillTest:
     """The test for one output.
 
     Args:
@@ -89,58 +91,65 @@ class Standstill:
         is_frozen: The inputs should have moved it.
     """
 
-    def __init__(self, sensor: Sensor, noise: float, surprise: float) -> None:
-        self.sensor, self._noise, self._surprise = sensor, noise, surprise
+    def __init__(self, sensor: Sensor, noise: float, large_error: float) -> None:
+        self.sensor, self._noise, self._large_error = sensor, noise, large_error
         self.steps, self.is_suspect, self.is_frozen = 0, False, False
         self._mean = self._bias = math.nan
 
-    def follow(
-        self, error: float, has_changed: bool, is_lost: bool, forecast: Forecast, output: int
+    def update(
+        self,
+        error: float,
+        has_changed: bool,
+        is_lost: bool,
+        parameters: StandstillParameters,
+        output: int,
     ) -> None:
         """Take in a step's prediction error. A lost step is no evidence, and is not judged."""
-        sensor, psi = self.sensor, forecast.psi[output]
-        resolution = ASSUMED_STEP * forecast.clear_move[output]
+        sensor, psi = self.sensor, parameters.psi[output]
+        resolution = ASSUMED_RESOLUTION * parameters.move_threshold[output]
         if sensor.resolution:
-            resolution = min(sensor.last_move, sensor.resolution * forecast.slope_ratio[output])
+            resolution = min(sensor.last_move, sensor.resolution * parameters.slope_ratio[output])
         if math.isnan(self._mean):  # the loop starts from rest, where any error is a load's
             self._mean, has_changed = error, True
             self._bias = error
         elif has_changed:  # of the last change, only what quantisation explains is no fault
-            self._bias = FADING * self._mean + (1 - FADING) * _clip(error, -resolution, resolution)
-        self._mean = FADING * self._mean + (1 - FADING) * error
+            self._bias = FORGETTING_FACTOR * self._mean + (1 - FORGETTING_FACTOR) * _clip(
+                error, -resolution, resolution
+            )
+        self._mean = FORGETTING_FACTOR * self._mean + (1 - FORGETTING_FACTOR) * error
         if has_changed:
             self.steps, self.is_suspect, self.is_frozen = 0, False, False
             return
         if not self.steps:
-            self._moves, self._gain = np.zeros(STANDSTILL), 0.0
+            self._moves, self._gain = np.zeros(STANDSTILL_STEPS), 0.0
         self._moves[:-1] = self._moves[1:]
-        if not forecast.is_integral[output]:  # errors fade, and a load's does not count
+        if not parameters.is_integral[output]:  # errors fade, and a load's does not count
             self._moves[-1] = 0.0
-            error -= _clip(error, *sorted((0.0, LEEWAY * self._bias)))
+            error -= _clip(error, *sorted((0.0, MOVE_MARGIN * self._bias)))
         self._moves -= psi * error
-        self._gain = max(self._gain, abs(psi[min(self.steps, STANDSTILL - 1)]))
+        self._gain = max(self._gain, abs(psi[min(self.steps, STANDSTILL_STEPS - 1)]))
         if is_lost:
             return
         self.steps += 1
-        was_noisy = SETTLED * self._noise < sensor.last_move and resolution < self._noise
-        self.is_suspect = was_noisy and self.steps >= STANDSTILL
-        threshold = forecast.clear_move[output]
-        threshold = min(threshold, self._surprise) if self.is_suspect else threshold
-        is_clear = abs(self._moves[0]) > threshold + SENSOR_STEPS * resolution * self._gain
-        self.is_frozen = bool(is_clear and self.steps >= forecast.least_steps[output])
+        was_noisy = SETTLED_MOVE * self._noise < sensor.last_move and resolution < self._noise
+        self.is_suspect = was_noisy and self.steps >= STANDSTILL_STEPS
+        threshold = parameters.move_threshold[output]
+        threshold = min(threshold, self._large_error) if self.is_suspect else threshold
+        is_clear = abs(self._moves[0]) > threshold + QUANTISATION_MARGIN * resolution * self._gain
+        self.is_frozen = bool(is_clear and self.steps >= parameters.min_steps[output])
 
 
 class FrozenSensors:
     """The tests of all outputs. While every reading changes, no error is worked out."""
 
-    def __init__(self, agent: PredictiveAgent, standstills: list[Standstill]) -> None:
+    def __init__(self, agent: PredictiveAgent, standstills: list[StandstillTest]) -> None:
         self._agent, self.standstills, task = agent, standstills, agent.task
         self._sensors = [standstill.sensor for standstill in standstills]
         u, self._y, d = np.split(Places(task).past[-1], [task.inputs, task.inputs + task.outputs])
         self._driving = np.r_[u, d]
         # Older steps have faded from the mean error.
-        self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL)
-        self._forecast: Forecast | None = None
+        self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL_STEPS)
+        self._parameters: StandstillParameters | None = None
         self._predictor: object = None
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> bool:
@@ -153,28 +162,28 @@ class FrozenSensors:
         for sensor in self._sensors:
             is_still = is_still or not sensor.has_changed
         if is_still:
-            self._catch_up(lost)
+            self._process_pending(lost)
         for sensor in self._sensors:
             sensor.has_changed = False
         return is_still
 
-    def _catch_up(self, lost: Array | None) -> None:
+    def _process_pending(self, lost: Array | None) -> None:
         # An agent that learns online replaces its predictor, and so its psi.
         predictor = getattr(self._agent._any_controller, "predictor", None)
-        if self._forecast is None or predictor is not self._predictor:
-            self._forecast, self._predictor = Forecast.of(self._agent), predictor
-        forecast = self._forecast
+        if self._parameters is None or predictor is not self._predictor:
+            self._parameters, self._predictor = StandstillParameters.of(self._agent), predictor
+        parameters = self._parameters
         before, after = map(np.array, zip(*self._pending, strict=True))
         self._pending.clear()
         with np.errstate(all="ignore"):
-            causes = np.concatenate((before, after.take(self._driving, axis=1)), axis=1)
-            errors = after.take(self._y, axis=1) - self._agent._any_controller.expected(causes)
+            regressors = np.concatenate((before, after.take(self._driving, axis=1)), axis=1)
+            errors = after.take(self._y, axis=1) - self._agent._any_controller.expected(regressors)
             for output, (*earlier, last) in enumerate(np.nan_to_num(errors).T.tolist()):
                 standstill = self.standstills[output]
                 for error in earlier:
-                    standstill.follow(error, True, False, forecast, output)
+                    standstill.update(error, True, False, parameters, output)
                 is_lost = lost is not None and bool(lost[self._agent.task.inputs + output])
-                standstill.follow(last, standstill.sensor.has_changed, is_lost, forecast, output)
+                standstill.update(last, standstill.sensor.has_changed, is_lost, parameters, output)
 
 
 def _clip(value: float, low: float, high: float) -> float:
@@ -186,10 +195,12 @@ def _error_response(controller: Controller) -> Array:
     model = own_model(controller)
     psi, state = [np.ones(controller.task.outputs)], model.K
     with np.errstate(all="ignore"):
-        for _ in range(STANDSTILL - 1):
+        for _ in range(STANDSTILL_STEPS - 1):
             psi.append(np.einsum("ij,ji->i", model.C, state))
             state = model.A @ state
-    return np.nan_to_num(np.transpose(psi), nan=FAR).clip(-FAR, FAR)  # an unstable one overflows
+    return np.nan_to_num(np.transpose(psi), nan=MAX_DISTANCE).clip(
+        -MAX_DISTANCE, MAX_DISTANCE
+    )  # an unstable one overflows
 
 
 def _has_integral_action(controller: Controller) -> Array:
@@ -200,4 +211,4 @@ def _has_integral_action(controller: Controller) -> Array:
     if observer := controller.observer:
         first = task.observation_size + 1
         gains = gains + one_step[:, first : first + len(observer.state)] @ observer.level_effects()
-    return np.abs(gains.diagonal() - 1) < _EXACT
+    return np.abs(gains.diagonal() - 1) < _INTEGRAL_TOLERANCE

@@ -22,7 +22,7 @@ class History:
         self.obs: Array = np.zeros(task.observation_size)
         self.obs[places.past], self.obs[places.forecast] = past, past[-1, self._d]
 
-    def followed_by(self, row: list[float], reference: Any, forecast: Array | None) -> Array:
+    def next_observation(self, row: list[float], reference: Any, forecast: Array | None) -> Array:
         """The observation one step on. Without a forecast, the disturbances are held."""
         places = self._places
         obs = self.obs[places.shift]
@@ -33,7 +33,7 @@ class History:
             obs[places.forecast] = row[self._d] if forecast is None else forecast
         return obs
 
-    def expected(
+    def predict_sample(
         self,
         u: list[float],
         d: list[float] | None,

@@ -17,7 +17,7 @@ from ddpc_gym.limits import jointly_limited
 Limits = dict[str, Array]
 
 
-def checked(task: Task, *given: Any) -> Limits:
+def validate_limits(task: Task, *given: Any) -> Limits:
     """Rows of both limits, for each pair (input or output) of which one side is given."""
     moved: Limits = {}
     for kind, pair in (("input", given[:2]), ("output", given[2:])):
@@ -37,7 +37,7 @@ def checked(task: Task, *given: Any) -> Limits:
         moved |= dict(zip(names, (low, high), strict=True))
     if task.joint_limits is not None and "input_min" in moved:
         boxes = np.unique(np.stack([moved["input_min"], moved["input_max"]], axis=-1), axis=0)
-        if any(_any_input(task, box) is None for box in boxes.tolist()):
+        if any(_feasible_input(task, box) is None for box in boxes.tolist()):
             raise InputError(
                 "The limits contradict each other: no input between input_min and input_max "
                 "meets the task's joint_limits."
@@ -85,10 +85,10 @@ def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float])
     joint = [] if task.joint_limits is None else task.joint_limits.tolist()
     applied = jointly_limited(wanted, previous, actuators.tolist(), joint)
     # `checked` has found that there is such an input.
-    return applied or _any_input(task, actuators[:, :2].tolist()) or previous
+    return applied or _feasible_input(task, actuators[:, :2].tolist()) or previous
 
 
-def _any_input(task: Task, box: list[list[float]]) -> list[float] | None:
+def _feasible_input(task: Task, box: list[list[float]]) -> list[float] | None:
     """One within each [low, high] of the box and the joint limits, if there is any."""
     assert task.joint_limits is not None
     origin, actuators = [0.0] * task.inputs, [[*ends, math.inf] for ends in box]

@@ -20,15 +20,15 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # A jump exceeds so many prediction errors, and this share of the output's size in the data.
-_NOISE_LEVELS, _SHARE = 10.0, 0.5
+_JUMP_NOISE_FACTOR, _MIN_JUMP = 10.0, 0.5
 # In its sizes in the data. A measured load may step as it did there, with no warning.
-_LOAD_JUMP = 10.0
+_DISTURBANCE_JUMP = 10.0
 # The plant may move this many times as far as it has lately, or as its model says.
-LEEWAY = 2.0
+MOVE_MARGIN = 2.0
 # Of a move, per sample: it is recent for about five.
-FADING = 0.8
+FORGETTING_FACTOR = 0.8
 # In a signal's sizes in the data. An estimate recovers from less within nine of its time constants.
-FAR = 1e4
+MAX_DISTANCE = 1e4
 # In jumps. With the first, that is three times an output's size, about its range in the data; and
 # sixty times a disturbance's.
 IMPLAUSIBLE_JUMP = 5.0
@@ -38,15 +38,15 @@ IMPLAUSIBLE_SAMPLES = 5
 MOST_TURNS = 1e9
 
 
-class Bounds(NamedTuple):
+class ReadingBounds(NamedTuple):
     """By channel of [u, y, d], in straightened signals. An input has no `jump`."""
 
     centre: Array
     jump: Array
-    far: Array
+    max_distance: Array
 
     @classmethod
-    def of(cls, agent: PredictiveAgent | None, task: Task) -> "Bounds":
+    def of(cls, agent: PredictiveAgent | None, task: Task) -> "ReadingBounds":
         """Without an agent's data, only numbers that no signal has are refused."""
         if agent is None:
             channels = task.inputs + task.outputs + task.disturbances
@@ -54,23 +54,30 @@ class Bounds(NamedTuple):
         scales, baseline = agent._any_controller.scaling, agent._metadata.baseline
         # The fit's errors are those of means. Where they are unknown, all may be noise.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
-        jump = np.maximum(_NOISE_LEVELS * noise, _SHARE * scales.y_scale)
-        jumps = np.where(np.arange(len(scales.u_scale)) < task.inputs, FAR, _LOAD_JUMP)
+        jump = np.maximum(_JUMP_NOISE_FACTOR * noise, _MIN_JUMP * scales.y_scale)
+        jumps = np.where(
+            np.arange(len(scales.u_scale)) < task.inputs, MAX_DISTANCE, _DISTURBANCE_JUMP
+        )
         return cls(
             np.insert(scales.u_centre, task.inputs, scales.y_centre),
             np.insert(jumps * scales.u_scale, task.inputs, jump),
-            FAR * np.insert(scales.u_scale, task.inputs, scales.y_scale),
+            MAX_DISTANCE * np.insert(scales.u_scale, task.inputs, scales.y_scale),
         )
 
-    def applied(self, told: list[float], sent: list[float]) -> list[float]:
+    def validate_applied(self, reported: list[float], sent: list[float]) -> list[float]:
         """The inputs that the rig is said to have got, unless they are far from all that it may."""
-        channels = zip(told, sent, self.centre.tolist(), self.far.tolist(), strict=False)
-        return [u if min(abs(u - v), abs(u - usual)) < far else v for u, v, usual, far in channels]
+        channels = zip(
+            reported, sent, self.centre.tolist(), self.max_distance.tolist(), strict=False
+        )
+        return [
+            u if min(abs(u - v), abs(u - usual)) < max_distance else v
+            for u, v, usual, max_distance in channels
+        ]
 
 
-def farthest_start(far: float) -> float:
+def max_start_distance(max_distance: float) -> float:
     """A controller with integral action may be started far from its data."""
-    return min(FAR * far, NO_LIMIT)
+    return min(MAX_DISTANCE * max_distance, NO_LIMIT)
 
 
 def nearest_turn(angle: float, level: float, period: float) -> float:
@@ -94,61 +101,72 @@ class Sensor:
         self,
         centre: float,
         jump: float,
-        far: float,
+        max_distance: float,
         curve: StaticNonlinearity | None,
         period: float,
     ):
-        self._centre, self._jump, self._far, self._curve = centre, jump, far, curve
+        self._centre, self._jump, self._max_distance, self._curve = (
+            centre,
+            jump,
+            max_distance,
+            curve,
+        )
         self.last, self.period, self._recent, self._side = centre, period, 0.0, 0.0
         self.has_jumped = self.has_changed = False
         self.last_move = self.resolution = 0.0
         self.implausible, self._midway, self._away = 0, 0.0, 0.0
 
-    def started(self, history: list[float]) -> list[float]:
+    def initialise(self, history: list[float]) -> list[float]:
         """The readings before the loop began, unwrapped. One that no plant has is the last."""
         for k, reading in enumerate(history):
-            reading, level = self._level(reading)
-            if not abs(level - self._centre) < farthest_start(self._far):
-                reading, level = self._bent(self.last), self.last
-            self._recent = max(FADING * self._recent, LEEWAY * abs(level - self.last)) if k else 0.0
+            reading, level = self._unwrap_and_linearise(reading)
+            if not abs(level - self._centre) < max_start_distance(self._max_distance):
+                reading, level = self._to_plant_units(self.last), self.last
+            self._recent = (
+                max(FORGETTING_FACTOR * self._recent, MOVE_MARGIN * abs(level - self.last))
+                if k
+                else 0.0
+            )
             history[k], self.last = reading, level
         return history
 
-    def judged(self, reading: float, expected: Callable[[], list[float]], channel: int) -> float:
+    def validate(self, reading: float, expected: Callable[[], list[float]], channel: int) -> float:
         """The reading, unwrapped; or NaN. `expected()[channel]` is its straightened prediction."""
         level = reading
         if self.period or self._curve:
-            reading, level = self._level(reading)
-        size, recent = abs(level - self.last), self._recent
+            reading, level = self._unwrap_and_linearise(reading)
+        distance, recent = abs(level - self.last), self._recent
         if self.implausible and level == level:
             is_away = (level - self._midway) * self._away > 0
             self.implausible = self.implausible + 1 if is_away else 0
-        if not size <= self._jump + recent:
-            if not self._is_believed(level, expected()[channel]):
+        if not distance <= self._jump + recent:
+            if not self._accepts_jump(level, expected()[channel]):
                 return math.nan
-            size = self._jump + recent  # one jump must not let all others through
-        if size:
+            distance = self._jump + recent  # one jump must not let all others through
+        if distance:
             # The first move starts from the history, which may be no reading of this sensor.
-            if size < (self.resolution or self._jump) and self.last_move:
-                self.resolution = size
-            self.has_changed, self.last_move = True, size
-        size, recent = LEEWAY * size, FADING * recent
-        self.last, self._side, self._recent = level, 0.0, size if size > recent else recent
+            if distance < (self.resolution or self._jump) and self.last_move:
+                self.resolution = distance
+            self.has_changed, self.last_move = True, distance
+        distance, recent = MOVE_MARGIN * distance, FORGETTING_FACTOR * recent
+        self.last, self._side, self._recent = level, 0.0, distance if distance > recent else recent
         return reading
 
-    def known(self, reading: float, expected: float) -> float:
+    def fill_lost(self, reading: float, expected: float) -> float:
         """The reading, or what was expected if it is lost."""
-        return reading if reading == reading else self._bent(self._bounded(expected))
+        return (
+            reading if reading == reading else self._to_plant_units(self._clip_prediction(expected))
+        )
 
-    def _bent(self, level: float) -> float:
+    def _to_plant_units(self, level: float) -> float:
         return float(self._curve.inverse(np.array(level))) if self._curve else level
 
-    def _bounded(self, prediction: float) -> float:
+    def _clip_prediction(self, prediction: float) -> float:
         """An unstable model would overflow in a long outage."""
-        low, high = self.last - self._far, self.last + self._far
+        low, high = self.last - self._max_distance, self.last + self._max_distance
         return min(max(prediction, low), high) if prediction == prediction else self.last
 
-    def _level(self, reading: float) -> tuple[float, float]:
+    def _unwrap_and_linearise(self, reading: float) -> tuple[float, float]:
         if self.period:
             is_angle = abs(reading) < MOST_TURNS * self.period
             reading = nearest_turn(reading, self.last, self.period) if is_angle else math.nan
@@ -156,10 +174,14 @@ class Sensor:
             return reading, float(self._curve(np.array(reading)))
         return reading, reading
 
-    def _is_believed(self, level: float, expected: float) -> bool:
+    def _accepts_jump(self, level: float, expected: float) -> bool:
         move = level - self.last
-        usual = self._jump + self._recent + LEEWAY * abs(self._bounded(expected) - self.last)
-        if not (abs(move) < self._far or abs(level - self._centre) < self._far):
+        usual = (
+            self._jump
+            + self._recent
+            + MOVE_MARGIN * abs(self._clip_prediction(expected) - self.last)
+        )
+        if not (abs(move) < self._max_distance or abs(level - self._centre) < self._max_distance):
             return False
         has_lasted, self._side = self._side * move > 0, math.copysign(1.0, move)
         self.has_jumped |= has_lasted and abs(move) > usual

@@ -14,13 +14,12 @@ from agents.channels import checked_periods
 from agents.control.controller import Controller
 from agents.control.receding import RecedingHorizon
 from agents.identification.dataset import block_means
-from agents.loop import arguments as given
-from agents.loop import moving_limits
-from agents.loop.alarm import Watch, left_range
+from agents.loop import arguments, moving_limits
+from agents.loop.alarm import LoopMonitor, set_point_warning
 from agents.loop.angles import angles_of
-from agents.loop.blindness import SensorWatch
+from agents.loop.blindness import SensorMonitor
 from agents.loop.history import History, mean_of_known
-from agents.loop.readings import Bounds, Sensor
+from agents.loop.readings import ReadingBounds, Sensor
 from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
@@ -66,28 +65,32 @@ class Loop:
         self.blind: str | None = None
         self.task: Task = task or agent.task
         task = self.task
-        known = self._predictive = agent if isinstance(agent, PredictiveAgent) else None
-        self._stride = stride = known.stride if known else 1
-        periods = known.output_period if known and output_period is None else output_period
+        predictive = self._predictive = agent if isinstance(agent, PredictiveAgent) else None
+        self._stride = stride = predictive.stride if predictive else 1
+        periods = (
+            predictive.output_period if predictive and output_period is None else output_period
+        )
         self._periods = checked_periods(periods, task.outputs)
-        self._bounds = Bounds.of(known, task)
-        self._adopt(known._any_controller if known else None)
-        self._sensors = self._new_sensors(known.curves if known else HammersteinWiener())
+        self._bounds = ReadingBounds.of(predictive, task)
+        self._adopt(predictive._any_controller if predictive else None)
+        self._sensors = self._new_sensors(predictive.curves if predictive else HammersteinWiener())
         # The first call ends a step, so the history also holds all but one sample of that.
         window = task.past * stride
-        rows = given.history(task, window + stride - 1, u, y, d)
+        rows = arguments.history(task, window + stride - 1, u, y, d)
         for channel, sensor in self._sensors:
-            rows[:, channel] = sensor.started(rows[:, channel].tolist())
+            rows[:, channel] = sensor.initialise(rows[:, channel].tolist())
         self._history = History(task, block_means(rows[:window], stride))
         self._samples: list[list[float]] = rows[window:].tolist()
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
-        self._theta, self._range = self._history.obs, known and known.set_point_range
-        self._watch, self._since_jump = Watch(known, task), task.past
-        self._sensor_watch = SensorWatch(known, task, [sensor for _, sensor in self._sensors])
+        self._theta, self._range = self._history.obs, predictive and predictive.set_point_range
+        self._monitor, self._since_jump = LoopMonitor(predictive, task), task.past
+        self._sensor_monitor = SensorMonitor(
+            predictive, task, [sensor for _, sensor in self._sensors]
+        )
         if isinstance(self._controller, Controller):
             self._theta = first_theta(self._controller, self._theta)
-        if known:
-            known._begin_loop()
+        if predictive:
+            predictive._begin_loop()
 
     def step(
         self,
@@ -124,42 +127,47 @@ class Loop:
             self._adopt(controller)
         task, stride, u = self.task, self._stride, self._sent
         if applied is not None:
-            u = self._bounds.applied(checks.exact("applied", applied, (task.inputs,)).tolist(), u)
-        row = u + given.sample("The measurement", measurement, task.outputs)
-        reference = given.preview(set_point, task, stride)
-        ahead, moved, trouble = None, {}, None
+            reported = checks.exact("applied", applied, (task.inputs,)).tolist()
+            u = self._bounds.validate_applied(reported, u)
+        row = u + arguments.sample("The measurement", measurement, task.outputs)
+        reference = arguments.preview(set_point, task, stride)
+        ahead, moved, reason = None, {}, None
         if task.disturbances or disturbance is not None or forecast is not None:
-            d, ahead = given.disturbances(task, stride, disturbance, forecast)
+            d, ahead = arguments.disturbances(task, stride, disturbance, forecast)
             row += d
         if not (input_min is input_max is output_min is output_max is input_price is None):
-            moved = moving_limits.checked(task, input_min, input_max, output_min, output_max)
+            moved = moving_limits.validate_limits(
+                task, input_min, input_max, output_min, output_max
+            )
             if input_price is not None:
-                moved["input_price"] = given.rows("input_price", input_price, task.inputs)
+                moved["input_price"] = arguments.rows("input_price", input_price, task.inputs)
             moving_limits.check_agent(moved, task, controller, self._angles)
         self._applied, expected = u, self._expected
         for channel, sensor in self._sensors:
-            row[channel] = sensor.judged(row[channel], expected, channel)
+            row[channel] = sensor.validate(row[channel], expected, channel)
         if self._angles and set_point is not None:
-            reference = self._aimed(set_point)
+            reference = self._angle_reference(set_point)
         if stride == 1:
-            trouble = self._act(row, reference, ahead, moved, controller)
+            reason = self._act(row, reference, ahead, moved, controller)
         elif len(self._samples) + 1 < stride:
             self._samples.append(row)
         else:
             mean = mean_of_known([*self._samples, row])
-            trouble = self._act(mean, reference, ahead, moved, controller)
+            reason = self._act(mean, reference, ahead, moved, controller)
             self._samples.clear()
         self._sent = self._wanted
         if stride > 1 or moved:
             self._sent = moving_limits.limit(moved, task, self._wanted, u)
-        if self._range and (left := left_range(set_point, self._range, self.agent, self._periods)):
+        if self._range and (
+            warning := set_point_warning(set_point, self._range, self.agent, self._periods)
+        ):
             self._range = None  # once is enough
-            warnings.warn(left, DDPCWarning, stacklevel=2)
-        if trouble and self.alarm is None:
-            self.alarm = trouble
-            warnings.warn(f"Alarm: {trouble}", DDPCWarning, stacklevel=2)
+            warnings.warn(warning, DDPCWarning, stacklevel=2)
+        if reason and self.alarm is None:
+            self.alarm = reason
+            warnings.warn(f"Alarm: {reason}", DDPCWarning, stacklevel=2)
             if self.on_alarm:
-                self.on_alarm(trouble)
+                self.on_alarm(reason)
         return np.array(self._sent)
 
     def _adopt(self, controller: RecedingHorizon | None) -> None:
@@ -173,23 +181,27 @@ class Loop:
         """Each with its place in a row [u, y, d]."""
         inputs, angles = self.task.inputs, {angle.output: angle for angle in self._angles}
         sensors = []
-        for i, (centre, jump, far) in enumerate(np.transpose(self._bounds)[inputs:].tolist()):
-            centre, period = (angles[i].home, angles[i].period) if i in angles else (centre, 0.0)
-            sensors.append((inputs + i, Sensor(centre, jump, far, curves.outputs.get(i), period)))
+        for i, (centre, jump, max_distance) in enumerate(
+            np.transpose(self._bounds)[inputs:].tolist()
+        ):
+            centre, period = (angles[i].centre, angles[i].period) if i in angles else (centre, 0.0)
+            sensors.append(
+                (inputs + i, Sensor(centre, jump, max_distance, curves.outputs.get(i), period))
+            )
         return sensors
 
     def _expected(self) -> list[float]:
         """This sample's [u, y, d], with y straightened."""
         u = self._applied
-        return u + self._history.expected(u, None, self._controller, self._theta)
+        return u + self._history.predict_sample(u, None, self._controller, self._theta)
 
-    def _aimed(self, set_point: ArrayLike) -> Array:
+    def _angle_reference(self, set_point: ArrayLike) -> Array:
         """The reference by step, on the shortest way from the readings."""
         task, stride = self.task, self._stride
-        rows = given.rows("The set-point", set_point, task.outputs)[: task.future * stride]
+        rows = arguments.rows("The set-point", set_point, task.outputs)[: task.future * stride]
         for angle in self._angles:
-            angle.aimed(rows, self._sensors[angle.output][1].last)
-        return given.per_step(rows, stride, task.future)
+            angle.unwrap_set_points(rows, self._sensors[angle.output][1].last)
+        return arguments.step_means(rows, stride, task.future)
 
     def _act(
         self,
@@ -202,12 +214,12 @@ class Loop:
         """Ask the agent after one step's [u, y, d]. Returns what is wrong, if anything."""
         agent, history, lost = self.agent, self._history, None
         if math.isnan(sum(row)):
-            lost, row = np.isnan(row), self._bridged(row)
-        if controller is not None and agent.learns_online and self._is_unsound(lost):
+            lost, row = np.isnan(row), self._fill_lost(row)
+        if controller is not None and agent.learns_online and self._is_unfit_for_learning(lost):
             agent._distrust_next_sample()
-        obs = history.followed_by(row, reference, forecast)
+        obs = history.next_observation(row, reference, forecast)
         if moved or self.task.scheduled_bands:
-            moved = {name: given.per_step(rows, self._stride) for name, rows in moved.items()}
+            moved = {name: arguments.step_means(rows, self._stride) for name, rows in moved.items()}
             wanted = moving_limits.act_within(moved, agent, controller, self.task, obs)
         elif controller and getattr(agent.act, "__func__", None) is PredictiveAgent.act:
             wanted = controller.act(obs)  # the observation needs no second check
@@ -215,19 +227,19 @@ class Loop:
             wanted = agent.act(obs)
         self._wanted = wanted.tolist() if type(wanted) is np.ndarray else np.ravel(wanted).tolist()
         history.obs = obs
-        before, sensors = self._theta, self._sensor_watch
+        before, sensors = self._theta, self._sensor_monitor
         self._theta = obs if controller is None or controller.theta is None else controller.theta
         blind = sensors.after_step(before, self._theta, lost)
-        trouble = self._watch.after_step(self._theta, moved)
+        reason = self._monitor.after_step(self._theta, moved)
         if self._angles:
-            self._take_back_turns()
+            self._rewrap_angles()
         if blind and self.blind is None:
             self.blind = blind
             if self.alarm is not None:  # the alarm keeps its first reason
                 warnings.warn(f"Alarm: {blind}", DDPCWarning, stacklevel=3)
-        return blind or sensors.suspicion or trouble
+        return blind or sensors.suspicion or reason
 
-    def _is_unsound(self, lost: Array | None) -> bool:
+    def _is_unfit_for_learning(self, lost: Array | None) -> bool:
         """Whether a step is no data to learn from: it is a guess, or its window holds a jump."""
         self._since_jump += 1
         for _, sensor in self._sensors:
@@ -235,17 +247,17 @@ class Loop:
                 sensor.has_jumped, self._since_jump = False, 0
         return lost is not None or self._since_jump <= self.task.past
 
-    def _bridged(self, row: list[float]) -> list[float]:
+    def _fill_lost(self, row: list[float]) -> list[float]:
         """A lost disturbance is its last forecast, and a lost output its prediction."""
         u, first_d = row[: self.task.inputs], self.task.inputs + self.task.outputs
 
-        def filled(expected: list[float]) -> list[float]:
-            return [sensor.known(row[i], expected[i - len(u)]) for i, sensor in self._sensors]
+        def fill(expected: list[float]) -> list[float]:
+            return [sensor.fill_lost(row[i], expected[i - len(u)]) for i, sensor in self._sensors]
 
-        d = (u + filled(self._history.expected(u, None, None, self._theta)))[first_d:]
-        return u + filled(self._history.expected(u, d, self._controller, self._theta))
+        d = (u + fill(self._history.predict_sample(u, None, None, self._theta)))[first_d:]
+        return u + fill(self._history.predict_sample(u, d, self._controller, self._theta))
 
-    def _take_back_turns(self) -> None:
+    def _rewrap_angles(self) -> None:
         """A model holds near its data, and a shaft may turn for ever."""
         for angle in self._angles:
             sensor, controller = self._sensors[angle.output][1], self._controller
