@@ -5,6 +5,7 @@ import numpy as np
 from agents.base import PredictiveAgent
 from agents.loop import alarm, blindness, frozen, readings, symptoms
 from agents.loop.angles import angles_of
+from agents.loop.thresholds import Thresholds
 from ddpc_gym.checks import Array
 
 CONSTANTS = {
@@ -38,7 +39,7 @@ def monitor_tables(
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, Array], list[tuple[str, str, int]]]:
     """The alarm's part of `Tables`: its `sizes`, `reals`, `indices` and `fields`."""
     task, controller = agent.task, agent.controller
-    bounds, thresholds = readings.ReadingBounds.of(agent, task), alarm.Thresholds.of(agent, task)
+    bounds, thresholds = readings.ReadingBounds.of(agent, task), Thresholds.of(agent, task)
     angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)
     centre, (period, max_offset) = bounds.centre.copy(), np.zeros((2, task.outputs))
     for angle in angles:

@@ -4,9 +4,9 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.channels import Channels
-from agents.loop.alarm import Thresholds
 from agents.loop.frozen import FrozenSensors, StandstillTest
 from agents.loop.readings import IMPLAUSIBLE_SAMPLES, Sensor
+from agents.loop.thresholds import Thresholds
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
