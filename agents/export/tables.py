@@ -16,10 +16,11 @@ from ddpc_gym.limits import JOINT_PASSES
 # The solver stops after this many iterations for each row and variable. A cold start takes about
 # one for each limit that ends up active.
 _ITERATIONS_PER_SIZE = 4
-# Of the code at -O2 on a Cortex-M4F, and of the stack besides the vectors of a step.
-_CODE_BYTES, _FRAME_BYTES = {False: 24_000, True: 17_000}, 1024
-# With the Arduino core.
-_AVR_CODE_BYTES = 36_000
+# The code, without its tables, takes about this many bytes of flash: at -O2 on a Cortex-M4F in
+# either precision, and on an AVR together with the Arduino core.
+_CODE_BYTES = {"double": 24_000, "float": 17_000, "avr": 36_000}
+# The stack takes about this many bytes on a Cortex-M4F, besides the vectors of a step.
+_FRAME_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,15 @@ class Tables:
         state = sum(max(n, 1) * (real if kind == "real" else 4) for kind, _, n in self.fields)
         stack = _FRAME_BYTES + real * (2 * sizes["ROWS"] + sizes["CORRECTIONS"] + sizes["STATES"])
         stack += 8 * sizes["CORRECTIONS"]  # the last working set
-        return real * reals + 2 * indices + _CODE_BYTES[float32], state + stack
+        code = _CODE_BYTES["float" if float32 else "double"]
+        return real * reals + 2 * indices + code, state + stack
 
     @property
     def avr_footprint(self) -> tuple[int, int]:
         """Bytes of flash and RAM on an AVR. Its reals are floats, and its tables take RAM too."""
         flash, ram = self.footprint(float32=True)
-        tables = flash - _CODE_BYTES[True]
-        return tables + _AVR_CODE_BYTES, tables + ram
+        tables = flash - _CODE_BYTES["float"]
+        return tables + _CODE_BYTES["avr"], tables + ram
 
 
 def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
