@@ -1,5 +1,13 @@
-/* ---- The alarm. Symptoms are gathered at each step, in scaled signals, and judged by the batch. ---- */
+/* ---- The alarm: heuristic monitoring of closed-loop performance ----
+ *
+ * The C version of ddpc-gym's agents/loop/alarm.py and symptoms.py. Each step adds to a few
+ * running statistics of the scaled signals, and every BATCH steps the rules of judge_batch look
+ * for a failed solver, an oscillation, an input that chatters between its limits, saturation,
+ * plant-model mismatch and a lasting error. The error is the output minus its target: the
+ * set-point, clipped to the output's limits. The alarm changes no input.
+ */
 
+/* Raise the alarm, unless it is on already: it keeps its first reason. */
 static void sound(State *s, int reason, int channel) {
     if (s->alarm != {{ name }}_NO_ALARM) return;
     s->alarm = reason;
@@ -13,6 +21,8 @@ static void forget_swings(State *s, int i) {
     s->height[i] = 0;
 }
 
+/* Record a reversal of the error, which ends a swing from one extreme to the next. The count of
+ * reversals restarts if the swings decay, or differ too much in duration. */
 static void turn(State *s, int i, real error, real target) {
     const real height = magnitude(s->extreme[i] - s->turned_at[i]);
     const int age = s->swing_age[i], before = s->swing_duration[i];
@@ -32,6 +42,8 @@ static void turn(State *s, int i, real error, real target) {
     s->swing_age[i] = 0;
 }
 
+/* Find the error's extremes by peak detection with a hysteresis of SWING. A clear move of the
+ * target restarts the count. */
 static void follow_swing(State *s, int i, real error, real target) {
     s->swing_age[i] = counted(s->swing_age[i], 1);
     if (target != s->target[i] && !(2 * magnitude(target - s->target[i]) <= SWING[i] + s->height[i])) {
@@ -44,6 +56,8 @@ static void follow_swing(State *s, int i, real error, real target) {
     else if (magnitude(error - s->extreme[i]) > SWING[i]) turn(s, i, error, target);
 }
 
+/* Add one step to an output's statistics of the batch: its range, its errors, and the number of
+ * large prediction errors ("surprises"). */
 static void follow_output(State *s, int i, real low, real high, real predicted) {
     const real y = s->theta[Y_PAST + (PAST - 1) * OUTPUTS + i];
     const real target = clipped(TRACKED[i] ? s->theta[REFERENCE + i] : y, low, high);
@@ -60,6 +74,7 @@ static void follow_output(State *s, int i, real low, real high, real predicted) 
     follow_swing(s, i, y - target, TRACKED[i] ? target : 0);
 }
 
+/* Count an input's steps at a limit, and its crossings between opposite limits or rate limits. */
 static void follow_input(State *s, int i, real u) {
     const real level = newest_input(s, i), move = u - s->input_before[i];
     int side = (level >= s->upper[INPUT_ROWS + i] - AT_LIMIT) - (level <= s->lower[INPUT_ROWS + i] + AT_LIMIT);
@@ -70,6 +85,7 @@ static void follow_input(State *s, int i, real u) {
     if (side) s->limit_side[i] = side;
 }
 
+/* Count the consecutive batches in which a large mean error keeps its sign and hardly shrinks. */
 static void follow_stall(State *s, int i, int is_saturated) {
     const real error = is_saturated || CAN_HOLD ? s->error_sum[i] / (real)BATCH : 0, small = SWING[i] / 2;
     const int goes_on = s->stalled[i] && error * s->worst[i] > 0 && magnitude(s->worst[i]) - magnitude(error) < small;
@@ -77,6 +93,7 @@ static void follow_stall(State *s, int i, int is_saturated) {
     s->stalled[i] = magnitude(error) > (is_saturated ? small : OFFSET[i]) ? counted(goes_on * s->stalled[i], 1) : 0;
 }
 
+/* Count the consecutive batches in which an output is off its target and mostly mispredicted. */
 static void follow_mismatch(State *s, int i, int is_saturated) {
     const int is_off = s->largest_error[i] > SWING[i] / 2 && s->most[i] > s->least[i];
     const int is_poor = 2 * s->surprises[i] > BATCH && is_off && !is_saturated;
@@ -84,7 +101,8 @@ static void follow_mismatch(State *s, int i, int is_saturated) {
     s->poor_turns[i] = is_poor ? counted(s->poor_turns[i], s->batch_turns[i]) : 0;
 }
 
-/* Causes come before their effects. */
+/* Apply the rules to a complete batch. Causes are tested before their effects, since the first
+ * reason stays. */
 static void judge_batch(State *s) {
     int saturated = -1, stalled = -1, is_steady = TRACKS;
     if (s->has_failed) sound(s, {{ name }}_SOLVER_FAILED, 0);
@@ -116,7 +134,8 @@ static void judge_batch(State *s) {
     if (stalled >= 0) sound(s, {{ name }}_LASTING_ERROR, stalled);
 }
 
-/* After a step's plan. `u` is its mean input. The first step is only the start of the first batch. */
+/* Update the alarm after a step's plan. `u` is the step's mean input. The very first step only
+ * gives the starting values of the first batch. */
 static void watch(State *s, const real *u, const real *predicted, int status) {
     s->has_failed |= status & {{ name }}_FALLBACK;
     if (s->watched >= 0) {

@@ -1,5 +1,11 @@
-/* ---- A blind loop: a sensor is lost for long, implausible or frozen. Signals are scaled. ---- */
+/* ---- Sensor faults that make the loop blind ----
+ *
+ * The C version of ddpc-gym's agents/loop/blindness.py and frozen.py. Heuristic tests find a
+ * sensor that is lost for LONG_LOST steps, has stayed beyond an implausible jump, or is frozen.
+ * The last test uses the residuals of the one-step predictor. Signals are scaled.
+ */
 
+/* Raise the alarm, and record the first reason why the loop is blind. */
 static void note_blindness(State *s, int reason, int channel) {
     sound(s, reason, channel);
     if (s->blind != {{ name }}_NO_ALARM) return;
@@ -7,19 +13,26 @@ static void note_blindness(State *s, int reason, int channel) {
     s->blinded = channel;
 }
 
-/* The sensor's step at the present level. */
+/* Estimate the sensor's quantisation step at the present level. */
 static real local_resolution(const State *s, int i) {
     if (s->resolution[i] == 0) return ASSUMED_STEP * CLEAR_MOVE[i];
     return smaller(s->last_move[i], s->resolution[i] * SLOPE_RATIO[i]) * PER_SCALE[Y + i];
 }
 
-/* A noisy reading has stood still for long. */
+/* Whether a reading that was noisy has stood still for STANDSTILL steps. */
 static int is_suspect(const State *s, int i) {
     return s->still[i] >= STANDSTILL && SETTLED * NOISY[i] < s->last_move[i] * PER_SCALE[Y + i] && local_resolution(s, i) < NOISY[i];
 }
 
-/* While a reading stands still, the prediction errors, weighted by PSI, add up to the move that the
- * inputs should have caused. Returns whether quantisation cannot hide that move. */
+/* Update an output's frozen-sensor test with its prediction error, and return whether it trips.
+ *
+ * While a reading stands still for n steps, the inputs should have moved it by
+ *
+ *     -(psi_0 e_n + psi_1 e_(n-1) + ... + psi_(n-1) e_1),
+ *
+ * with e the prediction errors and psi the predictor's impulse response to one error. The sensor
+ * is frozen if that move exceeds a threshold, plus a margin for quantisation.
+ */
 static int is_frozen(State *s, int i, real error) {
     const real *psi = PSI + i * STANDSTILL, resolution = local_resolution(s, i);
     real *moves = s->expected_moves + i * STANDSTILL, threshold = CLEAR_MOVE[i];
@@ -35,7 +48,7 @@ static int is_frozen(State *s, int i, real error) {
         s->error_gain[i] = 0;
     }
     memmove(moves, moves + 1, sizeof(real) * (STANDSTILL - 1));
-    if (!IS_INTEGRAL[i]) { /* errors fade, and the constant one of a load does not count */
+    if (!IS_INTEGRAL[i]) { /* errors fade, and the constant bias of a load is removed */
         moves[STANDSTILL - 1] = 0;
         error -= clipped(error, smaller(0, MOVE_LEEWAY * s->bias[i]), larger(0, MOVE_LEEWAY * s->bias[i]));
     }
@@ -47,6 +60,7 @@ static int is_frozen(State *s, int i, real error) {
     return s->still[i] >= LEAST_STILL[i] && magnitude(moves[0]) > threshold + SENSOR_STEPS * resolution * s->error_gain[i];
 }
 
+/* Run all sensor tests after a step. A suspect sensor raises only the alarm. */
 static void watch_sensors(State *s, const real *predicted) {
     int longest = Y;
     for (int i = Y; i < CHANNELS; i++) longest = s->lost[i] > s->lost[longest] ? i : longest;

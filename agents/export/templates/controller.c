@@ -1,9 +1,21 @@
-/* {{ name }}: see {{ name }}.h. It takes the steps of ddpc-gym's Loop and Controller.
+/* {{ name }}: a linear model predictive controller. {{ name }}.h describes its interface.
  *
- * theta = [past inputs, past outputs, set-points, disturbances, 1, state] is kept scaled and
- * centred. One product gives each limited quantity at the unconstrained optimum. If one breaks a
- * limit, DAQP finds the least correction c with lower <= values + CONSTRAINTS c <= upper.
- * Where a channel has a curve, theta and the plan hold its straightened signal.
+ * The code is the C version of ddpc-gym's Loop and Controller. A step checks the readings,
+ * shifts the window of past samples, updates the observer, solves a condensed quadratic program
+ * (QP), and runs the alarm. All that the QP depends on is in one vector of centred and scaled
+ * signals,
+ *
+ *     theta = [past inputs, past outputs, set-points, disturbances, 1, observer state].
+ *
+ * The product values = VALUES theta gives each constrained quantity at the unconstrained
+ * optimum. Only if one breaks a limit does the active-set solver DAQP run, to find the
+ * correction c:
+ *
+ *     minimise |c|^2  subject to  lower <= values + CONSTRAINTS c <= upper.
+ *
+ * A step of the controller lasts STRIDE samples. A channel may have a "curve", the
+ * piecewise-linear static nonlinearity of a Hammerstein-Wiener model; theta and the plan then
+ * hold its linearised signal.
  */
 #include "{{ name }}.h"
 
@@ -32,10 +44,10 @@ typedef {{ name }}_extras Extras;
 #define {{ constant }} ((real){{ value }})
 {% endfor %}
 
-/* A sample is [u, y, d]. */
+/* A sample is [u, y, d]: inputs, outputs from index Y, and measured disturbances from index D. */
 enum { Y = INPUTS, D = INPUTS + OUTPUTS, CHANNELS = D + DISTURBANCES };
 
-/* The limits on an input. `shift` is added to the bounds of the joint limits. */
+/* The hard limits on the inputs. `shift` is added to the bounds of the joint limits. */
 typedef struct {
     real low[INPUTS], high[INPUTS], rate[INPUTS], shift[JOINTS + 1];
 } Box;
@@ -47,7 +59,7 @@ static real smaller(real a, real b) { return b < a ? b : a; }
 static int is_finite(real x) { return magnitude(x) <= LARGEST; }
 static int lesser(int a, int b) { return a < b ? a : b; }
 
-/* Counters stop well short of the least int that C allows. */
+/* Add to a counter, which saturates well within the 16 bits that C guarantees for an int. */
 static int counted(int count, int more) { return lesser(count + more, 8000); }
 
 static real scaled(const State *s, int channel, real value) {
@@ -58,7 +70,8 @@ static real unscaled(const State *s, int channel, real value) {
     return s->centre[channel] + value * SCALE[channel];
 }
 
-/* The segment of a channel's curve in which `value` lies; `points` is KNOTS or KNOT_VALUES. */
+/* Find by bisection the segment of a channel's curve in which `value` lies. `points` is KNOTS or
+ * KNOT_VALUES. */
 static int segment(const real *points, int channel, real value) {
     int first = CURVE_START[channel], last = CURVE_START[channel + 1] - 1;
     while (last - first > 1) {
@@ -71,6 +84,7 @@ static int segment(const real *points, int channel, real value) {
 
 static int has_curve(int channel) { return CURVED != 0 && CURVE_START[channel] < CURVE_START[channel + 1]; }
 
+/* Apply a channel's static nonlinearity: from the plant's units to the linearised signal. */
 static real straightened(int channel, real value) {
     int at;
     if (!has_curve(channel)) return value;
@@ -78,6 +92,7 @@ static real straightened(int channel, real value) {
     return KNOT_VALUES[at] + (value - KNOTS[at]) * SLOPES[at];
 }
 
+/* Invert a channel's static nonlinearity: from the linearised signal to the plant's units. */
 static real bent(int channel, real value) {
     int at;
     if (!has_curve(channel)) return value;
@@ -85,8 +100,9 @@ static real bent(int channel, real value) {
     return KNOTS[at] + (value - KNOT_VALUES[at]) / SLOPES[at];
 }
 
-/* out = matrix theta. The matrix holds only the columns in the runs [from, to) of `used`. Going
- * through them in order lets a compiler use vector instructions; four at a time, fewer wait on a sum. */
+/* Compute out = matrix theta. The matrix is stored by column, and holds only the columns in the
+ * ranges [from, to) that `used` lists. Taking them in order lets a compiler use vector
+ * instructions, and taking four at a time shortens the chain of dependent additions. */
 #define MULTIPLY(matrix, rows, used, theta, out)                                        \
     do {                                                                                \
         const real *m = matrix;                                                         \
@@ -105,16 +121,17 @@ static real bent(int channel, real value) {
         memcpy(out, sums, sizeof sums);                                                 \
     } while (0)
 
-/* ---- Rows that look ahead ---- */
+/* ---- Previews: set-points, forecasts, limits and prices over the coming samples ---- */
 
 static int is_given(Rows rows) { return rows.values != NULL; }
 
+/* Return one entry of `rows`, holding the last row; or `otherwise` if no rows are given. */
 static real at_sample(Rows rows, int channels, int sample, int channel, real otherwise) {
     if (!is_given(rows)) return otherwise;
     return rows.values[lesser(sample, rows.count - 1) * channels + channel];
 }
 
-/* The mean over the samples of a step. */
+/* Return the mean of `rows` over the samples of one controller step. */
 static real mean_ahead(Rows rows, int channels, int step, int channel, real otherwise) {
     real sum = 0;
     if (STRIDE == 1 || !is_given(rows) || step * STRIDE >= rows.count - 1)
@@ -124,6 +141,7 @@ static real mean_ahead(Rows rows, int channels, int step, int channel, real othe
     return sum / (real)STRIDE;
 }
 
+/* Return the input limits at a sample or a step, as `at` is at_sample or mean_ahead. */
 static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, real)) {
     Box box;
     for (int i = 0; i < INPUTS; i++) {
@@ -145,13 +163,14 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
 
 {% include "blindness.c" %}
 
-/* ---- The window ---- */
+/* ---- The sliding window of past samples, and the observer ---- */
 
 static void push(real *window, int channels, const real *newest) {
     memmove(window, window + channels, sizeof(real) * (size_t)(channels * (PAST - 1)));
     for (int i = 0; i < channels; i++) window[channels * (PAST - 1) + i] = newest[i];
 }
 
+/* Add a sample to the running sums of the present step, leaving out lost values. */
 static void add_sample(State *s, const real *sample) {
     for (int i = 0; i < CHANNELS; i++) {
         if (!is_finite(sample[i])) continue;
@@ -161,8 +180,9 @@ static void add_sample(State *s, const real *sample) {
     s->phase++;
 }
 
-/* Moves the window on by the mean of a step's samples. Writes the mean input, and the
- * outputs that were predicted. They stand in for lost ones, as its forecast does for a disturbance. */
+/* Shift the window by one step, the mean of its samples. A lost output is replaced by its
+ * one-step prediction, and a lost disturbance by its forecast. Writes the predicted outputs and,
+ * if a step has several samples, their mean input into `previous`. Returns OK or BRIDGED. */
 static int move_window(State *s, real *previous, real *predicted) {
     real mean[CHANNELS], *theta = s->theta;
     int status = {{ name }}_OK;
@@ -187,6 +207,7 @@ static int move_window(State *s, real *previous, real *predicted) {
     return status;
 }
 
+/* Write a preview of the channels from `first` on into theta, starting at index `place`. */
 static void look_ahead(State *s, int place, int first, int channels, Rows rows) {
     for (int k = 0; k < FUTURE; k++)
         for (int i = 0; i < channels; i++)
@@ -199,7 +220,8 @@ static int all_finite(const real *values, int count) {
     return finite;
 }
 
-/* The predictor's state goes on from the last, or else starts from the window alone. */
+/* Update the observer's state. At the start, or if it is not finite, estimate it from the
+ * window. */
 static void observe(State *s) {
 {% if sizes.STATES %}
     real *state = s->theta + ONE + 1;
@@ -210,12 +232,13 @@ static void observe(State *s) {
 {% endif %}
 }
 
-/* ---- Arguments ---- */
+/* ---- Validation of a step's arguments ---- */
 
 static int are_finite(Rows rows, int channels, int steps) {
     return !is_given(rows) || (rows.count > 0 && all_finite(rows.values, lesser(rows.count, steps * STRIDE) * channels));
 }
 
+/* Whether each lower limit is at most its upper one. The task's own stand in for a missing side. */
 static int are_limits(Rows lows, Rows highs, int channels, const real *own_low, const real *own_high) {
     const int count = lows.count > highs.count ? lows.count : highs.count;
     if (!is_given(lows) && !is_given(highs)) return 1;
@@ -237,7 +260,8 @@ static int is_usable(const real *y, const real *d, Rows set_point, const Extras 
     usable = usable && (x->applied == NULL || all_finite(x->applied, INPUTS));
     usable = usable && are_limits(x->input_min, x->input_max, INPUTS, INPUT_MIN, INPUT_MAX);
     usable = usable && are_limits(x->output_min, x->output_max, OUTPUTS, OUTPUT_MIN, OUTPUT_MAX);
-    /* An output without rows in the plan could not follow its limits, nor an angle without its own. */
+    /* Limits can be given only to an output that had one at export: any other has no rows in the
+     * QP. An angle also needs its own limits, which say in which turn it stays. */
     for (int i = 0, j = 0; usable && i < OUTPUTS; i++) {
         const int has_row = j < BOUNDED && BOUNDED_OUTPUT[j] == i;
         j += has_row;
@@ -266,14 +290,15 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     rows = rows > 1 ? rows : 1;
     if (d == NULL) d = CENTRE + D;
     memcpy(s->last, HOME, sizeof s->last);
-    /* The first call ends a step, so the history also holds all but one sample of that. */
+    /* The first call completes a controller step, so the history also supplies that step's other
+     * STRIDE - 1 samples. */
     for (int back = {{ name }}_HISTORY; back > 0; back--) {
         const int row = rows > back ? rows - back : 0, is_first = back == {{ name }}_HISTORY;
         const real *measured = d == CENTRE + D ? d : d + row * DISTURBANCES;
         memcpy(sample, u + row * INPUTS, sizeof(real) * INPUTS);
         for (int i = Y; i < CHANNELS; i++)
             sample[i] = recalled(s, i, i < D ? y[row * OUTPUTS + i - Y] : measured[i - D], is_first);
-        /* Increments are the same at any level of the outputs, so the first one is as good as any. */
+        /* A model of increments holds at any output level, so centre on the first reading. */
         for (int i = Y; i < D && is_first && FOLLOWS_LEVEL != 0; i++) s->centre[i] = s->last[i];
         add_sample(s, sample);
         if (s->phase == STRIDE) move_window(s, ignored, ignored + Y);

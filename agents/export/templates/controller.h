@@ -1,6 +1,6 @@
 /* {{ name }}: a predictive controller, from ddpc-gym {{ version }}. Export it again to change it.
  *
- * Call {{ name }}_step once a sample{% if sample_time %}, every {{ sample_time }}{% endif %}. It uses no heap, and no state but yours.
+ * Call {{ name }}_step once a sample{% if sample_time %}, every {{ sample_time }}{% endif %}. It uses no heap and no global state.
 {% for notice in notices %}
  * {{ notice }}
 {% endfor %}
@@ -16,7 +16,8 @@
 {% endfor %}
 {% if set_point_range %}
  *
- * Its log, and so its verdict, covers these set-points. A step does not check them.
+ * The controller's log, and so the verdict of its review, covers these set-points. A step does
+ * not check them.
 {% for span in set_point_range.spans %}
  *   {{ span }}
 {% endfor %}
@@ -59,49 +60,52 @@ typedef {{ real }} {{ name }}_real;
 #define {{ name }}_SET_POINT_MAX { {{ set_point_range.high }} }
 {% endif %}
 
-/* Where each channel stands. */
+/* The index of each channel in u, y or d. */
 {% for group in groups %}
 {% for channel in group.channels %}
 #define {{ name }}_{{ group.symbol }}_{{ channel.identifier }} {{ loop.index0 }}
 {% endfor %}
 {% endfor %}
 
-/* A step returns 0, a sum of the next two, or the last. u is within the hard limits in any case. */
+/* The status of a step: OK, BRIDGED, FALLBACK, the sum of those two, or REFUSED. The input u is
+ * within the hard limits in every case. */
 #define {{ name }}_OK 0
-#define {{ name }}_BRIDGED 1    /* a lost or wild reading was replaced by its prediction */
+#define {{ name }}_BRIDGED 1    /* a lost reading or an outlier was replaced by its prediction */
 #define {{ name }}_FALLBACK 2   /* the solver failed, so u is the next input of the last plan */
 #define {{ name }}_REFUSED (-1) /* an argument is unusable: nothing is recorded, and u is held */
 
-/* Why the loop deserves a look, and what its channel counts. */
+/* The reasons for an alarm. Each comment starts with the signals that the alarm's channel
+ * indexes. */
 #define {{ name }}_NO_ALARM 0
 #define {{ name }}_SENSOR_LOST 1      /* the outputs, and then the disturbances */
 #define {{ name }}_SOLVER_FAILED 2
 #define {{ name }}_SENSOR_FROZEN 3    /* outputs */
 #define {{ name }}_SWINGING 4         /* outputs: the loop oscillates */
-#define {{ name }}_LIMIT_TO_LIMIT 5   /* inputs: it oscillates against its limits */
-#define {{ name }}_SATURATED 6        /* inputs: it stays at a limit, and an error lasts */
+#define {{ name }}_LIMIT_TO_LIMIT 5   /* inputs: the input oscillates between its limits */
+#define {{ name }}_SATURATED 6        /* inputs: the input stays at a limit, and an error lasts */
 #define {{ name }}_POOR_PREDICTIONS 7 /* outputs: the plant has changed or is disturbed */
-#define {{ name }}_LASTING_ERROR 8    /* outputs: with no input saturated */
-#define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* as SENSOR_LOST: it has jumped across its range, and stays there */
+#define {{ name }}_LASTING_ERROR 8    /* outputs: an error lasts, with no input saturated */
+#define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* as SENSOR_LOST: the reading has jumped across its range, and stays there */
 
-/* All that the controller remembers. It may be copied; its fields are private. */
+/* The controller's whole state. It may be copied; its fields are private. */
 typedef struct {
 {% for kind, field, length in fields %}
     {{ name + "_real" if kind == "real" else kind }} {{ field }}{{ "[%d]" % length if length }};
 {% endfor %}
 } {{ name }}_state;
 
-/* `count` rows with a value per channel, from the next sample on. The last row is held. */
+/* A preview: `count` rows of one value per channel, from the next sample on. The last row is
+ * held. */
 typedef struct {
     const {{ name }}_real *values;
     int count;
 } {{ name }}_rows;
 
-/* What else a step may be told. Start from zeros; whatever is NULL is left as it was. */
+/* The optional arguments of a step. Zero the struct first; a member left NULL keeps its default. */
 typedef struct {
     const {{ name }}_real *applied; /* the input that the plant really got, if not the last u */
     {{ name }}_rows set_point;      /* a preview, in place of r */
-    {{ name }}_rows forecast;       /* of the disturbances, which are otherwise held */
+    {{ name }}_rows forecast;       /* the coming disturbances, which are otherwise held */
     /* Limits for this call alone. Equal input limits hold an actuator. An output can only be
      * given limits if it had one at export. */
     {{ name }}_rows input_min, input_max, output_min, output_max;
@@ -120,18 +124,19 @@ void {{ name }}_init_history({{ name }}_state *s, const {{ name }}_real *u, cons
 int {{ name }}_step({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r, const {{ name }}_real *d,
     {{ name }}_real *u);
 
-/* The same with a preview, a forecast, moving limits, prices or the input really applied. */
+/* Take a step with a preview, a forecast, moving limits, prices or the input really applied. */
 int {{ name }}_step_with({{ name }}_state *s, const {{ name }}_real *y, const {{ name }}_real *r,
     const {{ name }}_real *d, const {{ name }}_extras *extras, {{ name }}_real *u);
 
-/* The first alarm since the start or the last clearing. It changes no input. channel may be NULL. */
+/* Return the first alarm since the start or the last clearing, or NO_ALARM. An alarm changes no
+ * input. channel may be NULL. */
 int {{ name }}_alarm(const {{ name }}_state *s, int *channel);
 
-/* NO_ALARM, or why the loop can no longer see the plant: SENSOR_LOST, SENSOR_FROZEN or
+/* Return NO_ALARM, or why the loop cannot see the plant: SENSOR_LOST, SENSOR_FROZEN or
  * SENSOR_IMPLAUSIBLE. Switch to a safe input then, since the steps go on. channel may be NULL. */
 int {{ name }}_blind(const {{ name }}_state *s, int *channel);
 
-/* Clears both. */
+/* Clear the alarm, and the reason why the loop is blind. */
 void {{ name }}_clear_alarm({{ name }}_state *s);
 
 #ifdef __cplusplus

@@ -1,9 +1,9 @@
-/* Counts what each {{ name }}_step_with takes on a Cortex-M, and reports when main returns. Add to the
- * compiler's command in startup.c
+/* Counts the instructions of each {{ name }}_step_with on an emulated Cortex-M with the SysTick timer,
+ * and reports their mean and maximum when main returns. Add to the compiler's command in startup.c
  *
  *     selftest/cortex-m4/count.c -Wl,--wrap=main,--wrap={{ name }}_step_with
  *
- * and to QEMU's `-icount shift=0`, with which its clock counts instructions, 40 to a tick.
+ * and give QEMU `-icount shift=0`, with which its clock counts instructions, 40 to a tick.
  */
 #include <stdint.h>
 
@@ -36,7 +36,7 @@ static void say_number(const char *before, uint32_t number) {
     say(first);
 }
 
-/* Whether a loop of two instructions takes the ticks that it should. */
+/* Calibration: whether a loop of two instructions takes the expected number of ticks. */
 static int counts_instructions(void) {
     uint32_t left = ROUNDS;
     const uint32_t start = SYSTICK[NOW];

@@ -1,4 +1,9 @@
-/* The sizes and matrices of {{ name }}, for {{ name }}.c alone. Those with a _USED table go column by column. */
+/* The sizes and constant tables of the predictive controller {{ name }}.
+ * Only {{ name }}.c includes this file.
+ *
+ * A matrix M that has a table M_USED is stored column by column, without its zero columns.
+ * M_USED lists the ranges [from, to) of the columns that remain.
+ */
 enum {
 {% for size, value in sizes.items() %}
     {{ size }} = {{ value }}{{ "," if not loop.last }}

@@ -1,15 +1,22 @@
-/* ---- The nearest input that the actuators can apply ---- */
+/* ---- Saturation: the nearest input that the actuators can apply ----
+ *
+ * The hard limits are a box on the inputs u, a limit on their rate, and joint limits a u <= b on
+ * several at once. The functions here enforce them in floating point, whatever the solver's
+ * tolerance. Where the limits conflict, the rate limit yields.
+ */
 
+/* Clip u to within `rate` of the last input. */
 static real within_rate(real u, real last, real rate) {
     real edge;
     if (magnitude(u - last) < rate) return u;
-    /* Short of the rate by what rounding can add. */
+    /* Stop short of the rate limit by as much as rounding can add. */
     edge = rate - EPSILON * (magnitude(last) + rate);
     edge = edge > 0 ? edge : 0;
     return u > last ? last + edge : last - edge;
 }
 
-/* Alternating projections onto the joint limits. Returns whether they all hold. */
+/* Move u onto the joint limits by alternating projections, within the box. Returns whether they
+ * all hold. */
 static int project(real *u, const Box *box) {
     real worst = 0;
     for (int pass = 0; pass < JOINT_PASSES && (pass == 0 || worst > 0); pass++) {
@@ -34,7 +41,8 @@ static int project(real *u, const Box *box) {
     return worst < (real){{ joint_slack }};
 }
 
-/* Moves u within the box, the joint limits and, as far as they allow, `samples` times the rate. */
+/* Move u within the box and the joint limits and, as far as those allow, within `samples` times
+ * the rate limit of `last`. Returns whether the box and the joint limits hold. */
 static int limit(real *u, const real *last, const Box *box, int samples) {
     real start[INPUTS];
     Box near = *box;
@@ -51,14 +59,15 @@ static int limit(real *u, const real *last, const Box *box, int samples) {
     return project(u, box);
 }
 
-/* ---- The bounds of the plan ---- */
+/* ---- The lower and upper bounds of the quadratic program's constraints ---- */
 
 static void bound(State *s, int row, real low, real high) {
     s->lower[row] = clipped(low, -NO_LIMIT, NO_LIMIT);
     s->upper[row] = clipped(high, -NO_LIMIT, NO_LIMIT);
 }
 
-/* A step's limits on the straightened inputs. Rates and joint limits are exact at the input u. */
+/* Return one step's limits on the linearised inputs. A static nonlinearity makes the rate and
+ * joint limits nonlinear, so those are approximated around the input u, where they are exact. */
 static Box plan_box(const Extras *x, int step, const real *u) {
     Box box = box_at(x, step, mean_ahead);
     for (int i = 0; i < INPUTS; i++) {
@@ -72,6 +81,7 @@ static Box plan_box(const Extras *x, int step, const real *u) {
     return box;
 }
 
+/* Set the scaled bounds of all rows: rates, inputs, joint limits and outputs over the horizon. */
 static void set_bounds(State *s, const Extras *x, const real *u) {
     for (int k = 0; k < STEPS; k++) {
         const Box box = plan_box(x, k, u);
@@ -94,8 +104,9 @@ static void set_bounds(State *s, const Extras *x, const real *u) {
     }
 }
 
-/* Widens the rate where the other limits cannot be met without that, along the path that moves as
- * late and as little as they allow. The solver's bounds are free, and serve as scratch. */
+/* Relax the rate limits where the other limits cannot be met otherwise, along the input path
+ * that moves as late and as little as they allow. The solver's bounds are not in use yet, and
+ * serve as scratch memory. */
 static void yield_rates(State *s, const Extras *x, const real *previous, const real *u) {
     real *low = s->dlower, *high = s->dupper, here[INPUTS], next[INPUTS];
     for (int k = STEPS - 1; k >= 0; k--) {
@@ -120,6 +131,7 @@ static void yield_rates(State *s, const Extras *x, const real *previous, const r
     }
 }
 
+/* Whether an input breaks the task's own box or joint limits. */
 static int is_outside(const real *u) {
     int outside = 0;
     for (int i = 0; i < INPUTS; i++) outside |= u[i] < INPUT_MIN[i] || u[i] > INPUT_MAX[i];

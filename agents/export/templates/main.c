@@ -1,5 +1,6 @@
-/* {{ name }} between two pipes. Each line in holds the outputs, then the set-points{% if sizes.DISTURBANCES %}, then the
- * disturbances{% endif %}. Each line out holds the next inputs.
+/* An example that runs the controller {{ name }} on standard input and output, one sample per line.
+ * Each line read holds the outputs, then the set-points{% if sizes.DISTURBANCES %}, then the
+ * disturbances{% endif %}. Each line written holds the next inputs.
  *
  *     cc -std=c99 -O2 -I.. main.c ../{{ name }}.c -o {{ name }}
  */

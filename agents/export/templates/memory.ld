@@ -1,4 +1,5 @@
-/* The memory of QEMU's mps2-an386. Put in your own board's. */
+/* The linker script of the self-test, with the memory map of QEMU's Cortex-M4 board mps2-an386.
+ * Put in your own board's. */
 MEMORY {
     FLASH (rx) : ORIGIN = 0x00000000, LENGTH = 4M
     RAM (rw) : ORIGIN = 0x20000000, LENGTH = 4M

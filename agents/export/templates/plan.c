@@ -1,19 +1,30 @@
-/* ---- The plan ---- */
+/* ---- The plan: solving the condensed quadratic program of one step ----
+ *
+ * The unconstrained optimum is linear in the controller's data vector theta, and gives the
+ * constrained quantities values = VALUES theta. If one breaks its bounds, the dual active-set
+ * solver DAQP finds the correction c:
+ *
+ *     minimise |c|^2  subject to  lower <= values + CONSTRAINTS c <= upper.
+ *
+ * The rows are the input rates, inputs, joint limits and outputs over the horizon, in that
+ * order. DAQP is warm-started from the last step's active set.
+ */
 
-/* The row of the same limit one step earlier, or -1 if there is none. */
+/* Return the row of the same constraint one step earlier, or -1 if there is none. */
 static int earlier(int row) {
     const int first = row < INPUT_ROWS ? 0 : row < JOINT_ROWS ? INPUT_ROWS : row < OUTPUT_ROWS ? JOINT_ROWS : OUTPUT_ROWS;
     const int per_step = row < INPUT_ROWS ? RATED : row < JOINT_ROWS ? INPUTS : row < OUTPUT_ROWS ? JOINTS : BOUNDED;
     return row - per_step < first ? -1 : row - per_step;
 }
 
-/* The limits that bind, each with DAQP's mark for its side. */
+/* The active constraints, each with DAQP's flags for which of its bounds is active. */
 typedef struct {
     int count, rows[CORRECTIONS + 1], sense[CORRECTIONS + 1];
 } WorkingSet;
 
-/* The limits that bind a manoeuvre come a step nearer each time; those of a lasting saturation stay.
- * Whichever has just happened is the best guess for the next step. */
+/* Whether the active set has shifted one step earlier since `before`, rather than stayed in
+ * place. It shifts during a manoeuvre and stays during a lasting saturation. Whichever has just
+ * happened is the best guess for the next warm start. */
 static int have_come_nearer(const State *s, const WorkingSet *before) {
     int lead = before->count == 0;
     for (int i = 0; i < before->count; i++) {
@@ -23,6 +34,7 @@ static int have_come_nearer(const State *s, const WorkingSet *before) {
     return lead > 0;
 }
 
+/* Shift DAQP's active set one step earlier, dropping any constraint that makes it singular. */
 static void bring_nearer(DAQPWorkspace *work, const WorkingSet *before) {
     work->n_active = 0;
     for (int i = 0; i < before->count; i++) work->sense[before->rows[i]] = 0;
@@ -35,7 +47,7 @@ static void bring_nearer(DAQPWorkspace *work, const WorkingSet *before) {
     }
 }
 
-/* DAQP, warm-started from the last working set. Writes c, and returns whether it is optimal. */
+/* Run DAQP from the last active set. Writes the correction c, and returns whether it is optimal. */
 static int solve(State *s, const real *values, real *c) {
     DAQPSettings settings;
     DAQPWorkspace work;
@@ -78,10 +90,11 @@ static int solve(State *s, const real *values, real *c) {
     s->come_nearer = have_come_nearer(s, &before);
     s->swapped = work.lam != s->multipliers;
     s->active = solved ? work.n_active : 0;
-    if (!solved) memset(s->sense, 0, sizeof s->sense); /* no place to start from */
+    if (!solved) memset(s->sense, 0, sizeof s->sense); /* the next start is cold */
     return solved;
 }
 
+/* Return one input at one step of the last good plan, in the plant's units. */
 static real planned(const State *s, int step, int input) {
     const int at = step * INPUTS + input, row = INPUT_ROWS + at;
     real change = 0;
@@ -90,7 +103,8 @@ static real planned(const State *s, int step, int input) {
     return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0)));
 }
 
-/* Moves the optimum without limits to that for other prices. The inputs' own rows say how. */
+/* Shift `values` to the unconstrained optimum for other input prices. A price is a linear cost
+ * on the inputs, so its gradient in c follows from the inputs' own rows of CONSTRAINTS. */
 static void reprice(Rows prices, real *values) {
     real c[CORRECTIONS];
     memset(c, 0, sizeof c);
@@ -106,7 +120,8 @@ static void reprice(Rows prices, real *values) {
     }
 }
 
-/* Makes a plan for theta, and sets the wanted input. */
+/* Solve the problem for theta, and set the wanted input. A failed warm start is retried cold. If
+ * that fails too, the next input of the last good plan is taken, and FALLBACK is returned. */
 static int plan(State *s, const Extras *x, const real *previous) {
     const Box box = box_at(x, 0, mean_ahead);
     const int moved = is_given(x->input_min) || is_given(x->input_max) || is_given(x->output_min) || is_given(x->output_max);

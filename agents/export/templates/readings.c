@@ -1,8 +1,20 @@
-/* ---- Readings. A sensor is an output or a disturbance; its level is straightened and unwrapped. ---- */
+/* ---- Outlier rejection and angle unwrapping ----
+ *
+ * The C version of ddpc-gym's agents/loop/readings.py and angles.py. A heuristic rate-of-change
+ * check guards each output and measured disturbance. It works on a reading's level: unwrapped if
+ * it is an angle, and linearised if it has a static nonlinearity. With y' the last accepted
+ * level, a new level y is accepted if
+ *
+ *     |y - y'| <= JUMP + MOVE_LEEWAY (|recent move| + |prediction - y'|),
+ *
+ * or if the previous one was rejected on the same side, so that the jump has lasted. A level
+ * further than FAR_OFF from both y' and the data's centre, HOME, is never accepted.
+ */
 
 static real period_of(int channel) { return ANGLES != 0 && channel < D ? PERIOD[channel - Y] : 0; }
 static int is_angle(real value, real period) { return magnitude(value) < MOST_TURNS * period; }
 
+/* Return the equivalent of `angle` that lies within half a period of `level`. */
 static real nearest_turn(real angle, real level, real period) {
     const real turns = (angle - level) / period + (real)0.5;
     long whole = (long)turns;
@@ -16,18 +28,21 @@ static real unwrapped(const State *s, int channel, real reading) {
     return is_angle(reading, period) ? nearest_turn(reading, s->last[channel], period) : (real)NAN;
 }
 
-/* An unstable model would overflow in a long outage. Both values are scaled. */
+/* Clip a prediction to within FAR_OFF of the last level, since an unstable model would overflow
+ * in a long outage. The argument and the result are scaled. */
 static real bounded(const State *s, int channel, real prediction) {
     const real last = scaled(s, channel, s->last[channel]), far = FAR_OFF[channel] * PER_SCALE[channel];
     return prediction == prediction ? clipped(prediction, last - far, last + far) : last;
 }
 
-/* The scaled outputs after theta, for the scaled inputs and disturbances of a sample. */
+/* Predict the scaled outputs one step after theta, for a sample's scaled inputs and
+ * disturbances. */
 static void predict(State *s, const real *sample, real *outputs) {
     for (int i = 0; i < INPUTS + DISTURBANCES; i++) s->theta[THETA + i] = sample[i < Y ? i : i + OUTPUTS];
     MULTIPLY(PREDICTOR, OUTPUTS, PREDICTOR_USED, s->theta, outputs);
 }
 
+/* Return how far from its last level the model expects a channel to be after the input u. */
 static real expected_move(State *s, int channel, const real *u) {
     real sample[CHANNELS];
     for (int i = 0; i < INPUTS; i++) sample[i] = scaled(s, i, straightened(i, u[i]));
@@ -36,13 +51,15 @@ static real expected_move(State *s, int channel, const real *u) {
     return magnitude(unscaled(s, channel, bounded(s, channel, sample[channel])) - s->last[channel]);
 }
 
+/* Accept a level, and update the largest recent move with exponential forgetting. */
 static void believe(State *s, int channel, real level, real move) {
     s->recent[channel] = larger(FADING * s->recent[channel], MOVE_LEEWAY * move);
     s->last[channel] = level;
     s->doubted[channel] = 0;
 }
 
-/* An output's change that is believed. The least one is its sensor's resolution; 0 until one is seen. */
+/* Record an accepted change of an output. The smallest one estimates its sensor's resolution,
+ * which is 0 until one is seen. */
 static void note_change(State *s, int i, real size) {
     /* The first move starts from the history, which may be no reading of this sensor. */
     if (s->last_move[i] != 0 && size < (s->resolution[i] != 0 ? s->resolution[i] : JUMP[Y + i])) s->resolution[i] = size;
@@ -50,7 +67,7 @@ static void note_change(State *s, int i, real size) {
     s->last_move[i] = size;
 }
 
-/* The reading after the input u, unwrapped; or NaN if it is a jump that has not lasted yet. */
+/* Check the reading that follows the input u. Returns it unwrapped, or NaN if it is rejected. */
 static real judged(State *s, int channel, real reading, const real *u) {
     const real level = straightened(channel, reading = unwrapped(s, channel, reading));
     const real move = level - s->last[channel], usual = JUMP[channel] + s->recent[channel];
@@ -71,11 +88,12 @@ static real judged(State *s, int channel, real reading, const real *u) {
         }
     }
     if (channel < D && move != 0) note_change(s, channel - Y, smaller(magnitude(move), usual));
-    believe(s, channel, level, smaller(magnitude(move), usual)); /* one jump must not let all others through */
+    believe(s, channel, level, smaller(magnitude(move), usual)); /* capped, or one jump would admit the next */
     return reading;
 }
 
-/* A reading from before the loop began, unwrapped. One that no plant has is the last. */
+/* Accept a reading from before the loop began, and return it unwrapped. A reading further than
+ * FARTHEST_START from HOME is replaced by the previous one. */
 static real recalled(State *s, int channel, real reading, int is_first) {
     real level = straightened(channel, reading = unwrapped(s, channel, reading));
     if (!(magnitude(level - HOME[channel]) < FARTHEST_START[channel])) reading = bent(channel, level = s->last[channel]);
@@ -83,7 +101,8 @@ static real recalled(State *s, int channel, real reading, int is_first) {
     return reading;
 }
 
-/* Each set-point of an angle is taken in the turn that is the shortest way from the one before. */
+/* Write an angle's set-points into theta, each in the turn nearest to the one before. An angle
+ * with limits stays in their turn instead. */
 static void aim_angle(State *s, int output, Rows rows) {
     const real period = PERIOD[output];
     real level = s->last[Y + output];
@@ -99,7 +118,8 @@ static void aim_angle(State *s, int output, Rows rows) {
     }
 }
 
-/* A model holds near its data, and a shaft may turn for ever. */
+/* Subtract whole turns from an angle that has drifted, in the window and the observer too. A
+ * shaft may turn for ever, but the model holds only near its data. */
 static void take_back_turns(State *s, int output) {
     const real level = s->last[Y + output], home = HOME[Y + output];
     real excess;

@@ -20,7 +20,7 @@ static const real {{ table.name }}[] = {
 };
 {% endfor %}
 
-/* The first step whose input is wrong, or -1. */
+/* Return the first step whose input differs from Python's by more than TOLERANCE, or -1. */
 static int first_wrong_step(void) {
     static {{ name }}_state state;
     {{ name }}_extras extras;

@@ -27,7 +27,7 @@ void actuate() {
 }
 
 void warn() {
-  // Light a lamp.
+  // The controller has raised its alarm. Tell the operator, for example with a lamp.
 }
 
 void makeSafe() {
