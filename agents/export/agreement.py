@@ -1,4 +1,14 @@
-"""Whether the C gives Python's inputs: the self-test, and the check of float32."""
+"""Back-to-back tests of the exported C against the Python controller.
+
+`export_c` runs both on the host, before it writes to the user's folder:
+
+- The self-test replays a closed-loop run recorded in Python, and compares the inputs of the C at
+  every sample. It is exported too, so that users can run it on their own target.
+- The single-precision check runs the float32 C and the float64 Python in separate simulated closed
+  loops, so that round-off can build up through the feedback.
+
+Both measure the difference as max |u_C - u_Python| / span, with u an input and span its range.
+"""
 
 import subprocess
 from functools import partial
@@ -14,24 +24,40 @@ from agents.export.rehearsal import simulate_loop
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 
-# Of the input's range: what the self-test allows, and beyond what single precision is in doubt.
-# The real plant may amplify round-off more than the controller's own predictor does.
-_AGREEMENT, _MAX_FLOAT32_ERROR = {np.float64: 1e-8, np.float32: 1e-3}, 2e-4
-# For each set-point. The self-test has to fit a target's flash.
-_TEST_STEPS, _MAX_TEST_SAMPLES, _CHECK_STEPS = 20, 500, 150
+# The self-test allows round-off of this fraction of an input's range, in each precision.
+_AGREEMENT = {np.float64: 1e-8, np.float32: 1e-3}
+# Single precision earns a warning beyond this fraction of an input's range. The bound is tighter,
+# because the real plant may amplify round-off more than the controller's own predictor does.
+_MAX_FLOAT32_ERROR = 2e-4
+# The self-test holds each set-point for at most this many controller steps and this many samples,
+# because its record has to fit in the target's flash.
+_TEST_STEPS, _MAX_TEST_SAMPLES = 20, 500
+# The single-precision check holds each set-point for this many steps, so that round-off can build
+# up. It takes fewer, to save time, where a step has many samples.
+_CHECK_STEPS = 150
 _FLOAT32_WARNING = "Single precision is in doubt"
 _REMEDY = "Export without --float32, or raise change_weight."
 
 
 def self_test_tables(agent: PredictiveAgent, dtype: Any) -> dict[str, Array]:
-    """The self-test's tables, by their names in C."""
+    """Record a run in Python, and return the self-test's arrays by their names in C.
+
+    U, Y, R and D hold the inputs, outputs, set-points and disturbances by sample. TOLERANCE holds
+    the allowed error of each input, in its own unit.
+    """
     steps = min(_TEST_STEPS, max(_MAX_TEST_SAMPLES // agent.stride, 1))
     tolerance = _AGREEMENT[dtype] * input_span(agent.task, agent.controller.scaling)
     return simulate_loop(agent, steps, dtype) | {"TOLERANCE": tolerance}
 
 
 def passes_self_test(folder: Path, name: str, path: str) -> bool | None:
-    """None if no compiler makes programs for this machine. C that does not compile is refused."""
+    """Compile and run the self-test at `path` in a scratch `folder`, and return whether it passes.
+
+    Returns None if there is no compiler whose programs run on this machine.
+
+    Raises:
+        InputError: If the compiler works, but the exported C does not compile.
+    """
 
     def build(*sources: str) -> subprocess.CompletedProcess[bytes]:
         command = [*compiler(), "-std=c99", *sources, "-o", str(folder / "program.exe")]
@@ -40,6 +66,7 @@ def passes_self_test(folder: Path, name: str, path: str) -> bool | None:
     def succeeds() -> bool:
         return not subprocess.run([folder / "program.exe"], capture_output=True).returncode
 
+    # An empty program tells a missing compiler or a cross-compiler from a fault in the export.
     (trial := folder / "selftest" / "0.c").write_text("#include <stdio.h>\nint main(void) {}\n")
     try:
         if build(str(trial)).returncode or not succeeds():
@@ -59,7 +86,15 @@ def passes_self_test(folder: Path, name: str, path: str) -> bool | None:
 def in_float32(
     agent: PredictiveAgent, folder: Path, name: str, passed: bool | None
 ) -> tuple[float | None, str | None]:
-    """The error and any doubt, from Python in double and the C, each in a loop of its own."""
+    """Check whether single precision is enough for the controller exported to `folder`.
+
+    A task with output limits is run a second time against tight limits, which is the harder case.
+    `passed` is the result of the self-test.
+
+    Returns:
+        The largest difference from Python as a fraction of an input's range, or None if the C could
+            not be compiled; and a warning, or None if single precision is enough.
+    """
     try:
         compiled = partial(CompiledLoop, Library(folder, name))
     except InputError as failure:

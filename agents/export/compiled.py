@@ -1,4 +1,9 @@
-"""An exported controller, compiled on this machine and called from Python."""
+"""A ctypes binding that runs an exported C controller from Python (software in the loop).
+
+`Library` compiles the exported NAME.c into a shared library for this machine. `CompiledLoop` gives
+it the interface of `agents.Loop`, so that one simulation can drive either. The export uses this to
+check single precision, and the tests use it to compare the C with Python.
+"""
 
 import ctypes
 import os
@@ -13,6 +18,7 @@ import numpy as np
 from ddpc_gym import InputError, shell
 from ddpc_gym.checks import Array
 
+# These are the NAME_rows members of the C struct NAME_extras, in the order of the header.
 _ROW_FIELDS: tuple[str, ...] = (
     "set_point",
     "forecast",
@@ -25,19 +31,33 @@ _ROW_FIELDS += ("input_price",)
 
 
 def compiler() -> list[str]:
+    """Return the command of the C compiler: the environment variable CC, or else cc."""
     return shell.split(os.environ.get("CC", "")) or ["cc"]
 
 
 class _Rows(ctypes.Structure):
+    """The C struct NAME_rows: a pointer to rows of values, and their number."""
+
     _fields_ = (("values", ctypes.c_void_p), ("count", ctypes.c_int))
 
 
 class _Extras(ctypes.Structure):
+    """The C struct NAME_extras: the optional arguments of a step."""
+
     _fields_ = (("applied", ctypes.c_void_p), *((name, _Rows) for name in _ROW_FIELDS))
 
 
 class Library:
-    """NAME.c as a shared library. Raises `InputError` if no compiler makes one."""
+    """An exported controller NAME.c, compiled and loaded as a shared library.
+
+    Attributes:
+        state_bytes: The size of the C struct NAME_state.
+        inputs, outputs, disturbances: The numbers of channels.
+        dtype: The NumPy type of NAME_real.
+
+    Raises:
+        InputError: If the compiler is missing or fails.
+    """
 
     def __init__(self, folder: Path, name: str, flags: Sequence[str] = ("-O1",)) -> None:
         counts = ", ".join(f"{name}_{kind}" for kind in ("INPUTS", "OUTPUTS", "DISTURBANCES"))
@@ -59,6 +79,7 @@ class Library:
         self.dtype = np.dtype(f"f{real}")
 
     def call(self, function: str, *arguments: Any) -> int:
+        """Call the C function NAME_`function`, passing arrays as pointers, and return its int."""
         pointers = [
             a.ctypes.data_as(ctypes.c_void_p) if isinstance(a, np.ndarray) else a for a in arguments
         ]
@@ -66,7 +87,14 @@ class Library:
 
 
 class CompiledLoop:
-    """The calls of `Loop`. `status` is what the last step returned."""
+    """A running C controller, with the calls of `agents.Loop`.
+
+    `u`, `y` and `d` are the plant's steady values, or histories with equally many rows. Unlike
+    `Loop`, this class does not validate its arguments.
+
+    Attributes:
+        status: The status code that the last step returned, as NAME.h defines it.
+    """
 
     def __init__(self, library: Library, u: Any, y: Any, d: Any = None) -> None:
         self._library, self.status = library, 0
@@ -83,6 +111,10 @@ class CompiledLoop:
         disturbance: Any = None,
         **ahead: Any,
     ) -> Array:
+        """Record one sample, and return the next input, as `Loop.step` does.
+
+        `ahead` takes the forecast, the limits and the price, by their names in `Loop.step`.
+        """
         library, extras = self._library, _Extras()
         widths = {"input": library.inputs, "forecast": library.disturbances}
         arrays = {
@@ -102,12 +134,12 @@ class CompiledLoop:
 
     @property
     def alarm(self) -> tuple[int, int]:
-        """The reason's number, and its channel."""
+        """The alarm's code in NAME.h, or 0 for none, and the channel that it concerns."""
         return self._reason("alarm")
 
     @property
     def blind(self) -> tuple[int, int]:
-        """The number of the reason why the loop is blind, and its channel."""
+        """The code of the sensor fault that blinds the loop, or 0 for none, and its channel."""
         return self._reason("blind")
 
     def _reason(self, function: str) -> tuple[int, int]:
@@ -115,8 +147,9 @@ class CompiledLoop:
         return self._library.call(function, self._state, ctypes.byref(channel)), channel.value
 
     def _rows(self, values: Any, channels: int) -> np.ndarray | None:
+        """Convert values to a contiguous array (rows, channels) of the C's type; None is NULL."""
         if values is None or not channels:
             return None
-        with np.errstate(over="ignore"):  # what is too large for a float is infinite there
+        with np.errstate(over="ignore"):  # a value too large for float32 becomes infinite
             array = np.array(values, self._library.dtype, order="C")
         return np.full((1, channels), array) if array.ndim == 0 else array.reshape(-1, channels)

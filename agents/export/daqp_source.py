@@ -1,4 +1,10 @@
-"""DAQP's C source, from its source distribution, as one header for one controller."""
+"""The C source of the QP solver DAQP, fetched and amalgamated into one header for the export.
+
+An exported controller solves its quadratic program with DAQP, a dual active-set solver. The source
+comes from DAQP's source distribution, in one pinned version: pip downloads it once, it is verified
+by SHA-256, and it is cached for the user. Offline, the user gives an unpacked copy. `amalgamate`
+then joins the files into NAME_daqp.h, specialised to one controller by text substitution.
+"""
 
 import contextlib
 import hashlib
@@ -17,12 +23,13 @@ from pathlib import Path
 from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.storage import FilePath, write_text
 
-# The templates use DAQP's internals, so they take the version that the tests run, whichever one
-# Python has. The digests are SHA-256: of its archive, and of the files that are used.
+# The templates use DAQP's internals, so the export pins the version that the tests run, whichever
+# version is installed for Python.
 VERSION = "0.11.0"
+# These are the SHA-256 digests of that version's archive, and of the files used from it.
 _ARCHIVE_DIGEST = "2f27baf18d2acca14186498e651b34e0bed455627e777d3fd8ba655e7e40f920"
 _FILES_DIGEST = "f866a5e65619ac6176de9634ae2b5da16f752d6cc02cf9ac81084dcc68fdf1a6"
-# In the order in which they need each other. None of them allocates.
+# The files are listed in dependency order. None of them allocates memory.
 _HEADERS = ("types.h", "constants.h", "factorization.h", "auxiliary.h", "daqp.h")
 _SOURCES = ("factorization.c", "auxiliary.c", "daqp.c")
 _FILES = ("LICENSE", *_HEADERS, *_SOURCES)
@@ -31,11 +38,19 @@ _NO_FALSE_WARNING = """\
 #if defined(__GNUC__) && !defined(__clang__) /* it warns of loops that these sizes never enter */
 #pragma GCC diagnostic ignored "-Waggressive-loop-optimizations"
 #endif"""
+# The download is abandoned after this many seconds, so that a dead network cannot hang an export.
 _FETCH_SECONDS = 600
 
 
 def read_daqp(folder: FilePath | None) -> dict[str, str]:
-    """The needed files by name: from a folder, or else from the cache or the package index."""
+    """Return the texts of the DAQP files that the export needs, by file name.
+
+    They are read from `folder`, an unpacked source distribution. If that is None, they come from
+    the cache, or from the package index when the cache is missing or damaged.
+
+    Raises:
+        InputError: If the folder lacks a usable source, or the download fails.
+    """
     if folder is not None:
         return _from_folder(Path(folder))
     caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
@@ -52,10 +67,12 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
 
 
 def amalgamate(files: dict[str, str], name: str, float32: bool, unknowns: int) -> str:
-    """The files end to end, with their functions private, so that two controllers can be linked.
+    """Join DAQP's files into the text of one header for the controller `name`.
 
-    What is the same at every step is written in, which makes a step a fifth faster: the number of
-    unknowns, and that no limit is soft, binary, an equality or a plain bound.
+    All functions become static and get the name as a prefix, so that two controllers can be linked
+    into one program. What never changes between steps is written in as a constant, which makes a
+    step a fifth faster: the number of `unknowns`, and that no constraint is soft, binary, an
+    equality or a simple bound.
     """
     functions = "|".join(_PROTOTYPE.findall("".join(files[header] for header in _HEADERS)))
     changes = {
@@ -65,7 +82,7 @@ def amalgamate(files: dict[str, str], name: str, float32: bool, unknowns: int) -
         r"^(#define DAQP_IS_(?:SOFT|IMMUTABLE|BINARY)\(x\)).*": r"\1 0",
         r"\b(?:id|add_ind) < work->ms\b|work->ms\b": "0",
         r"work->n\b": str(unknowns),
-        r"daqp_dot_inline(?=\(work)": "dot_row",  # its own other product, which vectorises
+        r"daqp_dot_inline(?=\(work)": "dot_row",  # DAQP's other dot product, which vectorises
     }
     lines = [f"/* The solver DAQP, for {name}.c alone.\n\n{files['LICENSE'].replace('*/', '')}*/"]
     lines += ["#define DAQP_SINGLE_PRECISION"] if float32 else []
@@ -79,11 +96,13 @@ def amalgamate(files: dict[str, str], name: str, float32: bool, unknowns: int) -
 
 
 def is_tested_version(files: dict[str, str]) -> bool:
+    """Whether the files are, by their digest, exactly those of the pinned version."""
     text = "\0".join(files[name] for name in _FILES)
     return hashlib.sha256(text.encode()).hexdigest() == _FILES_DIGEST
 
 
 def _from_folder(folder: Path) -> dict[str, str]:
+    """Read the files from up to three levels below `folder`, and warn if they are not as pinned."""
     files = {}
     for name in _FILES:
         found = [path for depth in range(4) for path in folder.glob("*/" * depth + name)]
@@ -105,6 +124,7 @@ def _from_folder(folder: Path) -> dict[str, str]:
 
 
 def _fetched() -> dict[str, str]:
+    """Download the pinned source distribution with pip, and return the needed files by name."""
     by_hand = (
         f"Where there is a network, run `pip download --no-deps --no-binary daqp daqp=={VERSION}`, "
         "unpack the file, and give its folder with --daqp."
@@ -143,10 +163,10 @@ def _fetched() -> dict[str, str]:
 
 
 def _pip_commands(scratch: Path) -> Iterator[list[str]]:
-    """Commands that run pip, which knows the user's index, proxy and certificates."""
+    """Yield commands that run pip, which knows the user's index, proxy and certificates."""
     if importlib.util.find_spec("pip"):
         yield [sys.executable, "-m", "pip"]
-    # Most Pythons bring one for new environments, even if this environment has none.
+    # Most Pythons bundle pip for new virtual environments, even if this one has none.
     with contextlib.suppress(OSError, subprocess.CalledProcessError):
         subprocess.run(
             [sys.executable, "-m", "venv", scratch / "v"], check=True, capture_output=True

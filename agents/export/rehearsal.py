@@ -1,4 +1,16 @@
-"""Run a `Loop`, or its C, on the controller's own predictor with noise."""
+"""Closed-loop simulation of a `Loop`, or of its exported C, to produce test vectors.
+
+The export has no real plant to test on, so the controller's own one-step predictor stands in for
+it, as a state-space model in innovation form:
+
+    x' = A x + B w + K e,    y = C x + D w + e.
+
+x is the state and x' its successor, w holds the inputs and measured disturbances, y the outputs,
+and e is Gaussian noise with a fixed seed and the RMS of the fit's errors. The run steps the
+set-points until the inputs saturate, and drops some measurements, so that it exercises the QP
+solver and the replacement of lost readings. `agreement.py` uses it for the self-test and the check
+of float32.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -15,10 +27,13 @@ from agents.loop import Loop
 from agents.methods.fixed import FixedAgent
 from ddpc_gym.checks import Array
 
-# The set-points, as shares of a step that runs far into the limits.
+# The run visits these set-points, as fractions of a step that drives the inputs far into their
+# limits.
 _SET_POINT_LEVELS = (0.0, 0.1, 1.0, -1.0, 0.3, 0.0)
-# A predictor may be a poor plant. Its outputs stay within so many times the largest set-point.
+# A predictor may be a poor plant, so its outputs are clipped at this multiple of the largest
+# set-point step. That step is itself at most this many standard deviations of the output.
 _MAX_EXCURSION = 10.0
+# The measurement is lost once in this many steps, to exercise its replacement by the prediction.
 _LOST_EVERY = 37
 
 
@@ -29,10 +44,19 @@ def simulate_loop(
     tight_limits: bool = False,
     make_loop: Callable[..., Any] | None = None,
 ) -> dict[str, Array]:
-    """U, Y, R and D by sample, rounded to `dtype`. U starts with one more row, the input at rest.
+    """Run the agent's controller in closed loop with its own predictor, and return the signals.
 
-    Each set-point lasts `steps` steps. If `squeezed`, the output limits close in for the second
-    half of each. By default the loop is Python's.
+    Args:
+        agent: A fitted agent with a linear predictor.
+        steps: The number of controller steps for which each set-point is held.
+        dtype: The precision to which all signals are rounded.
+        tight_limits: Whether the output limits close in for the second half of each set-point.
+        make_loop: A function (u, y, d=d) that returns the loop to run. The default is a Python
+            `Loop` on a copy of the agent.
+
+    Returns:
+        The inputs "U", outputs "Y", set-points "R" and disturbances "D", each of shape (samples,
+            channels). "U" starts with one more row, the input at rest.
     """
     controller, baseline = agent.controller, agent._metadata.baseline
     task, scales, model = (
@@ -86,6 +110,7 @@ def simulate_loop(
 
 
 def _large_step(controller: Controller) -> Array:
+    """Return, for each output, the height of a set-point step that asks for a whole input range."""
     task, scales = controller.task, controller.scaling
     if not task.error_weight.any():
         return scales.y_scale
@@ -94,7 +119,7 @@ def _large_step(controller: Controller) -> Array:
 
 
 def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:
-    """One with no history, which learns no more."""
+    """Return an agent with a clone of the controller, which has no history and does not adapt."""
     fixed = FixedAgent()
     fixed._restore(agent.controller.clone(), {})
     fixed._metadata = agent._metadata
@@ -102,9 +127,9 @@ def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:
 
 
 def _narrow_limits(controller: Controller) -> dict[str, Array]:
-    """The task's output limits, at half a standard deviation from rest.
+    """Return output limits half a standard deviation from rest, on the sides that the task limits.
 
-    The large weight of a soft limit that cannot be kept is what single precision finds hardest.
+    The large weight of a soft limit that cannot be kept is the hardest case for single precision.
     """
     task, scales = controller.task, controller.scaling
     band = scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)

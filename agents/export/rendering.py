@@ -1,4 +1,10 @@
-"""Fill the C templates."""
+"""C code generation: filling the Jinja templates in templates/ for one controller.
+
+`template_context` gathers what the templates need: the controller's matrices as C literals, the
+solver's tolerances, the channels' names and limits, and the self-test's record. `render_files`
+turns that into the texts of all files of an export. `export_c` calls both, and `folder.py` writes
+the result to disk.
+"""
 
 import math
 from pathlib import Path
@@ -18,7 +24,8 @@ from agents.export.watching import CONSTANTS
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_MARGIN
 
-# In double and in single precision. DAQP's own tolerances do not follow the precision.
+# Each setting of the QP solver DAQP has a value for double and one for single precision, because
+# DAQP's own defaults do not depend on the precision.
 _DAQP_TOLERANCES = {
     "primal_tol": (1e-10, 1e-5),
     "dual_tol": (1e-12, 1e-8),
@@ -35,6 +42,14 @@ _SCAFFOLDING += [f"selftest/cortex-m4/{file}" for file in ("startup.c", "count.c
 
 
 def render_files(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Files:
+    """Return the texts of all files that export the controller `name`.
+
+    Args:
+        name: The prefix of the files and of the C identifiers.
+        context: The result of `template_context`, with the header's "notices" and the path of the
+            "self_test" added.
+        daqp: The source files of DAQP, by name.
+    """
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).with_name("templates"))
@@ -51,7 +66,7 @@ def render_files(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Fi
         f"{name}_data.h": render("data.h"),
         f"{name}_daqp.h": amalgamate(daqp, name, context["real"] == "float", unknowns),
     }
-    # The Arduino tools compile a sketch's own folder alone.
+    # The Arduino tools compile only a sketch's own folder, so it needs copies.
     sketch = f"arduino/{name}_sketch"
     copies = {f"{sketch}/{path}": text for path, text in core.items()}
     scaffolding = {path: render(Path(path).name) for path in _SCAFFOLDING}
@@ -63,7 +78,14 @@ def render_files(name: str, context: dict[str, Any], daqp: dict[str, str]) -> Fi
 def template_context(
     agent: PredictiveAgent, tables: Tables, self_test: dict[str, Array], float32: bool
 ) -> dict[str, Any]:
-    """What the templates say of the controller."""
+    """Return the templates' variables for one controller.
+
+    Args:
+        agent: The source of the task, and of the channels' names and units.
+        tables: The controller's sizes and matrices.
+        self_test: The recorded run that the self-test replays, by the arrays' names in C.
+        float32: Whether the C uses single precision.
+    """
     task, channels, scales = agent.task, agent.channels, agent.controller.scaling
 
     def group(title: str, symbol: str, names: list[str], *limits: Array) -> dict[str, Any]:

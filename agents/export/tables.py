@@ -1,4 +1,16 @@
-"""A controller's sizes and matrices, in the scaled and centred signals of the C step."""
+"""The constant matrices, sizes and state layout of an exported C controller.
+
+The C step solves the same condensed quadratic program as the Python controller:
+
+    minimise |c|^2  subject to  lower <= VALUES theta + CONSTRAINTS c <= upper.
+
+theta is [past inputs, past outputs, set-points, disturbances, 1, observer state], and c is the
+correction to the unconstrained optimum. The rows are the planned input rates, inputs, joint limits
+and outputs, in that order. `build_tables` rewrites the controller's matrices for signals that are
+centred and scaled, (signal - centre) / scale, so that a large offset does not use up the digits of
+single precision. It drops columns that are all zero, and scales each row of CONSTRAINTS to unit
+norm for the solver. `rendering.py` prints the result into NAME_data.h.
+"""
 
 from dataclasses import dataclass
 
@@ -13,8 +25,8 @@ from agents.linalg import stacked
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_PASSES
 
-# The solver stops after this many iterations for each row and variable. A cold start takes about
-# one for each limit that ends up active.
+# The solver stops after this many iterations per constraint and variable, which bounds the time of
+# a step. A cold start takes about one for each constraint that ends up active.
 _ITERATIONS_PER_SIZE = 4
 # The code, without its tables, takes about this many bytes of flash: at -O2 on a Cortex-M4F in
 # either precision, and on an AVR together with the Arduino core.
@@ -25,7 +37,14 @@ _FRAME_BYTES = 1024
 
 @dataclass(frozen=True)
 class Tables:
-    """By their names in C. `fields` holds (type, name, length or 0) of the state."""
+    """The data of one exported controller, under the names that the C uses.
+
+    Attributes:
+        sizes: Integer constants: dimensions, offsets into theta and the rows, and flags.
+        reals: Constant floating-point arrays.
+        indices: Constant integer arrays.
+        fields: The members of the state struct, as (C type, name, length), with 0 for a scalar.
+    """
 
     sizes: dict[str, int]
     reals: dict[str, Array]
@@ -33,7 +52,7 @@ class Tables:
     fields: list[tuple[str, str, int]]
 
     def footprint(self, float32: bool) -> tuple[int, int]:
-        """Bytes of flash and RAM."""
+        """Estimate the bytes of flash and of RAM that the controller needs on a 32-bit target."""
         real, sizes = 4 if float32 else 8, self.sizes
         reals, indices = (sum(t.size for t in kind.values()) for kind in (self.reals, self.indices))
         state = sum(max(n, 1) * (real if kind == "real" else 4) for kind, _, n in self.fields)
@@ -44,14 +63,18 @@ class Tables:
 
     @property
     def avr_footprint(self) -> tuple[int, int]:
-        """Bytes of flash and RAM on an AVR. Its reals are floats, and its tables take RAM too."""
+        """The bytes of flash and RAM on an AVR, where reals are floats and tables take RAM too."""
         flash, ram = self.footprint(float32=True)
         tables = flash - _CODE_BYTES["float"]
         return tables + _CODE_BYTES["avr"], tables + ram
 
 
 def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
-    """Its controller must have rows for all inputs, from which the C step reads the plan."""
+    """Convert a fitted agent's linear controller into the tables of the C step.
+
+    The controller must have constraint rows for all inputs, as `make_movable("input")` ensures,
+    since the C step reads the plan from those rows. `dtype` is the target's floating-point type.
+    """
     controller = agent.controller
     task, problem, program = controller.task, controller.problem, controller.program
     scaling, inputs = controller.scaling, task.inputs
@@ -59,19 +82,20 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     def by_channel(of_w: Array, of_y: Array) -> Array:
         return np.concatenate([of_w[:inputs], of_y, of_w[inputs:]])
 
-    # Exact in the target's precision, so that centring itself loses nothing.
+    # The centre is rounded to the target's precision, so that centring itself loses nothing.
     centre = by_channel(scaling.u_centre, scaling.y_centre).astype(dtype).astype(float)
     scale = by_channel(scaling.u_scale, scaling.y_scale)
     (u_centre, y_centre, d_centre), (u_scale, y_scale, d_scale) = (
         np.split(v, [inputs, inputs + task.outputs]) for v in (centre, scale)
     )
-    # The C step's theta has no bands, and [u, d] of the present step follow it.
+    # The C step's theta holds no output limits, and is followed by [u, d] of the present step.
     own = Signals(task.replace(scheduled_bands=False), controller.predictor.states)
     place, theta = own.blocks.place, own.blocks.size
 
     def plant_units(signal: Array, scale: Array, centre: Array) -> Array:
         return scale[:, None] * signal + centre[:, None] * own.one
 
+    # `expand` maps the C step's scaled theta to the Python controller's, in the plant's units.
     expand = stacked(
         plant_units(own.u_past, u_scale, u_centre),
         plant_units(own.y_past, y_scale, y_centre),
@@ -83,6 +107,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     )
     joint = np.zeros((0, inputs + 1)) if task.joint_limits is None else task.joint_limits
     steps = len(problem.limits.rate_max)
+    # The C step centres its bounds, so each row loses its value at the centre too.
     levels = {
         "rate": 0 * u_centre,
         "input": u_centre,
@@ -97,10 +122,11 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     of_theta, of_w = np.hsplit(controller.one_step, [len(expand)])
     constant = of_w @ np.append(u_centre, d_centre) - y_centre
     predictor = np.hstack([of_theta @ expand + constant[:, None] * own.one, of_w * scaling.u_scale])
+    # VALUES leaves out the rates' rows, which the C step gets as differences of the inputs'.
     matrices = {"VALUES": values[len(offsets[0]) :], "PREDICTOR": predictor / y_scale[:, None]}
     if observer := controller.observer:
         matrices |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
-    # No matrix may be empty, so each keeps the column of the constant.
+    # Only non-zero columns are stored. C has no empty arrays, so the constant's column stays.
     used = {
         name: m.any(axis=0) | (np.arange(m.shape[1]) == place["one"].start)
         for name, m in matrices.items()
@@ -144,7 +170,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "MOST_ITERATIONS": _ITERATIONS_PER_SIZE * (rows + corrections),
     }
     reals = {
-        "CENTRE": np.append(centre, 0.0),  # so that the disturbances start somewhere, even if none
+        "CENTRE": np.append(centre, 0.0),  # padded, so that it has an entry after the outputs
         "SCALE": scale,
         "PER_SCALE": 1 / scale,
         "INPUT_MIN": -_round_down(-task.input_min, dtype),
@@ -172,7 +198,11 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
 
 
 def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]:
-    """All curves end to end, and where that of each channel of [u, y, d] starts."""
+    """Return the piecewise-linear static nonlinearities of all channels [u, y, d], end to end.
+
+    The first result holds the index at which each channel starts, and then the total length. The
+    second holds the knots, the values at the knots and the slopes.
+    """
     task, curves = controller.task, controller.curves
     by_channel = [*map(curves.inputs.get, range(task.inputs))]
     by_channel += [*map(curves.outputs.get, range(task.outputs)), *[None] * task.disturbances]
@@ -185,12 +215,13 @@ def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]
 
 
 def _round_down(limits: Array, dtype: DTypeLike) -> Array:
-    """Rounded down to the target's precision, so that the limit holds there too."""
+    """Round upper limits down to the target's precision, so that they hold there too."""
     rounded = limits.astype(dtype)
     return np.where(rounded > limits, np.nextafter(rounded, rounded.dtype.type(-np.inf)), rounded)
 
 
 def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
+    """List the state struct's members for the window, the plan and the solver's workspace."""
     inputs, rows, active = sizes["INPUTS"], sizes["ROWS"], sizes["CORRECTIONS"] + 1
     channels = inputs + sizes["OUTPUTS"] + sizes["DISTURBANCES"]
     reals = {

@@ -1,4 +1,11 @@
-"""The sizes, tables and state with which the C step judges readings and sounds the alarm."""
+"""The constants, tables and state for the exported C's sensor checks and alarm.
+
+The C step repeats the heuristics of `agents.loop`: outlier rejection, angle unwrapping, the
+frozen-sensor test and the detectors of poor performance. This module reads their thresholds from
+the Python code, so that both versions raise the same alarm at the same sample, and gives them the
+names that the templates readings.c, blindness.c and alarm.c use. `tables.py` merges the result with
+the controller's own tables.
+"""
 
 import numpy as np
 
@@ -8,6 +15,7 @@ from agents.loop.angles import angles_of
 from agents.loop.thresholds import Thresholds
 from ddpc_gym.checks import Array
 
+# These real-valued constants become macros, and the keys are their names in C.
 CONSTANTS = {
     "MOVE_LEEWAY": readings.MOVE_MARGIN,
     "FADING": readings.FORGETTING_FACTOR,
@@ -19,7 +27,8 @@ CONSTANTS = {
     "SENSOR_STEPS": frozen.QUANTISATION_MARGIN,
     "ASSUMED_STEP": frozen.ASSUMED_RESOLUTION,
 }
-# The state's reals and ints, by what they are kept for.
+# The state struct has these (real, int) members. The key gives their length: one entry per channel,
+# per input, per output or per term of the frozen-sensor test's psi, or a scalar for "loop".
 _FIELDS = {
     "channel": ("last recent midway", "doubted lost implausible away"),
     "input": ("input_before", "at_limit limit_side new_crossings crossings calm"),
@@ -37,7 +46,11 @@ _FIELDS = {
 def monitor_tables(
     agent: PredictiveAgent,
 ) -> tuple[dict[str, int], dict[str, Array], dict[str, Array], list[tuple[str, str, int]]]:
-    """The alarm's part of `Tables`: its `sizes`, `reals`, `indices` and `fields`."""
+    """Return the monitors' part of `Tables`: its `sizes`, `reals`, `indices` and `fields`.
+
+    The alarm's and the frozen-sensor test's thresholds are divided by the outputs' scales, since
+    the C applies them to scaled signals. The bounds on readings are not.
+    """
     task, controller = agent.task, agent.controller
     bounds, thresholds = readings.ReadingBounds.of(agent, task), Thresholds.of(agent, task)
     angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)

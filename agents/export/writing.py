@@ -1,4 +1,13 @@
-"""Write a controller as a folder of C."""
+"""`export_c`: code generation of a fitted linear predictive controller as embedded C99.
+
+The generated step is that of `Loop`, with its sensor checks and alarm, and needs no heap. It solves
+the controller's condensed quadratic program with an embedded copy of the active-set solver DAQP.
+Users call `export_c` directly or through `ddpc-gym export`.
+
+This module runs the stages in order. It builds the matrices (`tables.py`), fills the templates
+(`rendering.py`), tests the C against Python in a scratch folder (`agreement.py`), and only then
+writes the user's folder (`folder.py`).
+"""
 
 import tempfile
 import warnings
@@ -19,6 +28,8 @@ from agents.linalg import one_thread
 from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.storage import FilePath
 
+# An export is refused if its tables hold more real numbers than this, which bounds the size of the
+# generated source.
 MAX_VALUES = 5_000_000
 _NOTICE = "It holds what the agent had learnt when it was exported, and learns no more."
 _STOP = 'The verdict on this controller is "stop": its loop may not hold.'
@@ -36,16 +47,21 @@ _SELF_TEST = {
 
 @dataclass(frozen=True)
 class Exported:
-    """What `export_c` wrote. Printing it says so.
+    """The result of `export_c`. Printing it gives a summary.
 
     Attributes:
-        flash, ram: Bytes on a 32-bit target. The tables and the state are counted; the code and
-            the stack are estimates.
-        float32_error: How far single precision strayed in simulated runs, as a share of the
-            input's range; None if it was not asked for, or could not be checked.
-        doubt: Why the precision may not be enough, if so.
-        self_test_passed: On this machine; None if there is no compiler.
-        kept: Scaffolding that was there already, and differs from what a new folder would get.
+        name: The controller's name, with which its files and C identifiers start.
+        folder: The folder that was written.
+        flash: The bytes of flash needed on a 32-bit target. The tables are counted, and the code is
+            an estimate.
+        ram: The bytes of RAM needed there. The state is counted, and the stack is an estimate.
+        float32_error: The largest difference between the single-precision C and Python in simulated
+            runs, as a fraction of the input's range. None if single precision was not asked for, or
+            could not be checked.
+        doubt: A warning that the precision may not be enough, or None.
+        self_test_passed: Whether the self-test passed on this machine; None without a compiler.
+        kept: The paths of scaffolding files that were there already, and differ from what a new
+            folder would get.
     """
 
     name: str
@@ -85,14 +101,35 @@ def export_c(
     float32: bool = False,
     daqp: FilePath | None = None,
 ) -> Exported:
-    """Write C99 whose `NAME_step` is `Loop.step`. docs/export.md describes the folder.
+    """Write a controller as C99, whose function `NAME_step` does what `Loop.step` does.
 
-    No file of the user's is overwritten. With a compiler, the self-test is run first.
+    The folder gets NAME.h, NAME.c, the matrices, the solver, a self-test, an example, a CMake file
+    and an Arduino sketch; docs/export.md describes them. No file of the user's is overwritten. If
+    this machine has a C compiler, the self-test is run first.
 
     Args:
-        name: A C identifier, with which all files and names start.
-        float32: Single precision. It is checked in simulated runs, and warns if it is in doubt.
-        daqp: The folder of DAQP's unpacked source. By default it is fetched once, and checked.
+        agent: A fitted predictive agent with a linear predictor, with or without static
+            nonlinearities. An adaptive agent is exported with what it has learnt so far.
+        name: The prefix of the controller's files and C identifiers: up to 40 ASCII letters, digits
+            and underscores, starting with a letter.
+        out: The folder to write to. It is created if necessary.
+        float32: Whether to use single precision, which is then checked in simulated runs.
+        daqp: The folder of the unpacked source of the solver DAQP. By default the source is
+            downloaded once with pip, verified and cached.
+
+    Returns:
+        An `Exported`, with the `flash` and `ram` needed in bytes and the results of the checks.
+
+    Raises:
+        InputError: If the agent cannot be exported (it is not predictive, has a nonlinear
+            predictor, a 1-norm regulariser or an `act` of its own, or needs over 5 million values);
+            if the name is unusable; if DAQP's source is unavailable or wrong; if the C does not
+            compile; or if the folder cannot be written without overwriting a file of the user's.
+        NotReadyError: If the agent has not been fitted.
+
+    Warns:
+        DDPCWarning: If the self-test fails, single precision may not be enough, the agent is
+            adaptive, its verdict is "stop", or `daqp` is not the tested source.
     """
     name, folder, float32 = c_text.checked_name(name), Path(out), checks.flag("float32", float32)
     fixed, dtype = _exportable(agent), np.float32 if float32 else np.float64
@@ -129,6 +166,7 @@ def export_c(
 
 
 def _exportable(agent: Any) -> PredictiveAgent:
+    """Return a non-adaptive copy of the agent for `build_tables`, or raise `InputError`."""
     if not isinstance(agent, PredictiveAgent):
         raise InputError(
             f"A {type(agent).__name__} cannot be exported: only a predictive controller has the "

@@ -1,4 +1,18 @@
-"""Watch a running loop, and name what has gone wrong."""
+"""The alarm of a running `Loop`: rule-based monitoring of closed-loop performance.
+
+`LoopMonitor` collects the controller's steps in batches, and feeds each channel's signals to the
+heuristic detectors of `symptoms.py`. It reports, in words for the operator, a failed solver, an
+oscillation, an input that chatters between its limits, saturation, a model that does not match the
+plant, or a lasting control error. It changes no input. The control error is
+
+    e = y - clip(r, output_min, output_max),
+
+with y the measured output and r its set-point, or y itself for an output that tracks none. Signals
+are linearised: taken after any static nonlinearity of a Hammerstein-Wiener model.
+
+`set_point_warning` tells when a set-point leaves the range of the controller's data. Sensor faults
+are left to `blindness.py`. The exported C has the same alarm in export/templates/alarm.c.
+"""
 
 import math
 from collections.abc import Iterator
@@ -24,14 +38,25 @@ from agents.loop.thresholds import Thresholds
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Of an input's size in the data: it is at a limit if it is this near.
+# An input counts as saturated within this fraction of its standard deviation from a limit, and a
+# move within this fraction of the rate limit. A solver meets a limit only to its tolerance.
 AT_LIMIT_TOLERANCE = 1e-4
 
 
 def set_point_warning(
     set_point: Any, supported: Range, agent: PredictiveAgent, periods: list[float] | None
 ) -> str | None:
-    """Why the next sample's set-point, which has been checked, is beyond the verdict; or None."""
+    """Return a warning if the next sample's set-point is outside the range of the data, or None.
+
+    The review's verdict on a controller holds only within that range. Outputs without an error
+    weight are ignored, and angles are compared modulo their period.
+
+    Args:
+        set_point: The argument of `Loop.step`, already validated.
+        supported: The lowest and highest set-point of each output that the data covers.
+        agent: The source of the error weights, and of the channels' names and units.
+        periods: The period of each output, with 0 for one that does not wrap; or None.
+    """
     if set_point is None:
         return None
     is_number = isinstance(set_point, float | int)
@@ -51,7 +76,11 @@ def set_point_warning(
 
 
 class LoopMonitor:
-    """Judges consecutive steps, each given as its theta or its observation."""
+    """Runs the detectors of all channels on consecutive steps, a batch at a time.
+
+    Without a predictive `agent` there is no model and no data to compare with, so only an input
+    that chatters between its limits is detected.
+    """
 
     def __init__(self, agent: PredictiveAgent | None, task: Task) -> None:
         self._agent, self._task, self._thresholds = agent, task, Thresholds.of(agent, task)
@@ -75,7 +104,14 @@ class LoopMonitor:
         ]
 
     def after_step(self, theta: Array, moved: Limits) -> str | None:
-        """What is wrong, if anything."""
+        """Record one step, and return the reason for an alarm, or None.
+
+        A reason can come only from the step that completes a batch.
+
+        Args:
+            theta: The controller's vector [observation, 1, state], or the observation alone.
+            moved: The limits that replace the task's for the coming step, if any.
+        """
         steps, reason = self._steps, None
         if moved and steps:
             now = {name: rows[0] for name, rows in moved.items()}
@@ -87,7 +123,11 @@ class LoopMonitor:
         return reason
 
     def _evaluate_batch(self, steps: Array) -> str | None:
-        """The first row is the last one of the batch before. Lists are faster here than arrays."""
+        """Update all detectors with one batch, and return the first reason for an alarm, or None.
+
+        `steps` has one theta per row, and its first row is the last of the previous batch. The work
+        is done on lists, which are faster than arrays of so few values.
+        """
         controller = self._agent._any_controller if self._agent else None
         task = controller.step_task if controller else self._task
         columns: Any = steps.take(self._watched, axis=1).T.tolist()
@@ -108,6 +148,7 @@ class LoopMonitor:
             self._chatters[i].update(sides, is_steady)
         if controller is None:
             return next(self._reasons(0, saturated), None)
+        # With more tracked outputs than inputs, a lasting error is normal.
         may_stall = saturated or sum(map(bool, weights)) <= task.inputs
         for i, (swing, weight) in enumerate(zip(self._swings, weights, strict=True)):
             readings = y[i][1:]
@@ -122,7 +163,10 @@ class LoopMonitor:
         return next(self._reasons(failures, saturated), None)
 
     def _saturation_signs(self, channel: int, levels: list[float], task: Task) -> list[int]:
-        """By step: 1 or -1 at an input's upper or lower limit, and 0 in between or in manual."""
+        """Return, by step, 1 or -1 where an input is at its upper or lower limit.
+
+        The sign is 0 between the limits, and also in manual mode, where both limits are equal.
+        """
         near, (lows, highs) = self._near[channel], self._limits("input", channel, task)
         return [
             (u >= high - near) - (u <= low + near)
@@ -130,12 +174,13 @@ class LoopMonitor:
         ]
 
     def _clip_to_band(self, channel: int, wanted: list[float], task: Task) -> list[float]:
+        """Clip an output's target at each step to its limits at that step."""
         low, high = self._limits("output", channel, task)
         is_within = max(low) <= min(wanted) and max(wanted) <= min(high)
         return wanted if is_within else [*map(min, map(max, wanted, low), high)]
 
     def _limits(self, kind: str, channel: int, task: Task) -> list[list[float]]:
-        """The straightened lower and upper ones, by step."""
+        """Return the linearised lower and upper limits of an "input" or "output", by step."""
         names = (f"{kind}_min", f"{kind}_max")
         sides = [[getattr(task, name).item(channel)] * BATCH_STEPS for name in names]
         for step, moved in self._moved.items():
@@ -146,7 +191,7 @@ class LoopMonitor:
     def _predicts_poorly(
         self, output: int, readings: list[float], steps: Array, controller: RecedingHorizon
     ) -> bool:
-        """Whether most predictions were far off."""
+        """Whether most one-step prediction errors of the batch exceed the output's threshold."""
         regressors = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
         errors = map(sub, readings, controller.expected(regressors)[:, output].tolist())
         return (
@@ -154,7 +199,7 @@ class LoopMonitor:
         )
 
     def _reasons(self, failures: int, saturated: dict[int, str]) -> Iterator[str]:
-        """Causes come before their effects."""
+        """Yield a message for each detector that has tripped, with causes before their effects."""
         inputs, outputs = self._channels.inputs, self._channels.outputs
         if failures > 0:
             yield (

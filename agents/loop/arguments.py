@@ -1,4 +1,12 @@
-"""Check what a rig hands to a `Loop`, and bring it to the controller's shape and rate."""
+"""Validation and resampling of the arguments of `Loop` and `Loop.step`.
+
+A user may give a signal as a number, as one value per channel, or as rows over time. These
+functions check it, raise `InputError` if it is unusable, and bring it to the controller's shape. A
+controller may take one step for every `stride` samples of the plant. Rows that look ahead are then
+downsampled by block averaging, and extended by holding the last row.
+
+The functions run at every sample, so the usual argument types have fast paths.
+"""
 
 import math
 from typing import Any
@@ -15,7 +23,10 @@ _FLOAT, _NUMBER = np.dtype(np.float64), (float, int)
 
 
 def sample(name: str, value: Any, channels: int) -> list[float]:
-    """One float per channel, of any value. A usual one is passed quickly."""
+    """Return one sample as a list of one float per channel. NaN and infinity are allowed.
+
+    `name` is the argument's name in the `InputError` for a wrong type or shape.
+    """
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (channels,):
         values = value.tolist()
     elif channels == 1 and isinstance(value, float):
@@ -29,7 +40,11 @@ def sample(name: str, value: Any, channels: int) -> list[float]:
 
 
 def rows(name: str, value: ArrayLike, channels: int, finite: bool = True) -> Array:
-    """Shape (time, channel), from one value for all, one per channel, or any number of rows."""
+    """Return `value` as a new array of shape (time, channels).
+
+    `value` is one number for all channels, one per channel, or any number of rows. With a single
+    channel, a flat array runs over time. NaN and infinity are refused if `finite` is true.
+    """
     array = checks.finite(name, value) if finite else checks.numbers(name, value)
     if array.ndim == 0:
         return np.full((1, channels), array)
@@ -44,7 +59,10 @@ def rows(name: str, value: ArrayLike, channels: int, finite: bool = True) -> Arr
 
 
 def history(task: Task, samples: int, u: ArrayLike, y: ArrayLike, d: ArrayLike | None) -> Array:
-    """The last `samples` rows [u, y, d]. Before the first, the rig is taken to have been steady."""
+    """Return the plant's last `samples` rows [u, y, d], oldest first.
+
+    A shorter record is padded with its first row, as if the plant had been steady before it.
+    """
     if (d is None) == bool(task.disturbances):
         raise InputError(
             f"The task has {task.disturbances} measured disturbances; give d= if and only if "
@@ -56,13 +74,20 @@ def history(task: Task, samples: int, u: ArrayLike, y: ArrayLike, d: ArrayLike |
 
 
 def step_means(ahead: Array, stride: int, steps: int | None = None) -> Array:
-    """Rows per sample as means per step, with the last row held."""
+    """Average rows per sample into rows per controller step, holding the last row beyond the end.
+
+    The result has `steps` rows, by default enough to end on the held value. A single row is
+    returned as it is, since it broadcasts.
+    """
     steps = steps or -(-len(ahead) // stride) + 1
     return ahead if len(ahead) == 1 else block_means(held(ahead, steps * stride), stride)
 
 
 def preview(set_point: Any, task: Task, stride: int) -> Any:
-    """What fills an observation's reference, by broadcasting."""
+    """Return the set-point in a form that broadcasts to the reference, of shape (future, outputs).
+
+    The set-point may be None only if the task weighs no tracking error.
+    """
     if isinstance(set_point, _NUMBER) and math.isfinite(set_point):
         return set_point
     if (
@@ -85,7 +110,7 @@ def preview(set_point: Any, task: Task, stride: int) -> Any:
 def disturbances(
     task: Task, stride: int, measured: ArrayLike | None, forecast: ArrayLike | None
 ) -> tuple[list[float], Array | None]:
-    """The present sample, and the forecast per step if there is one."""
+    """Return the measured disturbances of this sample, and their forecast by step or None."""
     if not task.disturbances:
         raise InputError("The task has no measured disturbances; fit with Task(disturbances=n).")
     if measured is None:

@@ -1,4 +1,14 @@
-"""Whether a loop is blind: a sensor is lost for long, implausible or frozen."""
+"""Sensor fault monitoring: whether a running loop is blind, and so cannot see its plant.
+
+`Loop` calls `SensorMonitor` after every controller step, and shows the result as `Loop.blind`.
+Three heuristic tests apply, in this order. A sensor is
+
+- lost, if it has given no usable reading for `LONG_LOST` steps in a row;
+- implausible, if it has jumped further than the plant can move and stays there (`readings.py`);
+- frozen, if its reading stands still while the model says that it should move (`frozen.py`).
+
+The exported C makes the same tests in export/templates/blindness.c.
+"""
 
 import numpy as np
 
@@ -10,16 +20,20 @@ from agents.loop.thresholds import Thresholds
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# Steps without a measurement after which it is no longer a mere hiccup.
+# A sensor has failed after this many steps in a row without a reading. A shorter gap is an ordinary
+# dropout, which the model's predictions bridge.
 LONG_LOST = 20
 _REMEDY = "Check its sensor."
 
 
 class SensorMonitor:
-    """Follows the `sensors` of [y, d]. Without a predictive agent, it can only tell a lost one.
+    """Checks the `sensors` of the outputs y and measured disturbances d, given in that order.
+
+    Without a predictive `agent` there is no model, so only a lost sensor is detected.
 
     Attributes:
-        suspicion: After a step that shows no blind loop: why a sensor deserves a look, or None.
+        suspicion: A message if a noisy sensor has stood still for long, or None. That deserves an
+            alarm, but does not make the loop blind. Each step sets it anew.
     """
 
     def __init__(self, agent: PredictiveAgent | None, task: Task, sensors: list[Sensor]) -> None:
@@ -34,7 +48,13 @@ class SensorMonitor:
         )
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> str | None:
-        """Why the loop is blind, if it is. `lost` marks the step's lost values among [u, y, d]."""
+        """Record one step, and return why the loop is blind, or None.
+
+        Args:
+            before: The controller's vector [observation, 1, state] at the previous step.
+            theta: The same vector at this step.
+            lost: A mask of this step's lost values among [u, y, d], or None if there are none.
+        """
         frozen, channels, self.suspicion = self._frozen, self._channels, None
         standstills = (
             frozen.standstills if frozen and frozen.after_step(before, theta, lost) else ()

@@ -1,15 +1,18 @@
-"""Tell a frozen sensor from a plant at rest behind a coarse one, by what the inputs should do.
+"""Model-based detection of a frozen sensor, from the residuals of the one-step predictor.
 
-While a reading stands still, the predictor's one-step errors e add up to the move that it would
-have forecast from the last change, with the inputs that were really applied:
+A constant reading may come from a failed sensor, or from a plant at rest behind a coarsely
+quantised one. This test tells them apart by what the inputs should have done; a frozen sensor sets
+`Loop.blind`. While a reading stands still, the one-step prediction errors e add up to the move that
+the predictor would have forecast from the last change, with the inputs that were really applied:
 
     expected move after n steps = -(psi_0 e_n + psi_1 e_(n-1) + ... + psi_(n-1) e_1).
 
-psi is the predictor's response to one error: the weights of its moving-average form. The sensor is
-frozen if the expected move exceeds a threshold, plus what a quantisation error of the sensor's
-resolution q can do to that forecast, 7 q max|psi|. At rest the errors vanish, and so does the move.
+psi is the predictor's impulse response to one error: the weights of its moving-average form. The
+sensor is frozen if the expected move exceeds a heuristic threshold, plus what a quantisation error
+of the sensor's resolution q can do to that forecast, 7 q max|psi|. At rest the errors vanish, and
+so does the move.
 
-agents/export/templates/blindness.c makes the same test.
+The exported C makes the same test in export/templates/blindness.c.
 """
 
 import math
@@ -25,34 +28,42 @@ from agents.control.window import Places
 from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
 from ddpc_gym.checks import Array
 
-# In steps: the length of psi, and the standstill of a noisy sensor that raises the alarm.
+# A noisy sensor raises the alarm after standing still for this many steps. psi has as many terms.
 STANDSTILL_STEPS = 60
-# Of the output's size in the data. Stiction or a dead zone hides a smaller move.
+# The expected move must exceed this fraction of the output's standard deviation in the data,
+# because stiction or a dead zone can hide a smaller one.
 _MOVE_THRESHOLD = 0.5
-# A predictor that was fitted to a finer sensor amplifies quantisation errors. Behind a step of 2%
-# of the band, sound loops on the benchmark's plants reach 4.5 q max|psi|.
+# The threshold rises by this multiple of q max|psi|, since a predictor fitted to a finer sensor
+# amplifies quantisation errors. With q at 2% of the operating band, healthy loops on the
+# benchmark's plants reach 4.5 q max|psi|.
 QUANTISATION_MARGIN = 7.0
-# Of that clear move: a sensor's resolution until it has been seen, about 1.5% of the data's range.
+# Until a sensor's resolution has been observed, it is taken as this fraction of the move threshold.
+# That is about 1.5% of the data's range.
 ASSUMED_RESOLUTION = 0.1
-# Of the fit's error. A reading whose last move was smaller has come to rest without noise.
+# A reading has come to rest without noise if its last move was below this fraction of the fit's RMS
+# error.
 SETTLED_MOVE = 0.01
-# A sensor may update more slowly than it is read. It must miss so many of its usual updates.
+# A sensor must miss this many of its usual updates before it can count as frozen, because it may
+# update more slowly than it is read.
 UPDATES = 4
-# A predictor has integral action if a constant offset leaves less than this share as its error.
+# A predictor has integral action if a constant output offset leaves less than this fraction of
+# itself as a prediction error. The tolerance allows for round-off.
 _INTEGRAL_TOLERANCE = 1e-6
 
 
 class StandstillParameters(NamedTuple):
-    """The constants of the test, by output.
+    """The parameters of the frozen-sensor test, with one entry per output.
 
     Attributes:
-        psi: By (output, step).
-        is_integral: Whether the predictor has integral action. Its errors then count for good.
-            Otherwise they fade with psi, and a load leaves a constant error, which does not count.
-        clear_move: The threshold, in straightened signals.
-        least_steps: No shorter standstill is judged.
-        slope_ratio: The largest slope of the output's curve over its least. A sensor's step differs
-            so much between levels, once it is straightened.
+        psi: The impulse response to a prediction error, of shape (outputs, STANDSTILL_STEPS).
+        is_integral: Whether the predictor has integral action, so that an error counts for ever.
+            Otherwise errors fade with psi, and the constant error that a load disturbance leaves
+            does not count.
+        move_threshold: The expected move that marks a frozen sensor, in linearised units: after the
+            output's static nonlinearity, if it has one.
+        min_steps: The shortest standstill that can count as frozen, in steps.
+        slope_ratio: The largest slope of that nonlinearity over its smallest. The linearised
+            resolution of the sensor varies by this factor over its range.
     """
 
     psi: Array
@@ -63,11 +74,12 @@ class StandstillParameters(NamedTuple):
 
     @classmethod
     def of(cls, agent: PredictiveAgent) -> "StandstillParameters":
+        """Derive the parameters from a fitted agent's present predictor and its data."""
         controller, baseline = agent._any_controller, agent._metadata.baseline
         outputs = agent.task.outputs
         if isinstance(controller, Controller):
             psi, is_integral = _error_response(controller), _has_integral_action(controller)
-        else:  # a nonlinear predictor has no one response, so its errors add up over its horizon
+        else:  # a nonlinear predictor has no single psi, so sum its errors over its horizon
             psi = np.tile(np.arange(STANDSTILL_STEPS) < agent.task.future, (outputs, 1)).astype(
                 float
             )
@@ -80,15 +92,18 @@ class StandstillParameters(NamedTuple):
 
 
 class StandstillTest:
-    """The test for one output.
+    """The frozen-sensor test of one output.
 
     Args:
-        noise, surprise: As in the alarm's `Thresholds`.
+        sensor: The output's sensor, which knows its resolution and its last move.
+        noise: The fit's RMS error if the sensor was noisy in the data, or else infinity.
+        large_error: The alarm's threshold for a prediction error. It replaces a higher move
+            threshold once the sensor is suspect.
 
     Attributes:
-        steps: Those with a reading, since it last changed.
-        is_suspect: A noisy reading has stood still for `STANDSTILL` steps.
-        is_frozen: The inputs should have moved it.
+        steps: The number of steps with a reading since the reading last changed.
+        is_suspect: Whether a noisy reading has stood still for `STANDSTILL_STEPS` steps.
+        is_frozen: Whether the inputs should have moved the reading.
     """
 
     def __init__(self, sensor: Sensor, noise: float, large_error: float) -> None:
@@ -104,15 +119,18 @@ class StandstillTest:
         parameters: StandstillParameters,
         output: int,
     ) -> None:
-        """Take in a step's prediction error. A lost step is no evidence, and is not judged."""
+        """Add one step's prediction error to the expected move, and update the attributes.
+
+        A step whose reading is lost is no evidence, so it leaves the attributes as they are.
+        """
         sensor, psi = self.sensor, parameters.psi[output]
         resolution = ASSUMED_RESOLUTION * parameters.move_threshold[output]
         if sensor.resolution:
             resolution = min(sensor.last_move, sensor.resolution * parameters.slope_ratio[output])
-        if math.isnan(self._mean):  # the loop starts from rest, where any error is a load's
+        if math.isnan(self._mean):  # the loop starts at rest, where any error is due to a load
             self._mean, has_changed = error, True
             self._bias = error
-        elif has_changed:  # of the last change, only what quantisation explains is no fault
+        elif has_changed:  # the last change may be the fault, so count at most one resolution
             self._bias = FORGETTING_FACTOR * self._mean + (1 - FORGETTING_FACTOR) * _clip(
                 error, -resolution, resolution
             )
@@ -121,9 +139,10 @@ class StandstillTest:
             self.steps, self.is_suspect, self.is_frozen = 0, False, False
             return
         if not self.steps:
+            # _moves[j] is the part of the expected move j steps ahead that is due to past errors.
             self._moves, self._gain = np.zeros(STANDSTILL_STEPS), 0.0
         self._moves[:-1] = self._moves[1:]
-        if not parameters.is_integral[output]:  # errors fade, and a load's does not count
+        if not parameters.is_integral[output]:  # errors fade, and a load's bias is removed
             self._moves[-1] = 0.0
             error -= _clip(error, *sorted((0.0, MOVE_MARGIN * self._bias)))
         self._moves -= psi * error
@@ -140,22 +159,29 @@ class StandstillTest:
 
 
 class FrozenSensors:
-    """The tests of all outputs. While every reading changes, no error is worked out."""
+    """Runs the `StandstillTest` of every output.
+
+    To keep a step cheap, prediction errors are computed only once some reading stands still. Until
+    then the steps wait in a queue.
+    """
 
     def __init__(self, agent: PredictiveAgent, standstills: list[StandstillTest]) -> None:
         self._agent, self.standstills, task = agent, standstills, agent.task
         self._sensors = [standstill.sensor for standstill in standstills]
         u, self._y, d = np.split(Places(task).past[-1], [task.inputs, task.inputs + task.outputs])
         self._driving = np.r_[u, d]
-        # Older steps have faded from the mean error.
+        # Older steps can be dropped, since they have faded from the running mean of the error.
         self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL_STEPS)
         self._parameters: StandstillParameters | None = None
         self._predictor: object = None
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> bool:
-        """Take the thetas of the last step and of this one. True if any reading stands still.
+        """Record one step, and return whether any reading stands still.
 
-        `lost` marks the step's lost values among [u, y, d].
+        Args:
+            before: The controller's vector [observation, 1, state] at the previous step.
+            theta: The same vector at this step.
+            lost: A mask of this step's lost values among [u, y, d], or None if there are none.
         """
         self._pending.append((before, theta))
         is_still = False
@@ -168,6 +194,7 @@ class FrozenSensors:
         return is_still
 
     def _process_pending(self, lost: Array | None) -> None:
+        """Compute the prediction errors of all queued steps, and pass them to the tests."""
         # An agent that learns online replaces its predictor, and so its psi.
         predictor = getattr(self._agent._any_controller, "predictor", None)
         if self._parameters is None or predictor is not self._predictor:
@@ -191,16 +218,18 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 def _error_response(controller: Controller) -> Array:
-    """psi_0 = 1 and psi_j = C A^(j-1) K, from each output's error to that output."""
+    """Return psi_0 = 1 and psi_j = C A^(j-1) K, from each output's error to that same output.
+
+    A, C and K are the matrices of the one-step predictor in innovation form.
+    """
     model = own_model(controller)
     psi, state = [np.ones(controller.task.outputs)], model.K
     with np.errstate(all="ignore"):
         for _ in range(STANDSTILL_STEPS - 1):
             psi.append(np.einsum("ij,ji->i", model.C, state))
             state = model.A @ state
-    return np.nan_to_num(np.transpose(psi), nan=MAX_DISTANCE).clip(
-        -MAX_DISTANCE, MAX_DISTANCE
-    )  # an unstable one overflows
+    # The response of an unstable predictor overflows.
+    return np.nan_to_num(np.transpose(psi), nan=MAX_DISTANCE).clip(-MAX_DISTANCE, MAX_DISTANCE)
 
 
 def _has_integral_action(controller: Controller) -> Array:

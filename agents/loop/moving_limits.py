@@ -1,4 +1,13 @@
-"""Limits and prices that a call of `Loop.step` brings, in place of the task's."""
+"""Time-varying limits and input prices, which replace the task's for one call of `Loop.step`.
+
+The functions here validate such limits, hand them to the controller as the constraints of one step,
+and saturate the input that goes to the plant. They travel as `Limits`: a dictionary from
+"input_min", "input_max", "output_min", "output_max" or "input_price" to an array of shape (time,
+channels), whose last row is held.
+
+Joint limits are the task's linear inequalities a u <= b on several inputs u at once. They always
+apply, and are met by alternating projections.
+"""
 
 import math
 from typing import Any
@@ -18,7 +27,14 @@ Limits = dict[str, Array]
 
 
 def validate_limits(task: Task, *given: Any) -> Limits:
-    """Rows of both limits, for each pair (input or output) of which one side is given."""
+    """Return `Limits` from the arguments input_min, input_max, output_min and output_max.
+
+    A pair of which both sides are None is left out. If only one side is None, the task's limit
+    takes its place, and both sides get the same number of rows.
+
+    Raises:
+        InputError: If a shape is wrong, or no value meets the limits and the joint limits.
+    """
     moved: Limits = {}
     for kind, pair in (("input", given[:2]), ("output", given[2:])):
         if pair[0] is None and pair[1] is None:
@@ -48,7 +64,10 @@ def validate_limits(task: Task, *given: Any) -> Limits:
 def check_agent(
     moved: Limits, task: Task, controller: RecedingHorizon | None, angles: list[Angle]
 ) -> None:
-    """Refuse what the agent could not follow."""
+    """Raise `InputError` for a price or output limits that the agent could not follow.
+
+    `controller` is None for an agent that is not predictive, such as a PID or a policy.
+    """
     if controller is None and "input_price" in moved:
         raise InputError("Only a predictive agent can follow a price that changes.")
     if "output_min" not in moved:
@@ -66,7 +85,10 @@ def check_agent(
 def act_within(
     moved: Limits, agent: Any, controller: RecedingHorizon | None, task: Task, obs: Array
 ) -> Any:
-    """The agent's input, once its observation and its controller know these rows by step."""
+    """Return the agent's input for `obs` under the `moved` limits, which have one row per step.
+
+    If the task's observations carry output limits, those are written into `obs` in place.
+    """
     if task.scheduled_bands:
         for side, name in zip(task.bands(obs), ("output_min", "output_max"), strict=True):
             ahead = moved.get(name, getattr(task, name)[None])
@@ -78,18 +100,21 @@ def act_within(
 
 
 def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float]) -> list[float]:
-    """`Task.limit`, under the first row of the moved limits."""
+    """Return the input nearest to `wanted` that the actuators can apply after `previous`.
+
+    The rule is that of `Task.limit`, with the first row of any moved input limits.
+    """
     if "input_min" not in moved:
         return task.limit(wanted, previous)
     actuators = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
     joint = [] if task.joint_limits is None else task.joint_limits.tolist()
     applied = jointly_limited(wanted, previous, actuators.tolist(), joint)
-    # `checked` has found that there is such an input.
+    # `validate_limits` has shown that a feasible input exists.
     return applied or _feasible_input(task, actuators[:, :2].tolist()) or previous
 
 
 def _feasible_input(task: Task, box: list[list[float]]) -> list[float] | None:
-    """One within each [low, high] of the box and the joint limits, if there is any."""
+    """Return an input within each [low, high] of `box` and the joint limits, or None."""
     assert task.joint_limits is not None
     origin, actuators = [0.0] * task.inputs, [[*ends, math.inf] for ends in box]
     return jointly_limited(origin, origin, actuators, task.joint_limits.tolist())

@@ -1,10 +1,19 @@
-"""Tell a reading from a sensor's fault. With y' the last reading that was believed, y is too if
+"""Outlier rejection for the measurements of a running loop, by a rate-of-change check.
 
-    |y - y'| <= jump + 2 |recent moves| + 2 |prediction - y'|.
+`Loop` passes every measured output and disturbance through a `Sensor` before the controller sees
+it. The check is a heuristic. With y' the last accepted reading, a new reading y is accepted if
 
-Any other is lost, unless the one before it lay beyond the same end: then it has lasted. A reading
-far from both y' and the data is never believed. One that lasts is still implausible if it has
-jumped across the data's whole range, away from its centre, as from a sensor that has come loose.
+    |y - y'| <= jump + 2 |recent move| + 2 |prediction - y'|.
+
+`jump` is a threshold from the agent's data, the recent move is the largest past change under
+exponential forgetting, and the prediction is the model's for this sample. Any other reading counts
+as lost, unless the previous one was rejected on the same side: the jump has then lasted, and is
+accepted. A reading very far from both y' and the data is never accepted. A lasting jump across the
+data's whole range and away from its centre is accepted but marked implausible, as from a sensor
+that has come loose.
+
+Readings are compared as levels: unwrapped if the output is an angle, and linearised by the model's
+static nonlinearity if it has one. The exported C does the same in export/templates/readings.c.
 """
 
 import math
@@ -19,27 +28,40 @@ from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# A jump exceeds so many prediction errors, and this share of the output's size in the data.
-_JUMP_NOISE_FACTOR, _MIN_JUMP = 10.0, 0.5
-# In its sizes in the data. A measured load may step as it did there, with no warning.
+# An output's jump threshold is at least this many RMS prediction errors, so that noise passes.
+_JUMP_NOISE_FACTOR = 10.0
+# The threshold is also at least this fraction of the output's standard deviation in the data, since
+# the fit may have been nearly exact.
+_MIN_JUMP = 0.5
+# A measured disturbance's jump threshold is this many of its standard deviations, because a load
+# may step without warning, as it did in the data.
 _DISTURBANCE_JUMP = 10.0
-# The plant may move this many times as far as it has lately, or as its model says.
+# The plant may move this many times as far as it has recently, or as its model predicts.
 MOVE_MARGIN = 2.0
-# Of a move, per sample: it is recent for about five.
+# A past move is multiplied by this factor at each sample, so it counts for about five samples.
 FORGETTING_FACTOR = 0.8
-# In a signal's sizes in the data. An estimate recovers from less within nine of its time constants.
+# A value this many standard deviations from both the last one and the data is never accepted. A
+# state estimate recovers from a smaller outlier within nine of its time constants.
 MAX_DISTANCE = 1e4
-# In jumps. With the first, that is three times an output's size, about its range in the data; and
-# sixty times a disturbance's.
+# A jump is implausible if it exceeds the accepted move by this many jump thresholds. In all that is
+# three standard deviations of an output, about its range in the data, or sixty of a disturbance.
 IMPLAUSIBLE_JUMP = 5.0
-# In samples. A burst of interference is over sooner.
+# An implausible reading makes the loop blind after this many samples. A burst of interference is
+# over sooner.
 IMPLAUSIBLE_SAMPLES = 5
-# In periods. An angle beyond this has lost its digits.
+# A value beyond this many periods is not taken as an angle, since it has lost its precision.
 MOST_TURNS = 1e9
 
 
 class ReadingBounds(NamedTuple):
-    """By channel of [u, y, d], in straightened signals. An input has no `jump`."""
+    """The thresholds of the check, for each channel of [u, y, d], in linearised units.
+
+    Attributes:
+        centre: The centre of the agent's data.
+        jump: The change in one sample that is always accepted. It is not used for inputs.
+        max_distance: The distance from both the last value and `centre` beyond which a value is
+            never accepted.
+    """
 
     centre: Array
     jump: Array
@@ -47,12 +69,13 @@ class ReadingBounds(NamedTuple):
 
     @classmethod
     def of(cls, agent: PredictiveAgent | None, task: Task) -> "ReadingBounds":
-        """Without an agent's data, only numbers that no signal has are refused."""
+        """Derive the bounds from an agent's data. Without an agent, all are `NO_LIMIT`."""
         if agent is None:
             channels = task.inputs + task.outputs + task.disturbances
             return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
         scales, baseline = agent._any_controller.scaling, agent._metadata.baseline
-        # The fit's errors are those of means. Where they are unknown, all may be noise.
+        # The fit saw means of `stride` samples, which are less noisy than one sample. Without its
+        # errors, the whole signal may be noise.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         jump = np.maximum(_JUMP_NOISE_FACTOR * noise, _MIN_JUMP * scales.y_scale)
         jumps = np.where(
@@ -65,7 +88,10 @@ class ReadingBounds(NamedTuple):
         )
 
     def validate_applied(self, reported: list[float], sent: list[float]) -> list[float]:
-        """The inputs that the rig is said to have got, unless they are far from all that it may."""
+        """Return the inputs that the plant is `reported` to have received, without gross errors.
+
+        A value beyond `max_distance` from both the data and the input `sent` is replaced by that.
+        """
         channels = zip(
             reported, sent, self.centre.tolist(), self.max_distance.tolist(), strict=False
         )
@@ -76,25 +102,35 @@ class ReadingBounds(NamedTuple):
 
 
 def max_start_distance(max_distance: float) -> float:
-    """A controller with integral action may be started far from its data."""
+    """Return how far from the data's centre a reading in the initial history may lie.
+
+    The bound is wide, because a controller with integral action may be started far from its data.
+    """
     return min(MAX_DISTANCE * max_distance, NO_LIMIT)
 
 
 def nearest_turn(angle: float, level: float, period: float) -> float:
-    """The same angle, within half a period of `level`."""
+    """Return the equivalent of `angle` that lies within half a period of `level`."""
     return angle - period * math.floor((angle - level) / period + 0.5)
 
 
 class Sensor:
-    """One output or measured disturbance.
+    """The outlier check of one output or measured disturbance.
+
+    Args:
+        centre, jump, max_distance: The channel's entries in `ReadingBounds`.
+        curve: The static nonlinearity that linearises the reading, or None.
+        period: The period of an angle, or 0.
 
     Attributes:
-        last: The last reading that was believed: straightened, or unwrapped if it has a period.
-        has_jumped: Set when a jump is believed only because it has lasted.
-        has_changed: Set when a reading that is believed differs from the last.
-        last_move, resolution: The size of the last such change; and of the least, jumps aside.
-            Both are 0 until there is one.
-        implausible: The samples for which it has stayed where an implausible jump took it.
+        last: The level of the last accepted reading.
+        has_jumped: Set when a jump is accepted only because it has lasted. The caller resets it.
+        has_changed: Set when an accepted reading differs from the last. The caller resets it.
+        last_move: The magnitude of the last such change, or 0 before the first.
+        resolution: The smallest such change other than a jump, or 0 until one is seen. It estimates
+            the sensor's quantisation step.
+        implausible: The number of samples for which the reading has stayed beyond the midpoint of
+            an implausible jump.
     """
 
     def __init__(
@@ -117,7 +153,10 @@ class Sensor:
         self.implausible, self._midway, self._away = 0, 0.0, 0.0
 
     def initialise(self, history: list[float]) -> list[float]:
-        """The readings before the loop began, unwrapped. One that no plant has is the last."""
+        """Start from the readings before the loop began, and return them unwrapped, in place.
+
+        A reading beyond `max_start_distance` is replaced by the previous one, or by the centre.
+        """
         for k, reading in enumerate(history):
             reading, level = self._unwrap_and_linearise(reading)
             if not abs(level - self._centre) < max_start_distance(self._max_distance):
@@ -131,7 +170,11 @@ class Sensor:
         return history
 
     def validate(self, reading: float, expected: Callable[[], list[float]], channel: int) -> float:
-        """The reading, unwrapped; or NaN. `expected()[channel]` is its straightened prediction."""
+        """Check a new reading, and return it unwrapped, or NaN if it is rejected.
+
+        `expected()[channel]` is the predicted level. It is evaluated only for a large move, which
+        keeps an ordinary sample cheap.
+        """
         level = reading
         if self.period or self._curve:
             reading, level = self._unwrap_and_linearise(reading)
@@ -142,7 +185,7 @@ class Sensor:
         if not distance <= self._jump + recent:
             if not self._accepts_jump(level, expected()[channel]):
                 return math.nan
-            distance = self._jump + recent  # one jump must not let all others through
+            distance = self._jump + recent  # capped, or one jump would admit the next
         if distance:
             # The first move starts from the history, which may be no reading of this sensor.
             if distance < (self.resolution or self._jump) and self.last_move:
@@ -153,7 +196,7 @@ class Sensor:
         return reading
 
     def fill_lost(self, reading: float, expected: float) -> float:
-        """The reading, or what was expected if it is lost."""
+        """Return the reading or, if it is NaN, the `expected` level in the plant's units."""
         return (
             reading if reading == reading else self._to_plant_units(self._clip_prediction(expected))
         )
@@ -162,11 +205,12 @@ class Sensor:
         return float(self._curve.inverse(np.array(level))) if self._curve else level
 
     def _clip_prediction(self, prediction: float) -> float:
-        """An unstable model would overflow in a long outage."""
+        """Keep a prediction near the last level: an unstable model overflows in a long outage."""
         low, high = self.last - self._max_distance, self.last + self._max_distance
         return min(max(prediction, low), high) if prediction == prediction else self.last
 
     def _unwrap_and_linearise(self, reading: float) -> tuple[float, float]:
+        """Return the unwrapped reading in the plant's units, and its level."""
         if self.period:
             is_angle = abs(reading) < MOST_TURNS * self.period
             reading = nearest_turn(reading, self.last, self.period) if is_angle else math.nan
@@ -175,6 +219,7 @@ class Sensor:
         return reading, reading
 
     def _accepts_jump(self, level: float, expected: float) -> bool:
+        """Whether a large move is predicted or has lasted. Updates the record of jumps too."""
         move = level - self.last
         usual = (
             self._jump
@@ -187,5 +232,6 @@ class Sensor:
         self.has_jumped |= has_lasted and abs(move) > usual
         is_outward = abs(level - self._centre) > abs(self.last - self._centre)
         if has_lasted and is_outward and abs(move) > usual + IMPLAUSIBLE_JUMP * self._jump:
+            # The count starts at 2, since the previous sample showed the jump too.
             self.implausible, self._midway, self._away = 2, self.last + move / 2, self._side
         return has_lasted or abs(move) <= usual

@@ -1,4 +1,17 @@
-"""One call for each sample of the rig: measurement and set-point in, next input out."""
+"""`Loop`, the run-time wrapper that puts a fitted agent in feedback with a real plant.
+
+An agent maps a whole observation, a window of past samples with the set-points, to an input. A
+plant delivers one measurement at a time, which may be missing or wrong. `Loop` joins the two. At
+each sample it validates the arguments and rejects outliers. Once per controller step it then
+
+- averages the step's samples, if the controller runs more slowly than the plant is sampled;
+- replaces lost values by the model's one-step prediction;
+- shifts the window, and asks the agent for the next input (receding-horizon control);
+- updates the monitors of the sensors and of the loop's performance.
+
+Users call it from their own code, and `ddpc-gym run` calls it on a rig. `export_c` writes the same
+step in C. docs/rig.md is the guide.
+"""
 
 import math
 import warnings
@@ -26,27 +39,40 @@ from ddpc_gym.checks import Array
 
 
 class Loop:
-    """Keeps the past window for a fitted agent: measurement and set-point in, next input out.
+    """Runs a fitted agent on a plant: measurement and set-point in, next input out.
 
-    Call `step` once for each sample of the log that the agent was made from. If the agent works
-    at a slower rate, the loop averages the samples of each of its steps, and moves to each new
-    input as fast as the rate limit allows. It warns once if a set-point leaves the agent's
-    `set_point_range`.
+    The loop keeps the agent's window of past samples. Call `step` once per sample, at the sample
+    time of the log that the agent was fitted to. If the agent works at a slower rate, the loop
+    averages the samples of each controller step, and moves to each new input as fast as the rate
+    limit allows. All signals are in the units of the log.
 
     Args:
-        agent: A fitted agent.
-        u, y, d: The rig's present input, output and measured disturbances, taken to have been
-            steady; or its recent history in shape (time, channel).
-        task: Needed only for an agent without a `task` attribute.
-        on_alarm: Called with the reason when the alarm is raised.
-        output_period: As `agent.output_period`, which is the default.
+        agent: A fitted agent: a predictive controller, a PID or a policy.
+        u: The plant's present input, of shape (inputs,), which is taken to have been steady; or its
+            recent history, of shape (time, inputs), oldest first. A number stands for all channels,
+            and with one channel a flat array is a history.
+        y: The present output or its history, likewise, with `outputs` channels.
+        task: The task to follow. Needed only for an agent without a `task` attribute.
+        d: The measured disturbances or their history, likewise. Give them if and only if the task
+            has some.
+        on_alarm: A function that is called with the reason when the alarm is raised.
+        output_period: The period of each output that is an angle, such as 360, with 0 for the
+            others. The default is `agent.output_period`.
 
     Attributes:
-        alarm: None, or why the loop deserves a look. It changes no input, and stays until you set
-            it back to None.
-        blind: None, or why the loop can no longer see the plant: a sensor is frozen, implausible
-            or lost for long. Switch to a safe input then, since the loop itself goes on. It
-            raises the alarm too, and likewise stays until you set it back to None.
+        agent: The agent itself, not a copy. The loop follows its `retune`.
+        task: The task in force.
+        on_alarm: The function given, or None.
+        alarm: None, or a message that says why the loop needs attention, such as an oscillation or
+            a saturated input. It changes no input, and stays until you set it back to None.
+        blind: None, or a message that says why the loop cannot see the plant: a sensor is frozen,
+            implausible or lost for long. Switch to a safe input then, since the loop itself goes
+            on. It raises the alarm too, and likewise stays until you set it back to None.
+
+    Raises:
+        InputError: If `u`, `y` or `d` has the wrong shape or is not finite, or if a period is
+            invalid or conflicts with the output's limits or static nonlinearity.
+        NotReadyError: If a predictive agent has not been fitted.
     """
 
     def __init__(
@@ -74,7 +100,8 @@ class Loop:
         self._bounds = ReadingBounds.of(predictive, task)
         self._adopt(predictive._any_controller if predictive else None)
         self._sensors = self._new_sensors(predictive.curves if predictive else HammersteinWiener())
-        # The first call ends a step, so the history also holds all but one sample of that.
+        # The first call of `step` completes a controller step, so the history must also supply
+        # that step's other stride - 1 samples.
         window = task.past * stride
         rows = arguments.history(task, window + stride - 1, u, y, d)
         for channel, sensor in self._sensors:
@@ -106,24 +133,46 @@ class Loop:
         output_max: ArrayLike | None = None,
         input_price: ArrayLike | None = None,
     ) -> Array:
-        """Record one sample, and return the input for the next. A refused call records nothing.
+        """Record one sample, and return the input for the next.
 
-        Rows that look ahead start at the next sample, and the last one is held.
+        Rows that look ahead start at the next sample. There may be any number, and the last one is
+        held. With one channel, a flat array counts as rows.
 
         Args:
-            measurement: The output that a log would hold in the same row as the last input. NaN
-                marks a lost value, which the prediction then stands in for. So it does for a
-                reading that the plant cannot have produced, unless that lasts.
-            set_point: One value per output, or rows of them for a preview.
-            applied: The input that the rig really got, if it was not the last one returned.
-            disturbance: The measured disturbances in the measurement's row; NaN if lost.
-            forecast: Their rows after that. Without one, they are held.
-            input_min, input_max, output_min, output_max: Replace the task's limits for this call:
-                one value per channel, or rows. Equal input limits hold an actuator in manual.
-            input_price: Likewise replaces the task's price.
+            measurement: The outputs that a log would hold in the same row as the last input, of
+                shape (outputs,). NaN marks a lost value, which is replaced by its prediction. So is
+                a reading that the plant cannot have produced, unless it lasts.
+            set_point: A number, shape (outputs,), or shape (time, outputs) for a preview. It may be
+                None only if the task's `error_weight` is 0.
+            applied: The input that the plant really received, of shape (inputs,), if it was not the
+                last one returned.
+            disturbance: The measured disturbances in the measurement's row, of shape
+                (disturbances,), with NaN for a lost one. Required if the task has any.
+            forecast: The disturbances after that row, of shape (time, disturbances). Without a
+                forecast they are held.
+            input_min: Lower input limits that replace the task's for this call: a number, shape
+                (inputs,), or shape (time, inputs).
+            input_max: Upper input limits, likewise. Equal limits hold an actuator in manual.
+            output_min: Soft lower output limits that replace the task's for this call: a number,
+                shape (outputs,), or shape (time, outputs).
+            output_max: Soft upper output limits, likewise.
+            input_price: The linear cost per unit of each input, which replaces the task's for this
+                call. Its shapes are those of `input_min`.
+
+        Returns:
+            The input to apply for the next sample, of shape (inputs,).
+
+        Raises:
+            InputError: If an argument is missing, has the wrong shape or an unusable value, if the
+                limits contradict each other, or if the agent cannot follow moving output limits or
+                prices. A refused call records nothing.
+
+        Warns:
+            DDPCWarning: When the alarm is raised or the loop goes blind, and the first time that a
+                set-point lies outside the agent's `set_point_range`.
         """
         controller = self.agent._fitted if self._predictive else None
-        if controller is not self._controller:  # it has been retuned
+        if controller is not self._controller:  # the agent has been retuned
             self._adopt(controller)
         task, stride, u = self.task, self._stride, self._sent
         if applied is not None:
@@ -161,7 +210,7 @@ class Loop:
         if self._range and (
             warning := set_point_warning(set_point, self._range, self.agent, self._periods)
         ):
-            self._range = None  # once is enough
+            self._range = None  # warn only once
             warnings.warn(warning, DDPCWarning, stacklevel=2)
         if reason and self.alarm is None:
             self.alarm = reason
@@ -171,6 +220,7 @@ class Loop:
         return np.array(self._sent)
 
     def _adopt(self, controller: RecedingHorizon | None) -> None:
+        """Switch to a controller, and take over its task and the angles that follow from that."""
         task, curves = (
             (controller.task, controller.curves) if controller else (self.task, HammersteinWiener())
         )
@@ -178,7 +228,7 @@ class Loop:
         self._controller, self.task = controller, task
 
     def _new_sensors(self, curves: HammersteinWiener) -> list[tuple[int, Sensor]]:
-        """Each with its place in a row [u, y, d]."""
+        """Return a `Sensor` for each output and disturbance, with its index in a row [u, y, d]."""
         inputs, angles = self.task.inputs, {angle.output: angle for angle in self._angles}
         sensors = []
         for i, (centre, jump, max_distance) in enumerate(
@@ -191,12 +241,12 @@ class Loop:
         return sensors
 
     def _expected(self) -> list[float]:
-        """This sample's [u, y, d], with y straightened."""
+        """Return the applied u and the predicted y and d of this sample, with y linearised."""
         u = self._applied
         return u + self._history.predict_sample(u, None, self._controller, self._theta)
 
     def _angle_reference(self, set_point: ArrayLike) -> Array:
-        """The reference by step, on the shortest way from the readings."""
+        """Return the reference by step, with each angle taken the shortest way from its reading."""
         task, stride = self.task, self._stride
         rows = arguments.rows("The set-point", set_point, task.outputs)[: task.future * stride]
         for angle in self._angles:
@@ -211,7 +261,10 @@ class Loop:
         moved: moving_limits.Limits,
         controller: RecedingHorizon | None,
     ) -> str | None:
-        """Ask the agent after one step's [u, y, d]. Returns what is wrong, if anything."""
+        """Take one controller step on its mean `row` [u, y, d], and update the monitors.
+
+        Stores the agent's input in `_wanted`, and returns the reason for an alarm, or None.
+        """
         agent, history, lost = self.agent, self._history, None
         if math.isnan(sum(row)):
             lost, row = np.isnan(row), self._fill_lost(row)
@@ -240,7 +293,10 @@ class Loop:
         return blind or sensors.suspicion or reason
 
     def _is_unfit_for_learning(self, lost: Array | None) -> bool:
-        """Whether a step is no data to learn from: it is a guess, or its window holds a jump."""
+        """Whether an adaptive agent must skip this step: a value is lost, or the window has a jump.
+
+        Call it once per step, since it counts the steps since the last jump.
+        """
         self._since_jump += 1
         for _, sensor in self._sensors:
             if sensor.has_jumped:
@@ -248,7 +304,7 @@ class Loop:
         return lost is not None or self._since_jump <= self.task.past
 
     def _fill_lost(self, row: list[float]) -> list[float]:
-        """A lost disturbance is its last forecast, and a lost output its prediction."""
+        """Replace lost disturbances by their last forecast, then lost outputs by the prediction."""
         u, first_d = row[: self.task.inputs], self.task.inputs + self.task.outputs
 
         def fill(expected: list[float]) -> list[float]:
@@ -258,7 +314,10 @@ class Loop:
         return u + fill(self._history.predict_sample(u, d, self._controller, self._theta))
 
     def _rewrap_angles(self) -> None:
-        """A model holds near its data, and a shaft may turn for ever."""
+        """Subtract whole turns from an angle that has drifted, in the window and the observer too.
+
+        A shaft may turn for ever, but the model holds only near its data.
+        """
         for angle in self._angles:
             sensor, controller = self._sensors[angle.output][1], self._controller
             if excess := angle.excess(sensor.last):

@@ -1,29 +1,45 @@
-"""Signs that a loop has gone wrong, each followed for one channel, a batch of steps at a time.
+"""Heuristic detectors of poor control performance, each for one channel of a running loop.
 
-agents/export/templates/alarm.c follows the same ones.
+The alarm of `Loop` (alarm.py) updates them once per batch of controller steps:
+
+- `SwingDetector` finds a sustained oscillation, by peak detection with hysteresis on the error;
+- `MismatchDetector` finds a model that keeps mispredicting an output that is off its target;
+- `ChatterDetector` finds a limit cycle in which an input runs between opposite limits;
+- `StallDetector` finds a steady-state error that does not shrink.
+
+"Error" means the control error, the output minus its target. The exported C has the same detectors
+in export/templates/alarm.c.
 """
 
 import math
 
-# Steps are judged in batches, which makes watching cheap.
+# The detectors run once per batch of this many steps, which keeps monitoring cheap.
 BATCH_STEPS = 12
-# In batches. An input may pause between two swings for the first. The answer to a load or a
-# set-point is over within the second.
-MAX_PAUSE_BATCHES, TRANSIENT_BATCHES = 5, 6
-# Three cycles. A load or a set-point gives one or two turns.
+# An oscillating input may pause for this many batches between two crossings of its range.
+MAX_PAUSE_BATCHES = 5
+# The response to a load or a set-point change is over within this many batches.
+TRANSIENT_BATCHES = 6
+# An oscillation needs this many reversals of the error, or three cycles. A load or a set-point
+# change gives only one or two.
 MIN_REVERSALS = 6
-# In steps. A lightly damped plant may ring, and a slow actuator lag, for so long in a good loop.
+# A healthy loop may ring on a lightly damped plant, or lag on a slow actuator, for this many steps.
 RINGING_STEPS = 100
-# A swing below this share of an earlier one is dying down.
+# A swing below this fraction of the highest earlier one shows that the oscillation is decaying.
 MIN_HEIGHT_RATIO = 0.7
-# Swings that differ this many times in their duration are separate events.
+# Consecutive swings are separate events if their durations differ by more than this factor.
 MAX_DURATION_RATIO = 4
-# A move to a new set-point takes an input from one limit to the other three or four times.
+# An input chatters after this many crossings from one limit to the other. A move to a new set-point
+# takes three or four.
 MIN_CROSSINGS = 10
 
 
 class SwingDetector:
-    """An error that turns back again and again by more than `size`, at a steady set-point."""
+    """Detects a sustained oscillation of one output's error at a steady set-point.
+
+    A swing is the move from one extreme of the error to the next. It ends with a reversal, when the
+    error has come back from its extreme by more than `threshold`. The count of reversals restarts
+    if the swings decay or are irregular, or if the target moves.
+    """
 
     def __init__(self, threshold: float) -> None:
         self.threshold, self._target = threshold, math.nan
@@ -32,10 +48,11 @@ class SwingDetector:
 
     @property
     def persists(self) -> bool:
+        """Whether the error has reversed often enough, and for longer than ordinary ringing."""
         return self._reversals >= MIN_REVERSALS and self._steps >= RINGING_STEPS
 
     def update(self, errors: list[float], targets: list[float]) -> int:
-        """Returns how often the error turned."""
+        """Process the errors and targets of one batch, and return its number of reversals."""
         reversals, threshold = 0, self.threshold
         for error, target in zip(errors, targets, strict=True):
             self._age += 1
@@ -55,7 +72,10 @@ class SwingDetector:
         return reversals
 
     def _record_reversal(self, error: float, target: float) -> bool:
-        """Whether a swing has ended. The first turn after a new set-point may end none."""
+        """End the present swing, and return whether its height exceeds the threshold.
+
+        The first reversal after a new set-point may end a smaller move, which does not count.
+        """
         height = abs(self._extreme - self._start)
         is_even = (
             self._duration <= MAX_DURATION_RATIO * self._age
@@ -75,9 +95,13 @@ class SwingDetector:
 
 
 class MismatchDetector:
-    """Predictions that fail while the output is off its target.
+    """Detects plant-model mismatch: large prediction errors while an output is off its target.
 
-    A load does that for a while, but it does not make the loop ring.
+    A load disturbance causes those for a while too, but does not make the loop ring. So a mismatch
+    is reported early if the error also reverses, and otherwise only once it has lasted.
+
+    Attributes:
+        batches: The number of consecutive batches with poor predictions.
     """
 
     def __init__(self) -> None:
@@ -85,25 +109,37 @@ class MismatchDetector:
 
     @property
     def rings(self) -> bool:
+        """Whether the loop oscillates while its predictions are poor."""
         return 2 * self.batches >= TRANSIENT_BATCHES and 2 * self._reversals >= MIN_REVERSALS
 
     @property
     def lasts(self) -> bool:
+        """Whether predictions have been poor for about `RINGING_STEPS`, without an oscillation."""
         return self.batches >= RINGING_STEPS // BATCH_STEPS and 2 * self._reversals < MIN_REVERSALS
 
     def update(self, is_poor: bool, reversals: int) -> None:
+        """Record whether one batch's predictions were poor, and how often its error reversed."""
         self.batches, self._reversals = (
             (self.batches + 1, self._reversals + reversals) if is_poor else (0, 0)
         )
 
 
 class ChatterDetector:
-    """An input that runs from one limit, or rate limit, to the opposite one."""
+    """Detects an input that keeps running from one limit, or rate limit, to the opposite one.
+
+    Attributes:
+        crossings: The number of such runs since the last long pause or change of set-point.
+    """
 
     def __init__(self) -> None:
         self.crossings, self._side, self._quiet_batches = 0, 0, 0
 
     def update(self, sides: list[int], is_steady: bool) -> None:
+        """Count the crossings of one batch.
+
+        `sides` is, by step, positive at an upper limit, negative at a lower one, and otherwise 0.
+        `is_steady` says whether the loop tracks a constant set-point.
+        """
         self._quiet_batches += 1
         if not is_steady or self._quiet_batches > MAX_PAUSE_BATCHES:
             self.crossings = 0
@@ -114,15 +150,19 @@ class ChatterDetector:
 
 
 class StallDetector:
-    """An error that keeps its sign, and shrinks by less than `small`.
+    """Detects an error that keeps its sign, and shrinks from its worst by less than `small`.
 
-    It must exceed that if an input is saturated, and else `large`.
+    The error must exceed `small` while an input is saturated, and `large` otherwise.
+
+    Attributes:
+        batches: The number of consecutive batches with such an error.
     """
 
     def __init__(self, small: float, large: float) -> None:
         self._small, self._large, self._worst, self.batches = small, large, 0.0, 0
 
     def update(self, error: float, is_saturated: bool) -> None:
+        """Record the mean error of one batch, and whether an input was saturated throughout."""
         goes_on = error * self._worst > 0 and abs(self._worst) - abs(error) < self._small
         if not abs(error) > (self._small if is_saturated else self._large):
             self.batches = 0

@@ -1,4 +1,13 @@
-"""The alarm's thresholds."""
+"""Alarm thresholds for a running loop, scaled to the data that the agent was fitted to.
+
+The loop's alarm, its frozen-sensor test and the C export all take their thresholds from here. The
+rules are heuristics. With s an output's standard deviation in the data, and e the RMS one-step
+prediction error of the fit:
+
+    swing       = min(20 e + 0.05 s, 8 e + 0.5 s)
+    offset      = max(6 e, s)
+    large_error = max(6 e, 0.03 s)
+"""
 
 import math
 from typing import NamedTuple
@@ -10,25 +19,35 @@ from agents.loop.symptoms import BATCH_STEPS, TRANSIENT_BATCHES
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# A prediction error is far above the fit's at this many times its RMS, or at this share of the
-# output's size in the data if the fit was nearly exact.
-_ERROR_FACTOR, _MIN_PREDICTION_ERROR = 6.0, 0.03
-# From peak to peak, in the fit's errors and the output's size; the lesser counts. Hum and hunting
-# on a sticking valve stay below the first. The second is for noisy plants, just beyond their noise.
+# An error is too large to be noise at this multiple of the fit's RMS prediction error.
+_ERROR_FACTOR = 6.0
+# A large prediction error must also exceed this fraction of the output's standard deviation, since
+# the fit may have been nearly exact.
+_MIN_PREDICTION_ERROR = 0.03
+# Each row weighs [RMS error of the fit, standard deviation of the output] into a peak-to-peak
+# threshold, and the smaller result counts. Hum, and hunting on a sticking valve, stay below the
+# first. The second is for noisy plants, and lies just beyond their noise.
 _SWING_WEIGHTS = np.array([[20.0, 0.05], [8.0, 0.5]])
-# A sensor that repeats a value less often than this in the data is too noisy to stand still.
+# A sensor is too noisy to stand still if less than this fraction of its samples in the data repeat
+# the previous one.
 _MAX_NOISY_REPEATS = 0.1
 
 
 class Thresholds(NamedTuple):
-    """By output, in straightened signals; infinite where the agent's data cannot tell.
+    """The thresholds of one agent's alarm.
+
+    Arrays have shape (outputs,). They are in the units of the outputs, after any static
+    nonlinearity of the model, and are infinite where the agent's data gives no threshold.
 
     Attributes:
-        swing: An error of half this size is worth a word.
-        offset: An error that may last, since a controller need not have integral action.
-        surprise: For the prediction error.
-        noise: The fit's error, for a sensor that was too noisy to stand still in the data.
-        patience: The batches for which a loop may make no progress: two plans.
+        swing: The smallest peak-to-peak control error that counts as an oscillation. An output is
+            off its target from half of this.
+        offset: The largest control error that may last, since a controller need not have integral
+            action.
+        large_error: The one-step prediction error beyond which the model is taken to be wrong.
+        noise: The fit's RMS error, for a sensor that was too noisy to stand still in the data.
+        patience: The number of batches for which an error may fail to shrink: two planning
+            horizons, and at least `TRANSIENT_BATCHES`.
     """
 
     swing: Array
@@ -39,6 +58,7 @@ class Thresholds(NamedTuple):
 
     @classmethod
     def of(cls, agent: PredictiveAgent | None, task: Task) -> "Thresholds":
+        """Derive the thresholds from a fitted agent. None stands for an agent without a model."""
         unknown = np.full(task.outputs, math.inf)
         if agent is None:
             return cls(unknown, unknown, unknown, unknown, TRANSIENT_BATCHES)
