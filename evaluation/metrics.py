@@ -11,14 +11,18 @@ DIVERGED = 10.0
 
 def tracking_error(y: Array, r: Array) -> Array:
     """sqrt(sum (y - r)^2 / sum r^2). For a reference of zero, the RMS error."""
-    size = _energy(r)
-    return np.sqrt(_energy(y - r) / np.where(size > 0, size, y.shape[-2]))
+    reference_energy = _energy(r)
+    return np.sqrt(_energy(y - r) / np.where(reference_energy > 0, reference_energy, y.shape[-2]))
 
 
 def paper_error(y: Array, r: Array) -> Array:
     """mean (y - r)^2 / norm(r), the measure of van Wingerden et al."""
-    size = _energy(r)
-    return _energy(y - r) / y.shape[-2] / np.sqrt(np.where(size > 0, size, 1.0))
+    reference_energy = _energy(r)
+    return (
+        _energy(y - r)
+        / y.shape[-2]
+        / np.sqrt(np.where(reference_energy > 0, reference_energy, 1.0))
+    )
 
 
 def effort(u: Array) -> Array:
@@ -49,9 +53,9 @@ def spending(u: Array, task: Task) -> Array:
 def cost(u: Array, y: Array, r: Array, task: Task) -> Array:
     """The sum of the task's stage cost, without what output limits add."""
     level = 0.0 if task.input_level is None else task.input_level
-    weighed = [
+    terms = [
         (y - r, task.error_weight),
         (u - level, task.input_weight),
         (np.diff(u, axis=-2), task.change_weight),
     ]
-    return spending(u, task) + sum(((x @ weight) * x).sum(axis=(-2, -1)) for x, weight in weighed)
+    return spending(u, task) + sum(((x @ weight) * x).sum(axis=(-2, -1)) for x, weight in terms)

@@ -45,15 +45,15 @@ class Designed:
             raise NotReadyError("Designed has no data yet; call fit(data, task) first.")
         task = self.task
         obs = checked_observation(obs, task.observation_size)
-        (u, y, reference), ahead = task.split(obs), {}
+        (u, y, reference), preview = task.split(obs), {}
         if task.disturbances:
             d = task.disturbance(obs)
-            ahead = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
+            preview = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
         if task.scheduled_bands:
-            ahead["output_min"], ahead["output_max"] = task.bands(obs)
+            preview["output_min"], preview["output_max"] = task.bands(obs)
         if self._loop is None:  # its episode does not go on from the data
             self._loop = Loop(self.design.agent, u[-1], y[-1])
-        return self._loop.step(y[-1], reference, applied=u[-1], **ahead)
+        return self._loop.step(y[-1], reference, applied=u[-1], **preview)
 
     @property
     def failures(self) -> int:

@@ -19,7 +19,7 @@ from evaluation.benchmark.scenarios import Scenario
 
 TRACE_STEPS = 2000
 # Saving energy by leaving the bands by more than this share of their width, on average, is failure.
-_NEGLECT = 0.05
+_MAX_BAND_VIOLATION = 0.05
 
 
 @dataclass
@@ -70,23 +70,27 @@ def run_episode(
         warnings.simplefilter("default")
         try:
             agent = make_agent()
-            episode.learning, episode.samples = _learning(agent, scenario)
+            episode.learning, episode.samples = _learning_source(agent, scenario)
             # A copy, so that no agent can alter the limits of its environment.
             agent.fit(given_data(scenario, info), copy.deepcopy(info["task"]))
-            episode.step_seconds, own_return = _control(env, agent, obs, scenario.ranks_by_return)
+            episode.step_seconds, own_return = _run_closed_loop(
+                env, agent, obs, scenario.ranks_by_return
+            )
             episode.fallbacks = checks.count("failures", getattr(agent, "failures", 0), least=0)
         except (Exception, SystemExit) as error:
             episode.failure = f"{type(error).__name__}: {error}"[:500]
         u, y, r = env.signals()
         if not episode.failure:
             episode.own_return = own_return
-            _score(episode, scenario, u, y)
+            _fill_scores(episode, scenario, u, y)
     episode.warning = str(caught[0].message)[:500] if caught else episode.warning
     if trace:
         signals = {"u": u, "y": y, "r": r}
         if scenario.setup.task.scheduled_bands:
             signals["lower"], signals["upper"] = scenario.setup.bands(0, max(len(y), 1))
-        episode.trace = {name: _rounded(values[:TRACE_STEPS]) for name, values in signals.items()}
+        episode.trace = {
+            name: _round_for_plot(values[:TRACE_STEPS]) for name, values in signals.items()
+        }
     return episode
 
 
@@ -103,7 +107,7 @@ def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
     return kept
 
 
-def _score(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
+def _fill_scores(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
     """An episode that ends early counts as if its last outputs and inputs had lasted."""
     setup, scored = scenario.setup, slice(scenario.first_scored, None)
     u, y = (held(signal, setup.episode_steps) for signal in (u, y))
@@ -118,13 +122,13 @@ def _score(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
     episode.discomfort = _finite_or_inf(metrics.outside(y, lower, upper))
     if not scenario.ranks_by_energy:
         episode.error = _finite_or_inf(metrics.tracking_error(y, r))
-    elif episode.discomfort <= _NEGLECT * len(y) * (upper - lower).min():
+    elif episode.discomfort <= _MAX_BAND_VIOLATION * len(y) * (upper - lower).min():
         episode.error = episode.energy
     else:
         episode.warning = "It left the bands so far that its energy counts as infinite."
 
 
-def _learning(agent: Agent, scenario: Scenario) -> tuple[str, int]:
+def _learning_source(agent: Agent, scenario: Scenario) -> tuple[str, int]:
     if isinstance(agent, OracleMPC):
         return "true model", 0
     trained = checks.count("training_samples", getattr(agent, "training_samples", 0), least=0)
@@ -134,7 +138,9 @@ def _learning(agent: Agent, scenario: Scenario) -> tuple[str, int]:
     return "training" if trained else "excitation", samples
 
 
-def _control(env: TrackingEnv, agent: Agent, obs: Array, has_reward: bool) -> tuple[float, float]:
+def _run_closed_loop(
+    env: TrackingEnv, agent: Agent, obs: Array, has_reward: bool
+) -> tuple[float, float]:
     """Run to the end of the episode, and return the mean time of `act` and the own return."""
     act, step, clock = agent.act, env.step, time.perf_counter
     seconds, steps, rewards, terminated, truncated = 0.0, 0, [], False, False
@@ -156,7 +162,7 @@ def _finite_or_inf(score: Array) -> float:
     return float(score) if np.isfinite(score) else math.inf
 
 
-def _rounded(signal: Array) -> list[list[float]]:
+def _round_for_plot(signal: Array) -> list[list[float]]:
     """Six digits are plenty for a plot, and keep the stored results small."""
     bounded = np.nan_to_num(signal, nan=1e100).clip(-1e100, 1e100)
     return [[float(f"{value:.6g}") for value in channel] for channel in bounded.T.tolist()]

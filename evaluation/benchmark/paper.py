@@ -10,15 +10,15 @@ from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.entrants import as_entrants
 from evaluation.benchmark.running.runner import Pairing, RunOptions, checked_seeds, run_study
 from evaluation.benchmark.scenarios import Scenario, get_scenario
-from evaluation.benchmark.studies import swept
+from evaluation.benchmark.studies import sweep_pairings
 
 _TRACKING_RUNS = 3
-_FULL: dict[str, Any] = {
+_FULL_GRID: dict[str, Any] = {
     "columns": [30, 40, 50, 56, 58, 60, 62, 64, 70, 80, 100, 125, 150, 200, 250, 300],
     "noise": [0.0001, 0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0],
     "horizon": [10, 20, 30, 40, 60, 80, 100],
 }
-_QUICK: dict[str, Any] = {
+_QUICK_GRID: dict[str, Any] = {
     "columns": [30, 50, 60, 70, 100, 200, 300],
     "noise": [0.0001, 0.01, 0.1, 0.5, 1.0],
     "horizon": [10, 20, 40],
@@ -38,22 +38,22 @@ def reproduce(
         quick: Fewer points and 20 seeds, instead of 100.
         seeds, options: As for `compare`.
     """
-    size = _QUICK if quick else _FULL
+    grid = _QUICK_GRID if quick else _FULL_GRID
     chosen = checked_seeds(default_seeds(quick) if seeds is None else seeds)
     paper, noisy = get_scenario("paper"), get_scenario("noisy")
     entrants = as_entrants(["iv-deepc", "deepc-averaged", "oracle"])
-    horizons = {"future,past,columns": [(f, f, 6 * f) for f in size["horizon"]]}
+    horizons = {"future,past,columns": [(f, f, 6 * f) for f in grid["horizon"]]}
     pairings = [
         *(Pairing(paper, entrant, traces=_TRACKING_RUNS) for entrant in entrants),
-        *swept("window", noisy, entrants, {"columns": size["columns"]}),
-        *swept("noise", noisy, entrants, {"noise_std": size["noise"]}),
-        *swept("horizon", noisy, entrants, horizons),
+        *sweep_pairings("window", noisy, entrants, {"columns": grid["columns"]}),
+        *sweep_pairings("noise", noisy, entrants, {"noise_std": grid["noise"]}),
+        *sweep_pairings("horizon", noisy, entrants, horizons),
     ]
-    gap = max(_largest_difference(paper, seed) for seed in chosen[:_TRACKING_RUNS])
+    gap = max(_max_input_difference(paper, seed) for seed in chosen[:_TRACKING_RUNS])
     return run_study("reproduce", pairings, chosen, RunOptions(**options), equivalence=gap)
 
 
-def _largest_difference(scenario: Scenario, seed: int) -> float:
+def _max_input_difference(scenario: Scenario, seed: int) -> float:
     """Between the inputs of IV-DeePC and of SPC, each in a closed loop of its own."""
     inputs = []
     for agent in (IVDeePC(), SPC()):

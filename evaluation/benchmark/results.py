@@ -55,20 +55,22 @@ def load_results(folder: FilePath) -> Results:
         for entry in results.entries:
             names = [*SCORES, *(name for name in OPTIONAL_SCORES if name in entry.scores)]
             entry.scores = {
-                name: _scores(name, entry.scores[name], results.seeds) for name in names
+                name: _parse_scores(name, entry.scores[name], results.seeds) for name in names
             }
             entry.limits = {
-                name: [[_or(low, -math.inf), _or(high, math.inf)] for low, high in channels]
+                name: [
+                    [_float_or(low, -math.inf), _float_or(high, math.inf)] for low, high in channels
+                ]
                 for name, channels in entry.limits.items()
             }
     return results
 
 
-def _scores(name: str, values: list[Any], seeds: list[int]) -> list[float]:
+def _parse_scores(name: str, values: list[Any], seeds: list[int]) -> list[float]:
     if len(values) != len(seeds) or not seeds:
         raise ValueError("the scores do not match the seeds")
-    return [_or(value, -math.inf if name == "return" else math.inf) for value in values]
+    return [_float_or(value, -math.inf if name == "return" else math.inf) for value in values]
 
 
-def _or(value: Any, otherwise: float) -> float:
-    return otherwise if value is None else float(value)
+def _float_or(value: Any, default: float) -> float:
+    return default if value is None else float(value)

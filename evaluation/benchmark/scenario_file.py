@@ -33,7 +33,7 @@ _SCHEDULES: dict[str, Callable[..., Any]] = {
     "sine": Sine,
     "array": lambda values: values,
 }
-_RANDOM: dict[str, Callable[..., Any]] = {
+_RANDOM_SIGNALS: dict[str, Callable[..., Any]] = {
     "gaussian": Gaussian,
     "prbs": PRBS,
     "multisine": Multisine,
@@ -43,8 +43,8 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
     "reference": _SCHEDULES,
     "band_min": _SCHEDULES,
     "band_max": _SCHEDULES,
-    "excitation": _RANDOM,
-    "disturbance": _RANDOM,
+    "excitation": _RANDOM_SIGNALS,
+    "disturbance": _RANDOM_SIGNALS,
     "feedback": {"lqg": LQG},
 }
 
@@ -54,12 +54,12 @@ def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T
     settings = read_toml(Path(path), "Build the scenario in Python.")
     check_format(path, settings.pop("format", FORMAT), FORMAT)
     try:
-        return make(*_parts({"name": Path(path).stem} | settings))
+        return make(*_parse_settings({"name": Path(path).stem} | settings))
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
 
-def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
+def _parse_settings(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
     for key, kinds in _SIGNALS.items():
         if isinstance(table := settings.get(key), dict):
             make = lookup(f"kind of {key}", table.pop("kind", None), kinds)
@@ -67,7 +67,7 @@ def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, A
     changes = settings.get("plant_changes")
     if isinstance(changes, list) and all(isinstance(table, dict) for table in changes):
         steps = [checks.count("step", table.pop("step", None), least=0) for table in changes]
-        settings["plant_changes"] = dict(zip(steps, map(_plant, changes), strict=True))
+        settings["plant_changes"] = dict(zip(steps, map(_build_plant, changes), strict=True))
     name = settings["name"] = str(settings["name"])
     if not name or "\ufffd" in name:
         raise InputError("name is empty or unreadable. Give one, and save the file as UTF-8.")
@@ -75,7 +75,7 @@ def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, A
         case [("base", base)]:
             return str(base), settings
         case [("plant", dict(plant))]:
-            return _plant(plant), settings
+            return _build_plant(plant), settings
         case [("env", str(env_id))]:
             return find_spec(env_id), settings
         case [("env", {"id": str(env_id)} as table)]:
@@ -86,7 +86,7 @@ def _parts(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, A
     )
 
 
-def _plant(table: dict[str, Any]) -> Plant:
+def _build_plant(table: dict[str, Any]) -> Plant:
     is_transfer_function = "numerator" in table or "denominator" in table
     return _call(_transfer_function if is_transfer_function else _matrices, table, "[plant]")
 

@@ -18,10 +18,10 @@ from ddpc_gym.setups.tracking import SETUP_SETTINGS
 from evaluation.benchmark.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
-_OWN = ("name", "samples", "score_from", "oracle_terminal")
+_OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
 _SETTLING_STEPS = 200
 # An environment with unbounded or very many channels has no setup without these.
-_NEEDED_AT_ONCE = ("input_min", "input_max", "excitation", "past", "future")
+_CONSTRUCTOR_SETTINGS = ("input_min", "input_max", "excitation", "past", "future")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Scenario:
         cls, env: Any, *, outputs: Any = None, name: str | None = None, **settings: Any
     ) -> "Scenario":
         """The scenario of anyone's environment, as `ddpc_gym.from_gymnasium` takes it."""
-        of_setup = {key: settings.pop(key) for key in _NEEDED_AT_ONCE if key in settings}
+        of_setup = {key: settings.pop(key) for key in _CONSTRUCTOR_SETTINGS if key in settings}
         setup = EpisodicSetup.of_environment(env, outputs, **of_setup)
         assert setup.wrapped_env is not None
         source = setup.wrapped_env.source
@@ -100,7 +100,7 @@ class Scenario:
         """
         for setting in changes:
             lookup("setting", setting, dict.fromkeys(("name", *SCENARIO_SETTINGS)))
-        own = {key: changes.pop(key) for key in _OWN if key in changes}
+        own = {key: changes.pop(key) for key in _OWN_FIELDS if key in changes}
         columns = changes.pop("columns", None)
         setup = self.setup.replace(**changes)
         if columns is not None:
@@ -158,7 +158,7 @@ def _built_in(env_id: str, **settings: Any) -> Callable[[str], Scenario]:
     return lambda name: Scenario(name, as_setup(env_id), env_id=env_id).replace(**settings)
 
 
-def _gymnasiums(env_id: str, setup: Callable[[], Setup]) -> Callable[[str], Scenario]:
+def _from_setup(env_id: str, setup: Callable[[], Setup]) -> Callable[[str], Scenario]:
     return lambda name: Scenario(name, setup(), env_id=env_id)
 
 
@@ -177,8 +177,8 @@ SCENARIOS = {
     "four-tank": _built_in("LinearFourTank-v0", oracle_terminal=True),
     "column": _built_in("WoodBerry-v0"),
     "room": _built_in("HeatedRoom-v0", score_from=0),
-    "pendulum": _gymnasiums("Pendulum-v1", classic_control.pendulum),
-    "mountain-car": _gymnasiums("MountainCarContinuous-v0", classic_control.mountain_car),
+    "pendulum": _from_setup("Pendulum-v1", classic_control.pendulum),
+    "mountain-car": _from_setup("MountainCarContinuous-v0", classic_control.mountain_car),
     "disk": _built_in("UnbalancedDisk-v0"),
     "swing-up": _built_in("CartPoleSwingUp-v0"),
     "extraction": _built_in("ExtractionColumn-v0"),
@@ -193,11 +193,11 @@ def get_scenario(scenario: ScenarioLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, PathLike) or str(scenario).lower().endswith(".toml"):
-        return read_scenario(scenario, _derived)
+        return read_scenario(scenario, _build_scenario)
     return lookup("scenario", scenario, SCENARIOS)(scenario)
 
 
-def _derived(origin: Any, settings: dict[str, Any]) -> Scenario:
+def _build_scenario(origin: Any, settings: dict[str, Any]) -> Scenario:
     if isinstance(origin, str):
         return lookup("scenario", origin, SCENARIOS)(origin).replace(**settings)
     if isinstance(origin, EnvSpec):

@@ -33,7 +33,7 @@ def compare(
     """
     pairings = [
         Pairing(s, entrant, traces=1)
-        for s, group in _fields(scenarios, agents)
+        for s, group in _entrants_by_scenario(scenarios, agents)
         for entrant in group
     ]
     return run_study("compare", pairings, seeds, RunOptions(**options))
@@ -53,17 +53,19 @@ def sweep(
     with one item per name, or one value for all. The first name is the figures' x axis.
     """
     pairings = [
-        p for s, group in _fields(scenarios, agents) for p in swept("sweep", s, group, vary)
+        p
+        for s, group in _entrants_by_scenario(scenarios, agents)
+        for p in sweep_pairings("sweep", s, group, vary)
     ]
     return run_study("sweep", pairings, seeds, RunOptions(**options))
 
 
-def swept(
+def sweep_pairings(
     study: str, scenario: Scenario, entrants: list[Entrant], vary: Mapping[str, Iterable[Any]]
 ) -> list[Pairing]:
     """A pairing for each entrant at each point of a sweep."""
     pairings = []
-    for point in _points(vary):
+    for point in _grid_points(vary):
         settings = {name: value for name, value in point.items() if name in SCENARIO_SETTINGS}
         parameters = {k.removeprefix("agent."): v for k, v in point.items() if k not in settings}
         for name in parameters:
@@ -80,13 +82,15 @@ def swept(
     return pairings
 
 
-def _fields(scenarios: Scenarios, agents: Any) -> list[tuple[Scenario, list[Entrant]]]:
+def _entrants_by_scenario(
+    scenarios: Scenarios, agents: Any
+) -> list[tuple[Scenario, list[Entrant]]]:
     """Who runs on each scenario. Users' files are loaded once."""
     named = None if agents is None else as_entrants(agents)
     return [(s, named or as_entrants(None, s)) for s in get_scenarios(scenarios)]
 
 
-def _points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+def _grid_points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(
             "Say what to vary, as --vary noise_std=0.1,0.5 or {'noise_std': [0.1, 0.5]}."
@@ -98,13 +102,13 @@ def _points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
         listed = list(itertools.islice(values, MAX_POINTS + 1)) if is_list else []
         if not listed or len(set(map(repr, listed))) < len(listed):
             raise InputError(f"Give {joined} a list of values, each once; got {values!r}.")
-        axes.append([_linked(names, value) for value in listed])
+        axes.append([_pair_with_names(names, value) for value in listed])
     if math.prod(map(len, axes)) > MAX_POINTS:
         raise InputError(f"A sweep has at most {MAX_POINTS:,} points; use fewer values.")
     return [dict(itertools.chain(*parts)) for parts in itertools.product(*axes)]
 
 
-def _linked(names: list[str], value: Any) -> list[tuple[str, Any]]:
+def _pair_with_names(names: list[str], value: Any) -> list[tuple[str, Any]]:
     values = value if isinstance(value, tuple) and len(names) > 1 else [value] * len(names)
     if len(values) != len(names):
         raise InputError(f"{value} needs one item for each of {', '.join(names)}.")

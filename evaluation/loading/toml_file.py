@@ -13,14 +13,14 @@ T = TypeVar("T")
 MAX_BYTES = 2**24
 
 
-def read_toml(path: Path, cure_for_size: str) -> dict[str, Any]:
+def read_toml(path: Path, advice_if_too_large: str) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is beyond the limit of 16 MiB. {cure_for_size}")
+        raise InputError(f"{path} is beyond the limit of 16 MiB. {advice_if_too_large}")
     try:
         # A legacy code page cannot be told from another, which does no harm in comments.
         encoding = encoding_of(content)

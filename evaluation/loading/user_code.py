@@ -50,7 +50,7 @@ def import_agent(source: str, name: str = "") -> UserAgent:
         raise InputError(f"Cannot find the agent's file {source}.")
     folder = Path(source).resolve().parent if is_file else Path.cwd()
     try:
-        with apart(str(folder)):
+        with isolated_imports(str(folder)):
             module = _run_file(Path(source)) if is_file else importlib.import_module(source)
             code = users_code()
     except (Exception, SystemExit) as error:
@@ -88,7 +88,7 @@ def import_file(path: Path) -> ModuleType:
 
 
 @contextmanager
-def apart(folder: str | None) -> Iterator[None]:
+def isolated_imports(folder: str | None) -> Iterator[None]:
     """Imports look in `folder` first, and the user's modules that they load are forgotten after.
 
     So two agents may each have a module of the same name, and an edit is always seen.

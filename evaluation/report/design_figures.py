@@ -13,11 +13,11 @@ from ddpc_gym.checks import Array
 from evaluation.report import style
 
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
-MOST_SIGNALS, _MOST_POINTS = 12, 2000
+MOST_SIGNALS, _MAX_BINS = 12, 2000
 # Narrow, so that the lettering can still be read on a phone.
-_WIDTH, _PANEL = 5.2, 1.35
+_WIDTH, _PANEL_HEIGHT = 5.2, 1.35
 # Inches: for a title, a further line, the time axis, the edge and a digit.
-_TITLE, _LINE, _BOTTOM, _EDGE, _DIGIT = 0.33, 0.18, 0.48, 0.25, 0.085
+_TITLE_HEIGHT, _LINE_HEIGHT, _BOTTOM, _EDGE, _DIGIT_WIDTH = 0.33, 0.18, 0.48, 0.25, 0.085
 
 
 class Trace(NamedTuple):
@@ -35,15 +35,17 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
     signals = signals[:MOST_SIGNALS]
     figure, panels = _panels([signal.name for signal in signals], time_label, width)
     for axes, signal in zip(panels, signals, strict=True):
-        axes.plot(*_thinned(signal.times, signal.values), color=signal.color, linewidth=0.8)
-        sound = np.isfinite(signal.values)
+        axes.plot(
+            *_decimate_min_max(signal.times, signal.values), color=signal.color, linewidth=0.8
+        )
+        valid = np.isfinite(signal.values)
         for start, stop in signal.marked[:200]:
             axes.axvspan(start, stop, color=_FAULT, alpha=0.35, linewidth=2)
             first = np.searchsorted(signal.times, start)
-            sound[first : np.searchsorted(signal.times, stop, "right")] = False
-        if signal.marked and sound.any() and (span := np.ptp(values := signal.values[sound])):
+            valid[first : np.searchsorted(signal.times, stop, "right")] = False
+        if signal.marked and valid.any() and (span := np.ptp(values := signal.values[valid])):
             axes.set_ylim(values.min() - span / 10, values.max() + span / 10)
-    return _fitted(figure)
+    return _finish_y_axes(figure)
 
 
 def response(
@@ -74,7 +76,7 @@ def side_by_side(
                 axes.axhline(each.target[row], color="#555555", linestyle="--", linewidth=0.8)
             axes.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0, step=held)
     panels[0].set_xlim(0, step * min(each.samples[-1] for each in shown.values()))
-    return _fitted(figure)
+    return _finish_y_axes(figure)
 
 
 def simulation(
@@ -88,14 +90,14 @@ def simulation(
         axes.set_ylim(axes.get_ylim())
         axes.plot(times, model, color=OUTPUT, linewidth=0.9, label="model")
     figure.legend(handles=panels[0].get_lines(), loc="upper right", ncols=2)
-    return _fitted(figure)
+    return _finish_y_axes(figure)
 
 
-def curve(name: str, signal: Array, straightened: Array) -> Figure:
+def curve(name: str, signal: Array, linearised: Array) -> Figure:
     figure, [axes] = _panels([f"{name}, straightened"], style.label(name), _WIDTH, extra=1.0)
-    axes.plot(signal[[0, -1]], straightened[[0, -1]], "--", color="#555555", linewidth=0.8)
-    axes.plot(signal, straightened, color=INPUT, linewidth=1.5)
-    return _fitted(figure)
+    axes.plot(signal[[0, -1]], linearised[[0, -1]], "--", color="#555555", linewidth=0.8)
+    axes.plot(signal, linearised, color=INPUT, linewidth=1.5)
+    return _finish_y_axes(figure)
 
 
 def _panels(
@@ -107,22 +109,24 @@ def _panels(
     has_legend: bool = False,
 ) -> tuple[Figure, list[Axes]]:
     """Row by row. The headings of several `columns` stand above the first."""
-    top = _TITLE + _LINE * (len(columns) > 1 or has_legend)
-    height = top + _BOTTOM + extra + _PANEL * len(titles) - _TITLE
+    top = _TITLE_HEIGHT + _LINE_HEIGHT * (len(columns) > 1 or has_legend)
+    height = top + _BOTTOM + extra + _PANEL_HEIGHT * len(titles) - _TITLE_HEIGHT
     figure = Figure(figsize=(width, height))
     # Fixed margins: a layout engine would take twice as long as the drawing.
     margins = {"top": 1 - top / height, "bottom": _BOTTOM / height, "right": 1 - _EDGE / width}
-    figure.subplots_adjust(**margins, hspace=_TITLE / (_PANEL + extra / len(titles) - _TITLE))
+    figure.subplots_adjust(
+        **margins, hspace=_TITLE_HEIGHT / (_PANEL_HEIGHT + extra / len(titles) - _TITLE_HEIGHT)
+    )
     grid = figure.subplots(len(titles), len(columns), squeeze=False, sharex=True, sharey="row")
     for column, heading in zip(grid.T, columns, strict=True):
         for axes, title in zip(column, titles, strict=True):
             above = f"{heading}\n" * bool(heading and axes is column[0])
-            axes.set_title(above + style.label(title, longest=56 // len(columns)), y=1.0)
+            axes.set_title(above + style.label(title, max_length=56 // len(columns)), y=1.0)
         column[-1].set_xlabel(time_label)
     return figure, list(grid.flat)
 
 
-def _fitted(figure: Figure) -> Figure:
+def _finish_y_axes(figure: Figure) -> Figure:
     """With its numbers in full, as a common factor would stand in a title, and room for them."""
     digits = 1
     for axes in figure.axes:
@@ -132,14 +136,16 @@ def _fitted(figure: Figure) -> Figure:
         labels = [f"{round(t, decimals) + 0:.12g}".replace("-", "\u2212") for t in ticks]
         axes.set_yticks(ticks, labels)
         digits = max([digits, *map(len, labels)])
-    figure.subplots_adjust(left=(_EDGE + _DIGIT * digits) / figure.get_figwidth(), wspace=0.12)
+    figure.subplots_adjust(
+        left=(_EDGE + _DIGIT_WIDTH * digits) / figure.get_figwidth(), wspace=0.12
+    )
     return figure
 
 
-def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
+def _decimate_min_max(times: Array, values: Array) -> tuple[Array, Array]:
     """The least and the largest value of each bin, so that no spike is lost."""
-    if len(values) <= 2 * _MOST_POINTS:
+    if len(values) <= 2 * _MAX_BINS:
         return times, values
-    starts = np.linspace(0, len(values), _MOST_POINTS, endpoint=False).astype(int)
+    starts = np.linspace(0, len(values), _MAX_BINS, endpoint=False).astype(int)
     ends = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
     return times[starts].repeat(2), np.column_stack(ends).ravel()

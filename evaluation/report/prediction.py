@@ -11,8 +11,8 @@ from ddpc_gym.storage import FilePath
 from evaluation.report import style
 
 _MOST_OUTPUTS = 12
-_MOST_ROWS = 1500
-_PREDICTED = "#CC6677"
+_MAX_ROWS = 1500
+_PREDICTED_COLOR = "#CC6677"
 
 
 def save_prediction_plot(
@@ -25,15 +25,15 @@ def save_prediction_plot(
         figure = Figure(figsize=(11.0, 0.8 + 2.2 * len(names)), layout="constrained")
         grid = figure.subplots(len(names), 2, squeeze=False, sharex="col", width_ratios=[4, 1])
         for output, (signals, horizon) in enumerate(grid):
-            signals.plot(measured[:_MOST_ROWS, output], color="#332288", linewidth=1)
-            signals.plot(predicted[:_MOST_ROWS, output], color=_PREDICTED, linewidth=1)
+            signals.plot(measured[:_MAX_ROWS, output], color="#332288", linewidth=1)
+            signals.plot(predicted[:_MAX_ROWS, output], color=_PREDICTED_COLOR, linewidth=1)
             score = fit_by_step[-1, output]
             verdict = "constant" if np.isnan(score) else f"fit {score:.1f}%"
             signals.set_title(f"{style.label(names[output])}: {verdict}")
-            horizon.plot(range(1, future + 1), fit_by_step[:, output], ".-", color=_PREDICTED)
+            horizon.plot(range(1, future + 1), fit_by_step[:, output], ".-", color=_PREDICTED_COLOR)
             horizon.set(ylabel="fit (%)", ylim=(min(0, horizon.get_ylim()[0]), 102))
             horizon.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        shown = min(len(measured), _MOST_ROWS)
+        shown = min(len(measured), _MAX_ROWS)
         signals.set_xlabel(f"held-out row (the first {shown:,} of {len(measured):,})")
         horizon.set_xlabel("steps ahead")
         legend = ["measured", f"predicted {future} steps ahead"]

@@ -20,9 +20,9 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import atomic_writer
 from evaluation.text import printable
 
-WORST_RATIO = 1e4
-_LONGEST_LABEL = 28
-_RATIO_TICKS = [0.1, 0.5, 0.9, 1, 1.03, 1.1, 1.3, 2, 4, 10, 100, 1000, WORST_RATIO]
+MAX_RATIO = 1e4
+_MAX_LABEL_LENGTH = 28
+_RATIO_TICKS = [0.1, 0.5, 0.9, 1, 1.03, 1.1, 1.3, 2, 4, 10, 100, 1000, MAX_RATIO]
 _STYLE = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -81,23 +81,23 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def label(text: str, longest: int = _LONGEST_LABEL) -> str:
+def label(text: str, max_length: int = _MAX_LABEL_LENGTH) -> str:
     text = printable(text)
-    half = longest // 2
-    return text if len(text) <= longest else f"{text[: half - 1]}\u2026{text[-half:]}"
+    half = max_length // 2
+    return text if len(text) <= max_length else f"{text[: half - 1]}\u2026{text[-half:]}"
 
 
-def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placing: Any) -> None:
+def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placement: Any) -> None:
     names = list(dict.fromkeys(agents))
     handles = [Line2D([], [], **looks[name]._asdict()) for name in names]
     # Matplotlib would leave out a name that starts with an underscore.
-    figure.legend(handles, [f" {label(name)}" for name in names], handletextpad=0.3, **placing)
+    figure.legend(handles, [f" {label(name)}" for name in names], handletextpad=0.3, **placement)
 
 
 def log_axis(axis: Axis) -> None:
     """Call before plotting, since a new scale resets the ticks."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _short(value)))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _format_tick(value)))
     axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -121,7 +121,7 @@ def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
     limits = inverse(ends + 0.05 * np.ptp(ends) * np.array([-1, 1]))
     axes, name = axis.axes, axis.axis_name  # type: ignore[attr-defined]
     getattr(axes, f"set_{name}scale")("function", functions=(forward, inverse))
-    axis.set_ticks(_RATIO_TICKS, [_short(tick) for tick in _RATIO_TICKS])
+    axis.set_ticks(_RATIO_TICKS, [_format_tick(tick) for tick in _RATIO_TICKS])
     axes.set(**{f"{name}lim": limits, f"{name}label": "error / oracle's error"})
 
 
@@ -146,7 +146,7 @@ def rendered(figure: Figure, form: str) -> bytes:
     return content.getvalue()
 
 
-def _short(value: float) -> str:
+def _format_tick(value: float) -> str:
     for size, suffix in ((1e6, "M"), (1e3, "k")):
         if size <= value < 1000 * size:
             return f"{value / size:g}{suffix}"

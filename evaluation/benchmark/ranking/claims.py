@@ -5,10 +5,10 @@ from typing import NamedTuple
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.record import Record
 
-_SQUARE = 60  # with p = f = 20, the data matrix is square at this many columns
-_COMPARABLE = 1.25
+_SQUARE_COLUMNS = 60  # with p = f = 20, the data matrix is square at this many columns
+_COMPARABLE_RATIO = 1.25
 _HIGH_NOISE = 0.1
-_EQUAL_INPUTS = 1e-6
+_INPUT_TOLERANCE = 1e-6
 
 Errors = dict[float, list[float]]
 
@@ -21,13 +21,13 @@ class Claim(NamedTuple):
 
 def judge(results: Record) -> list[Claim]:
     """ "Better" means a lower error on most seeds, by a sign test at 5%."""
-    iv, averaged = _errors(results, "window")
-    small = [n for n in iv if n <= _SQUARE]
-    large = [n for n in iv if n > _SQUARE]
+    iv, averaged = _sweep_errors(results, "window")
+    small = [n for n in iv if n <= _SQUARE_COLUMNS]
+    large = [n for n in iv if n > _SQUARE_COLUMNS]
     first, last = max(small), max(large)
-    iv_noise, averaged_noise = _errors(results, "noise")
+    iv_noise, averaged_noise = _sweep_errors(results, "noise")
     lowest = min(iv_noise)
-    low_ratio = _ratio(averaged_noise[lowest], iv_noise[lowest])
+    low_ratio = _median_ratio(averaged_noise[lowest], iv_noise[lowest])
     gap = results.equivalence or 0.0
 
     def change(errors: Errors) -> str:
@@ -36,45 +36,47 @@ def judge(results: Record) -> list[Claim]:
 
     claims = [
         Claim(
-            f"No difference up to {_SQUARE} columns",
-            _ratios(averaged, iv, small),
+            f"No difference up to {_SQUARE_COLUMNS} columns",
+            _ratio_range(averaged, iv, small),
             all(statistics.tied(averaged[n], iv[n]) for n in small),
         ),
-        Claim("IV improves beyond that", change(iv), _better(iv[last], iv[first])),
+        Claim("IV improves beyond that", change(iv), _is_better(iv[last], iv[first])),
         Claim(
             "Averaging worsens beyond that",
             change(averaged),
-            _better(averaged[first], averaged[last]),
+            _is_better(averaged[first], averaged[last]),
         ),
         Claim(
-            f"Comparable at low noise (within {_COMPARABLE - 1:.0%})",
+            f"Comparable at low noise (within {_COMPARABLE_RATIO - 1:.0%})",
             f"averaging / IV: {low_ratio:.3g} at noise {lowest:g}",
-            1 / _COMPARABLE <= low_ratio <= _COMPARABLE,
+            1 / _COMPARABLE_RATIO <= low_ratio <= _COMPARABLE_RATIO,
         ),
-        _advantage(
+        _iv_advantage(
             f"IV is better at high noise ({_HIGH_NOISE} and up)", results, "noise", _HIGH_NOISE
         ),
-        _advantage("IV is better for every f", results, "horizon", 0),
+        _iv_advantage("IV is better for every f", results, "horizon", 0),
         Claim(
-            f"IV-DeePC equals SPC (to {_EQUAL_INPUTS:g})",
+            f"IV-DeePC equals SPC (to {_INPUT_TOLERANCE:g})",
             f"largest difference between inputs: {gap:.1e}",
-            gap <= _EQUAL_INPUTS,
+            gap <= _INPUT_TOLERANCE,
         ),
     ]
-    if len(results.seeds) < statistics.FEWEST_SEEDS:
+    if len(results.seeds) < statistics.MIN_SEEDS:
         claims[:-1] = [claim._replace(held=None) for claim in claims[:-1]]
     return claims
 
 
-def _advantage(statement: str, results: Record, study: str, start: float) -> Claim:
-    iv, averaged = _errors(results, study)
+def _iv_advantage(statement: str, results: Record, study: str, start: float) -> Claim:
+    iv, averaged = _sweep_errors(results, study)
     points = [x for x in iv if x >= start]
-    missed = [f"{x:g}" for x in points if not _better(iv[x], averaged[x])]
-    figure = _ratios(averaged, iv, points) + (f"; not at {', '.join(missed)}" if missed else "")
+    missed = [f"{x:g}" for x in points if not _is_better(iv[x], averaged[x])]
+    figure = _ratio_range(averaged, iv, points) + (
+        f"; not at {', '.join(missed)}" if missed else ""
+    )
     return Claim(statement, figure, not missed)
 
 
-def _errors(results: Record, study: str) -> list[Errors]:
+def _sweep_errors(results: Record, study: str) -> list[Errors]:
     """IV's and averaging's errors, by the swept value."""
     return [
         {
@@ -86,14 +88,14 @@ def _errors(results: Record, study: str) -> list[Errors]:
     ]
 
 
-def _better(errors: list[float], others: list[float]) -> bool:
+def _is_better(errors: list[float], others: list[float]) -> bool:
     return statistics.win_probability(errors, others) > 0.5 and not statistics.tied(errors, others)
 
 
-def _ratio(errors: list[float], others: list[float]) -> float:
+def _median_ratio(errors: list[float], others: list[float]) -> float:
     return statistics.median(statistics.ratios(errors, others))
 
 
-def _ratios(averaged: Errors, iv: Errors, points: list[float]) -> str:
-    ratios = [_ratio(averaged[x], iv[x]) for x in points]
+def _ratio_range(averaged: Errors, iv: Errors, points: list[float]) -> str:
+    ratios = [_median_ratio(averaged[x], iv[x]) for x in points]
     return f"averaging / IV: {min(ratios):.3g} to {max(ratios):.3g}"

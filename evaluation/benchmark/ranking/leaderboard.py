@@ -14,7 +14,7 @@ T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
 
-def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
     """Items by key, in order of first appearance."""
     groups: dict[K, list[T]] = {}
     for item in items:
@@ -22,7 +22,7 @@ def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
     return groups
 
 
-def ranked(entries: Iterable[Entry]) -> list[Entry]:
+def best_first(entries: Iterable[Entry]) -> list[Entry]:
     """Best first, with the agents that learn in closed loop after the others."""
 
     def order(entry: Entry) -> tuple[bool, float]:
@@ -39,17 +39,17 @@ def ranked(entries: Iterable[Entry]) -> list[Entry]:
 def ranked_rows(entries: list[Entry]) -> list[dict[str, Any]]:
     """A row per entry. An agent that is tied with the first of a rank shares that rank."""
     rows = []
-    for board in grouped(entries, lambda e: (e.study, e.scenario, json.dumps(e.point))).values():
-        for league in grouped(ranked(board), lambda e: e.learning == "closed loop").values():
+    for board in group_by(entries, lambda e: (e.study, e.scenario, json.dumps(e.point))).values():
+        for group in group_by(best_first(board), lambda e: e.learning == "closed loop").values():
             ranks: list[int] = []
-            for place, entry in enumerate(league, start=1):
-                shares = ranks and _tied(entry, league[ranks[-1] - 1])
-                ranks.append(ranks[-1] if shares else place)
-            for entry, rank in zip(league, ranks, strict=True):
+            for place, entry in enumerate(group, start=1):
+                is_tied = ranks and _tied(entry, group[ranks[-1] - 1])
+                ranks.append(ranks[-1] if is_tied else place)
+            for entry, rank in zip(group, ranks, strict=True):
                 ties = [
                     other.agent for other in board if other is not entry and _tied(entry, other)
                 ]
-                rows.append(_row(entry) | {"rank": rank, "tied_with": ties})
+                rows.append(_summary_row(entry) | {"rank": rank, "tied_with": ties})
     return rows
 
 
@@ -57,7 +57,7 @@ def _tied(entry: Entry, other: Entry) -> bool:
     return statistics.tied(entry.losses, other.losses)
 
 
-def _row(entry: Entry) -> dict[str, Any]:
+def _summary_row(entry: Entry) -> dict[str, Any]:
     scores = entry.scores
     row: dict[str, Any] = {"scenario": entry.scenario, "agent": entry.agent}
     if entry.study:
@@ -75,11 +75,11 @@ def _row(entry: Entry) -> dict[str, Any]:
         row["cost"] = statistics.median(entry.ratios("cost")) if entry.ratios("cost") else None
     if "return" in scores:  # the mean, as reinforcement learning reports it
         row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
-    row["too_few_seeds"] = row["episodes"] < statistics.FEWEST_SEEDS
-    worst = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
+    row["too_few_seeds"] = row["episodes"] < statistics.MIN_SEEDS
+    failure_threshold = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
     return row | {
         "samples": entry.samples,
         "learning": entry.learning,
-        "failures": sum(error > worst for error in scores["error"]),
+        "failures": sum(error > failure_threshold for error in scores["error"]),
         "fallbacks": entry.fallbacks,
     }

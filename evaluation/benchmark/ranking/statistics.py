@@ -9,13 +9,13 @@ from scipy.special import bdtr
 from ddpc_gym.checks import Array
 
 # Errors closer than this share are the same error, up to round-off and solver tolerance.
-_SAME = 1e-6
+_TOLERANCE = 1e-6
 _RESAMPLES = 2000
 _SIGNIFICANCE = 0.05
 # With fewer seeds, even a win on each of them is too likely by chance: 2 / 2^5 is above 5%.
-FEWEST_SEEDS = 6
+MIN_SEEDS = 6
 # Below this many, the bootstrap's interval is too short, and the whole range is given instead.
-_BOOTSTRAP_SEEDS = 10
+_MIN_BOOTSTRAP_SEEDS = 10
 
 
 def quantile(values: ArrayLike, level: float) -> Array:
@@ -23,8 +23,8 @@ def quantile(values: ArrayLike, level: float) -> Array:
     ordered = np.sort(values, axis=-1)
     position = level * (ordered.shape[-1] - 1)
     low, high = ordered[..., math.floor(position)], ordered[..., math.ceil(position)]
-    share = position % 1
-    return (1 - share) * low + share * high if share else low
+    fraction = position % 1
+    return (1 - fraction) * low + fraction * high if fraction else low
 
 
 def median(values: ArrayLike) -> float:
@@ -39,9 +39,9 @@ def ratios(errors: ArrayLike, reference: ArrayLike) -> Array:
 
 def interval(values: ArrayLike) -> tuple[float, float] | None:
     """A 95% interval of the median; None if there are too few seeds for one."""
-    if np.size(values) < FEWEST_SEEDS:
+    if np.size(values) < MIN_SEEDS:
         return None
-    if np.size(values) < _BOOTSTRAP_SEEDS:
+    if np.size(values) < _MIN_BOOTSTRAP_SEEDS:
         return float(np.min(values)), float(np.max(values))
     return bootstrap_interval(values)
 
@@ -66,12 +66,14 @@ def tied(errors: ArrayLike, others: ArrayLike) -> bool:
     With too few seeds it always would, so then only errors that are the same are tied.
     """
     wins, losses = _wins_and_losses(errors, others)
-    if np.size(errors) < FEWEST_SEEDS:
+    if np.size(errors) < MIN_SEEDS:
         return wins == losses == 0
     return bool(wins == losses or 2 * bdtr(min(wins, losses), wins + losses, 0.5) > _SIGNIFICANCE)
 
 
 def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
     ours, theirs = np.asarray(errors), np.asarray(others)
-    wins, losses = (a * (1 + _SAME * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours)))
+    wins, losses = (
+        a * (1 + _TOLERANCE * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours))
+    )
     return int(wins.sum()), int(losses.sum())

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from evaluation.benchmark.ranking.claims import judge
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES
-from evaluation.benchmark.ranking.leaderboard import grouped
+from evaluation.benchmark.ranking.leaderboard import group_by
 from evaluation.benchmark.ranking.record import Record
 from evaluation.text import printable
 
 Row = dict[str, Any]
-_SHOWN_NOTES = 12
+_MAX_PRINTED_NOTES = 12
 
 
 class Cell(NamedTuple):
@@ -34,10 +34,10 @@ class Table:
     rows: list[list[Cell]]
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """Three significant digits; four just above 1, where ratios to the oracle crowd."""
     if value < 0:
-        return f"-{number(-value)}"
+        return f"-{format_number(-value)}"
     if not math.isfinite(value):
         return "inf"
     if 0.9 <= value < 2:
@@ -45,53 +45,55 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e6 else f"{value:#.3g}" if value else "0"
 
 
-def _score(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
+def _score_column(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
     return lambda row: (
-        _lacking(row) if row[name] is None else Cell(number(row[name] * scale), row[name])
+        _missing_cell(row)
+        if row[name] is None
+        else Cell(format_number(row[name] * scale), row[name])
     )
 
 
-def _span(low: str, high: str) -> Callable[[Row], Cell]:
+def _range_column(low: str, high: str) -> Callable[[Row], Cell]:
     def cell(row: Row) -> Cell:
         if row[high] is None:
-            return _lacking(row)
-        return Cell(f"{number(row[low])} to {number(row[high])}", row[high])
+            return _missing_cell(row)
+        return Cell(f"{format_number(row[low])} to {format_number(row[high])}", row[high])
 
     return cell
 
 
-def _lacking(row: Row) -> Cell:
+def _missing_cell(row: Row) -> Cell:
     return Cell("oracle failed" if row["vs_oracle"] is None else "too few seeds", math.inf)
 
 
-def _count(name: str) -> Callable[[Row], Cell]:
+def _count_column(name: str) -> Callable[[Row], Cell]:
     return lambda row: Cell(f"{row[name]:,}", row[name])
 
 
-def _return(name: str) -> Callable[[Row], Cell]:
+def _return_column(name: str) -> Callable[[Row], Cell]:
     """With a digit more, since good agents differ by a percent."""
     return lambda row: Cell(
-        f"{row[name]:,.1f}" if 10 <= abs(row[name]) < 1e4 else number(row[name]), row[name]
+        f"{row[name]:,.1f}" if 10 <= abs(row[name]) < 1e4 else format_number(row[name]), row[name]
     )
 
 
 _COLUMNS = {
-    "return": _return("return"),
-    "worst": _return("return_worst"),
-    "error": _score("error"),
-    "energy": _score("energy"),
-    "discomfort": _score("discomfort"),
-    "vs oracle": _score("vs_oracle"),
-    "95% interval": _span("vs_oracle_low", "vs_oracle_high"),
-    "10th to 90th": _span("vs_oracle_p10", "vs_oracle_p90"),
-    "cost": _score("cost"),
-    "paper error": _score("paper_error"),
-    "effort": _score("effort"),
-    "violation": _score("violation"),
-    "samples": _count("samples"),
-    "us/step": _score("step_seconds", 1e6),
-    "failures": _count("failures"),
-    "fallbacks": _count("fallbacks"),
+    "return": _return_column("return"),
+    "worst": _return_column("return_worst"),
+    "error": _score_column("error"),
+    "energy": _score_column("energy"),
+    "discomfort": _score_column("discomfort"),
+    "vs oracle": _score_column("vs_oracle"),
+    "95% interval": _range_column("vs_oracle_low", "vs_oracle_high"),
+    "10th to 90th": _range_column("vs_oracle_p10", "vs_oracle_p90"),
+    "cost": _score_column("cost"),
+    "paper error": _score_column("paper_error"),
+    "effort": _score_column("effort"),
+    "violation": _score_column("violation"),
+    "samples": _count_column("samples"),
+    "us/step": _score_column("step_seconds", 1e6),
+    "failures": _count_column("failures"),
+    "fallbacks": _count_column("fallbacks"),
 }
 _ONLY_IF_ANY = ("violation", "fallbacks")
 
@@ -107,18 +109,18 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
         hidden += ["vs oracle", "cost"]
     columns = {name: cell for name, cell in _COLUMNS.items() if name not in hidden}
     tables = []
-    for online, league in grouped(rows, lambda row: row["learning"] == "closed loop").items():
-        title = league[0]["scenario"] + (", learning in closed loop" if online else "")
-        header = [*league[0].get("point", ()), "rank", "agent", *columns]
-        ranks = grouped(league, _place)
+    for online, group in group_by(rows, lambda row: row["learning"] == "closed loop").items():
+        title = group[0]["scenario"] + (", learning in closed loop" if online else "")
+        header = [*group[0].get("point", ()), "rank", "agent", *columns]
+        ranks = group_by(group, _rank_key)
         cells = [
             [
-                *map(_setting, row.get("point", {}).values()),
-                Cell(f"{row['rank']}{'=' * (len(ranks[_place(row)]) > 1)}", row["rank"]),
-                _agent(row),
+                *map(_setting_cell, row.get("point", {}).values()),
+                Cell(f"{row['rank']}{'=' * (len(ranks[_rank_key(row)]) > 1)}", row["rank"]),
+                _agent_cell(row),
                 *(cell(row) for cell in columns.values()),
             ]
-            for row in league
+            for row in group
         ]
         tables.append(Table(title, header, cells))
     return tables
@@ -133,28 +135,28 @@ def claims_table(results: Record) -> Table:
     return Table("The paper's claims", ["claim", "computed", "verdict"], rows)
 
 
-def _place(row: Row) -> tuple[str, int]:
+def _rank_key(row: Row) -> tuple[str, int]:
     return json.dumps(row.get("point")), row["rank"]
 
 
-def _agent(row: Row) -> Cell:
+def _agent_cell(row: Row) -> Cell:
     remark = " (linearised)" * (row["learning"] == "linearised model")
     return Cell(row["agent"] + remark, agent=row["agent"])
 
 
-def _setting(value: Any) -> Cell:
+def _setting_cell(value: Any) -> Cell:
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     return Cell(f"{value:g}", value) if is_number else Cell(str(value))
 
 
 def _tables(results: Record, sweeps: bool) -> list[Table]:
     rows = [row for row in results.rows if sweeps or "study" not in row]
-    boards = grouped(rows, lambda row: (row.get("study"), row["scenario"]))
+    boards = group_by(rows, lambda row: (row.get("study"), row["scenario"]))
     tables = [table for board in boards.values() for table in scenario_tables(board)]
     return [*tables, claims_table(results)] if results.kind == "reproduce" else tables
 
 
-def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     """The header and rows, padded to even columns: numbers to the right, text to the left."""
     lines = [table.header, *([cell.text for cell in row] for row in table.rows)]
     columns = []
@@ -166,7 +168,7 @@ def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
 
 
 def table_as_text(table: Table, title: str) -> str:
-    lines = ["  ".join(line).rstrip() for line in _aligned(table, printable)]
+    lines = ["  ".join(line).rstrip() for line in _align_columns(table, printable)]
     return "\n".join([printable(title), *lines])
 
 
@@ -177,7 +179,7 @@ def as_text(results: Record) -> str:
     for table in _tables(results, sweeps=not summary_only):
         blocks.append(table_as_text(table, f"{table.title} ({len(results.seeds)} seeds)"))
     notes = [f"Note: {printable(note)}" for note in results.notes]
-    if len(notes) > (shown := 0 if summary_only else _SHOWN_NOTES):
+    if len(notes) > (shown := 0 if summary_only else _MAX_PRINTED_NOTES):
         notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]
     blocks.insert(len(blocks) - summary_only, "\n".join(notes))
     return "\n\n".join(block for block in blocks if block)
@@ -189,7 +191,7 @@ def as_markdown(results: Record) -> str:
 
     blocks = []
     for table in _tables(results, sweeps=True):
-        header, *rows = _aligned(table, escape)
+        header, *rows = _align_columns(table, escape)
         rule = ["---" if cell.value is None else "--:" for cell in table.rows[0]]
         lines = [f"| {' | '.join(line)} |" for line in (header, rule, *rows)]
         blocks += [f"### {escape(table.title)}", "\n".join(lines)]

@@ -18,7 +18,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
         "leaderboard.html",
         title=_TITLES[results.kind],
         results=results,
-        seeds=_runs(results.seeds),
+        seeds=_describe_seeds(results.seeds),
         claims=claims_table(results) if results.kind == "reproduce" else None,
         sections=sections,
         looks=looks_of(entry.agent for entry in results.entries),
@@ -26,7 +26,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
     )
 
 
-def _runs(seeds: list[int]) -> str:
+def _describe_seeds(seeds: list[int]) -> str:
     if len(seeds) > 2 and seeds == list(range(seeds[0], seeds[0] + len(seeds))):
         return f"{seeds[0]} to {seeds[-1]}"
     return ", ".join(map(str, seeds))

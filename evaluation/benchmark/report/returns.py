@@ -9,7 +9,7 @@ from evaluation.report import style
 from evaluation.report.style import Looks
 
 
-def span(entries: list[Entry]) -> tuple[float, float]:
+def finite_range(entries: list[Entry]) -> tuple[float, float]:
     """Of the returns of the episodes that did not fail."""
     known = [value for entry in entries for value in entry.scores["return"] if np.isfinite(value)]
     return min(known, default=0.0), max(known, default=0.0)
@@ -17,7 +17,7 @@ def span(entries: list[Entry]) -> tuple[float, float]:
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
     """A dot per seed. A failed episode is drawn at the worst return of any other."""
-    returns = np.clip([entry.scores["return"] for entry in entries], *span(entries))
+    returns = np.clip([entry.scores["return"] for entry in entries], *finite_range(entries))
     figure, axes = dot_rows(entries, returns, looks)
     axes.set_xlabel("return")
     axes.set_title(f"{style.label(entries[0].scenario)}: return by seed")

@@ -8,15 +8,15 @@ from ddpc_gym.checks import Array
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import Entry
 from evaluation.report import style
-from evaluation.report.style import WORST_RATIO, Looks
+from evaluation.report.style import MAX_RATIO, Looks
 
-_MOST_DOTS = 300
+_MAX_DOTS = 300
 # An untrained policy scores in the thousands, which would squeeze all agents into one spot.
-_TOP_OF_CURVES = 20.0
+_MAX_CURVE_RATIO = 20.0
 
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
-    ratios = np.minimum([entry.ratios() for entry in entries], WORST_RATIO)
+    ratios = np.minimum([entry.ratios() for entry in entries], MAX_RATIO)
     figure, axes = dot_rows(entries, ratios, looks)
     style.ratio_axis(axes.xaxis, ratios)
     axes.set_title(f"{style.label(entries[0].scenario)}: error by seed")
@@ -28,7 +28,7 @@ def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure,
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()
     for row, (entry, values) in enumerate(zip(entries, scores, strict=True)):
-        dots = values[:_MOST_DOTS]
+        dots = values[:_MAX_DOTS]
         heights = row + np.linspace(-0.25, 0.25, len(dots))
         axes.plot(dots, heights, ".", color=looks[entry.agent].color, alpha=0.6, markersize=5)
         low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
@@ -41,29 +41,29 @@ def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure,
 
 def against_samples(entries: list[Entry], looks: Looks) -> Figure:
     """The median score against the samples used to learn, with the policies' learning curves."""
-    figure, axes = _frame(entries, "plant samples used to learn")
+    figure, axes = _new_figure(entries, "plant samples used to learn")
     learners = [entry for entry in entries if entry.samples]
-    shown = [_mark(axes, entry.samples, entry, looks) for entry in learners]
+    shown = [_plot_median(axes, entry.samples, entry, looks) for entry in learners]
     for entry in learners:
         if entry.curve:
-            steps, ratios = np.minimum(entry.curve, [np.inf, WORST_RATIO]).T
+            steps, ratios = np.minimum(entry.curve, [np.inf, MAX_RATIO]).T
             axes.plot(steps, ratios, color=looks[entry.agent].color, linewidth=1.2)
-            shown += ratios.clip(max=_TOP_OF_CURVES).tolist()
+            shown += ratios.clip(max=_MAX_CURVE_RATIO).tolist()
     return _finish(figure, axes, entries, looks, shown)
 
 
 def against_time(entries: list[Entry], looks: Looks) -> Figure:
-    figure, axes = _frame(entries, "microseconds per step")
+    figure, axes = _new_figure(entries, "microseconds per step")
     times = [1e6 * statistics.median(entry.scores["step_seconds"]) for entry in entries]
     shown = [
-        _mark(axes, time, entry, looks)
+        _plot_median(axes, time, entry, looks)
         for time, entry in zip(times, entries, strict=True)
         if 0 < time < np.inf
     ]
     return _finish(figure, axes, entries, looks, shown)
 
 
-def _frame(entries: list[Entry], quantity: str) -> tuple[Figure, Axes]:
+def _new_figure(entries: list[Entry], quantity: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(6.4, max(3.9, 0.22 * len(entries))), layout="constrained")
     axes = figure.subplots()
     style.log_axis(axes.xaxis)
@@ -73,8 +73,8 @@ def _frame(entries: list[Entry], quantity: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _mark(axes: Axes, x: float, entry: Entry, looks: Looks) -> float:
-    ratio = min(statistics.median(entry.ratios()), WORST_RATIO)
+def _plot_median(axes: Axes, x: float, entry: Entry, looks: Looks) -> float:
+    ratio = min(statistics.median(entry.ratios()), MAX_RATIO)
     look = looks[entry.agent]._asdict()
     axes.plot(x, ratio, markersize=9, markeredgecolor="w", markeredgewidth=0.5, zorder=3, **look)
     return ratio

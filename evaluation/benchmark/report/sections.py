@@ -13,16 +13,16 @@ from ddpc_gym.forks import Job, side_by_side
 from ddpc_gym.storage import atomic_writer
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import Entry
-from evaluation.benchmark.ranking.leaderboard import grouped, ranked
+from evaluation.benchmark.ranking.leaderboard import best_first, group_by
 from evaluation.benchmark.ranking.record import Record
 from evaluation.benchmark.ranking.tables import Table, scenario_tables
 from evaluation.benchmark.report import returns, scores, sweeps
-from evaluation.benchmark.report.tracking import MOST_CHANNELS, tracking
+from evaluation.benchmark.report.tracking import MAX_CHANNELS, tracking
 from evaluation.report import style
 from evaluation.text import printable
 
-_MOST_AGENTS = 30
-_MOST_SLICES = 12
+_MAX_AGENTS = 30
+_MAX_SLICES = 12
 _PAPER_STUDIES = {
     "window": "Error against the data window (noise 0.5)",
     "noise": "Error against the noise level (200 columns)",
@@ -56,9 +56,9 @@ class Section:
 def sections_of(results: Record, folder: Path) -> list[Section]:
     """The report's sections. Their figures are saved in `folder` on the way."""
     gallery = _Gallery(results, folder)
-    rows = grouped(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
+    rows = group_by(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
     sections = []
-    for key, entries in grouped(results.entries, lambda e: (e.study, e.scenario)).items():
+    for key, entries in group_by(results.entries, lambda e: (e.study, e.scenario)).items():
         study, scenario = key
         section = Section(
             _PAPER_STUDIES.get(study, scenario), scenario_tables(rows[key]), bool(study)
@@ -66,9 +66,9 @@ def sections_of(results: Record, folder: Path) -> list[Section]:
         if study:
             section.pictures = gallery.of_sweep(entries, section.title)
         else:
-            best = ranked(entries)[:_MOST_AGENTS]
+            best = best_first(entries)[:_MAX_AGENTS]
             section.pictures = gallery.of_leaderboard(best)
-            if len(results.seeds) >= statistics.FEWEST_SEEDS:
+            if len(results.seeds) >= statistics.MIN_SEEDS:
                 section.duels = {a.agent: [_duel(a, b) for b in best] for a in best}
         sections.append(section)
     gallery.draw()
@@ -94,7 +94,7 @@ class _Gallery:
         # The largest figures are the runs, which every leaderboard has last. They go round first.
         planned = sorted(self._planned.items(), key=lambda item: "tracking" not in item[0])
         with style.drawing():
-            drawn = side_by_side([partial(_files, figure) for _, (_, figure) in planned])
+            drawn = side_by_side([partial(_render_formats, figure) for _, (_, figure) in planned])
         for (stem, (picture, _)), (files, wide) in zip(planned, drawn, strict=True):
             for form, content in files.items():
                 with atomic_writer(self._folder / f"{stem}.{form}") as file:
@@ -117,16 +117,16 @@ class _Gallery:
                     "Mean return against the plant samples used to learn. A curve is a policy's "
                     "return during training, on validation seeds whose starts differ from these.",
                 ),
-                self._runs(entries),
+                self._tracking_picture(entries),
             ]
         if not entries[0].ratios():  # the other figures show ratios to the oracle
-            return [self._runs(entries)]
+            return [self._tracking_picture(entries)]
         return [
             self._picture(
                 partial(scores.distributions, entries, looks),
                 f"{name}-errors",
                 "A dot per seed, with the median and the 10th to 90th percentile. Failed "
-                f"episodes and ratios above {style.WORST_RATIO:,.0f} are drawn at that value.",
+                f"episodes and ratios above {style.MAX_RATIO:,.0f} are drawn at that value.",
             ),
             self._picture(
                 partial(scores.against_samples, entries, looks),
@@ -139,16 +139,16 @@ class _Gallery:
                 f"{name}-time",
                 "Median error against the mean time of act, on the machine that ran the study.",
             ),
-            self._runs(entries),
+            self._tracking_picture(entries),
         ]
 
-    def _runs(self, entries: list[Entry]) -> Picture:
+    def _tracking_picture(self, entries: list[Entry]) -> Picture:
         name, looks = entries[0].scenario, self._looks
         seeds = ", ".join(map(str, self._seeds[: len(entries[0].traces)]))
         return self._picture(
             partial(tracking, entries, self._seeds, looks),
             f"{name}-tracking",
-            f"Runs on seed {seeds}, with up to {MOST_CHANNELS} outputs and inputs. Dashed: the "
+            f"Runs on seed {seeds}, with up to {MAX_CHANNELS} outputs and inputs. Dashed: the "
             "reference or the bands. Dotted: limits. A run that diverges ends at a bar.",
         )
 
@@ -156,8 +156,8 @@ class _Gallery:
         study, slices = entries[0].study, sweeps.slices(entries)
         name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
         caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
-        if len(slices) > _MOST_SLICES:
-            caption += f" Of {len(slices)} figures the first {_MOST_SLICES} are drawn."
+        if len(slices) > _MAX_SLICES:
+            caption += f" Of {len(slices)} figures the first {_MAX_SLICES} are drawn."
         return [
             self._picture(
                 partial(
@@ -166,7 +166,7 @@ class _Gallery:
                 name,
                 caption,
             )
-            for at, part in list(slices.items())[:_MOST_SLICES]
+            for at, part in list(slices.items())[:_MAX_SLICES]
         ]
 
     def _picture(self, figure: Job[Figure], name: str, caption: str) -> Picture:
@@ -177,7 +177,7 @@ class _Gallery:
         return picture
 
 
-def _files(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
+def _render_formats(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
     """By format; and whether the figure is wide."""
     figure = make()
     files = {form: style.rendered(figure, form) for form in ("png", "pdf")}

@@ -7,42 +7,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evaluation.benchmark.ranking.entries import Entry
-from evaluation.benchmark.ranking.leaderboard import grouped
+from evaluation.benchmark.ranking.leaderboard import group_by
 from evaluation.benchmark.report import returns
 from evaluation.report import style
 from evaluation.report.style import Looks
 
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
-_WITH_RETURN = {"return": "return", "error": "error"}
-_DRAWN = (1e-16, 1e12)  # a log axis has no place for zero, or for a failure's infinity
+_RETURN_MEASURES = {"return": "return", "error": "error"}
+_LOG_AXIS_RANGE = (1e-16, 1e12)  # a log axis has no place for zero, or for a failure's infinity
 
 
 def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
     """The entries by the settings that vary independently of the first one."""
     first, *others = entries[0].point
-    along = grouped(entries, lambda entry: repr(entry.point[first])).values()
+    along = group_by(entries, lambda entry: repr(entry.point[first])).values()
     crossed = [
         name for name in others if any(len({repr(e.point[name]) for e in at}) > 1 for at in along)
     ]
-    return grouped(entries, lambda entry: ", ".join(f"{n} = {entry.point[n]}" for n in crossed))
+    return group_by(entries, lambda entry: ", ".join(f"{n} = {entry.point[n]}" for n in crossed))
 
 
 def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
     """Two measures against the first swept setting."""
     figure = Figure(figsize=(11.0, 3.9), layout="constrained")
     name = next(iter(entries[0].point))
-    by_agent = grouped(entries, lambda entry: entry.agent)
-    measures = _WITH_RETURN if "return" in entries[0].scores else _MEASURES
+    by_agent = group_by(entries, lambda entry: entry.agent)
+    measures = _RETURN_MEASURES if "return" in entries[0].scores else _MEASURES
     for axes, (measure, meaning) in zip(figure.subplots(1, 2), measures.items(), strict=True):
-        places, drawn = _places(axes, [entry.point[name] for entry in entries]), _DRAWN
+        positions, bounds = (
+            _x_positions(axes, [entry.point[name] for entry in entries]),
+            _LOG_AXIS_RANGE,
+        )
         if measure == "return":
-            drawn = returns.span(entries)
+            bounds = returns.finite_range(entries)
         else:
             style.log_axis(axes.yaxis)
         for agent, series in by_agent.items():
-            series = sorted(series, key=lambda entry: places[repr(entry.point[name])])
-            x = [places[repr(entry.point[name])] for entry in series]
-            scores = np.clip([entry.scores[measure] for entry in series], *drawn)
+            series = sorted(series, key=lambda entry: positions[repr(entry.point[name])])
+            x = [positions[repr(entry.point[name])] for entry in series]
+            scores = np.clip([entry.scores[measure] for entry in series], *bounds)
             low, middle, high = np.quantile(scores, [0.1, 0.5, 0.9], axis=1)
             axes.fill_between(x, low, high, color=looks[agent].color, alpha=0.18, linewidth=0)
             axes.plot(x, middle, markersize=4, linewidth=1.3, **looks[agent]._asdict())
@@ -55,7 +58,7 @@ def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
     return figure
 
 
-def _places(axes: Axes, values: list[Any]) -> dict[str, float]:
+def _x_positions(axes: Axes, values: list[Any]) -> dict[str, float]:
     """Numbers lie at their values, on a log axis if they span much. Anything else is in a row."""
     distinct = {repr(value): value for value in values}
     if all(type(value) in (int, float) for value in values):

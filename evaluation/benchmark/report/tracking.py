@@ -9,7 +9,7 @@ from evaluation.metrics import DIVERGED
 from evaluation.report import style
 from evaluation.report.style import Looks
 
-MOST_CHANNELS = 3
+MAX_CHANNELS = 3
 _WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5  # inches
 
 
@@ -21,7 +21,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     else:
         rows = [(f"seed {seeds[run]}", entries[::-1], run) for run in range(runs)]
     limits = entries[0].limits
-    channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MOST_CHANNELS))]
+    channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MAX_CHANNELS))]
     height = _TOP + _BOTTOM + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
     figure = Figure(figsize=(_WIDTH, height))
     # Fixed margins: a layout engine would take seconds over this many panels.
@@ -32,7 +32,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     )
     longest = max((entry.traces[0] for entry in entries), key=lambda trace: len(trace["r"][0]))
     for panels, (title, drawn, run) in zip(grid, rows, strict=True):
-        ends = [_runaway_step(entry, run) for entry in drawn]
+        ends = [_divergence_step(entry, run) for entry in drawn]
         remark = "\n(ran away)" if runs == 1 and ends[0] else ""
         panels[0].set_ylabel(title + remark, rotation=0, ha="right", va="center")
         for axes, (name, channel) in zip(panels, channels, strict=True):
@@ -43,7 +43,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
                     axes.axvline(end, color=looks[entry.agent].color, linewidth=2)
             guides = ["lower", "upper"] if "lower" in longest else ["r"]
             references = [longest[guide][channel] for guide in guides] if name == "y" else []
-            _frame(axes, references, limits[name][channel], len(longest["r"][0]))
+            _draw_guides(axes, references, limits[name][channel], len(longest["r"][0]))
             low, high = axes.get_ylim()
             if len(drawn) == 1 and signal and not low < np.median(signal) < high:
                 axes.autoscale(axis="y")  # or the panel would be empty
@@ -58,7 +58,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     return figure
 
 
-def _runaway_step(entry: Entry, run: int) -> int | None:
+def _divergence_step(entry: Entry, run: int) -> int | None:
     """For a run that diverged: where its outputs first dwarf their start and the set-points."""
     y, r = (np.abs(entry.traces[run][name]).max(axis=0) for name in "yr")
     if not (entry.scores["error"][run] > DIVERGED and r.any()):
@@ -66,7 +66,9 @@ def _runaway_step(entry: Entry, run: int) -> int | None:
     return int((y > DIVERGED * max(r.max(), y[0])).argmax()) or None
 
 
-def _frame(axes: Axes, references: list[list[float]], limits: list[float], steps: int) -> None:
+def _draw_guides(
+    axes: Axes, references: list[list[float]], limits: list[float], steps: int
+) -> None:
     """The view follows the reference and the limits, so that all rows can be compared."""
     bounds = [limit for limit in limits if np.isfinite(limit)]
     for bound in bounds:

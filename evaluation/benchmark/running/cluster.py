@@ -14,9 +14,9 @@ from evaluation.benchmark.running.jobs import Finished, Job
 from evaluation.benchmark.running.workers import Workers
 
 # Jobs that wait on a cluster at any time, so that memory does not grow with the study.
-_QUEUED = 512
+_MAX_QUEUED_JOBS = 512
 # Seconds without a worker before that is taken for good, and between two looks at the cluster.
-PATIENCE, _LOOK = 20.0, 0.02
+PATIENCE, _POLL_SECONDS = 20.0, 0.02
 _own_workers = Workers()
 
 
@@ -36,7 +36,7 @@ def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None,
                 "`dask scheduler`, and give the address that it prints."
             ) from None
         try:
-            yield from _gathered(client, jobs, scheduler)
+            yield from _submit_and_gather(client, jobs, scheduler)
         except KilledWorker:
             raise InputError(
                 "The cluster lost several workers in a row. Finished episodes are stored; check "
@@ -45,17 +45,17 @@ def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None,
         except (OSError, CancelledError, RuntimeError, AttributeError) as error:
             if client.status == "running" and not isinstance(error, OSError | CancelledError):
                 raise
-            raise _lost(scheduler) from None
+            raise _scheduler_lost_error(scheduler) from None
         finally:
             with contextlib.suppress(Exception):  # it may be gone
                 client.close(timeout=5)
 
 
-def _gathered(client: Any, jobs: Iterator[Job], scheduler: str) -> Iterator[Finished]:
+def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iterator[Finished]:
     running: list[Any] = []
-    heard = time.monotonic()
+    last_alive = time.monotonic()
     while True:
-        for job in itertools.islice(jobs, _QUEUED - len(running)):
+        for job in itertools.islice(jobs, _MAX_QUEUED_JOBS - len(running)):
             running.append(client.submit(_run_remotely, job, installation(), pure=False))
         if not running:
             return
@@ -63,15 +63,15 @@ def _gathered(client: Any, jobs: Iterator[Job], scheduler: str) -> Iterator[Fini
         yield from (future.result(timeout=PATIENCE) for future in running if future.key in done)
         running = [future for future in running if future.key not in done]
         if client.status != "running":
-            raise _lost(scheduler)
-        if done or (time.monotonic() > heard + 1 and client.nthreads()):
-            heard = time.monotonic()
-        elif time.monotonic() > heard + PATIENCE:
+            raise _scheduler_lost_error(scheduler)
+        if done or (time.monotonic() > last_alive + 1 and client.nthreads()):
+            last_alive = time.monotonic()
+        elif time.monotonic() > last_alive + PATIENCE:
             raise InputError(
                 f"The Dask cluster at {scheduler} has no workers. Start some with "
                 f"`dask worker {scheduler}`, and run again."
             )
-        time.sleep(0 if done else _LOOK)
+        time.sleep(0 if done else _POLL_SECONDS)
 
 
 def _run_remotely(job: Job, expected: str) -> Finished:
@@ -83,7 +83,7 @@ def _run_remotely(job: Job, expected: str) -> Finished:
     return _own_workers.run(job)
 
 
-def _lost(scheduler: str) -> InputError:
+def _scheduler_lost_error(scheduler: str) -> InputError:
     return InputError(
         f"The Dask scheduler at {scheduler} was lost. Finished episodes are stored; start it "
         "again, and the same command goes on."

@@ -26,7 +26,7 @@ DEFAULT_AGENTS: dict[str, Any] = {
 }
 BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
 # Where the environment has its own reward. One linear method shows what the others would.
-_FOR_RETURNS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
+_RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
 
 
 class AbsentError(InputError):
@@ -66,14 +66,14 @@ class Entrant:
         if not _is_factory(source):
             if parameters:
                 raise InputError(f"{self.label} is ready-made and takes no parameters.")
-            agent = _shipped(source, scenario) if isinstance(source, str) else source
+            agent = _load_shipped(source, scenario) if isinstance(source, str) else source
             if isinstance(agent, Policy | SB3Agent):
                 try:
                     agent.fit(None, setup.task)
                 except InputError as error:
                     kind = AbsentError if isinstance(source, str) else InputError
                     raise kind(f"{self.label} cannot run on {scenario.name}. {error}") from None
-            return partial(_itself, agent)
+            return partial(_identity, agent)
         if source is OracleMPC:
             if not (scenario.has_oracle or "plant" in parameters):
                 raise AbsentError(f"{scenario.name} has no oracle, since its model is unknown.")
@@ -85,7 +85,9 @@ class Entrant:
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:
         """[steps, vs_oracle or return] of a policy's validation here, during its training."""
-        agent = _shipped(self.source, scenario) if isinstance(self.source, str) else self.source
+        agent = (
+            _load_shipped(self.source, scenario) if isinstance(self.source, str) else self.source
+        )
         curve = agent.recipe.get("curve", []) if isinstance(agent, Policy) else []
         measure = "return" if scenario.ranks_by_return else "vs_oracle"
         name = scenario.name
@@ -98,14 +100,14 @@ class Entrant:
 def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
     """Entrants from a list of agents, or a mapping of labels to them. None means the usual."""
     if given is None and scenario and scenario.ranks_by_return:
-        given = [name for name in _FOR_RETURNS if name != "oracle" or scenario.has_oracle]
+        given = [name for name in _RETURN_AGENTS if name != "oracle" or scenario.has_oracle]
     elif given is None:
         given = list(DEFAULT_AGENTS)
     if isinstance(given, Mapping):
-        entrants = [replace(_entrant(agent), label=str(label)) for label, agent in given.items()]
+        entrants = [replace(_as_entrant(agent), label=str(label)) for label, agent in given.items()]
     else:
         many = isinstance(given, Sequence) and not isinstance(given, str)
-        entrants = [_entrant(agent) for agent in (given if many else [given])]
+        entrants = [_as_entrant(agent) for agent in (given if many else [given])]
     labels = [entrant.label for entrant in entrants]
     if not labels:
         raise InputError("Name at least one agent.")
@@ -117,7 +119,7 @@ def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
     return entrants
 
 
-def _entrant(agent: Any) -> Entrant:
+def _as_entrant(agent: Any) -> Entrant:
     if isinstance(agent, str | os.PathLike):
         return Entrant(*parse_agent(os.fspath(agent).strip(), BUILT_IN))
     if _is_factory(agent):
@@ -136,7 +138,7 @@ def has_policy(algorithm: str, scenario: Scenario) -> bool:
     return (SHIPPED_POLICIES / str(scenario.env_id) / f"{algorithm}.npz").exists()
 
 
-def _shipped(algorithm: str, scenario: Scenario) -> Policy:
+def _load_shipped(algorithm: str, scenario: Scenario) -> Policy:
     if not has_policy(algorithm, scenario):
         raise AbsentError(
             f"No {algorithm} policy is shipped for {scenario.name}; `ddpc-gym train` makes one."
@@ -148,5 +150,5 @@ def _is_factory(source: Any) -> bool:
     return isinstance(source, type) or (callable(source) and not isinstance(source, Agent))
 
 
-def _itself(agent: Agent) -> Agent:
+def _identity(agent: Agent) -> Agent:
     return agent

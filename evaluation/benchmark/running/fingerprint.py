@@ -35,14 +35,14 @@ def fingerprint(*values: Any) -> str:
     Users' classes and functions count with their code and the globals that they read. What cannot
     be inspected gets a random digest, so that it never meets a stored result.
     """
-    return examined(*values)[0]
+    return fingerprint_with_origin(*values)[0]
 
 
-def examined(*values: Any) -> tuple[str, bool]:
+def fingerprint_with_origin(*values: Any) -> tuple[str, bool]:
     """The fingerprint, and whether the values hold code that is neither ours nor our libraries'."""
     digest, seen = hashlib.sha256(), dict[int, Any]()
     try:
-        for part in _parts(values, seen):
+        for part in _serialise(values, seen):
             digest.update(b"%d:%b" % (len(part), part))
     except Exception:  # any object's __reduce_ex__ may raise anything
         return uuid.uuid4().hex, True
@@ -65,7 +65,7 @@ def scoring_files() -> list[Path]:
     return [file for file in files if not file.is_relative_to(here / "cli")]
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
+def _serialise(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
     if isinstance(value, _PLAIN):
         yield repr(FORMER_NAMES.get(value, value) if type(value) is str else value).encode()
     elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -79,7 +79,7 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
         kind = type(value).__name__
         yield f"{FORMER_NAMES.get(kind, kind)} {len(contents)}".encode()
         for item in contents:
-            yield from _parts(item, seen)
+            yield from _serialise(item, seen)
         # Code is read once. Data is read at each place, so that sharing it changes nothing.
         if not isinstance(value, type | FunctionType | ModuleType):
             del seen[id(value)]
@@ -106,7 +106,9 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, functools.cached_property):
         return [value.func]
     if isinstance(value, ModuleType):
-        return _members(vars(value)) if is_users(value.__name__) else _release(value.__name__)
+        return (
+            _members(vars(value)) if is_users(value.__name__) else _module_identity(value.__name__)
+        )
     if isinstance(value, type | FunctionType):
         return _code_contents(value)
     reduced = value.__reduce_ex__(4)
@@ -120,11 +122,13 @@ def _code_contents(code: Any) -> list[Any]:
     if isinstance(code, FunctionType):
         contents += [cell.cell_contents for cell in code.__closure__ or ()]
     if not is_users(code.__module__):
-        return contents + _release(code.__module__)
+        return contents + _module_identity(code.__module__)
     if isinstance(code, type):
         return [*contents, code.__bases__, _members(vars(code))]
     read = {
-        name: code.__globals__[name] for name in _names(code.__code__) if name in code.__globals__
+        name: code.__globals__[name]
+        for name in _referenced_names(code.__code__)
+        if name in code.__globals__
     }
     return [*contents, code.__code__, code.__defaults__, code.__kwdefaults__, _members(read)]
 
@@ -138,12 +142,14 @@ def _members(namespace: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+def _referenced_names(code: CodeType) -> set[str]:
+    inner = [
+        _referenced_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)
+    ]
     return set(code.co_names).union(*inner)
 
 
-def _release(module_name: str) -> list[Any]:
+def _module_identity(module_name: str) -> list[Any]:
     package = module_name.partition(".")[0]
     if package in OWN_PACKAGES or package in sys.stdlib_module_names:
         return [FORMER_PATHS.get(module_name, [module_name])[0]]

@@ -14,12 +14,12 @@ from ddpc_gym import InputError
 from evaluation.benchmark.episodes import Episode, run_episode
 from evaluation.benchmark.running import sources
 from evaluation.benchmark.running.packing import unpack
-from evaluation.loading.user_code import apart
+from evaluation.loading.user_code import isolated_imports
 
 # Seconds that loading an agent's libraries may take on top of the timeout.
-_LOADING = 120.0
+_LOADING_SECONDS = 120.0
 # What this process had loaded before any user's code. The key holds the versions that matter.
-_KNOWN = sources.packages()
+_PRELOADED_PACKAGES = sources.packages()
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Job:
     maker: bytes
     seed: int
     trace: bool
-    is_foreign: bool
+    runs_user_code: bool
     folder: str | None
     timeout: float | None
     study: str
@@ -54,9 +54,9 @@ class Finished(NamedTuple):
 
 def run_job(job: Job) -> Finished:
     """With a timeout this may end its process, so it is then for a worker alone."""
-    with apart(job.folder) if job.is_foreign else nullcontext():
+    with isolated_imports(job.folder) if job.runs_user_code else nullcontext():
         try:
-            with _ending_after(job.timeout and job.timeout + _LOADING):
+            with _watchdog(job.timeout and job.timeout + _LOADING_SECONDS):
                 scenario, maker = unpack(job.scenario), unpack(job.maker)
         except Exception as error:  # the fault is in our copying, and must not count as the agent's
             raise InputError(
@@ -64,14 +64,14 @@ def run_job(job: Job) -> Finished:
                 "class in a file, and name that file as the agent."
             ) from None
         # Users' code may have changed how a model is fitted.
-        models = {} if job.is_foreign else _models(job.study)
-        with one_thread(), _ending_after(job.timeout), reusing(models):
+        models = {} if job.runs_user_code else _model_cache(job.study)
+        with one_thread(), _watchdog(job.timeout), reusing(models):
             episode = run_episode(scenario, maker, job.seed, job.trace)
-        paths = sources.loaded_sources(_KNOWN) if job.is_foreign else []
+        paths = sources.loaded_sources(_PRELOADED_PACKAGES) if job.runs_user_code else []
     return Finished(job.key, job.seed, episode, {path: _digest(path, job.study) for path in paths})
 
 
-def died(job: Job, seconds: float, how: str) -> Finished:
+def crash_result(job: Job, seconds: float, how: str) -> Finished:
     """The episode of a job that ended its worker after so many seconds."""
     if job.timeout is not None and seconds >= job.timeout:
         failure = f"Timeout: the episode took more than {job.timeout:g} s"
@@ -81,7 +81,7 @@ def died(job: Job, seconds: float, how: str) -> Finished:
 
 
 @contextmanager
-def _ending_after(seconds: float | None) -> Iterator[None]:
+def _watchdog(seconds: float | None) -> Iterator[None]:
     """faulthandler's timer needs no interpreter lock, so it ends a hang in compiled code too."""
     if seconds is None:
         yield
@@ -95,7 +95,7 @@ def _ending_after(seconds: float | None) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=1)
-def _models(study: str) -> dict[Hashable, Any]:
+def _model_cache(study: str) -> dict[Hashable, Any]:
     return {}
 
 

@@ -42,28 +42,28 @@ def is_lock(value: Any) -> bool:
 
 def _dumps(value: Any, by_name: bool) -> bytes:
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, thing: Any) -> Any:
+        def reducer_override(self, obj: Any) -> Any:
             """Caches and locks start afresh. Pickle would look the former up by name, and fail."""
-            if by_name and isinstance(thing, UserAgent):
-                return import_agent, (thing.source, thing.name)
-            if not by_name and _looks_up_names(thing):
+            if by_name and isinstance(obj, UserAgent):
+                return import_agent, (obj.source, obj.name)
+            if not by_name and _uses_dynamic_globals(obj):
                 raise pickle.PicklingError("A copy has only the globals that its code names.")
-            if isinstance(thing, _CACHED) and is_users(thing.__module__):
-                return _cached, (thing.__wrapped__, thing.cache_parameters())
-            if isinstance(thing, functools.cached_property):
-                return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
-            if is_lock(thing):
-                return _new_lock, (_LOCKS[type(thing)],)
-            return super().reducer_override(thing)
+            if isinstance(obj, _CACHED) and is_users(obj.__module__):
+                return _cached, (obj.__wrapped__, obj.cache_parameters())
+            if isinstance(obj, functools.cached_property):
+                return functools.cached_property, (obj.func,), {"attrname": obj.attrname}
+            if is_lock(obj):
+                return _new_lock, (_LOCKS[type(obj)],)
+            return super().reducer_override(obj)
 
     file = io.BytesIO()
     Pickler(file).dump(value)
     return file.getvalue()
 
 
-def _looks_up_names(thing: Any) -> bool:
-    is_own = isinstance(thing, FunctionType) and is_users(thing.__module__)
-    return is_own and not {"globals", "eval", "exec"}.isdisjoint(thing.__code__.co_names)
+def _uses_dynamic_globals(obj: Any) -> bool:
+    is_own = isinstance(obj, FunctionType) and is_users(obj.__module__)
+    return is_own and not {"globals", "eval", "exec"}.isdisjoint(obj.__code__.co_names)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

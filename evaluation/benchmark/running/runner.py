@@ -23,7 +23,12 @@ from evaluation.benchmark.ranking.entries import SCORES, Entry
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.cluster import on_cluster
 from evaluation.benchmark.running.entrants import AbsentError, Entrant
-from evaluation.benchmark.running.fingerprint import examined, fingerprint, installation, versions
+from evaluation.benchmark.running.fingerprint import (
+    fingerprint,
+    fingerprint_with_origin,
+    installation,
+    versions,
+)
 from evaluation.benchmark.running.jobs import Finished, Job, run_job
 from evaluation.benchmark.running.packing import pack
 from evaluation.benchmark.running.store import Store, open_store
@@ -79,7 +84,7 @@ class _Work:
     label: str
     scenario: bytes
     maker: bytes
-    is_foreign: bool
+    runs_user_code: bool
     folder: str | None
     traces: int = 0
     episodes: dict[int, Episode] = field(default_factory=dict)
@@ -99,27 +104,29 @@ def run_study(
     notes, entered = [], []
     for pairing in pairings:
         try:
-            own = _enter(work, pairing)
+            own = _register(work, pairing)
         except AbsentError as error:
             notes.append(str(error))
         else:
-            yardstick = Pairing(pairing.scenario, _ORACLE)
-            entered.append((pairing, own, pairing.scenario.has_oracle and _enter(work, yardstick)))
+            baseline = Pairing(pairing.scenario, _ORACLE)
+            entered.append(
+                (pairing, own, pairing.scenario.has_oracle and _register(work, baseline))
+            )
     if not entered:
         raise InputError(notes[0])
     folder = None if options.out is None else Path(options.out)
     with open_store(folder) as store:
-        reused = _complete(work, chosen_seeds, store, options)
+        reused = _run_missing(work, chosen_seeds, store, options)
         entries = []
         for pairing, own, oracle in entered:
             episodes = [own.episodes[seed] for seed in chosen_seeds]
-            beside = [oracle.episodes[seed] if oracle else Episode() for seed in chosen_seeds]
-            entries.append(_entry(pairing, episodes, beside))
-            notes += _notes(pairing, episodes, entries[-1])
-        if len(chosen_seeds) < statistics.FEWEST_SEEDS:
+            of_oracle = [oracle.episodes[seed] if oracle else Episode() for seed in chosen_seeds]
+            entries.append(build_entry(pairing, episodes, of_oracle))
+            notes += entry_notes(pairing, episodes, entries[-1])
+        if len(chosen_seeds) < statistics.MIN_SEEDS:
             notes.append(
                 f"There are too few seeds to test for ties or to give intervals, so the order "
-                f"may be chance. Use at least {statistics.FEWEST_SEEDS}."
+                f"may be chance. Use at least {statistics.MIN_SEEDS}."
             )
         results = Results(
             kind,
@@ -153,11 +160,11 @@ def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
     return chosen
 
 
-def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
+def _register(work: dict[str, _Work], pairing: Pairing) -> _Work:
     scenario, maker = pairing.scenario, pairing.entrant.maker(pairing.scenario)
     scored = (scenario.setup, scenario.given_samples, scenario.first_scored)
-    key, is_foreign = examined(installation(), scored, maker)
-    if is_foreign:
+    key, runs_user_code = fingerprint_with_origin(installation(), scored, maker)
+    if runs_user_code:
         # Whatever else the user has loaded counts too, which errs towards running again.
         key = fingerprint(key, users_code())
     source = pairing.entrant.source
@@ -165,7 +172,7 @@ def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
     if key not in work:
         try:
             work[key] = _Work(
-                pairing.entrant.label, pack(scenario), pack(maker), is_foreign, folder
+                pairing.entrant.label, pack(scenario), pack(maker), runs_user_code, folder
             )
         except Exception as error:  # pickling runs the user's code, which may raise anything
             raise InputError(
@@ -176,7 +183,9 @@ def _enter(work: dict[str, _Work], pairing: Pairing) -> _Work:
     return work[key]
 
 
-def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: RunOptions) -> int:
+def _run_missing(
+    work: dict[str, _Work], seeds: list[int], store: Store, options: RunOptions
+) -> int:
     """Fill in every episode, and return how many were found in the store."""
     for key, item in work.items():
         for index, seed in enumerate(seeds):
@@ -190,14 +199,21 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
             if seed not in (item := work[key]).episodes:
                 packed, traced = (item.label, item.scenario, item.maker), index < item.traces
                 yield Job(
-                    key, *packed, seed, traced, item.is_foreign, item.folder, options.timeout, study
+                    key,
+                    *packed,
+                    seed,
+                    traced,
+                    item.runs_user_code,
+                    item.folder,
+                    options.timeout,
+                    study,
                 )
 
-    workers = min(_workers(options.workers), total - reused)
+    workers = min(_worker_count(options.workers), total - reused)
     if not workers:
         return reused
-    is_foreign = any(item.is_foreign for item in work.values())
-    finished = _run(jobs(uuid.uuid4().hex), workers, is_foreign, options)
+    runs_user_code = any(item.runs_user_code for item in work.values())
+    finished = _dispatch(jobs(uuid.uuid4().hex), workers, runs_user_code, options)
     with (
         closing(finished),
         tqdm(total=total, initial=reused, unit="episode", disable=not options.progress) as bar,
@@ -213,29 +229,31 @@ def _complete(work: dict[str, _Work], seeds: list[int], store: Store, options: R
 
 def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, tuple[int, int]]]:
     """Users' code first, one agent at a time. Ours goes seed by seed, since it shares models."""
-    ours = [key for key, item in work.items() if not item.is_foreign]
-    yield from itertools.product((key for key in work if work[key].is_foreign), enumerate(seeds))
+    ours = [key for key, item in work.items() if not item.runs_user_code]
+    yield from itertools.product(
+        (key for key in work if work[key].runs_user_code), enumerate(seeds)
+    )
     yield from ((key, seed) for seed in enumerate(seeds) for key in ours)
 
 
-def _run(
-    jobs: Iterator[Job], workers: int, is_foreign: bool, options: RunOptions
+def _dispatch(
+    jobs: Iterator[Job], workers: int, runs_user_code: bool, options: RunOptions
 ) -> Generator[Finished, None, None]:
     """In the order in which they finish. Only our own code is trusted to run in this process."""
     if options.scheduler is not None:
         return on_cluster(jobs, options.scheduler)
-    if workers > 1 or is_foreign or options.timeout is not None:
+    if workers > 1 or runs_user_code or options.timeout is not None:
         return on_this_machine(jobs, workers)
     return (run_job(job) for job in jobs)
 
 
-def _workers(wanted: int | None) -> int:
+def _worker_count(wanted: int | None) -> int:
     from joblib import cpu_count
 
     return cpu_count() if wanted is None else checks.count("workers", wanted, most=1024)
 
 
-def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
+def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
     scenario, setup = pairing.scenario, pairing.scenario.setup
     # An episode that crashed could not tell what its agent learns from.
     first = max(episodes, key=lambda episode: episode.samples)
@@ -250,8 +268,8 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     learning, samples = first.learning, first.samples
     if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
         learning = "linearised model"
-    task, worst = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
-    failed = [i for i, e in enumerate(oracle) if not e.error <= worst]
+    task, threshold = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
+    failed = [i for i, e in enumerate(oracle) if not e.error <= threshold]
     # An oracle that mostly diverges is no yardstick where it stays just short of that.
     without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
     return Entry(
@@ -265,7 +283,7 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
         without_oracle=without_oracle,
         fallbacks=sum(episode.fallbacks for episode in episodes),
         curve=pairing.entrant.learning_curve(scenario),
-        traces=[episode.trace or _no_trace(task) for episode in episodes[: pairing.traces]],
+        traces=[episode.trace or _empty_trace(task) for episode in episodes[: pairing.traces]],
         limits={
             "u": np.column_stack([task.input_min, task.input_max]).tolist(),
             "y": np.column_stack([task.output_min, task.output_max]).tolist(),
@@ -273,11 +291,11 @@ def _entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> 
     )
 
 
-def _no_trace(task: Task) -> dict[str, list[list[float]]]:
+def _empty_trace(task: Task) -> dict[str, list[list[float]]]:
     return {"u": [[]] * task.inputs, "y": [[]] * task.outputs, "r": [[]] * task.outputs}
 
 
-def _notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
+def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
     where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
     if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
         yield (

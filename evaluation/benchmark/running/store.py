@@ -33,7 +33,7 @@ class Store:
             loaded = fields.pop("sources").items()
             if not all(self._digest(path) == digest for path, digest in loaded):
                 return None
-            return _checked(fields)
+            return _validate_episode(fields)
         except (LookupError, TypeError, ValueError, AttributeError):
             return None
 
@@ -52,7 +52,7 @@ class Store:
             yield
 
 
-def _checked(fields: dict[str, Any]) -> Episode:
+def _validate_episode(fields: dict[str, Any]) -> Episode:
     """Raises if a field is missing, or not of its kind."""
     fields.setdefault("own_return", Episode.own_return)
     for name, default in vars(Episode()).items():
@@ -93,9 +93,9 @@ def open_store(folder: Path | None) -> Iterator[Store]:
     except sqlite3.Error as error:
         kind = getattr(error, "sqlite_errorname", "")
         if kind.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
-            cure = "If it is damaged, delete it: its episodes are run again."
+            advice = "If it is damaged, delete it: its episodes are run again."
         elif kind.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            cure = "Another run holds it; wait for that, or choose another folder."
+            advice = "Another run holds it; wait for that, or choose another folder."
         else:
-            cure = "The folder may be read-only or full; choose one that you can write to."
-        raise InputError(f"Cannot use {path}: {error}. {cure}") from None
+            advice = "The folder may be read-only or full; choose one that you can write to."
+        raise InputError(f"Cannot use {path}: {error}. {advice}") from None

@@ -14,7 +14,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 
 from ddpc_gym import DDPCError, InputError
-from evaluation.benchmark.running.jobs import Finished, Job, died, run_job
+from evaluation.benchmark.running.jobs import Finished, Job, crash_result, run_job
 from evaluation.benchmark.running.process import tune_process
 
 _PROGRAM = (
@@ -47,7 +47,7 @@ class Workers:
             worker.end()
 
 
-class _Dealer:
+class _JobQueues:
     """Gives a seed's jobs to one thread, whose worker can then share what their agents fit alike.
 
     At the end, a thread that has run out takes from the one with the most left.
@@ -55,26 +55,26 @@ class _Dealer:
 
     def __init__(self, jobs: Iterator[Job]) -> None:
         self._by_seed = (group for _, group in itertools.groupby(jobs, lambda job: job.seed))
-        self._hands: dict[int, deque[Job]] = defaultdict(deque)
+        self._queues: dict[int, deque[Job]] = defaultdict(deque)
         self._lock = threading.Lock()
 
     def next_job(self) -> Job | None:
         with self._lock:
-            hand = self._hands[threading.get_ident()]
-            if not hand:
-                hand.extend(next(self._by_seed, ()))
-            if hand:
-                return hand.popleft()
-            fullest = max(self._hands.values(), key=len)
-            return fullest.pop() if fullest else None
+            queue = self._queues[threading.get_ident()]
+            if not queue:
+                queue.extend(next(self._by_seed, ()))
+            if queue:
+                return queue.popleft()
+            longest = max(self._queues.values(), key=len)
+            return longest.pop() if longest else None
 
 
 def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
-    workers, dealer = Workers(), _Dealer(jobs)
-    pool = ThreadPoolExecutor(count, initializer=_leave_interrupts_to_others)
+    workers, queues = Workers(), _JobQueues(jobs)
+    pool = ThreadPoolExecutor(count, initializer=_block_sigint)
 
     def run_next() -> Finished | None:
-        job = dealer.next_job()
+        job = queues.next_job()
         return None if job is None else workers.run(job)
 
     try:
@@ -102,8 +102,8 @@ class _Worker:
             env=os.environ | _ONE_THREAD,
             start_new_session=True,
         )
-        self._sweeper = threading.Thread(target=self._end_descendants, daemon=True)
-        self._sweeper.start()
+        self._reaper = threading.Thread(target=self._end_descendants, daemon=True)
+        self._reaper.start()
 
     def run(self, job: Job) -> Finished:
         process, start = self._process, time.monotonic()
@@ -122,7 +122,7 @@ class _Worker:
                 ) from None
             code = process.returncode
             how = signal.strsignal(-code) or "" if code < 0 else f"status {code}"
-            return died(job, time.monotonic() - start, how)
+            return crash_result(job, time.monotonic() - start, how)
         if isinstance(answer, DDPCError):
             raise answer
         return answer
@@ -130,7 +130,7 @@ class _Worker:
     def end(self) -> None:
         self.has_died = True
         self._process.kill()
-        self._sweeper.join()
+        self._reaper.join()
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
             with contextlib.suppress(OSError):
                 pipe.close()
@@ -172,7 +172,7 @@ def _end_group(leader: int) -> None:
             os.killpg(leader, signal.SIGKILL)
 
 
-def _leave_interrupts_to_others() -> None:
+def _block_sigint() -> None:
     """A process inherits this, so Ctrl-C cannot reach it even as it starts."""
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -28,7 +28,7 @@ _UNCLIPPED = 1e39
 class NativeRewardTraining:
     """What `train` needs to know of such a run."""
 
-    measure, better, early_marks = "return", 1.0, ()
+    measure, score_sign, early_checkpoints = "return", 1.0, ()
 
     def __init__(
         self, algorithm: str, recipe: OwnRecipe, scenarios: list[Scenario], seed: int
@@ -38,9 +38,9 @@ class NativeRewardTraining:
             raise InputError("Give one scenario: a policy learns one environment's own reward.")
         self._name, self._task = scenarios[0].name, setup.task
         # Episodes that run side by side cannot share the user's one instance.
-        lanes = [NativeRewardEnv(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
-        self._windowed, self._judged = lanes[0].windowed, EpisodicEnv(copy.deepcopy(setup))
-        env: VecEnv = DummyVecEnv([lambda lane=lane: lane for lane in lanes])  # type: ignore[misc]
+        envs = [NativeRewardEnv(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
+        self._windowed, self._validation_env = envs[0].windowed, EpisodicEnv(copy.deepcopy(setup))
+        env: VecEnv = DummyVecEnv([lambda each=each: each for each in envs])  # type: ignore[misc]
         settings = copy.deepcopy(recipe.settings)
         if recipe.normalise:
             env = VecNormalize(env, gamma=settings.get("gamma", 0.99))
@@ -52,26 +52,29 @@ class NativeRewardTraining:
 
     def policy(self) -> Policy:
         model, task = self.model, self._task
-        centre, reach = (task.input_max + task.input_min) / 2, (task.input_max - task.input_min) / 2
+        centre, half_range = (
+            (task.input_max + task.input_min) / 2,
+            (task.input_max - task.input_min) / 2,
+        )
         layers, activation = layers_of(model)
         if not model.policy.squash_output:  # the network gives the input itself
             weight, bias = layers[-1]
-            layers[-1] = weight / reach[:, None], (bias - centre) / reach
+            layers[-1] = weight / half_range[:, None], (bias - centre) / half_range
         (size,), feature_limit, action_limit = model.observation_space.shape, _UNCLIPPED, 1.0
-        mean, spread = np.zeros(size), np.ones(size)
+        mean, std = np.zeros(size), np.ones(size)
         if normaliser := model.get_vec_normalize_env():
             mean, feature_limit = normaliser.obs_rms.mean.copy(), normaliser.clip_obs
-            spread = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
+            std = np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
         if isinstance(model, stable_baselines3.SAC) and model.use_sde:
             action_limit = math.tanh(model.actor.clip_mean)
         scaling = NativeScaling(
-            task, self._windowed, mean, spread, centre, reach, feature_limit, action_limit
+            task, self._windowed, mean, std, centre, half_range, feature_limit, action_limit
         )
         return Policy(layers, activation, model.policy.squash_output, scaling)
 
     def scores(self, policy: Policy) -> dict[str, dict[str, Any]]:
         """The mean return on the validation seeds."""
-        total, env = 0.0, self._judged
+        total, env = 0.0, self._validation_env
         for seed in RETURN_SEEDS:
             env.np_random, is_over = np.random.default_rng(seed), False
             obs, _ = env.start(seed)

@@ -24,9 +24,9 @@ from evaluation.benchmark.training.tracking import TrackingTraining
 
 RECIPE_FORMAT = 1
 # Lanes of a run with seed s take environment seeds from (s + 1) times this.
-_TRAINING_SEEDS = 10**10
+_SEED_STRIDE = 10**10
 _CHECKPOINTS = 40
-_LEAST_REFILL = 5000
+_MIN_REFILL_STEPS = 5000
 
 
 def train(
@@ -76,8 +76,8 @@ class _Run:
         kind = (
             NativeRewardTraining if any(s.ranks_by_return for s in scenarios) else TrackingTraining
         )
-        self._course = kind(algorithm, recipe, scenarios, seed)
-        self._recipe, self._out, self._model = recipe, out, self._course.model
+        self._training = kind(algorithm, recipe, scenarios, seed)
+        self._recipe, self._out, self._model = recipe, out, self._training.model
         self._record: dict[str, Any] = {
             "algorithm": algorithm,
             "scenarios": [scenario.name for scenario in scenarios],
@@ -90,18 +90,23 @@ class _Run:
         }
         self._best: Policy | None = None
         self._resume()
-        self._model.env.seed(_TRAINING_SEEDS * (seed + 1) + self._model.num_timesteps)
+        self._model.env.seed(_SEED_STRIDE * (seed + 1) + self._model.num_timesteps)
 
     def finish(self, progress: bool) -> None:
         model, total = self._model, self._recipe.steps
         done = model.num_timesteps
         if done >= total:
             return
-        marks = {*np.linspace(0, total, _CHECKPOINTS + 1)[1:-1], *self._course.early_marks}
-        due = sorted(mark for mark in marks if done < mark < total)
+        planned = {
+            *np.linspace(0, total, _CHECKPOINTS + 1)[1:-1],
+            *self._training.early_checkpoints,
+        }
+        due = sorted(at for at in planned if done < at < total)
         updates = getattr(model, "gradient_steps", 0)
         # A checkpoint leaves the replay buffer out, so a resumed run refills it before it learns.
-        refilled = done + min(done, max(5 * getattr(model, "learning_starts", 0), _LEAST_REFILL))
+        refilled = done + min(
+            done, max(5 * getattr(model, "learning_starts", 0), _MIN_REFILL_STEPS)
+        )
         self._clock = time.monotonic()
         bar = tqdm(total=total, initial=done, unit="step", unit_scale=True, disable=not progress)
 
@@ -111,8 +116,8 @@ class _Run:
             if updates:
                 model.gradient_steps = updates if steps > refilled else 0
             if due and steps >= due[0] and steps < total:
-                due[:] = [mark for mark in due if mark > steps]
-                bar.set_postfix({self._course.measure: f"{self._checkpoint():.3f}"})
+                due[:] = [at for at in due if at > steps]
+                bar.set_postfix({self._training.measure: f"{self._checkpoint():.3f}"})
             return True
 
         with bar:
@@ -123,21 +128,21 @@ class _Run:
         """Validate, keep the policy if it is the best so far, and store the run."""
         from evaluation.benchmark.training import checkpoints
 
-        record, course, policy = self._record, self._course, self._course.policy()
-        scores = course.scores(policy)
-        score = float(np.mean([result[course.measure] for result in scores.values()]))
+        record, training, policy = self._record, self._training, self._training.policy()
+        scores = training.scores(policy)
+        score = float(np.mean([result[training.measure] for result in scores.values()]))
         now = time.monotonic()
         record["steps"] = self._model.num_timesteps
         record["seconds"] = record["seconds"] + now - self._clock
         self._clock = now
         record["curve"].append({"steps": record["steps"], "scores": scores})
-        if self._best is None or course.better * (score - record["validation"]) > 0:
+        if self._best is None or training.score_sign * (score - record["validation"]) > 0:
             self._best, record["validation"], record["best_at"] = policy, score, record["steps"]
         self._best.recipe = record
         self._best.save(self._out / POLICY_FILE)
         text = json.dumps({"format": RECIPE_FORMAT} | record, indent=1)
         write_text(self._out / "recipe.json", text + "\n")
-        header = {"identity": course.identity, "record": record}
+        header = {"identity": training.identity, "record": record}
         state = checkpoints.state_of(self._model)
         write_archive(self._out / "checkpoint.npz", checkpoints.FORMAT, header, state)
         return score
@@ -151,7 +156,7 @@ class _Run:
                 raise InputError(f"{self._out} holds a policy already; choose another folder.")
             return
         header, arrays = read_archive(path, checkpoints.FORMAT)
-        if header.get("identity") != self._course.identity:
+        if header.get("identity") != self._training.identity:
             raise InputError(
                 f"{self._out} holds a run with another algorithm, scenario or seed; choose "
                 "another folder."

@@ -17,9 +17,9 @@ from evaluation.benchmark.training.validation import Validation
 class TrackingTraining:
     """What `train` needs to know of such a run."""
 
-    measure, better = "vs_oracle", -1.0
+    measure, score_sign = "vs_oracle", -1.0
     # Close together at first, for a curve on a log axis.
-    early_marks = tuple(10_000 * 2**doubling for doubling in range(8))
+    early_checkpoints = tuple(10_000 * 2**doubling for doubling in range(8))
 
     def __init__(self, algorithm: str, recipe: Recipe, scenarios: list[Scenario], seed: int):
         from evaluation.benchmark.training.models import build_model
