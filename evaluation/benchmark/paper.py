@@ -8,7 +8,8 @@ import numpy as np
 from agents import SPC, IVDeePC
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.entrants import as_entrants
-from evaluation.benchmark.running.runner import Pairing, RunOptions, checked_seeds, run_study
+from evaluation.benchmark.running.pairings import Pairing
+from evaluation.benchmark.running.runner import RunOptions, checked_seeds, run_study
 from evaluation.benchmark.scenarios import Scenario, get_scenario
 from evaluation.benchmark.studies import sweep_pairings
 

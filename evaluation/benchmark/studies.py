@@ -8,7 +8,8 @@ from typing import Any
 from ddpc_gym import InputError
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.entrants import Entrant, as_entrants
-from evaluation.benchmark.running.runner import Pairing, RunOptions, run_study
+from evaluation.benchmark.running.pairings import Pairing
+from evaluation.benchmark.running.runner import RunOptions, run_study
 from evaluation.benchmark.scenarios import SCENARIO_SETTINGS, Scenario, Scenarios, get_scenarios
 
 MAX_POINTS = 10_000

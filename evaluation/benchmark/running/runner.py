@@ -1,7 +1,6 @@
 """Run a list of pairings on the same seeds, and gather their entries."""
 
 import itertools
-import sys
 import time
 import uuid
 from collections.abc import Generator, Iterable, Iterator
@@ -10,16 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from agents import OracleMPC
-from ddpc_gym import InputError, LinearPlant, Task, checks
-from ddpc_gym.dynamics.nonlinear import NonlinearPlant
-from ddpc_gym.storage import FilePath, plain
+from ddpc_gym import InputError, checks
+from ddpc_gym.storage import FilePath
 from evaluation.benchmark.episodes import Episode
 from evaluation.benchmark.ranking import statistics
-from evaluation.benchmark.ranking.entries import SCORES, Entry
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.cluster import on_cluster
 from evaluation.benchmark.running.entrants import AbsentError, Entrant
@@ -31,25 +27,13 @@ from evaluation.benchmark.running.fingerprint import (
 )
 from evaluation.benchmark.running.jobs import Finished, Job, run_job
 from evaluation.benchmark.running.packing import pack
+from evaluation.benchmark.running.pairings import Pairing, build_entry, entry_notes
 from evaluation.benchmark.running.store import Store, open_store
 from evaluation.benchmark.running.workers import on_this_machine
-from evaluation.benchmark.scenarios import Scenario
 from evaluation.loading.user_code import UserAgent, users_code
-from evaluation.metrics import DIVERGED
 
 MAX_EPISODES = 1_000_000
 _ORACLE = Entrant("oracle", OracleMPC)
-
-
-@dataclass(frozen=True)
-class Pairing:
-    """An agent on a scenario. The signals of its first `traces` seeds are kept."""
-
-    scenario: Scenario
-    entrant: Entrant
-    study: str = ""
-    point: dict[str, Any] = field(default_factory=dict)
-    traces: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,61 +235,3 @@ def _worker_count(wanted: int | None) -> int:
     from joblib import cpu_count
 
     return cpu_count() if wanted is None else checks.count("workers", wanted, most=1024)
-
-
-def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
-    scenario, setup = pairing.scenario, pairing.scenario.setup
-    # An episode that crashed could not tell what its agent learns from.
-    first = max(episodes, key=lambda episode: episode.samples)
-    scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
-    scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
-    costs = ([episode.cost for episode in side] for side in (episodes, oracle))
-    scores["cost"] = statistics.ratios(*costs).tolist()
-    if scenario.ranks_by_energy:
-        scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
-    if scenario.ranks_by_return:
-        scores["return"] = [episode.own_return for episode in episodes]
-    learning, samples = first.learning, first.samples
-    if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
-        learning = "linearised model"
-    task, threshold = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
-    failed = [i for i, e in enumerate(oracle) if not e.error <= threshold]
-    # An oracle that mostly diverges is no yardstick where it stays just short of that.
-    without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
-    return Entry(
-        scenario.name,
-        pairing.entrant.label,
-        pairing.study,
-        plain(pairing.point),
-        learning,
-        samples,
-        scores,
-        without_oracle=without_oracle,
-        fallbacks=sum(episode.fallbacks for episode in episodes),
-        curve=pairing.entrant.learning_curve(scenario),
-        traces=[episode.trace or _empty_trace(task) for episode in episodes[: pairing.traces]],
-        limits={
-            "u": np.column_stack([task.input_min, task.input_max]).tolist(),
-            "y": np.column_stack([task.output_min, task.output_max]).tolist(),
-        },
-    )
-
-
-def _empty_trace(task: Task) -> dict[str, list[list[float]]]:
-    return {"u": [[]] * task.inputs, "y": [[]] * task.outputs, "r": [[]] * task.outputs}
-
-
-def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
-    where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
-    if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
-        yield (
-            f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
-            "no ratio to it. If its horizon is too short, set oracle_terminal=true."
-        )
-    for verb, messages in (
-        ("failed", [episode.failure for episode in episodes if episode.failure]),
-        ("warned", [episode.warning for episode in episodes if episode.warning]),
-    ):
-        if messages:
-            count = f"{len(messages)} of {len(episodes)} episodes"
-            yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"

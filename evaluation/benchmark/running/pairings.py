@@ -1,0 +1,87 @@
+"""Pairings."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ddpc_gym import LinearPlant, Task
+from ddpc_gym.dynamics.nonlinear import NonlinearPlant
+from ddpc_gym.storage import plain
+from evaluation.benchmark.episodes import Episode
+from evaluation.benchmark.ranking import statistics
+from evaluation.benchmark.ranking.entries import SCORES, Entry
+from evaluation.benchmark.running.entrants import Entrant
+from evaluation.benchmark.scenarios import Scenario
+from evaluation.metrics import DIVERGED
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """An agent on a scenario. The signals of its first `traces` seeds are kept."""
+
+    scenario: Scenario
+    entrant: Entrant
+    study: str = ""
+    point: dict[str, Any] = field(default_factory=dict)
+    traces: int = 0
+
+
+def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
+    scenario, setup = pairing.scenario, pairing.scenario.setup
+    # An episode that crashed could not tell what its agent learns from.
+    first = max(episodes, key=lambda episode: episode.samples)
+    scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
+    scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
+    costs = ([episode.cost for episode in side] for side in (episodes, oracle))
+    scores["cost"] = statistics.ratios(*costs).tolist()
+    if scenario.ranks_by_energy:
+        scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
+    if scenario.ranks_by_return:
+        scores["return"] = [episode.own_return for episode in episodes]
+    learning, samples = first.learning, first.samples
+    if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
+        learning = "linearised model"
+    task, threshold = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
+    failed = [i for i, e in enumerate(oracle) if not e.error <= threshold]
+    # An oracle that mostly diverges is no yardstick where it stays just short of that.
+    without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
+    return Entry(
+        scenario.name,
+        pairing.entrant.label,
+        pairing.study,
+        plain(pairing.point),
+        learning,
+        samples,
+        scores,
+        without_oracle=without_oracle,
+        fallbacks=sum(episode.fallbacks for episode in episodes),
+        curve=pairing.entrant.learning_curve(scenario),
+        traces=[episode.trace or _empty_trace(task) for episode in episodes[: pairing.traces]],
+        limits={
+            "u": np.column_stack([task.input_min, task.input_max]).tolist(),
+            "y": np.column_stack([task.output_min, task.output_max]).tolist(),
+        },
+    )
+
+
+def _empty_trace(task: Task) -> dict[str, list[list[float]]]:
+    return {"u": [[]] * task.inputs, "y": [[]] * task.outputs, "r": [[]] * task.outputs}
+
+
+def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
+    where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
+    if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
+        yield (
+            f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
+            "no ratio to it. If its horizon is too short, set oracle_terminal=true."
+        )
+    for verb, messages in (
+        ("failed", [episode.failure for episode in episodes if episode.failure]),
+        ("warned", [episode.warning for episode in episodes if episode.warning]),
+    ):
+        if messages:
+            count = f"{len(messages)} of {len(episodes)} episodes"
+            yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"
