@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.report import style
+from evaluation.report.design_figures import MOST_SIGNALS
 
-_MOST_OUTPUTS = 12
 _MAX_ROWS = 1500
 _PREDICTED_COLOR = "#CC6677"
 
@@ -20,7 +20,7 @@ def save_prediction_plot(
 ) -> None:
     """For each output: measurement against prediction, and the fit over the horizon."""
     style.check_suffix(Path(path))
-    names, future = outputs[:_MOST_OUTPUTS], len(fit_by_step)
+    names, future = outputs[:MOST_SIGNALS], len(fit_by_step)
     with style.drawing():
         figure = Figure(figsize=(11.0, 0.8 + 2.2 * len(names)), layout="constrained")
         grid = figure.subplots(len(names), 2, squeeze=False, sharex="col", width_ratios=[4, 1])
