@@ -1,4 +1,10 @@
-"""`design_controller` as an agent for the leaderboard."""
+"""An adapter that enters the automatic controller design in the benchmark, as agent "designed".
+
+`design_controller` identifies a model from data and tunes a predictive controller for it, which
+then runs in a `Loop`, one measurement at a time. The benchmark instead expects an agent with
+`fit(data, task)` and `act(observation)`. `Designed` translates between the two, so that the
+procedure meant for real plants is ranked against the other methods.
+"""
 
 from typing import Self
 
@@ -15,7 +21,11 @@ from evaluation.commissioning.design.designing import design_controller
 class Designed:
     """The controller of `ddpc-gym design`, with the task's limits and weights.
 
-    An episode for which it says "stop" counts as failed, unless `force` is set.
+    Args:
+        response: The speed to tune for: "calm", "normal" or "fast".
+        adaptive: Whether the controller goes on learning in closed loop.
+        force: Whether to run a design whose review says "stop". By default `fit` then raises
+            `InputError`, and the episode counts as failed.
     """
 
     def __init__(
@@ -25,13 +35,15 @@ class Designed:
         self._loop: Loop | None = None
 
     def fit(self, data: Trajectory | list[Trajectory], task: Task) -> Self:
+        """Design a controller from the data. A single trajectory also initialises its window."""
         settings = {name: getattr(task, name) for name in LIMITS_AND_WEIGHTS}
         self.design = design_controller(
             data, response=self.response, adaptive=self.learns_online, **settings
         )
         if self.design.review.verdict == "stop" and not self.force:
             raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
-        # Scenarios test beyond their data on purpose, and that warning would hide the alarm's.
+        # Scenarios set references beyond their data on purpose. Only an episode's first warning is
+        # kept, so a warning about the range would hide one from the loop's alarm.
         self.design.agent.set_point_range = None
         self.task, self._loop = task, None
         if isinstance(data, Trajectory):
@@ -41,6 +53,7 @@ class Designed:
         return self
 
     def act(self, obs: ArrayLike) -> Array:
+        """Unpack a benchmark observation for `Loop.step`, and return the next input."""
         if not hasattr(self, "task"):
             raise NotReadyError("Designed has no data yet; call fit(data, task) first.")
         task = self.task
@@ -51,10 +64,11 @@ class Designed:
             preview = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
         if task.scheduled_bands:
             preview["output_min"], preview["output_max"] = task.bands(obs)
-        if self._loop is None:  # its episode does not go on from the data
+        if self._loop is None:  # the episode does not continue from the end of the data
             self._loop = Loop(self.design.agent, u[-1], y[-1])
         return self._loop.step(y[-1], reference, applied=u[-1], **preview)
 
     @property
     def failures(self) -> int:
+        """The number of steps at which the controller's solvers failed."""
         return self._loop.agent.failures if self._loop else 0

@@ -1,4 +1,9 @@
-"""Run one agent on one seed, and score it."""
+"""A benchmark episode: fit an agent to excitation data, run it in closed loop, and score it.
+
+An episode is the unit of work of every study. Its seed fixes the excitation and the noise whatever
+the agent does, so agents can be compared seed by seed (common random numbers). The scores are those
+of `evaluation.metrics`, taken from the scenario's first scored step on.
+"""
 
 import copy
 import math
@@ -17,27 +22,40 @@ from ddpc_gym.checks import Array
 from evaluation import metrics
 from evaluation.benchmark.scenarios import Scenario
 
+# A trace keeps at most this many control steps, which keeps the stored results small.
 TRACE_STEPS = 2000
-# Saving energy by leaving the bands by more than this share of their width, on average, is failure.
+# Where energy ranks, an episode fails if its mean distance outside the output bands exceeds this
+# fraction of their narrowest width. Otherwise an agent could save energy by ignoring them.
 _MAX_BAND_VIOLATION = 0.05
 
 
 @dataclass
 class Episode:
-    """One episode's scores. Those of an agent that raised are infinite.
+    """The scores of one agent on one seed of a scenario.
+
+    If the agent raised an exception, the scores keep their defaults, which are infinitely bad.
 
     Attributes:
-        error, paper_error, effort, violation: See `evaluation.metrics`.
-        cost: The task's whole cost.
-        energy, discomfort: The priced input, and the summed distance beyond the output limits. For
-            a task without a set-point, `error` is the energy.
-        own_return: The sum of the environment's own rewards, if it has any.
-        step_seconds: Mean time of `act`.
-        fallbacks: Steps at which the agent's solvers failed.
-        learning, samples: What the agent learnt from, and how many plant samples that was.
-        failure: What the agent raised, if anything.
-        warning: The first warning that it gave, if any.
-        trace: If asked for, "u", "y" and "r" of the first control steps, by (channel, time).
+        error: The normalised RMS tracking error, `metrics.tracking_error`. For a task that ranks by
+            energy it equals `energy`, or infinity if the outputs stayed too far outside their
+            bands.
+        paper_error: `metrics.paper_error`, over all control steps and not only the scored ones.
+        effort: The RMS input, in the plant's units.
+        violation: The RMS distance of the outputs beyond their limits, in the plant's units.
+        step_seconds: The mean time of a call to `act`, in seconds.
+        fallbacks: The number of steps at which the agent's solvers failed.
+        learning: What the agent learnt from: "true model", "excitation", "closed loop" or
+            "training".
+        samples: The number of plant samples that it learnt from.
+        failure: The type and message of the exception that the agent raised, or "".
+        warning: The first warning of the episode, or "".
+        trace: The signals "u", "y" and "r" of the first 2,000 control steps, as nested lists of
+            shape (channel, time), with "lower" and "upper" for scheduled bands. None unless asked
+            for.
+        cost: The task's summed stage cost, `metrics.cost`.
+        energy: The summed price of the inputs, `metrics.spending`.
+        discomfort: The summed distance of the outputs beyond their limits, `metrics.outside`.
+        own_return: The sum of the environment's native rewards, or minus infinity if it has none.
     """
 
     error: float = math.inf
@@ -60,9 +78,17 @@ class Episode:
 def run_episode(
     scenario: Scenario, make_agent: Callable[[], Agent], seed: int, trace: bool = False
 ) -> Episode:
-    """Fit a new agent to the excitation of `seed`, and let it control the plant.
+    """Fit a new agent to one seed's excitation data, and let it control the plant.
 
-    Whatever the agent raises is recorded, not passed on.
+    Args:
+        scenario: The plant, the task and the amount of data.
+        make_agent: A class or function that takes no arguments and returns an object with
+            `fit(data, task)` and `act(observation)`.
+        seed: The environment's seed, which fixes the excitation and the noise.
+        trace: Whether to keep the signals in `Episode.trace`.
+
+    Returns:
+        The scores. An exception from the agent is recorded in `failure`, and is not raised.
     """
     env, episode = scenario.env(), Episode()
     obs, info = env.reset(seed=seed)
@@ -95,7 +121,11 @@ def run_episode(
 
 
 def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
-    """The end of what `reset` recorded."""
+    """The data that an agent is fitted to: the last `scenario.given_samples` of the excitation.
+
+    `info` is from the environment's `reset`. The result is a `Trajectory`, or a list of them if the
+    excitation consists of several runs.
+    """
     data, samples = info["data"], scenario.given_samples
     if isinstance(data, Trajectory):
         return data.last(samples)
@@ -108,7 +138,10 @@ def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
 
 
 def _fill_scores(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
-    """An episode that ends early counts as if its last outputs and inputs had lasted."""
+    """Compute the scores from inputs `u` and outputs `y`, both of shape (time, channel).
+
+    An episode that ended early is extended to full length by holding its last input and output.
+    """
     setup, scored = scenario.setup, slice(scenario.first_scored, None)
     u, y = (held(signal, setup.episode_steps) for signal in (u, y))
     r = np.array(setup.set_points(0, len(y)))
@@ -129,6 +162,7 @@ def _fill_scores(episode: Episode, scenario: Scenario, u: Array, y: Array) -> No
 
 
 def _learning_source(agent: Agent, scenario: Scenario) -> tuple[str, int]:
+    """What the agent learns from, and how many plant samples that takes."""
     if isinstance(agent, OracleMPC):
         return "true model", 0
     trained = checks.count("training_samples", getattr(agent, "training_samples", 0), least=0)
@@ -141,7 +175,7 @@ def _learning_source(agent: Agent, scenario: Scenario) -> tuple[str, int]:
 def _run_closed_loop(
     env: TrackingEnv, agent: Agent, obs: Array, has_reward: bool
 ) -> tuple[float, float]:
-    """Run to the end of the episode, and return the mean time of `act` and the own return."""
+    """Run to the episode's end. Return the mean seconds per `act`, and the native return."""
     act, step, clock = agent.act, env.step, time.perf_counter
     seconds, steps, rewards, terminated, truncated = 0.0, 0, [], False, False
     while not (terminated or truncated):
@@ -163,6 +197,9 @@ def _finite_or_inf(score: Array) -> float:
 
 
 def _round_for_plot(signal: Array) -> list[list[float]]:
-    """Six digits are plenty for a plot, and keep the stored results small."""
+    """Convert a signal to finite lists of shape (channel, time), with six significant digits.
+
+    Six digits are plenty for a plot, and keep the stored results small.
+    """
     bounded = np.nan_to_num(signal, nan=1e100).clip(-1e100, 1e100)
     return [[float(f"{value:.6g}") for value in channel] for channel in bounded.T.tolist()]

@@ -1,4 +1,9 @@
-"""What a study found: every episode's scores, and how they were made."""
+"""The results of a benchmark study, and their storage as results.json.
+
+`compare`, `sweep` and `reproduce` return a `Results`. The file holds every episode's scores, so
+`ddpc-gym report` can rebuild the leaderboard and the figures without running anything. JSON has no
+infinity: an infinite score or limit is stored as null, and restored on loading.
+"""
 
 import json
 import math
@@ -12,20 +17,37 @@ from evaluation.benchmark.ranking.record import FORMAT, Record
 from evaluation.benchmark.ranking.tables import as_text
 
 RESULTS_FILE = "results.json"
+# A results file may have at most this many bytes (1 GiB), since it is parsed whole in memory.
 MAX_RESULTS_BYTES = 2**30
 
 
 class Results(Record):
-    """The outcome of `compare`, `sweep` or `reproduce`. Printing it gives the tables.
+    """The outcome of `compare`, `sweep` or `reproduce`. Printing it shows the leaderboard.
 
-    `rows` is the leaderboard; `Record` describes the other attributes.
+    Attributes:
+        rows: The leaderboard, as one dictionary per agent, scenario and sweep point, best first.
+            docs/benchmark.md lists the keys.
+        kind: "compare", "sweep" or "reproduce".
+        command: The command line, or a description of the call.
+        seeds: The seeds on which every agent ran.
+        versions: The versions of Python, ddpc-gym and its numerical libraries, by name.
+        entries: The scores seed by seed, as one `Entry` per agent, scenario and sweep point.
+        notes: Messages about agents that failed, warned or could not take part.
+        seconds: The study's wall-clock time in seconds.
+        reused: The number of episodes that were found stored, and not run again.
+        equivalence: The largest absolute difference between IV-DeePC's and SPC's inputs. None
+            except from `reproduce`.
     """
 
     def __str__(self) -> str:
         return as_text(self)
 
     def write(self, folder: FilePath) -> None:
-        """Store the results, and write the leaderboard files, the figures and report.html."""
+        """Write results.json, the leaderboard as JSON, CSV and Markdown, figures and report.html.
+
+        Args:
+            folder: The folder to write to. The files of an earlier report in it are replaced.
+        """
         from evaluation.benchmark.report.study import write_report
 
         stored = {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -35,7 +57,17 @@ class Results(Record):
 
 
 def load_results(folder: FilePath) -> Results:
-    """The results that a study stored in a folder."""
+    """Load the results that a study stored.
+
+    Args:
+        folder: The study's `out` folder, or the path of its results.json.
+
+    Returns:
+        The results as the study returned them.
+
+    Raises:
+        InputError: The file is unreadable, damaged, larger than 1 GiB or from a later release.
+    """
     path = Path(folder, RESULTS_FILE) if Path(folder).is_dir() else Path(folder)
     try:
         if path.stat().st_size > MAX_RESULTS_BYTES:
@@ -67,6 +99,7 @@ def load_results(folder: FilePath) -> Results:
 
 
 def _parse_scores(name: str, values: list[Any], seeds: list[int]) -> list[float]:
+    """Check that there is one score per seed, and turn each null into the worst possible score."""
     if len(values) != len(seeds) or not seeds:
         raise ValueError("the scores do not match the seeds")
     return [_float_or(value, -math.inf if name == "return" else math.inf) for value in values]

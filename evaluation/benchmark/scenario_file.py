@@ -1,4 +1,11 @@
-"""A scenario from a TOML file. docs/own-model.md describes the format."""
+"""Reading of a benchmark scenario from a TOML file, whose format docs/own-model.md describes.
+
+A file names one origin: a `[plant]` table with state-space matrices or a transfer function, a
+built-in scenario as `base`, or a Gymnasium environment as `env`. A plant with `dt` is in continuous
+time, and is discretised with a zero-order hold. The other keys are settings. A table such as
+`[reference]` selects a class by its `kind`, and holds that class's arguments. `get_scenario` calls
+this module for any path that it is given.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +33,7 @@ from ddpc_gym.storage import FilePath, check_format
 from evaluation.loading.toml_file import called, read_toml
 
 T = TypeVar("T")
+# This is the newest version of the file format. A file without a `format` key is taken to have it.
 FORMAT = 3
 _SCHEDULES: dict[str, Callable[..., Any]] = {
     "square": SquareWave,
@@ -39,6 +47,7 @@ _RANDOM_SIGNALS: dict[str, Callable[..., Any]] = {
     "multisine": Multisine,
     "random-steps": RandomSteps,
 }
+# Each of these settings may be a table, whose `kind` selects one of the constructors.
 _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
     "reference": _SCHEDULES,
     "band_min": _SCHEDULES,
@@ -50,7 +59,14 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
 
 
 def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T:
-    """`make(origin, settings)`, where the origin is a plant, an environment or a built-in name."""
+    """Parse a scenario file, and return `make(origin, settings)`.
+
+    The origin is a `Plant`, a Gymnasium `EnvSpec` or the name of a built-in scenario. The caller
+    passes `make`, because this module cannot import `Scenario` without a cycle.
+
+    Raises:
+        InputError: The file is unreadable or invalid. The message names the file.
+    """
     settings = read_toml(Path(path), "Build the scenario in Python.")
     check_format(path, settings.pop("format", FORMAT), FORMAT)
     try:
@@ -60,6 +76,7 @@ def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T
 
 
 def _parse_settings(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:
+    """Build the objects that the tables describe, and split the origin from the settings."""
     for key, kinds in _SIGNALS.items():
         if isinstance(table := settings.get(key), dict):
             make = lookup(f"kind of {key}", table.pop("kind", None), kinds)

@@ -1,4 +1,9 @@
-"""Scenarios: an environment, the data that agents get from it, and the steps that count."""
+"""Benchmark scenarios: a simulated control problem, the data that agents get, and what is scored.
+
+Every agent on a leaderboard faces the same `Scenario`, and is compared with the oracle, an MPC that
+knows the true model. `SCENARIOS` holds the built-in ones; users make their own from a model, a
+Gymnasium environment or a TOML file. docs/benchmark.md lists the settings.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,23 +24,24 @@ from evaluation.benchmark.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
 _OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
+# Scoring skips this many control steps, since the initial transient would hide all differences.
 _SETTLING_STEPS = 200
-# An environment with unbounded or very many channels has no setup without these.
+# An environment with unbounded or very many channels has no valid setup until these are given.
 _CONSTRUCTOR_SETTINGS = ("input_min", "input_max", "excitation", "past", "future")
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """What all agents on one leaderboard face.
+    """A control problem on which agents are ranked. Invalid arguments raise `InputError`.
 
     Attributes:
         name: The leaderboard's heading.
-        setup: The environment.
-        samples: Agents get this many samples from the end of the excitation; None means all.
-        score_from: The first control step in `error`. By default 200, or half of a short episode;
-            0 where the return ranks.
+        setup: The plant, task, excitation, noise and reference.
+        samples: How many samples agents get from the end of the excitation. None means all.
+        score_from: The first scored control step, counted from 0. None means 200 or half the
+            episode, whichever is less, or 0 if the scenario ranks by return.
         env_id: The registered environment that it derives from, whose shipped policies apply.
-        oracle_terminal: The oracle has the terminal cost.
+        oracle_terminal: Whether the oracle MPC has a terminal cost.
     """
 
     name: str
@@ -70,9 +76,21 @@ class Scenario:
     def of(
         cls, system: Any, dt: float | None = None, *, name: str = "custom", **settings: Any
     ) -> "Scenario":
-        """The scenario of matrices (A, B, C[, D[, K]]) or of a python-control or SciPy system.
+        """Make a scenario from a linear model.
 
-        A continuous system is sampled every `dt`. `settings` are those of `replace`.
+        Args:
+            system: Matrices (A, B, C[, D[, K]]), where K is the innovation gain, or a
+                python-control or SciPy system.
+            dt: The sample time at which a continuous system is discretised with a zero-order hold.
+                Matrices count as continuous if it is given.
+            name: The leaderboard's heading.
+            **settings: Any changes that `replace` takes.
+
+        Returns:
+            The scenario, with the defaults of `Setup` and `Task` for all other settings.
+
+        Raises:
+            InputError: The model or a setting is invalid.
         """
         return cls(name, Setup.of(system, dt)).replace(**settings)
 
@@ -80,13 +98,27 @@ class Scenario:
     def from_gymnasium(
         cls, env: Any, *, outputs: Any = None, name: str | None = None, **settings: Any
     ) -> "Scenario":
-        """The scenario of anyone's environment, as `ddpc_gym.from_gymnasium` takes it."""
+        """Make a scenario from any Gymnasium environment with `Box` spaces.
+
+        Args:
+            env: An id such as "Pendulum-v1", or an environment.
+            outputs: Indices into the flattened observation, or a function of the observation. By
+                default the whole observation.
+            name: The leaderboard's heading. By default the environment's id or class name.
+            **settings: Any changes that `replace` takes.
+
+        Returns:
+            A scenario that ranks agents by the environment's native return.
+
+        Raises:
+            InputError: The environment is unsuitable, or a setting is invalid.
+        """
         of_setup = {key: settings.pop(key) for key in _CONSTRUCTOR_SETTINGS if key in settings}
         setup = EpisodicSetup.of_environment(env, outputs, **of_setup)
         assert setup.wrapped_env is not None
         source = setup.wrapped_env.source
         spec = source if isinstance(source, EnvSpec) else source.spec
-        # A shipped policy knows the whole observation of the environment as it is registered.
+        # A shipped policy fits only the environment as registered, with its whole observation.
         registered = registry.get(source.id) if isinstance(source, EnvSpec) else None
         is_plain = spec and registered and spec.kwargs == registered.kwargs and outputs is None
         env_id = registered.id if registered and is_plain else None
@@ -94,9 +126,15 @@ class Scenario:
         return cls(name, setup, env_id=env_id).replace(**settings)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with its name or any field of its `Setup` or `Task` changed.
+        """Return a copy with some settings changed.
 
-        `columns=n` is short for `samples=n + past + future - 1`.
+        Args:
+            **changes: `name`, `samples`, `score_from`, `oracle_terminal`, or any setting of the
+                `Setup` or its `Task`. `columns=n` asks for n columns in the Hankel matrix, and is
+                short for `samples=n + past + future - 1`.
+
+        Raises:
+            InputError: A setting is unknown or invalid, or both `samples` and `columns` are given.
         """
         for setting in changes:
             lookup("setting", setting, dict.fromkeys(("name", *SCENARIO_SETTINGS)))
@@ -112,21 +150,32 @@ class Scenario:
         return replace(self, setup=setup, **own)
 
     def env(self, **changes: Any) -> TrackingEnv:
-        """The scenario's Gymnasium environment."""
+        """Create the scenario's Gymnasium environment.
+
+        Args:
+            **changes: `render_mode`, or settings of the `Setup` to change for this environment.
+
+        Returns:
+            A new `TrackingEnv`, whose `reset` runs the excitation.
+
+        Raises:
+            InputError: A setting is unknown or invalid.
+        """
         return (EpisodicEnv if self.ranks_by_return else TrackingEnv)(self.setup, **changes)
 
     @property
     def ranks_by_return(self) -> bool:
-        """The environment has episodes and a reward of its own."""
+        """Whether the environment has episodes and a native reward, whose sum ranks agents."""
         return isinstance(self.setup, EpisodicSetup)
 
     @property
     def has_oracle(self) -> bool:
+        """Whether the plant's model is known, so that the oracle MPC can run."""
         return not isinstance(self.setup.plant, UnknownPlant)
 
     @property
     def oracle_settings(self) -> dict[str, Any]:
-        """The arguments of `agents.OracleMPC` that make this scenario's yardstick."""
+        """The keyword arguments of `agents.OracleMPC` that give this scenario's baseline."""
         setup = self.setup
         return {
             "plant": setup.plant,
@@ -136,17 +185,19 @@ class Scenario:
 
     @property
     def ranks_by_energy(self) -> bool:
-        """The task has no set-point, but a price on its inputs."""
+        """Whether agents are ranked by input cost: the task has a price and no error weight."""
         task = self.setup.task
         is_priced = task.input_price is not None and not task.error_weight.any()
         return is_priced and not self.ranks_by_return
 
     @property
     def given_samples(self) -> int:
+        """The number of samples that agents are fitted to: `samples`, or the whole excitation."""
         return int(self.samples or self.setup.excitation_steps)
 
     @property
     def first_scored(self) -> int:
+        """The index of the first scored control step: `score_from`, or its default."""
         if self.score_from is None and self.ranks_by_return:
             return 0
         if self.score_from is None:
@@ -162,6 +213,7 @@ def _from_setup(env_id: str, setup: Callable[[], Setup]) -> Callable[[str], Scen
     return lambda name: Scenario(name, setup(), env_id=env_id)
 
 
+# Each value is a factory that takes the name, so that a scenario is built only when it is needed.
 SCENARIOS = {
     "paper": _built_in("TwoPlate-v0", noise_std=0.1, columns=500),
     "noisy": _built_in("TwoPlate-v0", noise_std=0.5, columns=200),
@@ -189,7 +241,17 @@ Scenarios = ScenarioLike | Sequence[ScenarioLike]
 
 
 def get_scenario(scenario: ScenarioLike) -> Scenario:
-    """A scenario as it is, a built-in one by name, or the one in a TOML file."""
+    """Look up or load a scenario.
+
+    Args:
+        scenario: A name that `ddpc-gym list` shows, the path of a TOML file, or a `Scenario`.
+
+    Returns:
+        The scenario. A given `Scenario` is returned unchanged.
+
+    Raises:
+        InputError: The name is unknown, or the file is unreadable or invalid.
+    """
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, PathLike) or str(scenario).lower().endswith(".toml"):
@@ -206,6 +268,7 @@ def _build_scenario(origin: Any, settings: dict[str, Any]) -> Scenario:
 
 
 def get_scenarios(given: Scenarios) -> list[Scenario]:
+    """Apply `get_scenario` to one item or a sequence, and check that the names are distinct."""
     listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
     scenarios = [get_scenario(scenario) for scenario in listed]
     if not scenarios or len({scenario.name for scenario in scenarios}) < len(scenarios):

@@ -1,4 +1,10 @@
-"""Compare agents on scenarios, and sweep settings."""
+"""Benchmark studies: compare controllers on scenarios, or sweep settings over a grid.
+
+`compare` and `sweep` are behind the commands of the same names. Both are paired Monte Carlo
+experiments: every agent runs on the same seeds, and so meets the same excitation and noise. This
+module lists which agent runs on which scenario with which settings; `running.runner` runs the
+episodes.
+"""
 
 import itertools
 import math
@@ -12,6 +18,7 @@ from evaluation.benchmark.running.pairings import Pairing
 from evaluation.benchmark.running.runner import RunOptions, run_study
 from evaluation.benchmark.scenarios import SCENARIO_SETTINGS, Scenario, Scenarios, get_scenarios
 
+# A sweep's grid has at most this many points, so that a mistyped range is refused at once.
 MAX_POINTS = 10_000
 
 
@@ -21,16 +28,30 @@ def compare(
     seeds: int | Iterable[int] = 30,
     **options: Any,
 ) -> Results:
-    """Run every agent on every scenario with the same seeds, and rank them.
+    """Run every agent on every scenario with the same seeds, and rank the agents.
 
     Args:
-        scenarios: Names, TOML files or `Scenario` objects.
-        agents: A list, or a mapping from labels. Each is a text as for `--agent`, an object with
-            `fit` and `act`, a class or function that makes one, or a stable-baselines3 model.
-            By default, all built-in agents but "designed" and "kernel-spc"; where the return
-            ranks, the oracle, "kernel-spc", "causal-spc", "ppo" and "sac".
+        scenarios: A built-in name, a TOML file or a `Scenario`, or a sequence of them.
+        agents: One agent, a list, or a mapping from labels to agents. Each is a text as for
+            `--agent`, an object with `fit` and `act`, a class or function that makes one, or a
+            stable-baselines3 model. By default, all built-in agents but "designed" and
+            "kernel-spc"; on a scenario that ranks by return, the oracle, "kernel-spc",
+            "causal-spc", "ppo" and "sac".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
-        options: `out`, `workers`, `scheduler`, `timeout` and `progress`; see `RunOptions`.
+        **options: How the study runs. `out` is a folder for the report and for finished episodes,
+            from which the same call resumes. `workers` is the number of processes, by default one
+            per core. `scheduler` is the address of a Dask scheduler to run on instead. `timeout` is
+            the number of seconds after which an episode fails, by default unlimited.
+            `progress=True` shows a progress bar. `command` is the text that the report gives as its
+            origin.
+
+    Returns:
+        The scores and the leaderboard. An agent that raises, crashes or times out counts as failed
+            in its own row, and does not stop the study.
+
+    Raises:
+        InputError: An argument is invalid, the study has over a million episodes, or `out` or the
+            cluster cannot be used.
     """
     pairings = [
         Pairing(s, entrant, traces=1)
@@ -47,11 +68,25 @@ def sweep(
     seeds: int | Iterable[int] = 30,
     **options: Any,
 ) -> Results:
-    """`compare` at every combination of the values in `vary`.
+    """Run `compare` at every combination of the values in `vary`.
 
-    A name in `vary` is a scenario setting, or else a parameter of the agents that take it;
-    "agent.name" is always the latter. Names joined by commas move together: each value is a tuple
-    with one item per name, or one value for all. The first name is the figures' x axis.
+    Args:
+        vary: The values to try, by name, such as `{"noise_std": [0.1, 0.5]}`. A name is a scenario
+            setting, or else a parameter of the agents that take it; "agent.name" is always the
+            latter. Names joined by commas move together: each value is then a tuple with one item
+            per name, or one value for all. The first name is the figures' x axis.
+        scenarios: A built-in name, a TOML file or a `Scenario`, or a sequence of them.
+        agents: The agents, as for `compare`.
+        seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
+        **options: `out`, `workers`, `scheduler`, `timeout`, `progress` and `command`, as for
+            `compare`.
+
+    Returns:
+        The scores, with one row per agent, scenario and grid point.
+
+    Raises:
+        InputError: A name is unknown, a list of values is empty or repeats a value, the grid has
+            over 10,000 points, or `compare` would refuse the other arguments.
     """
     pairings = [
         p
@@ -64,7 +99,7 @@ def sweep(
 def sweep_pairings(
     study: str, scenario: Scenario, entrants: list[Entrant], vary: Mapping[str, Iterable[Any]]
 ) -> list[Pairing]:
-    """A pairing for each entrant at each point of a sweep."""
+    """List a pairing for each entrant at each grid point of `vary`, under the name `study`."""
     pairings = []
     for point in _grid_points(vary):
         settings = {name: value for name, value in point.items() if name in SCENARIO_SETTINGS}
@@ -86,12 +121,13 @@ def sweep_pairings(
 def _entrants_by_scenario(
     scenarios: Scenarios, agents: Any
 ) -> list[tuple[Scenario, list[Entrant]]]:
-    """Who runs on each scenario. Users' files are loaded once."""
+    """Pair each scenario with the entrants that run on it. Users' files are loaded only once."""
     named = None if agents is None else as_entrants(agents)
     return [(s, named or as_entrants(None, s)) for s in get_scenarios(scenarios)]
 
 
 def _grid_points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+    """The Cartesian product of the values in `vary`, as one {name: value} per point."""
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(
             "Say what to vary, as --vary noise_std=0.1,0.5 or {'noise_std': [0.1, 0.5]}."
@@ -110,6 +146,7 @@ def _grid_points(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
 
 
 def _pair_with_names(names: list[str], value: Any) -> list[tuple[str, Any]]:
+    """Give each of the names that move together its item of a tuple, or the one shared value."""
     values = value if isinstance(value, tuple) and len(names) > 1 else [value] * len(names)
     if len(values) != len(names):
         raise InputError(f"{value} needs one item for each of {', '.join(names)}.")

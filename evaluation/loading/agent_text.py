@@ -1,4 +1,16 @@
-"""An agent as it is typed after `--agent`."""
+"""Parsing of an agent's specification, as typed after `--agent` on the command line.
+
+The benchmark and the fitting of logs both use this module to turn a text into something that makes
+a controller. The text takes one of these forms, optionally followed by keyword parameters in
+brackets:
+
+    deepc(lambda_g=1e4)    a built-in agent's name
+    module:Class           a class or function in an importable module
+    file.py[:Class]        the same in a file; the name may be left out if it has one agent
+    my-ppo                 the file or folder of a stored policy
+
+Parameters are parsed as literals and never evaluated.
+"""
 
 import inspect
 import os
@@ -16,13 +28,24 @@ from evaluation.loading.user_code import import_agent
 
 
 def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str, Any]]:
-    """(label, source, parameters) of a text.
+    """Split an agent's specification into (label, source, parameters).
 
-    It is a known name, module:Class, file.py[:Class] or a stored policy, then maybe (parameters).
+    Args:
+        text: The specification, in one of the forms that the module lists.
+        known: The built-in agents by name.
+
+    Returns:
+        The label, which is the `label` parameter or else the whole text; the source, which is a
+            value of `known`, the user's class or function, or a loaded policy; and the other
+            parameters.
+
+    Raises:
+        InputError: The text names nothing that can be loaded, or names a pickle or a fitted
+            predictive controller.
     """
     name, parameters = text, {}
     if "(" in text and not os.path.exists(text):  # noqa: PTH110 (Path raises on long names)
-        # A folder's name may hold brackets too.
+        # A path may hold brackets too, so prefer the bracket that follows an existing path.
         starts = [i for i, letter in enumerate(text) if letter == "("]
         is_path = [os.path.exists(text[:i].rpartition(":")[0] or text[:i]) for i in starts]  # noqa: PTH110
         start = starts[is_path.index(True) if any(is_path) else 0]
@@ -45,7 +68,7 @@ def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str
         lookup("agent", name, known)
     stored = agents.load(name)
     if isinstance(stored, PredictiveAgent):
-        # It would be fitted afresh, and the row would not show the controller in the file.
+        # A study would refit the controller, so its scores would not be those of the file.
         raise InputError(
             f"{name} holds a fitted controller, not a policy. Enter its method by name."
         )
@@ -53,7 +76,11 @@ def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str
 
 
 def bound(label: str, source: Any, parameters: Mapping[str, Any]) -> Callable[[], Any]:
-    """A class or function with its parameters, which are checked against its signature."""
+    """Bind `parameters` to a class or function, and return a factory that takes no arguments.
+
+    Raises:
+        InputError: The parameters do not match the signature. The message starts with `label`.
+    """
     signature = inspect.signature(source)
     try:
         signature.bind(**parameters)

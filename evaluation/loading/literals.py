@@ -1,4 +1,9 @@
-"""Settings typed as text. They are parsed, never evaluated."""
+"""Parsing of the values that users type on the command line, as in `--set` and `--vary`.
+
+The text is parsed into a Python syntax tree and read with `ast.literal_eval`, so it is never
+executed. A bare word is a string, except for inf, true, false and none in any letter case. Text
+that cannot be read raises `InputError`.
+"""
 
 import ast
 import math
@@ -10,14 +15,17 @@ _WORDS = {"inf": math.inf, "true": True, "false": False, "none": None}
 
 
 class _BareWords(ast.NodeTransformer):
-    """Lets `solver=osqp` and `lambda_y=inf` go without quotes, which shells would eat."""
+    """A syntax-tree pass that turns bare names into constants.
+
+    Users can thus write `solver=osqp` and `lambda_y=inf` without quotes, which a shell would strip.
+    """
 
     def visit_Name(self, node: ast.Name) -> ast.Constant:
         return ast.Constant(_WORDS.get(node.id.lower(), node.id))
 
 
 def parse_values(text: str) -> list[Any]:
-    """The values in "0.1, 0.5" or "[1, 2], [3, 4]"."""
+    """Parse comma-separated values, such as "0.1, 0.5" or "[1, 2], [3, 4]", into a list."""
     try:
         return list(_literal(ast.parse(f"[{text}]", mode="eval").body))
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
@@ -27,13 +35,13 @@ def parse_values(text: str) -> list[Any]:
 
 
 def parse_value(text: str) -> Any:
-    """One value; several make a list."""
+    """Parse a single value. Several comma-separated values are returned as a list."""
     values = parse_values(text)
     return values[0] if len(values) == 1 else values
 
 
 def parse_parameters(text: str) -> dict[str, Any]:
-    """The keywords in "lambda_g=1e4, solver='osqp'"."""
+    """Parse keyword arguments, such as "lambda_g=1e4, solver='osqp'", into a dictionary."""
     try:
         call = ast.parse(f"f({text})", mode="eval").body
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and not call.args:

@@ -1,4 +1,9 @@
-"""Read a user's TOML file, and hand its tables to the functions whose arguments they hold."""
+"""Reading of users' TOML files, which describe benchmark scenarios and rigs.
+
+A table in such a file holds the keyword arguments of a function or class. `read_toml` parses the
+file, and `called` checks a table against the signature before the call. Both report a mistake as an
+`InputError` that says how to correct it.
+"""
 
 import inspect
 import tomllib
@@ -10,10 +15,17 @@ from ddpc_gym import InputError
 from evaluation.text import encoding_of
 
 T = TypeVar("T")
+# A TOML file may have at most this many bytes (16 MiB), since it is parsed whole in memory.
 MAX_BYTES = 2**24
 
 
 def read_toml(path: Path, advice_if_too_large: str) -> dict[str, Any]:
+    """Parse a TOML file in any Unicode encoding, and with any line endings.
+
+    Raises:
+        InputError: The file is unreadable, invalid or too large. In the last case the message ends
+            with `advice_if_too_large`.
+    """
     try:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -22,7 +34,8 @@ def read_toml(path: Path, advice_if_too_large: str) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is beyond the limit of 16 MiB. {advice_if_too_large}")
     try:
-        # A legacy code page cannot be told from another, which does no harm in comments.
+        # Legacy code pages cannot be told apart, so their non-ASCII bytes become replacement
+        # characters. That does no harm in comments.
         encoding = encoding_of(content)
         text = content.decode(encoding if encoding.startswith("utf") else "ascii", "replace")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -31,7 +44,12 @@ def read_toml(path: Path, advice_if_too_large: str) -> dict[str, Any]:
 
 
 def called(make: Callable[..., T], table: dict[str, Any], where: str, hint: str = "") -> T:
-    """`make(**table)`. The `hint` follows the complaint about an unknown key."""
+    """Call `make(**table)`, after checking the table's keys against the signature.
+
+    Raises:
+        InputError: A key is unknown or missing. The message names the table as `where`, and adds
+            `hint` for an unknown key.
+    """
     signature = inspect.signature(make)
     for key in table:
         if key not in signature.parameters:

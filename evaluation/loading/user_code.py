@@ -1,4 +1,12 @@
-"""Load a user's agent from a module or a file, apart from every other agent's modules."""
+"""Importing of users' Python code, with each agent's modules isolated from those of the others.
+
+The benchmark loads a user's controller with `import_agent`, and the rig commands load a user's file
+with `import_file`. Isolation works by saving and restoring `sys.path` and `sys.modules`; it
+prevents clashes of names, and is no security sandbox.
+
+The module also tells the user's own code from installed code, by a heuristic on file paths. The
+benchmark needs that to decide what to copy to its workers, and when a stored result is out of date.
+"""
 
 import functools
 import hashlib
@@ -21,11 +29,15 @@ OWN_PACKAGES = ("ddpc_gym", "agents", "evaluation")
 
 @dataclass(frozen=True)
 class UserAgent:
-    """A user's class or function, which this calls, and where it came from.
+    """A user's agent class or factory function, together with its origin.
+
+    Calling the instance calls `make`, whose signature it also reports.
 
     Attributes:
-        source, name: What `import_agent` finds it by.
-        folder: Where its own imports are looked for first.
+        make: The class or function.
+        source: The module name or file path, with which `import_agent` can load it again.
+        name: The name within that module, or "" for its only agent class.
+        folder: The folder that is searched first for the agent's own imports.
         code: The contents of the user's files that were loaded with it.
     """
 
@@ -44,7 +56,13 @@ class UserAgent:
 
 
 def import_agent(source: str, name: str = "") -> UserAgent:
-    """The class or function `name` of a module or .py file; without a name, its only agent."""
+    """Load the class or function `name` from `source`, which is a module name or a .py file.
+
+    If `name` is empty, the module must define exactly one class with `fit` and `act`.
+
+    Raises:
+        InputError: The import fails, or the module has no such agent.
+    """
     is_file = source.endswith(".py")
     if is_file and not Path(source).is_file():
         raise InputError(f"Cannot find the agent's file {source}.")
@@ -56,7 +74,7 @@ def import_agent(source: str, name: str = "") -> UserAgent:
     except (Exception, SystemExit) as error:
         raise InputError(f"Cannot import {source}: {type(error).__name__}: {error}") from None
     if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # for what it imports later, if it runs in this process
+        sys.path.append(str(folder))  # for the agent's later imports, if it runs in this process
     defined = [
         key
         for key, member in vars(module).items()
@@ -76,7 +94,7 @@ def import_agent(source: str, name: str = "") -> UserAgent:
 
 
 def import_file(path: Path) -> ModuleType:
-    """A user's .py file, which may import its neighbours."""
+    """Run a user's .py file as a module, which may import other files in its folder."""
     if not path.is_file():
         raise InputError(f"Cannot find the file {path}.")
     if (folder := str(path.resolve().parent)) not in sys.path:
@@ -89,9 +107,10 @@ def import_file(path: Path) -> ModuleType:
 
 @contextmanager
 def isolated_imports(folder: str | None) -> Iterator[None]:
-    """Imports look in `folder` first, and the user's modules that they load are forgotten after.
+    """Search `folder` first for imports, and unload the user's newly imported modules on exit.
 
-    So two agents may each have a module of the same name, and an edit is always seen.
+    Two agents may thus each have a module of the same name, and an edited file is always read
+    again.
     """
     before, hidden = set(sys.modules), {}
     for name, module in users_modules().items():
@@ -115,7 +134,7 @@ def isolated_imports(folder: str | None) -> Iterator[None]:
 
 
 def is_users(module_name: str | None) -> bool:
-    """Whether a module is the user's own work, rather than installed."""
+    """Whether a module is the user's own: not ddpc-gym, the standard library or a site package."""
     name = module_name or "__main__"
     if name.partition(".")[0] in OWN_PACKAGES:
         return False
@@ -127,12 +146,13 @@ def is_users(module_name: str | None) -> bool:
 
 
 def users_modules() -> dict[str, ModuleType]:
-    """Those that are loaded from a source file, without the script that runs."""
+    """The user's modules that are loaded from source files, by name, without the main script."""
     loaded = list(sys.modules.items())
     return {n: m for n, m in loaded if not n.startswith("__") and _is_source(n) and is_users(n)}
 
 
 def users_code() -> list[bytes]:
+    """The contents of the source files of `users_modules`, in the order of the modules' names."""
     files = (Path(str(module.__file__)) for _, module in sorted(users_modules().items()))
     return [file.read_bytes() for file in files if file.is_file()]
 
@@ -144,6 +164,7 @@ def _is_users_file(file: str) -> bool:
 
 
 def _is_source(name: str) -> bool:
+    """Whether `name` is a module that was loaded from a .py file under that very name."""
     module = sys.modules.get(name)
     members = vars(module) if isinstance(module, ModuleType) else {}
     file = str(members.get("__file__"))
@@ -152,7 +173,7 @@ def _is_source(name: str) -> bool:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """Under a name of its own: the file may well be called agents.py."""
+    """Execute a file as a module with a unique name, since it may be called agents.py."""
     name = f"ddpc_agent_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]}"
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path.resolve())

@@ -1,4 +1,10 @@
-"""The figures of a design's page, and of `inspect`."""
+"""Time-series figures for the page of `ddpc-gym design`, and for `ddpc-gym inspect`.
+
+The figures show logged signals with their faults, step responses with uncertainty bands, a model's
+simulation against the measurements, and static nonlinearities. Each is a stack of panels, one per
+signal, in the plant's units. This module only draws what its callers have computed. Call it within
+`style.drawing()`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,16 +18,30 @@ from agents.analysis.responses import Response
 from ddpc_gym.checks import Array
 from evaluation.report import style
 
+# These are the colours of outputs, inputs, faulty stretches, and measurements behind a model.
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
-MOST_SIGNALS, _MAX_BINS = 12, 2000
-# Narrow, so that the lettering can still be read on a phone.
+# A figure shows at most this many signals, so that its height stays manageable.
+MOST_SIGNALS = 12
+# A long signal is decimated to this many bins, which is more than a panel has pixels across.
+_MAX_BINS = 2000
+# A figure's width and the height of a panel with its title are in inches. The figure is narrow, so
+# that its lettering can still be read on a phone.
 _WIDTH, _PANEL_HEIGHT = 5.2, 1.35
-# Inches: for a title, a further line, the time axis, the edge and a digit.
+# The fixed layout reserves this many inches for a title, a further line of text, the time axis, a
+# side margin, and each digit of a tick label.
 _TITLE_HEIGHT, _LINE_HEIGHT, _BOTTOM, _EDGE, _DIGIT_WIDTH = 0.33, 0.18, 0.48, 0.25, 0.085
 
 
 class Trace(NamedTuple):
-    """A signal, with the stretches (from, to) of its time that are to be marked."""
+    """A logged signal to plot.
+
+    Attributes:
+        name: The panel's title.
+        times: Ascending sample times, shape (time,).
+        values: The samples, shape (time,).
+        color: The line's colour.
+        marked: Intervals (start, stop) of time to shade as faulty.
+    """
 
     name: str
     times: Array
@@ -31,7 +51,11 @@ class Trace(NamedTuple):
 
 
 def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> Figure:
-    """A panel per signal. The view fits what is not marked, which a sentinel cannot flatten."""
+    """Plot each signal in a panel of its own, in a figure that is `width` inches wide.
+
+    The vertical range fits the unmarked samples, so that a sentinel value such as -9999 does not
+    flatten the plot.
+    """
     signals = signals[:MOST_SIGNALS]
     figure, panels = _panels([signal.name for signal in signals], time_label, width)
     for axes, signal in zip(panels, signals, strict=True):
@@ -51,14 +75,22 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
 def response(
     shown: Response, outputs: list[str], inputs: list[str], step: float, time_label: str
 ) -> Figure:
-    """The most probable response as a line, in a band from the 10th to the 90th percentile."""
+    """Plot a step response: the most probable model's, in a 10th to 90th percentile band.
+
+    `outputs` and `inputs` name the channels, and `step` is the sample time in the unit of
+    `time_label`.
+    """
     return side_by_side({"": shown}, outputs, inputs, step, time_label)
 
 
 def side_by_side(
     shown: dict[str, Response], outputs: list[str], inputs: list[str], step: float, time_label: str
 ) -> Figure:
-    """A column for each `response`, under its heading and to the same scales."""
+    """Plot several step responses as `response` does, in columns that share their scales.
+
+    The keys of `shown` are the columns' headings. Inputs are drawn as zero-order holds, and
+    set-points as dashed lines.
+    """
     first = next(iter(shown.values()))
     names = [*outputs, *(() if first.u is None else inputs)][:MOST_SIGNALS]
     titles = [f"change of {name}" for name in names]
@@ -82,7 +114,10 @@ def side_by_side(
 def simulation(
     outputs: list[str], times: Array, measured: Array, simulated: Array, time_label: str
 ) -> Figure:
-    """The view fits the measurements, which a model that strays cannot flatten."""
+    """Plot a model's simulated outputs over the measured ones, both of shape (time, outputs).
+
+    The vertical range fits the measurements, so that a diverging model does not flatten them.
+    """
     figure, panels = _panels(outputs[:MOST_SIGNALS], time_label, _WIDTH, 1.0, has_legend=True)
     for axes, y, model in zip(panels, measured.T, simulated.T, strict=False):
         axes.plot(times, y, color=_MEASURED, linewidth=2, label="measured")
@@ -94,6 +129,7 @@ def simulation(
 
 
 def curve(name: str, signal: Array, linearised: Array) -> Figure:
+    """Plot a static nonlinearity: the linearised signal against the raw one, with its chord."""
     figure, [axes] = _panels([f"{name}, straightened"], style.label(name), _WIDTH, extra=1.0)
     axes.plot(signal[[0, -1]], linearised[[0, -1]], "--", color="#555555", linewidth=0.8)
     axes.plot(signal, linearised, color=INPUT, linewidth=1.5)
@@ -108,7 +144,10 @@ def _panels(
     columns: Sequence[str] = ("",),
     has_legend: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """Row by row. The headings of several `columns` stand above the first."""
+    """Create a figure with a row of panels per title, and return it with its axes, row by row.
+
+    The headings in `columns` stand above the first row. `extra` is additional height in inches.
+    """
     top = _TITLE_HEIGHT + _LINE_HEIGHT * (len(columns) > 1 or has_legend)
     height = top + _BOTTOM + extra + _PANEL_HEIGHT * len(titles) - _TITLE_HEIGHT
     figure = Figure(figsize=(width, height))
@@ -127,7 +166,10 @@ def _panels(
 
 
 def _finish_y_axes(figure: Figure) -> Figure:
-    """With its numbers in full, as a common factor would stand in a title, and room for them."""
+    """Write the y tick labels in full, and widen the left margin to fit them.
+
+    Matplotlib's common factor or offset would overlap the panel's title.
+    """
     digits = 1
     for axes in figure.axes:
         low, high = axes.get_ylim()
@@ -143,7 +185,7 @@ def _finish_y_axes(figure: Figure) -> Figure:
 
 
 def _decimate_min_max(times: Array, values: Array) -> tuple[Array, Array]:
-    """The least and the largest value of each bin, so that no spike is lost."""
+    """Reduce a long signal to the minimum and maximum of each bin, so that no spike is lost."""
     if len(values) <= 2 * _MAX_BINS:
         return times, values
     starts = np.linspace(0, len(values), _MAX_BINS, endpoint=False).astype(int)

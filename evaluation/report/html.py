@@ -1,4 +1,9 @@
-"""Render a Jinja template as one HTML page that needs no other file and no network."""
+"""Rendering of Jinja templates into self-contained HTML pages.
+
+Both the benchmark's leaderboard and the page of a controller design are made here. The templates
+lie beside this file and extend base.html. Styles, script and images are embedded, so a page needs
+no other file and no network.
+"""
 
 import base64
 import hashlib
@@ -9,7 +14,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 
 def filled(template: str, script: str = "", **values: Any) -> str:
-    """A page on base.html, which runs no script but the given one. Every value is escaped."""
+    """Render a template with `values`, which are HTML-escaped, and return the page.
+
+    The page's content security policy holds the SHA-256 hash of `script`, so no other script can
+    run.
+    """
     jinja = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -23,4 +32,5 @@ def filled(template: str, script: str = "", **values: Any) -> str:
 
 
 def asset(name: str) -> str:
+    """Read a text file that lies beside the templates, such as page.css."""
     return Path(__file__).with_name(name).read_text("utf-8")

@@ -1,4 +1,9 @@
-"""The figure of a log's held-out predictions."""
+"""The validation plot of a model that was fitted to a log, as drawn by `LogFit.plot`.
+
+The plot compares multi-step predictions with held-out measurements, which the fit did not see. The
+caller computes the fit percentage, 100 (1 - |y - prediction| / |y - mean(y)|), where y is one
+measured output and |.| is the Euclidean norm over time.
+"""
 
 from pathlib import Path
 
@@ -11,6 +16,7 @@ from ddpc_gym.storage import FilePath
 from evaluation.report import style
 from evaluation.report.design_figures import MOST_SIGNALS
 
+# At most this many samples are plotted, so that the two lines can still be told apart.
 _MAX_ROWS = 1500
 _PREDICTED_COLOR = "#CC6677"
 
@@ -18,7 +24,15 @@ _PREDICTED_COLOR = "#CC6677"
 def save_prediction_plot(
     outputs: list[str], measured: Array, predicted: Array, fit_by_step: Array, path: FilePath
 ) -> None:
-    """For each output: measurement against prediction, and the fit over the horizon."""
+    """Plot each output against its prediction, and beside it the fit over the horizon.
+
+    Args:
+        outputs: The outputs' names. Only the first `MOST_SIGNALS` are drawn.
+        measured: Held-out outputs, shape (time, outputs).
+        predicted: Their predictions at the last step of the horizon, in the same shape.
+        fit_by_step: The fit in percent, shape (horizon, outputs); NaN for a constant output.
+        path: The file to write, which ends in .png, .pdf or .svg.
+    """
     style.check_suffix(Path(path))
     names, future = outputs[:MOST_SIGNALS], len(fit_by_step)
     with style.drawing():

@@ -1,4 +1,9 @@
-"""What all figures share: one look per agent, the axes, and saving."""
+"""The Matplotlib style that all of ddpc-gym's report figures share.
+
+The benchmark's report and the commissioning plots take from here their rc settings, a fixed colour
+and marker for each agent, logarithmic and ratio axes, and reproducible output as PNG, PDF or SVG.
+Create and render figures inside `with drawing():`.
+"""
 
 import io
 import itertools
@@ -20,9 +25,14 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import atomic_writer
 from evaluation.text import printable
 
+# Ratios of an agent's error to the oracle's are clipped to this value in figures, so that failed
+# episodes, whose ratio is infinite, can be drawn.
 MAX_RATIO = 1e4
+# Labels are shortened to this many characters, so that a long name leaves room for the plot.
 _MAX_LABEL_LENGTH = 28
+# The ticks of `ratio_axis` are densest near 1, where that axis is stretched most.
 _RATIO_TICKS = [0.1, 0.5, 0.9, 1, 1.03, 1.1, 1.3, 2, 4, 10, 100, 1000, MAX_RATIO]
+# These rc settings apply on top of Matplotlib's defaults.
 _STYLE = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -38,11 +48,14 @@ _STYLE = {
 
 
 class Look(NamedTuple):
+    """The colour and marker that identify one agent in every figure."""
+
     color: str
     marker: str
 
 
-# From Paul Tol's colour-blind safe schemes, with black and grey. Markers differ as well.
+# The colours are from Paul Tol's colour-blind safe schemes, with black and grey. The markers differ
+# as well.
 _LOOKS = {
     "oracle": Look("#000000", "*"),
     "iv-deepc": Look("#332288", "o"),
@@ -64,7 +77,11 @@ Looks = dict[str, Look]
 
 
 def looks_of(agents: Iterable[str]) -> Looks:
-    """Built-in agents always look the same. Others take the colours that are left first."""
+    """Assign a colour and marker to each agent's name.
+
+    A built-in agent always gets the same pair. Other agents get markers of their own, and first
+    take the colours of the built-in agents that are absent.
+    """
     names = dict.fromkeys(agents)
     spare = sorted(list(_LOOKS)[1:], key=names.__contains__)
     others = itertools.cycle(
@@ -75,19 +92,21 @@ def looks_of(agents: Iterable[str]) -> Looks:
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Our style, whatever the user's matplotlibrc says."""
+    """Apply the project's style within the block, whatever the user's matplotlibrc says."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
 def label(text: str, max_length: int = _MAX_LABEL_LENGTH) -> str:
+    """Make a name printable, and replace its middle by an ellipsis if it exceeds `max_length`."""
     text = printable(text)
     half = max_length // 2
     return text if len(text) <= max_length else f"{text[: half - 1]}\u2026{text[-half:]}"
 
 
 def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placement: Any) -> None:
+    """Add a legend with one item per agent. `placement` holds keywords of `Figure.legend`."""
     names = list(dict.fromkeys(agents))
     handles = [Line2D([], [], **looks[name]._asdict()) for name in names]
     # Matplotlib would leave out a name that starts with an underscore.
@@ -95,21 +114,31 @@ def add_legend(figure: Figure, agents: Iterable[str], looks: Looks, **placement:
 
 
 def log_axis(axis: Axis) -> None:
-    """Call before plotting, since a new scale resets the ticks."""
+    """Make an axis logarithmic, with tick labels such as 10k.
+
+    Call this before plotting, since a new scale resets the ticks.
+    """
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _format_tick(value)))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def finer_log_ticks(axis: Axis) -> None:
-    """Call after plotting: a short range has too few powers of ten to read values off."""
+    """Put ticks at 1, 2 and 5 in each decade, if a logarithmic axis spans few decades.
+
+    Call this after plotting, when the range is known.
+    """
     low, high = axis.get_view_interval()
     if high / low < 300:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
 
 
 def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
-    """An axis for errors relative to the oracle's, on which both 1.01 and 1000 can be read."""
+    """Scale and label an axis for errors relative to the oracle's, with `ratios` in view.
+
+    The position of a ratio x is asinh((x - 1) / 0.03). That scale is linear near 1 and logarithmic
+    far from it, so both 1.01 and 1000 can be read.
+    """
 
     def forward(ratio: Array) -> Array:
         return np.arcsinh((ratio - 1) / 0.03)
@@ -126,7 +155,7 @@ def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
 
 
 def save(figure: Figure, path: Path) -> bytes:
-    """Write the figure in the format of the path's suffix, and return the file's contents."""
+    """Write a figure atomically in the format of the path's suffix, and return the bytes."""
     content = rendered(figure, path.suffix[1:].lower())
     with atomic_writer(path) as file:
         file.write(content)
@@ -134,10 +163,12 @@ def save(figure: Figure, path: Path) -> bytes:
 
 
 def check_suffix(path: Path) -> None:
+    """Raise `InputError` unless the path ends in .png, .pdf or .svg."""
     lookup("kind of picture", path.suffix.lower(), dict.fromkeys((".png", ".pdf", ".svg")))
 
 
 def rendered(figure: Figure, form: str) -> bytes:
+    """Render a figure to bytes in the format `form`: "png", "pdf" or "svg"."""
     content = io.BytesIO()
     # Without a date, the same results give the same file.
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(form)

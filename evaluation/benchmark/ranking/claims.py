@@ -1,26 +1,43 @@
-"""Judge the paper's claims from the results of `reproduce`, in the paper's own measure."""
+"""Statistical checks of the claims of van Wingerden et al. (2022), from the results of `reproduce`.
+
+The paper compares DeePC with instrumental variables ("IV") against DeePC with random averaging of
+the data's columns ("averaging"), over the number of Hankel columns, the noise level and the horizon
+f. Each claim is judged on the paper's own error measure, `metrics.paper_error`. "Better" means a
+lower error on most seeds, by a paired two-sided sign test at the 5% level. The verdicts form a
+table in the study's report.
+"""
 
 from typing import NamedTuple
 
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.record import Record
 
-_SQUARE_COLUMNS = 60  # with p = f = 20, the data matrix is square at this many columns
+# With past and future windows of 20 samples, the data matrix is square at this many columns.
+_SQUARE_COLUMNS = 60
+# Two methods count as comparable if their median error ratio is within this factor of 1.
 _COMPARABLE_RATIO = 1.25
+# Noise counts as high from this standard deviation on, in the output's units.
 _HIGH_NOISE = 0.1
+# Inputs that differ by no more than this, in the plant's units, are equal up to round-off.
 _INPUT_TOLERANCE = 1e-6
 
+# The errors on all seeds, by the value of the swept setting.
 Errors = dict[float, list[float]]
 
 
 class Claim(NamedTuple):
+    """A claim of the paper, the computed evidence as text (`figure`), and the verdict."""
+
     statement: str
     figure: str
     held: bool | None  # None if there are too few seeds to tell
 
 
 def judge(results: Record) -> list[Claim]:
-    """ "Better" means a lower error on most seeds, by a sign test at 5%."""
+    """Judge each of the paper's claims.
+
+    With too few seeds for a sign test, only the last claim, which is deterministic, gets a verdict.
+    """
     iv, averaged = _sweep_errors(results, "window")
     small = [n for n in iv if n <= _SQUARE_COLUMNS]
     large = [n for n in iv if n > _SQUARE_COLUMNS]
@@ -67,6 +84,7 @@ def judge(results: Record) -> list[Claim]:
 
 
 def _iv_advantage(statement: str, results: Record, study: str, start: float) -> Claim:
+    """Judge the claim that IV is better at every swept value of `study` from `start` on."""
     iv, averaged = _sweep_errors(results, study)
     points = [x for x in iv if x >= start]
     missed = [f"{x:g}" for x in points if not _is_better(iv[x], averaged[x])]
@@ -77,7 +95,7 @@ def _iv_advantage(statement: str, results: Record, study: str, start: float) -> 
 
 
 def _sweep_errors(results: Record, study: str) -> list[Errors]:
-    """IV's and averaging's errors, by the swept value."""
+    """The errors of IV and of averaging, in that order, in one sweep."""
     return [
         {
             next(iter(entry.point.values())): entry.scores["paper_error"]
@@ -97,5 +115,6 @@ def _median_ratio(errors: list[float], others: list[float]) -> float:
 
 
 def _ratio_range(averaged: Errors, iv: Errors, points: list[float]) -> str:
+    """Describe the range of the median ratio averaging / IV over the swept `points`."""
     ratios = [_median_ratio(averaged[x], iv[x]) for x in points]
     return f"averaging / IV: {min(ratios):.3g} to {max(ratios):.3g}"

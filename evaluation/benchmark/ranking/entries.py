@@ -1,29 +1,39 @@
-"""One agent's scores on one scenario."""
+"""The benchmark's raw scores: one agent's results on one scenario, seed by seed.
+
+The runner builds an `Entry` from an agent's episodes, results.json stores it, and the leaderboard
+and the figures summarise it. The "oracle" is the baseline, an MPC with the true model that runs on
+the same seeds. `Episode` defines the individual scores.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
-# Results of format 1 lack these. The last three belong to tasks that rank by energy or by return.
+# Results of format 1 lack these scores. The last three exist only for scenarios that rank by energy
+# or by return.
 OPTIONAL_SCORES = ("cost", "energy", "discomfort", "return")
 
 
 @dataclass
 class Entry:
-    """One agent on one scenario, at one point of a sweep, over all seeds.
+    """The scores of one agent on one scenario, at one point of a sweep, over all seeds.
 
     Attributes:
-        study: The sweep that it belongs to, or "" on a leaderboard.
-        point: The swept settings.
-        learning: "true model", "linearised model", "excitation", "closed loop" or "training".
-        samples: Plant samples used to learn.
-        scores: For each of `SCORES`, one value per seed. Infinite where the agent raised.
-            `cost` is relative to the oracle's.
-        fallbacks: Steps, over all seeds, at which its solvers failed.
-        curve: A policy's validation scores during training, as [steps, vs_oracle or return].
-        traces: The signals of the first episodes.
-        limits: [lower, upper] of each of the "u" and "y" channels.
-        without_oracle: The places among the seeds at which the oracle failed, or is lacking.
+        scenario: The scenario's name.
+        agent: The agent's label.
+        study: The name of the sweep that the entry belongs to, or "" on a plain leaderboard.
+        point: The values of the swept settings, by name.
+        learning: What the agent learnt from: "true model", "linearised model", "excitation",
+            "closed loop" or "training".
+        samples: The number of plant samples used to learn.
+        scores: One value per seed for each of `SCORES`, and for the optional scores that apply. A
+            value is infinitely bad where the agent raised. "vs_oracle" and "cost" are the error and
+            the cost divided by the oracle's.
+        fallbacks: The number of steps, over all seeds, at which the agent's solvers failed.
+        curve: A trained policy's learning curve, as rows of [steps, vs_oracle or return].
+        traces: The signals of the first episodes, as in `Episode.trace`.
+        limits: [lower, upper] for each channel of "u" and of "y".
+        without_oracle: The indices into the seeds at which the oracle failed or does not exist.
     """
 
     scenario: str
@@ -41,12 +51,12 @@ class Entry:
 
     @property
     def losses(self) -> list[float]:
-        """What agents are compared by, seed by seed. Lower is better."""
+        """The score that agents are compared by, per seed: the error, or minus the return."""
         if "return" in self.scores:
             return [-value for value in self.scores["return"]]
         return self.scores["error"]
 
     def ratios(self, name: str = "vs_oracle") -> list[float]:
-        """A score that is relative to the oracle, on the seeds on which there is one."""
+        """The values of a score relative to the oracle's, on the seeds where the oracle worked."""
         lacking = set(self.without_oracle)
         return [value for place, value in enumerate(self.scores[name]) if place not in lacking]

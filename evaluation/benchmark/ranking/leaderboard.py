@@ -1,4 +1,13 @@
-"""Summarise and rank the entries of a study."""
+"""Ranking of a study's agents, and the summary of their scores as leaderboard rows.
+
+Agents are ordered by the median over seeds of their error relative to the oracle (MPC with the true
+model), by the median error if there is no such ratio, or by the mean return where the environment
+has a native reward. Ranks follow standard competition ranking (1, 1, 3), where a tie means that a
+paired sign test cannot tell two agents apart. Agents that learn in closed loop use more data, so
+they are ranked separately.
+
+The rows become `Results.rows`, from which all tables are made. docs/benchmark.md lists their keys.
+"""
 
 import json
 import sys
@@ -15,7 +24,7 @@ K = TypeVar("K", bound=Hashable)
 
 
 def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
-    """Items by key, in order of first appearance."""
+    """Group items by a key, with the groups in order of first appearance."""
     groups: dict[K, list[T]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
@@ -23,21 +32,24 @@ def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 
 
 def best_first(entries: Iterable[Entry]) -> list[Entry]:
-    """Best first, with the agents that learn in closed loop after the others."""
+    """Sort entries from best to worst, with the agents that learn in closed loop last."""
 
     def order(entry: Entry) -> tuple[bool, float]:
         if "return" in entry.scores:
             score = fmean(entry.losses)
         else:
             score = statistics.median(entry.ratios() or entry.losses)
-        # Rounded, so that round-off does not reorder agents that are the same.
+        # Rounding keeps round-off from reordering agents that are equivalent.
         return entry.learning == "closed loop", float(f"{score:.7g}")
 
     return sorted(entries, key=order)
 
 
 def ranked_rows(entries: list[Entry]) -> list[dict[str, Any]]:
-    """A row per entry. An agent that is tied with the first of a rank shares that rank."""
+    """Make a summary row per entry, ranked within each scenario and sweep point.
+
+    An agent that is tied with the first agent of the preceding rank shares that rank.
+    """
     rows = []
     for board in group_by(entries, lambda e: (e.study, e.scenario, json.dumps(e.point))).values():
         for group in group_by(best_first(board), lambda e: e.learning == "closed loop").values():
@@ -58,6 +70,7 @@ def _tied(entry: Entry, other: Entry) -> bool:
 
 
 def _summary_row(entry: Entry) -> dict[str, Any]:
+    """Summarise an entry over its seeds: medians, percentiles, a 95% interval and failures."""
     scores = entry.scores
     row: dict[str, Any] = {"scenario": entry.scenario, "agent": entry.agent}
     if entry.study:
@@ -76,6 +89,8 @@ def _summary_row(entry: Entry) -> dict[str, Any]:
     if "return" in scores:  # the mean, as reinforcement learning reports it
         row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
     row["too_few_seeds"] = row["episodes"] < statistics.MIN_SEEDS
+    # Where energy or return ranks, a large error is no divergence; only an infinite one is a
+    # failure.
     failure_threshold = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
     return row | {
         "samples": entry.samples,

@@ -1,4 +1,8 @@
-"""A study as data, from which its tables and its report are made."""
+"""The data of a finished benchmark study, from which its tables and its report are made.
+
+`Record` is the base class of the public `Results`, which adds printing and writing. Keeping the
+data apart lets the tables and figures use it without a circular import.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,19 +11,25 @@ from typing import Any
 from evaluation.benchmark.ranking.entries import Entry
 from evaluation.benchmark.ranking.leaderboard import ranked_rows
 
+# This is the version of the format of results.json. A file with a higher one is refused.
 FORMAT = 3
 
 
 @dataclass(repr=False)
 class Record:
-    """All that a study stores.
+    """Everything that a study stores in results.json.
 
     Attributes:
         kind: "compare", "sweep" or "reproduce".
         command: The command line, or a description of the call.
-        notes: What failed, warned or could not take part.
-        reused: Episodes that were found stored, and not run again.
-        equivalence: From `reproduce`: the largest difference between IV-DeePC's and SPC's inputs.
+        seeds: The seeds on which every agent ran.
+        versions: The versions of Python, ddpc-gym and its numerical libraries, by name.
+        entries: The scores seed by seed, for each agent, scenario and sweep point.
+        notes: Messages about agents that failed, warned or could not take part.
+        seconds: The study's wall-clock time in seconds.
+        reused: The number of episodes that were found stored, and not run again.
+        equivalence: The largest absolute difference between IV-DeePC's and SPC's inputs. None
+            except from `reproduce`.
     """
 
     kind: str

@@ -1,4 +1,12 @@
-"""Statistics over seeds, as pure functions. A failure stays in, as an infinite error."""
+"""Non-parametric statistics over seeds, with which the leaderboard compares agents.
+
+All agents run on the same seeds, so their scores are paired samples. A failed episode stays in as
+an infinite error, which is why the methods rest on order alone: quantiles, the percentile bootstrap
+of the median, and the two-sided sign test. If one agent wins on w seeds and loses on l, with equal
+errors left out, that test's p-value is
+
+    p = 2 P(X <= min(w, l)),  X ~ Binomial(w + l, 1/2).
+"""
 
 import math
 
@@ -8,18 +16,23 @@ from scipy.special import bdtr
 
 from ddpc_gym.checks import Array
 
-# Errors closer than this share are the same error, up to round-off and solver tolerance.
+# Errors within this relative distance are equal, up to round-off and solver tolerance.
 _TOLERANCE = 1e-6
+# The bootstrap draws this many resamples, which leaves 50 in each 2.5% tail.
 _RESAMPLES = 2000
+# The sign test has this conventional significance level.
 _SIGNIFICANCE = 0.05
-# With fewer seeds, even a win on each of them is too likely by chance: 2 / 2^5 is above 5%.
+# The sign test needs this many seeds: with five, even five wins give p = 2 / 2^5, above 5%.
 MIN_SEEDS = 6
-# Below this many, the bootstrap's interval is too short, and the whole range is given instead.
+# With fewer seeds than this, the bootstrap interval is too narrow, and the full range is given.
 _MIN_BOOTSTRAP_SEEDS = 10
 
 
 def quantile(values: ArrayLike, level: float) -> Array:
-    """Along the last axis, with linear interpolation. NumPy's own gives NaN next to infinity."""
+    """The quantile at `level` (0 to 1) along the last axis, with linear interpolation.
+
+    Unlike `numpy.quantile`, this gives no NaN next to an infinite value.
+    """
     ordered = np.sort(values, axis=-1)
     position = level * (ordered.shape[-1] - 1)
     low, high = ordered[..., math.floor(position)], ordered[..., math.ceil(position)]
@@ -28,17 +41,22 @@ def quantile(values: ArrayLike, level: float) -> Array:
 
 
 def median(values: ArrayLike) -> float:
+    """The median of a one-dimensional sample, which may hold infinite values."""
     return float(quantile(values, 0.5))
 
 
 def ratios(errors: ArrayLike, reference: ArrayLike) -> Array:
-    """errors / reference, seed by seed. Errors at the level of round-off count as equal."""
+    """Divide errors by reference errors, seed by seed.
+
+    Both are floored at 1e-12, so errors at the level of round-off count as equal. An infinite error
+    gives an infinite ratio, whatever the reference.
+    """
     ours, theirs = np.maximum(errors, 1e-12), np.maximum(reference, 1e-12)
     return np.divide(ours, theirs, out=np.full(ours.shape, np.inf), where=np.isfinite(ours))
 
 
 def interval(values: ArrayLike) -> tuple[float, float] | None:
-    """A 95% interval of the median; None if there are too few seeds for one."""
+    """A 95% confidence interval of the median, or None if there are too few seeds for one."""
     if np.size(values) < MIN_SEEDS:
         return None
     if np.size(values) < _MIN_BOOTSTRAP_SEEDS:
@@ -47,7 +65,7 @@ def interval(values: ArrayLike) -> tuple[float, float] | None:
 
 
 def bootstrap_interval(values: ArrayLike) -> tuple[float, float]:
-    """The 95% percentile interval of the median, from a fixed stream of resamples."""
+    """The 95% percentile bootstrap interval of the median. A fixed seed makes it repeatable."""
     rng, sample = np.random.default_rng(0), np.asarray(values)
     batches = (rng.choice(sample, (100, len(sample))) for _ in range(_RESAMPLES // 100))
     medians = np.concatenate([quantile(batch, 0.5) for batch in batches])
@@ -55,15 +73,15 @@ def bootstrap_interval(values: ArrayLike) -> tuple[float, float]:
 
 
 def win_probability(errors: ArrayLike, others: ArrayLike) -> float:
-    """The share of seeds on which the error is the lower one. Equal errors count half."""
+    """The fraction of seeds on which `errors` is below `others`. Equal errors count half."""
     wins, losses = _wins_and_losses(errors, others)
     return 0.5 + (wins - losses) / (2 * np.size(errors))
 
 
 def tied(errors: ArrayLike, others: ArrayLike) -> bool:
-    """Whether a two-sided sign test at 5% fails to tell paired errors apart.
+    """Whether a two-sided sign test at the 5% level fails to tell paired errors apart.
 
-    With too few seeds it always would, so then only errors that are the same are tied.
+    With fewer than `MIN_SEEDS` the test would always fail, so then only equal errors are tied.
     """
     wins, losses = _wins_and_losses(errors, others)
     if np.size(errors) < MIN_SEEDS:
@@ -72,6 +90,7 @@ def tied(errors: ArrayLike, others: ArrayLike) -> bool:
 
 
 def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
+    """Count the seeds on which `errors` is lower, and higher, by more than the tolerance."""
     ours, theirs = np.asarray(errors), np.asarray(others)
     wins, losses = (
         a * (1 + _TOLERANCE * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours))

@@ -1,4 +1,10 @@
-"""The leaderboard as tables: for the terminal, Markdown, CSV and the page."""
+"""Formatting of a study's leaderboard as tables for the terminal, Markdown, CSV and the HTML page.
+
+The summary rows of `Record.rows` become `Table` objects of formatted cells, without the columns
+that do not apply to the scenario. The text, Markdown and HTML forms all render those tables; the
+CSV holds every field of the rows, unrounded. Names come from users, so each form escapes them.
+`ddpc-gym list` and `inspect` print their tables with `table_as_text` too.
+"""
 
 import csv
 import io
@@ -16,11 +22,18 @@ from evaluation.benchmark.ranking.record import Record
 from evaluation.text import printable
 
 Row = dict[str, Any]
+# The terminal shows at most this many notes, so that the tables stay in view.
 _MAX_PRINTED_NOTES = 12
 
 
 class Cell(NamedTuple):
-    """What is shown; the number to sort by, or the agent that it names, if there is one."""
+    """A cell of a table.
+
+    Attributes:
+        text: The text that is shown.
+        value: The number that the HTML table sorts by. None marks a left-aligned text cell.
+        agent: The agent that the cell names, if any, whose colour the HTML page shows.
+    """
 
     text: str
     value: float | None = None
@@ -29,13 +42,18 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """A titled table, with a name per column and at least one row."""
+
     title: str
     header: list[str]
     rows: list[list[Cell]]
 
 
 def format_number(value: float) -> str:
-    """Three significant digits; four just above 1, where ratios to the oracle crowd."""
+    """Format a score with three significant digits, or more if it is large or near 1.
+
+    Values from 0.9 to 2 get three decimals, since ratios to the oracle crowd there.
+    """
     if value < 0:
         return f"-{format_number(-value)}"
     if not math.isfinite(value):
@@ -46,6 +64,7 @@ def format_number(value: float) -> str:
 
 
 def _score_column(name: str, scale: float = 1.0) -> Callable[[Row], Cell]:
+    """Make the function that formats a row's score `name`, multiplied by `scale`."""
     return lambda row: (
         _missing_cell(row)
         if row[name] is None
@@ -63,6 +82,7 @@ def _range_column(low: str, high: str) -> Callable[[Row], Cell]:
 
 
 def _missing_cell(row: Row) -> Cell:
+    """A cell that says why a ratio or an interval is missing, and sorts last."""
     return Cell("oracle failed" if row["vs_oracle"] is None else "too few seeds", math.inf)
 
 
@@ -71,12 +91,13 @@ def _count_column(name: str) -> Callable[[Row], Cell]:
 
 
 def _return_column(name: str) -> Callable[[Row], Cell]:
-    """With a digit more, since good agents differ by a percent."""
+    """Make the formatter of a return, with an extra digit since good agents differ by about 1%."""
     return lambda row: Cell(
         f"{row[name]:,.1f}" if 10 <= abs(row[name]) < 1e4 else format_number(row[name]), row[name]
     )
 
 
+# Each column heading maps to the function that makes its cell from a row.
 _COLUMNS = {
     "return": _return_column("return"),
     "worst": _return_column("return_worst"),
@@ -95,11 +116,12 @@ _COLUMNS = {
     "failures": _count_column("failures"),
     "fallbacks": _count_column("fallbacks"),
 }
+# These columns are shown only if some agent has a positive, finite value in them.
 _ONLY_IF_ANY = ("violation", "fallbacks")
 
 
 def scenario_tables(rows: list[Row]) -> list[Table]:
-    """One scenario's rows, with the agents that learn in closed loop in a table of their own."""
+    """Tabulate one scenario's rows. Agents that learn in closed loop get a separate table."""
     hidden = [name for name in OPTIONAL_SCORES if name not in rows[0]]
     hidden += [name for name in _ONLY_IF_ANY if not any(0 < row[name] < math.inf for row in rows)]
     if "energy" in rows[0]:
@@ -127,6 +149,7 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
 
 
 def claims_table(results: Record) -> Table:
+    """Tabulate the verdicts on the paper's claims, from the results of `reproduce`."""
     verdicts = {True: "held", False: "did not hold", None: "too few seeds"}
     rows = [
         [Cell(claim.statement), Cell(claim.figure), Cell(verdicts[claim.held])]
@@ -157,7 +180,7 @@ def _tables(results: Record, sweeps: bool) -> list[Table]:
 
 
 def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
-    """The header and rows, padded to even columns: numbers to the right, text to the left."""
+    """Pad the header and rows to even columns, with numbers to the right and text to the left."""
     lines = [table.header, *([cell.text for cell in row] for row in table.rows)]
     columns = []
     for texts, first in zip(zip(*lines, strict=True), table.rows[0], strict=True):
@@ -168,12 +191,13 @@ def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]
 
 
 def table_as_text(table: Table, title: str) -> str:
+    """Render a table as aligned plain text under `title`."""
     lines = ["  ".join(line).rstrip() for line in _align_columns(table, printable)]
     return "\n".join([printable(title), *lines])
 
 
 def as_text(results: Record) -> str:
-    """For the terminal. Of `reproduce`, the sweeps are left to the report."""
+    """Render the tables and notes for the terminal. The sweeps of `reproduce` are left out."""
     blocks = []
     summary_only = results.kind == "reproduce"
     for table in _tables(results, sweeps=not summary_only):
@@ -186,6 +210,8 @@ def as_text(results: Record) -> str:
 
 
 def as_markdown(results: Record) -> str:
+    """Render all tables and notes as Markdown."""
+
     def escape(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(text))
 
@@ -200,6 +226,7 @@ def as_markdown(results: Record) -> str:
 
 
 def as_csv(results: Record) -> str:
+    """Render the rows as CSV, with a column for each field and each swept setting."""
     rows = []
     for row in results.rows:
         # A swept setting may share its name with a score, as `samples` does.
@@ -215,7 +242,7 @@ def as_csv(results: Record) -> str:
 
 
 def _spreadsheet_text(value: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula (CSV injection)."""
     if not isinstance(value, str):
         return value
     text = printable(value)

@@ -1,4 +1,9 @@
-"""The report as one HTML page that needs no other file and no network."""
+"""The HTML page of a benchmark study, report.html.
+
+This module fills the Jinja template leaderboard.html with the tables and figures that `sections`
+has prepared. The page embeds its images and the script that sorts its tables, so it needs no other
+file and no network.
+"""
 
 from evaluation.benchmark.ranking.record import Record
 from evaluation.benchmark.ranking.tables import claims_table
@@ -14,6 +19,7 @@ _TITLES = {
 
 
 def as_html(results: Record, sections: list[Section]) -> str:
+    """Render the study's page, and return it as text."""
     return filled(
         "leaderboard.html",
         title=_TITLES[results.kind],
@@ -27,6 +33,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
 
 
 def _describe_seeds(seeds: list[int]) -> str:
+    """Write consecutive seeds as a range such as "0 to 29", and any others as a list."""
     if len(seeds) > 2 and seeds == list(range(seeds[0], seeds[0] + len(seeds))):
         return f"{seeds[0]} to {seeds[-1]}"
     return ", ".join(map(str, seeds))

@@ -1,4 +1,9 @@
-"""Figures of a leaderboard that ranks by the environment's own return."""
+"""Report figures for a scenario that ranks agents by return.
+
+The return is the sum of a Gymnasium environment's native rewards over an episode; higher is better,
+and a failed episode has minus infinity. The figures show its distribution over seeds and each
+agent's sample efficiency. `scores` has their counterparts for the tracking error.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,13 +15,13 @@ from evaluation.report.style import Looks
 
 
 def finite_range(entries: list[Entry]) -> tuple[float, float]:
-    """Of the returns of the episodes that did not fail."""
+    """The minimum and maximum return of the episodes that did not fail, or zeros if all did."""
     known = [value for entry in entries for value in entry.scores["return"] if np.isfinite(value)]
     return min(known, default=0.0), max(known, default=0.0)
 
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
-    """A dot per seed. A failed episode is drawn at the worst return of any other."""
+    """Plot a dot per seed and agent. A failed episode is drawn at the worst finite return."""
     returns = np.clip([entry.scores["return"] for entry in entries], *finite_range(entries))
     figure, axes = dot_rows(entries, returns, looks)
     axes.set_xlabel("return")
@@ -25,7 +30,10 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
 
 
 def against_samples(entries: list[Entry], looks: Looks) -> Figure:
-    """The mean return against the samples used to learn, with the policies' learning curves."""
+    """Plot the mean return against the samples used to learn, with policies' learning curves.
+
+    An agent that needs no samples, such as the oracle, is a horizontal line.
+    """
     figure = Figure(figsize=(6.4, max(3.9, 0.22 * len(entries))), layout="constrained")
     axes = figure.subplots()
     style.log_axis(axes.xaxis)

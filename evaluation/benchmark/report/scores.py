@@ -1,4 +1,10 @@
-"""Figures of one leaderboard's scores."""
+"""Report figures of one scenario's tracking errors, relative to the oracle's.
+
+The oracle is the baseline, an MPC with the true model, so a ratio of 1 matches it and lower is
+better. The figures show the ratio's distribution over seeds as a strip plot, and its median against
+the data and the computing time that each agent needs. `sections` puts them in the benchmark's
+report.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +16,15 @@ from evaluation.benchmark.ranking.entries import Entry
 from evaluation.report import style
 from evaluation.report.style import MAX_RATIO, Looks
 
+# At most this many seeds per agent are drawn as dots, since more would only overlap.
 _MAX_DOTS = 300
-# An untrained policy scores in the thousands, which would squeeze all agents into one spot.
+# A learning curve extends the axis to this ratio at most. An untrained policy scores in the
+# thousands, which would squeeze all agents into one spot.
 _MAX_CURVE_RATIO = 20.0
 
 
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
+    """Plot each agent's error ratio on every seed, clipped to `MAX_RATIO`."""
     ratios = np.minimum([entry.ratios() for entry in entries], MAX_RATIO)
     figure, axes = dot_rows(entries, ratios, looks)
     style.ratio_axis(axes.xaxis, ratios)
@@ -24,7 +33,10 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
 
 
 def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure, Axes]:
-    """A dot per seed, with the median and the 10th to 90th percentile."""
+    """Draw a strip plot of `scores`, shape (agents, seeds), with a row of dots per agent.
+
+    A tick marks the median, and a line spans the 10th to 90th percentile.
+    """
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()
     for row, (entry, values) in enumerate(zip(entries, scores, strict=True)):
@@ -40,7 +52,7 @@ def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure,
 
 
 def against_samples(entries: list[Entry], looks: Looks) -> Figure:
-    """The median score against the samples used to learn, with the policies' learning curves."""
+    """Plot the median ratio against the samples used to learn, with policies' learning curves."""
     figure, axes = _new_figure(entries, "plant samples used to learn")
     learners = [entry for entry in entries if entry.samples]
     shown = [_plot_median(axes, entry.samples, entry, looks) for entry in learners]
@@ -53,6 +65,7 @@ def against_samples(entries: list[Entry], looks: Looks) -> Figure:
 
 
 def against_time(entries: list[Entry], looks: Looks) -> Figure:
+    """Plot the median ratio against the computing time per control step."""
     figure, axes = _new_figure(entries, "microseconds per step")
     times = [1e6 * statistics.median(entry.scores["step_seconds"]) for entry in entries]
     shown = [
@@ -74,6 +87,7 @@ def _new_figure(entries: list[Entry], quantity: str) -> tuple[Figure, Axes]:
 
 
 def _plot_median(axes: Axes, x: float, entry: Entry, looks: Looks) -> float:
+    """Mark an agent's median ratio at `x`, and return the ratio as drawn."""
     ratio = min(statistics.median(entry.ratios()), MAX_RATIO)
     look = looks[entry.agent]._asdict()
     axes.plot(x, ratio, markersize=9, markeredgecolor="w", markeredgewidth=0.5, zorder=3, **look)
@@ -83,6 +97,7 @@ def _plot_median(axes: Axes, x: float, entry: Entry, looks: Looks) -> float:
 def _finish(
     figure: Figure, axes: Axes, entries: list[Entry], looks: Looks, shown: list[float]
 ) -> Figure:
+    """Fit the axes to the plotted ratios `shown`, and add the legend."""
     if shown:
         low, high = axes.get_xlim()
         axes.set_xlim(low / 1.5, high * 1.5)

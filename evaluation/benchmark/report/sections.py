@@ -1,4 +1,9 @@
-"""What a report holds: for each leaderboard or sweep, its tables and its figures."""
+"""The contents of a benchmark report: one section for each leaderboard or sweep.
+
+A section holds its tables, its figures with their captions, and a matrix of head-to-head win
+probabilities. This module chooses the figures that suit each scenario, renders them in parallel
+where cores are spare, and saves them as PNG and PDF. `page` then turns the sections into HTML.
+"""
 
 import base64
 import re
@@ -21,8 +26,11 @@ from evaluation.benchmark.report.tracking import MAX_CHANNELS, tracking
 from evaluation.report import style
 from evaluation.text import printable
 
+# Figures and the head-to-head matrix show only this many of the best agents, to stay legible.
 _MAX_AGENTS = 30
+# A sweep over several settings gets at most this many figures, which bounds the report's size.
 _MAX_SLICES = 12
+# The three sweeps of `reproduce` have these section titles.
 _PAPER_STUDIES = {
     "window": "Error against the data window (noise 0.5)",
     "noise": "Error against the noise level (200 columns)",
@@ -32,19 +40,27 @@ _PAPER_STUDIES = {
 
 @dataclass
 class Picture:
+    """A rendered figure with its caption. A `wide` one takes the page's full width."""
+
     caption: str
     png: str = ""  # in base 64
     wide: bool = False
 
 
 class Duel(NamedTuple):
+    """A head-to-head result: the fraction of seeds won, and whether a sign test finds a tie."""
+
     probability: float
     tied: bool
 
 
 @dataclass
 class Section:
-    """One leaderboard or sweep. `duels` holds how each agent fares against each other one."""
+    """The part of the report for one leaderboard or sweep.
+
+    `duels` holds each agent's result against every agent in the same order, with None against
+    itself. It is empty for a sweep, or if there are too few seeds.
+    """
 
     title: str
     tables: list[Table]
@@ -54,7 +70,7 @@ class Section:
 
 
 def sections_of(results: Record, folder: Path) -> list[Section]:
-    """The report's sections. Their figures are saved in `folder` on the way."""
+    """Build the report's sections, and save their figures in `folder`."""
     gallery = _Gallery(results, folder)
     rows = group_by(results.rows, lambda row: (row.get("study", ""), row["scenario"]))
     sections = []
@@ -83,7 +99,10 @@ def _duel(entry: Entry, other: Entry) -> Duel | None:
 
 
 class _Gallery:
-    """Its pictures are empty until `draw` fills them all."""
+    """A queue of figures to render together.
+
+    `of_leaderboard` and `of_sweep` return pictures without an image, which `draw` then fills in.
+    """
 
     def __init__(self, results: Record, folder: Path) -> None:
         self._looks = style.looks_of(entry.agent for entry in results.entries)
@@ -91,7 +110,8 @@ class _Gallery:
         self._planned: dict[str, tuple[Picture, Job[Figure]]] = {}
 
     def draw(self) -> None:
-        # The largest figures are the runs, which every leaderboard has last. They go round first.
+        """Render all planned figures, write their files, and embed each PNG in its picture."""
+        # The tracking figures are the largest, so they are handed out first to balance the cores.
         planned = sorted(self._planned.items(), key=lambda item: "tracking" not in item[0])
         with style.drawing():
             drawn = side_by_side([partial(_render_formats, figure) for _, (_, figure) in planned])
@@ -102,6 +122,7 @@ class _Gallery:
             picture.png, picture.wide = base64.b64encode(files["png"]).decode(), wide
 
     def of_leaderboard(self, entries: list[Entry]) -> list[Picture]:
+        """Plan the figures of one scenario, whose entries are sorted best first."""
         name, looks = entries[0].scenario, self._looks
         if "return" in entries[0].scores:
             return [
@@ -153,6 +174,7 @@ class _Gallery:
         )
 
     def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:
+        """Plan a figure for each combination of the swept settings other than the first."""
         study, slices = entries[0].study, sweeps.slices(entries)
         name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
         caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
@@ -170,6 +192,7 @@ class _Gallery:
         ]
 
     def _picture(self, figure: Job[Figure], name: str, caption: str) -> Picture:
+        """Queue a figure under a unique, safe file name, and return its still empty picture."""
         stem = re.sub(r"[^a-z0-9]+", "-", name.lower())[-80:].strip("-")
         if stem in self._planned:
             stem += f"-{len(self._planned) + 1}"
@@ -178,7 +201,7 @@ class _Gallery:
 
 
 def _render_formats(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
-    """By format; and whether the figure is wide."""
+    """Make a figure. Return its file contents by format, and whether it is wide."""
     figure = make()
     files = {form: style.rendered(figure, form) for form in ("png", "pdf")}
     return files, figure.get_figwidth() > 8

@@ -1,4 +1,9 @@
-"""A study's files: the leaderboard as JSON, CSV and Markdown, the figures, and the page."""
+"""Writing of a benchmark study's report into its output folder.
+
+`Results.write` and `ddpc-gym report` call `write_report`, which derives all these files from the
+scores: leaderboard.json, leaderboard.csv, leaderboard.md, report.html, and the figures as PNG and
+PDF in figures/.
+"""
 
 import base64
 from pathlib import Path
@@ -9,11 +14,12 @@ from evaluation.benchmark.ranking.tables import as_csv, as_markdown
 from evaluation.benchmark.report.page import as_html
 from evaluation.benchmark.report.sections import sections_of
 
-# A row may gain fields without a new format.
+# This is the version of the format of leaderboard.json. A row may gain fields without a new one.
 LEADERBOARD_FORMAT = 1
 
 
 def write_report(results: Record, folder: Path) -> None:
+    """Write the leaderboard files, the figures and the page, replacing any earlier report."""
     _remove_earlier_figures(folder)
     origin = {name: getattr(results, name) for name in ("command", "seeds", "versions", "notes")}
     leaderboard = {"format": LEADERBOARD_FORMAT, "rows": results.rows} | origin
@@ -26,7 +32,7 @@ def write_report(results: Record, folder: Path) -> None:
 
 
 def _remove_earlier_figures(folder: Path) -> None:
-    """Ours are those that the earlier report shows. The user's own files stay."""
+    """Delete the figures that the earlier report.html embeds, and leave the user's own files."""
     report = folder / "report.html"
     shown = report.read_bytes() if report.is_file() else b""
     for png in folder.glob("figures/*.png"):

@@ -1,4 +1,9 @@
-"""Figures of a sweep: medians with 10th to 90th percentile bands."""
+"""Report figures of a parameter sweep: each agent's scores against a swept setting.
+
+A line is the median over seeds, and its band spans the 10th to 90th percentile. The first swept
+setting is the x axis. If further settings vary independently, `slices` splits the sweep so that
+each of their combinations gets a figure in the benchmark's report.
+"""
 
 from typing import Any
 
@@ -12,13 +17,19 @@ from evaluation.benchmark.report import returns
 from evaluation.report import style
 from evaluation.report.style import Looks
 
+# The two panels show these scores, with these axis labels.
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
 _RETURN_MEASURES = {"return": "return", "error": "error"}
-_LOG_AXIS_RANGE = (1e-16, 1e12)  # a log axis has no place for zero, or for a failure's infinity
+# Errors are clipped to this range, since a logarithmic axis can show neither zero nor the infinite
+# error of a failed episode.
+_LOG_AXIS_RANGE = (1e-16, 1e12)
 
 
 def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """The entries by the settings that vary independently of the first one."""
+    """Group the entries by the settings that vary independently of the first one.
+
+    Each key is a caption such as "past = 20", or "" if there are no such settings.
+    """
     first, *others = entries[0].point
     along = group_by(entries, lambda entry: repr(entry.point[first])).values()
     crossed = [
@@ -28,7 +39,7 @@ def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
 
 
 def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
-    """Two measures against the first swept setting."""
+    """Plot two scores against the first swept setting, as medians with percentile bands."""
     figure = Figure(figsize=(11.0, 3.9), layout="constrained")
     name = next(iter(entries[0].point))
     by_agent = group_by(entries, lambda entry: entry.agent)
@@ -59,7 +70,11 @@ def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
 
 
 def _x_positions(axes: Axes, values: list[Any]) -> dict[str, float]:
-    """Numbers lie at their values, on a log axis if they span much. Anything else is in a row."""
+    """Set up the x axis, and return the position of each swept value, keyed by its `repr`.
+
+    Numbers lie at their values, on a logarithmic axis if they are positive and span a wide range.
+    Other values are evenly spaced categories, as are numbers that suit neither kind of axis.
+    """
     distinct = {repr(value): value for value in values}
     if all(type(value) in (int, float) for value in values):
         positive = [value for value in values if value > 0]

@@ -1,4 +1,9 @@
-"""The figure of tracking runs: outputs against the reference, inputs against their limits."""
+"""The benchmark report's figure of closed-loop runs over time.
+
+A grid of panels shows each output against its reference or bands, and each input against its
+limits. The signals are the traces that a study keeps for its first seeds. A run that diverged is
+cut off at a vertical bar, so that it does not flatten the plot.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +14,18 @@ from evaluation.metrics import DIVERGED
 from evaluation.report import style
 from evaluation.report.style import Looks
 
+# At most this many outputs, and as many inputs, get a column, so that the panels stay legible.
 MAX_CHANNELS = 3
-_WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5  # inches
+# The figure's width, a row's height, and the top and bottom margins are in inches.
+_WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5
 
 
 def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
-    """A row per agent. With several runs of each: a row per seed, its agents on top of another."""
+    """Plot the stored traces of one scenario, with a column per signal.
+
+    With one trace per agent, each agent has a row. With several, each seed has a row in which the
+    agents are overlaid.
+    """
     runs = len(entries[0].traces)
     if runs == 1:
         rows = [(style.label(entry.agent), [entry], 0) for entry in entries]
@@ -59,7 +70,11 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
 
 
 def _divergence_step(entry: Entry, run: int) -> int | None:
-    """For a run that diverged: where its outputs first dwarf their start and the set-points."""
+    """The step at which a diverged run is cut off, or None for any other run.
+
+    The cut is where an output first exceeds `DIVERGED` times the larger of the initial output and
+    the largest set-point, in magnitude.
+    """
     y, r = (np.abs(entry.traces[run][name]).max(axis=0) for name in "yr")
     if not (entry.scores["error"][run] > DIVERGED and r.any()):
         return None
@@ -69,7 +84,7 @@ def _divergence_step(entry: Entry, run: int) -> int | None:
 def _draw_guides(
     axes: Axes, references: list[list[float]], limits: list[float], steps: int
 ) -> None:
-    """The view follows the reference and the limits, so that all rows can be compared."""
+    """Draw the references and limits, and fit the view to them so that all rows share a scale."""
     bounds = [limit for limit in limits if np.isfinite(limit)]
     for bound in bounds:
         axes.axhline(bound, color="#555555", linestyle=":", linewidth=0.8)
@@ -82,5 +97,5 @@ def _draw_guides(
     axes.set_xlim(0, max(steps, 1))
     axes.locator_params(axis="y", nbins=3)
     axes.locator_params(axis="x", nbins=4)
-    axes.yaxis.set_major_formatter("{x:.6g}")  # a common factor would stand in the row above
+    axes.yaxis.set_major_formatter("{x:.6g}")  # a common factor would overlap the row above
     axes.grid(False)

@@ -1,4 +1,10 @@
-"""Run episodes on a Dask cluster."""
+"""Execution of a benchmark study's episodes on a Dask cluster, for the `scheduler` option.
+
+The client keeps a bounded number of jobs submitted, and polls for those that have finished. Each
+Dask worker checks that it has the same code and library versions as the client. It then runs the
+episode in a subprocess, as a local study does, so a crashing agent does not take the Dask worker
+with it.
+"""
 
 import contextlib
 import itertools
@@ -13,14 +19,24 @@ from evaluation.benchmark.running.fingerprint import installation
 from evaluation.benchmark.running.jobs import Finished, Job
 from evaluation.benchmark.running.workers import Workers
 
-# Jobs that wait on a cluster at any time, so that memory does not grow with the study.
+# At most this many jobs are on the cluster at a time, so that memory does not grow with the study.
 _MAX_QUEUED_JOBS = 512
-# Seconds without a worker before that is taken for good, and between two looks at the cluster.
-PATIENCE, _POLL_SECONDS = 20.0, 0.02
+# The client waits this many seconds for a worker to appear, or for a finished result to arrive,
+# before it gives up.
+PATIENCE = 20.0
+# The client sleeps this many seconds when no job has finished, so that it does not spin.
+_POLL_SECONDS = 0.02
+# On a Dask worker, these subprocesses run the episodes.
 _own_workers = Workers()
 
 
 def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None, None]:
+    """Run the jobs through the Dask scheduler at an address, and yield results as they finish.
+
+    Raises:
+        InputError: Dask is not installed, the scheduler is unreachable or lost, or the workers are
+            missing, keep dying or have other versions.
+    """
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -47,11 +63,12 @@ def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None,
                 raise
             raise _scheduler_lost_error(scheduler) from None
         finally:
-            with contextlib.suppress(Exception):  # it may be gone
+            with contextlib.suppress(Exception):  # the scheduler may be gone
                 client.close(timeout=5)
 
 
 def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iterator[Finished]:
+    """Keep the cluster's queue full and yield results, while watching that it has workers."""
     running: list[Any] = []
     last_alive = time.monotonic()
     while True:
@@ -75,6 +92,7 @@ def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iter
 
 
 def _run_remotely(job: Job, expected: str) -> Finished:
+    """Run a job on a Dask worker, whose installation must have the digest `expected`."""
     if installation() != expected:
         raise InputError(
             "A worker has other versions of Python, ddpc-gym or its libraries, so its scores "
@@ -92,7 +110,7 @@ def _scheduler_lost_error(scheduler: str) -> InputError:
 
 @contextlib.contextmanager
 def _without_dask_logs() -> Iterator[None]:
-    """Dask logs a traceback for each thing that our own message then names."""
+    """Silence Dask, which logs a traceback for each fault that an `InputError` here explains."""
     loggers = [
         logging.getLogger(name)
         for name in ("distributed", "distributed.client", "tornado", "asyncio")

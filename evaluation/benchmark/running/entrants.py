@@ -1,4 +1,10 @@
-"""Who takes part in a study: built-in agents, shipped policies, and users' own."""
+"""The entrants of a benchmark study: built-in agents, shipped policies and users' own agents.
+
+Users give `compare` and `sweep` their agents as names, classes, instances or stable-baselines3
+models. This module turns each into an `Entrant`, a label with the means to make the agent for any
+scenario. The "oracle" is MPC with the true model, and a "shipped policy" is a trained
+reinforcement-learning network that comes with the package.
+"""
 
 import inspect
 import os
@@ -18,6 +24,7 @@ from evaluation.benchmark.scenarios import Scenario
 from evaluation.loading.agent_text import bound, parse_agent
 
 POLICIES = ("ppo", "sac", "td3")
+# A study runs these agents unless it names others. A string stands for a shipped policy.
 DEFAULT_AGENTS: dict[str, Any] = {
     "oracle": OracleMPC,
     **DATA_DRIVEN,
@@ -25,21 +32,23 @@ DEFAULT_AGENTS: dict[str, Any] = {
     **{name: name for name in POLICIES},
 }
 BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
-# Where the environment has its own reward. One linear method shows what the others would.
+# These are the defaults where the environment has a native reward. One linear method is enough to
+# show how the others would do.
 _RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
 
 
 class AbsentError(InputError):
-    """The scenario lacks this policy or an oracle. The leaderboard says so; the study goes on."""
+    """The scenario has no such shipped policy, or no oracle. The study notes that and goes on."""
 
 
 @dataclass(frozen=True)
 class Entrant:
-    """A label, and how to make its agent.
+    """A labelled agent in a study, and how to make it.
 
     Attributes:
+        label: The name on the leaderboard.
         source: A class or function that makes an agent, an agent, or a shipped policy's name.
-        parameters: Keywords for a class or function.
+        parameters: Keyword arguments for a class or function.
     """
 
     label: str
@@ -47,6 +56,7 @@ class Entrant:
     parameters: dict[str, Any] = field(default_factory=dict)
 
     def accepts(self, parameter: str) -> bool:
+        """Whether the source is a class or function that takes this keyword argument."""
         if not _is_factory(self.source):
             return False
         try:
@@ -56,12 +66,19 @@ class Entrant:
         return True
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Entrant":
-        """A copy with those of `parameters` that it accepts."""
+        """Return a copy with those of `parameters` added that the source accepts."""
         accepted = {name: value for name, value in parameters.items() if self.accepts(name)}
         return replace(self, parameters=self.parameters | accepted)
 
     def maker(self, scenario: Scenario) -> Callable[[], Agent]:
-        """A function that makes the agent. What can be seen to be wrong is refused here."""
+        """Return a function without arguments that makes the agent for a scenario.
+
+        Mistakes that show without running an episode are refused here, before the study starts.
+
+        Raises:
+            AbsentError: The scenario has no oracle, or no shipped policy that fits.
+            InputError: The parameters are wrong, or the agent does not fit the task.
+        """
         source, parameters, setup = self.source, self.parameters, scenario.setup
         if not _is_factory(source):
             if parameters:
@@ -84,7 +101,10 @@ class Entrant:
         return maker
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:
-        """[steps, vs_oracle or return] of a policy's validation here, during its training."""
+        """A trained policy's validation scores on a scenario, as [steps, vs_oracle or return].
+
+        The list is empty for any other agent.
+        """
         agent = (
             _load_shipped(self.source, scenario) if isinstance(self.source, str) else self.source
         )
@@ -92,13 +112,16 @@ class Entrant:
         measure = "return" if scenario.ranks_by_return else "vs_oracle"
         name = scenario.name
         if curve and scenario.ranks_by_return and isinstance(self.source, str):
-            (name,) = curve[0]["scores"]  # it is this environment, under whichever name
+            (name,) = curve[0]["scores"]  # the same environment, perhaps under another name
         scores = ((point["steps"], point["scores"].get(name, {})) for point in curve)
         return [[steps, score[measure]] for steps, score in scores if measure in score]
 
 
 def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
-    """Entrants from a list of agents, or a mapping of labels to them. None means the usual."""
+    """Make entrants from one agent, a list of agents, or a mapping from labels to agents.
+
+    None gives the default agents for `scenario`. The labels must be distinct.
+    """
     if given is None and scenario and scenario.ranks_by_return:
         given = [name for name in _RETURN_AGENTS if name != "oracle" or scenario.has_oracle]
     elif given is None:
@@ -135,6 +158,7 @@ def _as_entrant(agent: Any) -> Entrant:
 
 
 def has_policy(algorithm: str, scenario: Scenario) -> bool:
+    """Whether the package ships a policy of this algorithm for the scenario's environment."""
     return (SHIPPED_POLICIES / str(scenario.env_id) / f"{algorithm}.npz").exists()
 
 

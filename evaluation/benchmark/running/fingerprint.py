@@ -1,4 +1,14 @@
-"""Digests of all that determines a result: settings, arrays, code and library versions."""
+"""Content hashes of everything that determines a result: settings, arrays, code and versions.
+
+A study stores each episode under such a fingerprint (content-addressed caching), and training uses
+one to recognise its checkpoint. A fingerprint is the SHA-256 digest of a canonical serialisation,
+made by walking the object graph much as pickle does. The user's code counts by its bytecode, a
+library's by its version and source file, and ddpc-gym's by name alone; `installation` covers the
+contents of the last.
+
+Checkpoints of earlier releases must keep their digests. The serialisation therefore must not
+change, and it writes renamed classes and moved modules under their original names.
+"""
 
 import functools
 import hashlib
@@ -19,27 +29,29 @@ from ddpc_gym.aliases import FORMER_NAMES, FORMER_PATHS
 from evaluation.benchmark.running.packing import is_lock
 from evaluation.loading.user_code import OWN_PACKAGES, is_users
 
+# Scores depend on the versions of these libraries.
 _LIBRARIES = ("numpy", "scipy", "gymnasium", "daqp", "osqp")
+# Values of these types are serialised by their `repr`.
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, type(Ellipsis))
 
 
 def versions(*extra: str) -> dict[str, str]:
-    """The versions of Python, ddpc-gym and the libraries that scores depend on."""
+    """The versions of Python, ddpc-gym, the libraries that scores depend on, and any `extra`."""
     libraries = {name: metadata.version(name) for name in (*_LIBRARIES, *extra)}
     return {"python": platform.python_version(), "ddpc-gym": ddpc_gym.__version__} | libraries
 
 
 def fingerprint(*values: Any) -> str:
-    """A digest that is the same in every process for equal values, and differs otherwise.
+    """A hexadecimal digest that is the same in every process for equal values, and else differs.
 
-    Users' classes and functions count with their code and the globals that they read. What cannot
-    be inspected gets a random digest, so that it never meets a stored result.
+    Users' classes and functions count with their code and the globals that they read. A value that
+    cannot be inspected gets a random digest, so that it never matches a stored result.
     """
     return fingerprint_with_origin(*values)[0]
 
 
 def fingerprint_with_origin(*values: Any) -> tuple[str, bool]:
-    """The fingerprint, and whether the values hold code that is neither ours nor our libraries'."""
+    """The fingerprint, and whether the values hold code from outside ddpc-gym and its libraries."""
     digest, seen = hashlib.sha256(), dict[int, Any]()
     try:
         for part in _serialise(values, seen):
@@ -53,12 +65,15 @@ def fingerprint_with_origin(*values: Any) -> tuple[str, bool]:
 
 @functools.cache
 def installation() -> str:
-    """The digest of the code that runs and scores an episode."""
+    """The digest of the library versions and source files that run and score an episode."""
     return fingerprint(versions(), [file.read_bytes() for file in scoring_files()])
 
 
 def scoring_files() -> list[Path]:
-    """All of our source but the commands. Which part an agent uses would be easy to miss."""
+    """All of ddpc-gym's source files but those of the command line.
+
+    A narrower list could easily miss a file that some agent uses.
+    """
     here = Path(__file__).parents[2]
     folders = (*ddpc_gym.__path__, *agents.__path__, str(here))
     files = (file for folder in folders for file in sorted(Path(folder).rglob("*.py")))
@@ -66,6 +81,7 @@ def scoring_files() -> list[Path]:
 
 
 def _serialise(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
+    """Yield a value's canonical bytes, depth first. `seen` holds objects by id, to cut cycles."""
     if isinstance(value, _PLAIN):
         yield repr(FORMER_NAMES.get(value, value) if type(value) is str else value).encode()
     elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -80,13 +96,14 @@ def _serialise(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
         yield f"{FORMER_NAMES.get(kind, kind)} {len(contents)}".encode()
         for item in contents:
             yield from _serialise(item, seen)
-        # Code is read once. Data is read at each place, so that sharing it changes nothing.
+        # Code is serialised once. Data is serialised at every reference, so that a shared object
+        # and an equal copy give the same digest.
         if not isinstance(value, type | FunctionType | ModuleType):
             del seen[id(value)]
 
 
 def _contents(value: Any) -> list[Any]:
-    """What a value is made of."""
+    """The components of a value, which for a general object come from the pickle protocol."""
     if type(value) in (list, tuple):
         return list(value)
     if type(value) is dict:
@@ -118,6 +135,7 @@ def _contents(value: Any) -> list[Any]:
 
 
 def _code_contents(code: Any) -> list[Any]:
+    """The components of a class or function. Only the user's own count with their bytecode."""
     contents = [code.__qualname__]
     if isinstance(code, FunctionType):
         contents += [cell.cell_contents for cell in code.__closure__ or ()]
@@ -134,7 +152,7 @@ def _code_contents(code: Any) -> list[Any]:
 
 
 def _members(namespace: Mapping[str, Any]) -> list[Any]:
-    """A namespace without the interpreter's own bookkeeping."""
+    """The sorted items of a namespace, without the interpreter's own bookkeeping."""
     return [
         (name, member)
         for name, member in sorted(namespace.items())
@@ -143,6 +161,7 @@ def _members(namespace: Mapping[str, Any]) -> list[Any]:
 
 
 def _referenced_names(code: CodeType) -> set[str]:
+    """The global and attribute names that a code object, or any code nested in it, refers to."""
     inner = [
         _referenced_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)
     ]
@@ -150,6 +169,7 @@ def _referenced_names(code: CodeType) -> set[str]:
 
 
 def _module_identity(module_name: str) -> list[Any]:
+    """An installed module's name, with its version and source if it is a third party's."""
     package = module_name.partition(".")[0]
     if package in OWN_PACKAGES or package in sys.stdlib_module_names:
         return [FORMER_PATHS.get(module_name, [module_name])[0]]

@@ -1,4 +1,10 @@
-"""Copy an agent's maker or a scenario, with the user's code, for each episode."""
+"""Serialisation of a scenario or an agent's factory, so that each episode gets a fresh copy.
+
+The benchmark's runner packs both once, and a worker unpacks them for every episode. The method is
+cloudpickle, with the user's modules pickled by value, so that a worker runs the same code even if a
+file is edited during the study. These pickles only travel between the processes of one study, and
+are never stored.
+"""
 
 import functools
 import io
@@ -16,7 +22,10 @@ _LOCKS = {type(threading.Lock()): "Lock", type(threading.RLock()): "RLock"}
 
 
 def pack(value: Any) -> bytes:
-    """With the user's code as this process has it, so that no worker runs another version."""
+    """Pickle a value together with the user's code, as this process has loaded it.
+
+    If that fails, the user's modules are pickled by name, and each episode imports them.
+    """
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for name, module in users_modules().items() if name not in registered]
     for module in modules:
@@ -24,7 +33,7 @@ def pack(value: Any) -> bytes:
     try:
         return _dumps(value, by_name=False)
     except Exception:
-        pass  # a module holds an open file, say; then each episode imports it
+        pass  # a module may hold something unpicklable, such as an open file
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
@@ -32,18 +41,19 @@ def pack(value: Any) -> bytes:
 
 
 def unpack(packed: bytes) -> Any:
-    """A fresh copy of what this run's own `pack` was given."""
+    """Make a fresh copy of a packed value. Pass only bytes from this study's own `pack`."""
     return pickle.loads(packed)
 
 
 def is_lock(value: Any) -> bool:
+    """Whether the value is a threading lock, which has no state worth copying or hashing."""
     return type(value) in _LOCKS
 
 
 def _dumps(value: Any, by_name: bool) -> bytes:
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
-            """Caches and locks start afresh. Pickle would look the former up by name, and fail."""
+            """Recreate caches empty and locks released, since plain pickling fails on both."""
             if by_name and isinstance(obj, UserAgent):
                 return import_agent, (obj.source, obj.name)
             if not by_name and _uses_dynamic_globals(obj):
@@ -62,6 +72,7 @@ def _dumps(value: Any, by_name: bool) -> bytes:
 
 
 def _uses_dynamic_globals(obj: Any) -> bool:
+    """Whether a user's function may reach globals that its bytecode does not name."""
     is_own = isinstance(obj, FunctionType) and is_users(obj.__module__)
     return is_own and not {"globals", "eval", "exec"}.isdisjoint(obj.__code__.co_names)
 

@@ -1,4 +1,9 @@
-"""Pairings."""
+"""Pairings of an agent with a scenario, and the gathering of their episodes into entries.
+
+A benchmark study is a list of `Pairing` objects. Once the runner has a pairing's episodes on all
+seeds, `build_entry` collects their scores for the leaderboard. It also divides the error and the
+cost by those of the oracle, the MPC with the true model, on the same seed.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -20,7 +25,15 @@ from evaluation.metrics import DIVERGED
 
 @dataclass(frozen=True)
 class Pairing:
-    """An agent on a scenario. The signals of its first `traces` seeds are kept."""
+    """An agent on a scenario, which gives one row of the leaderboard.
+
+    Attributes:
+        scenario: The scenario, with any swept settings applied.
+        entrant: The agent, with any swept parameters applied.
+        study: The name of the sweep, or "" on a plain leaderboard.
+        point: The values of the swept settings, by name.
+        traces: The number of seeds, from the first on, whose signals are kept for plotting.
+    """
 
     scenario: Scenario
     entrant: Entrant
@@ -30,8 +43,9 @@ class Pairing:
 
 
 def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]) -> Entry:
+    """Collect a pairing's scores. `episodes` and `oracle` are in the same order of seeds."""
     scenario, setup = pairing.scenario, pairing.scenario.setup
-    # An episode that crashed could not tell what its agent learns from.
+    # A crashed episode reports no samples, so take the kind of learning from one that does.
     first = max(episodes, key=lambda episode: episode.samples)
     scores = {name: [getattr(e, name) for e in episodes] for name in SCORES if name != "vs_oracle"}
     scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
@@ -46,7 +60,7 @@ def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]
         learning = "linearised model"
     task, threshold = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
     failed = [i for i, e in enumerate(oracle) if not e.error <= threshold]
-    # An oracle that mostly diverges is no yardstick where it stays just short of that.
+    # An oracle that diverges on most seeds is no valid baseline on the others either.
     without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
     return Entry(
         scenario.name,
@@ -72,6 +86,7 @@ def _empty_trace(task: Task) -> dict[str, list[list[float]]]:
 
 
 def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iterator[str]:
+    """Yield the report's notes on a pairing: failures of the oracle or agent, and warnings."""
     where = ", ".join([pairing.scenario.name, *(f"{k}={v}" for k, v in pairing.point.items())])
     if pairing.scenario.has_oracle and (lacking := len(entry.without_oracle)):
         yield (

@@ -1,19 +1,28 @@
-"""Settings for a process that is all ours: the command line's, or a worker's."""
+"""Performance tuning of a process that ddpc-gym owns: the command line's, or a benchmark worker's.
+
+The settings concern BLAS threads, the memory allocator and the garbage collector. They affect the
+whole process, so the library never applies them to a user's own program.
+"""
 
 import atexit
 import gc
 import os
 
-# Bytes: just below the most that the C library of Linux will take a hint from.
+# This size in bytes is just below 32 MiB, the largest freed block to which glibc's malloc adapts
+# its mmap threshold.
 _LARGE_BLOCK_BYTES = 30 * 2**20
-# New objects between two searches for cycles. Python's 700 makes imports a tenth slower.
+# The cyclic garbage collector runs after this many new objects. Python's default of 700 makes
+# imports about 10% slower.
 _GC_THRESHOLD = 50_000
 
 
 def tune_process() -> None:
-    """Best before NumPy is imported, whose idle threads would spin on the other cores."""
+    """Limit OpenBLAS to one thread, and reduce page faults and garbage collection.
+
+    Call this before NumPy is imported, or its idle BLAS threads will spin on the other cores.
+    """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Once a large block has been freed, malloc keeps smaller ones, which spares page faults.
+    # After freeing a large block, malloc keeps smaller ones for reuse, which spares page faults.
     bytes(_LARGE_BLOCK_BYTES)
     gc.set_threshold(_GC_THRESHOLD)
-    atexit.register(gc.freeze)  # or Python would end with half a second's search for cycles
+    atexit.register(gc.freeze)  # skips half a second of garbage collection at exit

@@ -1,4 +1,10 @@
-"""Run a list of pairings on the same seeds, and gather their entries."""
+"""The engine of a benchmark study: run a list of pairings on the same seeds, and collect results.
+
+`compare`, `sweep` and `reproduce` all end in `run_study`. It adds the oracle (MPC with the true
+model) to each scenario as a baseline, and identifies every pairing of agent and scenario by a
+content hash. Identical pairings thus run once, and episodes that an earlier run stored are reused.
+The remaining episodes run in this process, in local worker processes or on a Dask cluster.
+"""
 
 import itertools
 import time
@@ -32,20 +38,21 @@ from evaluation.benchmark.running.store import Store, open_store
 from evaluation.benchmark.running.workers import on_this_machine
 from evaluation.loading.user_code import UserAgent, users_code
 
+# A study has at most this many episodes, since all their scores are held in memory.
 MAX_EPISODES = 1_000_000
 _ORACLE = Entrant("oracle", OracleMPC)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """How a study runs: the keywords that `compare`, `sweep` and `reproduce` share.
+    """The keyword options that `compare`, `sweep` and `reproduce` share.
 
     Attributes:
         out: A folder for the episodes as they finish, the leaderboard and the report.
-        workers: Processes on this machine; by default one per core.
+        workers: The number of processes on this machine; by default one per core.
         scheduler: The address of a Dask scheduler, to run on its cluster instead.
-        progress: Show a progress bar.
-        command: What the report gives as its origin.
+        progress: Whether to show a progress bar.
+        command: The text that the report gives as its origin.
         timeout: Seconds after which an episode counts as failed. By default there is no limit.
     """
 
@@ -63,7 +70,7 @@ class RunOptions:
 
 @dataclass
 class _Work:
-    """The episodes of one fingerprint, which several pairings may share."""
+    """The packed inputs and the episodes, by seed, of all pairings with one fingerprint."""
 
     label: str
     scenario: bytes
@@ -81,7 +88,11 @@ def run_study(
     options: RunOptions,
     **findings: Any,
 ) -> Results:
-    """Run every pairing, and the oracle beside it. `findings` are further fields of `Results`."""
+    """Run every pairing and its oracle on all seeds, and write the report if `options.out` is set.
+
+    `kind` is "compare", "sweep" or "reproduce", and `findings` are further fields of `Results`. A
+    pairing whose policy or oracle does not exist is left out with a note.
+    """
     start = time.monotonic()
     chosen_seeds = checked_seeds(seeds, len(pairings))
     work: dict[str, _Work] = {}
@@ -130,7 +141,12 @@ def run_study(
 
 
 def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
-    """Seeds 0 to n - 1 for a number, or the seeds given."""
+    """List the seeds: 0 to n - 1 for a number n, or else those given.
+
+    Raises:
+        InputError: There is no seed, a seed is invalid or repeated, or so many `pairings` would
+            exceed `MAX_EPISODES`.
+    """
     given = seeds if isinstance(seeds, Iterable) else range(checks.count("seeds", seeds))
     chosen = []
     for seed in given:
@@ -145,11 +161,13 @@ def checked_seeds(seeds: int | Iterable[int], pairings: int = 1) -> list[int]:
 
 
 def _register(work: dict[str, _Work], pairing: Pairing) -> _Work:
+    """Return the pairing's item in `work`, which is added if its fingerprint is new."""
     scenario, maker = pairing.scenario, pairing.entrant.maker(pairing.scenario)
     scored = (scenario.setup, scenario.given_samples, scenario.first_scored)
     key, runs_user_code = fingerprint_with_origin(installation(), scored, maker)
     if runs_user_code:
-        # Whatever else the user has loaded counts too, which errs towards running again.
+        # All of the user's loaded code enters the key, since a needless rerun is safer than a stale
+        # score.
         key = fingerprint(key, users_code())
     source = pairing.entrant.source
     folder = source.folder if isinstance(source, UserAgent) else None
@@ -170,7 +188,7 @@ def _register(work: dict[str, _Work], pairing: Pairing) -> _Work:
 def _run_missing(
     work: dict[str, _Work], seeds: list[int], store: Store, options: RunOptions
 ) -> int:
-    """Fill in every episode, and return how many were found in the store."""
+    """Fill in every episode from the store or by running it, and return how many were reused."""
     for key, item in work.items():
         for index, seed in enumerate(seeds):
             episode = store.get(key, seed)
@@ -212,7 +230,11 @@ def _run_missing(
 
 
 def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, tuple[int, int]]]:
-    """Users' code first, one agent at a time. Ours goes seed by seed, since it shares models."""
+    """Yield (key, (seed's index, seed)) in the order in which the episodes should run.
+
+    Users' agents come first, one at a time. Built-in agents follow seed by seed, so that they can
+    share the models that they fit to the same data.
+    """
     ours = [key for key, item in work.items() if not item.runs_user_code]
     yield from itertools.product(
         (key for key in work if work[key].runs_user_code), enumerate(seeds)
@@ -223,7 +245,10 @@ def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, t
 def _dispatch(
     jobs: Iterator[Job], workers: int, runs_user_code: bool, options: RunOptions
 ) -> Generator[Finished, None, None]:
-    """In the order in which they finish. Only our own code is trusted to run in this process."""
+    """Run the jobs on a cluster, in workers or in this process, and yield them as they finish.
+
+    Only ddpc-gym's own code, without a timeout, is trusted to run in this process.
+    """
     if options.scheduler is not None:
         return on_cluster(jobs, options.scheduler)
     if workers > 1 or runs_user_code or options.timeout is not None:

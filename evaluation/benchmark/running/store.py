@@ -1,4 +1,9 @@
-"""Finished episodes, kept in an SQLite file as they come, so that a study can resume."""
+"""The cache of finished episodes, episodes.sqlite, from which an interrupted study resumes.
+
+The runner commits each episode as it finishes, as a row of JSON under the fingerprint of its
+scenario and agent, and its seed. A row that is damaged or out of date counts as missing, so its
+episode runs again. SQLite's locking lets several runs share one folder.
+"""
 
 import functools
 import json
@@ -13,19 +18,21 @@ from ddpc_gym.storage import check_format
 from evaluation.benchmark.episodes import Episode
 from evaluation.benchmark.running.sources import digest
 
+# This is the version of the store's format, which is kept as SQLite's `user_version`.
 FORMAT = 3
 STORE_FILE = "episodes.sqlite"
+# A run waits this many seconds for the lock, which another run holds while it writes its report.
 _LOCK_SECONDS = 600
 
 
 class Store:
-    """Episodes by the fingerprint of their scenario and agent, and their seed."""
+    """Stored episodes, indexed by the fingerprint of their scenario and agent, and by seed."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection, self._digest = connection, functools.cache(digest)
 
     def get(self, key: str, seed: int) -> Episode | None:
-        """None also if its row is damaged, or if code that it loaded has changed since."""
+        """Return an episode, or None if it is absent, damaged, or loaded code that has changed."""
         query = "SELECT CAST(scores AS BLOB) FROM episodes WHERE key = ? AND seed = ?"
         rows = self._connection.execute(query, (key, seed)).fetchall()
         try:
@@ -38,6 +45,7 @@ class Store:
             return None
 
     def put(self, key: str, seed: int, episode: Episode, sources: dict[str, str]) -> None:
+        """Store an episode, with the digests by path of the code that it loaded."""
         query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
         fields = vars(episode) | {"sources": sources}
         if episode.own_return == Episode.own_return:  # SQLite's own JSON has no infinity
@@ -46,14 +54,14 @@ class Store:
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
-        """Keep other runs into this folder waiting, so that its files are all from one run."""
+        """Hold the write lock, so that the report's files in this folder all come from one run."""
         self._connection.execute("BEGIN IMMEDIATE")
         with self._connection:
             yield
 
 
 def _validate_episode(fields: dict[str, Any]) -> Episode:
-    """Raises if a field is missing, or not of its kind."""
+    """Build an episode from stored fields. Raise if one is missing, NaN or of the wrong type."""
     fields.setdefault("own_return", Episode.own_return)
     for name, default in vars(Episode()).items():
         value = fields[name]
@@ -67,7 +75,12 @@ def _validate_episode(fields: dict[str, Any]) -> Episode:
 
 @contextmanager
 def open_store(folder: Path | None) -> Iterator[Store]:
-    """The store in a folder, or one in memory."""
+    """Open or create the store in `folder`, or an in-memory store for None.
+
+    Raises:
+        InputError: The folder cannot be made, or the file is damaged, locked, unwritable or from a
+            later release.
+    """
     path = folder / STORE_FILE if folder else ":memory:"
     try:
         if folder:
@@ -78,7 +91,8 @@ def open_store(folder: Path | None) -> Iterator[Store]:
         with closing(
             sqlite3.connect(path, timeout=_LOCK_SECONDS, isolation_level=None)
         ) as database:
-            # Safe against a killed process. Waiting for the disk would take longer than an episode.
+            # Commits survive a killed process without waiting for the disk, which would take longer
+            # than an episode.
             database.execute("PRAGMA synchronous = OFF")
             store = Store(database)
             with store.exclusive():

@@ -1,4 +1,10 @@
-"""Episodes in processes of their own, so that a crash or a hang costs one episode and no more."""
+"""A pool of worker processes for benchmark episodes, in which a crash or hang costs one episode.
+
+Users' agents may crash the interpreter, hang, or start processes of their own. Each thread of the
+parent therefore drives one subprocess, and exchanges pickled jobs and results with it over pipes.
+If the subprocess dies, its job is recorded as failed and a new one starts. Jobs are spread over the
+threads by seed, with work stealing at the end.
+"""
 
 import contextlib
 import itertools
@@ -17,21 +23,24 @@ from ddpc_gym import DDPCError, InputError
 from evaluation.benchmark.running.jobs import Finished, Job, crash_result, run_job
 from evaluation.benchmark.running.process import tune_process
 
+# A worker runs this program, with the parent's `sys.path` as its arguments.
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:]; "
     "from evaluation.benchmark.running.workers import serve; serve()"
 )
+# The workers already fill the cores, so each gets a single BLAS thread.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Workers:
-    """A process for each thread that asks. A new one starts after a death, and for a new study."""
+    """A worker process per calling thread, which is replaced after a death or for a new study."""
 
     def __init__(self) -> None:
         self._by_thread: dict[int, _Worker] = {}
         self._is_over = False
 
     def run(self, job: Job) -> Finished:
+        """Run a job in the calling thread's worker, and wait for the result."""
         worker = self._by_thread.get(threading.get_ident())
         if worker is None or worker.has_died or worker.study != job.study:
             if worker is not None:
@@ -42,15 +51,17 @@ class Workers:
         return worker.run(job)
 
     def end(self) -> None:
+        """Kill all workers, and any that start later."""
         self._is_over = True
         for worker in list(self._by_thread.values()):
             worker.end()
 
 
 class _JobQueues:
-    """Gives a seed's jobs to one thread, whose worker can then share what their agents fit alike.
+    """A work-stealing scheduler, with a queue of jobs per thread.
 
-    At the end, a thread that has run out takes from the one with the most left.
+    Consecutive jobs of one seed go to one thread, so that its worker can reuse a model that several
+    agents fit to the same data. When no seed is left, an idle thread steals from the longest queue.
     """
 
     def __init__(self, jobs: Iterator[Job]) -> None:
@@ -70,6 +81,7 @@ class _JobQueues:
 
 
 def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
+    """Run the jobs in `count` worker processes, and yield the results as they finish."""
     workers, queues = Workers(), _JobQueues(jobs)
     pool = ThreadPoolExecutor(count, initializer=_block_sigint)
 
@@ -90,7 +102,10 @@ def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None
 
 
 class _Worker:
-    """It leads a process group, which holds whatever its agents start and ends with it."""
+    """The parent's handle on one worker process.
+
+    The worker leads a process group, so that any process that its agents start is killed with it.
+    """
 
     def __init__(self, study: str) -> None:
         self.study = study
@@ -106,6 +121,7 @@ class _Worker:
         self._reaper.start()
 
     def run(self, job: Job) -> Finished:
+        """Send a job and wait for its result. If the worker dies, return a failed episode."""
         process, start = self._process, time.monotonic()
         assert process.stdin is not None and process.stdout is not None
         try:
@@ -141,16 +157,20 @@ class _Worker:
 
 
 def serve() -> None:
-    """A worker's life: jobs come on the standard input, and answers leave on the output."""
+    """Run a worker's main loop: read jobs from standard input, and write results to the output.
+
+    The first answer is `True`, which tells the parent that the worker is ready.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     tune_process()
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
-    # What an agent reads or prints must not mix with these.
+    # Move the pipes to private descriptors, so that what an agent reads or prints cannot mix in.
     jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nothing = os.open(os.devnull, os.O_RDWR)
     os.dup2(nothing, 0)
     os.dup2(2, 1)
-    if hasattr(os, "register_at_fork"):  # a child that held the pipe open would hide this one's end
+    # A forked child that held the pipe open would hide this worker's death from the parent.
+    if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=lambda: os.dup2(nothing, answers.fileno()))
     answer: object = True
     with contextlib.suppress(EOFError, BrokenPipeError):
@@ -168,17 +188,18 @@ def serve() -> None:
 
 def _end_group(leader: int) -> None:
     if hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):  # nobody is left
+        with contextlib.suppress(OSError):  # the group is already empty
             os.killpg(leader, signal.SIGKILL)
 
 
 def _block_sigint() -> None:
-    """A process inherits this, so Ctrl-C cannot reach it even as it starts."""
+    """Block Ctrl-C in this thread. Its workers inherit that, so they are safe even at start-up."""
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
 
 
 def _end_with_parent(parent: int) -> None:
+    """Kill this worker and its process group once the parent process has gone."""
     while os.getppid() == parent:
         time.sleep(0.5)
     _end_group(os.getpid())

@@ -1,4 +1,9 @@
-"""A model's learning state as plain arrays. stable-baselines3's own files are pickles."""
+"""Conversion of a stable-baselines3 model's learning state to and from plain arrays.
+
+`train` stores these arrays in checkpoint.npz, so that an interrupted run can resume. The library's
+own files are pickles, which can run code when loaded, and so are not used. The replay buffer of SAC
+and TD3 is not part of the state.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
+# This is the version of the format of checkpoint.npz. A file with a higher one is refused.
 FORMAT = 1
 _STATISTICS = ("mean", "var", "count")
 
 
 def state_of(model: Any) -> dict[str, Any]:
-    """Networks, optimiser moments, SAC's temperature and the running statistics."""
+    """Collect the network weights, optimiser moments, SAC's temperature and running statistics."""
     arrays = {name: tensor.detach().numpy() for name, tensor in _tensors(model).items()}
     for name, optimiser in _optimisers(model).items():
         for index, moments in optimiser.state_dict()["state"].items():
@@ -22,6 +28,7 @@ def state_of(model: Any) -> dict[str, Any]:
 
 
 def restore(model: Any, arrays: Mapping[str, Any]) -> None:
+    """Load the arrays from `state_of` into a model of the same architecture, in place."""
     for name, tensor in _tensors(model).items():
         np.copyto(tensor.detach().numpy(), arrays[name])
     for name, optimiser in _optimisers(model).items():
@@ -37,6 +44,7 @@ def restore(model: Any, arrays: Mapping[str, Any]) -> None:
 
 
 def _running_statistics(model: Any) -> dict[str, Any]:
+    """The running means and variances of the model's `VecNormalize` wrapper, if it has one."""
     if not (normaliser := model.get_vec_normalize_env()):
         return {}
     of_observations = {"observation": normaliser.obs_rms} if normaliser.norm_obs else {}

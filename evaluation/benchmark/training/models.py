@@ -1,4 +1,8 @@
-"""Build a stable-baselines3 model from a recipe, and take its network out as plain arrays."""
+"""Construction of stable-baselines3 models, and export of their actor networks as plain arrays.
+
+`train` builds its PPO, SAC or TD3 learner here, from the hyperparameters in a `Recipe`. The trained
+actor, a multilayer perceptron, is then copied into a `Policy`, which runs in NumPy without PyTorch.
+"""
 
 import copy
 import warnings
@@ -18,6 +22,8 @@ from evaluation.benchmark.training.recipes import Recipe
 
 
 class _RewardFloor(VecEnvWrapper):
+    """A wrapper that clips rewards from below, so that a diverged plant cannot swamp the critic."""
+
     def __init__(self, venv: VecEnv, floor: float) -> None:
         super().__init__(venv)
         self._floor = floor
@@ -31,6 +37,11 @@ class _RewardFloor(VecEnvWrapper):
 
 
 def build_model(algorithm: str, recipe: Recipe, setup: Setup, scaling: Scaling, seed: int) -> Any:
+    """Build an untrained "ppo", "sac" or "td3" model on a batch of tracking environments.
+
+    `scaling` defines the features, action and shaped reward. The learning rate decays linearly to
+    zero.
+    """
     env: VecEnv = SB3VecEnv(TrackingVectorEnv(setup, recipe.lanes), scaling)
     settings = copy.deepcopy(recipe.settings)
     if recipe.reward_floor is not None:
@@ -47,6 +58,7 @@ def build_model(algorithm: str, recipe: Recipe, setup: Setup, scaling: Scaling, 
 
 
 def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]) -> Any:
+    """Create a model with an MLP policy on the CPU, with its logging turned off."""
     kind = getattr(stable_baselines3, algorithm.upper())
     with warnings.catch_warnings():
         # One published recipe has a batch that is larger than its roll-out.
@@ -57,12 +69,12 @@ def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]
 
 
 def as_policy(model: Any, scaling: Scaling) -> Policy:
-    """The deterministic actor of a PPO, SAC or TD3 model from `build_model`."""
+    """Export the deterministic actor of a PPO, SAC or TD3 model from `build_model`."""
     return Policy(*layers_of(model), model.policy.squash_output, scaling)
 
 
 def layers_of(model: Any) -> tuple[list[tuple[Any, Any]], str]:
-    """(weight, bias) of each of the actor's layers, and the activation between them."""
+    """The (weight, bias) of each of the actor's linear layers, and the activation's name."""
     if isinstance(model, stable_baselines3.PPO):
         modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
     elif isinstance(model, stable_baselines3.SAC):

@@ -1,4 +1,10 @@
-"""Training on an episodic environment's own reward, as reinforcement learning is usually run."""
+"""Reinforcement learning on an episodic environment's native reward.
+
+`train` uses this for scenarios that rank by return, such as Gymnasium's Pendulum-v1. As is usual in
+reinforcement learning, the policy learns from the environment's own observation and reward, with no
+excitation phase and no reward shaping. It is validated by its mean return on held-out seeds.
+`tracking` is the counterpart for set-point tracking.
+"""
 
 import copy
 import math
@@ -21,12 +27,21 @@ from evaluation.benchmark.training.models import layers_of, quiet_model
 from evaluation.benchmark.training.recipes import OwnRecipe
 from evaluation.benchmark.training.validation import RETURN_SEEDS
 
-# Beyond every float32, and still a number that JSON can hold.
+# This feature limit disables clipping: it exceeds every float32, yet unlike infinity it fits in
+# JSON.
 _UNCLIPPED = 1e39
 
 
 class NativeRewardTraining:
-    """What `train` needs to know of such a run."""
+    """The parts of a training run that are specific to a native reward.
+
+    Attributes:
+        model: The stable-baselines3 model to train.
+        identity: The fingerprint by which the run recognises its checkpoint.
+        measure: The validation score that selects the best policy.
+        score_sign: +1, since a higher return is better.
+        early_checkpoints: Step counts for additional checkpoints, of which there are none.
+    """
 
     measure, score_sign, early_checkpoints = "return", 1.0, ()
 
@@ -37,7 +52,7 @@ class NativeRewardTraining:
         if len(scenarios) > 1 or not isinstance(setup, EpisodicSetup):
             raise InputError("Give one scenario: a policy learns one environment's own reward.")
         self._name, self._task = scenarios[0].name, setup.task
-        # Episodes that run side by side cannot share the user's one instance.
+        # The environments of a batch cannot share the user's one instance, so each gets a copy.
         envs = [NativeRewardEnv(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
         self._windowed, self._validation_env = envs[0].windowed, EpisodicEnv(copy.deepcopy(setup))
         env: VecEnv = DummyVecEnv([lambda each=each: each for each in envs])  # type: ignore[misc]
@@ -51,13 +66,14 @@ class NativeRewardTraining:
         self.identity = fingerprint(algorithm, asdict(replace(recipe, steps=0)), setup, seed)
 
     def policy(self) -> Policy:
+        """Export the present actor as a `Policy`, with its observation normalisation frozen."""
         model, task = self.model, self._task
         centre, half_range = (
             (task.input_max + task.input_min) / 2,
             (task.input_max - task.input_min) / 2,
         )
         layers, activation = layers_of(model)
-        if not model.policy.squash_output:  # the network gives the input itself
+        if not model.policy.squash_output:  # rescale from the plant's units to [-1, 1]
             weight, bias = layers[-1]
             layers[-1] = weight / half_range[:, None], (bias - centre) / half_range
         (size,), feature_limit, action_limit = model.observation_space.shape, _UNCLIPPED, 1.0
@@ -73,7 +89,7 @@ class NativeRewardTraining:
         return Policy(layers, activation, model.policy.squash_output, scaling)
 
     def scores(self, policy: Policy) -> dict[str, dict[str, Any]]:
-        """The mean return on the validation seeds."""
+        """The policy's mean return on the validation seeds, as {scenario: {"return": mean}}."""
         total, env = 0.0, self._validation_env
         for seed in RETURN_SEEDS:
             env.np_random, is_over = np.random.default_rng(seed), False

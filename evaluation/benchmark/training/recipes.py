@@ -1,4 +1,10 @@
-"""The settings of each algorithm. docs/reinforcement-learning.md says how they were chosen."""
+"""Hyperparameters of the reinforcement-learning baselines PPO, SAC and TD3.
+
+`train` takes a `Recipe` for set-point tracking, and an `OwnRecipe` for an environment with a native
+reward. docs/reinforcement-learning.md says how the values were chosen. The fields' names and values
+enter a checkpoint's fingerprint, so a change to any but the number of steps keeps earlier runs from
+resuming.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,18 +12,20 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Recipe:
-    """How one algorithm is trained.
+    """The hyperparameters of one algorithm on the shaped tracking reward.
 
     Attributes:
-        steps: Plant samples to learn from.
-        lanes: Environments stepped side by side.
-        episode_steps: Length of a training episode; short ones bring a lost lane back sooner.
-        learning_rate: At the start; it falls linearly to zero.
+        steps: The total number of plant samples to learn from.
+        lanes: The number of environments that are stepped as one batch.
+        episode_steps: The length of a training episode. Short episodes reset a diverged environment
+            sooner.
+        learning_rate: The initial learning rate, which decays linearly to zero.
         settings: Further arguments of the stable-baselines3 class.
-        normalise_reward: Divide rewards by a running estimate of the return's spread.
-        reward_floor: The least reward of a step. A lane that has run far away would otherwise
-            yield returns that swamp the critic.
-        action_noise: Standard deviation of the exploration noise, for a deterministic policy.
+        normalise_reward: Whether to divide rewards by a running standard deviation of the return.
+        reward_floor: The minimum reward of a step. A diverged environment would otherwise yield
+            returns that swamp the critic.
+        action_noise: The standard deviation of the exploration noise of a deterministic policy, on
+            actions scaled to [-1, 1].
     """
 
     steps: int
@@ -30,6 +38,7 @@ class Recipe:
     action_noise: float | None = None
 
 
+# SAC and TD3, the off-policy algorithms, share these arguments.
 _OFF_POLICY: dict[str, Any] = {
     "buffer_size": 1_000_000,
     "learning_starts": 10_000,
@@ -42,6 +51,7 @@ _OFF_POLICY: dict[str, Any] = {
     "policy_kwargs": {"net_arch": {"pi": [64, 64], "qf": [128, 128]}},
 }
 
+# These values come from trial runs on the two-plate plant, and serve for every tracking scenario.
 RECIPES = {
     "ppo": Recipe(
         steps=8_000_000,
@@ -82,10 +92,15 @@ RECIPES = {
 
 @dataclass(frozen=True)
 class OwnRecipe:
-    """How one algorithm is trained on an environment's own reward.
+    """The hyperparameters of one algorithm on an environment's native reward.
 
     Attributes:
-        normalise: Scale observations and rewards by their running statistics.
+        steps: The total number of environment steps to learn from.
+        settings: Arguments of the stable-baselines3 class.
+        lanes: The number of environments that are stepped as one batch.
+        normalise: Whether to scale observations and rewards by their running statistics.
+        action_noise: The standard deviation of the exploration noise of a deterministic policy, on
+            actions scaled to [-1, 1].
     """
 
     steps: int
@@ -95,13 +110,13 @@ class OwnRecipe:
     action_noise: float | None = None
 
 
-# stable-baselines3's defaults, for an environment that has no published settings here.
+# An environment without published settings here is trained with stable-baselines3's defaults.
 _DEFAULTS = {
     "ppo": OwnRecipe(1_000_000, normalise=True),
     "sac": OwnRecipe(100_000),
     "td3": OwnRecipe(100_000, action_noise=0.1),
 }
-# The values of RL Baselines3 Zoo 2.9.2, from its hyperparams/ folder.
+# These are the tuned values of RL Baselines3 Zoo 2.9.2, from its hyperparams/ folder.
 _PUBLISHED = {
     ("sac", "Pendulum-v1"): OwnRecipe(20_000, {"learning_rate": 1e-3}),
     ("ppo", "Pendulum-v1"): OwnRecipe(
@@ -152,4 +167,5 @@ _PUBLISHED = {
 
 
 def own_recipe(algorithm: str, env_id: str | None) -> OwnRecipe:
+    """The published recipe for an algorithm on an environment's native reward, or the default."""
     return _PUBLISHED.get((algorithm, str(env_id)), _DEFAULTS[algorithm])

@@ -1,4 +1,10 @@
-"""One training run, with validation, checkpoints and resuming."""
+"""Training of a reinforcement-learning baseline, with validation, checkpoints and resuming.
+
+`train`, which is behind `ddpc-gym train`, runs PPO, SAC or TD3 from stable-baselines3. At regular
+intervals it scores the policy on held-out seeds, keeps the best one so far, and writes a
+checkpoint. The result is a `Policy` that can enter a study beside the predictive controllers.
+PyTorch is imported only when training starts, since it is an optional dependency.
+"""
 
 import importlib.util
 import json
@@ -22,10 +28,15 @@ from evaluation.benchmark.scenarios import Scenario, Scenarios, get_scenarios
 from evaluation.benchmark.training.recipes import RECIPES, own_recipe
 from evaluation.benchmark.training.tracking import TrackingTraining
 
+# This is the version of the format of recipe.json.
 RECIPE_FORMAT = 1
-# Lanes of a run with seed s take environment seeds from (s + 1) times this.
+# A run with seed s takes its environment seeds from (s + 1) times this on, far from those of other
+# runs, of validation and of the leaderboard.
 _SEED_STRIDE = 10**10
+# A run is validated and stored at this many evenly spaced points, which form its learning curve.
 _CHECKPOINTS = 40
+# A resumed off-policy run collects at least this many steps for its empty replay buffer before it
+# learns again, but never more than it had taken before.
 _MIN_REFILL_STEPS = 5000
 
 
@@ -38,11 +49,26 @@ def train(
     seed: int = 0,
     progress: bool = False,
 ) -> Policy:
-    """Train "ppo", "sac" or "td3" on one core, and return the policy that validated best.
+    """Train a reinforcement-learning policy on one core. This needs the extra `rl`.
 
-    Scenarios that differ only in their noise give one policy, trained across that range. An
-    environment with a reward of its own is learnt on that.
-    `out` gets policy.npz, recipe.json and checkpoint.npz; the same call resumes from there.
+    The policy learns a shaped tracking reward, or the environment's native reward if it has one.
+
+    Args:
+        algorithm: "ppo", "sac" or "td3".
+        scenarios: A built-in name, a TOML file or a `Scenario`. Several tracking scenarios that
+            differ only in their noise give one policy, trained across that range.
+        out: The folder for policy.npz, recipe.json and checkpoint.npz. The same call resumes from
+            there.
+        steps: The total number of plant samples to learn from. By default, the recipe's budget.
+        seed: The seed of the networks and the training environments, from 0 to 2^31 - 1.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The policy with the best validation score.
+
+    Raises:
+        InputError: An argument is invalid, stable-baselines3 is not installed, or `out` holds
+            another run or a damaged checkpoint.
     """
     recipe: Any = lookup("algorithm", algorithm, RECIPES)
     chosen = get_scenarios(scenarios)
@@ -68,6 +94,8 @@ def train(
 
 
 class _Run:
+    """A training run, which resumes from the checkpoint in `out` if there is one."""
+
     def __init__(
         self, algorithm: str, recipe: Any, scenarios: list[Scenario], seed: int, out: Path
     ) -> None:
@@ -93,6 +121,7 @@ class _Run:
         self._model.env.seed(_SEED_STRIDE * (seed + 1) + self._model.num_timesteps)
 
     def finish(self, progress: bool) -> None:
+        """Train for the steps that remain, with a checkpoint at each planned step count."""
         model, total = self._model, self._recipe.steps
         done = model.num_timesteps
         if done >= total:
@@ -125,7 +154,7 @@ class _Run:
             self._checkpoint()
 
     def _checkpoint(self) -> float:
-        """Validate, keep the policy if it is the best so far, and store the run."""
+        """Validate the policy and return its score. Keep it if it is the best, and save the run."""
         from evaluation.benchmark.training import checkpoints
 
         record, training, policy = self._record, self._training, self._training.policy()
@@ -148,6 +177,7 @@ class _Run:
         return score
 
     def _resume(self) -> None:
+        """Restore the checkpoint, if any. Refuse a folder that belongs to another run."""
         from evaluation.benchmark.training import checkpoints
 
         path = self._out / "checkpoint.npz"

@@ -1,4 +1,9 @@
-"""Score a policy during training, on seeds that neither training nor the leaderboard uses."""
+"""Hold-out validation of a reinforcement-learning policy during training.
+
+`train` keeps the policy that scores best here, on seeds that neither training nor the leaderboard
+uses. The score is the leaderboard's: the normalised RMS tracking error, divided by that of the
+oracle (MPC with the true model) on the same seed.
+"""
 
 from functools import partial
 
@@ -10,13 +15,15 @@ from evaluation import metrics
 from evaluation.benchmark.episodes import run_episode
 from evaluation.benchmark.scenarios import Scenario
 
+# Tracking policies are validated on these seeds, far above the leaderboard's and below training's.
 VALIDATION_SEEDS = range(1_000_000, 1_000_016)
-# A return depends more on the start than a tracking error does.
+# Policies for a native reward are validated on more seeds, since a return depends more on the
+# initial state than a tracking error does.
 RETURN_SEEDS = range(1_000_000, 1_000_050)
 
 
 class Validation:
-    """Whole episodes of one scenario, side by side."""
+    """The validation episodes of one scenario, run as a batch. The oracle runs them only once."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, setup = scenario, scenario.setup
@@ -25,7 +32,7 @@ class Validation:
         self._oracle = [run_episode(scenario, oracle, seed).error for seed in VALIDATION_SEEDS]
 
     def score(self, policy: Policy) -> dict[str, float]:
-        """The median `error` and `vs_oracle`."""
+        """Run the policy in closed loop, and return the median `error` and `vs_oracle`."""
         scaling, setup = policy.scaling, self._scenario.setup
         obs, _ = self._envs.reset(seed=VALIDATION_SEEDS)
         y, r = np.empty((2, len(obs), setup.episode_steps, setup.task.outputs))
