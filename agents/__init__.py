@@ -27,6 +27,7 @@ from agents.methods.deepc import DeePC
 from agents.methods.fixed import from_predictor
 from agents.methods.gamma_ddpc import GammaDDPC
 from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
 from agents.methods.n4sid import N4SID
 from agents.methods.oracle import OracleMPC
@@ -50,6 +51,7 @@ __all__ = [
     "DeePC",
     "GammaDDPC",
     "IVDeePC",
+    "KalmanMPC",
     "KernelSPC",
     "Loop",
     "OracleMPC",

@@ -20,7 +20,7 @@ from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
 from agents.control.controller import Controller
 from agents.identification.diagnostics.coverage import visited_range
-from agents.identification.plant_models import estimated_models
+from agents.identification.plant_models import identify_plant
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
@@ -66,7 +66,8 @@ class LoopAnalysis:
         curves, slopes = controller.curves, controller.curves.inputs.typical_slopes(task.inputs)
         self.u_scale = models.scaling.u_scale[: task.inputs] / slopes
         if stride % models.stride:
-            models = estimated_models([*map(curves.trajectory, experiments)], divides=stride)
+            linearised = [*map(curves.trajectory, experiments)]
+            models = identify_plant(linearised, divides=stride, linear=True).models
         models = models.widened(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
         steps = steps or int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))

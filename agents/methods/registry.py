@@ -1,4 +1,4 @@
-"""The predictive agents by name, as the command line and saved files call them."""
+"""The table of built-in predictive methods, by the names that `--agent` and saved files use."""
 
 from agents.base import PredictiveAgent
 from agents.methods.adaptive_spc import AdaptiveSPC
@@ -6,14 +6,15 @@ from agents.methods.causal_spc import CausalSPC
 from agents.methods.deepc import DeePC
 from agents.methods.gamma_ddpc import GammaDDPC
 from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
 from agents.methods.n4sid import N4SID
 from agents.methods.spc import SPC
 
 _LINEAR = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
 DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _LINEAR}
-# The kernel's fit takes a second, so it is not among those that a study runs by default.
-METHODS = DATA_DRIVEN | {KernelSPC._stored_as: KernelSPC}
+# These two take a second to fit, so a study does not run them by default.
+METHODS = DATA_DRIVEN | {kind._stored_as: kind for kind in (KalmanMPC, KernelSPC)}
 
 
 def name_of(agent: PredictiveAgent) -> str:

@@ -11,6 +11,7 @@ observations and limits between those and the plant's units, and summarises the 
 the analysis of robustness and noise.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -142,9 +143,10 @@ class HammersteinWiener:
             return obs
         obs = obs.copy()
         u, *outputs = task.split(obs)
-        u[:] = self.inputs.forward(u)
-        for y in (*outputs, *task.bands(obs)) if task.scheduled_bands else outputs:
-            y[:] = self.outputs.forward(y)
+        outputs += task.bands(obs) if task.scheduled_bands else ()
+        for side, signals in ((self.inputs, [u]), (self.outputs, outputs)):
+            for (channel, curve), signal in itertools.product(side.items(), signals):
+                signal[..., channel] = curve(signal[..., channel])
         return obs
 
     def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:

@@ -33,6 +33,17 @@ class Dynamics:
     def dead_time(self) -> float:
         return float(self.numbers[0])
 
+    def with_numbers(self, numbers: Array) -> "Dynamics":
+        return Dynamics(numbers)
+
+    def scales(self) -> Array:
+        """A typical change of each parameter, for a search."""
+        return np.array([1 + abs(self.dead_time) / 5, 0.3, 1, 0.3])
+
+    def bounds(self, longest: float) -> Array:
+        """The least and the largest parameters in two rows, for a test of so many samples."""
+        return np.array([[-1, -2, -6, -100], [longest, np.log(30 * longest), 6, 100]])
+
     @cached_property
     def shape(self) -> ProcessModel:
         damping = np.exp(self.numbers[2])

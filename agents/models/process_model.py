@@ -15,6 +15,8 @@ import numpy as np
 from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 
+# In scaled signals. A simulation error below this counts as none, and is no evidence of anything.
+EXACT = 1e-3
 # A lag far below a step is no longer one. A row's input may have acted during the step before it.
 _SHORTEST_LAG, _EARLIEST = 0.02, -1.0
 # In lengths of the log, which cannot tell a lag of half as much from an integrator.
@@ -38,6 +40,13 @@ class ProcessModel(NamedTuple):
 
     form: str
     numbers: Any
+
+    def with_numbers(self, numbers: Array) -> "ProcessModel":
+        return ProcessModel(self.form, numbers)
+
+    def scales(self) -> Array:
+        """A typical change of each parameter: a time's own size, and 1 for a ratio."""
+        return np.append(np.abs(self.numbers[:2]) + 1, np.ones(len(self.numbers) - 2))
 
     def bounds(self, longest: float) -> Array:
         """In two rows, for a log of so many steps."""

@@ -30,7 +30,7 @@ _FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
 class PidSearch:
     def __init__(self, spec: Specification, bounds: RobustnessBounds, pairs: list[Pair]) -> None:
         # Gains that suit the curves' steepest part pass on less noise than those at a typical one.
-        quieter = spec.curves.noise_factors(spec.task)[0].max()
+        quieter = spec.plant.curves.noise_factors(spec.task)[0].max()
         self._spec, self._pairs = spec, pairs
         self._bounds = bounds._replace(noise=bounds.noise / quieter)
         stride = spec.models.stride
@@ -78,7 +78,7 @@ class PidSearch:
         return penalised(failing, self._bounds.excess(found), found.cost)
 
     def _controller(self, gains: Gains) -> PidController:
-        return PidController(self._task, self._spec.models.scaling, self._spec.curves, gains)
+        return PidController(self._task, self._spec.models.scaling, self._spec.plant.curves, gains)
 
     def _guesses(self, derivatives: list[float]) -> list[Gains]:
         """Those with a gain in each pair, and none elsewhere."""

@@ -1,6 +1,6 @@
 """What is to be designed: the user's limits, weights and windows, and the bounds on robustness."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ import numpy as np
 
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.requirements import Requirements, with_set_point
-from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.identification.plant_models import IdentifiedPlant
 from agents.models.innovation import InnovationModel
 from agents.models.uncertainty.model_set import ModelSet
-from ddpc_gym import Task, Trajectory
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 # A set-point step and a load step are each taken to come once in so many time scales, in which a
@@ -20,6 +20,8 @@ from ddpc_gym.checks import Array
 BETWEEN_STEPS = 24
 # Of an actuator's range: about the size of a signal that sweeps most of it.
 _USUAL_MOVE = 0.2
+# The range of `past` and `future` in steps: enough for a preview, and few enough to solve quickly.
+_WINDOWS = (20, 40)
 
 
 class ResponseSettings(NamedTuple):
@@ -57,22 +59,24 @@ class Specification:
     """The data, the plants that it allows, and what the user asks for.
 
     Attributes:
-        experiments, models: Of the signals that the curves straighten.
+        plant: What was identified from the log.
         task: The user's limits and weights, with stand-ins for the weights that are left open.
-        free_weight: The weight that is searched for, if any is open.
         windows: `past` and `future`, if the user gave them.
+        free_weight: The weight that is searched for, if any is open.
     """
 
-    experiments: Sequence[Trajectory]
-    models: ModelSet
+    plant: IdentifiedPlant
     task: Task
-    free_weight: str | None
-    windows: dict[str, int]
-    response: str
-    curves: HammersteinWiener
     needs: Requirements
-    adaptive: bool
-    solver: str
+    windows: dict[str, int]
+    free_weight: str | None = None
+    response: str = "normal"
+    adaptive: bool = False
+    solver: str = "daqp"
+
+    @property
+    def models(self) -> ModelSet:
+        return self.plant.models
 
     @property
     def bounds(self) -> ResponseSettings:
@@ -86,7 +90,9 @@ class Specification:
     def input_sizes(self) -> Array:
         """In the user's units: each input's size in the log, which the models scale to 1."""
         inputs = self.task.inputs
-        return self.models.scaling.u_scale[:inputs] / self.curves.inputs.typical_slopes(inputs)
+        return self.models.scaling.u_scale[:inputs] / self.plant.curves.inputs.typical_slopes(
+            inputs
+        )
 
     @property
     def usual_moves(self) -> Array:
@@ -99,7 +105,7 @@ class Specification:
 
         The user's own bound is both, and holds at the noisiest level.
         """
-        given = self.needs.input_noise_max / self.curves.noise_factors(self.task)[-1]
+        given = self.needs.input_noise_max / self.plant.curves.noise_factors(self.task)[-1]
         share = self.bounds.noise
         free, most = (
             np.where(np.isfinite(given), given, share * size)
@@ -133,6 +139,12 @@ class Specification:
             s.mean(axis=0).real.diagonal() for s in (plants.sensor_noise, plants.noise)
         )
         return np.sqrt(sensors / whole).clip(max=1.0)
+
+    def windows_at(self, stride: int) -> dict[str, int]:
+        """The user's windows; or else two time scales, as far as the data holds three of both."""
+        steps = int(np.clip(math.ceil(2 * self.time_scale / stride), *_WINDOWS))
+        room = max(max(map(len, self.plant.experiments)) // stride // 6, 2)
+        return dict.fromkeys(("past", "future"), min(steps, room)) | self.windows
 
     def weights(self, move_weight: float) -> dict[str, Any]:
         """The free weight, with moves made 10^move_weight times as dear, relative to errors."""

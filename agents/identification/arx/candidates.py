@@ -1,69 +1,80 @@
-"""The candidates for one output's equation, among which the evidence then decides:
+"""The one list of candidate models for an output's equation, among which the evidence decides:
 
-    A(q) y_k = B(q) w_{k - delay} + constant + C(q) e_k
+    A(q) y_k = B(q) w_{k - delay} + constant + C(q) e_k,
 
-ARX (C = 1) and ARMAX of every order; and ARX over the whole window, with its coefficients on
-straight lines between a few knots. Each comes with no delay, and with the one that fits best.
+where w holds the inputs and measured disturbances, and e is white noise. The list has
+
+    ARX(n)       C = 1, with a coefficient for each of n lags
+    ARMAX(n)     C of order n: 3 n parameters say what takes an ARX model the whole window
+    long ARX     C = 1, with few parameters over the whole window: coefficients that are linear
+                 between a few knots, or else input terms under a stable spline prior
+
+Each comes with its own output's past alone and with all outputs', and with and without the delay.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from agents.identification.arx.evidence import Candidate
-from agents.identification.arx.model_average import ArxOrderSelection
-from agents.identification.arx.structures import Family, Structure
+from agents.identification.arx.order_selection import MAX_ARMAX_ORDER, ArxOrderSelection
+from agents.identification.arx.structures import Structure
 from agents.linalg import r_factor
-from agents.models.scaling import SignalScaling
 from ddpc_gym.checks import Array
 
-# On short and noisy logs, these supply doubt that the others lack. Wider gaps stop good loops.
-_KNOTS = (4, 6, 9, 13, 19)
-_TRIAL_KNOTS = 8
-# Many outputs show much of the state, so they need few lags. The work grows with the terms' square.
-_MOST_TERMS = 100
-# With room for fewer lags than this, only short ARX models are tried. The others span the window,
-# which for so many outputs gives hundreds of poorly known states.
-_LONG_MEMORY = 8
-# ARMAX orders beyond the best one that are tried. They take most of the time.
-_PATIENCE = 2
-# On the unit circle, |A| is 0 at a root, and has a geometric mean of 1.
-_NO_ROOT = 0.5
+# The knots of the one structure with which delays, drift and static nonlinearities are found.
+TRIAL_KNOTS = 8
+# The stable spline prior's variance of the last input term, relative to that of the first.
+_PRIOR_DECAY = 0.04
+# The evidence can rise again after a few worse orders, as when a pair of poles is completed.
+_ARMAX_PATIENCE = 4
 
 
-def trial_structure(search: ArxOrderSelection, output: int, delays: list[int]) -> Structure:
-    """A small one that suits any plant, with which the delays, the drift and curves are found."""
-    return search.families(output, delays)[-1].stretched(_TRIAL_KNOTS, search.past)
-
-
-def candidates_for(
-    search: ArxOrderSelection, scales: SignalScaling, output: int, delays: list[int], thorough: bool
+def candidate_models(
+    search: ArxOrderSelection,
+    output: int,
+    *,
+    order: int | None = None,
+    delays: Sequence[int] = (),
+    origin: Array | None = None,
+    knots: Sequence[int] | None = None,
+    armax_patience: int = _ARMAX_PATIENCE,
 ) -> list[Candidate]:
-    """Only a `thorough` search has ARMAX models."""
-    families = search.families(output, delays=[0] * scales.task.inputs)
+    """Fit all candidates for one output.
+
+    Args:
+        order: Fixes n, and leaves out the long ARX models.
+        delays: A dead time in steps for each input, to try beside none.
+        origin: As for `Family`: it replaces the constant.
+        knots: The numbers of knots of the long ARX models. Without them, the stable spline prior
+            is tried where the inputs' effect is faint.
+        armax_patience: How many ARMAX orders to try beyond the best one; 0 for no ARMAX at all.
+    """
+    families = search.families(output, [0] * search.layout.u.shape[1])
     if any(delays):
         families += search.families(output, delays)
-    origin = _origin(search, scales, replace(families[0], delays=delays))
-    candidates: list[Candidate] = []
-    most = max(_MOST_TERMS // (scales.task.inputs + scales.task.outputs), 2)
-    for family in (replace(family, origin=origin) for family in families):
-        orders = [order for order in search.orders if order <= most]
-        arx = [search.dense_arx(family, order) for order in orders]
-        if most >= _LONG_MEMORY:
-            knots = (k for k in _KNOTS if k <= most and k < search.past)
-            stretched = (family.stretched(k, search.past) for k in knots)
-            arx += (search.arx(s) for s in stretched if len(s.terms) < search.samples / 2)
-        candidates += arx
-        if thorough and most >= _LONG_MEMORY:
-            own, best = search.layout.y[:, output], min(arx, key=lambda c: c.deviance)
-            armax = search.armax(family, orders, _PATIENCE)
-            candidates += (c for c in armax if not _has_stray_pole(c.error[own], best.error[own]))
+    families = [replace(family, origin=origin) for family in families]
+    orders, long = [order] if order else search.orders, list[Structure]()
+    if knots is not None:
+        long = [family.stretched(k, search.past) for family in families for k in knots]
+        long = [structure for structure in long if len(structure.terms) < search.samples / 2]
+    elif not order and search.is_faint(families[0]):
+        decay, low = _PRIOR_DECAY ** (1 / search.past), [n for n in orders if n <= MAX_ARMAX_ORDER]
+        long = [family.with_slow_inputs(n, search.past, decay) for family in families for n in low]
+    candidates = [search.dense_arx(family, n) for family in families for n in orders]
+    candidates += map(search.arx, long)
+    for family in families if armax_patience else ():
+        candidates += search.armax(family, orders, armax_patience)
     return candidates
 
 
+def trial_structure(search: ArxOrderSelection, output: int, delays: list[int]) -> Structure:
+    """A long ARX structure that is quick to fit and suits any plant."""
+    return search.families(output, delays)[-1].stretched(TRIAL_KNOTS, search.past)
+
+
 def best_delays(search: ArxOrderSelection, output: int) -> list[int]:
-    """For each input in turn, the one with the least BIC."""
+    """Each input's dead time in steps, by the BIC of the trial structure, one input at a time."""
     # A quarter of the window is left for the response. Less would win by having fewer terms.
     delays, possible = [0] * search.layout.u.shape[1], range(3 * search.past // 4 + 1)
 
@@ -76,28 +87,3 @@ def best_delays(search: ArxOrderSelection, output: int) -> list[int]:
     for channel in range(len(delays)):
         delays[channel] = min(possible, key=lambda delay: bic(channel, delay))
     return delays
-
-
-def _has_stray_pole(A: Array, witness: Array) -> bool:
-    """Whether A has a root that hardly fades within the window, and that another model's A lacks.
-
-    That is a factor which A, B and C of too high an order share. No input reaches it, so every loop
-    would fail on the draws in which it is unstable.
-    """
-    roots = np.roots(A)
-    lasting = roots[np.abs(roots) > 0.5 ** (1 / len(A))]
-    return bool((np.abs(np.polyval(witness[::-1], 1 / lasting)) > _NO_ROOT).any())
-
-
-def _origin(search: ArxOrderSelection, scales: SignalScaling, family: Family) -> Array | None:
-    """The plant's zeros, if the signals seem to be deviations from rest already.
-
-    A needless constant would hide the slowest part of what the inputs do.
-    """
-    if (np.abs(scales.u_centre) > scales.u_scale).any():
-        return None
-    origin = scales.sample_map()[:, -1].copy()
-    origin[search.layout.one] = 0.0
-    both = (family, replace(family, origin=origin))
-    free, through = (search.arx(f.stretched(_TRIAL_KNOTS, search.past)) for f in both)
-    return origin if through.deviance < free.deviance else None

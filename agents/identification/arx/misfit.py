@@ -18,14 +18,16 @@ from agents.models.uncertainty.misfit import (
     WIDEST,
     Misfit,
 )
+from agents.significance import (
+    is_significant,
+    variance_inflation,
+)
 from ddpc_gym.checks import Array
 
 # The share of the rows in a part: small enough to tell the ends of a range from its middle.
 _PART = 0.25
 # With less than this share of its due of the inputs' push, a part shows offsets and not a gain.
 _IDLE = 0.1
-# In standard errors. A gain that differs by less may do so by chance, in one part out of many.
-_SIGNIFICANT = 4.0
 # Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
 # gained on x by more than this factor in power is noise, however small it is.
 _ALIKE = 20.0
@@ -45,33 +47,39 @@ def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
+        gains.append(_gains(error, effect, level, regression.search.past))
         steady.append(_steady(error))
         # Slower waves all meet a burst, so nothing is known below the first octave that they rule.
         bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _RULED].max(initial=0.0)
         edges.append(max(_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical(error, level))
-        gains.append(_gains(error, effect, level))
+        if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
+            edges[-1], steady[-1][:], typical[-1] = 0.0, 1.0, 1.0
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
 
-def _gains(error: Array, effect: Array, level: Array) -> list[float]:
+def _gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
+    """The factor on the inputs' effect in six parts of the log, or 1 where that is not significant.
+
+    Each is 1 plus the least-squares slope of the residual on the effect.
+    """
     # What the level explains is a matter of the steady gain, which integral action mends.
     powers = np.vander(level, 4)
-    push = effect - powers @ np.linalg.lstsq(powers, effect)[0]
-    orders = (schedule.argsort() for schedule in (level, push, np.arange(len(error))))
-    count = math.ceil(_PART * len(error))
-    parts = (rows for order in orders for rows in (order[:count], order[-count:]))
-    least = _IDLE * _PART * (push @ push)
-    return [_gain(error[at], push[at]) if push[at] @ push[at] > least else 1.0 for at in parts]
+    effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
+    orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
+    count, inflation = math.ceil(_PART * len(error)), variance_inflation(error, window)
+    parts = [rows for order in orders for rows in (order[:count], order[-count:])]
 
+    def gain(e: Array, x: Array) -> float:
+        if (energy := x @ x) <= _IDLE * _PART * (effect @ effect):
+            return 1.0
+        slope = e @ x / energy
+        variance = inflation * np.square(e - slope * x).sum() / max(count - 1, 1) / energy
+        is_real = is_significant(slope**2 / (variance + 1e-300), trials=len(parts))
+        return float(np.clip(1 + slope, 1 / WIDEST, WIDEST)) if is_real else 1.0
 
-def _gain(error: Array, effect: Array) -> float:
-    change = error @ effect / (size := effect @ effect + 1e-300)
-    doubt = math.sqrt(np.square(error - change * effect).sum() / max(len(error) - 1, 1) / size)
-    if abs(change) <= _SIGNIFICANT * doubt:
-        return 1.0
-    return float(np.clip(1 + change, 1 / WIDEST, WIDEST))
+    return [gain(error[rows], effect[rows]) for rows in parts]
 
 
 def _typical(error: Array, level: Array) -> float:

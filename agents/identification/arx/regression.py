@@ -7,12 +7,11 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.arx.candidates import best_delays, trial_structure
-from agents.identification.arx.model_average import ArxOrderSelection
-from agents.identification.arx.nuisance import Nuisance
+from agents.identification.arx.drift import Drift
+from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.diagnostics.causality import answers_at_once
 from agents.identification.diagnostics.excitation import most_excited
-from agents.models.quantiser import Quantiser
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 
@@ -22,10 +21,13 @@ MOST_ORDER = 24
 _WINDOW_SHARE = 1 / 8
 # Step tests from rest lose no rows to it. It must outlast their dead time, and end before they do.
 _STEP_TEST_SHARE = 1 / 2
-# Noise that is added, as a share of an output's size: always the first, against round-off; and the
-# second where the log has less. Smooth signals are predicted best by mere extrapolation, and a
-# model that does so has no bearing on the plant.
-_TRACE, _ENOUGH = 1e-4, 3e-3
+# The work of a fit grows with the square of its terms, and many outputs show much of the state, so
+# the order times the channels is at most this.
+_MAX_TERMS = 100
+# The noise floor, as a fraction of an output's standard deviation. Without noise, a smooth signal
+# is predicted best by mere extrapolation, and such a model says nothing of the plant. Residuals
+# below the floor are accepted only if they look like a sensor's noise, and exceed the second.
+NOISE_FLOOR, _MIN_SENSOR_NOISE = 3e-3, 2e-4
 # Errors with a larger kurtosis than this are no sensor's noise.
 _NOISE_LIKE = 4.5
 # An output is at rest if it drifts by less than this share of its range in the log, noise aside.
@@ -35,56 +37,45 @@ _FEW_STEPS = 3
 
 
 class Regression:
-    """Of at most about `steps` steps. `powers` is as for `Nuisance`.
+    """Of at most about `steps` steps.
 
     Attributes:
         inputs: Their number, without the measured disturbances.
         delays: By output and input.
         structures: A trial structure for each output.
         drift: Its terms, by sample.
-        own_noise: By output: the share of the noise, in amplitude, that was not added here.
+        own_noise: By output: the share of the noise, in amplitude, that is the log's own and not
+            the `noise_floor`.
     """
 
     def __init__(
-        self,
-        experiments: Sequence[Trajectory],
-        stride: int,
-        lags: int,
-        steps: int,
-        powers: bool,
-        least_noise: float = _TRACE,
+        self, experiments: Sequence[Trajectory], stride: int, lags: int, steps: int
     ) -> None:
-        self._window, self._powers = lags, powers
-        first, lags = experiments[0], min(lags, longest_window(experiments, stride))
-        task = Task(first.u.shape[1], first.y.shape[1], lags, 1, disturbances=first.d.shape[1])
-        runs = after_rest(most_excited(experiments, steps * stride), lags * stride)
+        first, window = experiments[0], min(lags, longest_window(experiments, stride))
+        task = Task(first.u.shape[1], first.y.shape[1], window, 1, disturbances=first.d.shape[1])
+        runs = after_rest(most_excited(experiments, steps * stride), window * stride)
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
-        self._rng, self.own_noise = np.random.default_rng(0), np.ones(task.outputs)
+        channels = task.inputs + task.disturbances + task.outputs
+        self.max_order = min(MOST_ORDER, max(_MAX_TERMS // channels, 2))
         self._feedthrough = False if answers_at_once(self.dataset, self.inputs) else None
-        y = np.vstack([y for _, y in self.dataset.experiments])
-        # Without noise of a quarter of its steps, the models would fit a staircase.
-        has_powers = self._fit_with(np.maximum(Quantiser.of(y).step / 4, least_noise))
+        self._drift, self.own_noise = Drift(self.dataset, lags), np.ones(task.outputs)
+        self._fit_trial_structures(np.zeros(task.outputs))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
-        kurtosis = np.square(squares).mean(axis=0) / squares.mean(axis=0) ** 2
-        is_noise = (size > 2 * _TRACE) & (kurtosis < _NOISE_LIKE)
-        if (lacks := (size < _ENOUGH) & (has_powers | ~is_noise)).any():
-            self._fit_with(lacks * _ENOUGH)
-            self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], _ENOUGH)
+        is_gaussian = np.square(squares).mean(axis=0) < _NOISE_LIKE * squares.mean(axis=0) ** 2
+        if (lacks := (size < NOISE_FLOOR) & ~(is_gaussian & (size > _MIN_SENSOR_NOISE))).any():
+            self._fit_trial_structures(lacks * NOISE_FLOOR)
+            self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], NOISE_FLOOR)
 
-    def _fit_with(self, noise: Array) -> bool:
-        """Returns whether the log asks for the powers."""
-        for _, y in self.dataset.experiments:
-            y += noise * self._rng.standard_normal(y.shape)
-        nuisance = Nuisance(self.dataset, self._window, self._powers)
+    def _fit_trial_structures(self, noise_floor: Array) -> None:
         search = self.search = ArxOrderSelection(
-            self.dataset, self._feedthrough, MOST_ORDER, nuisance.columns
+            self.dataset, self._feedthrough, self.max_order, self._drift.columns, noise_floor
         )
-        self.delays = [best_delays(search, output) for output in range(len(noise))]
+        self.noise_floor = noise_floor
+        self.delays = [best_delays(search, output) for output in range(len(noise_floor))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
-        self.drift, has_powers = nuisance.leave_out(search, self.structures)
-        return has_powers
+        self.drift = self._drift.leave_out(search, self.structures)
 
     def signals(self, terms: Array) -> Array:
         """By (sample, term): linear functions of the one-step Hankel columns, without drift."""

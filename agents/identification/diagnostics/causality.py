@@ -16,7 +16,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from agents.identification.dataset import Dataset, scale_of
-from agents.identification.diagnostics.excitation import FEEDBACK_LEVEL, granger, most_excited
+from agents.identification.diagnostics.excitation import granger, most_excited
+from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -69,7 +70,7 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     for u in us:
         (share, p_value), jumps = follows[u], kurtosis[u] > max(_JUMPS, *kurtosis[ys])
         is_dithered = full[:, u].std() > _DITHERED
-        if share > least and p_value < FEEDBACK_LEVEL and not (jumps or is_dithered):
+        if share > least and p_value < FALSE_ALARM_RATE and not (jumps or is_dithered):
             y = max(ys, key=lambda y: predicted_by([y])[u])
             found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMPS)))
         else:

@@ -15,13 +15,14 @@ from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.linalg import one_thread, pinv_and_subspaces
 from agents.models.arx import RegressorLayout
+from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 
 # Directions of the input excited at less than this share of the strongest one are weak.
 _WEAK = 0.01
 # In a long log even a trace of feedback is significant, so it must also explain this share.
-FEEDBACK_LEVEL, _FEEDBACK_SHARE = 1e-3, 0.02
+_FEEDBACK_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _feedback(dataset: Dataset, chosen: int) -> Feedback:
         granger(*pair, many - few, samples - many) for pair in zip(alone, helped, strict=True)
     )
     p_value = min(1.0, chosen * p_value)
-    return Feedback(explained, p_value, p_value < FEEDBACK_LEVEL and explained > _FEEDBACK_SHARE)
+    return Feedback(explained, p_value, p_value < FALSE_ALARM_RATE and explained > _FEEDBACK_SHARE)
 
 
 def granger(alone: float, helped: float, added: int, freedom: int) -> tuple[float, float]:

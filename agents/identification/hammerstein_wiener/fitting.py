@@ -17,27 +17,18 @@ from scipy.linalg import block_diag
 from agents.identification.arx.regression import Regression
 from agents.identification.hammerstein_wiener.prediction_errors import CurveErrors
 from agents.models.hammerstein_wiener import HammersteinWiener, StaticNonlinearity
+from agents.significance import is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # Fewer cannot show a dozen slopes and check them. More are not needed.
 _LEAST_STEPS, _MOST_STEPS = 100, 3000
-# Of an output's size. With less, the errors would tell of the kinks at the knots, not of the curve.
-_LEAST_NOISE = 5e-3
 # Of the mean slope. The inverse of a flat stretch would be a jump.
 _LEAST_SLOPE = 0.02
 # The change of log slope from one segment to the next that is to be expected.
 _SMOOTHNESS = 0.5
-# In -2 log likelihood. A first step on a linear plant gains about a dozen. On held-out data, noise
-# gives it nothing, but drift and loads can give it some tens.
-_PROMISING, _CONVINCING = 30.0, 60.0
-# Spreads. Uneven dynamics mimic a curve up to the first. One beyond the second would use up a
-# loop's gain margin if it were missed, so it need only be promising.
-_STEEP = (0.35, 0.55)
 # A curve whose slope typically is within this factor of its mean is within any loop's margins.
 _SLIGHT = 1.15
-# Changes of the log slope over a curve's range, to start from.
-_TILTS = (0, -1, 1, -2, 2)
 # It stops at a gain that is well within the likelihood's own scatter.
 _ITERATIONS, _SETTLED = 30, 0.5
 
@@ -52,32 +43,22 @@ class _Fit(NamedTuple):
     grams: Array
 
 
-def learnt_curves(
+def fit_nonlinearities(
     experiments: Sequence[Trajectory], stride: int, lags: int, straight_outputs: Sequence[int] = ()
-) -> tuple[HammersteinWiener, HammersteinWiener]:
-    """Those that the log supports; and steep ones that it only suggests, which are doubt."""
-    regression = Regression(experiments, stride, lags, _MOST_STEPS, False, _LEAST_NOISE)
+) -> HammersteinWiener:
+    """The static nonlinearities that the log supports, in the user's units."""
+    regression, found = Regression(experiments, stride, lags, _MOST_STEPS), HammersteinWiener()
     if regression.search.samples < _LEAST_STEPS:
-        return HammersteinWiener(), HammersteinWiener()
-    search, scales = (
-        _CurveSearch(CurveErrors(regression, straight_outputs)),
-        regression.dataset.scaling,
-    )
+        return found
+    search = _CurveSearch(CurveErrors(regression, straight_outputs))
+    scales = regression.dataset.scaling
     centres = np.append(scales.u_centre, scales.y_centre)
     sizes, driven = np.append(scales.u_scale, scales.y_scale), len(scales.u_scale)
-
-    def curves(shapes: Shapes, least_spread: float) -> HammersteinWiener:
-        found = HammersteinWiener()
-        for c, shape in shapes.items():
-            if search.spread(c, shape) >= least_spread:
-                side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
-                side[channel] = _smooth(search.curve(c, shape), centres[c], sizes[c])
-        return found
-
-    grown = search.grown()
-    kept = search.pruned(grown).shapes
-    dropped = {channel: shape for channel, shape in grown.shapes.items() if channel not in kept}
-    return curves(kept, math.log(_SLIGHT)), curves(dropped, _STEEP[1])
+    for c, shape in search.pruned(search.grown()).shapes.items():
+        if search.spread(c, shape) >= math.log(_SLIGHT):
+            side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
+            side[channel] = _smooth(search.curve(c, shape), centres[c], sizes[c])
+    return found
 
 
 class _CurveSearch:
@@ -100,21 +81,19 @@ class _CurveSearch:
         fit = self.converged({})
         while True:
             others = (channel for channel in self._widths if channel not in fit.shapes)
-            new = [channel for channel in others if self._first_gain(fit, channel) > _PROMISING]
+            new = [
+                c for c in others if is_significant(self._first_gain(fit, c), len(self._widths[c]))
+            ]
             if not new:
                 return fit
-            for channel in new:
-                fit = self._tilted(fit, channel)
-            fit = self.converged(fit.shapes)
+            fit = self.converged(fit.shapes | {c: 0 * self._widths[c] for c in new})
 
     def pruned(self, fit: _Fit) -> _Fit:
         for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
             without = self.converged({c: shape for c, shape in fit.shapes.items() if c != channel})
             gains = self._held_out(without) - self._held_out(fit)
-            spread = self.spread(channel, fit.shapes[channel])
-            needed = np.interp(spread, _STEEP, [_CONVINCING, _PROMISING])
             # One fifth alone proves nothing: a load may have come in it.
-            if gains.sum() - gains.max() < needed:
+            if not is_significant(gains.sum() - gains.max(), len(self._widths[channel])):
                 fit = without
         return fit
 
@@ -135,16 +114,6 @@ class _CurveSearch:
         deviances, grams = self._errors({c: self.curve(c, shape) for c, shape in shapes.items()})
         roughness = sum(np.square(np.diff(shape) / _SMOOTHNESS).sum() for shape in shapes.values())
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
-
-    def _tilted(self, fit: _Fit, channel: int) -> _Fit:
-        """With the best steady bend on that channel.
-
-        Steps from a straight line can end in a kink at one end, which explains far less.
-        """
-        widths = self._widths[channel]
-        places = (widths.cumsum() - widths / 2) / widths.sum()
-        fits = (self._fit(fit.shapes | {channel: tilt * places}) for tilt in _TILTS)
-        return min(fits, key=lambda tried: tried.cost)
 
     def _first_gain(self, fit: _Fit, channel: int) -> float:
         total, start = fit.grams.sum(axis=0), {channel: 0 * self._widths[channel]}

@@ -9,9 +9,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from agents.identification.arx.nuisance import fitted_rows
-from agents.identification.arx.regression import Regression
+from agents.identification.arx.drift import fitted_rows
+from agents.identification.arx.regression import NOISE_FLOOR, Regression
 from agents.identification.diagnostics.coverage import levels
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym.checks import Array
@@ -45,8 +46,11 @@ class CurveErrors:
             output: [(t := structure.terms[:-1, own])[t.any(axis=1)] for own in lags]
             for output, structure in zip(self._outputs, regression.structures, strict=True)
         }
+        # With less noise, the errors would tell of the kinks at the knots, and not of the curve.
+        self._floor = NOISE_FLOOR * math.sqrt(len(self._rows))
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
         self._fixed = {output: self._with_speed(output, fixed) for output in self._outputs}
+        self._ridges = {output: self._ridge(output) for output in self._outputs}
 
     def __call__(self, curves: dict[int, StaticNonlinearity]) -> tuple[Array, Array]:
         """By fold: -2 log likelihood; and [J, r]'[J, r], with r in units of its size and J by the
@@ -59,17 +63,30 @@ class CurveErrors:
             g, y = curves.get(output, _STRAIGHT), self.signals[self._rows, output]
             regressors = np.hstack([self._lagged(output, signals), self._fixed[output]])
             weights = 1 / g.slopes[g.segment(y)]
-            basis, factor = np.linalg.qr(weights[:, None] * regressors)
-            coefficients = np.linalg.lstsq(factor, basis.T @ (weights * g(y)))[0]
+            ridge, floor = self._ridges[output], self._floor
+            basis, factor = np.linalg.qr(np.vstack([weights[:, None] * regressors, ridge]))
+            coefficients = np.linalg.lstsq(factor, basis[: len(y)].T @ (weights * g(y)))[0]
             predicted = g.inverse(regressors @ coefficients)
             J = self._derivatives(output, coefficients, predicted)
-            size = math.sqrt(np.square(y - predicted).mean())
-            rows = np.column_stack([J / g.slopes[g.segment(predicted), None], y - predicted]) / size
-            rows -= basis @ (basis.T @ rows)
+            penalty = -ridge @ coefficients
+            added = (floor**2 + penalty @ penalty) / len(y)  # the floor's part of the variance
+            size = math.sqrt(np.square(y - predicted).mean() + added)
+            rows = np.column_stack([J / g.slopes[g.segment(predicted), None], y - predicted])
+            rows = np.vstack([rows, np.pad(penalty[:, None], ((0, 0), (J.shape[1], 0)))]) / size
+            rows, of_ridge = np.vsplit(rows - basis @ (basis.T @ rows), [len(y)])
+            shared = of_ridge.T @ of_ridge / _FOLDS
+            shared[-1, -1] += (floor / size) ** 2 / _FOLDS
             folds = np.array_split(np.square(y - predicted), _FOLDS)
-            deviances.append([len(fold) * math.log(fold.mean()) for fold in folds])
-            grams.append([fold.T @ fold for fold in np.array_split(rows, _FOLDS)])
+            deviances.append([len(fold) * math.log(fold.mean() + added) for fold in folds])
+            grams.append([fold.T @ fold + shared for fold in np.array_split(rows, _FOLDS)])
         return np.sum(deviances, axis=0), np.sum(grams, axis=0)
+
+    def _ridge(self, output: int) -> Array:
+        """Rows under the regressors that stand for the noise floor on all past outputs."""
+        terms = self._terms[output]
+        ridge = block_diag(*((c in self._outputs) * t.T for c, t in enumerate(terms)))
+        ridge = self._floor * ridge[ridge.any(axis=1)]
+        return np.pad(ridge, ((0, 0), (0, self._fixed[output].shape[1])))
 
     def _lagged(self, output: int, signals: Array) -> Array:
         each = zip(signals.T, self._terms[output], strict=True)

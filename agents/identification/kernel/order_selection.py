@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.identification.dataset import scale_of
-from agents.identification.kernel.outliers import at_a_stop, without_spikes
+from agents.identification.kernel.outliers import is_saturated, without_spikes
 from agents.identification.kernel.regression import (
     DRAWS,
     MAX_CENTRES,
@@ -88,7 +88,7 @@ class _Regression:
         rows = [_lagged_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
         both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
         both = both[~np.isnan(both).any(axis=1)]
-        both = both[~at_a_stop(both[:, :outputs])]
+        both = both[~is_saturated(both[:, :outputs])]
         both = both[:: -(-len(both) // MAX_ROWS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
         y = both.reshape(len(both), order + 1, width)[..., :outputs]

@@ -1,21 +1,20 @@
-"""Samples that a smooth model must not learn from."""
+"""Samples that the Gaussian process must not learn from: spikes, and outputs at a hard stop.
+
+A smooth kernel would take a spike's return for the plant's dynamics, and would spread the kink of
+a saturation over the whole model. `order_selection` leaves such samples out of the regression.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, median_filter
 
+from agents.identification.diagnostics.spikes import Mask, find_spikes
 from ddpc_gym.checks import Array
 
-# A spike is this many times the steps around it, and the 90th percentile of the second
-# differences: 8 standard deviations of white noise.
-_SPIKE = 2.0
 
+def is_saturated(y: Array) -> Mask:
+    """The rows of y at which an output is at an extreme that it takes exactly, and more than once.
 
-def at_a_stop(y: Array) -> NDArray[np.bool_]:
-    """The samples at which an output is at an extreme that it takes exactly, and more than once.
-
-    A clip or a wall has then replaced the dynamics, and its kink would spoil a smooth model
-    everywhere. An output that spends much of its time there is a switch, and has no stop.
+    A clip or a wall has then replaced the dynamics. An output that spends a third of its time
+    there is a switch, and does not count.
     """
     ends = (y == y.min(axis=0, initial=np.inf), y == y.max(axis=0, initial=-np.inf))
     counts = [(hits, hits.sum(axis=0)) for hits in ends]
@@ -23,16 +22,10 @@ def at_a_stop(y: Array) -> NDArray[np.bool_]:
 
 
 def without_spikes(runs: list[Array]) -> list[Array]:
-    """The outputs of each experiment, with NaN for those that lie far from their neighbours.
+    """The outputs of each experiment, with NaN for spikes.
 
-    A kernel would learn that such a reading falls back, and take that for the plant's nature.
+    The experiments are filtered end to end, since a short one does not show the noise level.
     """
-    bends = np.abs(np.vstack([np.diff(y, 2, axis=0) for y in runs]))
-    if not len(bends):
-        return runs
-    usual, cleaned = np.quantile(bends, 0.9, axis=0), [y.copy() for y in runs]
-    for y in cleaned:
-        smooth = median_filter(y, (5, 1), mode="nearest")
-        around = maximum_filter(np.abs(np.diff(smooth, axis=0, prepend=smooth[:1])), (7, 1))
-        y[(np.abs(y - smooth) > _SPIKE * np.maximum(around, usual)) & (usual > 0)] = np.nan
-    return cleaned
+    y = np.vstack(runs)
+    y[np.transpose([find_spikes(signal) for signal in y.T])] = np.nan
+    return np.split(y, np.cumsum([len(run) for run in runs[:-1]], dtype=int))

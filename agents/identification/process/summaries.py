@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.identification.dataset import block_means
 from agents.identification.diagnostics.excitation import most_excited
-from agents.identification.process.output_error import OutputError
+from agents.identification.process.form_selection import FormSelection
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.process_model import FORMS, ProcessModel, nearest_shape
 from agents.models.uncertainty.model_set import ModelSet
@@ -70,7 +70,7 @@ def summarised_paths(
             for c in np.flatnonzero(detected).tolist()
         }
         runs = [(w, y[:, output]) for w, y in signals]
-        fitting = OutputError(runs, plant.time_scale / models.stride)
+        fitting = FormSelection(runs, plant.time_scale / models.stride)
         for c, (gains, shapes) in fitting.draws(fitting.best(starts)).items():
             paths[output][c] = _path(gains, shapes, (output, c), models, curves, sample_time)
     return paths

@@ -70,9 +70,8 @@ def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
     if not edge:
         return np.ones(len(spectrum))
     first, octaves = edge * math.sqrt(2), np.arange(12)
-    growth = max(level(first) / level(2 * first), 1.0) if first <= 0.25 else 1.0
     middles = first / 2.0**octaves
-    shares = (level(first) * growth**octaves / [level(middle) for middle in middles]).clip(max=1.0)
+    shares = (level(first) / np.array([level(middle) for middle in middles])).clip(max=1.0)
     return _between(frequencies, middles, shares)
 
 

@@ -13,11 +13,9 @@ The time scale is not a time constant: a log of short steps has a small spread, 
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.significance import is_significant
 from ddpc_gym.checks import Array
 
-# A response that is this many standard deviations from zero at some time is no accident, though
-# many times are looked at.
-_SIGNIFICANT = 3.5
 # A path that reaches less than this share of the strongest one's does not matter.
 _MINOR = 0.2
 
@@ -63,4 +61,5 @@ class StepResponses:
 def _is_significant(by_model: Array) -> NDArray[np.bool_]:
     """The draws' standard deviation comes from quantiles, since a few may be unstable."""
     low, high = np.quantile(by_model[1:], [0.16, 0.84], axis=0)
-    return np.abs(by_model[0]) > _SIGNIFICANT * (high - low) / 2
+    with np.errstate(all="ignore"):  # a response within the dead time is 0 in all draws
+        return is_significant(np.square(2 * by_model[0] / (high - low)))

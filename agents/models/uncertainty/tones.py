@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.significance import is_significant
 from ddpc_gym.checks import Array
 
-# In power. White noise exceeds its mean so far once in 10^10 frequencies.
+# A tone has at least this many times the power of the inputs' response at its frequency.
 _OUTSTANDING = 25.0
 # Hann's window spreads a tone over so many frequencies.
 _SPREAD = 5
@@ -42,7 +43,9 @@ def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
         np.abs(spectrum[..., 0]) ** 2 / np.square(taper).sum()
         for spectrum in (Y - response, of_y @ Y - of_w @ W, response)
     )
-    is_tone = maximum_filter1d(errors > _OUTSTANDING * noise**2, _SPREAD, axis=0)
+    # Twice a periodogram of white noise over its mean is chi-squared with two degrees of freedom.
+    is_peak = is_significant(2 * errors / noise**2, parameters=2, trials=errors.size)
+    is_tone = maximum_filter1d(is_peak, _SPREAD, axis=0)
     is_tone &= tones > _OUTSTANDING * maximum_filter1d(driven, _SPREAD, axis=0)
     # What is slower than the model's window is drift.
     rows = is_tone.any(axis=1) & ((frequencies := np.fft.rfftfreq(len(y))) > slowest)

@@ -7,19 +7,20 @@ from agents import PredictiveAgent
 from agents.analysis.requirements import Requirements
 from agents.base import between
 from agents.control.optimisers.solvers import SOLVERS
-from agents.identification.plant_models import curves_and_models
+from agents.identification.plant_models import identify_plant
 from agents.linalg import one_thread
+from agents.tuning.mpc import ranked_choices
 from agents.tuning.specification import RESPONSES, Specification
 from ddpc_gym import NotReadyError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
+from evaluation.commissioning.design.candidates import controller_kinds
 from evaluation.commissioning.design.channel_text import path_figures
 from evaluation.commissioning.design.explanation import Facts, explained, named_curves
 from evaluation.commissioning.design.linear_model import LinearModel
 from evaluation.commissioning.design.output_limits import band_weights
 from evaluation.commissioning.design.pid_text import pid_figures
-from evaluation.commissioning.design.search import ranked_choices
 from evaluation.commissioning.design.supplements import Basis, begun_paths
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.log import Columns, Log
@@ -109,20 +110,17 @@ def design_controller(
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None
     experiments = checked_experiments(log, task)
     with one_thread():
-        curves, models = curves_and_models(experiments, 1 if windows else None, log.output_period)
-        straight = [curves.trajectory(run) for run in experiments]
-        spec = Specification(
-            straight, models, task, free, windows, response, curves, needs, adaptive, solver
-        )
+        plant = identify_plant(experiments, 1 if windows else None, log.output_period)
+        spec = Specification(plant, task, needs, windows, free, response, adaptive, solver)
         channels = procedure.channels_of(log)
         paths = begun_paths(spec, channels.sample_time or 1.0)
-        best, *rivals = ranked_choices(spec, quiet)
+        best, *rivals = ranked_choices(spec, controller_kinds(spec), quiet)
         agent = best.candidate.agent(best.tuning)
         if task.banded.any() and "output_limit_weight" not in settings:
             agent.retune(**band_weights(spec, best, agent.task, "change_weight" not in settings))
-        agent = between(curves, agent)
+        agent = between(plant.curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
-        review = reviewed(agent, experiments, models, needs, designed=True)
+        review = reviewed(agent, experiments, plant.models, needs, designed=True)
     agent.set_point_range, agent.verdict = review.set_point_range, review.verdict
     basis = Basis(spec, best.bounds, experiments, agent, review, paths)
     return Design(agent, review, log, explained(agent, best, rivals, spec), basis)

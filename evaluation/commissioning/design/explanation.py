@@ -9,8 +9,8 @@ from agents import PredictiveAgent
 from agents.channels import Channels
 from agents.methods.registry import name_of
 from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.tuning.mpc import Choice
 from agents.tuning.specification import Specification
-from evaluation.commissioning.design.search import Choice
 
 Facts = list[tuple[str, str, str]]
 

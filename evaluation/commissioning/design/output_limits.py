@@ -12,11 +12,11 @@ import numpy as np
 
 from agents.analysis.nominal_loop import at_its_limits
 from agents.control.problem import usual_cost
+from agents.tuning.mpc import Choice
 from agents.tuning.performance import PerformanceEvaluator
 from agents.tuning.specification import Specification
 from ddpc_gym import Task
 from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
-from evaluation.commissioning.design.search import Choice
 
 # From hard to soft: the limits' weight; and for a task without a set-point, the steps' usual cost
 # that a move of an input's size has. The last still gives way by only 3% of the pull on a limit.

@@ -29,8 +29,10 @@ _NO_MOVES = "an input has no moves of its own, so the log does not show the plan
 
 def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
     """They need no controller, so they can begin before the search does."""
-    models, curves = spec.models, spec.curves
-    return _begun(summarised_paths, spec.experiments, models, curves, sample_time)
+    import scipy.optimize  # noqa: F401  # loaded once here, and not again in each fork
+
+    models, curves = spec.models, spec.plant.curves
+    return _begun(summarised_paths, spec.plant.experiments, models, curves, sample_time)
 
 
 def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:

@@ -4,15 +4,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from agents.identification.diagnostics.spikes import (
+    MAX_SPIKE_LENGTH,
+    Mask,
+    bridge_gaps,
+    find_spikes,
+    running_median,
+)
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-Mask = NDArray[np.bool_]
 # A fault's jump is this many times the signal's large moves.
 _JUMP = 8.0
-_LONGEST_SPIKE, _SHORTEST_FREEZE = 3, 20
+_SHORTEST_FREEZE = 20
 # How far back a pulse of an input may explain one of an output.
 _CAUSE = 100
 # A move of less than this share of the value is the arithmetic's, not the sensor's.
@@ -43,9 +48,9 @@ def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iter
         for channel, (name, signal) in enumerate(zip(names, signals.T, strict=True)):
             if 0 <= channel - run.u.shape[1] < run.y.shape[1]:
                 wrong = _sentinels(signal, causes, apart=1.0)
-                mended = bridged(signal, wrong)
+                mended = bridge_gaps(signal, wrong)
                 wrong |= _spikes(mended, causes)
-                frozen = _frozen(bridged(signal, wrong), causes) & ~wrong
+                frozen = _frozen(bridge_gaps(signal, wrong), causes) & ~wrong
             else:  # an input may jump as it likes, but not to a value wildly unlike all others
                 wrong, frozen = _sentinels(signal, None, apart=20.0), np.zeros(len(signal), bool)
             for start, stop in stretches(wrong):
@@ -78,12 +83,6 @@ def _resolution(moves: Array) -> float:
     return float(step if np.quantile(np.abs(steps - steps.round()), 0.9) < 0.1 else moves.min())
 
 
-def bridged(signal: Array, wrong: Mask) -> Array:
-    """With straight lines across the wrong samples."""
-    good = np.flatnonzero(~wrong)
-    return np.interp(np.arange(len(signal)), good, signal[good]) if wrong.any() else signal
-
-
 def _sentinels(signal: Array, causes: Array | None, apart: float) -> Mask:
     """An extreme value that lies further from all others than `apart` times their range."""
     wrong = np.zeros(len(signal), dtype=bool)
@@ -96,7 +95,7 @@ def _sentinels(signal: Array, causes: Array | None, apart: float) -> Mask:
         if gap <= apart * np.ptp(others) or gap <= _JUMP * _large_move(others, 0.9):
             continue
         # A quick plant may jump to a level at which it saturates. The inputs then say when.
-        if causes is None or at.sum() <= _LONGEST_SPIKE or not _goes_with(at, causes):
+        if causes is None or at.sum() <= MAX_SPIKE_LENGTH or not _goes_with(at, causes):
             wrong |= at
     return wrong & ~_pulsed(causes, wrong) if causes is not None else wrong
 
@@ -108,15 +107,9 @@ def _goes_with(mask: Mask, causes: Array) -> bool:
 
 
 def _spikes(signal: Array, causes: Array) -> Mask:
-    """A few samples far from the running median, between neighbours that are not."""
-    smooth = _running_median(signal)
-    off = np.abs(signal - smooth)
-    wrong = off > _JUMP * max(_large_move(smooth), _large_move(signal, 0.9))
-    for start, stop in stretches(wrong):
-        around = np.r_[max(start - 5, 0) : start, stop : min(stop + 5, len(signal))]
-        rings = off[around[~wrong[around]]].max(initial=0.0) > off[start:stop].max() / 4
-        if rings or stop - start > _LONGEST_SPIKE:
-            wrong[start:stop] = False
+    """Spikes far larger than the signal's own moves. Leaving out a row splits the experiment."""
+    large = max(_large_move(running_median(signal)), _large_move(signal, 0.9))
+    wrong = find_spikes(signal, min_height=_JUMP * large)
     return wrong & ~_pulsed(causes, wrong)
 
 
@@ -124,18 +117,12 @@ def _pulsed(causes: Array, wrong: Mask) -> Mask:
     """The samples that follow a lone pulse of an input, to which a spike is the right answer."""
     after = np.zeros(len(causes), dtype=bool)
     for cause in causes.T if wrong.any() else ():
-        pulses = np.flatnonzero(np.abs(cause - _running_median(cause)) > np.ptp(cause) / 2)
+        pulses = np.flatnonzero(np.abs(cause - running_median(cause)) > np.ptp(cause) / 2)
         for pulse in pulses if len(pulses) < len(cause) / _CAUSE * 2 else ():
             after[pulse : pulse + _CAUSE] |= _goes_with(
                 np.arange(len(cause)) == pulse, cause[:, None]
             )
     return after
-
-
-def _running_median(signal: Array) -> Array:
-    from scipy.ndimage import median_filter
-
-    return median_filter(signal, 2 * _LONGEST_SPIKE + 1, mode="mirror")
 
 
 def _frozen(signal: Array, causes: Array) -> Mask:

@@ -16,7 +16,7 @@ from agents.analysis.responses import Response
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
 from agents.identification.dataset import Data
-from agents.identification.plant_models import DRAWS, estimated_models
+from agents.identification.plant_models import DRAWS, identify_plant
 from agents.linalg import one_thread
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
@@ -155,7 +155,8 @@ def modelled(
     """The experiments and the models for `reviewed`."""
     experiments = unwrapped(checked_experiments(data, task), periods)
     with one_thread():
-        return experiments, estimated_models([*map(curves.trajectory, experiments)])
+        linearised = [*map(curves.trajectory, experiments)]
+        return experiments, identify_plant(linearised, linear=True).models
 
 
 def reviewed(

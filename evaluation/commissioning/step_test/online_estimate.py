@@ -2,14 +2,15 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from agents.identification.diagnostics.coverage import levels
-from agents.identification.process.online_fit import EXACT, Fitting
+from agents.identification.diagnostics.spikes import bridge_gaps, find_spikes
+from agents.identification.process.online_fit import Fitting
 from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
+from agents.models.process_model import EXACT
 from ddpc_gym.checks import Array
-from evaluation.commissioning.logs.faults import bridged
 
 # In chi-squared. A search over hundreds of shapes finds some tens in noise.
 _CONVINCING = 100.0
@@ -103,10 +104,8 @@ class OnlineEstimate:
 
     def mended(self) -> Array:
         """The outputs, with lost readings and spikes bridged."""
-        y = np.transpose([bridged(signal, np.isnan(signal)) for signal in self.y.T])
-        usual = median_filter(y, 5, mode="mirror", axes=0)
-        is_spike = np.abs(y - usual) > 8 * np.quantile(np.abs(np.diff(y, axis=0)), 0.8, axis=0)
-        return np.where(is_spike, usual, y)
+        whole = (bridge_gaps(signal, np.isnan(signal)) for signal in self.y.T)
+        return np.transpose([bridge_gaps(signal, find_spikes(signal)) for signal in whole])
 
     def smoothed(self) -> Array:
         return self._averaged(self.mended())

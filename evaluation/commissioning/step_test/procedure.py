@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.significance import is_significant
 from ddpc_gym.checks import Array
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.steering import EDGE, NEW_GROUND, Steering, Steps
@@ -21,8 +22,6 @@ FIRST_PROBE, _FIRST_HOLD = 0.005, 20
 _LOUD, _AUDIBLE = 0.1, 0.02
 # A loud probe needs repeating and not enlarging. It grows a little, since a load may be the cause.
 _IF_LOUD = 0.1
-# In chi-squared: too little evidence to plan by, and enough to choose a probe's side.
-_HINT = 15.0
 # Of the band. Until an output has crossed so much, its model says little of larger steps.
 _FAINT = 0.25
 # In time scales: a hold that shows most of a response, and the range of those between levels.
@@ -133,7 +132,8 @@ class Procedure:
         side, is_open = int(self._sides[channel]), self._unprobed()[:, channel]
         if not is_open.all():
             return int(is_open.argmax())
-        if self._known.evidence[:, channel].max() < _HINT:
+        # A single test is too lenient to plan by, but will do for choosing a side.
+        if not is_significant(self._known.evidence[:, channel].max()):
             return side
         excess = [self.steering.excess_of(np.tile(u, (hold, 1))) for u in probes]
         return 1 - side if excess[side] > 0 > excess[1 - side] else side

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import agents
 from agents import N4SID, SPC, CausalSPC, Loop
 from agents.base import between
-from agents.identification.plant_models import curves_and_models
+from agents.identification.plant_models import identify_plant
 from agents.models.hammerstein_wiener import (
     ChannelNonlinearities,
     HammersteinWiener,
@@ -141,7 +141,7 @@ def bend(curve, true, at):
 def test_each_channels_curve_is_found_and_no_other(noise):
     u = np.column_stack([steps(900, LEVELS, seed) for seed in (1, 2)])
     y = noisy(CURVES.outputs.inverse(lagged(CURVES.inputs.forward(u) @ MIXING.T, 5)), noise)
-    found = curves_and_models([Trajectory(u, y)])[0]
+    found = identify_plant([Trajectory(u, y)]).curves
     assert ([*found.inputs], [*found.outputs]) == ([0], [1])
     assert bend(found.inputs[0], VALVE, np.linspace(10, 95)) < 0.01
     assert bend(found.outputs[1], PROBE, np.linspace(y[:, 1].min(), y[:, 1].max())) < 0.01
@@ -150,7 +150,7 @@ def test_each_channels_curve_is_found_and_no_other(noise):
 @pytest.mark.parametrize("kind", ["linear", "drift", "uneven"])
 def test_a_plant_without_a_curve_gets_none(kind):
     for rng in map(np.random.default_rng, range(300, 303)):
-        assert not curves_and_models([real_plants.Rig.random(kind, rng).log(kind, rng)])[0]
+        assert not identify_plant([real_plants.Rig.random(kind, rng).log(kind, rng)]).curves
 
 
 @pytest.mark.parametrize("kind", ["input curve", "both curves", "uneven", "varying lag"])

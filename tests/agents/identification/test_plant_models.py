@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from agents.analysis.frequency_response import FrequencyResponses
-from agents.identification.plant_models import curves_and_models, estimated_models
+from agents.identification.plant_models import identify_plant
 from agents.identification.validation import simulated
 from ddpc_gym import Trajectory
 from tests.support.helpers import bump_test, lagged, noisy, steps
@@ -14,7 +14,7 @@ from tests.support.helpers import bump_test, lagged, noisy, steps
 @pytest.mark.parametrize(("rows", "lag", "dead"), [(1500, 100, 35), (30_000, 8, 4)])
 def test_the_time_scale_is_the_time_to_half_of_the_outputs_size(rows, lag, dead):
     data = bump_test(rows, lag, dead)[0]
-    found = estimated_models([data]).step_responses
+    found = identify_plant([data], linear=True).models.step_responses
     half = dead - lag * np.log(1 - data.y.std() / 2 / (0.5 * data.u.std()))
     assert found.time_scale == pytest.approx(half, abs=1.5)
     assert found.dead_time == pytest.approx(dead, abs=1.5)
@@ -23,13 +23,13 @@ def test_the_time_scale_is_the_time_to_half_of_the_outputs_size(rows, lag, dead)
 def test_weak_and_slow_crosstalk_sets_no_time_scale():
     u = np.random.default_rng(1).choice([-1.0, 1.0], (30, 2)).repeat(30, axis=0)
     y = np.column_stack([lagged(u[:, 0], 5) + 0.1 * lagged(u[:, 1], 30, 8), lagged(u[:, 1], 5)])
-    found = estimated_models([Trajectory(u, noisy(y))]).step_responses
+    found = identify_plant([Trajectory(u, noisy(y))], linear=True).models.step_responses
     assert found.detected[0].all() and found.time_scale <= 4
 
 
 def test_a_square_wave_whose_period_is_a_first_rate_is_modelled():
     u = np.resize([1.0] * 5 + [-1.0] * 5, 3200)
-    found = estimated_models([Trajectory(u, noisy(lagged(u, 4)))]).step_responses
+    found = identify_plant([Trajectory(u, noisy(lagged(u, 4)))], linear=True).models.step_responses
     assert found.detected.all() and found.time_scale <= 2
 
 
@@ -37,23 +37,25 @@ LEVELS = steps(1200, [30, 40, 50, 60, 70], holds=(5, 60))
 
 
 def test_the_rise_time_runs_from_10_to_90_percent_and_an_integrator_has_none():
-    models = estimated_models([Trajectory(LEVELS, noisy(lagged(LEVELS, 20, 5)))])
+    models = identify_plant([Trajectory(LEVELS, noisy(lagged(LEVELS, 20, 5)))], linear=True).models
     assert models.rise_times.item() == pytest.approx(20 * np.log(9), abs=1.5)
     assert models.time_constant == pytest.approx(25, abs=1.5)
-    models = estimated_models([Trajectory(LEVELS, noisy(np.cumsum(LEVELS - 50) / 50))])
+    models = identify_plant(
+        [Trajectory(LEVELS, noisy(np.cumsum(LEVELS - 50) / 50))], linear=True
+    ).models
     assert np.isnan(models.rise_times.item()) and not models.settles and not models.is_unstable
 
 
 def test_the_simulation_follows_the_plant_and_not_the_noise():
     true = lagged(LEVELS, 20, 5)
     data = [Trajectory(LEVELS, noisy(true, 0.5))]
-    run = simulated(estimated_models(data), data)
+    run = simulated(identify_plant(data, linear=True).models, data)
     assert run.measured == pytest.approx(data[0].y) and run.restarts is None
     assert (run.simulated[200:, 0] - true[200:]).std() < 0.1
 
 
 def sensor_std(y):
-    models = estimated_models([Trajectory(LEVELS, y)])
+    models = identify_plant([Trajectory(LEVELS, y)], linear=True).models
     density = FrequencyResponses(models, 1, 1, 2048).sensor_noise
     return np.sqrt(density.real.mean()) * models.scaling.y_scale.item()
 
@@ -71,10 +73,14 @@ def test_loads_are_no_sensor_noise_but_colour_and_hum_are():
 
 
 def test_a_gain_that_changes_widens_the_set_and_a_steady_one_does_not():
-    steady = estimated_models([Trajectory(LEVELS, noisy(lagged(LEVELS, 10), 0.1))])
+    steady = identify_plant(
+        [Trajectory(LEVELS, noisy(lagged(LEVELS, 10), 0.1))], linear=True
+    ).models
     assert (steady.widened(1).coefficients == steady.coefficients).all()
     ageing = lagged((LEVELS - 50) * np.linspace(1.4, 0.6, 1200), 10)
-    early, late = estimated_models([Trajectory(LEVELS, noisy(ageing, 0.1))]).misfit.gains[4:]
+    early, late = identify_plant(
+        [Trajectory(LEVELS, noisy(ageing, 0.1))], linear=True
+    ).models.misfit.gains[4:]
     assert (early.item(), late.item()) == pytest.approx((1.3, 0.7), abs=0.12)
 
 
@@ -94,12 +100,12 @@ def conical_tank(u, noise):
 @pytest.mark.parametrize(("seed", "is_shown"), [(119, True), (141, True), (125, False)])
 def test_a_steep_curve_is_found_or_else_widens_the_set(seed, is_shown):
     u = steps(700, [0.55, 0.7, 0.85, 1, 1.1], seed, holds=(20, 100))
-    curves, models = curves_and_models(conical_tank(u, 0.004))
+    curves, _, models = identify_plant(conical_tank(u, 0.004))
     assert bool(curves) == is_shown and (models.misfit.gains.max() > 3) != is_shown
 
 
 @pytest.mark.parametrize("seed", [260, 489])
 def test_a_conical_tank_gets_no_unstable_mode_that_the_inputs_cannot_reach(seed):
     u = steps(900, [0.9, 1.1], seed, holds=(8, 80))
-    models = curves_and_models(conical_tank(u, 0.002))[1]
+    models = identify_plant(conical_tank(u, 0.002)).models
     assert max(np.abs(np.roots(A.ravel())).max() for A in models.polynomials()[0]) < 1

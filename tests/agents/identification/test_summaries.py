@@ -10,7 +10,7 @@ from scipy import signal
 from agents import Dataset
 from agents.channels import Channels
 from agents.identification.diagnostics.causality import answers_at_once
-from agents.identification.plant_models import curves_and_models
+from agents.identification.plant_models import identify_plant
 from agents.identification.process.summaries import NO_EFFECT, ChannelSummary, summarised_paths
 from agents.models.process_model import ProcessModel
 from benchmarks.single_steps import step_test
@@ -22,7 +22,7 @@ U = steps(500, [-5, 0, 5], holds=(5, 40))
 
 
 def summaries(*runs, sample_time=1.0):
-    curves, models = curves_and_models(runs)
+    curves, _, models = identify_plant(runs)
     return summarised_paths([*map(curves.trajectory, runs)], models, curves, sample_time)
 
 
@@ -134,7 +134,7 @@ def test_a_gentle_controller_in_the_log_is_no_feedthrough():
         u, reading = 0.05 * (set_point - y) + total, y
         y = pole * y + 2 * (1 - pole) * u + rng.normal(0, 0.02)
         rows.append((50 + u, 50 + reading))
-    models = curves_and_models([Trajectory(*np.transpose(rows))])[1]
+    models = identify_plant([Trajectory(*np.transpose(rows))]).models
     assert models.step_responses.y[0, 0] == 0 < models.step_responses.y[0, 1]
 
 

@@ -1,0 +1,193 @@
+"""Fit ARX and ARMAX models of any order to one dataset, each with its evidence.
+
+The one-step Hankel matrix is compressed once to its R factor, from which every ARX structure is a
+small least-squares problem. ARMAX models need the rows themselves, and are fitted by exact maximum
+likelihood in order of size. `candidates` says which to fit, and `model_average` combines them.
+
+A noise floor s regularises the fit of an output that has next to no noise. It adds what white noise
+of that standard deviation would add to the normal equations on average: a ridge N s^2 on each of
+the output's lags. An impulse of that energy in an experiment of its own does the same for ARMAX.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from agents.identification import hankel
+from agents.identification.arx.evidence import (
+    Candidate,
+    with_moving_average,
+    with_white_noise,
+)
+from agents.identification.arx.feedthrough import has_feedthrough
+from agents.identification.arx.moving_average import MovingAverageRegression
+from agents.identification.arx.structures import Family, Structure
+from agents.identification.dataset import Dataset
+from agents.linalg import r_factor, zero_padded
+from agents.models.arx import RegressorLayout
+from ddpc_gym.checks import Array
+
+# Noise below this share of a signal's size counts as none.
+_NOISE_FLOOR = 1e-10
+MAX_ARMAX_ORDER = 10
+# With more rows than this, a long ARX model is as good, and needs only the compressed data.
+_MAX_ARMAX_ROWS = 5000
+# Input terms with a prior variance this many times below the noise's are faint.
+_FAINT = 30.0
+# An ARMAX model that predicts this much worse from the window alone does not fit into it.
+_CRAMPED = 1.5
+# Every order up to 12, then steps of a quarter.
+_ORDERS = (*range(1, 13), *np.geomspace(15, 1000, 20).astype(int).tolist())
+
+
+class ArxOrderSelection:
+    """Fits candidates to one dataset, and averages them.
+
+    `extra` holds further regressors by (sample, column), such as a drift, for `leave_out`.
+    `noise_floor` is a standard deviation for each output, in scaled signals.
+
+    Attributes:
+        orders: Those that the window and the number of samples allow.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        feedthrough: bool | None,
+        longest: int | None = None,
+        extra: Array | None = None,
+        noise_floor: Array | None = None,
+    ) -> None:
+        self._dataset, self.layout = dataset, RegressorLayout(dataset.scaling)
+        self.past, self.samples = dataset.scaling.past, dataset.columns(1)
+        self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
+        self._left_out = np.zeros((self.samples, 0))
+        self._dense: dict[tuple[Family, int], Candidate] = {}
+        self._extra = self._left_out if extra is None else extra
+        factor = hankel.compressed(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
+        self._impulses = self._impulse_experiments(noise_floor)
+        ridge = np.full(factor.shape[1], self._floor)
+        if noise_floor is not None:
+            ridge[self.layout.y] = np.maximum(noise_floor * np.sqrt(self.samples), self._floor)
+        self._joint = r_factor(np.vstack([factor, np.diag(ridge)]))
+        self.factor = self._joint[: self.layout.width, : self.layout.width]
+        self._longest = min(longest or self.past, self.past)
+        self.orders = [
+            n for n in sorted({*_ORDERS, self._longest}) if n == 1 or self._affordable(n)
+        ]
+        if feedthrough is None:
+            feedthrough = has_feedthrough(self.factor, self.layout, self.orders, self.samples)
+        self.feedthrough = feedthrough
+
+    def factor_without(self, mix: Array) -> Array:
+        """`factor` for what the regressors `extra @ mix` leave unexplained."""
+        own, extra = np.hsplit(self._joint, [self.layout.width])
+        return r_factor(np.hstack([extra @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
+
+    def leave_out(self, mix: Array) -> None:
+        """Make `extra @ mix` regressors of every candidate, whose coefficients are not kept."""
+        if mix.size:
+            self.factor, self._dense = self.factor_without(mix), {}
+            self._left_out = np.linalg.qr(self._extra @ mix)[0]
+
+    def families(self, output: int, delays: Sequence[int]) -> list[Family]:
+        """An output's own past is often enough, and takes fewer coefficients than all outputs'."""
+        everything = list(range(self._dataset.task.outputs))
+        groups = [everything, [output]] if len(everything) > 1 else [everything]
+        return [Family(self.layout, output, group, delays, self.feedthrough) for group in groups]
+
+    def arx(self, structure: Structure) -> Candidate:
+        return with_white_noise(structure, r_factor(self.factor @ structure.terms.T), self.samples)
+
+    def dense_arx(self, family: Family, order: int) -> Candidate:
+        if (family, order) not in self._dense:
+            self._dense[family, order] = self.arx(family.dense(order))
+        return self._dense[family, order]
+
+    def is_faint(self, family: Family) -> bool:
+        """Whether the inputs' effect on one step is far below the noise, and so is easily lost."""
+        arx = (self.dense_arx(family, n) for n in self.orders if n <= MAX_ARMAX_ORDER)
+        return min(arx, key=lambda candidate: candidate.deviance).shrinkage > _FAINT
+
+    def armax(self, family: Family, orders: Sequence[int], patience: int) -> Iterator[Candidate]:
+        """One order after another, each starting from the noise polynomial of the last.
+
+        The search ends `patience` orders beyond the best one.
+        """
+        if self.samples > _MAX_ARMAX_ROWS:
+            return
+        innovations = self._rows @ self._least_squares(family.dense(self.orders[-1]))
+        if innovations.std() <= 100 * _NOISE_FLOOR:
+            return
+        lengths = [len(u) - self.past for u, _ in self._dataset.experiments]
+        lengths += map(len, self._impulses)
+        experiment = np.repeat(np.arange(len(lengths)), lengths)
+        c: Array = np.zeros(0)
+        deviances, is_faint = [], self.is_faint(family)
+        for order in orders:
+            structure = family.dense(order)
+            if (
+                order > MAX_ARMAX_ORDER
+                or structure.reach >= self.past
+                or not self._affordable(order)
+            ):
+                return
+            # Measurement noise alone gives c = -a, and process noise draws those roots inwards.
+            minus_a = self._least_squares(structure)[self.layout.y[1 : order + 1, family.output]]
+            starts = [minus_a * pull ** np.arange(1, order + 1) for pull in (1.0, 0.8, 0.6)]
+            regression = MovingAverageRegression(
+                self._rows @ structure.terms.T, experiment, self._floor
+            )
+            if is_faint:  # those starts are then poor, and the polynomial has slow real roots
+                starts += [zero_padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
+            fit = regression.fit([zero_padded(c, order), *starts], innovations)
+            fit = replace(fit, samples=self.samples)  # the impulses are no samples
+            c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
+            from_window = np.linalg.norm(self.factor @ candidate.error)
+            if from_window < _CRAMPED * np.linalg.norm(innovations):
+                yield candidate
+            deviances.append(candidate.deviance)
+            if len(deviances) - np.argmin(deviances) > patience:
+                return
+
+    def _affordable(self, order: int) -> bool:
+        return (
+            order <= self._longest and len(self.layout.regressors(order, True)) < self.samples / 2
+        )
+
+    def _least_squares(self, structure: Structure) -> Array:
+        """The row y_k - prediction."""
+        terms = structure.terms
+        values = r_factor(self.factor @ terms.T)
+        return np.append(-np.linalg.lstsq(values[:, :-1], values[:, -1])[0], 1.0) @ terms
+
+    @cached_property
+    def _rows(self) -> Array:
+        blocks = hankel.blocks(self._dataset.experiments, self._dataset.scaling, 1)
+        rows = np.vstack(list(blocks))
+        return np.vstack([rows - self._left_out @ (self._left_out.T @ rows), *self._impulses])
+
+    def _impulse_experiments(self, noise_floor: Array | None) -> list[Array]:
+        """The Hankel rows of an impulse in each output that has a floor, a window from each end."""
+        experiments: list[Array] = []
+        for output, floor in enumerate(() if noise_floor is None else noise_floor):
+            rows, lags = np.zeros((3 * self.past, self.layout.width)), self.layout.y[:, output]
+            rows[self.past + np.arange(len(lags)), lags] = floor * self.samples**0.5
+            experiments += [rows] if floor else []
+        return experiments
+
+
+@cache
+def _slow_polynomial(order: int) -> Array:
+    return np.poly([0.7] * order)[1:]
+
+
+def _reader(rows: Array | None) -> Callable[[int], Array] | None:
+    """A function that gives the next so many rows."""
+    if rows is None:
+        return None
+    rest = iter(rows)
+    return lambda count: np.array([*itertools.islice(rest, count)])

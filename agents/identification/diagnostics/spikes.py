@@ -1,0 +1,54 @@
+"""The spike filter for logs, step tests and the kernel model: a variant of Hampel's filter.
+
+A sample is a spike if it lies far from the running median m of its neighbours:
+
+    |y_k - m_k| > 2 max(the largest step of m near k,  the 90th percentile of |second differences|).
+
+The first term spares a plant's own fast response. For white noise, the second makes the bound
+8 standard deviations.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddpc_gym.checks import Array
+
+Mask = NDArray[np.bool_]
+# In samples. The median's window is twice this plus one, so a longer excursion counts as signal.
+MAX_SPIKE_LENGTH = 3
+
+
+def running_median(signal: Array) -> Array:
+    """The median of the window around each sample of a one-dimensional signal."""
+    from scipy.ndimage import median_filter
+
+    return median_filter(signal, 2 * MAX_SPIKE_LENGTH + 1, mode="reflect")
+
+
+def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
+    """The samples of a one-dimensional signal that are spikes, and higher than `min_height`.
+
+    A quantised reading that flickers by one step is no spike. Nor are the peaks of an
+    oscillation, unless its period is only a few samples.
+    """
+    from scipy.ndimage import convolve1d, maximum_filter1d
+
+    moves = np.abs(np.diff(signal))
+    if len(signal) < 3 or not moves.any():
+        return np.zeros(len(signal), dtype=bool)
+    median, reach = running_median(signal), 2 * MAX_SPIKE_LENGTH + 1
+    nearby_step = maximum_filter1d(np.abs(np.diff(median, prepend=median[0])), reach)
+    noise = max(np.quantile(np.abs(np.diff(signal, 2)), 0.9), moves[moves > 0].min() / 2)
+    distance = np.abs(signal - median)
+    is_far = distance > np.maximum(2 * np.maximum(nearby_step, noise), min_height)
+    # A spike stands alone: few samples around it come to a quarter of its height.
+    window = reach + 4
+    is_high = distance > maximum_filter1d(distance, window) / 4
+    neighbours = convolve1d(1.0 * is_high, np.ones(window), mode="constant")
+    return is_far & is_high & (neighbours <= MAX_SPIKE_LENGTH)
+
+
+def bridge_gaps(signal: Array, is_missing: Mask) -> Array:
+    """The one-dimensional signal, interpolated linearly across the missing samples."""
+    good = np.flatnonzero(~is_missing)
+    return np.interp(np.arange(len(signal)), good, signal[good]) if is_missing.any() else signal
