@@ -134,7 +134,7 @@ class PredictiveAgent:
             InputError: The data does not match the task, is too short, or has an input that never
                 varies; or a setting does not suit them.
         """
-        dataset = self._checked_dataset(data, own_task(self, task), stride)
+        dataset = self._checked_dataset(data, task_with_agent_weights(self, task), stride)
         # While the agent is unfitted, `identify` may assign to its settings without a warning.
         before, self._fitted = self._fitted, None
         try:
@@ -218,7 +218,7 @@ class PredictiveAgent:
             d = checks.signal("d", [] if d is None else d, (len(w), task.disturbances))
             w = np.hstack([w, d])
         y = checks.signal("y_past", y_past, (task.past, task.outputs))
-        return predictions(self, w[None, : task.past], y[None], w[None, task.past :])[0]
+        return predict_batch(self, w[None, : task.past], y[None], w[None, task.past :])[0]
 
     @property
     def prediction_matrix(self) -> Array:
@@ -438,13 +438,13 @@ class PredictiveAgent:
         """Mark the next observation's newest sample as imputed, and so unfit to learn from."""
 
 
-def own_task(agent: PredictiveAgent, task: Task) -> Task:
+def task_with_agent_weights(agent: PredictiveAgent, task: Task) -> Task:
     """Return the task with each weight that the agent sets in place of the task's own."""
     own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
     return checked_task(task).replace(**own)
 
 
-def predictions(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) -> Array:
+def predict_batch(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) -> Array:
     """Run `agent.predict` on a batch of windows, without checking them.
 
     `w_past` and `w` are the past and future inputs, with the measured disturbances as further
@@ -453,7 +453,7 @@ def predictions(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) 
     return agent._any_controller.predicted(w_past, y_past, w)
 
 
-def between(curves: HammersteinWiener, agent: PredictiveAgent) -> PredictiveAgent:
+def with_nonlinearities(curves: HammersteinWiener, agent: PredictiveAgent) -> PredictiveAgent:
     """Wrap the agent's linear controller in static nonlinearities, and return the same agent.
 
     The agent must have been fitted to the data as linearised by `curves`. Afterwards it takes and
@@ -464,7 +464,7 @@ def between(curves: HammersteinWiener, agent: PredictiveAgent) -> PredictiveAgen
     return agent
 
 
-def unfitted(agent: PredictiveAgent) -> PredictiveAgent:
+def unfitted_copy(agent: PredictiveAgent) -> PredictiveAgent:
     """Return a copy of the agent with the same settings and no fitted controller."""
     agent = copy.copy(agent)
     agent._fitted = None

@@ -123,13 +123,13 @@ class Channels:
         """Format a value of the named signal with its unit, to `digits` significant digits."""
         return f"{value:.{digits}g} {self.units.get(name, '')}".strip()
 
-    def bare(self, name: str) -> str:
+    def name_without_unit(self, name: str) -> str:
         """Return a signal's name without the unit in brackets: "temp" for "temp [C]"."""
         return name.removesuffix(f"[{self.units.get(name)}]").strip() or name
 
     def span(self, name: str, low: float, high: float) -> str:
         """Format a range of the named signal, as in "temp from 41 to 49 C"."""
-        return f"{self.bare(name)} from {low:.10g} to {self.amount(name, high, 10)}"
+        return f"{self.name_without_unit(name)} from {low:.10g} to {self.amount(name, high, 10)}"
 
     def spans(self, supported: Range, task: Task) -> list[str]:
         """Format the set-point range of each output that has a non-zero error weight."""

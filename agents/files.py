@@ -17,7 +17,7 @@ from agents.methods.registry import METHODS
 from agents.rl.policy import Policy
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
-from ddpc_gym.rl.native_reward import NativeScaling, seen_places
+from ddpc_gym.rl.native_reward import NativeScaling, observed_indices
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage
 
 POLICY_FILE = "policy.npz"
@@ -89,7 +89,7 @@ def _read_tracking_scaling(task: Task, arrays: dict[str, Any]) -> Scaling:
 
 def _read_native_scaling(task: Task, arrays: dict[str, Any]) -> NativeScaling:
     windowed = bool(arrays["windowed"])
-    features = len(seen_places(task, windowed))
+    features = len(observed_indices(task, windowed))
     return NativeScaling(
         task,
         windowed,

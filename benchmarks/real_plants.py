@@ -32,7 +32,7 @@ KINDS = (
 )
 # All signals run from 0 to 100. The sensor stops there too, which a drift can reach.
 GRID = np.linspace(0, 100, 201)
-# Set-points as shares of the straightened range that a wide log covers, each with a load.
+# Set-points as shares of the linearised range that a wide log covers, each with a load.
 TEST = [(0.8, 0), (0.8, -5), (0.2, -5), (0.2, 0), (0.5, 0)]
 # A loop swings if its error ends a stretch with more than this from peak to peak.
 SWING = 2.5

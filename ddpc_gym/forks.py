@@ -41,7 +41,7 @@ def cores(max_cores: int | None = None) -> Iterator[None]:
             fork.join()
 
 
-def begun(job: Job[T]) -> Job[T]:
+def start_job(job: Job[T]) -> Job[T]:
     """Start a job in a child process, and return a function to call once for its result.
 
     If forking is not enabled, or the child fails in any way, the job runs in that later call
@@ -74,7 +74,7 @@ def begun(job: Job[T]) -> Job[T]:
     return result
 
 
-def side_by_side(jobs: Sequence[Job[T]]) -> list[T]:
+def run_in_parallel(jobs: Sequence[Job[T]]) -> list[T]:
     """Run jobs in parallel, and return their results in order.
 
     Jobs are assigned to the cores round-robin, so they should take about equally long.
@@ -84,6 +84,6 @@ def side_by_side(jobs: Sequence[Job[T]]) -> list[T]:
     def group(first: int) -> Job[list[T]]:
         return lambda: [job() for job in jobs[first::workers]]
 
-    others = [begun(group(first)) for first in range(1, workers)]
+    others = [start_job(group(first)) for first in range(1, workers)]
     results = [group(0)(), *(other() for other in others)]
     return [results[i % workers][i // workers] for i in range(len(jobs))]

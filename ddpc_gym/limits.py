@@ -43,7 +43,7 @@ def saturate(wanted: list[float], previous: list[float], actuators: Rows) -> lis
     return applied
 
 
-def jointly_limited(
+def saturate_jointly(
     wanted: list[float], previous: list[float], actuators: Rows, joint: Rows
 ) -> list[float] | None:
     """Saturate `wanted`, and then project it onto a' u <= b for each row [a, b] of `joint`.

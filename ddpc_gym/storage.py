@@ -56,11 +56,11 @@ def write_text(path: FilePath, text: str) -> None:
 
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
-    """Write `content` atomically as strict JSON, after conversion by `plain`."""
-    write_text(path, json.dumps(plain(content), indent=indent, allow_nan=False) + "\n")
+    """Write `content` atomically as strict JSON, after conversion by `to_json_types`."""
+    write_text(path, json.dumps(to_json_types(content), indent=indent, allow_nan=False) + "\n")
 
 
-def plain(value: Any) -> Any:
+def to_json_types(value: Any) -> Any:
     """Convert `value` recursively to the types of JSON.
 
     Arrays and tuples become lists, and unknown objects strings. JSON has neither infinity nor NaN,
@@ -69,9 +69,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, int | str) else str(value)

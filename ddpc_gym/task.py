@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import DDPCWarning, InputError
-from ddpc_gym.limits import jointly_limited, saturate
+from ddpc_gym.limits import saturate, saturate_jointly
 
 # A window of past + future samples holds at most this many values over all channels. That is the
 # row count of the block Hankel matrix, so it bounds the memory and the time of a fit.
@@ -307,9 +307,9 @@ class Task:
         if self.joint_limits is None:
             return saturate(wanted, previous, self._actuators)
         joint, origin = self.joint_limits.tolist(), [0.0] * self.inputs
-        applied = jointly_limited(wanted, previous, self._actuators, joint)
+        applied = saturate_jointly(wanted, previous, self._actuators, joint)
         # The constructor has checked that the projection of the origin, the fallback, exists.
-        return applied or jointly_limited(origin, origin, self._actuators, joint) or origin
+        return applied or saturate_jointly(origin, origin, self._actuators, joint) or origin
 
     def limit_batch(self, wanted: Array, previous: Array) -> Array:
         """Apply `limit` to each row of a batch.
@@ -393,7 +393,7 @@ def _check_joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array
             f"Each row of joint_limits needs a factor per input ({len(origin)}), not all 0, and "
             "then the bound: u1 + u2 <= 80 is [1, 1, 80]."
         )
-    if jointly_limited(origin, origin, actuators, rows.tolist()) is None:
+    if saturate_jointly(origin, origin, actuators, rows.tolist()) is None:
         raise InputError(
             "The limits contradict each other: no input between input_min and input_max meets "
             "all joint_limits. Widen one of them."

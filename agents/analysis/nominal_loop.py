@@ -7,10 +7,10 @@ from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.analysis.stability import is_stable
 from agents.batched_linalg import determinant
 from agents.control.controller import Controller
-from agents.control.problem import usual_cost
+from agents.control.problem import typical_stage_cost
 from agents.control.signals import Signals
 from agents.control.terminal import input_span
-from agents.control.window import Places
+from agents.control.window import ObservationIndices
 from agents.linalg import Blocks, square_root, stacked
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
@@ -24,7 +24,11 @@ _RUNAWAY = 1e100
 
 def own_model(controller: Controller) -> LinearPlant:
     """The one-step predictor as a plant. Its state is theta, and its noise the prediction error."""
-    task, places, one_step = controller.task, Places(controller.task), controller.one_step
+    task, places, one_step = (
+        controller.task,
+        ObservationIndices(controller.task),
+        controller.one_step,
+    )
     states = one_step.shape[1] - task.inputs - task.disturbances
     given = Blocks(theta=states, u=task.inputs, d=task.disturbances, e=task.outputs)
     y, theta = np.hstack([one_step, np.eye(task.outputs)]), given["theta"]
@@ -68,7 +72,12 @@ def at_its_limits(controller: Controller, task: Task) -> Controller:
     Their slack is then a tracking error, with a far larger weight.
     """
     scales = controller.scaling
-    weights = task.banded * task.output_limit_weight * usual_cost(task, scales) / scales.y_scale**2
+    weights = (
+        task.banded
+        * task.output_limit_weight
+        * typical_stage_cost(task, scales)
+        / scales.y_scale**2
+    )
     linear = controller.task.replace(
         error_weight=task.error_weight + np.diag(weights),
         change_weight=task.change_weight,

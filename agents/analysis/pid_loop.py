@@ -36,7 +36,9 @@ class PidController:
         task = task_per_step(self.task, self.scaling.stride)
         limits = {name: getattr(task, name) for name in ("input_min", "input_max")}
         return (
-            task.replace(**self.curves.levels(limits), joint_limits=None) if self.curves else task
+            task.replace(**self.curves.linearised_limits(limits), joint_limits=None)
+            if self.curves
+            else task
         )
 
     @property
@@ -44,7 +46,7 @@ class PidController:
         """In the user's units."""
         (m, p), scales = self.scaled_gains.P.shape, self.scaling
         f, g = (
-            side.slope_spreads(channels, straightened=True) * side.typical_slopes(channels)
+            side.relative_slope_range(channels, linearised=True) * side.typical_slopes(channels)
             for side, channels in ((self.curves.inputs, m), (self.curves.outputs, p))
         )
         return self.scaled_gains.scaled(np.outer(scales.u_scale[:m] / f[-1], g[0] / scales.y_scale))

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agents.control.controller import Controller
-from agents.control.window import Places
+from agents.control.window import ObservationIndices
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -35,7 +35,7 @@ def closed_loop(
             fast as the task's rate limit per sample allows, and the controller sees the means.
         set_points, disturbances: A row for each step. By default those of `obs` are held.
     """
-    places, obs, (steps, samples, lanes, _) = Places(task), obs.copy(), noise.shape
+    places, obs, (steps, samples, lanes, _) = ObservationIndices(task), obs.copy(), noise.shape
     u, run = obs[:, places.past[-1, : task.inputs]], np.zeros((steps, lanes, places.past.shape[1]))
     slews = samples > 1 and np.isfinite(task.rate_max).any()
     # A runaway is a result like any other, though it makes solvers fail and numbers overflow.

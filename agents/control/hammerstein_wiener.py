@@ -25,7 +25,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
+from ddpc_gym.limits import saturate_jointly
 
 _LEVEL_SETTINGS = ("input_min", "input_max", "input_level", "output_min", "output_max")
 
@@ -53,7 +53,7 @@ class HammersteinWienerController(Controller):
 
     def act(self, obs: Array) -> Array:
         given, previous = self._moved, obs[self._last_input].tolist()
-        self._moved = self.curves.levels(given)
+        self._moved = self.curves.linearised_limits(given)
         try:
             if self.follows_input:
                 self._moved |= self._limits_at(np.array(self._saturate(previous, previous, given)))
@@ -78,7 +78,7 @@ class HammersteinWienerController(Controller):
     def _linearised_task(self, task: Task) -> Task:
         """Map the task's levels and limits to the linearised signals."""
         given = {name: v for name in _LEVEL_SETTINGS if (v := getattr(task, name)) is not None}
-        changes = self.curves.levels(given)
+        changes = self.curves.linearised_limits(given)
         if task.joint_limits is not None:
             # Each step replaces these bounds, but a `Task` accepts only feasible ones.
             u = np.array(task.limit(*[[0.0] * task.inputs] * 2))
@@ -107,4 +107,4 @@ class HammersteinWienerController(Controller):
             return task.limit(wanted, previous)
         now = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
         joint = [] if task.joint_limits is None else task.joint_limits.tolist()
-        return jointly_limited(wanted, previous, now.tolist(), joint) or wanted
+        return saturate_jointly(wanted, previous, now.tolist(), joint) or wanted

@@ -14,12 +14,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from agents.control.optimisers.program import NO_LIMIT
-from agents.control.signals import held
+from agents.control.signals import hold_last_row
 from agents.linalg import stacked
 from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
+from ddpc_gym.limits import saturate_jointly
 
 # A rate limit that has to be relaxed gets this relative margin on top, so that the QP stays
 # feasible despite round-off.
@@ -54,7 +54,9 @@ class Limits:
     def moved(self, **rows: Array) -> "Limits":
         """Return a copy with the named fields replaced. The last of the given rows is held."""
         steps, own = len(self.rate_max), vars(self)
-        return replace(self, **{name: held(v[:steps], len(own[name])) for name, v in rows.items()})
+        return replace(
+            self, **{name: hold_last_row(v[:steps], len(own[name])) for name, v in rows.items()}
+        )
 
     def reachable_from(self, previous: list[float], joint: list[list[float]]) -> "Limits":
         """Relax the rate limit where the other limits cannot be met from the `previous` input.
@@ -76,7 +78,7 @@ class Limits:
         path = [previous]
         for k, actuators in enumerate(np.stack([low, high, rate], axis=-1).tolist()):
             wanted = np.clip(path[-1], early_low[k], early_high[k]).tolist()
-            path.append(jointly_limited(wanted, path[-1], actuators, joint) or wanted)
+            path.append(saturate_jointly(wanted, path[-1], actuators, joint) or wanted)
         return replace(
             self, rate_max=np.maximum(rate, np.abs(np.diff(path, axis=0)) * (1 + LEEWAY))
         )

@@ -15,7 +15,7 @@ from agents.control.signals import ONE, Signals
 from agents.control.window import Window
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
-from agents.models.state_space import filtered
+from agents.models.state_space import propagate_state
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -47,7 +47,7 @@ class Observer:
         assert predictor.model is not None and predictor.start is not None
         signals = self._signals
         w, y = self._scaling.linear_signals(signals.w_past, signals.y_past, signals.one)
-        self.update = filtered(predictor.model, signals.state, w[-1:], y[-1:], signals.one)
+        self.update = propagate_state(predictor.model, signals.state, w[-1:], y[-1:], signals.one)
         self.start = predictor.start @ signals.z
 
     def take_over(self, other: "Observer") -> None:

@@ -28,7 +28,7 @@ import numpy as np
 
 from agents.control.limits import LimitRows, Limits
 from agents.control.optimisers.program import Program, minimise
-from agents.control.signals import Signals, held
+from agents.control.signals import Signals, hold_last_row
 from agents.control.terminal import TerminalCost
 from agents.linalg import square_root, stacked
 from agents.models.predictor import Predictor
@@ -44,7 +44,7 @@ _STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 PRICE_CURVATURE = 1e-4
 
 
-def usual_cost(task: Task, scales: SignalScaling) -> float:
+def typical_stage_cost(task: Task, scales: SignalScaling) -> float:
     """Return the typical cost of one step, the yardstick for penalty weights.
 
     This is the cost if each error and each priced input is one standard deviation of the fitted
@@ -161,7 +161,9 @@ class ControlProblem:
         of the input limits, so every input must have such rows.
         """
         task, steps = self.task, len(self.signals.u)
-        change = held(prices, steps) - (0.0 if task.input_price is None else task.input_price)
+        change = hold_last_row(prices, steps) - (
+            0.0 if task.input_price is None else task.input_price
+        )
         first = steps * int(self.limited["rate"].sum())
         rows = program.constraints[first : first + change.size]
         return -(program.size**2) / 2 * (change * self.scales["input"]).ravel() @ rows
@@ -180,7 +182,7 @@ class ControlProblem:
         """Return, by name, the rows whose squares are the costs that no predictor affects."""
         task, signals, u_scale = self.task, self.signals, self.scales["input"]
         input_cost = _typical_input_cost(task, self._scaling)
-        typical = usual_cost(task, self._scaling)
+        typical = typical_stage_cost(task, self._scaling)
         excess = task.output_limit_weight * typical * self._durations[:, None]
         costs = {
             "input": square_root(task.input_weight) @ (signals.u - self._level),

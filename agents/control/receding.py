@@ -24,7 +24,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
+from ddpc_gym.limits import saturate_jointly
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class RecedingHorizon(ABC):
         else:
             now = np.column_stack([limits.input_min[0], limits.input_max[0], limits.rate_max[0]])
             joint = self._joint_rows(limits)
-            self._applied = jointly_limited(wanted, previous, now.tolist(), joint) or wanted
+            self._applied = saturate_jointly(wanted, previous, now.tolist(), joint) or wanted
         return np.array(self._applied)
 
     def _fall_back(self, previous: list[float]) -> list[float]:

@@ -64,14 +64,14 @@ class Signals:
         self.u_past, self.y_past, self.d = blocks["u_past"], blocks["y_past"], blocks["d"]
         self.set_point_offset = blocks["set_point_offset"]
         self.one, self.state = blocks["one"], blocks["state"]
-        self.reference = held(blocks["reference"], max(steps, future))
+        self.reference = hold_last_row(blocks["reference"], max(steps, future))
         self.w_past = np.concatenate([self.u_past, self.d[:past]], axis=1)
         # If the vector holds no planned inputs, their rows of z are zero.
         u = self.u if steps else np.zeros((future, task.inputs, blocks.size))
-        self.w = np.concatenate([u, held(self.d[past:], len(u))], axis=1)
+        self.w = np.concatenate([u, hold_last_row(self.d[past:], len(u))], axis=1)
         self.z = stacked(self.w_past, self.y_past, self.w[:future], self.one)
 
 
-def held(rows: Array, steps: int) -> Array:
+def hold_last_row(rows: Array, steps: int) -> Array:
     """Return the first `steps` rows, with the last one repeated if there are fewer."""
     return rows[np.arange(steps).clip(max=len(rows) - 1)]

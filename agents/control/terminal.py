@@ -20,7 +20,7 @@ from agents.control.signals import Signals
 from agents.linalg import Blocks, riccati, square_root, stacked
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
-from agents.models.state_space import filtered, realised
+from agents.models.state_space import observer_form, propagate_state
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -51,7 +51,7 @@ class TerminalCost:
     def __init__(self, task: Task, scaling: SignalScaling, predictor: Predictor) -> None:
         if (model := predictor.model) is None:
             assert predictor.one_step is not None
-            model = realised(predictor.one_step, scaling)
+            model = observer_form(predictor.one_step, scaling)
         self._task, self._scaling, self._model = task, scaling, model
         inputs, outputs = task.inputs, task.outputs
         xi = self._xi = Blocks(
@@ -118,10 +118,12 @@ class TerminalCost:
         w = np.concatenate([signals.w_past, signals.w[:future]])
         w_working, y_working = scaling.linear_signals(w, np.concatenate([signals.y_past, y]), one)
         if len(signals.state):
-            x = filtered(self._model, signals.state, w_working[-future:], y_working[-future:], one)
+            x = propagate_state(
+                self._model, signals.state, w_working[-future:], y_working[-future:], one
+            )
         else:  # an ARX model's state depends on the last `past` samples alone
             last, zero_state = slice(-scaling.past, None), np.zeros((self._model.states, one.size))
-            x = filtered(self._model, zero_state, w_working[last], y_working[last], one)
+            x = propagate_state(self._model, zero_state, w_working[last], y_working[last], one)
         w_centre, w_scale = scaling.u_centre[:, None] * one, scaling.u_scale[:, None]
         y_centre, y_scale = scaling.y_centre[:, None] * one, scaling.y_scale[:, None]
         xi = stacked(

@@ -1,10 +1,10 @@
 """Index bookkeeping for the past window within an observation.
 
 An observation is a flat vector: the last `past` inputs u and outputs y, the future set-points, and
-any measured disturbances d and scheduled output limits. `Places` tells simulators and `Loop` where
-each signal lies in it. `Window` tells a controller with memory, such as a state observer, whether
-an observation follows the previous one by exactly one sample. It does so by comparing the
-overlapping parts of the two windows bit for bit.
+any measured disturbances d and scheduled output limits. `ObservationIndices` tells simulators and
+`Loop` where each signal lies in it. `Window` tells a controller with memory, such as a state
+observer, whether an observation follows the previous one by exactly one sample. It does so by
+comparing the overlapping parts of the two windows bit for bit.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 
-class Places:
+class ObservationIndices:
     """The indices of each signal within a flat observation.
 
     Attributes:

@@ -25,7 +25,7 @@ from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 
 # The self-test allows round-off of this fraction of an input's range, in each precision.
-_AGREEMENT = {np.float64: 1e-8, np.float32: 1e-3}
+_SELF_TEST_TOLERANCE = {np.float64: 1e-8, np.float32: 1e-3}
 # Single precision earns a warning beyond this fraction of an input's range. The bound is tighter,
 # because the real plant may amplify round-off more than the controller's own predictor does.
 _MAX_FLOAT32_ERROR = 2e-4
@@ -46,7 +46,7 @@ def self_test_tables(agent: PredictiveAgent, dtype: Any) -> dict[str, Array]:
     the allowed error of each input, in its own unit.
     """
     steps = min(_TEST_STEPS, max(_MAX_TEST_SAMPLES // agent.stride, 1))
-    tolerance = _AGREEMENT[dtype] * input_span(agent.task, agent.controller.scaling)
+    tolerance = _SELF_TEST_TOLERANCE[dtype] * input_span(agent.task, agent.controller.scaling)
     return simulate_loop(agent, steps, dtype) | {"TOLERANCE": tolerance}
 
 
@@ -83,7 +83,7 @@ def passes_self_test(folder: Path, name: str, path: str) -> bool | None:
     return succeeds()
 
 
-def in_float32(
+def check_float32_error(
     agent: PredictiveAgent, folder: Path, name: str, passed: bool | None
 ) -> tuple[float | None, str | None]:
     """Check whether single precision is enough for the controller exported to `folder`.

@@ -59,7 +59,7 @@ def read_daqp(folder: FilePath | None) -> dict[str, str]:
         files = {name: (cache / name).read_text("utf-8", errors="replace") for name in _FILES}
         if is_tested_version(files):
             return files
-    files = _fetched()
+    files = _fetch_source()
     with contextlib.suppress(InputError):  # without a cache it is merely slower
         for name, text in files.items():
             write_text(cache / name, text)
@@ -123,7 +123,7 @@ def _from_folder(folder: Path) -> dict[str, str]:
     return files
 
 
-def _fetched() -> dict[str, str]:
+def _fetch_source() -> dict[str, str]:
     """Download the pinned source distribution with pip, and return the needed files by name."""
     by_hand = (
         f"Where there is a network, run `pip download --no-deps --no-binary daqp daqp=={VERSION}`, "

@@ -19,7 +19,7 @@ from ddpc_gym.checks import Array
 CONSTANTS = {
     "MOVE_LEEWAY": readings.MOVE_MARGIN,
     "FADING": readings.FORGETTING_FACTOR,
-    "MOST_TURNS": readings.MOST_TURNS,
+    "MOST_TURNS": readings.MAX_TURNS,
     "AT_LIMIT": alarm.AT_LIMIT_TOLERANCE,
     "DYING": symptoms.MIN_HEIGHT_RATIO,
     "IMPLAUSIBLE_JUMP": readings.IMPLAUSIBLE_JUMP,
@@ -66,7 +66,7 @@ def monitor_tables(
         "RINGING": symptoms.RINGING_STEPS,
         "UNEVEN": symptoms.MAX_DURATION_RATIO,
         "CROSSINGS": symptoms.MIN_CROSSINGS,
-        "LONG_LOST": blindness.LONG_LOST,
+        "LONG_LOST": blindness.LOST_SENSOR_STEPS,
         "STANDSTILL": frozen.STANDSTILL_STEPS,
         "IMPLAUSIBLE_SAMPLES": readings.IMPLAUSIBLE_SAMPLES,
         "PATIENCE": thresholds.patience,

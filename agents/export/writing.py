@@ -151,7 +151,7 @@ def export_c(
             raise InputError(_WRONG_SOLVER)
         error, doubt = None, _DISAGREES if passed is False else None
         if float32:
-            error, doubt = agreement.in_float32(fixed, trial, name, passed)
+            error, doubt = agreement.check_float32_error(fixed, trial, name, passed)
     kept = tuple(write(folder, files))
     exported = Exported(name, folder, *tables.footprint(float32), error, doubt, passed, kept)
     if notice:

@@ -84,7 +84,7 @@ class Dataset:
         Both are compressed to at most as many columns as they have rows together, in a way that
         keeps Z Z', Y_f Z' and Y_f Y_f', and so every least-squares fit.
         """
-        factor = hankel.compressed(self.experiments, self.scaling, self.task.future)
+        factor = hankel.lq_factor(self.experiments, self.scaling, self.task.future)
         z, y_future = np.vsplit(factor, [self.regressors()])
         return z, y_future
 

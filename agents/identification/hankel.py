@@ -47,7 +47,7 @@ def blocks(experiments: Experiments, scaling: SignalScaling, future: int) -> Ite
             yield np.hstack([part.reshape(len(u), -1) for part in parts])
 
 
-def compressed(
+def lq_factor(
     experiments: Experiments,
     scaling: SignalScaling,
     future: int,

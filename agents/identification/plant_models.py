@@ -30,7 +30,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from ddpc_gym.checks import Array
-from ddpc_gym.forks import side_by_side
+from ddpc_gym.forks import run_in_parallel
 
 # The number of models drawn from the posterior. It gives the review's risk in steps of 2.5%.
 DRAWS = 40
@@ -124,7 +124,7 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
 def _fit_models(regression: Regression, armax: bool) -> ModelSet:
     search, dataset = regression.search, regression.dataset
     jobs = [partial(_candidates, regression, y, armax) for y in range(dataset.task.outputs)]
-    candidates = side_by_side(jobs) if armax else [job() for job in jobs]
+    candidates = run_in_parallel(jobs) if armax else [job() for job in jobs]
     # Outputs that share an integrator must share it in the model too, or no input could hold both.
     posterior = average(search, candidates, radius=1 - _MIN_DECAY / search.past)
     noise = r_factor(posterior.residuals()).T / np.sqrt(search.samples)

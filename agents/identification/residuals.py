@@ -14,7 +14,7 @@ import numpy as np
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.models.predictor import Predictor
-from agents.models.state_space import fitted_run
+from agents.models.state_space import state_and_innovations
 from ddpc_gym.checks import Array
 
 # Only about this many of the latest samples are used. They give the RMS error to a few percent.
@@ -37,7 +37,7 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
     """Return the predictor with its state at the end of the last experiment, if it needs one."""
     if predictor.states and predictor.model and predictor.state is None:
         u, y = (signal[-_MAX_SAMPLES:] for signal in dataset.experiments[-1])
-        return replace(predictor, state=fitted_run(predictor.model, u, y)[0])
+        return replace(predictor, state=state_and_innovations(predictor.model, u, y)[0])
     return predictor
 
 
@@ -50,7 +50,7 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
     u, y = (signal[-_MAX_SAMPLES - task.past - task.future :] for signal in longest)
     if predictor.states and predictor.model:
-        errors = fitted_run(predictor.model, u, y)[1]
+        errors = state_and_innovations(predictor.model, u, y)[1]
     else:
         rows, size = next(hankel.blocks([(u, y)], scaling, task.future)), dataset.regressors()
         predicted = rows[:, :size] @ predictor.response[: task.outputs, :size].T

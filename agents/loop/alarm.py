@@ -24,7 +24,7 @@ import numpy as np
 from agents.base import PredictiveAgent
 from agents.channels import Channels, Range
 from agents.control.receding import RecedingHorizon
-from agents.control.window import Places
+from agents.control.window import ObservationIndices
 from agents.loop.moving_limits import Limits
 from agents.loop.symptoms import (
     BATCH_STEPS,
@@ -87,7 +87,10 @@ class LoopMonitor:
         self._channels = agent.channels if agent else Channels.numbered(task)
         self._failures = agent.failures if agent else 0
         scales = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
-        self._near, places = [AT_LIMIT_TOLERANCE * float(size) for size in scales], Places(task)
+        self._near, places = (
+            [AT_LIMIT_TOLERANCE * float(size) for size in scales],
+            ObservationIndices(task),
+        )
         u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
         self._watched, self._driving = np.r_[u, y, places.reference[0]], np.r_[u, d]
         self._steps: list[Array] = []
@@ -115,7 +118,9 @@ class LoopMonitor:
         steps, reason = self._steps, None
         if moved and steps:
             now = {name: rows[0] for name, rows in moved.items()}
-            self._moved[len(steps) - 1] = self._agent.curves.levels(now) if self._agent else now
+            self._moved[len(steps) - 1] = (
+                self._agent.curves.linearised_limits(now) if self._agent else now
+            )
         steps.append(theta)
         if len(steps) > BATCH_STEPS:
             reason = self._evaluate_batch(np.array(steps))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.loop.readings import MOST_TURNS, nearest_turn
+from agents.loop.readings import MAX_TURNS, nearest_turn
 from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
@@ -55,7 +55,7 @@ class Angle(NamedTuple):
         """
         for row in set_points:
             near = self.centre if self.is_banded else level
-            if abs(row[self.output]) < MOST_TURNS * self.period:
+            if abs(row[self.output]) < MAX_TURNS * self.period:
                 level = nearest_turn(row[self.output], near, self.period)
             row[self.output] = level
 

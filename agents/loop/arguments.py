@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.control.signals import held
+from agents.control.signals import hold_last_row
 from agents.identification.dataset import block_means
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
@@ -70,7 +70,7 @@ def history(task: Task, samples: int, u: ArrayLike, y: ArrayLike, d: ArrayLike |
         )
     signals = [rows("u", u, task.inputs), rows("y", y, task.outputs)]
     signals += [] if d is None else [rows("d", d, task.disturbances)]
-    return np.hstack([held(signal[::-1], samples)[::-1] for signal in signals])
+    return np.hstack([hold_last_row(signal[::-1], samples)[::-1] for signal in signals])
 
 
 def step_means(ahead: Array, stride: int, steps: int | None = None) -> Array:
@@ -80,7 +80,7 @@ def step_means(ahead: Array, stride: int, steps: int | None = None) -> Array:
     returned as it is, since it broadcasts.
     """
     steps = steps or -(-len(ahead) // stride) + 1
-    return ahead if len(ahead) == 1 else block_means(held(ahead, steps * stride), stride)
+    return ahead if len(ahead) == 1 else block_means(hold_last_row(ahead, steps * stride), stride)
 
 
 def preview(set_point: Any, task: Task, stride: int) -> Any:

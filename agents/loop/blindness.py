@@ -3,7 +3,7 @@
 `Loop` calls `SensorMonitor` after every controller step, and shows the result as `Loop.blind`.
 Three heuristic tests apply, in this order. A sensor is
 
-- lost, if it has given no usable reading for `LONG_LOST` steps in a row;
+- lost, if it has given no usable reading for `LOST_SENSOR_STEPS` steps in a row;
 - implausible, if it has jumped further than the plant can move and stays there (`readings.py`);
 - frozen, if its reading stands still while the model says that it should move (`frozen.py`).
 
@@ -22,7 +22,7 @@ from ddpc_gym.checks import Array
 
 # A sensor has failed after this many steps in a row without a reading. A shorter gap is an ordinary
 # dropout, which the model's predictions bridge.
-LONG_LOST = 20
+LOST_SENSOR_STEPS = 20
 _REMEDY = "Check its sensor."
 
 
@@ -60,7 +60,7 @@ class SensorMonitor:
             frozen.standstills if frozen and frozen.after_step(before, theta, lost) else ()
         )
         self._lost = 0 if lost is None else (self._lost + 1) * lost
-        if lost is not None and (longest := np.max(self._lost)) >= LONG_LOST:
+        if lost is not None and (longest := np.max(self._lost)) >= LOST_SENSOR_STEPS:
             names = [*channels.inputs, *channels.outputs, *channels.disturbances]
             name = names[np.argmax(self._lost)]
             return f"{name} has been lost for {longest} steps. Check its sensor and its link."

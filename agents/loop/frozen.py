@@ -24,7 +24,7 @@ import numpy as np
 from agents.analysis.nominal_loop import own_model
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
-from agents.control.window import Places
+from agents.control.window import ObservationIndices
 from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
 from ddpc_gym.checks import Array
 
@@ -45,7 +45,7 @@ ASSUMED_RESOLUTION = 0.1
 SETTLED_MOVE = 0.01
 # A sensor must miss this many of its usual updates before it can count as frozen, because it may
 # update more slowly than it is read.
-UPDATES = 4
+MIN_MISSED_UPDATES = 4
 # A predictor has integral action if a constant output offset leaves less than this fraction of
 # itself as a prediction error. The tolerance allows for round-off.
 _INTEGRAL_TOLERANCE = 1e-6
@@ -85,7 +85,9 @@ class StandstillParameters(NamedTuple):
             )
             is_integral = np.zeros(outputs, dtype=bool)
         updates = 1 - baseline.repeats if baseline else np.ones(outputs)
-        steps = np.round(UPDATES / updates.clip(min=UPDATES / STANDSTILL_STEPS)).astype(int)
+        steps = np.round(
+            MIN_MISSED_UPDATES / updates.clip(min=MIN_MISSED_UPDATES / STANDSTILL_STEPS)
+        ).astype(int)
         curves = map(controller.curves.outputs.get, range(outputs))
         ratios = np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])
         return cls(psi, is_integral, _MOVE_THRESHOLD * controller.scaling.y_scale, steps, ratios)
@@ -168,7 +170,9 @@ class FrozenSensors:
     def __init__(self, agent: PredictiveAgent, standstills: list[StandstillTest]) -> None:
         self._agent, self.standstills, task = agent, standstills, agent.task
         self._sensors = [standstill.sensor for standstill in standstills]
-        u, self._y, d = np.split(Places(task).past[-1], [task.inputs, task.inputs + task.outputs])
+        u, self._y, d = np.split(
+            ObservationIndices(task).past[-1], [task.inputs, task.inputs + task.outputs]
+        )
         self._driving = np.r_[u, d]
         # Older steps can be dropped, since they have faded from the running mean of the error.
         self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL_STEPS)
@@ -235,7 +239,7 @@ def _error_response(controller: Controller) -> Array:
 def _has_integral_action(controller: Controller) -> Array:
     """Whether the predictor has a static gain of 1 from each output's past to that output."""
     task, one_step = controller.task, controller.one_step
-    y_past = Places(task).past[:, task.inputs : task.inputs + task.outputs]
+    y_past = ObservationIndices(task).past[:, task.inputs : task.inputs + task.outputs]
     gains = one_step[:, y_past].sum(axis=1)
     if observer := controller.observer:
         first = task.observation_size + 1

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from agents.control.receding import RecedingHorizon
-from agents.control.window import Places
+from agents.control.window import ObservationIndices
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -29,7 +29,7 @@ class History:
     """
 
     def __init__(self, task: Task, past: Array) -> None:
-        places = self._places = Places(task)
+        places = self._places = ObservationIndices(task)
         self._newest: list[int] = places.past[-1].tolist()
         self._d = slice(task.inputs + task.outputs, None)
         self._y = slice(task.inputs, self._d.start)

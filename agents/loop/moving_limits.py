@@ -16,12 +16,12 @@ import numpy as np
 
 from agents.control.optimisers.program import NO_LIMIT
 from agents.control.receding import RecedingHorizon
-from agents.control.signals import held
+from agents.control.signals import hold_last_row
 from agents.loop.angles import Angle
 from agents.loop.arguments import rows
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import jointly_limited
+from ddpc_gym.limits import saturate_jointly
 
 Limits = dict[str, Array]
 
@@ -44,7 +44,7 @@ def validate_limits(task: Task, *given: Any) -> Limits:
             rows(name, getattr(task, name) if side is None else side, channels, finite=False)
             for name, side in zip(names, pair, strict=True)
         ]
-        low, high = (held(side, max(map(len, sides))) for side in sides)
+        low, high = (hold_last_row(side, max(map(len, sides))) for side in sides)
         if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
             raise InputError(
                 f"The limits contradict each other: {names[0]} must be a number no higher than "
@@ -92,7 +92,7 @@ def act_within(
     if task.scheduled_bands:
         for side, name in zip(task.bands(obs), ("output_min", "output_max"), strict=True):
             ahead = moved.get(name, getattr(task, name)[None])
-            side[:] = held(ahead, task.future).clip(-NO_LIMIT, NO_LIMIT)
+            side[:] = hold_last_row(ahead, task.future).clip(-NO_LIMIT, NO_LIMIT)
     if controller is None:
         return agent.act(obs)
     with controller.limited_to(moved):
@@ -108,7 +108,7 @@ def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float])
         return task.limit(wanted, previous)
     actuators = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
     joint = [] if task.joint_limits is None else task.joint_limits.tolist()
-    applied = jointly_limited(wanted, previous, actuators.tolist(), joint)
+    applied = saturate_jointly(wanted, previous, actuators.tolist(), joint)
     # `validate_limits` has shown that a feasible input exists.
     return applied or _feasible_input(task, actuators[:, :2].tolist()) or previous
 
@@ -117,4 +117,4 @@ def _feasible_input(task: Task, box: list[list[float]]) -> list[float] | None:
     """Return an input within each [low, high] of `box` and the joint limits, or None."""
     assert task.joint_limits is not None
     origin, actuators = [0.0] * task.inputs, [[*ends, math.inf] for ends in box]
-    return jointly_limited(origin, origin, actuators, task.joint_limits.tolist())
+    return saturate_jointly(origin, origin, actuators, task.joint_limits.tolist())

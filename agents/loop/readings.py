@@ -50,7 +50,7 @@ IMPLAUSIBLE_JUMP = 5.0
 # over sooner.
 IMPLAUSIBLE_SAMPLES = 5
 # A value beyond this many periods is not taken as an angle, since it has lost its precision.
-MOST_TURNS = 1e9
+MAX_TURNS = 1e9
 
 
 class ReadingBounds(NamedTuple):
@@ -212,7 +212,7 @@ class Sensor:
     def _unwrap_and_linearise(self, reading: float) -> tuple[float, float]:
         """Return the unwrapped reading in the plant's units, and its level."""
         if self.period:
-            is_angle = abs(reading) < MOST_TURNS * self.period
+            is_angle = abs(reading) < MAX_TURNS * self.period
             reading = nearest_turn(reading, self.last, self.period) if is_angle else math.nan
         if self._curve and abs(reading) < NO_LIMIT:
             return reading, float(self._curve(np.array(reading)))

@@ -17,7 +17,7 @@ from agents.control.controller import Controller
 from agents.control.receding import RecedingHorizon
 from agents.control.window import Window
 from agents.identification.dataset import Dataset
-from agents.identification.recursive.change_detection import LEAST_VARIANCE, Learner
+from agents.identification.recursive.change_detection import MIN_NOISE_VARIANCE, AdaptiveEstimator
 from agents.identification.recursive.least_squares import Estimate
 from agents.linalg import one_thread, r_factor
 from agents.methods.causal_spc import CausalSPC
@@ -103,11 +103,11 @@ class AdaptiveSPC(CausalSPC):
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
         residual = factor[:, size:] - factor[:, :size] @ coefficients.T
-        variance = np.maximum(np.square(residual).sum(axis=0) / samples, LEAST_VARIANCE)
+        variance = np.maximum(np.square(residual).sum(axis=0) / samples, MIN_NOISE_VARIANCE)
         # A ridge the size of one sample's noise regularises directions that the data left out.
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = r_factor(np.vstack([factor[:, :size], ridge]))
-        self._learner = Learner.of(Estimate(coefficients, information), samples, variance)
+        self._learner = AdaptiveEstimator.of(Estimate(coefficients, information), samples, variance)
         self._pending: list[Array] = []
         return self._predictor(self._learner.estimate, model.chosen)
 
@@ -211,7 +211,7 @@ class AdaptiveSPC(CausalSPC):
         super()._restore(controller, memory)
         task = controller.task
         self._prepare_regression(controller.scaling, controller.chosen["feedthrough"])
-        self._learner = Learner.from_arrays(memory, task.outputs, len(self._regressors))
+        self._learner = AdaptiveEstimator.from_arrays(memory, task.outputs, len(self._regressors))
         window = task.past * (task.inputs + task.disturbances + task.outputs)
         self._window = Window(task, checks.exact("window", memory["window"], (window,)))
         self._imputed_ages = [int(age) for age in memory.get("guesses", ())]

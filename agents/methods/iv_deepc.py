@@ -117,7 +117,7 @@ def _streamed_iv_predictor(dataset: Dataset, next_columns: Callable[[int], Array
     """
     task = dataset.task
     rows = dataset.regressors(task.future)
-    factor = hankel.compressed(dataset.experiments, dataset.scaling, task.future, next_columns)
+    factor = hankel.lq_factor(dataset.experiments, dataset.scaling, task.future, next_columns)
     return _iv_predictor(*np.vsplit(factor, [rows, rows + task.future * task.outputs]))
 
 

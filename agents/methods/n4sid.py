@@ -16,7 +16,7 @@ from agents.identification.dataset import Dataset
 from agents.linalg import RANK_TOLERANCE, r_factor
 from agents.models.arx import ArxRollOut
 from agents.models.predictor import Predictor
-from agents.models.state_space import fitted_run, innovation_form, kalman_predictor
+from agents.models.state_space import innovation_form, kalman_predictor, state_and_innovations
 from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
 
@@ -147,7 +147,7 @@ def _bic(
     out. A model whose errors overflow scores infinity.
     """
     with np.errstate(all="ignore"):
-        errors = np.vstack([fitted_run(model, u, y)[1][skipped:] for u, y in runs])
+        errors = np.vstack([state_and_innovations(model, u, y)[1][skipped:] for u, y in runs])
         covariance = errors.T @ errors / len(errors) + _NOISE_FLOOR**2 * np.eye(model.outputs)
     if not np.isfinite(covariance).all():
         return np.inf

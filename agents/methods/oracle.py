@@ -16,7 +16,7 @@ from agents.base import PredictiveAgent
 from agents.identification.dataset import Data, Dataset
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
-from agents.models.state_space import fitted_run, kalman_predictor
+from agents.models.state_space import kalman_predictor, state_and_innovations
 from agents.protocol import checked_observation
 from ddpc_gym import InputError, LinearPlant, Task
 from ddpc_gym.checks import Array
@@ -90,7 +90,9 @@ class OracleMPC(PredictiveAgent):
         self._steps = 0
         predictor = _true_predictor(self.plant, dataset.scaling)
         assert predictor.model is not None
-        return replace(predictor, state=fitted_run(predictor.model, *dataset.experiments[-1])[0])
+        return replace(
+            predictor, state=state_and_innovations(predictor.model, *dataset.experiments[-1])[0]
+        )
 
     def act(self, obs: ArrayLike) -> Array:
         """Switch to the next plant if one is due, and then act as `PredictiveAgent.act` does."""

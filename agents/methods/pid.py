@@ -9,7 +9,7 @@ from agents.control.pid import Gains, PidLaw
 from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread, r_factor, square_root
-from agents.models.state_space import realised
+from agents.models.state_space import observer_form
 from agents.protocol import checked_observation, checked_task
 from agents.tuning.pid_quadratic import QuadraticObjective
 from ddpc_gym import LinearPlant, NotReadyError, Task, checks
@@ -45,7 +45,7 @@ class PID:
         changes = square_root(task.change_weight + task.input_weight) * u_scale
         with one_thread():
             posterior = averaged_model(dataset)
-            full = realised(posterior.coefficients, scales)
+            full = observer_form(posterior.coefficients, scales)
             model = LinearPlant(full.A, full.B[:, inputs], full.C, full.D[:, inputs], full.K)
             noise = r_factor(posterior.residuals()).T / np.sqrt(dataset.columns(1))
             objective = QuadraticObjective(model, noise, errors, changes, self.peak)

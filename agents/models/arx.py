@@ -92,7 +92,7 @@ class ArxRollOut:
         propagation = _forward_substitution(feedback, np.eye(len(feedback)))
         regressors = np.vstack([np.eye(self._size), propagation @ direct])[self._regressors]
         outputs, future = len(covariance_roots), len(self._regressors)
-        rho = poles(coefficients, RegressorLayout(self._scaling)).max(initial=1.0)
+        rho = pole_magnitudes(coefficients, RegressorLayout(self._scaling)).max(initial=1.0)
         discount = np.repeat(rho ** -np.arange(future), outputs)
         cost = discount[:, None] * self._scaling.error_root() @ propagation
         gram = np.zeros((self._size, self._size))
@@ -109,7 +109,7 @@ class ArxRollOut:
         return stacked[:, : self._size], stacked[:, self._size :]
 
 
-def poles(coefficients: Array, layout: RegressorLayout) -> Array:
+def pole_magnitudes(coefficients: Array, layout: RegressorLayout) -> Array:
     """Return the magnitudes of an ARX model's poles, from its companion matrix's eigenvalues."""
     top = coefficients[:, layout.y[1:].ravel()]
     companion = np.vstack([top, np.eye(top.shape[1] - len(top), top.shape[1])])

@@ -55,7 +55,7 @@ def _is_circle(points: Array) -> bool:
     return bool(gaps[-2] < _MAX_ANGLE_GAP)  # the widest gap may be an arc that was never visited
 
 
-def changes(new: Array, old: Array, circles: Circles) -> Array:
+def output_increments(new: Array, old: Array, circles: Circles) -> Array:
     """Return the outputs' increments new - old, in shape (..., outputs).
 
     For each pair in `circles`, the cosine's entry is 0 instead, and the sine's entry is the

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.models import gaussian_process_loops as loops
-from agents.models.circles import Circles, changes
+from agents.models.circles import Circles, output_increments
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
@@ -108,7 +108,7 @@ class KernelModel(NamedTuple):
         count, outputs = len(rows) - self.order, len(self.linear)
         before = np.arange(1, count + 1)[:, None] + np.arange(self.order)
         predicted = self.predicted(rows[before], rows[:count, None, outputs:])[:, 0]
-        return changes(rows[:count, :outputs], predicted, self.circles)
+        return output_increments(rows[:count, :outputs], predicted, self.circles)
 
     def shifted(self, offset: Array) -> "KernelModel":
         """Return the model with a constant offset added to each output's one-step prediction."""

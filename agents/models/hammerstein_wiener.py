@@ -5,7 +5,7 @@ The model has linear dynamics G between a curve f at each input u and a curve at
     v = f(u),    z = G v,    z = g(y)
 
 So g is the inverse of the plant's output nonlinearity. A valve has an f, and a pH probe has a g.
-The signals v and z are called linearised, or `straightened` in arguments. `ddpc-gym design`
+The signals v and z are called linearised. `ddpc-gym design`
 identifies the curves, and its linear controller works on v and z. This module maps data,
 observations and limits between those and the plant's units, and summarises the curves' slopes for
 the analysis of robustness and noise.
@@ -56,14 +56,14 @@ class StaticNonlinearity:
         at = self.values[1:-1].searchsorted(linearised, "right")
         return self.knots[at] + (linearised - self.values[at]) / self.slopes[at]
 
-    def slopes_across(self, parts: int, straightened: bool) -> Array:
+    def slope_quantiles(self, parts: int, linearised: bool) -> Array:
         """Return `parts` quantiles of the slope, in increasing order. One part gives the median.
 
         Each stands for an equal part of the curve's range. That is the range of the linearised
-        signal if `straightened`, and otherwise the range in the plant's units.
+        signal if `linearised`, and otherwise the range in the plant's units.
         """
         fractions = (np.arange(parts) + 0.5) / parts
-        weights = np.diff(self.values if straightened else self.knots)
+        weights = np.diff(self.values if linearised else self.knots)
         return np.quantile(self.slopes, fractions, weights=weights, method="inverted_cdf")
 
     def segment(self, signal: Array) -> np.ndarray:
@@ -95,20 +95,20 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
         """Return each channel's median slope over its linearised range, or 1 if it has no curve."""
         slopes = np.ones(channels)
         slopes[list(self)] = [
-            curve.slopes_across(1, straightened=True)[0] for curve in self.values()
+            curve.slope_quantiles(1, linearised=True)[0] for curve in self.values()
         ]
         return slopes
 
-    def slope_spreads(self, channels: int, straightened: bool) -> Array:
+    def relative_slope_range(self, channels: int, linearised: bool) -> Array:
         """Return the lowest, median and highest slopes, as multiples of `typical_slopes`.
 
         The result has shape (3, channels). The median is over the linearised range if
-        `straightened`, and otherwise over the range in the plant's units.
+        `linearised`, and otherwise over the range in the plant's units.
         """
         slopes = np.ones((3, channels))
         for channel, curve in self.items():
-            slopes[::2, channel] = curve.slopes_across(_SLOPE_QUANTILES, straightened=True)[[0, -1]]
-            slopes[1, channel] = curve.slopes_across(1, straightened)[0]
+            slopes[::2, channel] = curve.slope_quantiles(_SLOPE_QUANTILES, linearised=True)[[0, -1]]
+            slopes[1, channel] = curve.slope_quantiles(1, linearised)[0]
         return np.sort(slopes, axis=0) / self.typical_slopes(channels)
 
     def _mapped(self, signal: Array, inverse: bool) -> Array:
@@ -149,7 +149,7 @@ class HammersteinWiener:
                 signal[..., channel] = curve(signal[..., channel])
         return obs
 
-    def levels(self, named: Mapping[str, Array]) -> dict[str, Array]:
+    def linearised_limits(self, named: Mapping[str, Array]) -> dict[str, Array]:
         """Linearise limits and levels that are named as in a `Task`, such as `input_min`.
 
         `input_price` is not a level of a signal, and passes unchanged.
@@ -167,8 +167,8 @@ class HammersteinWiener:
         where f' and g' are the local slopes. The result has shape (3, inputs): the lowest, median
         and highest factor over the set-points, relative to the factor at the typical slopes.
         """
-        lowest, median, highest = self.outputs.slope_spreads(task.outputs, straightened=False)
-        input_slopes = self.inputs.slope_spreads(task.inputs, straightened=True)[::-1]
+        lowest, median, highest = self.outputs.relative_slope_range(task.outputs, linearised=False)
+        input_slopes = self.inputs.relative_slope_range(task.inputs, linearised=True)[::-1]
         return [[lowest.min()], [median.mean()], [highest.max()]] / input_slopes
 
     def to_arrays(self) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, eig, schur, solve_sylvester
 
 from agents.linalg import Blocks, pinv_and_subspaces, r_factor, stacked
 from agents.models.scaling import SignalScaling
-from agents.models.state_space import innovation_form, realised
+from agents.models.state_space import innovation_form, observer_form
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
@@ -42,7 +42,7 @@ class InnovationModel:
     @classmethod
     def of(cls, models: ModelSet) -> "InnovationModel":
         """The nominal model without its constant, for which the load will stand."""
-        plant = realised(models.coefficients[0], models.scaling)
+        plant = observer_form(models.coefficients[0], models.scaling)
         noise = r_factor(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
         memory = models.scaling.past

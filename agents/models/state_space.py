@@ -18,7 +18,7 @@ from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
 
-def realised(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
+def observer_form(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
     """Realise an ARX model as a state-space model in observer canonical form.
 
     The model is y_k = coefficients [1, u_p, y_p, u_k] + e_k, where u_p and y_p are the past window.
@@ -60,7 +60,7 @@ def predictor_form(model: LinearPlant) -> LinearPlant:
     return LinearPlant(A - K @ C, np.hstack([B - K @ D, K]), C, direct)
 
 
-def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
+def propagate_state(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
     """Run the Kalman predictor from the state x over u and y, and return its final state.
 
     Every signal is given as the matrix of a linear function of one common vector. So x and the
@@ -74,7 +74,7 @@ def filtered(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Ar
     return x
 
 
-def fitted_run(
+def state_and_innovations(
     model: LinearPlant, u: Array, y: Array, one: Array | float = 1.0
 ) -> tuple[Array, Array]:
     """Run the Kalman predictor over a record, from the least-squares initial state.
@@ -131,7 +131,9 @@ def kalman_predictor(
     if noise is not None:
         start = _state_from_steady_prior(model, noise, u, y, one)
     else:
-        start = fitted_run(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None])))[0].T
+        start = state_and_innovations(model, *(s.transpose(2, 0, 1) for s in (u, y, one[None])))[
+            0
+        ].T
     z = slice(blocks.place["x"].start)
     return Predictor(np.vstack(outputs), states=model.states, model=model, start=start[:, z])
 
@@ -143,7 +145,7 @@ def _state_from_steady_prior(
 
     The window starts in the state x_s + d, where x_s is the Kalman predictor's steady state under
     the first sample, and d minimises |d|^2 + sum_k |noise^-1 e_k|^2 over the innovations e_k. The
-    signals and the result are linear functions, as for `filtered`.
+    signals and the result are linear functions, as for `propagate_state`.
     """
     form, whitener = predictor_form(model), np.linalg.inv(noise)
     x = np.linalg.lstsq(np.eye(model.states) - form.A, form.B @ stacked(u[0], one, y[0]))[0]

@@ -22,7 +22,7 @@ from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.task import Task
 
 
-def seen_places(task: Task, windowed: bool) -> NDArray[np.intp]:
+def observed_indices(task: Task, windowed: bool) -> NDArray[np.intp]:
     """Return the indices of the entries that a policy sees in a tracking observation.
 
     They are the newest outputs; or, if `windowed`, all past inputs and outputs and the next
@@ -64,7 +64,7 @@ class NativeScaling:
     @cached_property
     def indices(self) -> NDArray[np.intp]:
         """The indices of z in the observation."""
-        return seen_places(self.task, self.windowed)
+        return observed_indices(self.task, self.windowed)
 
     def features(self, obs: Array) -> Array:
         """Return the policy's features for observations of shape (..., observation_size)."""
@@ -89,7 +89,7 @@ class NativeRewardEnv(gym.Env):
         if not np.isfinite(task.input_max - task.input_min).all():
             raise InputError("A policy needs bounded actions; give input_min and input_max.")
         self.windowed = setup.wrapped_env is None or setup.wrapped_env.outputs is not None
-        self._indices = seen_places(task, self.windowed)
+        self._indices = observed_indices(task, self.windowed)
         self.observation_space = Box(-np.inf, np.inf, self._indices.shape, np.float32)
         self.action_space = Box(np.float32(task.input_min), np.float32(task.input_max))
 

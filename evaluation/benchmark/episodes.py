@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from agents import Agent, OracleMPC
-from agents.control.signals import held
+from agents.control.signals import hold_last_row
 from ddpc_gym import TrackingEnv, Trajectory, checks
 from ddpc_gym.checks import Array
 from evaluation import metrics
@@ -143,7 +143,7 @@ def _fill_scores(episode: Episode, scenario: Scenario, u: Array, y: Array) -> No
     An episode that ended early is extended to full length by holding its last input and output.
     """
     setup, scored = scenario.setup, slice(scenario.first_scored, None)
-    u, y = (held(signal, setup.episode_steps) for signal in (u, y))
+    u, y = (hold_last_row(signal, setup.episode_steps) for signal in (u, y))
     r = np.array(setup.set_points(0, len(y)))
     task, (lower, upper) = setup.task, (side[scored] for side in setup.bands(0, len(y)))
     episode.paper_error = _finite_or_inf(metrics.paper_error(y, r))

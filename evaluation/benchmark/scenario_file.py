@@ -30,7 +30,7 @@ from ddpc_gym.dynamics.plant import Plant
 from ddpc_gym.errors import lookup
 from ddpc_gym.setups.wrapped_env import find_spec
 from ddpc_gym.storage import FilePath, check_format
-from evaluation.loading.toml_file import called, read_toml
+from evaluation.loading.toml_file import call_with_table, read_toml
 
 T = TypeVar("T")
 # This is the newest version of the file format. A file without a `format` key is taken to have it.
@@ -118,4 +118,6 @@ def _transfer_function(numerator: Any, denominator: Any, dt: Any = None) -> Plan
 
 
 def _call(make: Callable[..., Any], table: dict[str, Any], where: str) -> Any:
-    return called(make, table, where, "The scenario's own settings go above the first table.")
+    return call_with_table(
+        make, table, where, "The scenario's own settings go above the first table."
+    )

@@ -19,7 +19,7 @@ from typing import Any
 
 import evaluation
 from ddpc_gym import DDPCWarning, InputError
-from ddpc_gym.forks import begun
+from ddpc_gym.forks import start_job
 from evaluation.cli.exit_status import ExitStatus
 from evaluation.cli.log_arguments import SET_POINT_OPTIONS, TASK_OPTIONS
 from evaluation.loading.literals import parse_value
@@ -75,7 +75,7 @@ def fit(arguments: Namespace) -> None:
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
     _protect_logs(arguments.log, out, plot)
     result = evaluation.fit_log(arguments.log, **_settings(arguments, "agent"))
-    plotted = begun(partial(result.plot, plot))
+    plotted = start_job(partial(result.plot, plot))
     try:
         figures = result.figures()  # its review gives the controller its verdict
     finally:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddpc_gym import InputError
 from evaluation.benchmark.ranking.tables import Cell, Table, table_as_text
-from evaluation.commissioning.logs.inspection import Inspection, Listed
+from evaluation.commissioning.logs.inspection import ColumnSummary, Inspection
 from evaluation.text import printable
 
 
@@ -69,7 +69,7 @@ def save_plot(found: Inspection, path: Path) -> None:
         )
 
 
-def _row(column: Listed) -> list[Cell]:
+def _row(column: ColumnSummary) -> list[Cell]:
     known = column.values[np.isfinite(column.values)]
     shown = len(known) and not column.is_stamped
     ends = [f"{end:.6g}" for end in (known.min(), known.max())] if shown else ["", ""]

@@ -22,7 +22,7 @@ from ddpc_gym import DDPCError, InputError, checks, shell
 from ddpc_gym.checks import Array
 from evaluation.cli import dialogue
 from evaluation.cli.exit_status import ExitStatus
-from evaluation.commissioning.rigs.description import Description, listed
+from evaluation.commissioning.rigs.description import Description, format_channel_values
 from evaluation.commissioning.rigs.interlocks import Stopped
 from evaluation.commissioning.rigs.links.python import reporting_user_errors
 from evaluation.commissioning.rigs.log_file import LogFile, free_path
@@ -98,7 +98,9 @@ def run(arguments: Namespace) -> int:
     def status() -> str:
         if not rig.samples:
             return ""
-        inputs = listed(description.inputs, regulator.wanted if arguments.dry_run else rig.u)
+        inputs = format_channel_values(
+            description.inputs, regulator.wanted if arguments.dry_run else rig.u
+        )
         set_points = ", ".join(f"{value:.5g}" for value in regulator.set_point)
         alarm = "ALARM | " * bool(regulator.alarm)
         proposed = "proposed " * arguments.dry_run

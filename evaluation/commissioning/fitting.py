@@ -9,7 +9,7 @@ import numpy as np
 
 from agents import SPC, CausalSPC
 from agents.analysis.requirements import SET_POINTS, Requirements
-from agents.base import PredictiveAgent, unfitted
+from agents.base import PredictiveAgent, unfitted_copy
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.diagnostics.excitation import Excitation, Feedback, examine
 from agents.linalg import one_thread
@@ -18,13 +18,13 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
-from ddpc_gym.forks import Job, begun
+from ddpc_gym.forks import Job, start_job
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
 from evaluation.commissioning.logs.log import Columns, Log
 from evaluation.commissioning.review import Review, review_controller
 from evaluation.commissioning.review.verdict import modelled, reviewed
-from evaluation.loading.agent_text import bound, parse_agent
+from evaluation.loading.agent_text import bind_parameters, parse_agent
 
 # In points of fit: SPC's lead that outweighs its being acausal, and a fit not to rely on.
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
@@ -181,7 +181,7 @@ def fit_log(
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
     Requirements.of(task, **needed)
-    models = begun(partial(modelled, log, task, log.output_period, HammersteinWiener()))
+    models = start_job(partial(modelled, log, task, log.output_period, HammersteinWiener()))
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
@@ -219,13 +219,13 @@ def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
 def _predictive_agent(agent: str | PredictiveAgent) -> PredictiveAgent:
     if isinstance(agent, str):
         label, source, parameters = parse_agent(agent, METHODS)
-        agent = bound(label, source, parameters)() if callable(source) else source
+        agent = bind_parameters(label, source, parameters)() if callable(source) else source
     if not isinstance(agent, PredictiveAgent):
         raise InputError(
             f"A log needs a predictive agent: {', '.join(METHODS)}, or your own subclass of "
             "agents.PredictiveAgent."
         )
-    agent = unfitted(agent)
+    agent = unfitted_copy(agent)
     if agent.operating_point is None:
         agent.operating_point = True
     return agent

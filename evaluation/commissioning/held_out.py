@@ -5,7 +5,7 @@ fit = 100 (1 - |y - prediction| / |y - mean(y)|),  over every window.
 
 import numpy as np
 
-from agents.base import PredictiveAgent, predictions
+from agents.base import PredictiveAgent, predict_batch
 from agents.identification.hankel import windows
 from ddpc_gym import InputError, Trajectory
 from ddpc_gym.checks import Array
@@ -27,7 +27,7 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
         for w, y in zip(
             *(windows(s, depth) for s in (np.hstack([run.u, run.d]), run.y)), strict=True
         ):
-            prediction = predictions(agent, w[:, :past], y[:, :past], w[:, past:])
+            prediction = predict_batch(agent, w[:, :past], y[:, :past], w[:, past:])
             misfit += np.square(y[:, past:] - prediction).sum(axis=0)
             total += (y[:, past:] - origin).sum(axis=0)
             squares += np.square(y[:, past:] - origin).sum(axis=0)

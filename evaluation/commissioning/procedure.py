@@ -16,7 +16,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
-from ddpc_gym.storage import plain
+from ddpc_gym.storage import to_json_types
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
 from evaluation.commissioning.logs.log import Columns, Log, read_log
 from evaluation.commissioning.logs.timing.sampling import Sampling
@@ -64,7 +64,7 @@ def figures(log: Log, review: Review | None, **own: Any) -> dict[str, Any]:
     names = {kind: getattr(log, kind) for kind in ("inputs", "outputs", "disturbances")}
     names["output_period"] = log.output_period
     faults = {"bad_stretches": [str(fault) for fault in log.faults]}
-    return plain(
+    return to_json_types(
         {"format": 1} | names | faults | own | (review.figures() if review else {"verdict": None})
     )
 

@@ -75,7 +75,7 @@ def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str
     return label, stored, parameters
 
 
-def bound(label: str, source: Any, parameters: Mapping[str, Any]) -> Callable[[], Any]:
+def bind_parameters(label: str, source: Any, parameters: Mapping[str, Any]) -> Callable[[], Any]:
     """Bind `parameters` to a class or function, and return a factory that takes no arguments.
 
     Raises:

@@ -1,8 +1,8 @@
 """Reading of users' TOML files, which describe benchmark scenarios and rigs.
 
 A table in such a file holds the keyword arguments of a function or class. `read_toml` parses the
-file, and `called` checks a table against the signature before the call. Both report a mistake as an
-`InputError` that says how to correct it.
+file, and `call_with_table` checks a table against the signature before the call. Both report a
+mistake as an `InputError` that says how to correct it.
 """
 
 import inspect
@@ -43,7 +43,7 @@ def read_toml(path: Path, advice_if_too_large: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
 
 
-def called(make: Callable[..., T], table: dict[str, Any], where: str, hint: str = "") -> T:
+def call_with_table(make: Callable[..., T], table: dict[str, Any], where: str, hint: str = "") -> T:
     """Call `make(**table)`, after checking the table's keys against the signature.
 
     Raises:

@@ -21,7 +21,7 @@ from evaluation.report import style
 # These are the colours of outputs, inputs, faulty stretches, and measurements behind a model.
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
 # A figure shows at most this many signals, so that its height stays manageable.
-MOST_SIGNALS = 12
+MAX_PLOTTED_SIGNALS = 12
 # A long signal is decimated to this many bins, which is more than a panel has pixels across.
 _MAX_BINS = 2000
 # A figure's width and the height of a panel with its title are in inches. The figure is narrow, so
@@ -56,7 +56,7 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
     The vertical range fits the unmarked samples, so that a sentinel value such as -9999 does not
     flatten the plot.
     """
-    signals = signals[:MOST_SIGNALS]
+    signals = signals[:MAX_PLOTTED_SIGNALS]
     figure, panels = _panels([signal.name for signal in signals], time_label, width)
     for axes, signal in zip(panels, signals, strict=True):
         axes.plot(
@@ -92,7 +92,7 @@ def side_by_side(
     set-points as dashed lines.
     """
     first = next(iter(shown.values()))
-    names = [*outputs, *(() if first.u is None else inputs)][:MOST_SIGNALS]
+    names = [*outputs, *(() if first.u is None else inputs)][:MAX_PLOTTED_SIGNALS]
     titles = [f"change of {name}" for name in names]
     figure, panels = _panels(titles, time_label, _WIDTH, columns=[*shown])
     for column, each in enumerate(shown.values()):
@@ -118,7 +118,9 @@ def simulation(
 
     The vertical range fits the measurements, so that a diverging model does not flatten them.
     """
-    figure, panels = _panels(outputs[:MOST_SIGNALS], time_label, _WIDTH, 1.0, has_legend=True)
+    figure, panels = _panels(
+        outputs[:MAX_PLOTTED_SIGNALS], time_label, _WIDTH, 1.0, has_legend=True
+    )
     for axes, y, model in zip(panels, measured.T, simulated.T, strict=False):
         axes.plot(times, y, color=_MEASURED, linewidth=2, label="measured")
         axes.margins(y=0.2)

@@ -13,7 +13,7 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 
-def filled(template: str, script: str = "", **values: Any) -> str:
+def render_page(template: str, script: str = "", **values: Any) -> str:
     """Render a template with `values`, which are HTML-escaped, and return the page.
 
     The page's content security policy holds the SHA-256 hash of `script`, so no other script can

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
 from evaluation.report import style
-from evaluation.report.design_figures import MOST_SIGNALS
+from evaluation.report.design_figures import MAX_PLOTTED_SIGNALS
 
 # At most this many samples are plotted, so that the two lines can still be told apart.
 _MAX_ROWS = 1500
@@ -27,14 +27,14 @@ def save_prediction_plot(
     """Plot each output against its prediction, and beside it the fit over the horizon.
 
     Args:
-        outputs: The outputs' names. Only the first `MOST_SIGNALS` are drawn.
+        outputs: The outputs' names. Only the first `MAX_PLOTTED_SIGNALS` are drawn.
         measured: Held-out outputs, shape (time, outputs).
         predicted: Their predictions at the last step of the horizon, in the same shape.
         fit_by_step: The fit in percent, shape (horizon, outputs); NaN for a constant output.
         path: The file to write, which ends in .png, .pdf or .svg.
     """
     style.check_suffix(Path(path))
-    names, future = outputs[:MOST_SIGNALS], len(fit_by_step)
+    names, future = outputs[:MAX_PLOTTED_SIGNALS], len(fit_by_step)
     with style.drawing():
         figure = Figure(figsize=(11.0, 0.8 + 2.2 * len(names)), layout="constrained")
         grid = figure.subplots(len(names), 2, squeeze=False, sharex="col", width_ratios=[4, 1])

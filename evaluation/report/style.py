@@ -156,7 +156,7 @@ def ratio_axis(axis: Axis, ratios: ArrayLike) -> None:
 
 def save(figure: Figure, path: Path) -> bytes:
     """Write a figure atomically in the format of the path's suffix, and return the bytes."""
-    content = rendered(figure, path.suffix[1:].lower())
+    content = render_figure(figure, path.suffix[1:].lower())
     with atomic_writer(path) as file:
         file.write(content)
     return content
@@ -167,7 +167,7 @@ def check_suffix(path: Path) -> None:
     lookup("kind of picture", path.suffix.lower(), dict.fromkeys((".png", ".pdf", ".svg")))
 
 
-def rendered(figure: Figure, form: str) -> bytes:
+def render_figure(figure: Figure, form: str) -> bytes:
     """Render a figure to bytes in the format `form`: "png", "pdf" or "svg"."""
     content = io.BytesIO()
     # Without a date, the same results give the same file.

@@ -6,7 +6,7 @@ import pytest
 
 from evaluation import get_scenario
 from evaluation.benchmark.running.fingerprint import fingerprint
-from evaluation.benchmark.training.recipes import RECIPES, own_recipe
+from evaluation.benchmark.training.recipes import RECIPES, native_reward_recipe
 from evaluation.benchmark.training.tracking import training_setup
 
 # Every release that has the scenario gives the same digest.
@@ -33,7 +33,7 @@ DIGESTS = {
 def test_a_released_checkpoint_is_still_known_as_the_same_run(name):
     scenario = get_scenario(name)
     if scenario.ranks_by_return:
-        recipe, setup = own_recipe("ppo", "Pendulum-v1"), scenario.setup
+        recipe, setup = native_reward_recipe("ppo", "Pendulum-v1"), scenario.setup
     else:
         recipe, setup = RECIPES["ppo"], training_setup([scenario], RECIPES["ppo"])
     assert fingerprint("ppo", asdict(replace(recipe, steps=0)), setup, 0).startswith(DIGESTS[name])

@@ -26,13 +26,13 @@ def cores(monkeypatch):
 def test_results_come_in_order_from_as_many_processes_as_allowed(cores, count, most, used):
     cores(count)
     with forks.cores(most):
-        results = forks.side_by_side([lambda k=k: (k, os.getpid()) for k in range(7)])
-        assert forks.side_by_side([]) == []
+        results = forks.run_in_parallel([lambda k=k: (k, os.getpid()) for k in range(7)])
+        assert forks.run_in_parallel([]) == []
     assert [k for k, _ in results] == [*range(7)] and len({pid for _, pid in results}) == used
 
 
 def test_a_program_that_imports_us_is_never_forked():
-    assert forks.begun(os.getpid) is os.getpid
+    assert forks.start_job(os.getpid) is os.getpid
 
 
 def test_a_job_whose_fork_fails_runs_here(cores, capfd):
@@ -47,10 +47,10 @@ def test_a_job_whose_fork_fails_runs_here(cores, capfd):
     cores(2)
     with forks.cores():
         for by in (signal.SIGKILL, signal.SIGINT):
-            assert forks.begun(partial(killed, by))() == "done"
-        assert forks.begun(lambda: lambda: "cannot be pickled")()() == "cannot be pickled"
+            assert forks.start_job(partial(killed, by))() == "done"
+        assert forks.start_job(lambda: lambda: "cannot be pickled")()() == "cannot be pickled"
         with pytest.raises(InputError, match="No"):
-            forks.begun(refused)()
+            forks.start_job(refused)()
     assert capfd.readouterr() == ("", "")
 
 
@@ -58,7 +58,7 @@ def test_no_fork_outlives_the_command(cores):
     cores(2)
     before = set(multiprocessing.active_children())
     with pytest.raises(KeyboardInterrupt), forks.cores():
-        forks.begun(partial(time.sleep, 600))
+        forks.start_job(partial(time.sleep, 600))
         assert set(multiprocessing.active_children()) > before
         raise KeyboardInterrupt
     assert set(multiprocessing.active_children()) == before

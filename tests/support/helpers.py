@@ -217,7 +217,7 @@ def compiled(agent, float32=False, flags=("-O0",), checked=False):
     Unless `checked`, the export skips its own checks, which compile the C up to three more times.
     """
     need("cc")
-    checks = {"passes_self_test": lambda *_: True, "in_float32": lambda *_: (None, None)}
+    checks = {"passes_self_test": lambda *_: True, "check_float32_error": lambda *_: (None, None)}
     with nullcontext() if checked else mock.patch.multiple("agents.export.agreement", **checks):
         folder = export_c(agent, "ctl", "c", float32=float32).folder
     key = (*(path.read_bytes() for path in sorted(folder.glob("ctl*"))), *flags)

@@ -23,10 +23,10 @@ from agents.control.nonlinear.planner import Dynamics, Planner, RollOut, cost_of
 from agents.control.nonlinear.stages import Cost
 from agents.control.optimisers.program import Program
 from agents.control.optimisers.solvers import SOLVERS
-from agents.control.problem import usual_cost
+from agents.control.problem import typical_stage_cost
 from agents.control.receding import RecedingHorizon
-from agents.control.signals import held
-from agents.control.window import Places, Window
+from agents.control.signals import hold_last_row
+from agents.control.window import ObservationIndices, Window
 from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -51,10 +51,10 @@ class NonlinearController(RecedingHorizon):
     def __init__(self, task: Task, scaling: SignalScaling, solver: str) -> None:
         super().__init__(task, scaling, solver)
         self.steps = task.future
-        task, m, indices = self.step_task, task.inputs, Places(task)
+        task, m, indices = self.step_task, task.inputs, ObservationIndices(task)
         self._limits = Limits.of(task, self.steps)
         self._rows = {frozenset[str](): LimitRows(task, scaling)}
-        self._typical_cost, u_scale = usual_cost(task, scaling), scaling.u_scale[:m]
+        self._typical_cost, u_scale = typical_stage_cost(task, scaling), scaling.u_scale[:m]
         self._damping = _DAMPING * self._typical_cost / u_scale**2
         u, y, d = np.split(indices.past[::-1], [m, m + task.outputs], axis=1)
         self._newest_first = np.hstack([y, u, d])
@@ -116,7 +116,7 @@ class NonlinearController(RecedingHorizon):
             box, cost = self._box_and_cost(limits)
         changes = {"reference": obs[self._reference], "variance_weight": self._variance_weight}
         if "input_price" in self._moved:
-            changes["price"] = held(self._moved["input_price"], self.steps)
+            changes["price"] = hold_last_row(self._moved["input_price"], self.steps)
         if self.scaling.offset_free and self.task.input_level is None:
             changes["level"] = np.array(previous)
         dynamics, state = self.model_and_state(obs[self._newest_first], is_next)

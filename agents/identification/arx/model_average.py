@@ -21,7 +21,7 @@ from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.reuse import reused
 from agents.linalg import r_factor, robust_svd
-from agents.models.arx import poles
+from agents.models.arx import pole_magnitudes
 from ddpc_gym.checks import Array
 
 # An integrator's estimated pole may lie just outside the unit circle. One beyond this is unstable.
@@ -84,7 +84,7 @@ def average(
     """
 
     def outer_poles(model: OneStepModel) -> int:
-        return int(np.count_nonzero(poles(model.coefficients, search.layout) > radius))
+        return int(np.count_nonzero(pole_magnitudes(model.coefficients, search.layout) > radius))
 
     model = _weighted_average(search, by_output)
     if len(by_output) == 1 or (count := outer_poles(model)) < 2:

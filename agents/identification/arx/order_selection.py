@@ -67,7 +67,7 @@ class ArxOrderSelection:
         self._left_out = np.zeros((self.samples, 0))
         self._dense: dict[tuple[Family, int], Candidate] = {}
         self._extra = self._left_out if extra is None else extra
-        factor = hankel.compressed(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
+        factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
         self._impulses = self._impulse_experiments(noise_floor)
         ridge = np.full(factor.shape[1], self._floor)
         if noise_floor is not None:

@@ -85,7 +85,7 @@ def _excitation(dataset: Dataset) -> Excitation:
 
 def _feedback(dataset: Dataset, chosen: int) -> Feedback:
     layout = RegressorLayout(dataset.scaling)
-    factor = hankel.compressed(dataset.experiments, dataset.scaling, 1).T
+    factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1).T
     past, samples = dataset.task.past, dataset.columns(1)
 
     def misfit(outputs: list[int]) -> tuple[Array, int]:

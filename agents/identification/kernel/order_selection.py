@@ -25,7 +25,7 @@ from agents.identification.kernel.regression import (
     kernel_fit,
     linear_fit,
 )
-from agents.models.circles import Circles, changes, find_circles
+from agents.models.circles import Circles, find_circles, output_increments
 from agents.models.gaussian_process import KernelModel
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
@@ -92,7 +92,7 @@ class _Regression:
         both = both[:: -(-len(both) // MAX_ROWS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
         y = both.reshape(len(both), order + 1, width)[..., :outputs]
-        steps, unit = changes(y[:, :-1], y[:, 1:], circles), np.eye(x.shape[1])
+        steps, unit = output_increments(y[:, :-1], y[:, 1:], circles), np.eye(x.shape[1])
         lags = unit[:-driven].reshape(order, width, -1)
         older = np.hstack([lags[:-1, :outputs] - lags[1:, :outputs], lags[:-1, outputs:]])
         for turn in circles[:, 1]:

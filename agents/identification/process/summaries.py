@@ -128,7 +128,9 @@ def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array
     f, g = curves.inputs.get(channel), curves.outputs.get(output)
     if not (f or g):
         return None
-    at_input, at_output = (c.slopes_across(10, True)[[0, -1]] if c else np.ones(2) for c in (f, g))
+    at_input, at_output = (
+        c.slope_quantiles(10, True)[[0, -1]] if c else np.ones(2) for c in (f, g)
+    )
     return at_input / at_output[::-1]
 
 

@@ -26,7 +26,7 @@ _MAX_ERROR_RATIO = 5.0
 # The noise variance is an exponential moving average, with this weight on each update.
 _NOISE_RATE = 0.05
 # The noise variance of a scaled output is at least this, so that exact data can be divided by it.
-LEAST_VARIANCE = 1e-14
+MIN_NOISE_VARIANCE = 1e-14
 # Forgetting stops at the information in this many samples of the fitted data.
 _FLOOR_SAMPLES = 20.0
 # A log-likelihood ratio beyond this threshold decides between two estimates.
@@ -36,7 +36,7 @@ _COMPARED_ROWS = 10
 
 
 @dataclass
-class Learner:
+class AdaptiveEstimator:
     """A recursive least-squares estimate, with the state of its tests for a change.
 
     Attributes:
@@ -61,7 +61,7 @@ class Learner:
     recent_errors: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
-    def of(cls, estimate: Estimate, samples: int, variance: Array) -> "Learner":
+    def of(cls, estimate: Estimate, samples: int, variance: Array) -> "AdaptiveEstimator":
         """Start from an offline fit to `samples` samples, with each output's noise variance."""
         typical = estimate.information / np.sqrt(samples)
         no_rows = np.zeros((0, sum(estimate.coefficients.shape)))
@@ -130,7 +130,7 @@ class Learner:
         ratio = weights @ np.square(self.estimate.errors(rows)) / (len(rows) * self.variance)
         # Capped, so that a change in the plant does not pass for noise.
         growth = 1 + _NOISE_RATE * (np.minimum(ratio, _MAX_ERROR_RATIO) - 1)
-        self.variance = np.maximum(self.variance * growth, LEAST_VARIANCE)
+        self.variance = np.maximum(self.variance * growth, MIN_NOISE_VARIANCE)
         return float(ratio.max())
 
     def _update_challenger(self, rows: Array, batch_forgetting: float) -> None:
@@ -144,7 +144,7 @@ class Learner:
             self.challenger = replace(self.challenger, coefficients=self.estimate.coefficients)
             self.lead = 0.0
         floor = np.sqrt(_FLOOR_SAMPLES) * self.typical
-        self.challenger = self.challenger.faded(batch_forgetting, floor).updated(rows)
+        self.challenger = self.challenger.with_forgetting(batch_forgetting, floor).updated(rows)
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the state as named arrays, for a saved controller."""
@@ -160,7 +160,7 @@ class Learner:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array], outputs: int, size: int) -> "Learner":
+    def from_arrays(cls, arrays: dict[str, Array], outputs: int, size: int) -> "AdaptiveEstimator":
         """Validate and restore the result of `to_arrays`. `size` is the number of regressors."""
 
         def read(name: str, *shape: int) -> Array:

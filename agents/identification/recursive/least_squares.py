@@ -56,7 +56,7 @@ class Estimate:
         rotated = lapack.dtpmqrt(0, reflectors, blocks, zeros, errors, trans="T")[0]
         return Estimate(self.coefficients + lapack.dtrtrs(information, rotated)[0].T, information)
 
-    def faded(self, forgetting: float, floor: Array) -> "Estimate":
+    def with_forgetting(self, forgetting: float, floor: Array) -> "Estimate":
         """Return the estimate after exponential forgetting towards the R factor `floor`.
 
         With F the floor, the information becomes forgetting R'R + (1 - forgetting) F'F. It cannot

@@ -45,9 +45,9 @@ class Misfit(NamedTuple):
         """For curves that the controller does not undo: the parts are levels across their range."""
         parts, gains = len(self.gains), np.ones(self.gains.shape)
         for curve in curves.inputs.values():
-            gains *= curve.slopes_across(parts, straightened=True)[:, None]
+            gains *= curve.slope_quantiles(parts, linearised=True)[:, None]
         for output, curve in curves.outputs.items():
-            gains[:, output] /= curve.slopes_across(parts, straightened=False)[::-1]
+            gains[:, output] /= curve.slope_quantiles(parts, linearised=False)[::-1]
         return self._replace(gains=gains.clip(1 / WIDEST, WIDEST)) if curves else self
 
     def sensor_share(self, spectra: Array) -> Array:

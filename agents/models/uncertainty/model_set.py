@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.models.arx import RegressorLayout, poles
+from agents.models.arx import RegressorLayout, pole_magnitudes
 from agents.models.scaling import SignalScaling
 from agents.models.uncertainty.misfit import Misfit
 from agents.models.uncertainty.step_responses import StepResponses
@@ -136,7 +136,7 @@ class ModelSet:
     @cached_property
     def is_unstable(self) -> bool:
         """Whether a mode doubles within the window, which an integrator's never does."""
-        radius = poles(self.coefficients[0], RegressorLayout(self.scaling)).max()
+        radius = pole_magnitudes(self.coefficients[0], RegressorLayout(self.scaling)).max()
         return bool(radius > 2 ** (1 / self.scaling.past))
 
     def _time_to(self, share: float) -> Array:

@@ -8,7 +8,7 @@ file and no network.
 from evaluation.benchmark.ranking.record import Record
 from evaluation.benchmark.ranking.tables import claims_table
 from evaluation.benchmark.report.sections import Section
-from evaluation.report.html import asset, filled
+from evaluation.report.html import asset, render_page
 from evaluation.report.style import looks_of
 
 _TITLES = {
@@ -20,7 +20,7 @@ _TITLES = {
 
 def as_html(results: Record, sections: list[Section]) -> str:
     """Render the study's page, and return it as text."""
-    return filled(
+    return render_page(
         "leaderboard.html",
         title=_TITLES[results.kind],
         results=results,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from ddpc_gym.forks import Job, side_by_side
+from ddpc_gym.forks import Job, run_in_parallel
 from ddpc_gym.storage import atomic_writer
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import Entry
@@ -114,7 +114,9 @@ class _Gallery:
         # The tracking figures are the largest, so they are handed out first to balance the cores.
         planned = sorted(self._planned.items(), key=lambda item: "tracking" not in item[0])
         with style.drawing():
-            drawn = side_by_side([partial(_render_formats, figure) for _, (_, figure) in planned])
+            drawn = run_in_parallel(
+                [partial(_render_formats, figure) for _, (_, figure) in planned]
+            )
         for (stem, (picture, _)), (files, wide) in zip(planned, drawn, strict=True):
             for form, content in files.items():
                 with atomic_writer(self._folder / f"{stem}.{form}") as file:
@@ -203,5 +205,5 @@ class _Gallery:
 def _render_formats(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
     """Make a figure. Return its file contents by format, and whether it is wide."""
     figure = make()
-    files = {form: style.rendered(figure, form) for form in ("png", "pdf")}
+    files = {form: style.render_figure(figure, form) for form in ("png", "pdf")}
     return files, figure.get_figwidth() > 8

@@ -23,7 +23,7 @@ from evaluation.benchmark.running.workers import Workers
 _MAX_QUEUED_JOBS = 512
 # The client waits this many seconds for a worker to appear, or for a finished result to arrive,
 # before it gives up.
-PATIENCE = 20.0
+CLUSTER_WAIT_SECONDS = 20.0
 # The client sleeps this many seconds when no job has finished, so that it does not spin.
 _POLL_SECONDS = 0.02
 # On a Dask worker, these subprocesses run the episodes.
@@ -77,13 +77,15 @@ def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iter
         if not running:
             return
         done = {future.key for future in running if future.done()}
-        yield from (future.result(timeout=PATIENCE) for future in running if future.key in done)
+        yield from (
+            future.result(timeout=CLUSTER_WAIT_SECONDS) for future in running if future.key in done
+        )
         running = [future for future in running if future.key not in done]
         if client.status != "running":
             raise _scheduler_lost_error(scheduler)
         if done or (time.monotonic() > last_alive + 1 and client.nthreads()):
             last_alive = time.monotonic()
-        elif time.monotonic() > last_alive + PATIENCE:
+        elif time.monotonic() > last_alive + CLUSTER_WAIT_SECONDS:
             raise InputError(
                 f"The Dask cluster at {scheduler} has no workers. Start some with "
                 f"`dask worker {scheduler}`, and run again."

@@ -15,13 +15,13 @@ from typing import Any
 
 import agents
 from agents import PID, Agent, OracleMPC, Policy, PredictiveAgent, SB3Agent
-from agents.base import own_task
+from agents.base import task_with_agent_weights
 from agents.files import SHIPPED_POLICIES
 from agents.methods.registry import DATA_DRIVEN, METHODS
 from ddpc_gym import InputError
 from evaluation.benchmark.designed import Designed
 from evaluation.benchmark.scenarios import Scenario
-from evaluation.loading.agent_text import bound, parse_agent
+from evaluation.loading.agent_text import bind_parameters, parse_agent
 
 POLICIES = ("ppo", "sac", "td3")
 # A study runs these agents unless it names others. A string stands for a shipped policy.
@@ -95,9 +95,9 @@ class Entrant:
             if not (scenario.has_oracle or "plant" in parameters):
                 raise AbsentError(f"{scenario.name} has no oracle, since its model is unknown.")
             parameters = scenario.oracle_settings | parameters
-        maker = bound(self.label, source, parameters)
+        maker = bind_parameters(self.label, source, parameters)
         if source in BUILT_IN.values() and isinstance(agent := maker(), PredictiveAgent):
-            own_task(agent, setup.task)
+            task_with_agent_weights(agent, setup.task)
         return maker
 
     def learning_curve(self, scenario: Scenario) -> list[list[float]]:

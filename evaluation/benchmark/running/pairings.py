@@ -14,7 +14,7 @@ import numpy as np
 
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
-from ddpc_gym.storage import plain
+from ddpc_gym.storage import to_json_types
 from evaluation.benchmark.episodes import Episode
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import SCORES, Entry
@@ -66,7 +66,7 @@ def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]
         scenario.name,
         pairing.entrant.label,
         pairing.study,
-        plain(pairing.point),
+        to_json_types(pairing.point),
         learning,
         samples,
         scores,

@@ -166,6 +166,6 @@ _PUBLISHED = {
 }
 
 
-def own_recipe(algorithm: str, env_id: str | None) -> OwnRecipe:
+def native_reward_recipe(algorithm: str, env_id: str | None) -> OwnRecipe:
     """The published recipe for an algorithm on an environment's native reward, or the default."""
     return _PUBLISHED.get((algorithm, str(env_id)), _DEFAULTS[algorithm])

@@ -25,7 +25,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, read_archive, reporting_damage, write_archive, write_text
 from evaluation.benchmark.running.fingerprint import versions
 from evaluation.benchmark.scenarios import Scenario, Scenarios, get_scenarios
-from evaluation.benchmark.training.recipes import RECIPES, own_recipe
+from evaluation.benchmark.training.recipes import RECIPES, native_reward_recipe
 from evaluation.benchmark.training.tracking import TrackingTraining
 
 # This is the version of the format of recipe.json.
@@ -73,7 +73,7 @@ def train(
     recipe: Any = lookup("algorithm", algorithm, RECIPES)
     chosen = get_scenarios(scenarios)
     if chosen[0].ranks_by_return:
-        recipe = own_recipe(algorithm, chosen[0].env_id)
+        recipe = native_reward_recipe(algorithm, chosen[0].env_id)
     if steps is not None:
         recipe = replace(recipe, steps=checks.count("steps", steps, most=10**9))
     seed = checks.count("seed", seed, least=0, most=2**31 - 1)

@@ -32,7 +32,13 @@ def path_facts(paths: Paths, channels: Channels) -> Facts:
         for w, path in zip([*channels.inputs, *channels.disturbances], row, strict=True):
             told = path if isinstance(path, str) else _summary(path, w, y, channels)
             form = "" if isinstance(path, str) else f"{_FORMS[path.form]}, with 95% intervals."
-            rows.append(("Path", f"{channels.bare(w)} to {channels.bare(y)}: {told}", form))
+            rows.append(
+                (
+                    "Path",
+                    f"{channels.name_without_unit(w)} to {channels.name_without_unit(y)}: {told}",
+                    form,
+                )
+            )
     return rows
 
 

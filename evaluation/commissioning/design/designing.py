@@ -5,7 +5,7 @@ from typing import Any
 
 from agents import PredictiveAgent
 from agents.analysis.requirements import Requirements
-from agents.base import between
+from agents.base import with_nonlinearities
 from agents.control.optimisers.solvers import SOLVERS
 from agents.identification.plant_models import identify_plant
 from agents.linalg import one_thread
@@ -118,7 +118,7 @@ def design_controller(
         agent = best.candidate.agent(best.tuning)
         if task.banded.any() and "output_limit_weight" not in settings:
             agent.retune(**band_weights(spec, best, agent.task, "change_weight" not in settings))
-        agent = between(plant.curves, agent)
+        agent = with_nonlinearities(plant.curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
         review = reviewed(agent, experiments, plant.models, needs, designed=True)
     agent.set_point_range, agent.verdict = review.set_point_range, review.verdict

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from agents.analysis.nominal_loop import at_its_limits
-from agents.control.problem import usual_cost
+from agents.control.problem import typical_stage_cost
 from agents.tuning.mpc import Choice
 from agents.tuning.performance import PerformanceEvaluator
 from agents.tuning.specification import Specification
@@ -38,7 +38,7 @@ def band_weights(
         weights: dict[str, Any] = {"output_limit_weight": limit_weight}
         if moves_are_free and not task.error_weight.any():
             sizes = scales.u_scale[: task.inputs]
-            weights["change_weight"] = move_cost * usual_cost(task, scales) / sizes**2
+            weights["change_weight"] = move_cost * typical_stage_cost(task, scales) / sizes**2
         limited = at_its_limits(tuned, task.replace(**weights))
         with np.errstate(all="ignore"):
             found = scoring(limited)

@@ -14,7 +14,7 @@ from agents.channels import Channels
 from agents.identification.validation import simulated
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
-from ddpc_gym.forks import side_by_side
+from ddpc_gym.forks import run_in_parallel
 from ddpc_gym.storage import FilePath, write_text
 from evaluation.commissioning.design.explanation import Facts, named_curves
 from evaluation.commissioning.design.pid_design import PidDesign, closed_loop_responses
@@ -24,7 +24,7 @@ from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review import Review
 from evaluation.report import design_figures as figures
 from evaluation.report import style
-from evaluation.report.html import filled
+from evaluation.report.html import render_page
 
 _MOST_REMARKS = 12
 _ENDS = ("at least", "at most")
@@ -57,7 +57,7 @@ def write_page(
         closed_loop = _closed_loop(
             review, basis.pid if basis else PidDesign(), channels, time_label
         )
-    page = filled(
+    page = render_page(
         "design.html",
         title=f"Controlling {', '.join(channels.outputs)} with {', '.join(channels.inputs)}",
         review=review,
@@ -77,7 +77,7 @@ def write_page(
 
 
 def _png(figure: Figure) -> str:
-    return base64.b64encode(style.rendered(figure, "png")).decode()
+    return base64.b64encode(style.render_figure(figure, "png")).decode()
 
 
 def _closed_loop(
@@ -101,7 +101,7 @@ def _closed_loop(
         return _png(figure), caption + "".join(told)
 
     steps = zip(*map(closed_loop_responses, reviews.values()), strict=True)
-    return side_by_side([partial(picture, *responses) for responses in steps])
+    return run_in_parallel([partial(picture, *responses) for responses in steps])
 
 
 def _simulation(

@@ -92,8 +92,8 @@ def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
 
 
 def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
-    u = channels.bare(channels.inputs[pair.input])
-    y = channels.bare(channels.outputs[pair.output])
+    u = channels.name_without_unit(channels.inputs[pair.input])
+    y = channels.name_without_unit(channels.outputs[pair.output])
     rises = next(iter(design.offers.values())).controller.gains.P[pair.input, pair.output] > 0
     action = "rises (reverse action)" if rises else "falls (direct action)"
     relative = f", with a relative gain of {pair.relative_gain:.2g}" * (len(design.pairs) > 1)

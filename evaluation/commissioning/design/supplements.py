@@ -15,7 +15,7 @@ from agents.linalg import one_thread
 from agents.tuning.performance import RobustnessBounds
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
-from ddpc_gym.forks import Job, T, begun
+from ddpc_gym.forks import Job, T, start_job
 from evaluation.commissioning.design.channel_text import Paths, path_facts
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.linear_model import LinearModel, linear_model
@@ -36,7 +36,7 @@ def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
 
 
 def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:
-    return begun(partial(_on_one_thread, function, *arguments))
+    return start_job(partial(_on_one_thread, function, *arguments))
 
 
 def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:

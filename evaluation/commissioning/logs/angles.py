@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.loop.readings import MOST_TURNS
+from agents.loop.readings import MAX_TURNS
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -53,7 +53,7 @@ def _valid_rows(signal: Array, period: float) -> NDArray[np.bool_]:
     Error codes must not be unwrapped, or the fault detection could not find them.
     """
     within = np.abs(signal) <= (1 + _NOISE_MARGIN) * period
-    return within if within.mean() > _SINGLE_TURN_FRACTION else np.abs(signal) < MOST_TURNS * period
+    return within if within.mean() > _SINGLE_TURN_FRACTION else np.abs(signal) < MAX_TURNS * period
 
 
 def likely_period(parts: Sequence[Array]) -> str | None:

@@ -135,7 +135,7 @@ def _select(
     chosen.values = np.column_stack(signals)
     # Only a log from `record` or `run` states roles.
     if all(column.role for column in columns):
-        chosen.bridge()
+        chosen.interpolate_dropouts()
         chosen.limits = stated_limits(columns[: outputs.start])
     clock = find_clock(table, used, rows, time, chosen.notes)
     set_time_base(chosen, table, clock, columns[0], outputs, sample_time)

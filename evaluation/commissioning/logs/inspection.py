@@ -26,7 +26,7 @@ _OWN_STAMPS_NOTE = (
 )
 
 
-class Listed(NamedTuple):
+class ColumnSummary(NamedTuple):
     """The summary of one column.
 
     Attributes:
@@ -59,7 +59,7 @@ class Inspection:
         is_timed: Whether the file has time stamps.
     """
 
-    columns: list[Listed]
+    columns: list[ColumnSummary]
     sampling: Sampling | None
     notes: list[str]
     is_timed: bool = True
@@ -141,7 +141,7 @@ def _is_clock(column: Column, table: Table, clock: Column | None) -> bool:
 
 def _summarise_column(
     number: int | None, column: Column, clock: Column | None, has_rate: bool
-) -> Listed:
+) -> ColumnSummary:
     """Summarise a column. `has_rate` says that it has time stamps of its own in `clock`."""
     values, times = column.values, clock.values if clock else None
     if has_rate and times is not None:
@@ -158,4 +158,4 @@ def _summarise_column(
     else:
         remark = f"{len(values) - known:,} missing" if known < len(values) else ""
     name = column.names[0] if column.names else ""
-    return Listed(number, name, column.stated_unit, values, times, remark, column.stamped)
+    return ColumnSummary(number, name, column.stated_unit, values, times, remark, column.stamped)

@@ -71,7 +71,7 @@ class Selection:
         more = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
         return ", ".join(f"{self.noun} {number}" for number in numbers[:3]) + more
 
-    def bridge(self) -> None:
+    def interpolate_dropouts(self) -> None:
         """Interpolate linearly, in place, across short dropouts of outputs and disturbances.
 
         A missing input stays missing.

@@ -21,7 +21,7 @@ from agents.linalg import one_thread
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import InputError, Task, Trajectory
-from ddpc_gym.storage import plain
+from ddpc_gym.storage import to_json_types
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.angles import unwrapped
 from evaluation.commissioning.logs.log import Log
@@ -91,7 +91,7 @@ class Review:
     def figures(self) -> dict[str, Any]:
         """What `--json` prints. A margin without bound is null."""
         numbers = {name: v for name, v in vars(self).items() if not name.endswith("responses")}
-        return plain(numbers | {"steady_error": self.steady_error})
+        return to_json_types(numbers | {"steady_error": self.steady_error})
 
     def stated_noise(self, channels: Channels) -> list[str]:
         """Each input's name and noise, with its range if it has one."""

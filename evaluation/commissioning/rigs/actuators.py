@@ -16,7 +16,7 @@ import numpy as np
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.commissioning.rigs.description import Input, gathered, listed
+from evaluation.commissioning.rigs.description import Input, attribute_rows, format_channel_values
 from evaluation.commissioning.rigs.links.base import Link, Reading
 from evaluation.commissioning.rigs.scaling import Actuator, to_user_units
 
@@ -41,15 +41,18 @@ class Actuators:
         self._actuators = [
             Actuator(*pair, link.digits) for pair in zip(inputs, link.types, strict=True)
         ]
-        self._limits, self._rates = gathered(inputs, "min", "max"), gathered(inputs, "rate_max")[0]
+        self._limits, self._rates = (
+            attribute_rows(inputs, "min", "max"),
+            attribute_rows(inputs, "rate_max")[0],
+        )
         for signal, actuator, value in zip(inputs, self._actuators, start, strict=True):
             if not actuator.agrees(value, min(max(value, signal.min), signal.max)):
                 raise InputError(
-                    f"The rig holds {listed([signal], [value])}, outside {signal.span}. Check "
-                    "its address, type and scale. If they are right, set its key `start` in the "
-                    "rig file."
+                    f"The rig holds {format_channel_values([signal], [value])}, outside "
+                    f"{signal.span}. Check its address, type and scale. If they are right, set its "
+                    "key `start` in the rig file."
                 )
-        self.safe, self._safe = self._nearest(gathered(inputs, "safe")[0], *self._limits)
+        self.safe, self._safe = self._nearest(attribute_rows(inputs, "safe")[0], *self._limits)
         self.u = self._nearest(start, *self._limits)[1]
         self.known, self._sent = np.full(len(inputs), np.nan), self.u
         self._low, self._high = self.u.copy(), self.u.copy()
@@ -137,7 +140,7 @@ class Actuators:
 
     def _describe_mismatch(self, index: int, held: float, sent: float) -> str:
         signal = self.inputs[index]
-        return f"the rig holds {listed([signal], [held])}, not {signal.amount(sent)}"
+        return f"the rig holds {format_channel_values([signal], [held])}, not {signal.amount(sent)}"
 
     def _nearest(self, wanted: Array, low: Array, high: Array) -> tuple[dict[int, float], Array]:
         """Quantise all inputs within [low, high]. Return the raw numbers and their values."""

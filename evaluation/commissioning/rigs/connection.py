@@ -16,8 +16,8 @@ from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.actuators import Actuators
 from evaluation.commissioning.rigs.calls import Caller
-from evaluation.commissioning.rigs.description import Description, Input, gathered
-from evaluation.commissioning.rigs.interlocks import LEAST_FAILURES, Interlocks
+from evaluation.commissioning.rigs.description import Description, Input, attribute_rows
+from evaluation.commissioning.rigs.interlocks import MIN_FAILURES, Interlocks
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, Link, LinkError, Reading
 from evaluation.commissioning.rigs.scaling import to_user_units
 
@@ -45,7 +45,7 @@ def first_reading(
     interlocks: Interlocks,
     read: Callable[[float], list[Reading]],
 ) -> Array:
-    """Read until all outputs arrive or a reading trips, in at most `LEAST_FAILURES` attempts.
+    """Read until all outputs arrive or a reading trips, in at most `MIN_FAILURES` attempts.
 
     `read` takes a timeout in seconds, and returns the raw readings.
 
@@ -56,7 +56,7 @@ def first_reading(
         LinkError: Every attempt lost an output.
     """
     measured, outputs = rig.measured, len(rig.outputs)
-    for _ in range(LEAST_FAILURES):
+    for _ in range(MIN_FAILURES):
         caller.wait(link.timeout)
         readings = read(link.timeout * len(measured))
         y, fault = to_user_units(measured, readings)
@@ -76,7 +76,7 @@ def close_link(link: Link, caller: Caller) -> None:
 
 def _starting_input(inputs: list[Input], link: Link, caller: Caller) -> Array:
     """Return each input's `start` if it has one, else what the rig holds, else its safe value."""
-    given, u = gathered(inputs, "start", "safe")
+    given, u = attribute_rows(inputs, "start", "safe")
     is_unset = np.isnan(given)
     if is_unset.any() and (held := caller.call(math.inf, link.held)) is not None:
         u, fault = to_user_units(inputs, held)

@@ -193,14 +193,14 @@ class Description:
     def limits(self) -> dict[str, list[float]]:
         """The inputs' limits and rate limits, under the names of `Task`'s arguments."""
         keys = {"input_min": "min", "input_max": "max", "rate_max": "rate_max"}
-        return {name: gathered(self.inputs, key)[0].tolist() for name, key in keys.items()}
+        return {name: attribute_rows(self.inputs, key)[0].tolist() for name, key in keys.items()}
 
 
-def gathered(signals: list, *keys: str) -> Array:
+def attribute_rows(signals: list, *keys: str) -> Array:
     """Collect numeric attributes of the signals in an array of shape (keys, signals)."""
     return np.array([[getattr(signal, key) for signal in signals] for key in keys], dtype=float)
 
 
-def listed(signals: list, values: Iterable[float]) -> str:
+def format_channel_values(signals: list, values: Iterable[float]) -> str:
     """Format one value for each signal, as in "power 40 %, fan 3 V". Extra values are ignored."""
     return ", ".join(f"{s.name} {s.amount(v)}" for s, v in zip(signals, values, strict=False))

@@ -5,17 +5,17 @@ checks use no model, only limits and counters of consecutive failures:
 
 - Trip: one reading of an output or a disturbance is beyond its trip limits.
 - Dead link: a write failed or an output was lost in N samples in a row, with N =
-  max(`LEAST_FAILURES`, ceil(dead_after / sample time)). The second term applies only to a rig that
+  max(`MIN_FAILURES`, ceil(dead_after / sample time)). The second term applies only to a rig that
   runs in real time.
 - Missing disturbance: a measured disturbance is absent from N otherwise good samples in a row. If
-  it has arrived before, the count must reach `LONG_LOST` too.
+  it has arrived before, the count must reach `LOST_SENSOR_STEPS` too.
 """
 
 import math
 
 import numpy as np
 
-from agents.loop.blindness import LONG_LOST
+from agents.loop.blindness import LOST_SENSOR_STEPS
 from ddpc_gym import DDPCError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
@@ -24,14 +24,14 @@ from evaluation.commissioning.rigs.scaling import to_user_units
 
 # However long the sample time, a link counts as dead only after at least this many samples in a row
 # have failed.
-LEAST_FAILURES = 5
+MIN_FAILURES = 5
 
 
 class Stopped(DDPCError):
     """An emergency stop: the safe input is written at once, whatever the rate limits."""
 
 
-class Ended(Stopped):
+class OrderlyStop(Stopped):
     """An orderly stop: the work cannot be finished, but the rig is healthy.
 
     The inputs keep to their rate limits on the way to the safe input.
@@ -49,7 +49,7 @@ class Interlocks:
 
     def __init__(self, rig: Description) -> None:
         self._rig, self.tripped, self.failure = rig, "", ""
-        self.max_failures = max(LEAST_FAILURES, math.ceil(rig.paced * rig.dead_after / rig.step))
+        self.max_failures = max(MIN_FAILURES, math.ceil(rig.paced * rig.dead_after / rig.step))
         self._failures, self._missing = 0, [0] * len(rig.disturbances)
         self._has_arrived = [False] * len(rig.disturbances)
 
@@ -73,7 +73,7 @@ class Interlocks:
             self._missing[i] = self._missing[i] + 1 if is_missing else 0
             self._has_arrived[i] |= not is_missing
             # Once the loop is closed, a disturbance can be held at its last value for a while.
-            if self._missing[i] >= max(self.max_failures, LONG_LOST * self._has_arrived[i]):
+            if self._missing[i] >= max(self.max_failures, LOST_SENSOR_STEPS * self._has_arrived[i]):
                 self.failure = (
                     f"The measured disturbance {signal.name} has not arrived for "
                     f"{self._missing[i]} samples "

@@ -20,8 +20,12 @@ from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.calls import Caller
 from evaluation.commissioning.rigs.connection import close_link, first_reading, open_link
-from evaluation.commissioning.rigs.description import Description, gathered, listed
-from evaluation.commissioning.rigs.interlocks import LEAST_FAILURES, Ended, Interlocks, Stopped
+from evaluation.commissioning.rigs.description import (
+    Description,
+    attribute_rows,
+    format_channel_values,
+)
+from evaluation.commissioning.rigs.interlocks import MIN_FAILURES, Interlocks, OrderlyStop, Stopped
 from evaluation.commissioning.rigs.links.base import (
     BASE_TIMEOUT,
     HEARTBEAT_MODULUS,
@@ -92,7 +96,7 @@ class Rig:
                 return
             self._unconfirmed = dict.fromkeys(self._actuators.safe, "interrupted")
             try:
-                if kind is None or issubclass(kind, Ended):
+                if kind is None or issubclass(kind, OrderlyStop):
                     self._ramp_to_safe()
             finally:
                 output.enter_context(nonblocking_output())
@@ -152,7 +156,7 @@ class Rig:
                 a signal.
         """
         rig = self.description
-        seconds = max(rig.dead_after, LEAST_FAILURES * rig.step if rig.paced else rig.timeout)
+        seconds = max(rig.dead_after, MIN_FAILURES * rig.step if rig.paced else rig.timeout)
         try:
             return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
         except LinkError:
@@ -165,7 +169,8 @@ class Rig:
         elapsed = timedelta(seconds=round(self.samples * step)) if step else f"{self.samples:,}"
         counts = {"lost": self.lost, "overruns": self.overruns}
         fault = "".join(f" | {count:,} {name}" for name, count in counts.items() if count)
-        return f"{elapsed} | {listed(self.description.outputs, self.y)} | {middle}{fault}"
+        outputs = format_channel_values(self.description.outputs, self.y)
+        return f"{elapsed} | {outputs} | {middle}{fault}"
 
     def report(self) -> str:
         """Return the final report: how well the timing was kept, and how the rig was left."""
@@ -213,7 +218,7 @@ class Rig:
     def _read_back(self, tick: int) -> None:
         """Check that the inputs hold what was written: periodically, and while one is wrong."""
         rig, actuators = self.description, self._actuators
-        is_due = actuators.ignored_for.any() or self.samples % LEAST_FAILURES == 0
+        is_due = actuators.ignored_for.any() or self.samples % MIN_FAILURES == 0
         # A read-back takes about as long as the write, and must not make the reading late.
         remaining = -self._clock.since(tick) if rig.paced else rig.timeout
         if self._link.is_read_back and is_due and remaining > 2 * self._latency:
@@ -273,7 +278,7 @@ class Rig:
 
     def _ramp_to_safe(self) -> None:
         """Move to within one sample of the safe input at the rate limits, after an orderly end."""
-        safe = gathered(self.description.inputs, "safe")[0]
+        safe = attribute_rows(self.description.inputs, "safe")[0]
         # A link that is not dead accepts at least one write in every `max_failures`.
         limit = self.samples + (self._actuators.samples_to_safe + 1) * self._interlocks.max_failures
         while self._actuators.samples_to_safe > 1:

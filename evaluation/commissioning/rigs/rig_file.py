@@ -16,7 +16,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, check_format
 from evaluation.commissioning.rigs.description import Description, Input, Measured, Output
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, Link, Wiring
-from evaluation.loading.toml_file import called, read_toml
+from evaluation.loading.toml_file import call_with_table, read_toml
 
 # This is the version of the rig-file format, against which a file's `format` key is checked.
 FORMAT = 1
@@ -85,12 +85,12 @@ def read_rig(path: FilePath, real_time: bool = False) -> tuple[Description, Link
         hint = "The rig's own settings go above the first table."
         if any("password" in key for key in link):
             hint = "A password never goes into the file: name the variable that holds it."
-        rig_link = called(link_class, link, "[link]", hint)
+        rig_link = call_with_table(link_class, link, "[link]", hint)
         rig_link.wire(Wiring(u_places, y_places + d_places, Path(path).parent, timeout))
         return description, rig_link
 
     try:
-        return called(build_rig, settings, "The file")
+        return call_with_table(build_rig, settings, "The file")
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -117,6 +117,6 @@ def _read_channels(kind: str, tables: Any, link_class: type[Link]) -> tuple[list
         where = f"[[{kind}]] number {number}"
         for_link = {key: table.pop(key) for key in link_keys if key in table}
         hint = f"This link adds {', '.join(link_keys)}." if link_keys else ""
-        signals.append(called(_KINDS[kind], table, where, hint))
-        places.append(called(link_class.place, for_link, where))
+        signals.append(call_with_table(_KINDS[kind], table, where, hint))
+        places.append(call_with_table(link_class.place, for_link, where))
     return signals, places

@@ -14,11 +14,11 @@ import numpy as np
 
 import agents
 from agents.channels import Channels, is_same_rate, seconds_in
-from agents.loop.blindness import LONG_LOST
+from agents.loop.blindness import LOST_SENSOR_STEPS
 from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.checks import Array
 from ddpc_gym.storage import FilePath
-from evaluation.commissioning.rigs.description import Description, gathered
+from evaluation.commissioning.rigs.description import Description, attribute_rows
 from evaluation.commissioning.rigs.set_points import Schedule
 
 
@@ -57,9 +57,9 @@ class Regulator:
         self.wanted = np.full(len(rig.inputs), np.nan)
         # Warm up on a copy, since a first step loads and sets up more than a sample has time for.
         with warnings.catch_warnings(action="ignore"):
-            middle = gathered(rig.outputs, "min", "max").mean(axis=0)
+            middle = attribute_rows(rig.outputs, "min", "max").mean(axis=0)
             d = np.zeros(len(rig.disturbances)) if rig.disturbances else None
-            u = gathered(rig.inputs, "safe")[0]
+            u = attribute_rows(rig.inputs, "safe")[0]
             agents.Loop(copy.deepcopy(agent), u, middle, d=d).step(middle, middle, disturbance=d)
 
     @property
@@ -125,7 +125,7 @@ class Regulator:
         for a spike, and count it as lost too.
         """
         was_outage, is_lost = self._is_outage, bool(np.isnan(reading).any())
-        self._is_outage = is_lost or self._lost + 1 >= LONG_LOST
+        self._is_outage = is_lost or self._lost + 1 >= LOST_SENSOR_STEPS
         self._lost = self._lost + 1 if is_lost else 0
         return was_outage and not self._is_outage
 
@@ -142,10 +142,15 @@ def _describe_mismatch(agent: agents.PredictiveAgent, rig: Channels) -> str:
             is_named = name != number and not name.startswith("column ")
             unit, other_unit = channels.units.get(name), rig.units.get(other)
             bare = name.removesuffix(f"({unit})").strip() if unit else name
-            if is_named and channels.bare(bare).casefold() != rig.bare(other).casefold():
+            if (
+                is_named
+                and channels.name_without_unit(bare).casefold()
+                != rig.name_without_unit(other).casefold()
+            ):
                 return f"its {kind} are {', '.join(names)}. Give the rig's those names, in order."
             if unit and other_unit and unit != other_unit:
-                return f"it has {channels.bare(name)} in {unit}, and the rig in {other_unit}."
+                name = channels.name_without_unit(name)
+                return f"it has {name} in {unit}, and the rig in {other_unit}."
     designed, step, unit = channels.sample_time, rig.sample_time, channels.time_unit
     if designed and step and seconds_in(unit) and not is_same_rate(designed, unit, step, "s"):
         return f"it is for a sample time of {channels.duration(1)}, and not {rig.duration(1)}."
@@ -186,7 +191,7 @@ def _tighten_limits(agent: agents.PredictiveAgent, rig: Description) -> None:
 
     A plan that is optimised within the rig's limits does better than one that is clipped to them.
     """
-    task, (low, high, rate) = agent.task, gathered(rig.inputs, "min", "max", "rate_max")
+    task, (low, high, rate) = agent.task, attribute_rows(rig.inputs, "min", "max", "rate_max")
     limits = {
         "input_min": np.maximum(task.input_min, low),
         "input_max": np.minimum(task.input_max, high),

@@ -15,7 +15,7 @@ import numpy as np
 
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.commissioning.rigs.description import Input, gathered
+from evaluation.commissioning.rigs.description import Input, attribute_rows
 from evaluation.commissioning.rigs.links.base import Reading
 
 # The value that a rig holds may differ from the one sent by this fraction of the input's range, to
@@ -33,7 +33,7 @@ def to_user_units(signals: list, readings: list[Reading]) -> tuple[Array, str]:
         The values, with NaN where a reading is missing or no usable number; and a message that
         gives the reason for each NaN, or "".
     """
-    scale, offset = gathered(signals, "scale", "offset")
+    scale, offset = attribute_rows(signals, "scale", "offset")
     raw = np.array([np.nan if isinstance(value, str) else value for value in readings])
     values = np.where(np.abs(raw) < 1e100, raw, np.nan) * scale + offset
     reasons = (

@@ -12,7 +12,7 @@ from typing import Any
 
 from evaluation.commissioning.rigs.actuators import Actuators
 from evaluation.commissioning.rigs.calls import GRACE_PERIOD, Caller
-from evaluation.commissioning.rigs.description import Description, listed
+from evaluation.commissioning.rigs.description import Description, format_channel_values
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, NO_ANSWER, Link, Reading
 
 # The shutdown pauses for this many seconds between two rounds of attempts.
@@ -31,7 +31,7 @@ def late_reply_limit(rig: Description) -> float:
 
 def shutdown_report(actuators: Actuators, unconfirmed: dict[int, str]) -> str:
     """Return the message on how the rig was left. `unconfirmed` is what `Shutdown.run` gave."""
-    values = [listed([signal], [signal.safe]) for signal in actuators.inputs]
+    values = [format_channel_values([signal], [signal.safe]) for signal in actuators.inputs]
     safe = ", ".join(value for index, value in enumerate(values) if index not in unconfirmed)
     if not unconfirmed:
         return f"The safe input was written: {safe}."

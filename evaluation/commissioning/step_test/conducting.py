@@ -10,8 +10,8 @@ import numpy as np
 
 from agents.linalg import one_thread
 from ddpc_gym.checks import Array
-from evaluation.commissioning.rigs.description import gathered, listed
-from evaluation.commissioning.rigs.interlocks import Ended, Stopped
+from evaluation.commissioning.rigs.description import attribute_rows, format_channel_values
+from evaluation.commissioning.rigs.interlocks import OrderlyStop, Stopped
 from evaluation.commissioning.rigs.rig import Rig
 from evaluation.commissioning.rigs.runtime.worker import Worker
 from evaluation.commissioning.step_test import outcome
@@ -35,7 +35,10 @@ class StepTest:
     def __init__(self, rig: Rig, control: Control | None, seed: int, most: int) -> None:
         self._rig, self._description, self._seed, self._most = rig, rig.description, seed, most
         inputs, outputs = rig.description.inputs, rig.description.outputs
-        self._ends, self._band = gathered(inputs, "min", "max"), gathered(outputs, "min", "max")
+        self._ends, self._band = (
+            attribute_rows(inputs, "min", "max"),
+            attribute_rows(outputs, "min", "max"),
+        )
         self._range, self._loop = np.ptp(self._ends, axis=0), None
         if control:
             self._loop = ClosedLoop(control, self._ends)
@@ -49,7 +52,7 @@ class StepTest:
         rig, description = self._rig, self._description
         self._start, self._reading = rig.u, rig.y[: len(description.outputs)]
         limits = self._loop.limits if self._loop else (self._ends - rig.u) / self._range
-        rates = gathered(description.inputs, "rate_max")[0] / self._range
+        rates = attribute_rows(description.inputs, "rate_max")[0] / self._range
         self._procedure = Procedure(self._known, limits, rates, self._seed)
         self._steps = self._procedure.steps()
         step: Array | None = np.zeros(len(rates))
@@ -59,7 +62,7 @@ class StepTest:
                 step = decide(step)
         self._progress = "ended"
         if fault := outcome.missing_effects(self._known, description):
-            raise Ended(
+            raise OrderlyStop(
                 "The controller needs nearly all of the inputs' range, which leaves no room for "
                 "steps that show. Give a calmer one, or another set-point."
                 if self._loop and self._loop.has_no_room
@@ -69,7 +72,9 @@ class StepTest:
 
     def status(self) -> str:
         rig, progress = self._rig, self._progress
-        return progress and rig.status(f"{listed(self._description.inputs, rig.u)} | {progress}")
+        return progress and rig.status(
+            f"{format_channel_values(self._description.inputs, rig.u)} | {progress}"
+        )
 
     def summary(self) -> str:
         return outcome.summary(self._known, self._description)
@@ -98,7 +103,7 @@ class StepTest:
     def _sample(self, step: Array) -> None:
         rig, loop, base = self._rig, self._loop, self._start
         if rig.samples >= self._most:
-            raise Ended(
+            raise OrderlyStop(
                 f"The test was cut short after {rig.samples:,} samples, while {self._progress}. "
                 "Allow it more time, or take a longer sample time."
             )

@@ -207,7 +207,7 @@ def _as_log(rows: Array, rig: Description, sampling: Sampling | None, notes: lis
         raise InputError(f"The rig gave no whole reading. {' '.join(notes)}")
     chosen = Selection.blank(Table([]), [names.inputs, names.outputs], {}, len(rows))
     chosen.values, chosen.notes = rows, notes
-    chosen.bridge()
+    chosen.interpolate_dropouts()
     runs = [Trajectory(*np.hsplit(rows[part], [len(rig.inputs)])) for part in chosen.parts()]
     limits = {name: ends for name, ends in rig.limits.items() if np.isfinite(ends).any()}
     return Log(runs, names.inputs, names.outputs, sampling, notes=chosen.notes, limits=limits)

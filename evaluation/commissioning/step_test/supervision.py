@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from agents.loop.frozen import UPDATES
+from agents.loop.frozen import MIN_MISSED_UPDATES
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
@@ -151,7 +151,7 @@ class _Standstill:
             return False
         self._recent.append(y)
         self.samples += 1
-        if self.samples < UPDATES * self._readings / self._changes:
+        if self.samples < MIN_MISSED_UPDATES * self._readings / self._changes:
             return False
         moves = self._forecast.now() - y if self._forecast else np.zeros(2)
         # A reading that stops in full flight has not come to rest, whatever the inputs did since.

@@ -173,7 +173,7 @@ def test_the_self_test_fails_on_another_controller():
 
 def test_an_export_that_fails_its_self_test_says_so(monkeypatch):
     need("cc")
-    monkeypatch.setitem(agreement._AGREEMENT, np.float64, 1e-20)
+    monkeypatch.setitem(agreement._SELF_TEST_TOLERANCE, np.float64, 1e-20)
     with pytest.warns(DDPCWarning, match="does not give Python's inputs"):
         assert export_c(fitted(lag(), SPC()), "ctl", "c").self_test_passed is False
 
@@ -327,7 +327,7 @@ def test_without_pip_daqp_is_fetched_all_the_same_and_its_digest_checked():
 def test_a_damaged_cache_is_not_used(monkeypatch, tmp_path):
     files = daqp_source.read_daqp(None)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(daqp_source, "_fetched", lambda: files)
+    monkeypatch.setattr(daqp_source, "_fetch_source", lambda: files)
     daqp_source.read_daqp(None)
     next(tmp_path.rglob("daqp.c")).write_text("")
     assert daqp_source.read_daqp(None) == files

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 from agents import N4SID, SPC, CausalSPC, Loop
-from agents.base import between
+from agents.base import with_nonlinearities
 from agents.identification.plant_models import identify_plant
 from agents.models.hammerstein_wiener import (
     ChannelNonlinearities,
@@ -40,11 +40,11 @@ def between_curves(method=SPC, stride=1, curves=CURVES, **settings):
     v = np.column_stack([steps(900, LEVELS, seed) for seed in (1, 2)])
     task = Task(2, 2, 6, 10, **{"input_min": 0, "input_max": 100} | settings)
     linear = method().fit(Trajectory(v, noisy(lagged(v @ MIXING.T, 5))), task, stride=stride)
-    return between(curves, linear)
+    return with_nonlinearities(curves, linear)
 
 
 def run(make_loop, set_points, extras=lambda k: {}, curves=CURVES):
-    """Inputs and outputs, from rest at straightened signals of 40."""
+    """Inputs and outputs, from rest at linearised signals of 40."""
     z = np.full(2, 40.0)
     u, y = [curves.inputs.inverse(z)], [curves.outputs.inverse(z)]
     loop = make_loop(u[0], y[0])
@@ -68,7 +68,7 @@ def test_a_curve_is_the_interpolation_of_its_points_and_has_an_inverse(gaps, x):
     assert curve.inverse(curve(np.array(x))) == pytest.approx(x, abs=1e-5)
 
 
-def test_the_loop_is_the_linear_one_in_straightened_signals():
+def test_the_loop_is_the_linear_one_in_linearised_signals():
     curved = between_curves(input_max=[80, 100], output_max=[np.inf, 65])
     limits = {
         "input_max": [VALVE(np.array(80.0)), 100],

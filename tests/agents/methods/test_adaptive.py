@@ -16,7 +16,7 @@ def test_the_recursion_equals_weighted_least_squares(seed, size, keep):
     batches = np.random.default_rng(seed).standard_normal((6, 5, size + 2))
     estimate, rows = Estimate(np.zeros((2, size)), np.eye(size)), np.eye(size, size + 2)
     for batch in batches:
-        estimate = estimate.faded(keep, floor=np.zeros((size, size))).updated(batch)
+        estimate = estimate.with_forgetting(keep, floor=np.zeros((size, size))).updated(batch)
         rows = np.vstack([np.sqrt(keep) * rows, batch])
     expected = np.linalg.lstsq(rows[:, :size], rows[:, size:])[0]
     assert_allclose(estimate.coefficients, expected.T, atol=1e-9)

@@ -302,11 +302,11 @@ def test_a_reused_folder_keeps_no_earlier_figure_of_ours():
 def test_a_cluster_without_workers_and_a_lost_scheduler_are_named(monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(cluster, "PATIENCE", 2.0)
+    monkeypatch.setattr(cluster, "CLUSTER_WAIT_SECONDS", 2.0)
     with LocalCluster(n_workers=0, dashboard_address=None, host="127.0.0.1") as local:
         with pytest.raises(InputError, match="has no workers"):
             compare(TINY, ["spc"], seeds=1, scheduler=local.scheduler_address)
-        monkeypatch.setattr(cluster, "PATIENCE", 60.0)
+        monkeypatch.setattr(cluster, "CLUSTER_WAIT_SECONDS", 60.0)
         closer = threading.Thread(target=lambda: (time.sleep(2), local.close()))
         closer.start()
         with pytest.raises(InputError, match="was lost"):

@@ -10,7 +10,7 @@ import agents
 from agents.files import SHIPPED_POLICIES
 from ddpc_gym import InputError, ScaledForLearning, Scaling, TrackingVectorEnv
 from evaluation import Scenario, compare, get_scenario, train
-from evaluation.benchmark.training.recipes import RECIPES, own_recipe
+from evaluation.benchmark.training.recipes import RECIPES, native_reward_recipe
 from evaluation.benchmark.training.tracking import training_setup
 from tests.support.helpers import episode
 from tests.support.studies import SHORT
@@ -136,7 +136,7 @@ def test_scenarios_that_differ_in_noise_train_one_policy():
 def test_a_shipped_policy_is_small_and_carries_the_present_recipe(path):
     recipe = agents.load(path).recipe
     is_own = get_scenario(recipe["scenarios"][0]).ranks_by_return
-    present = own_recipe(path.stem, path.parent.name) if is_own else RECIPES[path.stem]
+    present = native_reward_recipe(path.stem, path.parent.name) if is_own else RECIPES[path.stem]
     assert path.stat().st_size < (600_000 if is_own else 200_000)  # the zoo's SAC is 256 x 256
     assert json.loads(path.with_suffix(".json").read_text()) == {"format": 1} | recipe
     assert recipe["settings"] | {"steps": 0} == vars(present) | {"steps": 0}

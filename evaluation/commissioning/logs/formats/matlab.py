@@ -56,11 +56,11 @@ def read_matlab(path: Path, start: bytes) -> Table:
         if "Aclass" in variables and "dataInfo" in variables:
             return _read_dymola(loadmat(path, appendmat=False, chars_as_strings=False))
         if variables.pop("__function_workspace__", None) is not None:
-            return _beside_objects(variables, path)
+            return _read_with_objects(variables, path)
         return read_variables(variables)
 
 
-def _beside_objects(plain: dict[str, Any], path: Path) -> Table:
+def _read_with_objects(plain: dict[str, Any], path: Path) -> Table:
     """Read a file's objects, and put them after the `plain` variables that SciPy has loaded.
 
     The plain variables thus keep their column numbers. If the objects cannot be read but the plain

@@ -184,7 +184,7 @@ def test_a_matlab_file_is_known_by_its_version_bytes():
 
 def test_objects_that_cannot_be_read_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matio", None)
-    assert "extra `formats`" in matlab._beside_objects({"u": U}, Path("log.mat")).notes[0]
+    assert "extra `formats`" in matlab._read_with_objects({"u": U}, Path("log.mat")).notes[0]
 
 
 def test_the_row_before_a_step_at_the_first_stamp_is_kept():
