@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import signal
 
+from agents import Dataset
 from agents.analysis.frequency_response import FrequencyResponses
+from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.plant_models import identify_plant
 from agents.identification.validation import simulated
-from ddpc_gym import Trajectory
+from ddpc_gym import Task, Trajectory
 from tests.support.helpers import bump_test, lagged, noisy, steps
 
 
@@ -97,15 +100,30 @@ def conical_tank(u, noise):
     return [Trajectory(u, noisy(np.array(levels), noise))]
 
 
-@pytest.mark.parametrize(("seed", "is_shown"), [(119, True), (141, True), (125, False)])
-def test_a_steep_curve_is_found_or_else_widens_the_set(seed, is_shown):
+@pytest.mark.parametrize("seed", range(1000, 1008))
+def test_a_conical_tank_gets_a_curve_or_else_an_uncertain_gain(seed):
     u = steps(700, [0.55, 0.7, 0.85, 1, 1.1], seed, holds=(20, 100))
     curves, _, models = identify_plant(conical_tank(u, 0.004))
-    assert bool(curves) == is_shown and (models.misfit.gains.max() > 3) != is_shown
+    assert curves or models.misfit.notable == [0]
 
 
-@pytest.mark.parametrize("seed", [260, 489])
+@pytest.mark.parametrize("seed", range(1000, 1008))
 def test_a_conical_tank_gets_no_unstable_mode_that_the_inputs_cannot_reach(seed):
     u = steps(900, [0.9, 1.1], seed, holds=(8, 80))
     models = identify_plant(conical_tank(u, 0.002)).models
     assert max(np.abs(np.roots(A.ravel())).max() for A in models.polynomials()[0]) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_noise_floor_is_what_white_noise_would_do_on_average(seed):
+    u = steps(4000, [-1, 0, 1], seed)
+    y, task = lagged(lagged(u, 10, 1), 3), Task(1, 1, 12, 1)
+    noise = 0.05 * y.std() * np.random.default_rng(seed).standard_normal(len(y))
+    searches = (
+        ArxOrderSelection(Dataset(Trajectory(u, y), task), False, noise_floor=np.array([0.05])),
+        ArxOrderSelection(Dataset(Trajectory(u, y + noise), task), False),
+    )
+    floored, measured = ([*s.armax(s.families(0, [0])[0], [2], 1)] for s in searches)
+    assert_allclose(floored[0].error, measured[0].error, atol=0.03)
+    floored, measured = (s.dense_arx(s.families(0, [0])[0], 6).error for s in searches)
+    assert_allclose(floored, measured, atol=0.05)
