@@ -33,24 +33,24 @@ class FrequencyResponses:
         self.points = 2 ** math.ceil(math.log2(max(steps, 2 * models.scaling.past + 2) / hold))
         A, B = (z_transform(p, self.points * hold, axis=1) for p in models.polynomials())
         gain, poles = solve(A, B[..., :inputs]), determinant(A)
-        self.gain, self._nominal = _held(gain, hold), gain[:1].copy()
+        self.gain, self._nominal = _zero_order_hold(gain, hold), gain[:1].copy()
         self.poles = _aliases(poles / np.abs(poles), hold).prod(axis=1)
         shaping = solve(A[0], models.noise + 0 * A[0])
         density = matmul(shaping, shaping.conj().mT)
-        passed = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
-        share = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
+        averaging_gain = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
+        fraction = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
         hum = models.tones.spectra(len(density))[..., None] * np.eye(density.shape[-1])
-        both = np.stack([density, share[:, :, None] * density * share[:, None] + hum])
-        self.noise, self.sensor_noise = _aliases(passed * both, hold).mean(axis=1)
-        self.ripple = np.diag(((1 - passed) * density).mean(axis=0).real)
+        both = np.stack([density, fraction[:, :, None] * density * fraction[:, None] + hum])
+        self.noise, self.sensor_noise = _aliases(averaging_gain * both, hold).mean(axis=1)
+        self.ripple = np.diag(((1 - averaging_gain) * density).mean(axis=0).real)
 
-    def varied(self, gains: Any, delays: Any) -> Spectrum:
+    def perturbed(self, gains: Any, delays: Any) -> Spectrum:
         """The nominal G with each pair of a factor on its gain and an extra delay."""
         size = self.points * self.hold
-        back = np.exp(-(DAMPING + 2j * np.pi * np.arange(size)) / size)
+        unit_delay = np.exp(-(DAMPING + 2j * np.pi * np.arange(size)) / size)
         whole, part = np.divmod(np.asarray(delays, dtype=float)[:, None], 1.0)
-        factor = np.asarray(gains)[:, None] * back**whole * (1 - part + part * back)
-        return _held(factor[..., None, None] * self._nominal, self.hold)
+        factor = np.asarray(gains)[:, None] * unit_delay**whole * (1 - part + part * unit_delay)
+        return _zero_order_hold(factor[..., None, None] * self._nominal, self.hold)
 
 
 def z_transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
@@ -73,7 +73,7 @@ def resolvent(rows: Array, F: Array, points: int) -> Spectrum:
     return np.fft.fft(taps @ np.linalg.inv(np.eye(len(F)) - power), axis=0)
 
 
-def _held(gain: Spectrum, hold: int) -> Spectrum:
+def _zero_order_hold(gain: Spectrum, hold: int) -> Spectrum:
     """From an input that is held to the mean output of the same steps."""
     z = contour(gain.shape[1])
     both = (1 - z**-hold) / (1 - 1 / z) * (z**hold - 1) / (z - 1) / hold

@@ -30,7 +30,7 @@ from agents.control.signals import Signals
 from ddpc_gym.checks import Array
 
 # Gain margins are looked for up to this factor.
-_WIDEST_MARGIN = 100.0
+_MAX_GAIN_MARGIN = 100.0
 
 
 class LinearLoop:
@@ -43,10 +43,12 @@ class LinearLoop:
         else:
             self._R, self._S, self._T = _mpc_law(controller, plants)
 
-    def stable(self, varied: Spectrum | None = None) -> NDArray[np.bool_]:
+    def stable(self, perturbed: Spectrum | None = None) -> NDArray[np.bool_]:
         """On each model, or on each variation of the nominal one."""
         plants = self._plants
-        poles, gain = (plants.poles, plants.gain) if varied is None else (plants.poles[:1], varied)
+        poles, gain = (
+            (plants.poles, plants.gain) if perturbed is None else (plants.poles[:1], perturbed)
+        )
         return is_stable(poles * determinant(self._R - matmul(self._S, gain)))
 
     def sensitivity_peak(self) -> float:
@@ -77,14 +79,14 @@ class LinearLoop:
         """
         plants = self._plants
         to_u = matmul(self._inverse[0], self._S)
-        passed_on, sensors = matmul(plants.gain[0], to_u), plants.sensor_noise
+        complementary, sensors = matmul(plants.gain[0], to_u), plants.sensor_noise
 
         def spectrum(path: Spectrum, density: Spectrum) -> Array:
             return (matmul(path, density) * path.conj()).sum(axis=-1).real
 
-        u, left = spectrum(to_u, sensors), passed_on + np.eye(to_u.shape[-1])
-        y = spectrum(left, plants.noise - sensors / 2).clip(min=0.0) + spectrum(
-            passed_on, sensors / 2
+        u, sensitivity = spectrum(to_u, sensors), complementary + np.eye(to_u.shape[-1])
+        y = spectrum(sensitivity, plants.noise - sensors / 2).clip(min=0.0) + spectrum(
+            complementary, sensors / 2
         )
         slow = np.sinc(window * np.fft.rfftfreq(plants.points))[:, None] ** 2
         variances = np.abs(((1 - slow) * u).mean(axis=0)), np.abs(y.mean(axis=0)) + plants.ripple
@@ -92,7 +94,7 @@ class LinearLoop:
 
     def gain_margins(self) -> tuple[float, float]:
         """The factors on all of the nominal plant's gains between which the loop stays stable."""
-        factors = np.geomspace(1, _WIDEST_MARGIN, 200)
+        factors = np.geomspace(1, _MAX_GAIN_MARGIN, 200)
         down, up = (self._margin(factors, gains, 0 * factors) for gains in (1 / factors, factors))
         return 1 / down, up
 
@@ -106,7 +108,7 @@ class LinearLoop:
         """The value before the first unstable variation: found coarsely, then finely."""
 
         def first_unstable(indices: range) -> int | None:
-            stable = self.stable(self._plants.varied(gains[indices], delays[indices]))
+            stable = self.stable(self._plants.perturbed(gains[indices], delays[indices]))
             return None if stable.all() else indices[int(stable.argmin())]
 
         if (coarse := first_unstable(range(9, len(gains), 10))) is None:
@@ -145,13 +147,13 @@ def _mpc_law(
     task, scales = controller.task, plants.models.scaling
     u_scale, signals = scales.u_scale[: task.inputs], Signals(task, controller.predictor.states)
     gain = controller.program.plan_gain[: task.inputs] / u_scale[:, None]
-    sizes = np.append(u_scale, scales.y_scale)
-    feedback = response_from_signals(controller, gain, plants.points) * sizes
+    channel_scales = np.append(u_scale, scales.y_scale)
+    feedback = response_from_signals(controller, gain, plants.points) * channel_scales
     T = gain @ signals.reference.sum(axis=0).T * scales.y_scale
     return np.eye(task.inputs) - feedback[..., : task.inputs], feedback[..., task.inputs :], T
 
 
 def _pid_law(controller: PidController, points: int) -> tuple[Spectrum, Spectrum, Spectrum]:
     z = contour(points)[: points // 2 + 1, None, None]
-    (forward, back), difference = controller.scaled_gains.transfer(z), 1 - 1 / z
-    return difference * np.eye(controller.task.inputs), -difference * back, difference * forward
+    (forward, feedback), difference = controller.scaled_gains.transfer(z), 1 - 1 / z
+    return difference * np.eye(controller.task.inputs), -difference * feedback, difference * forward

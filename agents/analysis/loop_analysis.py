@@ -15,7 +15,7 @@ from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController, PidController
 from agents.analysis.requirements import tracked_outputs
-from agents.analysis.responses import Response, band
+from agents.analysis.responses import Response, percentile_band
 from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
 from agents.control.controller import Controller
@@ -27,11 +27,11 @@ from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # A step is followed for this many time scales, within these numbers of the controller's steps.
-_SETTLING, _FEWEST_STEPS, _MOST_STEPS = 8, 80, 400
+_SETTLING_TIME_SCALES, _MIN_STEPS, _MAX_STEPS = 8, 80, 400
 # Enough to read off a 10th and a 90th percentile.
 _BAND_MODELS = 11
 # Of an input's size in the log. A log's last digit causes so little hunting, which needs no word.
-_NOTABLE = 0.01
+_MIN_HUNTING = 0.01
 
 
 class LoopAnalysis:
@@ -70,7 +70,7 @@ class LoopAnalysis:
             models = identify_plant(linearised, divides=stride, linear=True).models
         models = models.widened(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
-        steps = steps or int(np.clip(_SETTLING * scale, _FEWEST_STEPS, _MOST_STEPS))
+        steps = steps or int(np.clip(_SETTLING_TIME_SCALES * scale, _MIN_STEPS, _MAX_STEPS))
         # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
         points = np.clip(32 * scale, 2048, 8192) * min(hold, 4)
         points = max(points, hold * max(64, 2 * task.past + 2))
@@ -78,13 +78,15 @@ class LoopAnalysis:
         stable = loop.stable()
         fails = ~stable
         if stable.any():
-            fails[stable] = TimeDomainTests(controller, models[stable], steps).fails(models)
-        self.band_risk, sound = 0.0, ~fails
-        if banded and sound.any():
-            fails[sound] = TimeDomainTests(controller, models[sound], steps).misses_band(
+            fails[stable] = TimeDomainTests(controller, models[stable], steps).fails_stress_test(
+                models
+            )
+        self.band_risk, passed = 0.0, ~fails
+        if banded and passed.any():
+            fails[passed] = TimeDomainTests(controller, models[passed], steps).fails_band_test(
                 banded, models
             )
-            self.band_risk = float((fails & sound)[1:].mean())
+            self.band_risk = float((fails & passed)[1:].mean())
         self.risk, self.nominal_fails = float(fails[1:].mean()), bool(fails[0])
 
         self.is_stable = bool(stable[0])
@@ -103,7 +105,7 @@ class LoopAnalysis:
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()
             if self.sensor.step.any():
                 hunting = tests.hunting(self.sensor)
-        self.hunts = hunting > np.maximum(noise, _NOTABLE)
+        self.hunts = hunting > np.maximum(noise, _MIN_HUNTING)
         typical = np.maximum(noise, hunting) * models.scaling.u_scale[: task.inputs] / slopes
         by_level = typical * curves.noise_factors(task)
         if isinstance(controller, PidController):
@@ -113,12 +115,12 @@ class LoopAnalysis:
     @property
     def steady_error(self) -> float:
         """The worst share of a set-point step that is left, where the inputs could remove it."""
-        shares = (
+        fractions = (
             abs(response.final_error[output] / response.size)
             for output, response in zip(self.tracked, self.set_point_responses, strict=False)
             if response.size and len(self.tracked) <= self.controller.task.inputs
         )
-        return max(shares, default=0.0)
+        return max(fractions, default=0.0)
 
     def step_responses(self) -> list[Response]:
         """The plant's own. An unstable one is followed to ten times the outputs' size at most."""
@@ -133,7 +135,7 @@ class LoopAnalysis:
                 name,
                 float(sizes[i]),
                 samples,
-                band(g.change(scales.y_centre, y[..., i] * scales.y_scale)),
+                percentile_band(g.change(scales.y_centre, y[..., i] * scales.y_scale)),
             )
             for i, name in enumerate([*names.inputs, *names.disturbances])
         ]

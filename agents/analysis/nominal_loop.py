@@ -17,14 +17,14 @@ from ddpc_gym.checks import Array
 
 # 2^10 steps: long enough for a slow divergence to show.
 _SQUARINGS = 10
-_LIMITED_STEPS = 150
+_CONSTRAINED_STEPS = 150
 # Its square is still finite.
-_RUNAWAY = 1e100
+_MAX_MAGNITUDE = 1e100
 
 
 def own_model(controller: Controller) -> LinearPlant:
     """The one-step predictor as a plant. Its state is theta, and its noise the prediction error."""
-    task, places, one_step = (
+    task, indices, one_step = (
         controller.task,
         ObservationIndices(controller.task),
         controller.one_step,
@@ -32,8 +32,8 @@ def own_model(controller: Controller) -> LinearPlant:
     states = one_step.shape[1] - task.inputs - task.disturbances
     given = Blocks(theta=states, u=task.inputs, d=task.disturbances, e=task.outputs)
     y, theta = np.hstack([one_step, np.eye(task.outputs)]), given["theta"]
-    theta[: task.observation_size] = theta[places.shift]
-    theta[places.past[-1]] = stacked(given["u"], y, given["d"])
+    theta[: task.observation_size] = theta[indices.shift]
+    theta[indices.past[-1]] = stacked(given["u"], y, given["d"])
     if controller.observer:
         theta[task.observation_size + 1 :] = controller.observer.update @ theta
     (A, B, K), (C, D, _) = (np.hsplit(rows, [states, one_step.shape[1]]) for rows in (theta, y))
@@ -94,13 +94,13 @@ def step_cost(controller: Controller) -> float:
     return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], before)
 
 
-def limited_cost(controller: Controller, starts: Array) -> float:
+def constrained_step_cost(controller: Controller, starts: Array) -> float:
     """`step_cost` from the given observations, with the limits."""
     task = controller.task
     (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
-    noise = np.zeros((_LIMITED_STEPS, 1, len(starts), task.outputs))
-    twins, plant = ControllerBatch(controller, len(starts)), own_model(controller)
-    u, y = closed_loop(twins.act, plant.step, task, np.array(thetas), starts, noise)
+    noise = np.zeros((_CONSTRAINED_STEPS, 1, len(starts), task.outputs))
+    batch, plant = ControllerBatch(controller, len(starts)), own_model(controller)
+    u, y = closed_loop(batch.act, plant.step, task, np.array(thetas), starts, noise)
     u = np.vstack([[u_past[:, -1]], u]) - controller.scaling.u_centre[: task.inputs]
     return _cost(controller, y - r[:, 0], u[1:], u[:-1])
 
@@ -108,10 +108,10 @@ def limited_cost(controller: Controller, starts: Array) -> float:
 def large_steps(controller: Controller, size: float = 1.0) -> Array:
     """An observation at rest for each set-point, whose step asks for `size` input ranges."""
     task, scaling = controller.task, controller.scaling
-    reach = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
-    share = (reach / input_span(controller.step_task, scaling)).max(axis=1)
+    peak_input = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
+    fraction = (peak_input / input_span(controller.step_task, scaling)).max(axis=1)
     obs = at_rest(task, scaling.u_centre, np.tile(scaling.y_centre, (task.outputs, 1)))
-    steps = np.diag(size * scaling.y_scale / np.where(share > 0, share, 1.0))
+    steps = np.diag(size * scaling.y_scale / np.where(fraction > 0, fraction, 1.0))
     task.split(obs)[2][:] += steps[:, None]
     return obs
 
@@ -135,4 +135,4 @@ def _cost(controller: Controller, error: Array, u: Array, before: Array) -> floa
 
 
 def _bounded(signal: Array) -> Array:
-    return np.maximum(np.fmin(signal, _RUNAWAY), -_RUNAWAY)  # NaN counts as the largest
+    return np.maximum(np.fmin(signal, _MAX_MAGNITUDE), -_MAX_MAGNITUDE)  # NaN counts as the largest

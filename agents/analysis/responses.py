@@ -44,7 +44,7 @@ class Response:
         return self.y[1] - (0.0 if self.target is None else self.target)
 
 
-def band(signals: Array) -> Array:
+def percentile_band(signals: Array) -> Array:
     """From signals of shape (model, time, channel), with the most probable model first."""
     low, high = np.quantile(signals, [0.1, 0.9], axis=0)
     return np.stack([low, signals[0], high])

@@ -35,23 +35,30 @@ def closed_loop(
             fast as the task's rate limit per sample allows, and the controller sees the means.
         set_points, disturbances: A row for each step. By default those of `obs` are held.
     """
-    places, obs, (steps, samples, lanes, _) = ObservationIndices(task), obs.copy(), noise.shape
-    u, run = obs[:, places.past[-1, : task.inputs]], np.zeros((steps, lanes, places.past.shape[1]))
+    indices, obs, (steps, samples, batch_size, _) = (
+        ObservationIndices(task),
+        obs.copy(),
+        noise.shape,
+    )
+    u, run = (
+        obs[:, indices.past[-1, : task.inputs]],
+        np.zeros((steps, batch_size, indices.past.shape[1])),
+    )
     slews = samples > 1 and np.isfinite(task.rate_max).any()
     # A runaway is a result like any other, though it makes solvers fail and numbers overflow.
     with warnings.catch_warnings(action="ignore"):
         for k in range(steps):
             if set_points is not None:
-                obs[:, places.reference] = set_points[k][..., None, :]
+                obs[:, indices.reference] = set_points[k][..., None, :]
             if disturbances is not None:
-                obs[:, places.forecast] = disturbances[k]
-            wanted, d = act(obs), obs[:, places.forecast[0]]
+                obs[:, indices.forecast] = disturbances[k]
+            requested, d = act(obs), obs[:, indices.forecast[0]]
             for e in noise[k]:
-                u = task.limit_batch(wanted, u) if slews else wanted
+                u = task.limit_batch(requested, u) if slews else requested
                 x, y = plant(x, np.concatenate((u, d), axis=1), e)
                 run[k] += np.concatenate((u, y, d), axis=1) / samples
-            obs = obs[:, places.shift]
-            obs[:, places.past[-1]] = run[k]
+            obs = obs[:, indices.shift]
+            obs[:, indices.past[-1]] = run[k]
     return run[..., : task.inputs], run[..., task.inputs : task.inputs + task.outputs]
 
 
@@ -67,11 +74,11 @@ def at_rest(task: Task, w: Array, y: Array) -> Array:
 class ControllerBatch:
     """A twin of the controller for each lane. `limited` says by step whose plan met a limit."""
 
-    def __init__(self, controller: Controller, lanes: int) -> None:
-        self._twins = [controller.clone() for _ in range(lanes)]
+    def __init__(self, controller: Controller, batch_size: int) -> None:
+        self._clones = [controller.clone() for _ in range(batch_size)]
         self.limited: list[list[bool]] = []
 
     def act(self, obs: Array) -> Array:
-        u = np.array([twin.act(row) for twin, row in zip(self._twins, obs, strict=True)])
-        self.limited.append([twin.is_limited for twin in self._twins])
+        u = np.array([clone.act(row) for clone, row in zip(self._clones, obs, strict=True)])
+        self.limited.append([clone.is_limited for clone in self._clones])
         return u

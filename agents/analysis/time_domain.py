@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from agents.analysis.pid_loop import AnyController, PidBatch, PidController
 from agents.analysis.requirements import tracked_outputs
-from agents.analysis.responses import Response, band
+from agents.analysis.responses import Response, percentile_band
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.channels import Channels
 from agents.control.controller import Controller
@@ -26,18 +26,18 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
 # In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
-_STRESS, _SWING = 2.0, 2.0
+_STRESS_STEP, _MAX_OSCILLATION = 2.0, 2.0
 # In steps of the set-point: more than any overshoot or inverse response leaves.
-_RUNAWAY = 3.0
+_DIVERGENCE_RATIO = 3.0
 # In sizes of the input in the log: a step gets this much room, even where a limit leaves none.
-_LEAST_ROOM = 0.1
+_MIN_HEADROOM = 0.1
 # In sizes of the output in the log: how far outside its band a loop starts, how far inside it aims,
 # and how much of an RMS excess may be left. An edge beyond the last is too far off to be tested.
-_OUTSIDE, _LEFT_OUTSIDE, _REMOTE = 0.5, 0.1, 10.0
+_BAND_OFFSET, _MAX_VIOLATION, _MAX_BAND_DISTANCE = 0.5, 0.1, 10.0
 # An excess that shrinks to this share from one quarter of the run to the next is on its way.
-_CLOSING = 0.7
+_DECAY_RATIO = 0.7
 # Each takes a simulation and a figure.
-_MOST_CHANNELS = 4
+_MAX_CHANNELS = 4
 
 
 class TimeDomainTests:
@@ -58,12 +58,12 @@ class TimeDomainTests:
         self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
         # A step may take half the way to a limit.
-        room = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
-        self._room = room.clip(min=_LEAST_ROOM)
+        headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
+        self._headroom = headroom.clip(min=_MIN_HEADROOM)
 
-    def fails(self, nominal: ModelSet) -> NDArray[np.bool_]:
+    def fails_stress_test(self, nominal: ModelSet) -> NDArray[np.bool_]:
         """Whether each model fails the stress test, whose size suits the nominal one."""
-        sizes = self._set_point_steps(nominal, _STRESS)
+        sizes = self._set_point_steps(nominal, _STRESS_STEP)
         step = sizes.sum(axis=0) / math.sqrt(len(sizes))
         set_points = np.repeat([step, -step], self._steps, axis=0)
         _, y, limited = self._run(set_points, noisy=True)
@@ -73,31 +73,37 @@ class TimeDomainTests:
         )
         rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
         falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
-        swings = (np.minimum(rises, falls) > _SWING) & (late.std(axis=2) > _SWING / 2)
-        runs_away = np.abs(late[:, :, -1]) > _RUNAWAY * max(np.abs(step[self._tracked]).max(), 1.0)
-        return ((swings & limited.any(axis=2)) | runs_away).any(axis=(1, 2))
+        oscillates = (np.minimum(rises, falls) > _MAX_OSCILLATION) & (
+            late.std(axis=2) > _MAX_OSCILLATION / 2
+        )
+        diverges = np.abs(late[:, :, -1]) > _DIVERGENCE_RATIO * max(
+            np.abs(step[self._tracked]).max(), 1.0
+        )
+        return ((oscillates & limited.any(axis=2)) | diverges).any(axis=(1, 2))
 
-    def misses_band(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
+    def fails_band_test(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
         """Whether each model fails the band test with `banded`, which has the limits and the price.
 
         This controller first takes the models beyond the lower and the upper limits in turn.
         """
         task, scales, steps = banded.step_task, self._models.scaling, self._steps
         limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
-        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _OUTSIDE)
+        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _BAND_OFFSET)
         goal = np.clip(0.0, limits[0, 0] + inset, limits[1, 0] - inset)
-        edges = zip(limits[:, 0], (-_OUTSIDE, _OUTSIDE), strict=True)
-        starts = [np.where(np.abs(edge) < _REMOTE, edge + by, goal) for edge, by in edges]
+        edges = zip(limits[:, 0], (-_BAND_OFFSET, _BAND_OFFSET), strict=True)
+        starts = [
+            np.where(np.abs(edge) < _MAX_BAND_DISTANCE, edge + by, goal) for edge, by in edges
+        ]
         starts = [y for y in starts if (y != goal).any() and self._can_hold(y, nominal)]
-        if np.abs(goal).max() > _REMOTE or not self._can_hold(goal, nominal):
+        if np.abs(goal).max() > _MAX_BAND_DISTANCE or not self._can_hold(goal, nominal):
             return np.zeros(len(self._y), dtype=bool)
         first = np.resize(starts or 0 * goal, self._y.shape)
         set_points = np.array([first] * steps + [goal + 0 * first] * 2 * steps)
-        y = self._run(set_points, noisy=True, relief=banded)[1][:, 2 * steps :]
+        y = self._run(set_points, noisy=True, successor=banded)[1][:, 2 * steps :]
         excess = np.square(y - y.clip(*limits[:, :, None]))
         before, after = (np.sqrt(part.mean(axis=1)) for part in np.array_split(excess, 2, axis=1))
-        allowed = _LEFT_OUTSIDE + np.linalg.norm(self._models.noise, axis=1)
-        return ~((after < allowed) | (after < _CLOSING * before)).all(axis=1)
+        allowed = _MAX_VIOLATION + np.linalg.norm(self._models.noise, axis=1)
+        return ~((after < allowed) | (after < _DECAY_RATIO * before)).all(axis=1)
 
     def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
         """Whether inputs within their limits hold the tracked outputs at these deviations."""
@@ -106,12 +112,12 @@ class TimeDomainTests:
             y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)
         )
         u = self._w[0, : task.inputs] + moves * scales.u_scale[: task.inputs]
-        is_near = np.abs(reached - y)[self._tracked].max() < _OUTSIDE / 2
+        is_near = np.abs(reached - y)[self._tracked].max() < _BAND_OFFSET / 2
         return bool(is_near and ((task.input_min < u) & (u < task.input_max)).all())
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
         """To a step of each set-point, and of a load on each input, without noise."""
-        scales, inputs = self._models.scaling, len(self._room)
+        scales, inputs = self._models.scaling, len(self._headroom)
         f, g = self._controller.curves.inputs, self._controller.curves.outputs
         samples = np.arange(self._steps, dtype=float) * self._controller.scaling.stride
 
@@ -123,16 +129,23 @@ class TimeDomainTests:
 
         def response(name: str, size: float, r: Array, load: Array | float) -> Response:
             u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
-            return Response(name, float(size), samples, band(dy(y)), band(du(u)), target=dy(r))
+            return Response(
+                name,
+                float(size),
+                samples,
+                percentile_band(dy(y)),
+                percentile_band(du(u)),
+                target=dy(r),
+            )
 
         steps = zip(self._tracked, self._set_point_steps(self._models, 1.0), strict=True)
-        sizes, rest = self._room.clip(max=1.0), 0 * scales.y_scale
+        sizes, rest = self._headroom.clip(max=1.0), 0 * scales.y_scale
         loads = sizes[:, None] * np.eye(inputs, len(scales.u_scale)) * scales.u_scale
         # A load acts behind a curve, so its size is the change of the input that offsets it.
         offsets = zip(channels.inputs, -du(-sizes), loads, strict=True)
         return (
-            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in [*steps][:_MOST_CHANNELS]],
-            [response(name, size, rest, load) for name, size, load in [*offsets][:_MOST_CHANNELS]],
+            [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in [*steps][:_MAX_CHANNELS]],
+            [response(name, size, rest, load) for name, size, load in [*offsets][:_MAX_CHANNELS]],
         )
 
     def hunting(self, sensor: Quantiser) -> Array:
@@ -147,8 +160,8 @@ class TimeDomainTests:
 
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
         """Of `size` times each output's, or as large as the inputs have room to hold."""
-        u, y = models.set_point_steps(len(self._room), self._tracked)
-        return y / np.maximum((np.abs(u) / self._room).max(axis=1, keepdims=True), 1 / size)
+        u, y = models.set_point_steps(len(self._headroom), self._tracked)
+        return y / np.maximum((np.abs(u) / self._headroom).max(axis=1, keepdims=True), 1 / size)
 
     def _run(
         self,
@@ -156,7 +169,7 @@ class TimeDomainTests:
         load: Array | float = 0.0,
         noisy: bool = False,
         sensor: Quantiser | None = None,
-        relief: Controller | None = None,
+        successor: Controller | None = None,
     ) -> tuple[Array, Array, Array]:
         """Scaled deviations u and y from rest, and whether a limit acted, by (model, step).
 
@@ -175,17 +188,17 @@ class TimeDomainTests:
         shape = (len(set_points), controller.scaling.stride // models.stride, *self._y.shape)
         noise = noisy * rng.standard_normal(shape) @ models.noise.T
         obs = at_rest(task, f.inverse(self._w), g.inverse(self._y))
-        twins = (
+        batch = (
             PidBatch(controller, obs)
             if isinstance(controller, PidController)
             else ControllerBatch(controller, len(obs))
         )
         r = g.inverse(self._y + scales.y_scale * set_points.reshape(len(noise), -1, task.outputs))
-        acts = iter([twins.act] * self._steps)
-        later = ControllerBatch(relief, len(models)) if relief else twins
+        acts = iter([batch.act] * self._steps)
+        later = ControllerBatch(successor, len(models)) if successor else batch
         u, y = closed_loop(
             lambda obs: next(acts, later.act)(obs), plant, task, models.rest(), obs, noise, r
         )
         u = (f.forward(u) - self._w[:, : task.inputs]) / scales.u_scale[: task.inputs]
         y = (g.forward(y) - self._y) / scales.y_scale
-        return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(twins.limited)
+        return u.swapaxes(0, 1), y.swapaxes(0, 1), np.transpose(batch.limited)

@@ -42,26 +42,28 @@ class PidLaw:
     """The law of `Gains` within a task's limits, from the input `start`. Signals are by lane."""
 
     def __init__(self, gains: Gains, task: Task, start: Array) -> None:
-        self._gains, self._task, self._sum = gains, task, start.copy()
-        self._slope = np.zeros((len(start), task.outputs))
-        self._kept, self._taken = np.array(gains.pole), np.array(1 - gains.pole)
+        self._gains, self._task, self._integral = gains, task, start.copy()
+        self._derivative = np.zeros((len(start), task.outputs))
+        self._pole, self._filter_gain = np.array(gains.pole), np.array(1 - gains.pole)
         # After wild readings the derivative can hold the input back while the sum runs off.
         span = task.input_max - task.input_min
-        self._widest = task.input_min - span, task.input_max + span
+        self._integral_limits = task.input_min - span, task.input_max + span
 
     def step(self, error: Array, change: Array, previous: Array) -> Array:
         """The input, given the outputs' last change and the input that was last applied."""
         gains = self._gains
-        self._slope = self._kept * self._slope + self._taken * change
+        self._derivative = self._pole * self._derivative + self._filter_gain * change
         step = error.dot(gains.I.T)
-        wanted = error.dot(gains.P.T) + self._sum + step - self._slope.dot(gains.D.T)
-        if not checks.is_finite(wanted):
-            wanted = np.nan_to_num(wanted)
-        applied = self._task.limit_batch(wanted, previous)
-        self._excess = wanted - applied
+        requested = error.dot(gains.P.T) + self._integral + step - self._derivative.dot(gains.D.T)
+        if not checks.is_finite(requested):
+            requested = np.nan_to_num(requested)
+        applied = self._task.limit_batch(requested, previous)
+        self._excess = requested - applied
         if np.count_nonzero(self._excess):
             step[self._excess * step > 0] = 0.0
-        self._sum = np.minimum(np.maximum(self._sum + step, self._widest[0]), self._widest[1])
+        self._integral = np.minimum(
+            np.maximum(self._integral + step, self._integral_limits[0]), self._integral_limits[1]
+        )
         return applied
 
     @property

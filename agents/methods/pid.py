@@ -57,7 +57,7 @@ class PID:
         self._tracks, self._has_bands = bool(task.error_weight.any()), bool(task.banded.any())
         self._bands = task.bands(np.zeros(task.observation_size))
         u, y, r = task.split(np.arange(task.observation_size))
-        self._places = u[-1:], y[-1:], y[-2:][:1], r[[gains.lead]]
+        self._indices = u[-1:], y[-1:], y[-2:][:1], r[[gains.lead]]
         self._law = PidLaw(self.gains, task, scales.u_centre[None, inputs])
         return self
 
@@ -66,7 +66,7 @@ class PID:
             raise NotReadyError("PID has no data yet; call fit(data, task) first.")
         task = self.task
         obs = checked_observation(obs, task.observation_size)
-        u, y, before, r = map(obs.__getitem__, self._places)
+        u, y, before, r = map(obs.__getitem__, self._indices)
         lower, upper = task.bands(obs) if task.scheduled_bands else self._bands
         if not self._tracks:
             error = np.nan_to_num(lower[: gains.lead + 2].max(axis=0) - y, neginf=0.0)

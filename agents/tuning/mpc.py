@@ -15,7 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.tuning.performance import Performance, PerformanceEvaluator, RobustnessBounds, penalised
+from agents.tuning.performance import (
+    Performance,
+    PerformanceEvaluator,
+    RobustnessBounds,
+    penalised_objective,
+)
 from agents.tuning.specification import Specification
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
@@ -23,12 +28,12 @@ from ddpc_gym.checks import Array
 # Controller steps per time scale of the plant: from the slowest usual rate, in doublings.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
 # A faster rate or a later kind must lower the cost by this factor. Less is within its scatter.
-_WORTHWHILE = 1.03
+_MIN_IMPROVEMENT = 1.03
 # A kind whose cost is above the best by more than this factor is not tried at the next rate.
-_CLOSE = 1.25
+_CONTENDER_RATIO = 1.25
 # A bound is at least this factor above the least value on the grid, which widens it on an unstable
 # plant. Without that room, the load's estimate would be as slow as it can be.
-_SLACK = 1.15
+_BOUND_SLACK = 1.15
 # The starting grid and the search range, by field of `Tuning`. Beyond the range, a loop no longer
 # changes, or its load estimate is so noisy that plans run into the limits.
 _GRID, _RANGE = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), ((-6.0, -6.0), (6.0, 0.0))
@@ -85,12 +90,14 @@ def ranked_choices(spec: Specification, kinds: Sequence[Kind], quiet: bool = Tru
                 continue
             bounds = bounds or trials.attainable_bounds(aims)
             choices.append(choice := trials.best(bounds or aims))
-            if bounds and (best is None or choice.rank(_WORTHWHILE) < best.rank()):
+            if bounds and (best is None or choice.rank(_MIN_IMPROVEMENT) < best.rank()):
                 best = choice
-            if not (bounds and slower) or choice.rank(_WORTHWHILE) < slower.rank():
+            if not (bounds and slower) or choice.rank(_MIN_IMPROVEMENT) < slower.rank():
                 improving[kind] = choice
         contenders = {
-            kind: c for kind, c in improving.items() if not best or c.rank() < best.rank(_CLOSE)
+            kind: c
+            for kind, c in improving.items()
+            if not best or c.rank() < best.rank(_CONTENDER_RATIO)
         }
         if not contenders:
             break
@@ -138,9 +145,9 @@ class _Trials(dict[Tuning, Performance]):
         if (fewest := min(found.failing for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.failing == fewest]
-        peak = max(aims.peak, _SLACK * min(found.peak for found in robust))
+        peak = max(aims.peak, _BOUND_SLACK * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
-        return RobustnessBounds(peak, max(aims.noise, _SLACK * noise))
+        return RobustnessBounds(peak, max(aims.noise, _BOUND_SLACK * noise))
 
     def best(self, bounds: RobustnessBounds) -> Choice:
         """The best tuning, after Nelder-Mead from the best trials with a low and a high weight.
@@ -155,7 +162,7 @@ class _Trials(dict[Tuning, Performance]):
             return Choice(self._candidate, tuning, found, bounds, self._handicap * found.cost)
 
         def score(tuning: Tuning) -> float:
-            return penalised(*choice(tuning).rank())
+            return penalised_objective(*choice(tuning).rank())
 
         def objective(step: Array, start: Tuning) -> float:
             return score(Tuning(*(start + step @ axes).clip(*_RANGE)))

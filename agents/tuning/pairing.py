@@ -15,7 +15,7 @@ from ddpc_gym.checks import Array
 # The usual range in which separate loops are advised.
 WORKABLE = (2 / 3, 5.0)
 # In time scales. At s = 1 / that, G is steady for a lag and finite for an integrator.
-_STEADY = 200
+_STEADY_TIME_SCALES = 200
 
 
 class Pair(NamedTuple):
@@ -33,15 +33,15 @@ def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
     from scipy.optimize import linear_sum_assignment
 
     plant = models.step_responses
-    back = np.exp(-models.stride / (_STEADY * plant.time_scale))
-    A, B = (np.polynomial.polynomial.polyval(back, taps[0]) for taps in models.polynomials())
-    seen = plant.detected[tracked, :inputs]
-    G = np.linalg.solve(A, B)[tracked, :inputs] * seen
+    unit_delay = np.exp(-models.stride / (_STEADY_TIME_SCALES * plant.time_scale))
+    A, B = (np.polynomial.polynomial.polyval(unit_delay, taps[0]) for taps in models.polynomials())
+    detected = plant.detected[tracked, :inputs]
+    G = np.linalg.solve(A, B)[tracked, :inputs] * detected
     relative = _relative_gains(G)
     # A loop with a negative one changes its sign when the others close.
     distance = np.abs(np.log(np.abs(relative).clip(min=1e-9))) + 100 * (relative <= 0)
-    rows, columns = linear_sum_assignment(distance + 1e4 * ~seen)
-    rows, columns = (each[seen[rows, columns]] for each in (rows, columns))
+    rows, columns = linear_sum_assignment(distance + 1e4 * ~detected)
+    rows, columns = (each[detected[rows, columns]] for each in (rows, columns))
     own = _relative_gains(G[np.ix_(rows, columns)]).diagonal()
     return [Pair(int(c), tracked[r], float(g)) for r, c, g in zip(rows, columns, own, strict=True)]
 

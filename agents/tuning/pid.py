@@ -41,7 +41,7 @@ def tune_pid(objective: Objective, starts: Sequence[Gains], decentralised: bool 
     from scipy.optimize import minimize
 
     start = min(starts, key=objective)
-    x, gains = (_by_log_factors if decentralised else _by_entries)(start)
+    x, gains = (_parametrise_by_log_factors if decentralised else _parametrise_by_entries)(start)
     evaluations, tolerance = _DECENTRALISED_SEARCH if decentralised else _FULL_SEARCH
     budget = min(evaluations * len(x), _MAX_EVALUATIONS)
     for _ in range(4):  # a fresh simplex gets out of most corners
@@ -85,7 +85,7 @@ def realisable(gains: Gains, filter_ratio: float) -> Gains:
     return Gains(P, gains.I, D, times / (1 + times))
 
 
-def _by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
+def _parametrise_by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
     """Search over all entries and the filter pole: the first x, and the map from x to gains."""
     size = np.abs(start.P).max()
     sizes = [size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)]
@@ -98,7 +98,7 @@ def _by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
     return np.append(np.array(start[:3]) / scales, start.pole), gains
 
 
-def _by_log_factors(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
+def _parametrise_by_log_factors(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
     """Search over factors exp(2 x) on each non-zero gain and on the filter ratio."""
     matrices = np.array(start[:3])
     count, filtered = np.count_nonzero(matrices), np.max(start.filter_time)

@@ -55,12 +55,14 @@ class QuadraticObjective:
         self._of_u = np.concatenate([errors @ G, changes * difference], axis=1)
         open_loop = errors @ np.dstack([-np.ones_like(z) * np.eye(outputs), self._H])
         self._open_loop = np.pad(open_loop, ((0, 0), (0, len(changes)), (0, 0)))
-        causes = np.dstack([1 / difference, np.full_like(z, 100**0.5)]).repeat(outputs, axis=2)
-        self._sizes = causes * np.sqrt(widths)[:, None, None]
+        source_spectra = np.dstack([1 / difference, np.full_like(z, 100**0.5)]).repeat(
+            outputs, axis=2
+        )
+        self._source_weights = source_spectra * np.sqrt(widths)[:, None, None]
 
     def __call__(self, gains: Gains) -> float:
-        forward, back = gains.transfer(self._z)
-        return_difference = self._identity + matmul(back, self._G)
+        forward, feedback = gains.transfer(self._z)
+        return_difference = self._identity + matmul(feedback, self._G)
         characteristic = self._open_loop_polynomial * determinant(return_difference)
         if not is_stable(characteristic):
             # By Jensen's formula, this is the sum of log |p| over the unstable poles p, which
@@ -69,8 +71,8 @@ class QuadraticObjective:
         sensitivity = inverse(return_difference)
         if gains.lead:
             forward = forward * self._z**gains.lead
-        u = matmul(sensitivity, np.concatenate([forward, -matmul(back, self._H)], axis=2))
-        weighted = (matmul(self._of_u, u) + self._open_loop) * self._sizes
+        u = matmul(sensitivity, np.concatenate([forward, -matmul(feedback, self._H)], axis=2))
+        weighted = (matmul(self._of_u, u) + self._open_loop) * self._source_weights
         peak = max_abs(sensitivity.diagonal(0, 1, 2)[self._on_grid])
         cost = np.vdot(weighted, weighted).real
         return float(np.log(cost)) + 10 * math.log(max(peak / self._peak, 1.0))

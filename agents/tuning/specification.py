@@ -17,11 +17,11 @@ from ddpc_gym.checks import Array
 
 # A set-point step and a load step are each taken to come once in so many time scales, in which a
 # loop settles well. It sets how much the steps count against the noise.
-BETWEEN_STEPS = 24
+STEP_INTERVAL = 24
 # Of an actuator's range: about the size of a signal that sweeps most of it.
-_USUAL_MOVE = 0.2
+_TYPICAL_MOVE = 0.2
 # The range of `past` and `future` in steps: enough for a preview, and few enough to solve quickly.
-_WINDOWS = (20, 40)
+_WINDOW_RANGE = (20, 40)
 
 
 class ResponseSettings(NamedTuple):
@@ -87,7 +87,7 @@ class Specification:
         return self.models.step_responses.time_scale
 
     @cached_property
-    def input_sizes(self) -> Array:
+    def input_scales(self) -> Array:
         """In the user's units: each input's size in the log, which the models scale to 1."""
         inputs = self.task.inputs
         return self.models.scaling.u_scale[:inputs] / self.plant.curves.inputs.typical_slopes(
@@ -95,9 +95,9 @@ class Specification:
         )
 
     @property
-    def usual_moves(self) -> Array:
+    def typical_moves(self) -> Array:
         """What an input's travel is measured by. A gentle test says little of that."""
-        return np.maximum(self.input_sizes, _USUAL_MOVE * self._ranges)
+        return np.maximum(self.input_scales, _TYPICAL_MOVE * self._ranges)
 
     @property
     def input_noise(self) -> tuple[Array, Array]:
@@ -106,12 +106,12 @@ class Specification:
         The user's own bound is both, and holds at the noisiest level.
         """
         given = self.needs.input_noise_max / self.plant.curves.noise_factors(self.task)[-1]
-        share = self.bounds.noise
-        free, most = (
-            np.where(np.isfinite(given), given, share * size)
-            for size in (self.input_sizes, np.maximum(self.input_sizes, self._ranges))
+        fraction = self.bounds.noise
+        free, maximum = (
+            np.where(np.isfinite(given), given, fraction * size)
+            for size in (self.input_scales, np.maximum(self.input_scales, self._ranges))
         )
-        return free, most
+        return free, maximum
 
     @property
     def _ranges(self) -> Array:
@@ -125,7 +125,7 @@ class Specification:
     @cached_property
     def settles(self) -> bool:
         """Whether the plant comes to rest by itself between two loads."""
-        return self.nominal.settles_within(BETWEEN_STEPS * self.time_scale / self.models.stride)
+        return self.nominal.settles_within(STEP_INTERVAL * self.time_scale / self.models.stride)
 
     @cached_property
     def noise_kept(self) -> Array:
@@ -142,7 +142,7 @@ class Specification:
 
     def windows_at(self, stride: int) -> dict[str, int]:
         """The user's windows; or else two time scales, as far as the data holds three of both."""
-        steps = int(np.clip(math.ceil(2 * self.time_scale / stride), *_WINDOWS))
+        steps = int(np.clip(math.ceil(2 * self.time_scale / stride), *_WINDOW_RANGE))
         room = max(max(map(len, self.plant.experiments)) // stride // 6, 2)
         return dict.fromkeys(("past", "future"), min(steps, room)) | self.windows
 
