@@ -1,4 +1,17 @@
-"""Frequency responses of a model set."""
+"""Frequency responses of a set of ARX models, at the sample time of a controller.
+
+The review and the tuners close loops on these responses, in `linear_loop`. Each model reads
+A(z) y = B(z) u + e, with input u, output y and white noise e, so its response is G = A^-1 B. The
+polynomials are evaluated by FFT at N points of a circle just outside the unit circle,
+
+    z_n = exp((DAMPING + 2 pi i n) / N),    n = 0, ..., N - 1,
+
+which keeps the response of an integrator finite. This is the exponential window method.
+
+A controller may be slower than the models. It then holds its input for `hold` model steps
+(zero-order hold) and reads the mean output of those steps. The response at its rate is G times
+those two filters, averaged over the frequencies that alias to each other.
+"""
 
 import math
 from typing import Any
@@ -11,21 +24,30 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
 Spectrum = NDArray[Any]
-# log(radius) times the number of points. It keeps the phase of three slow poles resolved.
+# This is the logarithm of the contour's radius times its number of points. It puts the contour far
+# enough from the unit circle that the phase of three slow poles stays resolved.
 DAMPING = 4.0
 
 
 class FrequencyResponses:
-    """Models as a controller sees them that holds its input and averages over `hold` steps.
+    """The frequency responses and noise spectra of a model set, as a slower controller sees them.
 
-    Spectra have the axes (model, frequency, row, column), on `points` points of the whole circle:
-    enough for responses that last `steps` of the models' steps.
+    Spectra cover the upper half of the contour, in the models' scaled signals.
+
+    Args:
+        models: The nominal model, followed by the draws from its posterior.
+        inputs: The number of manipulated inputs. Measured disturbances are left out.
+        hold: The number of model steps in one step of the controller.
+        steps: The length of the longest time response that must be resolved, in model steps.
 
     Attributes:
-        gain: G.
-        poles: The phase of det A, over all frequencies that alias to each.
-        noise, ripple: The nominal noise's spectral density, and its variance within a hold.
-        sensor_noise: That density without loads and misfit, and with any hum.
+        points: The number of points on the whole contour at the controller's rate, a power of 2.
+        gain: G, in shape (model, frequency, output, input).
+        poles: The phase of the open-loop polynomial det A, as unit complex numbers in shape
+            (model, frequency). Each is the product over all frequencies that alias to it.
+        noise: The nominal model's noise spectral density, in shape (frequency, output, output).
+        sensor_noise: That density without loads and model misfit, and with any hum.
+        ripple: Each output's noise variance within a hold, which the averaging hides.
     """
 
     def __init__(self, models: ModelSet, inputs: int, hold: int, steps: float) -> None:
@@ -45,7 +67,11 @@ class FrequencyResponses:
         self.ripple = np.diag(((1 - averaging_gain) * density).mean(axis=0).real)
 
     def perturbed(self, gains: Any, delays: Any) -> Spectrum:
-        """The nominal G with each pair of a factor on its gain and an extra delay."""
+        """Return the nominal G with each pair of a gain factor and an extra delay applied.
+
+        Delays are in model steps, and a fractional one is interpolated linearly. The result has
+        shape (pair, frequency, output, input).
+        """
         size = self.points * self.hold
         unit_delay = np.exp(-(DAMPING + 2j * np.pi * np.arange(size)) / size)
         whole, part = np.divmod(np.asarray(delays, dtype=float)[:, None], 1.0)
@@ -54,19 +80,23 @@ class FrequencyResponses:
 
 
 def z_transform(taps: Array, points: int, axis: int = 0) -> Spectrum:
-    """sum_k taps_k z^-k at `points` points of the circle."""
+    """Return sum_k taps_k z^-k at each point z of `contour(points)`, where k runs along `axis`."""
     taps = np.moveaxis(taps, axis, -1)
     damped = taps * np.exp(-DAMPING * np.arange(taps.shape[-1]) / points)
     return np.moveaxis(np.fft.fft(damped, points), -1, axis)
 
 
 def contour(points: int) -> Spectrum:
-    """The values of z at which spectra are taken."""
+    """Return the values of z at which spectra are taken: a circle just outside the unit circle."""
     return np.exp((DAMPING + 2j * np.pi * np.arange(points)) / points)
 
 
 def resolvent(rows: Array, F: Array, points: int) -> Spectrum:
-    """rows (I - F / z)^-1. On the circle's points, so many terms of its series give it."""
+    """Return rows (I - F / z)^-1 at each point z of `contour(points)`, along the first axis.
+
+    z^points is the same at all those points, so the series sum_k (F / z)^k folds exactly into its
+    first `points` terms, and one FFT evaluates it. `points` must be a power of 2.
+    """
     power, taps = F * math.exp(-DAMPING / points), rows[None]
     while len(taps) < points:
         taps, power = np.concatenate([taps, taps @ power]), power @ power
@@ -74,13 +104,16 @@ def resolvent(rows: Array, F: Array, points: int) -> Spectrum:
 
 
 def _zero_order_hold(gain: Spectrum, hold: int) -> Spectrum:
-    """From an input that is held to the mean output of the same steps."""
+    """Resample G, as the response from an input held for `hold` steps to their mean output."""
     z = contour(gain.shape[1])
     both = (1 - z**-hold) / (1 - 1 / z) * (z**hold - 1) / (z - 1) / hold
     return _aliases(gain * both[:, None, None], hold).mean(axis=1)
 
 
 def _aliases(spectra: Spectrum, hold: int) -> Spectrum:
-    """Shape (model, alias, frequency, ...), for the upper half of the slower circle."""
+    """Group the frequencies that alias to each other when the rate is divided by `hold`.
+
+    The result has shape (model, alias, frequency, ...), for the upper half of the slower contour.
+    """
     grouped = spectra.reshape(len(spectra), hold, -1, *spectra.shape[2:])
     return grouped[:, :, : grouped.shape[2] // 2 + 1]

@@ -1,4 +1,14 @@
-"""Choices that the controller makes for itself, from how its loop would behave."""
+"""The automatic choice of whether a predictive controller needs a terminal cost.
+
+A predictive agent calls this when it is fitted, unless the user has set `terminal`. The terminal
+cost stands for an infinite horizon, but makes the QP more expensive. The choice is a heuristic. It
+closes the loop on the controller's own model, and adds the terminal cost in any of three cases:
+
+1. Without limits, set-point steps cost over 10% more than they do with the terminal cost.
+2. The loop is unstable while its output limits are active.
+3. The horizon is short against the rate limit, and steps that saturate the inputs cost over 10%
+   more than they do with the terminal cost.
+"""
 
 from agents.analysis.nominal_loop import (
     at_its_limits,
@@ -10,26 +20,28 @@ from agents.analysis.nominal_loop import (
 from agents.control.controller import Controller
 from agents.control.terminal import crossing_steps
 
-# A horizon that costs this much more than an endless one is too short.
+# A horizon is too short if its closed-loop cost exceeds that with the terminal cost by this factor.
 _MAX_COST_RATIO = 1.1
-# In input ranges. An integrating plant swings up only after a step that saturates it for long.
+# The test steps of the set-point ask for these multiples of an input's range. The larger is needed
+# because an integrating plant oscillates only after a step that saturates its input for long.
 _STEP_SIZES = (1.0, 10.0)
 
 
 def with_terminal_if_needed(plain: Controller) -> Controller:
-    """The controller with the terminal cost, if its horizon is too short for its own model."""
+    """Return `plain` with a terminal cost if its horizon is too short, and otherwise unchanged."""
 
     def with_terminal(tail: int | None = None) -> Controller:
         return plain.changed(plain.task, plain.predictor, terminal=True, tail=tail)
 
     if plain.terminal:
         return plain
-    # The tail is the dear part, and it matters only where a limit does.
+    # The terminal cost's tail is expensive and matters only at a limit, so this test omits it.
     if step_cost(plain) > _MAX_COST_RATIO * step_cost(with_terminal(tail=0)):
         return with_terminal()
     if plain.task.banded.any() and not is_nominally_stable(at_its_limits(plain, plain.task)):
         return with_terminal()
-    # A plan in which an input can cross its range and come back sees what the rate limit does.
+    # A horizon in which an input can cross its range and return already sees the rate limit's
+    # effect.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.scaling):
         return plain
     long_horizon = with_terminal()

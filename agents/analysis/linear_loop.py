@@ -1,11 +1,14 @@
-"""A controller's loop on a model set, without limits, in the frequency domain.
+"""Frequency-domain analysis of a controller's loop on a model set, without limits.
 
-With the plant y = G (u + load) + noise and the control law R u = S y + T r,
+The review and the tuners get stability, gain and delay margins, the sensitivity peak, step
+responses and noise levels from here. An unconstrained MPC and a PID are both written in RST form,
+R u = S y + T r, with input u, output y and set-point r. With the plant y = G (u + load) + noise,
 
     (R - S G) u = T r + S G load + S noise.
 
-The loop has no pole outside a circle if det A det(R - S G) does not wind around zero along it.
-The circle is a little larger than the unit circle, so that integrators stay inside.
+Stability is tested by Nyquist's criterion. With G = A^-1 B, the loop has no pole outside a circle
+if det A det(R - S G) does not wind around zero along it. The circle is a little larger than the
+unit circle, so that integrators stay inside. Time responses come from an inverse FFT.
 """
 
 import math
@@ -29,12 +32,12 @@ from agents.control.controller import Controller
 from agents.control.signals import Signals
 from ddpc_gym.checks import Array
 
-# Gain margins are looked for up to this factor.
+# Gain margins are searched for up to this factor, and a larger one is reported as unbounded.
 _MAX_GAIN_MARGIN = 100.0
 
 
 class LinearLoop:
-    """The loop of one controller with each of the plants, in the models' scaled signals."""
+    """The closed loop of one controller with each model of a set, in the models' scaled signals."""
 
     def __init__(self, controller: AnyController, plants: FrequencyResponses) -> None:
         self._plants = plants
@@ -44,7 +47,10 @@ class LinearLoop:
             self._R, self._S, self._T = _mpc_law(controller, plants)
 
     def stable(self, perturbed: Spectrum | None = None) -> NDArray[np.bool_]:
-        """On each model, or on each variation of the nominal one."""
+        """Return whether the loop is stable on each model.
+
+        If `perturbed` is given, from `FrequencyResponses.perturbed`, it replaces the models.
+        """
         plants = self._plants
         poles, gain = (
             (plants.poles, plants.gain) if perturbed is None else (plants.poles[:1], perturbed)
@@ -52,13 +58,17 @@ class LinearLoop:
         return is_stable(poles * determinant(self._R - matmul(self._S, gain)))
 
     def sensitivity_peak(self) -> float:
-        """The largest gain from a load to the sum of load and input, one channel at a time."""
+        """Return the peak of the nominal input sensitivity (R - S G)^-1 R, over its diagonal.
+
+        This is the largest gain from a load to the sum of load and input, one channel at a time.
+        """
         return float(np.abs(matmul(self._inverse[0], self._R).diagonal(axis1=1, axis2=2)).max())
 
     def responses(self, set_points: Array) -> tuple[Array, Array]:
-        """The errors and input changes after each set-point step, and then each unit load step.
+        """Return the errors y - r and the input changes after steps of the set-points and loads.
 
-        Both in shape (model, time, channel, step). They mean nothing for an unstable loop.
+        Each row of `set_points` is one step. A unit load step on each input follows those. Both
+        results have shape (model, time, channel, step), and mean nothing for an unstable loop.
         """
         gain, points = self._plants.gain, self._plants.points
         commanded = matmul(self._inverse, self._T @ set_points.T)
@@ -72,10 +82,11 @@ class LinearLoop:
         return errors.cumsum(axis=1), moves
 
     def noise(self, window: float) -> tuple[Array, Array]:
-        """Standard deviations: of each input within `window` steps, from the sensors' noise; and
-        of each true output, from all noise.
+        """Return the standard deviations that noise gives each input and each true output.
 
-        What seems a sensor's noise may well be in the plant, so both count by half.
+        Both are for the nominal model. An input's is that from the sensor noise alone, about the
+        input's moving average over `window` steps. An output's is that from all noise. What seems
+        to be sensor noise may well be process noise, so half of it counts as each.
         """
         plants = self._plants
         to_u = matmul(self._inverse[0], self._S)
@@ -93,19 +104,25 @@ class LinearLoop:
         return np.sqrt(variances[0]), np.sqrt(variances[1])
 
     def gain_margins(self) -> tuple[float, float]:
-        """The factors on all of the nominal plant's gains between which the loop stays stable."""
+        """Return the lower and upper gain margins, as factors on all the nominal plant's gains.
+
+        They are 0 and infinity where no instability is found.
+        """
         factors = np.geomspace(1, _MAX_GAIN_MARGIN, 200)
         down, up = (self._margin(factors, gains, 0 * factors) for gains in (1 / factors, factors))
         return 1 / down, up
 
     def delay_margin(self) -> float:
-        """The extra delay on all inputs that the nominal loop bears, in samples of the log."""
+        """Return the nominal delay margin for a delay on all inputs, in samples of the log."""
         plants = self._plants
         delays = np.append(0.0, np.geomspace(0.05, plants.points * plants.hold / 8, 150))
         return plants.models.stride * self._margin(delays, np.ones(len(delays)), delays)
 
     def _margin(self, values: Array, gains: Array, delays: Array) -> float:
-        """The value before the first unstable variation: found coarsely, then finely."""
+        """Return the entry of `values` before the first unstable perturbation, or infinity.
+
+        Every tenth perturbation is tested first, and then the ten up to the first unstable one.
+        """
 
         def first_unstable(indices: range) -> int | None:
             stable = self.stable(self._plants.perturbed(gains[indices], delays[indices]))
@@ -117,14 +134,16 @@ class LinearLoop:
 
     @cached_property
     def _inverse(self) -> Spectrum:
+        """(R - S G)^-1, for each model and frequency."""
         return inverse(self._R - matmul(self._S, self._plants.gain))
 
 
 def response_from_signals(controller: Controller, rows: Array, points: int) -> Spectrum:
-    """The frequency response from [u, y] to linear functions `rows` of the controller's theta.
+    """Return the frequency response from [u, y] to the linear functions `rows` @ theta.
 
-    theta holds the past window, which delays the signals, and any observer's state, which filters
-    them. The result has the axes (frequency, row, channel), in the units of the controller.
+    theta is the controller's parameter vector. It holds the past window, which delays the signals,
+    and any observer's state, which filters them. The result has shape (frequency, row, channel),
+    in the controller's units, on the upper half of `contour(points)`.
     """
     signals, half = Signals(controller.task, controller.predictor.states), slice(points // 2 + 1)
     window = np.concatenate([signals.u_past, signals.y_past], axis=1)[::-1]
@@ -143,7 +162,7 @@ def response_from_signals(controller: Controller, rows: Array, points: int) -> S
 def _mpc_law(
     controller: Controller, plants: FrequencyResponses
 ) -> tuple[Spectrum, Spectrum, Spectrum]:
-    """R, S and T of the MPC's unconstrained law u = K theta, in the models' scaled signals."""
+    """Return R, S and T of the MPC's unconstrained law u = K theta, in scaled signals."""
     task, scales = controller.task, plants.models.scaling
     u_scale, signals = scales.u_scale[: task.inputs], Signals(task, controller.predictor.states)
     gain = controller.program.plan_gain[: task.inputs] / u_scale[:, None]
@@ -154,6 +173,7 @@ def _mpc_law(
 
 
 def _pid_law(controller: PidController, points: int) -> tuple[Spectrum, Spectrum, Spectrum]:
+    """Return R, S and T of a PID, multiplied by 1 - 1/z to clear the integrator's pole."""
     z = contour(points)[: points // 2 + 1, None, None]
     (forward, feedback), difference = controller.scaled_gains.transfer(z), 1 - 1 / z
     return difference * np.eye(controller.task.inputs), -difference * feedback, difference * forward

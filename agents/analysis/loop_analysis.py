@@ -1,9 +1,13 @@
-"""All that is measured of one controller's loop on a model set.
+"""The closed-loop figures on which the review of a controller bases its verdict.
 
-risk = the share of the drawn models on which the loop is unstable, or fails the stress test or
-the band test.
+This module combines the frequency-domain analysis of `linear_loop` with the simulations of
+`time_domain`. The main figure is a Monte Carlo estimate over models drawn from the posterior:
 
-Margins and noise are those of the nominal model, without limits.
+    risk = the fraction of the drawn models on which the loop is unstable, fails the stress test
+           (large set-point steps with limits) or fails the band test (return to the output limits).
+
+The gain margins, the delay margin and the input noise are those of the nominal model, without
+limits. The model set holds that model first, and then the draws.
 """
 
 import math
@@ -26,24 +30,35 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# A step is followed for this many time scales, within these numbers of the controller's steps.
+# A step response is simulated for this many time scales of the plant, in which most loops settle,
+# but within this minimum and maximum number of controller steps.
 _SETTLING_TIME_SCALES, _MIN_STEPS, _MAX_STEPS = 8, 80, 400
-# Enough to read off a 10th and a 90th percentile.
+# The percentile bands use this many models, which is enough for a 10th and a 90th percentile.
 _BAND_MODELS = 11
-# Of an input's size in the log. A log's last digit causes so little hunting, which needs no word.
+# Hunting is not reported below this fraction of an input's standard deviation in the log. Rounding
+# to the log's last digit alone causes that much.
 _MIN_HUNTING = 0.01
 
 
 class LoopAnalysis:
-    """Its attributes mean what those of a `Review` do.
+    """The risk, margins, noise and step responses of one controller's loop on a model set.
+
+    All are computed on construction. Attributes that a `Review` also has mean the same here.
 
     Attributes:
-        nominal_fails: The loop is unstable or fails the stress test on the nominal model.
+        is_stable: Whether the loop without limits is stable on the nominal model.
+        nominal_fails: Whether the loop is unstable or fails a test on the nominal model.
         band_risk: The part of the risk that only the band test finds.
-        logged: The experiments, in the user's units. The models are of the straightened signals.
-        u_scale: Each input's size in the log.
-        tracked, range: The outputs that follow a set-point, and the levels that the log visited.
-        hunts: By input: whether switching between the `sensor`'s steps moves it more than noise.
+        gain_margins: The lower and the upper gain margin. Both are 1 for an unstable loop.
+        logged: The experiments, in the user's units. The models are of the linearised signals.
+        rows: The total number of samples in the experiments.
+        open_loop: The models' own step responses, in scaled signals.
+        u_scale: Each input's standard deviation in the log, in the user's units.
+        tracked: The indices of the outputs that follow a set-point.
+        range: The output levels that the log visited.
+        sensor: The quantisation of the logged outputs.
+        hunts: Whether the limit cycle between two quantisation levels of the sensor moves each
+            input more than noise does.
     """
 
     def __init__(
@@ -55,9 +70,17 @@ class LoopAnalysis:
         banded: Controller | None = None,
         steps: int | None = None,
     ) -> None:
-        """`controller` tracks a set-point without output limits. `banded` has those, if any.
+        """Analyse the loop.
 
-        Each step test is followed for so many `steps`: by default, until most loops have settled.
+        Args:
+            controller: The controller, set to track a set-point without output limits.
+            channels: The names of the signals.
+            experiments: The logged data, in the user's units.
+            models: The plants that the data allows. They are identified afresh if their step
+                does not divide the controller's.
+            banded: The same controller with its output limits, if it has any.
+            steps: The length of each step test in controller steps. The default lets most loops
+                settle.
         """
         task, stride = controller.task, controller.scaling.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
@@ -71,7 +94,7 @@ class LoopAnalysis:
         models = models.widened(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
         steps = steps or int(np.clip(_SETTLING_TIME_SCALES * scale, _MIN_STEPS, _MAX_STEPS))
-        # Frequencies enough to resolve a slow pole, and both the controller's window and its hold.
+        # The frequency grid must resolve a slow pole, and span the controller's window and hold.
         points = np.clip(32 * scale, 2048, 8192) * min(hold, 4)
         points = max(points, hold * max(64, 2 * task.past + 2))
         loop = LinearLoop(controller, FrequencyResponses(models, task.inputs, hold, points))
@@ -109,12 +132,16 @@ class LoopAnalysis:
         typical = np.maximum(noise, hunting) * models.scaling.u_scale[: task.inputs] / slopes
         by_level = typical * curves.noise_factors(task)
         if isinstance(controller, PidController):
-            by_level[:] = by_level[0]  # its gains are at all levels those of the steepest
+            # A PID's gains suit the steepest part of the static nonlinearities at every level.
+            by_level[:] = by_level[0]
         self.input_noise, self.input_noise_range = by_level[1], by_level[::2]
 
     @property
     def steady_error(self) -> float:
-        """The worst share of a set-point step that is left, where the inputs could remove it."""
+        """The largest final error after a set-point step, as a fraction of the step.
+
+        It is 0 with more tracked outputs than inputs, where no controller could remove the error.
+        """
         fractions = (
             abs(response.final_error[output] / response.size)
             for output, response in zip(self.tracked, self.set_point_responses, strict=False)
@@ -123,7 +150,11 @@ class LoopAnalysis:
         return max(fractions, default=0.0)
 
     def step_responses(self) -> list[Response]:
-        """The plant's own. An unstable one is followed to ten times the outputs' size at most."""
+        """Return the plant's open-loop response to a step of each input and measured disturbance.
+
+        A response is cut off where an output reaches ten of its standard deviations in the log,
+        as that of an unstable plant does.
+        """
         y, scales = self.open_loop.y, self.models.scaling
         within = np.abs(y[0]).max(axis=(1, 2)) < 10
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]

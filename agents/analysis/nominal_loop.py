@@ -1,4 +1,15 @@
-"""Close a controller's loop on its own one-step model, to see trouble before it comes."""
+"""The nominal closed loop: a predictive controller on its own one-step predictor.
+
+This loop needs no data and no other model, so it can show trouble before the controller runs. The
+choice of the terminal cost, the review and the test run of exported code use it. The predictor is
+written as a state-space model in innovation form,
+
+    theta_{k+1} = A theta_k + B w_k + K e_k,    y_k = C theta_k + D w_k + e_k,
+
+where the state theta = [observation, 1, observer state] is the controller's parameter vector, w
+holds the inputs and measured disturbances, y is the output and e is the prediction error. Without
+limits the control law is linear, w = F theta, and the closed loop has the matrix A + B F.
+"""
 
 import numpy as np
 
@@ -15,15 +26,20 @@ from agents.linalg import Blocks, square_root, stacked
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
 
-# 2^10 steps: long enough for a slow divergence to show.
+# The loop's matrix is squared this many times to simulate 2^10 steps, which is long enough for a
+# slow divergence to show.
 _SQUARINGS = 10
+# A simulation with limits lasts only this many steps, as each step may have to solve a QP.
 _CONSTRAINED_STEPS = 150
-# Its square is still finite.
+# A diverging signal is clipped to this magnitude, whose square is still finite.
 _MAX_MAGNITUDE = 1e100
 
 
 def own_model(controller: Controller) -> LinearPlant:
-    """The one-step predictor as a plant. Its state is theta, and its noise the prediction error."""
+    """Return the controller's one-step predictor as a plant, with theta as its state.
+
+    The plant's noise is the prediction error.
+    """
     task, indices, one_step = (
         controller.task,
         ObservationIndices(controller.task),
@@ -41,13 +57,13 @@ def own_model(controller: Controller) -> LinearPlant:
 
 
 def first_theta(controller: Controller, obs: Array) -> Array:
-    """The state of `own_model` at an observation before which nothing is known."""
+    """Return the initial state of `own_model`, for an observation with no earlier history."""
     observer, obs = controller.clone().observer, controller.curves.observation(controller.task, obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 
 def loop_matrix(controller: Controller) -> Array:
-    """A + B F, for `own_model` under the control law F without limits."""
+    """Return A + B F, the matrix of `own_model` under the unconstrained control law F."""
     task, model = controller.task, own_model(controller)
     forecast = Signals(task, controller.predictor.states).d[task.past]
     return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
@@ -56,8 +72,8 @@ def loop_matrix(controller: Controller) -> Array:
 def is_nominally_stable(controller: Controller) -> bool:
     """Whether the loop without limits is stable on the controller's own one-step predictor.
 
-    The law and the predictor together are [u; y] = M(z) [u; y], so det(I - M) is its
-    characteristic function. A mode that doubles only after the simulations here end is let pass.
+    The law and the predictor together are [u; y] = M(z) [u; y], so Nyquist's criterion is applied
+    to det(I - M). A mode that takes longer to double than this module simulates counts as stable.
     """
     task, one_step = controller.task, controller.one_step
     law = controller.program.plan_gain[: task.inputs]
@@ -67,9 +83,10 @@ def is_nominally_stable(controller: Controller) -> bool:
 
 
 def at_its_limits(controller: Controller, task: Task) -> Controller:
-    """One whose law without limits is that for `task`, with its outputs beyond their limits.
+    """Return a controller whose unconstrained law is that of `task` with output limits violated.
 
-    Their slack is then a tracking error, with a far larger weight.
+    The slack of a violated soft limit acts as a tracking error with a far larger weight. That
+    weight is added to the error weight, so that linear analysis applies to this regime.
     """
     scales = controller.scaling
     weights = (
@@ -88,14 +105,14 @@ def at_its_limits(controller: Controller, task: Task) -> Controller:
 
 
 def step_cost(controller: Controller) -> float:
-    """The task's cost after a step of each set-point, on the controller's own model."""
+    """Return the task's cost summed over a step of each set-point, nominally and without limits."""
     u, y, r = controller.task.split(_unit_steps(controller))
     before = u[..., -min(2, controller.task.past), :]
     return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], before)
 
 
 def constrained_step_cost(controller: Controller, starts: Array) -> float:
-    """`step_cost` from the given observations, with the limits."""
+    """Return the task's cost with limits, simulated nominally from each observation in `starts`."""
     task = controller.task
     (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
     noise = np.zeros((_CONSTRAINED_STEPS, 1, len(starts), task.outputs))
@@ -106,7 +123,10 @@ def constrained_step_cost(controller: Controller, starts: Array) -> float:
 
 
 def large_steps(controller: Controller, size: float = 1.0) -> Array:
-    """An observation at rest for each set-point, whose step asks for `size` input ranges."""
+    """Return an observation for each output, at rest and with a step in that output's set-point.
+
+    Each step is scaled so that the unconstrained law would move an input by `size` times its range.
+    """
     task, scaling = controller.task, controller.scaling
     peak_input = np.abs(task.split(_unit_steps(controller))[0][..., -1, :]).max(axis=0)
     fraction = (peak_input / input_span(controller.step_task, scaling)).max(axis=1)
@@ -117,7 +137,10 @@ def large_steps(controller: Controller, size: float = 1.0) -> Array:
 
 
 def _unit_steps(controller: Controller) -> Array:
-    """Theta by (step, set-point), after each set-point steps by its output's size in the data."""
+    """Return theta by (time, set-point), after each set-point steps by its output's scale.
+
+    Each squaring of the loop's matrix doubles the number of steps that are known.
+    """
     signals, loop = Signals(controller.task, controller.predictor.states), loop_matrix(controller)
     thetas = signals.reference.sum(axis=0).T * controller.scaling.y_scale
     with np.errstate(all="ignore"):
@@ -127,7 +150,10 @@ def _unit_steps(controller: Controller) -> Array:
 
 
 def _cost(controller: Controller, error: Array, u: Array, before: Array) -> float:
-    """sum |error|_Q^2 + |u|_R^2 + |u - before|_S^2, with inputs as deviations from rest."""
+    """Return sum |error|_Q^2 + |u|_R^2 + |u - before|_S^2, with inputs as deviations from rest.
+
+    Q, R and S are the task's weights on errors, inputs and input changes.
+    """
     task, u, before = controller.step_task, _bounded(u), _bounded(before)
     weights = (task.error_weight, task.input_weight, task.change_weight)
     terms = zip(weights, (_bounded(error), u, u - before), strict=True)

@@ -1,4 +1,10 @@
-"""A PID in the form in which a review takes a controller."""
+"""Adapters that let the closed-loop analysis treat a PID as it does a predictive controller.
+
+`ddpc-gym design` tunes and reviews a PI and a PID beside its own controller. `PidController` gives
+their gains the attributes that the analysis reads from a `Controller`, and converts them from
+scaled signals to the user's units. `PidBatch` runs the control law of `agents.control.pid` in
+simulations.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,13 +22,14 @@ from ddpc_gym.checks import Array
 
 @dataclass(frozen=True)
 class PidController:
-    """It runs at the models' rate.
+    """A PID with its task and signal scaling. It runs at the sample time of the plant's models.
 
     Attributes:
-        task: With a past of 2 and a future of 1.
-        coordinates: The models' own.
-        curves: The plant's. A PID cannot undo them, so it is tuned for their steepest part.
-        scaled_gains: Those that the models see there.
+        task: The limits and weights, with a past of 2 and a future of 1.
+        scaling: The signal scaling of the models.
+        curves: The plant's static nonlinearities. A PID cannot invert them, so it is tuned for
+            the part where the plant's gain is highest.
+        scaled_gains: The gains as the models see them at that part, in scaled signals.
     """
 
     task: Task
@@ -33,6 +40,7 @@ class PidController:
 
     @cached_property
     def step_task(self) -> Task:
+        """The task per controller step, with its input limits in the linearised signals."""
         task = task_per_step(self.task, self.scaling.stride)
         limits = {name: getattr(task, name) for name in ("input_min", "input_max")}
         return (
@@ -43,7 +51,7 @@ class PidController:
 
     @property
     def gains(self) -> Gains:
-        """In the user's units."""
+        """The gains in the user's units."""
         (m, p), scales = self.scaled_gains.P.shape, self.scaling
         f, g = (
             side.relative_slope_range(channels, linearised=True) * side.typical_slopes(channels)
@@ -56,7 +64,11 @@ AnyController = Controller | PidController
 
 
 class PidBatch:
-    """As `ControllerBatch`, for lanes that start at the inputs of `obs`."""
+    """A batch of PID loops, one per row of `obs`, each starting from that row's last input.
+
+    Attributes:
+        limited: Whether a limit held the input back, by (step, loop), as in `ControllerBatch`.
+    """
 
     def __init__(self, controller: PidController, obs: Array) -> None:
         self._task = task = task_per_step(controller.task, controller.scaling.stride)
@@ -64,6 +76,7 @@ class PidBatch:
         self.limited: list[np.ndarray] = []
 
     def act(self, obs: Array) -> Array:
+        """Return the inputs in shape (batch, inputs), for one observation per loop."""
         u, y, r = self._task.split(obs)
         applied = self._law.step(r[:, 0] - y[:, -1], y[:, -1] - y[:, 0], u[:, -1])
         self.limited.append(self._law.is_limited)

@@ -1,4 +1,10 @@
-"""What the user needs of a loop, beyond the limits and weights of its task."""
+"""The user's requirements on a loop, beyond the limits and weights of its task.
+
+These are the range of set-points that the loop must serve, and the noise that its inputs may carry.
+They arrive as keyword arguments or command-line options, and are validated here. The tuners keep
+the noise bound, and the review checks the requirements. Two helpers say which outputs a task
+tracks, and give a set-point to a task that has none, so that its step responses can be analysed.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,14 +15,18 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
+# These keywords give the required range of set-points.
 SET_POINTS = ("set_point_min", "set_point_max")
 
 
 class Requirements(NamedTuple):
-    """By channel, and infinite where nothing is asked for.
+    """Bounds per channel in the user's units, which are infinite where nothing is required.
 
     Attributes:
-        input_noise_max: A standard deviation.
+        set_point_min: The lowest set-point that each output must reach, in shape (outputs,).
+        set_point_max: The highest set-point that each output must reach, in shape (outputs,).
+        input_noise_max: The largest standard deviation that sensor noise may give each input, in
+            shape (inputs,).
     """
 
     set_point_min: Array
@@ -25,6 +35,15 @@ class Requirements(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, **given: Any) -> "Requirements":
+        """Build the requirements from keywords that are named as the fields.
+
+        Each value is one number, one number per channel, or None for no requirement.
+
+        Raises:
+            InputError: If a value has the wrong shape, a set-point range is empty, or a noise
+                bound is not positive.
+        """
+
         def value(name: str, otherwise: float, channels: int) -> Array:
             if given.get(name) is None:
                 return checks.per_channel(name, otherwise, channels)
@@ -44,11 +63,14 @@ class Requirements(NamedTuple):
 
 
 def with_set_point(task: Task, scales: SignalScaling) -> Task:
-    """A task that has none, as if it tracked one with the weights of `fit`."""
+    """Return a tracking version of a task that has no set-point, and drop its input price.
+
+    Errors and input changes are weighted by their signals' inverse variances, as `fit` does.
+    """
     errors, moves = scales.y_scale**-2, scales.u_scale[: task.inputs] ** -2
     return task.replace(error_weight=errors, change_weight=moves, input_price=None)
 
 
 def tracked_outputs(task: Task) -> list[int]:
-    """Those that follow a set-point. The others are only measured."""
+    """Return the indices of the outputs that follow a set-point. The others are only measured."""
     return np.flatnonzero(task.error_weight.diagonal()).tolist()

@@ -1,9 +1,12 @@
-"""Close a loop in time, on any plant, linear or not:
+"""Closed-loop simulation of a controller on any plant, linear or not.
 
-    u_k = act(obs_k),    (x_{k+1}, y_k) = plant(x_k, [u_k, d_k], e_k),
+The review, the nominal loop and the test run of exported code all simulate through this module:
 
-and obs_{k+1} is obs_k with [u_k, y_k, d_k] as its newest sample. Several loops, the lanes, run
-side by side.
+    u_k = act(obs_k),    (x_{k+1}, y_k) = plant(x_k, [u_k, d_k], e_k).
+
+Here u is the input, y the output, x the plant's state, d the measured disturbance and e the noise.
+The observation obs_{k+1} is obs_k with [u_k, y_k, d_k] as the newest sample of its past window. A
+batch of independent loops runs side by side.
 """
 
 import warnings
@@ -27,13 +30,21 @@ def closed_loop(
     set_points: Array | None = None,
     disturbances: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The inputs and outputs by (step, lane, channel), from the state x and the observation.
+    """Simulate a batch of closed loops.
 
     Args:
-        plant: Such as the `step` of any `Plant`.
-        noise: By (step, sample, lane, output). If a step has several samples, the input moves as
-            fast as the task's rate limit per sample allows, and the controller sees the means.
+        act: The controller, which maps a batch of observations to a batch of inputs.
+        plant: The map from (x, [u, d], e) to (next x, y), such as the `step` of any `Plant`.
+        task: The layout of the observation, and the input limits.
+        x: The plant's initial states, one row per loop.
+        obs: The initial observations, in shape (batch, observation_size).
+        noise: The noise e, in shape (step, sample, batch, output), which sets the run's length. If
+            a step has several samples, the input moves as fast as the task's rate limit per sample
+            allows, and the controller sees the means.
         set_points, disturbances: A row for each step. By default those of `obs` are held.
+
+    Returns:
+        The inputs and the outputs, each in shape (step, batch, channel).
     """
     indices, obs, (steps, samples, batch_size, _) = (
         ObservationIndices(task),
@@ -45,7 +56,7 @@ def closed_loop(
         np.zeros((steps, batch_size, indices.past.shape[1])),
     )
     slews = samples > 1 and np.isfinite(task.rate_max).any()
-    # A runaway is a result like any other, though it makes solvers fail and numbers overflow.
+    # Divergence is a valid result, though it makes solvers fail and numbers overflow.
     with warnings.catch_warnings(action="ignore"):
         for k in range(steps):
             if set_points is not None:
@@ -63,7 +74,10 @@ def closed_loop(
 
 
 def at_rest(task: Task, w: Array, y: Array) -> Array:
-    """An observation for each row of y, steady there under w = [u, d], and with y as set-point."""
+    """Return a steady-state observation for each row of y, with that row as its set-point.
+
+    The inputs and measured disturbances are constant at w = [u, d].
+    """
     obs = np.zeros((len(y), task.observation_size))
     (u_past, y_past, reference), w = task.split(obs), w[..., None, :]
     u_past[:], task.disturbance(obs)[:] = w[..., : task.inputs], w[..., task.inputs :]
@@ -72,13 +86,18 @@ def at_rest(task: Task, w: Array, y: Array) -> Array:
 
 
 class ControllerBatch:
-    """A twin of the controller for each lane. `limited` says by step whose plan met a limit."""
+    """Independent clones of a controller, one for each loop of a batch.
+
+    Attributes:
+        limited: Whether the plan met a limit, by (step, loop).
+    """
 
     def __init__(self, controller: Controller, batch_size: int) -> None:
         self._clones = [controller.clone() for _ in range(batch_size)]
         self.limited: list[list[bool]] = []
 
     def act(self, obs: Array) -> Array:
+        """Return the inputs in shape (batch, inputs), for one observation per loop."""
         u = np.array([clone.act(row) for clone, row in zip(self._clones, obs, strict=True)])
         self.limited.append([clone.is_limited for clone in self._clones])
         return u

@@ -1,13 +1,17 @@
-"""A controller's loop on a model set in time, limits included, from rest.
+"""Simulation tests of a controller's loop on a model set, with limits, starting from rest.
 
-A loop fails the stress test if, with noise, after all set-points go up and then as far down, in the
-second half of either step an output
+Linear analysis misses what saturation, rate limits and quantisation do, so the review also
+simulates the loop on each model. This gives its step responses, and two heuristic pass-or-fail
+tests. An output's scale is its standard deviation in the log.
+
+The stress test steps all set-points up and then as far down, with noise. A loop fails it if, in the
+second half of either step, an output
 
     ends further from its set-point than 3 times the step, or
-    swings both ways by more than twice its size in the log while a limit acts.
+    swings both ways by more than twice its scale while a limit is active.
 
-It fails the band test if, from outside its output limits, it is still beyond them at the end, by
-more than its noise, and no longer getting nearer.
+The band test starts the loop outside its output limits. A loop fails it if, at the end, it is
+still beyond them by more than its noise, and no longer getting nearer.
 """
 
 import math
@@ -25,23 +29,32 @@ from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
-# In sizes of the output in the log: the stress test's step, and a swing from peak to peak.
+# These are the stress test's set-point step, and the peak-to-peak swing above which a loop counts
+# as oscillating. Both are in standard deviations of the output in the log.
 _STRESS_STEP, _MAX_OSCILLATION = 2.0, 2.0
-# In steps of the set-point: more than any overshoot or inverse response leaves.
+# A final error above this multiple of the set-point step counts as divergence, because no overshoot
+# or inverse response leaves so much.
 _DIVERGENCE_RATIO = 3.0
-# In sizes of the input in the log: a step gets this much room, even where a limit leaves none.
+# A test step may always move an input by this many of its standard deviations in the log, even
+# where a limit leaves no headroom.
 _MIN_HEADROOM = 0.1
-# In sizes of the output in the log: how far outside its band a loop starts, how far inside it aims,
-# and how much of an RMS excess may be left. An edge beyond the last is too far off to be tested.
+# The band test has three distances, in standard deviations of the output in the log. The first is
+# how far outside its limits a loop starts, and how far inside them it aims. The second is the RMS
+# violation that may remain beside the noise. A limit beyond the third is too far off to be tested.
 _BAND_OFFSET, _MAX_VIOLATION, _MAX_BAND_DISTANCE = 0.5, 0.1, 10.0
-# An excess that shrinks to this share from one quarter of the run to the next is on its way.
+# A violation that shrinks to this fraction, from the third to the last quarter of the recovery, is
+# still decaying and passes.
 _DECAY_RATIO = 0.7
-# Each takes a simulation and a figure.
+# Step responses are given for at most this many channels, as each takes a simulation and a figure.
 _MAX_CHANNELS = 4
 
 
 class TimeDomainTests:
-    """Each model rests in the middle half of the inputs' ranges, and is followed for `steps`."""
+    """Closed-loop simulations of one controller on all models of a set at once.
+
+    Each model starts at an equilibrium near the middle half of the inputs' ranges, and each test
+    step lasts `steps` controller steps.
+    """
 
     def __init__(self, controller: AnyController, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
@@ -57,12 +70,12 @@ class TimeDomainTests:
         self._w = scales.u_centre + scales.u_scale * w
         self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
-        # A step may take half the way to a limit.
+        # A test step may use half of an input's distance to its nearer limit.
         headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
         self._headroom = headroom.clip(min=_MIN_HEADROOM)
 
     def fails_stress_test(self, nominal: ModelSet) -> NDArray[np.bool_]:
-        """Whether each model fails the stress test, whose size suits the nominal one."""
+        """Return whether each model fails the stress test, whose step is sized for `nominal`."""
         sizes = self._set_point_steps(nominal, _STRESS_STEP)
         step = sizes.sum(axis=0) / math.sqrt(len(sizes))
         set_points = np.repeat([step, -step], self._steps, axis=0)
@@ -82,9 +95,11 @@ class TimeDomainTests:
         return ((oscillates & limited.any(axis=2)) | diverges).any(axis=(1, 2))
 
     def fails_band_test(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
-        """Whether each model fails the band test with `banded`, which has the limits and the price.
+        """Return whether each model fails the band test.
 
-        This controller first takes the models beyond the lower and the upper limits in turn.
+        The tracking controller first takes the models beyond the lower and the upper limits, in
+        turn. Then `banded`, which has the output limits and the input price, must bring them back.
+        No model fails if the band is too far off, or the inputs cannot hold `nominal` inside it.
         """
         task, scales, steps = banded.step_task, self._models.scaling, self._steps
         limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
@@ -116,7 +131,7 @@ class TimeDomainTests:
         return bool(is_near and ((task.input_min < u) & (u < task.input_max)).all())
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
-        """To a step of each set-point, and of a load on each input, without noise."""
+        """Return the noise-free responses to a step of each set-point, and of each input's load."""
         scales, inputs = self._models.scaling, len(self._headroom)
         f, g = self._controller.curves.inputs, self._controller.curves.outputs
         samples = np.arange(self._steps, dtype=float) * self._controller.scaling.stride
@@ -141,7 +156,8 @@ class TimeDomainTests:
         steps = zip(self._tracked, self._set_point_steps(self._models, 1.0), strict=True)
         sizes, rest = self._headroom.clip(max=1.0), 0 * scales.y_scale
         loads = sizes[:, None] * np.eye(inputs, len(scales.u_scale)) * scales.u_scale
-        # A load acts behind a curve, so its size is the change of the input that offsets it.
+        # A load acts after the static nonlinearity, so it is stated as the input change that
+        # cancels it.
         offsets = zip(channels.inputs, -du(-sizes), loads, strict=True)
         return (
             [response(channels.outputs[i], dy(r)[i], r, 0.0) for i, r in [*steps][:_MAX_CHANNELS]],
@@ -149,9 +165,10 @@ class TimeDomainTests:
         )
 
     def hunting(self, sensor: Quantiser) -> Array:
-        """Each input's scaled standard deviation while readings switch between two of their steps.
+        """Return each input's scaled standard deviation in the limit cycle of a quantised sensor.
 
-        The median set-point lies a quarter of a step from the nearest one.
+        The set-point lies a quarter of a quantisation step from the nearest level, which is the
+        median distance. The result is for the first model, after the transient.
         """
         slopes = self._controller.curves.outputs.typical_slopes(len(sensor.step))
         sensor = sensor.scaled(slopes / self._models.scaling.y_scale)
@@ -159,7 +176,7 @@ class TimeDomainTests:
         return u[0, self._steps :].std(axis=0)
 
     def _set_point_steps(self, models: ModelSet, size: float) -> Array:
-        """Of `size` times each output's, or as large as the inputs have room to hold."""
+        """Return a scaled step for each tracked output: `size`, or what the headroom allows."""
         u, y = models.set_point_steps(len(self._headroom), self._tracked)
         return y / np.maximum((np.abs(u) / self._headroom).max(axis=1, keepdims=True), 1 / size)
 
@@ -171,9 +188,10 @@ class TimeDomainTests:
         sensor: Quantiser | None = None,
         successor: Controller | None = None,
     ) -> tuple[Array, Array, Array]:
-        """Scaled deviations u and y from rest, and whether a limit acted, by (model, step).
+        """Simulate all models, and return u, y and whether a limit was active, by (model, step).
 
-        `set_points` are by (step[, model], output). A `relief` takes over after the first `steps`.
+        u and y are scaled deviations from rest, as are `set_points`, which are by (step[, model],
+        output). A `successor` takes over from the controller after the first `steps`.
         """
         controller, models, scales = self._controller, self._models, self._models.scaling
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)

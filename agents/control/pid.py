@@ -1,4 +1,15 @@
-"""The PID control law: its gains, and its step within the limits of a task."""
+"""The discrete-time multivariable PID control law, with a derivative filter and anti-windup.
+
+The `PID` agent runs this law, and the review simulates it for the gains that `design` prints. It is
+the parallel form, with the derivative taken of the measurement and not of the error:
+
+    u_k = P e_k + I sum_{j<=k} e_j - D f_k,    e_k = r_{k+lead} - y_{k-1},
+    f_k = pole f_{k-1} + (1 - pole) (y_{k-1} - y_{k-2}).
+
+Here u is the input, y the output, r the set-point and f the low-pass filtered change of y. The
+anti-windup is conditional integration: the sum stops where it would drive an input further into a
+limit.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +21,17 @@ from ddpc_gym.checks import Array
 
 
 class Gains(NamedTuple):
-    """u_k = P e + I sum e - D f, in shape (inputs, outputs) each, where e = r - y_{k-1} and
+    """The gains of the law u_k = P e_k + I sum e - D f_k, where e_k = r_{k+lead} - y_{k-1}.
 
-    f_k = pole f_{k-1} + (1 - pole) (y_{k-1} - y_{k-2}). The set-point is read `lead` steps ahead.
+    The filtered derivative is f_k = pole f_{k-1} + (1 - pole) (y_{k-1} - y_{k-2}). The unit of time
+    is one step of the controller.
+
+    Attributes:
+        P: The proportional gain, in shape (inputs, outputs).
+        I: The integral gain per step, in shape (inputs, outputs).
+        D: The gain on the filtered change of y per step, in shape (inputs, outputs).
+        pole: The derivative filter's pole, for all outputs or for each. 0 means no filter.
+        lead: The number of steps by which the set-point is read ahead.
     """
 
     P: Array
@@ -23,11 +42,11 @@ class Gains(NamedTuple):
 
     @property
     def filter_time(self) -> Any:
-        """In steps: the T of 1 / (T s + 1), whose backward difference has this pole."""
+        """The filter's time constant T in steps: 1 / (T s + 1) by backward Euler has this pole."""
         return self.pole / (1 - self.pole)
 
     def transfer(self, z: Any) -> tuple[Any, Any]:
-        """F and B of u = F r - B y, without the lead."""
+        """Return the transfer matrices F and B of u = F r - B y at `z`, without the lead."""
         delay = 1 / z
         difference = 1 - delay
         forward = self.P + self.I / difference
@@ -35,22 +54,33 @@ class Gains(NamedTuple):
         return forward, (forward + derivative) * delay
 
     def scaled(self, factors: Array | float) -> "Gains":
+        """Return the gains with P, I and D multiplied by `factors`, entry by entry."""
         return self._replace(P=factors * self.P, I=factors * self.I, D=factors * self.D)
 
 
 class PidLaw:
-    """The law of `Gains` within a task's limits, from the input `start`. Signals are by lane."""
+    """A batch of running PID loops within a task's input limits.
+
+    Signals have shape (batch, channel). The integral term starts at the input `start`.
+    """
 
     def __init__(self, gains: Gains, task: Task, start: Array) -> None:
         self._gains, self._task, self._integral = gains, task, start.copy()
         self._derivative = np.zeros((len(start), task.outputs))
         self._pole, self._filter_gain = np.array(gains.pole), np.array(1 - gains.pole)
-        # After wild readings the derivative can hold the input back while the sum runs off.
+        # After outliers, the derivative can keep the input off its limits while the integral winds
+        # up. So the integral is also clamped, to one input range beyond each limit.
         span = task.input_max - task.input_min
         self._integral_limits = task.input_min - span, task.input_max + span
 
     def step(self, error: Array, change: Array, previous: Array) -> Array:
-        """The input, given the outputs' last change and the input that was last applied."""
+        """Advance one step, and return the input within the limits.
+
+        Args:
+            error: The set-points minus the last outputs.
+            change: The last outputs minus those before them.
+            previous: The input that was last applied, for the rate limit.
+        """
         gains = self._gains
         self._derivative = self._pole * self._derivative + self._filter_gain * change
         step = error.dot(gains.I.T)
@@ -68,5 +98,5 @@ class PidLaw:
 
     @property
     def is_limited(self) -> NDArray[np.bool_]:
-        """Whether a limit held the last input back."""
+        """Whether a limit held the last input back, for each loop of the batch."""
         return (self._excess != 0).any(axis=1)

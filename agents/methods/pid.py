@@ -1,4 +1,9 @@
-"""The baseline that every plant already has."""
+"""The PID agent: the classical baseline with which the predictive controllers are compared.
+
+It takes the same data and task as they do. It fits an ARX model to the data, tunes the gains on
+that model by numerical optimisation (`agents.tuning.pid_quadratic`), and then runs the control law
+of `agents.control.pid`.
+"""
 
 from typing import Self
 
@@ -21,12 +26,26 @@ class PID:
 
         u_k = P e_k + I sum e - D (filtered change of y),  e_k = r_{k+lead} - y_{k-1}
 
-    The gains minimise the task's cost after set-point steps, with a sensitivity peak of at most
-    `peak` where the plant allows that. The sum stops while a limit holds the input back. Without a
-    set-point it follows the lower band.
+    Here u is the input, y the output and r the set-point, which is read `lead` steps ahead. A
+    Nelder-Mead search finds the gains that minimise the task's quadratic cost under set-point steps
+    and noise, with a sensitivity peak of at most `peak` where the plant allows that. Against
+    windup, the sum stops while a limit holds the input back.
+
+    The set-point is clipped to any output limits. In a task without a set-point, the outputs follow
+    their lower limits. Measured disturbances are not fed forward.
+
+    Args:
+        peak: The bound on the peak of the input sensitivity, from 1 to 100. A lower bound gives
+            a more robust and slower loop.
 
     Attributes:
-        gains: After `fit`, in the plant's units.
+        gains: None before `fit`. Afterwards, the matrices `P`, `I` and `D` in shape (inputs,
+            outputs), in the plant's units and per step, the derivative filter's `pole`, and the
+            `lead` in steps.
+        task: The task that was given to `fit`.
+
+    Raises:
+        InputError: If `peak` is not a number from 1 to 100.
     """
 
     def __init__(self, peak: float = 1.6) -> None:
@@ -34,6 +53,19 @@ class PID:
         self.gains: Gains | None = None
 
     def fit(self, data: Data, task: Task) -> Self:
+        """Identify a model, tune the gains on it, and reset the controller's state.
+
+        Args:
+            data: One `Trajectory` or a sequence of them, in the plant's units.
+            task: The channel counts, window lengths, limits and weights.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            InputError: If `task` is not a `Task`, or the data does not match its channels or is
+                too short for its windows.
+        """
         dataset = Dataset(data, checked_task(task), constant=None, offset_free=False)
         scales, inputs = dataset.scaling, slice(task.inputs)
         u_scale, y_scale = scales.u_scale[inputs], scales.y_scale
@@ -62,6 +94,18 @@ class PID:
         return self
 
     def act(self, obs: ArrayLike) -> Array:
+        """Compute the next input, and advance the integral and the derivative filter by one step.
+
+        Args:
+            obs: The observation, in shape (task.observation_size,) and in the plant's units.
+
+        Returns:
+            The input in shape (inputs,), in the plant's units and within the task's limits.
+
+        Raises:
+            NotReadyError: If `fit` has not been called.
+            InputError: If `obs` has the wrong shape or is not finite.
+        """
         if (gains := self.gains) is None:
             raise NotReadyError("PID has no data yet; call fit(data, task) first.")
         task = self.task

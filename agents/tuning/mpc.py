@@ -1,11 +1,14 @@
 """The MPC tuner: choose the kind of controller, its rate, its move weight and its load estimator.
 
-    minimise    the closed-loop cost of `performance`
+`ddpc-gym design` and the Kalman MPC agent use it. It solves, with the figures of `performance`,
+
+    minimise    the closed-loop cost
     subject to  no test plant is unstable,  sensitivity peak <= a bound,  input noise <= a bound
 
-Each kind is tuned at the slowest rate, by a grid and then Nelder-Mead. The best kinds are tuned
-again at twice the rate, for as long as that pays. If nothing keeps the bounds, the fewest unstable
-plants win, and then the least excess over a bound.
+Each kind is tuned at the slowest rate, by a grid search and then Nelder-Mead with a penalty for the
+constraints. The best kinds are tuned again at twice the rate, for as long as that lowers the cost.
+If no tuning keeps the bounds, the fewest unstable plants win, and then the smallest excess over a
+bound. A rate is given as a stride: the number of samples of the log in one controller step.
 """
 
 import itertools
@@ -25,17 +28,20 @@ from agents.tuning.specification import Specification
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 
-# Controller steps per time scale of the plant: from the slowest usual rate, in doublings.
+# These rates are tried, in controller steps per time scale of the plant. They start at the slowest
+# usual rate, and roughly double.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
-# A faster rate or a later kind must lower the cost by this factor. Less is within its scatter.
+# A faster rate or a later kind must lower the cost by this factor to be preferred. A smaller gain
+# is within the cost's scatter.
 _MIN_IMPROVEMENT = 1.03
 # A kind whose cost is above the best by more than this factor is not tried at the next rate.
 _CONTENDER_RATIO = 1.25
-# A bound is at least this factor above the least value on the grid, which widens it on an unstable
-# plant. Without that room, the load's estimate would be as slow as it can be.
+# A bound is at least this factor above the minimum on the grid, which widens it on an unstable
+# plant. Without that slack, the load estimate would be forced to be as slow as possible.
 _BOUND_SLACK = 1.15
-# The starting grid and the search range, by field of `Tuning`. Beyond the range, a loop no longer
-# changes, or its load estimate is so noisy that plans run into the limits.
+# These are the starting grid for each field of `Tuning`, and the lower and upper ends of the
+# search. Beyond those, a loop no longer changes, or its load estimate is so noisy that plans run
+# into the limits.
 _GRID, _RANGE = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), ((-6.0, -6.0), (6.0, 0.0))
 
 
@@ -51,13 +57,23 @@ class Tuning(NamedTuple):
     log_load_std: float
 
 
-# Makes a candidate for a stride. A candidate has `linear_controller(tuning)`, and the flags
-# `tunes_load` and `can_hunt`; `agents.methods.kalman_mpc.KalmanCandidate` is one.
+# A kind is a function that makes a candidate for a stride. A candidate, such as
+# `agents.methods.kalman_mpc.KalmanCandidate`, has `linear_controller(tuning)` and two flags:
+# `tunes_load` if its load estimator is to be tuned, and `can_hunt` if a poor actuator can put it in
+# a limit cycle.
 Kind = Callable[[int], Any]
 
 
 class Choice(NamedTuple):
-    """A candidate with its best tuning. `cost` includes the handicap of one that can hunt."""
+    """A candidate with its best tuning.
+
+    Attributes:
+        candidate: One kind of controller at one rate.
+        tuning: The best parameters that were found for it.
+        performance: The closed-loop figures with those parameters.
+        bounds: The bounds under which it was tuned.
+        cost: The performance's cost, times a handicap if the candidate can hunt.
+    """
 
     candidate: Any
     tuning: Tuning
@@ -66,12 +82,18 @@ class Choice(NamedTuple):
     cost: float
 
     def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
-        """The sort key: the unstable fraction, the excess over the bounds, and the cost."""
+        """Return the sort key: the unstable fraction, the excess over the bounds, and the cost."""
         return self.performance.failing, self.bounds.excess(self.performance), handicap * self.cost
 
 
 def ranked_choices(spec: Specification, kinds: Sequence[Kind], quiet: bool = True) -> list[Choice]:
-    """The best tuning of each kind and rate that was tried, the preferred one first."""
+    """Tune each kind, and return the best tuning of each kind and rate that was tried.
+
+    The preferred choice comes first. A progress bar is shown unless `quiet`.
+
+    Raises:
+        InputError: If the data is too short for the first kind at the slowest rate.
+    """
     from tqdm import tqdm
 
     choices: list[Choice] = []
@@ -105,7 +127,7 @@ def ranked_choices(spec: Specification, kinds: Sequence[Kind], quiet: bool = Tru
 
 
 def _strides(spec: Specification) -> list[int]:
-    """The controller steps to try in samples, from slow to fast: multiples of the models' step."""
+    """Return the strides to try, from slow to fast. Each is a multiple of the models' stride."""
     if spec.windows:
         return [1]
     base, wanted = spec.models.stride, (spec.time_scale / steps for steps in _STEPS_PER_SCALE)
@@ -141,7 +163,10 @@ class _Trials(dict[Tuning, Performance]):
         return self[tuning]
 
     def attainable_bounds(self, aims: RobustnessBounds) -> RobustnessBounds | None:
-        """The aims, widened in turn until a trial keeps them; None if no trial is stable."""
+        """Return `aims`, widened until a trial keeps them, or None if no trial is stable.
+
+        The bound on the sensitivity peak is widened first, and then that on the noise.
+        """
         if (fewest := min(found.failing for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.failing == fewest]
@@ -150,10 +175,10 @@ class _Trials(dict[Tuning, Performance]):
         return RobustnessBounds(peak, max(aims.noise, _BOUND_SLACK * noise))
 
     def best(self, bounds: RobustnessBounds) -> Choice:
-        """The best tuning, after Nelder-Mead from the best trials with a low and a high weight.
+        """Return the best tuning, after Nelder-Mead from the best low- and high-weight trials.
 
         A slow load estimate keeps the bounds, and so does a high move weight. Each way has a local
-        optimum of its own.
+        optimum of its own, so there are two starts.
         """
         from scipy.optimize import minimize
 

@@ -1,8 +1,12 @@
-"""Which input holds which output, by Bristol's relative gains:
+"""Input-output pairing for decentralised PID loops, by Bristol's relative gain array (RGA).
 
-    relative gains = G * pinv(G)',  entry by entry.
+`ddpc-gym design` uses it to decide which input controls which output, and whether the loops
+interact too much for separate PIDs. With G the nominal model's steady-state gain matrix,
+
+    RGA = G * pinv(G)',  entry by entry.
 
 A relative gain of 1 says that a path's gain is the same whether the other loops are open or closed.
+The pairing solves the linear assignment problem of minimising the sum of |log RGA| over the pairs.
 """
 
 from typing import NamedTuple
@@ -12,24 +16,32 @@ import numpy as np
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
-# The usual range in which separate loops are advised.
+# Separate loops are usually advised only if their relative gains lie in this range.
 WORKABLE = (2 / 3, 5.0)
-# In time scales. At s = 1 / that, G is steady for a lag and finite for an integrator.
+# G is evaluated at s = 1 / (this many time scales of the plant) and not at s = 0. That gives the
+# steady-state gain of a lag, and a finite gain for an integrator.
 _STEADY_TIME_SCALES = 200
 
 
 class Pair(NamedTuple):
+    """One control loop: the indices of its input and its output, and its relative gain."""
+
     input: int
     output: int
     relative_gain: float
 
     @property
     def is_workable(self) -> bool:
+        """Whether the relative gain is near enough to 1 for a separate loop."""
         return WORKABLE[0] <= self.relative_gain <= WORKABLE[1]
 
 
 def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
-    """As many loops as there can be, with relative gains as near to 1 as they can be."""
+    """Return as many loops as possible, with relative gains as near to 1 as possible.
+
+    The first `inputs` channels are paired with the `tracked` outputs, along paths with a detected
+    effect only. The relative gains that are returned are those among the paired channels.
+    """
     from scipy.optimize import linear_sum_assignment
 
     plant = models.step_responses
@@ -38,7 +50,7 @@ def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
     detected = plant.detected[tracked, :inputs]
     G = np.linalg.solve(A, B)[tracked, :inputs] * detected
     relative = _relative_gains(G)
-    # A loop with a negative one changes its sign when the others close.
+    # A loop with a negative relative gain changes its sign when the other loops close.
     distance = np.abs(np.log(np.abs(relative).clip(min=1e-9))) + 100 * (relative <= 0)
     rows, columns = linear_sum_assignment(distance + 1e4 * ~detected)
     rows, columns = (each[detected[rows, columns]] for each in (rows, columns))
@@ -47,6 +59,7 @@ def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
 
 
 def interacts(pairs: list[Pair]) -> bool:
+    """Whether any loop's relative gain lies outside the workable range."""
     return not all(pair.is_workable for pair in pairs)
 
 

@@ -1,11 +1,17 @@
-"""How well a linear loop does. With T the time scale, and averages over the models and the steps,
+"""The cost and robustness figures by which the MPC tuner and the robust PID tuner score a loop.
 
-    error  = 2 (sum |e| + effort T sum |du|) / (BETWEEN_STEPS T)  +  E |e from noise|
-    cost   = error max(1, noise / the noise that is free)^0.3
+The loop is linear, and is analysed in the frequency domain on a few models that the data allows.
+The cost is an integral of absolute error (IAE), with terms for actuator travel and for noise:
+
+    error  = 2 (sum |e| + effort T sum |du|) / (STEP_INTERVAL T)  +  E |e from noise|
+    cost   = error max(1, noise / the noise that is not penalised)^0.3
     peak   = max |sensitivity| at the inputs
-    noise  = the inputs' standard deviation from the sensors' noise, within 2 T
+    noise  = the inputs' standard deviation from sensor noise, within a window of 2 T
 
-where the sums follow a unit step of a set-point or a load. Signals are in their sizes in the log.
+Here e is the weighted tracking error, du the input's change, T the plant's time scale, and `effort`
+a weight from `ResponseSettings`. The sums run over time after a unit step of a set-point or a load,
+and are averaged over the models and those steps. Signals are divided by their standard deviations
+in the log.
 """
 
 import math
@@ -22,22 +28,33 @@ from agents.linalg import square_root
 from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
 
-# The nominal model and four pairs of draws: enough to shun a loop that the data leaves in doubt.
+# A loop is scored on this many models: the nominal one and four pairs of draws. That is enough to
+# reject a loop that the data leaves uncertain.
 _MODEL_COUNT = 9
-# No actuator's gain is exact. With several, this error keeps a loop from inverting the plant.
+# Each actuator's gain is too high or too low by this factor in the draws, as none is exact. With
+# several inputs, this error keeps the tuner from inverting the plant.
 _ACTUATOR_ERROR = 1.2
-# However fast the plant, a slow loop must be followed until it has settled.
+# Responses are resolved over at least this many controller steps. However fast the plant is, a slow
+# loop must be followed until it has settled.
 _MIN_STEPS = 256
-# Twice the noise must buy 19% of the error. Where a dead time limits the loop, it buys far less.
+# The cost grows with the input noise to this power, so twice the noise must lower the error by 19%.
+# Where a dead time limits the loop, more noise gains far less than that.
 _NOISE_EXPONENT = 0.3
-# Crossing a bound by 1% gains far less than 4% of error, so this penalty keeps it.
+# Exceeding a bound by 1% adds this many per cent to the cost. It gains far less than that in error,
+# so the optimum keeps the bound.
 _PENALTY_WEIGHT = 4
 
 
 class Performance(NamedTuple):
-    """`noise` is a share of its bound, on the input where that is largest.
+    """The closed-loop figures of one controller. Lower is better for all of them.
 
-    `failing` is the unstable share of the models and of the gain and delay errors.
+    Attributes:
+        error: The mean absolute error from steps and noise, plus the cost of actuator travel.
+        cost: The error, times the penalty on input noise.
+        peak: The peak of the nominal input sensitivity.
+        noise: The input noise as a fraction of its bound, on the input where that is largest.
+        failing: The fraction of the test plants on which the loop is unstable. Those are the
+            models, and the nominal one with gain and delay errors.
     """
 
     error: float
@@ -47,33 +64,46 @@ class Performance(NamedTuple):
     failing: float
 
 
+# A loop that is unstable on the nominal model gets the worst value of every figure.
 _UNSTABLE = Performance(math.inf, math.inf, math.inf, math.inf, 1.0)
 
 
 class RobustnessBounds(NamedTuple):
-    """The bounds on a `Performance`."""
+    """Upper bounds on the `peak` and the `noise` of a `Performance`."""
 
     peak: float
     noise: float
 
     def excess(self, found: Performance) -> float:
-        """The factor by which it exceeds a bound, or 1."""
+        """Return the largest factor by which `found` exceeds a bound, or 1 if it keeps both."""
         return max(found.peak / self.peak, found.noise / self.noise, 1.0)
 
 
 def penalised_objective(failing: float, excess: float, cost: float) -> float:
-    """The three, in this order of rank, as one number that a simplex can follow along a bound."""
+    """Combine the unstable fraction, the excess over the bounds and the cost into one objective.
+
+    They matter in that order. The penalty on the excess is continuous, so that a Nelder-Mead
+    simplex can follow a bound.
+    """
     return 100 * failing + min(math.log(cost) + _PENALTY_WEIGHT * math.log(excess), 100)
 
 
 def _integrated_norm(weight: Array, signals: Array) -> float:
-    """The sum over time of |weight signal|, as a mean over the models and the steps."""
+    """Return the sum over time of |weight signal|, as a mean over the models and the steps."""
     weighted = np.tensordot(weight, signals, (1, 2))
     return float(np.sqrt(np.square(weighted).sum(axis=0)).mean()) * signals.shape[1]
 
 
 class PerformanceEvaluator:
-    """Measures loops at one rate."""
+    """A callable that gives the `Performance` of any controller at one rate.
+
+    The test plants' frequency responses are computed once, and shared by all calls.
+
+    Args:
+        spec: The models, the task and the response settings.
+        stride: The number of samples of the log in one controller step.
+        min_steps: The minimum number of controller steps that the frequency grid resolves.
+    """
 
     def __init__(self, spec: Specification, stride: int, min_steps: int = _MIN_STEPS) -> None:
         task, bounds = spec.linear_task, spec.bounds
@@ -91,13 +121,13 @@ class PerformanceEvaluator:
         self._free_noise, self._max_noise = (n / spec.input_scales for n in spec.input_noise)
 
     def undershoot(self, controller: Controller) -> float:
-        """The share by which the nominal error after a set-point step first grows, at most."""
+        """Return the largest fraction by which the nominal error grows after a set-point step."""
         errors = LinearLoop(controller, self._plants).responses(self._set_points)[0][0]
         sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
         return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
 
     def failing(self, controller: AnyController) -> float:
-        """As in `Performance`, without the rest."""
+        """Return the fraction of the test plants on which the loop is unstable."""
         loop = LinearLoop(controller, self._plants)
         return self._failing(loop, loop.stable())
 
@@ -111,7 +141,8 @@ class PerformanceEvaluator:
             return _UNSTABLE
         errors, moves = (signal[stable] for signal in loop.responses(self._set_points))
         area = _integrated_norm(self._weight, errors)
-        # Half the steps are set-points, which wait half a step for the next input.
+        # Half of the test steps are set-point steps, which on average wait half a controller step
+        # for the next input.
         area += (1 - 1 / self._stride) / 4
         area += self._scale * _integrated_norm(self._effort, moves)
         input_noise, output_noise = loop.noise(window=2 * self._scale)

@@ -1,7 +1,8 @@
 """The PID tuner: Nelder-Mead minimisation of an objective over the gains.
 
 The search starts from the best of a grid of gains, each of which inverts the plant's step response
-at some time, and restarts its simplex until that brings no more. There are two objectives:
+at some time. It restarts its simplex until the objective stops improving. Two modules supply an
+objective:
 
     pid_quadratic   the task's quadratic cost, over full gain matrices: the `PID` agent
     pid_robust      the cost and bounds of `design`, over decentralised loops: the printed gains
@@ -19,21 +20,23 @@ from ddpc_gym.checks import Array
 # An objective is at least this large if the loop is unstable, and smaller if it is stable.
 UNSTABLE = 1e3
 Objective = Callable[[Gains], float]
-# Evaluations per parameter, and the tolerance of the objective. Decentralised loops are searched
-# in logarithms, where fewer evaluations do.
+# Each search has a number of evaluations per parameter, and a tolerance on the objective.
+# Decentralised loops are searched in logarithms, which needs fewer evaluations.
 _FULL_SEARCH, _DECENTRALISED_SEARCH = (50, 1e-3), (22, 5e-3)
-# This bounds the time for a plant with many channels.
+# One simplex run makes at most this many evaluations, which bounds the time for a plant with many
+# channels.
 _MAX_EVALUATIONS = 1200
-# A slower filter would leave nothing of the derivative.
+# The derivative filter's pole is at most this, as a slower filter would suppress the derivative.
 _MAX_FILTER_POLE = 0.98
-# In steps. An integral or derivative time below this acts as one of 0 would.
+# An integral or derivative time is at least this many steps. A shorter one would act as 0 does.
 _MIN_TIME = 0.1
-# N = derivative time / filter time: the range that industrial controllers offer.
+# The ratio N = derivative time / filter time lies in this range, which industrial controllers
+# offer.
 _FILTER_RATIOS = (2.0, 20.0)
 
 
 def tune_pid(objective: Objective, starts: Sequence[Gains], decentralised: bool = False) -> Gains:
-    """The gains at a local minimum of the objective, near the best of `starts`.
+    """Return the gains at a local minimum of the objective, near the best of `starts`.
 
     With `decentralised`, zero gains stay zero and the others keep their signs, so a PI stays a PI.
     The result is unstable only if no stable gains were found.
@@ -44,7 +47,8 @@ def tune_pid(objective: Objective, starts: Sequence[Gains], decentralised: bool 
     x, gains = (_parametrise_by_log_factors if decentralised else _parametrise_by_entries)(start)
     evaluations, tolerance = _DECENTRALISED_SEARCH if decentralised else _FULL_SEARCH
     budget = min(evaluations * len(x), _MAX_EVALUATIONS)
-    for _ in range(4):  # a fresh simplex gets out of most corners
+    # A restart frees a simplex that has stalled.
+    for _ in range(4):
         options: dict[str, Any] = {"maxfev": budget, "adaptive": True}
         options |= {"xatol": 10 * tolerance, "fatol": tolerance}
         options["initial_simplex"] = x + 0.3 * np.eye(len(x) + 1, len(x), k=-1)
@@ -59,7 +63,7 @@ def tune_pid(objective: Objective, starts: Sequence[Gains], decentralised: bool 
 def initial_gains(
     steps: Array, times: Iterable[Any], derivatives: Iterable[float]
 ) -> Iterator[Gains]:
-    """A grid of starts. P is a fraction of the inverse of the step response at a time T.
+    """Yield a grid of starting gains. P is a multiple of the inverse step response at a time T.
 
     Args:
         steps: The plant's unit step responses in scaled signals, by (time, output, input).
@@ -74,10 +78,10 @@ def initial_gains(
 
 
 def realisable(gains: Gains, filter_ratio: float) -> Gains:
-    """Decentralised gains as an industrial controller takes them.
+    """Return decentralised gains, adjusted so that an industrial controller accepts them.
 
-    No integral or derivative time is near 0, and each filter time is the derivative time divided
-    by `filter_ratio`, clipped to the range that such controllers offer.
+    No integral or derivative time is near 0. Each filter time is the derivative time divided by
+    `filter_ratio`, which is first clipped to the range that such controllers offer.
     """
     P = np.copysign(np.maximum(np.abs(gains.P), _MIN_TIME * np.abs(gains.I)), gains.P)
     D = np.sign(gains.D) * np.maximum(np.abs(gains.D), _MIN_TIME * np.abs(P))
@@ -86,7 +90,7 @@ def realisable(gains: Gains, filter_ratio: float) -> Gains:
 
 
 def _parametrise_by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
-    """Search over all entries and the filter pole: the first x, and the map from x to gains."""
+    """Return the initial x and the map to gains, where x holds all entries and the filter pole."""
     size = np.abs(start.P).max()
     sizes = [size, np.abs(start.I).max(), max(np.abs(start.D).max(), size)]
     scales = np.reshape(sizes, (3, 1, 1))
@@ -99,7 +103,10 @@ def _parametrise_by_entries(start: Gains) -> tuple[Array, Callable[[Array], Gain
 
 
 def _parametrise_by_log_factors(start: Gains) -> tuple[Array, Callable[[Array], Gains]]:
-    """Search over factors exp(2 x) on each non-zero gain and on the filter ratio."""
+    """Return the initial x and the map to gains, where exp(2 x) are factors on `start`.
+
+    There is one factor for each non-zero gain, and one for the filter ratio.
+    """
     matrices = np.array(start[:3])
     count, filtered = np.count_nonzero(matrices), np.max(start.filter_time)
     ratio = _derivative_times(start.P, start.D).max() / filtered if filtered else 1.0
@@ -113,5 +120,5 @@ def _parametrise_by_log_factors(start: Gains) -> tuple[Array, Callable[[Array], 
 
 
 def _derivative_times(P: Array, D: Array) -> Array:
-    """Td = D / P of each output's loop."""
+    """Return the derivative time Td = D / P of each output's loop, in steps."""
     return (D / np.where(P, P, 1.0)).max(axis=0)

@@ -1,11 +1,13 @@
 """The `PID` agent's tuning objective: the task's quadratic cost, with a bound on the sensitivity.
 
 The cost is that of a unit step of each set-point and of 100 steps of noise, integrated over
-frequency by Parseval's theorem. With the plant y = G u + H e and the law u = F r - B y,
+frequency by Parseval's theorem. Take the plant y = G u + H e and the PID law u = F r - B y, with
+output y, input u, set-point r and white noise e. Then
 
     u = (I + B G)^-1 [F, -B H] [r; e],    y - r = G u + [-I, H] [r; e].
 
 The objective is log(cost) plus a penalty on the peak of the input sensitivity (I + B G)^-1.
+Stability is tested by Nyquist's criterion.
 """
 
 import math
@@ -22,17 +24,21 @@ from agents.tuning.pid import UNSTABLE, initial_gains, tune_pid
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
-# In radians per step, down to a period of some thousand steps. A longer error counts no further.
+# The cost is integrated over these frequencies, in radians per step. The lowest has a period of
+# some thousand steps, so an error that lasts longer counts no further.
 _FREQUENCIES = np.geomspace(2e-3, np.pi, 120)
-# In steps: the times at which the search's starts invert the step response.
+# The starting gains invert the step response at these times, in steps.
 _START_TIMES = (2, 5, 12, 30, 80)
 
 
 class QuadraticObjective:
-    """Scores PID gains on one state-space model, in scaled signals.
+    """A callable that scores PID gains on one state-space model, in scaled signals.
+
+    Lower is better, and an unstable loop scores at least `UNSTABLE`.
 
     Args:
-        noise: S with S S' the covariance of the innovations e.
+        model: The plant, in innovation form.
+        noise: A matrix S such that S S' is the covariance of the innovations.
         errors, changes: The matrix square roots of the weights on errors and on input changes.
         peak: The sensitivity peak beyond which the penalty starts.
     """
@@ -51,7 +57,8 @@ class QuadraticObjective:
         G = self._G = resolvent @ model.B + model.D
         self._H = (resolvent @ model.K + np.eye(outputs)) @ noise
         self._open_loop_polynomial, self._widths = (1 - poles / z[:, 0]).prod(axis=1), widths
-        # The weighted errors and changes are (of_u u + open_loop) sizes, with a column per cause.
+        # The weighted errors and input changes are (_of_u u + _open_loop) * _source_weights, with
+        # one column for each set-point step and each noise source.
         self._of_u = np.concatenate([errors @ G, changes * difference], axis=1)
         open_loop = errors @ np.dstack([-np.ones_like(z) * np.eye(outputs), self._H])
         self._open_loop = np.pad(open_loop, ((0, 0), (0, len(changes)), (0, 0)))
@@ -78,7 +85,7 @@ class QuadraticObjective:
         return float(np.log(cost)) + 10 * math.log(max(peak / self._peak, 1.0))
 
     def best_gains(self, preview: int) -> Gains:
-        """The tuned gains, with the best set-point lead below `preview` steps."""
+        """Return the tuned gains, with the best set-point lead below `preview` steps."""
         model, length = self._model, max(_START_TIMES) + 1
         units = np.eye(model.inputs)[:, None].repeat(length, axis=1)
         steps = model.simulate(units, np.zeros((model.inputs, length, model.outputs)))[1]
@@ -88,9 +95,9 @@ class QuadraticObjective:
 
 
 def _nyquist_contour(poles: NDArray[Any]) -> NDArray[Any]:
-    """log z along the upper half of the unit circle, indented around the integrator's pole at 1.
+    """Return log z along the upper half of the unit circle, indented around the pole at z = 1.
 
-    A weak controller leaves closed-loop poles next to the open-loop ones. So points are added
+    A weak controller leaves closed-loop poles next to the open-loop `poles`. So points are added
     around each of those that lies nearer to the circle than the grid can resolve.
     """
     offsets, angles = np.geomspace(1e-6, 0.1, 11), np.abs(np.angle(poles))

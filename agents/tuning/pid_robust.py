@@ -1,6 +1,9 @@
-"""A PI and a PID for each pair, by the predictive design's own cost, test plants and bounds.
+"""Robust tuning of the decentralised PI and PID gains that `ddpc-gym design` prints.
 
-Not every device filters the derivative, so the PID must be stable on those plants without that too.
+Each input-output pair gets one loop, and a Nelder-Mead search tunes all loops together. It uses the
+cost, the test plants and the bounds on sensitivity peak and input noise of `performance`, as the
+predictive design does, so the two can be compared. The PI is tuned first, and the PID starts from
+it. Not every device filters the derivative, so the PID must also be stable without its filter.
 """
 
 import itertools
@@ -16,20 +19,32 @@ from agents.tuning.performance import PerformanceEvaluator, RobustnessBounds, pe
 from agents.tuning.pid import initial_gains, realisable, tune_pid
 from agents.tuning.specification import Specification
 
-# The search's starts invert the step response at these multiples of its time to 50%. The first
-# suits a plant that is all lag, and the last one that is all dead time.
+# The starting gains invert the step response at these multiples of its time to 50%. The first suits
+# a plant that is all lag, and the last suits one that is all dead time.
 _START_TIMES = (0.03, 0.15, 0.7, 3.0)
-# Steps. A PID leaves a lasting mode in the loop, whose slow growth fewer would not show.
+# On a plant that does not settle, a loop is resolved over at least this many steps. A PID leaves a
+# lasting mode in the loop, whose slow growth fewer steps would not show.
 _UNSETTLED_MIN_STEPS = 2048
-# Of the derivative time to the integral time. The classical rules have the last.
+# The PID starts from these ratios of derivative time to integral time. The classical tuning rules
+# use the last.
 _DERIVATIVE_RATIOS = (0.04, 0.1, 0.25)
-# A derivative adds damping, which allows more gain; and noise, which may ask for less.
+# The PID starts from these factors on the PI's gains, and these ratios of derivative time to filter
+# time. A derivative adds damping, which allows more gain, and noise, which may require less.
 _GAIN_FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
 
 
 class PidSearch:
+    """The search for the best decentralised PI and PID.
+
+    Args:
+        spec: The identified plant and the user's task.
+        bounds: The bounds on the sensitivity peak and the input noise.
+        pairs: The input and the output of each loop.
+    """
+
     def __init__(self, spec: Specification, bounds: RobustnessBounds, pairs: list[Pair]) -> None:
-        # Gains that suit the curves' steepest part pass on less noise than those at a typical one.
+        # The gains suit the steepest part of the static nonlinearities, so they pass on less noise
+        # than gains for a typical slope would.
         noise_factor = spec.plant.curves.noise_factors(spec.task)[0].max()
         self._spec, self._pairs = spec, pairs
         self._bounds = bounds._replace(noise=bounds.noise / noise_factor)
@@ -44,20 +59,23 @@ class PidSearch:
         self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
 
     def best(self) -> dict[str, PidController]:
-        """The "pi" and the "pid", as far as a stable one is found."""
+        """Return the tuned controllers as "pi" and "pid", omitting any with no stable gains."""
         with np.errstate(all="ignore"):
             pi = self._tune(self._initial_gains([0.0]), [1.0])
             starts = [*_with_derivatives(pi, _DERIVATIVE_RATIOS, _GAIN_FACTORS)] if pi else []
-            if not (pi and self._spec.settles):  # it may take a derivative to hold this plant
+            # A derivative may be needed to stabilise this plant.
+            if not (pi and self._spec.settles):
                 starts += self._initial_gains([0.5, 2.0])
             pid = self._tune(starts, _FILTER_RATIOS)
-            if pi:  # a search from here would stay here, but it may be the best all the same
+            # The PI with a negligible derivative may be the best PID. It is compared directly,
+            # because a search from there would not move.
+            if pi:
                 [almost_pi] = _with_derivatives(pi, [1e-9], [1.0])
                 pid = min(filter(None, [pid, realisable(almost_pi, 0.0)]), key=self._objective)
         return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
 
     def holds_alone(self, controller: PidController) -> bool:
-        """Whether the test plants stay stable when any one loop is put in manual."""
+        """Whether most test plants stay stable when any one loop is put in manual (integrity)."""
         inputs = np.arange(self._task.inputs)[:, None]
         one_loop_open = (
             controller.scaled_gains.scaled(1.0 * (inputs != p.input)) for p in self._pairs
@@ -67,8 +85,11 @@ class PidSearch:
         )
 
     def _tune(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
+        """Return the gains tuned from the best start, or None if no start is nominally stable."""
         filtered = [*itertools.starmap(realisable, itertools.product(starts, filter_ratios))]
-        for factor in (1.0, 0.1, 0.01) if filtered else ():  # a resonance bears very little gain
+        # The starts are detuned until one is stable, as a resonant plant tolerates very little
+        # gain.
+        for factor in (1.0, 0.1, 0.01) if filtered else ():
             start = min((gains.scaled(factor) for gains in filtered), key=self._objective)
             if self._evaluator(self._controller(start)).error < math.inf:
                 return tune_pid(self._objective, [start], decentralised=True)
@@ -87,13 +108,14 @@ class PidSearch:
         return PidController(self._task, self._spec.models.scaling, self._spec.plant.curves, gains)
 
     def _initial_gains(self, derivatives: list[float]) -> list[Gains]:
-        """Those with a gain in each pair, and none elsewhere."""
+        """Return the grid of starting gains that are non-zero in each pair, and zero elsewhere."""
         pattern = np.zeros((self._task.inputs, self._task.outputs))
         for pair in self._pairs:
             pattern[pair.input, pair.output] = 1.0
         steps = self._spec.models.step_responses.y[0, ..., : self._task.inputs] * pattern.T
         level = np.abs(steps).max(axis=2)
-        # An integrator has no final value, so half of one standard deviation counts at most.
+        # An integrator has no final value, so the half-way level is capped at half a standard
+        # deviation.
         time_to_half = (level >= level.max(axis=0).clip(max=1.0) / 2).argmax(axis=0)
         times = np.ceil(np.outer(_START_TIMES, time_to_half) + 1).clip(max=len(steps) - 1)
         grid = initial_gains(steps, times.astype(int), derivatives)
@@ -104,6 +126,7 @@ class PidSearch:
 def _with_derivatives(
     pi: Gains, ratios: Iterable[float], factors: Iterable[float]
 ) -> Iterator[Gains]:
+    """Yield PIDs from a PI, for each ratio of derivative to integral time and each gain factor."""
     integral_times = np.divide(pi.P, pi.I, out=np.zeros(pi.P.shape), where=pi.I != 0)
     for ratio, factor in itertools.product(ratios, factors):
         yield pi._replace(D=ratio * integral_times * pi.P).scaled(factor)

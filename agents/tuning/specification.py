@@ -1,4 +1,12 @@
-"""What is to be designed: the user's limits, weights and windows, and the bounds on robustness."""
+"""The specification of a controller design: the plant, the user's task and the robustness bounds.
+
+`ddpc-gym design` and the Kalman MPC agent build one `Specification`, which the MPC and PID tuners
+read. It derives what they share: signal scales, bounds on input noise, window lengths and a task
+without limits. `RESPONSES` holds the presets that trade speed against robustness.
+
+The plant's time scale is roughly the time in which a step response gets half-way, dead time
+included. A stride is the number of samples of the log in one controller step.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,28 +23,30 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# A set-point step and a load step are each taken to come once in so many time scales, in which a
-# loop settles well. It sets how much the steps count against the noise.
+# A set-point step and a load step are each assumed to come once in this many time scales, in which
+# a loop settles well. This sets how much the steps count against the noise in the tuning cost.
 STEP_INTERVAL = 24
-# Of an actuator's range: about the size of a signal that sweeps most of it.
+# A typical move is at least this fraction of an actuator's range, which is about the standard
+# deviation of a signal that sweeps most of the range.
 _TYPICAL_MOVE = 0.2
-# The range of `past` and `future` in steps: enough for a preview, and few enough to solve quickly.
+# The default `past` and `future` lie in this range of steps: enough for a preview, and few enough
+# to solve quickly.
 _WINDOW_RANGE = (20, 40)
 
 
 class ResponseSettings(NamedTuple):
-    """What a `--response` allows.
+    """The bounds and weights that one value of the `--response` option stands for.
 
     Attributes:
-        peak: Of the sensitivity. 1.4 to 2 is the usual range for a PID.
-        noise: The share of an input's size in the log that noise may freely move it by; and the
-            share of its range that noise may at most, where that pays.
-        effort: An input's travel counts like an error of that size for so many time scales. On
-            a log with little noise, nothing else keeps the moves small.
-        gain_error, delay_error: The loop must bear this factor on the plant's gain either way,
-            and this share more dead time.
-        hunting: A loop that can hunt on a poor actuator must be this many times as good as one
-            that cannot.
+        peak: The bound on the sensitivity peak. 1.4 to 2 is the usual range for a PID.
+        noise: Input noise below this fraction of the input's standard deviation in the log is not
+            penalised. Where it pays, the noise may rise to this fraction of the input's range.
+        effort: An input's travel costs as much as an equal error that lasts this many time scales.
+            On a log with little noise, nothing else keeps the moves small.
+        gain_error: The loop must stay stable with the plant's gain multiplied or divided by this.
+        delay_error: The loop must stay stable with the dead time longer by this fraction.
+        hunting: The factor on the cost of a controller that can hunt (enter a limit cycle) on a
+            poor actuator. It must be this many times as good as one that cannot.
     """
 
     peak: float
@@ -47,6 +57,7 @@ class ResponseSettings(NamedTuple):
     hunting: float
 
 
+# These presets run from the most robust loop to the fastest.
 RESPONSES = {
     "calm": ResponseSettings(1.5, 0.025, 0.2, 2.0, 0.3, 1.4),
     "normal": ResponseSettings(2.0, 0.05, 0.0007, 1.5, 0.15, 1.4),
@@ -56,13 +67,17 @@ RESPONSES = {
 
 @dataclass(frozen=True)
 class Specification:
-    """The data, the plants that it allows, and what the user asks for.
+    """The identified plant, and what the user asks of its controller.
 
     Attributes:
-        plant: What was identified from the log.
-        task: The user's limits and weights, with stand-ins for the weights that are left open.
+        plant: The models and static nonlinearities that were identified from the log.
+        task: The user's limits and weights, with placeholders for the weights that are left open.
+        needs: The required range of set-points, and the bound on input noise.
         windows: `past` and `future`, if the user gave them.
-        free_weight: The weight that is searched for, if any is open.
+        free_weight: The name of the weight that is tuned, or None if there is none.
+        response: The key of a preset in `RESPONSES`.
+        adaptive: Whether the controller is to keep learning while it runs.
+        solver: The name of the controller's QP solver.
     """
 
     plant: IdentifiedPlant
@@ -80,15 +95,17 @@ class Specification:
 
     @property
     def bounds(self) -> ResponseSettings:
+        """The preset that `response` names."""
         return RESPONSES[self.response]
 
     @property
     def time_scale(self) -> float:
+        """The plant's time scale, in samples of the log."""
         return self.models.step_responses.time_scale
 
     @cached_property
     def input_scales(self) -> Array:
-        """In the user's units: each input's size in the log, which the models scale to 1."""
+        """Each input's standard deviation in the log, in the user's units."""
         inputs = self.task.inputs
         return self.models.scaling.u_scale[:inputs] / self.plant.curves.inputs.typical_slopes(
             inputs
@@ -96,14 +113,15 @@ class Specification:
 
     @property
     def typical_moves(self) -> Array:
-        """What an input's travel is measured by. A gentle test says little of that."""
+        """The unit of each input's travel. Its range counts too, as a test may be gentle."""
         return np.maximum(self.input_scales, _TYPICAL_MOVE * self._ranges)
 
     @property
     def input_noise(self) -> tuple[Array, Array]:
-        """The standard deviation that is free, and the most, at a typical level.
+        """The input noise that is not penalised, and the maximum, at a typical operating level.
 
-        The user's own bound is both, and holds at the noisiest level.
+        Both are standard deviations per input, in the user's units. A bound that the user gave
+        replaces both, and is scaled so that it holds at the noisiest level.
         """
         given = self.needs.input_noise_max / self.plant.curves.noise_factors(self.task)[-1]
         fraction = self.bounds.noise
@@ -115,24 +133,25 @@ class Specification:
 
     @property
     def _ranges(self) -> Array:
-        """0 for an input that lacks a limit."""
+        """The width of each input's range, or 0 for an input that lacks a limit."""
         return np.nan_to_num(self.task.input_max - self.task.input_min, posinf=0.0)
 
     @cached_property
     def nominal(self) -> InnovationModel:
+        """The nominal model, as a state-space model in innovation form."""
         return InnovationModel.of(self.models)
 
     @cached_property
     def settles(self) -> bool:
-        """Whether the plant comes to rest by itself between two loads."""
+        """Whether the plant comes to rest in open loop between two load steps."""
         return self.nominal.settles_within(STEP_INTERVAL * self.time_scale / self.models.stride)
 
     @cached_property
     def noise_kept(self) -> Array:
-        """By output: the share of the models' noise, in amplitude, that is the sensor's.
+        """The fraction of each output's noise amplitude that is sensor noise.
 
-        The rest is misfit and loads. A Kalman filter that took those for noise would cost
-        robustness, and its own load stands for them.
+        The rest is model misfit and loads. A Kalman filter that took those for noise would be less
+        robust, and its own load state already accounts for them.
         """
         plants = FrequencyResponses(self.models[:1], self.task.inputs, hold=1, steps=1024)
         sensors, whole = (
@@ -141,13 +160,20 @@ class Specification:
         return np.sqrt(sensors / whole).clip(max=1.0)
 
     def windows_at(self, stride: int) -> dict[str, int]:
-        """The user's windows; or else two time scales, as far as the data holds three of both."""
+        """Return `past` and `future`, in controller steps of `stride` samples.
+
+        The user's values come first. The default spans two time scales, within a fixed range, and
+        is shortened until the longest experiment holds past + future three times.
+        """
         steps = int(np.clip(math.ceil(2 * self.time_scale / stride), *_WINDOW_RANGE))
         room = max(max(map(len, self.plant.experiments)) // stride // 6, 2)
         return dict.fromkeys(("past", "future"), min(steps, room)) | self.windows
 
     def weights(self, move_weight: float) -> dict[str, Any]:
-        """The free weight, with moves made 10^move_weight times as dear, relative to errors."""
+        """Return the free weight by name, scaled to make input moves more expensive.
+
+        Their cost relative to that of errors is multiplied by 10^move_weight.
+        """
         if self.free_weight is None:
             return {}
         factor = 10 ** (move_weight if self.free_weight == "change_weight" else -move_weight)
@@ -155,7 +181,7 @@ class Specification:
 
     @cached_property
     def linear_task(self) -> Task:
-        """The task of the search, which has no limits. One without a set-point is given one."""
+        """The task without limits, for linear analysis. A task without a set-point is given one."""
         task = self.task
         task = task if task.error_weight.any() else with_set_point(task, self.models.scaling)
         kept = ("error_weight", "input_weight", "change_weight", "disturbances")
