@@ -18,23 +18,23 @@ from agents.models.process_model import ProcessModel
 from ddpc_gym.checks import Array
 
 # Time constants of what a rig that is not at rest may still be doing.
-_TRANSIENTS = np.array([15.0, 50.0, 170.0])
+_TRANSIENT_LAGS = np.array([15.0, 50.0, 170.0])
 # Of the mean slope. A flat end may be that of a dead zone, so more is expected beyond it.
-_LEAST_SLOPE_BEYOND = 0.5
+_MIN_SLOPE_BEYOND = 0.5
 
 
 @dataclass(frozen=True)
 class Dynamics:
     """G, by L, log(lag), log(damping) and z / lag, where lag = T (1 + 2 damping)."""
 
-    numbers: Array
+    parameters: Array
 
     @property
     def dead_time(self) -> float:
-        return float(self.numbers[0])
+        return float(self.parameters[0])
 
-    def with_numbers(self, numbers: Array) -> "Dynamics":
-        return Dynamics(numbers)
+    def with_parameters(self, parameters: Array) -> "Dynamics":
+        return Dynamics(parameters)
 
     def scales(self) -> Array:
         """A typical change of each parameter, for a search."""
@@ -45,9 +45,9 @@ class Dynamics:
         return np.array([[-1, -2, -6, -100], [longest, np.log(30 * longest), 6, 100]])
 
     @cached_property
-    def shape(self) -> ProcessModel:
-        damping = np.exp(self.numbers[2])
-        time = np.exp(self.numbers[1]) / (1 + 2 * damping)
+    def process_model(self) -> ProcessModel:
+        damping = np.exp(self.parameters[2])
+        time = np.exp(self.parameters[1]) / (1 + 2 * damping)
         if damping < 1:
             return ProcessModel("resonance", [self.dead_time, time, damping])
         return ProcessModel(
@@ -56,8 +56,8 @@ class Dynamics:
 
     def response(self, v: Array) -> Array:
         """From rest. A row's input acts on the same row's output at the earliest."""
-        x = self.shape.response(v)
-        lead = self.numbers[3] * np.exp(self.numbers[1])
+        x = self.process_model.response(v)
+        lead = self.parameters[3] * np.exp(self.parameters[1])
         return x + lead * np.diff(x, axis=0, prepend=0.0)
 
 
@@ -77,9 +77,9 @@ class ChannelModel:
 
     def curve(self, u: Array) -> Array:
         within, mean = u.clip(self.levels[0], self.levels[-1]), self.mean_slope
-        below, above = mean * np.maximum(self.slopes[[0, -1]] / (mean or 1), _LEAST_SLOPE_BEYOND)
+        below, above = mean * np.maximum(self.slopes[[0, -1]] / (mean or 1), _MIN_SLOPE_BEYOND)
         beyond = (u - within) * np.where(u > within, above, below)
-        return ramps(within, self.levels) @ self.slopes + beyond
+        return ramp_basis(within, self.levels) @ self.slopes + beyond
 
     @cached_property
     def mean_slope(self) -> float:
@@ -105,18 +105,20 @@ class OutputModel:
 
     def simulate(self, u: Array) -> Array:
         """g(y)."""
-        z = drifts(len(u), len(self.drift) > 2) @ self.drift
+        z = drift_basis(len(u), len(self.drift) > 2) @ self.drift
         for channel, path in self.paths.items():
             z = z + path.dynamics.response(path.curve(u[:, channel]))
         return z
 
 
-def ramps(signal: Array, levels: Array) -> Array:
+def ramp_basis(signal: Array, levels: Array) -> Array:
     """A column for each segment between levels: how much of it lies between 0 and the signal."""
     low, high = np.append(-np.inf, levels[1:-1]), np.append(levels[1:-1], np.inf)
     return signal[:, None].clip(low, high) - np.zeros(1).clip(low, high)
 
 
-def drifts(rows: int, with_transients: bool) -> Array:
+def drift_basis(rows: int, with_transients: bool) -> Array:
     t = np.arange(rows, dtype=float)[:, None]
-    return np.hstack([t**0, t / _TRANSIENTS[-1], *[np.exp(-t / _TRANSIENTS)] * with_transients])
+    return np.hstack(
+        [t**0, t / _TRANSIENT_LAGS[-1], *[np.exp(-t / _TRANSIENT_LAGS)] * with_transients]
+    )

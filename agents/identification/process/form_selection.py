@@ -20,7 +20,7 @@ from agents.identification.process.output_error import (
     forward_differences,
     least_squares_fit,
 )
-from agents.models.process_model import EXACT, ProcessModel
+from agents.models.process_model import ERROR_FLOOR, ProcessModel
 from agents.significance import autocovariances, variance_inflation
 from ddpc_gym.checks import Array
 
@@ -53,7 +53,7 @@ class FormSelection:
         self._w = [w - w[0] for w, _ in runs]
         self._y = np.concatenate([y for _, y in runs])
         self._longest = max(map(len, self._w))
-        self._reach = max(int(min(4 * time_scale + 4, len(self._y) / 4)), 1)
+        self._correlation_lags = max(int(min(4 * time_scale + 4, len(self._y) / 4)), 1)
         self._offsets = block_diag(*(np.ones((len(w), 1)) for w in self._w))
         self._corners = [corner / (time_scale + 1) for corner in _CORNERS]
 
@@ -62,16 +62,21 @@ class FormSelection:
         fit = Fit(
             {channel: models[0] for channel, models in starts.items()}, False, self._corners[0]
         )
-        fit = self._chosen([_with(fit, {c: model}) for c in starts for model in starts[c]])
+        fit = self._select_by_bic(
+            [_with_models(fit, {c: model}) for c in starts for model in starts[c]]
+        )
         for _ in range(3):
             before = fit
             for channel, models in starts.items():
-                trials = [self._refined(_with(fit, {channel: m}), [channel]) for m in models]
-                starts[channel], fit = [t.models[channel] for t in trials], self._chosen(trials)
+                trials = [self._refine(_with_models(fit, {channel: m}), [channel]) for m in models]
+                starts[channel], fit = (
+                    [t.models[channel] for t in trials],
+                    self._select_by_bic(trials),
+                )
             trials = [fit._replace(corner=corner) for corner in self._corners]
-            fit = self._chosen([self._refined(trial, [*starts]) for trial in trials])
-            other = self._refined(fit._replace(from_rest=not fit.from_rest), [*starts])
-            fit = self._chosen([fit, other])
+            fit = self._select_by_bic([self._refine(trial, [*starts]) for trial in trials])
+            other = self._refine(fit._replace(from_rest=not fit.from_rest), [*starts])
+            fit = self._select_by_bic([fit, other])
             if fit[1:] == before[1:] and (len(starts) == 1 or _forms(fit) == _forms(before)):
                 break
         return fit
@@ -87,45 +92,55 @@ class FormSelection:
             problem.regression(fit.models),
             problem.solve(fit.models),
         )
-        x, gains = np.concatenate([m.numbers for m in models]), [place.start for place in places]
+        x, gains = np.concatenate([m.parameters for m in models]), [place.start for place in places]
         low, high = np.hstack([model.bounds(self._longest) for model in models])
         units = np.concatenate([model.scales() for model in models])
 
-        def simulation(numbers: Array) -> Array:
-            return problem.regression(_at(fit, numbers))[0][:, :-1] @ weights
+        def simulation(parameters: Array) -> Array:
+            return problem.regression(_models_at(fit, parameters))[0][:, :-1] @ weights
 
-        slopes = forward_differences(simulation, x, simulation(x), units, low, high) * units
+        jacobian = forward_differences(simulation, x, simulation(x), units, low, high) * units
         others = np.delete(rows[:, :-1], gains, axis=1)
-        J = least_squares_fit(others, np.hstack([slopes, rows[:, gains]]))[1]
-        covariances, size = autocovariances(errors, self._reach), 2 * len(errors)
+        J = least_squares_fit(others, np.hstack([jacobian, rows[:, gains]]))[1]
+        covariances, size = autocovariances(errors, self._correlation_lags), 2 * len(errors)
         # The fit has taken the slow part out of the residuals, so they count as white at least.
         density = (2 * np.fft.rfft(covariances, size).real - covariances[0]).clip(covariances[0])
-        spread = J.T @ np.fft.irfft(np.fft.rfft(J, size, 0) * density[:, None], size, 0)[: len(J)]
+        score_covariance = (
+            J.T @ np.fft.irfft(np.fft.rfft(J, size, 0) * density[:, None], size, 0)[: len(J)]
+        )
         # A parameter without effect, such as a lag well within a step, is uncertain by its size.
         prior = np.diag(np.append(np.full(len(x), 4 * covariances[0]), np.zeros(len(models))))
         inverse = np.linalg.pinv(J.T @ J + prior, hermitian=True)
-        values, vectors = np.linalg.eigh(inverse @ (spread + covariances[0] * prior) @ inverse)
-        scatter = np.random.default_rng(0).standard_normal((_DRAWS, len(values)))
-        scatter = np.vstack([0 * values, scatter * np.sqrt(values.clip(min=0)) @ vectors.T]).T
-        drawn = _at(fit, (x[:, None] + units[:, None] * scatter[: len(x)]).T.clip(low, high).T)
-        each = zip(drawn.items(), weights[gains, None] + scatter[len(x) :], strict=True)
+        values, vectors = np.linalg.eigh(
+            inverse @ (score_covariance + covariances[0] * prior) @ inverse
+        )
+        deviations = np.random.default_rng(0).standard_normal((_DRAWS, len(values)))
+        deviations = np.vstack([0 * values, deviations * np.sqrt(values.clip(min=0)) @ vectors.T]).T
+        drawn = _models_at(
+            fit, (x[:, None] + units[:, None] * deviations[: len(x)]).T.clip(low, high).T
+        )
+        each = zip(drawn.items(), weights[gains, None] + deviations[len(x) :], strict=True)
         return {channel: (gain, model) for (channel, model), gain in each}
 
-    def _chosen(self, fits: list[Fit]) -> Fit:
+    def _select_by_bic(self, fits: list[Fit]) -> Fit:
         """The least BIC, at the effective sample size of the best candidate's residuals."""
-        named = [f for f in fits if all(m.earns_its_name(self._longest) for m in f.models.values())]
-        fits = named or fits
+        distinct = [
+            f for f in fits if all(m.is_distinct_form(self._longest) for m in f.models.values())
+        ]
+        fits = distinct or fits
         solved = [self._problem(fit).solve(fit.models) for fit in fits]
-        squares = np.array([np.square(errors).mean() for _, errors in solved]) + EXACT**2
-        samples = len(self._y) / variance_inflation(solved[squares.argmin()][1], self._reach, EXACT)
+        squares = np.array([np.square(errors).mean() for _, errors in solved]) + ERROR_FLOOR**2
+        samples = len(self._y) / variance_inflation(
+            solved[squares.argmin()][1], self._correlation_lags, ERROR_FLOOR
+        )
         counts = [
-            len(weights) + bool(fit.corner) + sum(len(m.numbers) for m in fit.models.values())
+            len(weights) + bool(fit.corner) + sum(len(m.parameters) for m in fit.models.values())
             for fit, (weights, _) in zip(fits, solved, strict=True)
         ]
         scores = samples * np.log(squares) + math.log(len(self._y)) * np.array(counts)
         return fits[scores.argmin()]
 
-    def _refined(self, fit: Fit, channels: list[int]) -> Fit:
+    def _refine(self, fit: Fit, channels: list[int]) -> Fit:
         # This tolerance is far within the estimate's own scatter.
         groups, tolerance = [[channel] for channel in channels], 0.1 / len(self._y)
         models = self._problem(fit).refine(fit.models, groups, tolerance, _MAX_EVALUATIONS)[1]
@@ -150,12 +165,12 @@ def _forms(fit: Fit) -> list[str]:
     return [model.form for model in fit.models.values()]
 
 
-def _with(fit: Fit, models: dict[int, ProcessModel]) -> Fit:
+def _with_models(fit: Fit, models: dict[int, ProcessModel]) -> Fit:
     return fit._replace(models=fit.models | models)
 
 
-def _at(fit: Fit, numbers: Array) -> dict[int, ProcessModel]:
+def _models_at(fit: Fit, parameters: Array) -> dict[int, ProcessModel]:
     """The models with other parameters, which are given end to end."""
-    ends = np.cumsum([len(model.numbers) for model in fit.models.values()])
-    parts = zip(fit.models.items(), np.split(numbers, ends[:-1]), strict=True)
-    return {channel: model.with_numbers(x) for (channel, model), x in parts}
+    ends = np.cumsum([len(model.parameters) for model in fit.models.values()])
+    parts = zip(fit.models.items(), np.split(parameters, ends[:-1]), strict=True)
+    return {channel: model.with_parameters(x) for (channel, model), x in parts}

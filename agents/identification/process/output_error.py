@@ -102,20 +102,22 @@ class OutputError:
         held = np.delete(rows[:, :-1], own, axis=1)
         basis = orth(held / _norms(held))
         target = rows[:, -1] - basis @ (basis.T @ rows[:, -1])
-        ends = np.cumsum([len(model.numbers) for model in firsts])
+        ends = np.cumsum([len(model.parameters) for model in firsts])
 
         last: list[Array] = []
 
         def trial(x: Array) -> dict[int, Any]:
             parts = zip(groups, firsts, np.split(x, ends[:-1]), strict=True)
-            moved = [(group, first.with_numbers(numbers)) for group, first, numbers in parts]
+            moved = [
+                (group, first.with_parameters(parameters)) for group, first, parameters in parts
+            ]
             return {**models, **{channel: model for group, model in moved for channel in group}}
 
         # A difference step changes one model, so the others' columns are kept.
         @functools.lru_cache(maxsize=8 * len(searched))
-        def projected(channel: int, numbers: tuple[float, ...]) -> tuple[Array, Array]:
+        def projected(channel: int, parameters: tuple[float, ...]) -> tuple[Array, Array]:
             model, columns = (
-                models[channel].with_numbers(np.array(numbers)),
+                models[channel].with_parameters(np.array(parameters)),
                 rows[:, place[channel]],
             )
             columns[: len(self.y)] = self.whitened(self.responses(channel, model))
@@ -123,7 +125,7 @@ class OutputError:
 
         def residuals(x: Array) -> Array:
             moved = trial(x)
-            blocks = (projected(c, tuple(moved[c].numbers)) for c in searched)
+            blocks = (projected(c, tuple(moved[c].parameters)) for c in searched)
             rest, norms = (np.hstack(part) for part in zip(*blocks, strict=True))
             last[:] = [self._with_prior(least_squares_fit(rest, target, norms)[1], moved)]
             return last[0]
@@ -133,7 +135,7 @@ class OutputError:
             return forward_differences(residuals, x, last[0], scales, *bounds)
 
         bounds = np.hstack([model.bounds(self.longest) for model in firsts])
-        start = np.concatenate([model.numbers for model in firsts]).clip(*bounds)
+        start = np.concatenate([model.parameters for model in firsts]).clip(*bounds)
         scales = np.concatenate([model.scales() for model in firsts])
         found = least_squares(
             residuals, start, jacobian, bounds, x_scale=scales, ftol=tolerance, max_nfev=evaluations

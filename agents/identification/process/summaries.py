@@ -14,16 +14,16 @@ from agents.identification.dataset import block_means
 from agents.identification.diagnostics.excitation import most_excited
 from agents.identification.process.form_selection import FormSelection
 from agents.models.hammerstein_wiener import HammersteinWiener
-from agents.models.process_model import FORMS, ProcessModel, nearest_shape
+from agents.models.process_model import FORMS, ProcessModel, closest_on_grid
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # Enough for three numbers a path. Each experiment brings an offset and transients of its own.
-_MOST_STEPS, _MOST_RUNS = 8000, 8
+_MAX_STEPS, _MAX_RUNS = 8000, 8
 # Of a step response's size: how far a summary may lie outside the band of the full models.
-_STRAYS = 0.1
-NO_EFFECT, _FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
+_MAX_DEVIATION = 0.1
+NO_EFFECT, _TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
 
 @dataclass(frozen=True)
@@ -56,40 +56,47 @@ def summarised_paths(
 
     The experiments and the models are of the signals that the curves straighten.
     """
-    plant, signals = models.step_responses, _signals(experiments, models)
+    plant, signals = models.step_responses, _scaled_experiments(experiments, models)
     times = np.arange(plant.y.shape[1], dtype=float)
-    few = np.unique(np.geomspace(1, len(times), 150).astype(int)) - 1
+    grid = np.unique(np.geomspace(1, len(times), 150).astype(int)) - 1
     paths: list[list[ChannelSummary | str]] = []
     for output, detected in enumerate(plant.detected):
         paths.append(["the plant is unstable by itself" if d else NO_EFFECT for d in detected])
         if models.is_unstable or not detected.any():
             continue
-        steps, waits = plant.y[:, :, output], plant.dead_times[output] / models.stride
+        steps, dead_times = plant.y[:, :, output], plant.dead_times[output] / models.stride
         starts = {
-            c: [nearest_shape(form, times[few], steps[0, few, c], waits[c]) for form in FORMS]
+            c: [
+                closest_on_grid(form, times[grid], steps[0, grid, c], dead_times[c])
+                for form in FORMS
+            ]
             for c in np.flatnonzero(detected).tolist()
         }
         runs = [(w, y[:, output]) for w, y in signals]
-        fitting = FormSelection(runs, plant.time_scale / models.stride)
-        for c, (gains, shapes) in fitting.draws(fitting.best(starts)).items():
-            paths[output][c] = _path(gains, shapes, (output, c), models, curves, sample_time)
+        selection = FormSelection(runs, plant.time_scale / models.stride)
+        for c, (gains, draws) in selection.draws(selection.best(starts)).items():
+            paths[output][c] = _summarise_path(
+                gains, draws, (output, c), models, curves, sample_time
+            )
     return paths
 
 
-def _signals(experiments: Sequence[Trajectory], models: ModelSet) -> list[tuple[Array, Array]]:
+def _scaled_experiments(
+    experiments: Sequence[Trajectory], models: ModelSet
+) -> list[tuple[Array, Array]]:
     """(w, y) at the models' rate and scales, of the experiments whose inputs move most."""
     stride = models.stride
     signals = [
         models.scaling.signals(*(block_means(s, stride) for s in (np.c_[run.u, run.d], run.y)))
-        for run in most_excited(experiments, _MOST_STEPS * stride)
+        for run in most_excited(experiments, _MAX_STEPS * stride)
         if len(run) >= 2 * stride
     ]
-    return sorted(signals, key=lambda run: len(run[0]) * run[0].var(axis=0).sum())[-_MOST_RUNS:]
+    return sorted(signals, key=lambda run: len(run[0]) * run[0].var(axis=0).sum())[-_MAX_RUNS:]
 
 
-def _path(
+def _summarise_path(
     gains: Array,
-    shapes: ProcessModel,
+    draws: ProcessModel,
     place: tuple[int, int],
     models: ModelSet,
     curves: HammersteinWiener,
@@ -98,29 +105,31 @@ def _path(
     """From the estimate and its draws, for the (output, input) at `place`."""
     (output, channel), scales, step = place, models.scaling, models.stride * sample_time
     steps = models.step_responses.y[:, :, output, channel]
-    own = gains[0] * ProcessModel(shapes.form, shapes.numbers[:, 0]).step(
+    summary_step = gains[0] * ProcessModel(draws.form, draws.parameters[:, 0]).step(
         np.arange(1.0 * steps.shape[1])
     )
-    if not own[-1]:
-        return _FAINT
-    if why := _mismatch(own, steps, scales.past):
+    if not summary_step[-1]:
+        return _TOO_FAINT
+    if why := _mismatch(summary_step, steps, scales.past):
         return why
-    figures = shapes.plainest().figures()
+    figures = draws.merge_equal_lags().figures()
     # A step's mean output lies nearly half a step into it.
     figures["dead_time"] = np.maximum(figures["dead_time"] + (1 - 1 / models.stride) / 2, 0.0)
     unit = scales.y_scale[output] / scales.u_scale[channel]
-    drawn = {"gain": gains * unit / (step if shapes.form == "integrator" else 1.0)}
+    drawn = {"gain": gains * unit / (step if draws.form == "integrator" else 1.0)}
     drawn |= {name: v if name == "damping" else v * step for name, v in figures.items()}
     values = {name: float(each[0]) for name, each in drawn.items()}
-    doubts = {name: float(np.quantile(np.abs(v[1:] - v[0]), 0.95)) for name, v in drawn.items()}
+    half_widths = {
+        name: float(np.quantile(np.abs(v[1:] - v[0]), 0.95)) for name, v in drawn.items()
+    }
     # A form that only nearly fits has its gain off by more than the noise would put it.
-    misfit = np.clip(1, *np.quantile(steps[:, -1] / own[-1], [0.05, 0.95])) - 1
-    doubts["gain"] += float(abs(misfit * values["gain"]))
-    if doubts["gain"] >= abs(values["gain"]):
-        return _FAINT
+    misfit = np.clip(1, *np.quantile(steps[:, -1] / summary_step[-1], [0.05, 0.95])) - 1
+    half_widths["gain"] += float(abs(misfit * values["gain"]))
+    if half_widths["gain"] >= abs(values["gain"]):
+        return _TOO_FAINT
     factors = _gain_factors(curves, channel, output)
     ends = None if factors is None else sorted((values["gain"] * factors).tolist())
-    return ChannelSummary(shapes.form, values, doubts, ends)
+    return ChannelSummary(draws.form, values, half_widths, ends)
 
 
 def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array | None:
@@ -134,16 +143,16 @@ def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array
     return at_input / at_output[::-1]
 
 
-def _mismatch(own: Array, steps: Array, window: int) -> str:
+def _mismatch(summary_step: Array, steps: Array, window: int) -> str:
     """What the full models' steps show that the summary's does not; or nothing."""
-    own, steps = own[:window], steps[:, :window]
+    summary_step, steps = summary_step[:window], steps[:, :window]
     low, high = np.quantile(steps[1:], [0.05, 0.95], axis=0)
-    nominal, size = steps[0], max(np.abs(steps[0]).max(), np.abs(own).max())
-    rise, doubt = nominal * math.copysign(1 / size, own[-1]), (high - low) / size
-    if (rise + doubt)[: rise.argmax() + 1].min() < -_STRAYS / 2:
+    nominal, peak = steps[0], max(np.abs(steps[0]).max(), np.abs(summary_step).max())
+    rise, band_width = nominal * math.copysign(1 / peak, summary_step[-1]), (high - low) / peak
+    if (rise + band_width)[: rise.argmax() + 1].min() < -_MAX_DEVIATION / 2:
         return "no simple form fits: it first goes the wrong way"
-    if (np.abs(own - nominal) / size - doubt).max() <= _STRAYS:
+    if (np.abs(summary_step - nominal) / peak - band_width).max() <= _MAX_DEVIATION:
         return ""
-    if rise.max() > (1 + _STRAYS) * rise[-1]:
+    if rise.max() > (1 + _MAX_DEVIATION) * rise[-1]:
         return "no simple form fits: it overshoots, or swings"
     return "no simple form fits its step response"

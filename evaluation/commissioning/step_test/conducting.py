@@ -24,7 +24,7 @@ from evaluation.commissioning.step_test.supervision import Supervisor
 # Each fit goes through all rows, and would take many seconds beyond this.
 MAX_SAMPLES = 200_000
 # Of a sample: how long a write waits for a fit.
-_THINKING = 0.2
+_FIT_WAIT = 0.2
 # In seconds. By default a fit would keep the link's thread waiting for 5 ms at each of its calls.
 _SWITCH_INTERVAL = 1e-4
 
@@ -32,43 +32,48 @@ _SWITCH_INTERVAL = 1e-4
 class StepTest:
     """`control` gives an input for a reading; the steps are then added to that."""
 
-    def __init__(self, rig: Rig, control: Control | None, seed: int, most: int) -> None:
-        self._rig, self._description, self._seed, self._most = rig, rig.description, seed, most
+    def __init__(self, rig: Rig, control: Control | None, seed: int, max_samples: int) -> None:
+        self._rig, self._description, self._seed, self._max_samples = (
+            rig,
+            rig.description,
+            seed,
+            max_samples,
+        )
         inputs, outputs = rig.description.inputs, rig.description.outputs
-        self._ends, self._band = (
+        self._input_limits, self._band = (
             attribute_rows(inputs, "min", "max"),
             attribute_rows(outputs, "min", "max"),
         )
-        self._range, self._loop = np.ptp(self._ends, axis=0), None
+        self._range, self._loop = np.ptp(self._input_limits, axis=0), None
         if control:
-            self._loop = ClosedLoop(control, self._ends)
-        self._known, self._progress = OnlineEstimate(len(inputs), len(outputs)), ""
-        self._excursions = Excursions(rig.description, self._known, bool(control))
-        self._supervisor = Supervisor(rig.description, self._known)
-        self._rows: deque[tuple[Array, Array]] = deque()
+            self._loop = ClosedLoop(control, self._input_limits)
+        self._estimate, self._progress = OnlineEstimate(len(inputs), len(outputs)), ""
+        self._excursions = Excursions(rig.description, self._estimate, bool(control))
+        self._supervisor = Supervisor(rig.description, self._estimate)
+        self._pending_rows: deque[tuple[Array, Array]] = deque()
 
     def conduct(self) -> list[str]:
         """Drive the open rig to the test's end, and return its notes. `Stopped` says why not."""
         rig, description = self._rig, self._description
         self._start, self._reading = rig.u, rig.y[: len(description.outputs)]
-        limits = self._loop.limits if self._loop else (self._ends - rig.u) / self._range
+        limits = self._loop.limits if self._loop else (self._input_limits - rig.u) / self._range
         rates = attribute_rows(description.inputs, "rate_max")[0] / self._range
-        self._procedure = Procedure(self._known, limits, rates, self._seed)
+        self._procedure = Procedure(self._estimate, limits, rates, self._seed)
         self._steps = self._procedure.steps()
         step: Array | None = np.zeros(len(rates))
-        with one_thread(), self._deciding() as decide:
+        with one_thread(), self._step_chooser() as choose_step:
             while step is not None:
-                self._sample(step)
-                step = decide(step)
+                self._take_sample(step)
+                step = choose_step(step)
         self._progress = "ended"
-        if fault := outcome.missing_effects(self._known, description):
+        if fault := outcome.missing_effects(self._estimate, description):
             raise OrderlyStop(
                 "The controller needs nearly all of the inputs' range, which leaves no room for "
                 "steps that show. Give a calmer one, or another set-point."
-                if self._loop and self._loop.has_no_room
+                if self._loop and self._loop.lacks_headroom
                 else fault
             )
-        return outcome.shortfalls(self._known, description)
+        return outcome.shortfalls(self._estimate, description)
 
     def status(self) -> str:
         rig, progress = self._rig, self._progress
@@ -77,32 +82,32 @@ class StepTest:
         )
 
     def summary(self) -> str:
-        return outcome.summary(self._known, self._description)
+        return outcome.summary(self._estimate, self._description)
 
     @contextmanager
-    def _deciding(self) -> Iterator[Callable[[Array], Array | None]]:
+    def _step_chooser(self) -> Iterator[Callable[[Array], Array | None]]:
         """From the last step to the next. On the clock, the last one is held while a fit runs."""
         if not self._description.paced:
             yield lambda _: self._next_step()
             return
         worker, interval, pending = Worker(), sys.getswitchinterval(), list[Future]()
 
-        def decide(last: Array) -> Array | None:
+        def choose_step(last: Array) -> Array | None:
             if not pending:
                 pending.append(worker.submit(self._next_step))
-            is_done = wait(pending, _THINKING * self._description.step).done
+            is_done = wait(pending, _FIT_WAIT * self._description.step).done
             return pending.pop().result() if is_done else last
 
         sys.setswitchinterval(_SWITCH_INTERVAL)
         try:
-            yield decide
+            yield choose_step
         finally:
             sys.setswitchinterval(interval)
             worker.close()
 
-    def _sample(self, step: Array) -> None:
+    def _take_sample(self, step: Array) -> None:
         rig, loop, base = self._rig, self._loop, self._start
-        if rig.samples >= self._most:
+        if rig.samples >= self._max_samples:
             raise OrderlyStop(
                 f"The test was cut short after {rig.samples:,} samples, while {self._progress}. "
                 "Allow it more time, or take a longer sample time."
@@ -112,10 +117,10 @@ class StepTest:
         y = rig.sample(base + step * self._range)[: len(self._reading)]
         self._reading = np.where(np.isnan(y), self._reading, y)
         if loop:
-            loop.note(step, rig.u)
+            loop.record_input(step, rig.u)
         else:
             step = ((rig.u - self._start) / self._range).round(12)  # round-off is no step
-        self._rows.append((step, self._scaled(y)))
+        self._pending_rows.append((step, self._scaled(y)))
         is_steered = self._procedure.stage not in ("listening", "probing")
         fault = self._excursions.fault(self._scaled(self._reading), is_steered)
         if fault := fault or self._supervisor.fault(step, self._scaled(y)):
@@ -126,8 +131,8 @@ class StepTest:
 
     def _next_step(self) -> Array | None:
         procedure, rig = self._procedure, self._description
-        while self._rows:
-            self._known.add(*self._rows.popleft())
+        while self._pending_rows:
+            self._estimate.add(*self._pending_rows.popleft())
         if self._loop:
             procedure.steering.limits = self._loop.limits
         step, stage = next(self._steps, None), procedure.stage

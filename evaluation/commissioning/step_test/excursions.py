@@ -14,23 +14,23 @@ from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
 _READINGS = 5
 # Of the band. An output so far outside it has run away; at half of that, if it stays there.
-_RUNAWAY = 0.2
+_RUNAWAY_DISTANCE = 0.2
 # Of the band. A reading that gets there in a single sample by more than this is a sensor's fault.
-_JUMP = 0.3
+_IMPLAUSIBLE_JUMP = 0.3
 # Of the band. Outputs that stay within this do not respond.
-_FLAT = 0.05
+_FLAT_TOLERANCE = 0.05
 # In lengths of the test before it, which has seen the plant's time scale: how long an output may
 # stay outside its band, and how long all may stay flat. The test counts as 100 samples at least.
-_OUTSIDE_FOR, _FLAT_FOR, _LEAST_LENGTH = 1, 3, 100
+_OUTSIDE_FOR, _MAX_FLAT_DURATION, _MIN_TEST_LENGTH = 1, 3, 100
 
 
 class Excursions:
     """Follows the readings. `closed_loop` says that a controller of the user's holds the plant."""
 
-    def __init__(self, rig: Description, known: OnlineEstimate, closed_loop: bool) -> None:
-        self._outputs, self._known, self._closed_loop = rig.outputs, known, closed_loop
+    def __init__(self, rig: Description, estimate: OnlineEstimate, closed_loop: bool) -> None:
+        self._outputs, self._estimate, self._closed_loop = rig.outputs, estimate, closed_loop
         self._recent: deque[Array] = deque(maxlen=_READINGS)
-        self._first = self._flat_at = np.full(len(rig.outputs), np.nan)
+        self._first_reading = self._flat_at = np.full(len(rig.outputs), np.nan)
         self._samples = self._flat_since = 0
         self._outside_since = np.zeros(len(rig.outputs))
 
@@ -43,17 +43,22 @@ class Excursions:
         self._samples += 1
         if len(self._recent) < _READINGS:
             return ""
-        y, noise = np.sort(self._recent, axis=0)[_READINGS // 2], 3 * self._known.noise
-        self._first = np.where(np.isnan(self._first), y, self._first)
+        y, noise = np.sort(self._recent, axis=0)[_READINGS // 2], 3 * self._estimate.noise
+        self._first_reading = np.where(np.isnan(self._first_reading), y, self._first_reading)
         # An output may start outside its band, and then counts from there.
-        beyond = np.maximum(np.minimum(self._first, 0) - y, y - np.maximum(self._first, 1)) - noise
-        self._outside_since[~(beyond > _RUNAWAY / 2)] = self._samples
+        beyond = (
+            np.maximum(
+                np.minimum(self._first_reading, 0) - y, y - np.maximum(self._first_reading, 1)
+            )
+            - noise
+        )
+        self._outside_since[~(beyond > _RUNAWAY_DISTANCE / 2)] = self._samples
         has_stayed = self._has_lasted(self._outside_since, _OUTSIDE_FOR)
-        for i in np.flatnonzero((beyond > _RUNAWAY) | has_stayed).tolist():
-            return self._runaway(i)
-        if not (is_steered and (np.abs(y - self._flat_at) < _FLAT + noise).all()):
+        for i in np.flatnonzero((beyond > _RUNAWAY_DISTANCE) | has_stayed).tolist():
+            return self._runaway_message(i)
+        if not (is_steered and (np.abs(y - self._flat_at) < _FLAT_TOLERANCE + noise).all()):
             self._flat_at, self._flat_since = y, self._samples
-        if self._has_lasted(self._flat_since, _FLAT_FOR):
+        if self._has_lasted(self._flat_since, _MAX_FLAT_DURATION):
             return (
                 f"{' and '.join(output.name for output in self._outputs)}: the reading no longer "
                 f"follows the inputs, and has been flat for {self._samples - self._flat_since:,} "
@@ -62,18 +67,18 @@ class Excursions:
         return ""
 
     def _has_lasted(self, since: Array | int, lengths: int) -> NDArray[np.bool_]:
-        return self._samples - since > lengths * np.maximum(since, _LEAST_LENGTH)
+        return self._samples - since > lengths * np.maximum(since, _MIN_TEST_LENGTH)
 
-    def _runaway(self, i: int) -> str:
+    def _runaway_message(self, i: int) -> str:
         output, readings = self._outputs[i], np.array(self._recent)[:, i]
         value = output.amount(output.min + readings[-1] * (output.max - output.min))
         place, moves = f"{value}, far outside its band of {output.span}", np.abs(np.diff(readings))
-        if moves.max() > _JUMP + 2 * (moves.sum() - moves.max()):
+        if moves.max() > _IMPLAUSIBLE_JUMP + 2 * (moves.sum() - moves.max()):
             return f"{output.name} is implausible: it has jumped to {place}. Check its sensor."
-        cure = (
+        advice = (
             "Check that the controller holds the plant by itself."
             if self._closed_loop
             else "Check the actuators and its sensor. If the plant is unstable, give a controller "
             "that holds it. Otherwise start from rest, or widen the band."
         )
-        return f"{output.name} has run away to {place}. {cure}"
+        return f"{output.name} has run away to {place}. {advice}"

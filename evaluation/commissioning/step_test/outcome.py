@@ -4,43 +4,45 @@ import numpy as np
 
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
-from evaluation.commissioning.step_test.procedure import NEAR
-from evaluation.commissioning.step_test.steering import EDGE
+from evaluation.commissioning.step_test.procedure import END_TOLERANCE
+from evaluation.commissioning.step_test.steering import EDGE_CLEARANCE
 
 # A model with a larger relative error costs a design much of its speed.
-_DOUBTFUL = 0.15
+_MAX_RELATIVE_ERROR = 0.15
 
 
-def summary(known: OnlineEstimate, rig: Description) -> str:
-    covered = " and ".join(_covered(known, rig, output) for output in range(len(rig.outputs)))
-    return (
-        f"The test is complete after {rig.channels.duration(known.samples)}. It covers {covered}."
+def summary(estimate: OnlineEstimate, rig: Description) -> str:
+    covered = " and ".join(
+        _coverage_text(estimate, rig, output) for output in range(len(rig.outputs))
     )
+    return f"The test is complete after {rig.channels.duration(estimate.samples)}. It covers {covered}."
 
 
-def missing_effects(known: OnlineEstimate, rig: Description) -> str:
+def missing_effects(estimate: OnlineEstimate, rig: Description) -> str:
     """Empty if there are none."""
-    effects = known.effects
+    effects = estimate.effects
     faults = [
         f"{rig.inputs[i].name} has no effect on any output that the test can detect."
         for i in np.flatnonzero(~effects.any(axis=0))
     ]
     unmoved = np.flatnonzero(~effects.any(axis=1) & effects.any())
     faults += [f"No input moves {rig.outputs[i].name}." for i in unmoved]
-    cure = (
+    advice = (
         "Check the wiring and the addresses, and that the rig is under remote control; or leave "
         "that channel out."
     )
-    return " ".join([*faults, cure]) if faults else ""
+    return " ".join([*faults, advice]) if faults else ""
 
 
-def shortfalls(known: OnlineEstimate, rig: Description) -> list[str]:
+def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
     notes = [
-        f"The test got {_covered(known, rig, i)} only, of its band of {rig.outputs[i].span}. The "
+        f"The test got {_coverage_text(estimate, rig, i)} only, of its band of {rig.outputs[i].span}. The "
         "inputs' limits or the other outputs' bands allow no more."
-        for i in np.flatnonzero((known.room > EDGE + 2 * NEAR).any(axis=0)).tolist()
+        for i in np.flatnonzero(
+            (estimate.edge_distance > EDGE_CLEARANCE + 2 * END_TOLERANCE).any(axis=0)
+        ).tolist()
     ]
-    if known.doubt > _DOUBTFUL:
+    if estimate.relative_error > _MAX_RELATIVE_ERROR:
         notes.append(
             "Noise, loads or friction leave much doubt, which a longer test would hardly lessen. "
             "A wider band would."
@@ -48,7 +50,7 @@ def shortfalls(known: OnlineEstimate, rig: Description) -> list[str]:
     return notes
 
 
-def _covered(known: OnlineEstimate, rig: Description, output: int) -> str:
+def _coverage_text(estimate: OnlineEstimate, rig: Description, output: int) -> str:
     signal = rig.outputs[output]
-    low, high = signal.min + known.seen[:, output] * (signal.max - signal.min)
+    low, high = signal.min + estimate.output_range[:, output] * (signal.max - signal.min)
     return f"{signal.name} from {low:.5g} to {signal.amount(high)}"

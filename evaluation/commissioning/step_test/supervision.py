@@ -23,47 +23,47 @@ _SENSOR_STEPS = 5
 # Twice as many readings are then never all equal.
 _NOISE_WINDOW = 10
 # Of an input's range. Without a model, a reading must move before a probe goes further than this.
-_BLIND_SPAN = 0.5
+_MAX_BLIND_SPAN = 0.5
 # Of the band. A model is validated once it has predicted such a move, to this share of it.
 _VALIDATING_MOVE, _VALIDATING_ERROR = 0.2, 0.3
 # Of the band. A validated model that errs so much shows a fault: with extrapolation, and without.
-_FAULT, _FAULT_WITHIN_DATA = 0.6, 0.3
+_FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA = 0.6, 0.3
 # Samples for which that must last, so that a spike is no fault.
 _LASTING = 5
 # Samples that a simulation looks ahead, so that it need not be repeated while the inputs are held.
-_AHEAD = 200
+_LOOK_AHEAD = 200
 
 
 class Supervisor:
     """Follows a test's samples, and says why it must stop."""
 
-    def __init__(self, rig: Description, known: OnlineEstimate) -> None:
-        self._rig, self._known, self._inputs = rig, known, _Inputs(len(rig.inputs))
-        self._standstills = [_Standstill(self._inputs) for _ in rig.outputs]
-        self._mismatches = [_Mismatch(self._inputs) for _ in rig.outputs]
+    def __init__(self, rig: Description, estimate: OnlineEstimate) -> None:
+        self._rig, self._estimate, self._inputs = rig, estimate, _InputHistory(len(rig.inputs))
+        self._freeze_detectors = [_FreezeDetector(self._inputs) for _ in rig.outputs]
+        self._mismatch_detectors = [_MismatchDetector(self._inputs) for _ in rig.outputs]
 
     def fault(self, u: Array, y: Array) -> str:
         """Take in a sample. Returns the fault that it shows, or an empty text."""
         self._inputs.add(u)
-        effects, outputs = self._known.effects, self._rig.outputs
+        effects, outputs = self._estimate.effects, self._rig.outputs
         for i in np.flatnonzero(~np.isnan(y)).tolist():
-            model = self._known.models[i] if effects[i].any() else None
-            signal, standstill = outputs[i], self._standstills[i]
+            model = self._estimate.models[i] if effects[i].any() else None
+            signal, detector = outputs[i], self._freeze_detectors[i]
             reading = signal.amount(signal.min + y[i] * (signal.max - signal.min))
-            if standstill.is_frozen(y[i], model, bool(self._mismatches[i].validated)):
+            if detector.is_frozen(y[i], model, bool(self._mismatch_detectors[i].validated)):
                 return (
-                    f"{signal.name} has been frozen at {reading} for {standstill.samples} samples, "
+                    f"{signal.name} has been frozen at {reading} for {detector.samples} samples, "
                     "though the inputs should have moved it. Check its sensor, and the actuators."
                 )
-            if self._mismatches[i].is_fault(y[i], model):
+            if self._mismatch_detectors[i].is_fault(y[i], model):
                 return (
                     f"{signal.name} no longer follows the inputs as it did: it is {reading}, over "
                     "half its band from where they should have taken it. Check the actuators and "
                     "its sensor, and look for a large load."
                 )
-        still = min(standstill.samples for standstill in self._standstills)
+        still = min(detector.samples for detector in self._freeze_detectors)
         for j in np.flatnonzero(~effects.any(axis=0) * bool(still)).tolist():
-            if np.ptp(self._inputs.rows[-still - 1 :, j]) > _BLIND_SPAN:
+            if np.ptp(self._inputs.rows[-still - 1 :, j]) > _MAX_BLIND_SPAN:
                 return (
                     f"{self._rig.inputs[j].name} has no effect: every reading has been frozen "
                     "while it moved over half its range. Check the sensors and the wiring. If it "
@@ -72,7 +72,7 @@ class Supervisor:
         return ""
 
 
-class _Inputs:
+class _InputHistory:
     """All inputs so far. `changed_at` is the row at which they last changed."""
 
     def __init__(self, channels: int) -> None:
@@ -98,7 +98,7 @@ class _Forecast:
     """
 
     def __init__(
-        self, model: OutputModel, inputs: _Inputs, start: float, extrapolates: bool = True
+        self, model: OutputModel, inputs: _InputHistory, start: float, extrapolates: bool = True
     ) -> None:
         self.model, self._inputs, self.start, self._row = model, inputs, start, inputs.count - 1
         self._extrapolates, self._made_at = extrapolates, -1
@@ -112,7 +112,7 @@ class _Forecast:
         """
         inputs = self._inputs
         if inputs.changed_at > self._made_at or inputs.count > len(self._moves):
-            u = np.pad(inputs.rows, ((0, _AHEAD), (0, 0)), mode="edge")
+            u = np.pad(inputs.rows, ((0, _LOOK_AHEAD), (0, 0)), mode="edge")
             for channel, path in () if self._extrapolates else self.model.paths.items():
                 u[:, channel] = u[:, channel].clip(path.levels[0], path.levels[-1])
             z = self.model.simulate(u)
@@ -134,10 +134,10 @@ class _Forecast:
         return curve.inverse(curve(np.array(self.start)) + moves)
 
 
-class _Standstill:
+class _FreezeDetector:
     """A reading that stands still for `samples` samples."""
 
-    def __init__(self, inputs: _Inputs) -> None:
+    def __init__(self, inputs: _InputHistory) -> None:
         self._inputs, self._recent = inputs, deque[float](maxlen=_NOISE_WINDOW)
         self.samples = self._readings = self._changes = self._since_row = 0
         self._resolution, self._rests_at = 0.0, np.nan
@@ -182,10 +182,10 @@ class _Standstill:
         self._changes, self.samples, self._since_row = self._changes + 1, 0, self._inputs.count - 1
 
 
-class _Mismatch:
+class _MismatchDetector:
     """A reading that leaves the simulation of the last model that was validated."""
 
-    def __init__(self, inputs: _Inputs) -> None:
+    def __init__(self, inputs: _InputHistory) -> None:
         self._inputs, self._samples = inputs, 0
         self._candidate: _Forecast | None = None
         self.validated: list[_Forecast] = []
@@ -194,8 +194,10 @@ class _Mismatch:
         self._validate(y, model)
         # Beyond the inputs that were tried, the plant may well saturate.
         is_off = bool(self.validated) and all(
-            np.abs(forecast.now() - y).min() > least
-            for forecast, least in zip(self.validated, (_FAULT, _FAULT_WITHIN_DATA), strict=True)
+            np.abs(forecast.now() - y).min() > threshold
+            for forecast, threshold in zip(
+                self.validated, (_FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA), strict=True
+            )
         )
         # In or near the band, the sign must be wrong too: a rough model errs in a move's size.
         if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
