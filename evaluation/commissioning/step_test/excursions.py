@@ -6,13 +6,13 @@ Signals are scaled as in `OnlineEstimate`. Readings count by the median of the l
 from collections import deque
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-_READINGS = 5
+# A spike must not count as a fault.
+CONFIRMING_READINGS = 5
 # Of the band. An output so far outside it has run away; at half of that, if it stays there.
 _RUNAWAY_DISTANCE = 0.2
 # Of the band. A reading that gets there in a single sample by more than this is a sensor's fault.
@@ -21,7 +21,7 @@ _IMPLAUSIBLE_JUMP = 0.3
 _FLAT_TOLERANCE = 0.05
 # In lengths of the test before it, which has seen the plant's time scale: how long an output may
 # stay outside its band, and how long all may stay flat. The test counts as 100 samples at least.
-_OUTSIDE_FOR, _MAX_FLAT_DURATION, _MIN_TEST_LENGTH = 1, 3, 100
+_MAX_FLAT_DURATION, _MIN_TEST_LENGTH = 3, 100
 
 
 class Excursions:
@@ -29,7 +29,7 @@ class Excursions:
 
     def __init__(self, rig: Description, estimate: OnlineEstimate, closed_loop: bool) -> None:
         self._outputs, self._estimate, self._closed_loop = rig.outputs, estimate, closed_loop
-        self._recent: deque[Array] = deque(maxlen=_READINGS)
+        self._recent: deque[Array] = deque(maxlen=CONFIRMING_READINGS)
         self._first_reading = self._flat_at = np.full(len(rig.outputs), np.nan)
         self._samples = self._flat_since = 0
         self._outside_since = np.zeros(len(rig.outputs))
@@ -41,9 +41,9 @@ class Excursions:
         """
         self._recent.append(reading)
         self._samples += 1
-        if len(self._recent) < _READINGS:
+        if len(self._recent) < CONFIRMING_READINGS:
             return ""
-        y, noise = np.sort(self._recent, axis=0)[_READINGS // 2], 3 * self._estimate.noise
+        y, noise = np.sort(self._recent, axis=0)[CONFIRMING_READINGS // 2], 3 * self._estimate.noise
         self._first_reading = np.where(np.isnan(self._first_reading), y, self._first_reading)
         # An output may start outside its band, and then counts from there.
         beyond = (
@@ -53,21 +53,18 @@ class Excursions:
             - noise
         )
         self._outside_since[~(beyond > _RUNAWAY_DISTANCE / 2)] = self._samples
-        has_stayed = self._has_lasted(self._outside_since, _OUTSIDE_FOR)
+        has_stayed = self._samples - self._outside_since > _test_length(self._outside_since)
         for i in np.flatnonzero((beyond > _RUNAWAY_DISTANCE) | has_stayed).tolist():
             return self._runaway_message(i)
         if not (is_steered and (np.abs(y - self._flat_at) < _FLAT_TOLERANCE + noise).all()):
             self._flat_at, self._flat_since = y, self._samples
-        if self._has_lasted(self._flat_since, _MAX_FLAT_DURATION):
+        if self._samples - self._flat_since > _MAX_FLAT_DURATION * _test_length(self._flat_since):
             return (
                 f"{' and '.join(output.name for output in self._outputs)}: the reading no longer "
                 f"follows the inputs, and has been flat for {self._samples - self._flat_since:,} "
                 "samples. Check the actuators and the sensors."
             )
         return ""
-
-    def _has_lasted(self, since: Array | int, lengths: int) -> NDArray[np.bool_]:
-        return self._samples - since > lengths * np.maximum(since, _MIN_TEST_LENGTH)
 
     def _runaway_message(self, i: int) -> str:
         output, readings = self._outputs[i], np.array(self._recent)[:, i]
@@ -82,3 +79,7 @@ class Excursions:
             "that holds it. Otherwise start from rest, or widen the band."
         )
         return f"{output.name} has run away to {place}. {advice}"
+
+
+def _test_length(samples: Array | int) -> Array:
+    return np.maximum(samples, _MIN_TEST_LENGTH)

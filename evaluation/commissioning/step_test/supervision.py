@@ -12,6 +12,7 @@ from agents.loop.frozen import MIN_MISSED_UPDATES
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
+from evaluation.commissioning.step_test.excursions import CONFIRMING_READINGS
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
 # Of the band. A reading is frozen if it hides a clear move. An early model may be far off, so until
@@ -28,8 +29,6 @@ _MAX_BLIND_SPAN = 0.5
 _VALIDATING_MOVE, _VALIDATING_ERROR = 0.2, 0.3
 # Of the band. A validated model that errs so much shows a fault: with extrapolation, and without.
 _FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA = 0.6, 0.3
-# Samples for which that must last, so that a spike is no fault.
-_LASTING = 5
 # Samples that a simulation looks ahead, so that it need not be repeated while the inputs are held.
 _LOOK_AHEAD = 200
 
@@ -203,7 +202,7 @@ class _MismatchDetector:
         if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
             is_off = self._has_wrong_sign(y)
         self._samples = self._samples + 1 if is_off else 0
-        return self._samples >= _LASTING
+        return self._samples >= CONFIRMING_READINGS
 
     def _has_wrong_sign(self, y: float) -> bool:
         """Whether the output has moved against the forecast, and no input drives it that way.
