@@ -1,11 +1,16 @@
-"""The few forms by which engineers describe a path, each with a gain K and a dead time L:
+"""Low-order process models with dead time, in the forms by which engineers describe a plant.
+
+The design report states each path from an input to an output in one of these forms, and the step
+test's model is built on them. With a gain K, a dead time L and time constants T and T2, they are
 
     lag           K e^(-L s) / (T s + 1)
     two lags      K e^(-L s) / ((T s + 1) (T2 s + 1))
     resonance     K e^(-L s) / (T^2 s^2 + 2 damping T s + 1)
     integrator    K e^(-L s) / (s (T s + 1))
 
-Times are in steps. A `ProcessModel` is all of that but the gain.
+Times are in steps. A `ProcessModel` has K = 1, because `agents.identification.process` estimates
+the gain separately, by linear least squares. Step responses are computed in closed form, and other
+responses by exact zero-order-hold discretisation, which allows a fractional dead time.
 """
 
 from typing import Any, NamedTuple
@@ -15,18 +20,22 @@ import numpy as np
 from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 
-# In scaled signals. A simulation error below this counts as none, and is no evidence of anything.
+# A simulation error below this, in scaled signals, counts as zero and is no evidence for any model.
 ERROR_FLOOR = 1e-3
-# A lag far below a step is no longer one. A row's input may have acted during the step before it.
+# These are the minimum time constant and dead time, in steps. A shorter lag has no visible effect.
+# The dead time may be negative, because a row's input may have acted during the step before it.
 _MIN_LAG, _MIN_DEAD_TIME = 0.02, -1.0
-# In lengths of the log, which cannot tell a lag of half as much from an integrator.
+# A time constant is at most this many times the log's length. The log cannot tell even half of that
+# from an integrator.
 _MAX_LAG = 8
-# With this much damping, no frequency is amplified: it is no resonance.
+# A resonance has at most this damping ratio, beyond which no frequency is amplified.
 _MAX_DAMPING = 0.5**0.5
-# Poles that are quite equal would divide by zero. Nearly equal ones are within a factor of 2.
+# These are values of the ratio 4 T T2 / (T + T2)^2. The first stands for equal lags, since exactly
+# equal poles would divide by zero. At the second, the lags differ by a factor of 2.
 _EQUAL_LAGS, _NEARLY_EQUAL_LAGS = 1 - 1e-8, 8 / 9
-# For each form's last parameter: its bounds, and values to start from. Two lags have their sum and
-# 4 T T2 / (T + T2)^2, since T and T2 themselves cannot be told apart where they are equal.
+# Each form maps to the bounds and the starting values of its third parameter, or to None if it has
+# none. Two lags are parametrised by their sum and the ratio above, because T and T2 themselves are
+# not identifiable where they are equal.
 FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
     "lag": None,
     "integrator": None,
@@ -36,7 +45,13 @@ FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
 
 
 class ProcessModel(NamedTuple):
-    """`numbers` are L, a time, and for a form of second order one more. They may be arrays."""
+    """A process model with unit gain.
+
+    Attributes:
+        form: "lag", "two lags", "resonance" or "integrator".
+        parameters: (L, T) for a lag or an integrator, (L, T, damping) for a resonance, and (L, T +
+            T2, 4 T T2 / (T + T2)^2) for two lags. Each may be an array, for a batch of models.
+    """
 
     form: str
     parameters: Any
@@ -45,11 +60,11 @@ class ProcessModel(NamedTuple):
         return ProcessModel(self.form, parameters)
 
     def scales(self) -> Array:
-        """A typical change of each parameter: a time's own size, and 1 for a ratio."""
+        """Return a typical change of each parameter: |value| + 1 for a time, and 1 for a ratio."""
         return np.append(np.abs(self.parameters[:2]) + 1, np.ones(len(self.parameters) - 2))
 
     def bounds(self, longest: float) -> Array:
-        """In two rows, for a log of so many steps."""
+        """Return the parameters' lower and upper bounds in two rows, for `longest` steps of log."""
         last = FORMS[self.form]
         ends = [
             (_MIN_DEAD_TIME, longest),
@@ -59,7 +74,11 @@ class ProcessModel(NamedTuple):
         return np.transpose(ends)
 
     def is_distinct_form(self, longest: float) -> bool:
-        """Not if it only mimics another form: an integrator, many lags, or a dead time."""
+        """Whether the model is more than an imitation of another form, in `longest` steps of log.
+
+        A very long lag imitates an integrator, a well-damped resonance imitates several lags, and a
+        very short second lag imitates a dead time.
+        """
         found = self.figures()
         return bool(
             found["time_constant"] < _MAX_LAG * longest / 2
@@ -68,7 +87,10 @@ class ProcessModel(NamedTuple):
         )
 
     def merge_equal_lags(self) -> "ProcessModel":
-        """Of an estimate and its draws: two lags that may well be equal are given as equal."""
+        """Make the estimate's two lags equal if they are close and may well be equal.
+
+        The parameters must be a batch, with the estimate in column 0 and then its random draws.
+        """
         if self.form != "two lags":
             return self
         if (
@@ -81,6 +103,7 @@ class ProcessModel(NamedTuple):
         return self._replace(parameters=parameters)
 
     def figures(self) -> dict[str, Any]:
+        """Return "time_constant", "dead_time" and, by form, "second_lag" or "damping"."""
         dead_time, time, *rest = self.parameters
         found = {"time_constant": time, "dead_time": dead_time}
         if self.form == "two lags":
@@ -89,6 +112,7 @@ class ProcessModel(NamedTuple):
         return found | ({"damping": rest[0]} if self.form == "resonance" else {})
 
     def poles(self) -> list[Any]:
+        """Return the continuous-time poles, per step."""
         found = self.figures()
         first = -1 / found["time_constant"]
         if self.form == "resonance":
@@ -99,7 +123,7 @@ class ProcessModel(NamedTuple):
         return [first, 0.0] if self.form == "integrator" else [first]
 
     def step(self, times: Array) -> Array:
-        """The response to a unit step at time 0."""
+        """Return the response at `times` to a unit step at time 0."""
         t, (p, *rest) = np.maximum(times - self.parameters[0], 0.0), self.poles()
         if self.form == "lag":
             return -np.expm1(p * t)
@@ -108,7 +132,10 @@ class ProcessModel(NamedTuple):
         return np.real((p * np.expm1(rest[0] * t) - rest[0] * np.expm1(p * t)) / (rest[0] - p))
 
     def response(self, u: Array) -> Array:
-        """From rest, to an input that is held over each step. It is exact for any dead time."""
+        """Simulate from rest, with `u` held over each step. Time runs along the first axis.
+
+        The discretisation is exact for any dead time, whole or fractional.
+        """
         delay = int(np.floor(self.parameters[0])) + 1
         denominator = self._denominator()
         pulse = np.diff(self.step(delay + np.arange(-1.0, len(denominator))))
@@ -118,18 +145,26 @@ class ProcessModel(NamedTuple):
         return all_pole_filter(denominator, driven[: len(u)])
 
     def transients(self, steps: int) -> list[Array]:
-        """What an unknown past leaves: the modes, and an input that was at another level."""
+        """Return a basis for the response to an unknown past, as signals of length `steps`.
+
+        The basis holds a step response, for an input that was at another level, and the modes.
+        """
         t = np.arange(steps, dtype=float)
         mode = all_pole_filter(self._denominator(), 1.0 * (t == 0))
         return [self.step(t), mode, *[np.append(0.0, mode[:-1])] * (self.form != "lag")]
 
     def _denominator(self) -> Array:
+        """The denominator of the discrete-time transfer function, in powers of 1/z."""
         p, *rest = np.exp(self.poles())
         return np.real([1, -p - rest[0], p * rest[0]] if rest else [1, -p])
 
 
 def closest_on_grid(form: str, times: Array, step: Array, dead_time: float) -> ProcessModel:
-    """Of those on a grid, the one that is most like a step response, whatever the gain."""
+    """Find the model of a form whose step response is most like `step`, by a grid search.
+
+    The measure is the cosine between the responses at `times`, which ignores the gain. The grid's
+    dead times lie around the rough estimate `dead_time`. The result is a starting point for a fit.
+    """
     last, longest = FORMS[form], times[-1]
     dead_times = np.array([0.0, 0.25, 0.5, 0.75, 1.0, 1.25]) * (dead_time + 1) - 0.5
     axes = [dead_times, np.geomspace(0.2, 3 * longest, 40), *([np.array(last[1])] if last else [])]

@@ -1,11 +1,18 @@
-"""Choose a low-order form for each path into one output of a log, and give its uncertainty:
+"""Model structure selection for low-order process models, with their parameters' uncertainty.
 
-    y = sum_j K_j G_j(s) w_j + offset + transients + drift + e.
+`summaries` uses it to state a gain, time constant and dead time for each path of a log, from one
+input to one output. The model of an output y is
 
-Each candidate is fitted by `output_error`, and the BIC chooses among the forms of `ProcessModel`,
-with or without transients and drift. The drift is a cubic and a random walk. The residuals are
-seldom white, so the BIC takes their effective sample size, and the covariance is a sandwich
-estimate.
+    y = sum_j K_j G_j(s) w_j + offset + transients + drift + e
+
+where w_j is an input or a measured disturbance, K_j is its gain, G_j is a `ProcessModel` and e is
+the residual. The transients come from the unknown initial state. The drift is a cubic in time plus
+a random walk, which a high-pass filter removes.
+
+Each candidate is fitted by output-error identification (`OutputError`). The Bayesian information
+criterion (BIC) chooses each path's form, and whether to include transients and drift. The residuals
+are seldom white, so the BIC uses their effective sample size, and the parameters' covariance is a
+sandwich estimate that allows for autocorrelation.
 """
 
 import math
@@ -24,16 +31,21 @@ from agents.models.process_model import ERROR_FLOOR, ProcessModel
 from agents.significance import autocovariances, variance_inflation
 from ddpc_gym.checks import Array
 
-# The high-pass's corner, per time scale. A higher one would fit the first move, and not the gain.
+# These are the candidate corner frequencies of the high-pass filter, in radians per time scale. A
+# higher one would fit the start of a response rather than the gain.
 _CORNERS = (1.0, 1 / 8, 0.0)
-# A search of three parameters converges within the first. The second gives 95% quantiles to 5%.
+# A search over three parameters converges within this many evaluations. This many random draws give
+# a 95% quantile to within 5%.
 _MAX_EVALUATIONS, _DRAWS = 30, 400
 
 
 class Fit(NamedTuple):
-    """A candidate: a model for each input, whether there are no transients, and the drift.
+    """A candidate model of one output. The gains are not stored, as least squares gives them.
 
-    A `corner` of 0, in radians per step, means no drift.
+    Attributes:
+        models: The dynamics of each path, by the index of its input.
+        from_rest: Whether the experiments start at rest, so that there are no transients.
+        corner: The high-pass filter's corner frequency in radians per step. 0 means no drift.
     """
 
     models: dict[int, ProcessModel]
@@ -42,11 +54,12 @@ class Fit(NamedTuple):
 
 
 class FormSelection:
-    """The candidates for one output.
+    """The search for the best low-order model of one output.
 
     Args:
-        runs: (w, y) of each experiment, in scaled signals. w holds inputs and disturbances.
-        time_scale: The steps that the plant takes to respond.
+        runs: The scaled signals (w, y) of each experiment. w has shape (steps, channels) and holds
+            the inputs and disturbances, and y has shape (steps,).
+        time_scale: The number of steps that the plant takes to respond.
     """
 
     def __init__(self, runs: Sequence[tuple[Array, Array]], time_scale: float) -> None:
@@ -58,7 +71,15 @@ class FormSelection:
         self._corners = [corner / (time_scale + 1) for corner in _CORNERS]
 
     def best(self, starts: dict[int, list[ProcessModel]]) -> Fit:
-        """Coordinate descent: each path in turn takes the best of its forms, given the others."""
+        """Find the candidate with the lowest BIC, by coordinate descent.
+
+        Each path in turn takes its best form, given the others. The drift and the transients
+        follow, and the whole is repeated for up to three rounds.
+
+        Args:
+            starts: An initial model of each form, by input. The fitted models replace them in
+                place.
+        """
         fit = Fit(
             {channel: models[0] for channel, models in starts.items()}, False, self._corners[0]
         )
@@ -82,10 +103,14 @@ class FormSelection:
         return fit
 
     def draws(self, fit: Fit) -> dict[int, tuple[Array, ProcessModel]]:
-        """By input: gains and a model of arrays, with the estimate first and then random draws.
+        """Draw parameters at random from the normal approximation of their distribution.
 
-        Their covariance is (J'J)^-1 J'RJ (J'J)^-1, where J holds the derivatives of the simulation
-        and R is the covariance of the residuals.
+        The covariance is the sandwich (J'J)^-1 J'RJ (J'J)^-1, where J is the Jacobian of the
+        simulation and R is the covariance of the residuals. The seed is fixed.
+
+        Returns:
+            The gains and a model whose parameters are arrays, by input. Along the last axis the
+            estimate comes first, and then the draws.
         """
         problem, models = self._problem(fit), list(fit.models.values())
         (rows, places), (weights, errors) = (
@@ -103,12 +128,14 @@ class FormSelection:
         others = np.delete(rows[:, :-1], gains, axis=1)
         J = least_squares_fit(others, np.hstack([jacobian, rows[:, gains]]))[1]
         covariances, size = autocovariances(errors, self._correlation_lags), 2 * len(errors)
-        # The fit has taken the slow part out of the residuals, so they count as white at least.
+        # The fit has absorbed the residuals' slow part, so their spectrum is floored at white
+        # noise.
         density = (2 * np.fft.rfft(covariances, size).real - covariances[0]).clip(covariances[0])
         score_covariance = (
             J.T @ np.fft.irfft(np.fft.rfft(J, size, 0) * density[:, None], size, 0)[: len(J)]
         )
-        # A parameter without effect, such as a lag well within a step, is uncertain by its size.
+        # A weak prior keeps the uncertainty of a parameter without effect, such as a lag far below
+        # one step, to about its own size.
         prior = np.diag(np.append(np.full(len(x), 4 * covariances[0]), np.zeros(len(models))))
         inverse = np.linalg.pinv(J.T @ J + prior, hermitian=True)
         values, vectors = np.linalg.eigh(
@@ -123,7 +150,10 @@ class FormSelection:
         return {channel: (gain, model) for (channel, model), gain in each}
 
     def _select_by_bic(self, fits: list[Fit]) -> Fit:
-        """The least BIC, at the effective sample size of the best candidate's residuals."""
+        """Return the fit with the lowest BIC, at the effective sample size of the closest fit.
+
+        A fit in which one form only mimics another is passed over, unless all are such.
+        """
         distinct = [
             f for f in fits if all(m.is_distinct_form(self._longest) for m in f.models.values())
         ]
@@ -141,14 +171,17 @@ class FormSelection:
         return fits[scores.argmin()]
 
     def _refine(self, fit: Fit, channels: list[int]) -> Fit:
-        # This tolerance is far within the estimate's own scatter.
+        """Optimise the dynamics of the inputs in `channels`, with the others held fixed."""
+        # This tolerance is far below the estimate's statistical error.
         groups, tolerance = [[channel] for channel in channels], 0.1 / len(self._y)
         models = self._problem(fit).refine(fit.models, groups, tolerance, _MAX_EVALUATIONS)[1]
         return fit._replace(models=models)
 
     def _problem(self, fit: Fit) -> OutputError:
+        """Build the output-error problem for a candidate's choice of transients and drift."""
+
         def responses(channel: int, model: ProcessModel) -> Array:
-            """The response to the input, and then the transients in each experiment."""
+            """Return columns for the forced response, and for each experiment's transients."""
             columns = [np.concatenate([model.response(w[:, channel]) for w in self._w])]
             for transient in () if fit.from_rest else model.transients(self._longest):
                 whole = np.concatenate([transient[: len(w)] for w in self._w])
@@ -170,7 +203,7 @@ def _with_models(fit: Fit, models: dict[int, ProcessModel]) -> Fit:
 
 
 def _models_at(fit: Fit, parameters: Array) -> dict[int, ProcessModel]:
-    """The models with other parameters, which are given end to end."""
+    """Return the fit's models with other parameters, which are concatenated in their order."""
     ends = np.cumsum([len(model.parameters) for model in fit.models.values()])
     parts = zip(fit.models.items(), np.split(parameters, ends[:-1]), strict=True)
     return {channel: model.with_parameters(x) for (channel, model), x in parts}

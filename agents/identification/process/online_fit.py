@@ -1,8 +1,17 @@
-"""Fit the test's model to one output by the error of a simulation, within tens of milliseconds.
+"""Online output-error identification of the rough model that steers the automatic step test.
 
-Only the dynamics are searched for; slopes, offset and drift are linear. A test must act on its
-first few steps, which many models fit. So priors choose the plainest: straight curves, no zero, no
-resonance, a short dead time, and a response that goes on rather than one that has ended.
+The test refits each output after every step, so a fit must take only tens of milliseconds. The
+model (`OutputModel`) has the Hammerstein-Wiener form
+
+    g(y) = sum_i G_i(s) f_i(u_i) + offset + drift + e
+
+where f_i and g are piecewise-linear static nonlinearities, G_i has a dead time, two poles and a
+zero, and e is the residual. Only the G_i need a nonlinear search. The slopes, the offset and the
+drift enter linearly, and `OutputError` eliminates them by variable projection.
+
+A test must act on its first few steps, which many models fit equally well. So this is a maximum a
+posteriori estimate, whose heuristic priors favour the simplest model: linear f_i and g, no zero, no
+resonance, a short dead time, and a response that is still going on rather than one that has ended.
 """
 
 from dataclasses import replace
@@ -18,19 +27,23 @@ from agents.models.process_model import ERROR_FLOOR
 from agents.significance import variance_inflation
 from ddpc_gym.checks import Array
 
-# Rows are averaged down to so many, which is plenty for a dozen numbers.
+# The samples are block-averaged down to at most this many points, plenty for a dozen parameters.
 _MAX_POINTS = 400
-# Loads and misfit wander. Each higher corner must cut the errors' power by a further fifth.
+# Load disturbances and model errors drift, so the residuals may be high-pass filtered at one of
+# these corners, in radians per point. Each higher one must cut their power by this further factor.
 _CORNERS, _CORNER_COST = (0.0, 0.1, 0.4), 1.2
-# Of the response. So plain a model misses that much of any plant, and the priors weigh against it.
+# So simple a model misses this fraction of any plant's response. The priors are weighted against
+# that error as well as the noise.
 _MODEL_ERROR = 0.015
-# The change of slope from one segment to the next that is to be expected, as a share of the slope.
+# The prior standard deviation of the change of slope between segments is this fraction of the
+# slope.
 _SLOPE_CHANGE_STD = 0.5
-# Of the mean slope of g, which must have an inverse.
+# Every slope of g is at least this fraction of its mean slope, because g must be invertible.
 _MIN_SLOPE = 0.1
 # The residuals count as correlated over at most this many points.
 _CORRELATED_POINTS = 20
-# Each fit starts from the last, so it need not converge.
+# A search stops after this many evaluations. Each fit starts from the last, so it need not
+# converge.
 _MAX_EVALUATIONS = 10
 _FIRST_GUESS = Dynamics(np.array([0.0, 2.0, 1.0, 0.0]))
 
@@ -38,7 +51,15 @@ ByInput = dict[int, Dynamics]
 
 
 class OnlineFit:
-    """For the inputs so far and one output, with the levels of each f and the knots of g."""
+    """The identification problem of one output, on the step test's data so far.
+
+    Args:
+        u: The scaled inputs, as changes from the start, of shape (samples, inputs).
+        y: The scaled output, of shape (samples,).
+        levels: The breakpoints of f_i, for each input that has moved.
+        knots: The breakpoints of g.
+        was_at_rest: Whether the plant started at rest. Otherwise the drift includes transients.
+    """
 
     def __init__(
         self, u: Array, y: Array, levels: dict[int, Array], knots: Array, was_at_rest: bool
@@ -47,10 +68,11 @@ class OnlineFit:
         self._ramps = {c: ramp_basis(u[:, c], at) for c, at in levels.items()}
         self._samples_since_step = {c: len(u) - int((u[:, c] != 0).argmax()) for c in levels}
         self._y, self._drifts = self._means(y), self._means(drift_basis(len(y), not was_at_rest))
-        # A coarse sensor's error stays the same for long, so it counts as most of a step.
+        # Quantisation error does not average out, so it counts as most of a sensor step.
         moves = np.abs(np.diff(y))
         self._quantisation_error = max(ERROR_FLOOR, 0.7 * min(moves[moves > 1e-9], default=0.0))
-        # Changes of g's slopes that leave its trend alone, or g would shrink to nothing.
+        # The slopes of g may change only in ways that keep its linear trend. Otherwise the fit
+        # would shrink g to zero.
         self._knots, segments = knots, ramp_basis(self._y, knots)
         self._slope_basis = null_space([(self._y - self._y.mean()) @ segments + 1e-30])
         fixed = np.hstack([-segments @ self._slope_basis, self._drifts])
@@ -59,11 +81,15 @@ class OnlineFit:
         )
 
     def fit(self, model: OutputModel, searched: list[int]) -> OutputModel:
-        """From an earlier model. The inputs in `searched` also start afresh from a grid."""
+        """Fit a new model one path at a time, with the earlier `model` as a warm start.
+
+        The inputs in `searched`, and any that are new to the model, also get a grid search.
+        """
         dynamics = dict.fromkeys(self._levels, _FIRST_GUESS)
         dynamics |= {channel: path.dynamics for channel, path in model.paths.items()}
         self._set_priors(dynamics, model.corner)
-        for _ in range(2):  # once more if the errors turn out other than the earlier model's
+        # Repeat once if the residuals differ much from those of the earlier model.
+        for _ in range(2):
             if len(dynamics) > 1:
                 dynamics = self._shared_if_better(dynamics)
             for channel in dynamics:
@@ -78,6 +104,7 @@ class OnlineFit:
         return self._build_model(dynamics)
 
     def _best_corner(self, dynamics: ByInput) -> float:
+        """Choose the high-pass corner with the lowest penalised residual power."""
         problems = (replace(self._problem, corner=corner, ridge=None) for corner in _CORNERS)
         powers = np.array(
             [np.square(p.solve(dynamics)[1]).mean() + ERROR_FLOOR**2 for p in problems]
@@ -85,13 +112,17 @@ class OnlineFit:
         return _CORNERS[(powers * _CORNER_COST ** np.arange(len(powers))).argmin()]
 
     def _set_priors(self, dynamics: ByInput, corner: float) -> None:
-        """Rows that keep the curves smooth and the drift small, as far as the errors allow."""
+        """Estimate the error level, and weight the ridge penalty by it.
+
+        The penalty keeps the nonlinearities smooth and the drift small.
+        """
         problem = replace(self._problem, corner=corner, ridge=None)
         (rows, places), drift_basis = problem.regression(dynamics), problem.whitened(self._drifts)
         linear, y = [rows[:, place].sum(axis=1) for place in places], rows[:, -1]
         gains = least_squares_fit(np.column_stack([*linear, drift_basis]), y)[0]
         errors, response = (least_squares_fit(x, y)[1] for x in (rows[:, :-1], drift_basis))
-        # White noise of this size would leave a slow response as uncertain as these errors do.
+        # White noise of this standard deviation would leave a slow response as uncertain as these
+        # correlated residuals do.
         inflation = variance_inflation(errors, _CORRELATED_POINTS, ERROR_FLOOR)
         self._noise = float(np.sqrt((np.square(errors).mean() + ERROR_FLOOR**2) * inflation))
         error_std = float(np.hypot(self._noise, _MODEL_ERROR * np.linalg.norm(response)))
@@ -106,21 +137,30 @@ class OnlineFit:
         self._problem = replace(problem, ridge=ridge, error_std=error_std)
 
     def _shared_if_better(self, dynamics: ByInput) -> ByInput:
-        """Inputs that move together can trap a search by paths. One for all paths gets it out."""
+        """Try the same dynamics for all paths, and keep them if they fit about as well.
+
+        Inputs that move together can trap a path-by-path search in a local minimum. This escapes
+        it.
+        """
         slow = Dynamics(np.array([0.0, np.log(max(self._samples_since_step.values())), 2.0, 0.0]))
         cost, shared = self._refine(dynamics, [*dynamics], slow)
-        saved = 4 * (len(dynamics) - 1)  # parameters, which count as in the AIC
+        # The parameters that sharing saves are credited as in Akaike's information criterion.
+        saved = 4 * (len(dynamics) - 1)
         return shared if cost < self._problem.cost(dynamics) + saved else dynamics
 
     def _refine(
         self, dynamics: ByInput, channels: list[int], first: Dynamics
     ) -> tuple[float, ByInput]:
-        """The cost and all dynamics, once those channels have the best that they can share."""
+        """Optimise dynamics that `channels` share, from `first`. Return the cost and all paths."""
         start = dynamics | dict.fromkeys(channels, first)
         return self._problem.refine(start, [channels], 1e-2, _MAX_EVALUATIONS)
 
     def _grid_search(self, dynamics: ByInput, channel: int) -> list[Dynamics]:
-        """The best lags; and any resonance or inverse response that does about as well."""
+        """Find starting points for one path on a grid of dead times, lags and dampings.
+
+        The first is the best lag model. The best resonance and the best inverse response follow,
+        each only if it leaves less than twice the residual sum of squares.
+        """
         others = [self._responses(c, own) for c, own in dynamics.items() if c != channel]
         whitened = self._problem.whitened
         basis = np.linalg.qr(whitened(np.hstack([*others, self._drifts])))[0]
@@ -132,6 +172,7 @@ class OnlineFit:
         def best_dead_time(
             lag: float, damping: float, zero: float = 0.0
         ) -> tuple[float, list[float]]:
+            """Return the sum of squares explained at the best dead time, and the parameters."""
             parameters = [-0.5, np.log(lag), np.log(damping), zero]
             x = whitened(Dynamics(np.array(parameters)).response(u)[delayed])
             x -= basis @ (basis.T @ x)
@@ -152,6 +193,10 @@ class OnlineFit:
         return [Dynamics(np.array(best[1])) for best in (lags, *rivals)]
 
     def _build_model(self, dynamics: ByInput) -> OutputModel:
+        """Solve for the linear parameters, and assemble the model with each path's evidence.
+
+        A slope of f_i that opposes the overall gain is set to 0, which keeps f_i monotonic.
+        """
         rows, places = self._problem.regression(dynamics)
         weights, errors = least_squares_fit(rows[:, :-1], rows[:, -1])
         paths, first, noise = {}, 0, max(self._noise, self._quantisation_error)
@@ -169,16 +214,17 @@ class OnlineFit:
         return OutputModel(paths, drift, curve, self._problem.corner)
 
     def _responses(self, channel: int, dynamics: Dynamics) -> Array:
-        """A column for each segment of that input's static nonlinearity."""
+        """Return the path's response to each segment of its input nonlinearity, in columns."""
         return self._means(dynamics.response(self._ramps[channel]))
 
     def _means(self, signals: Array) -> Array:
         return block_means(signals, self._stride)
 
     def _prior_residuals(self, channel: int, dynamics: Dynamics) -> list[float]:
-        """The prior on a path's parameters, as residuals in standard deviations.
+        """Return the prior on a path's parameters, as residuals in standard deviations.
 
-        A zero or a resonance costs up to 4. So does a dead time that blames the very first step.
+        A zero or a resonance costs up to 4. So does a dead time as long as the time since the input
+        first moved. The lag's prior is log-normal, and centred on that time.
         """
         (dead_time, log_lag, log_damping, zero), since = (
             dynamics.parameters,

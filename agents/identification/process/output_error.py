@@ -1,18 +1,20 @@
-"""The one output-error fitter: process models, by the error of a simulation from the inputs alone.
+"""Output-error identification of process models, by separable nonlinear least squares.
 
-For one output, with a model G_j of each input's path and known regressors F,
+An output-error fit minimises the error of a simulation from the inputs alone. `form_selection` uses
+this one on a whole log, and `online_fit` during a step test. The model of one output y is
 
-    y = sum_j X_j(G_j) w_j + F w_0 + e.
+    y = sum_j X_j(G_j) w_j + F w_0 + e
 
-The columns X_j are G_j's responses to its input, so the gains w_j are linear, as are an offset and
-a drift. Variable projection (Golub and Pereyra) therefore solves for w by least squares inside a
+where G_j is the dynamics from input j, the columns of X_j are its responses to that input, and F
+holds known regressors such as an offset and a drift. The weights w, which include the gains, enter
+linearly. Variable projection (Golub and Pereyra) therefore solves for w by least squares inside a
 bounded trust-region search over the parameters of G. That search minimises
 
-    |H e|^2 / s^2  +  |L w|^2 / s^2  +  |prior(G)|^2,
+    |H e|^2 / s^2  +  |L w|^2 / s^2  +  |prior(G)|^2
 
-where the high-pass H whitens a load that wanders, and the two priors are optional. It starts from
-the models that it is given, so an earlier fit is a warm start. `form_selection` uses it on a whole
-log, and `online_fit` during a step test.
+where the high-pass filter H whitens a drifting load disturbance, and s is the standard deviation of
+the error. The ridge penalty L and the prior on G are optional. The search is local and starts from
+the models that it is given, so an earlier fit serves as a warm start.
 """
 
 import functools
@@ -26,8 +28,8 @@ from scipy.linalg import orth
 from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 
-# By input: a `ProcessModel`, or `Dynamics`. Each has `numbers`, and `with_numbers`, `bounds` and
-# `scales` for the search.
+# These are the G_j by input, each a `ProcessModel` or a `Dynamics`. The search needs their
+# `parameters`, `with_parameters`, `bounds` and `scales`.
 Models = Mapping[int, Any]
 
 
@@ -36,15 +38,15 @@ class OutputError:
     """The output-error problem of one output.
 
     Attributes:
-        y: The output, with the experiments end to end.
-        responses: Gives X_j for an input and its model, by (row, column).
-        fixed: F, by (row, column).
-        longest: The longest experiment in steps, which bounds dead times and lags.
+        y: The output, with the experiments concatenated, of shape (rows,).
+        responses: A function from an input's index and its model to X_j, of shape (rows, columns).
+        fixed: The known regressors F, of shape (rows, columns).
+        longest: The length of the longest experiment in steps, which bounds dead times and lags.
         starts: The rows at which the experiments after the first begin.
-        corner: H's corner frequency in radians per row; 0 for no filter.
-        ridge: L, with a column for each column of [X_j ..., F].
-        prior: Gives residuals in standard deviations, for an input and its model.
-        error_std: s.
+        corner: The corner frequency of H in radians per row, or 0 for no filter.
+        ridge: The penalty L, with a column for each column of [X_j ..., F].
+        prior: A function from an input's index and its model to residuals in standard deviations.
+        error_std: The standard deviation s, which weights the data against `prior`.
     """
 
     y: Array
@@ -58,7 +60,7 @@ class OutputError:
     error_std: float = 1.0
 
     def whitened(self, signals: Array) -> Array:
-        """H signals, from rest in each experiment: (1 - 1/z) / (1 - (1 - corner) / z)."""
+        """Apply H(z) = (1 - 1/z) / (1 - (1 - corner) / z), from rest in each experiment."""
         if not self.corner:
             return signals
         runs = np.split(signals, self.starts) if self.starts else [signals]
@@ -66,7 +68,7 @@ class OutputError:
         return np.concatenate([all_pole_filter([1, self.corner - 1], each) for each in changes])
 
     def regression(self, models: Models) -> tuple[Array, list[slice]]:
-        """[H X_j ..., H F, H y] above [L, 0], and the columns of each X_j in it."""
+        """Return the matrix [H X_j ..., H F, H y] stacked on [L, 0], and each X_j's columns."""
         blocks = [self.responses(channel, model) for channel, model in models.items()]
         ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
         rows = self.whitened(np.column_stack([*blocks, self.fixed, self.y]))
@@ -75,22 +77,28 @@ class OutputError:
         return rows, list(map(slice, ends[:-1], ends[1:]))
 
     def solve(self, models: Models) -> tuple[Array, Array]:
-        """The best w for these models, and the residuals: H e, and then -L w."""
+        """Return the best weights w for these models, and the residuals H e followed by -L w."""
         rows = self.regression(models)[0]
         return least_squares_fit(rows[:, :-1], rows[:, -1])
 
     def cost(self, models: Models) -> float:
-        """Half of the objective."""
+        """Return half of the objective, at the best weights for these models."""
         return float(np.square(self._with_prior(self.solve(models)[1], models)).sum() / 2)
 
     def refine(
         self, models: Models, groups: Sequence[Sequence[int]], tolerance: float, evaluations: int
     ) -> tuple[float, dict[int, Any]]:
-        """Search the models of some inputs, with the others held. Returns `cost` and all models.
+        """Optimise the models of some inputs, with the others held fixed.
 
         Args:
-            groups: The inputs to search. Those of one group share the first one's model.
+            models: The starting model of every input.
+            groups: The inputs to optimise. Those in one group share a model, which starts from that
+                of the first.
             tolerance: The search ends when a step lowers the cost by less than this fraction.
+            evaluations: The maximum number of evaluations, not counting those for the Jacobian.
+
+        Returns:
+            The `cost` at the end, and the models of all inputs.
         """
         from scipy.optimize import least_squares
 
@@ -113,7 +121,7 @@ class OutputError:
             ]
             return {**models, **{channel: model for group, model in moved for channel in group}}
 
-        # A difference step changes one model, so the others' columns are kept.
+        # A finite-difference step changes one model only, so the others' columns are cached.
         @functools.lru_cache(maxsize=8 * len(searched))
         def projected(channel: int, parameters: tuple[float, ...]) -> tuple[Array, Array]:
             model, columns = (
@@ -131,7 +139,7 @@ class OutputError:
             return last[0]
 
         def jacobian(x: Array) -> Array:
-            # SciPy asks for it at the point that it has just evaluated.
+            # SciPy asks for the Jacobian at the point that it has just evaluated.
             return forward_differences(residuals, x, last[0], scales, *bounds)
 
         bounds = np.hstack([model.bounds(self.longest) for model in firsts])
@@ -150,9 +158,11 @@ class OutputError:
 def forward_differences(
     f: Callable[[Array], Array], x: Array, at_x: Array, scales: Array, low: Array, high: Array
 ) -> Array:
-    """The Jacobian of f, by steps in proportion to `scales` and away from the nearer bound.
+    """Return the Jacobian of `f` at `x` by one-sided finite differences. `at_x` is f(x).
 
-    The steps are far above round-off, since nearly equal lags cost a response half its digits.
+    The steps are proportional to `scales`, and point away from the nearer of the bounds `low` and
+    `high`. They are far above round-off, because a response with nearly equal lags loses half its
+    digits.
     """
     steps = 1e-5 * scales * np.where(high - x < x - low, -1, 1)
     return np.column_stack([f(x + step) - at_x for step in np.diag(steps)]) / steps
@@ -161,9 +171,10 @@ def forward_differences(
 def least_squares_fit(
     columns: Array, target: Array, norms: Array | None = None
 ) -> tuple[Array, Array]:
-    """The weights of the columns, and the residuals, by the normal equations.
+    """Solve a linear least-squares problem by the normal equations. Return weights and residuals.
 
-    A small ridge on the columns over their `norms` leaves out what is collinear to five digits.
+    The columns are divided by `norms`, by default their own. A small ridge penalty then suppresses
+    any direction in which they are collinear to five digits.
     """
     norms = _norms(columns) if norms is None else norms
     scaled = columns / norms

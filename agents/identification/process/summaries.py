@@ -1,6 +1,13 @@
-"""The gain, time constant and dead time of each path from an input to an output.
+"""The gain, time constant and dead time of each path of a plant, for the design report.
 
-They are fitted to the log itself. They stand only if their step response is that of the full model.
+A path is the response of one output to one input or measured disturbance. `ddpc-gym design` builds
+its controller on high-order models, and shows these familiar figures so that an engineer can check
+the plant's behaviour. They are fitted to the log itself: `FormSelection` chooses a low-order
+process model by output-error identification and the Bayesian information criterion, and its random
+draws give 95% confidence intervals.
+
+A summary is reported only if its step response agrees with those of the high-order models, and its
+gain is clearly not zero. Otherwise the path gets a short text that says why.
 """
 
 import math
@@ -19,21 +26,26 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# Enough for three numbers a path. Each experiment brings an offset and transients of its own.
+# The fit uses at most this many steps, which is enough for three parameters per path, and this many
+# experiments, because each adds an offset and transients of its own.
 _MAX_STEPS, _MAX_RUNS = 8000, 8
-# Of a step response's size: how far a summary may lie outside the band of the full models.
+# A summary's step response may differ from the nominal model's by this fraction of the peak, in
+# addition to the width of the high-order models' uncertainty band.
 _MAX_DEVIATION = 0.1
 NO_EFFECT, _TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
 
 @dataclass(frozen=True)
 class ChannelSummary:
-    """One of the forms of `low_order`.
+    """The low-order model of one path, in the log's units.
 
     Attributes:
-        values: "gain", "time_constant", "dead_time", and any "second_lag" or "damping".
-        uncertainty: For each, the half width of a 95% interval.
-        gain_range: The least and the largest gain over the log's levels, where curves vary it.
+        form: "lag", "two lags", "resonance" or "integrator", as in `ProcessModel`.
+        values: The figures "gain", "time_constant" and "dead_time", and "second_lag" or "damping"
+            if the form has one. An integrator's gain is per unit of time.
+        uncertainty: The half-width of a 95% confidence interval for each figure.
+        gain_range: The minimum and maximum gain over the log's levels if static nonlinearities vary
+            it, and otherwise None.
     """
 
     form: str
@@ -42,6 +54,7 @@ class ChannelSummary:
     gain_range: list[float] | None
 
     def figures(self) -> dict[str, Any]:
+        """Return the summary as one dictionary, for JSON."""
         rest = {"uncertainty": self.uncertainty, "gain_range": self.gain_range}
         return {"form": self.form} | self.values | rest
 
@@ -52,9 +65,17 @@ def summarised_paths(
     curves: HammersteinWiener,
     sample_time: float,
 ) -> list[list[ChannelSummary | str]]:
-    """By output, and by input or disturbance: a summary in the log's units, or why there is none.
+    """Summarise every path of a plant by a low-order model.
 
-    The experiments and the models are of the signals that the curves straighten.
+    Args:
+        experiments: The log's experiments, in the signals that `curves` has linearised.
+        models: The high-order models of those signals: the nominal one and its alternatives.
+        curves: The static nonlinearities at the inputs and outputs.
+        sample_time: The log's sample time, in the unit that the results' times should have.
+
+    Returns:
+        A list by output, of lists by input and then disturbance. Each entry is a summary, or a text
+        that says why there is none.
     """
     plant, signals = models.step_responses, _scaled_experiments(experiments, models)
     times = np.arange(plant.y.shape[1], dtype=float)
@@ -84,7 +105,10 @@ def summarised_paths(
 def _scaled_experiments(
     experiments: Sequence[Trajectory], models: ModelSet
 ) -> list[tuple[Array, Array]]:
-    """(w, y) at the models' rate and scales, of the experiments whose inputs move most."""
+    """Return (w, y) of the best-excited experiments, at the models' sample time and scaling.
+
+    The columns of w are the inputs and then the disturbances.
+    """
     stride = models.stride
     signals = [
         models.scaling.signals(*(block_means(s, stride) for s in (np.c_[run.u, run.d], run.y)))
@@ -102,7 +126,10 @@ def _summarise_path(
     curves: HammersteinWiener,
     sample_time: float,
 ) -> ChannelSummary | str:
-    """From the estimate and its draws, for the (output, input) at `place`."""
+    """Convert an estimate and its random draws to a summary in the log's units, or reject it.
+
+    `place` is the path's (output, input). The first of `gains` and of `draws` is the estimate.
+    """
     (output, channel), scales, step = place, models.scaling, models.stride * sample_time
     steps = models.step_responses.y[:, :, output, channel]
     summary_step = gains[0] * ProcessModel(draws.form, draws.parameters[:, 0]).step(
@@ -113,7 +140,7 @@ def _summarise_path(
     if why := _mismatch(summary_step, steps, scales.past):
         return why
     figures = draws.merge_equal_lags().figures()
-    # A step's mean output lies nearly half a step into it.
+    # A block mean of the output lies nearly half a step into its block, which hides dead time.
     figures["dead_time"] = np.maximum(figures["dead_time"] + (1 - 1 / models.stride) / 2, 0.0)
     unit = scales.y_scale[output] / scales.u_scale[channel]
     drawn = {"gain": gains * unit / (step if draws.form == "integrator" else 1.0)}
@@ -122,7 +149,7 @@ def _summarise_path(
     half_widths = {
         name: float(np.quantile(np.abs(v[1:] - v[0]), 0.95)) for name, v in drawn.items()
     }
-    # A form that only nearly fits has its gain off by more than the noise would put it.
+    # An approximate form biases the gain, so widen the interval by the error in the final value.
     misfit = np.clip(1, *np.quantile(steps[:, -1] / summary_step[-1], [0.05, 0.95])) - 1
     half_widths["gain"] += float(abs(misfit * values["gain"]))
     if half_widths["gain"] >= abs(values["gain"]):
@@ -133,7 +160,10 @@ def _summarise_path(
 
 
 def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array | None:
-    """The least and the largest that the curves can put on the gain."""
+    """Return the minimum and maximum factor f' / g' that the nonlinearities put on the gain.
+
+    f is the input's nonlinearity and g the output's. The result is None if there is neither.
+    """
     f, g = curves.inputs.get(channel), curves.outputs.get(output)
     if not (f or g):
         return None
@@ -144,7 +174,10 @@ def _gain_factors(curves: HammersteinWiener, channel: int, output: int) -> Array
 
 
 def _mismatch(summary_step: Array, steps: Array, window: int) -> str:
-    """What the full models' steps show that the summary's does not; or nothing."""
+    """Say how the summary's step response differs from the high-order models', or return "".
+
+    `steps` has a row per model, with the nominal one first. Only the first `window` steps count.
+    """
     summary_step, steps = summary_step[:window], steps[:, :window]
     low, high = np.quantile(steps[1:], [0.05, 0.95], axis=0)
     nominal, peak = steps[0], max(np.abs(steps[0]).max(), np.abs(summary_step).max())

@@ -1,4 +1,15 @@
-"""A test around the user's controller, which holds a plant that is unstable by itself."""
+"""The closed-loop form of the step test, for a plant that is unstable by itself.
+
+The user supplies a controller that stabilises the plant, and `StepTest` adds its steps to that
+controller's output. A controller that saturates loses the plant, so this module limits the steps.
+The rule is a heuristic that assumes that the input's excursion is proportional to the step:
+
+    step limit = min(0.8 s / h, 0.5)
+
+Here s is the largest step so far, as a fraction of the input's range. h is the largest fraction of
+the headroom that the input has used. Headroom is the distance to a limit from the input at which
+the controller had settled before the first step.
+"""
 
 from collections.abc import Callable
 
@@ -10,14 +21,21 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.step_test.procedure import FIRST_PROBE_SIZE
 
 Control = Callable[[Array], ArrayLike]
-# A controller that saturates loses its plant. So it may need this share of its room to a limit.
+# The input may use this fraction of its headroom. The rest is a reserve against saturation.
 _MAX_HEADROOM_USE = 0.8
-# Of the input's range. A controller that has settled on a limit still has room on the other side.
+# The headroom counts as at least this fraction of the input's range, because a controller that has
+# settled on a limit can still move to the other side.
 _MIN_HEADROOM = 0.1
 
 
 class ClosedLoop:
-    """Steps are in shares of the range between the inputs' `ends`."""
+    """The user's stabilising controller, and the limits that keep the steps from saturating it.
+
+    Args:
+        control: A function from the reading to the input, in the plant's units.
+        input_limits: The inputs' lower and upper limits in the plant's units, of shape (2, inputs).
+            Steps are fractions of the range between them.
+    """
 
     def __init__(self, control: Control, input_limits: Array) -> None:
         self._control, self._input_limits, self._settled_input = (
@@ -31,11 +49,12 @@ class ClosedLoop:
         )
 
     def input_for(self, y: Array) -> Array:
+        """Return the controller's input for the reading `y`, after validating it."""
         u = self._control(y.copy())
         return np.array(checked_sample("The controller's input", u, len(self._headroom_used)))
 
     def record_input(self, step: Array, u: Array) -> None:
-        """The input that the rig got with a step."""
+        """Update the headroom used, from a step and the total input `u` that the rig received."""
         self._largest_step = np.maximum(self._largest_step, np.abs(step))
         if not (step.any() or self._headroom_used.any()):
             self._settled_input = u
@@ -47,7 +66,7 @@ class ClosedLoop:
 
     @property
     def limits(self) -> Array:
-        """Of the steps, in two rows: those that would use up the headroom."""
+        """The negative and positive steps that would use the allowed headroom: (2, inputs)."""
         reach = np.minimum(
             self._largest_step * _MAX_HEADROOM_USE / (self._headroom_used + 1e-9), 0.5
         )
@@ -55,4 +74,5 @@ class ClosedLoop:
 
     @property
     def lacks_headroom(self) -> bool:
+        """Whether any input has used more of its headroom than is allowed."""
         return bool((self._headroom_used > _MAX_HEADROOM_USE).any())

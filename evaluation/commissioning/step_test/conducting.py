@@ -1,4 +1,16 @@
-"""A test on a rig: in its units, around any controller, and at its beat."""
+"""`StepTest`: the sample loop that runs an automatic step test on a rig.
+
+`ddpc-gym record` and `record_log` use it to collect the data for a controller design. `Procedure`
+chooses the steps in scaled signals, and this module connects it to the rig. At each sample it
+applies the input
+
+    u = u_0 + step * (u_max - u_min)
+
+where u_0 is the input at the start or, for an unstable plant, the output of the user's controller.
+It scales the reading so that the output's band is 0 to 1, checks it for faults, and passes it on to
+the online estimate of the model. On a rig that runs in real time, fitting and planning run in a
+worker thread, and the last step is held until they finish.
+"""
 
 import sys
 from collections import deque
@@ -21,16 +33,26 @@ from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.procedure import Procedure
 from evaluation.commissioning.step_test.supervision import Supervisor
 
-# Each fit goes through all rows, and would take many seconds beyond this.
+# A test has at most this many samples. Each fit goes through all of them, and would take many
+# seconds on a longer test.
 MAX_SAMPLES = 200_000
-# Of a sample: how long a write waits for a fit.
+# A write waits this fraction of the sample time for a fit, and then repeats the last step.
 _FIT_WAIT = 0.2
-# In seconds. By default a fit would keep the link's thread waiting for 5 ms at each of its calls.
+# This is Python's thread switch interval during a real-time test, in seconds. With the default, a
+# fit would keep the link's thread waiting for 5 ms at each of its calls.
 _SWITCH_INTERVAL = 1e-4
 
 
 class StepTest:
-    """`control` gives an input for a reading; the steps are then added to that."""
+    """One automatic step test on a rig.
+
+    Args:
+        rig: The rig, which enforces the limits and logs the samples.
+        control: A stabilising controller, as a function from the reading to the input. The steps
+            are added to its result. None gives an open-loop test.
+        seed: The seed of the test's random choices, such as the order of the levels.
+        max_samples: The number of samples after which the test is cut short.
+    """
 
     def __init__(self, rig: Rig, control: Control | None, seed: int, max_samples: int) -> None:
         self._rig, self._description, self._seed, self._max_samples = (
@@ -53,7 +75,13 @@ class StepTest:
         self._pending_rows: deque[tuple[Array, Array]] = deque()
 
     def conduct(self) -> list[str]:
-        """Drive the open rig to the test's end, and return its notes. `Stopped` says why not."""
+        """Run the test on the open rig, and return notes on where it fell short.
+
+        Raises:
+            OrderlyStop: The test reached `max_samples`, an input has no effect, or no input moves
+                an output.
+            Stopped: A fault calls for an emergency stop, such as a runaway or a frozen sensor.
+        """
         rig, description = self._rig, self._description
         self._start, self._reading = rig.u, rig.y[: len(description.outputs)]
         limits = self._loop.limits if self._loop else (self._input_limits - rig.u) / self._range
@@ -76,17 +104,23 @@ class StepTest:
         return outcome.shortfalls(self._estimate, description)
 
     def status(self) -> str:
+        """Return the status line, with the inputs and the stage. It is empty before the start."""
         rig, progress = self._rig, self._progress
         return progress and rig.status(
             f"{format_channel_values(self._description.inputs, rig.u)} | {progress}"
         )
 
     def summary(self) -> str:
+        """Return the text that states a complete test's length and the outputs' coverage."""
         return outcome.summary(self._estimate, self._description)
 
     @contextmanager
     def _step_chooser(self) -> Iterator[Callable[[Array], Array | None]]:
-        """From the last step to the next. On the clock, the last one is held while a fit runs."""
+        """Provide a function from the last step to the next one, or to None at the test's end.
+
+        In real time the next step is computed in a worker thread. The function repeats the last
+        step until that is done, so that a fit does not make the loop miss a sample.
+        """
         if not self._description.paced:
             yield lambda _: self._next_step()
             return
@@ -106,6 +140,7 @@ class StepTest:
             worker.close()
 
     def _take_sample(self, step: Array) -> None:
+        """Apply a step for one sample, queue the scaled row, and raise `Stopped` on a fault."""
         rig, loop, base = self._rig, self._loop, self._start
         if rig.samples >= self._max_samples:
             raise OrderlyStop(
@@ -119,7 +154,8 @@ class StepTest:
         if loop:
             loop.record_input(step, rig.u)
         else:
-            step = ((rig.u - self._start) / self._range).round(12)  # round-off is no step
+            # Round-off must not count as a step.
+            step = ((rig.u - self._start) / self._range).round(12)
         self._pending_rows.append((step, self._scaled(y)))
         is_steered = self._procedure.stage not in ("listening", "probing")
         fault = self._excursions.fault(self._scaled(self._reading), is_steered)
@@ -127,9 +163,11 @@ class StepTest:
             raise Stopped(fault)
 
     def _scaled(self, y: Array) -> Array:
+        """Scale the outputs so that each band runs from 0 to 1."""
         return (y - self._band[0]) / (self._band[1] - self._band[0])
 
     def _next_step(self) -> Array | None:
+        """Add the queued rows to the estimate, advance the procedure and update the progress."""
         procedure, rig = self._procedure, self._description
         while self._pending_rows:
             self._estimate.add(*self._pending_rows.popleft())

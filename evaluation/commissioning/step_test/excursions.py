@@ -1,6 +1,15 @@
-"""Notice during a step test, without any model, that it has lost its hold on an output.
+"""Model-free fault detection for the step test: outputs that run away or stop responding.
 
-Signals are scaled as in `OnlineEstimate`. Readings count by the median of the last five.
+`StepTest` passes every reading to `Excursions`, and makes an emergency stop if it reports a fault.
+The checks are heuristic thresholds on the moving median of the last five readings, widened by three
+standard deviations of the noise:
+
+- An output has run away if it is far outside its band, or stays outside by half as much for as long
+  as the test had lasted before. If it got there in one jump, its sensor is blamed.
+- The plant no longer responds if all outputs stay flat for long while the test is steering them.
+
+Outputs are scaled so that the band, the range that the test should cover, runs from 0 to 1. The
+checks that need a model are in `supervision`.
 """
 
 from collections import deque
@@ -11,21 +20,29 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# A spike must not count as a fault.
+# A fault is judged on this many consecutive readings, so that a spike does not count as one.
 CONFIRMING_READINGS = 5
-# Of the band. An output so far outside it has run away; at half of that, if it stays there.
+# An output has run away if it is this fraction of the band outside it, or if it stays at half that.
 _RUNAWAY_DISTANCE = 0.2
-# Of the band. A reading that gets there in a single sample by more than this is a sensor's fault.
+# A runaway is blamed on the sensor if the reading jumped by over this fraction of the band in a
+# single sample.
 _IMPLAUSIBLE_JUMP = 0.3
-# Of the band. Outputs that stay within this do not respond.
+# An output that stays within this fraction of the band of one value counts as not responding.
 _FLAT_TOLERANCE = 0.05
-# In lengths of the test before it, which has seen the plant's time scale: how long an output may
-# stay outside its band, and how long all may stay flat. The test counts as 100 samples at least.
+# All outputs may stay flat for the first number times the length of the test before, which reflects
+# the plant's time scale. That length counts as at least the second number of samples.
 _MAX_FLAT_DURATION, _MIN_TEST_LENGTH = 3, 100
 
 
 class Excursions:
-    """Follows the readings. `closed_loop` says that a controller of the user's holds the plant."""
+    """A detector of runaway and unresponsive outputs, which is fed one reading per sample.
+
+    Args:
+        rig: The rig's description, for the outputs' names and bands in the messages.
+        estimate: The test's online estimate, which gives the noise level.
+        closed_loop: Whether the user's controller stabilises the plant. This changes only the
+            advice in the messages.
+    """
 
     def __init__(self, rig: Description, estimate: OnlineEstimate, closed_loop: bool) -> None:
         self._outputs, self._estimate, self._closed_loop = rig.outputs, estimate, closed_loop
@@ -35,9 +52,11 @@ class Excursions:
         self._outside_since = np.zeros(len(rig.outputs))
 
     def fault(self, reading: Array, is_steered: bool) -> str:
-        """Take in the last known value of each output. Returns a fault, or an empty text.
+        """Check one sample, and return a message that describes a fault, or an empty string.
 
-        `is_steered` says that the test is past its probes, and so expects the outputs to move.
+        Args:
+            reading: The last known value of each scaled output.
+            is_steered: Whether the test has finished probing, and so expects the outputs to move.
         """
         self._recent.append(reading)
         self._samples += 1
@@ -45,7 +64,7 @@ class Excursions:
             return ""
         y, noise = np.sort(self._recent, axis=0)[CONFIRMING_READINGS // 2], 3 * self._estimate.noise
         self._first_reading = np.where(np.isnan(self._first_reading), y, self._first_reading)
-        # An output may start outside its band, and then counts from there.
+        # An output may start outside its band. Its distance then counts from where it started.
         beyond = (
             np.maximum(
                 np.minimum(self._first_reading, 0) - y, y - np.maximum(self._first_reading, 1)
@@ -67,6 +86,7 @@ class Excursions:
         return ""
 
     def _runaway_message(self, i: int) -> str:
+        """Describe the runaway of output `i`, as a sensor fault if one jump dominates its move."""
         output, readings = self._outputs[i], np.array(self._recent)[:, i]
         value = output.amount(output.min + readings[-1] * (output.max - output.min))
         place, moves = f"{value}, far outside its band of {output.span}", np.abs(np.diff(readings))
@@ -82,4 +102,5 @@ class Excursions:
 
 
 def _test_length(samples: Array | int) -> Array:
+    """The length of the test after `samples` samples, as a measure of the plant's time scale."""
     return np.maximum(samples, _MIN_TEST_LENGTH)

@@ -1,4 +1,16 @@
-"""What a test has learnt so far: the rows, the noise, the model and what follows from them."""
+"""The step test's running estimate of the plant: the data so far, the noise and a rough model.
+
+The test plans its steps and detects faults with this estimate. After each step, `refit` fits a
+Hammerstein-Wiener model to each output by output-error identification (`OnlineFit`), starting from
+the previous model. Heuristic rules then derive what the test needs from it: which inputs affect
+which outputs, the plant's time scale, and the model's relative error, which decides when to stop.
+
+A path is the response of one output to one input. Its evidence is a chi-squared statistic: the rise
+in the residual sum of squares if the path is left out, divided by the noise variance.
+
+All signals are scaled. An input is its change since the start, as a fraction of its range. An
+output runs from 0 to 1 over its band, the range that the test should cover. Times are in samples.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,31 +24,39 @@ from agents.models.miso_process import OutputModel
 from agents.models.process_model import ERROR_FLOOR
 from ddpc_gym.checks import Array
 
-# In chi-squared. A search over hundreds of shapes finds some tens in noise.
+# A path counts as detected above this evidence. The threshold is high because a search over
+# hundreds of models finds some tens in pure noise.
 _DETECTION_EVIDENCE = 100.0
-# With so much evidence, and so much of the band crossed, no later load can cast doubt on an effect.
+# A path stays detected for good once it has this evidence and its output has crossed this fraction
+# of the band. A later load disturbance cannot then undo the detection.
 _CERTAIN_EVIDENCE, _CERTAIN_SPAN = 600.0, 0.2
-# Of a curve, once its signal has been all over its range.
+# A static nonlinearity has this many linear segments once its signal has covered its whole range.
 _MAX_SEGMENTS = 8
-# Of the inputs' range: the step by which an integrator's time scale is measured.
+# The time scale of an integrator is measured with a step of this fraction of the input's range.
 _REFERENCE_STEP = 0.25
-# With fewer samples to a hold, a sample more or less would decide where the output turns.
+# The time scale is at least this many samples. With shorter holds, one sample more or less would
+# decide where the output turns.
 _MIN_TIME_SCALE = 6
-# So many samples may be averaged against noise, however fast the plant is.
+# The smoothing window may always be this many samples long, however fast the plant is.
 _BASE_WINDOW = 7
-# Slopes that differ by less than this factor are within any loop's margins.
+# A path counts as nonlinear if its slopes differ by more than this factor. A smaller change of gain
+# is within any loop's margins.
 _NONLINEAR_SLOPE_RATIO = 1.4
 
 
 class OnlineEstimate:
-    """Inputs count from their start in shares of their range, outputs in shares of their band.
+    """The scaled data of a step test so far, and what has been estimated from it.
 
     Attributes:
-        noise: Each output's standard deviation.
-        seen: The least and the largest value of each output, without noise and spikes.
-        evidence, effects: By output and input: as for `ChannelModel`, and whether that convinces.
-        time_scale: The samples that the slowest direction takes to 63% of a step. If a strong step
-            crosses the band sooner, as on an integrator, it is that time.
+        samples: The number of samples so far.
+        models: The model of each output.
+        noise: The standard deviation of each output's noise.
+        output_range: The minimum and maximum of each output so far, without noise and spikes, of
+            shape (2, outputs).
+        evidence: The evidence of each path, of shape (outputs, inputs).
+        effects: Whether each path has been detected, of the same shape.
+        time_scale: The samples that the plant's weakest direction takes to reach 63% of its step
+            response. If a large step crosses the band sooner, as on an integrator, it is that time.
     """
 
     def __init__(self, inputs: int, outputs: int) -> None:
@@ -49,6 +69,7 @@ class OnlineEstimate:
         self._certain = self.effects
 
     def add(self, u: Array, y: Array) -> None:
+        """Append one sample. NaN in `y` marks a lost reading."""
         if self.samples == len(self._rows):
             self._rows = np.vstack([self._rows, self._rows])
         self._rows[self.samples] = np.append(u, y)
@@ -64,22 +85,26 @@ class OnlineEstimate:
 
     @property
     def edge_distance(self) -> Array:
-        """How far each output has stayed from the lower and from the upper end of its band."""
+        """The gaps from `output_range` to the band's lower and upper edges: (2, outputs)."""
         return np.array([self.output_range[0], 1 - self.output_range[1]])
 
     @property
     def curves(self) -> ChannelNonlinearities:
+        """The static nonlinearities g that linearise the outputs."""
         return ChannelNonlinearities(enumerate(model.curve for model in self.models))
 
     @property
     def dead_time(self) -> float:
-        """The shortest."""
+        """The shortest dead time among the detected paths, or 0 if there are none."""
         paths = (self.models[output].paths[c] for output, c in np.argwhere(self.effects))
         return min((path.dynamics.dead_time for path in paths), default=0.0)
 
     @property
     def parameter_counts(self) -> NDArray[np.int_]:
-        """By output and input: how many numbers describe the path."""
+        """The number of parameters of each path, or 0 if it is undetected: (outputs, inputs).
+
+        A path has four for its dynamics, and one gain or, if it is nonlinear, one per segment.
+        """
         counts = np.zeros(self.effects.shape, dtype=int)
         for output, channel in np.argwhere(self.effects):
             model = self.models[output]
@@ -92,7 +117,11 @@ class OnlineEstimate:
 
     @property
     def relative_error(self) -> float:
-        """The relative error of the least certain among each signal's clearest responses."""
+        """The model's relative error, estimated as sqrt(parameters / evidence).
+
+        The parameters are those of the output that has most. Each input and each output is judged
+        by its clearest path, and the evidence is that of the weakest among those paths.
+        """
         shown = np.where(self.effects, self.evidence.clip(min=_DETECTION_EVIDENCE), 0.0)
         clearest = np.append(shown.max(axis=0), shown.max(axis=1))
         parameter_counts = self.parameter_counts.sum(axis=1).max()
@@ -100,20 +129,32 @@ class OnlineEstimate:
 
     @property
     def window(self) -> int:
-        """Samples whose median has no spike, and noise within a hundredth of the band if it can."""
+        """The odd number of samples over which the outputs are averaged or median-filtered.
+
+        The window is long enough to reject a spike and, where the time scale allows, to bring the
+        noise down to 1% of the band.
+        """
         wanted = np.square(self.noise.max() / 0.01)
         return int(np.clip(wanted, 2, max(self.time_scale / 3, _BASE_WINDOW))) | 1
 
     def cleaned_outputs(self) -> Array:
-        """The outputs, with lost readings and spikes bridged."""
+        """Return the outputs, with lost readings and spikes replaced by interpolation."""
         bridged = (bridge_gaps(signal, np.isnan(signal)) for signal in self.y.T)
         return np.transpose([bridge_gaps(signal, find_spikes(signal)) for signal in bridged])
 
     def smoothed_outputs(self) -> Array:
+        """Return the moving average of the cleaned outputs over `window` samples."""
         return self._moving_average(self.cleaned_outputs())
 
     def measure_noise(self, samples: int) -> tuple[Array, Array]:
-        """Take the noise from the last samples of rest. Returns the level, and any true change."""
+        """Set `noise` from the residuals of a straight line through the last `samples` readings.
+
+        The inputs must have been held during them.
+
+        Returns:
+            Each output's level at the line's end, and its change along the line. A change within
+            three standard deviations of the noise is returned as 0.
+        """
         y, line = self.cleaned_outputs()[-samples:], np.vander(np.linspace(-1, 0, samples), 2)
         change, level = trend = np.linalg.lstsq(line, y)[0]
         self.noise = self._noise_at_rest = np.maximum((y - line @ trend).std(axis=0), ERROR_FLOOR)
@@ -122,6 +163,11 @@ class OnlineEstimate:
         return level, change
 
     def refit(self, searched: list[int]) -> None:
+        """Fit the models to all data so far, and update the attributes that follow from them.
+
+        Args:
+            searched: The inputs whose dynamics also get a fresh grid search, beside the warm start.
+        """
         smooth = self._moving_average(y := self.cleaned_outputs())
         self.output_range = np.array([smooth.min(axis=0), smooth.max(axis=0)])
         crossed, moved = np.ptp(smooth, axis=0), np.flatnonzero(self.u.any(axis=0)).tolist()
@@ -139,10 +185,11 @@ class OnlineEstimate:
         self.effects = self._certain | (self.evidence > _DETECTION_EVIDENCE)
         self.time_scale = self._estimate_time_scale()
         errors = np.diff(y - self.curves.inverse(self.simulate(self.u[:0])), axis=0)
+        # Differencing removes slow model errors, and doubles the variance of white noise.
         self.noise = np.maximum(errors.std(axis=0) / 2**0.5, self._noise_at_rest)
 
     def simulate(self, ahead: Array) -> Array:
-        """The model's g(y) for the rows so far, and for those inputs after them."""
+        """Simulate the linearised outputs g(y) over the data so far and the inputs `ahead`."""
         u = np.vstack([self.u, ahead])
         return np.column_stack([model.simulate(u) for model in self.models])
 
@@ -150,7 +197,8 @@ class OnlineEstimate:
         return uniform_filter1d(y, self.window, axis=0, mode="mirror")
 
     def _estimate_time_scale(self) -> int:
-        # A move must outlast the average that makes its outputs legible.
+        """Find `time_scale` from the smallest singular value of the step-response matrix."""
+        # A move must outlast the smoothing window, or its response would be blurred.
         shortest = max(_MIN_TIME_SCALE, 3 * (min(self.window, _BASE_WINDOW) - 1))
         if not (effects := self.effects).any():
             return shortest

@@ -1,4 +1,10 @@
-"""What a finished test has found, in words."""
+"""The messages that tell the user how an automatic step test ended.
+
+`StepTest` calls these functions on its final estimate of the plant. They state how much of each
+output's band the test covered, which inputs or outputs showed no effect, and whether the coverage
+or the model's accuracy fell short. The band is the range that the user asked the test to cover.
+`ddpc-gym record` prints the messages, and `record_log` gives the faults and shortfalls as warnings.
+"""
 
 import numpy as np
 
@@ -7,19 +13,25 @@ from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.procedure import END_TOLERANCE
 from evaluation.commissioning.step_test.steering import EDGE_CLEARANCE
 
-# A model with a larger relative error costs a design much of its speed.
+# The user is warned if the model's relative error exceeds this, because a controller that is
+# designed from such data must be much slower.
 _MAX_RELATIVE_ERROR = 0.15
 
 
 def summary(estimate: OnlineEstimate, rig: Description) -> str:
+    """State the test's duration and the range that each output covered, in the plant's units."""
     covered = " and ".join(
         _coverage_text(estimate, rig, output) for output in range(len(rig.outputs))
     )
-    return f"The test is complete after {rig.channels.duration(estimate.samples)}. It covers {covered}."
+    duration = rig.channels.duration(estimate.samples)
+    return f"The test is complete after {duration}. It covers {covered}."
 
 
 def missing_effects(estimate: OnlineEstimate, rig: Description) -> str:
-    """Empty if there are none."""
+    """Name the inputs without effect and the outputs that no input moves, with advice.
+
+    The result is an empty string if there are none.
+    """
     effects = estimate.effects
     faults = [
         f"{rig.inputs[i].name} has no effect on any output that the test can detect."
@@ -35,9 +47,10 @@ def missing_effects(estimate: OnlineEstimate, rig: Description) -> str:
 
 
 def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
+    """Return a note for each band that was not covered, and one if the model is too uncertain."""
     notes = [
-        f"The test got {_coverage_text(estimate, rig, i)} only, of its band of {rig.outputs[i].span}. The "
-        "inputs' limits or the other outputs' bands allow no more."
+        f"The test got {_coverage_text(estimate, rig, i)} only, of its band of "
+        f"{rig.outputs[i].span}. The inputs' limits or the other outputs' bands allow no more."
         for i in np.flatnonzero(
             (estimate.edge_distance > EDGE_CLEARANCE + 2 * END_TOLERANCE).any(axis=0)
         ).tolist()

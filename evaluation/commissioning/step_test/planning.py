@@ -1,9 +1,19 @@
-"""One move of a test: an input for a hold, and a second one that would then stop the outputs.
+"""The planner of one move in the step test: a small nonlinear predictive control problem.
 
-    minimise  |y - level|^2 after the hold  +  a large weight on y beyond its limits
-              + the same on y beyond the band, if the move had `margin` times its effect
+`Steering` calls it to choose the next step. The plan has two inputs: u_1 for the hold time, and
+then u_2, which would stop the outputs. u_2 is seldom applied. It shows that u_1 can be taken back
+in time, which matters for an integrator. Bounded nonlinear least squares minimises
 
-The second input is seldom applied. It proves that the first can be taken back in time.
+    mean |w (y - r)|^2  +  |10 excess(y)|^2  +  |5 excess(y_m)|^2
+                        +  |0.03 (u_1 - u_p)|^2  +  |0.2 (u_2 - u_1)|^2
+
+Here y is the model's forecast, r is the target level and w weights the outputs. The mean is over
+the times after the hold and the dead time. The excess terms are soft constraints: the first is the
+violation of the move's output limits. The second is that of the band by y_m, the forecast if the
+move's effect were larger by the gain margin. u_p is a preferred input.
+
+Outputs are scaled so that their band runs from 0 to 1. In the cost, inputs are fractions of the
+range that this move may use.
 """
 
 from typing import NamedTuple
@@ -15,20 +25,26 @@ from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 
+# The forecast is evaluated at no more than this many times, which bounds the problem's size.
 _MAX_POINTS = 200
-# Beside an error from the level. An excess outweighs it; the wish only settles what is left open.
+# These weights are relative to the tracking error. They apply to a violation of the limits, which
+# must outweigh it; to the distance from the preferred input, which only breaks ties; and to the
+# change from the first input to the second.
 _LIMIT_WEIGHT, _PREFERENCE_WEIGHT, _BRAKING_WEIGHT = 10.0, 0.03, 0.2
-# The band, and what a move with its whole margin may go beyond it.
+# The forecast with the full gain margin may exceed the band of 0 to 1 slightly, up to these values.
 _WIDENED_BAND = (-0.02, 1.02)
 
 
 class MoveGoal(NamedTuple):
-    """What a move is for, and what it must keep to.
+    """The target and the constraints of one move, in scaled signals.
 
     Attributes:
-        level, weight: Where each output should go, and how much that matters.
-        wish: Where the inputs should go, if that leaves a choice.
-        outputs, inputs: The limits, in two rows.
+        level: The target r of each output.
+        weight: The weight w of each output's tracking error.
+        preferred_input: The input u_p to choose where the target leaves a choice.
+        outputs: The soft lower and upper limits of the outputs, of shape (2, outputs).
+        inputs: The hard lower and upper limits of the inputs, of shape (2, inputs).
+        margin: The gain margin: the factor by which the move's effect may exceed the model's.
     """
 
     level: Array
@@ -42,7 +58,16 @@ class MoveGoal(NamedTuple):
 def plan_move(
     models: list[OutputModel], now: Array, forecast: Array, hold: int, goal: MoveGoal
 ) -> Array:
-    """Both inputs, in rows. `forecast` has the outputs by sample if the input stayed at `now`."""
+    """Return the inputs u_1 and u_2 of the best plan, of shape (2, inputs).
+
+    Args:
+        models: The model of each output.
+        now: The present input.
+        forecast: The free response: the outputs if the input stayed at `now`, of shape (samples,
+            outputs). Its length is the prediction horizon.
+        hold: The number of samples for which u_1 is held.
+        goal: The move's target and constraints.
+    """
     low, high = goal.inputs
     free, width = high - low > 1e-12, high - low + 1e-12
     if not free.any():
@@ -86,7 +111,7 @@ def plan_move(
         )
         return np.concatenate([part.ravel() for part in parts])
 
-    # The second start gets off a flat stretch of a curve.
+    # The second starting point escapes from a flat part of a nonlinearity, such as a dead zone.
     starts = (((now - low) / width)[free].clip(0.01, 0.99), np.full(free.sum(), 0.5))
     fits = [least_squares(residuals, np.tile(x, 2), bounds=(0, 1), max_nfev=30) for x in starts]
     return inputs(min(fits, key=lambda fit: fit.cost).x)

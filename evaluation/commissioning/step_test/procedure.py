@@ -1,6 +1,18 @@
-"""The course of a test: listen, probe each input, climb to each end of the band, visit levels.
+"""The sequence of stages of the automatic step test, which decides what to do next and when to end.
 
-Signals are scaled as in `OnlineEstimate`. The generators yield an input for each sample.
+The test is an adaptive identification experiment. It knows only the inputs' limits and each
+output's band, the range to cover, and it refits a rough model as it goes. Its rules are heuristics:
+
+1. "listening": hold the inputs, to measure the noise and let the outputs settle.
+2. "probing": step each input to alternate sides, doubling the step until an output responds.
+3. "raising" and "lowering": take each output to both ends of its band, in cautious moves.
+4. "visiting": move between random levels with random hold times, until another move would hardly
+   improve the model.
+
+`StepTest` applies the inputs to the rig, and `Steering` carries out each move. The generators here
+yield one input per sample, and expect its reading to be in the estimate when they resume. An input
+is a change from the start as a fraction of its range, and an output's band runs from 0 to 1. The
+time scale is roughly the number of samples to 63% of a step response.
 """
 
 from collections.abc import Iterator
@@ -18,35 +30,49 @@ from evaluation.commissioning.step_test.steering import (
     Steps,
 )
 
-# In samples: enough to know the noise within a sixth, and the longest wait for a rig to settle.
+# Listening lasts at least the first number of samples, which gives the noise's standard deviation
+# to within a sixth. The second is the longest wait for the rig to settle.
 _LISTENING_SAMPLES, _MAX_LISTENING_SAMPLES = 20, 1000
-# Of the input's range, and in samples. Twice the step is held 1.4 times as long, so a dead time of
-# 100 samples has ended before the step passes 4%.
+# The first probe is this fraction of the input's range, held for this many samples. A step twice as
+# large is held 1.4 times as long, so a dead time of 100 samples ends before the step passes 4%.
 FIRST_PROBE_SIZE, _FIRST_HOLD = 0.005, 20
-# Of the band. A probe ends once it has moved an output so far, or half way to an edge.
+# A probe ends once an output has moved by the first fraction of the band, or half way to an edge.
+# The second fraction is the smallest move that counts as a response.
 _LARGE_RESPONSE, _MIN_RESPONSE = 0.1, 0.02
-# A loud probe needs repeating and not enlarging. It grows a little, since a load may be the cause.
+# A probe with a large response needs repeating rather than enlarging. It still grows by this
+# fraction of a doubling, because a load disturbance may have caused the response.
 _DOUBLINGS_IF_LARGE = 0.1
-# Of the band. Until an output has crossed so much, its model says little of larger steps.
+# Until an output has crossed this fraction of its band, the model says little about larger steps.
 _SMALL_SPAN = 0.25
-# In time scales: a hold that shows most of a response, and the range of those between levels.
+# These hold times are in time scales. The first shows most of a response, and is used for probes
+# and for moves towards an end. Visits draw theirs log-uniformly from the range.
 _HOLD, _VISIT_HOLDS = 1.3, (0.35, 2.2)
-# Of the band. An end is reached this close to the last aim.
+# An end counts as reached within this fraction of the band of the outermost target.
 END_TOLERANCE = 0.05
-# An end is given up after so many moves that reach nothing new. One that stands still counts twice.
+# An end is given up after this many moves that reach nothing new. A move in which the output makes
+# no progress at all counts twice.
 _MAX_STALLS = 8
-# Fewer levels cannot show a curve. The climbs have passed through some of them.
+# The test visits this many levels, because fewer cannot show a nonlinearity. The minimum number of
+# visits is lower, because the moves to the ends have passed through some levels.
 _LEVELS, _MIN_VISITS = 5, 4
-# The test ends when another move would lower the model's relative error by less than this.
+# The test ends when another move would lower the model's relative error by less than this amount.
 _MIN_IMPROVEMENT = 2e-3
 
 
 class Procedure:
-    """`limits` and `rates` are as for `Steering`.
+    """The state of one step test: its stage, and its progress on each input and output.
+
+    Args:
+        estimate: The data and the model so far. The caller adds each sample, and the procedure
+            refits the model.
+        limits: The lower and upper limits of the scaled inputs, of shape (2, inputs).
+        rates: The maximum change of each scaled input in one sample.
+        seed: The seed of the random levels and hold times.
 
     Attributes:
         stage: "listening", "probing", "raising", "lowering" or "visiting".
-        subject: The input that is probed, or the output that is raised or lowered.
+        subject: The index of the input that is probed, or of the output that is raised or lowered.
+        steering: The `Steering` that carries out the moves.
     """
 
     def __init__(self, estimate: OnlineEstimate, limits: Array, rates: Array, seed: int) -> None:
@@ -58,6 +84,11 @@ class Procedure:
         self._stalls = np.zeros((2, len(estimate.models)), dtype=int)
 
     def steps(self) -> Steps:
+        """Yield the scaled input for each sample, until the test is complete.
+
+        The stage is chosen afresh after each probe or move, so the test can return to an earlier
+        one.
+        """
         estimate, levels = self._estimate, self._levels()
         yield from self._listen()
         while True:
@@ -74,9 +105,11 @@ class Procedure:
 
     @property
     def moves_left(self) -> int:
-        """Each unknown takes a move, and those of the richest path a second one to check them.
+        """The number of moves that the test still needs. It is complete at 0 or less.
 
-        Beyond those, the doubt falls as 1 / sqrt(moves).
+        Each parameter of the largest output model takes one move, and those of the largest path a
+        second one as a check. Beyond that, the relative error is taken to fall as 1 / sqrt(moves),
+        and moves are made while each lowers it by `_MIN_IMPROVEMENT`.
         """
         estimate, moves = self._estimate, self.steering.moves
         worthwhile = (estimate.relative_error * moves**0.5 / (2 * _MIN_IMPROVEMENT)) ** (2 / 3)
@@ -87,7 +120,7 @@ class Procedure:
         return int(np.ceil(max(_MIN_VISITS - self._visits, needed - moves)))
 
     def _listen(self) -> Steps:
-        """Until the outputs have settled, or would soon drift out of their band."""
+        """Hold the inputs until the outputs have settled, or would soon drift out of their band."""
         estimate = self._estimate
         while estimate.samples < _MAX_LISTENING_SAMPLES:
             end = estimate.samples + _LISTENING_SAMPLES
@@ -98,17 +131,17 @@ class Procedure:
             if leaves[change != 0].any() or (np.abs(change) < _MIN_RESPONSE / 2).all():
                 break
         estimate.refit([])
-        # Close to an edge, the first probe may go the wrong way.
+        # The first probe may go the wrong way, so it is smaller if an output is close to an edge.
         edge_distance = np.abs(np.append(level, 1 - level)).min()
         self._doublings += np.log2(np.clip(edge_distance / _LARGE_RESPONSE, 0.25, 1.0))
         self._drift, self._listening_end = change / _LISTENING_SAMPLES, estimate.samples
 
     def _unprobed(self) -> NDArray[np.bool_]:
-        """By end of each input's range."""
+        """Whether the probes have yet to reach each input's lower and upper limit: (2, inputs)."""
         return (self.steering.limits - self._probed) * [[-1], [1]] > 0
 
     def _probe(self, channel: int) -> Steps:
-        """One of the steps that double, to either side in turn, until an output answers."""
+        """Apply one probing step to an input, and set the size of its next one."""
         estimate, steering = self._estimate, self.steering
         self.stage, self.subject = "probing", channel
         size = FIRST_PROBE_SIZE * 2 ** self._doublings[channel]
@@ -121,7 +154,7 @@ class Procedure:
         threshold = (np.abs([before, 1 - before]) / 2).clip(
             _MIN_RESPONSE, _LARGE_RESPONSE
         ) + 2 * estimate.noise
-        # However noisy an output is, it gets no closer to an edge than a move would take it.
+        # However noisy an output is, it must get no closer to an edge than a move would take it.
         threshold = np.minimum(
             threshold, (np.abs([before, 1 - before]) - EDGE_CLEARANCE).clip(min=_MIN_RESPONSE)
         )
@@ -131,7 +164,7 @@ class Procedure:
             yield from steering.hold_input(np.tile(u, (hold, 1)), refit_at, _MIN_RESPONSE)
             estimate.refit([channel])
             if estimate.effects[:, channel].any():
-                # The answer may be to an earlier probe. Then the next one's comes within a hold.
+                # The response may be to an earlier probe. If so, this probe's comes within a hold.
                 minimum = minimum or estimate.samples + 0.7 * hold
                 end = max(minimum, start + min(_HOLD * estimate.time_scale, 3 * hold))
             moved = (
@@ -142,18 +175,24 @@ class Procedure:
         steering.reset_margin((estimate.samples - start) / _HOLD)
 
     def _choose_side(self, channel: int, probes: Array, hold: int) -> int:
-        """The one whose turn it is, unless that is done or seems to lead out of the band."""
+        """Choose the direction of a probe: 0 for down, 1 for up.
+
+        The sides alternate, unless one has reached its limit or seems to lead out of the band.
+        """
         side, is_open = int(self._sides[channel]), self._unprobed()[:, channel]
         if not is_open.all():
             return int(is_open.argmax())
-        # A single test is too lenient to plan by, but will do for choosing a side.
+        # One significance test is too lenient to plan by, but will do for choosing a side.
         if not is_significant(self._estimate.evidence[:, channel].max()):
             return side
         excess = [self.steering.predicted_excess(np.tile(u, (hold, 1))) for u in probes]
         return 1 - side if excess[side] > 0 > excess[1 - side] else side
 
     def _open_ends(self) -> list[tuple[int, int]]:
-        """(end, output), with the present goal first, and then the farthest."""
+        """List the ends of the bands that remain to be reached, as (end, output).
+
+        End 0 is the lower and end 1 the upper. The present goal comes first, and then the farthest.
+        """
         edge_distance, is_moved = self._estimate.edge_distance, self._estimate.effects.any(axis=1)
         is_open = (
             (edge_distance > EDGE_CLEARANCE + END_TOLERANCE)
@@ -165,14 +204,17 @@ class Procedure:
         return sorted(ends, key=lambda pair: (pair != goal, -edge_distance[pair]))
 
     def _approach_end(self, end: int, output: int) -> Steps:
-        """One move towards an end. The other outputs go anywhere that they have been."""
+        """Make one move of an output towards an end of its band, and count it if it stalls.
+
+        The other outputs get random targets within the range that they have already covered.
+        """
         estimate, steering = self._estimate, self.steering
         self.stage, self.subject = ("lowering", "raising")[end], output
         level = self._rng.uniform(*estimate.output_range.clip(EDGE_CLEARANCE, 1 - EDGE_CLEARANCE))
         level[output], span, start = end, np.ptp(estimate.u, axis=0), estimate.samples
         edge_distance = estimate.edge_distance[end, output]
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
-        # A faint answer may be only the start of a slower one, so the holds go on growing.
+        # A small response may be only the start of a slow one, so the holds go on growing.
         is_small = (estimate.edge_distance.sum(axis=0) > 1 - _SMALL_SPAN).all()
         minimum = is_small * min((start - self._listening_end) / 3, _hold_for(span.max()))
         yield from steering.move(level, weight, _HOLD, explores=True, minimum=minimum)
@@ -185,7 +227,10 @@ class Procedure:
             self._stalls[end, output] += 1 if y.max() > y[0] + END_TOLERANCE / 2 else 2
 
     def _levels(self) -> Iterator[Array]:
-        """In rounds, each with every level in a random order, and shifted a little."""
+        """Yield target levels by Latin hypercube sampling of the range that has been covered.
+
+        Each round takes every output through all its levels in a random order, with random jitter.
+        """
         while True:
             orders = [self._rng.permutation(_LEVELS) for _ in self._estimate.models]
             for places in np.transpose(orders):
@@ -197,4 +242,5 @@ class Procedure:
 
 
 def _hold_for(size: float) -> int:
+    """The hold time of a probe in samples, which grows as the square root of its size."""
     return round(_FIRST_HOLD * (size / FIRST_PROBE_SIZE) ** 0.5)

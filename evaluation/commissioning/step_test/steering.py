@@ -1,6 +1,17 @@
-"""Take the outputs to a level by one step, and turn back in time if they stray from the plan.
+"""The execution of one move of the step test: take the outputs to a level without leaving the band.
 
-Signals are scaled as in `OnlineEstimate`. The generators yield an input for each sample.
+`Procedure` chooses the level, and `Steering` gets there by a form of event-triggered predictive
+control. It plans a step with the test's rough model (`plan_move`) and holds it. At every sample it
+corrects the forecast by the model's present error. If the outputs deviate from the plan or head for
+an edge, it refits the model, and plans again if the old plan would come too close to an edge.
+
+Two heuristics allow for a poor model. Each move may go only a little beyond the inputs and outputs
+seen so far, as in a trust region. It must also stay in the band with a gain margin that grows with
+the last move's prediction error.
+
+The generators yield one input per sample. An input is a change from the start as a fraction of its
+range, and an output's band, the range to cover, runs from 0 to 1. The time scale is roughly the
+number of samples to 63% of a step response.
 """
 
 from collections.abc import Iterator
@@ -12,30 +23,38 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.planning import MoveGoal, plan_move
 
-# Of the band. No move aims closer to an edge, and a forecast that comes much closer is an alert.
+# No move aims closer to an edge than the first fraction of the band. A forecast that comes within
+# the second calls for a new plan.
 EDGE_CLEARANCE, _ALERT_DISTANCE = 0.04, 0.01
-# An output goes beyond what it has seen by this share of its room, and of the band, at most.
+# A move takes an output beyond its range so far by at most the first fraction of its distance to
+# the edge, and at most the second fraction of the band.
 _OUTPUT_ADVANCE, _MAX_OUTPUT_ADVANCE = 0.65, 0.3
-# So does an input by this many times what it has seen, and this share of its range.
+# A move takes an input beyond its range so far by at most the first multiple of that range, and at
+# most the second fraction of its full range.
 _INPUT_ADVANCE, MAX_INPUT_ADVANCE = 2.0, 0.15
-# The gain margin of a move. It is twice the last forecast's relative error, within these.
+# The gain margin of a move is 1 plus twice the last move's relative prediction error, but within
+# these bounds.
 _GAIN_MARGINS = (1.1, 2.5)
-# In time scales. A shorter hold takes a stronger input, and relies on the model's timing too.
+# A hold below this many time scales needs at least this gain margin, because it takes a stronger
+# input and relies on the model's timing too.
 _BRIEF_HOLD, _MARGIN_IF_BRIEF = 0.7, 1.6
-# In time scales: how far a plan looks beyond its hold.
+# A plan looks this many time scales beyond its hold, to see where the outputs come to rest.
 _TAIL = 3
-# Of the band. A deviation from the forecast that is worth a new fit.
+# A deviation from the forecast by this fraction of the band, beyond the noise, calls for a refit.
 _REFIT_DEVIATION = 0.05
 
 Steps = Iterator[Array]
 
 
 class Steering:
-    """It keeps the margin and the time scale from move to move.
+    """The controller of the test's moves, which adapts its gain margin and time scale between them.
 
     Attributes:
-        limits, rates: The inputs' ends in two rows, and their largest change in a sample.
-        time_scale: The model's, but within a factor of two of the last move's.
+        limits: The lower and upper limits of the scaled inputs, of shape (2, inputs).
+        rates: The maximum change of each scaled input in one sample.
+        moves: The number of moves completed.
+        time_scale: The model's time scale in samples, but within a factor of two of the last
+            move's.
     """
 
     def __init__(
@@ -45,13 +64,22 @@ class Steering:
         self.moves, self.time_scale, self._margin = 0, float(estimate.time_scale), _GAIN_MARGINS[1]
 
     def reset_margin(self, time_scale: float) -> None:
-        """For a model that has yet to predict anything."""
+        """Set the time scale and the largest gain margin, for a model that is still untested."""
         self.time_scale, self._margin = time_scale, _GAIN_MARGINS[1]
 
     def move(
         self, level: Array, weight: Array | float, scales: float, explores: bool, minimum: float = 0
     ) -> Steps:
-        """For so many time scales, and `least` samples. Only some moves go to new ground."""
+        """Yield the inputs of one move, and then adapt the gain margin to its prediction error.
+
+        Args:
+            level: The target of each output.
+            weight: The weight of each output's tracking error.
+            scales: The hold time, in time scales.
+            explores: Whether the inputs should go well beyond those tried so far. A brief move may
+                always do so.
+            minimum: The minimum hold time, in samples.
+        """
         estimate, last = self._estimate, self.time_scale
         self.time_scale = scale = float(np.clip(estimate.time_scale, last / 2, last * 2))
         margin = max(self._margin, _MARGIN_IF_BRIEF if scales < _BRIEF_HOLD else 1.0)
@@ -64,7 +92,7 @@ class Steering:
         before, plan, channels = estimate.models.copy(), None, [*range(len(self.rates))]
         while (left := start + hold - estimate.samples) > 0:
             if plan is None or self.predicted_excess(np.repeat(plan, [left, tail], 0)) > 0:
-                # What is left may be too short to undo anything but by a jolt.
+                # The rest of the hold may be too short for a correction by anything but a jolt.
                 left, now = max(left, min(hold, round(scale / 2))), estimate.u[-1]
                 free_response = self._forecast(estimate.simulate(np.tile(now, (left + tail, 1))))
                 plan = plan_move(estimate.models, now, free_response, left, goal)
@@ -79,7 +107,15 @@ class Steering:
         self.moves += 1
 
     def hold_input(self, ahead: Array, end: float, tolerance: float) -> Steps:
-        """Hold the first of these inputs until `end`, or until the plan needs another look."""
+        """Yield the first input of a plan until sample `end`, or until the plan needs a review.
+
+        A review is due if the forecast comes too close to an edge, or an output deviates from it.
+
+        Args:
+            ahead: The planned inputs, of shape (samples, inputs).
+            end: The number of samples since the test's start at which the hold ends.
+            tolerance: The deviation that is allowed beyond the noise, as a fraction of the band.
+        """
         estimate = self._estimate
         simulated, start = estimate.simulate(ahead), estimate.samples
         expected = self._forecast(simulated)
@@ -87,7 +123,8 @@ class Steering:
         allowed = max(_excess(expected) + _ALERT_DISTANCE, 0.0)
         if (
             allowed > 2 * _ALERT_DISTANCE
-        ):  # the plan knows no way to stay inside, so look again soon
+            # The plan has found no way to stay inside the band, so review it soon.
+        ):
             end = min(end, start + max(self.time_scale / 5, 2))
         yield ahead[0]
         while estimate.samples < end:
@@ -98,18 +135,23 @@ class Steering:
             yield ahead[0]
 
     def predicted_excess(self, ahead: Array) -> float:
-        """Above 0 if these inputs would take an output too close to an edge."""
+        """Return a positive number if the inputs `ahead` would take an output too near an edge."""
         return _excess(self._forecast(self._estimate.simulate(ahead)))
 
     def _goal(
         self, level: Array, weight: Array | float, margin: float, hold: int, explores: bool
     ) -> MoveGoal:
+        """Build a move's goal, with limits a little beyond the inputs and outputs seen so far.
+
+        An input without a detected effect stays at its start. The rate limits must allow each step
+        within a third of the hold.
+        """
         estimate, sides = self._estimate, np.array([[-1], [1]])
         reach = estimate.output_range + sides * (_OUTPUT_ADVANCE * estimate.edge_distance).clip(
             0, _MAX_OUTPUT_ADVANCE
         )
         inside = reach.clip(EDGE_CLEARANCE, 1 - EDGE_CLEARANCE)
-        # An output that has yet to enter its band need not be there at once.
+        # An output that is still outside its band need not enter it in one move.
         outputs = np.array(
             [
                 np.minimum(inside[0], estimate.output_range[1]),
@@ -129,7 +171,7 @@ class Steering:
         )
 
     def _prediction_error(self, models: list[OutputModel], start: int) -> float:
-        """How far those models missed the outputs since `start`, as a share of their motion."""
+        """The models' largest error since sample `start`, relative to the outputs' movement."""
         estimate = self._estimate
         y, predicted = estimate.smoothed_outputs()[start - 1 :], []
         for model, first in zip(models, y[0], strict=True):
@@ -139,9 +181,10 @@ class Steering:
         return float(error.max() / (np.ptp(y, axis=0).max() + _REFIT_DEVIATION))
 
     def _forecast(self, simulated: Array) -> Array:
-        """The model's outputs ahead, plus its present error.
+        """Forecast the outputs: the simulation of g(y) from now on, plus its present error.
 
-        An error that grows goes on for a third of the lag, up to three times its size.
+        The error is a median over the last smoothing window. A trend in it that exceeds the noise
+        is extrapolated for a third of the plant's lag, by up to three times the error itself.
         """
         estimate = self._estimate
         now, width, curves = estimate.samples, estimate.window, estimate.curves
@@ -157,4 +200,5 @@ class Steering:
 
 
 def _excess(forecast: Array) -> float:
+    """How far a forecast intrudes into the alert zone at the band's edges; negative if not."""
     return float(max(forecast.max() - 1, -forecast.min())) + _ALERT_DISTANCE

@@ -1,7 +1,17 @@
-"""Notice during a step test that an output no longer follows its inputs.
+"""Model-based fault detection for the step test: frozen sensors, and outputs that stop following.
 
-The test's model is fitted anew after each step, and would soon explain a fault away. So the
-readings are held against a model from before it. Signals are scaled as in `OnlineEstimate`.
+`StepTest` passes every sample to `Supervisor`, and makes an emergency stop if it reports a fault.
+The test's model is refitted after each step, and would soon explain a fault away. So the readings
+are compared with the simulation of an earlier model. Heuristic thresholds detect three faults:
+
+- A reading is frozen: it stays exactly constant, though the model or its earlier noise says that it
+  should have changed.
+- An output is far from the simulation of the last validated model, which is one that has predicted
+  a sizeable move well.
+- An input without any detected effect has moved over half its range while all readings were frozen.
+
+An input is a change from the start as a fraction of its range, and an output's band, the range to
+cover, runs from 0 to 1. The checks that need no model are in `excursions`.
 """
 
 from collections import deque
@@ -15,26 +25,35 @@ from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.excursions import CONFIRMING_READINGS
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# Of the band. A reading is frozen if it hides a clear move. An early model may be far off, so until
-# one is validated, a move that stays within the band and does no harm must be large.
+# A constant reading is frozen if the model moves by the first fraction of the band. An early model
+# may be far off, so until one is validated, a harmless move within the band must reach the second.
 _CLEAR_MOVE, _LARGE_MOVE = 0.12, 0.5
-# Quantisation, at both ends of a move and in the model's fit, hides so many of the sensor's steps.
+# Quantisation can hide a move of this many sensor steps, through its errors at both ends of the
+# move and in the model's fit.
 _SENSOR_STEPS = 5
-# Noise shows in so many readings under held inputs, as half as many values that go up and down.
-# Twice as many readings are then never all equal.
+# A sensor is noisy if, over this many readings under held inputs, half as many values go up and
+# down. Twice as many readings of a noisy sensor are never all equal.
 _NOISE_WINDOW = 10
-# Of an input's range. Without a model, a reading must move before a probe goes further than this.
+# Without a model, some reading must change before the probes span this fraction of an input's
+# range.
 _MAX_BLIND_SPAN = 0.5
-# Of the band. A model is validated once it has predicted such a move, to this share of it.
+# A model is validated once it has predicted a move of the first fraction of the band, with an error
+# within the second fraction of that move.
 _VALIDATING_MOVE, _VALIDATING_ERROR = 0.2, 0.3
-# Of the band. A validated model that errs so much shows a fault: with extrapolation, and without.
+# A fault needs a validated model to be wrong by both these fractions of the band: the first with
+# the true inputs, and the second with the inputs clipped to the range of the model's data.
 _FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA = 0.6, 0.3
-# Samples that a simulation looks ahead, so that it need not be repeated while the inputs are held.
+# A simulation runs this many samples ahead, so that it need not be repeated while inputs are held.
 _LOOK_AHEAD = 200
 
 
 class Supervisor:
-    """Follows a test's samples, and says why it must stop."""
+    """A detector of sensor and actuator faults, which is fed every sample of a step test.
+
+    Args:
+        rig: The rig's description, for the names and units in the messages.
+        estimate: The test's online estimate, which supplies the latest models.
+    """
 
     def __init__(self, rig: Description, estimate: OnlineEstimate) -> None:
         self._rig, self._estimate, self._inputs = rig, estimate, _InputHistory(len(rig.inputs))
@@ -42,7 +61,7 @@ class Supervisor:
         self._mismatch_detectors = [_MismatchDetector(self._inputs) for _ in rig.outputs]
 
     def fault(self, u: Array, y: Array) -> str:
-        """Take in a sample. Returns the fault that it shows, or an empty text."""
+        """Check one scaled sample, and return a message on a fault, or an empty string."""
         self._inputs.add(u)
         effects, outputs = self._estimate.effects, self._rig.outputs
         for i in np.flatnonzero(~np.isnan(y)).tolist():
@@ -72,7 +91,7 @@ class Supervisor:
 
 
 class _InputHistory:
-    """All inputs so far. `changed_at` is the row at which they last changed."""
+    """All inputs so far, in a growing array. `changed_at` is the row of their last change."""
 
     def __init__(self, channels: int) -> None:
         self._rows, self.count, self.changed_at = np.zeros((256, channels)), 0, 0
@@ -90,10 +109,11 @@ class _InputHistory:
 
 
 class _Forecast:
-    """A model's simulation with the real inputs, from the present reading `start` on.
+    """The simulation of a fixed model under the applied inputs, anchored at the reading `start`.
 
     Args:
-        extrapolates: Otherwise the inputs are cut to the range that the model was fitted to.
+        extrapolates: Whether to use inputs beyond the range that the model was fitted to. Otherwise
+            they are clipped to it.
     """
 
     def __init__(
@@ -104,10 +124,10 @@ class _Forecast:
         self._moves: Array = np.zeros((0, 2))
 
     def now(self) -> Array:
-        """The output now: by the whole response, and by the forced response alone.
+        """Predict the present output twice: by the total response, and by the forced one alone.
 
-        The second leaves out what would have come with the inputs held. An early model may take
-        a lag for an integrator, and so go on moving where the plant has come to rest.
+        The second leaves out the free response, which would have come with the inputs held. An
+        early model may mistake a lag for an integrator, and keep moving after the plant settles.
         """
         inputs = self._inputs
         if inputs.changed_at > self._made_at or inputs.count > len(self._moves):
@@ -121,7 +141,7 @@ class _Forecast:
         return self._moved_by(self._moves[inputs.count - 1])
 
     def by_input(self) -> Array:
-        """The output now, by the forced response to each input alone."""
+        """Predict the present output from the forced response to each input alone."""
         u = self._inputs.rows
         held = np.where(np.arange(len(u))[:, None] < self._row, u, u[self._row])
         alone = [np.where(is_free, u, held) for is_free in np.eye(u.shape[1], dtype=bool)]
@@ -129,12 +149,13 @@ class _Forecast:
         return self._moved_by(ends - self.model.simulate(held)[-1])
 
     def _moved_by(self, moves: Array) -> Array:
+        """The outputs that result from changing the linearised `start` by `moves`."""
         curve = self.model.curve
         return curve.inverse(curve(np.array(self.start)) + moves)
 
 
 class _FreezeDetector:
-    """A reading that stands still for `samples` samples."""
+    """A detector of one frozen reading. `samples` counts how long it has been constant."""
 
     def __init__(self, inputs: _InputHistory) -> None:
         self._inputs, self._recent = inputs, deque[float](maxlen=_NOISE_WINDOW)
@@ -144,6 +165,7 @@ class _FreezeDetector:
         self._forecast: _Forecast | None = None
 
     def is_frozen(self, y: float, model: OutputModel | None, is_validated: bool) -> bool:
+        """Take the next reading, and return whether it has been constant for implausibly long."""
         if not self._recent or y != self._recent[-1]:
             self._note_change(y)
             self._forecast = _Forecast(model, self._inputs, y) if model else None
@@ -153,7 +175,7 @@ class _FreezeDetector:
         if self.samples < MIN_MISSED_UPDATES * self._readings / self._changes:
             return False
         moves = self._forecast.now() - y if self._forecast else np.zeros(2)
-        # A reading that stops in full flight has not come to rest, whatever the inputs did since.
+        # A reading that stops in mid-movement has not settled, so the free response counts too.
         move = float(moves[0] if self._was_moving else min(moves, key=abs))
         hidden = _SENSOR_STEPS * self._resolution
         # A sensor may rest at an end of its scale, as a flow meter does at 0.
@@ -163,6 +185,7 @@ class _FreezeDetector:
         return abs(move) > hidden + (_LARGE_MOVE if is_lenient else _CLEAR_MOVE)
 
     def _note_change(self, y: float) -> None:
+        """Learn the sensor's resolution, noisiness and update rate from a reading that changed."""
         recent = self._recent
         if recent and (size := abs(y - recent[-1])) < (self._resolution or _CLEAR_MOVE):
             self._resolution = size
@@ -173,7 +196,8 @@ class _FreezeDetector:
         is_held = self._inputs.count - self._inputs.changed_at >= len(recent)
         if self._was_moving and is_held and not self._is_noisy:
             moves = np.diff(recent)
-            moves = moves[np.abs(moves) > 1.5 * self._resolution]  # a coarse sensor flickers by one
+            # A coarse sensor flickers by one step, which is not noise.
+            moves = moves[np.abs(moves) > 1.5 * self._resolution]
             reversals = int(np.count_nonzero(np.diff(np.sign(moves))))
             self._is_noisy = 2 * (reversals + 1) >= _NOISE_WINDOW
         # A long rest says nothing of how often the sensor updates.
@@ -182,7 +206,11 @@ class _FreezeDetector:
 
 
 class _MismatchDetector:
-    """A reading that leaves the simulation of the last model that was validated."""
+    """A detector of one output that departs from the simulation of the last validated model.
+
+    Attributes:
+        validated: That model's forecasts with and without extrapolation; empty if there is none.
+    """
 
     def __init__(self, inputs: _InputHistory) -> None:
         self._inputs, self._samples = inputs, 0
@@ -190,6 +218,7 @@ class _MismatchDetector:
         self.validated: list[_Forecast] = []
 
     def is_fault(self, y: float, model: OutputModel | None) -> bool:
+        """Take the next reading, and return whether a large mismatch has persisted."""
         self._validate(y, model)
         # Beyond the inputs that were tried, the plant may well saturate.
         is_off = bool(self.validated) and all(
@@ -198,7 +227,7 @@ class _MismatchDetector:
                 self.validated, (_FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA), strict=True
             )
         )
-        # In or near the band, the sign must be wrong too: a rough model errs in a move's size.
+        # In or near the band the sign must be wrong too, as a rough model misjudges a move's size.
         if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
             is_off = self._has_wrong_sign(y)
         self._samples = self._samples + 1 if is_off else 0
@@ -216,6 +245,10 @@ class _MismatchDetector:
         return bool((np.sign(move) * (forecast.by_input() - forecast.start) < _CLEAR_MOVE).all())
 
     def _validate(self, y: float, model: OutputModel | None) -> None:
+        """Test a candidate model on new readings, and replace it once it passes or fails.
+
+        If it passes, the latest model counts as validated, with forecasts that start at `y`.
+        """
         if candidate := self._candidate:
             move = abs(y - candidate.start)
             if abs(candidate.now()[0] - y) <= _VALIDATING_ERROR * max(move, _VALIDATING_MOVE):
