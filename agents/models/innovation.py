@@ -1,9 +1,14 @@
-"""From the nominal model to a small one at the controller's rate that expects loads:
+"""A reduced state-space model in innovation form, and its augmentation with a load disturbance.
 
-    load_{k+1} = load_k + drift v_k,  with white v.
+`KalmanMPC` and `ddpc-gym design` build their predictor here. The nominal ARX model of a `ModelSet`
+is converted to state space, reduced by balanced truncation, and resampled to the controller's rate.
+It is then augmented with an integrating disturbance, as is usual in offset-free MPC:
 
-A log rarely holds the loads that the controller will meet, so its own noise model would correct
-them slowly or never. With this random walk, the Kalman predictor has integral action.
+    load_{k+1} = load_k + load_std v_k
+
+where v is white noise of unit variance. A log rarely holds the loads that the controller will meet,
+so its own noise model would correct them slowly or never. With this random walk, the Kalman
+predictor has integral action. All signals are scaled by their standard deviations in the log.
 """
 
 from dataclasses import dataclass
@@ -18,30 +23,42 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
-# No sensor is exact: the least noise, as a share of an output's size in the data.
+# No sensor is exact, so noise of this fraction of an output's standard deviation is always assumed.
 _LEAST_NOISE = 1e-4
-# A state that moves the prediction by less than this share of the noise is dropped.
+# A state is truncated if its Hankel singular value is below this fraction of the noise's standard
+# deviation, since the noise hides its effect on the prediction.
 _NEGLIGIBLE = 0.2
-# The share of an input's effect that may be lost with those states.
+# The truncation may lose about this fraction of an input's effect, however weak that input is.
 _ROUGH = 0.01
-# Shares that a mode loses within the model's memory: a hum is taken to lose the first, and a mode
-# that loses less than the second is slow.
+# Both are fractions by which a mode decays within the model's memory. The modes of a hum are damped
+# to decay by the first. A mode that decays by less than the second is slow, and is never truncated.
 _HUM_FADES, _LASTING = 0.1, 0.25
-# Each trial of the search solves two Riccati equations of this size.
+# The truncation keeps at most this many fast states, because each trial of the tuner solves two
+# Riccati equations of that order.
 _MOST_STATES = 150
 
 
 @dataclass(frozen=True)
 class InnovationModel:
-    """x+ = A x + B w + K e, y = C x + D w + e, where e has the covariance noise noise'."""
+    """A linear model in innovation form, in scaled signals.
+
+        x_{k+1} = A x_k + B w_k + K e_k,    y_k = C x_k + D w_k + e_k
+
+    Here w holds the inputs and then the measured disturbances, and e is the white innovation.
+
+    Attributes:
+        plant: The matrices A, B, C, D and K.
+        noise: A matrix S such that S S' is the covariance of e.
+        memory: The number of steps after which the predictor has forgotten its initial state.
+    """
 
     plant: LinearPlant
     noise: Array
-    memory: int  # the steps after which its predictor has forgotten
+    memory: int
 
     @classmethod
     def of(cls, models: ModelSet) -> "InnovationModel":
-        """The nominal model without its constant, for which the load will stand."""
+        """Return the reduced nominal model, without its constant: the load will replace that."""
         plant = observer_form(models.coefficients[0], models.scaling)
         noise = r_factor(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
@@ -51,11 +68,11 @@ class InnovationModel:
         ).reduced()
 
     def settles_within(self, steps: float) -> bool:
-        """Whether the slowest mode has decayed to 1% by then."""
+        """Whether the slowest mode decays to 1% within `steps` steps."""
         return bool(_poles(self.plant.A).max() < 0.01 ** (1 / steps))
 
     def reduced(self) -> "InnovationModel":
-        """Without the states that matter less than the noise, by balanced truncation.
+        """Remove the states that matter less than the noise, by balanced truncation.
 
         Modes that outlast the memory are split off first and kept, since they may be unstable.
         """
@@ -66,10 +83,10 @@ class InnovationModel:
             *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),
             plant.C @ to_x,
         )
-        # An input that hardly showed in the noise will be driven harder, so its effect must stay.
+        # The controller will drive a weak input harder than the log did, so it is weighted up.
         effects = np.linalg.norm(_gramian_root(plant.A, plant.C, memory // 8) @ plant.B, axis=0)
         harder = np.maximum(least / (_ROUGH * np.maximum(effects, least * _ROUGH)), 1.0)
-        # The noise counts by its peaks, at twice its size.
+        # The noise counts by its peaks, at twice its standard deviation.
         drive = np.hstack([B * harder, 2 * K])
         fast = _balanced(A[slow:, slow:], drive[slow:], C[:, slow:], least, memory)
         down, up = (block_diag(np.eye(slow), projection) for projection in fast)
@@ -77,7 +94,11 @@ class InnovationModel:
         return InnovationModel(*small, memory)
 
     def slowed(self, hold: int) -> "InnovationModel":
-        """The model of the mean of `hold` outputs, with the input held for as long."""
+        """Resample the model to a step that is `hold` times as long.
+
+        The input passes through a zero-order hold, and the new output is the mean of `hold`
+        outputs. The lifted system is converted back to innovation form and reduced.
+        """
         if hold == 1:
             return self
         plant = self.plant
@@ -94,15 +115,20 @@ class InnovationModel:
     def with_load(
         self, inputs: int, at_input: bool, drift: float, kept: Array | float = 1.0
     ) -> "InnovationModel":
-        """With a load for each output, whose steps have the standard deviation `drift`.
+        """Augment the model with one random-walk load per output, and recompute the Kalman gain.
 
-        Loads act on the inputs as far as those reach, or else on the outputs. Of each
-        output's own noise, the states are taken to get only the share `kept`.
+        Args:
+            inputs: The number of manipulated inputs, which come first in w.
+            at_input: Whether the loads add to the inputs rather than to the outputs. With fewer
+                inputs than outputs, the remaining loads add to the outputs.
+            drift: The standard deviation of a load's change per step.
+            kept: For each output, the fraction of its innovation, in amplitude, that is taken to
+                drive the plant's states.
         """
         plant, outputs = self.plant, self.plant.outputs
         on_u, on_y = np.zeros((inputs, outputs)), np.eye(outputs)
         if at_input:
-            # The steady equation of the predictor is A(1) y = B(1) u.
+            # In the steady state, the predictor's equation is A(1) y = B(1) u.
             F = plant.A - plant.K @ plant.C
             steady = plant.C @ pinv_and_subspaces(np.eye(len(F)) - F)[0]
             A1 = np.eye(outputs) - steady @ plant.K
@@ -120,14 +146,21 @@ class InnovationModel:
         return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors), self.memory)
 
     def rescaled(self, old: SignalScaling, new: SignalScaling) -> tuple[LinearPlant, Array]:
-        """Plant and noise in other scales, with the constant input that a `Predictor` expects."""
+        """Return the plant and its noise factor, converted from the `old` scaling to the `new`.
+
+        B and D gain a zero column for the constant input that a `Predictor` expects.
+        """
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
         B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
         return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T), self.noise / y
 
 
 def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> LinearPlant:
-    """A hum's poles may lie just outside the unit circle, and no input could bring them in."""
+    """Move the poles at the given tone frequencies, in cycles per step, inside the unit circle.
+
+    The poles of a hum may be estimated just outside the circle. They are uncontrollable, so no
+    controller could then stabilise the model.
+    """
     if not frequencies.size:
         return plant
     poles, left, right = eig(plant.A, left=True)
@@ -140,7 +173,11 @@ def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> Lin
 
 
 def _slow_modes_first(A: Array, radius: float) -> tuple[Array, Array, int]:
-    """V^-1 A V in two diagonal blocks, V, and the size of the first, with poles over `radius`."""
+    """Block-diagonalise A by an ordered Schur form and a Sylvester equation.
+
+    Returns:
+        V^-1 A V, V, and the order of the first block, whose poles exceed `radius` in magnitude.
+    """
     T, Z, slow = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) > radius)
     if 0 < slow < len(A):
         shear = solve_sylvester(T[:slow, :slow], -T[slow:, slow:], -T[:slow, slow:])
@@ -150,7 +187,10 @@ def _slow_modes_first(A: Array, radius: float) -> tuple[Array, Array, int]:
 
 
 def _balanced(A: Array, B: Array, C: Array, least: float, memory: int) -> tuple[Array, Array]:
-    """The maps to and from the states whose Hankel singular value exceeds `least`."""
+    """Return the projections to and from the reduced state, by square-root balanced truncation.
+
+    The states that are kept have Hankel singular values above `least`.
+    """
     if not len(A):
         return A, A
     seen, reached = _gramian_root(A, C, memory), _gramian_root(A.T, B.T, memory)
@@ -165,7 +205,10 @@ def _poles(A: Array) -> Array:
 
 
 def _gramian_root(F: Array, rows: Array, memory: int) -> Array:
-    """R with R'R the sum of (rows F^k)' (rows F^k), over well more than `memory` steps."""
+    """Return a square root R of a finite-horizon Gramian: R'R = sum_k (rows F^k)' (rows F^k).
+
+    The horizon is doubled repeatedly, until it is more than four times `memory` steps.
+    """
     for _ in range(memory.bit_length() + 2):
         rows, F = r_factor(stacked(rows, rows @ F)), F @ F
     return rows

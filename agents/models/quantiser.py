@@ -1,9 +1,14 @@
-"""A sensor whose steps q are coarser than its noise s, so that most of its readings repeat:
+"""A model of a coarsely quantised sensor, estimated from its logged readings.
 
-    reading = q round((y + s n) / q).
+The review simulates the loop with this sensor, to find how far the input hunts between two
+readings. The model is a uniform quantiser whose step q is coarser than its noise s, so that most
+readings repeat:
 
-With y slow and anywhere within a step, a reading moves and at once moves back in a share
-s / (sqrt(pi) q) of the samples.
+    reading = q round((y + s n) / q)
+
+where y is the true output and n is standard normal noise. The step is estimated as the smallest
+change between readings, and the noise by the method of moments: if y is slow and lies anywhere
+within a step, a reading changes and at once changes back in a fraction s / (sqrt(pi) q) of samples.
 """
 
 import math
@@ -13,18 +18,28 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 
-# Of an output's size. A smaller move is round-off.
+# A change below this fraction of an output's standard deviation is round-off, and not a step.
 _NO_MOVE = 1e-4
 
 
 class Quantiser(NamedTuple):
-    """q and s by output. Both are 0 for one that is no staircase."""
+    """The quantisation of each output's sensor. Both fields are 0 where it is not coarse.
+
+    Attributes:
+        step: The quantisation step q, in shape (outputs,).
+        noise: The standard deviation s of the noise before quantisation, in shape (outputs,).
+    """
 
     step: Array
     noise: Array
 
     @classmethod
     def of(cls, y: Array) -> "Quantiser":
+        """Estimate the quantisers from readings of shape (samples, outputs).
+
+        An output counts as quantised if more than half of its readings repeat, and its step is
+        below half of its standard deviation.
+        """
         moves, size = np.diff(y, axis=0), y.std(axis=0)
         far = np.abs(moves)
         step = np.where(far > _NO_MOVE * size, far, far.max(axis=0)).min(axis=0)
@@ -33,10 +48,11 @@ class Quantiser(NamedTuple):
         return cls(step, math.sqrt(math.pi) * step * flicker)
 
     def scaled(self, factors: Array) -> "Quantiser":
+        """Return the quantisers of the outputs multiplied by `factors`."""
         return Quantiser(self.step * factors, self.noise * factors)
 
     def read(self, y: Array, samples: int, rng: np.random.Generator) -> Array:
-        """The mean of so many readings of y."""
+        """Simulate the mean of `samples` readings of y. An unquantised output is returned as is."""
         noisy = y + self.noise * rng.standard_normal((samples, *y.shape))
         rounded = self.step * np.round(noisy / np.where(self.step, self.step, 1.0))
         return np.where(self.step, rounded.mean(axis=0), y)

@@ -1,15 +1,24 @@
-"""The experiments of a log that can be modelled."""
+"""Validation of logged data before `design` or the review identifies plant models from it.
+
+An experiment is an unbroken, uniformly sampled stretch of a log. Stretches with sensor faults and
+very short experiments are dropped, and data that cannot be modelled is refused with advice.
+"""
 
 from agents.identification.dataset import Data, Dataset, as_experiments
 from ddpc_gym import InputError, Task, Trajectory
 from evaluation.commissioning.logs.log import Log
 
-# With fewer, not even a model of one lag has rows to spare.
+# The longest experiment needs this many rows. With fewer, not even a first-order ARX model has
+# degrees of freedom to spare.
 _LEAST_ROWS = 8
 
 
 def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
-    """Those that can be modelled. Data that does not suit the task is refused."""
+    """Return the experiments that can be modelled: free of faults, and longer than two rows.
+
+    Raises:
+        InputError: The longest experiment is too short, or the data does not suit the task.
+    """
     experiments = as_experiments(data.without_faults() if isinstance(data, Log) else data)
     if (longest := max(map(len, experiments))) < _LEAST_ROWS:
         raise InputError(
@@ -17,5 +26,6 @@ def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
             "30 times the plant's time constant."
         )
     experiments = [run for run in experiments if len(run) > 2]
+    # The dataset is built only for its checks.
     Dataset(experiments, task.replace(past=1, future=1))
     return experiments

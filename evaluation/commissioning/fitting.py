@@ -1,4 +1,10 @@
-"""`fit`: a controller with the user's windows, method and weights, and how far to trust it."""
+"""`fit_log` and `ddpc-gym fit`: a predictive controller from a log, with the user's own settings.
+
+Unlike `design`, this tunes nothing: the windows, method and weights are given or take defaults. It
+reports how far the result can be trusted. The log is tested for persistent excitation and for
+feedback, and the predictor is scored by hold-out validation on the last 30% of the rows. The
+controller is then refitted to all rows, and its closed loop is reviewed.
+"""
 
 import warnings
 from dataclasses import asdict, dataclass, field
@@ -26,23 +32,35 @@ from evaluation.commissioning.review import Review, review_controller
 from evaluation.commissioning.review.verdict import modelled, reviewed
 from evaluation.loading.agent_text import bind_parameters, parse_agent
 
-# In points of fit: SPC's lead that outweighs its being acausal, and a fit not to rely on.
+# Both are in percentage points of held-out fit. SPC is not causal, so it must lead `CausalSPC` by
+# the first to be chosen. A fit below the second is reported as not to be relied on.
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
-# Time stamps that stray by this share of the sample time are uneven.
+# Sampling is reported as uneven if time stamps deviate by more than this fraction of the sample
+# time.
 _UNEVEN = 0.02
 _NOT_REVIEWED = "none, since a nonlinear loop cannot be reviewed. Watch it when it first runs"
 
 
 @dataclass(frozen=True)
 class LogFit:
-    """A controller fitted to a whole log, and the figures on that log. Printing it explains them.
+    """The result of `fit_log`: a controller fitted to a whole log, and diagnostics of that log.
+
+    Printing it explains the diagnostics and gives the review's verdict.
 
     Attributes:
-        agent: The controller, ready for `act`, `save` or `agents.Loop`.
-        fit_by_step: The held-out fit in percent, in shape (future, outputs).
-        measured, predicted: The held-out outputs, and their prediction `future` steps ahead.
-        held_out_is_still: No input moves in the held-out part, so its fit says nothing.
-        set_points: `set_point_min` and `set_point_max`, for the review.
+        agent: The fitted controller, ready for `act`, `save` or `agents.Loop`.
+        log: The log as it was read.
+        excitation: The test for persistent excitation, from the rank of the inputs' Hankel matrix.
+            Its `verdict` is "good", "weak" or "insufficient".
+        feedback: Granger's test of whether past outputs predict the inputs. Its `suspected` is true
+            if the log seems to have been recorded in closed loop.
+        fit_by_step: The held-out fit in percent at each step of the horizon, in shape (future,
+            outputs). It is 100 for an exact prediction, and NaN for a constant output.
+        measured: The held-out outputs in the log's units, in shape (windows, outputs).
+        predicted: Their predictions from `future` samples earlier, in the same shape.
+        held_out_is_still: Whether all inputs and measured disturbances are constant in the held-out
+            part, so that its fit says nothing.
+        set_points: The `set_point_min` and `set_point_max` that are passed to the review.
     """
 
     agent: PredictiveAgent
@@ -58,9 +76,12 @@ class LogFit:
 
     @cached_property
     def review(self) -> Review:
-        """Whether the controller's loop will hold, which no prediction fit can tell.
+        """The `Review` of the closed loop, whose stability no prediction fit can establish.
 
-        Asking for it also sets `agent.verdict`. It is refused for a nonlinear predictor.
+        It is computed on first access, which also sets `agent.verdict`.
+
+        Raises:
+            InputError: The agent's predictor is nonlinear, so its loop cannot be reviewed.
         """
         agent = self.agent
         if self._modelled is None:
@@ -78,7 +99,11 @@ class LogFit:
         return self.fit_by_step[-1].tolist()
 
     def figures(self) -> dict[str, Any]:
-        """What `ddpc-gym fit --json` prints."""
+        """Return the results as the JSON-compatible dictionary that `ddpc-gym fit --json` prints.
+
+        It holds the channel names, the diagnostics, the fits and the entries of `Review.figures`.
+        For a nonlinear predictor there is no review, and "verdict" is None.
+        """
         log = self.log
         return procedure.figures(
             log,
@@ -95,7 +120,11 @@ class LogFit:
         )
 
     def plot(self, path: FilePath) -> None:
-        """Draw the held-out predictions into a PNG, PDF or SVG file."""
+        """Plot the held-out outputs with their predictions, and the fit at each step.
+
+        Args:
+            path: The file to write. Its suffix selects PNG, PDF or SVG.
+        """
         from evaluation.report.prediction import save_prediction_plot
 
         save_prediction_plot(
@@ -162,17 +191,38 @@ def fit_log(
     sample_time: float | None = None,
     **settings: Any,
 ) -> LogFit:
-    """Score an agent on a log's last 30% after fitting it to the rest; then fit it to all.
+    """Fit a predictive controller to a log, and validate its predictions on held-out data.
+
+    The agent is fitted to the first 70% of the rows and scored on the rest. It is then fitted again
+    to all rows. Bad stretches cause a warning, but are not left out of the fit.
 
     Args:
-        path, inputs, outputs, time, sheet, decimal, disturbances, sample_time: As for `read_log`.
-        agent: A predictive agent, or its name as for `--agent`. Unless it says otherwise, the
-            log is taken to lie around an operating point. By default `CausalSPC`, or `SPC` where
-            that predicts the first 70% clearly better.
-        settings: Limits and weights, as for `Task`. By default an error and an input change
-            weigh the same when each is measured by its signal's standard deviation. Also
-            `set_point_min` and `set_point_max`, as for `review_controller`, and
-            `output_period`, as for `read_log`.
+        path: A file, a table or anything else that `read_log` takes; a `Log`; or a `Trajectory` or
+            a list of them.
+        inputs: The columns of the manipulated inputs, by name or by number from 1. For
+            trajectories, they only give names.
+        outputs: The columns of the outputs, given like `inputs`.
+        past: The length of the past window, in samples.
+        future: The prediction horizon, in samples.
+        agent: A predictive agent, which is copied, or its name as for `--agent`. Unless it says
+            otherwise, the log is taken to lie around an operating point. The default is
+            `CausalSPC`, or `SPC` where that predicts clearly better within the first 70%.
+        time: The time column, or "none". By default it is detected.
+        sheet: The sheet of a workbook, or the file in a zip, where several hold data.
+        decimal: "." or ",", for a file whose decimal mark is ambiguous.
+        disturbances: The columns of measured disturbances, given like `inputs`.
+        sample_time: The step to which the log is resampled, in the time column's unit. Without a
+            time column, it says how far apart the rows are.
+        **settings: Limits and weights, as for `Task`. By default, errors and input changes are
+            weighted by the inverse variances of their signals. Also `set_point_min` and
+            `set_point_max`, as for `review_controller`, and `output_period`, as for `read_log`.
+
+    Returns:
+        The fitted controller with its diagnostics and review.
+
+    Raises:
+        InputError: The log cannot be read or is too short for the windows, the agent is not a
+            predictive one, or a setting is unknown or invalid.
     """
     procedure.check_names(settings, *SET_POINTS)
     needed = {name: settings.pop(name, None) for name in SET_POINTS}
@@ -180,7 +230,7 @@ def fit_log(
     reading = {"time": time, "sheet": sheet, "decimal": decimal, "sample_time": sample_time}
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
-    Requirements.of(task, **needed)
+    Requirements.of(task, **needed)  # validates the set-points before the fit
     models = start_job(partial(modelled, log, task, log.output_period, HammersteinWiener()))
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
@@ -201,12 +251,13 @@ def fit_log(
 
 
 def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
-    """Chosen on a split of the training rows, so that the held-out fit stays a fair test."""
+    """Choose `CausalSPC` or `SPC` on a split of the training rows, to keep the final test fair."""
     causal, multi_step = CausalSPC(operating_point=True), SPC(operating_point=True)
     try:
         excitation, feedback = examine(training, task)
         if feedback.suspected and excitation.verdict == "good":
-            # SPC would win by reading the noise off the future inputs, which no controller can.
+            # Under feedback, SPC would win by inferring the noise from future inputs, which is
+            # not possible in control.
             return causal
         first, rest = held_out.split(training, task.past + task.future)
         fits = [held_out.scores(a.fit(first, task), rest)[0][-1] for a in (multi_step, causal)]

@@ -1,6 +1,12 @@
-"""How well an agent predicts data that it was not fitted to, at each step of its horizon:
+"""Hold-out validation of an agent's multi-step predictions, for `fit_log`.
 
-fit = 100 (1 - |y - prediction| / |y - mean(y)|),  over every window.
+The log is split in time into a training part and a held-out part. The score is the usual fit
+percentage of system identification, which is based on the normalised root-mean-square error:
+
+    fit = 100 (1 - |y - prediction| / |y - mean(y)|)
+
+It is computed for each output y and each step of the horizon, with the 2-norm over all sliding
+windows of the held-out data. A fit of 100 is exact, and 0 is no better than the mean.
 """
 
 import numpy as np
@@ -10,16 +16,21 @@ from agents.identification.hankel import windows
 from ddpc_gym import InputError, Trajectory
 from ddpc_gym.checks import Array
 
+# This fraction of the rows is for training. The printed messages quote it as 70%.
 _TRAINING_SHARE = 0.7
 
 
 def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array, Array, Array]:
-    """The fit by (step, output), then the outputs at the horizon's end, and their predictions.
+    """Score a fitted agent's predictions on every window of `past + future` samples.
 
-    The fit of an output that stays constant is NaN.
+    Returns:
+        The fit in percent, in shape (future, outputs), with NaN for a constant output. Then the
+            measured outputs at the end of each window and their predictions, in shape (windows,
+            outputs).
     """
     task = agent.task
     past, depth = task.past, task.past + task.future
+    # Sums are taken about one of the samples, so that a large offset does not cancel digits.
     origin = experiments[0].y[-1]
     misfit, total, squares = np.zeros((3, task.future, task.outputs))
     measured, predicted = [], []
@@ -39,7 +50,13 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
 
 
 def split(experiments: list[Trajectory], depth: int) -> tuple[list[Trajectory], list[Trajectory]]:
-    """The first 70% of the rows, and the rest, without parts too short for a window."""
+    """Split the experiments into the first 70% of the rows and the rest.
+
+    Pieces of no more than `depth` rows, the length of one window, are dropped.
+
+    Raises:
+        InputError: Either side is left empty.
+    """
     left = int(_TRAINING_SHARE * sum(map(len, experiments)))
     parts: tuple[list[Trajectory], list[Trajectory]] = ([], [])
     for run in experiments:

@@ -1,7 +1,12 @@
-"""The steps that `fit` and `design` share: reading, checks, the task, and what they print.
+"""The steps that `fit_log` and `design_controller` share.
 
-Unless weights are given, Q = 1 / var(y) and S = 1 / var(u): an error and a move of the input weigh
-the same when each is measured by its signal's size in the log.
+These check the keyword settings, read the data into a `Log`, build the control `Task`, and format
+the results as text and as JSON. Unless the user gives weights, they are inverse variances:
+
+    Q = 1 / var(y),    S = 1 / var(u)
+
+where Q weighs the tracking error of an output y, and S the change of an input u. An error and a
+change then cost the same when each equals its signal's standard deviation in the log.
 """
 
 import textwrap
@@ -23,10 +28,12 @@ from evaluation.commissioning.logs.timing.sampling import Sampling
 from evaluation.commissioning.review import Review
 from evaluation.text import printable
 
+# These settings go to `read_log`, and the others to `Task`.
 _READING = ("disturbances", "time", "sheet", "decimal", "sample_time", "output_period")
 
 
 def check_names(settings: Iterable[str], *others: str) -> None:
+    """Raise `InputError` for a name that is no reading option, limit, weight or one of `others`."""
     for name in settings:
         lookup("setting", name, dict.fromkeys((*others, *_READING, *LIMITS_AND_WEIGHTS)))
 
@@ -38,7 +45,16 @@ def log_and_task(
     settings: dict[str, Any],
     keeps_faults: bool = False,
 ) -> tuple[Log, Task]:
-    """`settings` are keywords of `read_log` and of `Task`."""
+    """Read the data, warn of its faults, and build the task with default weights.
+
+    Args:
+        data: A `Log`, a `Trajectory` or a list of them, or anything that `read_log` takes.
+        inputs: The input columns. For trajectories, they only give names.
+        outputs: The output columns, likewise.
+        settings: Keywords of `read_log` and of `Task`. They override any limits in the log.
+        keeps_faults: Whether the caller will fit to the faulty stretches too. That decides the
+            warning's advice, and the rows from which the weights are computed.
+    """
     log = _as_log(data, inputs, outputs, {n: v for n, v in settings.items() if n in _READING})
     log.warn_of_faults(
         "That spoils the fit: correct it, or use `ddpc-gym design`, which leaves it out."
@@ -53,14 +69,13 @@ def log_and_task(
     given: dict[str, Any] = weights | log.limits
     given |= {name: value for name, value in settings.items() if name not in _READING}
     task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
-    angles_of(
-        log.output_period, task, np.zeros(task.outputs), HammersteinWiener()
-    )  # refuses their limits now
+    # Called only to refuse unsuitable limits on an output that wraps, before the slow fit.
+    angles_of(log.output_period, task, np.zeros(task.outputs), HammersteinWiener())
     return log, task
 
 
 def figures(log: Log, review: Review | None, **own: Any) -> dict[str, Any]:
-    """What `--json` prints."""
+    """Return the JSON result: the log's channels and faults, `own`, and the review's figures."""
     names = {kind: getattr(log, kind) for kind in ("inputs", "outputs", "disturbances")}
     names["output_period"] = log.output_period
     faults = {"bad_stretches": [str(fault) for fault in log.faults]}
@@ -70,13 +85,17 @@ def figures(log: Log, review: Review | None, **own: Any) -> dict[str, Any]:
 
 
 def table(rows: Iterable[Sequence[str]], width: int, wrap: int | None = None) -> str:
-    """A line for each (heading, text), or several of at most `wrap` characters."""
+    """Format rows of (heading, text) as two columns. Further entries of a row are ignored.
+
+    The headings are padded to `width` characters, and lines are wrapped at `wrap` if that is given.
+    """
     lines = (printable(f"{row[0] and row[0] + ':':{width}}{row[1]}") for row in rows)
     wrapper = textwrap.TextWrapper(wrap or 0, subsequent_indent=" " * width, break_on_hyphens=False)
     return "\n".join(map(wrapper.fill, lines) if wrap else lines)
 
 
 def channels_of(log: Log) -> Channels:
+    """Return the log's channel names, units and sample time, as an agent stores them."""
     sampling = log.sampling
     step, unit = (sampling.sample_time, sampling.unit) if sampling else (None, "")
     return Channels(log.inputs, log.outputs, log.disturbances, step, unit, log.units)
@@ -85,7 +104,7 @@ def channels_of(log: Log) -> Channels:
 def _as_log(
     data: Any, inputs: Columns | None, outputs: Columns | None, options: dict[str, Any]
 ) -> Log:
-    """A log as it is, one made of trajectories, or the one that `read_log` finds in the data."""
+    """Convert a `Log`, trajectories or a source for `read_log` to a `Log` with unwrapped angles."""
     period = options.get("output_period")
     if isinstance(data, Log):
         return data if period is None else data.unwrapped(period)
@@ -106,6 +125,7 @@ def _as_log(
 
 
 def _names(kind: str, given: Columns | None, numbered: list[str]) -> list[str]:
+    """Return the names given for trajectories' channels, or else the `numbered` defaults."""
     if given is None:
         return numbered
     names = [str(name) for name in ([given] if isinstance(given, str | int) else given)]
@@ -117,5 +137,6 @@ def _names(kind: str, given: Columns | None, numbered: list[str]) -> list[str]:
 
 
 def _precision(signal: Array) -> Array:
+    """Return the inverse variance of each column, or 1 for a constant column."""
     variance = signal.clip(-1e100, 1e100).var(axis=0)
     return 1 / np.where((np.ptp(signal, axis=0) > 0) & (variance > 1e-200), variance, 1.0)

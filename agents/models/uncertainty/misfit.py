@@ -1,4 +1,17 @@
-"""What a linear model leaves unexplained."""
+"""What a linear model leaves unexplained: variations of the gain, and sensor noise.
+
+`agents.identification.arx.misfit` estimates a `Misfit` from the residuals of an ARX model. The
+review and the tuner use it in two ways. The gains found in parts of the log are applied to the
+drawn models, so that a loop is tested against them. And the residuals' spectrum is split into
+sensor noise, which makes the inputs jitter, and the rest, which is loads and model error.
+
+The split is a heuristic. Above an edge frequency the inputs have little effect, so the spectrum is
+taken to be sensor noise. Below the lowest such octave, the sensor noise is taken to be flat:
+
+    sensor fraction(f) = min(1, P(octave above the edge) / P(octave around f))
+
+where P is the median spectral density in an octave. Power that comes in bursts is not counted.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,26 +21,33 @@ import numpy as np
 from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym.checks import Array
 
-# A part with a gain beyond this factor, or of the wrong sign, is no mere variation of the plant.
+# Gain factors are clipped between this and its reciprocal. A gain beyond that, or of the wrong
+# sign, is no mere variation of the plant.
 WIDEST = 5.0
-# A gain that is off by less changes no loop notably.
+# A relative gain error below this changes no loop notably, so it is not reported.
 _NOTABLE = 0.1
-# In cycles per step, by half octaves. The highest octave counts as sensor noise in any case.
+# These are the candidate edge frequencies, in cycles per step, falling by half octaves. They start
+# at 0.25, because the highest octave always counts as sensor noise.
 EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
+# These are the geometric centres of the octaves, in cycles per step, from the highest down.
 MIDDLES = EDGES[::2] * math.sqrt(2)
 
 
 class Misfit(NamedTuple):
-    """For each output.
+    """The gain variations and the noise properties of each output's residual.
 
     Attributes:
-        gains: By (part, output): the factor on the inputs' effect, or 1 where no other is certain.
-            The parts are low and high, falling and rising, early and late.
-        edges: In cycles per step: the frequency above which e is noise.
-        steady: By octave, from the highest down: the share of e that does not come in bursts.
-        typical: The noise's variance at a typical level, as a share of its mean. It varies with
-            the level where a curve has straightened the output.
-        own_noise: As for `Regression`.
+        gains: The factor on the inputs' effect in each part of the log, in shape (parts, outputs),
+            or 1 where no other factor is significant. The parts are low and high, falling and
+            rising, early and late.
+        edges: For each output, the frequency above which the residual is sensor noise, in cycles
+            per step. It is 0 if that holds at all frequencies.
+        steady: The fraction of the residual's power that does not come in bursts, in shape
+            (outputs, octaves), from the highest octave down.
+        typical: For each output, the noise variance at a typical level, as a fraction of its mean.
+            It varies with the level if a static nonlinearity has linearised the output.
+        own_noise: For each output, the fraction of the model's noise, in amplitude, that is in the
+            log. The rest is the noise floor that the fit assumes for a nearly noise-free log.
     """
 
     gains: Array
@@ -38,11 +58,15 @@ class Misfit(NamedTuple):
 
     @property
     def notable(self) -> list[int]:
-        """The outputs whose gain varies enough to tell the user."""
+        """The indices of the outputs whose gain varies enough to tell the user."""
         return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE).tolist()
 
     def with_curves(self, curves: HammersteinWiener) -> "Misfit":
-        """For curves that the controller does not undo: the parts are levels across their range."""
+        """Replace the gains by the slopes of static nonlinearities that no controller inverts.
+
+        Each part then stands for one level within the nonlinearities' range. Without any
+        nonlinearity, the misfit is returned unchanged.
+        """
         parts, gains = len(self.gains), np.ones(self.gains.shape)
         for curve in curves.inputs.values():
             gains *= curve.slope_quantiles(parts, linearised=True)[:, None]
@@ -51,7 +75,11 @@ class Misfit(NamedTuple):
         return self._replace(gains=gains.clip(1 / WIDEST, WIDEST)) if curves else self
 
     def sensor_share(self, spectra: Array) -> Array:
-        """The sensors' share of each output's noise spectrum, on a whole circle of frequencies."""
+        """Return the fraction of each output's noise spectrum that is sensor noise.
+
+        Both `spectra` and the result have the shape (frequencies, outputs), on an FFT grid over the
+        whole unit circle.
+        """
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
         middles = MIDDLES[: self.steady.shape[1]]
         steady = np.column_stack([_between(frequencies, middles, own) for own in self.steady])
@@ -61,7 +89,10 @@ class Misfit(NamedTuple):
 
 
 def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
-    """By medians over octaves, so that a hum stays sensor noise wherever it lies."""
+    """Return the fraction of one spectrum that is sensor noise, if that is flat below `edge`.
+
+    Levels are medians over octaves, so that a narrow hum stays sensor noise wherever it lies.
+    """
 
     def level(middle: float) -> float:
         distance = np.abs(np.log2(frequencies[1:] / middle))
@@ -76,6 +107,6 @@ def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
 
 
 def _between(frequencies: Array, middles: Array, shares: Array) -> Array:
-    """Interpolates on logarithmic axes, from octaves that begin with the highest."""
+    """Interpolate per-octave values, given from the highest octave down, on log-log axes."""
     logs = np.log([middles[::-1], shares[::-1]])
     return np.exp(np.interp(np.log(frequencies.clip(min=middles[-1])), *logs))

@@ -1,8 +1,13 @@
-"""The plants that a log allows: ARX models with long windows,
+"""The set of plant models that are consistent with a log: samples from an ARX posterior.
 
-    y_k = sum_{j>=1} a_j y_{k-j} + sum_{j>=0} b_j w_{k-j} + c + e_k,
+`agents.identification.plant_models` fits the set. The review and the tuner test a loop on all of
+its models, which is a Monte Carlo analysis of robustness. Each is a high-order ARX model,
 
-in scaled and centred signals, where w holds the inputs and then the measured disturbances.
+    y_k = sum_{j>=1} a_j y_{k-j} + sum_{j>=0} b_j w_{k-j} + c + e_k
+
+where y holds the outputs, w the inputs and then the measured disturbances, c is a constant and e is
+white noise. Signals are centred, and scaled by their standard deviations in the log. The number of
+lags is called the window, and one step k lasts `stride` samples of the log.
 """
 
 import math
@@ -19,22 +24,24 @@ from agents.models.uncertainty.step_responses import StepResponses
 from agents.models.uncertainty.tones import Tones, find_tones
 from ddpc_gym.checks import Array
 
-# A diverging simulation is held here, so that it stays finite.
+# Simulated outputs saturate at this many standard deviations, so that an unstable model stays
+# finite.
 _DIVERGED = 1e9
-# A step has settled if it is within this share of its end for the last half of so many windows.
+# A step response has settled if it stays within the first, as a fraction of its final value, during
+# the last half of a simulation. The second is that simulation's length in windows.
 _SETTLED, _LONG = 0.05, 20
 
 
 @dataclass(frozen=True)
 class ModelSet:
-    """The nominal model, which is the posterior's mean, and then draws from that posterior.
+    """The nominal model, which is the posterior mean, followed by draws from the posterior.
 
     Attributes:
-        coefficients: Shape (models, outputs, regressors), laid out as for `RegressorLayout`.
-        noise: S with S S' the covariance of e.
-        coordinates: Their scales, window and rate.
-        misfit: What one linear model misses.
-        record: (w, y) of the longest experiment that they were fitted to.
+        coefficients: Shape (models, outputs, regressors), laid out as in `RegressorLayout`.
+        noise: A matrix S such that S S' is the covariance of e.
+        scaling: The models' signal scales, window and stride.
+        misfit: The gain variations and the noise properties that one linear model misses.
+        record: The scaled (w, y) of the longest experiment that the models were fitted to.
     """
 
     coefficients: Array
@@ -54,17 +61,21 @@ class ModelSet:
         return self.scaling.stride
 
     def polynomials(self) -> tuple[Array, Array]:
-        """A and B of A(q) y = B(q) w + c + e, in shape (models, lag, outputs, channel)."""
+        """Return A and B of A(q) y = B(q) w + c + e, in shape (models, lag, outputs, channel)."""
         layout = RegressorLayout(self.scaling)
         a, b = (self.coefficients[..., lags].swapaxes(1, 2) for lags in (layout.y[1:], layout.u))
         identity = np.broadcast_to(np.eye(a.shape[-1]), a[:, :1].shape)
         return np.concatenate([identity, -a], axis=1), b
 
     def widened(self, inputs: int, gain_error: float = 1.0) -> "ModelSet":
-        """The draws take the gains of the log's parts in turn.
+        """Return the set with gain errors applied to the draws. The nominal model is unchanged.
 
-        With a `gain_error`, each input's gain is also that factor too high in half of them, and too
-        low in the others.
+        The draws take the gain factors of `misfit` in turn.
+
+        Args:
+            inputs: The number of manipulated inputs. The disturbances' gains are left alone.
+            gain_error: A further factor, by which each input's gain is too high in half of the
+                draws and too low in the others.
         """
         draws, coefficients = len(self) - 1, self.coefficients.copy()
         by_output = np.resize(self.misfit.gains, (draws, coefficients.shape[1], 1, 1))
@@ -75,23 +86,30 @@ class ModelSet:
 
     @cached_property
     def tones(self) -> Tones:
+        """The steady sinusoids, such as mains hum, that the inputs do not explain in `record`."""
         A, B = (polynomial[0] for polynomial in self.polynomials())
         return find_tones(*self.record, A, B, np.linalg.norm(self.noise, axis=1))
 
     def equilibria(self, w: Array, inputs: int) -> tuple[Array, Array]:
-        """Each model's steady (w, y) that is nearest to `w` and to the data's mean output."""
+        """Return each model's steady state (w, y) nearest to `w` and to the log's mean output.
+
+        Only the first `inputs` entries of w, the manipulated ones, may change.
+        """
         A, B = (polynomial.sum(axis=1) for polynomial in self.polynomials())
         imbalance = B @ w + self.coefficients[..., RegressorLayout(self.scaling).one].sum(axis=-1)
         inverse = np.linalg.pinv(np.concatenate([-B[..., :inputs], A], axis=2))
         change = (inverse @ imbalance[..., None])[..., 0]
-        # Where a load leaves the steady gain in doubt, that may be far off. The log was held there.
+        # A load in the log can make the steady-state gain uncertain, and this solution far off. The
+        # plant was held within the logged range of w, so the result is clipped to that.
         seen = np.vstack([self.record[0], w])
         rest = w + np.pad(change[:, :inputs], ((0, 0), (0, len(w) - inputs)))
         return rest.clip(seen.min(axis=0), seen.max(axis=0)), change[:, inputs:]
 
     def set_point_steps(self, inputs: int, tracked: Sequence[int]) -> tuple[Array, Array]:
-        """For each tracked output, the nominal steady (u, y) nearest to a unit step of it, with the
-        other tracked ones at rest.
+        """Return the nominal steady state (u, y) after a unit step of each tracked output.
+
+        The other tracked outputs stay at zero, in the least-squares sense if the inputs cannot
+        achieve that. The shapes are (tracked, inputs) and (tracked, outputs).
         """
         A, B = (polynomial[0].sum(axis=0) for polynomial in self.polynomials())
         steady = np.linalg.svd(np.hstack([-B[:, :inputs], A]))[2][len(A) :].T
@@ -99,47 +117,52 @@ class ModelSet:
         return steps[:, :inputs], steps[:, inputs:]
 
     def rest(self) -> Array:
-        """The state of `step` at rest: each model's past [y, w], the newest first."""
+        """Return the zero state for `step`: a row for each model of past [y, w], newest first."""
         return np.zeros((len(self), self._taps.shape[-1] - self.scaling.task.inputs))
 
     def step(self, x: Array, w: Array, e: Array | float = 0.0) -> tuple[Array, Array]:
-        """All models side by side as a `Plant`, in deviations from rest."""
+        """Advance all models by one step as a batch, like a `Plant`, in deviations from rest.
+
+        Returns:
+            The next state and the output, each with one row per model.
+        """
         regressors = np.concatenate((w, x), axis=1)
         y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(-_DIVERGED, _DIVERGED)
         return np.concatenate((y, regressors[:, : x.shape[1] - y.shape[1]]), axis=1), y
 
     @cached_property
     def step_responses(self) -> StepResponses:
-        """Over two windows, and long enough to see a fast plant's slow tail."""
+        """The models' step responses, over two windows and enough for a fast plant's slow tail."""
         return StepResponses(self._stepped(2 * self.scaling.past + 60), self.stride)
 
     @cached_property
     def rise_times(self) -> Array:
-        """By (output, input), in samples: the nominal time from 10% to 90% of a step's final value.
+        """The nominal 10% to 90% rise times in samples, in shape (outputs, channels of w).
 
-        It is NaN for a path that has no effect, or does not settle.
+        The time is NaN for a path that has no detectable effect, or does not settle.
         """
         return self._time_to(0.9) - self._time_to(0.1)
 
     @property
     def settles(self) -> bool:
-        """Whether all paths that matter come to rest."""
+        """Whether the nominal step responses of all major paths settle."""
         return bool(np.isfinite(self.rise_times[self.step_responses.major]).all())
 
     @property
     def time_constant(self) -> float:
-        """The longest time to 63% of a step; the time scale for a plant that does not settle."""
+        """The longest time to 63% of a step, in samples, or the time scale if not all settle."""
         plant = self.step_responses
         times = self._time_to(1 - 1 / math.e)[plant.major]
         return float(times.max(initial=1.0)) if self.settles else plant.time_scale
 
     @cached_property
     def is_unstable(self) -> bool:
-        """Whether a mode doubles within the window, which an integrator's never does."""
+        """Whether a nominal mode doubles within the window, which an integrator's never does."""
         radius = pole_magnitudes(self.coefficients[0], RegressorLayout(self.scaling)).max()
         return bool(radius > 2 ** (1 / self.scaling.past))
 
     def _time_to(self, share: float) -> Array:
+        """Return when each nominal step response first reaches `share` of its final value."""
         y = self._long_steps
         late, final = y[len(y) // 2 :], y[-1]
         is_settled = (np.abs(late - final).max(axis=0) < _SETTLED * np.abs(final)) & (
@@ -153,7 +176,7 @@ class ModelSet:
         return self[:1]._stepped(_LONG * self.scaling.past + 60)[0]
 
     def _stepped(self, steps: int) -> Array:
-        """By (model, step, output, input), after a unit step of that input."""
+        """Simulate a unit step of each channel of w, in shape (models, steps, outputs, w)."""
         task = self.scaling.task
         y = np.empty((len(self), steps, task.outputs, task.inputs))
         for channel, unit in enumerate(np.eye(task.inputs)):

@@ -1,13 +1,16 @@
-"""What a model set's step responses show: which input acts on which output, how late, how fast.
+"""Features of a model set's step responses: which input acts on which output, how late, how fast.
 
-Each input steps by its size in the log, and each output is measured by its own. The size of a
-signal is its standard deviation. With `reach` the largest nominal response, but 1 at most,
+The tuner chooses the control rate and the windows from them, and the review explains its findings
+with them. A path leads from one input or measured disturbance to one output. Each input steps by
+one standard deviation of its logged values, and each output is measured in its own. The times come
+from a two-point heuristic. With `reach` the peak of a path's nominal response, capped at 1,
 
-    t_50, t_10 = the first times at which the response is 50% and 10% of its reach,
-    dead time  = where the line through those two points meets zero,
-    time scale = the longest t_50 among the paths that matter.
+    t_10, t_50 = the first times at which the response is 10% and 50% of its reach,
+    dead time  = where the line through those two points meets zero, less one step,
+    time scale = the longest t_50 among the major paths.
 
-The time scale is not a time constant: a log of short steps has a small spread, and so a short one.
+The time scale is not a time constant. In a log of short steps the output has a small standard
+deviation, so the time scale is short too.
 """
 
 import numpy as np
@@ -16,19 +19,23 @@ from numpy.typing import NDArray
 from agents.significance import is_significant
 from ddpc_gym.checks import Array
 
-# A path that reaches less than this share of the strongest one's does not matter.
+# A path whose reach is below this fraction of the strongest path's is minor, and sets no time.
 _MINOR = 0.2
 
 
 class StepResponses:
-    """Times are in samples of the log.
+    """The step responses of all models, and their features. Times are in samples of the log.
 
     Attributes:
-        y: Shape (model, step, output, input or disturbance), with `stride` samples to a step.
-        detected, major: By path: whether the data shows any effect, and one that matters.
-        explains_outputs: Each output is seen to move by its whole size.
-        dead_times: By path.
-        dead_time, time_scale: The longest among the paths that matter.
+        y: Shape (model, step, output, input or disturbance), with the nominal model first.
+        stride: The number of samples in a step.
+        detected: Whether a path's response ever differs significantly from zero, in shape (output,
+            input or disturbance).
+        major: Whether a path is detected and strong enough to matter, in the same shape.
+        explains_outputs: Whether each output moves by a standard deviation on some detected path.
+        dead_times: The dead time of each path, in the shape of `detected`.
+        dead_time: The longest dead time among the major paths.
+        time_scale: The longest t_50 among the major paths.
     """
 
     def __init__(self, y: Array, stride: int) -> None:
@@ -37,7 +44,7 @@ class StepResponses:
         t_50, t_10 = ((level >= share * reach).argmax(axis=0) for share in (0.5, 0.1))
         self.detected = np.count_nonzero(_is_significant(y), axis=0) > 0
         self.major = self.detected & (reach >= _MINOR * (reach * self.detected).max())
-        # Behind an integrator the faintest path gets there too, but long after the others.
+        # Behind an integrator even the faintest path reaches 1, but long after the others.
         strongest = (level * self.detected).max(axis=2, keepdims=True)
         self.major &= reach >= _MINOR * np.take_along_axis(strongest, t_50[None], 0)[0] * _MINOR
         self.explains_outputs = bool((self.detected & (reach == 1)).any(axis=1).all())
@@ -46,9 +53,10 @@ class StepResponses:
         self.time_scale = float(stride * t_50[self.major].max(initial=1))
 
     def inverse_response(self, inputs: int) -> int:
-        """How long the outputs move the wrong way first; 0 if they don't.
+        """Return for how many samples the outputs first move the wrong way, or 0 if they do not.
 
-        With several outputs, that is how long the responses' determinant has the wrong sign.
+        With several outputs, that is how long the determinant of the response matrix has the
+        opposite of its final sign. The result is 0 unless there are as many outputs as `inputs`.
         """
         if self.y.shape[-2] != inputs:
             return 0
@@ -59,7 +67,10 @@ class StepResponses:
 
 
 def _is_significant(by_model: Array) -> NDArray[np.bool_]:
-    """The draws' standard deviation comes from quantiles, since a few may be unstable."""
+    """Test whether the nominal value, which comes first, is significant against the draws' spread.
+
+    The standard deviation is estimated from quantiles, since a few draws may be unstable.
+    """
     low, high = np.quantile(by_model[1:], [0.16, 0.84], axis=0)
     with np.errstate(all="ignore"):  # a response within the dead time is 0 in all draws
         return is_significant(np.square(2 * by_model[0] / (high - low)))

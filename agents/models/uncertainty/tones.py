@@ -1,7 +1,14 @@
-"""Steady tones in an output, such as mains hum. A noise model predicts a tone so well that it holds
-almost none of its power, so that is taken from the log's spectrum:
+"""Detection of steady tones, such as mains hum, in a logged output.
 
-    V = Y - A^-1 B W,  where |A V| is far above the noise and |V| above the inputs' response.
+An ARX noise model predicts a tone so well that its innovations hold almost none of the tone's
+power. The review needs that power to state the input noise, so it is read from a Hann-windowed
+periodogram of the output error:
+
+    V = Y - A^-1 B W
+
+Here Y and W are the Fourier transforms of the outputs and the inputs, and A and B are the model's
+polynomials. A frequency holds a tone if the equation error |A V| is significantly above the noise,
+and |V| is well above the response to the inputs, |A^-1 B W|.
 """
 
 from typing import NamedTuple
@@ -11,20 +18,26 @@ import numpy as np
 from agents.significance import is_significant
 from ddpc_gym.checks import Array
 
-# A tone has at least this many times the power of the inputs' response at its frequency.
+# A tone must have this many times the power of the inputs' response at its frequency, or it might
+# be an error in that response.
 _OUTSTANDING = 25.0
-# Hann's window spreads a tone over so many frequencies.
+# The Hann window spreads a tone over this many frequency bins.
 _SPREAD = 5
 
 
 class Tones(NamedTuple):
-    """`powers` holds the variance by (tone, output), at `frequencies` in cycles per step."""
+    """The sinusoidal disturbances in the outputs, with one entry for each frequency bin.
+
+    Attributes:
+        frequencies: Shape (tones,), in cycles per step.
+        powers: The variance that each adds to each output, in shape (tones, outputs).
+    """
 
     frequencies: Array
     powers: Array
 
     def spectra(self, points: int) -> Array:
-        """Spectral densities by (frequency, output), on a whole circle of so many points."""
+        """Return the two-sided spectral densities on an FFT grid, in shape (points, outputs)."""
         spectra, nearest = np.zeros((points, self.powers.shape[1])), self.frequencies * points
         for side in (1, -1):
             np.add.at(spectra, side * nearest.round().astype(int), self.powers * points / 2)
@@ -32,7 +45,15 @@ class Tones(NamedTuple):
 
 
 def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
-    """In one experiment, for one model's polynomials and its innovations' standard deviations."""
+    """Find the tones in one experiment.
+
+    Args:
+        w: The inputs and measured disturbances, in shape (steps, channels).
+        y: The outputs, in shape (steps, outputs).
+        A: One model's output polynomial, in shape (lag, outputs, outputs).
+        B: The same model's input polynomial, in shape (lag, outputs, channels).
+        noise: The standard deviation of each output's innovation.
+    """
     from scipy.ndimage import maximum_filter1d
 
     taper, slowest = np.hanning(len(y) + 2)[1:-1, None], 1 / len(A)
@@ -47,6 +68,6 @@ def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
     is_peak = is_significant(2 * errors / noise**2, parameters=2, trials=errors.size)
     is_tone = maximum_filter1d(is_peak, _SPREAD, axis=0)
     is_tone &= tones > _OUTSTANDING * maximum_filter1d(driven, _SPREAD, axis=0)
-    # What is slower than the model's window is drift.
+    # A period longer than the model's window is drift, not a tone.
     rows = is_tone.any(axis=1) & ((frequencies := np.fft.rfftfreq(len(y))) > slowest)
     return Tones(frequencies[rows], 2 * (tones * is_tone)[rows] / len(y))

@@ -1,11 +1,16 @@
-"""The kinds of controller that `design` tries. They differ in their integral action.
+"""The controller structures that `design` offers to the tuner in `agents.tuning.mpc`.
+
+All are offset-free MPC, and they differ in how they get integral action. With G the plant, u its
+input and y its output:
 
     load at the input     y = G (u + load): `KalmanMPC`, whose predictor estimates the load
     load at the output    y = G u + load: likewise
-    increments            `AdaptiveSPC` on the increments of u and y, if the user asks it to adapt
+    increments            `AdaptiveSPC` on the increments of u and y (velocity form); the only
+                          candidate if the user asks for an adaptive controller
 
 The first and the last work against the plant's own lag, much as a second integrator would. That
-rejects loads sooner, but can hunt if the actuator has backlash or is slow, which a log may hide.
+rejects loads sooner, but can cause hunting (a limit cycle) if the actuator has backlash or is slow,
+which a log may hide.
 """
 
 import copy
@@ -25,7 +30,10 @@ from ddpc_gym.task import LIMITS_AND_WEIGHTS
 
 
 class IncrementsCandidate:
-    """`AdaptiveSPC` in velocity form, on the means over `stride` samples, as the tuner takes it."""
+    """`AdaptiveSPC` in velocity form, with the interface that the tuner expects of a candidate.
+
+    It is fitted once, to the means over `stride` samples, and then retuned for each trial weight.
+    """
 
     name, tunes_load, can_hunt = "increments", False, True
 
@@ -33,23 +41,24 @@ class IncrementsCandidate:
         self._spec, self.stride = spec, stride
         self._agent = AdaptiveSPC(offset_free=True, terminal=True, solver=spec.solver)
         task = spec.linear_task.replace(**spec.windows_at(stride))
-        with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # the review judges
+        # Poor data needs no warning here, since the review reports it.
+        with warnings.catch_warnings(action="ignore", category=DDPCWarning):
             data = most_excited(spec.plant.experiments, MOST_STEPS * stride)
             self._agent.fit(after_rest(data, task.past * stride), task, stride=stride)
 
     def linear_controller(self, tuning: Tuning) -> Controller:
-        """The law without limits."""
+        """Return the unconstrained controller for a tuning, for linear analysis."""
         return self._agent.retune(**self._spec.weights(tuning.log_move_weight)).controller
 
     def agent(self, tuning: Tuning) -> PredictiveAgent:
-        """The fitted agent, with the user's limits."""
+        """Return the fitted agent for a tuning, with the user's limits."""
         given = {name: getattr(self._spec.task, name) for name in LIMITS_AND_WEIGHTS}
         tuned = self._spec.weights(tuning.log_move_weight)
         return copy.deepcopy(self._agent).retune(**given | tuned)
 
 
 def controller_kinds(spec: Specification) -> list[Kind]:
-    """The kinds that suit the specification, each as a function of the stride."""
+    """Return the structures that suit the specification, as functions from stride to candidate."""
     if spec.adaptive:
         return [partial(IncrementsCandidate, spec)]
     return [partial(KalmanCandidate, spec, load_at=at) for at in load_places(spec)]

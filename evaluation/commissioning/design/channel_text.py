@@ -1,4 +1,10 @@
-"""The paths' summaries as figures and in words, in the log's units."""
+"""Text and JSON for the low-order process models that `design` reports.
+
+A path leads from one input or measured disturbance to one output. Each is summarised by a transfer
+function such as first order plus dead time, K e^(-L s) / (T s + 1), with gain K, dead time L and
+time constant T. `agents.identification.process.summaries` fits these. This module only formats
+them, in the log's units and with 95% intervals.
+"""
 
 import math
 from typing import Any
@@ -7,6 +13,8 @@ from agents.channels import Channels
 from agents.identification.process.summaries import ChannelSummary
 from evaluation.commissioning.design.explanation import Facts
 
+# The indices are the output and then the input or disturbance. A string says why a path has no
+# model.
 Paths = list[list[ChannelSummary | str]]
 _FORMS = {
     "lag": "K e^(-L s) / (T s + 1)",
@@ -17,6 +25,7 @@ _FORMS = {
 
 
 def path_figures(paths: Paths, channels: Channels) -> dict[str, dict[str, Any]]:
+    """Return each path's parameters for JSON, by output and input name; None if it has no model."""
     causes = [*channels.inputs, *channels.disturbances]
     return {
         y: {
@@ -27,6 +36,7 @@ def path_figures(paths: Paths, channels: Channels) -> dict[str, dict[str, Any]]:
 
 
 def path_facts(paths: Paths, channels: Channels) -> Facts:
+    """Return a table row for each path, with its parameters and its transfer function."""
     rows = []
     for y, row in zip(channels.outputs, paths, strict=True):
         for w, path in zip([*channels.inputs, *channels.disturbances], row, strict=True):
@@ -43,12 +53,16 @@ def path_facts(paths: Paths, channels: Channels) -> Facts:
 
 
 def time_unit(channels: Channels, amount: float = 0.0) -> str:
+    """Return the log's time unit, or else "time unit" or "sample", plural unless `amount` is 1."""
     unit = channels.time_unit or ("time unit" if channels.sample_time else "sample")
     return unit + "s" * (not channels.time_unit and amount != 1)
 
 
 def per(channels: Channels, above: str, below: str, time: int = 0) -> str:
-    """The unit of one signal per that of another, times a power of the time's."""
+    """Return the unit of the signal `above` divided by that of `below`, such as "%/(C s)".
+
+    It is multiplied by the time unit to the power `time`, which is -1, 0 or 1.
+    """
     tick = time_unit(channels, 1)
     if not any(channels.units.get(name) for name in (above, below)):
         return {0: "", 1: time_unit(channels), -1: f"per {tick}"}[time]
@@ -76,7 +90,10 @@ def _summary(path: ChannelSummary, w: str, y: str, channels: Channels) -> str:
 
 
 def _with_doubt(value: float, doubt: float) -> str:
-    """To the first digit of the doubt, and to four digits at most."""
+    """Format "value +- half-width", rounded to the half-width's leading digit or two.
+
+    The half-width is shown as at least 0.1% of the value, which leaves about four digits at most.
+    """
     doubt = max(doubt, 1e-3 * abs(value))
     if not 0 < doubt < math.inf:
         return f"{value:.3g}"

@@ -1,4 +1,16 @@
-"""`design`: model the log, search for the best linear loop, and review that with its limits."""
+"""`design_controller` and `ddpc-gym design`: automatic controller design from a log.
+
+The procedure has four steps:
+
+    1. Identify a Hammerstein-Wiener model: any static nonlinearities, and between them a set of
+       linear models drawn from an ARX and ARMAX posterior.
+    2. Tune an offset-free MPC on those models, without limits. Minimise the closed-loop error after
+       set-point steps, load steps and noise, within bounds on the sensitivity peak and input noise.
+    3. Add the user's limits, and choose the weight of any soft output limits.
+    4. Review the resulting loop, limits included.
+
+The mathematics is in `agents.identification` and `agents.tuning`; this module joins the steps.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,11 +41,17 @@ from evaluation.commissioning.review.verdict import Review, reviewed
 
 @dataclass(frozen=True)
 class Design:
-    """A designed controller and its review. Printing it explains both.
+    """The result of `design_controller`: a controller and its review.
+
+    Printing it explains the choices, the process models, a PI and a PID alternative, and the
+    verdict.
 
     Attributes:
-        agent: For `agents.Loop`, or `save`. It is there after a "stop" too: look at the review.
-        choices: What was chosen, each with its value and the reason.
+        agent: The fitted controller, ready for `agents.Loop` or `save`. It is present even if the
+            verdict is "stop", so check `review` before you run it.
+        review: The verdict on the closed loop, with its reasons and margins.
+        log: The log as it was read.
+        choices: The design decisions, each as three strings: (name, value, reason).
     """
 
     agent: PredictiveAgent
@@ -44,16 +62,27 @@ class Design:
 
     @property
     def model(self) -> LinearModel:
-        """(A, B, C, D, dt) in the log's units, as `control.ss(*design.model)` takes them.
+        """The most probable linear model, as the discrete-time state space (A, B, C, D, dt).
 
-        With curves, it is the model between them: that of the straightened signals.
+        `control.ss(*design.model)` accepts it. Signals are deviations from rest in the log's units,
+        and the model's inputs are the manipulated inputs and then the measured disturbances. The
+        step `dt` is the log's sample time (1 if it has none) or a multiple of that. With static
+        nonlinearities, this is the linear block between them.
+
+        Raises:
+            NotReadyError: The design was not made by `design_controller`.
         """
         if self._basis is None:
             raise NotReadyError("Only a design from design_controller has a model.")
         return self._basis.model
 
     def figures(self) -> dict[str, Any]:
-        """What `ddpc-gym design --json` prints."""
+        """Return the JSON-compatible dictionary that `ddpc-gym design --json` prints.
+
+        Beside the channel names and the entries of `Review.figures`, it holds "sample_time",
+        "stride" (samples per control step), "task", "chosen" (the method's settings), "curves" (the
+        static nonlinearities), "paths" (low-order process models), "model" and "pid".
+        """
         agent = self.agent
         own = {"stride": agent.stride, "task": agent.task.to_dict(), "chosen": agent.chosen}
         own["curves"] = {
@@ -68,7 +97,11 @@ class Design:
         )
 
     def write_page(self, path: FilePath) -> None:
-        """Write the review as one HTML page that needs no network."""
+        """Write the design and its review as one self-contained HTML page, with plots.
+
+        Args:
+            path: The file to write.
+        """
         from evaluation.commissioning.design.page import write_page
 
         write_page(path, self.agent, self.review, self.log, self.choices, self._basis)
@@ -81,18 +114,40 @@ class Design:
 def design_controller(
     data: Any, inputs: Columns | None = None, outputs: Columns | None = None, **settings: Any
 ) -> Design:
-    """Choose the curves, rate, windows, method, integral action and weights, by closed-loop error.
+    """Design an offset-free predictive controller from logged data, and review it.
 
-    Bad stretches of the data are left out. The same data gives the same controller.
+    Static nonlinearities are identified from the data. The control rate, windows, method, integral
+    action and weights are then chosen by the closed-loop error on the identified models. Bad
+    stretches of the data are left out. The same data gives the same controller.
 
     Args:
-        data: A `Trajectory` or a list of them; or anything that `read_log` takes, with its
-            `inputs` and `outputs`.
-        settings: `response` is "calm", "normal" or "fast". `adaptive=True` gives a controller that
-            goes on learning. Limits and weights are as for `Task`; they, `past` and `future` are
-            kept if given, and count in samples of the log. `input_noise_max` bounds the standard
-            deviation that noise gives each input. `set_point_min` and `set_point_max` are as for
-            `review_controller`. Also `solver`, `progress`, and the keywords of `read_log`.
+        data: A `Trajectory` or a list of them, a `Log`, or anything that `read_log` takes.
+        inputs: The columns of the manipulated inputs, by name or by number from 1. For
+            trajectories, they only give names.
+        outputs: The columns of the outputs, given like `inputs`.
+        **settings: Any of the keywords below. A value of None counts as not given.
+
+    Keyword Args:
+        response: "calm", "normal" (the default) or "fast", which aim at a sensitivity peak of at
+            most 1.5, 2 and 2.5.
+        adaptive: Whether the controller goes on learning while it runs. The default is False.
+        past, future: The past window and the horizon, in samples. If either is given, it is kept,
+            and the controller acts at every sample.
+        input_min, input_max, error_weight, ...: The limits and weights of `Task`. Any that are
+            given are kept, and refer to the log's units and sample time.
+        input_noise_max: A bound on the standard deviation that sensor noise causes in each input,
+            in that input's unit: a number, or one per input.
+        set_point_min, set_point_max: The set-points that you need, as for `review_controller`.
+        solver: The name of the QP solver. The default is "daqp".
+        progress: Whether to show a progress bar. The default is False.
+        disturbances, time, sheet, decimal, sample_time, output_period: As for `read_log`.
+
+    Returns:
+        The controller, its review and the reasons for each choice. A verdict of "stop" raises no
+            exception, so check `review.verdict`.
+
+    Raises:
+        InputError: The data cannot be read or is too short, or a setting is unknown or invalid.
     """
     own = ("response", "adaptive", "past", "future", "solver", "progress", *Requirements._fields)
     procedure.check_names(settings, *own)
@@ -105,6 +160,7 @@ def design_controller(
     log, task = procedure.log_and_task(data, inputs, outputs, settings)
     needs = Requirements.of(task, **needed)
     windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
+    # The tuner scales one weight that the user left open. Without a set-point it scales none.
     free = next((name for name in ("change_weight", "error_weight") if name not in settings), None)
     if not task.error_weight.any():
         task, free = task.replace(change_weight=settings.get("change_weight", 0.0)), None

@@ -1,4 +1,9 @@
-"""What `design` chose, each as (name, value, reason)."""
+"""The table that explains a designed controller to the user.
+
+Each decision of `design` becomes a row of (name, value, reason): the static nonlinearities, control
+rate, windows, method, integral action, terminal cost, weights and output limits. The rows are
+`Design.choices`, which the printed summary and the HTML page show. Nothing is decided here.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,16 +17,21 @@ from agents.models.hammerstein_wiener import StaticNonlinearity
 from agents.tuning.mpc import Choice
 from agents.tuning.specification import Specification
 
+# Each row of a table is (name, value, reason).
 Facts = list[tuple[str, str, str]]
 
 
 def explained(
     agent: PredictiveAgent, choice: Choice, others: list[Choice], spec: Specification
 ) -> Facts:
+    """Return the rows that explain `agent`, which was built from the tuner's best `choice`.
+
+    The `others` are the choices that lost. Their errors are quoted relative to the winner's.
+    """
     task, duration, stride = agent.task, agent.channels.duration, agent.stride
 
     def rivals(label: Callable[[Choice], str]) -> str:
-        """How the best choice with each other label fared."""
+        """Return a sentence on the relative error of the best choice with each other label."""
         told = {label(choice): ""}
         for other in others:
             ratio = f"{other.performance.error / choice.performance.error:.2f}"
@@ -72,6 +82,7 @@ def explained(
 
 
 def named_curves(agent: PredictiveAgent) -> dict[str, StaticNonlinearity]:
+    """Return the agent's static nonlinearities by channel name, those of the inputs first."""
     channels, curves = agent.channels, agent.curves
     sides = ((channels.inputs, curves.inputs), (channels.outputs, curves.outputs))
     return {names[c]: curve for names, side in sides for c, curve in sorted(side.items())}
@@ -90,6 +101,7 @@ def _curves(agent: PredictiveAgent) -> Facts:
 
 
 def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str:
+    """Return the reason for the weights, with the sensitivity peak and the aim for the noise."""
     found, aim = choice.performance, spec.bounds
     least = f"The least error for a {spec.response} response."
     why = least if spec.free_weight else "They are yours."

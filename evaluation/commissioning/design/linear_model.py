@@ -1,4 +1,8 @@
-"""The most probable model in the log's own units, for other tools."""
+"""Export of a design's nominal model as a discrete-time state space, for other tools.
+
+The identified model works in scaled signals. This module undoes the scaling, so that `Design.model`
+is in the log's own units and can be passed to python-control.
+"""
 
 from typing import NamedTuple
 
@@ -9,10 +13,12 @@ from ddpc_gym.checks import Array
 
 
 class LinearModel(NamedTuple):
-    """x_{k+1} = A x_k + B w_k, y_k = C x_k + D w_k, in deviations from rest.
+    """A discrete-time state-space model, in deviations from rest.
 
-    w holds the inputs and then the measured disturbances, and a step lasts `dt` in the log's time.
-    The order is that of `control.ss(*model)`.
+        x_{k+1} = A x_k + B w_k,    y_k = C x_k + D w_k
+
+    Here w holds the inputs and then the measured disturbances, and y the outputs. A step lasts `dt`
+    in the log's time unit. The fields are in the order that `control.ss(*model)` takes.
     """
 
     A: Array
@@ -23,6 +29,7 @@ class LinearModel(NamedTuple):
 
 
 def linear_model(spec: Specification, sample_time: float) -> LinearModel:
+    """Return the reduced nominal model in the log's units, given the log's `sample_time`."""
     plant, scales = spec.nominal.plant, spec.models.scaling
     w, y = scales.u_scale, scales.y_scale[:, None]
     A, dt = np.array(plant.A), scales.stride * sample_time

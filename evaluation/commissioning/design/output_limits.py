@@ -1,9 +1,11 @@
-"""How hard a designed controller may hold on to its output limits.
+"""The choice of the penalty weight on a designed controller's soft output limits.
 
-Beyond a limit, the loop is a linear one with a far larger weight on that output. It can swing on a
-plant that the tuned loop bears with ease, so it is held to the same plants. And with an inverse
-response, the way from a limit to the set-point first leads beyond that limit, so a loop that holds
-on too hard stays at the edge of its band.
+While an output is beyond a soft limit, the MPC acts as a linear controller with a far larger weight
+on that output. That loop can oscillate on a plant that the tuned loop tolerates with ease, so it is
+tested on the same plant models. A heuristic steps down a short list of weights until it passes.
+
+An inverse response is a second reason for a low weight. The way from a limit to the set-point then
+first leads beyond that limit, so a loop with too high a penalty stays trapped at the limit.
 """
 
 from typing import Any
@@ -18,20 +20,28 @@ from agents.tuning.specification import Specification
 from ddpc_gym import Task
 from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 
-# From hard to soft: the limits' weight; and for a task without a set-point, the steps' usual cost
-# that a move of an input's size has. The last still gives way by only 3% of the pull on a limit.
+# These pairs are tried in turn, from hard to soft. The first number is `output_limit_weight`. The
+# second applies to a task without a set-point: it is the cost of an input change of one standard
+# deviation, in typical stage costs. Even the softest limit yields by only 3% of the pull on it.
 _RUNGS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
-# Times the bound on the input noise. A limit is worth more jitter than a set-point, but no chatter.
+# At a limit, the input noise may be this many times its usual bound. A limit is worth more jitter
+# than a set-point, but not chatter.
 _MORE_NOISE = 3.0
-# A quick loop turns an inverse response into an undershoot of up to the whole step. This share of
-# that is enough to trap it, but not at that weight.
+# A fast loop turns an inverse response into an undershoot of up to the whole step. An undershoot
+# above the first, as a fraction of the step, can trap the loop at a limit, unless the limit's
+# weight is at most the second.
 _UNDERSHOOT, _YIELDING = 0.2, 1e2
 
 
 def band_weights(
     spec: Specification, choice: Choice, task: Task, moves_are_free: bool
 ) -> dict[str, Any]:
-    """The hardest that leaves the loop at its limits as robust as the tuned one, or the softest."""
+    """Return the task settings for the hardest output limits that keep the loop robust.
+
+    At its limits, the loop must be stable on as many test plants as the tuned `choice`, keep the
+    noise bound, and not get trapped. If no weight passes, the softest is returned. If
+    `moves_are_free` and the task has no set-point, `change_weight` is chosen too.
+    """
     tuned = choice.candidate.linear_controller(choice.tuning)
     scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling
     for limit_weight, move_cost in _RUNGS:

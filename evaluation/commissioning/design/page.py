@@ -1,4 +1,10 @@
-"""A design as one page, for a colleague to sign off."""
+"""The HTML report of a design, for a colleague to check and sign off.
+
+`Design.write_page` calls this module, which gathers the text and the plots for the template
+`design.html`. The page shows the verdict, the log, the model against the measurements, the design
+choices, open-loop and closed-loop step responses, the margins and the PID alternative. Plots are
+embedded as PNG images, so the page needs no network.
+"""
 
 import base64
 import math
@@ -26,6 +32,7 @@ from evaluation.report import design_figures as figures
 from evaluation.report import style
 from evaluation.report.html import render_page
 
+# The page lists at most this many notes on the log, and as many bad stretches, to stay readable.
 _MOST_REMARKS = 12
 _ENDS = ("at least", "at most")
 Picture = tuple[str, str]  # a PNG in Base64, and its caption
@@ -39,6 +46,7 @@ def write_page(
     choices: Facts,
     basis: Basis | None,
 ) -> None:
+    """Write the report. Without `basis`, it omits the simulation, process models and PID."""
     channels, models = agent.channels, basis.spec.models if basis else None
     step = channels.sample_time or 1.0
     unit = (channels.time_unit or "the log's unit") if channels.sample_time else "samples"
@@ -83,7 +91,7 @@ def _png(figure: Figure) -> str:
 def _closed_loop(
     review: Review, pid: PidDesign, channels: Channels, time_label: str
 ) -> list[Picture]:
-    """The predictive loop beside the PI or PID that is its rival, as far as they are stable."""
+    """Plot the step responses of the predictive loop beside the PI's or PID's, where stable."""
     reviews = {"Predictive": review}
     if pid.rival:
         reviews[pid.rival.upper()] = pid.offers[pid.rival].review
@@ -107,6 +115,7 @@ def _closed_loop(
 def _simulation(
     agent: PredictiveAgent, log: Log, models: ModelSet | None, step: float, time_label: str
 ) -> list[Picture]:
+    """Plot the nominal model's simulation of the log over the measured outputs."""
     if models is None:
         return []
     channels, curves, runs = agent.channels, agent.curves, log.without_faults()
@@ -130,6 +139,7 @@ def _curves(agent: PredictiveAgent) -> list[Picture]:
 
 
 def _rise(review: Review, channel: int, channels: Channels) -> str:
+    """Return a sentence with each output's rise time after a step of `channel`."""
     told = [
         f"{channels.duration(times[channel])} for {name}"
         for name, times in zip(channels.outputs, review.rise_times, strict=False)
@@ -141,6 +151,7 @@ def _rise(review: Review, channel: int, channels: Channels) -> str:
 
 
 def _traces(log: Log, step: float) -> list[figures.Trace]:
+    """Return each logged signal with its experiments end to end, and its bad stretches marked."""
     values = np.vstack([np.hstack([run.y, run.u, run.d]) for run in log.experiments])
     times, starts = step * np.arange(len(values)), np.cumsum([0, *map(len, log.experiments)])
     traces = []
@@ -153,6 +164,7 @@ def _traces(log: Log, step: float) -> list[figures.Trace]:
 
 
 def _remarks(log: Log, channels: Channels) -> list[str]:
+    """Return sentences on the log's size and sampling, its notes and its bad stretches."""
     rows, parts = sum(map(len, log.experiments)), len(log.experiments)
     size = f"{rows:,} rows" + (f" in {parts:,} unbroken parts" if parts > 1 else "")
     pace = f"one every {channels.duration(1)}" if log.sampling else "taken to be evenly spaced"
@@ -164,6 +176,7 @@ def _remarks(log: Log, channels: Channels) -> list[str]:
 
 
 def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
+    """Return the table row that lists the input, rate, output and joint limits."""
     task, channels = agent.task, agent.channels
 
     def ranges(names: list[str], lows: Array, highs: Array, kind: str = "") -> list[str]:
@@ -197,6 +210,7 @@ def _margins(review: Review, channels: Channels) -> Facts:
 
 
 def _errors(response: Response, end: float, channels: Channels) -> str:
+    """Describe a response's mean absolute error until the time `end`, and its last error."""
     errors, least = response.errors_until(end), np.abs(response.y).max() / 1e3
     mean, last = (
         ", ".join(

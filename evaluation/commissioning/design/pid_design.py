@@ -1,7 +1,13 @@
-"""The PI and the PID that `design` offers beside its own controller, reviewed and compared.
+"""The PI and PID alternatives that `design` offers beside its predictive controller.
 
-A loop's error after a step is the mean of |root(error_weight) e| over the drawn response, on the
-most probable model. The ratio of two loops is that of their sums over all set-point and load steps.
+Inputs and outputs are paired by the relative gain array. `PidSearch` tunes decentralised loops with
+the predictive design's own cost and robustness bounds, and each result gets the same review. It is
+then compared with the predictive loop on the nominal model:
+
+    ratio = sum_steps mean |Q^(1/2) e_PID| / sum_steps mean |Q^(1/2) e_predictive|
+
+Here e is the tracking error and Q the error weight. The mean is over the time of one response, and
+the sums are over the review's set-point and load steps.
 """
 
 from dataclasses import dataclass, field
@@ -24,17 +30,27 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
 from evaluation.commissioning.review.verdict import Review, review_of
 
-# A smaller gain is lost in the doubt about the model, and is no reason for a predictive controller.
+# A PI or PID with an error ratio up to this counts as equally good. So small a difference is within
+# the model's uncertainty, and is no reason for a predictive controller.
 AS_GOOD = 1.1
-# At the models' rate, of which a time scale takes 300 steps at most.
+# A PID's responses are simulated for at most this many of the models' steps. The plant's time scale
+# takes at most 300 of them, so that is ample.
 _MOST_STEPS = 4000
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 _TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
 
 class Offer(NamedTuple):
-    """Its error over the predictive loop's, if that may run and has a set-point: after all steps,
-    and after the loads alone.
+    """A tuned PI or PID that passed its review.
+
+    Attributes:
+        controller: The controller, with the gains of all loops.
+        review: The review of its closed loop.
+        ratio: Its error relative to the predictive loop's, over all steps. It is None if the
+            predictive loop is unstable, got "stop" or has no set-point.
+        load_ratio: The same ratio over the load steps alone.
+        holds_alone: Whether the other loops stay stable when any one is put in manual. It is also
+            true, untested, for a single loop and for a plant that does not settle.
     """
 
     controller: PidController
@@ -46,7 +62,13 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True)
 class PidDesign:
-    """`offers` holds the "pi" and the "pid", unless one is `refused`, with the reason."""
+    """The outcome of the PI and the PID design.
+
+    Attributes:
+        pairs: The pairing of inputs with outputs, one pair for each loop.
+        offers: The usable controllers, under the keys "pi" and "pid".
+        refused: The reason for each of those keys that has no usable controller.
+    """
 
     pairs: list[Pair] = field(default_factory=list)
     offers: dict[str, Offer] = field(default_factory=dict)
@@ -54,7 +76,10 @@ class PidDesign:
 
     @property
     def rival(self) -> str | None:
-        """The PI if it does as well as the predictive loop or the PID; or else the PID."""
+        """The key of the offer to compare with the predictive loop, or None if there is none.
+
+        That is the PI if it does as well as the predictive loop or the PID, and otherwise the PID.
+        """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
         enough = max(AS_GOOD, min(ratios.values(), default=0.0))
         return next((name for name, ratio in ratios.items() if ratio <= enough), None)
@@ -67,6 +92,15 @@ def designed_pid(
     agent: PredictiveAgent,
     predictive: Review,
 ) -> PidDesign:
+    """Pair the channels, tune a PI and a PID, review both and compare them with `agent`.
+
+    Args:
+        spec: The identified plant and the user's requirements.
+        bounds: The bounds on the sensitivity peak and the input noise of the predictive design.
+        experiments: The log in the user's units.
+        agent: The designed predictive controller.
+        predictive: The review of that controller.
+    """
     pairs = paired(spec.models, spec.task.inputs, tracked_outputs(spec.linear_task))
     if not pairs or interacts(pairs):
         why = "The loops interact too much." if pairs else "No input has a detectable effect."
@@ -92,6 +126,7 @@ def designed_pid(
 
 
 def _refusal(loop: LoopAnalysis, review: Review) -> str:
+    """Return the reason not to offer a reviewed controller, or "" if there is none."""
     if loop.nominal_fails:
         return _UNSTABLE
     if review.verdict == "stop":
@@ -101,10 +136,12 @@ def _refusal(loop: LoopAnalysis, review: Review) -> str:
 
 
 def closed_loop_responses(review: Review) -> list[Response]:
+    """Return the review's set-point responses, followed by its load responses."""
     return [*review.set_point_responses, *review.load_responses]
 
 
 def _ratio(own: list[Response], other: list[Response], weight: Array) -> float | None:
+    """Return the weighted error of `own` over that of `other`, for the time that both cover."""
     end = min(own[0].end, other[0].end)
     above, below = (
         sum(np.linalg.norm(r.errors_until(end) @ weight.T, axis=1).mean() for r in responses)

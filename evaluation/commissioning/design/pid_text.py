@@ -1,7 +1,14 @@
-"""A `PidDesign` as figures and in words. With e = set-point - y, and the derivative on y alone:
+"""Text and JSON for the PI and PID alternatives that `design` reports.
 
-parallel    u = Kp e + Ki integral(e) - Kd s y / (Tf s + 1)
-standard    u = Kc (e + integral(e) / Ti - Td s y / (Tf s + 1)),  N = Td / Tf
+The tuned discrete-time gains of a `PidDesign` are converted to the log's units, and stated in the
+two forms that industrial controllers take:
+
+    parallel    u = Kp e + Ki integral(e) - Kd s y / (Tf s + 1)
+    standard    u = Kc (e + integral(e) / Ti - Td s y / (Tf s + 1)),  N = Td / Tf
+
+Here u is the input, y the measurement, e the set-point less y, and s the Laplace variable. Ti and
+Td are the integral and derivative times. The derivative acts on y alone, through a first-order
+filter with the time constant Tf.
 """
 
 from collections.abc import Iterator
@@ -17,10 +24,12 @@ from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.pid_design import AS_GOOD, Offer, PidDesign
 from evaluation.commissioning.review import Review
 
+# These fields of a PID's review go into the JSON.
 _REVIEWED = ("verdict", "risk", "reasons", "gain_margin", "gain_margin_down", "delay_margin")
 
 
 def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
+    """Return the pairing, gains, reviews and remarks for JSON. A refused controller is None."""
     channels = agent.channels
 
     def figures(offer: Offer) -> dict[str, Any]:
@@ -39,6 +48,7 @@ def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
 
 
 def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> Facts:
+    """Return table rows with each loop's gains, the sample time, the reviews and any remarks."""
     channels = agent.channels
     if not design.offers:
         return [("PID", f"none. {_why_none(design, channels)}", "")]
@@ -64,6 +74,7 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
 
 
 def comparison(design: PidDesign) -> str:
+    """Return sentences that compare the PI and PID with the predictive loop, or "" if none can."""
     ratios = {name: offer.ratio for name, offer in design.offers.items() if offer.ratio}
     if not (ratios and design.rival):
         return ""
@@ -79,10 +90,12 @@ def comparison(design: PidDesign) -> str:
 
 
 def _step(offer: Offer, channels: Channels) -> float:
+    """Return the controller's sample time, in the log's time unit."""
     return offer.controller.scaling.stride * (channels.sample_time or 1.0)
 
 
 def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
+    """Convert one loop's per-step gains to the parameters of the parallel and standard forms."""
     gains, step = offer.controller.gains, _step(offer, channels)
     P, integral, D = (float(matrix[pair.input, pair.output]) for matrix in np.array(gains[:3]))
     parallel = {"kp": P, "ki": integral / step, "kd": D * step + 0.0}
@@ -92,6 +105,7 @@ def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
 
 
 def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
+    """Return the table row that names a loop's pairing, and its direct or reverse action."""
     u = channels.name_without_unit(channels.inputs[pair.input])
     y = channels.name_without_unit(channels.outputs[pair.output])
     rises = next(iter(design.offers.values())).controller.gains.P[pair.input, pair.output] > 0
@@ -103,6 +117,7 @@ def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, 
 
 
 def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> Facts:
+    """Return the table rows of one loop's gains in both forms, without the terms that are zero."""
     u, y = channels.inputs[pair.input], channels.outputs[pair.output]
     units = dict.fromkeys(("kp", "kc"), per(channels, u, y))
     units |= {"ki": per(channels, u, y, time=-1), "kd": per(channels, u, y, time=1)}
@@ -122,7 +137,7 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
 
 
 def _verdict(offer: Offer, predictive: Review, channels: Channels) -> str:
-    """What the predictive loop's review has said of the log is not said again."""
+    """Summarise an offer's review, without the reasons that the predictive review has given."""
     review = offer.review
     own = [r for r in review.reasons[review.verdict == "go" :] if r not in predictive.reasons]
     verdict = f"{review.verdict} (risk {review.stated_risk}); {review.stated_margins(channels)}"
@@ -130,6 +145,7 @@ def _verdict(offer: Offer, predictive: Review, channels: Channels) -> str:
 
 
 def _why_none(design: PidDesign, channels: Channels) -> str:
+    """Return why nothing is offered, with the relative gain if the loops interact too much."""
     why = design.refused["pid"]
     if odd := [p for p in design.pairs if not p.is_workable]:
         u, y, relative = odd[0]
@@ -141,7 +157,7 @@ def _why_none(design: PidDesign, channels: Channels) -> str:
 
 
 def _remarks(design: PidDesign, agent: PredictiveAgent) -> Iterator[str]:
-    """What a PID leaves undone, and the comparison does not show."""
+    """Yield the limitations of the PID that the comparison of errors does not show."""
     if not design.offers:
         return
     task, channels = agent.task, agent.channels

@@ -1,7 +1,9 @@
-"""What a design rests on, and what else follows from that: the model, its paths and a PID.
+"""The by-products of a design: its linear model, low-order process models, and a PI and a PID.
 
-Each is worked out when it is first asked for, so whoever only runs the controller does not wait.
-The command line asks for all, and begins them on spare cores.
+Each is evaluated lazily and cached, so a caller who only runs the controller does not wait for
+them. The command line prints them all, so there the expensive ones start early, in forked processes
+on spare cores (see `ddpc_gym.forks`). A path leads from one input or measured disturbance to one
+output.
 """
 
 from collections.abc import Callable
@@ -28,7 +30,10 @@ _NO_MOVES = "an input has no moves of its own, so the log does not show the plan
 
 
 def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
-    """They need no controller, so they can begin before the search does."""
+    """Start fitting the paths' process models, and return a function that gives the result.
+
+    They do not depend on the controller, so they can be fitted while it is tuned.
+    """
     import scipy.optimize  # noqa: F401  # loaded once here, and not again in each fork
 
     models, curves = spec.models, spec.plant.curves
@@ -36,6 +41,7 @@ def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
 
 
 def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:
+    """Start a call with single-threaded linear algebra on a spare core, or else defer it."""
     return start_job(partial(_on_one_thread, function, *arguments))
 
 
@@ -45,7 +51,16 @@ def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
 
 
 class Basis:
-    """`experiments` are in the user's units. `agent` and `review` are the predictive loop's."""
+    """The lazily computed by-products of one design. Printing it gives the paths and the PID.
+
+    Args:
+        spec: The identified plant and the user's requirements.
+        bounds: The robustness bounds of the predictive design, which the PID must keep too.
+        experiments: The log in the user's units.
+        agent: The designed predictive controller.
+        review: The review of that controller.
+        paths: The job from `begun_paths`.
+    """
 
     def __init__(
         self,
@@ -93,4 +108,5 @@ class Basis:
 
     @cached_property
     def _shows_no_plant(self) -> bool:
+        """Whether an input only follows the outputs, so that the models are not of the plant."""
         return self.review.verdict == "stop" and bool(dependent_inputs(self._experiments))

@@ -1,4 +1,4 @@
-"""The review: from a controller and the models that a log allows to findings and a verdict.
+"""The review: a robustness verdict on a controller, from models that are consistent with a log.
 
 It may import `logs`. The closed-loop analysis behind it is in `agents.analysis`.
 """

@@ -1,4 +1,9 @@
-"""A finding, and the recording that would mend a poor log."""
+"""The review's `Finding` type, and its advice on recording a more informative log.
+
+Where poor data causes a finding, its text ends with a proposed experiment: a multi-level step test
+with random hold times. The amplitude, hold times and length follow by rules of thumb from the
+present log and the plant's time constant.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,20 +12,34 @@ import numpy as np
 
 from agents.analysis.loop_analysis import LoopAnalysis
 
+# The verdicts are in order of rising severity.
 VERDICTS = ("go", "caution", "stop")
-# A bump test of this many time constants pins a model down.
+# A step test that lasts this many time constants determines a model well.
 _TEST_LENGTH = 30
 
 
 class Finding(NamedTuple):
-    """One with the verdict "go" is a remark."""
+    """One result of a review.
+
+    Attributes:
+        verdict: "go", "caution" or "stop". A finding with "go" is only a remark.
+        reason: Sentences for the user that state the problem and its remedy.
+    """
 
     verdict: str
     reason: str
 
 
 def recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: str = "") -> str:
-    """Which input, how far, how long. By default twice as far, which halves the doubt."""
+    """Return advice on a new step test: which inputs to step, how far and for how long.
+
+    Args:
+        loop: The analysis of the loop on the present log.
+        inputs: The indices of the inputs to step. The default is all.
+        how_far: A phrase that replaces the default amplitude. That is twice the input's standard
+            deviation in the log, which halves the model's standard error, but at most half of the
+            input's range.
+    """
     task, channels = loop.controller.task, loop.channels
     sizes = np.minimum(2 * loop.u_scale, (task.input_max - task.input_min) / 2)
     steps = [
@@ -29,7 +48,7 @@ def recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: 
     ]
     moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"
     how_far = how_far or "around the working level, or as far as is safe"
-    # With no effect to go by, the plant may be slower than the log could show.
+    # If no effect was detected, the plant may be slower than the log could show.
     scale = loop.models.time_constant if loop.open_loop.detected.any() else loop.rows / 10
     shortest, longest = (channels.duration(max(round(k * scale), 1)) for k in (0.3, 3))
     length = channels.duration(max(_TEST_LENGTH * scale, 2 * loop.rows))

@@ -1,9 +1,13 @@
-"""A review's findings on the loop, in plain sentences, each with its cure.
+"""The rules that turn a closed-loop analysis into a review's findings, each with its remedy.
 
-stop      a dead time outlasts the horizon; risk > 40%
-caution   risk > 15%; gain margin < 1.2; a large offset; chatter
+The rules are thresholds on the figures of a `LoopAnalysis`. Its risk is the fraction of the models
+drawn for the log on which the loop is unstable, oscillates or misses its output limits.
 
-A horizon or a past window that is too short is named as the cause of a risk, and is as grave.
+    stop      a dead time exceeds the horizon; risk > 40%
+    caution   risk > 15%; gain margin < 1.2; a large steady-state error; too much input noise
+
+A horizon or a past window that is too short is named as the cause of a risk, with that risk's
+verdict. The findings on the log itself come from `log_findings`.
 """
 
 import math
@@ -19,19 +23,30 @@ from agents.control.terminal import input_span
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
 
-# Risks above these earn "caution" and "stop". docs/review.md shows how they turn out.
+# A risk above the first gives "caution", and one above the second "stop". docs/review.md shows how
+# loops with such risks fare on the true plant.
 _DOUBTFUL, _DANGEROUS = 0.15, 0.4
+# A gain margin below this factor, upwards or downwards, gives "caution".
 _LEAST_GAIN_MARGIN = 1.2
-# Of a set-point step, and of an input's size in the data. Chatter also has to fill its range.
+# A steady-state error above the first, as a fraction of the set-point step, gives "caution". An
+# input chatters if its noise exceeds the second, in standard deviations of the logged input, and
+# also fills its range.
 LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
-# A plan has to outlast an inverse response about this many times to see that it pays.
+# The horizon must be about this many times as long as an inverse response, for the optimiser to see
+# that a move pays.
 _OUTLAST = 3
-# The search meets a bound on the noise only so closely.
+# The input noise may exceed the user's bound by this factor, since the tuner meets it only roughly.
 _NOISE_TOLERANCE = 1.1
 
 
 def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Finding]:
-    """The worst first, those of the log among them."""
+    """Return all findings on the loop and on its log, the most severe first.
+
+    Args:
+        loop: The closed-loop analysis.
+        needs: The set-points and the bound on the input noise that the user asks for.
+        designed: Whether `design` tuned the controller, which changes the remedies on offer.
+    """
     found = missing_causes(loop)
     if not any(finding.verdict == "stop" for finding in found):
         causes = [*_short_windows(loop)]
@@ -43,11 +58,12 @@ def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Fi
 
 
 def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report a horizon or past window that is too short for the plant or for nominal stability."""
     controller, plant, duration = loop.controller, loop.open_loop, loop.channels.duration
     if isinstance(controller, PidController):
         return
     task, stride = controller.task, controller.scaling.stride
-    # An input's dead time is that of its quickest path.
+    # An input's dead time is the shortest among its major paths to the outputs.
     waits = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
     channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
     dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
@@ -80,6 +96,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
 
 
 def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Finding]:
+    """Report a high risk with its likeliest remedy. `explained` blames it on short windows."""
     if loop.risk <= _DOUBTFUL:
         return
     if 2 * loop.band_risk > loop.risk:
@@ -128,6 +145,7 @@ def _by_risk(loop: LoopAnalysis) -> str:
 
 
 def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Iterator[Finding]:
+    """Report a small gain margin, a large steady-state error, and excessive input noise."""
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
     if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
@@ -168,6 +186,7 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
 
 
 def _remarks(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Remark on more set-points than inputs, on a coarse sensor, and on a varying plant gain."""
     channels, inputs, gains = loop.channels, loop.controller.task.inputs, loop.models.misfit.gains
     if len(loop.tracked) > inputs:
         yield Finding(

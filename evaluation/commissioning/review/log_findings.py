@@ -1,8 +1,12 @@
-"""What the log cannot show, whatever the controller.
+"""The review's findings on the log itself: what the data cannot show, whatever the controller.
 
-stop      an input has no moves of its own; no input moves a weighted output
-caution   one input moves nothing, is one sine, or has two levels far apart; a needed set-point
-          lies beyond the log
+These are checks of identifiability and coverage. The tests are in
+`agents.identification.diagnostics`; this module grades and words their results.
+
+    stop      an input has no excitation independent of the outputs; no input has a detectable
+              effect on a tracked output
+    caution   one input has no detectable effect, is a single sine, or has only two levels far
+              apart; a required set-point lies beyond the logged range
 """
 
 from collections.abc import Iterator
@@ -15,18 +19,24 @@ from agents.identification.diagnostics.causality import dependent_inputs, is_one
 from agents.identification.diagnostics.coverage import levels
 from evaluation.commissioning.review.advice import Finding, recording
 
-# Shares of an actuator's range. Its slope can change notably over the first, and severalfold over
-# the second.
+# Both are distances between an input's only two levels, as fractions of its range. An actuator's
+# slope can change notably over the first, which gives a remark, and severalfold over the second,
+# which gives "caution".
 _APART, _FAR_APART = 0.25, 0.5
 
 
 def missing_causes(loop: LoopAnalysis) -> list[Finding]:
-    """Where columns may be swapped, nothing else that the models say means anything."""
-    sines = [*_sines(loop)]  # any two sines of one frequency follow a PI law
+    """Return the findings on whether the log shows how the inputs act on the outputs.
+
+    An input that only follows an output is reported alone: the columns may be swapped, and then
+    nothing else that the models say has a meaning.
+    """
+    sines = [*_sines(loop)]  # two sines of one frequency would be mistaken for a PI loop
     return ([] if sines else [*_dependent_inputs(loop)]) or [*sines, *_missing_effects(loop)]
 
 
 def missing_levels(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
+    """Report required set-points beyond the logged range, and inputs with only two levels."""
     task, channels = loop.controller.task, loop.channels
     for output in loop.tracked:
         name, low, high = channels.outputs[output], *(end[output] for end in loop.range)
@@ -52,6 +62,7 @@ def missing_levels(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]
 
 
 def _dependent_inputs(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report inputs that an output predicts: swapped columns, or feedback without excitation."""
     for found in dependent_inputs(loop.logged):
         u, y = loop.channels.inputs[found.input], loop.channels.outputs[found.output]
         reason = f"{u} has no moves of its own: {y} predicts it. "
@@ -70,6 +81,7 @@ def _dependent_inputs(loop: LoopAnalysis) -> Iterator[Finding]:
 
 
 def _sines(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report inputs that are a single sine, and so excite only one frequency."""
     longest = max(loop.logged, key=len)
     for channel, name in enumerate(loop.channels.inputs):
         # Other experiments may have other frequencies.
@@ -82,6 +94,7 @@ def _sines(loop: LoopAnalysis) -> Iterator[Finding]:
 
 
 def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report inputs that affect no output, and tracked outputs that no input affects."""
     task, channels = loop.controller.task, loop.channels
     detected, outputs = loop.open_loop.detected[:, : task.inputs], " or ".join(channels.outputs)
     for channel in np.flatnonzero(~detected.any(axis=0)):

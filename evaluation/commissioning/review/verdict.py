@@ -1,4 +1,10 @@
-"""Will this controller hold on the plant that this data came from? The worst finding decides."""
+"""`review_controller`: a verdict on whether a controller will work on the plant behind a log.
+
+The method is a Monte Carlo analysis of robustness. ARX and ARMAX models are fitted to the log, and
+40 plants are drawn from their posterior. `LoopAnalysis` closes the loop on each, and the risk is
+the fraction on which it fails. The rules in `findings` grade the risk, the margins and the log, and
+the most severe finding is the verdict. `fit_log` and `design_controller` use the same review.
+"""
 
 import copy
 import math
@@ -32,24 +38,32 @@ from evaluation.text import printable
 
 @dataclass(frozen=True)
 class Review:
-    """What the data says about a controller's loop. Printing it gives the verdict and reasons.
+    """The result of `review_controller`. Printing it gives the verdict and its reasons.
+
+    Margins, noise and responses are those of the loop without output limits.
 
     Attributes:
         verdict: "go", "caution" or "stop".
-        risk: The estimated chance that the loop is unstable, oscillates or misses its band.
-        reasons: Plain sentences, the worst first, each with its cure.
-        gain_margin, gain_margin_down: The factors on the plant's gain between which the loop stays
-            stable on the most probable model. Both are 1 if it is unstable.
-        delay_margin: The extra dead time that it bears, in samples of the log.
-        input_noise: The standard deviation that the sensors' noise and steps give each input.
-        input_noise_range: (low, high) by input: with curves, that noise varies with the level.
-        set_point_responses, load_responses: For a step of each set-point, and of an unmeasured
-            load on each input. Empty if the loop is unstable on the most probable model.
-        step_responses: The plant's own, for each input and measured disturbance.
-        set_point_range: (low, high) by output: what the log covers, and so the verdict holds for.
-        scope: The same in words, as "temp from 41 to 49 C".
-        rise_times: The plant's own from 10% to 90% of a step, by output and input or disturbance,
-            in samples. NaN where it has no effect or does not settle.
+        risk: The fraction of the drawn plants, from 0 to 1, on which the loop is unstable,
+            oscillates against its limits or does not get within its output limits.
+        reasons: The findings in plain sentences with their remedies, the most severe first.
+        gain_margin: The largest factor on the plant's gain at which the loop is stable on the most
+            probable model. It is 1 if the loop is unstable, and infinite above 100.
+        gain_margin_down: The smallest such factor, or 1 if the loop is unstable.
+        delay_margin: The extra dead time that the loop tolerates, in samples of the log.
+        input_noise: The standard deviation that sensor noise and quantisation cause in each input,
+            in that input's unit.
+        set_point_responses: The closed-loop `Response` to a step of each set-point, for up to four
+            outputs. The list is empty if the loop is unstable on the most probable model.
+        load_responses: The same for a step of an unmeasured load on each input.
+        step_responses: The open-loop `Response` to each input and measured disturbance.
+        set_point_range: The outputs' range in the log, as (lows, highs) with one entry for each
+            output. The verdict holds for set-points within it.
+        scope: The same range in words, such as "temp from 41 to 49 C".
+        rise_times: The open-loop 10% to 90% rise times in samples, indexed by output and then by
+            input or disturbance. They are NaN where a path has no effect or does not settle.
+        input_noise_range: The range of `input_noise` as [lows, highs], with one entry for each
+            input. With a static nonlinearity, the noise varies with the operating level.
     """
 
     verdict: str
@@ -69,32 +83,43 @@ class Review:
 
     @property
     def headline(self) -> str:
-        """The verdict with its range."""
+        """The verdict and, unless it is "stop", its scope: "go for temp from 41 to 49 C"."""
         return self.verdict + f" for {self.scope}" * (self.verdict != "stop" and bool(self.scope))
 
     @property
     def stated_risk(self) -> str:
-        """So few plants cannot show that there is none."""
+        """The risk as text. Zero reads "below 1 in 40", since so few draws cannot rule it out."""
         return f"{self.risk:.0%}" if self.risk else f"below 1 in {DRAWS}"
 
     @property
     def stated_gain_margin(self) -> str:
+        """Both gain margins as text, such as "0.4 to 2.5 times"."""
         up = f"{self.gain_margin:.2g}" if math.isfinite(self.gain_margin) else "over 100"
         return f"{self.gain_margin_down:.2g} to {up} times"
 
     @property
     def steady_error(self) -> dict[str, list[list[float]]]:
-        """Each output's error at the end of each "set_point" and "load" response."""
+        """The final errors of the closed-loop responses, under the keys "set_point" and "load".
+
+        Each value is indexed by response and then by output, and is in the outputs' units.
+        """
         responses = {"set_point": self.set_point_responses, "load": self.load_responses}
         return {name: [r.final_error for r in group] for name, group in responses.items()}
 
     def figures(self) -> dict[str, Any]:
-        """What `--json` prints. A margin without bound is null."""
+        """Return the JSON-compatible dictionary that `--json` prints.
+
+        It holds `steady_error` and all fields but the responses. An unbounded margin is None.
+        """
         numbers = {name: v for name, v in vars(self).items() if not name.endswith("responses")}
         return to_json_types(numbers | {"steady_error": self.steady_error})
 
     def stated_noise(self, channels: Channels) -> list[str]:
-        """Each input's name and noise, with its range if it has one."""
+        """Return a text for each input with its name and noise, and any range of that noise.
+
+        Args:
+            channels: The names of the signals, such as `agent.channels`.
+        """
         each = zip(channels.inputs, self.input_noise, *self.input_noise_range, strict=True)
         return [
             f"{name} {size:.3g}"
@@ -103,20 +128,34 @@ class Review:
         ]
 
     def details(self, channels: Channels) -> str:
-        """The margins and the noise as one line, in the log's own terms."""
+        """Return `stated_margins` as a headed line, or a line that says the loop is unstable.
+
+        Args:
+            channels: The names of the signals and the sample time, such as `agent.channels`.
+        """
         if not self.set_point_responses:
             return f"{'Margins:':14}none: the loop is unstable on the most probable model"
         return printable(f"{'Margins:':14}{self.stated_margins(channels)}")
 
     def stated_delay_margin(self, channels: Channels) -> str:
+        """Return the delay margin as text in the log's time unit, or "any" if it is unbounded.
+
+        Args:
+            channels: The source of the sample time and its unit, such as `agent.channels`.
+        """
         return channels.duration(self.delay_margin) if math.isfinite(self.delay_margin) else "any"
 
     def stated_margins(self, channels: Channels) -> str:
+        """Return the gain margins, the delay margin and the input noise as one line of text.
+
+        Args:
+            channels: The names of the signals and the sample time, such as `agent.channels`.
+        """
         delay, noise = self.stated_delay_margin(channels), ", ".join(self.stated_noise(channels))
         return f"gain {self.stated_gain_margin}; delay {delay}; input noise {noise}"
 
     def __str__(self) -> str:
-        # A log that shows nothing gives no risk either.
+        # A "stop" at zero risk is due to an uninformative log, whose risk means nothing.
         risk = f" (risk {self.stated_risk})" if self.risk or self.verdict != "stop" else ""
         lines = [printable(f"{'Verdict:':14}{self.headline}{risk}")]
         wrapper = textwrap.TextWrapper(100, f"{'-':>13} ", " " * 14, break_on_hyphens=False)
@@ -130,19 +169,30 @@ def review_controller(
     set_point_min: ArrayLike | None = None,
     set_point_max: ArrayLike | None = None,
 ) -> Review:
-    """Close a fitted agent's loop, limits included, on plants that the data allows.
+    """Test a fitted agent's closed loop, limits included, on plants consistent with the data.
 
-    The models are the review's own, with their own windows and rate. An agent that goes on
-    learning is judged as it is now. The agent is not changed.
+    The review identifies its own models, with their own windows and rate. An adaptive agent is
+    judged in its present state. The agent is not changed.
 
     Args:
-        data: A `Trajectory` or a list of them, sampled as the agent's own data was.
-        set_point_min, set_point_max: The set-points that you need, as a number or one per output.
-            Beyond what the data covers, the verdict is "caution" at best.
+        agent: A fitted predictive agent with a linear predictor.
+        data: A `Trajectory`, a list of them or a `Log`, with the channels and the sample time of
+            the agent's own data. A log's bad stretches are left out.
+        set_point_min: The lowest set-point that you need, in the outputs' units: a number, or one
+            per output. Beyond the range of the data, the verdict is "caution" at best.
+        set_point_max: The highest set-point that you need, likewise.
+
+    Returns:
+        The verdict with its reasons, margins and step responses.
+
+    Raises:
+        InputError: The agent is not predictive or is nonlinear, the data is too short or does not
+            match the agent's task, or the set-points are invalid.
+        NotReadyError: The agent has not been fitted.
     """
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
-    task = agent.controller.task  # which refuses a nonlinear one
+    task = agent.controller.task  # raises for an unfitted or nonlinear agent
     needs = Requirements.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
     experiments, models = modelled(data, task, agent.output_period, agent.curves)
     with one_thread():
@@ -152,7 +202,12 @@ def review_controller(
 def modelled(
     data: Data | Log, task: Task, periods: list[float] | None, curves: HammersteinWiener
 ) -> tuple[list[Trajectory], ModelSet]:
-    """The experiments and the models for `reviewed`."""
+    """Validate the data and identify the linear models that `reviewed` needs.
+
+    Returns:
+        The experiments in the user's units, with angles unwrapped by their `periods`, and the
+            models of the signals that `curves` linearise.
+    """
     experiments = unwrapped(checked_experiments(data, task), periods)
     with one_thread():
         linearised = [*map(curves.trajectory, experiments)]
@@ -166,9 +221,9 @@ def reviewed(
     needs: Requirements,
     designed: bool = False,
 ) -> Review:
-    """`models` are of the signals that the agent's curves straighten.
+    """Review an agent on `models` of the signals that its static nonlinearities linearise.
 
-    If the agent is `designed`, the usual cures have been tried already.
+    If the agent was `designed`, the usual remedies have been tried, so others are suggested.
     """
     tracking, banded, notes = _reviewable(agent.controller)
     loop = LoopAnalysis(tracking, agent.channels, experiments, models, banded)
@@ -176,7 +231,10 @@ def reviewed(
 
 
 def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
-    """The scope names the outputs that have a set-point in the user's own `task`."""
+    """Assemble a `Review` from an analysis and its findings.
+
+    The scope names the outputs that have a set-point in the user's own `task`.
+    """
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
     held = f"{round((1 - loop.risk) * DRAWS)} of" if loop.risk else "all"
     holds = f"The loop holds on {held} {DRAWS} plants drawn from those that the data allows."
@@ -199,10 +257,10 @@ def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
 
 
 def _reviewable(controller: Controller) -> tuple[Controller, Controller | None, list[Finding]]:
-    """Copies with a quadratic cost, and what they leave unreviewed.
+    """Return two copies of the controller with a quadratic cost, and notes on what they omit.
 
     The first tracks a set-point without output limits, so that it has margins and step responses.
-    If the task has output limits, the second keeps them and the price.
+    The second keeps the output limits and the input price, and is None if there are no such limits.
     """
     own, predictor = controller.task.replace(scheduled_bands=False), controller.predictor
     task, notes = own.replace(output_min=None, output_max=None), []
