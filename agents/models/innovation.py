@@ -27,15 +27,15 @@ from ddpc_gym.checks import Array
 _LEAST_NOISE = 1e-4
 # A state is truncated if its Hankel singular value is below this fraction of the noise's standard
 # deviation, since the noise hides its effect on the prediction.
-_NEGLIGIBLE = 0.2
+_TRUNCATION_THRESHOLD = 0.2
 # The truncation may lose about this fraction of an input's effect, however weak that input is.
-_ROUGH = 0.01
+_MAX_LOST_EFFECT = 0.01
 # Both are fractions by which a mode decays within the model's memory. The modes of a hum are damped
 # to decay by the first. A mode that decays by less than the second is slow, and is never truncated.
-_HUM_FADES, _LASTING = 0.1, 0.25
+_HUM_DECAY, _SLOW_DECAY = 0.1, 0.25
 # The truncation keeps at most this many fast states, because each trial of the tuner solves two
 # Riccati equations of that order.
-_MOST_STATES = 150
+_MAX_STATES = 150
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,12 @@ class InnovationModel:
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
         memory = models.scaling.past
         return cls(
-            _with_fading_hum(plant, models.tones.frequencies, memory), noise, memory
+            _damp_hum_modes(plant, models.tones.frequencies, memory), noise, memory
         ).reduced()
 
     def settles_within(self, steps: float) -> bool:
         """Whether the slowest mode decays to 1% within `steps` steps."""
-        return bool(_poles(self.plant.A).max() < 0.01 ** (1 / steps))
+        return bool(_pole_magnitudes(self.plant.A).max() < 0.01 ** (1 / steps))
 
     def reduced(self) -> "InnovationModel":
         """Remove the states that matter less than the noise, by balanced truncation.
@@ -77,18 +77,20 @@ class InnovationModel:
         Modes that outlast the memory are split off first and kept, since they may be unstable.
         """
         plant, memory = self.plant, self.memory
-        least = _NEGLIGIBLE * np.linalg.norm(self.noise, axis=1).min()
-        A, to_x, slow = _slow_modes_first(plant.A, 1 - _LASTING / memory)
+        threshold = _TRUNCATION_THRESHOLD * np.linalg.norm(self.noise, axis=1).min()
+        A, to_x, slow = _slow_modes_first(plant.A, 1 - _SLOW_DECAY / memory)
         B, K, C = (
             *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),
             plant.C @ to_x,
         )
         # The controller will drive a weak input harder than the log did, so it is weighted up.
         effects = np.linalg.norm(_gramian_root(plant.A, plant.C, memory // 8) @ plant.B, axis=0)
-        harder = np.maximum(least / (_ROUGH * np.maximum(effects, least * _ROUGH)), 1.0)
+        input_weights = np.maximum(
+            threshold / (_MAX_LOST_EFFECT * np.maximum(effects, threshold * _MAX_LOST_EFFECT)), 1.0
+        )
         # The noise counts by its peaks, at twice its standard deviation.
-        drive = np.hstack([B * harder, 2 * K])
-        fast = _balanced(A[slow:, slow:], drive[slow:], C[:, slow:], least, memory)
+        drive = np.hstack([B * input_weights, 2 * K])
+        fast = _balancing_projections(A[slow:, slow:], drive[slow:], C[:, slow:], threshold, memory)
         down, up = (block_diag(np.eye(slow), projection) for projection in fast)
         small = innovation_form(down @ A @ up, down @ B, C @ up, plant.D, down @ K, self.noise)
         return InnovationModel(*small, memory)
@@ -108,12 +110,12 @@ class InnovationModel:
             y += (plant.C @ x + plant.D @ w + e) / hold
             x = plant.A @ x + plant.B @ w + plant.K @ e
         ends = [plant.states, plant.states + plant.inputs]
-        (A, B, pushes), (C, D, errors) = np.hsplit(x, ends), np.hsplit(y, ends)
-        slow = innovation_form(A, B, C, D, pushes, errors)
+        (A, B, process_noise), (C, D, output_noise) = np.hsplit(x, ends), np.hsplit(y, ends)
+        slow = innovation_form(A, B, C, D, process_noise, output_noise)
         return InnovationModel(*slow, self.memory // hold + 1).reduced()
 
     def with_load(
-        self, inputs: int, at_input: bool, drift: float, kept: Array | float = 1.0
+        self, inputs: int, at_input: bool, load_std: float, noise_fraction: Array | float = 1.0
     ) -> "InnovationModel":
         """Augment the model with one random-walk load per output, and recompute the Kalman gain.
 
@@ -121,9 +123,9 @@ class InnovationModel:
             inputs: The number of manipulated inputs, which come first in w.
             at_input: Whether the loads add to the inputs rather than to the outputs. With fewer
                 inputs than outputs, the remaining loads add to the outputs.
-            drift: The standard deviation of a load's change per step.
-            kept: For each output, the fraction of its innovation, in amplitude, that is taken to
-                drive the plant's states.
+            load_std: The standard deviation of a load's change per step.
+            noise_fraction: For each output, the fraction of its innovation, in amplitude, that is
+                taken to drive the plant's states.
         """
         plant, outputs = self.plant, self.plant.outputs
         on_u, on_y = np.zeros((inputs, outputs)), np.eye(outputs)
@@ -134,16 +136,23 @@ class InnovationModel:
             A1 = np.eye(outputs) - steady @ plant.K
             B1 = steady @ (plant.B - plant.K @ plant.D) + plant.D
             left, _, right = np.linalg.svd(B1[:, :inputs])
-            reach = min(inputs, outputs)
-            on_u[:, :reach] = right[:reach].T
-            on_y[:, :reach], on_y[:, reach:] = 0.0, np.linalg.qr(A1.T @ left[:, reach:])[0]
+            input_loads = min(inputs, outputs)
+            on_u[:, :input_loads] = right[:input_loads].T
+            on_y[:, :input_loads], on_y[:, input_loads:] = (
+                0.0,
+                np.linalg.qr(A1.T @ left[:, input_loads:])[0],
+            )
         A = block_diag(plant.A, np.eye(outputs))
         A[: plant.states, plant.states :] = plant.B[:, :inputs] @ on_u
         C = np.hstack([plant.C, plant.D[:, :inputs] @ on_u + on_y])
-        pushes = block_diag(plant.K * kept @ self.noise, drift * np.eye(outputs))
-        errors = np.pad(self.noise, ((0, 0), (0, outputs)))
+        process_noise = block_diag(
+            plant.K * noise_fraction @ self.noise, load_std * np.eye(outputs)
+        )
+        output_noise = np.pad(self.noise, ((0, 0), (0, outputs)))
         B = np.pad(plant.B, ((0, outputs), (0, 0)))
-        return InnovationModel(*innovation_form(A, B, C, plant.D, pushes, errors), self.memory)
+        return InnovationModel(
+            *innovation_form(A, B, C, plant.D, process_noise, output_noise), self.memory
+        )
 
     def rescaled(self, old: SignalScaling, new: SignalScaling) -> tuple[LinearPlant, Array]:
         """Return the plant and its noise factor, converted from the `old` scaling to the `new`.
@@ -155,7 +164,7 @@ class InnovationModel:
         return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T), self.noise / y
 
 
-def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> LinearPlant:
+def _damp_hum_modes(plant: LinearPlant, frequencies: Array, memory: int) -> LinearPlant:
     """Move the poles at the given tone frequencies, in cycles per step, inside the unit circle.
 
     The poles of a hum may be estimated just outside the circle. They are uncontrollable, so no
@@ -165,8 +174,8 @@ def _with_fading_hum(plant: LinearPlant, frequencies: Array, memory: int) -> Lin
         return plant
     poles, left, right = eig(plant.A, left=True)
     distances = np.abs(np.abs(np.angle(poles))[:, None] / (2 * np.pi) - frequencies).min(axis=1)
-    radius, A = 1 - _HUM_FADES / memory, plant.A
-    for k in np.flatnonzero((distances < _HUM_FADES / memory) & (np.abs(poles) > radius)):
+    radius, A = 1 - _HUM_DECAY / memory, plant.A
+    for k in np.flatnonzero((distances < _HUM_DECAY / memory) & (np.abs(poles) > radius)):
         mode = np.outer(right[:, k], left[:, k].conj())
         A = A + ((radius / abs(poles[k]) - 1) * poles[k] * mode / mode.trace()).real
     return LinearPlant(A, plant.B, plant.C, plant.D, plant.K)
@@ -186,21 +195,25 @@ def _slow_modes_first(A: Array, radius: float) -> tuple[Array, Array, int]:
     return T, Z, slow
 
 
-def _balanced(A: Array, B: Array, C: Array, least: float, memory: int) -> tuple[Array, Array]:
+def _balancing_projections(
+    A: Array, B: Array, C: Array, threshold: float, memory: int
+) -> tuple[Array, Array]:
     """Return the projections to and from the reduced state, by square-root balanced truncation.
 
-    The states that are kept have Hankel singular values above `least`.
+    The states that are kept have Hankel singular values above `threshold`.
     """
     if not len(A):
         return A, A
-    seen, reached = _gramian_root(A, C, memory), _gramian_root(A.T, B.T, memory)
-    left, values, right = np.linalg.svd(seen @ reached.T, full_matrices=False)
-    order = int(np.clip(np.count_nonzero(values > least), 1, _MOST_STATES))
+    observability, controllability = _gramian_root(A, C, memory), _gramian_root(A.T, B.T, memory)
+    left, values, right = np.linalg.svd(observability @ controllability.T, full_matrices=False)
+    order = int(np.clip(np.count_nonzero(values > threshold), 1, _MAX_STATES))
     weights = 1 / np.sqrt(np.maximum(values[:order, None], 1e-300))
-    return weights * left[:, :order].T @ seen, (weights * right[:order] @ reached).T
+    return weights * left[:, :order].T @ observability, (
+        weights * right[:order] @ controllability
+    ).T
 
 
-def _poles(A: Array) -> Array:
+def _pole_magnitudes(A: Array) -> Array:
     return np.abs(np.linalg.eigvals(A))
 
 

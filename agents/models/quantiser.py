@@ -40,12 +40,12 @@ class Quantiser(NamedTuple):
         An output counts as quantised if more than half of its readings repeat, and its step is
         below half of its standard deviation.
         """
-        moves, size = np.diff(y, axis=0), y.std(axis=0)
-        far = np.abs(moves)
-        step = np.where(far > _NO_MOVE * size, far, far.max(axis=0)).min(axis=0)
-        step *= ((moves == 0).mean(axis=0) > 0.5) & (step < size / 2)
-        flicker = (moves[1:] * moves[:-1] < 0).sum(axis=0) / len(y)
-        return cls(step, math.sqrt(math.pi) * step * flicker)
+        moves, std = np.diff(y, axis=0), y.std(axis=0)
+        distances = np.abs(moves)
+        step = np.where(distances > _NO_MOVE * std, distances, distances.max(axis=0)).min(axis=0)
+        step *= ((moves == 0).mean(axis=0) > 0.5) & (step < std / 2)
+        reversal_rate = (moves[1:] * moves[:-1] < 0).sum(axis=0) / len(y)
+        return cls(step, math.sqrt(math.pi) * step * reversal_rate)
 
     def scaled(self, factors: Array) -> "Quantiser":
         """Return the quantisers of the outputs multiplied by `factors`."""

@@ -10,7 +10,7 @@ from evaluation.commissioning.logs.log import Log
 
 # The longest experiment needs this many rows. With fewer, not even a first-order ARX model has
 # degrees of freedom to spare.
-_LEAST_ROWS = 8
+_MIN_ROWS = 8
 
 
 def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
@@ -20,7 +20,7 @@ def checked_experiments(data: Data | Log, task: Task) -> list[Trajectory]:
         InputError: The longest experiment is too short, or the data does not suit the task.
     """
     experiments = as_experiments(data.without_faults() if isinstance(data, Log) else data)
-    if (longest := max(map(len, experiments))) < _LEAST_ROWS:
+    if (longest := max(map(len, experiments))) < _MIN_ROWS:
         raise InputError(
             f"The data has {longest} samples in a row, too few to judge a loop. Record about "
             "30 times the plant's time constant."

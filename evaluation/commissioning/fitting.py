@@ -29,7 +29,7 @@ from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
 from evaluation.commissioning.logs.log import Columns, Log
 from evaluation.commissioning.review import Review, review_controller
-from evaluation.commissioning.review.verdict import modelled, reviewed
+from evaluation.commissioning.review.verdict import identify_review_models, review_on_models
 from evaluation.loading.agent_text import bind_parameters, parse_agent
 
 # Both are in percentage points of held-out fit. SPC is not causal, so it must lead `CausalSPC` by
@@ -37,7 +37,7 @@ from evaluation.loading.agent_text import bind_parameters, parse_agent
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
 # Sampling is reported as uneven if time stamps deviate by more than this fraction of the sample
 # time.
-_UNEVEN = 0.02
+_MAX_EVEN_DEVIATION = 0.02
 _NOT_REVIEWED = "none, since a nonlinear loop cannot be reviewed. Watch it when it first runs"
 
 
@@ -89,7 +89,7 @@ class LogFit:
         else:
             needs = Requirements.of(agent.controller.task, **self.set_points)
             with one_thread():
-                review = reviewed(agent, *self._modelled(), needs)
+                review = review_on_models(agent, *self._modelled(), needs)
         agent.verdict = review.verdict
         return review
 
@@ -150,8 +150,8 @@ class LogFit:
             verdict = " (poor: do not rely on it)" if fit < _POOR_FIT else ""
             if self.held_out_is_still:
                 verdict = " (the held-out part holds no movement of an input, so this says nothing)"
-            told = "constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}"
-            text.append(("", f"{name}: {told}"))
+            score = "constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}"
+            text.append(("", f"{name}: {score}"))
         if not self.agent.is_linear:
             return procedure.table([*text, ("Verdict", _NOT_REVIEWED)], width=14)
         return f"{procedure.table(text, width=14)}\n{self.review}"
@@ -168,7 +168,11 @@ class LogFit:
         if (sampling := self.log.sampling) is None:
             return "no time column, so the rows are taken to be evenly spaced"
         step = f"{sampling.sample_time:.4g} {sampling.unit}".strip()
-        verdict = "uneven" if sampling.largest_deviation > _UNEVEN or sampling.gaps else "even"
+        verdict = (
+            "uneven"
+            if sampling.largest_deviation > _MAX_EVEN_DEVIATION or sampling.gaps
+            else "even"
+        )
         return (
             f"{verdict}: every {step} by {sampling.column}, jitter "
             f"{sampling.jitter:.1%} (at most {sampling.largest_deviation:.1%}), "
@@ -224,14 +228,16 @@ def fit_log(
         InputError: The log cannot be read or is too short for the windows, the agent is not a
             predictive one, or a setting is unknown or invalid.
     """
-    procedure.check_names(settings, *SET_POINTS)
+    procedure.check_setting_names(settings, *SET_POINTS)
     needed = {name: settings.pop(name, None) for name in SET_POINTS}
     given = None if agent is None else _predictive_agent(agent)
     reading = {"time": time, "sheet": sheet, "decimal": decimal, "sample_time": sample_time}
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
     Requirements.of(task, **needed)  # validates the set-points before the fit
-    models = start_job(partial(modelled, log, task, log.output_period, HammersteinWiener()))
+    models = start_job(
+        partial(identify_review_models, log, task, log.output_period, HammersteinWiener())
+    )
     excitation, feedback = examine(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):

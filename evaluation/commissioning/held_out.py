@@ -17,7 +17,7 @@ from ddpc_gym import InputError, Trajectory
 from ddpc_gym.checks import Array
 
 # This fraction of the rows is for training. The printed messages quote it as 70%.
-_TRAINING_SHARE = 0.7
+_TRAINING_FRACTION = 0.7
 
 
 def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array, Array, Array]:
@@ -32,20 +32,22 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
     past, depth = task.past, task.past + task.future
     # Sums are taken about one of the samples, so that a large offset does not cancel digits.
     origin = experiments[0].y[-1]
-    misfit, total, squares = np.zeros((3, task.future, task.outputs))
+    squared_error, total, squares = np.zeros((3, task.future, task.outputs))
     measured, predicted = [], []
     for run in experiments:
         for w, y in zip(
             *(windows(s, depth) for s in (np.hstack([run.u, run.d]), run.y)), strict=True
         ):
             prediction = predict_batch(agent, w[:, :past], y[:, :past], w[:, past:])
-            misfit += np.square(y[:, past:] - prediction).sum(axis=0)
+            squared_error += np.square(y[:, past:] - prediction).sum(axis=0)
             total += (y[:, past:] - origin).sum(axis=0)
             squares += np.square(y[:, past:] - origin).sum(axis=0)
             measured.append(y[:, -1])
             predicted.append(prediction[:, -1].copy())
-    spread = squares - total**2 / sum(map(len, measured))
-    fit = 100 * (1 - np.sqrt(misfit / np.where(spread > 0, spread, np.nan)))
+    total_variation = squares - total**2 / sum(map(len, measured))
+    fit = 100 * (
+        1 - np.sqrt(squared_error / np.where(total_variation > 0, total_variation, np.nan))
+    )
     return fit, np.concatenate(measured), np.concatenate(predicted)
 
 
@@ -57,12 +59,12 @@ def split(experiments: list[Trajectory], depth: int) -> tuple[list[Trajectory], 
     Raises:
         InputError: Either side is left empty.
     """
-    left = int(_TRAINING_SHARE * sum(map(len, experiments)))
+    remaining = int(_TRAINING_FRACTION * sum(map(len, experiments)))
     parts: tuple[list[Trajectory], list[Trajectory]] = ([], [])
     for run in experiments:
-        for side, part in zip(parts, (run[:left], run[left:]), strict=True):
+        for side, part in zip(parts, (run[:remaining], run[remaining:]), strict=True):
             side += [part] if len(part) > depth else []
-        left = max(left - len(run), 0)
+        remaining = max(remaining - len(run), 0)
     if not all(parts):
         raise InputError(
             f"The log is too short to check: its first 70% and its last 30% each need more than "

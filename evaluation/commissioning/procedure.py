@@ -29,13 +29,13 @@ from evaluation.commissioning.review import Review
 from evaluation.text import printable
 
 # These settings go to `read_log`, and the others to `Task`.
-_READING = ("disturbances", "time", "sheet", "decimal", "sample_time", "output_period")
+_READ_LOG_OPTIONS = ("disturbances", "time", "sheet", "decimal", "sample_time", "output_period")
 
 
-def check_names(settings: Iterable[str], *others: str) -> None:
+def check_setting_names(settings: Iterable[str], *others: str) -> None:
     """Raise `InputError` for a name that is no reading option, limit, weight or one of `others`."""
     for name in settings:
-        lookup("setting", name, dict.fromkeys((*others, *_READING, *LIMITS_AND_WEIGHTS)))
+        lookup("setting", name, dict.fromkeys((*others, *_READ_LOG_OPTIONS, *LIMITS_AND_WEIGHTS)))
 
 
 def log_and_task(
@@ -55,7 +55,9 @@ def log_and_task(
         keeps_faults: Whether the caller will fit to the faulty stretches too. That decides the
             warning's advice, and the rows from which the weights are computed.
     """
-    log = _as_log(data, inputs, outputs, {n: v for n, v in settings.items() if n in _READING})
+    log = _as_log(
+        data, inputs, outputs, {n: v for n, v in settings.items() if n in _READ_LOG_OPTIONS}
+    )
     log.warn_of_faults(
         "That spoils the fit: correct it, or use `ddpc-gym design`, which leaves it out."
         if keeps_faults
@@ -63,11 +65,11 @@ def log_and_task(
     )
     runs = log.experiments if keeps_faults else log.without_faults()
     weights: dict[str, Any] = {
-        "error_weight": _precision(np.concatenate([run.y for run in runs])),
-        "change_weight": _precision(np.concatenate([run.u for run in runs])),
+        "error_weight": _inverse_variance(np.concatenate([run.y for run in runs])),
+        "change_weight": _inverse_variance(np.concatenate([run.u for run in runs])),
     }
     given: dict[str, Any] = weights | log.limits
-    given |= {name: value for name, value in settings.items() if name not in _READING}
+    given |= {name: value for name, value in settings.items() if name not in _READ_LOG_OPTIONS}
     task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
     # Called only to refuse unsuitable limits on an output that wraps, before the slow fit.
     angles_of(log.output_period, task, np.zeros(task.outputs), HammersteinWiener())
@@ -136,7 +138,7 @@ def _names(kind: str, given: Columns | None, numbered: list[str]) -> list[str]:
     return names
 
 
-def _precision(signal: Array) -> Array:
+def _inverse_variance(signal: Array) -> Array:
     """Return the inverse variance of each column, or 1 for a constant column."""
     variance = signal.clip(-1e100, 1e100).var(axis=0)
     return 1 / np.where((np.ptp(signal, axis=0) > 0) & (variance > 1e-200), variance, 1.0)

@@ -25,7 +25,7 @@ from ddpc_gym.checks import Array
 # sign, is no mere variation of the plant.
 WIDEST = 5.0
 # A relative gain error below this changes no loop notably, so it is not reported.
-_NOTABLE = 0.1
+_NOTABLE_GAIN_ERROR = 0.1
 # These are the candidate edge frequencies, in cycles per step, falling by half octaves. They start
 # at 0.25, because the highest octave always counts as sensor noise.
 EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
@@ -59,7 +59,7 @@ class Misfit(NamedTuple):
     @property
     def notable(self) -> list[int]:
         """The indices of the outputs whose gain varies enough to tell the user."""
-        return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE).tolist()
+        return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE_GAIN_ERROR).tolist()
 
     def with_curves(self, curves: HammersteinWiener) -> "Misfit":
         """Replace the gains by the slopes of static nonlinearities that no controller inverts.
@@ -81,32 +81,34 @@ class Misfit(NamedTuple):
         whole unit circle.
         """
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
-        middles = MIDDLES[: self.steady.shape[1]]
-        steady = np.column_stack([_between(frequencies, middles, own) for own in self.steady])
+        centres = MIDDLES[: self.steady.shape[1]]
+        steady = np.column_stack(
+            [_interpolate_octaves(frequencies, centres, own) for own in self.steady]
+        )
         each = zip((steady * spectra).T, self.edges, strict=True)
-        shares = np.column_stack([_sensor_share(frequencies, *output) for output in each])
-        return self.typical * steady * shares
+        fractions = np.column_stack([_flat_noise_fraction(frequencies, *output) for output in each])
+        return self.typical * steady * fractions
 
 
-def _sensor_share(frequencies: Array, spectrum: Array, edge: float) -> Array:
+def _flat_noise_fraction(frequencies: Array, spectrum: Array, edge: float) -> Array:
     """Return the fraction of one spectrum that is sensor noise, if that is flat below `edge`.
 
     Levels are medians over octaves, so that a narrow hum stays sensor noise wherever it lies.
     """
 
-    def level(middle: float) -> float:
-        distance = np.abs(np.log2(frequencies[1:] / middle))
+    def level(centre: float) -> float:
+        distance = np.abs(np.log2(frequencies[1:] / centre))
         return float(np.median(spectrum[1:][distance <= max(0.5, distance.min())]))
 
     if not edge:
         return np.ones(len(spectrum))
     first, octaves = edge * math.sqrt(2), np.arange(12)
-    middles = first / 2.0**octaves
-    shares = (level(first) / np.array([level(middle) for middle in middles])).clip(max=1.0)
-    return _between(frequencies, middles, shares)
+    centres = first / 2.0**octaves
+    fractions = (level(first) / np.array([level(centre) for centre in centres])).clip(max=1.0)
+    return _interpolate_octaves(frequencies, centres, fractions)
 
 
-def _between(frequencies: Array, middles: Array, shares: Array) -> Array:
+def _interpolate_octaves(frequencies: Array, centres: Array, fractions: Array) -> Array:
     """Interpolate per-octave values, given from the highest octave down, on log-log axes."""
-    logs = np.log([middles[::-1], shares[::-1]])
-    return np.exp(np.interp(np.log(frequencies.clip(min=middles[-1])), *logs))
+    logs = np.log([centres[::-1], fractions[::-1]])
+    return np.exp(np.interp(np.log(frequencies.clip(min=centres[-1])), *logs))

@@ -26,10 +26,10 @@ from ddpc_gym.checks import Array
 
 # Simulated outputs saturate at this many standard deviations, so that an unstable model stays
 # finite.
-_DIVERGED = 1e9
+_SATURATION = 1e9
 # A step response has settled if it stays within the first, as a fraction of its final value, during
 # the last half of a simulation. The second is that simulation's length in windows.
-_SETTLED, _LONG = 0.05, 20
+_SETTLING_BAND, _SETTLING_WINDOWS = 0.05, 20
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,9 @@ class ModelSet:
         change = (inverse @ imbalance[..., None])[..., 0]
         # A load in the log can make the steady-state gain uncertain, and this solution far off. The
         # plant was held within the logged range of w, so the result is clipped to that.
-        seen = np.vstack([self.record[0], w])
+        logged = np.vstack([self.record[0], w])
         rest = w + np.pad(change[:, :inputs], ((0, 0), (0, len(w) - inputs)))
-        return rest.clip(seen.min(axis=0), seen.max(axis=0)), change[:, inputs:]
+        return rest.clip(logged.min(axis=0), logged.max(axis=0)), change[:, inputs:]
 
     def set_point_steps(self, inputs: int, tracked: Sequence[int]) -> tuple[Array, Array]:
         """Return the nominal steady state (u, y) after a unit step of each tracked output.
@@ -127,13 +127,13 @@ class ModelSet:
             The next state and the output, each with one row per model.
         """
         regressors = np.concatenate((w, x), axis=1)
-        y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(-_DIVERGED, _DIVERGED)
+        y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(-_SATURATION, _SATURATION)
         return np.concatenate((y, regressors[:, : x.shape[1] - y.shape[1]]), axis=1), y
 
     @cached_property
     def step_responses(self) -> StepResponses:
         """The models' step responses, over two windows and enough for a fast plant's slow tail."""
-        return StepResponses(self._stepped(2 * self.scaling.past + 60), self.stride)
+        return StepResponses(self._simulate_steps(2 * self.scaling.past + 60), self.stride)
 
     @cached_property
     def rise_times(self) -> Array:
@@ -161,21 +161,21 @@ class ModelSet:
         radius = pole_magnitudes(self.coefficients[0], RegressorLayout(self.scaling)).max()
         return bool(radius > 2 ** (1 / self.scaling.past))
 
-    def _time_to(self, share: float) -> Array:
-        """Return when each nominal step response first reaches `share` of its final value."""
-        y = self._long_steps
+    def _time_to(self, fraction: float) -> Array:
+        """Return when each nominal step response first reaches `fraction` of its final value."""
+        y = self._long_step_responses
         late, final = y[len(y) // 2 :], y[-1]
-        is_settled = (np.abs(late - final).max(axis=0) < _SETTLED * np.abs(final)) & (
-            np.abs(final) < _DIVERGED
+        is_settled = (np.abs(late - final).max(axis=0) < _SETTLING_BAND * np.abs(final)) & (
+            np.abs(final) < _SATURATION
         )
-        times = self.stride * (y * np.sign(final) >= share * np.abs(final)).argmax(axis=0)
+        times = self.stride * (y * np.sign(final) >= fraction * np.abs(final)).argmax(axis=0)
         return np.where(is_settled & self.step_responses.detected, times, np.nan)
 
     @cached_property
-    def _long_steps(self) -> Array:
-        return self[:1]._stepped(_LONG * self.scaling.past + 60)[0]
+    def _long_step_responses(self) -> Array:
+        return self[:1]._simulate_steps(_SETTLING_WINDOWS * self.scaling.past + 60)[0]
 
-    def _stepped(self, steps: int) -> Array:
+    def _simulate_steps(self, steps: int) -> Array:
         """Simulate a unit step of each channel of w, in shape (models, steps, outputs, w)."""
         task = self.scaling.task
         y = np.empty((len(self), steps, task.outputs, task.inputs))

@@ -40,12 +40,12 @@ def path_facts(paths: Paths, channels: Channels) -> Facts:
     rows = []
     for y, row in zip(channels.outputs, paths, strict=True):
         for w, path in zip([*channels.inputs, *channels.disturbances], row, strict=True):
-            told = path if isinstance(path, str) else _summary(path, w, y, channels)
+            text = path if isinstance(path, str) else _summary(path, w, y, channels)
             form = "" if isinstance(path, str) else f"{_FORMS[path.form]}, with 95% intervals."
             rows.append(
                 (
                     "Path",
-                    f"{channels.name_without_unit(w)} to {channels.name_without_unit(y)}: {told}",
+                    f"{channels.name_without_unit(w)} to {channels.name_without_unit(y)}: {text}",
                     form,
                 )
             )
@@ -75,27 +75,27 @@ def _summary(path: ChannelSummary, w: str, y: str, channels: Channels) -> str:
     integrates = path.form == "integrator"
     units = {"gain": per(channels, y, w, time=-integrates), "damping": ""}
     order = ("gain", "time_constant", "second_lag", "damping", "dead_time")
-    told = [
-        f"{name.replace('_', ' ')} {_with_doubt(path.values[name], path.uncertainty[name])} "
+    text = [
+        f"{name.replace('_', ' ')} {_with_interval(path.values[name], path.uncertainty[name])} "
         f"{units.get(name, time_unit(channels))}".strip()
         for name in order
         if name in path.values
     ]
     if path.gain_range:
-        told[0] += " ({:.3g} to {:.3g}, by level)".format(*path.gain_range)
+        text[0] += " ({:.3g} to {:.3g}, by level)".format(*path.gain_range)
     if path.form == "resonance":
         period = 2 * math.pi * path.values["time_constant"]
-        told.insert(0, f"a resonance with a period of {period:.3g} {time_unit(channels)}")
-    return ", ".join(["an integrator"] * integrates + told)
+        text.insert(0, f"a resonance with a period of {period:.3g} {time_unit(channels)}")
+    return ", ".join(["an integrator"] * integrates + text)
 
 
-def _with_doubt(value: float, doubt: float) -> str:
+def _with_interval(value: float, half_width: float) -> str:
     """Format "value +- half-width", rounded to the half-width's leading digit or two.
 
     The half-width is shown as at least 0.1% of the value, which leaves about four digits at most.
     """
-    doubt = max(doubt, 1e-3 * abs(value))
-    if not 0 < doubt < math.inf:
+    half_width = max(half_width, 1e-3 * abs(value))
+    if not 0 < half_width < math.inf:
         return f"{value:.3g}"
-    places = -math.floor(math.log10(doubt / 2))
-    return f"{round(value, places):g} +- {round(doubt, places):g}"
+    places = -math.floor(math.log10(half_width / 2))
+    return f"{round(value, places):g} +- {round(half_width, places):g}"

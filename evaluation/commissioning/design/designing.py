@@ -29,14 +29,18 @@ from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
 from evaluation.commissioning.design.candidates import controller_kinds
 from evaluation.commissioning.design.channel_text import path_figures
-from evaluation.commissioning.design.explanation import Facts, explained, named_curves
+from evaluation.commissioning.design.explanation import (
+    Facts,
+    explain_choices,
+    nonlinearities_by_name,
+)
 from evaluation.commissioning.design.linear_model import LinearModel
-from evaluation.commissioning.design.output_limits import band_weights
+from evaluation.commissioning.design.output_limits import output_limit_weights
 from evaluation.commissioning.design.pid_text import pid_figures
-from evaluation.commissioning.design.supplements import Basis, begun_paths
+from evaluation.commissioning.design.supplements import Supplements, start_path_fits
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.log import Columns, Log
-from evaluation.commissioning.review.verdict import Review, reviewed
+from evaluation.commissioning.review.verdict import Review, review_on_models
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Design:
     review: Review
     log: Log = field(repr=False)
     choices: Facts = field(repr=False)
-    _basis: Basis | None = field(default=None, repr=False)
+    _basis: Supplements | None = field(default=None, repr=False)
 
     @property
     def model(self) -> LinearModel:
@@ -87,7 +91,7 @@ class Design:
         own = {"stride": agent.stride, "task": agent.task.to_dict(), "chosen": agent.chosen}
         own["curves"] = {
             name: {"signal": curve.knots, "straightened": curve.values}
-            for name, curve in named_curves(agent).items()
+            for name, curve in nonlinearities_by_name(agent).items()
         }
         if basis := self._basis:
             own["paths"] = path_figures(basis.paths, agent.channels)
@@ -150,7 +154,7 @@ def design_controller(
         InputError: The data cannot be read or is too short, or a setting is unknown or invalid.
     """
     own = ("response", "adaptive", "past", "future", "solver", "progress", *Requirements._fields)
-    procedure.check_names(settings, *own)
+    procedure.check_setting_names(settings, *own)
     settings = {name: value for name, value in settings.items() if value is not None}
     lookup("response", response := settings.pop("response", "normal"), RESPONSES)
     lookup("solver", solver := settings.pop("solver", "daqp"), SOLVERS)
@@ -169,14 +173,16 @@ def design_controller(
         plant = identify_plant(experiments, 1 if windows else None, log.output_period)
         spec = Specification(plant, task, needs, windows, free, response, adaptive, solver)
         channels = procedure.channels_of(log)
-        paths = begun_paths(spec, channels.sample_time or 1.0)
+        paths = start_path_fits(spec, channels.sample_time or 1.0)
         best, *rivals = ranked_choices(spec, controller_kinds(spec), quiet)
         agent = best.candidate.agent(best.tuning)
         if task.banded.any() and "output_limit_weight" not in settings:
-            agent.retune(**band_weights(spec, best, agent.task, "change_weight" not in settings))
+            agent.retune(
+                **output_limit_weights(spec, best, agent.task, "change_weight" not in settings)
+            )
         agent = with_nonlinearities(plant.curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
-        review = reviewed(agent, experiments, plant.models, needs, designed=True)
+        review = review_on_models(agent, experiments, plant.models, needs, designed=True)
     agent.set_point_range, agent.verdict = review.set_point_range, review.verdict
-    basis = Basis(spec, best.bounds, experiments, agent, review, paths)
-    return Design(agent, review, log, explained(agent, best, rivals, spec), basis)
+    basis = Supplements(spec, best.bounds, experiments, agent, review, paths)
+    return Design(agent, review, log, explain_choices(agent, best, rivals, spec), basis)

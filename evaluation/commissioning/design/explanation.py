@@ -21,7 +21,7 @@ from agents.tuning.specification import Specification
 Facts = list[tuple[str, str, str]]
 
 
-def explained(
+def explain_choices(
     agent: PredictiveAgent, choice: Choice, others: list[Choice], spec: Specification
 ) -> Facts:
     """Return the rows that explain `agent`, which was built from the tuner's best `choice`.
@@ -32,14 +32,14 @@ def explained(
 
     def rivals(label: Callable[[Choice], str]) -> str:
         """Return a sentence on the relative error of the best choice with each other label."""
-        told = {label(choice): ""}
+        texts = {label(choice): ""}
         for other in others:
             ratio = f"{other.performance.error / choice.performance.error:.2f}"
             is_fit = other.rank()[:2] <= choice.rank()[:2] and other.performance.error < math.inf
-            told.setdefault(
+            texts.setdefault(
                 label(other), f"{label(other)}: {ratio if is_fit else 'beyond the bounds'}"
             )
-        listed = "; ".join(filter(None, told.values()))
+        listed = "; ".join(filter(None, texts.values()))
         return listed and f" Simulated error relative to this, with {listed}."
 
     rate = f"every {stride} samples" if stride > 1 else "every sample"
@@ -81,7 +81,7 @@ def explained(
     ]
 
 
-def named_curves(agent: PredictiveAgent) -> dict[str, StaticNonlinearity]:
+def nonlinearities_by_name(agent: PredictiveAgent) -> dict[str, StaticNonlinearity]:
     """Return the agent's static nonlinearities by channel name, those of the inputs first."""
     channels, curves = agent.channels, agent.curves
     sides = ((channels.inputs, curves.inputs), (channels.outputs, curves.outputs))
@@ -89,30 +89,32 @@ def named_curves(agent: PredictiveAgent) -> dict[str, StaticNonlinearity]:
 
 
 def _curves(agent: PredictiveAgent) -> Facts:
-    told = [
+    texts = [
         f"on {name}, whose slope varies {curve.slopes.max() / curve.slopes.min():.2g} times"
-        for name, curve in named_curves(agent).items()
+        for name, curve in nonlinearities_by_name(agent).items()
     ]
     why = (
         "With them, the plant is linear enough to predict held-out parts of the log better. The "
         "controller undoes them; limits and set-points stay in your units."
     )
-    return [("Curves", "; ".join(told), why)] if told else []
+    return [("Curves", "; ".join(texts), why)] if texts else []
 
 
 def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str:
     """Return the reason for the weights, with the sensitivity peak and the aim for the noise."""
     found, aim = choice.performance, spec.bounds
-    least = f"The least error for a {spec.response} response."
-    why = least if spec.free_weight else "They are yours."
+    optimal = f"The least error for a {spec.response} response."
+    why = optimal if spec.free_weight else "They are yours."
     if spec.task.banded.any() and not spec.task.error_weight.any():
         why = "Unless you set change_weight, moves cost what keeps the loop robust at a limit."
     if not math.isfinite(found.peak):
         return why
     given = spec.needs.input_noise_max
     bounds = zip(channels.inputs, np.where(given < np.inf, given, spec.input_noise[1]), strict=True)
-    most = ", ".join(f"{channels.amount(name, bound, 2)} on {name}" for name, bound in bounds)
+    noise_bounds = ", ".join(
+        f"{channels.amount(name, bound, 2)} on {name}" for name, bound in bounds
+    )
     return (
         f"{why} The sensitivity peak is {found.peak:.2g} (aim: {aim.peak:g} at most). The aim for "
-        f"the input noise is at most {most}."
+        f"the input noise is at most {noise_bounds}."
     )

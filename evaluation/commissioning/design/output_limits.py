@@ -23,38 +23,38 @@ from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 # These pairs are tried in turn, from hard to soft. The first number is `output_limit_weight`. The
 # second applies to a task without a set-point: it is the cost of an input change of one standard
 # deviation, in typical stage costs. Even the softest limit yields by only 3% of the pull on it.
-_RUNGS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
+_TRIAL_WEIGHTS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
 # At a limit, the input noise may be this many times its usual bound. A limit is worth more jitter
 # than a set-point, but not chatter.
-_MORE_NOISE = 3.0
+_MAX_NOISE_RATIO = 3.0
 # A fast loop turns an inverse response into an undershoot of up to the whole step. An undershoot
 # above the first, as a fraction of the step, can trap the loop at a limit, unless the limit's
 # weight is at most the second.
-_UNDERSHOOT, _YIELDING = 0.2, 1e2
+_MAX_UNDERSHOOT, _YIELDING_WEIGHT = 0.2, 1e2
 
 
-def band_weights(
-    spec: Specification, choice: Choice, task: Task, moves_are_free: bool
+def output_limit_weights(
+    spec: Specification, choice: Choice, task: Task, tune_change_weight: bool
 ) -> dict[str, Any]:
     """Return the task settings for the hardest output limits that keep the loop robust.
 
     At its limits, the loop must be stable on as many test plants as the tuned `choice`, keep the
     noise bound, and not get trapped. If no weight passes, the softest is returned. If
-    `moves_are_free` and the task has no set-point, `change_weight` is chosen too.
+    `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
     scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling
-    for limit_weight, move_cost in _RUNGS:
+    for limit_weight, move_cost in _TRIAL_WEIGHTS:
         weights: dict[str, Any] = {"output_limit_weight": limit_weight}
-        if moves_are_free and not task.error_weight.any():
-            sizes = scales.u_scale[: task.inputs]
-            weights["change_weight"] = move_cost * typical_stage_cost(task, scales) / sizes**2
+        if tune_change_weight and not task.error_weight.any():
+            input_stds = scales.u_scale[: task.inputs]
+            weights["change_weight"] = move_cost * typical_stage_cost(task, scales) / input_stds**2
         limited = at_its_limits(tuned, task.replace(**weights))
         with np.errstate(all="ignore"):
             found = scoring(limited)
-        if found.failing > choice.performance.failing or found.noise > _MORE_NOISE:
+        if found.failing > choice.performance.failing or found.noise > _MAX_NOISE_RATIO:
             continue
-        may_trap = limit_weight > _YIELDING and task.error_weight.any()
-        if not (may_trap and scoring.undershoot(limited) > _UNDERSHOOT):
+        may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()
+        if not (may_trap and scoring.undershoot(limited) > _MAX_UNDERSHOOT):
             break
     return weights

@@ -22,10 +22,10 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
 from ddpc_gym.storage import FilePath, write_text
-from evaluation.commissioning.design.explanation import Facts, named_curves
+from evaluation.commissioning.design.explanation import Facts, nonlinearities_by_name
 from evaluation.commissioning.design.pid_design import PidDesign, closed_loop_responses
 from evaluation.commissioning.design.pid_text import comparison
-from evaluation.commissioning.design.supplements import Basis
+from evaluation.commissioning.design.supplements import Supplements
 from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review import Review
 from evaluation.report import design_figures as figures
@@ -33,7 +33,7 @@ from evaluation.report import style
 from evaluation.report.html import render_page
 
 # The page lists at most this many notes on the log, and as many bad stretches, to stay readable.
-_MOST_REMARKS = 12
+_MAX_REMARKS = 12
 _ENDS = ("at least", "at most")
 Picture = tuple[str, str]  # a PNG in Base64, and its caption
 
@@ -44,7 +44,7 @@ def write_page(
     review: Review,
     log: Log,
     choices: Facts,
-    basis: Basis | None,
+    basis: Supplements | None,
 ) -> None:
     """Write the report. Without `basis`, it omits the simulation, process models and PID."""
     channels, models = agent.channels, basis.spec.models if basis else None
@@ -105,8 +105,8 @@ def _closed_loop(
         caption = f"An unmeasured load adds {size} to {first.name}."
         if first.name in channels.outputs:
             caption = f"The set-point of {first.name} steps by {size}."
-        told = (f" {name}: {_errors(r, end, channels)}" for name, r in shown.items())
-        return _png(figure), caption + "".join(told)
+        texts = (f" {name}: {_errors(r, end, channels)}" for name, r in shown.items())
+        return _png(figure), caption + "".join(texts)
 
     steps = zip(*map(closed_loop_responses, reviews.values()), strict=True)
     return run_in_parallel([partial(picture, *responses) for responses in steps])
@@ -134,20 +134,20 @@ def _curves(agent: PredictiveAgent) -> list[Picture]:
     caption = "The curve on {}, as far as the log shows it. Dashed: a straight line."
     return [
         (_png(figures.curve(name, curve.knots, curve.values)), caption.format(name))
-        for name, curve in named_curves(agent).items()
+        for name, curve in nonlinearities_by_name(agent).items()
     ][: figures.MOST_SIGNALS]
 
 
 def _rise(review: Review, channel: int, channels: Channels) -> str:
     """Return a sentence with each output's rise time after a step of `channel`."""
-    told = [
+    texts = [
         f"{channels.duration(times[channel])} for {name}"
         for name, times in zip(channels.outputs, review.rise_times, strict=False)
         if math.isfinite(times[channel])
     ]
-    if not told:
+    if not texts:
         return " No output settles at a new level, so there is no rise time."
-    return f" Rise time, from 10% to 90%: {', '.join(told)}."
+    return f" Rise time, from 10% to 90%: {', '.join(texts)}."
 
 
 def _traces(log: Log, step: float) -> list[figures.Trace]:
@@ -168,11 +168,11 @@ def _remarks(log: Log, channels: Channels) -> list[str]:
     rows, parts = sum(map(len, log.experiments)), len(log.experiments)
     size = f"{rows:,} rows" + (f" in {parts:,} unbroken parts" if parts > 1 else "")
     pace = f"one every {channels.duration(1)}" if log.sampling else "taken to be evenly spaced"
-    faults = [f"Left out: {fault}." for fault in log.faults[:_MOST_REMARKS]]
+    faults = [f"Left out: {fault}." for fault in log.faults[:_MAX_REMARKS]]
     if more := len(log.faults) - len(faults):
         faults.append(f"{more:,} more bad stretches were left out.")
     faults = faults or ["No bad stretch was found."]
-    return [f"{size}, {pace}.", *log.notes[:_MOST_REMARKS], *faults]
+    return [f"{size}, {pace}.", *log.notes[:_MAX_REMARKS], *faults]
 
 
 def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
@@ -189,14 +189,14 @@ def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:
         ]
 
     rates = zip(channels.inputs, task.rate_max, strict=True)
-    told = ranges(channels.inputs, task.input_min, task.input_max)
-    told += [f"{name} by at most {rate:g} a sample" for name, rate in rates if rate < math.inf]
-    told += ranges(channels.outputs, task.output_min, task.output_max, " (soft)")
+    texts = ranges(channels.inputs, task.input_min, task.input_max)
+    texts += [f"{name} by at most {rate:g} a sample" for name, rate in rates if rate < math.inf]
+    texts += ranges(channels.outputs, task.output_min, task.output_max, " (soft)")
     for *factors, bound in [] if task.joint_limits is None else task.joint_limits:
         terms = (f"{a:g} {name}" for a, name in zip(factors, channels.inputs, strict=True) if a)
-        told.append(f"{' + '.join(terms)} at most {bound:g}")
-    why = "They are yours." if told else "Set them before it runs a rig."
-    return "Limits", "; ".join(told) or "none", why
+        texts.append(f"{' + '.join(terms)} at most {bound:g}")
+    why = "They are yours." if texts else "Set them before it runs a rig."
+    return "Limits", "; ".join(texts) or "none", why
 
 
 def _margins(review: Review, channels: Channels) -> Facts:
@@ -211,10 +211,10 @@ def _margins(review: Review, channels: Channels) -> Facts:
 
 def _errors(response: Response, end: float, channels: Channels) -> str:
     """Describe a response's mean absolute error until the time `end`, and its last error."""
-    errors, least = response.errors_until(end), np.abs(response.y).max() / 1e3
+    errors, negligible = response.errors_until(end), np.abs(response.y).max() / 1e3
     mean, last = (
         ", ".join(
-            f"{channels.amount(name, e if abs(e) > least else 0.0)} in {name}"
+            f"{channels.amount(name, e if abs(e) > negligible else 0.0)} in {name}"
             for name, e in zip(channels.outputs, each, strict=True)
         )
         for each in (np.abs(errors).mean(axis=0), errors[-1])

@@ -28,19 +28,19 @@ from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
-from evaluation.commissioning.review.verdict import Review, review_of
+from evaluation.commissioning.review.verdict import Review, build_review
 
 # A PI or PID with an error ratio up to this counts as equally good. So small a difference is within
 # the model's uncertainty, and is no reason for a predictive controller.
-AS_GOOD = 1.1
+EQUIVALENT_ERROR_RATIO = 1.1
 # A PID's responses are simulated for at most this many of the models' steps. The plant's time scale
 # takes at most 300 of them, so that is ample.
-_MOST_STEPS = 4000
+_MAX_STEPS = 4000
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 _TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
 
-class Offer(NamedTuple):
+class PidOffer(NamedTuple):
     """A tuned PI or PID that passed its review.
 
     Attributes:
@@ -71,7 +71,7 @@ class PidDesign:
     """
 
     pairs: list[Pair] = field(default_factory=list)
-    offers: dict[str, Offer] = field(default_factory=dict)
+    offers: dict[str, PidOffer] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -81,11 +81,11 @@ class PidDesign:
         That is the PI if it does as well as the predictive loop or the PID, and otherwise the PID.
         """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
-        enough = max(AS_GOOD, min(ratios.values(), default=0.0))
+        enough = max(EQUIVALENT_ERROR_RATIO, min(ratios.values(), default=0.0))
         return next((name for name, ratio in ratios.items() if ratio <= enough), None)
 
 
-def designed_pid(
+def design_pid(
     spec: Specification,
     bounds: RobustnessBounds,
     experiments: list[Trajectory],
@@ -106,22 +106,24 @@ def designed_pid(
         why = "The loops interact too much." if pairs else "No input has a detectable effect."
         return PidDesign(pairs, refused=dict.fromkeys(("pi", "pid"), why))
     search, steps = PidSearch(spec, bounds, pairs), None
-    if drawn := closed_loop_responses(predictive):
-        steps = min(len(drawn[0].samples) * agent.stride // spec.models.stride, _MOST_STEPS)
+    if predictive_responses := closed_loop_responses(predictive):
+        steps = min(
+            len(predictive_responses[0].samples) * agent.stride // spec.models.stride, _MAX_STEPS
+        )
     offers, found, weight = {}, search.best(), square_root(spec.linear_task.error_weight)
     refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
     for name, controller in found.items():
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
-        review = review_of(loop, findings(loop, spec.needs, designed=True), agent.task)
+        review = build_review(loop, findings(loop, spec.needs, designed=True), agent.task)
         if why := _refusal(loop, review):
             refused[name] = why
             continue
         ratio = load_ratio = None
-        if drawn and predictive.verdict != "stop" and spec.task.error_weight.any():
-            ratio = _ratio(closed_loop_responses(review), drawn, weight)
+        if predictive_responses and predictive.verdict != "stop" and spec.task.error_weight.any():
+            ratio = _ratio(closed_loop_responses(review), predictive_responses, weight)
             load_ratio = _ratio(review.load_responses, predictive.load_responses, weight)
         alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
-        offers[name] = Offer(controller, review, ratio, load_ratio, alone)
+        offers[name] = PidOffer(controller, review, ratio, load_ratio, alone)
     return PidDesign(pairs, offers, refused)
 
 

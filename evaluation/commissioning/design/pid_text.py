@@ -21,22 +21,22 @@ from agents.channels import Channels
 from agents.tuning.pairing import WORKABLE, Pair
 from evaluation.commissioning.design.channel_text import per, time_unit
 from evaluation.commissioning.design.explanation import Facts
-from evaluation.commissioning.design.pid_design import AS_GOOD, Offer, PidDesign
+from evaluation.commissioning.design.pid_design import EQUIVALENT_ERROR_RATIO, PidDesign, PidOffer
 from evaluation.commissioning.review import Review
 
 # These fields of a PID's review go into the JSON.
-_REVIEWED = ("verdict", "risk", "reasons", "gain_margin", "gain_margin_down", "delay_margin")
+_REVIEW_FIELDS = ("verdict", "risk", "reasons", "gain_margin", "gain_margin_down", "delay_margin")
 
 
 def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
     """Return the pairing, gains, reviews and remarks for JSON. A refused controller is None."""
     channels = agent.channels
 
-    def figures(offer: Offer) -> dict[str, Any]:
-        loops = {channels.outputs[p.output]: _terms(offer, p, channels) for p in design.pairs}
-        review = {name: getattr(offer.review, name) for name in (*_REVIEWED, "input_noise")}
+    def figures(offer: PidOffer) -> dict[str, Any]:
+        loops = {channels.outputs[p.output]: _parameters(offer, p, channels) for p in design.pairs}
+        review = {name: getattr(offer.review, name) for name in (*_REVIEW_FIELDS, "input_noise")}
         ratios = {"error_ratio": offer.ratio, "load_error_ratio": offer.load_ratio}
-        return {"loops": loops, "sample_time": _step(offer, channels)} | ratios | review
+        return {"loops": loops, "sample_time": _sample_time(offer, channels)} | ratios | review
 
     pairing = {
         channels.outputs[y]: {"input": channels.inputs[u], "relative_gain": relative}
@@ -56,10 +56,12 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
     for pair in design.pairs:
         rows.append(_loop(design, pair, channels))
         for name, offer in design.offers.items():
-            rows += _forms(name.upper(), _terms(offer, pair, channels), pair, channels)
+            rows += _forms(name.upper(), _parameters(offer, pair, channels), pair, channels)
     first = next(iter(design.offers.values()))
     stride = first.controller.scaling.stride
-    rate = f"{_step(first, channels):.6g} {time_unit(channels, _step(first, channels))}"
+    rate = (
+        f"{_sample_time(first, channels):.6g} {time_unit(channels, _sample_time(first, channels))}"
+    )
     rate += f", on the mean of {stride} readings" * (stride > 1)
     why = "A shorter one keeps these gains. The derivative acts on the measurement alone."
     rows.append(("PID sample time", rate, why))
@@ -78,25 +80,25 @@ def comparison(design: PidDesign) -> str:
     ratios = {name: offer.ratio for name, offer in design.offers.items() if offer.ratio}
     if not (ratios and design.rival):
         return ""
-    told = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
-    told = (
-        f"After set-point and load steps without noise, {told} times the predictive loop's error."
+    text = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
+    text = (
+        f"After set-point and load steps without noise, {text} times the predictive loop's error."
     )
-    if ratios[design.rival] > AS_GOOD:
-        if (load := design.offers[design.rival].load_ratio) and load <= AS_GOOD:
-            told += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
-        return f"The predictive loop does better. {told}"
-    return f"The {design.rival.upper()} does as well as the predictive loop. {told}"
+    if ratios[design.rival] > EQUIVALENT_ERROR_RATIO:
+        if (load := design.offers[design.rival].load_ratio) and load <= EQUIVALENT_ERROR_RATIO:
+            text += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
+        return f"The predictive loop does better. {text}"
+    return f"The {design.rival.upper()} does as well as the predictive loop. {text}"
 
 
-def _step(offer: Offer, channels: Channels) -> float:
+def _sample_time(offer: PidOffer, channels: Channels) -> float:
     """Return the controller's sample time, in the log's time unit."""
     return offer.controller.scaling.stride * (channels.sample_time or 1.0)
 
 
-def _terms(offer: Offer, pair: Pair, channels: Channels) -> dict[str, Any]:
+def _parameters(offer: PidOffer, pair: Pair, channels: Channels) -> dict[str, Any]:
     """Convert one loop's per-step gains to the parameters of the parallel and standard forms."""
-    gains, step = offer.controller.gains, _step(offer, channels)
+    gains, step = offer.controller.gains, _sample_time(offer, channels)
     P, integral, D = (float(matrix[pair.input, pair.output]) for matrix in np.array(gains[:3]))
     parallel = {"kp": P, "ki": integral / step, "kd": D * step + 0.0}
     standard = {"kc": P, "ti": step * P / integral, "td": step * abs(D / P)}
@@ -122,7 +124,7 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
     units = dict.fromkeys(("kp", "kc"), per(channels, u, y))
     units |= {"ki": per(channels, u, y, time=-1), "kd": per(channels, u, y, time=1)}
 
-    def told(*keys: str) -> str:
+    def describe(*keys: str) -> str:
         return ", ".join(
             f"{key.title()} {terms[key]:.4g} {units.get(key, time_unit(channels))}".strip()
             for key in keys
@@ -131,12 +133,12 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
 
     ratio = f" (N {terms['td'] / terms['tf']:.3g})" if terms["tf"] else ""
     return [
-        (f"{name}, parallel", told("kp", "ki", "kd", "tf"), ""),
-        (f"{name}, standard", told("kc", "ti", "td", "tf") + ratio, ""),
+        (f"{name}, parallel", describe("kp", "ki", "kd", "tf"), ""),
+        (f"{name}, standard", describe("kc", "ti", "td", "tf") + ratio, ""),
     ]
 
 
-def _verdict(offer: Offer, predictive: Review, channels: Channels) -> str:
+def _verdict(offer: PidOffer, predictive: Review, channels: Channels) -> str:
     """Summarise an offer's review, without the reasons that the predictive review has given."""
     review = offer.review
     own = [r for r in review.reasons[review.verdict == "go" :] if r not in predictive.reasons]

@@ -21,7 +21,7 @@ from ddpc_gym.forks import Job, T, start_job
 from evaluation.commissioning.design.channel_text import Paths, path_facts
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.linear_model import LinearModel, linear_model
-from evaluation.commissioning.design.pid_design import PidDesign, designed_pid
+from evaluation.commissioning.design.pid_design import PidDesign, design_pid
 from evaluation.commissioning.design.pid_text import comparison, pid_facts
 from evaluation.commissioning.procedure import table
 from evaluation.commissioning.review import Review
@@ -29,7 +29,7 @@ from evaluation.commissioning.review import Review
 _NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
 
 
-def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
+def start_path_fits(spec: Specification, sample_time: float) -> Job[Paths]:
     """Start fitting the paths' process models, and return a function that gives the result.
 
     They do not depend on the controller, so they can be fitted while it is tuned.
@@ -37,10 +37,10 @@ def begun_paths(spec: Specification, sample_time: float) -> Job[Paths]:
     import scipy.optimize  # noqa: F401  # loaded once here, and not again in each fork
 
     models, curves = spec.models, spec.plant.curves
-    return _begun(summarised_paths, spec.plant.experiments, models, curves, sample_time)
+    return _start(summarised_paths, spec.plant.experiments, models, curves, sample_time)
 
 
-def _begun(function: Callable[..., T], *arguments: Any) -> Job[T]:
+def _start(function: Callable[..., T], *arguments: Any) -> Job[T]:
     """Start a call with single-threaded linear algebra on a spare core, or else defer it."""
     return start_job(partial(_on_one_thread, function, *arguments))
 
@@ -50,7 +50,7 @@ def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
 
-class Basis:
+class Supplements:
     """The lazily computed by-products of one design. Printing it gives the paths and the PID.
 
     Args:
@@ -59,7 +59,7 @@ class Basis:
         experiments: The log in the user's units.
         agent: The designed predictive controller.
         review: The review of that controller.
-        paths: The job from `begun_paths`.
+        paths: The job from `start_path_fits`.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Basis:
     ) -> None:
         self.spec, self.agent, self.review, self._experiments = spec, agent, review, experiments
         self._paths = paths
-        self._pid = _begun(designed_pid, spec, bounds, experiments, agent, review)
+        self._pid = _start(design_pid, spec, bounds, experiments, agent, review)
 
     @cached_property
     def model(self) -> LinearModel:
@@ -101,7 +101,7 @@ class Basis:
         return pid_facts(self.pid, self.agent, self.review)
 
     def __str__(self) -> str:
-        compared = [("Compared", said, "")] if (said := comparison(self.pid)) else []
+        compared = [("Compared", text, "")] if (text := comparison(self.pid)) else []
         return "\n\n".join(
             table(rows, 17, 100) for rows in (self.path_facts, self.pid_facts + compared)
         )

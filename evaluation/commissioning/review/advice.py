@@ -41,9 +41,9 @@ def recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: 
             input's range.
     """
     task, channels = loop.controller.task, loop.channels
-    sizes = np.minimum(2 * loop.u_scale, (task.input_max - task.input_min) / 2)
+    amplitudes = np.minimum(2 * loop.u_scale, (task.input_max - task.input_min) / 2)
     steps = [
-        channels.inputs[i] + ("" if how_far else f" by +-{sizes[i]:.2g}")
+        channels.inputs[i] + ("" if how_far else f" by +-{amplitudes[i]:.2g}")
         for i in inputs or range(task.inputs)
     ]
     moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"

@@ -21,20 +21,20 @@ from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import Requirements
 from agents.control.terminal import input_span
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
-from evaluation.commissioning.review.log_findings import missing_causes, missing_levels
+from evaluation.commissioning.review.log_findings import coverage_findings, identifiability_findings
 
 # A risk above the first gives "caution", and one above the second "stop". docs/review.md shows how
 # loops with such risks fare on the true plant.
-_DOUBTFUL, _DANGEROUS = 0.15, 0.4
+_CAUTION_RISK, _STOP_RISK = 0.15, 0.4
 # A gain margin below this factor, upwards or downwards, gives "caution".
-_LEAST_GAIN_MARGIN = 1.2
+_MIN_GAIN_MARGIN = 1.2
 # A steady-state error above the first, as a fraction of the set-point step, gives "caution". An
 # input chatters if its noise exceeds the second, in standard deviations of the logged input, and
 # also fills its range.
-LARGE_STEADY_ERROR, _CHATTER = 0.5, 3.0
+LARGE_STEADY_ERROR, _CHATTER_RATIO = 0.5, 3.0
 # The horizon must be about this many times as long as an inverse response, for the optimiser to see
 # that a move pays.
-_OUTLAST = 3
+_INVERSE_RESPONSE_FACTOR = 3
 # The input noise may exceed the user's bound by this factor, since the tuner meets it only roughly.
 _NOISE_TOLERANCE = 1.1
 
@@ -47,12 +47,12 @@ def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Fi
         needs: The set-points and the bound on the input noise that the user asks for.
         designed: Whether `design` tuned the controller, which changes the remedies on offer.
     """
-    found = missing_causes(loop)
+    found = identifiability_findings(loop)
     if not any(finding.verdict == "stop" for finding in found):
         causes = [*_short_windows(loop)]
         found += [*causes, *_risk(loop, designed, explained=bool(causes))]
-        if loop.is_stable and loop.risk <= _DANGEROUS:
-            found += [*_performance(loop, needs, designed), *missing_levels(loop, needs)]
+        if loop.is_stable and loop.risk <= _STOP_RISK:
+            found += [*_performance(loop, needs, designed), *coverage_findings(loop, needs)]
         found += _remarks(loop)
     return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
 
@@ -64,24 +64,24 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
         return
     task, stride = controller.task, controller.scaling.stride
     # An input's dead time is the shortest among its major paths to the outputs.
-    waits = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
-    channel = int(np.where(np.isfinite(waits), waits, -1).argmax())
-    dead, horizon = float(np.nan_to_num(waits[channel], posinf=0.0)), task.future * stride
+    dead_times = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
+    channel = int(np.where(np.isfinite(dead_times), dead_times, -1).argmax())
+    dead, horizon = float(np.nan_to_num(dead_times[channel], posinf=0.0)), task.future * stride
     memory = math.inf if controller.observer else task.past * stride
-    suffers = loop.risk > _DOUBTFUL or loop.steady_error > LARGE_STEADY_ERROR
+    suffers = loop.risk > _CAUTION_RISK or loop.steady_error > LARGE_STEADY_ERROR
     if (dead >= horizon and not controller.terminal) or (dead >= memory and suffers):
         window, length = ("horizon", horizon) if dead >= horizon else ("past window", memory)
         yield Finding(
-            "stop" if dead >= horizon else _by_risk(loop),
+            "stop" if dead >= horizon else _verdict_for_risk(loop),
             f"{loop.channels.inputs[channel]} has a dead time of about {duration(dead)}, longer "
             f"than the {window} of {duration(length)}, so the controller cannot see what it does. "
             f"Set past and future to {math.ceil((dead + plant.time_scale) / stride)} or more, or "
             "let `ddpc-gym design` choose.",
         )
-    elif loop.risk > _DOUBTFUL and not controller.terminal:
+    elif loop.risk > _CAUTION_RISK and not controller.terminal:
         inverse = plant.inverse_response(task.inputs)
         # A response that grows without bound changes its sign for other reasons.
-        if horizon < _OUTLAST * inverse and plant.y[0].std(axis=0).max() < 100:
+        if horizon < _INVERSE_RESPONSE_FACTOR * inverse and plant.y[0].std(axis=0).max() < 100:
             cause = " for the plant's inverse response, which goes the wrong way for "
             cause += duration(inverse)
         elif loop.nominal_fails and not nominal_loop.is_nominally_stable(controller):
@@ -89,7 +89,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
         else:
             return
         yield Finding(
-            _by_risk(loop),
+            _verdict_for_risk(loop),
             f"The horizon of {duration(horizon)} is too short{cause}. Set terminal=True or a "
             "longer future, or let `ddpc-gym design` choose.",
         )
@@ -97,74 +97,74 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
 
 def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Finding]:
     """Report a high risk with its likeliest remedy. `explained` blames it on short windows."""
-    if loop.risk <= _DOUBTFUL:
+    if loop.risk <= _CAUTION_RISK:
         return
     if 2 * loop.band_risk > loop.risk:
-        cure = (
+        remedy = (
             "Lower output_limit_weight, raise change_weight or widen the limits."
             if loop.controller.terminal
             else "Set terminal=True, or let `ddpc-gym design` choose."
         )
         reason = "From outside its output limits, the loop does not get within them and stay there"
         yield Finding(
-            _by_risk(loop),
-            f"{reason} on {loop.risk:.0%} of the plants that the data allows. {cure}",
+            _verdict_for_risk(loop),
+            f"{reason} on {loop.risk:.0%} of the plants that the data allows. {remedy}",
         )
         return
     if explained:
-        cure = "Mend the windows first, and review it again."
+        remedy = "Mend the windows first, and review it again."
     elif len(loop.tracked) < loop.controller.task.outputs and not loop.models.settles:
-        cure = (
+        remedy = (
             "The plant does not settle by itself, so an output without a weight may drift off: "
             f"give each such one a small error_weight. Failing that, {recording(loop)}"
         )
     elif loop.models.misfit.notable and not loop.nominal_fails:
-        cure = "The plant's gain varies too much for this loop. " + (
+        remedy = "The plant's gain varies too much for this loop. " + (
             "Try --response calm, or record and run it over a narrower range."
             if designed
             else "Raise change_weight, or let `ddpc-gym design` look for a curve."
         )
     elif designed:
-        cure = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
+        remedy = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
     elif loop.nominal_fails:
-        cure = (
+        remedy = (
             "It does so on the most probable one too. Raise change_weight, try causal-spc with "
             f"terminal=True, or let `ddpc-gym design` choose. Failing that, {recording(loop)}"
         )
     else:
-        cure = f"The data is too poor to tell. Raise change_weight, or {recording(loop)}"
+        remedy = f"The data is too poor to tell. Raise change_weight, or {recording(loop)}"
     yield Finding(
-        _by_risk(loop),
+        _verdict_for_risk(loop),
         f"The loop is unstable or oscillates against its limits on {loop.risk:.0%} of the plants "
-        f"that the data allows. {cure}",
+        f"that the data allows. {remedy}",
     )
 
 
-def _by_risk(loop: LoopAnalysis) -> str:
-    return "stop" if loop.risk > _DANGEROUS else "caution"
+def _verdict_for_risk(loop: LoopAnalysis) -> str:
+    return "stop" if loop.risk > _STOP_RISK else "caution"
 
 
 def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Iterator[Finding]:
     """Report a small gain margin, a large steady-state error, and excessive input noise."""
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
-    if (margin := min(up, 1 / down if down else math.inf)) < _LEAST_GAIN_MARGIN:
+    if (margin := min(up, 1 / down if down else math.inf)) < _MIN_GAIN_MARGIN:
         reason = f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable."
         yield Finding("caution", f"{reason} {calmer}")
     if loop.steady_error > LARGE_STEADY_ERROR:
-        cure = (
+        remedy = (
             "The inputs seem to have little lasting effect: check that they can hold the outputs "
             "at a new level, and record a log with longer steps."
             if designed
             else "Set offset_free=True, lower the input's weights, or let `ddpc-gym design` choose."
         )
         yield Finding(
-            "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {cure}"
+            "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {remedy}"
         )
     noisiest = loop.input_noise_range[1]
     for channel in np.flatnonzero(noisiest > _NOISE_TOLERANCE * needs.input_noise_max):
         name, amount = loop.channels.inputs[channel], loop.channels.amount
-        cure = (
+        remedy = (
             "Ask for less still, or use a finer sensor."
             if loop.hunts[channel]
             else "No robust loop was calmer: raise input_noise_max, or quieten the sensor."
@@ -172,11 +172,11 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
         yield Finding(
             "caution",
             f"Noise moves {name} by {amount(name, noisiest[channel])}, and not by the "
-            f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. {cure}",
+            f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. {remedy}",
         )
     # Noise fills a range that is six of its standard deviations wide.
     filling = input_span(loop.controller.task, loop.controller.scaling) / 6
-    if (loop.input_noise > np.maximum(_CHATTER * loop.u_scale, filling)).any():
+    if (loop.input_noise > np.maximum(_CHATTER_RATIO * loop.u_scale, filling)).any():
         chatter = loop.input_noise / loop.u_scale
         yield Finding(
             "caution",

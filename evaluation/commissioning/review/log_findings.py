@@ -22,10 +22,10 @@ from evaluation.commissioning.review.advice import Finding, recording
 # Both are distances between an input's only two levels, as fractions of its range. An actuator's
 # slope can change notably over the first, which gives a remark, and severalfold over the second,
 # which gives "caution".
-_APART, _FAR_APART = 0.25, 0.5
+_NOTABLE_LEVEL_GAP, _LARGE_LEVEL_GAP = 0.25, 0.5
 
 
-def missing_causes(loop: LoopAnalysis) -> list[Finding]:
+def identifiability_findings(loop: LoopAnalysis) -> list[Finding]:
     """Return the findings on whether the log shows how the inputs act on the outputs.
 
     An input that only follows an output is reported alone: the columns may be swapped, and then
@@ -35,7 +35,7 @@ def missing_causes(loop: LoopAnalysis) -> list[Finding]:
     return ([] if sines else [*_dependent_inputs(loop)]) or [*sines, *_missing_effects(loop)]
 
 
-def missing_levels(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
+def coverage_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
     """Report required set-points beyond the logged range, and inputs with only two levels."""
     task, channels = loop.controller.task, loop.channels
     for output in loop.tracked:
@@ -50,11 +50,11 @@ def missing_levels(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]
                 f"be sure, {recording(loop, how_far=f'so as to take {wanted}')}",
             )
     for channel, signal in enumerate(np.vstack([run.u for run in loop.logged]).T):
-        share = np.ptp(signal) / (task.input_max - task.input_min)[channel]
-        if share > _APART and len(levels(signal, 9)) == 2:
+        gap = np.ptp(signal) / (task.input_max - task.input_min)[channel]
+        if gap > _NOTABLE_LEVEL_GAP and len(levels(signal, 9)) == 2:
             yield Finding(
-                "caution" if share > _FAR_APART else "go",
-                f"{channels.inputs[channel]} has only two levels in the log, which lie {share:.0%} "
+                "caution" if gap > _LARGE_LEVEL_GAP else "go",
+                f"{channels.inputs[channel]} has only two levels in the log, which lie {gap:.0%} "
                 "of its range apart. Two levels cannot show a curve between them, such as a "
                 f"valve's. Unless you know it to be linear, "
                 + recording(loop, [channel], f"between {signal.min():.3g} and {signal.max():.3g}"),

@@ -122,9 +122,9 @@ class Review:
         """
         each = zip(channels.inputs, self.input_noise, *self.input_noise_range, strict=True)
         return [
-            f"{name} {size:.3g}"
+            f"{name} {std:.3g}"
             + (" ({:.2g} to {:.2g}, by level)".format(*ends) if len(set(ends)) > 1 else "")
-            for name, size, *ends in each
+            for name, std, *ends in each
         ]
 
     def details(self, channels: Channels) -> str:
@@ -194,15 +194,15 @@ def review_controller(
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
     task = agent.controller.task  # raises for an unfitted or nonlinear agent
     needs = Requirements.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
-    experiments, models = modelled(data, task, agent.output_period, agent.curves)
+    experiments, models = identify_review_models(data, task, agent.output_period, agent.curves)
     with one_thread():
-        return reviewed(agent, experiments, models, needs)
+        return review_on_models(agent, experiments, models, needs)
 
 
-def modelled(
+def identify_review_models(
     data: Data | Log, task: Task, periods: list[float] | None, curves: HammersteinWiener
 ) -> tuple[list[Trajectory], ModelSet]:
-    """Validate the data and identify the linear models that `reviewed` needs.
+    """Validate the data and identify the linear models that `review_on_models` needs.
 
     Returns:
         The experiments in the user's units, with angles unwrapped by their `periods`, and the
@@ -214,7 +214,7 @@ def modelled(
         return experiments, identify_plant(linearised, linear=True).models
 
 
-def reviewed(
+def review_on_models(
     agent: PredictiveAgent,
     experiments: Sequence[Trajectory],
     models: ModelSet,
@@ -225,12 +225,12 @@ def reviewed(
 
     If the agent was `designed`, the usual remedies have been tried, so others are suggested.
     """
-    tracking, banded, notes = _reviewable(agent.controller)
+    tracking, banded, notes = _reviewable_controllers(agent.controller)
     loop = LoopAnalysis(tracking, agent.channels, experiments, models, banded)
-    return review_of(loop, [*findings(loop, needs, designed), *notes], agent.task)
+    return build_review(loop, [*findings(loop, needs, designed), *notes], agent.task)
 
 
-def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
+def build_review(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
     """Assemble a `Review` from an analysis and its findings.
 
     The scope names the outputs that have a set-point in the user's own `task`.
@@ -256,7 +256,9 @@ def review_of(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
     )
 
 
-def _reviewable(controller: Controller) -> tuple[Controller, Controller | None, list[Finding]]:
+def _reviewable_controllers(
+    controller: Controller,
+) -> tuple[Controller, Controller | None, list[Finding]]:
     """Return two copies of the controller with a quadratic cost, and notes on what they omit.
 
     The first tracks a set-point without output limits, so that it has margins and step responses.
