@@ -17,14 +17,13 @@ import numpy as np
 from scipy.linalg import block_diag, eig, schur, solve_sylvester
 
 from agents.linalg import Blocks, pinv_and_subspaces, r_factor, stacked
+from agents.models.quantiser import MIN_RESOLUTION
 from agents.models.scaling import SignalScaling
 from agents.models.state_space import innovation_form, observer_form
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
-# No sensor is exact, so noise of this fraction of an output's standard deviation is always assumed.
-_LEAST_NOISE = 1e-4
 # A state is truncated if its Hankel singular value is below this fraction of the noise's standard
 # deviation, since the noise hides its effect on the prediction.
 _TRUNCATION_THRESHOLD = 0.2
@@ -60,7 +59,7 @@ class InnovationModel:
     def of(cls, models: ModelSet) -> "InnovationModel":
         """Return the reduced nominal model, without its constant: the load will replace that."""
         plant = observer_form(models.coefficients[0], models.scaling)
-        noise = r_factor(np.vstack([models.noise.T, _LEAST_NOISE * np.eye(plant.outputs)])).T
+        noise = r_factor(np.vstack([models.noise.T, MIN_RESOLUTION * np.eye(plant.outputs)])).T
         plant = LinearPlant(plant.A, plant.B[:, :-1], plant.C, plant.D[:, :-1], plant.K)
         memory = models.scaling.past
         return cls(

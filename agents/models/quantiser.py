@@ -18,8 +18,9 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 
-# A change below this fraction of an output's standard deviation is round-off, and not a step.
-_NO_MOVE = 1e-4
+# No sensor resolves less than this fraction of its output's standard deviation. A smaller change
+# is round-off, and every model assumes at least this much noise.
+MIN_RESOLUTION = 1e-4
 
 
 class Quantiser(NamedTuple):
@@ -42,7 +43,9 @@ class Quantiser(NamedTuple):
         """
         moves, std = np.diff(y, axis=0), y.std(axis=0)
         distances = np.abs(moves)
-        step = np.where(distances > _NO_MOVE * std, distances, distances.max(axis=0)).min(axis=0)
+        step = np.where(distances > MIN_RESOLUTION * std, distances, distances.max(axis=0)).min(
+            axis=0
+        )
         step *= ((moves == 0).mean(axis=0) > 0.5) & (step < std / 2)
         reversal_rate = (moves[1:] * moves[:-1] < 0).sum(axis=0) / len(y)
         return cls(step, math.sqrt(math.pi) * step * reversal_rate)
