@@ -145,8 +145,10 @@ def _usable_experiments(
         )
     varies = np.any([np.ptp(u, axis=0) > 0 for u, _ in usable], axis=0)
     if not varies.all():
-        still = int(np.argmin(varies)) + 1
-        name = f"Input {still}" if still <= task.inputs else f"Disturbance {still - task.inputs}"
+        channel = int(np.argmin(varies)) + 1
+        name = (
+            f"Input {channel}" if channel <= task.inputs else f"Disturbance {channel - task.inputs}"
+        )
         raise InputError(
             f"{name} never varies, so the data cannot show its effect. "
             "Record data in which every input is excited."
@@ -156,7 +158,9 @@ def _usable_experiments(
 
 def scale_of(signal: Array) -> Array:
     """Each channel's standard deviation; for a flat channel its size, or else 1."""
-    size = np.abs(signal).max(axis=0)
-    if (size > 1e100).any():
+    magnitude = np.abs(signal).max(axis=0)
+    if (magnitude > 1e100).any():
         raise InputError("The data holds values beyond 1e100; remove them, or change the units.")
-    return np.where(np.ptp(signal, axis=0) > 0, signal.std(axis=0), np.where(size > 0, size, 1.0))
+    return np.where(
+        np.ptp(signal, axis=0) > 0, signal.std(axis=0), np.where(magnitude > 0, magnitude, 1.0)
+    )

@@ -21,9 +21,9 @@ import numpy as np
 
 from agents.identification.arx.candidates import TRIAL_KNOTS, candidate_models
 from agents.identification.arx.evidence import Candidate
-from agents.identification.arx.misfit import misfit_of
-from agents.identification.arx.model_average import average
-from agents.identification.arx.regression import MOST_ORDER, Regression, longest_window
+from agents.identification.arx.misfit import estimate_misfit
+from agents.identification.arx.model_average import average_candidates
+from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
 from agents.linalg import r_factor
 from agents.models.hammerstein_wiener import HammersteinWiener
@@ -39,7 +39,7 @@ _MAX_WINDOW_VALUES, MOST_STEPS = 600, 40_000
 # A quick model has this many lags, and is trusted if T takes at least so many of its steps.
 _QUICK_LAGS, _MIN_STEPS_PER_SCALE = 40, 6
 # The window, and the shortest that will do, in time scales.
-_WINDOW, _SHORTEST_WINDOW = 3, 2
+_WINDOW_TIME_SCALES, _MIN_WINDOW_TIME_SCALES = 3, 2
 # The long ARX candidates. They find the gain of a single step, and add uncertainty on short logs.
 _KNOTS = (4, 6, 9, 13, 19)
 # The ARMAX orders that are tried beyond the best one. They take most of the time.
@@ -95,12 +95,12 @@ def identify_plant(
 
 
 def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
-    most = max(_MAX_WINDOW_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
-    scale = _rough_time_scale(experiments, min(_QUICK_LAGS, most))
-    stride = math.ceil(_SHORTEST_WINDOW * scale / most)
+    max_lags = max(_MAX_WINDOW_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
+    scale = _rough_time_scale(experiments, min(_QUICK_LAGS, max_lags))
+    stride = math.ceil(_MIN_WINDOW_TIME_SCALES * scale / max_lags)
     if divides:
         stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
-    return stride, min(max(math.ceil(_WINDOW * scale / stride), MOST_ORDER), most)
+    return stride, min(max(math.ceil(_WINDOW_TIME_SCALES * scale / stride), MAX_ORDER), max_lags)
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
@@ -126,10 +126,10 @@ def _fit_models(regression: Regression, armax: bool) -> ModelSet:
     jobs = [partial(_candidates, regression, y, armax) for y in range(dataset.task.outputs)]
     candidates = run_in_parallel(jobs) if armax else [job() for job in jobs]
     # Outputs that share an integrator must share it in the model too, or no input could hold both.
-    posterior = average(search, candidates, radius=1 - _MIN_DECAY / search.past)
+    posterior = average_candidates(search, candidates, radius=1 - _MIN_DECAY / search.past)
     noise = r_factor(posterior.residuals()).T / np.sqrt(search.samples)
     coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
-    misfit = misfit_of(regression, posterior.coefficients)
+    misfit = estimate_misfit(regression, posterior.coefficients)
     record = max(dataset.experiments, key=lambda signals: len(signals[0]))
     return ModelSet(coefficients, noise, dataset.scaling, misfit, record)
 
@@ -152,15 +152,17 @@ def _candidates(regression: Regression, output: int, armax: bool) -> list[Candid
     ]
 
 
-def _has_stray_pole(A: Array, witness: Array) -> bool:
+def _has_stray_pole(A: Array, reference: Array) -> bool:
     """Whether A has a root that hardly decays within the window, and that the `witness` lacks.
 
     That is a common factor of A, B and C in an ARMAX model of too high an order. It is
     uncontrollable, so every loop would fail on the draws in which it is unstable.
     """
     roots = np.roots(A)
-    lasting = roots[np.abs(roots) > 0.5 ** (1 / len(A))]
-    return bool((np.abs(np.polyval(witness[::-1], 1 / lasting)) > _MIN_GAIN_WITHOUT_ROOT).any())
+    slow_roots = roots[np.abs(roots) > 0.5 ** (1 / len(A))]
+    return bool(
+        (np.abs(np.polyval(reference[::-1], 1 / slow_roots)) > _MIN_GAIN_WITHOUT_ROOT).any()
+    )
 
 
 def _origin(regression: Regression, output: int) -> Array | None:
@@ -175,5 +177,5 @@ def _origin(regression: Regression, output: int) -> Array | None:
     origin[search.layout.one] = 0.0
     family = search.families(output, regression.delays[output])[0]
     both = (family, replace(family, origin=origin))
-    free, through = (search.arx(f.stretched(TRIAL_KNOTS, search.past)) for f in both)
+    free, through = (search.arx(f.with_knots(TRIAL_KNOTS, search.past)) for f in both)
     return origin if through.deviance < free.deviance else None

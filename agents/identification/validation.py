@@ -13,7 +13,7 @@ from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # More than a figure can show.
-_MOST_STEPS = 4000
+_MAX_STEPS = 4000
 
 
 class Simulation(NamedTuple):
@@ -32,13 +32,13 @@ class Simulation(NamedTuple):
 
 def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
     """The longest experiment. A plant that does not settle strays, so it restarts each window."""
-    scales, past, stride = models.scaling, models.scaling.past, models.stride
-    run = max(experiments, key=len)[: _MOST_STEPS * stride]
+    scaling, past, stride = models.scaling, models.scaling.past, models.stride
+    run = max(experiments, key=len)[: _MAX_STEPS * stride]
     [padded], nominal = after_rest([run], past * stride), models[:1]
-    w, y = scales.signals(
+    w, y = scaling.signals(
         *(block_means(s, stride) for s in (np.hstack([padded.u, padded.d]), padded.y))
     )
-    constant = models.coefficients[0][:, RegressorLayout(scales).one].sum(axis=1)
+    constant = models.coefficients[0][:, RegressorLayout(scaling).one].sum(axis=1)
     length = len(y) if models.settles else past
     outputs, history = np.full(y.shape, np.nan), np.hstack([y, w])
     for start in range(past, len(y), length):
@@ -46,6 +46,6 @@ def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation
         for k in range(start, min(start + length, len(y))):
             x, outputs[k] = nominal.step(x, w[None, k], constant)
     steps = len(run) // stride
-    measured, model = (scales.y_centre + scales.y_scale * s[-steps:] for s in (y, outputs))
+    measured, model = (scaling.y_centre + scaling.y_scale * s[-steps:] for s in (y, outputs))
     restarts = None if length == len(y) else length * stride
     return Simulation(stride * np.arange(steps, dtype=float), measured, model, restarts)

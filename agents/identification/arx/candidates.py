@@ -56,11 +56,18 @@ def candidate_models(
     families = [replace(family, origin=origin) for family in families]
     orders, long = [order] if order else search.orders, list[Structure]()
     if knots is not None:
-        long = [family.stretched(k, search.past) for family in families for k in knots]
+        long = [family.with_knots(k, search.past) for family in families for k in knots]
         long = [structure for structure in long if len(structure.terms) < search.samples / 2]
-    elif not order and search.is_faint(families[0]):
-        decay, low = _PRIOR_DECAY ** (1 / search.past), [n for n in orders if n <= MAX_ARMAX_ORDER]
-        long = [family.with_slow_inputs(n, search.past, decay) for family in families for n in low]
+    elif not order and search.has_weak_inputs(families[0]):
+        decay, low_orders = (
+            _PRIOR_DECAY ** (1 / search.past),
+            [n for n in orders if n <= MAX_ARMAX_ORDER],
+        )
+        long = [
+            family.with_stable_spline(n, search.past, decay)
+            for family in families
+            for n in low_orders
+        ]
     candidates = [search.dense_arx(family, n) for family in families for n in orders]
     candidates += map(search.arx, long)
     for family in families if armax_patience else ():
@@ -70,7 +77,7 @@ def candidate_models(
 
 def trial_structure(search: ArxOrderSelection, output: int, delays: list[int]) -> Structure:
     """A long ARX structure that is quick to fit and suits any plant."""
-    return search.families(output, delays)[-1].stretched(TRIAL_KNOTS, search.past)
+    return search.families(output, delays)[-1].with_knots(TRIAL_KNOTS, search.past)
 
 
 def best_delays(search: ArxOrderSelection, output: int) -> list[int]:

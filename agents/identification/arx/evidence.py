@@ -30,31 +30,33 @@ class Candidate:
 
     deviance: float
     error: Array
-    spread: Array
+    covariance_root: Array
     order: int
     shrinkage: float
     noise_order: int = 0
 
 
-def with_white_noise(structure: Structure, factor: Array, samples: int) -> Candidate:
+def arx_candidate(structure: Structure, factor: Array, samples: int) -> Candidate:
     """ARX, from the triangular factor of the structure's terms over all samples."""
     k, deviances = len(structure.output_terms), _deviances(structure, factor, samples)
     prior = _INPUT_PRIORS[deviances.argmin()]
     shrunk = r_factor(np.concatenate([factor, np.eye(len(factor))[k:-1] / prior]))
     terms, inverse = structure.terms, lapack.dtrtri(shrunk[:-1, :-1])[0]
     coefficients, noise = inverse @ shrunk[:-1, -1], shrunk[-1, -1] / np.sqrt(samples)
-    error, spread = np.append(-coefficients, 1.0) @ terms, noise * inverse.T @ terms[:-1]
-    return Candidate(deviances.min(), error, spread, structure.order, float(1 / prior**2))
+    error, covariance_root = np.append(-coefficients, 1.0) @ terms, noise * inverse.T @ terms[:-1]
+    return Candidate(deviances.min(), error, covariance_root, structure.order, float(1 / prior**2))
 
 
-def with_moving_average(structure: Structure, fit: NoiseFit, layout: RegressorLayout) -> Candidate:
+def armax_candidate(structure: Structure, fit: NoiseFit, layout: RegressorLayout) -> Candidate:
     """ARMAX, as a predictor from the window: its equation times a filter that whitens."""
     samples, order = fit.samples, len(fit.c)
-    white = with_white_noise(structure, fit.factor, samples)
+    white = arx_candidate(structure, fit.factor, samples)
     whitener = prediction_error_filter(fit.c, lags=len(layout.y) - 1 - structure.reach)
-    rows = _filtered(np.vstack([white.error, white.spread]), whitener, layout)
+    rows = _filtered(np.vstack([white.error, white.covariance_root]), whitener, layout)
     deviance = white.deviance + fit.log_determinant + order * np.log(samples)
-    return replace(white, deviance=deviance, error=rows[0], spread=rows[1:], noise_order=order)
+    return replace(
+        white, deviance=deviance, error=rows[0], covariance_root=rows[1:], noise_order=order
+    )
 
 
 def _deviances(structure: Structure, factor: Array, samples: int) -> Array:

@@ -25,41 +25,41 @@ from agents.significance import (
 from ddpc_gym.checks import Array
 
 # The share of the rows in a part: small enough to tell the ends of a range from its middle.
-_PART = 0.25
+_PART_FRACTION = 0.25
 # With less than this share of its due of the inputs' push, a part shows offsets and not a gain.
-_IDLE = 0.1
+_MIN_ENERGY_FRACTION = 0.1
 # Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
 # gained on x by more than this factor in power is noise, however small it is.
-_ALIKE = 20.0
+_MAX_ROLL_OFF = 20.0
 # As many as a bump test should have.
-_LEVELS = 5
+_LEVEL_GROUPS = 5
 
 # A wave of so many cycles is about an octave wide. A median over time needs so many in a row.
-_CYCLES, _WAVES = 3, 10
+_WAVELET_CYCLES, _MIN_WAVELETS = 3, 10
 # Bursts rule an octave whose steady share is less. Chance alone seldom comes so far.
-_RULED = 1 / 3
+_BURST_THRESHOLD = 1 / 3
 
 
-def misfit_of(regression: Regression, coefficients: Array) -> Misfit:
+def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
     layout, gains, edges, steady, typical = regression.search.layout, [], [], [], []
     for output, equation in enumerate(coefficients):
         terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
-        gains.append(_gains(error, effect, level, regression.search.past))
-        steady.append(_steady(error))
+        gains.append(_local_gains(error, effect, level, regression.search.past))
+        steady.append(_stationary_fractions(error))
         # Slower waves all meet a burst, so nothing is known below the first octave that they rule.
-        bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _RULED].max(initial=0.0)
-        edges.append(max(_edge(error, effect, regression.search.past), bursts))
-        typical.append(_typical(error, level))
+        bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD].max(initial=0.0)
+        edges.append(max(_noise_edge(error, effect, regression.search.past), bursts))
+        typical.append(_typical_variance_ratio(error, level))
         if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
             edges[-1], steady[-1][:], typical[-1] = 0.0, 1.0, 1.0
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
 
-def _gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
+def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
     """The factor on the inputs' effect in six parts of the log, or 1 where that is not significant.
 
     Each is 1 plus the least-squares slope of the residual on the effect.
@@ -68,11 +68,11 @@ def _gains(error: Array, effect: Array, level: Array, window: int) -> list[float
     powers = np.vander(level, 4)
     effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
     orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
-    count, inflation = math.ceil(_PART * len(error)), variance_inflation(error, window)
+    count, inflation = math.ceil(_PART_FRACTION * len(error)), variance_inflation(error, window)
     parts = [rows for order in orders for rows in (order[:count], order[-count:])]
 
     def gain(e: Array, x: Array) -> float:
-        if (energy := x @ x) <= _IDLE * _PART * (effect @ effect):
+        if (energy := x @ x) <= _MIN_ENERGY_FRACTION * _PART_FRACTION * (effect @ effect):
             return 1.0
         slope = e @ x / energy
         variance = inflation * np.square(e - slope * x).sum() / max(count - 1, 1) / energy
@@ -82,30 +82,34 @@ def _gains(error: Array, effect: Array, level: Array, window: int) -> list[float
     return [gain(error[rows], effect[rows]) for rows in parts]
 
 
-def _typical(error: Array, level: Array) -> float:
+def _typical_variance_ratio(error: Array, level: Array) -> float:
     squares = np.square(error[level.argsort()])
-    groups = np.array_split(squares, min(_LEVELS, len(squares)))
+    groups = np.array_split(squares, min(_LEVEL_GROUPS, len(squares)))
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 
-def _steady(error: Array) -> Array:
+def _stationary_fractions(error: Array) -> Array:
     """Each octave's median power over time, as a share of its mean.
 
     That is taken relative to the highest octave, since a sensor's own spikes are bursts in all.
     """
 
-    def share(middle: float) -> float:
-        taper = np.hanning(round(_CYCLES / middle))
-        wave = taper * np.exp(2j * np.pi * middle * np.arange(len(taper)))
-        powers = np.abs(np.convolve(error, wave, "valid")) ** 2
+    def fraction(middle: float) -> float:
+        taper = np.hanning(round(_WAVELET_CYCLES / middle))
+        wavelet = taper * np.exp(2j * np.pi * middle * np.arange(len(taper)))
+        powers = np.abs(np.convolve(error, wavelet, "valid")) ** 2
         return np.median(powers) / powers.mean()
 
-    shares = np.array([share(m) for m in MIDDLES if _WAVES * _CYCLES / m <= len(error)] or [1.0])
-    shares /= shares[0]
-    return shares.clip(max=1.0) if shares.min() < _RULED else np.ones(len(shares))
+    fractions = np.array(
+        [fraction(m) for m in MIDDLES if _MIN_WAVELETS * _WAVELET_CYCLES / m <= len(error)] or [1.0]
+    )
+    fractions /= fractions[0]
+    return (
+        fractions.clip(max=1.0) if fractions.min() < _BURST_THRESHOLD else np.ones(len(fractions))
+    )
 
 
-def _edge(error: Array, effect: Array, window: int) -> float:
+def _noise_edge(error: Array, effect: Array, window: int) -> float:
     # The line between the ends is taken out, since the transform would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
     frequencies = np.fft.rfftfreq(len(effect))
@@ -114,5 +118,5 @@ def _edge(error: Array, effect: Array, window: int) -> float:
         band = powers[(frequencies <= top) & (frequencies > top / 2)]
         return band.sum() / max(len(band), 1)
 
-    least = max(float(error @ error), octave_below(1 / window) / _ALIKE)
-    return next((float(edge) for edge in EDGES if octave_below(edge) > least), 0.0)
+    threshold = max(float(error @ error), octave_below(1 / window) / _MAX_ROLL_OFF)
+    return next((float(edge) for edge in EDGES if octave_below(edge) > threshold), 0.0)

@@ -25,7 +25,7 @@ from agents.models.arx import pole_magnitudes
 from ddpc_gym.checks import Array
 
 # An integrator's estimated pole may lie just outside the unit circle. One beyond this is unstable.
-_UNSTABLE = 1.005
+_UNSTABLE_RADIUS = 1.005
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,15 @@ def averaged_model(
 
 def _averaged_model(dataset: Dataset, order: int | None, feedthrough: bool | None) -> OneStepModel:
     search, outputs = ArxOrderSelection(dataset, feedthrough), range(dataset.task.outputs)
-    return average(search, [candidate_models(search, output, order=order) for output in outputs])
+    return average_candidates(
+        search, [candidate_models(search, output, order=order) for output in outputs]
+    )
 
 
-def average(
-    search: ArxOrderSelection, by_output: Sequence[Sequence[Candidate]], radius: float = _UNSTABLE
+def average_candidates(
+    search: ArxOrderSelection,
+    by_output: Sequence[Sequence[Candidate]],
+    radius: float = _UNSTABLE_RADIUS,
 ) -> OneStepModel:
     """The posterior over each output's candidates.
 
@@ -109,7 +113,7 @@ def _weighted_average(
         weights = np.exp([(leader.deviance - c.deviance) / 2 for c in close])
         weights /= weights.sum()
         error = weights @ [c.error for c in close]
-        roots = [np.vstack([c.spread, c.error - error]) for c in close]
+        roots = [np.vstack([c.covariance_root, c.error - error]) for c in close]
         rows = np.vstack([np.sqrt(w) * root for w, root in zip(weights, roots, strict=True)])
         means.append(-error[regressors])
         spreads.append(r_factor(rows[:, regressors]))

@@ -19,8 +19,8 @@ import numpy as np
 from agents.identification import hankel
 from agents.identification.arx.evidence import (
     Candidate,
-    with_moving_average,
-    with_white_noise,
+    armax_candidate,
+    arx_candidate,
 )
 from agents.identification.arx.feedthrough import has_feedthrough
 from agents.identification.arx.moving_average import MovingAverageRegression
@@ -31,14 +31,14 @@ from agents.models.arx import RegressorLayout
 from ddpc_gym.checks import Array
 
 # Noise below this share of a signal's size counts as none.
-_NOISE_FLOOR = 1e-10
+_NUMERICAL_FLOOR = 1e-10
 MAX_ARMAX_ORDER = 10
 # With more rows than this, a long ARX model is as good, and needs only the compressed data.
 _MAX_ARMAX_ROWS = 5000
 # Input terms with a prior variance this many times below the noise's are faint.
-_FAINT = 30.0
+_WEAK_INPUT_SHRINKAGE = 30.0
 # An ARMAX model that predicts this much worse from the window alone does not fit into it.
-_CRAMPED = 1.5
+_MAX_TRUNCATION_RATIO = 1.5
 # Every order up to 12, then steps of a quarter.
 _ORDERS = (*range(1, 13), *np.geomspace(15, 1000, 20).astype(int).tolist())
 
@@ -57,16 +57,16 @@ class ArxOrderSelection:
         self,
         dataset: Dataset,
         feedthrough: bool | None,
-        longest: int | None = None,
+        max_order: int | None = None,
         extra: Array | None = None,
         noise_floor: Array | None = None,
     ) -> None:
         self._dataset, self.layout = dataset, RegressorLayout(dataset.scaling)
         self.past, self.samples = dataset.scaling.past, dataset.columns(1)
-        self._floor = _NOISE_FLOOR * np.sqrt(self.samples)
-        self._left_out = np.zeros((self.samples, 0))
+        self._floor = _NUMERICAL_FLOOR * np.sqrt(self.samples)
+        self._nuisance_basis = np.zeros((self.samples, 0))
         self._dense: dict[tuple[Family, int], Candidate] = {}
-        self._extra = self._left_out if extra is None else extra
+        self._extra = self._nuisance_basis if extra is None else extra
         factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
         self._impulses = self._impulse_experiments(noise_floor)
         ridge = np.full(factor.shape[1], self._floor)
@@ -74,24 +74,24 @@ class ArxOrderSelection:
             ridge[self.layout.y] = np.maximum(noise_floor * np.sqrt(self.samples), self._floor)
         self._joint = r_factor(np.vstack([factor, np.diag(ridge)]))
         self.factor = self._joint[: self.layout.width, : self.layout.width]
-        self._longest = min(longest or self.past, self.past)
+        self._max_order = min(max_order or self.past, self.past)
         self.orders = [
-            n for n in sorted({*_ORDERS, self._longest}) if n == 1 or self._affordable(n)
+            n for n in sorted({*_ORDERS, self._max_order}) if n == 1 or self._allows_order(n)
         ]
         if feedthrough is None:
             feedthrough = has_feedthrough(self.factor, self.layout, self.orders, self.samples)
         self.feedthrough = feedthrough
 
-    def factor_without(self, mix: Array) -> Array:
+    def factor_without(self, weights: Array) -> Array:
         """`factor` for what the regressors `extra @ mix` leave unexplained."""
         own, extra = np.hsplit(self._joint, [self.layout.width])
-        return r_factor(np.hstack([extra @ mix, own]))[mix.shape[1] :, mix.shape[1] :]
+        return r_factor(np.hstack([extra @ weights, own]))[weights.shape[1] :, weights.shape[1] :]
 
-    def leave_out(self, mix: Array) -> None:
+    def project_out(self, weights: Array) -> None:
         """Make `extra @ mix` regressors of every candidate, whose coefficients are not kept."""
-        if mix.size:
-            self.factor, self._dense = self.factor_without(mix), {}
-            self._left_out = np.linalg.qr(self._extra @ mix)[0]
+        if weights.size:
+            self.factor, self._dense = self.factor_without(weights), {}
+            self._nuisance_basis = np.linalg.qr(self._extra @ weights)[0]
 
     def families(self, output: int, delays: Sequence[int]) -> list[Family]:
         """An output's own past is often enough, and takes fewer coefficients than all outputs'."""
@@ -100,17 +100,17 @@ class ArxOrderSelection:
         return [Family(self.layout, output, group, delays, self.feedthrough) for group in groups]
 
     def arx(self, structure: Structure) -> Candidate:
-        return with_white_noise(structure, r_factor(self.factor @ structure.terms.T), self.samples)
+        return arx_candidate(structure, r_factor(self.factor @ structure.terms.T), self.samples)
 
     def dense_arx(self, family: Family, order: int) -> Candidate:
         if (family, order) not in self._dense:
             self._dense[family, order] = self.arx(family.dense(order))
         return self._dense[family, order]
 
-    def is_faint(self, family: Family) -> bool:
+    def has_weak_inputs(self, family: Family) -> bool:
         """Whether the inputs' effect on one step is far below the noise, and so is easily lost."""
         arx = (self.dense_arx(family, n) for n in self.orders if n <= MAX_ARMAX_ORDER)
-        return min(arx, key=lambda candidate: candidate.deviance).shrinkage > _FAINT
+        return min(arx, key=lambda candidate: candidate.deviance).shrinkage > _WEAK_INPUT_SHRINKAGE
 
     def armax(self, family: Family, orders: Sequence[int], patience: int) -> Iterator[Candidate]:
         """One order after another, each starting from the noise polynomial of the last.
@@ -120,42 +120,44 @@ class ArxOrderSelection:
         if self.samples > _MAX_ARMAX_ROWS:
             return
         innovations = self._rows @ self._least_squares(family.dense(self.orders[-1]))
-        if innovations.std() <= 100 * _NOISE_FLOOR:
+        if innovations.std() <= 100 * _NUMERICAL_FLOOR:
             return
         lengths = [len(u) - self.past for u, _ in self._dataset.experiments]
         lengths += map(len, self._impulses)
         experiment = np.repeat(np.arange(len(lengths)), lengths)
         c: Array = np.zeros(0)
-        deviances, is_faint = [], self.is_faint(family)
+        deviances, has_weak_inputs = [], self.has_weak_inputs(family)
         for order in orders:
             structure = family.dense(order)
             if (
                 order > MAX_ARMAX_ORDER
                 or structure.reach >= self.past
-                or not self._affordable(order)
+                or not self._allows_order(order)
             ):
                 return
             # Measurement noise alone gives c = -a, and process noise draws those roots inwards.
             minus_a = self._least_squares(structure)[self.layout.y[1 : order + 1, family.output]]
-            starts = [minus_a * pull ** np.arange(1, order + 1) for pull in (1.0, 0.8, 0.6)]
+            starts = [minus_a * damping ** np.arange(1, order + 1) for damping in (1.0, 0.8, 0.6)]
             regression = MovingAverageRegression(
                 self._rows @ structure.terms.T, experiment, self._floor
             )
-            if is_faint:  # those starts are then poor, and the polynomial has slow real roots
+            if (
+                has_weak_inputs
+            ):  # those starts are then poor, and the polynomial has slow real roots
                 starts += [zero_padded(_slow_polynomial(k), order) for k in range(1, order + 1)]
             fit = regression.fit([zero_padded(c, order), *starts], innovations)
             fit = replace(fit, samples=self.samples)  # the impulses are no samples
-            c, candidate = fit.c, with_moving_average(structure, fit, self.layout)
+            c, candidate = fit.c, armax_candidate(structure, fit, self.layout)
             from_window = np.linalg.norm(self.factor @ candidate.error)
-            if from_window < _CRAMPED * np.linalg.norm(innovations):
+            if from_window < _MAX_TRUNCATION_RATIO * np.linalg.norm(innovations):
                 yield candidate
             deviances.append(candidate.deviance)
             if len(deviances) - np.argmin(deviances) > patience:
                 return
 
-    def _affordable(self, order: int) -> bool:
+    def _allows_order(self, order: int) -> bool:
         return (
-            order <= self._longest and len(self.layout.regressors(order, True)) < self.samples / 2
+            order <= self._max_order and len(self.layout.regressors(order, True)) < self.samples / 2
         )
 
     def _least_squares(self, structure: Structure) -> Array:
@@ -168,7 +170,9 @@ class ArxOrderSelection:
     def _rows(self) -> Array:
         blocks = hankel.blocks(self._dataset.experiments, self._dataset.scaling, 1)
         rows = np.vstack(list(blocks))
-        return np.vstack([rows - self._left_out @ (self._left_out.T @ rows), *self._impulses])
+        return np.vstack(
+            [rows - self._nuisance_basis @ (self._nuisance_basis.T @ rows), *self._impulses]
+        )
 
     def _impulse_experiments(self, noise_floor: Array | None) -> list[Array]:
         """The Hankel rows of an impulse in each output that has a floor, a window from each end."""

@@ -16,11 +16,11 @@ from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 
 # The highest order. Coloured noise can need it on a fast plant too; more lags would fit noise.
-MOST_ORDER = 24
+MAX_ORDER = 24
 # A window costs its length in rows, so it gets this share of them; twice that, up to the order.
-_WINDOW_SHARE = 1 / 8
+_WINDOW_FRACTION = 1 / 8
 # Step tests from rest lose no rows to it. It must outlast their dead time, and end before they do.
-_STEP_TEST_SHARE = 1 / 2
+_STEP_TEST_WINDOW_FRACTION = 1 / 2
 # The work of a fit grows with the square of its terms, and many outputs show much of the state, so
 # the order times the channels is at most this.
 _MAX_TERMS = 100
@@ -29,11 +29,11 @@ _MAX_TERMS = 100
 # below the floor are accepted only if they look like a sensor's noise, and exceed the second.
 NOISE_FLOOR, _MIN_SENSOR_NOISE = 3e-3, 2e-4
 # Errors with a larger kurtosis than this are no sensor's noise.
-_NOISE_LIKE = 4.5
+_MAX_NOISE_KURTOSIS = 4.5
 # An output is at rest if it drifts by less than this share of its range in the log, noise aside.
-_AT_REST = 0.05
+_REST_TOLERANCE = 0.05
 # For each input of a step test: up, down and back.
-_FEW_STEPS = 3
+_MAX_MOVES_PER_INPUT = 3
 
 
 class Regression:
@@ -56,17 +56,19 @@ class Regression:
         runs = after_rest(most_excited(experiments, steps * stride), window * stride)
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
         channels = task.inputs + task.disturbances + task.outputs
-        self.max_order = min(MOST_ORDER, max(_MAX_TERMS // channels, 2))
+        self.max_order = min(MAX_ORDER, max(_MAX_TERMS // channels, 2))
         self._feedthrough = False if answers_at_once(self.dataset, self.inputs) else None
         self._drift, self.own_noise = Drift(self.dataset, lags), np.ones(task.outputs)
         self._fit_trial_structures(np.zeros(task.outputs))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
-        size = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
+        rms = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
-        is_gaussian = np.square(squares).mean(axis=0) < _NOISE_LIKE * squares.mean(axis=0) ** 2
-        if (lacks := (size < NOISE_FLOOR) & ~(is_gaussian & (size > _MIN_SENSOR_NOISE))).any():
-            self._fit_trial_structures(lacks * NOISE_FLOOR)
-            self.own_noise[lacks] = size[lacks] / np.hypot(size[lacks], NOISE_FLOOR)
+        is_gaussian = (
+            np.square(squares).mean(axis=0) < _MAX_NOISE_KURTOSIS * squares.mean(axis=0) ** 2
+        )
+        if (needs_floor := (rms < NOISE_FLOOR) & ~(is_gaussian & (rms > _MIN_SENSOR_NOISE))).any():
+            self._fit_trial_structures(needs_floor * NOISE_FLOOR)
+            self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(rms[needs_floor], NOISE_FLOOR)
 
     def _fit_trial_structures(self, noise_floor: Array) -> None:
         search = self.search = ArxOrderSelection(
@@ -75,7 +77,7 @@ class Regression:
         self.noise_floor = noise_floor
         self.delays = [best_delays(search, output) for output in range(len(noise_floor))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
-        self.drift = self._drift.leave_out(search, self.structures)
+        self.drift = self._drift.select_spline(search, self.structures)
 
     def signals(self, terms: Array) -> Array:
         """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
@@ -87,12 +89,12 @@ class Regression:
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
     """In steps. Each experiment loses one window, so it must hold a few."""
     steps, longest = sum(map(len, experiments)) // stride, max(map(len, experiments)) // stride
-    share = _WINDOW_SHARE * steps
-    window = min(max(share, min(2 * share, MOST_ORDER)), longest / 4)
+    nominal = _WINDOW_FRACTION * steps
+    window = min(max(nominal, min(2 * nominal, MAX_ORDER)), longest / 4)
     rests = [*itertools.takewhile(bool, map(_rows_at_rest, experiments))]
     if len(rests) == len(experiments):
         after = max(len(run) - rest for run, rest in zip(experiments, rests, strict=True))
-        window = max(window, _STEP_TEST_SHARE * after / stride)
+        window = max(window, _STEP_TEST_WINDOW_FRACTION * after / stride)
     return max(1, int(window))
 
 
@@ -105,10 +107,10 @@ def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajector
     early, whole = (sum(m[:rows].sum(axis=0) for m in moves) for rows in (window, None))
     if not np.any(2 * early > whole):
         return list(experiments)
-    return [_after_rest(run, window) for run in experiments]
+    return [_pad_with_rest(run, window) for run in experiments]
 
 
-def _after_rest(run: Trajectory, window: int) -> Trajectory:
+def _pad_with_rest(run: Trajectory, window: int) -> Trajectory:
     if not (rows := _rows_at_rest(run)):
         return run
     signals = vars(run).values()
@@ -120,9 +122,11 @@ def _after_rest(run: Trajectory, window: int) -> Trajectory:
 def _rows_at_rest(run: Trajectory) -> int:
     """Those before the first step of a step test; 0 for any other run."""
     steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
-    if len(run) < 3 or not 0 < len(steps) <= _FEW_STEPS * run.u.shape[1]:
+    if len(run) < 3 or not 0 < len(steps) <= _MAX_MOVES_PER_INPUT * run.u.shape[1]:
         return 0
     # The median size of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(run.y, 2, axis=0)), axis=0) / 1.65
-    moved = run.y[: steps[0] + 1].std(axis=0) > _AT_REST / 2 * np.ptp(run.y, axis=0) + 2 * noise
+    moved = (
+        run.y[: steps[0] + 1].std(axis=0) > _REST_TOLERANCE / 2 * np.ptp(run.y, axis=0) + 2 * noise
+    )
     return 0 if moved.any() else int(steps[0]) + 1

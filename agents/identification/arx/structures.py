@@ -56,19 +56,19 @@ class Family:
         """A coefficient for each of `order` lags."""
         return self._structure(np.eye(order))
 
-    def stretched(self, knots: int, span: int) -> Structure:
+    def with_knots(self, knots: int, span: int) -> Structure:
         """Coefficients of `span` lags, joined by straight lines between a few knots.
 
         The knots lie further apart as the lag grows, so a finely sampled plant takes few terms.
         """
-        return self._structure(hats(knots, span))
+        return self._structure(_hat_basis(knots, span))
 
-    def with_slow_inputs(self, order: int, span: int, decay: float) -> Structure:
+    def with_stable_spline(self, order: int, span: int, decay: float) -> Structure:
         """`order` lags of the outputs, and input terms that are smooth and fade over `span` lags.
 
         The predictor of a noisy plant has such input terms. Each is too small to be seen alone.
         """
-        return self._structure(np.eye(order), smooth(span, decay))
+        return self._structure(np.eye(order), _stable_spline_basis(span, decay))
 
     def _structure(self, basis: Array, input_basis: Array | None = None) -> Structure:
         layout, (order, own_span) = self.layout, basis.shape
@@ -101,16 +101,18 @@ class Family:
 
 
 @functools.cache
-def hats(knots: int, span: int) -> Array:
+def _hat_basis(knots: int, span: int) -> Array:
     """Triangular weights over the lags 1 to `span`, each with a sum of 1."""
-    places = np.maximum(np.geomspace(1, span, knots).round(), np.arange(1, knots + 1))
-    places = np.unique(places.clip(max=span))
-    basis = np.array([np.interp(np.arange(1, span + 1), places, u) for u in np.eye(len(places))])
+    knot_lags = np.maximum(np.geomspace(1, span, knots).round(), np.arange(1, knots + 1))
+    knot_lags = np.unique(knot_lags.clip(max=span))
+    basis = np.array(
+        [np.interp(np.arange(1, span + 1), knot_lags, u) for u in np.eye(len(knot_lags))]
+    )
     return basis / basis.sum(axis=1, keepdims=True)
 
 
 @functools.cache
-def smooth(span: int, decay: float) -> Array:
+def _stable_spline_basis(span: int, decay: float) -> Array:
     """Rows that turn a white prior into the stable spline prior, cov(b_i, b_j) = decay^max(i, j).
 
     See Pillonetto and De Nicolao (2010). Each row is a step that ends at one lag.

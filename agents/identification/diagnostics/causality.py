@@ -16,22 +16,22 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from agents.identification.dataset import Dataset, scale_of
-from agents.identification.diagnostics.excitation import granger, most_excited
+from agents.identification.diagnostics.excitation import granger_test, most_excited
 from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-_MOST_ROWS, _MOST_LAGS, _ROWS_PER_TERM = 4000, 10, 8
+_MAX_ROWS, _MAX_LAGS, _ROWS_PER_TERM = 4000, 10, 8
 # Shares of a prediction error. The outputs must explain this much, and twice what the input does.
-_NOTABLE, _LEAD = 0.1, 2.0
+_MIN_EXPLAINED, _DOMINANCE_RATIO = 0.1, 2.0
 # Of an input's size. So much that nothing predicts is an excitation, and no sensor's noise.
-_DITHERED = 0.3
+_DITHER_THRESHOLD = 0.3
 # Twice the kurtosis of Gaussian noise.
-_JUMPS = 6.0
+_JUMP_KURTOSIS = 6.0
 # A sine, or a law, explains a signal if it leaves less than this share of its variance.
-_OF_A_SINE, _OF_A_LAW = 0.01, 0.1
+_MAX_SINE_RESIDUAL, _MAX_PI_RESIDUAL = 0.01, 0.1
 # A PID's law has so many lags. The reading of the same row must shrink its error by this factor.
-_LAW_LAGS, _AT_ONCE = 3, 3.0
+_CONTROLLER_LAGS, _SAME_SAMPLE_RATIO = 3, 3.0
 
 
 class Dependence(NamedTuple):
@@ -45,7 +45,7 @@ class Dependence(NamedTuple):
 
 
 def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
-    if (windows := _windows(most_excited(experiments, _MOST_ROWS))) is None:
+    if (windows := _windows(most_excited(experiments, _MAX_ROWS))) is None:
         return []
     (rows, channels, depth), inputs = windows.shape, experiments[0].u.shape[1]
     us, ys = [*range(inputs)], [*range(inputs, inputs + experiments[0].y.shape[1])]
@@ -61,18 +61,21 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     def predicted_by(causes: list[int]) -> list[tuple[float, float]]:
         pairs = zip(squares(errors(causes)), squares(full), strict=True)
         freedom = rows - (depth - 1) * channels - 1
-        return [granger(*pair, (depth - 1) * len(causes), freedom) for pair in pairs]
+        return [granger_test(*pair, (depth - 1) * len(causes), freedom) for pair in pairs]
 
     full = errors([])
     kurtosis, follows = rows * (full**4).sum(axis=0) / squares(full) ** 2, predicted_by(ys)
-    least = max(_NOTABLE, *(_LEAD * share for share, _ in predicted_by(us)[inputs : ys[-1] + 1]))
+    threshold = max(
+        _MIN_EXPLAINED,
+        *(_DOMINANCE_RATIO * fraction for fraction, _ in predicted_by(us)[inputs : ys[-1] + 1]),
+    )
     found = []
     for u in us:
-        (share, p_value), jumps = follows[u], kurtosis[u] > max(_JUMPS, *kurtosis[ys])
-        is_dithered = full[:, u].std() > _DITHERED
-        if share > least and p_value < FALSE_ALARM_RATE and not (jumps or is_dithered):
+        (fraction, p_value), jumps = follows[u], kurtosis[u] > max(_JUMP_KURTOSIS, *kurtosis[ys])
+        is_dithered = full[:, u].std() > _DITHER_THRESHOLD
+        if fraction > threshold and p_value < FALSE_ALARM_RATE and not (jumps or is_dithered):
             y = max(ys, key=lambda y: predicted_by([y])[u])
-            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMPS)))
+            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMP_KURTOSIS)))
         else:
             laws = itertools.product(ys, [False, True])
             pairs = ((y, s, windows[:, [y, u] if s else [u, y]]) for y, s in laws)
@@ -86,18 +89,20 @@ def answers_at_once(dataset: Dataset, inputs: int) -> bool:
     A plant's feedthrough would look the same, but for the rows in which the input jumps and the
     outputs do not: the steps of the set-point.
     """
-    runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _LAW_LAGS]
-    width = _LAW_LAGS * (dataset.task.inputs + dataset.task.outputs)
-    if sum(len(run) - _LAW_LAGS for run in runs) < _ROWS_PER_TERM * width:
+    runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _CONTROLLER_LAGS]
+    width = _CONTROLLER_LAGS * (dataset.task.inputs + dataset.task.outputs)
+    if sum(len(run) - _CONTROLLER_LAGS for run in runs) < _ROWS_PER_TERM * width:
         return False
-    windows = np.vstack([sliding_window_view(run, _LAW_LAGS + 1, axis=0) for run in runs])
-    past, now = windows[:_MOST_ROWS, :, :-1].reshape(-1, width), windows[:_MOST_ROWS, :, -1]
+    windows = np.vstack([sliding_window_view(run, _CONTROLLER_LAGS + 1, axis=0) for run in runs])
+    past, now = windows[:_MAX_ROWS, :, :-1].reshape(-1, width), windows[:_MAX_ROWS, :, -1]
     with_reading = np.hstack([past, now[:, dataset.task.inputs :]])
-    for u, before in zip(now[:, :inputs].T, windows[:_MOST_ROWS, :inputs, -2].T, strict=True):
-        alone, helped = _robust_errors(u, past), _robust_errors(u, with_reading)
-        usual, jump = np.median(alone), np.abs(u - before).argmax()
-        is_answer = _AT_ONCE * np.median(helped) + 1e-9 < usual
-        if is_answer and helped[jump] > max(alone[jump] / 2, _AT_ONCE * usual):
+    for u, before in zip(now[:, :inputs].T, windows[:_MAX_ROWS, :inputs, -2].T, strict=True):
+        from_past, from_reading = _robust_errors(u, past), _robust_errors(u, with_reading)
+        usual, jump = np.median(from_past), np.abs(u - before).argmax()
+        is_feedback = _SAME_SAMPLE_RATIO * np.median(from_reading) + 1e-9 < usual
+        if is_feedback and from_reading[jump] > max(
+            from_past[jump] / 2, _SAME_SAMPLE_RATIO * usual
+        ):
             return True
     return False
 
@@ -111,13 +116,13 @@ def is_one_sine(signal: Array) -> bool:
         return False
     from scipy.optimize import minimize_scalar
 
-    def left(cycles: float) -> float:
+    def residual_energy(cycles: float) -> float:
         phase = 2 * np.pi * cycles * times
         errors = _residuals(signal, np.column_stack([np.sin(phase), np.cos(phase)]))
         return float(errors @ errors)
 
-    least = minimize_scalar(left, bounds=(peak - 0.6, peak + 0.6)).fun
-    return bool(peak and least < _OF_A_SINE * (signal @ signal))
+    minimum = minimize_scalar(residual_energy, bounds=(peak - 0.6, peak + 0.6)).fun
+    return bool(peak and minimum < _MAX_SINE_RESIDUAL * (signal @ signal))
 
 
 def _windows(runs: Sequence[Trajectory]) -> Array | None:
@@ -125,7 +130,7 @@ def _windows(runs: Sequence[Trajectory]) -> Array | None:
     signals = [np.hstack([run.u, run.y, run.d]) for run in runs]
     whole = np.vstack(signals)
     lags = min(len(whole) // (_ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
-    if (lags := min(lags, _MOST_LAGS)) < 2:
+    if (lags := min(lags, _MAX_LAGS)) < 2:
         return None
     scaled = ((s - whole.mean(axis=0)) / scale_of(whole) for s in signals if len(s) > lags)
     return np.vstack([sliding_window_view(s, lags + 1, axis=0) for s in scaled])
@@ -145,7 +150,7 @@ def _is_pi(windows: Array) -> bool:
             _residuals(change, terms[:, used]).var() + 1e-12
             for used in ([0, 1], [0], [1], [0, 1, 2])
         )
-        if law < min(_OF_A_LAW * no_p, no_i / 2, 2 * lead):
+        if law < min(_MAX_PI_RESIDUAL * no_p, no_i / 2, 2 * lead):
             return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())
     return False
 

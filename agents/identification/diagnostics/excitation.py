@@ -20,9 +20,9 @@ from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 
 # Directions of the input excited at less than this share of the strongest one are weak.
-_WEAK = 0.01
+_WEAK_RATIO = 0.01
 # In a long log even a trace of feedback is significant, so it must also explain this share.
-_FEEDBACK_SHARE = 0.02
+_MIN_FEEDBACK_FRACTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -74,41 +74,49 @@ def _excitation(dataset: Dataset) -> Excitation:
             rows = windows.reshape(len(windows), -1)
             gram += rows.T @ rows
     values = np.linalg.eigvalsh(gram).clip(min=0.0)
-    shares = np.sqrt(values / values[-1]) if values[-1] else values
-    rank = int(np.count_nonzero(shares > 1e-6))
+    ratios = np.sqrt(values / values[-1]) if values[-1] else values
+    rank = int(np.count_nonzero(ratios > 1e-6))
     changes = np.sum(
         [np.count_nonzero(np.diff(u, axis=0), axis=0) for u, _ in dataset.experiments], axis=0
     )
-    verdict = "insufficient" if rank < needed else "weak" if shares[0] < _WEAK else "good"
-    return Excitation(rank, needed, float(shares[0]), changes.tolist(), verdict)
+    verdict = "insufficient" if rank < needed else "weak" if ratios[0] < _WEAK_RATIO else "good"
+    return Excitation(rank, needed, float(ratios[0]), changes.tolist(), verdict)
 
 
-def _feedback(dataset: Dataset, chosen: int) -> Feedback:
+def _feedback(dataset: Dataset, manipulated: int) -> Feedback:
     layout = RegressorLayout(dataset.scaling)
     factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1).T
     past, samples = dataset.task.past, dataset.columns(1)
 
-    def misfit(outputs: list[int]) -> tuple[Array, int]:
+    def residual_squares(outputs: list[int]) -> tuple[Array, int]:
         span = pinv_and_subspaces(factor[:, layout.regressors(past, False, outputs)].T)[1]
-        inputs = factor[:, layout.u[0, :chosen]]
+        inputs = factor[:, layout.u[0, :manipulated]]
         squares = np.square(inputs - span @ (span.T @ inputs)).sum(axis=0)
         return squares + 1e-12 * samples, span.shape[1]
 
-    (alone, few), (helped, many) = misfit([]), misfit(list(range(dataset.task.outputs)))
+    (restricted, few), (full, many) = (
+        residual_squares([]),
+        residual_squares(list(range(dataset.task.outputs))),
+    )
     if not few < many < samples:
         return Feedback(0.0, 1.0, False)
     explained, p_value = max(
-        granger(*pair, many - few, samples - many) for pair in zip(alone, helped, strict=True)
+        granger_test(*pair, many - few, samples - many)
+        for pair in zip(restricted, full, strict=True)
     )
-    p_value = min(1.0, chosen * p_value)
-    return Feedback(explained, p_value, p_value < FALSE_ALARM_RATE and explained > _FEEDBACK_SHARE)
+    p_value = min(1.0, manipulated * p_value)
+    return Feedback(
+        explained, p_value, p_value < FALSE_ALARM_RATE and explained > _MIN_FEEDBACK_FRACTION
+    )
 
 
-def granger(alone: float, helped: float, added: int, freedom: int) -> tuple[float, float]:
+def granger_test(restricted: float, full: float, added: int, freedom: int) -> tuple[float, float]:
     """The share of a sum of squared errors that `added` terms remove, and its p-value."""
-    gain = max(float(alone - helped), 0.0)
-    statistic = gain / max(helped, 1e-100) * freedom / added
-    return gain / max(float(alone), 1e-100), float(fdtrc(added, max(freedom, 1), statistic))
+    decrease = max(float(restricted - full), 0.0)
+    statistic = decrease / max(full, 1e-100) * freedom / added
+    return decrease / max(float(restricted), 1e-100), float(
+        fdtrc(added, max(freedom, 1), statistic)
+    )
 
 
 def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajectory]:

@@ -15,22 +15,22 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.arx.regression import Regression
-from agents.identification.hammerstein_wiener.prediction_errors import CurveErrors
+from agents.identification.hammerstein_wiener.prediction_errors import PredictionErrors
 from agents.models.hammerstein_wiener import HammersteinWiener, StaticNonlinearity
 from agents.significance import is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # Fewer cannot show a dozen slopes and check them. More are not needed.
-_LEAST_STEPS, _MOST_STEPS = 100, 3000
+_MIN_STEPS, _MAX_STEPS = 100, 3000
 # Of the mean slope. The inverse of a flat stretch would be a jump.
-_LEAST_SLOPE = 0.02
+_MIN_SLOPE = 0.02
 # The change of log slope from one segment to the next that is to be expected.
-_SMOOTHNESS = 0.5
+_SLOPE_CHANGE_STD = 0.5
 # A curve whose slope typically is within this factor of its mean is within any loop's margins.
-_SLIGHT = 1.15
+_NEGLIGIBLE_SLOPE_RATIO = 1.15
 # It stops at a gain that is well within the likelihood's own scatter.
-_ITERATIONS, _SETTLED = 30, 0.5
+_MAX_ITERATIONS, _TOLERANCE = 30, 0.5
 
 # By channel: the log slopes, before they are scaled to keep the range.
 Shapes = dict[int, Array]
@@ -44,110 +44,118 @@ class _Fit(NamedTuple):
 
 
 def fit_nonlinearities(
-    experiments: Sequence[Trajectory], stride: int, lags: int, straight_outputs: Sequence[int] = ()
+    experiments: Sequence[Trajectory], stride: int, lags: int, linear_outputs: Sequence[int] = ()
 ) -> HammersteinWiener:
     """The static nonlinearities that the log supports, in the user's units."""
-    regression, found = Regression(experiments, stride, lags, _MOST_STEPS), HammersteinWiener()
-    if regression.search.samples < _LEAST_STEPS:
+    regression, found = Regression(experiments, stride, lags, _MAX_STEPS), HammersteinWiener()
+    if regression.search.samples < _MIN_STEPS:
         return found
-    search = _CurveSearch(CurveErrors(regression, straight_outputs))
-    scales = regression.dataset.scaling
-    centres = np.append(scales.u_centre, scales.y_centre)
-    sizes, driven = np.append(scales.u_scale, scales.y_scale), len(scales.u_scale)
-    for c, shape in search.pruned(search.grown()).shapes.items():
-        if search.spread(c, shape) >= math.log(_SLIGHT):
+    search = _CurveSearch(PredictionErrors(regression, linear_outputs))
+    scaling = regression.dataset.scaling
+    centres = np.append(scaling.u_centre, scaling.y_centre)
+    scales, driven = np.append(scaling.u_scale, scaling.y_scale), len(scaling.u_scale)
+    for c, shape in search.eliminate_backward(search.select_forward()).shapes.items():
+        if search.log_slope_std(c, shape) >= math.log(_NEGLIGIBLE_SLOPE_RATIO):
             side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
-            side[channel] = _smooth(search.curve(c, shape), centres[c], sizes[c])
+            side[channel] = _interpolate(search.curve(c, shape), centres[c], scales[c])
     return found
 
 
 class _CurveSearch:
-    def __init__(self, errors: CurveErrors) -> None:
+    def __init__(self, errors: PredictionErrors) -> None:
         self._errors, self._widths = errors, {c: np.diff(at) for c, at in errors.knots.items()}
         ends = np.cumsum([0, *map(len, self._widths.values())])
-        self._place = dict(zip(self._widths, map(slice, ends, ends[1:]), strict=False))
+        self._columns = dict(zip(self._widths, map(slice, ends, ends[1:]), strict=False))
 
     def curve(self, channel: int, shape: Array) -> StaticNonlinearity:
         knots, widths = self._errors.knots[channel], self._widths[channel]
-        free = (1 - _LEAST_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
-        return StaticNonlinearity(knots, np.cumsum([knots[0], *(_LEAST_SLOPE + free) * widths]))
+        free = (1 - _MIN_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
+        return StaticNonlinearity(knots, np.cumsum([knots[0], *(_MIN_SLOPE + free) * widths]))
 
-    def spread(self, channel: int, shape: Array) -> float:
+    def log_slope_std(self, channel: int, shape: Array) -> float:
         """The standard deviation of the log slope over the log's samples."""
         curve = self.curve(channel, shape)
         return float(np.log(curve.slopes[curve.segment(self._errors.signals[:, channel])]).std())
 
-    def grown(self) -> _Fit:
-        fit = self.converged({})
+    def select_forward(self) -> _Fit:
+        fit = self.optimise({})
         while True:
             others = (channel for channel in self._widths if channel not in fit.shapes)
             new = [
-                c for c in others if is_significant(self._first_gain(fit, c), len(self._widths[c]))
+                c
+                for c in others
+                if is_significant(self._score_statistic(fit, c), len(self._widths[c]))
             ]
             if not new:
                 return fit
-            fit = self.converged(fit.shapes | {c: 0 * self._widths[c] for c in new})
+            fit = self.optimise(fit.shapes | {c: 0 * self._widths[c] for c in new})
 
-    def pruned(self, fit: _Fit) -> _Fit:
+    def eliminate_backward(self, fit: _Fit) -> _Fit:
         for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
-            without = self.converged({c: shape for c, shape in fit.shapes.items() if c != channel})
-            gains = self._held_out(without) - self._held_out(fit)
+            without = self.optimise({c: shape for c, shape in fit.shapes.items() if c != channel})
+            improvements = self._held_out_deviances(without) - self._held_out_deviances(fit)
             # One fifth alone proves nothing: a load may have come in it.
-            if not is_significant(gains.sum() - gains.max(), len(self._widths[channel])):
+            if not is_significant(
+                improvements.sum() - improvements.max(), len(self._widths[channel])
+            ):
                 fit = without
         return fit
 
-    def converged(self, shapes: Shapes) -> _Fit:
-        best, length = self._fit(shapes), 1.0
-        for _ in range(_ITERATIONS if shapes else 0):
-            step = self._step(best.shapes, best.grams.sum(axis=0))[0]
+    def optimise(self, shapes: Shapes) -> _Fit:
+        best, length = self._evaluate(shapes), 1.0
+        for _ in range(_MAX_ITERATIONS if shapes else 0):
+            step = self._gauss_newton_step(best.shapes, best.grams.sum(axis=0))[0]
             step *= length / max(np.abs(step).max(), 1.0)
             steps = np.split(step, np.cumsum([len(shape) for shape in shapes.values()]))
-            trial = self._fit({c: best.shapes[c] + s for c, s in zip(shapes, steps, strict=False)})
-            gain = best.cost - trial.cost
-            best, length = (trial, 1.0) if gain > 0 else (best, length / 3)
-            if abs(gain) < _SETTLED:
+            trial = self._evaluate(
+                {c: best.shapes[c] + s for c, s in zip(shapes, steps, strict=False)}
+            )
+            decrease = best.cost - trial.cost
+            best, length = (trial, 1.0) if decrease > 0 else (best, length / 3)
+            if abs(decrease) < _TOLERANCE:
                 break
         return best
 
-    def _fit(self, shapes: Shapes) -> _Fit:
+    def _evaluate(self, shapes: Shapes) -> _Fit:
         deviances, grams = self._errors({c: self.curve(c, shape) for c, shape in shapes.items()})
-        roughness = sum(np.square(np.diff(shape) / _SMOOTHNESS).sum() for shape in shapes.values())
+        roughness = sum(
+            np.square(np.diff(shape) / _SLOPE_CHANGE_STD).sum() for shape in shapes.values()
+        )
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
 
-    def _first_gain(self, fit: _Fit, channel: int) -> float:
+    def _score_statistic(self, fit: _Fit, channel: int) -> float:
         total, start = fit.grams.sum(axis=0), {channel: 0 * self._widths[channel]}
-        move = self._step(fit.shapes | start, total)[1]
+        move = self._gauss_newton_step(fit.shapes | start, total)[1]
         return total[-1, -1] - move @ total @ move
 
-    def _held_out(self, fit: _Fit) -> Array:
+    def _held_out_deviances(self, fit: _Fit) -> Array:
         """Each fold's deviance, to first order, if the curves were fitted to the other folds."""
         total, growth = fit.grams.sum(axis=0), []
-        seen = self._step(fit.shapes, total)[1]
+        seen = self._gauss_newton_step(fit.shapes, total)[1]
         for own in fit.grams:
-            unseen = self._step(fit.shapes, total - own)[1]
+            unseen = self._gauss_newton_step(fit.shapes, total - own)[1]
             growth.append(unseen @ own @ unseen / (seen @ own @ seen))
         return fit.deviances + fit.grams[:, -1, -1].mean() * np.log(growth)
 
-    def _step(self, shapes: Shapes, gram: Array) -> tuple[Array, Array]:
+    def _gauss_newton_step(self, shapes: Shapes, gram: Array) -> tuple[Array, Array]:
         """Gauss-Newton's step of the shapes end to end, and [change of all slopes, 1] after it."""
         to_slopes, roughness = [np.zeros((len(gram), 0))], [np.zeros((0, 0))]
         for channel, shape in shapes.items():
-            free, widths = self.curve(channel, shape).slopes - _LEAST_SLOPE, self._widths[channel]
+            free, widths = self.curve(channel, shape).slopes - _MIN_SLOPE, self._widths[channel]
             within = np.diag(free) - np.outer(free, free * widths) / (free @ widths)
-            to_slopes.append(np.eye(len(gram))[:, self._place[channel]] @ within)
-            roughness.append(np.diff(np.eye(len(shape)), axis=0) / _SMOOTHNESS)
+            to_slopes.append(np.eye(len(gram))[:, self._columns[channel]] @ within)
+            roughness.append(np.diff(np.eye(len(shape)), axis=0) / _SLOPE_CHANGE_STD)
         D, R, now = np.hstack(to_slopes), block_diag(*roughness), np.hstack([[], *shapes.values()])
         step = -np.linalg.lstsq(D.T @ gram @ D + R.T @ R, D.T @ gram[-1] + R.T @ R @ now)[0]
         return step, np.eye(len(gram))[-1] + D @ step
 
 
-def _smooth(curve: StaticNonlinearity, centre: float, scale: float) -> StaticNonlinearity:
+def _interpolate(curve: StaticNonlinearity, centre: float, scale: float) -> StaticNonlinearity:
     """In the user's units, through the same points, with four segments for each (PCHIP)."""
     from scipy.interpolate import PchipInterpolator
 
     points = len(curve.knots)
     knots = np.interp(np.arange(4 * points - 3) / 4, range(points), curve.knots)
-    above_least = np.maximum.accumulate(curve.values - _LEAST_SLOPE * curve.knots)
-    values = PchipInterpolator(curve.knots, above_least)(knots) + _LEAST_SLOPE * knots
+    above_minimum = np.maximum.accumulate(curve.values - _MIN_SLOPE * curve.knots)
+    values = PchipInterpolator(curve.knots, above_minimum)(knots) + _MIN_SLOPE * knots
     return StaticNonlinearity(centre + scale * knots, centre + scale * values)

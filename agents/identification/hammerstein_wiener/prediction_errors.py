@@ -19,10 +19,10 @@ from ddpc_gym.checks import Array
 
 # Neighbouring slopes of a tenfold curve then differ by a fifth. The folds are stretches of time.
 _SEGMENTS, _FOLDS = 12, 5
-_STRAIGHT = StaticNonlinearity([0, 1], [0, 1])
+_IDENTITY = StaticNonlinearity([0, 1], [0, 1])
 
 
-class CurveErrors:
+class PredictionErrors:
     """Channels are numbered as [w, y], and are in the regression's scaled signals.
 
     Attributes:
@@ -30,12 +30,12 @@ class CurveErrors:
         knots: Of each input and output that has more than two levels.
     """
 
-    def __init__(self, regression: Regression, straight_outputs: Sequence[int]) -> None:
+    def __init__(self, regression: Regression, linear_outputs: Sequence[int]) -> None:
         dataset, layout = regression.dataset, regression.search.layout
         self.signals = np.vstack([np.hstack(run) for run in dataset.experiments])
         self._outputs = range(dataset.task.inputs, self.signals.shape[1])
         channels = [*range(regression.inputs)]
-        channels += [c for i, c in enumerate(self._outputs) if i not in straight_outputs]
+        channels += [c for i, c in enumerate(self._outputs) if i not in linear_outputs]
         knots = {c: levels(self.signals[:, c], _SEGMENTS + 1) for c in channels}
         self.knots = {c: at for c, at in knots.items() if len(at) > 2}
         self._ramps = {c: _ramps(self.signals[:, c], at) for c, at in self.knots.items()}
@@ -49,7 +49,9 @@ class CurveErrors:
         # With less noise, the errors would tell of the kinks at the knots, and not of the curve.
         self._floor = NOISE_FLOOR * math.sqrt(len(self._rows))
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
-        self._fixed = {output: self._with_speed(output, fixed) for output in self._outputs}
+        self._fixed = {
+            output: self._with_asymmetry_terms(output, fixed) for output in self._outputs
+        }
         self._ridges = {output: self._ridge(output) for output in self._outputs}
 
     def __call__(self, curves: dict[int, StaticNonlinearity]) -> tuple[Array, Array]:
@@ -60,7 +62,7 @@ class CurveErrors:
         for channel, curve in curves.items():
             signals[:, channel] = curve(signals[:, channel])
         for output in self._outputs:
-            g, y = curves.get(output, _STRAIGHT), self.signals[self._rows, output]
+            g, y = curves.get(output, _IDENTITY), self.signals[self._rows, output]
             regressors = np.hstack([self._lagged(output, signals), self._fixed[output]])
             weights = 1 / g.slopes[g.segment(y)]
             ridge, floor = self._ridges[output], self._floor
@@ -70,12 +72,14 @@ class CurveErrors:
             J = self._derivatives(output, coefficients, predicted)
             penalty = -ridge @ coefficients
             added = (floor**2 + penalty @ penalty) / len(y)  # the floor's part of the variance
-            size = math.sqrt(np.square(y - predicted).mean() + added)
+            noise_std = math.sqrt(np.square(y - predicted).mean() + added)
             rows = np.column_stack([J / g.slopes[g.segment(predicted), None], y - predicted])
-            rows = np.vstack([rows, np.pad(penalty[:, None], ((0, 0), (J.shape[1], 0)))]) / size
+            rows = (
+                np.vstack([rows, np.pad(penalty[:, None], ((0, 0), (J.shape[1], 0)))]) / noise_std
+            )
             rows, of_ridge = np.vsplit(rows - basis @ (basis.T @ rows), [len(y)])
             shared = of_ridge.T @ of_ridge / _FOLDS
-            shared[-1, -1] += (floor / size) ** 2 / _FOLDS
+            shared[-1, -1] += (floor / noise_std) ** 2 / _FOLDS
             folds = np.array_split(np.square(y - predicted), _FOLDS)
             deviances.append([len(fold) * math.log(fold.mean() + added) for fold in folds])
             grams.append([fold.T @ fold + shared for fold in np.array_split(rows, _FOLDS)])
@@ -104,7 +108,7 @@ class CurveErrors:
             columns.append(now - past)
         return np.hstack(columns)
 
-    def _with_speed(self, output: int, fixed: Array) -> Array:
+    def _with_asymmetry_terms(self, output: int, fixed: Array) -> Array:
         """`fixed`, and terms in |dy|, for a plant that rises faster than it falls or the reverse.
 
         Rises start low and falls start high, so that would otherwise pass for a curve.

@@ -16,10 +16,10 @@ from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # A fault's jump is this many times the signal's large moves.
-_JUMP = 8.0
-_SHORTEST_FREEZE = 20
+_JUMP_FACTOR = 8.0
+_MIN_FREEZE_SAMPLES = 20
 # How far back a pulse of an input may explain one of an output.
-_CAUSE = 100
+_PULSE_RESPONSE_SAMPLES = 100
 # A move of less than this share of the value is the arithmetic's, not the sensor's.
 _ROUND_OFF = 1e-12
 
@@ -42,18 +42,18 @@ class Fault:
 def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iterator[Fault]:
     """`names` are those of the inputs, the outputs and the disturbances."""
     for number, run in enumerate(experiments):
-        if len(run) < _SHORTEST_FREEZE:
+        if len(run) < _MIN_FREEZE_SAMPLES:
             continue
         causes, signals = np.hstack([run.u, run.d]), np.hstack([run.u, run.y, run.d])
         for channel, (name, signal) in enumerate(zip(names, signals.T, strict=True)):
             if 0 <= channel - run.u.shape[1] < run.y.shape[1]:
-                wrong = _sentinels(signal, causes, apart=1.0)
-                mended = bridge_gaps(signal, wrong)
-                wrong |= _spikes(mended, causes)
-                frozen = _frozen(bridge_gaps(signal, wrong), causes) & ~wrong
+                faulty = _sentinels(signal, causes, min_gap=1.0)
+                repaired = bridge_gaps(signal, faulty)
+                faulty |= _spikes(repaired, causes)
+                frozen = _frozen(bridge_gaps(signal, faulty), causes) & ~faulty
             else:  # an input may jump as it likes, but not to a value wildly unlike all others
-                wrong, frozen = _sentinels(signal, None, apart=20.0), np.zeros(len(signal), bool)
-            for start, stop in stretches(wrong):
+                faulty, frozen = _sentinels(signal, None, min_gap=20.0), np.zeros(len(signal), bool)
+            for start, stop in stretches(faulty):
                 yield Fault(name, f"has a sensor fault ({signal[start]:.6g})", number, start, stop)
             for start, stop in stretches(frozen):
                 yield Fault(name, "is frozen", number, start, stop)
@@ -65,9 +65,9 @@ def stretches(mask: Mask) -> list[tuple[int, int]]:
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
-def _large_move(signal: Array, level: float = 0.99) -> float:
+def _large_move(signal: Array, probability: float = 0.99) -> float:
     moves = _moves(signal)
-    return max(float(np.quantile(moves, level)), _resolution(moves))
+    return max(float(np.quantile(moves, probability)), _resolution(moves))
 
 
 def _moves(signal: Array) -> Array:
@@ -83,24 +83,24 @@ def _resolution(moves: Array) -> float:
     return float(step if np.quantile(np.abs(steps - steps.round()), 0.9) < 0.1 else moves.min())
 
 
-def _sentinels(signal: Array, causes: Array | None, apart: float) -> Mask:
+def _sentinels(signal: Array, causes: Array | None, min_gap: float) -> Mask:
     """An extreme value that lies further from all others than `apart` times their range."""
-    wrong = np.zeros(len(signal), dtype=bool)
+    faulty = np.zeros(len(signal), dtype=bool)
     for extreme in (np.max, np.min) * 2:
-        at = signal == extreme(signal[~wrong])
-        others = signal[~wrong & ~at]
+        at = signal == extreme(signal[~faulty])
+        others = signal[~faulty & ~at]
         if len(others) < len(signal) / 2 or not np.ptp(others):
             continue
         gap = np.abs(others - signal[at][0]).min()
-        if gap <= apart * np.ptp(others) or gap <= _JUMP * _large_move(others, 0.9):
+        if gap <= min_gap * np.ptp(others) or gap <= _JUMP_FACTOR * _large_move(others, 0.9):
             continue
         # A quick plant may jump to a level at which it saturates. The inputs then say when.
-        if causes is None or at.sum() <= MAX_SPIKE_LENGTH or not _goes_with(at, causes):
-            wrong |= at
-    return wrong & ~_pulsed(causes, wrong) if causes is not None else wrong
+        if causes is None or at.sum() <= MAX_SPIKE_LENGTH or not _coincides_with_inputs(at, causes):
+            faulty |= at
+    return faulty & ~_after_pulse(causes, faulty) if causes is not None else faulty
 
 
-def _goes_with(mask: Mask, causes: Array) -> bool:
+def _coincides_with_inputs(mask: Mask, causes: Array) -> bool:
     inside, outside = causes[mask], causes[~mask]
     distance = np.abs(inside.mean(axis=0) - outside.mean(axis=0))
     return bool((distance > 2 * (inside.std(axis=0) + outside.std(axis=0))).any())
@@ -109,17 +109,17 @@ def _goes_with(mask: Mask, causes: Array) -> bool:
 def _spikes(signal: Array, causes: Array) -> Mask:
     """Spikes far larger than the signal's own moves. Leaving out a row splits the experiment."""
     large = max(_large_move(running_median(signal)), _large_move(signal, 0.9))
-    wrong = find_spikes(signal, min_height=_JUMP * large)
-    return wrong & ~_pulsed(causes, wrong)
+    faulty = find_spikes(signal, min_height=_JUMP_FACTOR * large)
+    return faulty & ~_after_pulse(causes, faulty)
 
 
-def _pulsed(causes: Array, wrong: Mask) -> Mask:
+def _after_pulse(causes: Array, faulty: Mask) -> Mask:
     """The samples that follow a lone pulse of an input, to which a spike is the right answer."""
     after = np.zeros(len(causes), dtype=bool)
-    for cause in causes.T if wrong.any() else ():
+    for cause in causes.T if faulty.any() else ():
         pulses = np.flatnonzero(np.abs(cause - running_median(cause)) > np.ptp(cause) / 2)
-        for pulse in pulses if len(pulses) < len(cause) / _CAUSE * 2 else ():
-            after[pulse : pulse + _CAUSE] |= _goes_with(
+        for pulse in pulses if len(pulses) < len(cause) / _PULSE_RESPONSE_SAMPLES * 2 else ():
+            after[pulse : pulse + _PULSE_RESPONSE_SAMPLES] |= _coincides_with_inputs(
                 np.arange(len(cause)) == pulse, cause[:, None]
             )
     return after
@@ -131,13 +131,13 @@ def _frozen(signal: Array, causes: Array) -> Mask:
     runs = stretches(still)
     lengths = np.array([stop - start for start, stop in runs])
     moves = np.abs(np.diff(signal))[~still]
-    for index in np.flatnonzero(lengths >= _SHORTEST_FREEZE)[:1000]:
+    for index in np.flatnonzero(lengths >= _MIN_FREEZE_SAMPLES)[:1000]:
         start, stop = runs[index][0], runs[index][1] + 1
         if not signal.min() < signal[start] < signal.max():
             continue  # saturated, or at rest
         sides = (
-            signal[max(start - _SHORTEST_FREEZE, 0) : start],
-            signal[stop : stop + _SHORTEST_FREEZE],
+            signal[max(start - _MIN_FREEZE_SAMPLES, 0) : start],
+            signal[stop : stop + _MIN_FREEZE_SAMPLES],
         )
         was_noisy = all(_is_noisy(side, _resolution(moves)) for side in sides if len(side) > 10)
         driven = (np.ptp(causes[start : (start + stop) // 2], axis=0) > causes.std(axis=0)).any()
