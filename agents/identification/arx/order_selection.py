@@ -26,12 +26,10 @@ from agents.identification.arx.feedthrough import has_feedthrough
 from agents.identification.arx.moving_average import MovingAverageRegression
 from agents.identification.arx.structures import Family, Structure
 from agents.identification.dataset import Dataset
-from agents.linalg import r_factor, zero_padded
+from agents.linalg import RANK_TOLERANCE, r_factor, zero_padded
 from agents.models.arx import RegressorLayout
 from ddpc_gym.checks import Array
 
-# Noise below this share of a signal's size counts as none.
-_NUMERICAL_FLOOR = 1e-10
 MAX_ARMAX_ORDER = 10
 # With more rows than this, a long ARX model is as good, and needs only the compressed data.
 _MAX_ARMAX_ROWS = 5000
@@ -63,7 +61,7 @@ class ArxOrderSelection:
     ) -> None:
         self._dataset, self.layout = dataset, RegressorLayout(dataset.scaling)
         self.past, self.samples = dataset.scaling.past, dataset.columns(1)
-        self._floor = _NUMERICAL_FLOOR * np.sqrt(self.samples)
+        self._floor = RANK_TOLERANCE * np.sqrt(self.samples)
         self._nuisance_basis = np.zeros((self.samples, 0))
         self._dense: dict[tuple[Family, int], Candidate] = {}
         self._extra = self._nuisance_basis if extra is None else extra
@@ -120,7 +118,7 @@ class ArxOrderSelection:
         if self.samples > _MAX_ARMAX_ROWS:
             return
         innovations = self._rows @ self._least_squares(family.dense(self.orders[-1]))
-        if innovations.std() <= 100 * _NUMERICAL_FLOOR:
+        if innovations.std() <= 100 * RANK_TOLERANCE:
             return
         lengths = [len(u) - self.past for u, _ in self._dataset.experiments]
         lengths += map(len, self._impulses)
