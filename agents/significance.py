@@ -1,11 +1,13 @@
-"""The one test of whether an effect is real: a chi-squared test at one false-alarm rate.
+"""The shared significance test: a chi-squared test at one false-alarm rate.
 
-The statistic is a likelihood ratio, -2 log L, or a squared t-statistic. For white residuals it is
-chi-squared where there is no effect. Correlated residuals inflate it by the factor N / N_eff, where
-N_eff is the effective sample size, so callers divide that out. An effect that is the best of
-several trials must pass at a Bonferroni-corrected rate:
+Identification and the step test use it to decide whether an effect is real, such as a nonlinearity,
+a change of gain or a periodic disturbance. The statistic is -2 log of a likelihood ratio, or a
+squared t-statistic. For white residuals it is chi-squared where there is no effect. Correlated
+residuals inflate it by the factor N / N_eff, the number of samples over the effective sample size,
+so callers divide that out. An effect that is the best of several trials must pass at a
+Bonferroni-corrected rate:
 
-    statistic > the (1 - FALSE_ALARM_RATE / trials) quantile of chi-squared(parameters).
+    statistic > the (1 - FALSE_ALARM_RATE / trials) quantile of chi-squared(parameters)
 """
 
 from typing import Any
@@ -15,8 +17,9 @@ from scipy.special import chdtri
 
 from ddpc_gym.checks import Array
 
-# For one parameter this is 3.5 standard errors. A design makes some dozens of such tests, so about
-# one design in a hundred meets a false alarm.
+# A test reports an effect that is not there with this probability, which for one parameter means
+# 3.5 standard errors. A design makes some dozens of tests, so about one in a hundred has a false
+# alarm.
 FALSE_ALARM_RATE = 5e-4
 
 
@@ -24,6 +27,7 @@ def is_significant(statistic: Any, parameters: int = 1, trials: float = 1) -> An
     """Whether a statistic, or each of an array of them, is too large to be chance.
 
     Args:
+        statistic: A value that is chi-squared where there is no effect.
         parameters: The number of parameters that the effect adds to the model.
         trials: The number of places or shapes in which the effect was looked for.
     """
@@ -31,16 +35,17 @@ def is_significant(statistic: Any, parameters: int = 1, trials: float = 1) -> An
 
 
 def autocovariances(residuals: Array, lags: int) -> Array:
-    """The autocovariances at lags 0 to `lags` - 1, tapered by Bartlett's window."""
+    """Return the autocovariances at lags 0 to `lags` - 1, tapered by a Bartlett window."""
     products = np.fft.irfft(np.abs(np.fft.rfft(residuals, 2 * len(residuals))) ** 2)[:lags]
     return products / len(residuals) * np.linspace(1, 0, lags, endpoint=False)
 
 
 def variance_inflation(residuals: Array, lags: int, floor: float = 0.0) -> float:
-    """N / N_eff, at least 1: the long-run variance of Newey and West over the plain variance.
+    """Estimate N / N_eff, at least 1, as the Newey-West long-run variance over the plain variance.
 
     Args:
-        lags: The reach of the correlation. At most a quarter of the samples is used.
+        residuals: A one-dimensional series with zero mean.
+        lags: The number of lags over which it may be correlated, capped at a quarter of its length.
         floor: The standard deviation of white noise that is assumed on top of the residuals.
     """
     covariances = autocovariances(residuals, max(min(lags, len(residuals) // 4), 1))

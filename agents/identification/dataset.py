@@ -1,4 +1,13 @@
-"""Checked experiments, in the coordinates in which methods work."""
+"""The `Dataset`: recorded experiments, validated and scaled for identification.
+
+Every predictive agent builds a `Dataset` in `fit`, and its `identify` method sees only that. Each
+channel s is standardised, so that no method depends on the plant's units:
+
+    (s_k - centre) / scale,    or the increments (s_k - s_{k-1}) / scale if `offset_free`
+
+The scale is the channel's standard deviation. The centre is its mean around an operating point, and
+otherwise 0. With a stride, the signals are first downsampled by block means.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -15,19 +24,35 @@ Data = Trajectory | Sequence[Trajectory]
 
 
 class Dataset:
-    """The data as a method sees it: scaled, and centred or differenced as the agent's options ask.
+    """Recorded data as a method sees it: scaled, and centred or differenced as the options ask.
 
-    The controller undoes all of that, so a method needs to know none of it. Measured disturbances
-    appear as further inputs. An experiment counts if it has `shortest` steps; by default that is
-    past + future.
+    The controller undoes these transformations, so a method need not know of them. Measured
+    disturbances appear as further inputs. An experiment that is too short is left out, with a
+    `DDPCWarning`.
+
+    Args:
+        data: A `Trajectory` in the plant's units, or a list of them from separate experiments.
+        task: The channel counts, and the windows `past` and `future` in steps.
+        constant: Whether the data lies around an unknown operating point, as for an agent's
+            `operating_point`. If so, the signals are centred and the regressor includes a 1. None
+            assumes so if the magnitude of an input's mean exceeds its standard deviation.
+        offset_free: Whether to work on increments. They need no constant, and the past window holds
+            one fewer of them than `past`.
+        stride: The number of samples that are averaged into one step.
+        shortest: The minimum length of an experiment, in steps. The default is `past + future`.
 
     Attributes:
-        task: The channel counts and the windows.
+        task: The channel counts and the windows, with the disturbances counted as inputs.
         control_task: The task as it was given, with its limits and disturbances.
-        experiments: (u, y) of each unbroken experiment, in shape (time, channel).
-        runs: The same in the plant's units.
-        scaling: The map between these signals and the plant's.
-        last_window: The data's final [u_p, y_p], in the plant's units.
+        experiments: The scaled (u, y) of each unbroken experiment, each in shape (time, channel).
+        runs: The same experiments in the plant's units, downsampled but not differenced.
+        scaling: The map between the scaled signals and the plant's.
+        last_window: The data's final `past` steps as one vector [u_p, y_p], in the plant's units.
+
+    Raises:
+        InputError: If the data does not match the task's channels, no experiment is long enough, an
+            input or disturbance never varies, or a value exceeds 1e100 in magnitude. Also if
+            `stride` is not a positive integer, or `offset_free` has a `past` below 2.
     """
 
     def __init__(
@@ -67,11 +92,16 @@ class Dataset:
 
     @property
     def coordinates(self) -> SignalScaling:
-        """The released name of `scaling`."""
+        """An alias of `scaling`, which is kept for compatibility."""
         return self.scaling
 
     def of_whole_windows(self) -> "Dataset | None":
-        """The dataset with the default `shortest`, unless that loses most of the samples."""
+        """Build the same dataset from only the experiments of at least `past + future` steps.
+
+        Returns:
+            The dataset with the default `shortest`, or None if that would lose more than half of
+            the samples.
+        """
         lengths = np.array([len(u) for u, _ in self.runs])
         if 2 * lengths[lengths >= self.task.past + self.task.future].sum() < lengths.sum():
             return None
@@ -79,25 +109,40 @@ class Dataset:
             return Dataset(*self._given)
 
     def hankel(self) -> tuple[Array, Array]:
-        """Z = [1; U_p; Y_p; U_f] and Y_f, with the row of ones only around an operating point.
+        """Return the block Hankel matrices of the scaled data, compressed by an LQ factorisation.
 
-        Both are compressed to at most as many columns as they have rows together, in a way that
-        keeps Z Z', Y_f Z' and Y_f Y_f', and so every least-squares fit.
+        The regressor matrix is Z = [1; U_p; Y_p; U_f], where U_p and Y_p hold the past inputs and
+        outputs and U_f the future inputs. The row of ones is there only around an operating point.
+        Y_f holds the future outputs. Compression keeps Z Z', Y_f Z' and Y_f Y_f', and so every
+        least-squares fit. A `DDPCWarning` reports inputs that are not persistently exciting.
+
+        Returns:
+            Z in shape (`regressors()`, n) and Y_f in shape (future * outputs, n). The number n of
+            columns is at most the number of rows of both together.
         """
         factor = hankel.lq_factor(self.experiments, self.scaling, self.task.future)
         z, y_future = np.vsplit(factor, [self.regressors()])
         return z, y_future
 
     def columns(self, future: int | None = None) -> int:
-        """The number of Hankel columns before compression."""
+        """Return the number of Hankel columns before compression: one for each window of data.
+
+        Args:
+            future: The number of steps after the past window. The default is the task's `future`.
+        """
         return hankel.columns(self.experiments, self.scaling, future or self.task.future)
 
     def regressors(self, future: int | None = None) -> int:
-        """The number of rows of Z."""
+        """Return the number of rows of the regressor matrix Z = [1; U_p; Y_p; U_f].
+
+        Args:
+            future: The number of steps in U_f. The default is the task's `future`.
+        """
         return self.scaling.known + (future or self.task.future) * self.task.inputs
 
 
 def as_experiments(data: Any) -> list[Trajectory]:
+    """Return a `Trajectory`, or a list or tuple of them, as a list; else raise `InputError`."""
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given or not all(isinstance(experiment, Trajectory) for experiment in given):
         raise InputError("The data must be a ddpc_gym.Trajectory(u, y), or a list of them.")
@@ -105,7 +150,7 @@ def as_experiments(data: Any) -> list[Trajectory]:
 
 
 def block_means(signal: Array, stride: int) -> Array:
-    """The mean of every `stride` rows. Rows that are left over at the start are dropped."""
+    """Downsample by the mean of every `stride` rows. Left-over rows at the start are dropped."""
     if stride == 1:
         return signal
     steps = len(signal) // stride
@@ -115,7 +160,7 @@ def block_means(signal: Array, stride: int) -> Array:
 def _usable_experiments(
     data: Any, task: Task, stride: int, shortest: int | None
 ) -> list[tuple[Array, Array]]:
-    """([u, d], y) of each experiment that is long enough for one window."""
+    """Validate the data, and return the downsampled ([u, d], y) of each long enough experiment."""
     given = as_experiments(data)
     for experiment in given:
         checks.signal("The data's u", experiment.u, (len(experiment), task.inputs))
@@ -157,7 +202,7 @@ def _usable_experiments(
 
 
 def scale_of(signal: Array) -> Array:
-    """Each channel's standard deviation; for a flat channel its size, or else 1."""
+    """Return each column's standard deviation. A constant column gets its magnitude, or 1 if 0."""
     magnitude = np.abs(signal).max(axis=0)
     if (magnitude > 1e100).any():
         raise InputError("The data holds values beyond 1e100; remove them, or change the units.")

@@ -1,12 +1,19 @@
-"""Identify a plant from its log alone: all that `design`, `KalmanMPC` and the review model.
+"""Identification of a plant from its log alone, with no orders or windows given by the user.
 
-The log passes through three steps, once:
+This is the pipeline behind `design`, `KalmanMPC` and the review of a controller. It gives a
+Hammerstein-Wiener model: static nonlinearities at the inputs and outputs, around linear dynamics
 
-1. Quick ARX models find the plant's time scale T, at the log's rate or else from coarse rates to
-   fine ones. The window is 3 T, at the finest rate at which the largest affordable one spans 2 T.
-2. The static nonlinearities of a Hammerstein-Wiener model are fitted, and the signals linearised.
-3. ARX and ARMAX candidates are averaged by their evidence. The result is a set of models: the
-   posterior mean, and draws from the posterior.
+    A(q) y_k = B(q) w_k + constant + C(q) e_k
+
+Here y holds the linearised outputs, w the linearised inputs and the measured disturbances, e is
+white noise, and A, B and C are polynomials in the shift operator q. There are three steps:
+
+1. Quick ARX models estimate the plant's time scale T, at the log's rate or else from coarse rates
+   to fine ones. The past window aims at 3 T. The stride (samples per model step) is the smallest at
+   which the largest affordable window spans 2 T. These rules are heuristics.
+2. The static nonlinearities are fitted, and the signals are linearised.
+3. ARX and ARMAX candidates are combined by Bayesian model averaging. The result is a set of models:
+   the posterior mean, and draws from the posterior.
 """
 
 import contextlib
@@ -32,31 +39,39 @@ from ddpc_gym import DDPCWarning, InputError, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
 
-# The number of models drawn from the posterior. It gives the review's risk in steps of 2.5%.
+# This many models are drawn from the posterior, which gives the review's risk in steps of 2.5%.
 DRAWS = 40
-# Limits on the window's lags times channels, whose cube the work grows with, and on the steps.
-_MAX_WINDOW_VALUES, MOST_STEPS = 600, 40_000
-# A quick model has this many lags, and is trusted if T takes at least so many of its steps.
-_QUICK_LAGS, _MIN_STEPS_PER_SCALE = 40, 6
-# The window, and the shortest that will do, in time scales.
-_WINDOW_TIME_SCALES, _MIN_WINDOW_TIME_SCALES = 3, 2
-# The long ARX candidates. They find the gain of a single step, and add uncertainty on short logs.
+# The window's lags times the channels is at most this, since the work grows with its cube.
+_MAX_WINDOW_VALUES = 600
+# A fit uses at most about this many steps of the log, which bounds its time.
+MOST_STEPS = 40_000
+# The quick models that estimate the time scale have at most this many lags.
+_QUICK_LAGS = 40
+# A downsampled quick model is trusted only if the time scale spans at least this many of its steps.
+_MIN_STEPS_PER_SCALE = 6
+# The past window spans this many time scales where that is affordable, to cover the response.
+_WINDOW_TIME_SCALES = 3
+# The log is downsampled until the largest affordable window spans this many time scales.
+_MIN_WINDOW_TIME_SCALES = 2
+# The long ARX candidates have these numbers of knots. They find the gain from a single step, and
+# add uncertainty on short logs.
 _KNOTS = (4, 6, 9, 13, 19)
-# The ARMAX orders that are tried beyond the best one. They take most of the time.
+# Only this many ARMAX orders are tried beyond the best one, since they take most of the time.
 _ARMAX_PATIENCE = 2
 # A mode that decays by less than this fraction within the window counts as an integrator.
 _MIN_DECAY = 0.1
-# On the unit circle, |A| is 0 at a root and has a geometric mean of 1. This lies halfway.
+# A polynomial A has no root near a point at which |A| exceeds this. On the unit circle, |A| is 0 at
+# a root and has a geometric mean of 1, and this value lies halfway.
 _MIN_GAIN_WITHOUT_ROOT = 0.5
 
 
 class IdentifiedPlant(NamedTuple):
-    """A Hammerstein-Wiener model of a plant.
+    """A Hammerstein-Wiener model of a plant, with the data of its linear part.
 
     Attributes:
         curves: The static nonlinearities at the inputs and outputs.
-        experiments: The log in the linearised signals between them.
-        models: The linear models of those signals.
+        experiments: The log in the linearised signals between those nonlinearities.
+        models: The linear models of the linearised signals.
     """
 
     curves: HammersteinWiener
@@ -70,14 +85,15 @@ def identify_plant(
     periods: list[float] | None = None,
     linear: bool = False,
 ) -> IdentifiedPlant:
-    """Run the three steps on a log.
+    """Choose the rate and window, fit the nonlinearities, and then fit the linear models.
 
     Args:
+        experiments: The unbroken parts of the log, in the plant's units.
         divides: A controller's stride, which the models' stride must then divide.
-        periods: By output: an angle's period, or 0. An angle gets no nonlinearity, since each of
-            its turns must be like the next.
-        linear: The controller will undo no nonlinearity. Any that is found then counts as an
-            uncertain gain of the linear models.
+        periods: The period of each output that is an angle, and 0 for the others. An angle gets no
+            nonlinearity, since each of its turns must be like the next.
+        linear: Whether the controller will invert no nonlinearity. Any that is found then counts as
+            an uncertain gain of the linear models, and the signals are not linearised.
     """
     # Poor data needs no warning here, since it shows in the spread of the draws.
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
@@ -95,6 +111,7 @@ def identify_plant(
 
 
 def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
+    """Choose the samples per model step, and the length of the past window in steps."""
     max_lags = max(_MAX_WINDOW_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
     scale = _rough_time_scale(experiments, min(_QUICK_LAGS, max_lags))
     stride = math.ceil(_MIN_WINDOW_TIME_SCALES * scale / max_lags)
@@ -104,13 +121,13 @@ def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> 
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
-    """T in samples, from ARX models of a tenth of the steps."""
+    """Estimate the time scale T in samples, from ARX models of `lags` lags on limited data."""
 
     def quick_models(stride: int) -> ModelSet:
         return _fit_models(Regression(experiments, stride, lags, MOST_STEPS // 10), armax=False)
 
     finest = quick_models(1).step_responses
-    # Means over many samples mix a plant up with any controller, so they are the second choice.
+    # Block means mix up the plant with any controller, so downsampling is the second choice.
     stride = 1 if finest.explains_outputs else longest_window(experiments, 1) // lags
     while stride > 1:
         with contextlib.suppress(InputError):  # the means over a square wave's period never vary
@@ -122,6 +139,7 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
 
 
 def _fit_models(regression: Regression, armax: bool) -> ModelSet:
+    """Average the candidates of every output, and draw a set of models from the posterior."""
     search, dataset = regression.search, regression.dataset
     jobs = [partial(_candidates, regression, y, armax) for y in range(dataset.task.outputs)]
     candidates = run_in_parallel(jobs) if armax else [job() for job in jobs]
@@ -135,6 +153,7 @@ def _fit_models(regression: Regression, armax: bool) -> ModelSet:
 
 
 def _candidates(regression: Regression, output: int, armax: bool) -> list[Candidate]:
+    """Fit one output's candidates, and drop the ARMAX models that have a spurious slow pole."""
     search, delays = regression.search, regression.delays[output]
     # With very many channels, models that span the window have hundreds of poorly known states.
     is_long = regression.max_order >= TRIAL_KNOTS
@@ -153,9 +172,10 @@ def _candidates(regression: Regression, output: int, armax: bool) -> list[Candid
 
 
 def _has_stray_pole(A: Array, reference: Array) -> bool:
-    """Whether A has a root that hardly decays within the window, and that the `witness` lacks.
+    """Whether the polynomial A has a slow root that the `reference` polynomial lacks.
 
-    That is a common factor of A, B and C in an ARMAX model of too high an order. It is
+    A slow root is one whose mode does not halve within the window. If the best ARX model lacks it,
+    it is a common factor of A, B and C in an ARMAX model of too high an order. Such a mode is
     uncontrollable, so every loop would fail on the draws in which it is unstable.
     """
     roots = np.roots(A)
@@ -166,9 +186,11 @@ def _has_stray_pole(A: Array, reference: Array) -> bool:
 
 
 def _origin(regression: Regression, output: int) -> Array | None:
-    """The plant's zero in a Hankel column, if the evidence prefers a model without a constant.
+    """Return the `origin` of a `Family` if the evidence prefers no constant term, and else None.
 
-    A needless constant would hide the slowest part of what the inputs do.
+    The origin is the scaled Hankel column of a plant whose signals are all zero in its own units. A
+    needless constant would hide the slowest part of the response to the inputs. Data whose inputs
+    lie around an operating point always keeps the constant.
     """
     search, scaling = regression.search, regression.dataset.scaling
     if (np.abs(scaling.u_centre) > scaling.u_scale).any():

@@ -1,4 +1,10 @@
-"""The nominal model, driven by a log's inputs alone, beside the outputs that were measured."""
+"""Model validation by free-run simulation: the identified model's outputs beside the measured ones.
+
+The nominal ARX model starts from one window of measurements, and is then driven by the log's inputs
+and measured disturbances alone, with its own predictions as its past outputs. That is a harder test
+than one-step prediction. Unmeasured disturbances and drift are not simulated. The page that
+`design` writes plots the result.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,16 +18,20 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# More than a figure can show.
+# At most this many steps are simulated, which is more than a figure can resolve.
 _MAX_STEPS = 4000
 
 
 class Simulation(NamedTuple):
-    """In the signals that the models were fitted to. Times are in samples of the log.
+    """Measured and simulated outputs, in the units of the signals that the models were fitted to.
 
     Attributes:
-        measured, simulated: By (time, output). The first window starts the model, and is NaN.
-        restarts: How often it starts again from the measurements, or None if it never does.
+        samples: The time of each step, in samples of the log.
+        measured: The measured outputs, in shape (time, output).
+        simulated: The model's outputs, in the same shape. The first window initialises the model
+            and is NaN, unless a window of rest was put before a step test.
+        restarts: The number of samples between restarts from the measurements, or None for no
+            restarts.
     """
 
     samples: Array
@@ -31,7 +41,11 @@ class Simulation(NamedTuple):
 
 
 def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
-    """The longest experiment. A plant that does not settle strays, so it restarts each window."""
+    """Simulate the nominal model over the start of the longest experiment.
+
+    A model that does not settle would drift away from the measurements, so it restarts from them
+    after every window.
+    """
     scaling, past, stride = models.scaling, models.scaling.past, models.stride
     run = max(experiments, key=len)[: _MAX_STEPS * stride]
     [padded], nominal = after_rest([run], past * stride), models[:1]

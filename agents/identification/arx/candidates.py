@@ -1,15 +1,20 @@
-"""The one list of candidate models for an output's equation, among which the evidence decides:
+"""The candidate ARX and ARMAX models for one output, which Bayesian model averaging then weighs.
 
-    A(q) y_k = B(q) w_{k - delay} + constant + C(q) e_k,
+`CausalSPC` and `design` both take their candidates from here. Each has the form
 
-where w holds the inputs and measured disturbances, and e is white noise. The list has
+    A(q) y_k = B(q) w_{k - delay} + constant + C(q) e_k
 
-    ARX(n)       C = 1, with a coefficient for each of n lags
-    ARMAX(n)     C of order n: 3 n parameters say what takes an ARX model the whole window
-    long ARX     C = 1, with few parameters over the whole window: coefficients that are linear
-                 between a few knots, or else input terms under a stable spline prior
+where y is the output, w holds the inputs and measured disturbances, e is white noise, and A, B and
+C are polynomials in the shift operator q. There are three kinds:
 
-Each comes with its own output's past alone and with all outputs', and with and without the delay.
+    ARX(n)       C = 1, with a coefficient for each of n lags.
+    ARMAX(n)     C has order n. About 3 n parameters describe what an ARX model needs the whole
+                 past window for.
+    long ARX     C = 1, with few parameters over the whole window. Either the coefficients are
+                 piecewise linear in the lag, or the input terms have a stable spline prior.
+
+Each is tried with its own output's past alone and with all outputs' past, and with and without the
+dead time. The dead times are estimated by the Bayesian information criterion (BIC).
 """
 
 import math
@@ -22,11 +27,14 @@ from agents.identification.arx.structures import Structure
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
-# The knots of the one structure with which delays, drift and static nonlinearities are found.
+# The trial structure has this many knots. It is the one model with which dead times, drift and
+# static nonlinearities are found.
 TRIAL_KNOTS = 8
-# The stable spline prior's variance of the last input term, relative to that of the first.
+# The stable spline prior gives the window's last input term about this fraction of the variance of
+# the first, since an impulse response decays.
 _PRIOR_DECAY = 0.04
-# The evidence can rise again after a few worse orders, as when a pair of poles is completed.
+# This many ARMAX orders are tried beyond the best one. The evidence can rise again after a few
+# worse orders, as when a pair of poles is completed.
 _ARMAX_PATIENCE = 4
 
 
@@ -43,12 +51,15 @@ def candidate_models(
     """Fit all candidates for one output.
 
     Args:
-        order: Fixes n, and leaves out the long ARX models.
-        delays: A dead time in steps for each input, to try beside none.
-        origin: As for `Family`: it replaces the constant.
-        knots: The numbers of knots of the long ARX models. Without them, the stable spline prior
-            is tried where the inputs' effect is faint.
-        armax_patience: How many ARMAX orders to try beyond the best one; 0 for no ARMAX at all.
+        search: The fitter that holds the data.
+        output: The index of the output.
+        order: A fixed order n, which also leaves out the stable spline models.
+        delays: A dead time in steps for each input, which is tried as well as no dead time.
+        origin: The Hankel column of a plant at zero, for models without a constant; see `Family`.
+        knots: The numbers of knots of the piecewise-linear long ARX models. With None, the stable
+            spline prior is tried instead, if the inputs' effect is weak beside the noise.
+        armax_patience: The number of ARMAX orders to try beyond the best one; 0 for no ARMAX at
+            all.
     """
     families = search.families(output, [0] * search.layout.u.shape[1])
     if any(delays):
@@ -76,13 +87,14 @@ def candidate_models(
 
 
 def trial_structure(search: ArxOrderSelection, output: int, delays: list[int]) -> Structure:
-    """A long ARX structure that is quick to fit and suits any plant."""
+    """Return a quick, general-purpose long ARX structure, on the output's own past."""
     return search.families(output, delays)[-1].with_knots(TRIAL_KNOTS, search.past)
 
 
 def best_delays(search: ArxOrderSelection, output: int) -> list[int]:
-    """Each input's dead time in steps, by the BIC of the trial structure, one input at a time."""
-    # A quarter of the window is left for the response. Less would win by having fewer terms.
+    """Estimate each input's dead time in turn, in steps, by the trial structure's BIC."""
+    # A quarter of the window is kept for the response. A longer delay would win merely by leaving
+    # fewer terms.
     delays, possible = [0] * search.layout.u.shape[1], range(3 * search.past // 4 + 1)
 
     def bic(channel: int, delay: int) -> float:

@@ -1,9 +1,14 @@
-"""A slow drift that is fitted along with every linear model, where the log needs it, and dropped:
+"""Detrending within an ARX fit: a slow drift that is estimated as a nuisance term and then dropped.
 
-    A(q) y_k = B(q) w_k + drift_k + e_k.
+    A(q) y_k = B(q) w_k + drift_k + e_k
 
-The drift is a linear spline in time. Without it, A and B would share poles that belong to a slow
-load, and which no input can move.
+Here y is an output, w holds the inputs and measured disturbances, e is white noise, and A and B are
+polynomials in the shift operator q. The drift is a linear spline in time. Without it, A and B would
+share uncontrollable poles that belong to a slow load disturbance.
+
+`Regression` uses this for the models behind `design` and the review. The number of segments is
+chosen by Akaike's information criterion (AIC). A heuristic test then keeps the drift only where it
+restores a steady-state gain that is lost without it.
 """
 
 import math
@@ -17,33 +22,45 @@ from agents.identification.dataset import Dataset
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
-# The drift's pieces double in number up to this. Each outlasts the window, or it would be plant.
-_MAX_SEGMENTS, _MIN_SEGMENT_WINDOWS = 16, 1.5
-# Without drift, B(1) holds a tenth or more of the evidence that the inputs act. This is far less.
+# The splines that are tried have 1, 2, 4, ... segments, up to this number.
+_MAX_SEGMENTS = 16
+# A segment lasts at least this many past windows. A shorter one could imitate the plant's response.
+_MIN_SEGMENT_WINDOWS = 1.5
+# The gain counts as lost if the statistic of B(1) is below this fraction of the statistic for any
+# effect of the inputs. On a log without drift, the fraction is a tenth or more.
 _LOST_GAIN_FRACTION = 1 / 30
-# The drift is kept if it raises the gain's t-statistic 1.5-fold, so its square by this factor.
+# The drift is kept if it raises the gain's t-statistic 1.5-fold, and so its square by this factor.
 _MIN_GAIN_IMPROVEMENT = 2.25
 
 
 class Drift:
-    """The drift's regressors. `columns` holds those of the finest spline, by sample.
+    """The spline regressors of a drift, and the choice of how many of them a log needs.
 
-    `window` is the one that the plant's time scale asks for, even if the log is too short for it.
+    Args:
+        dataset: The log.
+        window: The past window in steps that the plant's time scale asks for, even if the log is
+            too short for it.
+
+    Attributes:
+        columns: The centred basis functions of the finest spline, in shape (sample, segments).
     """
 
     def __init__(self, dataset: Dataset, window: int) -> None:
         rows = dataset.columns(1)
         moves = sum(np.count_nonzero(np.diff(u, axis=0), axis=0) for u, _ in dataset.experiments)
-        # A spline could stand for the response to a few steps, so each piece needs two of those.
+        # A spline could imitate the response to a few steps, so each input must move twice for each
+        # segment.
         segments = min(rows / (_MIN_SEGMENT_WINDOWS * window), np.min(moves) / 2)
         self._segments = 2 ** int(math.log2(np.clip(segments, 1, _MAX_SEGMENTS)))
         columns = _spline_basis(rows, self._segments)[:, 1:]
         self.columns = columns - columns.mean(axis=0)
 
     def select_spline(self, search: ArxOrderSelection, structures: list[Structure]) -> Array:
-        """Give the search the spline that suits the outputs' structures best; return its columns.
+        """Choose the spline, project it out of the data in `search`, and return its regressors.
 
-        It is chosen by AIC, since BIC would leave a load that wanders to the noise model.
+        `structures` holds one structure for each output. The criterion is AIC, since BIC would
+        leave a wandering load to the noise model. The result has shape (sample, segments), with no
+        columns if there is no drift.
         """
         finest, samples, terms = self._segments, search.samples, len(structures[0].terms)
         splines = [_spline_basis(finest + 1, 2**k)[1:, 1:] for k in range(finest.bit_length())]
@@ -56,8 +73,8 @@ class Drift:
 
         none = np.zeros((finest, 0))
         if (best := min([none, *splines], key=aic)).size:
-            # A drift may also take the place of what the inputs did, on a slow or integrating
-            # plant. So it must bring back a gain that is lost without it.
+            # On a slow or integrating plant, a drift may also absorb the response to the inputs. So
+            # it is kept only if it restores a gain that is lost without it.
             before, after = (
                 _input_statistics(search, structures, spline) for spline in (none, best)
             )
@@ -72,7 +89,12 @@ class Drift:
 def _input_statistics(
     search: ArxOrderSelection, structures: list[Structure], spline: Array
 ) -> Array:
-    """In -2 log likelihood, by output: for an input's lasting effect B(1), and for any effect."""
+    """Test the inputs' effect with the given spline as the drift, in shape (2, outputs).
+
+    Row 0 is the largest squared t-statistic of an input's steady-state term B(1). Row 1 is the
+    likelihood-ratio statistic for any effect of the inputs. Both are on the scale of -2 log
+    likelihood.
+    """
     factor, lags, found = search.factor_without(spline), search.layout.u, []
     for structure in structures:
         rest = np.vstack([structure.output_terms, structure.target])
@@ -87,11 +109,11 @@ def _input_statistics(
 
 
 def fitted_rows(dataset: Dataset) -> np.ndarray:
-    """With the experiments end to end: the rows that have a whole window before them."""
+    """Return the indices of the samples that follow a whole window, with experiments end to end."""
     ends = np.cumsum([0, *(len(y) for _, y in dataset.experiments)])
     return np.concatenate([*map(np.arange, ends[:-1] + dataset.scaling.past, ends[1:])])
 
 
 def _spline_basis(points: int, segments: int) -> Array:
-    """The weight of each of the pieces' ends, at evenly spaced points."""
+    """Return each knot's hat function at evenly spaced points, in shape (points, segments + 1)."""
     return (1 - np.abs(np.linspace(0, segments, points)[:, None] - np.arange(segments + 1))).clip(0)

@@ -1,10 +1,16 @@
-"""What a linear model leaves unexplained, in three kinds. With x = B(q) u the inputs' part of an
-output's equation, and e its error:
+"""Residual analysis: what the identified linear model leaves unexplained, and why.
 
-misfit        In a part of the log, e = (gain - 1) x: the plant differs there. That is doubt.
-loads         Like the misfit they pass through the plant, so their spectrum has the shape of x's.
-sensor noise  It is what is seen at higher frequencies, and goes on below them as it does there.
-              It is there all the time, whereas misfit comes in bursts.
+The review of a controller uses the resulting `Misfit` to widen the uncertainty of the plant's gain,
+and to tell how much of the residual is sensor noise. For each output, let e be the one-step
+prediction error, and x = B(q) u the effect of the inputs u in that output's ARX equation. Heuristic
+rules split e into three kinds:
+
+    gain variation   In a part of the log, e = (gain - 1) x, because the plant differs there. The
+                     gain is found by least squares, and kept if it passes a significance test.
+    loads            Load disturbances pass through the plant, as gain variation does, so their
+                     spectrum has the shape of the spectrum of x.
+    sensor noise     This is what remains at high frequencies, and it is extrapolated to lower
+                     ones. It is stationary, whereas model error comes in bursts.
 """
 
 import math
@@ -24,23 +30,30 @@ from agents.significance import (
 )
 from ddpc_gym.checks import Array
 
-# The share of the rows in a part: small enough to tell the ends of a range from its middle.
+# Each part holds this fraction of the samples, which is small enough to tell the ends of a range
+# from its middle.
 _PART_FRACTION = 0.25
-# With less than this share of its due of the inputs' push, a part shows offsets and not a gain.
+# A part is skipped if the mean energy of the inputs' effect in it is below this fraction of the
+# whole log's. Its residuals would show offsets, and not a gain.
 _MIN_ENERGY_FRACTION = 0.1
-# Misfit and loads keep about the same ratio to x as at the plant's own pace. An error that has
-# gained on x by more than this factor in power is noise, however small it is.
+# Model error and loads keep about the same ratio to x at all frequencies. Where the power of x is
+# this factor below its value at one cycle per window, the residual is noise, however small it is.
 _MAX_ROLL_OFF = 20.0
-# As many as a bump test should have.
+# The residual's variance is compared over this many output levels, as many as a step test should
+# have.
 _LEVEL_GROUPS = 5
 
-# A wave of so many cycles is about an octave wide. A median over time needs so many in a row.
-_WAVELET_CYCLES, _MIN_WAVELETS = 3, 10
-# Bursts rule an octave whose steady share is less. Chance alone seldom comes so far.
+# A wavelet has this many cycles, which makes its band about an octave wide.
+_WAVELET_CYCLES = 3
+# An octave is analysed only if the log is this many wavelets long, as a median over time needs.
+_MIN_WAVELETS = 10
+# Bursts dominate an octave whose stationary fraction is below this. Chance alone seldom gives so
+# low a value.
 _BURST_THRESHOLD = 1 / 3
 
 
 def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
+    """Analyse the residuals of the model with `coefficients`, in shape (outputs, regressors)."""
     layout, gains, edges, steady, typical = regression.search.layout, [], [], [], []
     for output, equation in enumerate(coefficients):
         terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
@@ -49,7 +62,8 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         error, effect, level = regression.signals(terms).T
         gains.append(_local_gains(error, effect, level, regression.search.past))
         steady.append(_stationary_fractions(error))
-        # Slower waves all meet a burst, so nothing is known below the first octave that they rule.
+        # Longer wavelets all overlap a burst, so nothing is known below the highest octave that
+        # bursts dominate.
         bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD].max(initial=0.0)
         edges.append(max(_noise_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical_variance_ratio(error, level))
@@ -60,11 +74,14 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
 
 
 def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
-    """The factor on the inputs' effect in six parts of the log, or 1 where that is not significant.
+    """Return the factor on the inputs' effect in six parts of the log, or 1 if not significant.
 
-    Each is 1 plus the least-squares slope of the residual on the effect.
+    The parts are the samples with the lowest and highest output level, those with the lowest and
+    highest effect, and the earliest and latest. Each factor is 1 plus the least-squares slope of
+    the residual on the effect.
     """
-    # What the level explains is a matter of the steady gain, which integral action mends.
+    # What a cubic in the level explains concerns the steady-state gain, and integral action
+    # corrects an error in that.
     powers = np.vander(level, 4)
     effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
     orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
@@ -83,15 +100,18 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
 
 
 def _typical_variance_ratio(error: Array, level: Array) -> float:
+    """Return the residual's median variance across output levels over its mean one, at most 1."""
     squares = np.square(error[level.argsort()])
     groups = np.array_split(squares, min(_LEVEL_GROUPS, len(squares)))
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 
 def _stationary_fractions(error: Array) -> Array:
-    """Each octave's median power over time, as a share of its mean.
+    """Return the fraction of the residual's power outside bursts, by octave from the highest.
 
-    That is taken relative to the highest octave, since a sensor's own spikes are bursts in all.
+    The fraction is the median over time of a Hann-windowed wavelet's power, divided by its mean. It
+    is taken relative to the highest octave, since a sensor's own spikes are bursts in every octave.
+    All fractions are 1 unless bursts dominate some octave.
     """
 
     def fraction(middle: float) -> float:
@@ -110,7 +130,13 @@ def _stationary_fractions(error: Array) -> Array:
 
 
 def _noise_edge(error: Array, effect: Array, window: int) -> float:
-    # The line between the ends is taken out, since the transform would see a jump there.
+    """Return the frequency in cycles per step above which the residual counts as sensor noise.
+
+    That is the top of the highest octave in which the inputs' effect has more power than the
+    residual has on average, and has not rolled off by `_MAX_ROLL_OFF`. It is 0 if there is no such
+    octave.
+    """
+    # The line between the end points is subtracted, since the FFT would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
     frequencies = np.fft.rfftfreq(len(effect))
 

@@ -24,18 +24,23 @@ from agents.linalg import r_factor, robust_svd
 from agents.models.arx import pole_magnitudes
 from ddpc_gym.checks import Array
 
-# An integrator's estimated pole may lie just outside the unit circle. One beyond this is unstable.
+# A pole beyond this radius is unstable. An integrator's estimated pole may lie just outside the
+# unit circle.
 _UNSTABLE_RADIUS = 1.005
 
 
 @dataclass(frozen=True)
 class OneStepModel:
-    """y_k = coefficients [1, u_p, y_p, u_k] + e_k, in working coordinates.
+    """The averaged predictor y_k = coefficients [1, u_p, y_p, u_k] + e_k, in scaled signals.
+
+    Here u_p and y_p are the past inputs and outputs, and e is the prediction error.
 
     Attributes:
-        spreads: For each output, a square root of its coefficients' covariance.
-        factor: R with R'R = H H', for the one-step Hankel matrix H.
-        chosen: Each output's most probable candidate.
+        coefficients: The posterior mean, in shape (outputs, regressors).
+        spreads: For each output, a matrix S such that S'S is the covariance of its coefficients.
+        factor: The R factor with R'R = H H', where H is the one-step Hankel matrix.
+        chosen: The order, noise order and shrinkage of each output's most probable candidate, and
+            whether the model has feedthrough.
     """
 
     coefficients: Array
@@ -44,9 +49,10 @@ class OneStepModel:
     chosen: dict[str, Any]
 
     def draws(self, count: int) -> Array:
-        """Coefficients from the posterior, in pairs around its mean. The same on every call.
+        """Draw an even `count` of coefficient matrices from the posterior, in antithetic pairs.
 
-        They take the covariance's symmetric root, the only one that round-off cannot turn.
+        The draws are the same on every call. They use the symmetric square root of the covariance,
+        which is unique, whereas round-off can rotate any other root.
         """
         rng, each = np.random.default_rng(0), []
         for _, values, right in map(robust_svd, self.spreads):
@@ -56,7 +62,7 @@ class OneStepModel:
         return self.coefficients + np.stack([errors, -errors], 1).reshape(-1, *errors.shape[1:])
 
     def residuals(self) -> Array:
-        """E with E'E the sum of e e' over the data."""
+        """Return the compressed residuals E, such that E'E is the sum of e e' over the data."""
         regressors, outputs = np.hsplit(self.factor, [self.coefficients.shape[1]])
         return outputs - regressors @ self.coefficients.T
 
@@ -64,7 +70,7 @@ class OneStepModel:
 def averaged_model(
     dataset: Dataset, order: int | None = None, feedthrough: bool | None = None
 ) -> OneStepModel:
-    """The posterior over all candidates. An `order` or `feedthrough` that is given is fixed."""
+    """Fit and average all candidates. An `order` or `feedthrough` that is given is held fixed."""
     return reused(_averaged_model, dataset, order, feedthrough)
 
 
@@ -80,11 +86,12 @@ def average_candidates(
     by_output: Sequence[Sequence[Candidate]],
     radius: float = _UNSTABLE_RADIUS,
 ) -> OneStepModel:
-    """The posterior over each output's candidates.
+    """Average each output's candidates, avoiding duplicates of an unstable pole.
 
     Equations that use only their own output's past each get a copy of a pole that the outputs
-    share. If that pole lies beyond `radius`, no input could control both copies, so only the
-    candidates that use all outputs' past are averaged.
+    share. If that pole lies beyond `radius`, no input could control both copies. Only the
+    candidates that use all outputs' past are then averaged, provided that this leaves fewer such
+    poles.
     """
 
     def outer_poles(model: OneStepModel) -> int:
@@ -105,6 +112,7 @@ def average_candidates(
 def _weighted_average(
     search: ArxOrderSelection, by_output: Sequence[Sequence[Candidate]]
 ) -> OneStepModel:
+    """Compute the mean and covariance of each output's evidence-weighted mixture of candidates."""
     regressors = slice(search.layout.size)
     means, spreads, best = [], [], []
     for candidates in by_output:

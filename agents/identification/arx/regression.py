@@ -1,4 +1,15 @@
-"""A log at one rate and window, ready for models to be fitted, with its delays and drift."""
+"""Preparation of a log for ARX fitting at one sample rate and past window.
+
+`identify_plant` and the Hammerstein-Wiener fit both start from a `Regression`. It settles all that
+their candidate models have in common, mostly by heuristic rules:
+
+1. The past window is limited to what the log can support.
+2. A long log is cut to its most excited stretches, and step tests get a period of rest in front.
+3. Correlation within one sample is treated as feedback, not as feedthrough, if an input looks like
+   a controller's response to the same sample's measurement.
+4. One trial ARX model for each output gives the dead times and any slow drift.
+5. An output with almost no noise gets a noise floor, which is a ridge penalty on its lags.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -15,37 +26,52 @@ from agents.identification.diagnostics.excitation import most_excited
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 
-# The highest order. Coloured noise can need it on a fast plant too; more lags would fit noise.
+# Models have at most this order. Coloured noise can need it even on a fast plant, and more lags
+# would fit the noise.
 MAX_ORDER = 24
-# A window costs its length in rows, so it gets this share of them; twice that, up to the order.
+# The window takes at most this fraction of the log, because its length is lost to the fit. It may
+# take twice the fraction to reach `MAX_ORDER`.
 _WINDOW_FRACTION = 1 / 8
-# Step tests from rest lose no rows to it. It must outlast their dead time, and end before they do.
+# Step tests from rest lose no rows to the window, so it may take this fraction of the time after
+# the first step. It must outlast their dead time, and end before they do.
 _STEP_TEST_WINDOW_FRACTION = 1 / 2
-# The work of a fit grows with the square of its terms, and many outputs show much of the state, so
-# the order times the channels is at most this.
+# The order times the number of channels is at most this. The work of a fit grows with the square of
+# its terms, and many outputs show much of the state without many lags.
 _MAX_TERMS = 100
-# The noise floor, as a fraction of an output's standard deviation. Without noise, a smooth signal
-# is predicted best by mere extrapolation, and such a model says nothing of the plant. Residuals
-# below the floor are accepted only if they look like a sensor's noise, and exceed the second.
-NOISE_FLOOR, _MIN_SENSOR_NOISE = 3e-3, 2e-4
-# Errors with a larger kurtosis than this are no sensor's noise.
+# The noise floor is this fraction of an output's standard deviation. Without noise, a smooth signal
+# is predicted best by mere extrapolation, and such a model says nothing about the plant.
+NOISE_FLOOR = 3e-3
+# Residuals below the floor are accepted as sensor noise, and need no floor, only if they are near
+# Gaussian and exceed this fraction of the output's standard deviation.
+_MIN_SENSOR_NOISE = 2e-4
+# Residuals with a higher kurtosis than this are not sensor noise. A Gaussian's is 3.
 _MAX_NOISE_KURTOSIS = 4.5
-# An output is at rest if it drifts by less than this share of its range in the log, noise aside.
+# An output is at rest if it varies by less than this fraction of its range in the log, noise aside.
 _REST_TOLERANCE = 0.05
-# For each input of a step test: up, down and back.
+# A step test has at most this many moves for each input: up, down and back.
 _MAX_MOVES_PER_INPUT = 3
 
 
 class Regression:
-    """Of at most about `steps` steps.
+    """A scaled log with its dead times, drift and noise floor, ready for models to be fitted.
+
+    Args:
+        experiments: The unbroken parts of the log.
+        stride: The number of samples that are averaged into one step.
+        lags: The desired past window in steps. A short log gets a shorter one.
+        steps: The approximate maximum number of steps to use.
 
     Attributes:
-        inputs: Their number, without the measured disturbances.
-        delays: By output and input.
+        dataset: The scaled and centred data.
+        search: The fitter of ARX and ARMAX models for that data, with the drift projected out.
+        inputs: The number of inputs, without the measured disturbances.
+        max_order: The highest model order to try.
+        delays: The dead times in steps, by output and input.
         structures: A trial structure for each output.
-        drift: Its terms, by sample.
-        own_noise: By output: the share of the noise, in amplitude, that is the log's own and not
-            the `noise_floor`.
+        drift: The drift's regressors, in shape (sample, term).
+        noise_floor: The standard deviation of each output's floor in scaled signals, or 0 for none.
+        own_noise: For each output, the standard deviation of the log's own noise, as a fraction of
+            that of the noise and the floor together.
     """
 
     def __init__(
@@ -71,6 +97,7 @@ class Regression:
             self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(rms[needs_floor], NOISE_FLOOR)
 
     def _fit_trial_structures(self, noise_floor: Array) -> None:
+        """Build the fitter with the given noise floor, and estimate the dead times and drift."""
         search = self.search = ArxOrderSelection(
             self.dataset, self._feedthrough, self.max_order, self._drift.columns, noise_floor
         )
@@ -80,14 +107,20 @@ class Regression:
         self.drift = self._drift.select_spline(search, self.structures)
 
     def signals(self, terms: Array) -> Array:
-        """By (sample, term): linear functions of the one-step Hankel columns, without drift."""
+        """Apply the rows `terms` to every one-step Hankel column, and remove the drift.
+
+        The result has shape (sample, term).
+        """
         blocks = hankel.blocks(self.dataset.experiments, self.dataset.scaling, 1)
         signals = np.vstack([block @ terms.T for block in blocks])
         return signals - self.drift @ np.linalg.lstsq(self.drift, signals)[0]
 
 
 def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
-    """In steps. Each experiment loses one window, so it must hold a few."""
+    """Return the longest past window, in steps, that the log supports.
+
+    Each experiment loses its first window as initial conditions, so it must hold a few windows.
+    """
     steps, longest = sum(map(len, experiments)) // stride, max(map(len, experiments)) // stride
     nominal = _WINDOW_FRACTION * steps
     window = min(max(nominal, min(2 * nominal, MAX_ORDER)), longest / 4)
@@ -99,9 +132,10 @@ def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
 
 
 def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajectory]:
-    """With a window of rest before each step test that has too little of it.
+    """Prepend `window` samples of steady state to each step test that starts from rest.
 
-    A model learns nothing from the first window, in which such a log has most of an input's moves.
+    A model learns nothing from the first window of an experiment. The padding is added only if more
+    than half of some input's movement would be lost there.
     """
     moves = [np.abs(np.diff(run.u, axis=0)) for run in experiments]
     early, whole = (sum(m[:rows].sum(axis=0) for m in moves) for rows in (window, None))
@@ -111,6 +145,7 @@ def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajector
 
 
 def _pad_with_rest(run: Trajectory, window: int) -> Trajectory:
+    """Prepend `window` copies of the mean of the initial rest, if the run has one."""
     if not (rows := _rows_at_rest(run)):
         return run
     signals = vars(run).values()
@@ -120,11 +155,11 @@ def _pad_with_rest(run: Trajectory, window: int) -> Trajectory:
 
 
 def _rows_at_rest(run: Trajectory) -> int:
-    """Those before the first step of a step test; 0 for any other run."""
+    """Count the rows before the first step of a step test from rest. Any other run gives 0."""
     steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
     if len(run) < 3 or not 0 < len(steps) <= _MAX_MOVES_PER_INPUT * run.u.shape[1]:
         return 0
-    # The median size of a second difference of white noise is 1.65 standard deviations.
+    # The median magnitude of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(run.y, 2, axis=0)), axis=0) / 1.65
     moved = (
         run.y[: steps[0] + 1].std(axis=0) > _REST_TOLERANCE / 2 * np.ptp(run.y, axis=0) + 2 * noise

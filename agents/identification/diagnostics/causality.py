@@ -1,11 +1,17 @@
-"""Whether an input has moves of its own, without which a log cannot show what it does.
+"""Tests of whether a log's inputs vary independently of its outputs.
 
-It has none if it neither jumps nor is dithered, and the outputs' past predicts it better than the
-inputs' past predicts any output (Granger). Nor has it if it and an output follow a PI law:
+A log cannot show the effect of an input that merely follows an output, as under feedback without
+excitation, or when the input and output columns are swapped. `design` and the review use these
+tests to warn of that. They are heuristics around a Granger causality F-test.
 
-    a_k - a_{k-1} = p (b_k - b_{k-1}) + i b_k + constant.
+An input is dependent if it neither jumps nor is dithered, and the outputs' past predicts it clearly
+better than the inputs' past predicts any output. It is also dependent if it and an output obey a PI
+law in velocity form, with the gains p and i:
 
-If it is a, it is a controller's output. If it is b, the "plant" is that controller.
+    a_k - a_{k-1} = p (b_k - b_{k-1}) + i b_k + constant
+
+If the input is a, it is a controller's output. If it is b, the supposed plant is that controller.
+Two further tests detect feedback within one sample, and an input that is a single sine.
 """
 
 import itertools
@@ -21,22 +27,40 @@ from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-_MAX_ROWS, _MAX_LAGS, _ROWS_PER_TERM = 4000, 10, 8
-# Shares of a prediction error. The outputs must explain this much, and twice what the input does.
-_MIN_EXPLAINED, _DOMINANCE_RATIO = 0.1, 2.0
-# Of an input's size. So much that nothing predicts is an excitation, and no sensor's noise.
+# The tests use at most about this many rows of the log, which bounds their time.
+_MAX_ROWS = 4000
+# The Granger test uses at most this many lags of each channel.
+_MAX_LAGS = 10
+# A regression needs this many rows for each coefficient, so that it does not overfit.
+_ROWS_PER_TERM = 8
+# Past outputs must explain at least this fraction of a dependent input's prediction error variance.
+_MIN_EXPLAINED = 0.1
+# That fraction must also be this many times the largest that past inputs explain of any output.
+_DOMINANCE_RATIO = 2.0
+# An input is dithered if its unpredictable part exceeds this fraction of its standard deviation. So
+# much is deliberate excitation, and not sensor noise that was fed back.
 _DITHER_THRESHOLD = 0.3
-# Twice the kurtosis of Gaussian noise.
+# A signal jumps by itself if its prediction errors exceed this kurtosis, twice that of a Gaussian.
 _JUMP_KURTOSIS = 6.0
-# A sine, or a law, explains a signal if it leaves less than this share of its variance.
-_MAX_SINE_RESIDUAL, _MAX_PI_RESIDUAL = 0.01, 0.1
-# A PID's law has so many lags. The reading of the same row must shrink its error by this factor.
-_CONTROLLER_LAGS, _SAME_SAMPLE_RATIO = 3, 3.0
+# A signal is a sine if the fitted sine leaves less than this fraction of its variance.
+_MAX_SINE_RESIDUAL = 0.01
+# A PI law must leave less than this fraction of the variance that remains without its P term.
+_MAX_PI_RESIDUAL = 0.1
+# The test for feedback within one sample uses this many lags, as many as a PID law has.
+_CONTROLLER_LAGS = 3
+# Feedback within one sample needs the present outputs to cut an input's median prediction error by
+# this factor. The error at the input's largest jump must exceed the median by the same factor.
+_SAME_SAMPLE_RATIO = 3.0
 
 
 class Dependence(NamedTuple):
-    """An input that follows an output, by their numbers. If `swapped`, that one looks like the
-    input: it jumps by itself, or it is a controller's output.
+    """An input that follows an output.
+
+    Attributes:
+        input: The index of the input.
+        output: The index of the output.
+        swapped: Whether the output looks like the true input, because it jumps by itself or is a
+            controller's output.
     """
 
     input: int
@@ -45,12 +69,14 @@ class Dependence(NamedTuple):
 
 
 def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
+    """Find the inputs that have no independent variation. Too short a log gives none."""
     if (windows := _windows(most_excited(experiments, _MAX_ROWS))) is None:
         return []
     (rows, channels, depth), inputs = windows.shape, experiments[0].u.shape[1]
     us, ys = [*range(inputs)], [*range(inputs, inputs + experiments[0].y.shape[1])]
 
     def errors(without: list[int]) -> Array:
+        """Return the residuals of a vector autoregression that omits the past of some channels."""
         past = np.delete(windows[..., :-1], without, axis=1)
         return _residuals(windows[..., -1], past.reshape(rows, -1))
 
@@ -59,6 +85,7 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
         return np.square(signals).sum(axis=0) + 1e-12 * rows
 
     def predicted_by(causes: list[int]) -> list[tuple[float, float]]:
+        """Return Granger's explained fraction and p-value for `causes` on each channel."""
         pairs = zip(squares(errors(causes)), squares(full), strict=True)
         freedom = rows - (depth - 1) * channels - 1
         return [granger_test(*pair, (depth - 1) * len(causes), freedom) for pair in pairs]
@@ -84,10 +111,11 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
 
 
 def answers_at_once(dataset: Dataset, inputs: int) -> bool:
-    """Whether an input is, in most rows, a controller's answer to the reading of the same row.
+    """Whether one of the first `inputs` inputs is feedback from the same sample's measurement.
 
-    A plant's feedthrough would look the same, but for the rows in which the input jumps and the
-    outputs do not: the steps of the set-point.
+    The present outputs then predict the input much better than the past alone does, in most rows. A
+    plant's feedthrough would look the same, except at steps of the set-point, where the input jumps
+    and the outputs do not. So the input's largest jump must remain unexplained.
     """
     runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _CONTROLLER_LAGS]
     width = _CONTROLLER_LAGS * (dataset.task.inputs + dataset.task.outputs)
@@ -108,7 +136,10 @@ def answers_at_once(dataset: Dataset, inputs: int) -> bool:
 
 
 def is_one_sine(signal: Array) -> bool:
-    """One frequency shows one gain and one phase, which many plants share."""
+    """Whether a one-dimensional signal is a single sine, by a fit near the peak of its FFT.
+
+    One frequency shows one gain and one phase, which many plants share.
+    """
     signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
     power = np.abs(np.fft.rfft(signal)) ** 2
     peak = int(power.argmax())
@@ -126,7 +157,10 @@ def is_one_sine(signal: Array) -> bool:
 
 
 def _windows(runs: Sequence[Trajectory]) -> Array | None:
-    """Scaled [u, y, d] by (row, channel, time), with the present last; None for too few rows."""
+    """Return windows of the scaled [u, y, d] in shape (row, channel, time), with the present last.
+
+    The result is None if there are too few rows for two lags.
+    """
     signals = [np.hstack([run.u, run.y, run.d]) for run in runs]
     whole = np.vstack(signals)
     lags = min(len(whole) // (_ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
@@ -137,10 +171,11 @@ def _windows(runs: Sequence[Trajectory]) -> Array | None:
 
 
 def _is_pi(windows: Array) -> bool:
-    """From those of [a, b], with b in the same row as a or in the row before.
+    """Whether the windows of two signals [a, b] obey a PI law from b to a, with a delay of 0 or 1.
 
-    A plant may come close, so both terms must count, and a's own level must not, as in a lead.
-    And b must be like a measurement: always moving, and smooth.
+    A plant may come close to such a law. So both the P and the I term must matter, and the level of
+    a must not, as it would in a lead element. Also, b must look like a measurement: smooth, and
+    changing in most samples.
     """
     a, b = windows.swapaxes(0, 1)
     change = a[:, -1] - a[:, -2]
@@ -156,7 +191,7 @@ def _is_pi(windows: Array) -> bool:
 
 
 def _robust_errors(target: Array, regressors: Array) -> Array:
-    """In size, of a fit that leaves out the worst tenth of the rows."""
+    """Return the absolute residuals of a trimmed least-squares fit that omits the worst tenth."""
     regressors, kept = np.column_stack([regressors, np.ones(len(target))]), np.isfinite(target)
     for _ in range(4):
         errors = np.abs(target - regressors @ np.linalg.lstsq(regressors[kept], target[kept])[0])
@@ -165,5 +200,6 @@ def _robust_errors(target: Array, regressors: Array) -> Array:
 
 
 def _residuals(targets: Array, regressors: Array) -> Array:
+    """Return the residuals of a least-squares fit with a constant term."""
     regressors = np.column_stack([regressors, np.ones(len(regressors))])
     return targets - regressors @ np.linalg.lstsq(regressors, targets)[0]

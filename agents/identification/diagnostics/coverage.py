@@ -1,4 +1,10 @@
-"""The levels that a log has visited. Nothing is known of the plant beyond them, or between two."""
+"""The operating range that a log covers, and the levels that its signals visit.
+
+A log says nothing about the plant beyond its range, or between two distant levels. The review and
+`fit_log` use `visited_range` as the range of set-points that the data supports. It is a robust
+minimum and maximum: the outputs are median-filtered, and brief excursions are clipped. `levels`
+places the knots of static nonlinearities at values that a signal really takes. Both are heuristics.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,18 +15,21 @@ from agents.channels import Range
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# An output has to stay for most of so many samples, so that a spike is no visit.
+# The outputs pass through a median filter of this many samples, so that a spike is not a visit.
 _MEDIAN_WINDOW = 5
-# A flare shows little of the plant up there. So this share of the samples at either end extends the
-# range of the others by that share at most.
-_TAIL_FRACTION, _MAX_TAIL_EXTENSION = 0.02, 0.25
-# The ends are rounded outwards, by this share of the range at most.
+# This fraction of the samples at either end of the range counts as a brief excursion.
+_TAIL_FRACTION = 0.02
+# A brief excursion shows little of the plant, so it extends the range of the other samples by at
+# most this fraction at either end.
+_MAX_TAIL_EXTENSION = 0.25
+# The ends are rounded outwards by at most this fraction of the range, to give readable numbers.
 _MAX_ROUNDING = 0.05
-# Values that differ by less than this share of an input's range are one level.
+# Values that differ by less than this fraction of a signal's range are one level.
 _LEVEL_TOLERANCE = 0.02
 
 
 def visited_range(experiments: Sequence[Trajectory]) -> Range:
+    """Return the lowest and highest level of each output, rounded outwards, in the log's units."""
     from scipy.ndimage import median_filter
 
     y = np.vstack(
@@ -33,9 +42,9 @@ def visited_range(experiments: Sequence[Trajectory]) -> Range:
 
 
 def levels(signal: Array, max_count: int) -> Array:
-    """Up to `most` values that the signal takes, its ends among them.
+    """Return up to `max_count` values of a signal in increasing order, with both of its extremes.
 
-    They are spread evenly, half by distance and half by samples.
+    Their spacing is halfway between equal distances and equal numbers of samples (quantiles).
     """
     values = np.sort(signal)
     if not (span := values[-1] - values[0]):
@@ -49,6 +58,7 @@ def levels(signal: Array, max_count: int) -> Array:
 
 
 def _round_outwards(low: float, high: float) -> tuple[float, float]:
+    """Widen an interval to multiples of a step that is 1, 2 or 5 times a power of ten."""
     if not high - low > 1e-100:
         return float(low), float(high)
     max_step = _MAX_ROUNDING * (high - low)

@@ -1,7 +1,16 @@
-"""What a log cannot show: directions that its inputs leave out, and a plant behind feedback.
+"""Tests of a log for persistent excitation and for feedback, which `fit_log` reports.
 
-Inputs are persistently exciting if their Hankel matrix, past + future samples deep, has full rank.
-They come from feedback if past outputs help to predict them, beyond their own past.
+The inputs are persistently exciting if their block Hankel matrix, `past + future` samples deep, has
+full row rank. Otherwise some input sequences never occur, and the log cannot show their effect.
+
+The inputs come from feedback if past outputs help to predict them beyond their own past. That is
+Granger's causality test, with the statistic
+
+    F = ((S_restricted - S_full) / added) / (S_full / freedom)
+
+Each S is a sum of squared residuals, without and with the `added` regressors of past outputs, and
+`freedom` is the residual degrees of freedom. The module also selects the most excited stretches of
+a long log, for the fitters that limit their data.
 """
 
 import warnings
@@ -19,20 +28,22 @@ from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 
-# Directions of the input excited at less than this share of the strongest one are weak.
+# The excitation is weak if the smallest singular value is below this fraction of the largest.
 _WEAK_RATIO = 0.01
-# In a long log even a trace of feedback is significant, so it must also explain this share.
+# In a long log even a trace of feedback is significant, so it must also explain this fraction of an
+# input's squared prediction error.
 _MIN_FEEDBACK_FRACTION = 0.02
 
 
 @dataclass(frozen=True)
 class Excitation:
-    """The singular values of the inputs' Hankel matrix.
+    """The result of the test for persistent excitation, from the inputs' Hankel matrix.
 
     Attributes:
-        rank, needed: Its rank, and the rank that persistent excitation needs.
-        weakest: The least singular value as a share of the largest: near 1 for white noise.
-        changes: How often each input changes.
+        rank: The numerical rank of the matrix.
+        needed: The rank that persistent excitation needs.
+        weakest: The smallest singular value over the largest, which is near 1 for white noise.
+        changes: The number of times that each input, and then each measured disturbance, changes.
         verdict: "good", "weak" or "insufficient".
     """
 
@@ -45,11 +56,14 @@ class Excitation:
 
 @dataclass(frozen=True)
 class Feedback:
-    """Granger's F-test.
+    """The result of Granger's F-test for feedback from the outputs to the inputs.
 
     Attributes:
-        explained: The largest share of an input's prediction error that past outputs remove.
-        p_value: The chance of so much without feedback.
+        explained: The largest fraction of an input's squared prediction error that past outputs
+            remove.
+        p_value: The probability of so large a fraction without feedback, with a Bonferroni
+            correction for the number of inputs.
+        suspected: Whether the effect is both significant and large enough to matter.
     """
 
     explained: float
@@ -58,13 +72,17 @@ class Feedback:
 
 
 def examine(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feedback]:
-    """It gives no warnings, since the agent's own fit does."""
+    """Test a log for persistent excitation and for feedback.
+
+    No warnings are given, since the agent's own fit gives them.
+    """
     with warnings.catch_warnings(action="ignore", category=DDPCWarning), one_thread():
         dataset = Dataset(experiments, task, constant=True, offset_free=False)
         return _excitation(dataset), _feedback(dataset, task.inputs)
 
 
 def _excitation(dataset: Dataset) -> Excitation:
+    """Find the singular values of the inputs' Hankel matrix, from its Gram matrix."""
     task = dataset.task
     depth = task.past + task.future
     needed = depth * task.inputs
@@ -84,6 +102,7 @@ def _excitation(dataset: Dataset) -> Excitation:
 
 
 def _feedback(dataset: Dataset, manipulated: int) -> Feedback:
+    """Apply Granger's test to the first `manipulated` inputs. The others are disturbances."""
     layout = RegressorLayout(dataset.scaling)
     factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1).T
     past, samples = dataset.task.past, dataset.columns(1)
@@ -111,7 +130,14 @@ def _feedback(dataset: Dataset, manipulated: int) -> Feedback:
 
 
 def granger_test(restricted: float, full: float, added: int, freedom: int) -> tuple[float, float]:
-    """The share of a sum of squared errors that `added` terms remove, and its p-value."""
+    """Return the fraction of the squared residuals that added terms remove, and its F-test p-value.
+
+    Args:
+        restricted: The sum of squared residuals without the terms.
+        full: The sum of squared residuals with them.
+        added: The number of added terms.
+        freedom: The residual degrees of freedom of the full model.
+    """
     decrease = max(float(restricted - full), 0.0)
     statistic = decrease / max(full, 1e-100) * freedom / added
     return decrease / max(float(restricted), 1e-100), float(
@@ -120,11 +146,15 @@ def granger_test(restricted: float, full: float, added: int, freedom: int) -> tu
 
 
 def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajectory]:
-    """At most about `rows` rows: the stretches in which the inputs move most."""
+    """Cut a log to at most about `rows` rows, keeping the stretches in which the inputs vary most.
+
+    The most active stretch of each input and measured disturbance is always kept. The stretches are
+    returned in their original order, as separate experiments.
+    """
     if sum(map(len, experiments)) <= rows:
         return list(experiments)
     length = rows // 4  # few stretches, since each loses a window
-    # They overlap the one before by a little, so that a step at a border is not lost.
+    # Each stretch overlaps the one before a little, so that a step at a border is not lost.
     pieces = [
         run[max(k - length // 8, 0) : k + length]
         for run in experiments

@@ -1,11 +1,12 @@
-"""The spike filter for logs, step tests and the kernel model: a variant of Hampel's filter.
+"""Detection and repair of spikes in a measured signal, by a variant of the Hampel filter.
 
-A sample is a spike if it lies far from the running median m of its neighbours:
+The check of a log for sensor faults, the step test and the kernel model all use it. A sample y_k is
+a spike if it is isolated, and lies far from the running median m_k of its neighbours:
 
-    |y_k - m_k| > 2 max(the largest step of m near k,  the 90th percentile of |second differences|).
+    |y_k - m_k| > 2 max(the largest step of m near k,  the 90th percentile of |second differences|)
 
-The first term spares a plant's own fast response. For white noise, the second makes the bound
-8 standard deviations.
+The first term spares a plant's own fast response. For white noise, the second makes the bound 8
+standard deviations.
 """
 
 import numpy as np
@@ -14,21 +15,22 @@ from numpy.typing import NDArray
 from ddpc_gym.checks import Array
 
 Mask = NDArray[np.bool_]
-# In samples. The median's window is twice this plus one, so a longer excursion counts as signal.
+# A spike lasts at most this many samples. The median's window is twice this plus one, so a longer
+# excursion counts as signal.
 MAX_SPIKE_LENGTH = 3
 
 
 def running_median(signal: Array) -> Array:
-    """The median of the window around each sample of a one-dimensional signal."""
+    """Return the median of the window around each sample of a one-dimensional signal."""
     from scipy.ndimage import median_filter
 
     return median_filter(signal, 2 * MAX_SPIKE_LENGTH + 1, mode="reflect")
 
 
 def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
-    """The samples of a one-dimensional signal that are spikes, and higher than `min_height`.
+    """Return the mask of the spikes in a one-dimensional signal that are higher than `min_height`.
 
-    A quantised reading that flickers by one step is no spike. Nor are the peaks of an
+    A quantised reading that flickers by one step is not a spike. Nor are the peaks of an
     oscillation, unless its period is only a few samples.
     """
     from scipy.ndimage import convolve1d, maximum_filter1d
@@ -49,6 +51,6 @@ def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
 
 
 def bridge_gaps(signal: Array, is_missing: Mask) -> Array:
-    """The one-dimensional signal, interpolated linearly across the missing samples."""
+    """Return a one-dimensional signal with its missing samples interpolated linearly."""
     good = np.flatnonzero(~is_missing)
     return np.interp(np.arange(len(signal)), good, signal[good]) if is_missing.any() else signal

@@ -1,10 +1,18 @@
-"""Curves on inputs and outputs, where they help to predict held-out parts of the log:
+"""Estimation of the static input and output nonlinearities of a Hammerstein-Wiener model.
 
-    minimise  -2 log likelihood of the prediction errors  +  |change of log slope|^2 / smoothness^2
+`identify_plant` calls this before it fits the linear dynamics, so that `design` can invert a
+valve's or a sensor's characteristic. Each nonlinearity ("curve") is increasing and piecewise
+linear, and maps the ends of its signal's range to themselves. Its parameters s, called its shape,
+are the log slopes of its segments before that normalisation. Damped Gauss-Newton steps solve the
+penalised prediction-error problem
 
-Each curve is straight between a few knots, and keeps the ends of its signal's range. Gauss-Newton
-steps find the slopes. Every channel on which a first step gains much gets a curve. It keeps that
-only if, fitted to four fifths of the log in turn, it predicts the other fifth better than none.
+    minimise  -2 log likelihood of the ARX prediction errors  +  sum_j (s_{j+1} - s_j)^2 / sigma^2
+
+where sigma is the expected change of log slope between neighbouring segments.
+
+The channels are chosen by stepwise selection. A channel gets a curve if a first Gauss-Newton step
+promises a significant improvement. It keeps the curve only if that predicts better than none in
+five-fold cross-validation, and is far enough from a straight line to matter.
 """
 
 import math
@@ -21,22 +29,40 @@ from agents.significance import is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# Fewer cannot show a dozen slopes and check them. More are not needed.
-_MIN_STEPS, _MAX_STEPS = 100, 3000
-# Of the mean slope. The inverse of a flat stretch would be a jump.
+# A log of fewer steps than this gets no curves, since it cannot both fit and validate a dozen
+# slopes.
+_MIN_STEPS = 100
+# The fit uses at most about this many steps, since more are not needed.
+_MAX_STEPS = 3000
+# Every slope is at least this fraction of the mean slope. The inverse of a flat segment would be a
+# jump.
 _MIN_SLOPE = 0.02
-# The change of log slope from one segment to the next that is to be expected.
+# This is the prior standard deviation sigma of the change in log slope from one segment to the
+# next.
 _SLOPE_CHANGE_STD = 0.5
-# A curve whose slope typically is within this factor of its mean is within any loop's margins.
+# A curve is dropped if its slope is typically within this factor of its mean. Any loop's margins
+# cover so small a change of gain.
 _NEGLIGIBLE_SLOPE_RATIO = 1.15
-# It stops at a gain that is well within the likelihood's own scatter.
-_MAX_ITERATIONS, _TOLERANCE = 30, 0.5
+# One optimisation takes at most this many Gauss-Newton steps.
+_MAX_ITERATIONS = 30
+# The optimisation ends when a step changes the cost by less than this, in -2 log likelihood. That
+# is well within the likelihood's own scatter.
+_TOLERANCE = 0.5
 
-# By channel: the log slopes, before they are scaled to keep the range.
+# Each channel's log slopes, before they are normalised to keep the signal's range.
 Shapes = dict[int, Array]
 
 
 class _Fit(NamedTuple):
+    """A set of curves, with its prediction errors.
+
+    Attributes:
+        shapes: The parameters of each channel's curve.
+        cost: The deviance plus the roughness penalty.
+        deviances: The value of -2 log likelihood in each fold.
+        grams: The Gram matrix [J, r]'[J, r] of each fold, for the residuals r and their Jacobian J.
+    """
+
     shapes: Shapes
     cost: float
     deviances: Array
@@ -46,7 +72,14 @@ class _Fit(NamedTuple):
 def fit_nonlinearities(
     experiments: Sequence[Trajectory], stride: int, lags: int, linear_outputs: Sequence[int] = ()
 ) -> HammersteinWiener:
-    """The static nonlinearities that the log supports, in the user's units."""
+    """Fit the static nonlinearities that the log supports, and return them in the plant's units.
+
+    Args:
+        experiments: The unbroken parts of the log.
+        stride: The number of samples that are averaged into one step.
+        lags: The past window of the linear block, in steps.
+        linear_outputs: The indices of the outputs that must get no nonlinearity.
+    """
     regression, found = Regression(experiments, stride, lags, _MAX_STEPS), HammersteinWiener()
     if regression.search.samples < _MIN_STEPS:
         return found
@@ -62,22 +95,26 @@ def fit_nonlinearities(
 
 
 class _CurveSearch:
+    """The optimisation of the curves' shapes, and the choice of the channels that get a curve."""
+
     def __init__(self, errors: PredictionErrors) -> None:
         self._errors, self._widths = errors, {c: np.diff(at) for c, at in errors.knots.items()}
         ends = np.cumsum([0, *map(len, self._widths.values())])
         self._columns = dict(zip(self._widths, map(slice, ends, ends[1:]), strict=False))
 
     def curve(self, channel: int, shape: Array) -> StaticNonlinearity:
+        """Build the curve in scaled signals, with a mean slope of 1 and none below `_MIN_SLOPE`."""
         knots, widths = self._errors.knots[channel], self._widths[channel]
         free = (1 - _MIN_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
         return StaticNonlinearity(knots, np.cumsum([knots[0], *(_MIN_SLOPE + free) * widths]))
 
     def log_slope_std(self, channel: int, shape: Array) -> float:
-        """The standard deviation of the log slope over the log's samples."""
+        """Return the standard deviation of the curve's log slope over the recorded samples."""
         curve = self.curve(channel, shape)
         return float(np.log(curve.slopes[curve.segment(self._errors.signals[:, channel])]).std())
 
     def select_forward(self) -> _Fit:
+        """Add curves and refit, until no further channel promises a significant improvement."""
         fit = self.optimise({})
         while True:
             others = (channel for channel in self._widths if channel not in fit.shapes)
@@ -91,10 +128,12 @@ class _CurveSearch:
             fit = self.optimise(fit.shapes | {c: 0 * self._widths[c] for c in new})
 
     def eliminate_backward(self, fit: _Fit) -> _Fit:
+        """Drop each curve that fails cross-validation, starting with the one nearest to linear."""
         for channel in sorted(fit.shapes, key=lambda c: fit.shapes[c].std()):
             without = self.optimise({c: shape for c, shape in fit.shapes.items() if c != channel})
             improvements = self._held_out_deviances(without) - self._held_out_deviances(fit)
-            # One fifth alone proves nothing: a load may have come in it.
+            # The best fold is left out. It alone proves nothing, since a load disturbance may have
+            # come during it.
             if not is_significant(
                 improvements.sum() - improvements.max(), len(self._widths[channel])
             ):
@@ -102,6 +141,7 @@ class _CurveSearch:
         return fit
 
     def optimise(self, shapes: Shapes) -> _Fit:
+        """Minimise the cost from `shapes` by Gauss-Newton steps, shortening any step that fails."""
         best, length = self._evaluate(shapes), 1.0
         for _ in range(_MAX_ITERATIONS if shapes else 0):
             step = self._gauss_newton_step(best.shapes, best.grams.sum(axis=0))[0]
@@ -124,12 +164,13 @@ class _CurveSearch:
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
 
     def _score_statistic(self, fit: _Fit, channel: int) -> float:
+        """Predict the fall in deviance from a Gauss-Newton step that adds a curve on `channel`."""
         total, start = fit.grams.sum(axis=0), {channel: 0 * self._widths[channel]}
         move = self._gauss_newton_step(fit.shapes | start, total)[1]
         return total[-1, -1] - move @ total @ move
 
     def _held_out_deviances(self, fit: _Fit) -> Array:
-        """Each fold's deviance, to first order, if the curves were fitted to the other folds."""
+        """Return each fold's deviance, to first order, for curves fitted to the other folds."""
         total, growth = fit.grams.sum(axis=0), []
         seen = self._gauss_newton_step(fit.shapes, total)[1]
         for own in fit.grams:
@@ -138,7 +179,11 @@ class _CurveSearch:
         return fit.deviances + fit.grams[:, -1, -1].mean() * np.log(growth)
 
     def _gauss_newton_step(self, shapes: Shapes, gram: Array) -> tuple[Array, Array]:
-        """Gauss-Newton's step of the shapes end to end, and [change of all slopes, 1] after it."""
+        """Return the step of the concatenated shapes, and the vector v = [change of all slopes, 1].
+
+        To first order, the sum of squared residuals after the step is v' gram v. D is the Jacobian
+        of the slopes with respect to the shapes, and R is the square root of the roughness penalty.
+        """
         to_slopes, roughness = [np.zeros((len(gram), 0))], [np.zeros((0, 0))]
         for channel, shape in shapes.items():
             free, widths = self.curve(channel, shape).slopes - _MIN_SLOPE, self._widths[channel]
@@ -151,7 +196,7 @@ class _CurveSearch:
 
 
 def _interpolate(curve: StaticNonlinearity, centre: float, scale: float) -> StaticNonlinearity:
-    """In the user's units, through the same points, with four segments for each (PCHIP)."""
+    """Split each segment in four by monotone interpolation (PCHIP), in the plant's units."""
     from scipy.interpolate import PchipInterpolator
 
     points = len(curve.knots)

@@ -1,8 +1,14 @@
-"""The prediction errors of a log with curves on its channels, and their derivatives by the slopes:
+"""The one-step prediction errors of a Hammerstein-Wiener model, and their Jacobian.
 
-    r = y - g^-1(ARX prediction from f(u) and g(y)).
+This is the objective that `fitting` minimises to find a plant's static nonlinearities. With
+piecewise-linear curves f on the inputs u and g on the outputs y, the residual is
 
-The ARX coefficients are fitted anew for each set of curves, and projected out of the derivatives.
+    r = y - g^-1(ARX prediction from f(u) and g(y))
+
+The residual is in the measured output, so a curve cannot lower it by flattening the signal. The ARX
+coefficients are eliminated by variable projection: they are fitted anew by weighted least squares
+for each set of curves, and their directions are projected out of the Jacobian. Results are given
+for each fold of a cross-validation.
 """
 
 import math
@@ -17,17 +23,25 @@ from agents.identification.diagnostics.coverage import levels
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym.checks import Array
 
-# Neighbouring slopes of a tenfold curve then differ by a fifth. The folds are stretches of time.
-_SEGMENTS, _FOLDS = 12, 5
+# A curve has at most this many segments. If its slope varies tenfold, neighbouring slopes then
+# differ by a fifth.
+_SEGMENTS = 12
+# Cross-validation uses this many folds, each a contiguous stretch of time.
+_FOLDS = 5
 _IDENTITY = StaticNonlinearity([0, 1], [0, 1])
 
 
 class PredictionErrors:
-    """Channels are numbered as [w, y], and are in the regression's scaled signals.
+    """The prediction errors of one log, as a function of the curves on its channels.
+
+    Channels are numbered in the order inputs, measured disturbances, outputs. All signals are
+    scaled as in the regression. Disturbances get no curve, and nor do the outputs in
+    `linear_outputs`.
 
     Attributes:
-        signals: By (time, channel), with the experiments end to end.
-        knots: Of each input and output that has more than two levels.
+        signals: The log in shape (time, channel), with the experiments end to end.
+        knots: The breakpoints of each channel that may get a curve, which takes more than two
+            levels.
     """
 
     def __init__(self, regression: Regression, linear_outputs: Sequence[int]) -> None:
@@ -46,7 +60,8 @@ class PredictionErrors:
             output: [(t := structure.terms[:-1, own])[t.any(axis=1)] for own in lags]
             for output, structure in zip(self._outputs, regression.structures, strict=True)
         }
-        # With less noise, the errors would tell of the kinks at the knots, and not of the curve.
+        # Without a noise floor, the residuals would reflect the kinks at the knots rather than the
+        # curve.
         self._floor = NOISE_FLOOR * math.sqrt(len(self._rows))
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
         self._fixed = {
@@ -55,8 +70,13 @@ class PredictionErrors:
         self._ridges = {output: self._ridge(output) for output in self._outputs}
 
     def __call__(self, curves: dict[int, StaticNonlinearity]) -> tuple[Array, Array]:
-        """By fold: -2 log likelihood; and [J, r]'[J, r], with r in units of its size and J by the
-        slopes of all channels in `knots`.
+        """Evaluate the model with the given curves. A channel without a curve is linear.
+
+        Returns:
+            The deviance (-2 log likelihood) of each fold, and the Gram matrix [J, r]'[J, r] of each
+            fold, both summed over the outputs. The residuals r are divided by their standard
+            deviation, and J is their Jacobian with respect to the slopes of all channels in
+            `knots`.
         """
         signals, deviances, grams = self.signals.copy(), [], []
         for channel, curve in curves.items():
@@ -86,19 +106,20 @@ class PredictionErrors:
         return np.sum(deviances, axis=0), np.sum(grams, axis=0)
 
     def _ridge(self, output: int) -> Array:
-        """Rows under the regressors that stand for the noise floor on all past outputs."""
+        """Build the rows under the regressors that put the noise floor on all past outputs."""
         terms = self._terms[output]
         ridge = block_diag(*((c in self._outputs) * t.T for c, t in enumerate(terms)))
         ridge = self._floor * ridge[ridge.any(axis=1)]
         return np.pad(ridge, ((0, 0), (0, self._fixed[output].shape[1])))
 
     def _lagged(self, output: int, signals: Array) -> Array:
+        """Compute the ARX regressors of one output from `signals`, in shape (sample, term)."""
         each = zip(signals.T, self._terms[output], strict=True)
         filtered = [np.convolve(signal, weights) for signal, terms in each for weights in terms]
         return np.transpose(filtered)[self._rows]
 
     def _derivatives(self, output: int, coefficients: Array, predicted: Array) -> Array:
-        """Of g(y) - prediction, at the predicted y."""
+        """Differentiate g(y) - prediction with respect to all slopes, at the predicted y."""
         terms, columns = self._terms[output], [np.zeros((len(predicted), 0))]
         by_channel = np.split(coefficients, np.cumsum([len(t) for t in terms]))
         for channel, ramps in self._ramps.items():
@@ -109,12 +130,14 @@ class PredictionErrors:
         return np.hstack(columns)
 
     def _with_asymmetry_terms(self, output: int, fixed: Array) -> Array:
-        """`fixed`, and terms in |dy|, for a plant that rises faster than it falls or the reverse.
+        """Extend the regressors `fixed` by past values of |dy|, the speed of the predicted output.
 
-        Rises start low and falls start high, so that would otherwise pass for a curve.
+        They model a plant that rises faster than it falls, or the reverse. Rises start low and
+        falls start high, so such asymmetric dynamics would otherwise look like a static
+        nonlinearity.
         """
         lagged, terms = self._lagged(output, self.signals), fixed
-        for _ in range(2):  # the second prediction knows of the direction
+        for _ in range(2):  # the second prediction includes the asymmetry
             regressors = np.hstack([lagged, terms])
             y = regressors @ np.linalg.lstsq(regressors, self.signals[self._rows, output])[0]
             speed = np.abs(np.diff(y, prepend=y[0]))
@@ -124,6 +147,6 @@ class PredictionErrors:
 
 
 def _ramps(signal: Array, knots: Array) -> Array:
-    """Columns whose sum, weighted by the slopes, is the curve less its first value."""
+    """Return a ramp for each segment, such that ramps @ slopes = curve - its first value."""
     low, high = np.append(-np.inf, knots[1:-1]), np.append(knots[1:-1], np.inf)
     return signal[:, None].clip(low, high) - knots[:-1]

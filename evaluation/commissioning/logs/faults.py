@@ -1,4 +1,16 @@
-"""Stretches in which a sensor, not the plant, made the signal: spikes, sentinels and freezes."""
+"""Detection of sensor faults in a recorded log: sentinel values, spikes and frozen readings.
+
+`Log.faults` lists what is found here, and `Log.without_faults` removes those rows before a model is
+fitted. The three detectors are heuristics:
+
+    sentinel    An extreme value far from all others, such as the -9999 of a failed reading.
+    spike       A brief excursion from the running median, found by a variant of the Hampel filter.
+    freeze      A constant reading where the noise or the inputs should have moved it.
+
+Outputs get all three tests, and inputs and disturbances only the first. An excursion that the
+inputs explain is not a fault. Throughout, `causes` holds the inputs and measured disturbances in
+shape (time, channel), and a "move" is the absolute change from one sample to the next.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,18 +27,28 @@ from agents.identification.diagnostics.spikes import (
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# A fault's jump is this many times the signal's large moves.
+# A spike or sentinel must jump by this many times the signal's own large moves.
 _JUMP_FACTOR = 8.0
+# A freeze lasts at least this many samples. Shorter experiments are not checked for any fault.
 _MIN_FREEZE_SAMPLES = 20
-# How far back a pulse of an input may explain one of an output.
+# A pulse of an input can explain a spike of an output for this many samples afterwards.
 _PULSE_RESPONSE_SAMPLES = 100
-# A move of less than this share of the value is the arithmetic's, not the sensor's.
+# A move below this fraction of the value is floating-point round-off, and not a change of reading.
 _ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
 class Fault:
-    """Rows `start` up to `stop` of one experiment. `where` names them in the file's terms."""
+    """A stretch of faulty readings on one channel.
+
+    Attributes:
+        channel: The name of the channel.
+        what: The description of the fault, such as "is frozen".
+        experiment: The index of the experiment.
+        start: The first faulty row of that experiment.
+        stop: The row after the last faulty one.
+        where: The same rows in the terms of the log's file, for messages.
+    """
 
     channel: str
     what: str
@@ -40,7 +62,7 @@ class Fault:
 
 
 def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iterator[Fault]:
-    """`names` are those of the inputs, the outputs and the disturbances."""
+    """Yield the faults in a log. `names` lists the inputs, outputs and disturbances, in order."""
     for number, run in enumerate(experiments):
         if len(run) < _MIN_FREEZE_SAMPLES:
             continue
@@ -51,7 +73,7 @@ def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iter
                 repaired = bridge_gaps(signal, faulty)
                 faulty |= _spikes(repaired, causes)
                 frozen = _frozen(bridge_gaps(signal, faulty), causes) & ~faulty
-            else:  # an input may jump as it likes, but not to a value wildly unlike all others
+            else:  # an input may jump freely, but not to a value far from all its others
                 faulty, frozen = _sentinels(signal, None, min_gap=20.0), np.zeros(len(signal), bool)
             for start, stop in stretches(faulty):
                 yield Fault(name, f"has a sensor fault ({signal[start]:.6g})", number, start, stop)
@@ -60,23 +82,28 @@ def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iter
 
 
 def stretches(mask: Mask) -> list[tuple[int, int]]:
-    """(start, stop) of each run of True."""
+    """Return (start, stop) of each run of True in a mask, with `stop` exclusive."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
 def _large_move(signal: Array, probability: float = 0.99) -> float:
+    """Return a high quantile of the signal's moves, but at least its resolution."""
     moves = _moves(signal)
     return max(float(np.quantile(moves, probability)), _resolution(moves))
 
 
 def _moves(signal: Array) -> Array:
+    """Return the absolute differences between neighbouring samples, with round-off set to 0."""
     moves = np.abs(np.diff(signal))
     return np.where(moves > _ROUND_OFF * np.abs(signal[1:]), moves, 0.0)
 
 
 def _resolution(moves: Array) -> float:
-    """The step of which nearly all moves are multiples, odd values aside; or else the least."""
+    """Estimate the quantisation step, of which nearly all moves are multiples.
+
+    Without such a step, the result is the smallest move. It is infinite if nothing moves.
+    """
     if not (moves := moves[moves > 0]).size:
         return np.inf
     steps = moves / (step := np.quantile(moves, 0.1, method="higher"))
@@ -84,7 +111,10 @@ def _resolution(moves: Array) -> float:
 
 
 def _sentinels(signal: Array, causes: Array | None, min_gap: float) -> Mask:
-    """An extreme value that lies further from all others than `apart` times their range."""
+    """Mark extreme values that lie further from all others than `min_gap` times the others' range.
+
+    Up to two values are found at each end. `causes` is None if the signal is itself an input.
+    """
     faulty = np.zeros(len(signal), dtype=bool)
     for extreme in (np.max, np.min) * 2:
         at = signal == extreme(signal[~faulty])
@@ -94,27 +124,31 @@ def _sentinels(signal: Array, causes: Array | None, min_gap: float) -> Mask:
         gap = np.abs(others - signal[at][0]).min()
         if gap <= min_gap * np.ptp(others) or gap <= _JUMP_FACTOR * _large_move(others, 0.9):
             continue
-        # A quick plant may jump to a level at which it saturates. The inputs then say when.
+        # A fast plant may jump to a level at which it saturates. The inputs then show when.
         if causes is None or at.sum() <= MAX_SPIKE_LENGTH or not _coincides_with_inputs(at, causes):
             faulty |= at
     return faulty & ~_after_pulse(causes, faulty) if causes is not None else faulty
 
 
 def _coincides_with_inputs(mask: Mask, causes: Array) -> bool:
+    """Whether some input is at a clearly different level inside the mask than outside it."""
     inside, outside = causes[mask], causes[~mask]
     distance = np.abs(inside.mean(axis=0) - outside.mean(axis=0))
     return bool((distance > 2 * (inside.std(axis=0) + outside.std(axis=0))).any())
 
 
 def _spikes(signal: Array, causes: Array) -> Mask:
-    """Spikes far larger than the signal's own moves. Leaving out a row splits the experiment."""
+    """Mark only spikes far larger than the signal's own moves, as removal splits the experiment."""
     large = max(_large_move(running_median(signal)), _large_move(signal, 0.9))
     faulty = find_spikes(signal, min_height=_JUMP_FACTOR * large)
     return faulty & ~_after_pulse(causes, faulty)
 
 
 def _after_pulse(causes: Array, faulty: Mask) -> Mask:
-    """The samples that follow a lone pulse of an input, to which a spike is the right answer."""
+    """Mark the samples after an isolated pulse of an input, where a spike is a true response.
+
+    The search is skipped if `faulty` marks nothing.
+    """
     after = np.zeros(len(causes), dtype=bool)
     for cause in causes.T if faulty.any() else ():
         pulses = np.flatnonzero(np.abs(cause - running_median(cause)) > np.ptp(cause) / 2)
@@ -126,7 +160,12 @@ def _after_pulse(causes: Array, faulty: Mask) -> Mask:
 
 
 def _frozen(signal: Array, causes: Array) -> Mask:
-    """One value for long, short of the extremes, where noise or the inputs should move it."""
+    """Mark long constant stretches, short of the signal's extremes, that should have moved.
+
+    Either the signal is noisy on both sides of the stretch. Or an input moves in its first half,
+    the reading catches up with a jump at its end, and it is much longer than other constant
+    stretches.
+    """
     frozen, still = np.zeros(len(signal), dtype=bool), _moves(signal) == 0
     runs = stretches(still)
     lengths = np.array([stop - start for start, stop in runs])
@@ -151,7 +190,7 @@ def _frozen(signal: Array, causes: Array) -> Mask:
 
 
 def _is_noisy(signal: Array, resolution: float) -> bool:
-    """Third differences of noise alternate in sign, and exceed the 4 steps that rounding gives."""
+    """Whether third differences mostly alternate, and exceed the 4 steps that rounding gives."""
     third = np.diff(signal, 3)
     return bool(
         np.median(np.abs(third)) > 4.5 * resolution and np.mean(third[1:] * third[:-1] < 0) > 0.5
