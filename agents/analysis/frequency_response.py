@@ -60,7 +60,7 @@ class FrequencyResponses:
         shaping = solve(A[0], models.noise + 0 * A[0])
         density = matmul(shaping, shaping.conj().mT)
         averaging_gain = np.abs(np.fft.fft(np.ones(hold) / hold, len(density)))[:, None, None] ** 2
-        fraction = np.sqrt(models.misfit.sensor_share(density.diagonal(0, 1, 2).real))
+        fraction = np.sqrt(models.misfit.sensor_noise_fraction(density.diagonal(0, 1, 2).real))
         hum = models.tones.spectra(len(density))[..., None] * np.eye(density.shape[-1])
         both = np.stack([density, fraction[:, :, None] * density * fraction[:, None] + hum])
         self.noise, self.sensor_noise = _aliases(averaging_gain * both, hold).mean(axis=1)

@@ -11,11 +11,11 @@ closes the loop on the controller's own model, and adds the terminal cost in any
 """
 
 from agents.analysis.nominal_loop import (
-    at_its_limits,
     constrained_step_cost,
     is_nominally_stable,
-    large_steps,
+    large_step_observations,
     step_cost,
+    with_output_limits_active,
 )
 from agents.control.controller import Controller
 from agents.control.terminal import crossing_steps
@@ -38,14 +38,16 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     # The terminal cost's tail is expensive and matters only at a limit, so this test omits it.
     if step_cost(plain) > _MAX_COST_RATIO * step_cost(with_terminal(tail=0)):
         return with_terminal()
-    if plain.task.banded.any() and not is_nominally_stable(at_its_limits(plain, plain.task)):
+    if plain.task.banded.any() and not is_nominally_stable(
+        with_output_limits_active(plain, plain.task)
+    ):
         return with_terminal()
     # A horizon in which an input can cross its range and return already sees the rate limit's
     # effect.
     if plain.task.future >= 2 * crossing_steps(plain.step_task, plain.scaling):
         return plain
     long_horizon = with_terminal()
-    tests = (large_steps(long_horizon, size) for size in _STEP_SIZES)
+    tests = (large_step_observations(long_horizon, size) for size in _STEP_SIZES)
     oscillates = any(
         constrained_step_cost(plain, starts)
         > _MAX_COST_RATIO * constrained_step_cost(long_horizon, starts)

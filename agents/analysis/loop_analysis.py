@@ -91,7 +91,7 @@ class LoopAnalysis:
         if stride % models.stride:
             linearised = [*map(curves.trajectory, experiments)]
             models = identify_plant(linearised, divides=stride, linear=True).models
-        models = models.widened(task.inputs)
+        models = models.with_gain_errors(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
         steps = steps or int(np.clip(_SETTLING_TIME_SCALES * scale, _MIN_STEPS, _MAX_STEPS))
         # The frequency grid must resolve a slow pole, and span the controller's window and hold.

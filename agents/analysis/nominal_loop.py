@@ -35,7 +35,7 @@ _CONSTRAINED_STEPS = 150
 _MAX_MAGNITUDE = 1e100
 
 
-def own_model(controller: Controller) -> LinearPlant:
+def nominal_model(controller: Controller) -> LinearPlant:
     """Return the controller's one-step predictor as a plant, with theta as its state.
 
     The plant's noise is the prediction error.
@@ -56,15 +56,15 @@ def own_model(controller: Controller) -> LinearPlant:
     return LinearPlant(A, B, C, D, K)
 
 
-def first_theta(controller: Controller, obs: Array) -> Array:
-    """Return the initial state of `own_model`, for an observation with no earlier history."""
+def initial_theta(controller: Controller, obs: Array) -> Array:
+    """Return the initial state of `nominal_model`, for an observation with no earlier history."""
     observer, obs = controller.clone().observer, controller.curves.observation(controller.task, obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 
 def loop_matrix(controller: Controller) -> Array:
-    """Return A + B F, the matrix of `own_model` under the unconstrained control law F."""
-    task, model = controller.task, own_model(controller)
+    """Return A + B F, the matrix of `nominal_model` under the unconstrained control law F."""
+    task, model = controller.task, nominal_model(controller)
     forecast = Signals(task, controller.predictor.states).d[task.past]
     return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
 
@@ -82,7 +82,7 @@ def is_nominally_stable(controller: Controller) -> bool:
     return bool(is_stable(determinant(np.eye(M.shape[-1]) - M)))
 
 
-def at_its_limits(controller: Controller, task: Task) -> Controller:
+def with_output_limits_active(controller: Controller, task: Task) -> Controller:
     """Return a controller whose unconstrained law is that of `task` with output limits violated.
 
     The slack of a violated soft limit acts as a tracking error with a far larger weight. That
@@ -114,15 +114,15 @@ def step_cost(controller: Controller) -> float:
 def constrained_step_cost(controller: Controller, starts: Array) -> float:
     """Return the task's cost with limits, simulated nominally from each observation in `starts`."""
     task = controller.task
-    (u_past, _, r), thetas = task.split(starts), [first_theta(controller, obs) for obs in starts]
+    (u_past, _, r), thetas = task.split(starts), [initial_theta(controller, obs) for obs in starts]
     noise = np.zeros((_CONSTRAINED_STEPS, 1, len(starts), task.outputs))
-    batch, plant = ControllerBatch(controller, len(starts)), own_model(controller)
+    batch, plant = ControllerBatch(controller, len(starts)), nominal_model(controller)
     u, y = closed_loop(batch.act, plant.step, task, np.array(thetas), starts, noise)
     u = np.vstack([[u_past[:, -1]], u]) - controller.scaling.u_centre[: task.inputs]
     return _cost(controller, y - r[:, 0], u[1:], u[:-1])
 
 
-def large_steps(controller: Controller, size: float = 1.0) -> Array:
+def large_step_observations(controller: Controller, size: float = 1.0) -> Array:
     """Return an observation for each output, at rest and with a step in that output's set-point.
 
     Each step is scaled so that the unconstrained law would move an input by `size` times its range.

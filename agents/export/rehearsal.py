@@ -62,7 +62,7 @@ def simulate_loop(
     task, scales, model = (
         controller.task,
         controller.scaling,
-        nominal_loop.own_model(controller),
+        nominal_loop.nominal_model(controller),
     )
     noise = baseline.error if baseline else scales.y_scale / 100
     size, curves = _large_step(controller), controller.curves
@@ -100,7 +100,7 @@ def simulate_loop(
     obs = at_rest(task, np.append(inputs[0], d_rest), y_rest[None])
     levels, x = (
         np.repeat(_SET_POINT_LEVELS, steps)[:, None],
-        nominal_loop.first_theta(controller, obs[0])[None],
+        nominal_loop.initial_theta(controller, obs[0])[None],
     )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
     r = curves.outputs.inverse(scales.y_centre + levels * size)
@@ -114,7 +114,7 @@ def _large_step(controller: Controller) -> Array:
     task, scales = controller.task, controller.scaling
     if not task.error_weight.any():
         return scales.y_scale
-    steps = task.split(nominal_loop.large_steps(controller))[2][:, 0] - scales.y_centre
+    steps = task.split(nominal_loop.large_step_observations(controller))[2][:, 0] - scales.y_centre
     return np.minimum(steps.diagonal(), _MAX_EXCURSION * scales.y_scale)
 
 

@@ -44,7 +44,7 @@ DRAWS = 40
 # The window's lags times the channels is at most this, since the work grows with its cube.
 _MAX_WINDOW_VALUES = 600
 # A fit uses at most about this many steps of the log, which bounds its time.
-MOST_STEPS = 40_000
+MAX_IDENTIFICATION_STEPS = 40_000
 # The quick models that estimate the time scale have at most this many lags.
 _QUICK_LAGS = 40
 # A downsampled quick model is trusted only if the time scale spans at least this many of its steps.
@@ -101,7 +101,7 @@ def identify_plant(
         curves = fit_nonlinearities(experiments, *window, np.flatnonzero(periods or ()).tolist())
         if not linear:
             experiments = [curves.trajectory(run) for run in experiments]
-        models = _fit_models(Regression(experiments, *window, MOST_STEPS), armax=True)
+        models = _fit_models(Regression(experiments, *window, MAX_IDENTIFICATION_STEPS), armax=True)
     if linear:
         models, curves = (
             replace(models, misfit=models.misfit.with_curves(curves)),
@@ -124,7 +124,9 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
     """Estimate the time scale T in samples, from ARX models of `lags` lags on limited data."""
 
     def quick_models(stride: int) -> ModelSet:
-        return _fit_models(Regression(experiments, stride, lags, MOST_STEPS // 10), armax=False)
+        return _fit_models(
+            Regression(experiments, stride, lags, MAX_IDENTIFICATION_STEPS // 10), armax=False
+        )
 
     finest = quick_models(1).step_responses
     # Block means mix up the plant with any controller, so downsampling is the second choice.

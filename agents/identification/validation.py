@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.identification.arx.regression import after_rest
+from agents.identification.arx.regression import prepend_rest
 from agents.identification.dataset import block_means
 from agents.models.arx import RegressorLayout
 from agents.models.uncertainty.model_set import ModelSet
@@ -40,7 +40,7 @@ class Simulation(NamedTuple):
     restarts: int | None
 
 
-def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
+def simulate_log(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
     """Simulate the nominal model over the start of the longest experiment.
 
     A model that does not settle would drift away from the measurements, so it restarts from them
@@ -48,7 +48,7 @@ def simulated(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation
     """
     scaling, past, stride = models.scaling, models.scaling.past, models.stride
     run = max(experiments, key=len)[: _MAX_STEPS * stride]
-    [padded], nominal = after_rest([run], past * stride), models[:1]
+    [padded], nominal = prepend_rest([run], past * stride), models[:1]
     w, y = scaling.signals(
         *(block_means(s, stride) for s in (np.hstack([padded.u, padded.d]), padded.y))
     )

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.analysis.nominal_loop import own_model
+from agents.analysis.nominal_loop import nominal_model
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.window import ObservationIndices
@@ -226,7 +226,7 @@ def _error_response(controller: Controller) -> Array:
 
     A, C and K are the matrices of the one-step predictor in innovation form.
     """
-    model = own_model(controller)
+    model = nominal_model(controller)
     psi, state = [np.ones(controller.task.outputs)], model.K
     with np.errstate(all="ignore"):
         for _ in range(STANDSTILL_STEPS - 1):

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.analysis.nominal_loop import first_theta
+from agents.analysis.nominal_loop import initial_theta
 from agents.base import PredictiveAgent
 from agents.channels import checked_periods
 from agents.control.controller import Controller
@@ -115,7 +115,7 @@ class Loop:
             predictive, task, [sensor for _, sensor in self._sensors]
         )
         if isinstance(self._controller, Controller):
-            self._theta = first_theta(self._controller, self._theta)
+            self._theta = initial_theta(self._controller, self._theta)
         if predictive:
             predictive._begin_loop()
 

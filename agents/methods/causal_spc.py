@@ -69,7 +69,7 @@ class CausalSPC(PredictiveAgent):
     def identify(self, dataset: Dataset) -> Predictor:
         model, roll_out = self._one_step_model(dataset), ArxRollOut(dataset.scaling)
         penalty = regularisation.CAUSAL_CAUTION**0.5 * roll_out.uncertainty(
-            model.coefficients, model.spreads
+            model.coefficients, model.covariance_roots
         )
         response = roll_out(model.coefficients)
         return Predictor(

@@ -16,7 +16,7 @@ from agents.analysis.requirements import Requirements
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.receding import task_per_step
-from agents.identification.arx.regression import after_rest
+from agents.identification.arx.regression import prepend_rest
 from agents.identification.dataset import Data, Dataset
 from agents.identification.plant_models import identify_plant
 from agents.models.predictor import Predictor
@@ -104,7 +104,7 @@ class KalmanCandidate:
         self, spec: Specification, stride: int, load_at: str, load_std: float | None = None
     ) -> None:
         self._spec, self.stride, self._load_at, self._load_std = spec, stride, load_at, load_std
-        self._model = spec.nominal.slowed(stride // spec.models.stride)
+        self._model = spec.nominal.downsampled(stride // spec.models.stride)
         self.tunes_load, self.can_hunt = load_std is None, load_at == "input"
         self.name = f"load at the {load_at}"
 
@@ -124,7 +124,7 @@ class KalmanCandidate:
         agent = KalmanMPC(load_at=self._load_at, load_std=self._std(tuning), solver=spec.solver)
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # of short runs
             dataset = agent._checked_dataset(
-                after_rest(spec.plant.experiments, stride), task, stride
+                prepend_rest(spec.plant.experiments, stride), task, stride
             )
         agent._adopt(self.predictor(dataset.scaling, tuning), dataset, "KalmanMPC")
         return agent
@@ -133,7 +133,7 @@ class KalmanCandidate:
         """The multi-step predictor of the augmented model, in the given scaled signals."""
         spec, std = self._spec, self._std(tuning)
         model = self._model.with_load(
-            spec.task.inputs, self._load_at == "input", std, spec.noise_kept
+            spec.task.inputs, self._load_at == "input", std, spec.sensor_noise_fraction
         )
         plant, noise = model.rescaled(spec.models.scaling, scaling)
         chosen = {"method": "kalman-mpc", "states": plant.states, "integral_action": self.name}

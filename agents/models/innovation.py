@@ -94,7 +94,7 @@ class InnovationModel:
         small = innovation_form(down @ A @ up, down @ B, C @ up, plant.D, down @ K, self.noise)
         return InnovationModel(*small, memory)
 
-    def slowed(self, hold: int) -> "InnovationModel":
+    def downsampled(self, hold: int) -> "InnovationModel":
         """Resample the model to a step that is `hold` times as long.
 
         The input passes through a zero-order hold, and the new output is the mean of `hold`

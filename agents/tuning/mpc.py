@@ -83,7 +83,11 @@ class Choice(NamedTuple):
 
     def rank(self, handicap: float = 1.0) -> tuple[float, float, float]:
         """Return the sort key: the unstable fraction, the excess over the bounds, and the cost."""
-        return self.performance.failing, self.bounds.excess(self.performance), handicap * self.cost
+        return (
+            self.performance.unstable_fraction,
+            self.bounds.excess(self.performance),
+            handicap * self.cost,
+        )
 
 
 def ranked_choices(spec: Specification, kinds: Sequence[Kind], quiet: bool = True) -> list[Choice]:
@@ -167,9 +171,9 @@ class _Trials(dict[Tuning, Performance]):
 
         The bound on the sensitivity peak is widened first, and then that on the noise.
         """
-        if (fewest := min(found.failing for found in self.values())) == 1:
+        if (fewest := min(found.unstable_fraction for found in self.values())) == 1:
             return None
-        robust = [found for found in self.values() if found.failing == fewest]
+        robust = [found for found in self.values() if found.unstable_fraction == fewest]
         peak = max(aims.peak, _BOUND_SLACK * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
         return RobustnessBounds(peak, max(aims.noise, _BOUND_SLACK * noise))

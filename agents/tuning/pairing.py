@@ -17,7 +17,7 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
 # Separate loops are usually advised only if their relative gains lie in this range.
-WORKABLE = (2 / 3, 5.0)
+WORKABLE_RELATIVE_GAINS = (2 / 3, 5.0)
 # G is evaluated at s = 1 / (this many time scales of the plant) and not at s = 0. That gives the
 # steady-state gain of a lag, and a finite gain for an integrator.
 _STEADY_TIME_SCALES = 200
@@ -33,10 +33,10 @@ class Pair(NamedTuple):
     @property
     def is_workable(self) -> bool:
         """Whether the relative gain is near enough to 1 for a separate loop."""
-        return WORKABLE[0] <= self.relative_gain <= WORKABLE[1]
+        return WORKABLE_RELATIVE_GAINS[0] <= self.relative_gain <= WORKABLE_RELATIVE_GAINS[1]
 
 
-def paired(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
+def pair_by_relative_gain(models: ModelSet, inputs: int, tracked: list[int]) -> list[Pair]:
     """Return as many loops as possible, with relative gains as near to 1 as possible.
 
     The first `inputs` channels are paired with the `tracked` outputs, along paths with a detected

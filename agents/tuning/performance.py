@@ -61,7 +61,7 @@ class Performance(NamedTuple):
     cost: float
     peak: float
     noise: float
-    failing: float
+    unstable_fraction: float
 
 
 # A loop that is unstable on the nominal model gets the worst value of every figure.
@@ -79,13 +79,13 @@ class RobustnessBounds(NamedTuple):
         return max(found.peak / self.peak, found.noise / self.noise, 1.0)
 
 
-def penalised_objective(failing: float, excess: float, cost: float) -> float:
+def penalised_objective(unstable_fraction: float, excess: float, cost: float) -> float:
     """Combine the unstable fraction, the excess over the bounds and the cost into one objective.
 
     They matter in that order. The penalty on the excess is continuous, so that a Nelder-Mead
     simplex can follow a bound.
     """
-    return 100 * failing + min(math.log(cost) + _PENALTY_WEIGHT * math.log(excess), 100)
+    return 100 * unstable_fraction + min(math.log(cost) + _PENALTY_WEIGHT * math.log(excess), 100)
 
 
 def _integrated_norm(weight: Array, signals: Array) -> float:
@@ -107,7 +107,7 @@ class PerformanceEvaluator:
 
     def __init__(self, spec: Specification, stride: int, min_steps: int = _MIN_STEPS) -> None:
         task, bounds = spec.linear_task, spec.bounds
-        models = spec.models[:_MODEL_COUNT].widened(task.inputs, _ACTUATOR_ERROR)
+        models = spec.models[:_MODEL_COUNT].with_gain_errors(task.inputs, _ACTUATOR_ERROR)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
         steps = hold * max(STEP_INTERVAL * self._scale, min_steps)
         self._plants = FrequencyResponses(models, task.inputs, hold, steps)
@@ -126,12 +126,12 @@ class PerformanceEvaluator:
         sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
         return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
 
-    def failing(self, controller: AnyController) -> float:
+    def unstable_fraction(self, controller: AnyController) -> float:
         """Return the fraction of the test plants on which the loop is unstable."""
         loop = LinearLoop(controller, self._plants)
-        return self._failing(loop, loop.stable())
+        return self._unstable_fraction(loop, loop.stable())
 
-    def _failing(self, loop: LinearLoop, stable: np.ndarray) -> float:
+    def _unstable_fraction(self, loop: LinearLoop, stable: np.ndarray) -> float:
         return 1 - np.concatenate([stable, loop.stable(self._variations)]).mean()
 
     def __call__(self, controller: AnyController) -> Performance:
@@ -153,6 +153,6 @@ class PerformanceEvaluator:
             cost=error * (input_noise / self._free_noise).max(initial=1.0) ** _NOISE_EXPONENT,
             peak=loop.sensitivity_peak(),
             noise=(input_noise / self._max_noise).max(),
-            failing=self._failing(loop, stable),
+            unstable_fraction=self._unstable_fraction(loop, stable),
         )
         return found if math.isfinite(sum(found)) else _UNSTABLE

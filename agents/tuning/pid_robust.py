@@ -81,7 +81,8 @@ class PidSearch:
             controller.scaled_gains.scaled(1.0 * (inputs != p.input)) for p in self._pairs
         )
         return all(
-            self._evaluator.failing(self._controller(gains)) < 0.5 for gains in one_loop_open
+            self._evaluator.unstable_fraction(self._controller(gains)) < 0.5
+            for gains in one_loop_open
         )
 
     def _tune(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
@@ -97,12 +98,13 @@ class PidSearch:
 
     def _objective(self, gains: Gains) -> float:
         found = self._evaluator(self._controller(gains))
-        failing = found.failing
-        if gains.D.any() and failing < 1:
-            failing = max(
-                failing, self._evaluator.failing(self._controller(gains._replace(pole=0)))
+        unstable_fraction = found.unstable_fraction
+        if gains.D.any() and unstable_fraction < 1:
+            unstable_fraction = max(
+                unstable_fraction,
+                self._evaluator.unstable_fraction(self._controller(gains._replace(pole=0))),
             )
-        return penalised_objective(failing, self._bounds.excess(found), found.cost)
+        return penalised_objective(unstable_fraction, self._bounds.excess(found), found.cost)
 
     def _controller(self, gains: Gains) -> PidController:
         return PidController(self._task, self._spec.models.scaling, self._spec.plant.curves, gains)

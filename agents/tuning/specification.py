@@ -147,7 +147,7 @@ class Specification:
         return self.nominal.settles_within(STEP_INTERVAL * self.time_scale / self.models.stride)
 
     @cached_property
-    def noise_kept(self) -> Array:
+    def sensor_noise_fraction(self) -> Array:
         """The fraction of each output's noise amplitude that is sensor noise.
 
         The rest is model misfit and loads. A Kalman filter that took those for noise would be less

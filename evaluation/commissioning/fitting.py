@@ -17,7 +17,7 @@ from agents import SPC, CausalSPC
 from agents.analysis.requirements import SET_POINTS, Requirements
 from agents.base import PredictiveAgent, unfitted_copy
 from agents.identification.diagnostics.coverage import visited_range
-from agents.identification.diagnostics.excitation import Excitation, Feedback, examine
+from agents.identification.diagnostics.excitation import Excitation, Feedback, diagnose_log
 from agents.linalg import one_thread
 from agents.methods.registry import METHODS, name_of
 from agents.models.hammerstein_wiener import HammersteinWiener
@@ -238,7 +238,7 @@ def fit_log(
     models = start_job(
         partial(identify_review_models, log, task, log.output_period, HammersteinWiener())
     )
-    excitation, feedback = examine(log.experiments, task)
+    excitation, feedback = diagnose_log(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         controller = given or _default_agent(training, task)
@@ -260,7 +260,7 @@ def _default_agent(training: list[Trajectory], task: Task) -> PredictiveAgent:
     """Choose `CausalSPC` or `SPC` on a split of the training rows, to keep the final test fair."""
     causal, multi_step = CausalSPC(operating_point=True), SPC(operating_point=True)
     try:
-        excitation, feedback = examine(training, task)
+        excitation, feedback = diagnose_log(training, task)
         if feedback.suspected and excitation.verdict == "good":
             # Under feedback, SPC would win by inferring the noise from future inputs, which is
             # not possible in control.

@@ -28,7 +28,7 @@ from ddpc_gym.checks import Array
 _INPUT_PRIORS = 10.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4, 10])
 # A difference in -2 log evidence of this much is decisive: the worse model has a relative weight of
 # exp(-10).
-HOPELESS = 20.0
+DECISIVE_DEVIANCE = 20.0
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.identification.arx.evidence import HOPELESS
+from agents.identification.arx.evidence import DECISIVE_DEVIANCE
 from agents.linalg import r_factor
 from agents.models.arx import Indices, RegressorLayout
 from ddpc_gym.checks import Array
@@ -55,6 +55,8 @@ def has_feedthrough(
 
     y_alone, y_from_u = best(y, nothing), best(y, u)
     u_alone, u_from_y = best(u, nothing), best(u, y)
-    controller_fits_better = y_alone.bic + u_from_y.bic + HOPELESS < y_from_u.bic + u_alone.bic
+    controller_fits_better = (
+        y_alone.bic + u_from_y.bic + DECISIVE_DEVIANCE < y_from_u.bic + u_alone.bic
+    )
     is_controller = controller_fits_better and u_from_y.order <= u_alone.order
     return bool(y_from_u.bic < y_alone.bic and not is_controller)

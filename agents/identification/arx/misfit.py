@@ -19,9 +19,9 @@ import numpy as np
 
 from agents.identification.arx.regression import Regression
 from agents.models.uncertainty.misfit import (
-    EDGES,
-    MIDDLES,
-    WIDEST,
+    EDGE_FREQUENCIES,
+    MAX_MISFIT_GAIN,
+    OCTAVE_CENTRES,
     Misfit,
 )
 from agents.significance import (
@@ -64,7 +64,9 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         steady.append(_stationary_fractions(error))
         # Longer wavelets all overlap a burst, so nothing is known below the highest octave that
         # bursts dominate.
-        bursts = EDGES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD].max(initial=0.0)
+        bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD].max(
+            initial=0.0
+        )
         edges.append(max(_noise_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical_variance_ratio(error, level))
         if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
@@ -94,7 +96,7 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
         slope = e @ x / energy
         variance = inflation * np.square(e - slope * x).sum() / max(count - 1, 1) / energy
         is_real = is_significant(slope**2 / (variance + 1e-300), trials=len(parts))
-        return float(np.clip(1 + slope, 1 / WIDEST, WIDEST)) if is_real else 1.0
+        return float(np.clip(1 + slope, 1 / MAX_MISFIT_GAIN, MAX_MISFIT_GAIN)) if is_real else 1.0
 
     return [gain(error[rows], effect[rows]) for rows in parts]
 
@@ -121,7 +123,8 @@ def _stationary_fractions(error: Array) -> Array:
         return np.median(powers) / powers.mean()
 
     fractions = np.array(
-        [fraction(m) for m in MIDDLES if _MIN_WAVELETS * _WAVELET_CYCLES / m <= len(error)] or [1.0]
+        [fraction(m) for m in OCTAVE_CENTRES if _MIN_WAVELETS * _WAVELET_CYCLES / m <= len(error)]
+        or [1.0]
     )
     fractions /= fractions[0]
     return (
@@ -145,4 +148,4 @@ def _noise_edge(error: Array, effect: Array, window: int) -> float:
         return band.sum() / max(len(band), 1)
 
     threshold = max(float(error @ error), octave_below(1 / window) / _MAX_ROLL_OFF)
-    return next((float(edge) for edge in EDGES if octave_below(edge) > threshold), 0.0)
+    return next((float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > threshold), 0.0)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from agents.identification.arx.candidates import candidate_models
-from agents.identification.arx.evidence import HOPELESS, Candidate
+from agents.identification.arx.evidence import DECISIVE_DEVIANCE, Candidate
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.reuse import reused
@@ -44,7 +44,7 @@ class OneStepModel:
     """
 
     coefficients: Array
-    spreads: list[Array]
+    covariance_roots: list[Array]
     factor: Array
     chosen: dict[str, Any]
 
@@ -55,7 +55,7 @@ class OneStepModel:
         which is unique, whereas round-off can rotate any other root.
         """
         rng, each = np.random.default_rng(0), []
-        for _, values, right in map(robust_svd, self.spreads):
+        for _, values, right in map(robust_svd, self.covariance_roots):
             axes = right[: len(values)]
             each.append(rng.standard_normal((count // 2, len(right))) @ axes.T * values @ axes)
         errors = np.stack(each, axis=1)
@@ -114,21 +114,21 @@ def _weighted_average(
 ) -> OneStepModel:
     """Compute the mean and covariance of each output's evidence-weighted mixture of candidates."""
     regressors = slice(search.layout.size)
-    means, spreads, best = [], [], []
+    means, covariance_roots, best = [], [], []
     for candidates in by_output:
         leader = min(candidates, key=lambda candidate: candidate.deviance)
-        close = [c for c in candidates if c.deviance < leader.deviance + HOPELESS]
+        close = [c for c in candidates if c.deviance < leader.deviance + DECISIVE_DEVIANCE]
         weights = np.exp([(leader.deviance - c.deviance) / 2 for c in close])
         weights /= weights.sum()
         error = weights @ [c.error for c in close]
         roots = [np.vstack([c.covariance_root, c.error - error]) for c in close]
         rows = np.vstack([np.sqrt(w) * root for w, root in zip(weights, roots, strict=True)])
         means.append(-error[regressors])
-        spreads.append(r_factor(rows[:, regressors]))
+        covariance_roots.append(r_factor(rows[:, regressors]))
         best.append(leader)
     chosen: dict[str, Any] = {
         name: [getattr(candidate, name) for candidate in best]
         for name in ("order", "noise_order", "shrinkage")
     }
     chosen["feedthrough"] = search.feedthrough
-    return OneStepModel(np.array(means), spreads, search.factor, chosen)
+    return OneStepModel(np.array(means), covariance_roots, search.factor, chosen)

@@ -21,7 +21,7 @@ from agents.identification.arx.candidates import best_delays, trial_structure
 from agents.identification.arx.drift import Drift
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
-from agents.identification.diagnostics.causality import answers_at_once
+from agents.identification.diagnostics.causality import has_same_sample_feedback
 from agents.identification.diagnostics.excitation import most_excited
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
@@ -40,7 +40,7 @@ _STEP_TEST_WINDOW_FRACTION = 1 / 2
 _MAX_TERMS = 100
 # The noise floor is this fraction of an output's standard deviation. Without noise, a smooth signal
 # is predicted best by mere extrapolation, and such a model says nothing about the plant.
-NOISE_FLOOR = 3e-3
+_NOISE_FLOOR = 3e-3
 # Residuals below the floor are accepted as sensor noise, and need no floor, only if they are near
 # Gaussian and exceed this fraction of the output's standard deviation.
 _MIN_SENSOR_NOISE = 2e-4
@@ -79,11 +79,11 @@ class Regression:
     ) -> None:
         first, window = experiments[0], min(lags, longest_window(experiments, stride))
         task = Task(first.u.shape[1], first.y.shape[1], window, 1, disturbances=first.d.shape[1])
-        runs = after_rest(most_excited(experiments, steps * stride), window * stride)
+        runs = prepend_rest(most_excited(experiments, steps * stride), window * stride)
         self.dataset, self.inputs = Dataset(runs, task, True, False, stride), task.inputs
         channels = task.inputs + task.disturbances + task.outputs
         self.max_order = min(MAX_ORDER, max(_MAX_TERMS // channels, 2))
-        self._feedthrough = False if answers_at_once(self.dataset, self.inputs) else None
+        self._feedthrough = False if has_same_sample_feedback(self.dataset, self.inputs) else None
         self._drift, self.own_noise = Drift(self.dataset, lags), np.ones(task.outputs)
         self._fit_trial_structures(np.zeros(task.outputs))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
@@ -92,9 +92,11 @@ class Regression:
         is_gaussian = (
             np.square(squares).mean(axis=0) < _MAX_NOISE_KURTOSIS * squares.mean(axis=0) ** 2
         )
-        if (needs_floor := (rms < NOISE_FLOOR) & ~(is_gaussian & (rms > _MIN_SENSOR_NOISE))).any():
-            self._fit_trial_structures(needs_floor * NOISE_FLOOR)
-            self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(rms[needs_floor], NOISE_FLOOR)
+        if (needs_floor := (rms < _NOISE_FLOOR) & ~(is_gaussian & (rms > _MIN_SENSOR_NOISE))).any():
+            self._fit_trial_structures(needs_floor * _NOISE_FLOOR)
+            self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(
+                rms[needs_floor], _NOISE_FLOOR
+            )
 
     def _fit_trial_structures(self, noise_floor: Array) -> None:
         """Build the fitter with the given noise floor, and estimate the dead times and drift."""
@@ -131,7 +133,7 @@ def longest_window(experiments: Sequence[Trajectory], stride: int) -> int:
     return max(1, int(window))
 
 
-def after_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajectory]:
+def prepend_rest(experiments: Sequence[Trajectory], window: int) -> list[Trajectory]:
     """Prepend `window` samples of steady state to each step test that starts from rest.
 
     A model learns nothing from the first window of an experiment. The padding is added only if more

@@ -110,7 +110,7 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     return found
 
 
-def answers_at_once(dataset: Dataset, inputs: int) -> bool:
+def has_same_sample_feedback(dataset: Dataset, inputs: int) -> bool:
     """Whether one of the first `inputs` inputs is feedback from the same sample's measurement.
 
     The present outputs then predict the input much better than the past alone does, in most rows. A

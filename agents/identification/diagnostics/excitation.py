@@ -71,7 +71,7 @@ class Feedback:
     suspected: bool
 
 
-def examine(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feedback]:
+def diagnose_log(experiments: list[Trajectory], task: Task) -> tuple[Excitation, Feedback]:
     """Test a log for persistent excitation and for feedback.
 
     No warnings are given, since the agent's own fit gives them.

@@ -43,6 +43,8 @@ _SLOPE_CHANGE_STD = 0.5
 # A curve is dropped if its slope is typically within this factor of its mean. Any loop's margins
 # cover so small a change of gain.
 _NEGLIGIBLE_SLOPE_RATIO = 1.15
+# A new curve starts from the best of these changes of its log slope over its whole range.
+_START_TILTS = (0, -1, 1, -2, 2)
 # One optimisation takes at most this many Gauss-Newton steps.
 _MAX_ITERATIONS = 30
 # The optimisation ends when a step changes the cost by less than this, in -2 log likelihood. That
@@ -125,7 +127,9 @@ class _CurveSearch:
             ]
             if not new:
                 return fit
-            fit = self.optimise(fit.shapes | {c: 0 * self._widths[c] for c in new})
+            for channel in new:
+                fit = self._best_exponential(fit, channel)
+            fit = self.optimise(fit.shapes)
 
     def eliminate_backward(self, fit: _Fit) -> _Fit:
         """Drop each curve that fails cross-validation, starting with the one nearest to linear."""
@@ -162,6 +166,16 @@ class _CurveSearch:
             np.square(np.diff(shape) / _SLOPE_CHANGE_STD).sum() for shape in shapes.values()
         )
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
+
+    def _best_exponential(self, fit: _Fit, channel: int) -> _Fit:
+        """Add the best of a few exponential curves on `channel`, as the start of its search.
+
+        Steps from a straight line can end in a kink at one end, which explains far less.
+        """
+        widths = self._widths[channel]
+        places = (widths.cumsum() - widths / 2) / widths.sum()
+        fits = (self._evaluate(fit.shapes | {channel: tilt * places}) for tilt in _START_TILTS)
+        return min(fits, key=lambda tried: tried.cost)
 
     def _score_statistic(self, fit: _Fit, channel: int) -> float:
         """Predict the fall in deviance from a Gauss-Newton step that adds a curve on `channel`."""

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.arx.drift import fitted_rows
-from agents.identification.arx.regression import NOISE_FLOOR, Regression
+from agents.identification.arx.regression import Regression
 from agents.identification.diagnostics.coverage import levels
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym.checks import Array
@@ -28,6 +28,9 @@ from ddpc_gym.checks import Array
 _SEGMENTS = 12
 # Cross-validation uses this many folds, each a contiguous stretch of time.
 _FOLDS = 5
+# The noise floor, as a fraction of an output's standard deviation. With less, the residuals would
+# reflect the kinks at the knots rather than the shape of the curve.
+_NOISE_FLOOR = 5e-3
 _IDENTITY = StaticNonlinearity([0, 1], [0, 1])
 
 
@@ -60,9 +63,7 @@ class PredictionErrors:
             output: [(t := structure.terms[:-1, own])[t.any(axis=1)] for own in lags]
             for output, structure in zip(self._outputs, regression.structures, strict=True)
         }
-        # Without a noise floor, the residuals would reflect the kinks at the knots rather than the
-        # curve.
-        self._floor = NOISE_FLOOR * math.sqrt(len(self._rows))
+        self._floor = _NOISE_FLOOR * math.sqrt(len(self._rows))
         fixed = np.column_stack([np.ones(len(self._rows)), regression.drift])
         self._fixed = {
             output: self._with_asymmetry_terms(output, fixed) for output in self._outputs

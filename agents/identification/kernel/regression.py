@@ -21,7 +21,7 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from agents.identification.arx.evidence import HOPELESS
+from agents.identification.arx.evidence import DECISIVE_DEVIANCE
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
@@ -155,7 +155,7 @@ def _tune_prior(z: Array, t: Array, initial: _Prior) -> _Prior | None:
         options={"maxfun": _MAX_EVALUATIONS, "ftol": 1e-4},
     )
     linear_deviance = np.log(np.square(t - basis @ (basis.T @ t)).sum() + NOISE_FLOOR**2)
-    if not dof * (linear_deviance - best.fun) > HOPELESS:
+    if not dof * (linear_deviance - best.fun) > DECISIVE_DEVIANCE:
         return None
     inverse_lengths = np.exp(best.x[:-1])
     return _Prior(

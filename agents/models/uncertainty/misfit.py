@@ -6,11 +6,12 @@ drawn models, so that a loop is tested against them. And the residuals' spectrum
 sensor noise, which makes the inputs jitter, and the rest, which is loads and model error.
 
 The split is a heuristic. Above an edge frequency the inputs have little effect, so the spectrum is
-taken to be sensor noise. Below the lowest such octave, the sensor noise is taken to be flat:
+taken to be sensor noise. Below that, the sensor noise is extrapolated along its slope:
 
-    sensor fraction(f) = min(1, P(octave above the edge) / P(octave around f))
+    sensor fraction(f) = min(1, g^n P(octave above the edge) / P(octave around f))
 
-where P is the median spectral density in an octave. Power that comes in bursts is not counted.
+where P is the median spectral density in an octave, f lies n octaves lower, and g >= 1 is the
+growth of P per octave just above the edge. Power that comes in bursts is not counted.
 """
 
 import math
@@ -23,14 +24,14 @@ from ddpc_gym.checks import Array
 
 # Gain factors are clipped between this and its reciprocal. A gain beyond that, or of the wrong
 # sign, is no mere variation of the plant.
-WIDEST = 5.0
+MAX_MISFIT_GAIN = 5.0
 # A relative gain error below this changes no loop notably, so it is not reported.
 _NOTABLE_GAIN_ERROR = 0.1
 # These are the candidate edge frequencies, in cycles per step, falling by half octaves. They start
 # at 0.25, because the highest octave always counts as sensor noise.
-EDGES = 0.25 / np.sqrt(2) ** np.arange(20)
+EDGE_FREQUENCIES = 0.25 / np.sqrt(2) ** np.arange(20)
 # These are the geometric centres of the octaves, in cycles per step, from the highest down.
-MIDDLES = EDGES[::2] * math.sqrt(2)
+OCTAVE_CENTRES = EDGE_FREQUENCIES[::2] * math.sqrt(2)
 
 
 class Misfit(NamedTuple):
@@ -72,26 +73,32 @@ class Misfit(NamedTuple):
             gains *= curve.slope_quantiles(parts, linearised=True)[:, None]
         for output, curve in curves.outputs.items():
             gains[:, output] /= curve.slope_quantiles(parts, linearised=False)[::-1]
-        return self._replace(gains=gains.clip(1 / WIDEST, WIDEST)) if curves else self
+        return (
+            self._replace(gains=gains.clip(1 / MAX_MISFIT_GAIN, MAX_MISFIT_GAIN))
+            if curves
+            else self
+        )
 
-    def sensor_share(self, spectra: Array) -> Array:
+    def sensor_noise_fraction(self, spectra: Array) -> Array:
         """Return the fraction of each output's noise spectrum that is sensor noise.
 
         Both `spectra` and the result have the shape (frequencies, outputs), on an FFT grid over the
         whole unit circle.
         """
         frequencies = np.abs(np.fft.fftfreq(len(spectra)))
-        centres = MIDDLES[: self.steady.shape[1]]
+        centres = OCTAVE_CENTRES[: self.steady.shape[1]]
         steady = np.column_stack(
             [_interpolate_octaves(frequencies, centres, own) for own in self.steady]
         )
         each = zip((steady * spectra).T, self.edges, strict=True)
-        fractions = np.column_stack([_flat_noise_fraction(frequencies, *output) for output in each])
+        fractions = np.column_stack(
+            [_extrapolated_noise_fraction(frequencies, *output) for output in each]
+        )
         return self.typical * steady * fractions
 
 
-def _flat_noise_fraction(frequencies: Array, spectrum: Array, edge: float) -> Array:
-    """Return the fraction of one spectrum that is sensor noise, if that is flat below `edge`.
+def _extrapolated_noise_fraction(frequencies: Array, spectrum: Array, edge: float) -> Array:
+    """Return the fraction of one spectrum that is sensor noise, extrapolated below `edge`.
 
     Levels are medians over octaves, so that a narrow hum stays sensor noise wherever it lies.
     """
@@ -104,7 +111,8 @@ def _flat_noise_fraction(frequencies: Array, spectrum: Array, edge: float) -> Ar
         return np.ones(len(spectrum))
     first, octaves = edge * math.sqrt(2), np.arange(12)
     centres = first / 2.0**octaves
-    fractions = (level(first) / np.array([level(centre) for centre in centres])).clip(max=1.0)
+    growth = max(level(first) / level(2 * first), 1.0) if first <= 0.25 else 1.0
+    fractions = (level(first) * growth**octaves / [level(centre) for centre in centres]).clip(max=1)
     return _interpolate_octaves(frequencies, centres, fractions)
 
 

@@ -67,7 +67,7 @@ class ModelSet:
         identity = np.broadcast_to(np.eye(a.shape[-1]), a[:, :1].shape)
         return np.concatenate([identity, -a], axis=1), b
 
-    def widened(self, inputs: int, gain_error: float = 1.0) -> "ModelSet":
+    def with_gain_errors(self, inputs: int, gain_error: float = 1.0) -> "ModelSet":
         """Return the set with gain errors applied to the draws. The nominal model is unchanged.
 
         The draws take the gain factors of `misfit` in turn.

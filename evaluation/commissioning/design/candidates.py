@@ -19,9 +19,9 @@ from functools import partial
 
 from agents import AdaptiveSPC, PredictiveAgent
 from agents.control.controller import Controller
-from agents.identification.arx.regression import after_rest
+from agents.identification.arx.regression import prepend_rest
 from agents.identification.diagnostics.excitation import most_excited
-from agents.identification.plant_models import MOST_STEPS
+from agents.identification.plant_models import MAX_IDENTIFICATION_STEPS
 from agents.methods.kalman_mpc import KalmanCandidate, load_places
 from agents.tuning.mpc import Kind, Tuning
 from agents.tuning.specification import Specification
@@ -43,8 +43,8 @@ class IncrementsCandidate:
         task = spec.linear_task.replace(**spec.windows_at(stride))
         # Poor data needs no warning here, since the review reports it.
         with warnings.catch_warnings(action="ignore", category=DDPCWarning):
-            data = most_excited(spec.plant.experiments, MOST_STEPS * stride)
-            self._agent.fit(after_rest(data, task.past * stride), task, stride=stride)
+            data = most_excited(spec.plant.experiments, MAX_IDENTIFICATION_STEPS * stride)
+            self._agent.fit(prepend_rest(data, task.past * stride), task, stride=stride)
 
     def linear_controller(self, tuning: Tuning) -> Controller:
         """Return the unconstrained controller for a tuning, for linear analysis."""

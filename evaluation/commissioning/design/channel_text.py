@@ -58,7 +58,7 @@ def time_unit(channels: Channels, amount: float = 0.0) -> str:
     return unit + "s" * (not channels.time_unit and amount != 1)
 
 
-def per(channels: Channels, above: str, below: str, time: int = 0) -> str:
+def quotient_unit(channels: Channels, above: str, below: str, time: int = 0) -> str:
     """Return the unit of the signal `above` divided by that of `below`, such as "%/(C s)".
 
     It is multiplied by the time unit to the power `time`, which is -1, 0 or 1.
@@ -73,7 +73,7 @@ def per(channels: Channels, above: str, below: str, time: int = 0) -> str:
 
 def _summary(path: ChannelSummary, w: str, y: str, channels: Channels) -> str:
     integrates = path.form == "integrator"
-    units = {"gain": per(channels, y, w, time=-integrates), "damping": ""}
+    units = {"gain": quotient_unit(channels, y, w, time=-integrates), "damping": ""}
     order = ("gain", "time_constant", "second_lag", "damping", "dead_time")
     text = [
         f"{name.replace('_', ' ')} {_with_interval(path.values[name], path.uncertainty[name])} "

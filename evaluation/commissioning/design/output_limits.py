@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.analysis.nominal_loop import at_its_limits
+from agents.analysis.nominal_loop import with_output_limits_active
 from agents.control.problem import typical_stage_cost
 from agents.tuning.mpc import Choice
 from agents.tuning.performance import PerformanceEvaluator
@@ -49,10 +49,13 @@ def output_limit_weights(
         if tune_change_weight and not task.error_weight.any():
             input_stds = scales.u_scale[: task.inputs]
             weights["change_weight"] = move_cost * typical_stage_cost(task, scales) / input_stds**2
-        limited = at_its_limits(tuned, task.replace(**weights))
+        limited = with_output_limits_active(tuned, task.replace(**weights))
         with np.errstate(all="ignore"):
             found = scoring(limited)
-        if found.failing > choice.performance.failing or found.noise > _MAX_NOISE_RATIO:
+        if (
+            found.unstable_fraction > choice.performance.unstable_fraction
+            or found.noise > _MAX_NOISE_RATIO
+        ):
             continue
         may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()
         if not (may_trap and scoring.undershoot(limited) > _MAX_UNDERSHOOT):

@@ -17,7 +17,7 @@ import ddpc_gym
 from agents import PredictiveAgent
 from agents.analysis.responses import Response
 from agents.channels import Channels
-from agents.identification.validation import simulated
+from agents.identification.validation import simulate_log
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
@@ -60,7 +60,7 @@ def write_page(
     with style.drawing():
         data = _png(figures.traces(_traces(log, step), time_label))
         model = [*_simulation(agent, log, models, step, time_label), *_curves(agent)]
-        steps = enumerate(review.step_responses[: figures.MOST_SIGNALS])
+        steps = enumerate(review.step_responses[: figures.MAX_PLOTTED_SIGNALS])
         open_loop = [picture(*each) for each in steps]
         closed_loop = _closed_loop(
             review, basis.pid if basis else PidDesign(), channels, time_label
@@ -119,7 +119,7 @@ def _simulation(
     if models is None:
         return []
     channels, curves, runs = agent.channels, agent.curves, log.without_faults()
-    run = simulated(models, [*map(curves.trajectory, runs)])
+    run = simulate_log(models, [*map(curves.trajectory, runs)])
     measured, model = map(curves.outputs.inverse, (run.measured, run.simulated))
     caption = "The model, driven by the log's inputs alone, over the measurements"
     caption += " of the longest unbroken part." if len(runs) > 1 else "."
@@ -135,7 +135,7 @@ def _curves(agent: PredictiveAgent) -> list[Picture]:
     return [
         (_png(figures.curve(name, curve.knots, curve.values)), caption.format(name))
         for name, curve in nonlinearities_by_name(agent).items()
-    ][: figures.MOST_SIGNALS]
+    ][: figures.MAX_PLOTTED_SIGNALS]
 
 
 def _rise(review: Review, channel: int, channels: Channels) -> str:

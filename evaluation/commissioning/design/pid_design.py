@@ -21,7 +21,7 @@ from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response
 from agents.linalg import square_root
-from agents.tuning.pairing import Pair, interacts, paired
+from agents.tuning.pairing import Pair, interacts, pair_by_relative_gain
 from agents.tuning.performance import RobustnessBounds
 from agents.tuning.pid_robust import PidSearch
 from agents.tuning.specification import Specification
@@ -101,7 +101,7 @@ def design_pid(
         agent: The designed predictive controller.
         predictive: The review of that controller.
     """
-    pairs = paired(spec.models, spec.task.inputs, tracked_outputs(spec.linear_task))
+    pairs = pair_by_relative_gain(spec.models, spec.task.inputs, tracked_outputs(spec.linear_task))
     if not pairs or interacts(pairs):
         why = "The loops interact too much." if pairs else "No input has a detectable effect."
         return PidDesign(pairs, refused=dict.fromkeys(("pi", "pid"), why))

@@ -18,8 +18,8 @@ import numpy as np
 
 from agents import PredictiveAgent
 from agents.channels import Channels
-from agents.tuning.pairing import WORKABLE, Pair
-from evaluation.commissioning.design.channel_text import per, time_unit
+from agents.tuning.pairing import WORKABLE_RELATIVE_GAINS, Pair
+from evaluation.commissioning.design.channel_text import quotient_unit, time_unit
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.pid_design import EQUIVALENT_ERROR_RATIO, PidDesign, PidOffer
 from evaluation.commissioning.review import Review
@@ -121,8 +121,11 @@ def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, 
 def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> Facts:
     """Return the table rows of one loop's gains in both forms, without the terms that are zero."""
     u, y = channels.inputs[pair.input], channels.outputs[pair.output]
-    units = dict.fromkeys(("kp", "kc"), per(channels, u, y))
-    units |= {"ki": per(channels, u, y, time=-1), "kd": per(channels, u, y, time=1)}
+    units = dict.fromkeys(("kp", "kc"), quotient_unit(channels, u, y))
+    units |= {
+        "ki": quotient_unit(channels, u, y, time=-1),
+        "kd": quotient_unit(channels, u, y, time=1),
+    }
 
     def describe(*keys: str) -> str:
         return ", ".join(
@@ -150,10 +153,10 @@ def _why_none(design: PidDesign, channels: Channels) -> str:
     """Return why nothing is offered, with the relative gain if the loops interact too much."""
     why = design.refused["pid"]
     if odd := [p for p in design.pairs if not p.is_workable]:
-        u, y, relative = odd[0]
+        (u, y, relative), (low, high) = odd[0], WORKABLE_RELATIVE_GAINS
         why += (
             f" In the best pairing, {channels.inputs[u]} and {channels.outputs[y]} have a relative "
-            f"gain of {relative:.2g}. Separate loops need {WORKABLE[0]:.2g} to {WORKABLE[1]:.2g}."
+            f"gain of {relative:.2g}. Separate loops need {low:.2g} to {high:.2g}."
         )
     return why
 

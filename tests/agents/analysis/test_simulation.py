@@ -45,8 +45,8 @@ def test_on_its_own_model_lanes_follow_the_loop_matrix(method):
     controller, task = fitted(env, method(terminal=False)).controller, env.task
     obs = np.array([env.reset(seed=seed)[0] for seed in (1001, 1002)])
     task.split(obs)[2][:] = 0.5
-    thetas = np.array([nominal_loop.first_theta(controller, row) for row in obs])
-    act, plant = ControllerBatch(controller, 2).act, nominal_loop.own_model(controller).step
+    thetas = np.array([nominal_loop.initial_theta(controller, row) for row in obs])
+    act, plant = ControllerBatch(controller, 2).act, nominal_loop.nominal_model(controller).step
     u, y = closed_loop(act, plant, task, thetas, obs, np.zeros((30, 1, 2, 2)))
     last = thetas @ np.linalg.matrix_power(nominal_loop.loop_matrix(controller), 30).T
     assert_allclose([u[-1], y[-1]], [part[:, -1] for part in task.split(last)[:2]], atol=1e-8)

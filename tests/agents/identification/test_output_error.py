@@ -32,7 +32,7 @@ def test_two_paths_are_found_from_a_rough_start(seed, dead_time, time_constant, 
     fitter = problem(seed, truth, [2, -1], corner=corner)
     _, found = fitter.refine(dict.fromkeys(truth, lag(2.2, 12)), [[0], [1]], 1e-12, 100)
     for channel, model in truth.items():
-        assert_allclose(found[channel].numbers, model.numbers, rtol=1e-3, atol=1e-2)
+        assert_allclose(found[channel].parameters, model.parameters, rtol=1e-3, atol=1e-2)
     assert_allclose(fitter.solve(found)[0], [2, -1, 3], rtol=1e-3)
 
 
@@ -44,7 +44,7 @@ def test_a_ridge_gives_the_regularised_normal_equations():
 
 
 def test_a_tight_prior_holds_a_parameter_and_the_cost_counts_it():
-    fitter = problem(0, {0: lag(1, 10)}, [2], prior=lambda _, m: [1e3 * (m.numbers[0] - 2.5)])
+    fitter = problem(0, {0: lag(1, 10)}, [2], prior=lambda _, m: [1e3 * (m.parameters[0] - 2.5)])
     cost, found = fitter.refine({0: lag(1, 10)}, [[0]], 1e-10, 100)
-    assert found[0].numbers[0] == pytest.approx(2.5, abs=1e-3)
+    assert found[0].parameters[0] == pytest.approx(2.5, abs=1e-3)
     assert cost == pytest.approx(fitter.cost(found))

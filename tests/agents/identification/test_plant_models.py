@@ -9,7 +9,7 @@ from agents import Dataset
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.plant_models import identify_plant
-from agents.identification.validation import simulated
+from agents.identification.validation import simulate_log
 from ddpc_gym import Task, Trajectory
 from tests.support.helpers import bump_test, lagged, noisy, steps
 
@@ -52,7 +52,7 @@ def test_the_rise_time_runs_from_10_to_90_percent_and_an_integrator_has_none():
 def test_the_simulation_follows_the_plant_and_not_the_noise():
     true = lagged(LEVELS, 20, 5)
     data = [Trajectory(LEVELS, noisy(true, 0.5))]
-    run = simulated(identify_plant(data, linear=True).models, data)
+    run = simulate_log(identify_plant(data, linear=True).models, data)
     assert run.measured == pytest.approx(data[0].y) and run.restarts is None
     assert (run.simulated[200:, 0] - true[200:]).std() < 0.1
 
@@ -79,7 +79,7 @@ def test_a_gain_that_changes_widens_the_set_and_a_steady_one_does_not():
     steady = identify_plant(
         [Trajectory(LEVELS, noisy(lagged(LEVELS, 10), 0.1))], linear=True
     ).models
-    assert (steady.widened(1).coefficients == steady.coefficients).all()
+    assert (steady.with_gain_errors(1).coefficients == steady.coefficients).all()
     ageing = lagged((LEVELS - 50) * np.linspace(1.4, 0.6, 1200), 10)
     early, late = identify_plant(
         [Trajectory(LEVELS, noisy(ageing, 0.1))], linear=True

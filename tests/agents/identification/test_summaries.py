@@ -9,13 +9,13 @@ from scipy import signal
 
 from agents import Dataset
 from agents.channels import Channels
-from agents.identification.diagnostics.causality import answers_at_once
+from agents.identification.diagnostics.causality import has_same_sample_feedback
 from agents.identification.plant_models import identify_plant
 from agents.identification.process.summaries import NO_EFFECT, ChannelSummary, summarised_paths
 from agents.models.process_model import ProcessModel
 from benchmarks.single_steps import step_test
 from ddpc_gym import Task, Trajectory
-from evaluation.commissioning.design.channel_text import path_facts, per
+from evaluation.commissioning.design.channel_text import path_facts, quotient_unit
 from tests.support.helpers import lagged, noisy, steps
 
 U = steps(500, [-5, 0, 5], holds=(5, 40))
@@ -124,7 +124,7 @@ def test_figures_are_rounded_to_their_doubt_and_have_units():
         "flow to level: an integrator, gain 0.0123 +- 0.0005 unit/((l/min) s), "
         "time constant 120 +- 30 s, dead time 7.65 +- 0.12 s"
     )
-    assert per(Channels(["u"], ["y"]), "u", "y", time=-1) == "per sample"
+    assert quotient_unit(Channels(["u"], ["y"]), "u", "y", time=-1) == "per sample"
 
 
 def test_a_gentle_controller_in_the_log_is_no_feedthrough():
@@ -142,4 +142,4 @@ def test_a_true_feedthrough_is_not_taken_for_a_controller():
     smooth = lagged(np.random.default_rng(1).normal(0, 5, 500), 10)
     for u in (smooth, steps(500, [-5, -2, 0, 2, 5], holds=(1, 6))):
         run = Trajectory(u, noisy(lagged(u, 5) - u - 0.1 * u**2, 0.002))
-        assert not answers_at_once(Dataset(run, Task(1, 1, 5, 1)), inputs=1)
+        assert not has_same_sample_feedback(Dataset(run, Task(1, 1, 5, 1)), inputs=1)

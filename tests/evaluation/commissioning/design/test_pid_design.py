@@ -11,7 +11,7 @@ from simple_pid import PID
 
 from agents.control.pid import Gains
 from agents.identification.plant_models import identify_plant
-from agents.tuning.pairing import interacts, paired
+from agents.tuning.pairing import interacts, pair_by_relative_gain
 from agents.tuning.pid import realisable
 from ddpc_gym import Trajectory
 from evaluation import design_controller
@@ -136,7 +136,7 @@ def test_crossed_loops_are_paired_and_hold_the_true_plant():
     ("gains", "relative"), [([[1, 1], [-1, 1.1]], 0.524), ([[1, 1], [1, 1.1]], 11)]
 )
 def test_loops_that_interact_too_much_get_no_pairing(gains, relative):
-    pairs = paired(identify_plant([two_by_two(gains)]).models, 2, [0, 1])
+    pairs = pair_by_relative_gain(identify_plant([two_by_two(gains)]).models, 2, [0, 1])
     assert interacts(pairs) and pairs[0].relative_gain == pytest.approx(relative, rel=0.05)
 
 

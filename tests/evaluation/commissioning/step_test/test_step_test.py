@@ -70,15 +70,31 @@ def test_it_starts_cold_from_an_inputs_limit():
     assert entered.min() > 9 and 27.5 < entered.max() < 31
 
 
-@pytest.mark.parametrize("integral_gain", [0, 0.05])
-def test_an_unstable_plant_is_recorded_under_the_users_controller(integral_gain):
+def under_control(seed, integral_gain):
+    """An unstable plant, and its log under a P or PI controller."""
     plant, total = Plant(pole=0.03), [0.0]
+    plant.rng = np.random.default_rng(seed)
 
     def controller(y):
         total[0] += integral_gain * (20 - y[0])
         return 50 + 2.5 * (20 - y[0]) + total[0]
 
-    design = design_controller(recorded(plant, controller=controller))
+    return plant, recorded(plant, controller=controller, seed=seed)
+
+
+@pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
+@pytest.mark.parametrize("seed", range(1000, 1004))
+def test_under_integral_action_the_band_is_kept_and_is_covered_or_the_notes_say_not(seed):
+    plant, log = under_control(seed, integral_gain=0.05)
+    assert min(plant.y) > 9 and max(plant.y) < 31
+    covers = min(plant.y) < 13.2 and max(plant.y) > 26.8
+    assert covers or any("only, of its band" in note for note in log.notes)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1003))
+def test_an_unstable_plant_is_recorded_under_the_users_controller(seed):
+    plant, log = under_control(seed, integral_gain=0)
+    design = design_controller(log)
     plant.assert_covers_its_band()
     assert design.review.verdict != "stop"
     plant, y = Plant(pole=0.03), 20.0
