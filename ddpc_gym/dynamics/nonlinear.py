@@ -31,7 +31,7 @@ class NonlinearPlant:
     def advance(self, x: Array, u: Array) -> Array:
         """Return the next states, for x of shape (batch, states) and u of shape (batch, inputs)."""
         raise InputError(
-            "The model of this environment is unknown, so it has no oracle and no vector twin."
+            "The model of this environment is unknown, so it has no oracle and no vector form."
         )
 
     def measure(self, x: Array) -> Array:

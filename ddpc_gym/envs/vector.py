@@ -96,7 +96,8 @@ class TrackingVectorEnv(VectorEnv):
         """
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError(
-                'Lanes restart together; for a partial reset_mask use vectorization_mode="sync".'
+                'All episodes restart together; for a partial reset_mask use '
+                'vectorization_mode="sync".'
             )
         if seed is not None:
             seeds = (
