@@ -13,7 +13,6 @@ Bonferroni-corrected rate:
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from ddpc_gym.checks import Array
 
@@ -31,6 +30,8 @@ def is_significant(statistic: Any, parameters: int = 1, trials: float = 1) -> An
         parameters: The number of parameters that the effect adds to the model.
         trials: The number of places or shapes in which the effect was looked for.
     """
+    from scipy.special import chdtri
+
     return statistic > chdtri(parameters, FALSE_ALARM_RATE / trials)
 
 

@@ -1,9 +1,9 @@
 """The user's requirements on a loop, beyond the limits and weights of its task.
 
 These are the range of set-points that the loop must serve, and the noise that its inputs may carry.
-They arrive as keyword arguments or command-line options, and are validated here. The tuners keep
+They arrive as keyword arguments or command-line options, and are validated here. The tuners obey
 the noise bound, and the review checks the requirements. Two helpers say which outputs a task
-tracks, and give a set-point to a task that has none, so that its step responses can be analysed.
+tracks, and add tracking weights to a task without any, so that its steps can be analysed.
 """
 
 import math
@@ -62,7 +62,7 @@ class Requirements(NamedTuple):
         return cls(low, high, noise)
 
 
-def with_set_point(task: Task, scales: SignalScaling) -> Task:
+def with_tracking_weights(task: Task, scales: SignalScaling) -> Task:
     """Return a tracking version of a task that has no set-point, and drop its input price.
 
     Errors and input changes are weighted by their signals' inverse variances, as `fit` does.

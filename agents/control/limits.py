@@ -44,7 +44,8 @@ class Limits:
     def of(cls, task: Task, steps: int, stretches: int = 0) -> "Limits":
         """Repeat the task's limits for `steps` steps.
 
-        Output limits get `stretches` further rows, for the intervals that follow the plan.
+        Output limits get `stretches` further rows. Each bounds the mean output over one interval
+        after the plan's end, as the terminal cost predicts it.
         """
         joint_max = np.zeros(0) if task.joint_limits is None else task.joint_limits[:, -1]
         rows = [*(getattr(task, item.name) for item in fields(cls)[:-1]), joint_max]

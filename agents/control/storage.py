@@ -111,7 +111,7 @@ def from_stored(
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:
-    """Read the array `name` of one value per channel. Any but a centre must be positive."""
+    """Read the array `name` of one value per channel. A scale must be positive."""
     values = checks.exact(name, arrays[name], (channels,))
     if not name.endswith("centre") and (values <= 0).any():
         raise InputError(f"{name} must be above 0")

@@ -43,11 +43,12 @@ FORGETTING_FACTOR = 0.8
 # A value this many standard deviations from both the last one and the data is never accepted. A
 # state estimate recovers from a smaller outlier within nine of its time constants.
 MAX_DISTANCE = 1e4
-# A jump is implausible if it exceeds the accepted move by this many jump thresholds. In all that is
-# three standard deviations of an output, about its range in the data, or sixty of a disturbance.
+# A jump is implausible if it exceeds the accepted move by this many jump thresholds. At the
+# smallest threshold, the two make three standard deviations of an output, about its range in the
+# data.
 IMPLAUSIBLE_JUMP = 5.0
-# An implausible reading makes the loop blind after this many samples. A burst of interference is
-# over sooner.
+# After this many implausible samples, the loop reports that it has no valid measurement (`blind`).
+# A burst of interference is over sooner.
 IMPLAUSIBLE_SAMPLES = 5
 # A value beyond this many periods is not taken as an angle, since it has lost its precision.
 MAX_TURNS = 1e9
@@ -74,8 +75,8 @@ class ReadingBounds(NamedTuple):
             channels = task.inputs + task.outputs + task.disturbances
             return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
         scales, baseline = agent._any_controller.scaling, agent._metadata.baseline
-        # The fit saw means of `stride` samples, which are less noisy than one sample. Without its
-        # errors, the whole signal may be noise.
+        # The fit saw means of `stride` samples, which are less noisy than one sample. If the
+        # fit's errors were not stored, the noise is taken to be as large as the signal.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         jump = np.maximum(_JUMP_NOISE_FACTOR * noise, _MIN_JUMP * scales.y_scale)
         jumps = np.where(

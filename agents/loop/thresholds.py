@@ -28,8 +28,8 @@ _MIN_PREDICTION_ERROR = 0.03
 # threshold, and the smaller result counts. Hum, and hunting on a sticking valve, stay below the
 # first. The second is for noisy plants, and lies just beyond their noise.
 _SWING_WEIGHTS = np.array([[20.0, 0.05], [8.0, 0.5]])
-# A sensor is too noisy to stand still if less than this fraction of its samples in the data repeat
-# the previous one.
+# A sensor counts as noisy, so that repeated readings suggest a fault, if less than this fraction of
+# its samples in the data repeat the previous one.
 _MAX_NOISY_REPEATS = 0.1
 
 
@@ -37,17 +37,18 @@ class Thresholds(NamedTuple):
     """The thresholds of one agent's alarm.
 
     Arrays have shape (outputs,). They are in the units of the outputs, after any static
-    nonlinearity of the model, and are infinite where the agent's data gives no threshold.
+    nonlinearity of the model, and are infinite where the agent's data gives no threshold. If the
+    fit's errors were not stored, `swing` and `offset` are the outputs' standard deviations.
 
     Attributes:
-        swing: The smallest peak-to-peak control error that counts as an oscillation. An output is
-            off its target from half of this.
+        swing: The smallest peak-to-peak control error that counts as an oscillation. An output
+            counts as off its target if its error exceeds half of this.
         offset: The largest control error that may last, since a controller need not have integral
             action.
         large_error: The one-step prediction error beyond which the model is taken to be wrong.
-        noise: The fit's RMS error, for a sensor that was too noisy to stand still in the data.
-        patience: The number of batches for which an error may fail to shrink: two planning
-            horizons, and at least `TRANSIENT_BATCHES`.
+        noise: The fit's RMS error, for a sensor whose readings seldom repeated in the data.
+        patience: The number of batches of `BATCH_STEPS` steps for which an error may fail to
+            shrink: two planning horizons, and at least `TRANSIENT_BATCHES`.
     """
 
     swing: Array

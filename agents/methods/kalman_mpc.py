@@ -6,9 +6,12 @@ integrating disturbance, design its Kalman predictor, and control with a termina
 static nonlinearities, and builds the same agent through `KalmanCandidate`.
 """
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,16 +19,17 @@ from agents.analysis.requirements import Requirements
 from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.receding import task_per_step
-from agents.identification.arx.regression import prepend_rest
-from agents.identification.dataset import Data, Dataset
-from agents.identification.plant_models import identify_plant
+from agents.identification.dataset import Dataset
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling, model_task
 from agents.models.state_space import kalman_predictor
-from agents.tuning.mpc import Tuning, ranked_choices
-from agents.tuning.specification import Specification
-from ddpc_gym import DDPCWarning, Task, Trajectory, checks
+from ddpc_gym import DDPCWarning, InputError, Trajectory, checks
 from ddpc_gym.errors import lookup
+
+# The identification and the tuner are imported when they are used, to keep `import agents` quick.
+if TYPE_CHECKING:
+    from agents.tuning.mpc import Tuning
+    from agents.tuning.specification import Specification
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,7 +44,8 @@ class KalmanMPC(PredictiveAgent):
 
     Here e is the innovation, and v is white with unit variance. A load at the input has F = 0 as
     far as the inputs can offset it, and one at the output has E = 0. The Kalman predictor of
-    [x; l] gives the controller integral action, so a constant load leaves no steady error.
+    [x; l] gives the controller integral action, so a constant load leaves no steady error. An
+    `input_weight` does leave one, since it pulls the input towards the data's mean.
 
     Settings left at None are chosen by closed-loop analysis on models drawn from the posterior:
     the least error after set-point and load steps, with a sensitivity peak of at most 2 where the
@@ -51,10 +56,10 @@ class KalmanMPC(PredictiveAgent):
             that suits an integrating plant, but the loop can hunt on a sticking actuator.
         load_std: The standard deviation of the load's change per step, as a fraction of its
             signal's standard deviation in the data, from 1e-6 to 1. More rejects loads faster and
-            passes more noise to the inputs.
+            passes more noise to the inputs. To change it, fit again; `retune` keeps it.
         terminal: Whether to add the terminal cost. The tuning assumes it, so it is on by default.
         operating_point: On by default, since the model is one of deviations from the data's mean.
-        offset_free: Has no effect, since this controller is always offset-free.
+        offset_free: Must stay False. The load estimate takes the place of the increments.
     """
 
     load_at: str | None = None
@@ -66,12 +71,21 @@ class KalmanMPC(PredictiveAgent):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.offset_free:
+            raise InputError(
+                "KalmanMPC has integral action from its load estimate; leave offset_free out. If "
+                "an offset remains, set input_weight to 0 and weigh the input by change_weight."
+            )
         if self.load_at is not None:
             lookup("load_at", self.load_at, dict.fromkeys(("input", "output")))
         if self.load_std is not None:
             self.load_std = checks.number("load_std", self.load_std, least=1e-6, most=1.0)
 
     def identify(self, dataset: Dataset) -> Predictor:
+        from agents.identification.plant_models import identify_plant
+        from agents.tuning.mpc import ranked_choices
+        from agents.tuning.specification import Specification
+
         # The dataset's runs are at the controller's rate, so the tuning counts in its steps.
         task = task_per_step(dataset.control_task, dataset.scaling.stride)
         runs = [Trajectory(w[:, : task.inputs], y, w[:, task.inputs :]) for w, y in dataset.runs]
@@ -79,12 +93,16 @@ class KalmanMPC(PredictiveAgent):
         plant = identify_plant(runs, divides=1, linear=True)
         spec = Specification(plant, task, Requirements.of(task), windows)
         places = [self.load_at] if self.load_at else load_places(spec)
+        if self.load_at and self.load_at not in load_places(spec):
+            warnings.warn(
+                "The plant does not settle by itself, so a load at its input will leave an offset. "
+                'Set load_at="input".',
+                DDPCWarning,
+                stacklevel=2,
+            )
         kinds = [partial(KalmanCandidate, spec, load_at=p, load_std=self.load_std) for p in places]
         best = ranked_choices(spec, kinds)[0]
         return best.candidate.predictor(dataset.scaling, best.tuning)
-
-    def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
-        return Dataset(data, task, self.operating_point, False, stride)
 
 
 def load_places(spec: Specification) -> list[str]:
@@ -119,6 +137,8 @@ class KalmanCandidate:
 
     def agent(self, tuning: Tuning) -> KalmanMPC:
         """The fitted agent, with the user's limits and the full windows."""
+        from agents.identification.arx.regression import prepend_rest
+
         spec, stride = self._spec, self.stride
         task = spec.task.replace(**spec.weights(tuning.log_move_weight), **spec.windows_at(stride))
         agent = KalmanMPC(load_at=self._load_at, load_std=self._std(tuning), solver=spec.solver)

@@ -23,7 +23,7 @@ from ddpc_gym.checks import Array
 # A simulation error below this, in scaled signals, counts as zero and is no evidence for any model.
 ERROR_FLOOR = 1e-3
 # These are the minimum time constant and dead time, in steps. A shorter lag has no visible effect.
-# The dead time may be negative, because a row's input may have acted during the step before it.
+# A dead time of -1 is direct feedthrough, as in a log whose row k holds the reading after u_k.
 _MIN_LAG, _MIN_DEAD_TIME = 0.02, -1.0
 # A time constant is at most this many times the log's length. The log cannot tell even half of that
 # from an integrator.
@@ -87,7 +87,7 @@ class ProcessModel(NamedTuple):
         )
 
     def merge_equal_lags(self) -> "ProcessModel":
-        """Make the estimate's two lags equal if they are close and may well be equal.
+        """Make the estimate's two lags equal if they are close, and 2.5% of the draws are equal.
 
         The parameters must be a batch, with the estimate in column 0 and then its random draws.
         """

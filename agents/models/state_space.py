@@ -63,9 +63,9 @@ def predictor_form(model: LinearPlant) -> LinearPlant:
 def propagate_state(model: LinearPlant, x: Array, u: Array, y: Array, one: Array) -> Array:
     """Run the Kalman predictor from the state x over u and y, and return its final state.
 
-    Every signal is given as the matrix of a linear function of one common vector. So x and the
-    result have shape (states, columns), u and y have shape (time, channel, columns), and `one` is
-    the row that picks the constant 1.
+    A signal s is given as the matrix S of s = S v, where v is a vector of the caller's, such as
+    the observation. So x and the result have shape (states, columns), u and y have shape (time,
+    channel, columns), and `one` is the row that picks the constant 1.
     """
     form = predictor_form(model)
     ones = np.broadcast_to(one, (len(u), *one.shape))

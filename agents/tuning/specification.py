@@ -2,7 +2,8 @@
 
 `ddpc-gym design` and the Kalman MPC agent build one `Specification`, which the MPC and PID tuners
 read. It derives what they share: signal scales, bounds on input noise, window lengths and a task
-without limits. `RESPONSES` holds the presets that trade speed against robustness.
+without limits. `RESPONSES` holds the presets that trade speed against robustness. They and
+the window lengths are rules of thumb, not the result of any optimisation.
 
 The plant's time scale is roughly the time in which a step response gets half-way, dead time
 included. A stride is the number of samples of the log in one controller step.
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.analysis.frequency_response import FrequencyResponses
-from agents.analysis.requirements import Requirements, with_set_point
+from agents.analysis.requirements import Requirements, with_tracking_weights
 from agents.identification.plant_models import IdentifiedPlant
 from agents.models.innovation import InnovationModel
 from agents.models.uncertainty.model_set import ModelSet
@@ -40,9 +41,10 @@ class ResponseSettings(NamedTuple):
     Attributes:
         peak: The bound on the sensitivity peak. 1.4 to 2 is the usual range for a PID.
         noise: Input noise below this fraction of the input's standard deviation in the log is not
-            penalised. Where it pays, the noise may rise to this fraction of the input's range.
-        effort: An input's travel costs as much as an equal error that lasts this many time scales.
-            On a log with little noise, nothing else keeps the moves small.
+            penalised. At a price in the cost, it may rise to this fraction of the input's range.
+        effort: The weight of the total variation sum |u_k - u_{k-1}| in the cost, times the time
+            scale, relative to the integral of |error|. On a log with little noise, nothing else
+            keeps the moves small.
         gain_error: The loop must stay stable with the plant's gain multiplied or divided by this.
         delay_error: The loop must stay stable with the dead time longer by this fraction.
         hunting: The factor on the cost of a controller that can hunt (enter a limit cycle) on a
@@ -113,7 +115,10 @@ class Specification:
 
     @property
     def typical_moves(self) -> Array:
-        """The unit of each input's travel. Its range counts too, as a test may be gentle."""
+        """The unit in which the cost measures each input's total variation.
+
+        It is the input's standard deviation in the log, or a fraction of its range if that is more.
+        """
         return np.maximum(self.input_scales, _TYPICAL_MOVE * self._ranges)
 
     @property
@@ -150,8 +155,9 @@ class Specification:
     def sensor_noise_fraction(self) -> Array:
         """The fraction of each output's noise amplitude that is sensor noise.
 
-        The rest is model misfit and loads. A Kalman filter that took those for noise would be less
-        robust, and its own load state already accounts for them.
+        It is the root of the ratio of two variances, each the mean of a spectral density. The rest
+        is model misfit and loads. A Kalman filter that took those for noise would be less robust,
+        and its own load state already accounts for them.
         """
         plants = FrequencyResponses(self.models[:1], self.task.inputs, hold=1, steps=1024)
         sensors, whole = (
@@ -183,6 +189,6 @@ class Specification:
     def linear_task(self) -> Task:
         """The task without limits, for linear analysis. A task without a set-point is given one."""
         task = self.task
-        task = task if task.error_weight.any() else with_set_point(task, self.models.scaling)
+        task = task if task.error_weight.any() else with_tracking_weights(task, self.models.scaling)
         kept = ("error_weight", "input_weight", "change_weight", "disturbances")
         return Task(task.inputs, task.outputs, 1, 1, **{name: getattr(task, name) for name in kept})

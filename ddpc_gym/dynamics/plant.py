@@ -151,7 +151,7 @@ class LinearPlant:
     def _block_maps(self) -> tuple[Array, Array, Array, Array]:
         """The lifted matrices A^N, G, O and T, transposed to act on row vectors."""
         n, channels = self.states, self.inputs + self.outputs
-        # Item j has the state j steps on, with a row for each unit state and each unit pulse.
+        # Item j is (A^j [I, B, K])': the state j steps after each unit state and unit pulse.
         responses = [np.vstack([np.eye(n), self.transition[self.outputs :, n:].T])]
         for _ in range(_BLOCK):
             responses.append(responses[-1].dot(self.A.T))
@@ -165,7 +165,7 @@ class LinearPlant:
         return x[-1, :n].copy(), x[-2::-1, n:].reshape(-1, n), state_to_y, drive_to_y
 
     def __getstate__(self) -> dict[str, Any]:
-        # Results are keyed by a plant's pickled state, which must not depend on its use so far.
+        # A study stores its episodes under a digest of this state, so the cache is left out.
         return {name: value for name, value in vars(self).items() if name != "_block_maps"}
 
     def __repr__(self) -> str:

@@ -96,7 +96,7 @@ class TrackingVectorEnv(VectorEnv):
         """
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError(
-                'All episodes restart together; for a partial reset_mask use '
+                "All episodes restart together; for a partial reset_mask use "
                 'vectorization_mode="sync".'
             )
         if seed is not None:

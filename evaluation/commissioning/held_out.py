@@ -44,10 +44,8 @@ def scores(agent: PredictiveAgent, experiments: list[Trajectory]) -> tuple[Array
             squares += np.square(y[:, past:] - origin).sum(axis=0)
             measured.append(y[:, -1])
             predicted.append(prediction[:, -1].copy())
-    total_variation = squares - total**2 / sum(map(len, measured))
-    fit = 100 * (
-        1 - np.sqrt(squared_error / np.where(total_variation > 0, total_variation, np.nan))
-    )
+    sum_of_squares = squares - total**2 / sum(map(len, measured))
+    fit = 100 * (1 - np.sqrt(squared_error / np.where(sum_of_squares > 0, sum_of_squares, np.nan)))
     return fit, np.concatenate(measured), np.concatenate(predicted)
 
 

@@ -9,8 +9,8 @@ where ds_k is the change of the state. The cost is then |d|^2 plus a constant, s
 without limits, and with limits the QP in d has the least-distance form of `Program`. The feedback
 inside keeps that QP well conditioned, however unstable the plant is.
 
-Throughout, a state has n entries and begins with the last p outputs and the last m inputs. The
-compiled functions take the fields of `Cost`, in order, as their last arguments.
+Throughout, a state has n entries and begins with the last p outputs and the last m inputs. A
+compiled function that needs the cost takes the fields of `Cost`, in order, as its last arguments.
 """
 
 import math
@@ -28,7 +28,7 @@ class Cost(NamedTuple):
     Attributes:
         reference: The set-points, in shape (steps, p).
         error_weight, input_weight, change_weight: The weight matrices Q, R and S.
-        level: The input from which R counts.
+        level: The reference input u_0 in the cost (u - u_0)' R (u - u_0).
         price: The linear cost of the inputs, in shape (steps, m).
         variance_weight: The weight on the variance of each output's one-step prediction.
         band: The lower and the upper output limits, in shape (2, steps, p).

@@ -13,8 +13,8 @@ from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 
-# Forward differences perturb a value v by this times 1 + |v|. That is about the square root of the
-# round-off.
+# Forward differences perturb a value v by this times 1 + |v|. That is a little above the square
+# root of the machine precision.
 _DIFFERENCE_STEP = 1e-7
 # The filter assumes process noise of this standard deviation per step, relative to that of the
 # measurement noise. The plants have none, so it only keeps the Kalman gain from decaying to zero.
@@ -80,7 +80,7 @@ class TrueController(NonlinearController):
         self._state, self._covariance = np.zeros(0), np.zeros(0)
 
     def model_and_state(self, rows: Array, is_next: bool) -> tuple[TrueDynamics, Array]:
-        """Update the filter with the newest sample, or restart it if that does not follow."""
+        """Update the filter with the newest sample, or restart it after a gap in the samples."""
         dynamics, plant = self._dynamics, self._dynamics.plant
         y, u, first = rows[0, : plant.outputs], rows[0, plant.outputs :], rows.shape[1]
         process_noise = _PROCESS_NOISE**2 * np.diag(np.repeat([0.0, 1.0], [first, plant.states]))

@@ -38,8 +38,8 @@ class Program:
         values, constraints: Map theta and d to the limited quantities, in units of their scales.
         plan_gain, plan_correction: Map theta and d to [planned inputs, predicted outputs].
         size: The factor by which d was rescaled for the solvers. The true cost is |d / size|^2.
-        sparse: DeePC's 1-norm penalty, if any. Its cost is added to |d|^2, and its variable gamma
-            to the last rows of `constraints`.
+        sparse: DeePC's 1-norm penalty, if any. Its cost is added to |d|^2. The last rows of
+            `constraints` then give gamma, the coordinates of DeePC's vector g.
     """
 
     gain: Array

@@ -61,6 +61,11 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
         gains.append(_local_gains(error, effect, level, regression.search.past))
+        if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
+            steady.append(np.ones(max(len(_resolved_octaves(len(error))), 1)))
+            edges.append(0.0)
+            typical.append(1.0)
+            continue
         steady.append(_stationary_fractions(error))
         # Longer wavelets all overlap a burst, so nothing is known below the highest octave that
         # bursts dominate.
@@ -69,8 +74,6 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         )
         edges.append(max(_noise_edge(error, effect, regression.search.past), bursts))
         typical.append(_typical_variance_ratio(error, level))
-        if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
-            edges[-1], steady[-1][:], typical[-1] = 0.0, 1.0, 1.0
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
@@ -108,6 +111,11 @@ def _typical_variance_ratio(error: Array, level: Array) -> float:
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 
+def _resolved_octaves(samples: int) -> Array:
+    """Return the centres of the octaves of which so many samples hold enough wavelets."""
+    return OCTAVE_CENTRES[samples >= _MIN_WAVELETS * _WAVELET_CYCLES / OCTAVE_CENTRES]
+
+
 def _stationary_fractions(error: Array) -> Array:
     """Return the fraction of the residual's power outside bursts, by octave from the highest.
 
@@ -122,10 +130,7 @@ def _stationary_fractions(error: Array) -> Array:
         powers = np.abs(np.convolve(error, wavelet, "valid")) ** 2
         return np.median(powers) / powers.mean()
 
-    fractions = np.array(
-        [fraction(m) for m in OCTAVE_CENTRES if _MIN_WAVELETS * _WAVELET_CYCLES / m <= len(error)]
-        or [1.0]
-    )
+    fractions = np.array([fraction(centre) for centre in _resolved_octaves(len(error))] or [1.0])
     fractions /= fractions[0]
     return (
         fractions.clip(max=1.0) if fractions.min() < _BURST_THRESHOLD else np.ones(len(fractions))

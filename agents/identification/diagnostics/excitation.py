@@ -18,7 +18,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc
 
 from agents.identification import hankel
 from agents.identification.dataset import Dataset
@@ -138,6 +137,8 @@ def granger_test(restricted: float, full: float, added: int, freedom: int) -> tu
         added: The number of added terms.
         freedom: The residual degrees of freedom of the full model.
     """
+    from scipy.special import fdtrc
+
     decrease = max(float(restricted - full), 0.0)
     statistic = decrease / max(full, 1e-100) * freedom / added
     return decrease / max(float(restricted), 1e-100), float(

@@ -4,8 +4,8 @@ This is the online estimator of `AdaptiveSPC`. A quiet loop says too little abou
 estimate that always forgets drifts off. Three tests decide instead:
 
 - Slow change: a second estimate, the challenger, runs with exponential forgetting. By Wald's
-  sequential probability ratio test (SPRT), it takes over once it has predicted better, and is reset
-  whenever it has predicted worse.
+  sequential probability ratio test (SPRT), it takes over once it has predicted decisively better.
+  Its coefficients are reset once it has predicted decisively worse.
 - Sudden change: if the prediction errors stay far above the noise for longer than an outlier could
   explain, the information matrix is reset to a small one (covariance resetting).
 - Change back: if the original offline fit predicts far better, the estimate returns to it.
@@ -105,7 +105,7 @@ class AdaptiveEstimator:
         return float((np.square(change).sum(axis=1) / self.variance).max()) / change.shape[1]
 
     def start_over(self) -> None:
-        """Return to the offline fit, and forget all that was learnt since."""
+        """Return to the offline fit, and forget all but the noise variance learnt since."""
         self.estimate = self.challenger = self.fitted
         self.lead, self.held = 0.0, self.held[:0]
         self.recent_errors = self.recent_errors[:0]

@@ -24,7 +24,7 @@ def write_report(results: Record, folder: Path) -> None:
     origin = {name: getattr(results, name) for name in ("command", "seeds", "versions", "notes")}
     leaderboard = {"format": LEADERBOARD_FORMAT, "rows": results.rows} | origin
     write_json(folder / "leaderboard.json", leaderboard, indent=1)
-    # The byte-order mark makes spreadsheets read names in other scripts as UTF-8.
+    # The byte-order mark makes spreadsheets read non-ASCII names as UTF-8.
     text = as_csv(results)
     write_text(folder / "leaderboard.csv", text if text.isascii() else "\ufeff" + text)
     write_text(folder / "leaderboard.md", as_markdown(results))

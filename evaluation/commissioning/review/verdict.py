@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from agents import PredictiveAgent
 from agents.analysis.loop_analysis import LoopAnalysis
-from agents.analysis.requirements import Requirements, with_set_point
+from agents.analysis.requirements import Requirements, with_tracking_weights
 from agents.analysis.responses import Response
 from agents.channels import Channels, Range
 from agents.control.controller import Controller
@@ -272,7 +272,7 @@ def _reviewable_controllers(
         reason = "A 1-norm cost is too slow to simulate, so only the predictor was reviewed."
         notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
     if not task.error_weight.any():
-        task = with_set_point(task, controller.scaling)
+        task = with_tracking_weights(task, controller.scaling)
         reason = "The task has no set-point, so its margins and responses are for tracking one."
         notes.append(Finding("go", reason))
     controller = copy.copy(controller)

@@ -1,8 +1,10 @@
 """The start-up and closing sequences of the link to a live plant (a rig).
 
 `Rig` calls these functions as it is entered and left. Start-up moves nothing: it connects, checks
-for write access, finds the inputs that the plant holds, and takes a first reading. Starting from
-those inputs makes the takeover bumpless. All calls to the link go through a `Caller`, so that a
+for write access, finds the inputs that the plant holds, and takes a first reading. Where those
+inputs can be read back, starting from them makes the takeover bumpless.
+
+All calls to the link go through a `Caller`, so that a
 signal such as Ctrl-C can end a call that hangs.
 """
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import agents
 from agents import KalmanMPC, Loop
-from ddpc_gym import InputError, Task, Trajectory
-from evaluation import compare, get_scenario
-from tests.support.helpers import designed_heater, lagged, steps
+from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
+from evaluation import compare, design_controller, get_scenario, review_controller
+from tests.support.helpers import designed_heater, lagged, noisy, steps
 
 TASK = Task(1, 1, 10, 10, input_min=0, input_max=100, error_weight=1, change_weight=0.1)
 
@@ -47,10 +47,23 @@ def test_a_given_load_std_is_kept_and_the_agent_is_saved_with_it():
     assert_allclose(loaded.act(obs), agent.act(obs))
 
 
-@pytest.mark.parametrize("setting", [{"load_at": "state"}, {"load_std": 0}, {"load_std": "fast"}])
+@pytest.mark.parametrize("setting", [{"load_at": "state"}, {"load_std": 0}, {"offset_free": True}])
 def test_a_wrong_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         KalmanMPC(**setting)
+
+
+def test_a_load_at_the_output_of_an_integrator_earns_a_warning():
+    u = steps(600, [30, 50, 70], 1000)
+    data = Trajectory(u, noisy(np.cumsum(u - 50) / 50))
+    with pytest.warns(DDPCWarning, match='load_at="input"'):
+        KalmanMPC(load_at="output").fit(data, TASK)
+
+
+def test_an_output_that_never_varies_gives_no_numerical_warning_and_no_go():
+    data = Trajectory(log(1000).u, np.full(800, 20.0))
+    assert review_controller(KalmanMPC().fit(data, TASK), data).verdict == "stop"
+    assert design_controller(data).review.verdict == "stop"
 
 
 def test_design_returns_one_that_can_be_fitted_again():

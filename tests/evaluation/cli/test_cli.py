@@ -89,7 +89,7 @@ def test_train_says_what_to_install(cli, monkeypatch):
     ("code", "absent"),
     [
         ("import ddpc_gym", "agents evaluation"),
-        ("import ddpc_gym, agents", "evaluation torch matplotlib osqp scipy.signal"),
+        ("import ddpc_gym, agents", "evaluation torch matplotlib osqp scipy.signal scipy.special"),
         ("import evaluation as e; e.compare('paper', 'ppo', 1, workers=1)", "torch matplotlib"),
         ("import evaluation.cli", "numpy"),
     ],

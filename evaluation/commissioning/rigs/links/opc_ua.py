@@ -2,8 +2,8 @@
 
 A rig file selects it with `kind = "opcua"`. Each channel is one node, and the link polls them with
 the Read and Write services. The asyncua client runs on an event loop in a background thread, and
-the synchronous methods wait for it with a timeout. A request that fails drops the connection, and
-the next one reconnects.
+the synchronous methods wait for it with a timeout. A request that fails in transport drops the
+connection, and the next one reconnects.
 """
 
 import asyncio
