@@ -61,19 +61,17 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
         error, effect, level = regression.signals(terms).T
         gains.append(_local_gains(error, effect, level, regression.search.past))
-        if regression.noise_floor[output]:  # the floor is white, and outweighs the residuals
+        if regression.noise_floor[output]:  # the floor is stationary, and outweighs the residuals
             steady.append(np.ones(max(len(_resolved_octaves(len(error))), 1)))
-            edges.append(0.0)
             typical.append(1.0)
-            continue
-        steady.append(_stationary_fractions(error))
+        else:
+            steady.append(_stationary_fractions(error))
+            typical.append(_typical_variance_ratio(error, level))
         # Longer wavelets all overlap a burst, so nothing is known below the highest octave that
         # bursts dominate.
-        bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD].max(
-            initial=0.0
-        )
-        edges.append(max(_noise_edge(error, effect, regression.search.past), bursts))
-        typical.append(_typical_variance_ratio(error, level))
+        bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD]
+        energy = np.square(regression.search.factor @ terms[0]).sum()  # with that of the floor
+        edges.append(bursts.max(initial=_noise_edge(energy, effect, regression.search.past)))
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
@@ -137,7 +135,7 @@ def _stationary_fractions(error: Array) -> Array:
     )
 
 
-def _noise_edge(error: Array, effect: Array, window: int) -> float:
+def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
     """Return the frequency in cycles per step above which the residual counts as sensor noise.
 
     That is the top of the highest octave in which the inputs' effect has more power than the
@@ -152,5 +150,5 @@ def _noise_edge(error: Array, effect: Array, window: int) -> float:
         band = powers[(frequencies <= top) & (frequencies > top / 2)]
         return band.sum() / max(len(band), 1)
 
-    threshold = max(float(error @ error), octave_below(1 / window) / _MAX_ROLL_OFF)
+    threshold = max(error_energy, octave_below(1 / window) / _MAX_ROLL_OFF)
     return next((float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > threshold), 0.0)
