@@ -101,7 +101,8 @@ def identify_plant(
         curves = fit_nonlinearities(experiments, *window, np.flatnonzero(periods or ()).tolist())
         if not linear:
             experiments = [curves.trajectory(run) for run in experiments]
-        models = _fit_models(Regression(experiments, *window, MAX_IDENTIFICATION_STEPS), armax=True)
+        regression = Regression(experiments, *window, MAX_IDENTIFICATION_STEPS, harmonics=True)
+        models = _fit_models(regression, armax=True)
     if linear:
         models, curves = (
             replace(models, misfit=models.misfit.with_curves(curves)),

@@ -18,7 +18,7 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.arx.candidates import best_delays, trial_structure
-from agents.identification.arx.drift import Drift
+from agents.identification.arx.nuisance import NuisanceTerms
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.diagnostics.causality import has_same_sample_feedback
@@ -60,6 +60,7 @@ class Regression:
         stride: The number of samples that are averaged into one step.
         lags: The desired past window in steps. A short log gets a shorter one.
         steps: The approximate maximum number of steps to use.
+        harmonics: Whether terms in the outputs' powers may be fitted along, as in `NuisanceTerms`.
 
     Attributes:
         dataset: The scaled and centred data.
@@ -75,7 +76,12 @@ class Regression:
     """
 
     def __init__(
-        self, experiments: Sequence[Trajectory], stride: int, lags: int, steps: int
+        self,
+        experiments: Sequence[Trajectory],
+        stride: int,
+        lags: int,
+        steps: int,
+        harmonics: bool = False,
     ) -> None:
         first, window = experiments[0], min(lags, longest_window(experiments, stride))
         task = Task(first.u.shape[1], first.y.shape[1], window, 1, disturbances=first.d.shape[1])
@@ -84,29 +90,35 @@ class Regression:
         channels = task.inputs + task.disturbances + task.outputs
         self.max_order = min(MAX_ORDER, max(_MAX_TERMS // channels, 2))
         self._feedthrough = False if has_same_sample_feedback(self.dataset, self.inputs) else None
-        self._drift, self.own_noise = Drift(self.dataset, lags), np.ones(task.outputs)
-        self._fit_trial_structures(np.zeros(task.outputs))
+        self._nuisance = NuisanceTerms(self.dataset, lags, harmonics)
+        self.own_noise = np.ones(task.outputs)
+        has_harmonics = self._fit_trial_structures(np.zeros(task.outputs))
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         rms = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
         is_gaussian = (
             np.square(squares).mean(axis=0) < _MAX_NOISE_KURTOSIS * squares.mean(axis=0) ** 2
         )
-        if (needs_floor := (rms < _NOISE_FLOOR) & ~(is_gaussian & (rms > _MIN_SENSOR_NOISE))).any():
+        is_sensor_noise = is_gaussian & (rms > _MIN_SENSOR_NOISE) & (not has_harmonics)
+        if (needs_floor := (rms < _NOISE_FLOOR) & ~is_sensor_noise).any():
             self._fit_trial_structures(needs_floor * _NOISE_FLOOR)
             self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(
                 rms[needs_floor], _NOISE_FLOOR
             )
 
-    def _fit_trial_structures(self, noise_floor: Array) -> None:
-        """Build the fitter with the given noise floor, and estimate the dead times and drift."""
+    def _fit_trial_structures(self, noise_floor: Array) -> bool:
+        """Build the fitter with the given noise floor, and estimate the dead times and drift.
+
+        Returns whether the log needs the terms in the outputs' powers.
+        """
         search = self.search = ArxOrderSelection(
-            self.dataset, self._feedthrough, self.max_order, self._drift.columns, noise_floor
+            self.dataset, self._feedthrough, self.max_order, self._nuisance.columns, noise_floor
         )
         self.noise_floor = noise_floor
         self.delays = [best_delays(search, output) for output in range(len(noise_floor))]
         self.structures = [trial_structure(search, *each) for each in enumerate(self.delays)]
-        self.drift = self._drift.select_spline(search, self.structures)
+        self.drift, has_harmonics = self._nuisance.select(search, self.structures)
+        return has_harmonics
 
     def signals(self, terms: Array) -> Array:
         """Apply the rows `terms` to every one-step Hankel column, and remove the drift.

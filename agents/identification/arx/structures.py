@@ -74,7 +74,7 @@ class Family:
 
         The knots lie further apart as the lag grows, so a finely sampled plant takes few terms.
         """
-        return self._structure(_hat_basis(knots, span))
+        return self._structure(hat_basis(knots, span))
 
     def with_stable_spline(self, order: int, span: int, decay: float) -> Structure:
         """Build a structure with `order` output lags, and a stable spline prior on the inputs.
@@ -117,7 +117,7 @@ class Family:
 
 
 @functools.cache
-def _hat_basis(knots: int, span: int) -> Array:
+def hat_basis(knots: int, span: int) -> Array:
     """Return hat functions over the lags 1 to `span`, as rows that each sum to 1.
 
     The knots are spaced geometrically, but at least one lag apart.

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from agents.identification.arx.drift import fitted_rows
+from agents.identification.arx.nuisance import fitted_rows
 from agents.identification.arx.regression import Regression
 from agents.identification.diagnostics.coverage import levels
 from agents.models.hammerstein_wiener import StaticNonlinearity
