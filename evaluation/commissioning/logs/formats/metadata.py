@@ -19,12 +19,14 @@ _KEY = re.compile(
     rf"\W*(?:({_PERIOD})|{_RATE})(?![^\W\d]|_)\s*(?:[(\[](\S+)[)\]])?[\s:=]*(.*)", re.I
 )
 _VALUE = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?)\s*(?!\d)(\S*)", re.I)
-# Each unit of a sampling rate, in lower case, is this many hertz. A bare number is in hertz.
+# Each unit of a sampling rate is this many hertz, and a bare number is in hertz. Letter case counts
+# only in mHz, which is not MHz.
 _HERTZ = {
     "": 1.0,
     "hz": 1.0,
     "khz": 1e3,
     "mhz": 1e6,
+    "mHz": 1e-3,
     "sa/s": 1.0,
     "ksa/s": 1e3,
     "msa/s": 1e6,
@@ -47,7 +49,8 @@ def parse_sample_time(key: str, value: str = "") -> tuple[float, str] | None:
         return None
     if named[1]:
         return number, unit or "s"
-    return (1 / (number * _HERTZ[unit.lower()]), "s") if unit.lower() in _HERTZ else None
+    hertz = _HERTZ.get(unit) or _HERTZ.get(unit.lower())
+    return (1 / (number * hertz), "s") if hertz else None
 
 
 def find_sample_time(rows: Sequence[list[str]]) -> tuple[float, str] | None:

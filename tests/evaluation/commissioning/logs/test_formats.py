@@ -63,6 +63,7 @@ CASES, REAL = ROOT.parent / "shared/log-cases", ROOT.parent / "shared/logs"
         ("X,u,y,Start,Increment,\nSequence,Volt,Volt,-1e-3,4e-06\n", "{k},{u},{y},", "uy", 4e-6),
         ("# Sample time: 0.1 s\nu,y\n", "{u},{y}", "uy", 0.1),
         ("Sample rate (kHz);2\nu;y\n", "{u};{y}", "uy", 5e-4),
+        ("Sample rate (mHz);100\nu;y\n", "{u};{y}", "uy", 10),
         ("t,u,y,note\n", '{t},{u},{y},"two\nlines, 3"', "uy", 0.25),
         ("t,u,y,note\n", '{t},{u},{y},"stray', "uy", 0.25),
         ("time(ms),u(10bit),y(1/s)\n", "{t},{u},{y}", "uy", 0.25),
