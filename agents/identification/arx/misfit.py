@@ -54,7 +54,8 @@ _BURST_THRESHOLD = 1 / 3
 
 def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
     """Analyse the residuals of the model with `coefficients`, in shape (outputs, regressors)."""
-    layout, gains, edges, steady, typical = regression.search.layout, [], [], [], []
+    layout, gains, edges, typical = regression.search.layout, [], [], []
+    steady: list[Array] = []
     for output, equation in enumerate(coefficients):
         terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
         terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
