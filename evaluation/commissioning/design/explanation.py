@@ -50,10 +50,10 @@ def explain_choices(
     why_windows = "Enough steps for the dead time and a preview, and few enough to solve fast."
     states = agent.chosen.get("states")
     method = f"MPC on a Kalman predictor with {states} states" if states else name_of(agent)
-    why_method = "It follows from the kind of integral action."
+    why_method = "Its estimate of the load gives the integral action."
     why_action = "A constant load leaves no steady error." + rivals(lambda c: c.candidate.name)
     if not choice.candidate.can_hunt and spec.bounds.hunting > 1:
-        why_action += " It is preferred, since the others can hunt on a sticking or slow actuator."
+        why_action += " It is preferred, since the other can hunt on a sticking or slow actuator."
     tail = agent.controller.problem.tail
     terminal = f"yes, after {tail} more steps with limits" if tail else "yes"
     error, change = (
