@@ -17,7 +17,8 @@ import numpy as np
 from agents.control.pid import Gains
 from ddpc_gym.checks import Array
 
-# An objective is at least this large if the loop is unstable, and smaller if it is stable.
+# An objective that can lead the search out of instability is at least this large on an unstable
+# loop, and the search then keeps restarting. The other objective is given only stable starts.
 UNSTABLE = 1e3
 Objective = Callable[[Gains], float]
 # Each search has a number of evaluations per parameter, and a tolerance on the objective.
