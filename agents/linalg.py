@@ -18,6 +18,7 @@ from scipy.linalg import lapack, svd
 from threadpoolctl import LibController, ThreadpoolController
 
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 # Singular values below this fraction of the largest count as round-off. One value serves all data,
 # because signals are scaled beforehand.
@@ -25,9 +26,6 @@ RANK_TOLERANCE = 1e-10
 # The Riccati solver doubles its horizon at most this often. A horizon of 2^16 steps counts as
 # infinite, because a loop that settles more slowly is of no use.
 _MAX_DOUBLINGS = 16
-# The Riccati solver stops at this relative change per iteration. Its convergence is quadratic, so
-# the error that remains is round-off.
-_RICCATI_TOLERANCE = 1e-8
 
 
 @contextmanager
@@ -177,7 +175,7 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
             P = P + (increment + increment.T) / 2
             # A dead time can hide the input's effect for up to n steps, so do not stop earlier.
             if 2**doubling > n and (
-                max_abs(B.T.dot(increment)) <= _RICCATI_TOLERANCE * max_abs(B.T.dot(P))
+                max_abs(B.T.dot(increment)) <= SQRT_PRECISION * max_abs(B.T.dot(P))
             ):
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]

@@ -20,6 +20,9 @@ from ddpc_gym.checks import Array
 # 3.5 standard errors. A design makes some dozens of tests, so about one in a hundred has a false
 # alarm.
 FALSE_ALARM_RATE = 5e-4
+# A model's error below this, in scaled signals, counts as zero and is no evidence for any model.
+# Without a floor, round-off would be significant on noise-free data.
+ERROR_FLOOR = 1e-3
 
 
 def is_significant(statistic: Any, parameters: int = 1, trials: float = 1) -> Any:

@@ -25,14 +25,13 @@ from agents.control.window import ObservationIndices
 from agents.linalg import Blocks, square_root, stacked
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import DIVERGENCE_LIMIT
 
 # The loop's matrix is squared this many times to simulate 2^10 steps, which is long enough for a
 # slow divergence to show.
 _SQUARINGS = 10
 # A simulation with limits lasts only this many steps, as each step may have to solve a QP.
 _CONSTRAINED_STEPS = 150
-# A diverging signal is clipped to this magnitude, whose square is still finite.
-_MAX_MAGNITUDE = 1e100
 
 
 def nominal_model(controller: Controller) -> LinearPlant:
@@ -161,4 +160,5 @@ def _cost(controller: Controller, error: Array, u: Array, before: Array) -> floa
 
 
 def _bounded(signal: Array) -> Array:
-    return np.maximum(np.fmin(signal, _MAX_MAGNITUDE), -_MAX_MAGNITUDE)  # NaN counts as the largest
+    """Clip a diverging signal. NaN counts as the largest value."""
+    return np.maximum(np.fmin(signal, DIVERGENCE_LIMIT), -DIVERGENCE_LIMIT)

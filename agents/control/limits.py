@@ -13,17 +13,13 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from agents.control.optimisers.program import NO_LIMIT
 from agents.control.signals import hold_last_row
 from agents.linalg import stacked
 from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import saturate_jointly
-
-# A rate limit that has to be relaxed gets this relative margin on top, so that the QP stays
-# feasible despite round-off.
-LEEWAY = 1e-9
+from ddpc_gym.numerics import NO_LIMIT, ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -81,7 +77,7 @@ class Limits:
             wanted = np.clip(path[-1], early_low[k], early_high[k]).tolist()
             path.append(saturate_jointly(wanted, path[-1], actuators, joint) or wanted)
         return replace(
-            self, rate_max=np.maximum(rate, np.abs(np.diff(path, axis=0)) * (1 + LEEWAY))
+            self, rate_max=np.maximum(rate, np.abs(np.diff(path, axis=0)) * (1 + ROUND_OFF))
         )
 
 

@@ -23,10 +23,8 @@ from agents.models.scaling import SignalScaling
 from agents.models.state_space import observer_form, propagate_state
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import ROUND_OFF
 
-# Input moves get this additional weight, relative to the largest of the task's weights. It makes
-# the optimal input unique where the task leaves it open.
-_MIN_CHANGE_WEIGHT = 1e-9
 # The tail covers all but this fraction of the input movement that follows a set-point step.
 _LATE_MOVE_FRACTION = 0.05
 # The tail has at most this many input values (steps times inputs), because the solver's work grows
@@ -81,9 +79,8 @@ class TerminalCost:
         scale = max(np.abs(weight).max() for weight in weights) or 1.0
         weighted = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
         cost = [weight @ signal / scale for weight, signal in weighted]
-        P, self._gain = riccati(
-            self._dynamics, stacked(*cost, math.sqrt(_MIN_CHANGE_WEIGHT) * move)
-        )
+        # A tiny weight on the moves makes the optimal input unique where the task leaves it open.
+        P, self._gain = riccati(self._dynamics, stacked(*cost, math.sqrt(ROUND_OFF) * move))
         self._sqrt_P, self._error = scale * square_root(P), y - xi["r"]
 
     def tail_steps(self) -> int:

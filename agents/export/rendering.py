@@ -15,7 +15,6 @@ import numpy as np
 import ddpc_gym
 from agents.base import PredictiveAgent
 from agents.channels import seconds_in
-from agents.control.limits import LEEWAY
 from agents.export import c_text
 from agents.export.daqp_source import amalgamate
 from agents.export.folder import Files
@@ -23,6 +22,7 @@ from agents.export.tables import Tables
 from agents.export.watching import CONSTANTS
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_MARGIN
+from ddpc_gym.numerics import ROUND_OFF
 
 # Each setting of the QP solver DAQP has a value for double and one for single precision, because
 # DAQP's own defaults do not depend on the precision.
@@ -120,7 +120,7 @@ def template_context(
         "tables": [c_text.table(n, v, float32) for n, v in (tables.indices | tables.reals).items()],
         "daqp_tolerances": {name: pair[float32] for name, pair in _DAQP_TOLERANCES.items()},
         "constants": {
-            "LEEWAY": 1e-4 if float32 else LEEWAY,
+            "LEEWAY": 1e-4 if float32 else ROUND_OFF,
             "JOINT_MARGIN": 1e-6 if float32 else JOINT_MARGIN,
             **CONSTANTS,
         },

@@ -27,6 +27,7 @@ from agents.control.controller import Controller
 from agents.control.window import ObservationIndices
 from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SOLVER_TOLERANCE
 
 # A noisy sensor raises the alarm after standing still for this many steps. psi has as many terms.
 STANDSTILL_STEPS = 60
@@ -46,9 +47,6 @@ SETTLED_MOVE = 0.01
 # A sensor must miss this many of its usual updates before it can count as frozen, because it may
 # update more slowly than it is read.
 MIN_MISSED_UPDATES = 4
-# A predictor has integral action if a constant output offset leaves less than this fraction of
-# itself as a prediction error. The tolerance allows for round-off.
-_INTEGRAL_TOLERANCE = 1e-6
 
 
 class StandstillParameters(NamedTuple):
@@ -244,4 +242,4 @@ def _has_integral_action(controller: Controller) -> Array:
     if observer := controller.observer:
         first = task.observation_size + 1
         gains = gains + one_step[:, first : first + len(observer.state)] @ observer.level_effects()
-    return np.abs(gains.diagonal() - 1) < _INTEGRAL_TOLERANCE
+    return np.abs(gains.diagonal() - 1) < SOLVER_TOLERANCE

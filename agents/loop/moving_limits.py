@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.optimisers.program import NO_LIMIT
 from agents.control.receding import RecedingHorizon
 from agents.control.signals import hold_last_row
 from agents.loop.angles import Angle
@@ -22,6 +21,7 @@ from agents.loop.arguments import rows
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import saturate_jointly
+from ddpc_gym.numerics import NO_LIMIT
 
 Limits = dict[str, Array]
 

@@ -23,10 +23,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.control.optimisers.program import NO_LIMIT
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT
 
 # An output's jump threshold is at least this many RMS prediction errors, so that noise passes.
 _JUMP_NOISE_FACTOR = 10.0

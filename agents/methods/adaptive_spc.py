@@ -17,7 +17,7 @@ from agents.control.controller import Controller
 from agents.control.receding import RecedingHorizon
 from agents.control.window import Window
 from agents.identification.dataset import Dataset
-from agents.identification.recursive.change_detection import MIN_NOISE_VARIANCE, AdaptiveEstimator
+from agents.identification.recursive.change_detection import AdaptiveEstimator
 from agents.identification.recursive.least_squares import Estimate
 from agents.linalg import one_thread, r_factor
 from agents.methods.causal_spc import CausalSPC
@@ -27,10 +27,8 @@ from agents.models.scaling import SignalScaling
 from agents.protocol import checked_observation
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import DIVERGENCE_LIMIT, SQRT_PRECISION
 
-# A sample beyond this many standard deviations of the fitted data is a fault. It is not learnt
-# from, since it would overflow the update.
-_MAX_SAMPLE = 1e12
 # A window is not learnt from if more than this fraction of its samples were lost and imputed by
 # the model, since it then says more about the model than about the plant.
 _MAX_IMPUTED_FRACTION = 0.2
@@ -103,7 +101,7 @@ class AdaptiveSPC(CausalSPC):
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
         residual = factor[:, size:] - factor[:, :size] @ coefficients.T
-        variance = np.maximum(np.square(residual).sum(axis=0) / samples, MIN_NOISE_VARIANCE)
+        variance = np.maximum(np.square(residual).sum(axis=0) / samples, SQRT_PRECISION**2)
         # A ridge the size of one sample's noise regularises directions that the data left out.
         ridge = np.sqrt(variance.min()) * np.eye(size)
         information = r_factor(np.vstack([factor[:, :size], ridge]))
@@ -140,7 +138,7 @@ class AdaptiveSPC(CausalSPC):
         """Update the estimate from the pending samples, and rebuild the controller if stale."""
         rows = np.array(self._pending) @ self._sample_map[:-1] + self._sample_map[-1]
         self._pending = []
-        if np.abs(rows).max() > _MAX_SAMPLE:
+        if np.abs(rows).max() > DIVERGENCE_LIMIT:  # it would overflow the update
             return
         # One outlier spoils past + 1 rows. The updates that contain those have this many rows.
         outlier_rows = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)

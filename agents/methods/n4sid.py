@@ -19,6 +19,7 @@ from agents.models.predictor import Predictor
 from agents.models.state_space import innovation_form, kalman_predictor, state_and_innovations
 from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 # The search over model orders goes up to this many states, which bounds the time of a fit.
 _MAX_STATES = 40
@@ -27,9 +28,6 @@ _PATIENCE = 6
 # Models are fitted and compared on at most this many samples from the end of each experiment, which
 # is enough for the largest order.
 _MAX_SAMPLES = 20_000
-# Noise of this standard deviation, in scaled signals, is added to keep the covariances
-# non-singular on noise-free data.
-_NOISE_FLOOR = 1e-8
 
 
 @dataclass(eq=False, kw_only=True)
@@ -132,7 +130,8 @@ def _fit_state_space(
         without_u[:, order:-1] = 0.0
         system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
     residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
-    noise = r_factor(np.vstack([residuals, _NOISE_FLOOR * np.eye(len(system))])).T
+    # The ridge keeps the covariance regular on noise-free data.
+    noise = r_factor(np.vstack([residuals, SQRT_PRECISION * np.eye(len(system))])).T
     state, rest = slice(order), slice(order, None)
     A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
     return innovation_form(A, B, C, D, noise[state], noise[rest])[0]
@@ -148,7 +147,7 @@ def _bic(
     """
     with np.errstate(all="ignore"):
         errors = np.vstack([state_and_innovations(model, u, y)[1][skipped:] for u, y in runs])
-        covariance = errors.T @ errors / len(errors) + _NOISE_FLOOR**2 * np.eye(model.outputs)
+        covariance = errors.T @ errors / len(errors) + SQRT_PRECISION**2 * np.eye(model.outputs)
     if not np.isfinite(covariance).all():
         return np.inf
     inputs = model.inputs - 1

@@ -20,8 +20,6 @@ import numpy as np
 from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 
-# A simulation error below this, in scaled signals, counts as zero and is no evidence for any model.
-ERROR_FLOOR = 1e-3
 # These are the minimum time constant and dead time, in steps. A shorter lag has no visible effect.
 # A dead time of -1 is direct feedthrough, as in a log whose row k holds the reading after u_k.
 _MIN_LAG, _MIN_DEAD_TIME = 0.02, -1.0

@@ -19,12 +19,9 @@ from numpy.typing import NDArray
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.plant import LinearPlant
 from ddpc_gym.errors import InputError
+from ddpc_gym.numerics import DIVERGENCE_LIMIT
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.task import Task
-
-# A plant has diverged once an output, error or state reaches this magnitude, in its own units. The
-# square of this value, as in a reward, still fits a float32.
-DIVERGENCE_LIMIT = 1e18
 
 
 class Simulation:

@@ -15,8 +15,9 @@ import numpy as np
 from ddpc_gym import checks
 from ddpc_gym.catalog import as_tracking_setup
 from ddpc_gym.checks import Array
-from ddpc_gym.envs.simulation import DIVERGENCE_LIMIT, Simulation, spaces
+from ddpc_gym.envs.simulation import Simulation, spaces
 from ddpc_gym.errors import NotReadyError, lookup
+from ddpc_gym.numerics import DIVERGENCE_LIMIT
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
 

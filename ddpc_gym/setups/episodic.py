@@ -14,6 +14,7 @@ import numpy as np
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.errors import InputError
+from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.setups.wrapped_env import WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, varied_holds
@@ -30,9 +31,6 @@ _HOLDS_PER_EPISODE = 25
 # By default an input of half its range, such as one at a symmetric limit, costs this much per
 # sample. That equals the cost of a tracking error of 0.1 at unit weight.
 _INPUT_COST = 0.01
-# An output whose half-range reaches this value counts as unbounded, because Gymnasium spaces often
-# give the largest float32 in place of infinity.
-_UNBOUNDED = 1e30
 # Only the simulation behind `TrackingEnv` implements these fields of `Setup`.
 _UNSUPPORTED_SETTINGS = (
     "plant_changes",
@@ -98,7 +96,7 @@ class EpisodicSetup(Setup):
             "input_min": actions.low.ravel(),
             "input_max": actions.high.ravel(),
         }
-        if (half_range < _UNBOUNDED).all():
+        if (half_range < NO_LIMIT).all():
             from_spaces["error_weight"] = (max(half_range.min(), 1) / half_range.clip(min=1)) ** 2
         settings = from_spaces | {"episode_steps": time_limit or _STEPS} | settings
         return cls.of_plant(

@@ -30,6 +30,7 @@ from agents.control.window import ObservationIndices, Window
 from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 # A search is (random plans drawn, best plans kept, iterations on each). The first is run at the
 # start of an episode or after a failure, and the second at each step at which the plan is poor.
@@ -37,9 +38,6 @@ _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 # A plan is poor if it ends farther than this from a set-point, in standard deviations of that
 # output in the data.
 _SET_POINT_TOLERANCE = 0.1
-# Moving an input away from the plan by one standard deviation costs this fraction of the typical
-# cost of a step. That makes the optimum of each quadratic program unique.
-_DAMPING = 1e-7
 
 
 class NonlinearController(RecedingHorizon):
@@ -55,7 +53,8 @@ class NonlinearController(RecedingHorizon):
         self._limits = Limits.of(task, self.steps)
         self._rows = {frozenset[str](): LimitRows(task, scaling)}
         self._typical_cost, u_scale = typical_stage_cost(task, scaling), scaling.u_scale[:m]
-        self._damping = _DAMPING * self._typical_cost / u_scale**2
+        # A tiny cost on leaving the last plan makes the optimum of each quadratic program unique.
+        self._damping = SQRT_PRECISION * self._typical_cost / u_scale**2
         u, y, d = np.split(indices.past[::-1], [m, m + task.outputs], axis=1)
         self._newest_first = np.hstack([y, u, d])
         self._reference, self._forecast = indices.reference, indices.forecast

@@ -12,10 +12,8 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
+from ddpc_gym.numerics import SQRT_PRECISION
 
-# Forward differences perturb a value v by this times 1 + |v|. That is a little above the square
-# root of the machine precision.
-_DIFFERENCE_STEP = 1e-7
 # The filter assumes process noise of this standard deviation per step, relative to that of the
 # measurement noise. The plants have none, so it only keeps the Kalman gain from decaying to zero.
 _PROCESS_NOISE = 0.01
@@ -57,7 +55,7 @@ class TrueDynamics:
     def linearised(self, states: Array) -> tuple[Array, Array]:
         (steps, n), outputs = states[1:].shape, self.plant.outputs
         points = np.hstack([states[:-1], states[1:, outputs : self._x]])
-        deltas = _DIFFERENCE_STEP * (1 + np.abs(points[:, self._x :, None]))
+        deltas = SQRT_PRECISION * (1 + np.abs(points[:, self._x :, None]))
         perturbed = points[:, None] + deltas * np.eye(points.shape[1])[self._x :]
         batch = perturbed.reshape(-1, points.shape[1])
         moved = self.next_states(batch[:, :n], batch[:, n:]).reshape(steps, -1, n)

@@ -20,12 +20,7 @@ from scipy.linalg import lapack
 from agents.linalg import upper_triangle
 from agents.models.predictor import SparsePenalty
 from ddpc_gym.checks import Array
-
-# A bound of this magnitude stands for infinity in the solvers.
-NO_LIMIT = 1e30
-# A pivot of R below this fraction of its unknown's weight scale means that the optimum is not
-# unique. The regulariser that then breaks the tie has the same relative weight.
-_TIE_BREAK = 1e-7
+from ddpc_gym.numerics import SQRT_PRECISION
 
 
 @dataclass(frozen=True)
@@ -78,8 +73,9 @@ def minimise(cost: Array, price: Array | None, weight_scales: Array, preferred: 
     """
     unknowns = len(weight_scales)
     packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
-    if len(cost) < unknowns or (np.abs(packed.diagonal()) < _TIE_BREAK * weight_scales).any():
-        cost = np.vstack([cost, _TIE_BREAK * weight_scales[:, None] * preferred])
+    # A vanishing pivot of R means that the optimum is not unique. A regulariser breaks the tie.
+    if len(cost) < unknowns or (np.abs(packed.diagonal()) < SQRT_PRECISION * weight_scales).any():
+        cost = np.vstack([cost, SQRT_PRECISION * weight_scales[:, None] * preferred])
         packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
     r_inverse = lapack.dtrtri(upper_triangle(packed[:unknowns]))[0]
     projected = lapack.dorgqr(packed, reflectors)[0].T @ cost[:, unknowns:]

@@ -19,8 +19,9 @@ from typing import Any, Protocol
 import daqp
 import numpy as np
 
-from agents.control.optimisers.program import NO_LIMIT, Program
+from agents.control.optimisers.program import Program
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT
 
 
 class Solver(Protocol):

@@ -27,6 +27,7 @@ from agents.identification.kernel.regression import (
 )
 from agents.models.circles import Circles, find_circles, output_increments
 from agents.models.gaussian_process import KernelModel
+from agents.significance import ERROR_FLOOR
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -42,8 +43,6 @@ _MAX_KERNEL_COLUMNS = 24
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # A higher order, or a kernel, must bring the error below this fraction of what it was.
 _REQUIRED_RATIO = 0.9
-# An error below this fraction of the standard deviation of an output's change counts as none.
-_NEGLIGIBLE_ERROR = 1e-3
 # Models are compared on simulations of this many steps, enough for a spurious mode to show, and on
 # at most this many simulations, enough for a mean.
 _SIMULATION_STEPS, _MAX_SIMULATIONS = 10, 100
@@ -182,7 +181,7 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     linear = {r.order: r.error(r.linear_fits()) for r in tried}
     best, fits = tried[0], tried[0].fits()
     last, has_improved = best.order, True
-    exact = np.maximum(_NEGLIGIBLE_ERROR * best.scale, best.floor)
+    exact = np.maximum(ERROR_FLOOR * best.scale, best.floor)
     for longer in tried[1:]:
         error = best.error(fits)
         if (error <= exact).all():

@@ -27,8 +27,8 @@ from agents.identification.process.output_error import (
     forward_differences,
     least_squares_fit,
 )
-from agents.models.process_model import ERROR_FLOOR, ProcessModel
-from agents.significance import autocovariances, variance_inflation
+from agents.models.process_model import ProcessModel
+from agents.significance import ERROR_FLOOR, autocovariances, variance_inflation
 from ddpc_gym.checks import Array
 
 # These are the candidate corner frequencies of the high-pass filter, in radians per time scale. A

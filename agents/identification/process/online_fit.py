@@ -23,8 +23,7 @@ from agents.identification.dataset import block_means
 from agents.identification.process.output_error import OutputError, least_squares_fit
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from agents.models.miso_process import ChannelModel, Dynamics, OutputModel, drift_basis, ramp_basis
-from agents.models.process_model import ERROR_FLOOR
-from agents.significance import variance_inflation
+from agents.significance import ERROR_FLOOR, variance_inflation
 from ddpc_gym.checks import Array
 
 # The samples are block-averaged down to at most this many points, plenty for a dozen parameters.

@@ -20,13 +20,12 @@ import numpy as np
 from agents.identification.recursive.least_squares import Estimate
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 # Squared prediction errors above this multiple of their expected value are suspect.
 _MAX_ERROR_RATIO = 5.0
 # The noise variance is an exponential moving average, with this weight on each update.
 _NOISE_RATE = 0.05
-# The noise variance of a scaled output is at least this, so that exact data can be divided by it.
-MIN_NOISE_VARIANCE = 1e-14
 # Forgetting stops at the information in this many samples of the fitted data.
 _FLOOR_SAMPLES = 20.0
 # A log-likelihood ratio beyond this threshold decides between two estimates.
@@ -130,7 +129,7 @@ class AdaptiveEstimator:
         ratio = weights @ np.square(self.estimate.errors(rows)) / (len(rows) * self.variance)
         # Capped, so that a change in the plant does not pass for noise.
         growth = 1 + _NOISE_RATE * (np.minimum(ratio, _MAX_ERROR_RATIO) - 1)
-        self.variance = np.maximum(self.variance * growth, MIN_NOISE_VARIANCE)
+        self.variance = np.maximum(self.variance * growth, SQRT_PRECISION**2)
         return float(ratio.max())
 
     def _update_challenger(self, rows: Array, batch_forgetting: float) -> None:

@@ -23,10 +23,8 @@ from agents.models.uncertainty.misfit import Misfit
 from agents.models.uncertainty.step_responses import StepResponses
 from agents.models.uncertainty.tones import Tones, find_tones
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import DIVERGENCE_LIMIT
 
-# Simulated outputs saturate at this many standard deviations, so that an unstable model stays
-# finite.
-_SATURATION = 1e9
 # A step response has settled if it stays within the first, as a fraction of its final value, during
 # the last half of a simulation. The second is that simulation's length in windows.
 _SETTLING_BAND, _SETTLING_WINDOWS = 0.05, 20
@@ -127,7 +125,9 @@ class ModelSet:
             The next state and the output, each with one row per model.
         """
         regressors = np.concatenate((w, x), axis=1)
-        y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(-_SATURATION, _SATURATION)
+        y = ((self._taps @ regressors[..., None])[..., 0] + e).clip(
+            -DIVERGENCE_LIMIT, DIVERGENCE_LIMIT
+        )
         return np.concatenate((y, regressors[:, : x.shape[1] - y.shape[1]]), axis=1), y
 
     @cached_property
@@ -166,7 +166,7 @@ class ModelSet:
         y = self._long_step_responses
         late, final = y[len(y) // 2 :], y[-1]
         is_settled = (np.abs(late - final).max(axis=0) < _SETTLING_BAND * np.abs(final)) & (
-            np.abs(final) < _SATURATION
+            np.abs(final) < DIVERGENCE_LIMIT
         )
         times = self.stride * (y * np.sign(final) >= fraction * np.abs(final)).argmax(axis=0)
         return np.where(is_settled & self.step_responses.detected, times, np.nan)

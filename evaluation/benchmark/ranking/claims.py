@@ -9,6 +9,7 @@ table in the study's report.
 
 from typing import NamedTuple
 
+from ddpc_gym.numerics import SOLVER_TOLERANCE
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.record import Record
 
@@ -18,8 +19,6 @@ _SQUARE_COLUMNS = 60
 _COMPARABLE_RATIO = 1.25
 # Noise counts as high from this standard deviation on, in the output's units.
 _HIGH_NOISE = 0.1
-# Inputs that differ by no more than this, in the plant's units, are equal up to round-off.
-_INPUT_TOLERANCE = 1e-6
 
 # The errors on all seeds, by the value of the swept setting.
 Errors = dict[float, list[float]]
@@ -73,9 +72,9 @@ def judge(results: Record) -> list[Claim]:
         ),
         _iv_advantage("IV is better for every f", results, "horizon", 0),
         Claim(
-            f"IV-DeePC equals SPC (to {_INPUT_TOLERANCE:g})",
+            f"IV-DeePC equals SPC (to {SOLVER_TOLERANCE:g})",
             f"largest difference between inputs: {gap:.1e}",
-            gap <= _INPUT_TOLERANCE,
+            gap <= SOLVER_TOLERANCE,
         ),
     ]
     if len(results.seeds) < statistics.MIN_SEEDS:

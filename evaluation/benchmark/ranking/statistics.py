@@ -15,9 +15,8 @@ from numpy.typing import ArrayLike
 from scipy.special import bdtr
 
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SOLVER_TOLERANCE
 
-# Errors within this relative distance are equal, up to round-off and solver tolerance.
-_TOLERANCE = 1e-6
 # The bootstrap draws this many resamples, which leaves 50 in each 2.5% tail.
 _RESAMPLES = 2000
 # The sign test has this conventional significance level.
@@ -93,6 +92,6 @@ def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
     """Count the seeds on which `errors` is lower, and higher, by more than the tolerance."""
     ours, theirs = np.asarray(errors), np.asarray(others)
     wins, losses = (
-        a * (1 + _TOLERANCE * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours))
+        a * (1 + SOLVER_TOLERANCE * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours))
     )
     return int(wins.sum()), int(losses.sum())

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from agents.channels import seconds_in
 from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import ROUND_OFF
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning.logs import units
 from evaluation.commissioning.logs.opening import read_table
@@ -26,8 +27,6 @@ from evaluation.commissioning.logs.timing import short_stamps
 from evaluation.commissioning.logs.timing.sampling import may_be_time
 from evaluation.commissioning.rigs.description import Output
 
-# A row takes effect this many seconds early, so that round-off cannot delay it by a sample.
-_ROUND_OFF = 1e-9
 # Time stamps that start at this many seconds or later, such as 08:30:00, may be times of day and
 # are refused.
 _LATEST_FIRST_STAMP = 3600.0
@@ -125,7 +124,7 @@ class Schedule:
         """Evaluate one output's set-point at `times`, given its column of the schedule."""
         has_row = np.append(True, ~np.isnan(values[1:]))
         knots, values = self._times[has_row], values[has_row]
-        last = (knots.searchsorted(times + _ROUND_OFF, "right") - 1).clip(min=0)
+        last = (knots.searchsorted(times + ROUND_OFF, "right") - 1).clip(min=0)
         if not self._ramp:
             return values[last]
         following = (last + 1).clip(max=len(knots) - 1)

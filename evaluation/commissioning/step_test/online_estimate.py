@@ -21,7 +21,7 @@ from agents.identification.diagnostics.spikes import bridge_gaps, find_spikes
 from agents.identification.process.online_fit import OnlineFit
 from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
-from agents.models.process_model import ERROR_FLOOR
+from agents.significance import ERROR_FLOOR
 from ddpc_gym.checks import Array
 
 # A path counts as detected above this evidence. The threshold is high because a search over
