@@ -22,9 +22,9 @@ import numpy as np
 from ddpc_gym.errors import InputError
 
 FilePath = str | PathLike[str]
-# An archive may unpack to at most this many bytes (2 GiB), so that a small compressed file cannot
-# exhaust the memory.
-MAX_ARCHIVE_BYTES = 2**31
+# A file that is read whole may have at most this many bytes (2 GiB), counted unpacked, so that a
+# huge or damaged one cannot exhaust the memory.
+MAX_FILE_BYTES = 2**31
 
 
 @contextmanager
@@ -101,7 +101,7 @@ def read_arrays(path: FilePath) -> dict[str, Any]:
     """Read all arrays of an npz file, by name. Nothing is unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > MAX_ARCHIVE_BYTES:
+            if sum(item.file_size for item in archive.infolist()) > MAX_FILE_BYTES:
                 raise ValueError("it unpacks to more than the limit of 2 GiB")
         with np.load(path, allow_pickle=False) as archive:
             return {name: np.asarray(archive[name]) for name in archive.files}

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from ddpc_gym import checks
 from ddpc_gym.errors import InputError
 
+# A log, an excitation or an episode has at most this many samples, since it is held in memory.
+MAX_SAMPLES = 10_000_000
+
 
 class Trajectory:
     """The sampled signals of one uninterrupted experiment.

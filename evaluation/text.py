@@ -8,6 +8,9 @@ control codes to a terminal.
 import codecs
 from collections.abc import Sequence
 
+# A report shows at most this many notes, signals or figures of one kind, so that it stays readable.
+MAX_LISTED = 12
+
 
 def printable(text: str) -> str:
     """Replace line breaks and all other unprintable characters by spaces."""

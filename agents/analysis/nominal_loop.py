@@ -30,8 +30,9 @@ from ddpc_gym.numerics import DIVERGENCE_LIMIT
 # The loop's matrix is squared this many times to simulate 2^10 steps, which is long enough for a
 # slow divergence to show.
 _SQUARINGS = 10
-# A simulation with limits lasts only this many steps, as each step may have to solve a QP.
-_CONSTRAINED_STEPS = 150
+# A simulation with limits holds a set-point for this many steps. That lets an oscillation or
+# round-off build up, and is still quick though each step may have to solve a QP.
+CONSTRAINED_STEPS = 150
 
 
 def nominal_model(controller: Controller) -> LinearPlant:
@@ -114,7 +115,7 @@ def constrained_step_cost(controller: Controller, starts: Array) -> float:
     """Return the task's cost with limits, simulated nominally from each observation in `starts`."""
     task = controller.task
     (u_past, _, r), thetas = task.split(starts), [initial_theta(controller, obs) for obs in starts]
-    noise = np.zeros((_CONSTRAINED_STEPS, 1, len(starts), task.outputs))
+    noise = np.zeros((CONSTRAINED_STEPS, 1, len(starts), task.outputs))
     batch, plant = ControllerBatch(controller, len(starts)), nominal_model(controller)
     u, y = closed_loop(batch.act, plant.step, task, np.array(thetas), starts, noise)
     u = np.vstack([[u_past[:, -1]], u]) - controller.scaling.u_centre[: task.inputs]

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.analysis.nominal_loop import CONSTRAINED_STEPS
 from agents.base import PredictiveAgent
 from agents.control.terminal import input_span
 from agents.export.compiled import CompiledLoop, Library, compiler
@@ -32,9 +33,6 @@ _MAX_FLOAT32_ERROR = 2e-4
 # The self-test holds each set-point for at most this many controller steps and this many samples,
 # because its record has to fit in the target's flash.
 _TEST_STEPS, _MAX_TEST_SAMPLES = 20, 500
-# The single-precision check holds each set-point for this many steps, so that round-off can build
-# up. It takes fewer, to save time, where a step has many samples.
-_CHECK_STEPS = 150
 _FLOAT32_WARNING = "Single precision is in doubt"
 _REMEDY = "Export without --float32, or raise change_weight."
 
@@ -102,7 +100,8 @@ def check_float32_error(
             None,
             f"{_FLOAT32_WARNING}, since it could not be checked: {failure}. Run the self-test.",
         )
-    task, steps = agent.task, max(_CHECK_STEPS // max(agent.stride // 10, 1), 10)
+    # To save time, the run takes fewer steps where a step has many samples.
+    task, steps = agent.task, max(CONSTRAINED_STEPS // max(agent.stride // 10, 1), 10)
     span, worst = input_span(task, agent.controller.scaling), 0.0
     is_bounded = np.isfinite([task.output_min, task.output_max]).any()
     for tight_limits in (False, True) if is_bounded else (False,):

@@ -21,6 +21,11 @@ from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
 Data = Trajectory | Sequence[Trajectory]
+# To bound its time, an iterative fit or a diagnostic test uses at most about the first number of
+# steps, and a fit that passes over them only a few times at most the second.
+MAX_SEARCH_STEPS, MAX_FIT_STEPS = 3000, 20_000
+# An iterative fit of a few parameters takes at most this many steps. Most converge well before.
+MAX_ITERATIONS = 30
 
 
 class Dataset:

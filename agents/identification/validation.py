@@ -12,14 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.identification.arx.regression import prepend_rest
-from agents.identification.dataset import block_means
+from agents.identification.dataset import MAX_SEARCH_STEPS, block_means
 from agents.models.arx import RegressorLayout
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
-
-# At most this many steps are simulated, which is more than a figure can resolve.
-_MAX_STEPS = 4000
 
 
 class Simulation(NamedTuple):
@@ -47,7 +44,7 @@ def simulate_log(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulat
     after every window.
     """
     scaling, past, stride = models.scaling, models.scaling.past, models.stride
-    run = max(experiments, key=len)[: _MAX_STEPS * stride]
+    run = max(experiments, key=len)[: MAX_SEARCH_STEPS * stride]
     [padded], nominal = prepend_rest([run], past * stride), models[:1]
     w, y = scaling.signals(
         *(block_means(s, stride) for s in (np.hstack([padded.u, padded.d]), padded.y))

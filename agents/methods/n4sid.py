@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.identification import hankel
-from agents.identification.dataset import Dataset
+from agents.identification.dataset import MAX_FIT_STEPS, Dataset
 from agents.linalg import RANK_TOLERANCE, r_factor
 from agents.models.arx import ArxRollOut
 from agents.models.predictor import Predictor
@@ -25,9 +25,6 @@ from ddpc_gym.numerics import SQRT_PRECISION
 _MAX_STATES = 40
 # The search stops early when this many orders in a row have not improved the BIC.
 _PATIENCE = 6
-# Models are fitted and compared on at most this many samples from the end of each experiment, which
-# is enough for the largest order.
-_MAX_SAMPLES = 20_000
 
 
 @dataclass(eq=False, kw_only=True)
@@ -69,7 +66,7 @@ class N4SID(PredictiveAgent):
         orders = list(range(1, max_order + 1))
         if self.order is not None:
             orders = [checks.count("order", self.order, most=max_order)]
-        runs = [(u[-_MAX_SAMPLES:], y[-_MAX_SAMPLES:]) for u, y in dataset.experiments]
+        runs = [(u[-MAX_FIT_STEPS:], y[-MAX_FIT_STEPS:]) for u, y in dataset.experiments]
         rows = [np.vstack(list(hankel.blocks([run], scaling, 1))) for run in runs]
         fits = []
         candidates = itertools.product(_state_maps(dataset, rows), (False, True))

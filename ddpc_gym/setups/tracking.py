@@ -21,10 +21,8 @@ from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.signals.excitations import Excitation, Gaussian
 from ddpc_gym.signals.references import Reference, SquareWave, as_reference
 from ddpc_gym.task import TASK_SETTINGS, Task
+from ddpc_gym.trajectory import MAX_SAMPLES
 
-# The excitation and the control phase each last at most this many samples, because their signals
-# are drawn in advance and held in memory.
-MAX_STEPS = 10_000_000
 # An episode, or a vector environment's batch of them, holds at most this many float64 values. That
 # bounds its memory at about 4 GB.
 MAX_VALUES = 500_000_000
@@ -95,7 +93,7 @@ class Setup:
         store("reference", as_reference(self.reference))
         lengths = {"excitation_steps": self.task.past, "episode_steps": 1, "reference_shift": 0}
         for name, minimum in lengths.items():
-            store(name, checks.count(name, getattr(self, name), minimum, MAX_STEPS))
+            store(name, checks.count(name, getattr(self, name), minimum, MAX_SAMPLES))
         if self.values > MAX_VALUES:
             raise InputError(f"An episode is limited to {MAX_VALUES:,} values; use fewer steps.")
         noise = checks.finite("noise_std", self.noise_std)

@@ -11,14 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ddpc_gym import InputError
-from ddpc_gym.storage import FilePath, check_format, reporting_damage, write_json
+from ddpc_gym.storage import MAX_FILE_BYTES, FilePath, check_format, reporting_damage, write_json
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES, SCORES, Entry
 from evaluation.benchmark.ranking.record import FORMAT, Record
 from evaluation.benchmark.ranking.tables import as_text
 
 RESULTS_FILE = "results.json"
-# A results file may have at most this many bytes (1 GiB), since it is parsed whole in memory.
-MAX_RESULTS_BYTES = 2**30
 
 
 class Results(Record):
@@ -66,12 +64,12 @@ def load_results(folder: FilePath) -> Results:
         The results as the study returned them.
 
     Raises:
-        InputError: The file is unreadable, damaged, larger than 1 GiB or from a later release.
+        InputError: The file is unreadable, damaged, larger than 2 GiB or from a later release.
     """
     path = Path(folder, RESULTS_FILE) if Path(folder).is_dir() else Path(folder)
     try:
-        if path.stat().st_size > MAX_RESULTS_BYTES:
-            raise InputError(f"{path} is larger than the limit of 1 GiB.")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path} is larger than the limit of 2 GiB.")
         text = path.read_bytes()
     except OSError as error:
         raise InputError(

@@ -17,19 +17,16 @@ from matplotlib.figure import Figure
 from agents.analysis.responses import Response
 from ddpc_gym.checks import Array
 from evaluation.report import style
+from evaluation.text import MAX_LISTED
 
 # These are the colours of outputs, inputs, faulty stretches, and measurements behind a model.
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
-# A figure shows at most this many signals, so that its height stays manageable.
-MAX_PLOTTED_SIGNALS = 12
-# A long signal is decimated to this many bins, which is more than a panel has pixels across.
-_MAX_BINS = 2000
 # A figure's width and the height of a panel with its title are in inches. The figure is narrow, so
 # that its lettering can still be read on a phone.
 _WIDTH, _PANEL_HEIGHT = 5.2, 1.35
-# The fixed layout reserves this many inches for a title, a further line of text, the time axis, a
-# side margin, and each digit of a tick label.
-_TITLE_HEIGHT, _LINE_HEIGHT, _BOTTOM, _EDGE, _DIGIT_WIDTH = 0.33, 0.18, 0.48, 0.25, 0.085
+# The fixed layout reserves this many inches for a title, a further line of text, a side margin, and
+# each digit of a tick label.
+_TITLE_HEIGHT, _LINE_HEIGHT, _EDGE, _DIGIT_WIDTH = 0.33, 0.18, 0.25, 0.085
 
 
 class Trace(NamedTuple):
@@ -56,7 +53,7 @@ def traces(signals: Sequence[Trace], time_label: str, width: float = _WIDTH) -> 
     The vertical range fits the unmarked samples, so that a sentinel value such as -9999 does not
     flatten the plot.
     """
-    signals = signals[:MAX_PLOTTED_SIGNALS]
+    signals = signals[:MAX_LISTED]
     figure, panels = _panels([signal.name for signal in signals], time_label, width)
     for axes, signal in zip(panels, signals, strict=True):
         axes.plot(
@@ -92,7 +89,7 @@ def side_by_side(
     set-points as dashed lines.
     """
     first = next(iter(shown.values()))
-    names = [*outputs, *(() if first.u is None else inputs)][:MAX_PLOTTED_SIGNALS]
+    names = [*outputs, *(() if first.u is None else inputs)][:MAX_LISTED]
     titles = [f"change of {name}" for name in names]
     figure, panels = _panels(titles, time_label, _WIDTH, columns=[*shown])
     for column, each in enumerate(shown.values()):
@@ -118,9 +115,7 @@ def simulation(
 
     The vertical range fits the measurements, so that a diverging model does not flatten them.
     """
-    figure, panels = _panels(
-        outputs[:MAX_PLOTTED_SIGNALS], time_label, _WIDTH, 1.0, has_legend=True
-    )
+    figure, panels = _panels(outputs[:MAX_LISTED], time_label, _WIDTH, 1.0, has_legend=True)
     for axes, y, model in zip(panels, measured.T, simulated.T, strict=False):
         axes.plot(times, y, color=_MEASURED, linewidth=2, label="measured")
         axes.margins(y=0.2)
@@ -151,10 +146,14 @@ def _panels(
     The headings in `columns` stand above the first row. `extra` is additional height in inches.
     """
     top = _TITLE_HEIGHT + _LINE_HEIGHT * (len(columns) > 1 or has_legend)
-    height = top + _BOTTOM + extra + _PANEL_HEIGHT * len(titles) - _TITLE_HEIGHT
+    height = top + style.AXIS_MARGIN + extra + _PANEL_HEIGHT * len(titles) - _TITLE_HEIGHT
     figure = Figure(figsize=(width, height))
     # Fixed margins: a layout engine would take twice as long as the drawing.
-    margins = {"top": 1 - top / height, "bottom": _BOTTOM / height, "right": 1 - _EDGE / width}
+    margins = {
+        "top": 1 - top / height,
+        "bottom": style.AXIS_MARGIN / height,
+        "right": 1 - _EDGE / width,
+    }
     figure.subplots_adjust(
         **margins, hspace=_TITLE_HEIGHT / (_PANEL_HEIGHT + extra / len(titles) - _TITLE_HEIGHT)
     )
@@ -188,8 +187,8 @@ def _finish_y_axes(figure: Figure) -> Figure:
 
 def _decimate_min_max(times: Array, values: Array) -> tuple[Array, Array]:
     """Reduce a long signal to the minimum and maximum of each bin, so that no spike is lost."""
-    if len(values) <= 2 * _MAX_BINS:
+    if len(values) <= 2 * style.MAX_POINTS:
         return times, values
-    starts = np.linspace(0, len(values), _MAX_BINS, endpoint=False).astype(int)
+    starts = np.linspace(0, len(values), style.MAX_POINTS, endpoint=False).astype(int)
     ends = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
     return times[starts].repeat(2), np.column_stack(ends).ravel()

@@ -28,6 +28,11 @@ from evaluation.text import printable
 # Ratios of an agent's error to the oracle's are clipped to this value in figures, so that failed
 # episodes, whose ratio is infinite, can be drawn.
 MAX_RATIO = 1e4
+# A line or a cloud of dots has at most this many points, which is more than a panel has pixels
+# across.
+MAX_POINTS = 2000
+# A fixed layout leaves this many inches below the panels, for the ticks and the label of the axis.
+AXIS_MARGIN = 0.5
 # Labels are shortened to this many characters, so that a long name leaves room for the plot.
 _MAX_LABEL_LENGTH = 28
 # The ticks of `ratio_axis` are densest near 1, where that axis is stretched most.

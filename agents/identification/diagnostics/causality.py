@@ -21,14 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.identification.dataset import Dataset, scale_of
+from agents.identification.dataset import MAX_SEARCH_STEPS, Dataset, scale_of
 from agents.identification.diagnostics.excitation import granger_test, most_excited
 from agents.significance import FALSE_ALARM_RATE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# The tests use at most about this many rows of the log, which bounds their time.
-_MAX_ROWS = 4000
 # The Granger test uses at most this many lags of each channel.
 _MAX_LAGS = 10
 # A regression needs this many rows for each coefficient, so that it does not overfit.
@@ -70,7 +68,7 @@ class Dependence(NamedTuple):
 
 def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     """Find the inputs that have no independent variation. Too short a log gives none."""
-    if (windows := _windows(most_excited(experiments, _MAX_ROWS))) is None:
+    if (windows := _windows(most_excited(experiments, MAX_SEARCH_STEPS))) is None:
         return []
     (rows, channels, depth), inputs = windows.shape, experiments[0].u.shape[1]
     us, ys = [*range(inputs)], [*range(inputs, inputs + experiments[0].y.shape[1])]
@@ -122,9 +120,12 @@ def has_same_sample_feedback(dataset: Dataset, inputs: int) -> bool:
     if sum(len(run) - _CONTROLLER_LAGS for run in runs) < _ROWS_PER_TERM * width:
         return False
     windows = np.vstack([sliding_window_view(run, _CONTROLLER_LAGS + 1, axis=0) for run in runs])
-    past, now = windows[:_MAX_ROWS, :, :-1].reshape(-1, width), windows[:_MAX_ROWS, :, -1]
+    past, now = (
+        windows[:MAX_SEARCH_STEPS, :, :-1].reshape(-1, width),
+        windows[:MAX_SEARCH_STEPS, :, -1],
+    )
     with_reading = np.hstack([past, now[:, dataset.task.inputs :]])
-    for u, before in zip(now[:, :inputs].T, windows[:_MAX_ROWS, :inputs, -2].T, strict=True):
+    for u, before in zip(now[:, :inputs].T, windows[:MAX_SEARCH_STEPS, :inputs, -2].T, strict=True):
         from_past, from_reading = _robust_errors(u, past), _robust_errors(u, with_reading)
         usual, jump = np.median(from_past), np.abs(u - before).argmax()
         is_feedback = _SAME_SAMPLE_RATIO * np.median(from_reading) + 1e-9 < usual

@@ -23,6 +23,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.arx.regression import Regression
+from agents.identification.dataset import MAX_ITERATIONS, MAX_SEARCH_STEPS
 from agents.identification.hammerstein_wiener.prediction_errors import PredictionErrors
 from agents.models.hammerstein_wiener import HammersteinWiener, StaticNonlinearity
 from agents.significance import is_significant
@@ -32,8 +33,6 @@ from ddpc_gym.checks import Array
 # A log of fewer steps than this gets no curves, since it cannot both fit and validate a dozen
 # slopes.
 _MIN_STEPS = 100
-# The fit uses at most about this many steps, since more are not needed.
-_MAX_STEPS = 3000
 # Every slope is at least this fraction of the mean slope. The inverse of a flat segment would be a
 # jump.
 _MIN_SLOPE = 0.02
@@ -45,8 +44,6 @@ _SLOPE_CHANGE_STD = 0.5
 _NEGLIGIBLE_SLOPE_RATIO = 1.15
 # A new curve starts from the best of these changes of its log slope over its whole range.
 _START_TILTS = (0, -1, 1, -2, 2)
-# One optimisation takes at most this many Gauss-Newton steps.
-_MAX_ITERATIONS = 30
 # The optimisation ends when a step changes the cost by less than this, in -2 log likelihood. That
 # is well within the likelihood's own scatter.
 _TOLERANCE = 0.5
@@ -82,7 +79,7 @@ def fit_nonlinearities(
         lags: The past window of the linear block, in steps.
         linear_outputs: The indices of the outputs that must get no nonlinearity.
     """
-    regression, found = Regression(experiments, stride, lags, _MAX_STEPS), HammersteinWiener()
+    regression, found = Regression(experiments, stride, lags, MAX_SEARCH_STEPS), HammersteinWiener()
     if regression.search.samples < _MIN_STEPS:
         return found
     search = _CurveSearch(PredictionErrors(regression, linear_outputs))
@@ -147,7 +144,7 @@ class _CurveSearch:
     def optimise(self, shapes: Shapes) -> _Fit:
         """Minimise the cost from `shapes` by Gauss-Newton steps, shortening any step that fails."""
         best, length = self._evaluate(shapes), 1.0
-        for _ in range(_MAX_ITERATIONS if shapes else 0):
+        for _ in range(MAX_ITERATIONS if shapes else 0):
             step = self._gauss_newton_step(best.shapes, best.grams.sum(axis=0))[0]
             step *= length / max(np.abs(step).max(), 1.0)
             steps = np.split(step, np.cumsum([len(shape) for shape in shapes.values()]))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.identification.dataset import scale_of
+from agents.identification.dataset import MAX_FIT_STEPS, scale_of
 from agents.identification.kernel.outliers import is_saturated, without_spikes
 from agents.identification.kernel.regression import (
     DRAWS,
@@ -33,9 +33,8 @@ from ddpc_gym.checks import Array
 
 Runs = list[tuple[Array, Array]]
 
-# To bound the time and memory of a fit, more channels (inputs, disturbances and outputs) than the
-# first number are refused, and more samples than the second are thinned out.
-MAX_CHANNELS, MAX_ROWS = 64, 20_000
+# A model has at most this many inputs, disturbances and outputs together, which bounds its memory.
+MAX_CHANNELS = 64
 # The kernel acts on at most this many regressors, because a few hundred samples cannot determine
 # more length scales. The newest sample of every channel is always included.
 _MAX_KERNEL_COLUMNS = 24
@@ -88,7 +87,7 @@ class _Regression:
         both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
         both = both[~np.isnan(both).any(axis=1)]
         both = both[~is_saturated(both[:, :outputs])]
-        both = both[:: -(-len(both) // MAX_ROWS) or 1]
+        both = both[:: -(-len(both) // MAX_FIT_STEPS) or 1]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
         y = both.reshape(len(both), order + 1, width)[..., :outputs]
         steps, unit = output_increments(y[:, :-1], y[:, 1:], circles), np.eye(x.shape[1])
@@ -171,7 +170,7 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
     orders = [order] if order else sorted({n for n in (*_ORDERS, longest) if n <= longest})
     runs = list(zip([w for w, _ in runs], without_spikes([y for _, y in runs]), strict=True))
     y = np.vstack([y[~np.isnan(y).any(axis=1)] for _, y in runs])
-    circles = find_circles(y[:: -(-len(y) // MAX_ROWS)])
+    circles = find_circles(y[:: -(-len(y) // MAX_FIT_STEPS)])
     tried = [r for n in orders if (r := _Regression(runs, task.inputs, n, circles)).has_enough_data]
     if not tried:
         raise InputError(

@@ -22,6 +22,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from agents.identification.arx.evidence import DECISIVE_DEVIANCE
+from agents.identification.dataset import MAX_ITERATIONS
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
@@ -37,8 +38,6 @@ NOISE_FLOOR = 1e-6
 _TUNING_ROWS = 250
 # The centres are picked from at most this many samples.
 _CANDIDATE_ROWS = 1000
-# The search for hyperparameters stops after about this many evaluations of the evidence.
-_MAX_EVALUATIONS = 30
 # The search keeps within these bounds. Length scales are in standard deviations of a regressor, and
 # the noise ratio is the noise variance over amplitude^2.
 _LENGTH_BOUNDS, _NOISE_RATIO_BOUNDS = (0.2, 1000.0), (1e-10, 1e3)
@@ -152,7 +151,7 @@ def _tune_prior(z: Array, t: Array, initial: _Prior) -> _Prior | None:
         "L-BFGS-B",
         jac=True,
         bounds=[-np.log(_LENGTH_BOUNDS[::-1])] * kernel_columns + [np.log(_NOISE_RATIO_BOUNDS)],
-        options={"maxfun": _MAX_EVALUATIONS, "ftol": 1e-4},
+        options={"maxfun": MAX_ITERATIONS, "ftol": 1e-4},
     )
     linear_deviance = np.log(np.square(t - basis @ (basis.T @ t)).sum() + NOISE_FLOOR**2)
     if not dof * (linear_deviance - best.fun) > DECISIVE_DEVIANCE:

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from agents.identification.dataset import MAX_ITERATIONS
 from agents.identification.process.output_error import (
     OutputError,
     forward_differences,
@@ -34,9 +35,8 @@ from ddpc_gym.checks import Array
 # These are the candidate corner frequencies of the high-pass filter, in radians per time scale. A
 # higher one would fit the start of a response rather than the gain.
 _CORNERS = (1.0, 1 / 8, 0.0)
-# A search over three parameters converges within this many evaluations. This many random draws give
-# a 95% quantile to within 5%.
-_MAX_EVALUATIONS, _DRAWS = 30, 400
+# This many random draws give a 95% quantile to within 5%.
+_DRAWS = 400
 
 
 class Fit(NamedTuple):
@@ -174,7 +174,7 @@ class FormSelection:
         """Optimise the dynamics of the inputs in `channels`, with the others held fixed."""
         # This tolerance is far below the estimate's statistical error.
         groups, tolerance = [[channel] for channel in channels], 0.1 / len(self._y)
-        models = self._problem(fit).refine(fit.models, groups, tolerance, _MAX_EVALUATIONS)[1]
+        models = self._problem(fit).refine(fit.models, groups, tolerance, MAX_ITERATIONS)[1]
         return fit._replace(models=models)
 
     def _problem(self, fit: Fit) -> OutputError:

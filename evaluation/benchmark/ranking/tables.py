@@ -19,11 +19,9 @@ from evaluation.benchmark.ranking.claims import judge
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES
 from evaluation.benchmark.ranking.leaderboard import group_by
 from evaluation.benchmark.ranking.record import Record
-from evaluation.text import printable
+from evaluation.text import MAX_LISTED, printable
 
 Row = dict[str, Any]
-# The terminal shows at most this many notes, so that the tables stay in view.
-_MAX_PRINTED_NOTES = 12
 
 
 class Cell(NamedTuple):
@@ -203,7 +201,7 @@ def as_text(results: Record) -> str:
     for table in _tables(results, sweeps=not summary_only):
         blocks.append(table_as_text(table, f"{table.title} ({len(results.seeds)} seeds)"))
     notes = [f"Note: {printable(note)}" for note in results.notes]
-    if len(notes) > (shown := 0 if summary_only else _MAX_PRINTED_NOTES):
+    if len(notes) > (shown := 0 if summary_only else MAX_LISTED):
         notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]
     blocks.insert(len(blocks) - summary_only, "\n".join(notes))
     return "\n\n".join(block for block in blocks if block)

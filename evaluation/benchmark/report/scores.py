@@ -16,8 +16,6 @@ from evaluation.benchmark.ranking.entries import Entry
 from evaluation.report import style
 from evaluation.report.style import MAX_RATIO, Looks
 
-# At most this many seeds per agent are drawn as dots, since more would only overlap.
-_MAX_DOTS = 300
 # A learning curve extends the axis to this ratio at most. An untrained policy scores in the
 # thousands, which would squeeze all agents into one spot.
 _MAX_CURVE_RATIO = 20.0
@@ -40,7 +38,7 @@ def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure,
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()
     for row, (entry, values) in enumerate(zip(entries, scores, strict=True)):
-        dots = values[:_MAX_DOTS]
+        dots = values[: style.MAX_POINTS]
         heights = row + np.linspace(-0.25, 0.25, len(dots))
         axes.plot(dots, heights, ".", color=looks[entry.agent].color, alpha=0.6, markersize=5)
         low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])

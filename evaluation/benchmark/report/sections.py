@@ -24,12 +24,10 @@ from evaluation.benchmark.ranking.tables import Table, scenario_tables
 from evaluation.benchmark.report import returns, scores, sweeps
 from evaluation.benchmark.report.tracking import MAX_CHANNELS, tracking
 from evaluation.report import style
-from evaluation.text import printable
+from evaluation.text import MAX_LISTED, printable
 
 # Figures and the head-to-head matrix show only this many of the best agents, to stay legible.
 _MAX_AGENTS = 30
-# A sweep over several settings gets at most this many figures, which bounds the report's size.
-_MAX_SLICES = 12
 # The three sweeps of `reproduce` have these section titles.
 _PAPER_STUDIES = {
     "window": "Error against the data window (noise 0.5)",
@@ -180,8 +178,8 @@ class _Gallery:
         study, slices = entries[0].study, sweeps.slices(entries)
         name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
         caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
-        if len(slices) > _MAX_SLICES:
-            caption += f" Of {len(slices)} figures the first {_MAX_SLICES} are drawn."
+        if len(slices) > MAX_LISTED:
+            caption += f" Of {len(slices)} figures the first {MAX_LISTED} are drawn."
         return [
             self._picture(
                 partial(
@@ -190,7 +188,7 @@ class _Gallery:
                 name,
                 caption,
             )
-            for at, part in list(slices.items())[:_MAX_SLICES]
+            for at, part in list(slices.items())[:MAX_LISTED]
         ]
 
     def _picture(self, figure: Job[Figure], name: str, caption: str) -> Picture:

@@ -16,8 +16,8 @@ from evaluation.report.style import Looks
 
 # At most this many outputs, and as many inputs, get a column, so that the panels stay legible.
 MAX_CHANNELS = 3
-# The figure's width, a row's height, and the top and bottom margins are in inches.
-_WIDTH, _ROW_HEIGHT, _TOP, _BOTTOM = 11.0, 0.8, 0.6, 0.5
+# The figure's width, a row's height and the top margin are in inches.
+_WIDTH, _ROW_HEIGHT, _TOP = 11.0, 0.8, 0.6
 
 
 def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
@@ -33,11 +33,16 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
         rows = [(f"seed {seeds[run]}", entries[::-1], run) for run in range(runs)]
     limits = entries[0].limits
     channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MAX_CHANNELS))]
-    height = _TOP + _BOTTOM + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
+    height = _TOP + style.AXIS_MARGIN + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
     figure = Figure(figsize=(_WIDTH, height))
     # Fixed margins: a layout engine would take seconds over this many panels.
     left = (0.7 + 0.075 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
-    margins = {"left": left, "right": 0.985, "top": 1 - _TOP / height, "bottom": _BOTTOM / height}
+    margins = {
+        "left": left,
+        "right": 0.985,
+        "top": 1 - _TOP / height,
+        "bottom": style.AXIS_MARGIN / height,
+    }
     grid = figure.subplots(
         len(rows), len(channels), squeeze=False, gridspec_kw=margins | {"wspace": 0.2}
     )

@@ -31,9 +31,8 @@ from evaluation.commissioning.review import Review
 from evaluation.report import design_figures as figures
 from evaluation.report import style
 from evaluation.report.html import render_page
+from evaluation.text import MAX_LISTED
 
-# The page lists at most this many notes on the log, and as many bad stretches, to stay readable.
-_MAX_REMARKS = 12
 _ENDS = ("at least", "at most")
 Picture = tuple[str, str]  # a PNG in Base64, and its caption
 
@@ -60,7 +59,7 @@ def write_page(
     with style.drawing():
         data = _png(figures.traces(_traces(log, step), time_label))
         model = [*_simulation(agent, log, models, step, time_label), *_curves(agent)]
-        steps = enumerate(review.step_responses[: figures.MAX_PLOTTED_SIGNALS])
+        steps = enumerate(review.step_responses[:MAX_LISTED])
         open_loop = [picture(*each) for each in steps]
         closed_loop = _closed_loop(
             review, basis.pid if basis else PidDesign(), channels, time_label
@@ -135,7 +134,7 @@ def _curves(agent: PredictiveAgent) -> list[Picture]:
     return [
         (_png(figures.curve(name, curve.knots, curve.values)), caption.format(name))
         for name, curve in nonlinearities_by_name(agent).items()
-    ][: figures.MAX_PLOTTED_SIGNALS]
+    ][:MAX_LISTED]
 
 
 def _rise(review: Review, channel: int, channels: Channels) -> str:
@@ -168,11 +167,11 @@ def _remarks(log: Log, channels: Channels) -> list[str]:
     rows, parts = sum(map(len, log.experiments)), len(log.experiments)
     size = f"{rows:,} rows" + (f" in {parts:,} unbroken parts" if parts > 1 else "")
     pace = f"one every {channels.duration(1)}" if log.sampling else "taken to be evenly spaced"
-    faults = [f"Left out: {fault}." for fault in log.faults[:_MAX_REMARKS]]
+    faults = [f"Left out: {fault}." for fault in log.faults[:MAX_LISTED]]
     if more := len(log.faults) - len(faults):
         faults.append(f"{more:,} more bad stretches were left out.")
     faults = faults or ["No bad stretch was found."]
-    return [f"{size}, {pace}.", *log.notes[:_MAX_REMARKS], *faults]
+    return [f"{size}, {pace}.", *log.notes[:MAX_LISTED], *faults]
 
 
 def _limits(agent: PredictiveAgent) -> tuple[str, str, str]:

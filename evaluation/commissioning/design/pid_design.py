@@ -33,9 +33,6 @@ from evaluation.commissioning.review.verdict import Review, build_review
 # A PI or PID with an error ratio up to this counts as equally good. So small a difference is within
 # the model's uncertainty, and is no reason for a predictive controller.
 EQUIVALENT_ERROR_RATIO = 1.1
-# A PID's responses are simulated for at most this many of the models' steps. The plant's time scale
-# takes at most 300 of them, so that is ample.
-_MAX_STEPS = 4000
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 _TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
@@ -107,9 +104,7 @@ def design_pid(
         return PidDesign(pairs, refused=dict.fromkeys(("pi", "pid"), why))
     search, steps = PidSearch(spec, bounds, pairs), None
     if predictive_responses := closed_loop_responses(predictive):
-        steps = min(
-            len(predictive_responses[0].samples) * agent.stride // spec.models.stride, _MAX_STEPS
-        )
+        steps = len(predictive_responses[0].samples) * agent.stride // spec.models.stride
     offers, found, weight = {}, search.best(), square_root(spec.linear_task.error_weight)
     refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
     for name, controller in found.items():

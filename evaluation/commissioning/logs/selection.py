@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.identification.diagnostics.spikes import MAX_SPIKE_LENGTH
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.logs.faults import stretches
@@ -19,8 +20,6 @@ from evaluation.commissioning.logs.timing.sampling import Sampling
 
 # A log that splits into more parts than this is refused: its channels share no time grid.
 MAX_EXPERIMENTS = 100_000
-# Dropouts of up to this many samples are interpolated, which harms a design less than a split.
-_MAX_INTERPOLATED_ROWS = 3
 
 
 @dataclass
@@ -79,7 +78,8 @@ class Selection:
         filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
         for signal in self.values.T[len(self.names[0]) :]:
             for start, stop in stretches(np.isnan(signal)):
-                if start and stop < len(rows) and stop - start <= _MAX_INTERPOLATED_ROWS:
+                # Interpolation over a gap as short as a spike harms a design less than a split would.
+                if start and stop < len(rows) and stop - start <= MAX_SPIKE_LENGTH:
                     ends, filled[start:stop] = [start - 1, stop], True
                     signal[start:stop] = np.interp(rows[start:stop], ends, signal[ends])
         if filled.any():

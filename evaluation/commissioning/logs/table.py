@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 from agents.channels import seconds_in
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
+from ddpc_gym.storage import MAX_FILE_BYTES
+from ddpc_gym.trajectory import MAX_SAMPLES
 from evaluation.commissioning.logs import units
 
-# A table may have at most this many rows, columns and values in all, and a file this many bytes
-# when unpacked. The limits keep a huge or damaged file from exhausting the memory.
-MAX_ROWS = 10_000_000
+# A table may have at most this many columns, and this many values in all, so that a huge or damaged
+# file cannot exhaust the memory.
 MAX_COLUMNS = 1000
 MAX_VALUES = 100_000_000
-MAX_FILE_BYTES = 2**31
 
 
 @dataclass
@@ -164,9 +164,9 @@ def share_equal_clocks(columns: Sequence[Column]) -> None:
 
 def check_size(rows: int, columns: int) -> None:
     """Raise InputError if a table of this shape exceeds the size limits."""
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
+    if rows > MAX_SAMPLES or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
         raise InputError(
-            f"The table is beyond the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
+            f"The table is beyond the limit of {MAX_SAMPLES:,} rows, {MAX_COLUMNS:,} columns and "
             f"{MAX_VALUES:,} values. Keep the part that matters."
         )
 

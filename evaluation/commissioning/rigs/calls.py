@@ -14,9 +14,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any
 
-from evaluation.commissioning.rigs.links.base import NO_ANSWER, POLL_INTERVAL, LinkError
+from evaluation.commissioning.rigs.links.base import NO_ANSWER, LinkError
 from evaluation.commissioning.rigs.runtime.signals import Signals
-from evaluation.commissioning.rigs.runtime.worker import Worker
+from evaluation.commissioning.rigs.runtime.worker import POLL_INTERVAL, Worker
 
 # A call that is under way when the run must end gets this many seconds more, so that a healthy one
 # can finish.

@@ -25,11 +25,9 @@ from evaluation.commissioning.logs.opening import read_table
 from evaluation.commissioning.logs.table import Column, Table
 from evaluation.commissioning.logs.timing import short_stamps
 from evaluation.commissioning.logs.timing.sampling import may_be_time
+from evaluation.commissioning.logs.units import HOUR
 from evaluation.commissioning.rigs.description import Output
 
-# Time stamps that start at this many seconds or later, such as 08:30:00, may be times of day and
-# are refused.
-_LATEST_FIRST_STAMP = 3600.0
 _HEADINGS = "Head it time, for seconds, or as in time [min]; the units are ms, s, min, h and d."
 
 
@@ -210,7 +208,8 @@ def _stamps_to_seconds(column: Column) -> Array:
                 "0:05:30 or 5:30:00, or head the column time [mm:ss] or time [hh:mm]."
             )
         times = column.as_minutes if is_minutes else times
-    if next(iter(times[np.isfinite(times)]), 0.0) >= _LATEST_FIRST_STAMP:
+    # Stamps that start so late, such as 08:30:00, may be times of day.
+    if next(iter(times[np.isfinite(times)]), 0.0) >= HOUR:
         raise InputError(
             f"{name} seems to hold times of day or dates, but a schedule counts from the start of "
             "the run. Begin it with a row at 0:00:00, whose set-points may be empty."

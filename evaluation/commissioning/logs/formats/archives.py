@@ -13,9 +13,6 @@ from pathlib import Path, PurePosixPath
 from ddpc_gym import InputError
 from evaluation.commissioning.logs.table import check_bytes, translate_errors
 
-# Archives are read in chunks of this many bytes, which bounds the memory that extraction needs.
-_CHUNK_BYTES = 2**22
-
 
 def extract_gzip(path: Path, folder: Path) -> Path:
     """Decompress a gzip file into `folder`, and return the new file's path.
@@ -25,11 +22,11 @@ def extract_gzip(path: Path, folder: Path) -> Path:
     target = folder / f"log{Path(path.stem).suffix}"
     with translate_errors("gzip"), gzip.open(path) as source:
         size = 0
-        while chunk := source.read(_CHUNK_BYTES):
+        while chunk := source.read1():
             check_bytes(size := size + len(chunk))
         source.seek(0)
         with target.open("wb") as file:
-            shutil.copyfileobj(source, file, _CHUNK_BYTES)
+            shutil.copyfileobj(source, file)
     return target
 
 
@@ -54,5 +51,5 @@ def extract_zip_member(path: Path, members: list[str], chosen: str | None, folde
     member = chosen if chosen in members else members[0]
     target = folder / f"log{PurePosixPath(member).suffix}"
     with translate_errors("zip"), zipfile.ZipFile(path) as archive, target.open("wb") as file:
-        shutil.copyfileobj(archive.open(member), file, _CHUNK_BYTES)
+        shutil.copyfileobj(archive.open(member), file)
     return target

@@ -21,9 +21,6 @@ from evaluation.commissioning.logs.timing.sampling import is_named_like_time
 
 # These names can only mean the time axis, unlike a name such as "cycle time".
 _CERTAIN_TIME = re.compile(r"(date ?_?)?time(_?stamp)?( ?[(\[].*)?", re.I)
-# These are the ratios between a second, a minute, an hour and a day. Two clocks whose steps differ
-# by one of them, times a power of ten, may be the same time in different units.
-_UNIT_RATIOS = (1, 60, 3600, 1440, 86400, 24)
 
 
 class _Candidate(NamedTuple):
@@ -134,7 +131,11 @@ def _as_candidate(column: Column, index: int) -> _Candidate | None:
 
 
 def _steps_differ(one: _Candidate, other: _Candidate) -> bool:
-    """Whether no change of time unit makes the two candidates' steps agree within 5%."""
-    apart = abs(math.log10(one.step) - math.log10(other.step))
-    decades = (abs(apart - sign * math.log10(r)) for r in _UNIT_RATIOS for sign in (1, -1))
+    """Whether no change of time unit makes the two candidates' steps agree within 5%.
+
+    The units are the second, minute, hour and day, each times any power of ten.
+    """
+    apart = math.log10(one.step) - math.log10(other.step)
+    lengths = [math.log10(seconds) for seconds in (1, 60, units.HOUR, units.DAY)]
+    decades = (apart + first - second for first in lengths for second in lengths)
     return all(abs(d - round(d)) > 0.02 for d in decades)

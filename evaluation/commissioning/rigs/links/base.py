@@ -24,8 +24,8 @@ BASE_TIMEOUT = 4.0
 # The heartbeat counter wraps at this value, so that it fits a signed 16-bit register and the int of
 # any microcontroller.
 HEARTBEAT_MODULUS = 2**15
-# A wait checks at this interval, in seconds, whether it should end early.
-POLL_INTERVAL = 0.01
+# A serial port is polled at this interval in seconds, about the time of one byte at 9,600 baud.
+BYTE_TIME = 0.001
 NO_ANSWER = "no answer came in time"
 # A reading is a raw number, or a text that says why the channel has none.
 Reading = float | str

@@ -13,10 +13,8 @@ from collections.abc import Callable
 import serial
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
-from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, POLL_INTERVAL, LinkError
-
-# The serial port is polled at this interval in seconds, about the time of one byte at 9,600 baud.
-_BYTE_TIME = 0.001
+from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, BYTE_TIME, LinkError
+from evaluation.commissioning.rigs.runtime.worker import POLL_INTERVAL
 
 
 class TcpClient(ModbusTcpClient):
@@ -59,5 +57,5 @@ class RtuClient(ModbusSerialClient):
         while self.socket and not self.socket.in_waiting:
             if not self.keeps_waiting():
                 raise TimeoutError
-            time.sleep(_BYTE_TIME)
+            time.sleep(BYTE_TIME)
         return super().recv(size)

@@ -24,7 +24,6 @@ from evaluation.commissioning.rigs.links import addresses
 from evaluation.commissioning.rigs.links.base import (
     BASE_TIMEOUT,
     NO_ANSWER,
-    POLL_INTERVAL,
     Link,
     LinkError,
     Reading,
@@ -40,6 +39,7 @@ from evaluation.commissioning.rigs.links.opc_ua_client import (
     read_password,
     secure_client,
 )
+from evaluation.commissioning.rigs.runtime.worker import POLL_INTERVAL
 
 _URL = re.compile(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}(?:/[^@]*)?")
 # These are the NumPy types of the OPC UA data types that can be written.

@@ -20,6 +20,7 @@ from ddpc_gym import checks
 from evaluation.commissioning.rigs.links import addresses
 from evaluation.commissioning.rigs.links.base import (
     BASE_TIMEOUT,
+    BYTE_TIME,
     HEARTBEAT_MODULUS,
     NO_ANSWER,
     Link,
@@ -30,9 +31,6 @@ from evaluation.commissioning.rigs.links.base import (
 
 # At most this many bytes of an unfinished line are kept, so that noise cannot fill the memory.
 _MAX_LINE_BYTES = 2000
-# One read of the port blocks for at most this many seconds. The value is fixed, since pyserial
-# reconfigures the port whenever its timeout changes.
-_READ_TIMEOUT = 0.002
 # Nothing is sent for this many seconds after the port opens. Opening restarts an Arduino, whose
 # bootloader keeps running for as long as bytes arrive.
 BOOT_SILENCE = 2.0
@@ -87,7 +85,8 @@ class SerialLine(Link):
 
     def _open_port(self) -> serial.Serial:
         if self._line is None:
-            waits = {"timeout": _READ_TIMEOUT, "write_timeout": BASE_TIMEOUT / 2}
+            # The timeout is fixed, since pyserial reconfigures the port whenever it changes.
+            waits = {"timeout": BYTE_TIME, "write_timeout": BASE_TIMEOUT / 2}
             try:
                 self._line = serial.Serial(self._port, self._baud, exclusive=True, **waits)
             except (OSError, ValueError) as error:

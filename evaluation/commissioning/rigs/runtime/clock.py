@@ -8,8 +8,8 @@ suspended, from a jump of the wall clock against the monotonic one, so that `Rig
 import time
 from collections.abc import Callable
 
-# A wait checks at this interval, in seconds, whether it should end early.
-_POLL_INTERVAL = 0.05
+from evaluation.commissioning.rigs.runtime.worker import POLL_INTERVAL
+
 # A forward jump of the wall clock by more than this many seconds counts as a suspension. A time
 # server steps the clock of a running PC by less.
 _MAX_CLOCK_STEP = 2.0
@@ -36,7 +36,7 @@ class SampleClock:
     def wait_for(self, tick: int, should_stop: Callable[[], object]) -> None:
         """Sleep until a tick is due, or until `should_stop` returns a true value."""
         while not should_stop() and (remaining := -self.since(tick)) > 0:
-            time.sleep(min(remaining, _POLL_INTERVAL))
+            time.sleep(min(remaining, POLL_INTERVAL))
 
     @property
     def suspended(self) -> float:

@@ -12,6 +12,9 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+# A wait checks at this interval, in seconds, whether it should end early.
+POLL_INTERVAL = 0.01
+
 
 class Worker:
     """A daemon thread that makes the submitted calls one after another."""

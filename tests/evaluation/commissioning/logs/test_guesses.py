@@ -277,7 +277,7 @@ def test_tdms_and_mdf(kind, cli, monkeypatch):
     Path("cut.bin").write_bytes(Path("log.bin").read_bytes()[:90])
     with pytest.raises(InputError, match=r"cut\.bin"):
         read_log("cut.bin", "u", "y")
-    monkeypatch.setattr(table, "MAX_ROWS", ROWS - 1)
+    monkeypatch.setattr(table, "MAX_SAMPLES", ROWS - 1)
     with pytest.raises(InputError, match="beyond the limit"):
         read_log("log.bin", "u", "y")
     monkeypatch.setitem(sys.modules, "asammdf" if "mdf" in kind else "nptdms", None)

@@ -130,7 +130,7 @@ def test_nothing_is_unpickled():
 
 
 def test_a_log_beyond_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(table, "MAX_ROWS", 120)
+    monkeypatch.setattr(table, "MAX_SAMPLES", 120)
     with pytest.raises(InputError, match="limit of 120 rows"):
         read(as_lines())
 

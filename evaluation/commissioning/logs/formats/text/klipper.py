@@ -15,18 +15,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from evaluation.commissioning.logs.formats.text.rows import MIN_MATCHING_ROWS
 from evaluation.commissioning.logs.table import Column, Table, check_size
 
 _LINE = re.compile(r"^Stats (\d+(?:\.\d+)?): ", re.M)
 # Keys with these prefixes describe Klipper's host. They follow a section, but belong to none.
 _HOST_KEYS = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time")
-# A file needs this many Stats lines near its start, so that a chance match does not count.
-_MIN_STATS_LINES = 5
 
 
 def has_statistics(opening: str) -> bool:
     """Whether the text at the start of a file is that of a Klipper log."""
-    return len(_LINE.findall(opening)) >= _MIN_STATS_LINES
+    return len(_LINE.findall(opening)) >= MIN_MATCHING_ROWS
 
 
 def read_statistics(lines: Iterable[str]) -> Table:

@@ -34,8 +34,8 @@ COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)+|%+|//)[#\s]*")
 _VALUE_KINDS = ("number", "time")
 # About this many cells are parsed at a time, which bounds the memory that their text takes.
 _CHUNK_CELLS = 100_000
-# The data starts at this many data rows in succession, since a header row may hold numbers too.
-_MIN_CONSECUTIVE_DATA_ROWS = 5
+# This many rows of a kind are no chance match. Fewer may be, as a header row can hold numbers too.
+MIN_MATCHING_ROWS = 5
 
 
 def used_width(cells: list[str]) -> int:
@@ -171,7 +171,7 @@ class _Layout:
             i for i, (_, cells) in enumerate(head) if used_width(cells) and not is_comment(cells)
         ]
         data = [self.is_data(self._rows[i]) and not self._is_keyed(head[i][1]) for i in used]
-        runs = (at for at in range(len(used)) if all(data[at : at + _MIN_CONSECUTIVE_DATA_ROWS]))
+        runs = (at for at in range(len(used)) if all(data[at : at + MIN_MATCHING_ROWS]))
         at = next(runs, used.index(otherwise))
         while at and (data[at - 1] or self._is_incomplete(head[used[at - 1]][1])):
             at -= 1
