@@ -8,6 +8,10 @@ so callers divide that out. An effect that is the best of several trials must pa
 Bonferroni-corrected rate:
 
     statistic > the (1 - FALSE_ALARM_RATE / trials) quantile of chi-squared(parameters)
+
+In a long log even a trace of an effect is significant, so an effect must often be large enough to
+matter as well. The constants below state those sizes once, for all of `agents` and commissioning.
+They are rules of thumb.
 """
 
 from typing import Any
@@ -23,6 +27,19 @@ FALSE_ALARM_RATE = 5e-4
 # A model's error below this, in scaled signals, counts as zero and is no evidence for any model.
 # Without a floor, round-off would be significant on noise-free data.
 ERROR_FLOOR = 1e-3
+# Two costs, gains or responses differ notably if they do so by this fraction. A smaller difference
+# is within the uncertainty of a usual model, and within any loop's margins.
+NOTABLE = 0.1
+# A part of a signal is minor if its amplitude is below this fraction of the main part's. It then
+# adds under 2% to their joint RMS value.
+MINOR = 0.2
+# A response has settled, and a signal is at rest, within this fraction of its whole movement. This
+# is the usual definition of the settling time.
+SETTLING_BAND = 0.05
+# These three moves of a signal are in standard deviations of that signal in the data. The first
+# counts as no move. The second is more than stiction, a dead zone or a sound model's error would
+# hide. The third leads so far beyond the data that a model says nothing there.
+NEGLIGIBLE_MOVE, CLEAR_MOVE, EXTREME_MOVE = 0.1, 0.5, 10.0
 
 
 def is_significant(statistic: Any, parameters: int = 1, trials: float = 1) -> Any:

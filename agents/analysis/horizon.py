@@ -19,9 +19,8 @@ from agents.analysis.nominal_loop import (
 )
 from agents.control.controller import Controller
 from agents.control.terminal import crossing_steps
+from agents.significance import NOTABLE
 
-# A horizon is too short if its closed-loop cost exceeds that with the terminal cost by this factor.
-_MAX_COST_RATIO = 1.1
 # The test steps of the set-point ask for these multiples of an input's range. The larger is needed
 # because an integrating plant oscillates only after a step that saturates its input for long.
 _STEP_SIZES = (1.0, 10.0)
@@ -36,7 +35,7 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     if plain.terminal:
         return plain
     # The terminal cost's tail is expensive and matters only at a limit, so this test omits it.
-    if step_cost(plain) > _MAX_COST_RATIO * step_cost(with_terminal(tail=0)):
+    if step_cost(plain) > (1 + NOTABLE) * step_cost(with_terminal(tail=0)):
         return with_terminal()
     if plain.task.banded.any() and not is_nominally_stable(
         with_output_limits_active(plain, plain.task)
@@ -50,7 +49,7 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
     tests = (large_step_observations(long_horizon, size) for size in _STEP_SIZES)
     oscillates = any(
         constrained_step_cost(plain, starts)
-        > _MAX_COST_RATIO * constrained_step_cost(long_horizon, starts)
+        > (1 + NOTABLE) * constrained_step_cost(long_horizon, starts)
         for starts in tests
     )
     return long_horizon if oscillates else plain

@@ -27,6 +27,7 @@ from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.plant_models import identify_plant
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
+from agents.significance import EXTREME_MOVE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -156,7 +157,7 @@ class LoopAnalysis:
         as that of an unstable plant does.
         """
         y, scales = self.open_loop.y, self.models.scaling
-        within = np.abs(y[0]).max(axis=(1, 2)) < 10
+        within = np.abs(y[0]).max(axis=(1, 2)) < EXTREME_MOVE
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride
         f, g = self.controller.curves.inputs, self.controller.curves.outputs

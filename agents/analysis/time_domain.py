@@ -10,8 +10,9 @@ second half of either step, an output
     ends further from its set-point than 3 times the step, or
     swings both ways by more than twice its scale while a limit is active.
 
-The band test starts the loop outside its output limits. A loop fails it if, at the end, it is
-still beyond them by more than its noise, and no longer getting nearer.
+The band test starts the loop half a scale outside its output limits, and aims as far inside them. A
+loop fails it if, at the end, it is still beyond them by more than its noise and a tenth of a scale,
+and no longer getting nearer. A limit that is ten scales away is not tested.
 """
 
 import math
@@ -27,21 +28,15 @@ from agents.channels import Channels
 from agents.control.controller import Controller
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
+from agents.significance import CLEAR_MOVE, EXTREME_MOVE, NEGLIGIBLE_MOVE
 from ddpc_gym.checks import Array
 
-# These are the stress test's set-point step, and the peak-to-peak swing above which a loop counts
-# as oscillating. Both are in standard deviations of the output in the log.
-_STRESS_STEP, _MAX_OSCILLATION = 2.0, 2.0
+# The stress test steps a set-point by this many standard deviations of its output in the log. A loop
+# oscillates if it swings by as much, peak to peak.
+_STRESS_STEP = 2.0
 # A final error above this multiple of the set-point step counts as divergence, because no overshoot
 # or inverse response leaves so much.
 _DIVERGENCE_RATIO = 3.0
-# A test step may always move an input by this many of its standard deviations in the log, even
-# where a limit leaves no headroom.
-_MIN_HEADROOM = 0.1
-# The band test has three distances, in standard deviations of the output in the log. The first is
-# how far outside its limits a loop starts, and how far inside them it aims. The second is the RMS
-# violation that may remain beside the noise. A limit beyond the third is too far off to be tested.
-_BAND_OFFSET, _MAX_VIOLATION, _MAX_BAND_DISTANCE = 0.5, 0.1, 10.0
 # A violation that shrinks to this fraction, from the third to the last quarter of the recovery, is
 # still decaying and passes.
 _DECAY_RATIO = 0.7
@@ -70,9 +65,10 @@ class TimeDomainTests:
         self._w = scales.u_centre + scales.u_scale * w
         self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
-        # A test step may use half of an input's distance to its nearer limit.
+        # A test step may use half of an input's distance to its nearer limit, and a little even where
+        # there is none.
         headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
-        self._headroom = headroom.clip(min=_MIN_HEADROOM)
+        self._headroom = headroom.clip(min=NEGLIGIBLE_MOVE)
 
     def fails_stress_test(self, nominal: ModelSet) -> NDArray[np.bool_]:
         """Return whether each model fails the stress test, whose step is sized for `nominal`."""
@@ -86,8 +82,8 @@ class TimeDomainTests:
         )
         rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
         falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
-        oscillates = (np.minimum(rises, falls) > _MAX_OSCILLATION) & (
-            late.std(axis=2) > _MAX_OSCILLATION / 2
+        oscillates = (np.minimum(rises, falls) > _STRESS_STEP) & (
+            late.std(axis=2) > _STRESS_STEP / 2
         )
         diverges = np.abs(late[:, :, -1]) > _DIVERGENCE_RATIO * max(
             np.abs(step[self._tracked]).max(), 1.0
@@ -103,21 +99,19 @@ class TimeDomainTests:
         """
         task, scales, steps = banded.step_task, self._models.scaling, self._steps
         limits = (np.stack([task.output_min, task.output_max])[:, None] - self._y) / scales.y_scale
-        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, _BAND_OFFSET)
+        inset = np.minimum((limits[1, 0] - limits[0, 0]) / 2, CLEAR_MOVE)
         goal = np.clip(0.0, limits[0, 0] + inset, limits[1, 0] - inset)
-        edges = zip(limits[:, 0], (-_BAND_OFFSET, _BAND_OFFSET), strict=True)
-        starts = [
-            np.where(np.abs(edge) < _MAX_BAND_DISTANCE, edge + by, goal) for edge, by in edges
-        ]
+        edges = zip(limits[:, 0], (-CLEAR_MOVE, CLEAR_MOVE), strict=True)
+        starts = [np.where(np.abs(edge) < EXTREME_MOVE, edge + by, goal) for edge, by in edges]
         starts = [y for y in starts if (y != goal).any() and self._can_hold(y, nominal)]
-        if np.abs(goal).max() > _MAX_BAND_DISTANCE or not self._can_hold(goal, nominal):
+        if np.abs(goal).max() > EXTREME_MOVE or not self._can_hold(goal, nominal):
             return np.zeros(len(self._y), dtype=bool)
         first = np.resize(starts or 0 * goal, self._y.shape)
         set_points = np.array([first] * steps + [goal + 0 * first] * 2 * steps)
         y = self._run(set_points, noisy=True, successor=banded)[1][:, 2 * steps :]
         excess = np.square(y - y.clip(*limits[:, :, None]))
         before, after = (np.sqrt(part.mean(axis=1)) for part in np.array_split(excess, 2, axis=1))
-        allowed = _MAX_VIOLATION + np.linalg.norm(self._models.noise, axis=1)
+        allowed = NEGLIGIBLE_MOVE + np.linalg.norm(self._models.noise, axis=1)
         return ~((after < allowed) | (after < _DECAY_RATIO * before)).all(axis=1)
 
     def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
@@ -127,7 +121,7 @@ class TimeDomainTests:
             y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)
         )
         u = self._w[0, : task.inputs] + moves * scales.u_scale[: task.inputs]
-        is_near = np.abs(reached - y)[self._tracked].max() < _BAND_OFFSET / 2
+        is_near = np.abs(reached - y)[self._tracked].max() < CLEAR_MOVE / 2
         return bool(is_near and ((task.input_min < u) & (u < task.input_max)).all())
 
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:

@@ -21,12 +21,11 @@ from agents.linalg import Blocks, riccati, square_root, stacked
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from agents.models.state_space import observer_form, propagate_state
+from agents.significance import SETTLING_BAND
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import ROUND_OFF
 
-# The tail covers all but this fraction of the input movement that follows a set-point step.
-_LATE_MOVE_FRACTION = 0.05
 # The tail has at most this many input values (steps times inputs), because the solver's work grows
 # with the cube of the number of planned values.
 _MAX_TAIL_VALUES = 120
@@ -102,7 +101,7 @@ class TerminalCost:
             move = self._gain @ xi
             xi = self._dynamics @ np.vstack([xi, move])
             moves.append(np.abs(move).sum())
-        settling = np.count_nonzero(np.cumsum(moves[::-1]) > _LATE_MOVE_FRACTION * sum(moves))
+        settling = np.count_nonzero(np.cumsum(moves[::-1]) > SETTLING_BAND * sum(moves))
         return min(max_steps, int(settling) + crossing_steps(task, self._scaling))
 
     def extend(self, signals: Signals, y: Array, level: Array) -> tuple[Array, Array]:

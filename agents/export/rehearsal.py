@@ -25,14 +25,12 @@ from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.loop import Loop
 from agents.methods.fixed import FixedAgent
+from agents.significance import EXTREME_MOVE
 from ddpc_gym.checks import Array
 
 # The run visits these set-points, as fractions of a step that drives the inputs far into their
 # limits.
 _SET_POINT_LEVELS = (0.0, 0.1, 1.0, -1.0, 0.3, 0.0)
-# A predictor may be a poor plant, so its outputs are clipped at this multiple of the largest
-# set-point step. That step is itself at most this many standard deviations of the output.
-_MAX_EXCURSION = 10.0
 # The measurement is lost once in this many steps, to exercise its replacement by the prediction.
 _LOST_EVERY = 37
 
@@ -66,7 +64,8 @@ def simulate_loop(
     )
     noise = baseline.error if baseline else scales.y_scale / 100
     size, curves = _large_step(controller), controller.curves
-    reach = _MAX_EXCURSION * np.maximum(size, scales.y_scale)
+    # A predictor may be a poor plant, so its outputs are clipped far beyond the set-points.
+    reach = EXTREME_MOVE * np.maximum(size, scales.y_scale)
 
     def rounded(values: Any) -> Array:
         return np.asarray(values, dtype).astype(float)
@@ -115,7 +114,7 @@ def _large_step(controller: Controller) -> Array:
     if not task.error_weight.any():
         return scales.y_scale
     steps = task.split(nominal_loop.large_step_observations(controller))[2][:, 0] - scales.y_centre
-    return np.minimum(steps.diagonal(), _MAX_EXCURSION * scales.y_scale)
+    return np.minimum(steps.diagonal(), EXTREME_MOVE * scales.y_scale)
 
 
 def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:

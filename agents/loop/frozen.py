@@ -26,14 +26,12 @@ from agents.base import PredictiveAgent
 from agents.control.controller import Controller
 from agents.control.window import ObservationIndices
 from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
+from agents.significance import CLEAR_MOVE
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SOLVER_TOLERANCE
 
 # A noisy sensor raises the alarm after standing still for this many steps. psi has as many terms.
 STANDSTILL_STEPS = 60
-# The expected move must exceed this fraction of the output's standard deviation in the data,
-# because stiction or a dead zone can hide a smaller one.
-_MOVE_THRESHOLD = 0.5
 # The threshold rises by this multiple of q max|psi|, since a predictor fitted to a finer sensor
 # amplifies quantisation errors. With q at 2% of the operating band, healthy loops on the
 # benchmark's plants reach 4.5 q max|psi|.
@@ -88,7 +86,7 @@ class StandstillParameters(NamedTuple):
         ).astype(int)
         curves = map(controller.curves.outputs.get, range(outputs))
         ratios = np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])
-        return cls(psi, is_integral, _MOVE_THRESHOLD * controller.scaling.y_scale, steps, ratios)
+        return cls(psi, is_integral, CLEAR_MOVE * controller.scaling.y_scale, steps, ratios)
 
 
 class StandstillTest:

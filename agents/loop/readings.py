@@ -24,18 +24,13 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.significance import CLEAR_MOVE, EXTREME_MOVE
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
 # An output's jump threshold is at least this many RMS prediction errors, so that noise passes.
 _JUMP_NOISE_FACTOR = 10.0
-# The threshold is also at least this fraction of the output's standard deviation in the data, since
-# the fit may have been nearly exact.
-_MIN_JUMP = 0.5
-# A measured disturbance's jump threshold is this many of its standard deviations, because a load
-# may step without warning, as it did in the data.
-_DISTURBANCE_JUMP = 10.0
 # The plant may move this many times as far as it has recently, or as its model predicts.
 MOVE_MARGIN = 2.0
 # A past move is multiplied by this factor at each sample, so it counts for about five samples.
@@ -78,10 +73,10 @@ class ReadingBounds(NamedTuple):
         # The fit saw means of `stride` samples, which are less noisy than one sample. If the
         # fit's errors were not stored, the noise is taken to be as large as the signal.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
-        jump = np.maximum(_JUMP_NOISE_FACTOR * noise, _MIN_JUMP * scales.y_scale)
-        jumps = np.where(
-            np.arange(len(scales.u_scale)) < task.inputs, MAX_DISTANCE, _DISTURBANCE_JUMP
-        )
+        # The fit may have been nearly exact, so the noise alone cannot set an output's threshold.
+        jump = np.maximum(_JUMP_NOISE_FACTOR * noise, CLEAR_MOVE * scales.y_scale)
+        # A measured disturbance may step without warning, as it did in the data.
+        jumps = np.where(np.arange(len(scales.u_scale)) < task.inputs, MAX_DISTANCE, EXTREME_MOVE)
         return cls(
             np.insert(scales.u_centre, task.inputs, scales.y_centre),
             np.insert(jumps * scales.u_scale, task.inputs, jump),

@@ -25,6 +25,7 @@ from agents.models.arx import ArxRollOut, RegressorLayout
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from agents.protocol import checked_observation
+from agents.significance import CLEAR_MOVE, NEGLIGIBLE_MOVE
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT, SQRT_PRECISION
@@ -32,12 +33,6 @@ from ddpc_gym.numerics import DIVERGENCE_LIMIT, SQRT_PRECISION
 # A window is not learnt from if more than this fraction of its samples were lost and imputed by
 # the model, since it then says more about the model than about the plant.
 _MAX_IMPUTED_FRACTION = 0.2
-# An input's movement or a tracking error counts as none below this fraction of the signal's
-# standard deviation in the fitted data.
-_NEGLIGIBLE = 0.1
-# A planned move of more than this fraction of the input's standard deviation exceeds what two sound
-# models would disagree by.
-_SIGNIFICANT_MOVE = 0.5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -166,11 +161,11 @@ class AdaptiveSPC(CausalSPC):
         linearised = controller.curves.observation(task, obs)
         u_scale = scaling.u_scale[: task.inputs]
         u, y, reference = task.split(linearised)
-        if not (is_resting := np.ptp(u, axis=0) < _NEGLIGIBLE * u_scale).any():
+        if not (is_resting := np.ptp(u, axis=0) < NEGLIGIBLE_MOVE * u_scale).any():
             return False
         low, high = (side[0] for side in task.bands(linearised))
         wanted = np.where(task.error_weight.diagonal(), reference[0], y).clip(low, high)
-        if not (np.abs(y - wanted).min(axis=0) > _NEGLIGIBLE * scaling.y_scale).any():
+        if not (np.abs(y - wanted).min(axis=0) > NEGLIGIBLE_MOVE * scaling.y_scale).any():
             return False
         fitted = self._initial_controller
         if fitted is None or fitted.problem is not controller.problem:
@@ -180,7 +175,7 @@ class AdaptiveSPC(CausalSPC):
             fitted.act(obs)
         assert fitted.plan is not None
         moves = controller.curves.inputs.forward(fitted.plan.inputs) - u[-1]
-        return bool((is_resting & (np.abs(moves).mean(axis=0) > _SIGNIFICANT_MOVE * u_scale)).any())
+        return bool((is_resting & (np.abs(moves).mean(axis=0) > CLEAR_MOVE * u_scale)).any())
 
     def _prepare_regression(self, scaling: SignalScaling, feedthrough: bool) -> None:
         """Set up the maps from samples to regression rows, and from coefficients to predictors."""

@@ -21,12 +21,10 @@ from agents.models.quantiser import MIN_RESOLUTION
 from agents.models.scaling import SignalScaling
 from agents.models.state_space import innovation_form, observer_form
 from agents.models.uncertainty.model_set import ModelSet
+from agents.significance import MINOR
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
-# A state is truncated if its Hankel singular value is below this fraction of the noise's standard
-# deviation, since the noise hides its effect on the prediction.
-_TRUNCATION_THRESHOLD = 0.2
 # The truncation may lose about this fraction of an input's effect, however weak that input is.
 _MAX_LOST_EFFECT = 0.01
 # Both are fractions by which a mode decays within the model's memory. The modes of a hum are damped
@@ -73,10 +71,11 @@ class InnovationModel:
     def reduced(self) -> "InnovationModel":
         """Remove the states that matter less than the noise, by balanced truncation.
 
+        A state goes if its Hankel singular value is minor beside the noise's standard deviation.
         Modes that outlast the memory are split off first and kept, since they may be unstable.
         """
         plant, memory = self.plant, self.memory
-        threshold = _TRUNCATION_THRESHOLD * np.linalg.norm(self.noise, axis=1).min()
+        threshold = MINOR * np.linalg.norm(self.noise, axis=1).min()
         A, to_x, slow = _slow_modes_first(plant.A, 1 - _SLOW_DECAY / memory)
         B, K, C = (
             *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),

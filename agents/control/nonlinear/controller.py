@@ -28,6 +28,7 @@ from agents.control.receding import RecedingHorizon
 from agents.control.signals import hold_last_row
 from agents.control.window import ObservationIndices, Window
 from agents.models.scaling import SignalScaling
+from agents.significance import NEGLIGIBLE_MOVE
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
@@ -35,9 +36,6 @@ from ddpc_gym.numerics import SQRT_PRECISION
 # A search is (random plans drawn, best plans kept, iterations on each). The first is run at the
 # start of an episode or after a failure, and the second at each step at which the plan is poor.
 _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
-# A plan is poor if it ends farther than this from a set-point, in standard deviations of that
-# output in the data.
-_SET_POINT_TOLERANCE = 0.1
 
 
 class NonlinearController(RecedingHorizon):
@@ -60,7 +58,7 @@ class NonlinearController(RecedingHorizon):
         self._reference, self._forecast = indices.reference, indices.forecast
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
         self._tolerance = np.where(
-            task.error_weight.diagonal(), _SET_POINT_TOLERANCE * scaling.y_scale, np.inf
+            task.error_weight.diagonal(), NEGLIGIBLE_MOVE * scaling.y_scale, np.inf
         )
         reach = 3 * u_scale  # for an input without limits: about as far as the data goes
         centre = scaling.u_centre[:m].clip(task.input_min, task.input_max)

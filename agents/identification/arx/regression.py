@@ -23,6 +23,7 @@ from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.diagnostics.causality import has_same_sample_feedback
 from agents.identification.diagnostics.excitation import most_excited
+from agents.significance import SETTLING_BAND
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
 
@@ -46,8 +47,6 @@ _NOISE_FLOOR = 3e-3
 _MIN_SENSOR_NOISE = 2e-4
 # Residuals with a higher kurtosis than this are not sensor noise. A Gaussian's is 3.
 _MAX_NOISE_KURTOSIS = 4.5
-# An output is at rest if it varies by less than this fraction of its range in the log, noise aside.
-_REST_TOLERANCE = 0.05
 # A step test has at most this many moves for each input: up, down and back.
 _MAX_MOVES_PER_INPUT = 3
 
@@ -176,6 +175,6 @@ def _rows_at_rest(run: Trajectory) -> int:
     # The median magnitude of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(run.y, 2, axis=0)), axis=0) / 1.65
     moved = (
-        run.y[: steps[0] + 1].std(axis=0) > _REST_TOLERANCE / 2 * np.ptp(run.y, axis=0) + 2 * noise
+        run.y[: steps[0] + 1].std(axis=0) > SETTLING_BAND / 2 * np.ptp(run.y, axis=0) + 2 * noise
     )
     return 0 if moved.any() else int(steps[0]) + 1

@@ -23,7 +23,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from agents.identification.dataset import MAX_SEARCH_STEPS, Dataset, scale_of
 from agents.identification.diagnostics.excitation import granger_test, most_excited
-from agents.significance import FALSE_ALARM_RATE
+from agents.significance import FALSE_ALARM_RATE, NOTABLE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -31,9 +31,8 @@ from ddpc_gym.checks import Array
 _MAX_LAGS = 10
 # A regression needs this many rows for each coefficient, so that it does not overfit.
 _ROWS_PER_TERM = 8
-# Past outputs must explain at least this fraction of a dependent input's prediction error variance.
-_MIN_EXPLAINED = 0.1
-# That fraction must also be this many times the largest that past inputs explain of any output.
+# Past outputs must explain a notable fraction of a dependent input's prediction error variance, and
+# this many times the largest fraction that past inputs explain of any output.
 _DOMINANCE_RATIO = 2.0
 # An input is dithered if its unpredictable part exceeds this fraction of its standard deviation. So
 # much is deliberate excitation, and not sensor noise that was fed back.
@@ -91,7 +90,7 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     full = errors([])
     kurtosis, follows = rows * (full**4).sum(axis=0) / squares(full) ** 2, predicted_by(ys)
     threshold = max(
-        _MIN_EXPLAINED,
+        NOTABLE,
         *(_DOMINANCE_RATIO * fraction for fraction, _ in predicted_by(us)[inputs : ys[-1] + 1]),
     )
     found = []

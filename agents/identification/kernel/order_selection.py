@@ -27,7 +27,7 @@ from agents.identification.kernel.regression import (
 )
 from agents.models.circles import Circles, find_circles, output_increments
 from agents.models.gaussian_process import KernelModel
-from agents.significance import ERROR_FLOOR
+from agents.significance import ERROR_FLOOR, NOTABLE
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -40,8 +40,6 @@ MAX_CHANNELS = 64
 _MAX_KERNEL_COLUMNS = 24
 # These model orders, in past samples, are tried, as far as the past window allows.
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# A higher order, or a kernel, must bring the error below this fraction of what it was.
-_REQUIRED_RATIO = 0.9
 # Models are compared on simulations of this many steps, enough for a spurious mode to show, and on
 # at most this many simulations, enough for a mean.
 _SIMULATION_STEPS, _MAX_SIMULATIONS = 10, 100
@@ -186,14 +184,14 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
         if (error <= exact).all():
             break
         # Once an order has not helped, go on only if the linear fits suggest a longer dead time.
-        if has_improved or _is_better(linear[longer.order], linear[last], _REQUIRED_RATIO**2):
+        if has_improved or _is_better(linear[longer.order], linear[last], (1 - NOTABLE) ** 2):
             last, others = longer.order, longer.fits()
             has_improved = _is_better(*np.maximum([longer.error(others), error], exact))
             if has_improved and _simulates_better(longer.model(others), best.model(fits), runs):
                 best, fits = longer, others
     model, error, linear_only = best.model(fits), best.error(fits), best.linear_fits(fits)
     linear_error = np.min([*linear.values(), best.error(linear_only)], axis=0)
-    kernel_helps = (error < _REQUIRED_RATIO * linear_error)[model.amplitude > 0].any()
+    kernel_helps = (error < (1 - NOTABLE) * linear_error)[model.amplitude > 0].any()
     is_nonlinear = kernel_helps and _simulates_better(model, best.model(linear_only), runs)
     is_exact = error <= exact
     for pair in circles:
@@ -217,9 +215,9 @@ def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool
         past = np.hstack([y[k - order : k], w[k - order : k]])[None, ::-1]
         errors = [m.predicted(past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
         totals += np.abs(errors / scale).sum(axis=(1, 2))
-    return bool(totals[0] <= _REQUIRED_RATIO * totals[1])
+    return bool(totals[0] <= (1 - NOTABLE) * totals[1])
 
 
-def _is_better(errors: Array, than: Array, ratio: float = _REQUIRED_RATIO) -> bool:
+def _is_better(errors: Array, than: Array, ratio: float = (1 - NOTABLE)) -> bool:
     """Whether the geometric mean of errors / than, over the outputs, is below `ratio`."""
     return bool(np.log(errors / than).mean() < np.log(ratio))

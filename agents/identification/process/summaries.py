@@ -23,15 +23,13 @@ from agents.identification.process.form_selection import FormSelection
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.process_model import FORMS, ProcessModel, closest_on_grid
 from agents.models.uncertainty.model_set import ModelSet
+from agents.significance import NOTABLE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # The fit uses at most this many steps, which is enough for three parameters per path, and this many
 # experiments, because each adds an offset and transients of its own.
 _MAX_STEPS, _MAX_RUNS = 8000, 8
-# A summary's step response may differ from the nominal model's by this fraction of the peak, in
-# addition to the width of the high-order models' uncertainty band.
-_MAX_DEVIATION = 0.1
 NO_EFFECT, _TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
 
@@ -177,15 +175,16 @@ def _mismatch(summary_step: Array, steps: Array, window: int) -> str:
     """Say how the summary's step response differs from the high-order models', or return "".
 
     `steps` has a row per model, with the nominal one first. Only the first `window` steps count.
+    A difference must be a notable fraction of the peak, beyond the models' uncertainty band.
     """
     summary_step, steps = summary_step[:window], steps[:, :window]
     low, high = np.quantile(steps[1:], [0.05, 0.95], axis=0)
     nominal, peak = steps[0], max(np.abs(steps[0]).max(), np.abs(summary_step).max())
     rise, band_width = nominal * math.copysign(1 / peak, summary_step[-1]), (high - low) / peak
-    if (rise + band_width)[: rise.argmax() + 1].min() < -_MAX_DEVIATION / 2:
+    if (rise + band_width)[: rise.argmax() + 1].min() < -NOTABLE / 2:
         return "no simple form fits: it first goes the wrong way"
-    if (np.abs(summary_step - nominal) / peak - band_width).max() <= _MAX_DEVIATION:
+    if (np.abs(summary_step - nominal) / peak - band_width).max() <= NOTABLE:
         return ""
-    if rise.max() > (1 + _MAX_DEVIATION) * rise[-1]:
+    if rise.max() > (1 + NOTABLE) * rise[-1]:
         return "no simple form fits: it overshoots, or swings"
     return "no simple form fits its step response"

@@ -20,13 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.significance import NOTABLE
 from ddpc_gym.checks import Array
 
 # Gain factors are clipped between this and its reciprocal. A gain beyond that, or of the wrong
 # sign, is no mere variation of the plant.
 MAX_MISFIT_GAIN = 5.0
-# A relative gain error below this changes no loop notably, so it is not reported.
-_NOTABLE_GAIN_ERROR = 0.1
 # These are the candidate edge frequencies, in cycles per step, falling by half octaves. They start
 # at 0.25, because the highest octave always counts as sensor noise.
 EDGE_FREQUENCIES = 0.25 / np.sqrt(2) ** np.arange(20)
@@ -60,7 +59,7 @@ class Misfit(NamedTuple):
     @property
     def notable(self) -> list[int]:
         """The indices of the outputs whose gain varies enough to tell the user."""
-        return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > _NOTABLE_GAIN_ERROR).tolist()
+        return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > NOTABLE).tolist()
 
     def with_curves(self, curves: HammersteinWiener) -> "Misfit":
         """Replace the gains by the slopes of static nonlinearities that no controller inverts.

@@ -22,12 +22,12 @@ from agents.models.scaling import SignalScaling
 from agents.models.uncertainty.misfit import Misfit
 from agents.models.uncertainty.step_responses import StepResponses
 from agents.models.uncertainty.tones import Tones, find_tones
+from agents.significance import SETTLING_BAND
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT
 
-# A step response has settled if it stays within the first, as a fraction of its final value, during
-# the last half of a simulation. The second is that simulation's length in windows.
-_SETTLING_BAND, _SETTLING_WINDOWS = 0.05, 20
+# A step response is simulated for this many windows, and must have settled by half of that.
+_SETTLING_WINDOWS = 20
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class ModelSet:
         """Return when each nominal step response first reaches `fraction` of its final value."""
         y = self._long_step_responses
         late, final = y[len(y) // 2 :], y[-1]
-        is_settled = (np.abs(late - final).max(axis=0) < _SETTLING_BAND * np.abs(final)) & (
+        is_settled = (np.abs(late - final).max(axis=0) < SETTLING_BAND * np.abs(final)) & (
             np.abs(final) < DIVERGENCE_LIMIT
         )
         times = self.stride * (y * np.sign(final) >= fraction * np.abs(final)).argmax(axis=0)

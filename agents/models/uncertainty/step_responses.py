@@ -16,11 +16,8 @@ deviation, so the time scale is short too.
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.significance import is_significant
+from agents.significance import MINOR, is_significant
 from ddpc_gym.checks import Array
-
-# A path whose reach is below this fraction of the strongest path's is minor, and sets no time.
-_MINOR_FRACTION = 0.2
 
 
 class StepResponses:
@@ -43,13 +40,10 @@ class StepResponses:
         reach = level.max(axis=0).clip(max=1.0)
         t_50, t_10 = ((level >= fraction * reach).argmax(axis=0) for fraction in (0.5, 0.1))
         self.detected = np.count_nonzero(_is_significant(y), axis=0) > 0
-        self.major = self.detected & (reach >= _MINOR_FRACTION * (reach * self.detected).max())
+        self.major = self.detected & (reach >= MINOR * (reach * self.detected).max())
         # Behind an integrator even the faintest path reaches 1, but long after the others.
         strongest = (level * self.detected).max(axis=2, keepdims=True)
-        self.major &= (
-            reach
-            >= _MINOR_FRACTION * np.take_along_axis(strongest, t_50[None], 0)[0] * _MINOR_FRACTION
-        )
+        self.major &= reach >= MINOR * np.take_along_axis(strongest, t_50[None], 0)[0] * MINOR
         self.explains_outputs = bool((self.detected & (reach == 1)).any(axis=1).all())
         self.dead_times = stride * np.maximum(t_10 - (t_50 - t_10) / 4 - 1, 0.0)
         self.dead_time = float(self.dead_times[self.major].max(initial=0.0))

@@ -15,12 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.significance import is_significant
+from agents.significance import MINOR, is_significant
 from ddpc_gym.checks import Array
 
-# A tone must have this many times the power of the inputs' response at its frequency, or it might
-# be an error in that response.
-_MIN_POWER_RATIO = 25.0
 # The Hann window spreads a tone over this many frequency bins.
 _LEAKAGE_BINS = 5
 
@@ -67,7 +64,8 @@ def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
     # Twice a periodogram of white noise over its mean is chi-squared with two degrees of freedom.
     is_peak = is_significant(2 * errors / noise**2, parameters=2, trials=errors.size)
     is_tone = maximum_filter1d(is_peak, _LEAKAGE_BINS, axis=0)
-    is_tone &= tones > _MIN_POWER_RATIO * maximum_filter1d(driven, _LEAKAGE_BINS, axis=0)
+    # The response to the inputs must be minor beside a tone, or that might be an error in it.
+    is_tone &= MINOR**2 * tones > maximum_filter1d(driven, _LEAKAGE_BINS, axis=0)
     # A period longer than the model's window is drift, not a tone.
     rows = is_tone.any(axis=1) & ((frequencies := np.fft.rfftfreq(len(y))) > slowest)
     return Tones(frequencies[rows], 2 * (tones * is_tone)[rows] / len(y))

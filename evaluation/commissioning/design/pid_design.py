@@ -21,6 +21,7 @@ from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response
 from agents.linalg import square_root
+from agents.significance import NOTABLE
 from agents.tuning.pairing import Pair, interacts, pair_by_relative_gain
 from agents.tuning.performance import RobustnessBounds
 from agents.tuning.pid_robust import PidSearch
@@ -30,9 +31,6 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
 from evaluation.commissioning.review.verdict import Review, build_review
 
-# A PI or PID with an error ratio up to this counts as equally good. So small a difference is within
-# the model's uncertainty, and is no reason for a predictive controller.
-EQUIVALENT_ERROR_RATIO = 1.1
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 _TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
@@ -78,7 +76,7 @@ class PidDesign:
         That is the PI if it does as well as the predictive loop or the PID, and otherwise the PID.
         """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
-        enough = max(EQUIVALENT_ERROR_RATIO, min(ratios.values(), default=0.0))
+        enough = max(1 + NOTABLE, min(ratios.values(), default=0.0))
         return next((name for name, ratio in ratios.items() if ratio <= enough), None)
 
 

@@ -18,10 +18,11 @@ import numpy as np
 
 from agents import PredictiveAgent
 from agents.channels import Channels
+from agents.significance import NOTABLE
 from agents.tuning.pairing import WORKABLE_RELATIVE_GAINS, Pair
 from evaluation.commissioning.design.channel_text import quotient_unit, time_unit
 from evaluation.commissioning.design.explanation import Facts
-from evaluation.commissioning.design.pid_design import EQUIVALENT_ERROR_RATIO, PidDesign, PidOffer
+from evaluation.commissioning.design.pid_design import PidDesign, PidOffer
 from evaluation.commissioning.review import Review
 
 # These fields of a PID's review go into the JSON.
@@ -84,8 +85,8 @@ def comparison(design: PidDesign) -> str:
     text = (
         f"After set-point and load steps without noise, {text} times the predictive loop's error."
     )
-    if ratios[design.rival] > EQUIVALENT_ERROR_RATIO:
-        if (load := design.offers[design.rival].load_ratio) and load <= EQUIVALENT_ERROR_RATIO:
+    if ratios[design.rival] > 1 + NOTABLE:
+        if (load := design.offers[design.rival].load_ratio) and load <= 1 + NOTABLE:
             text += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
         return f"The predictive loop does better. {text}"
     return f"The {design.rival.upper()} does as well as the predictive loop. {text}"

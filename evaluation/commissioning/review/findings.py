@@ -20,6 +20,7 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import Requirements
 from agents.control.terminal import input_span
+from agents.significance import NOTABLE
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.log_findings import coverage_findings, identifiability_findings
 
@@ -35,8 +36,6 @@ LARGE_STEADY_ERROR, _CHATTER_RATIO = 0.5, 3.0
 # The horizon must be about this many times as long as an inverse response, for the optimiser to see
 # that a move pays.
 _INVERSE_RESPONSE_FACTOR = 3
-# The input noise may exceed the user's bound by this factor, since the tuner meets it only roughly.
-_NOISE_TOLERANCE = 1.1
 
 
 def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Finding]:
@@ -161,8 +160,9 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
         yield Finding(
             "caution", f"{loop.steady_error:.0%} of a set-point step is left as error. {remedy}"
         )
+    # The tuner meets the user's bound only roughly, so a slight excess is not reported.
     noisiest = loop.input_noise_range[1]
-    for channel in np.flatnonzero(noisiest > _NOISE_TOLERANCE * needs.input_noise_max):
+    for channel in np.flatnonzero(noisiest > (1 + NOTABLE) * needs.input_noise_max):
         name, amount = loop.channels.inputs[channel], loop.channels.amount
         remedy = (
             "Ask for less still, or use a finer sensor."
