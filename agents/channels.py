@@ -27,8 +27,8 @@ _UNIT_SECONDS = {
     }.items()
     for name in names.split()
 }
-# Two sample times that differ by more than this fraction cannot belong to the same loop.
-_SAMPLE_TIME_TOLERANCE = 0.05
+# Two sample times that differ by less than this fraction count as the same.
+SAMPLE_TIME_TOLERANCE = 0.05
 
 
 def seconds_in(unit: str) -> float | None:
@@ -46,7 +46,7 @@ def is_same_rate(one: float, unit: str, other: float, other_unit: str) -> bool:
     """
     first, second = seconds_in(unit), seconds_in(other_unit)
     ratio = one / other * (first / second if first and second else 1)
-    return abs(ratio - 1) <= _SAMPLE_TIME_TOLERANCE
+    return abs(ratio - 1) <= SAMPLE_TIME_TOLERANCE
 
 
 def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | None:

@@ -18,7 +18,7 @@ import numpy as np
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController, PidController
-from agents.analysis.requirements import tracked_outputs
+from agents.analysis.requirements import MODEL_COUNT, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
@@ -34,8 +34,6 @@ from ddpc_gym.checks import Array
 # A step response is simulated for this many time scales of the plant, in which most loops settle,
 # but within this minimum and maximum number of controller steps.
 _SETTLING_TIME_SCALES, _MIN_STEPS, _MAX_STEPS = 8, 80, 400
-# The percentile bands use this many models, which is enough for a 10th and a 90th percentile.
-_BAND_MODELS = 11
 # Hunting is not reported below this fraction of an input's standard deviation in the log. Rounding
 # to the log's last digit alone causes that much.
 _MIN_HUNTING = 0.01
@@ -121,9 +119,7 @@ class LoopAnalysis:
         self.set_point_responses: list[Response] = []
         self.load_responses: list[Response] = []
         if self.is_stable:
-            tests = TimeDomainTests(
-                controller, models[np.flatnonzero(stable)[:_BAND_MODELS]], steps
-            )
+            tests = TimeDomainTests(controller, models[np.flatnonzero(stable)[:MODEL_COUNT]], steps)
             self.set_point_responses, self.load_responses = tests.responses(channels)
             self.gain_margins, self.delay_margin = loop.gain_margins(), loop.delay_margin()
             noise = loop.noise(window=max(2 * scale, 10))[0] * models.misfit.own_noise.max()

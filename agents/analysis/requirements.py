@@ -18,6 +18,16 @@ from ddpc_gym.checks import Array
 # These keywords give the required range of set-points.
 SET_POINTS = ("set_point_min", "set_point_max")
 
+# No actuator is exact, so every loop must bear this factor on its gain, upwards and downwards.
+ACTUATOR_ERROR = 1.2
+# An input chatters if its noise exceeds its usual size or bound by this factor.
+CHATTER_RATIO = 3.0
+# An oscillation or an error is decaying if it shrinks to this fraction from one part to the next.
+DECAY_RATIO = 0.7
+# Closed-loop figures that need no precise probability use this many models: the nominal one and
+# four pairs of draws. That is enough to show a loop that the data leaves uncertain.
+MODEL_COUNT = 9
+
 
 class Requirements(NamedTuple):
     """Bounds per channel in the user's units, which are infinite where nothing is required.

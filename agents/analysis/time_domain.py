@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.analysis.pid_loop import AnyController, PidBatch, PidController
-from agents.analysis.requirements import tracked_outputs
+from agents.analysis.requirements import DECAY_RATIO, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.channels import Channels
@@ -37,9 +37,6 @@ _STRESS_STEP = 2.0
 # A final error above this multiple of the set-point step counts as divergence, because no overshoot
 # or inverse response leaves so much.
 _DIVERGENCE_RATIO = 3.0
-# A violation that shrinks to this fraction, from the third to the last quarter of the recovery, is
-# still decaying and passes.
-_DECAY_RATIO = 0.7
 # Step responses are given for at most this many channels, as each takes a simulation and a figure.
 _MAX_CHANNELS = 4
 
@@ -112,7 +109,7 @@ class TimeDomainTests:
         excess = np.square(y - y.clip(*limits[:, :, None]))
         before, after = (np.sqrt(part.mean(axis=1)) for part in np.array_split(excess, 2, axis=1))
         allowed = NEGLIGIBLE_MOVE + np.linalg.norm(self._models.noise, axis=1)
-        return ~((after < allowed) | (after < _DECAY_RATIO * before)).all(axis=1)
+        return ~((after < allowed) | (after < DECAY_RATIO * before)).all(axis=1)
 
     def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
         """Whether inputs within their limits hold the tracked outputs at these deviations."""

@@ -9,10 +9,12 @@ the controller's own tables.
 
 import numpy as np
 
+from agents.analysis.requirements import DECAY_RATIO
 from agents.base import PredictiveAgent
-from agents.loop import alarm, blindness, frozen, readings, symptoms
+from agents.loop import blindness, frozen, readings, symptoms
 from agents.loop.angles import angles_of
 from agents.loop.thresholds import Thresholds
+from agents.models.quantiser import MIN_RESOLUTION
 from ddpc_gym.checks import Array
 
 # These real-valued constants become macros, and the keys are their names in C.
@@ -20,8 +22,8 @@ CONSTANTS = {
     "MOVE_LEEWAY": readings.MOVE_MARGIN,
     "FADING": readings.FORGETTING_FACTOR,
     "MOST_TURNS": readings.MAX_TURNS,
-    "AT_LIMIT": alarm.AT_LIMIT_TOLERANCE,
-    "DYING": symptoms.MIN_HEIGHT_RATIO,
+    "AT_LIMIT": MIN_RESOLUTION,
+    "DYING": DECAY_RATIO,
     "IMPLAUSIBLE_JUMP": readings.IMPLAUSIBLE_JUMP,
     "SETTLED": frozen.SETTLED_MOVE,
     "SENSOR_STEPS": frozen.QUANTISATION_MARGIN,
@@ -60,7 +62,6 @@ def monitor_tables(
         period[angle.output], max_offset[angle.output] = angle.period, angle.max_offset
     sizes = {
         "BATCH": symptoms.BATCH_STEPS,
-        "PAUSE": symptoms.MAX_PAUSE_BATCHES,
         "LASTING": symptoms.TRANSIENT_BATCHES,
         "TURNS": symptoms.MIN_REVERSALS,
         "RINGING": symptoms.RINGING_STEPS,
@@ -68,7 +69,7 @@ def monitor_tables(
         "CROSSINGS": symptoms.MIN_CROSSINGS,
         "LONG_LOST": blindness.LOST_SENSOR_STEPS,
         "STANDSTILL": frozen.STANDSTILL_STEPS,
-        "IMPLAUSIBLE_SAMPLES": readings.IMPLAUSIBLE_SAMPLES,
+        "IMPLAUSIBLE_SAMPLES": readings.CONFIRMING_SAMPLES,
         "PATIENCE": thresholds.patience,
         "CAN_HOLD": int(np.count_nonzero(task.error_weight.diagonal()) <= task.inputs),
         "ANGLES": len(angles),

@@ -33,6 +33,7 @@ from agents.identification.arx.model_average import average_candidates
 from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
 from agents.linalg import r_factor
+from agents.models.arx import MIN_DECAY
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Trajectory
@@ -58,8 +59,6 @@ _MIN_WINDOW_TIME_SCALES = 2
 _KNOTS = (4, 6, 9, 13, 19)
 # Only this many ARMAX orders are tried beyond the best one, since they take most of the time.
 _ARMAX_PATIENCE = 2
-# A mode that decays by less than this fraction within the window counts as an integrator.
-_MIN_DECAY = 0.1
 # A polynomial A has no root near a point at which |A| exceeds this. On the unit circle, |A| is 0 at
 # a root and has a geometric mean of 1, and this value lies halfway.
 _MIN_GAIN_WITHOUT_ROOT = 0.5
@@ -147,7 +146,7 @@ def _fit_models(regression: Regression, armax: bool) -> ModelSet:
     jobs = [partial(_candidates, regression, y, armax) for y in range(dataset.task.outputs)]
     candidates = run_in_parallel(jobs) if armax else [job() for job in jobs]
     # Outputs that share an integrator must share it in the model too, or no input could hold both.
-    posterior = average_candidates(search, candidates, radius=1 - _MIN_DECAY / search.past)
+    posterior = average_candidates(search, candidates, radius=1 - MIN_DECAY / search.past)
     noise = r_factor(posterior.residuals()).T / np.sqrt(search.samples)
     coefficients = np.vstack([[posterior.coefficients], posterior.draws(DRAWS)])
     misfit = estimate_misfit(regression, posterior.coefficients)

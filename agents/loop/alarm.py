@@ -35,12 +35,9 @@ from agents.loop.symptoms import (
     SwingDetector,
 )
 from agents.loop.thresholds import Thresholds
+from agents.models.quantiser import MIN_RESOLUTION
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-
-# An input counts as saturated within this fraction of its standard deviation from a limit, and a
-# move within this fraction of the rate limit. A solver meets a limit only to its tolerance.
-AT_LIMIT_TOLERANCE = 1e-4
 
 
 def set_point_warning(
@@ -88,7 +85,7 @@ class LoopMonitor:
         self._failures = agent.failures if agent else 0
         scales = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
         self._near, places = (
-            [AT_LIMIT_TOLERANCE * float(size) for size in scales],
+            [MIN_RESOLUTION * float(size) for size in scales],
             ObservationIndices(task),
         )
         u, y, d = np.split(places.past[-1], [task.inputs, task.inputs + task.outputs])
@@ -145,7 +142,7 @@ class LoopMonitor:
             sides = self._saturation_signs(i, levels[1:], task)
             if abs(total := sum(sides)) == BATCH_STEPS:
                 saturated[i] = "upper" if total > 0 else "lower"
-            if (rate := rate * (1 - AT_LIMIT_TOLERANCE)) < math.inf:
+            if (rate := rate * (1 - MIN_RESOLUTION)) < math.inf:
                 if curve := controller and controller.curves.inputs.get(i):
                     levels = curve.inverse(np.array(levels)).tolist()
                 moves = zip(sides, map(sub, levels[1:], levels), strict=True)

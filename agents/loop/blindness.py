@@ -15,7 +15,7 @@ import numpy as np
 from agents.base import PredictiveAgent
 from agents.channels import Channels
 from agents.loop.frozen import FrozenSensors, StandstillTest
-from agents.loop.readings import IMPLAUSIBLE_SAMPLES, Sensor
+from agents.loop.readings import CONFIRMING_SAMPLES, Sensor
 from agents.loop.thresholds import Thresholds
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -65,7 +65,7 @@ class SensorMonitor:
             name = names[np.argmax(self._lost)]
             return f"{name} has been lost for {longest} steps. Check its sensor and its link."
         for sensor in self._sensors:
-            if sensor.implausible >= IMPLAUSIBLE_SAMPLES:
+            if sensor.implausible >= CONFIRMING_SAMPLES:
                 name = [*channels.outputs, *channels.disturbances][self._sensors.index(sensor)]
                 return (
                     f"{name} is implausible: it has jumped further than it can move in one "

@@ -42,9 +42,9 @@ MAX_DISTANCE = 1e4
 # smallest threshold, the two make three standard deviations of an output, about its range in the
 # data.
 IMPLAUSIBLE_JUMP = 5.0
-# After this many implausible samples, the loop reports that it has no valid measurement (`blind`).
-# A burst of interference is over sooner.
-IMPLAUSIBLE_SAMPLES = 5
+# A fault of a sensor or its link is confirmed once it has lasted for this many samples. A burst of
+# interference is over sooner.
+CONFIRMING_SAMPLES = 5
 # A value beyond this many periods is not taken as an angle, since it has lost its precision.
 MAX_TURNS = 1e9
 

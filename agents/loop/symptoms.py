@@ -13,10 +13,10 @@ in export/templates/alarm.c.
 
 import math
 
+from agents.analysis.requirements import DECAY_RATIO
+
 # The detectors run once per batch of this many steps, which keeps monitoring cheap.
 BATCH_STEPS = 12
-# An oscillating input may pause for this many batches between two crossings of its range.
-MAX_PAUSE_BATCHES = 5
 # The response to a load or a set-point change is over within this many batches.
 TRANSIENT_BATCHES = 6
 # An oscillation needs this many reversals of the error, or three cycles. A load or a set-point
@@ -24,8 +24,6 @@ TRANSIENT_BATCHES = 6
 MIN_REVERSALS = 6
 # A healthy loop may ring on a lightly damped plant, or lag on a slow actuator, for this many steps.
 RINGING_STEPS = 100
-# A swing below this fraction of the highest earlier one shows that the oscillation is decaying.
-MIN_HEIGHT_RATIO = 0.7
 # Consecutive swings are separate events if their durations differ by more than this factor.
 MAX_DURATION_RATIO = 4
 # An input chatters after this many crossings from one limit to the other. A move to a new set-point
@@ -81,7 +79,7 @@ class SwingDetector:
             self._duration <= MAX_DURATION_RATIO * self._age
             and self._age <= MAX_DURATION_RATIO * self._duration
         )
-        if not (self._reversals and is_even and height >= MIN_HEIGHT_RATIO * self._height):
+        if not (self._reversals and is_even and height >= DECAY_RATIO * self._height):
             self._reversals, self._height, self._steps = 0, 0.0, 0
         self._reversals, self._height = (
             self._reversals + (height > self.threshold),
@@ -141,7 +139,7 @@ class ChatterDetector:
         `is_steady` says whether the loop tracks a constant set-point.
         """
         self._quiet_batches += 1
-        if not is_steady or self._quiet_batches > MAX_PAUSE_BATCHES:
+        if not is_steady or self._quiet_batches >= TRANSIENT_BATCHES:
             self.crossings = 0
         for side in filter(None, sides):
             if side * self._side < 0:

@@ -23,6 +23,10 @@ from ddpc_gym.checks import Array
 
 Indices = NDArray[np.intp]
 
+# A mode that decays by less than this fraction within the past window counts as undamped, like an
+# integrator or a hum.
+MIN_DECAY = 0.1
+
 
 class RegressorLayout:
     """The index of each signal in a one-step Hankel column [1, u_p, y_p, u_k, y_k].

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag, eig, schur, solve_sylvester
 
 from agents.linalg import Blocks, pinv_and_subspaces, r_factor, stacked
+from agents.models.arx import MIN_DECAY
 from agents.models.quantiser import MIN_RESOLUTION
 from agents.models.scaling import SignalScaling
 from agents.models.state_space import innovation_form, observer_form
@@ -27,9 +28,9 @@ from ddpc_gym.checks import Array
 
 # The truncation may lose about this fraction of an input's effect, however weak that input is.
 _MAX_LOST_EFFECT = 0.01
-# Both are fractions by which a mode decays within the model's memory. The modes of a hum are damped
-# to decay by the first. A mode that decays by less than the second is slow, and is never truncated.
-_HUM_DECAY, _SLOW_DECAY = 0.1, 0.25
+# A mode that decays by less than this fraction within the model's memory is slow, and is never
+# truncated.
+_SLOW_DECAY = 0.25
 # The truncation keeps at most this many fast states, because each trial of the tuner solves two
 # Riccati equations of that order.
 _MAX_STATES = 150
@@ -172,8 +173,8 @@ def _damp_hum_modes(plant: LinearPlant, frequencies: Array, memory: int) -> Line
         return plant
     poles, left, right = eig(plant.A, left=True)
     distances = np.abs(np.abs(np.angle(poles))[:, None] / (2 * np.pi) - frequencies).min(axis=1)
-    radius, A = 1 - _HUM_DECAY / memory, plant.A
-    for k in np.flatnonzero((distances < _HUM_DECAY / memory) & (np.abs(poles) > radius)):
+    radius, A = 1 - MIN_DECAY / memory, plant.A
+    for k in np.flatnonzero((distances < MIN_DECAY / memory) & (np.abs(poles) > radius)):
         mode = np.outer(right[:, k], left[:, k].conj())
         A = A + ((radius / abs(poles[k]) - 1) * poles[k] * mode / mode.trace()).real
     return LinearPlant(A, plant.B, plant.C, plant.D, plant.K)

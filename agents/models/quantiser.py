@@ -18,8 +18,8 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 
-# No sensor resolves less than this fraction of its output's standard deviation. A smaller change
-# is round-off, and every model assumes at least this much noise.
+# No sensor or actuator resolves less than this fraction of its signal's standard deviation. A
+# smaller difference is round-off, and every model assumes at least this much noise.
 MIN_RESOLUTION = 1e-4
 
 

@@ -22,18 +22,12 @@ import numpy as np
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController
-from agents.analysis.requirements import tracked_outputs
+from agents.analysis.requirements import ACTUATOR_ERROR, MODEL_COUNT, tracked_outputs
 from agents.control.controller import Controller
 from agents.linalg import square_root
 from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
 
-# A loop is scored on this many models: the nominal one and four pairs of draws. That is enough to
-# reject a loop that the data leaves uncertain.
-_MODEL_COUNT = 9
-# Each actuator's gain is too high or too low by this factor in the draws, as none is exact. With
-# several inputs, this error keeps the tuner from inverting the plant.
-_ACTUATOR_ERROR = 1.2
 # Responses are resolved over at least this many controller steps. However fast the plant is, a slow
 # loop must be followed until it has settled.
 _MIN_STEPS = 256
@@ -107,7 +101,8 @@ class PerformanceEvaluator:
 
     def __init__(self, spec: Specification, stride: int, min_steps: int = _MIN_STEPS) -> None:
         task, bounds = spec.linear_task, spec.bounds
-        models = spec.models[:_MODEL_COUNT].with_gain_errors(task.inputs, _ACTUATOR_ERROR)
+        # With several inputs, the actuators' errors keep the tuner from inverting the plant.
+        models = spec.models[:MODEL_COUNT].with_gain_errors(task.inputs, ACTUATOR_ERROR)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
         steps = hold * max(STEP_INTERVAL * self._scale, min_steps)
         self._plants = FrequencyResponses(models, task.inputs, hold, steps)

@@ -122,7 +122,7 @@ static void judge_batch(State *s) {
         if (2 * s->poor[i] >= LASTING && 2 * s->poor_turns[i] >= TURNS) sound(s, {{ name }}_SWINGING, i);
     for (int i = 0; i < INPUTS; i++) {
         s->calm[i] = counted(s->calm[i], 1);
-        s->crossings[i] = counted(is_steady && s->calm[i] <= PAUSE ? s->crossings[i] : 0, s->new_crossings[i]);
+        s->crossings[i] = counted(is_steady && s->calm[i] < LASTING ? s->crossings[i] : 0, s->new_crossings[i]);
         if (s->new_crossings[i]) s->calm[i] = 0;
         if (s->crossings[i] >= CROSSINGS) sound(s, {{ name }}_LIMIT_TO_LIMIT, i);
     }

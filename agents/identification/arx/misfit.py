@@ -18,6 +18,7 @@ import math
 import numpy as np
 
 from agents.identification.arx.regression import Regression
+from agents.identification.diagnostics.coverage import MIN_LEVELS
 from agents.models.uncertainty.misfit import (
     EDGE_FREQUENCIES,
     MAX_MISFIT_GAIN,
@@ -39,9 +40,6 @@ _MIN_ENERGY_FRACTION = 0.1
 # Model error and loads keep about the same ratio to x at all frequencies. Where the power of x is
 # this factor below its value at one cycle per window, the residual is noise, however small it is.
 _MAX_ROLL_OFF = 20.0
-# The residual's variance is compared over this many output levels, as many as a step test should
-# have.
-_LEVEL_GROUPS = 5
 
 # A wavelet has this many cycles, which makes its band about an octave wide.
 _WAVELET_CYCLES = 3
@@ -106,7 +104,7 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
 def _typical_variance_ratio(error: Array, level: Array) -> float:
     """Return the residual's median variance across output levels over its mean one, at most 1."""
     squares = np.square(error[level.argsort()])
-    groups = np.array_split(squares, min(_LEVEL_GROUPS, len(squares)))
+    groups = np.array_split(squares, min(MIN_LEVELS, len(squares)))
     return min(float(np.median([group.mean() for group in groups]) / squares.mean()), 1.0)
 
 

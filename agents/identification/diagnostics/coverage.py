@@ -12,11 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.channels import Range
+from agents.identification.diagnostics.spikes import running_median
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# The outputs pass through a median filter of this many samples, so that a spike is not a visit.
-_MEDIAN_WINDOW = 5
 # This fraction of the samples at either end of the range counts as a brief excursion.
 _TAIL_FRACTION = 0.02
 # A brief excursion shows little of the plant, so it extends the range of the other samples by at
@@ -26,15 +25,13 @@ _MAX_TAIL_EXTENSION = 0.25
 _MAX_ROUNDING = 0.05
 # Values that differ by less than this fraction of a signal's range are one level.
 _LEVEL_TOLERANCE = 0.02
+# A log should visit this many levels of a signal, because fewer cannot show a nonlinearity.
+MIN_LEVELS = 5
 
 
 def visited_range(experiments: Sequence[Trajectory]) -> Range:
     """Return the lowest and highest level of each output, rounded outwards, in the log's units."""
-    from scipy.ndimage import median_filter
-
-    y = np.vstack(
-        [median_filter(run.y, _MEDIAN_WINDOW, mode="nearest", axes=0) for run in experiments]
-    )
+    y = np.vstack([np.apply_along_axis(running_median, 0, run.y) for run in experiments])
     low, high = np.quantile(y, [_TAIL_FRACTION, 1 - _TAIL_FRACTION], axis=0)
     y = y.clip(low - _MAX_TAIL_EXTENSION * (high - low), high + _MAX_TAIL_EXTENSION * (high - low))
     ends = [_round_outwards(*pair) for pair in zip(y.min(axis=0), y.max(axis=0), strict=True)]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from agents.analysis.nominal_loop import with_output_limits_active
+from agents.analysis.requirements import CHATTER_RATIO
 from agents.control.problem import typical_stage_cost
 from agents.tuning.mpc import Choice
 from agents.tuning.performance import PerformanceEvaluator
@@ -24,9 +25,6 @@ from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 # second applies to a task without a set-point: it is the cost of an input change of one standard
 # deviation, in typical stage costs. Even the softest limit yields by only 3% of the pull on it.
 _TRIAL_WEIGHTS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
-# At a limit, the input noise may be this many times its usual bound. A limit is worth more jitter
-# than a set-point, but not chatter.
-_MAX_NOISE_RATIO = 3.0
 # A fast loop turns an inverse response into an undershoot of up to the whole step. An undershoot
 # above the first, as a fraction of the step, can trap the loop at a limit, unless the limit's
 # weight is at most the second.
@@ -38,8 +36,8 @@ def output_limit_weights(
 ) -> dict[str, Any]:
     """Return the task settings for the hardest output limits that keep the loop robust.
 
-    At its limits, the loop must be stable on as many test plants as the tuned `choice`, keep the
-    noise bound, and not get trapped. If no weight passes, the softest is returned. If
+    At its limits, the loop must be stable on as many test plants as the tuned `choice`, and must
+    neither chatter nor get trapped. If no weight passes, the softest is returned. If
     `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
@@ -54,7 +52,7 @@ def output_limit_weights(
             found = scoring(limited)
         if (
             found.unstable_fraction > choice.performance.unstable_fraction
-            or found.noise > _MAX_NOISE_RATIO
+            or found.noise > CHATTER_RATIO
         ):
             continue
         may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()

@@ -18,7 +18,7 @@ import numpy as np
 from agents.analysis import nominal_loop
 from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
-from agents.analysis.requirements import Requirements
+from agents.analysis.requirements import ACTUATOR_ERROR, CHATTER_RATIO, Requirements
 from agents.control.terminal import input_span
 from agents.significance import NOTABLE
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
@@ -27,12 +27,8 @@ from evaluation.commissioning.review.log_findings import coverage_findings, iden
 # A risk above the first gives "caution", and one above the second "stop". docs/review.md shows how
 # loops with such risks fare on the true plant.
 _CAUTION_RISK, _STOP_RISK = 0.15, 0.4
-# A gain margin below this factor, upwards or downwards, gives "caution".
-_MIN_GAIN_MARGIN = 1.2
-# A steady-state error above the first, as a fraction of the set-point step, gives "caution". An
-# input chatters if its noise exceeds the second, in standard deviations of the logged input, and
-# also fills its range.
-LARGE_STEADY_ERROR, _CHATTER_RATIO = 0.5, 3.0
+# A steady-state error above this fraction of the set-point step gives "caution".
+LARGE_STEADY_ERROR = 0.5
 # The horizon must be about this many times as long as an inverse response, for the optimiser to see
 # that a move pays.
 _INVERSE_RESPONSE_FACTOR = 3
@@ -147,7 +143,7 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
     """Report a small gain margin, a large steady-state error, and excessive input noise."""
     calmer = "Try --response calm." if designed else "Raise change_weight."
     down, up = loop.gain_margins
-    if (margin := min(up, 1 / down if down else math.inf)) < _MIN_GAIN_MARGIN:
+    if (margin := min(up, 1 / down if down else math.inf)) < ACTUATOR_ERROR:
         reason = f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable."
         yield Finding("caution", f"{reason} {calmer}")
     if loop.steady_error > LARGE_STEADY_ERROR:
@@ -176,7 +172,7 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
         )
     # Noise fills a range that is six of its standard deviations wide.
     filling = input_span(loop.controller.task, loop.controller.scaling) / 6
-    if (loop.input_noise > np.maximum(_CHATTER_RATIO * loop.u_scale, filling)).any():
+    if (loop.input_noise > np.maximum(CHATTER_RATIO * loop.u_scale, filling)).any():
         chatter = loop.input_noise / loop.u_scale
         yield Finding(
             "caution",

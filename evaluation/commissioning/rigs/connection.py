@@ -14,12 +14,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from agents.loop.readings import CONFIRMING_SAMPLES
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.actuators import Actuators
 from evaluation.commissioning.rigs.calls import Caller
 from evaluation.commissioning.rigs.description import Description, Input, attribute_rows
-from evaluation.commissioning.rigs.interlocks import MIN_FAILURES, Interlocks
+from evaluation.commissioning.rigs.interlocks import Interlocks
 from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, Link, LinkError, Reading
 from evaluation.commissioning.rigs.scaling import to_user_units
 
@@ -47,7 +48,7 @@ def first_reading(
     interlocks: Interlocks,
     read: Callable[[float], list[Reading]],
 ) -> Array:
-    """Read until all outputs arrive or a reading trips, in at most `MIN_FAILURES` attempts.
+    """Read until all outputs arrive or a reading trips, in at most `CONFIRMING_SAMPLES` attempts.
 
     `read` takes a timeout in seconds, and returns the raw readings.
 
@@ -58,7 +59,7 @@ def first_reading(
         LinkError: Every attempt lost an output.
     """
     measured, outputs = rig.measured, len(rig.outputs)
-    for _ in range(MIN_FAILURES):
+    for _ in range(CONFIRMING_SAMPLES):
         caller.wait(link.timeout)
         readings = read(link.timeout * len(measured))
         y, fault = to_user_units(measured, readings)

@@ -5,7 +5,7 @@ checks use no model, only limits and counters of consecutive failures:
 
 - Trip: one reading of an output or a disturbance is beyond its trip limits.
 - Dead link: a write failed or an output was lost in N samples in a row, with N =
-  max(`MIN_FAILURES`, ceil(dead_after / sample time)). The second term applies only to a rig that
+  max(`CONFIRMING_SAMPLES`, ceil(dead_after / sample time)). The second term applies only to a rig that
   runs in real time.
 - Missing disturbance: a measured disturbance is absent from N otherwise good samples in a row. If
   it has arrived before, the count must reach `LOST_SENSOR_STEPS` too.
@@ -16,15 +16,12 @@ import math
 import numpy as np
 
 from agents.loop.blindness import LOST_SENSOR_STEPS
+from agents.loop.readings import CONFIRMING_SAMPLES
 from ddpc_gym import DDPCError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.rigs.links.base import Reading, Uncertain
 from evaluation.commissioning.rigs.scaling import to_user_units
-
-# However long the sample time, a link counts as dead only after at least this many samples in a row
-# have failed.
-MIN_FAILURES = 5
 
 
 class Stopped(DDPCError):
@@ -49,7 +46,9 @@ class Interlocks:
 
     def __init__(self, rig: Description) -> None:
         self._rig, self.tripped, self.failure = rig, "", ""
-        self.max_failures = max(MIN_FAILURES, math.ceil(rig.paced * rig.dead_after / rig.step))
+        self.max_failures = max(
+            CONFIRMING_SAMPLES, math.ceil(rig.paced * rig.dead_after / rig.step)
+        )
         self._failures, self._missing = 0, [0] * len(rig.disturbances)
         self._has_arrived = [False] * len(rig.disturbances)
 

@@ -16,6 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from agents.loop.readings import CONFIRMING_SAMPLES
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.calls import Caller
@@ -25,7 +26,7 @@ from evaluation.commissioning.rigs.description import (
     attribute_rows,
     format_channel_values,
 )
-from evaluation.commissioning.rigs.interlocks import MIN_FAILURES, Interlocks, OrderlyStop, Stopped
+from evaluation.commissioning.rigs.interlocks import Interlocks, OrderlyStop, Stopped
 from evaluation.commissioning.rigs.links.base import (
     BASE_TIMEOUT,
     HEARTBEAT_MODULUS,
@@ -156,7 +157,7 @@ class Rig:
                 a signal.
         """
         rig = self.description
-        seconds = max(rig.dead_after, MIN_FAILURES * rig.step if rig.paced else rig.timeout)
+        seconds = max(rig.dead_after, CONFIRMING_SAMPLES * rig.step if rig.paced else rig.timeout)
         try:
             return self._user_caller.call(math.inf if waits else seconds, function, *arguments)
         except LinkError:
@@ -218,7 +219,7 @@ class Rig:
     def _read_back(self, tick: int) -> None:
         """Check that the inputs hold what was written: periodically, and while one is wrong."""
         rig, actuators = self.description, self._actuators
-        is_due = actuators.ignored_for.any() or self.samples % MIN_FAILURES == 0
+        is_due = actuators.ignored_for.any() or self.samples % CONFIRMING_SAMPLES == 0
         # A read-back takes about as long as the write, and must not make the reading late.
         remaining = -self._clock.since(tick) if rig.paced else rig.timeout
         if self._link.is_read_back and is_due and remaining > 2 * self._latency:

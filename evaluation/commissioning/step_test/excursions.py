@@ -16,12 +16,11 @@ from collections import deque
 
 import numpy as np
 
+from agents.loop.readings import CONFIRMING_SAMPLES
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# A fault is judged on this many consecutive readings, so that a spike does not count as one.
-CONFIRMING_READINGS = 5
 # An output has run away if it is this fraction of the band outside it, or if it stays at half that.
 _RUNAWAY_DISTANCE = 0.2
 # A runaway is blamed on the sensor if the reading jumped by over this fraction of the band in a
@@ -46,7 +45,7 @@ class Excursions:
 
     def __init__(self, rig: Description, estimate: OnlineEstimate, closed_loop: bool) -> None:
         self._outputs, self._estimate, self._closed_loop = rig.outputs, estimate, closed_loop
-        self._recent: deque[Array] = deque(maxlen=CONFIRMING_READINGS)
+        self._recent: deque[Array] = deque(maxlen=CONFIRMING_SAMPLES)
         self._first_reading = self._flat_at = np.full(len(rig.outputs), np.nan)
         self._samples = self._flat_since = 0
         self._outside_since = np.zeros(len(rig.outputs))
@@ -60,9 +59,9 @@ class Excursions:
         """
         self._recent.append(reading)
         self._samples += 1
-        if len(self._recent) < CONFIRMING_READINGS:
+        if len(self._recent) < CONFIRMING_SAMPLES:
             return ""
-        y, noise = np.sort(self._recent, axis=0)[CONFIRMING_READINGS // 2], 3 * self._estimate.noise
+        y, noise = np.sort(self._recent, axis=0)[CONFIRMING_SAMPLES // 2], 3 * self._estimate.noise
         self._first_reading = np.where(np.isnan(self._first_reading), y, self._first_reading)
         # An output may start outside its band. Its distance then counts from where it started.
         beyond = (

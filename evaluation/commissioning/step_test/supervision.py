@@ -19,10 +19,10 @@ from collections import deque
 import numpy as np
 
 from agents.loop.frozen import MIN_MISSED_UPDATES
+from agents.loop.readings import CONFIRMING_SAMPLES
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
-from evaluation.commissioning.step_test.excursions import CONFIRMING_READINGS
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
 # A constant reading is frozen if the model moves by the first fraction of the band. An early model
@@ -231,7 +231,7 @@ class _MismatchDetector:
         if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
             is_off = self._has_wrong_sign(y)
         self._samples = self._samples + 1 if is_off else 0
-        return self._samples >= CONFIRMING_READINGS
+        return self._samples >= CONFIRMING_SAMPLES
 
     def _has_wrong_sign(self, y: float) -> bool:
         """Whether the output has moved against the forecast, and no input drives it that way.

@@ -226,7 +226,7 @@ def test_a_disturbances_fault_code_is_implausible_or_trips(oven, cli):
 @pytest.mark.parametrize("drop", [0, 25], ids=["as predicted", "back with a jump"])
 def test_an_outage_of_the_link_is_judged_by_dead_after(oven, cli, monkeypatch, drop):
     monkeypatch.setattr(
-        "evaluation.commissioning.rigs.interlocks.MIN_FAILURES", 40
+        "evaluation.commissioning.rigs.interlocks.CONFIRMING_SAMPLES", 40
     )  # as dead_after does
     reading = f"None if 10 < (k := next(count)) < 45 else air - {drop} * (k > 10)"
     edit("oven.py", "return air +", f"return {reading} +")
