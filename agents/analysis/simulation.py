@@ -93,11 +93,12 @@ class ControllerBatch:
     """
 
     def __init__(self, controller: Controller, batch_size: int) -> None:
+        self._controller = controller
         self._clones = [controller.clone() for _ in range(batch_size)]
         self.limited: list[list[bool]] = []
 
     def act(self, obs: Array) -> Array:
         """Return the inputs in shape (batch, inputs), for one observation per loop."""
-        u = np.array([clone.act(row) for clone, row in zip(self._clones, obs, strict=True)])
+        u = self._controller.act_batch(self._clones, obs)
         self.limited.append([clone.is_limited for clone in self._clones])
         return u

@@ -31,8 +31,8 @@ from agents.models.uncertainty.model_set import ModelSet
 from agents.significance import CLEAR_MOVE, EXTREME_MOVE, NEGLIGIBLE_MOVE
 from ddpc_gym.checks import Array
 
-# The stress test steps a set-point by this many standard deviations of its output in the log. A loop
-# oscillates if it swings by as much, peak to peak.
+# The stress test steps a set-point by this many standard deviations of its output in the log. A
+# loop oscillates if it swings by as much, peak to peak.
 _STRESS_STEP = 2.0
 # A final error above this multiple of the set-point step counts as divergence, because no overshoot
 # or inverse response leaves so much.
@@ -62,8 +62,8 @@ class TimeDomainTests:
         self._w = scales.u_centre + scales.u_scale * w
         self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
-        # A test step may use half of an input's distance to its nearer limit, and a little even where
-        # there is none.
+        # A test step may use half of an input's distance to its nearer limit, and a little even
+        # where there is none.
         headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
         self._headroom = headroom.clip(min=NEGLIGIBLE_MOVE)
 

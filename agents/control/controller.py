@@ -13,6 +13,7 @@ correction d that restores the limits at minimum cost. A 1-norm penalty always n
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -182,6 +183,10 @@ class Controller(RecedingHorizon):
         else:
             self._solution, self._failed_steps = _Solution(program, theta, correction, status), 0
         return self._apply(wanted, previous, limits)
+
+    def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
+        """Let each `clone()` act on its row of `obs`, and return the inputs: (batch, inputs)."""
+        return np.array([clone.act(row) for clone, row in zip(clones, obs, strict=True)])
 
     @property
     def chosen(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ The returned input is saturated once more in the user's units, so hard limits ho
 and prices apply to the linearised signals.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -52,16 +53,18 @@ class HammersteinWienerController(Controller):
         return cls(curves, linear.task, *parts, linear.observer and linear.observer.window.values)
 
     def act(self, obs: Array) -> Array:
-        given, previous = self._moved, obs[self._last_input].tolist()
-        self._moved = self.curves.linearised_limits(given)
-        try:
-            if self.follows_input:
-                self._moved |= self._limits_at(np.array(self._saturate(previous, previous, given)))
-            wanted = super().act(self.curves.observation(self.task, obs))
-        finally:
-            self._moved = given
-        self._sent = self._saturate(self.curves.inputs.inverse(wanted).tolist(), previous, given)
+        previous = obs[self._last_input].tolist()
+        wanted = self._act_linearised(self.curves.observation(self.task, obs), previous)
+        u = self.curves.inputs.inverse(wanted).tolist()
+        self._sent = self._saturate(u, previous, self._moved)
         return np.array(self._sent)
+
+    def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
+        # The nonlinearities take longer than a step without a solver, so they map all rows at once.
+        previous, linearised = obs[:, self._last_input], self.curves.observation(self.task, obs)
+        each = zip(clones, linearised, previous.tolist(), strict=True)
+        wanted = np.array([clone._act_linearised(row, u) for clone, row, u in each])
+        return self._user_step_task.limit_batch(self.curves.inputs.inverse(wanted), previous)
 
     @property
     def plan(self) -> Plan | None:
@@ -69,6 +72,17 @@ class HammersteinWienerController(Controller):
             return None
         inputs = np.vstack([self._sent, self.curves.inputs.inverse(plan.inputs[1:])])
         return replace(plan, inputs=inputs, outputs=self.curves.outputs.inverse(plan.outputs))
+
+    def _act_linearised(self, obs: Array, previous: list[float]) -> Array:
+        """Return v for a linearised observation. The `previous` input is in the user's units."""
+        given = self._moved
+        self._moved = self.curves.linearised_limits(given)
+        try:
+            if self.follows_input:
+                self._moved |= self._limits_at(np.array(self._saturate(previous, previous, given)))
+            return super().act(obs)
+        finally:
+            self._moved = given
 
     def _build_similar(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
         return HammersteinWienerController(

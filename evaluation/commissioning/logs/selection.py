@@ -78,7 +78,7 @@ class Selection:
         filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
         for signal in self.values.T[len(self.names[0]) :]:
             for start, stop in stretches(np.isnan(signal)):
-                # Interpolation over a gap as short as a spike harms a design less than a split would.
+                # Bridging a gap as short as a spike harms a design less than a split would.
                 if start and stop < len(rows) and stop - start <= MAX_SPIKE_LENGTH:
                     ends, filled[start:stop] = [start - 1, stop], True
                     signal[start:stop] = np.interp(rows[start:stop], ends, signal[ends])

@@ -5,8 +5,8 @@ checks use no model, only limits and counters of consecutive failures:
 
 - Trip: one reading of an output or a disturbance is beyond its trip limits.
 - Dead link: a write failed or an output was lost in N samples in a row, with N =
-  max(`CONFIRMING_SAMPLES`, ceil(dead_after / sample time)). The second term applies only to a rig that
-  runs in real time.
+  max(`CONFIRMING_SAMPLES`, ceil(dead_after / sample time)). The second term applies only to a rig
+  that runs in real time.
 - Missing disturbance: a measured disturbance is absent from N otherwise good samples in a row. If
   it has arrived before, the count must reach `LOST_SENSOR_STEPS` too.
 """
