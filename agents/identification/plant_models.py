@@ -36,6 +36,7 @@ from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
+from agents.models.uncertainty.step_responses import MIN_STEPS_PER_SCALE, RESPONSE_TIME_SCALES
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
@@ -48,10 +49,6 @@ _MAX_WINDOW_VALUES = 600
 MAX_IDENTIFICATION_STEPS = 40_000
 # The quick models that estimate the time scale have at most this many lags.
 _QUICK_LAGS = 40
-# A downsampled quick model is trusted only if the time scale spans at least this many of its steps.
-_MIN_STEPS_PER_SCALE = 6
-# The past window spans this many time scales where that is affordable, to cover the response.
-_WINDOW_TIME_SCALES = 3
 # The log is downsampled until the largest affordable window spans this many time scales.
 _MIN_WINDOW_TIME_SCALES = 2
 # The long ARX candidates have these numbers of knots. They find the gain from a single step, and
@@ -117,7 +114,7 @@ def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> 
     stride = math.ceil(_MIN_WINDOW_TIME_SCALES * scale / max_lags)
     if divides:
         stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
-    return stride, min(max(math.ceil(_WINDOW_TIME_SCALES * scale / stride), MAX_ORDER), max_lags)
+    return stride, min(max(math.ceil(RESPONSE_TIME_SCALES * scale / stride), MAX_ORDER), max_lags)
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
@@ -134,7 +131,7 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
     while stride > 1:
         with contextlib.suppress(InputError):  # the means over a square wave's period never vary
             scale = quick_models(stride).step_responses.time_scale
-            if scale >= _MIN_STEPS_PER_SCALE * stride:
+            if scale >= MIN_STEPS_PER_SCALE * stride:
                 return scale
         stride //= 4
     return finest.time_scale

@@ -23,6 +23,12 @@ from ddpc_gym.checks import Array
 
 # A curve has at most this many knots, which bounds the size of one that a file or a user gives.
 MAX_KNOTS = 1000
+# Every slope of a fitted curve is at least this fraction of its mean slope. The inverse of a flat
+# segment would be a jump.
+MIN_SLOPE = 0.02
+# A fit expects the slope to change by this fraction from one segment to the next. It is the
+# standard deviation of the smoothness prior.
+SLOPE_CHANGE_STD = 0.5
 # A curve's extreme slopes are the first and last of this many quantiles over its range. A loop
 # passes through a narrower feature, such as a dead zone, but does not stay there.
 _SLOPE_QUANTILES = 20

@@ -25,9 +25,6 @@ from ddpc_gym.checks import Array
 
 # These time constants, in samples, model the initial transient of a rig that was not at rest.
 _TRANSIENT_LAGS = np.array([15.0, 50.0, 170.0])
-# An input nonlinearity is extrapolated with at least this fraction of its mean slope. A flat end
-# may be a dead zone, beyond which the input acts again.
-_MIN_SLOPE_BEYOND = 0.5
 
 
 @dataclass(frozen=True)
@@ -95,9 +92,12 @@ class ChannelModel:
     evidence: float
 
     def curve(self, u: Array) -> Array:
-        """Evaluate f, with linear extrapolation beyond the levels."""
+        """Evaluate f, and extrapolate it beyond the levels with at least its mean slope.
+
+        A flat end may be a dead zone, beyond which the input acts again.
+        """
         within, mean = u.clip(self.levels[0], self.levels[-1]), self.mean_slope
-        below, above = mean * np.maximum(self.slopes[[0, -1]] / (mean or 1), _MIN_SLOPE_BEYOND)
+        below, above = mean * np.maximum(self.slopes[[0, -1]] / (mean or 1), 1.0)
         beyond = (u - within) * np.where(u > within, above, below)
         return ramp_basis(within, self.levels) @ self.slopes + beyond
 

@@ -18,13 +18,14 @@ Mask = NDArray[np.bool_]
 # A spike lasts at most this many samples. The median's window is twice this plus one, so a longer
 # excursion counts as signal.
 MAX_SPIKE_LENGTH = 3
+MEDIAN_WINDOW = 2 * MAX_SPIKE_LENGTH + 1
 
 
 def running_median(signal: Array) -> Array:
     """Return the median of the window around each sample of a one-dimensional signal."""
     from scipy.ndimage import median_filter
 
-    return median_filter(signal, 2 * MAX_SPIKE_LENGTH + 1, mode="reflect")
+    return median_filter(signal, MEDIAN_WINDOW, mode="reflect")
 
 
 def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
@@ -38,7 +39,7 @@ def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
     moves = np.abs(np.diff(signal))
     if len(signal) < 3 or not moves.any():
         return np.zeros(len(signal), dtype=bool)
-    median, reach = running_median(signal), 2 * MAX_SPIKE_LENGTH + 1
+    median, reach = running_median(signal), MEDIAN_WINDOW
     nearby_step = maximum_filter1d(np.abs(np.diff(median, prepend=median[0])), reach)
     noise = max(np.quantile(np.abs(np.diff(signal, 2)), 0.9), moves[moves > 0].min() / 2)
     distance = np.abs(signal - median)

@@ -25,7 +25,12 @@ from scipy.linalg import block_diag
 from agents.identification.arx.regression import Regression
 from agents.identification.dataset import MAX_ITERATIONS, MAX_SEARCH_STEPS
 from agents.identification.hammerstein_wiener.prediction_errors import PredictionErrors
-from agents.models.hammerstein_wiener import HammersteinWiener, StaticNonlinearity
+from agents.models.hammerstein_wiener import (
+    MIN_SLOPE,
+    SLOPE_CHANGE_STD,
+    HammersteinWiener,
+    StaticNonlinearity,
+)
 from agents.significance import is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -33,12 +38,6 @@ from ddpc_gym.checks import Array
 # A log of fewer steps than this gets no curves, since it cannot both fit and validate a dozen
 # slopes.
 _MIN_STEPS = 100
-# Every slope is at least this fraction of the mean slope. The inverse of a flat segment would be a
-# jump.
-_MIN_SLOPE = 0.02
-# This is the prior standard deviation sigma of the change in log slope from one segment to the
-# next.
-_SLOPE_CHANGE_STD = 0.5
 # A curve is dropped if its slope is typically within this factor of its mean. Any loop's margins
 # cover so small a change of gain.
 _NEGLIGIBLE_SLOPE_RATIO = 1.15
@@ -102,10 +101,10 @@ class _CurveSearch:
         self._columns = dict(zip(self._widths, map(slice, ends, ends[1:]), strict=False))
 
     def curve(self, channel: int, shape: Array) -> StaticNonlinearity:
-        """Build the curve in scaled signals, with a mean slope of 1 and none below `_MIN_SLOPE`."""
+        """Build the curve in scaled signals, with a mean slope of 1 and none below `MIN_SLOPE`."""
         knots, widths = self._errors.knots[channel], self._widths[channel]
-        free = (1 - _MIN_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
-        return StaticNonlinearity(knots, np.cumsum([knots[0], *(_MIN_SLOPE + free) * widths]))
+        free = (1 - MIN_SLOPE) * np.exp(shape) / np.average(np.exp(shape), weights=widths)
+        return StaticNonlinearity(knots, np.cumsum([knots[0], *(MIN_SLOPE + free) * widths]))
 
     def log_slope_std(self, channel: int, shape: Array) -> float:
         """Return the standard deviation of the curve's log slope over the recorded samples."""
@@ -160,7 +159,7 @@ class _CurveSearch:
     def _evaluate(self, shapes: Shapes) -> _Fit:
         deviances, grams = self._errors({c: self.curve(c, shape) for c, shape in shapes.items()})
         roughness = sum(
-            np.square(np.diff(shape) / _SLOPE_CHANGE_STD).sum() for shape in shapes.values()
+            np.square(np.diff(shape) / SLOPE_CHANGE_STD).sum() for shape in shapes.values()
         )
         return _Fit(shapes, deviances.sum() + roughness, deviances, grams)
 
@@ -197,10 +196,10 @@ class _CurveSearch:
         """
         to_slopes, roughness = [np.zeros((len(gram), 0))], [np.zeros((0, 0))]
         for channel, shape in shapes.items():
-            free, widths = self.curve(channel, shape).slopes - _MIN_SLOPE, self._widths[channel]
+            free, widths = self.curve(channel, shape).slopes - MIN_SLOPE, self._widths[channel]
             within = np.diag(free) - np.outer(free, free * widths) / (free @ widths)
             to_slopes.append(np.eye(len(gram))[:, self._columns[channel]] @ within)
-            roughness.append(np.diff(np.eye(len(shape)), axis=0) / _SLOPE_CHANGE_STD)
+            roughness.append(np.diff(np.eye(len(shape)), axis=0) / SLOPE_CHANGE_STD)
         D, R, now = np.hstack(to_slopes), block_diag(*roughness), np.hstack([[], *shapes.values()])
         step = -np.linalg.lstsq(D.T @ gram @ D + R.T @ R, D.T @ gram[-1] + R.T @ R @ now)[0]
         return step, np.eye(len(gram))[-1] + D @ step
@@ -212,6 +211,6 @@ def _interpolate(curve: StaticNonlinearity, centre: float, scale: float) -> Stat
 
     points = len(curve.knots)
     knots = np.interp(np.arange(4 * points - 3) / 4, range(points), curve.knots)
-    above_minimum = np.maximum.accumulate(curve.values - _MIN_SLOPE * curve.knots)
-    values = PchipInterpolator(curve.knots, above_minimum)(knots) + _MIN_SLOPE * knots
+    above_minimum = np.maximum.accumulate(curve.values - MIN_SLOPE * curve.knots)
+    values = PchipInterpolator(curve.knots, above_minimum)(knots) + MIN_SLOPE * knots
     return StaticNonlinearity(centre + scale * knots, centre + scale * values)

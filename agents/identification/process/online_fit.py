@@ -21,26 +21,19 @@ from scipy.linalg import null_space
 
 from agents.identification.dataset import block_means
 from agents.identification.process.output_error import OutputError, least_squares_fit
-from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.models.hammerstein_wiener import MIN_SLOPE, SLOPE_CHANGE_STD, StaticNonlinearity
 from agents.models.miso_process import ChannelModel, Dynamics, OutputModel, drift_basis, ramp_basis
 from agents.significance import ERROR_FLOOR, variance_inflation
 from ddpc_gym.checks import Array
 
-# The samples are block-averaged down to at most this many points, plenty for a dozen parameters.
-_MAX_POINTS = 400
+# A fit or a plan takes at most this many points in time, which is plenty for a dozen parameters.
+MAX_POINTS = 400
 # Load disturbances and model errors drift, so the residuals may be high-pass filtered at one of
 # these corners, in radians per point. Each higher one must cut their power by this further factor.
 _CORNERS, _CORNER_COST = (0.0, 0.1, 0.4), 1.2
 # So simple a model misses this fraction of any plant's response. The priors are weighted against
 # that error as well as the noise.
 _MODEL_ERROR = 0.015
-# The prior standard deviation of the change of slope between segments is this fraction of the
-# slope.
-_SLOPE_CHANGE_STD = 0.5
-# Every slope of g is at least this fraction of its mean slope, because g must be invertible.
-_MIN_SLOPE = 0.1
-# The residuals count as correlated over at most this many points.
-_CORRELATED_POINTS = 20
 # A search stops after this many evaluations. Each fit starts from the last, so it need not
 # converge.
 _MAX_EVALUATIONS = 10
@@ -63,7 +56,7 @@ class OnlineFit:
     def __init__(
         self, u: Array, y: Array, levels: dict[int, Array], knots: Array, was_at_rest: bool
     ) -> None:
-        self._u, self._levels, self._stride = u, levels, -(-len(y) // _MAX_POINTS)
+        self._u, self._levels, self._stride = u, levels, -(-len(y) // MAX_POINTS)
         self._ramps = {c: ramp_basis(u[:, c], at) for c, at in levels.items()}
         self._samples_since_step = {c: len(u) - int((u[:, c] != 0).argmax()) for c in levels}
         self._y, self._drifts = self._means(y), self._means(drift_basis(len(y), not was_at_rest))
@@ -87,19 +80,14 @@ class OnlineFit:
         dynamics = dict.fromkeys(self._levels, _FIRST_GUESS)
         dynamics |= {channel: path.dynamics for channel, path in model.paths.items()}
         self._set_priors(dynamics, model.corner)
-        # Repeat once if the residuals differ much from those of the earlier model.
-        for _ in range(2):
-            if len(dynamics) > 1:
-                dynamics = self._shared_if_better(dynamics)
-            for channel in dynamics:
-                is_fresh = channel in searched or channel not in model.paths
-                starts = self._grid_search(dynamics, channel) if is_fresh else []
-                fits = [self._refine(dynamics, [channel], s) for s in (dynamics[channel], *starts)]
-                dynamics = min(fits, key=lambda fit: fit[0])[1]
-            before = self._problem
-            self._set_priors(dynamics, corner := self._best_corner(dynamics))
-            if corner == before.corner and self._problem.error_std > before.error_std / 2:
-                break
+        if len(dynamics) > 1:
+            dynamics = self._shared_if_better(dynamics)
+        for channel in dynamics:
+            is_fresh = channel in searched or channel not in model.paths
+            starts = self._grid_search(dynamics, channel) if is_fresh else []
+            fits = [self._refine(dynamics, [channel], s) for s in (dynamics[channel], *starts)]
+            dynamics = min(fits, key=lambda fit: fit[0])[1]
+        self._set_priors(dynamics, self._best_corner(dynamics))
         return self._build_model(dynamics)
 
     def _best_corner(self, dynamics: ByInput) -> float:
@@ -122,7 +110,7 @@ class OnlineFit:
         errors, response = (least_squares_fit(x, y)[1] for x in (rows[:, :-1], drift_basis))
         # White noise of this standard deviation would leave a slow response as uncertain as these
         # correlated residuals do.
-        inflation = variance_inflation(errors, _CORRELATED_POINTS, ERROR_FLOOR)
+        inflation = variance_inflation(errors, len(errors), ERROR_FLOOR)
         self._noise = float(np.sqrt((np.square(errors).mean() + ERROR_FLOOR**2) * inflation))
         error_std = float(np.hypot(self._noise, _MODEL_ERROR * np.linalg.norm(response)))
         unit = np.eye(rows.shape[1] - 1)
@@ -132,7 +120,7 @@ class OnlineFit:
         slopes = zip(places, gains, strict=False)
         changes = [np.diff(unit[place], axis=0) / (abs(gain) + 1e-9) for place, gain in slopes]
         changes.append(np.diff(self._slope_basis @ slope_changes, axis=0))
-        ridge = error_std * np.vstack([np.vstack(changes) / _SLOPE_CHANGE_STD, drift[1:]])
+        ridge = error_std * np.vstack([np.vstack(changes) / SLOPE_CHANGE_STD, drift[1:]])
         self._problem = replace(problem, ridge=ridge, error_std=error_std)
 
     def _shared_if_better(self, dynamics: ByInput) -> ByInput:
@@ -208,7 +196,7 @@ class OnlineFit:
                 dynamics[channel], levels, weights[place] * is_monotonic, evidence
             )
         slope_changes, drift = np.split(weights[first:], [self._slope_basis.shape[1]])
-        slopes = (1 + self._slope_basis @ slope_changes).clip(min=_MIN_SLOPE)
+        slopes = (1 + self._slope_basis @ slope_changes).clip(min=MIN_SLOPE)
         curve = StaticNonlinearity(self._knots, ramp_basis(self._knots, self._knots) @ slopes)
         return OutputModel(paths, drift, curve, self._problem.corner)
 

@@ -19,6 +19,12 @@ from numpy.typing import NDArray
 from agents.significance import MINOR, is_significant
 from ddpc_gym.checks import Array
 
+# Most of a step response is over within this many time scales.
+RESPONSE_TIME_SCALES = 3
+# A response is resolved if its time scale spans at least this many steps. With fewer, one step more
+# or less decides its shape.
+MIN_STEPS_PER_SCALE = 6
+
 
 class StepResponses:
     """The step responses of all models, and their features. Times are in samples of the log.

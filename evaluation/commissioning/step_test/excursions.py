@@ -6,7 +6,8 @@ standard deviations of the noise:
 
 - An output has run away if it is far outside its band, or stays outside by half as much for as long
   as the test had lasted before. If it got there in one jump, its sensor is blamed.
-- The plant no longer responds if all outputs stay flat for long while the test is steering them.
+- The plant no longer responds if all outputs stay flat while the test is steering them, for three
+  times as long as it had lasted before.
 
 Outputs are scaled so that the band, the range that the test should cover, runs from 0 to 1. The
 checks that need a model are in `supervision`.
@@ -17,20 +18,19 @@ from collections import deque
 import numpy as np
 
 from agents.loop.readings import CONFIRMING_SAMPLES
+from agents.models.uncertainty.step_responses import RESPONSE_TIME_SCALES
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
+from evaluation.commissioning.step_test.band import (
+    IMPLAUSIBLE_CHANGE,
+    LARGE_RESPONSE,
+    LEVEL_TOLERANCE,
+)
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# An output has run away if it is this fraction of the band outside it, or if it stays at half that.
-_RUNAWAY_DISTANCE = 0.2
-# A runaway is blamed on the sensor if the reading jumped by over this fraction of the band in a
-# single sample.
-_IMPLAUSIBLE_JUMP = 0.3
-# An output that stays within this fraction of the band of one value counts as not responding.
-_FLAT_TOLERANCE = 0.05
-# All outputs may stay flat for the first number times the length of the test before, which reflects
-# the plant's time scale. That length counts as at least the second number of samples.
-_MAX_FLAT_DURATION, _MIN_TEST_LENGTH = 3, 100
+# The length of the test so far reflects the plant's time scale, but counts as at least this many
+# samples.
+_MIN_TEST_LENGTH = 100
 
 
 class Excursions:
@@ -70,13 +70,13 @@ class Excursions:
             )
             - noise
         )
-        self._outside_since[~(beyond > _RUNAWAY_DISTANCE / 2)] = self._samples
+        self._outside_since[~(beyond > LARGE_RESPONSE / 2)] = self._samples
         has_stayed = self._samples - self._outside_since > _test_length(self._outside_since)
-        for i in np.flatnonzero((beyond > _RUNAWAY_DISTANCE) | has_stayed).tolist():
+        for i in np.flatnonzero((beyond > LARGE_RESPONSE) | has_stayed).tolist():
             return self._runaway_message(i)
-        if not (is_steered and (np.abs(y - self._flat_at) < _FLAT_TOLERANCE + noise).all()):
+        if not (is_steered and (np.abs(y - self._flat_at) < LEVEL_TOLERANCE + noise).all()):
             self._flat_at, self._flat_since = y, self._samples
-        if self._samples - self._flat_since > _MAX_FLAT_DURATION * _test_length(self._flat_since):
+        if self._samples - self._flat_since > RESPONSE_TIME_SCALES * _test_length(self._flat_since):
             return (
                 f"{' and '.join(output.name for output in self._outputs)}: the reading no longer "
                 f"follows the inputs, and has been flat for {self._samples - self._flat_since:,} "
@@ -89,7 +89,7 @@ class Excursions:
         output, readings = self._outputs[i], np.array(self._recent)[:, i]
         value = output.amount(output.min + readings[-1] * (output.max - output.min))
         place, moves = f"{value}, far outside its band of {output.span}", np.abs(np.diff(readings))
-        if moves.max() > _IMPLAUSIBLE_JUMP + 2 * (moves.sum() - moves.max()):
+        if moves.max() > IMPLAUSIBLE_CHANGE + 2 * (moves.sum() - moves.max()):
             return f"{output.name} is implausible: it has jumped to {place}. Check its sensor."
         advice = (
             "Check that the controller holds the plant by itself."

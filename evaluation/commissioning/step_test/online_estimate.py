@@ -3,7 +3,7 @@
 The test plans its steps and detects faults with this estimate. After each step, `refit` fits a
 Hammerstein-Wiener model to each output by output-error identification (`OnlineFit`), starting from
 the previous model. Heuristic rules then derive what the test needs from it: which inputs affect
-which outputs, the plant's time scale, and the model's relative error, which decides when to stop.
+which outputs, the plant's time scale, its number of parameters and its relative error.
 
 A path is the response of one output to one input. Its evidence is a chi-squared statistic: the rise
 in the residual sum of squares if the path is left out, divided by the noise variance.
@@ -16,32 +16,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from agents.analysis.requirements import ACTUATOR_ERROR
 from agents.identification.diagnostics.coverage import levels
-from agents.identification.diagnostics.spikes import bridge_gaps, find_spikes
+from agents.identification.diagnostics.spikes import MEDIAN_WINDOW, bridge_gaps, find_spikes
 from agents.identification.process.online_fit import OnlineFit
 from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
+from agents.models.uncertainty.step_responses import MIN_STEPS_PER_SCALE
 from agents.significance import ERROR_FLOOR
 from ddpc_gym.checks import Array
+from evaluation.commissioning.step_test.band import LARGE_RESPONSE
 
 # A path counts as detected above this evidence. The threshold is high because a search over
 # hundreds of models finds some tens in pure noise.
 _DETECTION_EVIDENCE = 100.0
-# A path stays detected for good once it has this evidence and its output has crossed this fraction
-# of the band. A later load disturbance cannot then undo the detection.
-_CERTAIN_EVIDENCE, _CERTAIN_SPAN = 600.0, 0.2
 # A static nonlinearity has this many linear segments once its signal has covered its whole range.
 _MAX_SEGMENTS = 8
 # The time scale of an integrator is measured with a step of this fraction of the input's range.
 _REFERENCE_STEP = 0.25
-# The time scale is at least this many samples. With shorter holds, one sample more or less would
-# decide where the output turns.
-_MIN_TIME_SCALE = 6
-# The smoothing window may always be this many samples long, however fast the plant is.
-_BASE_WINDOW = 7
-# A path counts as nonlinear if its slopes differ by more than this factor. A smaller change of gain
-# is within any loop's margins.
-_NONLINEAR_SLOPE_RATIO = 1.4
 
 
 class OnlineEstimate:
@@ -63,7 +55,7 @@ class OnlineEstimate:
         self._rows, self._inputs, self.samples = np.zeros((256, inputs + outputs)), inputs, 0
         self.models = [OutputModel() for _ in range(outputs)]
         self.noise = self._noise_at_rest = np.full(outputs, ERROR_FLOOR)
-        self.output_range, self.time_scale = np.zeros((2, outputs)), _MIN_TIME_SCALE
+        self.output_range, self.time_scale = np.zeros((2, outputs)), MIN_STEPS_PER_SCALE
         self.evidence, self._was_at_rest = np.zeros((outputs, inputs)), True
         self.effects: NDArray[np.bool_] = self.evidence > 0
         self._certain = self.effects
@@ -94,23 +86,18 @@ class OnlineEstimate:
         return ChannelNonlinearities(enumerate(model.curve for model in self.models))
 
     @property
-    def dead_time(self) -> float:
-        """The shortest dead time among the detected paths, or 0 if there are none."""
-        paths = (self.models[output].paths[c] for output, c in np.argwhere(self.effects))
-        return min((path.dynamics.dead_time for path in paths), default=0.0)
-
-    @property
     def parameter_counts(self) -> NDArray[np.int_]:
         """The number of parameters of each path, or 0 if it is undetected: (outputs, inputs).
 
         A path has four for its dynamics, and one gain or, if it is nonlinear, one per segment.
+        It counts as linear if its slopes differ by no more than any loop must bear.
         """
         counts = np.zeros(self.effects.shape, dtype=int)
         for output, channel in np.argwhere(self.effects):
             model = self.models[output]
             slopes = np.abs(model.paths[channel].slopes)
             is_nonlinear = any(
-                s.max() > _NONLINEAR_SLOPE_RATIO * s.min() for s in (slopes, model.curve.slopes)
+                s.max() > ACTUATOR_ERROR**2 * s.min() for s in (slopes, model.curve.slopes)
             )
             counts[output, channel] = 4 + (len(slopes) if is_nonlinear else 1)
         return counts
@@ -135,7 +122,7 @@ class OnlineEstimate:
         noise down to 1% of the band.
         """
         wanted = np.square(self.noise.max() / 0.01)
-        return int(np.clip(wanted, 2, max(self.time_scale / 3, _BASE_WINDOW))) | 1
+        return int(np.clip(wanted, 2, max(self.time_scale / 3, MEDIAN_WINDOW))) | 1
 
     def cleaned_outputs(self) -> Array:
         """Return the outputs, with lost readings and spikes replaced by interpolation."""
@@ -179,10 +166,9 @@ class OnlineEstimate:
             online_fit = OnlineFit(self.u, y[:, output], steps, knots, self._was_at_rest)
             self.models[output] = model = online_fit.fit(model, searched)
             self.evidence[output, moved] = [model.paths[channel].evidence for channel in moved]
-        self._certain = (
-            self._certain | (self.evidence > _CERTAIN_EVIDENCE) & (crossed > _CERTAIN_SPAN)[:, None]
-        )
         self.effects = self._certain | (self.evidence > _DETECTION_EVIDENCE)
+        # After a large response a path stays detected, whatever a later load disturbance does.
+        self._certain = self.effects & (crossed > LARGE_RESPONSE)[:, None] | self._certain
         self.time_scale = self._estimate_time_scale()
         errors = np.diff(y - self.curves.inverse(self.simulate(self.u[:0])), axis=0)
         # Differencing removes slow model errors, and doubles the variance of white noise.
@@ -199,7 +185,7 @@ class OnlineEstimate:
     def _estimate_time_scale(self) -> int:
         """Find `time_scale` from the smallest singular value of the step-response matrix."""
         # A move must outlast the smoothing window, or its response would be blurred.
-        shortest = max(_MIN_TIME_SCALE, 3 * (min(self.window, _BASE_WINDOW) - 1))
+        shortest = max(MIN_STEPS_PER_SCALE, 3 * (min(self.window, MEDIAN_WINDOW) - 1))
         if not (effects := self.effects).any():
             return shortest
         times = np.unique(np.geomspace(1, 3 * self.samples, 300).astype(int))

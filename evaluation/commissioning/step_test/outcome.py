@@ -9,9 +9,8 @@ or the model's accuracy fell short. The band is the range that the user asked th
 import numpy as np
 
 from evaluation.commissioning.rigs.description import Description
+from evaluation.commissioning.step_test.band import EDGE_CLEARANCE, LEVEL_TOLERANCE
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
-from evaluation.commissioning.step_test.procedure import END_TOLERANCE
-from evaluation.commissioning.step_test.steering import EDGE_CLEARANCE
 
 # The user is warned if the model's relative error exceeds this, because a controller that is
 # designed from such data must be much slower.
@@ -52,7 +51,7 @@ def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
         f"The test got {_coverage_text(estimate, rig, i)} only, of its band of "
         f"{rig.outputs[i].span}. The inputs' limits or the other outputs' bands allow no more."
         for i in np.flatnonzero(
-            (estimate.edge_distance > EDGE_CLEARANCE + 2 * END_TOLERANCE).any(axis=0)
+            (estimate.edge_distance > EDGE_CLEARANCE + 2 * LEVEL_TOLERANCE).any(axis=0)
         ).tolist()
     ]
     if estimate.relative_error > _MAX_RELATIVE_ERROR:

@@ -5,7 +5,7 @@ then u_2, which would stop the outputs. u_2 is seldom applied. It shows that u_1
 in time, which matters for an integrator. Bounded nonlinear least squares minimises
 
     mean |w (y - r)|^2  +  |10 excess(y)|^2  +  |5 excess(y_m)|^2
-                        +  |0.03 (u_1 - u_p)|^2  +  |0.2 (u_2 - u_1)|^2
+                        +  |0.03 (u_1 - u_p)|^2  +  |0.03 (u_2 - u_1)|^2
 
 Here y is the model's forecast, r is the target level and w weights the outputs. The mean is over
 the times after the hold and the dead time. The excess terms are soft constraints: the first is the
@@ -21,18 +21,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from agents.identification.dataset import MAX_ITERATIONS
+from agents.identification.process.online_fit import MAX_POINTS
 from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 
-# The forecast is evaluated at no more than this many times, which bounds the problem's size.
-_MAX_POINTS = 200
-# These weights are relative to the tracking error. They apply to a violation of the limits, which
-# must outweigh it; to the distance from the preferred input, which only breaks ties; and to the
-# change from the first input to the second.
-_LIMIT_WEIGHT, _PREFERENCE_WEIGHT, _BRAKING_WEIGHT = 10.0, 0.03, 0.2
-# The forecast with the full gain margin may exceed the band of 0 to 1 slightly, up to these values.
-_WIDENED_BAND = (-0.02, 1.02)
+# These weights are relative to the tracking error. The first applies to a violation of the limits,
+# which must outweigh it. The second applies to the inputs, and only breaks ties.
+_LIMIT_WEIGHT, _INPUT_WEIGHT = 10.0, 0.03
 
 
 class MoveGoal(NamedTuple):
@@ -72,7 +69,7 @@ def plan_move(
     free, width = high - low > 1e-12, high - low + 1e-12
     if not free.any():
         return np.array([low, low])
-    times = np.unique(np.linspace(0, len(forecast) - 1, _MAX_POINTS).astype(int))
+    times = np.unique(np.linspace(0, len(forecast) - 1, MAX_POINTS).astype(int))
     effects, tracking_weights = [], np.ones((len(times), len(models)))
     for output, model in enumerate(models):
         for channel, path in model.paths.items():
@@ -84,10 +81,7 @@ def plan_move(
     tracking_weights *= goal.weight / np.sqrt(tracking_weights.sum(axis=0))
     curves = ChannelNonlinearities(enumerate(model.curve for model in models))
     free_response = curves.forward(forecast[times])
-    edges = (
-        np.minimum(goal.outputs[0], _WIDENED_BAND[0]),
-        np.maximum(goal.outputs[1], _WIDENED_BAND[1]),
-    )
+    edges = np.minimum(goal.outputs[0], 0.0), np.maximum(goal.outputs[1], 1.0)
 
     def inputs(fractions: Array) -> Array:
         u = np.array([low, low])
@@ -106,12 +100,11 @@ def plan_move(
             (y - goal.level) * tracking_weights,
             _LIMIT_WEIGHT * (y - y.clip(*goal.outputs)),
             _LIMIT_WEIGHT / 2 * (amplified - amplified.clip(*edges)),
-            _PREFERENCE_WEIGHT * (u[0] - goal.preferred_input) / width,
-            _BRAKING_WEIGHT * (u[1] - u[0]) / width,
+            _INPUT_WEIGHT * (u[0] - goal.preferred_input) / width,
+            _INPUT_WEIGHT * (u[1] - u[0]) / width,
         )
         return np.concatenate([part.ravel() for part in parts])
 
-    # The second starting point escapes from a flat part of a nonlinearity, such as a dead zone.
-    starts = (((now - low) / width)[free].clip(0.01, 0.99), np.full(free.sum(), 0.5))
-    fits = [least_squares(residuals, np.tile(x, 2), bounds=(0, 1), max_nfev=30) for x in starts]
-    return inputs(min(fits, key=lambda fit: fit.cost).x)
+    # The solver needs a start strictly inside the bounds.
+    start = np.tile(((now - low) / width)[free].clip(0.01, 0.99), 2)
+    return inputs(least_squares(residuals, start, bounds=(0, 1), max_nfev=MAX_ITERATIONS).x)

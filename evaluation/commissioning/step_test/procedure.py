@@ -6,8 +6,8 @@ output's band, the range to cover, and it refits a rough model as it goes. Its r
 1. "listening": hold the inputs, to measure the noise and let the outputs settle.
 2. "probing": step each input to alternate sides, doubling the step until an output responds.
 3. "raising" and "lowering": take each output to both ends of its band, in cautious moves.
-4. "visiting": move between random levels with random hold times, until another move would hardly
-   improve the model.
+4. "visiting": move between random levels with random hold times, until there has been a move or
+   two for each parameter of the model.
 
 `StepTest` applies the inputs to the rig, and `Steering` carries out each move. The generators here
 yield one input per sample, and expect its reading to be in the estimate when they resume. An input
@@ -20,43 +20,35 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.identification.diagnostics.coverage import MIN_LEVELS
 from agents.significance import is_significant
 from ddpc_gym.checks import Array
-from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
-from evaluation.commissioning.step_test.steering import (
+from evaluation.commissioning.step_test.band import (
+    CLEAR_RESPONSE,
     EDGE_CLEARANCE,
-    MAX_INPUT_ADVANCE,
-    Steering,
-    Steps,
+    LARGE_RESPONSE,
+    LEVEL_TOLERANCE,
+    MIN_RESPONSE,
 )
+from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
+from evaluation.commissioning.step_test.steering import MAX_INPUT_ADVANCE, Steering, Steps
 
 # Listening lasts at least the first number of samples, which gives the noise's standard deviation
 # to within a sixth. The second is the longest wait for the rig to settle.
 _LISTENING_SAMPLES, _MAX_LISTENING_SAMPLES = 20, 1000
-# The first probe is this fraction of the input's range, held for this many samples. A step twice as
-# large is held 1.4 times as long, so a dead time of 100 samples ends before the step passes 4%.
-FIRST_PROBE_SIZE, _FIRST_HOLD = 0.005, 20
-# A probe ends once an output has moved by the first fraction of the band, or half way to an edge.
-# The second fraction is the smallest move that counts as a response.
-_LARGE_RESPONSE, _MIN_RESPONSE = 0.1, 0.02
-# A probe with a large response needs repeating rather than enlarging. It still grows by this
+# The first probe is this fraction of the input's range, held as long as the shortest listening. A
+# step twice as large is held 1.4 times as long, so a dead time of 100 samples ends before the step
+# passes 4%.
+FIRST_PROBE_SIZE = 0.005
+# A probe with a clear response needs repeating rather than enlarging. It still grows by this
 # fraction of a doubling, because a load disturbance may have caused the response.
-_DOUBLINGS_IF_LARGE = 0.1
-# Until an output has crossed this fraction of its band, the model says little about larger steps.
-_SMALL_SPAN = 0.25
+_DOUBLINGS_IF_CLEAR = 0.1
 # These hold times are in time scales. The first shows most of a response, and is used for probes
 # and for moves towards an end. Visits draw theirs log-uniformly from the range.
 _HOLD, _VISIT_HOLDS = 1.3, (0.35, 2.2)
-# An end counts as reached within this fraction of the band of the outermost target.
-END_TOLERANCE = 0.05
 # An end is given up after this many moves that reach nothing new. A move in which the output makes
 # no progress at all counts twice.
 _MAX_STALLS = 8
-# The test visits this many levels, because fewer cannot show a nonlinearity. The minimum number of
-# visits is lower, because the moves to the ends have passed through some levels.
-_LEVELS, _MIN_VISITS = 5, 4
-# The test ends when another move would lower the model's relative error by less than this amount.
-_MIN_IMPROVEMENT = 2e-3
 
 
 class Procedure:
@@ -108,16 +100,12 @@ class Procedure:
         """The number of moves that the test still needs. It is complete at 0 or less.
 
         Each parameter of the largest output model takes one move, and those of the largest path a
-        second one as a check. Beyond that, the relative error is taken to fall as 1 / sqrt(moves),
-        and moves are made while each lowers it by `_MIN_IMPROVEMENT`.
+        second one as a check. The test also visits all its levels but one, which the moves to the
+        ends have passed through.
         """
-        estimate, moves = self._estimate, self.steering.moves
-        worthwhile = (estimate.relative_error * moves**0.5 / (2 * _MIN_IMPROVEMENT)) ** (2 / 3)
-        needed = max(
-            estimate.parameter_counts.sum(axis=1).max() + estimate.parameter_counts.max(),
-            worthwhile,
-        )
-        return int(np.ceil(max(_MIN_VISITS - self._visits, needed - moves)))
+        counts = self._estimate.parameter_counts
+        needed = counts.sum(axis=1).max() + counts.max()
+        return int(max(MIN_LEVELS - 1 - self._visits, needed - self.steering.moves))
 
     def _listen(self) -> Steps:
         """Hold the inputs until the outputs have settled, or would soon drift out of their band."""
@@ -128,12 +116,12 @@ class Procedure:
                 yield np.zeros(len(self._sides))
             level, change = estimate.measure_noise(_LISTENING_SAMPLES)
             leaves = np.where(change > 0, 1 - level, level) < 10 * np.abs(change)
-            if leaves[change != 0].any() or (np.abs(change) < _MIN_RESPONSE / 2).all():
+            if leaves[change != 0].any() or (np.abs(change) < MIN_RESPONSE / 2).all():
                 break
         estimate.refit([])
         # The first probe may go the wrong way, so it is smaller if an output is close to an edge.
         edge_distance = np.abs(np.append(level, 1 - level)).min()
-        self._doublings += np.log2(np.clip(edge_distance / _LARGE_RESPONSE, 0.25, 1.0))
+        self._doublings += np.log2(np.clip(edge_distance / CLEAR_RESPONSE, 0.25, 1.0))
         self._drift, self._listening_end = change / _LISTENING_SAMPLES, estimate.samples
 
     def _unprobed(self) -> NDArray[np.bool_]:
@@ -151,17 +139,18 @@ class Procedure:
         u, self._sides[channel] = probes[side], 1 - side
         self._probed[side, channel] = u[channel]
         start, before = estimate.samples, estimate.smoothed_outputs()[-1]
+        # A probe ends once an output has moved clearly, or half way to an edge.
         threshold = (np.abs([before, 1 - before]) / 2).clip(
-            _MIN_RESPONSE, _LARGE_RESPONSE
+            MIN_RESPONSE, CLEAR_RESPONSE
         ) + 2 * estimate.noise
         # However noisy an output is, it must get no closer to an edge than a move would take it.
         threshold = np.minimum(
-            threshold, (np.abs([before, 1 - before]) - EDGE_CLEARANCE).clip(min=_MIN_RESPONSE)
+            threshold, (np.abs([before, 1 - before]) - EDGE_CLEARANCE).clip(min=MIN_RESPONSE)
         )
-        end, minimum, is_large = float(start + hold), 0.0, False
-        while estimate.samples < end and not is_large:
+        end, minimum, is_clear = float(start + hold), 0.0, False
+        while estimate.samples < end and not is_clear:
             refit_at = min(end, estimate.samples + hold // 2)
-            yield from steering.hold_input(np.tile(u, (hold, 1)), refit_at, _MIN_RESPONSE)
+            yield from steering.hold_input(np.tile(u, (hold, 1)), refit_at, MIN_RESPONSE)
             estimate.refit([channel])
             if estimate.effects[:, channel].any():
                 # The response may be to an earlier probe. If so, this probe's comes within a hold.
@@ -170,8 +159,8 @@ class Procedure:
             moved = (
                 estimate.smoothed_outputs()[-1] - before - self._drift * (estimate.samples - start)
             )
-            is_large = (np.array([-moved, moved]) > threshold).any()
-        self._doublings[channel] += _DOUBLINGS_IF_LARGE if is_large else 1.0
+            is_clear = (np.array([-moved, moved]) > threshold).any()
+        self._doublings[channel] += _DOUBLINGS_IF_CLEAR if is_clear else 1.0
         steering.reset_margin((estimate.samples - start) / _HOLD)
 
     def _choose_side(self, channel: int, probes: Array, hold: int) -> int:
@@ -195,7 +184,7 @@ class Procedure:
         """
         edge_distance, is_moved = self._estimate.edge_distance, self._estimate.effects.any(axis=1)
         is_open = (
-            (edge_distance > EDGE_CLEARANCE + END_TOLERANCE)
+            (edge_distance > EDGE_CLEARANCE + LEVEL_TOLERANCE)
             & (self._stalls < _MAX_STALLS)
             & is_moved
         )
@@ -215,16 +204,16 @@ class Procedure:
         edge_distance = estimate.edge_distance[end, output]
         weight = np.where(np.arange(len(level)) == output, 1.0, 0.2)
         # A small response may be only the start of a slow one, so the holds go on growing.
-        is_small = (estimate.edge_distance.sum(axis=0) > 1 - _SMALL_SPAN).all()
+        is_small = (estimate.edge_distance.sum(axis=0) > 1 - LARGE_RESPONSE).all()
         minimum = is_small * min((start - self._listening_end) / 3, _hold_for(span.max()))
         yield from steering.move(level, weight, _HOLD, explores=True, minimum=minimum)
         y = (2 * end - 1) * estimate.smoothed_outputs()[start:, output]
         widened = np.ptp(estimate.u, axis=0) > span + np.minimum(span, MAX_INPUT_ADVANCE) / 3
         if (
             not widened.any()
-            and estimate.edge_distance[end, output] > edge_distance - END_TOLERANCE / 2
+            and estimate.edge_distance[end, output] > edge_distance - LEVEL_TOLERANCE / 2
         ):
-            self._stalls[end, output] += 1 if y.max() > y[0] + END_TOLERANCE / 2 else 2
+            self._stalls[end, output] += 1 if y.max() > y[0] + LEVEL_TOLERANCE / 2 else 2
 
     def _levels(self) -> Iterator[Array]:
         """Yield target levels by Latin hypercube sampling of the range that has been covered.
@@ -232,15 +221,15 @@ class Procedure:
         Each round takes every output through all its levels in a random order, with random jitter.
         """
         while True:
-            orders = [self._rng.permutation(_LEVELS) for _ in self._estimate.models]
+            orders = [self._rng.permutation(MIN_LEVELS) for _ in self._estimate.models]
             for places in np.transpose(orders):
-                fractions = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (_LEVELS - 1)
+                fractions = (places + self._rng.uniform(-0.5, 0.5, len(places))) / (MIN_LEVELS - 1)
                 low, high = (
-                    self._estimate.output_range + np.array([[-END_TOLERANCE], [END_TOLERANCE]])
+                    self._estimate.output_range + np.array([[-LEVEL_TOLERANCE], [LEVEL_TOLERANCE]])
                 ).clip(EDGE_CLEARANCE, 1 - EDGE_CLEARANCE)
                 yield low + fractions.clip(0, 1) * (high - low)
 
 
 def _hold_for(size: float) -> int:
     """The hold time of a probe in samples, which grows as the square root of its size."""
-    return round(_FIRST_HOLD * (size / FIRST_PROBE_SIZE) ** 0.5)
+    return round(_LISTENING_SAMPLES * (size / FIRST_PROBE_SIZE) ** 0.5)

@@ -19,29 +19,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from agents.models.miso_process import OutputModel
+from agents.models.uncertainty.step_responses import RESPONSE_TIME_SCALES
 from ddpc_gym.checks import Array
+from evaluation.commissioning.step_test.band import EDGE_CLEARANCE, LEVEL_TOLERANCE, MIN_RESPONSE
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.planning import MoveGoal, plan_move
 
-# No move aims closer to an edge than the first fraction of the band. A forecast that comes within
-# the second calls for a new plan.
-EDGE_CLEARANCE, _ALERT_DISTANCE = 0.04, 0.01
-# A move takes an output beyond its range so far by at most the first fraction of its distance to
-# the edge, and at most the second fraction of the band.
-_OUTPUT_ADVANCE, _MAX_OUTPUT_ADVANCE = 0.65, 0.3
+# A move takes an output beyond its range so far by at most this fraction of its distance to the
+# edge.
+_OUTPUT_ADVANCE = 0.65
 # A move takes an input beyond its range so far by at most the first multiple of that range, and at
 # most the second fraction of its full range.
 _INPUT_ADVANCE, MAX_INPUT_ADVANCE = 2.0, 0.15
 # The gain margin of a move is 1 plus twice the last move's relative prediction error, but within
 # these bounds.
 _GAIN_MARGINS = (1.1, 2.5)
-# A hold below this many time scales needs at least this gain margin, because it takes a stronger
-# input and relies on the model's timing too.
-_BRIEF_HOLD, _MARGIN_IF_BRIEF = 0.7, 1.6
-# A plan looks this many time scales beyond its hold, to see where the outputs come to rest.
-_TAIL = 3
-# A deviation from the forecast by this fraction of the band, beyond the noise, calls for a refit.
-_REFIT_DEVIATION = 0.05
 
 Steps = Iterator[Array]
 
@@ -76,19 +68,15 @@ class Steering:
             level: The target of each output.
             weight: The weight of each output's tracking error.
             scales: The hold time, in time scales.
-            explores: Whether the inputs should go well beyond those tried so far. A brief move may
-                always do so.
+            explores: Whether the inputs should go well beyond those tried so far.
             minimum: The minimum hold time, in samples.
         """
         estimate, last = self._estimate, self.time_scale
         self.time_scale = scale = float(np.clip(estimate.time_scale, last / 2, last * 2))
-        margin = max(self._margin, _MARGIN_IF_BRIEF if scales < _BRIEF_HOLD else 1.0)
-        start, hold, tail = (
-            estimate.samples,
-            round(max(scales * scale, minimum, 3)),
-            round(_TAIL * scale),
-        )
-        goal = self._goal(level, weight, margin, hold, explores or scales < _BRIEF_HOLD)
+        start, hold = estimate.samples, round(max(scales * scale, minimum, 3))
+        # The plan looks beyond its hold, to see where the outputs come to rest.
+        tail = round(RESPONSE_TIME_SCALES * scale)
+        goal = self._goal(level, weight, hold, explores)
         before, plan, channels = estimate.models.copy(), None, [*range(len(self.rates))]
         while (left := start + hold - estimate.samples) > 0:
             if plan is None or self.predicted_excess(np.repeat(plan, [left, tail], 0)) > 0:
@@ -97,7 +85,7 @@ class Steering:
                 free_response = self._forecast(estimate.simulate(np.tile(now, (left + tail, 1))))
                 plan = plan_move(estimate.models, now, free_response, left, goal)
             yield from self.hold_input(
-                np.repeat(plan, [left, tail], 0), start + hold, _REFIT_DEVIATION
+                np.repeat(plan, [left, tail], 0), start + hold, LEVEL_TOLERANCE
             )
             estimate.refit(channels)
         relaxed = max(_GAIN_MARGINS[0], self._margin**0.5)
@@ -120,12 +108,7 @@ class Steering:
         simulated, start = estimate.simulate(ahead), estimate.samples
         expected = self._forecast(simulated)
         threshold = tolerance + 4 * estimate.noise / estimate.window**0.5
-        allowed = max(_excess(expected) + _ALERT_DISTANCE, 0.0)
-        if (
-            allowed > 2 * _ALERT_DISTANCE
-            # The plan has found no way to stay inside the band, so review it soon.
-        ):
-            end = min(end, start + max(self.time_scale / 5, 2))
+        allowed = max(_excess(expected) + MIN_RESPONSE, 0.0)
         yield ahead[0]
         while estimate.samples < end:
             forecast = self._forecast(simulated)
@@ -138,18 +121,14 @@ class Steering:
         """Return a positive number if the inputs `ahead` would take an output too near an edge."""
         return _excess(self._forecast(self._estimate.simulate(ahead)))
 
-    def _goal(
-        self, level: Array, weight: Array | float, margin: float, hold: int, explores: bool
-    ) -> MoveGoal:
+    def _goal(self, level: Array, weight: Array | float, hold: int, explores: bool) -> MoveGoal:
         """Build a move's goal, with limits a little beyond the inputs and outputs seen so far.
 
         An input without a detected effect stays at its start. The rate limits must allow each step
         within a third of the hold.
         """
         estimate, sides = self._estimate, np.array([[-1], [1]])
-        reach = estimate.output_range + sides * (_OUTPUT_ADVANCE * estimate.edge_distance).clip(
-            0, _MAX_OUTPUT_ADVANCE
-        )
+        reach = estimate.output_range + sides * _OUTPUT_ADVANCE * estimate.edge_distance.clip(min=0)
         inside = reach.clip(EDGE_CLEARANCE, 1 - EDGE_CLEARANCE)
         # An output that is still outside its band need not enter it in one move.
         outputs = np.array(
@@ -167,7 +146,7 @@ class Steering:
         inputs = inputs.clip(*(estimate.u[-1] + sides * self.rates * hold / 3))
         preferred_input = self._rng.uniform(*tried).clip(*inputs)
         return MoveGoal(
-            level.clip(*inside).clip(*reach), weight, preferred_input, outputs, inputs, margin
+            level.clip(*inside).clip(*reach), weight, preferred_input, outputs, inputs, self._margin
         )
 
     def _prediction_error(self, models: list[OutputModel], start: int) -> float:
@@ -178,27 +157,20 @@ class Steering:
             z = model.simulate(estimate.u)[start - 1 :]
             predicted.append(model.curve.inverse(z - z[0] + model.curve(first)))
         error = np.abs(y - np.transpose(predicted)).max(axis=0) - 2 * estimate.noise
-        return float(error.max() / (np.ptp(y, axis=0).max() + _REFIT_DEVIATION))
+        return float(error.max() / (np.ptp(y, axis=0).max() + LEVEL_TOLERANCE))
 
     def _forecast(self, simulated: Array) -> Array:
         """Forecast the outputs: the simulation of g(y) from now on, plus its present error.
 
-        The error is a median over the last smoothing window. A trend in it that exceeds the noise
-        is extrapolated for a third of the plant's lag, by up to three times the error itself.
+        The error is a median over the last smoothing window, and is assumed to stay constant.
         """
         estimate = self._estimate
-        now, width, curves = estimate.samples, estimate.window, estimate.curves
-        recent = slice(now - 2 * width, now)
+        now, curves = estimate.samples, estimate.curves
+        recent = slice(now - estimate.window, now)
         errors = curves.forward(estimate.y[recent]) - simulated[recent]
-        earlier, later = np.median(np.nan_to_num(errors).reshape(2, width, -1), axis=1)
-        change, noise_bound = later - earlier, 3 * estimate.noise / width**0.5
-        slope = (change - change.clip(-noise_bound, noise_bound)) / width
-        lag = max(min(estimate.time_scale, self.time_scale) - estimate.dead_time, 0)
-        times = np.minimum(np.arange(len(simulated) - now) + (width + 1) / 2, width + lag / 3)
-        growth = (slope * times[:, None]).clip(-3 * np.abs(later), 3 * np.abs(later))
-        return curves.inverse(simulated[now:] + later + growth)
+        return curves.inverse(simulated[now:] + np.median(np.nan_to_num(errors), axis=0))
 
 
 def _excess(forecast: Array) -> float:
     """How far a forecast intrudes into the alert zone at the band's edges; negative if not."""
-    return float(max(forecast.max() - 1, -forecast.min())) + _ALERT_DISTANCE
+    return float(max(forecast.max() - 1, -forecast.min())) + MIN_RESPONSE

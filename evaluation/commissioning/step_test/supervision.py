@@ -23,11 +23,16 @@ from agents.loop.readings import CONFIRMING_SAMPLES
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Description
+from evaluation.commissioning.step_test.band import (
+    CLEAR_RESPONSE,
+    IMPLAUSIBLE_CHANGE,
+    LARGE_RESPONSE,
+)
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# A constant reading is frozen if the model moves by the first fraction of the band. An early model
-# may be far off, so until one is validated, a harmless move within the band must reach the second.
-_CLEAR_MOVE, _LARGE_MOVE = 0.12, 0.5
+# An early model may be far off. Until one is validated, a constant reading inside the band counts
+# as frozen only if the model moves by this fraction of the band.
+_UNVALIDATED_MOVE = 0.5
 # Quantisation can hide a move of this many sensor steps, through its errors at both ends of the
 # move and in the model's fit.
 _SENSOR_STEPS = 5
@@ -37,14 +42,11 @@ _NOISE_WINDOW = 10
 # Without a model, some reading must change before the probes span this fraction of an input's
 # range.
 _MAX_BLIND_SPAN = 0.5
-# A model is validated once it has predicted a move of the first fraction of the band, with an error
-# within the second fraction of that move.
-_VALIDATING_MOVE, _VALIDATING_ERROR = 0.2, 0.3
-# A fault needs a validated model to be wrong by both these fractions of the band: the first with
-# the true inputs, and the second with the inputs clipped to the range of the model's data.
-_FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA = 0.6, 0.3
-# A simulation runs this many samples ahead, so that it need not be repeated while inputs are held.
-_LOOK_AHEAD = 200
+# A model is validated once it has predicted a large response to within this fraction of it.
+_VALIDATING_ERROR = 0.3
+# A fault needs a validated model to be wrong by this fraction of the band. It must be implausibly
+# wrong too with the inputs clipped to the range of its data.
+_FAULT_ERROR = 0.6
 
 
 class Supervisor:
@@ -131,7 +133,8 @@ class _Forecast:
         """
         inputs = self._inputs
         if inputs.changed_at > self._made_at or inputs.count > len(self._moves):
-            u = np.pad(inputs.rows, ((0, _LOOK_AHEAD), (0, 0)), mode="edge")
+            # The simulation runs ahead, so that it need not be repeated while the inputs are held.
+            u = np.pad(inputs.rows, ((0, inputs.count), (0, 0)), mode="edge")
             for channel, path in () if self._extrapolates else self.model.paths.items():
                 u[:, channel] = u[:, channel].clip(path.levels[0], path.levels[-1])
             z = self.model.simulate(u)
@@ -182,12 +185,12 @@ class _FreezeDetector:
         if self._is_noisy and self.samples >= 2 * _NOISE_WINDOW and y != self._rests_at:
             return self._inputs.changed_at > self._since_row or abs(move) > hidden
         is_lenient = not is_validated and 0 <= y + move <= 1
-        return abs(move) > hidden + (_LARGE_MOVE if is_lenient else _CLEAR_MOVE)
+        return abs(move) > hidden + (_UNVALIDATED_MOVE if is_lenient else CLEAR_RESPONSE)
 
     def _note_change(self, y: float) -> None:
         """Learn the sensor's resolution, noisiness and update rate from a reading that changed."""
         recent = self._recent
-        if recent and (size := abs(y - recent[-1])) < (self._resolution or _CLEAR_MOVE):
+        if recent and (size := abs(y - recent[-1])) < (self._resolution or CLEAR_RESPONSE):
             self._resolution = size
         if self.samples >= 2 * _NOISE_WINDOW:
             self._rests_at = recent[-1]
@@ -224,11 +227,11 @@ class _MismatchDetector:
         is_off = bool(self.validated) and all(
             np.abs(forecast.now() - y).min() > threshold
             for forecast, threshold in zip(
-                self.validated, (_FAULT_ERROR, _FAULT_ERROR_WITHIN_DATA), strict=True
+                self.validated, (_FAULT_ERROR, IMPLAUSIBLE_CHANGE), strict=True
             )
         )
         # In or near the band the sign must be wrong too, as a rough model misjudges a move's size.
-        if is_off and -_CLEAR_MOVE <= y <= 1 + _CLEAR_MOVE:
+        if is_off and -CLEAR_RESPONSE <= y <= 1 + CLEAR_RESPONSE:
             is_off = self._has_wrong_sign(y)
         self._samples = self._samples + 1 if is_off else 0
         return self._samples >= CONFIRMING_SAMPLES
@@ -240,9 +243,9 @@ class _MismatchDetector:
         """
         forecast = self.validated[0]
         move = y - forecast.start
-        if not (move * np.sign(forecast.now() - forecast.start) < -_CLEAR_MOVE).all():
+        if not (move * np.sign(forecast.now() - forecast.start) < -CLEAR_RESPONSE).all():
             return False
-        return bool((np.sign(move) * (forecast.by_input() - forecast.start) < _CLEAR_MOVE).all())
+        return bool((np.sign(move) * (forecast.by_input() - forecast.start) < CLEAR_RESPONSE).all())
 
     def _validate(self, y: float, model: OutputModel | None) -> None:
         """Test a candidate model on new readings, and replace it once it passes or fails.
@@ -251,8 +254,8 @@ class _MismatchDetector:
         """
         if candidate := self._candidate:
             move = abs(y - candidate.start)
-            if abs(candidate.now()[0] - y) <= _VALIDATING_ERROR * max(move, _VALIDATING_MOVE):
-                if move < _VALIDATING_MOVE:
+            if abs(candidate.now()[0] - y) <= _VALIDATING_ERROR * max(move, LARGE_RESPONSE):
+                if move < LARGE_RESPONSE:
                     return
                 self.validated = [
                     _Forecast(model or candidate.model, self._inputs, y, each)
