@@ -24,8 +24,12 @@ Data = Trajectory | Sequence[Trajectory]
 # To bound its time, an iterative fit or a diagnostic test uses at most about the first number of
 # steps, and a fit that passes over them only a few times at most the second.
 MAX_SEARCH_STEPS, MAX_FIT_STEPS = 3000, 20_000
+# This many samples stand for a longer log. They give a signal's range and RMS to a few per cent.
+SUBSAMPLE = 1000
 # An iterative fit of a few parameters takes at most this many steps. Most converge well before.
 MAX_ITERATIONS = 30
+# A regression needs this many rows for each coefficient, so that it does not overfit.
+ROWS_PER_TERM = 8
 
 
 class Dataset:

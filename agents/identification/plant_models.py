@@ -47,8 +47,6 @@ DRAWS = 40
 _MAX_WINDOW_VALUES = 600
 # A fit uses at most about this many steps of the log, which bounds its time.
 MAX_IDENTIFICATION_STEPS = 40_000
-# The quick models that estimate the time scale have at most this many lags.
-_QUICK_LAGS = 40
 # The log is downsampled until the largest affordable window spans this many time scales.
 _MIN_WINDOW_TIME_SCALES = 2
 # The long ARX candidates have these numbers of knots. They find the gain from a single step, and
@@ -110,7 +108,7 @@ def identify_plant(
 def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
     """Choose the samples per model step, and the length of the past window in steps."""
     max_lags = max(_MAX_WINDOW_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
-    scale = _rough_time_scale(experiments, min(_QUICK_LAGS, max_lags))
+    scale = _rough_time_scale(experiments, min(MAX_ORDER, max_lags))
     stride = math.ceil(_MIN_WINDOW_TIME_SCALES * scale / max_lags)
     if divides:
         stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
@@ -157,10 +155,8 @@ def _candidates(regression: Regression, output: int, armax: bool) -> list[Candid
     # With very many channels, models that span the window have hundreds of poorly known states.
     is_long = regression.max_order >= TRIAL_KNOTS
     knots = [k for k in _KNOTS if is_long and k <= regression.max_order and k < search.past]
-    origin, patience = _origin(regression, output), _ARMAX_PATIENCE if armax and is_long else 0
-    found = candidate_models(
-        search, output, delays=delays, origin=origin, knots=knots, armax_patience=patience
-    )
+    patience = _ARMAX_PATIENCE if armax and is_long else 0
+    found = candidate_models(search, output, delays=delays, knots=knots, armax_patience=patience)
     own = search.layout.y[:, output]
     best_arx = min((c for c in found if not c.noise_order), key=lambda c: c.deviance)
     return [
@@ -182,21 +178,3 @@ def _has_stray_pole(A: Array, reference: Array) -> bool:
     return bool(
         (np.abs(np.polyval(reference[::-1], 1 / slow_roots)) > _MIN_GAIN_WITHOUT_ROOT).any()
     )
-
-
-def _origin(regression: Regression, output: int) -> Array | None:
-    """Return the `origin` of a `Family` if the evidence prefers no constant term, and else None.
-
-    The origin is the scaled Hankel column of a plant whose signals are all zero in its own units. A
-    needless constant would hide the slowest part of the response to the inputs. Data whose inputs
-    lie around an operating point always keeps the constant.
-    """
-    search, scaling = regression.search, regression.dataset.scaling
-    if (np.abs(scaling.u_centre) > scaling.u_scale).any():
-        return None
-    origin = scaling.sample_map()[:, -1].copy()
-    origin[search.layout.one] = 0.0
-    family = search.families(output, regression.delays[output])[0]
-    both = (family, replace(family, origin=origin))
-    free, through = (search.arx(f.with_knots(TRIAL_KNOTS, search.past)) for f in both)
-    return origin if through.deviance < free.deviance else None

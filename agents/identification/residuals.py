@@ -12,13 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.identification import hankel
-from agents.identification.dataset import Dataset
+from agents.identification.dataset import SUBSAMPLE, Dataset
 from agents.models.predictor import Predictor
 from agents.models.state_space import state_and_innovations
 from ddpc_gym.checks import Array
-
-# Only about this many of the latest samples are used. They give the RMS error to a few percent.
-_MAX_SAMPLES = 1000
 
 
 class Baseline(NamedTuple):
@@ -36,7 +33,7 @@ class Baseline(NamedTuple):
 def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
     """Return the predictor with its state at the end of the last experiment, if it needs one."""
     if predictor.states and predictor.model and predictor.state is None:
-        u, y = (signal[-_MAX_SAMPLES:] for signal in dataset.experiments[-1])
+        u, y = (signal[-SUBSAMPLE:] for signal in dataset.experiments[-1])
         return replace(predictor, state=state_and_innovations(predictor.model, u, y)[0])
     return predictor
 
@@ -48,7 +45,7 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     """
     scaling, task = dataset.scaling, dataset.task
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
-    u, y = (signal[-_MAX_SAMPLES - task.past - task.future :] for signal in longest)
+    u, y = (signal[-SUBSAMPLE - task.past - task.future :] for signal in longest)
     if predictor.states and predictor.model:
         errors = state_and_innovations(predictor.model, u, y)[1]
     else:

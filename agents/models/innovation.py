@@ -28,9 +28,6 @@ from ddpc_gym.checks import Array
 
 # The truncation may lose about this fraction of an input's effect, however weak that input is.
 _MAX_LOST_EFFECT = 0.01
-# A mode that decays by less than this fraction within the model's memory is slow, and is never
-# truncated.
-_SLOW_DECAY = 0.25
 # The truncation keeps at most this many fast states, because each trial of the tuner solves two
 # Riccati equations of that order.
 _MAX_STATES = 150
@@ -73,11 +70,11 @@ class InnovationModel:
         """Remove the states that matter less than the noise, by balanced truncation.
 
         A state goes if its Hankel singular value is minor beside the noise's standard deviation.
-        Modes that outlast the memory are split off first and kept, since they may be unstable.
+        Modes that hardly decay are split off first and kept, since they may be unstable.
         """
         plant, memory = self.plant, self.memory
         threshold = MINOR * np.linalg.norm(self.noise, axis=1).min()
-        A, to_x, slow = _slow_modes_first(plant.A, 1 - _SLOW_DECAY / memory)
+        A, to_x, slow = _slow_modes_first(plant.A, 1 - MIN_DECAY / memory)
         B, K, C = (
             *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),
             plant.C @ to_x,

@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from agents.models.hammerstein_wiener import StaticNonlinearity
-from agents.models.process_model import ProcessModel
+from agents.models.process_model import EQUAL_LAGS, ProcessModel
 from ddpc_gym.checks import Array
 
 # These time constants, in samples, model the initial transient of a rig that was not at rest.
@@ -60,7 +60,7 @@ class Dynamics:
         if damping < 1:
             return ProcessModel("resonance", [self.dead_time, time, damping])
         return ProcessModel(
-            "two lags", [self.dead_time, 2 * damping * time, (1 - 1e-8) / damping**2]
+            "two lags", [self.dead_time, 2 * damping * time, EQUAL_LAGS / damping**2]
         )
 
     def response(self, v: Array) -> Array:

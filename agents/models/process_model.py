@@ -19,6 +19,7 @@ import numpy as np
 
 from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 # These are the minimum time constant and dead time, in steps. A shorter lag has no visible effect.
 # A dead time of -1 is direct feedthrough, as in a log whose row k holds the reading after u_k.
@@ -28,16 +29,16 @@ _MIN_LAG, _MIN_DEAD_TIME = 0.02, -1.0
 _MAX_LAG = 8
 # A resonance has at most this damping ratio, beyond which no frequency is amplified.
 _MAX_DAMPING = 0.5**0.5
-# These are values of the ratio 4 T T2 / (T + T2)^2. The first stands for equal lags, since exactly
-# equal poles would divide by zero. At the second, the lags differ by a factor of 2.
-_EQUAL_LAGS, _NEARLY_EQUAL_LAGS = 1 - 1e-8, 8 / 9
+# This value of the ratio 4 T T2 / (T + T2)^2 stands for equal lags, since exactly equal poles
+# would divide by zero.
+EQUAL_LAGS = 1 - SQRT_PRECISION
 # Each form maps to the bounds and the starting values of its third parameter, or to None if it has
 # none. Two lags are parametrised by their sum and the ratio above, because T and T2 themselves are
 # not identifiable where they are equal.
 FORMS: dict[str, tuple[tuple[float, float], tuple[float, ...]] | None] = {
     "lag": None,
     "integrator": None,
-    "two lags": ((1e-4, _EQUAL_LAGS), (0.2, 0.6, 0.95)),
+    "two lags": ((1e-4, EQUAL_LAGS), (0.2, 0.6, 0.95)),
     "resonance": ((0.002, _MAX_DAMPING), (0.05, 0.2, 0.5)),
 }
 
@@ -83,22 +84,6 @@ class ProcessModel(NamedTuple):
             and found.get("damping", 0.0) < 0.99 * _MAX_DAMPING
             and found.get("second_lag", 1.0) > 0.5
         )
-
-    def merge_equal_lags(self) -> "ProcessModel":
-        """Make the estimate's two lags equal if they are close, and 2.5% of the draws are equal.
-
-        The parameters must be a batch, with the estimate in column 0 and then its random draws.
-        """
-        if self.form != "two lags":
-            return self
-        if (
-            self.parameters[2, 0] < _NEARLY_EQUAL_LAGS
-            or np.quantile(self.parameters[2], 0.975) < _EQUAL_LAGS
-        ):
-            return self
-        parameters = self.parameters.copy()
-        parameters[2, 0] = _EQUAL_LAGS
-        return self._replace(parameters=parameters)
 
     def figures(self) -> dict[str, Any]:
         """Return "time_constant", "dead_time" and, by form, "second_lag" or "damping"."""

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.significance import NOTABLE
 from agents.tuning.performance import (
     Performance,
     PerformanceEvaluator,
@@ -36,9 +37,6 @@ _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
 _MIN_IMPROVEMENT = 1.03
 # A kind whose cost is above the best by more than this factor is not tried at the next rate.
 _CONTENDER_RATIO = 1.25
-# A bound is at least this factor above the minimum on the grid, which widens it on an unstable
-# plant. Without that slack, the load estimate would be forced to be as slow as possible.
-_BOUND_SLACK = 1.15
 # These are the starting grid for each field of `Tuning`, and the lower and upper ends of the
 # search. Beyond those, a loop no longer changes, or its load estimate is so noisy that plans run
 # into the limits.
@@ -169,14 +167,15 @@ class _Trials(dict[Tuning, Performance]):
     def attainable_bounds(self, aims: RobustnessBounds) -> RobustnessBounds | None:
         """Return `aims`, widened until a trial keeps them, or None if no trial is stable.
 
-        The bound on the sensitivity peak is widened first, and then that on the noise.
+        The bound on the sensitivity peak is widened first, and then that on the noise. Each lies
+        notably above the best trial, or the load estimate would have to be as slow as possible.
         """
         if (fewest := min(found.unstable_fraction for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.unstable_fraction == fewest]
-        peak = max(aims.peak, _BOUND_SLACK * min(found.peak for found in robust))
+        peak = max(aims.peak, (1 + NOTABLE) * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
-        return RobustnessBounds(peak, max(aims.noise, _BOUND_SLACK * noise))
+        return RobustnessBounds(peak, max(aims.noise, (1 + NOTABLE) * noise))
 
     def best(self, bounds: RobustnessBounds) -> Choice:
         """Return the best tuning, after Nelder-Mead from the best low- and high-weight trials.

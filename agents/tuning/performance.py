@@ -23,7 +23,6 @@ from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController
 from agents.analysis.requirements import ACTUATOR_ERROR, MODEL_COUNT, tracked_outputs
-from agents.control.controller import Controller
 from agents.linalg import square_root
 from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
@@ -96,15 +95,14 @@ class PerformanceEvaluator:
     Args:
         spec: The models, the task and the response settings.
         stride: The number of samples of the log in one controller step.
-        min_steps: The minimum number of controller steps that the frequency grid resolves.
     """
 
-    def __init__(self, spec: Specification, stride: int, min_steps: int = _MIN_STEPS) -> None:
+    def __init__(self, spec: Specification, stride: int) -> None:
         task, bounds = spec.linear_task, spec.bounds
         # With several inputs, the actuators' errors keep the tuner from inverting the plant.
         models = spec.models[:MODEL_COUNT].with_gain_errors(task.inputs, ACTUATOR_ERROR)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
-        steps = hold * max(STEP_INTERVAL * self._scale, min_steps)
+        steps = hold * max(STEP_INTERVAL * self._scale, _MIN_STEPS)
         self._plants = FrequencyResponses(models, task.inputs, hold, steps)
         delay = bounds.delay_error * spec.models.step_responses.dead_time / models.stride
         gains = [bounds.gain_error, 1 / bounds.gain_error, 1.0]
@@ -114,12 +112,6 @@ class PerformanceEvaluator:
         self._weight = weight / np.linalg.norm(weight, 2)
         self._effort = np.diag(bounds.effort * spec.input_scales / spec.typical_moves)
         self._free_noise, self._max_noise = (n / spec.input_scales for n in spec.input_noise)
-
-    def undershoot(self, controller: Controller) -> float:
-        """Return the largest fraction by which the nominal error grows after a set-point step."""
-        errors = LinearLoop(controller, self._plants).responses(self._set_points)[0][0]
-        sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
-        return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
 
     def unstable_fraction(self, controller: AnyController) -> float:
         """Return the fraction of the test plants on which the loop is unstable."""

@@ -33,7 +33,7 @@ _MAX_FILTER_POLE = 0.98
 _MIN_TIME = 0.1
 # The ratio N = derivative time / filter time lies in this range, which industrial controllers
 # offer.
-_FILTER_RATIOS = (2.0, 20.0)
+FILTER_RATIOS = (2.0, 20.0)
 
 
 def tune_pid(objective: Objective, starts: Sequence[Gains], decentralised: bool = False) -> Gains:
@@ -86,7 +86,7 @@ def realisable(gains: Gains, filter_ratio: float) -> Gains:
     """
     P = np.copysign(np.maximum(np.abs(gains.P), _MIN_TIME * np.abs(gains.I)), gains.P)
     D = np.sign(gains.D) * np.maximum(np.abs(gains.D), _MIN_TIME * np.abs(P))
-    times = _derivative_times(P, D) / np.clip(filter_ratio, *_FILTER_RATIOS)
+    times = _derivative_times(P, D) / np.clip(filter_ratio, *FILTER_RATIOS)
     return Gains(P, gains.I, D, times / (1 + times))
 
 

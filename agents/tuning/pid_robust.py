@@ -6,9 +6,9 @@ predictive design does, so the two can be compared. The PI is tuned first, and t
 it. Not every device filters the derivative, so the PID must also be stable without its filter.
 """
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
+from statistics import geometric_mean
 
 import numpy as np
 
@@ -16,21 +16,15 @@ from agents.analysis.pid_loop import PidController
 from agents.control.pid import Gains
 from agents.tuning.pairing import Pair
 from agents.tuning.performance import PerformanceEvaluator, RobustnessBounds, penalised_objective
-from agents.tuning.pid import initial_gains, realisable, tune_pid
+from agents.tuning.pid import FILTER_RATIOS, initial_gains, realisable, tune_pid
 from agents.tuning.specification import Specification
 
 # The starting gains invert the step response at these multiples of its time to 50%. The first suits
 # a plant that is all lag, and the last suits one that is all dead time.
 _START_TIMES = (0.03, 0.15, 0.7, 3.0)
-# On a plant that does not settle, a loop is resolved over at least this many steps. A PID leaves a
-# lasting mode in the loop, whose slow growth fewer steps would not show.
-_UNSETTLED_MIN_STEPS = 2048
 # The PID starts from these ratios of derivative time to integral time. The classical tuning rules
 # use the last.
 _DERIVATIVE_RATIOS = (0.04, 0.1, 0.25)
-# The PID starts from these factors on the PI's gains, and these ratios of derivative time to filter
-# time. A derivative adds damping, which allows more gain, and noise, which may require less.
-_GAIN_FACTORS, _FILTER_RATIOS = (0.7, 1.0, 1.4), (2.5, 8.0)
 
 
 class PidSearch:
@@ -48,12 +42,7 @@ class PidSearch:
         noise_factor = spec.plant.curves.noise_factors(spec.task)[0].max()
         self._spec, self._pairs = spec, pairs
         self._bounds = bounds._replace(noise=bounds.noise / noise_factor)
-        stride = spec.models.stride
-        self._evaluator = (
-            PerformanceEvaluator(spec, stride)
-            if spec.settles
-            else PerformanceEvaluator(spec, stride, _UNSETTLED_MIN_STEPS)
-        )
+        self._evaluator = PerformanceEvaluator(spec, spec.models.stride)
         unbanded = {"output_min": None, "output_max": None, "scheduled_bands": False}
         tracking = {"error_weight": spec.linear_task.error_weight, "input_price": None}
         self._task = spec.task.replace(past=2, future=1, **unbanded, **tracking)
@@ -61,16 +50,16 @@ class PidSearch:
     def best(self) -> dict[str, PidController]:
         """Return the tuned controllers as "pi" and "pid", omitting any with no stable gains."""
         with np.errstate(all="ignore"):
-            pi = self._tune(self._initial_gains([0.0]), [1.0])
-            starts = [*_with_derivatives(pi, _DERIVATIVE_RATIOS, _GAIN_FACTORS)] if pi else []
+            pi = self._tune(self._initial_gains([0.0]))
+            starts = [*_with_derivatives(pi, _DERIVATIVE_RATIOS)] if pi else []
             # A derivative may be needed to stabilise this plant.
             if not (pi and self._spec.settles):
                 starts += self._initial_gains([0.5, 2.0])
-            pid = self._tune(starts, _FILTER_RATIOS)
+            pid = self._tune(starts)
             # The PI with a negligible derivative may be the best PID. It is compared directly,
             # because a search from there would not move.
             if pi:
-                [almost_pi] = _with_derivatives(pi, [1e-9], [1.0])
+                [almost_pi] = _with_derivatives(pi, [1e-9])
                 pid = min(filter(None, [pid, realisable(almost_pi, 0.0)]), key=self._objective)
         return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
 
@@ -85,9 +74,9 @@ class PidSearch:
             for gains in one_loop_open
         )
 
-    def _tune(self, starts: Iterable[Gains], filter_ratios: Iterable[float]) -> Gains | None:
+    def _tune(self, starts: Iterable[Gains]) -> Gains | None:
         """Return the gains tuned from the best start, or None if no start is nominally stable."""
-        filtered = [*itertools.starmap(realisable, itertools.product(starts, filter_ratios))]
+        filtered = [realisable(gains, geometric_mean(FILTER_RATIOS)) for gains in starts]
         # The starts are detuned until one is stable, as a resonant plant tolerates very little
         # gain.
         for factor in (1.0, 0.1, 0.01) if filtered else ():
@@ -125,10 +114,8 @@ class PidSearch:
         return [gains for gains in found if np.count_nonzero(gains.P) == len(self._pairs)]
 
 
-def _with_derivatives(
-    pi: Gains, ratios: Iterable[float], factors: Iterable[float]
-) -> Iterator[Gains]:
-    """Yield PIDs from a PI, for each ratio of derivative to integral time and each gain factor."""
+def _with_derivatives(pi: Gains, ratios: Iterable[float]) -> Iterator[Gains]:
+    """Yield PIDs from a PI, one for each ratio of derivative time to integral time."""
     integral_times = np.divide(pi.P, pi.I, out=np.zeros(pi.P.shape), where=pi.I != 0)
-    for ratio, factor in itertools.product(ratios, factors):
-        yield pi._replace(D=ratio * integral_times * pi.P).scaled(factor)
+    for ratio in ratios:
+        yield pi._replace(D=ratio * integral_times * pi.P)

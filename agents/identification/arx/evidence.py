@@ -26,9 +26,6 @@ from ddpc_gym.checks import Array
 # These prior standard deviations of the input terms are tried, as multiples of the noise's. The
 # last amounts to no shrinkage.
 _INPUT_PRIORS = 10.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4, 10])
-# A difference in -2 log evidence of this much is decisive: the worse model has a relative weight of
-# exp(-10).
-DECISIVE_DEVIANCE = 20.0
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.identification.arx.evidence import DECISIVE_DEVIANCE
 from agents.linalg import r_factor
 from agents.models.arx import Indices, RegressorLayout
+from agents.significance import DECISIVE_DEVIANCE
 from ddpc_gym.checks import Array
 
 

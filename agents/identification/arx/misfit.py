@@ -26,20 +26,11 @@ from agents.models.uncertainty.misfit import (
     Misfit,
 )
 from agents.significance import (
+    NOTABLE,
     is_significant,
     variance_inflation,
 )
 from ddpc_gym.checks import Array
-
-# Each part holds this fraction of the samples, which is small enough to tell the ends of a range
-# from its middle.
-_PART_FRACTION = 0.25
-# A part is skipped if the mean energy of the inputs' effect in it is below this fraction of the
-# whole log's. Its residuals would show offsets, and not a gain.
-_MIN_ENERGY_FRACTION = 0.1
-# Model error and loads keep about the same ratio to x at all frequencies. Where the power of x is
-# this factor below its value at one cycle per window, the residual is noise, however small it is.
-_MAX_ROLL_OFF = 20.0
 
 # A wavelet has this many cycles, which makes its band about an octave wide.
 _WAVELET_CYCLES = 3
@@ -70,7 +61,7 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         # bursts dominate.
         bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD]
         energy = np.square(regression.search.factor @ terms[0]).sum()  # with that of the floor
-        edges.append(bursts.max(initial=_noise_edge(energy, effect, regression.search.past)))
+        edges.append(bursts.max(initial=_noise_edge(energy, effect)))
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
@@ -79,19 +70,20 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
     """Return the factor on the inputs' effect in six parts of the log, or 1 if not significant.
 
     The parts are the samples with the lowest and highest output level, those with the lowest and
-    highest effect, and the earliest and latest. Each factor is 1 plus the least-squares slope of
-    the residual on the effect.
+    highest effect, and the earliest and latest, each a fifth of all. Each factor is 1 plus the
+    least-squares slope of the residual on the effect. A part is skipped unless the effect has a
+    notable share of its usual energy there, since the residuals would show offsets and not a gain.
     """
     # What a cubic in the level explains concerns the steady-state gain, and integral action
     # corrects an error in that.
     powers = np.vander(level, 4)
     effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
     orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
-    count, inflation = math.ceil(_PART_FRACTION * len(error)), variance_inflation(error, window)
+    count, inflation = math.ceil(len(error) / MIN_LEVELS), variance_inflation(error, window)
     parts = [rows for order in orders for rows in (order[:count], order[-count:])]
 
     def gain(e: Array, x: Array) -> float:
-        if (energy := x @ x) <= _MIN_ENERGY_FRACTION * _PART_FRACTION * (effect @ effect):
+        if (energy := x @ x) <= NOTABLE * (effect @ effect) / MIN_LEVELS:
             return 1.0
         slope = e @ x / energy
         variance = inflation * np.square(e - slope * x).sum() / max(count - 1, 1) / energy
@@ -134,12 +126,11 @@ def _stationary_fractions(error: Array) -> Array:
     )
 
 
-def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
+def _noise_edge(error_energy: float, effect: Array) -> float:
     """Return the frequency in cycles per step above which the residual counts as sensor noise.
 
     That is the top of the highest octave in which the inputs' effect has more power than the
-    residual has on average, and has not rolled off by `_MAX_ROLL_OFF`. It is 0 if there is no such
-    octave.
+    residual has on average. It is 0 if there is no such octave.
     """
     # The line between the end points is subtracted, since the FFT would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
@@ -149,5 +140,6 @@ def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
         band = powers[(frequencies <= top) & (frequencies > top / 2)]
         return band.sum() / max(len(band), 1)
 
-    threshold = max(error_energy, octave_below(1 / window) / _MAX_ROLL_OFF)
-    return next((float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > threshold), 0.0)
+    return next(
+        (float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > error_energy), 0.0
+    )

@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from agents.identification.arx.candidates import candidate_models
-from agents.identification.arx.evidence import DECISIVE_DEVIANCE, Candidate
+from agents.identification.arx.evidence import Candidate
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
 from agents.identification.reuse import reused
 from agents.linalg import r_factor, robust_svd
 from agents.models.arx import pole_magnitudes
+from agents.significance import DECISIVE_DEVIANCE
 from ddpc_gym.checks import Array
 
 # A pole beyond this radius is unstable. An integrator's estimated pole may lie just outside the

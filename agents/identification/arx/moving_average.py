@@ -17,13 +17,12 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack, toeplitz
 
 from agents.identification.arx.whitening import Banded, Circulant, Whitened, autocovariance
+from agents.identification.dataset import MAX_ITERATIONS
 from agents.linalg import fast_r_factor, zero_padded
 from ddpc_gym.checks import Array, is_finite
 
-# The Gauss-Newton search takes at most this many steps.
-_MAX_ITERATIONS = 15
 # The search ends when a step lowers -2 log likelihood by less than this.
-_TOLERANCE = 0.05  # in -2 log likelihood
+_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class MovingAverageRegression:
         trials = filter(None, map(self._evaluate, [np.zeros(order), *starts, guess]))
         found = self._first_usable(sorted(trials, key=lambda trial: trial[0].deviance))
         assert found is not None
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             best, step = found[0], self._gauss_newton_step(*found)
             trials = filter(
                 None, (self._evaluate(best.c + length * step) for length in (1.0, 0.4, 0.1))

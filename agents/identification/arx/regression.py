@@ -21,8 +21,9 @@ from agents.identification.arx.candidates import best_delays, trial_structure
 from agents.identification.arx.nuisance import NuisanceTerms
 from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.dataset import Dataset
-from agents.identification.diagnostics.causality import has_same_sample_feedback
+from agents.identification.diagnostics.causality import JUMP_KURTOSIS, has_same_sample_feedback
 from agents.identification.diagnostics.excitation import most_excited
+from agents.models.quantiser import MIN_RESOLUTION
 from agents.significance import SETTLING_BAND
 from ddpc_gym import Task, Trajectory
 from ddpc_gym.checks import Array
@@ -42,11 +43,6 @@ _MAX_TERMS = 100
 # The noise floor is this fraction of an output's standard deviation. Without noise, a smooth signal
 # is predicted best by mere extrapolation, and such a model says nothing about the plant.
 _NOISE_FLOOR = 3e-3
-# Residuals below the floor are accepted as sensor noise, and need no floor, only if they are near
-# Gaussian and exceed this fraction of the output's standard deviation.
-_MIN_SENSOR_NOISE = 2e-4
-# Residuals with a higher kurtosis than this are not sensor noise. A Gaussian's is 3.
-_MAX_NOISE_KURTOSIS = 4.5
 # A step test has at most this many moves for each input: up, down and back.
 _MAX_MOVES_PER_INPUT = 3
 
@@ -95,10 +91,9 @@ class Regression:
         equations = np.array([self.search.arx(structure).error for structure in self.structures])
         rms = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
-        is_gaussian = (
-            np.square(squares).mean(axis=0) < _MAX_NOISE_KURTOSIS * squares.mean(axis=0) ** 2
-        )
-        is_sensor_noise = is_gaussian & (rms > _MIN_SENSOR_NOISE) & (not has_harmonics)
+        is_gaussian = np.square(squares).mean(axis=0) < JUMP_KURTOSIS * squares.mean(axis=0) ** 2
+        # Residuals below the floor need none if they are true sensor noise.
+        is_sensor_noise = is_gaussian & (rms > MIN_RESOLUTION) & (not has_harmonics)
         if (needs_floor := (rms < _NOISE_FLOOR) & ~is_sensor_noise).any():
             self._fit_trial_structures(needs_floor * _NOISE_FLOOR)
             self.own_noise[needs_floor] = rms[needs_floor] / np.hypot(

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from agents.identification.dataset import MAX_SEARCH_STEPS, Dataset, scale_of
+from agents.identification.dataset import MAX_SEARCH_STEPS, ROWS_PER_TERM, Dataset, scale_of
 from agents.identification.diagnostics.excitation import granger_test, most_excited
 from agents.significance import FALSE_ALARM_RATE, NOTABLE
 from ddpc_gym import Trajectory
@@ -29,25 +29,15 @@ from ddpc_gym.checks import Array
 
 # The Granger test uses at most this many lags of each channel.
 _MAX_LAGS = 10
-# A regression needs this many rows for each coefficient, so that it does not overfit.
-_ROWS_PER_TERM = 8
-# Past outputs must explain a notable fraction of a dependent input's prediction error variance, and
-# this many times the largest fraction that past inputs explain of any output.
-_DOMINANCE_RATIO = 2.0
+# One explanation of a signal clearly beats another if it does this many times as well.
+_DOMINANCE_RATIO = 3.0
 # An input is dithered if its unpredictable part exceeds this fraction of its standard deviation. So
 # much is deliberate excitation, and not sensor noise that was fed back.
 _DITHER_THRESHOLD = 0.3
 # A signal jumps by itself if its prediction errors exceed this kurtosis, twice that of a Gaussian.
-_JUMP_KURTOSIS = 6.0
-# A signal is a sine if the fitted sine leaves less than this fraction of its variance.
-_MAX_SINE_RESIDUAL = 0.01
-# A PI law must leave less than this fraction of the variance that remains without its P term.
-_MAX_PI_RESIDUAL = 0.1
+JUMP_KURTOSIS = 6.0
 # The test for feedback within one sample uses this many lags, as many as a PID law has.
 _CONTROLLER_LAGS = 3
-# Feedback within one sample needs the present outputs to cut an input's median prediction error by
-# this factor. The error at the input's largest jump must exceed the median by the same factor.
-_SAME_SAMPLE_RATIO = 3.0
 
 
 class Dependence(NamedTuple):
@@ -95,11 +85,11 @@ def dependent_inputs(experiments: Sequence[Trajectory]) -> list[Dependence]:
     )
     found = []
     for u in us:
-        (fraction, p_value), jumps = follows[u], kurtosis[u] > max(_JUMP_KURTOSIS, *kurtosis[ys])
+        (fraction, p_value), jumps = follows[u], kurtosis[u] > max(JUMP_KURTOSIS, *kurtosis[ys])
         is_dithered = full[:, u].std() > _DITHER_THRESHOLD
         if fraction > threshold and p_value < FALSE_ALARM_RATE and not (jumps or is_dithered):
             y = max(ys, key=lambda y: predicted_by([y])[u])
-            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > _JUMP_KURTOSIS)))
+            found.append(Dependence(u, y - inputs, swapped=bool(kurtosis[y] > JUMP_KURTOSIS)))
         else:
             laws = itertools.product(ys, [False, True])
             pairs = ((y, s, windows[:, [y, u] if s else [u, y]]) for y, s in laws)
@@ -116,7 +106,7 @@ def has_same_sample_feedback(dataset: Dataset, inputs: int) -> bool:
     """
     runs = [np.hstack(run) for run in dataset.experiments if len(run[0]) > _CONTROLLER_LAGS]
     width = _CONTROLLER_LAGS * (dataset.task.inputs + dataset.task.outputs)
-    if sum(len(run) - _CONTROLLER_LAGS for run in runs) < _ROWS_PER_TERM * width:
+    if sum(len(run) - _CONTROLLER_LAGS for run in runs) < ROWS_PER_TERM * width:
         return False
     windows = np.vstack([sliding_window_view(run, _CONTROLLER_LAGS + 1, axis=0) for run in runs])
     past, now = (
@@ -127,10 +117,8 @@ def has_same_sample_feedback(dataset: Dataset, inputs: int) -> bool:
     for u, before in zip(now[:, :inputs].T, windows[:MAX_SEARCH_STEPS, :inputs, -2].T, strict=True):
         from_past, from_reading = _robust_errors(u, past), _robust_errors(u, with_reading)
         usual, jump = np.median(from_past), np.abs(u - before).argmax()
-        is_feedback = _SAME_SAMPLE_RATIO * np.median(from_reading) + 1e-9 < usual
-        if is_feedback and from_reading[jump] > max(
-            from_past[jump] / 2, _SAME_SAMPLE_RATIO * usual
-        ):
+        is_feedback = _DOMINANCE_RATIO * np.median(from_reading) + 1e-9 < usual
+        if is_feedback and from_reading[jump] > max(from_past[jump] / 2, _DOMINANCE_RATIO * usual):
             return True
     return False
 
@@ -138,7 +126,8 @@ def has_same_sample_feedback(dataset: Dataset, inputs: int) -> bool:
 def is_one_sine(signal: Array) -> bool:
     """Whether a one-dimensional signal is a single sine, by a fit near the peak of its FFT.
 
-    One frequency shows one gain and one phase, which many plants share.
+    One frequency shows one gain and one phase, which many plants share. The fitted sine must leave
+    no notable fraction of the signal's standard deviation.
     """
     signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
     power = np.abs(np.fft.rfft(signal)) ** 2
@@ -153,7 +142,7 @@ def is_one_sine(signal: Array) -> bool:
         return float(errors @ errors)
 
     minimum = minimize_scalar(residual_energy, bounds=(peak - 0.6, peak + 0.6)).fun
-    return bool(peak and minimum < _MAX_SINE_RESIDUAL * (signal @ signal))
+    return bool(peak and minimum < NOTABLE**2 * (signal @ signal))
 
 
 def _windows(runs: Sequence[Trajectory]) -> Array | None:
@@ -163,7 +152,7 @@ def _windows(runs: Sequence[Trajectory]) -> Array | None:
     """
     signals = [np.hstack([run.u, run.y, run.d]) for run in runs]
     whole = np.vstack(signals)
-    lags = min(len(whole) // (_ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
+    lags = min(len(whole) // (ROWS_PER_TERM * whole.shape[1]), max(map(len, runs)) // 2)
     if (lags := min(lags, _MAX_LAGS)) < 2:
         return None
     scaled = ((s - whole.mean(axis=0)) / scale_of(whole) for s in signals if len(s) > lags)
@@ -185,7 +174,7 @@ def _is_pi(windows: Array) -> bool:
             _residuals(change, terms[:, used]).var() + 1e-12
             for used in ([0, 1], [0], [1], [0, 1, 2])
         )
-        if law < min(_MAX_PI_RESIDUAL * no_p, no_i / 2, 2 * lead):
+        if law < min(NOTABLE * no_p, no_i / 2, 2 * lead):
             return bool(np.mean(terms[:, 0] != 0) > 0.5 and terms[:, 0].var() < terms[:, 1].var())
     return False
 

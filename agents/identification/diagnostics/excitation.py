@@ -23,15 +23,12 @@ from agents.identification import hankel
 from agents.identification.dataset import Dataset
 from agents.linalg import one_thread, pinv_and_subspaces
 from agents.models.arx import RegressorLayout
-from agents.significance import FALSE_ALARM_RATE
+from agents.significance import FALSE_ALARM_RATE, MINOR
 from ddpc_gym import DDPCWarning, Task, Trajectory
 from ddpc_gym.checks import Array
 
 # The excitation is weak if the smallest singular value is below this fraction of the largest.
 _WEAK_RATIO = 0.01
-# In a long log even a trace of feedback is significant, so it must also explain this fraction of an
-# input's squared prediction error.
-_MIN_FEEDBACK_FRACTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Feedback:
             remove.
         p_value: The probability of so large a fraction without feedback, with a Bonferroni
             correction for the number of inputs.
-        suspected: Whether the effect is both significant and large enough to matter.
+        suspected: Whether the effect is significant, and more than a minor part of that error.
     """
 
     explained: float
@@ -123,9 +120,7 @@ def _feedback(dataset: Dataset, manipulated: int) -> Feedback:
         for pair in zip(restricted, full, strict=True)
     )
     p_value = min(1.0, manipulated * p_value)
-    return Feedback(
-        explained, p_value, p_value < FALSE_ALARM_RATE and explained > _MIN_FEEDBACK_FRACTION
-    )
+    return Feedback(explained, p_value, p_value < FALSE_ALARM_RATE and explained > MINOR**2)
 
 
 def granger_test(restricted: float, full: float, added: int, freedom: int) -> tuple[float, float]:

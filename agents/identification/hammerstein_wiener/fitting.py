@@ -23,24 +23,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.identification.arx.regression import Regression
-from agents.identification.dataset import MAX_ITERATIONS, MAX_SEARCH_STEPS
-from agents.identification.hammerstein_wiener.prediction_errors import PredictionErrors
+from agents.identification.dataset import MAX_ITERATIONS, MAX_SEARCH_STEPS, ROWS_PER_TERM
+from agents.identification.hammerstein_wiener.prediction_errors import SEGMENTS, PredictionErrors
 from agents.models.hammerstein_wiener import (
     MIN_SLOPE,
     SLOPE_CHANGE_STD,
     HammersteinWiener,
     StaticNonlinearity,
 )
-from agents.significance import is_significant
+from agents.significance import NOTABLE, is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# A log of fewer steps than this gets no curves, since it cannot both fit and validate a dozen
-# slopes.
-_MIN_STEPS = 100
-# A curve is dropped if its slope is typically within this factor of its mean. Any loop's margins
-# cover so small a change of gain.
-_NEGLIGIBLE_SLOPE_RATIO = 1.15
 # A new curve starts from the best of these changes of its log slope over its whole range.
 _START_TILTS = (0, -1, 1, -2, 2)
 # The optimisation ends when a step changes the cost by less than this, in -2 log likelihood. That
@@ -79,14 +73,14 @@ def fit_nonlinearities(
         linear_outputs: The indices of the outputs that must get no nonlinearity.
     """
     regression, found = Regression(experiments, stride, lags, MAX_SEARCH_STEPS), HammersteinWiener()
-    if regression.search.samples < _MIN_STEPS:
+    if regression.search.samples < ROWS_PER_TERM * SEGMENTS:
         return found
     search = _CurveSearch(PredictionErrors(regression, linear_outputs))
     scaling = regression.dataset.scaling
     centres = np.append(scaling.u_centre, scaling.y_centre)
     scales, driven = np.append(scaling.u_scale, scaling.y_scale), len(scaling.u_scale)
     for c, shape in search.eliminate_backward(search.select_forward()).shapes.items():
-        if search.log_slope_std(c, shape) >= math.log(_NEGLIGIBLE_SLOPE_RATIO):
+        if search.log_slope_std(c, shape) >= math.log(1 + NOTABLE):
             side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
             side[channel] = _interpolate(search.curve(c, shape), centres[c], scales[c])
     return found

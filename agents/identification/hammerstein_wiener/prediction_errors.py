@@ -25,7 +25,7 @@ from ddpc_gym.checks import Array
 
 # A curve has at most this many segments. If its slope varies tenfold, neighbouring slopes then
 # differ by a fifth.
-_SEGMENTS = 12
+SEGMENTS = 12
 # Cross-validation uses this many folds, each a contiguous stretch of time.
 _FOLDS = 5
 # The noise floor, as a fraction of an output's standard deviation. With less, the residuals would
@@ -53,7 +53,7 @@ class PredictionErrors:
         self._outputs = range(dataset.task.inputs, self.signals.shape[1])
         channels = [*range(regression.inputs)]
         channels += [c for i, c in enumerate(self._outputs) if i not in linear_outputs]
-        knots = {c: levels(self.signals[:, c], _SEGMENTS + 1) for c in channels}
+        knots = {c: levels(self.signals[:, c], SEGMENTS + 1) for c in channels}
         self.knots = {c: at for c, at in knots.items() if len(at) > 2}
         self._ramps = {c: _ramps(self.signals[:, c], at) for c, at in self.knots.items()}
         self._rows = fitted_rows(dataset)

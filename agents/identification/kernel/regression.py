@@ -21,9 +21,9 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from agents.identification.arx.evidence import DECISIVE_DEVIANCE
-from agents.identification.dataset import MAX_ITERATIONS
+from agents.identification.dataset import MAX_ITERATIONS, SUBSAMPLE
 from agents.linalg import r_factor
+from agents.significance import DECISIVE_DEVIANCE
 from ddpc_gym.checks import Array
 
 # The kernel expansion has at most this many centres. Together with `DRAWS`, this sets the time of a
@@ -36,8 +36,6 @@ DRAWS = 4
 NOISE_FLOOR = 1e-6
 # The evidence is computed on at most this many samples, because its cost grows with their cube.
 _TUNING_ROWS = 250
-# The centres are picked from at most this many samples.
-_CANDIDATE_ROWS = 1000
 # The search keeps within these bounds. Length scales are in standard deviations of a regressor, and
 # the noise ratio is the noise variance over amplitude^2.
 _LENGTH_BOUNDS, _NOISE_RATIO_BOUNDS = (0.2, 1000.0), (1e-10, 1e3)
@@ -212,7 +210,7 @@ def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
     """
     scaled = z[:, : len(prior.inverse_lengths)] * prior.inverse_lengths
     centres, factor = _select_centres(
-        scaled[inliers][_stratified_indices(int(inliers.sum()), _CANDIDATE_ROWS)]
+        scaled[inliers][_stratified_indices(int(inliers.sum()), SUBSAMPLE)]
     )
     size, to_weights = len(centres), np.linalg.inv(factor)
     features = kernel(scaled, centres) @ to_weights if size else scaled[:, :0]

@@ -137,7 +137,7 @@ def _summarise_path(
         return _TOO_FAINT
     if why := _mismatch(summary_step, steps, scales.past):
         return why
-    figures = draws.merge_equal_lags().figures()
+    figures = draws.figures()
     # A block mean of the output lies nearly half a step into its block, which hides dead time.
     figures["dead_time"] = np.maximum(figures["dead_time"] + (1 - 1 / models.stride) / 2, 0.0)
     unit = scales.y_scale[output] / scales.u_scale[channel]

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from agents.identification.recursive.least_squares import Estimate
+from agents.significance import DECISIVE_DEVIANCE
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
@@ -28,8 +29,6 @@ _MAX_ERROR_RATIO = 5.0
 _NOISE_RATE = 0.05
 # Forgetting stops at the information in this many samples of the fitted data.
 _FLOOR_SAMPLES = 20.0
-# A log-likelihood ratio beyond this threshold decides between two estimates.
-_SPRT_THRESHOLD = 12.0
 # The offline fit is compared with the current estimate over this many rows, too many for luck.
 _COMPARED_ROWS = 10
 
@@ -120,7 +119,7 @@ class AdaptiveEstimator:
         learnt, fitted = self.recent_errors.sum(axis=0)
         return (
             len(self.recent_errors) >= _COMPARED_ROWS
-            and learnt > _MAX_ERROR_RATIO * fitted + 2 * _SPRT_THRESHOLD
+            and learnt > _MAX_ERROR_RATIO * fitted + DECISIVE_DEVIANCE
         )
 
     def _error_ratio(self, rows: Array) -> float:
@@ -137,9 +136,9 @@ class AdaptiveEstimator:
         current, challenger = self.estimate.errors(rows), self.challenger.errors(rows)
         improvement = np.square(current) - np.square(challenger)
         self.lead += float((improvement / self.variance).sum()) / 2
-        if self.lead > _SPRT_THRESHOLD:
+        if 2 * self.lead > DECISIVE_DEVIANCE:
             self.estimate, self.lead = self.challenger, 0.0
-        elif self.lead < -_SPRT_THRESHOLD:
+        elif 2 * self.lead < -DECISIVE_DEVIANCE:
             self.challenger = replace(self.challenger, coefficients=self.estimate.coefficients)
             self.lead = 0.0
         floor = np.sqrt(_FLOOR_SAMPLES) * self.typical

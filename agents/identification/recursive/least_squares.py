@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from ddpc_gym.checks import Array
 
 # LAPACK's blocked QR update works on this many columns at a time.
-_BLOCK_SIZE = 8  # LAPACK's block size
+_BLOCK_SIZE = 8
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ from typing import NamedTuple
 from ddpc_gym.numerics import SOLVER_TOLERANCE
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.record import Record
+from evaluation.benchmark.scenarios import get_scenario
 
-# With past and future windows of 20 samples, the data matrix is square at this many columns.
-_SQUARE_COLUMNS = 60
 # Two methods count as comparable if their median error ratio is within this factor of 1.
 _COMPARABLE_RATIO = 1.25
 # Noise counts as high from this standard deviation on, in the output's units.
@@ -37,9 +36,12 @@ def judge(results: Record) -> list[Claim]:
 
     With too few seeds for a sign test, only the last claim, which is deterministic, gets a verdict.
     """
+    # The data matrix is square when it has a column for each of its rows [u_p, y_p, u_f].
+    task = get_scenario("paper").setup.task
+    square = task.past * (task.inputs + task.outputs) + task.future * task.inputs
     iv, averaged = _sweep_errors(results, "window")
-    small = [n for n in iv if n <= _SQUARE_COLUMNS]
-    large = [n for n in iv if n > _SQUARE_COLUMNS]
+    small = [n for n in iv if n <= square]
+    large = [n for n in iv if n > square]
     first, last = max(small), max(large)
     iv_noise, averaged_noise = _sweep_errors(results, "noise")
     lowest = min(iv_noise)
@@ -52,7 +54,7 @@ def judge(results: Record) -> list[Claim]:
 
     claims = [
         Claim(
-            f"No difference up to {_SQUARE_COLUMNS} columns",
+            f"No difference up to {square} columns",
             _ratio_range(averaged, iv, small),
             all(statistics.tied(averaged[n], iv[n]) for n in small),
         ),

@@ -21,8 +21,8 @@ from ddpc_gym.numerics import SOLVER_TOLERANCE
 _RESAMPLES = 2000
 # The sign test has this conventional significance level.
 _SIGNIFICANCE = 0.05
-# The sign test needs this many seeds: with five, even five wins give p = 2 / 2^5, above 5%.
-MIN_SEEDS = 6
+# The sign test needs so many seeds that n wins in n, with p = 2 / 2^n, are significant.
+MIN_SEEDS = math.ceil(math.log2(2 / _SIGNIFICANCE))
 # With fewer seeds than this, the bootstrap interval is too narrow, and the full range is given.
 _MIN_BOOTSTRAP_SEEDS = 10
 

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ddpc_gym.numerics import DIVERGENCE_LIMIT
 from evaluation.benchmark.ranking.entries import Entry
 from evaluation.benchmark.ranking.leaderboard import group_by
 from evaluation.benchmark.report import returns
@@ -20,9 +21,6 @@ from evaluation.report.style import Looks
 # The two panels show these scores, with these axis labels.
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
 _RETURN_MEASURES = {"return": "return", "error": "error"}
-# Errors are clipped to this range, since a logarithmic axis can show neither zero nor the infinite
-# error of a failed episode.
-_LOG_AXIS_RANGE = (1e-16, 1e12)
 
 
 def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
@@ -45,10 +43,9 @@ def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
     by_agent = group_by(entries, lambda entry: entry.agent)
     measures = _RETURN_MEASURES if "return" in entries[0].scores else _MEASURES
     for axes, (measure, meaning) in zip(figure.subplots(1, 2), measures.items(), strict=True):
-        positions, bounds = (
-            _x_positions(axes, [entry.point[name] for entry in entries]),
-            _LOG_AXIS_RANGE,
-        )
+        positions = _x_positions(axes, [entry.point[name] for entry in entries])
+        # A logarithmic axis can show neither zero nor the infinite error of a failed episode.
+        bounds = 1 / DIVERGENCE_LIMIT, DIVERGENCE_LIMIT
         if measure == "return":
             bounds = returns.finite_range(entries)
         else:

@@ -19,6 +19,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from agents import Policy
 from ddpc_gym import InputError
 from ddpc_gym.envs.episodic import EpisodicEnv
+from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.rl.native_reward import NativeRewardEnv, NativeScaling
 from ddpc_gym.setups.episodic import EpisodicSetup
 from evaluation.benchmark.running.fingerprint import fingerprint
@@ -26,10 +27,6 @@ from evaluation.benchmark.scenarios import Scenario
 from evaluation.benchmark.training.models import layers_of, quiet_model
 from evaluation.benchmark.training.recipes import OwnRecipe
 from evaluation.benchmark.training.validation import RETURN_SEEDS
-
-# This feature limit disables clipping: it exceeds every float32, yet unlike infinity it fits in
-# JSON.
-_UNCLIPPED = 1e39
 
 
 class NativeRewardTraining:
@@ -76,7 +73,7 @@ class NativeRewardTraining:
         if not model.policy.squash_output:  # rescale from the plant's units to [-1, 1]
             weight, bias = layers[-1]
             layers[-1] = weight / half_range[:, None], (bias - centre) / half_range
-        (size,), feature_limit, action_limit = model.observation_space.shape, _UNCLIPPED, 1.0
+        (size,), feature_limit, action_limit = model.observation_space.shape, NO_LIMIT, 1.0
         mean, std = np.zeros(size), np.ones(size)
         if normaliser := model.get_vec_normalize_env():
             mean, feature_limit = normaliser.obs_rms.mean.copy(), normaliser.clip_obs

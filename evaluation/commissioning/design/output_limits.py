@@ -3,9 +3,6 @@
 While an output is beyond a soft limit, the MPC acts as a linear controller with a far larger weight
 on that output. That loop can oscillate on a plant that the tuned loop tolerates with ease, so it is
 tested on the same plant models. A heuristic steps down a short list of weights until it passes.
-
-An inverse response is a second reason for a low weight. The way from a limit to the set-point then
-first leads beyond that limit, so a loop with too high a penalty stays trapped at the limit.
 """
 
 from typing import Any
@@ -25,10 +22,6 @@ from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 # second applies to a task without a set-point: it is the cost of an input change of one standard
 # deviation, in typical stage costs. Even the softest limit yields by only 3% of the pull on it.
 _TRIAL_WEIGHTS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
-# A fast loop turns an inverse response into an undershoot of up to the whole step. An undershoot
-# above the first, as a fraction of the step, can trap the loop at a limit, unless the limit's
-# weight is at most the second.
-_MAX_UNDERSHOOT, _YIELDING_WEIGHT = 0.2, 1e2
 
 
 def output_limit_weights(
@@ -37,7 +30,7 @@ def output_limit_weights(
     """Return the task settings for the hardest output limits that keep the loop robust.
 
     At its limits, the loop must be stable on as many test plants as the tuned `choice`, and must
-    neither chatter nor get trapped. If no weight passes, the softest is returned. If
+    not chatter. If no weight passes, the softest is returned. If
     `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
@@ -50,12 +43,7 @@ def output_limit_weights(
         limited = with_output_limits_active(tuned, task.replace(**weights))
         with np.errstate(all="ignore"):
             found = scoring(limited)
-        if (
-            found.unstable_fraction > choice.performance.unstable_fraction
-            or found.noise > CHATTER_RATIO
-        ):
-            continue
-        may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()
-        if not (may_trap and scoring.undershoot(limited) > _MAX_UNDERSHOOT):
+        is_robust = found.unstable_fraction <= choice.performance.unstable_fraction
+        if is_robust and found.noise <= CHATTER_RATIO:
             break
     return weights

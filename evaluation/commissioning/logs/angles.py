@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from agents.loop.readings import MAX_TURNS
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
+from evaluation.commissioning.logs.table import MAJORITY
 
 # Detection tries one turn in radians and in degrees, each keyed by its command-line spelling.
 _USUAL_PERIODS = {"2pi": 2 * math.pi, "360": 360.0}
@@ -24,9 +25,6 @@ _USUAL_PERIODS = {"2pi": 2 * math.pi, "360": 360.0}
 _MAX_STEP_RATIO = 3.0
 # Noise that is added after the wrap may widen the signal's range by this fraction of a period.
 _NOISE_MARGIN = 0.1
-# A signal with more than this fraction of its values within one period of 0 is a single-turn angle,
-# whose other values are error codes. Any other signal counts several turns.
-_SINGLE_TURN_FRACTION = 0.9
 
 
 def unwrapped(runs: Sequence[Trajectory], periods: Sequence[float] | None) -> list[Trajectory]:
@@ -53,7 +51,8 @@ def _valid_rows(signal: Array, period: float) -> NDArray[np.bool_]:
     Error codes must not be unwrapped, or the fault detection could not find them.
     """
     within = np.abs(signal) <= (1 + _NOISE_MARGIN) * period
-    return within if within.mean() > _SINGLE_TURN_FRACTION else np.abs(signal) < MAX_TURNS * period
+    # The other values of a single-turn angle are error codes. Any other signal counts its turns.
+    return within if within.mean() > MAJORITY else np.abs(signal) < MAX_TURNS * period
 
 
 def likely_period(parts: Sequence[Array]) -> str | None:

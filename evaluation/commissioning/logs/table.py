@@ -25,6 +25,9 @@ from evaluation.commissioning.logs import units
 # file cannot exhaust the memory.
 MAX_COLUMNS = 1000
 MAX_VALUES = 100_000_000
+# A pattern holds for a log if more than this fraction of its lines or values follow it. The rest
+# may be banners, truncated lines or error codes.
+MAJORITY = 0.8
 
 
 @dataclass

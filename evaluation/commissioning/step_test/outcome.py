@@ -8,13 +8,10 @@ or the model's accuracy fell short. The band is the range that the user asked th
 
 import numpy as np
 
+from agents.significance import MINOR
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.band import EDGE_CLEARANCE, LEVEL_TOLERANCE
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
-
-# The user is warned if the model's relative error exceeds this, because a controller that is
-# designed from such data must be much slower.
-_MAX_RELATIVE_ERROR = 0.15
 
 
 def summary(estimate: OnlineEstimate, rig: Description) -> str:
@@ -54,7 +51,8 @@ def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
             (estimate.edge_distance > EDGE_CLEARANCE + 2 * LEVEL_TOLERANCE).any(axis=0)
         ).tolist()
     ]
-    if estimate.relative_error > _MAX_RELATIVE_ERROR:
+    # A controller that is designed from such data must be much slower.
+    if estimate.relative_error > MINOR:
         notes.append(
             "Noise, loads or friction leave much doubt, which a longer test would hardly lessen. "
             "A wider band would."

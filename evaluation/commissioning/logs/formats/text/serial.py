@@ -18,7 +18,7 @@ import numpy as np
 
 from evaluation.commissioning.logs.formats.cells import text_column
 from evaluation.commissioning.logs.formats.text.rows import HEAD_ROWS, Row, read_rows
-from evaluation.commissioning.logs.table import Column, Table
+from evaluation.commissioning.logs.table import MAJORITY, Column, Table
 
 _CLOCK = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 STAMP = re.compile(rf"\s*(?:({_CLOCK}) ?-?> ?|\[({_CLOCK})\] ?)")
@@ -35,14 +35,11 @@ _WITH_UNIT = re.compile(
 _KNOWN_UNIT = re.compile(
     r"[%\xb0*\ufffd]\S*|\S+/\S+|deg\w*|[mkMu\xb5hc]?(?:[CFKVAWNgsm]|Pa|Hz|bar|psi)|rpm|RPM|ppm|lux|rad"
 )
-# A feature must occur in more than this fraction of the lines. The rest may be banners or
-# truncated.
-_MAJORITY = 0.8
 
 
 def has_stamps(lines: list[str]) -> bool:
     """Whether nearly every line starts with a serial monitor's time stamp."""
-    return sum(bool(STAMP.match(line)) for line in lines) > _MAJORITY * len(lines)
+    return sum(bool(STAMP.match(line)) for line in lines) > MAJORITY * len(lines)
 
 
 def has_pairs(lines: list[str]) -> bool:
@@ -50,7 +47,7 @@ def has_pairs(lines: list[str]) -> bool:
     bare = [STAMP.sub("", line, count=1) for line in lines]
     return sum(
         bool(_pairs(line)) and not re.match(r"\W*\d", line) for line in bare
-    ) > _MAJORITY * len(lines)
+    ) > MAJORITY * len(lines)
 
 
 class LineStamps:
@@ -83,7 +80,7 @@ def read_pairs(lines: Iterable[str], sample: list[str], decimal: str | None) -> 
     parsed = [_pairs(STAMP.sub("", line, count=1)) for line in sample]
     counts = Counter(name for pairs in parsed for name, _, _ in pairs)
     fullest = max(reversed(parsed), key=len)
-    whole_lines = sum(len(pairs) == len(fullest) > 1 for pairs in parsed) > _MAJORITY * len(parsed)
+    whole_lines = sum(len(pairs) == len(fullest) > 1 for pairs in parsed) > MAJORITY * len(parsed)
     names = [n for n, _, _ in fullest] if whole_lines else [n for n in counts if counts[n] > 1]
     units = {name: unit for pairs in parsed for name, _, unit in pairs}
 
@@ -123,7 +120,7 @@ def strip_units(rows: Iterator[Row], units: dict[int, str]) -> Iterator[Row]:
         for i, cell in enumerate(cells[:100])
         if (match := _WITH_UNIT.fullmatch(cell))
     )
-    units |= {i: unit for (i, unit), count in found.items() if count > _MAJORITY * len(sample)}
+    units |= {i: unit for (i, unit), count in found.items() if count > MAJORITY * len(sample)}
 
     def stripped(row: Row) -> Row:
         line, cells = row
