@@ -24,9 +24,9 @@ from ddpc_gym.checks import Array
 # 3.5 standard errors. A design makes some dozens of tests, so about one in a hundred has a false
 # alarm.
 FALSE_ALARM_RATE = 5e-4
-# A choice among very many models, or one that is made anew at every sample, needs this difference
-# in -2 log likelihood. It is the same test with a Bonferroni correction for 500 trials.
-DECISIVE_DEVIANCE = 24.0
+# A choice among many models needs this difference in -2 log likelihood. It is the same test with a
+# Bonferroni correction for some dozens of trials, and leaves the worse model a weight of exp(-10).
+DECISIVE_DEVIANCE = 20.0
 # A model's error below this, in scaled signals, counts as zero and is no evidence for any model.
 # Without a floor, round-off would be significant on noise-free data.
 ERROR_FLOOR = 1e-3

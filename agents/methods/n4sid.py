@@ -19,12 +19,14 @@ from agents.models.predictor import Predictor
 from agents.models.state_space import innovation_form, kalman_predictor, state_and_innovations
 from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
-from ddpc_gym.numerics import SQRT_PRECISION
 
 # The search over model orders goes up to this many states, which bounds the time of a fit.
 _MAX_STATES = 40
 # The search stops early when this many orders in a row have not improved the BIC.
 _PATIENCE = 6
+# Noise of this standard deviation, in scaled signals, is added to keep the covariances
+# non-singular on noise-free data.
+_NOISE_FLOOR = 1e-8
 
 
 @dataclass(eq=False, kw_only=True)
@@ -127,8 +129,7 @@ def _fit_state_space(
         without_u[:, order:-1] = 0.0
         system[order:] = np.linalg.lstsq(without_u, targets[:, order:], rcond=RANK_TOLERANCE)[0].T
     residuals = (targets - regressors @ system.T) / np.sqrt(len(targets))
-    # The ridge keeps the covariance regular on noise-free data.
-    noise = r_factor(np.vstack([residuals, SQRT_PRECISION * np.eye(len(system))])).T
+    noise = r_factor(np.vstack([residuals, _NOISE_FLOOR * np.eye(len(system))])).T
     state, rest = slice(order), slice(order, None)
     A, B, C, D = (system[i, j] for i in (state, rest) for j in (state, rest))
     return innovation_form(A, B, C, D, noise[state], noise[rest])[0]
@@ -144,7 +145,7 @@ def _bic(
     """
     with np.errstate(all="ignore"):
         errors = np.vstack([state_and_innovations(model, u, y)[1][skipped:] for u, y in runs])
-        covariance = errors.T @ errors / len(errors) + SQRT_PRECISION**2 * np.eye(model.outputs)
+        covariance = errors.T @ errors / len(errors) + _NOISE_FLOOR**2 * np.eye(model.outputs)
     if not np.isfinite(covariance).all():
         return np.inf
     inputs = model.inputs - 1

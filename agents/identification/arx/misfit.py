@@ -26,6 +26,7 @@ from agents.models.uncertainty.misfit import (
     Misfit,
 )
 from agents.significance import (
+    MINOR,
     NOTABLE,
     is_significant,
     variance_inflation,
@@ -61,7 +62,7 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         # bursts dominate.
         bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD]
         energy = np.square(regression.search.factor @ terms[0]).sum()  # with that of the floor
-        edges.append(bursts.max(initial=_noise_edge(energy, effect)))
+        edges.append(bursts.max(initial=_noise_edge(energy, effect, regression.search.past)))
     noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
     return Misfit(np.transpose(gains), *noise)
 
@@ -126,11 +127,13 @@ def _stationary_fractions(error: Array) -> Array:
     )
 
 
-def _noise_edge(error_energy: float, effect: Array) -> float:
+def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
     """Return the frequency in cycles per step above which the residual counts as sensor noise.
 
     That is the top of the highest octave in which the inputs' effect has more power than the
-    residual has on average. It is 0 if there is no such octave.
+    residual has on average, and is not minor beside its own level at one cycle per window. Model
+    error and loads roll off with that effect, so what remains above is noise, however small it is.
+    The result is 0 if there is no such octave.
     """
     # The line between the end points is subtracted, since the FFT would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2
@@ -140,6 +143,5 @@ def _noise_edge(error_energy: float, effect: Array) -> float:
         band = powers[(frequencies <= top) & (frequencies > top / 2)]
         return band.sum() / max(len(band), 1)
 
-    return next(
-        (float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > error_energy), 0.0
-    )
+    threshold = max(error_energy, MINOR**2 * octave_below(1 / window))
+    return next((float(edge) for edge in EDGE_FREQUENCIES if octave_below(edge) > threshold), 0.0)

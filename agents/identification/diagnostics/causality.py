@@ -30,7 +30,7 @@ from ddpc_gym.checks import Array
 # The Granger test uses at most this many lags of each channel.
 _MAX_LAGS = 10
 # One explanation of a signal clearly beats another if it does this many times as well.
-_DOMINANCE_RATIO = 3.0
+_DOMINANCE_RATIO = 2.0
 # An input is dithered if its unpredictable part exceeds this fraction of its standard deviation. So
 # much is deliberate excitation, and not sensor noise that was fed back.
 _DITHER_THRESHOLD = 0.3

@@ -13,12 +13,14 @@ import numpy as np
 
 from agents.channels import Range
 from agents.identification.diagnostics.spikes import running_median
-from agents.significance import MINOR
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
 # This fraction of the samples at either end of the range counts as a brief excursion.
 _TAIL_FRACTION = 0.02
+# A brief excursion shows little of the plant, so it extends the range of the other samples by at
+# most this fraction at either end.
+_MAX_TAIL_EXTENSION = 0.25
 # The ends are rounded outwards by at most this fraction of the range, to give readable numbers.
 _MAX_ROUNDING = 0.05
 # Values that differ by less than this fraction of a signal's range are one level.
@@ -31,8 +33,7 @@ def visited_range(experiments: Sequence[Trajectory]) -> Range:
     """Return the lowest and highest level of each output, rounded outwards, in the log's units."""
     y = np.vstack([np.apply_along_axis(running_median, 0, run.y) for run in experiments])
     low, high = np.quantile(y, [_TAIL_FRACTION, 1 - _TAIL_FRACTION], axis=0)
-    # A brief excursion shows little of the plant, so it extends the range only a little.
-    y = y.clip(low - MINOR * (high - low), high + MINOR * (high - low))
+    y = y.clip(low - _MAX_TAIL_EXTENSION * (high - low), high + _MAX_TAIL_EXTENSION * (high - low))
     ends = [_round_outwards(*pair) for pair in zip(y.min(axis=0), y.max(axis=0), strict=True)]
     return Range(*map(list, zip(*ends, strict=True)))
 

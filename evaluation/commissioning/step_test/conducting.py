@@ -86,7 +86,7 @@ class StepTest:
         self._start, self._reading = rig.u, rig.y[: len(description.outputs)]
         limits = self._loop.limits if self._loop else (self._input_limits - rig.u) / self._range
         rates = attribute_rows(description.inputs, "rate_max")[0] / self._range
-        self._procedure = Procedure(self._estimate, limits, rates, self._seed)
+        self._procedure = Procedure(self._estimate, limits, rates, self._seed, bool(self._loop))
         self._steps = self._procedure.steps()
         step: Array | None = np.zeros(len(rates))
         with one_thread(), self._step_chooser() as choose_step:

@@ -60,6 +60,7 @@ class Procedure:
         limits: The lower and upper limits of the scaled inputs, of shape (2, inputs).
         rates: The maximum change of each scaled input in one sample.
         seed: The seed of the random levels and hold times.
+        closed_loop: Whether the user's controller holds the plant.
 
     Attributes:
         stage: "listening", "probing", "raising", "lowering" or "visiting".
@@ -67,8 +68,11 @@ class Procedure:
         steering: The `Steering` that carries out the moves.
     """
 
-    def __init__(self, estimate: OnlineEstimate, limits: Array, rates: Array, seed: int) -> None:
+    def __init__(
+        self, estimate: OnlineEstimate, limits: Array, rates: Array, seed: int, closed_loop: bool
+    ) -> None:
         self._estimate, self._rng = estimate, np.random.default_rng(seed)
+        self._closed_loop = closed_loop
         self.steering = Steering(estimate, limits, rates, self._rng)
         self.stage, self.subject, self._visits = "listening", 0, 0
         self._doublings, self._probed = np.zeros(len(rates)), np.zeros((2, len(rates)))
@@ -108,7 +112,11 @@ class Procedure:
         return int(max(MIN_LEVELS - 1 - self._visits, needed - self.steering.moves))
 
     def _listen(self) -> Steps:
-        """Hold the inputs until the outputs have settled, or would soon drift out of their band."""
+        """Hold the inputs until the outputs have settled, or would soon drift out of their band.
+
+        In closed loop a drift is the controller's own transient, which is always waited out. It
+        would be mistaken for the response to the first probes.
+        """
         estimate = self._estimate
         while estimate.samples < _MAX_LISTENING_SAMPLES:
             end = estimate.samples + _LISTENING_SAMPLES
@@ -116,7 +124,8 @@ class Procedure:
                 yield np.zeros(len(self._sides))
             level, change = estimate.measure_noise(_LISTENING_SAMPLES)
             leaves = np.where(change > 0, 1 - level, level) < 10 * np.abs(change)
-            if leaves[change != 0].any() or (np.abs(change) < MIN_RESPONSE / 2).all():
+            is_urgent = leaves[change != 0].any() and not self._closed_loop
+            if is_urgent or (np.abs(change) < MIN_RESPONSE / 2).all():
                 break
         estimate.refit([])
         # The first probe may go the wrong way, so it is smaller if an output is close to an edge.
