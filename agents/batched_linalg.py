@@ -14,6 +14,19 @@ from numpy.typing import NDArray
 Stack = NDArray[Any]
 
 
+def by_entry(M: Stack) -> Stack:
+    """Return the same stack, stored so that each entry's values are contiguous in memory.
+
+    Arithmetic on entries is then several times faster, and NumPy gives its results the same layout.
+    Larger matrices, which NumPy multiplies one by one, are left as they are.
+    """
+    if M.shape[-2] != 2:
+        return M
+    result = _empty_by_entry(M.shape, M.dtype)
+    result[...] = M
+    return result
+
+
 def matmul(left: Stack, right: Stack) -> Stack:
     """Return left @ right, with broadcasting over the leading axes."""
     inner, (rows, columns) = left.shape[-1], (left.shape[-2], right.shape[-1])
@@ -21,10 +34,10 @@ def matmul(left: Stack, right: Stack) -> Stack:
         return left * right
     if inner > 2 or rows * columns > 8:
         return left @ right
-    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    result = np.empty((*batch, rows, columns), np.result_type(left, right))
-    for i, j in np.ndindex(rows, columns):
-        result[..., i, j] = left[..., i, 0] * right[..., 0, j] + left[..., i, 1] * right[..., 1, j]
+    shape = (*np.broadcast_shapes(left.shape[:-2], right.shape[:-2]), rows, columns)
+    result = _empty_by_entry(shape, np.result_type(left, right))
+    np.multiply(left[..., :1], right[..., :1, :], out=result)
+    result += np.multiply(left[..., 1:], right[..., 1:, :], out=np.empty_like(result))
     return result
 
 
@@ -38,10 +51,19 @@ def determinant(M: Stack) -> Stack:
 def inverse(M: Stack) -> Stack:
     """Return the inverse of each matrix. A 2 x 2 one is its adjugate over its determinant."""
     if M.shape[-1] == 2:
-        return M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]] * (1 / determinant(M))[..., None, None]
+        result = _empty_by_entry(M.shape, M.dtype)
+        np.multiply(M[..., ::-1, ::-1].mT, (1 / determinant(M))[..., None, None], out=result)
+        result[..., 0, 1] *= -1
+        result[..., 1, 0] *= -1
+        return result
     return 1 / M if M.shape[-1] == 1 else np.linalg.inv(M)
 
 
 def solve(M: Stack, right: Stack) -> Stack:
     """Return X with M X = right, for each matrix."""
     return matmul(inverse(M), right) if M.shape[-1] <= 2 else np.linalg.solve(M, right)
+
+
+def _empty_by_entry(shape: tuple[int, ...], dtype: Any) -> Stack:
+    axes = len(shape)
+    return np.empty(shape[-2:] + shape[:-2], dtype).transpose(*range(2, axes), 0, 1)

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.batched_linalg import determinant, matmul, solve
+from agents.batched_linalg import by_entry, determinant, matmul, solve
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
@@ -63,7 +63,7 @@ class FrequencyResponses:
         fraction = np.sqrt(models.misfit.sensor_noise_fraction(density.diagonal(0, 1, 2).real))
         hum = models.tones.spectra(len(density))[..., None] * np.eye(density.shape[-1])
         both = np.stack([density, fraction[:, :, None] * density * fraction[:, None] + hum])
-        self.noise, self.sensor_noise = _aliases(averaging_gain * both, hold).mean(axis=1)
+        self.noise, self.sensor_noise = by_entry(_aliases(averaging_gain * both, hold).mean(axis=1))
         self.ripple = np.diag(((1 - averaging_gain) * density).mean(axis=0).real)
 
     def perturbed(self, gains: Any, delays: Any) -> Spectrum:
@@ -107,7 +107,7 @@ def _zero_order_hold(gain: Spectrum, hold: int) -> Spectrum:
     """Resample G, as the response from an input held for `hold` steps to their mean output."""
     z = contour(gain.shape[1])
     both = (1 - z**-hold) / (1 - 1 / z) * (z**hold - 1) / (z - 1) / hold
-    return _aliases(gain * both[:, None, None], hold).mean(axis=1)
+    return by_entry(_aliases(gain * both[:, None, None], hold).mean(axis=1))
 
 
 def _aliases(spectra: Spectrum, hold: int) -> Spectrum:

@@ -27,7 +27,7 @@ from agents.analysis.frequency_response import (
 )
 from agents.analysis.pid_loop import AnyController, PidController
 from agents.analysis.stability import is_stable
-from agents.batched_linalg import determinant, inverse, matmul
+from agents.batched_linalg import by_entry, determinant, inverse, matmul
 from agents.control.controller import Controller
 from agents.control.signals import Signals
 from ddpc_gym.checks import Array
@@ -42,20 +42,20 @@ class LinearLoop:
     def __init__(self, controller: AnyController, plants: FrequencyResponses) -> None:
         self._plants = plants
         if isinstance(controller, PidController):
-            self._R, self._S, self._T = _pid_law(controller, plants.points)
+            law = _pid_law(controller, plants.points)
         else:
-            self._R, self._S, self._T = _mpc_law(controller, plants)
+            law = _mpc_law(controller, plants)
+        self._R, self._S, self._T = map(by_entry, law)
 
     def stable(self, perturbed: Spectrum | None = None) -> NDArray[np.bool_]:
         """Return whether the loop is stable on each model.
 
         If `perturbed` is given, from `FrequencyResponses.perturbed`, it replaces the models.
         """
-        plants = self._plants
-        poles, gain = (
-            (plants.poles, plants.gain) if perturbed is None else (plants.poles[:1], perturbed)
-        )
-        return is_stable(poles * determinant(self._R - matmul(self._S, gain)))
+        poles = self._plants.poles
+        if perturbed is None:
+            return is_stable(poles * determinant(self._return_difference))
+        return is_stable(poles[:1] * determinant(self._R - matmul(self._S, perturbed)))
 
     def sensitivity_peak(self) -> float:
         """Return the peak of the nominal input sensitivity (R - S G)^-1 R, over its diagonal.
@@ -71,10 +71,13 @@ class LinearLoop:
         results have shape (model, time, channel, step), and mean nothing for an unstable loop.
         """
         gain, points = self._plants.gain, self._plants.points
-        commanded = matmul(self._inverse, self._T @ set_points.T)
-        loaded = matmul(self._inverse, self._R)
-        errors = np.concatenate([matmul(gain, commanded) - set_points.T, matmul(gain, loaded)], -1)
-        moves = np.concatenate([commanded, loaded - np.eye(loaded.shape[-1])], axis=-1)
+        steps = np.broadcast_to(
+            matmul(self._T, set_points.T), (*self._R.shape[:2], len(set_points))
+        )
+        moves = matmul(self._inverse, by_entry(np.concatenate([steps, self._R], axis=-1)))
+        errors = matmul(gain, moves)
+        errors[..., : len(set_points)] -= set_points.T
+        moves[..., len(set_points) :] -= np.eye(self._R.shape[-1])
         growth = np.exp(DAMPING * np.arange(points // 2) / points)[:, None, None]
         errors, moves = (
             np.fft.irfft(s, axis=1)[:, : points // 2] * growth for s in (errors, moves)
@@ -133,9 +136,14 @@ class LinearLoop:
         return float(values[max((first_unstable(range(coarse - 9, coarse + 1)) or 0) - 1, 0)])
 
     @cached_property
+    def _return_difference(self) -> Spectrum:
+        """R - S G, for each model and frequency."""
+        return self._R - matmul(self._S, self._plants.gain)
+
+    @cached_property
     def _inverse(self) -> Spectrum:
         """(R - S G)^-1, for each model and frequency."""
-        return inverse(self._R - matmul(self._S, self._plants.gain))
+        return inverse(self._return_difference)
 
 
 def response_from_signals(controller: Controller, rows: Array, points: int) -> Spectrum:

@@ -126,7 +126,7 @@ class PerformanceEvaluator:
         stable = loop.stable()
         if not stable[0]:
             return _UNSTABLE
-        errors, moves = (signal[stable] for signal in loop.responses(self._set_points))
+        errors, moves = (s if stable.all() else s[stable] for s in loop.responses(self._set_points))
         area = _integrated_norm(self._weight, errors)
         # Half of the test steps are set-point steps, which on average wait half a controller step
         # for the next input.
