@@ -24,8 +24,7 @@ from ddpc_gym.limits import saturate, saturate_jointly
 # row count of the block Hankel matrix, so it bounds the memory and the time of a fit.
 MAX_WINDOW_VALUES = 4000
 # By default, violating a soft output limit costs this many times as much as an equal tracking
-# error. A limit that can be kept then gives way by a ten-thousandth of the error that pulls against
-# it.
+# error. A set-point beyond a limit then pulls the output past it by about 1e-4 of their distance.
 OUTPUT_LIMIT_WEIGHT = 1e4
 # These settings are left out of files and of a task's description while they have these values.
 _OMITTED_DEFAULTS: dict[str, Any] = {
@@ -49,8 +48,8 @@ class Task:
 
     A limit is a number or one per channel, in the plant's units, and None means no limit. A weight
     is a number, one per channel, or a symmetric positive semidefinite matrix. Input limits are
-    hard; output limits are soft. `replace` gives a changed copy, and `agent.retune` changes the
-    task of a fitted agent.
+    hard. Output limits, also called bands, are soft: a violation is penalised. `replace` gives a
+    changed copy, and `agent.retune` changes the task of a fitted agent.
 
     Every argument is also an attribute. Limits are then read-only arrays of shape (channels,), with
     infinity for no limit, and weights are read-only matrices of shape (channels, channels).
@@ -378,8 +377,8 @@ class Task:
         return f"Task({', '.join(f'{name}={value}' for name, value in self.to_dict().items())})"
 
 
-# The settings are of two kinds. Those of the layout fix the shape of the observation, and so of a
-# fitted model. The limits and weights can be retuned without fitting again.
+# The settings in `LAYOUT` fix the shape of the observation, and so of a fitted model. All others,
+# `LIMITS_AND_WEIGHTS`, can be retuned without fitting again.
 TASK_SETTINGS = tuple(inspect.signature(Task).parameters)
 LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
 LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in LAYOUT)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ddpc_gym import checks
 from ddpc_gym.errors import InputError
 
-# A log, an excitation or an episode has at most this many samples, since it is held in memory.
+# `Setup` and the log reader refuse signals of more samples than this, which are held in memory.
 MAX_SAMPLES = 10_000_000
 
 

@@ -1,6 +1,6 @@
 """Plant dynamics: the interface, linear state-space plants, Kalman predictors and LQG.
 
-It imports only the utilities of `ddpc_gym`.
+This package imports only the utilities of `ddpc_gym`.
 """
 
 from ddpc_gym.dynamics.plant import LinearPlant, Plant

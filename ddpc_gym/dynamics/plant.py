@@ -9,7 +9,7 @@ with x the state at the start of a block and w its stacked inputs and noise,
     y_block = O x + T w,    x_next = A^N x + G w.
 
 N is the block length, O the extended observability matrix, T the block Toeplitz matrix of Markov
-parameters, and G the reversed controllability matrix. Only the second equation needs a loop.
+parameters, and G the reversed controllability matrix. Only the state equation needs a loop.
 """
 
 from functools import cached_property

@@ -1,4 +1,4 @@
 """The Gymnasium environments that run a setup: single, vectorised and episodic.
 
-It may import all of `ddpc_gym` but `rl` and `sb3`.
+This package may import all of `ddpc_gym` but `rl` and `sb3`.
 """

@@ -114,7 +114,7 @@ class EpisodicEnv(TrackingEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Record the excitation, then start a control episode with this seed and options."""
+        """Record the excitation, then call `start`. Its info gains the "data" and the "task"."""
         gym.Env.reset(self, seed=seed)
         data = self._record_excitation()
         obs, info = self.start(seed, options)
@@ -123,7 +123,7 @@ class EpisodicEnv(TrackingEnv):
     def start(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start a control episode without recording an excitation, as policy training does."""
+        """Start a control episode without an excitation; return the first observation and info."""
         task, rows = self.task, self.task.past + self.setup.episode_steps
         seed = int(self.np_random.integers(*_SEED_RANGE)) if seed is None else seed
         observation, info = self._control_env.reset(seed=seed, options=options)
@@ -183,7 +183,7 @@ class EpisodicEnv(TrackingEnv):
     def _record_excitation(self) -> list[Trajectory]:
         """Apply the excitation over as many episodes as it takes, and return each one's data."""
         task, inputs = self.task, self.setup.excite(self.np_random)
-        # An excitation obeys the joint limits, but no rate limit.
+        # An excitation obeys the joint limits a' u <= b on the inputs, but no rate limit.
         if task.joint_limits is not None:
             inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
         data: list[Trajectory] = []

@@ -25,7 +25,7 @@ from ddpc_gym.task import Task
 
 
 class Simulation:
-    """One episode, or a batch of them: the excitation on construction, then a step per `advance`.
+    """One episode, or several at once (a batch): the excitation, then a step per `advance`.
 
     For speed, the episode is stored in one flat buffer, with a row [x, u, d, e, bands, r, y] per
     step. A linear plant reads [x, u, d, e] and writes the adjacent [y, next x] in one matrix

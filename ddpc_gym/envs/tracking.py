@@ -32,13 +32,13 @@ class TrackingEnv(gym.Env):
 
     ## Action Space
     `Box(input_min, input_max, (inputs,))`, in the plant's units. The actuator saturates at the
-    input, rate and joint limits, and `info["clipped"]` says whether it did. The first change counts
-    from the last input of the excitation.
+    task's limits on magnitude, rate and weighted sums of inputs, and `info["clipped"]` says whether
+    it did. The rate of the first step counts from the last input of the excitation.
 
     ## Observation Space
     A flat float64 `Box`: u_{k-p}..u_{k-1} as applied, y_{k-p}..y_{k-1}, r_k..r_{k+f-1}; oldest
-    first, channels adjacent. `Task.split` takes it apart. Measured disturbances and scheduled bands
-    follow, if the task has them.
+    first, channels adjacent. `Task.split` takes it apart. Measured disturbances and time-varying
+    output limits follow, if the task has them.
 
     ## Rewards
     The reward is minus the squared tracking error, -|y_k - r_k|^2, without the task's weights.

@@ -26,7 +26,7 @@ class TrackingVectorEnv(VectorEnv):
     """A batch of `num_envs` copies of `TrackingEnv`, stepped as one array.
 
     After `reset(seed=s)`, environment i equals the single environment with seed s + i, in later
-    episodes too. Episodes have one length and never terminate, so all end and restart together. A
+    episodes too. Episodes are equally long and never end early, so all restart together. A
     plant that diverges has its state clipped at +-1e18.
 
     Args:

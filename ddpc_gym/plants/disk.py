@@ -31,7 +31,7 @@ class _Parameters(NamedTuple):
 _DISK = _Parameters()
 # The disk is sampled at this interval, in seconds.
 _SAMPLE_TIME = 0.025
-# An integration step lies between these lengths, in seconds. Within the slip speed of rest,
+# An integration step lies between these lengths, in seconds. At speeds below `slip`,
 # Runge-Kutta is stable only for steps up to 2.78 slip / friction, so the minimum is below that.
 _MIN_STEP, _MAX_STEP = 2 * _DISK.slip / _DISK.friction, _SAMPLE_TIME / 4
 
@@ -64,8 +64,8 @@ def _derivatives(x: Array, u: Array, out: Array) -> None:
 def _integrate_sample(states: Array, inputs: Array) -> Array:
     """Integrate each state of a batch over one sample, with its input held.
 
-    The friction makes the equation stiff near zero speed. So a step lasts at most half the
-    estimated time to rest, down to the minimum step.
+    The friction makes the equation stiff near zero speed. The step size is a heuristic: at most
+    half the estimated time until the disk comes to rest, but no less than `_MIN_STEP`.
     """
     states, work = states.copy(), np.empty((3, 2))
     for i in range(len(states)):

@@ -67,7 +67,7 @@ def _derivatives(x: Array, u: Array, out: Array) -> None:
 def _integrate_sample(states: Array, inputs: Array) -> Array:
     """Integrate each state of a batch over one sample, with its input held.
 
-    The number of steps grows with the flows, so that no step exceeds a stage's time constant.
+    No step exceeds a rough estimate of a stage's time constant, volume / (max(L, G) + 3 transfer).
     """
     states, work = states.copy(), np.empty((3, 2 * _STAGES))
     for row in range(len(states)):

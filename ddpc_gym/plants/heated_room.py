@@ -9,7 +9,7 @@ sampled every hour with a zero-order hold:
 
 T is the temperature of the air, which is the output, and M that of the building's mass, in degrees
 Celsius. The input u is the heater's power in kW. The measured disturbances are the outside
-temperature T_out and the solar gain s.
+temperature T_out and the solar gain s in kW. Time is in hours.
 """
 
 import numpy as np

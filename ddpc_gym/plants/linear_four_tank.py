@@ -1,8 +1,8 @@
 """The benchmark plant `LinearFourTank-v0`: a linearised, non-minimum-phase four-tank process.
 
 The discrete-time model, after Berberich et al. (2021), has the four levels as states, two pumps as
-inputs, and the two lower levels as outputs. It is stable, but its zeros outside the unit circle
-cause a slow inverse response. A predictive controller with a short horizon and no terminal cost
+inputs, and the two lower levels as outputs. It is stable, but a transmission zero at z = 1.06
+causes a slow inverse response. A predictive controller with a short horizon and no terminal cost
 fails on it.
 """
 

@@ -1,7 +1,7 @@
 """The benchmark plant `WoodBerry-v0`: Wood and Berry's binary distillation column.
 
 The inputs are the reflux and steam flows, the feed flow is a measured disturbance, and the outputs
-are the top and bottom compositions. Every path is first order plus dead time,
+are the top and bottom compositions. Every input-output channel is first order plus dead time,
 
     G(s) = K exp(-L s) / (T s + 1),
 

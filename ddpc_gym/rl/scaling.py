@@ -31,7 +31,7 @@ class Scaling:
 
         u / input_scale,  diff(y) / (span / 10),  y_last / (4 span),  (r - y_last) / (span / 2).
 
-    Measured disturbances d follow as d / disturbance_scale, and scheduled bands are treated like r.
+    Measured disturbances d follow as d / disturbance_scale, and scheduled output limits like r.
     The action a in [-1, 1] is the input's increment: u_k = u_{k-1} + a change_scale.
 
     The attributes are the constructor's arguments, all in the plant's units. `Scaling.of` derives
@@ -41,7 +41,7 @@ class Scaling:
         task: The windows and channel counts that the features are laid out for.
         input_scale: The typical largest magnitude of each input, of shape (inputs,).
         change_scale: The largest change of each input in one step, of shape (inputs,).
-        span: The range of each output's reference or bands, of shape (outputs,).
+        span: The range of each output's reference or scheduled limits, of shape (outputs,).
         disturbance_scale: The largest magnitude of each measured disturbance, of shape
             (disturbances,), or None if there are none.
     """
@@ -59,7 +59,7 @@ class Scaling:
         `input_scale` is the larger magnitude of an input's two limits, or three standard deviations
         of its excitation if it is unbounded. `change_scale` is the rate limit, or else half of
         `input_scale`. `span` is the largest of the reference's range, its peak magnitude and the
-        range of any scheduled bands.
+        range of any scheduled output limits.
 
         Args:
             setup: The setup to learn on. Its random signals are drawn with a fixed seed.

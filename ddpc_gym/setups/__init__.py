@@ -1,6 +1,6 @@
 """The immutable definition of an environment: its plant, task, signals and noise.
 
-It may import `dynamics` and `signals`. It knows no particular plant, and simulates nothing.
+This package may import `dynamics` and `signals`. It knows no specific plant and runs no episode.
 """
 
 from ddpc_gym.setups.tracking import Setup

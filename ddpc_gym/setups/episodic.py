@@ -20,13 +20,13 @@ from ddpc_gym.setups.wrapped_env import WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, varied_holds
 from ddpc_gym.task import Task
 
-# These are the default windows, in samples. Four past samples reveal the velocities that an
-# observation leaves out, and a horizon of forty covers a swing back and forth.
+# The default past window and prediction horizon, in samples. Four past samples reveal velocities
+# that an observation leaves out, and forty cover about one period of a pendulum's swing.
 _PAST, _FUTURE = 4, 40
 # The excitation, and an episode without a time limit of its own, last this many samples by default.
 _STEPS = 1000
-# The default excitation's longest hold fits this many times into an episode. A short episode
-# suggests a fast plant, which long holds would drive far beyond the range of its task.
+# The default excitation holds a level for at most the episode's length divided by this. A short
+# episode suggests a fast plant, which long holds would drive far beyond the range of its task.
 _HOLDS_PER_EPISODE = 25
 # By default an input of half its range, such as one at a symmetric limit, costs this much per
 # sample. That equals the cost of a tracking error of 0.1 at unit weight.
@@ -46,8 +46,8 @@ class EpisodicSetup(Setup):
     """A `Setup` whose excitation and control run in separate episodes, each from a reset.
 
     Attributes:
-        plant: The simulated plant; or, with `wrapped_env`, the model of that environment for the
-            oracle, which is an `UnknownPlant` if there is none.
+        plant: The simulated plant; or, with `wrapped_env`, that environment's equations for the
+            oracle (the benchmark's MPC on the true model), or an `UnknownPlant` without them.
         excitation: By default `varied_holds`, scaled to span the input limits.
         noise_std: The standard deviation of measurement noise added to the outputs.
         wrapped_env: The external Gymnasium environment that runs in the plant's place, if any.
@@ -96,7 +96,7 @@ class EpisodicSetup(Setup):
             "input_min": actions.low.ravel(),
             "input_max": actions.high.ravel(),
         }
-        if (half_range < NO_LIMIT).all():
+        if (half_range < NO_LIMIT).all():  # a space may give the largest float32 for infinity
             from_spaces["error_weight"] = (max(half_range.min(), 1) / half_range.clip(min=1)) ** 2
         settings = from_spaces | {"episode_steps": time_limit or _STEPS} | settings
         return cls.of_plant(

@@ -208,7 +208,7 @@ class Setup:
         return self._evaluate_schedule("The reference", self.reference, start, steps)
 
     def bands(self, start: int, steps: int) -> tuple[Array, Array]:
-        """Evaluate the output limits, scheduled or fixed, over a range of control steps.
+        """Evaluate the output limits (bands), scheduled or fixed, over a range of control steps.
 
         Args:
             start: The first control step, counted from 0.

@@ -1,4 +1,4 @@
 """Signal generators: excitations for recording data, and references to track.
 
-It imports only the utilities of `ddpc_gym`.
+This package imports only the utilities of `ddpc_gym`.
 """

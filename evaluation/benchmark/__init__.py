@@ -1,5 +1,5 @@
 """The benchmark harness: run agents on scenarios over many seeds, and rank them.
 
-It may import `loading`, `report` and `metrics`. Only `designed`, which enters `design` on the
-leaderboard, imports `commissioning`.
+This package may import `loading`, `report`, `metrics` and `text`. Only `designed`, which ranks the
+controller of `ddpc-gym design` with the other agents, imports `commissioning`.
 """

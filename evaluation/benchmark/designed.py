@@ -24,8 +24,8 @@ class Designed:
     Args:
         response: The speed to tune for: "calm", "normal" or "fast".
         adaptive: Whether the controller goes on learning in closed loop.
-        force: Whether to run a design whose review says "stop". By default `fit` then raises
-            `InputError`, and the episode counts as failed.
+        force: Whether to run a design that its own checks reject, with the verdict "stop". By
+            default `fit` then raises `InputError`, and the episode counts as failed.
     """
 
     def __init__(
@@ -35,15 +35,15 @@ class Designed:
         self._loop: Loop | None = None
 
     def fit(self, data: Trajectory | list[Trajectory], task: Task) -> Self:
-        """Design a controller from the data. A single trajectory also initialises its window."""
+        """Design a controller from the data. A single trajectory also fills its past window."""
         settings = {name: getattr(task, name) for name in LIMITS_AND_WEIGHTS}
         self.design = design_controller(
             data, response=self.response, adaptive=self.learns_online, **settings
         )
         if self.design.review.verdict == "stop" and not self.force:
             raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
-        # Scenarios set references beyond their data on purpose. Only an episode's first warning is
-        # kept, so a warning about the range would hide one from the loop's alarm.
+        # Scenarios ask for set-points beyond the data's range on purpose, so turn that warning off.
+        # An episode keeps only its first warning, and this one would hide an alarm of the `Loop`.
         self.design.agent.set_point_range = None
         self.task, self._loop = task, None
         if isinstance(data, Trajectory):

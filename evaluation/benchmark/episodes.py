@@ -22,10 +22,10 @@ from ddpc_gym.checks import Array
 from evaluation import metrics
 from evaluation.benchmark.scenarios import Scenario
 
-# A trace keeps at most this many control steps, which keeps the stored results small.
+# A trace, the signals saved for plotting, has at most this many control steps, to keep files small.
 TRACE_STEPS = 2000
-# Where energy ranks, an episode fails if its mean distance outside the output bands exceeds this
-# fraction of their narrowest width. Otherwise an agent could save energy by ignoring them.
+# If agents are ranked by energy, an episode fails when its mean violation of the output limits
+# exceeds this fraction of their narrowest gap. Otherwise ignoring the limits would save energy.
 _MAX_BAND_VIOLATION = 0.05
 
 
@@ -37,9 +37,9 @@ class Episode:
 
     Attributes:
         error: The normalised RMS tracking error, `metrics.tracking_error`. For a task that ranks by
-            energy it equals `energy`, or infinity if the outputs stayed too far outside their
-            bands.
-        paper_error: `metrics.paper_error`, over all control steps and not only the scored ones.
+            energy it equals `energy`, or infinity if the outputs went too far beyond their limits.
+        paper_error: The error measure of van Wingerden et al. (2022), `metrics.paper_error`, over
+            all control steps and not only the scored ones.
         effort: The RMS input, in the plant's units.
         violation: The RMS distance of the outputs beyond their limits, in the plant's units.
         step_seconds: The mean time of a call to `act`, in seconds.
@@ -50,8 +50,8 @@ class Episode:
         failure: The type and message of the exception that the agent raised, or "".
         warning: The first warning of the episode, or "".
         trace: The signals "u", "y" and "r" of the first 2,000 control steps, as nested lists of
-            shape (channel, time), with "lower" and "upper" for scheduled bands. None unless asked
-            for.
+            shape (channel, time), with "lower" and "upper" for scheduled output limits. None unless
+            asked for.
         cost: The task's summed stage cost, `metrics.cost`.
         energy: The summed price of the inputs, `metrics.spending`.
         discomfort: The summed distance of the outputs beyond their limits, `metrics.outside`.

@@ -24,7 +24,7 @@ from evaluation.benchmark.studies import sweep_pairings
 # This many seeds are plotted as tracking runs, and serve to compare IV-DeePC with SPC.
 _TRACKING_RUNS = 3
 # The sweeps run over these numbers of Hankel columns, noise standard deviations and horizons (in
-# samples). The columns are dense near 60, where the data matrix is square.
+# samples). The grid is finest near 60 columns, where the Hankel data matrix is square.
 _FULL_GRID: dict[str, Any] = {
     "columns": [30, 40, 50, 56, 58, 60, 62, 64, 70, 80, 100, 125, 150, 200, 250, 300],
     "noise": [0.0001, 0.001, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0],

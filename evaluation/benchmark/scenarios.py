@@ -24,7 +24,7 @@ from evaluation.benchmark.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
 _OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
-# Scoring skips this many control steps, since the initial transient would hide all differences.
+# By default, scoring skips this many control steps, whose transient would hide all differences.
 _SETTLING_STEPS = 200
 # An environment with unbounded or very many channels has no valid setup until these are given.
 _CONSTRUCTOR_SETTINGS = ("input_min", "input_max", "excitation", "past", "future")
@@ -40,7 +40,7 @@ class Scenario:
         samples: How many samples agents get from the end of the excitation. None means all.
         score_from: The first scored control step, counted from 0. None means 200 or half the
             episode, whichever is less, or 0 if the scenario ranks by return.
-        env_id: The registered environment that it derives from, whose shipped policies apply.
+        env_id: The Gymnasium id that it derives from, which selects the package's trained policies.
         oracle_terminal: Whether the oracle MPC has a terminal cost.
     """
 

@@ -1,4 +1,4 @@
-"""From episode scores to a leaderboard: statistics, ranks, the paper's claims, and tables.
+"""From episode scores to a leaderboard: statistics, ranks, checks of published claims, and tables.
 
-It imports nothing else of the benchmark, and runs no episode.
+This package imports only `scenarios` from the rest of the benchmark, and runs no episode.
 """

@@ -14,7 +14,8 @@ from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.record import Record
 from evaluation.benchmark.scenarios import get_scenario
 
-# Two methods count as comparable if their median error ratio is within this factor of 1.
+# Two methods count as comparable if their median error ratio is within this factor of 1. This
+# threshold and `_HIGH_NOISE` are rules of thumb that make the claims testable.
 _COMPARABLE_RATIO = 1.25
 # Noise counts as high from this standard deviation on, in the output's units.
 _HIGH_NOISE = 0.1
@@ -36,7 +37,7 @@ def judge(results: Record) -> list[Claim]:
 
     With too few seeds for a sign test, only the last claim, which is deterministic, gets a verdict.
     """
-    # The data matrix is square when it has a column for each of its rows [u_p, y_p, u_f].
+    # The Hankel data matrix has a row per past input, past output and future input of a window.
     task = get_scenario("paper").setup.task
     square = task.past * (task.inputs + task.outputs) + task.future * task.inputs
     iv, averaged = _sweep_errors(results, "window")
@@ -76,7 +77,7 @@ def judge(results: Record) -> list[Claim]:
         Claim(
             f"IV-DeePC equals SPC (to {SOLVER_TOLERANCE:g})",
             f"largest difference between inputs: {gap:.1e}",
-            gap <= SOLVER_TOLERANCE,
+            gap <= SOLVER_TOLERANCE,  # as an absolute difference, in the input's units
         ),
     ]
     if len(results.seeds) < statistics.MIN_SEEDS:

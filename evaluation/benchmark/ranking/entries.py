@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
-# Results of format 1 lack these scores. The last three exist only for scenarios that rank by energy
-# or by return.
+# A results.json of format 1 lacks these scores. "energy" and "discomfort" exist only for scenarios
+# that rank agents by energy, and "return" for those that rank by an environment's summed reward.
 OPTIONAL_SCORES = ("cost", "energy", "discomfort", "return")
 
 

@@ -2,7 +2,7 @@
 
 Agents are ordered by the median over seeds of their error relative to the oracle (MPC with the true
 model), by the median error if there is no such ratio, or by the mean return where the environment
-has a native reward. Ranks follow standard competition ranking (1, 1, 3), where a tie means that a
+has its own reward. Ranks follow standard competition ranking (1, 1, 3), where a tie means that a
 paired sign test cannot tell two agents apart. Agents that learn in closed loop use more data, so
 they are ranked separately.
 
@@ -89,8 +89,7 @@ def _summary_row(entry: Entry) -> dict[str, Any]:
     if "return" in scores:  # the mean, as reinforcement learning reports it
         row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
     row["too_few_seeds"] = row["episodes"] < statistics.MIN_SEEDS
-    # Where energy or return ranks, a large error is no divergence; only an infinite one is a
-    # failure.
+    # If agents are ranked by energy or return, only an infinite error counts as a failure.
     failure_threshold = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
     return row | {
         "samples": entry.samples,

@@ -21,7 +21,7 @@ from ddpc_gym.numerics import SOLVER_TOLERANCE
 _RESAMPLES = 2000
 # The sign test has this conventional significance level.
 _SIGNIFICANCE = 0.05
-# The sign test needs so many seeds that n wins in n, with p = 2 / 2^n, are significant.
+# The fewest seeds n at which the sign test can be significant: n wins out of n give p = 2 / 2^n.
 MIN_SEEDS = math.ceil(math.log2(2 / _SIGNIFICANCE))
 # With fewer seeds than this, the bootstrap interval is too narrow, and the full range is given.
 _MIN_BOOTSTRAP_SEEDS = 10
@@ -89,7 +89,7 @@ def tied(errors: ArrayLike, others: ArrayLike) -> bool:
 
 
 def _wins_and_losses(errors: ArrayLike, others: ArrayLike) -> tuple[int, int]:
-    """Count the seeds on which `errors` is lower, and higher, by more than the tolerance."""
+    """Count the seeds on which `errors` is lower, and higher, beyond a relative tolerance."""
     ours, theirs = np.asarray(errors), np.asarray(others)
     wins, losses = (
         a * (1 + SOLVER_TOLERANCE * np.sign(a)) < b for a, b in ((ours, theirs), (theirs, ours))

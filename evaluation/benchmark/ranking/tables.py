@@ -3,7 +3,7 @@
 The summary rows of `Record.rows` become `Table` objects of formatted cells, without the columns
 that do not apply to the scenario. The text, Markdown and HTML forms all render those tables; the
 CSV holds every field of the rows, unrounded. Names come from users, so each form escapes them.
-`ddpc-gym list` and `inspect` print their tables with `table_as_text` too.
+The oracle, to which ratios refer, is the baseline: an MPC with the true model.
 """
 
 import csv
@@ -147,7 +147,7 @@ def scenario_tables(rows: list[Row]) -> list[Table]:
 
 
 def claims_table(results: Record) -> Table:
-    """Tabulate the verdicts on the paper's claims, from the results of `reproduce`."""
+    """Tabulate the verdicts of `reproduce` on the claims of van Wingerden et al. (2022)."""
     verdicts = {True: "held", False: "did not hold", None: "too few seeds"}
     rows = [
         [Cell(claim.statement), Cell(claim.figure), Cell(verdicts[claim.held])]
@@ -189,7 +189,7 @@ def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]
 
 
 def table_as_text(table: Table, title: str) -> str:
-    """Render a table as aligned plain text under `title`."""
+    """Render a table as aligned plain text under `title`. `ddpc-gym list` uses this too."""
     lines = ["  ".join(line).rstrip() for line in _align_columns(table, printable)]
     return "\n".join([printable(title), *lines])
 

@@ -1,4 +1,4 @@
 """The figures, files and HTML page of a study.
 
-It may import `ranking` and `evaluation.report`.
+This package may import `ranking` and `evaluation.report`.
 """

@@ -32,7 +32,7 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
 def against_samples(entries: list[Entry], looks: Looks) -> Figure:
     """Plot the mean return against the samples used to learn, with policies' learning curves.
 
-    An agent that needs no samples, such as the oracle, is a horizontal line.
+    An agent that needs no samples, such as MPC with the true model, is a horizontal line.
     """
     figure = Figure(figsize=(6.4, max(3.9, 0.22 * len(entries))), layout="constrained")
     axes = figure.subplots()

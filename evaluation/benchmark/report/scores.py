@@ -3,7 +3,7 @@
 The oracle is the baseline, an MPC with the true model, so a ratio of 1 matches it and lower is
 better. The figures show the ratio's distribution over seeds as a strip plot, and its median against
 the data and the computing time that each agent needs. `sections` puts them in the benchmark's
-report.
+report. In each function, `entries` holds the agents' scores and `looks` their colours and markers.
 """
 
 import numpy as np
@@ -33,7 +33,8 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
 def dot_rows(entries: list[Entry], scores: Array, looks: Looks) -> tuple[Figure, Axes]:
     """Draw a strip plot of `scores`, shape (agents, seeds), with a row of dots per agent.
 
-    A tick marks the median, and a line spans the 10th to 90th percentile.
+    A tick marks the median, and a line spans the 10th to 90th percentile. Both count all seeds,
+    though only the first `style.MAX_POINTS` get a dot.
     """
     figure = Figure(figsize=(6.4, max(2.2, 0.9 + 0.3 * len(entries))), layout="constrained")
     axes = figure.subplots()

@@ -28,7 +28,7 @@ from evaluation.text import MAX_LISTED, printable
 
 # Figures and the head-to-head matrix show only this many of the best agents, to stay legible.
 _MAX_AGENTS = 30
-# The three sweeps of `reproduce` have these section titles.
+# Section titles for the sweeps of `reproduce`, which repeats van Wingerden et al. (2022).
 _PAPER_STUDIES = {
     "window": "Error against the data window (noise 0.5)",
     "noise": "Error against the noise level (200 columns)",
@@ -140,7 +140,7 @@ class _Gallery:
                 ),
                 self._tracking_picture(entries),
             ]
-        if not entries[0].ratios():  # the other figures show ratios to the oracle
+        if not entries[0].ratios():  # the other figures need ratios to the true-model MPC
             return [self._tracking_picture(entries)]
         return [
             self._picture(

@@ -18,7 +18,7 @@ from evaluation.benchmark.report import returns
 from evaluation.report import style
 from evaluation.report.style import Looks
 
-# The two panels show these scores, with these axis labels.
+# The two panels' scores and axis labels. The paper is van Wingerden et al. (2022).
 _MEASURES = {"error": "error", "paper_error": "the paper's measure"}
 _RETURN_MEASURES = {"return": "return", "error": "error"}
 
@@ -44,7 +44,7 @@ def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
     measures = _RETURN_MEASURES if "return" in entries[0].scores else _MEASURES
     for axes, (measure, meaning) in zip(figure.subplots(1, 2), measures.items(), strict=True):
         positions = _x_positions(axes, [entry.point[name] for entry in entries])
-        # A logarithmic axis can show neither zero nor the infinite error of a failed episode.
+        # Clip the errors: a logarithmic axis can show neither zero nor a failed episode's infinity.
         bounds = 1 / DIVERGENCE_LIMIT, DIVERGENCE_LIMIT
         if measure == "return":
             bounds = returns.finite_range(entries)

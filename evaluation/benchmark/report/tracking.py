@@ -1,8 +1,8 @@
 """The benchmark report's figure of closed-loop runs over time.
 
-A grid of panels shows each output against its reference or bands, and each input against its
-limits. The signals are the traces that a study keeps for its first seeds. A run that diverged is
-cut off at a vertical bar, so that it does not flatten the plot.
+A grid of panels shows each output against its reference or scheduled limits, and each input against
+its limits. The signals are the time series (traces) that a study keeps for its first seeds. A run
+that diverged is cut off at a vertical bar, so that it does not flatten the plot.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MAX_CHANNELS))]
     height = _TOP + style.AXIS_MARGIN + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
     figure = Figure(figsize=(_WIDTH, height))
-    # Fixed margins: a layout engine would take seconds over this many panels.
+    # Fixed margins, since a layout engine would take seconds. A label takes 0.075 inch per letter.
     left = (0.7 + 0.075 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
     margins = {
         "left": left,

@@ -1,4 +1,4 @@
 """Run a study's episodes in worker processes or on a cluster, and store them for resuming.
 
-It may import `scenarios`, `episodes`, `ranking` and `results`.
+This package may import `scenarios`, `episodes`, `designed`, `ranking` and `results`.
 """

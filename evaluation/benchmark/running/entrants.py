@@ -32,8 +32,8 @@ DEFAULT_AGENTS: dict[str, Any] = {
     **{name: name for name in POLICIES},
 }
 BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
-# These are the defaults where the environment has a native reward. One linear method is enough to
-# show how the others would do.
+# The default agents where an environment's own reward ranks them. Such plants are mostly nonlinear,
+# and one linear method, "causal-spc", is enough to show how the other linear ones would do.
 _RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
 
 

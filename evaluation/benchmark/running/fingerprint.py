@@ -3,8 +3,8 @@
 A study stores each episode under such a fingerprint (content-addressed caching), and training uses
 one to recognise its checkpoint. A fingerprint is the SHA-256 digest of a canonical serialisation,
 made by walking the object graph much as pickle does. The user's code counts by its bytecode, a
-library's by its version and source file, and ddpc-gym's by name alone; `installation` covers the
-contents of the last.
+library's by its version and source file, and ddpc-gym's by name alone. `installation` hashes
+ddpc-gym's source files separately.
 
 Checkpoints of earlier releases must keep their digests. The serialisation therefore must not
 change, and it writes renamed classes and moved modules under their original names.

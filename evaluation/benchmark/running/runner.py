@@ -1,4 +1,4 @@
-"""The engine of a benchmark study: run a list of pairings on the same seeds, and collect results.
+"""The engine of a benchmark study: run agents on scenarios with shared seeds, and collect results.
 
 `compare`, `sweep` and `reproduce` all end in `run_study`. It adds the oracle (MPC with the true
 model) to each scenario as a baseline, and identifies every pairing of agent and scenario by a
@@ -232,7 +232,7 @@ def _run_missing(
 def _in_order(work: dict[str, _Work], seeds: list[int]) -> Iterator[tuple[str, tuple[int, int]]]:
     """Yield (key, (seed's index, seed)) in the order in which the episodes should run.
 
-    Users' agents come first, one at a time. Built-in agents follow seed by seed, so that they can
+    Users' agents come first, agent by agent. Built-in agents follow seed by seed, so that they can
     share the models that they fit to the same data.
     """
     ours = [key for key, item in work.items() if not item.runs_user_code]

@@ -61,7 +61,7 @@ def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]
     """Create a model with an MLP policy on the CPU, with its logging turned off."""
     kind = getattr(stable_baselines3, algorithm.upper())
     with warnings.catch_warnings():
-        # One published recipe has a batch that is larger than its roll-out.
+        # PPO's published settings for MountainCar have a mini-batch larger than the roll-out.
         warnings.filterwarnings("ignore", "You have specified a mini-batch size")
         model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(folder=None, output_formats=[]))

@@ -73,6 +73,7 @@ class NativeRewardTraining:
         if not model.policy.squash_output:  # rescale from the plant's units to [-1, 1]
             weight, bias = layers[-1]
             layers[-1] = weight / half_range[:, None], (bias - centre) / half_range
+        # `NO_LIMIT` turns the clipping of features off; unlike infinity, it is valid in JSON.
         (size,), feature_limit, action_limit = model.observation_space.shape, NO_LIMIT, 1.0
         mean, std = np.zeros(size), np.ones(size)
         if normaliser := model.get_vec_normalize_env():

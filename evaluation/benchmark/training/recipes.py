@@ -1,6 +1,6 @@
 """Hyperparameters of the reinforcement-learning baselines PPO, SAC and TD3.
 
-`train` takes a `Recipe` for set-point tracking, and an `OwnRecipe` for an environment with a native
+`train` takes a `Recipe` for set-point tracking, and an `OwnRecipe` for an environment's own
 reward. docs/reinforcement-learning.md says how the values were chosen. The fields' names and values
 enter a checkpoint's fingerprint, so a change to any but the number of steps keeps earlier runs from
 resuming.

@@ -30,7 +30,7 @@ from evaluation.benchmark.training.tracking import TrackingTraining
 
 # This is the version of the format of recipe.json.
 RECIPE_FORMAT = 1
-# A run with seed s takes its environment seeds from (s + 1) times this on, far from those of other
+# The environment seeds of a run with seed s start at (s + 1) times this, far from those of other
 # runs, of validation and of the leaderboard.
 _SEED_STRIDE = 10**10
 # A run is validated and stored at this many evenly spaced points, which form its learning curve.
