@@ -1,7 +1,7 @@
 """Validation of logged data before `design` or the review identifies plant models from it.
 
-An experiment is an unbroken, uniformly sampled stretch of a log. Stretches with sensor faults and
-very short experiments are dropped, and data that cannot be modelled is refused with advice.
+An experiment is an unbroken, uniformly sampled part of a log. Rows with sensor faults and very
+short experiments are dropped, and data that cannot be modelled is refused with advice.
 """
 
 from agents.identification.dataset import Data, Dataset, as_experiments

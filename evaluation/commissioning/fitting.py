@@ -33,8 +33,8 @@ from evaluation.commissioning.review import Review, review_controller
 from evaluation.commissioning.review.verdict import identify_review_models, review_on_models
 from evaluation.loading.agent_text import bind_parameters, parse_agent
 
-# Both are in percentage points of held-out fit. SPC is not causal, so it must lead `CausalSPC` by
-# the first to be chosen. A fit below the second is reported as not to be relied on.
+# Both are in percentage points of held-out fit. SPC is not causal, so it is chosen only if it leads
+# `CausalSPC` by `_CLEAR_LEAD`. A fit below `_POOR_FIT` is reported as not to be relied on.
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
 _NOT_REVIEWED = "none, since a nonlinear loop cannot be reviewed. Watch it when it first runs"
 
@@ -196,7 +196,7 @@ def fit_log(
     """Fit a predictive controller to a log, and validate its predictions on held-out data.
 
     The agent is fitted to the first 70% of the rows and scored on the rest. It is then fitted again
-    to all rows. Bad stretches cause a warning, but are not left out of the fit.
+    to all rows. Rows with sensor faults cause a warning, but are not left out of the fit.
 
     Args:
         path: A file, a table or anything else that `read_log` takes; a `Log`; or a `Trajectory` or

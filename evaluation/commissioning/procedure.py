@@ -1,7 +1,7 @@
 """The steps that `fit_log` and `design_controller` share.
 
-These check the keyword settings, read the data into a `Log`, build the control `Task`, and format
-the results as text and as JSON. Unless the user gives weights, they are inverse variances:
+The functions check the keyword settings, read the data into a `Log`, build the control `Task`, and
+format the results as text and as JSON. Unless the user gives weights, they are inverse variances:
 
     Q = 1 / var(y),    S = 1 / var(u)
 
@@ -52,8 +52,8 @@ def log_and_task(
         inputs: The input columns. For trajectories, they only give names.
         outputs: The output columns, likewise.
         settings: Keywords of `read_log` and of `Task`. They override any limits in the log.
-        keeps_faults: Whether the caller will fit to the faulty stretches too. That decides the
-            warning's advice, and the rows from which the weights are computed.
+        keeps_faults: Whether the caller will fit to the rows with sensor faults too. That decides
+            the warning's advice, and the rows from which the weights are computed.
     """
     log = _as_log(
         data, inputs, outputs, {n: v for n, v in settings.items() if n in _READ_LOG_OPTIONS}

@@ -8,9 +8,10 @@ input and y its output:
     increments            `AdaptiveSPC` on the increments of u and y (velocity form); the only
                           candidate if the user asks for an adaptive controller
 
-The first and the last work against the plant's own lag, much as a second integrator would. That
-rejects loads sooner, but can cause hunting (a limit cycle) if the actuator has backlash or is slow,
-which a log may hide.
+With a load at the input, or with increments, the controller works against the plant's own lag, much
+as a second integrator would. That rejects loads sooner, but can cause hunting (a limit cycle) if
+the actuator has backlash or is slow, which a log may hide. The stride is the number of the log's
+samples in one control step.
 """
 
 import copy

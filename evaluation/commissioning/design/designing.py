@@ -121,8 +121,8 @@ def design_controller(
     """Design an offset-free predictive controller from logged data, and review it.
 
     Static nonlinearities are identified from the data. The control rate, windows, method, integral
-    action and weights are then chosen by the closed-loop error on the identified models. Bad
-    stretches of the data are left out. The same data gives the same controller.
+    action and weights are then chosen by the closed-loop error on the identified models. Rows with
+    sensor faults are left out. The same data gives the same controller.
 
     Args:
         data: A `Trajectory` or a list of them, a `Log`, or anything that `read_log` takes.

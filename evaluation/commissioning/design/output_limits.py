@@ -18,9 +18,9 @@ from agents.tuning.specification import Specification
 from ddpc_gym import Task
 from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 
-# These pairs are tried in turn, from hard to soft. The first number is `output_limit_weight`. The
-# second applies to a task without a set-point: it is the cost of an input change of one standard
-# deviation, in typical stage costs. Even the softest limit yields by only 3% of the pull on it.
+# The trials run from hard to soft. Each is (`output_limit_weight`, move cost). The move cost is the
+# cost of an input change of one standard deviation, in typical stage costs, and applies only to a
+# task without a set-point. A limit of weight 30 yields by 3% of the opposing tracking error.
 _TRIAL_WEIGHTS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
 
 
@@ -29,9 +29,9 @@ def output_limit_weights(
 ) -> dict[str, Any]:
     """Return the task settings for the hardest output limits that keep the loop robust.
 
-    At its limits, the loop must be stable on as many test plants as the tuned `choice`, and must
-    not chatter. If no weight passes, the softest is returned. If
-    `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
+    At its limits, the loop must be stable on as many test plants as the tuned `choice`, and its
+    input noise must be at most `CHATTER_RATIO` times the bound. If no weight passes, the softest is
+    returned. If `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
     scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling

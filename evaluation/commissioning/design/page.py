@@ -45,7 +45,7 @@ def write_page(
     choices: Facts,
     basis: Supplements | None,
 ) -> None:
-    """Write the report. Without `basis`, it omits the simulation, process models and PID."""
+    """Write the report to `path`. The simulation, process models and PID need the `basis`."""
     channels, models = agent.channels, basis.spec.models if basis else None
     step = channels.sample_time or 1.0
     unit = (channels.time_unit or "the log's unit") if channels.sample_time else "samples"
@@ -150,7 +150,7 @@ def _rise(review: Review, channel: int, channels: Channels) -> str:
 
 
 def _traces(log: Log, step: float) -> list[figures.Trace]:
-    """Return each logged signal with its experiments end to end, and its bad stretches marked."""
+    """Return each logged signal with its experiments end to end, and its sensor faults marked."""
     values = np.vstack([np.hstack([run.y, run.u, run.d]) for run in log.experiments])
     times, starts = step * np.arange(len(values)), np.cumsum([0, *map(len, log.experiments)])
     traces = []
@@ -163,7 +163,7 @@ def _traces(log: Log, step: float) -> list[figures.Trace]:
 
 
 def _remarks(log: Log, channels: Channels) -> list[str]:
-    """Return sentences on the log's size and sampling, its notes and its bad stretches."""
+    """Return sentences on the log's size and sampling, its notes and its sensor faults."""
     rows, parts = sum(map(len, log.experiments)), len(log.experiments)
     size = f"{rows:,} rows" + (f" in {parts:,} unbroken parts" if parts > 1 else "")
     pace = f"one every {channels.duration(1)}" if log.sampling else "taken to be evenly spaced"

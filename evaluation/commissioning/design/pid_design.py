@@ -73,7 +73,8 @@ class PidDesign:
     def rival(self) -> str | None:
         """The key of the offer to compare with the predictive loop, or None if there is none.
 
-        That is the PI if it does as well as the predictive loop or the PID, and otherwise the PID.
+        That is the PI if its error is no larger than the PID's, or exceeds the predictive loop's by
+        at most the fraction `NOTABLE`. Otherwise it is the PID.
         """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
         enough = max(1 + NOTABLE, min(ratios.values(), default=0.0))

@@ -85,7 +85,7 @@ def comparison(design: PidDesign) -> str:
     text = (
         f"After set-point and load steps without noise, {text} times the predictive loop's error."
     )
-    if ratios[design.rival] > 1 + NOTABLE:
+    if ratios[design.rival] > 1 + NOTABLE:  # a smaller lead is within the model's uncertainty
         if (load := design.offers[design.rival].load_ratio) and load <= 1 + NOTABLE:
             text += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
         return f"The predictive loop does better. {text}"

@@ -21,7 +21,7 @@ from evaluation.commissioning.logs.table import MAJORITY
 
 # Detection tries one turn in radians and in degrees, each keyed by its command-line spelling.
 _USUAL_PERIODS = {"2pi": 2 * math.pi, "360": 360.0}
-# A true wrap, less its period, is an ordinary step: at most this multiple of the largest others.
+# After subtracting the period, a true wrap is at most this many times the largest ordinary step.
 _MAX_STEP_RATIO = 3.0
 # Noise that is added after the wrap may widen the signal's range by this fraction of a period.
 _NOISE_MARGIN = 0.1
@@ -48,17 +48,17 @@ def unwrapped(runs: Sequence[Trajectory], periods: Sequence[float] | None) -> li
 def _valid_rows(signal: Array, period: float) -> NDArray[np.bool_]:
     """The rows that hold an angle, and not a sensor's error code.
 
-    Error codes must not be unwrapped, or the fault detection could not find them.
+    If most values lie within one period of 0, the others are error codes; otherwise the signal
+    counts several turns. Error codes are not unwrapped, so that fault detection can find them.
     """
     within = np.abs(signal) <= (1 + _NOISE_MARGIN) * period
-    # The other values of a single-turn angle are error codes. Any other signal counts its turns.
     return within if within.mean() > MAJORITY else np.abs(signal) < MAX_TURNS * period
 
 
 def likely_period(parts: Sequence[Array]) -> str | None:
     """The period at which a signal seems to wrap, "2pi" or "360", or None if it does not.
 
-    `parts` are the signal's unbroken stretches. A step of more than half a period counts as a wrap
+    `parts` are the signal's unbroken segments. A step of more than half a period counts as a wrap
     if subtracting the period typically leaves a step like the signal's others.
     """
     steps = np.abs(np.concatenate([np.diff(part.clip(-1e100, 1e100)) for part in parts]))

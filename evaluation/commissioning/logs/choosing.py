@@ -1,9 +1,9 @@
 """Selection of the inputs, outputs and disturbances from a parsed log.
 
 This is the middle stage of `read_log`. It resolves the user's column names in a `Table`, pivots a
-long (tag, time, value) table if the names are its tags, and separates the runs of a file that holds
-several. Each run becomes a `Selection` on a uniform time base. Signals with different time stamps
-are resampled by zero-order hold.
+long (tag, time, value) table if the names are its tags, and separates the recordings (runs) of a
+file that holds several. Each becomes a `Selection` on a uniform time base. Signals with different
+time stamps are resampled by zero-order hold.
 """
 
 import itertools

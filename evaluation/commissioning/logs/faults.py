@@ -27,7 +27,7 @@ from agents.identification.diagnostics.spikes import (
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# A spike or sentinel must jump by this many times the signal's own large moves.
+# A spike or sentinel must jump by this many times a high quantile (90% or 99%) of the moves.
 _JUMP_FACTOR = 8.0
 # A freeze lasts at least this many samples. Shorter experiments are not checked for any fault.
 _MIN_FREEZE_SAMPLES = 20
@@ -39,7 +39,7 @@ _ROUND_OFF = 1e-12
 
 @dataclass(frozen=True)
 class Fault:
-    """A stretch of faulty readings on one channel.
+    """Consecutive faulty readings on one channel.
 
     Attributes:
         channel: The name of the channel.
@@ -162,9 +162,8 @@ def _after_pulse(causes: Array, faulty: Mask) -> Mask:
 def _frozen(signal: Array, causes: Array) -> Mask:
     """Mark long constant stretches, short of the signal's extremes, that should have moved.
 
-    Either the signal is noisy on both sides of the stretch. Or an input moves in its first half,
-    the reading catches up with a jump at its end, and it is much longer than other constant
-    stretches.
+    A stretch counts if the signal is noisy on both sides of it. It also counts if an input moves in
+    its first half, it ends with a jump, and it is much longer than the other constant stretches.
     """
     frozen, still = np.zeros(len(signal), dtype=bool), _moves(signal) == 0
     runs = stretches(still)
@@ -190,8 +189,8 @@ def _frozen(signal: Array, causes: Array) -> Mask:
 
 
 def _is_noisy(signal: Array, resolution: float) -> bool:
-    """Whether third differences mostly alternate, and exceed the 4 steps that rounding gives."""
-    third = np.diff(signal, 3)
+    """Whether third differences mostly alternate in sign, and are too large for quantisation."""
+    third = np.diff(signal, 3)  # quantisation alone makes these at most 4 times the resolution
     return bool(
         np.median(np.abs(third)) > 4.5 * resolution and np.mean(third[1:] * third[:-1] < 0) > 0.5
     )

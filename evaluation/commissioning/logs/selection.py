@@ -1,8 +1,8 @@
-"""The selected signals of one run, and their division into unbroken experiments.
+"""The selected signals of one recording (a run), and their division into unbroken experiments.
 
 A `Selection` is the working state between a file's `Table` and the final `Log`. `choosing` fills
 it, `time_base` drops or resamples its rows, and `Selection.parts` splits it at missing values and
-time gaps. In logs from this library's own rig, short dropouts of a measurement are first filled by
+time gaps. In logs from `record` or `run`, short dropouts of a measurement are first filled by
 linear interpolation.
 """
 
@@ -78,7 +78,7 @@ class Selection:
         filled, rows = np.zeros(len(self.values), dtype=bool), np.arange(len(self.values))
         for signal in self.values.T[len(self.names[0]) :]:
             for start, stop in stretches(np.isnan(signal)):
-                # Bridging a gap as short as a spike harms a design less than a split would.
+                # A gap no longer than a spike is bridged: a split would harm a design more.
                 if start and stop < len(rows) and stop - start <= MAX_SPIKE_LENGTH:
                     ends, filled[start:stop] = [start - 1, stop], True
                     signal[start:stop] = np.interp(rows[start:stop], ends, signal[ends])

@@ -14,7 +14,7 @@ from agents.analysis.loop_analysis import LoopAnalysis
 
 # The verdicts are in order of rising severity.
 VERDICTS = ("go", "caution", "stop")
-# A step test that lasts this many time constants determines a model well.
+# As a rule of thumb, a step test should last this many time constants.
 _TEST_LENGTH = 30
 
 

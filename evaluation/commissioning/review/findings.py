@@ -1,9 +1,9 @@
 """The rules that turn a closed-loop analysis into a review's findings, each with its remedy.
 
-The rules are thresholds on the figures of a `LoopAnalysis`. Its risk is the fraction of the models
-drawn for the log on which the loop is unstable, oscillates or misses its output limits.
+The rules are heuristic thresholds on the figures of a `LoopAnalysis`. Its risk is the fraction of
+the models drawn for the log on which the loop is unstable, oscillates or misses its output limits.
 
-    stop      a dead time exceeds the horizon; risk > 40%
+    stop      risk > 40%; a dead time exceeds the horizon, and no terminal cost makes up for it
     caution   risk > 15%; gain margin < 1.2; a large steady-state error; too much input noise
 
 A horizon or a past window that is too short is named as the cause of a risk, with that risk's
@@ -24,8 +24,8 @@ from agents.significance import NOTABLE
 from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
 from evaluation.commissioning.review.log_findings import coverage_findings, identifiability_findings
 
-# A risk above the first gives "caution", and one above the second "stop". docs/review.md shows how
-# loops with such risks fare on the true plant.
+# A risk above `_CAUTION_RISK` gives "caution", and one above `_STOP_RISK` "stop". docs/review.md
+# shows how loops with such risks fare on the true plant.
 _CAUTION_RISK, _STOP_RISK = 0.15, 0.4
 # A steady-state error above this fraction of the set-point step gives "caution".
 LARGE_STEADY_ERROR = 0.5
@@ -58,7 +58,7 @@ def _short_windows(loop: LoopAnalysis) -> Iterator[Finding]:
     if isinstance(controller, PidController):
         return
     task, stride = controller.task, controller.scaling.stride
-    # An input's dead time is the shortest among its major paths to the outputs.
+    # An input's dead time is the shortest to any output on which it has a major effect.
     dead_times = np.where(plant.major, plant.dead_times, np.inf)[:, : task.inputs].min(axis=0)
     channel = int(np.where(np.isfinite(dead_times), dead_times, -1).argmax())
     dead, horizon = float(np.nan_to_num(dead_times[channel], posinf=0.0)), task.future * stride
@@ -142,7 +142,7 @@ def _verdict_for_risk(loop: LoopAnalysis) -> str:
 def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Iterator[Finding]:
     """Report a small gain margin, a large steady-state error, and excessive input noise."""
     calmer = "Try --response calm." if designed else "Raise change_weight."
-    down, up = loop.gain_margins
+    down, up = loop.gain_margins  # both must cover the gain error of an ordinary actuator
     if (margin := min(up, 1 / down if down else math.inf)) < ACTUATOR_ERROR:
         reason = f"A change of {margin - 1:.0%} in the plant's gain would make the loop unstable."
         yield Finding("caution", f"{reason} {calmer}")
@@ -170,7 +170,7 @@ def _performance(loop: LoopAnalysis, needs: Requirements, designed: bool) -> Ite
             f"Noise moves {name} by {amount(name, noisiest[channel])}, and not by the "
             f"{amount(name, needs.input_noise_max[channel])} at most that you asked for. {remedy}",
         )
-    # Noise fills a range that is six of its standard deviations wide.
+    # An input chatters if its noise dwarfs its logged movement and, at +-3 sigma, fills its range.
     filling = input_span(loop.controller.task, loop.controller.scaling) / 6
     if (loop.input_noise > np.maximum(CHATTER_RATIO * loop.u_scale, filling)).any():
         chatter = loop.input_noise / loop.u_scale

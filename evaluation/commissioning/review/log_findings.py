@@ -19,9 +19,8 @@ from agents.identification.diagnostics.causality import dependent_inputs, is_one
 from agents.identification.diagnostics.coverage import levels
 from evaluation.commissioning.review.advice import Finding, recording
 
-# Both are distances between an input's only two levels, as fractions of its range. An actuator's
-# slope can change notably over the first, which gives a remark, and severalfold over the second,
-# which gives "caution".
+# An input's only two levels give a remark, or "caution", if they lie these fractions of its range
+# apart. An actuator's slope can change notably over a quarter of it, and severalfold over half.
 _NOTABLE_LEVEL_GAP, _LARGE_LEVEL_GAP = 0.25, 0.5
 
 

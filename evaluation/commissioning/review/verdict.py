@@ -61,7 +61,7 @@ class Review:
             output. The verdict holds for set-points within it.
         scope: The same range in words, such as "temp from 41 to 49 C".
         rise_times: The open-loop 10% to 90% rise times in samples, indexed by output and then by
-            input or disturbance. They are NaN where a path has no effect or does not settle.
+            input or disturbance. They are NaN where there is no effect or no settling.
         input_noise_range: The range of `input_noise` as [lows, highs], with one entry for each
             input. With a static nonlinearity, the noise varies with the operating level.
     """
@@ -177,7 +177,7 @@ def review_controller(
     Args:
         agent: A fitted predictive agent with a linear predictor.
         data: A `Trajectory`, a list of them or a `Log`, with the channels and the sample time of
-            the agent's own data. A log's bad stretches are left out.
+            the agent's own data. A log's rows with sensor faults are left out.
         set_point_min: The lowest set-point that you need, in the outputs' units: a number, or one
             per output. Beyond the range of the data, the verdict is "caution" at best.
         set_point_max: The highest set-point that you need, likewise.
@@ -261,8 +261,8 @@ def _reviewable_controllers(
 ) -> tuple[Controller, Controller | None, list[Finding]]:
     """Return two copies of the controller with a quadratic cost, and notes on what they omit.
 
-    The first tracks a set-point without output limits, so that it has margins and step responses.
-    The second keeps the output limits and the input price, and is None if there are no such limits.
+    The tracking copy has a set-point and no output limits, so that it has margins and step
+    responses. The other keeps the output limits and input price, or is None without such limits.
     """
     own, predictor = controller.task.replace(scheduled_bands=False), controller.predictor
     task, notes = own.replace(output_min=None, output_max=None), []

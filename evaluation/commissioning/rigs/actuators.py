@@ -1,9 +1,10 @@
 """Tracking of the values that a live plant's inputs hold, and rate limiting of the next write.
 
-`Rig` passes every write, reply and read-back through `Actuators`, and the shutdown uses it to judge
-whether the safe input has arrived. A write that was not confirmed may have arrived all the same. So
-each input is only known to lie in an interval [low, high], which a write widens and a reply
-collapses to a point. The next value u keeps to the rate limit from both ends:
+`Rig` passes each write to the plant (the rig), reply and read-back through `Actuators`. The
+shutdown uses it to judge whether the safe input has arrived. A write that was not confirmed may
+have arrived all the same. So each input is only known to lie in an interval [low, high], which a
+write widens and a reply collapses to a point. The next value u keeps to the rate limit from both
+ends:
 
     high - rate_max <= u <= low + rate_max
 
@@ -22,7 +23,7 @@ from evaluation.commissioning.rigs.scaling import Actuator, to_user_units
 
 
 class Actuators:
-    """The state of all inputs of a rig whose link is open.
+    """The state of all inputs of a rig whose link (its driver) is open.
 
     Values are in the user's units, unless they are called raw: those are what the link carries.
 

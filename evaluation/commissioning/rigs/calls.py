@@ -1,9 +1,9 @@
 """Calls with a timeout, so that a driver that hangs cannot keep a live plant from being made safe.
 
-`Rig` makes every call to its link, and to a user's controller, through a `Caller`. Python cannot
-kill a thread, so the call runs in a worker thread while the caller polls its future. After the
-timeout, or soon after a signal such as Ctrl-C, the call is abandoned: it may go on, but nobody
-waits for it. The shutdown can then write the safe input from a new thread.
+`Rig` makes every call to its link (the plant's driver), and to a user's controller, through a
+`Caller`. Python cannot kill a thread, so the call runs in a worker thread while the caller polls
+its future. After the timeout, or soon after a signal such as Ctrl-C, the call is abandoned: it may
+go on, but nobody waits for it. The shutdown can then write the fail-safe input from a new thread.
 
 Without a worker, as in `record_log`, calls run in the caller's thread, and only a signal can
 interrupt them.

@@ -1,11 +1,10 @@
-"""The start-up and closing sequences of the link to a live plant (a rig).
+"""The start-up and closing sequences of the link (the driver) to a live plant (a rig).
 
 `Rig` calls these functions as it is entered and left. Start-up moves nothing: it connects, checks
 for write access, finds the inputs that the plant holds, and takes a first reading. Where those
 inputs can be read back, starting from them makes the takeover bumpless.
 
-All calls to the link go through a `Caller`, so that a
-signal such as Ctrl-C can end a call that hangs.
+All calls to the link go through a `Caller`, so that Ctrl-C can end a call that hangs.
 """
 
 import contextlib
@@ -56,7 +55,7 @@ def first_reading(
         The outputs followed by the disturbances, in the user's units.
 
     Raises:
-        LinkError: Every attempt lost an output.
+        LinkError: Every attempt lost an output, which confirms a fault of the link or a sensor.
     """
     measured, outputs = rig.measured, len(rig.outputs)
     for _ in range(CONFIRMING_SAMPLES):

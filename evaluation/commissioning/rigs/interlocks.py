@@ -1,4 +1,4 @@
-"""Software interlocks, which decide from a live plant's readings when it must be stopped.
+"""Software interlocks, which decide from its readings when a live plant (a rig) must stop.
 
 `Rig` passes every sample to `Interlocks`, and raises `Stopped` once that reports a fault. The
 checks use no model, only limits and counters of consecutive failures:

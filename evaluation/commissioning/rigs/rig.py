@@ -1,9 +1,9 @@
 """The sample loop of a live plant (a rig), which `record`, `run` and `record_log` all drive.
 
-`Rig` is the sampled-data interface between a controller or a step test and the link to the plant.
-Sample k writes the input u at tick k of the clock, holds it (zero-order hold), and reads the
-outputs y and the disturbances d at tick k + 1. Every sample passes through the input limits and the
-interlocks. However the run ends, the user's safe input is written last.
+`Rig` is the sampled-data interface between a controller or a step test and the link (the plant's
+driver). Sample k writes the input u at tick k of the clock, holds it (zero-order hold), and reads
+the outputs y and the disturbances d at tick k + 1. Every sample passes through the input limits and
+the interlocks. However the run ends, the user's safe input is written last.
 """
 
 import contextlib
@@ -153,8 +153,8 @@ class Rig:
         """Call a user's function, such as a controller, under the same guard as the link.
 
         Raises:
-            Stopped: The function takes as long as a dead link (unless `waits` is set), or outlasts
-                a signal.
+            Stopped: The function outlasts a signal or, unless `waits` is set, the time after which
+                a failing link counts as dead.
         """
         rig = self.description
         seconds = max(rig.dead_after, CONFIRMING_SAMPLES * rig.step if rig.paced else rig.timeout)
@@ -193,7 +193,7 @@ class Rig:
         except LinkError as error:
             reason = self.signals.stop_reason or f"Cannot read {link}: {error}."
             raise InputError(f"{reason} Nothing was moved.") from None
-        # Unless the link keeps writes in order itself, that takes waiting out each late reply.
+        # If a late write could overtake a newer one, the link must wait out each late reply.
         link.timeout = description.timeout if link.keeps_order else late_reply_limit(description)
 
     def _write(self, wanted: Array) -> str:
@@ -217,7 +217,7 @@ class Rig:
         return fault
 
     def _read_back(self, tick: int) -> None:
-        """Check that the inputs hold what was written: periodically, and while one is wrong."""
+        """Read the inputs back once in `CONFIRMING_SAMPLES` samples, and while one is wrong."""
         rig, actuators = self.description, self._actuators
         is_due = actuators.ignored_for.any() or self.samples % CONFIRMING_SAMPLES == 0
         # A read-back takes about as long as the write, and must not make the reading late.

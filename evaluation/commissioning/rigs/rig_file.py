@@ -1,4 +1,4 @@
-"""The reader of rig files: TOML files that describe a live plant and how to reach it.
+"""The reader of rig files: TOML files that describe a live plant (a rig) and how to reach it.
 
 `ddpc-gym record` and `ddpc-gym run` start here. A file yields a `Description` (channels, limits and
 timing) and a `Link` (the driver for Python, a serial line, Modbus or OPC UA). Each TOML table is

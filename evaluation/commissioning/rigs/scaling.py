@@ -18,8 +18,8 @@ from ddpc_gym.checks import Array
 from evaluation.commissioning.rigs.description import Input, attribute_rows
 from evaluation.commissioning.rigs.links.base import Reading
 
-# The value that a rig holds may differ from the one sent by this fraction of the input's range, to
-# allow for the rig's own rounding.
+# The value that the plant holds may differ from the one sent by this fraction of the input's range,
+# to allow for the device's own rounding.
 _ROUNDING_TOLERANCE = 0.01
 # An input whose raw range spans fewer counts than this is unlikely to be stored as an integer, so
 # rounding to a whole number does not excuse a difference.

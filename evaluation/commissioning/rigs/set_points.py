@@ -35,7 +35,7 @@ class Schedule:
     """The set-points of a rig's outputs as a function of time.
 
     Args:
-        outputs: The outputs, within whose bands the set-points must lie.
+        outputs: The outputs, between whose `min` and `max` (the band) the set-points must lie.
         times: Each row's time, in seconds from the start, in non-decreasing order.
         values: The set-points, of shape (rows, outputs). NaN leaves an output out of that row.
         ramp: Interpolate each set-point linearly between its rows; two rows with the same time then
@@ -122,6 +122,7 @@ class Schedule:
         """Evaluate one output's set-point at `times`, given its column of the schedule."""
         has_row = np.append(True, ~np.isnan(values[1:]))
         knots, values = self._times[has_row], values[has_row]
+        # A row takes effect a little early, so that round-off cannot delay it by a sample.
         last = (knots.searchsorted(times + ROUND_OFF, "right") - 1).clip(min=0)
         if not self._ramp:
             return values[last]
@@ -208,7 +209,7 @@ def _stamps_to_seconds(column: Column) -> Array:
                 "0:05:30 or 5:30:00, or head the column time [mm:ss] or time [hh:mm]."
             )
         times = column.as_minutes if is_minutes else times
-    # Stamps that start so late, such as 08:30:00, may be times of day.
+    # Stamps that start at one hour or later, such as 08:30:00, may be times of day.
     if next(iter(times[np.isfinite(times)]), 0.0) >= HOUR:
         raise InputError(
             f"{name} seems to hold times of day or dates, but a schedule counts from the start of "

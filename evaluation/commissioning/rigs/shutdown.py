@@ -1,8 +1,8 @@
 """The fail-safe shutdown of a live plant: write each input's safe value until it is confirmed.
 
 `Rig` runs `Shutdown` at every end of a test or a run, be it normal, an exception or a signal. The
-method is a retry loop with a deadline. A safe value counts as confirmed when the rig has
-acknowledged the write, a read-back (where one is possible) shows no other value, and no earlier
+method is a retry loop with a deadline. A safe value counts as confirmed when the plant (the rig)
+has acknowledged the write, a read-back (where one is possible) shows no other value, and no earlier
 write can still arrive and overwrite it. `shutdown_report` tells the operator the result.
 """
 
@@ -17,8 +17,8 @@ from evaluation.commissioning.rigs.links.base import BASE_TIMEOUT, NO_ANSWER, Li
 
 # The shutdown pauses for this many seconds between two rounds of attempts.
 _RETRY_PAUSE = 0.05
-# A quick round waits for each reply for this fraction of the minimum `late_reply_limit`, or longer
-# if the link has been slow.
+# The first and last rounds wait for each reply for this fraction of the shortest
+# `late_reply_limit`, or longer if the link has been slow.
 _QUICK_FRACTION = 1 / 8
 _OVERTAKEN = "an earlier write is still under way, and may undo it"
 

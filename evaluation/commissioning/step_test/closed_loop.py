@@ -1,7 +1,7 @@
 """The closed-loop form of the step test, for a plant that is unstable by itself.
 
 The user supplies a controller that stabilises the plant, and `StepTest` adds its steps to that
-controller's output. A controller that saturates loses the plant, so this module limits the steps.
+controller's output. A saturated controller cannot stabilise it, so this module limits the steps.
 The rule is a heuristic that assumes that the input's excursion is proportional to the step:
 
     step limit = min(0.8 s / h, 0.5)

@@ -1,4 +1,4 @@
-"""`StepTest`: the sample loop that runs an automatic step test on a rig.
+"""`StepTest`: the sample loop that runs an automatic step test on a live plant (a rig).
 
 `ddpc-gym record` and `record_log` use it to collect the data for a controller design. `Procedure`
 chooses the steps in scaled signals, and this module connects it to the rig. At each sample it
@@ -7,9 +7,9 @@ applies the input
     u = u_0 + step * (u_max - u_min)
 
 where u_0 is the input at the start or, for an unstable plant, the output of the user's controller.
-It scales the reading so that the output's band is 0 to 1, checks it for faults, and passes it on to
-the online estimate of the model. On a rig that runs in real time, fitting and planning run in a
-worker thread, and the last step is held until they finish.
+It scales the reading so that the output's band, the range to cover, is 0 to 1, checks it for
+faults, and passes it on to the online estimate of the model. On a rig that runs in real time,
+fitting and planning run in a worker thread, and the last step is held until they finish.
 """
 
 import sys

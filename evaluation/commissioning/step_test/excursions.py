@@ -4,10 +4,10 @@
 The checks are heuristic thresholds on the moving median of the last five readings, widened by three
 standard deviations of the noise:
 
-- An output has run away if it is far outside its band, or stays outside by half as much for as long
-  as the test had lasted before. If it got there in one jump, its sensor is blamed.
-- The plant no longer responds if all outputs stay flat while the test is steering them, for three
-  times as long as it had lasted before.
+- An output has run away if it is `LARGE_RESPONSE` outside its band, or stays half as far outside
+  for as long as the test had lasted before. If it got there in one jump, its sensor is blamed.
+- The plant no longer responds if all outputs stay flat while the test is steering them, for
+  `RESPONSE_TIME_SCALES` times as long as the test had lasted before.
 
 Outputs are scaled so that the band, the range that the test should cover, runs from 0 to 1. The
 checks that need a model are in `supervision`.
@@ -28,8 +28,7 @@ from evaluation.commissioning.step_test.band import (
 )
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 
-# The length of the test so far reflects the plant's time scale, but counts as at least this many
-# samples.
+# The test's length so far stands in for the plant's response time. Its floor is this many samples.
 _MIN_TEST_LENGTH = 100
 
 
@@ -55,7 +54,7 @@ class Excursions:
 
         Args:
             reading: The last known value of each scaled output.
-            is_steered: Whether the test has finished probing, and so expects the outputs to move.
+            is_steered: Whether the test has detected the inputs' effects, and so expects movement.
         """
         self._recent.append(reading)
         self._samples += 1
@@ -101,5 +100,5 @@ class Excursions:
 
 
 def _test_length(samples: Array | int) -> Array:
-    """The length of the test after `samples` samples, as a measure of the plant's time scale."""
+    """The length of the test after `samples` samples, as a bound on the plant's response time."""
     return np.maximum(samples, _MIN_TEST_LENGTH)

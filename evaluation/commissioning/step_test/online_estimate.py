@@ -27,8 +27,8 @@ from agents.significance import ERROR_FLOOR
 from ddpc_gym.checks import Array
 from evaluation.commissioning.step_test.band import LARGE_RESPONSE
 
-# A path counts as detected above this evidence. The threshold is high because a search over
-# hundreds of models finds some tens in pure noise.
+# A path counts as detected above this evidence. The threshold is high because, even in pure noise,
+# the best of hundreds of trial models has an evidence of some tens.
 _DETECTION_EVIDENCE = 100.0
 # A static nonlinearity has this many linear segments once its signal has covered its whole range.
 _MAX_SEGMENTS = 8
@@ -47,8 +47,8 @@ class OnlineEstimate:
             shape (2, outputs).
         evidence: The evidence of each path, of shape (outputs, inputs).
         effects: Whether each path has been detected, of the same shape.
-        time_scale: The samples that the plant's weakest direction takes to reach 63% of its step
-            response. If a large step crosses the band sooner, as on an integrator, it is that time.
+        time_scale: The samples until the step response's smallest singular value reaches 63% of its
+            peak or, as on an integrator, until a large step crosses the band, if that is sooner.
     """
 
     def __init__(self, inputs: int, outputs: int) -> None:
@@ -89,8 +89,9 @@ class OnlineEstimate:
     def parameter_counts(self) -> NDArray[np.int_]:
         """The number of parameters of each path, or 0 if it is undetected: (outputs, inputs).
 
-        A path has four for its dynamics, and one gain or, if it is nonlinear, one per segment.
-        It counts as linear if its slopes differ by no more than any loop must bear.
+        A path has four for its dynamics, and one gain or, if nonlinear, one per segment. It counts
+        as linear if its slopes lie within `ACTUATOR_ERROR` of a middle value, as any loop bears
+        that.
         """
         counts = np.zeros(self.effects.shape, dtype=int)
         for output, channel in np.argwhere(self.effects):
@@ -184,7 +185,7 @@ class OnlineEstimate:
 
     def _estimate_time_scale(self) -> int:
         """Find `time_scale` from the smallest singular value of the step-response matrix."""
-        # A move must outlast the smoothing window, or its response would be blurred.
+        # A hold must resolve the response, and outlast the smoothing window that would blur it.
         shortest = max(MIN_STEPS_PER_SCALE, 3 * (min(self.window, MEDIAN_WINDOW) - 1))
         if not (effects := self.effects).any():
             return shortest

@@ -51,7 +51,7 @@ def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
             (estimate.edge_distance > EDGE_CLEARANCE + 2 * LEVEL_TOLERANCE).any(axis=0)
         ).tolist()
     ]
-    # A controller that is designed from such data must be much slower.
+    # A model error that is no longer minor beside the response forces a much slower controller.
     if estimate.relative_error > MINOR:
         notes.append(
             "Noise, loads or friction leave much doubt, which a longer test would hardly lessen. "

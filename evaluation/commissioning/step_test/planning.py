@@ -1,19 +1,20 @@
 """The planner of one move in the step test: a small nonlinear predictive control problem.
 
-`Steering` calls it to choose the next step. The plan has two inputs: u_1 for the hold time, and
-then u_2, which would stop the outputs. u_2 is seldom applied. It shows that u_1 can be taken back
-in time, which matters for an integrator. Bounded nonlinear least squares minimises
+A move is one step of the inputs, held for a given time. `Steering` plans each with this module. The
+plan has two inputs: u_1 for the hold time, and then u_2, which would stop the outputs. u_2 is
+seldom applied. It shows that u_1 can be taken back in time, which matters for an integrator.
+Bounded nonlinear least squares minimises
 
     mean |w (y - r)|^2  +  |10 excess(y)|^2  +  |5 excess(y_m)|^2
                         +  |0.03 (u_1 - u_p)|^2  +  |0.03 (u_2 - u_1)|^2
 
 Here y is the model's forecast, r is the target level and w weights the outputs. The mean is over
-the times after the hold and the dead time. The excess terms are soft constraints: the first is the
-violation of the move's output limits. The second is that of the band by y_m, the forecast if the
+the times after the hold and the dead time. The excess terms are soft constraints. excess(y) is the
+violation of the move's output limits. excess(y_m) is that of the band by y_m, the forecast if the
 move's effect were larger by the gain margin. u_p is a preferred input.
 
-Outputs are scaled so that their band runs from 0 to 1. In the cost, inputs are fractions of the
-range that this move may use.
+Outputs are scaled so that their band, the range to cover, runs from 0 to 1. In the cost, inputs are
+fractions of the range that this move may use.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,8 @@ from agents.models.hammerstein_wiener import ChannelNonlinearities
 from agents.models.miso_process import OutputModel
 from ddpc_gym.checks import Array
 
-# These weights are relative to the tracking error. The first applies to a violation of the limits,
-# which must outweigh it. The second applies to the inputs, and only breaks ties.
+# Both weights are relative to the tracking error's. A violation of the limits must outweigh that
+# error, while the terms in the inputs only break ties.
 _LIMIT_WEIGHT, _INPUT_WEIGHT = 10.0, 0.03
 
 

@@ -9,10 +9,11 @@ output's band, the range to cover, and it refits a rough model as it goes. Its r
 4. "visiting": move between random levels with random hold times, until there has been a move or
    two for each parameter of the model.
 
-`StepTest` applies the inputs to the rig, and `Steering` carries out each move. The generators here
-yield one input per sample, and expect its reading to be in the estimate when they resume. An input
-is a change from the start as a fraction of its range, and an output's band runs from 0 to 1. The
-time scale is roughly the number of samples to 63% of a step response.
+`StepTest` applies the inputs to the rig, and `Steering` carries out each move: one planned step,
+held for a given time. The generators here yield one input per sample, and expect its reading to be
+in the estimate when they resume. An input is a change from the start as a fraction of its range,
+and an output's band runs from 0 to 1. The time scale is roughly the number of samples to 63% of a
+step response.
 """
 
 from collections.abc import Iterator
@@ -33,21 +34,20 @@ from evaluation.commissioning.step_test.band import (
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.steering import MAX_INPUT_ADVANCE, Steering, Steps
 
-# Listening lasts at least the first number of samples, which gives the noise's standard deviation
-# to within a sixth. The second is the longest wait for the rig to settle.
+# Listening goes in blocks of 20 samples, which give the noise's standard deviation to within a
+# sixth. It waits at most `_MAX_LISTENING_SAMPLES` for the plant to settle.
 _LISTENING_SAMPLES, _MAX_LISTENING_SAMPLES = 20, 1000
-# The first probe is this fraction of the input's range, held as long as the shortest listening. A
-# step twice as large is held 1.4 times as long, so a dead time of 100 samples ends before the step
-# passes 4%.
+# The first probe is this fraction of the input's range, held for `_LISTENING_SAMPLES`. Each
+# doubling holds 1.4 times as long, so a dead time of 100 samples ends before the probe passes 4%.
 FIRST_PROBE_SIZE = 0.005
 # A probe with a clear response needs repeating rather than enlarging. It still grows by this
 # fraction of a doubling, because a load disturbance may have caused the response.
 _DOUBLINGS_IF_CLEAR = 0.1
-# These hold times are in time scales. The first shows most of a response, and is used for probes
-# and for moves towards an end. Visits draw theirs log-uniformly from the range.
+# These hold times are in time scales. `_HOLD` shows most of a response, and serves probes and moves
+# towards an end of the band. Visits draw theirs log-uniformly from the range `_VISIT_HOLDS`.
 _HOLD, _VISIT_HOLDS = 1.3, (0.35, 2.2)
-# An end is given up after this many moves that reach nothing new. A move in which the output makes
-# no progress at all counts twice.
+# An end of the band is given up after this many moves that reach nothing new. A move in which the
+# output makes no progress at all counts twice.
 _MAX_STALLS = 8
 
 
@@ -103,9 +103,9 @@ class Procedure:
     def moves_left(self) -> int:
         """The number of moves that the test still needs. It is complete at 0 or less.
 
-        Each parameter of the largest output model takes one move, and those of the largest path a
-        second one as a check. The test also visits all its levels but one, which the moves to the
-        ends have passed through.
+        As a heuristic, each parameter of the largest output model takes one move, and those of the
+        largest model from one input to one output take a second as a check. There are also at least
+        `MIN_LEVELS` - 1 visits, since the moves to the ends have passed through a level.
         """
         counts = self._estimate.parameter_counts
         needed = counts.sum(axis=1).max() + counts.max()
@@ -114,7 +114,7 @@ class Procedure:
     def _listen(self) -> Steps:
         """Hold the inputs until the outputs have settled, or would soon drift out of their band.
 
-        In closed loop a drift is the controller's own transient, which is always waited out. It
+        In closed loop a drift is the controller's own transient, so it does not end the wait. It
         would be mistaken for the response to the first probes.
         """
         estimate = self._estimate
@@ -180,7 +180,7 @@ class Procedure:
         side, is_open = int(self._sides[channel]), self._unprobed()[:, channel]
         if not is_open.all():
             return int(is_open.argmax())
-        # One significance test is too lenient to plan by, but will do for choosing a side.
+        # Evidence that is significant, if too weak to count as a detection, can choose a side.
         if not is_significant(self._estimate.evidence[:, channel].max()):
             return side
         excess = [self.steering.predicted_excess(np.tile(u, (hold, 1))) for u in probes]

@@ -61,10 +61,11 @@ def record_log(
 ) -> Log:
     """Run a step test on a plant, and return the log that a controller design needs.
 
-    The test steps the inputs so that the outputs cover a band, refits a rough model after each
-    step, and ends by itself once further steps would add little. If it falls short or is stopped,
-    as by a trip limit, it warns of the reason, which the log's `notes` hold too. The safe input is
-    applied at every end. An exception or a signal takes its usual course after that.
+    The test steps the inputs so that the outputs cover a given range (the band), refits a rough
+    model after each step, and ends by itself once it has made a step or two for each parameter of
+    that model. If it falls short or is stopped, as by a trip limit, it warns of the reason, which
+    the log's `notes` hold too. The safe input is applied at every end. An exception or a signal
+    takes its usual course after that.
 
     Limits are in the plant's own units. Each is one number for all channels, or one per channel.
 

@@ -28,8 +28,8 @@ from evaluation.commissioning.step_test.planning import MoveGoal, plan_move
 # A move takes an output beyond its range so far by at most this fraction of its distance to the
 # edge.
 _OUTPUT_ADVANCE = 0.65
-# A move takes an input beyond its range so far by at most the first multiple of that range, and at
-# most the second fraction of its full range.
+# A move takes an input beyond its range so far by at most `_INPUT_ADVANCE` times that range, and by
+# at most the fraction `MAX_INPUT_ADVANCE` of its full range.
 _INPUT_ADVANCE, MAX_INPUT_ADVANCE = 2.0, 0.15
 # The gain margin of a move is 1 plus twice the last move's relative prediction error, but within
 # these bounds.
@@ -74,7 +74,7 @@ class Steering:
         estimate, last = self._estimate, self.time_scale
         self.time_scale = scale = float(np.clip(estimate.time_scale, last / 2, last * 2))
         start, hold = estimate.samples, round(max(scales * scale, minimum, 3))
-        # The plan looks beyond its hold, to see where the outputs come to rest.
+        # The plan looks `tail` samples beyond its hold, to see where the outputs come to rest.
         tail = round(RESPONSE_TIME_SCALES * scale)
         goal = self._goal(level, weight, hold, explores)
         before, plan, channels = estimate.models.copy(), None, [*range(len(self.rates))]
@@ -172,5 +172,5 @@ class Steering:
 
 
 def _excess(forecast: Array) -> float:
-    """How far a forecast intrudes into the alert zone at the band's edges; negative if not."""
+    """How much nearer than `MIN_RESPONSE` a forecast comes to an edge; negative if it does not."""
     return float(max(forecast.max() - 1, -forecast.min())) + MIN_RESPONSE

@@ -36,16 +36,16 @@ _UNVALIDATED_MOVE = 0.5
 # Quantisation can hide a move of this many sensor steps, through its errors at both ends of the
 # move and in the model's fit.
 _SENSOR_STEPS = 5
-# A sensor is noisy if, over this many readings under held inputs, half as many values go up and
-# down. Twice as many readings of a noisy sensor are never all equal.
+# A sensor counts as noisy if, in this many readings under held inputs, about half are distinct and
+# about half reverse direction. A noisy sensor that gives twice this many equal readings is suspect.
 _NOISE_WINDOW = 10
-# Without a model, some reading must change before the probes span this fraction of an input's
-# range.
+# While an input has no detected effect, some reading must change before its steps span this
+# fraction of its range.
 _MAX_BLIND_SPAN = 0.5
-# A model is validated once it has predicted a large response to within this fraction of it.
+# A model is validated once it predicts a change of `LARGE_RESPONSE` to within this fraction of it.
 _VALIDATING_ERROR = 0.3
-# A fault needs a validated model to be wrong by this fraction of the band. It must be implausibly
-# wrong too with the inputs clipped to the range of its data.
+# A fault needs a validated model to be wrong by this fraction of the band. With the inputs clipped
+# to the range of its data, it must still be wrong by `IMPLAUSIBLE_CHANGE`.
 _FAULT_ERROR = 0.6
 
 
@@ -128,7 +128,7 @@ class _Forecast:
     def now(self) -> Array:
         """Predict the present output twice: by the total response, and by the forced one alone.
 
-        The second leaves out the free response, which would have come with the inputs held. An
+        The forced response leaves out the free one, which would have come with the inputs held. An
         early model may mistake a lag for an integrator, and keep moving after the plant settles.
         """
         inputs = self._inputs

@@ -33,7 +33,7 @@ def seconds(text: str) -> tuple[float, float, float]:
 
     Returns:
         The time if dates are day first, the time if they are month first, and the time if a stamp
-        such as 05:30 means minutes and seconds. The first two read that as hours and minutes.
+        such as 05:30 means minutes and seconds. The other two read that as hh:mm.
     """
     if text[4:5] == "-":
         try:

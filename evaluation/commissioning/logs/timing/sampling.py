@@ -4,8 +4,8 @@ With h[k] = t[k+1] - t[k] the steps between the stamps t, the estimates are
 
     T = median of the positive h,  jitter = RMS of (h / T - 1) over the steps that are not gaps
 
-where T is the sample time, and a gap is a step that is negative or longer than 1.5 T. If the stamps
-are rounded more coarsely than T, their least-squares slope gives T instead. `time_base` also uses
+where T is the sample time, and a gap is a step that is negative or longer than 1.5 T. If rounding
+has made the steps uneven, the stamps' least-squares slope gives T instead. `time_base` also uses
 the heuristics here that find a simulator's event rows and daylight-saving changes.
 """
 
@@ -126,8 +126,8 @@ def estimate_sampling(name: str, unit: str, times: Array) -> tuple[Sampling, NDA
 def rounded_up_step(steps: Array) -> float | None:
     """The longer of the two commonest steps, if they come from rounding uniform stamps; else None.
 
-    Rounding makes the two differ by a power of ten or by one minute. It also makes the rarer one
-    recur at regular intervals throughout the log, which lost rows do not.
+    The test is a heuristic. Rounding makes the two differ by a power of ten or by one minute, and
+    makes the rarer one recur at regular intervals throughout the log, which lost rows do not.
     """
     scale = np.abs(steps).max(initial=0.0) and np.median(np.abs(steps[steps != 0]))
     if not scale:

@@ -1,4 +1,4 @@
-"""One adapter for each way to reach a rig: Python, a serial line, Modbus and OPC UA.
+"""One driver (a link) for each way to reach a plant: Python, a serial line, Modbus and OPC UA.
 
-It imports nothing else of `rigs`, and knows no limits and no sample time.
+Of `rigs`, it imports only `runtime.worker`. It knows no limits and no sample time.
 """

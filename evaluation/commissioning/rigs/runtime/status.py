@@ -15,8 +15,7 @@ from typing import Self
 
 from evaluation.text import printable
 
-# The line is redrawn on a terminal at the first interval, and printed anew elsewhere, as into a
-# file, at the second. Both are in seconds.
+# These are the seconds between redraws on a terminal, and between new lines on any other stream.
 _REDRAW_INTERVAL, _PRINT_INTERVAL = 0.2, 10.0
 
 

@@ -1,4 +1,4 @@
-"""Readers for text logs: CSV and its variants, serial terminals, Klipper, and our own logs.
+"""Readers for text logs: CSV and its variants, serial terminals, Klipper, and rig logs.
 
 It may import the cell and time-stamp parsers of `formats`.
 """

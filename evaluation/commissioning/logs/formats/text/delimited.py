@@ -79,7 +79,7 @@ def read_text(
 
 
 def _chunks(file: TextIO, ends_every_line: bool, notes: list[str]) -> Iterator[list[str]]:
-    """Yield a file's lines in batches, without the NUL bytes that terminals and power cuts leave.
+    """Yield a file's lines in chunks, without the NUL bytes that terminals and power cuts leave.
 
     If the file's writer `ends_every_line`, a last line without a line end was truncated. That line
     is left out, and a warning is appended to `notes`.

@@ -24,7 +24,7 @@ _HOST_KEYS = ("sd_pos", "sysload", "cputime", "memavail", "print_", "buffer_time
 
 
 def has_statistics(opening: str) -> bool:
-    """Whether the text at the start of a file is that of a Klipper log."""
+    """Whether the text at a file's start has enough Stats lines to rule out a chance match."""
     return len(_LINE.findall(opening)) >= MIN_MATCHING_ROWS
 
 

@@ -34,7 +34,8 @@ COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A|NV\b)+|%+|//)[#\s]*")
 _VALUE_KINDS = ("number", "time")
 # About this many cells are parsed at a time, which bounds the memory that their text takes.
 _CHUNK_CELLS = 100_000
-# This many rows of a kind are no chance match. Fewer may be, as a header row can hold numbers too.
+# A pattern that this many rows show is no chance match. The data starts at so many data rows in
+# succession, since a header row may hold numbers too.
 MIN_MATCHING_ROWS = 5
 
 

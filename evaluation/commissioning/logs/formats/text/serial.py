@@ -38,12 +38,12 @@ _KNOWN_UNIT = re.compile(
 
 
 def has_stamps(lines: list[str]) -> bool:
-    """Whether nearly every line starts with a serial monitor's time stamp."""
+    """Whether a `MAJORITY` of the lines start with a serial monitor's time stamp."""
     return sum(bool(STAMP.match(line)) for line in lines) > MAJORITY * len(lines)
 
 
 def has_pairs(lines: list[str]) -> bool:
-    """Whether nearly every line holds `name: value` pairs, and starts with no bare number."""
+    """Whether a `MAJORITY` of the lines hold `name: value` pairs, and start with no number."""
     bare = [STAMP.sub("", line, count=1) for line in lines]
     return sum(
         bool(_pairs(line)) and not re.match(r"\W*\d", line) for line in bare
