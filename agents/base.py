@@ -226,7 +226,7 @@ class PredictiveAgent:
 
         Each window is flattened sample by sample, so P has future * outputs rows. Measured
         disturbances count as further inputs. If the predictor has a state, P includes its estimate
-        from the past window. With `curves`, P acts on the linearised signals.
+        from the past window. With static nonlinearities (`curves`), P is the linear part.
 
         Raises:
             InputError: The predictor is nonlinear.
@@ -299,9 +299,9 @@ class PredictiveAgent:
 
     @property
     def verdict(self) -> str | None:
-        """The review's verdict: "go", "caution" or "stop". It may be assigned.
+        """The robustness review's verdict on the loop: "go", "caution" or "stop" (do not use it).
 
-        The commands `ddpc-gym design` and `ddpc-gym fit` set it. Otherwise it is None.
+        The commands `ddpc-gym design` and `ddpc-gym fit` set it; else it is None until assigned.
         """
         return self._metadata.verdict
 

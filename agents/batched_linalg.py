@@ -15,10 +15,10 @@ Stack = NDArray[Any]
 
 
 def by_entry(M: Stack) -> Stack:
-    """Return the same stack, stored so that each entry's values are contiguous in memory.
+    """Return the same matrices, stored so that each entry (i, j) is contiguous over the batch.
 
     Arithmetic on entries is then several times faster, and NumPy gives its results the same layout.
-    Larger matrices, which NumPy multiplies one by one, are left as they are.
+    Only matrices with two rows gain by this, so any others are returned as they are.
     """
     if M.shape[-2] != 2:
         return M

@@ -174,6 +174,7 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
             A, G = A.dot(solved_A), G + A.dot(solved_G).dot(A.T)
             P = P + (increment + increment.T) / 2
             # A dead time can hide the input's effect for up to n steps, so do not stop earlier.
+            # Convergence is quadratic, so the error left at this tolerance is round-off.
             if 2**doubling > n and (
                 max_abs(B.T.dot(increment)) <= SQRT_PRECISION * max_abs(B.T.dot(P))
             ):

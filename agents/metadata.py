@@ -25,7 +25,7 @@ class Metadata:
         channels: The signals' names and units, and the sample time.
         set_point_range: The set-points for which the verdict holds.
         output_period: The period at which each output wraps, or 0 if it does not.
-        verdict: The review's "go", "caution" or "stop".
+        verdict: The robustness review's verdict on the loop: "go", "caution" or "stop".
     """
 
     baseline: Baseline | None = None

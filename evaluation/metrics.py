@@ -121,7 +121,7 @@ def cost(u: Array, y: Array, r: Array, task: Task) -> Array:
         y: Outputs, shape (..., time, outputs).
         r: References, in the shape of `y`.
         task: The source of Q (`error_weight`), R (`input_weight`), S (`change_weight`), u_0
-            (`input_level`) and p (`input_price`).
+            (`input_level`) and p (`input_price`). A level or price of None counts as 0.
 
     Returns:
         The cost J, shape (...).

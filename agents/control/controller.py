@@ -64,8 +64,8 @@ class Controller(RecedingHorizon):
         problem: The costs and limits, which do not depend on the predictor.
         program: The condensed QP for the current predictor.
         theta: [observation, 1, state] of the last step.
-        follows_input: Whether the plan's rate or joint limits depend on the last input, as they do
-            behind a static input nonlinearity.
+        follows_input: Whether the plan's rate limits or joint limits (a u <= b, across inputs)
+            depend on the last input, as they do behind a static input nonlinearity.
     """
 
     follows_input = False
@@ -185,7 +185,7 @@ class Controller(RecedingHorizon):
         return self._apply(wanted, previous, limits)
 
     def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
-        """Let each `clone()` act on its row of `obs`, and return the inputs: (batch, inputs)."""
+        """Step each of this controller's `clones` on its row of `obs`; return (batch, inputs)."""
         return np.array([clone.act(row) for clone, row in zip(clones, obs, strict=True)])
 
     @property

@@ -76,7 +76,7 @@ class Limits:
         for k, actuators in enumerate(np.stack([low, high, rate], axis=-1).tolist()):
             wanted = np.clip(path[-1], early_low[k], early_high[k]).tolist()
             path.append(saturate_jointly(wanted, path[-1], actuators, joint) or wanted)
-        return replace(
+        return replace(  # with a margin, so that round-off cannot leave the QP infeasible
             self, rate_max=np.maximum(rate, np.abs(np.diff(path, axis=0)) * (1 + ROUND_OFF))
         )
 

@@ -1,7 +1,7 @@
 """The discrete-time multivariable PID control law, with a derivative filter and anti-windup.
 
-The `PID` agent runs this law, and the review simulates it for the gains that `design` prints. It is
-the parallel form, with the derivative taken of the measurement and not of the error:
+The `PID` agent runs this law, and `ddpc-gym design` simulates it for the gains that it prints. It
+is the parallel form, with the derivative taken of the measurement and not of the error:
 
     u_k = P e_k + I sum_{j<=k} e_j - D f_k,    e_k = r_{k+lead} - y_{k-1},
     f_k = pole f_{k-1} + (1 - pole) (y_{k-1} - y_{k-2}).
@@ -37,7 +37,7 @@ class Gains(NamedTuple):
     P: Array
     I: Array  # noqa: E741
     D: Array
-    pole: Any  # one for all outputs, or one for each
+    pole: Any
     lead: int = 0
 
     @property

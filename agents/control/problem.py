@@ -10,13 +10,14 @@ and the tail of further constrained steps that precedes a terminal cost:
                 output_min <= y - s <= output_max
 
 y, r, u and du are the outputs, set-points, inputs and input changes. Q, R and S are the task's
-weights, and s is the slack of the soft output limits, with weight w. `response` and `penalty` come
-from the `Predictor`: z is its regressor, v its free variables and x its state.
+weights, and s is the slack of the soft output limits, with weight w. Joint limits are a u <= b,
+across inputs. `response` and `penalty` come from the `Predictor`: z is its regressor, v its free
+variables, such as DeePC's, and x its state.
 
 A plant with an inverse response can be kept within its output limits for a while, at the price of a
-violation after the plan ends. So with a terminal cost, the limits also bind the mean outputs over
-ever longer intervals after the tail, called stretches. The optimiser may offset the set-point for
-these. Slack and offset are weighted by the number of steps for which they last.
+violation after the plan ends. So with a terminal cost, a heuristic also limits the mean outputs
+over ever longer intervals after the tail, called stretches. The optimiser may offset the set-point
+for these. Slack and offset are weighted by the number of steps for which they last.
 
 To add a cost, add a line to `_fixed_costs` or `condense`. To add a limit, extend `LimitRows`.
 """
@@ -36,8 +37,8 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
-# The stretches after the tail have these lengths, as multiples of the plan's length. A plan cannot
-# postpone an inverse response that is shorter than the first.
+# The stretches have these lengths, as multiples of horizon plus tail. A plan cannot postpone an
+# inverse response that is over within the shortest stretch.
 _STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 # A linear price alone has no optimum, so an input without a weight gets a small quadratic one. A
 # move of one standard deviation then costs this fraction of the inputs' typical cost.

@@ -64,12 +64,12 @@ class RecedingHorizon(ABC):
 
     Args:
         task: The horizons, with limits and weights per sample of the plant.
-        scaling: The scales and centres of the signals in the fitted data, and the stride.
+        scaling: The signals' scales and centres in the fitted data, and the samples per step.
         solver: The QP solver to try first, "daqp" or "osqp". The other one is the fallback.
 
     Attributes:
         step_task: The task with limits and weights per controller step.
-        steps: The number of steps in a plan, including any tail after the horizon.
+        steps: The number of steps in a plan, including any between horizon and terminal cost.
         theta: The parameter vector of the last step, which begins with the observation.
         failures: The number of steps at which no solver succeeded.
         observer: The state estimator, if the controller has a linear predictor with a state.
@@ -168,7 +168,7 @@ class RecedingHorizon(ABC):
         return frozenset(kinds | {"output"} if self._scheduled else kinds)
 
     def _moved_limits(self, obs: Array, task_limits: Limits) -> Limits | None:
-        """Return the limits with this step's overrides and scheduled bands; None without any."""
+        """Return the limits with this step's overrides and output schedule; None without either."""
         if not (self._moved or self._scheduled):
             return None
         moved = {name: rows for name, rows in self._moved.items() if name != "input_price"}

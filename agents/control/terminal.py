@@ -2,8 +2,8 @@
 
 `ControlProblem` adds this cost where the horizon alone is too short. After the horizon, the plant
 is represented by the predictor's one-step model in state-space form, with the set-point and the
-disturbances held. The plan first continues on that model for a tail of steps with limits. The cost
-of all later steps, without limits, is
+disturbances held. The plan first continues on that model for some more steps with limits, called
+the tail. The cost of all later steps, without limits, is
 
     V(xi) = xi' P xi = min over all input moves of  sum_{k >= 0} the task's quadratic cost
 
@@ -32,9 +32,9 @@ _MAX_TAIL_VALUES = 120
 # An unstable model may grow by at most this factor over horizon and tail, because round-off grows
 # with it.
 _MAX_GROWTH = 1e6
-# For the fast controller that is assumed after the tail, an input move of one standard deviation
-# costs as much as an error of this many standard deviations. That controller is so fast that it
-# violates an output limit only where the plant allows nothing else.
+# `mean_outputs` assumes an LQR for which an input move of one standard deviation costs as much as
+# an error of this many standard deviations. That heuristic controller is so fast that it violates
+# an output limit only where the plant allows nothing else.
 _FAST_MOVE_WEIGHT = 1e-2
 
 
@@ -85,8 +85,8 @@ class TerminalCost:
     def tail_steps(self) -> int:
         """Estimate for how many steps after the horizon the limits can still matter.
 
-        The heuristic is the time for the LQR's moves to die down after a set-point step, plus the
-        time that the rate limit takes to cross the input's range. A task without limits gets 0.
+        The heuristic is the time in which the LQR makes all but `SETTLING_BAND` of its movement
+        after a set-point step, plus `crossing_steps`. A task without limits gets 0.
         """
         task = self._task
         limits = (task.input_min, task.input_max, task.rate_max, task.output_min, task.output_max)

@@ -27,8 +27,8 @@ from ddpc_gym.checks import Array
 
 # The self-test allows round-off of this fraction of an input's range, in each precision.
 _SELF_TEST_TOLERANCE = {np.float64: 1e-8, np.float32: 1e-3}
-# Single precision earns a warning beyond this fraction of an input's range. The bound is tighter,
-# because the real plant may amplify round-off more than the controller's own predictor does.
+# Single precision earns a warning beyond this fraction of an input's range. That is tighter than
+# the self-test, since the real plant may amplify round-off more than the simulated one does.
 _MAX_FLOAT32_ERROR = 2e-4
 # The self-test holds each set-point for at most this many controller steps and this many samples,
 # because its record has to fit in the target's flash.
@@ -100,7 +100,7 @@ def check_float32_error(
             None,
             f"{_FLOAT32_WARNING}, since it could not be checked: {failure}. Run the self-test.",
         )
-    # To save time, the run takes fewer steps where a step has many samples.
+    # Each set-point is held until round-off has built up, but for fewer steps if they are long.
     task, steps = agent.task, max(CONSTRAINED_STEPS // max(agent.stride // 10, 1), 10)
     span, worst = input_span(task, agent.controller.scaling), 0.0
     is_bounded = np.isfinite([task.output_min, task.output_max]).any()

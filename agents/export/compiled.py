@@ -139,7 +139,7 @@ class CompiledLoop:
 
     @property
     def blind(self) -> tuple[int, int]:
-        """The code of the sensor fault that blinds the loop, or 0 for none, and its channel."""
+        """The code of a lost, frozen or implausible sensor, or 0 for none, and its channel."""
         return self._reason("blind")
 
     def _reason(self, function: str) -> tuple[int, int]:

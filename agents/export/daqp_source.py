@@ -26,7 +26,7 @@ from ddpc_gym.storage import FilePath, write_text
 # The templates use DAQP's internals, so the export pins the version that the tests run, whichever
 # version is installed for Python.
 VERSION = "0.11.0"
-# These are the SHA-256 digests of that version's archive, and of the files used from it.
+# SHA-256 digests pin that version's source archive, and the texts of `_FILES` from it.
 _ARCHIVE_DIGEST = "2f27baf18d2acca14186498e651b34e0bed455627e777d3fd8ba655e7e40f920"
 _FILES_DIGEST = "f866a5e65619ac6176de9634ae2b5da16f752d6cc02cf9ac81084dcc68fdf1a6"
 # The files are listed in dependency order. None of them allocates memory.

@@ -109,7 +109,7 @@ def simulate_loop(
 
 
 def _large_step(controller: Controller) -> Array:
-    """Return, for each output, the height of a set-point step that asks for a whole input range."""
+    """Return, for each output, a set-point step that asks for a whole input range, with a cap."""
     task, scales = controller.task, controller.scaling
     if not task.error_weight.any():
         return scales.y_scale

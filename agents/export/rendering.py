@@ -120,12 +120,12 @@ def template_context(
         "tables": [c_text.table(n, v, float32) for n, v in (tables.indices | tables.reals).items()],
         "daqp_tolerances": {name: pair[float32] for name, pair in _DAQP_TOLERANCES.items()},
         "constants": {
-            "LEEWAY": 1e-4 if float32 else ROUND_OFF,
-            "JOINT_MARGIN": 1e-6 if float32 else JOINT_MARGIN,
+            "LEEWAY": 1e-4 if float32 else ROUND_OFF,  # relative margin on a relaxed rate limit
+            "JOINT_MARGIN": 1e-6 if float32 else JOINT_MARGIN,  # relative margin inside a u <= b
             **CONSTANTS,
         },
         "avr": dict(zip(("flash", "ram"), tables.avr_footprint, strict=True)),
-        "joint_slack": 4e-6 if float32 else 1000 * JOINT_MARGIN,
+        "joint_slack": 4e-6 if float32 else 1000 * JOINT_MARGIN,  # tolerated excess over a u <= b
         "history": (task.past + 1) * scales.stride - 1,
         "groups": [
             group("Inputs, with hard limits", "u", channels.inputs, *hard),
@@ -140,7 +140,7 @@ def template_context(
         "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
         "sample_time_value": repr(channels.sample_time),
         "time_unit": c_text.comment(channels.time_unit),
-        "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,
+        "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,  # fits 32 bits
         "rest": {
             "u": c_literals(self_test["U"][0]),
             "y": c_literals(agent.curves.outputs.inverse(scales.y_centre)),

@@ -6,10 +6,10 @@ The C step solves the same condensed quadratic program as the Python controller:
 
 theta is [past inputs, past outputs, set-points, disturbances, 1, observer state], and c is the
 correction to the unconstrained optimum. The rows are the planned input rates, inputs, joint limits
-and outputs, in that order. `build_tables` rewrites the controller's matrices for signals that are
-centred and scaled, (signal - centre) / scale, so that a large offset does not use up the digits of
-single precision. It drops columns that are all zero, and scales each row of CONSTRAINTS to unit
-norm for the solver. `rendering.py` prints the result into NAME_data.h.
+(a u <= b) and outputs, in that order. `build_tables` rewrites the controller's matrices for signals
+that are centred and scaled, (signal - centre) / scale, so that a large offset does not use up the
+digits of single precision. It drops columns that are all zero, and scales each row of CONSTRAINTS
+to unit norm for the solver. `rendering.py` prints the result into NAME_data.h.
 """
 
 from dataclasses import dataclass
@@ -145,22 +145,22 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "PAST": task.past,
         "FUTURE": task.future,
         "STEPS": steps,
-        "STRETCHES": len(problem.stretches),
-        "BAND_STEPS": task.future if task.scheduled_bands else steps,
-        "STRIDE": scaling.stride,
+        "STRETCHES": len(problem.stretches),  # intervals after the plan with limited mean outputs
+        "BAND_STEPS": task.future if task.scheduled_bands else steps,  # rows of output limits read
+        "STRIDE": scaling.stride,  # samples per controller step
         "TRACKS": int(task.error_weight.any()),
-        "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),
-        "CURVED": int(bool(controller.curves)),
-        "FOLLOWS_INPUT": int(controller.follows_input),
+        "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),  # centre y on its first reading
+        "CURVED": int(bool(controller.curves)),  # there are static nonlinearities
+        "FOLLOWS_INPUT": int(controller.follows_input),  # the limits depend on the last input
         "Y_PAST": place["y_past"].start,
         "REFERENCE": place["reference"].start,
         "D_PAST": place["d"].start,
         "D_FUTURE": place["d"].start + task.past * task.disturbances,
         "ONE": place["one"].start,
         "THETA": theta,
-        "RATED": len(rated),
+        "RATED": len(rated),  # inputs with a rate limit
         "JOINTS": len(joint),
-        "BOUNDED": len(bounded),
+        "BOUNDED": len(bounded),  # outputs with limits
         "INPUT_ROWS": starts[0],
         "JOINT_ROWS": starts[1],
         "OUTPUT_ROWS": starts[2],
@@ -182,7 +182,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "JOINT_MAX": (joint[:, -1] - levels["joint"]) / problem.scales["joint"],
         "JOINT_SCALE": problem.scales["joint"],
         "PRICE": np.zeros(inputs) if task.input_price is None else task.input_price,
-        "PRICE_PULL": -(program.size**2) / 2 * u_scale,
+        "PRICE_PULL": -(program.size**2) / 2 * u_scale,  # as in `ControlProblem.price_correction`
         **curve_tables,
         "ROW_SCALING": row_scaling,
         "CONSTRAINTS": row_scaling[:, None] * program.constraints,

@@ -22,15 +22,15 @@ CONSTANTS = {
     "MOVE_LEEWAY": readings.MOVE_MARGIN,
     "FADING": readings.FORGETTING_FACTOR,
     "MOST_TURNS": readings.MAX_TURNS,
-    "AT_LIMIT": MIN_RESOLUTION,
-    "DYING": DECAY_RATIO,
+    "AT_LIMIT": MIN_RESOLUTION,  # a scaled input this near to a limit counts as saturated
+    "DYING": DECAY_RATIO,  # a swing below this fraction of the highest one is decaying
     "IMPLAUSIBLE_JUMP": readings.IMPLAUSIBLE_JUMP,
     "SETTLED": frozen.SETTLED_MOVE,
     "SENSOR_STEPS": frozen.QUANTISATION_MARGIN,
     "ASSUMED_STEP": frozen.ASSUMED_RESOLUTION,
 }
-# The state struct has these (real, int) members. The key gives their length: one entry per channel,
-# per input, per output or per term of the frozen-sensor test's psi, or a scalar for "loop".
+# The state struct has these (real, int) members, with one entry per channel, input or output. A
+# "forecast" has one per output and step of the frozen-sensor test, and "loop" members are scalars.
 _FIELDS = {
     "channel": ("last recent midway", "doubted lost implausible away"),
     "input": ("input_before", "at_limit limit_side new_crossings crossings calm"),

@@ -1,7 +1,7 @@
 """The alarm of a running `Loop`: rule-based monitoring of closed-loop performance.
 
-`LoopMonitor` collects the controller's steps in batches, and feeds each channel's signals to the
-heuristic detectors of `symptoms.py`. It reports, in words for the operator, a failed solver, an
+`LoopMonitor` collects `BATCH_STEPS` consecutive controller steps, called a batch, and feeds them to
+the heuristic detectors of `symptoms.py`. It reports, in words for the operator, a failed solver, an
 oscillation, an input that chatters between its limits, saturation, a model that does not match the
 plant, or a lasting control error. It changes no input. The control error is
 
@@ -45,7 +45,7 @@ def set_point_warning(
 ) -> str | None:
     """Return a warning if the next sample's set-point is outside the range of the data, or None.
 
-    The review's verdict on a controller holds only within that range. Outputs without an error
+    A controller's robustness review holds only within that range. Outputs without an error
     weight are ignored, and angles are compared modulo their period.
 
     Args:
@@ -84,6 +84,7 @@ class LoopMonitor:
         self._channels = agent.channels if agent else Channels.numbered(task)
         self._failures = agent.failures if agent else 0
         scales = agent._any_controller.scaling.u_scale if agent else np.zeros(task.inputs)
+        # A solver meets a limit only to its tolerance, so an input this near counts as saturated.
         self._near, places = (
             [MIN_RESOLUTION * float(size) for size in scales],
             ObservationIndices(task),
@@ -142,7 +143,7 @@ class LoopMonitor:
             sides = self._saturation_signs(i, levels[1:], task)
             if abs(total := sum(sides)) == BATCH_STEPS:
                 saturated[i] = "upper" if total > 0 else "lower"
-            if (rate := rate * (1 - MIN_RESOLUTION)) < math.inf:
+            if (rate := rate * (1 - MIN_RESOLUTION)) < math.inf:  # less the solver's tolerance
                 if curve := controller and controller.curves.inputs.get(i):
                     levels = curve.inverse(np.array(levels)).tolist()
                 moves = zip(sides, map(sub, levels[1:], levels), strict=True)

@@ -1,4 +1,4 @@
-"""Sensor fault monitoring: whether a running loop is blind, and so cannot see its plant.
+"""Sensor fault detection: whether a running loop is "blind", that is, has a failed measurement.
 
 `Loop` calls `SensorMonitor` after every controller step, and shows the result as `Loop.blind`.
 Three heuristic tests apply, in this order. A sensor is

@@ -1,18 +1,18 @@
 """Model-based detection of a frozen sensor, from the residuals of the one-step predictor.
 
 A constant reading may come from a failed sensor, or from a plant at rest behind a coarsely
-quantised one. This test tells them apart by what the inputs should have done; a frozen sensor sets
-`Loop.blind`. While a reading stands still, the one-step prediction errors e add up to the move that
-the predictor would have forecast from the last change, with the inputs that were really applied:
+quantised one. This heuristic test tells them apart by what the inputs should have done. While a
+reading stands still, the one-step prediction errors e add up to the move that the predictor would
+have forecast from the last change, with the inputs that were really applied:
 
     expected move after n steps = -(psi_0 e_n + psi_1 e_(n-1) + ... + psi_(n-1) e_1).
 
 psi is the predictor's impulse response to one error: the weights of its moving-average form. The
-sensor is frozen if the expected move exceeds a heuristic threshold, plus what a quantisation error
-of the sensor's resolution q can do to that forecast, 7 q max|psi|. At rest the errors vanish, and
-so does the move.
+sensor is frozen if the expected move exceeds what stiction could hide (`CLEAR_MOVE` standard
+deviations of the output), plus what a quantisation error of the sensor's resolution q can do to
+that forecast, 7 q max|psi|. At rest the errors vanish, and so does the move.
 
-The exported C makes the same test in export/templates/blindness.c.
+`Loop.blind` reports a frozen sensor. The exported C has the test in export/templates/blindness.c.
 """
 
 import math
@@ -33,14 +33,13 @@ from ddpc_gym.numerics import SOLVER_TOLERANCE
 # A noisy sensor raises the alarm after standing still for this many steps. psi has as many terms.
 STANDSTILL_STEPS = 60
 # The threshold rises by this multiple of q max|psi|, since a predictor fitted to a finer sensor
-# amplifies quantisation errors. With q at 2% of the operating band, healthy loops on the
+# amplifies quantisation errors. With q at 2% of the output's operating range, healthy loops on the
 # benchmark's plants reach 4.5 q max|psi|.
 QUANTISATION_MARGIN = 7.0
 # Until a sensor's resolution has been observed, it is taken as this fraction of the move threshold.
 # That is about 1.5% of the data's range.
 ASSUMED_RESOLUTION = 0.1
-# A reading has come to rest without noise if its last move was below this fraction of the fit's RMS
-# error.
+# A reading has settled without noise if its last move was below this fraction of the RMS fit error.
 SETTLED_MOVE = 0.01
 # A sensor must miss this many of its usual updates before it can count as frozen, because it may
 # update more slowly than it is read.
@@ -233,7 +232,7 @@ def _error_response(controller: Controller) -> Array:
 
 
 def _has_integral_action(controller: Controller) -> Array:
-    """Whether the predictor has a static gain of 1 from each output's past to that output."""
+    """Whether the predictor has a static gain of 1, to round-off, from each output to itself."""
     task, one_step = controller.task, controller.one_step
     y_past = ObservationIndices(task).past[:, task.inputs : task.inputs + task.outputs]
     gains = one_step[:, y_past].sum(axis=1)

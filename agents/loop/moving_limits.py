@@ -100,7 +100,7 @@ def act_within(
 
 
 def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float]) -> list[float]:
-    """Return the input nearest to `wanted` that the actuators can apply after `previous`.
+    """Saturate `wanted` to an input that the actuators can apply after `previous`.
 
     The rule is that of `Task.limit`, with the first row of any moved input limits.
     """

@@ -35,12 +35,11 @@ _JUMP_NOISE_FACTOR = 10.0
 MOVE_MARGIN = 2.0
 # A past move is multiplied by this factor at each sample, so it counts for about five samples.
 FORGETTING_FACTOR = 0.8
-# A value this many standard deviations from both the last one and the data is never accepted. A
-# state estimate recovers from a smaller outlier within nine of its time constants.
+# A value this many standard deviations from both the last one and the data is never accepted. In a
+# state estimate, a smaller outlier decays to one standard deviation in ln(1e4) = 9 time constants.
 MAX_DISTANCE = 1e4
-# A jump is implausible if it exceeds the accepted move by this many jump thresholds. At the
-# smallest threshold, the two make three standard deviations of an output, about its range in the
-# data.
+# A jump is implausible if it exceeds the accepted move by this many jump thresholds. It then spans
+# at least three standard deviations of an output, which is about its range in the data.
 IMPLAUSIBLE_JUMP = 5.0
 # A fault of a sensor or its link is confirmed once it has lasted for this many samples. A burst of
 # interference is over sooner.
@@ -70,12 +69,12 @@ class ReadingBounds(NamedTuple):
             channels = task.inputs + task.outputs + task.disturbances
             return cls(np.zeros(channels), *np.full((2, channels), NO_LIMIT))
         scales, baseline = agent._any_controller.scaling, agent._metadata.baseline
-        # The fit saw means of `stride` samples, which are less noisy than one sample. If the
-        # fit's errors were not stored, the noise is taken to be as large as the signal.
+        # The fit saw the mean of each step's `stride` samples, which is less noisy than one sample.
+        # If the fit's errors were not stored, the noise is taken to be as large as the signal.
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         # The fit may have been nearly exact, so the noise alone cannot set an output's threshold.
         jump = np.maximum(_JUMP_NOISE_FACTOR * noise, CLEAR_MOVE * scales.y_scale)
-        # A measured disturbance may step without warning, as it did in the data.
+        # A measured disturbance may step without warning, so only an extreme step is doubted.
         jumps = np.where(np.arange(len(scales.u_scale)) < task.inputs, MAX_DISTANCE, EXTREME_MOVE)
         return cls(
             np.insert(scales.u_centre, task.inputs, scales.y_centre),

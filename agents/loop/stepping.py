@@ -65,9 +65,9 @@ class Loop:
         on_alarm: The function given, or None.
         alarm: None, or a message that says why the loop needs attention, such as an oscillation or
             a saturated input. It changes no input, and stays until you set it back to None.
-        blind: None, or a message that says why the loop cannot see the plant: a sensor is frozen,
-            implausible or lost for long. Switch to a safe input then, since the loop itself goes
-            on. It raises the alarm too, and likewise stays until you set it back to None.
+        blind: None, or a message that names a failed sensor: one that is frozen, implausible or
+            lost for long. Switch to a safe input then, since the loop itself goes on. It raises
+            the alarm too, and likewise stays until you set it back to None.
 
     Raises:
         InputError: If `u`, `y` or `d` has the wrong shape or is not finite, or if a period is
@@ -100,8 +100,8 @@ class Loop:
         self._bounds = ReadingBounds.of(predictive, task)
         self._adopt(predictive._any_controller if predictive else None)
         self._sensors = self._new_sensors(predictive.curves if predictive else HammersteinWiener())
-        # The first call of `step` completes a controller step, so the history must also supply
-        # that step's other stride - 1 samples.
+        # A controller step has `stride` samples. The first call of `step` completes one, so the
+        # history must also supply that step's other stride - 1 samples.
         window = task.past * stride
         rows = arguments.history(task, window + stride - 1, u, y, d)
         for channel, sensor in self._sensors:
@@ -168,8 +168,8 @@ class Loop:
                 prices. A refused call records nothing.
 
         Warns:
-            DDPCWarning: When the alarm is raised or the loop goes blind, and the first time that a
-                set-point lies outside the agent's `set_point_range`.
+            DDPCWarning: When `alarm` or `blind` is set, and the first time that a set-point lies
+                outside the agent's `set_point_range`.
         """
         controller = self.agent._fitted if self._predictive else None
         if controller is not self._controller:  # the agent has been retuned

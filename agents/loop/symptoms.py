@@ -1,6 +1,6 @@
 """Heuristic detectors of poor control performance, each for one channel of a running loop.
 
-The alarm of `Loop` (alarm.py) updates them once per batch of controller steps:
+The alarm of `Loop` (alarm.py) updates them once per batch, or `BATCH_STEPS` controller steps:
 
 - `SwingDetector` finds a sustained oscillation, by peak detection with hysteresis on the error;
 - `MismatchDetector` finds a model that keeps mispredicting an output that is off its target;
@@ -17,7 +17,7 @@ from agents.analysis.requirements import DECAY_RATIO
 
 # The detectors run once per batch of this many steps, which keeps monitoring cheap.
 BATCH_STEPS = 12
-# The response to a load or a set-point change is over within this many batches.
+# The response to a load or a set-point change is taken to be over within this many batches.
 TRANSIENT_BATCHES = 6
 # An oscillation needs this many reversals of the error, or three cycles. A load or a set-point
 # change gives only one or two.
@@ -36,7 +36,7 @@ class SwingDetector:
 
     A swing is the move from one extreme of the error to the next. It ends with a reversal, when the
     error has come back from its extreme by more than `threshold`. The count of reversals restarts
-    if the swings decay or are irregular, or if the target moves.
+    if a swing falls below `DECAY_RATIO` of the highest, the swings are uneven, or the target moves.
     """
 
     def __init__(self, threshold: float) -> None:
@@ -126,7 +126,7 @@ class ChatterDetector:
     """Detects an input that keeps running from one limit, or rate limit, to the opposite one.
 
     Attributes:
-        crossings: The number of such runs since the last long pause or change of set-point.
+        crossings: The number of such runs since a set-point change or `TRANSIENT_BATCHES` of calm.
     """
 
     def __init__(self) -> None:

@@ -24,9 +24,8 @@ _ERROR_FACTOR = 6.0
 # A large prediction error must also exceed this fraction of the output's standard deviation, since
 # the fit may have been nearly exact.
 _MIN_PREDICTION_ERROR = 0.03
-# Each row weighs [RMS error of the fit, standard deviation of the output] into a peak-to-peak
-# threshold, and the smaller result counts. Hum, and hunting on a sticking valve, stay below the
-# first. The second is for noisy plants, and lies just beyond their noise.
+# The rows weigh [e, s] in `swing`. Hum, and hunting on a sticking valve, stay below 20 e + 0.05 s.
+# On a noisy plant that bound would hide an oscillation, so 8 e + 0.5 s, just above noise, caps it.
 _SWING_WEIGHTS = np.array([[20.0, 0.05], [8.0, 0.5]])
 # A sensor counts as noisy, so that repeated readings suggest a fault, if less than this fraction of
 # its samples in the data repeat the previous one.

@@ -50,9 +50,9 @@ class AdaptiveSPC(CausalSPC):
     the previous one, and adds no excitation. Its cost lacks the uncertainty term of `CausalSPC`.
 
     While an actuator sticks, the agent may learn that an input has no effect, or the opposite one.
-    It therefore returns to theta_0 as soon as that predicts far better. If the input stays constant
-    despite a lasting error, no sample can reveal the mistake, so it also returns to theta_0 if that
-    model would have moved the input all along.
+    Two heuristics undo that. The agent returns to theta_0 as soon as that predicts far better. If
+    the input stays constant despite a lasting error, no sample can reveal the mistake, so it also
+    returns to theta_0 if that model would have moved the input all along.
 
     The settings below may be assigned while the agent runs. The others are those of `CausalSPC`.
 
@@ -96,6 +96,7 @@ class AdaptiveSPC(CausalSPC):
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
         residual = factor[:, size:] - factor[:, :size] @ coefficients.T
+        # The estimator divides by the noise variance, so noise-free data needs a floor.
         variance = np.maximum(np.square(residual).sum(axis=0) / samples, SQRT_PRECISION**2)
         # A ridge the size of one sample's noise regularises directions that the data left out.
         ridge = np.sqrt(variance.min()) * np.eye(size)
@@ -135,7 +136,7 @@ class AdaptiveSPC(CausalSPC):
         self._pending = []
         if np.abs(rows).max() > DIVERGENCE_LIMIT:  # it would overflow the update
             return
-        # One outlier spoils past + 1 rows. The updates that contain those have this many rows.
+        # One outlier spoils past + 1 consecutive rows. Counted in whole updates, that is at most:
         outlier_rows = (math.ceil(controller.task.past / len(rows)) + 1) * len(rows)
         patience = outlier_rows if self.detect_changes else None
         is_stalled = self._is_stalled(controller, obs)
@@ -155,7 +156,9 @@ class AdaptiveSPC(CausalSPC):
     def _is_stalled(self, controller: Controller, obs: Array) -> bool:
         """Whether an error persists while an input rests that the initial model would move.
 
-        This heuristic detects a learnt model that has wrongly given up on an input.
+        This heuristic detects a learnt model that has wrongly given up on an input. An error or a
+        movement below `NEGLIGIBLE_MOVE` counts as none. The move must exceed `CLEAR_MOVE`, which is
+        more than two sound models would disagree by. Both are in standard deviations of the data.
         """
         task, scaling = controller.step_task, controller.scaling
         linearised = controller.curves.observation(task, obs)

@@ -41,9 +41,9 @@ class DeePC(PredictiveAgent):
     is a slack on the past outputs. `PredictiveAgent` defines the tracking cost and has the other
     settings.
 
-    If no weight on g is given, then lambda_g = 10 c and lambda_projection = 100 c N, where c is the
-    tracking cost of one column's least-squares residual. If any is given, the others are 0, so
-    `DeePC(lambda_g=0)` is unregularised. `chosen` shows the weights in use.
+    If no weight on g is given, a heuristic sets lambda_g = 10 c and lambda_projection = 100 c N,
+    where c is the tracking cost of one column's least-squares residual. If any is given, the others
+    are 0, so `DeePC(lambda_g=0)` is unregularised. `chosen` shows the weights in use.
 
     Only the part of g in the Hankel matrix's row space affects the constraint. Without the 1-norm,
     the problem is therefore solved exactly in coordinates whose number does not grow with the data.

@@ -38,8 +38,8 @@ class GammaDDPC(PredictiveAgent):
                     y_f = L31 gamma_1 + L32 gamma_2 + L33 gamma_3
 
     within the task's limits. `PredictiveAgent` defines the tracking cost and has the other
-    settings. The default weights are those of `DeePC` in these coordinates, so the two methods
-    nearly coincide.
+    settings. The default weights are the heuristic ones of `DeePC` in these coordinates, so the two
+    methods nearly coincide.
 
     Attributes:
         beta_2: The weight that discourages inputs unlike those in the data. None takes 10 c / N,

@@ -106,16 +106,17 @@ class KalmanMPC(PredictiveAgent):
 
 
 def load_places(spec: Specification) -> list[str]:
-    """Where a load may be assumed. One at the output would leave an offset on an integrator."""
+    """List the allowed values of `load_at`. On an integrator, "output" would leave an offset."""
     return ["input", "output"] if spec.settles else ["input"]
 
 
 class KalmanCandidate:
-    """`KalmanMPC` at one control rate and with one place of its load, as the tuner takes it.
+    """A `KalmanMPC` of fixed structure, whose weight and load estimator `agents.tuning.mpc` tunes.
 
     Args:
+        spec: The identified plant, the task and the robustness bounds.
         stride: The controller's step, in samples of the log.
-        load_std: Fixes what the tuner would otherwise search for.
+        load_at, load_std: As for `KalmanMPC`. The tuner searches for a `load_std` that is None.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class KalmanCandidate:
         self.name = f"load at the {load_at}"
 
     def linear_controller(self, tuning: Tuning) -> Controller:
-        """The law without limits. With a terminal cost, a horizon of one step gives the same."""
+        """The MPC without limits. It plans one step, as the terminal cost makes that equivalent."""
         spec = self._spec
         task = spec.linear_task.replace(**spec.weights(tuning.log_move_weight))
         scaling = replace(spec.models.scaling, task=model_task(task), stride=self.stride)
@@ -142,7 +143,7 @@ class KalmanCandidate:
         spec, stride = self._spec, self.stride
         task = spec.task.replace(**spec.weights(tuning.log_move_weight), **spec.windows_at(stride))
         agent = KalmanMPC(load_at=self._load_at, load_std=self._std(tuning), solver=spec.solver)
-        with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # of short runs
+        with warnings.catch_warnings(action="ignore", category=DDPCWarning):  # about short runs
             dataset = agent._checked_dataset(
                 prepend_rest(spec.plant.experiments, stride), task, stride
             )

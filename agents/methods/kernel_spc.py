@@ -30,8 +30,8 @@ class KernelSPC(CausalSPC):
     The regressor z_k holds the input u_k and the last `order` inputs and outputs. The kernel k is
     rational quadratic, with one length scale in l per regressor, and the centres c_i are at most
     128 samples of the data. The length scales and the noise maximise the evidence (marginal
-    likelihood), and b and w are the posterior mean. Two outputs that lie on a circle are taken for
-    the cosine and sine of an angle, and the model predicts that angle's increment.
+    likelihood), and b and w are the posterior mean. As a heuristic, two outputs that lie on a
+    circle are taken for the cosine and sine of an angle, and the model predicts its increment.
 
     The control problem of `PredictiveAgent` is solved by successive quadratic programs. Its cost
     includes the expected effect of the prediction's variance, so plans avoid regions that the data

@@ -22,7 +22,7 @@ from ddpc_gym.checks import Array
 
 # The search over model orders goes up to this many states, which bounds the time of a fit.
 _MAX_STATES = 40
-# The search stops early when this many orders in a row have not improved the BIC.
+# The search stops early when this many orders in a row have not improved the score `_bic`.
 _PATIENCE = 6
 # Noise of this standard deviation, in scaled signals, is added to keep the covariances
 # non-singular on noise-free data.
@@ -68,6 +68,7 @@ class N4SID(PredictiveAgent):
         orders = list(range(1, max_order + 1))
         if self.order is not None:
             orders = [checks.count("order", self.order, most=max_order)]
+        # To bound the time, models are fitted and compared on the end of each experiment.
         runs = [(u[-MAX_FIT_STEPS:], y[-MAX_FIT_STEPS:]) for u, y in dataset.experiments]
         rows = [np.vstack(list(hankel.blocks([run], scaling, 1))) for run in runs]
         fits = []

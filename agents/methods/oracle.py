@@ -40,8 +40,8 @@ class OracleMPC(PredictiveAgent):
     which `act` then carries forward. `predict`, and an observation that does not continue the
     previous one, estimate the state from their own past window.
 
-    `PredictiveAgent` has the control problem and the other settings. The oracle takes no `stride`
-    and cannot be saved.
+    `PredictiveAgent` has the control problem and the other settings. The oracle runs at its plant's
+    own rate, so `stride` must be 1, and it cannot be saved.
 
     Attributes:
         plant: The true plant, such as `env.unwrapped.setup.plant`, or a discrete-time system:

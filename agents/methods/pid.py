@@ -27,9 +27,9 @@ class PID:
         u_k = P e_k + I sum e - D (filtered change of y),  e_k = r_{k+lead} - y_{k-1}
 
     Here u is the input, y the output and r the set-point, which is read `lead` steps ahead. A
-    Nelder-Mead search finds the gains that minimise the task's quadratic cost under set-point steps
-    and noise, with a sensitivity peak of at most `peak` where the plant allows that. Against
-    windup, the sum stops while a limit holds the input back.
+    local (Nelder-Mead) search minimises the task's quadratic cost under set-point steps and noise,
+    with a penalty on a sensitivity peak above `peak`. Against windup, the sum stops while a limit
+    holds the input back.
 
     The set-point is clipped to any output limits. In a task without a set-point, the outputs follow
     their lower limits. Measured disturbances are not fed forward.

@@ -13,7 +13,7 @@ from agents.methods.spc import SPC
 
 _LINEAR = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
 DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _LINEAR}
-# These two take a second to fit, so a study does not run them by default.
+# `KalmanMPC` and `KernelSPC` take a second to fit, so the benchmark does not run them by default.
 METHODS = DATA_DRIVEN | {kind._stored_as: kind for kind in (KalmanMPC, KernelSPC)}
 
 

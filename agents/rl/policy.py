@@ -21,8 +21,8 @@ from ddpc_gym.rl.native_reward import NativeScaling
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LAYOUT
 
-# These are the version numbers of the file format. Only a policy with a `NativeScaling` needs the
-# first. A tracking policy is written in the second, so that earlier releases can open it too.
+# Only a policy with a `NativeScaling` needs version 3 of the file format. A tracking policy is
+# written in version 2, so that earlier releases can open it too.
 FORMAT, _TRACKING_FORMAT = 3, 2
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,

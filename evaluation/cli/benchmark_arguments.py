@@ -81,7 +81,7 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reproduce(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `reproduce`, which runs the paper's simulation study."""
+    """Add the options of `reproduce`, which repeats the study of van Wingerden et al. (2022)."""
     parser.add_argument("--quick", action="store_true", help="fewer points and seeds")
     _add_study(parser, "reproduce", "100, or 20 with --quick")
 

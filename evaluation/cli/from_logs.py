@@ -44,7 +44,7 @@ def inspect(arguments: Namespace) -> None:
 def design(arguments: Namespace) -> int:
     """Design a controller from logs, save it and its HTML report, and return the exit status.
 
-    A controller whose review gives the verdict "stop" is saved only with `--force`.
+    A controller that fails its robustness review (verdict "stop") is saved only with `--force`.
     """
     out = Path(arguments.out)
     page = out.parent / f"{out.stem}.html"
@@ -70,7 +70,7 @@ def design(arguments: Namespace) -> int:
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit a controller with the user's windows and weights, and save it and a plot of its fit."""
+    """Fit a controller with the user's horizons and weights, and save it and a plot of its fit."""
     out = Path(arguments.out)
     plot = Path(arguments.plot or out.parent / f"{out.stem}-fit.png")
     _protect_logs(arguments.log, out, plot)
@@ -88,8 +88,8 @@ def fit(arguments: Namespace) -> None:
 def review(arguments: Namespace) -> int:
     """Review a saved controller against a log, print the findings, and return the exit status.
 
-    The log's columns default to those that the controller was made from. The verdict "stop" makes
-    the status non-zero only with `--strict`.
+    The log's columns default to those that the controller was made from. A failed review (verdict
+    "stop") makes the status non-zero only with `--strict`.
     """
     import agents
     from agents.channels import Channels, is_same_rate

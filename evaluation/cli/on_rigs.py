@@ -173,7 +173,7 @@ def _drive(
     """Open the rig, the log and the status line, call `work`, and return the exit status.
 
     However the work ends, the operator is told how the rig was left. An unconfirmed safe input
-    takes precedence in the status, then a signal (128 plus its number), then a stop or an error.
+    takes precedence in the status, then a signal (128 plus its number), then `Stopped` or an error.
     """
     status, is_open = 0, False
     with rig.signals:

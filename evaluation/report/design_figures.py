@@ -19,10 +19,9 @@ from ddpc_gym.checks import Array
 from evaluation.report import style
 from evaluation.text import MAX_LISTED
 
-# These are the colours of outputs, inputs, faulty stretches, and measurements behind a model.
+# These are the colours of outputs, inputs, faulty intervals, and measurements behind a model.
 OUTPUT, INPUT, _FAULT, _MEASURED = "#332288", "#117733", "#CC6677", "#DDCC77"
-# A figure's width and the height of a panel with its title are in inches. The figure is narrow, so
-# that its lettering can still be read on a phone.
+# The figure's width, and a panel's height with its title, in inches. It is narrow to suit a phone.
 _WIDTH, _PANEL_HEIGHT = 5.2, 1.35
 # The fixed layout reserves this many inches for a title, a further line of text, a side margin, and
 # each digit of a tick label.

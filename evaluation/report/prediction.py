@@ -26,7 +26,7 @@ def save_prediction_plot(
 
     Args:
         outputs: The outputs' names. Only the first `MAX_LISTED` are drawn.
-        measured: Held-out outputs, shape (time, outputs).
+        measured: Held-out outputs, shape (time, outputs). The first `style.MAX_POINTS` are drawn.
         predicted: Their predictions at the last step of the horizon, in the same shape.
         fit_by_step: The fit in percent, shape (horizon, outputs); NaN for a constant output.
         path: The file to write, which ends in .png, .pdf or .svg.

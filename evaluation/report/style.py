@@ -25,11 +25,10 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.storage import atomic_writer
 from evaluation.text import printable
 
-# Ratios of an agent's error to the oracle's are clipped to this value in figures, so that failed
-# episodes, whose ratio is infinite, can be drawn.
+# Ratios of an agent's error to that of the oracle (MPC with the true model) are clipped to this
+# value in figures, so that failed episodes, whose ratio is infinite, can be drawn.
 MAX_RATIO = 1e4
-# A line or a cloud of dots has at most this many points, which is more than a panel has pixels
-# across.
+# A long series is cut to this many points or bins, which is more than a panel has pixels across.
 MAX_POINTS = 2000
 # A fixed layout leaves this many inches below the panels, for the ticks and the label of the axis.
 AXIS_MARGIN = 0.5

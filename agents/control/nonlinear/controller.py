@@ -1,6 +1,6 @@
 """Nonlinear model predictive control (MPC) by real-time iteration, with random restarts.
 
-This is the base of the controllers of `KernelSPC` and of the oracle on a nonlinear plant. Each step
+This is the base controller of `KernelSPC` and, on a nonlinear plant, `OracleMPC`. Each step
 shifts the previous plan and improves it by one iteration of sequential quadratic programming; see
 `Planner`. That finds only a local optimum. So at the start of an episode, and while the plan ends
 away from its set-point, a heuristic search improves random plans too, and the cheapest wins. The
@@ -33,8 +33,8 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
 
-# A search is (random plans drawn, best plans kept, iterations on each). The first is run at the
-# start of an episode or after a failure, and the second at each step at which the plan is poor.
+# A random search is (plans drawn, best plans kept, iterations on each). `_FIRST_SEARCH` runs at the
+# start of an episode or after a failure, and `_SEARCH` at each step at which the plan is poor.
 _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 
 
@@ -57,7 +57,7 @@ class NonlinearController(RecedingHorizon):
         self._newest_first = np.hstack([y, u, d])
         self._reference, self._forecast = indices.reference, indices.forecast
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
-        self._tolerance = np.where(
+        self._tolerance = np.where(  # a plan that ends farther from a set-point is poor
             task.error_weight.diagonal(), NEGLIGIBLE_MOVE * scaling.y_scale, np.inf
         )
         reach = 3 * u_scale  # for an input without limits: about as far as the data goes

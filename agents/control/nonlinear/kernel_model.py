@@ -4,8 +4,8 @@ The model is a nonlinear ARX model (`KernelModel`), so its state is the newest s
 window, and it needs no observer. The rest of the window serves to estimate a constant disturbance:
 the mean b of the one-step prediction errors, which is added to every prediction.
 
-An offset-free controller adds all of b. Any other shrinks it by the heuristic factor max(1 - s^2 /
-b^2, 0), where s^2 is the errors' sample variance, so that noise is ignored.
+An offset-free controller adds all of b. Any other ignores noise by shrinking b with the heuristic
+factor max(1 - s^2 / b^2, 0), where s^2 is the errors' sample variance.
 """
 
 import warnings

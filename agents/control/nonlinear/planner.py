@@ -20,8 +20,8 @@ from agents.control.nonlinear import stages
 from agents.control.nonlinear.stages import Cost
 from ddpc_gym.checks import Array
 
-# The line search tries these fractions of the full step, in two batches. The full step is tried
-# alone, since it is usually good.
+# The line search tries these fractions of the full step. The shorter steps are simulated together,
+# and only if the full step, which is usually good, raises the cost.
 _STEP_SIZES = (np.ones((1, 1, 1)), np.array([0.5, 0.2, 0.05])[:, None, None])
 # The iteration ends when a step lowers the cost by no more than this fraction.
 _TOLERANCE = 1e-3
@@ -134,7 +134,7 @@ class Planner(NamedTuple):
         """Shift the previous step's plan by the indices `shift`, and simulate it from `start`.
 
         The plan runs under its own feedback. If it was constrained, or its cost has doubled, it
-        also runs open loop, and the cheaper of the two is returned.
+        also runs open loop, and the cheaper of the two is returned. That rule is a heuristic.
         """
         inputs = self.inputs_of(plan.states).take(shift, axis=0)[None]
         if not plan.gains.size:

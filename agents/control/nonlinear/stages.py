@@ -5,9 +5,10 @@ As in iterative LQR, a backward Riccati recursion writes the change of the input
 
     du_k = gains_k ds_k + feedforward_k + whitener_k d_k
 
-where ds_k is the change of the state. The cost is then |d|^2 plus a constant, so d = 0 is optimal
-without limits, and with limits the QP in d has the least-distance form of `Program`. The feedback
-inside keeps that QP well conditioned, however unstable the plant is.
+where ds_k is the change of the state, and whitener_k is the inverse Cholesky factor of the cost's
+Hessian in du_k. The cost is then |d|^2 plus a constant, so d = 0 is optimal without limits, and
+with limits the QP in d has the least-distance form of `Program`. The feedback inside keeps that QP
+well conditioned, however unstable the plant is.
 
 Throughout, a state has n entries and begins with the last p outputs and the last m inputs. A
 compiled function that needs the cost takes the fields of `Cost`, in order, as its last arguments.

@@ -55,7 +55,7 @@ class TrueDynamics:
     def linearised(self, states: Array) -> tuple[Array, Array]:
         (steps, n), outputs = states[1:].shape, self.plant.outputs
         points = np.hstack([states[:-1], states[1:, outputs : self._x]])
-        deltas = SQRT_PRECISION * (1 + np.abs(points[:, self._x :, None]))
+        deltas = SQRT_PRECISION * (1 + np.abs(points[:, self._x :, None]))  # the difference steps
         perturbed = points[:, None] + deltas * np.eye(points.shape[1])[self._x :]
         batch = perturbed.reshape(-1, points.shape[1])
         moved = self.next_states(batch[:, :n], batch[:, n:]).reshape(steps, -1, n)

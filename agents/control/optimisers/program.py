@@ -67,9 +67,8 @@ class Optimum(NamedTuple):
 def minimise(cost: Array, price: Array | None, weight_scales: Array, preferred: Array) -> Optimum:
     """Minimise |cost [x; theta]|^2 + x' price theta over x, by a QR factorisation.
 
-    If the optimum is not unique, a small regulariser picks the one with the minimum |weight_scales
-    * preferred [x; theta]|. `weight_scales` holds the typical norm of each unknown's column of
-    `cost`.
+    `weight_scales` holds the typical norm of each unknown's column of `cost`. Among several optima,
+    a small regulariser picks the one with the least |weight_scales * preferred [x; theta]|.
     """
     unknowns = len(weight_scales)
     packed, reflectors, *_ = lapack.dgeqrf(cost[:, :unknowns])
