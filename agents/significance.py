@@ -24,11 +24,11 @@ from ddpc_gym.checks import Array
 # 3.5 standard errors. A design makes some dozens of tests, so about one in a hundred has a false
 # alarm.
 FALSE_ALARM_RATE = 5e-4
-# A choice among many models needs this difference in -2 log likelihood. It is the same test with a
-# Bonferroni correction for some dozens of trials, and leaves the worse model a weight of exp(-10).
+# One of many models wins decisively if its deviance (-2 log likelihood) is lower by this. That is
+# the test above for about 60 trials, and leaves the other model a relative weight of exp(-10).
 DECISIVE_DEVIANCE = 20.0
-# A model's error below this, in scaled signals, counts as zero and is no evidence for any model.
-# Without a floor, round-off would be significant on noise-free data.
+# A model's RMS error below this, in signals scaled to the order of 1, counts as zero and is no
+# evidence for any model. Without a floor, round-off would be significant on noise-free data.
 ERROR_FLOOR = 1e-3
 # Two costs, gains or responses differ notably if they do so by this fraction. A smaller difference
 # is within the uncertainty of a usual model, and within any loop's margins.
@@ -39,9 +39,9 @@ MINOR = 0.2
 # A response has settled, and a signal is at rest, within this fraction of its whole movement. This
 # is the usual definition of the settling time.
 SETTLING_BAND = 0.05
-# These three moves of a signal are in standard deviations of that signal in the data. The first
-# counts as no move. The second is more than stiction, a dead zone or a sound model's error would
-# hide. The third leads so far beyond the data that a model says nothing there.
+# Sizes of a change in a signal, in its standard deviations in the data. A negligible move counts as
+# none. A clear move is too large for stiction, a dead zone or a sound model's error to hide. An
+# extreme move leads so far beyond the data that a model says nothing there.
 NEGLIGIBLE_MOVE, CLEAR_MOVE, EXTREME_MOVE = 0.1, 0.5, 10.0
 
 

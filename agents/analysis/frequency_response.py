@@ -1,6 +1,6 @@
 """Frequency responses of a set of ARX models, at the sample time of a controller.
 
-The review and the tuners close loops on these responses, in `linear_loop`. Each model reads
+`linear_loop` closes loops on these responses, to review or tune a controller. Each model reads
 A(z) y = B(z) u + e, with input u, output y and white noise e, so its response is G = A^-1 B. The
 polynomials are evaluated by FFT at N points of a circle just outside the unit circle,
 
@@ -24,8 +24,8 @@ from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym.checks import Array
 
 Spectrum = NDArray[Any]
-# This is the logarithm of the contour's radius times its number of points. It puts the contour far
-# enough from the unit circle that the phase of three slow poles stays resolved.
+# A contour of N points has the radius exp(DAMPING / N). That is far enough from the unit circle
+# that the points resolve the phase of up to three poles at z = 1.
 DAMPING = 4.0
 
 

@@ -21,8 +21,8 @@ from agents.control.controller import Controller
 from agents.control.terminal import crossing_steps
 from agents.significance import NOTABLE
 
-# The test steps of the set-point ask for these multiples of an input's range. The larger is needed
-# because an integrating plant oscillates only after a step that saturates its input for long.
+# The test's set-point steps would move an unlimited input by these multiples of its range. An
+# integrating plant needs the larger: it oscillates only after its input has saturated for long.
 _STEP_SIZES = (1.0, 10.0)
 
 
@@ -34,7 +34,7 @@ def with_terminal_if_needed(plain: Controller) -> Controller:
 
     if plain.terminal:
         return plain
-    # The terminal cost's tail is expensive and matters only at a limit, so this test omits it.
+    # The tail, the constrained steps between horizon and terminal cost, matters only at a limit.
     if step_cost(plain) > (1 + NOTABLE) * step_cost(with_terminal(tail=0)):
         return with_terminal()
     if plain.task.banded.any() and not is_nominally_stable(

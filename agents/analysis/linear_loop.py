@@ -1,7 +1,7 @@
 """Frequency-domain analysis of a controller's loop on a model set, without limits.
 
-The review and the tuners get stability, gain and delay margins, the sensitivity peak, step
-responses and noise levels from here. An unconstrained MPC and a PID are both written in RST form,
+The results are stability, gain and delay margins, the sensitivity peak, step responses and noise,
+to review or tune a controller. An unconstrained MPC and a PID are both written in RST form,
 R u = S y + T r, with input u, output y and set-point r. With the plant y = G (u + load) + noise,
 
     (R - S G) u = T r + S G load + S noise.

@@ -31,18 +31,19 @@ from agents.significance import EXTREME_MOVE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# A step response is simulated for this many time scales of the plant, in which most loops settle,
-# but within this minimum and maximum number of controller steps.
+# Most loops settle within `_SETTLING_TIME_SCALES` times the plant's time scale (the time to half of
+# its step response). A step is simulated for that long, within the two bounds in controller steps.
 _SETTLING_TIME_SCALES, _MIN_STEPS, _MAX_STEPS = 8, 80, 400
-# Hunting is not reported below this fraction of an input's standard deviation in the log. Rounding
-# to the log's last digit alone causes that much.
+# A quantised sensor's limit cycle (hunting) is not reported below this fraction of an input's
+# standard deviation in the log. Rounding to the log's last digit alone causes that much.
 _MIN_HUNTING = 0.01
 
 
 class LoopAnalysis:
     """The risk, margins, noise and step responses of one controller's loop on a model set.
 
-    All are computed on construction. Attributes that a `Review` also has mean the same here.
+    All are computed on construction. Attributes that are not listed, such as `risk`, `delay_margin`
+    and `input_noise`, are as in `Review`.
 
     Attributes:
         is_stable: Whether the loop without limits is stable on the nominal model.
@@ -78,8 +79,8 @@ class LoopAnalysis:
             models: The plants that the data allows. They are identified afresh if their step
                 does not divide the controller's.
             banded: The same controller with its output limits, if it has any.
-            steps: The length of each step test in controller steps. The default lets most loops
-                settle.
+            steps: The length of each simulated step in controller steps. The default lets most
+                loops settle.
         """
         task, stride = controller.task, controller.scaling.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))

@@ -1,8 +1,8 @@
 """The nominal closed loop: a predictive controller on its own one-step predictor.
 
 This loop needs no data and no other model, so it can show trouble before the controller runs. The
-choice of the terminal cost, the review and the test run of exported code use it. The predictor is
-written as a state-space model in innovation form,
+choice of the terminal cost, a controller's review and the test run of exported code use it. The
+predictor is written as a state-space model in innovation form,
 
     theta_{k+1} = A theta_k + B w_k + K e_k,    y_k = C theta_k + D w_k + e_k,
 
@@ -30,8 +30,8 @@ from ddpc_gym.numerics import DIVERGENCE_LIMIT
 # The loop's matrix is squared this many times to simulate 2^10 steps, which is long enough for a
 # slow divergence to show.
 _SQUARINGS = 10
-# A simulation with limits holds a set-point for this many steps. That lets an oscillation or
-# round-off build up, and is still quick though each step may have to solve a QP.
+# A simulation with limits holds a set-point for this many steps. That lets an oscillation build up,
+# or the round-off of exported code, and is still quick though each step may have to solve a QP.
 CONSTRAINED_STEPS = 150
 
 
@@ -73,7 +73,7 @@ def is_nominally_stable(controller: Controller) -> bool:
     """Whether the loop without limits is stable on the controller's own one-step predictor.
 
     The law and the predictor together are [u; y] = M(z) [u; y], so Nyquist's criterion is applied
-    to det(I - M). A mode that takes longer to double than this module simulates counts as stable.
+    to det(I - M). A mode that takes over about 1,400 steps to double counts as stable.
     """
     task, one_step = controller.task, controller.one_step
     law = controller.program.plan_gain[: task.inputs]

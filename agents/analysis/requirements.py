@@ -2,8 +2,9 @@
 
 These are the range of set-points that the loop must serve, and the noise that its inputs may carry.
 They arrive as keyword arguments or command-line options, and are validated here. The tuners obey
-the noise bound, and the review checks the requirements. Two helpers say which outputs a task
-tracks, and add tracking weights to a task without any, so that its steps can be analysed.
+the noise bound, and a controller's review checks the requirements. Two helpers say which outputs a
+task tracks, and add tracking weights to a task without any, so that its steps can be analysed. The
+constants are rules of thumb by which all loops are judged.
 """
 
 import math
@@ -18,11 +19,11 @@ from ddpc_gym.checks import Array
 # These keywords give the required range of set-points.
 SET_POINTS = ("set_point_min", "set_point_max")
 
-# No actuator is exact, so every loop must bear this factor on its gain, upwards and downwards.
+# No actuator is exact, so a loop must stay stable with its gain multiplied or divided by this.
 ACTUATOR_ERROR = 1.2
-# An input chatters if its noise exceeds its usual size or bound by this factor.
+# An input chatters if its noise is this many times its noise bound or logged standard deviation.
 CHATTER_RATIO = 3.0
-# An oscillation or an error is decaying if it shrinks to this fraction from one part to the next.
+# An oscillation or error is decaying if it shrinks to this fraction from one interval to the next.
 DECAY_RATIO = 0.7
 # Closed-loop figures that need no precise probability use this many models: the nominal one and
 # four pairs of draws. That is enough to show a loop that the data leaves uncertain.

@@ -1,6 +1,6 @@
 """Closed-loop simulation of a controller on any plant, linear or not.
 
-The review, the nominal loop and the test run of exported code all simulate through this module:
+A controller's review, `nominal_loop` and the test run of exported code all simulate with this:
 
     u_k = act(obs_k),    (x_{k+1}, y_k) = plant(x_k, [u_k, d_k], e_k).
 

@@ -1,7 +1,7 @@
 """Simulation tests of a controller's loop on a model set, with limits, starting from rest.
 
-Linear analysis misses what saturation, rate limits and quantisation do, so the review also
-simulates the loop on each model. This gives its step responses, and two heuristic pass-or-fail
+Linear analysis misses what saturation, rate limits and quantisation do, so a controller's review
+also simulates the loop on each model. This gives its step responses, and two heuristic pass-or-fail
 tests. An output's scale is its standard deviation in the log.
 
 The stress test steps all set-points up and then as far down, with noise. A loop fails it if, in the
@@ -10,9 +10,10 @@ second half of either step, an output
     ends further from its set-point than 3 times the step, or
     swings both ways by more than twice its scale while a limit is active.
 
-The band test starts the loop half a scale outside its output limits, and aims as far inside them. A
-loop fails it if, at the end, it is still beyond them by more than its noise and a tenth of a scale,
-and no longer getting nearer. A limit that is ten scales away is not tested.
+The band test starts the loop half a scale outside its band, the range between its output limits,
+and aims at least as far inside, or at a narrow band's middle. A loop fails it if the RMS violation
+at the end exceeds the noise plus a tenth of a scale, and is no longer decaying. A limit that is ten
+or more scales away is not tested.
 """
 
 import math
@@ -62,8 +63,8 @@ class TimeDomainTests:
         self._w = scales.u_centre + scales.u_scale * w
         self._y = scales.y_centre + scales.y_scale * y
         u = self._w[0, : task.inputs]
-        # A test step may use half of an input's distance to its nearer limit, and a little even
-        # where there is none.
+        # A test step may move an input half-way to its nearer limit, and always by
+        # `NEGLIGIBLE_MOVE` of its standard deviation.
         headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
         self._headroom = headroom.clip(min=NEGLIGIBLE_MOVE)
 
@@ -112,7 +113,7 @@ class TimeDomainTests:
         return ~((after < allowed) | (after < DECAY_RATIO * before)).all(axis=1)
 
     def _can_hold(self, y: Array, nominal: ModelSet) -> bool:
-        """Whether inputs within their limits hold the tracked outputs at these deviations."""
+        """Whether inputs within their limits hold the tracked outputs at y, to a quarter scale."""
         task, scales = self._controller.step_task, nominal.scaling
         moves, reached = (
             y[self._tracked] @ s for s in nominal.set_point_steps(task.inputs, self._tracked)

@@ -6,7 +6,7 @@
     hammerstein_wiener/    static nonlinearities at the inputs and outputs
     process/               low-order process models, by output error
     kernel/, recursive/    Gaussian process regression; recursive least squares
-    plant_models           all that `design` and the review identify from a log, in order
+    plant_models           the whole pipeline, which `design` and a controller's review run on a log
 
 It may import `agents.models`, and knows no controller.
 """

@@ -6,7 +6,8 @@ channel s is standardised, so that no method depends on the plant's units:
     (s_k - centre) / scale,    or the increments (s_k - s_{k-1}) / scale if `offset_free`
 
 The scale is the channel's standard deviation. The centre is its mean around an operating point, and
-otherwise 0. With a stride, the signals are first downsampled by block means.
+otherwise 0. With a `stride`, the signals are first downsampled by the means of that many samples.
+The module also holds the limits on data and iterations that the fitters share.
 """
 
 import warnings
@@ -21,12 +22,12 @@ from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
 Data = Trajectory | Sequence[Trajectory]
-# To bound its time, an iterative fit or a diagnostic test uses at most about the first number of
-# steps, and a fit that passes over them only a few times at most the second.
+# These limits on the time steps of data bound the computing time. An iterative fit or a diagnostic
+# test uses about `MAX_SEARCH_STEPS` at most, and a fit that needs few passes `MAX_FIT_STEPS`.
 MAX_SEARCH_STEPS, MAX_FIT_STEPS = 3000, 20_000
-# This many samples stand for a longer log. They give a signal's range and RMS to a few per cent.
+# A subsample of this size gives the range and RMS of a longer signal to a few per cent.
 SUBSAMPLE = 1000
-# An iterative fit of a few parameters takes at most this many steps. Most converge well before.
+# An iterative fit of a few parameters stops after this many iterations. Most need far fewer.
 MAX_ITERATIONS = 30
 # A regression needs this many rows for each coefficient, so that it does not overfit.
 ROWS_PER_TERM = 8

@@ -8,9 +8,9 @@ Hammerstein-Wiener model: static nonlinearities at the inputs and outputs, aroun
 Here y holds the linearised outputs, w the linearised inputs and the measured disturbances, e is
 white noise, and A, B and C are polynomials in the shift operator q. There are three steps:
 
-1. Quick ARX models estimate the plant's time scale T, at the log's rate or else from coarse rates
-   to fine ones. The past window aims at 3 T. The stride (samples per model step) is the smallest at
-   which the largest affordable window spans 2 T. These rules are heuristics.
+1. Quick ARX models estimate the plant's time scale T, roughly the time in which a step response
+   gets half-way. The past window aims at 3 T. The stride (samples per model step) is the smallest
+   at which the largest affordable window spans 2 T. These rules are heuristics.
 2. The static nonlinearities are fitted, and the signals are linearised.
 3. ARX and ARMAX candidates are combined by Bayesian model averaging. The result is a set of models:
    the posterior mean, and draws from the posterior.
@@ -41,7 +41,7 @@ from ddpc_gym import DDPCWarning, InputError, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
 
-# This many models are drawn from the posterior, which gives the review's risk in steps of 2.5%.
+# This many models are drawn from the posterior, which resolves a loop's risk of failure to 2.5%.
 DRAWS = 40
 # The window's lags times the channels is at most this, since the work grows with its cube.
 _MAX_WINDOW_VALUES = 600
@@ -49,8 +49,8 @@ _MAX_WINDOW_VALUES = 600
 MAX_IDENTIFICATION_STEPS = 40_000
 # The log is downsampled until the largest affordable window spans this many time scales.
 _MIN_WINDOW_TIME_SCALES = 2
-# The long ARX candidates have these numbers of knots. They find the gain from a single step, and
-# add uncertainty on short logs.
+# The long ARX candidates, whose coefficients are piecewise linear in the lag, have these numbers of
+# knots. They can find the gain from a single input step, and widen the posterior on short logs.
 _KNOTS = (4, 6, 9, 13, 19)
 # Only this many ARMAX orders are tried beyond the best one, since they take most of the time.
 _ARMAX_PATIENCE = 2
@@ -116,7 +116,11 @@ def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> 
 
 
 def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
-    """Estimate the time scale T in samples, from ARX models of `lags` lags on limited data."""
+    """Estimate the time scale T in samples, from ARX models of `lags` lags on limited data.
+
+    If the model at the log's rate does not explain the outputs, slower rates are tried, coarsest
+    first, until one resolves T.
+    """
 
     def quick_models(stride: int) -> ModelSet:
         return _fit_models(

@@ -1,9 +1,9 @@
 """A fitted predictor's one-step residuals on its own data, and its state at the end of that data.
 
-`PredictiveAgent.fit` calls both functions. The residuals' statistics, the `Baseline`, are saved
-with the controller. A running `Loop` compares its own prediction errors and readings with them, to
-detect a model that no longer fits or a frozen sensor. For a state-space model, the residuals are
-the innovations of its Kalman predictor.
+`PredictiveAgent.fit` computes both. The residuals' statistics, the `Baseline`, are saved with the
+controller. A running `Loop` compares its own prediction errors and readings with them, to detect a
+model that no longer fits or a frozen sensor. For a state-space model, the residuals are the
+innovations of its Kalman predictor.
 """
 
 from dataclasses import replace
@@ -39,7 +39,7 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
 
 
 def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
-    """Compute the `Baseline` from the end of the longest experiment.
+    """Compute the `Baseline` from about the last `SUBSAMPLE` steps of the longest experiment.
 
     The predictor must be in the dataset's scaled coordinates.
     """

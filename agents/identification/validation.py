@@ -38,7 +38,7 @@ class Simulation(NamedTuple):
 
 
 def simulate_log(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulation:
-    """Simulate the nominal model over the start of the longest experiment.
+    """Simulate the nominal model over the longest experiment, for up to `MAX_SEARCH_STEPS` steps.
 
     A model that does not settle would drift away from the measurements, so it restarts from them
     after every window.

@@ -5,10 +5,9 @@ The model has linear dynamics G between a curve f at each input u and a curve at
     v = f(u),    z = G v,    z = g(y)
 
 So g is the inverse of the plant's output nonlinearity. A valve has an f, and a pH probe has a g.
-The signals v and z are called linearised. `ddpc-gym design`
-identifies the curves, and its linear controller works on v and z. This module maps data,
-observations and limits between those and the plant's units, and summarises the curves' slopes for
-the analysis of robustness and noise.
+The signals v and z are called linearised. `ddpc-gym design` identifies the curves, and its linear
+controller works on v and z. This module maps data, observations and limits between those and the
+plant's units, and summarises the curves' slopes for the analysis of robustness and noise.
 """
 
 import itertools
@@ -126,7 +125,7 @@ class ChannelNonlinearities(dict[int, StaticNonlinearity]):
 
 @dataclass(frozen=True)
 class HammersteinWiener:
-    """The input curves f and the output curves g of a plant. It is false if there are none.
+    """The input curves f and the output curves g of a plant; false as a bool if it has none.
 
     Attributes:
         inputs: The curves v = f(u), by input channel.
@@ -144,7 +143,7 @@ class HammersteinWiener:
         return Trajectory(self.inputs.forward(run.u), self.outputs.forward(run.y), run.d)
 
     def observation(self, task: Task, obs: Array) -> Array:
-        """Return an observation with its inputs, outputs, reference and bands linearised."""
+        """Return an observation with its inputs, outputs, reference and limits linearised."""
         if not self:
             return obs
         obs = obs.copy()

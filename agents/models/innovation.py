@@ -67,10 +67,11 @@ class InnovationModel:
         return bool(_pole_magnitudes(self.plant.A).max() < 0.01 ** (1 / steps))
 
     def reduced(self) -> "InnovationModel":
-        """Remove the states that matter less than the noise, by balanced truncation.
+        """Remove the states whose effect the noise hides, by balanced truncation.
 
-        A state goes if its Hankel singular value is minor beside the noise's standard deviation.
-        Modes that hardly decay are split off first and kept, since they may be unstable.
+        The threshold on the Hankel singular values is a heuristic: `MINOR` times the smallest noise
+        standard deviation. Modes that decay by less than `MIN_DECAY` within `memory` steps are
+        split off first and kept, since they may be unstable.
         """
         plant, memory = self.plant, self.memory
         threshold = MINOR * np.linalg.norm(self.noise, axis=1).min()

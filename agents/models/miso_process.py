@@ -23,13 +23,13 @@ from agents.models.hammerstein_wiener import StaticNonlinearity
 from agents.models.process_model import EQUAL_LAGS, ProcessModel
 from ddpc_gym.checks import Array
 
-# These time constants, in samples, model the initial transient of a rig that was not at rest.
+# These time constants, in samples, model the initial transient of a plant that was not at rest.
 _TRANSIENT_LAGS = np.array([15.0, 50.0, 170.0])
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """The transfer function G of one path, with unit gain.
+    """The transfer function G from one input to one output, with unit gain.
 
     Attributes:
         parameters: L, log(lag), log(damping) and z / lag, where lag = T (1 + 2 damping).
@@ -49,7 +49,7 @@ class Dynamics:
         return np.array([1 + abs(self.dead_time) / 5, 0.3, 1, 0.3])
 
     def bounds(self, longest: float) -> Array:
-        """Return the parameters' lower and upper bounds in two rows, for `longest` samples."""
+        """Return the lower and upper parameter bounds as two rows, for `longest` samples of log."""
         return np.array([[-1, -2, -6, -100], [longest, np.log(30 * longest), 6, 100]])
 
     @cached_property

@@ -21,8 +21,8 @@ from agents.linalg import all_pole_filter
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
 
-# These are the minimum time constant and dead time, in steps. A shorter lag has no visible effect.
-# A dead time of -1 is direct feedthrough, as in a log whose row k holds the reading after u_k.
+# Both minima are in steps. A time constant below `_MIN_LAG` has no visible effect. A dead time of
+# -1 is direct feedthrough, as in a log whose row k holds the reading after u_k.
 _MIN_LAG, _MIN_DEAD_TIME = 0.02, -1.0
 # A time constant is at most this many times the log's length. The log cannot tell even half of that
 # from an integrator.

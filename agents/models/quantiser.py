@@ -1,8 +1,8 @@
 """A model of a coarsely quantised sensor, estimated from its logged readings.
 
-The review simulates the loop with this sensor, to find how far the input hunts between two
-readings. The model is a uniform quantiser whose step q is coarser than its noise s, so that most
-readings repeat:
+The review of a controller simulates the loop with this sensor, to find the input's limit cycle
+between two readings. The model is a uniform quantiser whose step q is coarser than its noise s, so
+that most readings repeat:
 
     reading = q round((y + s n) / q)
 

@@ -5,10 +5,12 @@
     minimise    the closed-loop cost
     subject to  no test plant is unstable,  sensitivity peak <= a bound,  input noise <= a bound
 
-Each kind is tuned at the slowest rate, by a grid search and then Nelder-Mead with a penalty for the
-constraints. The best kinds are tuned again at twice the rate, for as long as that lowers the cost.
-If no tuning keeps the bounds, the fewest unstable plants win, and then the smallest excess over a
-bound. A rate is given as a stride: the number of samples of the log in one controller step.
+A kind is a structure of controller, and the test plants are uncertain variants of the identified
+model. The search is a heuristic. Each kind is tuned at the slowest rate, by a grid search and then
+Nelder-Mead with a penalty for the constraints. The best kinds are tuned again at twice the rate,
+for as long as that lowers the cost. If no tuning keeps the bounds, the fewest unstable plants win,
+and then the smallest excess over a bound. A rate is given as a stride: the number of samples of the
+log in one controller step.
 """
 
 import itertools
@@ -29,17 +31,17 @@ from agents.tuning.specification import Specification
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 
-# These rates are tried, in controller steps per time scale of the plant. They start at the slowest
-# usual rate, and roughly double.
+# These rates are tried, in controller steps per time scale of the plant (the time to half of its
+# step response). They start at the slowest usual rate, and roughly double.
 _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
-# A faster rate or a later kind must lower the cost by this factor to be preferred. A smaller gain
-# is within the cost's scatter.
+# A faster rate or a later kind must lower the cost by this factor to be preferred. A smaller
+# improvement is within the cost's scatter.
 _MIN_IMPROVEMENT = 1.03
 # A kind whose cost is above the best by more than this factor is not tried at the next rate.
 _CONTENDER_RATIO = 1.25
-# These are the starting grid for each field of `Tuning`, and the lower and upper ends of the
-# search. Beyond those, a loop no longer changes, or its load estimate is so noisy that plans run
-# into the limits.
+# `_GRID` holds the starting values of each field of `Tuning`, and `_RANGE` the lowest and the
+# highest `Tuning` to search. Beyond those, a loop no longer changes, or its load estimate is so
+# noisy that plans run into the limits.
 _GRID, _RANGE = ((-3.0, 0.0, 3.0), (-4.0, -2.0, 0.0)), ((-6.0, -6.0), (6.0, 0.0))
 
 
@@ -167,8 +169,9 @@ class _Trials(dict[Tuning, Performance]):
     def attainable_bounds(self, aims: RobustnessBounds) -> RobustnessBounds | None:
         """Return `aims`, widened until a trial keeps them, or None if no trial is stable.
 
-        The bound on the sensitivity peak is widened first, and then that on the noise. Each lies
-        notably above the best trial, or the load estimate would have to be as slow as possible.
+        The bound on the sensitivity peak is widened first, and then that on the noise. Each lies at
+        least 10% above the best trial's value, since only the slowest load estimate would meet a
+        tight one.
         """
         if (fewest := min(found.unstable_fraction for found in self.values())) == 1:
             return None

@@ -18,8 +18,8 @@ from ddpc_gym.checks import Array
 
 # Separate loops are usually advised only if their relative gains lie in this range.
 WORKABLE_RELATIVE_GAINS = (2 / 3, 5.0)
-# G is evaluated at s = 1 / (this many time scales of the plant) and not at s = 0. That gives the
-# steady-state gain of a lag, and a finite gain for an integrator.
+# G is evaluated at s = 1 / (this multiple of the time to half of the plant's step response), not at
+# s = 0. That gives the steady-state gain of a lag, and a finite gain for an integrator.
 _STEADY_TIME_SCALES = 200
 
 

@@ -1,17 +1,17 @@
 """The cost and robustness figures by which the MPC tuner and the robust PID tuner score a loop.
 
 The loop is linear, and is analysed in the frequency domain on a few models that the data allows.
-The cost is an integral of absolute error (IAE), with terms for actuator travel and for noise:
+The cost is an integral of absolute error (IAE), with heuristic terms for input travel and noise:
 
     error  = 2 (sum |e| + effort T sum |du|) / (STEP_INTERVAL T)  +  E |e from noise|
     cost   = error max(1, noise / the noise that is not penalised)^0.3
     peak   = max |sensitivity| at the inputs
     noise  = the inputs' standard deviation from sensor noise, within a window of 2 T
 
-Here e is the weighted tracking error, du the input's change, T the plant's time scale, and `effort`
-a weight from `ResponseSettings`. The sums run over time after a unit step of a set-point or a load,
-and are averaged over the models and those steps. Signals are divided by their standard deviations
-in the log.
+Here e is the weighted tracking error, du the input's change, T the plant's time scale (the time to
+half of its step response), and `effort` a weight from `ResponseSettings`. The sums run over time
+after a unit step of a set-point or a load, and are averaged over the models and those steps.
+Signals are divided by their standard deviations in the log.
 """
 
 import math
@@ -33,8 +33,8 @@ _MIN_STEPS = 256
 # The cost grows with the input noise to this power, so twice the noise must lower the error by 19%.
 # Where a dead time limits the loop, more noise gains far less than that.
 _NOISE_EXPONENT = 0.3
-# Exceeding a bound by 1% adds this many per cent to the cost. It gains far less than that in error,
-# so the optimum keeps the bound.
+# Exceeding a bound by 1% adds this many per cent to the cost. The error falls by far less in
+# return, so the optimum keeps the bound.
 _PENALTY_WEIGHT = 4
 
 
@@ -46,8 +46,8 @@ class Performance(NamedTuple):
         cost: The error, times the penalty on input noise.
         peak: The peak of the nominal input sensitivity.
         noise: The input noise as a fraction of its bound, on the input where that is largest.
-        failing: The fraction of the test plants on which the loop is unstable. Those are the
-            models, and the nominal one with gain and delay errors.
+        unstable_fraction: The fraction of the test plants on which the loop is unstable. Those are
+            the models, and the nominal one with gain and delay errors.
     """
 
     error: float
@@ -99,7 +99,7 @@ class PerformanceEvaluator:
 
     def __init__(self, spec: Specification, stride: int) -> None:
         task, bounds = spec.linear_task, spec.bounds
-        # With several inputs, the actuators' errors keep the tuner from inverting the plant.
+        # Separate gain errors on several inputs penalise a controller that inverts the plant.
         models = spec.models[:MODEL_COUNT].with_gain_errors(task.inputs, ACTUATOR_ERROR)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
         steps = hold * max(STEP_INTERVAL * self._scale, _MIN_STEPS)

@@ -1,8 +1,8 @@
 """The PID tuner: Nelder-Mead minimisation of an objective over the gains.
 
 The search starts from the best of a grid of gains, each of which inverts the plant's step response
-at some time. It restarts its simplex until the objective stops improving. Two modules supply an
-objective:
+at some time. It runs up to four simplexes, until the objective stops improving. Two modules supply
+an objective:
 
     pid_quadratic   the task's quadratic cost, over full gain matrices: the `PID` agent
     pid_robust      the cost and bounds of `design`, over decentralised loops: the printed gains
@@ -17,12 +17,12 @@ import numpy as np
 from agents.control.pid import Gains
 from ddpc_gym.checks import Array
 
-# An objective that can lead the search out of instability is at least this large on an unstable
-# loop, and the search then keeps restarting. The other objective is given only stable starts.
+# The objective of `pid_quadratic` is at least this large on an unstable loop, and the search then
+# keeps restarting. `pid_robust` passes only stable starts.
 UNSTABLE = 1e3
 Objective = Callable[[Gains], float]
-# Each search has a number of evaluations per parameter, and a tolerance on the objective.
-# Decentralised loops are searched in logarithms, which needs fewer evaluations.
+# Each pair is (evaluations per parameter, tolerance on the objective). Decentralised loops are
+# searched in logarithms, which needs fewer evaluations.
 _FULL_SEARCH, _DECENTRALISED_SEARCH = (50, 1e-3), (22, 5e-3)
 # One simplex run makes at most this many evaluations, which bounds the time for a plant with many
 # channels.

@@ -72,8 +72,8 @@ class QuadraticObjective:
         return_difference = self._identity + matmul(feedback, self._G)
         characteristic = self._open_loop_polynomial * determinant(return_difference)
         if not is_stable(characteristic):
-            # By Jensen's formula, this is the sum of log |p| over the unstable poles p, which
-            # leads the search towards stable gains.
+            # By Jensen's formula, the exponent is the sum of log |p| over the unstable poles p,
+            # which leads the search towards stable gains.
             return UNSTABLE + math.exp(self._widths @ np.log(np.abs(characteristic)))
         sensitivity = inverse(return_difference)
         if gains.lead:
@@ -85,7 +85,7 @@ class QuadraticObjective:
         return float(np.log(cost)) + 10 * math.log(max(peak / self._peak, 1.0))
 
     def best_gains(self, preview: int) -> Gains:
-        """Return the tuned gains, with the best set-point lead below `preview` steps."""
+        """Return the tuned gains, which read the set-point ahead by less than `preview` steps."""
         model, length = self._model, max(_START_TIMES) + 1
         units = np.eye(model.inputs)[:, None].repeat(length, axis=1)
         steps = model.simulate(units, np.zeros((model.inputs, length, model.outputs)))[1]

@@ -19,11 +19,10 @@ from agents.tuning.performance import PerformanceEvaluator, RobustnessBounds, pe
 from agents.tuning.pid import FILTER_RATIOS, initial_gains, realisable, tune_pid
 from agents.tuning.specification import Specification
 
-# The starting gains invert the step response at these multiples of its time to 50%. The first suits
-# a plant that is all lag, and the last suits one that is all dead time.
+# The starting gains invert the step response at these multiples of its time to 50%. The smallest
+# suits a lag-dominant plant, and the largest a plant that is all dead time.
 _START_TIMES = (0.03, 0.15, 0.7, 3.0)
-# The PID starts from these ratios of derivative time to integral time. The classical tuning rules
-# use the last.
+# The PID starts from these ratios of derivative to integral time. Ziegler and Nichols use 0.25.
 _DERIVATIVE_RATIOS = (0.04, 0.1, 0.25)
 
 

@@ -31,9 +31,9 @@ def has_feedthrough(
 
     Both directions explain the same correlation, and fit the data equally well. But the wrong one
     mixes the plant's equation with the controller's, and so needs more lags. Feedback is accepted
-    only if it gives a clearly better BIC, and adding y_k does not raise the order of the equation
-    for u_k. An unclear case counts as feedthrough: leaving out a true one ruins the model, while a
-    false one does harm only if the fed-back noise outweighs the dither.
+    only if its BIC is lower by `DECISIVE_DEVIANCE`, and adding y_k does not raise the order of the
+    equation for u_k. An unclear case counts as feedthrough: leaving out a true one ruins the model,
+    while a false one does harm only if the fed-back noise outweighs the dither.
 
     Args:
         factor: The R factor of the transposed one-step Hankel matrix.

@@ -71,9 +71,9 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
     """Return the factor on the inputs' effect in six parts of the log, or 1 if not significant.
 
     The parts are the samples with the lowest and highest output level, those with the lowest and
-    highest effect, and the earliest and latest, each a fifth of all. Each factor is 1 plus the
-    least-squares slope of the residual on the effect. A part is skipped unless the effect has a
-    notable share of its usual energy there, since the residuals would show offsets and not a gain.
+    highest effect, and the earliest and latest, each a fifth (1 / `MIN_LEVELS`) of all. Each factor
+    is 1 plus the least-squares slope of the residual on the effect. A part with under 10% of the
+    effect's mean power is skipped, since its residuals would show offsets and not a gain.
     """
     # What a cubic in the level explains concerns the steady-state gain, and integral action
     # corrects an error in that.
@@ -131,7 +131,7 @@ def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
     """Return the frequency in cycles per step above which the residual counts as sensor noise.
 
     That is the top of the highest octave in which the inputs' effect has more power than the
-    residual has on average, and is not minor beside its own level at one cycle per window. Model
+    residual has on average, and over 4% of its own power at one cycle per `window` steps. Model
     error and loads roll off with that effect, so what remains above is noise, however small it is.
     The result is 0 if there is no such octave.
     """

@@ -6,7 +6,7 @@ m_i and C_i the posterior mean and covariance of candidate i's coefficients, the
     m = sum w_i m_i,    C = sum w_i (C_i + (m_i - m) (m_i - m)').
 
 Every candidate is written as a predictor from the same past window, so that their coefficients can
-be averaged. `CausalSPC` controls with the mean, and the review draws its plants from (m, C).
+be averaged. `CausalSPC` controls with the mean, and a controller's review samples from (m, C).
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ class OneStepModel:
 
     Attributes:
         coefficients: The posterior mean, in shape (outputs, regressors).
-        spreads: For each output, a matrix S such that S'S is the covariance of its coefficients.
+        covariance_roots: For each output, a matrix S with S'S the covariance of its coefficients.
         factor: The R factor with R'R = H H', where H is the one-step Hankel matrix.
         chosen: The order, noise order and shrinkage of each output's most probable candidate, and
             whether the model has feedthrough.

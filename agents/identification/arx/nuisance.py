@@ -6,9 +6,9 @@ Here y is an output, w holds the inputs and measured disturbances, e is white no
 are polynomials in the shift operator q. The drift is a linear spline in time. Without these terms,
 A and B would share uncontrollable poles that belong to a slow load or to a harmonic of the output.
 
-`Regression` uses this for the models behind `design` and the review. The spline's segments are
-chosen by Akaike's information criterion (AIC), and the powers of y by the BIC. A heuristic test
-then keeps the drift only where it restores a steady-state gain that is lost without it.
+`Regression` fits these terms for `identify_plant`. The spline's segments are chosen by Akaike's
+information criterion (AIC), and the powers of y by the Bayesian one (BIC). A heuristic test then
+keeps the drift only where it restores a steady-state gain that is lost without it.
 """
 
 import itertools
@@ -28,8 +28,8 @@ from ddpc_gym.checks import Array
 _MAX_SEGMENTS = 16
 # A segment lasts at least this many past windows. A shorter one could imitate the plant's response.
 _MIN_SEGMENT_WINDOWS = 1.5
-# The gain counts as lost if the statistic of B(1) is below this fraction of the statistic for any
-# effect of the inputs. On a log without drift, the fraction is a tenth or more.
+# The steady-state gain counts as lost if the squared t-statistic of B(1) is below this fraction of
+# the likelihood-ratio statistic of all input terms. A log without drift gives a tenth or more.
 _LOST_GAIN_FRACTION = 1 / 30
 # The drift is kept if it raises the gain's t-statistic 1.5-fold, and so its square by this factor.
 _MIN_GAIN_IMPROVEMENT = 2.25
@@ -42,8 +42,8 @@ class NuisanceTerms:
 
     Args:
         dataset: The log.
-        window: The past window in steps that the plant's time scale asks for, even if the log is
-            too short for it.
+        window: The number of steps that the plant's response takes, even if the log is too short
+            for so long a past window.
         harmonics: Whether to offer the powers of y.
 
     Attributes:

@@ -4,7 +4,7 @@
 their candidate models have in common, mostly by heuristic rules:
 
 1. The past window is limited to what the log can support.
-2. A long log is cut to its most excited stretches, and step tests get a period of rest in front.
+2. A long log is cut to its most excited segments, and step tests get a period of rest in front.
 3. Correlation within one sample is treated as feedback, not as feedthrough, if an input looks like
    a controller's response to the same sample's measurement.
 4. One trial ARX model for each output gives the dead times and any slow drift.
@@ -34,8 +34,8 @@ MAX_ORDER = 24
 # The window takes at most this fraction of the log, because its length is lost to the fit. It may
 # take twice the fraction to reach `MAX_ORDER`.
 _WINDOW_FRACTION = 1 / 8
-# Step tests from rest lose no rows to the window, so it may take this fraction of the time after
-# the first step. It must outlast their dead time, and end before they do.
+# A step test from rest is padded in front, and loses no rows to the window. The window may then
+# take this fraction of the time after the first step, so as to cover a long dead time.
 _STEP_TEST_WINDOW_FRACTION = 1 / 2
 # The order times the number of channels is at most this. The work of a fit grows with the square of
 # its terms, and many outputs show much of the state without many lags.
@@ -92,7 +92,7 @@ class Regression:
         rms = np.linalg.norm(self.search.factor @ equations.T, axis=0) / self.search.samples**0.5
         squares = np.square(self.signals(equations))
         is_gaussian = np.square(squares).mean(axis=0) < JUMP_KURTOSIS * squares.mean(axis=0) ** 2
-        # Residuals below the floor need none if they are true sensor noise.
+        # Small residuals need no floor if they are sensor noise: near Gaussian and above round-off.
         is_sensor_noise = is_gaussian & (rms > MIN_RESOLUTION) & (not has_harmonics)
         if (needs_floor := (rms < _NOISE_FLOOR) & ~is_sensor_noise).any():
             self._fit_trial_structures(needs_floor * _NOISE_FLOOR)
@@ -163,7 +163,10 @@ def _pad_with_rest(run: Trajectory, window: int) -> Trajectory:
 
 
 def _rows_at_rest(run: Trajectory) -> int:
-    """Count the rows before the first step of a step test from rest. Any other run gives 0."""
+    """Count the rows before the first step of a step test from rest. Any other run gives 0.
+
+    At rest, each output stays within about `SETTLING_BAND` of its range in the run, noise aside.
+    """
     steps = np.flatnonzero(np.diff(run.u, axis=0).any(axis=1))
     if len(run) < 3 or not 0 < len(steps) <= _MAX_MOVES_PER_INPUT * run.u.shape[1]:
         return 0

@@ -1,8 +1,8 @@
 """Tests of whether a log's inputs vary independently of its outputs.
 
 A log cannot show the effect of an input that merely follows an output, as under feedback without
-excitation, or when the input and output columns are swapped. `design` and the review use these
-tests to warn of that. They are heuristics around a Granger causality F-test.
+excitation, or when the input and output columns are swapped. `design` and a controller's review use
+these tests to warn of that. They are heuristics around a Granger causality F-test.
 
 An input is dependent if it neither jumps nor is dithered, and the outputs' past predicts it clearly
 better than the inputs' past predicts any output. It is also dependent if it and an output obey a PI
@@ -29,7 +29,8 @@ from ddpc_gym.checks import Array
 
 # The Granger test uses at most this many lags of each channel.
 _MAX_LAGS = 10
-# One explanation of a signal clearly beats another if it does this many times as well.
+# One regression clearly beats another if it explains this many times the fraction of the variance,
+# or if its error is smaller by this factor.
 _DOMINANCE_RATIO = 2.0
 # An input is dithered if its unpredictable part exceeds this fraction of its standard deviation. So
 # much is deliberate excitation, and not sensor noise that was fed back.
@@ -127,7 +128,7 @@ def is_one_sine(signal: Array) -> bool:
     """Whether a one-dimensional signal is a single sine, by a fit near the peak of its FFT.
 
     One frequency shows one gain and one phase, which many plants share. The fitted sine must leave
-    no notable fraction of the signal's standard deviation.
+    less than 10% (`NOTABLE`) of the signal's standard deviation.
     """
     signal, times = signal - signal.mean(), np.arange(len(signal)) / len(signal)
     power = np.abs(np.fft.rfft(signal)) ** 2
@@ -162,9 +163,9 @@ def _windows(runs: Sequence[Trajectory]) -> Array | None:
 def _is_pi(windows: Array) -> bool:
     """Whether the windows of two signals [a, b] obey a PI law from b to a, with a delay of 0 or 1.
 
-    A plant may come close to such a law. So both the P and the I term must matter, and the level of
-    a must not, as it would in a lead element. Also, b must look like a measurement: smooth, and
-    changing in most samples.
+    A plant may come close to such a law. So the P term must cut the residual variance tenfold and
+    the I term must halve it, while the level of a must not halve it, as in a lead element. Also, b
+    must look like a measurement: smooth, and changing in most samples.
     """
     a, b = windows.swapaxes(0, 1)
     change = a[:, -1] - a[:, -2]

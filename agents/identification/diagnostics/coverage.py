@@ -1,9 +1,9 @@
 """The operating range that a log covers, and the levels that its signals visit.
 
-A log says nothing about the plant beyond its range, or between two distant levels. The review and
-`fit_log` use `visited_range` as the range of set-points that the data supports. It is a robust
-minimum and maximum: the outputs are median-filtered, and brief excursions are clipped. `levels`
-places the knots of static nonlinearities at values that a signal really takes. Both are heuristics.
+A log says nothing about the plant beyond its range, or between two distant levels. A controller's
+review and `fit_log` use `visited_range` as the range of set-points that the data supports. It is a
+robust minimum and maximum: the outputs are median-filtered, and brief excursions are clipped.
+`levels` places the knots of static nonlinearities at values that occur. Both are heuristics.
 """
 
 import math

@@ -9,8 +9,8 @@ Granger's causality test, with the statistic
     F = ((S_restricted - S_full) / added) / (S_full / freedom)
 
 Each S is a sum of squared residuals, without and with the `added` regressors of past outputs, and
-`freedom` is the residual degrees of freedom. The module also selects the most excited stretches of
-a long log, for the fitters that limit their data.
+`freedom` is the residual degrees of freedom. The module also selects the most excited segments of a
+long log, for the fitters that limit their data.
 """
 
 import warnings
@@ -59,7 +59,7 @@ class Feedback:
             remove.
         p_value: The probability of so large a fraction without feedback, with a Bonferroni
             correction for the number of inputs.
-        suspected: Whether the effect is significant, and more than a minor part of that error.
+        suspected: Whether the effect is significant, and `explained` exceeds 4% (`MINOR` squared).
     """
 
     explained: float
@@ -142,15 +142,15 @@ def granger_test(restricted: float, full: float, added: int, freedom: int) -> tu
 
 
 def most_excited(experiments: Sequence[Trajectory], rows: int) -> list[Trajectory]:
-    """Cut a log to at most about `rows` rows, keeping the stretches in which the inputs vary most.
+    """Cut a log to at most about `rows` rows, keeping the segments in which the inputs vary most.
 
-    The most active stretch of each input and measured disturbance is always kept. The stretches are
+    The most active segment of each input and measured disturbance is always kept. The segments are
     returned in their original order, as separate experiments.
     """
     if sum(map(len, experiments)) <= rows:
         return list(experiments)
-    length = rows // 4  # few stretches, since each loses a window
-    # Each stretch overlaps the one before a little, so that a step at a border is not lost.
+    length = rows // 4  # few segments, since each loses a past window to the fit
+    # Each segment overlaps the one before a little, so that a step at a border is not lost.
     pieces = [
         run[max(k - length // 8, 0) : k + length]
         for run in experiments

@@ -12,7 +12,7 @@ where sigma is the expected change of log slope between neighbouring segments.
 
 The channels are chosen by stepwise selection. A channel gets a curve if a first Gauss-Newton step
 promises a significant improvement. It keeps the curve only if that predicts better than none in
-five-fold cross-validation, and is far enough from a straight line to matter.
+five-fold cross-validation, and if its slope over the data varies by at least 10% (RMS).
 """
 
 import math
@@ -65,6 +65,8 @@ def fit_nonlinearities(
     experiments: Sequence[Trajectory], stride: int, lags: int, linear_outputs: Sequence[int] = ()
 ) -> HammersteinWiener:
     """Fit the static nonlinearities that the log supports, and return them in the plant's units.
+
+    A log with fewer than `ROWS_PER_TERM` steps for each slope of a curve gets none.
 
     Args:
         experiments: The unbroken parts of the log.

@@ -26,7 +26,7 @@ from ddpc_gym.checks import Array
 # A curve has at most this many segments. If its slope varies tenfold, neighbouring slopes then
 # differ by a fifth.
 SEGMENTS = 12
-# Cross-validation uses this many folds, each a contiguous stretch of time.
+# Cross-validation uses this many folds, each a contiguous interval of time.
 _FOLDS = 5
 # The noise floor, as a fraction of an output's standard deviation. With less, the residuals would
 # reflect the kinks at the knots rather than the shape of the curve.

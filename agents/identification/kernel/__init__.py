@@ -1,4 +1,4 @@
 """Identification of a nonlinear ARX model by Gaussian process regression.
 
-It may import `arx`, `dataset` and `agents.models`.
+It may import `diagnostics`, `dataset` and `agents.models`.
 """

@@ -40,8 +40,8 @@ MAX_CHANNELS = 64
 _MAX_KERNEL_COLUMNS = 24
 # These model orders, in past samples, are tried, as far as the past window allows.
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# Models are compared on simulations of this many steps, enough for a spurious mode to show, and on
-# at most this many simulations, enough for a mean.
+# Models are compared on up to `_MAX_SIMULATIONS` simulations, enough for a mean. Each lasts
+# `_SIMULATION_STEPS` steps, enough for a spurious mode to show.
 _SIMULATION_STEPS, _MAX_SIMULATIONS = 10, 100
 
 
@@ -53,7 +53,8 @@ class SelectedModel:
         model: The model of the selected order, in the plant's units.
         is_linear: Whether a linear model would do as well.
         error: Each output's RMS one-step error, by leave-one-out, in the plant's units.
-        is_exact: A mask of the outputs whose error is negligible, so that they show no noise.
+        is_exact: A mask of the outputs that show no noise: their error is round-off, or below
+            `ERROR_FLOOR` times the standard deviation of their change per step.
     """
 
     model: KernelModel
@@ -201,7 +202,7 @@ def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -
 
 
 def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
-    """Whether `model` clearly beats `than` in the absolute error of multi-step simulations.
+    """Whether `model` has at least 10% less absolute error than `than` in multi-step simulations.
 
     A term that helps for one step alone only filters noise, and may make the model unstable.
     """

@@ -1,7 +1,8 @@
-"""Samples that the Gaussian process must not learn from: spikes, and outputs at a hard stop.
+"""Samples that the Gaussian process must not learn from: spikes, and saturated outputs.
 
-A smooth kernel would take a spike's return for the plant's dynamics, and would spread the kink of
-a saturation over the whole model. `order_selection` leaves such samples out of the regression.
+A smooth kernel would take the fall after a spike for the plant's dynamics, and would spread the
+kink of a saturation over the whole model. Heuristic rules find such samples, and `order_selection`
+leaves them out of the regression.
 """
 
 import numpy as np

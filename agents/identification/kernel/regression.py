@@ -39,7 +39,7 @@ _TUNING_ROWS = 250
 # The search keeps within these bounds. Length scales are in standard deviations of a regressor, and
 # the noise ratio is the noise variance over amplitude^2.
 _LENGTH_BOUNDS, _NOISE_RATIO_BOUNDS = (0.2, 1000.0), (1e-10, 1e3)
-# The search starts from these values, with the length times the square root of the dimension.
+# The search starts here. The length is multiplied by the root of the number of kernel regressors.
 _INITIAL_LENGTH, _INITIAL_NOISE_RATIO = 1.5, 1e-2
 # The prior on b has this standard deviation, in standardised signals. It is so wide that it matters
 # only where regressors are collinear.

@@ -32,8 +32,8 @@ from agents.models.process_model import ProcessModel
 from agents.significance import ERROR_FLOOR, autocovariances, variance_inflation
 from ddpc_gym.checks import Array
 
-# These are the candidate corner frequencies of the high-pass filter, in radians per time scale. A
-# higher one would fit the start of a response rather than the gain.
+# These are the candidate corner frequencies of the high-pass filter, in radians per `time_scale` of
+# the plant. A higher one would fit the start of a response rather than the gain.
 _CORNERS = (1.0, 1 / 8, 0.0)
 # This many random draws give a 95% quantile to within 5%.
 _DRAWS = 400
@@ -59,7 +59,7 @@ class FormSelection:
     Args:
         runs: The scaled signals (w, y) of each experiment. w has shape (steps, channels) and holds
             the inputs and disturbances, and y has shape (steps,).
-        time_scale: The number of steps that the plant takes to respond.
+        time_scale: Roughly the number of steps in which the plant's step response gets half-way.
     """
 
     def __init__(self, runs: Sequence[tuple[Array, Array]], time_scale: float) -> None:
@@ -71,7 +71,7 @@ class FormSelection:
         self._corners = [corner / (time_scale + 1) for corner in _CORNERS]
 
     def best(self, starts: dict[int, list[ProcessModel]]) -> Fit:
-        """Find the candidate with the lowest BIC, by coordinate descent.
+        """Return a candidate with a locally lowest BIC, found by coordinate descent.
 
         Each path in turn takes its best form, given the others. The drift and the transients
         follow, and the whole is repeated for up to three rounds.

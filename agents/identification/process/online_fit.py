@@ -1,13 +1,13 @@
 """Online output-error identification of the rough model that steers the automatic step test.
 
-The test refits each output after every step, so a fit must take only tens of milliseconds. The
-model (`OutputModel`) has the Hammerstein-Wiener form
+The test refits each output after every input step, so a fit must take only tens of milliseconds.
+The model (`OutputModel`) has the Hammerstein-Wiener form
 
     g(y) = sum_i G_i(s) f_i(u_i) + offset + drift + e
 
 where f_i and g are piecewise-linear static nonlinearities, G_i has a dead time, two poles and a
-zero, and e is the residual. Only the G_i need a nonlinear search. The slopes, the offset and the
-drift enter linearly, and `OutputError` eliminates them by variable projection.
+zero, and e is the residual. A path is one term of the sum. Only the G_i need a nonlinear search.
+`OutputError` eliminates the slopes, offset and drift, which enter linearly, by variable projection.
 
 A test must act on its first few steps, which many models fit equally well. So this is a maximum a
 posteriori estimate, whose heuristic priors favour the simplest model: linear f_i and g, no zero, no
@@ -26,13 +26,14 @@ from agents.models.miso_process import ChannelModel, Dynamics, OutputModel, drif
 from agents.significance import ERROR_FLOOR, variance_inflation
 from ddpc_gym.checks import Array
 
-# A fit or a plan takes at most this many points in time, which is plenty for a dozen parameters.
+# The samples are block-averaged down to at most this many points, plenty for a dozen parameters.
+# The step test plans its moves on as many points.
 MAX_POINTS = 400
 # Load disturbances and model errors drift, so the residuals may be high-pass filtered at one of
-# these corners, in radians per point. Each higher one must cut their power by this further factor.
+# `_CORNERS`, in radians per point. Each higher corner must cut their power by `_CORNER_COST` more.
 _CORNERS, _CORNER_COST = (0.0, 0.1, 0.4), 1.2
-# So simple a model misses this fraction of any plant's response. The priors are weighted against
-# that error as well as the noise.
+# So simple a model is assumed to miss this fraction of the response, in RMS. The priors are
+# weighted against that error as well as the noise.
 _MODEL_ERROR = 0.015
 # A search stops after this many evaluations. Each fit starts from the last, so it need not
 # converge.
@@ -210,8 +211,8 @@ class OnlineFit:
     def _prior_residuals(self, channel: int, dynamics: Dynamics) -> list[float]:
         """Return the prior on a path's parameters, as residuals in standard deviations.
 
-        A zero or a resonance costs up to 4. So does a dead time as long as the time since the input
-        first moved. The lag's prior is log-normal, and centred on that time.
+        A zero or a resonance counts as up to 4 standard deviations, as does a dead time as long as
+        the time since the input first moved. The lag's prior is log-normal around that time.
         """
         (dead_time, log_lag, log_damping, zero), since = (
             dynamics.parameters,

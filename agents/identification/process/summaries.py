@@ -27,8 +27,8 @@ from agents.significance import NOTABLE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
-# The fit uses at most this many steps, which is enough for three parameters per path, and this many
-# experiments, because each adds an offset and transients of its own.
+# The fit uses at most `_MAX_STEPS` steps, which is enough for three parameters per path, and
+# `_MAX_RUNS` experiments, because each adds an offset and transients of its own.
 _MAX_STEPS, _MAX_RUNS = 8000, 8
 NO_EFFECT, _TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
@@ -175,7 +175,8 @@ def _mismatch(summary_step: Array, steps: Array, window: int) -> str:
     """Say how the summary's step response differs from the high-order models', or return "".
 
     `steps` has a row per model, with the nominal one first. Only the first `window` steps count.
-    A difference must be a notable fraction of the peak, beyond the models' uncertainty band.
+    As a heuristic, the summary may be off by 10% of the peak plus the draws' 5% to 95% range. An
+    inverse response of half that fraction is a mismatch too.
     """
     summary_step, steps = summary_step[:window], steps[:, :window]
     low, high = np.quantile(steps[1:], [0.05, 0.95], axis=0)

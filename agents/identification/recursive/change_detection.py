@@ -1,7 +1,7 @@
 """Recursive least squares that discards old data only on evidence that the plant has changed.
 
 This is the online estimator of `AdaptiveSPC`. A quiet loop says too little about the plant, so an
-estimate that always forgets drifts off. Three tests decide instead:
+estimate that always forgets drifts off. Three tests decide instead, the last two heuristic:
 
 - Slow change: a second estimate, the challenger, runs with exponential forgetting. By Wald's
   sequential probability ratio test (SPRT), it takes over once it has predicted decisively better.
@@ -27,7 +27,7 @@ from ddpc_gym.numerics import SQRT_PRECISION
 _MAX_ERROR_RATIO = 5.0
 # The noise variance is an exponential moving average, with this weight on each update.
 _NOISE_RATE = 0.05
-# Forgetting stops at the information in this many samples of the fitted data.
+# Forgetting never lowers the information matrix below that of this many offline samples.
 _FLOOR_SAMPLES = 20.0
 # The offline fit is compared with the current estimate over this many rows, too many for luck.
 _COMPARED_ROWS = 10
@@ -43,7 +43,8 @@ class AdaptiveEstimator:
         fitted: The estimate from the offline data alone.
         typical: The R factor of the mean information in one sample of the offline data.
         variance: Each output's noise variance.
-        lead: The challenger's log-likelihood ratio since the last decision.
+        lead: The challenger's log-likelihood ratio since the SPRT's last decision. The SPRT decides
+            when twice the ratio exceeds `DECISIVE_DEVIANCE` in magnitude.
         held: Rows with large errors, held back until they prove an outlier or a change.
         recent_errors: The latest rows' squared errors over the noise variance, with one column for
             `estimate` and one for `fitted`.
@@ -126,7 +127,7 @@ class AdaptiveEstimator:
         """Update the noise variance, and return the worst output's normalised squared error."""
         weights = 1 / (1 + self.estimate.leverage(rows))
         ratio = weights @ np.square(self.estimate.errors(rows)) / (len(rows) * self.variance)
-        # Capped, so that a change in the plant does not pass for noise.
+        # The cap keeps a change in the plant from passing for noise. The floor is for exact data.
         growth = 1 + _NOISE_RATE * (np.minimum(ratio, _MAX_ERROR_RATIO) - 1)
         self.variance = np.maximum(self.variance * growth, SQRT_PRECISION**2)
         return float(ratio.max())

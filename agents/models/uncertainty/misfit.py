@@ -1,9 +1,9 @@
 """What a linear model leaves unexplained: variations of the gain, and sensor noise.
 
 `agents.identification.arx.misfit` estimates a `Misfit` from the residuals of an ARX model. The
-review and the tuner use it in two ways. The gains found in parts of the log are applied to the
-drawn models, so that a loop is tested against them. And the residuals' spectrum is split into
-sensor noise, which makes the inputs jitter, and the rest, which is loads and model error.
+review and the tuning of a controller use it in two ways. The gains found in parts of the log are
+applied to the drawn models, so that a loop is tested against them. And the residuals' spectrum is
+split into sensor noise, which makes the inputs jitter, and the rest: loads and model error.
 
 The split is a heuristic. Above an edge frequency the inputs have little effect, so the spectrum is
 taken to be sensor noise. Below that, the sensor noise is extrapolated along its slope:
@@ -38,8 +38,8 @@ class Misfit(NamedTuple):
 
     Attributes:
         gains: The factor on the inputs' effect in each part of the log, in shape (parts, outputs),
-            or 1 where no other factor is significant. The parts are low and high, falling and
-            rising, early and late.
+            or 1 where no other factor is significant. The six parts have the lowest and highest
+            output, the lowest and highest effect of the inputs, and the earliest and latest times.
         edges: For each output, the frequency above which the residual is sensor noise, in cycles
             per step. It is 0 if that holds at all frequencies.
         steady: The fraction of the residual's power that does not come in bursts, in shape
@@ -58,7 +58,7 @@ class Misfit(NamedTuple):
 
     @property
     def notable(self) -> list[int]:
-        """The indices of the outputs whose gain varies enough to tell the user."""
+        """The indices of the outputs with a gain factor further than `NOTABLE` from 1."""
         return np.flatnonzero(np.abs(self.gains - 1).max(axis=0) > NOTABLE).tolist()
 
     def with_curves(self, curves: HammersteinWiener) -> "Misfit":

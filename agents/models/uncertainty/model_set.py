@@ -1,13 +1,14 @@
 """The set of plant models that are consistent with a log: samples from an ARX posterior.
 
-`agents.identification.plant_models` fits the set. The review and the tuner test a loop on all of
-its models, which is a Monte Carlo analysis of robustness. Each is a high-order ARX model,
+`agents.identification.plant_models` fits the set. The review and the tuning of a controller test
+its loop on these models, as a Monte Carlo analysis of robustness. Each is a high-order ARX model,
 
     y_k = sum_{j>=1} a_j y_{k-j} + sum_{j>=0} b_j w_{k-j} + c + e_k
 
 where y holds the outputs, w the inputs and then the measured disturbances, c is a constant and e is
 white noise. Signals are centred, and scaled by their standard deviations in the log. The number of
-lags is called the window, and one step k lasts `stride` samples of the log.
+lags is called the window, and one step k lasts `stride` samples of the log. A path leads from one
+channel of w to one output.
 """
 
 import math
@@ -26,7 +27,8 @@ from agents.significance import SETTLING_BAND
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT
 
-# A step response is simulated for this many windows, and must have settled by half of that.
+# To test for settling, a step response is simulated for about this many windows. Over the second
+# half, it must stay within `SETTLING_BAND` of its final value, as a fraction of that value.
 _SETTLING_WINDOWS = 20
 
 
@@ -132,7 +134,7 @@ class ModelSet:
 
     @cached_property
     def step_responses(self) -> StepResponses:
-        """The models' step responses, over two windows and enough for a fast plant's slow tail."""
+        """The models' step responses, over two windows plus 60 steps for a slow final approach."""
         return StepResponses(self._simulate_steps(2 * self.scaling.past + 60), self.stride)
 
     @cached_property
@@ -145,12 +147,12 @@ class ModelSet:
 
     @property
     def settles(self) -> bool:
-        """Whether the nominal step responses of all major paths settle."""
+        """Whether the nominal step response settles on every path that is strong (`major`)."""
         return bool(np.isfinite(self.rise_times[self.step_responses.major]).all())
 
     @property
     def time_constant(self) -> float:
-        """The longest time to 63% of a step, in samples, or the time scale if not all settle."""
+        """The longest time to 63% of a step in samples, or `time_scale` if `settles` is false."""
         plant = self.step_responses
         times = self._time_to(1 - 1 / math.e)[plant.major]
         return float(times.max(initial=1.0)) if self.settles else plant.time_scale

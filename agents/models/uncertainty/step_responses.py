@@ -1,13 +1,13 @@
 """Features of a model set's step responses: which input acts on which output, how late, how fast.
 
-The tuner chooses the control rate and the windows from them, and the review explains its findings
-with them. A path leads from one input or measured disturbance to one output. Each input steps by
-one standard deviation of its logged values, and each output is measured in its own. The times come
-from a two-point heuristic. With `reach` the peak of a path's nominal response, capped at 1,
+The tuner chooses the control rate and the windows from them, and a controller's review explains its
+findings with them. A path leads from one input or measured disturbance to one output. Each input
+steps by one standard deviation of its logged values, and each output is measured in its own. The
+times are a two-point heuristic. With `reach` the peak of a path's nominal response, capped at 1,
 
     t_10, t_50 = the first times at which the response is 10% and 50% of its reach,
     dead time  = where the line through those two points meets zero, less one step,
-    time scale = the longest t_50 among the major paths.
+    time scale = the longest t_50 among the major paths: those with at least 20% of the top reach.
 
 The time scale is not a time constant. In a log of short steps the output has a small standard
 deviation, so the time scale is short too.
@@ -21,8 +21,8 @@ from ddpc_gym.checks import Array
 
 # Most of a step response is over within this many time scales.
 RESPONSE_TIME_SCALES = 3
-# A response is resolved if its time scale spans at least this many steps. With fewer, one step more
-# or less decides its shape.
+# A sample rate resolves a response if the time scale spans at least this many steps. With fewer,
+# rounding a time to whole steps distorts the response's shape.
 MIN_STEPS_PER_SCALE = 6
 
 
@@ -47,7 +47,8 @@ class StepResponses:
         t_50, t_10 = ((level >= fraction * reach).argmax(axis=0) for fraction in (0.5, 0.1))
         self.detected = np.count_nonzero(_is_significant(y), axis=0) > 0
         self.major = self.detected & (reach >= MINOR * (reach * self.detected).max())
-        # Behind an integrator even the faintest path reaches 1, but long after the others.
+        # On an integrating plant even the faintest path reaches 1, but late. So a major path must
+        # also have MINOR^2 of the response that its output's strongest path has at the same t_50.
         strongest = (level * self.detected).max(axis=2, keepdims=True)
         self.major &= reach >= MINOR * np.take_along_axis(strongest, t_50[None], 0)[0] * MINOR
         self.explains_outputs = bool((self.detected & (reach == 1)).any(axis=1).all())

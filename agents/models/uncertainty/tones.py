@@ -1,14 +1,14 @@
 """Detection of steady tones, such as mains hum, in a logged output.
 
 An ARX noise model predicts a tone so well that its innovations hold almost none of the tone's
-power. The review needs that power to state the input noise, so it is read from a Hann-windowed
-periodogram of the output error:
+power. A controller's review needs that power to state the input noise, so it is read from a
+Hann-windowed periodogram of the output error:
 
     V = Y - A^-1 B W
 
 Here Y and W are the Fourier transforms of the outputs and the inputs, and A and B are the model's
 polynomials. A frequency holds a tone if the equation error |A V| is significantly above the noise,
-and |V| is well above the response to the inputs, |A^-1 B W|.
+and |V| is over five times the response to the inputs, |A^-1 B W|.
 """
 
 from typing import NamedTuple
@@ -64,7 +64,7 @@ def find_tones(w: Array, y: Array, A: Array, B: Array, noise: Array) -> Tones:
     # Twice a periodogram of white noise over its mean is chi-squared with two degrees of freedom.
     is_peak = is_significant(2 * errors / noise**2, parameters=2, trials=errors.size)
     is_tone = maximum_filter1d(is_peak, _LEAKAGE_BINS, axis=0)
-    # The response to the inputs must be minor beside a tone, or that might be an error in it.
+    # A peak that does not far exceed the response to the inputs may be an error in that response.
     is_tone &= MINOR**2 * tones > maximum_filter1d(driven, _LEAKAGE_BINS, axis=0)
     # A period longer than the model's window is drift, not a tone.
     rows = is_tone.any(axis=1) & ((frequencies := np.fft.rfftfreq(len(y))) > slowest)
