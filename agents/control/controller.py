@@ -185,7 +185,11 @@ class Controller(RecedingHorizon):
         return self._apply(wanted, previous, limits)
 
     def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
-        """Step each of this controller's `clones` on its row of `obs`; return (batch, inputs)."""
+        """Step each of this controller's `clones` on its row of `obs`; return (batch, inputs).
+
+        This serves simulations under the task's own limits. A subclass may ignore limits that were
+        moved at run time, and may leave the clones' `plan` out of date.
+        """
         return np.array([clone.act(row) for clone, row in zip(clones, obs, strict=True)])
 
     @property

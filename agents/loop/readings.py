@@ -74,7 +74,7 @@ class ReadingBounds(NamedTuple):
         noise = baseline.error * math.sqrt(scales.stride) if baseline else scales.y_scale
         # The fit may have been nearly exact, so the noise alone cannot set an output's threshold.
         jump = np.maximum(_JUMP_NOISE_FACTOR * noise, CLEAR_MOVE * scales.y_scale)
-        # A measured disturbance may step without warning, so only an extreme step is doubted.
+        # A measured disturbance may step without warning, so only an extreme step is suspect.
         jumps = np.where(np.arange(len(scales.u_scale)) < task.inputs, MAX_DISTANCE, EXTREME_MOVE)
         return cls(
             np.insert(scales.u_centre, task.inputs, scales.y_centre),

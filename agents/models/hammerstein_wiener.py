@@ -52,6 +52,11 @@ class StaticNonlinearity:
             raise InputError(f"a curve must rise, through 2 to {MAX_KNOTS:,} points")
         self.slopes = np.diff(self.values) / np.diff(self.knots)
 
+    @classmethod
+    def identity(cls) -> "StaticNonlinearity":
+        """Return the straight line that leaves a signal unchanged."""
+        return cls([0, 1], [0, 1])
+
     def __call__(self, signal: Array) -> Array:
         at = self.segment(signal)
         return self.values[at] + (signal - self.knots[at]) * self.slopes[at]

@@ -70,12 +70,13 @@ class InnovationModel:
         """Remove the states whose effect the noise hides, by balanced truncation.
 
         The threshold on the Hankel singular values is a heuristic: `MINOR` times the smallest noise
-        standard deviation. Modes that decay by less than `MIN_DECAY` within `memory` steps are
-        split off first and kept, since they may be unstable.
+        standard deviation. Modes that decay by less than twice `MIN_DECAY` within `memory` steps
+        are split off first and kept, since they may be unstable. The factor keeps the split clear
+        of the radius to which unstable estimates were moved, where round-off would decide it.
         """
         plant, memory = self.plant, self.memory
         threshold = MINOR * np.linalg.norm(self.noise, axis=1).min()
-        A, to_x, slow = _slow_modes_first(plant.A, 1 - MIN_DECAY / memory)
+        A, to_x, slow = _slow_modes_first(plant.A, 1 - 2 * MIN_DECAY / memory)
         B, K, C = (
             *(np.linalg.solve(to_x, m) for m in (plant.B, plant.K @ self.noise)),
             plant.C @ to_x,

@@ -122,7 +122,7 @@ class OutputModel:
 
     paths: dict[int, ChannelModel] = field(default_factory=dict)
     drift: Array = field(default_factory=lambda: np.zeros(2))
-    curve: StaticNonlinearity = field(default_factory=lambda: StaticNonlinearity([0, 1], [0, 1]))
+    curve: StaticNonlinearity = field(default_factory=StaticNonlinearity.identity)
     corner: float = 0.0
 
     def simulate(self, u: Array) -> Array:

@@ -16,7 +16,6 @@ import numpy as np
 from agents import SPC, CausalSPC
 from agents.analysis.requirements import SET_POINTS, Requirements
 from agents.base import PredictiveAgent, unfitted_copy
-from agents.channels import SAMPLE_TIME_TOLERANCE
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.diagnostics.excitation import Excitation, Feedback, diagnose_log
 from agents.linalg import one_thread
@@ -36,6 +35,8 @@ from evaluation.loading.agent_text import bind_parameters, parse_agent
 # Both are in percentage points of held-out fit. SPC is not causal, so it is chosen only if it leads
 # `CausalSPC` by `_CLEAR_LEAD`. A fit below `_POOR_FIT` is reported as not to be relied on.
 _CLEAR_LEAD, _POOR_FIT = 2.0, 50.0
+# Sampling counts as even if no interval deviates from the sample time by more than this fraction.
+_MAX_EVEN_DEVIATION = 0.02
 _NOT_REVIEWED = "none, since a nonlinear loop cannot be reviewed. Watch it when it first runs"
 
 
@@ -168,7 +169,7 @@ class LogFit:
         step = f"{sampling.sample_time:.4g} {sampling.unit}".strip()
         verdict = (
             "uneven"
-            if sampling.largest_deviation > SAMPLE_TIME_TOLERANCE or sampling.gaps
+            if sampling.largest_deviation > _MAX_EVEN_DEVIATION or sampling.gaps
             else "even"
         )
         return (

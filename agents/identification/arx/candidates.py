@@ -24,13 +24,11 @@ from agents.identification.arx.evidence import Candidate
 from agents.identification.arx.order_selection import MAX_ARMAX_ORDER, ArxOrderSelection
 from agents.identification.arx.structures import Structure
 from agents.linalg import r_factor
+from agents.significance import MINOR
 
 # The trial structure has this many knots. It is the one model with which dead times, drift and
 # static nonlinearities are found.
 TRIAL_KNOTS = 8
-# The stable spline prior gives the window's last input term about this fraction of the variance of
-# the first, since an impulse response decays.
-_PRIOR_DECAY = 0.04
 # This many ARMAX orders are tried beyond the best one. The evidence can rise again after a few
 # worse orders, as when a pair of poles is completed.
 _ARMAX_PATIENCE = 4
@@ -65,10 +63,10 @@ def candidate_models(
         long = [family.with_knots(k, search.past) for family in families for k in knots]
         long = [structure for structure in long if len(structure.terms) < search.samples / 2]
     elif not order and search.has_weak_inputs(families[0]):
-        decay, low_orders = (
-            _PRIOR_DECAY ** (1 / search.past),
-            [n for n in orders if n <= MAX_ARMAX_ORDER],
-        )
+        # An impulse response decays, so the prior variance falls from lag to lag, until the
+        # window's last input term is minor beside the first.
+        decay = (MINOR**2) ** (1 / search.past)
+        low_orders = [n for n in orders if n <= MAX_ARMAX_ORDER]
         long = [
             family.with_stable_spline(n, search.past, decay)
             for family in families

@@ -31,7 +31,6 @@ _FOLDS = 5
 # The noise floor, as a fraction of an output's standard deviation. With less, the residuals would
 # reflect the kinks at the knots rather than the shape of the curve.
 _NOISE_FLOOR = 5e-3
-_IDENTITY = StaticNonlinearity([0, 1], [0, 1])
 
 
 class PredictionErrors:
@@ -83,7 +82,10 @@ class PredictionErrors:
         for channel, curve in curves.items():
             signals[:, channel] = curve(signals[:, channel])
         for output in self._outputs:
-            g, y = curves.get(output, _IDENTITY), self.signals[self._rows, output]
+            g, y = (
+                curves.get(output, StaticNonlinearity.identity()),
+                self.signals[self._rows, output],
+            )
             regressors = np.hstack([self._lagged(output, signals), self._fixed[output]])
             weights = 1 / g.slopes[g.segment(y)]
             ridge, floor = self._ridges[output], self._floor

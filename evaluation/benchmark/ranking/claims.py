@@ -38,7 +38,7 @@ def judge(results: Record) -> list[Claim]:
     With too few seeds for a sign test, only the last claim, which is deterministic, gets a verdict.
     """
     # The Hankel data matrix has a row per past input, past output and future input of a window.
-    task = get_scenario("paper").setup.task
+    task = get_scenario("noisy").setup.task
     square = task.past * (task.inputs + task.outputs) + task.future * task.inputs
     iv, averaged = _sweep_errors(results, "window")
     small = [n for n in iv if n <= square]

@@ -120,7 +120,9 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
             else "Raise change_weight, or let `ddpc-gym design` look for a curve."
         )
     elif designed:
-        remedy = f"No setting that was tried does better. To narrow the doubt, {recording(loop)}"
+        remedy = (
+            f"No setting that was tried does better. To reduce the uncertainty, {recording(loop)}"
+        )
     elif loop.nominal_fails:
         remedy = (
             "It does so on the most probable one too. Raise change_weight, try causal-spc with "

@@ -54,8 +54,7 @@ def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
     # A model error that is no longer minor beside the response forces a much slower controller.
     if estimate.relative_error > MINOR:
         notes.append(
-            "Noise, loads or friction leave much doubt, which a longer test would hardly lessen. "
-            "A wider band would."
+            "Noise, loads or friction leave the model uncertain. A wider band would help most."
         )
     return notes
 

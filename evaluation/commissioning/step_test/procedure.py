@@ -34,10 +34,10 @@ from evaluation.commissioning.step_test.band import (
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
 from evaluation.commissioning.step_test.steering import MAX_INPUT_ADVANCE, Steering, Steps
 
-# Listening goes in blocks of 20 samples, which give the noise's standard deviation to within a
-# sixth. It waits at most `_MAX_LISTENING_SAMPLES` for the plant to settle.
-_LISTENING_SAMPLES, _MAX_LISTENING_SAMPLES = 20, 1000
-# The first probe is this fraction of the input's range, held for `_LISTENING_SAMPLES`. Each
+# The shortest hold, in samples, gives the noise's standard deviation to within a sixth. Listening
+# repeats it, and waits at most `_MAX_LISTENING_SAMPLES` for the plant to settle.
+_MIN_HOLD, _MAX_LISTENING_SAMPLES = 20, 1000
+# The first probe is this fraction of the input's range, held for `_MIN_HOLD`. Each
 # doubling holds 1.4 times as long, so a dead time of 100 samples ends before the probe passes 4%.
 FIRST_PROBE_SIZE = 0.005
 # A probe with a clear response needs repeating rather than enlarging. It still grows by this
@@ -119,10 +119,10 @@ class Procedure:
         """
         estimate = self._estimate
         while estimate.samples < _MAX_LISTENING_SAMPLES:
-            end = estimate.samples + _LISTENING_SAMPLES
+            end = estimate.samples + _MIN_HOLD
             while estimate.samples < end or np.isnan(estimate.y).all(axis=0).any():
                 yield np.zeros(len(self._sides))
-            level, change = estimate.measure_noise(_LISTENING_SAMPLES)
+            level, change = estimate.measure_noise(_MIN_HOLD)
             leaves = np.where(change > 0, 1 - level, level) < 10 * np.abs(change)
             is_urgent = leaves[change != 0].any() and not self._closed_loop
             if is_urgent or (np.abs(change) < MIN_RESPONSE / 2).all():
@@ -131,7 +131,7 @@ class Procedure:
         # The first probe may go the wrong way, so it is smaller if an output is close to an edge.
         edge_distance = np.abs(np.append(level, 1 - level)).min()
         self._doublings += np.log2(np.clip(edge_distance / CLEAR_RESPONSE, 0.25, 1.0))
-        self._drift, self._listening_end = change / _LISTENING_SAMPLES, estimate.samples
+        self._drift, self._listening_end = change / _MIN_HOLD, estimate.samples
 
     def _unprobed(self) -> NDArray[np.bool_]:
         """Whether the probes have yet to reach each input's lower and upper limit: (2, inputs)."""
@@ -241,4 +241,4 @@ class Procedure:
 
 def _hold_for(size: float) -> int:
     """The hold time of a probe in samples, which grows as the square root of its size."""
-    return round(_LISTENING_SAMPLES * (size / FIRST_PROBE_SIZE) ** 0.5)
+    return round(_MIN_HOLD * (size / FIRST_PROBE_SIZE) ** 0.5)
