@@ -16,7 +16,8 @@ sandwich estimate that allows for autocorrelation.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ class FormSelection:
         """Return a candidate with a locally lowest BIC, found by coordinate descent.
 
         Each path in turn takes its best form, given the others. The drift and the transients
-        follow, and the whole is repeated for up to three rounds.
+        follow. The search ends when none of these choices changes, or after three rounds.
 
         Args:
             starts: An initial model of each form, by input. The fitted models replace them in
@@ -86,19 +87,16 @@ class FormSelection:
         fit = self._select_by_bic(
             [_with_models(fit, {c: model}) for c in starts for model in starts[c]]
         )
-        for _ in range(3):
-            before = fit
-            for channel, models in starts.items():
-                trials = [self._refine(_with_models(fit, {channel: m}), [channel]) for m in models]
-                starts[channel], fit = (
-                    [t.models[channel] for t in trials],
-                    self._select_by_bic(trials),
-                )
-            trials = [fit._replace(corner=corner) for corner in self._corners]
-            fit = self._select_by_bic([self._refine(trial, [*starts]) for trial in trials])
-            other = self._refine(fit._replace(from_rest=not fit.from_rest), [*starts])
-            fit = self._select_by_bic([fit, other])
-            if fit[1:] == before[1:] and (len(starts) == 1 or _forms(fit) == _forms(before)):
+        coordinates: list[Callable[[Fit], Fit]] = [
+            *(partial(self._best_form, starts, channel) for channel in starts),
+            self._best_drift,
+            self._best_initial_state,
+        ]
+        settled = 0  # the number of coordinates that are optimal for the present structure
+        for optimise in coordinates * 3:
+            before, fit = fit, optimise(fit)
+            settled = settled + 1 if _structure(fit) == _structure(before) else 1
+            if settled == len(coordinates):
                 break
         return fit
 
@@ -149,6 +147,22 @@ class FormSelection:
         each = zip(drawn.items(), weights[gains, None] + deviations[len(x) :], strict=True)
         return {channel: (gain, model) for (channel, model), gain in each}
 
+    def _best_form(self, starts: dict[int, list[ProcessModel]], channel: int, fit: Fit) -> Fit:
+        """Fit each form to one path and return the best. The fits replace the path's `starts`."""
+        trials = [self._refine(_with_models(fit, {channel: m}), [channel]) for m in starts[channel]]
+        starts[channel] = [trial.models[channel] for trial in trials]
+        return self._select_by_bic(trials)
+
+    def _best_drift(self, fit: Fit) -> Fit:
+        """Fit all paths with each corner of the high-pass filter, and return the best."""
+        trials = [fit._replace(corner=corner) for corner in self._corners]
+        return self._select_by_bic([self._refine(trial, [*fit.models]) for trial in trials])
+
+    def _best_initial_state(self, fit: Fit) -> Fit:
+        """Return the better of the fits with and without transients."""
+        other = self._refine(fit._replace(from_rest=not fit.from_rest), [*fit.models])
+        return self._select_by_bic([fit, other])
+
     def _select_by_bic(self, fits: list[Fit]) -> Fit:
         """Return the fit with the lowest BIC, at the effective sample size of the closest fit.
 
@@ -194,8 +208,9 @@ class FormSelection:
         return OutputError(self._y, responses, fixed, self._longest, starts, fit.corner)
 
 
-def _forms(fit: Fit) -> list[str]:
-    return [model.form for model in fit.models.values()]
+def _structure(fit: Fit) -> tuple[list[str], bool, float]:
+    """The discrete choices of a fit: each path's form, the transients and the drift."""
+    return [model.form for model in fit.models.values()], fit.from_rest, fit.corner
 
 
 def _with_models(fit: Fit, models: dict[int, ProcessModel]) -> Fit:
