@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 from agents import N4SID, SPC, CausalSPC, Loop
+from agents.analysis.simulation import ControllerBatch, at_rest
 from agents.base import with_nonlinearities
 from agents.identification.plant_models import identify_plant
 from agents.models.hammerstein_wiener import (
@@ -117,6 +118,17 @@ def test_c_gives_the_same_inputs(method, stride, settings):
     agent = between_curves(method, stride, **settings)
     in_c = run(compiled(agent), SET_POINTS, manual)[0]
     assert_allclose(in_c, run(functools.partial(Loop, agent), SET_POINTS, manual)[0], atol=1e-6)
+
+
+def test_a_batch_of_loops_gets_the_inputs_that_each_would_get_alone():
+    agent = between_curves(rate_max=2.3, input_max=[80, 100], joint_limits=[1, 1, 140])
+    controller, task, rng = agent._any_controller, agent.task, np.random.default_rng(1)
+    batch, alone = ControllerBatch(controller, 20), [controller.clone() for _ in range(20)]
+    obs = at_rest(task, rng.uniform(40, 70, (20, 2)), rng.uniform(20, 80, (20, 2)))
+    for _ in range(3):
+        task.split(obs)[2][:] += rng.normal(0, 1, (20, 1, 2))
+        expected = [each.act(row) for each, row in zip(alone, obs, strict=True)]
+        assert_allclose(batch.act(obs), expected, atol=1e-9)
 
 
 def test_a_saved_and_retuned_controller_keeps_its_curves():

@@ -107,12 +107,13 @@ def test_a_curve_gives_the_gain_a_range():
     assert path.gain_range == pytest.approx([0.6, 1.4], abs=0.2)
 
 
-@pytest.mark.parametrize("seed", [1048, 1098])
-def test_a_single_step_whose_dead_time_is_a_good_part_of_the_log(seed):
-    log, truth = step_test(seed)
-    assert truth["dead_time"] > len(log["u"]) / 8
-    [[path]] = summaries(Trajectory(log["u"], log["y"]))
-    assert path.values == pytest.approx(truth, rel=0.05)
+def test_single_steps_whose_dead_time_is_a_good_part_of_the_log():
+    drawn = map(step_test, range(1000, 1100))
+    delayed = [(log, truth) for log, truth in drawn if truth["dead_time"] > len(log["u"]) / 7]
+    assert len(delayed) >= 4
+    for log, truth in delayed[:4]:
+        [[path]] = summaries(Trajectory(log["u"], log["y"]))
+        assert path.values == pytest.approx(truth, rel=0.05)
 
 
 def test_figures_are_rounded_to_their_doubt_and_have_units():

@@ -83,12 +83,25 @@ def under_control(seed, integral_gain):
 
 
 @pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
-@pytest.mark.parametrize("seed", range(1000, 1004))
-def test_under_integral_action_the_band_is_kept_and_is_covered_or_the_notes_say_not(seed):
-    plant, log = under_control(seed, integral_gain=0.05)
-    assert min(plant.y) > 9 and max(plant.y) < 31
-    covers = min(plant.y) < 13.2 and max(plant.y) > 26.8
-    assert covers or log.notes
+def test_under_integral_action_the_band_is_kept_and_is_mostly_covered():
+    covered = 0
+    for seed in range(1000, 1005):
+        plant, log = under_control(seed, integral_gain=0.05)
+        assert min(plant.y) > 9 and max(plant.y) < 31
+        covered += (covers := min(plant.y) < 13.2 and max(plant.y) > 26.8)
+        assert covers or log.notes
+    assert covered >= 3
+
+
+@pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
+def test_no_step_is_added_until_the_controllers_own_transient_is_over():
+    plant = Plant(pole=0, y=12.0)
+    [run] = recorded(
+        plant, controller=lambda y: 50 + 0.5 * (26 - y[0]), max_samples=300
+    ).experiments
+    added = run.u[1:, 0] - (50 + 0.5 * (26 - run.y[:-1, 0]))
+    [first, *_] = np.flatnonzero(np.abs(added) > 1e-6)
+    assert plant.y[first] == pytest.approx(26, abs=1)
 
 
 @pytest.mark.parametrize("seed", range(1000, 1003))
