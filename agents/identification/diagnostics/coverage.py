@@ -16,6 +16,8 @@ from agents.identification.diagnostics.spikes import running_median
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
+# The median filter has this many samples. A longer one would cut the peaks of a fast step test.
+_MEDIAN_WINDOW = 5
 # This fraction of the samples at either end of the range counts as a brief excursion.
 _TAIL_FRACTION = 0.02
 # A brief excursion shows little of the plant, so it extends the range of the other samples by at
@@ -31,7 +33,7 @@ MIN_LEVELS = 5
 
 def visited_range(experiments: Sequence[Trajectory]) -> Range:
     """Return the lowest and highest level of each output, rounded outwards, in the log's units."""
-    y = np.vstack([np.apply_along_axis(running_median, 0, run.y) for run in experiments])
+    y = np.vstack([running_median(run.y, _MEDIAN_WINDOW) for run in experiments])
     low, high = np.quantile(y, [_TAIL_FRACTION, 1 - _TAIL_FRACTION], axis=0)
     y = y.clip(low - _MAX_TAIL_EXTENSION * (high - low), high + _MAX_TAIL_EXTENSION * (high - low))
     ends = [_round_outwards(*pair) for pair in zip(y.min(axis=0), y.max(axis=0), strict=True)]

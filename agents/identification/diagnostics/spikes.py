@@ -21,11 +21,11 @@ MAX_SPIKE_LENGTH = 3
 MEDIAN_WINDOW = 2 * MAX_SPIKE_LENGTH + 1
 
 
-def running_median(signal: Array) -> Array:
-    """Return the median of the window around each sample of a one-dimensional signal."""
+def running_median(signal: Array, window: int = MEDIAN_WINDOW) -> Array:
+    """Return the median of the `window` samples around each sample. The first axis is time."""
     from scipy.ndimage import median_filter
 
-    return median_filter(signal, MEDIAN_WINDOW, mode="reflect")
+    return median_filter(signal, window, mode="reflect", axes=0)
 
 
 def find_spikes(signal: Array, min_height: float = 0.0) -> Mask:
