@@ -155,7 +155,10 @@ def as_experiments(data: Any) -> list[Trajectory]:
     """Return a `Trajectory`, or a list or tuple of them, as a list; else raise `InputError`."""
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given or not all(isinstance(experiment, Trajectory) for experiment in given):
-        raise InputError("The data must be a ddpc_gym.Trajectory(u, y), or a list of them.")
+        raise InputError(
+            "The data must be a ddpc_gym.Trajectory(u, y), or a list of them, such as a log's "
+            "`experiments`."
+        )
     return given
 
 

@@ -101,7 +101,7 @@ class StepTest:
                 if self._loop and self._loop.lacks_headroom
                 else fault
             )
-        return outcome.shortfalls(self._estimate, description)
+        return outcome.shortfalls(self._estimate, description, bool(self._loop))
 
     def status(self) -> str:
         """Return the status line, with the inputs and the stage. It is empty before the start."""

@@ -42,11 +42,20 @@ def missing_effects(estimate: OnlineEstimate, rig: Description) -> str:
     return " ".join([*faults, advice]) if faults else ""
 
 
-def shortfalls(estimate: OnlineEstimate, rig: Description) -> list[str]:
-    """Return a note for each band that was not covered, and one if the model is too uncertain."""
+def shortfalls(estimate: OnlineEstimate, rig: Description, closed_loop: bool) -> list[str]:
+    """Return a note for each band that was not covered, and one if the model is too uncertain.
+
+    `closed_loop` says whether the steps were added to the output of the user's controller.
+    """
+    cause = "The inputs' limits or the other outputs' bands allow no more."
+    if closed_loop:
+        cause = (
+            "The limits leave no room for larger steps, or the controller's integral action "
+            "cancels them. Record without integral action, or in open loop if the plant is stable."
+        )
     notes = [
         f"The test got {_coverage_text(estimate, rig, i)} only, of its band of "
-        f"{rig.outputs[i].span}. The inputs' limits or the other outputs' bands allow no more."
+        f"{rig.outputs[i].span}. {cause}"
         for i in np.flatnonzero(
             (estimate.edge_distance > EDGE_CLEARANCE + 2 * LEVEL_TOLERANCE).any(axis=0)
         ).tolist()

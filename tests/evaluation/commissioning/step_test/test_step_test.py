@@ -93,6 +93,11 @@ def test_under_integral_action_the_band_is_kept_and_is_mostly_covered():
     assert covered >= 3
 
 
+def test_in_closed_loop_a_band_out_of_reach_is_also_put_down_to_the_controller():
+    with pytest.warns(DDPCWarning, match="only, of its band.*integral action cancels"):
+        recorded(Plant(gain=0.005), controller=lambda y: 50 + (20 - y[0]))
+
+
 @pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
 def test_no_step_is_added_until_the_controllers_own_transient_is_over():
     plant = Plant(pole=0, y=12.0)
