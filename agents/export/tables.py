@@ -226,22 +226,32 @@ def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
     channels = inputs + sizes["OUTPUTS"] + sizes["DISTURBANCES"]
     reals = {
         "theta": sizes["THETA"] + inputs + sizes["DISTURBANCES"],
-        "centre": channels,
-        "sums": channels,
-        "sent": inputs,
-        "wanted": inputs,
-        "plan": sizes["FUTURE"] * inputs,
+        "centre": channels,  # what is subtracted from each signal before it is scaled
+        "sums": channels,  # of the samples in this step, for their mean
+        "sent": inputs,  # the last input that was returned
+        "wanted": inputs,  # the step's input, which `sent` approaches within the rate limit
+        "plan": sizes["FUTURE"] * inputs,  # the unconstrained optimum
         "correction": sizes["CORRECTIONS"],
+        # These are the rows' bounds, and the same as bounds on CONSTRAINTS c for the solver.
         **dict.fromkeys(("lower", "upper", "dlower", "dupper"), rows),
         "multipliers": 2 * active,
-        # DAQP keeps a scratch row after the last row of its factor.
+        # DAQP factors the working set's Gram matrix as L D L', with a scratch row after L's last.
         "L": active * (active + 1) // 2 + active,
         **dict.fromkeys(("D", "xldl", "zldl"), active),
     }
-    integers = {"sense": rows, "working_set": active, "counts": channels}
-    integers |= dict.fromkeys(
-        ("phase", "started", "moved", "corrected", "age", "active", "swapped", "come_nearer"), 0
-    )
+    integers = {
+        "sense": rows,  # DAQP's flags: whether each row is active, and at which bound
+        "working_set": active,
+        "counts": channels,  # the number of samples in `sums`
+        "phase": 0,  # the sample within the step
+        "started": 0,  # whether a step has been planned
+        "moved": 0,  # whether the last step changed the bounds, so that they must be restored
+        "corrected": 0,  # whether the plan needed the solver
+        "age": 0,  # the steps since the last plan that succeeded, or -1 if there is none
+        "active": 0,  # the size of the working set
+        "swapped": 0,  # which half of `multipliers` is current
+        "come_nearer": 0,  # whether to shift the working set by one step for the next warm start
+    }
     return [("real", *field) for field in reals.items()] + [
         ("int", *field) for field in integers.items()
     ]

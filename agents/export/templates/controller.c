@@ -265,7 +265,7 @@ static int is_usable(const real *y, const real *d, Rows set_point, const Extras 
     for (int i = 0, j = 0; usable && i < OUTPUTS; i++) {
         const int has_row = j < BOUNDED && BOUNDED_OUTPUT[j] == i;
         j += has_row;
-        if (has_row && (PERIOD[i] == 0 || REACH[i] < PERIOD[i])) continue;
+        if (has_row && (PERIOD[i] == 0 || MAX_ANGLE_OFFSET[i] < PERIOD[i])) continue;
         for (int k = 0; k < lesser(x->output_min.count + x->output_max.count, STEPS * STRIDE); k++)
             usable &= at_sample(x->output_min, OUTPUTS, k, i, -NO_LIMIT) <= -NO_LIMIT &&
                       at_sample(x->output_max, OUTPUTS, k, i, NO_LIMIT) >= NO_LIMIT;
@@ -289,7 +289,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     memcpy(s->centre, CENTRE, sizeof s->centre);
     rows = rows > 1 ? rows : 1;
     if (d == NULL) d = CENTRE + D;
-    memcpy(s->last, HOME, sizeof s->last);
+    memcpy(s->last, DATA_CENTRE, sizeof s->last);
     /* The first call completes a controller step, so the history also supplies that step's other
      * STRIDE - 1 samples. */
     for (int back = {{ name }}_HISTORY; back > 0; back--) {
@@ -309,7 +309,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     }
     s->theta[ONE] = 1;
     observe(s);
-    s->age = s->watched = -1;
+    s->age = s->batch_step = -1;
     for (int i = 0; i < OUTPUTS; i++) s->target[i] = (real)NAN;
     set_bounds(s, &NO_EXTRAS, s->sent);
 }
@@ -336,8 +336,8 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
     }
     for (int i = 0; i < INPUTS; i++) {
         const real told = x->applied ? x->applied[i] : s->sent[i];
-        const real distance = smaller(magnitude(told - s->sent[i]), magnitude(told - HOME[i]));
-        sample[i] = previous[i] = distance < FAR_OFF[i] ? told : s->sent[i];
+        const real distance = smaller(magnitude(told - s->sent[i]), magnitude(told - DATA_CENTRE[i]));
+        sample[i] = previous[i] = distance < MAX_DISTANCE[i] ? told : s->sent[i];
     }
     for (int i = Y; i < CHANNELS; i++) sample[i] = judged(s, i, i < D ? y[i - Y] : d[i - D], sample);
     add_sample(s, sample);
@@ -369,13 +369,13 @@ int {{ name }}_step(State *s, const real *y, const real *r, const real *d, real 
 }
 
 int {{ name }}_alarm(const State *s, int *channel) {
-    if (channel) *channel = s->alarmed;
+    if (channel) *channel = s->alarm_channel;
     return s->alarm;
 }
 
 int {{ name }}_blind(const State *s, int *channel) {
-    if (channel) *channel = s->blinded;
+    if (channel) *channel = s->blind_channel;
     return s->blind;
 }
 
-void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarmed = s->blind = s->blinded = 0; }
+void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarm_channel = s->blind = s->blind_channel = 0; }
