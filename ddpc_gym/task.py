@@ -122,8 +122,8 @@ class Task:
         values = (self.inputs + disturbances + self.outputs) * (self.past + self.future)
         if values > MAX_WINDOW_VALUES:
             raise InputError(
-                f"(inputs + outputs) x (past + future) is {values:,}, above the limit of "
-                f"{MAX_WINDOW_VALUES:,}. Shorten the windows or use fewer channels."
+                f"(inputs + disturbances + outputs) x (past + future) is {values:,}, above "
+                f"the limit of {MAX_WINDOW_VALUES:,}. Shorten the windows or use fewer channels."
             )
         self.input_min, self.input_max = _check_interval("input", input_min, input_max, self.inputs)
         self.output_min, self.output_max = _check_interval(

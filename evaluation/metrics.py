@@ -34,6 +34,8 @@ def tracking_error(y: Array, r: Array) -> Array:
 def paper_error(y: Array, r: Array) -> Array:
     """The error measure of van Wingerden et al. (2022), mean |y_k - r_k|^2 / sqrt(sum |r_k|^2).
 
+    It shrinks with the square root of the run's length, so compare only runs of equal length.
+
     Args:
         y: Outputs, shape (..., time, outputs).
         r: References, in the same shape and units.

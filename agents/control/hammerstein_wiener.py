@@ -43,6 +43,7 @@ class HammersteinWienerController(Controller):
         super().__init__(self._linearised_task(task), *arguments)
         self.task, self._user_step_task = task.locked(), task_per_step(task, self.scaling.stride)
         self._sent: list[float] = []
+        # Rate and joint limits on v depend on the last input, through the nonlinearity's slope.
         is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
         self.follows_input = bool(is_coupled[list(curves.inputs)].any())
 
@@ -60,6 +61,7 @@ class HammersteinWienerController(Controller):
         return np.array(self._sent)
 
     def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
+        """Act for a batch of simulated loops, which have no run-time limits and show no `plan`."""
         # The nonlinearities take longer than a step without a solver, so they map all rows at once.
         previous, linearised = obs[:, self._last_input], self.curves.observation(self.task, obs)
         each = zip(clones, linearised, previous.tolist(), strict=True)
@@ -75,7 +77,7 @@ class HammersteinWienerController(Controller):
 
     def _act_linearised(self, obs: Array, previous: list[float]) -> Array:
         """Return v for a linearised observation. The `previous` input is in the user's units."""
-        given = self._moved
+        given = self._moved  # the limits that the caller has set for this step, in the user's units
         self._moved = self.curves.linearised_limits(given)
         try:
             if self.follows_input:
@@ -95,7 +97,8 @@ class HammersteinWienerController(Controller):
         changes = self.curves.linearised_limits(given)
         if task.joint_limits is not None:
             # Each step replaces these bounds, but a `Task` accepts only feasible ones.
-            u = np.array(task.limit(*[[0.0] * task.inputs] * 2))
+            origin = [0.0] * task.inputs
+            u = np.array(task.limit(origin, origin))  # a feasible input
             bounds = self._joint_max(task.joint_limits, u)
             changes["joint_limits"] = np.column_stack([task.joint_limits[:, :-1], bounds])
         return task.replace(**changes)

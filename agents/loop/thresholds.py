@@ -1,12 +1,12 @@
 """Alarm thresholds for a running loop, scaled to the data that the agent was fitted to.
 
 The loop's alarm, its frozen-sensor test and the C export all take their thresholds from here. The
-rules are heuristics. With s an output's standard deviation in the data, and e the RMS one-step
+rules are heuristics. With sigma an output's standard deviation in the data, and e the RMS one-step
 prediction error of the fit:
 
-    swing       = min(20 e + 0.05 s, 8 e + 0.5 s)
-    offset      = max(6 e, s)
-    large_error = max(6 e, 0.03 s)
+    swing       = min(20 e + 0.05 sigma, 8 e + 0.5 sigma)
+    offset      = max(6 e, sigma)
+    large_error = max(6 e, 0.03 sigma)
 """
 
 import math
@@ -24,8 +24,9 @@ _ERROR_FACTOR = 6.0
 # A large prediction error must also exceed this fraction of the output's standard deviation, since
 # the fit may have been nearly exact.
 _MIN_PREDICTION_ERROR = 0.03
-# The rows weigh [e, s] in `swing`. Hum, and hunting on a sticking valve, stay below 20 e + 0.05 s.
-# On a noisy plant that bound would hide an oscillation, so 8 e + 0.5 s, just above noise, caps it.
+# The rows weigh [e, sigma] in `swing`. The first bound tolerates a periodic disturbance, and the
+# small limit cycle of a sticking valve. On a noisy plant it would hide an oscillation, so the
+# second, which lies just above the noise, caps it.
 _SWING_WEIGHTS = np.array([[20.0, 0.05], [8.0, 0.5]])
 # A sensor counts as noisy, so that repeated readings suggest a fault, if less than this fraction of
 # its samples in the data repeat the previous one.

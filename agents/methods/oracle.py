@@ -45,10 +45,10 @@ class OracleMPC(PredictiveAgent):
 
     Attributes:
         plant: The true plant, such as `env.unwrapped.setup.plant`, or a discrete-time system:
-            (A, B, C[, D[, K]]), or one of python-control or SciPy. The nonlinear plant of an
-            episodic environment is controlled by successive quadratic programs, as in `KernelSPC`,
-            and allows no `terminal`, `offset_free` or `plant_changes`. Any other nonlinear plant is
-            linearised.
+            (A, B, C[, D[, K]]), or one of python-control or SciPy. A `NonlinearPlant`, such as
+            the pendulum, is controlled by successive quadratic programs, as in `KernelSPC`, and
+            allows no `terminal`, `offset_free` or `plant_changes`. A plant of another class, such
+            as the tank, is controlled through its linearisation.
         plant_changes: The plants that replace it, each under the number of calls of `act` after
             which it takes over.
     """

@@ -99,8 +99,8 @@ def checked_predictor(predictor: Any, origin: str, outputs: int, regressors: int
     if response.shape != (outputs, columns):
         raise InputError(
             f"The response from {origin} has shape {response.shape}; it must be "
-            f"{(outputs, columns)}: a row for each of Y_f, and a column for each row of Z and "
-            "each free variable."
+            f"{(outputs, columns)}: a row for each of Y_f, and a column for each row of Z, "
+            "each free variable and each state."
         )
     penalty = predictor.penalty
     if penalty is not None:

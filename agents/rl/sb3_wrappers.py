@@ -125,7 +125,8 @@ def find_missing_wrapper(
         traces: What the model retains of its training.
         task: The task that it is to run on.
         is_scaled: Whether it was trained on the features of `ScaledForLearning`.
-        is_native: Whether it was trained directly on a Gymnasium environment.
+        is_native: Whether it was trained on a third party's environment, such as Pendulum-v1, with
+            that environment's own observation and reward in place of ddpc-gym's.
 
     Returns:
         The wrapper's name for an error message, or None if nothing points to one.

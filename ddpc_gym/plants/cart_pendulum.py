@@ -30,7 +30,8 @@ def setup() -> Setup:
     A[1::2, 1:3] = inverse_mass * [-friction, lever * gravity]
     B[1::2] = inverse_mass[:, 0]
     upright = linear_plant((A, B, np.eye(4)[::2]), dt=0.02)
-    plant, noise_std = with_noise(upright, [0, 0.001, 0, 0.002], [0.001, 0.002])
+    # These are standard deviations, in the units of the states and the outputs.
+    plant, noise_std = with_noise(upright, process=[0, 0.001, 0, 0.002], measurement=[0.001, 0.002])
     return Setup.of(
         plant,
         reference=Steps([[0.0, 0.0], [0.3, 0.0]], hold=200),

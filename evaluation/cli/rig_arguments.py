@@ -13,10 +13,14 @@ def _add_rig(parser: argparse.ArgumentParser, log: str) -> None:
     add("rig", metavar="RIG", help="a TOML file with the rig's link, channels and limits")
     add("--out", metavar="FILE", help=f"a new CSV file (default: results/{log}.csv, or numbered)")
     add("--duration", type=float, metavar="SECONDS", help="end after so long at the latest")
-    add("--set-point", metavar="VALUES", help="one per output (default: where the outputs are)")
+    add(
+        "--set-point",
+        metavar="VALUES",
+        help="for a saved controller, one per output (default: where the outputs are)",
+    )
     add("--real-time", action="store_true", help="pace a simulated rig too")
     add("--yes", action="store_true", help="do not ask before moving the rig")
-    add("--force", action="store_true", help="take a saved controller whose verdict is stop")
+    add("--force", action="store_true", help="use a saved controller even if its review said stop")
     add("--quiet", action="store_true", help="no status line")
 
 
@@ -29,7 +33,13 @@ def add_record(parser: argparse.ArgumentParser) -> None:
         help="for an unstable plant: a Python file with control(y), or a saved controller, which "
         "follows --set-point. The steps are added to its output",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the levels' order")
+    parser.add_argument(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="random seed for the order of the step levels",
+    )
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:

@@ -43,28 +43,56 @@ _BURST_THRESHOLD = 1 / 3
 
 
 def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
-    """Analyse the residuals of the model with `coefficients`, in shape (outputs, regressors)."""
-    layout, gains, edges, typical = regression.search.layout, [], [], []
+    """Analyse the residuals of an ARX model, output by output.
+
+    Args:
+        regression: The log, arranged for the regression.
+        coefficients: The model, in shape (outputs, regressors).
+
+    Returns:
+        Each output's gain in six parts of the log, and what is needed to separate its sensor noise:
+        the frequency above which the residual is all noise, each octave's fraction of stationary
+        power, and the noise variance at a typical output level. The loads are not estimated. They
+        are whatever the sensor noise leaves of the residual's spectrum.
+    """
+    window, gains, edges, typical = regression.search.past, [], [], []
     steady: list[Array] = []
     for output, equation in enumerate(coefficients):
-        terms, driven = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
-        terms[0, : layout.size], terms[0, layout.y[0, output]] = -equation, 1.0
-        terms[1, driven], terms[2, layout.y[1, output]] = equation[driven], 1.0
-        error, effect, level = regression.signals(terms).T
-        gains.append(_local_gains(error, effect, level, regression.search.past))
-        if regression.noise_floor[output]:  # the floor is stationary, and outweighs the residuals
+        weights = _signal_weights(regression, output, equation)
+        error, effect, level = regression.signals(weights).T
+        gains.append(_local_gains(error, effect, level, window))
+        # On a nearly noise-free log the fit assumes a floor of white noise. That floor is
+        # stationary, and outweighs the residuals.
+        if regression.noise_floor[output]:
             steady.append(np.ones(max(len(_resolved_octaves(len(error))), 1)))
             typical.append(1.0)
         else:
             steady.append(_stationary_fractions(error))
             typical.append(_typical_variance_ratio(error, level))
         # Longer wavelets all overlap a burst, so nothing is known below the highest octave that
-        # bursts dominate.
-        bursts = EDGE_FREQUENCIES[::2][: len(steady[-1])][steady[-1] < _BURST_THRESHOLD]
-        energy = np.square(regression.search.factor @ terms[0]).sum()  # with that of the floor
-        edges.append(bursts.max(initial=_noise_edge(energy, effect, regression.search.past)))
-    noise = np.array(edges), np.array(steady), np.array(typical), regression.own_noise
-    return Misfit(np.transpose(gains), *noise)
+        # bursts dominate. The edges fall by half octaves, so every second one bounds an octave.
+        octave_edges = EDGE_FREQUENCIES[::2][: len(steady[-1])]
+        bursts = octave_edges[steady[-1] < _BURST_THRESHOLD]
+        energy = np.square(regression.search.factor @ weights[0]).sum()  # includes any noise floor
+        edges.append(bursts.max(initial=_noise_edge(energy, effect, window)))
+    return Misfit(
+        gains=np.transpose(gains),
+        edges=np.array(edges),
+        steady=np.array(steady),
+        typical=np.array(typical),
+        own_noise=regression.own_noise,
+    )
+
+
+def _signal_weights(regression: Regression, output: int, equation: Array) -> Array:
+    """Return the rows that map a Hankel column to one output's e_k, x_k and y_(k-1)."""
+    layout = regression.search.layout
+    weights, inputs = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
+    error, effect, level = weights
+    error[: layout.size], error[layout.y[0, output]] = -equation, 1.0
+    effect[inputs] = equation[inputs]
+    level[layout.y[1, output]] = 1.0
+    return weights
 
 
 def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
@@ -75,8 +103,8 @@ def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list
     is 1 plus the least-squares slope of the residual on the effect. A part with under 10% of the
     effect's mean power is skipped, since its residuals would show offsets and not a gain.
     """
-    # What a cubic in the level explains concerns the steady-state gain, and integral action
-    # corrects an error in that.
+    # A cubic fit on the output's level is removed from the effect, so that only the dynamic gain is
+    # tested. Integral action corrects an error in the steady-state gain.
     powers = np.vander(level, 4)
     effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
     orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
@@ -130,10 +158,13 @@ def _stationary_fractions(error: Array) -> Array:
 def _noise_edge(error_energy: float, effect: Array, window: int) -> float:
     """Return the frequency in cycles per step above which the residual counts as sensor noise.
 
-    That is the top of the highest octave in which the inputs' effect has more power than the
-    residual has on average, and over 4% of its own power at one cycle per `window` steps. Model
-    error and loads roll off with that effect, so what remains above is noise, however small it is.
-    The result is 0 if there is no such octave.
+    With P(f) the mean power of the inputs' `effect` in the octave below f, it is the highest f with
+
+        P(f) > max(error_energy, 0.04 P(1 / window))
+
+    or 0 if there is none. `error_energy` is the residual's sum of squares, and `window` the model's
+    past window in steps. Model error and loads roll off with the effect, so what remains above f is
+    noise, however small it is.
     """
     # The line between the end points is subtracted, since the FFT would see a jump there.
     powers = np.abs(np.fft.rfft(effect - np.linspace(effect[0], effect[-1], len(effect)))) ** 2

@@ -42,10 +42,11 @@ def versions(*extra: str) -> dict[str, str]:
 
 
 def fingerprint(*values: Any) -> str:
-    """A hexadecimal digest that is the same in every process for equal values, and else differs.
+    """A hexadecimal digest that is the same in every process for values that are built alike.
 
-    Users' classes and functions count with their code and the globals that they read. A value that
-    cannot be inspected gets a random digest, so that it never matches a stored result.
+    A dict's order counts. Users' classes and functions count with their code and the globals that
+    they read. A value that cannot be inspected gets a random digest, so that it never matches a
+    stored result.
     """
     return fingerprint_with_origin(*values)[0]
 

@@ -30,8 +30,13 @@ class Finding(NamedTuple):
     reason: str
 
 
-def recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: str = "") -> str:
+def step_test_advice(
+    loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: str = ""
+) -> str:
     """Return advice on a new step test: which inputs to step, how far and for how long.
+
+    Each level is held for 0.3 to 3 time constants, which excites both the transient and the steady
+    state. The test lasts 30 time constants, and at least twice as long as the present log.
 
     Args:
         loop: The analysis of the loop on the present log.
@@ -48,10 +53,11 @@ def recording(loop: LoopAnalysis, inputs: Iterable[Any] | None = None, how_far: 
     ]
     moves = steps[0] if len(steps) == 1 else f"{' and '.join(steps)}, each at its own times,"
     how_far = how_far or "around the working level, or as far as is safe"
-    # If no effect was detected, the plant may be slower than the log could show.
-    scale = loop.models.time_constant if loop.open_loop.detected.any() else loop.rows / 10
-    shortest, longest = (channels.duration(max(round(k * scale), 1)) for k in (0.3, 3))
-    length = channels.duration(max(_TEST_LENGTH * scale, 2 * loop.rows))
+    # If no effect was detected, the plant may be slow: a tenth of the log is assumed.
+    is_detected = loop.open_loop.detected.any()
+    time_constant = loop.models.time_constant if is_detected else loop.rows / 10
+    shortest, longest = (channels.duration(max(round(k * time_constant), 1)) for k in (0.3, 3))
+    length = channels.duration(max(_TEST_LENGTH * time_constant, 2 * loop.rows))
     advice = (
         f"record a new log: step {moves} {how_far}. Use five levels or more, holding each for a "
         f"random {shortest.split()[0]} to {longest}, for at least {length}."

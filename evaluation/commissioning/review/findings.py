@@ -21,7 +21,7 @@ from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import ACTUATOR_ERROR, CHATTER_RATIO, Requirements
 from agents.control.terminal import input_span
 from agents.significance import NOTABLE
-from evaluation.commissioning.review.advice import VERDICTS, Finding, recording
+from evaluation.commissioning.review.advice import VERDICTS, Finding, step_test_advice
 from evaluation.commissioning.review.log_findings import coverage_findings, identifiability_findings
 
 # A risk above `_CAUTION_RISK` gives "caution", and one above `_STOP_RISK` "stop". docs/review.md
@@ -111,7 +111,7 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
     elif len(loop.tracked) < loop.controller.task.outputs and not loop.models.settles:
         remedy = (
             "The plant does not settle by itself, so an output without a weight may drift off: "
-            f"give each such one a small error_weight. Failing that, {recording(loop)}"
+            f"give each such one a small error_weight. Failing that, {step_test_advice(loop)}"
         )
     elif loop.models.misfit.notable and not loop.nominal_fails:
         remedy = "The plant's gain varies too much for this loop. " + (
@@ -120,16 +120,16 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
             else "Raise change_weight, or let `ddpc-gym design` look for a curve."
         )
     elif designed:
-        remedy = (
-            f"No setting that was tried does better. To reduce the uncertainty, {recording(loop)}"
-        )
+        remedy = "No setting that was tried does better. To reduce the uncertainty, "
+        remedy += step_test_advice(loop)
     elif loop.nominal_fails:
         remedy = (
             "It does so on the most probable one too. Raise change_weight, try causal-spc with "
-            f"terminal=True, or let `ddpc-gym design` choose. Failing that, {recording(loop)}"
+            "terminal=True, or let `ddpc-gym design` choose. Failing that, "
+            + step_test_advice(loop)
         )
     else:
-        remedy = f"The data is too poor to tell. Raise change_weight, or {recording(loop)}"
+        remedy = f"The data is too poor to tell. Raise change_weight, or {step_test_advice(loop)}"
     yield Finding(
         _verdict_for_risk(loop),
         f"The loop is unstable or oscillates against its limits on {loop.risk:.0%} of the plants "

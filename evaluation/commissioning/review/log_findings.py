@@ -17,7 +17,7 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.requirements import Requirements
 from agents.identification.diagnostics.causality import dependent_inputs, is_one_sine
 from agents.identification.diagnostics.coverage import levels
-from evaluation.commissioning.review.advice import Finding, recording
+from evaluation.commissioning.review.advice import Finding, step_test_advice
 
 # An input's only two levels give a remark, or "caution", if they lie these fractions of its range
 # apart. An actuator's slope can change notably over a quarter of it, and severalfold over half.
@@ -46,7 +46,7 @@ def coverage_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Findi
                 "caution",
                 f"The log covers {channels.span(name, low, high)}, and says nothing of the plant "
                 f"at a set-point of {' or '.join(channels.amount(name, e, 6) for e in beyond)}. To "
-                f"be sure, {recording(loop, how_far=f'so as to take {wanted}')}",
+                f"be sure, {step_test_advice(loop, how_far=f'so as to take {wanted}')}",
             )
     for channel, signal in enumerate(np.vstack([run.u for run in loop.logged]).T):
         gap = np.ptp(signal) / (task.input_max - task.input_min)[channel]
@@ -56,7 +56,9 @@ def coverage_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Findi
                 f"{channels.inputs[channel]} has only two levels in the log, which lie {gap:.0%} "
                 "of its range apart. Two levels cannot show a curve between them, such as a "
                 f"valve's. Unless you know it to be linear, "
-                + recording(loop, [channel], f"between {signal.min():.3g} and {signal.max():.3g}"),
+                + step_test_advice(
+                    loop, [channel], f"between {signal.min():.3g} and {signal.max():.3g}"
+                ),
             )
 
 
@@ -88,7 +90,7 @@ def _sines(loop: LoopAnalysis) -> Iterator[Finding]:
             yield Finding(
                 "caution",
                 f"{name} is a single sine, which shows the plant at one frequency alone. To see "
-                f"the others, {recording(loop, [channel])}",
+                f"the others, {step_test_advice(loop, [channel])}",
             )
 
 
@@ -100,9 +102,9 @@ def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
         yield Finding(
             "caution" if detected.any() else "stop",
             f"{channels.inputs[channel]} has no detectable effect on {outputs}. Check that it is "
-            f"the right column. If it is, {recording(loop, [channel])}",
+            f"the right column. If it is, {step_test_advice(loop, [channel])}",
         )
     for output in loop.tracked if detected.any() else ():
         if not detected[output].any():
             reason = f"No input has a detectable effect on {channels.outputs[output]}."
-            yield Finding("stop", f"{reason} Leave it out, or {recording(loop)}")
+            yield Finding("stop", f"{reason} Leave it out, or {step_test_advice(loop)}")

@@ -45,6 +45,9 @@ def missing_effects(estimate: OnlineEstimate, rig: Description) -> str:
 def shortfalls(estimate: OnlineEstimate, rig: Description, closed_loop: bool) -> list[str]:
     """Return a note for each band that was not covered, and one if the model is too uncertain.
 
+    A band is not covered if its output stayed further from an edge than the clearance at which the
+    test aims, plus twice its tolerance. All three are fractions of the band's width.
+
     `closed_loop` says whether the steps were added to the output of the user's controller.
     """
     cause = "The inputs' limits or the other outputs' bands allow no more."

@@ -58,7 +58,10 @@ def read_other_workbook(path: Path, read: Reader) -> Table:
 
 
 def read_log_sheet(name: str | None, decimal: str | None, sheets: Mapping[str, Sheet]) -> Table:
-    """Read the sheet called `name`, or else the only one that holds a log, or else the first."""
+    """Read the sheet called `name`, or else the only one that holds a log.
+
+    If none holds a log the first is read, and if several do the user must choose.
+    """
     chosen = [name] if name else [title for title in sheets if _holds_log(sheets[title])]
     if len(chosen) > 1 or (name and name not in sheets):
         listed = ", ".join(map(repr, sheets if name else chosen))
@@ -69,7 +72,8 @@ def read_log_sheet(name: str | None, decimal: str | None, sheets: Mapping[str, S
 def read_strict_sheet(names: Sequence[str], sheets: Mapping[str, Sheet]) -> Table:
     """Read, in strict mode, the sheet whose header best matches the `names`.
 
-    If several match equally, the only one with enough rows for a log is taken, or else the first.
+    If several match equally, the one with enough rows for a log is taken, or the first if none has.
+    Several with enough rows are refused.
     """
     scores = {
         title: strict.best_score(itertools.islice(_rows(sheet), HEAD_ROWS), names)

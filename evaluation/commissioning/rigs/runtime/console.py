@@ -39,7 +39,7 @@ def nonblocking_output() -> Iterator[None]:
         yield
     finally:
         sys.stdout, sys.stderr = streams
-        worker.submit(int).result()
+        worker.submit(int).result()  # an empty job, which ends once the queue has drained
         worker.close()
         for relay in relays:
             relay.worker = None
