@@ -129,7 +129,8 @@ def _rough_time_scale(experiments: Sequence[Trajectory], lags: int) -> float:
 
     finest = quick_models(1).step_responses
     # Block means mix up the plant with any controller, so downsampling is the second choice.
-    stride = 1 if finest.explains_outputs else longest_window(experiments, 1) // lags
+    # A short log too gets one slower rate, since its dead time may lie beyond the `lags`.
+    stride = 1 if finest.explains_outputs else max(longest_window(experiments, 1) // lags, 2)
     while stride > 1:
         with contextlib.suppress(InputError):  # the means over a square wave's period never vary
             scale = quick_models(stride).step_responses.time_scale

@@ -23,6 +23,15 @@ def test_the_time_scale_is_the_time_to_half_of_the_outputs_size(rows, lag, dead)
     assert found.dead_time == pytest.approx(dead, abs=1.5)
 
 
+@pytest.mark.parametrize("dead", [28, 32, 36])
+def test_a_short_log_shows_a_dead_time_beyond_the_first_models_window(dead):
+    for seed in range(3):
+        u = steps(10 * dead, [-1.0, 0.0, 1.0], seed, holds=(dead // 5, dead))
+        data = Trajectory(u, noisy(lagged(u, 0.5, dead)))
+        found = identify_plant([data], linear=True).models.step_responses
+        assert found.dead_time == pytest.approx(dead, abs=1.5)
+
+
 def test_weak_and_slow_crosstalk_sets_no_time_scale():
     u = np.random.default_rng(1).choice([-1.0, 1.0], (30, 2)).repeat(30, axis=0)
     y = np.column_stack([lagged(u[:, 0], 5) + 0.1 * lagged(u[:, 1], 30, 8), lagged(u[:, 1], 5)])
