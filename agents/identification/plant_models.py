@@ -160,8 +160,10 @@ def _candidates(regression: Regression, output: int, armax: bool) -> list[Candid
     # With very many channels, models that span the window have hundreds of poorly known states.
     is_long = regression.max_order >= TRIAL_KNOTS
     knots = [k for k in _KNOTS if is_long and k <= regression.max_order and k < search.past]
-    patience = _ARMAX_PATIENCE if armax and is_long else 0
-    found = candidate_models(search, output, delays=delays, knots=knots, armax_patience=patience)
+    origin, patience = _origin(regression, output), _ARMAX_PATIENCE if armax and is_long else 0
+    found = candidate_models(
+        search, output, delays=delays, origin=origin, knots=knots, armax_patience=patience
+    )
     own = search.layout.y[:, output]
     best_arx = min((c for c in found if not c.noise_order), key=lambda c: c.deviance)
     return [
@@ -183,3 +185,21 @@ def _has_stray_pole(A: Array, reference: Array) -> bool:
     return bool(
         (np.abs(np.polyval(reference[::-1], 1 / slow_roots)) > _MIN_GAIN_WITHOUT_ROOT).any()
     )
+
+
+def _origin(regression: Regression, output: int) -> Array | None:
+    """Return the `origin` of a `Family` if the evidence prefers no constant term, and else None.
+
+    The origin is the scaled Hankel column of a plant whose signals are all zero in its own units. A
+    needless constant would hide the slowest part of the response to the inputs. Data whose inputs
+    lie around an operating point always keeps the constant.
+    """
+    search, scaling = regression.search, regression.dataset.scaling
+    if (np.abs(scaling.u_centre) > scaling.u_scale).any():
+        return None
+    origin = scaling.sample_map()[:, -1].copy()
+    origin[search.layout.one] = 0.0
+    family = search.families(output, regression.delays[output])[0]
+    both = (family, replace(family, origin=origin))
+    free, through = (search.arx(f.with_knots(TRIAL_KNOTS, search.past)) for f in both)
+    return origin if through.deviance < free.deviance else None

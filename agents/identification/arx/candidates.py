@@ -19,12 +19,14 @@ dead time. The dead times are estimated by the Bayesian information criterion (B
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from agents.identification.arx.evidence import Candidate
 from agents.identification.arx.order_selection import MAX_ARMAX_ORDER, ArxOrderSelection
 from agents.identification.arx.structures import Structure
 from agents.linalg import r_factor
 from agents.significance import MINOR
+from ddpc_gym.checks import Array
 
 # The trial structure has this many knots. It is the one model with which dead times, drift and
 # static nonlinearities are found.
@@ -40,6 +42,7 @@ def candidate_models(
     *,
     order: int | None = None,
     delays: Sequence[int] = (),
+    origin: Array | None = None,
     knots: Sequence[int] | None = None,
     armax_patience: int = _ARMAX_PATIENCE,
 ) -> list[Candidate]:
@@ -50,6 +53,7 @@ def candidate_models(
         output: The index of the output.
         order: A fixed order n, which also leaves out the stable spline models.
         delays: A dead time in steps for each input, which is tried as well as no dead time.
+        origin: The Hankel column of a plant at zero, for models without a constant; see `Family`.
         knots: The numbers of knots of the piecewise-linear long ARX models. With None, the stable
             spline prior is tried instead, if the inputs' effect is weak beside the noise.
         armax_patience: The number of ARMAX orders to try beyond the best one; 0 for no ARMAX at
@@ -58,6 +62,7 @@ def candidate_models(
     families = search.families(output, [0] * search.layout.u.shape[1])
     if any(delays):
         families += search.families(output, delays)
+    families = [replace(family, origin=origin) for family in families]
     orders, long = [order] if order else search.orders, list[Structure]()
     if knots is not None:
         long = [family.with_knots(k, search.past) for family in families for k in knots]

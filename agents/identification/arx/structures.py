@@ -54,6 +54,8 @@ class Family:
         sources: The outputs whose past is used.
         delays: The dead time of each input: the number of lags that are skipped.
         feedthrough: Whether the present input u_k is a regressor.
+        origin: The scaled Hankel column of a plant whose signals are all zero in its own units. If
+            it is given, the model passes through that point and has no constant term.
     """
 
     layout: RegressorLayout
@@ -61,6 +63,7 @@ class Family:
     sources: Sequence[int]
     delays: Sequence[int]
     feedthrough: bool
+    origin: Array | None = None
 
     def dense(self, order: int) -> Structure:
         """Build the ordinary ARX structure, with a coefficient for each of `order` lags."""
@@ -93,6 +96,8 @@ class Family:
             weights = weights[:, : len(columns)]
             rows = np.zeros((len(weights), layout.width))
             rows[:, columns] = weights
+            if self.origin is not None:
+                rows[:, layout.one] = -(rows @ self.origin)[:, None]
             return rows[rows.any(axis=1)]
 
         own = [terms(layout.y[1 : own_span + 1, source], basis) for source in self.sources]
@@ -101,9 +106,9 @@ class Family:
             driven.append(terms(layout.u[delay + 1 : delay + span + 1, channel], input_basis))
             if self.feedthrough or delay:
                 driven.append(terms(layout.u[delay : delay + 1, channel], np.ones((1, 1))))
-        constant = terms(layout.one, np.eye(len(layout.one)))
+        constant = [terms(layout.one, np.eye(len(layout.one)))] if self.origin is None else []
         return Structure(
-            stacked(constant, *own),
+            stacked(*constant, *own),
             stacked(*driven),
             terms(layout.y[:1, self.output], np.ones((1, 1))),
             order,
