@@ -47,6 +47,9 @@ DRAWS = 40
 _MAX_WINDOW_VALUES = 600
 # A fit uses at most about this many steps of the log, which bounds its time.
 MAX_IDENTIFICATION_STEPS = 40_000
+# The quick models that estimate the time scale have at most this many lags. With only `MAX_ORDER`,
+# they can misjudge a slow mode beside fast ones.
+_QUICK_LAGS = 40
 # The log is downsampled until the largest affordable window spans this many time scales.
 _MIN_WINDOW_TIME_SCALES = 2
 # The long ARX candidates, whose coefficients are piecewise linear in the lag, have these numbers of
@@ -108,7 +111,7 @@ def identify_plant(
 def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:
     """Choose the samples per model step, and the length of the past window in steps."""
     max_lags = max(_MAX_WINDOW_VALUES // sum(s.shape[1] for s in vars(experiments[0]).values()), 4)
-    scale = _rough_time_scale(experiments, min(MAX_ORDER, max_lags))
+    scale = _rough_time_scale(experiments, min(_QUICK_LAGS, max_lags))
     stride = math.ceil(_MIN_WINDOW_TIME_SCALES * scale / max_lags)
     if divides:
         stride = max(s for s in range(1, min(stride, divides) + 1) if divides % s == 0)
