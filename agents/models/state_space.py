@@ -8,7 +8,10 @@ scaled as `SignalScaling` says. The functions convert other models to this form,
 from measurements, and build the multi-step predictor for `N4SID`, the oracle and `ddpc-gym design`.
 """
 
+import contextlib
+
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from agents.linalg import Blocks, pinv_and_subspaces, riccati, square_root, stacked
 from agents.models.arx import RegressorLayout
@@ -16,6 +19,7 @@ from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import SQRT_PRECISION
 
 
 def observer_form(coefficients: Array, scaling: SignalScaling) -> LinearPlant:
@@ -49,8 +53,14 @@ def innovation_form(
         The model in innovation form, and S such that S S' is the innovations' covariance.
     """
     P, gain = riccati(np.hstack([A.T, C.T]), np.hstack([process_noise.T, output_noise.T]))
-    model = LinearPlant(A, B, C, D, -gain.T)
-    return model, square_root(C @ P @ C.T + output_noise @ output_noise.T).T
+    K, R, cross = -gain.T, output_noise @ output_noise.T, process_noise @ output_noise.T
+    if np.abs(np.linalg.eigvals(A - K @ C)).max(initial=0.0) > 1 + SQRT_PRECISION:
+        # With far more process noise than measurement noise, round-off can lead the doubling
+        # algorithm to a solution that is not stabilising. SciPy's Schur method is slower, but safe.
+        with contextlib.suppress(ValueError):  # there is none if an unstable mode is unobservable
+            P = solve_discrete_are(A.T, C.T, process_noise @ process_noise.T, R, s=cross)
+            K = np.linalg.solve(C @ P @ C.T + R, (A @ P @ C.T + cross).T).T
+    return LinearPlant(A, B, C, D, K), square_root(C @ P @ C.T + R).T
 
 
 def predictor_form(model: LinearPlant) -> LinearPlant:

@@ -11,6 +11,7 @@ from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.plant_models import identify_plant
 from agents.identification.validation import simulate_log
 from ddpc_gym import Task, Trajectory
+from evaluation import get_scenario
 from tests.support.helpers import bump_test, lagged, noisy, steps
 
 
@@ -23,13 +24,19 @@ def test_the_time_scale_is_the_time_to_half_of_the_outputs_size(rows, lag, dead)
     assert found.dead_time == pytest.approx(dead, abs=1.5)
 
 
-@pytest.mark.parametrize("dead", [28, 32, 36])
+@pytest.mark.parametrize("dead", [32, 48, 56])
 def test_a_short_log_shows_a_dead_time_beyond_the_first_models_window(dead):
     for seed in range(3):
         u = steps(10 * dead, [-1.0, 0.0, 1.0], seed, holds=(dead // 5, dead))
         data = Trajectory(u, noisy(lagged(u, 0.5, dead)))
         found = identify_plant([data], linear=True).models.step_responses
         assert found.dead_time == pytest.approx(dead, abs=1.5)
+
+
+def test_a_short_and_noisy_log_around_zero_shows_its_inputs_effect():
+    env = get_scenario("noisy").env()
+    logs = (env.reset(seed=seed)[1]["data"] for seed in range(70_000, 70_006))
+    assert all(identify_plant([log]).models.step_responses.detected.all() for log in logs)
 
 
 def test_weak_and_slow_crosstalk_sets_no_time_scale():

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import agents
 from agents import KalmanMPC, Loop
+from agents.models.state_space import innovation_form
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from evaluation import compare, design_controller, get_scenario, review_controller
 from tests.support.helpers import designed_heater, lagged, noisy, steps
@@ -35,6 +37,17 @@ def test_constant_loads_leave_no_offset(seed, load_at):
     agent = KalmanMPC(load_at=load_at).fit(log(seed), TASK, stride=1 + seed % 2)
     assert agent.chosen["load_at"] == load_at
     assert abs(final_error(agent, at_input=-8, at_output=2)) < 0.01
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-3, 1e-4])
+def test_the_kalman_predictor_is_stable_with_a_large_load_behind_an_inverse_response(noise):
+    for seed in range(50):
+        lag, zero = np.random.default_rng(seed).uniform(5, 30, 2)
+        b, a, _ = signal.cont2discrete(([-zero, 1], np.polymul([lag, 1], [0.8 * lag, 1])), 1.0)
+        # The load is a random walk, and reaches the plant two samples late.
+        A, B, C, D = signal.tf2ss(b[0, 1:], np.polymul(a, [1, -1, 0, 0]))
+        model, _ = innovation_form(A, B, C, D, B * [0, 1], np.array([[noise, 0]]))
+        assert np.abs(np.linalg.eigvals(A - model.K @ C)).max() < 1
 
 
 def test_a_given_load_std_is_kept_and_the_agent_is_saved_with_it():
