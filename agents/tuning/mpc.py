@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.significance import NOTABLE
 from agents.tuning.performance import (
     Performance,
     PerformanceEvaluator,
@@ -39,6 +38,9 @@ _STEPS_PER_SCALE = (6, 12, 25, 50, 100)
 _MIN_IMPROVEMENT = 1.03
 # A kind whose cost is above the best by more than this factor is not tried at the next rate.
 _CONTENDER_RATIO = 1.25
+# A bound lies at least this factor above the best trial's value. On an unstable plant, only the
+# slowest load estimate would meet a tighter one, and the loop would track poorly.
+_BOUND_SLACK = 1.15
 # `_GRID` holds the starting values of each field of `Tuning`, and `_RANGE` the lowest and the
 # highest `Tuning` to search. Beyond those, a loop no longer changes, or its load estimate is so
 # noisy that plans run into the limits.
@@ -169,16 +171,14 @@ class _Trials(dict[Tuning, Performance]):
     def attainable_bounds(self, aims: RobustnessBounds) -> RobustnessBounds | None:
         """Return `aims`, widened until a trial keeps them, or None if no trial is stable.
 
-        The bound on the sensitivity peak is widened first, and then that on the noise. Each lies at
-        least 10% above the best trial's value, since only the slowest load estimate would meet a
-        tight one.
+        The bound on the sensitivity peak is widened first, and then that on the noise.
         """
         if (fewest := min(found.unstable_fraction for found in self.values())) == 1:
             return None
         robust = [found for found in self.values() if found.unstable_fraction == fewest]
-        peak = max(aims.peak, (1 + NOTABLE) * min(found.peak for found in robust))
+        peak = max(aims.peak, _BOUND_SLACK * min(found.peak for found in robust))
         noise = min(found.noise for found in robust if found.peak <= peak)
-        return RobustnessBounds(peak, max(aims.noise, (1 + NOTABLE) * noise))
+        return RobustnessBounds(peak, max(aims.noise, _BOUND_SLACK * noise))
 
     def best(self, bounds: RobustnessBounds) -> Choice:
         """Return the best tuning, after Nelder-Mead from the best low- and high-weight trials.

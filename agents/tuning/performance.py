@@ -113,6 +113,12 @@ class PerformanceEvaluator:
         self._effort = np.diag(bounds.effort * spec.input_scales / spec.typical_moves)
         self._free_noise, self._max_noise = (n / spec.input_scales for n in spec.input_noise)
 
+    def undershoot(self, controller: AnyController) -> float:
+        """Return the largest fraction by which the nominal error grows after a set-point step."""
+        errors = LinearLoop(controller, self._plants).responses(self._set_points)[0][0]
+        sizes = np.linalg.norm(self._weight @ errors[..., : len(self._set_points)], axis=1)
+        return float((sizes / np.linalg.norm(self._weight @ self._set_points.T, axis=0)).max()) - 1
+
     def unstable_fraction(self, controller: AnyController) -> float:
         """Return the fraction of the test plants on which the loop is unstable."""
         loop = LinearLoop(controller, self._plants)

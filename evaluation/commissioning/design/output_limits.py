@@ -3,6 +3,9 @@
 While an output is beyond a soft limit, the MPC acts as a linear controller with a far larger weight
 on that output. That loop can oscillate on a plant that the tuned loop tolerates with ease, so it is
 tested on the same plant models. A heuristic steps down a short list of weights until it passes.
+
+An inverse response is a second reason for a low weight. The way from a limit to the set-point then
+first leads beyond that limit, so a loop with too high a penalty stays trapped at the limit.
 """
 
 from typing import Any
@@ -12,6 +15,7 @@ import numpy as np
 from agents.analysis.nominal_loop import with_output_limits_active
 from agents.analysis.requirements import CHATTER_RATIO
 from agents.control.problem import typical_stage_cost
+from agents.significance import MINOR
 from agents.tuning.mpc import Choice
 from agents.tuning.performance import PerformanceEvaluator
 from agents.tuning.specification import Specification
@@ -22,6 +26,8 @@ from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
 # cost of an input change of one standard deviation, in typical stage costs, and applies only to a
 # task without a set-point. A limit of weight 30 yields by 3% of the opposing tracking error.
 _TRIAL_WEIGHTS = ((OUTPUT_LIMIT_WEIGHT, 0.0), (1e3, 0.1), (1e2, 1.0), (30.0, 10.0))
+# A limit of at most this weight yields enough to let an inverse response pass.
+_YIELDING_WEIGHT = 1e2
 
 
 def output_limit_weights(
@@ -30,8 +36,9 @@ def output_limit_weights(
     """Return the task settings for the hardest output limits that keep the loop robust.
 
     At its limits, the loop must be stable on as many test plants as the tuned `choice`, and its
-    input noise must be at most `CHATTER_RATIO` times the bound. If no weight passes, the softest is
-    returned. If `tune_change_weight` and the task has no set-point, `change_weight` is chosen too.
+    input noise must be at most `CHATTER_RATIO` times the bound. A hard limit also needs a minor
+    undershoot at most. If no weight passes, the softest is returned. If `tune_change_weight` and
+    the task has no set-point, `change_weight` is chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
     scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling
@@ -44,6 +51,9 @@ def output_limit_weights(
         with np.errstate(all="ignore"):
             found = scoring(limited)
         is_robust = found.unstable_fraction <= choice.performance.unstable_fraction
-        if is_robust and found.noise <= CHATTER_RATIO:
+        if not (is_robust and found.noise <= CHATTER_RATIO):
+            continue
+        may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()
+        if not (may_trap and scoring.undershoot(limited) > MINOR):
             break
     return weights

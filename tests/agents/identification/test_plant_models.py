@@ -11,7 +11,6 @@ from agents.identification.arx.order_selection import ArxOrderSelection
 from agents.identification.plant_models import identify_plant
 from agents.identification.validation import simulate_log
 from ddpc_gym import Task, Trajectory
-from evaluation import get_scenario
 from tests.support.helpers import bump_test, lagged, noisy, steps
 
 
@@ -33,10 +32,16 @@ def test_a_short_log_shows_a_dead_time_beyond_the_first_models_window(dead):
         assert found.dead_time == pytest.approx(dead, abs=1.5)
 
 
-def test_a_short_and_noisy_log_around_zero_shows_its_inputs_effect():
-    env = get_scenario("noisy").env()
-    logs = (env.reset(seed=seed)[1]["data"] for seed in range(70_000, 70_006))
-    assert all(identify_plant([log]).models.step_responses.detected.all() for log in logs)
+@pytest.mark.parametrize("offset", [0.0, 3.0])
+def test_a_short_log_around_zero_gets_a_constant_only_if_it_needs_one(offset):
+    constants = []
+    for seed in range(7):
+        u = steps(200, [-1.0, 1.0], seed, holds=(2, 12))
+        y = lagged(u, 4) + offset + np.random.default_rng(seed).normal(0, 0.3, len(u))
+        models = identify_plant([Trajectory(u, y)], linear=True).models
+        origin = models.scaling.sample_map()[:, -1]
+        constants.append(models.coefficients[0, 0] @ origin[:-1] - origin[-1])
+    assert (np.median(np.abs(constants)) < 1e-9) == (offset == 0)
 
 
 def test_weak_and_slow_crosstalk_sets_no_time_scale():
