@@ -42,6 +42,12 @@ def test_caution_keeps_short_noisy_data_from_swinging_the_loop_up():
     assert all(row["vs_oracle_p90"] < 2.5 and not row["failures"] for row in rows)
 
 
+@pytest.mark.parametrize("scenario", ["boeing", "reactor", "cart-pendulum"])
+def test_designs_for_slow_modes_and_unstable_plants_are_near_the_oracle(scenario):
+    (row,) = compare(scenario, ["designed"], range(70_000, 70_006), workers=1).rows
+    assert row["vs_oracle_p90"] < 1.06
+
+
 def test_the_defaults_hold_up_on_random_plants():
     agents = ["adaptive-spc", "causal-spc", "deepc", "gamma-ddpc"]
     found = [[*ratios(random_scenario(seed), agents, [seed]).values()] for seed in range(9)]
