@@ -93,7 +93,7 @@ class Checkout:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", help="such as 08a352e")
+    parser.add_argument("commit", help="the commit or tag to compare with")
     parser.add_argument("--without", action="append", default=[], help="a word of a row to skip")
     arguments, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
