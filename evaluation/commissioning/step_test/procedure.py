@@ -7,7 +7,7 @@ output's band, the range to cover, and it refits a rough model as it goes. Its r
 2. "probing": step each input to alternate sides, doubling the step until an output responds.
 3. "raising" and "lowering": take each output to both ends of its band, in cautious moves.
 4. "visiting": move between random levels with random hold times, until there has been a move or
-   two for each parameter of the model.
+   two for each parameter of the model, and another would hardly improve the model.
 
 `StepTest` applies the inputs to the rig, and `Steering` carries out each move: one planned step,
 held for a given time. The generators here yield one input per sample, and expect its reading to be
@@ -49,6 +49,9 @@ _HOLD, _VISIT_HOLDS = 1.3, (0.35, 2.2)
 # An end of the band is given up after this many moves that reach nothing new. A move in which the
 # output makes no progress at all counts twice.
 _MAX_STALLS = 8
+# The test goes on while another move would lower the model's relative error by this amount. A late
+# fault raises that error, so the test also lasts until the fault is detected.
+_MIN_IMPROVEMENT = 2e-3
 
 
 class Procedure:
@@ -105,11 +108,15 @@ class Procedure:
 
         As a heuristic, each parameter of the largest output model takes one move, and those of the
         largest model from one input to one output take a second as a check. There are also at least
-        `MIN_LEVELS` - 1 visits, since the moves to the ends have passed through a level.
+        `MIN_LEVELS` - 1 visits, since the moves to the ends have passed through a level. Beyond
+        that, the relative error is taken to be c / sqrt(n) after n moves, and the test goes on
+        until its slope c / (2 n^1.5) is down to `_MIN_IMPROVEMENT`.
         """
-        counts = self._estimate.parameter_counts
-        needed = counts.sum(axis=1).max() + counts.max()
-        return int(max(MIN_LEVELS - 1 - self._visits, needed - self.steering.moves))
+        counts, moves = self._estimate.parameter_counts, self.steering.moves
+        c = self._estimate.relative_error * moves**0.5
+        worthwhile = (c / (2 * _MIN_IMPROVEMENT)) ** (2 / 3)
+        needed = max(counts.sum(axis=1).max() + counts.max(), worthwhile)
+        return int(np.ceil(max(MIN_LEVELS - 1 - self._visits, needed - moves)))
 
     def _listen(self) -> Steps:
         """Hold the inputs until the outputs have settled, or would soon drift out of their band.
