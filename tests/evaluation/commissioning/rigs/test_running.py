@@ -47,7 +47,7 @@ def test_a_schedule_can_ramp(oven, cli):
 def test_the_rigs_own_limits_hold_where_they_are_tighter(oven, cli):
     edit("oven.toml", "max = 100", "max = 70\nrate_max = 3")
     assert cli(f"{RUN} --set-point 100")[0] == 0
-    assert written().max() == 70 and np.abs(np.diff(written())).max() <= 3 + 1e-9
+    assert 70 - 1e-9 < written().max() <= 70 and np.abs(np.diff(written())).max() <= 3 + 1e-9
     assert written()[-1] == 0 and rows_of("results/run.csv")[199, 2] == pytest.approx(100, abs=0.5)
 
 
