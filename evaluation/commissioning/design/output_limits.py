@@ -36,9 +36,10 @@ def output_limit_weights(
     """Return the task settings for the hardest output limits that keep the loop robust.
 
     At its limits, the loop must be stable on as many test plants as the tuned `choice`, and its
-    input noise must be at most `CHATTER_RATIO` times the bound. A hard limit also needs a minor
-    undershoot at most. If no weight passes, the softest is returned. If `tune_change_weight` and
-    the task has no set-point, `change_weight` is chosen too.
+    input noise must be at most `CHATTER_RATIO` times the bound. A weight above `_YIELDING_WEIGHT`
+    also needs an undershoot of at most `MINOR` of a set-point step. If no weight passes, the
+    softest is returned. If `tune_change_weight` and the task has no set-point, `change_weight` is
+    chosen too.
     """
     tuned = choice.candidate.linear_controller(choice.tuning)
     scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling

@@ -50,7 +50,7 @@ _HOLD, _VISIT_HOLDS = 1.3, (0.35, 2.2)
 # output makes no progress at all counts twice.
 _MAX_STALLS = 8
 # The test goes on while another move would lower the model's relative error by this amount. A late
-# fault raises that error, so the test also lasts until the fault is detected.
+# fault raises that error, which gives the supervisor more time to detect it.
 _MIN_IMPROVEMENT = 2e-3
 
 
