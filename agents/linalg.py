@@ -18,7 +18,7 @@ from scipy.linalg import lapack, svd
 from threadpoolctl import LibController, ThreadpoolController
 
 from ddpc_gym.checks import Array
-from ddpc_gym.numerics import SQRT_PRECISION
+from ddpc_gym.numerics import ROUND_OFF
 
 # Singular values below this fraction of the largest count as round-off. One value serves all data,
 # because signals are scaled beforehand.
@@ -163,21 +163,21 @@ def riccati(dynamics: Array, cost: Array) -> tuple[Array, Array]:
     eliminated = np.linalg.solve(R, np.hstack([cross, B.T]))
     A, G = dynamics[:, :n] - B @ eliminated[:, :n], B @ eliminated[:, n:]
     state_cost = cost[:, :n] - cost[:, n:] @ eliminated[:, :n]
+    # P is the cost over the horizon so far, and G is its dual, a controllability Gramian.
     P, identity = state_cost.T @ state_cost, np.eye(n)
     with np.errstate(all="ignore"):
-        for doubling in range(_MAX_DOUBLINGS):
+        for _ in range(_MAX_DOUBLINGS):
             solved = lapack.dgesv(identity + G.dot(P), np.concatenate((A, G), axis=1))[2]
             solved_A, solved_G = solved[:, :n], solved[:, n:]
             increment = A.T.dot(P).dot(solved_A)
             if not max_abs(increment) < 1e100:
                 break  # the cost diverges: an unstable mode is uncontrollable
-            A, G = A.dot(solved_A), G + A.dot(solved_G).dot(A.T)
-            P = P + (increment + increment.T) / 2
-            # A dead time can hide the input's effect for up to n steps, so do not stop earlier.
-            # Convergence is quadratic, so the error left at this tolerance is round-off.
-            if 2**doubling > n and (
-                max_abs(B.T.dot(increment)) <= SQRT_PRECISION * max_abs(B.T.dot(P))
-            ):
+            A, G_increment = A.dot(solved_A), A.dot(solved_G).dot(A.T)
+            P, G = P + (increment + increment.T) / 2, G + G_increment
+            # G settles once the closed loop has damped every mode that the input reaches. P is no
+            # guide: if the input is nearly free, P lingers at a solution that cancels an unstable
+            # zero. That mode starts as small as the input's weight, hence the tight tolerance.
+            if max_abs(G_increment) <= ROUND_OFF**2 * max_abs(G):
                 break
     return P, -np.linalg.lstsq(R + B.T @ P @ B, cross + B.T @ P @ dynamics[:, :n])[0]
 

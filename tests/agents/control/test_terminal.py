@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import signal
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import block_diag, solve_discrete_are
 
 import agents
 from agents import SPC, AdaptiveSPC, CausalSPC, OracleMPC
@@ -36,6 +36,17 @@ def test_riccati_equals_scipys(seed):
     (A, B), weight = np.hsplit(dynamics, [4]), cost.T @ cost
     expected = solve_discrete_are(A, B, weight[:4, :4], weight[4:, 4:], s=weight[:4, 4:])
     assert_allclose(riccati(dynamics, cost)[0], expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("input_weight", [1e-9, 1e-7])
+def test_a_nearly_free_input_mirrors_an_unstable_zero_and_does_not_cancel_it(input_weight):
+    """In cheap control, a pole of the LQR goes to 1 / z for each zero z outside the unit circle."""
+    for seed in range(50):
+        rng = np.random.default_rng(seed)
+        zero, poles = rng.uniform(1.05, 1.5), rng.uniform(0.3, 0.95, 2)
+        A, B, C, _ = signal.tf2ss([1, -zero], np.poly([*poles, *np.zeros(seed % 3)]))
+        gain = riccati(np.hstack([A, B]), block_diag(C, input_weight**0.5))[1]
+        assert np.abs(np.linalg.eigvals(A + B @ gain)).max() == pytest.approx(1 / zero, rel=1e-3)
 
 
 @pytest.mark.parametrize("future", [1, 7])
