@@ -57,9 +57,6 @@ _MIN_WINDOW_TIME_SCALES = 2
 _KNOTS = (4, 6, 9, 13, 19)
 # Only this many ARMAX orders are tried beyond the best one, since they take most of the time.
 _ARMAX_PATIENCE = 2
-# A polynomial A has no root near a point at which |A| exceeds this. On the unit circle, |A| is 0 at
-# a root and has a geometric mean of 1, and this value lies halfway.
-_MIN_GAIN_WITHOUT_ROOT = 0.5
 
 
 class IdentifiedPlant(NamedTuple):
@@ -181,13 +178,15 @@ def _has_stray_pole(A: Array, reference: Array) -> bool:
 
     A slow root is one whose mode does not halve within the window. If the best ARX model lacks it,
     it is a common factor of A, B and C in an ARMAX model of too high an order. Such a mode is
-    uncontrollable, so every loop would fail on the draws in which it is unstable.
+    uncontrollable, so every loop would fail on the draws in which it is unstable. A window of n
+    steps tells two roots apart if they differ by more than 1 / n.
     """
     roots = np.roots(A)
     slow_roots = roots[np.abs(roots) > 0.5 ** (1 / len(A))]
-    return bool(
-        (np.abs(np.polyval(reference[::-1], 1 / slow_roots)) > _MIN_GAIN_WITHOUT_ROOT).any()
-    )
+    if not len(slow_roots):
+        return False
+    distances = np.abs(slow_roots[:, None] - np.roots(reference)).min(axis=1)
+    return bool(distances.max() > 1 / len(A))
 
 
 def _origin(regression: Regression, output: int) -> Array | None:

@@ -8,7 +8,7 @@ from scipy import signal
 from agents import Dataset
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.identification.arx.order_selection import ArxOrderSelection
-from agents.identification.plant_models import identify_plant
+from agents.identification.plant_models import _has_stray_pole, identify_plant
 from agents.identification.validation import simulate_log
 from ddpc_gym import Task, Trajectory
 from tests.support.helpers import bump_test, lagged, noisy, steps
@@ -42,6 +42,18 @@ def test_a_short_log_around_zero_gets_a_constant_only_if_it_needs_one(offset):
         origin = models.scaling.sample_map()[:, -1]
         constants.append(models.coefficients[0, 0] @ origin[:-1] - origin[-1])
     assert (np.median(np.abs(constants)) < 1e-9) == (offset == 0)
+
+
+@pytest.mark.parametrize("lag", [2, 8, 20])
+@pytest.mark.parametrize("slow", [0.995, 1.0, 1.004])
+def test_a_slow_pole_is_stray_unless_the_arx_model_has_it_too_however_slow_the_plant(lag, slow):
+    def polynomial(*poles):
+        return np.poly([*poles, *np.zeros(45 - len(poles))])
+
+    own = np.exp(-1 / lag)
+    assert _has_stray_pole(polynomial(own, slow), polynomial(own))
+    assert not _has_stray_pole(polynomial(own, slow), polynomial(own, 0.99))
+    assert not _has_stray_pole(polynomial(own), polynomial(own, slow))
 
 
 def test_weak_and_slow_crosstalk_sets_no_time_scale():
