@@ -86,6 +86,12 @@ class OnlineEstimate:
         return ChannelNonlinearities(enumerate(model.curve for model in self.models))
 
     @property
+    def dead_time(self) -> float:
+        """The shortest dead time among the detected paths, or 0 if there are none."""
+        paths = (self.models[output].paths[c] for output, c in np.argwhere(self.effects))
+        return min((path.dynamics.dead_time for path in paths), default=0.0)
+
+    @property
     def parameter_counts(self) -> NDArray[np.int_]:
         """The number of parameters of each path, or 0 if it is undetected: (outputs, inputs).
 

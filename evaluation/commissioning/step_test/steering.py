@@ -2,8 +2,8 @@
 
 `Procedure` chooses the level, and `Steering` gets there by a form of event-triggered predictive
 control. It plans a step with the test's rough model (`plan_move`) and holds it. At every sample it
-corrects the forecast by the model's present error. If the outputs deviate from the plan or head for
-an edge, it refits the model, and plans again if the old plan would come too close to an edge.
+corrects the forecast by the model's error and its trend. If the outputs deviate from the plan or
+head for an edge, it refits the model, and plans again if the old plan would come too close to one.
 
 Two heuristics allow for a poor model. Each move may go only a little beyond the inputs and outputs
 seen so far, as in a trust region. It must also stay in the band with a gain margin that grows with
@@ -162,13 +162,22 @@ class Steering:
     def _forecast(self, simulated: Array) -> Array:
         """Forecast the outputs: the simulation of g(y) from now on, plus its present error.
 
-        The error is a median over the last smoothing window, and is assumed to stay constant.
+        The error is a median over the last smoothing window. It grows where the plant's gain
+        exceeds the model's, and the output would then overshoot the band. So, as a heuristic, a
+        trend in it beyond the noise is extrapolated for a third of the plant's lag, by up to three
+        times the error itself.
         """
         estimate = self._estimate
-        now, curves = estimate.samples, estimate.curves
-        recent = slice(now - estimate.window, now)
+        now, width, curves = estimate.samples, estimate.window, estimate.curves
+        recent = slice(now - 2 * width, now)
         errors = curves.forward(estimate.y[recent]) - simulated[recent]
-        return curves.inverse(simulated[now:] + np.median(np.nan_to_num(errors), axis=0))
+        earlier, later = np.median(np.nan_to_num(errors).reshape(2, width, -1), axis=1)
+        change, noise_bound = later - earlier, 3 * estimate.noise / width**0.5
+        slope = (change - change.clip(-noise_bound, noise_bound)) / width
+        lag = max(min(estimate.time_scale, self.time_scale) - estimate.dead_time, 0)
+        times = np.minimum(np.arange(len(simulated) - now) + (width + 1) / 2, width + lag / 3)
+        growth = (slope * times[:, None]).clip(-3 * np.abs(later), 3 * np.abs(later))
+        return curves.inverse(simulated[now:] + later + growth)
 
 
 def _excess(forecast: Array) -> float:
