@@ -147,3 +147,8 @@ def test_recorded_logs_stay_in_the_band_and_give_good_designs():
         [row[key] for row in rows] for key in ("excess", "length", "error / PI's")
     )
     assert max(excess) < 0.05 and np.median(length) < 20 and np.median(ratio) < 0.6
+
+
+def test_a_gain_that_rises_towards_an_edge_takes_no_step_test_out_of_its_band():
+    rows = [recording.curved_trial("both curves", seed) for seed in range(9600, 9632)]
+    assert max(row["excess"] for row in rows) < 0.02
