@@ -1,6 +1,6 @@
 """Data-driven predictive controllers and trained policies behind one `act(obs)` interface.
 
-    models/           what predicts: multi-step predictors, ARX, state space, process models
+    models/           what predicts: multi-step predictors, one-step models, ARX, process models
     identification/   system identification: from data to a model
     control/          model predictive control on a model, and the PID law
     analysis/         a controller in closed loop with a model: stability, margins, simulation
@@ -16,7 +16,7 @@ Each imports only those above it, and `ddpc_gym`. Nothing here imports `evaluati
 from types import ModuleType
 
 from agents.base import PredictiveAgent
-from agents.control.receding import Plan
+from agents.control.mpc import Plan
 from agents.export.writing import export_c
 from agents.files import load, shipped_policy
 from agents.identification.dataset import Dataset
@@ -26,6 +26,7 @@ from agents.methods.causal_spc import CausalSPC
 from agents.methods.deepc import DeePC
 from agents.methods.fixed import from_predictor
 from agents.methods.gamma_ddpc import GammaDDPC
+from agents.methods.given_model import from_model
 from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
 from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
@@ -33,6 +34,7 @@ from agents.methods.n4sid import N4SID
 from agents.methods.oracle import OracleMPC
 from agents.methods.pid import PID
 from agents.methods.spc import SPC
+from agents.models.model import Model
 from agents.models.predictor import Predictor
 from agents.protocol import Agent
 from agents.rl.policy import Policy
@@ -54,6 +56,7 @@ __all__ = [
     "KalmanMPC",
     "KernelSPC",
     "Loop",
+    "Model",
     "OracleMPC",
     "Plan",
     "Policy",
@@ -61,6 +64,7 @@ __all__ = [
     "Predictor",
     "SB3Agent",
     "export_c",
+    "from_model",
     "from_predictor",
     "load",
     "shipped_policy",

@@ -1,9 +1,9 @@
 """`PredictiveAgent`, the base class of every data-driven predictive controller.
 
 A method such as SPC or DeePC subclasses it and supplies one function, `identify`, which turns
-recorded data into a multi-step predictor. This class does the rest: it checks and scales the data,
-builds the model predictive controller (MPC) of `agents.control` on that predictor, and offers
-`fit`, `act`, `retune`, `predict` and `save` to the user.
+recorded data into a multi-step `Predictor` or a one-step `Model`. This class does the rest: it
+checks and scales the data, builds the model predictive controller (MPC) of `agents.control`, and
+offers `fit`, `act`, `retune`, `predict` and `save` to the user.
 """
 
 import copy
@@ -17,17 +17,19 @@ from numpy.typing import ArrayLike
 from agents.analysis import horizon
 from agents.channels import Channels, Range, checked_periods
 from agents.control import storage
-from agents.control.controller import Controller
-from agents.control.hammerstein_wiener import HammersteinWienerController
+from agents.control.hammerstein_wiener import HammersteinWienerMPC
+from agents.control.mpc import MPC, Plan
 from agents.control.optimisers.solvers import SOLVERS
-from agents.control.receding import Plan, RecedingHorizon
+from agents.control.problem import StageCost
 from agents.identification import residuals
 from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread
 from agents.metadata import Metadata, checked_verdict
 from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.model import Model
 from agents.models.predictor import Predictor, checked_predictor
+from agents.models.scaling import SignalScaling
 from agents.protocol import checked_observation, checked_task
 from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
@@ -50,7 +52,8 @@ class PredictiveAgent:
                     hard limits on u and du, and soft limits on y
 
     Here u is the input, du its change per step, y the output and r the reference. Q, R, S and c are
-    the task's `error_weight`, `input_weight`, `change_weight` and `input_price`.
+    the task's `error_weight`, `input_weight`, `change_weight` and `input_price`. The task's
+    `input_values` and `terms` apply too.
 
     To add a method, subclass this class and write `identify`. All settings below are keyword
     arguments. Members that need a fitted controller raise `NotReadyError` before `fit`. Assigning
@@ -88,7 +91,7 @@ class PredictiveAgent:
     # For each setting that an older file may lack, the value that preserves that file's behaviour.
     _in_old_files: ClassVar[tuple[tuple[str, Any], ...]] = (("terminal", False),)
     # These defaults are on the class, so that a subclass's own __init__ need not set them.
-    _fitted = cast(RecedingHorizon | None, None)
+    _fitted = cast(MPC | None, None)
     _metadata = Metadata()
 
     def __post_init__(self) -> None:
@@ -98,22 +101,24 @@ class PredictiveAgent:
             if getattr(self, name) is not None:
                 setattr(self, name, checks.flag(name, getattr(self, name)))
 
-    def identify(self, dataset: Dataset) -> Predictor:
-        """Estimate the predictor from data. Every method overrides this, and `fit` calls it.
+    def identify(self, dataset: Dataset) -> Predictor | Model:
+        """Estimate a model from data. Every method overrides this, and `fit` calls it.
 
         Args:
-            dataset: The scaled data. `dataset.hankel()` gives the regressors Z = [U_p; Y_p; U_f]
-                and the future outputs Y_f, as block rows of the Hankel matrix.
+            dataset: The data. `dataset.hankel()` gives the scaled regressors Z = [U_p; Y_p; U_f]
+                and future outputs Y_f, as block rows of the Hankel matrix. `dataset.runs` gives
+                each experiment's (u, y) in the plant's units.
 
         Returns:
-            The map from a column of Z to a column of Y_f, in the dataset's scaled signals.
+            A `Predictor`: the map from a column of Z to a column of Y_f, in the dataset's scaled
+            signals. Or a one-step `Model`, in the plant's units.
 
         Raises:
             InputError: The subclass has not overridden this method.
         """
         raise InputError(
             f"{type(self).__name__} has no method yet; write identify(self, dataset), which "
-            "returns an agents.Predictor."
+            "returns an agents.Predictor or an agents.Model."
         )
 
     def fit(self, data: Data, task: Task, *, stride: int = 1) -> Self:
@@ -139,7 +144,7 @@ class PredictiveAgent:
         before, self._fitted = self._fitted, None
         try:
             with one_thread():
-                self._build_controller(dataset)
+                self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
         except BaseException:
             self._fitted = before
             raise
@@ -184,7 +189,7 @@ class PredictiveAgent:
             lookup("limit or weight", name, dict.fromkeys(LIMITS_AND_WEIGHTS))
         with one_thread():
             controller = self._any_controller.retuned(self.task.replace(**changes))
-            if self.terminal is None and isinstance(controller, Controller):
+            if self.terminal is None and controller.is_linear:
                 controller = horizon.with_terminal_if_needed(controller)
         self._fitted = controller
         given = [name for name in _WEIGHTS if name in changes and getattr(self, name) is not None]
@@ -231,29 +236,24 @@ class PredictiveAgent:
         Raises:
             InputError: The predictor is nonlinear.
         """
-        return self.controller.prediction_matrix
+        return self.controller.linear_estimator.prediction_matrix
 
     @property
-    def controller(self) -> Controller:
+    def controller(self) -> MPC:
         """The linear MPC that `act` runs: its predictor in the plant's units, QP and observer.
 
         Raises:
             InputError: The predictor is nonlinear.
         """
-        if not isinstance(controller := self._any_controller, Controller):
-            raise InputError(
-                "This controller's predictor is nonlinear. It runs in Python, with act or a Loop; "
-                "export, review and prediction_matrix need a linear one, as from `ddpc-gym design`."
-            )
-        return controller
+        return self._any_controller.require_linear()
 
     @property
     def is_linear(self) -> bool:
         """Whether the predictor is linear apart from any `curves`, as review and export require."""
-        return isinstance(self._any_controller, Controller)
+        return self._any_controller.is_linear
 
     @property
-    def _any_controller(self) -> RecedingHorizon:
+    def _any_controller(self) -> MPC:
         """The fitted controller, whether linear or nonlinear."""
         if self._fitted is None:
             raise NotReadyError(
@@ -358,9 +358,11 @@ class PredictiveAgent:
             path: The file to write. An existing one is replaced.
 
         Raises:
-            InputError: The file cannot be written, or a user's subclass overrides `act`.
+            InputError: The file cannot be written, or the controller runs a user's code: a `Model`,
+                a cost function, or a subclass's `act`.
         """
-        kind = type(self)
+        kind, controller = type(self), self._any_controller
+        header, arrays = storage.to_stored(controller)
         name, settings = vars(kind).get("_stored_as"), self._settings()
         if name is None:
             if kind.act is not PredictiveAgent.act:
@@ -370,13 +372,12 @@ class PredictiveAgent:
                 )
             name = "fixed"
             settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
-        controller = self._any_controller
         # Store the settings that the controller was built with, not any assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.scaling.offset_free}
-        header, arrays = storage.to_stored(controller)
         metadata_header, metadata_arrays = self._metadata.to_stored()
         header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
-        write_archive(path, storage.FORMAT, header, arrays | metadata_arrays | self._memory())
+        arrays |= metadata_arrays | self._memory()
+        write_archive(path, storage.format_for(controller.task), header, arrays)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assign, and warn if the fitted controller will ignore the new value."""
@@ -394,19 +395,23 @@ class PredictiveAgent:
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         return Dataset(data, task, self.operating_point, self.offset_free, stride)
 
-    def _build_controller(self, dataset: Dataset) -> None:
-        self._adopt(self._identify(dataset), dataset, f"{type(self).__name__}.identify")
+    @property
+    def _own_cost(self) -> StageCost | None:
+        """The user's cost function, for the agents that take one."""
+        return None
 
-    def _identify(self, dataset: Dataset) -> Predictor:
+    def _identify(self, dataset: Dataset) -> Predictor | Model:
         """Call `identify`. This is its released name, which a subclass may still override."""
         return self.identify(dataset)
 
-    def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
-        """Build the controller on a predictor that works in the dataset's scaled signals.
-
-        `origin` names the predictor's source in error messages.
-        """
+    def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
+        """Build the controller on a result of `identify`. Error messages name its `origin`."""
         task, scaling = dataset.control_task, dataset.scaling
+        if isinstance(predictor, Model):
+            controller = self._model_controller(predictor, task, scaling)
+            baseline = self._model_baseline(predictor, dataset)
+            self._metadata, self._fitted = Metadata(baseline), controller
+            return
         predictor = checked_predictor(
             predictor, origin, task.future * task.outputs, dataset.regressors()
         )
@@ -414,10 +419,23 @@ class PredictiveAgent:
             predictor = replace(predictor, one_step=averaged_model(dataset).coefficients)
         in_plant_units = scaling.to_plant_units(residuals.with_final_state(predictor, dataset))
         terminal, window = bool(self.terminal), dataset.last_window
-        controller = Controller(task, scaling, in_plant_units, self.solver, terminal, window=window)
+        controller = MPC(
+            task, scaling, in_plant_units, self.solver, terminal, None, window, self._own_cost
+        )
         if self.terminal is None:
             controller = horizon.with_terminal_if_needed(controller)
         self._metadata, self._fitted = Metadata(residuals.baseline(predictor, dataset)), controller
+
+    def _model_controller(self, model: Model, task: Task, scaling: SignalScaling) -> MPC:
+        if self.terminal:
+            raise InputError(
+                "A nonlinear predictor has no terminal cost. Leave terminal out; a longer future "
+                "serves instead."
+            )
+        return MPC(task, scaling, model, self.solver, cost=self._own_cost)
+
+    def _model_baseline(self, model: Model, dataset: Dataset) -> residuals.Baseline | None:
+        return residuals.model_baseline(model, dataset)
 
     def _settings(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -426,13 +444,13 @@ class PredictiveAgent:
         """Return the arrays that a saved file must hold besides the controller's own."""
         return {}
 
-    def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
+    def _restore(self, controller: MPC, memory: dict[str, Array]) -> None:
         """Take over a loaded controller, and the arrays that `_memory` stored with it."""
         self._fitted = controller
 
     def _begin_loop(self) -> None:
         """Discard the state estimate, since a new `Loop` has fresher measurements of the plant."""
-        self._any_controller.restart()
+        self._any_controller.estimator.restart()
 
     def _distrust_next_sample(self) -> None:
         """Mark the next observation's newest sample as imputed, and so unfit to learn from."""
@@ -460,7 +478,7 @@ def with_nonlinearities(curves: HammersteinWiener, agent: PredictiveAgent) -> Pr
     returns signals in the plant's units.
     """
     if curves:
-        agent._fitted = HammersteinWienerController.around(agent.controller, curves)
+        agent._fitted = HammersteinWienerMPC.around(agent.controller, curves)
     return agent
 
 

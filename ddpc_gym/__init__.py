@@ -1,6 +1,7 @@
 """Gymnasium environments for data-driven predictive control. Importing registers their ids.
 
-    task, trajectory   what a controller is given: its limits and weights, and recorded data
+    terms, task        the control problem that a controller is given: its cost and its limits
+    trajectory         recorded data
     dynamics/          the plant interface, linear plants, and LQG feedback
     signals/           excitation and reference signals
     setups/            the definition of an environment: plant, task, signals and noise
@@ -32,12 +33,14 @@ from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS, Gaussian, Multisine, RandomSteps
 from ddpc_gym.signals.references import Sine, SquareWave, Steps
 from ddpc_gym.task import Task
+from ddpc_gym.terms import Constraint, Penalty
 from ddpc_gym.trajectory import Trajectory
 
 __version__ = "0.2.0"
 __all__ = [
     "LQG",
     "PRBS",
+    "Constraint",
     "DDPCError",
     "DDPCWarning",
     "Gaussian",
@@ -45,6 +48,7 @@ __all__ = [
     "LinearPlant",
     "Multisine",
     "NotReadyError",
+    "Penalty",
     "QuadrupleTank",
     "RandomSteps",
     "ScaledForLearning",

@@ -28,7 +28,11 @@ FORMER_PATHS = {
     "ddpc_gym.setups.wrapped_env": ["ddpc_gym.foreign"],
     "ddpc_gym.signals.excitations": ["ddpc_gym.excitations"],
     "ddpc_gym.signals.references": ["ddpc_gym.references"],
-    "agents.control.receding": ["agents.controller"],
+    "agents.control.mpc": [
+        "agents.controller",
+        "agents.control.controller",
+        "agents.control.receding",
+    ],
     "agents.identification.dataset": ["agents.data"],
     "agents.methods.adaptive_spc": ["agents.adaptive_spc"],
     "agents.methods.causal_spc": ["agents.causal_spc"],

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import caching, serialize
+from numba.extending import is_jitted, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered and fused with products, which lets them use vector instructions. NaN and
@@ -22,11 +23,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, cache: bool = True) -> F:
     """Compile a function at its first call, and cache the code on disk where that is possible."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder can hold a cache
-        dispatcher._cache = _OptionalCache(function)  # where `cache=True` puts Numba's own
+        if cache:
+            dispatcher._cache = _OptionalCache(function)  # where `cache=True` puts Numba's own
     return dispatcher
 
 
@@ -36,6 +38,14 @@ def inlined(function: F) -> F:
     An inlined helper may take another as an argument, as an integrator takes a plant's derivatives.
     """
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def jitable(function: F) -> F:
+    """Let `compiled` code call a plain function. One that Numba has wrapped passes as it is.
+
+    The function stays what it is, so a closure around it has the same cache key in every process.
+    """
+    return function if is_jitted(function) else register_jitable(**_OPTIONS)(function)
 
 
 class _OptionalCache(caching.FunctionCache):

@@ -1,21 +1,39 @@
-"""Actuator saturation: the projection of a requested input onto the hard input limits.
+"""The hard input limits: their validation, and the projection of a requested input onto them.
 
-The environments apply it to every action, through `Task.limit`, and the controllers to every input
-that they return. With u_prev the previous input, the limits are
+The environments apply this saturation to every action, and the controllers to every input that they
+return, both through `Task.limit`. With u_prev the previous input, the limits are
 
-    low <= u <= high,    |u - u_prev| <= rate,    a' u <= b for each joint limit (a, b).
+    low <= u <= high,    |u - u_prev| <= rate,    a' u <= b for each joint limit (a, b),
 
-Magnitude and rate limits are met by clipping each channel. Joint limits are met by the method of
-alternating projections, which finds a feasible input nearby, though not always the nearest.
+and a discrete input must take one of its allowed values. Magnitude and rate limits are met by
+clipping each channel. Joint limits are met by the method of alternating projections, which finds a
+feasible input nearby, though not always the nearest.
 
 Plain lists are used because they are several times faster than arrays of a few values.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddpc_gym import checks
+from ddpc_gym.checks import Array
+from ddpc_gym.errors import InputError
+from ddpc_gym.numerics import ROUND_OFF
 
 Rows = Sequence[Sequence[float]]
+# The allowed values of each input in increasing order, or None for a continuous input.
+Values = tuple[tuple[float, ...] | None, ...]
 
+# A discrete input has at most this many values. An actuator with more is as good as continuous.
+MAX_VALUES = 64
+# Up to this many combinations of discrete values are few enough to try them all at every step.
+MAX_COMBINATIONS = 4096
 # Alternating projections stop after this many passes over the joint limits, so that contradictory
 # limits end the search. A single limit needs one pass, unless an input saturates on the way.
 JOINT_PASSES = 200
@@ -43,26 +61,59 @@ def saturate(wanted: list[float], previous: list[float], actuators: Rows) -> lis
     return applied
 
 
-def saturate_jointly(
-    wanted: list[float], previous: list[float], actuators: Rows, joint: Rows
+def project(
+    wanted: list[float], previous: list[float], actuators: Rows, joint: Rows, values: Values | None
 ) -> list[float] | None:
-    """Saturate `wanted`, and then project it onto a' u <= b for each row [a, b] of `joint`.
+    """Return an input near `wanted` that meets all hard limits, or None if none is found.
 
-    `actuators` has one row [low, high, rate] per input. The rate limits are dropped if they
-    conflict with the joint limits. The result is None if no input that meets the other limits is
-    found.
+    `actuators` has one row [low, high, rate] per input, `joint` a row [a, b] per joint limit, and
+    `values` the allowed values, if any input is discrete. The rate limits are dropped if they
+    conflict with the others. Discrete inputs take the nearest values for which the continuous ones
+    can meet the joint limits.
     """
     start = saturate(wanted, previous, actuators)
-    if not joint:
+    if not (joint or values):
         return start
     lows, highs = (
         saturate([end] * len(wanted), previous, actuators) for end in (-math.inf, math.inf)
     )
     input_lows, input_highs, _ = zip(*actuators, strict=True)
-    return _project(start, lows, highs, joint) or _project(start, input_lows, input_highs, joint)
+    for low, high in ((lows, highs), (input_lows, input_highs)):
+        choices = _discrete_choices(start, low, high, values) if values else [(start, low, high)]
+        for u, fixed_low, fixed_high in choices:
+            if found := _project_jointly(u, fixed_low, fixed_high, joint):
+                return found
+    return None
 
 
-def _project(
+def allowed_between(values: Sequence[float], low: float, high: float) -> list[float]:
+    """Return those of an input's values that lie in [low, high], to within round-off."""
+    margin = ROUND_OFF * (values[-1] - values[0])
+    return [value for value in values if low - margin <= value <= high + margin]
+
+
+def _discrete_choices(
+    u: list[float], lows: Sequence[float], highs: Sequence[float], values: Values
+) -> Iterator[tuple[Any, ...]]:
+    """Yield (u, lows, highs) with the discrete inputs fixed at allowed values, nearest first."""
+    options = []
+    for wanted, low, high, allowed in zip(u, lows, highs, values, strict=True):
+        if allowed is None:
+            options.append([(0.0, wanted, low, high)])
+        else:
+            span, within = allowed[-1] - allowed[0], allowed_between(allowed, low, high)
+            options.append(sorted((abs(v - wanted) / span, v, v, v) for v in within))
+
+    def without_distances(choice: Sequence[tuple[float, ...]]) -> tuple[Any, ...]:
+        return tuple(map(list, zip(*choice, strict=True)))[1:]
+
+    if all(options):  # only a joint limit can rule out the nearest, so the rest are rarely needed
+        yield without_distances([option[0] for option in options])
+        choices = sorted(itertools.product(*options), key=lambda c: sum(o[0] ** 2 for o in c))
+        yield from map(without_distances, choices)
+
+
+def _project_jointly(
     u: list[float], lows: Sequence[float], highs: Sequence[float], joint: Rows
 ) -> list[float] | None:
     """Project `u` onto each violated half-space in turn, within the box [lows, highs].
@@ -90,3 +141,71 @@ def _project(
         if not worst:
             break
     return u if worst < 1000 * JOINT_MARGIN else None
+
+
+def checked_interval(
+    name: str, lower: ArrayLike | None, upper: ArrayLike | None, channels: int
+) -> tuple[Array, Array]:
+    """Return lower and upper limits of shape (channels,), with infinity in place of None."""
+    low = checks.per_channel(f"{name}_min", -math.inf if lower is None else lower, channels)
+    high = checks.per_channel(f"{name}_max", math.inf if upper is None else upper, channels)
+    if (low >= high).any():
+        raise InputError(
+            f"The limits contradict each other: {name}_min {low.tolist()} must lie below "
+            f"{name}_max {high.tolist()} on every channel."
+        )
+    return low, high
+
+
+def checked_values(given: Any, actuators: Rows) -> Values | None:
+    """Return each input's allowed values in increasing order, or None if all are continuous.
+
+    A flat list of numbers applies to every input. An empty list, which TOML can hold, counts as
+    None. Within its row [low, high, rate] of `actuators`, an input must have a choice.
+    """
+    listed = list(given) if isinstance(given, list | tuple | range) or np.ndim(given) else [given]
+    if all(isinstance(value, Real) for value in listed):
+        listed = [listed] * len(actuators)
+    arrays = [checks.finite("input_values", () if v is None else v) for v in listed]
+    if len(arrays) != len(actuators) or any(array.ndim != 1 for array in arrays):
+        raise InputError(
+            f"input_values needs an entry for each of the {len(actuators)} inputs: a list of its "
+            "allowed values, or None if it is continuous, as in [[0, 1], None]."
+        )
+    values = tuple(tuple(np.unique(array).tolist()) or None for array in arrays)
+    for channel, (allowed, (low, high, rate)) in enumerate(zip(values, actuators, strict=True)):
+        if allowed is None:
+            continue
+        within = allowed_between(allowed, low, high)
+        if len(within) < 2 or len(allowed) > MAX_VALUES:
+            raise InputError(
+                f"Input {channel + 1} has {len(within)} different input_values between input_min "
+                f"and input_max; it needs 2 to {MAX_VALUES}. With more, leave it continuous."
+            )
+        if (gap := np.diff(within).max()) > rate * (1 + ROUND_OFF):
+            raise InputError(
+                f"Input {channel + 1} could never switch: its input_values are {gap:g} apart, and "
+                f"its rate_max is {rate:g}. Raise that, or leave it out."
+            )
+    return values if any(values) else None
+
+
+def checked_joint_limits(given: ArrayLike, actuators: Rows, values: Values | None) -> Array:
+    """Return the joint limits as rows [a, b], after checking their shape and feasibility."""
+    rows, origin = np.atleast_2d(checks.finite("joint_limits", given)), [0.0] * len(actuators)
+    if rows.ndim != 2 or rows.shape[1] != len(origin) + 1 or not rows[:, :-1].any(axis=1).all():
+        raise InputError(
+            f"Each row of joint_limits needs a factor per input ({len(origin)}), not all 0, and "
+            "then the bound: u1 + u2 <= 80 is [1, 1, 80]."
+        )
+    if (count := math.prod(len(v) for v in values or () if v)) > MAX_COMBINATIONS:
+        raise InputError(
+            f"The input_values have {count:,} combinations, and joint_limits allow at most "
+            f"{MAX_COMBINATIONS:,}. Give fewer values, or leave an input continuous."
+        )
+    if project(origin, origin, actuators, rows.tolist(), values) is None:
+        raise InputError(
+            "The limits contradict each other: no input between input_min and input_max meets "
+            "all joint_limits. Widen one of them."
+        )
+    return rows

@@ -10,15 +10,17 @@ import copy
 import inspect
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddpc_gym import checks
+from ddpc_gym import checks, limits
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import DDPCWarning, InputError
-from ddpc_gym.limits import saturate, saturate_jointly
+from ddpc_gym.limits import Values, project, saturate
+from ddpc_gym.terms import Constraint, Penalty, checked_terms
 
 # A window of past + future samples holds at most this many values over all channels. That is the
 # row count of the block Hankel matrix, so it bounds the memory and the time of a fit.
@@ -34,7 +36,11 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
     "joint_limits": None,
     "scheduled_bands": False,
     "output_limit_weight": OUTPUT_LIMIT_WEIGHT,
+    "input_values": None,
+    "scheduled_prices": False,
+    "terms": None,
 }
+_ACTUATOR = ("input_min", "input_max", "rate_max")
 
 
 class Task:
@@ -44,7 +50,7 @@ class Task:
     `future` steps of a plan is
 
         sum (y - r)' error_weight (y - r) + (u - input_level)' input_weight (u - input_level)
-            + du' change_weight du + input_price' u.
+            + du' change_weight du + input_price' u + any penalties in `terms`.
 
     A limit is a number or one per channel, in the plant's units, and None means no limit. A weight
     is a number, one per channel, or a symmetric positive semidefinite matrix. Input limits are
@@ -77,6 +83,13 @@ class Task:
             the limits of the next `future` steps.
         output_limit_weight: An output beyond its limit costs this many times as much as a tracking
             error of the same magnitude. The range is 1 to 1e8.
+        input_values: For each input, a list of the 2 to 64 values that it can take, or None if it
+            is continuous: `[[0, 1], None]`. A flat list applies to every input. A discrete input's
+            `input_min` and `input_max` become its lowest and highest value within those given.
+        scheduled_prices: Whether the inputs' prices follow a schedule. The observation then holds
+            those of the next `future` steps, and `input_price` only says how large they usually
+            are.
+        terms: Further costs and soft limits, as a list of `Penalty` and `Constraint`.
 
     Raises:
         InputError: If an argument has a wrong shape or value, the limits contradict each other, or
@@ -89,6 +102,9 @@ class Task:
     joint_limits: Array | None = None
     scheduled_bands: bool = False
     output_limit_weight: float = OUTPUT_LIMIT_WEIGHT
+    input_values: Values | None = None
+    scheduled_prices: bool = False
+    terms: tuple[Penalty | Constraint, ...] | None = None
     _locked = False
 
     def __init__(
@@ -112,6 +128,9 @@ class Task:
         joint_limits: ArrayLike | None = None,
         scheduled_bands: bool = False,
         output_limit_weight: float = OUTPUT_LIMIT_WEIGHT,
+        input_values: Any = None,
+        scheduled_prices: bool = False,
+        terms: Any = None,
     ) -> None:
         self.inputs = checks.count("inputs", inputs)
         self.outputs = checks.count("outputs", outputs)
@@ -125,8 +144,10 @@ class Task:
                 f"(inputs + disturbances + outputs) x (past + future) is {values:,}, above "
                 f"the limit of {MAX_WINDOW_VALUES:,}. Shorten the windows or use fewer channels."
             )
-        self.input_min, self.input_max = _check_interval("input", input_min, input_max, self.inputs)
-        self.output_min, self.output_max = _check_interval(
+        self.input_min, self.input_max = limits.checked_interval(
+            "input", input_min, input_max, self.inputs
+        )
+        self.output_min, self.output_max = limits.checked_interval(
             "output", output_min, output_max, self.outputs
         )
         rate_max = math.inf if rate_max is None else rate_max
@@ -141,12 +162,24 @@ class Task:
                 setattr(self, name, checks.per_channel(name, checks.finite(name, value), inputs))
         if checks.flag("scheduled_bands", scheduled_bands):
             self.scheduled_bands = True
+        if checks.flag("scheduled_prices", scheduled_prices):
+            self.scheduled_prices = True
+        if terms is not None and (terms := checked_terms(terms, self.inputs, self.outputs)):
+            self.terms = terms
         weight = checks.number("output_limit_weight", output_limit_weight, least=1.0, most=1e8)
         if weight != OUTPUT_LIMIT_WEIGHT:
             self.output_limit_weight = weight
         actuators = np.column_stack([self.input_min, self.input_max, self.rate_max]).tolist()
+        if input_values is not None and (allowed := limits.checked_values(input_values, actuators)):
+            # The limits as given are kept, so that a copy with other values starts from those.
+            self.input_values, self._given_limits = allowed, (self.input_min, self.input_max)
+            for row, choices in zip(actuators, allowed, strict=True):
+                within = limits.allowed_between(choices, *row[:2]) if choices else row[:2]
+                row[:2] = within[0], within[-1]
+            self.input_min, self.input_max, _ = np.array(actuators).T.copy()
         if joint_limits is not None and np.size(checks.finite("joint_limits", joint_limits)):
-            self.joint_limits = _check_joint_limits(joint_limits, actuators)
+            rows = limits.checked_joint_limits(joint_limits, actuators, self.input_values)
+            self.joint_limits = rows
         self._actuators = actuators
         self.__setstate__({})
 
@@ -183,9 +216,9 @@ class Task:
 
     @property
     def observation_size(self) -> int:
-        """The length of the flat observation: u_past, y_past, reference, disturbances, bands."""
-        disturbances = (self.past + self.future) * self.disturbances
-        return self._tracking_size + disturbances + self._band_size
+        """The length of the observation: u_past, y_past, reference, disturbances, prices, bands."""
+        prices = self.future * self.inputs * self.scheduled_prices
+        return self._disturbance_end + prices + self._band_size
 
     @property
     def banded(self) -> NDArray[np.bool_]:
@@ -193,8 +226,28 @@ class Task:
         return np.isfinite(self.output_min) | np.isfinite(self.output_max) | self.scheduled_bands
 
     @property
+    def discrete(self) -> NDArray[np.bool_]:
+        """A boolean mask of shape (inputs,): which inputs can take only their `input_values`."""
+        return np.array([bool(values) for values in self.input_values or [None] * self.inputs])
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """The quadratic terms of the cost: those of the three weights, then any in `terms`."""
+        each_input = np.eye(self.inputs)
+        return [
+            Penalty(self.error_weight, error=np.eye(self.outputs)),
+            Penalty(self.input_weight, effort=each_input),
+            Penalty(self.change_weight, du=each_input),
+            *(term for term in self.terms or () if isinstance(term, Penalty)),
+        ]
+
+    @property
     def _tracking_size(self) -> int:
         return self.past * (self.inputs + self.outputs) + self.future * self.outputs
+
+    @property
+    def _disturbance_end(self) -> int:
+        return self._tracking_size + (self.past + self.future) * self.disturbances
 
     @property
     def _band_size(self) -> int:
@@ -207,6 +260,7 @@ class Task:
         reference: ArrayLike,
         d: ArrayLike | None = None,
         bands: tuple[ArrayLike, ArrayLike] | None = None,
+        prices: ArrayLike | None = None,
     ) -> Array:
         """Build the flat observation for step k from windows whose oldest row comes first.
 
@@ -220,6 +274,8 @@ class Task:
                 disturbances). Required if the task has disturbances.
             bands: The lower and the upper output limits, each of shape (future, outputs). Required
                 if the task has `scheduled_bands`, and otherwise ignored.
+            prices: The inputs' prices, of shape (future, inputs). Required if the task has
+                `scheduled_prices`, and otherwise ignored.
 
         Returns:
             A float64 array of shape (observation_size,).
@@ -235,6 +291,9 @@ class Task:
         if self.disturbances or d is not None:
             shape = (self.past + self.future, self.disturbances)
             windows.append(checks.signal("d", [] if d is None else d, shape))
+        if self.scheduled_prices:
+            shape = (self.future, self.inputs)
+            windows.append(checks.signal("prices", [] if prices is None else prices, shape))
         if self.scheduled_bands:
             shape = (self.future, self.outputs)
             sides: Any = bands or ([], [])
@@ -270,8 +329,23 @@ class Task:
             A view of shape (..., past + future, disturbances): `past` measured rows, and then
             `future` rows of forecast.
         """
-        rows = obs[..., self._tracking_size : self.observation_size - self._band_size]
+        rows = obs[..., self._tracking_size : self._disturbance_end]
         return rows.reshape(*obs.shape[:-1], self.past + self.future, self.disturbances)
+
+    def prices(self, obs: NDArray[Any]) -> NDArray[Any]:
+        """Return the inputs' prices over an observation's prediction horizon.
+
+        Args:
+            obs: An observation or a batch of them, of shape (..., observation_size).
+
+        Returns:
+            An array of shape (..., future, inputs): a view of the observation with
+            `scheduled_prices`, and else `input_price`, or zeros without one.
+        """
+        shape, start = (*obs.shape[:-1], self.future, self.inputs), self._disturbance_end
+        if not self.scheduled_prices:
+            return np.broadcast_to(0.0 if self.input_price is None else self.input_price, shape)
+        return obs[..., start : start + self.future * self.inputs].reshape(shape)
 
     def bands(self, obs: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return the output limits that hold over an observation's prediction horizon.
@@ -289,26 +363,41 @@ class Task:
         lower, upper = np.split(obs[..., -self._band_size :], 2, axis=-1)
         return lower.reshape(shape), upper.reshape(shape)
 
-    def limit(self, wanted: list[float], previous: list[float]) -> list[float]:
+    def limit(
+        self, wanted: list[float], previous: list[float], moved: Mapping[str, Array] | None = None
+    ) -> list[float]:
         """Saturate an input at the magnitude, rate and joint limits, as the actuator does.
 
         The limits hold in floating point. If `previous` lies so far outside the input limits that
         the rate limit cannot be met too, the input limits win. Joint limits are met by alternating
-        projections, which give a nearby input, though not always the nearest.
+        projections, which give a nearby input, though not always the nearest. A discrete input
+        takes the nearest of its values that meets the limits.
 
         Args:
             wanted: The requested input, as a list with one value per input.
             previous: The input applied at the sample before, in the same form.
+            moved: Limits that replace the task's, under the names "input_min", "input_max",
+                "rate_max" and "joint_max" (the joint limits' bounds). Each has shape (time,
+                channel), and its first row counts.
 
         Returns:
-            The input that is applied, as a list.
+            The input that is applied, as a list. It is `previous` if no input meets `moved`.
         """
-        if self.joint_limits is None:
+        if not moved and self.joint_limits is None and self.input_values is None:
             return saturate(wanted, previous, self._actuators)
-        joint, origin = self.joint_limits.tolist(), [0.0] * self.inputs
-        applied = saturate_jointly(wanted, previous, self._actuators, joint)
-        # The constructor has checked that the projection of the origin, the fallback, exists.
-        return applied or saturate_jointly(origin, origin, self._actuators, joint) or origin
+        actuators, origin = self._actuators, [0.0] * self.inputs
+        joint = [] if self.joint_limits is None else self.joint_limits.tolist()
+        if moved:
+            now = (moved[name][0] if name in moved else vars(self)[name] for name in _ACTUATOR)
+            actuators = np.array([*now]).T.tolist()
+            if "joint_max" in moved:
+                joint = np.column_stack([np.array(joint)[:, :-1], moved["joint_max"][0]]).tolist()
+        # The constructor has checked that the projection of the origin exists for its own limits.
+        return (
+            project(wanted, previous, actuators, joint, self.input_values)
+            or project(origin, origin, actuators, joint, self.input_values)
+            or previous
+        )
 
     def limit_batch(self, wanted: Array, previous: Array) -> Array:
         """Apply `limit` to each row of a batch.
@@ -320,7 +409,7 @@ class Task:
         Returns:
             The inputs that are applied, of shape (batch, inputs).
         """
-        if self.joint_limits is not None or len(wanted) == 1:
+        if self.joint_limits is not None or self.input_values or len(wanted) == 1:
             return np.array(list(map(self.limit, wanted.tolist(), previous.tolist())))
         change = wanted - previous
         edge = previous + np.copysign(self.rate_max, change)
@@ -329,25 +418,53 @@ class Task:
         within_rate = np.where(np.abs(change) > self.rate_max, edge, wanted)
         return np.minimum(np.maximum(within_rate, self.input_min), self.input_max)
 
-    def stage_cost(self, error: Array, u: Array, change: Array) -> float:
-        """Return the cost of one step, without the penalty on violated output limits.
+    def stage_cost(
+        self,
+        error: Array,
+        u: Array,
+        change: Array,
+        y: Array | None = None,
+        dy: Array | None = None,
+        prices: Array | None = None,
+    ) -> Any:
+        """Return the cost of one step, without the penalty on violated soft limits.
+
+        The arguments may have leading axes, such as time. The result then has those axes.
 
         Args:
             error: The tracking error y - r, of shape (outputs,).
             u: The input, of shape (inputs,). It counts from `input_level`, or from 0 without one.
             change: The input's change from the sample before, of shape (inputs,).
+            y: The output, if a penalty in `terms` needs it.
+            dy: The output's change from the sample before, likewise.
+            prices: The inputs' prices, in place of `input_price`.
+
+        Raises:
+            InputError: If a penalty needs a signal that is not given.
         """
         effort = u if self.input_level is None else u - self.input_level
-        cost = error @ self.error_weight @ error + effort @ self.input_weight @ effort
-        cost += change @ self.change_weight @ change
-        return float(cost if self.input_price is None else cost + self.input_price @ u)
+        signals: Any = {"error": error, "u": u, "du": change, "effort": effort, "y": y, "dy": dy}
+        penalties, prices = self.penalties, self.input_price if prices is None else prices
+        if any(signals[name] is None for penalty in penalties for name in penalty.factors):
+            raise InputError("A penalty in the task's terms needs the outputs; give y and dy.")
+        cost: Any = sum(penalty._costs(signals) for penalty in penalties)
+        cost = cost if prices is None else cost + (prices * u).sum(axis=-1)
+        return cost if cost.ndim else float(cost)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the constructor's arguments as numbers and lists, so that `Task(**d)` is a copy.
 
         `disturbances` and the arguments after it are left out while they have their defaults.
         """
-        values = {name: np.asarray(getattr(self, name)).tolist() for name in TASK_SETTINGS}
+        values = {name: getattr(self, name) for name in TASK_SETTINGS}
+        if self.input_values:
+            values["input_min"], values["input_max"] = self._given_limits
+            values["input_values"] = [allowed and list(allowed) for allowed in self.input_values]
+        if self.terms:
+            values["terms"] = [term.to_dict() for term in self.terms]
+        values = {
+            name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in values.items()
+        }
         return {
             name: v
             for name, v in values.items()
@@ -380,35 +497,6 @@ class Task:
 # The settings in `LAYOUT` fix the shape of the observation, and so of a fitted model. All others,
 # `LIMITS_AND_WEIGHTS`, can be retuned without fitting again.
 TASK_SETTINGS = tuple(inspect.signature(Task).parameters)
-LAYOUT = ("inputs", "outputs", "past", "future", "disturbances", "scheduled_bands")
+LAYOUT: tuple[str, ...] = ("inputs", "outputs", "past", "future", "disturbances")
+LAYOUT += ("scheduled_bands", "scheduled_prices")
 LIMITS_AND_WEIGHTS = tuple(name for name in TASK_SETTINGS if name not in LAYOUT)
-
-
-def _check_joint_limits(value: ArrayLike, actuators: list[list[float]]) -> Array:
-    """Return the joint limits as rows [a, b], after checking their shape and feasibility."""
-    rows, origin = np.atleast_2d(checks.finite("joint_limits", value)), [0.0] * len(actuators)
-    if rows.ndim != 2 or rows.shape[1] != len(origin) + 1 or not rows[:, :-1].any(axis=1).all():
-        raise InputError(
-            f"Each row of joint_limits needs a factor per input ({len(origin)}), not all 0, and "
-            "then the bound: u1 + u2 <= 80 is [1, 1, 80]."
-        )
-    if saturate_jointly(origin, origin, actuators, rows.tolist()) is None:
-        raise InputError(
-            "The limits contradict each other: no input between input_min and input_max meets "
-            "all joint_limits. Widen one of them."
-        )
-    return rows
-
-
-def _check_interval(
-    name: str, lower: ArrayLike | None, upper: ArrayLike | None, channels: int
-) -> tuple[Array, Array]:
-    """Return lower and upper limits of shape (channels,), with infinity in place of None."""
-    low = checks.per_channel(f"{name}_min", -math.inf if lower is None else lower, channels)
-    high = checks.per_channel(f"{name}_max", math.inf if upper is None else upper, channels)
-    if (low >= high).any():
-        raise InputError(
-            f"The limits contradict each other: {name}_min {low.tolist()} must lie below "
-            f"{name}_max {high.tolist()} on every channel."
-        )
-    return low, high

@@ -97,26 +97,30 @@ def outside(y: Array, lower: Array, upper: Array) -> Array:
     return np.abs(y - y.clip(lower, upper)).sum(axis=(-2, -1))
 
 
-def spending(u: Array, task: Task) -> Array:
+def spending(u: Array, task: Task, prices: Array | None = None) -> Array:
     """The linear (economic) cost of the inputs, sum p' u_k, where p is the task's `input_price`.
 
     Args:
         u: Inputs, shape (..., time, inputs).
         task: The task that sets the price. If it has none, the result is zero.
+        prices: A price for each sample, in the shape of `u`, in place of the task's.
 
     Returns:
         The cost, shape (...). With a price of 1 per unit of power and sample, this is the energy.
     """
+    if prices is not None:
+        return (u * prices).sum(axis=(-2, -1))
     price = np.zeros(task.inputs) if task.input_price is None else task.input_price
     return (u @ price).sum(axis=-1)
 
 
-def cost(u: Array, y: Array, r: Array, task: Task) -> Array:
+def cost(u: Array, y: Array, r: Array, task: Task, prices: Array | None = None) -> Array:
     """The task's stage cost summed over the run, without the penalty on output limits.
 
         J = sum e_k' Q e_k + (u_k - u_0)' R (u_k - u_0) + du_k' S du_k + p' u_k
 
-    Here e_k = y_k - r_k, and du_k = u_k - u_(k-1) counts from the second sample on.
+    Here e_k = y_k - r_k, and du_k = u_k - u_(k-1) counts from the second sample on. Any
+    penalties in the task's `terms` are added.
 
     Args:
         u: Inputs, shape (..., time, inputs).
@@ -124,14 +128,10 @@ def cost(u: Array, y: Array, r: Array, task: Task) -> Array:
         r: References, in the shape of `y`.
         task: The source of Q (`error_weight`), R (`input_weight`), S (`change_weight`), u_0
             (`input_level`) and p (`input_price`). A level or price of None counts as 0.
+        prices: A price for each sample, in the shape of `u`, in place of the task's.
 
     Returns:
         The cost J, shape (...).
     """
-    level = 0.0 if task.input_level is None else task.input_level
-    terms = [
-        (y - r, task.error_weight),
-        (u - level, task.input_weight),
-        (np.diff(u, axis=-2), task.change_weight),
-    ]
-    return spending(u, task) + sum(((x @ weight) * x).sum(axis=(-2, -1)) for x, weight in terms)
+    du, dy = (np.diff(signal, axis=-2, prepend=signal[..., :1, :]) for signal in (u, y))
+    return task.stage_cost(y - r, u, du, y, dy, prices).sum(axis=-1)

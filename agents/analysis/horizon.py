@@ -17,7 +17,7 @@ from agents.analysis.nominal_loop import (
     step_cost,
     with_output_limits_active,
 )
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.control.terminal import crossing_steps
 from agents.significance import NOTABLE
 
@@ -26,10 +26,10 @@ from agents.significance import NOTABLE
 _STEP_SIZES = (1.0, 10.0)
 
 
-def with_terminal_if_needed(plain: Controller) -> Controller:
+def with_terminal_if_needed(plain: MPC) -> MPC:
     """Return `plain` with a terminal cost if its horizon is too short, and otherwise unchanged."""
 
-    def with_terminal(tail: int | None = None) -> Controller:
+    def with_terminal(tail: int | None = None) -> MPC:
         return plain.changed(plain.task, plain.predictor, terminal=True, tail=tail)
 
     if plain.terminal:

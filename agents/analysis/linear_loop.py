@@ -28,7 +28,7 @@ from agents.analysis.frequency_response import (
 from agents.analysis.pid_loop import AnyController, PidController
 from agents.analysis.stability import is_stable
 from agents.batched_linalg import by_entry, determinant, inverse, matmul
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.control.signals import Signals
 from ddpc_gym.checks import Array
 
@@ -146,7 +146,7 @@ class LinearLoop:
         return inverse(self._return_difference)
 
 
-def response_from_signals(controller: Controller, rows: Array, points: int) -> Spectrum:
+def response_from_signals(controller: MPC, rows: Array, points: int) -> Spectrum:
     """Return the frequency response from [u, y] to the linear functions `rows` @ theta.
 
     theta is the controller's parameter vector. It holds the past window, which delays the signals,
@@ -167,9 +167,7 @@ def response_from_signals(controller: Controller, rows: Array, points: int) -> S
     return through_window(rows) + of_state[half] @ through_window(update)
 
 
-def _mpc_law(
-    controller: Controller, plants: FrequencyResponses
-) -> tuple[Spectrum, Spectrum, Spectrum]:
+def _mpc_law(controller: MPC, plants: FrequencyResponses) -> tuple[Spectrum, Spectrum, Spectrum]:
     """Return R, S and T of the MPC's unconstrained law u = K theta, in scaled signals."""
     task, scales = controller.task, plants.models.scaling
     u_scale, signals = scales.u_scale[: task.inputs], Signals(task, controller.predictor.states)

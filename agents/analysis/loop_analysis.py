@@ -22,7 +22,7 @@ from agents.analysis.requirements import MODEL_COUNT, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.plant_models import identify_plant
 from agents.models.quantiser import Quantiser
@@ -67,7 +67,7 @@ class LoopAnalysis:
         channels: Channels,
         experiments: Sequence[Trajectory],
         models: ModelSet,
-        banded: Controller | None = None,
+        banded: MPC | None = None,
         steps: int | None = None,
     ) -> None:
         """Analyse the loop.

@@ -17,12 +17,12 @@ from agents.analysis.linear_loop import response_from_signals
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.analysis.stability import is_stable
 from agents.batched_linalg import determinant
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.control.problem import typical_stage_cost
 from agents.control.signals import Signals
 from agents.control.terminal import input_span
 from agents.control.window import ObservationIndices
-from agents.linalg import Blocks, square_root, stacked
+from agents.linalg import Blocks, stacked
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT
@@ -35,7 +35,7 @@ _SQUARINGS = 10
 CONSTRAINED_STEPS = 150
 
 
-def nominal_model(controller: Controller) -> LinearPlant:
+def nominal_model(controller: MPC) -> LinearPlant:
     """Return the controller's one-step predictor as a plant, with theta as its state.
 
     The plant's noise is the prediction error.
@@ -43,7 +43,7 @@ def nominal_model(controller: Controller) -> LinearPlant:
     task, indices, one_step = (
         controller.task,
         ObservationIndices(controller.task),
-        controller.one_step,
+        controller.linear_estimator.one_step,
     )
     states = one_step.shape[1] - task.inputs - task.disturbances
     given = Blocks(theta=states, u=task.inputs, d=task.disturbances, e=task.outputs)
@@ -56,33 +56,33 @@ def nominal_model(controller: Controller) -> LinearPlant:
     return LinearPlant(A, B, C, D, K)
 
 
-def initial_theta(controller: Controller, obs: Array) -> Array:
+def initial_theta(controller: MPC, obs: Array) -> Array:
     """Return the initial state of `nominal_model`, for an observation with no earlier history."""
     observer, obs = controller.clone().observer, controller.curves.observation(controller.task, obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 
-def loop_matrix(controller: Controller) -> Array:
+def loop_matrix(controller: MPC) -> Array:
     """Return A + B F, the matrix of `nominal_model` under the unconstrained control law F."""
     task, model = controller.task, nominal_model(controller)
     forecast = Signals(task, controller.predictor.states).d[task.past]
     return model.A + model.B @ stacked(controller.program.plan_gain[: task.inputs], forecast)
 
 
-def is_nominally_stable(controller: Controller) -> bool:
+def is_nominally_stable(controller: MPC) -> bool:
     """Whether the loop without limits is stable on the controller's own one-step predictor.
 
     The law and the predictor together are [u; y] = M(z) [u; y], so Nyquist's criterion is applied
     to det(I - M). A mode that takes over about 1,400 steps to double counts as stable.
     """
-    task, one_step = controller.task, controller.one_step
+    task, one_step = controller.task, controller.linear_estimator.one_step
     law = controller.program.plan_gain[: task.inputs]
     of_theta, of_u, _ = np.hsplit(one_step, [law.shape[1], law.shape[1] + task.inputs])
     M = response_from_signals(controller, stacked(law, of_theta + of_u @ law), 8 * 2**_SQUARINGS)
     return bool(is_stable(determinant(np.eye(M.shape[-1]) - M)))
 
 
-def with_output_limits_active(controller: Controller, task: Task) -> Controller:
+def with_output_limits_active(controller: MPC, task: Task) -> MPC:
     """Return a controller whose unconstrained law is that of `task` with output limits violated.
 
     The slack of a violated soft limit acts as a tracking error with a far larger weight. That
@@ -104,14 +104,14 @@ def with_output_limits_active(controller: Controller, task: Task) -> Controller:
     return controller.changed(linear, controller.predictor, controller.terminal, tail)
 
 
-def step_cost(controller: Controller) -> float:
+def step_cost(controller: MPC) -> float:
     """Return the task's cost summed over a step of each set-point, nominally and without limits."""
     u, y, r = controller.task.split(_unit_steps(controller))
     before = u[..., -min(2, controller.task.past), :]
     return _cost(controller, y[..., -1, :] - r[..., 0, :], u[..., -1, :], before)
 
 
-def constrained_step_cost(controller: Controller, starts: Array) -> float:
+def constrained_step_cost(controller: MPC, starts: Array) -> float:
     """Return the task's cost with limits, simulated nominally from each observation in `starts`."""
     task = controller.task
     (u_past, _, r), thetas = task.split(starts), [initial_theta(controller, obs) for obs in starts]
@@ -122,7 +122,7 @@ def constrained_step_cost(controller: Controller, starts: Array) -> float:
     return _cost(controller, y - r[:, 0], u[1:], u[:-1])
 
 
-def large_step_observations(controller: Controller, size: float = 1.0) -> Array:
+def large_step_observations(controller: MPC, size: float = 1.0) -> Array:
     """Return an observation for each output, at rest and with a step in that output's set-point.
 
     Each step is scaled so that the unconstrained law would move an input by `size` times its range.
@@ -136,7 +136,7 @@ def large_step_observations(controller: Controller, size: float = 1.0) -> Array:
     return obs
 
 
-def _unit_steps(controller: Controller) -> Array:
+def _unit_steps(controller: MPC) -> Array:
     """Return theta by (time, set-point), after each set-point steps by its output's scale.
 
     Each squaring of the loop's matrix doubles the number of steps that are known.
@@ -149,15 +149,14 @@ def _unit_steps(controller: Controller) -> Array:
     return _bounded(thetas).T.reshape(2**_SQUARINGS, -1, len(thetas))
 
 
-def _cost(controller: Controller, error: Array, u: Array, before: Array) -> float:
+def _cost(controller: MPC, error: Array, u: Array, before: Array) -> float:
     """Return sum |error|_Q^2 + |u|_R^2 + |u - before|_S^2, with inputs as deviations from rest.
 
     Q, R and S are the task's weights on errors, inputs and input changes.
     """
-    task, u, before = controller.step_task, _bounded(u), _bounded(before)
-    weights = (task.error_weight, task.input_weight, task.change_weight)
-    terms = zip(weights, (_bounded(error), u, u - before), strict=True)
-    return sum(float(np.square(signal @ square_root(weight).T).sum()) for weight, signal in terms)
+    task = controller.step_task.replace(input_level=None, input_price=None, terms=None)
+    u, before = _bounded(u), _bounded(before)
+    return float(task.stage_cost(_bounded(error), u, u - before).sum())
 
 
 def _bounded(signal: Array) -> Array:

@@ -1,7 +1,7 @@
 """Adapters that let the closed-loop analysis treat a PID as it does a predictive controller.
 
 `ddpc-gym design` tunes and reviews a PI and a PID beside its own controller. `PidController` gives
-their gains the attributes that the analysis reads from a `Controller`, and converts them from
+their gains the attributes that the analysis reads from a `MPC`, and converts them from
 scaled signals to the user's units. `PidBatch` runs the control law of `agents.control.pid` in
 simulations.
 """
@@ -11,9 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.control.controller import Controller
+from agents.control.mpc import MPC, task_per_step
 from agents.control.pid import Gains, PidLaw
-from agents.control.receding import task_per_step
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.scaling import SignalScaling
 from ddpc_gym import Task
@@ -60,7 +59,7 @@ class PidController:
         return self.scaled_gains.scaled(np.outer(scales.u_scale[:m] / f[-1], g[0] / scales.y_scale))
 
 
-AnyController = Controller | PidController
+AnyController = MPC | PidController
 
 
 class PidBatch:

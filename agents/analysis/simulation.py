@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -92,7 +92,7 @@ class ControllerBatch:
         limited: Whether the plan met a limit, by (step, loop).
     """
 
-    def __init__(self, controller: Controller, batch_size: int) -> None:
+    def __init__(self, controller: MPC, batch_size: int) -> None:
         self._controller = controller
         self._clones = [controller.clone() for _ in range(batch_size)]
         self.limited: list[list[bool]] = []
@@ -100,5 +100,5 @@ class ControllerBatch:
     def act(self, obs: Array) -> Array:
         """Return the inputs in shape (batch, inputs), for one observation per loop."""
         u = self._controller.act_batch(self._clones, obs)
-        self.limited.append([clone.is_limited for clone in self._clones])
+        self.limited.append([clone.qp.is_limited for clone in self._clones])
         return u

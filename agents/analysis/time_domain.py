@@ -26,7 +26,7 @@ from agents.analysis.requirements import DECAY_RATIO, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.channels import Channels
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
 from agents.significance import CLEAR_MOVE, EXTREME_MOVE, NEGLIGIBLE_MOVE
@@ -88,7 +88,7 @@ class TimeDomainTests:
         )
         return ((oscillates & limited.any(axis=2)) | diverges).any(axis=(1, 2))
 
-    def fails_band_test(self, banded: Controller, nominal: ModelSet) -> NDArray[np.bool_]:
+    def fails_band_test(self, banded: MPC, nominal: ModelSet) -> NDArray[np.bool_]:
         """Return whether each model fails the band test.
 
         The tracking controller first takes the models beyond the lower and the upper limits, in
@@ -178,7 +178,7 @@ class TimeDomainTests:
         load: Array | float = 0.0,
         noisy: bool = False,
         sensor: Quantiser | None = None,
-        successor: Controller | None = None,
+        successor: MPC | None = None,
     ) -> tuple[Array, Array, Array]:
         """Simulate all models, and return u, y and whether a limit was active, by (model, step).
 

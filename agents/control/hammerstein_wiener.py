@@ -3,7 +3,7 @@
 The plant is linear between the linearised signals v = f(u) and z = g(y), where f and g are
 increasing functions of single inputs and outputs, such as a valve's characteristic. `design` uses
 this controller when it finds such a nonlinearity. The controller maps each observation through f
-and g, solves the quadratic program of `Controller` in v and z, and returns u = f^-1(v).
+and g, solves the quadratic program of `MPC` in v and z, and returns u = f^-1(v).
 
 Limits on a level map exactly. Rate limits and joint limits a u <= b are approximated around the
 last input u:
@@ -16,26 +16,23 @@ and prices apply to the linearised signals.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from agents.control.controller import Controller
-from agents.control.receding import Plan, task_per_step
+from agents.control.mpc import MPC, Plan, task_per_step
 from agents.models.hammerstein_wiener import HammersteinWiener
-from agents.models.predictor import Predictor
-from ddpc_gym import Task
+from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import saturate_jointly
 
 _LEVEL_SETTINGS = ("input_min", "input_max", "input_level", "output_min", "output_max")
 
 
-class HammersteinWienerController(Controller):
-    """A `Controller` that works between static input and output nonlinearities.
+class HammersteinWienerMPC(MPC):
+    """A `MPC` that works between static input and output nonlinearities.
 
     `task`, `act`, `limited_to` and `plan` are in the user's units. All other members are in the
-    linearised signals. The arguments after `curves` are those of `Controller`.
+    linearised signals. The arguments after `curves` are those of `MPC`.
     """
 
     def __init__(self, curves: HammersteinWiener, task: Task, *arguments: Any) -> None:
@@ -43,12 +40,10 @@ class HammersteinWienerController(Controller):
         super().__init__(self._linearised_task(task), *arguments)
         self.task, self._user_step_task = task.locked(), task_per_step(task, self.scaling.stride)
         self._sent: list[float] = []
-        # Rate and joint limits on v depend on the last input, through the nonlinearity's slope.
-        is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
-        self.follows_input = bool(is_coupled[list(curves.inputs)].any())
+        self._follows_input = follows_input(task, curves)
 
     @classmethod
-    def around(cls, linear: Controller, curves: HammersteinWiener) -> "HammersteinWienerController":
+    def around(cls, linear: MPC, curves: HammersteinWiener) -> "HammersteinWienerMPC":
         """Wrap a controller that was fitted to linearised data, for a task in the user's units."""
         parts = (linear.scaling, linear.predictor, linear.solver, linear.terminal, None)
         return cls(curves, linear.task, *parts, linear.observer and linear.observer.window.values)
@@ -57,7 +52,7 @@ class HammersteinWienerController(Controller):
         previous = obs[self._last_input].tolist()
         wanted = self._act_linearised(self.curves.observation(self.task, obs), previous)
         u = self.curves.inputs.inverse(wanted).tolist()
-        self._sent = self._saturate(u, previous, self._moved)
+        self._sent = self._user_step_task.limit(u, previous, self._moved)
         return np.array(self._sent)
 
     def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
@@ -80,21 +75,35 @@ class HammersteinWienerController(Controller):
         given = self._moved  # the limits that the caller has set for this step, in the user's units
         self._moved = self.curves.linearised_limits(given)
         try:
-            if self.follows_input:
-                self._moved |= self._limits_at(np.array(self._saturate(previous, previous, given)))
+            if self._follows_input:
+                u = self._user_step_task.limit(previous, previous, given)
+                self._moved |= self._limits_at(np.array(u))
             return super().act(obs)
         finally:
             self._moved = given
 
-    def _build_similar(self, task: Task, predictor: Predictor, *rest: Any) -> Controller:
-        return HammersteinWienerController(
-            self.curves, task, self.scaling, predictor, self.solver, *rest
-        )
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        f, g = self.curves.inputs, self.curves.outputs
+        return g.inverse(super().predicted(f.forward(w_past), g.forward(y_past), f.forward(w)))
+
+    def _similar(self, *arguments: Any) -> Self:
+        return type(self)(self.curves, *arguments)
 
     def _linearised_task(self, task: Task) -> Task:
         """Map the task's levels and limits to the linearised signals."""
         given = {name: v for name in _LEVEL_SETTINGS if (v := getattr(task, name)) is not None}
-        changes = self.curves.linearised_limits(given)
+        changes: dict[str, Any] = self.curves.linearised_limits(given)
+        if task.terms:
+            raise InputError(
+                "A controller with static nonlinearities takes no terms, since they would not be "
+                "linear in its own signals. Use the task's weights and limits."
+            )
+        if task.input_values:
+            changes["input_values"] = [
+                f(np.array(values)) if values and (f := self.curves.inputs.get(i)) else values
+                for i, values in enumerate(task.input_values)
+            ]
+            changes["rate_max"] = np.where(task.discrete, np.inf, task.rate_max)
         if task.joint_limits is not None:
             # Each step replaces these bounds, but a `Task` accepts only feasible ones.
             origin = [0.0] * task.inputs
@@ -115,13 +124,8 @@ class HammersteinWienerController(Controller):
     def _joint_max(self, joint: Array, u: Array) -> Array:
         return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.forward(u) - u)
 
-    def _saturate(
-        self, wanted: list[float], previous: list[float], moved: dict[str, Array]
-    ) -> list[float]:
-        """Enforce the hard limits in the user's units, with any run-time limits in `moved`."""
-        task = self._user_step_task
-        if "input_min" not in moved:
-            return task.limit(wanted, previous)
-        now = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
-        joint = [] if task.joint_limits is None else task.joint_limits.tolist()
-        return saturate_jointly(wanted, previous, now.tolist(), joint) or wanted
+
+def follows_input(task: Task, curves: HammersteinWiener) -> bool:
+    """Whether rate or joint limits on v depend on the last input, through a curve's slope."""
+    is_coupled = np.isfinite(task.rate_max) | (task.joint_limits is not None)
+    return bool(is_coupled[list(curves.inputs)].any())

@@ -1,7 +1,7 @@
 """The state observer of linear MPC: a steady-state Kalman predictor.
 
 A predictor from a state-space model, as in `N4SID` or `OracleMPC`, needs that model's state x.
-`Controller` uses this observer to carry x from one observation to the next:
+The MPC uses this observer to carry x from one observation to the next:
 
     x_{k+1} = A x_k + B w_k + K (y_k - C x_k - D w_k)
 

@@ -1,48 +1,182 @@
-"""The optimal control problem of linear MPC, and its condensation into a quadratic program (QP).
+"""The optimal control problem of MPC: its cost and its limits, for every model and optimiser.
 
-`Controller` builds the problem once per task and condenses it once per predictor. Over the horizon,
-and the tail of further constrained steps that precedes a terminal cost:
+    minimise    sum_k  the task's penalties + price' u + a user's cost(y, u) + w |violation|^2
+    subject to  |du| <= rate_max,  input_min <= u <= input_max,  a u <= b,  u in input_values
+    and softly  output_min <= y <= output_max,  the constraints in the task's terms
 
-    minimise    sum |y - r|_Q^2 + |u - level|_R^2 + |du|_S^2 + price' u + w |s|^2
-                + |penalty [z; v; x]|^2 + the terminal cost
-    subject to  y = response [z; v; x],
-                |du| <= rate_max,  input_min <= u <= input_max,  joint limits on u,
-                output_min <= y - s <= output_max
+y, u and du are the outputs, the inputs and their changes. The penalties are |y - r|_Q^2 +
+|u - level|_R^2 + |du|_S^2 and any in the task's terms, and w is the weight on violating a soft
+limit. Penalties and limits are linear in the signals that `ddpc_gym.terms` names. An optimiser
+supplies those signals as functions of its own variables, and so needs no code for any one term.
 
-y, r, u and du are the outputs, set-points, inputs and input changes. Q, R and S are the task's
-weights, and s is the slack of the soft output limits, with weight w. Joint limits are a u <= b,
-across inputs. `response` and `penalty` come from the `Predictor`: z is its regressor, v its free
-variables, such as DeePC's, and x its state.
-
-A plant with an inverse response can be kept within its output limits for a while, at the price of a
-violation after the plan ends. So with a terminal cost, a heuristic also limits the mean outputs
-over ever longer intervals after the tail, called stretches. The optimiser may offset the set-point
-for these. Slack and offset are weighted by the number of steps for which they last.
-
-To add a cost, add a line to `_fixed_costs` or `condense`. To add a limit, extend `LimitRows`.
+To add a cost or a limit to one task, give it in `Task(terms=...)`. To build one in, add a line to
+`Task.penalties` or to `Problem.__init__`.
 """
 
-import math
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agents.control.limits import LimitRows, Limits
-from agents.control.optimisers.program import Program, minimise
-from agents.control.signals import Signals, hold_last_row
-from agents.control.terminal import TerminalCost
+from agents.control.bounds import Bounds
 from agents.linalg import square_root, stacked
-from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
-from ddpc_gym import Task
+from ddpc_gym import Constraint, InputError, Penalty, Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT
+from ddpc_gym.terms import INPUT_SIGNALS, OUTPUT_SIGNALS
 
-# The stretches have these lengths, as multiples of horizon plus tail. A plan cannot postpone an
-# inverse response that is over within the shortest stretch.
-_STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
-# A linear price alone has no optimum, so an input without a weight gets a small quadratic one. A
-# move of one standard deviation then costs this fraction of the inputs' typical cost.
-PRICE_CURVATURE = 1e-4
+# A user's cost: a function of batches of outputs and inputs that returns one cost per row.
+StageCost = Callable[[Array, Array], Array]
+
+
+class Residual(NamedTuple):
+    """A penalty as the optimisers see it: |root (z - target)|^2, where root' root is its weight."""
+
+    term: Penalty
+    root: Array
+
+    def rows(self, signals: Mapping[str, Array], one: Array) -> Array:
+        """Return the rows whose sum of squares is the penalty. `one` picks the constant 1."""
+        z = self.term.combine(signals)
+        if np.any(self.term.target):
+            z = z - self.term.target[:, None] * one
+        return stacked(self.root @ z)
+
+
+class Limit(NamedTuple):
+    """A constraint as the optimisers see it.
+
+    Attributes:
+        term: The limited signal, and its bounds in the task.
+        scale: The typical size of each row, by which it is divided in a QP.
+        is_used: A mask of the rows that have a bound, now or at run time.
+        is_soft: Whether a violation is penalised, and not forbidden.
+    """
+
+    term: Constraint
+    scale: Array
+    is_used: NDArray[np.bool_]
+    is_soft: bool
+
+    def rows(self, signals: Mapping[str, Array]) -> Array:
+        """Return the scaled rows in use, in shape (steps, rows, columns)."""
+        return self.term.combine(signals)[:, self.is_used] / self.scale[self.is_used, None]
+
+
+class Problem:
+    """The cost and the limits of MPC, without a model.
+
+    Args:
+        task: The horizons, with limits and weights per controller step.
+        scaling: The scales and centres of the signals.
+        cost: A user's cost, which is added to the task's.
+        movable: The limits, "input" or "output", that get rows even where the task has no bounds,
+            so that these can be set at run time.
+
+    Attributes:
+        penalties: The quadratic terms of the cost.
+        limits: All constraints by name, the hard ones first.
+        typical_cost: The result of `typical_stage_cost`.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        scaling: SignalScaling,
+        cost: StageCost | None = None,
+        movable: frozenset[str] = frozenset(),
+    ) -> None:
+        self.task, self.scaling, self.cost, self.movable = task, scaling, cost, movable
+        self.penalties = [Residual(term, square_root(term.weight)) for term in task.penalties]
+        self.typical_cost = typical_stage_cost(task, scaling)
+        each_input, each_output = np.eye(task.inputs), np.eye(task.outputs)
+        joint = np.zeros((0, task.inputs + 1)) if task.joint_limits is None else task.joint_limits
+        hard = {
+            "rate": Constraint(-task.rate_max, task.rate_max, du=each_input),
+            "input": Constraint(task.input_min, task.input_max, u=each_input),
+            "joint": Constraint(np.full(len(joint), -np.inf), joint[:, -1], u=joint[:, :-1]),
+        }
+        soft = {"output": Constraint(task.output_min, task.output_max, y=each_output)}
+        soft |= {f"term{i}": t for i, t in enumerate(task.terms or ()) if isinstance(t, Constraint)}
+        scales = signal_scales(task, scaling)
+        self.limits = {
+            name: Limit(
+                term,
+                np.sum([np.abs(factor) @ scales[s] for s, factor in term.factors.items()], axis=0),
+                np.isfinite(term.lower) | np.isfinite(term.upper) | (name in movable),
+                name in soft,
+            )
+            for name, term in (hard | soft).items()
+        }
+
+    def with_rows_for(self, moved: Iterable[str]) -> "Problem":
+        """Return a problem that has rows for these run-time limits; this one if it has them all.
+
+        `moved` has names such as "output_max". A price needs the rows of the input limits.
+        """
+        kinds = {name.partition("_")[0] for name in moved} & {"input", "output"}
+        missing = {kind for kind in kinds if not self.limits[kind].is_used.all()}
+        if not missing:
+            return self
+        return Problem(self.task, self.scaling, self.cost, self.movable | missing)
+
+    def bounds(self, steps: int, stretches: int = 0) -> Bounds:
+        """Repeat the task's bounds for `steps` steps.
+
+        Output limits get `stretches` further rows. Each bounds the mean output over one interval
+        after the plan's end, as the terminal cost predicts it.
+        """
+        bounds = Bounds()
+        for name, limit in self.limits.items():
+            count = steps + stretches * (name == "output")
+            bounds[name] = np.array([[limit.term.lower], [limit.term.upper]]).repeat(count, axis=1)
+        return bounds
+
+    def scaled_bounds(self, bounds: Bounds) -> list[Array]:
+        """Return the bounds on each limit's `rows`, in shape (2, steps, rows), and finite."""
+        return [
+            (bounds[name] / limit.scale)[..., limit.is_used].clip(-NO_LIMIT, NO_LIMIT)
+            for name, limit in self.limits.items()
+            if limit.is_used.any()
+        ]
+
+    @property
+    def fixed_level(self) -> Array | None:
+        """The level from which the input weight counts, or None if that is the last input.
+
+        In offset-free control, a fixed level would pull the input away from the one that removes
+        the offset.
+        """
+        if self.task.input_level is not None:
+            return self.task.input_level
+        return None if self.scaling.offset_free else self.scaling.u_centre[: self.task.inputs]
+
+
+def checked_cost(cost: object) -> StageCost | None:
+    """Return a user's cost, or raise `InputError` unless it is a function or None."""
+    if cost is not None and not callable(cost):
+        raise InputError(
+            f"cost must be a function of batches (y, u) that gives a cost per row; got {cost!r}."
+        )
+    return cost
+
+
+def stage_signals(y: Array, u: Array, reference: Array, level: Array) -> dict[str, Array]:
+    """Return the signals of `ddpc_gym.terms` by name, each in shape (steps, channel, columns).
+
+    All arguments are linear functions of an optimiser's variables. y and u begin one step earlier
+    than the result.
+    """
+    outputs = {"y": y[1:], "dy": y[1:] - y[:-1], "error": y[1:] - reference}
+    return outputs | {"u": u[1:], "du": u[1:] - u[:-1], "effort": u[1:] - level}
+
+
+def signal_scales(task: Task, scaling: SignalScaling) -> dict[str, Array]:
+    """Return the scale of each channel of every signal that a term can name."""
+    u_scale = scaling.u_scale[: task.inputs]
+    return dict.fromkeys(OUTPUT_SIGNALS, scaling.y_scale) | dict.fromkeys(INPUT_SIGNALS, u_scale)
 
 
 def typical_stage_cost(task: Task, scales: SignalScaling) -> float:
@@ -52,172 +186,10 @@ def typical_stage_cost(task: Task, scales: SignalScaling) -> float:
     data, or 1 if that cost is zero.
     """
     tracking = float(np.diag(task.error_weight) @ scales.y_scale**2)
-    return tracking + _typical_input_cost(task, scales) or 1.0
+    return tracking + typical_input_cost(task, scales) or 1.0
 
 
-def _typical_input_cost(task: Task, scales: SignalScaling) -> float:
+def typical_input_cost(task: Task, scales: SignalScaling) -> float:
     """Return the absolute price of one standard deviation of every input."""
     price = task.input_price
     return 0.0 if price is None else float(np.abs(price) @ scales.u_scale[: task.inputs])
-
-
-class ControlProblem:
-    """The costs and limits of linear MPC, which `condense` combines with a predictor.
-
-    Args:
-        task: The horizons, with limits and weights per controller step.
-        scaling: The scales and centres of the signals in the fitted data.
-        predictor: Gives only the numbers of free variables and states.
-        tail: The number of constrained steps between the horizon and the terminal cost, or None for
-            no terminal cost.
-        movable: The kinds of limit, "input" or "output", that get rows even where the task has
-            none, so that they can be set at run time.
-
-    Attributes:
-        signals: The selection matrices for the decision variables and parameters.
-        limits: The task's limits at each step.
-        stretches: The number of steps in each stretch after the tail.
-        scales, limited, bounds: The members of the same names of its `LimitRows`.
-    """
-
-    def __init__(
-        self,
-        task: Task,
-        scaling: SignalScaling,
-        predictor: Predictor,
-        tail: int | None = None,
-        movable: frozenset[str] = frozenset(),
-    ) -> None:
-        self.task, self.tail, self.movable, self._scaling = task, tail, movable, scaling
-        steps = task.future + (tail or 0)
-        rows = self._rows = LimitRows(task, scaling, movable)
-        self.scales, self.limited, self.bounds = rows.scales, rows.limited, rows.bounds
-        banded = int(self.limited["output"].sum())
-        has_stretches = tail is not None and banded > 0
-        self.stretches = [math.ceil(n * steps) for n in _STRETCHES] if has_stretches else []
-        self.limits = Limits.of(task, steps, len(self.stretches))
-        self._durations = np.repeat([1] * steps + self.stretches, banded)
-        block_sizes = (predictor.free, len(self._durations), task.outputs * bool(self.stretches))
-        signals = self.signals = Signals(task, predictor.states, steps, *block_sizes)
-        self._arguments = stacked(signals.z, signals.free, signals.state)
-        self._change = np.diff(np.concatenate([signals.u_past[-1:], signals.u]), axis=0)
-        self._level = self._input_level()
-        self._error_sqrt = square_root(task.error_weight)
-        costs = stacked(*self._fixed_costs().values())
-        self._costs, self._price = costs[costs.any(axis=1)], self._price_rows()
-        self._hard = rows.hard(signals.u, signals.u_past[-1:])
-        self._lower, self._upper = self.bounds(self.limits)
-        self._preferred = stacked(
-            signals.free, signals.slack, signals.set_point_offset, signals.u - signals.u_past[-1]
-        )
-        u_scale = self.scales["input"]
-        scaled_weight = (task.input_weight + task.change_weight) * np.outer(u_scale, u_scale)
-        self._inputs_are_weighted = np.linalg.matrix_rank(scaled_weight) == task.inputs
-
-    def condense(self, predictor: Predictor) -> Program:
-        """Eliminate the outputs by a predictor in the plant's units, and return the QP."""
-        task, signals = self.task, self.signals
-        y = (predictor.response @ self._arguments).reshape(task.future, task.outputs, -1)
-        plan, costs = stacked(signals.u[: task.future], y), [self._costs]
-        if predictor.penalty is not None:
-            costs.append(predictor.penalty @ self._arguments)
-        if self.tail is not None:
-            terminal = TerminalCost(task, self._scaling, predictor)
-            y_tail, xi = terminal.extend(signals, y, self._level)
-            y = np.concatenate([y, y_tail])
-            costs.append(terminal.cost(xi))
-        cost = stacked(self._error_sqrt @ (y - signals.reference), *costs)
-        if self.stretches:
-            y = np.concatenate([y, terminal.mean_outputs(signals, xi, self.stretches)])
-        optimum = minimise(cost, self._price, self._weight_scales(cost), self._preferred)
-
-        # Output limits bind the prediction at v = 0. Otherwise v would explain a violation away as
-        # noise, at a fraction of the slack's cost, and the loop could diverge.
-        soft = self._rows.soft(y) - signals.slack
-        soft[:, signals.blocks.place["free"]] = 0.0
-        rows, lower, upper = [self._hard, soft], self._lower, self._upper
-        if sparse := predictor.sparse:
-            rows.append(-sparse.coordinates @ self._arguments)
-            lower, upper = (np.pad(side, (0, len(rows[-1]))) for side in (lower, upper))
-        values, constraints = optimum.substituted(np.concatenate(rows))
-        plan_gain, plan_correction = optimum.substituted(plan)
-
-        # Entries of d that enter no constraint stay at zero. Without a 1-norm, all of v does.
-        is_constrained = constraints.any(axis=0)
-        # Scale d to be about as large as the violations it removes, which suits solver tolerances.
-        size = np.abs(constraints).max(initial=0.0) or 1.0
-        if sparse:
-            sparse = replace(sparse, weight=sparse.weight * size**2, ridge=sparse.ridge * size**2)
-        gain = np.concatenate([plan_gain[: task.inputs], -values, values])
-        gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
-        constraints = constraints[:, is_constrained] / size
-        plan_correction = plan_correction[:, is_constrained] / size
-        return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse)
-
-    def price_correction(self, program: Program, prices: Array) -> Array:
-        """Return the unconstrained optimum of the QP's variable d under other input prices.
-
-        `prices` has a row per step, of which the last is held. The inputs change by U d, and the
-        result minimises |d / size|^2 + (prices - the task's prices)' U d. U is read from the rows
-        of the input limits, so every input must have such rows.
-        """
-        task, steps = self.task, len(self.signals.u)
-        change = hold_last_row(prices, steps) - (
-            0.0 if task.input_price is None else task.input_price
-        )
-        first = steps * int(self.limited["rate"].sum())
-        rows = program.constraints[first : first + change.size]
-        return -(program.size**2) / 2 * (change * self.scales["input"]).ravel() @ rows
-
-    def _input_level(self) -> Array:
-        """Return the level from which the input weight R counts, as a selection matrix."""
-        task, signals = self.task, self.signals
-        if task.input_level is not None:
-            return task.input_level[:, None] * signals.one
-        if self._scaling.offset_free:
-            # Any fixed level would pull the input away from the one that removes the offset.
-            return signals.u_past[-1]
-        return self._scaling.u_centre[: task.inputs, None] * signals.one
-
-    def _fixed_costs(self) -> dict[str, Array]:
-        """Return, by name, the rows whose squares are the costs that no predictor affects."""
-        task, signals, u_scale = self.task, self.signals, self.scales["input"]
-        input_cost = _typical_input_cost(task, self._scaling)
-        typical = typical_stage_cost(task, self._scaling)
-        excess = task.output_limit_weight * typical * self._durations[:, None]
-        costs = {
-            "input": square_root(task.input_weight) @ (signals.u - self._level),
-            "change": square_root(task.change_weight) @ self._change,
-            "slack": np.sqrt(excess) * signals.slack,
-            "set_point_offset": np.sqrt(typical * sum(self.stretches)) * signals.set_point_offset,
-        }
-        unweighted = np.diag(task.input_weight + task.change_weight) == 0
-        if input_cost and unweighted.any():
-            curvature = np.sqrt(PRICE_CURVATURE * input_cost) / u_scale[:, None]
-            costs["curvature"] = (curvature * (signals.u - signals.u_past[-1]))[:, unweighted]
-        return costs
-
-    def _price_rows(self) -> Array | None:
-        """Return the matrix L that makes x' L theta the price of all planned inputs."""
-        signals = self.signals
-        if self.task.input_price is None:
-            return None
-        total = (self.task.input_price @ signals.u).sum(axis=0)
-        return np.outer(total[: signals.unknowns], signals.one[0, signals.unknowns :])
-
-    def _weight_scales(self, cost: Array) -> Array:
-        """Return the typical norm of each unknown's column of `cost`, for breaking ties.
-
-        Inputs are compared in units of their standard deviations, so that channels are alike.
-        """
-        place = self.signals.blocks.place
-        free, planned = place["free"], place["u"]
-        weight_scales = np.sqrt(np.square(cost[:, : planned.stop]).sum(axis=0))
-        weight_scales[free] = weight_scales[free].max(initial=0.0) or 1.0
-        if self._inputs_are_weighted:
-            # The optimal inputs are unique, however much an unstable plant amplifies some of them.
-            weight_scales[planned] = 0.0
-        else:
-            u_scale = np.tile(self.scales["input"], len(self.signals.u))
-            weight_scales[planned] = ((weight_scales[planned] * u_scale).max() or 1.0) / u_scale
-        return weight_scales

@@ -2,7 +2,7 @@
 
 The vector is [x; theta], where x holds the decision variables and theta the parameters that are
 known at each step. A signal is represented by the matrix M for which signal = M [x; theta]. Sums
-and products of these matrices are again linear functions of the vector, so `ControlProblem`, the
+and products of these matrices are again linear functions of the vector, so `Condenser`, the
 observer and the closed-loop analysis can write their equations as if on the signals themselves.
 """
 
@@ -55,6 +55,7 @@ class Signals:
             y_past=(past, task.outputs),
             reference=(future, task.outputs),
             d=(past + future, task.disturbances),
+            prices=(future if task.scheduled_prices else 0, task.inputs),
             bands=(2 if task.scheduled_bands else 0, future, task.outputs),
             one=1,
             state=states,

@@ -8,23 +8,31 @@ files.
 
 from typing import Any
 
-from agents.control.controller import Controller
-from agents.control.hammerstein_wiener import HammersteinWienerController
-from agents.control.receding import RecedingHorizon
+from agents.control.hammerstein_wiener import HammersteinWienerMPC
+from agents.control.mpc import MPC
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
 from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
-# This version number is written into each controller file. Earlier versions can still be read.
-FORMAT = 3
+# This is the newest version of a controller's file. Earlier versions can still be read.
+FORMAT = 4
 _SCALING_ARRAYS = ("u_scale", "y_scale", "u_centre", "y_centre")
 _PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start")
 
 
-def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the header and the named arrays of a `Controller` or a `KernelController`."""
+def format_for(task: Task) -> int:
+    """Return the lowest format that can hold a task, so that more releases can open the file."""
+    return FORMAT if task.input_values or task.terms or task.scheduled_prices else 3
+
+
+def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the named arrays of a controller.
+
+    Raises:
+        InputError: The controller runs a user's code.
+    """
     scaling = controller.scaling
     header = {
         "task": controller.task.to_dict(),
@@ -32,11 +40,18 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "stride": scaling.stride,
     }
     arrays = {name: getattr(scaling, name) for name in _SCALING_ARRAYS}
-    if not isinstance(controller, Controller):
+    if not controller.is_linear:
+        from agents.models.gaussian_process import KernelModel
+
+        if controller.optimiser.problem.cost or type(controller.model) is not KernelModel:
+            raise InputError(
+                "This controller runs your own model or cost function, and a saved controller "
+                "holds no code. Keep your script, with the model's weights, and build it again."
+            )
         return header, arrays | controller.model.to_arrays()
     predictor = controller.predictor
     header |= {
-        "tail": controller.problem.tail,
+        "tail": controller.qp.tail,
         "free": predictor.free,
         "self_tuned": predictor.self_tuned,
         "chosen": predictor.chosen,
@@ -57,7 +72,7 @@ def to_stored(controller: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def from_stored(
     header: dict[str, Any], arrays: dict[str, Any], solver: str, offset_free: bool
-) -> RecedingHorizon:
+) -> MPC:
     """Validate a stored header and its arrays, and rebuild the controller.
 
     Header keys that are read with a default here are absent from files of format 1.
@@ -71,13 +86,13 @@ def from_stored(
         constant=bool(header["constant"]),
         offset_free=offset_free,
         stride=checks.count("stride", header.get("stride", 1), most=10**6),
+        is_guessed=False,
     )
     if "kernel_order" in arrays:
-        from agents.control.nonlinear.kernel_model import KernelController
         from agents.models.gaussian_process import KernelModel
 
         learnt = KernelModel.from_arrays(arrays, task, longest=scaling.past)
-        return KernelController(task, scaling, solver, learnt)
+        return MPC(task, scaling, learnt, solver)
     sparse = model = window = None
     if "sparse_weight" in arrays:
         weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])
@@ -107,7 +122,7 @@ def from_stored(
             raise KeyError("one_step")
     parts = (task, scaling, predictor, solver, tail is not None, tail, window)
     curves = HammersteinWiener.from_arrays(arrays, task)
-    return HammersteinWienerController(curves, *parts) if curves else Controller(*parts)
+    return HammersteinWienerMPC(curves, *parts) if curves else MPC(*parts)
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:

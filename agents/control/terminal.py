@@ -1,6 +1,6 @@
 """The terminal cost of linear MPC: the infinite-horizon LQR cost after the plan ends.
 
-`ControlProblem` adds this cost where the horizon alone is too short. After the horizon, the plant
+The condensed QP adds this cost where the horizon alone is too short. After the horizon, the plant
 is represented by the predictor's one-step model in state-space form, with the set-point and the
 disturbances held. The plan first continues on that model for some more steps with limits, called
 the tail. The cost of all later steps, without limits, is
@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from agents.control.problem import Problem, signal_scales
 from agents.control.signals import Signals
 from agents.linalg import Blocks, riccati, square_root, stacked
 from agents.models.predictor import Predictor
@@ -45,11 +46,16 @@ class TerminalCost:
     ([time,] channel, columns); see `Signals`.
     """
 
-    def __init__(self, task: Task, scaling: SignalScaling, predictor: Predictor) -> None:
+    def __init__(self, problem: Problem, predictor: Predictor) -> None:
+        task, scaling = problem.task, problem.scaling
         if (model := predictor.model) is None:
             assert predictor.one_step is not None
             model = observer_form(predictor.one_step, scaling)
         self._task, self._scaling, self._model = task, scaling, model
+        self._has_limits = any(
+            np.isfinite([limit.term.lower, limit.term.upper]).any()
+            for limit in problem.limits.values()
+        )
         inputs, outputs = task.inputs, task.outputs
         xi = self._xi = Blocks(
             x=model.states,
@@ -69,15 +75,9 @@ class TerminalCost:
             drive, y = stacked(u, d, one), 0 * xi["y"]
         y = y + model.C @ x + model.D @ drive
         self._dynamics = stacked(model.A @ x + model.B @ drive, u, d, y, xi["r"], xi["level"], one)
-        u_scale = scaling.u_scale[:inputs]
-        weights = (
-            square_root(task.error_weight) * scaling.y_scale,
-            square_root(task.input_weight) * u_scale,
-            square_root(task.change_weight) * u_scale,
-        )
-        scale = max(np.abs(weight).max() for weight in weights) or 1.0
-        weighted = zip(weights, (y - xi["r"], u - xi["level"], move), strict=True)
-        cost = [weight @ signal / scale for weight, signal in weighted]
+        stage: dict[str, Array] = {"y": y, "dy": y - xi["y"], "error": y - xi["r"]}
+        stage |= {"u": u, "du": move, "effort": u - xi["level"]}
+        cost, scale = _scaled_costs(problem, stage, one)
         # A tiny weight on the moves makes the optimal input unique where the task leaves it open.
         P, self._gain = riccati(self._dynamics, stacked(*cost, math.sqrt(ROUND_OFF) * move))
         self._sqrt_P, self._error = scale * square_root(P), y - xi["r"]
@@ -89,8 +89,7 @@ class TerminalCost:
         after a set-point step, plus `crossing_steps`. A task without limits gets 0.
         """
         task = self._task
-        limits = (task.input_min, task.input_max, task.rate_max, task.output_min, task.output_max)
-        if not (np.isfinite(np.concatenate(limits)).any() or task.joint_limits is not None):
+        if not self._has_limits:
             return 0
         max_steps = _MAX_TAIL_VALUES // task.inputs
         if (radius := np.abs(np.linalg.eigvals(self._model.A)).max()) > 1:
@@ -162,6 +161,28 @@ class TerminalCost:
                 total += (y := y @ loop)
             means.append(total @ xi / length)
         return scaling.y_centre[:, None] * signals.one + scaling.y_scale[:, None] * means
+
+
+def _scaled_costs(
+    problem: Problem, stage: dict[str, Array], one: Array
+) -> tuple[list[Array], float]:
+    """Return the rows of each penalty for scaled and centred signals, and a common factor.
+
+    The rows are divided by that factor, so that the largest weight on any signal is 1.
+    """
+    task, scaling = problem.task, problem.scaling
+    scales = signal_scales(task, scaling)
+    centres = {"y": scaling.y_centre, "u": scaling.u_centre[: task.inputs]}
+    costs, largest = [], 0.0
+    for penalty, root in problem.penalties:
+        factors = penalty.factors
+        weights = {name: root @ factor * scales[name] for name, factor in factors.items()}
+        at_centre = sum(factors[name] @ centres[name] for name in factors.keys() & centres)
+        constant = root @ (np.zeros(len(root)) + at_centre - penalty.target)
+        rows = sum(weight @ stage[name] for name, weight in weights.items())
+        costs.append(rows + constant[:, None] * one)
+        largest = max(largest, *(np.abs(weight).max() for weight in weights.values()))
+    return [rows / (largest or 1.0) for rows in costs], largest or 1.0
 
 
 def input_span(task: Task, scaling: SignalScaling) -> Array:

@@ -22,7 +22,7 @@ import numpy as np
 from agents.analysis import nominal_loop
 from agents.analysis.simulation import at_rest, closed_loop
 from agents.base import PredictiveAgent
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.loop import Loop
 from agents.methods.fixed import FixedAgent
 from agents.significance import EXTREME_MOVE
@@ -108,7 +108,7 @@ def simulate_loop(
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
 
 
-def _large_step(controller: Controller) -> Array:
+def _large_step(controller: MPC) -> Array:
     """Return, for each output, a set-point step that asks for a whole input range, with a cap."""
     task, scales = controller.task, controller.scaling
     if not task.error_weight.any():
@@ -125,7 +125,7 @@ def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:
     return fixed
 
 
-def _narrow_limits(controller: Controller) -> dict[str, Array]:
+def _narrow_limits(controller: MPC) -> dict[str, Array]:
     """Return output limits half a standard deviation from rest, on the sides that the task limits.
 
     The large weight of a soft limit that cannot be kept is the hardest case for single precision.

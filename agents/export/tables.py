@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from agents.base import PredictiveAgent
-from agents.control.controller import Controller
+from agents.control.hammerstein_wiener import follows_input
+from agents.control.mpc import MPC
 from agents.control.signals import Signals
 from agents.export.watching import monitor_tables
 from agents.linalg import stacked
@@ -72,11 +73,12 @@ class Tables:
 def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     """Convert a fitted agent's linear controller into the tables of the C step.
 
-    The controller must have constraint rows for all inputs, as `make_movable("input")` ensures,
+    The controller must have constraint rows for all inputs, as `add_rows_for` can ensure,
     since the C step reads the plan from those rows. `dtype` is the target's floating-point type.
     """
     controller = agent.controller
-    task, problem, program = controller.task, controller.problem, controller.program
+    task, qp, program = controller.task, controller.qp, controller.program
+    limits, stretches = qp.problem.limits, qp.condenser.stretches
     scaling, inputs = controller.scaling, task.inputs
 
     def by_channel(of_w: Array, of_y: Array) -> Array:
@@ -88,8 +90,9 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     (u_centre, y_centre, d_centre), (u_scale, y_scale, d_scale) = (
         np.split(v, [inputs, inputs + task.outputs]) for v in (centre, scale)
     )
-    # The C step's theta holds no output limits, and is followed by [u, d] of the present step.
-    own = Signals(task.replace(scheduled_bands=False), controller.predictor.states)
+    # The C step's theta holds no schedules, and is followed by [u, d] of the present step.
+    plain = task.replace(scheduled_bands=False, scheduled_prices=False)
+    own = Signals(plain, controller.predictor.states)
     place, theta = own.blocks.place, own.blocks.size
 
     def plant_units(signal: Array, scale: Array, centre: Array) -> Array:
@@ -101,12 +104,12 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         plant_units(own.y_past, y_scale, y_centre),
         plant_units(own.reference, y_scale, y_centre),
         plant_units(own.d, d_scale, d_centre),
-        np.zeros((2 * task.future * task.outputs if task.scheduled_bands else 0, theta)),
+        np.zeros((task.observation_size - plain.observation_size, theta)),
         own.one,
         own.state,
     )
     joint = np.zeros((0, inputs + 1)) if task.joint_limits is None else task.joint_limits
-    steps = len(problem.limits.rate_max)
+    steps = qp.steps
     # The C step centres its bounds, so each row loses its value at the centre too.
     levels = {
         "rate": 0 * u_centre,
@@ -114,12 +117,10 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "joint": joint[:, :-1] @ u_centre,
         "output": y_centre,
     }
-    counts = dict.fromkeys(levels, steps) | {"output": steps + len(problem.stretches)}
-    offsets = [
-        np.tile((levels[k] / problem.scales[k])[problem.limited[k]], counts[k]) for k in levels
-    ]
+    counts = dict.fromkeys(levels, steps) | {"output": steps + len(stretches)}
+    offsets = [np.tile((levels[k] / limits[k].scale)[limits[k].is_used], counts[k]) for k in levels]
     values = program.values @ expand - np.concatenate(offsets)[:, None] * own.one
-    of_theta, of_w = np.hsplit(controller.one_step, [len(expand)])
+    of_theta, of_w = np.hsplit(controller.linear_estimator.one_step, [len(expand)])
     constant = of_w @ np.append(u_centre, d_centre) - y_centre
     predictor = np.hstack([of_theta @ expand + constant[:, None] * own.one, of_w * scaling.u_scale])
     # VALUES leaves out the rates' rows, which the C step gets as differences of the inputs'.
@@ -135,7 +136,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     row_scaling = 1 / np.linalg.norm(program.constraints, axis=1)
     rows, corrections = program.constraints.shape
     starts = np.cumsum([len(offset) for offset in offsets]).tolist()
-    rated, bounded = (np.flatnonzero(problem.limited[kind]) for kind in ("rate", "output"))
+    rated, bounded = (np.flatnonzero(limits[kind].is_used) for kind in ("rate", "output"))
     curve_starts, curve_tables = _curve_tables(controller)
     sizes = {
         "INPUTS": inputs,
@@ -145,13 +146,15 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "PAST": task.past,
         "FUTURE": task.future,
         "STEPS": steps,
-        "STRETCHES": len(problem.stretches),  # intervals after the plan with limited mean outputs
+        "STRETCHES": len(stretches),  # intervals after the plan with limited mean outputs
         "BAND_STEPS": task.future if task.scheduled_bands else steps,  # rows of output limits read
         "STRIDE": scaling.stride,  # samples per controller step
         "TRACKS": int(task.error_weight.any()),
         "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),  # centre y on its first reading
         "CURVED": int(bool(controller.curves)),  # there are static nonlinearities
-        "FOLLOWS_INPUT": int(controller.follows_input),  # the limits depend on the last input
+        "FOLLOWS_INPUT": int(
+            follows_input(task, controller.curves)
+        ),  # the limits depend on the last input
         "Y_PAST": place["y_past"].start,
         "REFERENCE": place["reference"].start,
         "D_PAST": place["d"].start,
@@ -179,10 +182,10 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "OUTPUT_MIN": task.output_min,
         "OUTPUT_MAX": task.output_max,
         "JOINT": joint,
-        "JOINT_MAX": (joint[:, -1] - levels["joint"]) / problem.scales["joint"],
-        "JOINT_SCALE": problem.scales["joint"],
+        "JOINT_MAX": (joint[:, -1] - levels["joint"]) / limits["joint"].scale,
+        "JOINT_SCALE": limits["joint"].scale,
         "PRICE": np.zeros(inputs) if task.input_price is None else task.input_price,
-        "PRICE_PULL": -(program.size**2) / 2 * u_scale,  # as in `ControlProblem.price_correction`
+        "PRICE_PULL": -(program.size**2) / 2 * u_scale,  # as in `Condenser.price_correction`
         **curve_tables,
         "ROW_SCALING": row_scaling,
         "CONSTRAINTS": row_scaling[:, None] * program.constraints,
@@ -197,7 +200,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     return Tables(sizes | more_sizes, reals | more_reals, indices | more_indices, fields)
 
 
-def _curve_tables(controller: Controller) -> tuple[np.ndarray, dict[str, Array]]:
+def _curve_tables(controller: MPC) -> tuple[np.ndarray, dict[str, Array]]:
     """Return the piecewise-linear static nonlinearities of all channels [u, y, d], end to end.
 
     The first result holds the index at which each channel starts, and then the total length. The

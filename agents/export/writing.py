@@ -25,7 +25,7 @@ from agents.export.rehearsal import fixed_copy
 from agents.export.rendering import render_files, template_context
 from agents.export.tables import build_tables
 from agents.linalg import one_thread
-from ddpc_gym import DDPCWarning, InputError, checks
+from ddpc_gym import Constraint, DDPCWarning, InputError, checks
 from ddpc_gym.storage import FilePath
 
 # An export is refused if its tables hold more real numbers than this, which bounds the size of the
@@ -178,8 +178,14 @@ def _exportable(agent: Any) -> PredictiveAgent:
             "A 1-norm problem cannot be exported: it grows with the data, and DAQP does not solve "
             "it. Use a quadratic regulariser, such as DeePC's default."
         )
+    task = controller.task
+    if task.input_values or any(isinstance(term, Constraint) for term in task.terms or ()):
+        raise InputError(
+            "The C step has no input_values, and no Constraint in its terms. Run this controller "
+            "in Python, with act or a Loop, or retune it without them."
+        )
     if kind.act is not PredictiveAgent.act and not kind.__module__.startswith("agents."):
         raise InputError(f"{kind.__name__} has an act of its own, which cannot be exported.")
     fixed = fixed_copy(agent)
-    fixed.controller.make_movable("input")
+    fixed.controller.qp.add_rows_for(["input"])
     return fixed

@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from agents.linalg import pinv_and_subspaces, r_factor
 from agents.models.scaling import SignalScaling
-from ddpc_gym import DDPCWarning
+from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.checks import Array
 
 Experiments = Sequence[tuple[Array, Array]]
@@ -28,11 +28,13 @@ _BLOCK_COLUMNS = 2048
 
 def columns(experiments: Experiments, scaling: SignalScaling, future: int) -> int:
     """Count the Hankel columns that have `future` samples after the past window."""
-    return sum(len(u) - scaling.past - future + 1 for u, _ in experiments)
+    return sum(max(len(u) - scaling.past - future + 1, 0) for u, _ in experiments)
 
 
 def windows(signal: Array, depth: int) -> Iterator[Array]:
     """Yield all sliding windows of one signal, in blocks of shape (windows, depth, channel)."""
+    if len(signal) < depth:
+        return iter(())
     views = sliding_window_view(signal, depth, axis=0).mT
     return (views[k : k + _BLOCK_COLUMNS] for k in range(0, len(views), _BLOCK_COLUMNS))
 
@@ -63,7 +65,11 @@ def lq_factor(
     for block in blocks(experiments, scaling, future):
         rows = np.hstack([block, extra_rows(len(block))]) if extra_rows else block
         factor = r_factor(rows if factor is None else np.vstack([factor, rows]))
-    assert factor is not None
+    if factor is None:
+        raise InputError(
+            "No experiment is as long as past + future, so there is no Hankel matrix. Record "
+            "longer ones, or shorten the windows."
+        )
     count = columns(experiments, scaling, future)
     if problem := _excitation_warning(factor.T, count, scaling, future):
         warnings.warn(problem, DDPCWarning, stacklevel=2)

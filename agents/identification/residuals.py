@@ -13,8 +13,10 @@ import numpy as np
 
 from agents.identification import hankel
 from agents.identification.dataset import SUBSAMPLE, Dataset
+from agents.models.model import Model, simulate
 from agents.models.predictor import Predictor
 from agents.models.state_space import state_and_innovations
+from agents.significance import ERROR_FLOOR
 from ddpc_gym.checks import Array
 
 
@@ -55,3 +57,21 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     changes = y if scaling.offset_free else np.diff(y, axis=0)
     error = np.sqrt(np.square(errors).mean(axis=0)) * scaling.y_scale
     return Baseline(error, (changes == 0).mean(axis=0))
+
+
+def model_baseline(model: Model, dataset: Dataset) -> Baseline | None:
+    """Compute a one-step model's `Baseline` from about `SUBSAMPLE` windows; None without any."""
+    past, driven = dataset.task.past, dataset.task.inputs
+    runs = [np.hstack(run) for run in dataset.runs if len(run[0]) > past]
+    if not runs:
+        return None
+    every = -(-sum(map(len, runs)) // SUBSAMPLE)
+    blocks = (block[::every] for run in runs for block in hankel.windows(run, past + 1))
+    w, y = np.split(np.concatenate([*blocks]), [driven], axis=2)
+    with np.errstate(all="ignore"):
+        errors = y[:, -1] - simulate(model, w[:, :-1], y[:, :-1], w[:, -1:])[:, 0]
+        error = np.sqrt(np.square(errors).mean(axis=0))
+    # A noise-free reading is constant at rest, which `Loop` must not take for a frozen sensor.
+    is_exact = error <= ERROR_FLOOR * (y[:, -1] - y[:, -2]).std(axis=0)
+    repeats = np.maximum((y[:, -1] == y[:, -2]).mean(axis=0), is_exact)
+    return Baseline(error, repeats) if np.isfinite(error).all() else None

@@ -23,7 +23,7 @@ import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.channels import Channels, Range
-from agents.control.receding import RecedingHorizon
+from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
 from agents.loop.moving_limits import Limits
 from agents.loop.symptoms import (
@@ -148,7 +148,10 @@ class LoopMonitor:
                     levels = curve.inverse(np.array(levels)).tolist()
                 moves = zip(sides, map(sub, levels[1:], levels), strict=True)
                 sides = [side + (move >= rate) - (move <= -rate) for side, move in moves]
-            self._chatters[i].update(sides, is_steady)
+            # A discrete input must switch back and forth to hold a level between its values.
+            self._chatters[i].update(
+                sides, is_steady and not (task.input_values and task.input_values[i])
+            )
         if controller is None:
             return next(self._reasons(0, saturated), None)
         # With more tracked outputs than inputs, a lasting error is normal.
@@ -192,11 +195,11 @@ class LoopMonitor:
         return sides
 
     def _predicts_poorly(
-        self, output: int, readings: list[float], steps: Array, controller: RecedingHorizon
+        self, output: int, readings: list[float], steps: Array, controller: MPC
     ) -> bool:
         """Whether most one-step prediction errors of the batch exceed the output's threshold."""
         regressors = np.concatenate((steps[:-1], steps[1:].take(self._driving, axis=1)), axis=1)
-        errors = map(sub, readings, controller.expected(regressors)[:, output].tolist())
+        errors = map(sub, readings, controller.estimator.expected(regressors)[:, output].tolist())
         return (
             sorted(map(abs, errors))[(BATCH_STEPS - 1) // 2] > self._thresholds.large_error[output]
         )

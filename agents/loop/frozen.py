@@ -23,7 +23,7 @@ import numpy as np
 
 from agents.analysis.nominal_loop import nominal_model
 from agents.base import PredictiveAgent
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
 from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
 from agents.significance import CLEAR_MOVE
@@ -72,7 +72,7 @@ class StandstillParameters(NamedTuple):
         """Derive the parameters from a fitted agent's present predictor and its data."""
         controller, baseline = agent._any_controller, agent._metadata.baseline
         outputs = agent.task.outputs
-        if isinstance(controller, Controller):
+        if controller.is_linear:
             psi, is_integral = _error_response(controller), _has_integral_action(controller)
         else:  # a nonlinear predictor has no single psi, so sum its errors over its horizon
             psi = np.tile(np.arange(STANDSTILL_STEPS) < agent.task.future, (outputs, 1)).astype(
@@ -172,7 +172,7 @@ class FrozenSensors:
         # Older steps can be dropped, since they have faded from the running mean of the error.
         self._pending: deque[tuple[Array, Array]] = deque(maxlen=STANDSTILL_STEPS)
         self._parameters: StandstillParameters | None = None
-        self._predictor: object = None
+        self._model: object = None
 
     def after_step(self, before: Array, theta: Array, lost: Array | None) -> bool:
         """Record one step, and return whether any reading stands still.
@@ -195,15 +195,15 @@ class FrozenSensors:
     def _process_pending(self, lost: Array | None) -> None:
         """Compute the prediction errors of all queued steps, and pass them to the tests."""
         # An agent that learns online replaces its predictor, and so its psi.
-        predictor = getattr(self._agent._any_controller, "predictor", None)
-        if self._parameters is None or predictor is not self._predictor:
-            self._parameters, self._predictor = StandstillParameters.of(self._agent), predictor
+        controller = self._agent._any_controller
+        if self._parameters is None or controller.model is not self._model:
+            self._parameters, self._model = StandstillParameters.of(self._agent), controller.model
         parameters = self._parameters
         before, after = map(np.array, zip(*self._pending, strict=True))
         self._pending.clear()
         with np.errstate(all="ignore"):
             regressors = np.concatenate((before, after.take(self._driving, axis=1)), axis=1)
-            errors = after.take(self._y, axis=1) - self._agent._any_controller.expected(regressors)
+            errors = after.take(self._y, axis=1) - controller.estimator.expected(regressors)
             for output, (*earlier, last) in enumerate(np.nan_to_num(errors).T.tolist()):
                 standstill = self.standstills[output]
                 for error in earlier:
@@ -216,7 +216,7 @@ def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-def _error_response(controller: Controller) -> Array:
+def _error_response(controller: MPC) -> Array:
     """Return psi_0 = 1 and psi_j = C A^(j-1) K, from each output's error to that same output.
 
     A, C and K are the matrices of the one-step predictor in innovation form.
@@ -231,9 +231,9 @@ def _error_response(controller: Controller) -> Array:
     return np.nan_to_num(np.transpose(psi), nan=MAX_DISTANCE).clip(-MAX_DISTANCE, MAX_DISTANCE)
 
 
-def _has_integral_action(controller: Controller) -> Array:
+def _has_integral_action(controller: MPC) -> Array:
     """Whether the predictor has a static gain of 1, to round-off, from each output to itself."""
-    task, one_step = controller.task, controller.one_step
+    task, one_step = controller.task, controller.linear_estimator.one_step
     y_past = ObservationIndices(task).past[:, task.inputs : task.inputs + task.outputs]
     gains = one_step[:, y_past].sum(axis=1)
     if observer := controller.observer:

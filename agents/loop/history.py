@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.receding import RecedingHorizon
+from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -54,7 +54,7 @@ class History:
         self,
         u: list[float],
         d: list[float] | None,
-        controller: RecedingHorizon | None,
+        controller: MPC | None,
         theta: Array,
     ) -> list[float]:
         """Predict the next [y, d] under the input `u`.
@@ -68,7 +68,7 @@ class History:
             return self.obs[self._newest[self._y]].tolist() + d
         with np.errstate(all="ignore"):
             w = controller.curves.inputs.forward(np.array(u + d))
-            return controller.expected(np.concatenate((theta, w))).tolist() + d
+            return controller.estimator.expected(np.concatenate((theta, w))).tolist() + d
 
     def shift(self, output: int, by: float) -> None:
         """Add `by` to every past value of one output, as when an angle is moved by whole turns."""

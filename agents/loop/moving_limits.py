@@ -1,12 +1,11 @@
 """Time-varying limits and input prices, which replace the task's for one call of `Loop.step`.
 
-The functions here validate such limits, hand them to the controller as the constraints of one step,
-and saturate the input that goes to the plant. They travel as `Limits`: a dictionary from
-"input_min", "input_max", "output_min", "output_max" or "input_price" to an array of shape (time,
-channels), whose last row is held.
+The functions here validate such limits, and hand them to the controller as the constraints of one
+step. They travel as `Limits`: a dictionary from "input_min", "input_max", "output_min",
+"output_max" or "input_price" to an array of shape (time, channels), whose last row is held.
 
 Joint limits are the task's linear inequalities a u <= b on several inputs u at once. They always
-apply, and are met by alternating projections.
+apply, as do the allowed values of discrete inputs.
 """
 
 import math
@@ -14,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from agents.control.receding import RecedingHorizon
+from agents.control.mpc import MPC
 from agents.control.signals import hold_last_row
 from agents.loop.angles import Angle
 from agents.loop.arguments import rows
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import saturate_jointly
+from ddpc_gym.limits import project
 from ddpc_gym.numerics import NO_LIMIT
 
 Limits = dict[str, Array]
+_FIXED_LIMITS = ("joint_limits", "input_values")
 
 
 def validate_limits(task: Task, *given: Any) -> Limits:
@@ -51,24 +51,23 @@ def validate_limits(task: Task, *given: Any) -> Limits:
                 f"{names[1]}, on every channel and at every step."
             )
         moved |= dict(zip(names, (low, high), strict=True))
-    if task.joint_limits is not None and "input_min" in moved:
+    if (task.joint_limits is not None or task.input_values) and "input_min" in moved:
         boxes = np.unique(np.stack([moved["input_min"], moved["input_max"]], axis=-1), axis=0)
         if any(_feasible_input(task, box) is None for box in boxes.tolist()):
+            others = [name for name in _FIXED_LIMITS if getattr(task, name) is not None]
             raise InputError(
                 "The limits contradict each other: no input between input_min and input_max "
-                "meets the task's joint_limits."
+                f"meets the task's {' and '.join(others)}."
             )
     return moved
 
 
-def check_agent(
-    moved: Limits, task: Task, controller: RecedingHorizon | None, angles: list[Angle]
-) -> None:
+def check_agent(moved: Limits, task: Task, controller: MPC | None, angles: list[Angle]) -> None:
     """Raise `InputError` for a price or output limits that the agent could not follow.
 
     `controller` is None for an agent that is not predictive, such as a PID or a policy.
     """
-    if controller is None and "input_price" in moved:
+    if controller is None and "input_price" in moved and not task.scheduled_prices:
         raise InputError("Only a predictive agent can follow a price that changes.")
     if "output_min" not in moved:
         return
@@ -82,39 +81,26 @@ def check_agent(
             )
 
 
-def act_within(
-    moved: Limits, agent: Any, controller: RecedingHorizon | None, task: Task, obs: Array
-) -> Any:
+def act_within(moved: Limits, agent: Any, controller: MPC | None, task: Task, obs: Array) -> Any:
     """Return the agent's input for `obs` under the `moved` limits, which have one row per step.
 
-    If the task's observations carry output limits, those are written into `obs` in place.
+    If the task's observations carry output limits or prices, those are written into `obs` in place.
     """
     if task.scheduled_bands:
         for side, name in zip(task.bands(obs), ("output_min", "output_max"), strict=True):
             ahead = moved.get(name, getattr(task, name)[None])
             side[:] = hold_last_row(ahead, task.future).clip(-NO_LIMIT, NO_LIMIT)
+    if task.scheduled_prices:
+        usual = np.zeros(task.inputs) if task.input_price is None else task.input_price
+        task.prices(obs)[:] = hold_last_row(moved.get("input_price", usual[None]), task.future)
     if controller is None:
         return agent.act(obs)
     with controller.limited_to(moved):
         return agent.act(obs)
 
 
-def limit(moved: Limits, task: Task, wanted: list[float], previous: list[float]) -> list[float]:
-    """Saturate `wanted` to an input that the actuators can apply after `previous`.
-
-    The rule is that of `Task.limit`, with the first row of any moved input limits.
-    """
-    if "input_min" not in moved:
-        return task.limit(wanted, previous)
-    actuators = np.column_stack([moved["input_min"][0], moved["input_max"][0], task.rate_max])
-    joint = [] if task.joint_limits is None else task.joint_limits.tolist()
-    applied = saturate_jointly(wanted, previous, actuators.tolist(), joint)
-    # `validate_limits` has shown that a feasible input exists.
-    return applied or _feasible_input(task, actuators[:, :2].tolist()) or previous
-
-
 def _feasible_input(task: Task, box: list[list[float]]) -> list[float] | None:
-    """Return an input within each [low, high] of `box` and the joint limits, or None."""
-    assert task.joint_limits is not None
+    """Return an input within each [low, high] of `box` and the task's other limits, or None."""
     origin, actuators = [0.0] * task.inputs, [[*ends, math.inf] for ends in box]
-    return saturate_jointly(origin, origin, actuators, task.joint_limits.tolist())
+    joint = [] if task.joint_limits is None else task.joint_limits.tolist()
+    return project(origin, origin, actuators, joint, task.input_values)

@@ -24,8 +24,7 @@ from numpy.typing import ArrayLike
 from agents.analysis.nominal_loop import initial_theta
 from agents.base import PredictiveAgent
 from agents.channels import checked_periods
-from agents.control.controller import Controller
-from agents.control.receding import RecedingHorizon
+from agents.control.mpc import MPC
 from agents.identification.dataset import block_means
 from agents.loop import arguments, moving_limits
 from agents.loop.alarm import LoopMonitor, set_point_warning
@@ -97,7 +96,11 @@ class Loop:
             predictive.output_period if predictive and output_period is None else output_period
         )
         self._periods = checked_periods(periods, task.outputs)
-        self._bounds = ReadingBounds.of(predictive, task)
+        # The monitors compare the loop with the agent's data, and a given model may have none.
+        monitored = (
+            None if predictive and predictive._any_controller.scaling.is_guessed else predictive
+        )
+        self._bounds = ReadingBounds.of(monitored, task)
         self._adopt(predictive._any_controller if predictive else None)
         self._sensors = self._new_sensors(predictive.curves if predictive else HammersteinWiener())
         # A controller step has `stride` samples. The first call of `step` completes one, so the
@@ -110,11 +113,11 @@ class Loop:
         self._samples: list[list[float]] = rows[window:].tolist()
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
         self._theta, self._range = self._history.obs, predictive and predictive.set_point_range
-        self._monitor, self._since_jump = LoopMonitor(predictive, task), task.past
+        self._monitor, self._since_jump = LoopMonitor(monitored, task), task.past
         self._sensor_monitor = SensorMonitor(
-            predictive, task, [sensor for _, sensor in self._sensors]
+            monitored, task, [sensor for _, sensor in self._sensors]
         )
-        if isinstance(self._controller, Controller):
+        if self._controller and self._controller.is_linear:
             self._theta = initial_theta(self._controller, self._theta)
         if predictive:
             predictive._begin_loop()
@@ -206,7 +209,7 @@ class Loop:
             self._samples.clear()
         self._sent = self._wanted
         if stride > 1 or moved:
-            self._sent = moving_limits.limit(moved, task, self._wanted, u)
+            self._sent = task.limit(self._wanted, u, moved)
         if self._range and (
             warning := set_point_warning(set_point, self._range, self.agent, self._periods)
         ):
@@ -219,7 +222,7 @@ class Loop:
                 self.on_alarm(reason)
         return np.array(self._sent)
 
-    def _adopt(self, controller: RecedingHorizon | None) -> None:
+    def _adopt(self, controller: MPC | None) -> None:
         """Switch to a controller, and take over its task and the angles that follow from that."""
         task, curves = (
             (controller.task, controller.curves) if controller else (self.task, HammersteinWiener())
@@ -259,7 +262,7 @@ class Loop:
         reference: Any,
         forecast: Array | None,
         moved: moving_limits.Limits,
-        controller: RecedingHorizon | None,
+        controller: MPC | None,
     ) -> str | None:
         """Take one controller step on its mean `row` [u, y, d], and update the monitors.
 
@@ -271,7 +274,7 @@ class Loop:
         if controller is not None and agent.learns_online and self._is_unfit_for_learning(lost):
             agent._distrust_next_sample()
         obs = history.next_observation(row, reference, forecast)
-        if moved or self.task.scheduled_bands:
+        if moved or self.task.scheduled_bands or self.task.scheduled_prices:
             moved = {name: arguments.step_means(rows, self._stride) for name, rows in moved.items()}
             wanted = moving_limits.act_within(moved, agent, controller, self.task, obs)
         elif controller and getattr(agent.act, "__func__", None) is PredictiveAgent.act:
@@ -281,7 +284,8 @@ class Loop:
         self._wanted = wanted.tolist() if type(wanted) is np.ndarray else np.ravel(wanted).tolist()
         history.obs = obs
         before, sensors = self._theta, self._sensor_monitor
-        self._theta = obs if controller is None or controller.theta is None else controller.theta
+        theta = controller.estimator.theta if controller else None
+        self._theta = obs if theta is None else theta
         blind = sensors.after_step(before, self._theta, lost)
         reason = self._monitor.after_step(self._theta, moved)
         if self._angles:

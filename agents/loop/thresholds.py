@@ -64,7 +64,9 @@ class Thresholds(NamedTuple):
         if agent is None:
             return cls(unknown, unknown, unknown, unknown, TRANSIENT_BATCHES)
         scales, baseline = agent._any_controller.scaling.y_scale, agent._metadata.baseline
-        patience = max(TRANSIENT_BATCHES, math.ceil(2 * agent._any_controller.steps / BATCH_STEPS))
+        patience = max(
+            TRANSIENT_BATCHES, math.ceil(2 * agent._any_controller.optimiser.steps / BATCH_STEPS)
+        )
         if baseline is None:
             return cls(scales, scales, unknown, unknown, patience)
         return cls(

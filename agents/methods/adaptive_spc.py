@@ -7,26 +7,27 @@ estimator and its change detection; this module chooses the samples and the mome
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.control.controller import Controller
-from agents.control.receding import RecedingHorizon
+from agents.control.mpc import MPC
 from agents.control.window import Window
+from agents.identification.arx.model_average import OneStepModel
 from agents.identification.dataset import Dataset
 from agents.identification.recursive.change_detection import AdaptiveEstimator
 from agents.identification.recursive.least_squares import Estimate
 from agents.linalg import one_thread, r_factor
 from agents.methods.causal_spc import CausalSPC
 from agents.models.arx import ArxRollOut, RegressorLayout
-from agents.models.predictor import Predictor
+from agents.models.model import Model
+from agents.models.predictor import Predictor, checked_predictor
 from agents.models.scaling import SignalScaling
 from agents.protocol import checked_observation
 from agents.significance import CLEAR_MOVE, NEGLIGIBLE_MOVE
-from ddpc_gym import checks
+from ddpc_gym import InputError, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT, SQRT_PRECISION
 
@@ -48,6 +49,7 @@ class AdaptiveSPC(CausalSPC):
     matrix. A one-step error is uncorrelated with its regressors, so feedback does not bias theta.
     Memory and time per step are constant. The agent learns only from an observation that continues
     the previous one, and adds no excitation. Its cost lacks the uncertainty term of `CausalSPC`.
+    If a subclass writes `identify`, theta_0 is its predictor's first step, and any penalty stays.
 
     While an actuator sticks, the agent may learn that an input has no effect, or the opposite one.
     Two heuristics undo that. The agent returns to theta_0 as soon as that predicts far better. If
@@ -79,7 +81,7 @@ class AdaptiveSPC(CausalSPC):
     _stored_as = "adaptive-spc"
     _in_old_files = (*CausalSPC._in_old_files, ("staleness", 0.0))
     _stalled_steps = 0  # consecutive steps for which `_is_stalled` has held
-    _initial_controller = cast(Controller | None, None)  # the controller on theta_0
+    _initial_controller = cast(MPC | None, None)  # the controller on theta_0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,8 +92,13 @@ class AdaptiveSPC(CausalSPC):
 
     def identify(self, dataset: Dataset) -> Predictor:
         """Fit the initial one-step model, start RLS from it, and return its predictor."""
-        model, scaling = self._one_step_model(dataset), dataset.scaling
-        self._prepare_regression(scaling, model.chosen["feedthrough"])
+        model = self._one_step_model(dataset)
+        self._start_learning(model, dataset)
+        self._identified = self._predictor(self._learner.estimate, model.chosen)
+        return self._identified
+
+    def _start_learning(self, model: OneStepModel, dataset: Dataset) -> None:
+        self._prepare_regression(dataset.scaling, model.chosen["feedthrough"])
         samples, size = dataset.columns(1), len(self._regressors)
         factor = model.factor[:, self._columns]
         coefficients = model.coefficients[:, self._regressors]
@@ -103,9 +110,27 @@ class AdaptiveSPC(CausalSPC):
         information = r_factor(np.vstack([factor[:, :size], ridge]))
         self._learner = AdaptiveEstimator.of(Estimate(coefficients, information), samples, variance)
         self._pending: list[Array] = []
-        return self._predictor(self._learner.estimate, model.chosen)
 
-    def _adopt(self, predictor: Predictor, dataset: Dataset, origin: str) -> None:
+    def _go_on_from(self, predictor: Any, dataset: Dataset, origin: str) -> Predictor:
+        """Start RLS from the first step of a predictor that a subclass's `identify` has made."""
+        task = dataset.task
+        if isinstance(predictor, Model) or any(
+            getattr(predictor, name, 0) for name in ("free", "states")
+        ):
+            raise InputError(
+                f"AdaptiveSPC updates an ARX model, so {origin} must return a Predictor without "
+                "free variables or states. For any other model, subclass PredictiveAgent."
+            )
+        checked_predictor(predictor, origin, task.future * task.outputs, dataset.regressors())
+        first = np.array(predictor.response)[: task.outputs, : dataset.regressors(1)]
+        chosen = {"feedthrough": bool(first[:, dataset.scaling.known :].any())}
+        model = replace(self._one_step_model(dataset), coefficients=first, chosen=chosen)
+        self._start_learning(model, dataset)
+        return replace(predictor, one_step=first)
+
+    def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
+        if predictor is not vars(self).pop("_identified", None):
+            predictor = self._go_on_from(predictor, dataset, origin)
         super()._adopt(predictor, dataset, origin)
         self._window = Window(dataset.control_task, dataset.last_window)
         self._imputed_ages: list[int] = []  # in steps, for each imputed sample in the window
@@ -130,7 +155,7 @@ class AdaptiveSPC(CausalSPC):
                     self._learn(controller, obs)
         return controller.act(obs)
 
-    def _learn(self, controller: Controller, obs: Array) -> None:
+    def _learn(self, controller: MPC, obs: Array) -> None:
         """Update the estimate from the pending samples, and rebuild the controller if stale."""
         rows = np.array(self._pending) @ self._sample_map[:-1] + self._sample_map[-1]
         self._pending = []
@@ -150,10 +175,14 @@ class AdaptiveSPC(CausalSPC):
         in_use = controller.predictor.one_step
         max_staleness = self.staleness * (self.update_every > 1)
         if in_use is None or self._learner.staleness(in_use[:, self._regressors]) >= max_staleness:
-            predictor = self._predictor(self._learner.estimate, controller.predictor.chosen)
-            controller.use(controller.scaling.to_plant_units(predictor))
+            before = controller.predictor
+            learnt = self._predictor(self._learner.estimate, before.chosen)
+            learnt = controller.scaling.to_plant_units(learnt)
+            if before.penalty is not None:  # a subclass's own cost stays
+                learnt = replace(learnt, penalty=before.penalty, self_tuned=before.self_tuned)
+            controller.use(learnt)
 
-    def _is_stalled(self, controller: Controller, obs: Array) -> bool:
+    def _is_stalled(self, controller: MPC, obs: Array) -> bool:
         """Whether an error persists while an input rests that the initial model would move.
 
         This heuristic detects a learnt model that has wrongly given up on an input. An error or a
@@ -171,7 +200,7 @@ class AdaptiveSPC(CausalSPC):
         if not (np.abs(y - wanted).min(axis=0) > NEGLIGIBLE_MOVE * scaling.y_scale).any():
             return False
         fitted = self._initial_controller
-        if fitted is None or fitted.problem is not controller.problem:
+        if fitted is None or fitted.qp.problem is not controller.qp.problem:
             fitted = self._initial_controller = controller.clone()
             fitted.use(scaling.to_plant_units(self._predictor(self._learner.fitted, {})))
         with (fitted := fitted.clone()).limited_to(controller._moved):
@@ -203,7 +232,7 @@ class AdaptiveSPC(CausalSPC):
             "pending": np.reshape(self._pending, (-1, len(self._sample_map) - 1)),
         }
 
-    def _restore(self, controller: RecedingHorizon, memory: dict[str, Array]) -> None:
+    def _restore(self, controller: MPC, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
         task = controller.task
         self._prepare_regression(controller.scaling, controller.chosen["feedthrough"])

@@ -17,8 +17,7 @@ import numpy as np
 
 from agents.analysis.requirements import Requirements
 from agents.base import PredictiveAgent
-from agents.control.controller import Controller
-from agents.control.receding import task_per_step
+from agents.control.mpc import MPC, task_per_step
 from agents.identification.dataset import Dataset
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling, model_task
@@ -127,14 +126,14 @@ class KalmanCandidate:
         self.tunes_load, self.can_hunt = load_std is None, load_at == "input"
         self.name = f"load at the {load_at}"
 
-    def linear_controller(self, tuning: Tuning) -> Controller:
+    def linear_controller(self, tuning: Tuning) -> MPC:
         """The MPC without limits. It plans one step, as the terminal cost makes that equivalent."""
         spec = self._spec
         task = spec.linear_task.replace(**spec.weights(tuning.log_move_weight))
         scaling = replace(spec.models.scaling, task=model_task(task), stride=self.stride)
         predictor = scaling.to_plant_units(self.predictor(scaling, tuning))
         predictor = replace(predictor, state=np.zeros(predictor.states))
-        return Controller(task, scaling, predictor, spec.solver, True, tail=0, window=np.zeros(0))
+        return MPC(task, scaling, predictor, spec.solver, True, tail=0, window=np.zeros(0))
 
     def agent(self, tuning: Tuning) -> KalmanMPC:
         """The fitted agent, with the user's limits and the full windows."""

@@ -1,20 +1,22 @@
 """Nonlinear model predictive control with a Gaussian-process (kernel) model learnt from data.
 
 This module holds only the agent, which decides between a linear and a nonlinear predictor.
-`agents.identification.kernel` fits the model, and `agents.control.nonlinear` plans through it.
-Both are imported at the first fit, because they need Numba, whose import is slow.
+`agents.identification.kernel` fits the model, and the shared MPC plans through it. The fitter
+is imported at the first fit, because it needs Numba, whose import is slow.
 """
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from agents.control.problem import StageCost, checked_cost
 from agents.identification.dataset import Data, Dataset
 from agents.identification.residuals import Baseline
-from agents.metadata import Metadata
 from agents.methods.causal_spc import CausalSPC
+from agents.models.model import Model
+from agents.models.predictor import Predictor
 from ddpc_gym import DDPCWarning, InputError, Task, checks
 
 
@@ -33,10 +35,11 @@ class KernelSPC(CausalSPC):
     likelihood), and b and w are the posterior mean. As a heuristic, two outputs that lie on a
     circle are taken for the cosine and sine of an angle, and the model predicts its increment.
 
-    The control problem of `PredictiveAgent` is solved by successive quadratic programs. Its cost
-    includes the expected effect of the prediction's variance, so plans avoid regions that the data
-    does not cover. A nonlinear predictor cannot be reviewed or exported. If the data shows nothing
-    beyond a linear model, the agent is a `CausalSPC`; `is_linear` tells which.
+    The control problem of `PredictiveAgent` is solved by successive quadratic programs, or by
+    sampling if an input is discrete or there is a `cost`. Its cost includes the expected effect of
+    the prediction's variance, so plans avoid regions that the data does not cover. A nonlinear
+    predictor cannot be reviewed or exported. If the data shows nothing beyond a linear model and
+    there is no `cost`, the agent is a `CausalSPC`; `is_linear` tells which.
 
     Attributes:
         order: The number of past samples in z, from 1 to `past` (one fewer if `offset_free`). None
@@ -45,9 +48,21 @@ class KernelSPC(CausalSPC):
             raises `InputError` if it needs one and this is False.
         terminal: As for `CausalSPC`. A nonlinear predictor has no terminal cost, so `fit` raises
             `InputError` if it needs one and this is True.
+        cost: A function of batches (y, u) that gives a cost per row, in place of the tracking cost,
+            as for `from_model`. An agent that has one cannot be saved.
     """
 
+    cost: StageCost | None = None
+
     _stored_as = "kernel-spc"
+    # Between `identify` and `_adopt`, these hold the data of a linear predictor, or a kernel model
+    # with its leave-one-out errors.
+    _linear_data = cast(Dataset | None, None)
+    _found = cast(tuple[Model, Baseline] | None, None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked_cost(self.cost)
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -62,27 +77,45 @@ class KernelSPC(CausalSPC):
         # Keep short episodes, such as those in which a pole falls: a one-step model can use them.
         return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
 
-    def _build_controller(self, dataset: Dataset) -> None:
-        from agents.control.nonlinear.kernel_model import KernelController
+    def identify(self, dataset: Dataset) -> Predictor | Model:  # type: ignore[override]
+        """Return the kernel model, or `CausalSPC`'s predictor if that does as well."""
         from agents.identification.kernel.order_selection import find_model
 
         task, max_order = dataset.control_task, dataset.scaling.past
         order = None if self.order is None else checks.count("order", self.order, most=max_order)
         found = find_model(dataset.runs, task, max_order, order)
-        if found.is_linear and (whole := dataset.of_whole_windows()):
-            super()._build_controller(whole)
-            return
-        if self.terminal or self.feedthrough is False:
+        is_linear = found.is_linear and self.cost is None
+        self._linear_data = dataset.of_whole_windows() if is_linear else None
+        if self._linear_data:
+            return super().identify(self._linear_data)
+        if self.feedthrough is False:
             raise InputError(
-                "The data asks for a nonlinear predictor, which has no terminal cost and always "
-                "lets u_k act on y_k. Leave terminal and feedthrough out; a longer future serves "
-                "for the first."
+                "The data asks for a nonlinear predictor, which always lets u_k act on y_k. Leave "
+                "feedthrough out."
             )
         _warn_of_wrapping_angles(dataset)
         repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
         # A noise-free reading is constant at rest, which `Loop` must not take for a frozen sensor.
-        self._metadata = Metadata(Baseline(found.error, np.maximum(repeats, found.is_exact)))
-        self._fitted = KernelController(task, dataset.scaling, self.solver, found.model)
+        self._found = found.model, Baseline(found.error, np.maximum(repeats, found.is_exact))
+        return found.model
+
+    @property
+    def _own_cost(self) -> StageCost | None:
+        return self.cost
+
+    def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
+        try:
+            super()._adopt(predictor, self._linear_data or dataset, origin)
+        finally:
+            self._linear_data = self._found = None
+
+    def _model_baseline(self, model: Model, dataset: Dataset) -> Baseline | None:
+        if self._found and model is self._found[0]:
+            return self._found[1]
+        return super()._model_baseline(model, dataset)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._settings().items() if name != "cost"}
 
 
 def _warn_of_wrapping_angles(dataset: Dataset) -> None:

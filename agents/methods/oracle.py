@@ -14,9 +14,11 @@ from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
 from agents.identification.dataset import Data, Dataset
+from agents.models.model import Model
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from agents.models.state_space import kalman_predictor, state_and_innovations
+from agents.models.true_plant import TruePlant
 from agents.protocol import checked_observation
 from ddpc_gym import InputError, LinearPlant, Task
 from ddpc_gym.checks import Array
@@ -61,16 +63,6 @@ class OracleMPC(PredictiveAgent):
         super().__post_init__()
         self.plant = as_plant(self.plant)
 
-    def _build_controller(self, dataset: Dataset) -> None:
-        if not isinstance(self.plant, NonlinearPlant):
-            super()._build_controller(dataset)
-            return
-        from agents.control.nonlinear.true_model import TrueController
-
-        self._steps = 0
-        task, scaling = dataset.control_task, dataset.scaling
-        self._fitted = TrueController(task, scaling, self.solver, self.plant)
-
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         if stride != 1:
             raise InputError("The oracle works at its plant's own rate; leave stride out.")
@@ -85,14 +77,22 @@ class OracleMPC(PredictiveAgent):
             )
         return Dataset(data, task, self.operating_point, shortest=1)  # only for the scaling
 
-    def identify(self, dataset: Dataset) -> Predictor:
-        """Return the true plant's predictor, with its state estimated at the end of the data."""
-        self._steps = 0
+    def identify(self, dataset: Dataset) -> Predictor | Model:
+        """Return a nonlinear plant's equations, or a linear one's predictor with its last state."""
+        if isinstance(self.plant, NonlinearPlant):
+            return TruePlant(self.plant)
         predictor = _true_predictor(self.plant, dataset.scaling)
         assert predictor.model is not None
         return replace(
             predictor, state=state_and_innovations(predictor.model, *dataset.experiments[-1])[0]
         )
+
+    def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
+        super()._adopt(predictor, dataset, origin)
+        self._steps = 0
+
+    def _model_baseline(self, model: Model, dataset: Dataset) -> None:
+        """Return no prediction errors, since a past window does not give the plant's state."""
 
     def act(self, obs: ArrayLike) -> Array:
         """Switch to the next plant if one is due, and then act as `PredictiveAgent.act` does."""

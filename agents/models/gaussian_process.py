@@ -2,21 +2,25 @@
 
 The model is a nonlinear ARX model: it predicts the next outputs y, and their variances, from the
 latest outputs, inputs u and measured disturbances d, all in the plant's units. This module holds
-its parameters and its interface. `agents.identification.kernel` fits it, `agents.control.nonlinear`
+its parameters and its interface. `agents.identification.kernel` fits it, the MPC
 plans through it, and `gaussian_process_loops` has the compiled arithmetic.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from agents.models import gaussian_process_loops as loops
 from agents.models.circles import Circles, output_increments
+from agents.models.model import Model
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
 
-class KernelModel(NamedTuple):
+@dataclass(eq=False)
+class KernelModel(Model):
     """A one-step predictor with a linear term and a rational quadratic kernel term per output.
 
     The state is the last `order` rows [y, u, d], newest first. With the regressor
@@ -58,67 +62,60 @@ class KernelModel(NamedTuple):
     amplitude: Array
     circles: Circles
 
-    def roll_out(
-        self, start: Array, inputs: Array, gains: Array, around: Array, ahead: Array, box: Array
-    ) -> tuple[Array, Array]:
-        """Simulate a batch of input plans from one state, under feedback and input limits.
+    def step(self, x: Array, u: Array) -> Array:
+        return self._step_batch(x, u)[0]
 
-        Args:
-            start: The initial state, in shape (states,).
-            inputs: The plans, in shape (batch, steps, inputs).
-            gains: Feedback gains in shape (steps, inputs, states), or an empty array for none. At
-                step k, gains_k (state - around_k) is added to the input.
-            around: The nominal states for that feedback, in shape (steps, states).
-            ahead: The disturbances, in shape (steps, disturbances).
-            box: The inputs' lower, upper and rate limits, in shape (3, steps, inputs).
+    def variance(self, x: Array, u: Array) -> Array:
+        return self._step_batch(x, u)[1]
 
-        Returns:
-            The states, in shape (batch, steps + 1, states), and the variances of the one-step
-            predictions, in shape (batch, steps, outputs).
+    def state(self, u_past: Array, y_past: Array) -> Array:
+        newest_first = slice(None, -self.order - 1, -1)
+        rows = np.concatenate([y_past[:, newest_first], u_past[:, newest_first]], axis=2)
+        return rows.reshape(len(rows), -1)
+
+    def jacobians(self, x: Array, u: Array) -> tuple[Array, Array]:
+        both = self.slopes(x, u)[0]
+        return both[..., : x.shape[1]], both[..., x.shape[1] :]
+
+    def slopes(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Return the Jacobians of `step` and of `variance`, by the state and the inputs.
+
+        They have the shapes (batch, states, states + inputs) and (batch, outputs, states + inputs).
         """
-        return loops.roll_out(start, inputs, gains, around, ahead, box, *self[2:])
+        return loops.jacobians(*self._checked(x, u), self.inputs, *self._arrays)
 
-    def linearised(self, states: Array) -> tuple[Array, Array]:
-        """Linearise the model along a trajectory of shape (steps + 1, states).
+    def compiled_step(self) -> tuple[Callable[..., None], tuple[Any, ...]]:
+        arguments, columns = self.features.shape
+        centres = self.centres.shape[2]
+        scratch = np.ones(columns), np.empty(arguments), np.empty(centres), np.empty(centres)
+        return loops.step, self._arrays + scratch
 
-        Returns:
-            The Jacobians of the next state and of the outputs' variances with respect to
-            [state, u], in shapes (steps, states, states + inputs) and
-            (steps, outputs, states + inputs).
-        """
-        return loops.jacobians(states, self.inputs, states.shape[1] // self.order, *self[2:])
+    @property
+    def chosen(self) -> dict[str, Any]:
+        return {
+            "order": [self.order] * len(self.linear),
+            "kernel": (self.amplitude > 0).tolist(),
+            "circles": self.circles.tolist(),
+        }
 
-    def state(self, rows: Array) -> Array:
-        """Return the state, from a past window's rows [y, u, d] with the newest first."""
-        return rows[..., : self.order, :].reshape(*rows.shape[:-2], -1)
-
-    def predicted(self, rows: Array, w: Array) -> Array:
-        """Predict the outputs that follow a batch of past windows, in open loop.
-
-        `rows` holds each window's rows [y, u, d], newest first, and `w` the future [u, d]. Both,
-        and the result, have shape (batch, time, channel).
-        """
-        return loops.simulate(self.state(rows).copy(), w.copy(), *self[2:])
-
-    def errors(self, rows: Array) -> Array:
-        """Return the one-step prediction errors within a window of rows [y, u, d], newest first.
+    def errors(self, w: Array, y: Array) -> Array:
+        """Return the one-step prediction errors within a window of w = [u, d] and y.
 
         The oldest `order` rows have no prediction. The error of an angle is in its sine's column.
         """
-        count, outputs = len(rows) - self.order, len(self.linear)
-        before = np.arange(1, count + 1)[:, None] + np.arange(self.order)
-        predicted = self.predicted(rows[before], rows[:count, None, outputs:])[:, 0]
-        return output_increments(rows[:count, :outputs], predicted, self.circles)
+        before = np.arange(len(w) - self.order)[:, None] + np.arange(self.order)
+        predicted = self.step(self.state(w[before], y[before]), w[self.order :])
+        return output_increments(y[self.order :], predicted[:, : y.shape[1]], self.circles)
 
     def shifted(self, offset: Array) -> "KernelModel":
         """Return the model with a constant offset added to each output's one-step prediction."""
         linear = self.linear.copy()
         linear[:, 0, -1] += offset
-        return self._replace(linear=linear)
+        return replace(self, linear=linear)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the fields under the names that they have in a saved controller."""
-        return {f"kernel_{name}": value for name, value in self._asdict().items()}
+        return {f"kernel_{name}": value for name, value in vars(self).items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], task: Task, longest: int) -> "KernelModel":
@@ -138,7 +135,28 @@ class KernelModel(NamedTuple):
             (p, kernel_inputs),
             (p, kernel_inputs, centres),
         ]
-        named = zip(cls._fields[2:-1], [*shapes, (p, rows, centres), (p,)], strict=True)
-        parts = (checks.exact(name, arrays[f"kernel_{name}"], shape) for name, shape in named)
+        names = [item.name for item in fields(cls)[2:-1]]
+        named = zip(names, [*shapes, (p, rows, centres), (p,)], strict=True)
+        parts = {name: checks.exact(name, arrays[f"kernel_{name}"], shape) for name, shape in named}
         pairs = [checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat]
-        return cls._make([order, task.inputs, *parts, np.array(pairs, np.int64).reshape(-1, 2)])
+        return cls(order, task.inputs, circles=np.array(pairs, np.int64).reshape(-1, 2), **parts)
+
+    @property
+    def _arrays(self) -> tuple[Any, ...]:
+        kernel = self.features, self.sharpness, self.centres, self.weights, self.amplitude
+        return self.linear, *kernel, self.circles
+
+    def _step_batch(self, x: Array, u: Array) -> tuple[Array, Array]:
+        return loops.step_batch(*self._checked(x, u), *self.compiled_step()[1])
+
+    def _checked(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Return the arguments as compiled code needs them, since that checks no index."""
+        x, u = np.ascontiguousarray(x, dtype=float), np.ascontiguousarray(u, dtype=float)
+        outputs, _, columns = self.linear.shape
+        driven = (columns - 1 - self.order * outputs) // (self.order + 1)
+        if x.shape != (len(x), columns - 1 - driven) or u.shape != (len(x), driven):
+            raise InputError(
+                f"The kernel model takes rows of {columns - 1 - driven} states and {driven} "
+                f"inputs; got the shapes {x.shape} and {u.shape}."
+            )
+        return x, u

@@ -9,7 +9,7 @@ The regressor is x = [state, u_k, d_k, 1], for inputs u and measured disturbance
 the last few rows [y, u, d], newest first, each of length `width`. A pair of outputs in `circles`
 is the cosine and sine of an angle, and is rotated by a predicted increment of that angle.
 
-Throughout, `model` is the fields of `KernelModel` from `linear` on, and n, m and p are the numbers
+Throughout, `model` is the arrays of `KernelModel` from `linear` on, and n, m and p are the numbers
 of states, inputs and outputs. The helpers write into their arguments, so a step allocates nothing.
 """
 
@@ -50,18 +50,21 @@ def _evaluate_kernel(
         values[c] = ((bases[c] ** 2) ** 2) ** 2
 
 
-@compiled
-def _predict_step(x: Array, y: Array, variance: Array, work: Array, z: Array, *model: Any) -> None:
-    """Fill y and `variance` with the prediction from x. `work` and z are scratch space.
+def step(state: Array, w: Array, following: Array, variance: Array, parameters: Any) -> None:
+    """Fill in the next state under w = [u, d], and the variances of its outputs.
+
+    `parameters` is `model` and then scratch space: x, z and two rows with an entry per centre.
 
     The variance is the mean square of the draws of the posterior's error, which are the rows after
     the first in `linear` and `weights`, plus amplitude^2 remoteness^4.
     """
-    linear, features, inverse_lengths, centres, weights, amplitude, circles = model
-    bases, values, rows = work[0], work[1], linear.shape[1]
+    linear, features, inverse_lengths, centres, weights, amplitude, circles = parameters[:7]
+    x, z, bases, values = parameters[7:]
+    y, rows = following, linear.shape[1]
+    _prepare(state, w, x, following, len(variance), circles)
     for i in range(len(z)):
         z[i] = _dot(features[i], x)
-    for j in range(len(y)):
+    for j in range(len(variance)):
         variance[j] = 0.0
         if amplitude[j]:
             _evaluate_kernel(z, inverse_lengths[j], centres[j], bases, values)
@@ -91,15 +94,18 @@ def _remoteness(kernel_energy: float) -> float:
 
 
 @inlined
-def _shift_state(x: Array, state: Array, outputs: int, circles: Circles) -> None:
-    """Fill in the next state from x, except for its newest outputs, and prepare x for prediction.
+def _prepare(state: Array, w: Array, x: Array, following: Array, p: int, circles: Circles) -> None:
+    """Fill in the regressor x, and the next state except for its newest outputs.
 
-    The preparation replaces each older sine in x by the angle's increment to the following sample.
+    In x, each older sine is replaced by the angle's increment to the following sample.
     """
-    n = len(state)
-    width = outputs + len(x) - 1 - n
-    for i in range(outputs, n):
-        state[i] = x[n + i - outputs] if i < width else x[i - width]
+    n, width = len(state), p + len(w)
+    for i in range(n):
+        x[i] = state[i]
+    for i in range(len(w)):
+        x[n + i] = following[p + i] = w[i]
+    for i in range(width, n):
+        following[i] = state[i - width]
     for pair in range(len(circles)):
         for row in range(n - width, 0, -width):
             c, s = row + circles[pair, 0], row + circles[pair, 1]
@@ -107,79 +113,33 @@ def _shift_state(x: Array, state: Array, outputs: int, circles: Circles) -> None
             x[s] = math.atan2(new_s * x[c] - new_c * x[s], new_c * x[c] + new_s * x[s])
 
 
-@compiled
-def roll_out(
-    start: Array,
-    inputs: Array,
-    gains: Array,
-    nominal: Array,
-    disturbances: Array,
-    limits: Array,
-    *model: Any,
-) -> tuple[Array, Array]:
-    """Simulate a batch of input plans from `start`, and return the states and the variances.
-
-    If there are gains, gains_k (state - nominal_k) is added to the input. The input is then clipped
-    to the rate limit `limits[2]`, and to the range from `limits[0]` to `limits[1]`.
-    """
-    (batch, steps, m), n, p = inputs.shape, len(start), len(model[0])
-    states, variances = np.empty((batch, steps + 1, n)), np.empty((batch, steps, p))
-    x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
-    work = np.empty((2, model[3].shape[2]))
-    for member in range(batch):
-        for i in range(n):
-            states[member, 0, i] = start[i]
-        for k in range(steps):
-            for i in range(n):
-                x[i] = states[member, k, i]
-            for i in range(m):
-                u, last = inputs[member, k, i], x[p + i]
-                for s in range(n if len(gains) else 0):
-                    u += gains[k, i, s] * (x[s] - nominal[k, s])
-                u = min(max(u, last - limits[2, k, i]), last + limits[2, k, i])
-                x[n + i] = min(max(u, limits[0, k, i]), limits[1, k, i])
-            for i in range(disturbances.shape[1]):
-                x[n + m + i] = disturbances[k, i]
-            _shift_state(x, states[member, k + 1], p, model[6])
-            _predict_step(x, states[member, k + 1, :p], variances[member, k], work, z, *model)
-    return states, variances
+_compiled_step = compiled(step)
 
 
 @compiled
-def simulate(states: Array, w: Array, *model: Any) -> Array:
-    """Return the open-loop outputs under w = [u, d], from a batch of states that is overwritten."""
-    (batch, steps, driven), n, p = w.shape, states.shape[1], len(model[0])
-    outputs, variance = np.empty((batch, steps, p)), np.empty(p)
-    x, z = np.ones(model[0].shape[2]), np.empty(len(model[1]))
-    work = np.empty((2, model[3].shape[2]))
-    for member in range(batch):
-        state = states[member]
-        for k in range(steps):
-            for i in range(n + driven):
-                x[i] = state[i] if i < n else w[member, k, i - n]
-            _shift_state(x, state, p, model[6])
-            _predict_step(x, state[:p], variance, work, z, *model)
-            for j in range(p):
-                outputs[member, k, j] = state[j]
-    return outputs
+def step_batch(states: Array, w: Array, *parameters: Any) -> tuple[Array, Array]:
+    """Return the next states and the variances for a batch of states and of w = [u, d]."""
+    following, variances = np.empty_like(states), np.empty((len(states), len(parameters[0])))
+    for row in range(len(states)):
+        _compiled_step(states[row], w[row], following[row], variances[row], parameters)
+    return following, variances
 
 
 @compiled
-def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Array]:
-    """Return each step's Jacobians of the next state and of the variances, in [state, u].
+def jacobians(states: Array, w: Array, m: int, *model: Any) -> tuple[Array, Array]:
+    """Return the analytic Jacobians in [state, u] of the next state and of the variances.
 
-    They are analytic, and are taken along `states`, whose rows also hold the inputs applied.
+    There is one of each for every row of `states` and of w = [u, d].
     """
     linear, features, inverse_lengths, centres, weights, amplitude, circles = model
-    steps, n, (p, rows, columns) = len(states) - 1, states.shape[1], linear.shape
+    (steps, n), (p, rows, columns) = states.shape, linear.shape
+    width, means = p + w.shape[1], np.empty(p)
     jacobian, var_jacobian = np.zeros((steps, n, n + m)), np.zeros((steps, p, n + m))
     x, z, unused = np.ones(columns), np.empty(len(features)), np.empty(n)
     work = np.zeros((4, centres.shape[2]))
     bases, values, mean_terms, variance_terms = work[0], work[1], work[2], work[3]
     for k in range(steps):
-        for i in range(columns - 1):
-            x[i] = states[k, i] if i < n else states[k + 1, p + i - n]
-        _shift_state(x, unused, p, circles)
+        _prepare(states[k], w[k], x, unused, p, circles)
         for i in range(m):
             jacobian[k, p + i, n + i] = 1.0
         for i in range(width, n):
@@ -189,6 +149,7 @@ def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Ar
         for j in range(p):
             if amplitude[j]:
                 _evaluate_kernel(z, inverse_lengths[j], centres[j], bases, values)
+            means[j] = _dot(linear[j, 0], x) + _dot(weights[j, 0], values)
             remoteness_slope = -8 * amplitude[j] ** 2 * _remoteness(_dot(values, values)) ** 3
             for c in range(len(values)):
                 variance_terms[c] = remoteness_slope * values[c]
@@ -216,7 +177,7 @@ def jacobians(states: Array, m: int, width: int, *model: Any) -> tuple[Array, Ar
         if len(circles):
             _chain_angle_increments(jacobian[k, :p], states[k], width, circles)
             _chain_angle_increments(var_jacobian[k], states[k], width, circles)
-            _chain_rotations(jacobian[k], var_jacobian[k], states[k], states[k + 1], circles)
+            _chain_rotations(jacobian[k], var_jacobian[k], states[k], means, circles)
     return jacobian, var_jacobian
 
 
@@ -237,20 +198,20 @@ def _chain_angle_increments(jacobian: Array, state: Array, width: int, circles: 
 
 @compiled
 def _chain_rotations(
-    jacobian: Array, var_jacobian: Array, old: Array, new: Array, circles: Circles
+    jacobian: Array, var_jacobian: Array, old: Array, means: Array, circles: Circles
 ) -> None:
     """Apply the chain rule from each predicted angle increment to the rotated cosine and sine.
 
-    The variances' derivatives treat the circle's radius as constant.
+    `means` has the increment in the sine's place. The variances' derivatives treat the circle's
+    radius as constant.
     """
     for pair in range(len(circles)):
         c, s = circles[pair, 0], circles[pair, 1]
-        square = old[c] ** 2 + old[s] ** 2
+        square, cos, sin = old[c] ** 2 + old[s] ** 2, math.cos(means[s]), math.sin(means[s])
+        new_c, new_s = old[c] * cos - old[s] * sin, old[s] * cos + old[c] * sin
         for i in range(jacobian.shape[1]):
-            jacobian[c, i], jacobian[s, i] = -new[s] * jacobian[s, i], new[c] * jacobian[s, i]
+            jacobian[c, i], jacobian[s, i] = -new_s * jacobian[s, i], new_c * jacobian[s, i]
             var_jacobian[c, i] = var_jacobian[s, i] = square * var_jacobian[s, i]
-        cos = (new[c] * old[c] + new[s] * old[s]) / square
-        sin = (new[s] * old[c] - new[c] * old[s]) / square
         jacobian[c, c] += cos
         jacobian[c, s] -= sin
         jacobian[s, c] += sin

@@ -91,7 +91,8 @@ def checked_predictor(predictor: Any, origin: str, outputs: int, regressors: int
     """
     if not isinstance(predictor, Predictor):
         raise InputError(
-            f"{origin} gave a {type(predictor).__name__}; return agents.Predictor(response)."
+            f"{origin} gave a {type(predictor).__name__}; return agents.Predictor(response), or "
+            "an instance of agents.Model."
         )
     free = checks.count("free", predictor.free, least=0)
     columns = regressors + free + checks.count("states", predictor.states, least=0)

@@ -34,6 +34,7 @@ class SignalScaling:
         constant: Whether the working z begins with a 1, for an unknown operating point.
         offset_free: Whether the working signals are increments from one step to the next.
         stride: The number of plant samples that are averaged into one step.
+        is_guessed: Whether there was no data, so that the scales are only guesses.
     """
 
     task: Task
@@ -44,6 +45,7 @@ class SignalScaling:
     constant: bool
     offset_free: bool
     stride: int = 1
+    is_guessed: bool = False
 
     @property
     def past(self) -> int:

@@ -19,6 +19,7 @@ from ddpc_gym.envs.simulation import spaces
 from ddpc_gym.envs.tracking import TrackingEnv
 from ddpc_gym.errors import InputError, NotReadyError
 from ddpc_gym.setups.episodic import EpisodicSetup
+from ddpc_gym.setups.spaces import as_action
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
 
@@ -33,18 +34,31 @@ def from_gymnasium(
     set_point: Any = None,
     outputs: Any = None,
     excitation_steps: int = 1000,
+    *,
+    set_point_from: Any = None,
+    disturbances_from: Any = None,
+    price_from: Any = None,
     **settings: Any,
 ) -> "EpisodicEnv":
-    """Wrap a Gymnasium environment with continuous `Box` spaces as a tracking environment.
+    """Wrap a Gymnasium environment as a tracking environment.
+
+    The action space may be a `Box`, `Discrete`, `MultiDiscrete` or `MultiBinary`; the last three
+    give the task its `input_values`. The observation space may be a `Box` or a `Dict`.
 
     Args:
         env: An id such as "Pendulum-v1", or an environment, which stays yours to close.
         set_point: One value per output, an array of shape (steps, outputs) whose last row is held,
             or a reference such as `Sine`. By default 0.
-        outputs: Indices into the flattened observation, or a function of the observation. By
-            default all of it. Agents see nothing else, so keep whatever matters to the dynamics,
-            with an `error_weight` of 0 if it need not be tracked.
+        outputs: Indices into the flattened observation, keys of a `Dict`, or a function of the
+            observation. By default all that the arguments below leave. Agents see nothing else, so
+            keep whatever matters to the dynamics, with an `error_weight` of 0 if it need not be
+            tracked.
         excitation_steps: The number of samples of random input that `reset` records.
+        set_point_from: Where the observation holds the set-point, given like `outputs`: one value,
+            one per output, or several such rows for the steps ahead. The last row is held.
+        disturbances_from: Where it holds measured disturbances, which act in the coming step. A
+            result in shape (time, disturbances) includes a forecast.
+        price_from: Where it holds the inputs' price: one value, one per input, or rows of them.
         **settings: Keywords of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
             By default `past` is 4, `future` is 40, and the input limits and the time limit are the
             environment's own.
@@ -55,12 +69,17 @@ def from_gymnasium(
 
     Raises:
         InputError: If the environment cannot be made or has other spaces, or a setting is invalid.
-            `plant_changes`, `feedback`, disturbances, `noise_range` and `reference_shift` do not
+            `plant_changes`, `feedback`, `disturbance`, `noise_range` and `reference_shift` do not
             apply.
     """
     render_mode = settings.pop("render_mode", None)
     if set_point is not None:
         settings["set_point"] = set_point
+    settings |= {
+        "set_point_from": set_point_from,
+        "disturbances_from": disturbances_from,
+        "price_from": price_from,
+    }
     setup = EpisodicSetup.of_environment(
         env, outputs, excitation_steps=excitation_steps, **settings
     )
@@ -96,7 +115,9 @@ class EpisodicEnv(TrackingEnv):
         task = self.task = self.setup.task
         self.observation_space, self.action_space = spaces(task)
         steps = self.setup.episode_steps + task.future
-        self._reference, self._bands = self.setup.set_points(0, steps), self.setup.bands(0, steps)
+        self._reference = self.setup.set_points(0, steps).copy()
+        self._bands, self._prices = self.setup.bands(0, steps), np.zeros((steps, task.inputs))
+        self._d = np.zeros((task.past + steps, task.disturbances))
         self._control_env = self._excitation_env = self._make(render_mode)
         if self.setup.wrapped_env:
             self.metadata, self.render_mode = (
@@ -133,6 +154,8 @@ class EpisodicEnv(TrackingEnv):
             self._measure(observation),
         )
         self._k, self._is_running = 0, True
+        self._read_ahead(observation)
+        self._d[: task.past] = self._d[task.past]
         return self._observation(), dict(info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -141,13 +164,14 @@ class EpisodicEnv(TrackingEnv):
         task, row = self.task, self.task.past + self._k
         wanted = checks.exact("The action", action, (task.inputs,)).tolist()
         self._u[row] = applied = task.limit(wanted, self._u[row - 1].tolist())
-        self._y[row], reward, terminated, truncated, info = self._apply(
-            self._control_env, self._u[row]
-        )
-        error = self._y[row] - self._reference[self._k]
+        u, env = self._u[row], self._control_env
+        observation, reward, terminated, truncated, info = env.step(as_action(u, env.action_space))
+        y = self._y[row] = self._measure(observation)
+        error = y - self._reference[self._k]
         if not self.setup.wrapped_env:
-            reward = -task.stage_cost(error, self._u[row], self._u[row] - self._u[row - 1])
+            reward = -task.stage_cost(error, u, u - self._u[row - 1], y, y - self._y[row - 1])
         self._k += 1
+        self._read_ahead(observation)
         truncated = bool(truncated) or self._k == self.setup.episode_steps
         self._is_running = not (terminated or truncated)
         if self.render_mode == "human" and not self.setup.wrapped_env:
@@ -160,6 +184,10 @@ class EpisodicEnv(TrackingEnv):
             raise NotReadyError("No episode has started; call reset() first.")
         rows = slice(self.task.past, self.task.past + self._k)
         return self._u[rows].copy(), self._y[rows].copy(), self._reference[: self._k].copy()
+
+    def prices(self) -> Array | None:
+        """Return the observed prices of the steps so far, in shape (steps, inputs), if any."""
+        return self._prices[: self._k].copy() if self.task.scheduled_prices else None
 
     def render(self) -> Any:
         return self._control_env.render() if self.setup.wrapped_env else super().render()
@@ -187,23 +215,37 @@ class EpisodicEnv(TrackingEnv):
         if task.joint_limits is not None:
             inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
         data: list[Trajectory] = []
+        env = self._excitation_env
         while len(inputs):
-            self._excitation_env.reset(seed=int(self.np_random.integers(*_SEED_RANGE)))
-            outputs = []
+            observation = env.reset(seed=int(self.np_random.integers(*_SEED_RANGE)))[0]
+            outputs, disturbances = [], []
             for u in inputs[: self.setup.episode_steps]:
-                y, _, terminated, truncated, _ = self._apply(self._excitation_env, u)
-                outputs.append(y)
+                if task.disturbances:
+                    disturbances.append(self._read("disturbances_from", observation, self._d)[0])
+                observation, _, terminated, truncated, _ = env.step(as_action(u, env.action_space))
+                outputs.append(self._measure(observation))
                 if terminated or truncated:
                     break
-            data.append(Trajectory(inputs[: len(outputs)], outputs))
+            data.append(Trajectory(inputs[: len(outputs)], outputs, disturbances or None))
             inputs = inputs[len(outputs) :]
         return data
 
-    def _apply(self, env: gym.Env, u: Array) -> tuple[Any, ...]:
-        """Step `env`, and return its results with the measured outputs for the observation."""
-        space = env.action_space
-        observation, *rest = env.step(u.astype(space.dtype).reshape(space.shape or ()))
-        return self._measure(observation), *rest
+    def _read(self, name: str, observation: Any, like: Array) -> Array:
+        """Return the rows of a signal that the observation holds, as wide as those of `like`."""
+        assert self.setup.wrapped_env is not None
+        return self.setup.wrapped_env.read(name, observation, like.shape[1])
+
+    def _read_ahead(self, observation: Any) -> None:
+        """Fill the horizon of each signal that the observation holds, with its last row held."""
+        signals = {
+            "set_point_from": self._reference,
+            "disturbances_from": self._d[self.task.past :],
+            "price_from": self._prices,
+        }
+        for name in filter(self.setup.reads, signals):
+            ahead = signals[name][self._k : self._k + self.task.future]
+            rows = self._read(name, observation, ahead)[: len(ahead)]
+            ahead[: len(rows)], ahead[len(rows) :] = rows, rows[-1]
 
     def _measure(self, observation: Any) -> Array:
         """Return the outputs that an observation gives, with measurement noise added."""
@@ -225,9 +267,12 @@ class EpisodicEnv(TrackingEnv):
 
     def _observation(self) -> Array:
         task, k = self.task, self._k
-        previews = [self._reference, *(self._bands if task.scheduled_bands else ())]
-        parts = [signal[k : k + task.past] for signal in (self._u, self._y)]
-        return np.concatenate(parts + [s[k : k + task.future] for s in previews], axis=None)
+        before, ahead = slice(k, k + task.past), slice(k, k + task.future)
+        parts = [self._u[before], self._y[before], self._reference[ahead]]
+        parts.append(self._d[k : k + task.past + task.future])
+        parts += [self._prices[ahead]] if task.scheduled_prices else []
+        parts += [side[ahead] for side in self._bands] if task.scheduled_bands else []
+        return np.concatenate(parts, axis=None)
 
 
 class _PlantEnv(gym.Env):

@@ -25,11 +25,14 @@ from ddpc_gym.task import Task
 def observed_indices(task: Task, windowed: bool) -> NDArray[np.intp]:
     """Return the indices of the entries that a policy sees in a tracking observation.
 
-    They are the newest outputs; or, if `windowed`, all past inputs and outputs and the next
-    set-point.
+    They are the newest outputs; or, if `windowed`, all past inputs and outputs, the next set-point,
+    and any measured disturbances and scheduled prices.
     """
-    u, y, reference = task.split(np.arange(task.observation_size))
-    return np.concatenate((u, y, reference[0]), axis=None) if windowed else y[-1]
+    indices = np.arange(task.observation_size)
+    u, y, reference = task.split(indices)
+    prices = [task.prices(indices)] if task.scheduled_prices else []
+    window = (u, y, reference[0], task.disturbance(indices), *prices)
+    return np.concatenate(window, axis=None) if windowed else y[-1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,6 +98,9 @@ class Scaling:
         ]
         if self.disturbance_scale is not None:
             parts.append(self.task.disturbance(identity) / self.disturbance_scale)
+        if self.task.scheduled_prices:
+            usual = 0.0 if self.task.input_price is None else np.abs(self.task.input_price).max()
+            parts.append(self.task.prices(identity) / (usual or 1.0))
         if self.task.scheduled_bands:
             parts += [(side - last) / (self.span / 2) for side in self.task.bands(identity)]
         return np.hstack([part.reshape(len(part), -1) for part in parts])

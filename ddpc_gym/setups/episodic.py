@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.errors import InputError
 from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.setups.tracking import Setup
-from ddpc_gym.setups.wrapped_env import WrappedEnv, inspect_environment
+from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS, WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, varied_holds
 from ddpc_gym.task import Task
 
@@ -31,6 +32,8 @@ _HOLDS_PER_EPISODE = 25
 # By default an input of half its range, such as one at a symmetric limit, costs this much per
 # sample. That equals the cost of a tracking error of 0.1 at unit weight.
 _INPUT_COST = 0.01
+# A setup is valid only if its task has these settings from the start.
+_LAYOUT_SETTINGS = ("disturbances", "scheduled_prices")
 # Only the simulation behind `TrackingEnv` implements these fields of `Setup`.
 _UNSUPPORTED_SETTINGS = (
     "plant_changes",
@@ -60,11 +63,21 @@ class EpisodicSetup(Setup):
 
     def __post_init__(self) -> None:
         given = [name for name in _UNSUPPORTED_SETTINGS if getattr(self, name)]
-        if given := given + ["disturbances"] * bool(self.task.disturbances):
+        if bool(self.task.disturbances) != self.reads("disturbances_from"):
+            given.append("disturbances")
+        if given:
             raise InputError(f"{given[0]} does not apply to this environment; leave it out.")
         if not isinstance(self.plant, NonlinearPlant):
             raise InputError("The plant of this environment cannot be replaced; leave it out.")
         super().__post_init__()
+
+    def reads(self, name: str) -> bool:
+        """Whether a wrapped environment's observation holds that signal, such as "price_from"."""
+        return self.wrapped_env is not None and self.wrapped_env.reads(name)
+
+    @property
+    def _has_prices(self) -> bool:
+        return self.reads("price_from")
 
     @classmethod
     def of_plant(
@@ -73,7 +86,9 @@ class EpisodicSetup(Setup):
         """Build a nonlinear plant's setup from the defaults and `settings`, as for `replace`."""
         limits = {name: settings.pop(name, None) for name in ("input_min", "input_max")}
         windows = settings.pop("past", _PAST), settings.pop("future", _FUTURE)
-        task = Task(plant.inputs, plant.outputs, *windows, change_weight=0.0, **limits)
+        limits |= {name: settings.pop(name) for name in _LAYOUT_SETTINGS if name in settings}
+        inputs = plant.inputs - checks.count("disturbances", limits.get("disturbances", 0), 0)
+        task = Task(max(inputs, 1), plant.outputs, *windows, change_weight=0.0, **limits)
         half_range = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
         defaults: dict[str, Any] = {"excitation_steps": _STEPS, "episode_steps": _STEPS}
         defaults |= {"excitation": settings.pop("excitation", varied_holds), "reference": 0.0}
@@ -86,22 +101,27 @@ class EpisodicSetup(Setup):
     ) -> "EpisodicSetup":
         """Build the setup of a Gymnasium environment, with its action limits and its time limit.
 
-        `env` is an id, a spec or an instance, and `outputs` is as for `from_gymnasium`. `plant`
-        gives the environment's equations, if they are known. If all outputs are bounded, the
-        default error weight of each is inversely proportional to its squared half-range.
-        Half-ranges below 1 count as 1, and the largest weight is 1.
+        `env` is an id, a spec or an instance, and `outputs` and `settings` are as for
+        `from_gymnasium`. `plant` gives the environment's equations, if they are known. If all
+        outputs are bounded, the default error weight of each is inversely proportional to its
+        squared half-range. Half-ranges below 1 count as 1, and the largest weight is 1.
         """
-        wrapped_env, actions, half_range, time_limit = inspect_environment(env, outputs)
-        from_spaces: dict[str, Any] = {
-            "input_min": actions.low.ravel(),
-            "input_max": actions.high.ravel(),
-        }
+        observed = {n: v for n in OBSERVED_SIGNALS if (v := settings.pop(n, None)) is not None}
+        if "set_point_from" in observed and {"set_point", "reference"} & set(settings):
+            raise InputError("Give set_point or set_point_from, not both.")
+        if "disturbances" in settings:
+            raise InputError(
+                "disturbances does not apply to this environment. Say where its observation holds "
+                "them, with disturbances_from."
+            )
+        wrapped_env, from_spaces, half_range, time_limit = inspect_environment(
+            env, outputs, observed
+        )
+        driven = len(from_spaces["input_min"]) + from_spaces.get("disturbances", 0)
         if (half_range < NO_LIMIT).all():  # a space may give the largest float32 for infinity
             from_spaces["error_weight"] = (max(half_range.min(), 1) / half_range.clip(min=1)) ** 2
         settings = from_spaces | {"episode_steps": time_limit or _STEPS} | settings
-        return cls.of_plant(
-            plant or UnknownPlant(actions.low.size, len(half_range)), wrapped_env, **settings
-        )
+        return cls.of_plant(plant or UnknownPlant(driven, len(half_range)), wrapped_env, **settings)
 
     def excite(self, rng: np.random.Generator) -> Array:
         """Draw an excitation of shape (excitation_steps, inputs), within the input limits."""
@@ -115,4 +135,4 @@ class EpisodicSetup(Setup):
             )
         longest = self.episode_steps / _HOLDS_PER_EPISODE
         unit = varied_holds(rng, self.excitation_steps, self.task.inputs, longest)
-        return ((low + high + unit * (high - low)) / 2).clip(low, high)
+        return self._within_limits((low + high + unit * (high - low)) / 2)

@@ -129,6 +129,12 @@ class Setup:
                 "disturbance must be a signal such as RandomSteps(), and disturbances=n must say "
                 "how many of the plant's inputs it drives."
             )
+        if self.feedback and self.task.input_values:
+            raise InputError("An LQG controller cannot drive discrete inputs; leave feedback out.")
+        if self.task.scheduled_prices != self._has_prices:
+            raise InputError(
+                "scheduled_prices follows from the price_from of from_gymnasium; leave it out."
+            )
         store("forecast", checks.flag("forecast", self.forecast))
         if (self.band_min is None) != (self.band_max is None):
             raise InputError("Give both band_min and band_max, or neither.")
@@ -259,7 +265,7 @@ class Setup:
         return np.broadcast_to(values, (steps, self.task.outputs))
 
     def excite(self, rng: np.random.Generator) -> Array:
-        """Draw one realisation of the excitation, clipped to the input limits.
+        """Draw one realisation of the excitation, within the input limits and values.
 
         Args:
             rng: The random generator.
@@ -272,7 +278,19 @@ class Setup:
         """
         shape = (self.excitation_steps, self.task.inputs)
         u = checks.signal("The excitation", self.excitation(rng, *shape), shape)
-        return u.clip(self.task.input_min, self.task.input_max)
+        return self._within_limits(u)
+
+    def _within_limits(self, u: Array) -> Array:
+        """Clip an excitation to the input limits, and round discrete inputs to their values."""
+        task = self.task
+        if task.input_values:
+            return task.replace(rate_max=None).limit_batch(u, u)
+        return u.clip(task.input_min, task.input_max)
+
+    @property
+    def _has_prices(self) -> bool:
+        """Whether the environment has a schedule of prices to show."""
+        return False
 
 
 def _as_rows(set_point: Any, outputs: int) -> Any:

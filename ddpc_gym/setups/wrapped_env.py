@@ -1,18 +1,17 @@
 """Access to an external Gymnasium environment that stands in for a plant.
 
 `from_gymnasium` and the command line's `--env` rely on this module. It finds an environment by its
-id, checks that predictive control can use it (continuous `Box` spaces), reads its limits, and
-selects the controlled outputs from its observations. An `EpisodicSetup` holds the resulting
-`WrappedEnv`, and `EpisodicEnv` steps it.
+id, checks that predictive control can use it, and reads the outputs from its observations, with any
+set-point, measured disturbances and prices. An `EpisodicSetup` holds the resulting `WrappedEnv`,
+and `EpisodicEnv` steps it.
 """
 
 import copy
 import importlib
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import gymnasium as gym
 import numpy as np
@@ -24,12 +23,17 @@ from gymnasium.envs.registration import (
     load_env_creator,
     parse_env_id,
 )
-from gymnasium.spaces import Box
+from gymnasium.spaces import Dict
 from gymnasium.wrappers import TimeLimit
 
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
+from ddpc_gym.setups import spaces
+from ddpc_gym.setups.spaces import Selection
+
+# These keywords of `from_gymnasium` say where the observation holds signals besides the outputs.
+OBSERVED_SIGNALS = ("set_point_from", "disturbances_from", "price_from")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,18 @@ class WrappedEnv:
         source: The spec from which instances are made, or the user's own instance.
         outputs: Indices into the flattened observation, or a function of the observation. None
             selects the whole observation.
+        observed: The same for each of `OBSERVED_SIGNALS` that the observation holds.
+        dict_space: The observation space if it is a `Dict`, which gives the order of its keys.
     """
 
     source: EnvSpec | gym.Env
-    outputs: tuple[int, ...] | Callable[[Any], Any] | None = None
+    outputs: Selection | None = None
+    observed: dict[str, Selection] | None = None
+    dict_space: Dict | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A checkpoint is matched to its setup by this state, so unused fields are left out.
+        return {name: v for name, v in vars(self).items() if v is not None or name == "outputs"}
 
     @property
     def is_shared(self) -> bool:
@@ -66,18 +78,57 @@ class WrappedEnv:
 
     def measure(self, observation: Any) -> Array:
         """Return the outputs that an observation gives, as a flat float64 array."""
-        if callable(self.outputs):
-            return checks.numbers("The outputs", self.outputs(observation)).ravel()
-        values = np.array(observation, dtype=np.float64).ravel()
-        return values if self.outputs is None else values.take(self.outputs)
+        return self._select("The outputs", self.outputs, observation).ravel()
+
+    def reads(self, name: str) -> bool:
+        """Whether the observation holds that one of `OBSERVED_SIGNALS`."""
+        return name in (self.observed or ())
+
+    def read(self, name: str, observation: Any, channels: int | None = None) -> Array:
+        """Return one of `OBSERVED_SIGNALS` in shape (time, channels), from the present step on.
+
+        One value stands for every channel, and a multiple of `channels` values for as many steps.
+        Without `channels`, a flat selection is one row.
+        """
+        assert self.observed is not None
+        values = checks.finite(name, self._select(name, self.observed[name], observation))
+        width = channels or np.atleast_1d(values).shape[-1]
+        if values.size == 1:
+            return np.full((1, width), values.item())
+        if not values.size or values.size % width:
+            raise InputError(
+                f"{name} gives {values.size} values. It must give one for each of the {width} "
+                "channels, or several such rows for the steps ahead."
+            )
+        return values.reshape(-1, width)
+
+    def _select(self, name: str, selection: Selection | None, observation: Any) -> Array:
+        if callable(selection):
+            return checks.numbers(name, selection(observation))
+        values = spaces.flatten(observation, self.dict_space)
+        return values if selection is None else values.take(selection)
 
 
-def inspect_environment(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array, int | None]:
+class Inspection(NamedTuple):
+    """What `inspect_environment` finds.
+
+    Attributes:
+        wrapped_env: The environment, with its outputs and other signals.
+        settings: The settings of a `Task` that the spaces and the observed signals imply.
+        half_range: Half the range of each output, which is infinite if a function gives them.
+        time_limit: The most steps in an episode, or None.
+    """
+
+    wrapped_env: WrappedEnv
+    settings: dict[str, Any]
+    half_range: Array
+    time_limit: int | None
+
+
+def inspect_environment(env: Any, outputs: Any, observed: dict[str, Any]) -> Inspection:
     """Check an environment, given as an id, a spec or an instance, and read its limits.
 
-    Returns:
-        The `WrappedEnv`; its action space; half the range of each output, which is infinite if
-        `outputs` is a function; and its time limit in steps, or None.
+    `outputs` and `observed` are the arguments of `from_gymnasium` that select from the observation.
     """
     if isinstance(env, str):
         env = find_spec(env)
@@ -89,17 +140,41 @@ def inspect_environment(env: Any, outputs: Any) -> tuple[WrappedEnv, Box, Array,
     wrapped_env = WrappedEnv(env)
     made = wrapped_env.make()
     try:
-        actions, observations = _box_spaces(made)
-        wrapped_env = WrappedEnv(env, _check_outputs(outputs, int(np.prod(observations.shape))))
-        if callable(outputs):
-            half_range = np.full(len(wrapped_env.measure(made.reset(seed=0)[0])), np.inf)
+        if type(made.unwrapped).__module__.startswith("ddpc_gym."):
+            raise InputError(
+                "This is a tracking environment already. Use it as it is, or its scenario by name; "
+                "`ddpc-gym list` shows those."
+            )
+        settings = spaces.input_settings(made.action_space)
+        low, high = spaces.observation_ends(made.observation_space)
+        wrapped_env = _with_selections(env, made.observation_space, outputs, observed)
+        first = made.reset(seed=0)[0] if callable(outputs) or observed else None
+        if callable(chosen := wrapped_env.outputs):
+            half_range = np.full(len(wrapped_env.measure(first)), np.inf)
         else:
-            half_range = (
-                wrapped_env.measure(observations.high) - wrapped_env.measure(observations.low)
-            ) / 2
-        return wrapped_env, actions, half_range, _time_limit(made)
+            half_range = ((high - low) / 2).take(range(len(low)) if chosen is None else chosen)
+        if wrapped_env.reads("set_point_from"):  # refuse a wrong size here, and not at `reset`
+            wrapped_env.read("set_point_from", first, half_range.size)
+        if wrapped_env.reads("disturbances_from"):
+            settings["disturbances"] = wrapped_env.read("disturbances_from", first).shape[1]
+        if wrapped_env.reads("price_from"):
+            prices = wrapped_env.read("price_from", first, len(settings["input_min"]))
+            settings |= {"scheduled_prices": True, "input_price": prices.mean(axis=0)}
+        return Inspection(wrapped_env, settings, half_range.ravel(), _time_limit(made))
     finally:
         wrapped_env.release(made)
+
+
+def _with_selections(
+    env: EnvSpec | gym.Env, space: gym.Space, outputs: Any, observed: dict[str, Any]
+) -> WrappedEnv:
+    """Check the selections. By default the outputs are all that no other signal selects."""
+    observed = {name: spaces.checked_selection(name, v, space) for name, v in observed.items()}
+    if outputs is None and (taken := [np.ravel(v) for v in observed.values() if not callable(v)]):
+        everything = range(len(spaces.observation_ends(space)[0]))
+        outputs = np.setdiff1d(everything, np.concatenate(taken))
+    outputs = None if outputs is None else spaces.checked_selection("outputs", outputs, space)
+    return WrappedEnv(env, outputs, observed or None, space if isinstance(space, Dict) else None)
 
 
 def _time_limit(env: gym.Env) -> int | None:
@@ -148,35 +223,3 @@ def _import(module: str) -> None:
         importlib.import_module(module)
     finally:
         del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
-
-
-def _box_spaces(env: gym.Env) -> tuple[Box, Box]:
-    """Return the action and observation spaces, or refuse an environment that does not suit."""
-    actions, observations = env.action_space, env.observation_space
-    if type(env.unwrapped).__module__.startswith("ddpc_gym."):
-        raise InputError(
-            "This is a tracking environment already. Use it as it is, or its scenario by name; "
-            "`ddpc-gym list` shows those."
-        )
-    if not (isinstance(actions, Box) and np.issubdtype(actions.dtype, np.floating)):
-        raise InputError(
-            f"The action space is {actions}, but predictive control needs a Box of floats. Choose "
-            "a continuous version of the environment, or make one with a gymnasium.ActionWrapper."
-        )
-    if not isinstance(observations, Box):
-        raise InputError(
-            f"The observation space is a {type(observations).__name__}, but it must be a Box. "
-            "Wrap the environment in gymnasium.wrappers.FlattenObservation."
-        )
-    return actions, observations
-
-
-def _check_outputs(outputs: Any, size: int) -> Any:
-    """Convert a slice or a list to distinct indices below `size`. None and functions pass as is."""
-    if outputs is None or callable(outputs):
-        return outputs
-    indices = range(size)[outputs] if isinstance(outputs, slice) else np.ravel(outputs).tolist()
-    chosen = tuple(checks.count("Each of outputs", i, -size, size - 1) % size for i in indices)
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError("outputs must name at least one place in the observation, and none twice.")
-    return chosen

@@ -17,8 +17,11 @@ import numpy as np
 
 from agents import Agent, OracleMPC
 from agents.control.signals import hold_last_row
+from agents.methods.given_model import ModelMPC
 from ddpc_gym import TrackingEnv, Trajectory, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.envs.episodic import EpisodicEnv
+from ddpc_gym.setups.episodic import EpisodicSetup
 from evaluation import metrics
 from evaluation.benchmark.scenarios import Scenario
 
@@ -44,8 +47,8 @@ class Episode:
         violation: The RMS distance of the outputs beyond their limits, in the plant's units.
         step_seconds: The mean time of a call to `act`, in seconds.
         fallbacks: The number of steps at which the agent's solvers failed.
-        learning: What the agent learnt from: "true model", "excitation", "closed loop" or
-            "training".
+        learning: What the agent learnt from: "true model", "given model" (by `from_model`),
+            "excitation", "closed loop" or "training".
         samples: The number of plant samples that it learnt from.
         failure: The type and message of the exception that the agent raised, or "".
         warning: The first warning of the episode, or "".
@@ -108,7 +111,8 @@ def run_episode(
         u, y, r = env.signals()
         if not episode.failure:
             episode.own_return = own_return
-            _fill_scores(episode, scenario, u, y)
+            prices = env.prices() if isinstance(env, EpisodicEnv) else None
+            _fill_scores(episode, scenario, u, y, r, prices)
     episode.warning = str(caught[0].message)[:500] if caught else episode.warning
     if trace:
         signals = {"u": u, "y": y, "r": r}
@@ -137,21 +141,26 @@ def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
     return kept
 
 
-def _fill_scores(episode: Episode, scenario: Scenario, u: Array, y: Array) -> None:
-    """Compute the scores from inputs `u` and outputs `y`, both of shape (time, channel).
+def _fill_scores(
+    episode: Episode, scenario: Scenario, u: Array, y: Array, r: Array, prices: Array | None
+) -> None:
+    """Compute the scores from the inputs, outputs, reference and any scheduled prices.
 
-    An episode that ended early is extended to full length by holding its last input and output.
+    Each has the shape (time, channel). An episode that ended early is extended to full length by
+    holding the last value of each signal that only the environment knows.
     """
     setup, scored = scenario.setup, slice(scenario.first_scored, None)
     u, y = (hold_last_row(signal, setup.episode_steps) for signal in (u, y))
-    r = np.array(setup.set_points(0, len(y)))
+    is_observed = isinstance(setup, EpisodicSetup) and setup.reads("set_point_from")
+    r = hold_last_row(r, len(y)) if is_observed else np.array(setup.set_points(0, len(y)))
+    prices = None if prices is None else hold_last_row(prices, len(y))[scored]
     task, (lower, upper) = setup.task, (side[scored] for side in setup.bands(0, len(y)))
     episode.paper_error = _finite_or_inf(metrics.paper_error(y, r))
     u, y, r = u[scored], y[scored], r[scored]
     episode.effort = _finite_or_inf(metrics.effort(u))
     episode.violation = _finite_or_inf(metrics.effort(y - y.clip(lower, upper)))
-    episode.cost = _finite_or_inf(metrics.cost(u, y, r, task))
-    episode.energy = _finite_or_inf(metrics.spending(u, task))
+    episode.cost = _finite_or_inf(metrics.cost(u, y, r, task, prices))
+    episode.energy = _finite_or_inf(metrics.spending(u, task, prices))
     episode.discomfort = _finite_or_inf(metrics.outside(y, lower, upper))
     if not scenario.ranks_by_energy:
         episode.error = _finite_or_inf(metrics.tracking_error(y, r))
@@ -165,6 +174,8 @@ def _learning_source(agent: Agent, scenario: Scenario) -> tuple[str, int]:
     """What the agent learns from, and how many plant samples that takes."""
     if isinstance(agent, OracleMPC):
         return "true model", 0
+    if isinstance(agent, ModelMPC):
+        return "given model", 0
     trained = checks.count("training_samples", getattr(agent, "training_samples", 0), least=0)
     samples = trained or scenario.given_samples
     if getattr(agent, "learns_online", False):

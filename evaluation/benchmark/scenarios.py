@@ -20,6 +20,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.plants import classic_control
 from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.tracking import SETUP_SETTINGS
+from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS
 from evaluation.benchmark.scenario_file import read_scenario
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
@@ -27,7 +28,14 @@ _OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
 # By default, scoring skips this many control steps, whose transient would hide all differences.
 _SETTLING_STEPS = 200
 # An environment with unbounded or very many channels has no valid setup until these are given.
-_CONSTRUCTOR_SETTINGS = ("input_min", "input_max", "excitation", "past", "future")
+_CONSTRUCTOR_SETTINGS = (
+    "input_min",
+    "input_max",
+    "excitation",
+    "past",
+    "future",
+    *OBSERVED_SIGNALS,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +106,15 @@ class Scenario:
     def from_gymnasium(
         cls, env: Any, *, outputs: Any = None, name: str | None = None, **settings: Any
     ) -> "Scenario":
-        """Make a scenario from any Gymnasium environment with `Box` spaces.
+        """Make a scenario from any Gymnasium environment that `from_gymnasium` takes.
 
         Args:
             env: An id such as "Pendulum-v1", or an environment.
-            outputs: Indices into the flattened observation, or a function of the observation. By
-                default the whole observation.
+            outputs: Indices into the flattened observation, keys of a `Dict`, or a function of the
+                observation. By default the whole observation.
             name: The leaderboard's heading. By default the environment's id or class name.
-            **settings: Any changes that `replace` takes.
+            **settings: Any changes that `replace` takes; and `set_point_from`,
+                `disturbances_from` and `price_from`, as for `ddpc_gym.from_gymnasium`.
 
         Returns:
             A scenario that ranks agents by the environment's native return.
@@ -120,7 +129,8 @@ class Scenario:
         spec = source if isinstance(source, EnvSpec) else source.spec
         # A shipped policy fits only the environment as registered, with its whole observation.
         registered = registry.get(source.id) if isinstance(source, EnvSpec) else None
-        is_plain = spec and registered and spec.kwargs == registered.kwargs and outputs is None
+        is_whole = setup.wrapped_env.outputs is None and setup.wrapped_env.observed is None
+        is_plain = spec and registered and spec.kwargs == registered.kwargs and is_whole
         env_id = registered.id if registered and is_plain else None
         name = name or (spec.id if spec else type(source).__name__)
         return cls(name, setup, env_id=env_id).replace(**settings)

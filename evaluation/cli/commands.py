@@ -118,7 +118,8 @@ def _build_scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
     names, envs = arguments.scenario or [], arguments.env or []
     scenarios = [evaluation.get_scenario(name).replace(**changes) for name in names]
     scenarios += [evaluation.Scenario.from_gymnasium(env, **changes) for env in envs]
-    if envs and arguments.command != "train" and not {"set_point", "reference"} & set(changes):
+    has_goal = {"set_point", "set_point_from", "reference"} & set(changes)
+    if envs and arguments.command != "train" and not has_goal:
         warnings.warn(
             "Predictive agents will steer every output to 0. For another goal, add as in "
             "--set set_point=[1,0,0] --set error_weight=[2,1,0.1].",

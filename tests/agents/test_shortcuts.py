@@ -10,8 +10,8 @@ from scipy import linalg, signal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from agents import AdaptiveSPC, CausalSPC, Dataset, batched_linalg
+from agents.control.optimisers.condensing import Condenser
 from agents.control.pid import Gains
-from agents.control.problem import ControlProblem
 from agents.identification.arx import model_average
 from agents.identification.arx.model_average import OneStepModel, averaged_model
 from agents.identification.arx.moving_average import _minimum_phase
@@ -164,8 +164,8 @@ def test_a_kept_model_is_for_the_same_data_alone_and_cannot_be_spoilt():
 
 
 def test_a_slightly_stale_model_tracks_as_well_with_few_new_programs(monkeypatch):
-    programs, condense = [], ControlProblem.condense
-    monkeypatch.setattr(ControlProblem, "condense", lambda *a: programs.append(1) or condense(*a))
+    programs, condense = [], Condenser.condense
+    monkeypatch.setattr(Condenser, "condense", lambda *a: programs.append(1) or condense(*a))
     errors, counts = [], []
     for staleness in (0.0, 0.1):
         programs.clear()

@@ -1,4 +1,9 @@
-"""The condensed quadratic program of linear MPC, and its adapters for DAQP and OSQP.
+"""The three optimisers of MPC, which all solve a `Problem`.
 
-It may import `agents.models`, and nothing else of `agents.control`.
+    condensed     one quadratic program (QP) for a linear predictor, from `condensing` and
+                  `program`, solved by `solvers` or `branch_and_bound`
+    successive    successive QPs for a one-step model, by the `planner`
+    sampling      the same with an evolution strategy, for any cost and for discrete inputs
+
+The last two need Numba, so import them only where they are used. No optimiser knows the controller.
 """

@@ -8,7 +8,7 @@ theta + R^-T c / 2). Substituting x = x* + R^-1 d leaves
 
 Only the bounds on d change between steps. One matrix product per step gives x* and its margins to
 all limits, and a solver is needed only if a margin is negative. The Hessian is the identity,
-whatever the units. `ControlProblem` builds the program; `Controller` and the C export run it.
+whatever the units. `Condenser` builds the program; `CondensedQP` and the C export run it.
 """
 
 from dataclasses import dataclass

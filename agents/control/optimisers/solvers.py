@@ -23,6 +23,9 @@ from agents.control.optimisers.program import Program
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
+# DAQP may leave a scaled limit violated by this much, which is far below `ROUND_OFF`.
+PRIMAL_TOLERANCE = 1e-10
+
 
 class Solver(Protocol):
     """A solver for one `Program`, whose bounds change from call to call."""
@@ -46,7 +49,7 @@ class DAQP:
         self._model = daqp.Model()
         # A gradient of zeros would cost a product with the constraints at every update.
         self._model.setup(np.eye(size), None, self._constraints, unbounded, -unbounded)
-        self._model.settings = {"primal_tol": 1e-10}
+        self._model.settings = {"primal_tol": PRIMAL_TOLERANCE}
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
         if self._model.update(bupper=upper, blower=lower) >= 0:
@@ -137,3 +140,8 @@ def _interrupt_flag() -> Callable[[], int]:
 
 
 SOLVERS: dict[str, type[Solver]] = {"daqp": DAQP, "osqp": OSQP}
+
+
+def solver_order(first: str) -> list[str]:
+    """Return the names of all solvers in the order in which to try them."""
+    return sorted(SOLVERS, key=first.__ne__)

@@ -27,6 +27,7 @@ from agents.identification.kernel.regression import (
 )
 from agents.models.circles import Circles, find_circles, output_increments
 from agents.models.gaussian_process import KernelModel
+from agents.models.model import simulate
 from agents.significance import ERROR_FLOOR, NOTABLE
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
@@ -213,8 +214,8 @@ def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool
         ahead = slice(k, k + _SIMULATION_STEPS)
         if np.isnan(y[k - order : ahead.stop]).any():
             continue
-        past = np.hstack([y[k - order : k], w[k - order : k]])[None, ::-1]
-        errors = [m.predicted(past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
+        past = w[None, k - order : k], y[None, k - order : k]
+        errors = [simulate(m, *past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
         totals += np.abs(errors / scale).sum(axis=(1, 2))
     return bool(totals[0] <= (1 - NOTABLE) * totals[1])
 

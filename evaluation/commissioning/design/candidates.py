@@ -19,7 +19,7 @@ import warnings
 from functools import partial
 
 from agents import AdaptiveSPC, PredictiveAgent
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.identification.arx.regression import prepend_rest
 from agents.identification.diagnostics.excitation import most_excited
 from agents.identification.plant_models import MAX_IDENTIFICATION_STEPS
@@ -47,7 +47,7 @@ class IncrementsCandidate:
             data = most_excited(spec.plant.experiments, MAX_IDENTIFICATION_STEPS * stride)
             self._agent.fit(prepend_rest(data, task.past * stride), task, stride=stride)
 
-    def linear_controller(self, tuning: Tuning) -> Controller:
+    def linear_controller(self, tuning: Tuning) -> MPC:
         """Return the unconstrained controller for a tuning, for linear analysis."""
         return self._agent.retune(**self._spec.weights(tuning.log_move_weight)).controller
 

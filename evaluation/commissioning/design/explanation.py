@@ -54,7 +54,7 @@ def explain_choices(
     why_action = "A constant load leaves no steady error." + rivals(lambda c: c.candidate.name)
     if not choice.candidate.can_hunt and spec.bounds.hunting > 1:
         why_action += " It is preferred, since the other can hunt on a sticking or slow actuator."
-    tail = agent.controller.problem.tail
+    tail = agent.controller.qp.tail
     terminal = f"yes, after {tail} more steps with limits" if tail else "yes"
     error, change = (
         ", ".join(f"{value:.3g}" for value in np.diag(weight))

@@ -20,7 +20,7 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.requirements import Requirements, with_tracking_weights
 from agents.analysis.responses import Response
 from agents.channels import Channels, Range
-from agents.control.controller import Controller
+from agents.control.mpc import MPC
 from agents.identification.dataset import Data
 from agents.identification.plant_models import DRAWS, identify_plant
 from agents.linalg import one_thread
@@ -257,14 +257,17 @@ def build_review(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review
 
 
 def _reviewable_controllers(
-    controller: Controller,
-) -> tuple[Controller, Controller | None, list[Finding]]:
+    controller: MPC,
+) -> tuple[MPC, MPC | None, list[Finding]]:
     """Return two copies of the controller with a quadratic cost, and notes on what they omit.
 
     The tracking copy has a set-point and no output limits, so that it has margins and step
     responses. The other keeps the output limits and input price, or is None without such limits.
     """
-    own, predictor = controller.task.replace(scheduled_bands=False), controller.predictor
+    own, predictor = (
+        controller.task.replace(scheduled_bands=False, scheduled_prices=False),
+        controller.predictor,
+    )
     task, notes = own.replace(output_min=None, output_max=None), []
     if predictor.sparse:
         response = predictor.response[:, : predictor.response.shape[1] - predictor.free]
@@ -279,7 +282,7 @@ def _reviewable_controllers(
     controller.solver = "daqp"
     banded = None
     if own.banded.any():
-        banded = controller.changed(own, predictor, controller.terminal, controller.problem.tail)
+        banded = controller.changed(own, predictor, controller.terminal, controller.qp.tail)
     elif controller.task.scheduled_bands:
         notes.append(Finding("go", "Its bands come with each step, so they were not tested."))
     return controller.changed(task, predictor, controller.terminal), banded, notes

@@ -74,12 +74,8 @@ def test_it_predicts_a_nonlinear_plant(agent):
 
 
 def test_its_doubt_grows_beyond_the_data(agent):
-    def doubt(y):
-        nothing, box = np.zeros((0, 0, 0)), np.array([-9.0, 9, 9]).reshape(3, 1, 1)
-        lane = np.array([y, 0.0]), np.zeros((1, 1, 1)), nothing, np.zeros((0, 0)), np.zeros((1, 0))
-        return agent._fitted.model.roll_out(*lane, box)[1].item()
-
-    assert 1e3 * doubt(0.0) < doubt(10.0)
+    near, far = agent._fitted.model.variance(np.array([[0.0, 0], [10, 0]]), np.zeros((2, 1)))
+    assert 1e3 * near < far
 
 
 def test_the_evidence_is_that_of_a_dense_gaussian_process():
@@ -101,24 +97,17 @@ def test_the_evidence_is_that_of_a_dense_gaussian_process():
 
 
 @pytest.mark.parametrize("name", ["disk", "extraction"])
-def test_the_slopes_are_those_of_the_roll_out(name):
+def test_the_slopes_are_those_of_the_step(name):
     agent, data, _ = fitted_to(name)
     model, run = agent._fitted.model, data[0]
-    state = model.state(np.hstack([run.y, run.u])[30:20:-1])
-    box = np.array([-1e9, 1e9, 1e9])[:, None, None] * np.ones((1, model.inputs))
-
-    def rolled(point):
-        start, u = point[: len(state)].copy(), point[None, None, len(state) :].copy()
-        return model.roll_out(
-            start, u, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((1, 0)), box
-        )
-
+    state = model.state(run.u[None, 21:31], run.y[None, 21:31])[0]
     point = np.r_[state, run.u[31]]
     nudges = np.diag(1e-4 * (1 + np.abs(point)))
-    pairs = [(rolled(point + nudge), rolled(point - nudge), 2 * nudge.max()) for nudge in nudges]
-    slopes, doubt_slopes = (s[0].T for s in model.linearised(rolled(point)[0][0]))
-    assert_allclose(slopes, [(a[0] - b[0])[0, 1] / h for a, b, h in pairs], rtol=1e-3, atol=1e-5)
-    expected = np.array([(a[1] - b[1])[0, 0] / h for a, b, h in pairs])
+    above, below = (np.hsplit(point + sign * nudges, [len(state)]) for sign in (1, -1))
+    widths = 2 * nudges.max(axis=1, keepdims=True)
+    slopes, doubt_slopes = (s[0].T for s in model.slopes(state[None], run.u[None, 31]))
+    assert_allclose(slopes, (model.step(*above) - model.step(*below)) / widths, 1e-3, 1e-5)
+    expected = (model.variance(*above) - model.variance(*below)) / widths
     # A circle's doubt takes its radius as fixed, which leaves the slopes in the input exact.
     rows = slice(len(state) if model.circles.size else 0, None)
     assert_allclose(doubt_slopes[rows], expected[rows], atol=0.01 * np.abs(expected[rows]).max())

@@ -1,0 +1,332 @@
+"""Model predictive control (MPC): the one controller that every predictive agent runs.
+
+Data gives a model, a task gives a `Problem`, and the MPC joins them. At each step it
+
+1. asks an estimator for the model's present state;
+2. asks an optimiser for the inputs over the horizon, under any limits that were moved at run time;
+3. applies the first input, saturated, or the next one of the last good plan if there is none.
+
+The model and the problem decide which optimiser runs:
+
+    condensed QP      a linear `Predictor`; with branch and bound if an input is discrete
+    successive QPs    a one-step `Model`, the task's quadratic cost and continuous inputs
+    sampling          a one-step `Model`, with a user's own cost or a discrete input
+"""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self, cast
+
+import numpy as np
+
+from agents.control.bounds import Moved
+from agents.control.observer import Observer
+from agents.control.optimisers.condensed import CondensedQP
+from agents.control.optimisers.program import Program
+from agents.control.predictor_estimator import PredictorEstimator
+from agents.control.problem import Problem, StageCost
+from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.model import Model
+from agents.models.predictor import Predictor
+from agents.models.scaling import SignalScaling
+from ddpc_gym import DDPCWarning, InputError, Task
+from ddpc_gym.checks import Array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The solution that a predictive agent found at its last step, as given by `agent.plan`.
+
+    Signals are in the plant's units. Each row is one step of the controller, starting with the
+    present one.
+
+    Attributes:
+        inputs: The planned inputs, in shape (future, inputs). The first row is what `act` returned.
+        outputs: The predicted outputs, in shape (future, outputs). They are NaN if no step has
+            found a plan yet.
+        status: "unconstrained" if no limit was active; "daqp" or "osqp" for the solver that found
+            the optimum; "sampling" for the best of many plans, or "enumeration" for the best of
+            all; "failed" if there was none. A failed plan is the rest of the last good one, with
+            its final row repeated.
+    """
+
+    inputs: Array
+    outputs: Array
+    status: str
+
+
+class Estimator(Protocol):
+    """Turns observations into a model's state, and predicts with that model."""
+
+    theta: Array | None
+
+    def update(self, obs: Array, applied: list[float]) -> Any:
+        """Return what the optimiser plans from. `applied` is the last input that was returned."""
+
+    def restart(self) -> None:
+        """Treat the next observation as the start of a new run."""
+
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        """Predict the outputs that follow a past window under the future w = [u, d].
+
+        All signals have the shape (batch, time, channel).
+        """
+
+    def expected(self, regressors: Array) -> Array:
+        """Return the one-step prediction of y_k for each row [theta, w_k] of `regressors`."""
+
+
+class Optimiser(Protocol):
+    """Solves a `Problem` from an estimator's result. `steps` is the length of its plans."""
+
+    problem: Problem
+    steps: int
+
+    def solve(self, estimate: Any, previous: list[float], moved: Moved) -> list[float] | None:
+        """Return the first input of the best plan after the `previous` input, or None."""
+
+    def last_plan(self) -> tuple[Array, Array, str] | None:
+        """Return the inputs, outputs and status of the last step that found a plan."""
+
+
+def task_per_step(task: Task, stride: int) -> Task:
+    """Convert a task from samples of the plant to controller steps of `stride` samples.
+
+    A step holds its input for `stride` samples. Its change may therefore be that many times as
+    large, and the change's weight is divided by `stride` because it is paid that much less often.
+    """
+    if stride == 1:
+        return task
+    return task.replace(rate_max=task.rate_max * stride, change_weight=task.change_weight / stride)
+
+
+class MPC:
+    """A controller that plans over a horizon at each step, and returns the first input.
+
+    Args:
+        task: The horizons, with limits and weights per sample of the plant.
+        scaling: The signals' scales and centres, and the samples per step.
+        model: A `Predictor` or a `Model`, in the plant's units.
+        solver: The QP solver to try first, "daqp" or "osqp". The other one is the fallback.
+        terminal: Whether to add the terminal cost, which needs a `Predictor`.
+        tail: The number of constrained steps between the horizon and the terminal cost. By default
+            `TerminalCost.tail_steps` chooses it.
+        window: The last past window [w_p, y_p] of the data, where w holds the inputs and measured
+            disturbances. Only a predictor with a state needs it.
+        cost: A user's cost in place of the tracking cost. It needs a `Model`.
+
+    Attributes:
+        step_task: The task with limits and weights per controller step.
+        is_linear: Whether the model is a `Predictor`. Only then are there a `predictor`, a `qp`, a
+            `program` and perhaps an `observer`.
+        failures: The number of steps at which the optimiser found no plan.
+        curves: The static nonlinearities. Only a `HammersteinWienerMPC` has any.
+    """
+
+    curves = HammersteinWiener()
+
+    def __init__(
+        self,
+        task: Task,
+        scaling: SignalScaling,
+        model: Predictor | Model,
+        solver: str,
+        terminal: bool = False,
+        tail: int | None = None,
+        window: Array | None = None,
+        cost: StageCost | None = None,
+    ) -> None:
+        task = task.replace(error_weight=0.0) if cost else task
+        self.task, self.scaling, self.model, self.solver = task.locked(), scaling, model, solver
+        self.step_task = task_per_step(self.task, scaling.stride)
+        self.observation_size, self.is_linear = task.observation_size, isinstance(model, Predictor)
+        self.failures = self._failed_steps = 0
+        self._moved: Moved = {}
+        self._applied: list[float] = []
+        self._is_scheduled = task.scheduled_bands or task.scheduled_prices
+        self._last_input = slice((task.past - 1) * task.inputs, task.past * task.inputs)
+        problem = Problem(self.step_task, scaling, cost)
+        self.estimator: Estimator
+        self.optimiser: Optimiser
+        if isinstance(model, Predictor):
+            self.estimator = PredictorEstimator(task, scaling, model, window)
+            self.optimiser = CondensedQP(problem, model, solver, terminal, tail)
+        else:  # these modules need Numba, whose import is slow
+            from agents.control.model_estimators import estimator_for
+            from agents.control.optimisers.sampling import Sampling
+            from agents.control.optimisers.successive import SuccessiveQP
+
+            self.estimator = estimator_for(task, scaling, model)
+            kind = Sampling if cost or task.input_values else SuccessiveQP
+            self.optimiser = kind(problem, model, solver)
+
+    def act(self, obs: Array) -> Array:
+        """Return the next input, in shape (inputs,), for a validated observation."""
+        previous = obs[self._last_input].tolist()
+        moved = self._with_schedules(obs) if self._is_scheduled else self._moved
+        wanted = self.optimiser.solve(self.estimator.update(obs, self._applied), previous, moved)
+        if wanted is None:
+            wanted = self._fall_back(previous)
+        else:
+            self._failed_steps = 0
+        # Saturate, so that the hard limits hold despite the solvers' tolerances.
+        self._applied = self.step_task.limit(wanted, previous, moved)
+        return np.array(self._applied)
+
+    def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
+        """Step each of this controller's `clones` on its row of `obs`; return (batch, inputs).
+
+        This serves simulations under the task's own limits. A subclass may ignore limits that were
+        moved at run time, and may leave the clones' `plan` out of date.
+        """
+        return np.array([clone.act(row) for clone, row in zip(clones, obs, strict=True)])
+
+    @contextmanager
+    def limited_to(self, moved: Moved) -> Iterator[None]:
+        """Override limits or the input price within a `with` block."""
+        self._moved = moved
+        try:
+            yield
+        finally:
+            self._moved = {}
+
+    @property
+    def plan(self) -> Plan | None:
+        """The last step's plan, or None before the first step.
+
+        The plan is computed on demand, so that a step pays for its first input alone.
+        """
+        if not self._applied:
+            return None
+        if (plan := self._rest_of_plan()) is None:
+            unknown = np.full((self.task.future, self.task.outputs), np.nan)
+            return Plan(np.tile(self._applied, (self.task.future, 1)), unknown, "failed")
+        plan.inputs[0] = self._applied
+        return plan
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The settings in use, such as orders and weights chosen from the data, by name."""
+        return self.model.chosen | {"terminal": self.terminal}
+
+    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
+        """Predict in the plant's units, as `Estimator.predicted` does."""
+        return self.estimator.predicted(w_past, y_past, w)
+
+    def retuned(self, task: Task) -> Self:
+        """Return a controller on the same model, with the limits and weights of `task`.
+
+        A self-tuned regulariser is rescaled so that it stays in proportion to the error weight.
+        """
+        model, variances = self.model, self.scaling.y_scale**2
+        if isinstance(model, Predictor) and model.self_tuned and model.penalty is not None:
+            before, after = (np.diag(t.error_weight) @ variances for t in (self.task, task))
+            if before and after:
+                model = replace(model, penalty=model.penalty * np.sqrt(after / before))
+        return self.changed(task, model, self.terminal)
+
+    def changed(
+        self, task: Task, model: Predictor | Model, terminal: bool, tail: int | None = None
+    ) -> Self:
+        """Return a controller with other settings that continues from this one's state."""
+        window, cost = self.observer and self.observer.window.values, self.optimiser.problem.cost
+        other = self._similar(task, self.scaling, model, self.solver, terminal, tail, window, cost)
+        other.failures, other.estimator.theta = self.failures, self.estimator.theta
+        if self.observer and other.observer:
+            other.observer.take_over(self.observer)
+        return other
+
+    def clone(self) -> Self:
+        """Return a copy of a linear controller that shares its QP but has no history."""
+        other = copy.copy(self)
+        other.failures, other._applied = 0, []
+        other.estimator, other.optimiser = self.linear_estimator.clone(), self.qp.clone()
+        return other
+
+    def use(self, predictor: Predictor) -> None:
+        """Switch a linear controller to another predictor, given in the plant's units."""
+        self.qp.use(predictor)
+        self.linear_estimator.use(predictor)
+        self.model = predictor
+
+    def require_linear(self) -> Self:
+        """Return this controller, or raise `InputError` if its model is not a `Predictor`."""
+        if not self.is_linear:
+            raise InputError(
+                "This controller's predictor is nonlinear. It runs in Python, with act or a Loop; "
+                "export, review and prediction_matrix need a linear one, as from `ddpc-gym design`."
+            )
+        return self
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.linear_estimator.predictor
+
+    @property
+    def linear_estimator(self) -> PredictorEstimator:
+        return cast(PredictorEstimator, self.require_linear().estimator)
+
+    @property
+    def qp(self) -> CondensedQP:
+        return cast(CondensedQP, self.require_linear().optimiser)
+
+    @property
+    def program(self) -> Program:
+        return self.qp.program
+
+    @property
+    def observer(self) -> Observer | None:
+        return self.linear_estimator.observer if self.is_linear else None
+
+    @property
+    def terminal(self) -> bool:
+        """Whether the cost includes the terminal cost."""
+        return self.is_linear and self.qp.tail is not None
+
+    def _similar(self, *arguments: Any) -> Self:
+        """Build a controller of the same class from the constructor's arguments."""
+        return type(self)(*arguments)
+
+    def _with_schedules(self, obs: Array) -> Moved:
+        """Return the run-time overrides, with the limits and prices that the observation holds."""
+        task, moved = self.task, dict(self._moved)
+        if task.scheduled_bands:
+            moved["output_min"], moved["output_max"] = task.bands(obs)
+        if task.scheduled_prices:
+            moved["input_price"] = task.prices(obs)
+        return moved
+
+    def _rest_of_plan(self) -> Plan | None:
+        """Return the last good plan from the present step on, with its final sample held."""
+        if (last := self.optimiser.last_plan()) is None:
+            return None
+        inputs, outputs, status = last
+        steps = (np.arange(self.task.future) + self._failed_steps).clip(max=self.task.future - 1)
+        return Plan(inputs[steps], outputs[steps], "failed" if self._failed_steps else status)
+
+    def _fall_back(self, previous: list[float]) -> list[float]:
+        """Count a failed step, and return the next input of the last good plan.
+
+        The previous input is held if there is no such plan. Only the first failure warns.
+        """
+        self.failures += 1
+        self._failed_steps += 1
+        if self.observer and not np.isfinite(self.observer.state).all():
+            self.observer.restart()
+        if self.failures == 1:
+            cause = "No solver found the optimum"
+            if not self.is_linear:
+                cause += ", perhaps since the model or the cost gave NaN or infinity for every plan"
+            warnings.warn(
+                f"{cause}, so the next input of the last plan is applied. Further failures are "
+                "counted in agent.failures.",
+                DDPCWarning,
+                stacklevel=4,
+            )
+        plan = self._rest_of_plan()
+        wanted = plan.inputs[0].tolist() if plan else previous
+        return wanted if math.isfinite(sum(wanted)) else previous

@@ -1,0 +1,186 @@
+"""The condensed quadratic program (QP): the MPC's optimiser for every linear predictor.
+
+`Condenser` eliminates the outputs from the problem once per predictor. At each step, the
+unconstrained optimum and its margins to all limits are then linear in the parameter vector
+theta = [observation, 1, the predictor's state]:
+
+    [first input, margins] = gain theta
+
+If no margin is negative, that input is optimal and no solver runs. Otherwise DAQP or OSQP finds the
+correction d that restores the limits at minimum cost. A 1-norm penalty always needs OSQP, and
+discrete inputs always need branch and bound.
+"""
+
+import copy
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from agents.control.bounds import Bounds, Moved
+from agents.control.optimisers.branch_and_bound import MixedIntegerQP
+from agents.control.optimisers.condensing import Condenser
+from agents.control.optimisers.program import Program
+from agents.control.optimisers.solvers import SOLVERS, Solver, solver_order
+from agents.control.problem import Problem
+from agents.control.terminal import TerminalCost
+from agents.linalg import one_thread
+from agents.models.predictor import Predictor
+from ddpc_gym import InputError
+from ddpc_gym.checks import Array
+
+
+class CondensedQP:
+    """The MPC's `Optimiser` for a `Predictor`. The arguments are those of `MPC`.
+
+    Attributes:
+        tail: The number of steps between the horizon and the terminal cost, or None without one.
+        steps: The number of steps in a plan, with the tail.
+        condenser: The problem as matrices, which do not depend on the predictor's values.
+        program: The condensed QP for the current predictor.
+    """
+
+    def __init__(
+        self, problem: Problem, predictor: Predictor, solver: str, terminal: bool, tail: int | None
+    ) -> None:
+        task = problem.task
+        if problem.cost:
+            raise InputError(
+                "A cost function needs a one-step agents.Model, but identify returned a Predictor. "
+                "Return a Model, or state the cost by the task's weights and terms."
+            )
+        if predictor.sparse and task.input_values:
+            raise InputError(
+                "A 1-norm regulariser cannot be combined with input_values. Use a quadratic one, "
+                "such as DeePC's default."
+            )
+        if terminal and tail is None:
+            tail = TerminalCost(problem, predictor).tail_steps()
+        self.tail, self.steps = tail, task.future + (tail or 0)
+        self._inputs, self._predictor = task.inputs, predictor
+        self._solver_order = ["osqp"] if predictor.sparse else solver_order(solver)
+        self._always_solves = bool(predictor.sparse or task.input_values)
+        # The last result is (program, theta, correction, status, any mixed-integer problem).
+        self._solution: tuple[Program, Array, Array | None, str, MixedIntegerQP | None] | None
+        self._solution = None
+        self._mixed_integer: MixedIntegerQP | None = None
+        self._set_up(problem.with_rows_for(["output"] * task.scheduled_bands))
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the last plan needed a solver to meet the limits; true before any plan."""
+        return self._solution is None or self._solution[3] != "unconstrained"
+
+    def use(self, predictor: Predictor) -> None:
+        """Switch to another predictor, given in the plant's units, and condense its QP."""
+        self.program, self._predictor = self.condenser.condense(predictor), predictor
+        self._solvers: dict[str, Solver] = {}
+
+    def clone(self) -> "CondensedQP":
+        """Return a copy that shares the QP, and has no plan."""
+        other = copy.copy(self)
+        other._solution = None
+        return other
+
+    def add_rows_for(self, moved: Iterable[str]) -> None:
+        """Give the QP any rows that it lacks for these run-time limits, such as "input_max"."""
+        if (problem := self.problem.with_rows_for(moved)) is not self.problem:
+            with one_thread():
+                self._set_up(problem)
+
+    def solve(self, theta: Array, previous: list[float], moved: Moved) -> list[float] | None:
+        bounds = correction = None
+        if moved:
+            self.add_rows_for(moved)
+            bounds = self.condenser.bounds.moved(moved)
+        program, inputs, status = self.program, self._inputs, "unconstrained"
+        values = program.gain.dot(theta)
+        first, margins = values[:inputs], values[inputs:]
+        if bounds is not None:
+            if (prices := moved.get("input_price")) is not None:
+                correction = self.condenser.price_correction(program, prices)
+            margins = self._margins(bounds, theta, correction)
+        if margins.size and (self._always_solves or not margins[margins.argmin()] >= 0.0):
+            correction, status = self._correct(margins, theta, previous, bounds, correction)
+            if correction is None:
+                return None
+        if correction is not None:
+            first = first + program.plan_correction[:inputs].dot(correction)
+        wanted = first.tolist()
+        if not math.isfinite(sum(wanted)):
+            return None
+        self._solution = program, theta, correction, status, self._mixed_integer
+        return wanted
+
+    def last_plan(self) -> tuple[Array, Array, str] | None:
+        if self._solution is None:
+            return None
+        program, theta, correction, status, mixed_integer = self._solution
+        task, values = self.problem.task, program.plan_gain @ theta
+        if correction is not None:
+            rest = mixed_integer.completion(task.future) if mixed_integer else 0.0
+            values += program.plan_correction @ (correction + rest)
+        first = task.future * task.inputs
+        inputs, outputs = (part.reshape(task.future, -1) for part in np.split(values, [first]))
+        # Rounding removes the solver's tolerance from the discrete values.
+        return mixed_integer.rounded(inputs) if mixed_integer else inputs, outputs, status
+
+    def _set_up(self, problem: Problem) -> None:
+        self.problem, self.condenser = problem, Condenser(problem, self._predictor, self.tail)
+        self.use(self._predictor)
+
+    def _row_values(self, theta: Array, price_term: Array | None) -> Array:
+        """Return the values of the constraints' rows at the unconstrained optimum.
+
+        `price_term` is the shift in d that run-time input prices cause, if there are any.
+        """
+        values = self.program.values.dot(theta)
+        return values if price_term is None else values + self.program.constraints.dot(price_term)
+
+    def _margins(self, bounds: Bounds, theta: Array, price_term: Array | None) -> Array:
+        """Return [upper - values, values - lower] under `bounds`, at the unconstrained optimum."""
+        values = self._row_values(theta, price_term)
+        lower, upper = self.condenser.row_bounds(bounds)
+        margins = np.stack([-values, values])
+        margins[0, : len(upper)] += upper
+        margins[1, : len(lower)] -= lower
+        return margins.ravel()
+
+    def _correct(
+        self,
+        margins: Array,
+        theta: Array,
+        previous: list[float],
+        bounds: Bounds | None,
+        price_term: Array | None,
+    ) -> tuple[Array | None, str]:
+        """Return the optimal correction d, or None, and the name of the solver.
+
+        If the previous input lies outside the limits, the rate limit is first relaxed so that the
+        QP stays feasible. The solvers are tried in turn.
+        """
+        task = self.problem.task
+        if bounds is not None or task.limit(previous, previous) != previous:
+            bounds = bounds or self.condenser.bounds
+            if (reachable := bounds.reachable_from(previous, task)) is not bounds:
+                margins = self._margins(reachable, theta, price_term)
+        half = len(margins) // 2
+        upper, lower = margins[:half], -margins[half:]
+        if task.input_values:
+            limits = (bounds or self.condenser.bounds)["input"]
+            optimum = self._row_values(theta, price_term)
+            self._mixed_integer = MixedIntegerQP(self.program, self.condenser, limits, optimum)
+            correction, name = self._mixed_integer.solve(lower, upper), "daqp"
+        else:
+            for name in self._solver_order:
+                if name not in self._solvers:
+                    self._solvers[name] = SOLVERS[name](self.program)
+                if (correction := self._solvers[name].solve(lower, upper)) is not None:
+                    break
+        if correction is None or price_term is None:
+            return correction, name
+        return correction + price_term, name
+
+    def __getstate__(self) -> dict[str, object]:
+        # Solvers hold C memory. They are set up again when next needed.
+        return vars(self) | {"_solvers": {}}

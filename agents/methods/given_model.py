@@ -1,0 +1,113 @@
+"""MPC on a model that the user supplies: known equations, or a model fitted elsewhere.
+
+`from_model` joins such a model to a task. The agent runs the same controller as every other
+`PredictiveAgent`. It needs no data, but takes the signals' scales from data if there is any.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.base import PredictiveAgent
+from agents.control.problem import StageCost, checked_cost
+from agents.identification.dataset import Data, Dataset
+from agents.linalg import one_thread
+from agents.models.model import FunctionModel, Model
+from agents.models.scaling import SignalScaling, model_task
+from agents.protocol import checked_task
+from ddpc_gym import InputError, Task
+from ddpc_gym.checks import Array
+
+
+@dataclass(eq=False, kw_only=True)
+class ModelMPC(PredictiveAgent):
+    """A predictive agent with a given model. `fit` keeps the model, and takes a new task."""
+
+    model: Model
+    cost: StageCost | None = None
+
+    def identify(self, dataset: Dataset) -> Model:
+        return self.model
+
+    @property
+    def _own_cost(self) -> StageCost | None:
+        return self.cost
+
+    def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+        return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
+
+
+def from_model(
+    model: Model | Callable[[Array, Array], Array],
+    task: Task,
+    *,
+    cost: StageCost | None = None,
+    data: Data | None = None,
+    offset_free: bool = False,
+    solver: str = "daqp",
+) -> PredictiveAgent:
+    """Build a model predictive controller on your own one-step model.
+
+    With the task's quadratic cost and continuous inputs, plans are found by successive quadratic
+    programs. With `cost` or with discrete inputs, they are found by sampling.
+
+    Args:
+        model: A `Model`, or a function f(x, u) whose state x is the last output. It takes a batch
+            of rows of each, and returns the next states, in the plant's units.
+        task: The channel counts, horizon, limits and weights.
+        cost: A function of a batch of outputs y and of the inputs u that led to them, which returns
+            one cost per row. It need not be smooth. It replaces the tracking cost, so the task's
+            `error_weight` becomes 0. The other weights, the price and all limits still apply. As
+            for the model, any measured disturbances are further columns of u.
+        data: Recorded experiments, which give the signals' scales and the model's usual error. A
+            `Loop` needs those to reject wild readings and to raise its alarms. Without data, the
+            scales are guessed from the task's limits and weights.
+        offset_free: Whether to correct the model by its recent one-step errors, so that a constant
+            disturbance or a model error leaves no steady-state error.
+        solver: The QP solver, "daqp" or "osqp".
+
+    Returns:
+        An agent that is ready for `act`, `Loop` and `compare`. It cannot be saved, since a file
+        holds no code, nor be reviewed or exported.
+
+    Raises:
+        InputError: An argument has the wrong type or value, or the model or the cost gives a result
+            of the wrong shape.
+    """
+    if isinstance(model, type) or not (isinstance(model, Model) or callable(model)):
+        raise InputError(
+            f"The model must be an instance of agents.Model, or a function f(x, u); got {model!r}."
+        )
+    given = model if isinstance(model, Model) else FunctionModel(model)
+    agent = ModelMPC(model=given, cost=checked_cost(cost), offset_free=offset_free, solver=solver)
+    if data is not None:
+        return agent.fit(data, task)
+    with one_thread():
+        task = checked_task(task)
+        agent._fitted = agent._model_controller(given, task, _guessed_scaling(task, offset_free))
+    return agent
+
+
+def _guessed_scaling(task: Task, offset_free: bool) -> SignalScaling:
+    """Guess the signals' scales from a task.
+
+    An input's is half its range, or else 1. An output's is half the gap between its limits, or else
+    the error that costs 1, or else 1.
+    """
+
+    def half_range(low: Array, high: Array, otherwise: Any) -> Array:
+        return np.where(np.isfinite(high - low), (high - low) / 2, otherwise)
+
+    weights, ones = task.error_weight.diagonal(), np.ones(task.disturbances)
+    return SignalScaling(
+        model_task(task),
+        u_scale=np.append(half_range(task.input_min, task.input_max, 1.0), ones),
+        y_scale=half_range(task.output_min, task.output_max, np.where(weights, weights, 1) ** -0.5),
+        u_centre=np.zeros(task.inputs + task.disturbances),
+        y_centre=np.zeros(task.outputs),
+        constant=False,
+        offset_free=offset_free,
+        is_guessed=True,
+    )
