@@ -6,14 +6,15 @@ its parameters and its interface. `agents.identification.kernel` fits it, the MP
 plans through it, and `gaussian_process_loops` has the compiled arithmetic.
 """
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from agents.models import gaussian_process_loops as loops
-from agents.models.circles import Circles, output_increments
+from agents.models.circles import Circles
 from agents.models.model import Model
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
@@ -62,6 +63,12 @@ class KernelModel(Model):
     amplitude: Array
     circles: Circles
 
+    def __post_init__(self) -> None:
+        kernel = self.features, self.sharpness, self.centres, self.weights, self.amplitude
+        (arguments, columns), centres = self.features.shape, self.centres.shape[2]
+        scratch = np.ones(columns), np.empty(arguments), np.empty(centres), np.empty(centres)
+        self._parameters: tuple[Any, ...] = (self.linear, *kernel, self.circles, *scratch)
+
     def step(self, x: Array, u: Array) -> Array:
         return self._step_batch(x, u)[0]
 
@@ -82,13 +89,10 @@ class KernelModel(Model):
 
         They have the shapes (batch, states, states + inputs) and (batch, outputs, states + inputs).
         """
-        return loops.jacobians(*self._checked(x, u), self.inputs, *self._arrays)
+        return loops.jacobians(*self._checked(x, u), self.inputs, *self._parameters[:7])
 
     def compiled_step(self) -> tuple[Callable[..., None], tuple[Any, ...]]:
-        arguments, columns = self.features.shape
-        centres = self.centres.shape[2]
-        scratch = np.ones(columns), np.empty(arguments), np.empty(centres), np.empty(centres)
-        return loops.step, self._arrays + scratch
+        return loops.step, self._parameters
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -103,19 +107,19 @@ class KernelModel(Model):
 
         The oldest `order` rows have no prediction. The error of an angle is in its sine's column.
         """
-        before = np.arange(len(w) - self.order)[:, None] + np.arange(self.order)
-        predicted = self.step(self.state(w[before], y[before]), w[self.order :])
-        return output_increments(y[self.order :], predicted[:, : y.shape[1]], self.circles)
+        return loops.errors(w, y, self.order, *self._parameters)
 
     def shifted(self, offset: Array) -> "KernelModel":
         """Return the model with a constant offset added to each output's one-step prediction."""
         linear = self.linear.copy()
         linear[:, 0, -1] += offset
-        return replace(self, linear=linear)
+        other = copy.copy(self)
+        other.linear, other._parameters = linear, (linear, *self._parameters[1:])
+        return other
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the fields under the names that they have in a saved controller."""
-        return {f"kernel_{name}": value for name, value in vars(self).items()}
+        return {f"kernel_{item.name}": getattr(self, item.name) for item in fields(self)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], task: Task, longest: int) -> "KernelModel":
@@ -141,13 +145,8 @@ class KernelModel(Model):
         pairs = [checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat]
         return cls(order, task.inputs, circles=np.array(pairs, np.int64).reshape(-1, 2), **parts)
 
-    @property
-    def _arrays(self) -> tuple[Any, ...]:
-        kernel = self.features, self.sharpness, self.centres, self.weights, self.amplitude
-        return self.linear, *kernel, self.circles
-
     def _step_batch(self, x: Array, u: Array) -> tuple[Array, Array]:
-        return loops.step_batch(*self._checked(x, u), *self.compiled_step()[1])
+        return loops.step_batch(*self._checked(x, u), *self._parameters)
 
     def _checked(self, x: Array, u: Array) -> tuple[Array, Array]:
         """Return the arguments as compiled code needs them, since that checks no index."""

@@ -94,6 +94,11 @@ def _remoteness(kernel_energy: float) -> float:
 
 
 @inlined
+def _angle_between(old_c: float, old_s: float, new_c: float, new_s: float) -> float:
+    return math.atan2(new_s * old_c - new_c * old_s, new_c * old_c + new_s * old_s)
+
+
+@inlined
 def _prepare(state: Array, w: Array, x: Array, following: Array, p: int, circles: Circles) -> None:
     """Fill in the regressor x, and the next state except for its newest outputs.
 
@@ -109,8 +114,7 @@ def _prepare(state: Array, w: Array, x: Array, following: Array, p: int, circles
     for pair in range(len(circles)):
         for row in range(n - width, 0, -width):
             c, s = row + circles[pair, 0], row + circles[pair, 1]
-            new_c, new_s = x[c - width], x[s - width]
-            x[s] = math.atan2(new_s * x[c] - new_c * x[s], new_c * x[c] + new_s * x[s])
+            x[s] = _angle_between(x[c], x[s], x[c - width], x[s - width])
 
 
 _compiled_step = compiled(step)
@@ -123,6 +127,29 @@ def step_batch(states: Array, w: Array, *parameters: Any) -> tuple[Array, Array]
     for row in range(len(states)):
         _compiled_step(states[row], w[row], following[row], variances[row], parameters)
     return following, variances
+
+
+@compiled
+def errors(w: Array, y: Array, order: int, *parameters: Any) -> Array:
+    """Return the one-step errors of the rows of y after the first `order`, under w = [u, d].
+
+    The error of an angle is in its sine's column, and its cosine's is 0.
+    """
+    circles, p, width = parameters[6], y.shape[1], y.shape[1] + w.shape[1]
+    state, predicted, unused = np.empty(order * width), np.empty(order * width), np.empty(p)
+    result = np.empty((len(y) - order, p))
+    for k in range(order, len(y)):
+        for i in range(len(state)):
+            row, column = k - 1 - i // width, i % width
+            state[i] = y[row, column] if column < p else w[row, column - p]
+        _compiled_step(state, w[k], predicted, unused, parameters)
+        for j in range(p):
+            result[k - order, j] = y[k, j] - predicted[j]
+        for pair in range(len(circles)):
+            c, s = circles[pair, 0], circles[pair, 1]
+            result[k - order, c] = 0.0
+            result[k - order, s] = _angle_between(predicted[c], predicted[s], y[k, c], y[k, s])
+    return result
 
 
 @compiled

@@ -1,6 +1,7 @@
-"""kernel-spc beside do-mpc, which has the pendulum's true model and the same cost and horizon."""
+"""kernel-spc and from_model beside do-mpc, with the pendulum's true model, cost and horizon."""
 
 import warnings
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import agents
+from benchmarks.any_model import pendulum
 from benchmarks.timing import SEED, Replay, Trial, in_turns, print_table, print_verdicts
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -76,6 +78,8 @@ def main(rounds: int = 3) -> None:
             steps[f"{name}, {samples:,}"], fits[f"{name}, {samples:,}"] = episodes(
                 longer, agents.KernelSPC
             )
+    own = partial(agents.from_model, pendulum, PENDULUM.setup.task)
+    steps["from_model"] = episodes(PENDULUM, own)[0]
     swing_up = get_scenario("swing-up").replace(excitation_steps=1000)
     steps["swing-up, 1,000"], fits["swing-up, 1,000"] = episodes(swing_up, agents.KernelSPC)
     times = in_turns(steps | {f"fit of {name}": trial for name, trial in fits.items()}, rounds)
@@ -107,6 +111,7 @@ def main(rounds: int = 3) -> None:
             ("a fit of 1,000 samples / do-mpc's mean step", fit / peer.mean(), "<=", 300),
             ("its mean step with 10,000 samples / with 1,000", growth, "<=", 1.1),
         ]
+    targets += [("from_model: mean step / do-mpc's", calls["from_model"].mean() / peer.mean(), "<=", 1)]
     print_verdicts("Nonlinear targets", targets)
 
 

@@ -18,7 +18,7 @@ from ddpc_gym.errors import InputError
 from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS, WrappedEnv, inspect_environment
-from ddpc_gym.signals.excitations import Excitation, varied_holds
+from ddpc_gym.signals.excitations import Excitation, switched_holds, varied_holds
 from ddpc_gym.task import Task
 
 # The default past window and prediction horizon, in samples. Four past samples reveal velocities
@@ -51,7 +51,8 @@ class EpisodicSetup(Setup):
     Attributes:
         plant: The simulated plant; or, with `wrapped_env`, that environment's equations for the
             oracle (the benchmark's MPC on the true model), or an `UnknownPlant` without them.
-        excitation: By default `varied_holds`, scaled to span the input limits.
+        excitation: By default `varied_holds`, scaled to span the input limits, and
+            `switched_holds` for a discrete input.
         noise_std: The standard deviation of measurement noise added to the outputs.
         wrapped_env: The external Gymnasium environment that runs in the plant's place, if any.
     """
@@ -135,4 +136,8 @@ class EpisodicSetup(Setup):
             )
         longest = self.episode_steps / _HOLDS_PER_EPISODE
         unit = varied_holds(rng, self.excitation_steps, self.task.inputs, longest)
-        return self._within_limits((low + high + unit * (high - low)) / 2)
+        u = (low + high + unit * (high - low)) / 2
+        for i, values in enumerate(self.task.input_values or ()):
+            if values:  # a horizon should span a whole swing, which is two holds
+                u[:, i] = switched_holds(rng, len(u), values, self.task.future / 2)
+        return self._within_limits(u)

@@ -10,7 +10,7 @@ plant's input units, as a number or a list with one value per input.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -132,3 +132,21 @@ def varied_holds(
         np.searchsorted(ends, np.arange(samples), "right") for ends in holds.cumsum(axis=0).T
     ]
     return np.take_along_axis(levels, np.transpose(indices), axis=0)
+
+
+def switched_holds(
+    rng: np.random.Generator, samples: int, values: Sequence[float], longest: float
+) -> Array:
+    """Switch a discrete input between its lowest and highest value, in shape (samples,).
+
+    This heuristic is the default excitation of such an input. Hold times are log-uniform from 1
+    sample to `longest`. The extremes drive a plant over the widest range. So any other values are
+    visited at random on the way between them, and held for the square root of such a time.
+    """
+    holds = np.maximum(longest, 2.0) ** rng.random((samples, 2))
+    levels = np.empty((samples, 2))
+    levels[:, 0] = np.where((np.arange(samples) + rng.integers(2)) % 2, values[0], values[-1])
+    levels[:, 1] = rng.choice(values[1:-1] or values, samples)
+    holds[:, 1] = np.sqrt(holds[:, 1]) * (len(values) > 2)
+    ends = holds.round().cumsum()
+    return levels.ravel()[np.searchsorted(ends, np.arange(samples), "right")]

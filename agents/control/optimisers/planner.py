@@ -21,6 +21,7 @@ from agents.control.optimisers.plan_cost import CostTable, OwnCost, StageRows
 from agents.control.optimisers.program import Program
 from agents.control.optimisers.roll_out import InputLaw
 from agents.control.optimisers.solvers import SOLVERS
+from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 # The line search tries these fractions of the full step. A compiled model tries the shorter ones
@@ -94,14 +95,14 @@ class Planner:
         inputs: Array,
         gains: Array = _NO_GAINS,
         nominal: Array = _NO_STATES,
-        feedback: Array | None = None,
+        open_loop: int = 0,
         keep: int = 1,
     ) -> list[RollOut]:
         """Simulate a batch of plans, and return the `keep` cheapest, best first.
 
-        The arguments are those of `InputLaw`. By default every plan has the feedback.
+        The arguments are those of `InputLaw`.
         """
-        states, signals, variances = self._simulate(inputs, gains, nominal, feedback)
+        states, signals, variances = self._simulate(inputs, gains, nominal, open_loop)
         costs = plan_cost.total_costs(signals, variances, self.variance_weight, *self.table)
         if self.own_cost:
             costs += self.own_cost.totals(signals)
@@ -120,7 +121,7 @@ class Planner:
             return self.best_roll_outs(inputs)[0]
         feedback = plan.gains.take(shift, axis=0), plan.states[1:]
         if not self.dynamics.is_compiled:
-            return self.best_roll_outs(inputs.repeat(2, 0), *feedback, np.array([1.0, 0.0]))[0]
+            return self.best_roll_outs(inputs.repeat(2, 0), *feedback, open_loop=1)[0]
         closed_loop = self.best_roll_outs(inputs, *feedback)[0]
         if plan.status == "unconstrained" and closed_loop.cost < 2 * abs(plan.cost):
             return closed_loop
@@ -177,11 +178,10 @@ class Planner:
         inputs: Array,
         gains: Array = _NO_GAINS,
         nominal: Array = _NO_STATES,
-        feedback: Array | None = None,
+        open_loop: int = 0,
     ) -> tuple[Array, Array, Array]:
-        feedback = np.ones(len(inputs)) if feedback is None else feedback
         fixed = self.box, self.dynamics.values, self.disturbances, self.estimate.offset
-        law = InputLaw(inputs, feedback, gains, nominal, *fixed)
+        law = InputLaw(inputs, open_loop, gains, nominal, *fixed)
         return self.dynamics.simulate(self.estimate.model, self.start, law)
 
     def _linearise(self, states: Array) -> Linearisation:
@@ -199,7 +199,7 @@ class Planner:
 
     def _iterate(self, plan: RollOut) -> RollOut:
         """Run one iteration: backward pass, a QP if a limit is violated, and line search."""
-        if not math.isfinite(plan.signals.sum()):
+        if not (math.isfinite(plan.cost) or checks.is_finite(plan.signals)):
             return replace(plan, status="failed")
         slopes, status = self._linearise(plan.states), "unconstrained"
         gains, feedforward, whitener, curvature = self._backward_pass(

@@ -3,7 +3,7 @@
 This is the one place where the nonlinear optimisers apply feedback, saturate the inputs and round
 discrete ones. The input at step k of a plan is
 
-    u_k = saturated(inputs_k + feedback gains_k (s_k - nominal_k)),    s_k = [x_k, u_(k-1)],
+    u_k = saturated(inputs_k + gains_k (s_k - nominal_k)),    s_k = [x_k, u_(k-1)],
 
 where x is the model's state. A model with a compiled step runs within the compiled loop. Any other
 is called from Python once per step, for the whole batch, between two calls of `next_arguments`.
@@ -31,7 +31,7 @@ class InputLaw(NamedTuple):
 
     Attributes:
         inputs: The feedforward inputs, in shape (batch, steps, m).
-        feedback: The factor on the feedback of each plan, 1 or 0, in shape (batch,).
+        open_loop: The number of plans at the start of the batch that run without the feedback.
         gains: The feedback gains, in shape (steps, m, n + m), or an empty array for none.
         nominal: The states s around which the feedback acts, one row per step.
         box: The inputs' lower, upper and rate limits, in shape (3, steps, m).
@@ -41,7 +41,7 @@ class InputLaw(NamedTuple):
     """
 
     inputs: Array
-    feedback: Array
+    open_loop: int
     gains: Array
     nominal: Array
     box: Array
@@ -65,13 +65,13 @@ def _nearest_value(values: Array, u: float, low: float, high: float) -> float:
 @inlined
 def _write_arguments(states: Array, plan: int, k: int, x: Array, w: Array, law: Any) -> None:
     """Fill x and w = [u, d] with the model's arguments at step k, and store u in the next state."""
-    inputs, feedback, gains, nominal, box, values, disturbances, _ = law
+    inputs, open_loop, gains, nominal, box, values, disturbances, _ = law
     n, m = len(x), inputs.shape[2]
     for i in range(n):
         x[i] = states[plan, k, i]
     for i in range(m):
         u, last = inputs[plan, k, i], states[plan, k, n + i]
-        for s in range(n + m if len(gains) and feedback[plan] else 0):
+        for s in range(n + m if len(gains) and plan >= open_loop else 0):
             u += gains[k, i, s] * (states[plan, k, s] - nominal[k, s])
         low, high, rate = box[0, k, i], box[1, k, i], box[2, k, i]
         low, high = min(max(last - rate, low), high), max(min(last + rate, high), low)

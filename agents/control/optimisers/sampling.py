@@ -71,9 +71,8 @@ class Sampling(SuccessiveQP):
             return replace(planner.best_roll_outs(self._all_plans)[0], status="enumeration")
         # The variance weight has changed, so the plan's cost is out of date.
         for _ in range(_GENERATIONS[not is_warm]):
-            feedback = np.arange(_RIVALS) % 2.0
             rivals = self._rivals(planner, planner.inputs_of(plan))
-            plan = planner.best_roll_outs(rivals, plan.gains, plan.states, feedback)[0]
+            plan = planner.best_roll_outs(rivals, plan.gains, plan.states, _RIVALS // 2)[0]
         return replace(plan, status="sampling")
 
     def _is_poor(self, plan: RollOut, planner: Planner) -> bool:
@@ -96,7 +95,7 @@ class Sampling(SuccessiveQP):
         is_level = (rng.random((count, 1, 1)) < 0.5) | self.problem.task.discrete
         rivals = np.where(changed, np.where(is_level, levels, inputs + shifts), inputs)
         quarter = count // 4
-        delays = rng.choice([-2, -1, 1, 2], (quarter, 1)) * (time >= first[:quarter])
-        rivals[-quarter:] = inputs.take(time + delays, axis=0, mode="clip")
+        delays = rng.choice([-2, -1, 1, 2], (quarter, 1)) * (time >= first[3::4])
+        rivals[3::4] = inputs.take(time + delays, axis=0, mode="clip")
         rivals[0] = inputs
         return rivals
