@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from agents.analysis import horizon
 from agents.channels import Channels, Range, checked_periods
 from agents.control import storage
-from agents.control.hammerstein_wiener import HammersteinWienerMPC
+from agents.control.hammerstein_wiener import HammersteinWienerMPC, curves_of
 from agents.control.mpc import MPC, Plan
 from agents.control.optimisers.solvers import SOLVERS
 from agents.control.problem import StageCost
@@ -330,7 +330,7 @@ class PredictiveAgent:
         They are `curves.inputs[channel]` and `curves.outputs[channel]`, for the channels that have
         one. The predictor is linear between them, which makes a Hammerstein-Wiener model.
         """
-        return self._any_controller.curves
+        return curves_of(self._any_controller)
 
     @property
     def plan(self) -> Plan | None:

@@ -1,4 +1,4 @@
-"""A user's own model beside the oracle, and kernel-spc on Gymnasium's tasks with discrete actions."""
+"""A user's own model beside the oracle, and kernel-spc on tasks with discrete actions."""
 
 import argparse
 from functools import partial

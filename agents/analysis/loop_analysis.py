@@ -22,6 +22,7 @@ from agents.analysis.requirements import MODEL_COUNT, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
+from agents.control.hammerstein_wiener import curves_of
 from agents.control.mpc import MPC
 from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.plant_models import identify_plant
@@ -86,7 +87,8 @@ class LoopAnalysis:
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
         self.logged, self.models, self.open_loop = experiments, models, models.step_responses
         self.tracked, self.range = tracked_outputs(task), visited_range(experiments)
-        curves, slopes = controller.curves, controller.curves.inputs.typical_slopes(task.inputs)
+        curves = self._curves = curves_of(controller)
+        slopes = curves.inputs.typical_slopes(task.inputs)
         self.u_scale = models.scaling.u_scale[: task.inputs] / slopes
         if stride % models.stride:
             linearised = [*map(curves.trajectory, experiments)]
@@ -157,7 +159,7 @@ class LoopAnalysis:
         within = np.abs(y[0]).max(axis=(1, 2)) < EXTREME_MOVE
         y = y[:, : max(len(within) if within.all() else within.argmin(), 3)]
         samples = np.arange(y.shape[1], dtype=float) * scales.stride
-        f, g = self.controller.curves.inputs, self.controller.curves.outputs
+        f, g = self._curves.inputs, self._curves.outputs
         sizes, names = f.change(scales.u_centre - scales.u_scale / 2, scales.u_scale), self.channels
         return [
             Response(

@@ -58,7 +58,7 @@ def nominal_model(controller: MPC) -> LinearPlant:
 
 def initial_theta(controller: MPC, obs: Array) -> Array:
     """Return the initial state of `nominal_model`, for an observation with no earlier history."""
-    observer, obs = controller.clone().observer, controller.curves.observation(controller.task, obs)
+    observer, obs = controller.clone().observer, controller.to_model("observation", obs)
     return observer.theta(obs) if observer else np.append(obs, 1.0)
 
 

@@ -26,6 +26,7 @@ from agents.analysis.requirements import DECAY_RATIO, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
 from agents.channels import Channels
+from agents.control.hammerstein_wiener import curves_of
 from agents.control.mpc import MPC
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
@@ -51,6 +52,7 @@ class TimeDomainTests:
 
     def __init__(self, controller: AnyController, models: ModelSet, steps: int) -> None:
         self._controller, self._models, self._steps = controller, models, steps
+        self._curves = curves_of(controller)
         task, scales = controller.step_task, models.scaling
         self._tracked = tracked_outputs(task)
         centre, scale = scales.u_centre[: task.inputs], scales.u_scale[: task.inputs]
@@ -125,7 +127,7 @@ class TimeDomainTests:
     def responses(self, channels: Channels) -> tuple[list[Response], list[Response]]:
         """Return the noise-free responses to a step of each set-point, and of each input's load."""
         scales, inputs = self._models.scaling, len(self._headroom)
-        f, g = self._controller.curves.inputs, self._controller.curves.outputs
+        f, g = self._curves.inputs, self._curves.outputs
         samples = np.arange(self._steps, dtype=float) * self._controller.scaling.stride
 
         def du(scaled: Array) -> Array:
@@ -162,7 +164,7 @@ class TimeDomainTests:
         The set-point lies a quarter of a quantisation step from the nearest level, which is the
         median distance. The result is for the first model, after the transient.
         """
-        slopes = self._controller.curves.outputs.typical_slopes(len(sensor.step))
+        slopes = self._curves.outputs.typical_slopes(len(sensor.step))
         sensor = sensor.scaled(slopes / self._models.scaling.y_scale)
         u, _, _ = self._run(np.tile(sensor.step / 4, (2 * self._steps, 1)), sensor=sensor)
         return u[0, self._steps :].std(axis=0)
@@ -187,7 +189,7 @@ class TimeDomainTests:
         """
         controller, models, scales = self._controller, self._models, self._models.scaling
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)
-        f, g = controller.curves.inputs, controller.curves.outputs
+        f, g = self._curves.inputs, self._curves.outputs
         rng = np.random.default_rng(0)
 
         def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:

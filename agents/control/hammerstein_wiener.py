@@ -1,4 +1,4 @@
-"""Linear MPC for a Hammerstein-Wiener plant, by inversion of its static nonlinearities.
+"""The wrapper that lets linear MPC control a Hammerstein-Wiener plant, by inverting its curves.
 
 The plant is linear between the linearised signals v = f(u) and z = g(y), where f and g are
 increasing functions of single inputs and outputs, such as a valve's characteristic. `design` uses
@@ -11,7 +11,8 @@ last input u:
     |dv| <= (f(u + rate_max) - f(u - rate_max)) / 2,    a v <= b + a (f(u) - u).
 
 The returned input is saturated once more in the user's units, so hard limits hold exactly. Weights
-and prices apply to the linearised signals.
+and prices apply to the linearised signals. Code that handles the controller's inner signals needs
+only `to_model` and `to_plant`, and knows nothing of the curves.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ _LEVEL_SETTINGS = ("input_min", "input_max", "input_level", "output_min", "outpu
 
 
 class HammersteinWienerMPC(MPC):
-    """A `MPC` that works between static input and output nonlinearities.
+    """An `MPC` that works between static input and output nonlinearities.
 
     `task`, `act`, `limited_to` and `plan` are in the user's units. All other members are in the
     linearised signals. The arguments after `curves` are those of `MPC`.
@@ -82,9 +83,13 @@ class HammersteinWienerMPC(MPC):
         finally:
             self._moved = given
 
-    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        f, g = self.curves.inputs, self.curves.outputs
-        return g.inverse(super().predicted(f.forward(w_past), g.forward(y_past), f.forward(w)))
+    def to_model(self, kind: str, signal: Array) -> Array:
+        if kind == "observation":
+            return self.curves.observation(self.task, signal)
+        return self.curves.linearised_limits({kind: signal})[kind]
+
+    def to_plant(self, kind: str, signal: Array) -> Array:
+        return (self.curves.inputs if kind == "input" else self.curves.outputs).inverse(signal)
 
     def _similar(self, *arguments: Any) -> Self:
         return type(self)(self.curves, *arguments)
@@ -123,6 +128,11 @@ class HammersteinWienerMPC(MPC):
 
     def _joint_max(self, joint: Array, u: Array) -> Array:
         return joint[:, -1] + joint[:, :-1] @ (self.curves.inputs.forward(u) - u)
+
+
+def curves_of(controller: object) -> HammersteinWiener:
+    """Return a controller's static nonlinearities, which are none unless it wraps a plant's."""
+    return getattr(controller, "curves", HammersteinWiener())
 
 
 def follows_input(task: Task, curves: HammersteinWiener) -> bool:

@@ -54,8 +54,9 @@ class WindowEstimator:
         is_same = last is not None and window.equals(obs) and bool((obs == last.obs).all())
         has_begun = not math.isnan(window.values[0])
         is_next = window.advance(obs) and has_begun
-        # A window of one sample overlaps no other, so only its input can show that it follows.
-        is_next = is_next and (self._task.past > 1 or np.allclose(obs[self._last_input], applied))
+        if is_next and (is_same or self._task.past == 1):
+            # A window at rest, or of one sample, shows that it follows only by its last input.
+            is_next = np.allclose(obs[self._last_input], applied)
         if last is not None and is_same and not is_next:
             return last._replace(is_next=False, is_repeated=True)
         self.theta = obs.copy()

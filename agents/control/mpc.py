@@ -29,7 +29,6 @@ from agents.control.optimisers.condensed import CondensedQP
 from agents.control.optimisers.program import Program
 from agents.control.predictor_estimator import PredictorEstimator
 from agents.control.problem import Problem, StageCost
-from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.model import Model
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
@@ -124,10 +123,7 @@ class MPC:
         is_linear: Whether the model is a `Predictor`. Only then are there a `predictor`, a `qp`, a
             `program` and perhaps an `observer`.
         failures: The number of steps at which the optimiser found no plan.
-        curves: The static nonlinearities. Only a `HammersteinWienerMPC` has any.
     """
-
-    curves = HammersteinWiener()
 
     def __init__(
         self,
@@ -214,8 +210,21 @@ class MPC:
         return self.model.chosen | {"terminal": self.terminal}
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        """Predict in the plant's units, as `Estimator.predicted` does."""
-        return self.estimator.predicted(w_past, y_past, w)
+        """Predict in the plant's units, as `Estimator.predicted` does in the model's signals."""
+        given = map(self.to_model, ("input", "output", "input"), (w_past, y_past, w))
+        return self.to_plant("output", self.estimator.predicted(*given))
+
+    def to_model(self, kind: str, signal: Array) -> Array:
+        """Map an "input", an "output" or an "observation" to the signals that the model works in.
+
+        Those are the plant's own, unless a wrapper transforms them. A name such as "input_max" maps
+        as its signal does.
+        """
+        return signal
+
+    def to_plant(self, kind: str, signal: Array) -> Array:
+        """Map an "input" or an "output" back from the model's signals; see `to_model`."""
+        return signal
 
     def retuned(self, task: Task) -> Self:
         """Return a controller on the same model, with the limits and weights of `task`.

@@ -8,7 +8,7 @@ files.
 
 from typing import Any
 
-from agents.control.hammerstein_wiener import HammersteinWienerMPC
+from agents.control.hammerstein_wiener import HammersteinWienerMPC, curves_of
 from agents.control.mpc import MPC
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
@@ -67,7 +67,7 @@ def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"model_{name}": getattr(predictor.model, name) for name in "ABCDK"}
     if observer := controller.observer:
         arrays |= {"state": observer.state, "window": observer.window.values}
-    return header, arrays | controller.curves.to_arrays()
+    return header, arrays | curves_of(controller).to_arrays()
 
 
 def from_stored(

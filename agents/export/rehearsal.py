@@ -63,7 +63,7 @@ def simulate_loop(
         nominal_loop.nominal_model(controller),
     )
     noise = baseline.error if baseline else scales.y_scale / 100
-    size, curves = _large_step(controller), controller.curves
+    size = _large_step(controller)
     # A predictor may be a poor plant, so its outputs are clipped far beyond the set-points.
     reach = EXTREME_MOVE * np.maximum(size, scales.y_scale)
 
@@ -71,14 +71,14 @@ def simulate_loop(
         return np.asarray(values, dtype).astype(float)
 
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
-        w = curves.inputs.forward(w)
+        w = controller.to_model("input", w)
         clean = x @ model.C.T + w @ model.D.T
         measured = (clean + e).clip(scales.y_centre - reach, scales.y_centre + reach)
         x, y = model.step(x, w, measured - clean)
-        return x, curves.outputs.inverse(y)
+        return x, controller.to_plant("output", y)
 
-    centre, d_rest = np.split(curves.inputs.inverse(scales.u_centre), [task.inputs])
-    y_rest = curves.outputs.inverse(scales.y_centre)
+    centre, d_rest = np.split(controller.to_plant("input", scales.u_centre), [task.inputs])
+    y_rest = controller.to_plant("output", scales.y_centre)
     inputs, count = [rounded(task.limit(centre.tolist(), centre.tolist()))], itertools.count()
     rows: list[tuple[Array, Array, Array]] = []
     narrow = {name: rounded(v) for name, v in _narrow_limits(controller).items() if tight_limits}
@@ -102,7 +102,7 @@ def simulate_loop(
         nominal_loop.initial_theta(controller, obs[0])[None],
     )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
-    r = curves.outputs.inverse(scales.y_centre + levels * size)
+    r = controller.to_plant("output", scales.y_centre + levels * size)
     d = d_rest + levels * scales.u_scale[task.inputs :]
     closed_loop(act, plant, task, x, obs, e, r, d)
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
@@ -132,7 +132,7 @@ def _narrow_limits(controller: MPC) -> dict[str, Array]:
     """
     task, scales = controller.task, controller.scaling
     band = scales.y_centre + np.outer([-0.5, 0.5], scales.y_scale)
-    low, high = controller.curves.outputs.inverse(band)
+    low, high = controller.to_plant("output", band)
     return {
         "output_min": np.where(np.isfinite(task.output_min), low, -np.inf),
         "output_max": np.where(np.isfinite(task.output_max), high, np.inf),

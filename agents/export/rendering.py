@@ -143,7 +143,7 @@ def template_context(
         "period_us": round(1e6 * seconds) if 1e-6 <= seconds < 2000 else None,  # fits 32 bits
         "rest": {
             "u": c_literals(self_test["U"][0]),
-            "y": c_literals(agent.curves.outputs.inverse(scales.y_centre)),
+            "y": c_literals(agent.controller.to_plant("output", scales.y_centre)),
         },
         "recorded": [c_text.table(n, v, float32) for n, v in self_test.items()],
         "recorded_steps": len(self_test["Y"]),

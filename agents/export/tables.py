@@ -18,11 +18,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from agents.base import PredictiveAgent
-from agents.control.hammerstein_wiener import follows_input
-from agents.control.mpc import MPC
+from agents.control.hammerstein_wiener import curves_of, follows_input
 from agents.control.signals import Signals
 from agents.export.watching import monitor_tables
 from agents.linalg import stacked
+from agents.models.hammerstein_wiener import HammersteinWiener
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import JOINT_PASSES
 
@@ -79,7 +80,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     controller = agent.controller
     task, qp, program = controller.task, controller.qp, controller.program
     limits, stretches = qp.problem.limits, qp.condenser.stretches
-    scaling, inputs = controller.scaling, task.inputs
+    scaling, inputs, curves = controller.scaling, task.inputs, curves_of(controller)
 
     def by_channel(of_w: Array, of_y: Array) -> Array:
         return np.concatenate([of_w[:inputs], of_y, of_w[inputs:]])
@@ -137,7 +138,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     rows, corrections = program.constraints.shape
     starts = np.cumsum([len(offset) for offset in offsets]).tolist()
     rated, bounded = (np.flatnonzero(limits[kind].is_used) for kind in ("rate", "output"))
-    curve_starts, curve_tables = _curve_tables(controller)
+    curve_starts, curve_tables = _curve_tables(task, curves)
     sizes = {
         "INPUTS": inputs,
         "OUTPUTS": task.outputs,
@@ -151,10 +152,8 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "STRIDE": scaling.stride,  # samples per controller step
         "TRACKS": int(task.error_weight.any()),
         "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),  # centre y on its first reading
-        "CURVED": int(bool(controller.curves)),  # there are static nonlinearities
-        "FOLLOWS_INPUT": int(
-            follows_input(task, controller.curves)
-        ),  # the limits depend on the last input
+        "CURVED": int(bool(curves)),  # there are static nonlinearities
+        "FOLLOWS_INPUT": int(follows_input(task, curves)),  # the limits depend on the last input
         "Y_PAST": place["y_past"].start,
         "REFERENCE": place["reference"].start,
         "D_PAST": place["d"].start,
@@ -200,13 +199,12 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     return Tables(sizes | more_sizes, reals | more_reals, indices | more_indices, fields)
 
 
-def _curve_tables(controller: MPC) -> tuple[np.ndarray, dict[str, Array]]:
+def _curve_tables(task: Task, curves: HammersteinWiener) -> tuple[np.ndarray, dict[str, Array]]:
     """Return the piecewise-linear static nonlinearities of all channels [u, y, d], end to end.
 
     The first result holds the index at which each channel starts, and then the total length. The
     second holds the knots, the values at the knots and the slopes.
     """
-    task, curves = controller.task, controller.curves
     by_channel = [*map(curves.inputs.get, range(task.inputs))]
     by_channel += [*map(curves.outputs.get, range(task.outputs)), *[None] * task.disturbances]
     points = [

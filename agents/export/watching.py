@@ -95,7 +95,7 @@ def monitor_tables(
     """
     task, controller = agent.task, agent.controller
     bounds, thresholds = readings.ReadingBounds.of(agent, task), Thresholds.of(agent, task)
-    angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :], agent.curves)
+    angles = angles_of(agent.output_period, task, bounds.centre[task.inputs :])
     centre, (period, max_offset) = bounds.centre.copy(), np.zeros((2, task.outputs))
     for angle in angles:
         centre[task.inputs + angle.output] = angle.centre

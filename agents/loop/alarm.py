@@ -115,10 +115,11 @@ class LoopMonitor:
         """
         steps, reason = self._steps, None
         if moved and steps:
-            now = {name: rows[0] for name, rows in moved.items()}
-            self._moved[len(steps) - 1] = (
-                self._agent.curves.linearised_limits(now) if self._agent else now
-            )
+            controller = self._agent._any_controller if self._agent else None
+            self._moved[len(steps) - 1] = {
+                name: controller.to_model(name, rows[0]) if controller else rows[0]
+                for name, rows in moved.items()
+            }
         steps.append(theta)
         if len(steps) > BATCH_STEPS:
             reason = self._evaluate_batch(np.array(steps))
@@ -144,14 +145,14 @@ class LoopMonitor:
             if abs(total := sum(sides)) == BATCH_STEPS:
                 saturated[i] = "upper" if total > 0 else "lower"
             if (rate := rate * (1 - MIN_RESOLUTION)) < math.inf:  # less the solver's tolerance
-                if curve := controller and controller.curves.inputs.get(i):
-                    levels = curve.inverse(np.array(levels)).tolist()
+                if controller:  # the rate limit holds in the plant's units
+                    inputs = controller.to_plant("input", np.transpose(u))
+                    levels = inputs[:, i].tolist()
                 moves = zip(sides, map(sub, levels[1:], levels), strict=True)
                 sides = [side + (move >= rate) - (move <= -rate) for side, move in moves]
             # A discrete input must switch back and forth to hold a level between its values.
-            self._chatters[i].update(
-                sides, is_steady and not (task.input_values and task.input_values[i])
-            )
+            if not (task.input_values and task.input_values[i]):
+                self._chatters[i].update(sides, is_steady)
         if controller is None:
             return next(self._reasons(0, saturated), None)
         # With more tracked outputs than inputs, a lasting error is normal.

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.loop.readings import MAX_TURNS, nearest_turn
-from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -60,18 +59,16 @@ class Angle(NamedTuple):
             row[self.output] = level
 
 
-def angles_of(periods: Any, task: Task, centres: Array, curves: HammersteinWiener) -> list[Angle]:
+def angles_of(periods: Any, task: Task, centres: Array) -> list[Angle]:
     """Return an `Angle` for each output that has a period.
 
     Args:
         periods: The result of `checked_periods`: one per output with 0 for none, or None.
         task: The source of the output limits.
         centres: The centre of each output in the data.
-        curves: The model's static nonlinearities.
 
     Raises:
-        InputError: If such an output has only one limit, limits a period or more apart, or a static
-            nonlinearity.
+        InputError: If such an output has only one limit, or limits a period or more apart.
     """
     found = []
     for output in np.flatnonzero(periods or ()).tolist():
@@ -80,11 +77,6 @@ def angles_of(periods: Any, task: Task, centres: Array, curves: HammersteinWiene
             raise InputError(
                 f"Output {output + 1} has a period of {period:g}, so it needs both limits, less "
                 "than a period apart, or none."
-            )
-        if output in curves.outputs:
-            raise InputError(
-                f"Output {output + 1} has a curve, so it cannot have a period. Design the "
-                "controller again with output_period."
             )
         centre = (low + high) / 2 if task.banded[output] else centres[output]
         found.append(Angle(output, period, float(centre), bool(task.banded[output])))

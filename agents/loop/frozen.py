@@ -25,7 +25,7 @@ from agents.analysis.nominal_loop import nominal_model
 from agents.base import PredictiveAgent
 from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
-from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor
+from agents.loop.readings import FORGETTING_FACTOR, MAX_DISTANCE, MOVE_MARGIN, Sensor, slope_ratios
 from agents.significance import CLEAR_MOVE
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SOLVER_TOLERANCE
@@ -83,8 +83,7 @@ class StandstillParameters(NamedTuple):
         steps = np.round(
             MIN_MISSED_UPDATES / updates.clip(min=MIN_MISSED_UPDATES / STANDSTILL_STEPS)
         ).astype(int)
-        curves = map(controller.curves.outputs.get, range(outputs))
-        ratios = np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])
+        ratios = slope_ratios(agent)
         return cls(psi, is_integral, CLEAR_MOVE * controller.scaling.y_scale, steps, ratios)
 
 

@@ -60,14 +60,14 @@ class History:
         """Predict the next [y, d] under the input `u`.
 
         y is the controller's one-step prediction from `theta`, its vector [observation, 1, state].
-        It is linearised: taken after any static output nonlinearity. Without a controller, the last
+        It is in the model's signals; see `MPC.to_model`. Without a controller, the last
         y is held. `d` is returned as given, or is the last forecast if it is None.
         """
         d = self.obs[self._places.forecast[0]].tolist() if d is None else d
         if controller is None:
             return self.obs[self._newest[self._y]].tolist() + d
         with np.errstate(all="ignore"):
-            w = controller.curves.inputs.forward(np.array(u + d))
+            w = controller.to_model("input", np.array(u + d))
             return controller.estimator.expected(np.concatenate((theta, w))).tolist() + d
 
     def shift(self, output: int, by: float) -> None:

@@ -18,14 +18,14 @@ static nonlinearity if it has one. The exported C does the same in export/templa
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.base import PredictiveAgent
 from agents.models.hammerstein_wiener import StaticNonlinearity
 from agents.significance import CLEAR_MOVE, EXTREME_MOVE
-from ddpc_gym import Task
+from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
@@ -230,3 +230,32 @@ class Sensor:
             # The count starts at 2, since the previous sample showed the jump too.
             self.implausible, self._midway, self._away = 2, self.last + move / 2, self._side
         return has_lasted or abs(move) <= usual
+
+
+def new_sensors(
+    agent: PredictiveAgent | None, task: Task, bounds: ReadingBounds, angles: list[Any]
+) -> list[Sensor]:
+    """Return a `Sensor` for each output and then each disturbance. `angles` is from `angles_of`.
+
+    Raises:
+        InputError: If an angle has a static nonlinearity.
+    """
+    curves, by_output = agent.curves.outputs if agent else {}, {a.output: a for a in angles}
+    if both := sorted(by_output.keys() & curves.keys()):
+        raise InputError(
+            f"Output {both[0] + 1} has a curve, so it cannot have a period. Design the "
+            "controller again with output_period."
+        )
+    sensors = []
+    for i, (centre, jump, max_distance) in enumerate(np.transpose(bounds)[task.inputs :].tolist()):
+        centre, period = (
+            (angle.centre, angle.period) if (angle := by_output.get(i)) else (centre, 0.0)
+        )
+        sensors.append(Sensor(centre, jump, max_distance, curves.get(i), period))
+    return sensors
+
+
+def slope_ratios(agent: PredictiveAgent) -> Array:
+    """Return the factor by which each sensor's resolution varies, in the model's signals."""
+    curves = map(agent.curves.outputs.get, range(agent.task.outputs))
+    return np.array([c.slopes.max() / c.slopes.min() if c else 1.0 for c in curves])

@@ -31,8 +31,7 @@ from agents.loop.alarm import LoopMonitor, set_point_warning
 from agents.loop.angles import angles_of
 from agents.loop.blindness import SensorMonitor
 from agents.loop.history import History, mean_of_known
-from agents.loop.readings import ReadingBounds, Sensor
-from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.loop.readings import ReadingBounds, new_sensors
 from ddpc_gym import DDPCWarning, Task, checks
 from ddpc_gym.checks import Array
 
@@ -102,7 +101,8 @@ class Loop:
         )
         self._bounds = ReadingBounds.of(monitored, task)
         self._adopt(predictive._any_controller if predictive else None)
-        self._sensors = self._new_sensors(predictive.curves if predictive else HammersteinWiener())
+        sensors = new_sensors(predictive, task, self._bounds, self._angles)
+        self._sensors = [*enumerate(sensors, task.inputs)]  # with each one's index in [u, y, d]
         # A controller step has `stride` samples. The first call of `step` completes one, so the
         # history must also supply that step's other stride - 1 samples.
         window = task.past * stride
@@ -114,9 +114,7 @@ class Loop:
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
         self._theta, self._range = self._history.obs, predictive and predictive.set_point_range
         self._monitor, self._since_jump = LoopMonitor(monitored, task), task.past
-        self._sensor_monitor = SensorMonitor(
-            monitored, task, [sensor for _, sensor in self._sensors]
-        )
+        self._sensor_monitor = SensorMonitor(monitored, task, sensors)
         if self._controller and self._controller.is_linear:
             self._theta = initial_theta(self._controller, self._theta)
         if predictive:
@@ -224,24 +222,9 @@ class Loop:
 
     def _adopt(self, controller: MPC | None) -> None:
         """Switch to a controller, and take over its task and the angles that follow from that."""
-        task, curves = (
-            (controller.task, controller.curves) if controller else (self.task, HammersteinWiener())
-        )
-        self._angles = angles_of(self._periods, task, self._bounds.centre[task.inputs :], curves)
+        task = controller.task if controller else self.task
+        self._angles = angles_of(self._periods, task, self._bounds.centre[task.inputs :])
         self._controller, self.task = controller, task
-
-    def _new_sensors(self, curves: HammersteinWiener) -> list[tuple[int, Sensor]]:
-        """Return a `Sensor` for each output and disturbance, with its index in a row [u, y, d]."""
-        inputs, angles = self.task.inputs, {angle.output: angle for angle in self._angles}
-        sensors = []
-        for i, (centre, jump, max_distance) in enumerate(
-            np.transpose(self._bounds)[inputs:].tolist()
-        ):
-            centre, period = (angles[i].centre, angles[i].period) if i in angles else (centre, 0.0)
-            sensors.append(
-                (inputs + i, Sensor(centre, jump, max_distance, curves.outputs.get(i), period))
-            )
-        return sensors
 
     def _expected(self) -> list[float]:
         """Return the applied u and the predicted y and d of this sample, with y linearised."""

@@ -142,7 +142,7 @@ class AdaptiveSPC(CausalSPC):
         """Learn from the observation's newest sample, then act as `PredictiveAgent.act` does."""
         controller = self.controller
         obs = checked_observation(obs, controller.observation_size)
-        sample = self._window.new_sample(controller.curves.observation(controller.task, obs))
+        sample = self._window.new_sample(controller.to_model("observation", obs))
         if ages := self._imputed_ages:
             # An imputed sample is never a target, but a few among the regressors do little harm.
             if ages[-1] == 0 or len(ages) > _MAX_IMPUTED_FRACTION * controller.task.past:
@@ -190,7 +190,7 @@ class AdaptiveSPC(CausalSPC):
         more than two sound models would disagree by. Both are in standard deviations of the data.
         """
         task, scaling = controller.step_task, controller.scaling
-        linearised = controller.curves.observation(task, obs)
+        linearised = controller.to_model("observation", obs)
         u_scale = scaling.u_scale[: task.inputs]
         u, y, reference = task.split(linearised)
         if not (is_resting := np.ptp(u, axis=0) < NEGLIGIBLE_MOVE * u_scale).any():
@@ -206,7 +206,7 @@ class AdaptiveSPC(CausalSPC):
         with (fitted := fitted.clone()).limited_to(controller._moved):
             fitted.act(obs)
         assert fitted.plan is not None
-        moves = controller.curves.inputs.forward(fitted.plan.inputs) - u[-1]
+        moves = controller.to_model("input", fitted.plan.inputs) - u[-1]
         return bool((is_resting & (np.abs(moves).mean(axis=0) > CLEAR_MOVE * u_scale)).any())
 
     def _prepare_regression(self, scaling: SignalScaling, feedthrough: bool) -> None:

@@ -111,7 +111,9 @@ def main(rounds: int = 3) -> None:
             ("a fit of 1,000 samples / do-mpc's mean step", fit / peer.mean(), "<=", 300),
             ("its mean step with 10,000 samples / with 1,000", growth, "<=", 1.1),
         ]
-    targets += [("from_model: mean step / do-mpc's", calls["from_model"].mean() / peer.mean(), "<=", 1)]
+    targets += [
+        ("from_model: mean step / do-mpc's", calls["from_model"].mean() / peer.mean(), "<=", 1)
+    ]
     print_verdicts("Nonlinear targets", targets)
 
 

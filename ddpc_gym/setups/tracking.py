@@ -281,8 +281,16 @@ class Setup:
         return self._within_limits(u)
 
     def _within_limits(self, u: Array) -> Array:
-        """Clip an excitation to the input limits, and round discrete inputs to their values."""
+        """Clip an excitation to the input limits, and round discrete inputs to their values.
+
+        A signal that holds other values is first stretched to span the input's range, since it
+        might otherwise never switch.
+        """
         task = self.task
+        for i, values in enumerate(task.input_values or ()):
+            if values and not np.isin(u[:, i], values).all() and np.ptp(u[:, i]):
+                ends = [task.input_min[i], task.input_max[i]]
+                u[:, i] = np.interp(u[:, i], [u[:, i].min(), u[:, i].max()], ends)
         if task.input_values:
             return task.replace(rate_max=None).limit_batch(u, u)
         return u.clip(task.input_min, task.input_max)

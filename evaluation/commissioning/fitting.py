@@ -20,7 +20,6 @@ from agents.identification.diagnostics.coverage import visited_range
 from agents.identification.diagnostics.excitation import Excitation, Feedback, diagnose_log
 from agents.linalg import one_thread
 from agents.methods.registry import METHODS, name_of
-from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
@@ -234,9 +233,7 @@ def fit_log(
     settings |= reading | {"past": past, "future": future, "disturbances": disturbances}
     log, task = procedure.log_and_task(path, inputs, outputs, settings, keeps_faults=True)
     Requirements.of(task, **needed)  # validates the set-points before the fit
-    models = start_job(
-        partial(identify_review_models, log, task, log.output_period, HammersteinWiener())
-    )
+    models = start_job(partial(identify_review_models, log, task, log.output_period))
     excitation, feedback = diagnose_log(log.experiments, task)
     training, testing = held_out.split(log.experiments, task.past + task.future)
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):

@@ -17,7 +17,6 @@ import numpy as np
 
 from agents.channels import Channels
 from agents.loop.angles import angles_of
-from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -26,6 +25,7 @@ from ddpc_gym.task import LIMITS_AND_WEIGHTS
 from evaluation.commissioning.logs.log import Columns, Log, read_log
 from evaluation.commissioning.logs.timing.sampling import Sampling
 from evaluation.commissioning.review import Review
+from evaluation.commissioning.review.verdict import refuse_discrete_inputs
 from evaluation.text import printable
 
 # These settings go to `read_log`, and the others to `Task`.
@@ -71,8 +71,9 @@ def log_and_task(
     given: dict[str, Any] = weights | log.limits
     given |= {name: value for name, value in settings.items() if name not in _READ_LOG_OPTIONS}
     task = Task(len(log.inputs), len(log.outputs), disturbances=len(log.disturbances), **given)
+    refuse_discrete_inputs(task)
     # Called only to refuse unsuitable limits on an output that wraps, before the slow fit.
-    angles_of(log.output_period, task, np.zeros(task.outputs), HammersteinWiener())
+    angles_of(log.output_period, task, np.zeros(task.outputs))
     return log, task
 
 

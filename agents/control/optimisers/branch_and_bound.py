@@ -45,6 +45,7 @@ class MixedIntegerQP:
         self, program: Program, condenser: Condenser, limits: Array, optimum: Array
     ) -> None:
         problem, self._optimum = condenser.problem, optimum
+        self._size = program.size * problem.typical_cost**0.5  # of d, for a typical stage's cost
         assert problem.task.input_values is not None
         self._values = {i: v for i, v in enumerate(problem.task.input_values) if v}
         self._constraints, self._rows = program.constraints, condenser.input_rows
@@ -96,11 +97,14 @@ class MixedIntegerQP:
                     stages.append((row, np.diff(ends)))
         problem = (constraints, upper, lower, sense)
         rows, upper, lower, sense = _with_stages(*problem, stages) if stages else problem
-        size = rows.shape[1]
+        # DAQP's tolerances are absolute, and an input that costs little has a far longer row.
+        lengths, size = np.linalg.norm(rows, axis=1) * self._size, rows.shape[1]
+        lengths[lengths == 0] = 1.0
+        scaled = rows * (self._size / lengths[:, None]), upper / lengths, lower / lengths, sense
         d, _, status, _ = daqp.solve(
-            np.eye(size), np.zeros(size), rows, upper, lower, sense, primal_tol=PRIMAL_TOLERANCE
+            np.eye(size), np.zeros(size), *scaled, primal_tol=PRIMAL_TOLERANCE
         )
-        return d[: constraints.shape[1]] if status > 0 else None
+        return self._size * d[: constraints.shape[1]] if status > 0 else None
 
 
 def _with_stages(

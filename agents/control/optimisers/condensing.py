@@ -173,7 +173,12 @@ class Condenser:
         if input_cost and unweighted.any():
             scale = problem.limits["input"].scale
             curvature = np.sqrt(PRICE_CURVATURE * input_cost) / scale[:, None]
-            costs.append((curvature * (signals.u - signals.u_past[-1]))[:, unweighted])
+            # An on/off input is always equally far from its middle, so no plan is favoured.
+            middle = np.where(task.discrete, [task.input_min, task.input_max], 0.0).mean(axis=0)
+            origin = np.where(
+                task.discrete[:, None], middle[:, None] * signals.one, signals.u_past[-1]
+            )
+            costs.append((curvature * (signals.u - origin))[:, unweighted])
         return costs
 
     def _price_rows(self) -> Array | None:

@@ -5,18 +5,16 @@ discrete and there are few enough plans, all are tried. Otherwise a heuristic ev
 keeps the best plan so far, and lets a batch of rivals compete with it for a few generations:
 
 - the plan with a stretch of one input set to a random level, or shifted by a random amount;
-- the plan with its later part a little earlier or later;
-- new random plans.
+- the plan with its later part a little earlier or later.
 
 Half of the rivals run under the plan's own feedback, without which an unstable plant would make all
 of them worse. The search starts from the result of `SuccessiveQP`, on a quadratic model of the cost
-and with discrete inputs rounded. That gives the feedback, and it finds a smooth optimum far more
-precisely than samples can.
+and with discrete inputs rounded. That gives the feedback and the random restarts, and it finds a
+smooth optimum far more precisely than samples can.
 """
 
 import itertools
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -29,11 +27,12 @@ from agents.models.model import Model
 from ddpc_gym.checks import Array
 from ddpc_gym.limits import MAX_COMBINATIONS
 
-_E = lambda n, d: float(os.environ.get(n, d))
 # A generation has this many rivals. A step has the first number of generations, and the start of an
 # episode the second.
-_RIVALS, _GENERATIONS = int(_E("RIV", 48)), (int(_E("GEN", 2)), 12)
-_DAMPING = _E("DAMP", 1e-2)
+_RIVALS, _GENERATIONS = 48, (2, 12)
+# The quadratic model of such a cost holds only nearby, and a linear one has no optimum. So moving
+# an input by its scale costs this fraction of a typical stage. 1e-5 and 0.1 do about as well.
+_DAMPING = 1e-2
 
 
 class Sampling(SuccessiveQP):
@@ -48,28 +47,35 @@ class Sampling(SuccessiveQP):
                 plans = np.array([*itertools.product(*choices)])
                 self._all_plans = plans.reshape(len(plans), task.future, task.inputs)
         super().__init__(problem, model, solver)
+        with np.errstate(all="ignore"):  # refuse a result of the wrong shape now, and not in `act`
+            self._cost_spread(np.ones(task.observation_size))
 
     def _set_up(self, problem: Problem, typical_cost: float) -> None:
         super()._set_up(problem, typical_cost)
         self._damping = _DAMPING * typical_cost / self._u_scale**2
 
-    def _start_afresh(self, estimate: Estimate, previous: list[float]) -> None:
-        """Also measure how much a user's cost typically varies, which scales the other weights."""
-        super()._start_afresh(estimate, previous)
-        if own := self._own_cost(estimate.obs):
-            y = self.problem.task.split(estimate.obs)[1][-1]
-            y = y + own.scale[: len(y)] * self._rng.standard_normal((_RIVALS, len(y)))
-            u = self._rng.uniform(self._span[0], self._span[1], (_RIVALS, len(previous)))
-            costs = own.of_rows(np.hstack([y, u, own.disturbances[:1].repeat(_RIVALS, axis=0)]))
-            costs = costs[np.isfinite(costs)]
-            spread = float(costs.std()) if costs.size else 0.0
-            self._set_up(self.problem, spread or self.problem.typical_cost)
+    def _start_afresh(self, estimate: Estimate) -> None:
+        super()._start_afresh(estimate)
+        if self.problem.cost:
+            self._set_up(self.problem, self._cost_spread(estimate.obs) or self.problem.typical_cost)
+
+    def _cost_spread(self, obs: Array) -> float:
+        """Return the standard deviation of a user's cost near the last output, or 0 without one.
+
+        It stands for the typical cost of a stage, which scales the optimiser's own weights.
+        """
+        if (own := self._own_cost(obs)) is None:
+            return 0.0
+        y, (low, high) = self.problem.task.split(obs)[1][-1], self._span
+        y = y + own.scale[: len(y)] * self._rng.standard_normal((_RIVALS, len(y)))
+        u = self._rng.uniform(low, high, (_RIVALS, len(low)))
+        costs = own.of_rows(np.hstack([y, u, own.disturbances[:1].repeat(_RIVALS, axis=0)]))
+        return float(costs[np.isfinite(costs)].std()) if np.isfinite(costs).any() else 0.0
 
     def _optimise(self, planner: Planner, is_warm: bool) -> RollOut:
         plan = super()._optimise(planner, is_warm)
         if self._all_plans is not None:
             return replace(planner.best_roll_outs(self._all_plans)[0], status="enumeration")
-        # The variance weight has changed, so the plan's cost is out of date.
         for _ in range(_GENERATIONS[not is_warm]):
             rivals = self._rivals(planner, planner.inputs_of(plan))
             plan = planner.best_roll_outs(rivals, plan.gains, plan.states, _RIVALS // 2)[0]

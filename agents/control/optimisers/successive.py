@@ -73,7 +73,7 @@ class SuccessiveQP:
         is_warm = estimate.is_next and self._wanted is not None
         with np.errstate(all="ignore"):
             if not is_warm:
-                self._start_afresh(estimate, previous)
+                self._start_afresh(estimate)
             plan = self._optimise(self._build_planner(estimate, previous, moved), is_warm)
         self._wanted = None
         if plan.status != "failed" and math.isfinite(plan.cost):
@@ -94,7 +94,7 @@ class SuccessiveQP:
         # A tiny cost on leaving the last plan makes the optimum of each quadratic program unique.
         self._damping = SQRT_PRECISION * typical_cost / self._u_scale**2
 
-    def _start_afresh(self, estimate: Estimate, previous: list[float]) -> None:
+    def _start_afresh(self, estimate: Estimate) -> None:
         """Forget what earlier steps have left, so that an episode depends on no other."""
         self._rng = np.random.default_rng(0)
         self._variance_weight = np.zeros_like(self._variance_weight)

@@ -23,8 +23,8 @@ class Entry:
         agent: The agent's label.
         study: The name of the sweep that the entry belongs to, or "" on a plain leaderboard.
         point: The values of the swept settings, by name.
-        learning: What the agent learnt from: "true model", "linearised model", "excitation",
-            "closed loop" or "training".
+        learning: What the agent learnt from: "true model", "linearised model", "given model",
+            "excitation", "closed loop" or "training".
         samples: The number of plant samples used to learn.
         scores: One value per seed for each of `SCORES`, and for the optional scores that apply. A
             value is infinitely bad where the agent raised. "vs_oracle" and "cost" are the error and

@@ -23,7 +23,7 @@ from agents.identification.plant_models import identify_plant
 from agents.linalg import one_thread
 from agents.tuning.mpc import ranked_choices
 from agents.tuning.specification import RESPONSES, Specification
-from ddpc_gym import NotReadyError, checks
+from ddpc_gym import InputError, NotReadyError, checks
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath
 from evaluation.commissioning import procedure
@@ -162,6 +162,11 @@ def design_controller(
     quiet = not settings.pop("progress", False)
     needed = {name: settings.pop(name, None) for name in Requirements._fields}
     log, task = procedure.log_and_task(data, inputs, outputs, settings)
+    if task.terms:
+        raise InputError(
+            "The design tunes only the task's own weights, so it takes no terms. Add them to its "
+            "result, with design.agent.retune(terms=...), and review that again."
+        )
     needs = Requirements.of(task, **needed)
     windows = {name: getattr(task, name) for name in settings if name in ("past", "future")}
     # The tuner scales one weight that the user left open. Without a set-point it scales none.

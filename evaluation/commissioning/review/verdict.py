@@ -24,9 +24,8 @@ from agents.control.mpc import MPC
 from agents.identification.dataset import Data
 from agents.identification.plant_models import DRAWS, identify_plant
 from agents.linalg import one_thread
-from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.uncertainty.model_set import ModelSet
-from ddpc_gym import InputError, Task, Trajectory
+from ddpc_gym import InputError, Penalty, Task, Trajectory
 from ddpc_gym.storage import to_json_types
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.angles import unwrapped
@@ -193,25 +192,38 @@ def review_controller(
     if not isinstance(agent, PredictiveAgent):
         raise InputError(f"A review needs a fitted predictive agent; got a {type(agent).__name__}.")
     task = agent.controller.task  # raises for an unfitted or nonlinear agent
+    refuse_discrete_inputs(task)
     needs = Requirements.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
-    experiments, models = identify_review_models(data, task, agent.output_period, agent.curves)
+    experiments, models = identify_review_models(data, task, agent.output_period, agent.controller)
     with one_thread():
         return review_on_models(agent, experiments, models, needs)
 
 
+def refuse_discrete_inputs(task: Task) -> None:
+    """Raise `InputError` for a task with `input_values`, whose loop has no linear margins."""
+    if task.input_values:
+        raise InputError(
+            "A loop with input_values cannot be reviewed or designed, since its margins are those "
+            "of continuous inputs. Fit an agent to such a task in Python, as with CausalSPC().fit."
+        )
+
+
 def identify_review_models(
-    data: Data | Log, task: Task, periods: list[float] | None, curves: HammersteinWiener
+    data: Data | Log, task: Task, periods: list[float] | None, controller: MPC | None = None
 ) -> tuple[list[Trajectory], ModelSet]:
     """Validate the data and identify the linear models that `review_on_models` needs.
 
     Returns:
         The experiments in the user's units, with angles unwrapped by their `periods`, and the
-            models of the signals that `curves` linearise.
+            models of the signals in which the `controller` works.
     """
     experiments = unwrapped(checked_experiments(data, task), periods)
     with one_thread():
-        linearised = [*map(curves.trajectory, experiments)]
-        return experiments, identify_plant(linearised, linear=True).models
+        runs = experiments
+        if controller:
+            to_model = controller.to_model
+            runs = [Trajectory(to_model("input", r.u), to_model("output", r.y), r.d) for r in runs]
+        return experiments, identify_plant(runs, linear=True).models
 
 
 def review_on_models(
@@ -268,7 +280,11 @@ def _reviewable_controllers(
         controller.task.replace(scheduled_bands=False, scheduled_prices=False),
         controller.predictor,
     )
-    task, notes = own.replace(output_min=None, output_max=None), []
+    penalties = [term for term in own.terms or () if isinstance(term, Penalty)]
+    task, notes = own.replace(output_min=None, output_max=None, terms=penalties), []
+    if len(penalties) < len(own.terms or ()):
+        reason = "The task's terms hold a Constraint, and the loop was not tested against it."
+        notes.append(Finding("caution", f"{reason} Simulate it where that limit binds."))
     if predictor.sparse:
         response = predictor.response[:, : predictor.response.shape[1] - predictor.free]
         predictor = replace(predictor, response=response, penalty=None, free=0, sparse=None)

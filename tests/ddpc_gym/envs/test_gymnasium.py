@@ -3,7 +3,6 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.spaces import Dict
 from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import OrderEnforcing, TimeLimit
 from hypothesis import given
@@ -20,7 +19,9 @@ OWN_IDS = ["UnbalancedDisk-v0", "CartPoleSwingUp-v0", "ExtractionColumn-v0"]
 
 
 @pytest.mark.filterwarnings("ignore:.*(Box|alternative render modes)")
-@pytest.mark.parametrize("name", ["Pendulum-v1", "MountainCarContinuous-v0", Drift(), *OWN_IDS])
+@pytest.mark.parametrize(
+    "name", ["Pendulum-v1", "CartPole-v1", "MountainCarContinuous-v0", Drift(), *OWN_IDS]
+)
 def test_gymnasiums_checker_passes(name):
     short = {"excitation_steps": 60}
     env = gym.make(name, **short).unwrapped if name in OWN_IDS else from_gymnasium(name, **short)
@@ -107,17 +108,9 @@ def test_only_an_environment_that_we_made_is_closed(monkeypatch):
     assert len(closed) == 1
 
 
-def with_a_dict():
-    env = Drift()
-    env.observation_space = Dict(x=env.observation_space)
-    return env
-
-
 @pytest.mark.parametrize(
     ("call", "cure"),
     [
-        (lambda: from_gymnasium("CartPole-v1"), "Discrete.*continuous version"),
-        (lambda: from_gymnasium(with_a_dict()), "FlattenObservation"),
         (lambda: from_gymnasium("Pendulm-v1"), "Did you mean: `Pendulum`"),
         (lambda: from_gymnasium(gym.make_vec("Pendulum-v1", 2)), "vector environment"),
         (lambda: from_gymnasium("Pendulum-v1", [1, 0]), "set_point"),
