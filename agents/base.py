@@ -30,7 +30,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.model import Model
 from agents.models.predictor import Predictor, checked_predictor
 from agents.models.scaling import SignalScaling
-from agents.protocol import checked_observation, checked_task
+from agents.protocol import checked_observation, checked_task, format_for
 from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -377,7 +377,7 @@ class PredictiveAgent:
         metadata_header, metadata_arrays = self._metadata.to_stored()
         header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
         arrays |= metadata_arrays | self._memory()
-        write_archive(path, storage.format_for(controller.task), header, arrays)
+        write_archive(path, format_for(controller.task, storage.FORMAT), header, arrays)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assign, and warn if the fitted controller will ignore the new value."""

@@ -14,6 +14,7 @@ from agents.linalg import one_thread
 from agents.metadata import Metadata
 from agents.methods.fixed import FixedAgent
 from agents.methods.registry import METHODS
+from agents.protocol import NEWEST_FORMAT
 from agents.rl.policy import Policy
 from ddpc_gym import Scaling, Task, checks
 from ddpc_gym.errors import lookup
@@ -38,7 +39,7 @@ def load(path: FilePath) -> Any:
         InputError: The file is unreadable or damaged, or its format is that of a later release.
     """
     path = Path(path, POLICY_FILE) if Path(path).is_dir() else path
-    header, arrays = read_archive(path, storage.FORMAT)
+    header, arrays = read_archive(path, NEWEST_FORMAT)
     with reporting_damage(path), one_thread():
         readers = {"controller": _read_controller, "policy": _read_policy}
         read = lookup("kind", header["kind"], readers)

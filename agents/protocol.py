@@ -1,4 +1,4 @@
-"""The `Agent` interface, and the argument checks that all agents share.
+"""The `Agent` interface, and the checks that all agents share.
 
 An agent is any controller that the benchmark in `evaluation` can run: predictive control, a PID,
 a trained policy or a user's own class. The interface is a structural type, so an agent need not
@@ -12,6 +12,8 @@ import numpy as np
 from ddpc_gym import InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
 
+# An agent's file has at most this format number.
+NEWEST_FORMAT = 4
 _FLOAT = np.dtype(np.float64)
 
 
@@ -73,3 +75,11 @@ def checked_task(task: Any) -> Task:
             f'The task must be a ddpc_gym.Task, such as info["task"]; got a {type(task).__name__}.'
         )
     return task
+
+
+def format_for(task: Task, usual: int) -> int:
+    """Return the format of an agent's file: the `usual` one, unless its task needs the newest.
+
+    Earlier releases can then open every file that they would understand.
+    """
+    return NEWEST_FORMAT if task.input_values or task.terms or task.scheduled_prices else usual

@@ -16,15 +16,11 @@ from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
-# This is the newest version of a controller's file. Earlier versions can still be read.
-FORMAT = 4
+# A controller is written in this format, unless its task needs a later one. Earlier versions can
+# still be read.
+FORMAT = 3
 _SCALING_ARRAYS = ("u_scale", "y_scale", "u_centre", "y_centre")
 _PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start")
-
-
-def format_for(task: Task) -> int:
-    """Return the lowest format that can hold a task, so that more releases can open the file."""
-    return FORMAT if task.input_values or task.terms or task.scheduled_prices else 3
 
 
 def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.protocol import checked_observation, checked_task
+from agents.protocol import checked_observation, checked_task, format_for
 from ddpc_gym import InputError, Scaling, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
@@ -173,4 +173,6 @@ class Policy:
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
         is_native = isinstance(self.scaling, NativeScaling)
-        write_archive(path, FORMAT if is_native else _TRACKING_FORMAT, header, arrays)
+        write_archive(
+            path, format_for(self.task, FORMAT if is_native else _TRACKING_FORMAT), header, arrays
+        )

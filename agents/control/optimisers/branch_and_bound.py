@@ -26,9 +26,10 @@ from ddpc_gym.numerics import NO_LIMIT
 MAX_STEPS, MAX_BINARIES = 12, 24
 # These are DAQP's flags for a row that must equal its bound, and one that must equal either bound.
 _EQUALITY, _BINARY = 5, 16
-# DAQP needs a cost on each b. The cost (b - 1/2)^2 is the same at 0 and at 1, so it changes no
-# optimum. It is this small, relative to that of a move in u, so that it hardly weakens the bounds.
-_BINARY_SCALE = 0.01
+# DAQP needs a cost on each b, which weakens the bounds. These sizes of it are tried in turn,
+# relative to the cost of a move in u. The small one is far quicker, but may look singular beside
+# the weight of a violated soft limit.
+_BINARY_SCALES = (0.01, 1.0)
 
 
 class MixedIntegerQP:
@@ -96,7 +97,14 @@ class MixedIntegerQP:
                 if len(ends) > 2:
                     stages.append((row, np.diff(ends)))
         problem = (constraints, upper, lower, sense)
-        rows, upper, lower, sense = _with_stages(*problem, stages) if stages else problem
+        if not stages:
+            return self._run_daqp(*problem)
+        for scale in _BINARY_SCALES:
+            if (d := self._run_daqp(*_with_stages(*problem, stages, scale))) is not None:
+                return d[: constraints.shape[1]]
+        return None
+
+    def _run_daqp(self, rows: Array, upper: Array, lower: Array, sense: np.ndarray) -> Array | None:
         # DAQP's tolerances are absolute, and an input that costs little has a far longer row.
         lengths, size = np.linalg.norm(rows, axis=1) * self._size, rows.shape[1]
         lengths[lengths == 0] = 1.0
@@ -104,7 +112,7 @@ class MixedIntegerQP:
         d, _, status, _ = daqp.solve(
             np.eye(size), np.zeros(size), *scaled, primal_tol=PRIMAL_TOLERANCE
         )
-        return self._size * d[: constraints.shape[1]] if status > 0 else None
+        return self._size * d if status > 0 else None
 
 
 def _with_stages(
@@ -113,18 +121,21 @@ def _with_stages(
     lower: Array,
     sense: np.ndarray,
     stages: list[tuple[int, Array]],
+    scale: float,
 ) -> tuple[Array, Array, Array, np.ndarray]:
     """Add the variables and rows that make inputs with several values discrete.
 
     `stages` has the row of each such input, with the gaps between its values. The new variables are
-    e = h (2 b - 1), for a half-width h, so that they too have the cost |e|^2.
+    e = h (2 b - 1), for a half-width h, so that they too have the cost |e|^2. That is the same for
+    b = 0 and b = 1, so it changes no optimum. h is in proportion to `scale`.
     """
     count, size = sum(len(gaps) for _, gaps in stages), constraints.shape[1]
     rows = [np.pad(constraints, ((0, 0), (0, count)))]
+    upper, lower = upper.copy(), lower.copy()
     uppers, lowers, senses, unit = [upper], [lower], [sense], np.eye(count, size + count, size)
     for row, gaps in stages:
         own, unit = unit[: len(gaps)], unit[len(gaps) :]
-        half = _BINARY_SCALE * gaps.mean() / np.linalg.norm(constraints[row])
+        half = scale * gaps.mean() / np.linalg.norm(constraints[row])
         rows[0][row] -= gaps / (2 * half) @ own
         lower[row] = upper[row] = (lower[row] + upper[row]) / 2
         ones = np.ones(len(gaps))

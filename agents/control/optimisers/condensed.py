@@ -157,7 +157,8 @@ class CondensedQP:
         """Return the optimal correction d, or None, and the name of the solver.
 
         If the previous input lies outside the limits, the rate limit is first relaxed so that the
-        QP stays feasible. The solvers are tried in turn.
+        QP stays feasible. The solvers are tried in turn. Where branch and bound fails, they solve
+        the problem with continuous inputs, whose first input the MPC then rounds.
         """
         task = self.problem.task
         if bounds is not None or task.limit(previous, previous) != previous:
@@ -166,17 +167,18 @@ class CondensedQP:
                 margins = self._margins(reachable, theta, price_term)
         half = len(margins) // 2
         upper, lower = margins[:half], -margins[half:]
+        correction, name = None, "daqp"
         if task.input_values:
             limits = (bounds or self.condenser.bounds)["input"]
             optimum = self._row_values(theta, price_term)
-            self._mixed_integer = MixedIntegerQP(self.program, self.condenser, limits, optimum)
-            correction, name = self._mixed_integer.solve(lower, upper), "daqp"
-        else:
-            for name in self._solver_order:
-                if name not in self._solvers:
-                    self._solvers[name] = SOLVERS[name](self.program)
-                if (correction := self._solvers[name].solve(lower, upper)) is not None:
-                    break
+            solver = MixedIntegerQP(self.program, self.condenser, limits, optimum)
+            correction = solver.solve(lower, upper)
+            self._mixed_integer = None if correction is None else solver
+        for name in self._solver_order if correction is None else ():
+            if name not in self._solvers:
+                self._solvers[name] = SOLVERS[name](self.program)
+            if (correction := self._solvers[name].solve(lower, upper)) is not None:
+                break
         if correction is None or price_term is None:
             return correction, name
         return correction + price_term, name
