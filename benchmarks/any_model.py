@@ -16,7 +16,7 @@ from evaluation import Scenario, get_scenario, run_episode
 # the goal before the time is up.
 DISCRETE: dict[str, tuple[dict[str, Any], int]] = {
     "CartPole-v1": ({"excitation_steps": 500, "set_point": [0, 0, 0, 0]}, 500),
-    "MountainCar-v0": ({"set_point": [3, 0], "error_weight": [1, 0], "future": 120}, -199),
+    "MountainCar-v0": ({"set_point": [10, 0], "error_weight": [1, 0], "future": 110}, -199),
     "Acrobot-v1": (
         {"set_point": [-1, 0, 1, 0, 0, 0], "error_weight": [1, 0, 0, 0, 0, 0], "future": 20},
         -499,

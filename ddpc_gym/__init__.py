@@ -1,6 +1,6 @@
 """Gymnasium environments for data-driven predictive control. Importing registers their ids.
 
-    terms, task        the control problem that a controller is given: its cost and its limits
+    problem/, task     the control problem that a controller is given: its cost and its limits
     trajectory         recorded data
     dynamics/          the plant interface, linear plants, and LQG feedback
     signals/           excitation and reference signals
@@ -27,13 +27,13 @@ from ddpc_gym.envs.tracking import TrackingEnv
 from ddpc_gym.envs.vector import TrackingVectorEnv
 from ddpc_gym.errors import DDPCError, DDPCWarning, InputError, NotReadyError
 from ddpc_gym.plants.quadruple_tank import QuadrupleTank
+from ddpc_gym.problem.terms import Constraint, Penalty
 from ddpc_gym.rl.scaling import Scaling
 from ddpc_gym.rl.wrappers import ScaledForLearning
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS, Gaussian, Multisine, RandomSteps
 from ddpc_gym.signals.references import Sine, SquareWave, Steps
 from ddpc_gym.task import Task
-from ddpc_gym.terms import Constraint, Penalty
 from ddpc_gym.trajectory import Trajectory
 
 __version__ = "0.2.0"

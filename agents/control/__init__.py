@@ -2,7 +2,7 @@
 
     problem, bounds, terminal    the cost and the limits
     optimisers/                  the condensed QP, successive QPs, and sampling
-    *_estimator, observer        from an observation to a model's state
+    *_estimator(s), observer     from an observation to a model's state
     mpc                          the one controller, which joins these
     hammerstein_wiener           that controller between static nonlinearities
 

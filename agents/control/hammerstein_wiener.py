@@ -98,17 +98,11 @@ class HammersteinWienerMPC(MPC):
         """Map the task's levels and limits to the linearised signals."""
         given = {name: v for name in _LEVEL_SETTINGS if (v := getattr(task, name)) is not None}
         changes: dict[str, Any] = self.curves.linearised_limits(given)
-        if task.terms:
+        if task.terms or task.input_values:
             raise InputError(
-                "A controller with static nonlinearities takes no terms, since they would not be "
-                "linear in its own signals. Use the task's weights and limits."
+                "A controller with static nonlinearities takes no terms and no input_values. Use "
+                "the task's other weights and limits, or fit a KernelSPC to the log."
             )
-        if task.input_values:
-            changes["input_values"] = [
-                f(np.array(values)) if values and (f := self.curves.inputs.get(i)) else values
-                for i, values in enumerate(task.input_values)
-            ]
-            changes["rate_max"] = np.where(task.discrete, np.inf, task.rate_max)
         if task.joint_limits is not None:
             # Each step replaces these bounds, but a `Task` accepts only feasible ones.
             origin = [0.0] * task.inputs

@@ -109,7 +109,11 @@ class KernelEstimator(WindowEstimator):
     """
 
     _model: KernelModel
-    _age = 0
+
+    def __init__(self, task: Task, scaling: SignalScaling, model: KernelModel) -> None:
+        super().__init__(task, scaling, model)
+        self._age = 0
+        model.errors(np.ones(self._w.shape), np.ones(self._y.shape))  # compile before a rig waits
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         if not self._offset_free:
@@ -174,5 +178,6 @@ def estimator_for(task: Task, scaling: SignalScaling, model: Model) -> WindowEst
     """Return the estimator that suits a model."""
     if isinstance(model, TruePlant):
         return KalmanEstimator(task, scaling, model)
-    kind = KernelEstimator if isinstance(model, KernelModel) else WindowEstimator
-    return kind(task, scaling, model)
+    if isinstance(model, KernelModel):
+        return KernelEstimator(task, scaling, model)
+    return WindowEstimator(task, scaling, model)

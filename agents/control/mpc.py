@@ -19,11 +19,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from agents.control.bounds import Moved
+from agents.control.interfaces import Estimator, Optimiser
 from agents.control.observer import Observer
 from agents.control.optimisers.condensed import CondensedQP
 from agents.control.optimisers.program import Program
@@ -56,40 +57,6 @@ class Plan:
     inputs: Array
     outputs: Array
     status: str
-
-
-class Estimator(Protocol):
-    """Turns observations into a model's state, and predicts with that model."""
-
-    theta: Array | None
-
-    def update(self, obs: Array, applied: list[float]) -> Any:
-        """Return what the optimiser plans from. `applied` is the last input that was returned."""
-
-    def restart(self) -> None:
-        """Treat the next observation as the start of a new run."""
-
-    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        """Predict the outputs that follow a past window under the future w = [u, d].
-
-        All signals have the shape (batch, time, channel).
-        """
-
-    def expected(self, regressors: Array) -> Array:
-        """Return the one-step prediction of y_k for each row [theta, w_k] of `regressors`."""
-
-
-class Optimiser(Protocol):
-    """Solves a `Problem` from an estimator's result. `steps` is the length of its plans."""
-
-    problem: Problem
-    steps: int
-
-    def solve(self, estimate: Any, previous: list[float], moved: Moved) -> list[float] | None:
-        """Return the first input of the best plan after the `previous` input, or None."""
-
-    def last_plan(self) -> tuple[Array, Array, str] | None:
-        """Return the inputs, outputs and status of the last step that found a plan."""
 
 
 def task_per_step(task: Task, stride: int) -> Task:

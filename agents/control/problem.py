@@ -6,8 +6,8 @@
 
 y, u and du are the outputs, the inputs and their changes. The penalties are |y - r|_Q^2 +
 |u - level|_R^2 + |du|_S^2 and any in the task's terms, and w is the weight on violating a soft
-limit. Penalties and limits are linear in the signals that `ddpc_gym.terms` names. An optimiser
-supplies those signals as functions of its own variables, and so needs no code for any one term.
+limit. Penalties and limits are linear in the signals that `Penalty` names. An optimiser supplies
+those signals as functions of its own variables, and so needs no code for any one term.
 
 To add a cost or a limit to one task, give it in `Task(terms=...)`. To build one in, add a line to
 `Task.penalties` or to `Problem.__init__`.
@@ -25,7 +25,7 @@ from agents.models.scaling import SignalScaling
 from ddpc_gym import Constraint, InputError, Penalty, Task
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
-from ddpc_gym.terms import INPUT_SIGNALS, OUTPUT_SIGNALS
+from ddpc_gym.problem.terms import INPUT_SIGNALS, OUTPUT_SIGNALS
 
 # A user's cost: a function of batches of outputs and inputs that returns one cost per row.
 StageCost = Callable[[Array, Array], Array]
@@ -164,7 +164,7 @@ def checked_cost(cost: object) -> StageCost | None:
 
 
 def stage_signals(y: Array, u: Array, reference: Array, level: Array) -> dict[str, Array]:
-    """Return the signals of `ddpc_gym.terms` by name, each in shape (steps, channel, columns).
+    """Return the signals that a term can name, each in shape (steps, channel, columns).
 
     All arguments are linear functions of an optimiser's variables. y and u begin one step earlier
     than the result.

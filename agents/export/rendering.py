@@ -21,8 +21,8 @@ from agents.export.folder import Files
 from agents.export.tables import Tables
 from agents.export.watching import CONSTANTS
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import JOINT_MARGIN
 from ddpc_gym.numerics import ROUND_OFF
+from ddpc_gym.problem.limits import JOINT_MARGIN
 
 # Each setting of the QP solver DAQP has a value for double and one for single precision, because
 # DAQP's own defaults do not depend on the precision.

@@ -25,7 +25,7 @@ from agents.linalg import stacked
 from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import JOINT_PASSES
+from ddpc_gym.problem.limits import JOINT_PASSES
 
 # The solver stops after this many iterations per constraint and variable, which bounds the time of
 # a step. A cold start takes about one for each constraint that ends up active.

@@ -19,8 +19,8 @@ from agents.loop.angles import Angle
 from agents.loop.arguments import rows
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import project
 from ddpc_gym.numerics import NO_LIMIT
+from ddpc_gym.problem.limits import project
 
 Limits = dict[str, Array]
 _FIXED_LIMITS = ("joint_limits", "input_values")

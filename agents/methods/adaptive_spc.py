@@ -94,8 +94,7 @@ class AdaptiveSPC(CausalSPC):
         """Fit the initial one-step model, start RLS from it, and return its predictor."""
         model = self._one_step_model(dataset)
         self._start_learning(model, dataset)
-        self._identified = self._predictor(self._learner.estimate, model.chosen)
-        return self._identified
+        return self._predictor(self._learner.estimate, model.chosen)
 
     def _start_learning(self, model: OneStepModel, dataset: Dataset) -> None:
         self._prepare_regression(dataset.scaling, model.chosen["feedthrough"])
@@ -129,7 +128,8 @@ class AdaptiveSPC(CausalSPC):
         return replace(predictor, one_step=first)
 
     def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
-        if predictor is not vars(self).pop("_identified", None):
+        kind = type(self)
+        if (kind.identify, kind._identify) != (AdaptiveSPC.identify, AdaptiveSPC._identify):
             predictor = self._go_on_from(predictor, dataset, origin)
         super()._adopt(predictor, dataset, origin)
         self._window = Window(dataset.control_task, dataset.last_window)

@@ -74,6 +74,7 @@ class KernelSPC(CausalSPC):
         return {"kernel": [False] * self.task.outputs, "circles": []} | super().chosen
 
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
+        self._linear_data = self._found = None
         # Keep short episodes, such as those in which a pole falls: a one-step model can use them.
         return Dataset(data, task, self.operating_point, self.offset_free, stride, shortest=1)
 
@@ -104,10 +105,8 @@ class KernelSPC(CausalSPC):
         return self.cost
 
     def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
-        try:
-            super()._adopt(predictor, self._linear_data or dataset, origin)
-        finally:
-            self._linear_data = self._found = None
+        super()._adopt(predictor, self._linear_data or dataset, origin)
+        self._linear_data = None
 
     def _model_baseline(self, model: Model, dataset: Dataset) -> Baseline | None:
         if self._found and model is self._found[0]:

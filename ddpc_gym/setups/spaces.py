@@ -14,7 +14,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Sp
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError, lookup
-from ddpc_gym.limits import MAX_VALUES
+from ddpc_gym.problem.limits import MAX_VALUES
 
 # Indices into the flattened observation, perhaps in rows; or a function of the observation.
 Selection = tuple[Any, ...] | Callable[[Any], Any]

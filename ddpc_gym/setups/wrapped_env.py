@@ -55,7 +55,8 @@ class WrappedEnv:
 
     def __getstate__(self) -> dict[str, Any]:
         # A checkpoint is matched to its setup by this state, so unused fields are left out.
-        return {name: v for name, v in vars(self).items() if v is not None or name == "outputs"}
+        unused = [name for name in ("observed", "dict_space") if getattr(self, name) is None]
+        return {name: value for name, value in vars(self).items() if name not in unused}
 
     @property
     def is_shared(self) -> bool:

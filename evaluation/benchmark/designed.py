@@ -64,8 +64,10 @@ class Designed:
             preview = {"disturbance": d[task.past - 1], "forecast": d[task.past :]}
         if task.scheduled_bands:
             preview["output_min"], preview["output_max"] = task.bands(obs)
+        if task.scheduled_prices:
+            preview["input_price"] = task.prices(obs)
         if self._loop is None:  # the episode does not continue from the end of the data
-            self._loop = Loop(self.design.agent, u[-1], y[-1])
+            self._loop = Loop(self.design.agent, u[-1], y[-1], d=preview.get("disturbance"))
         return self._loop.step(y[-1], reference, applied=u[-1], **preview)
 
     @property

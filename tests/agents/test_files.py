@@ -47,7 +47,7 @@ def saved(tmp_path_factory):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 4}, "Upgrade ddpc-gym"),
+        ({"format": 5}, "Upgrade ddpc-gym"),
         ({"format": "one"}, "no format number"),
         ({"response": np.zeros((2, 2))}, "damaged"),
         ({"u_scale": [np.nan, 1]}, "damaged"),

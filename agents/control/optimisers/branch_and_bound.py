@@ -18,8 +18,8 @@ from agents.control.optimisers.condensing import Condenser
 from agents.control.optimisers.program import Program
 from agents.control.optimisers.solvers import PRIMAL_TOLERANCE
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import allowed_between
 from ddpc_gym.numerics import NO_LIMIT
+from ddpc_gym.problem.limits import allowed_between
 
 # A block of discrete steps has at most this many steps and, beyond its first step, binary rows.
 # Twelve rows usually take below a millisecond, and each ten more about fifty times as long.

@@ -25,7 +25,7 @@ from agents.control.optimisers.successive import SuccessiveQP
 from agents.control.problem import Problem
 from agents.models.model import Model
 from ddpc_gym.checks import Array
-from ddpc_gym.limits import MAX_COMBINATIONS
+from ddpc_gym.problem.limits import MAX_COMBINATIONS
 
 # A generation has this many rivals. A step has the first number of generations, and the start of an
 # episode the second.

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
-from agents import CausalSPC, KernelSPC
+from agents import CausalSPC, KernelSPC, Loop
 from ddpc_gym import Constraint, InputError, Penalty, Task
 from evaluation import design_controller, metrics, review_controller
-from tests.support.helpers import episode, fitted, lag
+from tests.support.helpers import compiled, episode, fitted, lag
 from tests.support.plans import Lags, observation
 
 PLANT = Lags(5, inputs=2, outputs=2)
@@ -82,6 +82,13 @@ def test_the_review_and_the_export_say_what_they_leave_out():
     assert review.verdict == "caution" and "Constraint" in str(review)
     with pytest.raises(InputError, match="no Constraint"):
         agents.export_c(agent, "c", "c")
+
+
+def test_a_penalty_and_scheduled_prices_reach_the_c_step():
+    task = TASK.replace(terms=TERMS[:1], scheduled_prices=True, input_price=[0.1, 0.3])
+    agent = PLANT.agent("predictor", task)
+    loops = [Loop(agent, [0, 0], START), compiled(agent)([0, 0], START)]
+    assert_allclose(*(loop.step(START, GOAL) for loop in loops), atol=1e-9)
 
 
 @pytest.mark.parametrize(
