@@ -429,7 +429,7 @@ class PredictiveAgent:
     def _model_controller(self, model: Model, task: Task, scaling: SignalScaling) -> MPC:
         if self.terminal:
             raise InputError(
-                "A nonlinear predictor has no terminal cost. Leave terminal out; a longer future "
+                "A nonlinear predictor has no terminal cost. Set terminal=False; a longer future "
                 "serves instead."
             )
         return MPC(task, scaling, model, self.solver, cost=self._own_cost)

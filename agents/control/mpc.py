@@ -198,6 +198,11 @@ class MPC:
 
         A self-tuned regulariser is rescaled so that it stays in proportion to the error weight.
         """
+        if self.optimiser.problem.cost and task.error_weight.any():
+            raise InputError(
+                "A cost function takes the place of error_weight. To track a set-point beside it, "
+                "add Penalty(weight, error=1) to the task's terms."
+            )
         model, variances = self.model, self.scaling.y_scale**2
         if isinstance(model, Predictor) and model.self_tuned and model.penalty is not None:
             before, after = (np.diag(t.error_weight) @ variances for t in (self.task, task))

@@ -163,7 +163,9 @@ class LoopMonitor:
             errors, spread = [*map(sub, readings, targets)], max(readings) - min(readings)
             self._stalls[i].update(sum(errors) / BATCH_STEPS if may_stall else 0.0, bool(saturated))
             is_off = spread > 0 and not saturated and 2 * max(map(abs, errors)) > swing.threshold
-            reversals = swing.update(errors, targets if weight else [0.0] * BATCH_STEPS)
+            reversals = 0
+            if not task.input_values:  # a switching input leaves a ripple that no tuning removes
+                reversals = swing.update(errors, targets if weight else [0.0] * BATCH_STEPS)
             is_poor = is_off and self._predicts_poorly(i, readings, steps, controller)
             self._mismatches[i].update(is_poor, reversals)
         failures, self._failures = controller.failures - self._failures, controller.failures

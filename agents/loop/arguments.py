@@ -101,7 +101,7 @@ def preview(set_point: Any, task: Task, stride: int) -> Any:
     ):
         return set_point
     if set_point is None:
-        if task.error_weight.any():
+        if task.error_weight.any() or any("error" in term.factors for term in task.terms or ()):
             raise InputError("Give a set-point. Only a task with error_weight=0 needs none.")
         return 0.0
     return step_means(rows("The set-point", set_point, task.outputs), stride, task.future)

@@ -6,17 +6,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from agents.base import PredictiveAgent
+from agents.base import PredictiveAgent, task_with_agent_weights
 from agents.control.problem import StageCost, checked_cost
 from agents.identification.dataset import Data, Dataset
 from agents.linalg import one_thread
 from agents.models.model import FunctionModel, Model
 from agents.models.scaling import SignalScaling, model_task
-from agents.protocol import checked_task
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
 
@@ -47,6 +46,9 @@ def from_model(
     data: Data | None = None,
     offset_free: bool = False,
     solver: str = "daqp",
+    error_weight: ArrayLike | None = None,
+    input_weight: ArrayLike | None = None,
+    change_weight: ArrayLike | None = None,
 ) -> PredictiveAgent:
     """Build a model predictive controller on your own one-step model.
 
@@ -63,10 +65,12 @@ def from_model(
             for the model, any measured disturbances are further columns of u.
         data: Recorded experiments, which give the signals' scales and the model's usual error. A
             `Loop` needs those to reject wild readings and to raise its alarms. Without data, the
-            scales are guessed from the task's limits and weights.
+            scales are measured on the model, at the start of each episode.
         offset_free: Whether to correct the model by its recent one-step errors, so that a constant
             disturbance or a model error leaves no steady-state error.
         solver: The QP solver, "daqp" or "osqp".
+        error_weight, input_weight, change_weight: The agent's own weights, which replace those of
+            any task. `fit` and `compare` replace the task, and keep these.
 
     Returns:
         An agent that is ready for `act`, `Loop` and `compare`. It cannot be saved, since a file
@@ -78,33 +82,37 @@ def from_model(
     """
     if isinstance(model, type) or not (isinstance(model, Model) or callable(model)):
         raise InputError(
-            f"The model must be an instance of agents.Model, or a function f(x, u); got {model!r}."
+            "The model must be a function f(x, u), or an instance of agents.Model such as "
+            f"MyModel(); got {model!r}."
         )
     given = model if isinstance(model, Model) else FunctionModel(model)
-    agent = ModelMPC(model=given, cost=checked_cost(cost), offset_free=offset_free, solver=solver)
+    agent = ModelMPC(
+        model=given,
+        cost=checked_cost(cost),
+        offset_free=offset_free,
+        solver=solver,
+        error_weight=error_weight,
+        input_weight=input_weight,
+        change_weight=change_weight,
+    )
     if data is not None:
         return agent.fit(data, task)
     with one_thread():
-        task = checked_task(task)
+        task = task_with_agent_weights(agent, task)
         agent._fitted = agent._model_controller(given, task, _guessed_scaling(task, offset_free))
     return agent
 
 
 def _guessed_scaling(task: Task, offset_free: bool) -> SignalScaling:
-    """Guess the signals' scales from a task.
+    """Return the scales that stand until the optimiser has measured them on the model.
 
-    An input's is half its range, or else 1. An output's is half the gap between its limits, or else
-    the error that costs 1, or else 1.
+    They are half the range of an input with two limits, and otherwise 1.
     """
-
-    def half_range(low: Array, high: Array, otherwise: Any) -> Array:
-        return np.where(np.isfinite(high - low), (high - low) / 2, otherwise)
-
-    weights, ones = task.error_weight.diagonal(), np.ones(task.disturbances)
+    half_range = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
     return SignalScaling(
         model_task(task),
-        u_scale=np.append(half_range(task.input_min, task.input_max, 1.0), ones),
-        y_scale=half_range(task.output_min, task.output_max, np.where(weights, weights, 1) ** -0.5),
+        u_scale=np.append(half_range, np.ones(task.disturbances)),
+        y_scale=np.ones(task.outputs),
         u_centre=np.zeros(task.inputs + task.disturbances),
         y_centre=np.zeros(task.outputs),
         constant=False,

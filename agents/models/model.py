@@ -5,7 +5,8 @@ state-space model in the plant's units. The MPC of `agents.control` plans throug
 the limits, the cost and the feedback. A linear multi-step map is a `Predictor` instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
 # A model is tried on this many rows. Few models have as many states, so swapped axes show.
-_PROBE_ROWS = 17
+TRIAL_ROWS = 17
 
 
 class Model:
@@ -150,13 +151,28 @@ def simulate(model: Model, w_past: Array, y_past: Array, w: Array, offset: Any =
     return outputs_of(model, np.stack(states, axis=1), y_past.shape[2])
 
 
+@contextmanager
+def on_trial(subject: str, advice: str) -> Iterator[None]:
+    """Turn an exception from a first call of a user's code into an `InputError` with advice."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{subject} raised {type(error).__name__} on a trial batch of {TRIAL_ROWS} rows: "
+            f"{str(error).rstrip('.')}. {advice}"
+        ) from error
+
+
 def checked_state(model: Model, task: Task, w: Array, y: Array) -> Array:
     """Try a model's methods at rest, check the shapes of their results, and return that state.
 
     Compiled code checks no index, so every shape is checked here. w = [u, d] and y are rows.
 
     Raises:
-        InputError: A result is no array of numbers, or has the wrong shape.
+        InputError: A method raises, or its result is no array of numbers of the right shape.
     """
 
     def checked(method: str, result: Any, *shape: int | str, may_be_wider: bool = False) -> Array:
@@ -173,11 +189,17 @@ def checked_state(model: Model, task: Task, w: Array, y: Array) -> Array:
             )
         return array
 
-    batch = _PROBE_ROWS
+    batch = TRIAL_ROWS
     u, windows = np.tile(w, (batch, 1)), (np.tile(row, (batch, task.past, 1)) for row in (w, y))
-    with np.errstate(all="ignore"):
+    with on_trial("The model's state", f"Its windows have past = {task.past} samples each."):
         x = checked("state", model.state(*windows), batch, "states")
-        n = x.shape[1]
+    n = x.shape[1]
+    advice = (
+        f"It gets x in shape {x.shape} and u in shape {u.shape}, with a row per case: write "
+        "x @ A.T for A x, and np.where for an if. For a state other than the last output, subclass "
+        "agents.Model and write state."
+    )
+    with on_trial("The model", advice):
         checked("step", model.step(x.copy(), u.copy()), batch, n)
         checked("output", model.output(x.copy()), batch, task.outputs, may_be_wider=True)
         if (variance := model.variance(x.copy(), u.copy())) is not None:

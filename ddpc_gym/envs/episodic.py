@@ -19,7 +19,7 @@ from ddpc_gym.envs.simulation import spaces
 from ddpc_gym.envs.tracking import TrackingEnv
 from ddpc_gym.errors import InputError, NotReadyError
 from ddpc_gym.setups.episodic import EpisodicSetup
-from ddpc_gym.setups.spaces import as_action
+from ddpc_gym.setups.spaces import as_action, check_input_values
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.trajectory import Trajectory
 
@@ -55,10 +55,11 @@ def from_gymnasium(
             tracked.
         excitation_steps: The number of samples of random input that `reset` records.
         set_point_from: Where the observation holds the set-point, given like `outputs`: one value,
-            one per output, or several such rows for the steps ahead. The last row is held.
+            or one per output. Rows of those look ahead, and the last is held. With one output, a
+            flat array counts as rows.
         disturbances_from: Where it holds measured disturbances, which act in the coming step. A
             result in shape (time, disturbances) includes a forecast.
-        price_from: Where it holds the inputs' price: one value, one per input, or rows of them.
+        price_from: Where it holds the inputs' price: one value or one per input, likewise.
         **settings: Keywords of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
             By default `past` is 4, `future` is 40, and the input limits and the time limit are the
             environment's own.
@@ -120,6 +121,7 @@ class EpisodicEnv(TrackingEnv):
         self._d = np.zeros((task.past + steps, task.disturbances))
         self._control_env = self._excitation_env = self._make(render_mode)
         if self.setup.wrapped_env:
+            check_input_values(task, self._control_env.action_space)
             self.metadata, self.render_mode = (
                 self._control_env.metadata,
                 self._control_env.render_mode,
@@ -137,7 +139,10 @@ class EpisodicEnv(TrackingEnv):
     ) -> tuple[Array, dict[str, Any]]:
         """Record the excitation, then call `start`. Its info gains the "data" and the "task"."""
         gym.Env.reset(self, seed=seed)
-        data = self._record_excitation()
+        data, prices = self._record_excitation()
+        if prices and self.setup.task.input_price is None:
+            # The usual price sets the weight on soft limits, and any one price may be near 0.
+            self.task = self.task.replace(input_price=np.abs(prices).mean(axis=0))
         obs, info = self.start(seed, options)
         return obs, info | {"data": data, "task": self.task}
 
@@ -208,27 +213,29 @@ class EpisodicEnv(TrackingEnv):
         arguments = {} if render_mode is None else {"render_mode": render_mode}
         return wrapped_env.make(self.setup.episode_steps, **arguments)
 
-    def _record_excitation(self) -> list[Trajectory]:
-        """Apply the excitation over as many episodes as it takes, and return each one's data."""
+    def _record_excitation(self) -> tuple[list[Trajectory], list[Array]]:
+        """Excite for as many episodes as it takes. Return each one's data, and any prices seen."""
         task, inputs = self.task, self.setup.excite(self.np_random)
         # An excitation obeys the joint limits a' u <= b on the inputs, but no rate limit.
         if task.joint_limits is not None:
             inputs = task.replace(rate_max=None).limit_batch(inputs, inputs)
         data: list[Trajectory] = []
-        env = self._excitation_env
+        env, prices = self._excitation_env, []
         while len(inputs):
             observation = env.reset(seed=int(self.np_random.integers(*_SEED_RANGE)))[0]
             outputs, disturbances = [], []
             for u in inputs[: self.setup.episode_steps]:
                 if task.disturbances:
                     disturbances.append(self._read("disturbances_from", observation, self._d)[0])
+                if task.scheduled_prices:
+                    prices.append(self._read("price_from", observation, self._prices)[0])
                 observation, _, terminated, truncated, _ = env.step(as_action(u, env.action_space))
                 outputs.append(self._measure(observation))
                 if terminated or truncated:
                     break
             data.append(Trajectory(inputs[: len(outputs)], outputs, disturbances or None))
             inputs = inputs[len(outputs) :]
-        return data
+        return data, prices
 
     def _read(self, name: str, observation: Any, like: Array) -> Array:
         """Return the rows of a signal that the observation holds, as wide as those of `like`."""

@@ -153,7 +153,11 @@ def checked_terms(given: Any, inputs: int, outputs: int) -> tuple[Penalty | Cons
     terms = []
     for term in given if isinstance(given, list | tuple) else [given]:
         if isinstance(term, dict) and all(isinstance(key, str) for key in term):
-            term = (Constraint if {"lower", "upper"} & set(term) else Penalty)(**term)
+            own = ("lower", "upper") if {"lower", "upper"} & set(term) else ("weight", "target")
+            keys = dict.fromkeys((*own, "lower", "upper", *OUTPUT_SIGNALS, *INPUT_SIGNALS))
+            for key in term:
+                lookup("key of a term", key, keys)
+            term = (Constraint if "lower" in own else Penalty)(**term)
         if not isinstance(term, Penalty | Constraint):
             raise InputError(
                 f"terms must be a list of ddpc_gym.Penalty and Constraint; got {term!r}. For any "

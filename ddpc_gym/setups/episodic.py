@@ -14,9 +14,9 @@ import numpy as np
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
-from ddpc_gym.errors import InputError
+from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.numerics import NO_LIMIT
-from ddpc_gym.setups.tracking import Setup
+from ddpc_gym.setups.tracking import SETUP_SETTINGS, Setup
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS, WrappedEnv, inspect_environment
 from ddpc_gym.signals.excitations import Excitation, switched_holds, varied_holds
 from ddpc_gym.task import Task
@@ -107,6 +107,13 @@ class EpisodicSetup(Setup):
         outputs are bounded, the default error weight of each is inversely proportional to its
         squared half-range. Half-ranges below 1 count as 1, and the largest weight is 1.
         """
+        for name, value in settings.items():
+            lookup("setting", name, dict.fromkeys((*OBSERVED_SIGNALS, *SETUP_SETTINGS)))
+            if name in ("set_point", "input_price") and isinstance(value, str):
+                cure = f"{name.removeprefix('input_')}_from={value!r}"
+                raise InputError(
+                    f"{name} takes numbers. For a key of the observation, give {cure}."
+                )
         observed = {n: v for n in OBSERVED_SIGNALS if (v := settings.pop(n, None)) is not None}
         if "set_point_from" in observed and {"set_point", "reference"} & set(settings):
             raise InputError("Give set_point or set_point_from, not both.")

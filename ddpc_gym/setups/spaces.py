@@ -15,6 +15,7 @@ from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.problem.limits import MAX_VALUES
+from ddpc_gym.task import Task
 
 # Indices into the flattened observation, perhaps in rows; or a function of the observation.
 Selection = tuple[Any, ...] | Callable[[Any], Any]
@@ -31,14 +32,27 @@ def input_settings(actions: Space) -> dict[str, Any]:
             "Discrete, MultiDiscrete or MultiBinary space. Make one with a gymnasium.ActionWrapper."
         )
     low, high = _ends(actions)
-    if (high - low).max() >= MAX_VALUES:
+    if not ((low < high) & (high - low < MAX_VALUES)).all():
         raise InputError(
-            f"The action space is {actions}, but an input can have at most {MAX_VALUES} values. "
-            "Make it a Box of floats with a gymnasium.ActionWrapper."
+            f"The action space is {actions}, but an input needs 2 to {MAX_VALUES} values. With "
+            "a gymnasium.ActionWrapper, drop one that has no choice, or make one with more a Box."
         )
     values = [np.arange(first, last + 1) for first, last in zip(low, high, strict=True)]
     # An action's number is often just a label, so its size costs nothing.
     return {"input_min": low, "input_max": high, "input_values": values, "input_weight": 0.0}
+
+
+def check_input_values(task: Task, actions: Space) -> None:
+    """Refuse a task that allows an input which a discrete action space does not have."""
+    if isinstance(actions, Box):
+        return
+    own = input_settings(actions)["input_values"]
+    pairs = zip(task.input_values or [None] * task.inputs, own, strict=True)
+    if not all(values and np.isin(values, possible).all() for values, possible in pairs):
+        raise InputError(
+            f"The action space is {actions}, so input_values must be some of its numbers. Leave "
+            "it out to allow them all."
+        )
 
 
 def as_action(u: Array, actions: Space) -> Any:

@@ -88,20 +88,20 @@ class WrappedEnv:
     def read(self, name: str, observation: Any, channels: int | None = None) -> Array:
         """Return one of `OBSERVED_SIGNALS` in shape (time, channels), from the present step on.
 
-        One value stands for every channel, and a multiple of `channels` values for as many steps.
-        Without `channels`, a flat selection is one row.
+        A flat selection is one row, but with one channel it has a value per step. One column stands
+        for every channel. Without `channels`, the selection says how many there are.
         """
         assert self.observed is not None
         values = checks.finite(name, self._select(name, self.observed[name], observation))
-        width = channels or np.atleast_1d(values).shape[-1]
-        if values.size == 1:
-            return np.full((1, width), values.item())
-        if not values.size or values.size % width:
+        rows = values.reshape(-1, 1) if channels == 1 and values.ndim < 2 else np.atleast_2d(values)
+        width = channels or rows.shape[-1]
+        if rows.ndim > 2 or not rows.size or rows.shape[1] not in (1, width):
             raise InputError(
-                f"{name} gives {values.size} values. It must give one for each of the {width} "
-                "channels, or several such rows for the steps ahead."
+                f"{name} gives shape {values.shape}. It must give one value, or one for each of "
+                f"the {width} channels; or rows of those for the steps ahead, as from a function "
+                "that returns shape (time, 1)."
             )
-        return values.reshape(-1, width)
+        return np.broadcast_to(rows, (len(rows), width))
 
     def _select(self, name: str, selection: Selection | None, observation: Any) -> Array:
         if callable(selection):
@@ -159,8 +159,8 @@ def inspect_environment(env: Any, outputs: Any, observed: dict[str, Any]) -> Ins
         if wrapped_env.reads("disturbances_from"):
             settings["disturbances"] = wrapped_env.read("disturbances_from", first).shape[1]
         if wrapped_env.reads("price_from"):
-            prices = wrapped_env.read("price_from", first, len(settings["input_min"]))
-            settings |= {"scheduled_prices": True, "input_price": prices.mean(axis=0)}
+            wrapped_env.read("price_from", first, len(settings["input_min"]))
+            settings["scheduled_prices"] = True
         return Inspection(wrapped_env, settings, half_range.ravel(), _time_limit(made))
     finally:
         wrapped_env.release(made)

@@ -18,10 +18,11 @@ import numpy as np
 from agents import Agent, OracleMPC
 from agents.control.signals import hold_last_row
 from agents.methods.given_model import ModelMPC
-from ddpc_gym import TrackingEnv, Trajectory, checks
+from ddpc_gym import DDPCWarning, Task, TrackingEnv, Trajectory, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.envs.episodic import EpisodicEnv
 from ddpc_gym.setups.episodic import EpisodicSetup
+from ddpc_gym.task import TASK_SETTINGS
 from evaluation import metrics
 from evaluation.benchmark.scenarios import Scenario
 
@@ -100,8 +101,11 @@ def run_episode(
         try:
             agent = make_agent()
             episode.learning, episode.samples = _learning_source(agent, scenario)
+            own_task = agent.task if isinstance(agent, ModelMPC) else None
             # A copy, so that no agent can alter the limits of its environment.
             agent.fit(given_data(scenario, info), copy.deepcopy(info["task"]))
+            if own_task and isinstance(agent, ModelMPC):
+                _warn_of_replaced_settings(own_task, agent.task)
             episode.step_seconds, own_return = _run_closed_loop(
                 env, agent, obs, scenario.ranks_by_return
             )
@@ -168,6 +172,19 @@ def _fill_scores(
         episode.error = episode.energy
     else:
         episode.warning = "It left the bands so far that its energy counts as infinite."
+
+
+def _warn_of_replaced_settings(own: Task, given: Task) -> None:
+    """Warn if `from_model` had another task than the scenario's, which has now replaced it."""
+    before, after = own.to_dict(), given.to_dict()
+    names = [name for name in TASK_SETTINGS if before.get(name) != after.get(name)]
+    if names := [name for name in names if not (name == "input_price" and given.scheduled_prices)]:
+        warnings.warn(
+            f"The scenario's task replaced that of from_model, with another {', '.join(names)}. "
+            "Change the scenario, or give from_model its own weights as keywords.",
+            DDPCWarning,
+            stacklevel=1,
+        )
 
 
 def _learning_source(agent: Agent, scenario: Scenario) -> tuple[str, int]:

@@ -7,6 +7,7 @@ compiled roll-out, and by finite differences in place of Jacobians.
 Throughout, there are n states, m inputs and p outputs.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,9 @@ import numpy as np
 from agents import differences
 from agents.control.optimisers import roll_out
 from agents.control.optimisers.roll_out import InputLaw
-from agents.control.problem import Problem
 from agents.models.gaussian_process import KernelModel
 from agents.models.model import Model, has_own_output, outputs_of
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
 _NO_SLOPES: Array = np.zeros((0, 0, 0))
@@ -66,8 +67,7 @@ class Dynamics:
         values: Each input's allowed values, as in `InputLaw`.
     """
 
-    def __init__(self, problem: Problem, model: Model, state: Array, w: Array) -> None:
-        task, scaling, n = problem.task, problem.scaling, len(state)
+    def __init__(self, task: Task, model: Model, state: Array, w: Array) -> None:
         self._p, self._m, self._own_output = task.outputs, task.inputs, has_own_output(model)
         self.is_compiled = model.compiled_step() is not None
         with np.errstate(all="ignore"):
@@ -76,10 +76,14 @@ class Dynamics:
         width = max(map(len, allowed))
         self.values = np.array([[*v, *[np.nan] * (width - len(v))] for v in allowed], dtype=float)
         self._discrete = np.flatnonzero(task.discrete).tolist()
-        # The scales of other states than the outputs are unknown.
-        self._scale = np.append(np.ones(n), scaling.u_scale[: task.inputs])
-        if not self._own_output:
-            self._scale[: task.outputs] = scaling.y_scale
+        self._scale: Array = np.ones(len(state) + task.inputs)
+
+    def with_scales(self, y_scale: Array, u_scale: Array) -> "Dynamics":
+        """Return a copy whose difference steps suit these scales. Any other state's is 1."""
+        other, known = copy.copy(self), y_scale[: 0 if self._own_output else None]
+        hidden = np.ones(len(self._scale) - len(known) - self._m)
+        other._scale = np.concatenate([known, hidden, u_scale])
+        return other
 
     def simulate(self, model: Model, start: Array, law: InputLaw) -> tuple[Array, Array, Array]:
         """Return the states s, the signals and the variances of a batch of plans from `start`.

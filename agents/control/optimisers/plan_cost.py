@@ -18,7 +18,9 @@ from agents import differences
 from agents.control.bounds import Bounds
 from agents.control.problem import Problem, StageCost, stage_signals
 from agents.linalg import Blocks, stacked
-from ddpc_gym import InputError, checks
+from agents.models.model import TRIAL_ROWS, on_trial
+from agents.models.scaling import SignalScaling
+from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.compiling import compiled, inlined
 
@@ -136,6 +138,15 @@ class OwnCost(NamedTuple):
         hessians[:, :size, :size] += convex / np.outer(steps, steps) / 2
         gradients[:, :size] += gradient / steps / 2
         return hessians, gradients
+
+
+def check_cost(function: StageCost, task: Task, scaling: SignalScaling) -> None:
+    """Try a user's cost on a batch at rest, and raise `InputError` if it does not work."""
+    u = scaling.u_centre[: task.inputs].tolist()
+    row = np.concatenate([scaling.y_centre, task.limit(u, u), scaling.u_centre[task.inputs :]])
+    own = OwnCost(function, row[:0], row[:0], task.outputs)
+    with on_trial("The cost function", "It takes y and u, each with a row per case."):
+        own.of_rows(np.tile(row, (TRIAL_ROWS, 1)))
 
 
 @inlined

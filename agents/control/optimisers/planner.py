@@ -159,6 +159,10 @@ class Planner:
         gains, feedforward, *_ = self._backward_pass(signals, certain, drift, slopes)
         return self.best_roll_outs((states[1:, -m:] + feedforward)[None], gains, states)[0]
 
+    def outputs_under(self, inputs: Array) -> Array:
+        """Return the outputs of a batch of plans in open loop, in shape (batch, steps, p)."""
+        return self._simulate(inputs)[1][:, 1:, : len(self.variance_weight)]
+
     def random_inputs(self, rng: np.random.Generator, count: int, span: Array) -> Array:
         """Draw `count` random piecewise-constant plans, in shape (count, steps, m).
 

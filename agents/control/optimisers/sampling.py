@@ -20,6 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.control.optimisers.dynamics import Estimate
+from agents.control.optimisers.plan_cost import OwnCost, check_cost
 from agents.control.optimisers.planner import Planner, RollOut
 from agents.control.optimisers.successive import SuccessiveQP
 from agents.control.problem import Problem
@@ -46,26 +47,25 @@ class Sampling(SuccessiveQP):
             if math.prod(map(len, choices)) <= MAX_COMBINATIONS:
                 plans = np.array([*itertools.product(*choices)])
                 self._all_plans = plans.reshape(len(plans), task.future, task.inputs)
+        if problem.cost:  # refuse a faulty cost now, and not in `act`
+            check_cost(problem.cost, task, problem.scaling)
         super().__init__(problem, model, solver)
-        with np.errstate(all="ignore"):  # refuse a result of the wrong shape now, and not in `act`
-            self._cost_spread(np.ones(task.observation_size))
 
     def _set_up(self, problem: Problem, typical_cost: float) -> None:
         super()._set_up(problem, typical_cost)
         self._damping = _DAMPING * typical_cost / self._u_scale**2
 
-    def _start_afresh(self, estimate: Estimate) -> None:
-        super()._start_afresh(estimate)
-        if self.problem.cost:
-            self._set_up(self.problem, self._cost_spread(estimate.obs) or self.problem.typical_cost)
+    def _start_afresh(self, estimate: Estimate, previous: list[float]) -> None:
+        super()._start_afresh(estimate, previous)
+        if own := self._own_cost(estimate.obs):
+            spread = self._cost_spread(own, estimate.obs)
+            self._set_up(self.problem, spread or self.problem.typical_cost)
 
-    def _cost_spread(self, obs: Array) -> float:
-        """Return the standard deviation of a user's cost near the last output, or 0 without one.
+    def _cost_spread(self, own: OwnCost, obs: Array) -> float:
+        """Return the standard deviation of a user's cost near the last output.
 
         It stands for the typical cost of a stage, which scales the optimiser's own weights.
         """
-        if (own := self._own_cost(obs)) is None:
-            return 0.0
         y, (low, high) = self.problem.task.split(obs)[1][-1], self._span
         y = y + own.scale[: len(y)] * self._rng.standard_normal((_RIVALS, len(y)))
         u = self._rng.uniform(low, high, (_RIVALS, len(low)))

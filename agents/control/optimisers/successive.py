@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from agents.control.bounds import Bounds, Moved
+from agents.control.optimisers.calibration import measured_scaling
 from agents.control.optimisers.dynamics import Dynamics, Estimate
 from agents.control.optimisers.plan_cost import CostTable, OwnCost, StageRows
 from agents.control.optimisers.planner import Planner, RollOut, cost_of
@@ -45,18 +46,12 @@ class SuccessiveQP:
     def __init__(self, problem: Problem, model: Model, solver: str) -> None:
         task, scaling = problem.task, problem.scaling
         self.steps, self._solvers = task.future, solver_order(solver)
-        self._u_scale, centre = scaling.u_scale[: task.inputs], scaling.u_centre.tolist()
-        at_rest = task.limit(*[centre[: task.inputs]] * 2)
+        self._scaling, centre = scaling, scaling.u_centre.tolist()
+        at_rest = self._at_rest = task.limit(*[centre[: task.inputs]] * 2)
         w = np.array(at_rest + centre[task.inputs :])
         state = checked_state(model, task, w, scaling.y_centre)
-        self._dynamics, self._indices = Dynamics(problem, model, state, w), ObservationIndices(task)
+        self._dynamics, self._indices = Dynamics(task, model, state, w), ObservationIndices(task)
         self._shift = np.arange(1, self.steps + 1).clip(max=self.steps - 1)
-        self._tolerance = np.where(  # a plan that ends farther from a set-point is poor
-            task.error_weight.diagonal(), NEGLIGIBLE_MOVE * scaling.y_scale, np.inf
-        )
-        reach = 3 * self._u_scale  # for an input without limits: about as far as the data goes
-        ends = np.array([task.input_min, task.input_max])
-        self._span = np.where(np.isfinite(ends), ends, [at_rest - reach, at_rest + reach])
         self._set_up(problem, problem.typical_cost)
         self._plan: RollOut | None = None
         self._wanted: list[float] | None = None
@@ -73,7 +68,7 @@ class SuccessiveQP:
         is_warm = estimate.is_next and self._wanted is not None
         with np.errstate(all="ignore"):
             if not is_warm:
-                self._start_afresh(estimate)
+                self._start_afresh(estimate, previous)
             plan = self._optimise(self._build_planner(estimate, previous, moved), is_warm)
         self._wanted = None
         if plan.status != "failed" and math.isfinite(plan.cost):
@@ -91,13 +86,28 @@ class SuccessiveQP:
         self.problem, self._typical_cost, self._rows = problem, typical_cost, StageRows(problem)
         self._bounds = problem.bounds(self.steps)
         self._box, self._table = self._box_and_table(self._bounds)
+        task, scaling = problem.task, problem.scaling
+        self._u_scale = scaling.u_scale[: task.inputs]
+        self._dynamics = self._dynamics.with_scales(scaling.y_scale, self._u_scale)
+        self._tolerance = np.where(  # a plan that ends farther from a set-point is poor
+            task.error_weight.diagonal(), NEGLIGIBLE_MOVE * scaling.y_scale, np.inf
+        )
+        ends = np.array([task.input_min, task.input_max])
+        # An input without limits is searched about as far as the data goes.
+        reach = self._at_rest + np.outer([-3, 3], self._u_scale)
+        self._span = np.where(np.isfinite(ends), ends, reach)
         # A tiny cost on leaving the last plan makes the optimum of each quadratic program unique.
         self._damping = SQRT_PRECISION * typical_cost / self._u_scale**2
 
-    def _start_afresh(self, estimate: Estimate) -> None:
+    def _start_afresh(self, estimate: Estimate, previous: list[float]) -> None:
         """Forget what earlier steps have left, so that an episode depends on no other."""
         self._rng = np.random.default_rng(0)
         self._variance_weight = np.zeros_like(self._variance_weight)
+        if self._scaling.is_guessed:
+            planner, old = self._build_planner(estimate, previous, {}), self.problem
+            scaling = measured_scaling(old.task, self._scaling, planner.outputs_under, estimate.obs)
+            problem = Problem(old.task, scaling, old.cost, old.movable)
+            self._set_up(problem, problem.typical_cost)
 
     def _box_and_table(self, bounds: Bounds) -> tuple[Array, CostTable]:
         """Return the inputs' [lower, upper, rate] limits, and the cost with zero set-points."""

@@ -114,6 +114,14 @@ def test_a_long_horizon_holds_a_level_between_the_values(method):
     assert y[20:].mean() == pytest.approx(2, abs=0.15) and not agent.failures
 
 
+def test_a_relays_ripple_raises_no_alarm():
+    plant, y = Lags(4), np.zeros(1)
+    loop = Loop(plant.agent("predictor", Task(1, 1, 1, 8, input_values=[0, 1])), 0, 0)
+    for _ in range(400):
+        y = plant(y, loop.step(y, 2))
+    assert loop.alarm is None
+
+
 def test_a_model_is_asked_only_about_allowed_values():
     def geared(x, u):
         return 0.9 * x + np.array([{0: 0.0, 1: -0.3, 2: 0.4}[gear] for gear in u[:, 0]])[:, None]

@@ -103,12 +103,19 @@ def test_a_penalty_and_scheduled_prices_reach_the_c_step():
         ([Constraint(u=1)], "finite limit"),
         ([Constraint(2, 1, u=1)], "lower <= upper"),
         ([Penalty(1, u=1)] * 51, "limit of 100"),
+        ([{"uper": 1, "y": 1}], "upper"),
         (tracking, "give cost="),
     ],
 )
 def test_a_wrong_term_is_named(terms, cure):
     with pytest.raises(InputError, match=cure):
         TASK.replace(terms=terms)
+
+
+def test_a_penalty_on_the_error_needs_a_set_point():
+    agent = PLANT.agent("predictor", TASK.replace(error_weight=0, terms=Penalty(error=1)))
+    with pytest.raises(InputError, match="Give a set-point"):
+        Loop(agent, 0, 0).step(START)
 
 
 def test_a_design_takes_its_terms_afterwards():

@@ -165,6 +165,31 @@ def test_without_data_a_loop_takes_readings_of_any_size():
     assert y == pytest.approx(1e5) and loop.alarm is None
 
 
+@pytest.mark.parametrize("limits", [(None, None), (0, None), (-1, 1)])
+@pytest.mark.parametrize("has_cost", [False, True])
+def test_without_data_the_units_do_not_matter(limits, has_cost):
+    def settled(a, b, c):
+        def plant(x, u):
+            return x + 0.2 * b * (u / a - np.sin(x / b) / 2 - x / b / 4)
+
+        low, high = (limit and limit * a for limit in limits)
+        weights = {"error_weight": c / b**2, "change_weight": 0}
+        task = Task(1, 1, 1, 8, input_min=low, input_max=high, output_max=1.5 * b, **weights)
+        cost = (lambda y, u: c * ((u / a) ** 2 - 4 * y / b)) if has_cost else None
+        return closed_loop(from_model(plant, task, cost=cost), 25, 2 * b, plant)[0] / b
+
+    for units in [(1e6, 1e-6, 1), (1e-6, 1e6, 1e-8)]:
+        assert settled(*units) == pytest.approx(1.5, abs=0.003)
+
+
+def test_a_study_keeps_the_agents_own_weights_and_says_what_it_replaces():
+    short, task = PENDULUM.replace(episode_steps=5), PENDULUM.setup.task
+    calm = run_episode(short, lambda: from_model(pendulum, task, input_weight=1e3), 1000)
+    other = run_episode(short, lambda: from_model(pendulum, task.replace(input_max=1)), 1000)
+    assert calm.effort < 0.1 * other.effort and not calm.warning
+    assert "another input_max" in other.warning
+
+
 def test_with_data_a_loop_rejects_a_wild_reading():
     plant = Lags()
     loop = Loop(from_model(plant, TASK, data=plant.data()), 0, 0)
@@ -271,6 +296,10 @@ def with_method(**methods):
         (lambda: with_method(variance=lambda _, x, u: 1.0), "variance gave shape"),
         (lambda: with_method(jacobians=lambda _, x, u: x), "a pair"),
         (lambda: with_method(jacobians=lambda _, x, u: (x, u)), "jacobians gave shape"),
+        (lambda: from_model(lambda x, u: np.eye(1) @ x, TASK), r"ValueError.*write x @ A\.T"),
+        (lambda: with_method(state=lambda _, u, y: y[:, -3]), "IndexError.*past = 2"),
+        (lambda: from_model(Bent(), TASK, cost=lambda y, u, r: y), "takes y and u"),
+        (lambda: from_model(Bent(), TASK, cost=np.add).retune(error_weight=1), "Penalty"),
         (lambda: from_model(Bent(), TASK, cost=1.0), "must be a function"),
         (lambda: from_model(Bent(), TASK, cost=lambda y, u: y.sum()), "one cost per row"),
         (lambda: from_model(Bent(), TASK).save("c.npz"), "holds no code"),

@@ -123,6 +123,17 @@ def test_agents_follow_them_and_the_scores_count_them(make):
     assert run_episode(tracking, lambda: make(tracking.setup.task), 1000).error < 0.1
 
 
+def test_a_column_looks_ahead_for_every_channel():
+    env = from_gymnasium(Store(), outputs=[0, 1], set_point_from=lambda _: [[1], [2]], **SHORT)
+    assert env.task.split(env.reset(seed=0)[0])[2].T.tolist() == [[1, 2, 2, 2, 2, 2]] * 2
+
+
+@pytest.mark.parametrize(("given", "usual"), [({}, 2.9), ({"input_price": 7}, 7)])
+def test_the_usual_price_is_the_excitations_mean(given, usual):
+    env = from_gymnasium(Store(), price_from="tariff", **given, **SHORT)
+    assert env.reset(seed=0)[1]["task"].input_price == pytest.approx(usual)
+
+
 def test_a_loop_writes_its_price_into_the_observation():
     task = from_gymnasium(Store(), outputs="level", **SIGNALS, **SHORT).task
     loop = Loop(known(task), 0, 1, d=0)
@@ -133,7 +144,12 @@ def test_a_loop_writes_its_price_into_the_observation():
 @pytest.mark.parametrize(
     ("call", "cure"),
     [
-        (lambda: from_gymnasium(Echo(Discrete(100))), "at most 64 values"),
+        (lambda: from_gymnasium(Echo(Discrete(100))), "2 to 64 values"),
+        (lambda: from_gymnasium(Echo(MultiDiscrete([3, 1]))), "has no choice"),
+        (lambda: from_gymnasium(Echo(Discrete(3)), input_values=[0, 0.5]), "some of its numbers"),
+        (lambda: from_gymnasium(Store(), "goal"), "set_point_from='goal'"),
+        (lambda: from_gymnasium(Store(), disturbance_from="demand"), "disturbances_from"),
+        (lambda: from_gymnasium(Store(), outputs=[0, 1], set_point_from="tariff"), "time, 1"),
         (lambda: from_gymnasium(Echo(Text(3))), "ActionWrapper"),
         (lambda: from_gymnasium(Echo(Discrete(2), Dict(a=Text(3)))), "Dict of numbers"),
         (lambda: from_gymnasium("FrozenLake-v1"), "FlattenObservation"),
