@@ -139,14 +139,14 @@ def switched_holds(
 ) -> Array:
     """Switch a discrete input between its lowest and highest value, in shape (samples,).
 
-    This heuristic is the default excitation of such an input. Hold times are log-uniform from 1
-    sample to `longest`. The extremes drive a plant over the widest range. So any other values are
-    visited at random on the way between them, and held for the square root of such a time.
+    This heuristic is the default excitation of such an input. Hold times are uniform from 1 sample
+    to `longest`. The extremes drive a plant over the widest range. So any other values are only
+    visited at random on the way between them, for up to the square root of that time.
     """
-    holds = np.maximum(longest, 2.0) ** rng.random((samples, 2))
+    holds = rng.uniform(1.0, np.maximum(longest, 2.0) ** np.array([1, 0.5]), (samples, 2))
     levels = np.empty((samples, 2))
     levels[:, 0] = np.where((np.arange(samples) + rng.integers(2)) % 2, values[0], values[-1])
     levels[:, 1] = rng.choice(values[1:-1] or values, samples)
-    holds[:, 1] = np.sqrt(holds[:, 1]) * (len(values) > 2)
+    holds[:, 1] *= len(values) > 2
     ends = holds.round().cumsum()
     return levels.ravel()[np.searchsorted(ends, np.arange(samples), "right")]
