@@ -1,7 +1,7 @@
 """Adapters that let the closed-loop analysis treat a PID as it does a predictive controller.
 
 `ddpc-gym design` tunes and reviews a PI and a PID beside its own controller. `PidController` gives
-their gains the attributes that the analysis reads from a `MPC`, and converts them from
+their gains the attributes that the analysis reads from an `MPC`, and converts them from
 scaled signals to the user's units. `PidBatch` runs the control law of `agents.control.pid` in
 simulations.
 """

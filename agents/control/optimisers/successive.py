@@ -55,6 +55,7 @@ class SuccessiveQP:
         self._set_up(problem, problem.typical_cost)
         self._plan: RollOut | None = None
         self._wanted: list[float] | None = None
+        self._was_moved = False
         self._variance_weight, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
         if (step := (model.compiled_step() or [None])[0]) not in _COMPILED:
             # A step on a copy makes Numba compile its loops before a rig waits for an input.
@@ -63,14 +64,14 @@ class SuccessiveQP:
             _COMPILED.add(step)
 
     def solve(self, estimate: Estimate, previous: list[float], moved: Moved) -> list[float] | None:
-        if estimate.is_repeated and not moved:
+        if estimate.is_repeated and self._wanted and not (moved or self._was_moved):
             return self._wanted
         is_warm = estimate.is_next and self._wanted is not None
+        self._wanted, self._was_moved = None, bool(moved)
         with np.errstate(all="ignore"):
             if not is_warm:
                 self._start_afresh(estimate, previous)
             plan = self._optimise(self._build_planner(estimate, previous, moved), is_warm)
-        self._wanted = None
         if plan.status != "failed" and math.isfinite(plan.cost):
             self._plan, self._wanted = plan, plan.states[1, -len(previous) :].tolist()
         return self._wanted
