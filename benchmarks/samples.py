@@ -19,10 +19,10 @@ from evaluation.report import style
 SAMPLES = (50, 100, 200, 400, 1000)
 # A policy does as well once its mean return is within this share of kernel-spc's.
 AS_WELL = 0.05
-HammersteinWiener = dict[str, np.ndarray]
+Curves = dict[str, np.ndarray]
 
 
-def learning_curves(name: str) -> HammersteinWiener:
+def learning_curves(name: str) -> Curves:
     """Rows of (steps, mean return) of each training run that is shipped."""
     folder, curves = SHIPPED_POLICIES / str(get_scenario(name).env_id), {}
     for path in sorted(folder.glob("*.json"), key=lambda path: path.stem):

@@ -163,10 +163,13 @@ def checked_values(given: Any, actuators: Rows) -> Values | None:
     A flat list of numbers applies to every input. An empty list, which TOML can hold, counts as
     None. Within its row [low, high, rate] of `actuators`, an input must have a choice.
     """
-    listed = list(given) if isinstance(given, list | tuple | range) or np.ndim(given) else [given]
+    listed = (
+        list(given) if isinstance(given, list | tuple | range | set) or np.ndim(given) else [given]
+    )
     if all(isinstance(value, Real) for value in listed):
         listed = [listed] * len(actuators)
-    arrays = [checks.finite("input_values", () if v is None else v) for v in listed]
+    listed = [() if v is None else list(v) if isinstance(v, set) else v for v in listed]
+    arrays = [checks.finite("input_values", v) for v in listed]
     if len(arrays) != len(actuators) or any(array.ndim != 1 for array in arrays):
         raise InputError(
             f"input_values needs an entry for each of the {len(actuators)} inputs: a list of its "

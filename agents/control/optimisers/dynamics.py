@@ -63,13 +63,15 @@ class Dynamics:
     """Simulates and linearises a model whose shapes have been checked at a `state` and w = [u, d].
 
     Attributes:
-        is_compiled: Whether a roll-out is compiled. If not, a batch takes as long as one plan.
+        compiled_step: The model's step for Numba, or None. Without one, a batch of plans takes
+            hardly longer than one plan.
         values: Each input's allowed values, as in `InputLaw`.
     """
 
     def __init__(self, task: Task, model: Model, state: Array, w: Array) -> None:
         self._p, self._m, self._own_output = task.outputs, task.inputs, has_own_output(model)
-        self.is_compiled = model.compiled_step() is not None
+        # The function is kept, since a model may make a new one each time, to be compiled again.
+        self.compiled_step = pair[0] if (pair := model.compiled_step()) else None
         with np.errstate(all="ignore"):
             self._has_variance = model.variance(state[None].copy(), w[None].copy()) is not None
         allowed = [values or () for values in task.input_values or [()] * task.inputs]
@@ -91,8 +93,9 @@ class Dynamics:
         They have the shapes (batch, steps + 1, n + m), (batch, steps + 1, p + m) and
         (batch, steps, p).
         """
-        if step := model.compiled_step():
-            states, variances = roll_out.compiled_roll_out(step[0])(start, self._p, step[1], *law)
+        if self.compiled_step and (pair := model.compiled_step()):
+            run = roll_out.compiled_roll_out(self.compiled_step)
+            states, variances = run(start, self._p, pair[1], *law)
         else:
             states, variances = self._call_stepwise(model, start, law)
         signals = roll_out.signals_of(states, self._p, self._m)

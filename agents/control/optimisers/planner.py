@@ -120,7 +120,7 @@ class Planner:
         if not plan.gains.size:
             return self.best_roll_outs(inputs)[0]
         feedback = plan.gains.take(shift, axis=0), plan.states[1:]
-        if not self.dynamics.is_compiled:
+        if not self.dynamics.compiled_step:
             return self.best_roll_outs(inputs.repeat(2, 0), *feedback, open_loop=1)[0]
         closed_loop = self.best_roll_outs(inputs, *feedback)[0]
         if plan.status == "unconstrained" and closed_loop.cost < 2 * abs(plan.cost):
@@ -223,7 +223,7 @@ class Planner:
                 return replace(plan, status="failed")
             feedforward += (whitener @ d.reshape(steps, inputs, 1))[..., 0]
         nominal, trials = plan.states, self.inputs_of(plan) + _STEP_SIZES * feedforward
-        for batch in (trials[:1], trials[1:]) if self.dynamics.is_compiled else (trials,):
+        for batch in (trials[:1], trials[1:]) if self.dynamics.compiled_step else (trials,):
             trial = self.best_roll_outs(batch, gains, nominal)[0]
             if trial.cost <= plan.cost:
                 plan = trial

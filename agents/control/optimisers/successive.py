@@ -57,7 +57,7 @@ class SuccessiveQP:
         self._wanted: list[float] | None = None
         self._was_moved = False
         self._variance_weight, self._rng = np.zeros(task.outputs), np.random.default_rng(0)
-        if (step := (model.compiled_step() or [None])[0]) not in _COMPILED:
+        if (step := self._dynamics.compiled_step) not in _COMPILED:
             # A step on a copy makes Numba compile its loops before a rig waits for an input.
             obs = np.ones(task.observation_size)
             copy.copy(self).solve(Estimate(model, state, state[:0], obs, False, False), at_rest, {})

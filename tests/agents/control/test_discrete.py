@@ -161,7 +161,7 @@ def test_the_actuator_meets_every_limit(numbers):
 def test_values_may_change_and_are_stored():
     task = Task(2, input_values=[[1, 0, 1], None], input_max=5)
     assert task.input_values == ((0, 1), None) and task.input_max.tolist() == [1, 5]
-    assert task.replace(input_values=[0, 4]).input_max.tolist() == [4, 4]
+    assert task.replace(input_values=[{0, 4}, {4, 1}]).input_max.tolist() == [4, 4]
     assert task.replace(input_values=None) == Task(2, input_max=5) != task == Task(**task.to_dict())
     env = lag(input_values=[0, 3])
     agent, obs = fitted(env, CausalSPC()), env.reset(seed=1001)[0]
