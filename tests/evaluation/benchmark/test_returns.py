@@ -86,7 +86,7 @@ def test_the_command_takes_any_environment_and_draws_its_page(cli):
     assert {"pendulum-v1-returns.png", "pendulum-v1-samples.png"} <= {
         path.name for path in Path("out/figures").iterdir()
     }
-    status, _, error = cli("compare --env CartPole-v1")
+    status, _, error = cli("compare --env FrozenLake-v1")
     assert status and "Box" in error and "Traceback" not in error
 
 

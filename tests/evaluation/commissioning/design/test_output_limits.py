@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from agents import SPC, CausalSPC, Loop, OracleMPC
-from agents.control import problem
+from agents.control.optimisers import condensing
 from benchmarks import bands
 from ddpc_gym import LinearPlant, Task, TrackingEnv, Trajectory
 from evaluation import design_controller, review_controller
@@ -59,7 +59,7 @@ def test_the_four_tanks_reach_a_band_around_their_set_point(set_point):
 def test_without_an_inverse_response_the_stretches_change_no_input(monkeypatch):
     env = lag(output_min=1, output_max=1.8, input_min=-3, input_max=3)
     u = episode(env, OracleMPC(env.setup.plant, terminal=True))[0]
-    monkeypatch.setattr(problem, "_STRETCHES", ())
+    monkeypatch.setattr(condensing, "_STRETCHES", ())
     assert_allclose(episode(env, OracleMPC(env.setup.plant, terminal=True))[0], u, atol=1e-7)
 
 
@@ -67,7 +67,7 @@ def test_without_an_inverse_response_the_stretches_change_no_input(monkeypatch):
 def test_the_review_stops_a_loop_that_its_limits_send_the_wrong_way(monkeypatch, priced):
     agent = CausalSPC(terminal=True).fit(LOG, Task(1, 1, 20, 20, **LIMITS, **priced))
     assert review_controller(agent, LOG).verdict == "go"
-    monkeypatch.setattr(problem, "_STRETCHES", ())
+    monkeypatch.setattr(condensing, "_STRETCHES", ())
     review = review_controller(agent, LOG)
     assert review.verdict == "stop" and "From outside its output limits" in review.reasons[0]
 
