@@ -245,22 +245,27 @@ class MPC:
 
     @property
     def predictor(self) -> Predictor:
+        """A linear controller's predictor, in the plant's units."""
         return self.linear_estimator.predictor
 
     @property
     def linear_estimator(self) -> PredictorEstimator:
+        """A linear controller's estimator, which has its one-step and prediction matrices."""
         return cast(PredictorEstimator, self.require_linear().estimator)
 
     @property
     def qp(self) -> CondensedQP:
+        """A linear controller's optimiser."""
         return cast(CondensedQP, self.require_linear().optimiser)
 
     @property
     def program(self) -> Program:
+        """A linear controller's condensed QP, for its present predictor."""
         return self.qp.program
 
     @property
     def observer(self) -> Observer | None:
+        """The Kalman predictor of a linear predictor's state, or None if there is no such state."""
         return self.linear_estimator.observer if self.is_linear else None
 
     @property

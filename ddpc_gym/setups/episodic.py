@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ddpc_gym import checks
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
 from ddpc_gym.errors import InputError, lookup
@@ -88,8 +87,8 @@ class EpisodicSetup(Setup):
         limits = {name: settings.pop(name, None) for name in ("input_min", "input_max")}
         windows = settings.pop("past", _PAST), settings.pop("future", _FUTURE)
         limits |= {name: settings.pop(name) for name in _LAYOUT_SETTINGS if name in settings}
-        inputs = plant.inputs - checks.count("disturbances", limits.get("disturbances", 0), 0)
-        task = Task(max(inputs, 1), plant.outputs, *windows, change_weight=0.0, **limits)
+        inputs = plant.inputs - limits.get("disturbances", 0)
+        task = Task(inputs, plant.outputs, *windows, change_weight=0.0, **limits)
         half_range = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
         defaults: dict[str, Any] = {"excitation_steps": _STEPS, "episode_steps": _STEPS}
         defaults |= {"excitation": settings.pop("excitation", varied_holds), "reference": 0.0}

@@ -20,6 +20,7 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.requirements import Requirements, with_tracking_weights
 from agents.analysis.responses import Response
 from agents.channels import Channels, Range
+from agents.control.hammerstein_wiener import curves_of
 from agents.control.mpc import MPC
 from agents.identification.dataset import Data
 from agents.identification.plant_models import DRAWS, identify_plant
@@ -219,11 +220,8 @@ def identify_review_models(
     """
     experiments = unwrapped(checked_experiments(data, task), periods)
     with one_thread():
-        runs = experiments
-        if controller:
-            to_model = controller.to_model
-            runs = [Trajectory(to_model("input", r.u), to_model("output", r.y), r.d) for r in runs]
-        return experiments, identify_plant(runs, linear=True).models
+        linearised = [*map(curves_of(controller).trajectory, experiments)]
+        return experiments, identify_plant(linearised, linear=True).models
 
 
 def review_on_models(
