@@ -16,18 +16,20 @@ Each imports only those above it, and `ddpc_gym`. Nothing here imports `evaluati
 from types import ModuleType
 
 from agents.base import PredictiveAgent
-from agents.control.mpc import Plan
+from agents.control.plan import Plan
 from agents.export.writing import export_c
 from agents.files import load, shipped_policy
 from agents.identification.dataset import Dataset
 from agents.loop import Loop
 from agents.methods.adaptive_spc import AdaptiveSPC
 from agents.methods.causal_spc import CausalSPC
-from agents.methods.deepc import DeePC
+from agents.methods.direct.closed_loop_deepc import ClosedLoopDeePC
+from agents.methods.direct.deepc import DeePC
+from agents.methods.direct.gamma_ddpc import GammaDDPC
+from agents.methods.direct.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.direct.robust_deepc import RobustDeePC
 from agents.methods.fixed import from_predictor
-from agents.methods.gamma_ddpc import GammaDDPC
 from agents.methods.given_model import from_model
-from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
 from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
 from agents.methods.n4sid import N4SID
@@ -49,6 +51,7 @@ __all__ = [
     "Agent",
     "AveragedDeePC",
     "CausalSPC",
+    "ClosedLoopDeePC",
     "Dataset",
     "DeePC",
     "GammaDDPC",
@@ -62,6 +65,7 @@ __all__ = [
     "Policy",
     "PredictiveAgent",
     "Predictor",
+    "RobustDeePC",
     "SB3Agent",
     "export_c",
     "from_model",

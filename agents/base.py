@@ -11,37 +11,40 @@ import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from agents import prediction
 from agents.analysis import horizon
-from agents.channels import Channels, Range, checked_periods
 from agents.control import storage
 from agents.control.hammerstein_wiener import HammersteinWienerMPC, curves_of
-from agents.control.mpc import MPC, Plan
-from agents.control.optimisers.solvers import SOLVERS
+from agents.control.mpc import MPC
+from agents.control.plan import Plan
 from agents.control.problem import StageCost
+from agents.control.qp.solvers import SOLVERS
 from agents.identification import residuals
 from agents.identification.arx.model_average import averaged_model
-from agents.identification.dataset import Data, Dataset
+from agents.identification.dataset import Data, Dataset, pages
 from agents.linalg import one_thread
-from agents.metadata import Metadata, checked_verdict
+from agents.metadata import Metadata, WithMetadata
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.model import Model
 from agents.models.predictor import Predictor, checked_predictor
 from agents.models.scaling import SignalScaling
-from agents.protocol import checked_observation, checked_task, format_for
+from agents.protocol import NEWEST_FORMAT, checked_observation, checked_task, format_for
 from ddpc_gym import DDPCWarning, InputError, NotReadyError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.errors import lookup
 from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
 
-_WEIGHTS = ("error_weight", "input_weight", "change_weight")
+# An agent's own values of these settings replace the task's.
+_TASK_OVERRIDES = ("error_weight", "input_weight", "change_weight", "terminal_equality")
+# A saved controller omits these settings at these values, and needs the newest format otherwise.
+_LATER_SETTINGS = {"terminal_equality": None, "replan_every": 1, "matrix": "hankel", "window": None}
 
 
 @dataclass(eq=False, kw_only=True)
-class PredictiveAgent:
+class PredictiveAgent(WithMetadata):
     """Model predictive control with a predictor that is identified from recorded data.
 
     At each step, `act` solves the following problem over the task's `future` samples, and returns
@@ -71,8 +74,14 @@ class PredictiveAgent:
             steady-state error. `input_weight` then acts on the deviation from the last input.
         terminal: Whether to add a terminal cost: the infinite-horizon cost beyond the plan, with
             the last set-point held. None adds it where the horizon proves too short.
+        terminal_equality: Replaces the task's: whether a plan must end at rest on its set-point, or
+            for how many steps.
+        replan_every: The number of inputs that are applied from each plan before the next one is
+            made, from 1 to `future`. `past` gives the n-step scheme of Berberich et al. (2021).
+        matrix: "hankel", or "page" for a Page matrix: the data is then cut into windows of
+            past + future samples that do not overlap.
         learns_online: Whether the method goes on learning from the observations given to `act`.
-            This is a class attribute, not an argument.
+            This is not an argument.
     """
 
     error_weight: ArrayLike | None = None
@@ -82,20 +91,26 @@ class PredictiveAgent:
     operating_point: bool | None = None
     offset_free: bool = False
     terminal: bool | None = False
+    terminal_equality: bool | int | None = None
+    replan_every: int = 1
+    matrix: str = "hankel"
 
     learns_online: ClassVar[bool] = False
     # The name of a built-in method in saved files and on the command line.
     _stored_as: ClassVar[str]
+    # The first file format that knows a built-in method, if that is a later one.
+    _format: ClassVar[int]
     # The settings whose assignment takes effect without a new fit.
     _live_settings: ClassVar[tuple[str, ...]] = ()
     # For each setting that an older file may lack, the value that preserves that file's behaviour.
     _in_old_files: ClassVar[tuple[tuple[str, Any], ...]] = (("terminal", False),)
     # These defaults are on the class, so that a subclass's own __init__ need not set them.
     _fitted = cast(MPC | None, None)
-    _metadata = Metadata()
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
+        lookup("matrix", self.matrix, dict.fromkeys(("hankel", "page")))
+        self.replan_every = checks.count("replan_every", self.replan_every)
         self.offset_free = checks.flag("offset_free", self.offset_free)
         for name in ("operating_point", "terminal"):
             if getattr(self, name) is not None:
@@ -139,7 +154,8 @@ class PredictiveAgent:
             InputError: The data does not match the task, is too short, or has an input that never
                 varies; or a setting does not suit them.
         """
-        dataset = self._checked_dataset(data, task_with_agent_weights(self, task), stride)
+        task = task_with_agent_weights(self, task)
+        dataset = self._checked_dataset(self._data_in_use(data, task, stride), task, stride)
         # While the agent is unfitted, `identify` may assign to its settings without a warning.
         before, self._fitted = self._fitted, None
         try:
@@ -192,16 +208,34 @@ class PredictiveAgent:
             if self.terminal is None and controller.is_linear:
                 controller = horizon.with_terminal_if_needed(controller)
         self._fitted = controller
-        given = [name for name in _WEIGHTS if name in changes and getattr(self, name) is not None]
+        given = [
+            name for name in _TASK_OVERRIDES if name in changes and getattr(self, name) is not None
+        ]
         vars(self).update({name: changes[name] for name in given})
         return self
 
     def predict(
-        self, u_past: ArrayLike, y_past: ArrayLike, u_future: ArrayLike, d: ArrayLike | None = None
+        self,
+        u_past: ArrayLike,
+        y_past: ArrayLike,
+        u_future: ArrayLike,
+        d: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
     ) -> Array:
         """Predict the outputs that follow a past window under given future inputs.
 
-        All signals are in the plant's units, with the oldest sample first.
+        Without a `reference`, this is the explicit predictor, `prediction_matrix`. For DeePC that
+        is the prediction of the g with the least regularisation cost. Without a slack it is SPC's,
+        whatever the weights on g.
+
+        DeePC's optimiser also moves g and the slack so as to lower the tracking cost, which draws
+        its predictions towards the reference. With a `reference`, the result is that implicit
+        predictor: for the inputs of `plan`, it gives `plan.outputs`. For a method without such
+        free variables, the two predictors are the same.
+
+        All signals are in the plant's units, with the oldest sample first. Any of them may have a
+        leading batch axis, which the result then has too.
 
         Args:
             u_past: The past inputs, in shape (past, inputs).
@@ -209,21 +243,15 @@ class PredictiveAgent:
             u_future: The future inputs, in shape (future, inputs).
             d: The measured disturbances, in shape (past + future, disturbances), if the task has
                 any.
+            reference: The set-points, in shape (future, outputs).
 
         Returns:
-            The predicted outputs, in shape (future, outputs).
+            The predicted outputs, in shape ([batch,] future, outputs).
 
         Raises:
             InputError: A signal has the wrong shape, or is not finite.
         """
-        task = self.task
-        before = checks.signal("u_past", u_past, (task.past, task.inputs))
-        w = np.vstack([before, checks.signal("u_future", u_future, (task.future, task.inputs))])
-        if task.disturbances or d is not None:
-            d = checks.signal("d", [] if d is None else d, (len(w), task.disturbances))
-            w = np.hstack([w, d])
-        y = checks.signal("y_past", y_past, (task.past, task.outputs))
-        return predict_batch(self, w[None, : task.past], y[None], w[None, task.past :])[0]
+        return prediction.predict(self._any_controller, u_past, y_past, u_future, d, reference)
 
     @property
     def prediction_matrix(self) -> Array:
@@ -272,58 +300,6 @@ class PredictiveAgent:
         return self._any_controller.scaling.stride
 
     @property
-    def channels(self) -> Channels:
-        """The signals' names and units and the sample time, which reviews and exports show.
-
-        A controller that was made from a log has the log's; any other has numbered names. This
-        property may be assigned.
-        """
-        return self._metadata.channels or Channels.numbered(self.task)
-
-    @channels.setter
-    def channels(self, channels: Channels) -> None:
-        self._metadata = replace(self._metadata, channels=channels.checked(self.task))
-
-    @property
-    def set_point_range(self) -> Range | None:
-        """The range of set-points for which `verdict` holds, or None if that is not known.
-
-        The value is (low, high), each with one number per output. It may be assigned.
-        """
-        return self._metadata.set_point_range
-
-    @set_point_range.setter
-    def set_point_range(self, ends: ArrayLike | None) -> None:
-        checked = None if ends is None else Range.checked(ends, self.task)
-        self._metadata = replace(self._metadata, set_point_range=checked)
-
-    @property
-    def verdict(self) -> str | None:
-        """The robustness review's verdict on the loop: "go", "caution" or "stop" (do not use it).
-
-        The commands `ddpc-gym design` and `ddpc-gym fit` set it; else it is None until assigned.
-        """
-        return self._metadata.verdict
-
-    @verdict.setter
-    def verdict(self, verdict: str | None) -> None:
-        self._metadata = replace(self._metadata, verdict=checked_verdict(verdict))
-
-    @property
-    def output_period(self) -> list[float] | None:
-        """The period of each output that wraps, such as 360 for an angle in degrees.
-
-        An output that does not wrap has 0, and the value is None if none wraps. `Loop` and the
-        exported C code unwrap their readings by it. It may be assigned.
-        """
-        return self._metadata.output_period
-
-    @output_period.setter
-    def output_period(self, periods: ArrayLike | None) -> None:
-        checked = checked_periods(periods, self.task.outputs)
-        self._metadata = replace(self._metadata, output_period=checked)
-
-    @property
     def curves(self) -> HammersteinWiener:
         """The static input and output nonlinearities that `ddpc-gym design` identified, if any.
 
@@ -334,7 +310,7 @@ class PredictiveAgent:
 
     @property
     def plan(self) -> Plan | None:
-        """The last step's planned inputs, predicted outputs and status, or None before `act`."""
+        """The last step's inputs, predicted outputs, cost, g and slack; None before `act`."""
         return self._any_controller.plan
 
     @property
@@ -374,10 +350,15 @@ class PredictiveAgent:
             settings = {f.name: getattr(self, f.name) for f in fields(PredictiveAgent)}
         # Store the settings that the controller was built with, not any assigned since.
         settings |= {"solver": controller.solver, "offset_free": controller.scaling.offset_free}
+        settings["replan_every"] = controller.replan_every
+        for later, default in _LATER_SETTINGS.items():
+            if later in settings and settings[later] == default:
+                del settings[later]
+        usual = NEWEST_FORMAT if settings.keys() & _LATER_SETTINGS else vars(kind).get("_format")
         metadata_header, metadata_arrays = self._metadata.to_stored()
         header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
         arrays |= metadata_arrays | self._memory()
-        write_archive(path, format_for(controller.task, storage.FORMAT), header, arrays)
+        write_archive(path, format_for(controller.task, usual or storage.FORMAT), header, arrays)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assign, and warn if the fitted controller will ignore the new value."""
@@ -391,6 +372,12 @@ class PredictiveAgent:
                 stacklevel=2,
             )
         super().__setattr__(name, value)
+
+    def _data_in_use(self, data: Data, task: Task, stride: int) -> Data:
+        """Return the experiments that the method learns from."""
+        if self.matrix == "page":
+            return pages(data, (task.past + task.future) * checks.count("stride", stride))
+        return data
 
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         return Dataset(data, task, self.operating_point, self.offset_free, stride)
@@ -424,6 +411,7 @@ class PredictiveAgent:
         )
         if self.terminal is None:
             controller = horizon.with_terminal_if_needed(controller)
+        controller.hold_plans(self.replan_every)
         self._metadata, self._fitted = Metadata(residuals.baseline(predictor, dataset)), controller
 
     def _model_controller(self, model: Model, task: Task, scaling: SignalScaling) -> MPC:
@@ -432,7 +420,9 @@ class PredictiveAgent:
                 "A nonlinear predictor has no terminal cost. Set terminal=False; a longer future "
                 "serves instead."
             )
-        return MPC(task, scaling, model, self.solver, cost=self._own_cost)
+        controller = MPC(task, scaling, model, self.solver, cost=self._own_cost)
+        controller.hold_plans(self.replan_every)
+        return controller
 
     def _model_baseline(self, model: Model, dataset: Dataset) -> residuals.Baseline | None:
         return residuals.model_baseline(model, dataset)
@@ -457,9 +447,11 @@ class PredictiveAgent:
 
 
 def task_with_agent_weights(agent: PredictiveAgent, task: Task) -> Task:
-    """Return the task with each weight that the agent sets in place of the task's own."""
-    own = {name: value for name in _WEIGHTS if (value := getattr(agent, name)) is not None}
-    return checked_task(task).replace(**own)
+    """Return the task with each weight or terminal equality that the agent sets in its place."""
+    own = {name: value for name in _TASK_OVERRIDES if (value := getattr(agent, name)) is not None}
+    if checked_task(task).terminal_equality and own.get("terminal_equality") is True:
+        del own["terminal_equality"]  # the task may say for how many steps
+    return task.replace(**own)
 
 
 def predict_batch(agent: PredictiveAgent, w_past: Array, y_past: Array, w: Array) -> Array:

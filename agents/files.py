@@ -67,6 +67,7 @@ def _read_controller(header: dict[str, Any], arrays: dict[str, Any]) -> Predicti
     kind = lookup("agent", header["agent"], METHODS | {"fixed": FixedAgent})
     agent = kind(**dict(kind._in_old_files) | header["settings"])
     controller = storage.from_stored(header, arrays, agent.solver, agent.offset_free)
+    controller.hold_plans(agent.replan_every)
     agent._restore(controller, arrays)
     agent._metadata = Metadata.from_stored(header, arrays, controller.task)
     return agent

@@ -5,8 +5,10 @@ export to C use them for alarms, for unwrapping angles and in messages. They are
 controller, and validated when it is loaded.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from agents.channels import Channels, Range, checked_periods
 from agents.identification.residuals import Baseline
@@ -61,3 +63,67 @@ def checked_verdict(verdict: str | None) -> str | None:
     if verdict is not None:
         lookup("verdict", verdict, dict.fromkeys(("go", "caution", "stop")))
     return verdict
+
+
+class WithMetadata:
+    """The properties by which an agent shows its `Metadata`, and lets users assign it."""
+
+    # The default is on the class, so that a subclass's own __init__ need not set it.
+    _metadata = Metadata()
+
+    @property
+    def task(self) -> Task:
+        """The task that the metadata must agree with."""
+        raise NotImplementedError
+
+    @property
+    def channels(self) -> Channels:
+        """The signals' names and units and the sample time, which reviews and exports show.
+
+        A controller that was made from a log has the log's; any other has numbered names. This
+        property may be assigned.
+        """
+        return self._metadata.channels or Channels.numbered(self.task)
+
+    @channels.setter
+    def channels(self, channels: Channels) -> None:
+        self._metadata = replace(self._metadata, channels=channels.checked(self.task))
+
+    @property
+    def set_point_range(self) -> Range | None:
+        """The range of set-points for which `verdict` holds, or None if that is not known.
+
+        The value is (low, high), each with one number per output. It may be assigned.
+        """
+        return self._metadata.set_point_range
+
+    @set_point_range.setter
+    def set_point_range(self, ends: ArrayLike | None) -> None:
+        checked = None if ends is None else Range.checked(ends, self.task)
+        self._metadata = replace(self._metadata, set_point_range=checked)
+
+    @property
+    def verdict(self) -> str | None:
+        """The robustness review's verdict on the loop: "go", "caution" or "stop" (do not use it).
+
+        The commands `ddpc-gym design` and `ddpc-gym fit` set it; else it is None until assigned.
+        """
+        return self._metadata.verdict
+
+    @verdict.setter
+    def verdict(self, verdict: str | None) -> None:
+        self._metadata = replace(self._metadata, verdict=checked_verdict(verdict))
+
+    @property
+    def output_period(self) -> list[float] | None:
+        """The period of each output that wraps, such as 360 for an angle in degrees.
+
+        An output that does not wrap has 0, and the value is None if none wraps. `Loop` and the
+        exported C code unwrap their readings by it. It may be assigned.
+        """
+        return self._metadata.output_period
+
+    @output_period.setter
+    def output_period(self, periods: ArrayLike | None) -> None:
+        checked = checked_periods(periods, self.task.outputs)
+        self._metadata = replace(self._metadata, output_period=checked)

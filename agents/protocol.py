@@ -82,4 +82,5 @@ def format_for(task: Task, usual: int) -> int:
 
     Earlier releases can then open every file that they would understand.
     """
-    return NEWEST_FORMAT if task.input_values or task.terms or task.scheduled_prices else usual
+    is_newer = task.input_values or task.terms or task.scheduled_prices or task.terminal_equality
+    return NEWEST_FORMAT if is_newer else usual

@@ -3,7 +3,7 @@
     problem/, task     the control problem that a controller is given: its cost and its limits
     trajectory         recorded data
     dynamics/          the plant interface, linear plants, and LQG feedback
-    signals/           excitation and reference signals
+    signals/           excitation, reference and noise signals
     setups/            the definition of an environment: plant, task, signals and noise
     plants/            the benchmark plants, which `catalog` lists by environment id
     envs/              the Gymnasium environments that run a setup
@@ -32,6 +32,7 @@ from ddpc_gym.rl.scaling import Scaling
 from ddpc_gym.rl.wrappers import ScaledForLearning
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.signals.excitations import PRBS, Gaussian, Multisine, RandomSteps
+from ddpc_gym.signals.noises import Outliers, StudentT, Uniform
 from ddpc_gym.signals.references import Sine, SquareWave, Steps
 from ddpc_gym.task import Task
 from ddpc_gym.trajectory import Trajectory
@@ -48,6 +49,7 @@ __all__ = [
     "LinearPlant",
     "Multisine",
     "NotReadyError",
+    "Outliers",
     "Penalty",
     "QuadrupleTank",
     "RandomSteps",
@@ -57,10 +59,12 @@ __all__ = [
     "Sine",
     "SquareWave",
     "Steps",
+    "StudentT",
     "Task",
     "TrackingEnv",
     "TrackingVectorEnv",
     "Trajectory",
+    "Uniform",
     "flexible_transmission",
     "from_gymnasium",
 ]

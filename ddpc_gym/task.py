@@ -41,6 +41,7 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
     "input_values": None,
     "scheduled_prices": False,
     "terms": None,
+    "terminal_equality": False,
 }
 _ACTUATOR = ("input_min", "input_max", "rate_max")
 
@@ -92,6 +93,9 @@ class Task(ObservationLayout):
             those of the next `future` steps, and `input_price` only says how large they usually
             are.
         terms: Further costs and soft limits, as a list of `Penalty` and `Constraint`.
+        terminal_equality: Whether a plan must end at rest on its last set-point, or for how many
+            of its last steps; see `terminal_steps`. The inputs then equal `input_level`, or stay
+            constant without one. If the hard limits forbid that, the plan comes as near as it can.
 
     Raises:
         InputError: If an argument has a wrong shape or value, the limits contradict each other, or
@@ -107,6 +111,7 @@ class Task(ObservationLayout):
     input_values: Values | None = None
     scheduled_prices: bool = False
     terms: tuple[Penalty | Constraint, ...] | None = None
+    terminal_equality: bool | int = False
     _locked = False
 
     def __init__(
@@ -133,6 +138,7 @@ class Task(ObservationLayout):
         input_values: Any = None,
         scheduled_prices: bool = False,
         terms: Any = None,
+        terminal_equality: bool | int = False,
     ) -> None:
         self.inputs = checks.count("inputs", inputs)
         self.outputs = checks.count("outputs", outputs)
@@ -168,6 +174,8 @@ class Task(ObservationLayout):
             self.scheduled_prices = True
         if terms is not None and (terms := checked_terms(terms, self.inputs, self.outputs)):
             self.terms = terms
+        if equality := limits.checked_terminal_equality(terminal_equality, self.future):
+            self.terminal_equality = equality
         weight = checks.number("output_limit_weight", output_limit_weight, least=1.0, most=1e8)
         if weight != OUTPUT_LIMIT_WEIGHT:
             self.output_limit_weight = weight
@@ -225,6 +233,17 @@ class Task(ObservationLayout):
     def discrete(self) -> NDArray[np.bool_]:
         """A boolean mask of shape (inputs,): which inputs can take only their `input_values`."""
         return np.array([bool(values) for values in self.input_values or [None] * self.inputs])
+
+    @property
+    def terminal_steps(self) -> int:
+        """The number of steps for which the terminal equality holds, or 0 without one.
+
+        `terminal_equality=True` takes `past` steps, which fix the plant's state, if the horizon is
+        at least twice as long. Otherwise it takes a quarter of the horizon.
+        """
+        if self.terminal_equality is not True:
+            return int(self.terminal_equality)
+        return self.past if self.future >= 2 * self.past else max(self.future // 4, 1)
 
     @property
     def penalties(self) -> list[Penalty]:

@@ -16,12 +16,12 @@ only `to_model` and `to_plant`, and knows nothing of the curves.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from agents.control.mpc import MPC, Plan, task_per_step
+from agents.control.mpc import MPC, task_per_step
+from agents.control.plan import Plan
 from agents.models.hammerstein_wiener import HammersteinWiener
 from ddpc_gym import InputError, Task
 from ddpc_gym.checks import Array
@@ -69,7 +69,7 @@ class HammersteinWienerMPC(MPC):
         if (plan := super().plan) is None:
             return None
         inputs = np.vstack([self._sent, self.curves.inputs.inverse(plan.inputs[1:])])
-        return replace(plan, inputs=inputs, outputs=self.curves.outputs.inverse(plan.outputs))
+        return plan._changed(inputs=inputs, outputs=self.curves.outputs.inverse(plan.outputs))
 
     def _act_linearised(self, obs: Array, previous: list[float]) -> Array:
         """Return v for a linearised observation. The `previous` input is in the user's units."""

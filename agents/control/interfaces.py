@@ -1,13 +1,15 @@
-"""The two parts between which the MPC stands: an estimator of the state, and an optimiser.
+"""The parts of the MPC: an estimator of the state, an optimiser, and perhaps a learner.
 
-What one gives the other depends on the model. For a linear `Predictor` it is the vector
-[observation, 1, state], and for a one-step `Model` an `Estimate`.
+What the first gives the second depends on the model. For a linear `Predictor` it is the
+vector [observation, 1, state], and for a one-step `Model` an `Estimate`.
 """
 
 from typing import Any, Protocol
 
 from agents.control.bounds import Moved
+from agents.control.plan import Solution
 from agents.control.problem import Problem
+from agents.models.predictor import Predictor
 from ddpc_gym.checks import Array
 
 
@@ -45,5 +47,12 @@ class Optimiser(Protocol):
     def solve(self, estimate: Any, previous: list[float], moved: Moved) -> list[float] | None:
         """Return the first input of the best plan after the `previous` input, or None."""
 
-    def last_plan(self) -> tuple[Array, Array, str] | None:
-        """Return the inputs, outputs and status of the last step that found a plan."""
+    def last_solution(self) -> Solution | None:
+        """Return the result of the last step that found a plan."""
+
+
+class Learner(Protocol):
+    """Identifies a linear predictor anew while the controller runs."""
+
+    def learn(self, obs: Array, predictor: Predictor) -> Predictor | None:
+        """Take in an observation, and return the successor of `predictor` if there is one."""

@@ -18,45 +18,26 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
 
 from agents.control.bounds import Moved
-from agents.control.interfaces import Estimator, Optimiser
+from agents.control.interfaces import Estimator, Learner, Optimiser
 from agents.control.observer import Observer
 from agents.control.optimisers.condensed import CondensedQP
-from agents.control.optimisers.program import Program
+from agents.control.plan import Plan
 from agents.control.predictor_estimator import PredictorEstimator
 from agents.control.problem import Problem, StageCost
+from agents.control.qp.program import Program
+from agents.control.window import Window
+from agents.linalg import one_thread
 from agents.models.model import Model
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning, InputError, Task
 from ddpc_gym.checks import Array
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The solution that a predictive agent found at its last step, as given by `agent.plan`.
-
-    Signals are in the plant's units. Each row is one step of the controller, starting with the
-    present one.
-
-    Attributes:
-        inputs: The planned inputs, in shape (future, inputs). The first row is what `act` returned.
-        outputs: The predicted outputs, in shape (future, outputs). They are NaN if no step has
-            found a plan yet.
-        status: "unconstrained" if no limit was active; "daqp" or "osqp" for the solver that found
-            the optimum; "sampling" for the best of many plans, or "enumeration" for the best of
-            all; "failed" if there was none. A failed plan is the rest of the last good one, with
-            its final row repeated.
-    """
-
-    inputs: Array
-    outputs: Array
-    status: str
 
 
 def task_per_step(task: Task, stride: int) -> Task:
@@ -90,6 +71,8 @@ class MPC:
         is_linear: Whether the model is a `Predictor`. Only then are there a `predictor`, a `qp`, a
             `program` and perhaps an `observer`.
         failures: The number of steps at which the optimiser found no plan.
+        learner: What identifies the predictor anew before each step, if anything does.
+        replan_every: The number of inputs that are applied from each plan; see `hold_plans`.
     """
 
     def __init__(
@@ -107,7 +90,10 @@ class MPC:
         self.task, self.scaling, self.model, self.solver = task.locked(), scaling, model, solver
         self.step_task = task_per_step(self.task, scaling.stride)
         self.observation_size, self.is_linear = task.observation_size, isinstance(model, Predictor)
-        self.failures = self._failed_steps = 0
+        self.failures = self._age = 0  # the age is the number of steps since the last good plan
+        self.learner: Learner | None = None
+        self.replan_every, self._has_failed = 1, False
+        self._window: Window | None = None
         self._moved: Moved = {}
         self._applied: list[float] = []
         self._is_scheduled = task.scheduled_bands or task.scheduled_prices
@@ -131,14 +117,35 @@ class MPC:
         """Return the next input, in shape (inputs,), for a validated observation."""
         previous = obs[self._last_input].tolist()
         moved = self._with_schedules(obs) if self._is_scheduled else self._moved
-        wanted = self.optimiser.solve(self.estimator.update(obs, self._applied), previous, moved)
-        if wanted is None:
+        if self.learner:
+            with one_thread():
+                if predictor := self.learner.learn(obs, self.predictor):
+                    self.use(predictor)
+        estimate = self.estimator.update(obs, self._applied)
+        if self._window and self._window.advance(obs) and self._may_follow_plan():
+            self._age += 1
+            wanted = self._planned[self._age]
+        elif (first := self.optimiser.solve(estimate, previous, moved)) is None:
             wanted = self._fall_back(previous)
         else:
-            self._failed_steps = 0
+            wanted, self._age, self._has_failed = first, 0, False
         # Saturate, so that the hard limits hold despite the solvers' tolerances.
         self._applied = self.step_task.limit(wanted, previous, moved)
         return np.array(self._applied)
+
+    def hold_plans(self, steps: int) -> None:
+        """Apply the first `steps` inputs of each plan in open loop, before optimising again.
+
+        An observation that does not continue the previous one is always planned for afresh.
+        """
+        if steps == 1:
+            return
+        if steps > self.task.future or not self.is_linear:
+            raise InputError(
+                f"replan_every is {steps}, but needs a linear predictor and a future of at least "
+                "as many steps. Lower it, or leave it out."
+            )
+        self.replan_every, self._window = steps, Window.before_any(self.task)
 
     def act_batch(self, clones: Sequence[Any], obs: Array) -> Array:
         """Step each of this controller's `clones` on its row of `obs`; return (batch, inputs).
@@ -181,6 +188,16 @@ class MPC:
         given = map(self.to_model, ("input", "output", "input"), (w_past, y_past, w))
         return self.to_plant("output", self.estimator.predicted(*given))
 
+    def predicted_implicitly(self, obs: Array, u: Array) -> Array:
+        """Predict as the optimiser would for a batch of observations, if it had to choose `u`.
+
+        The predictor must have free variables. Signals are in the plant's units, and `u` and the
+        result have the shape (batch, future, channel).
+        """
+        given = self.to_model("observation", obs)
+        thetas = np.array([self.linear_estimator.clone().update(row, []) for row in given])
+        return self.to_plant("output", self.qp.implicit_outputs(thetas, self.to_model("input", u)))
+
     def to_model(self, kind: str, signal: Array) -> Array:
         """Map an "input", an "output" or an "observation" to the signals that the model works in.
 
@@ -217,14 +234,20 @@ class MPC:
         window, cost = self.observer and self.observer.window.values, self.optimiser.problem.cost
         other = self._similar(task, self.scaling, model, self.solver, terminal, tail, window, cost)
         other.failures, other.estimator.theta = self.failures, self.estimator.theta
+        other.learner = self.learner
+        other.hold_plans(self.replan_every)
         if self.observer and other.observer:
             other.observer.take_over(self.observer)
         return other
 
     def clone(self) -> Self:
-        """Return a copy of a linear controller that shares its QP but has no history."""
+        """Return a copy of a linear controller that shares its QP but has no history.
+
+        The copy does not learn.
+        """
         other = copy.copy(self)
-        other.failures, other._applied = 0, []
+        other.failures, other._applied, other.learner = 0, [], None
+        other.hold_plans(self.replan_every)
         other.estimator, other.optimiser = self.linear_estimator.clone(), self.qp.clone()
         return other
 
@@ -286,13 +309,21 @@ class MPC:
             moved["input_price"] = task.prices(obs)
         return moved
 
+    def _may_follow_plan(self) -> bool:
+        """Whether the last plan has a further input to apply. If so, `_planned` holds them all."""
+        if self._has_failed or self._age + 1 >= self.replan_every:
+            return False
+        if self._age == 0 and (solution := self.optimiser.last_solution()):
+            self._planned: list[list[float]] = solution.inputs.tolist()
+        return True
+
     def _rest_of_plan(self) -> Plan | None:
         """Return the last good plan from the present step on, with its final sample held."""
-        if (last := self.optimiser.last_plan()) is None:
+        if (last := self.optimiser.last_solution()) is None:
             return None
-        inputs, outputs, status = last
-        steps = (np.arange(self.task.future) + self._failed_steps).clip(max=self.task.future - 1)
-        return Plan(inputs[steps], outputs[steps], "failed" if self._failed_steps else status)
+        steps = (np.arange(self.task.future) + self._age).clip(max=self.task.future - 1)
+        plan = Plan(last.inputs[steps], last.outputs[steps], "failed")
+        return plan if self._has_failed else plan._changed(last, status=last.status)
 
     def _fall_back(self, previous: list[float]) -> list[float]:
         """Count a failed step, and return the next input of the last good plan.
@@ -300,7 +331,7 @@ class MPC:
         The previous input is held if there is no such plan. Only the first failure warns.
         """
         self.failures += 1
-        self._failed_steps += 1
+        self._age, self._has_failed = self._age + 1, True
         if self.observer and not np.isfinite(self.observer.state).all():
             self.observer.restart()
         if self.failures == 1:

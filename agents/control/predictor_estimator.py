@@ -83,12 +83,7 @@ class PredictorEstimator:
         w holds the inputs and measured disturbances. A predictor's state is estimated from the past
         window.
         """
-        predictor = self.predictor
-        size = predictor.response.shape[1] - predictor.free - predictor.states
-        matrix = predictor.response[:, :size]
-        if predictor.start is None:
-            return matrix
-        return matrix + predictor.response[:, -predictor.states :] @ predictor.start
+        return self.predictor.on_window
 
     @cached_property
     def one_step(self) -> Array:

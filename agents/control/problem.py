@@ -1,7 +1,8 @@
 """The optimal control problem of MPC: its cost and its limits, for every model and optimiser.
 
     minimise    sum_k  the task's penalties + price' u + a user's cost(y, u) + w |violation|^2
-    subject to  |du| <= rate_max,  input_min <= u <= input_max,  a u <= b,  u in input_values
+    subject to  |du| <= rate_max,  input_min <= u <= input_max,  a u <= b,  u in input_values,
+                and any terminal equality: y = r and u at rest over the plan's last steps
     and softly  output_min <= y <= output_max,  the constraints in the task's terms
 
 y, u and du are the outputs, the inputs and their changes. The penalties are |y - r|_Q^2 +

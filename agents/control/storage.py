@@ -20,7 +20,7 @@ from ddpc_gym.checks import Array
 # still be read.
 FORMAT = 3
 _SCALING_ARRAYS = ("u_scale", "y_scale", "u_centre", "y_centre")
-_PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start")
+_PREDICTOR_MATRICES = ("response", "penalty", "one_step", "start", "slack")
 
 
 def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -109,6 +109,7 @@ def from_stored(
         model=model,
         start=arrays.get("start"),
         state=arrays.get("state"),
+        slack=arrays.get("slack"),
     )
     regressors = (task.past + task.future) * driven + task.past * task.outputs + 1
     checked_predictor(predictor, "the file", task.future * task.outputs, regressors)

@@ -53,6 +53,12 @@ class Window:
         self._older = np.concatenate((w[:-1], y[:-1]), axis=None)
         self._newer = np.r_[w.shape[1] : w.size, w.size + y.shape[1] : w.size + y.size]
 
+    @classmethod
+    def before_any(cls, task: Task) -> "Window":
+        """Return a window that no observation follows."""
+        channels = task.inputs + task.disturbances + task.outputs
+        return cls(task, np.full(task.past * channels, np.nan))
+
     def shift(self, output: int, by: float) -> None:
         """Add a constant to all stored samples of one output, as when an angle is unwrapped."""
         self.values = self.values.copy()

@@ -150,6 +150,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "STRETCHES": len(stretches),  # intervals after the plan with limited mean outputs
         "BAND_STEPS": task.future if task.scheduled_bands else steps,  # rows of output limits read
         "STRIDE": scaling.stride,  # samples per controller step
+        "REPLAN_EVERY": controller.replan_every,  # inputs that are applied from each plan
         "TRACKS": int(task.error_weight.any()),
         "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),  # centre y on its first reading
         "CURVED": int(bool(curves)),  # there are static nonlinearities

@@ -162,6 +162,28 @@ def as_experiments(data: Any) -> list[Trajectory]:
     return given
 
 
+def last_samples(data: Any, samples: int) -> list[Trajectory]:
+    """Return the experiments that hold the data's last `samples`, with the first one cut short."""
+    kept: list[Trajectory] = []
+    for run in reversed(as_experiments(data)):
+        if samples > 0:
+            kept.insert(0, run.last(min(samples, len(run))))
+        samples -= len(run)
+    return kept
+
+
+def pages(data: Any, length: int) -> list[Trajectory]:
+    """Cut each experiment into windows that do not overlap, the columns of a Page matrix.
+
+    Left-over samples at the start are dropped. An experiment shorter than `length` stays as it is.
+    """
+    return [
+        run[start : start + length]
+        for run in as_experiments(data)
+        for start in range(len(run) % length, len(run), length) or [0]
+    ]
+
+
 def block_means(signal: Array, stride: int) -> Array:
     """Downsample by the mean of every `stride` rows. Left-over rows at the start are dropped."""
     if stride == 1:

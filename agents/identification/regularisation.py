@@ -1,4 +1,4 @@
-"""Automatic regularisation weights for DeePC, gamma-DDPC and `CausalSPC`.
+"""Automatic regularisation weights for DeePC, its variants, and `CausalSPC`.
 
 DeePC predicts the outputs as Y_f g, where Y_f holds the future outputs of the data's Hankel matrix
 and g combines its columns. If the noise in each column of Y_f has covariance Sigma, that noise adds
@@ -27,19 +27,25 @@ CAUTION = 10.0
 # nothing.
 CAUSAL_CAUTION = 14.0
 # The optimiser may explain away at most this fraction of the tracking cost as noise.
-_DISCOUNT_FRACTION = 0.01
+DISCOUNT_FRACTION = 0.01
+
+
+def noise_cost(dataset: Dataset, z: Array, y_future: Array) -> float:
+    """Return trace(Q Sigma), with Sigma estimated from the least-squares residual of Y_f on Z.
+
+    `z` and `y_future` are the Hankel blocks Z = [U_p; Y_p; U_f] and Y_f, which may be compressed.
+    """
+    _, row_space, null_space = pinv_and_subspaces(z)
+    residual = dataset.scaling.error_root() @ y_future @ null_space
+    return float(np.square(residual).sum() / max(dataset.columns() - row_space.shape[1], 1))
 
 
 def chosen_weights(dataset: Dataset, z: Array, y_future: Array) -> tuple[float, float]:
     """Return the weights on |g|^2 for the part of g that Z fixes, and for the free part.
 
-    `z` and `y_future` are the Hankel blocks Z = [U_p; Y_p; U_f] and Y_f, which may be compressed.
-    Sigma is estimated from the least-squares residual of Y_f on Z. With N columns, a weight w on
-    the free part turns Q into (Q^-1 + N Sigma / w)^-1. So w = N trace(Q Sigma) / _DISCOUNT_FRACTION
-    bounds the relative change of Q.
+    The arguments are those of `noise_cost`. With N columns, a weight w on the free part turns Q
+    into (Q^-1 + N Sigma / w)^-1. So w = N trace(Q Sigma) / DISCOUNT_FRACTION bounds the relative
+    change of Q.
     """
-    _, row_space, null_space = pinv_and_subspaces(z)
-    residual = dataset.scaling.error_root() @ y_future @ null_space
-    columns = dataset.columns(dataset.task.future)
-    noise_cost = float(np.square(residual).sum() / max(columns - row_space.shape[1], 1))
-    return CAUTION * noise_cost, columns * noise_cost / _DISCOUNT_FRACTION
+    cost = noise_cost(dataset, z, y_future)
+    return CAUTION * cost, dataset.columns() * cost / DISCOUNT_FRACTION

@@ -63,6 +63,10 @@ class OracleMPC(PredictiveAgent):
         super().__post_init__()
         self.plant = as_plant(self.plant)
 
+    def _data_in_use(self, data: Data, task: Task, stride: int) -> Data:
+        """Return all data, since the oracle has no data matrix and needs only the state."""
+        return data
+
     def _checked_dataset(self, data: Data, task: Task, stride: int) -> Dataset:
         if stride != 1:
             raise InputError("The oracle works at its plant's own rate; leave stride out.")

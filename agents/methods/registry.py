@@ -3,9 +3,11 @@
 from agents.base import PredictiveAgent
 from agents.methods.adaptive_spc import AdaptiveSPC
 from agents.methods.causal_spc import CausalSPC
-from agents.methods.deepc import DeePC
-from agents.methods.gamma_ddpc import GammaDDPC
-from agents.methods.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.direct.closed_loop_deepc import ClosedLoopDeePC
+from agents.methods.direct.deepc import DeePC
+from agents.methods.direct.gamma_ddpc import GammaDDPC
+from agents.methods.direct.iv_deepc import AveragedDeePC, IVDeePC
+from agents.methods.direct.robust_deepc import RobustDeePC
 from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
 from agents.methods.n4sid import N4SID
@@ -13,8 +15,9 @@ from agents.methods.spc import SPC
 
 _LINEAR = (DeePC, AveragedDeePC, IVDeePC, SPC, CausalSPC, GammaDDPC, AdaptiveSPC, N4SID)
 DATA_DRIVEN: dict[str, type[PredictiveAgent]] = {kind._stored_as: kind for kind in _LINEAR}
-# `KalmanMPC` and `KernelSPC` take a second to fit, so the benchmark does not run them by default.
-METHODS = DATA_DRIVEN | {kind._stored_as: kind for kind in (KalmanMPC, KernelSPC)}
+# The benchmark runs these only where they are named, so that its default stays quick.
+_OTHERS = (RobustDeePC, ClosedLoopDeePC, KalmanMPC, KernelSPC)
+METHODS = DATA_DRIVEN | {kind._stored_as: kind for kind in _OTHERS}
 
 
 def name_of(agent: PredictiveAgent) -> str:

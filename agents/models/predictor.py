@@ -5,6 +5,7 @@ from the past window and the planned inputs to the future outputs, with an optio
 method's `identify` returns that form, and `agents.control` condenses it into a quadratic program.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -62,6 +63,10 @@ class Predictor:
             (states, len(z)). It is required if `states` is not 0.
         state: The value of x at the end of the data, in shape (states,). None runs the Kalman
             predictor over the last part of the data to find it.
+        slack: The matrix from [z; v] to DeePC's slack sigma, for `plan.slack`. Sigma is flattened
+            sample by sample from the start of the past window, in the outputs' own units.
+        column_weights: A function for `plan.g`. It takes the inputs and the outputs of a planned
+            trajectory with its past window, and its slack or None, and returns DeePC's g.
     """
 
     response: Array
@@ -75,10 +80,20 @@ class Predictor:
     model: LinearPlant | None = None
     start: Array | None = None
     state: Array | None = None
+    slack: Array | None = None
+    column_weights: Callable[[Array, Array, Array | None], Array] | None = None
+
+    @property
+    def on_window(self) -> Array:
+        """The response to z alone, with v = 0 and with x estimated from the past window."""
+        matrix = self.response[:, : self.response.shape[1] - self.free - self.states]
+        if self.start is None:
+            return matrix
+        return matrix + self.response[:, -self.states :] @ self.start
 
 
 def checked_predictor(predictor: Any, origin: str, outputs: int, regressors: int) -> Predictor:
-    """Validate a predictor, and return it with `response` and `penalty` as finite float arrays.
+    """Validate a predictor, and return it with its matrices as finite float arrays.
 
     Args:
         predictor: The object to check, which may come from a user's method or from a file.
@@ -103,15 +118,17 @@ def checked_predictor(predictor: Any, origin: str, outputs: int, regressors: int
             f"{(outputs, columns)}: a row for each of Y_f, and a column for each row of Z, "
             "each free variable and each state."
         )
-    penalty = predictor.penalty
-    if penalty is not None:
-        penalty = checks.finite(f"The penalty from {origin}", penalty)
-        if penalty.ndim != 2 or penalty.shape[1] != columns:
+    matrices: dict[str, Any] = {"response": response}
+    for name in ("penalty", "slack"):
+        if (given := getattr(predictor, name)) is None:
+            continue
+        matrix = matrices[name] = checks.finite(f"The {name} from {origin}", given)
+        if matrix.ndim != 2 or matrix.shape[1] != columns:
             raise InputError(
-                f"The penalty from {origin} has shape {penalty.shape}; it needs {columns} "
+                f"The {name} from {origin} has shape {matrix.shape}; it needs {columns} "
                 "columns, as the response has."
             )
     model_states = predictor.model.states if predictor.model and predictor.start is not None else 0
     if predictor.states != model_states:
         raise InputError(f"{origin} gave states, which need a model with as many, and a start.")
-    return replace(predictor, response=response, penalty=penalty)
+    return replace(predictor, **matrices)

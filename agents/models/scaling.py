@@ -10,6 +10,7 @@ and outputs, u_f and y_f are the future ones, and z is the regressor from which 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -75,9 +76,12 @@ class SignalScaling:
         u, y = self.signals(u.transpose(2, 0, 1), y.transpose(2, 0, 1), one.reshape(-1, 1, 1))
         return u.transpose(1, 2, 0), y.transpose(1, 2, 0)
 
-    def sample_map(self) -> Array:
-        """The matrix from the plant's [u_p, y_p, u_k, y_k, 1] to the working [z, y_k] of a step."""
-        return self._linear_map(1, 1)
+    def sample_map(self, steps: int = 1) -> Array:
+        """The matrix from the plant's [u_p, y_p, u_f, y_f, 1] to the working [z, y_f].
+
+        u_f and y_f have `steps` samples.
+        """
+        return self._linear_map(steps, steps)
 
     def error_root(self) -> Array:
         """The matrix S such that |S e|^2 is the tracking cost of an error e in the working y_f."""
@@ -92,13 +96,17 @@ class SignalScaling:
         from_working, baseline = self._output_map
         response = from_working @ self._for_plant_z(predictor.response)
         response[:, : baseline.shape[1]] += baseline
-        penalty, sparse, start = predictor.penalty, predictor.sparse, predictor.start
+        sparse = predictor.sparse
+        others: dict[str, Any] = {
+            name: self._for_plant_z(matrix)
+            for name in ("penalty", "start", "slack")
+            if (matrix := getattr(predictor, name)) is not None
+        }
         return replace(
             predictor,
             response=response,
-            penalty=None if penalty is None else self._for_plant_z(penalty),
-            start=None if start is None else self._for_plant_z(start),
             sparse=sparse and replace(sparse, coordinates=self._for_plant_z(sparse.coordinates)),
+            **others,
         )
 
     def _for_plant_z(self, matrix: Array) -> Array:

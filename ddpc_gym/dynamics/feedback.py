@@ -44,6 +44,9 @@ class LQG:
         self.state_weight = checks.finite("state_weight", state_weight)
         self.input_weight = checks.finite("input_weight", input_weight)
 
+    def __repr__(self) -> str:
+        return f"LQG({self.state_weight.tolist()}, {self.input_weight.tolist()})"
+
     def gain(self, model: LinearPlant, inputs: int) -> Array:
         """Compute the infinite-horizon LQR gain F.
 
@@ -118,13 +121,18 @@ def with_stable_predictor(plant: LinearPlant) -> LinearPlant:
     diverge. The new gain is that for innovations of unit covariance.
     """
     F, C = plant.A - plant.K @ plant.C, plant.C
-    if np.abs(np.linalg.eigvals(F)).max(initial=0.0) < 1 + _POLE_TOLERANCE:
+    if not is_unstable(F):
         return plant
     # A little process noise makes the equation solvable with poles on the unit circle too.
     regularisation = 1e-10 * np.eye(len(F)) / np.square(C).max()
     P = _solve_riccati(F.T, C.T, regularisation, np.eye(plant.outputs))
     K = plant.K + F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(plant.outputs))
     return LinearPlant(plant.A, plant.B, C, plant.D, K)
+
+
+def is_unstable(A: Array) -> bool:
+    """Whether a state matrix has a pole outside the unit circle. An integrator does not count."""
+    return bool(np.abs(np.linalg.eigvals(A)).max(initial=0.0) >= 1 + _POLE_TOLERANCE)
 
 
 def _solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:

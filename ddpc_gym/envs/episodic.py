@@ -263,7 +263,7 @@ class EpisodicEnv(TrackingEnv):
                 f"The environment gave the outputs {y.tolist()}; they must be "
                 f"{self.task.outputs} finite numbers. Narrow the input limits, or choose others."
             )
-        return y + self.setup.noise_std * self.np_random.standard_normal(len(y))
+        return y + self.setup.noise_std * self.setup.draw_noise(self.np_random, 1)[0]
 
     def _initial_input(self) -> ArrayLike:
         """Return the middle of the input limits (0 if unbounded), projected onto all limits."""

@@ -1,6 +1,6 @@
 """The simulation of one episode, shared by `TrackingEnv` and `TrackingVectorEnv`.
 
-It draws the episode's random signals, runs the excitation (in open loop, or under LQG feedback),
+It draws the episode's random signals, runs the excitation (in open loop, or under feedback),
 and then steps the discrete-time plant under the agent's inputs. The environments add Gymnasium's
 interface, the actuator's saturation and the reward.
 
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.plant import LinearPlant
-from ddpc_gym.errors import InputError
+from ddpc_gym.envs.experiment import run_excitation
 from ddpc_gym.numerics import DIVERGENCE_LIMIT
 from ddpc_gym.setups.tracking import Setup
 from ddpc_gym.task import Task
@@ -49,7 +49,7 @@ class Simulation:
                 np.stack, zip(*(_draw_signals(setup, g) for g in rngs), strict=True)
             )
         task, excited = setup.task, setup.excitation_steps
-        x, u, y = _run_excitation(setup, u, d[..., :excited, :], e[..., :excited, :])
+        x, u, y = run_excitation(setup, rngs, u, d[..., :excited, :], e[..., :excited, :])
         self.excitation, self.k = (u, y, d[..., :excited, :]), 0
         self._plant, self._changes, self._past = setup.plant, setup.plant_changes, task.past
 
@@ -115,24 +115,6 @@ class Simulation:
         return rows[:, self._u : self._d], rows[:, self._y :], rows[:, self._r : self._y]
 
 
-def _run_excitation(setup: Setup, u: Array, d: Array, e: Array) -> tuple[Array, Array, Array]:
-    """Simulate the excitation; return the final state, the inputs as applied and the outputs."""
-    task, driven = setup.task, np.concatenate((u, d), axis=-1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        if setup.feedback is None:
-            x, y = setup.plant.simulate(driven, e)
-        else:
-            x, y = setup.feedback.excite(setup.plant, driven, e, task.input_min, task.input_max)
-    if not (np.abs(y[..., -1, :]) < DIVERGENCE_LIMIT).all():
-        cure = (
-            "Widen the input limits, or lower the dither."
-            if setup.feedback
-            else ("Excite it under a controller, with feedback=LQG() or a [feedback] table.")
-        )
-        raise InputError(f"The plant is unstable: it runs away during the excitation. {cure}")
-    return x, driven[..., : task.inputs], y
-
-
 def _draw_signals(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
     """Draw one episode's excitation, disturbances, noise, bands and reference.
 
@@ -140,7 +122,7 @@ def _draw_signals(setup: Setup, rng: np.random.Generator) -> tuple[Array, ...]:
     """
     excitation = setup.excite(rng)
     samples = setup.excitation_steps + setup.episode_steps
-    noise = rng.standard_normal((samples, setup.task.outputs))
+    noise = setup.draw_noise(rng, samples)
     noise *= setup.noise_std if setup.noise_range is None else rng.uniform(*setup.noise_range)
     start = int(rng.integers(setup.reference_shift)) if setup.reference_shift else 0
     steps = setup.episode_steps + setup.task.future

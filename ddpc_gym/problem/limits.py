@@ -212,3 +212,16 @@ def checked_joint_limits(given: ArrayLike, actuators: Rows, values: Values | Non
             "all joint_limits. Widen one of them."
         )
     return rows
+
+
+def checked_terminal_equality(given: Any, future: int) -> bool | int:
+    """Validate a task's `terminal_equality`: a boolean, or a number of steps within the horizon."""
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    try:
+        return checks.count("terminal_equality", given, least=0, most=future - 1)
+    except InputError:
+        raise InputError(
+            "terminal_equality must be True, False, or a number of steps below future = "
+            f"{future}; got {given!r}."
+        ) from None

@@ -19,6 +19,7 @@ from ddpc_gym.dynamics.feedback import LQG
 from ddpc_gym.dynamics.plant import Plant
 from ddpc_gym.errors import InputError, lookup
 from ddpc_gym.signals.excitations import Excitation, Gaussian
+from ddpc_gym.signals.noises import as_noise
 from ddpc_gym.signals.references import Reference, SquareWave, as_reference
 from ddpc_gym.task import TASK_SETTINGS, Task
 from ddpc_gym.trajectory import MAX_SAMPLES
@@ -27,7 +28,7 @@ from ddpc_gym.trajectory import MAX_SAMPLES
 # bounds its memory at about 4 GB.
 MAX_VALUES = 500_000_000
 # These fields are left out of a setup's pickled state while they have their defaults.
-_OPTIONAL = ("feedback", "disturbance", "forecast", "band_min", "band_max")
+_OPTIONAL = ("feedback", "disturbance", "forecast", "band_min", "band_max", "noise_kind")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,8 @@ class Setup:
             array with one row per step, whose last row is held.
         excitation: A function (rng, samples, inputs) that draws the input before control starts,
             such as `PRBS`. The result is clipped to the input limits, but obeys no rate limit.
-        noise_std: The standard deviation of the Gaussian innovations, in the outputs' units; a
-            number or one per output.
+        noise_std: The standard deviation of the innovations, in the outputs' units; a number or one
+            per output.
         excitation_steps: The number of samples of excitation, which `reset` runs; at least
             `task.past`.
         episode_steps: The number of control steps until the episode is truncated.
@@ -57,13 +58,18 @@ class Setup:
             uniformly from this range.
         reference_shift: A number of steps for training. Each episode then starts the reference at a
             random step below this one.
-        feedback: An `LQG` controller that stabilises the plant during the excitation, which is then
-            added to its input as a dither.
+        feedback: The controller that closes the loop during the excitation, which is then added to
+            its input as a dither: an `LQG`, an agent, or a function like an agent's `act`. The last
+            two see the task's observation, with the plant's output at rest as the set-point. Each
+            episode runs a fresh copy. An agent that is not fitted yet gets a pilot experiment.
         disturbance: A function like an excitation, for the task's measured disturbances, which are
             the plant's last inputs. It runs through both phases. By default unit white noise.
         forecast: Whether agents see the coming disturbances. Otherwise they see the last one, held.
         band_min: Lower output limits that follow a schedule, given like a reference.
         band_max: The upper limits of that schedule. Give both or neither.
+        noise_kind: The innovations' distribution: `Uniform`, `StudentT`, `Outliers`, their names
+            "uniform", "student-t" and "outliers", or a function like an excitation. By default
+            "gaussian".
 
     Raises:
         InputError: If a field is invalid, or the plant, the task and the signals do not agree.
@@ -79,11 +85,12 @@ class Setup:
     plant_changes: Mapping[int, Plant] = field(default_factory=dict)
     noise_range: tuple[float, float] | None = None
     reference_shift: int = 0
-    feedback: LQG | None = None
+    feedback: Any = None
     disturbance: Excitation | None = None
     forecast: bool = False
     band_min: Any = None
     band_max: Any = None
+    noise_kind: Any = None
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -91,6 +98,7 @@ class Setup:
 
         store("plant", as_plant(self.plant))
         store("reference", as_reference(self.reference))
+        store("noise_kind", as_noise(self.noise_kind))
         lengths = {"excitation_steps": self.task.past, "episode_steps": 1, "reference_shift": 0}
         for name, minimum in lengths.items():
             store(name, checks.count(name, getattr(self, name), minimum, MAX_SAMPLES))
@@ -120,8 +128,12 @@ class Setup:
                 "excitation must be Gaussian(), PRBS(), Multisine() or a function; in a TOML "
                 "file, an [excitation] table."
             )
-        if not isinstance(self.feedback, LQG | None):
-            raise InputError("feedback must be LQG(); in a TOML file, a [feedback] table.")
+        acts = callable(getattr(self.feedback, "act", self.feedback))
+        if isinstance(self.feedback, type) or not (acts or isinstance(self.feedback, LQG | None)):
+            raise InputError(
+                "feedback must be LQG(), an agent such as agents.PID(), or a function of the "
+                "observation; in a TOML file, a [feedback] table or an agent's name."
+            )
         if not (
             self.disturbance is None or (callable(self.disturbance) and self.task.disturbances)
         ):
@@ -129,7 +141,7 @@ class Setup:
                 "disturbance must be a signal such as RandomSteps(), and disturbances=n must say "
                 "how many of the plant's inputs it drives."
             )
-        if self.feedback and self.task.input_values:
+        if isinstance(self.feedback, LQG) and self.task.input_values:
             raise InputError("An LQG controller cannot drive discrete inputs; leave feedback out.")
         if self.task.scheduled_prices != self._has_prices:
             raise InputError(
@@ -145,6 +157,7 @@ class Setup:
         self.bands(0, self.episode_steps if self.task.scheduled_bands else 1)
         self.excite(np.random.default_rng(0))
         self.disturb(np.random.default_rng(0), 2)
+        self.draw_noise(np.random.default_rng(0), 2)
 
     def __getstate__(self) -> dict[str, Any]:
         # A checkpoint is matched to its setup by this state, so unused settings are left out.
@@ -254,6 +267,24 @@ class Setup:
         return checks.signal(
             "The disturbance", (self.disturbance or Gaussian())(rng, *shape), shape
         )
+
+    def draw_noise(self, rng: np.random.Generator, samples: int) -> Array:
+        """Draw the innovations before they are multiplied by `noise_std`.
+
+        Args:
+            rng: The random generator.
+            samples: The number of samples.
+
+        Returns:
+            An array of shape (samples, outputs).
+
+        Raises:
+            InputError: If `noise_kind` gives a wrong shape, NaN or infinity.
+        """
+        shape = (samples, self.task.outputs)
+        if self.noise_kind is None:
+            return rng.standard_normal(shape)
+        return checks.signal("The noise", self.noise_kind(rng, *shape), shape)
 
     def _evaluate_schedule(self, name: str, schedule: Reference, start: int, steps: int) -> Array:
         values = checks.signal(name, schedule(np.arange(start, start + steps)))

@@ -1,4 +1,4 @@
-"""Signal generators: excitations for recording data, and references to track.
+"""Signal generators: excitations for recording data, references to track, and noise.
 
 This package imports only the utilities of `ddpc_gym`.
 """

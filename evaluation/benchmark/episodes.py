@@ -17,6 +17,7 @@ import numpy as np
 
 from agents import Agent, OracleMPC
 from agents.control.signals import hold_last_row
+from agents.identification.dataset import last_samples
 from agents.methods.given_model import ModelMPC
 from ddpc_gym import DDPCWarning, Task, TrackingEnv, Trajectory, checks
 from ddpc_gym.checks import Array
@@ -24,6 +25,8 @@ from ddpc_gym.envs.episodic import EpisodicEnv
 from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.task import TASK_SETTINGS
 from evaluation import metrics
+from evaluation.benchmark.diagnosis import ADVICE, divergence_cause, raised_at
+from evaluation.benchmark.prediction import HeldOut, can_predict
 from evaluation.benchmark.scenarios import Scenario
 
 # A trace, the signals saved for plotting, has at most this many control steps, to keep files small.
@@ -31,6 +34,10 @@ TRACE_STEPS = 2000
 # If agents are ranked by energy, an episode fails when its mean violation of the output limits
 # exceeds this fraction of their narrowest gap. Otherwise ignoring the limits would save energy.
 _MAX_BAND_VIOLATION = 0.05
+
+
+class _RunawayError(OverflowError):
+    """The environment has ended the episode, because the plant diverged."""
 
 
 @dataclass
@@ -51,7 +58,8 @@ class Episode:
         learning: What the agent learnt from: "true model", "given model" (by `from_model`),
             "excitation", "closed loop" or "training".
         samples: The number of plant samples that it learnt from.
-        failure: The type and message of the exception that the agent raised, or "".
+        failure: The type and message of the exception that the agent raised, with its file and
+            line if it came from a user's code; or "".
         warning: The first warning of the episode, or "".
         trace: The signals "u", "y" and "r" of the first 2,000 control steps, as nested lists of
             shape (channel, time), with "lower" and "upper" for scheduled output limits. None unless
@@ -60,6 +68,10 @@ class Episode:
         energy: The summed price of the inputs, `metrics.spending`.
         discomfort: The summed distance of the outputs beyond their limits, `metrics.outside`.
         own_return: The sum of the environment's native rewards, or minus infinity if it has none.
+        prediction_error: The normalised RMS error of `predict` over the horizon, on held-out data
+            and before the first step. It is infinite for an agent without `predict`, and on a
+            scenario that ranks by return.
+        cause: Why the episode failed, in a few words, or "" if it did not.
     """
 
     error: float = math.inf
@@ -77,6 +89,8 @@ class Episode:
     energy: float = math.inf
     discomfort: float = math.inf
     own_return: float = -math.inf
+    prediction_error: float = math.inf
+    cause: str = ""
 
 
 def run_episode(
@@ -87,7 +101,8 @@ def run_episode(
     Args:
         scenario: The plant, the task and the amount of data.
         make_agent: A class or function that takes no arguments and returns an object with
-            `fit(data, task)` and `act(observation)`.
+            `fit(data, task)` and `act(observation)`. `data` is a `Trajectory`, or a list of them if
+            the scenario ranks by return.
         seed: The environment's seed, which fixes the excitation and the noise.
         trace: Whether to keep the signals in `Episode.trace`.
 
@@ -106,17 +121,25 @@ def run_episode(
             agent.fit(given_data(scenario, info), copy.deepcopy(info["task"]))
             if own_task and isinstance(agent, ModelMPC):
                 _warn_of_replaced_settings(own_task, agent.task)
+            if can_predict(agent) and not scenario.ranks_by_return:
+                episode.prediction_error = _prediction_error(scenario, agent, seed)
             episode.step_seconds, own_return = _run_closed_loop(
                 env, agent, obs, scenario.ranks_by_return
             )
             episode.fallbacks = checks.count("failures", getattr(agent, "failures", 0), least=0)
+        except _RunawayError as error:
+            episode.failure = f"OverflowError: {error}"
         except (Exception, SystemExit) as error:
-            episode.failure = f"{type(error).__name__}: {error}"[:500]
+            kind, place = type(error).__name__, raised_at(error)
+            episode.failure = f"{kind}: {error}"[:500] + f" ({place})" * bool(place)
+            episode.cause = f"{kind} in {place}" if place else kind
         u, y, r = env.signals()
         if not episode.failure:
             episode.own_return = own_return
             prices = env.prices() if isinstance(env, EpisodicEnv) else None
             _fill_scores(episode, scenario, u, y, r, prices)
+        if episode.error > scenario.failure_threshold and not episode.cause:
+            episode.cause = divergence_cause(scenario, agent, seed, u, episode.prediction_error)
     episode.warning = str(caught[0].message)[:500] if caught else episode.warning
     if trace:
         signals = {"u": u, "y": y, "r": r}
@@ -137,12 +160,18 @@ def given_data(scenario: Scenario, info: dict[str, Any]) -> Any:
     data, samples = info["data"], scenario.given_samples
     if isinstance(data, Trajectory):
         return data.last(samples)
-    kept: list[Trajectory] = []
-    for run in reversed(data):
-        if samples > 0:
-            kept.insert(0, run.last(min(samples, len(run))))
-        samples -= len(run)
-    return kept
+    return last_samples(data, samples)
+
+
+def _prediction_error(scenario: Scenario, agent: Agent, seed: int) -> float:
+    """Score `predict` on held-out data. A fault in it costs that score, and not the episode."""
+    try:
+        return HeldOut.of(scenario.setup, seed).error(agent)
+    except Exception as error:
+        place = raised_at(error)
+        text = f"It has no prediction score. {type(error).__name__}: {error}"
+        warnings.warn(text + f" ({place})" * bool(place), DDPCWarning, stacklevel=1)
+        return math.inf
 
 
 def _fill_scores(
@@ -171,7 +200,8 @@ def _fill_scores(
     elif episode.discomfort <= _MAX_BAND_VIOLATION * len(y) * (upper - lower).min():
         episode.error = episode.energy
     else:
-        episode.warning = "It left the bands so far that its energy counts as infinite."
+        episode.cause = "left its bands"
+        episode.warning = ADVICE[episode.cause]
 
 
 def _warn_of_replaced_settings(own: Task, given: Task) -> None:
@@ -215,7 +245,7 @@ def _run_closed_loop(
         if has_reward:
             rewards.append(info["reward"])
         elif terminated:
-            raise OverflowError("the plant ran away")
+            raise _RunawayError("the plant ran away")
     total = sum(rewards)
     return seconds / steps, total if has_reward and math.isfinite(total) else -math.inf
 

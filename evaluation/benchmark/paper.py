@@ -1,19 +1,28 @@
-"""The simulation study of van Wingerden, Mulders, Dinkla, Oomen and Verhaegen (2022).
+"""The published simulation studies that `reproduce`, and so `ddpc-gym reproduce`, repeats.
 
-Their paper, "Data-enabled predictive control with instrumental variables: the direct equivalence
-with subspace predictive control", compares DeePC with instrumental variables (IV) against DeePC
-with random averaging of the data's columns, on a fifth-order plant. `reproduce`, which is behind
-`ddpc-gym reproduce`, repeats that Monte Carlo study: tracking runs, and sweeps over the number of
-Hankel columns, the noise level and the horizon. It also checks numerically that IV-DeePC and SPC
-give the same inputs. `ranking.claims` judges the outcome.
+    iv-deepc        van Wingerden, Mulders, Dinkla, Oomen and Verhaegen (2022), "Data-enabled
+                    predictive control with instrumental variables: the direct equivalence with
+                    subspace predictive control"
+    robust-deepc    Berberich, Koehler, Mueller and Allgoewer (2021), "Data-Driven Model Predictive
+                    Control With Stability and Robustness Guarantees"
+    cl-deepc        Dinkla, Mulders, Oomen and van Wingerden, "Closed-loop Data-Enabled Predictive
+                    Control and its equivalence with Closed-loop Subspace Predictive Control"
+
+Each is a Monte Carlo study on the benchmark's own runner. `ranking.claims` judges the outcome, and
+docs/paper.md gives the sources of the settings.
 """
 
+import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from agents import SPC, IVDeePC
+from agents import SPC, IVDeePC, RobustDeePC
+from ddpc_gym import InputError
+from ddpc_gym.errors import lookup
+from evaluation.benchmark.ranking.claims import CLOSED_LOOP_MEDIANS
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.entrants import as_entrants
 from evaluation.benchmark.running.pairings import Pairing
@@ -38,42 +47,86 @@ _QUICK_GRID: dict[str, Any] = {
 }
 
 
-def default_seeds(quick: bool) -> int:
+def default_seeds(quick: bool, name: str = "iv-deepc") -> int:
     """The number of noise realisations per point of the quick or the full study."""
-    return 20 if quick else 100
+    return 20 if quick else 120 if name == "cl-deepc" else 100
 
 
 def reproduce(
-    quick: bool = False, seeds: int | Iterable[int] | None = None, **options: Any
+    quick: bool = False,
+    seeds: int | Iterable[int] | None = None,
+    *,
+    name: str = "iv-deepc",
+    **options: Any,
 ) -> Results:
-    """Run the paper's tracking runs and its three sweeps.
+    """Run a paper's simulation study, and judge its claims.
 
     Args:
-        quick: Whether to use fewer sweep points, and by default 20 seeds instead of 100.
-        seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
+        quick: Whether to use 20 seeds by default, and for "iv-deepc" fewer sweep points.
+        seeds: A number n for seeds 0 to n - 1, or the seeds themselves. By default 100, or the
+            paper's 120 for "cl-deepc".
+        name: The study: "iv-deepc", "robust-deepc" or "cl-deepc".
         **options: `out`, `workers`, `scheduler`, `timeout`, `progress` and `command`, as for
             `compare`.
 
     Returns:
-        The results. Printing them shows a verdict on each of the paper's claims.
+        The results. Printing them shows a verdict on each of the paper's claims, with any
+            published figures beside ours.
 
     Raises:
-        InputError: The seeds or an option's value are invalid, or `out` or the cluster cannot be
-            used.
+        InputError: The name, the seeds or an option's value are invalid, or `out` or the cluster
+            cannot be used.
     """
-    grid = _QUICK_GRID if quick else _FULL_GRID
-    chosen = checked_seeds(default_seeds(quick) if seeds is None else seeds)
+    if isinstance(quick, str):
+        raise InputError(f"Give the study as a keyword: reproduce(name={quick!r}).")
+    lookup("study", name, dict.fromkeys(("iv-deepc", "robust-deepc", "cl-deepc")))
+    chosen = checked_seeds(default_seeds(quick, name) if seeds is None else seeds)
+    run = partial(run_study, "reproduce", seeds=chosen, options=RunOptions(**options), paper=name)
+    if name != "iv-deepc":
+        return run(_robust_study() if name == "robust-deepc" else _closed_loop_study())
+    gap = max(_max_input_difference(get_scenario("paper"), s) for s in chosen[:_TRACKING_RUNS])
+    return run(_iv_study(_QUICK_GRID if quick else _FULL_GRID), equivalence=gap)
+
+
+def _iv_study(grid: dict[str, Any]) -> list[Pairing]:
+    """IV-DeePC against random averaging: tracking runs, and three sweeps."""
     paper, noisy = get_scenario("paper"), get_scenario("noisy")
     entrants = as_entrants(["iv-deepc", "deepc-averaged", "oracle"])
     horizons = {"future,past,columns": [(f, f, 6 * f) for f in grid["horizon"]]}
-    pairings = [
+    return [
         *(Pairing(paper, entrant, traces=_TRACKING_RUNS) for entrant in entrants),
         *sweep_pairings("window", noisy, entrants, {"columns": grid["columns"]}),
         *sweep_pairings("noise", noisy, entrants, {"noise_std": grid["noise"]}),
         *sweep_pairings("horizon", noisy, entrants, horizons),
     ]
-    gap = max(_max_input_difference(paper, seed) for seed in chosen[:_TRACKING_RUNS])
-    return run_study("reproduce", pairings, chosen, RunOptions(**options), equivalence=gap)
+
+
+def _robust_study() -> list[Pairing]:
+    """The three schemes of robust DeePC on the four tanks, with noise of at most 0.002."""
+    scenario = get_scenario("four-tank").replace(
+        past=4,
+        future=30,
+        set_point=[0.65, 0.77],
+        input_level=1.0,
+        noise_kind="uniform",
+        noise_std=0.002 / math.sqrt(3),
+        episode_steps=600,
+    )
+    scheme = partial(RobustDeePC, lambda_g=0.1, lambda_y=1000.0)
+    agents = {
+        "no equality": partial(scheme, terminal_equality=False),
+        "one-step": scheme,
+        "n-step": partial(scheme, replan_every=scenario.setup.task.past),
+        "oracle": "oracle",
+    }
+    return [Pairing(scenario, entrant, traces=1) for entrant in as_entrants(agents)]
+
+
+def _closed_loop_study() -> list[Pairing]:
+    """IV-DeePC against CL-DeePC on sliding windows, scored once no open-loop data is left."""
+    agents = {"oracle": "oracle", "iv-deepc": "iv-deepc", "cl-deepc": "cl-deepc(feedthrough=False)"}
+    windows = {"samples,window,score_from": list(CLOSED_LOOP_MEDIANS)}
+    return sweep_pairings("sliding", get_scenario("harsh"), as_entrants(agents), windows)
 
 
 def _max_input_difference(scenario: Scenario, seed: int) -> float:

@@ -7,14 +7,19 @@ infinity: an infinite score or limit is stored as null, and restored on loading.
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ddpc_gym import InputError
 from ddpc_gym.storage import MAX_FILE_BYTES, FilePath, check_format, reporting_damage, write_json
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES, SCORES, Entry
+from evaluation.benchmark.ranking.exports import as_latex, episode_rows
 from evaluation.benchmark.ranking.record import FORMAT, Record
 from evaluation.benchmark.ranking.tables import as_text
+
+if TYPE_CHECKING:
+    import pandas
 
 RESULTS_FILE = "results.json"
 
@@ -35,10 +40,36 @@ class Results(Record):
         reused: The number of episodes that were found stored, and not run again.
         equivalence: The largest absolute difference between IV-DeePC's and SPC's inputs. None
             except from `reproduce`.
+        paper: The name of the study that `reproduce` ran.
     """
 
     def __str__(self) -> str:
         return as_text(self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return a table with one row per episode, for your own statistics and plots.
+
+        Its columns are "scenario", "agent", "seed", any swept settings, the scores that
+        docs/benchmark.md lists, and "failed" with its "cause". A failed episode keeps its row. A
+        score that does not exist, such as a ratio where the oracle failed, is NaN.
+        """
+        import pandas
+
+        return pandas.DataFrame(episode_rows(self))
+
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """Return the leaderboard as LaTeX tables, which need the package booktabs.
+
+        Each table's caption names its statistics. Users' names are escaped.
+
+        Args:
+            columns: The headings of the scores to show, as in the printed leaderboard. By default
+                the few that rank the agents, which fit one column of a paper.
+
+        Raises:
+            InputError: A heading is unknown.
+        """
+        return as_latex(self, columns)
 
     def write(self, folder: FilePath) -> None:
         """Write results.json, the leaderboard as JSON, CSV and Markdown, figures and report.html.
@@ -87,6 +118,9 @@ def load_results(folder: FilePath) -> Results:
             entry.scores = {
                 name: _parse_scores(name, entry.scores[name], results.seeds) for name in names
             }
+            if len(entry.causes) not in (0, len(results.seeds)):
+                raise ValueError("the causes of failure do not match the seeds")
+            entry.causes = list(map(str, entry.causes))
             entry.limits = {
                 name: [
                     [_float_or(low, -math.inf), _float_or(high, math.inf)] for low, high in channels

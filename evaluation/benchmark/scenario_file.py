@@ -29,6 +29,7 @@ from ddpc_gym.dynamics.conversion import as_plant, transfer_function
 from ddpc_gym.dynamics.plant import Plant
 from ddpc_gym.errors import lookup
 from ddpc_gym.setups.wrapped_env import find_spec
+from ddpc_gym.signals.noises import NOISES
 from ddpc_gym.storage import FilePath, check_format
 from evaluation.loading.toml_file import call_with_table, read_toml
 
@@ -54,6 +55,7 @@ _SIGNALS: dict[str, dict[str, Callable[..., Any]]] = {
     "band_max": _SCHEDULES,
     "excitation": _RANDOM_SIGNALS,
     "disturbance": _RANDOM_SIGNALS,
+    "noise_kind": NOISES,
     "feedback": {"lqg": LQG},
 }
 

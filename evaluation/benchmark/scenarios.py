@@ -5,6 +5,7 @@ knows the true model. `SCENARIOS` holds the built-in ones; users make their own 
 Gymnasium environment or a TOML file. docs/benchmark.md lists the settings.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -12,7 +13,9 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec, registry
 
-from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmission
+from agents import PID
+from agents.methods.registry import METHODS
+from ddpc_gym import LQG, InputError, Setup, TrackingEnv, checks, flexible_transmission
 from ddpc_gym.catalog import as_setup
 from ddpc_gym.dynamics.nonlinear import UnknownPlant
 from ddpc_gym.envs.episodic import EpisodicEnv
@@ -22,6 +25,8 @@ from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.tracking import SETUP_SETTINGS
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS
 from evaluation.benchmark.scenario_file import read_scenario
+from evaluation.loading.agent_text import bind_parameters, parse_agent
+from evaluation.metrics import DIVERGED
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
 _OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
@@ -141,7 +146,8 @@ class Scenario:
         Args:
             **changes: `name`, `samples`, `score_from`, `oracle_terminal`, or any setting of the
                 `Setup` or its `Task`. `columns=n` asks for n columns in the Hankel matrix, and is
-                short for `samples=n + past + future - 1`.
+                short for `samples=n + past + future - 1`. `feedback` may be a text as for
+                `--agent`, which names "lqg", "pid" or a built-in predictive method.
 
         Raises:
             InputError: A setting is unknown or invalid, or both `samples` and `columns` are given.
@@ -150,6 +156,8 @@ class Scenario:
             lookup("setting", setting, dict.fromkeys(("name", *SCENARIO_SETTINGS)))
         own = {key: changes.pop(key) for key in _OWN_FIELDS if key in changes}
         columns = changes.pop("columns", None)
+        if isinstance(text := changes.get("feedback"), str):
+            changes["feedback"] = _recording_controller(text)
         setup = self.setup.replace(**changes)
         if columns is not None:
             if "samples" in own:
@@ -201,6 +209,11 @@ class Scenario:
         return is_priced and not self.ranks_by_return
 
     @property
+    def failure_threshold(self) -> float:
+        """The error above which an episode fails. If energy or return ranks, only infinity does."""
+        return sys.float_info.max if self.ranks_by_energy or self.ranks_by_return else DIVERGED
+
+    @property
     def given_samples(self) -> int:
         """The number of samples that agents are fitted to: `samples`, or the whole excitation."""
         return int(self.samples or self.setup.excitation_steps)
@@ -213,6 +226,13 @@ class Scenario:
         if self.score_from is None:
             return min(_SETTLING_STEPS, self.setup.episode_steps // 2)
         return int(self.score_from)
+
+
+def _recording_controller(text: str) -> Any:
+    """Make the `feedback` that a text such as "lqg(input_weight=100)" or "pid" names."""
+    known = {"lqg": LQG, "pid": PID} | METHODS
+    lookup("feedback", text.partition("(")[0].strip(), known)
+    return bind_parameters(*parse_agent(text.strip(), known))()
 
 
 def _built_in(env_id: str, **settings: Any) -> Callable[[str], Scenario]:

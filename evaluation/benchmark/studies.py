@@ -34,9 +34,11 @@ def compare(
         scenarios: A built-in name, a TOML file or a `Scenario`, or a sequence of them.
         agents: One agent, a list, or a mapping from labels to agents. Each is a text as for
             `--agent`, an object with `fit` and `act`, a class or function that makes one, or a
-            stable-baselines3 model. By default, all built-in agents but "designed", "kalman-mpc"
-            and "kernel-spc". On a scenario that ranks by an environment's own reward, the default
-            is "oracle" (MPC with the true model), "kernel-spc", "causal-spc", "ppo" and "sac".
+            stable-baselines3 model. By default, all built-in agents but "designed", "robust-deepc",
+            "cl-deepc", "kalman-mpc" and "kernel-spc"; and where the horizon is too short, "deepc"
+            and "spc" with the terminal cost too. On a scenario that ranks by an environment's own
+            reward, the default is "oracle" (MPC with the true model), "kernel-spc", "causal-spc",
+            "ppo" and "sac".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
         **options: How the study runs. `out` is a folder for the report and for finished episodes,
             from which the same call resumes. `workers` is the number of processes, by default one

@@ -36,7 +36,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     for name, purpose, add_arguments in (
         ("compare", "rank agents on scenarios, all on the same seeds", add_compare),
         ("sweep", "compare at each value of some settings", add_sweep),
-        ("reproduce", "run the paper's simulation study and judge its claims", add_reproduce),
+        ("reproduce", "run a paper's simulation study and judge its claims", add_reproduce),
         ("report", "draw a study's report again from its stored results", add_report),
         ("train", "train a reinforcement-learning policy (needs the extra rl)", add_train),
         ("record", "test a live rig by steps, and write its log", add_record),

@@ -81,9 +81,16 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reproduce(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `reproduce`, which repeats the study of van Wingerden et al. (2022)."""
+    """Add the options of `reproduce`, which repeats a published simulation study."""
+    parser.add_argument(
+        "name",
+        nargs="?",
+        metavar="NAME",
+        help="iv-deepc (van Wingerden et al.; the default), robust-deepc (Berberich et al.) or "
+        "cl-deepc (Dinkla et al.); the last two write to results/reproduce-NAME",
+    )
     parser.add_argument("--quick", action="store_true", help="fewer points and seeds")
-    _add_study(parser, "reproduce", "100, or 20 with --quick")
+    _add_study(parser, "reproduce", "100, 120 for cl-deepc, or 20 with --quick")
 
 
 def add_report(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ or None for success. The handlers for logs are in `from_logs`, and those for liv
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,11 @@ def _sweep(arguments: Namespace) -> None:
 def _reproduce(arguments: Namespace) -> None:
     from evaluation.benchmark.paper import default_seeds
 
-    _run_study(arguments, evaluation.reproduce, default_seeds(arguments.quick), arguments.quick)
+    name = "iv-deepc" if arguments.name is None else arguments.name
+    if arguments.out is None and name != "iv-deepc":
+        arguments.out = f"results/reproduce-{name}"
+    run = partial(evaluation.reproduce, name=name)
+    _run_study(arguments, run, default_seeds(arguments.quick, name), arguments.quick)
 
 
 def _run_study(arguments: Namespace, run: Callable[..., Any], seeds: int, *leading: Any) -> None:

@@ -23,6 +23,11 @@ class _BareWords(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.Constant:
         return ast.Constant(_WORDS.get(node.id.lower(), node.id))
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Read words joined by hyphens, such as student-t, as one."""
+        text = ast.unparse(node).replace(" - ", "-")
+        return ast.Constant(text) if all(map(str.isidentifier, text.split("-"))) else node
+
 
 def parse_values(text: str) -> list[Any]:
     """Parse comma-separated values, such as "0.1, 0.5" or "[1, 2], [3, 4]", into a list."""

@@ -61,4 +61,5 @@ def test_so_is_one_on_an_environment_of_gymnasium(name, digest):
     setup = get_scenario(name).setup
     # Gymnasium's own spec counts with its version, so it is left out here.
     parts = vars(setup) | {"wrapped_env": replace(setup.wrapped_env, source=None)}
+    assert parts.pop("noise_kind") is None and "noise_kind" not in setup.__getstate__()
     assert fingerprint(type(setup), parts).startswith(digest)

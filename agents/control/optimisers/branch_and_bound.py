@@ -15,8 +15,8 @@ import daqp
 import numpy as np
 
 from agents.control.optimisers.condensing import Condenser
-from agents.control.optimisers.program import Program
-from agents.control.optimisers.solvers import PRIMAL_TOLERANCE
+from agents.control.qp.program import Program
+from agents.control.qp.solvers import PRIMAL_TOLERANCE
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.problem.limits import allowed_between

@@ -7,22 +7,26 @@ theta = [observation, 1, the predictor's state]:
     [first input, margins] = gain theta
 
 If no margin is negative, that input is optimal and no solver runs. Otherwise DAQP or OSQP finds the
-correction d that restores the limits at minimum cost. A 1-norm penalty always needs OSQP, and
+correction d that restores the limits at minimum cost. A 1-norm penalty always needs a solver, and
 discrete inputs always need branch and bound.
 """
 
 import copy
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from agents.control.bounds import Bounds, Moved
 from agents.control.optimisers.branch_and_bound import MixedIntegerQP
+from agents.control.optimisers.condensed_solution import (
+    CondensedSolution,
+    outputs_at_best_free_variables,
+)
 from agents.control.optimisers.condensing import Condenser
-from agents.control.optimisers.program import Program
-from agents.control.optimisers.solvers import SOLVERS, Solver, solver_order
 from agents.control.problem import Problem
+from agents.control.qp.solvers import ONE_NORM_SOLVERS, SOLVERS, Solver, solver_order
 from agents.control.terminal import TerminalCost
 from agents.linalg import one_thread
 from agents.models.predictor import Predictor
@@ -58,18 +62,19 @@ class CondensedQP:
             tail = TerminalCost(problem, predictor).tail_steps()
         self.tail, self.steps = tail, task.future + (tail or 0)
         self._inputs, self._predictor = task.inputs, predictor
-        self._solver_order = ["osqp"] if predictor.sparse else solver_order(solver)
+        self._solver_kinds = ONE_NORM_SOLVERS if predictor.sparse else SOLVERS
+        self._solver_order = solver_order(solver, self._solver_kinds)
         self._always_solves = bool(predictor.sparse or task.input_values)
-        # The last result is (program, theta, correction, status, any mixed-integer problem).
-        self._solution: tuple[Program, Array, Array | None, str, MixedIntegerQP | None] | None
-        self._solution = None
+        # These are the last step's arguments of `CondensedSolution`, which is slower to build.
+        self._solution: tuple[Any, ...] | None = None
+        self._one_norm_g: Array | None = None
         self._mixed_integer: MixedIntegerQP | None = None
         self._set_up(problem.with_rows_for(["output"] * task.scheduled_bands))
 
     @property
     def is_limited(self) -> bool:
         """Whether the last plan needed a solver to meet the limits; true before any plan."""
-        return self._solution is None or self._solution[3] != "unconstrained"
+        return self._solution is None or self._solution[0] != "unconstrained"
 
     def use(self, predictor: Predictor) -> None:
         """Switch to another predictor, given in the plant's units, and condense its QP."""
@@ -89,7 +94,7 @@ class CondensedQP:
                 self._set_up(problem)
 
     def solve(self, theta: Array, previous: list[float], moved: Moved) -> list[float] | None:
-        bounds = correction = None
+        bounds = correction = prices = None
         if moved:
             self.add_rows_for(moved)
             bounds = self.condenser.bounds.moved(moved)
@@ -109,21 +114,36 @@ class CondensedQP:
         wanted = first.tolist()
         if not math.isfinite(sum(wanted)):
             return None
-        self._solution = program, theta, correction, status, self._mixed_integer
+        details = self._mixed_integer, self._one_norm_g, prices
+        self._solution = status, self.condenser, program, theta, correction, *details
         return wanted
 
-    def last_plan(self) -> tuple[Array, Array, str] | None:
-        if self._solution is None:
-            return None
-        program, theta, correction, status, mixed_integer = self._solution
-        task, values = self.problem.task, program.plan_gain @ theta
-        if correction is not None:
-            rest = mixed_integer.completion(task.future) if mixed_integer else 0.0
-            values += program.plan_correction @ (correction + rest)
-        first = task.future * task.inputs
-        inputs, outputs = (part.reshape(task.future, -1) for part in np.split(values, [first]))
-        # Rounding removes the solver's tolerance from the discrete values.
-        return mixed_integer.rounded(inputs) if mixed_integer else inputs, outputs, status
+    def last_solution(self) -> CondensedSolution | None:
+        return None if self._solution is None else CondensedSolution(*self._solution)
+
+    def implicit_outputs(self, thetas: Array, inputs: Array) -> Array:
+        """Return the outputs that the optimiser would predict if it had to choose these `inputs`.
+
+        `inputs` and the result have the shape (batch, future, channel), and `thetas` has a row per
+        case. A 1-norm or a tail needs a solver for each, and a case that it fails on gives NaN.
+        """
+        task = self.problem.task
+        if not (self._predictor.sparse or self.tail):
+            flat = inputs.reshape(len(inputs), -1)
+            y = outputs_at_best_free_variables(self.condenser, self.program, thetas, flat)
+            return y.reshape(len(inputs), task.future, -1)
+        pinned, y = self.clone(), np.full((len(inputs), task.future, task.outputs), np.nan)
+        pinned._solvers = {}
+        # The given inputs need not meet any limit. The last row of each bound applies to the tail.
+        own = {f"{name}_max": self.condenser.bounds[name][1, -1] for name in ("rate", "joint")}
+        moved = {n: np.vstack([np.full((task.future, len(v)), np.inf), v]) for n, v in own.items()}
+        for case, (theta, u) in enumerate(zip(thetas, inputs, strict=True)):
+            moved["input_min"] = np.vstack([u, task.input_min])
+            moved["input_max"] = np.vstack([u, task.input_max])
+            previous = task.split(theta)[0][-1].tolist()
+            if pinned.solve(theta, previous, moved) and (solution := pinned.last_solution()):
+                y[case] = solution.outputs
+        return y
 
     def _set_up(self, problem: Problem) -> None:
         self.problem, self.condenser = problem, Condenser(problem, self._predictor, self.tail)
@@ -176,9 +196,11 @@ class CondensedQP:
             self._mixed_integer = None if correction is None else solver
         for name in self._solver_order if correction is None else ():
             if name not in self._solvers:
-                self._solvers[name] = SOLVERS[name](self.program)
+                self._solvers[name] = self._solver_kinds[name](self.program)
             if (correction := self._solvers[name].solve(lower, upper)) is not None:
                 break
+        if correction is not None and (sparse := self.program.sparse):
+            correction, self._one_norm_g = np.split(correction, [-len(sparse.basis)])
         if correction is None or price_term is None:
             return correction, name
         return correction + price_term, name

@@ -8,6 +8,10 @@ Over the horizon, and the tail of further constrained steps that precedes a term
 `response` and `penalty` come from the `Predictor`: z is its regressor, v its free variables, such
 as DeePC's, and x its state. Each row of a soft limit has a slack variable at every step.
 
+A terminal equality is imposed by the method of weighting (Lawson and Hanson): its rows join the
+cost with a weight so large that they hold to round-off. Where the hard limits make it infeasible,
+the plan then comes as near as it can, and the solver does not fail.
+
 A plant with an inverse response can be kept within its output limits for a while, at the price of a
 violation after the plan ends. So with a terminal cost, a heuristic also limits the mean outputs
 over ever longer intervals after the tail, called stretches. The optimiser may offset the set-point
@@ -20,8 +24,9 @@ from dataclasses import replace
 import numpy as np
 
 from agents.control.bounds import Bounds
-from agents.control.optimisers.program import Program, minimise
+from agents.control.optimisers.terminal_equality import equality_rows
 from agents.control.problem import Problem, stage_signals, typical_input_cost
+from agents.control.qp.program import Origin, Program, minimise
 from agents.control.signals import Signals, hold_last_row
 from agents.control.terminal import TerminalCost
 from agents.linalg import stacked
@@ -34,6 +39,9 @@ _STRETCHES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8)
 # A linear price alone has no optimum, so an input without a weight gets a small quadratic one. A
 # move of one standard deviation then costs this fraction of the inputs' typical cost.
 PRICE_CURVATURE = 1e-4
+# Missing a terminal equality by one standard deviation costs this many typical steps. The miss is
+# inversely proportional to this weight, and the round-off grows with its square root.
+_EQUALITY_WEIGHT = 1e10
 
 
 class Condenser:
@@ -47,6 +55,7 @@ class Condenser:
 
     Attributes:
         signals: The selection matrices for the decision variables and parameters.
+        arguments: The predictor's argument [z; v; x], as a function of those.
         bounds: The task's bounds at each step.
         stretches: The number of steps in each stretch after the tail.
         input_rows: The QP's row for each planned input that has one, in shape (steps, inputs).
@@ -70,7 +79,7 @@ class Condenser:
         )
         block_sizes = (predictor.free, len(self._durations), task.outputs * bool(self.stretches))
         signals = self.signals = Signals(task, predictor.states, steps, *block_sizes)
-        self._arguments = stacked(signals.z, signals.free, signals.state)
+        self.arguments = stacked(signals.z, signals.free, signals.state)
         level = problem.fixed_level
         self._level = signals.u_past[-1] if level is None else level[:, None] * signals.one
         self._u = np.concatenate([signals.u_past[-1:], signals.u])
@@ -94,10 +103,10 @@ class Condenser:
     def condense(self, predictor: Predictor) -> Program:
         """Eliminate the outputs by a predictor in the plant's units, and return the QP."""
         task, signals = self.problem.task, self.signals
-        y = (predictor.response @ self._arguments).reshape(task.future, task.outputs, -1)
+        y = (predictor.response @ self.arguments).reshape(task.future, task.outputs, -1)
         plan, costs = stacked(signals.u[: task.future], y), [self._costs]
         if predictor.penalty is not None:
-            costs.append(predictor.penalty @ self._arguments)
+            costs.append(predictor.penalty @ self.arguments)
         if self._tail is not None:
             terminal = TerminalCost(self.problem, predictor)
             y_tail, xi = terminal.extend(signals, y, self._level)
@@ -105,7 +114,12 @@ class Condenser:
             costs.append(terminal.cost(xi))
         stage = self._stage_signals(y)
         cost = stacked(*(p.rows(stage, signals.one) for p in self._of_outputs), *costs)
-        optimum = minimise(cost, self._price, self._weight_scales(cost), self._preferred)
+        # Householder's QR factorisation is accurate if the heavy rows come first.
+        weighted = cost
+        if task.terminal_equality:
+            root = math.sqrt(_EQUALITY_WEIGHT * self.problem.typical_cost)
+            weighted = stacked(root * equality_rows(self.problem, predictor, signals, y), cost)
+        optimum = minimise(weighted, self._price, self._weight_scales(cost), self._preferred)
 
         soft = {name: limit.rows(stage) for name, limit in self._soft.items()}
         if self.stretches:
@@ -117,13 +131,13 @@ class Condenser:
         slackened[:, signals.blocks.place["free"]] = 0.0
         rows, lower, upper = [self._hard, slackened], self._lower, self._upper
         if sparse := predictor.sparse:
-            rows.append(-sparse.coordinates @ self._arguments)
+            rows.append(-sparse.coordinates @ self.arguments)
             lower, upper = (np.pad(side, (0, len(rows[-1]))) for side in (lower, upper))
         values, constraints = optimum.substituted(np.concatenate(rows))
         plan_gain, plan_correction = optimum.substituted(plan)
 
         # Entries of d that enter no constraint stay at zero. Without a 1-norm, all of v does.
-        is_constrained = constraints.any(axis=0)
+        is_constrained = np.asarray(constraints.any(axis=0))
         # Scale d to be about as large as the violations it removes, which suits solver tolerances.
         size = np.abs(constraints).max(initial=0.0) or 1.0
         if sparse:
@@ -132,7 +146,8 @@ class Condenser:
         gain[task.inputs :, task.observation_size] += np.concatenate([upper, -lower])
         constraints = constraints[:, is_constrained] / size
         plan_correction = plan_correction[:, is_constrained] / size
-        return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse)
+        origin = Origin(predictor, cost, optimum, is_constrained)
+        return Program(gain, values, constraints, plan_gain, plan_correction, size, sparse, origin)
 
     def price_correction(self, program: Program, prices: Array) -> Array:
         """Return the unconstrained optimum of the QP's variable d under other input prices.

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from agents.control.optimisers import plan_cost, riccati
 from agents.control.optimisers.dynamics import Dynamics, Estimate, Linearisation
 from agents.control.optimisers.plan_cost import CostTable, OwnCost, StageRows
-from agents.control.optimisers.program import Program
 from agents.control.optimisers.roll_out import InputLaw
-from agents.control.optimisers.solvers import SOLVERS
+from agents.control.qp.program import Program
+from agents.control.qp.solvers import SOLVERS
 from ddpc_gym import checks
 from ddpc_gym.checks import Array
 

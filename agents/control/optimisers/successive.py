@@ -12,6 +12,7 @@ of the cost-to-go. Plans therefore avoid regions where the model is uncertain.
 
 import copy
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from agents.control.optimisers.calibration import measured_scaling
 from agents.control.optimisers.dynamics import Dynamics, Estimate
 from agents.control.optimisers.plan_cost import CostTable, OwnCost, StageRows
 from agents.control.optimisers.planner import Planner, RollOut, cost_of
-from agents.control.optimisers.solvers import solver_order
 from agents.control.problem import Problem
+from agents.control.qp.solvers import solver_order
 from agents.control.signals import hold_last_row
 from agents.control.window import ObservationIndices
 from agents.models.model import Model, checked_state
 from agents.significance import NEGLIGIBLE_MOVE
+from ddpc_gym import InputError
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
 
@@ -36,15 +38,31 @@ _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 _COMPILED: set[object] = set()
 
 
+class _Solution(NamedTuple):
+    """The `Solution` of one step. A one-step model has no g and no slack."""
+
+    inputs: Array
+    outputs: Array
+    status: str
+    cost: float
+    g: None = None
+    slack: None = None
+
+
 class SuccessiveQP:
     """The MPC's `Optimiser` for a `Model`. The arguments are those of `MPC`.
 
     Raises:
-        InputError: A result of the model has the wrong shape.
+        InputError: A result of the model has the wrong shape, or the task has a terminal equality.
     """
 
     def __init__(self, problem: Problem, model: Model, solver: str) -> None:
         task, scaling = problem.task, problem.scaling
+        if task.terminal_equality:
+            raise InputError(
+                "A nonlinear predictor has no terminal equality. Set terminal_equality=False; a "
+                "longer future serves instead."
+            )
         self.steps, self._solvers = task.future, solver_order(solver)
         self._scaling, centre = scaling, scaling.u_centre.tolist()
         at_rest = self._at_rest = task.limit(*[centre[: task.inputs]] * 2)
@@ -76,11 +94,11 @@ class SuccessiveQP:
             self._plan, self._wanted = plan, plan.states[1, -len(previous) :].tolist()
         return self._wanted
 
-    def last_plan(self) -> tuple[Array, Array, str] | None:
+    def last_solution(self) -> _Solution | None:
         if self._plan is None:
             return None
         outputs, inputs = np.hsplit(self._plan.signals[1:], [self.problem.task.outputs])
-        return inputs, outputs, self._plan.status
+        return _Solution(inputs, outputs, self._plan.status, self._plan.cost)
 
     def _set_up(self, problem: Problem, typical_cost: float) -> None:
         """Build all that is the same at each step. `typical_cost` scales the weights."""

@@ -120,14 +120,29 @@ static void reprice(Rows prices, real *values) {
     }
 }
 
+/* Set the wanted input to that of the last good plan, at the step that it has reached. */
+static void follow_plan(State *s, const real *previous, const Box *box) {
+    for (int i = 0; i < INPUTS; i++) {
+        const real u = s->age < 0 ? previous[i] : planned(s, s->age, i);
+        s->wanted[i] = is_finite(u) ? u : previous[i];
+    }
+    limit(s->wanted, previous, box, STRIDE);
+}
+
 /* Solve the problem for theta, and set the wanted input. A failed warm start is retried cold. If
- * that fails too, the next input of the last good plan is taken, and FALLBACK is returned. */
+ * that fails too, the next input of the last good plan is taken, and FALLBACK is returned. A
+ * plan that has given fewer than REPLAN_EVERY inputs is followed without solving. */
 static int plan(State *s, const Extras *x, const real *previous) {
     const Box box = box_at(x, 0, mean_ahead);
     const int moved = is_given(x->input_min) || is_given(x->input_max) || is_given(x->output_min) || is_given(x->output_max);
     const int yields = RATED != 0 && (moved || is_outside(previous));
     real values[ROWS], c[CORRECTIONS];
     int broken = 0, good = 1;
+    if (s->age >= 0 && s->age + 1 < REPLAN_EVERY) {
+        s->age++;
+        follow_plan(s, previous, &box);
+        return {{ name }}_OK;
+    }
     if (moved || yields || s->moved || FOLLOWS_INPUT != 0) {
         real nearest[INPUTS];
         memcpy(nearest, previous, sizeof nearest);
@@ -161,10 +176,6 @@ static int plan(State *s, const Extras *x, const real *previous) {
     } else if (s->age >= 0) {
         s->age = lesser(s->age + 1, FUTURE - 1);
     }
-    for (int i = 0; i < INPUTS; i++) {
-        const real u = s->age < 0 ? previous[i] : planned(s, s->age, i);
-        s->wanted[i] = is_finite(u) ? u : previous[i];
-    }
-    limit(s->wanted, previous, &box, STRIDE);
+    follow_plan(s, previous, &box);
     return good ? {{ name }}_OK : {{ name }}_FALLBACK;
 }

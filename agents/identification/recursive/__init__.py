@@ -1,4 +1,4 @@
-"""Online identification: recursive least squares, and the detection of a change in the plant.
+"""Online identification: recursive and sliding-window least squares, and change detection.
 
 It imports no other fitter.
 """

@@ -1,10 +1,13 @@
-"""Statistical checks of the claims of van Wingerden et al. (2022), from the results of `reproduce`.
+"""Statistical checks of a paper's claims, from the results of `reproduce`.
 
-The paper compares DeePC with instrumental variables ("IV") against DeePC with random averaging of
-the data's columns ("averaging"), over the number of Hankel columns, the noise level and the horizon
-f. Each claim is judged on the paper's own error measure, `metrics.paper_error`. "Better" means a
-lower error on most seeds, by a paired two-sided sign test at the 5% level. The verdicts form a
-table in the study's report.
+"Better" means a lower error on most seeds, by a paired two-sided sign test at the 5% level. The
+verdicts form a table in the study's report.
+
+iv-deepc: van Wingerden et al. (2022) compare DeePC with instrumental variables ("IV") against DeePC
+with random averaging of the data's columns ("averaging"), over the number of Hankel columns, the
+noise level and the horizon f. The claims are judged on their own measure, `metrics.paper_error`.
+
+robust-deepc and cl-deepc: the claims are judged on `metrics.tracking_error`.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,17 @@ from evaluation.benchmark.scenarios import get_scenario
 _COMPARABLE_RATIO = 1.25
 # Noise counts as high from this standard deviation on, in the output's units.
 _HIGH_NOISE = 0.1
+# The median errors of Dinkla et al. by the window's length, from best to worst. They are digitised
+# from the figure Varying_Nbar of github.com/TUDelft-DataDrivenControl/Automatica2024_CL-DeePC.
+CLOSED_LOOP_MEDIANS = {
+    239: {"oracle": 0.168, "cl-deepc": 0.188, "iv-deepc": 0.303},
+    539: {"oracle": 0.166, "cl-deepc": 0.177, "iv-deepc": 0.219},
+    1039: {"oracle": 0.164, "cl-deepc": 0.171, "iv-deepc": 0.208},
+}
+# A median agrees with a published one within this fraction, since the seeds differ.
+_AGREEMENT = 0.1
+# A loop holds its set-point if its error is below this fraction of it.
+_HOLDING_ERROR = 0.1
 
 # The errors on all seeds, by the value of the swept setting.
 Errors = dict[float, list[float]]
@@ -30,10 +44,68 @@ class Claim(NamedTuple):
     statement: str
     figure: str
     held: bool | None  # None if there are too few seeds to tell
+    published: str = ""
 
 
 def judge(results: Record) -> list[Claim]:
-    """Judge each of the paper's claims.
+    """Judge each claim of the paper that `results` reproduce."""
+    if results.paper == "iv-deepc":
+        return _iv_claims(results)
+    claims = {"robust-deepc": _robust_claims, "cl-deepc": _closed_loop_claims}[results.paper](
+        results
+    )
+    is_enough = len(results.seeds) >= statistics.MIN_SEEDS
+    return claims if is_enough else [claim._replace(held=None) for claim in claims]
+
+
+def _robust_claims(results: Record) -> list[Claim]:
+    """Judge the order of the three schemes of Berberich et al. (2021), who publish no errors."""
+    errors = {entry.agent: entry.scores["error"] for entry in results.entries}
+    free, one_step, n_step = (errors[name] for name in ("no equality", "one-step", "n-step"))
+    seeds = len(results.seeds)
+
+    def stability(statement: str, errors: list[float], holds: bool) -> Claim:
+        count = sum(error < _HOLDING_ERROR for error in errors)
+        figure = f"median error {statistics.median(errors):.3g}; "
+        figure += f"below {_HOLDING_ERROR} on {count} of {seeds} seeds"
+        held = count == seeds if holds else 2 * count < seeds
+        return Claim(statement, figure, held, "stable" if holds else "diverges")
+
+    wins = statistics.win_probability(n_step, one_step)
+    return [
+        stability("Without the terminal equality", free, holds=False),
+        stability("With it, one input per plan", one_step, holds=True),
+        stability("With it, n inputs per plan", n_step, holds=True),
+        Claim(
+            "The n-step scheme against the one-step one",
+            f"a lower error on {wins:.0%} of the seeds",
+            _is_better(n_step, one_step),
+            "better",
+        ),
+    ]
+
+
+def _closed_loop_claims(results: Record) -> list[Claim]:
+    """Compare each median error with that of Dinkla et al., and their order at each window."""
+    ours = {
+        (entry.point["samples"], entry.agent): statistics.median(entry.scores["error"])
+        for entry in results.entries
+    }
+    claims = []
+    for window, published in CLOSED_LOOP_MEDIANS.items():
+        for agent, theirs in published.items():
+            gap = ours[window, agent] / theirs - 1
+            statement = f"N = {window:,}: median error of {agent} (within {_AGREEMENT:.0%})"
+            figure = f"{ours[window, agent]:.3f} ({gap:+.1%})"
+            claims.append(Claim(statement, figure, abs(gap) <= _AGREEMENT, f"{theirs:.3f}"))
+        order = sorted(published, key=lambda agent: ours[window, agent])
+        texts = " < ".join(order), " < ".join(published)
+        claims.append(Claim(f"N = {window:,}: order", texts[0], texts[0] == texts[1], texts[1]))
+    return claims
+
+
+def _iv_claims(results: Record) -> list[Claim]:
+    """Judge the claims of van Wingerden et al. (2022).
 
     With too few seeds for a sign test, only the last claim, which is deterministic, gets a verdict.
     """

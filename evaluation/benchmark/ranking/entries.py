@@ -5,13 +5,18 @@ and the figures summarise it. The "oracle" is the baseline, an MPC with the true
 the same seeds. `Episode` defines the individual scores.
 """
 
+import sys
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
+
+from evaluation.metrics import DIVERGED
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
 # A results.json of format 1 lacks these scores. "energy" and "discomfort" exist only for scenarios
 # that rank agents by energy, and "return" for those that rank by an environment's summed reward.
-OPTIONAL_SCORES = ("cost", "energy", "discomfort", "return")
+# The last two exist only for agents that can predict.
+OPTIONAL_SCORES = ("cost", "energy", "discomfort", "return", "prediction", "prediction_error")
 
 
 @dataclass
@@ -27,13 +32,14 @@ class Entry:
             "excitation", "closed loop" or "training".
         samples: The number of plant samples used to learn.
         scores: One value per seed for each of `SCORES`, and for the optional scores that apply. A
-            value is infinitely bad where the agent raised. "vs_oracle" and "cost" are the error and
-            the cost divided by the oracle's.
+            value is infinitely bad where the agent raised. "vs_oracle", "cost" and "prediction" are
+            the error, the cost and the prediction error divided by the oracle's.
         fallbacks: The number of steps, over all seeds, at which the agent's solvers failed.
         curve: A trained policy's learning curve, as rows of [steps, vs_oracle or return].
         traces: The signals of the first episodes, as in `Episode.trace`.
         limits: [lower, upper] for each channel of "u" and of "y".
         without_oracle: The indices into the seeds at which the oracle failed or does not exist.
+        causes: Why each episode failed, as in `Episode.cause`. A file before format 4 has none.
     """
 
     scenario: str
@@ -48,6 +54,19 @@ class Entry:
     traces: list[dict[str, list[list[float]]]]
     limits: dict[str, list[list[float]]]
     without_oracle: list[int] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
+
+    @property
+    def failed(self) -> list[bool]:
+        """Whether each episode failed. If energy or return ranks, only an infinite error does."""
+        threshold = sys.float_info.max if {"energy", "return"} & set(self.scores) else DIVERGED
+        return [error > threshold for error in self.scores["error"]]
+
+    @property
+    def why_failed(self) -> str:
+        """The most frequent cause of failure, or "" if none is known."""
+        causes = Counter(filter(None, self.causes)).most_common()
+        return "mostly " * (len(causes) > 1) + causes[0][0] if causes else ""
 
     @property
     def losses(self) -> list[float]:

@@ -1,23 +1,22 @@
 """Ranking of a study's agents, and the summary of their scores as leaderboard rows.
 
-Agents are ordered by the median over seeds of their error relative to the oracle (MPC with the true
-model), by the median error if there is no such ratio, or by the mean return where the environment
-has its own reward. Ranks follow standard competition ranking (1, 1, 3), where a tie means that a
-paired sign test cannot tell two agents apart. Agents that learn in closed loop use more data, so
-they are ranked separately.
+Agents with fewer failed episodes come first. Among equals, they are ordered by the median over
+seeds of their error relative to the oracle (MPC with the true model), by the median error if there
+is no such ratio, or by the mean return where the environment has its own reward. Ranks follow
+standard competition ranking (1, 1, 3). Two agents are tied if they fail equally often, and a paired
+sign test cannot tell them apart. Agents that learn in closed loop use more data, so they are ranked
+separately.
 
 The rows become `Results.rows`, from which all tables are made. docs/benchmark.md lists their keys.
 """
 
 import json
-import sys
 from collections.abc import Callable, Hashable, Iterable
 from statistics import fmean
 from typing import Any, TypeVar
 
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES, Entry
-from evaluation.metrics import DIVERGED
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
@@ -34,13 +33,13 @@ def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
 def best_first(entries: Iterable[Entry]) -> list[Entry]:
     """Sort entries from best to worst, with the agents that learn in closed loop last."""
 
-    def order(entry: Entry) -> tuple[bool, float]:
+    def order(entry: Entry) -> tuple[bool, int, float]:
         if "return" in entry.scores:
             score = fmean(entry.losses)
         else:
             score = statistics.median(entry.ratios() or entry.losses)
         # Rounding keeps round-off from reordering agents that are equivalent.
-        return entry.learning == "closed loop", float(f"{score:.7g}")
+        return entry.learning == "closed loop", sum(entry.failed), float(f"{score:.7g}")
 
     return sorted(entries, key=order)
 
@@ -66,7 +65,7 @@ def ranked_rows(entries: list[Entry]) -> list[dict[str, Any]]:
 
 
 def _tied(entry: Entry, other: Entry) -> bool:
-    return statistics.tied(entry.losses, other.losses)
+    return sum(entry.failed) == sum(other.failed) and statistics.tied(entry.losses, other.losses)
 
 
 def _summary_row(entry: Entry) -> dict[str, Any]:
@@ -89,11 +88,10 @@ def _summary_row(entry: Entry) -> dict[str, Any]:
     if "return" in scores:  # the mean, as reinforcement learning reports it
         row |= {"return": fmean(scores["return"]), "return_worst": min(scores["return"])}
     row["too_few_seeds"] = row["episodes"] < statistics.MIN_SEEDS
-    # If agents are ranked by energy or return, only an infinite error counts as a failure.
-    failure_threshold = sys.float_info.max if {"energy", "return"} & set(scores) else DIVERGED
     return row | {
         "samples": entry.samples,
         "learning": entry.learning,
-        "failures": sum(error > failure_threshold for error in scores["error"]),
+        "failures": sum(entry.failed),
+        "why_failed": entry.why_failed,
         "fallbacks": entry.fallbacks,
     }

@@ -12,7 +12,7 @@ from evaluation.benchmark.ranking.entries import Entry
 from evaluation.benchmark.ranking.leaderboard import ranked_rows
 
 # This is the version of the format of results.json. A file with a higher one is refused.
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclass(repr=False)
@@ -30,6 +30,7 @@ class Record:
         reused: The number of episodes that were found stored, and not run again.
         equivalence: The largest absolute difference between IV-DeePC's and SPC's inputs. None
             except from `reproduce`.
+        paper: The name of the study that `reproduce` ran.
     """
 
     kind: str
@@ -41,6 +42,7 @@ class Record:
     seconds: float = 0.0
     reused: int = 0
     equivalence: float | None = None
+    paper: str = "iv-deepc"
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:

@@ -1,16 +1,13 @@
-"""Formatting of a study's leaderboard as tables for the terminal, Markdown, CSV and the HTML page.
+"""Formatting of a study's leaderboard as tables of cells, and as text for the terminal.
 
 The summary rows of `Record.rows` become `Table` objects of formatted cells, without the columns
-that do not apply to the scenario. The text, Markdown and HTML forms all render those tables; the
-CSV holds every field of the rows, unrounded. Names come from users, so each form escapes them.
+that do not apply to the scenario. The text, the HTML page and the files of `exports` all render
+those tables. Names come from users, so each form escapes them.
 The oracle, to which ratios refer, is the baseline: an MPC with the true model.
 """
 
-import csv
-import io
 import json
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -40,11 +37,15 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A titled table, with a name per column and at least one row."""
+    """A titled table, with a name per column and at least one row.
+
+    `statistics` says how its scores summarise the seeds, if it has any.
+    """
 
     title: str
     header: list[str]
     rows: list[list[Cell]]
+    statistics: str = ""
 
 
 def format_number(value: float) -> str:
@@ -96,7 +97,7 @@ def _return_column(name: str) -> Callable[[Row], Cell]:
 
 
 # Each column heading maps to the function that makes its cell from a row.
-_COLUMNS = {
+COLUMNS = {
     "return": _return_column("return"),
     "worst": _return_column("return_worst"),
     "error": _score_column("error"),
@@ -106,6 +107,9 @@ _COLUMNS = {
     "95% interval": _range_column("vs_oracle_low", "vs_oracle_high"),
     "10th to 90th": _range_column("vs_oracle_p10", "vs_oracle_p90"),
     "cost": _score_column("cost"),
+    "prediction": lambda row: (
+        _score_column("prediction")(row) if "prediction" in row else Cell("-", math.inf)
+    ),
     "paper error": _score_column("paper_error"),
     "effort": _score_column("effort"),
     "violation": _score_column("violation"),
@@ -113,6 +117,7 @@ _COLUMNS = {
     "us/step": _score_column("step_seconds", 1e6),
     "failures": _count_column("failures"),
     "fallbacks": _count_column("fallbacks"),
+    "why it failed": lambda row: Cell(row["why_failed"]),
 }
 # These columns are shown only if some agent has a positive, finite value in them.
 _ONLY_IF_ANY = ("violation", "fallbacks")
@@ -120,40 +125,48 @@ _ONLY_IF_ANY = ("violation", "fallbacks")
 
 def scenario_tables(rows: list[Row]) -> list[Table]:
     """Tabulate one scenario's rows. Agents that learn in closed loop get a separate table."""
-    hidden = [name for name in OPTIONAL_SCORES if name not in rows[0]]
+    hidden = [name for name in OPTIONAL_SCORES if not any(name in row for row in rows)]
     hidden += [name for name in _ONLY_IF_ANY if not any(0 < row[name] < math.inf for row in rows)]
     if "energy" in rows[0]:
         hidden += ["error", "paper error", "violation", "cost"]
     hidden += ["paper error", "95% interval", "10th to 90th"] if "return" in rows[0] else ["worst"]
     if "return" in rows[0] and rows[0]["vs_oracle"] is None:
         hidden += ["vs oracle", "cost"]
-    columns = {name: cell for name, cell in _COLUMNS.items() if name not in hidden}
+    columns = {name: cell for name, cell in COLUMNS.items() if name not in hidden}
+    statistics = "mean return, other scores as medians" if "return" in rows[0] else "medians"
+    statistics += f" over {rows[0]['episodes']} seeds"
     tables = []
     for online, group in group_by(rows, lambda row: row["learning"] == "closed loop").items():
         title = group[0]["scenario"] + (", learning in closed loop" if online else "")
-        header = [*group[0].get("point", ()), "rank", "agent", *columns]
+        has_causes = any(row["why_failed"] for row in group)
+        shown = {
+            name: cell for name, cell in columns.items() if has_causes or name != "why it failed"
+        }
+        header = [*group[0].get("point", ()), "rank", "agent", *shown]
         ranks = group_by(group, _rank_key)
         cells = [
             [
                 *map(_setting_cell, row.get("point", {}).values()),
                 Cell(f"{row['rank']}{'=' * (len(ranks[_rank_key(row)]) > 1)}", row["rank"]),
                 _agent_cell(row),
-                *(cell(row) for cell in columns.values()),
+                *(cell(row) for cell in shown.values()),
             ]
             for row in group
         ]
-        tables.append(Table(title, header, cells))
+        tables.append(Table(title, header, cells, statistics))
     return tables
 
 
 def claims_table(results: Record) -> Table:
-    """Tabulate the verdicts of `reproduce` on the claims of van Wingerden et al. (2022)."""
+    """Tabulate the verdicts of `reproduce` on a paper's claims, with any published figures."""
     verdicts = {True: "held", False: "did not hold", None: "too few seeds"}
-    rows = [
-        [Cell(claim.statement), Cell(claim.figure), Cell(verdicts[claim.held])]
-        for claim in judge(results)
-    ]
-    return Table("The paper's claims", ["claim", "computed", "verdict"], rows)
+    claims = judge(results)
+    header = ["claim", "published", "computed", "verdict"]
+    lines = [header, *([c.statement, c.published, c.figure, verdicts[c.held]] for c in claims)]
+    if not any(claim.published for claim in claims):
+        lines = [[line[0], *line[2:]] for line in lines]
+    rows = [[Cell(text) for text in line] for line in lines[1:]]
+    return Table("The paper's claims", lines[0], rows, f"{len(results.seeds)} seeds")
 
 
 def _rank_key(row: Row) -> tuple[str, int]:
@@ -170,14 +183,15 @@ def _setting_cell(value: Any) -> Cell:
     return Cell(f"{value:g}", value) if is_number else Cell(str(value))
 
 
-def _tables(results: Record, sweeps: bool) -> list[Table]:
+def tables_of(results: Record, sweeps: bool) -> list[Table]:
+    """Return a study's tables, with or without those of its sweeps."""
     rows = [row for row in results.rows if sweeps or "study" not in row]
     boards = group_by(rows, lambda row: (row.get("study"), row["scenario"]))
     tables = [table for board in boards.values() for table in scenario_tables(board)]
     return [*tables, claims_table(results)] if results.kind == "reproduce" else tables
 
 
-def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+def align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     """Pad the header and rows to even columns, with numbers to the right and text to the left."""
     lines = [table.header, *([cell.text for cell in row] for row in table.rows)]
     columns = []
@@ -190,7 +204,7 @@ def _align_columns(table: Table, escape: Callable[[str], str]) -> list[list[str]
 
 def table_as_text(table: Table, title: str) -> str:
     """Render a table as aligned plain text under `title`. `ddpc-gym list` uses this too."""
-    lines = ["  ".join(line).rstrip() for line in _align_columns(table, printable)]
+    lines = ["  ".join(line).rstrip() for line in align_columns(table, printable)]
     return "\n".join([printable(title), *lines])
 
 
@@ -198,50 +212,10 @@ def as_text(results: Record) -> str:
     """Render the tables and notes for the terminal. The sweeps of `reproduce` are left out."""
     blocks = []
     summary_only = results.kind == "reproduce"
-    for table in _tables(results, sweeps=not summary_only):
-        blocks.append(table_as_text(table, f"{table.title} ({len(results.seeds)} seeds)"))
+    for table in tables_of(results, sweeps=not summary_only):
+        blocks.append(table_as_text(table, f"{table.title} ({table.statistics})"))
     notes = [f"Note: {printable(note)}" for note in results.notes]
     if len(notes) > (shown := 0 if summary_only else MAX_LISTED):
         notes[shown:] = [f"The report lists {len(notes) - shown} further notes."]
     blocks.insert(len(blocks) - summary_only, "\n".join(notes))
     return "\n\n".join(block for block in blocks if block)
-
-
-def as_markdown(results: Record) -> str:
-    """Render all tables and notes as Markdown."""
-
-    def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(text))
-
-    blocks = []
-    for table in _tables(results, sweeps=True):
-        header, *rows = _align_columns(table, escape)
-        rule = ["---" if cell.value is None else "--:" for cell in table.rows[0]]
-        lines = [f"| {' | '.join(line)} |" for line in (header, rule, *rows)]
-        blocks += [f"### {escape(table.title)}", "\n".join(lines)]
-    blocks.append("\n".join(f"- {escape(note)}" for note in results.notes))
-    return "\n\n".join(block for block in blocks if block) + "\n"
-
-
-def as_csv(results: Record) -> str:
-    """Render the rows as CSV, with a column for each field and each swept setting."""
-    rows = []
-    for row in results.rows:
-        # A swept setting may share its name with a score, as `samples` does.
-        point = {f"set_{k}" if k in row else k: v for k, v in row.get("point", {}).items()}
-        flat = {name: value for name, value in row.items() if name != "point"} | point
-        rows.append(flat | {"tied_with": "; ".join(row["tied_with"])})
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    file = io.StringIO()
-    writer = csv.writer(file)
-    for line in [header, *([row.get(name, "") for name in header] for row in rows)]:
-        writer.writerow(map(_spreadsheet_text, line))
-    return file.getvalue()
-
-
-def _spreadsheet_text(value: Any) -> Any:
-    """Prefix an apostrophe to text that a spreadsheet would run as a formula (CSV injection)."""
-    if not isinstance(value, str):
-        return value
-    text = printable(value)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

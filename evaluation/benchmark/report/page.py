@@ -11,10 +11,11 @@ from evaluation.benchmark.report.sections import Section
 from evaluation.report.html import asset, render_page
 from evaluation.report.style import looks_of
 
-_TITLES = {
-    "compare": "Leaderboard",
-    "sweep": "Sweep",
-    "reproduce": "DeePC with instrumental variables, reproduced",
+_TITLES = {"compare": "Leaderboard", "sweep": "Sweep", "reproduce": "{}, reproduced"}
+_PAPERS = {
+    "iv-deepc": "DeePC with instrumental variables",
+    "robust-deepc": "Robust DeePC",
+    "cl-deepc": "Closed-loop DeePC",
 }
 
 
@@ -22,7 +23,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
     """Render the study's page, and return it as text."""
     return render_page(
         "leaderboard.html",
-        title=_TITLES[results.kind],
+        title=_TITLES[results.kind].format(_PAPERS[results.paper]),
         results=results,
         seeds=_describe_seeds(results.seeds),
         claims=claims_table(results) if results.kind == "reproduce" else None,

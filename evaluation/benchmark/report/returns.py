@@ -5,6 +5,8 @@ and a failed episode has minus infinity. The figures show its distribution over 
 agent's sample efficiency. `scores` has their counterparts for the tracking error.
 """
 
+from statistics import fmean
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -23,9 +25,10 @@ def finite_range(entries: list[Entry]) -> tuple[float, float]:
 def distributions(entries: list[Entry], looks: Looks) -> Figure:
     """Plot a dot per seed and agent. A failed episode is drawn at the worst finite return."""
     returns = np.clip([entry.scores["return"] for entry in entries], *finite_range(entries))
-    figure, axes = dot_rows(entries, returns, looks)
-    axes.set_xlabel("return")
-    axes.set_title(f"{style.label(entries[0].scenario)}: return by seed")
+    means = [fmean(entry.scores["return"]) for entry in entries]
+    figure, axes = dot_rows(entries, returns, means, looks)
+    axes.set_xlabel("return (tick: mean)")
+    axes.set_title(style.label(entries[0].scenario))
     return figure
 
 
@@ -34,13 +37,12 @@ def against_samples(entries: list[Entry], looks: Looks) -> Figure:
 
     An agent that needs no samples, such as MPC with the true model, is a horizontal line.
     """
-    figure = Figure(figsize=(6.4, max(3.9, 0.22 * len(entries))), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = style.column_figure([entry.agent for entry in entries], looks)
     style.log_axis(axes.xaxis)
     for entry in entries:
         look, mean = looks[entry.agent], float(np.mean(entry.scores["return"]))
         if np.isfinite(mean) and entry.samples:
-            axes.plot(entry.samples, mean, markersize=9, zorder=3, **look._asdict())
+            axes.plot(entry.samples, mean, markersize=7, zorder=3, **look._asdict())
         elif np.isfinite(mean):
             axes.axhline(mean, color=look.color, linewidth=0.8)
         if entry.curve:
@@ -49,6 +51,5 @@ def against_samples(entries: list[Entry], looks: Looks) -> Figure:
     axes.set_xlim(min(samples, default=10) / 2, max(samples, default=1000) * 2)
     style.finer_log_ticks(axes.xaxis)
     axes.set(xlabel="plant samples used to learn", ylabel="mean return")
-    axes.set_title(f"{style.label(entries[0].scenario)}: return against samples")
-    style.add_legend(figure, [entry.agent for entry in entries], looks, loc="outside right center")
+    axes.set_title(style.label(entries[0].scenario))
     return figure

@@ -24,15 +24,16 @@ from evaluation.benchmark.ranking.tables import Table, scenario_tables
 from evaluation.benchmark.report import returns, scores, sweeps
 from evaluation.benchmark.report.tracking import MAX_CHANNELS, tracking
 from evaluation.report import style
-from evaluation.text import MAX_LISTED, printable
+from evaluation.text import MAX_LISTED
 
 # Figures and the head-to-head matrix show only this many of the best agents, to stay legible.
 _MAX_AGENTS = 30
-# Section titles for the sweeps of `reproduce`, which repeats van Wingerden et al. (2022).
+# Section titles for the sweeps of `reproduce`.
 _PAPER_STUDIES = {
     "window": "Error against the data window (noise 0.5)",
     "noise": "Error against the noise level (200 columns)",
     "horizon": "Error against f = p (6f columns, noise 0.5)",
+    "sliding": "Error against the sliding window (noise 1)",
 }
 
 
@@ -111,7 +112,7 @@ class _Gallery:
         """Render all planned figures, write their files, and embed each PNG in its picture."""
         # The tracking figures are the largest, so they are handed out first to balance the cores.
         planned = sorted(self._planned.items(), key=lambda item: "tracking" not in item[0])
-        with style.drawing():
+        with style.drawing(for_print=True):
             drawn = run_in_parallel(
                 [partial(_render_formats, figure) for _, (_, figure) in planned]
             )
@@ -129,8 +130,8 @@ class _Gallery:
                 self._picture(
                     partial(returns.distributions, entries, looks),
                     f"{name}-returns",
-                    "A dot per seed, with the median and the 10th to 90th percentile. A failed "
-                    "episode is drawn at the worst return of any other.",
+                    "A dot per seed, with the mean and the 10th to 90th percentile. A failed "
+                    "episode is drawn at the worst return of any other, and leaves no mean.",
                 ),
                 self._picture(
                     partial(returns.against_samples, entries, looks),
@@ -174,21 +175,24 @@ class _Gallery:
         )
 
     def of_sweep(self, entries: list[Entry], title: str) -> list[Picture]:
-        """Plan a figure for each combination of the swept settings other than the first."""
+        """Plan each score's figure, for each combination of the swept settings but the first."""
         study, slices = entries[0].study, sweeps.slices(entries)
         name = study if study in _PAPER_STUDIES else f"{entries[0].scenario}-sweep"
-        caption = "Medians over the seeds, with bands from the 10th to the 90th percentile."
+        caption = "The table's statistic, with bands from the 10th to the 90th percentile."
         if len(slices) > MAX_LISTED:
-            caption += f" Of {len(slices)} figures the first {MAX_LISTED} are drawn."
+            caption += f" Of {len(slices)} combinations the first {MAX_LISTED} are drawn."
+        # A paper's sweep has the setting in its title, which a figure's axis already names.
+        title = title.partition(" (")[2].rstrip(")") if study in _PAPER_STUDIES else title
         return [
             self._picture(
                 partial(
-                    sweeps.bands, part, self._looks, printable(f"{title}, {at}" if at else title)
+                    sweeps.bands, part, measure, self._looks, f"{title}, {at}" if at else title
                 ),
-                name,
+                f"{name}-{measure}" if place else name,
                 caption,
             )
             for at, part in list(slices.items())[:MAX_LISTED]
+            for place, measure in enumerate(sweeps.measures(part))
         ]
 
     def _picture(self, figure: Job[Figure], name: str, caption: str) -> Picture:
@@ -204,4 +208,4 @@ def _render_formats(make: Job[Figure]) -> tuple[dict[str, bytes], bool]:
     """Make a figure. Return its file contents by format, and whether it is wide."""
     figure = make()
     files = {form: style.render_figure(figure, form) for form in ("png", "pdf")}
-    return files, figure.get_figwidth() > 8
+    return files, figure.get_figwidth() > style.COLUMN_WIDTH

@@ -9,8 +9,8 @@ import base64
 from pathlib import Path
 
 from ddpc_gym.storage import write_json, write_text
+from evaluation.benchmark.ranking.exports import as_csv, as_markdown
 from evaluation.benchmark.ranking.record import Record
-from evaluation.benchmark.ranking.tables import as_csv, as_markdown
 from evaluation.benchmark.report.page import as_html
 from evaluation.benchmark.report.sections import sections_of
 

@@ -1,8 +1,8 @@
 """Report figures of a parameter sweep: each agent's scores against a swept setting.
 
-A line is the median over seeds, and its band spans the 10th to 90th percentile. The first swept
-setting is the x axis. If further settings vary independently, `slices` splits the sweep so that
-each of their combinations gets a figure in the benchmark's report.
+A line is the statistic that the table shows, the median over seeds or the mean return. Its band
+spans the 10th to 90th percentile. The first swept setting is the x axis. If further settings vary
+independently, `slices` splits the sweep so that each of their combinations gets its own figures.
 """
 
 from typing import Any
@@ -18,9 +18,19 @@ from evaluation.benchmark.report import returns
 from evaluation.report import style
 from evaluation.report.style import Looks
 
-# The two panels' scores and axis labels. The paper is van Wingerden et al. (2022).
-_MEASURES = {"error": "error", "paper_error": "the paper's measure"}
-_RETURN_MEASURES = {"return": "return", "error": "error"}
+# The axis label of each score that gets a figure. The paper is van Wingerden et al. (2022).
+_LABELS = {
+    "return": "mean return",
+    "error": "median error",
+    "paper_error": "median of the paper's measure",
+    "prediction": "median prediction error / oracle's",
+}
+
+
+def measures(entries: list[Entry]) -> list[str]:
+    """Return the scores that get a figure, with the one that ranks first."""
+    known = [name for name in _LABELS if any(name in entry.scores for entry in entries)]
+    return [name for name in known if not (name == "paper_error" and "return" in known)]
 
 
 def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
@@ -36,33 +46,32 @@ def slices(entries: list[Entry]) -> dict[str, list[Entry]]:
     return group_by(entries, lambda entry: ", ".join(f"{n} = {entry.point[n]}" for n in crossed))
 
 
-def bands(entries: list[Entry], looks: Looks, title: str) -> Figure:
-    """Plot two scores against the first swept setting, as medians with percentile bands."""
-    figure = Figure(figsize=(11.0, 3.9), layout="constrained")
+def bands(entries: list[Entry], measure: str, looks: Looks, title: str) -> Figure:
+    """Plot one score against the first swept setting, as a line and a band per agent."""
     name = next(iter(entries[0].point))
-    by_agent = group_by(entries, lambda entry: entry.agent)
-    measures = _RETURN_MEASURES if "return" in entries[0].scores else _MEASURES
-    for axes, (measure, meaning) in zip(figure.subplots(1, 2), measures.items(), strict=True):
-        positions = _x_positions(axes, [entry.point[name] for entry in entries])
-        # Clip the errors: a logarithmic axis can show neither zero nor a failed episode's infinity.
-        bounds = 1 / DIVERGENCE_LIMIT, DIVERGENCE_LIMIT
-        if measure == "return":
-            bounds = returns.finite_range(entries)
-        else:
-            style.log_axis(axes.yaxis)
-        for agent, series in by_agent.items():
-            series = sorted(series, key=lambda entry: positions[repr(entry.point[name])])
-            x = [positions[repr(entry.point[name])] for entry in series]
-            scores = np.clip([entry.scores[measure] for entry in series], *bounds)
-            low, middle, high = np.quantile(scores, [0.1, 0.5, 0.9], axis=1)
-            axes.fill_between(x, low, high, color=looks[agent].color, alpha=0.18, linewidth=0)
-            axes.plot(x, middle, markersize=4, linewidth=1.3, **looks[agent]._asdict())
-        axes.set(xlabel=style.label(name), ylabel=meaning)
-        for axis in (axes.xaxis, axes.yaxis):
-            if axis.get_scale() == "log":
-                style.finer_log_ticks(axis)
-    figure.suptitle(title[:120], x=0.01, ha="left", size=10)
-    style.add_legend(figure, by_agent, looks, loc="outside right center")
+    by_agent = group_by([e for e in entries if measure in e.scores], lambda entry: entry.agent)
+    figure, axes = style.column_figure(by_agent, looks)
+    positions = _x_positions(axes, [entry.point[name] for entry in entries])
+    # Clip the errors: a logarithmic axis can show neither zero nor a failed episode's infinity.
+    bounds = 1 / DIVERGENCE_LIMIT, DIVERGENCE_LIMIT
+    if measure == "return":
+        bounds = returns.finite_range(entries)
+    else:
+        style.log_axis(axes.yaxis)
+    for agent, series in by_agent.items():
+        series = sorted(series, key=lambda entry: positions[repr(entry.point[name])])
+        x = [positions[repr(entry.point[name])] for entry in series]
+        scores = np.array([entry.scores[measure] for entry in series])
+        low, middle, high = np.quantile(scores.clip(*bounds), [0.1, 0.5, 0.9], axis=1)
+        if measure == "return":  # a failed episode leaves no mean, and so no point
+            middle = scores.mean(axis=1)
+        axes.fill_between(x, low, high, color=looks[agent].color, alpha=0.18, linewidth=0)
+        axes.plot(x, middle, markersize=3.5, linewidth=1.1, **looks[agent]._asdict())
+    axes.set(xlabel=style.label(name), ylabel=_LABELS[measure])
+    axes.set_title(style.label(title, max_length=46))
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            style.finer_log_ticks(axis)
     return figure
 
 

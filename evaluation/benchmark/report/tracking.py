@@ -17,7 +17,7 @@ from evaluation.report.style import Looks
 # At most this many outputs, and as many inputs, get a column, so that the panels stay legible.
 MAX_CHANNELS = 3
 # The figure's width, a row's height and the top margin are in inches.
-_WIDTH, _ROW_HEIGHT, _TOP = 11.0, 0.8, 0.6
+_WIDTH, _ROW_HEIGHT, _TOP = style.PAGE_WIDTH, 0.55, 0.45
 
 
 def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
@@ -35,8 +35,8 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     channels = [(name, i) for name in "yu" for i in range(min(len(limits[name]), MAX_CHANNELS))]
     height = _TOP + style.AXIS_MARGIN + len(rows) * _ROW_HEIGHT * (1 if len(rows) > 3 else 2)
     figure = Figure(figsize=(_WIDTH, height))
-    # Fixed margins, since a layout engine would take seconds. A label takes 0.075 inch per letter.
-    left = (0.7 + 0.075 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
+    # Fixed margins, since a layout engine would take seconds. A label takes 0.062 inch per letter.
+    left = (0.5 + 0.062 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
     margins = {
         "left": left,
         "right": 0.985,
@@ -44,7 +44,10 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
         "bottom": style.AXIS_MARGIN / height,
     }
     grid = figure.subplots(
-        len(rows), len(channels), squeeze=False, gridspec_kw=margins | {"wspace": 0.2}
+        len(rows),
+        len(channels),
+        squeeze=False,
+        gridspec_kw=margins | {"wspace": 0.08 * len(channels)},
     )
     longest = max((entry.traces[0] for entry in entries), key=lambda trace: len(trace["r"][0]))
     for panels, (title, drawn, run) in zip(grid, rows, strict=True):
@@ -54,7 +57,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
         for axes, (name, channel) in zip(panels, channels, strict=True):
             for entry, end in zip(drawn, ends, strict=True):
                 signal = entry.traces[run][name][channel][:end]
-                axes.plot(signal, color=looks[entry.agent].color, linewidth=0.8)
+                axes.plot(signal, color=looks[entry.agent].color, linewidth=0.6)
                 if end:
                     axes.axvline(end, color=looks[entry.agent].color, linewidth=2)
             guides = ["lower", "upper"] if "lower" in longest else ["r"]
@@ -63,12 +66,12 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
             low, high = axes.get_ylim()
             if len(drawn) == 1 and signal and not low < np.median(signal) < high:
                 axes.autoscale(axis="y")  # or the panel would be empty
-            axes.tick_params(labelsize=8, labelbottom=axes in grid[-1])
+            axes.tick_params(labelsize=7, labelbottom=axes in grid[-1])
     for top, bottom, (name, channel) in zip(grid[0], grid[-1], channels, strict=True):
         top.set_title(f"{'output' if name == 'y' else 'input'} {channel + 1}")
         bottom.set_xlabel("control step")
     heading = f"{style.label(entries[0].scenario)}: tracking"
-    figure.text(0.01, 1 - 0.1 / height, heading, va="top", size=10)
+    figure.text(0.01, 1 - 0.06 / height, heading, va="top", size=8)
     if runs > 1:
         style.add_legend(figure, [e.agent for e in entries], looks, loc="upper right", ncols=4)
     return figure

@@ -20,6 +20,7 @@ from agents.files import SHIPPED_POLICIES
 from agents.methods.registry import DATA_DRIVEN, METHODS
 from ddpc_gym import InputError
 from evaluation.benchmark.designed import Designed
+from evaluation.benchmark.diagnosis import has_short_horizon
 from evaluation.benchmark.scenarios import Scenario
 from evaluation.loading.agent_text import bind_parameters, parse_agent
 
@@ -35,6 +36,8 @@ BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
 # The default agents where an environment's own reward ranks them. Such plants are mostly nonlinear,
 # and one linear method, "causal-spc", is enough to show how the other linear ones would do.
 _RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
+# These join the default agents where the horizon is too short for the paper's problem.
+_WITH_TERMINAL_COST = ("deepc(terminal=True)", "spc(terminal=True)")
 
 
 class AbsentError(InputError):
@@ -126,6 +129,7 @@ def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
         given = [name for name in _RETURN_AGENTS if name != "oracle" or scenario.has_oracle]
     elif given is None:
         given = list(DEFAULT_AGENTS)
+        given += _WITH_TERMINAL_COST if scenario and has_short_horizon(scenario) else ()
     if isinstance(given, Mapping):
         entrants = [replace(_as_entrant(agent), label=str(label)) for label, agent in given.items()]
     else:

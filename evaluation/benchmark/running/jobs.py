@@ -99,7 +99,7 @@ def crash_result(job: Job, seconds: float, how: str) -> Finished:
         failure = f"Timeout: the episode took more than {job.timeout:g} s"
     else:
         failure = f"Crash: its process died ({how}), from a fault in it or lack of memory"
-    return Finished(job.key, job.seed, Episode(failure=failure), {})
+    return Finished(job.key, job.seed, Episode(failure=failure, cause=failure.split(":")[0]), {})
 
 
 @contextmanager

@@ -5,7 +5,9 @@ seeds, `build_entry` collects their scores for the leaderboard. It also divides 
 cost by those of the oracle, the MPC with the true model, on the same seed.
 """
 
+import math
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +17,7 @@ import numpy as np
 from ddpc_gym import LinearPlant, Task
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant
 from ddpc_gym.storage import to_json_types
+from evaluation.benchmark.diagnosis import ADVICE
 from evaluation.benchmark.episodes import Episode
 from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import SCORES, Entry
@@ -51,6 +54,10 @@ def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]
     scores["vs_oracle"] = statistics.ratios(scores["error"], [e.error for e in oracle]).tolist()
     costs = ([episode.cost for episode in side] for side in (episodes, oracle))
     scores["cost"] = statistics.ratios(*costs).tolist()
+    predicted, best = ([e.prediction_error for e in side] for side in (episodes, oracle))
+    if min(predicted) < math.inf and max(best) < math.inf:
+        ratios = statistics.ratios(predicted, best).tolist()
+        scores |= {"prediction": ratios, "prediction_error": predicted}
     if scenario.ranks_by_energy:
         scores |= {name: [getattr(e, name) for e in episodes] for name in ("energy", "discomfort")}
     if scenario.ranks_by_return:
@@ -71,6 +78,7 @@ def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]
         samples,
         scores,
         without_oracle=without_oracle,
+        causes=[episode.cause for episode in episodes],
         fallbacks=sum(episode.fallbacks for episode in episodes),
         curve=pairing.entrant.learning_curve(scenario),
         traces=[episode.trace or _empty_trace(task) for episode in episodes[: pairing.traces]],
@@ -94,9 +102,26 @@ def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iter
             "no ratio to it. If its horizon is too short, set oracle_terminal=true."
         )
     for verb, messages in (
-        ("failed", [episode.failure for episode in episodes if episode.failure]),
-        ("warned", [episode.warning for episode in episodes if episode.warning]),
+        (
+            "failed",
+            [
+                episode.failure
+                for episode in episodes
+                if episode.failure and episode.cause not in ADVICE
+            ],
+        ),
+        (
+            "warned",
+            [
+                episode.warning
+                for episode in episodes
+                if episode.warning not in ("", *ADVICE.values())
+            ],
+        ),
     ):
         if messages:
             count = f"{len(messages)} of {len(episodes)} episodes"
             yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"
+    for cause, times in Counter(e.cause for e in episodes if e.cause in ADVICE).most_common():
+        count = f"{times} of {len(episodes)} episodes"
+        yield f"{pairing.entrant.label} failed in {count} on {where} ({cause}). {ADVICE[cause]}"

@@ -23,6 +23,8 @@ FORMAT = 3
 STORE_FILE = "episodes.sqlite"
 # A run waits this many seconds for the lock, which another run holds while it writes its report.
 _LOCK_SECONDS = 600
+# A row leaves these fields of an `Episode` out while they have their defaults.
+_OPTIONAL_FIELDS = ("own_return", "prediction_error", "cause")
 
 
 class Store:
@@ -48,8 +50,9 @@ class Store:
         """Store an episode, with the digests by path of the code that it loaded."""
         query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
         fields = vars(episode) | {"sources": sources}
-        if episode.own_return == Episode.own_return:  # SQLite's own JSON has no infinity
-            del fields["own_return"]
+        for name in _OPTIONAL_FIELDS:  # SQLite's own JSON has no infinity
+            if fields[name] == getattr(Episode, name):
+                del fields[name]
         self._connection.execute(query, (key, seed, json.dumps(fields)))
 
     @contextmanager
@@ -62,7 +65,7 @@ class Store:
 
 def _validate_episode(fields: dict[str, Any]) -> Episode:
     """Build an episode from stored fields. Raise if one is missing, NaN or of the wrong type."""
-    fields.setdefault("own_return", Episode.own_return)
+    fields = {name: getattr(Episode, name) for name in _OPTIONAL_FIELDS} | fields
     for name, default in vars(Episode()).items():
         value = fields[name]
         if name == "trace":

@@ -18,7 +18,7 @@ from typing import Any
 from agents import PredictiveAgent
 from agents.analysis.requirements import Requirements
 from agents.base import with_nonlinearities
-from agents.control.optimisers.solvers import SOLVERS
+from agents.control.qp.solvers import SOLVERS
 from agents.identification.plant_models import identify_plant
 from agents.linalg import one_thread
 from agents.tuning.mpc import ranked_choices

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from agents import SPC, CausalSPC, DeePC, Loop, OracleMPC
-from agents.control.optimisers import solvers
+from agents.control.qp import solvers
 from ddpc_gym import (
     DDPCWarning,
     InputError,

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from agents import SPC, Loop
-from agents.control.optimisers import solvers
+from agents.control.qp import solvers
 from ddpc_gym import DDPCWarning, Task
 from evaluation import get_scenario
 from tests.support.helpers import (

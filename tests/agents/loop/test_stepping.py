@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
 from agents import SPC, AdaptiveSPC, CausalSPC, DeePC, Loop, OracleMPC
-from agents.control.optimisers import solvers
+from agents.control.qp import solvers
 from ddpc_gym import (
     DDPCWarning,
     InputError,

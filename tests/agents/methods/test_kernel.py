@@ -15,7 +15,7 @@ from scipy.optimize import approx_fprime, minimize
 
 import agents
 from agents import CausalSPC, KernelSPC, Loop, OracleMPC
-from agents.control.optimisers import solvers
+from agents.control.qp import solvers
 from agents.identification.kernel import regression
 from agents.models.circles import find_circles
 from benchmarks.nonlinear import MUJOCO

@@ -57,7 +57,7 @@ def test_report_redraws_the_same_files_from_stored_results(folder, cli):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 4}, "Upgrade"), ({"seeds": [1]}, "damaged"), ({"kind": "other"}, "damaged")],
+    [({"format": 5}, "Upgrade"), ({"seeds": [1]}, "damaged"), ({"kind": "other"}, "damaged")],
 )
 def test_damaged_or_newer_results_are_refused(folder, cli, change, message):
     stored = json.loads((folder / "results.json").read_text())

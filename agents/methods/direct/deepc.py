@@ -7,18 +7,21 @@ that is equivalent to the original one.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
 from agents.identification import hankel
+from agents.identification.column_weights import ColumnWeights
 from agents.identification.dataset import Dataset
 from agents.identification.regularisation import chosen_weights
 from agents.linalg import pinv_and_subspaces
 from agents.models.predictor import Predictor, SparsePenalty
 from ddpc_gym import InputError, checks
+from ddpc_gym.checks import Array
 
 # The 1-norm problem takes at most this many Hankel columns, since each adds variables to the QP.
 MAX_SPARSE_COLUMNS = 5000
@@ -43,7 +46,8 @@ class DeePC(PredictiveAgent):
 
     If no weight on g is given, a heuristic sets lambda_g = 10 c and lambda_projection = 100 c N,
     where c is the tracking cost of one column's least-squares residual. If any is given, the others
-    are 0, so `DeePC(lambda_g=0)` is unregularised. `chosen` shows the weights in use.
+    are 0, so `DeePC(lambda_g=0)` is unregularised. `chosen` shows the weights in use, and `plan`
+    has each step's g and sigma.
 
     Only the part of g in the Hankel matrix's row space affects the constraint. Without the 1-norm,
     the problem is therefore solved exactly in coordinates whose number does not grow with the data.
@@ -52,8 +56,8 @@ class DeePC(PredictiveAgent):
         lambda_g: The weight of the squared 2-norm of g.
         lambda_projection: The weight of the projection regulariser, which penalises the part of g
             that changes y_f without changing u_p, y_p or u_f.
-        lambda_1: The weight of the 1-norm of g. If it is positive, g stays a variable and OSQP
-            solves the problem, far more slowly and for at most 5,000 columns.
+        lambda_1: The weight of the 1-norm of g. If it is positive, g stays a variable, and an
+            interior-point method solves the problem, in milliseconds and for up to 5,000 columns.
         lambda_y: The weight of the slack, which is in the outputs' own units. The default,
             infinity, allows no slack.
     """
@@ -73,7 +77,7 @@ class DeePC(PredictiveAgent):
                 setattr(self, name, checks.number(name, getattr(self, name), most=1e100))
 
     def identify(self, dataset: Dataset) -> Predictor:
-        scaling, future = dataset.scaling, dataset.task.future
+        future = dataset.task.future
         data = np.vstack(dataset.hankel())
         if self.lambda_1:
             if dataset.columns(future) > MAX_SPARSE_COLUMNS:
@@ -81,37 +85,75 @@ class DeePC(PredictiveAgent):
                     f"The 1-norm problem takes at most {MAX_SPARSE_COLUMNS} Hankel columns; got "
                     f"{dataset.columns(future)}. Use data.last(n), or a quadratic regulariser."
                 )
-            data = np.vstack(list(hankel.blocks(dataset.experiments, scaling, future))).T
-        # In a basis of the row space, g = basis gamma. The unknowns are xi = [gamma, sigma].
-        _, basis, _ = pinv_and_subspaces(data)
-        z, y_future = np.vsplit(data @ basis, [dataset.regressors(future)])
+            data = np.vstack(list(hankel.blocks(dataset.experiments, dataset.scaling, future))).T
+        rows = RowSpace.of(dataset, data)
         weights = {name: getattr(self, name) or 0.0 for name in _WEIGHTS_ON_G}
         if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
-            weights["lambda_g"], weights["lambda_projection"] = chosen_weights(dataset, z, y_future)
-
-        two_norm = math.sqrt(weights["lambda_g"]) * np.eye(z.shape[1])
-        projection = math.sqrt(weights["lambda_projection"]) * pinv_and_subspaces(z)[2].T
-        cost, equations = np.vstack([two_norm, projection]), z
-        if self.lambda_y < math.inf:
-            y_scale = np.tile(scaling.y_scale, scaling.past)
-            slack = np.eye(len(z))[:, scaling.known - len(y_scale) : scaling.known]
-            cost = block_diag(cost, math.sqrt(self.lambda_y) * np.diag(y_scale))
-            equations = np.hstack([z, -slack])
-
-        # The constraint's solutions are xi = particular [u_p; y_p; u_f] + homogeneous v, for any v.
-        particular, _, homogeneous = pinv_and_subspaces(equations)
-        if self.lambda_y < math.inf and homogeneous.size:
-            # `predict` takes v = 0, so make that the solution with the smallest penalty.
-            particular -= homogeneous @ np.linalg.lstsq(cost @ homogeneous, cost @ particular)[0]
-        xi = np.hstack([particular, homogeneous])
-        gamma = xi[: z.shape[1]]
-        # A 1-norm can move g out of the row space, and both 2-norms penalise that part too.
-        ridge = weights["lambda_g"] + weights["lambda_projection"]
-        return Predictor(
-            response=y_future @ gamma,
-            penalty=cost @ xi,
-            free=homogeneous.shape[1],
-            sparse=SparsePenalty(self.lambda_1, ridge, basis, gamma) if self.lambda_1 else None,
+            chosen = chosen_weights(dataset, rows.z, rows.y_future)
+            weights["lambda_g"], weights["lambda_projection"] = chosen
+        slack_weights = np.full((dataset.scaling.past, dataset.task.outputs), self.lambda_y)
+        return replace(
+            eliminate_g(dataset, rows, slack_weights, **weights),
             chosen=weights | {"lambda_y": self.lambda_y},
             self_tuned=self_tuned and self.lambda_y == math.inf,
         )
+
+
+class RowSpace(NamedTuple):
+    """The Hankel matrix [Z; Y_f] in an orthonormal basis of its row space, so g = basis gamma."""
+
+    z: Array
+    y_future: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, dataset: Dataset, data: Array) -> "RowSpace":
+        """Convert the dataset's Hankel matrix `data`, which may be compressed."""
+        _, basis, _ = pinv_and_subspaces(data)
+        z, y_future = np.vsplit(data @ basis, [dataset.regressors()])
+        return cls(z, y_future, basis)
+
+
+def eliminate_g(
+    dataset: Dataset,
+    rows: RowSpace,
+    slack_weights: Array,
+    lambda_g: float,
+    lambda_projection: float = 0.0,
+    lambda_1: float = 0.0,
+) -> Predictor:
+    """Solve DeePC's equality constraints, and return their solutions as a `Predictor`.
+
+    `slack_weights` has a weight for each output at each sample that has a slack, from the start of
+    the past window on. They are all finite, or else there is no slack.
+    """
+    scaling, (z, y_future, basis) = dataset.scaling, rows
+    two_norm = math.sqrt(lambda_g) * np.eye(z.shape[1])
+    projection = math.sqrt(lambda_projection) * pinv_and_subspaces(z)[2].T
+    cost, equations, outputs = np.vstack([two_norm, projection]), z, y_future
+    # The unknowns are xi = [gamma, sigma], with sigma in the scaled signals.
+    if has_slack := np.isfinite(slack_weights).all():
+        y_scale = np.tile(scaling.y_scale, len(slack_weights))
+        y_rows = np.r_[scaling.known - scaling.past * len(scaling.y_scale) : scaling.known]
+        y_rows = np.append(y_rows, len(z) + np.arange(len(y_future)))
+        slack = np.eye(len(z) + len(y_future))[:, y_rows[: len(y_scale)]]
+        cost = block_diag(cost, np.diag(np.sqrt(slack_weights).ravel() * y_scale))
+        equations, outputs = np.vsplit(np.hstack([np.vstack([z, y_future]), -slack]), [len(z)])
+
+    # The constraint's solutions are xi = particular [u_p; y_p; u_f] + homogeneous v, for any v.
+    particular, _, homogeneous = pinv_and_subspaces(equations)
+    if has_slack and homogeneous.size:
+        # `predict` takes v = 0, so make that the solution with the smallest penalty.
+        particular -= homogeneous @ np.linalg.lstsq(cost @ homogeneous, cost @ particular)[0]
+    xi = np.hstack([particular, homogeneous])
+    gamma, sigma = np.vsplit(xi, [z.shape[1]])
+    # A 1-norm can move g out of the row space, and both 2-norms penalise that part too.
+    sparse = SparsePenalty(lambda_1, lambda_g + lambda_projection, basis, gamma)
+    return Predictor(
+        response=outputs @ xi,
+        penalty=cost @ xi,
+        free=homogeneous.shape[1],
+        sparse=sparse if lambda_1 else None,
+        slack=y_scale[:, None] * sigma if has_slack else None,
+        column_weights=ColumnWeights(dataset.experiments, scaling, dataset.task.future),
+    )

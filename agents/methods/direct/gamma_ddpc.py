@@ -13,9 +13,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from agents.base import PredictiveAgent
+from agents.identification.column_weights import ColumnWeights
 from agents.identification.dataset import Dataset
 from agents.identification.regularisation import chosen_weights
 from agents.linalg import pinv_and_subspaces
+from agents.methods.direct.deepc import RowSpace
 from agents.models.predictor import Predictor
 from ddpc_gym import checks
 
@@ -62,8 +64,8 @@ class GammaDDPC(PredictiveAgent):
 
     def identify(self, dataset: Dataset) -> Predictor:
         future = dataset.task.future
-        data, columns = np.vstack(dataset.hankel()), dataset.columns(future)
-        z, y_future = np.vsplit(data @ pinv_and_subspaces(data)[1], [dataset.regressors(future)])
+        z, y_future, _ = RowSpace.of(dataset, np.vstack(dataset.hankel()))
+        columns = dataset.columns(future)
         fixed_weight, free_weight = chosen_weights(dataset, z, y_future)
         beta_2 = fixed_weight / columns if self.beta_2 is None else self.beta_2
         beta_3 = free_weight / columns if self.beta_3 is None else self.beta_3
@@ -80,4 +82,5 @@ class GammaDDPC(PredictiveAgent):
             free=free,
             chosen={"beta_2": beta_2, "beta_3": beta_3},
             self_tuned=self.beta_2 is None and self.beta_3 is None,
+            column_weights=ColumnWeights(dataset.experiments, dataset.scaling, future),
         )

@@ -19,7 +19,8 @@ from typing import Any, Protocol
 import daqp
 import numpy as np
 
-from agents.control.optimisers.program import Program
+from agents.control.qp.one_norm import InteriorPoint
+from agents.control.qp.program import Program
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
@@ -33,7 +34,10 @@ class Solver(Protocol):
     def __init__(self, program: Program) -> None: ...
 
     def solve(self, lower: Array, upper: Array) -> Array | None:
-        """Return the optimal d for these bounds, or None if the solver failed."""
+        """Return the optimal d for these bounds, or None if the solver failed.
+
+        With a 1-norm penalty, DeePC's g follows d.
+        """
 
 
 class DAQP:
@@ -61,12 +65,12 @@ class DAQP:
 
 
 class OSQP:
-    """The operator-splitting (ADMM) solver OSQP, which also takes DeePC's 1-norm problem."""
+    """The operator-splitting (ADMM) solver OSQP, which also takes the 1-norm, slowly."""
 
     def __init__(self, program: Program) -> None:
         import osqp
 
-        from agents.control.optimisers.osqp_forms import one_norm_form, quadratic_form
+        from agents.control.qp.osqp_forms import one_norm_form, quadratic_form
 
         form = self._form = (one_norm_form if program.sparse else quadratic_form)(program)
         self._lower, self._upper = np.zeros_like(form.upper), form.upper.copy()
@@ -114,6 +118,7 @@ class OSQP:
                 self._model.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
                 return d if tolerance == form.tolerances[-1] else None
             d = scale * form.to_d @ result.x[: len(form.to_d)]
+            d = np.concatenate([d, result.x[form.g] / form.g_scale])
             if max(result.info.prim_res, result.info.dual_res) < form.tolerances[-1]:
                 break
         return d
@@ -140,8 +145,10 @@ def _interrupt_flag() -> Callable[[], int]:
 
 
 SOLVERS: dict[str, type[Solver]] = {"daqp": DAQP, "osqp": OSQP}
+# The interior-point method takes the place of DAQP, which needs a strictly convex cost.
+ONE_NORM_SOLVERS: dict[str, type[Solver]] = {"interior-point": InteriorPoint, "osqp": OSQP}
 
 
-def solver_order(first: str) -> list[str]:
-    """Return the names of all solvers in the order in which to try them."""
-    return sorted(SOLVERS, key=first.__ne__)
+def solver_order(first: str, solvers: dict[str, type[Solver]] = SOLVERS) -> list[str]:
+    """Return the names of all `solvers` in the order in which to try them."""
+    return sorted(solvers, key=first.__ne__)

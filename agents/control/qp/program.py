@@ -15,12 +15,41 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from agents.linalg import upper_triangle
-from agents.models.predictor import SparsePenalty
+from agents.models.predictor import Predictor, SparsePenalty
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import SQRT_PRECISION
+
+
+class Optimum(NamedTuple):
+    """The change of variables x = from_theta theta + from_d d. At d = 0, x is the optimum x*."""
+
+    from_theta: Array
+    from_d: Array
+
+    def substituted(self, rows: Array) -> tuple[Array, Array]:
+        """Rewrite linear functions of [x; theta] as a matrix on theta and a matrix on d."""
+        of_x, of_theta = rows[:, : len(self.from_d)], rows[:, len(self.from_d) :]
+        return of_x @ self.from_theta + of_theta, of_x @ self.from_d
+
+
+class Origin(NamedTuple):
+    """The problem in x from which a `Program` was made. A step does not need it, but a `Plan` does.
+
+    Attributes:
+        predictor: The predictor that eliminated the outputs.
+        cost: The rows whose sum of squares is the quadratic cost, as functions of [x; theta].
+        optimum: The change of variables from x to d, before d was cut and rescaled.
+        is_constrained: A mask of the entries of d that the `Program` keeps.
+    """
+
+    predictor: Predictor
+    cost: Array
+    optimum: Optimum
+    is_constrained: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -35,6 +64,7 @@ class Program:
         size: The factor by which d was rescaled for the solvers. The true cost is |d / size|^2.
         sparse: DeePC's 1-norm penalty, if any. Its cost is added to |d|^2. The last rows of
             `constraints` then give gamma, the coordinates of DeePC's vector g.
+        origin: The problem before its condensation, if it is known.
     """
 
     gain: Array
@@ -44,24 +74,13 @@ class Program:
     plan_correction: Array
     size: float
     sparse: SparsePenalty | None
+    origin: Origin | None = None
 
     @classmethod
     def from_constraints(cls, constraints: Array) -> "Program":
         """Build a program that holds only the constraint matrix, which is all a solver needs."""
         unused = np.zeros((0, 0))
         return cls(unused, unused, constraints, unused, unused, 1.0, None)
-
-
-class Optimum(NamedTuple):
-    """The change of variables x = from_theta theta + from_d d. At d = 0, x is the optimum x*."""
-
-    from_theta: Array
-    from_d: Array
-
-    def substituted(self, rows: Array) -> tuple[Array, Array]:
-        """Rewrite linear functions of [x; theta] as a matrix on theta and a matrix on d."""
-        of_x, of_theta = rows[:, : len(self.from_d)], rows[:, len(self.from_d) :]
-        return of_x @ self.from_theta + of_theta, of_x @ self.from_d
 
 
 def minimise(cost: Array, price: Array | None, weight_scales: Array, preferred: Array) -> Optimum:

@@ -11,13 +11,13 @@ scaled. The adapter in `solvers` takes one of two scaled forms from here: this Q
 normalised, or the QP of DeePC with a 1-norm regulariser, in epigraph form.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from agents.control.optimisers.program import Program
+from agents.control.qp.program import Program
 from agents.linalg import r_factor
 from ddpc_gym.checks import Array
 
@@ -33,6 +33,7 @@ class OsqpForm:
             this scale, in place of 0 and `upper`.
         to_d: Maps the first entries of x to the `Program`'s variable d.
         tolerances: The solver tolerances to try in turn, from coarse to fine.
+        g, g_scale: The entries of x that hold DeePC's g, if any, and the factor that it has there.
     """
 
     hessian: Any
@@ -42,6 +43,8 @@ class OsqpForm:
     row_scale: Array
     to_d: Array
     tolerances: tuple[float, ...] = (1e-2, 1e-4, 1e-6, 1e-8)
+    g: slice = field(default_factory=lambda: slice(0))
+    g_scale: float = 1.0
 
 
 def quadratic_form(program: Program) -> OsqpForm:
@@ -90,7 +93,8 @@ def one_norm_form(program: Program) -> OsqpForm:
     upper = np.repeat([0.0, np.inf], [len(limits) + 2 * rank, 2 * columns])
     row_scale = np.append(scale, np.full(rank, s))
     constraints = sparse.bmat(rows, format="csc")
-    return OsqpForm(hessian, gradient, constraints, upper, row_scale, to_d, (1e-4, 1e-5, 1e-6))
+    tolerances, g_at = (1e-4, 1e-5, 1e-6), slice(-2 * columns, -columns)
+    return OsqpForm(hessian, gradient, constraints, upper, row_scale, to_d, tolerances, g_at, s)
 
 
 def _inverse_row_norms(matrix: Array) -> Array:
