@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from agents.methods.registry import DATA_DRIVEN
-from benchmarks.speed import cortex_m4, embedded, growth, nonlinear, yardsticks
+from benchmarks.speed import cortex_m4, deepc, embedded, growth, nonlinear, yardsticks
 from benchmarks.speed.tiny_mpc import TinyMPC
 from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table, print_verdicts
 from ddpc_gym.checks import Array
@@ -26,10 +26,7 @@ PAPER = get_scenario("paper")
 FIXED = ["spc", "iv-deepc", "deepc", "causal-spc", "gamma-ddpc"]
 TINY = "TinyMPC's generated code"
 # Too slow for every round: these are timed once, on a short episode.
-SLOW = {
-    "deepc-averaged, OSQP": agents.AveragedDeePC(solver="osqp"),
-    "deepc, 1-norm": agents.DeePC(lambda_1=1e3, lambda_y=1e5),
-}
+SLOW = {"deepc-averaged, OSQP": agents.AveragedDeePC(solver="osqp")}
 PROGRAMS = {
     "import gymnasium, scipy.linalg": "import gymnasium, scipy.linalg",
     "import ddpc_gym, agents": "import ddpc_gym, agents",
@@ -176,7 +173,6 @@ def main() -> None:
         short = PAPER.replace(episode_steps=200)
         times |= {name: Replay(short, agent).steps() for name, agent in SLOW.items()}
         times["deepctools"] = yardsticks.deepctools_steps(ours["spc"])
-        times["direct-data-driven-mpc"] = yardsticks.direct_mpc_steps(ours["spc"])
 
     rows = []
     for name, values in times.items():
@@ -188,6 +184,7 @@ def main() -> None:
     if not quick:
         cortex_m4.main(ours["spc"], tiny, Path(build.name))
         nonlinear.main()
+        deepc.main()
         growth.main()
 
 

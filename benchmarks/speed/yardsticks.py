@@ -1,4 +1,4 @@
-"""SPC's control problem in bare DAQP and in CVXPY, and two other DeePC libraries.
+"""SPC's control problem in bare DAQP and in CVXPY, and another DeePC library.
 
 All of it is for one input and one output.
 """
@@ -92,34 +92,5 @@ def deepctools_steps(spc: Replay) -> Array:
     def step(obs: Array) -> None:
         u_past, y_past, reference = task.split(obs)
         peer.solver_step(u_past, y_past, 0 * reference, reference)
-
-    return durations(step, spc.observations[_PEER_STEPS])
-
-
-def direct_mpc_steps(spc: Replay) -> Array:
-    """Its robust set-point scheme with terminal constraints, at its shortest horizon, 2 past."""
-    from direct_data_driven_mpc import lti_data_driven_mpc_controller as lti
-
-    task, horizon = spc.task, np.eye(2 * spc.task.past)
-    peer = lti.LTIDataDrivenMPCController(
-        *(task.past, 1, 1, spc.data.u, spc.data.y, len(horizon)),
-        Q=task.error_weight * horizon,
-        R=task.change_weight * horizon,
-        u_s=np.zeros((1, 1)),
-        y_s=np.zeros((1, 1)),
-        eps_max=0.1,
-        lamb_alpha=1e5,
-        lamb_sigma=1e5,
-        U=np.column_stack([task.input_min, task.input_max]),
-        c=1.0,
-        slack_var_constraint_type=lti.SlackVarConstraintType.NONE,
-        controller_type=lti.LTIDataDrivenMPCType.ROBUST,
-    )
-
-    def step(obs: Array) -> None:
-        u_past, y_past, reference = task.split(obs)
-        peer.set_past_input_output_data(u_past, y_past)
-        peer.set_input_output_setpoints(np.zeros((1, 1)), reference[:1])
-        peer.update_and_solve_data_driven_mpc()
 
     return durations(step, spc.observations[_PEER_STEPS])

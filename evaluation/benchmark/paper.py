@@ -45,6 +45,8 @@ _QUICK_GRID: dict[str, Any] = {
     "noise": [0.0001, 0.01, 0.1, 0.5, 1.0],
     "horizon": [10, 20, 40],
 }
+# Berberich et al. weight g and the slack by these.
+ROBUST_WEIGHTS: dict[str, Any] = {"lambda_g": 0.1, "lambda_y": 1000.0}
 
 
 def default_seeds(quick: bool, name: str = "iv-deepc") -> int:
@@ -101,9 +103,9 @@ def _iv_study(grid: dict[str, Any]) -> list[Pairing]:
     ]
 
 
-def _robust_study() -> list[Pairing]:
-    """The three schemes of robust DeePC on the four tanks, with noise of at most 0.002."""
-    scenario = get_scenario("four-tank").replace(
+def robust_scenario() -> Scenario:
+    """The four tanks as Berberich et al. set them up, with uniform noise of at most 0.002."""
+    return get_scenario("four-tank").replace(
         past=4,
         future=30,
         set_point=[0.65, 0.77],
@@ -112,7 +114,11 @@ def _robust_study() -> list[Pairing]:
         noise_std=0.002 / math.sqrt(3),
         episode_steps=600,
     )
-    scheme = partial(RobustDeePC, lambda_g=0.1, lambda_y=1000.0)
+
+
+def _robust_study() -> list[Pairing]:
+    """The three schemes of robust DeePC, with the published weights."""
+    scenario, scheme = robust_scenario(), partial(RobustDeePC, **ROBUST_WEIGHTS)
     agents = {
         "no equality": partial(scheme, terminal_equality=False),
         "one-step": scheme,

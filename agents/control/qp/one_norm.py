@@ -18,12 +18,15 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from agents.control.qp.program import Program
-from agents.linalg import one_thread
+from agents.linalg import max_abs, one_thread
 from ddpc_gym.checks import Array
-from ddpc_gym.numerics import NO_LIMIT, ROUND_OFF, SOLVER_TOLERANCE
+from ddpc_gym.numerics import NO_LIMIT, ROUND_OFF, SOLVER_TOLERANCE, SQRT_PRECISION
 
 # The method usually takes 10 to 20 iterations, whatever the problem's size.
 _MAX_ITERATIONS = 60
+# It ends when the duality gap and the residuals are this small, relative to the 1-norm of g. The
+# error of the inputs can be as large as the square root of that.
+_TOLERANCE = 1e-11
 # A step goes this fraction of the way to the nearest bound, so that the iterate stays interior.
 _STEP_FRACTION = 0.995
 
@@ -61,14 +64,8 @@ class InteriorPoint:
         B, G, A, b, n = self._basis, self._G, self._A, self._b, len(self._basis)
         x, z, d, nu = self._starting_point(gamma_0)
         linear, best, least = -self._ridge * gamma_0 @ G, None, SOLVER_TOLERANCE
-        infeasibility = 1.0  # a step of length alpha cuts all residuals by the factor 1 - alpha
         for _ in range(_MAX_ITERATIONS):
             g, gap = x[:n] - x[n : 2 * n], x.dot(z)
-            error = max(infeasibility, gap / (x[: 2 * n].sum() + ROUND_OFF))
-            if error < least:
-                best, least = np.concatenate([self._d_scale * d, g]), error
-            if not error > ROUND_OFF or not self._factorise(ratio := x / z):
-                break
             gradient = self._ridge * g + B.dot(nu)
             residuals = (
                 np.concatenate([1 + gradient, 1 - gradient]) - z[: 2 * n],
@@ -76,13 +73,20 @@ class InteriorPoint:
                 g.dot(B) - G.dot(d) - gamma_0,
                 A.dot(d) + x[2 * n :] - b,
             )
+            # Each step cuts all residuals by one factor, so the primal ones stand for them all.
+            worst = max(gap, max_abs(np.concatenate(residuals[2:])))
+            error = worst / (x[: 2 * n].sum() + ROUND_OFF)
+            is_stalled = best is not None and error > least
+            if error < least:
+                best, least = np.concatenate([self._d_scale * d, g]), error
+            if not error > _TOLERANCE or is_stalled or not self._factorise(ratio := x / z):
+                break
             dx, dz, *_ = self._newton_step(ratio, -z, *residuals)
             length = _step_length(x, dx, z, dz, 1.0)
             centring = ((x + length * dx).dot(z + length * dz) / gap) ** 3 * gap / len(x)
             dx, dz, dd, dnu = self._newton_step(ratio, (centring - dx * dz) / x - z, *residuals)
             length = _step_length(x, dx, z, dz, _STEP_FRACTION)
             x, z, d, nu = x + length * dx, z + length * dz, d + length * dd, nu + length * dnu
-            infeasibility *= 1 - length
         return best
 
     def _starting_point(self, gamma_0: Array) -> tuple[Array, Array, Array, Array]:
@@ -106,12 +110,12 @@ class InteriorPoint:
         self._spread = ratio[:n] + ratio[n : 2 * n]
         self._inverse_D = 1 / (1 / self._spread + self._ridge)
         gram = blas.dsyrk(1.0, np.sqrt(self._inverse_D)[:, None] * self._basis, trans=1)
-        self._gram_root, failed = lapack.dpotrf(gram, overwrite_a=True)
+        self._gram_root, failed = _cholesky(gram)
         whitened = self._whitened = blas.dtrsm(1.0, self._gram_root, self._G, trans_a=1)
         reduced = (
             self._hessian + whitened.T.dot(whitened) + (self._A.T / ratio[2 * n :]).dot(self._A)
         )
-        self._reduced_root, failed_too = lapack.dpotrf(reduced, overwrite_a=True)
+        self._reduced_root, failed_too = _cholesky(reduced)
         return not (failed or failed_too)
 
     def _newton_step(
@@ -134,6 +138,16 @@ class InteriorPoint:
         moves = push[:n] - ratio[:n] * pull, push[n:] + ratio[n : 2 * n] * pull
         dx = np.concatenate([*moves, -of_s - A.dot(dd)])
         return dx, wanted - dx / ratio, dd, dnu
+
+
+def _cholesky(matrix: Array) -> tuple[Array, int]:
+    """Return the upper Cholesky factor, and LAPACK's error code. `matrix` is overwritten.
+
+    Near the optimum the matrices become singular, so each diagonal entry is raised by its own
+    round-off. The next iteration corrects the error, since it computes the residuals anew.
+    """
+    np.fill_diagonal(matrix, matrix.diagonal() * (1 + SQRT_PRECISION**2))
+    return lapack.dpotrf(matrix, overwrite_a=True)
 
 
 def _step_length(x: Array, dx: Array, z: Array, dz: Array, fraction: float) -> float:

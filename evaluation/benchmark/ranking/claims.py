@@ -31,8 +31,8 @@ CLOSED_LOOP_MEDIANS = {
 }
 # A median agrees with a published one within this fraction, since the seeds differ.
 _AGREEMENT = 0.1
-# A loop holds its set-point if its error is below this fraction of it.
-_HOLDING_ERROR = 0.1
+# A loop counts as stable if its error stays below that of outputs which never leave zero.
+_HOLDING_ERROR = 1
 
 # The errors on all seeds, by the value of the swept setting.
 Errors = dict[float, list[float]]
@@ -78,7 +78,8 @@ def _robust_claims(results: Record) -> list[Claim]:
         stability("With it, n inputs per plan", n_step, holds=True),
         Claim(
             "The n-step scheme against the one-step one",
-            f"a lower error on {wins:.0%} of the seeds",
+            f"a lower error on {wins:.0%} of the seeds; worst {max(n_step):.2g} against "
+            f"{max(one_step):.2g}",
             _is_better(n_step, one_step),
             "better",
         ),

@@ -96,19 +96,20 @@ def run_study(
     start = time.monotonic()
     chosen_seeds = checked_seeds(seeds, len(pairings))
     work: dict[str, _Work] = {}
-    notes, entered = [], []
+    absent, entered = [], []
+    notes: list[str] = []
     for pairing in pairings:
         try:
             own = _register(work, pairing)
         except AbsentError as error:
-            notes.append(str(error))
+            absent.append(str(error))
         else:
             baseline = Pairing(pairing.scenario, _ORACLE)
             entered.append(
                 (pairing, own, pairing.scenario.has_oracle and _register(work, baseline))
             )
     if not entered:
-        raise InputError(notes[0])
+        raise InputError(absent[0])
     folder = None if options.out is None else Path(options.out)
     with open_store(folder) as store:
         reused = _run_missing(work, chosen_seeds, store, options)
@@ -129,7 +130,7 @@ def run_study(
             seeds=chosen_seeds,
             versions=versions(),
             entries=entries,
-            notes=list(dict.fromkeys(notes)),
+            notes=list(dict.fromkeys(notes + absent)),
             seconds=time.monotonic() - start,
             reused=reused,
             **findings,
