@@ -37,6 +37,16 @@ def test_the_noisy_scenarios(scenario, adaptive, causal):
     assert max(found["deepc"], found["gamma-ddpc"]) < found["spc"]
 
 
+def test_robust_deepc_holds_the_four_tanks_with_its_own_weights():
+    (entry,) = compare("four-tank", ["robust-deepc"], range(2000, 2100), workers=1).entries
+    assert max(entry.scores["error"]) < 0.1
+
+
+def test_the_closed_loop_study_gives_the_published_medians():
+    claims = judge(reproduce(name="cl-deepc", seeds=range(2000, 2030), workers=1))
+    assert [claim.statement for claim in claims if not claim.held] == []
+
+
 def test_caution_keeps_short_noisy_data_from_swinging_the_loop_up():
     rows = compare("noisy", ["causal-spc", "deepc"], range(1000, 1040), workers=1).rows
     assert all(row["vs_oracle_p90"] < 2.5 and not row["failures"] for row in rows)

@@ -1,12 +1,10 @@
-"""Why an episode failed: where an agent raised, or what most likely made its loop diverge.
+"""What most likely made an episode's loop diverge, and whether a scenario's horizon is too short.
 
 The benchmark knows the true plant, so it can test the usual causes in turn. The first that applies
 is given. Its short name stands in the leaderboard's row, and `ADVICE` in the study's notes.
 """
 
-import traceback
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,6 @@ from ddpc_gym.envs.experiment import record
 from ddpc_gym.numerics import ROUND_OFF
 from evaluation.benchmark.prediction import HeldOut
 from evaluation.benchmark.scenarios import Scenario
-from evaluation.loading.user_code import is_users
 
 ADVICE = {
     "horizon too short": "Over this horizon, MPC is unstable even with the true model. Give the "
@@ -29,6 +26,8 @@ ADVICE = {
     "excitation, or weaken the feedback, as by LQG(state_weight=1e-4).",
     "equality without slack": "Meeting a terminal equality exactly amplifies the predictor's "
     "errors. Use robust-deepc, a longer future, or fewer steps in terminal_equality.",
+    "regulariser too weak": "DeePC's g or slack explains away over half of the tracking error. "
+    "Raise their weights, or leave those out so that the data chooses them.",
     "poor predictor": "Its prediction error is over 1.5 times the oracle's. Give it more data, or "
     "a regulariser. For data recorded under feedback, use cl-deepc or causal-spc.",
     "swings at its limits": "An input is at a limit for over half of the time. Raise change_weight "
@@ -38,16 +37,6 @@ ADVICE = {
 }
 # A predictor counts as poor from this multiple of the oracle's error on, as `ADVICE` says.
 _POOR_PREDICTION = 1.5
-
-
-def raised_at(error: BaseException) -> str:
-    """Return the file and line of the last frame in a user's code, or "" if there is none."""
-    places = [
-        f"{Path(frame.f_code.co_filename).name}, line {line}"
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if is_users(frame.f_globals.get("__name__"))
-    ]
-    return places[-1] if places else ""
 
 
 def has_short_horizon(scenario: Scenario) -> bool:
@@ -72,6 +61,8 @@ def divergence_cause(
                 return "data is mostly noise"
             if task.terminal_equality and agent.controller.predictor.slack is None:
                 return "equality without slack"
+            if _explains_errors_away(agent):
+                return "regulariser too weak"
             best = HeldOut.of(scenario.setup, seed).error(oracle) if oracle else np.inf
             if prediction_error > _POOR_PREDICTION * best:
                 return "poor predictor"
@@ -94,6 +85,17 @@ def _explained_variance(scenario: Scenario, seed: int) -> float:
     setups = scenario.setup.replace(noise_std=0.0), scenario.setup
     clean, noisy = (record(s, np.random.default_rng(seed))[0].y.var(axis=0) for s in setups)
     return float(np.nan_to_num(clean / noisy, nan=1.0).min())
+
+
+def _explains_errors_away(agent: PredictiveAgent) -> bool:
+    """Whether the last plan's outputs are twice as near the reference as `predict` expects."""
+    task, plan, theta = agent.task, agent.plan, agent.controller.estimator.theta
+    if plan is None or theta is None or not agent.controller.predictor.free:
+        return False
+    u_past, y_past, reference = task.split(theta)
+    d = task.disturbance(theta) if task.disturbances else None
+    expected = agent.predict(u_past, y_past, plan.inputs, d)
+    return bool(2 * np.linalg.norm(plan.outputs - reference) < np.linalg.norm(expected - reference))
 
 
 def _is_saturated(task: Task, u: Array) -> bool:

@@ -25,9 +25,10 @@ from ddpc_gym.envs.episodic import EpisodicEnv
 from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.task import TASK_SETTINGS
 from evaluation import metrics
-from evaluation.benchmark.diagnosis import ADVICE, divergence_cause, raised_at
+from evaluation.benchmark.diagnosis import ADVICE, divergence_cause
 from evaluation.benchmark.prediction import HeldOut, can_predict
 from evaluation.benchmark.scenarios import Scenario
+from evaluation.loading.user_code import raised_at
 
 # A trace, the signals saved for plotting, has at most this many control steps, to keep files small.
 TRACE_STEPS = 2000

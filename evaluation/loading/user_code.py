@@ -15,6 +15,7 @@ import inspect
 import os
 import sys
 import sysconfig
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -143,6 +144,19 @@ def is_users(module_name: str | None) -> bool:
     if file is None:
         return name.partition(".")[0] not in sys.stdlib_module_names
     return _is_users_file(file)
+
+
+def raised_at(error: BaseException) -> str:
+    """Return the file and line of an exception's last frame in a user's code, or "" without one."""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        file, module = frame.f_code.co_filename, frame.f_globals
+        if file == "<dynamic-code>":  # cloudpickle has copied the code, perhaps from a notebook
+            file = module.get("__file__") or frame.f_code.co_qualname
+        is_ours = str(module.get("__name__")).partition(".")[0] in OWN_PACKAGES
+        if not (is_ours or file.startswith(("<string>", "<frozen"))) and _is_users_file(file):
+            place = f"{Path(file).name}, line {line}"
+    return place
 
 
 def users_modules() -> dict[str, ModuleType]:

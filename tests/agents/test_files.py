@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import agents
-from agents import SPC, AdaptiveSPC, DeePC, GammaDDPC
+from agents import SPC, AdaptiveSPC, ClosedLoopDeePC, DeePC, GammaDDPC, RobustDeePC
 from ddpc_gym import InputError
 from ddpc_gym.storage import atomic_writer
 from tests.support.helpers import DATA_DRIVEN, run, small_mimo, start
@@ -20,6 +20,8 @@ VARIANTS = [
     partial(GammaDDPC, beta_3=np.inf, error_weight=np.eye(3), solver="osqp"),
     partial(AdaptiveSPC, offset_free=True, forgetting=0.99),
     partial(AdaptiveSPC, operating_point=True),
+    partial(RobustDeePC, lambda_y=np.array([10, 20, 30])),
+    ClosedLoopDeePC,
 ]
 
 

@@ -22,8 +22,8 @@ from evaluation.report.style import Looks
 _LABELS = {
     "return": "mean return",
     "error": "median error",
-    "paper_error": "median of the paper's measure",
-    "prediction": "median prediction error / oracle's",
+    "paper_error": "median paper error",
+    "prediction": "median prediction / oracle's",
 }
 
 

@@ -39,7 +39,7 @@ def tracking(entries: list[Entry], seeds: list[int], looks: Looks) -> Figure:
     left = (0.5 + 0.062 * max(10, *(len(title) for title, _, _ in rows))) / _WIDTH
     margins = {
         "left": left,
-        "right": 0.985,
+        "right": 0.975,
         "top": 1 - _TOP / height,
         "bottom": style.AXIS_MARGIN / height,
     }

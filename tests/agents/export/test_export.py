@@ -13,7 +13,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 import agents
-from agents import N4SID, SPC, AdaptiveSPC, CausalSPC, DeePC, GammaDDPC, IVDeePC, Loop, export_c
+from agents import (
+    N4SID,
+    SPC,
+    AdaptiveSPC,
+    CausalSPC,
+    ClosedLoopDeePC,
+    DeePC,
+    GammaDDPC,
+    IVDeePC,
+    Loop,
+    RobustDeePC,
+    export_c,
+)
 from agents.channels import Channels
 from agents.export import agreement, daqp_source
 from ddpc_gym import DDPCWarning, InputError, Task, TrackingEnv, Trajectory
@@ -72,6 +84,9 @@ def closed_loop(env, make_loop, extras=lambda k: {}):
         ("four-tank", partial(SPC, terminal=True)),
         ("column", SPC),
         ("room", SPC),
+        ("paper", ClosedLoopDeePC),
+        ("four-tank", RobustDeePC),
+        ("transmission", partial(RobustDeePC, replan_every=3)),
     ],
 )
 def test_c_and_python_agree_in_closed_loop(name, method):

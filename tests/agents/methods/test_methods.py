@@ -5,55 +5,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
-from scipy.linalg import null_space
 
 from agents import SPC, AveragedDeePC, CausalSPC, DeePC, GammaDDPC, IVDeePC, OracleMPC
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
-from tests.support.helpers import ACCURATE, episode, hankel, rms, run, small_mimo, start, two_plate
-
-TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "static_regularization_constant": 1e-6}
-
-
-def literal_plan(task, obs, u, y, extra_cost=0, equations=()):
-    """The inputs that minimise the paper's cost, with u and y as given CVXPY expressions."""
-    u_past, _, reference = task.split(obs)
-    u = cp.reshape(u, (task.future, task.inputs), order="C")
-    y = cp.reshape(y, (task.future, task.outputs), order="C")
-    cost, limits = extra_cost, list(equations)
-    for k in range(task.future):
-        change = u[k] - (u[k - 1] if k else u_past[-1])
-        cost += cp.quad_form(y[k] - reference[k], task.error_weight)
-        cost += cp.quad_form(u[k], task.input_weight) + cp.quad_form(change, task.change_weight)
-        limits += [u[k] >= task.input_min, u[k] <= task.input_max, cp.abs(change) <= task.rate_max]
-    cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL, **TIGHT)
-    return u.value, y.value
-
-
-def literal_deepc(data, task, obs, lambda_g=0, lambda_projection=0, lambda_1=0, lambda_y=np.inf):
-    U_p, Y_p, U_f, Y_f = hankel(data, task.past, task.future)
-    u_past, y_past, _ = task.split(obs)
-    g, Z = cp.Variable(U_p.shape[1]), np.vstack([U_p, Y_p, U_f])
-    sigma = Y_p @ g - y_past.ravel()
-    cost = lambda_g * cp.sum_squares(g) + lambda_1 * cp.norm1(g)
-    if lambda_projection:
-        cost += lambda_projection * cp.sum_squares(null_space(Z).T @ g)
-    equations = [U_p @ g == u_past.ravel()]
-    if lambda_y < np.inf:
-        cost += lambda_y * cp.sum_squares(sigma)
-    else:
-        equations.append(sigma == 0)
-    return literal_plan(task, obs, U_f @ g, Y_f @ g, cost, equations)
-
-
-def plans(env, agent, samples, steps=(0, 12, 3)):
-    """The data, and (observation, plan) at a few moments of a closed loop."""
-    obs, info = env.reset(seed=1000)
-    data = info["data"].last(samples)
-    agent.fit(data, info["task"])
-    for count in steps:
-        obs = run(env, agent, obs, count)
-        agent.act(obs)
-        yield data, obs, agent.plan
+from tests.support.helpers import ACCURATE, episode, hankel, rms, small_mimo, start, two_plate
+from tests.support.literal import literal_deepc, literal_plan, plans
 
 
 @pytest.mark.parametrize(
@@ -71,9 +27,13 @@ def plans(env, agent, samples, steps=(0, 12, 3)):
 def test_deepc_solves_the_papers_problem(weights):
     env = small_mimo()
     for data, obs, plan in plans(env, DeePC(**weights), samples=110):
-        u, y = literal_deepc(data, env.task, obs, **weights)
+        u, y, cost, g, sigma = literal_deepc(data, env.task, obs, **weights)
         assert_allclose(plan.inputs, u, atol=1e-4)
         assert_allclose(plan.outputs, y, atol=1e-4)
+        assert plan.cost == pytest.approx(cost, rel=1e-5, abs=1e-7)
+        if any(weights.values()):  # or else g is not unique
+            assert_allclose(plan.g, g, atol=2e-4)
+        assert plan.slack is None if sigma is None else np.abs(plan.slack - sigma).max() < 1e-4
 
 
 @pytest.mark.parametrize("weights", [{}, {"lambda_g": 1e4}, {"lambda_1": 1e3, "lambda_y": 1e5}])
@@ -94,8 +54,9 @@ def test_iv_deepc_solves_the_papers_problem(own_instruments):
         Z = given if own_instruments else np.vstack([U_p, Y_p, U_f])
         g = Z.T / 100 @ cp.Variable(40)
         equations = [np.vstack([U_p, Y_p]) @ g == obs[:30]]
-        u, _ = literal_plan(env.task, obs, U_f @ g, Y_f @ g, equations=equations)
+        u, *_ = literal_plan(env.task, obs, U_f @ g, Y_f @ g, equations=equations)
         assert_allclose(plan.inputs, u, atol=1e-4)
+        assert_allclose(plan.g, g.value, atol=1e-3)
 
 
 def test_averaging_is_iv_deepc_with_gaussian_instruments():
@@ -115,7 +76,7 @@ def test_gamma_ddpc_solves_its_lq_form():
         gamma = cp.Variable(55)
         cost = 0.3 * cp.sum_squares(gamma[30:40]) + 2 * cp.sum_squares(gamma[40:])
         equations = [L[:30] @ gamma == obs[:30]]
-        u, _ = literal_plan(env.task, obs, L[30:40] @ gamma, L[40:] @ gamma, cost, equations)
+        u, *_ = literal_plan(env.task, obs, L[30:40] @ gamma, L[40:] @ gamma, cost, equations)
         assert_allclose(plan.inputs, u, atol=1e-4)
 
 
