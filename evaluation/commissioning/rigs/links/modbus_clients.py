@@ -21,6 +21,8 @@ class TcpClient(ModbusTcpClient):
     """A Modbus TCP client that gives up waiting for a reply once `keeps_waiting` is false."""
 
     keeps_waiting: Callable[[], bool]
+    # From 3.17 on, pymodbus would otherwise wait in an event loop of its own, and bypass `recv`.
+    _run_async = False
 
     def recv(self, size: int | None) -> bytes:
         while self.socket and not select.select([self.socket], [], [], POLL_INTERVAL)[0]:
