@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SCENARIOS := paper noisy harsh transmission load-change boeing tank reactor cart-pendulum four-tank column room
-SCENARIOS += pendulum mountain-car disk swing-up extraction
-PAPER_FIGURES := paper-tracking window noise horizon
+LINEAR := paper noisy harsh transmission load-change boeing tank reactor cart-pendulum four-tank column room
+SCENARIOS := $(LINEAR) pendulum mountain-car disk swing-up extraction
+PAPER_FIGURES := paper-tracking window-paper-error noise-paper-error horizon-paper-error
 
 .PHONY: leaderboard test lint pytest studies benchmark figures
 
@@ -35,7 +35,11 @@ benchmark: .venv-peers/installed
 # The figures and scores in the docs.
 figures: .venv/installed
 	$(BIN)/ddpc-gym compare --seeds 100 --out results/all $(SCENARIOS:%=--scenario %)
+	$(BIN)/ddpc-gym compare --seeds 100 --out results/variants $(LINEAR:%=--scenario %) --agent robust-deepc --agent cl-deepc
 	$(BIN)/ddpc-gym reproduce
+	$(BIN)/ddpc-gym reproduce robust-deepc
+	$(BIN)/ddpc-gym reproduce cl-deepc
+	cp results/reproduce-robust-deepc/figures/four-tank-tracking.png results/reproduce-cl-deepc/figures/sliding.png docs/figures
 	cp results/all/figures/paper-samples.png results/all/figures/load-change-tracking.png docs/figures
 	cp $(PAPER_FIGURES:%=results/reproduce/figures/%.png) docs/figures
 	$(BIN)/python -m benchmarks.samples docs/figures/pendulum-samples.png

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from evaluation import load_results
+from evaluation.benchmark.diagnosis import ADVICE
 from evaluation.cli.arguments import parse
 from evaluation.commissioning.rigs.rig_file import read_rig
 from tests.support.helpers import ROOT, need
@@ -37,7 +38,7 @@ def test_examples_run(page, cli, monkeypatch, tmp_path, no_figures):
             exec(code, namespace)
         for line in re.findall(r"^ddpc-gym ([^#\n]*)", code, re.M):
             command = parse(shlex.split(line)).command
-            if command != "reproduce":  # minutes long; test_scores runs a small one
+            if command != "reproduce":  # minutes long; other tests run small ones
                 status, _, error = cli(f"{line} {SHORTER.get(command, '')}")
                 assert status == 0, error
         for line, tool in re.findall(r"^((cc|arm-none-eabi-gcc|qemu-system-arm) .*)", code, re.M):
@@ -47,7 +48,8 @@ def test_examples_run(page, cli, monkeypatch, tmp_path, no_figures):
         monkeypatch.setenv("PLC_PASSWORD", "secret")
         assert len([read_rig(path) for path in Path().glob("*.toml")]) == 4
     for path in Path().rglob("results.json"):
-        assert not any("failed" in note for note in load_results(path).notes)
+        causes = {cause for entry in load_results(path).entries for cause in entry.causes}
+        assert causes <= {"", *ADVICE}  # a loop may diverge, but no agent raises
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

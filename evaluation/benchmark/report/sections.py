@@ -188,10 +188,10 @@ class _Gallery:
                 partial(
                     sweeps.bands, part, measure, self._looks, f"{title}, {at}" if at else title
                 ),
-                f"{name}-{measure}" if place else name,
+                name + f"-{number}" * (number > 1) + f"-{measure}" * (place > 0),
                 caption,
             )
-            for at, part in list(slices.items())[:MAX_LISTED]
+            for number, (at, part) in enumerate(list(slices.items())[:MAX_LISTED], start=1)
             for place, measure in enumerate(sweeps.measures(part))
         ]
 

@@ -21,12 +21,16 @@ def test_compare_prints_and_writes_the_leaderboard(cli, no_figures):
     assert (status, stored["format"], stored["seeds"]) == (0, 1, [0, 1])
     summary = [(row["scenario"], row["agent"], row["episodes"]) for row in stored["rows"]]
     assert summary == [("noisy", "oracle", 2), ("noisy", "spc", 2)]
-    assert stored["rows"][0]["vs_oracle"] == 1 and "noisy (2 seeds)" in printed
+    assert stored["rows"][0]["vs_oracle"] == 1 and "noisy (medians over 2 seeds)" in printed
 
 
 def test_the_command_of_make_leaderboard_ranks_on_two_scenarios(cli, no_report):
     status, printed, _ = cli(f"compare --agent ppo {QUICK}")
-    assert status == 0 and "paper (2 seeds)" in printed and "noisy (2 seeds)" in printed
+    assert (
+        status == 0
+        and "paper (medians over 2 seeds)" in printed
+        and "noisy (medians over 2 seeds)" in printed
+    )
     assert printed.endswith("Report: results/compare/report.html\n")
 
 
@@ -46,7 +50,7 @@ def test_sweep(cli, vary, points, figures):
     assert cli(f"sweep {vary} --agent deepc {QUICK}")[0] == 0
     rows = json.loads(Path("results/sweep/leaderboard.json").read_text())["rows"]
     assert [row["point"] for row in rows] == points
-    assert len(list(Path("results/sweep/figures").glob("*.png"))) == figures
+    assert len(list(Path("results/sweep/figures").glob("*.png"))) == 3 * figures
 
 
 def test_list_shows_scenarios_and_agents(cli):
