@@ -35,7 +35,8 @@ benchmark: .venv-peers/installed
 # The figures and scores in the docs.
 figures: .venv/installed
 	$(BIN)/ddpc-gym compare --seeds 100 --out results/all $(SCENARIOS:%=--scenario %)
-	$(BIN)/ddpc-gym compare --seeds 100 --out results/variants $(LINEAR:%=--scenario %) --agent robust-deepc --agent cl-deepc
+	$(BIN)/ddpc-gym compare --seeds 100 --out results/variants $(LINEAR:%=--scenario %) --agent robust-deepc --agent cl-deepc \
+		--agent 'cl-deepc(terminal=True)'
 	$(BIN)/ddpc-gym reproduce
 	$(BIN)/ddpc-gym reproduce robust-deepc
 	$(BIN)/ddpc-gym reproduce cl-deepc

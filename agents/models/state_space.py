@@ -11,6 +11,7 @@ from measurements, and build the multi-step predictor for `N4SID`, the oracle an
 import contextlib
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_discrete_are
 
 from agents.linalg import Blocks, pinv_and_subspaces, riccati, square_root, stacked
@@ -19,6 +20,7 @@ from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
+from ddpc_gym.dynamics.plant import simulate_stepwise
 from ddpc_gym.numerics import SQRT_PRECISION
 
 
@@ -106,6 +108,18 @@ def state_and_innovations(
     initial = (y - predicted).reshape(*y.shape[:-2], -1) @ inverse.T
     errors = y - predicted - (initial @ observability[: samples * outputs].T).reshape(y.shape)
     return final + initial @ np.linalg.matrix_power(form.A, samples).T, errors
+
+
+def multi_step_errors(model: LinearPlant, u: Array, y: Array, steps: NDArray[np.intp]) -> Array:
+    """Return the errors of a Kalman predictor's multi-step predictions along a record.
+
+    Each row of `steps` holds the indices of consecutive samples, which are predicted from all
+    earlier ones. The error is the model's response to the innovations of those samples. The result
+    has the shape (rows, steps, outputs).
+    """
+    innovations = state_and_innovations(model, u, y)[1][steps]
+    at_rest, no_input = np.zeros((len(steps), model.states)), np.zeros((*steps.shape, model.inputs))
+    return simulate_stepwise(model, at_rest, no_input, innovations)[1]
 
 
 def kalman_predictor(

@@ -6,6 +6,9 @@ deviations, the error is
 
     sqrt(mean over windows, steps and outputs of ((predicted y_i - y_i) / s_i)^2)
 
+A predictor with a state, such as the oracle's, runs its Kalman predictor along the record, as it
+does in the loop. Any other sees the past window alone.
+
 Under feedback, the recorded inputs depend on the noise that follows a window, and a biased
 predictor would profit from that. So each window's inputs are then replayed with fresh noise.
 """
@@ -15,10 +18,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agents import PredictiveAgent
 from agents.identification.dataset import scale_of
-from ddpc_gym import Setup
+from agents.models.state_space import multi_step_errors
+from ddpc_gym import Setup, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.plant import Plant, simulate_stepwise
 from ddpc_gym.envs.experiment import record
@@ -35,12 +40,14 @@ class HeldOut(NamedTuple):
     Attributes:
         given: The arguments of `predict`: u_past, y_past, u_future, and any disturbances.
         y_future: The outputs that followed.
-        scale: The standard deviation of each output.
+        data: The whole record.
+        steps: The indices of each window's future samples in it.
     """
 
     given: list[Array]
     y_future: Array
-    scale: Array
+    data: Trajectory
+    steps: NDArray[np.intp]
 
     @classmethod
     def of(cls, setup: Setup, seed: int) -> "HeldOut":
@@ -59,17 +66,24 @@ class HeldOut(NamedTuple):
             w = np.concatenate([u, d], axis=2)[:, task.past :]
             y_future = simulate_stepwise(setup.plant, states, w, fresh.reshape(y_future.shape))[1]
         given = [u_past, y_past, u_future, *[d] * bool(task.disturbances)]
-        return cls(given, y_future, scale_of(data.y))
+        return cls(given, y_future, data, starts[:, None] + np.arange(task.past, depth))
 
     def error(self, agent: Any) -> float:
         """Return the agent's normalised RMS error. Errors at the level of round-off are equal."""
-        if type(agent).predict is PredictiveAgent.predict:
-            predicted = agent.predict(*self.given)
-        else:  # a user's own `predict` need not take batches
-            predicted = [agent.predict(*window) for window in zip(*self.given, strict=True)]
-        errors = (np.reshape(predicted, self.y_future.shape) - self.y_future) / self.scale
+        predicted = np.reshape(self._predicted(agent), self.y_future.shape)
+        errors = (predicted - self.y_future) / scale_of(self.data.y)
         error = math.sqrt(np.square(errors).mean())
         return max(error, SOLVER_TOLERANCE) if math.isfinite(error) else math.inf
+
+    def _predicted(self, agent: Any) -> Any:
+        if type(agent).predict is not PredictiveAgent.predict:  # it need not take batches
+            return [agent.predict(*window) for window in zip(*self.given, strict=True)]
+        if not (agent.is_linear and agent.controller.observer):
+            return agent.predict(*self.given)
+        model, scaling, data = agent.controller.predictor.model, agent.controller.scaling, self.data
+        w, y = scaling.signals(np.hstack([data.u, data.d]), data.y)
+        errors = scaling.y_scale * multi_step_errors(model, w, y, self.steps - scaling.offset_free)
+        return data.y[self.steps] - (errors.cumsum(axis=1) if scaling.offset_free else errors)
 
 
 def _states(plant: Plant, w: Array, e: Array) -> Array:
