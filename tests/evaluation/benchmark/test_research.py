@@ -59,13 +59,13 @@ def test_the_prediction_error_has_its_closed_form():
 def test_a_state_is_carried_along_the_record_as_in_the_loop(offset_free):
     setup = get_scenario("column").replace(excitation_steps=300).setup
     held_out, past = HeldOut.of(setup, 0), setup.task.past
-    agent = OracleMPC(setup.plant, offset_free=offset_free).fit(held_out.data, setup.task)
+    agent = OracleMPC(setup.plant, offset_free=offset_free).fit(held_out.data[:200], setup.task)
     u, y, predictor, errors = held_out.data.u, held_out.data.y, agent.controller.predictor, []
     along = held_out._predicted(agent)
-    for k in range(past, len(u) - setup.task.future):
+    for k in range(200, len(u) - setup.task.future):
         d = held_out.data.d[k - past : k + setup.task.future]
         agent.act(setup.task.observation(u[k - past : k], y[k - past : k], y[:20], d))
-        if k > 200 and len(at := np.flatnonzero(held_out.steps[:, 0] == k)):
+        if len(at := np.flatnonzero(held_out.steps[:, 0] == k)):
             w = np.hstack([u[k - past : k + 20], d])
             z = w[:past], y[k - past : k], w[past:], 1, agent.controller.observer.state
             in_loop = predictor.response @ np.concatenate(z, axis=None)
