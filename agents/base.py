@@ -40,7 +40,12 @@ from ddpc_gym.task import LIMITS_AND_WEIGHTS
 # An agent's own values of these settings replace the task's.
 _TASK_OVERRIDES = ("error_weight", "input_weight", "change_weight", "terminal_equality")
 # A saved controller omits these settings at these values, and needs the newest format otherwise.
-_LATER_SETTINGS = {"terminal_equality": None, "replan_every": 1, "matrix": "hankel", "window": None}
+_LATER_SETTINGS = {
+    "terminal_equality": None,
+    "replan_every": 1,
+    "page_matrix": False,
+    "sliding_window": None,
+}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -78,8 +83,8 @@ class PredictiveAgent(WithMetadata):
             for how many steps.
         replan_every: The number of inputs that are applied from each plan before the next one is
             made, from 1 to `future`. `past` gives the n-step scheme of Berberich et al. (2021).
-        matrix: "hankel", or "page" for a Page matrix: the data is then cut into windows of
-            past + future samples that do not overlap.
+        page_matrix: Whether to use a Page matrix in place of the Hankel matrix. The data is then
+            cut into windows of past + future samples that do not overlap.
         learns_online: Whether the method goes on learning from the observations given to `act`.
             This is not an argument.
     """
@@ -93,7 +98,7 @@ class PredictiveAgent(WithMetadata):
     terminal: bool | None = False
     terminal_equality: bool | int | None = None
     replan_every: int = 1
-    matrix: str = "hankel"
+    page_matrix: bool = False
 
     learns_online: ClassVar[bool] = False
     # The name of a built-in method in saved files and on the command line.
@@ -109,7 +114,7 @@ class PredictiveAgent(WithMetadata):
 
     def __post_init__(self) -> None:
         lookup("solver", self.solver, SOLVERS)
-        lookup("matrix", self.matrix, dict.fromkeys(("hankel", "page")))
+        self.page_matrix = checks.flag("page_matrix", self.page_matrix)
         self.replan_every = checks.count("replan_every", self.replan_every)
         self.offset_free = checks.flag("offset_free", self.offset_free)
         for name in ("operating_point", "terminal"):
@@ -375,7 +380,7 @@ class PredictiveAgent(WithMetadata):
 
     def _data_in_use(self, data: Data, task: Task, stride: int) -> Data:
         """Return the experiments that the method learns from."""
-        if self.matrix == "page":
+        if self.page_matrix:
             return pages(data, (task.past + task.future) * checks.count("stride", stride))
         return data
 

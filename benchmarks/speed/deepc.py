@@ -60,7 +60,7 @@ def sliding_windows() -> None:
     rows = []
     for window in (239, 1039):
         scenario = PAPER.replace(samples=window, episode_steps=600)
-        agents = IVDeePC(window=window), ClosedLoopDeePC(window=window)
+        agents = IVDeePC(sliding_window=window), ClosedLoopDeePC(sliding_window=window)
         rows.append((f"{window:,}", *(Replay(scenario, agent).steps().mean() for agent in agents)))
     print_table("Mean microseconds a step, sliding", ["window", "iv-deepc", "cl-deepc"], rows)
 

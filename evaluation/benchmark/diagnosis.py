@@ -4,6 +4,7 @@ The benchmark knows the true plant, so it can test the usual causes in turn. The
 is given. Its short name stands in the leaderboard's row, and `ADVICE` in the study's notes.
 """
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -51,22 +52,34 @@ def divergence_cause(
     scenario: Scenario, agent: Any, seed: int, u: Array, prediction_error: float
 ) -> str:
     """Return the key of `ADVICE` for a diverged episode, in which the inputs `u` were applied."""
-    if isinstance(agent, PredictiveAgent) and agent.is_linear and not scenario.ranks_by_return:
-        task, oracle = agent.task, _oracle(scenario, seed, terminal=False)
-        looks_beyond = agent.chosen["terminal"] or task.terminal_equality
-        if oracle and not looks_beyond and not is_nominally_stable(oracle.controller):
-            return "horizon too short"
-        if not isinstance(agent, OracleMPC):
-            if _explained_variance(scenario, seed) < 0.5:
-                return "data is mostly noise"
-            if task.terminal_equality and agent.controller.predictor.slack is None:
-                return "equality without slack"
-            if _explains_errors_away(agent):
-                return "regulariser too weak"
-            best = HeldOut.of(scenario.setup, seed).error(oracle) if oracle else np.inf
-            if prediction_error > _POOR_PREDICTION * best:
-                return "poor predictor"
-    return "swings at its limits" if _is_saturated(scenario.setup.task, u) else "diverged"
+    cause = ""
+    # The tests call the agent, whose faults must not end the study.
+    with contextlib.suppress(Exception):
+        if isinstance(agent, PredictiveAgent) and agent.is_linear and not scenario.ranks_by_return:
+            cause = _cause_in_mpc(scenario, agent, seed, prediction_error)
+    return cause or (
+        "swings at its limits" if _is_saturated(scenario.setup.task, u) else "diverged"
+    )
+
+
+def _cause_in_mpc(
+    scenario: Scenario, agent: PredictiveAgent, seed: int, prediction_error: float
+) -> str:
+    """Return a cause that lies in a linear MPC's problem, its data or its predictor, or ""."""
+    task, oracle = agent.task, _oracle(scenario, seed, terminal=False)
+    looks_beyond = agent.chosen["terminal"] or task.terminal_equality
+    if oracle and not looks_beyond and not is_nominally_stable(oracle.controller):
+        return "horizon too short"
+    if isinstance(agent, OracleMPC):
+        return ""
+    if _explained_variance(scenario, seed) < 0.5:
+        return "data is mostly noise"
+    if task.terminal_equality and agent.controller.predictor.slack is None:
+        return "equality without slack"
+    if _explains_errors_away(agent):
+        return "regulariser too weak"
+    best = HeldOut.of(scenario.setup, seed).error(oracle) if oracle else np.inf
+    return "poor predictor" if prediction_error > _POOR_PREDICTION * best else ""
 
 
 def _oracle(scenario: Scenario, seed: int, terminal: bool | None) -> OracleMPC | None:

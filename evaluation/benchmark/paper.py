@@ -131,7 +131,7 @@ def _robust_study() -> list[Pairing]:
 def _closed_loop_study() -> list[Pairing]:
     """IV-DeePC against CL-DeePC on sliding windows, scored once no open-loop data is left."""
     agents = {"oracle": "oracle", "iv-deepc": "iv-deepc", "cl-deepc": "cl-deepc(feedthrough=False)"}
-    windows = {"samples,window,score_from": list(CLOSED_LOOP_MEDIANS)}
+    windows = {"samples,sliding_window,score_from": list(CLOSED_LOOP_MEDIANS)}
     return sweep_pairings("sliding", get_scenario("harsh"), as_entrants(agents), windows)
 
 

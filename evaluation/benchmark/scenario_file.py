@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 
 from gymnasium.envs.registration import EnvSpec
 
+from agents import PID
+from agents.methods.registry import METHODS
 from ddpc_gym import (
     LQG,
     PRBS,
@@ -31,6 +33,7 @@ from ddpc_gym.errors import lookup
 from ddpc_gym.setups.wrapped_env import find_spec
 from ddpc_gym.signals.noises import NOISES
 from ddpc_gym.storage import FilePath, check_format
+from evaluation.loading.agent_text import bind_parameters, parse_agent
 from evaluation.loading.toml_file import call_with_table, read_toml
 
 T = TypeVar("T")
@@ -75,6 +78,13 @@ def read_scenario(path: FilePath, make: Callable[[Any, dict[str, Any]], T]) -> T
         return make(*_parse_settings({"name": Path(path).stem} | settings))
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
+
+
+def recording_controller(text: str) -> Any:
+    """Make the `feedback` that a text such as "lqg(input_weight=100)" or "pid" names."""
+    known = {"lqg": LQG, "pid": PID} | METHODS
+    lookup("feedback", text.partition("(")[0].strip(), known)
+    return bind_parameters(*parse_agent(text.strip(), known))()
 
 
 def _parse_settings(settings: dict[str, Any]) -> tuple[str | Plant | EnvSpec, dict[str, Any]]:

@@ -13,9 +13,7 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec, registry
 
-from agents import PID
-from agents.methods.registry import METHODS
-from ddpc_gym import LQG, InputError, Setup, TrackingEnv, checks, flexible_transmission
+from ddpc_gym import InputError, Setup, TrackingEnv, checks, flexible_transmission
 from ddpc_gym.catalog import as_setup
 from ddpc_gym.dynamics.nonlinear import UnknownPlant
 from ddpc_gym.envs.episodic import EpisodicEnv
@@ -24,8 +22,7 @@ from ddpc_gym.plants import classic_control
 from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.tracking import SETUP_SETTINGS
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS
-from evaluation.benchmark.scenario_file import read_scenario
-from evaluation.loading.agent_text import bind_parameters, parse_agent
+from evaluation.benchmark.scenario_file import read_scenario, recording_controller
 from evaluation.metrics import DIVERGED
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
@@ -157,7 +154,7 @@ class Scenario:
         own = {key: changes.pop(key) for key in _OWN_FIELDS if key in changes}
         columns = changes.pop("columns", None)
         if isinstance(text := changes.get("feedback"), str):
-            changes["feedback"] = _recording_controller(text)
+            changes["feedback"] = recording_controller(text)
         setup = self.setup.replace(**changes)
         if columns is not None:
             if "samples" in own:
@@ -226,13 +223,6 @@ class Scenario:
         if self.score_from is None:
             return min(_SETTLING_STEPS, self.setup.episode_steps // 2)
         return int(self.score_from)
-
-
-def _recording_controller(text: str) -> Any:
-    """Make the `feedback` that a text such as "lqg(input_weight=100)" or "pid" names."""
-    known = {"lqg": LQG, "pid": PID} | METHODS
-    lookup("feedback", text.partition("(")[0].strip(), known)
-    return bind_parameters(*parse_agent(text.strip(), known))()
 
 
 def _built_in(env_id: str, **settings: Any) -> Callable[[str], Scenario]:

@@ -35,7 +35,7 @@ class ClosedLoopDeePC(IVDeePC):
     least-squares ARX model of order p, iterated over the horizon. `CausalSPC` differs in that it
     averages over orders and priors, and has a cost for its uncertainty.
 
-    `instruments` and `window` are as for `IVDeePC`, but for this Hankel matrix, which has
+    `instruments` and `sliding_window` are as for `IVDeePC`, but for this Hankel matrix, which has
     samples - p columns. `PredictiveAgent` has the control problem and the other settings.
 
     Attributes:

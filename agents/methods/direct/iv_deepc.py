@@ -46,26 +46,26 @@ class IVDeePC(PredictiveAgent):
     Attributes:
         instruments: Z, in shape (instruments, Hankel columns), with at least as many rows as
             [U_p; Y_p; U_f]. None takes Z = [U_p; Y_p; U_f]. A saved controller does not keep them.
-        window: The length of a sliding data window, in steps, or None for fixed data. The agent
-            starts from that many samples at the end of the data. Each `act` then adds the newest
-            sample, drops the oldest, and solves the data equation again. Data from the closed loop
-            biases this method, but not `ClosedLoopDeePC`. Nothing keeps the window exciting: that
-            is left to the reference and the noise.
+        sliding_window: The length of a sliding data window, in steps, or None for fixed data. The
+            agent starts from that many samples at the end of the data. Each `act` then adds the
+            newest sample, drops the oldest, and solves the data equation again. Data from the
+            closed loop biases this method, but not `ClosedLoopDeePC`. Nothing keeps the window
+            exciting: that is left to the reference and the noise.
     """
 
     instruments: ArrayLike | None = None
-    window: int | None = None
+    sliding_window: int | None = None
 
     _stored_as = "iv-deepc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.window is not None:
-            self.window = checks.count("window", self.window)
-            if self.instruments is not None or self.matrix != "hankel":
+        if self.sliding_window is not None:
+            self.sliding_window = checks.count("sliding_window", self.sliding_window)
+            if self.instruments is not None or self.page_matrix:
                 raise InputError(
                     "A sliding window makes its own Hankel matrix and instruments. Leave out "
-                    "either window, or instruments and matrix."
+                    "either sliding_window, or instruments and page_matrix."
                 )
             vars(self)["learns_online"] = True
 
@@ -100,24 +100,24 @@ class IVDeePC(PredictiveAgent):
         return equation.solved(dataset, next_columns, partial(np.asarray, scaled))
 
     def _data_in_use(self, data: Data, task: Task, stride: int) -> Data:
-        if self.window is None:
+        if self.sliding_window is None:
             return super()._data_in_use(data, task, stride)
-        if self.window < task.past + task.future:
+        if self.sliding_window < task.past + task.future:
             raise InputError(
-                f"window is {self.window} samples, but needs past + future = "
+                f"sliding_window is {self.sliding_window} samples, but needs past + future = "
                 f"{task.past + task.future} at least. Several times that many are usual."
             )
-        return last_samples(data, self.window * checks.count("stride", stride))
+        return last_samples(data, self.sliding_window * checks.count("stride", stride))
 
     def _adopt(self, predictor: Predictor | Model, dataset: Dataset, origin: str) -> None:
         learner = None
-        if self.window is not None:
+        if self.sliding_window is not None:
             if not type(self).identify.__module__.startswith("agents."):
-                raise InputError(f"A sliding window would bypass {origin}; leave window out.")
+                raise InputError(f"sliding_window would bypass {origin}; leave it out.")
             equation = self._equation(dataset.scaling, predictor.chosen)
             blocks = hankel.blocks(dataset.experiments, dataset.scaling, equation.steps)
             data = np.vstack(list(blocks)), np.hstack(dataset.runs[-1]), dataset.last_window
-            learner = SlidingData(equation, dataset.control_task, self.window, *data)
+            learner = SlidingData(equation, dataset.control_task, self.sliding_window, *data)
         super()._adopt(predictor, dataset, origin)
         self._any_controller.learner = learner
 
@@ -135,7 +135,7 @@ class IVDeePC(PredictiveAgent):
 
     def _restore(self, controller: MPC, memory: dict[str, Array]) -> None:
         super()._restore(controller, memory)
-        if self.window is not None:
+        if self.sliding_window is not None:
             task, equation = controller.task, self._equation(controller.scaling, controller.chosen)
             channels = task.inputs + task.disturbances + task.outputs
             columns, recent = memory["columns"], memory["recent"]
@@ -144,7 +144,7 @@ class IVDeePC(PredictiveAgent):
                 checks.exact("recent", recent, (len(recent), channels)),
                 checks.exact("last_window", memory["last_window"], (task.past * channels,)),
             )
-            controller.learner = SlidingData(equation, task, self.window, *data)
+            controller.learner = SlidingData(equation, task, self.sliding_window, *data)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -68,7 +68,7 @@ def test_the_data_decides_on_feedthrough(feedthrough):
 @pytest.mark.parametrize("options", [{}, {"offset_free": True}, {"operating_point": True}])
 @pytest.mark.parametrize("method", [IVDeePC, ClosedLoopDeePC])
 def test_a_sliding_window_equals_a_new_fit_to_the_last_samples(method, options, window):
-    env, agent = small_mimo(input_level=0), method(window=window, **options)
+    env, agent = small_mimo(input_level=0), method(sliding_window=window, **options)
     obs, info = env.reset(seed=1000)
     agent.fit(data := info["data"], env.task)
     for steps in (0, 11, 34):
@@ -96,7 +96,7 @@ def test_the_sliding_regression_is_least_squares_at_any_rank(first, capacity, ra
 
 @pytest.mark.parametrize("method", [IVDeePC, ClosedLoopDeePC])
 def test_a_saved_or_retuned_agent_goes_on_sliding(method):
-    env, agent = small_mimo(), method(window=150, terminal=True)
+    env, agent = small_mimo(), method(sliding_window=150, terminal=True)
     obs = run(env, agent, start(env, agent), 7)
     agent.save("sliding.npz")
     runs = [agent, agents.load("sliding.npz"), copy.deepcopy(agent).retune(rate_max=[0.5, 0.8])]
@@ -105,13 +105,13 @@ def test_a_saved_or_retuned_agent_goes_on_sliding(method):
 
 
 def test_no_column_spans_a_gap_or_holds_a_lost_reading():
-    env, agent = lag(noise_std=0), ClosedLoopDeePC(window=400, feedthrough=False)
+    env, agent = lag(noise_std=0), ClosedLoopDeePC(sliding_window=400, feedthrough=False)
     obs = start(env, agent)
     before = agent.prediction_matrix
     for seed in (1, 2):
         run(env, agent, env.reset(seed=seed)[0], 10)
     assert_allclose(agent.prediction_matrix, before, atol=1e-8)
-    agent = fitted(lag(), ClosedLoopDeePC(window=1000))
+    agent = fitted(lag(), ClosedLoopDeePC(sliding_window=1000))
     loop = Loop(agent, *env.task.split(obs)[:2])
     columns = []
     for k in range(30):
@@ -126,11 +126,11 @@ def test_a_page_matrix_has_windows_that_do_not_overlap():
     U_p, Y_p, U_f, Y_f = (block[:, 400 % 14 :: 14] for block in hankel(data, 6, 8))
     expected = Y_f @ np.linalg.pinv(np.vstack([U_p, Y_p, U_f]))
     for method in (SPC, IVDeePC):
-        agent = method(matrix="page").fit(data, env.task)
+        agent = method(page_matrix=True).fit(data, env.task)
         assert_allclose(agent.prediction_matrix[:, :-1], expected, atol=1e-8)
     agent.act(env.reset(seed=1000)[0])
     assert_allclose(U_f @ agent.plan.g, agent.plan.inputs.ravel(), atol=1e-8)
-    oracles = (episode(env, OracleMPC(LAG, matrix=matrix))[0] for matrix in ("page", "hankel"))
+    oracles = (episode(env, OracleMPC(LAG, page_matrix=page))[0] for page in (True, False))
     assert_allclose(*oracles, rtol=0)
 
 
@@ -142,12 +142,12 @@ class Mine(IVDeePC):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: IVDeePC(window=100, instruments=np.eye(3)), "either window"),
-        (lambda: ClosedLoopDeePC(window=100, matrix="page"), "either window"),
-        (lambda: fitted(lag(), IVDeePC(window=10)), "past . future = 14"),
-        (lambda: fitted(lag(), IVDeePC(window=10**7)), "above the limit"),
-        (lambda: fitted(lag(), Mine(window=100)), "bypass Mine.identify"),
-        (lambda: SPC(matrix="pages"), "Did you mean 'page'"),
+        (lambda: IVDeePC(sliding_window=100, instruments=np.eye(3)), "either sliding_window"),
+        (lambda: ClosedLoopDeePC(sliding_window=100, page_matrix=True), "either sliding_window"),
+        (lambda: fitted(lag(), IVDeePC(sliding_window=10)), "past . future = 14"),
+        (lambda: fitted(lag(), IVDeePC(sliding_window=10**7)), "above the limit"),
+        (lambda: fitted(lag(), Mine(sliding_window=100)), "bypass Mine.identify"),
+        (lambda: SPC(page_matrix="page"), "True or False"),
     ],
 )
 def test_bad_settings_name_the_cure(make, message):
