@@ -25,7 +25,9 @@ def predict(
         "y_past": _checked("y_past", y_past, (past, task.outputs)),
         "d": np.zeros((past + future, 0)),
     }
-    if task.disturbances or d is not None:
+    if d is not None and not task.disturbances:
+        raise InputError("The task has no disturbances d. Give any set-points as reference=.")
+    if task.disturbances:
         given["d"] = _checked("d", [] if d is None else d, (past + future, task.disturbances))
     if reference is not None:
         given["reference"] = _checked("reference", reference, (future, task.outputs))

@@ -66,7 +66,7 @@ class Plan:
 
         The columns are in the order of time. `ClosedLoopDeePC` has one combination per step, in
         shape (columns, future). The value is None for a method without g, after a failed step, and
-        for a loaded controller, whose file holds no data.
+        for a loaded controller whose file holds no Hankel matrix.
         """
         return self._solution.g if self._solution else None
 

@@ -82,8 +82,9 @@ def _excitation_warning(factor: Array, count: int, scaling: SignalScaling, futur
     needed, first = known + future * channels, int(scaling.constant)
     if count < needed:
         return (
-            f"{count} Hankel columns are too few for persistent excitation; record at "
-            f"least {needed - count} more samples, or shorten past and future."
+            f"{count} Hankel columns are too few for persistent excitation, which needs {needed}. "
+            "Use more data, or shorten past and future. Each further sample adds a column, or with "
+            "a Page matrix each further window of past + future."
         )
     inputs = factor[np.r_[first : first + scaling.past * channels, known:needed]]
     if (rank := pinv_and_subspaces(inputs)[1].shape[1]) < len(inputs):

@@ -8,6 +8,7 @@ The controller is an `LQG` on the true model, an agent, or a function of the obs
 """
 
 import copy
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -88,6 +89,12 @@ def _under_controller(
                 return x, y[past : now + 1][np.arange(len(e)).clip(max=k)]
     except DDPCError as error:
         raise InputError(f"The feedback cannot record the data. {error}") from None
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"The feedback cannot record the data. It raised {type(error).__name__} in "
+            f"{frame.name}, line {frame.lineno}: {error}"
+        ) from error
     driven[:] = w[past:]
     return x, y[past:]
 

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from agents import PredictiveAgent
 from agents.identification.dataset import scale_of
 from agents.models.state_space import multi_step_errors
-from ddpc_gym import Setup, Trajectory
+from ddpc_gym import InputError, Setup, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.plant import Plant, simulate_stepwise
 from ddpc_gym.envs.experiment import record
@@ -77,7 +77,11 @@ class HeldOut(NamedTuple):
 
     def _predicted(self, agent: Any) -> Any:
         if type(agent).predict is not PredictiveAgent.predict:  # it need not take batches
-            return [agent.predict(*window) for window in zip(*self.given, strict=True)]
+            predicted = np.array([agent.predict(*each) for each in zip(*self.given, strict=True)])
+            if predicted.ndim > 2 and predicted.shape != self.y_future.shape:
+                shapes = predicted.shape[1:], self.y_future.shape[1:]
+                raise InputError(f"predict gave the shape {shapes[0]}; it must be {shapes[1]}.")
+            return predicted
         if not (agent.is_linear and agent.controller.observer):
             return agent.predict(*self.given)
         model, scaling, data = agent.controller.predictor.model, agent.controller.scaling, self.data

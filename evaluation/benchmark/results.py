@@ -58,13 +58,14 @@ class Results(Record):
         return pandas.DataFrame(episode_rows(self))
 
     def to_latex(self, columns: Sequence[str] | None = None) -> str:
-        """Return the leaderboard as LaTeX tables, which need the package booktabs.
+        """Return the leaderboard as LaTeX tables, for the packages booktabs and graphicx.
 
-        Each table's caption names its statistics. Users' names are escaped.
+        Each table's caption names its statistics, and one that is too wide shrinks to fit. Users'
+        names are escaped.
 
         Args:
             columns: The headings of the scores to show, as in the printed leaderboard. By default
-                the few that rank the agents, which fit one column of a paper.
+                the few that matter most, for one column of a paper.
 
         Raises:
             InputError: A heading is unknown.

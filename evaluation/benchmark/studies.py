@@ -6,11 +6,13 @@ module lists which agent runs on which scenario with which settings; `running.ru
 episodes.
 """
 
+import inspect
 import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from agents import Agent
 from ddpc_gym import InputError
 from evaluation.benchmark.results import Results
 from evaluation.benchmark.running.entrants import Entrant, as_entrants
@@ -20,6 +22,8 @@ from evaluation.benchmark.scenarios import SCENARIO_SETTINGS, Scenario, Scenario
 
 # A sweep's grid has at most this many points, so that a mistyped range is refused at once.
 MAX_POINTS = 10_000
+# A terminal equality is swept as the agents' parameter, which leaves the baseline as it is.
+_SWEPT_SETTINGS = tuple(name for name in SCENARIO_SETTINGS if name != "terminal_equality")
 
 
 def compare(
@@ -74,9 +78,10 @@ def sweep(
 
     Args:
         vary: The values to try, by name, such as `{"noise_std": [0.1, 0.5]}`. A name is a scenario
-            setting, or else a parameter of the agents that take it; "agent.name" is always the
-            latter. Names joined by commas move together: each value is then a tuple with one item
-            per name, or one value for all. The first name is the figures' x axis.
+            setting, or else a parameter of the agents that take it; "agent.name" and
+            "terminal_equality" are always the latter. Names joined by commas move together: each
+            value is then a tuple with one item per name, or one value for all. The first name is
+            the figures' x axis.
         scenarios: A built-in name, a TOML file or a `Scenario`, or a sequence of them.
         agents: The agents, as for `compare`.
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
@@ -102,18 +107,17 @@ def sweep_pairings(
     study: str, scenario: Scenario, entrants: list[Entrant], vary: Mapping[str, Iterable[Any]]
 ) -> list[Pairing]:
     """List a pairing for each entrant at each grid point of `vary`, under the name `study`."""
-    pairings = []
-    for point in _grid_points(vary):
-        settings = {name: value for name, value in point.items() if name in SCENARIO_SETTINGS}
+    pairings, points = [], _grid_points(vary)
+    for point, shown in zip(points, _labelled(points), strict=True):
+        settings = {name: value for name, value in point.items() if name in _SWEPT_SETTINGS}
         parameters = {k.removeprefix("agent."): v for k, v in point.items() if k not in settings}
         for name in parameters:
             if not any(entrant.accepts(name) for entrant in entrants):
                 raise InputError(
                     f"{name!r} is no parameter of the chosen agents, and no scenario setting. "
-                    f"The settings are: {', '.join(SCENARIO_SETTINGS)}."
+                    f"The settings are: {', '.join(_SWEPT_SETTINGS)}."
                 )
         changed = scenario.replace(**settings)
-        shown = {name: "inf" if _is_infinite(value) else value for name, value in point.items()}
         pairings += [
             Pairing(changed, e.with_parameters(parameters), study, shown) for e in entrants
         ]
@@ -155,5 +159,15 @@ def _pair_with_names(names: list[str], value: Any) -> list[tuple[str, Any]]:
     return list(zip(names, values, strict=True))
 
 
-def _is_infinite(value: Any) -> bool:
-    return isinstance(value, float) and value == math.inf
+def _labelled(points: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the points as tables show them, with functions and agents by any unique name."""
+
+    def label(value: Any, by_name: bool) -> Any:
+        if by_name and (inspect.isfunction(value) or isinstance(value, Agent)):
+            return getattr(value, "__name__", type(value).__name__)
+        return "inf" if isinstance(value, float) and value == math.inf else value
+
+    named, plain = (
+        [{k: label(v, by) for k, v in p.items()} for p in points] for by in (True, False)
+    )
+    return named if len(set(map(repr, named))) == len(named) else plain

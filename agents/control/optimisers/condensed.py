@@ -13,6 +13,7 @@ discrete inputs always need branch and bound.
 
 import copy
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -30,7 +31,7 @@ from agents.control.qp.solvers import ONE_NORM_SOLVERS, SOLVERS, Solver, solver_
 from agents.control.terminal import TerminalCost
 from agents.linalg import one_thread
 from agents.models.predictor import Predictor
-from ddpc_gym import InputError
+from ddpc_gym import DDPCWarning, InputError
 from ddpc_gym.checks import Array
 
 
@@ -68,6 +69,7 @@ class CondensedQP:
         # These are the last step's arguments of `CondensedSolution`, which is slower to build.
         self._solution: tuple[Any, ...] | None = None
         self._one_norm_g: Array | None = None
+        self._has_warned = False
         self._mixed_integer: MixedIntegerQP | None = None
         self._set_up(problem.with_rows_for(["output"] * task.scheduled_bands))
 
@@ -82,9 +84,9 @@ class CondensedQP:
         self._solvers: dict[str, Solver] = {}
 
     def clone(self) -> "CondensedQP":
-        """Return a copy that shares the QP, and has no plan."""
+        """Return a copy that shares the QP, has no plan, and does not warn."""
         other = copy.copy(self)
-        other._solution = None
+        other._solution, other._has_warned = None, True
         return other
 
     def add_rows_for(self, moved: Iterable[str]) -> None:
@@ -181,6 +183,8 @@ class CondensedQP:
         the problem with continuous inputs, whose first input the MPC then rounds.
         """
         task = self.problem.task
+        if task.terminal_equality and not self._has_warned:
+            self._warn_of_unreachable_end(theta, bounds or self.condenser.bounds)
         if bounds is not None or task.limit(previous, previous) != previous:
             bounds = bounds or self.condenser.bounds
             if (reachable := bounds.reachable_from(previous, task)) is not bounds:
@@ -204,6 +208,20 @@ class CondensedQP:
         if correction is None or price_term is None:
             return correction, name
         return correction + price_term, name
+
+    def _warn_of_unreachable_end(self, theta: Array, bounds: Bounds) -> None:
+        """Warn, once, if the terminal equality asks for an output beyond its soft limits."""
+        task = self.problem.task
+        set_point, (low, high) = task.split(theta)[2][-1], bounds["output"][:, task.future - 1]
+        if (task.error_weight.diagonal() * ((set_point < low) | (set_point > high))).any():
+            self._has_warned = True
+            warnings.warn(
+                "The set-point lies beyond an output limit, and the terminal equality forces the "
+                "plan there, which may ruin the loop. Keep set-points within the limits, or use "
+                "terminal=True in place of the equality.",
+                DDPCWarning,
+                stacklevel=6,
+            )
 
     def __getstate__(self) -> dict[str, object]:
         # Solvers hold C memory. They are set up again when next needed.

@@ -8,7 +8,7 @@ that is equivalent to the original one.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -58,20 +58,24 @@ class DeePC(PredictiveAgent):
             that changes y_f without changing u_p, y_p or u_f.
         lambda_1: The weight of the 1-norm of g. If it is positive, g stays a variable, and an
             interior-point method solves the problem, in milliseconds and for up to 5,000 columns.
-        lambda_y: The weight of the slack, which is in the outputs' own units. The default,
-            infinity, allows no slack.
+        lambda_y: The weight of the slack, which is in the outputs' own units; a number, or a finite
+            one per output. The default, infinity, allows no slack.
     """
 
     lambda_g: float | None = None
     lambda_projection: float | None = None
     lambda_1: float | None = None
-    lambda_y: float = math.inf
+    lambda_y: Any = math.inf
 
     _stored_as = "deepc"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.lambda_y = checks.number("lambda_y", self.lambda_y)
+        if isinstance(self.lambda_y, list | tuple | np.ndarray):
+            each = checks.finite("lambda_y", self.lambda_y).ravel()
+            self.lambda_y = [checks.number("lambda_y", weight) for weight in each]
+        else:
+            self.lambda_y = checks.number("lambda_y", self.lambda_y)
         for name in _WEIGHTS_ON_G:
             if getattr(self, name) is not None:
                 setattr(self, name, checks.number(name, getattr(self, name), most=1e100))
@@ -91,7 +95,8 @@ class DeePC(PredictiveAgent):
         if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):
             chosen = chosen_weights(dataset, rows.z, rows.y_future)
             weights["lambda_g"], weights["lambda_projection"] = chosen
-        slack_weights = np.full((dataset.scaling.past, dataset.task.outputs), self.lambda_y)
+        lambda_y = checks.per_channel("lambda_y", self.lambda_y, dataset.task.outputs)
+        slack_weights = np.tile(lambda_y, (dataset.scaling.past, 1))
         return replace(
             eliminate_g(dataset, rows, slack_weights, **weights),
             chosen=weights | {"lambda_y": self.lambda_y},

@@ -23,9 +23,12 @@ _RANKING_COLUMNS = (
     "energy",
     "discomfort",
     "vs oracle",
+    "cost",
     "prediction",
     "failures",
 )
+# A table with more fields than this spans both columns of a page.
+_MAX_COLUMN_FIELDS = 7
 _LATEX_ESCAPES = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -99,7 +102,7 @@ def _latex_table(table: Table) -> str:
     caption = f"{escape(table.title)}: {table.statistics}."
     if ratios := ", ".join(_MEANINGS[name] for name in table.header if name in _MEANINGS):
         caption += f" Divided by those of MPC with the true model: {ratios}."
-    is_wide = "agent" not in table.header or len(table.header) > 6
+    is_wide = "agent" not in table.header or len(table.header) > _MAX_COLUMN_FIELDS
     kind = "table*" if is_wide else "table"
     alignment = "".join("l" if cell.value is None else "r" for cell in table.rows[0])
     header, *rows = (
@@ -111,8 +114,9 @@ def _latex_table(table: Table) -> str:
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{caption}}}",
     ]
+    lines.append(r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%")
     lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *rows]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", rf"\end{{{kind}}}", ""])
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", rf"\end{{{kind}}}", ""])
 
 
 def _settings(point: dict[str, Any], taken: Container[str]) -> Row:

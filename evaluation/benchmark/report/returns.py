@@ -27,7 +27,7 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
     returns = np.clip([entry.scores["return"] for entry in entries], *finite_range(entries))
     means = [fmean(entry.scores["return"]) for entry in entries]
     figure, axes = dot_rows(entries, returns, means, looks)
-    axes.set_xlabel("return (tick: mean)")
+    axes.set_xlabel("return (tick: mean)", loc="right")
     axes.set_title(style.label(entries[0].scenario))
     return figure
 

@@ -27,6 +27,7 @@ def distributions(entries: list[Entry], looks: Looks) -> Figure:
     medians = [min(statistics.median(entry.ratios()), MAX_RATIO) for entry in entries]
     figure, axes = dot_rows(entries, ratios, medians, looks)
     style.ratio_axis(axes.xaxis, ratios, "error / oracle's error (tick: median)", room=7)
+    axes.set_xlabel(axes.get_xlabel(), loc="right")  # long names may leave the panel too narrow
     axes.set_title(style.label(entries[0].scenario))
     return figure
 

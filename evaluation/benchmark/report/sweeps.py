@@ -25,6 +25,8 @@ _LABELS = {
     "paper_error": "median paper error",
     "prediction": "median prediction / oracle's",
 }
+# About this many letters fit side by side under a panel.
+_LETTERS_ACROSS = 40
 
 
 def measures(entries: list[Entry]) -> list[str]:
@@ -89,5 +91,8 @@ def _x_positions(axes: Axes, values: list[Any]) -> dict[str, float]:
             return distinct
         if not positive or max(positive) <= 100 * min(positive):
             return distinct
-    axes.set_xticks(range(len(distinct)), [style.label(str(value)) for value in distinct.values()])
+    labels = [style.label(str(value)) for value in distinct.values()]
+    axes.set_xticks(range(len(labels)), labels)
+    if len(labels) * max(map(len, labels)) > _LETTERS_ACROSS:
+        axes.set_xticklabels(labels, rotation=25, ha="right")
     return {key: float(place) for place, key in enumerate(distinct)}

@@ -25,6 +25,9 @@ from evaluation.benchmark.running.entrants import Entrant
 from evaluation.benchmark.scenarios import Scenario
 from evaluation.metrics import DIVERGED
 
+# Error weights that are this far apart suggest outputs whose units differ tenfold.
+_UNEVEN_WEIGHTS = 100.0
+
 
 @dataclass(frozen=True)
 class Pairing:
@@ -100,6 +103,13 @@ def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iter
         yield (
             f"The oracle failed on {where}, so {lacking} of {len(episodes)} episodes have "
             "no ratio to it. If its horizon is too short, set oracle_terminal=true."
+        )
+    weights = pairing.scenario.setup.task.error_weight.diagonal()
+    is_uneven = weights.max() > _UNEVEN_WEIGHTS * weights[weights > 0].min(initial=math.inf)
+    if is_uneven and not pairing.scenario.ranks_by_return:
+        yield (
+            f"On {pairing.scenario.name} the outputs' weights differ widely, but the error adds "
+            "the outputs in their own units. Judge by the cost, or scale the outputs alike."
         )
     for verb, messages in (
         (

@@ -21,7 +21,7 @@ WITH_FREE_VARIABLES = [
     partial(DeePC, lambda_g=0.1),
     partial(DeePC, lambda_g=0.1, lambda_y=3, offset_free=True),
     partial(DeePC, lambda_g=0.1, terminal=True),
-    partial(DeePC, lambda_1=0.05, lambda_y=3),
+    partial(DeePC, lambda_1=0.05, lambda_y=[3, 1, 10]),
     partial(GammaDDPC, beta_2=0, beta_3=0.01),
     partial(RobustDeePC, lambda_g=0.1, lambda_y=3, operating_point=True),
 ]

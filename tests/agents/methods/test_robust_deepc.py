@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import agents
 from agents import SPC, CausalSPC, KernelSPC, OracleMPC, RobustDeePC
-from ddpc_gym import InputError, LinearPlant, Task, Trajectory
+from ddpc_gym import DDPCWarning, InputError, LinearPlant, Task, Trajectory
 from evaluation import compare, get_scenario
 from evaluation.benchmark.paper import ROBUST_WEIGHTS, robust_scenario
 from tests.support.helpers import episode, fitted, hankel, lag, run, small_mimo, start
@@ -75,6 +75,13 @@ def test_limits_win_over_a_terminal_equality_that_they_forbid(method):
     agent = method(terminal_equality=True)
     u, _, _ = episode(lag(input_min=-0.5, input_max=0.5, rate_max=0.1), agent)
     assert agent.failures == 0 and u[-1] == pytest.approx(0.5)
+
+
+def test_a_set_point_beyond_an_output_limit_earns_one_warning():
+    with pytest.warns(DDPCWarning, match="beyond an output limit") as caught:
+        episode(lag(output_max=1.5), RobustDeePC())
+    assert len(caught) == 1
+    episode(lag(output_max=2.001), RobustDeePC())
 
 
 def test_the_number_of_terminal_steps():

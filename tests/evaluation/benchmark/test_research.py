@@ -106,6 +106,31 @@ def test_a_failed_row_says_why(scenario, agent, cause):
     ) == bool(cause)
 
 
+def test_a_fault_in_the_recording_controller_ends_the_study_and_is_named():
+    with pytest.raises(InputError, match=r"feedback .* ZeroDivisionError in <lambda>, line"):
+        compare(TINY.replace(feedback=lambda obs: 1 / 0), ["spc"], [1000], workers=1)
+
+
+def test_a_sweep_switches_the_agents_equality_off_and_names_functions():
+    def idle(obs):
+        return [0.0]
+
+    vary = {"terminal_equality": [False, True], "feedback": [idle]}
+    off, on = sweep(vary, NOISY, ["robust-deepc"], [1000], workers=1).rows
+    assert off["error"] != on["error"] and off["point"]["feedback"] == "idle"
+    assert off["error"] / off["vs_oracle"] == pytest.approx(on["error"] / on["vs_oracle"])
+
+
+def test_uneven_weights_and_a_transposed_prediction_earn_a_note():
+    class Transposed(SPC):
+        def predict(self, *window):
+            return super().predict(*window).T
+
+    uneven = get_scenario("four-tank").replace(error_weight=[1, 1e-3], episode_steps=10)
+    notes = " ".join(compare(uneven, [Transposed], [1000], workers=1).notes)
+    assert "Judge by the cost" in notes and "shape (2, 20); it must be (20, 2)" in notes
+
+
 def test_the_terminal_cost_joins_the_defaults_only_where_the_horizon_is_too_short():
     def further(scenario):
         return [e.label for e in as_entrants(None, scenario) if e.label not in DEFAULT_AGENTS]
