@@ -42,7 +42,7 @@ def compare(
             "cl-deepc", "kalman-mpc" and "kernel-spc"; and where the horizon is too short, "deepc"
             and "spc" with the terminal cost too. On a scenario that ranks by an environment's own
             reward, the default is "oracle" (MPC with the true model), "kernel-spc", "causal-spc",
-            "ppo" and "sac".
+            "deepc", "ppo" and "sac".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
         **options: How the study runs. `out` is a folder for the report and for finished episodes,
             from which the same call resumes. `workers` is the number of processes, by default one

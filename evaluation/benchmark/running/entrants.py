@@ -34,8 +34,8 @@ DEFAULT_AGENTS: dict[str, Any] = {
 }
 BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
 # The default agents where an environment's own reward ranks them. Such plants are mostly nonlinear,
-# and one linear method, "causal-spc", is enough to show how the other linear ones would do.
-_RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "ppo", "sac")
+# and two linear methods are enough to show how the others would do.
+_RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "deepc", "ppo", "sac")
 # These join the default agents where the horizon is too short for the paper's problem.
 _WITH_TERMINAL_COST = ("deepc(terminal=True)", "spc(terminal=True)")
 

@@ -27,6 +27,7 @@ WITH_FREE_VARIABLES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:The set-point lies beyond")
 @pytest.mark.parametrize("method", WITH_FREE_VARIABLES)
 def test_the_implicit_predictor_gives_the_plans_outputs(method):
     env, agent, windows, outputs = small_mimo(output_max=2.0), method(), [], []
