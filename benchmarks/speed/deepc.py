@@ -15,10 +15,12 @@ from evaluation.benchmark.paper import ROBUST_WEIGHTS, robust_scenario
 
 PAPER = get_scenario("paper")
 Target = tuple[str, float, str, float]
+# The target is for `paper`. The smaller problem of `noisy` shows where it ends.
 ONE_NORMS = [
-    {"lambda_1": 1e3, "lambda_y": 1e5},
-    {"lambda_1": 1e2, "lambda_g": 1e4},
-    {"lambda_1": 1e2, "lambda_projection": 1e7},
+    ("paper", {"lambda_1": 1e3, "lambda_y": 1e5}),
+    ("paper", {"lambda_1": 1e2, "lambda_g": 1e4}),
+    ("paper", {"lambda_1": 1e2, "lambda_projection": 1e7}),
+    ("noisy", {"lambda_1": 1e3, "lambda_y": 1e5}),
 ]
 # The open solvers that come with CVXPY or from benchmarks/requirements.txt.
 CVXPY_SOLVERS = ("CLARABEL", "OSQP", "SCS", "QOCO", "PIQP", "DAQP")
@@ -170,8 +172,9 @@ def one_norm_in_cvxpy(replay: Replay, weights: dict[str, float], solver: str) ->
 def one_norm_beside_cvxpy() -> list[Target]:
     """Each solver first runs a few steps. The two fastest then take turns with ours."""
     rows = []
-    for weights in ONE_NORMS:
-        replay = Replay(PAPER.replace(episode_steps=_ONE_NORM_STEPS.stop), DeePC(**weights))
+    for scenario, weights in ONE_NORMS:
+        short = get_scenario(scenario).replace(episode_steps=_ONE_NORM_STEPS.stop)
+        replay = Replay(short, DeePC(**weights))
         shown, inputs = replay.observations[_ONE_NORM_STEPS], replay.inputs[_ONE_NORM_STEPS, 0]
         steps = {name: one_norm_in_cvxpy(replay, weights, name) for name in CVXPY_SOLVERS}
         first = {name: np.median(durations(step, shown[:4])[1:]) for name, step in steps.items()}
@@ -183,10 +186,13 @@ def one_norm_beside_cvxpy() -> list[Target]:
         name = min(times, key=lambda name: np.median(times[name]))
         gap = np.abs([steps["CLARABEL"](obs, **TIGHT) for obs in shown] - inputs).max()
         label, theirs = ", ".join(f"{k}={v:g}" for k, v in weights.items()), np.median(times[name])
-        rows.append((label, ours / 1000, name, theirs / 1000, f"{gap:.0e}", ours / theirs))
-    header = ["weights", "ours, ms", "fastest", "its ms", "inputs from Clarabel's", "ratio"]
+        rows.append(
+            (scenario, label, ours / 1000, name, theirs / 1000, f"{gap:.0e}", ours / theirs)
+        )
+    header = ["", "weights", "ours, ms", "fastest", "its ms", "inputs from Clarabel's", "ratio"]
     print_table("The 1-norm, median step", header, rows)
-    return [("a 1-norm step / CVXPY's fastest, at worst", max(row[-1] for row in rows), "<=", 0.2)]
+    worst = max(row[-1] for row in rows if row[0] == "paper")
+    return [("a 1-norm step on paper / CVXPY's fastest, at worst", worst, "<=", 0.2)]
 
 
 def main() -> None:

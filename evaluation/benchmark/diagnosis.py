@@ -31,6 +31,8 @@ ADVICE = {
     "Raise their weights, or leave those out so that the data chooses them.",
     "poor predictor": "Its prediction error is over 1.5 times the oracle's. Give it more data, or "
     "a regulariser. For data recorded under feedback, use cl-deepc or causal-spc.",
+    "biased by feedback": "The data was recorded under feedback, which biases a multi-step "
+    "predictor. Use cl-deepc or causal-spc.",
     "swings at its limits": "An input is at a limit for over half of the time. Raise change_weight "
     "or future, or give the agent terminal=True.",
     "diverged": "Its error is over ten times the reference, and no usual cause was found.",
@@ -79,7 +81,11 @@ def _cause_in_mpc(
     if _explains_errors_away(agent):
         return "regulariser too weak"
     best = HeldOut.of(scenario.setup, seed).error(oracle) if oracle else np.inf
-    return "poor predictor" if prediction_error > _POOR_PREDICTION * best else ""
+    if prediction_error > _POOR_PREDICTION * best:
+        return "poor predictor"
+    # Only in a multi-step fit can the last planned input act on the first predicted output.
+    is_multi_step = task.future > 1 and agent.prediction_matrix[0, -2] != 0
+    return "biased by feedback" if is_multi_step and scenario.setup.feedback is not None else ""
 
 
 def _oracle(scenario: Scenario, seed: int, terminal: bool | None) -> OracleMPC | None:

@@ -106,6 +106,11 @@ def test_a_failed_row_says_why(scenario, agent, cause):
     ) == bool(cause)
 
 
+def test_closed_loop_data_is_named_where_nothing_else_explains_a_failure():
+    rows = compare("reactor", ["spc", "cl-deepc"], [1034], workers=1).rows
+    assert [row["why_failed"] for row in rows] == ["", "biased by feedback"]
+
+
 def test_a_fault_in_the_recording_controller_ends_the_study_and_is_named():
     with pytest.raises(InputError, match=r"feedback .* ZeroDivisionError in <lambda>, line"):
         compare(TINY.replace(feedback=lambda obs: 1 / 0), ["spc"], [1000], workers=1)
