@@ -41,8 +41,8 @@ def compare(
             stable-baselines3 model. By default, all built-in agents but "designed", "robust-deepc",
             "cl-deepc", "kalman-mpc" and "kernel-spc"; and where the horizon is too short, "deepc"
             and "spc" with the terminal cost too. On a scenario that ranks by an environment's own
-            reward, the default is "oracle" (MPC with the true model), "kernel-spc", "causal-spc",
-            "deepc", "ppo" and "sac".
+            reward, the default is "kernel-spc", "causal-spc", "ppo" and "sac"; and if it is built
+            in, "oracle" (MPC with the true model) and "deepc".
         seeds: A number n for seeds 0 to n - 1, or the seeds themselves.
         **options: How the study runs. `out` is a folder for the report and for finished episodes,
             from which the same call resumes. `workers` is the number of processes, by default one

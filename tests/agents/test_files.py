@@ -25,6 +25,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:The set-point lies beyond")
 @pytest.mark.parametrize("steps_before", [0, 17])
 @pytest.mark.parametrize("method", [*DATA_DRIVEN, *VARIANTS])
 def test_a_reloaded_controller_gives_the_same_inputs(method, steps_before):

@@ -36,6 +36,8 @@ BUILT_IN = DEFAULT_AGENTS | METHODS | {"designed": Designed}
 # The default agents where an environment's own reward ranks them. Such plants are mostly nonlinear,
 # and two linear methods are enough to show how the others would do.
 _RETURN_AGENTS = ("oracle", "kernel-spc", "causal-spc", "deepc", "ppo", "sac")
+# These two of them run only on the built-in plants, which make up the published leaderboard.
+_BUILT_IN_ONLY = ("oracle", "deepc")
 # These join the default agents where the horizon is too short for the paper's problem.
 _WITH_TERMINAL_COST = ("deepc(terminal=True)", "spc(terminal=True)")
 
@@ -126,7 +128,9 @@ def as_entrants(given: Any, scenario: Scenario | None = None) -> list[Entrant]:
     None gives the default agents for `scenario`. The labels must be distinct.
     """
     if given is None and scenario and scenario.ranks_by_return:
-        given = [name for name in _RETURN_AGENTS if name != "oracle" or scenario.has_oracle]
+        given = [
+            name for name in _RETURN_AGENTS if scenario.has_oracle or name not in _BUILT_IN_ONLY
+        ]
     elif given is None:
         given = list(DEFAULT_AGENTS)
         given += _WITH_TERMINAL_COST if scenario and has_short_horizon(scenario) else ()

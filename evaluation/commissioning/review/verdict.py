@@ -288,6 +288,9 @@ def _reviewable_controllers(
         predictor = replace(predictor, response=response, penalty=None, free=0, sparse=None)
         reason = "A 1-norm cost is too slow to simulate, so only the predictor was reviewed."
         notes.append(Finding("caution", f"{reason} Use a quadratic regulariser."))
+    if controller.learner:
+        reason = "Its sliding window forgets the plant while the loop rests, which was not tested."
+        notes.append(Finding("caution", f"{reason} Leave it out, or use adaptive-spc."))
     if (steps := controller.replan_every) > 1:
         reason = f"It plans every {steps} steps, but the margins are those of planning at each."
         notes.append(Finding("caution", f"{reason} Leave replan_every out, or simulate it."))

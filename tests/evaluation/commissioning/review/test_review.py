@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 
-from agents import SPC, CausalSPC, DeePC, Loop, OracleMPC
+from agents import SPC, CausalSPC, ClosedLoopDeePC, DeePC, Loop, OracleMPC
 from agents.analysis import nominal_loop
 from benchmarks import calibration
 from ddpc_gym import InputError, Task, Trajectory
@@ -102,6 +102,14 @@ def test_the_calibration_tells_a_runaway_from_a_good_loop():
     rows = calibration.outcomes(get_scenario("four-tank").replace(episode_steps=500), 1000)
     found = {row["agent"]: (row["outcome"], row["review"].verdict) for row in rows}
     assert (found["spc"], found["causal-spc"]) == (("ran away", "stop"), ("good", "go"))
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"sliding_window": 300}, "forgets"), ({"replan_every": 2}, "every 2")]
+)
+def test_what_the_review_cannot_test_earns_a_caution(options, reason):
+    review = reviewed(lag(), ClosedLoopDeePC(**options))
+    assert review.verdict == "caution" and reason in review.reasons[-1]
 
 
 def test_a_review_leaves_the_agent_as_it_was_and_refuses_other_data():
