@@ -38,9 +38,8 @@ def predict(
     u_p, u_f, y_p, d, *r = (np.broadcast_to(s, (batch, *s.shape[-2:])) for s in given.values())
     if r and controller.is_linear and controller.predictor.free:
         obs = np.zeros((batch, task.observation_size))
-        for part, values in zip(
-            (*task.split(obs), task.disturbance(obs)), (u_p, y_p, *r, d), strict=True
-        ):
+        parts = (*task.split(obs), task.disturbance(obs))
+        for part, values in zip(parts, (u_p, y_p, *r, d), strict=True):
             part[:] = values
         y = controller.predicted_implicitly(obs, u_f)
     else:

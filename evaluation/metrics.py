@@ -6,6 +6,8 @@ Each function reduces the last two axes, so a batch of runs gives one score per 
 formulas, k runs over the N time steps, and |.| is the Euclidean norm over channels.
 """
 
+import sys
+
 import numpy as np
 
 from ddpc_gym import Task
@@ -14,6 +16,11 @@ from ddpc_gym.checks import Array
 # A run counts as diverged if its `tracking_error` exceeds this value, that is, if the RMS error is
 # more than ten times the RMS reference.
 DIVERGED = 10.0
+
+
+def failure_threshold(ranks_by_error: bool) -> float:
+    """The error above which an episode fails. If another score ranks, only infinity does."""
+    return DIVERGED if ranks_by_error else sys.float_info.max
 
 
 def tracking_error(y: Array, r: Array) -> Array:

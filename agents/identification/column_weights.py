@@ -57,14 +57,13 @@ class ColumnWeights:
         data, task = self.data, self.scaling.task
         if not isinstance(data, np.ndarray):
             rows = self.scaling.known + self.steps * (task.inputs + task.outputs)
-            if (
-                values := hankel.columns(data, self.scaling, self.steps) * rows
-            ) > MAX_HANKEL_VALUES:
+            values = hankel.columns(data, self.scaling, self.steps) * rows
+            if values > MAX_HANKEL_VALUES:
                 raise InputError(
                     f"plan.g needs the whole Hankel matrix, whose {values:,} entries are above the "
                     f"limit of {MAX_HANKEL_VALUES:,}. Fit to fewer samples, as data.last(n)."
                 )
-            data = np.vstack(list(hankel.blocks(data, self.scaling, self.steps)))
+            data = hankel.transposed(data, self.scaling, self.steps)
         if self.instruments is None:
             return pinv_and_subspaces(self._selected(data))[0].T
         span = self.instruments()

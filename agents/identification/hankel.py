@@ -49,6 +49,22 @@ def blocks(experiments: Experiments, scaling: SignalScaling, future: int) -> Ite
             yield np.hstack([part.reshape(len(u), -1) for part in parts])
 
 
+def transposed(experiments: Experiments, scaling: SignalScaling, future: int) -> Array:
+    """Return the whole transposed Hankel matrix, whose memory grows with the data."""
+    return np.vstack(list(blocks(experiments, scaling, future)))
+
+
+def row_reader(rows: Array) -> Callable[[int], Array]:
+    """Return `extra_rows` for `lq_factor`: a function that gives the next n rows on each call."""
+
+    def next_rows(count: int) -> Array:
+        nonlocal rows
+        taken, rows = rows[:count], rows[count:]
+        return taken
+
+    return next_rows
+
+
 def lq_factor(
     experiments: Experiments,
     scaling: SignalScaling,

@@ -70,7 +70,7 @@ class N4SID(PredictiveAgent):
             orders = [checks.count("order", self.order, most=max_order)]
         # To bound the time, models are fitted and compared on the end of each experiment.
         runs = [(u[-MAX_FIT_STEPS:], y[-MAX_FIT_STEPS:]) for u, y in dataset.experiments]
-        rows = [np.vstack(list(hankel.blocks([run], scaling, 1))) for run in runs]
+        rows = [hankel.transposed([run], scaling, 1) for run in runs]
         fits = []
         candidates = itertools.product(_state_maps(dataset, rows), (False, True))
         for (name, state_map), feedthrough in candidates:

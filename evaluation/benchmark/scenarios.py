@@ -5,7 +5,6 @@ knows the true model. `SCENARIOS` holds the built-in ones; users make their own 
 Gymnasium environment or a TOML file. docs/benchmark.md lists the settings.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -23,7 +22,7 @@ from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.tracking import SETUP_SETTINGS
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS
 from evaluation.benchmark.scenario_file import read_scenario, recording_controller
-from evaluation.metrics import DIVERGED
+from evaluation.metrics import failure_threshold
 
 SCENARIO_SETTINGS = ("samples", "columns", "score_from", "oracle_terminal", *SETUP_SETTINGS)
 _OWN_FIELDS = ("name", "samples", "score_from", "oracle_terminal")
@@ -208,7 +207,7 @@ class Scenario:
     @property
     def failure_threshold(self) -> float:
         """The error above which an episode fails. If energy or return ranks, only infinity does."""
-        return sys.float_info.max if self.ranks_by_energy or self.ranks_by_return else DIVERGED
+        return failure_threshold(not (self.ranks_by_energy or self.ranks_by_return))
 
     @property
     def given_samples(self) -> int:

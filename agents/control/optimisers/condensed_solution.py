@@ -56,10 +56,10 @@ class CondensedSolution:
         origin, values = _origin(self.program), self._variables
         cost = np.square(origin.cost @ values).sum()
         u, price = self.condenser.signals.u @ values, self.condenser.problem.task.input_price
-        if (
-            prices := price if self.prices is None else hold_last_row(self.prices, len(u))
-        ) is not None:
-            cost += (prices * u).sum()
+        if self.prices is not None:
+            price = hold_last_row(self.prices, len(u))
+        if price is not None:
+            cost += (price * u).sum()
         if (sparse := origin.predictor.sparse) and (g := self.one_norm_g) is not None:
             outside = g - sparse.basis @ (g @ sparse.basis)
             cost += sparse.weight * np.abs(g).sum() + sparse.ridge * outside @ outside

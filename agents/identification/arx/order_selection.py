@@ -13,8 +13,7 @@ the output's lags, for N samples. An impulse of that energy in an experiment of 
 same for ARMAX.
 """
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -82,7 +81,8 @@ class ArxOrderSelection:
         self._nuisance_basis = np.zeros((self.samples, 0))
         self._dense: dict[tuple[Family, int], Candidate] = {}
         self._extra = self._nuisance_basis if extra is None else extra
-        factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1, _reader(extra)).T
+        extra_rows = None if extra is None else hankel.row_reader(extra)
+        factor = hankel.lq_factor(dataset.experiments, dataset.scaling, 1, extra_rows).T
         self._impulses = self._impulse_experiments(noise_floor)
         ridge = np.full(factor.shape[1], self._floor)
         if noise_floor is not None:
@@ -192,8 +192,7 @@ class ArxOrderSelection:
     @cached_property
     def _rows(self) -> Array:
         """The transposed Hankel matrix with the nuisance terms projected out, then the impulses."""
-        blocks = hankel.blocks(self._dataset.experiments, self._dataset.scaling, 1)
-        rows = np.vstack(list(blocks))
+        rows = hankel.transposed(self._dataset.experiments, self._dataset.scaling, 1)
         return np.vstack(
             [rows - self._nuisance_basis @ (self._nuisance_basis.T @ rows), *self._impulses]
         )
@@ -212,11 +211,3 @@ class ArxOrderSelection:
 def _slow_polynomial(order: int) -> Array:
     """Return c_1 to c_order of the noise polynomial whose roots all lie at 0.7."""
     return np.poly([0.7] * order)[1:]
-
-
-def _reader(rows: Array | None) -> Callable[[int], Array] | None:
-    """Return a function that gives the next `count` rows on each call, or None without rows."""
-    if rows is None:
-        return None
-    rest = iter(rows)
-    return lambda count: np.array([*itertools.islice(rest, count)])

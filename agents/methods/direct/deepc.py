@@ -89,7 +89,7 @@ class DeePC(PredictiveAgent):
                     f"The 1-norm problem takes at most {MAX_SPARSE_COLUMNS} Hankel columns; got "
                     f"{dataset.columns(future)}. Use data.last(n), or a quadratic regulariser."
                 )
-            data = np.vstack(list(hankel.blocks(dataset.experiments, dataset.scaling, future))).T
+            data = hankel.transposed(dataset.experiments, dataset.scaling, future).T
         rows = RowSpace.of(dataset, data)
         weights = {name: getattr(self, name) or 0.0 for name in _WEIGHTS_ON_G}
         if self_tuned := all(getattr(self, name) is None for name in _WEIGHTS_ON_G):

@@ -90,14 +90,8 @@ class IVDeePC(PredictiveAgent):
         if dataset.scaling.constant:
             given = np.vstack([np.ones(columns), given])
         peak = np.abs(given).max(axis=1)
-        scaled = remaining = given.T / np.where(peak > 0, peak, 1.0)
-
-        def next_columns(count: int) -> Array:
-            nonlocal remaining
-            taken, remaining = remaining[:count], remaining[count:]
-            return taken
-
-        return equation.solved(dataset, next_columns, partial(np.asarray, scaled))
+        scaled = given.T / np.where(peak > 0, peak, 1.0)
+        return equation.solved(dataset, hankel.row_reader(scaled), partial(np.asarray, scaled))
 
     def _data_in_use(self, data: Data, task: Task, stride: int) -> Data:
         if self.sliding_window is None:
@@ -115,8 +109,8 @@ class IVDeePC(PredictiveAgent):
             if not type(self).identify.__module__.startswith("agents."):
                 raise InputError(f"sliding_window would bypass {origin}; leave it out.")
             equation = self._equation(dataset.scaling, predictor.chosen)
-            blocks = hankel.blocks(dataset.experiments, dataset.scaling, equation.steps)
-            data = np.vstack(list(blocks)), np.hstack(dataset.runs[-1]), dataset.last_window
+            columns = hankel.transposed(dataset.experiments, dataset.scaling, equation.steps)
+            data = columns, np.hstack(dataset.runs[-1]), dataset.last_window
             learner = SlidingData(equation, dataset.control_task, self.sliding_window, *data)
         super()._adopt(predictor, dataset, origin)
         self._any_controller.learner = learner

@@ -36,10 +36,11 @@ class RobustDeePC(PredictiveAgent):
     set-point. u_s is the task's `input_level`, or else the steady-state input that the data gives
     for r. n is the task's `terminal_steps`: its `past`, if `future` is at least twice that.
 
-    The paper calls g alpha, lambda_g lambda_alpha times the noise bound, and lambda_y lambda_sigma.
-    Its bound on the slack is left out, since it is not convex. `replan_every=n` gives its n-step
-    scheme, and `terminal_equality=False` leaves the equality out. `PredictiveAgent` defines those
-    and the tracking cost. `chosen` shows the weights in use, and `plan` has g and sigma.
+    In the paper's symbols, g = alpha, lambda_y = lambda_sigma, and lambda_g = lambda_alpha times
+    the noise bound. Its bound on the slack is left out, since it is not convex. `replan_every=n`
+    gives its n-step scheme, and `terminal_equality=False` leaves the equality out.
+    `PredictiveAgent` defines those and the tracking cost. `chosen` shows the weights in use, and
+    `plan` has g and sigma.
 
     Attributes:
         lambda_g: The weight of the squared 2-norm of g. None takes c N, where c is the tracking

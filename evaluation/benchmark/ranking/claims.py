@@ -51,15 +51,14 @@ def judge(results: Record) -> list[Claim]:
     """Judge each claim of the paper that `results` reproduce."""
     if results.paper == "iv-deepc":
         return _iv_claims(results)
-    claims = {"robust-deepc": _robust_claims, "cl-deepc": _closed_loop_claims}[results.paper](
-        results
-    )
+    judges = {"robust-deepc": _robust_claims, "cl-deepc": _closed_loop_claims}
+    claims = judges[results.paper](results)
     is_enough = len(results.seeds) >= statistics.MIN_SEEDS
     return claims if is_enough else [claim._replace(held=None) for claim in claims]
 
 
 def _robust_claims(results: Record) -> list[Claim]:
-    """Judge the order of the three schemes of Berberich et al. (2021), who publish no errors."""
+    """Judge the order of the three schemes of Berberich et al. (2021)."""
     errors = {entry.agent: entry.scores["error"] for entry in results.entries}
     free, one_step, n_step = (errors[name] for name in ("no equality", "one-step", "n-step"))
     seeds = len(results.seeds)

@@ -5,12 +5,11 @@ and the figures summarise it. The "oracle" is the baseline, an MPC with the true
 the same seeds. `Episode` defines the individual scores.
 """
 
-import sys
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from evaluation.metrics import DIVERGED
+from evaluation.metrics import failure_threshold
 
 SCORES = ("error", "vs_oracle", "paper_error", "effort", "violation", "step_seconds")
 # A results.json of format 1 lacks these scores. "energy" and "discomfort" exist only for scenarios
@@ -59,7 +58,7 @@ class Entry:
     @property
     def failed(self) -> list[bool]:
         """Whether each episode failed. If energy or return ranks, only an infinite error does."""
-        threshold = sys.float_info.max if {"energy", "return"} & set(self.scores) else DIVERGED
+        threshold = failure_threshold({"energy", "return"}.isdisjoint(self.scores))
         return [error > threshold for error in self.scores["error"]]
 
     @property

@@ -6,7 +6,6 @@ cost by those of the oracle, the MPC with the true model, on the same seed.
 """
 
 import math
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -23,7 +22,7 @@ from evaluation.benchmark.ranking import statistics
 from evaluation.benchmark.ranking.entries import SCORES, Entry
 from evaluation.benchmark.running.entrants import Entrant
 from evaluation.benchmark.scenarios import Scenario
-from evaluation.metrics import DIVERGED
+from evaluation.metrics import failure_threshold
 
 # Error weights that are this far apart suggest outputs whose units differ tenfold.
 _UNEVEN_WEIGHTS = 100.0
@@ -68,7 +67,7 @@ def build_entry(pairing: Pairing, episodes: list[Episode], oracle: list[Episode]
     learning, samples = first.learning, first.samples
     if learning == "true model" and not isinstance(setup.plant, LinearPlant | NonlinearPlant):
         learning = "linearised model"
-    task, threshold = setup.task, sys.float_info.max if scenario.ranks_by_energy else DIVERGED
+    task, threshold = setup.task, failure_threshold(not scenario.ranks_by_energy)
     failed = [i for i, e in enumerate(oracle) if not e.error <= threshold]
     # An oracle that diverges on most seeds is no valid baseline on the others either.
     without_oracle = list(range(len(oracle))) if 2 * len(failed) > len(oracle) else failed
@@ -111,24 +110,10 @@ def entry_notes(pairing: Pairing, episodes: list[Episode], entry: Entry) -> Iter
             f"On {pairing.scenario.name} the outputs' weights differ widely, but the error adds "
             "the outputs in their own units. Judge by the cost, or scale the outputs alike."
         )
-    for verb, messages in (
-        (
-            "failed",
-            [
-                episode.failure
-                for episode in episodes
-                if episode.failure and episode.cause not in ADVICE
-            ],
-        ),
-        (
-            "warned",
-            [
-                episode.warning
-                for episode in episodes
-                if episode.warning not in ("", *ADVICE.values())
-            ],
-        ),
-    ):
+    # A diagnosed cause has a note of its own, below.
+    failures = [e.failure for e in episodes if e.failure and e.cause not in ADVICE]
+    warnings = [e.warning for e in episodes if e.warning and e.warning not in ADVICE.values()]
+    for verb, messages in (("failed", failures), ("warned", warnings)):
         if messages:
             count = f"{len(messages)} of {len(episodes)} episodes"
             yield f"{pairing.entrant.label} {verb} in {count} on {where}: {messages[0]}"
