@@ -24,10 +24,11 @@ from agents.control.qp.solvers import SOLVERS
 from agents.identification import residuals
 from agents.identification.arx.model_average import averaged_model
 from agents.identification.dataset import Data, Dataset, pages
+from agents.identification.diagnostics import plausibility
 from agents.linalg import one_thread
 from agents.metadata import Metadata, WithMetadata
 from agents.models.hammerstein_wiener import HammersteinWiener
-from agents.models.model import Model
+from agents.models.model import Model, NoiseLevels
 from agents.models.predictor import Predictor, checked_predictor
 from agents.models.scaling import SignalScaling
 from agents.protocol import NEWEST_FORMAT, checked_observation, checked_task, format_for
@@ -105,6 +106,8 @@ class PredictiveAgent(WithMetadata):
     _stored_as: ClassVar[str]
     # The first file format that knows a built-in method, if that is a later one.
     _format: ClassVar[int]
+    # Whether `fit` replaces default weights that do not suit the data, and does not only warn.
+    _replaces_default_weights: ClassVar[bool] = False
     # The settings whose assignment takes effect without a new fit.
     _live_settings: ClassVar[tuple[str, ...]] = ()
     # For each setting that an older file may lack, the value that preserves that file's behaviour.
@@ -161,6 +164,18 @@ class PredictiveAgent(WithMetadata):
         """
         task = task_with_agent_weights(self, task)
         dataset = self._checked_dataset(self._data_in_use(data, task, stride), task, stride)
+        plausibility.warn_of_no_dynamics(dataset)
+        if (weight := plausibility.suitable_error_weight(dataset)) and not self._own_cost:
+            remedy = f"Set error_weight={weight:g}"
+            if self._replaces_default_weights:
+                dataset = dataset.with_task(task.replace(error_weight=weight))
+                remedy = f"So error_weight={weight:g} is used. Set it"
+            warnings.warn(
+                "The outputs are so much smaller than the inputs that the default weights would "
+                f"hardly move them. {remedy}, or weights of your own.",
+                DDPCWarning,
+                stacklevel=2,
+            )
         # While the agent is unfitted, `identify` may assign to its settings without a warning.
         before, self._fitted = self._fitted, None
         try:
@@ -359,7 +374,8 @@ class PredictiveAgent(WithMetadata):
         for later, default in _LATER_SETTINGS.items():
             if later in settings and settings[later] == default:
                 del settings[later]
-        usual = NEWEST_FORMAT if settings.keys() & _LATER_SETTINGS else vars(kind).get("_format")
+        is_later = settings.keys() & _LATER_SETTINGS or not controller.is_linear
+        usual = NEWEST_FORMAT if is_later else vars(kind).get("_format")
         metadata_header, metadata_arrays = self._metadata.to_stored()
         header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
         arrays |= metadata_arrays | self._memory()
@@ -400,7 +416,11 @@ class PredictiveAgent(WithMetadata):
         """Build the controller on a result of `identify`. Error messages name its `origin`."""
         task, scaling = dataset.control_task, dataset.scaling
         if isinstance(predictor, Model):
+            from agents.identification.noise_levels import noise_levels  # it needs Numba
+
             controller = self._model_controller(predictor, task, scaling)
+            if noise := noise_levels(predictor, dataset):  # the model's shapes are checked by now
+                controller = self._model_controller(predictor, task, scaling, noise)
             baseline = self._model_baseline(predictor, dataset)
             self._metadata, self._fitted = Metadata(baseline), controller
             return
@@ -419,13 +439,15 @@ class PredictiveAgent(WithMetadata):
         controller.hold_plans(self.replan_every)
         self._metadata, self._fitted = Metadata(residuals.baseline(predictor, dataset)), controller
 
-    def _model_controller(self, model: Model, task: Task, scaling: SignalScaling) -> MPC:
+    def _model_controller(
+        self, model: Model, task: Task, scaling: SignalScaling, noise: NoiseLevels | None = None
+    ) -> MPC:
         if self.terminal:
             raise InputError(
                 "A nonlinear predictor has no terminal cost. Set terminal=False; a longer future "
                 "serves instead."
             )
-        controller = MPC(task, scaling, model, self.solver, cost=self._own_cost)
+        controller = MPC(task, scaling, model, self.solver, cost=self._own_cost, noise=noise)
         controller.hold_plans(self.replan_every)
         return controller
 

@@ -1,4 +1,4 @@
-"""kernel-spc on the nonlinear scenarios and on MuJoCo's environments."""
+"""kernel-spc on the nonlinear scenarios, on the pendulum with noisy sensors, and on MuJoCo."""
 
 import argparse
 from functools import partial
@@ -14,10 +14,16 @@ from evaluation import Scenario, get_scenario, run_episode
 SCENARIOS = ["pendulum", "mountain-car", "disk", "swing-up", "extraction"]
 # The output that is the cosine of the angle. Up is within 18 degrees of its set-point.
 COSINE, UP = {"pendulum": 0, "disk": 0, "swing-up": 2}, 0.95
+_SEEN = get_scenario("pendulum").replace(excitation_steps=1000)
+_HIDDEN = Scenario.from_gymnasium("Pendulum-v1", outputs=[0, 1], set_point=[1, 0])
+NOISY = {f"noise of {std}": _SEEN.replace(noise_std=std) for std in (0.05, 0.1)} | {
+    f"its speed hidden, noise of {std}": _HIDDEN.replace(noise_std=std) for std in (0.01, 0.05)
+}
 MUJOCO: dict[str, dict[str, Any]] = {
-    "InvertedPendulum-v5": {"excitation_steps": 500},
+    "InvertedPendulum-v5": {"set_point": 0, "excitation_steps": 500},
     "InvertedDoublePendulum-v5": {"outputs": range(8), "set_point": [0, 0, 0, 1, 1, 0, 0, 0]},
     "Reacher-v5": {
+        "set_point": 0,
         "excitation_steps": 2000,
         "error_weight": [0] * 8 + [10, 10],
         "input_weight": 1,
@@ -56,6 +62,21 @@ def beside_the_oracle(name: str, seeds: range) -> dict[str, Any]:
     }
 
 
+def under_noise(name: str, seeds: range) -> list[str]:
+    scenario, oracle = NOISY[name], ""
+    returns = outcomes(scenario, KernelSPC, seeds)["return"]
+    if scenario.setup.task.outputs == _SEEN.setup.task.outputs:
+        make = partial(OracleMPC, **scenario.oracle_settings)
+        oracle = f"{outcomes(scenario, make, seeds)['return'].mean():.1f}"
+    return [
+        name,
+        f"{returns.mean():.1f}",
+        f"{np.median(returns):.1f}",
+        f"{returns.min():.0f}",
+        oracle,
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-seed", type=int, default=0)
@@ -65,6 +86,8 @@ def main() -> None:
     rows = [beside_the_oracle(name, seeds) for name in SCENARIOS]
     cells = [[f"{v:.4g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
     print_table("Scenarios", list(rows[0]), cells)
+    heads = ["", "mean return", "median", "worst", "the oracle's mean"]
+    print_table("The pendulum with 1,000 samples", heads, [under_noise(n, seeds) for n in NOISY])
     lines = []
     for env_id, settings in MUJOCO.items():
         scenario = Scenario.from_gymnasium(env_id, **settings)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddpc_gym import checks
+from ddpc_gym.checks import Array
 from ddpc_gym.errors import InputError
 
 # `Setup` and the log reader refuse signals of more samples than this, which are held in memory.
@@ -60,7 +61,10 @@ class Trajectory:
     def __getitem__(self, rows: slice) -> "Trajectory":
         if not isinstance(rows, slice):
             raise TypeError("Slice a Trajectory, as in data[100:200], or index its .u and .y.")
-        return Trajectory(self.u[rows], self.y[rows], self.d[rows])
+        return self._of_slices(self.u[rows], self.y[rows], self.d[rows])
+
+    def _of_slices(self, u: Array, y: Array, d: Array) -> "Trajectory":
+        return Trajectory(u, y, d)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -75,3 +79,14 @@ class Trajectory:
 
     def __repr__(self) -> str:
         return f"Trajectory({len(self)} samples, {self.u.shape[1]} in, {self.y.shape[1]} out)"
+
+
+class Transitions(Trajectory):
+    """A `Trajectory` with Gymnasium's timing, in which y_k is observed after u_k has acted.
+
+    So a correlation within one sample is feedthrough, and never feedback. Data alone cannot always
+    tell the two apart.
+    """
+
+    def _of_slices(self, u: Array, y: Array, d: Array) -> Trajectory:
+        return Transitions(u, y, d)

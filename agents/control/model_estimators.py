@@ -1,11 +1,10 @@
-"""The state estimates of a one-step `Model`, for the MPC.
+"""The state estimates of a one-step `Model` that take the readings as they are, for the MPC.
 
     WindowEstimator    any model: its own `state` of the past window
     KernelEstimator    `KernelSPC`'s model, which is also corrected by its errors within the window
-    KalmanEstimator    the oracle's true plant: an extended Kalman filter
 
 Each gives the optimiser an `Estimate`, which also tells whether the observation continues the last
-one, so that the last plan is a good start.
+one, so that the last plan is a good start. `KalmanEstimator` is for noisy readings.
 """
 
 import math
@@ -13,20 +12,14 @@ from collections import deque
 
 import numpy as np
 
-from agents import differences
-from agents.control.optimisers.dynamics import Estimate
+from agents.control.coverage import Coverage
+from agents.control.optimisers.dynamics import NO_OFFSET, Estimate
 from agents.control.window import ObservationIndices, Window
 from agents.models.gaussian_process import KernelModel
-from agents.models.model import Model, outputs_of, simulate
+from agents.models.model import Model, NoiseLevels, simulate
 from agents.models.scaling import SignalScaling
-from agents.models.true_plant import TruePlant
-from ddpc_gym import InputError, Task
+from ddpc_gym import Task
 from ddpc_gym.checks import Array
-
-# The Kalman filter assumes process noise of this standard deviation per step, relative to that of
-# the measurement noise. The plants have none, so it only keeps the gain from decaying to zero.
-_PROCESS_NOISE = 0.01
-_NO_OFFSET = np.zeros(0)
 
 
 class WindowEstimator:
@@ -47,6 +40,7 @@ class WindowEstimator:
         self._window = Window(task, np.full(indices.past.size, np.nan))
         self._errors: deque[Array] = deque(maxlen=task.past)
         self._last: Estimate | None = None
+        self._coverage = Coverage(task, model.span) if isinstance(model, KernelModel) else None
         self.theta: Array | None = None
 
     def update(self, obs: Array, applied: list[float]) -> Estimate:
@@ -60,6 +54,8 @@ class WindowEstimator:
         if last is not None and is_same and not is_next:
             return last._replace(is_next=False, is_repeated=True)
         self.theta = obs.copy()
+        if self._coverage and self._coverage.warn_if_outside(obs):
+            self._coverage = None
         with np.errstate(all="ignore"):
             found = self._estimate(obs[self._w], obs[self._y], last if is_next else None)
         self._last = Estimate(*found, self.theta, is_next, False)
@@ -90,12 +86,12 @@ class WindowEstimator:
         elif self._offset_free:
             error = x - np.asarray(model.step(before.state[None].copy(), w[-1:]))[0]
             self._errors.append(np.where(np.isfinite(error), error, 0.0))
-        return model, x, np.mean(self._errors, axis=0) if self._errors else _NO_OFFSET
+        return model, x, np.mean(self._errors, axis=0) if self._errors else NO_OFFSET
 
     def _expected(self, w_past: Array, y_past: Array, w: Array) -> Array:
         """Predict with the corrections of the last step."""
         last = self._last
-        model, offset = (last.model, last.offset) if last else (self._model, _NO_OFFSET)
+        model, offset = (last.model, last.offset) if last else (self._model, NO_OFFSET)
         return simulate(model, w_past, y_past, w, offset if offset.size else 0.0)
 
 
@@ -106,27 +102,42 @@ class KernelEstimator(WindowEstimator):
     prediction errors, which is added to every prediction. An offset-free controller adds all of b.
     Any other ignores noise by shrinking b with the heuristic factor max(1 - s^2 / b^2, 0), where
     s^2 is the errors' sample variance.
+
+    With `noise`, `predicted` starts from the state of a Kalman filter that runs over the window.
     """
 
     _model: KernelModel
 
-    def __init__(self, task: Task, scaling: SignalScaling, model: KernelModel) -> None:
+    def __init__(
+        self,
+        task: Task,
+        scaling: SignalScaling,
+        model: KernelModel,
+        noise: NoiseLevels | None = None,
+    ) -> None:
         super().__init__(task, scaling, model)
-        self._age = 0
+        self._age, self._noise = 0, noise
         model.errors(np.ones(self._w.shape), np.ones(self._y.shape))  # compile before a rig waits
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        if not self._offset_free:
+        if not (self._offset_free or self._noise):
             return super().predicted(w_past, y_past, w)
-        batch = zip(w_past[:, None], y_past[:, None], w[:, None], strict=True)
-        return np.vstack([simulate(self._corrected(u[0], y[0]), u, y, w) for u, y, w in batch])
+        predictions = []
+        for before, y, ahead in zip(w_past, y_past, w[:, None], strict=True):
+            model = self._corrected(before, y) if self._offset_free else self._model
+            if self._noise:
+                x = model.filtered(before, y, self._noise).states[-1:]
+            else:
+                x = model.state(before[None], y[None])
+            predictions.append(model.simulated(x, ahead, np.array([w.shape[1]])))
+        return np.vstack(predictions)
 
     def _estimate(self, w: Array, y: Array, before: Estimate | None) -> tuple[Model, Array, Array]:
         # An episode's first window is synthetic, so only later samples show the model's errors.
         self._age = self._age + 1 if before else 0
         trusted = len(w) if self._offset_free else self._age + self._model.order
         model = self._corrected(w[-trusted:], y[-trusted:])
-        return model, model.state(w[None], y[None])[0], _NO_OFFSET
+        return model, model.state(w[None], y[None])[0], NO_OFFSET
 
     def _expected(self, w_past: Array, y_past: Array, w: Array) -> Array:
         return (self.predicted if self._offset_free else super()._expected)(w_past, y_past, w)
@@ -143,41 +154,8 @@ class KernelEstimator(WindowEstimator):
         return self._model.shifted(bias)
 
 
-class KalmanEstimator(WindowEstimator):
-    """An extended Kalman filter, which starts from the model's `state` of the first window."""
-
-    def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        raise InputError("The oracle keeps its own state; read its predictions in agent.plan.")
-
-    def _estimate(self, w: Array, y: Array, before: Estimate | None) -> tuple[Model, Array, Array]:
-        model, outputs = self._model, y.shape[1]
-        if before is None or not np.isfinite(before.state).all():
-            x = model.state(w[None], y[None])[0]
-            self._covariance = _PROCESS_NOISE**2 * np.eye(len(x))
-            return model, x, _NO_OFFSET
-
-        def advance(x: Array) -> Array:
-            following = model.step(x, w[-1:].repeat(len(x), axis=0))
-            return np.hstack([outputs_of(model, following, outputs), following])
-
-        # The filter runs on [y, x], so that the measurement is that vector's first entries.
-        x = before.state[None]
-        slopes = differences.jacobian(advance, x, differences.neighbours(x, 1.0))[0]
-        covariance = slopes @ (self._covariance + _PROCESS_NOISE**2 * np.eye(x.size)) @ slopes.T
-        cross, predicted = covariance[:outputs], advance(x)[0]
-        gain = np.linalg.solve(cross[:, :outputs] + np.eye(outputs), cross).T
-        self._covariance = (covariance - gain @ cross)[outputs:, outputs:]
-        return model, (predicted + gain @ (y[-1] - predicted[:outputs]))[outputs:], _NO_OFFSET
-
-    def _expected(self, w_past: Array, y_past: Array, w: Array) -> Array:
-        """Hold the last outputs, since the filter cannot predict from another window."""
-        return y_past[:, -1]
-
-
 def estimator_for(task: Task, scaling: SignalScaling, model: Model) -> WindowEstimator:
-    """Return the estimator that suits a model."""
-    if isinstance(model, TruePlant):
-        return KalmanEstimator(task, scaling, model)
+    """Return the estimator that suits a model with noise-free readings."""
     if isinstance(model, KernelModel):
         return KernelEstimator(task, scaling, model)
     return WindowEstimator(task, scaling, model)

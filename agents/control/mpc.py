@@ -33,7 +33,7 @@ from agents.control.problem import Problem, StageCost
 from agents.control.qp.program import Program
 from agents.control.window import Window
 from agents.linalg import one_thread
-from agents.models.model import Model
+from agents.models.model import Model, NoiseLevels
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning, InputError, Task
@@ -65,6 +65,8 @@ class MPC:
         window: The last past window [w_p, y_p] of the data, where w holds the inputs and measured
             disturbances. Only a predictor with a state needs it.
         cost: A user's cost in place of the tracking cost. It needs a `Model`.
+        noise: The noise levels with which a `Model`'s state is filtered. Without them, the readings
+            are taken as they are.
 
     Attributes:
         step_task: The task with limits and weights per controller step.
@@ -85,10 +87,11 @@ class MPC:
         tail: int | None = None,
         window: Array | None = None,
         cost: StageCost | None = None,
+        noise: NoiseLevels | None = None,
     ) -> None:
         task = task.replace(error_weight=0.0) if cost else task
         self.task, self.scaling, self.model, self.solver = task.locked(), scaling, model, solver
-        self.step_task = task_per_step(self.task, scaling.stride)
+        self.step_task, self.noise = task_per_step(self.task, scaling.stride), noise
         self.observation_size, self.is_linear = task.observation_size, isinstance(model, Predictor)
         self.failures = self._age = 0  # the age is the number of steps since the last good plan
         self.learner: Learner | None = None
@@ -105,11 +108,15 @@ class MPC:
             self.estimator = PredictorEstimator(task, scaling, model, window)
             self.optimiser = CondensedQP(problem, model, solver, terminal, tail)
         else:  # these modules need Numba, whose import is slow
+            from agents.control.kalman_estimator import KalmanEstimator
             from agents.control.model_estimators import estimator_for
             from agents.control.optimisers.sampling import Sampling
             from agents.control.optimisers.successive import SuccessiveQP
 
-            self.estimator = estimator_for(task, scaling, model)
+            if noise:
+                self.estimator = KalmanEstimator(task, scaling, model, noise)
+            else:
+                self.estimator = estimator_for(task, scaling, model)
             kind = Sampling if cost or task.input_values else SuccessiveQP
             self.optimiser = kind(problem, model, solver)
 
@@ -232,7 +239,8 @@ class MPC:
     ) -> Self:
         """Return a controller with other settings that continues from this one's state."""
         window, cost = self.observer and self.observer.window.values, self.optimiser.problem.cost
-        other = self._similar(task, self.scaling, model, self.solver, terminal, tail, window, cost)
+        settings = self.solver, terminal, tail, window, cost, self.noise
+        other = self._similar(task, self.scaling, model, *settings)
         other.failures, other.estimator.theta = self.failures, self.estimator.theta
         other.learner = self.learner
         other.hold_plans(self.replan_every)

@@ -1,16 +1,19 @@
 """Serialisation of a fitted predictive controller to a JSON header and plain arrays.
 
 `agent.save` and `agents.load` use these functions, so that a saved controller needs no pickle. The
-file holds the task, the signal scaling, the predictor or kernel model, any observer state and any
-static nonlinearities. The quadratic program is rebuilt on loading. docs/formats.md describes the
-files.
+file holds the task, the signal scaling, the predictor or kernel model, and any observer state,
+noise levels and static nonlinearities. The quadratic program is rebuilt on loading. docs/formats.md
+describes the files.
 """
 
 from typing import Any
 
+import numpy as np
+
 from agents.control.hammerstein_wiener import HammersteinWienerMPC, curves_of
 from agents.control.mpc import MPC
 from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.model import NoiseLevels
 from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
 from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import InputError, LinearPlant, Task, checks
@@ -44,6 +47,8 @@ def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:
                 "This controller runs your own model or cost function, and a saved controller "
                 "holds no code. Keep your script, with the model's weights, and build it again."
             )
+        noise = controller.noise._asdict() if controller.noise else {}
+        arrays |= {f"noise_{name}": value for name, value in noise.items()}
         return header, arrays | controller.model.to_arrays()
     predictor = controller.predictor
     header |= {
@@ -88,7 +93,8 @@ def from_stored(
         from agents.models.gaussian_process import KernelModel
 
         learnt = KernelModel.from_arrays(arrays, task, longest=scaling.past)
-        return MPC(task, scaling, learnt, solver)
+        noise = _noise_levels(arrays, task.outputs, learnt.order * (driven + task.outputs))
+        return MPC(task, scaling, learnt, solver, noise=noise)
     sparse = model = window = None
     if "sparse_weight" in arrays:
         weight, ridge = float(arrays["sparse_weight"]), float(arrays["sparse_ridge"])
@@ -120,6 +126,16 @@ def from_stored(
     parts = (task, scaling, predictor, solver, tail is not None, tail, window)
     curves = HammersteinWiener.from_arrays(arrays, task)
     return HammersteinWienerMPC(curves, *parts) if curves else MPC(*parts)
+
+
+def _noise_levels(arrays: dict[str, Any], outputs: int, states: int) -> NoiseLevels | None:
+    if "noise_measurement" not in arrays:
+        return None
+    sizes = zip(NoiseLevels._fields, (outputs, states, states), strict=True)
+    noise = NoiseLevels(*(checks.exact(n, arrays[f"noise_{n}"], (size,)) for n, size in sizes))
+    if (noise.measurement <= 0).any() or (np.append(noise.process, noise.initial) < 0).any():
+        raise InputError("the noise levels must be variances")
+    return noise
 
 
 def per_channel(name: str, arrays: dict[str, Any], channels: int) -> Array:

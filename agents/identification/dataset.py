@@ -20,6 +20,7 @@ from agents.identification import hankel
 from agents.models.scaling import SignalScaling, model_task
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.trajectory import Transitions
 
 Data = Trajectory | Sequence[Trajectory]
 # These limits on the time steps of data bound the computing time. An iterative fit or a diagnostic
@@ -58,6 +59,7 @@ class Dataset:
         runs: The same experiments in the plant's units, downsampled but not differenced.
         scaling: The map between the scaled signals and the plant's.
         last_window: The data's final `past` steps as one vector [u_p, y_p], in the plant's units.
+        has_feedthrough: Whether y_k is known to follow u_k, as in data from `from_gymnasium`.
 
     Raises:
         InputError: If the data does not match the task's channels, no experiment is long enough, an
@@ -78,8 +80,9 @@ class Dataset:
         if offset_free and task.past < 2:
             raise InputError("offset_free works on increments, so it needs past of at least 2.")
         stride = checks.count("stride", stride)
-        self._given = (data, task, constant, offset_free, stride)
+        self._given, self._shortest = (data, task, constant, offset_free, stride), shortest
         runs = self.runs = _usable_experiments(data, task, stride, shortest)
+        self.has_feedthrough = all(isinstance(run, Transitions) for run in as_experiments(data))
         u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
         u_scale, y_scale = scale_of(u), scale_of(y)
         if constant is None:
@@ -104,6 +107,11 @@ class Dataset:
     def coordinates(self) -> SignalScaling:
         """An alias of `scaling`, which is kept for compatibility."""
         return self.scaling
+
+    def with_task(self, task: Task) -> "Dataset":
+        """Build the same dataset for a task with other weights or limits."""
+        with warnings.catch_warnings(action="ignore", category=DDPCWarning):
+            return Dataset(self._given[0], task, *self._given[2:], shortest=self._shortest)
 
     def of_whole_windows(self) -> "Dataset | None":
         """Build the same dataset from only the experiments of at least `past + future` steps.

@@ -34,13 +34,14 @@ def reusing(cache: dict[Hashable, Any]) -> Iterator[None]:
 def reused(fit: Callable[..., T], dataset: Dataset, *arguments: Hashable) -> T:
     """Return fit(dataset, *arguments), as a deep copy of the cached result if a cache is on.
 
-    `fit` may depend on the dataset only through its signals, the length of its past window and
-    whether it has a constant term, because the key holds nothing else.
+    `fit` may depend on the dataset only through its signals, their roles and timing, the length of
+    its past window and whether it has a constant term, because the key holds nothing else.
     """
     if (cache := _cache.get()) is None:
         return fit(dataset, *arguments)
     signals = [(s.shape, s.tobytes()) for experiment in dataset.experiments for s in experiment]
-    key = (fit, *arguments, dataset.scaling.past, dataset.scaling.constant, *signals)
+    timing = dataset.has_feedthrough, dataset.control_task.inputs
+    key = (fit, *arguments, dataset.scaling.past, dataset.scaling.constant, *timing, *signals)
     if key not in cache:
         if len(cache) >= _MAX_ENTRIES:
             del cache[next(iter(cache))]

@@ -15,9 +15,16 @@ import numpy as np
 
 from agents.models import gaussian_process_loops as loops
 from agents.models.circles import Circles
-from agents.models.model import Model
+from agents.models.extended_kalman import FilterRecord
+from agents.models.model import Model, NoiseLevels
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT
+
+
+def no_bounds(outputs: int) -> Array:
+    """Return lower and upper levels that never apply, in shape (2, outputs)."""
+    return np.outer([-NO_LIMIT, NO_LIMIT], np.ones(outputs))
 
 
 @dataclass(eq=False)
@@ -51,6 +58,11 @@ class KernelModel(Model):
         weights: The centres' weights, in shape (outputs, 1 + draws, centres).
         amplitude: The prior standard deviation of each output's kernel term, or 0 if it has none.
         circles: The output indices (cosine, sine) of each angle, in shape (pairs, 2).
+        bounds: The lower and upper level at which each prediction saturates, in shape (2, outputs).
+            Those of a circle's sine limit the angle's increment.
+        relations: The matrix M of y = M [y, 1]. An output with 0 on its diagonal is redundant: it
+            follows from the earlier ones by its row, and has no model of its own.
+        span: The lowest and highest value of each output in the data, in shape (2, outputs).
     """
 
     order: int
@@ -62,12 +74,16 @@ class KernelModel(Model):
     weights: Array
     amplitude: Array
     circles: Circles
+    bounds: Array
+    relations: Array
+    span: Array
 
     def __post_init__(self) -> None:
         kernel = self.features, self.sharpness, self.centres, self.weights, self.amplitude
         (arguments, columns), centres = self.features.shape, self.centres.shape[2]
         scratch = np.ones(columns), np.empty(arguments), np.empty(centres), np.empty(centres)
-        self._parameters: tuple[Any, ...] = (self.linear, *kernel, self.circles, *scratch)
+        structure = self.circles, self.bounds, self.relations
+        self._parameters: tuple[Any, ...] = (self.linear, *kernel, *structure, *scratch)
 
     def step(self, x: Array, u: Array) -> Array:
         return self._step_batch(x, u)[0]
@@ -89,7 +105,7 @@ class KernelModel(Model):
 
         They have the shapes (batch, states, states + inputs) and (batch, outputs, states + inputs).
         """
-        return loops.jacobians(*self._checked(x, u), self.inputs, *self._parameters[:7])
+        return loops.jacobians(*self._checked(x, u), self.inputs, *self._parameters[:9])
 
     def compiled_step(self) -> tuple[Callable[..., None], tuple[Any, ...]]:
         return loops.step, self._parameters
@@ -100,6 +116,10 @@ class KernelModel(Model):
             "order": [self.order] * len(self.linear),
             "kernel": (self.amplitude > 0).tolist(),
             "circles": self.circles.tolist(),
+            "saturation": [
+                [float(level) if is_own and abs(level) < NO_LIMIT else None for level in ends]
+                for ends, is_own in zip(self.bounds.T, self.relations.diagonal(), strict=True)
+            ],
         }
 
     def errors(self, w: Array, y: Array) -> Array:
@@ -109,6 +129,24 @@ class KernelModel(Model):
         """
         return loops.errors(w, y, self.order, *self._parameters)
 
+    def simulated(self, x: Array, w: Array, lengths: Array) -> Array:
+        """Return the outputs from each state x, for its first `lengths` steps of w = [u, d].
+
+        w and the result have the shape (batch, time, channel). Later outputs are 0.
+        """
+        x, w = self._checked(x, w[:, 0])[0], np.ascontiguousarray(w, dtype=float)
+        return loops.simulated(x, w, lengths, *self._parameters)
+
+    def filtered(self, w: Array, y: Array, noise: NoiseLevels) -> FilterRecord:
+        """Run the extended Kalman filter along w = [u, d] and y, after the first `order` rows."""
+        first = self.state(w[None, : self.order], y[None, : self.order])[0]
+        first, w, y = map(np.ascontiguousarray, (first, w[self.order :], y[self.order :]))
+        return FilterRecord(*loops.filtered(first, w, y, tuple(noise), *self._parameters))
+
+    def regressors(self, x: Array, u: Array) -> Array:
+        """Return the regressor [state, u_k, d_k, 1] of each row, with its angles' increments."""
+        return loops.regressors(*self._checked(x, u), len(self.linear), self.circles)
+
     def shifted(self, offset: Array) -> "KernelModel":
         """Return the model with a constant offset added to each output's one-step prediction."""
         linear = self.linear.copy()
@@ -116,6 +154,23 @@ class KernelModel(Model):
         other = copy.copy(self)
         other.linear, other._parameters = linear, (linear, *self._parameters[1:])
         return other
+
+    def for_all_outputs(self, relations: Array, span: Array) -> "KernelModel":
+        """Add the redundant outputs of `relations` to a model of the others, and the `span`."""
+        p, kept = len(relations), np.flatnonzero(relations.diagonal())
+        driven = (self.linear.shape[2] - 1 - self.order * len(kept)) // (self.order + 1)
+        is_used = np.append(relations.diagonal() != 0, np.ones(driven, dtype=bool))
+        columns = np.eye(self.order * len(is_used) + driven + 1)
+        columns = columns[np.append(np.tile(is_used, self.order), np.ones(driven + 1, dtype=bool))]
+
+        def padded(array: Array) -> Array:
+            return np.tensordot(np.eye(p)[:, kept], array, axes=1)
+
+        places = padded(self.sharpness), padded(self.centres)
+        kernel = *places, padded(self.weights), padded(self.amplitude)
+        linear, features = padded(self.linear @ columns), self.features @ columns
+        structure = kept[self.circles], padded(self.bounds.T).T.copy(), relations, span
+        return KernelModel(self.order, self.inputs, linear, features, *kernel, *structure)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the fields under the names that they have in a saved controller."""
@@ -139,9 +194,13 @@ class KernelModel(Model):
             (p, kernel_inputs),
             (p, kernel_inputs, centres),
         ]
-        names = [item.name for item in fields(cls)[2:-1]]
+        names = [item.name for item in fields(cls)[2:8]]
         named = zip(names, [*shapes, (p, rows, centres), (p,)], strict=True)
         parts = {name: checks.exact(name, arrays[f"kernel_{name}"], shape) for name, shape in named}
+        # A file of format 3 has none of these.
+        later = {"bounds": no_bounds(p), "relations": np.eye(p, p + 1), "span": no_bounds(p)}
+        for name, default in later.items():
+            parts[name] = checks.exact(name, arrays.get(f"kernel_{name}", default), default.shape)
         pairs = [checks.count("circles", float(i), 0, p - 1) for i in arrays["kernel_circles"].flat]
         return cls(order, task.inputs, circles=np.array(pairs, np.int64).reshape(-1, 2), **parts)
 

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.models import kalman_loops
 from agents.models.circles import Circles
 from ddpc_gym.checks import Array
 from ddpc_gym.compiling import compiled, inlined
@@ -58,8 +59,8 @@ def step(state: Array, w: Array, following: Array, variance: Array, parameters: 
     The variance is the mean square of the draws of the posterior's error, which are the rows after
     the first in `linear` and `weights`, plus amplitude^2 remoteness^4.
     """
-    linear, features, inverse_lengths, centres, weights, amplitude, circles = parameters[:7]
-    x, z, bases, values = parameters[7:]
+    linear, features, inverse_lengths, centres, weights, amplitude = parameters[:6]
+    circles, bounds, relations, x, z, bases, values = parameters[6:]
     y, rows = following, linear.shape[1]
     _prepare(state, w, x, following, len(variance), circles)
     for i in range(len(z)):
@@ -76,12 +77,17 @@ def step(state: Array, w: Array, following: Array, variance: Array, parameters: 
             if row:
                 variance[j] += value**2 / (rows - 1)
             else:
-                y[j] = value
+                y[j] = min(max(value, bounds[0, j]), bounds[1, j])
     for pair in range(len(circles)):
         c, s = circles[pair, 0], circles[pair, 1]
         cos, sin = math.cos(y[s]), math.sin(y[s])
         y[c], y[s] = x[c] * cos - x[s] * sin, x[s] * cos + x[c] * sin
         variance[c] = variance[s] = variance[s] * (x[c] ** 2 + x[s] ** 2)
+    for j in range(len(variance)):
+        if not relations[j, j]:
+            y[j] = relations[j, -1]
+            for i in range(j):
+                y[j] += relations[j, i] * y[i]
 
 
 @inlined
@@ -130,6 +136,21 @@ def step_batch(states: Array, w: Array, *parameters: Any) -> tuple[Array, Array]
 
 
 @compiled
+def simulated(states: Array, w: Array, lengths: Any, *parameters: Any) -> Array:
+    """Simulate each state for its number of steps of w, and return the outputs, padded with 0."""
+    p, n = len(parameters[0]), states.shape[1]
+    y, both, unused = np.zeros((len(w), w.shape[1], p)), np.empty((2, n)), np.empty(p)
+    for row in range(len(w)):
+        for i in range(n):
+            both[0, i] = states[row, i]
+        for k in range(min(lengths[row], w.shape[1])):
+            _compiled_step(both[k % 2], w[row, k], both[1 - k % 2], unused, parameters)
+            for j in range(p):
+                y[row, k, j] = both[1 - k % 2, j]
+    return y
+
+
+@compiled
 def errors(w: Array, y: Array, order: int, *parameters: Any) -> Array:
     """Return the one-step errors of the rows of y after the first `order`, under w = [u, d].
 
@@ -158,7 +179,9 @@ def jacobians(states: Array, w: Array, m: int, *model: Any) -> tuple[Array, Arra
 
     There is one of each for every row of `states` and of w = [u, d].
     """
-    linear, features, inverse_lengths, centres, weights, amplitude, circles = model
+    linear, features, inverse_lengths, centres, weights, amplitude, circles, bounds, relations = (
+        model
+    )
     (steps, n), (p, rows, columns) = states.shape, linear.shape
     width, means = p + w.shape[1], np.empty(p)
     jacobian, var_jacobian = np.zeros((steps, n, n + m)), np.zeros((steps, p, n + m))
@@ -201,10 +224,18 @@ def jacobians(states: Array, w: Array, m: int, *model: Any) -> tuple[Array, Arra
                 for s in range(n + m):
                     jacobian[k, j, s] += mean_slope * inverse_lengths[j, i] * features[i, s]
                     var_jacobian[k, j, s] += variance_slope * inverse_lengths[j, i] * features[i, s]
+            if not bounds[0, j] <= means[j] <= bounds[1, j]:
+                means[j] = min(max(means[j], bounds[0, j]), bounds[1, j])
+                for s in range(n + m):
+                    jacobian[k, j, s] = 0.0
         if len(circles):
             _chain_angle_increments(jacobian[k, :p], states[k], width, circles)
             _chain_angle_increments(var_jacobian[k], states[k], width, circles)
             _chain_rotations(jacobian[k], var_jacobian[k], states[k], means, circles)
+        for j in range(p):
+            for i in range(0 if relations[j, j] else j):
+                for s in range(n + m):
+                    jacobian[k, j, s] += relations[j, i] * jacobian[k, i, s]
     return jacobian, var_jacobian
 
 
@@ -243,3 +274,39 @@ def _chain_rotations(
         jacobian[c, s] -= sin
         jacobian[s, c] += sin
         jacobian[s, s] += cos
+
+
+@compiled
+def filtered(first: Array, w: Array, y: Array, noise: Any, *parameters: Any) -> Any:
+    """Run the extended Kalman filter from the state `first` along w = [u, d] and y.
+
+    `noise` holds the fields of `NoiseLevels`, and the result those of `FilterRecord`.
+    """
+    (steps, p), n, (measurement, process, initial) = y.shape, len(first), noise
+    states, A, C = np.empty((steps + 1, n)), np.empty((steps, n, n)), np.zeros((steps, p, n))
+    gains, innovations, variances = np.empty((steps, p, n)), np.empty_like(y), np.empty_like(y)
+    P, errors = np.zeros((n, n)), np.empty(p)
+    for i in range(n):
+        states[0, i], P[i, i] = first[i], initial[i]
+    for k in range(steps):
+        slopes = jacobians(states[k : k + 1], w[k : k + 1], 0, *parameters[:9])[0][0]
+        _compiled_step(states[k], w[k], states[k + 1], errors, parameters)
+        kalman_loops.propagate(P, slopes, process)
+        for i in range(n):
+            for s in range(n):
+                A[k, i, s] = slopes[i, s]
+        for j in range(p):
+            C[k, j, j], errors[j] = 1.0, y[k, j] - states[k + 1, j]
+        result = kalman_loops.correct(states[k + 1], P, C[k], errors, measurement, gains[k])
+        for j in range(p):
+            innovations[k, j], variances[k, j] = result[0, j], result[1, j]
+    return states, A, C, gains, innovations, variances
+
+
+@compiled
+def regressors(states: Array, w: Array, p: int, circles: Circles) -> Array:
+    """Return the regressor x for each row of `states` and of w = [u, d]."""
+    x, unused = np.ones((len(w), states.shape[1] + w.shape[1] + 1)), np.empty(states.shape[1])
+    for k in range(len(w)):
+        _prepare(states[k], w[k], x[k], unused, p, circles)
+    return x

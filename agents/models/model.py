@@ -7,7 +7,7 @@ the limits, the cost and the feedback. A linear multi-step map is a `Predictor` 
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,6 +116,20 @@ class Model:
     def chosen(self) -> dict[str, Any]:
         """Settings by name, which the user sees in `agent.chosen`. By default there are none."""
         return {}
+
+
+class NoiseLevels(NamedTuple):
+    """The variances that the Kalman filter of a `Model` assumes, in the plant's units.
+
+    Attributes:
+        measurement: That of each output's measurement noise.
+        process: That of the noise that each step adds to each state.
+        initial: That of each entry of the state that the model takes from a past window.
+    """
+
+    measurement: Array
+    process: Array
+    initial: Array
 
 
 class FunctionModel(Model):

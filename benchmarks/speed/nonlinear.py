@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from benchmarks.any_model import pendulum
+from benchmarks.nonlinear import NOISY
 from benchmarks.timing import SEED, Replay, Trial, in_turns, print_table, print_verdicts
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
@@ -68,10 +69,12 @@ def episodes(scenario: Scenario, make: Any) -> tuple[Trial, Trial]:
 
 def main(rounds: int = 3) -> None:
     warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
-    # Without noise, the pendulum is linear in its circle. With noise it mostly gets a kernel.
-    noisy = PENDULUM.replace(noise_std=0.01)
+    # Without noise, the pendulum is linear in its circle. With noise it needs the multi-step fit
+    # and the filter, and with its speed hidden a second order too.
+    variants = {"kernel-spc": PENDULUM, "with noise": NOISY["noise of 0.1"]}
+    variants["speed hidden"] = NOISY["its speed hidden, noise of 0.05"]
     steps, fits = {"do-mpc": episodes(PENDULUM, DoMPC)[0]}, {}
-    for name, scenario in {"kernel-spc": PENDULUM, "with noise": noisy}.items():
+    for name, scenario in variants.items():
         steps[name] = episodes(scenario, agents.KernelSPC)[0]
         for samples in (1000, 10_000):
             longer = scenario.replace(excitation_steps=samples)
@@ -97,7 +100,7 @@ def main(rounds: int = 3) -> None:
     title = f"Microseconds per nonlinear step, beside do-mpc {metadata.version('do-mpc')}"
     print_table(title, ["", "median", "mean", "99th", "`fit`, ms"], rows)
     peer, targets = calls["do-mpc"], []
-    for name in ("kernel-spc", "with noise"):
+    for name in variants:
         ours, fit = calls[name], np.median(calls[f"fit of {name}, 1,000"])
         growth = calls[f"{name}, 10,000"].mean() / calls[f"{name}, 1,000"].mean()
         targets += [
@@ -108,7 +111,13 @@ def main(rounds: int = 3) -> None:
                 "<=",
                 1,
             ),
-            ("a fit of 1,000 samples / do-mpc's mean step", fit / peer.mean(), "<=", 300),
+            ("a fit of 1,000 samples / do-mpc's mean step", fit / peer.mean(), "<=", 600),
+            (
+                "a fit of 10,000 samples / of 1,000",
+                np.median(calls[f"fit of {name}, 10,000"]) / fit,
+                "<=",
+                10,
+            ),
             ("its mean step with 10,000 samples / with 1,000", growth, "<=", 1.1),
         ]
     targets += [

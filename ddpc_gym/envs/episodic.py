@@ -21,7 +21,8 @@ from ddpc_gym.errors import InputError, NotReadyError
 from ddpc_gym.setups.episodic import EpisodicSetup
 from ddpc_gym.setups.spaces import as_action, check_input_values
 from ddpc_gym.setups.tracking import Setup
-from ddpc_gym.trajectory import Trajectory
+from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS
+from ddpc_gym.trajectory import Trajectory, Transitions
 
 # The excitation's episodes, and unseeded control episodes, draw their seeds from this range. It
 # lies far above the seeds that users count up to, so that the data does not repeat a scored
@@ -38,6 +39,7 @@ def from_gymnasium(
     set_point_from: Any = None,
     disturbances_from: Any = None,
     price_from: Any = None,
+    record_once: bool = False,
     **settings: Any,
 ) -> "EpisodicEnv":
     """Wrap a Gymnasium environment as a tracking environment.
@@ -48,7 +50,7 @@ def from_gymnasium(
     Args:
         env: An id such as "Pendulum-v1", or an environment, which stays yours to close.
         set_point: One value per output, an array of shape (steps, outputs) whose last row is held,
-            or a reference such as `Sine`. By default 0.
+            or a reference such as `Sine`. By default 0, with a warning.
         outputs: Indices into the flattened observation, keys of a `Dict`, or a function of the
             observation. By default all that the arguments below leave. Agents see nothing else, so
             keep whatever matters to the dynamics, with an `error_weight` of 0 if it need not be
@@ -60,6 +62,8 @@ def from_gymnasium(
         disturbances_from: Where it holds measured disturbances, which act in the coming step. A
             result in shape (time, disturbances) includes a forecast.
         price_from: Where it holds the inputs' price: one value or one per input, likewise.
+        record_once: Whether only the first `reset` records the excitation. Later ones then return
+            that data again, and take no samples beyond their episode's.
         **settings: Keywords of `TrackingEnv`, such as `error_weight`, `future` and `render_mode`.
             By default `past` is 4, `future` is 40, and the input limits and the time limit are the
             environment's own.
@@ -76,22 +80,22 @@ def from_gymnasium(
     render_mode = settings.pop("render_mode", None)
     if set_point is not None:
         settings["set_point"] = set_point
-    settings |= {
-        "set_point_from": set_point_from,
-        "disturbances_from": disturbances_from,
-        "price_from": price_from,
-    }
+    observed = zip(OBSERVED_SIGNALS, (set_point_from, disturbances_from, price_from), strict=True)
+    settings |= {name: place for name, place in observed if place is not None}
     setup = EpisodicSetup.of_environment(
         env, outputs, excitation_steps=excitation_steps, **settings
     )
-    return EpisodicEnv(setup, render_mode)
+    env = EpisodicEnv(setup, render_mode, record_once=record_once)
+    setup.warn_without_set_point(settings)
+    return env
 
 
 class EpisodicEnv(TrackingEnv):
     """A `TrackingEnv` whose plant is reset for each episode. Spaces and reward are the same.
 
     The output y_k is the observation that follows the action u_k, so an agent has it for u_{k+1}.
-    The arguments are those of `TrackingEnv`, with an `EpisodicSetup` or its id as `setup`.
+    The arguments are those of `TrackingEnv`, with an `EpisodicSetup` or its id as `setup`, and
+    `record_once` as for `from_gymnasium`.
 
     ## Rewards
     `info["reward"]` is the wrapped environment's own reward. For a built-in plant it is minus the
@@ -109,7 +113,17 @@ class EpisodicEnv(TrackingEnv):
 
     setup: EpisodicSetup
 
-    def __init__(self, setup: Setup | str, render_mode: str | None = None, **changes: Any) -> None:
+    def __init__(
+        self,
+        setup: Setup | str,
+        render_mode: str | None = None,
+        *,
+        record_once: bool = False,
+        **changes: Any,
+    ) -> None:
+        self._record_once = checks.flag("record_once", record_once)
+        self._data: list[Trajectory] = []
+        self._is_reweighted = False
         self.setup = as_setup(setup).replace(**changes)  # type: ignore[assignment]
         if not isinstance(self.setup, EpisodicSetup):
             raise InputError("This setup has no episodes of its own; use TrackingEnv.")
@@ -139,12 +153,11 @@ class EpisodicEnv(TrackingEnv):
     ) -> tuple[Array, dict[str, Any]]:
         """Record the excitation, then call `start`. Its info gains the "data" and the "task"."""
         gym.Env.reset(self, seed=seed)
-        data, prices = self._record_excitation()
-        if prices and self.setup.task.input_price is None:
-            # The usual price sets the weight on soft limits, and any one price may be near 0.
-            self.task = self.task.replace(input_price=np.abs(prices).mean(axis=0))
+        if not (self._record_once and self._data):
+            self._data, prices = self._record_excitation()
+            self._adapt_task(prices)
         obs, info = self.start(seed, options)
-        return obs, info | {"data": data, "task": self.task}
+        return obs, info | {"data": [run[:] for run in self._data], "task": self.task}
 
     def start(
         self, seed: int | None = None, options: dict[str, Any] | None = None
@@ -233,9 +246,21 @@ class EpisodicEnv(TrackingEnv):
                 outputs.append(self._measure(observation))
                 if terminated or truncated:
                     break
-            data.append(Trajectory(inputs[: len(outputs)], outputs, disturbances or None))
+            data.append(Transitions(inputs[: len(outputs)], outputs, disturbances or None))
             inputs = inputs[len(outputs) :]
         return data, prices
+
+    def _adapt_task(self, prices: list[Array]) -> None:
+        """Fill in the defaults that depend on the sizes of the signals in the excitation."""
+        u, y = (np.vstack([getattr(run, name) for run in self._data]) for name in "uy")
+        weight, changes = self.setup.input_weight_for(u, y), {}
+        if (weight != self.setup.task.input_weight).any() or self._is_reweighted:
+            changes["input_weight"], self._is_reweighted = weight, True
+        if prices and self.setup.task.input_price is None:
+            # The usual price sets the weight on soft limits, and any one price may be near 0.
+            changes["input_price"] = np.abs(prices).mean(axis=0)
+        if changes:
+            self.task = self.task.replace(**changes)
 
     def _read(self, name: str, observation: Any, like: Array) -> Array:
         """Return the rows of a signal that the observation holds, as wide as those of `like`."""

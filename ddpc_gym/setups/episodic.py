@@ -6,6 +6,8 @@ module also holds heuristic defaults for the windows, the weights and the excita
 derives from the input limits, the output ranges and the length of an episode.
 """
 
+import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from ddpc_gym.checks import Array
 from ddpc_gym.dynamics.nonlinear import NonlinearPlant, UnknownPlant
-from ddpc_gym.errors import InputError, lookup
+from ddpc_gym.errors import DDPCWarning, InputError, lookup
 from ddpc_gym.numerics import NO_LIMIT
 from ddpc_gym.setups.tracking import SETUP_SETTINGS, Setup
 from ddpc_gym.setups.wrapped_env import OBSERVED_SIGNALS, WrappedEnv, inspect_environment
@@ -31,6 +33,11 @@ _HOLDS_PER_EPISODE = 25
 # By default an input of half its range, such as one at a symmetric limit, costs this much per
 # sample. That equals the cost of a tracking error of 0.1 at unit weight.
 _INPUT_COST = 0.01
+# That default is lowered until the excitation's inputs cost at most this fraction of its outputs'
+# variation. A loop then rests short of its set-point by about that fraction at most.
+_MAX_INPUT_SHARE = 0.03
+# The warning of a missing set-point begins with this, here and on the command line.
+NO_SET_POINT = "Predictive agents will steer every output to 0."
 # A setup is valid only if its task has these settings from the start.
 _LAYOUT_SETTINGS = ("disturbances", "scheduled_prices")
 # Only the simulation behind `TrackingEnv` implements these fields of `Setup`.
@@ -89,10 +96,9 @@ class EpisodicSetup(Setup):
         limits |= {name: settings.pop(name) for name in _LAYOUT_SETTINGS if name in settings}
         inputs = plant.inputs - limits.get("disturbances", 0)
         task = Task(inputs, plant.outputs, *windows, change_weight=0.0, **limits)
-        half_range = np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0)
         defaults: dict[str, Any] = {"excitation_steps": _STEPS, "episode_steps": _STEPS}
         defaults |= {"excitation": settings.pop("excitation", varied_holds), "reference": 0.0}
-        task = task.replace(input_weight=_INPUT_COST / half_range**2)
+        task = task.replace(input_weight=_default_input_weight(task))
         return cls(plant, task, wrapped_env=wrapped_env, **defaults).replace(**settings)
 
     @classmethod
@@ -130,6 +136,27 @@ class EpisodicSetup(Setup):
         settings = from_spaces | {"episode_steps": time_limit or _STEPS} | settings
         return cls.of_plant(plant or UnknownPlant(driven, len(half_range)), wrapped_env, **settings)
 
+    def warn_without_set_point(self, settings: Collection[str]) -> None:
+        """Warn if the task tracks outputs, but the names of the given `settings` have no goal."""
+        has_goal = {"set_point", "set_point_from", "reference"} & set(settings)
+        if self.task.error_weight.any() and not has_goal:
+            warnings.warn(
+                f"{NO_SET_POINT} Give set_point, such as [1, 0, 0] with error_weight=[2, 1, 0.1] "
+                "for the pendulum, or set_point=0 if that is meant.",
+                DDPCWarning,
+                stacklevel=3,
+            )
+
+    def input_weight_for(self, u: Array, y: Array) -> Array:
+        """Return the input weight, with a default one lowered to suit an excitation's u and y."""
+        task = self.task
+        is_default = (task.input_weight == np.diag(_default_input_weight(task))).all()
+        effort = task.input_weight.diagonal() @ u.var(axis=0)
+        error = task.error_weight.diagonal() @ y.var(axis=0)
+        if self.wrapped_env and is_default and 0 < _MAX_INPUT_SHARE * error < effort:
+            return task.input_weight * _MAX_INPUT_SHARE * error / effort
+        return task.input_weight
+
     def excite(self, rng: np.random.Generator) -> Array:
         """Draw an excitation of shape (excitation_steps, inputs), within the input limits."""
         if self.excitation is not varied_holds:
@@ -147,3 +174,7 @@ class EpisodicSetup(Setup):
             if values:  # a horizon should span a whole swing, which is two holds
                 u[:, i] = switched_holds(rng, len(u), values, self.task.future / 2)
         return self._within_limits(u)
+
+
+def _default_input_weight(task: Task) -> Array:
+    return _INPUT_COST / np.nan_to_num((task.input_max - task.input_min) / 2, posinf=1.0) ** 2

@@ -8,7 +8,7 @@ Gymnasium environment or a TOML file. docs/benchmark.md lists the settings.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 from gymnasium.envs.registration import EnvSpec, registry
 
@@ -134,7 +134,10 @@ class Scenario:
         is_plain = spec and registered and spec.kwargs == registered.kwargs and is_whole
         env_id = registered.id if registered and is_plain else None
         name = name or (spec.id if spec else type(source).__name__)
-        return cls(name, setup, env_id=env_id).replace(**settings)
+        scenario = cls(name, setup, env_id=env_id).replace(**settings)
+        given = [key for key, value in (of_setup | settings).items() if value is not None]
+        cast(EpisodicSetup, scenario.setup).warn_without_set_point(given)
+        return scenario
 
     def replace(self, **changes: Any) -> "Scenario":
         """Return a copy with some settings changed.

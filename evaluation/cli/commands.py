@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import evaluation
-from ddpc_gym import DDPCWarning, InputError, checks, shell
+from ddpc_gym import InputError, checks, shell
 from ddpc_gym.storage import reporting_damage
 from evaluation.cli import from_logs
 from evaluation.loading.literals import parse_value, parse_values
@@ -119,18 +119,21 @@ def _list(_: Namespace) -> None:
 
 def _build_scenarios(arguments: Namespace, default: list[str]) -> list[Any]:
     """Build the scenarios of `--scenario` and `--env`, or else `default`, with `--set` applied."""
+    from ddpc_gym.setups.episodic import NO_SET_POINT
+
     changes = _parse_assignments("--set", arguments.set, parse_value)
     names, envs = arguments.scenario or [], arguments.env or []
     scenarios = [evaluation.get_scenario(name).replace(**changes) for name in names]
-    scenarios += [evaluation.Scenario.from_gymnasium(env, **changes) for env in envs]
-    has_goal = {"set_point", "set_point_from", "reference"} & set(changes)
-    if envs and arguments.command != "train" and not has_goal:
-        warnings.warn(
-            "Predictive agents will steer every output to 0. For another goal, add as in "
-            "--set set_point=[1,0,0] --set error_weight=[2,1,0.1].",
-            DDPCWarning,
-            stacklevel=1,
-        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", NO_SET_POINT)
+        scenarios += [evaluation.Scenario.from_gymnasium(env, **changes) for env in envs]
+    for warning in caught:
+        text = str(warning.message)
+        if text.startswith(NO_SET_POINT):  # its cure names Python's arguments
+            example = "--set set_point=[1,0,0] --set error_weight=[2,1,0.1]"
+            text = f"{NO_SET_POINT} For another goal, add as in {example}."
+        if arguments.command != "train" or not text.startswith(NO_SET_POINT):
+            warnings.warn(text, warning.category, stacklevel=1)
     return scenarios or [evaluation.get_scenario(name).replace(**changes) for name in default]
 
 

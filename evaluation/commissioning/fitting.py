@@ -100,7 +100,8 @@ class LogFit:
         """Return the results as the JSON-compatible dictionary that `ddpc-gym fit --json` prints.
 
         It holds the channel names, the diagnostics, the fits and the entries of `Review.figures`.
-        For a nonlinear predictor there is no review, and "verdict" is None.
+        For a nonlinear predictor there is no review, and "verdict" is None. `KernelSPC` adds the
+        held-out errors of its `chosen`.
         """
         log = self.log
         return procedure.figures(
@@ -115,6 +116,7 @@ class LogFit:
             feedback=asdict(self.feedback),
             sampling=log.sampling and asdict(log.sampling),
             held_out_is_still=self.held_out_is_still,
+            **{name: value for name, value in self.agent.chosen.items() if "held_out" in name},
         )
 
     def plot(self, path: FilePath) -> None:
@@ -150,9 +152,27 @@ class LogFit:
                 verdict = " (the held-out part holds no movement of an input, so this says nothing)"
             score = "constant there" if np.isnan(fit) else f"{fit:.1f}%{verdict}"
             text.append(("", f"{name}: {score}"))
+        text += self._beside_the_linear_model()
         if not self.agent.is_linear:
             return procedure.table([*text, ("Verdict", _NOT_REVIEWED)], width=14)
         return f"{procedure.table(text, width=14)}\n{self.review}"
+
+    def _beside_the_linear_model(self) -> list[tuple[str, str]]:
+        """Return the lines with `KernelSPC`'s cross-validated errors, or none for other agents."""
+        chosen = self.agent.chosen
+        if not (errors := chosen.get("held_out_error")):
+            return []
+        kind = "linear, since a nonlinear one did not simulate better"
+        kind = kind if self.agent.is_linear else f"nonlinear, of order {chosen['order'][0]}"
+        lines = [
+            ("Model", kind),
+            ("Horizon error", f"RMS over {self.agent.task.future} steps, by cross-validation"),
+        ]
+        for i, name in enumerate(self.log.outputs):
+            linear = chosen["linear_held_out_error"]
+            beside = f" (the linear model: {linear[i]:.3g})" if linear else ""
+            lines.append(("", f"{name}: {errors[i]:.3g}{beside}"))
+        return lines
 
     def _cautions(self) -> str:
         task, cautions = self.agent.task, ""

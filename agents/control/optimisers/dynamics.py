@@ -21,6 +21,7 @@ from agents.models.model import Model, has_own_output, outputs_of
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
+NO_OFFSET: Array = np.zeros(0)
 _NO_SLOPES: Array = np.zeros((0, 0, 0))
 
 

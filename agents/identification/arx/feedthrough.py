@@ -25,7 +25,7 @@ class _Equation(NamedTuple):
 
 
 def has_feedthrough(
-    factor: Array, layout: RegressorLayout, orders: Sequence[int], samples: int
+    factor: Array, layout: RegressorLayout, orders: Sequence[int], samples: int, inputs: int
 ) -> bool:
     """Whether u_k drives y_k directly, rather than y_k driving u_k or neither.
 
@@ -40,8 +40,10 @@ def has_feedthrough(
         layout: The position of each signal among the factor's columns.
         orders: The numbers of lags to try, besides 0.
         samples: The number of samples behind the factor.
+        inputs: The number of manipulated inputs. No controller sets the measured disturbances that
+            follow them, so those are given in both directions.
     """
-    u, y, nothing = layout.u[0], layout.y[0], layout.y[0, :0]
+    (u, d), y = np.split(layout.u[0], [inputs]), layout.y[0]
 
     def best(targets: Indices, given: Indices) -> _Equation:
         equations = []
@@ -53,10 +55,11 @@ def has_feedthrough(
             equations.append(_Equation(misfit + complexity, order))
         return min(equations)
 
-    y_alone, y_from_u = best(y, nothing), best(y, u)
-    u_alone, u_from_y = best(u, nothing), best(u, y)
+    y_alone, y_from_u = best(y, d), best(y, layout.u[0])
+    u_alone, u_from_y = best(u, d), best(u, np.append(y, d))
     controller_fits_better = (
         y_alone.bic + u_from_y.bic + DECISIVE_DEVIANCE < y_from_u.bic + u_alone.bic
     )
     is_controller = controller_fits_better and u_from_y.order <= u_alone.order
-    return bool(y_from_u.bic < y_alone.bic and not is_controller)
+    without = best(y, y[:0]) if d.size else y_alone
+    return bool(y_from_u.bic < without.bic and not is_controller)

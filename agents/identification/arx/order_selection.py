@@ -94,7 +94,9 @@ class ArxOrderSelection:
             n for n in sorted({*_ORDERS, self._max_order}) if n == 1 or self._allows_order(n)
         ]
         if feedthrough is None:
-            feedthrough = has_feedthrough(self.factor, self.layout, self.orders, self.samples)
+            feedthrough = dataset.has_feedthrough or has_feedthrough(
+                self.factor, self.layout, self.orders, self.samples, dataset.control_task.inputs
+            )
         self.feedthrough = feedthrough
 
     def factor_without(self, weights: Array) -> Array:

@@ -1,225 +1,256 @@
-"""Identification of `KernelSPC`'s nonlinear ARX model, with the selection of its order.
+"""Identification of `KernelSPC`'s nonlinear ARX model, with the selection of its structure.
 
-Each output's change over one step is regressed on the last `order` samples and the present input,
-by a linear term plus a Gaussian process; see `regression`. Spikes and saturated samples are left
-out. Two outputs that are the cosine and sine of an angle, a circle, are modelled by that angle's
-increment.
+Each order gives a few candidates: the one-step regression of `narx`, which is best for clean data,
+and the multi-step fits of `prediction_error`, without and with a kernel.
 
-The order is chosen by a heuristic forward search. A higher order is accepted if it lowers both the
-leave-one-out error and the error of multi-step simulations by a tenth. The same two tests against
-linear fits decide whether the plant needs a nonlinear model at all.
+The search is a heuristic forward one. A candidate replaces the best so far if its multi-step error
+on held-out data is notably lower; see `cross_validation`. The same error decides whether an output
+saturates, and whether the plant needs a nonlinear model at all. A multi-step fit that wins is then
+repeated on all the data, with the term for its free-run simulation.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from agents.identification.dataset import MAX_FIT_STEPS, scale_of
-from agents.identification.kernel.outliers import is_saturated, without_spikes
-from agents.identification.kernel.regression import (
-    DRAWS,
-    MAX_CENTRES,
-    NOISE_FLOOR,
-    KernelFit,
-    Mask,
-    kernel_fit,
-    linear_fit,
+from agents.identification.dataset import MAX_FIT_STEPS, MAX_SEARCH_STEPS, Dataset
+from agents.identification.diagnostics.redundancy import is_noise, output_relations
+from agents.identification.diagnostics.spikes import find_spikes
+from agents.identification.kernel.cross_validation import (
+    HARMLESS_ERROR,
+    CrossValidation,
+    HeldOutError,
 )
-from agents.models.circles import Circles, find_circles, output_increments
-from agents.models.gaussian_process import KernelModel
-from agents.models.model import simulate
+from agents.identification.kernel.narx import NarxRegression
+from agents.identification.kernel.prediction_error import FEW_STEPS, PredictionErrorFit
+from agents.identification.kernel.regression import MEAN, KernelFit, moderated_basis
+from agents.identification.kernel.saturation import levels_of, with_levels
+from agents.identification.noise_levels import noise_in
+from agents.identification.residuals import Baseline
+from agents.identification.segments import Runs, Segment, cut, thinned
+from agents.models.circles import find_circles
+from agents.models.gaussian_process import KernelModel, no_bounds
+from agents.models.model import NoiseLevels
 from agents.significance import ERROR_FLOOR, NOTABLE
-from ddpc_gym import InputError, Task
+from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-
-Runs = list[tuple[Array, Array]]
 
 # A model has at most this many inputs, disturbances and outputs together, which bounds its memory.
 MAX_CHANNELS = 64
-# The kernel acts on at most this many regressors, because a few hundred samples cannot determine
-# more length scales. The newest sample of every channel is always included.
-_MAX_KERNEL_COLUMNS = 24
 # These model orders, in past samples, are tried, as far as the past window allows.
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-# Models are compared on up to `_MAX_SIMULATIONS` simulations, enough for a mean. Each lasts
-# `_SIMULATION_STEPS` steps, enough for a spurious mode to show.
-_SIMULATION_STEPS, _MAX_SIMULATIONS = 10, 100
+# The search ends after this many fits of an output in vain: two orders with one output, or one
+# with several. That keeps their times alike.
+_PATIENCE = 2
+# A segment has at most this many samples, so that a sample of segments covers long data.
+_SEGMENT_LENGTH = 375
+# A multi-step fit has at most this many coefficients, since its time grows with their square.
+_MAX_COEFFICIENTS = 600
+# A one-step kernel that leaves less than this fraction of the linear term's error is so far above
+# the noise that its length scales can be trusted.
+_CLEAR_KERNEL = 0.5
 
 
 @dataclass(frozen=True)
 class SelectedModel:
-    """The result of `find_model`.
+    """The result of `find_model`. Its arrays have an entry per output.
 
     Attributes:
-        model: The model of the selected order, in the plant's units.
+        model: The best model, in the plant's units.
         is_linear: Whether a linear model would do as well.
-        error: Each output's RMS one-step error, by leave-one-out, in the plant's units.
-        is_exact: A mask of the outputs that show no noise: their error is round-off, or below
-            `ERROR_FLOOR` times the standard deviation of their change per step.
+        baseline: The errors of a one-step fit, by leave-one-out; None for a multi-step fit.
+        held_out, linear_held_out: The multi-step errors of the model, and of the linear one if the
+            experiments are long enough for that.
     """
 
     model: KernelModel
     is_linear: bool
-    error: Array
-    is_exact: Mask
+    baseline: Baseline | None
+    held_out: HeldOutError
+    linear_held_out: HeldOutError | None
 
 
-class _Regression:
-    """The standardised regression problem for one model order.
+class _Candidate(NamedTuple):
+    """A fitted model. Only a multi-step fit has `noise`."""
 
-    With w the inputs and disturbances, `KernelModel` takes the raw vector x = [y, w at k - 1, ...,
-    y, w at k - order, w_k]. The regressors z are y_{k-1} and w_k, and then y_{k-j} - y_{k-j-1} and
-    w_{k-j} for 0 < j < order. Older outputs enter as differences because these stand for
-    velocities. The targets are y_k - y_{k-1}.
+    regression: NarxRegression
+    fits: list[KernelFit]
+    noise: NoiseLevels | None
+    error: HeldOutError
 
-    Attributes:
-        has_enough_data: Whether there are over two samples per coefficient. If not, the regression
-            is not set up.
-        features: The matrix from [x, 1] to z.
-        shift, scale: The mean and the standard deviation of each output's change.
-        floor: The round-off of each output, below which no error is reported.
-    """
+    @property
+    def has_kernel(self) -> bool:
+        return any(fit.amplitude for fit in self.fits)
 
-    def __init__(self, runs: Runs, inputs: int, order: int, circles: Circles) -> None:
-        outputs, driven = runs[0][1].shape[1], runs[0][0].shape[1]
-        width = outputs + driven
-        rows = [_lagged_rows(np.hstack([y, w]), order) for w, y in runs if len(w) > order]
-        both = np.vstack(rows or [np.zeros((0, (order + 1) * width))])
-        both = both[~np.isnan(both).any(axis=1)]
-        both = both[~is_saturated(both[:, :outputs])]
-        both = both[:: -(-len(both) // MAX_FIT_STEPS) or 1]
-        x = np.hstack([both[:, width:], both[:, outputs:width]])
-        y = both.reshape(len(both), order + 1, width)[..., :outputs]
-        steps, unit = output_increments(y[:, :-1], y[:, 1:], circles), np.eye(x.shape[1])
-        lags = unit[:-driven].reshape(order, width, -1)
-        older = np.hstack([lags[:-1, :outputs] - lags[1:, :outputs], lags[:-1, outputs:]])
-        for turn in circles[:, 1]:
-            x[:, width + turn : -driven : width] = steps[:, 1:, turn]
-            older[:, turn] = lags[1:, turn]
-        mix = np.vstack([lags[0, :outputs], unit[-driven:], *np.delete(older, circles[:, 0], 1)])
-        self.inputs, self.order, self.circles = inputs, order, circles
-        self.has_enough_data = len(x) > 2 * (len(mix) + 1)
-        if not self.has_enough_data:
-            return
-        z, change = x @ mix.T, steps[:, 0]
-        self.features = np.column_stack([mix, -z.mean(axis=0)]) / scale_of(z)[:, None]
-        self.z = (z - z.mean(axis=0)) / scale_of(z)
-        self.shift, self.scale = change.mean(axis=0), scale_of(change)
-        self.targets = ((change - self.shift) / self.scale).T
-        self.kernel_columns = min(len(mix), max(_MAX_KERNEL_COLUMNS, width))
-        self.floor = NOISE_FLOOR * np.abs(both[:, :outputs]).max(axis=0) + np.finfo(float).tiny
-
-    def fits(self) -> list[KernelFit]:
-        """Fit each output, with a kernel where the evidence favours one."""
-        return [kernel_fit(self.z, t, self.kernel_columns) for t in self.targets]
-
-    def linear_fits(self, like: list[KernelFit] | None = None) -> list[KernelFit]:
-        """Fit each output linearly, to the inliers of the fits `like` if those are given."""
-        masks = [fit.inliers for fit in like] if like else [None] * len(self.targets)
-        pairs = zip(self.targets, masks, strict=True)
-        return [linear_fit(self.z, t, self.kernel_columns, inliers) for t, inliers in pairs]
-
-    def error(self, fits: list[KernelFit]) -> Array:
-        """Return each output's RMS leave-one-out error over its inliers, in the plant's units."""
-        rms = [np.sqrt(np.square(fit.errors[fit.inliers]).mean()) for fit in fits]
-        return np.maximum(self.scale * rms, self.floor)
-
-    def model(self, fits: list[KernelFit]) -> KernelModel:
-        """Combine the outputs' standardised fits into one model in the plant's units."""
-        outputs, columns = len(fits), self.features.shape[1]
-        with_one = np.vstack([self.features, np.eye(columns)[-1]])
-        linear = self.scale[:, None, None] * np.array([fit.linear @ with_one for fit in fits])
-        linear[:, 0] += np.eye(outputs, columns) * ~np.isin(range(outputs), self.circles)[:, None]
-        linear[:, 0, -1] += self.shift
-        centres = np.zeros((outputs, self.kernel_columns, MAX_CENTRES))
-        weights = np.zeros((outputs, 1 + DRAWS, MAX_CENTRES))
-        for j, fit in enumerate(fits):
-            if size := len(fit.centres):  # pad with repeated centres of zero weight
-                centres[j] = fit.centres.T[:, np.arange(MAX_CENTRES) % size]
-                weights[j, :, :size] = self.scale[j] * fit.weights
-        inverse_lengths = np.array([fit.inverse_lengths for fit in fits])
-        amplitude = self.scale * [fit.amplitude for fit in fits]
-        features = self.features[: self.kernel_columns].copy()
-        kernel = features, inverse_lengths, centres, weights, amplitude
-        return KernelModel(self.order, self.inputs, linear, *kernel, self.circles)
+    def beats(self, other: "_Candidate") -> bool:
+        """Whether it is notably better than an earlier candidate, or as good without a kernel."""
+        is_simpler = other.has_kernel and not self.has_kernel
+        return self.error.score < (1 if is_simpler else 1 - NOTABLE) * other.error.score
 
 
-def _lagged_rows(signals: Array, order: int) -> Array:
-    """Return a row for each sample, followed by the `order` samples before it."""
-    return np.hstack([signals[order - lag : len(signals) - lag] for lag in range(order + 1)])
+def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
+    """Fit a kernel model, select its order unless that is given, and compare it to a linear one.
 
-
-def find_model(runs: Runs, task: Task, longest: int, order: int | None = None) -> SelectedModel:
-    """Fit a kernel model, select its order, and decide whether the plant is linear.
-
-    Args:
-        runs: A pair (w, y) for each experiment, in shape (time, channel) and the plant's units. w
-            holds the inputs and measured disturbances.
-        task: Gives the numbers of channels.
-        longest: The highest order to try.
-        order: A fixed order, in place of the search.
+    Redundant outputs are left out of the fit, and follow from the others in the result. One that
+    is only noise is taken to be constant.
 
     Raises:
-        InputError: There are too many channels, or too few samples for the lowest order.
+        InputError: There are too many channels, too few samples for the lowest order, or only
+            constant outputs.
     """
+    task, scaling = dataset.control_task, dataset.scaling
     if (channels := task.inputs + task.disturbances + task.outputs) > MAX_CHANNELS:
         raise InputError(
             f"A kernel model takes at most {MAX_CHANNELS} inputs and outputs together; there are "
             f"{channels}. Choose fewer outputs."
         )
-    orders = [order] if order else sorted({n for n in (*_ORDERS, longest) if n <= longest})
-    runs = list(zip([w for w, _ in runs], without_spikes([y for _, y in runs]), strict=True))
+    w, readings = (np.vstack(signals) for signals in zip(*dataset.runs, strict=True))
+    noise = is_noise(w, readings, range(scaling.past + 1))
+    noise &= (~noise & (np.ptp(readings, axis=0) > 0)).any()  # a model needs some output
+    relations = output_relations(np.where(noise, readings.mean(axis=0), readings))
+    if not (kept := np.flatnonzero(relations.diagonal())).size:
+        raise InputError(
+            "No output varies, so the data shows nothing of the plant. Check the sensors, and "
+            "record with larger inputs."
+        )
+    runs = _without_spikes([(w, y[:, kept]) for w, y in dataset.runs])
     y = np.vstack([y[~np.isnan(y).any(axis=1)] for _, y in runs])
     circles = find_circles(y[:: -(-len(y) // MAX_FIT_STEPS)])
-    tried = [r for n in orders if (r := _Regression(runs, task.inputs, n, circles)).has_enough_data]
-    if not tried:
+    orders = [order] if order else [n for n in _ORDERS if n < scaling.past] + [scaling.past]
+    segments = thinned(cut(runs, orders[-1], _SEGMENT_LENGTH), MAX_FIT_STEPS)
+    problems = (NarxRegression(segments, task.inputs, n, circles) for n in orders)
+    if not (tried := [problem for problem in problems if problem.has_enough_data]):
         raise InputError(
             f"The data is too short: a model of order {orders[0]} needs more than "
             f"{2 * orders[0] * channels + 2} samples that follow {orders[0]} others. Record more."
         )
-    linear = {r.order: r.error(r.linear_fits()) for r in tried}
-    best, fits = tried[0], tried[0].fits()
-    last, has_improved = best.order, True
-    exact = np.maximum(ERROR_FLOOR * best.scale, best.floor)
-    for longer in tried[1:]:
-        error = best.error(fits)
-        if (error <= exact).all():
-            break
-        # Once an order has not helped, go on only if the linear fits suggest a longer dead time.
-        if has_improved or _is_better(linear[longer.order], linear[last], (1 - NOTABLE) ** 2):
-            last, others = longer.order, longer.fits()
-            has_improved = _is_better(*np.maximum([longer.error(others), error], exact))
-            if has_improved and _simulates_better(longer.model(others), best.model(fits), runs):
-                best, fits = longer, others
-    model, error, linear_only = best.model(fits), best.error(fits), best.linear_fits(fits)
-    linear_error = np.min([*linear.values(), best.error(linear_only)], axis=0)
-    kernel_helps = (error < (1 - NOTABLE) * linear_error)[model.amplitude > 0].any()
-    is_nonlinear = kernel_helps and _simulates_better(model, best.model(linear_only), runs)
-    is_exact = error <= exact
-    for pair in circles:
+    lags = tried[-1].order
+    long_enough = thinned([s for s in segments if len(s.y) > lags], MAX_SEARCH_STEPS)
+    validation = CrossValidation(long_enough, lags, task.future)
+    with np.errstate(all="ignore"):
+        best = _search(tried, thinned(segments, MAX_SEARCH_STEPS), validation)
+        best = _without_needless_levels(best, validation)
+        linear = validation.of_linear(scaling.constant or scaling.offset_free)
+        is_linear = not (circles.size or _beats_linear(best, linear))
+        fits = best.fits if is_linear else _refitted(best, runs)
+    rest = noise * scaling.y_scale  # the error of an output that is taken to be constant
+    mix, span = np.abs(relations[:, kept]), np.array([readings.min(0), readings.max(0)])
+    return SelectedModel(
+        best.regression.model(fits).for_all_outputs(relations, span),
+        is_linear,
+        None if best.noise or noise.any() else _baseline(best, mix, y, dataset.runs),
+        best.error.mixed(mix, rest),
+        linear and linear.mixed(mix, rest),
+    )
+
+
+def _baseline(best: _Candidate, mix: Array, y: Array, runs: Runs) -> Baseline:
+    """Return a one-step fit's `Baseline`. `mix` maps its outputs y to those of the `runs`."""
+    error, is_exact = best.regression.error(best.fits), best.regression.is_exact(best.fits)
+    for pair in best.regression.circles:
         error[pair] = error[pair[1]] * np.hypot(*y[:, pair].T).mean()
         is_exact[pair] = is_exact[pair[1]]
-    return SelectedModel(model, not (circles.size or is_nonlinear), error, is_exact)
+    repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in runs]).mean(axis=0)
+    # A noise-free reading is constant at rest, which `Loop` must not take for a frozen sensor.
+    return Baseline(mix @ error, np.maximum(repeats, mix @ ~is_exact == 0))
 
 
-def _simulates_better(model: KernelModel, than: KernelModel, runs: Runs) -> bool:
-    """Whether `model` has at least 10% less absolute error than `than` in multi-step simulations.
+def _without_spikes(runs: Runs) -> Runs:
+    """Replace the outputs' spikes by NaN, or a smooth kernel would learn the fall after each.
 
-    A term that helps for one step alone only filters noise, and may make the model unstable.
+    The experiments are filtered end to end, since a short one does not show the noise level.
     """
-    order, scale = model.order, np.nanstd(np.vstack([y for _, y in runs]), axis=0)
-    starts = [(w, y, k) for w, y in runs for k in range(order, len(y), _SIMULATION_STEPS)]
-    scale, totals = np.where(scale > 0, scale, 1.0), np.zeros(2)
-    for w, y, k in starts[:: -(-len(starts) // _MAX_SIMULATIONS)]:
-        ahead = slice(k, k + _SIMULATION_STEPS)
-        if np.isnan(y[k - order : ahead.stop]).any():
+    y = np.vstack([y for _, y in runs])
+    y[np.transpose([find_spikes(signal) for signal in y.T])] = np.nan
+    parts = np.split(y, np.cumsum([len(w) for w, _ in runs[:-1]], dtype=int))
+    return [(w, part) for (w, _), part in zip(runs, parts, strict=True)]
+
+
+def _search(
+    problems: list[NarxRegression], segments: list[Segment], validation: CrossValidation
+) -> _Candidate:
+    """Return the best candidate of the regression problems, which are in increasing order."""
+    best: _Candidate | None = None
+    last_error, in_vain = np.inf, 0
+    for problem in problems:
+        linear = problem.linear_fits()
+        error = np.log(problem.error(linear)).mean()
+        # Once the patience is spent, go on only if the linear fits suggest a longer dead time.
+        if in_vain >= _PATIENCE and error > last_error + 2 * np.log(1 - NOTABLE):
             continue
-        past = w[None, k - order : k], y[None, k - order : k]
-        errors = [simulate(m, *past, w[None, ahead])[0] - y[ahead] for m in (model, than)]
-        totals += np.abs(errors / scale).sum(axis=(1, 2))
-    return bool(totals[0] <= (1 - NOTABLE) * totals[1])
+        last_error, before = error, best
+        for fits, noise in _fits_of_order(problem, linear, segments):
+            held_out = validation.of(problem.held_out_models(fits), noise)
+            candidate = _Candidate(problem, fits, noise, held_out)
+            best = candidate if best is None or candidate.beats(best) else best
+        assert best is not None
+        is_unbeatable = (1 - NOTABLE) * best.error.score < HARMLESS_ERROR
+        if is_unbeatable or best.regression.is_exact(best.fits).all():
+            break
+        in_vain = in_vain + len(linear) - len(problem.circles) if best is before else 0
+    assert best is not None
+    return best
 
 
-def _is_better(errors: Array, than: Array, ratio: float = (1 - NOTABLE)) -> bool:
-    """Whether the geometric mean of errors / than, over the outputs, is below `ratio`."""
-    return bool(np.log(errors / than).mean() < np.log(ratio))
+def _fits_of_order(
+    problem: NarxRegression, linear: list[KernelFit], segments: list[Segment]
+) -> Iterator[tuple[list[KernelFit], NoiseLevels | None]]:
+    """Yield the fits of one order, with the noise levels of the multi-step ones.
+
+    The likeliest to suit the data comes first, and so wins a tie. A multi-step fit whose filter
+    diverges is passed over.
+    """
+    one_step = problem.fits()
+    centres = _MAX_COEFFICIENTS // (len(linear) - len(problem.circles)) - len(problem.features) - 1
+    if problem.is_exact(one_step).all() or centres < 0:
+        yield one_step, None
+    elif (problem.error(one_step) < _CLEAR_KERNEL * problem.error(linear)).any():
+        yield one_step, None
+        if noise := noise_in(problem.model(one_step, MEAN), segments, problem.order):
+            with suppress(np.linalg.LinAlgError):
+                start = [each.on_basis(each.basis.first(centres)) for each in one_step]
+                fit = PredictionErrorFit(problem, segments, start, noise)
+                yield fit.fit_likelihood(FEW_STEPS).result()
+    else:
+        with suppress(np.linalg.LinAlgError):
+            fit = PredictionErrorFit(problem, segments, linear).fit_likelihood()
+            yield fit.add_saturation().result()
+            if fit.add_kernels([moderated_basis(problem.z, f).first(centres) for f in one_step]):
+                yield fit.fit_likelihood().result()
+        yield one_step, None
+
+
+def _without_needless_levels(best: _Candidate, validation: CrossValidation) -> _Candidate:
+    """Drop each saturation level without which no output's held-out error is clearly higher."""
+    unbounded = no_bounds(len(best.fits))
+    for place in map(tuple, np.argwhere(levels_of(best.fits) != unbounded)):
+        levels = levels_of(best.fits)
+        levels[place] = unbounded[place]
+        fits = with_levels(best.fits, levels)
+        error = validation.of(best.regression.held_out_models(fits), best.noise)
+        if ((1 - NOTABLE / 2) * error.horizon < best.error.horizon.clip(min=ERROR_FLOOR)).all():
+            best = best._replace(fits=fits, error=error)
+    return best
+
+
+def _beats_linear(best: _Candidate, linear: HeldOutError | None) -> bool:
+    """Whether a nonlinear model is notably better than `linear`, and no worse in the long run."""
+    if not best.has_kernel and (levels_of(best.fits) == no_bounds(len(best.fits))).all():
+        return False
+    if linear is None:
+        return True
+    is_better = best.error.score < (1 - NOTABLE) * linear.score
+    return is_better and best.error.long_run_score <= linear.long_run_score
+
+
+def _refitted(best: _Candidate, runs: Runs) -> list[KernelFit]:
+    """Repeat a multi-step fit on the experiments in long pieces, with its simulation term."""
+    if best.noise:
+        segments = thinned(cut(runs, best.regression.order, MAX_SEARCH_STEPS, 1), MAX_FIT_STEPS)
+        with suppress(np.linalg.LinAlgError):
+            fit = PredictionErrorFit(best.regression, segments, best.fits, best.noise)
+            return fit.fit_likelihood().fit_simulation().result()[0]
+    return best.fits

@@ -12,7 +12,7 @@ likelihood) on a subsample. The posterior then uses all samples except outliers,
 a limited number of centres: the subset-of-regressors approximation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +22,19 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from agents.identification.dataset import MAX_ITERATIONS, SUBSAMPLE
+from agents.identification.segments import FOLDS
 from agents.linalg import r_factor
 from agents.significance import DECISIVE_DEVIANCE
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT, ROUND_OFF
 
 # The kernel expansion has at most this many centres. Together with `DRAWS`, this sets the time of a
 # control step, which therefore does not depend on the number of samples.
 MAX_CENTRES = 128
 # This many draws from the posterior represent the uncertainty of a prediction.
 DRAWS = 4
+# These rows of a fit's coefficients hold the posterior mean, and that mean with the draws.
+MEAN, POSTERIOR = slice(1), slice(1 + DRAWS)
 # Noise is taken to be at least this fraction of a signal's magnitude. That is the round-off of the
 # float32 in which most environments observe.
 NOISE_FLOOR = 1e-6
@@ -53,26 +57,69 @@ _ROUNDS = 3
 Mask = NDArray[np.bool_]
 
 
-@dataclass(frozen=True)
-class KernelFit:
-    """The fitted function t = linear [z, 1] + weights k(centres, z).
+class Basis(NamedTuple):
+    """The functions of z on which f is expanded. Their coefficients are independent a priori.
 
     Attributes:
-        linear, weights: Row 0 is the posterior mean, and the `DRAWS` others are draws of its error.
-        centres: The kernel's centres, one per row, in units of the length scales.
         inverse_lengths: 1 / lengths, and 0 for a regressor that the kernel ignores.
-        amplitude: The prior standard deviation of the Gaussian process; 0 for a linear fit.
-        errors: The leave-one-out error at each sample.
-        inliers: A mask of the samples that were fitted. The others are outliers.
+        centres: The kernel's centres, one per row, in units of the length scales. The most useful
+            come first, and a linear fit has none.
+        to_weights: The upper triangular map from the functions' coefficients to the centres'
+            weights, which is the inverse Cholesky factor of their kernel matrix.
     """
 
-    linear: Array
-    weights: Array
-    centres: Array
     inverse_lengths: Array
+    centres: Array
+    to_weights: Array
+
+    def terms(self, z: Array) -> Array:
+        """Return the functions' values at each row of z, followed by z and 1."""
+        scaled = z[:, : len(self.inverse_lengths)] * self.inverse_lengths
+        values = kernel(scaled, self.centres) @ self.to_weights
+        return np.column_stack([values, z, np.ones(len(z))])
+
+    def first(self, count: int) -> "Basis":
+        """Return the basis of the first `count` centres."""
+        return Basis(self.inverse_lengths, self.centres[:count], self.to_weights[:count, :count])
+
+
+@dataclass(frozen=True)
+class KernelFit:
+    """The fitted function t = basis.terms(z) coefficients.
+
+    Attributes:
+        coefficients: Row 0 is the posterior mean, and the next `DRAWS` are draws of its error. The
+            last `FOLDS` rows are the means without each block of the data.
+        amplitude: The prior standard deviation of the Gaussian process; 0 for a linear fit.
+        errors: The one-step regression's leave-one-out error at each sample.
+        inliers: A mask of the samples that it was fitted to. The others are outliers.
+        levels: The lower and upper level at which the output saturates, in the plant's units.
+    """
+
+    basis: Basis
+    coefficients: Array
     amplitude: float
     errors: Array
     inliers: Mask
+    levels: tuple[float, float] = (-NO_LIMIT, NO_LIMIT)
+
+    @property
+    def linear(self) -> Array:
+        """The rows of coefficients of [z, 1]."""
+        return self.coefficients[:, len(self.basis.centres) :]
+
+    @property
+    def weights(self) -> Array:
+        """The rows of weights of the centres."""
+        return self.coefficients[:, : len(self.basis.centres)] @ self.basis.to_weights.T
+
+    def on_basis(self, basis: Basis) -> "KernelFit":
+        """Return the fit on the first part of its basis, or a linear fit on any basis."""
+        size = len(basis.centres)
+        kernel = np.pad(self.coefficients[:, : len(self.basis.centres)], ((0, 0), (0, size)))
+        coefficients = np.hstack([kernel[:, :size], self.linear])
+        amplitude = (self.amplitude or 1.0) if size else 0.0
+        return replace(self, basis=basis, coefficients=coefficients, amplitude=amplitude)
 
 
 class _Prior(NamedTuple):
@@ -82,32 +129,45 @@ class _Prior(NamedTuple):
     noise_ratio: float
 
 
-def kernel_fit(z: Array, t: Array, kernel_columns: int) -> KernelFit:
+def kernel_fit(z: Array, t: Array, kernel_columns: int, folds: Array) -> KernelFit:
     """Fit the targets t, in shape (samples,), to the regressors z, in shape (samples, columns).
 
     The kernel acts on the first `kernel_columns` columns of z. The result is a linear fit if that
     is already exact, if the samples are too few, or if the evidence does not favour a kernel.
+    `folds` gives each sample's block for cross-validation.
     """
-    linear = linear_fit(z, t, kernel_columns)
+    linear = linear_fit(z, t, kernel_columns, folds)
     if np.std(linear.errors) < NOISE_FLOOR or len(t) < 4 * (z.shape[1] + 1):
         return linear
-    initial = _Prior(
-        np.full(kernel_columns, 1 / (_INITIAL_LENGTH * kernel_columns**0.5)), _INITIAL_NOISE_RATIO
-    )
-    inliers = _posterior(z, t, initial, np.ones(len(t), dtype=bool)).inliers
+    initial = _Prior(_initial_inverse_lengths(kernel_columns), _INITIAL_NOISE_RATIO)
+    inliers = _posterior(z, t, initial, np.ones(len(t), dtype=bool), folds).inliers
     rows = np.flatnonzero(inliers)[_stratified_indices(int(inliers.sum()), _TUNING_ROWS)]
     prior = _tune_prior(z[rows], t[rows], initial)
     if prior is None:
-        return linear_fit(z, t, kernel_columns, inliers)
-    return _posterior(z, t, prior, inliers)
+        return linear_fit(z, t, kernel_columns, folds, inliers)
+    return _posterior(z, t, prior, inliers, folds)
 
 
 def linear_fit(
-    z: Array, t: Array, kernel_columns: int = 0, inliers: Mask | None = None
+    z: Array, t: Array, kernel_columns: int, folds: Array, inliers: Mask | None = None
 ) -> KernelFit:
     """Fit the linear term alone, to the `inliers` if given, and otherwise to all samples."""
     inliers = np.ones(len(t), dtype=bool) if inliers is None else inliers
-    return _posterior(z, t, _Prior(np.zeros(kernel_columns), 1.0), inliers)
+    return _posterior(z, t, _Prior(np.zeros(kernel_columns), 1.0), inliers, folds)
+
+
+def moderated_basis(z: Array, fit: KernelFit) -> Basis:
+    """Return a basis whose length scales lie between those of `fit` and equal ones.
+
+    Noise in the regressors misleads the one-step evidence, which may drop a regressor that matters.
+    """
+    own = fit.basis.inverse_lengths
+    equal = _initial_inverse_lengths(len(own))
+    return _select_centres(z, np.sqrt((own**2 + equal**2) / 2) if fit.amplitude else equal)
+
+
+def _initial_inverse_lengths(kernel_columns: int) -> Array:
+    return np.full(kernel_columns, 1 / (_INITIAL_LENGTH * kernel_columns**0.5))
 
 
 def kernel(a: Array, b: Array) -> Array:
@@ -186,12 +246,12 @@ def _deviance(logs: Array, z: Array, t: Array, basis: Array) -> tuple[float, Arr
     return float(np.log(misfit) + log_determinant / dof), np.append(by_length, noise_slope)
 
 
-def _select_centres(scaled: Array) -> tuple[Array, Array]:
-    """Pick centres from the rows of `scaled` by a pivoted Cholesky factorisation.
+def _select_centres(z: Array, inverse_lengths: Array) -> Basis:
+    """Pick centres from a subsample of the rows of z by a pivoted Cholesky factorisation.
 
-    Each centre is the sample with the largest variance given the earlier ones. Return the centres
-    and the upper Cholesky factor of their kernel matrix.
+    Each centre is the sample with the largest variance given the earlier ones.
     """
+    scaled = z[_stratified_indices(len(z), SUBSAMPLE), : len(inverse_lengths)] * inverse_lengths
     factor, variance = np.zeros((MAX_CENTRES, len(scaled))), np.ones(len(scaled))
     chosen: list[int] = []
     while scaled.any() and len(chosen) < MAX_CENTRES and variance.max() > _NOISE_RATIO_BOUNDS[0]:
@@ -200,28 +260,25 @@ def _select_centres(scaled: Array) -> tuple[Array, Array]:
         factor[n] = column / np.sqrt(variance[new])
         variance -= np.square(factor[n])
         chosen.append(new)
-    return scaled[chosen], np.triu(factor[: len(chosen), chosen])
+    upper = np.triu(factor[: len(chosen), chosen])
+    return Basis(inverse_lengths, scaled[chosen], np.linalg.inv(upper))
 
 
-def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
+def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask, folds: Array) -> KernelFit:
     """Compute the posterior by ridge regression on the centres' features and the linear terms.
 
     Each round estimates the noise, the noise ratio and the outliers anew.
     """
-    scaled = z[:, : len(prior.inverse_lengths)] * prior.inverse_lengths
-    centres, factor = _select_centres(
-        scaled[inliers][_stratified_indices(int(inliers.sum()), SUBSAMPLE)]
-    )
-    size, to_weights = len(centres), np.linalg.inv(factor)
-    features = kernel(scaled, centres) @ to_weights if size else scaled[:, :0]
-    terms = np.column_stack([features, z, np.ones(len(z)), t])
+    basis = _select_centres(z[inliers], prior.inverse_lengths)
+    size, terms = len(basis.centres), np.column_stack([basis.terms(z), t])
     noise, ratio = NOISE_FLOOR, prior.noise_ratio
     for _ in range(_ROUNDS if size else 1):
         ridge = np.repeat([ratio**0.5, noise / _LINEAR_PRIOR, 0.0], [size, z.shape[1] + 1, 1])
         upper = r_factor(np.vstack([terms[inliers], np.diag(ridge)]))
         r_inverse = solve_triangular(upper[:-1, :-1], np.eye(len(upper) - 1), check_finite=False)
         mean, fitted = r_inverse @ upper[:-1, -1], inliers
-        leverage = np.square(terms[:, :-1] @ r_inverse).sum(axis=1)
+        whitened = terms[:, :-1] @ r_inverse
+        leverage = np.square(whitened).sum(axis=1)
         residual_dof = np.where(inliers, (1 - leverage).clip(min=NOISE_FLOOR), 1.0)
         residuals = t - terms[:, :-1] @ mean
         noise = max(
@@ -237,10 +294,10 @@ def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask) -> KernelFit:
                 noise**2 * determined / (mean[:size] @ mean[:size]), *_NOISE_RATIO_BOUNDS
             )
     draws = noise * np.random.default_rng(0).standard_normal((DRAWS, len(mean))) @ r_inverse.T
-    rows = np.vstack([mean, draws])
+    rows = [mean, *draws]
+    for fold in range(FOLDS):  # Woodbury's identity takes a block's samples out again
+        own = whitened[is_own := fitted & (folds == fold)]
+        others = (1 + ROUND_OFF) * np.eye(len(mean)) - own.T @ own
+        rows.append(mean - r_inverse @ np.linalg.solve(others, residuals[is_own] @ own))
     amplitude = float(noise / ratio**0.5) if size else 0.0
-    weights = rows[:, :size] @ to_weights.T
-    errors = residuals / residual_dof
-    return KernelFit(
-        rows[:, size:], weights, centres, prior.inverse_lengths, amplitude, errors, fitted
-    )
+    return KernelFit(basis, np.array(rows), amplitude, residuals / residual_dof, fitted)

@@ -228,13 +228,21 @@ def test_fits_copies_and_saved_files_give_the_same_inputs():
 
 @pytest.mark.parametrize(
     "damage",
-    [{"kernel_order": 3}, {"kernel_circles": [[0, 5]]}, {"kernel_centres": np.zeros((1, 2, 3))}],
+    [
+        {"kernel_order": 3},
+        {"kernel_circles": [[0, 5]]},
+        {"kernel_centres": np.zeros((1, 2, 3))},
+        {"kernel_bounds": np.zeros((2, 2))},
+        {"kernel_relations": np.zeros((1, 1))},
+        {"noise_measurement": np.ones(1)},
+        {"held_out_error": np.ones(2)},
+    ],
     ids=lambda damage: next(iter(damage)),
 )
 def test_a_damaged_model_never_reaches_compiled_code(damage, agent):
     agent.save("good.npz")
-    header, arrays = read_archive("good.npz", 3)
-    write_archive("bad.npz", 3, header, arrays | damage)
+    header, arrays = read_archive("good.npz", 4)
+    write_archive("bad.npz", 4, header, arrays | damage)
     with pytest.raises(InputError, match=r"bad\.npz"):
         agents.load("bad.npz")
 
@@ -277,7 +285,7 @@ def test_it_answers_a_measured_disturbance():
         assert k < 6 or y == pytest.approx(0.5, abs=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:No solver")
+@pytest.mark.filterwarnings("ignore:No solver", "ignore:The set-point")
 @given(st.lists(st.floats(-1e15, 1e15), min_size=16, max_size=16))
 def test_any_observation_gives_an_input_within_the_limits(obs):
     assert abs(copy.deepcopy(_bent_agent()).act(obs)) <= 1.4

@@ -15,6 +15,8 @@ from ddpc_gym.signals.excitations import varied_holds
 from evaluation import get_scenario
 from tests.support.environments import Drift
 
+pytestmark = pytest.mark.filterwarnings("ignore:Predictive agents will steer")
+
 OWN_IDS = ["UnbalancedDisk-v0", "CartPoleSwingUp-v0", "ExtractionColumn-v0"]
 
 

@@ -11,6 +11,8 @@ from ddpc_gym import InputError, Scaling, TrackingEnv, from_gymnasium
 from ddpc_gym.rl.native_reward import NativeRewardEnv
 from evaluation import Scenario, run_episode
 
+pytestmark = pytest.mark.filterwarnings("ignore:Predictive agents will steer")
+
 
 class Echo(gym.Env):
     """It observes the sum of its last action."""

@@ -15,6 +15,8 @@ from ddpc_gym import InputError
 from evaluation import Scenario, compare, get_scenario, load_results, run_episode, sweep, train
 from tests.support.environments import Drift
 
+pytestmark = pytest.mark.filterwarnings("ignore:Predictive agents will steer")
+
 SHORT = get_scenario("pendulum").replace(episode_steps=30, excitation_steps=100, future=5)
 
 

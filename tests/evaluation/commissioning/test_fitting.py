@@ -64,7 +64,8 @@ def test_the_checks_tell_logs_apart(recording, expected):
 
 @pytest.mark.parametrize("method", [agents.SPC, agents.CausalSPC, agents.DeePC])
 def test_the_hankel_matrix_is_never_held_whole(method):
-    data = Trajectory(*np.random.default_rng(0).standard_normal((2, 100_000, 2)))
+    u, noise = np.random.default_rng(0).standard_normal((2, 100_000, 2))
+    data = Trajectory(u, np.roll(u, 1, axis=0) + noise)
     tracemalloc.start()
     method().fit(data, Task(2, 2, 10, 10))
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,0 +1,48 @@
+"""Two mistakes that leave a fit without an error and its controller useless.
+
+Every predictive agent looks for them in `fit`. One is data whose rows are not in the order of time.
+The other is a task's default weights, which presume signals of similar size, on outputs that are
+far smaller than the inputs.
+"""
+
+import warnings
+
+import numpy as np
+
+from agents.identification.dataset import MAX_SEARCH_STEPS, Dataset
+from agents.identification.diagnostics.redundancy import is_noise
+from ddpc_gym import DDPCWarning, Task
+
+# The default weights are refused if a typical input move costs this many times a typical error.
+# The loop then takes dozens of steps to follow a set-point, or hundreds with a short horizon.
+_MAX_COST_RATIO = 30.0
+_DEFAULTS = Task()
+
+
+def warn_of_no_dynamics(dataset: Dataset) -> None:
+    """Warn if no output is correlated with any earlier sample in the past window."""
+    w, y = (s[:MAX_SEARCH_STEPS] for s in max(dataset.runs, key=lambda run: len(run[0])))
+    noise = is_noise(w, y, range(1, dataset.task.past + 1))
+    if noise.any() and (noise | (np.ptp(y, axis=0) == 0)).all():
+        warnings.warn(
+            "No output depends on earlier samples, so the data shows no dynamics. If its rows were "
+            "shuffled, as in a replay buffer, give each episode as a Trajectory of its own, in the "
+            "order of time. Otherwise record with larger inputs, or let past span the dead time.",
+            DDPCWarning,
+            stacklevel=3,
+        )
+
+
+def suitable_error_weight(dataset: Dataset) -> float | None:
+    """Return an error weight in place of the task's, if that has default weights that do not suit.
+
+    It gives the default weights the effect that they have on signals of equal size.
+    """
+    task, scaling = dataset.control_task, dataset.scaling
+    names = "error_weight", "input_weight", "change_weight"
+    weights = ((getattr(task, name), getattr(_DEFAULTS, name).item()) for name in names)
+    if not all((weight == default * np.eye(len(weight))).all() for weight, default in weights):
+        return None
+    ratio = np.square(scaling.u_scale[: task.inputs]).max() / np.square(scaling.y_scale).max()
+    is_sluggish = _DEFAULTS.change_weight.item() * ratio > _MAX_COST_RATIO
+    return float(f"{ratio:.1g}") if is_sluggish and np.isfinite(ratio) else None

@@ -1,0 +1,41 @@
+"""Detection of saturation in noise-free readings, as of a tank that overflows.
+
+A smooth kernel would spread the kink of a saturation over the whole model. So the kernel model
+clips its prediction instead, and the one-step regression leaves the saturated samples out. A level
+that noise hides is estimated by `prediction_error`. A plant that merely rests at its extreme looks
+alike, so `order_selection` keeps a level only if it improves the held-out prediction.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.identification.diagnostics.spikes import Mask
+from agents.identification.kernel.regression import NOISE_FLOOR, KernelFit
+from agents.models.gaussian_process import no_bounds
+from ddpc_gym.checks import Array
+
+
+def levels_of(fits: list[KernelFit]) -> Array:
+    """Return the saturation levels of the outputs' fits, as from `no_bounds`."""
+    return np.array([fit.levels for fit in fits]).T.copy()
+
+
+def with_levels(fits: list[KernelFit], levels: Array) -> list[KernelFit]:
+    """Return the outputs' fits with other saturation levels."""
+    return [replace(fit, levels=tuple(ends)) for fit, ends in zip(fits, levels.T, strict=True)]
+
+
+def find_saturation(y: Array) -> tuple[Array, Mask]:
+    """Find the extremes that a column of y takes more than once, to within round-off.
+
+    A column that spends a third of its time there is a switch, and does not count.
+
+    Returns:
+        The levels, as from `no_bounds`, and a mask of the rows at which some column is at one.
+    """
+    ends = np.array([y.min(axis=0, initial=np.inf), y.max(axis=0, initial=-np.inf)])
+    hits = np.abs(y - ends[:, None]) <= NOISE_FLOOR * (ends[1] - ends[0])
+    is_level = (hits.sum(axis=1) > 1) & (hits.sum(axis=1) < len(y) / 3)
+    levels = np.where(is_level, ends, no_bounds(y.shape[1]))
+    return levels, (hits & is_level[:, None]).any(axis=(0, 2))
