@@ -63,8 +63,9 @@ def from_model(
             one cost per row. It need not be smooth. It replaces the tracking cost, so the task's
             `error_weight` becomes 0. The other weights, the price and all limits still apply. As
             for the model, any measured disturbances are further columns of u.
-        data: Recorded experiments, which give the signals' scales and the model's usual error. A
-            `Loop` needs those to reject wild readings and to raise its alarms. Without data, the
+        data: Recorded experiments, which give the signals' scales and the model's usual error. They
+            also give the noise levels for an extended Kalman filter, if the readings are noisy. A
+            `Loop` needs data to reject wild readings and to raise its alarms. Without data, the
             scales are measured on the model, at the start of each episode.
         offset_free: Whether to correct the model by its recent one-step errors, so that a constant
             disturbance or a model error leaves no steady-state error.

@@ -48,9 +48,10 @@ class OracleMPC(PredictiveAgent):
     Attributes:
         plant: The true plant, such as `env.unwrapped.setup.plant`, or a discrete-time system:
             (A, B, C[, D[, K]]), or one of python-control or SciPy. A `NonlinearPlant`, such as
-            the pendulum, is controlled by successive quadratic programs, as in `KernelSPC`, and
-            allows no `terminal`, `offset_free` or `plant_changes`. A plant of another class, such
-            as the tank, is controlled through its linearisation.
+            the pendulum, is controlled by successive quadratic programs, with an extended Kalman
+            filter whose noise levels come from the data, and allows no `terminal`, `offset_free` or
+            `plant_changes`. A plant of another class, such as the tank, is controlled through its
+            linearisation.
         plant_changes: The plants that replace it, each under the number of calls of `act` after
             which it takes over.
     """
@@ -79,7 +80,7 @@ class OracleMPC(PredictiveAgent):
                 "The oracle of a nonlinear plant has no terminal, offset_free or plant_changes; "
                 "leave them out."
             )
-        return Dataset(data, task, self.operating_point, shortest=1)  # only for the scaling
+        return Dataset(data, task, self.operating_point, shortest=1)  # for scales and noise
 
     def identify(self, dataset: Dataset) -> Predictor | Model:
         """Return a nonlinear plant's equations, or a linear one's predictor with its last state."""
