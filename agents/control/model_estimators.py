@@ -40,7 +40,7 @@ class WindowEstimator:
         self._window = Window(task, np.full(indices.past.size, np.nan))
         self._errors: deque[Array] = deque(maxlen=task.past)
         self._last: Estimate | None = None
-        self._coverage = Coverage(task, model.span) if isinstance(model, KernelModel) else None
+        self._coverage = Coverage(task, model) if isinstance(model, KernelModel) else None
         self.theta: Array | None = None
 
     def update(self, obs: Array, applied: list[float]) -> Estimate:

@@ -122,6 +122,12 @@ class KernelModel(Model):
             ],
         }
 
+    @property
+    def output_levels(self) -> Array:
+        """The `bounds` that limit an output itself, and not an angle's increment."""
+        is_own = (self.relations.diagonal() != 0) & ~np.isin(range(len(self.linear)), self.circles)
+        return np.where(is_own, self.bounds, no_bounds(len(self.linear)))
+
     def errors(self, w: Array, y: Array) -> Array:
         """Return the one-step prediction errors within a window of w = [u, d] and y.
 

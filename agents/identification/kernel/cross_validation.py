@@ -36,6 +36,8 @@ _LONG_RUN = 150
 HARMLESS_ERROR = 0.02
 # The mean absolute value of Gaussian noise, in standard deviations.
 _OF_NOISE = 0.8
+# Only this share of the noise is taken out of an error, since both are estimates.
+_NOISE_SHARE = 0.9
 
 
 class HeldOutError(NamedTuple):
@@ -62,6 +64,14 @@ class HeldOutError(NamedTuple):
         """The figure by which models are compared."""
         return (_over_outputs(self.horizon) * self.long_run_score) ** 0.5
 
+    def beyond(self, noise: Array) -> "HeldOutError":
+        """Return the relative errors without measurement `noise`, in standard deviations.
+
+        No model predicts that part, and it would hide the difference between two.
+        """
+        floor = np.square(_NOISE_SHARE * _OF_NOISE * noise)
+        return HeldOutError(self.rms, *(np.sqrt((e**2 - floor).clip(min=0)) for e in self[1:]))
+
     def mixed(self, mix: Array, noise: Array) -> "HeldOutError":
         """Return the errors of sums of the outputs, given their factors' magnitudes.
 
@@ -77,7 +87,11 @@ def _over_outputs(errors: Array) -> float:
 
 
 class CrossValidation:
-    """The held-out simulations of some segments. Each starts after at least `lags` samples."""
+    """The held-out simulations of some segments. Each starts after at least `lags` samples.
+
+    Attributes:
+        scale: Each output's standard deviation.
+    """
 
     def __init__(self, segments: list[Segment], lags: int, future: int) -> None:
         self._segments, self._future = segments, future
@@ -92,7 +106,7 @@ class CrossValidation:
         self._firsts, self._ends = (ends - lengths)[owners], ends[owners]
         self._folds = np.array([segment.fold for segment in segments])[owners]
         known = self._y[~is_missing]
-        self._scale, self._span, self._lags = scale_of(known), np.ptp(known, axis=0), lags
+        self.scale, self._span, self._lags = scale_of(known), np.ptp(known, axis=0), lags
 
     def of_linear(self, constant: bool) -> HeldOutError | None:
         """Validate `CausalSPC`'s model, or return None if the segments are too short for it."""
@@ -110,7 +124,7 @@ class CrossValidation:
 
     def of(self, models: list[KernelModel], noise: NoiseLevels | None = None) -> HeldOutError:
         """Validate the model of each block, from states that are filtered if there is `noise`."""
-        steps, outputs = max(_LONG_RUN, self._future), len(self._scale)
+        steps, outputs = max(_LONG_RUN, self._future), len(self.scale)
         errors = np.full((len(self._starts), steps, outputs), np.nan)
         for fold in np.unique(self._folds):
             cases, model = np.flatnonzero(self._folds == fold), models[fold]
@@ -123,9 +137,7 @@ class CrossValidation:
             is_known = is_inside[..., None] & ~np.isnan(self._y[rows])
             errors[cases, : rows.shape[1]] = np.where(is_known, error, np.nan)
         parts = errors[:, : -(-self._future // 4)], errors[:, : self._future], errors
-        means = (
-            np.sqrt(np.nanmean(part, axis=1) / self._scale).mean(axis=0) ** 2 for part in parts
-        )
+        means = (np.sqrt(np.nanmean(part, axis=1) / self.scale).mean(axis=0) ** 2 for part in parts)
         return HeldOutError(np.sqrt(np.nanmean(parts[1] ** 2, axis=(0, 1))), *means)
 
     def _states(self, model: KernelModel, noise: NoiseLevels | None, cases: Indices) -> Array:

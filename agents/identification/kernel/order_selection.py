@@ -74,12 +74,16 @@ class SelectedModel:
 
 
 class _Candidate(NamedTuple):
-    """A fitted model. Only a multi-step fit has `noise`."""
+    """A fitted model. Only a multi-step fit has `noise`; `sensor` is its measurement noise.
+
+    That is relative to each output's standard deviation, and NaN for a one-step fit.
+    """
 
     regression: NarxRegression
     fits: list[KernelFit]
     noise: NoiseLevels | None
     error: HeldOutError
+    sensor: Array
 
     @property
     def has_kernel(self) -> bool:
@@ -88,7 +92,9 @@ class _Candidate(NamedTuple):
     def beats(self, other: "_Candidate") -> bool:
         """Whether it is notably better than an earlier candidate, or as good without a kernel."""
         is_simpler = other.has_kernel and not self.has_kernel
-        return self.error.score < (1 if is_simpler else 1 - NOTABLE) * other.error.score
+        sensor = np.nan_to_num(np.fmin(self.sensor, other.sensor))
+        ours, theirs = (each.error.beyond(sensor).score for each in (self, other))
+        return ours < (1 if is_simpler else 1 - NOTABLE) * theirs
 
 
 def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
@@ -184,7 +190,8 @@ def _search(
         last_error, before = error, best
         for fits, noise in _fits_of_order(problem, linear, segments):
             held_out = validation.of(problem.held_out_models(fits), noise)
-            candidate = _Candidate(problem, fits, noise, held_out)
+            sensor = np.sqrt(noise.measurement if noise else np.nan) / validation.scale
+            candidate = _Candidate(problem, fits, noise, held_out, sensor)
             best = candidate if best is None or candidate.beats(best) else best
         assert best is not None
         is_unbeatable = (1 - NOTABLE) * best.error.score < HARMLESS_ERROR
@@ -216,10 +223,14 @@ def _fits_of_order(
                 yield fit.fit_likelihood(FEW_STEPS).result()
     else:
         with suppress(np.linalg.LinAlgError):
-            fit = PredictionErrorFit(problem, segments, linear).fit_likelihood()
-            yield fit.add_saturation().result()
-            if fit.add_kernels([moderated_basis(problem.z, f).first(centres) for f in one_step]):
-                yield fit.fit_likelihood().result()
+            plain = PredictionErrorFit(problem, segments, linear).fit_likelihood()
+            saturating = plain.with_saturation()
+            yield (saturating or plain).result()
+            bases = [moderated_basis(problem.z, each).first(centres) for each in one_step]
+            # A level may stand in for a smooth bend, so the kernel is tried without it too.
+            for fit in filter(None, (saturating, plain)):
+                if fit.add_kernels(bases):
+                    yield fit.fit_likelihood().result()
         yield one_step, None
 
 
@@ -231,7 +242,8 @@ def _without_needless_levels(best: _Candidate, validation: CrossValidation) -> _
         levels[place] = unbounded[place]
         fits = with_levels(best.fits, levels)
         error = validation.of(best.regression.held_out_models(fits), best.noise)
-        if ((1 - NOTABLE / 2) * error.horizon < best.error.horizon.clip(min=ERROR_FLOOR)).all():
+        without, given = (e.beyond(np.nan_to_num(best.sensor)).horizon for e in (error, best.error))
+        if ((1 - NOTABLE / 2) * without < given.clip(min=ERROR_FLOOR)).all():
             best = best._replace(fits=fits, error=error)
     return best
 
@@ -242,8 +254,9 @@ def _beats_linear(best: _Candidate, linear: HeldOutError | None) -> bool:
         return False
     if linear is None:
         return True
-    is_better = best.error.score < (1 - NOTABLE) * linear.score
-    return is_better and best.error.long_run_score <= linear.long_run_score
+    ours, theirs = (error.beyond(np.nan_to_num(best.sensor)) for error in (best.error, linear))
+    is_better = ours.score < (1 - NOTABLE) * theirs.score
+    return is_better and ours.long_run_score <= theirs.long_run_score
 
 
 def _refitted(best: _Candidate, runs: Runs) -> list[KernelFit]:
@@ -252,5 +265,5 @@ def _refitted(best: _Candidate, runs: Runs) -> list[KernelFit]:
         segments = thinned(cut(runs, best.regression.order, MAX_SEARCH_STEPS, 1), MAX_FIT_STEPS)
         with suppress(np.linalg.LinAlgError):
             fit = PredictionErrorFit(best.regression, segments, best.fits, best.noise)
-            return fit.fit_likelihood().fit_simulation().result()[0]
+            return fit.fit_likelihood().confirm_saturation().fit_simulation().result()[0]
     return best.fits

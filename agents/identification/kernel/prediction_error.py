@@ -17,6 +17,7 @@ The Gauss-Newton equations are kept for each block of the data. One step without
 coefficients for its cross-validation, at almost no cost.
 """
 
+import copy
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple, Self
@@ -52,8 +53,11 @@ _SIMULATION_DISCOUNT = 4.0
 _LINEAR_PRIOR = 10.0
 # The kernel's prior standard deviation is chosen among these, in standardised signals.
 _AMPLITUDES = np.geomspace(1e-3, 1e3, 61)
-# The search for a saturation level starts where this fraction of the samples lies beyond it.
-_INITIAL_SATURATION = 0.03
+# A kernel is tried if it lowers -2 log evidence by this, a Bayes factor of 20. The process noise
+# has absorbed much of the nonlinearity by then, and cross-validation has the last word.
+_KERNEL_EVIDENCE = 6.0
+# The search for a saturation level starts at the first or last of these quantiles.
+_INITIAL_QUANTILES = (0.03, 0.5, 0.97)
 # Innovations may be correlated over this many samples.
 _CORRELATION_LAGS = 50
 
@@ -118,29 +122,37 @@ class PredictionErrorFit:
         self._linearise_likelihood(records)
         return self
 
-    def add_saturation(self) -> Self:
-        """Estimate a level at each end of each output, and keep those that the data demands."""
-        fits, before = self._present_fits(), (self.noise, self._terms, self._inflation)
-        records, levels = self._filter(self._c, self.noise), levels_of(fits)
+    def with_saturation(self) -> Self | None:
+        """Return a fit with the saturation levels that the data demands, or None if it has none."""
+        fits, records = self._present_fits(), self._filter(self._c, self.noise)
         x = np.vstack([record.states[:-1] for record in records])
         w = np.vstack([segment.w[self._regression.order :] for segment in self._segments])
         values = self._unclipped(self._model(self._c), x, w)[0]
-        ends = np.quantile(values, [_INITIAL_SATURATION, 1 - _INITIAL_SATURATION], axis=0)
-        is_open = (np.abs(levels) == NO_LIMIT) & (ends[0] < ends[1])
-        self._set_fits(with_levels(fits, np.where(is_open, ends, levels)))
-        levels, median = (
-            levels_of(self.fit_likelihood(FEW_STEPS)._present_fits()),
-            np.median(values, 0),
-        )
+        low, median, high = np.quantile(values, _INITIAL_QUANTILES, axis=0)
+        is_open, other = (np.abs(levels_of(fits)) == NO_LIMIT) & (low < high), copy.copy(self)
+        other._set_fits(with_levels(fits, np.where(is_open, [low, high], levels_of(fits))))
+        levels = levels_of(fits := other.fit_likelihood(FEW_STEPS)._present_fits())
         # A level that has moved beyond the median holds the output, and is no saturation.
-        is_outside = np.array([levels[0] < median, levels[1] > median])
-        levels = np.where(is_outside | ~is_open, levels, no_bounds(len(fits)))
-        least = self._drop_needless_levels(with_levels(self._present_fits(), levels))
-        if self._free and least < _deviance(records) - before[2] * DECISIVE_DEVIANCE:
-            return self.fit_likelihood()
-        self._set_fits(fits)
-        self.noise, self._terms, self._inflation = before
-        return self
+        is_inside = is_open & np.array([levels[0] >= median, levels[1] <= median])
+        levels = np.where(is_inside, no_bounds(len(fits)), levels)
+        gain = _deviance(records) - other._drop_needless_levels(with_levels(fits, levels))
+        is_needed = other._free and gain > self._inflation * DECISIVE_DEVIANCE
+        return other.fit_likelihood() if is_needed else None
+
+    def confirm_saturation(self) -> Self:
+        """Return a fit without each estimated level for which a kernel can stand in.
+
+        `with_saturation` has only the linear term, beside which any bend looks like a level.
+        """
+        best = self
+        for side, j in self._free:
+            if best._fits[j].amplitude:
+                other, levels = copy.copy(best), levels_of(fits := best._present_fits())
+                levels[side, j] = no_bounds(len(fits))[side, j]
+                other._set_fits(with_levels(fits, levels))
+                excess = other.fit_likelihood(FEW_STEPS)._objective(best) - best._objective(best)
+                best = other if excess < DECISIVE_DEVIANCE else best
+        return best
 
     def add_kernels(self, bases: list[Basis]) -> bool:
         """Give each output its kernel basis if the evidence favours it; return whether any does.
@@ -150,7 +162,7 @@ class PredictionErrorFit:
         fits = self._present_fits()
         self._set_fits([fit.on_basis(basis) for fit, basis in zip(fits, bases, strict=True)])
         self._linearise_likelihood(self._filter(self._c, self.noise))
-        is_kept = self._choose_amplitudes() > DECISIVE_DEVIANCE
+        is_kept = self._choose_amplitudes() > _KERNEL_EVIDENCE
         self._set_fits([self._fits[j] if keep else fits[j] for j, keep in enumerate(is_kept)])
         return bool(is_kept.any())
 
@@ -184,6 +196,11 @@ class PredictionErrorFit:
             for hessian, gradient in zip(hessians, gradients, strict=True)
         ]
         return self._with_rows(np.vstack([c, draws, c + shifts])), self._noise_levels(self.noise)
+
+    def _objective(self, like: "PredictionErrorFit") -> float:
+        """Return the first term and the prior, with the factor v of the fit `like`."""
+        deviance = _deviance(self._filter(self._c, self.noise))
+        return deviance / like._inflation + float(self._precision @ self._c**2)
 
     def _drop_needless_levels(self, fits: list[KernelFit]) -> float:
         """Drop each estimated level that does not lower the deviance decisively; return that."""
