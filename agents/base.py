@@ -422,6 +422,8 @@ class PredictiveAgent(WithMetadata):
             if noise := noise_levels(predictor, dataset):  # the model's shapes are checked by now
                 controller = self._model_controller(predictor, task, scaling, noise)
             baseline = self._model_baseline(predictor, dataset)
+            if baseline:
+                plausibility.warn_of_wrong_model(dataset, baseline.error)
             self._metadata, self._fitted = Metadata(baseline), controller
             return
         predictor = checked_predictor(

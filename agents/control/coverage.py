@@ -35,7 +35,7 @@ class Coverage:
         """Look at the last set-points of an observation, and return whether it has warned."""
         for output, set_point in enumerate(obs[self._places].tolist()):
             if not self._ends[output][0] <= set_point <= self._ends[output][1]:
-                text = f"The set-point {set_point:.4g} of output {output} lies "
+                text = f"The set-point {set_point:.4g} of output {output + 1} lies "
                 warnings.warn(text + self._reason(output, set_point), DDPCWarning, stacklevel=5)
                 return True
         return False

@@ -40,8 +40,10 @@ class KalmanEstimator(WindowEstimator):
     ) -> None:
         super().__init__(task, scaling, model)
         n, self._noise, self._of_windows = len(noise.initial), noise, None
+        self._planned = model
         if isinstance(model, KernelModel):
             self._of_windows = KernelEstimator(task, scaling, model, noise)
+            self._planned = model.leaky()
         self._driven = np.flatnonzero(noise.process * (not isinstance(model, TruePlant)))
         walk = noise.process[self._driven] / (
             _OFFSET_FREE_STEPS if self._offset_free else _DRIFT_STEPS
@@ -76,7 +78,7 @@ class KalmanEstimator(WindowEstimator):
             for k in range(lags, len(y)):
                 self._advance(w[k : k + 1], y[k])
         offset = self._A[:n, n:] @ self._z[n:] if self._driven.size else NO_OFFSET
-        return model, self._z[:n].copy(), offset
+        return self._planned, self._z[:n].copy(), offset
 
     def _expected(self, w_past: Array, y_past: Array, w: Array) -> Array:
         if isinstance(self._model, TruePlant):  # it cannot predict from another window

@@ -116,7 +116,7 @@ class KernelEstimator(WindowEstimator):
         noise: NoiseLevels | None = None,
     ) -> None:
         super().__init__(task, scaling, model)
-        self._age, self._noise = 0, noise
+        self._age, self._noise, self._leaky = 0, noise, model.leaky()
         model.errors(np.ones(self._w.shape), np.ones(self._y.shape))  # compile before a rig waits
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
@@ -124,7 +124,7 @@ class KernelEstimator(WindowEstimator):
             return super().predicted(w_past, y_past, w)
         predictions = []
         for before, y, ahead in zip(w_past, y_past, w[:, None], strict=True):
-            model = self._corrected(before, y) if self._offset_free else self._model
+            model = self._corrected(self._model, before, y) if self._offset_free else self._model
             if self._noise:
                 x = model.filtered(before, y, self._noise).states[-1:]
             else:
@@ -136,22 +136,22 @@ class KernelEstimator(WindowEstimator):
         # An episode's first window is synthetic, so only later samples show the model's errors.
         self._age = self._age + 1 if before else 0
         trusted = len(w) if self._offset_free else self._age + self._model.order
-        model = self._corrected(w[-trusted:], y[-trusted:])
+        model = self._corrected(self._leaky, w[-trusted:], y[-trusted:])
         return model, model.state(w[None], y[None])[0], NO_OFFSET
 
     def _expected(self, w_past: Array, y_past: Array, w: Array) -> Array:
         return (self.predicted if self._offset_free else super()._expected)(w_past, y_past, w)
 
-    def _corrected(self, w: Array, y: Array) -> KernelModel:
-        """Return the model plus its mean error within a window."""
+    def _corrected(self, model: KernelModel, w: Array, y: Array) -> KernelModel:
+        """Return a form of the model, plus its mean error within a window."""
         if len(w) - self._model.order < (1 if self._offset_free else 2):
-            return self._model
+            return model
         errors = self._model.errors(w, y)
         bias = errors.mean(axis=0)
         if not self._offset_free:
             variance = np.square(errors - bias).sum(axis=0) / (len(errors) - 1)
             bias *= np.fmax(1 - variance / bias**2, 0.0)
-        return self._model.shifted(bias)
+        return model.shifted(bias)
 
 
 def estimator_for(task: Task, scaling: SignalScaling, model: Model) -> WindowEstimator:

@@ -38,6 +38,7 @@ from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling
 from ddpc_gym import DDPCWarning, InputError, Task
 from ddpc_gym.checks import Array
+from ddpc_gym.numerics import NO_LIMIT
 
 
 def task_per_step(task: Task, stride: int) -> Task:
@@ -188,7 +189,11 @@ class MPC:
     @property
     def chosen(self) -> dict[str, Any]:
         """The settings in use, such as orders and weights chosen from the data, by name."""
-        return self.model.chosen | {"terminal": self.terminal}
+        chosen = self.model.chosen | {"terminal": self.terminal}
+        if self.noise:  # the filter ignores a redundant output, whose variance is infinite
+            variances = self.noise.measurement.tolist()
+            chosen["noise_std"] = [v**0.5 if v < NO_LIMIT else None for v in variances]
+        return chosen
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         """Predict in the plant's units, as `Estimator.predicted` does in the model's signals."""

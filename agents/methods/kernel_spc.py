@@ -15,6 +15,7 @@ from agents.identification.residuals import Baseline
 from agents.methods.causal_spc import CausalSPC
 from agents.models.model import Model
 from agents.models.predictor import Predictor
+from agents.significance import ERROR_FLOOR
 from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 
@@ -90,7 +91,8 @@ class KernelSPC(CausalSPC):
         "held_out_error": Each output's RMS error over the horizon in its own units, on data that
             the model was not fitted to.
         "linear_held_out_error": The same for the linear model, or None if the experiments are too
-            short for one.
+            short to validate one. A linear agent's "held_out_error" is this one.
+        "noise_std": Each output's estimated measurement noise, if the state is filtered.
         """
         outputs, found = self.task.outputs, self._held_out or {}
         linear: dict[str, Any] = {"kernel": [False] * outputs, "circles": []}
@@ -125,6 +127,8 @@ class KernelSPC(CausalSPC):
             )
         if not advice.warn_of_wrapping_angles(dataset):
             advice.warn_of_poor_prediction(dataset, found.held_out, found.model.order)
+        if found.model.amplitude.any() and found.held_out.one_step.max() > ERROR_FLOOR:
+            advice.warn_of_short_data(dataset)
         return found.model
 
     @property

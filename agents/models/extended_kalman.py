@@ -1,8 +1,8 @@
 """The extended Kalman filter (EKF) of any one-step `Model`, on a batch of signals.
 
-The MPC runs it sample by sample to estimate the state from noisy readings, and `predict` runs it
-over a past window. Identification runs it over recorded data, to find the noise levels and to fit
-the kernel model. `kalman_loops` has the equations and the compiled arithmetic.
+Identification runs it over recorded data to find the noise levels, and the MPC takes its steps one
+at a time. `kalman_loops` has the equations and the compiled arithmetic. The kernel model has a
+compiled `filtered` of its own, which gives the same record.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from agents import differences
 from agents.models import kalman_loops
 from agents.models.model import Model, NoiseLevels, has_own_output, outputs_of
+from ddpc_gym import checks
 from ddpc_gym.checks import Array
 
 
@@ -96,7 +97,8 @@ def linearised_step(
     """Return the next states under w = [u, d], their outputs, and the Jacobians A and C.
 
     Derivatives that the model does not give are central differences, with steps in proportion to
-    the states' `scale`. `offset` is added to each next state.
+    the states' `scale`. `offset` is added to each next state. Noise may put a state where the model
+    gives NaN, such as a level below zero; it is then held until the readings have moved it.
     """
     n, following = x.shape[1], np.asarray(model.step(x.copy(), w.copy()), dtype=float) + offset
     if (pair := model.jacobians(x.copy(), w.copy())) is not None:
@@ -107,6 +109,9 @@ def linearised_step(
             return np.asarray(model.step(rows[:, :n].copy(), rows[:, n:].copy()), dtype=float)
 
         A = differences.jacobian(step, np.hstack([x, w]), differences.neighbours(x, scale))
+    if not (checks.is_finite(following) and checks.is_finite(np.asarray(A))):
+        is_lost = ~np.isfinite(following.sum(axis=1) + np.sum(A, axis=(1, 2)))
+        following[is_lost], A = x[is_lost], np.where(is_lost[:, None, None], np.eye(n), A)
     if has_own_output(model):
         ends = differences.neighbours(following, scale)
         C = differences.jacobian(lambda rows: outputs_of(model, rows, outputs), following, ends)

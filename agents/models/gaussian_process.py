@@ -21,6 +21,9 @@ from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
+# The slope beyond a saturation level, for planning.
+_LEAK = 0.1
+
 
 def no_bounds(outputs: int) -> Array:
     """Return lower and upper levels that never apply, in shape (2, outputs)."""
@@ -82,7 +85,7 @@ class KernelModel(Model):
         kernel = self.features, self.sharpness, self.centres, self.weights, self.amplitude
         (arguments, columns), centres = self.features.shape, self.centres.shape[2]
         scratch = np.ones(columns), np.empty(arguments), np.empty(centres), np.empty(centres)
-        structure = self.circles, self.bounds, self.relations
+        structure = self.circles, np.vstack([self.bounds, 0 * self.bounds[0]]), self.relations
         self._parameters: tuple[Any, ...] = (self.linear, *kernel, *structure, *scratch)
 
     def step(self, x: Array, u: Array) -> Array:
@@ -159,6 +162,17 @@ class KernelModel(Model):
         linear[:, 0, -1] += offset
         other = copy.copy(self)
         other.linear, other._parameters = linear, (linear, *self._parameters[1:])
+        return other
+
+    def leaky(self) -> "KernelModel":
+        """Return the model for planning, whose outputs go on at a small slope beyond their levels.
+
+        A flat saturation would give the planner no gradient on which to leave it.
+        """
+        other, parameters = copy.copy(self), list(self._parameters)
+        has_level = (np.abs(self.output_levels) < NO_LIMIT).any(axis=0)
+        parameters[7] = np.vstack([self.bounds, _LEAK * has_level])
+        other._parameters = tuple(parameters)
         return other
 
     def for_all_outputs(self, relations: Array, span: Array) -> "KernelModel":

@@ -9,8 +9,9 @@ The regressor is x = [state, u_k, d_k, 1], for inputs u and measured disturbance
 the last few rows [y, u, d], newest first, each of length `width`. A pair of outputs in `circles`
 is the cosine and sine of an angle, and is rotated by a predicted increment of that angle.
 
-Throughout, `model` is the arrays of `KernelModel` from `linear` on, and n, m and p are the numbers
-of states, inputs and outputs. The helpers write into their arguments, so a step allocates nothing.
+Throughout, `model` is the arrays of `KernelModel` from `linear` to `relations`, and n, m and p are
+the numbers of states, inputs and outputs. The helpers write into their arguments, so a step
+allocates nothing.
 """
 
 import math
@@ -77,7 +78,7 @@ def step(state: Array, w: Array, following: Array, variance: Array, parameters: 
             if row:
                 variance[j] += value**2 / (rows - 1)
             else:
-                y[j] = min(max(value, bounds[0, j]), bounds[1, j])
+                y[j] = _saturated(value, bounds, j)
     for pair in range(len(circles)):
         c, s = circles[pair, 0], circles[pair, 1]
         cos, sin = math.cos(y[s]), math.sin(y[s])
@@ -88,6 +89,13 @@ def step(state: Array, w: Array, following: Array, variance: Array, parameters: 
             y[j] = relations[j, -1]
             for i in range(j):
                 y[j] += relations[j, i] * y[i]
+
+
+@inlined
+def _saturated(value: float, bounds: Array, j: int) -> float:
+    """Clip output j to the first two rows of `bounds`, beyond which the third gives its slope."""
+    clipped = min(max(value, bounds[0, j]), bounds[1, j])
+    return clipped + bounds[2, j] * (value - clipped)
 
 
 @inlined
@@ -225,9 +233,9 @@ def jacobians(states: Array, w: Array, m: int, *model: Any) -> tuple[Array, Arra
                     jacobian[k, j, s] += mean_slope * inverse_lengths[j, i] * features[i, s]
                     var_jacobian[k, j, s] += variance_slope * inverse_lengths[j, i] * features[i, s]
             if not bounds[0, j] <= means[j] <= bounds[1, j]:
-                means[j] = min(max(means[j], bounds[0, j]), bounds[1, j])
+                means[j] = _saturated(means[j], bounds, j)
                 for s in range(n + m):
-                    jacobian[k, j, s] = 0.0
+                    jacobian[k, j, s] *= bounds[2, j]
         if len(circles):
             _chain_angle_increments(jacobian[k, :p], states[k], width, circles)
             _chain_angle_increments(var_jacobian[k], states[k], width, circles)

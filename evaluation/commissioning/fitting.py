@@ -164,9 +164,12 @@ class LogFit:
             return []
         kind = "linear, since a nonlinear one did not simulate better"
         kind = kind if self.agent.is_linear else f"nonlinear, of order {chosen['order'][0]}"
+        for name, ends in zip(self.log.outputs, chosen["saturation"], strict=True):
+            levels = " and ".join(f"{level:.4g}" for level in ends if level is not None)
+            kind += f"; {name} saturates at {levels}" if levels and not chosen["circles"] else ""
         lines = [
             ("Model", kind),
-            ("Horizon error", f"RMS over {self.agent.task.future} steps, by cross-validation"),
+            ("RMS error", f"over 1 to {self.agent.task.future} steps ahead, by cross-validation"),
         ]
         for i, name in enumerate(self.log.outputs):
             linear = chosen["linear_held_out_error"]

@@ -28,7 +28,8 @@ from agents.identification.arx.evidence import (
 from agents.identification.arx.feedthrough import has_feedthrough
 from agents.identification.arx.moving_average import MovingAverageRegression
 from agents.identification.arx.structures import Family, Structure
-from agents.identification.dataset import Dataset
+from agents.identification.dataset import SUBSAMPLE, Dataset
+from agents.identification.diagnostics.redundancy import output_relations
 from agents.linalg import RANK_TOLERANCE, r_factor, zero_padded
 from agents.models.arx import RegressorLayout
 from ddpc_gym.checks import Array
@@ -116,10 +117,11 @@ class ArxOrderSelection:
     def families(self, output: int, delays: Sequence[int]) -> list[Family]:
         """Return the family on all outputs' past and, with several outputs, that on its own past.
 
-        An output's own past is often enough, and takes fewer coefficients.
+        An output's own past is often enough, and takes fewer coefficients. A copy of another output
+        is no source for the rest, or its rounding would get huge coefficients.
         """
-        everything = list(range(self._dataset.task.outputs))
-        groups = [everything, [output]] if len(everything) > 1 else [everything]
+        shared = self._independent_outputs
+        groups = [shared, [output]] if len(shared) > 1 and output in shared else [[output]]
         return [Family(self.layout, output, group, delays, self.feedthrough) for group in groups]
 
     def arx(self, structure: Structure) -> Candidate:
@@ -190,6 +192,13 @@ class ArxOrderSelection:
         terms = structure.terms
         values = r_factor(self.factor @ terms.T)
         return np.append(-np.linalg.lstsq(values[:, :-1], values[:, -1])[0], 1.0) @ terms
+
+    @cached_property
+    def _independent_outputs(self) -> list[int]:
+        if self._dataset.task.outputs == 1:
+            return [0]
+        y = np.vstack([y for _, y in self._dataset.runs])
+        return np.flatnonzero(output_relations(y[:: -(-len(y) // SUBSAMPLE)]).diagonal()).tolist()
 
     @cached_property
     def _rows(self) -> Array:

@@ -1,8 +1,8 @@
-"""Two mistakes that leave a fit without an error and its controller useless.
+"""Mistakes that leave a fit without an error and its controller useless.
 
-Every predictive agent looks for them in `fit`. One is data whose rows are not in the order of time.
-The other is a task's default weights, which presume signals of similar size, on outputs that are
-far smaller than the inputs.
+Every predictive agent looks for them in `fit`: data whose rows are not in the order of time, a
+user's model that contradicts the data, and a task's default weights, which presume signals of
+similar size, on outputs that are far smaller than the inputs.
 """
 
 import warnings
@@ -12,6 +12,7 @@ import numpy as np
 from agents.identification.dataset import MAX_SEARCH_STEPS, Dataset
 from agents.identification.diagnostics.redundancy import is_noise
 from ddpc_gym import DDPCWarning, Task
+from ddpc_gym.checks import Array
 
 # The default weights are refused if a typical input move costs this many times a typical error.
 # The loop then takes dozens of steps to follow a set-point, or hundreds with a short horizon.
@@ -30,6 +31,20 @@ def warn_of_no_dynamics(dataset: Dataset) -> None:
             "order of time. Otherwise record with larger inputs, or let past span the dead time.",
             DDPCWarning,
             stacklevel=3,
+        )
+
+
+def warn_of_wrong_model(dataset: Dataset, error: Array) -> None:
+    """Warn if a model's one-step `error` is well above an output's spread and its own changes."""
+    changes = np.vstack([np.diff(y, axis=0) for _, y in dataset.runs]).std(axis=0)
+    is_wrong = error > 2 * np.maximum(changes, dataset.scaling.y_scale / 2)
+    for output in np.flatnonzero(is_wrong)[:1]:
+        warnings.warn(
+            f"The model contradicts the data: one step ahead, it misses output {output + 1} by "
+            f"{error[output]:.3g} (RMS), which usually changes by {changes[output]:.3g}. Check the "
+            "units and the order of the signals, and that the model returns the next state.",
+            DDPCWarning,
+            stacklevel=4,
         )
 
 

@@ -15,6 +15,9 @@ from ddpc_gym.checks import Array
 # A relation is exact if it holds to this fraction of an output's magnitude. That is a few times
 # the round-off of the float32 in which most environments observe.
 _TOLERANCE = 1e-6
+# A relation may also be off by the rounding of its signals, as in a log, unless that is coarser
+# than this fraction of the output's standard deviation.
+_COARSE = 0.05
 # Fewer samples than this cannot tell a weak dependence from none.
 _MIN_SAMPLES = 100
 # An output with this autocorrelation from one sample to the next is no noise, with no more tests.
@@ -58,12 +61,14 @@ def output_relations(y: Array) -> Array:
     outputs, mean = y.shape[1], y.mean(axis=0)
     relations, centred = np.eye(outputs, outputs + 1), y - mean
     kept: list[int] = []
-    scale = centred.std(axis=0)
+    scale, gaps = centred.std(axis=0), np.diff(np.sort(y, axis=0), axis=0)
+    steps = np.nan_to_num(gaps.min(axis=0, where=gaps > 0, initial=np.inf), posinf=0.0)
     for j in range(outputs):
         factors = np.linalg.lstsq(centred[:, kept] / scale[kept], centred[:, j])[0] / scale[kept]
         residual = centred[:, j] - centred[:, kept] @ factors
         # The second term keeps a small signal on a large offset from passing for round-off.
         bound = min(_TOLERANCE * np.abs(y[:, j]).max(), _TOLERANCE**0.5 * scale[j])
+        bound = max(bound, min((steps[j] + steps[kept] @ np.abs(factors)) / 2, _COARSE * scale[j]))
         if np.ptp(y[:, j]) and (residual.std() > bound or len(y) <= 2 * (len(kept) + 1)):
             kept.append(j)
         else:

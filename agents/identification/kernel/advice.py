@@ -8,18 +8,20 @@ from agents.identification.dataset import Dataset
 from agents.identification.kernel.cross_validation import HeldOutError
 from ddpc_gym import DDPCWarning
 
-# A prediction is poor if its robust error early in the horizon is above this many standard
-# deviations of the output. Predicting the mean gives about 0.75. Later steps do not count, since
-# no model can follow an unstable plant for long, and feedback corrects them.
-_POOR_ERROR = 0.4
+# A prediction is poor if its error is above this many standard deviations of the output: the robust
+# one early in the horizon, or the RMS over all of it. Predicting the mean gives 0.75 and 1.
+_POOR_EARLY, _POOR_OVERALL = 0.4, 0.7
+# Fewer noisy samples than this hold too few changes of the input for cross-validation.
+_MIN_SAMPLES = 200
 
 
 def warn_of_poor_prediction(dataset: Dataset, error: HeldOutError, order: int) -> None:
     """Warn if a model of that `order` predicts an output poorly that the task tracks or limits."""
     task, scale = dataset.control_task, dataset.scaling.y_scale
     matters = (task.error_weight.diagonal() > 0) | task.banded
-    early = error.early * (matters | (not matters.any()))
-    if early[worst := int(early.argmax())] <= _POOR_ERROR:
+    excess = np.maximum(error.early / _POOR_EARLY, error.rms / scale / _POOR_OVERALL)
+    excess *= matters | (not matters.any())
+    if excess[worst := int(excess.argmax())] <= 1:
         return
     changes = np.concatenate([np.diff(y[:, worst]) for _, y in dataset.runs])
     if changes.std() > scale[worst]:  # white noise gives 1.4 times the signal's
@@ -35,12 +37,24 @@ def warn_of_poor_prediction(dataset: Dataset, error: HeldOutError, order: int) -
             "A dead time needs a past that is longer still."
         )
     warnings.warn(
-        f"The model predicts output {worst} poorly: on held-out data its RMS error over the "
+        f"The model predicts output {worst + 1} poorly: on held-out data its RMS error over the "
         f"horizon is {error.rms[worst]:.3g}, and the output's standard deviation "
-        f"{scale[worst]:.3g}. {cure}",
+        f"{scale[worst]:.3g}. {cure} Check too that the inputs, the outputs and the order of "
+        "the rows are right.",
         DDPCWarning,
         stacklevel=5,
     )
+
+
+def warn_of_short_data(dataset: Dataset) -> None:
+    """Warn if the data is too short to validate a kernel."""
+    if (samples := sum(len(y) for _, y in dataset.runs)) < _MIN_SAMPLES:
+        warnings.warn(
+            f"The nonlinear model rests on only {samples} samples, and may be far worse than its "
+            f"held-out error says. Record at least {_MIN_SAMPLES}, or use CausalSPC.",
+            DDPCWarning,
+            stacklevel=5,
+        )
 
 
 def warn_of_wrapping_angles(dataset: Dataset) -> bool:
@@ -51,7 +65,7 @@ def warn_of_wrapping_angles(dataset: Dataset) -> bool:
     wraps = ((jumps > 0.9 * turns) & (spans < 1.05 * turns)).any(axis=0)
     for output in np.flatnonzero(wraps):
         warnings.warn(
-            f"Output {output} seems to be an angle that wraps, and no smooth model can follow "
+            f"Output {output + 1} seems to be an angle that wraps, and no smooth model can follow "
             "its jumps. Give its cosine and sine as outputs instead.",
             DDPCWarning,
             stacklevel=5,

@@ -9,6 +9,9 @@ many starting points up to the end of their segment. Two errors result:
 Models are compared by the geometric mean of the two. Each simulation's mean absolute error counts
 in standard deviations of the output, and the square roots of these are averaged. An impact or an
 unstable plant ruins some simulations under any model, and those must not decide.
+
+The error one step ahead serves as a check. In data from an unstable plant under feedback, the true
+model's simulations diverge, and a wrong one that imitates the closed loop would look better.
 """
 
 import warnings
@@ -24,6 +27,7 @@ from agents.models.arx import Indices, RegressorLayout
 from agents.models.gaussian_process import KernelModel, no_bounds
 from agents.models.model import NoiseLevels
 from agents.models.scaling import SignalScaling
+from agents.significance import ERROR_FLOOR
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 
@@ -47,12 +51,14 @@ class HeldOutError(NamedTuple):
         rms: The RMS error over the horizon, in the plant's units.
         early, horizon, long_run: The robust mean error in standard deviations of the output: over
             the first quarter of the horizon, over all of it, and over the long run.
+        one_step: The mean absolute error one step ahead, in the same unit.
     """
 
     rms: Array
     early: Array
     horizon: Array
     long_run: Array
+    one_step: Array
 
     @property
     def long_run_score(self) -> float:
@@ -64,13 +70,23 @@ class HeldOutError(NamedTuple):
         """The figure by which models are compared."""
         return (_over_outputs(self.horizon) * self.long_run_score) ** 0.5
 
+    def one_step_ratio(self, other: "HeldOutError") -> float:
+        """Return the geometric mean over the outputs of this one-step error over the `other`."""
+        ratios = (self.one_step + ERROR_FLOOR) / (other.one_step + ERROR_FLOOR)
+        return float(np.exp(np.log(ratios).mean()))
+
+    def may_imitate_feedback(self, other: "HeldOutError", margin: float) -> bool:
+        """Whether the `other` model loses track, yet is better one step ahead by that factor."""
+        return bool((other.long_run > LOST_TRACK).any()) and self.one_step_ratio(other) > margin
+
     def beyond(self, noise: Array) -> "HeldOutError":
-        """Return the relative errors without measurement `noise`, in standard deviations.
+        """Return the compared errors without the measurement `noise`, in standard deviations.
 
         No model predicts that part, and it would hide the difference between two.
         """
         floor = np.square(_NOISE_SHARE * _OF_NOISE * noise)
-        return HeldOutError(self.rms, *(np.sqrt((e**2 - floor).clip(min=0)) for e in self[1:]))
+        horizon, long_run = np.sqrt((np.square([self.horizon, self.long_run]) - floor).clip(min=0))
+        return self._replace(horizon=horizon, long_run=long_run)
 
     def mixed(self, mix: Array, noise: Array) -> "HeldOutError":
         """Return the errors of sums of the outputs, given their factors' magnitudes.
@@ -100,9 +116,11 @@ class CrossValidation:
         owners, ends = np.arange(len(lengths)).repeat(lengths), lengths.cumsum()
         is_missing, rows = np.isnan(self._y).any(axis=1), np.arange(len(owners))
         is_complete = np.convolve(is_missing, np.ones(lags + 1))[: len(rows)] == 0
-        rows = rows[is_complete & (rows >= (ends - lengths)[owners] + lags)]
-        self._starts = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SIMULATIONS)).astype(int)]
-        owners = owners[self._starts]
+        rows = self._rows = rows[is_complete & (rows >= (ends - lengths)[owners] + lags)]
+        # All these rows are predicted one step ahead, and some of them start a simulation.
+        self._is_start = np.zeros(len(rows), dtype=bool)
+        self._is_start[np.linspace(0, len(rows) - 1, _SIMULATIONS).astype(int)] = True
+        owners = owners[rows]
         self._firsts, self._ends = (ends - lengths)[owners], ends[owners]
         self._folds = np.array([segment.fold for segment in segments])[owners]
         known = self._y[~is_missing]
@@ -125,24 +143,35 @@ class CrossValidation:
     def of(self, models: list[KernelModel], noise: NoiseLevels | None = None) -> HeldOutError:
         """Validate the model of each block, from states that are filtered if there is `noise`."""
         steps, outputs = max(_LONG_RUN, self._future), len(self.scale)
-        errors = np.full((len(self._starts), steps, outputs), np.nan)
+        errors = np.full((self._is_start.sum(), steps, outputs), np.nan)
+        one_step = np.empty((len(self._rows), outputs))
         for fold in np.unique(self._folds):
             cases, model = np.flatnonzero(self._folds == fold), models[fold]
-            starts, ends = self._starts[cases], self._ends[cases]
+            x, rows = self._states(model, noise, cases), self._rows[cases]
+            one_step[cases] = model.step(x, self._w[rows])[:, :outputs] - self._y[rows]
+            if not (is_start := self._is_start[cases]).any():
+                continue
+            starts, ends = rows[is_start], self._ends[cases][is_start]
             rows = starts[:, None] + np.arange(min(steps, (ends - starts).max()))
             is_inside, rows = rows < ends[:, None], np.minimum(rows, ends[:, None] - 1)
-            y = model.simulated(self._states(model, noise, cases), self._w[rows], ends - starts)
+            y = model.simulated(x[is_start], self._w[rows], ends - starts)
             # A simulation that has diverged is no worse than one at the far end of the range.
             error = np.fmin(np.abs(y - self._y[rows]), self._span)
             is_known = is_inside[..., None] & ~np.isnan(self._y[rows])
-            errors[cases, : rows.shape[1]] = np.where(is_known, error, np.nan)
+            own = self._folds[self._is_start] == fold
+            errors[own, : rows.shape[1]] = np.where(is_known, error, np.nan)
         parts = errors[:, : -(-self._future // 4)], errors[:, : self._future], errors
-        means = (np.sqrt(np.nanmean(part, axis=1) / self.scale).mean(axis=0) ** 2 for part in parts)
-        return HeldOutError(np.sqrt(np.nanmean(parts[1] ** 2, axis=(0, 1))), *means)
+        early, horizon, long_run = (
+            np.sqrt(np.nanmean(part, axis=1) / self.scale).mean(axis=0) ** 2 for part in parts
+        )
+        first = np.fmin(np.abs(one_step), self._span).mean(axis=0) / self.scale
+        return HeldOutError(
+            np.sqrt(np.nanmean(parts[1] ** 2, axis=(0, 1))), early, horizon, long_run, first
+        )
 
     def _states(self, model: KernelModel, noise: NoiseLevels | None, cases: Indices) -> Array:
-        """Return the initial states of some simulations, from the samples before each."""
-        starts, firsts = self._starts[cases], self._firsts[cases]
+        """Return the states at some of the rows, from the samples before each."""
+        starts, firsts = self._rows[cases], self._firsts[cases]
         window = starts[:, None] + np.arange(-model.order, 0)
         states = model.state(self._w[window], self._y[window])
         if noise is None:

@@ -49,9 +49,9 @@ _PATIENCE = 2
 _SEGMENT_LENGTH = 375
 # A multi-step fit has at most this many coefficients, since its time grows with their square.
 _MAX_COEFFICIENTS = 600
-# A one-step kernel that leaves less than this fraction of the linear term's error is so far above
-# the noise that its length scales can be trusted.
-_CLEAR_KERNEL = 0.5
+# A fit that leaves less than this fraction of another's one-step error is better beyond doubt. A
+# kernel that does so is far enough above the noise for its length scales to be trusted.
+_CLEAR_GAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,10 @@ class _Candidate(NamedTuple):
         is_simpler = other.has_kernel and not self.has_kernel
         sensor = np.nan_to_num(np.fmin(self.sensor, other.sensor))
         ours, theirs = (each.error.beyond(sensor).score for each in (self, other))
-        return ours < (1 if is_simpler else 1 - NOTABLE) * theirs
+        if self.error.one_step_ratio(other.error) < _CLEAR_GAIN:
+            return True
+        is_better = ours < (1 if is_simpler else 1 - NOTABLE) * theirs
+        return is_better and not self.error.may_imitate_feedback(other.error, 1 + NOTABLE / 2)
 
 
 def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
@@ -214,7 +217,7 @@ def _fits_of_order(
     centres = _MAX_COEFFICIENTS // (len(linear) - len(problem.circles)) - len(problem.features) - 1
     if problem.is_exact(one_step).all() or centres < 0:
         yield one_step, None
-    elif (problem.error(one_step) < _CLEAR_KERNEL * problem.error(linear)).any():
+    elif (problem.error(one_step) < _CLEAR_GAIN * problem.error(linear)).any():
         yield one_step, None
         if noise := noise_in(problem.model(one_step, MEAN), segments, problem.order):
             with suppress(np.linalg.LinAlgError):
@@ -255,7 +258,9 @@ def _beats_linear(best: _Candidate, linear: HeldOutError | None) -> bool:
     if linear is None:
         return True
     ours, theirs = (error.beyond(np.nan_to_num(best.sensor)) for error in (best.error, linear))
-    is_better = ours.score < (1 - NOTABLE) * theirs.score
+    is_better = ours.score < (1 - NOTABLE) * theirs.score and not ours.may_imitate_feedback(
+        theirs, 1
+    )
     return is_better and ours.long_run_score <= theirs.long_run_score
 
 

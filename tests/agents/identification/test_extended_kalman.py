@@ -15,7 +15,7 @@ from agents.identification.segments import FOLDS, cut
 from agents.models import kalman_loops
 from agents.models.extended_kalman import filtered
 from agents.models.model import NoiseLevels
-from ddpc_gym import Task, Trajectory
+from ddpc_gym import DDPCWarning, Task, Trajectory
 from evaluation import get_scenario, run_episode
 
 A, B, C = np.array([[0.9, 0.3], [-0.2, 0.7]]), np.array([0.1, 0.5]), np.array([[1, 0], [0.5, 1.0]])
@@ -98,6 +98,29 @@ def test_a_given_model_is_filtered_and_still_rejects_a_load(offset_free):
             outputs.append(x[0] - 1)
         errors[data is None] = np.std(outputs[30:150]), abs(np.mean(outputs[450:]))
     assert errors[False][0] < 0.6 * errors[True][0] and errors[False][1] < 0.05
+
+
+def draining(x, u):
+    return x + 0.1 * u - 0.2 * np.sqrt(x)
+
+
+def draining_data():
+    rng, y = np.random.default_rng(0), [np.full(1, 0.1)]
+    for value in (u := rng.uniform(0.3, 2, 40).repeat(10)):
+        y.append(draining(y[-1], value))
+    return Trajectory(u, y[1:] + 0.1 * rng.normal(size=(400, 1)))
+
+
+def test_readings_at_which_the_model_is_undefined_leave_the_filter_on():
+    data = draining_data()
+    assert data.y.min() < 0
+    agent = from_model(draining, Task(1, 1, 1, 5, input_min=0, input_max=2), data=data)
+    assert agent.chosen["noise_std"] == pytest.approx([0.1], rel=0.15)
+
+
+def test_a_model_that_contradicts_its_data_earns_a_warning():
+    with pytest.warns(DDPCWarning, match="contradicts the data.* next state"):
+        from_model(lambda x, u: 0.1 * u, Task(1, 1, 1, 5), data=draining_data())
 
 
 def test_the_oracle_balances_the_pendulum_under_heavy_noise():

@@ -322,7 +322,7 @@ def test_what_it_cannot_do_is_refused(call, cure, agent, tmp_path):
 def test_an_angle_that_wraps_earns_a_warning():
     env = from_gymnasium("Pendulum-v1", 0, lambda o: [np.arctan2(o[1], o[0]), o[2]], 400)
     _, info = env.reset(seed=1000)
-    with pytest.warns(DDPCWarning, match="Output 0 .* cosine and sine"):
+    with pytest.warns(DDPCWarning, match="Output 1 .* cosine and sine"):
         KernelSPC(order=1).fit(info["data"], info["task"])
 
 

@@ -19,7 +19,7 @@ from agents.models.extended_kalman import filtered
 from benchmarks.nonlinear import NOISY
 from benchmarks.simulation_error import both_errors, simulation_error
 from ddpc_gym import DDPCWarning, Task, Trajectory, from_gymnasium
-from evaluation import read_log, run_episode
+from evaluation import get_scenario, read_log, run_episode
 from tests.support.helpers import write_csv
 from tests.support.measured_logs import BASELINES, REAL_LOGS
 
@@ -86,10 +86,10 @@ def test_it_learns_where_a_tank_overflows_and_steers_out_of_that(noise):
     assert agent.chosen["saturation"] == [[None, pytest.approx(2.0, abs=0.02)]]
     assert simulation_error(agent, tank_data(0.0, 2.0, seed=1)) < 0.03
     loop = Loop(agent, 2, level)
-    for set_point in [2.0] * 30 + [1.0] * 30:
+    for set_point in [2.0] * 30 + [1.9] * 30:
         level = tank(level, loop.step(level + noise * rng.normal(), set_point).item(), 2.0)
-    assert level == pytest.approx(1.0, abs=0.05)
-    with pytest.warns(DDPCWarning, match="set-point 2.2 of output 0 lies beyond .* saturate"):
+    assert level == pytest.approx(1.9, abs=0.05)
+    with pytest.warns(DDPCWarning, match="set-point 2.2 of output 1 lies beyond .* saturate"):
         loop.step(level, 2.2)
 
 
@@ -133,6 +133,29 @@ def test_redundant_outputs_change_nothing(noise):
     assert_allclose(agent.plan.outputs[-1], outputs([1, 0, 0]), atol=0.1 + 2 * noise)
 
 
+@pytest.mark.parametrize("method", [KernelSPC, CausalSPC])
+@pytest.mark.parametrize("digits", [2, 7])
+def test_a_rounded_copy_in_other_units_is_no_regressor(method, digits):
+    data, task = tank_data(0.05), Task(1, 2, 4, 12, error_weight=[1, 0])
+    y = np.hstack([data.y, (data.y / 2.54).round(digits)])
+    agent = method().fit(Trajectory(data.u, y), task)
+    first, other = (
+        agent.predict(data.u[:4], y[:4] + np.r_[0, off], data.u[4:16]) for off in (0, 0.5)
+    )
+    assert_allclose(first[:, 0], other[:, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [1001, 1003])
+def test_an_unstable_linear_plant_under_feedback_gets_the_linear_controller(seed):
+    _, info = (scenario := get_scenario("reactor")).env().reset(seed=seed)
+    assert KernelSPC().fit(info["data"].last(scenario.given_samples), info["task"]).is_linear
+
+
+def test_a_kernel_from_a_few_noisy_samples_earns_a_warning():
+    with pytest.warns(DDPCWarning, match="only 150 samples"):
+        KernelSPC(cost=lambda y, u: y[:, 0]).fit(tank_data(0.005, samples=150), TASK)
+
+
 @given(st.integers(0, 999), st.floats(1e-6, 1e6))
 def test_relations_are_found_and_nothing_else_is(seed, unit):
     a, b, c = unit * np.random.default_rng(seed).normal(size=(3, 50))
@@ -154,14 +177,14 @@ def test_only_an_output_that_depends_on_nothing_is_noise():
 def test_a_poor_model_earns_a_warning_with_its_cure(kind, lag, cure):
     data = tank_data(1.5) if kind == "noisy" else tank_data(0.0)
     y = data.y if kind == "noisy" else np.sin(3 * np.roll(data.u, lag, axis=0))
-    with pytest.warns(DDPCWarning, match=f"predicts output 0 poorly.*{cure}"):
+    with pytest.warns(DDPCWarning, match=f"predicts output 1 poorly.*{cure}"):
         KernelSPC().fit(Trajectory(data.u, y), TASK.replace(past=1, future=60))
 
 
 def test_a_set_point_far_outside_the_data_earns_one_warning():
     agent = fitted()
     agent.act(np.r_[np.ones(8), np.full(12, 4.0)])
-    with pytest.warns(DDPCWarning, match="set-point 20 of output 0 lies far outside") as caught:
+    with pytest.warns(DDPCWarning, match="set-point 20 of output 1 lies far outside") as caught:
         for level in (20.0, 21.0):
             agent.act(np.r_[np.ones(8), np.full(12, level)])
     assert len(caught) == 1
