@@ -165,17 +165,8 @@ class PredictiveAgent(WithMetadata):
         task = task_with_agent_weights(self, task)
         dataset = self._checked_dataset(self._data_in_use(data, task, stride), task, stride)
         plausibility.warn_of_no_dynamics(dataset)
-        if (weight := plausibility.suitable_error_weight(dataset)) and not self._own_cost:
-            remedy = f"Set error_weight={weight:g}"
-            if self._replaces_default_weights:
-                dataset = dataset.with_task(task.replace(error_weight=weight))
-                remedy = f"So error_weight={weight:g} is used. Set it"
-            warnings.warn(
-                "The outputs are so much smaller than the inputs that the default weights would "
-                f"hardly move them. {remedy}, or weights of your own.",
-                DDPCWarning,
-                stacklevel=2,
-            )
+        if not self._own_cost and all(getattr(self, name) is None for name in plausibility.WEIGHTS):
+            dataset = plausibility.with_checked_weights(dataset, self._replaces_default_weights)
         # While the agent is unfitted, `identify` may assign to its settings without a warning.
         before, self._fitted = self._fitted, None
         try:

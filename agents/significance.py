@@ -33,9 +33,6 @@ ERROR_FLOOR = 1e-3
 # Two costs, gains or responses differ notably if they do so by this fraction. A smaller difference
 # is within the uncertainty of a usual model, and within any loop's margins.
 NOTABLE = 0.1
-# Gaussian noise has this many times its median magnitude as its standard deviation. Unlike an RMS
-# value, that estimate ignores outliers.
-MAD_TO_STD = 1.4826
 # A part of a signal is minor if its amplitude is below this fraction of the main part's. It then
 # adds under 2% to their joint RMS value.
 MINOR = 0.2

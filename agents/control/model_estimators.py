@@ -117,7 +117,10 @@ class KernelEstimator(WindowEstimator):
     ) -> None:
         super().__init__(task, scaling, model)
         self._age, self._noise, self._leaky = 0, noise, model.leaky()
-        model.errors(np.ones(self._w.shape), np.ones(self._y.shape))  # compile before a rig waits
+        w, y = np.ones((1, *self._w.shape)), np.ones((1, *self._y.shape))
+        model.errors(w[0], y[0])  # compile before a rig waits
+        with np.errstate(all="ignore"):
+            self.predicted(w, y, w)
 
     def predicted(self, w_past: Array, y_past: Array, w: Array) -> Array:
         if not (self._offset_free or self._noise):

@@ -32,6 +32,8 @@ _OVER_RELAXATION, _MAX_FACTOR = 1.5, 100.0
 _ROUNDS, _TOLERANCE = 8, 2.0
 # The filter runs on segments of this many samples side by side, with one call of the model a step.
 _SEGMENT_LENGTH = 100
+# A larger state is not filtered, since the filter's record grows with its square.
+MAX_FILTERED_STATES = 100
 # A state's process noise has at least this fraction of the variance that the readings give it. The
 # filter then forgets within some 30 samples, and follows a plant that has changed since the data.
 _MIN_PROCESS_NOISE = 1e-3
@@ -73,6 +75,8 @@ def noise_in(
     blocks = (hankel.windows(np.hstack([s.w, s.y]), lags + 1) for s in segments)
     w, y = np.split(np.concatenate([*chain(*blocks)]), [segments[0].w.shape[1]], axis=2)
     before, after = (_state(model, w[:, k : k + lags], y[:, k : k + lags]) for k in (0, 1))
+    if before.shape[1] > MAX_FILTERED_STATES and not always:
+        return None
     following, p = np.array(model.step(before, w[:, -1].copy()), dtype=float), y.shape[2]
     # A redundant output would count another's reading twice.
     is_read = output_relations(y[:, -1]).diagonal() != 0

@@ -47,7 +47,7 @@ class Segment(NamedTuple):
 def cut(runs: Runs, lags: int, longest: int, folds: int = FOLDS) -> list[Segment]:
     """Cut experiments (w, y) into segments of up to `longest` samples, and an overlap of `lags`.
 
-    A missing reading is NaN. The first `lags` samples of a segment have none.
+    A missing reading is NaN. In the first `lags` samples of a segment it is interpolated.
     """
     total, done, segments = sum(len(w) for w, _ in runs), 0, []
     pieces = folds * -(-total // (folds * longest))
@@ -55,13 +55,12 @@ def cut(runs: Runs, lags: int, longest: int, folds: int = FOLDS) -> list[Segment
     for w, y in runs:
         inner = edges[slice(*edges.searchsorted([done + 1, done + len(w)]))] - done
         for start, end in pairwise(np.unique([0, *inner, len(w)])):
-            first = max(start - lags, 0)
-            while first < end and np.isnan(y[first : first + lags]).any():
-                first += 1
+            rows = slice(max(start - lags, 0), end)
             fold = int((done + (start + end) // 2) * folds // total)
-            if first < end:
-                overlap = int(max(start - first, 0))
-                segments.append(Segment(w[first:end], y[first:end], fold, overlap))
+            segment = Segment(w[rows], y[rows].copy(), fold, int(start - rows.start))
+            if not np.isnan(segment.y).all(axis=0).any():
+                segment.y[:lags] = segment.bridged()[:lags]
+                segments.append(segment)
         done += len(w)
     return segments
 

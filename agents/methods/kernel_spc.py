@@ -146,7 +146,7 @@ class KernelSPC(CausalSPC):
         self._linear_data = self._found = None
 
     def _model_baseline(self, model: Model, dataset: Dataset) -> Baseline | None:
-        if self._found and model is self._found.model and self._found.baseline:
+        if self._found and model is self._found.model:
             return self._found.baseline
         return super()._model_baseline(model, dataset)
 

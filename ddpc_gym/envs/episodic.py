@@ -123,7 +123,6 @@ class EpisodicEnv(TrackingEnv):
     ) -> None:
         self._record_once = checks.flag("record_once", record_once)
         self._data: list[Trajectory] = []
-        self._is_reweighted = False
         self.setup = as_setup(setup).replace(**changes)  # type: ignore[assignment]
         if not isinstance(self.setup, EpisodicSetup):
             raise InputError("This setup has no episodes of its own; use TrackingEnv.")
@@ -254,8 +253,8 @@ class EpisodicEnv(TrackingEnv):
         """Fill in the defaults that depend on the sizes of the signals in the excitation."""
         u, y = (np.vstack([getattr(run, name) for run in self._data]) for name in "uy")
         weight, changes = self.setup.input_weight_for(u, y), {}
-        if (weight != self.setup.task.input_weight).any() or self._is_reweighted:
-            changes["input_weight"], self._is_reweighted = weight, True
+        if (weight != self.task.input_weight).any():
+            changes["input_weight"] = weight
         if prices and self.setup.task.input_price is None:
             # The usual price sets the weight on soft limits, and any one price may be near 0.
             changes["input_price"] = np.abs(prices).mean(axis=0)

@@ -14,10 +14,10 @@ from agents.identification.diagnostics.redundancy import is_noise
 from ddpc_gym import DDPCWarning, Task
 from ddpc_gym.checks import Array
 
-# The default weights are refused if a typical input move costs this many times a typical error.
+# The default weights do not suit if a typical input move costs this many times a typical error.
 # The loop then takes dozens of steps to follow a set-point, or hundreds with a short horizon.
 _MAX_COST_RATIO = 30.0
-_DEFAULTS = Task()
+_DEFAULTS, WEIGHTS = Task(), ("error_weight", "input_weight", "change_weight")
 
 
 def warn_of_no_dynamics(dataset: Dataset) -> None:
@@ -48,16 +48,27 @@ def warn_of_wrong_model(dataset: Dataset, error: Array) -> None:
         )
 
 
-def suitable_error_weight(dataset: Dataset) -> float | None:
-    """Return an error weight in place of the task's, if that has default weights that do not suit.
+def with_checked_weights(dataset: Dataset, replace: bool) -> Dataset:
+    """Warn of default weights that do not suit the data, and `replace` them if asked to.
 
-    It gives the default weights the effect that they have on signals of equal size.
+    The error weight that it names gives them the effect that they have on signals of equal size.
     """
     task, scaling = dataset.control_task, dataset.scaling
-    names = "error_weight", "input_weight", "change_weight"
-    weights = ((getattr(task, name), getattr(_DEFAULTS, name).item()) for name in names)
+    weights = ((getattr(task, name), getattr(_DEFAULTS, name).item()) for name in WEIGHTS)
     if not all((weight == default * np.eye(len(weight))).all() for weight, default in weights):
-        return None
-    ratio = np.square(scaling.u_scale[: task.inputs]).max() / np.square(scaling.y_scale).max()
-    is_sluggish = _DEFAULTS.change_weight.item() * ratio > _MAX_COST_RATIO
-    return float(f"{ratio:.1g}") if is_sluggish and np.isfinite(ratio) else None
+        return dataset
+    with np.errstate(all="ignore"):
+        ratio = np.square(scaling.u_scale[: task.inputs].max() / scaling.y_scale.max())
+    if not _MAX_COST_RATIO < _DEFAULTS.change_weight.item() * ratio < np.inf:
+        return dataset
+    weight = float(f"{ratio:.1g}")
+    cure = (
+        f"So error_weight={weight:g} is used. Set it" if replace else f"Set error_weight={weight:g}"
+    )
+    warnings.warn(
+        "The outputs are so much smaller than the inputs that the default weights would hardly "
+        f"move them. {cure}, or weights of your own.",
+        DDPCWarning,
+        stacklevel=3,
+    )
+    return dataset.with_task(task.replace(error_weight=weight)) if replace else dataset

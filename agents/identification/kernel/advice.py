@@ -8,9 +8,12 @@ from agents.identification.dataset import Dataset
 from agents.identification.kernel.cross_validation import HeldOutError
 from ddpc_gym import DDPCWarning
 
-# A prediction is poor if its error is above this many standard deviations of the output: the robust
-# one early in the horizon, or the RMS over all of it. Predicting the mean gives 0.75 and 1.
-_POOR_EARLY, _POOR_OVERALL = 0.4, 0.7
+# A prediction is poor if its robust error early in the horizon is above this many standard
+# deviations of the output. Predicting the mean gives about 0.75.
+_POOR_EARLY = 0.4
+# Or if its RMS error over the horizon is above this many, and the early one above that many. A good
+# model of an unstable plant has the first alone.
+_POOR_OVERALL, _FAIR_EARLY = 0.7, 0.15
 # Fewer noisy samples than this hold too few changes of the input for cross-validation.
 _MIN_SAMPLES = 200
 
@@ -19,7 +22,8 @@ def warn_of_poor_prediction(dataset: Dataset, error: HeldOutError, order: int) -
     """Warn if a model of that `order` predicts an output poorly that the task tracks or limits."""
     task, scale = dataset.control_task, dataset.scaling.y_scale
     matters = (task.error_weight.diagonal() > 0) | task.banded
-    excess = np.maximum(error.early / _POOR_EARLY, error.rms / scale / _POOR_OVERALL)
+    overall = np.minimum(error.rms / scale / _POOR_OVERALL, error.early / _FAIR_EARLY)
+    excess = np.maximum(error.early / _POOR_EARLY, overall)
     excess *= matters | (not matters.any())
     if excess[worst := int(excess.argmax())] <= 1:
         return

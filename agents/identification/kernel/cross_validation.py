@@ -115,8 +115,8 @@ class CrossValidation:
         lengths = np.array([len(segment.y) for segment in segments])
         owners, ends = np.arange(len(lengths)).repeat(lengths), lengths.cumsum()
         is_missing, rows = np.isnan(self._y).any(axis=1), np.arange(len(owners))
-        is_complete = np.convolve(is_missing, np.ones(lags + 1))[: len(rows)] == 0
-        rows = self._rows = rows[is_complete & (rows >= (ends - lengths)[owners] + lags)]
+        self._bridged = np.vstack([segment.bridged() for segment in segments])
+        rows = self._rows = rows[~is_missing & (rows >= (ends - lengths)[owners] + lags)]
         # All these rows are predicted one step ahead, and some of them start a simulation.
         self._is_start = np.zeros(len(rows), dtype=bool)
         self._is_start[np.linspace(0, len(rows) - 1, _SIMULATIONS).astype(int)] = True
@@ -173,7 +173,7 @@ class CrossValidation:
         """Return the states at some of the rows, from the samples before each."""
         starts, firsts = self._rows[cases], self._firsts[cases]
         window = starts[:, None] + np.arange(-model.order, 0)
-        states = model.state(self._w[window], self._y[window])
+        states = model.state(self._w[window], self._bridged[window])
         if noise is None:
             return states
         for first in np.unique(firsts):

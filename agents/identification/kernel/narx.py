@@ -43,6 +43,7 @@ class NarxRegression:
     Attributes:
         has_enough_data: Whether there are over two samples per coefficient. If not, the regression
             is not set up.
+        states: The size of the model's state.
         features: The matrix from [x, 1] to z.
         shift, scale: The mean and the standard deviation of each output's change.
         floor: The round-off of each output, below which no error is reported.
@@ -77,7 +78,7 @@ class NarxRegression:
             x[:, width + turn : -driven : width] = steps[:, 1:, turn]
             older[:, turn] = lags[1:, turn]
         mix = np.vstack([lags[0, :outputs], unit[-driven:], *np.delete(older, circles[:, 0], 1)])
-        self.inputs, self.order, self.circles = inputs, order, circles
+        self.inputs, self.order, self.circles, self.states = inputs, order, circles, order * width
         self.has_enough_data = len(x) > 2 * (len(mix) + 1)
         if not self.has_enough_data:
             return

@@ -18,7 +18,7 @@ import numpy as np
 
 from agents.identification.dataset import MAX_FIT_STEPS, MAX_SEARCH_STEPS, Dataset
 from agents.identification.diagnostics.redundancy import is_noise, output_relations
-from agents.identification.diagnostics.spikes import find_spikes
+from agents.identification.diagnostics.spikes import Mask, find_spikes
 from agents.identification.kernel.cross_validation import (
     HARMLESS_ERROR,
     CrossValidation,
@@ -27,8 +27,8 @@ from agents.identification.kernel.cross_validation import (
 from agents.identification.kernel.narx import NarxRegression
 from agents.identification.kernel.prediction_error import FEW_STEPS, PredictionErrorFit
 from agents.identification.kernel.regression import MEAN, KernelFit, moderated_basis
-from agents.identification.kernel.saturation import levels_of, with_levels
-from agents.identification.noise_levels import noise_in
+from agents.identification.kernel.saturation import levels_of, piles_up, with_levels
+from agents.identification.noise_levels import MAX_FILTERED_STATES, noise_in
 from agents.identification.residuals import Baseline
 from agents.identification.segments import Runs, Segment, cut, thinned
 from agents.models.circles import find_circles
@@ -61,14 +61,14 @@ class SelectedModel:
     Attributes:
         model: The best model, in the plant's units.
         is_linear: Whether a linear model would do as well.
-        baseline: The errors of a one-step fit, by leave-one-out; None for a multi-step fit.
+        baseline: Its one-step errors on the readings as they are, for a `Loop` to compare with.
         held_out, linear_held_out: The multi-step errors of the model, and of the linear one if the
             experiments are long enough for that.
     """
 
     model: KernelModel
     is_linear: bool
-    baseline: Baseline | None
+    baseline: Baseline
     held_out: HeldOutError
     linear_held_out: HeldOutError | None
 
@@ -91,11 +91,11 @@ class _Candidate(NamedTuple):
 
     def beats(self, other: "_Candidate") -> bool:
         """Whether it is notably better than an earlier candidate, or as good without a kernel."""
+        if self.error.one_step_ratio(other.error) < _CLEAR_GAIN:
+            return True
         is_simpler = other.has_kernel and not self.has_kernel
         sensor = np.nan_to_num(np.fmin(self.sensor, other.sensor))
         ours, theirs = (each.error.beyond(sensor).score for each in (self, other))
-        if self.error.one_step_ratio(other.error) < _CLEAR_GAIN:
-            return True
         is_better = ours < (1 if is_simpler else 1 - NOTABLE) * theirs
         return is_better and not self.error.may_imitate_feedback(other.error, 1 + NOTABLE / 2)
 
@@ -147,24 +147,29 @@ def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
         fits = best.fits if is_linear else _refitted(best, runs)
     rest = noise * scaling.y_scale  # the error of an output that is taken to be constant
     mix, span = np.abs(relations[:, kept]), np.array([readings.min(0), readings.max(0)])
-    return SelectedModel(
-        best.regression.model(fits).for_all_outputs(relations, span),
-        is_linear,
-        None if best.noise or noise.any() else _baseline(best, mix, y, dataset.runs),
-        best.error.mixed(mix, rest),
-        linear and linear.mixed(mix, rest),
-    )
-
-
-def _baseline(best: _Candidate, mix: Array, y: Array, runs: Runs) -> Baseline:
-    """Return a one-step fit's `Baseline`. `mix` maps its outputs y to those of the `runs`."""
-    error, is_exact = best.regression.error(best.fits), best.regression.is_exact(best.fits)
-    for pair in best.regression.circles:
-        error[pair] = error[pair[1]] * np.hypot(*y[:, pair].T).mean()
-        is_exact[pair] = is_exact[pair[1]]
-    repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in runs]).mean(axis=0)
+    model = best.regression.model(fits)
+    error, is_exact = _one_step_error(best, model, runs)
+    repeats = np.vstack([np.diff(y, axis=0) == 0 for _, y in dataset.runs]).mean(axis=0)
     # A noise-free reading is constant at rest, which `Loop` must not take for a frozen sensor.
-    return Baseline(mix @ error, np.maximum(repeats, mix @ ~is_exact == 0))
+    baseline = Baseline(mix @ error + rest, np.maximum(repeats, mix @ ~is_exact + rest == 0))
+    errors = best.error.mixed(mix, rest), linear and linear.mixed(mix, rest)
+    return SelectedModel(model.for_all_outputs(relations, span), is_linear, baseline, *errors)
+
+
+def _one_step_error(best: _Candidate, model: KernelModel, runs: Runs) -> tuple[Array, Mask]:
+    """Return each output's RMS error from unfiltered readings, and whether it shows no noise.
+
+    For a one-step fit that is its leave-one-out error. Spikes do not count.
+    """
+    error, is_exact = best.regression.error(best.fits), best.regression.is_exact(best.fits)
+    if best.noise:
+        errors = np.vstack([model.errors(w, y) for w, y in runs if len(y) > model.order])
+        error = np.sqrt(np.nanmean(errors**2, axis=0))
+    y = np.vstack([y for _, y in runs])
+    for pair in model.circles:
+        error[pair] = error[pair[1]] * np.nanmean(np.hypot(*y[:, pair].T))
+        is_exact[pair] = is_exact[pair[1]]
+    return error, is_exact
 
 
 def _without_spikes(runs: Runs) -> Runs:
@@ -215,15 +220,18 @@ def _fits_of_order(
     """
     one_step = problem.fits()
     centres = _MAX_COEFFICIENTS // (len(linear) - len(problem.circles)) - len(problem.features) - 1
-    if problem.is_exact(one_step).all() or centres < 0:
+    if problem.is_exact(one_step).all() or centres < 0 or problem.states > MAX_FILTERED_STATES:
         yield one_step, None
     elif (problem.error(one_step) < _CLEAR_GAIN * problem.error(linear)).any():
         yield one_step, None
         if noise := noise_in(problem.model(one_step, MEAN), segments, problem.order):
             with suppress(np.linalg.LinAlgError):
                 start = [each.on_basis(each.basis.first(centres)) for each in one_step]
-                fit = PredictionErrorFit(problem, segments, start, noise)
-                yield fit.fit_likelihood(FEW_STEPS).result()
+                fit = PredictionErrorFit(problem, segments, start, noise).fit_likelihood(FEW_STEPS)
+                # The search for levels is slow beside a kernel, so it waits for a sign of one.
+                y = np.delete(np.vstack([s.bridged() for s in segments]), problem.circles, axis=1)
+                piles = piles_up(y, np.delete(np.sqrt(noise.measurement), problem.circles))
+                yield ((piles and fit.with_saturation()) or fit).result()
     else:
         with suppress(np.linalg.LinAlgError):
             plain = PredictionErrorFit(problem, segments, linear).fit_likelihood()
@@ -258,16 +266,18 @@ def _beats_linear(best: _Candidate, linear: HeldOutError | None) -> bool:
     if linear is None:
         return True
     ours, theirs = (error.beyond(np.nan_to_num(best.sensor)) for error in (best.error, linear))
-    is_better = ours.score < (1 - NOTABLE) * theirs.score and not ours.may_imitate_feedback(
-        theirs, 1
-    )
-    return is_better and ours.long_run_score <= theirs.long_run_score
+    is_better = ours.score < (1 - NOTABLE) * theirs.score
+    is_worse = ours.long_run_score > theirs.long_run_score or ours.may_imitate_feedback(theirs, 1)
+    return is_better and not is_worse
 
 
 def _refitted(best: _Candidate, runs: Runs) -> list[KernelFit]:
     """Repeat a multi-step fit on the experiments in long pieces, with its simulation term."""
     if best.noise:
-        segments = thinned(cut(runs, best.regression.order, MAX_SEARCH_STEPS, 1), MAX_FIT_STEPS)
+        # A large state gets fewer samples, which bounds the size of its filter's record.
+        samples = MAX_SEARCH_STEPS * (MAX_FILTERED_STATES / best.regression.states) ** 2
+        segments = cut(runs, best.regression.order, MAX_SEARCH_STEPS, folds=1)
+        segments = thinned(segments, min(int(samples), MAX_FIT_STEPS))
         with suppress(np.linalg.LinAlgError):
             fit = PredictionErrorFit(best.regression, segments, best.fits, best.noise)
             return fit.fit_likelihood().confirm_saturation().fit_simulation().result()[0]

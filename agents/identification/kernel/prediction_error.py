@@ -10,21 +10,21 @@ minimise
 over the coefficients c. The first term is -2 log likelihood: e is the filter's innovation, s its
 variance, and v > 1 allows for correlated innovations. The noise levels and the prior on the kernel
 are estimated along with c. In the second term, d is the error of a free-run simulation, and sigma
-its RMS value before that term is added. It counts only for a plant that can be simulated so far.
-It makes a model that cannot be exact, as of any real plant, right about slow behaviour too.
+its RMS value before that term is added. No model of a real plant is exact, and this term spends
+its freedom on the slow behaviour too. It is left out if the simulation loses track of the plant.
 
-The Gauss-Newton equations are kept for each block of the data. One step without a block gives the
-coefficients for its cross-validation, at almost no cost.
+One more step without a block of the data gives the coefficients for its cross-validation, at almost
+no cost; see `gauss_newton`.
 """
 
 import copy
 from dataclasses import replace
 from statistics import fmean
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
+from agents.identification.kernel.gauss_newton import Quadratic
 from agents.identification.kernel.narx import NarxRegression
 from agents.identification.kernel.regression import DRAWS, MEAN, Basis, KernelFit
 from agents.identification.kernel.saturation import levels_of, with_levels
@@ -51,8 +51,6 @@ FEW_STEPS = 4
 _SIMULATION_DISCOUNT = 4.0
 # The prior standard deviation of a linear coefficient, in standardised signals.
 _LINEAR_PRIOR = 10.0
-# The kernel's prior standard deviation is chosen among these, in standardised signals.
-_AMPLITUDES = np.geomspace(1e-3, 1e3, 61)
 # A kernel is tried if it lowers -2 log evidence by this, a Bayes factor of 20. The process noise
 # has absorbed much of the nonlinearity by then, and cross-validation has the last word.
 _KERNEL_EVIDENCE = 6.0
@@ -62,19 +60,6 @@ _INITIAL_QUANTILES = (0.03, 0.5, 0.97)
 _CORRELATION_LAGS = 50
 
 _Filtered = tuple[Segment, FilterRecord]
-
-
-class _Quadratic(NamedTuple):
-    """A term of the objective as c' H c - 2 g' c near some c, with an H and a g for each block."""
-
-    hessians: Array
-    gradients: Array
-
-    def plus(self, other: "_Quadratic") -> "_Quadratic":
-        return _Quadratic(self.hessians + other.hessians, self.gradients + other.gradients)
-
-    def value(self, c: Array) -> float:
-        return float(c @ (self.hessians @ c - 2 * self.gradients).sum(axis=0))
 
 
 class PredictionErrorFit:
@@ -88,7 +73,7 @@ class PredictionErrorFit:
     """
 
     # `_linearise_likelihood` sets these: the objective without its prior, and the factor v.
-    _terms: _Quadratic
+    _terms: Quadratic
     _inflation: float
 
     def __init__(
@@ -186,16 +171,9 @@ class PredictionErrorFit:
 
     def result(self) -> tuple[list[KernelFit], NoiseLevels]:
         """Return the fits, with their draws and held-out coefficients, and the filter's noise."""
-        (hessians, gradients), c = self._terms, self._c
-        total = hessians.sum(axis=0) + np.diag(self._precision)
-        normal = np.random.default_rng(0).standard_normal((len(c), DRAWS))
-        draws = solve_triangular(_cholesky(total), normal).T
-        # Taking out each block's own slope does not presume that the search has converged.
-        shifts = [
-            _solve(total - hessian, hessian @ c - gradient)
-            for hessian, gradient in zip(hessians, gradients, strict=True)
-        ]
-        return self._with_rows(np.vstack([c, draws, c + shifts])), self._noise_levels(self.noise)
+        c, terms, precision = self._c, self._terms, self._precision
+        rows = np.vstack([c, terms.draws(precision, DRAWS), terms.without_each_block(precision, c)])
+        return self._with_rows(rows), self._noise_levels(self.noise)
 
     def _objective(self, like: "PredictionErrorFit") -> float:
         """Return the first term and the prior, with the factor v of the fit `like`."""
@@ -241,18 +219,13 @@ class PredictionErrorFit:
     def _model(self, c: Array) -> KernelModel:
         return self._regression.model(self._with_rows(c[None]), MEAN)
 
-    def _kernel_places(self) -> list[tuple[int, slice]]:
-        """Return each output that has a kernel, with the place of that kernel's coefficients."""
-        sizes = [len(self._fits[j].basis.centres) for j in self._modelled]
-        each = zip(self._modelled, self._places, sizes, strict=True)
-        return [(j, slice(place.start, place.start + size)) for j, place, size in each if size]
-
     @property
     def _precision(self) -> Array:
         """The inverse prior variance of each coefficient."""
         precision = np.full(len(self._c), _LINEAR_PRIOR**-2)
-        for j, place in self._kernel_places():
-            precision[place] = self._fits[j].amplitude ** -2
+        for j, place in zip(self._modelled, self._places, strict=True):
+            if size := len(self._fits[j].basis.centres):
+                precision[place][:size] = self._fits[j].amplitude ** -2
         return precision
 
     def _noise_levels(self, noise: Array) -> NoiseLevels:
@@ -272,10 +245,10 @@ class PredictionErrorFit:
         self._inflation = fmean(variance_inflation(e, _CORRELATION_LAGS) for e in innovations)
         self._terms = self._linearised(records, self._inflation)
 
-    def _linearised(self, records: list[FilterRecord], discount: float) -> _Quadratic:
+    def _linearised(self, records: list[FilterRecord], discount: float) -> Quadratic:
         """Return the Gauss-Newton approximation of the records' deviance over `discount`."""
         model, size = self._model(self._c), len(self._c)
-        terms = _Quadratic(np.zeros((FOLDS, size, size)), np.zeros((FOLDS, size)))
+        terms = Quadratic(np.zeros((FOLDS, size, size)), np.zeros((FOLDS, size)))
         for fold in range(FOLDS):
             pairs = [p for p in zip(self._segments, records, strict=True) if p[0].fold == fold]
             for batch in _batches(pairs):
@@ -317,28 +290,12 @@ class PredictionErrorFit:
         return slopes
 
     def _choose_amplitudes(self) -> Array:
-        """Maximise the evidence over each kernel's amplitude, and return the gains in deviance.
-
-        An output's linear terms are integrated out, and the other outputs' coefficients held.
-        """
-        hessian, gradient = (part.sum(axis=0) for part in self._terms)
-        gains, places = (
-            np.zeros(len(self._fits)),
-            dict(zip(self._modelled, self._places, strict=True)),
-        )
-        for j, kernel in self._kernel_places():
-            own, size = places[j], kernel.stop - kernel.start
-            H = hessian[own, own]
-            g = gradient[own] - hessian[own] @ self._c + H @ self._c[own]
-            linear = H[size:, size:] + np.eye(len(H) - size) / _LINEAR_PRIOR**2
-            explained = _solve(linear, H[size:, :size]).T
-            values, vectors = np.linalg.eigh(H[:size, :size] - explained @ H[size:, :size])
-            values, slopes = values.clip(min=0), (g[:size] - explained @ g[size:]) @ vectors
-            variances = _AMPLITUDES[:, None] ** 2
-            growth = 1 + variances * values
-            evidence = (variances * slopes**2 / growth - np.log(growth)).sum(axis=1)
-            gains[j] = evidence.max()
-            self._fits[j] = replace(self._fits[j], amplitude=_AMPLITUDES[evidence.argmax()])
+        """Maximise the evidence over each kernel's amplitude, and return the gains in deviance."""
+        gains, linear = np.zeros(len(self._fits)), _LINEAR_PRIOR**-2
+        for j, place in zip(self._modelled, self._places, strict=True):
+            if size := len(self._fits[j].basis.centres):
+                amplitude, gains[j] = self._terms.best_amplitude(self._c, place, size, linear)
+                self._fits[j] = replace(self._fits[j], amplitude=amplitude)
         return gains
 
     def _step(
@@ -347,19 +304,19 @@ class PredictionErrorFit:
         noise: Array,
         target: Array,
         discount: float,
-        held: _Quadratic | None = None,
+        held: Quadratic | None = None,
     ) -> tuple[list[FilterRecord], Array, float]:
         """Step to the minimum of the approximation, and from the `noise` towards its `target`.
 
         Return the new records and noise, and the decrease of the objective.
         """
-        precision, (hessian, gradient) = self._precision, (p.sum(axis=0) for p in self._terms)
+        precision = self._precision
 
         def objective(c: Array, records: list[FilterRecord]) -> float:
             prior = float(precision @ c**2) + (held.value(c) if held else 0.0)
             return _deviance(records) / discount + prior
 
-        direction = _solve(hessian + np.diag(precision), gradient) - self._c
+        direction = self._terms.minimum(precision) - self._c
         before = objective(self._c, records)
         for size in _STEP_SIZES:
             c, moved = self._c + size * direction, noise ** (1 - size) * target**size
@@ -377,14 +334,3 @@ def _batches(pairs: list[_Filtered]) -> list[list[_Filtered]]:
 
 def _deviance(records: list[FilterRecord]) -> float:
     return sum(record.deviance for record in records)
-
-
-def _cholesky(matrix: Array) -> Array:
-    """Return the upper factor, with the diagonal raised by its round-off."""
-    if not np.isfinite(matrix.sum()):
-        raise np.linalg.LinAlgError("The sensitivities diverged.")
-    return np.linalg.cholesky(matrix + 1e-12 * np.diag(matrix.diagonal())).T
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    return lapack.dpotrs(_cholesky(matrix), right)[0]

@@ -1,4 +1,4 @@
-"""Detection of saturation in noise-free readings, as of a tank that overflows.
+"""Detection of saturation in an output's readings, as of a tank that overflows.
 
 A smooth kernel would spread the kink of a saturation over the whole model. So the kernel model
 clips its prediction instead, and the one-step regression leaves the saturated samples out. A level
@@ -14,6 +14,9 @@ from agents.identification.diagnostics.spikes import Mask
 from agents.identification.kernel.regression import NOISE_FLOOR, KernelFit
 from agents.models.gaussian_process import no_bounds
 from ddpc_gym.checks import Array
+
+# Noise spreads a level's readings over this many standard deviations. A pile needs this many.
+_SPREAD, _MIN_PILE = 5.0, 10
 
 
 def levels_of(fits: list[KernelFit]) -> Array:
@@ -39,3 +42,14 @@ def find_saturation(y: Array) -> tuple[Array, Mask]:
     is_level = (hits.sum(axis=1) > 1) & (hits.sum(axis=1) < len(y) / 3)
     levels = np.where(is_level, ends, no_bounds(y.shape[1]))
     return levels, (hits & is_level[:, None]).any(axis=(0, 2))
+
+
+def piles_up(y: Array, noise: Array) -> bool:
+    """Whether noisy readings y gather at an extreme of some column, with that standard deviation.
+
+    They do if the band that the noise spreads one level over holds three times the readings of the
+    next band. The end of a sine wave has 2.4 times.
+    """
+    depths = np.array([y.max(axis=0) - y, y - y.min(axis=0)]) / (_SPREAD * noise)
+    inside, within_two = (depths < 1).sum(axis=1), (depths < 2).sum(axis=1)
+    return bool((inside >= np.maximum(3 * (within_two - inside), _MIN_PILE)).any())

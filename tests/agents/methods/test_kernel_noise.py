@@ -80,7 +80,7 @@ def test_its_compiled_filter_is_that_of_any_model():
         assert_allclose(ours, theirs, atol=1e-9)
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.05])
+@pytest.mark.parametrize("noise", [0.0, 0.003, 0.05])
 def test_it_learns_where_a_tank_overflows_and_steers_out_of_that(noise):
     agent, rng, level = fitted(noise, 2.0), np.random.default_rng(1), 2.0
     assert agent.chosen["saturation"] == [[None, pytest.approx(2.0, abs=0.02)]]
@@ -149,6 +149,15 @@ def test_a_rounded_copy_in_other_units_is_no_regressor(method, digits):
 def test_an_unstable_linear_plant_under_feedback_gets_the_linear_controller(seed):
     _, info = (scenario := get_scenario("reactor")).env().reset(seed=seed)
     assert KernelSPC().fit(info["data"].last(scenario.given_samples), info["task"]).is_linear
+
+
+def test_frequent_spikes_leave_a_long_window_usable():
+    data = tank_data(0.02)
+    data.y[::45] += 10
+    assert (
+        simulation_error(KernelSPC().fit(data, TASK.replace(past=50)), tank_data(0.0, seed=1))
+        < 0.05
+    )
 
 
 def test_a_kernel_from_a_few_noisy_samples_earns_a_warning():
