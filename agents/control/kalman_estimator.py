@@ -22,6 +22,8 @@ from ddpc_gym.checks import Array
 # The filter's disturbance is a random walk. After this many steps it has moved as far as one step's
 # process noise: for an offset-free controller, and for any other.
 _OFFSET_FREE_STEPS, _DRIFT_STEPS = 10, 1000
+# The same for a model's own variance. On data that misses the goal, 15 to 100 do about as well.
+_MODEL_ERROR_STEPS = 30
 
 
 class KalmanEstimator(WindowEstimator):
@@ -33,6 +35,7 @@ class KalmanEstimator(WindowEstimator):
         x_k = step(x_{k-1}, u_k) + b_{k-1} + process noise
 
     A model's own `variance` adds to that noise, so readings count more where the model is unsure.
+    Such an error lasts for some steps, so it lets b drift faster too.
     """
 
     def __init__(
@@ -54,6 +57,8 @@ class KalmanEstimator(WindowEstimator):
         # The steps of finite differences are in proportion to these.
         self._scale = np.sqrt(noise.initial) + (noise.initial == 0)
         self._is_direct = not has_own_output(model)
+        own = np.eye(n, task.outputs)
+        self._by_variance = np.vstack([own, own[self._driven] / _MODEL_ERROR_STEPS])
         self._begin(np.ones(n))
         # Compile before a rig waits.
         kalman_loops.propagate(self._P, self._A, self._q)
@@ -102,8 +107,7 @@ class KalmanEstimator(WindowEstimator):
         model, z, q, n = self._model, self._z, self._q, len(self._scale)
         x, offset = z[None, :n].copy(), self._A[:n, n:] @ z[n:]
         if self._is_direct and (variance := model.variance(x.copy(), w.copy())) is not None:
-            q = q.copy()
-            q[: len(y)] += np.asarray(variance)[0]
+            q = q + self._by_variance @ np.asarray(variance)[0]
         z[:n], outputs, self._A[:n, :n], self._C[:, :n] = (
             part[0] for part in linearised_step(model, x, w, len(y), self._scale, offset)
         )
