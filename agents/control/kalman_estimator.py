@@ -22,7 +22,7 @@ from ddpc_gym.checks import Array
 # The filter's disturbance is a random walk. After this many steps it has moved as far as one step's
 # process noise: for an offset-free controller, and for any other.
 _OFFSET_FREE_STEPS, _DRIFT_STEPS = 10, 1000
-# The same for a model's own variance. On data that misses the goal, 15 to 100 do about as well.
+# The same for a model's own variance. On data that misses the goal, 25 to 200 do about as well.
 _MODEL_ERROR_STEPS = 30
 
 

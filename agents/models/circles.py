@@ -11,6 +11,7 @@ total-least-squares line, and must cover an arc of that circle without large gap
 from itertools import combinations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ddpc_gym.checks import Array
@@ -21,6 +22,9 @@ Circles = NDArray[np.int64]
 # A pair's RMS distance from a circle must be below this fraction of its RMS distance from the best
 # line. Independent Gaussian signals give 0.66.
 _MAX_DISTANCE_RATIO = 0.3
+# Noise may hide a short arc, so means over this many samples are tried too. Gaussian signals keep
+# their ratio under that.
+_SMOOTHING = 5
 # Gaps between the visited angles must be below this many radians. That rules out two binary
 # signals, which lie on a circle too, at four points that are pi / 2 apart.
 _MAX_ANGLE_GAP = 1.0
@@ -44,15 +48,21 @@ def find_circles(y: Array) -> Circles:
 
 
 def _is_circle(points: Array) -> bool:
-    line_residual = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1]
     radius = np.hypot(*points.T)
-    # The small second term keeps round-off from making a line pass for a circle.
-    circle_distance = np.std(radius) + 1e-9 * radius.max()
-    if not circle_distance < _MAX_DISTANCE_RATIO * line_residual / len(points) ** 0.5:
+    if not any(_is_round(points, radius, min(window, len(points))) for window in (1, _SMOOTHING)):
         return False
     angles = np.sort(np.arctan2(*points.T))
     gaps = np.sort(np.diff(angles, append=angles[0] + 2 * np.pi))
     return bool(gaps[-2] < _MAX_ANGLE_GAP)  # the widest gap may be an arc that was never visited
+
+
+def _is_round(points: Array, radius: Array, window: int) -> bool:
+    """Compare the distances from a circle and from a line, as means over `window` samples."""
+    points, radius = (sliding_window_view(s, window, axis=0).mean(-1) for s in (points, radius))
+    line_residual = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1]
+    # The small second term keeps round-off from making a line pass for a circle.
+    circle_distance = np.std(radius) + 1e-9 * radius.max()
+    return bool(circle_distance < _MAX_DISTANCE_RATIO * line_residual / len(points) ** 0.5)
 
 
 def output_increments(new: Array, old: Array, circles: Circles) -> Array:

@@ -127,6 +127,11 @@ def test_circles_are_found_and_nothing_else_is(seed, radius, places):
     assert find_circles(y).tolist() == [sorted(places[:2])]
 
 
+def test_a_short_arc_is_found_under_noise():
+    angle, noise = 1.4 * np.sin(np.arange(500) / 10), np.random.default_rng(0).normal(size=(500, 2))
+    assert find_circles(np.column_stack([np.cos(angle), np.sin(angle)]) + 0.1 * noise).size
+
+
 LIMITS = [
     {},
     {"rate_max": 0.15},
