@@ -70,6 +70,12 @@ def test_the_kernel_solves_the_nonlinear_scenarios(name):
     assert row["solved"] in ("", 18, 19, 20) and row["median error / oracle's"] < 1.1
 
 
+@pytest.mark.parametrize("name", nonlinear.NOISY)
+def test_the_kernel_swings_the_pendulum_up_with_noisy_sensors(name):
+    returns = nonlinear.outcomes(nonlinear.NOISY[name], nonlinear.KernelSPC, range(1000, 1020))
+    assert np.median(returns["return"]) > -135 and returns["return"].mean() > -220
+
+
 @pytest.mark.parametrize("scenario", ["paper", "transmission", "boeing"])
 def test_the_kernel_loses_nothing_on_linear_plants(scenario):
     found = ratios(scenario, ["kernel-spc", "causal-spc"], seeds=6)

@@ -39,6 +39,12 @@ class Segment(NamedTuple):
         extra = max(self.overlap - lags, 0)
         return Segment(self.w[extra:], self.y[extra:], self.fold, self.overlap - extra)
 
+    def for_filter(self, lags: int) -> "Segment":
+        """Return `with_lags`, with no reading missing from the rows that give the first state."""
+        rest = self.with_lags(lags)
+        first = self.bridged()[len(self.y) - len(rest.y) :][:lags]
+        return rest._replace(y=np.vstack([first, rest.y[lags:]]))
+
     def bridged(self) -> Array:
         """Return the outputs with any missing readings, which are NaN, interpolated."""
         return np.column_stack([bridge_gaps(signal, np.isnan(signal)) for signal in self.y.T])
@@ -47,7 +53,7 @@ class Segment(NamedTuple):
 def cut(runs: Runs, lags: int, longest: int, folds: int = FOLDS) -> list[Segment]:
     """Cut experiments (w, y) into segments of up to `longest` samples, and an overlap of `lags`.
 
-    A missing reading is NaN. In the first `lags` samples of a segment it is interpolated.
+    A missing reading is NaN. A segment that has no other of some output is left out.
     """
     total, done, segments = sum(len(w) for w, _ in runs), 0, []
     pieces = folds * -(-total // (folds * longest))
@@ -57,9 +63,8 @@ def cut(runs: Runs, lags: int, longest: int, folds: int = FOLDS) -> list[Segment
         for start, end in pairwise(np.unique([0, *inner, len(w)])):
             rows = slice(max(start - lags, 0), end)
             fold = int((done + (start + end) // 2) * folds // total)
-            segment = Segment(w[rows], y[rows].copy(), fold, int(start - rows.start))
+            segment = Segment(w[rows], y[rows], fold, int(start - rows.start))
             if not np.isnan(segment.y).all(axis=0).any():
-                segment.y[:lags] = segment.bridged()[:lags]
                 segments.append(segment)
         done += len(w)
     return segments

@@ -178,7 +178,7 @@ class CrossValidation:
             return states
         for first in np.unique(firsts):
             rows = slice(first, starts[firsts == first].max())
-            filtered = model.filtered(self._w[rows], self._y[rows], noise).states
+            filtered = model.filtered(self._w[rows], self._bridged[rows], noise).states
             states[firsts == first] = filtered[starts[firsts == first] - first - model.order]
         return states
 

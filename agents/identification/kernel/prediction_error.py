@@ -84,7 +84,7 @@ class PredictionErrorFit:
         noise: NoiseLevels | None = None,
     ) -> None:
         self._regression, order = regression, regression.order
-        self._segments = [s for part in segments if len((s := part.with_lags(order)).y) > order]
+        self._segments = [s for part in segments if len((s := part.for_filter(order)).y) > order]
         self._modelled = np.setdiff1d(range(len(fits)), regression.circles[:, 0])
         self._set_fits(fits)
         error = regression.error(fits)
