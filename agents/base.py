@@ -39,7 +39,7 @@ from ddpc_gym.storage import FilePath, write_archive
 from ddpc_gym.task import LIMITS_AND_WEIGHTS
 
 # An agent's own values of these settings replace the task's.
-_TASK_OVERRIDES = ("error_weight", "input_weight", "change_weight", "terminal_equality")
+_TASK_OVERRIDES = (*plausibility.WEIGHTS, "terminal_equality")
 # A saved controller omits these settings at these values, and needs the newest format otherwise.
 _LATER_SETTINGS = {
     "terminal_equality": None,

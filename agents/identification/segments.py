@@ -13,8 +13,8 @@ import numpy as np
 from agents.identification.diagnostics.spikes import bridge_gaps
 from ddpc_gym.checks import Array
 
-# Each held-out model then has three quarters of the data, and a block is still long enough for a
-# simulation to forget its initial state.
+# Each held-out model then has seven eighths of the data. With fewer blocks, it too often lacks a
+# rare event such as an overflow; with more, the simulations within a block grow short.
 FOLDS = 8
 Runs = list[tuple[Array, Array]]
 
@@ -53,7 +53,7 @@ class Segment(NamedTuple):
 def cut(runs: Runs, lags: int, longest: int, folds: int = FOLDS) -> list[Segment]:
     """Cut experiments (w, y) into segments of up to `longest` samples, and an overlap of `lags`.
 
-    A missing reading is NaN. A segment that has no other of some output is left out.
+    A missing reading is NaN. A segment in which an output has no reading at all is left out.
     """
     total, done, segments = sum(len(w) for w, _ in runs), 0, []
     pieces = folds * -(-total // (folds * longest))

@@ -21,7 +21,8 @@ from ddpc_gym import InputError, Task, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import NO_LIMIT
 
-# The slope beyond a saturation level, for planning.
+# The planner sees this slope beyond a saturation level. It gives a gradient, and a prediction
+# overshoots the level by only about a tenth of one step's unsaturated rise.
 _LEAK = 0.1
 
 

@@ -117,9 +117,9 @@ def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
             f"{channels}. Choose fewer outputs."
         )
     w, readings = (np.vstack(signals) for signals in zip(*dataset.runs, strict=True))
-    noise = is_noise(w, readings, range(scaling.past + 1))
-    noise &= (~noise & (np.ptp(readings, axis=0) > 0)).any()  # a model needs some output
-    relations = output_relations(np.where(noise, readings.mean(axis=0), readings))
+    only_noise = is_noise(w, readings, range(scaling.past + 1))
+    only_noise &= (~only_noise & (np.ptp(readings, axis=0) > 0)).any()  # a model needs some output
+    relations = output_relations(np.where(only_noise, readings.mean(axis=0), readings))
     if not (kept := np.flatnonzero(relations.diagonal())).size:
         raise InputError(
             "No output varies, so the data shows nothing of the plant. Check the sensors, and "
@@ -145,7 +145,7 @@ def find_model(dataset: Dataset, order: int | None = None) -> SelectedModel:
         linear = validation.of_linear(scaling.constant or scaling.offset_free)
         is_linear = not (circles.size or _beats_linear(best, linear))
         fits = best.fits if is_linear else _refitted(best, runs)
-    rest = noise * scaling.y_scale  # the error of an output that is taken to be constant
+    rest = only_noise * scaling.y_scale  # the error of an output that is taken to be constant
     mix, span = np.abs(relations[:, kept]), np.array([readings.min(0), readings.max(0)])
     model = best.regression.model(fits)
     error, is_exact = _one_step_error(best, model, runs)

@@ -15,8 +15,10 @@ from agents.identification.kernel.regression import NOISE_FLOOR, KernelFit
 from agents.models.gaussian_process import no_bounds
 from ddpc_gym.checks import Array
 
-# Noise spreads a level's readings over this many standard deviations. A pile needs this many.
-_SPREAD, _MIN_PILE = 5.0, 10
+# Noise spreads the readings of one level over a band of this many standard deviations.
+_SPREAD = 5.0
+# Fewer readings than this in that band may be chance.
+_MIN_PILE = 10
 
 
 def levels_of(fits: list[KernelFit]) -> Array:
