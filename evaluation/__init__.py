@@ -4,7 +4,7 @@
     loading/         settings, agents and TOML files as users give them
     report/          the style of all figures and pages
     commissioning/   from a rig or its log to a reviewed controller
-    benchmark/       scenarios, episodes, studies, leaderboards and RL training
+    benchmark/       scenarios, episodes, studies, leaderboards, RL training and learning curves
     cli/             the `ddpc-gym` command
 
 Each imports only those above it, `agents` and `ddpc_gym`. The mathematics is in `agents`.
@@ -17,6 +17,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from evaluation.benchmark.episodes import Episode, run_episode
+    from evaluation.benchmark.learning.results import LearningCurves, load_learning_curves
+    from evaluation.benchmark.learning.study import learning_curves
     from evaluation.benchmark.paper import reproduce
     from evaluation.benchmark.results import Results, load_results
     from evaluation.benchmark.scenarios import Scenario, get_scenario
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Design",
     "Episode",
+    "LearningCurves",
     "Log",
     "LogFit",
     "Results",
@@ -40,6 +43,8 @@ __all__ = [
     "design_controller",
     "fit_log",
     "get_scenario",
+    "learning_curves",
+    "load_learning_curves",
     "load_results",
     "read_log",
     "record_log",
@@ -57,6 +62,8 @@ _MODULES = {
     "commissioning.review": ("Review", "review_controller"),
     "commissioning.design": ("Design", "design_controller"),
     "commissioning.logs.log": ("Log", "read_log"),
+    "benchmark.learning.results": ("LearningCurves", "load_learning_curves"),
+    "benchmark.learning.study": ("learning_curves",),
     "benchmark.paper": ("reproduce",),
     "benchmark.results": ("Results", "load_results"),
     "commissioning.step_test.recording": ("record_log",),

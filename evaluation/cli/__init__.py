@@ -17,7 +17,7 @@ from evaluation.benchmark.running.process import tune_process
 from evaluation.cli.arguments import parse
 from evaluation.cli.exit_status import ExitStatus
 
-_RESUMING = ("compare", "sweep", "reproduce", "train")  # these go on from stored results
+_RESUMING = ("compare", "sweep", "reproduce", "train", "learn")  # they keep finished work
 
 
 def main(argv: Sequence[str] | None = None) -> int:

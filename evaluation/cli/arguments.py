@@ -11,6 +11,7 @@ from typing import Any
 
 from evaluation.cli.benchmark_arguments import (
     add_compare,
+    add_learn,
     add_report,
     add_reproduce,
     add_sweep,
@@ -39,6 +40,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         ("reproduce", "run a paper's simulation study and judge its claims", add_reproduce),
         ("report", "draw a study's report again from its stored results", add_report),
         ("train", "train a reinforcement-learning policy (needs the extra rl)", add_train),
+        ("learn", "draw learning curves of agents that see only the reward", add_learn),
         ("record", "test a live rig by steps, and write its log", add_record),
         ("inspect", "list the columns and the time base of a log", add_inspect),
         ("design", "make a controller, a model and PID gains from a log of a plant", add_design),

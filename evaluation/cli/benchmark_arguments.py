@@ -1,8 +1,8 @@
 """The command-line options of the subcommands that benchmark controllers on simulated plants.
 
-Those are `compare`, `sweep`, `reproduce`, `report` and `train`. `arguments.parse` calls one `add_*`
-function for each, with its argparse subparser, and `commands` acts on the result. The module must
-not import NumPy, so that `ddpc-gym --help` stays quick.
+Those are `compare`, `sweep`, `reproduce`, `report`, `train` and `learn`. `arguments.parse` calls
+one `add_*` function for each, with its argparse subparser, and `commands` acts on the result. The
+module must not import NumPy, so that `ddpc-gym --help` stays quick.
 """
 
 import argparse
@@ -36,10 +36,16 @@ def _add_agents(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_study(parser: argparse.ArgumentParser, name: str, seeds: str) -> None:
-    """Add the options that all studies share. `name` and `seeds` are defaults for the help."""
+def _add_study(
+    parser: argparse.ArgumentParser, name: str, seeds: str, unit: str = "episode"
+) -> None:
+    """Add the options that all studies share.
+
+    The other arguments are text for the help: the default folder's name, the default number of
+    seeds, and the work that is done per seed.
+    """
     add = parser.add_argument
-    add("--seeds", type=int, metavar="N", help=f"episodes per agent (default: {seeds})")
+    add("--seeds", type=int, metavar="N", help=f"{unit}s per agent (default: {seeds})")
     add("--first-seed", type=int, default=0, metavar="N", help="(default: 0)")
     add("--workers", type=int, metavar="N", help="processes (default: one per core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster (needs the extra cluster)")
@@ -47,7 +53,7 @@ def _add_study(parser: argparse.ArgumentParser, name: str, seeds: str) -> None:
         "--timeout",
         type=float,
         metavar="SECONDS",
-        help="fail an episode that takes longer (default: none)",
+        help=f"fail any {unit} that takes longer (default: none)",
     )
     _add_output(parser, f"results/{name}")
 
@@ -95,7 +101,9 @@ def add_reproduce(parser: argparse.ArgumentParser) -> None:
 
 def add_report(parser: argparse.ArgumentParser) -> None:
     """Add the argument of `report`, which redraws the report of a stored study."""
-    parser.add_argument("folder", metavar="DIR", help="the --out of compare, sweep or reproduce")
+    parser.add_argument(
+        "folder", metavar="DIR", help="the --out of compare, sweep, reproduce or learn"
+    )
 
 
 def add_train(parser: argparse.ArgumentParser) -> None:
@@ -108,3 +116,44 @@ def add_train(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=float, metavar="N", help="plant samples (default: the algorithm's recipe)")
     add("--seed", type=int, default=0, metavar="N", help="of the training run (default: 0)")
     _add_output(parser, "results/ALGORITHM")
+
+
+def add_learn(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `learn`, which measures learning curves."""
+    add = parser.add_argument
+    add(
+        "--env",
+        action="append",
+        required=True,
+        metavar="ID",
+        help="a Gymnasium environment, as Pendulum-v1 or module:Id-v0; repeatable",
+    )
+    add(
+        "--agent",
+        action="append",
+        help="gp-mpc, sac, td3, ppo, dqn, module:Class or file.py, maybe with parameters, as "
+        "'sac(gamma=0.9)'; repeatable (default: gp-mpc, and sac or dqn)",
+    )
+    add(
+        "--steps",
+        action="append",
+        default=[],
+        metavar="[AGENT=]N",
+        help="the budget of steps, for all agents or for one; repeatable (default: the RL Zoo's "
+        "for a baseline, otherwise 2000)",
+    )
+    add(
+        "--target",
+        action="append",
+        default=[],
+        metavar="[ID=]RETURN",
+        help="the return to reach, in all environments or in one; repeatable (default: the "
+        "environment's reward_threshold, otherwise 90%% of the best agent's improvement)",
+    )
+    add("--episodes", type=int, default=10, metavar="N", help="per evaluation (default: 10)")
+    grid = parser.add_mutually_exclusive_group().add_argument
+    grid("--points", type=int, default=10, metavar="N", help="evaluations per decade (default: 10)")
+    grid("--at", metavar="STEPS", help="evaluate only here and at the budget, as 100,400,1000")
+    add("--episode-steps", type=int, metavar="N", help="replace the environment's time limit")
+    add("--video", action="store_true", help="write an episode of each agent as a GIF")
+    _add_study(parser, "learn", "10", "training run")

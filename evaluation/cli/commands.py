@@ -47,12 +47,25 @@ def _reproduce(arguments: Namespace) -> None:
     _run_study(arguments, run, default_seeds(arguments.quick, name), arguments.quick)
 
 
+def _learn(arguments: Namespace) -> None:
+    run = partial(
+        evaluation.learning_curves,
+        steps=_parse_per_name("--steps", arguments.steps),
+        target=_parse_per_name("--target", arguments.target),
+        episodes=arguments.episodes,
+        points=arguments.points if arguments.at is None else parse_values(arguments.at),
+        episode_steps=arguments.episode_steps,
+        video=arguments.video,
+    )
+    _run_study(arguments, run, 10, arguments.env, arguments.agent)
+
+
 def _run_study(arguments: Namespace, run: Callable[..., Any], seeds: int, *leading: Any) -> None:
     """Run a study with the shared options, and print its results and the report's path.
 
     Args:
         arguments: The parsed command line.
-        run: The study's function: `compare`, `sweep` or `reproduce`.
+        run: The study's function: `compare`, `sweep`, `reproduce` or `learning_curves`.
         seeds: The number of seeds, unless `--seeds` gives another.
         leading: The positional arguments of `run`.
     """
@@ -72,10 +85,19 @@ def _run_study(arguments: Namespace, run: Callable[..., Any], seeds: int, *leadi
 
 
 def _report(arguments: Namespace) -> None:
-    from evaluation.benchmark.report.study import write_report
+    from evaluation.benchmark.learning.runs import CURVES_FILE
 
-    results, given = evaluation.load_results(arguments.folder), Path(arguments.folder)
+    given = Path(arguments.folder)
     folder = given if given.is_dir() else given.parent
+    write_report: Callable[[Any, Path], None]
+    if given.name == CURVES_FILE or (given / CURVES_FILE).is_file():
+        from evaluation.benchmark.learning.report import write_report
+
+        results: object = evaluation.load_learning_curves(given)
+    else:
+        from evaluation.benchmark.report.study import write_report
+
+        results = evaluation.load_results(given)
     with reporting_damage(given):
         text = str(results)
         write_report(results, folder)
@@ -150,12 +172,24 @@ def _parse_assignments(
     return values
 
 
+def _parse_per_name(option: str, given: list[str]) -> dict[str | None, Any]:
+    """Parse the [NAME=]VALUE texts of a repeatable option. A value for all has the key None."""
+    values: dict[str | None, Any] = {}
+    for text in given:
+        name, _, value = text.rpartition("=")  # an agent's name may hold "=" too
+        if (key := name.strip() or None) in values:
+            raise InputError(f"{option} is given twice for {key or 'all'}; keep one.")
+        values[key] = parse_value(value.strip())
+    return values
+
+
 COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     "compare": _compare,
     "sweep": _sweep,
     "reproduce": _reproduce,
     "report": _report,
     "train": _train,
+    "learn": _learn,
     "record": _on_rig,
     "run": _on_rig,
     "inspect": from_logs.inspect,

@@ -4,17 +4,23 @@ A scenario is a simulated plant with a control task, and an agent is a control m
 give the names that `--scenario` and `--agent` accept in the benchmark commands.
 """
 
+from evaluation.benchmark.learning.learners import DESCRIPTIONS
 from evaluation.benchmark.ranking.tables import Cell, Table, table_as_text
 from evaluation.benchmark.running.entrants import BUILT_IN, POLICIES, has_policy
 from evaluation.benchmark.scenarios import SCENARIOS, get_scenario
 
 
 def listing() -> str:
-    """Return the table of scenarios and the table of agents, as plain text."""
+    """Return the tables of scenarios and of agents, as plain text."""
     header = ["scenario", "environment", "in x out", "noise", "samples", "shipped policies"]
     tables = [
         Table("Scenarios", header, [_scenario_row(name) for name in SCENARIOS]),
         Table("Agents", ["agent", "class", "method"], [_agent_row(name) for name in BUILT_IN]),
+        Table(
+            "Agents of `ddpc-gym learn`, which see only the reward",
+            ["agent", "actions", "method"],
+            [[Cell(text) for text in (name, *texts)] for name, texts in DESCRIPTIONS.items()],
+        ),
     ]
     return "\n\n".join(table_as_text(table, table.title) for table in tables)
 

@@ -27,12 +27,15 @@ from evaluation.loading.literals import parse_parameters
 from evaluation.loading.user_code import import_agent
 
 
-def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str, Any]]:
+def parse_agent(
+    text: str, known: Mapping[str, Any], methods: tuple[str, ...] = ("fit", "act")
+) -> tuple[str, Any, dict[str, Any]]:
     """Split an agent's specification into (label, source, parameters).
 
     Args:
         text: The specification, in one of the forms that the module lists.
         known: The built-in agents by name.
+        methods: The methods by which the agent's class is recognised in a file.
 
     Returns:
         The label, which is the `label` parameter or else the whole text; the source, which is a
@@ -56,9 +59,9 @@ def parse_agent(text: str, known: Mapping[str, Any]) -> tuple[str, Any, dict[str
     if name in known:
         return label, known[name], parameters
     if name.endswith(".py"):
-        return label, import_agent(name), parameters
+        return label, import_agent(name, "", methods), parameters
     if source and member.isidentifier():
-        return label, import_agent(source, member), parameters
+        return label, import_agent(source, member, methods), parameters
     if name.endswith(".zip"):
         raise InputError(
             f"{name} looks like a stable-baselines3 file, which is a pickle and can run code. If "

@@ -37,7 +37,7 @@ class UserAgent:
     Attributes:
         make: The class or function.
         source: The module name or file path, with which `import_agent` can load it again.
-        name: The name within that module, or "" for its only agent class.
+        name: The name within that module.
         folder: The folder that is searched first for the agent's own imports.
         code: The contents of the user's files that were loaded with it.
     """
@@ -56,10 +56,12 @@ class UserAgent:
         return inspect.signature(self.make)
 
 
-def import_agent(source: str, name: str = "") -> UserAgent:
+def import_agent(
+    source: str, name: str = "", methods: tuple[str, ...] = ("fit", "act")
+) -> UserAgent:
     """Load the class or function `name` from `source`, which is a module name or a .py file.
 
-    If `name` is empty, the module must define exactly one class with `fit` and `act`.
+    If `name` is empty, the module must define exactly one class with all of `methods`.
 
     Raises:
         InputError: The import fails, or the module has no such agent.
@@ -81,12 +83,13 @@ def import_agent(source: str, name: str = "") -> UserAgent:
         for key, member in vars(module).items()
         if isinstance(member, type)
         and member.__module__ == module.__name__
-        and all(hasattr(member, method) for method in ("fit", "act"))
+        and all(hasattr(member, method) for method in methods)
     ]
-    found = getattr(module, name or (defined[0] if len(defined) == 1 else ""), None)
+    name = name or (defined[0] if len(defined) == 1 else "")
+    found = getattr(module, name, None)
     if not callable(found):
         raise InputError(
-            f"Name a class with fit and act, as {source}:MyAgent. "
+            f"Name a class with {' and '.join(methods)}, as {source}:MyAgent. "
             f"It defines: {', '.join(defined) or 'none'}."
         )
     return UserAgent(

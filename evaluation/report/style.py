@@ -91,6 +91,8 @@ _LOOKS = {
     "ppo": Look("#AA4499", "p"),
     "sac": Look("#882255", "<"),
     "td3": Look("#888888", ">"),
+    "dqn": Look("#EE7733", "v"),
+    "gp-mpc": Look("#0077BB", "o"),
 }
 Looks = dict[str, Look]
 

@@ -8,7 +8,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from ddpc_gym.errors import lookup
@@ -152,9 +152,14 @@ def as_csv(results: Record) -> str:
         flat = {name: value for name, value in row.items() if name != "point"} | point
         rows.append(flat | {"tied_with": "; ".join(row["tied_with"])})
     header = list(dict.fromkeys(name for row in rows for name in row))
+    return csv_text([header, *([row.get(name, "") for name in header] for row in rows)])
+
+
+def csv_text(lines: Iterable[Iterable[Any]]) -> str:
+    """Render lines of values as CSV, in which users' text stays text."""
     file = io.StringIO()
     writer = csv.writer(file)
-    for line in [header, *([row.get(name, "") for name in header] for row in rows)]:
+    for line in lines:
         writer.writerow(map(_spreadsheet_text, line))
     return file.getvalue()
 

@@ -6,9 +6,14 @@ of the median, and the two-sided sign test. If one agent wins on w seeds and los
 errors left out, that test's p-value is
 
     p = 2 P(X <= min(w, l)),  X ~ Binomial(w + l, 1/2).
+
+Learning curves use the interquartile mean, with the same bootstrap, as Agarwal et al. (2021) advise
+for reinforcement learning.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +29,7 @@ _SIGNIFICANCE = 0.05
 # The fewest seeds n at which the sign test can be significant: n wins out of n give p = 2 / 2^n.
 MIN_SEEDS = math.ceil(math.log2(2 / _SIGNIFICANCE))
 # With fewer seeds than this, the bootstrap interval is too narrow, and the full range is given.
-_MIN_BOOTSTRAP_SEEDS = 10
+MIN_BOOTSTRAP_SEEDS = 10
 
 
 def quantile(values: ArrayLike, level: float) -> Array:
@@ -44,6 +49,13 @@ def median(values: ArrayLike) -> float:
     return float(quantile(values, 0.5))
 
 
+def interquartile_mean(values: ArrayLike) -> Array:
+    """The mean along the last axis, without the n // 4 lowest and n // 4 highest of n values."""
+    ordered = np.sort(values, axis=-1)
+    cut = ordered.shape[-1] // 4
+    return ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
+
+
 def ratios(errors: ArrayLike, reference: ArrayLike) -> Array:
     """Divide errors by reference errors, seed by seed.
 
@@ -58,17 +70,23 @@ def interval(values: ArrayLike) -> tuple[float, float] | None:
     """A 95% confidence interval of the median, or None if there are too few seeds for one."""
     if np.size(values) < MIN_SEEDS:
         return None
-    if np.size(values) < _MIN_BOOTSTRAP_SEEDS:
+    if np.size(values) < MIN_BOOTSTRAP_SEEDS:
         return float(np.min(values)), float(np.max(values))
     return bootstrap_interval(values)
 
 
-def bootstrap_interval(values: ArrayLike) -> tuple[float, float]:
-    """The 95% percentile bootstrap interval of the median. A fixed seed makes it repeatable."""
+def bootstrap_interval(
+    values: ArrayLike, statistic: Callable[[Array], Array] | None = None
+) -> tuple[float, float]:
+    """The 95% percentile bootstrap interval of a statistic. A fixed seed makes it repeatable.
+
+    `statistic` reduces the last axis of an array, and is the median by default.
+    """
+    statistic = statistic or partial(quantile, level=0.5)
     rng, sample = np.random.default_rng(0), np.asarray(values)
     batches = (rng.choice(sample, (100, len(sample))) for _ in range(_RESAMPLES // 100))
-    medians = np.concatenate([quantile(batch, 0.5) for batch in batches])
-    return float(quantile(medians, 0.025)), float(quantile(medians, 0.975))
+    estimates = np.concatenate([statistic(batch) for batch in batches])
+    return float(quantile(estimates, 0.025)), float(quantile(estimates, 0.975))
 
 
 def win_probability(errors: ArrayLike, others: ArrayLike) -> float:

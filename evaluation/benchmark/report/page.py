@@ -25,7 +25,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
         "leaderboard.html",
         title=_TITLES[results.kind].format(_PAPERS[results.paper]),
         results=results,
-        seeds=_describe_seeds(results.seeds),
+        seeds=describe_seeds(results.seeds),
         claims=claims_table(results) if results.kind == "reproduce" else None,
         sections=sections,
         looks=looks_of(entry.agent for entry in results.entries),
@@ -33,7 +33,7 @@ def as_html(results: Record, sections: list[Section]) -> str:
     )
 
 
-def _describe_seeds(seeds: list[int]) -> str:
+def describe_seeds(seeds: list[int]) -> str:
     """Write consecutive seeds as a range such as "0 to 29", and any others as a list."""
     if len(seeds) > 2 and seeds == list(range(seeds[0], seeds[0] + len(seeds))):
         return f"{seeds[0]} to {seeds[-1]}"

@@ -16,7 +16,7 @@ from typing import Any
 
 from ddpc_gym import InputError
 from evaluation.benchmark.running.fingerprint import installation
-from evaluation.benchmark.running.jobs import Finished, Job
+from evaluation.benchmark.running.jobs import Result, Runnable
 from evaluation.benchmark.running.workers import Workers
 
 # At most this many jobs are on the cluster at a time, so that memory does not grow with the study.
@@ -30,7 +30,7 @@ _POLL_SECONDS = 0.02
 _own_workers = Workers()
 
 
-def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None, None]:
+def on_cluster(jobs: Iterator[Runnable[Result]], scheduler: str) -> Generator[Result, None, None]:
     """Run the jobs through the Dask scheduler at an address, and yield results as they finish.
 
     Raises:
@@ -67,7 +67,9 @@ def on_cluster(jobs: Iterator[Job], scheduler: str) -> Generator[Finished, None,
                 client.close(timeout=5)
 
 
-def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iterator[Finished]:
+def _submit_and_gather(
+    client: Any, jobs: Iterator[Runnable[Result]], scheduler: str
+) -> Iterator[Result]:
     """Keep the cluster's queue full and yield results, while watching that it has workers."""
     running: list[Any] = []
     last_alive = time.monotonic()
@@ -93,7 +95,7 @@ def _submit_and_gather(client: Any, jobs: Iterator[Job], scheduler: str) -> Iter
         time.sleep(0 if done else _POLL_SECONDS)
 
 
-def _run_remotely(job: Job, expected: str) -> Finished:
+def _run_remotely(job: Runnable[Result], expected: str) -> Result:
     """Run a job on a Dask worker, whose installation must have the digest `expected`."""
     if installation() != expected:
         raise InputError(

@@ -212,7 +212,7 @@ def _run_missing(
                     study,
                 )
 
-    workers = min(_worker_count(options.workers), total - reused)
+    workers = min(worker_count(options.workers), total - reused)
     if not workers:
         return reused
     runs_user_code = any(item.runs_user_code for item in work.values())
@@ -257,7 +257,8 @@ def _dispatch(
     return (run_job(job) for job in jobs)
 
 
-def _worker_count(wanted: int | None) -> int:
+def worker_count(wanted: int | None) -> int:
+    """The checked number of worker processes; by default one per core."""
     from joblib import cpu_count
 
     return cpu_count() if wanted is None else checks.count("workers", wanted, most=1024)

@@ -2,16 +2,17 @@
 
 The runner commits each episode as it finishes, as a row of JSON under the fingerprint of its
 scenario and agent, and its seed. A row that is damaged or out of date counts as missing, so its
-episode runs again. SQLite's locking lets several runs share one folder.
+episode runs again. SQLite's locking lets several runs share one folder. Learning curves keep their
+training runs in a file of the same layout, through `read` and `write`.
 """
 
 import functools
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ddpc_gym import InputError, checks
 from ddpc_gym.storage import check_format
@@ -26,6 +27,8 @@ _LOCK_SECONDS = 600
 # A row leaves these fields of an `Episode` out while they have their defaults.
 _OPTIONAL_FIELDS = ("own_return", "prediction_error", "cause")
 
+T = TypeVar("T")
+
 
 class Store:
     """Stored episodes, indexed by the fingerprint of their scenario and agent, and by seed."""
@@ -35,6 +38,10 @@ class Store:
 
     def get(self, key: str, seed: int) -> Episode | None:
         """Return an episode, or None if it is absent, damaged, or loaded code that has changed."""
+        return self.read(key, seed, _validate_episode)
+
+    def read(self, key: str, seed: int, build: Callable[[dict[str, Any]], T]) -> T | None:
+        """Return what `build` makes of a row's fields, or None as `get` does."""
         query = "SELECT CAST(scores AS BLOB) FROM episodes WHERE key = ? AND seed = ?"
         rows = self._connection.execute(query, (key, seed)).fetchall()
         try:
@@ -42,18 +49,22 @@ class Store:
             loaded = fields.pop("sources").items()
             if not all(self._digest(path) == digest for path, digest in loaded):
                 return None
-            return _validate_episode(fields)
+            return build(fields)
         except (LookupError, TypeError, ValueError, AttributeError):
             return None
 
     def put(self, key: str, seed: int, episode: Episode, sources: dict[str, str]) -> None:
         """Store an episode, with the digests by path of the code that it loaded."""
-        query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
-        fields = vars(episode) | {"sources": sources}
+        fields = dict(vars(episode))
         for name in _OPTIONAL_FIELDS:  # SQLite's own JSON has no infinity
             if fields[name] == getattr(Episode, name):
                 del fields[name]
-        self._connection.execute(query, (key, seed, json.dumps(fields)))
+        self.write(key, seed, fields, sources)
+
+    def write(self, key: str, seed: int, fields: dict[str, Any], sources: dict[str, str]) -> None:
+        """Store a row of JSON fields, with the digests by path of the code behind it."""
+        query = "INSERT OR REPLACE INTO episodes VALUES (?, ?, ?)"
+        self._connection.execute(query, (key, seed, json.dumps(fields | {"sources": sources})))
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -77,14 +88,14 @@ def _validate_episode(fields: dict[str, Any]) -> Episode:
 
 
 @contextmanager
-def open_store(folder: Path | None) -> Iterator[Store]:
-    """Open or create the store in `folder`, or an in-memory store for None.
+def open_store(folder: Path | None, name: str = STORE_FILE) -> Iterator[Store]:
+    """Open or create the store `name` in `folder`, or an in-memory store for None.
 
     Raises:
         InputError: The folder cannot be made, or the file is damaged, locked, unwritable or from a
             later release.
     """
-    path = folder / STORE_FILE if folder else ":memory:"
+    path = folder / name if folder else ":memory:"
     try:
         if folder:
             folder.mkdir(parents=True, exist_ok=True)

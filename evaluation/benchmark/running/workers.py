@@ -18,9 +18,10 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Generic
 
 from ddpc_gym import DDPCError, InputError
-from evaluation.benchmark.running.jobs import Finished, Job, crash_result, run_job
+from evaluation.benchmark.running.jobs import Result, Runnable
 from evaluation.benchmark.running.process import tune_process
 
 # A worker runs this program, with the parent's `sys.path` as its arguments.
@@ -39,7 +40,7 @@ class Workers:
         self._by_thread: dict[int, _Worker] = {}
         self._is_over = False
 
-    def run(self, job: Job) -> Finished:
+    def run(self, job: Runnable[Result]) -> Result:
         """Run a job in the calling thread's worker, and wait for the result."""
         worker = self._by_thread.get(threading.get_ident())
         if worker is None or worker.has_died or worker.study != job.study:
@@ -57,19 +58,19 @@ class Workers:
             worker.end()
 
 
-class _JobQueues:
+class _JobQueues(Generic[Result]):
     """A work-stealing scheduler, with a queue of jobs per thread.
 
     Consecutive jobs of one seed go to one thread, so that its worker can reuse a model that several
     agents fit to the same data. When no seed is left, an idle thread steals from the longest queue.
     """
 
-    def __init__(self, jobs: Iterator[Job]) -> None:
+    def __init__(self, jobs: Iterator[Runnable[Result]]) -> None:
         self._by_seed = (group for _, group in itertools.groupby(jobs, lambda job: job.seed))
-        self._queues: dict[int, deque[Job]] = defaultdict(deque)
+        self._queues: dict[int, deque[Runnable[Result]]] = defaultdict(deque)
         self._lock = threading.Lock()
 
-    def next_job(self) -> Job | None:
+    def next_job(self) -> Runnable[Result] | None:
         with self._lock:
             queue = self._queues[threading.get_ident()]
             if not queue:
@@ -80,12 +81,12 @@ class _JobQueues:
             return longest.pop() if longest else None
 
 
-def on_this_machine(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
+def on_this_machine(jobs: Iterator[Runnable[Result]], count: int) -> Generator[Result, None, None]:
     """Run the jobs in `count` worker processes, and yield the results as they finish."""
     workers, queues = Workers(), _JobQueues(jobs)
     pool = ThreadPoolExecutor(count, initializer=_block_sigint)
 
-    def run_next() -> Finished | None:
+    def run_next() -> Result | None:
         job = queues.next_job()
         return None if job is None else workers.run(job)
 
@@ -120,8 +121,8 @@ class _Worker:
         self._reaper = threading.Thread(target=self._end_descendants, daemon=True)
         self._reaper.start()
 
-    def run(self, job: Job) -> Finished:
-        """Send a job and wait for its result. If the worker dies, return a failed episode."""
+    def run(self, job: Runnable[Result]) -> Result:
+        """Send a job and wait for its result. If the worker dies, return the job's failure."""
         process, start = self._process, time.monotonic()
         assert process.stdin is not None and process.stdout is not None
         try:
@@ -138,7 +139,7 @@ class _Worker:
                 ) from None
             code = process.returncode
             how = signal.strsignal(-code) or "" if code < 0 else f"status {code}"
-            return crash_result(job, time.monotonic() - start, how)
+            return job.crashed(time.monotonic() - start, how)
         if isinstance(answer, DDPCError):
             raise answer
         return answer
@@ -179,7 +180,7 @@ def serve() -> None:
             pickle.dump(answer, answers)
             answers.flush()
             try:
-                answer = run_job(pickle.load(jobs))
+                answer = pickle.load(jobs).run()
             except DDPCError as error:
                 answer = error
     _end_group(os.getpid())

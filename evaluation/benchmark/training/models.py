@@ -12,13 +12,13 @@ import numpy as np
 import stable_baselines3
 import torch
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
+from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
 from agents import Policy
 from ddpc_gym import Scaling, Setup, TrackingVectorEnv
 from ddpc_gym.sb3 import SB3VecEnv
-from evaluation.benchmark.training.recipes import Recipe
+from evaluation.benchmark.training.recipes import CORRELATED_NOISE, OwnRecipe, Recipe
 
 
 class _RewardFloor(VecEnvWrapper):
@@ -57,13 +57,27 @@ def build_model(algorithm: str, recipe: Recipe, setup: Setup, scaling: Scaling, 
     return quiet_model(algorithm, env, seed, settings)
 
 
+def native_reward_model(algorithm: str, recipe: OwnRecipe, envs: list[Any], seed: int) -> Any:
+    """Build an untrained model that learns from the own reward of a batch of environments."""
+    env: VecEnv = DummyVecEnv([lambda each=each: each for each in envs])  # type: ignore[misc]
+    settings = copy.deepcopy(recipe.settings)
+    if recipe.normalise:
+        env = VecNormalize(env, gamma=settings.get("gamma", 0.99))
+    if recipe.action_noise is not None:
+        ones = np.ones(env.action_space.shape or ())
+        is_correlated = settings.pop(CORRELATED_NOISE, False)
+        noise = OrnsteinUhlenbeckActionNoise if is_correlated else NormalActionNoise
+        settings["action_noise"] = noise(0 * ones, recipe.action_noise * ones)
+    return quiet_model(algorithm, env, seed, settings)
+
+
 def quiet_model(algorithm: str, env: VecEnv, seed: int, settings: dict[str, Any]) -> Any:
-    """Create a model with an MLP policy on the CPU, with its logging turned off."""
+    """Create a model without logging. Unless `settings` differ, it has an MLP policy on the CPU."""
     kind = getattr(stable_baselines3, algorithm.upper())
     with warnings.catch_warnings():
         # PPO's published settings for MountainCar have a mini-batch larger than the roll-out.
         warnings.filterwarnings("ignore", "You have specified a mini-batch size")
-        model = kind("MlpPolicy", env, seed=seed, device="cpu", **settings)
+        model = kind(env=env, seed=seed, **{"policy": "MlpPolicy", "device": "cpu"} | settings)
     model.set_logger(Logger(folder=None, output_formats=[]))
     return model
 

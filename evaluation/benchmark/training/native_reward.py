@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 import stable_baselines3
-from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from agents import Policy
 from ddpc_gym import InputError
@@ -24,7 +22,7 @@ from ddpc_gym.rl.native_reward import NativeRewardEnv, NativeScaling
 from ddpc_gym.setups.episodic import EpisodicSetup
 from evaluation.benchmark.running.fingerprint import fingerprint
 from evaluation.benchmark.scenarios import Scenario
-from evaluation.benchmark.training.models import layers_of, quiet_model
+from evaluation.benchmark.training.models import layers_of, native_reward_model
 from evaluation.benchmark.training.recipes import OwnRecipe
 from evaluation.benchmark.training.validation import RETURN_SEEDS
 
@@ -52,14 +50,7 @@ class NativeRewardTraining:
         # The environments of a batch cannot share the user's one instance, so each gets a copy.
         envs = [NativeRewardEnv(copy.deepcopy(setup)) for _ in range(recipe.lanes)]
         self._windowed, self._validation_env = envs[0].windowed, EpisodicEnv(copy.deepcopy(setup))
-        env: VecEnv = DummyVecEnv([lambda each=each: each for each in envs])  # type: ignore[misc]
-        settings = copy.deepcopy(recipe.settings)
-        if recipe.normalise:
-            env = VecNormalize(env, gamma=settings.get("gamma", 0.99))
-        if recipe.action_noise is not None:
-            ones = np.ones(setup.task.inputs)
-            settings["action_noise"] = NormalActionNoise(0 * ones, recipe.action_noise * ones)
-        self.model = quiet_model(algorithm, env, seed, settings)
+        self.model = native_reward_model(algorithm, recipe, envs, seed)
         self.identity = fingerprint(algorithm, asdict(replace(recipe, steps=0)), setup, seed)
 
     def policy(self) -> Policy:

@@ -1,9 +1,9 @@
-"""Hyperparameters of the reinforcement-learning baselines PPO, SAC and TD3.
+"""Hyperparameters of the reinforcement-learning baselines PPO, SAC, TD3 and DQN.
 
 `train` takes a `Recipe` for set-point tracking, and an `OwnRecipe` for an environment's own
 reward. docs/reinforcement-learning.md says how the values were chosen. The fields' names and values
 enter a checkpoint's fingerprint, so a change to any but the number of steps keeps earlier runs from
-resuming.
+resuming. `learn` takes its recipes from `zoo_recipe`.
 """
 
 from dataclasses import dataclass, field
@@ -115,6 +115,7 @@ _DEFAULTS = {
     "ppo": OwnRecipe(1_000_000, normalise=True),
     "sac": OwnRecipe(100_000),
     "td3": OwnRecipe(100_000, action_noise=0.1),
+    "dqn": OwnRecipe(100_000),
 }
 # These are the tuned values of RL Baselines3 Zoo 2.9.2, from its hyperparams/ folder.
 _PUBLISHED = {
@@ -164,6 +165,122 @@ _PUBLISHED = {
         normalise=True,
     ),
 }
+
+
+@dataclass(frozen=True)
+class LinearDecay:
+    """A schedule of stable-baselines3 that falls linearly from `initial` to zero at the budget."""
+
+    initial: float
+
+    def __call__(self, remaining: float) -> float:
+        return self.initial * max(remaining, 0.0)
+
+
+# With this key in its settings, a recipe's action noise is an Ornstein-Uhlenbeck process, not
+# white. It is no field of `OwnRecipe`, since a new field would change every fingerprint.
+CORRELATED_NOISE = "correlated_noise"
+_DQN_NETWORK: dict[str, Any] = {"policy_kwargs": {"net_arch": [256, 256]}}
+_DQN_ACROBOT_AND_LANDER = OwnRecipe(
+    100_000,
+    _DQN_NETWORK
+    | {
+        "learning_rate": 6.3e-4,
+        "batch_size": 128,
+        "buffer_size": 50_000,
+        "learning_starts": 0,
+        "gamma": 0.99,
+        "target_update_interval": 250,
+        "train_freq": 4,
+        "gradient_steps": -1,
+        "exploration_fraction": 0.12,
+        "exploration_final_eps": 0.1,
+    },
+)
+_PPO_LANDER = OwnRecipe(
+    1_000_000,
+    {"n_steps": 1024, "gae_lambda": 0.98, "gamma": 0.999, "n_epochs": 4, "ent_coef": 0.01},
+    lanes=16,
+)
+_TD3_PENDULUM = {"gamma": 0.98, "buffer_size": 200_000, "learning_starts": 10_000}
+# These are further values of the same Zoo, less some that equal stable-baselines3's defaults. Only
+# `learn` uses them, so that the checkpoints of `train` on these environments still resume.
+_PUBLISHED_FOR_CURVES = {
+    ("dqn", "CartPole-v1"): OwnRecipe(
+        50_000,
+        _DQN_NETWORK
+        | {
+            "learning_rate": 2.3e-3,
+            "batch_size": 64,
+            "buffer_size": 100_000,
+            "learning_starts": 1000,
+            "gamma": 0.99,
+            "target_update_interval": 10,
+            "train_freq": 256,
+            "gradient_steps": 128,
+            "exploration_fraction": 0.16,
+            "exploration_final_eps": 0.04,
+        },
+    ),
+    ("dqn", "MountainCar-v0"): OwnRecipe(
+        120_000,
+        _DQN_NETWORK
+        | {
+            "learning_rate": 4e-3,
+            "batch_size": 128,
+            "buffer_size": 10_000,
+            "learning_starts": 1000,
+            "gamma": 0.98,
+            "target_update_interval": 600,
+            "train_freq": 16,
+            "gradient_steps": 8,
+            "exploration_fraction": 0.2,
+            "exploration_final_eps": 0.07,
+        },
+    ),
+    ("dqn", "Acrobot-v1"): _DQN_ACROBOT_AND_LANDER,
+    ("dqn", "LunarLander-v3"): _DQN_ACROBOT_AND_LANDER,
+    ("ppo", "CartPole-v1"): OwnRecipe(
+        100_000,
+        {
+            "n_steps": 32,
+            "batch_size": 256,
+            "gae_lambda": 0.8,
+            "gamma": 0.98,
+            "n_epochs": 20,
+            "learning_rate": LinearDecay(1e-3),
+            "clip_range": LinearDecay(0.2),
+        },
+        lanes=8,
+    ),
+    ("ppo", "MountainCar-v0"): OwnRecipe(
+        1_000_000, {"n_steps": 16, "gae_lambda": 0.98, "n_epochs": 4}, lanes=16, normalise=True
+    ),
+    ("ppo", "Acrobot-v1"): OwnRecipe(
+        1_000_000, {"n_steps": 256, "gae_lambda": 0.94, "n_epochs": 4}, lanes=16, normalise=True
+    ),
+    ("ppo", "LunarLander-v3"): _PPO_LANDER,
+    ("ppo", "LunarLanderContinuous-v3"): _PPO_LANDER,
+    ("sac", "LunarLanderContinuous-v3"): OwnRecipe(
+        500_000,
+        {
+            "learning_rate": LinearDecay(7.3e-4),
+            "tau": 0.01,
+            "learning_starts": 10_000,
+            "policy_kwargs": {"net_arch": [400, 300]},
+        },
+    ),
+    ("td3", "Pendulum-v1"): OwnRecipe(20_000, _TD3_PENDULUM, action_noise=0.1),
+    ("td3", "LunarLanderContinuous-v3"): OwnRecipe(300_000, _TD3_PENDULUM, action_noise=0.1),
+    ("td3", "MountainCarContinuous-v0"): OwnRecipe(
+        300_000, {CORRELATED_NOISE: True}, action_noise=0.5
+    ),
+}
+
+
+def zoo_recipe(algorithm: str, env_id: str | None) -> OwnRecipe | None:
+    """The RL Zoo's recipe for an algorithm on an environment, or None if none is listed here."""
+    return (_PUBLISHED | _PUBLISHED_FOR_CURVES).get((algorithm, str(env_id)))
 
 
 def native_reward_recipe(algorithm: str, env_id: str | None) -> OwnRecipe:
