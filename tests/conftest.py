@@ -23,7 +23,13 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """Loading PyTorch takes seconds, so its tests stand together, and one process gets them."""
-    needs_torch = ("test_training", "test_sb3_wrappers", "[reinforcement-learning", "[own-model")
+    needs_torch = (
+        "test_training",
+        "test_sb3_wrappers",
+        "[reinforcement-learning",
+        "[own-model",
+        "test_baselines_run",
+    )
     items.sort(key=lambda item: not any(name in item.nodeid for name in needs_torch))
 
 
