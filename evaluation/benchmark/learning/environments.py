@@ -92,7 +92,8 @@ def _check_rendering(name: str, environment: Environment, modes: Any) -> None:
     cure = "Leave out --video, or give it the render mode rgb_array."
     if "rgb_array" not in modes:
         raise InputError(f"{name} cannot render to an image. {cure}")
-    with _explaining(f"Cannot render {name}"), closing(environment.make(render=True)) as env:
+    advice = " Leave out --video, or install its renderer; MuJoCo without a screen needs MUJOCO_GL."
+    with _explaining(f"Cannot render {name}", advice), closing(environment.make(True)) as env:
         env.reset(seed=0)
         if env.render_mode != "rgb_array" or np.ndim(np.asarray(env.render())) != 3:
             raise InputError(f"{name} renders no image; does it take render_mode? {cure}")
@@ -105,11 +106,12 @@ def _ends_by_itself(env: gym.Env) -> bool:
 
 
 @contextmanager
-def _explaining(what: str) -> Iterator[None]:
-    """Turn any exception of an environment's code into an `InputError` that starts with `what`."""
+def _explaining(what: str, advice: str = "") -> Iterator[None]:
+    """Turn any exception of an environment's code into an `InputError`: what, why, advice."""
     try:
         yield
     except DDPCError:
         raise
     except Exception as error:
-        raise InputError(f"{what}: {type(error).__name__}: {error}") from None
+        cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+        raise InputError(f"{what}: {cause}.{advice}") from None

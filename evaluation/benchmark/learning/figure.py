@@ -24,8 +24,8 @@ def draw_curves(axes: Axes, record: CurveRecord, env: str) -> None:
         if not len(curve.steps):
             continue
         axes.fill_between(curve.steps, curve.low, curve.high, color=look.color, alpha=0.18, lw=0)
-        line = look._asdict() | {"linewidth": 1.3, "markersize": 4, "markevery": [-1]}
-        axes.plot(curve.steps, curve.iqm, label=style.label(agent), **line)
+        (line,) = axes.plot(curve.steps, curve.iqm, linewidth=1.3, **look._asdict())
+        line.set(label=style.label(agent), markersize=4, markevery=[-1])
     if (target := target_of(record, env)) is not None:
         axes.axhline(target, color="#555555", linewidth=0.7, linestyle="--", zorder=1)
     style.finer_log_ticks(axes.xaxis)

@@ -82,7 +82,7 @@ def table_of(record: CurveRecord, env: str) -> Table:
     rows = rows_of(record, env)
     meaning = "final return over training seeds"
     if (target := rows[0]["target"]) is not None:
-        meaning += f"; median steps and processor time to a return of {target:.5g}"
+        meaning += f"; median steps and processor time to a return of {target:,.6g}"
         if env not in record.targets:
             meaning += f", which is {_TARGET_SHARE:.0%} of the best improvement"
     columns = len(_HEADER) - (not any(row["failed"] for row in rows))

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+from agents import Agent
 from ddpc_gym import InputError
 from evaluation import learning_curves, load_learning_curves
 from tests.support.learners import Busy, Counting, Echo, LikeSB3, Recurrent
@@ -86,6 +87,30 @@ def test_the_command_resumes_until_settings_or_code_change(cli, monkeypatch):
     cli(line + "mine.py --seeds 1")
     assert load_learning_curves("results/learn").rows[0]["iqm"] == 120
     assert len(lines("started.txt")) == 4
+
+
+class Compiling(Counting):
+    """Like a built-in agent, it checks its spaces, and is slow on its first use in a process."""
+
+    @staticmethod
+    def check_spaces(env):
+        if env.action_space.shape != (1,):
+            raise InputError("It takes one action.")
+
+    def learn(self, env, steps):
+        if "COMPILED" not in os.environ:
+            Busy(0).predict(None)
+            os.environ["COMPILED"] = "yes"
+        super().learn(env, steps)
+
+
+def test_the_default_agent_is_checked_and_compiled_before_the_clock_starts(monkeypatch):
+    monkeypatch.setattr("agents.GPMPC", type("GPMPC", (Compiling, Agent), {}), raising=False)
+    monkeypatch.setattr("evaluation.benchmark.learning.learners.has_baselines", lambda: False)
+    (run,) = learning_curves(Echo, seeds=1, **QUICK).runs
+    assert (run.agent, run.mean_returns) == ("gp-mpc", [8, 20, 40]) and run.seconds[-1] < 0.025
+    with pytest.raises(InputError, match=r"gp-mpc cannot learn CartPole-v1\. It takes one"):
+        learning_curves("CartPole-v1")
 
 
 def test_a_long_episode_gives_a_small_video():
