@@ -30,6 +30,7 @@ from agents.methods.direct.iv_deepc import AveragedDeePC, IVDeePC
 from agents.methods.direct.robust_deepc import RobustDeePC
 from agents.methods.fixed import from_predictor
 from agents.methods.given_model import from_model
+from agents.methods.gp_mpc.agent import GPMPC
 from agents.methods.kalman_mpc import KalmanMPC
 from agents.methods.kernel_spc import KernelSPC
 from agents.methods.n4sid import N4SID
@@ -44,6 +45,7 @@ from agents.rl.sb3_agent import SB3Agent
 from ddpc_gym import aliases
 
 __all__ = [
+    "GPMPC",
     "N4SID",
     "PID",
     "SPC",

@@ -1,7 +1,7 @@
 """Loading of saved controllers and trained policies.
 
 An agent's `save` writes an npz archive of plain arrays with a JSON header. `load` reads the header
-to tell a predictive controller from a policy network, validates the arrays and rebuilds the agent.
+to tell what kind of agent it holds, validates the arrays and rebuilds the agent.
 The files hold no pickle, so loading one runs no code from it. docs/formats.md describes them.
 """
 
@@ -13,6 +13,7 @@ from agents.control import storage
 from agents.linalg import one_thread
 from agents.metadata import Metadata
 from agents.methods.fixed import FixedAgent
+from agents.methods.gp_mpc.agent import GPMPC
 from agents.methods.registry import METHODS
 from agents.protocol import NEWEST_FORMAT
 from agents.rl.policy import Policy
@@ -33,7 +34,7 @@ def load(path: FilePath) -> Any:
             folder from `ddpc-gym train`.
 
     Returns:
-        A fitted `PredictiveAgent`, or a `Policy`.
+        A fitted `PredictiveAgent`, a `GPMPC`, or a `Policy`.
 
     Raises:
         InputError: The file is unreadable or damaged, or its format is that of a later release.
@@ -41,7 +42,7 @@ def load(path: FilePath) -> Any:
     path = Path(path, POLICY_FILE) if Path(path).is_dir() else path
     header, arrays = read_archive(path, NEWEST_FORMAT)
     with reporting_damage(path), one_thread():
-        readers = {"controller": _read_controller, "policy": _read_policy}
+        readers = {"controller": _read_controller, "policy": _read_policy, "gp-mpc": GPMPC._read}
         read = lookup("kind", header["kind"], readers)
         return read(header, {name: checks.finite(name, array) for name, array in arrays.items()})
 

@@ -14,6 +14,8 @@ from ddpc_gym.checks import Array
 
 # An agent's file has at most this format number.
 NEWEST_FORMAT = 4
+# A plan for a learnt reward has at most this many steps, which bounds the time of a control step.
+MAX_HORIZON = 2000
 _FLOAT = np.dtype(np.float64)
 
 

@@ -11,12 +11,14 @@ The model and the problem decide which optimiser runs:
     condensed QP      a linear `Predictor`; with branch and bound if an input is discrete
     successive QPs    a one-step `Model`, the task's quadratic cost and continuous inputs
     sampling          a one-step `Model`, with a user's own cost or a discrete input
+
+A method whose cost is not a sum of known stage costs, such as a learnt reward, brings its own.
 """
 
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self, cast
@@ -68,6 +70,7 @@ class MPC:
         cost: A user's cost in place of the tracking cost. It needs a `Model`.
         noise: The noise levels with which a `Model`'s state is filtered. Without them, the readings
             are taken as they are.
+        optimiser: What builds a `Model`'s optimiser from the problem, in place of the usual ones.
 
     Attributes:
         step_task: The task with limits and weights per controller step.
@@ -89,6 +92,7 @@ class MPC:
         window: Array | None = None,
         cost: StageCost | None = None,
         noise: NoiseLevels | None = None,
+        optimiser: Callable[[Problem], Optimiser] | None = None,
     ) -> None:
         task = task.replace(error_weight=0.0) if cost else task
         self.task, self.scaling, self.model, self.solver = task.locked(), scaling, model, solver
@@ -119,7 +123,7 @@ class MPC:
             else:
                 self.estimator = estimator_for(task, scaling, model)
             kind = Sampling if cost or task.input_values else SuccessiveQP
-            self.optimiser = kind(problem, model, solver)
+            self.optimiser = optimiser(problem) if optimiser else kind(problem, model, solver)
 
     def act(self, obs: Array) -> Array:
         """Return the next input, in shape (inputs,), for a validated observation."""

@@ -6,7 +6,7 @@ DeePC's own variables are computed only when they are read, so a step never pays
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, cast
+from typing import Any, NamedTuple, Protocol, Self, cast
 
 from ddpc_gym.checks import Array
 
@@ -26,6 +26,17 @@ class Solution(Protocol):
     def g(self) -> Array | None: ...
     @property
     def slack(self) -> Array | None: ...
+
+
+class ModelSolution(NamedTuple):
+    """The `Solution` of one step through a one-step model, which has no g and no slack."""
+
+    inputs: Array
+    outputs: Array
+    status: str
+    cost: float
+    g: None = None
+    slack: None = None
 
 
 @dataclass(frozen=True)

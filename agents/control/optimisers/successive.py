@@ -12,7 +12,6 @@ of the cost-to-go. Plans therefore avoid regions where the model is uncertain.
 
 import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from agents.control.optimisers.calibration import measured_scaling
 from agents.control.optimisers.dynamics import Dynamics, Estimate
 from agents.control.optimisers.plan_cost import CostTable, OwnCost, StageRows
 from agents.control.optimisers.planner import Planner, RollOut, cost_of
+from agents.control.plan import ModelSolution
 from agents.control.problem import Problem
 from agents.control.qp.solvers import solver_order
 from agents.control.signals import hold_last_row
@@ -36,17 +36,6 @@ from ddpc_gym.numerics import SQRT_PRECISION
 _FIRST_SEARCH, _SEARCH = (128, 4, 8), (16, 1, 3)
 # This process has compiled the loops for these steps of models, or for None, a model without one.
 _COMPILED: set[object] = set()
-
-
-class _Solution(NamedTuple):
-    """The `Solution` of one step. A one-step model has no g and no slack."""
-
-    inputs: Array
-    outputs: Array
-    status: str
-    cost: float
-    g: None = None
-    slack: None = None
 
 
 class SuccessiveQP:
@@ -94,11 +83,11 @@ class SuccessiveQP:
             self._plan, self._wanted = plan, plan.states[1, -len(previous) :].tolist()
         return self._wanted
 
-    def last_solution(self) -> _Solution | None:
+    def last_solution(self) -> ModelSolution | None:
         if self._plan is None:
             return None
         outputs, inputs = np.hsplit(self._plan.signals[1:], [self.problem.task.outputs])
-        return _Solution(inputs, outputs, self._plan.status, self._plan.cost)
+        return ModelSolution(inputs, outputs, self._plan.status, self._plan.cost)
 
     def _set_up(self, problem: Problem, typical_cost: float) -> None:
         """Build all that is the same at each step. `typical_cost` scales the weights."""

@@ -6,7 +6,7 @@ samples are left out. Two outputs that are the cosine and sine of an angle, a ci
 by that angle's increment.
 """
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +48,8 @@ class NarxRegression:
         shift, scale: The mean and the standard deviation of each output's change.
         floor: The round-off of each output, below which no error is reported.
         levels: The saturation that noise-free readings show, as from `find_saturation`. That of a
-            circle's sine is of the angle's increment.
+            circle's sine is of the angle's increment. A caller that gives them has left the
+            saturated samples out.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class NarxRegression:
         inputs: int,
         order: int,
         circles: Circles,
+        levels: Array | None = None,
     ) -> None:
         outputs, driven = segments[0].y.shape[1], segments[0].w.shape[1]
         width = outputs + driven
@@ -65,8 +67,10 @@ class NarxRegression:
         used = np.flatnonzero(~np.isnan(both).any(axis=1))
         newest, before = both[used, :outputs], both[used, width : width + outputs]
         newest[:, circles.ravel()] = output_increments(newest, before, circles)[:, circles.ravel()]
-        self.levels, is_saturated = find_saturation(newest)
-        used = used[~is_saturated]
+        if levels is None:
+            levels, is_saturated = find_saturation(newest)
+            used = used[~is_saturated]
+        self.levels = levels
         used = used[:: -(-len(used) // MAX_FIT_STEPS) or 1]
         both, self._folds = both[used], folds[used]
         x = np.hstack([both[:, width:], both[:, outputs:width]])
@@ -90,13 +94,23 @@ class NarxRegression:
         self.kernel_columns = min(len(mix), max(_MAX_KERNEL_COLUMNS, width))
         self.floor = NOISE_FLOOR * np.abs(both[:, :outputs]).max(axis=0) + np.finfo(float).tiny
 
-    def fits(self) -> list[KernelFit]:
-        """Fit each output one step ahead, with a kernel where the evidence favours one."""
-        return self._each_output(kernel_fit)
+    def fits(self, earlier: KernelModel | None = None) -> list[KernelFit]:
+        """Fit each output one step ahead, with a kernel where the evidence favours one.
+
+        The length scales of an `earlier` model of the same order compete with newly tuned ones.
+        """
+        lengths: Any = [None] * len(self.targets)
+        if earlier:  # its regressors were standardised by other data
+            old, new = (np.abs(f[:, :-1]).max(axis=1) for f in (earlier.features, self.features))
+            lengths = earlier.sharpness * old / new[: self.kernel_columns]
+        settings = self.kernel_columns, self._folds
+        pairs = zip(self.targets, lengths, strict=True)
+        return with_levels([kernel_fit(self.z, t, *settings, own) for t, own in pairs], self.levels)
 
     def linear_fits(self) -> list[KernelFit]:
         """Fit each output one step ahead, by the linear term alone."""
-        return self._each_output(linear_fit)
+        fits = [linear_fit(self.z, t, self.kernel_columns, self._folds) for t in self.targets]
+        return with_levels(fits, self.levels)
 
     def error(self, fits: list[KernelFit]) -> Array:
         """Return each output's RMS leave-one-out error over its inliers, in the plant's units."""
@@ -131,10 +145,6 @@ class NarxRegression:
         kernel = features, inverse_lengths, centres, weights, amplitude
         structure = self.circles, levels_of(fits), np.eye(outputs, outputs + 1), no_bounds(outputs)
         return KernelModel(self.order, self.inputs, linear, *kernel, *structure)
-
-    def _each_output(self, fit: Callable[..., KernelFit]) -> list[KernelFit]:
-        fits = [fit(self.z, t, self.kernel_columns, self._folds) for t in self.targets]
-        return with_levels(fits, self.levels)
 
 
 def _lagged_rows(segment: Segment, order: int) -> Array:

@@ -129,23 +129,40 @@ class _Prior(NamedTuple):
     noise_ratio: float
 
 
-def kernel_fit(z: Array, t: Array, kernel_columns: int, folds: Array) -> KernelFit:
+def kernel_fit(
+    z: Array,
+    t: Array,
+    kernel_columns: int,
+    folds: Array,
+    earlier: Array | None = None,
+    outlier_threshold: float = _OUTLIER_THRESHOLD,
+) -> KernelFit:
     """Fit the targets t, in shape (samples,), to the regressors z, in shape (samples, columns).
 
     The kernel acts on the first `kernel_columns` columns of z. The result is a linear fit if that
     is already exact, if the samples are too few, or if the evidence does not favour a kernel.
     `folds` gives each sample's block for cross-validation.
+
+    `earlier` holds the inverse length scales of a fit to part of the same data. They then find the
+    outliers, and are kept if they predict better: the evidence has poor local optima.
     """
     linear = linear_fit(z, t, kernel_columns, folds)
     if np.std(linear.errors) < NOISE_FLOOR or len(t) < 4 * (z.shape[1] + 1):
         return linear
     initial = _Prior(_initial_inverse_lengths(kernel_columns), _INITIAL_NOISE_RATIO)
-    inliers = _posterior(z, t, initial, np.ones(len(t), dtype=bool), folds).inliers
-    rows = np.flatnonzero(inliers)[_stratified_indices(int(inliers.sum()), _TUNING_ROWS)]
-    prior = _tune_prior(z[rows], t[rows], initial)
-    if prior is None:
-        return linear_fit(z, t, kernel_columns, folds, inliers)
-    return _posterior(z, t, prior, inliers, folds)
+    start = (
+        initial if earlier is None or not earlier.any() else _Prior(earlier, initial.noise_ratio)
+    )
+    first = _posterior(z, t, start, np.ones(len(t), dtype=bool), folds, outlier_threshold)
+    inliers = first.inliers
+    rows = np.flatnonzero(inliers)[stratified_indices(int(inliers.sum()), _TUNING_ROWS)]
+    if (prior := _tune_prior(z[rows], t[rows], initial)) is None:
+        tuned = linear_fit(z, t, kernel_columns, folds, inliers)
+    else:
+        tuned = _posterior(z, t, prior, inliers, folds, outlier_threshold)
+    # The root keeps a few outliers from deciding.
+    rivals = [tuned] if start is initial else [tuned, first]
+    return min(rivals, key=lambda fit: float(np.sqrt(np.abs(fit.errors)).mean()))
 
 
 def linear_fit(
@@ -179,7 +196,7 @@ def _eighth_power(values: Array) -> Array:
     return np.square(np.square(np.square(values)))
 
 
-def _stratified_indices(count: int, max_count: int) -> NDArray[np.intp]:
+def stratified_indices(count: int, max_count: int) -> NDArray[np.intp]:
     """Pick at most `max_count` of `count` indices, one at random from each equal interval.
 
     A fixed spacing could sample a periodic signal at one phase alone. The seed is fixed.
@@ -251,7 +268,7 @@ def _select_centres(z: Array, inverse_lengths: Array) -> Basis:
 
     Each centre is the sample with the largest variance given the earlier ones.
     """
-    scaled = z[_stratified_indices(len(z), SUBSAMPLE), : len(inverse_lengths)] * inverse_lengths
+    scaled = z[stratified_indices(len(z), SUBSAMPLE), : len(inverse_lengths)] * inverse_lengths
     factor, variance = np.zeros((MAX_CENTRES, len(scaled))), np.ones(len(scaled))
     chosen: list[int] = []
     while scaled.any() and len(chosen) < MAX_CENTRES and variance.max() > _NOISE_RATIO_BOUNDS[0]:
@@ -264,7 +281,14 @@ def _select_centres(z: Array, inverse_lengths: Array) -> Basis:
     return Basis(inverse_lengths, scaled[chosen], np.linalg.inv(upper))
 
 
-def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask, folds: Array) -> KernelFit:
+def _posterior(
+    z: Array,
+    t: Array,
+    prior: _Prior,
+    inliers: Mask,
+    folds: Array,
+    outlier_threshold: float = _OUTLIER_THRESHOLD,
+) -> KernelFit:
     """Compute the posterior by ridge regression on the centres' features and the linear terms.
 
     Each round estimates the noise, the noise ratio and the outliers anew.
@@ -287,7 +311,7 @@ def _posterior(z: Array, t: Array, prior: _Prior, inliers: Mask, folds: Array) -
         if size:
             studentised = np.abs(residuals) / np.sqrt(np.where(inliers, residual_dof, 1 + leverage))
             percentile = max(np.quantile(studentised, 0.9), NOISE_FLOOR)
-            inliers = studentised <= _OUTLIER_THRESHOLD * percentile
+            inliers = studentised <= outlier_threshold * percentile
             # MacKay's evidence update, from the effective number of parameters.
             determined = size - ratio * np.square(r_inverse[:size]).sum()
             ratio = np.clip(

@@ -1,0 +1,81 @@
+"""Transitions (y, u, reward, y', terminated, truncated), and the choice of those to fit.
+
+A controller that works spends most of its steps near one state. A uniform subsample would then hold
+little else, and the model would forget how to get there. Farthest-point sampling instead covers the
+visited region evenly. It also bounds the cost of a fit, however much data there is.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.identification.dataset import scale_of
+from agents.identification.kernel.regression import Mask, stratified_indices
+from agents.identification.segments import FOLDS
+from ddpc_gym.checks import Array
+from ddpc_gym.numerics import ROUND_OFF
+
+Rows = NDArray[np.intp]
+# A model is fitted to at most this many transitions, which is about five per kernel centre.
+FIT_ROWS = 600
+# Farthest-point sampling chooses among this many transitions, and among the rare ones.
+_CANDIDATES = 5000
+# Rare transitions are this many each of the terminal, the best and the worst ones.
+_RARE = 200
+
+
+class Transitions(NamedTuple):
+    """Steps of an environment, with one row each.
+
+    Attributes:
+        observations, next_observations: The flattened observations y and y' around the step.
+        inputs: The action u. A discrete one is a row of indicators, one per choice.
+        rewards: The reward.
+        terminated: Whether the episode ended by the task's own rules.
+        truncated: Whether it was cut off by a time limit.
+    """
+
+    observations: Array
+    inputs: Array
+    rewards: Array
+    next_observations: Array
+    terminated: Mask
+    truncated: Mask
+
+    def at(self, rows: Any) -> "Transitions":
+        """Return the transitions at some indices, or under a mask."""
+        return Transitions(*(column[rows] for column in self))
+
+    def first_steps(self) -> Rows:
+        """Return the indices of the transitions that do not continue the one before them."""
+        jumps = (self.observations[1:] != self.next_observations[:-1]).any(axis=1)
+        return np.flatnonzero(np.append(True, jumps | (self.terminated | self.truncated)[:-1]))
+
+    def candidates(self) -> "Transitions":
+        """Return a subsample of bounded size that keeps terminal steps and extreme rewards."""
+        ends, by_reward = np.flatnonzero(self.terminated), self.rewards.argsort(kind="stable")
+        rare = ends[stratified_indices(len(ends), _RARE)], by_reward[:_RARE], by_reward[-_RARE:]
+        return self.at(np.union1d(stratified_indices(len(by_reward), _CANDIDATES), np.hstack(rare)))
+
+
+def farthest_points(x: Array, count: int = FIT_ROWS) -> Rows:
+    """Pick up to `count` distinct rows of x, each as far as possible from those picked before.
+
+    Distances are taken between standardised rows. The indices are returned in ascending order.
+    """
+    z = (x - x.mean(axis=0)) / scale_of(x)
+    squares, nearest = np.square(z).sum(axis=1), np.full(len(z), np.inf)
+    chosen: list[int] = []
+    new = len(z) - 1
+    while len(chosen) < count and nearest[new] > ROUND_OFF:
+        chosen.append(new)
+        np.minimum(nearest, squares - 2 * (z @ z[new]) + squares[new], out=nearest)
+        nearest[new] = 0.0
+        new = int(nearest.argmax())
+    return np.sort(chosen)
+
+
+def folds_of(count: int) -> NDArray[Any]:
+    """Return the block of each of `count` rows in the order of time, for cross-validation."""
+    return np.arange(count) * FOLDS // count
