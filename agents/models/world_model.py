@@ -39,7 +39,8 @@ class WorldModel:
         reward_scale: A typical difference between the rewards of a good and a poor step.
         reward_follows: Whether `reward` takes [y', u] instead of [y, u].
         has_goal: Whether the data shows any reward to seek.
-        is_accurate: Whether the dynamics' errors are so small that the model can cover more ground.
+        can_explore: Whether it pays to cover more ground. It does not once the data has outgrown
+            the model's accuracy, or if the plant has run away.
         horizon: The number of steps that a plan needs.
         episode_steps: The time limit of an episode, or `MAX_HORIZON` if none shorter is known.
     """
@@ -58,7 +59,7 @@ class WorldModel:
     reward_scale: float
     reward_follows: bool
     has_goal: bool
-    is_accurate: bool
+    can_explore: bool
     horizon: int
     episode_steps: int
 
@@ -89,7 +90,7 @@ class WorldModel:
         }
         parts |= {name: Expansion.checked(name, arrays, outputs) for name in _OF_NEXT_STATE}
         parts |= {name: checks.exact(name, arrays[name], shape) for name, shape in shapes.items()}
-        for name in ("reward_follows", "has_goal", "is_accurate"):
+        for name in ("reward_follows", "has_goal", "can_explore"):
             parts[name] = bool(arrays[name])
         for name in ("horizon", "episode_steps"):
             parts[name] = checks.count(name, float(arrays[name]), most=MAX_HORIZON)

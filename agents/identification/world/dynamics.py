@@ -82,7 +82,8 @@ def _saturation(data: Transitions, circles: Circles) -> tuple[Array, Mask]:
     is_flag = ((y == y.min(axis=0)) | (y == y.max(axis=0))).all(axis=0)
     can = (y != data.observations).any(axis=0) & ~is_flag & ~np.isin(range(y.shape[1]), circles)
     levels = no_bounds(y.shape[1])
-    levels[:, can] = find_saturation(y[farthest_points(y)][:, can])[0]
+    distinct = farthest_points(np.hstack([data.observations, y]))  # a repeated step is no evidence
+    levels[:, can] = find_saturation(y[distinct][:, can])[0]
     is_saturated = ((y <= levels[0]) | (y >= levels[1])).any(axis=1)
     if is_saturated.all():
         return no_bounds(y.shape[1]), ~is_saturated

@@ -17,7 +17,7 @@ from agents.identification.dataset import scale_of
 from agents.identification.world import regions
 from agents.identification.world.dynamics import fit_dynamics, steps_to_cross
 from agents.identification.world.reward import RewardFit, fit_reward
-from agents.identification.world.transitions import Transitions, farthest_points
+from agents.identification.world.transitions import FIT_ROWS, Transitions, farthest_points
 from agents.models.world_model import WorldModel
 from agents.protocol import MAX_HORIZON
 from ddpc_gym.checks import Array
@@ -75,7 +75,7 @@ def fit_world_model(everything: Transitions, previous: WorldModel | None) -> Wor
         reward_scale=_reward_scale(reward, ordinary.rewards, data.rewards, horizon),
         reward_follows=reward.follows,
         has_goal=has_goal,
-        is_accurate=dynamics.relative_error < _ACCURATE,
+        can_explore=(dynamics.relative_error < _ACCURATE or len(everything.rewards) < FIT_ROWS) and not everything.runaways().any(),
         horizon=min(int(horizon), time_limit),
         episode_steps=time_limit,
     )

@@ -23,6 +23,8 @@ FIT_ROWS = 600
 _CANDIDATES = 5000
 # Rare transitions are this many each of the terminal, the best and the worst ones.
 _RARE = 200
+# A reward marks a runaway if it falls short of the best by this multiple of a usual shortfall.
+_RUNAWAY = 30.0
 
 
 class Transitions(NamedTuple):
@@ -52,8 +54,23 @@ class Transitions(NamedTuple):
         jumps = (self.observations[1:] != self.next_observations[:-1]).any(axis=1)
         return np.flatnonzero(np.append(True, jumps | (self.terminated | self.truncated)[:-1]))
 
+    def runaways(self) -> Mask:
+        """Mark the transitions of a plant that has diverged. They would swamp every scale.
+
+        Their rewards are far worse than both those at an episode's start and the best quarter. And
+        they lie further from the range of all others than that range is wide, unlike a penalty zone.
+        """
+        shortfall = self.rewards.max() - self.rewards
+        usual = max(np.median(shortfall[self.first_steps()]), np.quantile(shortfall, 0.25))
+        y = self.observations
+        low, high = np.quantile(y[shortfall <= _RUNAWAY * usual], [0, 1], axis=0)
+        return ((np.abs(y - y.clip(low, high)) > high - low) & (high > low)).any(axis=1) & (usual > 0)
+
     def candidates(self) -> "Transitions":
-        """Return a subsample of bounded size that keeps terminal steps and extreme rewards."""
+        """Return a subsample without runaways, of bounded size, that keeps the rare transitions."""
+        return self.at(~self.runaways() | self.terminated)._subsample()
+
+    def _subsample(self) -> "Transitions":
         ends, by_reward = np.flatnonzero(self.terminated), self.rewards.argsort(kind="stable")
         rare = ends[stratified_indices(len(ends), _RARE)], by_reward[:_RARE], by_reward[-_RARE:]
         return self.at(np.union1d(stratified_indices(len(by_reward), _CANDIDATES), np.hstack(rare)))

@@ -6,7 +6,8 @@ data has grown by a quarter, so the number of fits grows only with the logarithm
 The learner explores, by seeking novelty, for as long as its model shows no goal. After that it
 explores in the first part of each interval between fits, since a controller that only seeks reward
 may never see the states that would show it a better way. That ends once the model can no longer fit
-its data accurately: further ground would then cost precision where it matters.
+its data accurately: further ground would then cost precision where it matters. It also ends once the
+plant has run away.
 """
 
 from dataclasses import replace
@@ -18,7 +19,7 @@ from agents.control.optimisers.evolution.policy import FeedbackPolicy, parameter
 from agents.control.optimisers.evolution.policy_search import search_policy
 from agents.control.optimisers.evolution.roll_out import Reward, Simulator
 from agents.identification.world.fitting import fit_world_model, with_new_visits
-from agents.identification.world.transitions import FIT_ROWS, Transitions, farthest_points
+from agents.identification.world.transitions import Transitions, farthest_points
 from agents.linalg import one_thread
 from agents.methods.gp_mpc.coding import Coding
 from agents.methods.gp_mpc.controller import Controller
@@ -109,7 +110,7 @@ class Learner:
             self._refit(_EFFORTS[0], is_last=False)
             interval = max(int((_GROWTH - 1) * self.count), _MIN_INTERVAL)
             self._next_fit = self.count + interval
-            if self.model and (self.model.is_accurate or self.count < FIT_ROWS):
+            if self.model and self.model.can_explore:
                 longest = _EXPLORING_HORIZONS * self.model.horizon
                 self._explore_until = self.count + min(interval // 2, longest)
         if self.model is None:

@@ -130,12 +130,14 @@ class _Training:
     def _learn_in_stretches(self) -> None:
         """Call `learn(env, steps)` up to each evaluation, and record the steps really taken."""
         env = self._new_training_env()
+        # Evaluations use another environment, so the agent may continue its episode.
+        options = _switched_off(self._agent, "reset", "progress")
         for due in self._experiment.steps:
             # An agent that learns by whole episodes may stop short of a point, or pass several.
             if (before := self._steps_taken) >= due:
                 continue
             self._started = _processor_time()
-            self._agent.learn(env, due - before)
+            self._agent.learn(env, due - before, **options)
             if self._steps_taken > before:
                 self._evaluate(self._steps_taken)
         if not self._steps_taken:
@@ -226,7 +228,12 @@ def _episode_policy(agent: Any, actions: gym.Space) -> Callable[[Any], Any]:
 def _warm_up(experiment: Experiment) -> None:
     with closing(experiment.environment.make()) as env:
         agent = experiment.learner.build(lambda: env, 0)
-        agent.learn(env, min(_WARM_UP_STEPS, experiment.steps[-1]))
+        agent.learn(env, min(_WARM_UP_STEPS, experiment.steps[-1]), **_switched_off(agent, "progress"))
+
+
+def _switched_off(agent: Any, *flags: str) -> dict[str, bool]:
+    """Keywords that set to False those of the flags that the agent's `learn` names."""
+    return {flag: False for flag in flags if flag in inspect.signature(agent.learn).parameters}
 
 
 def _processor_time() -> float:
