@@ -38,10 +38,14 @@ def fit_world_model(everything: Transitions, previous: WorldModel | None) -> Wor
         everything: The transitions, if possible in the order of time.
         previous: The model of the transitions' first part, whose length scales are tried too.
     """
-    data = everything.candidates()
+    data = everything.candidates(is_focused := previous is not None and not previous.can_explore)
     dynamics = fit_dynamics(data, previous.dynamics if previous else None)
     if dynamics is None:
         return None
+    has_room = dynamics.relative_error < _ACCURATE or len(everything.rewards) < FIT_ROWS
+    can_explore = has_room and not (is_focused or everything.runaways().any())
+    if not (can_explore or is_focused) and everything.is_excursion.any() and previous:
+        return fit_world_model(everything, replace(previous, can_explore=False))
     # Where nearly every step is terminal, as in a bandit problem, those are the ordinary ones.
     is_bandit = (~data.terminated).sum() <= data.observations.shape[1] + data.inputs.shape[1]
     ordinary, ends = data.at(~data.terminated | is_bandit), data.at(data.terminated)
@@ -75,7 +79,7 @@ def fit_world_model(everything: Transitions, previous: WorldModel | None) -> Wor
         reward_scale=_reward_scale(reward, ordinary.rewards, data.rewards, horizon),
         reward_follows=reward.follows,
         has_goal=has_goal,
-        can_explore=(dynamics.relative_error < _ACCURATE or len(everything.rewards) < FIT_ROWS) and not everything.runaways().any(),
+        can_explore=can_explore,
         horizon=min(int(horizon), time_limit),
         episode_steps=time_limit,
     )

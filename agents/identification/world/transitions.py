@@ -36,6 +36,7 @@ class Transitions(NamedTuple):
         rewards: The reward.
         terminated: Whether the episode ended by the task's own rules.
         truncated: Whether it was cut off by a time limit.
+        is_excursion: Whether the agent was exploring, although it knew of a reward to seek.
     """
 
     observations: Array
@@ -44,6 +45,7 @@ class Transitions(NamedTuple):
     next_observations: Array
     terminated: Mask
     truncated: Mask
+    is_excursion: Mask
 
     def at(self, rows: Any) -> "Transitions":
         """Return the transitions at some indices, or under a mask."""
@@ -57,18 +59,26 @@ class Transitions(NamedTuple):
     def runaways(self) -> Mask:
         """Mark the transitions of a plant that has diverged. They would swamp every scale.
 
-        Their rewards are far worse than both those at an episode's start and the best quarter. And
-        they lie further from the range of all others than that range is wide, unlike a penalty zone.
+        Their rewards are far worse than both those at an episode's start and the best quarter.
+        Unlike a penalty zone, they lie further from the others' range than that range is wide.
         """
         shortfall = self.rewards.max() - self.rewards
         usual = max(np.median(shortfall[self.first_steps()]), np.quantile(shortfall, 0.25))
-        y = self.observations
-        low, high = np.quantile(y[shortfall <= _RUNAWAY * usual], [0, 1], axis=0)
-        return ((np.abs(y - y.clip(low, high)) > high - low) & (high > low)).any(axis=1) & (usual > 0)
+        return self._beyond(shortfall <= _RUNAWAY * usual, margin=1.0) & (usual > 0)
 
-    def candidates(self) -> "Transitions":
-        """Return a subsample without runaways, of bounded size, that keeps the rare transitions."""
-        return self.at(~self.runaways() | self.terminated)._subsample()
+    def candidates(self, is_focused: bool = False) -> "Transitions":
+        """Return a subsample without runaways, of bounded size, that keeps the rare transitions.
+
+        If `is_focused`, it also lacks the excursions beyond the range of the other transitions.
+        """
+        is_far = self.runaways() | (is_focused and self._beyond(~self.is_excursion, margin=0.0))
+        return self.at(~is_far | self.terminated)._subsample()
+
+    def _beyond(self, rows: Mask, margin: float) -> Mask:
+        """Mark the observations outside the range of some `rows`, by over `margin` of its width."""
+        y = self.observations
+        low, high = y[rows].min(axis=0), y[rows].max(axis=0)
+        return ((np.abs(y - y.clip(low, high)) > margin * (high - low)) & (high > low)).any(axis=1)
 
     def _subsample(self) -> "Transitions":
         ends, by_reward = np.flatnonzero(self.terminated), self.rewards.argsort(kind="stable")

@@ -71,7 +71,7 @@ class Learner:
         )
         self.model: WorldModel | None = None
         y, u, flags = np.zeros((0, coding.outputs)), np.zeros((0, coding.inputs)), np.zeros(0, bool)
-        self._data = Transitions(y, u, np.zeros(0), y, flags, flags)
+        self._data = Transitions(y, u, np.zeros(0), y, flags, flags, flags)
         self._new: list[tuple[Any, ...]] = []
         self.count = self._explore_until = self._seed = 0
         self._next_fit = _FIRST_ROWS * (coding.outputs + coding.inputs + 1)
@@ -89,18 +89,20 @@ class Learner:
             self._join([np.array(column) for column in zip(*new, strict=True)])
         return self._data
 
-    def add(self, *transition: Any) -> None:
-        """Take in the fields of one transition. The first end of an episode calls for a fit."""
+    def add(self, *fields: Any) -> None:
+        """Take in the first six fields of the transition that followed `next_input`."""
+        has_goal = self.model is not None and self.model.has_goal
+        transition = Transitions._make([*fields, has_goal and self.count < self._explore_until])
         self._new.append(transition)
         self.count += 1
-        if Transitions(*transition).terminated and not self._has_terminated:
+        if transition.terminated and not self._has_terminated:  # this may be the goal, so fit now
             self._has_terminated = True
             self._next_fit = self.count if self.model else self._next_fit
 
     def add_many(self, columns: list[Array]) -> None:
-        """Take in the fields of many transitions."""
+        """Take in the fields of many transitions. Without the last, none is an excursion."""
         self._data = self.data
-        self._join(columns)
+        self._join([*columns, np.zeros(len(columns[0]))][: len(Transitions._fields)])
         self.count = len(self._data.rewards)
         self._has_terminated = bool(self._data.terminated.any())
 
@@ -187,14 +189,15 @@ class Learner:
             model = replace(model, horizon=self._horizon or model.horizon)
             explores = not (model.has_goal or is_last)
             earlier, simulator = [*self._policies.values()], self._simulator(explores, model)
-            policy = search_policy(simulator, earlier, self._starts(), effort, self._rng)
+            policy = search_policy(simulator, earlier, self._starts(model), effort, self._rng)
         kept = {} if model.has_goal else self._policies
         self.model, self._policies, self._controllers = model, kept | {explores: policy}, {}
         self._seed = int(self._rng.integers(2**32))
 
-    def _starts(self) -> list[Array]:
+    def _starts(self, model: WorldModel) -> list[Array]:
         """Return where policies are simulated from: first steps, any state, and the best states."""
-        first, data = self.data.observations[self.data.first_steps()], self.data.candidates()
+        first = self.data.observations[self.data.first_steps()]
+        data = self.data.candidates(is_focused=not model.can_explore)
         anywhere = data.observations[farthest_points(data.observations)]
         is_best = data.rewards >= np.quantile(data.rewards, 1 - _BEST)
         return [first, anywhere, first, data.observations[is_best]]

@@ -228,7 +228,9 @@ def _episode_policy(agent: Any, actions: gym.Space) -> Callable[[Any], Any]:
 def _warm_up(experiment: Experiment) -> None:
     with closing(experiment.environment.make()) as env:
         agent = experiment.learner.build(lambda: env, 0)
-        agent.learn(env, min(_WARM_UP_STEPS, experiment.steps[-1]), **_switched_off(agent, "progress"))
+        agent.learn(
+            env, min(_WARM_UP_STEPS, experiment.steps[-1]), **_switched_off(agent, "progress")
+        )
 
 
 def _switched_off(agent: Any, *flags: str) -> dict[str, bool]:
