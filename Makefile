@@ -33,7 +33,7 @@ benchmark: .venv-peers/installed
 	.venv-peers/bin/python -m benchmarks.speed
 
 # The figures and scores in the docs.
-figures: .venv/installed
+figures: .venv/installed-dev
 	$(BIN)/ddpc-gym compare --seeds 100 --out results/all $(SCENARIOS:%=--scenario %)
 	$(BIN)/ddpc-gym compare --seeds 100 --out results/variants $(LINEAR:%=--scenario %) --agent robust-deepc --agent cl-deepc \
 		--agent 'cl-deepc(terminal=True)'
@@ -43,7 +43,7 @@ figures: .venv/installed
 	cp results/reproduce-robust-deepc/figures/four-tank-tracking.png results/reproduce-cl-deepc/figures/sliding.png docs/figures
 	cp results/all/figures/paper-samples.png results/all/figures/load-change-tracking.png docs/figures
 	cp $(PAPER_FIGURES:%=results/reproduce/figures/%.png) docs/figures
-	$(BIN)/python -m benchmarks.samples docs/figures/pendulum-samples.png
+	$(BIN)/python -m benchmarks.learning curves --figure docs/figures/learning-curves.png
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -28,6 +28,7 @@ def pytest_collection_modifyitems(items):
         "test_sb3_wrappers",
         "[reinforcement-learning",
         "[own-model",
+        "[gp-mpc",
         "test_baselines_run",
     )
     items.sort(key=lambda item: not any(name in item.nodeid for name in needs_torch))

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import agents
 from agents.methods.registry import DATA_DRIVEN
-from benchmarks.speed import cortex_m4, deepc, embedded, growth, nonlinear, yardsticks
+from benchmarks.speed import cortex_m4, deepc, embedded, gp_mpc, growth, nonlinear, yardsticks
 from benchmarks.speed.tiny_mpc import TinyMPC
 from benchmarks.timing import SEED, Replay, Trial, durations, in_turns, print_table, print_verdicts
 from ddpc_gym.checks import Array
@@ -184,6 +184,7 @@ def main() -> None:
     if not quick:
         cortex_m4.main(ours["spc"], tiny, Path(build.name))
         nonlinear.main()
+        gp_mpc.main()
         deepc.main()
         growth.main()
 

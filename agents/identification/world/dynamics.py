@@ -9,7 +9,7 @@ from agents.identification.kernel.narx import NarxRegression
 from agents.identification.kernel.regression import Mask
 from agents.identification.kernel.saturation import find_saturation
 from agents.identification.segments import Segment
-from agents.identification.world.transitions import Transitions, farthest_points, folds_of
+from agents.identification.world.transitions import Transitions, cover, farthest_points, folds_of
 from agents.models.circles import Circles, find_circles
 from agents.models.gaussian_process import KernelModel, no_bounds
 from ddpc_gym.checks import Array
@@ -44,7 +44,7 @@ def fit_dynamics(data: Transitions, previous: KernelModel | None) -> DynamicsFit
     circles = _circles(data.next_observations)
     levels, is_saturated = _saturation(data, circles)
     data = data.at(~is_saturated)
-    data = data.at(farthest_points(np.hstack([data.observations, data.inputs])))
+    data = data.at(cover(np.hstack([data.observations, data.inputs])))
     w = np.stack([data.inputs, data.inputs], axis=1)
     y = np.stack([data.observations, data.next_observations], axis=1)
     segments = [Segment(w[i], y[i], fold, 1) for i, fold in enumerate(folds_of(len(w)).tolist())]

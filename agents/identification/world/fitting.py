@@ -16,7 +16,7 @@ import numpy as np
 from agents.identification.dataset import scale_of
 from agents.identification.world import regions
 from agents.identification.world.dynamics import fit_dynamics, steps_to_cross
-from agents.identification.world.reward import RewardFit, fit_reward
+from agents.identification.world.reward import fit_reward
 from agents.identification.world.transitions import FIT_ROWS, Transitions, farthest_points
 from agents.models.world_model import WorldModel
 from agents.protocol import MAX_HORIZON
@@ -38,31 +38,28 @@ def fit_world_model(everything: Transitions, previous: WorldModel | None) -> Wor
         everything: The transitions, if possible in the order of time.
         previous: The model of the transitions' first part, whose length scales are tried too.
     """
-    data = everything.candidates(is_focused := previous is not None and not previous.can_explore)
+    data = everything.candidates()
     dynamics = fit_dynamics(data, previous.dynamics if previous else None)
     if dynamics is None:
         return None
     has_room = dynamics.relative_error < _ACCURATE or len(everything.rewards) < FIT_ROWS
-    can_explore = has_room and not (is_focused or everything.runaways().any())
-    if not (can_explore or is_focused) and everything.is_excursion.any() and previous:
-        return fit_world_model(everything, replace(previous, can_explore=False))
     # Where nearly every step is terminal, as in a bandit problem, those are the ordinary ones.
     is_bandit = (~data.terminated).sum() <= data.observations.shape[1] + data.inputs.shape[1]
     ordinary, ends = data.at(~data.terminated | is_bandit), data.at(data.terminated)
-    reward, y = fit_reward(ordinary), data.next_observations
+    reward, y = fit_reward(ordinary, dynamics.model), data.next_observations
     cover = data.at(np.union1d(farthest_points(y), np.flatnonzero(data.terminated)))
     visited = cover.next_observations
 
-    time_limit = min(len(everything.rewards) // max(everything.truncated.sum(), 1), MAX_HORIZON)
-    time_limit = int(time_limit) if everything.truncated.any() else MAX_HORIZON
+    time_limit = _time_limit(everything)
     horizon = np.clip(_TIME_SCALES * steps_to_cross(dynamics.data), *_HORIZONS)
     ends_well = everything.terminated & (everything.rewards > reward.usual * horizon)
     if ends_well.any():
-        first, last = everything.first_steps(), np.flatnonzero(ends_well)
-        quickest = (last + 1 - first[first.searchsorted(last, "right") - 1]).min()
-        horizon = np.clip(quickest, horizon, _HORIZONS[1])
+        horizon = np.clip(everything.ages()[ends_well].min(), horizon, _HORIZONS[1])
     has_goal = bool(reward.has_peak or ends_well.any() or (reward.usual > 0 and len(ends.rewards)))
 
+    # Where only the end pays, its reward is spread over the horizon.
+    scale = reward_scale(ordinary.rewards, reward.depends_on_state)
+    scale = scale or float(np.abs(data.rewards).max() / horizon) or 1.0
     excess = ends.rewards - reward.of(ends)
     return WorldModel(
         dynamics=dynamics.model,
@@ -76,10 +73,10 @@ def fit_world_model(everything: Transitions, previous: WorldModel | None) -> Wor
         span=np.quantile(np.vstack([data.observations, y]), [0, 1], axis=0),
         noise=dynamics.noise,
         reward_range=np.quantile(ordinary.rewards, [0, 1]),
-        reward_scale=_reward_scale(reward, ordinary.rewards, data.rewards, horizon),
+        reward_scale=scale,
         reward_follows=reward.follows,
         has_goal=has_goal,
-        can_explore=can_explore,
+        can_explore=has_room and not everything.runaways().any(),
         horizon=min(int(horizon), time_limit),
         episode_steps=time_limit,
     )
@@ -91,12 +88,23 @@ def with_new_visits(model: WorldModel, everything: Transitions) -> WorldModel:
     return replace(model, density=regions.fit_density(y, regions.LOCAL))
 
 
-def _reward_scale(reward: RewardFit, ordinary: Array, all_rewards: Array, horizon: float) -> float:
-    """Return what a good step earns beyond a poor one.
+def _time_limit(data: Transitions) -> int:
+    """Return the age at which episodes are truncated, or `MAX_HORIZON` if that is unknown."""
+    ages = data.ages()
+    if np.median(ages) == 1 and data.truncated.any():  # the rows are not in the order of time
+        return min(len(ages) // int(data.truncated.sum()), MAX_HORIZON)
+    # A truncation before the longest episode's end is just the end of a recording.
+    return (
+        min(int(ages.max()), MAX_HORIZON)
+        if data.truncated[ages == ages.max()].any()
+        else MAX_HORIZON
+    )
 
-    If all states earn alike, the poor step is the one after the episode's end, which earns 0. If
-    they earn nothing, it is a terminal reward spread over the horizon.
+
+def reward_scale(rewards: Array, depends_on_state: bool = True) -> float:
+    """Return what a good step earns beyond a poor one: the best reward minus the lower quartile.
+
+    If all states earn alike, the poor step is the one after the episode's end, which earns 0.
     """
-    spread = ordinary.max() - np.quantile(ordinary, 0.25)
-    per_step = spread if reward.depends_on_state else np.abs(ordinary).mean()
-    return float(per_step or np.abs(all_rewards).max() / horizon or 1.0)
+    spread = depends_on_state * (rewards.max() - np.quantile(rewards, 0.25))
+    return float(spread or np.abs(rewards).mean())

@@ -36,7 +36,6 @@ class Transitions(NamedTuple):
         rewards: The reward.
         terminated: Whether the episode ended by the task's own rules.
         truncated: Whether it was cut off by a time limit.
-        is_excursion: Whether the agent was exploring, although it knew of a reward to seek.
     """
 
     observations: Array
@@ -45,7 +44,6 @@ class Transitions(NamedTuple):
     next_observations: Array
     terminated: Mask
     truncated: Mask
-    is_excursion: Mask
 
     def at(self, rows: Any) -> "Transitions":
         """Return the transitions at some indices, or under a mask."""
@@ -56,6 +54,11 @@ class Transitions(NamedTuple):
         jumps = (self.observations[1:] != self.next_observations[:-1]).any(axis=1)
         return np.flatnonzero(np.append(True, jumps | (self.terminated | self.truncated)[:-1]))
 
+    def ages(self) -> Rows:
+        """Return the number of each transition within its episode, from 1."""
+        first, rows = self.first_steps(), np.arange(len(self.rewards))
+        return rows + 1 - first[first.searchsorted(rows, "right") - 1]
+
     def runaways(self) -> Mask:
         """Mark the transitions of a plant that has diverged. They would swamp every scale.
 
@@ -64,21 +67,14 @@ class Transitions(NamedTuple):
         """
         shortfall = self.rewards.max() - self.rewards
         usual = max(np.median(shortfall[self.first_steps()]), np.quantile(shortfall, 0.25))
-        return self._beyond(shortfall <= _RUNAWAY * usual, margin=1.0) & (usual > 0)
-
-    def candidates(self, is_focused: bool = False) -> "Transitions":
-        """Return a subsample without runaways, of bounded size, that keeps the rare transitions.
-
-        If `is_focused`, it also lacks the excursions beyond the range of the other transitions.
-        """
-        is_far = self.runaways() | (is_focused and self._beyond(~self.is_excursion, margin=0.0))
-        return self.at(~is_far | self.terminated)._subsample()
-
-    def _beyond(self, rows: Mask, margin: float) -> Mask:
-        """Mark the observations outside the range of some `rows`, by over `margin` of its width."""
         y = self.observations
-        low, high = y[rows].min(axis=0), y[rows].max(axis=0)
-        return ((np.abs(y - y.clip(low, high)) > margin * (high - low)) & (high > low)).any(axis=1)
+        low, high = np.quantile(y[shortfall <= _RUNAWAY * usual], [0, 1], axis=0)
+        is_far = (np.abs(y - y.clip(low, high)) > high - low) & (high > low)
+        return is_far.any(axis=1) & (usual > 0)
+
+    def candidates(self) -> "Transitions":
+        """Return a subsample without runaways, of bounded size, that keeps the rare transitions."""
+        return self.at(~self.runaways() | self.terminated)._subsample()
 
     def _subsample(self) -> "Transitions":
         ends, by_reward = np.flatnonzero(self.terminated), self.rewards.argsort(kind="stable")
@@ -101,6 +97,13 @@ def farthest_points(x: Array, count: int = FIT_ROWS) -> Rows:
         nearest[new] = 0.0
         new = int(nearest.argmax())
     return np.sort(chosen)
+
+
+def cover(x: Array, count: int = FIT_ROWS) -> Rows:
+    """Return `farthest_points`, and repeated rows if there is room: they average out noise."""
+    distinct = farthest_points(x, count)
+    others = np.delete(np.arange(len(x)), distinct)
+    return np.union1d(distinct, others[stratified_indices(len(others), count - len(distinct))])
 
 
 def folds_of(count: int) -> NDArray[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from agents.control.plan import Plan
 from agents.methods.gp_mpc import stored
 from agents.methods.gp_mpc.coding import Coding, bounded, space_like
-from agents.models.model import Model, on_trial
+from agents.models.model import TRIAL_ROWS, Model, on_trial
 from agents.protocol import MAX_HORIZON, NEWEST_FORMAT
 from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.checks import Array
@@ -368,4 +368,6 @@ def _on_vectors(reward: Callable[..., Any], coding: Coding) -> Callable[..., Arr
             )
         return values
 
+    y, u = np.ones((TRIAL_ROWS, coding.outputs)), np.tile(coding.input_limits[1], (TRIAL_ROWS, 1))
+    checked(y, u, y)  # refuse a faulty function before any step
     return checked

@@ -6,12 +6,13 @@ indicators with one entry per choice, since its number may be a mere label.
 
 import itertools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from ddpc_gym import InputError, checks
+from ddpc_gym import DDPCWarning, InputError, checks
 from ddpc_gym.checks import Array
 from ddpc_gym.numerics import DIVERGENCE_LIMIT
 from ddpc_gym.setups.spaces import as_action, input_settings, observation_ends
@@ -68,20 +69,24 @@ class Coding:
             raise InputError(f"Got a batch of {len(y)} observations instead of one. Use predict.")
         return y[0]
 
-    def observations(self, obs: Any) -> tuple[Array, bool]:
+    def observations(self, obs: Any, name: str = "The observation") -> tuple[Array, bool]:
         """Return one observation or a batch of them as rows of y, and whether it was a batch."""
-        parts = _parts(self.observation_space, obs)
+        if isinstance(obs, tuple) and len(obs) == 2 and isinstance(obs[1], dict):
+            raise InputError(
+                f"{name} is the pair that env.reset gives. Write obs, info = env.reset()."
+            )
+        parts = _parts(self.observation_space, by_key(obs), name)
         batches = {part.shape[: part.ndim - len(shape)] for part, shape in parts}
         batch = batches.pop()
         if batches or len(batch) > 1 or any(part.shape != batch + shape for part, shape in parts):
             given, needed = ([part.shape for part, _ in parts], [shape for _, shape in parts])
             raise InputError(
-                f"The observation has shape {', '.join(map(str, given))}; it must be "
+                f"{name} has shape {', '.join(map(str, given))}; it must be "
                 f"{', '.join(map(str, needed))}, or a batch of those."
             )
         count = batch[0] if batch else 1
         y = np.hstack([part.reshape(count, math.prod(shape)) for part, shape in parts])
-        return bounded("The observation", y), bool(batch)
+        return bounded(name, y), bool(batch)
 
     def action(self, u: Array) -> Any:
         """Return u as a member of the action space."""
@@ -98,7 +103,15 @@ class Coding:
             raise InputError(f"actions has shape {given.shape}; each row must have shape {shape}.")
         given = given.reshape(len(given), math.prod(shape))
         if not self.is_discrete:
-            return given.clip(*self.input_limits)
+            u = given.clip(*self.input_limits)
+            if not np.allclose(u, given, rtol=1e-3):  # more than the round-off of the action's type
+                warnings.warn(
+                    f"Some actions lie outside {self.action_space}, and are clipped to it. That is "
+                    "right only if the environment clipped them too.",
+                    DDPCWarning,
+                    stacklevel=4,
+                )
+            return u
         u = (given[:, None] == self._choices).all(axis=2)
         if not (is_known := u.any(axis=1)).all():
             raise InputError(
@@ -140,13 +153,22 @@ def bounded(name: str, value: Any) -> Array:
     return array
 
 
-def _parts(space: Any, obs: Any) -> list[tuple[Array, tuple[int, ...]]]:
+def by_key(batch: Any) -> Any:
+    """Turn a list of dicts into a dict of lists. Anything else passes as it is."""
+    is_list = isinstance(batch, list | np.ndarray) and getattr(batch, "ndim", 1) == 1 and len(batch)
+    if not (is_list and isinstance(batch[0], dict)):
+        return batch
+    rows = [row if isinstance(row, dict) else {} for row in batch]
+    return {key: by_key([row.get(key) for row in rows]) for key in batch[0]}
+
+
+def _parts(space: Any, obs: Any, name: str) -> list[tuple[Array, tuple[int, ...]]]:
     """Return the arrays of a nested observation, each with the shape that its space has."""
     if not isinstance(space, spaces.Dict):
-        return [(checks.numbers("The observation", obs), space.shape)]
+        return [(checks.numbers(name, obs), space.shape)]
     if not isinstance(obs, dict) or not obs.keys() >= space.keys():
-        raise InputError(f"The observation must be a dict with the keys {', '.join(space)}.")
-    return [part for key, inner in space.items() for part in _parts(inner, obs[key])]
+        raise InputError(f"{name} must be a dict with the keys {', '.join(space)}.")
+    return [part for key, inner in space.items() for part in _parts(inner, obs[key], name)]
 
 
 def _shapes(space: Any) -> Any:
@@ -165,8 +187,6 @@ def _space_of(shapes: Any) -> Any:
 
 def space_like(batch: Any) -> Any:
     """Return an unbounded observation space for the rows of an array, or of a dict of arrays."""
-    if isinstance(batch, dict):
+    if isinstance(batch := by_key(batch), dict):
         return spaces.Dict({key: space_like(part) for key, part in batch.items()})
-    return spaces.Box(
-        -np.inf, np.inf, checks.numbers("observations", batch[:1]).shape[1:], np.float64
-    )
+    return spaces.Box(-np.inf, np.inf, checks.numbers("observations", batch).shape[1:], np.float64)

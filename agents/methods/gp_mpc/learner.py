@@ -6,8 +6,8 @@ data has grown by a quarter, so the number of fits grows only with the logarithm
 The learner explores, by seeking novelty, for as long as its model shows no goal. After that it
 explores in the first part of each interval between fits, since a controller that only seeks reward
 may never see the states that would show it a better way. That ends once the model can no longer fit
-its data accurately: further ground would then cost precision where it matters. It also ends once the
-plant has run away.
+its data accurately, since further ground would then cost precision where it matters. It also ends
+once the plant has run away.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ import numpy as np
 from agents.control.optimisers.evolution.policy import FeedbackPolicy, parameter_count
 from agents.control.optimisers.evolution.policy_search import search_policy
 from agents.control.optimisers.evolution.roll_out import Reward, Simulator
-from agents.identification.world.fitting import fit_world_model, with_new_visits
+from agents.identification.world.fitting import fit_world_model, reward_scale, with_new_visits
 from agents.identification.world.transitions import Transitions, farthest_points
 from agents.linalg import one_thread
 from agents.methods.gp_mpc.coding import Coding
@@ -71,7 +71,7 @@ class Learner:
         )
         self.model: WorldModel | None = None
         y, u, flags = np.zeros((0, coding.outputs)), np.zeros((0, coding.inputs)), np.zeros(0, bool)
-        self._data = Transitions(y, u, np.zeros(0), y, flags, flags, flags)
+        self._data = Transitions(y, u, np.zeros(0), y, flags, flags)
         self._new: list[tuple[Any, ...]] = []
         self.count = self._explore_until = self._seed = 0
         self._next_fit = _FIRST_ROWS * (coding.outputs + coding.inputs + 1)
@@ -90,9 +90,8 @@ class Learner:
         return self._data
 
     def add(self, *fields: Any) -> None:
-        """Take in the first six fields of the transition that followed `next_input`."""
-        has_goal = self.model is not None and self.model.has_goal
-        transition = Transitions._make([*fields, has_goal and self.count < self._explore_until])
+        """Take in the fields of one transition."""
+        transition = Transitions(*fields)
         self._new.append(transition)
         self.count += 1
         if transition.terminated and not self._has_terminated:  # this may be the goal, so fit now
@@ -100,9 +99,9 @@ class Learner:
             self._next_fit = self.count if self.model else self._next_fit
 
     def add_many(self, columns: list[Array]) -> None:
-        """Take in the fields of many transitions. Without the last, none is an excursion."""
+        """Take in the fields of many transitions."""
         self._data = self.data
-        self._join([*columns, np.zeros(len(columns[0]))][: len(Transitions._fields)])
+        self._join(columns)
         self.count = len(self._data.rewards)
         self._has_terminated = bool(self._data.terminated.any())
 
@@ -161,7 +160,7 @@ class Learner:
         self.add_many([checks.exact(n, arrays[f"data_{n}"], shape) for n, shape in shapes.items()])
         schedule = [checks.count("schedule", float(n), 0) for n in arrays["schedule"]]
         self._next_fit, self._explore_until, self._seed = schedule
-        if "horizon" in arrays:
+        if not arrays.keys().isdisjoint(["horizon", "kernel_order"]):
             self.model, size = WorldModel.from_arrays(arrays, p, m), parameter_count(p, m)
             for explores in (False, True):
                 if (name := _policy_name(explores)) in arrays:
@@ -177,6 +176,11 @@ class Learner:
     def _simulator(self, explores: bool, model: WorldModel | None = None) -> Simulator:
         model, coding = model or self.model, self.coding
         assert model is not None
+        if self.known_reward:  # its units may be others than those of the environment's reward
+            data = self.data.candidates()
+            rewards = self.known_reward(data.observations, data.inputs, data.next_observations)
+            scale = reward_scale(np.where(np.isfinite(rewards), rewards, 0.0))
+            model = replace(model, reward_scale=scale or 1.0)
         return Simulator(
             model, coding.input_limits, coding.is_discrete, explores, self.known_reward
         )
@@ -189,15 +193,15 @@ class Learner:
             model = replace(model, horizon=self._horizon or model.horizon)
             explores = not (model.has_goal or is_last)
             earlier, simulator = [*self._policies.values()], self._simulator(explores, model)
-            policy = search_policy(simulator, earlier, self._starts(model), effort, self._rng)
+            policy = search_policy(simulator, earlier, self._starts(), effort, self._rng)
         kept = {} if model.has_goal else self._policies
         self.model, self._policies, self._controllers = model, kept | {explores: policy}, {}
         self._seed = int(self._rng.integers(2**32))
 
-    def _starts(self, model: WorldModel) -> list[Array]:
+    def _starts(self) -> list[Array]:
         """Return where policies are simulated from: first steps, any state, and the best states."""
         first = self.data.observations[self.data.first_steps()]
-        data = self.data.candidates(is_focused=not model.can_explore)
+        data = self.data.candidates()
         anywhere = data.observations[farthest_points(data.observations)]
         is_best = data.rewards >= np.quantile(data.rewards, 1 - _BEST)
         return [first, anywhere, first, data.observations[is_best]]

@@ -34,17 +34,14 @@ def columns_of(
     named = {"actions": actions, "rewards": rewards, "next_observations": next_observations}
     if missing := [name for name, value in named.items() if value is None]:
         raise InputError(f"Give {' and '.join(missing)} too, with one row per transition.")
-    (y, is_batch), following = (
-        coding.observations(observations),
-        coding.observations(next_observations)[0],
-    )
+    y, is_batch = coding.observations(observations, "observations")
     if not (is_batch and len(y)):
         raise InputError("observations must have one row per transition, and at least one.")
     columns = {
         "observations": y,
         "actions": coding.inputs_of(actions),
         "rewards": bounded("rewards", rewards).ravel(),
-        "next_observations": following,
+        "next_observations": coding.observations(next_observations, "next_observations")[0],
         "terminated": _flags("terminated", terminated, len(y)),
         "truncated": _flags("truncated", truncated, len(y)),
     }

@@ -50,7 +50,7 @@ def curve_of(runs: list[Run]) -> Curve:
 
 
 def target_of(record: CurveRecord, env: str) -> float | None:
-    """The stated target, or else one from the curves. None if there is neither."""
+    """The stated target, or else one from the curves. None if they end below their start."""
     if env in record.targets:
         return record.targets[env]
     groups = [[run for run in runs if not run.failure] for runs in record.by_agent(env).values()]
@@ -62,7 +62,7 @@ def target_of(record: CurveRecord, env: str) -> float | None:
     if not ends:
         return None
     start, best = min(first for first, _ in ends), max(last for _, last in ends)
-    return float(min(best, start + _TARGET_SHARE * (best - start)))
+    return float(start + _TARGET_SHARE * (best - start)) if best >= start else None
 
 
 def rows_of(record: CurveRecord, env: str) -> list[dict[str, Any]]:

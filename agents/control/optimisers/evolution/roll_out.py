@@ -8,13 +8,15 @@ With t_k the probability that step k ends the episode, and H the number of steps
 
     sum_k  (1 - 1 / H)^k  (1 - t_0) ... (1 - t_(k-1))  gain_k
 
-When seeking reward, and when exploring, the gain is respectively
+The gain of a step is
 
-    reward_k + t_k terminal_reward_k - reward_scale (0.2 novelty_k + mismatch_k)
-    novelty_k
+    gain_k = reward_k + t_k terminal_reward_k + reward_scale (c novelty_k - mismatch_k)
 
 where novelty = 1 - density^(1/8) is 0 where most data lies and tends to 1 far from it, and mismatch
-is the probability that the dynamics are wrong. All arrays have one column per plan.
+is the probability that the dynamics are wrong. The weight c is slightly negative when seeking
+reward, and large when exploring. Without a goal in view, exploring counts the novelty alone.
+
+All arrays have one column per plan.
 """
 
 import math
@@ -34,7 +36,10 @@ from ddpc_gym.compiling import compiled, inlined
 Reward = Callable[[Array, Array, Array], Array]
 # A step far from all data costs this fraction of `reward_scale`. Where the reward is only for
 # staying alive, that is what keeps the plant from drifting off to limits that it has never met.
-_CAUTION = 0.2
+_CAUTION = 0.05
+# While exploring with a goal in view, such a step earns this multiple of it instead. Novelty alone
+# would spin a motor up to speeds that no task needs, and the model would be spent on those.
+_OPTIMISM = 4.0
 # A simulated output stays within this many widths of the data's range, so that it stays finite.
 _REACH = 2.0
 # Beyond the rewards in the data, a predicted one goes on at this slope, and levels off.
@@ -96,13 +101,13 @@ class _Gain(NamedTuple):
 
 
 class Simulator:
-    """Simulates plans through a model, for one of the two gains.
+    """Simulates plans through a model, either to seek reward or to explore.
 
     Args:
         model: The learnt model.
         input_limits: The lower and upper limit of each input, in shape (2, inputs).
         is_discrete: Whether the inputs are the indicators of one choice.
-        explores: Whether the gain is novelty instead of reward.
+        explores: Whether novelty is sought, and not avoided.
         known_reward: What replaces the learnt reward, terminal steps included.
     """
 
@@ -116,7 +121,8 @@ class Simulator:
     ) -> None:
         self.model, self.input_limits, self.is_discrete = model, input_limits, is_discrete
         self.outputs, self.inputs = len(model.mean), input_limits.shape[1]
-        self._known_reward = None if explores else known_reward
+        is_blind = explores and not model.has_goal
+        self._known_reward = None if is_blind else known_reward
         dynamics, (low, high) = model.dynamics, model.span
         # A goal that has been constant so far may be anywhere in the next episode.
         reach = np.where(high > low, _REACH * (high - low), np.inf)
@@ -131,11 +137,15 @@ class Simulator:
             model.scale,
             is_discrete,
         )
-        scale, learns_reward = model.reward_scale, not (explores or known_reward)
+        scale, learns_reward = model.reward_scale, not (is_blind or known_reward)
         reward = (
             model.reward if learns_reward else Expansion.constant(0.0, len(model.reward.origin))
         )
-        weights = (0.0, 1.0, 0.0) if explores else (1.0 * learns_reward, -_CAUTION * scale, -scale)
+        weights = (
+            1.0 * learns_reward,
+            (_OPTIMISM if explores else -_CAUTION) * scale,
+            -scale * (not is_blind),
+        )
         functions = stacked([reward]), stacked(model.of_next_state)
         lowest, highest = model.reward_range.tolist()
         self._gain = _Gain(*functions, model.reward_follows, lowest, highest, scale, *weights)
