@@ -1,5 +1,6 @@
 """The fit of an environment's dynamics: `KernelSPC`'s regression, with the observation as state."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from ddpc_gym.checks import Array
 _RADIUS_SPREAD = 0.07
 # An outlier counts as a mismatch if its error exceeds this fraction of a typical change per step.
 _MISMATCH = 0.1
+# A saturation must have cut off this fraction of a typical change, beyond the model's error.
+_LEAST_PUSH = 0.05
 
 
 class DynamicsFit(NamedTuple):
@@ -43,7 +46,7 @@ def fit_dynamics(data: Transitions, previous: KernelModel | None) -> DynamicsFit
     """
     circles = _circles(data.next_observations)
     levels, is_saturated = _saturation(data, circles)
-    data = data.at(~is_saturated)
+    data, at_levels = data.at(~is_saturated), data.at(is_saturated)
     data = data.at(cover(np.hstack([data.observations, data.inputs])))
     w = np.stack([data.inputs, data.inputs], axis=1)
     y = np.stack([data.observations, data.next_observations], axis=1)
@@ -55,7 +58,10 @@ def fit_dynamics(data: Transitions, previous: KernelModel | None) -> DynamicsFit
     noise = regression.error(fits)
     is_mismatch = np.any([~fit.inliers & (np.abs(fit.errors) > _MISMATCH) for fit in fits], axis=0)
     relative_error = float((noise / regression.scale).max())
-    return DynamicsFit(regression.model(fits), data, noise, relative_error, is_mismatch)
+    model = _without_false_levels(
+        regression.model(fits), at_levels, noise + _LEAST_PUSH * regression.scale
+    )
+    return DynamicsFit(model, data, noise, relative_error, is_mismatch)
 
 
 def steps_to_cross(data: Transitions) -> float:
@@ -88,3 +94,15 @@ def _saturation(data: Transitions, circles: Circles) -> tuple[Array, Mask]:
     if is_saturated.all():
         return no_bounds(y.shape[1]), ~is_saturated
     return levels, is_saturated
+
+
+def _without_false_levels(model: KernelModel, at_levels: Transitions, margin: Array) -> KernelModel:
+    """Keep the levels that some transition would have crossed by the `margin`, but for them.
+
+    With discrete actions, an output may move on a grid, and so repeat its extreme by chance. A plan
+    would then never try to go further.
+    """
+    free = replace(model, bounds=no_bounds(len(margin)))
+    y = free.step(np.hstack([at_levels.observations, at_levels.inputs]), at_levels.inputs)
+    beyond = np.array([[[-1.0]], [[1.0]]]) * (y[:, : len(margin)] - model.bounds[:, None])
+    return replace(model, bounds=np.where((beyond > margin).any(axis=1), model.bounds, free.bounds))

@@ -193,14 +193,15 @@ class GPMPC:
         if (learner := self._learner) is None:
             raise InputError("The agent has learnt nothing yet. Call learn or learn_from first.")
         rows, is_batch = learner.coding.observations(observation)
-        given = False if episode_start is None else episode_start
-        starts = checks.per_channel("episode_start", given, len(rows))
+        starts: list[Any] = [None] * len(rows)
+        if episode_start is not None:
+            starts = (checks.per_channel("episode_start", episode_start, len(rows)) != 0).tolist()
         actions = []
-        for row, (y, is_first) in enumerate(zip(rows, starts.tolist(), strict=True)):
+        for row, (y, is_first) in enumerate(zip(rows, starts, strict=True)):
             if learner.model and row not in self._controllers:
                 self._controllers[row] = learner.controller()
             if learner.model:
-                u = self._controllers[row].act(y, bool(is_first))
+                u = self._controllers[row].act(y, is_first)
             else:
                 u = learner.random_input(self._idle_rng)
             actions.append(learner.coding.action(u))

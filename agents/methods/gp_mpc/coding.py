@@ -56,10 +56,11 @@ class Coding:
         self._choices = np.array([*itertools.product(*values or ())], dtype=float)
         ends = [[0], [1]] if values else [settings["input_min"], settings["input_max"]]
         self.input_limits = np.zeros((2, self.inputs)) + ends
-        if not (np.abs(self.input_limits) < DIVERGENCE_LIMIT).all():
+        low, high = self.input_limits
+        if not ((low > -DIVERGENCE_LIMIT) & (low < high) & (high < DIVERGENCE_LIMIT)).all():
             raise InputError(
-                f"The action space {action_space} is unbounded, but GPMPC tries actions up to "
-                "their limits. Give the Box a finite low and high."
+                f"The action space {action_space} has an unbounded or a fixed entry, but GPMPC "
+                "tries actions between two limits. Give the Box a finite low below a finite high."
             )
 
     def observation(self, obs: Any) -> Array:

@@ -13,6 +13,10 @@ from ddpc_gym import Task
 from ddpc_gym.checks import Array
 from ddpc_gym.task import MAX_WINDOW_VALUES
 
+# Unless told, a new episode is assumed if an entry of the observation misses its prediction by this
+# many standard deviations of the data, plus this many of the model's error.
+_JUMP = 0.5, 10.0
+
 
 class Controller:
     """An MPC for one environment, with the window of one sample that the MPC takes as observation.
@@ -26,17 +30,19 @@ class Controller:
         # The optimiser plans over the model's horizon. The task's is the part that `plan` shows.
         future = min(model.horizon, MAX_WINDOW_VALUES // (p + m) - 1)
         task = Task(m, p, 1, future, input_min=low, input_max=high, error_weight=0.0)
-        u_scale = np.where(high > low, high - low, 1.0)
         scaling = SignalScaling(
-            task, u_scale, model.scale, (low + high) / 2, model.mean, True, False
+            task, high - low, model.scale, (low + high) / 2, model.mean, True, False
         )
         optimiser = partial(Evolution, simulator, policy, seed)
         self.mpc = MPC(task, scaling, model.dynamics, "daqp", optimiser=optimiser)
         self._obs = np.zeros(task.observation_size)
         self._u, self._y, _ = task.split(self._obs)
+        self._jump = _JUMP[0] * model.scale + _JUMP[1] * model.noise
 
-    def act(self, y: Array, starts_episode: bool = False) -> Array:
-        """Return the input u for the observation y."""
+    def act(self, y: Array, starts_episode: bool | None) -> Array:
+        """Return the input u for the observation y. With None, a jump marks an episode's start."""
+        if starts_episode is None and (plan := self.mpc.plan):
+            starts_episode = bool((abs(y - plan.outputs[0]) > self._jump).any())
         if starts_episode:
             self.mpc.estimator.restart()
         self._y[:] = y

@@ -117,6 +117,13 @@ def test_a_wall_saturates_but_a_goal_that_is_constant_in_each_episode_does_not()
     assert model.chosen["saturation"] == [[None, 0.6], [None, None], [None, None]]
 
 
+def test_an_extreme_that_a_walk_on_a_grid_repeats_is_no_wall():
+    u = np.tile([1.0, 2, 1, -2, -1, -1, 2, 2, -2, -2], 4)[:, None]
+    y = np.vstack([[0.0], u.cumsum(axis=0)])
+    model = fit_dynamics(transitions(y[:-1], u, 0, y[1:]), None).model
+    assert model.chosen["saturation"] == [[None, None]]
+
+
 def test_runaways_are_left_out_but_a_penalty_zone_is_not():
     y, u, following = cloud()
     y[:5] *= 1e3

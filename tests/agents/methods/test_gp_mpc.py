@@ -262,6 +262,7 @@ def test_faulty_arrays_are_refused_and_change_nothing(agent, column, value, mess
         ({"observation_space": spaces.Discrete(16)}, "must be a Box"),
         ({"action_space": spaces.Box(-np.inf, np.inf, (1,))}, "unbounded"),
         ({"action_space": spaces.MultiDiscrete([60] * 20)}, "at most 64"),
+        ({"action_space": spaces.Box(1, 1, (1,))}, "fixed entry"),
         ({"action_space": spaces.Text(3)}, "action space"),
         ({"num_envs": 2}, "one Gymnasium environment"),
     ],

@@ -21,9 +21,6 @@ from ddpc_gym.checks import Array
 
 # A generation has this many plans. A step has one generation, and the start of an episode more.
 _PLANS, _FIRST_GENERATIONS = 64, 20
-# An observation starts a new episode if an entry misses its prediction by this many standard
-# deviations of the data, plus this many of the model's error.
-_JUMP = 0.5, 10.0
 
 
 class Evolution:
@@ -42,14 +39,13 @@ class Evolution:
         model = simulator.model
         self.simulator, self.problem, self.steps = simulator, problem, model.horizon
         self._base, self._seed = policy.parameters_for(model.mean, model.scale), seed
-        self._jump = _JUMP[0] * model.scale + _JUMP[1] * model.noise
         self._signals: Array | None = None
         self._return = math.nan
 
     def solve(self, estimate: Estimate, previous: list[float], moved: Moved) -> list[float] | None:
         p, last = self.simulator.outputs, self._signals
         y = estimate.state[:p]
-        if last is None or not estimate.is_next or (abs(y - last[1, :p]) > self._jump).any():
+        if last is None or not estimate.is_next:
             self._rng, generations = np.random.default_rng(self._seed), _FIRST_GENERATIONS
             inputs: Array = np.zeros((self.steps, self.simulator.inputs))
             self._plan = Plans(self._base, inputs, np.ones(self.steps))
@@ -80,4 +76,4 @@ class Evolution:
     def _commands(self, inputs: Array) -> Array:
         """Map inputs from their limits to [-1, 1]."""
         low, high = self.simulator.input_limits
-        return (2 * inputs - (low + high)) / np.where(high > low, high - low, 1.0)
+        return (2 * inputs - (low + high)) / (high - low)

@@ -23,6 +23,8 @@ _WEIGHTS = np.log(_POPULATION / 4 + 0.5) - np.log(np.arange(1, _POPULATION // 4 
 _WEIGHTS /= _WEIGHTS.sum()
 # Each generation replaces this fraction of the covariance.
 _LEARNING_RATE = 0.2
+# It also adds this fraction of the mean variance, or many parameters would make it singular.
+_FLOOR = 1e-6
 # Each draw is stretched by a log-uniform factor in this range, in place of a step-size control.
 _STRETCHES = 0.2, 3.0
 # A continued run starts with this standard deviation, relative to the parameters' RMS or to 0.5.
@@ -78,6 +80,7 @@ class _Search:
             elite = draws[:, order[: len(_WEIGHTS)]]
             found += [mean + elite[:, 0], mean := mean + elite @ _WEIGHTS]
             covariance += _LEARNING_RATE * ((elite * _WEIGHTS) @ elite.T - covariance)
+            covariance += _FLOOR * covariance.diagonal().mean() * np.eye(len(mean))
         return found[-6:]
 
     def scores(self, parameters: Array, count: int) -> Array:
