@@ -42,7 +42,7 @@ BASELINES = {
     "Acrobot-v1": ("dqn", None),
 }
 # GP-MPC's curves have fewer points than the baselines', since its evaluations take longer.
-POINTS = (30, 60, 100, 150, 200, 300, 400, 500, 700, 1000, 1500)
+POINTS = (25, 50, 100, 200, 300, 500, 700, 1000)
 EPISODES, BASELINE_SEEDS = 10, 3
 
 

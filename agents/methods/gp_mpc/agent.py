@@ -203,7 +203,7 @@ class GPMPC:
             if learner.model:
                 u = self._controllers[row].act(y, is_first)
             else:
-                u = learner.random_input(self._idle_rng)
+                u = learner.coding.random_input(self._idle_rng)
             actions.append(learner.coding.action(u))
         return np.array(actions) if is_batch else actions[0], None
 

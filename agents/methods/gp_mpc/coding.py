@@ -93,6 +93,12 @@ class Coding:
         """Return u as a member of the action space."""
         return as_action(self.as_numbers(u), self.action_space)
 
+    def random_input(self, rng: np.random.Generator) -> Array:
+        """Draw u uniformly."""
+        low, high = self.input_limits
+        drawn = low + (high - low) * rng.random(len(low))
+        return 1.0 * (drawn == drawn.max()) if self.is_discrete else drawn
+
     def as_numbers(self, u: Array) -> Array:
         """Return the flattened action for u, or one for each of its rows."""
         return self._choices[u.argmax(axis=-1)] if self.is_discrete else u

@@ -115,7 +115,9 @@ class Learner:
                 longest = _EXPLORING_HORIZONS * self.model.horizon
                 self._explore_until = self.count + min(interval // 2, longest)
         if self.model is None:
-            return self.random_input(self._rng)
+            if self._held is None or self._rng.random() < 0.5:  # holds excite the slower dynamics
+                self._held = self.coding.random_input(self._rng)
+            return self._held
         explores = not self.model.has_goal or self.count < self._explore_until
         if explores not in self._controllers:
             self._controllers = {explores: self.controller(explores)}
@@ -134,14 +136,6 @@ class Learner:
         """Return a new controller on the present model."""
         policy = self._policies.get(explores) or self._policies[not explores]
         return Controller(self._simulator(explores), policy, self._seed)
-
-    def random_input(self, rng: np.random.Generator) -> Array:
-        """Draw an input. Each is held with probability 1/2, which also excites slower dynamics."""
-        if self._held is None or rng.random() < 0.5:
-            low, high = self.coding.input_limits
-            drawn = low + (high - low) * rng.random(len(low))
-            self._held = 1.0 * (drawn == drawn.max()) if self.coding.is_discrete else drawn
-        return self._held
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the whole state under the names that it has in a saved agent."""
