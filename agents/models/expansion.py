@@ -83,7 +83,9 @@ class Stack(NamedTuple):
 def stacked(functions: Sequence[Expansion]) -> Stack:
     """Pack functions for `evaluate`. Kernel arguments that are always 0 are left out."""
     used = [f.projection.any(axis=1) & f.weights.any() for f in functions]
-    sizes = np.array([(u.sum(), len(f.weights) * u.any()) for u, f in zip(used, functions)])  # noqa: B905
+    sizes = np.array(
+        [(u.sum(), len(f.weights) * u.any()) for u, f in zip(used, functions, strict=True)]
+    )
     sizes = -(-sizes // (4, _CENTRE_BLOCK)) * (4, _CENTRE_BLOCK)
     count, size, (arguments, most) = len(functions), len(functions[0].origin), sizes.max(axis=0)
     projections, centres = (

@@ -32,7 +32,7 @@ _ACCURATE = 0.02
 
 
 def fit_world_model(everything: Transitions, previous: WorldModel | None) -> WorldModel | None:
-    """Fit a model, or return None if there are too few distinct transitions.
+    """Fit a model, or return None if there are too few transitions.
 
     Args:
         everything: The transitions, if possible in the order of time.
@@ -94,11 +94,8 @@ def _time_limit(data: Transitions) -> int:
     if np.median(ages) == 1 and data.truncated.any():  # the rows are not in the order of time
         return min(len(ages) // int(data.truncated.sum()), MAX_HORIZON)
     # A truncation before the longest episode's end is just the end of a recording.
-    return (
-        min(int(ages.max()), MAX_HORIZON)
-        if data.truncated[ages == ages.max()].any()
-        else MAX_HORIZON
-    )
+    is_reached = data.truncated[ages == ages.max()].any()
+    return min(int(ages.max()), MAX_HORIZON) if is_reached else MAX_HORIZON
 
 
 def reward_scale(rewards: Array, depends_on_state: bool = True) -> float:

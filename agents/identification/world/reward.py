@@ -76,9 +76,8 @@ def fit_reward(data: Transitions, dynamics: Model) -> RewardFit:
     rare = farthest_points(np.column_stack([x, r]), _RARE_ROWS)
     rows = np.union1d(cover(x, FIT_ROWS - len(rare)), rare) if len(r) > FIT_ROWS else slice(None)
     fitted, folds, candidates = data.at(rows), _folds(data.at(rows)), []
-    predicted = fitted._replace(
-        next_observations=dynamics.step(x[rows], fitted.inputs)[:, :outputs]
-    )
+    following = dynamics.step(x[rows], fitted.inputs)[:, :outputs]
+    predicted = fitted._replace(next_observations=following)
     for follows in (False, True):
         given = _arguments(fitted, follows), fitted.rewards, _arguments(predicted, follows), folds
         candidates.append(_Candidate(*_regress(*given), follows))
@@ -126,15 +125,13 @@ def _regress(
     terms, mean, scale = features.terms(x), r.mean(), float(scale_of(r))
     targets = (r - mean) / scale
     fit = kernel_fit(terms, targets, x.shape[1], folds, outlier_threshold=np.inf)
-    held_out = (
-        fit.basis.terms(features.terms(planned)) * fit.coefficients[POSTERIOR.stop + folds]
-    ).sum(axis=1)
+    without_own_block = fit.coefficients[POSTERIOR.stop + folds]
+    held_out = (fit.basis.terms(features.terms(planned)) * without_own_block).sum(axis=1)
     coefficients = scale * fit.linear[0]
     coefficients[-1] += mean
     kernel = fit.basis.inverse_lengths, fit.basis.centres, scale * fit.weights[0]
-    return scale * float(np.abs(held_out - targets).mean()), features.expansion(
-        coefficients, *kernel
-    )
+    error = scale * float(np.abs(held_out - targets).mean())
+    return error, features.expansion(coefficients, *kernel)
 
 
 def _active_directions(x: Array, r: Array, outputs: int) -> Array | None:

@@ -129,8 +129,8 @@ class GPMPC:
         """Learn from stored transitions, in addition to all that has been learnt so far.
 
         Args:
-            observations: One row per transition, or a dict of such arrays. Or a Minari data set,
-                which holds all the other arguments.
+            observations: One row per transition; for a `Dict` space, a list of dicts or a dict of
+                arrays. Or a Minari data set, which holds all the other arguments.
             actions: The action of each transition.
             rewards: The reward of each.
             next_observations: The observation after each. At the end of an episode it is that
@@ -237,8 +237,9 @@ class GPMPC:
         """What the agent has concluded from its data, by name; empty while it has no model.
 
         "horizon" is the number of steps of a plan. "has_goal" tells whether it has found a reward
-        to seek. "error" is the RMS one-step error of each entry of the observation. "circles" holds
-        the pairs of entries that it treats as a cosine and a sine, and "saturation" their limits.
+        to seek. "error" is the RMS one-step error of each entry of the observation, in that entry's
+        units. "circles" holds the pairs of entries that it treats as the cosine and sine of an
+        angle, and "saturation" the lower and upper level at which each entry stops, if any.
         """
         if not (self._learner and (model := self._learner.model)):
             return {}

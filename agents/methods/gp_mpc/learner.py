@@ -4,10 +4,9 @@ The first inputs are random. From then on the model and the base policy are fitt
 data has grown by a quarter, so the number of fits grows only with the logarithm of the steps.
 
 The learner explores, by seeking novelty, for as long as its model shows no goal. After that it
-explores in the first part of each interval between fits, since a controller that only seeks reward
-may never see the states that would show it a better way. That ends once the model can no longer fit
-its data accurately, since further ground would then cost precision where it matters. It also ends
-once the plant has run away.
+adds a bonus for novelty in the first part of each interval between fits, since a controller that
+only seeks reward may never see the states that would show it a better way. That ends once the model
+can no longer fit its data accurately, or the plant has run away.
 """
 
 from dataclasses import replace
@@ -63,12 +62,8 @@ class Learner:
         horizon: int | None,
         known_reward: Reward | None,
     ) -> None:
-        self.coding, self.known_reward, self._rng, self._horizon = (
-            coding,
-            known_reward,
-            rng,
-            horizon,
-        )
+        self.coding, self.known_reward = coding, known_reward
+        self._rng, self._horizon = rng, horizon
         self.model: WorldModel | None = None
         y, u, flags = np.zeros((0, coding.outputs)), np.zeros((0, coding.inputs)), np.zeros(0, bool)
         self._data = Transitions(y, u, np.zeros(0), y, flags, flags)
@@ -170,7 +165,7 @@ class Learner:
     def _simulator(self, explores: bool, model: WorldModel | None = None) -> Simulator:
         model, coding = model or self.model, self.coding
         assert model is not None
-        if self.known_reward:  # its units may be others than those of the environment's reward
+        if self.known_reward:  # its units may differ from those of the environment's reward
             data = self.data.candidates()
             rewards = self.known_reward(data.observations, data.inputs, data.next_observations)
             scale = reward_scale(np.where(np.isfinite(rewards), rewards, 0.0))

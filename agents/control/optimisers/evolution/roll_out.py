@@ -63,7 +63,7 @@ class Plans(NamedTuple):
 
 
 class RollOuts(NamedTuple):
-    """Simulated plans. The arrays are valid until the next simulation.
+    """Simulated plans.
 
     Attributes:
         returns: In shape (plans,).
@@ -138,14 +138,10 @@ class Simulator:
             is_discrete,
         )
         scale, learns_reward = model.reward_scale, not (is_blind or known_reward)
-        reward = (
-            model.reward if learns_reward else Expansion.constant(0.0, len(model.reward.origin))
-        )
-        weights = (
-            1.0 * learns_reward,
-            (_OPTIMISM if explores else -_CAUTION) * scale,
-            -scale * (not is_blind),
-        )
+        no_reward = Expansion.constant(0.0, self.outputs + self.inputs)
+        reward = model.reward if learns_reward else no_reward
+        novelty_weight = (_OPTIMISM if explores else -_CAUTION) * scale
+        weights = float(learns_reward), novelty_weight, 0.0 if is_blind else -scale
         functions = stacked([reward]), stacked(model.of_next_state)
         lowest, highest = model.reward_range.tolist()
         self._gain = _Gain(*functions, model.reward_follows, lowest, highest, scale, *weights)
