@@ -88,6 +88,24 @@ def check_format(path: FilePath, found: Any, known: int) -> None:
         )
 
 
+def read_json(path: Path, known_format: int, advice: str) -> Any:
+    """Read a JSON object without its "format", unless that is too new.
+
+    `advice` ends the message about a file that cannot be opened.
+    """
+    try:
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path} is larger than the limit of 2 GiB.")
+        text = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {advice}") from None
+    with reporting_damage(path):
+        stored = json.loads(text)
+        found = stored.pop("format", None)
+    check_format(path, found, known_format)
+    return stored
+
+
 def write_archive(
     path: FilePath, format: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:

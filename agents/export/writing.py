@@ -169,8 +169,8 @@ def _exportable(agent: Any) -> PredictiveAgent:
     """Return a non-adaptive copy of the agent for `build_tables`, or raise `InputError`."""
     if not isinstance(agent, PredictiveAgent):
         raise InputError(
-            f"A {type(agent).__name__} cannot be exported: only a predictive controller has the "
-            "problem that the C step solves, and an RL policy is a network. Use design or fit."
+            f"A {type(agent).__name__} cannot be exported: only a predictive controller of a "
+            "set-point has the problem that the C step solves. Use design or fit."
         )
     kind, controller = type(agent), agent.controller
     if controller.predictor.sparse:

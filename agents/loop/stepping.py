@@ -87,6 +87,11 @@ class Loop:
         self.agent, self.on_alarm = agent, on_alarm
         self.alarm: str | None = None
         self.blind: str | None = None
+        if task is None and not hasattr(agent, "task"):
+            raise InputError(
+                f"A {type(agent).__name__} has no task. Pass task= for an agent that takes a "
+                "task's observation. One that takes an environment's own needs no Loop: call act."
+            )
         self.task: Task = task or agent.task
         task = self.task
         predictive = self._predictive = agent if isinstance(agent, PredictiveAgent) else None

@@ -5,14 +5,12 @@
 infinity: an infinite score or limit is stored as null, and restored on loading.
 """
 
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ddpc_gym import InputError
-from ddpc_gym.storage import MAX_FILE_BYTES, FilePath, check_format, reporting_damage, write_json
+from ddpc_gym.storage import FilePath, read_json, reporting_damage, write_json
 from evaluation.benchmark.ranking.entries import OPTIONAL_SCORES, SCORES, Entry
 from evaluation.benchmark.ranking.exports import as_latex, episode_rows
 from evaluation.benchmark.ranking.record import FORMAT, Record
@@ -99,19 +97,7 @@ def load_results(folder: FilePath) -> Results:
         InputError: The file is unreadable, damaged, larger than 2 GiB or from a later release.
     """
     path = Path(folder, RESULTS_FILE) if Path(folder).is_dir() else Path(folder)
-    try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path} is larger than the limit of 2 GiB.")
-        text = path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give a folder that compare, sweep or "
-            "reproduce wrote."
-        ) from None
-    with reporting_damage(path):
-        stored = json.loads(text)
-        found = stored.pop("format", None)
-    check_format(path, found, FORMAT)
+    stored = read_json(path, FORMAT, "Give a folder that compare, sweep or reproduce wrote.")
     with reporting_damage(path):
         results = Results(**stored | {"entries": [Entry(**entry) for entry in stored["entries"]]})
         for entry in results.entries:

@@ -98,7 +98,8 @@ def review(arguments: Namespace) -> int:
     agent = agents.load(arguments.controller)
     if not isinstance(agent, agents.PredictiveAgent):
         raise InputError(
-            f"{arguments.controller} holds a policy. Only a predictive controller can be reviewed."
+            f"{arguments.controller} holds a policy for a reward. Only a predictive controller of "
+            "a set-point can be reviewed."
         )
     known = agent.channels
     # The columns of a log without a header are named "column 1" and so on. Select those by number.

@@ -67,6 +67,10 @@ def parse_agent(
             f"{name} looks like a stable-baselines3 file, which is a pickle and can run code. If "
             "you trust it, load it in Python and pass the model to evaluation.compare."
         )
+    if name == "gp-mpc":
+        raise InputError(
+            "gp-mpc learns from an environment's reward. Run it with `ddpc-gym learn`."
+        )
     if not (name and os.path.exists(name)) and Path(name).name == name and "." not in name:  # noqa: PTH110
         lookup("agent", name, known)
     stored = agents.load(name)
@@ -74,6 +78,11 @@ def parse_agent(
         # A study would refit the controller, so its scores would not be those of the file.
         raise InputError(
             f"{name} holds a fitted controller, not a policy. Enter its method by name."
+        )
+    if isinstance(stored, agents.GPMPC):
+        raise InputError(
+            f"{name} holds a GPMPC that has learnt already. Evaluate it in Python, or enter "
+            "gp-mpc by name in `ddpc-gym learn`."
         )
     return label, stored, parameters
 

@@ -5,15 +5,14 @@ every field, and runs no agent's code.
 """
 
 import base64
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ddpc_gym import InputError, checks
-from ddpc_gym.storage import MAX_FILE_BYTES, check_format, reporting_damage, write_json
+from ddpc_gym import checks
+from ddpc_gym.storage import read_json, reporting_damage, write_json
 
 # This is the version of the format of curves.json. A run may gain fields without a new one.
 FORMAT = 1
@@ -116,19 +115,7 @@ def read_record(given: Path) -> CurveRecord:
         InputError: The file is unreadable, damaged, larger than 2 GiB or from a later release.
     """
     path = given / CURVES_FILE if given.is_dir() else given
-    try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path} is larger than the limit of 2 GiB.")
-        text = path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give a folder in which `ddpc-gym learn` has "
-            "finished."
-        ) from None
-    with reporting_damage(path):
-        stored = json.loads(text)
-        found = stored.get("format")
-    check_format(path, found, FORMAT)
+    stored = read_json(path, FORMAT, "Give a folder in which `ddpc-gym learn` has finished.")
     with reporting_damage(path):
         if not stored["runs"]:
             raise ValueError("it has no runs")

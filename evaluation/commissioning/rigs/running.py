@@ -43,7 +43,10 @@ class Regulator:
         self._rig, self._schedule = rig, schedule
         self.agent = agent = agents.load(path)
         if not isinstance(agent, agents.PredictiveAgent):
-            raise InputError(f"{path} holds a policy. Only a predictive controller can run a rig.")
+            raise InputError(
+                f"{path} holds a policy for a reward. Only a predictive controller of a set-point "
+                "can run a rig."
+            )
         if mismatch := _describe_mismatch(agent, rig.channels):
             raise InputError(f"{path} does not suit this rig: {mismatch}")
         _check_verdict(agent, path, force)

@@ -284,6 +284,7 @@ def test_mistakes_name_their_cure(agent, monkeypatch):
         (lambda: agent.learn(gym.make("CartPole-v1"), 10), "make a new GPMPC"),
         (lambda: agent.learn(Integrator(), 21), "above the limit"),
         (lambda: agent.act(Integrator().reset()), "obs, info ="),
+        (lambda: agents.Loop(agent, u=0, y=0), "needs no Loop"),
         (lambda: agent.act([0.0, 1.0]), r"must be \(1,\)"),
         (lambda: GPMPC.load(next(agents.files.SHIPPED_POLICIES.glob("*/*.npz"))), "no GPMPC"),
     ]:
@@ -310,3 +311,10 @@ def test_the_harness_draws_its_curve():
         progress=False,
     )
     assert curves.runs[0].steps == [10, 90] and curves.runs[0].mean_returns[-1] == 60
+
+
+def test_the_commands_for_set_points_refuse_it_and_say_where_it_belongs(agent, cli):
+    agent.save("a.npz")
+    for line in ("compare --agent gp-mpc", "compare --agent a.npz"):
+        status, _, error = cli(line)
+        assert status and "ddpc-gym learn" in error
