@@ -32,7 +32,7 @@ from agents.loop.angles import angles_of
 from agents.loop.blindness import SensorMonitor
 from agents.loop.history import History, mean_of_known
 from agents.loop.readings import ReadingBounds, new_sensors
-from ddpc_gym import DDPCWarning, Task, checks
+from ddpc_gym import DDPCWarning, InputError, Task, checks
 from ddpc_gym.checks import Array
 
 
