@@ -14,6 +14,7 @@ from agents.identification.dataset import MAX_FIT_STEPS, scale_of
 from agents.identification.kernel.regression import (
     MAX_CENTRES,
     NOISE_FLOOR,
+    OUTLIER_THRESHOLD,
     POSTERIOR,
     KernelFit,
     Mask,
@@ -94,7 +95,9 @@ class NarxRegression:
         self.kernel_columns = min(len(mix), max(_MAX_KERNEL_COLUMNS, width))
         self.floor = NOISE_FLOOR * np.abs(both[:, :outputs]).max(axis=0) + np.finfo(float).tiny
 
-    def fits(self, earlier: KernelModel | None = None) -> list[KernelFit]:
+    def fits(
+        self, earlier: KernelModel | None = None, outlier_threshold: float = OUTLIER_THRESHOLD
+    ) -> list[KernelFit]:
         """Fit each output one step ahead, with a kernel where the evidence favours one.
 
         The length scales of an `earlier` model of the same order compete with newly tuned ones.
@@ -103,9 +106,11 @@ class NarxRegression:
         if earlier:  # its regressors were standardised by other data
             old, new = (np.abs(f[:, :-1]).max(axis=1) for f in (earlier.features, self.features))
             lengths = earlier.sharpness * old / new[: self.kernel_columns]
-        settings = self.kernel_columns, self._folds
-        pairs = zip(self.targets, lengths, strict=True)
-        return with_levels([kernel_fit(self.z, t, *settings, own) for t, own in pairs], self.levels)
+        fits = [
+            kernel_fit(self.z, t, self.kernel_columns, self._folds, own, outlier_threshold)
+            for t, own in zip(self.targets, lengths, strict=True)
+        ]
+        return with_levels(fits, self.levels)
 
     def linear_fits(self) -> list[KernelFit]:
         """Fit each output one step ahead, by the linear term alone."""

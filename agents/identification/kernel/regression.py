@@ -50,7 +50,7 @@ _INITIAL_LENGTH, _INITIAL_NOISE_RATIO = 1.5, 1e-2
 _LINEAR_PRIOR = 100.0
 # A residual beyond this multiple of the residuals' 90th percentile marks an outlier, such as a
 # mechanical impact. That is 8 standard deviations of Gaussian noise.
-_OUTLIER_THRESHOLD = 5.0
+OUTLIER_THRESHOLD = 5.0
 # The posterior, the noise and the outliers are estimated in turn for this many rounds.
 _ROUNDS = 3
 
@@ -135,7 +135,7 @@ def kernel_fit(
     kernel_columns: int,
     folds: Array,
     earlier: Array | None = None,
-    outlier_threshold: float = _OUTLIER_THRESHOLD,
+    outlier_threshold: float = OUTLIER_THRESHOLD,
 ) -> KernelFit:
     """Fit the targets t, in shape (samples,), to the regressors z, in shape (samples, columns).
 
@@ -287,7 +287,7 @@ def _posterior(
     prior: _Prior,
     inliers: Mask,
     folds: Array,
-    outlier_threshold: float = _OUTLIER_THRESHOLD,
+    outlier_threshold: float = OUTLIER_THRESHOLD,
 ) -> KernelFit:
     """Compute the posterior by ridge regression on the centres' features and the linear terms.
 

@@ -17,6 +17,9 @@ from ddpc_gym.checks import Array
 
 # The radius of a cosine and sine varies by less than this fraction. That of a square does by 10%.
 _RADIUS_SPREAD = 0.07
+# A residual beyond this multiple of the 90th percentile marks an outlier. It is stricter than for a
+# log, since an exploring agent meets many impacts, which would widen that percentile too.
+_OUTLIER_THRESHOLD = 2.0
 # An outlier counts as a mismatch if its error exceeds this fraction of a typical change per step.
 _MISMATCH = 0.1
 # A saturation must have cut off this fraction of a typical change, beyond the model's error.
@@ -40,7 +43,7 @@ class DynamicsFit(NamedTuple):
 
 
 def fit_dynamics(data: Transitions, previous: KernelModel | None) -> DynamicsFit | None:
-    """Fit a model to an even cover of the data, or return None if there are too few transitions.
+    """Fit a model to a subsample of the data, or return None if there are too few transitions.
 
     The `previous` model's length scales compete with newly tuned ones.
     """
@@ -54,7 +57,7 @@ def fit_dynamics(data: Transitions, previous: KernelModel | None) -> DynamicsFit
     regression = NarxRegression(segments, w.shape[2], 1, circles, levels)
     if not regression.has_enough_data:
         return None
-    fits = regression.fits(previous)
+    fits = regression.fits(previous, _OUTLIER_THRESHOLD)
     noise = regression.error(fits)
     is_mismatch = np.any([~fit.inliers & (np.abs(fit.errors) > _MISMATCH) for fit in fits], axis=0)
     relative_error = float((noise / regression.scale).max())

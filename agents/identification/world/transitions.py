@@ -1,8 +1,9 @@
 """Transitions (y, u, reward, y', terminated, truncated), and the choice of those to fit.
 
 A controller that works spends most of its steps near one state. A uniform subsample would then hold
-little else, and the model would forget how to get there. Farthest-point sampling instead covers the
-visited region evenly. It also bounds the cost of a fit, however much data there is.
+little else, and the model would forget how to get there. Farthest-point sampling covers the visited
+region evenly, but dwells on its rim, with its impacts and wild speeds, and costs precision where
+the controller needs it. So a fit takes some rows of each. Their number bounds its cost.
 """
 
 from typing import Any, NamedTuple
@@ -100,10 +101,10 @@ def farthest_points(x: Array, count: int = FIT_ROWS) -> Rows:
 
 
 def cover(x: Array, count: int = FIT_ROWS) -> Rows:
-    """Return `farthest_points`, and repeated rows if there is room: they average out noise."""
-    distinct = farthest_points(x, count)
-    others = np.delete(np.arange(len(x)), distinct)
-    return np.union1d(distinct, others[stratified_indices(len(others), count - len(distinct))])
+    """Pick up to `count` rows of x: a third by `farthest_points`, and the rest evenly in time."""
+    spread = farthest_points(x, count // 3)
+    others = np.delete(np.arange(len(x)), spread)
+    return np.union1d(spread, others[stratified_indices(len(others), count - len(spread))])
 
 
 def folds_of(count: int) -> NDArray[Any]:
