@@ -170,7 +170,8 @@ def _exportable(agent: Any) -> PredictiveAgent:
     if not isinstance(agent, PredictiveAgent):
         raise InputError(
             f"A {type(agent).__name__} cannot be exported: only a predictive controller of a "
-            "set-point has the problem that the C step solves. Use design or fit."
+            "set-point has the problem that the C step solves, and an RL policy does not. Use "
+            "design or fit."
         )
     kind, controller = type(agent), agent.controller
     if controller.predictor.sparse:
