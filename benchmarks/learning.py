@@ -5,6 +5,7 @@ on from what is stored in `--out`.
 """
 
 import argparse
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from benchmarks.timing import print_table
 from ddpc_gym.envs.episodic import EpisodicEnv
 from evaluation import LearningCurves, get_scenario, learning_curves, load_learning_curves
 from evaluation.benchmark.learning.figure import curves_figure
+from evaluation.benchmark.learning.runs import Run
 from evaluation.benchmark.learning.schedule import evaluation_seeds
 from evaluation.report import style
 
@@ -53,6 +55,7 @@ def swing_up() -> gym.Env:
     return gym.wrappers.RepeatAction(env, 2)
 
 
+@functools.cache
 def oracle_return(seeds: range) -> float:
     """The mean return of MPC with the true pendulum, in the evaluation episodes of these seeds."""
     setup, total = get_scenario("pendulum").setup, 0.0
@@ -106,18 +109,27 @@ def curves(names: list[str], seeds: range, out: Path, figure: Path | None) -> No
     print_curves(load_learning_curves(*folders), seeds, figure)
 
 
+def first_passage(run: Run) -> tuple[float, float]:
+    """The steps and seconds at which a run first meets the target for its own episodes.
+
+    On the pendulum, some seeds' starts cost far more than others' whatever the controller.
+    """
+    target = target_of(run.env, range(run.seed, run.seed + 1))
+    met = np.flatnonzero(np.array(run.mean_returns) >= target)
+    return (run.steps[met[0]], run.seconds[met[0]]) if met.size else (np.inf, np.inf)
+
+
 def print_curves(joined: LearningCurves, seeds: range, figure: Path | None) -> None:
     joined.targets |= {name: target_of(name, seeds) for name in joined.envs}
-    rows = [
-        (
-            *(row["env"], row["agent"], f"{row['target']:.1f}"),
-            f"{row['reached']} of {row['seeds']}",
-            *(row["steps_to_target"], row["seconds_to_target"], f"{row['mean']:.1f}"),
-        )
-        for row in joined.rows
-    ]
-    header = ["", "agent", "return", "reached", "steps", "seconds", "final mean"]
-    print_table("Medians over the seeds, to first reach a return", header, rows)
+    rows = []
+    for row in joined.rows:
+        runs = joined.by_agent(row["env"])[row["agent"]]
+        steps, seconds = np.transpose([first_passage(run) for run in runs])
+        span = f"{steps.min():,.0f} to {steps.max():,.0f}"
+        scores = f"{np.median(steps):,.0f}", span, np.median(seconds), f"{row['mean']:.1f}"
+        rows.append((row["env"], row["agent"], len(runs), *scores))
+    header = ["", "agent", "seeds", "steps", "range", "seconds", "final mean"]
+    print_table("Medians over the seeds, to first reach the target", header, rows)
     if figure:
         with style.drawing():
             style.save(curves_figure(joined), figure)
