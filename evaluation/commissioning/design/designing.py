@@ -188,6 +188,7 @@ def design_controller(
         agent = with_nonlinearities(plant.curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
         review = review_on_models(agent, experiments, plant.models, needs, designed=True)
+    basis = Supplements(spec, best, experiments, agent, review, paths)
+    review = basis.final_review()
     agent.set_point_range, agent.verdict = review.set_point_range, review.verdict
-    basis = Supplements(spec, best.bounds, experiments, agent, review, paths)
     return Design(agent, review, log, explain_choices(agent, best, rivals, spec), basis)

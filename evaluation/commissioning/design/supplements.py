@@ -7,6 +7,7 @@ output.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from agents import PredictiveAgent
 from agents.identification.diagnostics.causality import dependent_inputs
 from agents.identification.process.summaries import summarised_paths
 from agents.linalg import one_thread
-from agents.tuning.performance import RobustnessBounds
+from agents.tuning.mpc import Choice
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.forks import Job, T, start_job
@@ -26,6 +27,8 @@ from evaluation.commissioning.design.pid_text import comparison, pid_facts
 from evaluation.commissioning.procedure import table
 from evaluation.commissioning.review import Review
 
+# A loop with this many times the PI's error has lost by more than the model can be wrong.
+_CLEAR_LOSS = 1.5
 _NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
 
 
@@ -55,7 +58,7 @@ class Supplements:
 
     Args:
         spec: The identified plant and the user's requirements.
-        bounds: The robustness bounds of the predictive design, which the PID must keep too.
+        choice: The predictive loop's tuning, whose robustness bounds the PID must keep too.
         experiments: The log in the user's units.
         agent: The designed predictive controller.
         review: The review of that controller.
@@ -65,7 +68,7 @@ class Supplements:
     def __init__(
         self,
         spec: Specification,
-        bounds: RobustnessBounds,
+        choice: Choice,
         experiments: list[Trajectory],
         agent: PredictiveAgent,
         review: Review,
@@ -73,7 +76,19 @@ class Supplements:
     ) -> None:
         self.spec, self.agent, self.review, self._experiments = spec, agent, review, experiments
         self._paths = paths
-        self._pid = _start(design_pid, spec, bounds, experiments, agent, review)
+        self._pid = _start(design_pid, spec, choice.bounds, experiments, agent, review)
+
+    def final_review(self) -> Review:
+        """Return the predictive loop's review, with "caution" if the PI or PID clearly beats it."""
+        spec, review = self.spec, self.review
+        may_lose = spec.free_weight is None or spec.windows or spec.adaptive
+        if review.verdict != "go" or not may_lose or not (name := self.pid.rival):
+            return review
+        if not (ratio := self.pid.offers[name].ratio) or ratio * _CLEAR_LOSS > 1:
+            return review
+        reason = f"The predictive loop has {1 / ratio:.2g} times the error of the {name.upper()}. "
+        reason += f"Use the {name.upper()}, or let the design choose the weights and windows."
+        return replace(review, verdict="caution", reasons=[reason, *review.reasons[1:]])
 
     @cached_property
     def model(self) -> LinearModel:
