@@ -1,4 +1,4 @@
-"""The names, units and sample time of a controller's signals, and its range of set-points.
+"""The names, units and sample time of a controller's signals, and their ranges.
 
 A controller that is made from a log keeps these, so that reviews, alarms and exported code can
 speak in the plant's own terms, and so that it can be checked against a rig before it runs. The
@@ -67,7 +67,7 @@ def checked_periods(periods: ArrayLike | None, outputs: int) -> list[float] | No
 
 
 class Range(NamedTuple):
-    """The lowest and the highest set-point of each output, in the plant's units."""
+    """The lowest and the highest value of each set-point or disturbance, in the plant's units."""
 
     low: list[float]
     high: list[float]
@@ -75,9 +75,20 @@ class Range(NamedTuple):
     @classmethod
     def checked(cls, ends: ArrayLike, task: Task) -> "Range":
         """Validate (low, high), in shape (2, outputs), and return it as a `Range`."""
-        low, high = checks.exact("set_point_range", ends, (2, task.outputs))
+        return cls._checked("set_point_range", ends, task.outputs, "output")
+
+    @classmethod
+    def checked_disturbances(cls, ends: ArrayLike, task: Task) -> "Range":
+        """Validate (low, high), in shape (2, disturbances), and return it as a `Range`."""
+        if not task.disturbances:
+            raise InputError("This task has no disturbances, so disturbance_range must be None.")
+        return cls._checked("disturbance_range", ends, task.disturbances, "disturbance")
+
+    @classmethod
+    def _checked(cls, name: str, ends: ArrayLike, count: int, kind: str) -> "Range":
+        low, high = checks.exact(name, ends, (2, count))
         if (low > high).any():
-            raise InputError("set_point_range must be (low, high), each with a value per output.")
+            raise InputError(f"{name} must be (low, high), each with a value per {kind}.")
         return cls(low.tolist(), high.tolist())
 
 
@@ -135,6 +146,10 @@ class Channels:
         """Format the set-point range of each output that has a non-zero error weight."""
         outputs = zip(self.outputs, *supported, task.error_weight.diagonal(), strict=True)
         return [self.span(name, low, high) for name, low, high, weight in outputs if weight]
+
+    def disturbance_spans(self, visited: Range) -> list[str]:
+        """Format the range of each measured disturbance, as in "flow from 1 to 3 l/s"."""
+        return [self.span(*entry) for entry in zip(self.disturbances, *visited, strict=True)]
 
     def duration(self, samples: float) -> str:
         """Format a number of samples as a time, or as a count if the sample time is not known."""

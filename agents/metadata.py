@@ -28,6 +28,7 @@ class Metadata:
         set_point_range: The set-points for which the verdict holds.
         output_period: The period at which each output wraps, or 0 if it does not.
         verdict: The robustness review's verdict on the loop: "go", "caution" or "stop".
+        disturbance_range: The values of the measured disturbances for which the verdict holds.
     """
 
     baseline: Baseline | None = None
@@ -35,6 +36,7 @@ class Metadata:
     set_point_range: Range | None = None
     output_period: list[float] | None = None
     verdict: str | None = None
+    disturbance_range: Range | None = None
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return the entries for a saved file's JSON header, and the arrays to store beside it."""
@@ -45,7 +47,7 @@ class Metadata:
     @classmethod
     def from_stored(cls, header: dict[str, Any], arrays: dict[str, Any], task: Task) -> "Metadata":
         """Rebuild the metadata from a file's header and arrays, and check it against the task."""
-        baseline = channels = set_point_range = None
+        baseline = channels = set_point_range = disturbance_range = None
         if "baseline_error" in arrays:
             stored = (arrays[f"baseline_{name}"] for name in Baseline._fields)
             baseline = Baseline(*(checks.exact("baseline", a, (task.outputs,)) for a in stored))
@@ -53,9 +55,11 @@ class Metadata:
             channels = Channels(**header["channels"]).checked(task)
         if header.get("set_point_range") is not None:
             set_point_range = Range.checked(header["set_point_range"], task)
+        if header.get("disturbance_range") is not None:
+            disturbance_range = Range.checked_disturbances(header["disturbance_range"], task)
         periods = checked_periods(header.get("output_period"), task.outputs)
         verdict = checked_verdict(header.get("verdict"))
-        return cls(baseline, channels, set_point_range, periods, verdict)
+        return cls(baseline, channels, set_point_range, periods, verdict, disturbance_range)
 
 
 def checked_verdict(verdict: str | None) -> str | None:
@@ -101,6 +105,19 @@ class WithMetadata:
     def set_point_range(self, ends: ArrayLike | None) -> None:
         checked = None if ends is None else Range.checked(ends, self.task)
         self._metadata = replace(self._metadata, set_point_range=checked)
+
+    @property
+    def disturbance_range(self) -> Range | None:
+        """The range of the measured disturbances for which `verdict` holds, or None if not known.
+
+        The value is (low, high), each with one number per disturbance. It may be assigned.
+        """
+        return self._metadata.disturbance_range
+
+    @disturbance_range.setter
+    def disturbance_range(self, ends: ArrayLike | None) -> None:
+        checked = None if ends is None else Range.checked_disturbances(ends, self.task)
+        self._metadata = replace(self._metadata, disturbance_range=checked)
 
     @property
     def verdict(self) -> str | None:

@@ -142,6 +142,11 @@ class CompiledLoop:
         """The code of a lost, frozen or implausible sensor, or 0 for none, and its channel."""
         return self._reason("blind")
 
+    @property
+    def out_of_range(self) -> tuple[int, int]:
+        """The code of a signal outside the verdict's range, or 0 for none, and its index."""
+        return self._reason("out_of_range")
+
     def _reason(self, function: str) -> tuple[int, int]:
         channel = ctypes.c_int()
         return self._library.call(function, self._state, ctypes.byref(channel)), channel.value

@@ -14,7 +14,7 @@ import numpy as np
 
 import ddpc_gym
 from agents.base import PredictiveAgent
-from agents.channels import seconds_in
+from agents.channels import Range, seconds_in
 from agents.export import c_text
 from agents.export.daqp_source import amalgamate
 from agents.export.folder import Files
@@ -102,16 +102,27 @@ def template_context(
     def c_literals(values: Any) -> str:
         return ", ".join(c_text.literal(value, float32) for value in values)
 
+    def stated_range(title: str, channel: str, ends: Range, spans: list[str]) -> dict[str, Any]:
+        return {
+            "title": title,
+            "macro": title.upper().replace("-", "_"),
+            "channel": channel,
+            "low": c_literals(ends.low),
+            "high": c_literals(ends.high),
+            "spans": [*map(c_text.comment, spans)],
+        }
+
     seconds = (channels.sample_time or 0) * (seconds_in(channels.time_unit) or 0)
     periods = np.array([p or math.inf for p in agent.output_period or [0] * task.outputs])
     hard = (task.input_min, task.input_max, task.rate_max)
     soft = (task.output_min, task.output_max, periods)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
-    supported = agent.set_point_range and {
-        "low": c_literals(agent.set_point_range.low),
-        "high": c_literals(agent.set_point_range.high),
-        "spans": map(c_text.comment, channels.spans(agent.set_point_range, task)),
-    }
+    ranges = []
+    if ends := agent.set_point_range:
+        ranges.append(stated_range("set-point", "output", ends, channels.spans(ends, task)))
+    if ends := agent.disturbance_range:
+        spans = channels.disturbance_spans(ends)
+        ranges.append(stated_range("disturbance", "disturbance", ends, spans))
     return {
         "version": ddpc_gym.__version__,
         "real": "float" if float32 else "double",
@@ -136,7 +147,7 @@ def template_context(
             " + ".join(f"{a:g} u[{i}]" for i, a in enumerate(row[:-1]) if a) + f" <= {row[-1]:g}"
             for row in joint
         ],
-        "set_point_range": supported,
+        "ranges": ranges,
         "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
         "sample_time_value": repr(channels.sample_time),
         "time_unit": c_text.comment(channels.time_unit),

@@ -4,7 +4,8 @@ The C step repeats the heuristics of `agents.loop`: outlier rejection by a rate-
 angle unwrapping, a residual test for frozen sensors, and detectors of oscillation, saturation and
 model mismatch. This module computes nothing new. It reads their thresholds from the Python code, so
 that both versions raise the same alarm at the same sample, and lists them for the templates
-readings.c, blindness.c and alarm.c. `tables.py` merges the result with the controller's own tables.
+readings.c, blindness.c, alarm.c and ranges.c. `tables.py` merges the result with the controller's
+own tables.
 """
 
 import numpy as np
@@ -40,6 +41,7 @@ _FIELDS = {
     ),
     ("real", "input"): ("input_before",),  # the input of the previous step
     ("real", "output"): (
+        "set_point",  # that of the last sample, in the plant's units
         "set_point_before",  # the set-point at the start of the batch
         "lowest highest",  # the output's range in this batch
         "error_sum largest_error",  # of the control error in this batch
@@ -127,6 +129,8 @@ def monitor_tables(
         "JUMP": bounds.jump,  # a move of this size is always accepted
         "MAX_DISTANCE": bounds.max_distance,  # from the centre or the last reading
         "MAX_START_DISTANCE": np.array([*map(readings.max_start_distance, bounds.max_distance)]),
+        # The verdict's range has one entry per output and then per measured disturbance.
+        **dict(zip(("RANGE_MIN", "RANGE_MAX"), _watched_ranges(agent), strict=True)),
         # The other tables have one entry or row per output. These unwrap angles.
         "PERIOD": period,  # 0 if the output does not wrap
         "MAX_ANGLE_OFFSET": max_offset,  # beyond this from the centre, whole turns are subtracted
@@ -150,3 +154,11 @@ def monitor_tables(
         for name in " ".join(names).split()
     ]
     return sizes, reals, indices, fields
+
+
+def _watched_ranges(agent: PredictiveAgent) -> Array:
+    """Return (low, high) of the set-points and then the disturbances; infinite where unwatched."""
+    task, unlimited = agent.task, np.array([[-np.inf], [np.inf]])
+    is_tracked = task.error_weight.diagonal() != 0
+    set_points = np.where(is_tracked, agent.set_point_range or unlimited, unlimited)
+    return np.hstack([set_points, agent.disturbance_range or np.tile(unlimited, task.disturbances)])

@@ -10,8 +10,8 @@ plant, or a lasting control error. It changes no input. The control error is
 with y the measured output and r its set-point, or y itself for an output that tracks none. Signals
 are linearised: taken after any static nonlinearity of a Hammerstein-Wiener model.
 
-`set_point_warning` tells when a set-point leaves the range of the controller's data. Sensor faults
-are left to `blindness.py`. The exported C has the same alarm in export/templates/alarm.c.
+Sensor faults are left to `blindness.py`, and signals outside the range of the controller's data to
+`ranges.py`. The exported C has the same alarm in export/templates/alarm.c.
 """
 
 import math
@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import PredictiveAgent
-from agents.channels import Channels, Range
+from agents.channels import Channels
 from agents.control.mpc import MPC
 from agents.control.window import ObservationIndices
 from agents.loop.moving_limits import Limits
@@ -38,38 +38,6 @@ from agents.loop.thresholds import Thresholds
 from agents.models.quantiser import MIN_RESOLUTION
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
-
-
-def set_point_warning(
-    set_point: Any, supported: Range, agent: PredictiveAgent, periods: list[float] | None
-) -> str | None:
-    """Return a warning if the next sample's set-point is outside the range of the data, or None.
-
-    A controller's robustness review holds only within that range. Outputs without an error
-    weight are ignored, and angles are compared modulo their period.
-
-    Args:
-        set_point: The argument of `Loop.step`, already validated.
-        supported: The lowest and highest set-point of each output that the data covers.
-        agent: The source of the error weights, and of the channels' names and units.
-        periods: The period of each output, with 0 for one that does not wrap; or None.
-    """
-    if set_point is None:
-        return None
-    is_number = isinstance(set_point, float | int)
-    values = [set_point] if is_number else np.ravel(set_point).tolist()
-    for output, (low, high) in enumerate(zip(*supported, strict=True)):
-        value = level = values[output % len(values)]
-        if periods and periods[output]:
-            level = low + (value - low) % periods[output]
-        if not low <= level <= high and agent.task.error_weight[output, output]:
-            channels, name = agent.channels, agent.channels.outputs[output]
-            return (
-                f"The set-point of {channels.amount(name, value, 6)} is outside the range of this "
-                f"controller's log: {channels.span(name, low, high)}. Its verdict does not hold "
-                "there. Watch the loop, or record a log that covers the set-point."
-            )
-    return None
 
 
 class LoopMonitor:

@@ -27,10 +27,11 @@ from agents.channels import checked_periods
 from agents.control.mpc import MPC
 from agents.identification.dataset import block_means
 from agents.loop import arguments, moving_limits
-from agents.loop.alarm import LoopMonitor, set_point_warning
+from agents.loop.alarm import LoopMonitor
 from agents.loop.angles import angles_of
 from agents.loop.blindness import SensorMonitor
 from agents.loop.history import History, mean_of_known
+from agents.loop.ranges import RangeMonitor
 from agents.loop.readings import ReadingBounds, new_sensors
 from ddpc_gym import DDPCWarning, InputError, Task, checks
 from ddpc_gym.checks import Array
@@ -117,13 +118,23 @@ class Loop:
         self._history = History(task, block_means(rows[:window], stride))
         self._samples: list[list[float]] = rows[window:].tolist()
         self._wanted = self._sent = self._applied = rows[-1, : task.inputs].tolist()
-        self._theta, self._range = self._history.obs, predictive and predictive.set_point_range
+        self._theta = self._history.obs
+        self._ranges = RangeMonitor.of(predictive, sensors[task.outputs :], self._periods)
         self._monitor, self._since_jump = LoopMonitor(monitored, task), task.past
         self._sensor_monitor = SensorMonitor(monitored, task, sensors)
         if self._controller and self._controller.is_linear:
             self._theta = initial_theta(self._controller, self._theta)
         if predictive:
             predictive._begin_loop()
+
+    @property
+    def out_of_range(self) -> str | None:
+        """None, or a message that names a signal which is now outside the range of the verdict.
+
+        The signal is a measured disturbance, by its last accepted reading, or else a set-point of
+        the last step. Unlike `alarm`, the value returns to None when the signal is back in range.
+        """
+        return self._ranges.reason if self._ranges else None
 
     def step(
         self,
@@ -174,8 +185,9 @@ class Loop:
                 prices. A refused call records nothing.
 
         Warns:
-            DDPCWarning: When `alarm` or `blind` is set, and the first time that a set-point lies
-                outside the agent's `set_point_range`.
+            DDPCWarning: When `alarm` or `blind` is set, the first time that a set-point lies
+                outside the agent's `set_point_range`, and the first time that each measured
+                disturbance lies outside its `disturbance_range`.
         """
         controller = self.agent._fitted if self._predictive else None
         if controller is not self._controller:  # the agent has been retuned
@@ -213,11 +225,9 @@ class Loop:
         self._sent = self._wanted
         if stride > 1 or moved:
             self._sent = task.limit(self._wanted, u, moved)
-        if self._range and (
-            warning := set_point_warning(set_point, self._range, self.agent, self._periods)
-        ):
-            self._range = None  # warn only once
-            warnings.warn(warning, DDPCWarning, stacklevel=2)
+        if self._ranges:
+            for warning in self._ranges.after_sample(set_point):
+                warnings.warn(warning, DDPCWarning, stacklevel=2)
         if reason and self.alarm is None:
             self.alarm = reason
             warnings.warn(f"Alarm: {reason}", DDPCWarning, stacklevel=2)

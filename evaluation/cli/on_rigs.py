@@ -102,7 +102,7 @@ def run(arguments: Namespace) -> int:
             description.inputs, regulator.wanted if arguments.dry_run else rig.u
         )
         set_points = ", ".join(f"{value:.5g}" for value in regulator.set_point)
-        alarm = "ALARM | " * bool(regulator.alarm)
+        alarm = "ALARM | " * bool(regulator.alarm) + "OUT OF RANGE | " * regulator.is_out_of_range
         proposed = "proposed " * arguments.dry_run
         return f"{alarm}{rig.status(f'set-point {set_points} | {proposed}{inputs}')}"
 

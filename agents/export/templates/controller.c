@@ -163,6 +163,8 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
 
 {% include "blindness.c" %}
 
+{% include "ranges.c" %}
+
 /* ---- The sliding window of past samples, and the observer ---- */
 
 static void push(real *window, int channels, const real *newest) {
@@ -310,7 +312,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
     s->theta[ONE] = 1;
     observe(s);
     s->age = s->batch_step = -1;
-    for (int i = 0; i < OUTPUTS; i++) s->target[i] = (real)NAN;
+    for (int i = 0; i < OUTPUTS; i++) s->target[i] = s->set_point[i] = (real)NAN;
     set_bounds(s, &NO_EXTRAS, s->sent);
 }
 
@@ -340,6 +342,7 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
         sample[i] = previous[i] = distance < MAX_DISTANCE[i] ? told : s->sent[i];
     }
     for (int i = Y; i < CHANNELS; i++) sample[i] = judged(s, i, i < D ? y[i - Y] : d[i - D], sample);
+    for (int i = 0; i < OUTPUTS; i++) s->set_point[i] = at_sample(set_point, OUTPUTS, 0, i, (real)NAN);
     add_sample(s, sample);
     if (s->phase == STRIDE) {
         status = move_window(s, previous, predicted);
@@ -376,6 +379,17 @@ int {{ name }}_alarm(const State *s, int *channel) {
 int {{ name }}_blind(const State *s, int *channel) {
     if (channel) *channel = s->blind_channel;
     return s->blind;
+}
+
+int {{ name }}_out_of_range(const State *s, int *channel) {
+    int reason = {{ name }}_IN_RANGE, which = 0;
+    /* Backwards, so that the first disturbance, or else the first set-point, is told. */
+    for (int i = D - 1; i >= Y; i--)
+        if (is_out_of_range(s, i)) reason = {{ name }}_SET_POINT_OUTSIDE, which = i - Y;
+    for (int i = CHANNELS - 1; i >= D; i--)
+        if (is_out_of_range(s, i)) reason = {{ name }}_DISTURBANCE_OUTSIDE, which = i - D;
+    if (channel) *channel = which;
+    return reason;
 }
 
 void {{ name }}_clear_alarm(State *s) { s->alarm = s->alarm_channel = s->blind = s->blind_channel = 0; }

@@ -14,12 +14,14 @@
 {% for limit in joint_limits %}
  * Joint limit: {{ limit }}
 {% endfor %}
-{% if set_point_range %}
+{% if ranges %}
  *
- * The controller's log, and so the verdict of its review, covers these set-points. A step does
- * not check them.
-{% for span in set_point_range.spans %}
- *   {{ span }}
+ * The controller's log, and so the verdict of its review, covers these ranges.
+ * {{ name }}_out_of_range tells when the loop is outside them.
+{% for range in ranges %}
+{% for span in range.spans %}
+ *   {{ range.title }}: {{ span }}
+{% endfor %}
 {% endfor %}
 {% endif %}
  */
@@ -55,10 +57,10 @@ typedef {{ real }} {{ name }}_real;
 {% endif %}
 #define {{ name }}_HISTORY {{ history }} /* rows that {{ name }}_init_history can use */
 #define {{ name }}_PREVIEW {{ sizes.FUTURE * sizes.STRIDE }} /* rows of set-points and forecasts that a step can use */
-{% if set_point_range %}
-#define {{ name }}_SET_POINT_MIN { {{ set_point_range.low }} } /* an initialiser, with a value per output */
-#define {{ name }}_SET_POINT_MAX { {{ set_point_range.high }} }
-{% endif %}
+{% for range in ranges %}
+#define {{ name }}_{{ range.macro }}_MIN { {{ range.low }} } /* an initialiser, with a value per {{ range.channel }} */
+#define {{ name }}_{{ range.macro }}_MAX { {{ range.high }} }
+{% endfor %}
 
 /* The index of each channel in u, y or d. */
 {% for group in groups %}
@@ -86,6 +88,11 @@ typedef {{ real }} {{ name }}_real;
 #define {{ name }}_POOR_PREDICTIONS 7 /* outputs: the plant has changed or is disturbed */
 #define {{ name }}_LASTING_ERROR 8    /* outputs: an error lasts, with no input saturated */
 #define {{ name }}_SENSOR_IMPLAUSIBLE 9 /* as SENSOR_LOST: the reading has jumped across its range, and stays there */
+
+/* The results of {{ name }}_out_of_range, with the signals that its channel indexes. */
+#define {{ name }}_IN_RANGE 0
+#define {{ name }}_SET_POINT_OUTSIDE 1   /* outputs */
+#define {{ name }}_DISTURBANCE_OUTSIDE 2 /* disturbances */
 
 /* The controller's whole state. It may be copied; its fields are private. */
 typedef struct {
@@ -135,6 +142,11 @@ int {{ name }}_alarm(const {{ name }}_state *s, int *channel);
 /* Return NO_ALARM, or why the loop cannot see the plant: SENSOR_LOST, SENSOR_FROZEN or
  * SENSOR_IMPLAUSIBLE. Switch to a safe input then, since the steps go on. channel may be NULL. */
 int {{ name }}_blind(const {{ name }}_state *s, int *channel);
+
+/* Return IN_RANGE, or what is now outside the range for which the verdict holds: the last accepted
+ * reading of a measured disturbance, or else a set-point of the last step. This changes no input,
+ * and needs no clearing. A controller without ranges is always IN_RANGE. channel may be NULL. */
+int {{ name }}_out_of_range(const {{ name }}_state *s, int *channel);
 
 /* Clear the alarm, and the reason why the loop is blind. */
 void {{ name }}_clear_alarm({{ name }}_state *s);

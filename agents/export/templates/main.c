@@ -21,12 +21,17 @@ int main(void) {
     static {{ name }}_state state;
     {{ name }}_real u[{{ name }}_INPUTS] = { {{ rest.u }} }; /* set this to the plant's present input */
     {{ name }}_real y[{{ name }}_OUTPUTS], r[{{ name }}_OUTPUTS], d[{{ name }}_DISTURBANCES + 1] = {0};
-    int started = 0, is_blind = 0;
+    int started = 0, is_blind = 0, was_outside = {{ name }}_IN_RANGE, outside, channel;
     while (read_values(y, {{ name }}_OUTPUTS) && read_values(r, {{ name }}_OUTPUTS) && read_values(d, {{ name }}_DISTURBANCES)) {
         if (!started) {{ name }}_init(&state, u, y, d);
         started = 1;
         if ({{ name }}_step(&state, y, r, d, u) == {{ name }}_REFUSED) fputs("That line was refused.\n", stderr);
         if (!is_blind && (is_blind = {{ name }}_blind(&state, NULL)) != 0) fputs("The loop is blind: check the sensors.\n", stderr);
+        outside = {{ name }}_out_of_range(&state, &channel);
+        if (outside != {{ name }}_IN_RANGE && outside != was_outside)
+            fprintf(stderr, "%s[%d] is outside the range of the verdict: watch the loop.\n",
+                outside == {{ name }}_DISTURBANCE_OUTSIDE ? "d" : "r", channel);
+        was_outside = outside;
         for (int i = 0; i < {{ name }}_INPUTS; i++) printf(i ? " %.17g" : "%.17g", (double)u[i]);
         puts("");
         fflush(stdout);

@@ -27,7 +27,8 @@ void actuate() {
 }
 
 void warn() {
-  // The controller has raised its alarm. Tell the operator, for example with a lamp.
+  // The controller has raised its alarm, or a set-point or a measured disturbance is outside the
+  // range of its verdict. Tell the operator, for example with a lamp.
 }
 
 void makeSafe() {
@@ -49,5 +50,6 @@ void loop() {
   actuate();
   {{ name }}_step(&state, y, r, d, u);
   if ({{ name }}_alarm(&state, 0) != {{ name }}_NO_ALARM) warn();
+  if ({{ name }}_out_of_range(&state, 0) != {{ name }}_IN_RANGE) warn();
   if ({{ name }}_blind(&state, 0) != {{ name }}_NO_ALARM) makeSafe();
 }

@@ -69,6 +69,11 @@ class Regulator:
     def alarm(self) -> str | None:
         return self._loop.alarm if self._loop else None
 
+    @property
+    def is_out_of_range(self) -> bool:
+        """Whether a set-point or a measured disturbance is now outside the range of the verdict."""
+        return bool(self._loop and self._loop.out_of_range)
+
     def clear_alarm(self) -> None:
         if self._loop:
             self._loop.alarm = None

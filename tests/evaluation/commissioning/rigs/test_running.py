@@ -137,8 +137,10 @@ def test_a_measured_disturbance_is_logged_and_given_to_the_controller(oven, cli)
     assert cli("record oven.toml --yes")[0] == 0
     design = design_controller("results/log.csv")
     assert design.log.disturbances == ["draught"]
+    design.agent.disturbance_range = [[0], [0.5]]
     design.agent.save("c.npz")
-    assert cli(f"{RUN} --set-point 90")[0] == 0
+    status, _, error = cli(f"{RUN} --set-point 90")
+    assert status == 0 and error.count("Warning: The measured disturbance of 1 is outside") == 1
     rows = rows_of("results/run.csv")
     assert set(rows[:, 3]) == {0, 1} and rows[-20:, 2].mean() == pytest.approx(90, abs=0.3)
 
