@@ -270,7 +270,8 @@ class PredictiveAgent(WithMetadata):
 
         Each window is flattened sample by sample, so P has future * outputs rows. Measured
         disturbances count as further inputs. If the predictor has a state, P includes its estimate
-        from the past window. With static nonlinearities (`curves`), P is the linear part.
+        from the past window. With static nonlinearities (`curves`), P is the linear part. With a
+        gain schedule, it is that of the last step's region, as is `predict`.
 
         Raises:
             InputError: The predictor is nonlinear.
@@ -365,7 +366,9 @@ class PredictiveAgent(WithMetadata):
         for later, default in _LATER_SETTINGS.items():
             if later in settings and settings[later] == default:
                 del settings[later]
-        is_later = settings.keys() & _LATER_SETTINGS or not controller.is_linear
+        is_later = (
+            settings.keys() & _LATER_SETTINGS or not controller.is_linear or controller.schedule
+        )
         usual = NEWEST_FORMAT if is_later else vars(kind).get("_format")
         metadata_header, metadata_arrays = self._metadata.to_stored()
         header |= metadata_header | {"kind": "controller", "agent": name, "settings": settings}
@@ -460,7 +463,7 @@ class PredictiveAgent(WithMetadata):
 
     def _begin_loop(self) -> None:
         """Discard the state estimate, since a new `Loop` has fresher measurements of the plant."""
-        self._any_controller.estimator.restart()
+        self._any_controller.restart()
 
     def _distrust_next_sample(self) -> None:
         """Mark the next observation's newest sample as imputed, and so unfit to learn from."""

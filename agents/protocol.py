@@ -85,4 +85,4 @@ def format_for(task: Task, usual: int) -> int:
     Earlier releases can then open every file that they would understand.
     """
     is_newer = task.input_values or task.terms or task.scheduled_prices or task.terminal_equality
-    return NEWEST_FORMAT if is_newer else usual
+    return NEWEST_FORMAT if is_newer or task.set_point_rate is not None else usual

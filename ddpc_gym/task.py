@@ -8,7 +8,6 @@ an environment to an agent. Environments hand it out as `info["task"]`, and agen
 
 import copy
 import inspect
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +41,7 @@ _OMITTED_DEFAULTS: dict[str, Any] = {
     "scheduled_prices": False,
     "terms": None,
     "terminal_equality": False,
+    "set_point_rate": None,
 }
 _ACTUATOR = ("input_min", "input_max", "rate_max")
 
@@ -96,6 +96,8 @@ class Task(ObservationLayout):
         terminal_equality: Whether a plan must end at rest on its last set-point, or for how many
             of its last steps; see `terminal_steps`. The inputs then equal `input_level`, or stay
             constant without one. If the hard limits forbid that, the plan comes as near as it can.
+        set_point_rate: The largest change of each set-point from one sample to the next, above 0.
+            A predictive controller turns a larger step into a ramp, and tracks that.
 
     Raises:
         InputError: If an argument has a wrong shape or value, the limits contradict each other, or
@@ -112,6 +114,7 @@ class Task(ObservationLayout):
     scheduled_prices: bool = False
     terms: tuple[Penalty | Constraint, ...] | None = None
     terminal_equality: bool | int = False
+    set_point_rate: Array | None = None
     _locked = False
 
     def __init__(
@@ -139,6 +142,7 @@ class Task(ObservationLayout):
         scheduled_prices: bool = False,
         terms: Any = None,
         terminal_equality: bool | int = False,
+        set_point_rate: ArrayLike | None = None,
     ) -> None:
         self.inputs = checks.count("inputs", inputs)
         self.outputs = checks.count("outputs", outputs)
@@ -158,10 +162,10 @@ class Task(ObservationLayout):
         self.output_min, self.output_max = limits.checked_interval(
             "output", output_min, output_max, self.outputs
         )
-        rate_max = math.inf if rate_max is None else rate_max
-        self.rate_max = checks.per_channel("rate_max", rate_max, self.inputs)
-        if (self.rate_max <= 0).any():
-            raise InputError(f"rate_max must be above 0, or None; got {self.rate_max.tolist()}.")
+        self.rate_max = limits.checked_rate("rate_max", rate_max, self.inputs)
+        ramp = limits.checked_rate("set_point_rate", set_point_rate, self.outputs)
+        if np.isfinite(ramp).any():
+            self.set_point_rate = ramp
         self.error_weight = checks.weight("error_weight", error_weight, self.outputs)
         self.input_weight = checks.weight("input_weight", input_weight, self.inputs)
         self.change_weight = checks.weight("change_weight", change_weight, self.inputs)

@@ -2,9 +2,10 @@
 
 Data gives a model, a task gives a `Problem`, and the MPC joins them. At each step it
 
-1. asks an estimator for the model's present state;
-2. asks an optimiser for the inputs over the horizon, under any limits that were moved at run time;
-3. applies the first input, saturated, or the next one of the last good plan if there is none.
+1. limits the set-point's rate, and selects the region of a gain schedule, if it has those;
+2. asks an estimator for the model's present state;
+3. asks an optimiser for the inputs over the horizon, under any limits that were moved at run time;
+4. applies the first input, saturated, or the next one of the last good plan if there is none.
 
 The model and the problem decide which optimiser runs:
 
@@ -33,6 +34,7 @@ from agents.control.plan import Plan
 from agents.control.predictor_estimator import PredictorEstimator
 from agents.control.problem import Problem, StageCost
 from agents.control.qp.program import Program
+from agents.control.set_point_ramp import SetPointRamp
 from agents.control.window import Window
 from agents.linalg import one_thread
 from agents.models.model import Model, NoiseLevels
@@ -51,7 +53,11 @@ def task_per_step(task: Task, stride: int) -> Task:
     """
     if stride == 1:
         return task
-    return task.replace(rate_max=task.rate_max * stride, change_weight=task.change_weight / stride)
+    return task.replace(
+        rate_max=task.rate_max * stride,
+        change_weight=task.change_weight / stride,
+        set_point_rate=None if task.set_point_rate is None else task.set_point_rate * stride,
+    )
 
 
 class MPC:
@@ -79,6 +85,10 @@ class MPC:
         failures: The number of steps at which the optimiser found no plan.
         learner: What identifies the predictor anew before each step, if anything does.
         replan_every: The number of inputs that are applied from each plan; see `hold_plans`.
+        ramp: The limiter of the set-point's rate, if the task has a `set_point_rate`.
+        schedule: The predictor's gain schedule, if it has one.
+        region: The schedule's present region, or None before the first step. The newest sample of
+            the scheduling variable selects it, before the observer takes that sample in.
     """
 
     def __init__(
@@ -106,6 +116,9 @@ class MPC:
         self._applied: list[float] = []
         self._is_scheduled = task.scheduled_bands or task.scheduled_prices
         self._last_input = slice((task.past - 1) * task.inputs, task.past * task.inputs)
+        self.ramp = None if task.set_point_rate is None else SetPointRamp(self.step_task)
+        self.schedule = model.schedule if isinstance(model, Predictor) else None
+        self.region: int | None = None
         problem = Problem(self.step_task, scaling, cost)
         self.estimator: Estimator
         self.optimiser: Optimiser
@@ -129,6 +142,11 @@ class MPC:
         """Return the next input, in shape (inputs,), for a validated observation."""
         previous = obs[self._last_input].tolist()
         moved = self._with_schedules(obs) if self._is_scheduled else self._moved
+        if self.ramp:
+            obs = self.ramp.apply(obs)
+        if self.schedule:
+            level = self.task.disturbance(obs)[self.task.past - 1, self.schedule.channel]
+            self._select(self.schedule.region(level, self.region))
         if self.learner:
             with one_thread():
                 if predictor := self.learner.learn(obs, self.predictor):
@@ -144,6 +162,13 @@ class MPC:
         # Saturate, so that the hard limits hold despite the solvers' tolerances.
         self._applied = self.step_task.limit(wanted, previous, moved)
         return np.array(self._applied)
+
+    def restart(self) -> None:
+        """Treat the next observation as the start of a new run."""
+        self.estimator.restart()
+        self.region = None
+        if self.ramp:
+            self.ramp.restart()
 
     def hold_plans(self, steps: int) -> None:
         """Apply the first `steps` inputs of each plan in open loop, before optimising again.
@@ -255,6 +280,10 @@ class MPC:
         other.hold_plans(self.replan_every)
         if self.observer and other.observer:
             other.observer.take_over(self.observer)
+        if self.ramp and other.ramp:
+            other.ramp.take_over(self.ramp)
+        if other.schedule and self.region is not None:
+            other._select(self.region)
         return other
 
     def clone(self) -> Self:
@@ -266,6 +295,7 @@ class MPC:
         other.failures, other._applied, other.learner = 0, [], None
         other.hold_plans(self.replan_every)
         other.estimator, other.optimiser = self.linear_estimator.clone(), self.qp.clone()
+        other.ramp, other.region = self.ramp and SetPointRamp(self.step_task), None
         return other
 
     def use(self, predictor: Predictor) -> None:
@@ -285,8 +315,8 @@ class MPC:
 
     @property
     def predictor(self) -> Predictor:
-        """A linear controller's predictor, in the plant's units."""
-        return self.linear_estimator.predictor
+        """A linear controller's predictor in the plant's units, with any gain schedule."""
+        return cast(Predictor, self.require_linear().model)
 
     @property
     def linear_estimator(self) -> PredictorEstimator:
@@ -316,6 +346,13 @@ class MPC:
     def _similar(self, *arguments: Any) -> Self:
         """Build a controller of the same class from the constructor's arguments."""
         return type(self)(*arguments)
+
+    def _select(self, region: int) -> None:
+        """Switch to the predictor of a region of the gain schedule, and keep the state."""
+        if self.schedule and region != self.region:
+            self.region, predictor = region, self.schedule.predictors[region]
+            self.qp.use(predictor)
+            self.linear_estimator.use(predictor)
 
     def _with_schedules(self, obs: Array) -> Moved:
         """Return the run-time overrides, with the limits and prices that the observation holds."""

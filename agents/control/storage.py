@@ -2,10 +2,11 @@
 
 `agent.save` and `agents.load` use these functions, so that a saved controller needs no pickle. The
 file holds the task, the signal scaling, the predictor or kernel model, and any observer state,
-noise levels and static nonlinearities. The quadratic program is rebuilt on loading. docs/formats.md
-describes the files.
+noise levels, static nonlinearities and gain schedule. The quadratic program is rebuilt on loading.
+docs/formats.md describes the files.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.model import NoiseLevels
 from agents.models.predictor import Predictor, SparsePenalty, checked_predictor
 from agents.models.scaling import SignalScaling, model_task
+from agents.models.schedule import MAX_REGIONS, Schedule
 from ddpc_gym import InputError, LinearPlant, Task, checks
 from ddpc_gym.checks import Array
 
@@ -66,6 +68,10 @@ def to_stored(controller: MPC) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"sparse_{name}": value for name, value in vars(predictor.sparse).items()}
     if predictor.model:
         arrays |= {f"model_{name}": getattr(predictor.model, name) for name in "ABCDK"}
+    if schedule := predictor.schedule:
+        header["schedule"] = {n: getattr(schedule, n) for n in ("channel", "edges", "hysteresis")}
+        by_region = [_region_matrices(each) for each in schedule.predictors]
+        arrays |= {name: np.stack([own[name] for own in by_region]) for name in by_region[0]}
     if observer := controller.observer:
         arrays |= {"state": observer.state, "window": observer.window.values}
     return header, arrays | curves_of(controller).to_arrays()
@@ -123,9 +129,44 @@ def from_stored(
         tail = checks.count("tail", tail, least=0, most=1000)
         if predictor.one_step is None and model is None:
             raise KeyError("one_step")
+    if "schedule" in header:
+        schedule = _schedule(header["schedule"], arrays, predictor, task)
+        predictor = replace(predictor, schedule=schedule)
     parts = (task, scaling, predictor, solver, tail is not None, tail, window)
     curves = HammersteinWiener.from_arrays(arrays, task)
     return HammersteinWienerMPC(curves, *parts) if curves else MPC(*parts)
+
+
+def _region_matrices(predictor: Predictor) -> dict[str, Any]:
+    """Return the matrices in which a gain schedule's predictors differ, by their stored names."""
+    if not (predictor.model and predictor.states):
+        raise InputError("a gain schedule needs predictors with a state")
+    matrices = predictor.response, predictor.start, predictor.model.B, predictor.model.D
+    names = (f"schedule_{name}" for name in ("response", "start", "B", "D"))
+    return dict(zip(names, matrices, strict=True))
+
+
+def _schedule(
+    header: dict[str, Any], arrays: dict[str, Any], shared: Predictor, task: Task
+) -> Schedule[Predictor]:
+    """Validate and rebuild a gain schedule. Its predictors have all else from the `shared` one."""
+    edges = checks.finite("the schedule's edges", header["edges"])
+    if edges.ndim != 1 or len(edges) >= MAX_REGIONS or (np.diff(edges) <= 0).any():
+        raise InputError(f"the schedule's edges must rise, and be fewer than {MAX_REGIONS}")
+    stacks = [
+        checks.exact(name, arrays[name], (len(edges) + 1, *like.shape))
+        for name, like in _region_matrices(shared).items()
+    ]
+    model: Any = shared.model
+    return Schedule(
+        checks.count("its channel", header["channel"], least=0, most=task.disturbances - 1),
+        tuple(edges.tolist()),
+        checks.number("its hysteresis", header["hysteresis"], least=0.0),
+        tuple(
+            replace(shared, response=r, start=s, model=LinearPlant(model.A, B, model.C, D, model.K))
+            for r, s, B, D in zip(*stacks, strict=True)
+        ),
+    )
 
 
 def _noise_levels(arrays: dict[str, Any], outputs: int, states: int) -> NoiseLevels | None:

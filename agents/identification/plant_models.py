@@ -13,7 +13,8 @@ white noise, and A, B and C are polynomials in the shift operator q. There are t
    at which the largest affordable window spans 2 T. These rules are heuristics.
 2. The static nonlinearities are fitted, and the signals are linearised.
 3. ARX and ARMAX candidates are combined by Bayesian model averaging. The result is a set of models:
-   the posterior mean, and draws from the posterior.
+   the posterior mean, and draws from the posterior. If a measured disturbance changes the dynamics,
+   they are linear parameter-varying models; see `scheduling`.
 """
 
 import contextlib
@@ -31,13 +32,17 @@ from agents.identification.arx.evidence import Candidate
 from agents.identification.arx.misfit import estimate_misfit
 from agents.identification.arx.model_average import average_candidates
 from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
+from agents.identification.dataset import Dataset
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
+from agents.identification.scheduling import find_lifting
 from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
 from agents.models.hammerstein_wiener import HammersteinWiener
+from agents.models.lifting import Lifting
 from agents.models.uncertainty.model_set import ModelSet
 from agents.models.uncertainty.step_responses import MIN_STEPS_PER_SCALE, RESPONSE_TIME_SCALES
-from ddpc_gym import DDPCWarning, InputError, Trajectory
+from agents.models.uncertainty.varying_set import VaryingModelSet
+from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
 
@@ -92,17 +97,44 @@ def identify_plant(
     # Poor data needs no warning here, since it shows in the spread of the draws.
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         window = _stride_and_lags(experiments, divides)
-        curves = fit_nonlinearities(experiments, *window, np.flatnonzero(periods or ()).tolist())
-        if not linear:
-            experiments = [curves.trajectory(run) for run in experiments]
-        regression = Regression(experiments, *window, MAX_IDENTIFICATION_STEPS, harmonics=True)
-        models = _fit_models(regression, armax=True)
+        angles, lifting = np.flatnonzero(periods or ()).tolist(), find_lifting(experiments, *window)
+        curves = fit_nonlinearities(experiments, *window, angles, lifting)
+        linearised = [curves.trajectory(run) for run in experiments]
+        if curves:  # a curve and a varying gain can each pass for the other
+            lifting = find_lifting(linearised, *window)
+        experiments = experiments if linear else linearised
+        models = lifting and _varying_models(experiments, lifting, divides)
+        models = models or _posterior_models(experiments, window)
     if linear:
         models, curves = (
             replace(models, misfit=models.misfit.with_curves(curves)),
             HammersteinWiener(),
         )
     return IdentifiedPlant(curves, experiments, models)
+
+
+def _posterior_models(experiments: Sequence[Trajectory], window: tuple[int, int]) -> ModelSet:
+    """Fit the models with all candidates, at the stride and the lags of `window`."""
+    regression = Regression(experiments, *window, MAX_IDENTIFICATION_STEPS, harmonics=True)
+    return _fit_models(regression, armax=True)
+
+
+def _varying_models(
+    experiments: Sequence[Trajectory], lifting: Lifting, divides: int | None
+) -> ModelSet | None:
+    """Fit the parameter-varying models, or return None if they vary too little to matter."""
+    runs = [*map(lifting.trajectory, experiments)]
+    try:
+        lifted = _posterior_models(runs, _stride_and_lags(runs, divides))
+    except InputError:  # at some knot, an input never varies
+        return None
+    first, past = experiments[0], lifted.scaling.past
+    task = Task(first.u.shape[1], first.y.shape[1], past, 1, disturbances=first.d.shape[1])
+    own = Dataset(experiments, task, True, False, lifted.stride, shortest=2)
+    scaling = replace(own.scaling, y_scale=lifted.scaling.y_scale, y_centre=lifted.scaling.y_centre)
+    record = scaling.signals(*max(own.runs, key=lambda signals: len(signals[0])))
+    models = VaryingModelSet.of(lifted, lifting, scaling, record)
+    return models if models.varies_notably else None
 
 
 def _stride_and_lags(experiments: Sequence[Trajectory], divides: int | None) -> tuple[int, int]:

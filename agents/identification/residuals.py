@@ -7,7 +7,7 @@ innovations of its Kalman predictor.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from agents.models.model import Model, simulate
 from agents.models.predictor import Predictor
 from agents.models.state_space import state_and_innovations
 from agents.significance import ERROR_FLOOR
+from ddpc_gym import LinearPlant
 from ddpc_gym.checks import Array
 
 
@@ -36,8 +37,29 @@ def with_final_state(predictor: Predictor, dataset: Dataset) -> Predictor:
     """Return the predictor with its state at the end of the last experiment, if it needs one."""
     if predictor.states and predictor.model and predictor.state is None:
         u, y = (signal[-SUBSAMPLE:] for signal in dataset.experiments[-1])
-        return replace(predictor, state=state_and_innovations(predictor.model, u, y)[0])
+        return replace(predictor, state=_filtered(predictor, dataset, u, y)[0])
     return predictor
+
+
+def _filtered(predictor: Predictor, dataset: Dataset, u: Array, y: Array) -> tuple[Array, Array]:
+    """Return the final state and the innovations of a predictor's model, on scaled signals.
+
+    Under a gain schedule, each region has inputs of its own, which are zero outside it.
+    """
+    model: Any = predictor.model
+    if schedule := predictor.schedule:
+        scaling, at = dataset.scaling, dataset.control_task.inputs + schedule.channel
+        regions = np.searchsorted(
+            schedule.edges, scaling.u_centre[at] + scaling.u_scale[at] * u[:, at]
+        )
+        models: Any = [each.model for each in schedule.predictors]
+        u = np.column_stack([u, np.ones(len(u))])
+        u = np.hstack([u * (regions == region)[:, None] for region in range(len(models))])
+        # The last column is that of the common constant, which is not needed.
+        B = np.hstack([*(each.B for each in models), 0 * model.B[:, -1:]])
+        D = np.hstack([*(each.D for each in models), 0 * model.D[:, -1:]])
+        model = LinearPlant(model.A, B, model.C, D, model.K)
+    return state_and_innovations(model, u, y)
 
 
 def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
@@ -49,7 +71,7 @@ def baseline(predictor: Predictor, dataset: Dataset) -> Baseline:
     longest = max(dataset.experiments, key=lambda signals: len(signals[0]))
     u, y = (signal[-SUBSAMPLE - task.past - task.future :] for signal in longest)
     if predictor.states and predictor.model:
-        errors = state_and_innovations(predictor.model, u, y)[1]
+        errors = _filtered(predictor, dataset, u, y)[1]
     else:
         rows, size = next(hankel.blocks([(u, y)], scaling, task.future)), dataset.regressors()
         predicted = rows[:, :size] @ predictor.response[: task.outputs, :size].T

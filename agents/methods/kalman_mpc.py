@@ -11,7 +11,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,12 +21,16 @@ from agents.control.mpc import MPC, task_per_step
 from agents.identification.dataset import Dataset
 from agents.models.predictor import Predictor
 from agents.models.scaling import SignalScaling, model_task
+from agents.models.schedule import Schedule
 from agents.models.state_space import kalman_predictor
+from agents.significance import NOTABLE
 from ddpc_gym import DDPCWarning, InputError, Trajectory, checks
 from ddpc_gym.errors import lookup
 
 # The identification and the tuner are imported when they are used, to keep `import agents` quick.
 if TYPE_CHECKING:
+    from agents.models.innovation import InnovationModel
+    from agents.models.uncertainty.varying_set import Region
     from agents.tuning.mpc import Tuning
     from agents.tuning.specification import Specification
 
@@ -45,6 +49,9 @@ class KalmanMPC(PredictiveAgent):
     far as the inputs can offset it, and one at the output has E = 0. The Kalman predictor of
     [x; l] gives the controller integral action, so a constant load leaves no steady error. An
     `input_weight` does leave one, since it pulls the input towards the data's mean.
+
+    If the data shows that the gain, lag or dead time follows a measured disturbance, B and D are
+    scheduled on that signal, in up to seven regions of its range.
 
     Settings left at None are chosen by closed-loop analysis on models drawn from the posterior:
     the least error after set-point and load steps, with a sensitivity peak of at most 2 where the
@@ -122,16 +129,24 @@ class KalmanCandidate:
         self, spec: Specification, stride: int, load_at: str, load_std: float | None = None
     ) -> None:
         self._spec, self.stride, self._load_at, self._load_std = spec, stride, load_at, load_std
-        self._model = spec.nominal.downsampled(stride // spec.models.stride)
+        self._model = spec.lifted.downsampled(stride // spec.models.stride)
+        self._in_region: dict[Region, InnovationModel] = {}
+        if regions := spec.regions:
+            models: Any = spec.models
+            self._in_region = {at: self._model.driven_by(models.to_lifted(at)) for at in regions}
+            self._model = self._in_region[regions[len(regions) // 2]]
         self.tunes_load, self.can_hunt = load_std is None, load_at == "input"
         self.name = f"load at the {load_at}"
 
-    def linear_controller(self, tuning: Tuning) -> MPC:
-        """The MPC without limits. It plans one step, as the terminal cost makes that equivalent."""
+    def linear_controller(self, tuning: Tuning, region: Region | None = None) -> MPC:
+        """The MPC without limits, for one region of any gain schedule: by default the middle one.
+
+        It plans one step, as the terminal cost makes that equivalent.
+        """
         spec = self._spec
         task = spec.linear_task.replace(**spec.weights(tuning.log_move_weight))
         scaling = replace(spec.models.scaling, task=model_task(task), stride=self.stride)
-        predictor = scaling.to_plant_units(self.predictor(scaling, tuning))
+        predictor = scaling.to_plant_units(self._fixed_predictor(scaling, tuning, region))
         predictor = replace(predictor, state=np.zeros(predictor.states))
         return MPC(task, scaling, predictor, spec.solver, True, tail=0, window=np.zeros(0))
 
@@ -150,11 +165,28 @@ class KalmanCandidate:
         return agent
 
     def predictor(self, scaling: SignalScaling, tuning: Tuning) -> Predictor:
-        """The multi-step predictor of the augmented model, in the given scaled signals."""
+        """The multi-step predictor with any gain schedule, in the given scaled signals."""
+        if not (regions := self._spec.regions):
+            return self._fixed_predictor(scaling, tuning, None)
+        models: Any = self._spec.models
+        schedule = Schedule(
+            models.lifting.channel,
+            edges=tuple(region.low for region in regions[1:]),
+            hysteresis=NOTABLE * float(np.diff([region.level for region in regions]).min()),
+            predictors=tuple(self._fixed_predictor(scaling, tuning, at) for at in regions),
+        )
+        return replace(schedule.predictors[schedule.middle], schedule=schedule)
+
+    def _fixed_predictor(
+        self, scaling: SignalScaling, tuning: Tuning, region: Region | None
+    ) -> Predictor:
+        """The predictor of the augmented model. All regions share the load and the filter."""
         spec, std = self._spec, self._std(tuning)
         model = self._model.with_load(
             spec.task.inputs, self._load_at == "input", std, spec.sensor_noise_fraction
         )
+        if region:
+            model = model.with_inputs_of(self._in_region[region])
         plant, noise = model.rescaled(spec.models.scaling, scaling)
         chosen = {"method": "kalman-mpc", "states": plant.states, "integral_action": self.name}
         chosen |= {"load_at": self._load_at, "load_std": std}

@@ -11,7 +11,7 @@ so its own noise model would correct them slowly or never. With this random walk
 predictor has integral action. All signals are scaled by their standard deviations in the log.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, eig, schur, solve_sylvester
@@ -152,13 +152,29 @@ class InnovationModel:
             *innovation_form(A, B, C, plant.D, process_noise, output_noise), self.memory
         )
 
+    def driven_by(self, signals: Array) -> "InnovationModel":
+        """Return the model of new inputs v, where w = `signals` v. The state is the same."""
+        plant = self.plant
+        driven = LinearPlant(plant.A, plant.B @ signals, plant.C, plant.D @ signals, plant.K)
+        return InnovationModel(driven, self.noise, self.memory)
+
+    def with_inputs_of(self, other: "InnovationModel") -> "InnovationModel":
+        """Return this model with the B and D of one that lacks only the loads' states."""
+        plant, own = self.plant, other.plant
+        B = np.pad(own.B, ((0, plant.states - own.states), (0, 0)))
+        return replace(self, plant=LinearPlant(plant.A, B, plant.C, own.D, plant.K))
+
     def rescaled(self, old: SignalScaling, new: SignalScaling) -> tuple[LinearPlant, Array]:
         """Return the plant and its noise factor, converted from the `old` scaling to the `new`.
 
-        B and D gain a zero column for the constant input that a `Predictor` expects.
+        A `Predictor` expects the constant 1 as its last input. A model without one gets a zero
+        column for it, since the load takes the constant's place.
         """
         plant, w, y = self.plant, new.u_scale / old.u_scale, (new.y_scale / old.y_scale)[:, None]
-        B, D = (np.pad(matrix, ((0, 0), (0, 1))) for matrix in (plant.B * w, plant.D * w / y))
+        to_old = np.eye(plant.inputs, len(w) + 1) * np.append(w, 1.0)
+        if plant.inputs > len(w):
+            to_old[:-1, -1] = (new.u_centre - old.u_centre) / old.u_scale
+        B, D = plant.B @ to_old, plant.D @ to_old / y
         return LinearPlant(plant.A, B, plant.C / y, D, plant.K * y.T), self.noise / y
 
 

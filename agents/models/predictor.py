@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from agents.models.schedule import Schedule
 from ddpc_gym import InputError, LinearPlant, checks
 from ddpc_gym.checks import Array
 
@@ -67,6 +68,8 @@ class Predictor:
             sample by sample from the start of the past window, in the outputs' own units.
         column_weights: A function for `plan.g`. It takes the inputs and the outputs of a planned
             trajectory with its past window, and its slack or None, and returns DeePC's g.
+        schedule: A gain schedule, whose predictors take this one's place by the level of a measured
+            disturbance. This one is then that of the middle region.
     """
 
     response: Array
@@ -82,6 +85,7 @@ class Predictor:
     state: Array | None = None
     slack: Array | None = None
     column_weights: Callable[[Array, Array, Array | None], Array] | None = None
+    schedule: Schedule["Predictor"] | None = None
 
     @property
     def on_window(self) -> Array:

@@ -106,6 +106,7 @@ class SignalScaling:
             predictor,
             response=response,
             sparse=sparse and replace(sparse, coordinates=self._for_plant_z(sparse.coordinates)),
+            schedule=predictor.schedule and predictor.schedule.mapped(self.to_plant_units),
             **others,
         )
 

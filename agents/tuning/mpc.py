@@ -16,13 +16,14 @@ log in one controller step.
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.tuning.performance import (
     Performance,
-    PerformanceEvaluator,
+    RegionsEvaluator,
     RobustnessBounds,
     penalised_objective,
 )
@@ -60,9 +61,9 @@ class Tuning(NamedTuple):
 
 
 # A kind is a function that makes a candidate for a stride. A candidate, such as
-# `agents.methods.kalman_mpc.KalmanCandidate`, has `linear_controller(tuning)` and two flags:
-# `tunes_load` if its load estimator is to be tuned, and `can_hunt` if a poor actuator can put it in
-# a limit cycle.
+# `agents.methods.kalman_mpc.KalmanCandidate`, has `linear_controller(tuning, region)` and two
+# flags: `tunes_load` if its load estimator is to be tuned, and `can_hunt` if a poor actuator can
+# put it in a limit cycle.
 Kind = Callable[[int], Any]
 
 
@@ -108,7 +109,7 @@ def ranked_choices(spec: Specification, kinds: Sequence[Kind], quiet: bool = Tru
     bounds, aims = None, RobustnessBounds(spec.bounds.peak, noise=1.0)
     strides = _strides(spec)
     for stride in tqdm(strides, "Designing", unit="rate", delay=2, leave=False, disable=quiet):
-        evaluate, improving = PerformanceEvaluator(spec, stride), {}
+        evaluate, improving = RegionsEvaluator(spec, stride), {}
         for kind, slower in contenders.items():
             try:
                 trials = _Trials(kind(stride), evaluate, spec, slower)
@@ -151,7 +152,7 @@ class _Trials(dict[Tuning, Performance]):
     def __init__(
         self,
         candidate: Any,
-        evaluate: PerformanceEvaluator,
+        evaluate: RegionsEvaluator,
         spec: Specification,
         slower: Choice | None,
     ) -> None:
@@ -165,7 +166,7 @@ class _Trials(dict[Tuning, Performance]):
 
     def __missing__(self, tuning: Tuning) -> Performance:
         with np.errstate(all="ignore"):
-            self[tuning] = self._evaluate(self._candidate.linear_controller(tuning))
+            self[tuning] = self._evaluate(partial(self._candidate.linear_controller, tuning))
         return self[tuning]
 
     def attainable_bounds(self, aims: RobustnessBounds) -> RobustnessBounds | None:

@@ -15,6 +15,7 @@ Signals are divided by their standard deviations in the log.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController
 from agents.analysis.requirements import ACTUATOR_ERROR, MODEL_COUNT, tracked_outputs
 from agents.linalg import square_root
+from agents.models.uncertainty.varying_set import Region
 from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
 
@@ -149,3 +151,25 @@ class PerformanceEvaluator:
             unstable_fraction=self._unstable_fraction(loop, stable),
         )
         return found if math.isfinite(sum(found)) else _UNSTABLE
+
+
+class RegionsEvaluator:
+    """The `Performance` of a controller that may be gain-scheduled, over its regions.
+
+    The error and the cost are means, and the other figures the worst. Only the outer regions and
+    the middle one are evaluated, since the others lie between them. The arguments are those of
+    `PerformanceEvaluator`.
+
+    Attributes:
+        each: The evaluator of each of those regions. Without a schedule, the only key is None.
+    """
+
+    def __init__(self, spec: Specification, stride: int) -> None:
+        regions: list[Region | None] = [*spec.regions] or [None]
+        chosen = dict.fromkeys(regions[i] for i in (len(regions) // 2, 0, -1))
+        self.each = {at: PerformanceEvaluator(spec.in_region(at), stride) for at in chosen}
+
+    def __call__(self, controller_in: Callable[[Region | None], AnyController]) -> Performance:
+        """Evaluate the fixed controller that a function gives for each region."""
+        found = np.array([evaluate(controller_in(at)) for at, evaluate in self.each.items()])
+        return Performance(*found[:, :2].mean(axis=0).tolist(), *found[:, 2:].max(axis=0).tolist())

@@ -10,7 +10,7 @@ included. A stride is the number of samples of the log in one controller step.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from agents.analysis.requirements import Requirements, with_tracking_weights
 from agents.identification.plant_models import IdentifiedPlant
 from agents.models.innovation import InnovationModel
 from agents.models.uncertainty.model_set import ModelSet
+from agents.models.uncertainty.varying_set import Region, VaryingModelSet
 from ddpc_gym import Task
 from ddpc_gym.checks import Array
 
@@ -96,6 +97,18 @@ class Specification:
         return self.plant.models
 
     @property
+    def regions(self) -> list[Region]:
+        """The regions of the controller's gain schedule, or none if it is not to have one."""
+        models = self.models
+        return models.regions if isinstance(models, VaryingModelSet) and not self.adaptive else []
+
+    def in_region(self, region: Region | None) -> "Specification":
+        """Return the specification for the models of one region, or this one for None."""
+        if region is None or not isinstance(self.models, VaryingModelSet):
+            return self
+        return replace(self, plant=self.plant._replace(models=self.models.within(region)))
+
+    @property
     def bounds(self) -> ResponseSettings:
         """The preset that `response` names."""
         return RESPONSES[self.response]
@@ -145,6 +158,13 @@ class Specification:
     def nominal(self) -> InnovationModel:
         """The nominal model, as a state-space model in innovation form."""
         return InnovationModel.of(self.models)
+
+    @cached_property
+    def lifted(self) -> InnovationModel:
+        """The nominal model from which those of all `regions` follow; without any, `nominal`."""
+        if self.regions and isinstance(self.models, VaryingModelSet):
+            return InnovationModel.of(self.models.lifted)
+        return self.nominal
 
     @cached_property
     def settles(self) -> bool:

@@ -143,6 +143,14 @@ def _project_jointly(
     return u if worst < 1000 * JOINT_MARGIN else None
 
 
+def checked_rate(name: str, rate: ArrayLike | None, channels: int) -> Array:
+    """Return a rate limit for each channel, which is infinite for None."""
+    rates = checks.per_channel(name, math.inf if rate is None else rate, channels)
+    if (rates <= 0).any():
+        raise InputError(f"{name} must be above 0, or None; got {rates.tolist()}.")
+    return rates
+
+
 def checked_interval(
     name: str, lower: ArrayLike | None, upper: ArrayLike | None, channels: int
 ) -> tuple[Array, Array]:

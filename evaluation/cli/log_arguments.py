@@ -22,7 +22,9 @@ TASK_OPTIONS = {
     "input_weight": "weight on the squared input (default: 0)",
     "change_weight": "weight on the input's squared change (default: 1 / the input's variance)",
     "output_limit_weight": "an excess costs so many times an error of its size (default: 10000)",
-    "input_level": "the level from which input_weight counts (default: the log's mean)",
+    "input_level": "each input's resting level: input_weight counts from it, and design returns "
+    "spare inputs to it",
+    "set_point_rate": "the largest change of a set-point in one step; larger ones become ramps",
     "input_price": "a linear cost on the input, as for energy",
     "joint_limits": "hard limits across inputs: u1 + u2 <= 80 is 1,1,80; several as [..],[..]",
 }

@@ -43,6 +43,7 @@ class CondensedQP:
         steps: The number of steps in a plan, with the tail.
         condenser: The problem as matrices, which do not depend on the predictor's values.
         program: The condensed QP for the current predictor.
+        programs: The condensed QP of each region of a gain schedule; empty without one.
     """
 
     def __init__(
@@ -59,8 +60,9 @@ class CondensedQP:
                 "A 1-norm regulariser cannot be combined with input_values. Use a quadratic one, "
                 "such as DeePC's default."
             )
+        self._regions = predictor.schedule.predictors if predictor.schedule else ()
         if terminal and tail is None:
-            tail = TerminalCost(problem, predictor).tail_steps()
+            tail = max(TerminalCost(problem, p).tail_steps() for p in self._regions or [predictor])
         self.tail, self.steps = tail, task.future + (tail or 0)
         self._inputs, self._predictor = task.inputs, predictor
         self._solver_kinds = ONE_NORM_SOLVERS if predictor.sparse else SOLVERS
@@ -79,8 +81,13 @@ class CondensedQP:
         return self._solution is None or self._solution[0] != "unconstrained"
 
     def use(self, predictor: Predictor) -> None:
-        """Switch to another predictor, given in the plant's units, and condense its QP."""
-        self.program, self._predictor = self.condenser.condense(predictor), predictor
+        """Switch to another predictor, given in the plant's units, and condense its QP.
+
+        That of a gain schedule's region has been condensed beforehand.
+        """
+        ready = (qp for p, qp in zip(self._regions, self.programs, strict=True) if p is predictor)
+        self.program = next(ready, None) or self.condenser.condense(predictor)
+        self._predictor = predictor
         self._solvers: dict[str, Solver] = {}
 
     def clone(self) -> "CondensedQP":
@@ -149,6 +156,7 @@ class CondensedQP:
 
     def _set_up(self, problem: Problem) -> None:
         self.problem, self.condenser = problem, Condenser(problem, self._predictor, self.tail)
+        self.programs = [*map(self.condenser.condense, self._regions)]
         self.use(self._predictor)
 
     def _row_values(self, theta: Array, price_term: Array | None) -> Array:

@@ -31,6 +31,7 @@ from agents.models.hammerstein_wiener import (
     HammersteinWiener,
     StaticNonlinearity,
 )
+from agents.models.lifting import Lifting
 from agents.significance import NOTABLE, is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -62,7 +63,11 @@ class _Fit(NamedTuple):
 
 
 def fit_nonlinearities(
-    experiments: Sequence[Trajectory], stride: int, lags: int, linear_outputs: Sequence[int] = ()
+    experiments: Sequence[Trajectory],
+    stride: int,
+    lags: int,
+    linear_outputs: Sequence[int] = (),
+    lifting: Lifting | None = None,
 ) -> HammersteinWiener:
     """Fit the static nonlinearities that the log supports, and return them in the plant's units.
 
@@ -73,11 +78,12 @@ def fit_nonlinearities(
         stride: The number of samples that are averaged into one step.
         lags: The past window of the linear block, in steps.
         linear_outputs: The indices of the outputs that must get no nonlinearity.
+        lifting: The scheduling variable and its knots, if the linear block varies with one.
     """
     regression, found = Regression(experiments, stride, lags, MAX_SEARCH_STEPS), HammersteinWiener()
     if regression.search.samples < ROWS_PER_TERM * SEGMENTS:
         return found
-    search = _CurveSearch(PredictionErrors(regression, linear_outputs))
+    search = _CurveSearch(PredictionErrors(regression, linear_outputs, lifting))
     scaling = regression.dataset.scaling
     centres = np.append(scaling.u_centre, scaling.y_centre)
     scales, driven = np.append(scaling.u_scale, scaling.y_scale), len(scaling.u_scale)

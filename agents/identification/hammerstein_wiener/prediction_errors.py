@@ -11,8 +11,10 @@ for each set of curves, and their directions are projected out of the Jacobian. 
 for each fold of a cross-validation.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,6 +23,7 @@ from agents.identification.arx.nuisance import fitted_rows
 from agents.identification.arx.regression import Regression
 from agents.identification.diagnostics.coverage import levels
 from agents.models.hammerstein_wiener import StaticNonlinearity
+from agents.models.lifting import Lifting, hat_functions
 from ddpc_gym.checks import Array
 
 # A curve has at most this many segments. If its slope varies tenfold, neighbouring slopes then
@@ -38,7 +41,8 @@ class PredictionErrors:
 
     Channels are numbered in the order inputs, measured disturbances, outputs. All signals are
     scaled as in the regression. Disturbances get no curve, and nor do the outputs in
-    `linear_outputs`.
+    `linear_outputs`. With a `lifting`, the inputs and the scheduling variable enter the ARX model
+    once for each of its hat functions, multiplied by that.
 
     Attributes:
         signals: The log in shape (time, channel), with the experiments end to end.
@@ -46,7 +50,9 @@ class PredictionErrors:
             levels.
     """
 
-    def __init__(self, regression: Regression, linear_outputs: Sequence[int]) -> None:
+    def __init__(
+        self, regression: Regression, linear_outputs: Sequence[int], lifting: Lifting | None = None
+    ) -> None:
         dataset, layout = regression.dataset, regression.search.layout
         self.signals = np.vstack([np.hstack(run) for run in dataset.experiments])
         self._outputs = range(dataset.task.inputs, self.signals.shape[1])
@@ -56,8 +62,15 @@ class PredictionErrors:
         self.knots = {c: at for c, at in knots.items() if len(at) > 2}
         self._ramps = {c: _ramps(self.signals[:, c], at) for c, at in self.knots.items()}
         self._rows = fitted_rows(dataset)
-        # By output and channel: the weights that each term gives to that channel's lags.
-        lags = np.hstack([layout.u, layout.y]).T
+        # A source is a channel and the factor by which it enters. Each channel comes once at first.
+        self._sources: list[tuple[int, Any]] = [(c, 1.0) for c in range(self.signals.shape[1])]
+        if lifting:
+            at = regression.inputs + lifting.channel
+            level = np.concatenate([w[:, at] for w, _ in dataset.runs])
+            hats = hat_functions(level, lifting.knots).T[1:]
+            self._sources += itertools.product([*range(regression.inputs), at], hats)
+        # By output and source: the weights that each term gives to that source's lags.
+        lags = np.hstack([layout.u, layout.y]).T[[channel for channel, _ in self._sources]]
         self._terms = {
             output: [(t := structure.terms[:-1, own])[t.any(axis=1)] for own in lags]
             for output, structure in zip(self._outputs, regression.structures, strict=True)
@@ -110,24 +123,28 @@ class PredictionErrors:
 
     def _ridge(self, output: int) -> Array:
         """Build the rows under the regressors that put the noise floor on all past outputs."""
-        terms = self._terms[output]
-        ridge = block_diag(*((c in self._outputs) * t.T for c, t in enumerate(terms)))
+        each = zip(self._sources, self._terms[output], strict=True)
+        ridge = block_diag(*((c in self._outputs) * terms.T for (c, _), terms in each))
         ridge = self._floor * ridge[ridge.any(axis=1)]
         return np.pad(ridge, ((0, 0), (0, self._fixed[output].shape[1])))
 
     def _lagged(self, output: int, signals: Array) -> Array:
         """Compute the ARX regressors of one output from `signals`, in shape (sample, term)."""
-        each = zip(signals.T, self._terms[output], strict=True)
+        sources = (factor * signals[:, channel] for channel, factor in self._sources)
+        each = zip(sources, self._terms[output], strict=True)
         filtered = [np.convolve(signal, weights) for signal, terms in each for weights in terms]
         return np.transpose(filtered)[self._rows]
 
     def _derivatives(self, output: int, coefficients: Array, predicted: Array) -> Array:
         """Differentiate g(y) - prediction with respect to all slopes, at the predicted y."""
         terms, columns = self._terms[output], [np.zeros((len(predicted), 0))]
-        by_channel = np.split(coefficients, np.cumsum([len(t) for t in terms]))
+        by_source = np.split(coefficients, np.cumsum([len(t) for t in terms]))
         for channel, ramps in self._ramps.items():
-            taps = by_channel[channel] @ terms[channel]
-            past = np.transpose([np.convolve(ramp, taps) for ramp in ramps.T])[self._rows]
+            past: Any = sum(
+                np.transpose([np.convolve(factor * ramp, own @ t) for ramp in ramps.T])[self._rows]
+                for (c, factor), own, t in zip(self._sources, by_source, terms, strict=False)
+                if c == channel
+            )
             now = _ramps(predicted, self.knots[channel]) if channel == output else 0.0
             columns.append(now - past)
         return np.hstack(columns)

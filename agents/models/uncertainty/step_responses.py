@@ -45,7 +45,7 @@ class StepResponses:
         self.y, self.stride, level = y, stride, np.abs(y[0])
         reach = level.max(axis=0).clip(max=1.0)
         t_50, t_10 = ((level >= fraction * reach).argmax(axis=0) for fraction in (0.5, 0.1))
-        self.detected = np.count_nonzero(_is_significant(y), axis=0) > 0
+        self.detected = np.count_nonzero(is_significant_response(y), axis=0) > 0
         self.major = self.detected & (reach >= MINOR * (reach * self.detected).max())
         # On an integrating plant even the faintest path reaches 1, but late. So a major path must
         # also have MINOR^2 of the response that its output's strongest path has at the same t_50.
@@ -65,12 +65,12 @@ class StepResponses:
         if self.y.shape[-2] != inputs:
             return 0
         determinant = np.linalg.det(self.y[..., :inputs])
-        certain = _is_significant(determinant)
+        certain = is_significant_response(determinant)
         wrong = certain & (determinant[0] * determinant[0, -1] < 0)
         return self.stride * (int(np.flatnonzero(wrong).max(initial=-1)) + 1) if certain[-1] else 0
 
 
-def _is_significant(by_model: Array) -> NDArray[np.bool_]:
+def is_significant_response(by_model: Array) -> NDArray[np.bool_]:
     """Test whether the nominal value, which comes first, is significant against the draws' spread.
 
     The standard deviation is estimated from quantiles, since a few draws may be unstable.

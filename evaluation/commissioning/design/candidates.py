@@ -47,8 +47,8 @@ class IncrementsCandidate:
             data = most_excited(spec.plant.experiments, MAX_IDENTIFICATION_STEPS * stride)
             self._agent.fit(prepend_rest(data, task.past * stride), task, stride=stride)
 
-    def linear_controller(self, tuning: Tuning) -> MPC:
-        """Return the unconstrained controller for a tuning, for linear analysis."""
+    def linear_controller(self, tuning: Tuning, region: None = None) -> MPC:
+        """Return the unconstrained controller, for linear analysis. It has no regions."""
         return self._agent.retune(**self._spec.weights(tuning.log_move_weight)).controller
 
     def agent(self, tuning: Tuning) -> PredictiveAgent:

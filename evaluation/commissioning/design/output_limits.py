@@ -17,7 +17,7 @@ from agents.analysis.requirements import CHATTER_RATIO
 from agents.control.problem import typical_stage_cost
 from agents.significance import MINOR
 from agents.tuning.mpc import Choice
-from agents.tuning.performance import PerformanceEvaluator
+from agents.tuning.performance import RegionsEvaluator
 from agents.tuning.specification import Specification
 from ddpc_gym import Task
 from ddpc_gym.task import OUTPUT_LIMIT_WEIGHT
@@ -41,20 +41,24 @@ def output_limit_weights(
     softest is returned. If `tune_change_weight` and the task has no set-point, `change_weight` is
     chosen too.
     """
-    tuned = choice.candidate.linear_controller(choice.tuning)
-    scoring, scales = PerformanceEvaluator(spec, choice.candidate.stride), tuned.scaling
+    scoring = RegionsEvaluator(spec, choice.candidate.stride)
+    tuned = {at: choice.candidate.linear_controller(choice.tuning, at) for at in scoring.each}
+    scales = next(iter(tuned.values())).scaling
     for limit_weight, move_cost in _TRIAL_WEIGHTS:
         weights: dict[str, Any] = {"output_limit_weight": limit_weight}
         if tune_change_weight and not task.error_weight.any():
             input_stds = scales.u_scale[: task.inputs]
             weights["change_weight"] = move_cost * typical_stage_cost(task, scales) / input_stds**2
-        limited = with_output_limits_active(tuned, task.replace(**weights))
+        limited = {
+            at: with_output_limits_active(own, task.replace(**weights)) for at, own in tuned.items()
+        }
         with np.errstate(all="ignore"):
-            found = scoring(limited)
+            found = scoring(limited.__getitem__)
         is_robust = found.unstable_fraction <= choice.performance.unstable_fraction
         if not (is_robust and found.noise <= CHATTER_RATIO):
             continue
         may_trap = limit_weight > _YIELDING_WEIGHT and task.error_weight.any()
-        if not (may_trap and scoring.undershoot(limited) > MINOR):
+        undershoots = (scoring.each[at].undershoot(own) for at, own in limited.items())
+        if not (may_trap and max(undershoots) > MINOR):
             break
     return weights
