@@ -33,6 +33,7 @@ from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.status import StatusLine
 from evaluation.commissioning.rigs.set_points import Schedule
 from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
+from evaluation.commissioning.step_test.outcome import UNFINISHED
 from evaluation.loading.literals import parse_value
 from evaluation.loading.user_code import import_file
 
@@ -42,7 +43,7 @@ def record(arguments: Namespace) -> int:
     """Run a step test on the rig, write its log, print its findings, and return the exit status."""
     description, link = read_rig(arguments.rig, arguments.real_time)
     path = free_path(arguments.out, "results/log.csv")
-    log = LogFile(path, description, {})
+    log = LogFile(path, description, {}, UNFINISHED)
     rig = Rig(description, link, log.add)
     seed = checks.count("--seed", arguments.seed, least=0)
     max_samples = int(min(_sample_limit(arguments, description), MAX_SAMPLES))
@@ -53,7 +54,10 @@ def record(arguments: Namespace) -> int:
     findings: list[str] = []
 
     def conduct() -> None:
-        notes = test.conduct()
+        try:
+            notes = test.conduct()
+        finally:
+            log.aborted = test.aborted
         findings.extend([test.summary(), *notes])
 
     status = _drive(

@@ -64,6 +64,8 @@ class Log:
         limits: The input limits that a log from `record` or `run` states, under the keys
             "input_min", "input_max" and "rate_max", with a value per input. A design keeps to them
             by default.
+        aborted: None, or why the step test of `record` or `record_log` did not come to its own end,
+            as a sentence. With several sources, it is the first reason that any of them gives.
     """
 
     experiments: list[Trajectory]
@@ -76,6 +78,7 @@ class Log:
     origins: list[Origin] = field(default_factory=list, compare=False, repr=False)
     output_period: list[float] | None = None
     limits: dict[str, list[float]] = field(default_factory=dict)
+    aborted: str | None = None
 
     @cached_property
     def faults(self) -> list[Fault]:
@@ -199,12 +202,13 @@ def read_log(
         wanted[2] = None
     names = [str(column) for group in wanted for column in group or ()]
     runs: list[Selection] = []
-    experiments, origins, notes = [], [], []
+    experiments, origins, notes, aborted = [], [], [], None
     for number, source in enumerate(sources, start=1):
         is_file = isinstance(source, str | os.PathLike)
         name = str(source) if is_file else f"table {number}" if len(sources) > 1 else "the table"
         try:
             table = read_table(source, names, sheet, decimal)
+            aborted = aborted or table.aborted
             found = list(select_runs(table, wanted, time, sample_time))
             for count, run in enumerate(found, start=1):
                 runs.append(run)
@@ -223,7 +227,7 @@ def read_log(
         warnings.warn(note, DDPCWarning, stacklevel=2)
     (u, y, d), sampling = runs[0].names, next((run.sampling for run in runs if run.sampling), None)
     log = Log(experiments, u, y, sampling, d, runs[0].units, notes, origins, limits=runs[0].limits)
-    return log.unwrapped(output_period)
+    return replace(log, aborted=aborted).unwrapped(output_period)
 
 
 def _as_list(columns: Columns | None) -> list[str | int] | None:

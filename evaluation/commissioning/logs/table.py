@@ -92,6 +92,7 @@ class Table:
         title: The text above the data.
         notes: Warnings about what could not be read, or is ambiguous.
         hides_errors: Whether the reader turns spreadsheet errors, such as #DIV/0!, to empty cells.
+        aborted: Why the step test was aborted, if a log from `record` states that.
     """
 
     columns: list[Column]
@@ -102,6 +103,7 @@ class Table:
     title: str = ""
     notes: list[str] = field(default_factory=list)
     hides_errors: bool = False
+    aborted: str | None = None
 
     def label(self, index: int) -> str:
         """A column's name for messages: its main name, or "column 3" if it has none."""

@@ -4,6 +4,9 @@ Each sample becomes one row: the time, the inputs, the outputs, the disturbances
 columns. Rows are written unbuffered, so a killed process loses none. A row that fails, as on a full
 disk, is truncated away, so the file holds only whole rows. A background thread calls `fsync`, which
 guards against a power cut without delaying the samples.
+
+A step test's log is marked as aborted from its first row on, so that a killed process leaves no log
+that looks complete. At the end, the file is replaced atomically by one that tells the true outcome.
 """
 
 import contextlib
@@ -11,13 +14,14 @@ import csv
 import io
 import itertools
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
-from ddpc_gym import DDPCError, InputError
+from ddpc_gym import DDPCError, DDPCWarning, InputError
 from ddpc_gym.checks import Array
-from ddpc_gym.storage import FilePath
+from ddpc_gym.storage import FilePath, atomic_writer
 from evaluation.commissioning.logs.formats.text import recorded
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.rigs.runtime.worker import Worker
@@ -41,6 +45,11 @@ def free_path(given: FilePath | None, default: str) -> Path:
     return Path(given)
 
 
+def _as_csv(rows: list[list[str]]) -> bytes:
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="replace")
+
+
 class LogFile:
     """A new CSV log. Entering the context creates it, and leaving removes it if it has no row.
 
@@ -48,10 +57,22 @@ class LogFile:
         path: The file, which must not exist yet.
         rig: The channels and the input limits, for the header.
         extra_columns: The role of each column that follows the rig's own, by its heading.
+        aborted: The first value of that attribute.
+
+    Attributes:
+        aborted: Why the step test is not complete, or None. The header takes its last value when
+            the context is left.
     """
 
-    def __init__(self, path: Path, rig: Description, extra_columns: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        rig: Description,
+        extra_columns: Mapping[str, str],
+        aborted: str | None = None,
+    ) -> None:
         self.path, self._rig, self._extra_columns, self._rows = path, rig, extra_columns, 0
+        self.aborted = aborted
 
     def __enter__(self) -> Self:
         try:
@@ -79,22 +100,45 @@ class LogFile:
             os.fsync(self._file.fileno())
         if not self._rows:
             self.path.unlink(missing_ok=True)
+        elif self._header() != self._written_header:
+            self._replace_header()
 
     def describe(self, rig: Description) -> None:
         """Write the header. Until the first row is added, a further call replaces it."""
-        self._step = rig.step
+        self._rig, self._step = rig, rig.step
+        self._written_header = self._header()
         self._file.truncate(self._file.seek(0))
-        self._write(recorded.header(rig.channels, rig.limits, self._extra_columns))
+        self._write(self._written_header)
 
     def add(self, values: Array) -> None:
         """Append a row: the time (the row number times the sample time), and then `values`."""
-        self._write([[f"{value:.12g}" for value in (self._rows * self._step, *values)]])
+        self._write(_as_csv([[f"{value:.12g}" for value in (self._rows * self._step, *values)]]))
         self._rows += 1
 
-    def _write(self, rows: list[list[str]]) -> None:
+    def _header(self) -> bytes:
+        rig = self._rig
+        return _as_csv(recorded.header(rig.channels, rig.limits, self._extra_columns, self.aborted))
+
+    def _replace_header(self) -> None:
+        """Renew the closed file's header. If that fails, the file stays marked as aborted."""
+        try:
+            with atomic_writer(self.path) as file:
+                old = self.path.read_bytes()
+                if not old.startswith(self._written_header):
+                    raise InputError("Another program has changed it.")
+                file.write(self._header() + old[len(self._written_header) :])
+        except InputError:
+            if not self.aborted:
+                warnings.warn(
+                    f"The test is complete, but {self.path} could not be marked so. Delete its "
+                    "line that starts with '# aborted'.",
+                    DDPCWarning,
+                    stacklevel=1,
+                )
+
+    def _write(self, rows: bytes) -> None:
         """Write the rows whole or not at all, and start an `fsync` unless one is still running."""
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-        unwritten, start = text.getvalue().encode(), self._file.tell()
+        unwritten, start = rows, self._file.tell()
         try:
             while unwritten:
                 unwritten = unwritten[self._file.write(unwritten) :]

@@ -52,6 +52,9 @@ class StepTest:
             are added to its result. None gives an open-loop test.
         seed: The seed of the test's random choices, such as the order of the levels.
         max_samples: The number of samples after which the test is cut short.
+
+    Attributes:
+        aborted: Why the test has not come to its own end, as a sentence; None once it has.
     """
 
     def __init__(self, rig: Rig, control: Control | None, seed: int, max_samples: int) -> None:
@@ -73,6 +76,7 @@ class StepTest:
         self._excursions = Excursions(rig.description, self._estimate, bool(control))
         self._supervisor = Supervisor(rig.description, self._estimate)
         self._pending_rows: deque[tuple[Array, Array]] = deque()
+        self.aborted: str | None = outcome.UNFINISHED
 
     def conduct(self) -> list[str]:
         """Run the test on the open rig, and return notes on where it fell short.
@@ -82,6 +86,15 @@ class StepTest:
                 an output.
             Stopped: A fault calls for an emergency stop, such as a runaway or a frozen sensor.
         """
+        try:
+            notes = self._run()
+        except BaseException as error:
+            self.aborted = self._rig.signals.stop_reason or outcome.abort_reason(error)
+            raise
+        self.aborted = None
+        return notes
+
+    def _run(self) -> list[str]:
         rig, description = self._rig, self._description
         self._start, self._reading = rig.u, rig.y[: len(description.outputs)]
         limits = self._loop.limits if self._loop else (self._input_limits - rig.u) / self._range

@@ -6,12 +6,28 @@ or the model's accuracy fell short. The band is the range that the user asked th
 `ddpc-gym record` prints the messages, and `record_log` gives the faults and shortfalls as warnings.
 """
 
+import textwrap
+
 import numpy as np
 
 from agents.significance import MINOR
+from ddpc_gym import DDPCError
 from evaluation.commissioning.rigs.description import Description
 from evaluation.commissioning.step_test.band import EDGE_CLEARANCE, LEVEL_TOLERANCE
 from evaluation.commissioning.step_test.online_estimate import OnlineEstimate
+
+# A test counts as aborted for this reason until its true end is known.
+UNFINISHED = "The test has not ended: it still runs, or its process was killed or its disk full."
+# A reason is cut to this many characters, since an exception's text may be of any length.
+_MAX_REASON_LENGTH = 500
+
+
+def abort_reason(error: BaseException) -> str:
+    """State, as a sentence on one line, why an exception has ended the test."""
+    text = str(error)
+    if not (text and isinstance(error, DDPCError)):
+        text = f"The test was ended by {type(error).__name__}{': ' * bool(text)}{text}"
+    return textwrap.shorten(text, _MAX_REASON_LENGTH, placeholder=" ...").removesuffix(".") + "."
 
 
 def summary(estimate: OnlineEstimate, rig: Description) -> str:

@@ -12,7 +12,8 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from evaluation.commissioning.rigs.rig import Rig
 from evaluation.commissioning.rigs.runtime.console import nonblocking_output
 from evaluation.commissioning.rigs.runtime.status import StatusLine
 from evaluation.commissioning.step_test.conducting import MAX_SAMPLES, StepTest
+from evaluation.commissioning.step_test.outcome import UNFINISHED
 
 
 def record_log(
@@ -64,8 +66,9 @@ def record_log(
     The test steps the inputs so that the outputs cover a given range (the band), refits a rough
     model after each step, and ends by itself once it has made a step or two for each parameter of
     that model. If it falls short or is stopped, as by a trip limit, it warns of the reason, which
-    the log's `notes` hold too. The safe input is applied at every end. An exception or a signal
-    takes its usual course after that.
+    the log's `notes` hold too. A test that did not come to its own end is marked in `Log.aborted`
+    and in the file. The safe input is applied at every end. An exception or a signal takes its
+    usual course after that.
 
     Limits are in the plant's own units. Each is one number for all channels, or one per channel.
 
@@ -122,8 +125,9 @@ def record_log(
     # outputs there are, so until the first one that number comes from the names or the band.
     counts = [checks.numbers(f"output {key}", value).size for key, value in band.items()]
     provisional = describe_rig(max(counts) if outputs is None else np.size(outputs))
-    file = None if out is None else LogFile(free_path(out, ""), provisional, {})
+    file = None if out is None else LogFile(free_path(out, ""), provisional, {}, UNFINISHED)
     first, rows = list[Any](), list[Array]()
+    aborted: str | None = UNFINISHED
     functions = types.SimpleNamespace(sample=lambda u: first.pop() if first else sample(u))
     link = PythonFunctions(functions)
     link.wire(Wiring(driven, provisional.outputs, Path(), math.inf))
@@ -137,6 +141,7 @@ def record_log(
 
     def conduct() -> list[str]:
         """Take a first sample to learn the number of outputs, and then run the test."""
+        nonlocal aborted
         reading = rig.compute(sample, start.copy())
         if reading is not None:
             rig.describe(describe_rig(np.size(reading)))
@@ -150,25 +155,31 @@ def record_log(
                 return test.conduct()
             finally:
                 first.clear()  # or the replay would swallow the write of the safe input
+                aborted = test.aborted
+                if file:
+                    file.aborted = aborted
 
-    with file or nullcontext():
-        notes = _run_safely(rig, conduct)
+    opened = ExitStack()
+    if file:
+        opened.enter_context(file)
+    notes = _run_safely(rig, conduct, opened)
     if not rig.is_safe:
         notes.append(rig.report())
     log = _as_log(np.array(rows), rig.description, sampling, notes)
     for note in log.notes:
         warnings.warn(note, DDPCWarning, stacklevel=2)
-    return log
+    return replace(log, aborted=aborted)
 
 
-def _run_safely(rig: Rig, conduct: Callable[[], list[str]]) -> list[str]:
+def _run_safely(rig: Rig, conduct: Callable[[], list[str]], opened: ExitStack) -> list[str]:
     """Open the rig, run the test and return its notes.
 
-    An exception or a signal takes its usual course once the safe input has been written.
+    An exception or a signal takes its usual course once the safe input has been written and the
+    log's file, which `opened` holds, has been closed.
     """
     try:
         try:
-            with rig:
+            with opened, rig:
                 return conduct()
         except Stopped as reason:
             return [str(reason)]

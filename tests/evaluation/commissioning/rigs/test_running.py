@@ -1,5 +1,6 @@
 """A rig's file, its beat and its safety, and what `run` does with it."""
 
+import csv
 import io
 from pathlib import Path
 
@@ -136,13 +137,24 @@ def test_a_measured_disturbance_is_logged_and_given_to_the_controller(oven, cli)
     assert "0 disturbances, and the rig 1" in cli(RUN)[2]
     assert cli("record oven.toml --yes")[0] == 0
     design = design_controller("results/log.csv")
-    assert design.log.disturbances == ["draught"]
+    assert design.log.disturbances == ["draught"] and design.log.aborted is None
     design.agent.disturbance_range = [[0], [0.5]]
     design.agent.save("c.npz")
     status, _, error = cli(f"{RUN} --set-point 90")
     assert status == 0 and error.count("Warning: The measured disturbance of 1 is outside") == 1
     rows = rows_of("results/run.csv")
     assert set(rows[:, 3]) == {0, 1} and rows[-20:, 2].mean() == pytest.approx(90, abs=0.3)
+
+
+def test_a_trip_marks_the_log_of_a_test_but_not_that_of_a_run(oven, cli):
+    edit("oven.py", "air + noise.normal(0, 0.1)", "air + noise.normal(0, 0.1) + 200 * (air > 60)")
+    assert cli("record oven.toml --yes --out a.csv")[0] == cli(f"{RUN} --set-point 100")[0] == 3
+    reason = read_log("a.csv").aborted
+    assert "beyond its trip limit of 160 C" in reason and not read_log("results/run.csv").aborted
+    with Path("a.csv").open() as old, Path("b.csv").open("w", newline="") as new:
+        rows = ([*row, "", "", ""][:3] for row in csv.reader(old))
+        csv.writer(new, delimiter=";").writerows(rows)  # as a spreadsheet saves it
+    assert read_log("b.csv").aborted == reason
 
 
 def test_no_log_is_overwritten(oven, cli):

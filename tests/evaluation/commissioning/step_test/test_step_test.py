@@ -135,7 +135,10 @@ def test_an_unstable_plant_is_recorded_under_the_users_controller(seed):
 )
 def test_it_says_why_it_cannot(plant, changes, reason):
     with pytest.warns(DDPCWarning, match=reason):
-        log = recorded(plant, safe=40, **changes)
+        log = recorded(plant, safe=40, out="a.csv", **changes)
+    is_complete = reason.endswith("only")
+    assert read_log("a.csv").aborted == log.aborted == (None if is_complete else log.notes[0])
+    assert Path("a.csv").read_text().startswith(f"# ddpc-gym log format {2 - is_complete}\n")
     assert re.search(reason, log.notes[0]) and (plant.u[-1] == 40).all()
     assert len(log.experiments[0]) == len(plant.u) - 1
 
@@ -159,6 +162,7 @@ def test_lost_readings_are_bridged_and_the_file_holds_the_same_log(capsys):
         recorded(plant, out="a.csv")
 
 
+@pytest.mark.filterwarnings("ignore:Values are missing")
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_the_safe_input_follows_an_exception_or_ctrl_c(error, request):
     # In a background job, SIGINT is ignored.
@@ -176,7 +180,31 @@ def test_the_safe_input_follows_an_exception_or_ctrl_c(error, request):
         recorded(failing, safe=0, out="a.csv")
     assert len(plant.u) == 31 and plant.u[-1] == 0
     assert "The safe input was written" in caught.value.__notes__[0]
-    assert len(Path("a.csv").read_text().splitlines()) == 5 + 30
+    assert len(Path("a.csv").read_text().splitlines()) == 6 + 30
+    assert re.search("by (ZeroDivisionError: division by zero|Ctrl-C).$", read_log("a.csv").aborted)
+
+
+def test_a_log_counts_as_aborted_until_its_test_is_complete():
+    plant = Plant()
+
+    def sample(u):
+        if len(plant.u) == 30:  # all that a killed process would leave
+            Path("killed.csv").write_bytes(Path("a.csv").read_bytes())
+        return plant(u)
+
+    assert recorded(sample, out="a.csv").aborted is read_log("a.csv").aborted is None
+    assert "has not ended" in read_log(["a.csv", "killed.csv", "a.csv"]).aborted
+
+
+def test_a_complete_log_whose_mark_cannot_be_removed_says_how_to(monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "It is open in another program")
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.warns(DDPCWarning, match="Delete its line that starts with '# aborted'"):
+        log = recorded(Plant(), out="a.csv")
+    Path("b.csv").write_text(re.sub("# aborted.*\n", "", Path("a.csv").read_text()))
+    assert read_log("a.csv").aborted and read_log("b.csv").aborted is log.aborted is None
 
 
 @pytest.mark.parametrize(

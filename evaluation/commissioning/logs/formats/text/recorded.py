@@ -9,7 +9,8 @@ to design a controller from the log. This module both builds and parses it:
     # input_max,100,
     time [s],power [%],temp [C]
 
-Each entry stands above its own column, so that the header survives editing in a spreadsheet.
+Each entry stands above its own column, so that the header survives editing in a spreadsheet. The
+log of a step test that did not come to its own end has one more row, `# aborted,<the reason>`.
 """
 
 import math
@@ -23,15 +24,20 @@ from evaluation.commissioning.logs.formats.cells import kind_of
 from evaluation.commissioning.logs.table import Column, Table
 
 # This version number is written in the title line, so that a reader can refuse a later format.
-FORMAT = 1
+# Only an aborted test needs format 2: a reader of format 1 would take it for a complete one.
+FORMAT, _USUAL_FORMAT = 2, 1
 ROLES = ("input", "output", "disturbance")
 # These are the limits that a header may state, each with the value that means "no limit".
 LIMITS = {"input_min": -math.inf, "input_max": math.inf, "rate_max": math.inf}
 _TITLE = re.compile(r"# ddpc-gym log format (\d{1,9})")
+_ABORTED = "# aborted"
 
 
 def header(
-    channels: Channels, limits: Mapping[str, list[float]], others: Mapping[str, str]
+    channels: Channels,
+    limits: Mapping[str, list[float]],
+    others: Mapping[str, str],
+    aborted: str | None = None,
 ) -> list[list[str]]:
     """Build the header, as rows of cells.
 
@@ -39,10 +45,14 @@ def header(
         channels: The signals' names, and whether there is a sample time.
         limits: A value per input, for each key of `LIMITS`. Infinite values are left blank.
         others: The role of each further column, by name.
+        aborted: The reason why the step test was aborted, on one line; or None.
     """
     groups = zip(ROLES, (channels.inputs, channels.outputs, channels.disturbances), strict=True)
     roles = {name: role for role, names in groups for name in names} | dict(others)
-    rows = [[f"# ddpc-gym log format {FORMAT}"], ["# role", *roles.values()]]
+    rows = [[f"# ddpc-gym log format {FORMAT if aborted else _USUAL_FORMAT}"]]
+    if aborted:
+        rows.append([_ABORTED, aborted])
+    rows.append(["# role", *roles.values()])
     for name, values in limits.items():
         if any(map(math.isfinite, values)):
             cells = [f"{value:.12g}" if math.isfinite(value) else "" for value in values]
@@ -59,7 +69,7 @@ def is_as_written(opening: str) -> bool:
 
 
 def describe(table: Table, above: list[list[str]]) -> bool:
-    """Set the columns' roles and limits from the rows `above` the data, in place.
+    """Set the columns' roles and limits, and `aborted`, from the rows `above` the data, in place.
 
     Returns:
         Whether the log has this header. If not, the table is unchanged.
@@ -68,6 +78,10 @@ def describe(table: Table, above: list[list[str]]) -> bool:
     if not (title := next(filter(None, map(_TITLE.fullmatch, keyed)), None)):
         return False
     check_format("The log", int(title[1]), FORMAT)
+    if (cells := keyed.pop(_ABORTED, None)) is not None:
+        # An editor that drops the quotes splits the reason at its commas.
+        reason = ", ".join(filter(None, map(str.strip, cells)))
+        table.aborted = reason or "The test was aborted."
     signals = table.columns[1:]
     for column, role in zip(signals, keyed.get("# role", []), strict=False):
         column.role = role.strip()
