@@ -7,7 +7,8 @@ This module combines the frequency-domain analysis of `linear_loop` with the sim
            (large set-point steps with limits) or fails the band test (return to the output limits).
 
 The gain margins, the delay margin and the input noise are those of the nominal model, without
-limits. The model set holds that model first, and then the draws.
+limits. The model set holds that model first, and then the draws. A gain-scheduled controller is
+analysed region by region, with the scheduling variable frozen.
 """
 
 import math
@@ -15,6 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from agents.analysis.extrapolation import Extrapolation
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import AnyController, PidController
@@ -24,10 +26,11 @@ from agents.analysis.time_domain import TimeDomainTests
 from agents.channels import Channels
 from agents.control.hammerstein_wiener import curves_of
 from agents.control.mpc import MPC
-from agents.identification.diagnostics.coverage import visited_range
+from agents.identification.diagnostics.coverage import disturbance_range, visited_range
 from agents.identification.plant_models import identify_plant
 from agents.models.quantiser import Quantiser
 from agents.models.uncertainty.model_set import ModelSet
+from agents.models.uncertainty.varying_set import Region, VaryingModelSet, visited_regions
 from agents.significance import EXTREME_MOVE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -57,6 +60,9 @@ class LoopAnalysis:
         u_scale: Each input's standard deviation in the log, in the user's units.
         tracked: The indices of the outputs that follow a set-point.
         range: The output levels that the log visited.
+        disturbance_range: The same for the measured disturbances, or None without any.
+        extrapolation: How far the largest steps go beyond the log; None unless `is_stable`.
+        is_scheduled: Whether the figures are those of a gain-scheduled controller.
         sensor: The quantisation of the logged outputs.
         hunts: Whether the limit cycle between two quantisation levels of the sensor moves each
             input more than noise does.
@@ -70,6 +76,7 @@ class LoopAnalysis:
         models: ModelSet,
         banded: MPC | None = None,
         steps: int | None = None,
+        region: tuple[int, Region] | None = None,
     ) -> None:
         """Analyse the loop.
 
@@ -82,6 +89,8 @@ class LoopAnalysis:
             banded: The same controller with its output limits, if it has any.
             steps: The length of each simulated step in controller steps. The default lets most
                 loops settle.
+            region: The index of a measured disturbance, and the part of its range for which the
+                controller is meant. The default is all of the logged range.
         """
         task, stride = controller.task, controller.scaling.stride
         self.controller, self.channels, self.rows = controller, channels, sum(map(len, experiments))
@@ -93,6 +102,9 @@ class LoopAnalysis:
         if stride % models.stride:
             linearised = [*map(curves.trajectory, experiments)]
             models = identify_plant(linearised, divides=stride, linear=True).models
+        self.disturbance_range, self.is_scheduled = disturbance_range(experiments), bool(region)
+        if region and isinstance(models, VaryingModelSet) and models.lifting.channel == region[0]:
+            models = models.within(region[1])
         models = models.with_gain_errors(task.inputs)
         hold, scale = stride // models.stride, self.open_loop.time_scale / stride
         steps = steps or int(np.clip(_SETTLING_TIME_SCALES * scale, _MIN_STEPS, _MAX_STEPS))
@@ -102,10 +114,16 @@ class LoopAnalysis:
         loop = LinearLoop(controller, FrequencyResponses(models, task.inputs, hold, points))
         stable = loop.stable()
         fails = ~stable
+        self.extrapolation: Extrapolation | None = None
         if stable.any():
-            fails[stable] = TimeDomainTests(controller, models[stable], steps).fails_stress_test(
-                models
+            test = TimeDomainTests(controller, models[stable], steps).stress_test(
+                models, self.range
             )
+            fails[stable] = test.fails
+            if stable[0]:
+                self.extrapolation = Extrapolation.of(
+                    test, experiments, curves, self.tracked, stride, self.open_loop.time_scale
+                )
         self.band_risk, passed = 0.0, ~fails
         if banded and passed.any():
             fails[passed] = TimeDomainTests(controller, models[passed], steps).fails_band_test(
@@ -135,6 +153,46 @@ class LoopAnalysis:
             # A PID's gains suit the steepest part of the static nonlinearities at every level.
             by_level[:] = by_level[0]
         self.input_noise, self.input_noise_range = by_level[1], by_level[::2]
+
+    @classmethod
+    def over_regions(
+        cls,
+        controller: MPC,
+        channels: Channels,
+        experiments: Sequence[Trajectory],
+        models: ModelSet,
+        banded: MPC | None = None,
+    ) -> "LoopAnalysis":
+        """Analyse an MPC in each region of its gain schedule that the log visits, if it has one.
+
+        The responses are those of the middle region, as is `input_noise`. The rest are the worst.
+        """
+        if not (schedule := controller.schedule):
+            return cls(controller, channels, experiments, models, banded)
+        levels = np.concatenate([run.d[:, schedule.channel] for run in experiments])
+        loops = []
+        for index, region in visited_regions(schedule, levels).items():
+            own, limited = controller.frozen(index), banded and banded.frozen(index)
+            at = schedule.channel, region
+            loops.append(cls(own, channels, experiments, models, limited, region=at))
+        worst = loops[len(loops) // 2]
+        for other in loops:
+            worst._take_worse(other)
+        return worst
+
+    def _take_worse(self, other: "LoopAnalysis") -> None:
+        """Replace each figure by that of another analysis, where that is worse."""
+        self.risk, self.band_risk = max((a.risk, a.band_risk) for a in (self, other))
+        self.is_stable &= other.is_stable
+        self.nominal_fails |= other.nominal_fails
+        down, up = zip(self.gain_margins, other.gain_margins, strict=True)
+        self.gain_margins = max(down), min(up)
+        self.delay_margin = min(self.delay_margin, other.delay_margin)
+        self.hunts = self.hunts | other.hunts
+        ends = np.vstack([self.input_noise_range, other.input_noise_range])
+        self.input_noise_range = np.stack([ends.min(axis=0), ends.max(axis=0)])
+        both = filter(None, (self.extrapolation, other.extrapolation))
+        self.extrapolation = max(both, key=lambda found: found.speed_ratio, default=None)
 
     @property
     def steady_error(self) -> float:

@@ -4,8 +4,9 @@ Linear analysis misses what saturation, rate limits and quantisation do, so a co
 also simulates the loop on each model. This gives its step responses, and two heuristic pass-or-fail
 tests. An output's scale is its standard deviation in the log.
 
-The stress test steps all set-points up and then as far down, with noise. A loop fails it if, in the
-second half of either step, an output
+The stress test makes the largest steps that the verdict's range allows, with noise: all set-points
+go to the top of that range and then to its bottom, as far as the inputs can hold them there. A loop
+fails it if, in the second half of either step, an output
 
     ends further from its set-point than 3 times the step, or
     swings both ways by more than twice its scale while a limit is active.
@@ -17,6 +18,7 @@ or more scales away is not tested.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ from agents.analysis.pid_loop import AnyController, PidBatch, PidController
 from agents.analysis.requirements import DECAY_RATIO, tracked_outputs
 from agents.analysis.responses import Response, percentile_band
 from agents.analysis.simulation import ControllerBatch, at_rest, closed_loop
-from agents.channels import Channels
+from agents.channels import Channels, Range
 from agents.control.hammerstein_wiener import curves_of
 from agents.control.mpc import MPC
 from agents.models.quantiser import Quantiser
@@ -33,14 +35,30 @@ from agents.models.uncertainty.model_set import ModelSet
 from agents.significance import CLEAR_MOVE, EXTREME_MOVE, NEGLIGIBLE_MOVE
 from ddpc_gym.checks import Array
 
-# The stress test steps a set-point by this many standard deviations of its output in the log. A
-# loop oscillates if it swings by as much, peak to peak.
-_STRESS_STEP = 2.0
+# A loop oscillates if an output swings by this many of its standard deviations in the log, peak to
+# peak. That is a good half of the log's range.
+_LARGE_SWING = 2.0
 # A final error above this multiple of the set-point step counts as divergence, because no overshoot
 # or inverse response leaves so much.
 _DIVERGENCE_RATIO = 3.0
 # Step responses are given for at most this many channels, as each takes a simulation and a figure.
 _MAX_CHANNELS = 4
+# A ramp on the set-point lengthens a test step by at most this many steps, which bounds the time.
+_MAX_RAMP_STEPS = 1000
+
+
+class StressTest(NamedTuple):
+    """The outcome of the stress test.
+
+    Attributes:
+        fails: Whether each model fails it.
+        u: The inputs on the first model, which has no noise, by step and in the user's units.
+        y: That model's outputs, in the linearised signals.
+    """
+
+    fails: NDArray[np.bool_]
+    u: Array
+    y: Array
 
 
 class TimeDomainTests:
@@ -70,25 +88,42 @@ class TimeDomainTests:
         headroom = np.minimum(u - task.input_min, task.input_max - u) / (2 * scale)
         self._headroom = headroom.clip(min=NEGLIGIBLE_MOVE)
 
-    def fails_stress_test(self, nominal: ModelSet) -> NDArray[np.bool_]:
-        """Return whether each model fails the stress test, whose step is sized for `nominal`."""
-        sizes = self._set_point_steps(nominal, _STRESS_STEP)
-        step = sizes.sum(axis=0) / math.sqrt(len(sizes))
-        set_points = np.repeat([step, -step], self._steps, axis=0)
-        _, y, limited = self._run(set_points, noisy=True)
+    def stress_test(self, nominal: ModelSet, supported: Range) -> StressTest:
+        """Run the largest steps within the `supported` set-points, as sized for `nominal`."""
+        ends = self._reachable_ends(nominal, supported)
+        task, scales, steps = self._controller.step_task, self._models.scaling, self._steps
+        if task.set_point_rate is not None:  # the ramp must be over before the loop can settle
+            ramp = (np.ptp(ends, axis=0) * scales.y_scale / task.set_point_rate).max()
+            steps += min(2 * math.ceil(ramp), _MAX_RAMP_STEPS)
+        set_points = np.repeat(ends, steps, axis=0)
+        u, y, limited = self._run(set_points, noisy=(np.arange(len(self._y)) > 0)[:, None])
         late, limited = (
-            signal.reshape(len(y), 2, self._steps, -1)[:, :, self._steps // 2 :]
+            signal.reshape(len(y), 2, steps, -1)[:, :, steps // 2 :]
             for signal in ((y - set_points)[..., self._tracked], limited)
         )
         rises = (late - np.minimum.accumulate(late, axis=2)).max(axis=2)
         falls = (np.maximum.accumulate(late, axis=2) - late).max(axis=2)
-        oscillates = (np.minimum(rises, falls) > _STRESS_STEP) & (
-            late.std(axis=2) > _STRESS_STEP / 2
+        oscillates = (np.minimum(rises, falls) > _LARGE_SWING) & (
+            late.std(axis=2) > _LARGE_SWING / 2
         )
-        diverges = np.abs(late[:, :, -1]) > _DIVERGENCE_RATIO * max(
-            np.abs(step[self._tracked]).max(), 1.0
+        size = max(np.abs(ends[:, self._tracked]).max(), 1.0)
+        diverges = np.abs(late[:, :, -1]) > _DIVERGENCE_RATIO * size
+        w = self._w[0, : task.inputs] + u[0] * scales.u_scale[: task.inputs]
+        return StressTest(
+            fails=((oscillates & limited.any(axis=2)) | diverges).any(axis=(1, 2)),
+            u=self._curves.inputs.inverse(w),
+            y=self._y[0] + y[0] * scales.y_scale,
         )
-        return ((oscillates & limited.any(axis=2)) | diverges).any(axis=(1, 2))
+
+    def _reachable_ends(self, nominal: ModelSet, supported: Range) -> Array:
+        """Return the scaled top and bottom of a range, as far as the inputs can hold them."""
+        task, scales = self._controller.step_task, nominal.scaling
+        ends = self._curves.outputs.forward(np.array([supported.high, supported.low]))
+        wanted = ((ends - self._y[0]) / scales.y_scale)[:, self._tracked]
+        u, y = (wanted @ s for s in nominal.set_point_steps(task.inputs, self._tracked))
+        room = np.where(u > 0, task.input_max, task.input_min) - self._w[0, : task.inputs]
+        room = np.abs(room / scales.u_scale[: task.inputs]).clip(min=NEGLIGIBLE_MOVE)
+        return y / np.maximum((np.abs(u) / room).max(axis=1, keepdims=True), 1.0)
 
     def fails_band_test(self, banded: MPC, nominal: ModelSet) -> NDArray[np.bool_]:
         """Return whether each model fails the band test.
@@ -147,7 +182,7 @@ class TimeDomainTests:
                 target=dy(r),
             )
 
-        steps = zip(self._tracked, self._set_point_steps(self._models, 1.0), strict=True)
+        steps = zip(self._tracked, self._set_point_steps(), strict=True)
         sizes, rest = self._headroom.clip(max=1.0), 0 * scales.y_scale
         loads = sizes[:, None] * np.eye(inputs, len(scales.u_scale)) * scales.u_scale
         # A load acts after the static nonlinearity, so it is stated as the input change that
@@ -169,23 +204,24 @@ class TimeDomainTests:
         u, _, _ = self._run(np.tile(sensor.step / 4, (2 * self._steps, 1)), sensor=sensor)
         return u[0, self._steps :].std(axis=0)
 
-    def _set_point_steps(self, models: ModelSet, size: float) -> Array:
-        """Return a scaled step for each tracked output: `size`, or what the headroom allows."""
-        u, y = models.set_point_steps(len(self._headroom), self._tracked)
-        return y / np.maximum((np.abs(u) / self._headroom).max(axis=1, keepdims=True), 1 / size)
+    def _set_point_steps(self) -> Array:
+        """Return a scaled step for each tracked output: 1, or what the headroom allows."""
+        u, y = self._models.set_point_steps(len(self._headroom), self._tracked)
+        return y / np.maximum((np.abs(u) / self._headroom).max(axis=1, keepdims=True), 1.0)
 
     def _run(
         self,
         set_points: Array,
         load: Array | float = 0.0,
-        noisy: bool = False,
+        noisy: NDArray[np.bool_] | bool = False,
         sensor: Quantiser | None = None,
         successor: MPC | None = None,
     ) -> tuple[Array, Array, Array]:
         """Simulate all models, and return u, y and whether a limit was active, by (model, step).
 
         u and y are scaled deviations from rest, as are `set_points`, which are by (step[, model],
-        output). A `successor` takes over from the controller after the first `steps`.
+        output). A `successor` takes over from the controller after the first `steps`. `noisy`
+        says whether there is noise, for all models or in a column with a row for each.
         """
         controller, models, scales = self._controller, self._models, self._models.scaling
         task = controller.task.replace(rate_max=controller.task.rate_max * models.stride)

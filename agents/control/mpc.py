@@ -286,6 +286,12 @@ class MPC:
             other._select(self.region)
         return other
 
+    def frozen(self, region: int) -> Self:
+        """Return the controller of one region of the gain schedule, for use at any level."""
+        assert self.schedule is not None
+        predictor = replace(self.schedule.predictors[region], state=self.predictor.state)
+        return self.changed(self.task, predictor, self.terminal, self.qp.tail)
+
     def clone(self) -> Self:
         """Return a copy of a linear controller that shares its QP but has no history.
 

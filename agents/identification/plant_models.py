@@ -98,19 +98,17 @@ def identify_plant(
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         window = _stride_and_lags(experiments, divides)
         angles, lifting = np.flatnonzero(periods or ()).tolist(), find_lifting(experiments, *window)
-        curves = fit_nonlinearities(experiments, *window, angles, lifting)
+        curves, reversals = fit_nonlinearities(experiments, *window, angles, lifting)
         linearised = [curves.trajectory(run) for run in experiments]
         if curves:  # a curve and a varying gain can each pass for the other
             lifting = find_lifting(linearised, *window)
         experiments = experiments if linear else linearised
         models = lifting and _varying_models(experiments, lifting, divides)
         models = models or _posterior_models(experiments, window)
+    misfit = models.misfit._replace(reversals=reversals)
     if linear:
-        models, curves = (
-            replace(models, misfit=models.misfit.with_curves(curves)),
-            HammersteinWiener(),
-        )
-    return IdentifiedPlant(curves, experiments, models)
+        misfit, curves = misfit.with_curves(curves), HammersteinWiener()
+    return IdentifiedPlant(curves, experiments, replace(models, misfit=misfit))
 
 
 def _posterior_models(experiments: Sequence[Trajectory], window: tuple[int, int]) -> ModelSet:

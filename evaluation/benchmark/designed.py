@@ -6,6 +6,7 @@ then runs in a `Loop`, one measurement at a time. The benchmark instead expects 
 procedure meant for real plants is ranked against the other methods.
 """
 
+import math
 from typing import Self
 
 from numpy.typing import ArrayLike
@@ -37,14 +38,16 @@ class Designed:
     def fit(self, data: Trajectory | list[Trajectory], task: Task) -> Self:
         """Design a controller from the data. A single trajectory also fills its past window."""
         settings = {name: getattr(task, name) for name in LIMITS_AND_WEIGHTS}
+        if task.set_point_rate is None:  # the score is for the scenario's steps, not for ramps
+            settings["set_point_rate"] = math.inf
         self.design = design_controller(
             data, response=self.response, adaptive=self.learns_online, **settings
         )
         if self.design.review.verdict == "stop" and not self.force:
             raise InputError(f"The design says stop. {self.design.review.reasons[0]}")
-        # Scenarios ask for set-points beyond the data's range on purpose, so turn that warning off.
-        # An episode keeps only its first warning, and this one would hide an alarm of the `Loop`.
-        self.design.agent.set_point_range = None
+        # Scenarios go beyond the data's ranges on purpose, so turn those warnings off.
+        # An episode keeps only its first warning, and these would hide an alarm of the `Loop`.
+        self.design.agent.set_point_range = self.design.agent.disturbance_range = None
         self.task, self._loop = task, None
         if isinstance(data, Trajectory):
             before = data[:-1]  # the first observation brings the last row

@@ -16,7 +16,7 @@ import numpy as np
 from agents import SPC, CausalSPC
 from agents.analysis.requirements import SET_POINTS, Requirements
 from agents.base import PredictiveAgent, unfitted_copy
-from agents.identification.diagnostics.coverage import visited_range
+from agents.identification.diagnostics.coverage import disturbance_range, visited_range
 from agents.identification.diagnostics.excitation import Excitation, Feedback, diagnose_log
 from agents.linalg import one_thread
 from agents.methods.registry import METHODS, name_of
@@ -28,7 +28,11 @@ from ddpc_gym.storage import FilePath
 from evaluation.commissioning import held_out, procedure
 from evaluation.commissioning.logs.log import Columns, Log
 from evaluation.commissioning.review import Review, review_controller
-from evaluation.commissioning.review.verdict import identify_review_models, review_on_models
+from evaluation.commissioning.review.verdict import (
+    identify_review_models,
+    record_verdict,
+    review_on_models,
+)
 from evaluation.loading.agent_text import bind_parameters, parse_agent
 
 # Both are in percentage points of held-out fit. SPC is not causal, so it is chosen only if it leads
@@ -76,7 +80,7 @@ class LogFit:
     def review(self) -> Review:
         """The `Review` of the closed loop, whose stability no prediction fit can establish.
 
-        It is computed on first access, which also sets `agent.verdict`.
+        It is computed on first access, which also sets `agent.verdict` and the agent's ranges.
 
         Raises:
             InputError: The agent's predictor is nonlinear, so its loop cannot be reviewed.
@@ -87,8 +91,8 @@ class LogFit:
         else:
             needs = Requirements.of(agent.controller.task, **self.set_points)
             with one_thread():
-                review = review_on_models(agent, *self._modelled(), needs)
-        agent.verdict = review.verdict
+                review = review_on_models(agent, self.log, *self._modelled(), needs)
+        record_verdict(agent, review)
         return review
 
     @property
@@ -270,6 +274,7 @@ def fit_log(
     scores = held_out.scores(controller, testing)
     controller.fit(log.experiments, task).channels = procedure.channels_of(log)
     controller.set_point_range = visited_range(log.without_faults())
+    controller.disturbance_range = disturbance_range(log.without_faults())
     controller.output_period = log.output_period
     still = not any(np.ptp(np.hstack([run.u, run.d]), axis=0).any() for run in testing)
     return LogFit(controller, log, excitation, feedback, *scores, still, needed, models)

@@ -50,7 +50,7 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
         coefficients: The model, in shape (outputs, regressors).
 
     Returns:
-        Each output's gain in six parts of the log, and what is needed to separate its sensor noise:
+        Each output's gain in parts of the log, and what is needed to separate its sensor noise:
         the frequency above which the residual is all noise, each octave's fraction of stationary
         power, and the noise variance at a typical output level. The loads are not estimated. They
         are whatever the sensor noise leaves of the residual's spectrum.
@@ -59,8 +59,8 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
     steady: list[Array] = []
     for output, equation in enumerate(coefficients):
         weights = _signal_weights(regression, output, equation)
-        error, effect, level = regression.signals(weights).T
-        gains.append(_local_gains(error, effect, level, window))
+        error, effect, level, *disturbances = regression.signals(weights).T
+        gains.append(_local_gains(error, effect, level, disturbances, window))
         # On a nearly noise-free log the fit assumes a floor of white noise. That floor is
         # stationary, and outweighs the residuals.
         if regression.noise_floor[output]:
@@ -85,29 +85,31 @@ def estimate_misfit(regression: Regression, coefficients: Array) -> Misfit:
 
 
 def _signal_weights(regression: Regression, output: int, equation: Array) -> Array:
-    """Return the rows that map a Hankel column to one output's e_k, x_k and y_(k-1)."""
+    """Return the rows that map a Hankel column to one output's e_k, x_k and y_(k-1), and to d_k."""
     layout = regression.search.layout
     weights, inputs = np.zeros((3, layout.width)), layout.u[:, : regression.inputs]
     error, effect, level = weights
     error[: layout.size], error[layout.y[0, output]] = -equation, 1.0
     effect[inputs] = equation[inputs]
     level[layout.y[1, output]] = 1.0
-    return weights
+    return np.vstack([weights, np.eye(layout.width)[layout.u[0, regression.inputs :]]])
 
 
-def _local_gains(error: Array, effect: Array, level: Array, window: int) -> list[float]:
-    """Return the factor on the inputs' effect in six parts of the log, or 1 if not significant.
+def _local_gains(
+    error: Array, effect: Array, level: Array, disturbances: list[Array], window: int
+) -> list[float]:
+    """Return the factor on the inputs' effect in parts of the log, or 1 if not significant.
 
-    The parts are the samples with the lowest and highest output level, those with the lowest and
-    highest effect, and the earliest and latest, each a fifth (1 / `MIN_LEVELS`) of all. Each factor
-    is 1 plus the least-squares slope of the residual on the effect. A part with under 10% of the
-    effect's mean power is skipped, since its residuals would show offsets and not a gain.
+    The parts are the samples with the lowest and highest output level, effect, time and level of
+    each measured disturbance, each a fifth (1 / `MIN_LEVELS`) of all. Each factor is 1 plus the
+    least-squares slope of the residual on the effect. A part with under 10% of the effect's mean
+    power is skipped, since its residuals would show offsets and not a gain.
     """
     # A cubic fit on the output's level is removed from the effect, so that only the dynamic gain is
     # tested. Integral action corrects an error in the steady-state gain.
     powers = np.vander(level, 4)
     effect = effect - powers @ np.linalg.lstsq(powers, effect)[0]
-    orders = (schedule.argsort() for schedule in (level, effect, np.arange(len(error))))
+    orders = (by.argsort() for by in (level, effect, np.arange(len(error)), *disturbances))
     count, inflation = math.ceil(len(error) / MIN_LEVELS), variance_inflation(error, window)
     parts = [rows for order in orders for rows in (order[:count], order[-count:])]
 

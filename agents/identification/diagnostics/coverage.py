@@ -64,6 +64,14 @@ def disturbance_range(experiments: Sequence[Trajectory]) -> Range | None:
     return Range(*map(list, zip(*ends, strict=True)))
 
 
+def narrowed(visited: Range, fraction: float) -> Range:
+    """Return the middle `fraction` of each interval of a range, with rounded ends."""
+    low, high = np.array(visited)
+    middle, half = (low + high) / 2, fraction * (high - low) / 2
+    ends = np.transpose([*map(_round_outwards, middle - half, middle + half)]).clip(low, high)
+    return Range(*ends.tolist())
+
+
 def levels(signal: Array, max_count: int) -> Array:
     """Return up to `max_count` values of a signal in increasing order, with both of its extremes.
 

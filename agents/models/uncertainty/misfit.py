@@ -33,13 +33,27 @@ EDGE_FREQUENCIES = 0.25 / np.sqrt(2) ** np.arange(20)
 OCTAVE_CENTRES = EDGE_FREQUENCIES[::2] * math.sqrt(2)
 
 
+class Reversal(NamedTuple):
+    """A change of sign in an input's steady-state gain, as at the peak of a burner's air curve.
+
+    Attributes:
+        input: The index of the input.
+        level: The input's level at which the gain changes its sign, in the plant's units.
+        side: 1 if the gain is reversed above that level, and -1 if below.
+    """
+
+    input: int
+    level: float
+    side: int
+
+
 class Misfit(NamedTuple):
     """The gain variations and the noise properties of each output's residual.
 
     Attributes:
         gains: The factor on the inputs' effect in each part of the log, in shape (parts, outputs),
-            or 1 where no other factor is significant. The six parts have the lowest and highest
-            output, the lowest and highest effect of the inputs, and the earliest and latest times.
+            or 1 where no other factor is significant. The parts have the lowest and highest output,
+            effect of the inputs, time, and level of each measured disturbance.
         edges: For each output, the frequency above which the residual is sensor noise, in cycles
             per step. It is 0 if that holds at all frequencies.
         steady: The fraction of the residual's power that does not come in bursts, in shape
@@ -48,6 +62,7 @@ class Misfit(NamedTuple):
             It varies with the level if a static nonlinearity has linearised the output.
         own_noise: For each output, the fraction of the model's noise, in amplitude, that is in the
             log. The rest is the noise floor that the fit assumes for a nearly noise-free log.
+        reversals: The levels of the inputs at which the gain changes its sign.
     """
 
     gains: Array
@@ -55,6 +70,7 @@ class Misfit(NamedTuple):
     steady: Array
     typical: Array
     own_noise: Array
+    reversals: tuple[Reversal, ...] = ()
 
     @property
     def notable(self) -> list[int]:

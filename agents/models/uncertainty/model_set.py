@@ -30,6 +30,9 @@ from ddpc_gym.numerics import DIVERGENCE_LIMIT
 # To test for settling, a step response is simulated for about this many windows. Over the second
 # half, it must stay within `SETTLING_BAND` of its final value, as a fraction of that value.
 _SETTLING_WINDOWS = 20
+# The low-frequency gain is that at s = 1 / (this many time scales), and not at s = 0. That gives
+# the steady-state gain of a lag, and a finite gain for an integrator.
+_STEADY_TIME_SCALES = 200
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,13 @@ class ModelSet:
         steady = np.linalg.svd(np.hstack([-B[:, :inputs], A]))[2][len(A) :].T
         steps = (steady @ np.linalg.pinv(steady[inputs:][tracked])).T
         return steps[:, :inputs], steps[:, inputs:]
+
+    @property
+    def low_frequency_gain(self) -> Array:
+        """The nominal gain matrix near the steady state, in shape (outputs, channels of w)."""
+        delay = np.exp(-self.stride / (_STEADY_TIME_SCALES * self.step_responses.time_scale))
+        A, B = (np.polynomial.polynomial.polyval(delay, taps[0]) for taps in self.polynomials())
+        return np.linalg.solve(A, B)
 
     def rest(self) -> Array:
         """Return the zero state for `step`: a row for each model of past [y, w], newest first."""

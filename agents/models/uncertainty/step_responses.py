@@ -56,6 +56,17 @@ class StepResponses:
         self.dead_time = float(self.dead_times[self.major].max(initial=0.0))
         self.time_scale = float(stride * t_50[self.major].max(initial=1))
 
+    @property
+    def gain_errors(self) -> Array:
+        """The relative standard error of each path's gain, in the shape of `detected`.
+
+        The gain is the response's peak within `RESPONSE_TIME_SCALES` time scales. Later values,
+        which a drift can leave open, matter little under integral action.
+        """
+        y = self.y[:, : max(round(RESPONSE_TIME_SCALES * self.time_scale / self.stride), 1) + 1]
+        peaks = np.take_along_axis(y, np.abs(y[:1]).argmax(axis=1, keepdims=True), 1)[:, 0]
+        return np.where(self.detected, _spread(peaks) / (np.abs(peaks[0]) + 1e-300), np.inf)
+
     def inverse_response(self, inputs: int) -> int:
         """Return for how many samples the outputs first move the wrong way, or 0 if they do not.
 
@@ -71,10 +82,12 @@ class StepResponses:
 
 
 def is_significant_response(by_model: Array) -> NDArray[np.bool_]:
-    """Test whether the nominal value, which comes first, is significant against the draws' spread.
-
-    The standard deviation is estimated from quantiles, since a few draws may be unstable.
-    """
-    low, high = np.quantile(by_model[1:], [0.16, 0.84], axis=0)
+    """Test whether the nominal value, which comes first, is significant against the draws'."""
     with np.errstate(all="ignore"):  # a response within the dead time is 0 in all draws
-        return is_significant(np.square(2 * by_model[0] / (high - low)))
+        return is_significant(np.square(by_model[0] / _spread(by_model)))
+
+
+def _spread(by_model: Array) -> Array:
+    """Estimate the draws' standard deviation from quantiles, since a few draws may be unstable."""
+    low, high = np.quantile(by_model[1:], [0.16, 0.84], axis=0)
+    return (high - low) / 2

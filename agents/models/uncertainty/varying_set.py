@@ -10,17 +10,18 @@ The regions are of equal length along the path that the nominal step response ta
 with distance measured as the relative change of that response.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.models.arx import RegressorLayout
 from agents.models.lifting import Lifting, hat_functions
 from agents.models.scaling import SignalScaling
-from agents.models.schedule import MAX_REGIONS
+from agents.models.schedule import MAX_REGIONS, Schedule
 from agents.models.uncertainty.model_set import ModelSet
 from agents.models.uncertainty.step_responses import is_significant_response
 from agents.models.uncertainty.tones import Tones
@@ -163,6 +164,16 @@ class VaryingModelSet(ModelSet):
         frozen[..., new.u], frozen[..., new.y[1:]] = by_lag[..., :-1], lifted[..., old.y[1:]]
         frozen[..., new.one] = lifted[..., old.one] + by_lag[..., -1].sum(axis=-1, keepdims=True)
         return frozen
+
+
+def visited_regions(schedule: Schedule[Any], levels: Array) -> dict[int, Region]:
+    """Return the part of each region of a gain schedule that lies within the range of `levels`."""
+    edges = np.clip([-math.inf, *schedule.edges, math.inf], levels.min(), levels.max()).tolist()
+    return {
+        index: Region((low + high) / 2, low, high)
+        for index, (low, high) in enumerate(itertools.pairwise(edges))
+        if low < high
+    }
 
 
 def _relative_size(change: Array, one: Array, other: Array) -> Array:

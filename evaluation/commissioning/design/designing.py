@@ -3,16 +3,19 @@
 The procedure has four steps:
 
     1. Identify a Hammerstein-Wiener model: any static nonlinearities, and between them a set of
-       linear models drawn from an ARX and ARMAX posterior.
+       linear models drawn from an ARX and ARMAX posterior. They may vary with a disturbance.
     2. Tune an offset-free MPC on those models, without limits. Minimise the closed-loop error after
        set-point steps, load steps and noise, within bounds on the sensitivity peak and input noise.
     3. Add the user's limits, and choose the weight of any soft output limits.
-    4. Review the resulting loop, limits included.
+    4. Review the resulting loop, limits included. If its largest steps are a danger, put a ramp on
+       the set-points and review it again.
 
 The mathematics is in `agents.identification` and `agents.tuning`; this module joins the steps.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from agents import PredictiveAgent
@@ -22,6 +25,7 @@ from agents.control.qp.solvers import SOLVERS
 from agents.identification.plant_models import identify_plant
 from agents.linalg import one_thread
 from agents.tuning.mpc import ranked_choices
+from agents.tuning.spare_inputs import resting_weights
 from agents.tuning.specification import RESPONSES, Specification
 from ddpc_gym import InputError, NotReadyError, checks
 from ddpc_gym.errors import lookup
@@ -40,7 +44,8 @@ from evaluation.commissioning.design.pid_text import pid_figures
 from evaluation.commissioning.design.supplements import Supplements, start_path_fits
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.log import Columns, Log
-from evaluation.commissioning.review.verdict import Review, review_on_models
+from evaluation.commissioning.review.advice import VERDICTS
+from evaluation.commissioning.review.verdict import Review, record_verdict, review_on_models
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,8 @@ def design_controller(
         past, future: The past window and the horizon, in samples. If either is given, it is kept,
             and the controller acts at every sample.
         input_min, input_max, error_weight, ...: The limits and weights of `Task`. Any that are
-            given are kept, and refer to the log's units and sample time.
+            given are kept, and refer to the log's units and sample time. Spare inputs return to
+            their `input_level`. An unstable plant may get a `set_point_rate`; infinity forbids one.
         input_noise_max: A bound on the standard deviation that sensor noise causes in each input,
             in that input's unit: a number, or one per input.
         set_point_min, set_point_max: The set-points that you need, as for `review_controller`.
@@ -177,6 +183,10 @@ def design_controller(
     with one_thread():
         plant = identify_plant(experiments, 1 if windows else None, log.output_period)
         spec = Specification(plant, task, needs, windows, free, response, adaptive, solver)
+        if not settings.keys() & {"input_weight", "input_price"} and (
+            rest := resting_weights(spec)
+        ):
+            spec = replace(spec, task=task.replace(**rest))
         channels = procedure.channels_of(log)
         paths = start_path_fits(spec, channels.sample_time or 1.0)
         best, *rivals = ranked_choices(spec, controller_kinds(spec), quiet)
@@ -187,8 +197,30 @@ def design_controller(
             )
         agent = with_nonlinearities(plant.curves, agent)
         agent.channels, agent.output_period = channels, log.output_period
-        review = review_on_models(agent, experiments, plant.models, needs, designed=True)
+        reviewed = partial(review_on_models, agent, log, experiments, plant.models, needs, True)
+        review = reviewed()
+        if "set_point_rate" not in settings:
+            review = _with_ramp_if_needed(agent, review, reviewed, plant.models.is_unstable)
     basis = Supplements(spec, best, experiments, agent, review, paths)
     review = basis.final_review()
-    agent.set_point_range, agent.verdict = review.set_point_range, review.verdict
+    record_verdict(agent, review)
     return Design(agent, review, log, explain_choices(agent, best, rivals, spec), basis)
+
+
+def _with_ramp_if_needed(
+    agent: PredictiveAgent, review: Review, reviewed: Callable[[], Review], is_unstable: bool
+) -> Review:
+    """Limit the set-points' rate if large steps are a danger, and return the agent's final review.
+
+    They are if they outrun the log on an unstable plant, which may not come back from where the
+    models are wrong, or if a ramp improves the verdict. `reviewed` reviews the agent as it then is.
+    """
+    may_help = is_unstable or (review.risk and review.verdict != "go")
+    if not (may_help and review.set_point_rate and agent.task.error_weight.any()):
+        return review
+    agent.retune(set_point_rate=[float(f"{rate:.2g}") for rate in review.set_point_rate])
+    ramped = reviewed()
+    if is_unstable or VERDICTS.index(ramped.verdict) < VERDICTS.index(review.verdict):
+        return ramped
+    agent.retune(set_point_rate=None)
+    return review

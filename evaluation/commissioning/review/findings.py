@@ -7,7 +7,8 @@ the models drawn for the log on which the loop is unstable, oscillates or misses
     caution   risk > 15%; gain margin < 1.2; a large steady-state error; too much input noise
 
 A horizon or a past window that is too short is named as the cause of a risk, with that risk's
-verdict. The findings on the log itself come from `log_findings`.
+verdict. The findings on the log itself come from `log_findings`, and those on the verdict's range
+from `conditions`.
 """
 
 import math
@@ -22,6 +23,11 @@ from agents.analysis.requirements import ACTUATOR_ERROR, CHATTER_RATIO, Requirem
 from agents.control.terminal import input_span
 from agents.significance import NOTABLE
 from evaluation.commissioning.review.advice import VERDICTS, Finding, step_test_advice
+from evaluation.commissioning.review.conditions import (
+    large_step_findings,
+    scheduling_variable,
+    variation_remarks,
+)
 from evaluation.commissioning.review.log_findings import coverage_findings, identifiability_findings
 
 # A risk above `_CAUTION_RISK` gives "caution", and one above `_STOP_RISK` "stop". docs/review.md
@@ -48,7 +54,8 @@ def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Fi
         found += [*causes, *_risk(loop, designed, explained=bool(causes))]
         if loop.is_stable and loop.risk <= _STOP_RISK:
             found += [*_performance(loop, needs, designed), *coverage_findings(loop, needs)]
-        found += _remarks(loop)
+            found += large_step_findings(loop, needs)
+        found += [*variation_remarks(loop), *_remarks(loop)]
     return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
 
 
@@ -112,6 +119,11 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
         remedy = (
             "The plant does not settle by itself, so an output without a weight may drift off: "
             f"give each such one a small error_weight. Failing that, {step_test_advice(loop)}"
+        )
+    elif not (loop.is_scheduled or loop.nominal_fails) and (name := scheduling_variable(loop)):
+        remedy = (
+            f"One fixed controller does not suit all levels of {name}. `ddpc-gym design` schedules "
+            "on it, unless it is asked for an adaptive controller."
         )
     elif loop.models.misfit.notable and not loop.nominal_fails:
         remedy = "The plant's gain varies too much for this loop. " + (

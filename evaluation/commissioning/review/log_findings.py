@@ -4,9 +4,10 @@ These are checks of identifiability and coverage. The tests are in
 `agents.identification.diagnostics`; this module grades and words their results.
 
     stop      an input has no excitation independent of the outputs; no input has a detectable
-              effect on a tracked output
+              effect on a tracked output; a gain changes its sign
     caution   one input has no detectable effect, is a single sine, or has only two levels far
-              apart; a required set-point lies beyond the logged range
+              apart; a gain is barely known; a required set-point lies beyond the logged range; the
+              test was aborted
 """
 
 from collections.abc import Iterator
@@ -17,11 +18,18 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.requirements import Requirements
 from agents.identification.diagnostics.causality import dependent_inputs, is_one_sine
 from agents.identification.diagnostics.coverage import levels
+from agents.models.uncertainty.varying_set import VaryingModelSet
+from agents.significance import SETTLING_BAND
+from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review.advice import Finding, step_test_advice
+from evaluation.commissioning.review.conditions import scheduling_variable
 
 # An input's only two levels give a remark, or "caution", if they lie these fractions of its range
 # apart. An actuator's slope can change notably over a quarter of it, and severalfold over half.
 _NOTABLE_LEVEL_GAP, _LARGE_LEVEL_GAP = 0.25, 0.5
+# A gain is barely known if its standard error is more than this fraction of it. Its 95% interval
+# then spans a factor of three, which is beyond the gain margins that a design keeps.
+_VAGUE_GAIN = 0.25
 
 
 def identifiability_findings(loop: LoopAnalysis) -> list[Finding]:
@@ -31,7 +39,21 @@ def identifiability_findings(loop: LoopAnalysis) -> list[Finding]:
     nothing else that the models say has a meaning.
     """
     sines = [*_sines(loop)]  # two sines of one frequency would be mistaken for a PI loop
-    return ([] if sines else [*_dependent_inputs(loop)]) or [*sines, *_missing_effects(loop)]
+    if not sines and (dependent := [*_dependent_inputs(loop)]):
+        return dependent
+    # A gain of both signs can average to no effect at all, so that is the cause to name.
+    return sines + ([*_reversed_gains(loop)] or [*_missing_effects(loop)] or [*_vague_gains(loop)])
+
+
+def aborted_test_findings(data: object) -> list[Finding]:
+    """Report a log whose automatic step test did not come to its own end."""
+    if not (isinstance(data, Log) and data.aborted):
+        return []
+    reason = (
+        f"The step test was aborted. {data.aborted} The plant did not behave as that test "
+        "expected, or was not fully explored. Remove the cause, and record again."
+    )
+    return [Finding("caution", reason)]
 
 
 def coverage_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
@@ -108,3 +130,40 @@ def _missing_effects(loop: LoopAnalysis) -> Iterator[Finding]:
         if not detected[output].any():
             reason = f"No input has a detectable effect on {channels.outputs[output]}."
             yield Finding("stop", f"{reason} Leave it out, or {step_test_advice(loop)}")
+
+
+def _reversed_gains(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report a gain that changes its sign within the input's limits, or with a disturbance."""
+    task, channels, models = loop.controller.task, loop.channels, loop.models
+    harm = "Where it is reversed, integral action drives the input to its limit and keeps it there."
+    for channel, level, side in models.misfit.reversals:
+        name, limit = channels.inputs[channel], "input_max" if side > 0 else "input_min"
+        # The level is only as exact as the log's levels are dense, and is printed rounded.
+        slack = SETTLING_BAND * np.ptp(np.concatenate([run.u[:, channel] for run in loop.logged]))
+        if side * (getattr(task, limit)[channel] - level) > slack:
+            yield Finding(
+                "stop",
+                f"The gain of {channels.name_without_unit(name)} changes its sign near "
+                f"{channels.amount(name, level)}. {harm} Set {limit} to {level:.3g}, or record a "
+                "log on the side where the plant is to run, and limit the input to that.",
+            )
+    for channel in models.reversed_inputs if isinstance(models, VaryingModelSet) else ():
+        yield Finding(
+            "stop",
+            f"The gain of {channels.name_without_unit(channels.inputs[channel])} changes its sign "
+            f"with {scheduling_variable(loop)}. {harm} Design one controller for each side, from "
+            "its own part of the log.",
+        )
+
+
+def _vague_gains(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report tracked outputs on which the effect of every input is barely known."""
+    errors = loop.open_loop.gain_errors[:, : loop.controller.task.inputs].min(axis=1)
+    for output in loop.tracked:
+        if errors[output] > _VAGUE_GAIN:
+            yield Finding(
+                "caution",
+                f"The gain to {loop.channels.outputs[output]} is barely known: its 95% interval "
+                f"is +-{2 * errors[output]:.0%} of its value. To narrow that, "
+                + step_test_advice(loop),
+            )

@@ -32,7 +32,9 @@ from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.angles import unwrapped
 from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review.advice import VERDICTS, Finding
+from evaluation.commissioning.review.conditions import outruns_log, scope, supported_range
 from evaluation.commissioning.review.findings import findings
+from evaluation.commissioning.review.log_findings import aborted_test_findings
 from evaluation.text import printable
 
 
@@ -57,13 +59,19 @@ class Review:
             outputs. The list is empty if the loop is unstable on the most probable model.
         load_responses: The same for a step of an unmeasured load on each input.
         step_responses: The open-loop `Response` to each input and measured disturbance.
-        set_point_range: The outputs' range in the log, as (lows, highs) with one entry for each
-            output. The verdict holds for set-points within it.
-        scope: The same range in words, such as "temp from 41 to 49 C".
+        set_point_range: The set-points for which the verdict holds, as (lows, highs) with one entry
+            for each output. That is their range in the log, or less on an unstable plant.
+        scope: The conditions of the verdict in words: `set_point_range` and `disturbance_range`, as
+            in "temp from 41 to 49 C, flow from 1 to 3 l/s".
         rise_times: The open-loop 10% to 90% rise times in samples, indexed by output and then by
             input or disturbance. They are NaN where there is no effect or no settling.
         input_noise_range: The range of `input_noise` as [lows, highs], with one entry for each
-            input. With a static nonlinearity, the noise varies with the operating level.
+            input. With a static nonlinearity, the noise varies with the operating level, and so
+            it does under a gain schedule.
+        disturbance_range: The levels of the measured disturbances for which the verdict holds, as
+            (lows, highs), or None if there are none.
+        set_point_rate: If the largest steps move the plant faster than the log did, the ramp per
+            sample for each set-point that would prevent that; otherwise None. See `Task`.
     """
 
     verdict: str
@@ -80,6 +88,8 @@ class Review:
     scope: str = ""
     rise_times: list[list[float]] = field(default_factory=list, repr=False)
     input_noise_range: list[list[float]] = field(default_factory=list, repr=False)
+    disturbance_range: Range | None = None
+    set_point_rate: list[float] | None = field(default=None, repr=False)
 
     @property
     def headline(self) -> str:
@@ -197,7 +207,7 @@ def review_controller(
     needs = Requirements.of(task, set_point_min=set_point_min, set_point_max=set_point_max)
     experiments, models = identify_review_models(data, task, agent.output_period, agent.controller)
     with one_thread():
-        return review_on_models(agent, experiments, models, needs)
+        return review_on_models(agent, data, experiments, models, needs)
 
 
 def refuse_discrete_inputs(task: Task) -> None:
@@ -226,6 +236,7 @@ def identify_review_models(
 
 def review_on_models(
     agent: PredictiveAgent,
+    data: Data | Log,
     experiments: Sequence[Trajectory],
     models: ModelSet,
     needs: Requirements,
@@ -233,11 +244,20 @@ def review_on_models(
 ) -> Review:
     """Review an agent on `models` of the signals that its static nonlinearities linearise.
 
-    If the agent was `designed`, the usual remedies have been tried, so others are suggested.
+    The `experiments` are the usable parts of the `data`. If the agent was `designed`, the usual
+    remedies have been tried, so others are suggested.
     """
     tracking, banded, notes = _reviewable_controllers(agent.controller)
-    loop = LoopAnalysis(tracking, agent.channels, experiments, models, banded)
-    return build_review(loop, [*findings(loop, needs, designed), *notes], agent.task)
+    loop = LoopAnalysis.over_regions(tracking, agent.channels, experiments, models, banded)
+    found = [*aborted_test_findings(data), *findings(loop, needs, designed), *notes]
+    found.sort(key=lambda finding: -VERDICTS.index(finding.verdict))
+    return build_review(loop, found, agent.task)
+
+
+def record_verdict(agent: PredictiveAgent, review: Review) -> None:
+    """Give an agent the verdict of its review, and the ranges that `Loop` is then to watch."""
+    agent.verdict, agent.set_point_range = review.verdict, review.set_point_range
+    agent.disturbance_range = review.disturbance_range
 
 
 def build_review(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review:
@@ -248,6 +268,7 @@ def build_review(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review
     verdict = max((finding.verdict for finding in found), key=VERDICTS.index, default="go")
     held = f"{round((1 - loop.risk) * DRAWS)} of" if loop.risk else "all"
     holds = f"The loop holds on {held} {DRAWS} plants drawn from those that the data allows."
+    steps = loop.extrapolation
     return Review(
         verdict,
         loop.risk,
@@ -259,10 +280,12 @@ def build_review(loop: LoopAnalysis, found: list[Finding], task: Task) -> Review
         set_point_responses=loop.set_point_responses,
         load_responses=loop.load_responses,
         step_responses=loop.step_responses(),
-        set_point_range=loop.range,
-        scope=", ".join(loop.channels.spans(loop.range, task)),
+        set_point_range=supported_range(loop),
+        scope=scope(loop, task),
         rise_times=loop.models.rise_times.tolist(),
         input_noise_range=loop.input_noise_range.tolist(),
+        disturbance_range=loop.disturbance_range,
+        set_point_rate=steps.set_point_rate.tolist() if steps and outruns_log(loop) else None,
     )
 
 
