@@ -8,8 +8,9 @@ it, as a state-space model in innovation form:
 x is the state and x' its successor, w holds the inputs and measured disturbances, y the outputs,
 and e is Gaussian noise with a fixed seed and the RMS of the fit's errors. The run steps the
 set-points until the inputs saturate, and drops some measurements, so that it exercises the QP
-solver and the replacement of lost readings. `agreement.py` uses it for the self-test and the check
-of float32.
+solver and the replacement of lost readings. With a gain schedule, the scheduling variable sweeps
+through all regions, and the plant follows it. `agreement.py` uses the run for the self-test and the
+check of float32.
 """
 
 import itertools
@@ -25,7 +26,8 @@ from agents.base import PredictiveAgent
 from agents.control.mpc import MPC
 from agents.loop import Loop
 from agents.methods.fixed import FixedAgent
-from agents.significance import EXTREME_MOVE
+from agents.models.schedule import Schedule
+from agents.significance import CLEAR_MOVE, EXTREME_MOVE
 from ddpc_gym.checks import Array
 
 # The run visits these set-points, as fractions of a step that drives the inputs far into their
@@ -33,6 +35,8 @@ from ddpc_gym.checks import Array
 _SET_POINT_LEVELS = (0.0, 0.1, 1.0, -1.0, 0.3, 0.0)
 # The measurement is lost once in this many steps, to exercise its replacement by the prediction.
 _LOST_EVERY = 37
+# A large set-point step lasts at least this many steps of its ramp, so that the rate limit acts.
+_MIN_RAMP_STEPS = 5
 
 
 def simulate_loop(
@@ -57,11 +61,13 @@ def simulate_loop(
             channels). "U" starts with one more row, the input at rest.
     """
     controller, baseline = agent.controller, agent._metadata.baseline
-    task, scales, model = (
-        controller.task,
-        controller.scaling,
-        nominal_loop.nominal_model(controller),
-    )
+    task, scales, schedule = controller.task, controller.scaling, controller.schedule
+    regions = in_each_region(controller)
+    models, region = [*map(nominal_loop.nominal_model, regions)], None
+    controller = regions[len(regions) // 2]
+    # Limited inputs can lose an unstable plant, and the run would then amplify round-off without
+    # bound. So its noise does not drive its state, and its set-points stay in the verdict's range.
+    is_unstable = _is_unstable(models[0].A)
     noise = baseline.error if baseline else scales.y_scale / 100
     size = _large_step(controller)
     # A predictor may be a poor plant, so its outputs are clipped far beyond the set-points.
@@ -71,11 +77,15 @@ def simulate_loop(
         return np.asarray(values, dtype).astype(float)
 
     def plant(x: Array, w: Array, e: Array) -> tuple[Array, Array]:
-        w = controller.to_model("input", w)
+        nonlocal region
+        if schedule:
+            region = schedule.region(w[0, task.inputs + schedule.channel], region)
+        w, model = controller.to_model("input", w), models[region or 0]
         clean = x @ model.C.T + w @ model.D.T
-        measured = (clean + e).clip(scales.y_centre - reach, scales.y_centre + reach)
+        driving = 0 * e if is_unstable else e
+        measured = (clean + driving).clip(scales.y_centre - reach, scales.y_centre + reach)
         x, y = model.step(x, w, measured - clean)
-        return x, controller.to_plant("output", y)
+        return x, controller.to_plant("output", y + (e - driving))
 
     centre, d_rest = np.split(controller.to_plant("input", scales.u_centre), [task.inputs])
     y_rest = controller.to_plant("output", scales.y_centre)
@@ -103,7 +113,11 @@ def simulate_loop(
     )
     e = noise * np.random.default_rng(0).standard_normal((len(levels), 1, 1, task.outputs))
     r = controller.to_plant("output", scales.y_centre + levels * size)
+    if (ends := agent.set_point_range) and is_unstable:
+        r = r.clip(*ends)
     d = d_rest + levels * scales.u_scale[task.inputs :]
+    if schedule:
+        d[:, schedule.channel] = _sweep(schedule, scales.u_scale[task.inputs :], len(d))
     closed_loop(act, plant, task, x, obs, e, r, d)
     return dict(zip("UYRD", map(np.array, (inputs, *zip(*rows, strict=True))), strict=True))
 
@@ -114,7 +128,37 @@ def _large_step(controller: MPC) -> Array:
     if not task.error_weight.any():
         return scales.y_scale
     steps = task.split(nominal_loop.large_step_observations(controller))[2][:, 0] - scales.y_centre
-    return np.minimum(steps.diagonal(), EXTREME_MOVE * scales.y_scale)
+    size = steps.diagonal()
+    if (rates := controller.step_task.set_point_rate) is not None:
+        size = np.maximum(size, np.where(np.isfinite(rates), _MIN_RAMP_STEPS * rates, 0.0))
+    return np.minimum(size, EXTREME_MOVE * scales.y_scale)
+
+
+def _is_unstable(A: Array) -> bool:
+    """Whether a mode of x' = A x grows at least e-fold while a set-point is held."""
+    return bool(np.abs(np.linalg.eigvals(A)).max() > 1 + 1 / nominal_loop.CONSTRAINED_STEPS)
+
+
+def _sweep(schedule: Schedule[Any], d_scale: Array, steps: int) -> Array:
+    """Return one period of a sine that takes the scheduling variable through all regions.
+
+    Its phase is no round number, so no sample lies on an edge, where round-off would decide.
+    """
+    edges, centre = schedule.edges, (schedule.edges[0] + schedule.edges[-1]) / 2
+    margin = schedule.hysteresis + CLEAR_MOVE * d_scale[schedule.channel]
+    return centre + (edges[-1] - centre + margin) * np.sin(
+        2 * np.pi * np.arange(steps) / steps + 0.1
+    )
+
+
+def in_each_region(controller: MPC) -> list[MPC]:
+    """Return a clone for each region of the gain schedule, or the controller if it has none."""
+    if not controller.schedule:
+        return [controller]
+    clones = [controller.clone() for _ in controller.schedule.predictors]
+    for region, clone in enumerate(clones):
+        clone._select(region)
+    return clones
 
 
 def fixed_copy(agent: PredictiveAgent) -> PredictiveAgent:

@@ -117,6 +117,8 @@ def template_context(
     hard = (task.input_min, task.input_max, task.rate_max)
     soft = (task.output_min, task.output_max, periods)
     joint: Any = [] if task.joint_limits is None else task.joint_limits
+    schedule = agent.controller.schedule
+    rates: Any = [] if task.set_point_rate is None else task.set_point_rate
     ranges = []
     if ends := agent.set_point_range:
         ranges.append(stated_range("set-point", "output", ends, channels.spans(ends, task)))
@@ -148,6 +150,13 @@ def template_context(
             for row in joint
         ],
         "ranges": ranges,
+        "schedule": schedule
+        and {
+            "channel": schedule.channel,
+            "edges": ", ".join(f"{edge:g}" for edge in schedule.edges),
+            "hysteresis": f"{schedule.hysteresis:g}",
+        },
+        "ramps": [{"output": i, "rate": f"{v:g}"} for i, v in enumerate(rates) if v < math.inf],
         "sample_time": channels.sample_time and c_text.comment(channels.duration(1)),
         "sample_time_value": repr(channels.sample_time),
         "time_unit": c_text.comment(channels.time_unit),

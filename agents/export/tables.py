@@ -9,7 +9,8 @@ correction to the unconstrained optimum. The rows are the planned input rates, i
 (a u <= b) and outputs, in that order. `build_tables` rewrites the controller's matrices for signals
 that are centred and scaled, (signal - centre) / scale, so that a large offset does not use up the
 digits of single precision. It drops columns that are all zero, and scales each row of CONSTRAINTS
-to unit norm for the solver. `rendering.py` prints the result into NAME_data.h.
+to unit norm for the solver. With a gain schedule, the tables that depend on the predictor hold one
+block per region. `rendering.py` prints the result into NAME_data.h.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,9 @@ from numpy.typing import DTypeLike
 
 from agents.base import PredictiveAgent
 from agents.control.hammerstein_wiener import curves_of, follows_input
+from agents.control.mpc import MPC
 from agents.control.signals import Signals
+from agents.export.rehearsal import in_each_region
 from agents.export.watching import monitor_tables
 from agents.linalg import stacked
 from agents.models.hammerstein_wiener import HammersteinWiener
@@ -78,7 +81,7 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     since the C step reads the plan from those rows. `dtype` is the target's floating-point type.
     """
     controller = agent.controller
-    task, qp, program = controller.task, controller.qp, controller.program
+    task, qp = controller.task, controller.qp
     limits, stretches = qp.problem.limits, qp.condenser.stretches
     scaling, inputs, curves = controller.scaling, task.inputs, curves_of(controller)
 
@@ -120,22 +123,32 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
     }
     counts = dict.fromkeys(levels, steps) | {"output": steps + len(stretches)}
     offsets = [np.tile((levels[k] / limits[k].scale)[limits[k].is_used], counts[k]) for k in levels]
-    values = program.values @ expand - np.concatenate(offsets)[:, None] * own.one
-    of_theta, of_w = np.hsplit(controller.linear_estimator.one_step, [len(expand)])
-    constant = of_w @ np.append(u_centre, d_centre) - y_centre
-    predictor = np.hstack([of_theta @ expand + constant[:, None] * own.one, of_w * scaling.u_scale])
-    # VALUES leaves out the rates' rows, which the C step gets as differences of the inputs'.
-    matrices = {"VALUES": values[len(offsets[0]) :], "PREDICTOR": predictor / y_scale[:, None]}
-    if observer := controller.observer:
-        matrices |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
+
+    def matrices_of(region: MPC) -> dict[str, Array]:
+        values = region.program.values @ expand - np.concatenate(offsets)[:, None] * own.one
+        of_theta, of_w = np.hsplit(region.linear_estimator.one_step, [len(expand)])
+        constant = (of_w @ np.append(u_centre, d_centre) - y_centre)[:, None] * own.one
+        predictor = np.hstack([of_theta @ expand + constant, of_w * scaling.u_scale])
+        # VALUES leaves out the rates' rows, which the C step gets as differences of the inputs'.
+        found = {"VALUES": values[len(offsets[0]) :], "PREDICTOR": predictor / y_scale[:, None]}
+        if observer := region.observer:
+            found |= {"UPDATE": observer.update @ expand, "START": observer.start @ expand}
+        return found
+
+    regions, schedule = in_each_region(controller), controller.schedule
+    by_region = [*map(matrices_of, regions)]
+    matrices = {name: np.stack([each[name] for each in by_region]) for name in by_region[0]}
     # Only non-zero columns are stored. C has no empty arrays, so the constant's column stays.
     used = {
-        name: m.any(axis=0) | (np.arange(m.shape[1]) == place["one"].start)
+        name: m.any(axis=(0, 1)) | (np.arange(m.shape[2]) == place["one"].start)
         for name, m in matrices.items()
     }
 
-    row_scaling = 1 / np.linalg.norm(program.constraints, axis=1)
-    rows, corrections = program.constraints.shape
+    constraints = np.stack([region.program.constraints for region in regions])
+    row_scaling = 1 / np.linalg.norm(constraints, axis=2)
+    _, rows, corrections = constraints.shape
+    ramp_rates = controller.step_task.set_point_rate
+    follows_level = scaling.offset_free and not controller.observer
     starts = np.cumsum([len(offset) for offset in offsets]).tolist()
     rated, bounded = (np.flatnonzero(limits[kind].is_used) for kind in ("rate", "output"))
     curve_starts, curve_tables = _curve_tables(task, curves)
@@ -152,9 +165,12 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "STRIDE": scaling.stride,  # samples per controller step
         "REPLAN_EVERY": controller.replan_every,  # inputs that are applied from each plan
         "TRACKS": int(task.error_weight.any()),
-        "FOLLOWS_LEVEL": int(scaling.offset_free and not observer),  # centre y on its first reading
+        "FOLLOWS_LEVEL": int(follows_level),  # centre y on its first reading
         "CURVED": int(bool(curves)),  # there are static nonlinearities
         "FOLLOWS_INPUT": int(follows_input(task, curves)),  # the limits depend on the last input
+        "RAMPED": int(ramp_rates is not None),  # the set-points have a rate limit
+        "REGIONS": len(regions),  # of the gain schedule, or 1
+        "SCHEDULING": schedule.channel if schedule else 0,  # the disturbance that selects one
         "Y_PAST": place["y_past"].start,
         "REFERENCE": place["reference"].start,
         "D_PAST": place["d"].start,
@@ -185,11 +201,17 @@ def build_tables(agent: PredictiveAgent, dtype: DTypeLike) -> Tables:
         "JOINT_MAX": (joint[:, -1] - levels["joint"]) / limits["joint"].scale,
         "JOINT_SCALE": limits["joint"].scale,
         "PRICE": np.zeros(inputs) if task.input_price is None else task.input_price,
-        "PRICE_PULL": -(program.size**2) / 2 * u_scale,  # as in `Condenser.price_correction`
+        # This is the factor in `Condenser.price_correction`.
+        "PRICE_PULL": np.array([-(region.program.size**2) / 2 * u_scale for region in regions]),
+        "RAMP_RATE": np.zeros(task.outputs) if ramp_rates is None else ramp_rates / y_scale,
+        "EDGES": np.array(schedule.edges if schedule else [], float),
+        "HYSTERESIS": np.array(
+            [schedule.hysteresis / d_scale[schedule.channel]] if schedule else []
+        ),
         **curve_tables,
         "ROW_SCALING": row_scaling,
-        "CONSTRAINTS": row_scaling[:, None] * program.constraints,
-    } | {name: matrix[:, used[name]].T for name, matrix in matrices.items()}
+        "CONSTRAINTS": row_scaling[:, :, None] * constraints,
+    } | {name: m[:, :, used[name]].swapaxes(1, 2) for name, m in matrices.items()}
     indices = {"RATED_INPUT": rated, "BOUNDED_OUTPUT": bounded, "CURVE_START": curve_starts} | {
         f"{n}_USED": np.flatnonzero(np.diff(at, prepend=False, append=False))
         for n, at in used.items()
@@ -232,6 +254,7 @@ def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
         "sums": channels,  # of the samples in this step, for their mean
         "sent": inputs,  # the last input that was returned
         "wanted": inputs,  # the step's input, which `sent` approaches within the rate limit
+        "ramp": sizes["OUTPUTS"],  # the rate-limited set-points of the last step
         "plan": sizes["FUTURE"] * inputs,  # the unconstrained optimum
         "correction": sizes["CORRECTIONS"],
         # These are the rows' bounds, and the same as bounds on CONSTRAINTS c for the solver.
@@ -250,6 +273,8 @@ def _state_fields(sizes: dict[str, int]) -> list[tuple[str, str, int]]:
         "moved": 0,  # whether the last step changed the bounds, so that they must be restored
         "corrected": 0,  # whether the plan needed the solver
         "age": 0,  # the steps since the last plan that succeeded, or -1 if there is none
+        "region": 0,  # the gain schedule's present region
+        "plan_region": 0,  # the region in which the last good plan was made
         "active": 0,  # the size of the working set
         "swapped": 0,  # which half of `multipliers` is current
         "come_nearer": 0,  # whether to shift the working set by one step for the next warm start

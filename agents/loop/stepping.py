@@ -122,8 +122,11 @@ class Loop:
         self._ranges = RangeMonitor.of(predictive, sensors[task.outputs :], self._periods)
         self._monitor, self._since_jump = LoopMonitor(monitored, task), task.past
         self._sensor_monitor = SensorMonitor(monitored, task, sensors)
-        if self._controller and self._controller.is_linear:
-            self._theta = initial_theta(self._controller, self._theta)
+        if (controller := self._controller) and controller.is_linear:
+            if schedule := controller.schedule:  # the first reading is checked by its own model
+                level = task.disturbance(self._theta)[task.past - 1, schedule.channel]
+                controller._select(schedule.region(level, None))
+            self._theta = initial_theta(controller, self._theta)
         if predictive:
             predictive._begin_loop()
 
@@ -327,6 +330,8 @@ class Loop:
                 self._history.shift(angle.output, -excess)
                 self._theta = theta = self._theta.copy()
                 self.task.split(theta)[1][:, angle.output] -= excess
+                if controller and controller.ramp:
+                    controller.ramp.shift(angle.output, -excess)
                 if observer := controller and controller.observer:
                     observer.shift(angle.output, -excess)
                     theta[-len(observer.state) :] = observer.state

@@ -15,7 +15,7 @@
  *
  * A step of the controller lasts STRIDE samples. A channel may have a "curve", the
  * piecewise-linear static nonlinearity of a Hammerstein-Wiener model; theta and the plan then
- * hold its linearised signal.
+ * hold its linearised signal. With a gain schedule, each matrix has one block per region.
  */
 #include "{{ name }}.h"
 
@@ -100,6 +100,9 @@ static real bent(int channel, real value) {
     return KNOTS[at] + (value - KNOT_VALUES[at]) / SLOPES[at];
 }
 
+/* The block of a table that belongs to a region of the gain schedule. */
+#define BLOCK(table, region) (table + (REGIONS > 1 ? (size_t)(region) * (sizeof table / sizeof *table / REGIONS) : 0))
+
 /* Compute out = matrix theta. The matrix is stored by column, and holds only the columns in the
  * ranges [from, to) that `used` lists. Taking them in order lets a compiler use vector
  * instructions, and taking four at a time shortens the chain of dependent additions. */
@@ -156,6 +159,8 @@ static Box box_at(const Extras *x, int when, real (*at)(Rows, int, int, int, rea
 {% include "limits.c" %}
 
 {% include "plan.c" %}
+
+{% include "schedule.c" %}
 
 {% include "readings.c" %}
 
@@ -227,8 +232,8 @@ static int all_finite(const real *values, int count) {
 static void observe(State *s) {
 {% if sizes.STATES %}
     real *state = s->theta + ONE + 1;
-    if (s->started && all_finite(state, STATES)) MULTIPLY(UPDATE, STATES, UPDATE_USED, s->theta, state);
-    else MULTIPLY(START, STATES, START_USED, s->theta, state);
+    if (s->started && all_finite(state, STATES)) MULTIPLY(BLOCK(UPDATE, s->region), STATES, UPDATE_USED, s->theta, state);
+    else MULTIPLY(BLOCK(START, s->region), STATES, START_USED, s->theta, state);
 {% else %}
     (void)s;
 {% endif %}
@@ -310,6 +315,7 @@ void {{ name }}_init_history(State *s, const real *u, const real *y, const real 
         s->sent[i] = s->wanted[i] = is_finite(last) ? last : bent(i, CENTRE[i]);
     }
     s->theta[ONE] = 1;
+    if (REGIONS > 1) select_region(s);
     observe(s);
     s->age = s->batch_step = -1;
     for (int i = 0; i < OUTPUTS; i++) s->target[i] = s->set_point[i] = (real)NAN;
@@ -350,6 +356,8 @@ int {{ name }}_step_with(State *s, const real *y, const real *r, const real *d, 
         if (is_given(x->forecast)) look_ahead(s, D_FUTURE, D, DISTURBANCES, x->forecast);
         for (int i = 0; i < OUTPUTS && is_given(set_point); i++)
             if (period_of(Y + i) != 0) aim_angle(s, i, set_point);
+        if (RAMPED != 0 && is_given(set_point)) ramp_set_points(s);
+        if (REGIONS > 1) select_region(s);
         observe(s);
         s->started = 1;
         status |= plan(s, x, previous);
@@ -385,9 +393,9 @@ int {{ name }}_out_of_range(const State *s, int *channel) {
     int reason = {{ name }}_IN_RANGE, which = 0;
     /* Backwards, so that the first disturbance, or else the first set-point, is told. */
     for (int i = D - 1; i >= Y; i--)
-        if (is_out_of_range(s, i)) reason = {{ name }}_SET_POINT_OUTSIDE, which = i - Y;
+        if (has_left_range(s, i)) reason = {{ name }}_SET_POINT_OUTSIDE, which = i - Y;
     for (int i = CHANNELS - 1; i >= D; i--)
-        if (is_out_of_range(s, i)) reason = {{ name }}_DISTURBANCE_OUTSIDE, which = i - D;
+        if (has_left_range(s, i)) reason = {{ name }}_DISTURBANCE_OUTSIDE, which = i - D;
     if (channel) *channel = which;
     return reason;
 }

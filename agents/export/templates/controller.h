@@ -14,6 +14,18 @@
 {% for limit in joint_limits %}
  * Joint limit: {{ limit }}
 {% endfor %}
+{% if schedule %}
+ *
+ * Gain schedule: d[{{ schedule.channel }}] selects one of {{ sizes.REGIONS }} linear models, with a hysteresis of {{ schedule.hysteresis }}.
+ * The edges between their regions are at {{ schedule.edges }}.
+{% endif %}
+{% if ramps %}
+ *
+ * A set-point step becomes a ramp, which starts from the output at the first step:
+{% for ramp in ramps %}
+ *   r[{{ ramp.output }}]  changes by at most {{ ramp.rate }} per sample
+{% endfor %}
+{% endif %}
 {% if ranges %}
  *
  * The controller's log, and so the verdict of its review, covers these ranges.

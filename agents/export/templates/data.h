@@ -2,7 +2,8 @@
  * Only {{ name }}.c includes this file.
  *
  * A matrix M that has a table M_USED is stored column by column, without its zero columns.
- * M_USED lists the ranges [from, to) of the columns that remain.
+ * M_USED lists the ranges [from, to) of the columns that remain. With a gain schedule, a table
+ * that differs between the REGIONS holds one block for each, in their order.
  */
 enum {
 {% for size, value in sizes.items() %}

@@ -49,13 +49,14 @@ static void bring_nearer(DAQPWorkspace *work, const WorkingSet *before) {
 
 /* Run DAQP from the last active set. Writes the correction c, and returns whether it is optimal. */
 static int solve(State *s, const real *values, real *c) {
+    const real *scaling = BLOCK(ROW_SCALING, s->region);
     DAQPSettings settings;
     DAQPWorkspace work;
     WorkingSet before;
     int solved;
     for (int row = 0; row < ROWS; row++) {
-        s->dupper[row] = (s->upper[row] - values[row]) * ROW_SCALING[row];
-        s->dlower[row] = (s->lower[row] - values[row]) * ROW_SCALING[row];
+        s->dupper[row] = (s->upper[row] - values[row]) * scaling[row];
+        s->dlower[row] = (s->lower[row] - values[row]) * scaling[row];
     }
     memset(&settings, 0, sizeof settings);
 {% for setting, value in daqp_tolerances.items() %}
@@ -68,8 +69,8 @@ static int solve(State *s, const real *values, real *c) {
     work.settings = &settings;
     work.n = CORRECTIONS;
     work.m = ROWS;
-    work.M = (real *)CONSTRAINTS; /* DAQP only reads these two */
-    work.scaling = (real *)ROW_SCALING;
+    work.M = (real *)BLOCK(CONSTRAINTS, s->region); /* DAQP only reads these two */
+    work.scaling = (real *)scaling;
     work.dupper = s->dupper;
     work.dlower = s->dlower;
     work.sense = s->sense;
@@ -97,26 +98,28 @@ static int solve(State *s, const real *values, real *c) {
 /* Return one input at one step of the last good plan, in the plant's units. */
 static real planned(const State *s, int step, int input) {
     const int at = step * INPUTS + input, row = INPUT_ROWS + at;
+    const real *constraints = BLOCK(CONSTRAINTS, s->plan_region), *scaling = BLOCK(ROW_SCALING, s->plan_region);
     real change = 0;
     for (int j = 0; j < CORRECTIONS && s->corrected; j++)
-        change += CONSTRAINTS[row * CORRECTIONS + j] * s->correction[j];
-    return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / ROW_SCALING[row] : 0)));
+        change += constraints[row * CORRECTIONS + j] * s->correction[j];
+    return bent(input, unscaled(s, input, s->plan[at] + (s->corrected ? change / scaling[row] : 0)));
 }
 
 /* Shift `values` to the unconstrained optimum for other input prices. A price is a linear cost
  * on the inputs, so its gradient in c follows from the inputs' own rows of CONSTRAINTS. */
-static void reprice(Rows prices, real *values) {
+static void reprice(int region, Rows prices, real *values) {
+    const real *constraints = BLOCK(CONSTRAINTS, region), *scaling = BLOCK(ROW_SCALING, region);
     real c[CORRECTIONS];
     memset(c, 0, sizeof c);
     for (int at = 0; at < STEPS * INPUTS; at++) {
         const int i = at % INPUTS, row = INPUT_ROWS + at;
-        const real pull = (mean_ahead(prices, INPUTS, at / INPUTS, i, 0) - PRICE[i]) * PRICE_PULL[i] / ROW_SCALING[row];
-        for (int j = 0; j < CORRECTIONS; j++) c[j] += pull * CONSTRAINTS[row * CORRECTIONS + j];
+        const real pull = (mean_ahead(prices, INPUTS, at / INPUTS, i, 0) - PRICE[i]) * BLOCK(PRICE_PULL, region)[i] / scaling[row];
+        for (int j = 0; j < CORRECTIONS; j++) c[j] += pull * constraints[row * CORRECTIONS + j];
     }
     for (int row = INPUT_ROWS; row < ROWS; row++) {
         real change = 0;
-        for (int j = 0; j < CORRECTIONS; j++) change += CONSTRAINTS[row * CORRECTIONS + j] * c[j];
-        values[row] += change / ROW_SCALING[row];
+        for (int j = 0; j < CORRECTIONS; j++) change += constraints[row * CORRECTIONS + j] * c[j];
+        values[row] += change / scaling[row];
     }
 }
 
@@ -151,8 +154,8 @@ static int plan(State *s, const Extras *x, const real *previous) {
         if (yields) yield_rates(s, x, previous, nearest);
     }
     s->moved = moved || yields;
-    MULTIPLY(VALUES, (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
-    if (is_given(x->input_price)) reprice(x->input_price, values);
+    MULTIPLY(BLOCK(VALUES, s->region), (ROWS - INPUT_ROWS), VALUES_USED, s->theta, values + INPUT_ROWS);
+    if (is_given(x->input_price)) reprice(s->region, x->input_price, values);
     /* The rows of the rates are differences of those of the inputs. */
     for (int j = 0; j < RATED; j++) {
         const real *u = values + INPUT_ROWS + RATED_INPUT[j];
@@ -172,6 +175,7 @@ static int plan(State *s, const Extras *x, const real *previous) {
         memcpy(s->plan, values + INPUT_ROWS, sizeof s->plan);
         if (broken) memcpy(s->correction, c, sizeof c);
         s->corrected = broken;
+        if (REGIONS > 1) s->plan_region = s->region;
         s->age = 0;
     } else if (s->age >= 0) {
         s->age = lesser(s->age + 1, FUTURE - 1);

@@ -6,7 +6,7 @@
 
 /* Whether a set-point, or the last accepted reading of a disturbance, is outside its range. An
  * angle counts in the turn nearest to the middle of the range. */
-static int is_out_of_range(const State *s, int channel) {
+static int has_left_range(const State *s, int channel) {
     const real low = RANGE_MIN[channel - Y], high = RANGE_MAX[channel - Y], period = period_of(channel);
     real value = channel < D ? s->set_point[channel - Y] : s->last[channel];
     if (period != 0 && is_finite(low) && is_angle(value, period)) value = nearest_turn(value, (low + high) / 2, period);

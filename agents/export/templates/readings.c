@@ -39,7 +39,7 @@ static real bounded(const State *s, int channel, real prediction) {
  * disturbances. */
 static void predict(State *s, const real *sample, real *outputs) {
     for (int i = 0; i < INPUTS + DISTURBANCES; i++) s->theta[THETA + i] = sample[i < Y ? i : i + OUTPUTS];
-    MULTIPLY(PREDICTOR, OUTPUTS, PREDICTOR_USED, s->theta, outputs);
+    MULTIPLY(BLOCK(PREDICTOR, s->region), OUTPUTS, PREDICTOR_USED, s->theta, outputs);
 }
 
 /* Return how far from its last level the model expects a channel to be after the input u. */
@@ -128,6 +128,7 @@ static void take_back_turns(State *s, int output) {
     if (!(magnitude(level - centre) > MAX_ANGLE_OFFSET[output])) return;
     excess = level - nearest_turn(level, centre, PERIOD[output]);
     s->last[Y + output] -= excess;
+    if (RAMPED != 0) s->ramp[output] -= excess * PER_SCALE[Y + output];
     for (int k = 0; k < PAST; k++) s->theta[Y_PAST + k * OUTPUTS + output] -= excess * PER_SCALE[Y + output];
     for (int i = 0; i < STATES * (ANGLES != 0); i++) s->theta[ONE + 1 + i] -= excess * LEVEL_EFFECTS[i * OUTPUTS + output];
 }

@@ -1,5 +1,6 @@
 """Outputs that wrap: in logs, in `Loop` and in C."""
 
+import copy
 import json
 import math
 from functools import partial
@@ -126,3 +127,11 @@ def test_fit_and_review_keep_the_period(cli):
     agent = fit_log(joint_log(), None, None, output_period=TURN).agent
     assert agent.output_period == agents.load("c.npz").output_period == [TURN]
     assert review_controller(agent, joint_log()).verdict == "go"
+
+
+def test_a_ramp_goes_on_when_whole_turns_are_taken_back(designed):
+    agent = copy.deepcopy(designed.agent).retune(set_point_rate=0.02)
+    agent.set_point_range, set_points = None, 3 + 2.0 * (1 + np.arange(900) // 100)
+    angles = turned(Loop(agent, 0, 3.0), set_points)
+    assert_allclose(angles[50:850], 3 + 0.02 * np.arange(52, 852), atol=0.05)
+    assert_allclose(turned(compiled(agent)(0, 3.0), set_points), angles, rtol=0, atol=1e-8)

@@ -145,6 +145,15 @@ def test_a_recorded_row_without_its_line_end_is_left_out(cut):
     assert log.experiments == WHOLE and len(log.notes) == 1
 
 
+@pytest.mark.parametrize(
+    "row", ['# aborted,"Hot, 9 C."', "# aborted,Hot, 9 C.,", "# Aborted;Hot, 9 C."]
+)
+def test_the_mark_of_an_aborted_test_survives_an_editor(row):
+    log = read(["# ddpc-gym log format 2", row, *RECORDED[1:], ""])
+    assert (log.aborted, log.experiments) == ("Hot, 9 C.", WHOLE)
+    assert read([*RECORDED, ""]).aborted is None
+
+
 @pytest.mark.parametrize("key", ["# input_mx", "# Input_max", "#input_max"])
 def test_a_misspelt_limit_in_a_recorded_header_earns_a_warning(key):
     with pytest.warns(DDPCWarning, match=f"'{key}' is ignored.*input_max"):

@@ -31,6 +31,8 @@ ROLES = ("input", "output", "disturbance")
 LIMITS = {"input_min": -math.inf, "input_max": math.inf, "rate_max": math.inf}
 _TITLE = re.compile(r"# ddpc-gym log format (\d{1,9})")
 _ABORTED = "# aborted"
+# The reason may share the key's cell, if the row has kept another separator than the rest.
+_ABORTED_ROW = re.compile(rf"{_ABORTED}\b[\s,;:]*(.*)", re.I | re.S)
 
 
 def header(
@@ -78,10 +80,10 @@ def describe(table: Table, above: list[list[str]]) -> bool:
     if not (title := next(filter(None, map(_TITLE.fullmatch, keyed)), None)):
         return False
     check_format("The log", int(title[1]), FORMAT)
-    if (cells := keyed.pop(_ABORTED, None)) is not None:
+    if mark := next(filter(None, map(_ABORTED_ROW.fullmatch, keyed)), None):
         # An editor that drops the quotes splits the reason at its commas.
-        reason = ", ".join(filter(None, map(str.strip, cells)))
-        table.aborted = reason or "The test was aborted."
+        parts = (part.strip(' "') for part in [mark[1], *keyed.pop(mark[0])])
+        table.aborted = ", ".join(filter(None, parts)) or "The test was aborted."
     signals = table.columns[1:]
     for column, role in zip(signals, keyed.get("# role", []), strict=False):
         column.role = role.strip()
