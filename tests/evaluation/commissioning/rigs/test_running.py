@@ -238,7 +238,7 @@ def test_a_recorded_log_survives_a_spreadsheet_and_yields_to_flags(oven, cli):
     assert (log.inputs, log.limits) == (["drive [%]"], {"input_min": [0], "input_max": [100]})
     assert np.array_equal(log.experiments[0].y, read_log("log.csv", 2, "temp").experiments[0].y)
     assert design_controller(log, input_max=80).agent.task.input_max == [80]
-    edit("log.csv", "format 1", "format 2")
+    edit("log.csv", "format 1", "format 3")
     assert "Upgrade" in cli("design log.csv")[2]
     assert "--inputs and --outputs" in cli(f"design {ROOT / 'examples/heater.csv'}")[2]
 
