@@ -16,7 +16,6 @@ import numpy as np
 from joblib import Parallel, delayed
 from scipy import optimize
 from scipy.linalg import expm
-from simple_pid import PID
 
 from agents import Loop
 from benchmarks.timing import print_table
@@ -145,15 +144,17 @@ def printed(offer: dict[str, Any]) -> list[float]:
     return [float(f"{gains[name]:.4g}") for name in ("kp", "ki", "kd")]
 
 
-def typed_in(offer: dict[str, Any]) -> Callable[[float, float], Any]:
-    """simple-pid with the printed gains, called at every sample. It has no derivative filter."""
-    pid = PID(*printed(offer), sample_time=None, output_limits=(0, 100), starting_output=REST_U)
+def printed_code(figures: dict[str, Any], name: str, **settings: float) -> Any:
+    """The object "pi" or "pid" that the printed Python defines, with any settings changed."""
+    namespace: dict[str, Any] = {}
+    exec(figures[name]["code"]["python"], namespace)
+    vars(namespace[name]).update(settings)
+    return namespace[name]
 
-    def step(measurement: float, set_point: float) -> Any:
-        pid.setpoint = set_point
-        return pid(measurement, dt=1.0)
 
-    return step
+def typed_in(figures: dict[str, Any], name: str) -> Callable[[float, float], Any]:
+    """The printed code, started at rest and called at every sample."""
+    return printed_code(figures, name, u=REST_U, dt=1.0).step
 
 
 def pid_trial(
@@ -164,8 +165,8 @@ def pid_trial(
     for name in ("PI", "PID"):
         error = pole = said = np.inf
         if offer := figures[name.lower()]:
-            error, pole = process.scores(typed_in(offer), errors)[0], process.largest_pole(offer)
-            said = offer["error_ratio"] or np.nan
+            error = process.scores(typed_in(figures, name.lower()), errors)[0]
+            pole, said = process.largest_pole(offer), offer["error_ratio"] or np.nan
         row[f"printed {name}: error / PI's"] = error / reference
         row[f"printed {name}: largest pole"] = pole
         row[f"printed {name}: stated ratio / true"] = said / (error / predictive)
@@ -211,7 +212,7 @@ def main() -> None:
     add("--noise", type=float, default=NOISE)
     add("--response", default="normal")
     add("--adaptive", action="store_true")
-    add("--pid", action="store_true", help="also run the printed PI and PID, in simple-pid")
+    add("--pid", action="store_true", help="also run the printed PI and PID, in the printed code")
     add("--every", type=int, default=1, help="take only every so many processes")
     add("--each", action="store_true", help="print a row for each process")
     options = vars(parser.parse_args())

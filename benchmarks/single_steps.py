@@ -52,7 +52,9 @@ def trial(seed: int, noise: float = 0.01) -> dict[str, Any]:
     allowed = {name: max(0.1 * abs(v), 2 * (name == "dead_time")) for name, v in truth.items()}
     loops = {"predictive": Loop(design.agent, 50, 150).step}
     loops |= {
-        name.upper(): typed_in(offer) for name in ("pi", "pid") if (offer := figures["pid"][name])
+        name.upper(): typed_in(figures["pid"], name)
+        for name in ("pi", "pid")
+        if figures["pid"][name]
     }
     size = noise * abs(truth["gain"]) * np.ptp(log["u"])
     with warnings.catch_warnings(action="ignore"):  # the set-point may lie beyond the log

@@ -29,12 +29,15 @@ class PidController:
         curves: The plant's static nonlinearities. A PID cannot invert them, so it is tuned for
             the part where the plant's gain is highest.
         scaled_gains: The gains as the models see them at that part, in scaled signals.
+        set_point_weights: Each output's weight b in the proportional term P (b r - y), or None
+            for 1. Simulations have them. Margins do not depend on them.
     """
 
     task: Task
     scaling: SignalScaling
     curves: HammersteinWiener
     scaled_gains: Gains
+    set_point_weights: Array | None = None
     terminal = False
 
     @cached_property
@@ -71,7 +74,8 @@ class PidBatch:
 
     def __init__(self, controller: PidController, obs: Array) -> None:
         self._task = task = task_per_step(controller.task, controller.scaling.stride)
-        self._law = PidLaw(controller.gains, task, task.split(obs)[0][:, -1])
+        start = task.split(obs)[0][:, -1]
+        self._law = PidLaw(controller.gains, task, start, controller.set_point_weights)
         self.limited: list[np.ndarray] = []
 
     def act(self, obs: Array) -> Array:

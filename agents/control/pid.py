@@ -8,7 +8,8 @@ is the parallel form, with the derivative taken of the measurement and not of th
 
 Here u is the input, y the output, r the set-point and f the low-pass filtered change of y. The
 anti-windup is conditional integration: the sum stops where it would drive an input further into a
-limit.
+limit. With a set-point weight b, the proportional term is P (b r - y), so that a set-point step
+moves the input less. The responses to loads and noise stay the same.
 """
 
 from typing import Any, NamedTuple
@@ -62,15 +63,23 @@ class PidLaw:
     """A batch of running PID loops within a task's input limits.
 
     Signals have shape (batch, channel). The integral term starts at the input `start`.
+
+    `weights` holds each output's set-point weight, if there are any. The set-points before the
+    first step are taken to equal the outputs, so a start from cold is a set-point step.
     """
 
-    def __init__(self, gains: Gains, task: Task, start: Array) -> None:
+    def __init__(
+        self, gains: Gains, task: Task, start: Array, weights: Array | None = None
+    ) -> None:
         self._gains, self._task, self._integral = gains, task, start.copy()
         self._derivative = np.zeros((len(start), task.outputs))
         self._pole, self._filter_gain = np.array(gains.pole), np.array(1 - gains.pole)
         # After outliers, the derivative can keep the input off its limits while the integral winds
-        # up. So the integral is also clamped, to one input range beyond each limit.
-        span = task.input_max - task.input_min
+        # up. So the integral is also clamped, to one input range beyond each limit. With weights
+        # it rightly goes further, as it then holds what they take off a set-point step.
+        span = task.input_max - task.input_min if weights is None else np.inf
+        self._withheld = None if weights is None else gains.P * (1 - weights)
+        self._error: Array = np.zeros_like(self._derivative)
         self._integral_limits = task.input_min - span, task.input_max + span
 
     def step(self, error: Array, change: Array, previous: Array) -> Array:
@@ -83,6 +92,9 @@ class PidLaw:
         """
         gains = self._gains
         self._derivative = self._pole * self._derivative + self._filter_gain * change
+        if self._withheld is not None:
+            set_point_change, self._error = error - self._error + change, error
+            self._integral = self._integral - set_point_change.dot(self._withheld.T)
         step = error.dot(gains.I.T)
         requested = error.dot(gains.P.T) + self._integral + step - self._derivative.dot(gains.D.T)
         if not checks.is_finite(requested):

@@ -24,6 +24,12 @@ from agents.tuning.specification import Specification
 _START_TIMES = (0.03, 0.15, 0.7, 3.0)
 # The PID starts from these ratios of derivative to integral time. Ziegler and Nichols use 0.25.
 _DERIVATIVE_RATIOS = (0.04, 0.1, 0.25)
+# A rough tuning tries these closed-loop time constants, in dead times. The first gives a
+# sensitivity peak of about 1.7, and the later ones suit a noisy sensor or a second lag.
+_CLOSED_LOOP_TIMES = (0.8, 2.5, 7.0, 20.0, 60.0)
+# It then tries these changes: (derivative time / integral time, factor on P, factor on I). The rule
+# is cautious, above all with the integral, and a derivative allows more of both gains.
+_ROUGH_CHANGES = ((0, 1, 2), (0, 1.4, 1.4), (0, 1, 1.4), (0.15, 1.3, 1.5), (0.2, 1.3, 1.3))
 
 
 class PidSearch:
@@ -62,6 +68,33 @@ class PidSearch:
                 pid = min(filter(None, [pid, realisable(almost_pi, 0.0)]), key=self._objective)
         return {name: self._controller(g) for name, g in {"pi": pi, "pid": pid}.items() if g}
 
+    def rough_error(self) -> float:
+        """Estimate the `Performance.error` of the better of `best`, in about ten evaluations.
+
+        The start is a PI by Skogestad's SIMC rule, which is slowed down while the objective falls.
+        A few fixed changes follow, each kept if it helps. Without a stable loop it is infinite.
+        """
+        best, least, error = self._simc_gains(_CLOSED_LOOP_TIMES[0]), math.inf, math.inf
+
+        def improves(gains: Gains) -> bool:
+            nonlocal best, least, error
+            found = self._evaluator(self._controller(gains))
+            excess = self._bounds.excess(found)
+            if (score := penalised_objective(found.unstable_fraction, excess, found.cost)) > least:
+                return False
+            best, least, error = gains, score, found.error
+            return True
+
+        with np.errstate(all="ignore"):
+            for time in _CLOSED_LOOP_TIMES:
+                if not improves(self._simc_gains(time)):
+                    break
+            for ratio, proportional, integral in _ROUGH_CHANGES:
+                [pid] = _with_derivatives(best, [ratio])
+                changed = pid._replace(P=proportional * pid.P, I=integral * pid.I)
+                improves(realisable(changed, FILTER_RATIOS[0]) if ratio else changed)
+        return error
+
     def holds_alone(self, controller: PidController) -> bool:
         """Whether most test plants stay stable when any one loop is put in manual (integrity)."""
         inputs = np.arange(self._task.inputs)[:, None]
@@ -96,6 +129,22 @@ class PidSearch:
 
     def _controller(self, gains: Gains) -> PidController:
         return PidController(self._task, self._spec.models.scaling, self._spec.plant.curves, gains)
+
+    def _simc_gains(self, closed_loop_time: float) -> Gains:
+        """Return the SIMC PI of each pair, for a closed-loop time constant in dead times.
+
+        A path counts as one lag and a dead time. One that does not settle has a very long lag.
+        """
+        models, plant = self._spec.models, self._spec.models.step_responses
+        P, integral, D = np.zeros((3, self._task.inputs, self._task.outputs))
+        for u, y, _ in self._pairs:
+            dead, response = plant.dead_times[y, u] / models.stride + 1, plant.y[0, :, y, u]
+            lag = np.nan_to_num(models.rise_times[y, u] / models.stride, nan=1e9) / math.log(9)
+            lag, horizon = lag + dead / 3, (1 + closed_loop_time) * dead
+            gain = response[-1] / -np.expm1(-max(len(response) - dead, 1) / lag)
+            P[u, y] = lag / (gain * horizon)
+            integral[u, y] = P[u, y] / min(lag, 4 * horizon)
+        return Gains(P, integral, D, 0.0)
 
     def _initial_gains(self, derivatives: list[float]) -> list[Gains]:
         """Return the grid of starting gains that are non-zero in each pair, and zero elsewhere."""

@@ -74,6 +74,7 @@ def write_page(
         model=model,
         paths=basis.path_facts if basis else [],
         pid=basis.pid_facts if basis else [],
+        code=basis.pid_code if basis else {},
         comparison=comparison(basis.pid) if basis else "",
         open_loop=open_loop,
         closed_loop=closed_loop,

@@ -1,8 +1,9 @@
 """The PI and PID alternatives that `design` offers beside its predictive controller.
 
 Inputs and outputs are paired by the relative gain array. `PidSearch` tunes decentralised loops with
-the predictive design's own cost and robustness bounds, and each result gets the same review. It is
-then compared with the predictive loop on the nominal model:
+the predictive design's own cost and robustness bounds. Each result gets set-point weights, the same
+review, and tests over the whole range of set-points. It is then compared with the predictive loop
+on the nominal model:
 
     ratio = sum_steps mean |Q^(1/2) e_PID| / sum_steps mean |Q^(1/2) e_predictive|
 
@@ -18,6 +19,7 @@ import numpy as np
 from agents import PredictiveAgent
 from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
+from agents.analysis.pid_range import LargeSteps, RangeTests
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response
 from agents.linalg import square_root
@@ -25,12 +27,18 @@ from agents.significance import NOTABLE
 from agents.tuning.pairing import Pair, interacts, pair_by_relative_gain
 from agents.tuning.performance import RobustnessBounds
 from agents.tuning.pid_robust import PidSearch
+from agents.tuning.set_point_weight import with_set_point_weights
 from agents.tuning.specification import Specification
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
+from evaluation.commissioning.design.pid_findings import range_findings
+from evaluation.commissioning.review.advice import Finding
 from evaluation.commissioning.review.findings import LARGE_STEADY_ERROR, findings
 from evaluation.commissioning.review.verdict import Review, build_review
 
+# A loop with this many times another's error clearly loses. On a true plant, with its noise, the
+# ratio is seldom off by as much.
+CLEAR_LOSS = 1.5
 _UNSTABLE = "With the best gains that were found, the loop is unstable or oscillates."
 _TOO_SLOW = "With the best gains that were found, the output does not get to its set-point."
 
@@ -46,6 +54,7 @@ class PidOffer(NamedTuple):
         load_ratio: The same ratio over the load steps alone.
         holds_alone: Whether the other loops stay stable when any one is put in manual. It is also
             true, untested, for a single loop and for a plant that does not settle.
+        large_steps: The results of steps across the range and from cold, by output.
     """
 
     controller: PidController
@@ -53,6 +62,7 @@ class PidOffer(NamedTuple):
     ratio: float | None
     load_ratio: float | None
     holds_alone: bool
+    large_steps: dict[int, LargeSteps]
 
 
 @dataclass(frozen=True)
@@ -73,11 +83,15 @@ class PidDesign:
     def rival(self) -> str | None:
         """The key of the offer to compare with the predictive loop, or None if there is none.
 
-        That is the PI if its error is no larger than the PID's, or exceeds the predictive loop's by
-        at most the fraction `NOTABLE`. Otherwise it is the PID.
+        That is the PI if it fares as the PID does: both clearly win, both do better, or both do as
+        well, to within the fraction `NOTABLE`. Otherwise it is the one with less error.
         """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
-        enough = max(1 + NOTABLE, min(ratios.values(), default=0.0))
+        least, grades = (
+            min(ratios.values(), default=0.0),
+            (1 / CLEAR_LOSS, 1 / (1 + NOTABLE), 1 + NOTABLE),
+        )
+        enough = next((grade for grade in grades if least <= grade), least)
         return next((name for name, ratio in ratios.items() if ratio <= enough), None)
 
 
@@ -106,27 +120,33 @@ def design_pid(
         steps = len(predictive_responses[0].samples) * agent.stride // spec.models.stride
     offers, found, weight = {}, search.best(), square_root(spec.linear_task.error_weight)
     refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
-    for name, controller in found.items():
+    for name, tuned in found.items():
+        controller = with_set_point_weights(tuned, spec, pairs)
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
-        review = build_review(loop, findings(loop, spec.needs, designed=True), agent.task)
-        if why := _refusal(loop, review):
+        general = findings(loop, spec.needs, designed=True)
+        if why := _refusal(loop, general):
             refused[name] = why
             continue
+        tests = RangeTests(controller, spec.models, loop.range)
+        large = {pair.output: tests.large_steps(pair.output) for pair in pairs}
+        review = build_review(
+            loop, [*range_findings(loop, tests, pairs, large), *general], agent.task
+        )
         ratio = load_ratio = None
         if predictive_responses and predictive.verdict != "stop" and spec.task.error_weight.any():
             ratio = _ratio(closed_loop_responses(review), predictive_responses, weight)
             load_ratio = _ratio(review.load_responses, predictive.load_responses, weight)
         alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
-        offers[name] = PidOffer(controller, review, ratio, load_ratio, alone)
+        offers[name] = PidOffer(controller, review, ratio, load_ratio, alone, large)
     return PidDesign(pairs, offers, refused)
 
 
-def _refusal(loop: LoopAnalysis, review: Review) -> str:
-    """Return the reason not to offer a reviewed controller, or "" if there is none."""
+def _refusal(loop: LoopAnalysis, found: list[Finding]) -> str:
+    """Return the reason not to offer a controller with these findings, or "" if there is none."""
     if loop.nominal_fails:
         return _UNSTABLE
-    if review.verdict == "stop":
-        return review.reasons[0]
+    if found and found[0].verdict == "stop":
+        return found[0].reason
     # So slow a loop may well be unstable, but too slowly for any test to show it.
     return _TOO_SLOW * bool(loop.steady_error > LARGE_STEADY_ERROR)
 

@@ -3,12 +3,12 @@
 The tuned discrete-time gains of a `PidDesign` are converted to the log's units, and stated in the
 two forms that industrial controllers take:
 
-    parallel    u = Kp e + Ki integral(e) - Kd s y / (Tf s + 1)
-    standard    u = Kc (e + integral(e) / Ti - Td s y / (Tf s + 1)),  N = Td / Tf
+    parallel    u = Kp (b r - y) + Ki integral(e) - Kd s y / (Tf s + 1)
+    standard    u = Kc (b r - y + integral(e) / Ti - Td s y / (Tf s + 1)),  N = Td / Tf
 
-Here u is the input, y the measurement, e the set-point less y, and s the Laplace variable. Ti and
-Td are the integral and derivative times. The derivative acts on y alone, through a first-order
-filter with the time constant Tf.
+Here u is the input, y the measurement, r the set-point, e = r - y, and s the Laplace variable. Ti
+and Td are the integral and derivative times, and b is the set-point weight. The derivative acts on
+y alone, through a first-order filter with the time constant Tf.
 """
 
 from collections.abc import Iterator
@@ -22,28 +22,38 @@ from agents.significance import NOTABLE
 from agents.tuning.pairing import WORKABLE_RELATIVE_GAINS, Pair
 from evaluation.commissioning.design.channel_text import quotient_unit, time_unit
 from evaluation.commissioning.design.explanation import Facts
+from evaluation.commissioning.design.pid_code import CodedLoop, source_code
 from evaluation.commissioning.design.pid_design import PidDesign, PidOffer
 from evaluation.commissioning.review import Review
 
 # These fields of a PID's review go into the JSON.
 _REVIEW_FIELDS = ("verdict", "risk", "reasons", "gain_margin", "gain_margin_down", "delay_margin")
+_ANTI_WINDUP = "conditional integration"
 
 
 def pid_figures(design: PidDesign, agent: PredictiveAgent) -> dict[str, Any]:
-    """Return the pairing, gains, reviews and remarks for JSON. A refused controller is None."""
+    """Return the pairing, gains, code, reviews and remarks for JSON. A refused offer is None."""
     channels = agent.channels
 
-    def figures(offer: PidOffer) -> dict[str, Any]:
-        loops = {channels.outputs[p.output]: _parameters(offer, p, channels) for p in design.pairs}
+    def loop(offer: PidOffer, pair: Pair) -> dict[str, Any]:
+        steps = offer.large_steps[pair.output]
+        overshoots = {"overshoot": steps.overshoot, "cold_start_overshoot": steps.cold_overshoot}
+        return _parameters(offer, pair, channels) | overshoots
+
+    def figures(name: str, offer: PidOffer) -> dict[str, Any]:
+        loops = {channels.outputs[pair.output]: loop(offer, pair) for pair in design.pairs}
+        law = {"anti_windup": _ANTI_WINDUP, "code": pid_code(design, channels, name)}
         review = {name: getattr(offer.review, name) for name in (*_REVIEW_FIELDS, "input_noise")}
         ratios = {"error_ratio": offer.ratio, "load_error_ratio": offer.load_ratio}
-        return {"loops": loops, "sample_time": _sample_time(offer, channels)} | ratios | review
+        return (
+            {"loops": loops, "sample_time": _sample_time(offer, channels)} | law | ratios | review
+        )
 
     pairing = {
         channels.outputs[y]: {"input": channels.inputs[u], "relative_gain": relative}
         for u, y, relative in design.pairs
     }
-    offers = {name: figures(offer) for name, offer in design.offers.items()}
+    offers = {name: figures(name, offer) for name, offer in design.offers.items()}
     words = {"refused": design.refused, "remarks": [*_remarks(design, agent)]}
     return {"pairing": pairing} | dict.fromkeys(design.refused) | offers | words
 
@@ -58,6 +68,15 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
         rows.append(_loop(design, pair, channels))
         for name, offer in design.offers.items():
             rows += _forms(name.upper(), _parameters(offer, pair, channels), pair, channels)
+        rows.append(_overshoots(design, pair, channels))
+    rows.append(
+        (
+            "Anti-windup",
+            f"{_ANTI_WINDUP}: the integral stops while it would push the input further into a "
+            "limit. The overshoots hold only with that and the set-point weight b, as in the code.",
+            "A PID that only clamps its integral, or has no b, can overshoot far more from cold.",
+        )
+    )
     first = next(iter(design.offers.values()))
     stride = first.controller.scaling.stride
     rate = (
@@ -76,6 +95,27 @@ def pid_facts(design: PidDesign, agent: PredictiveAgent, predictive: Review) -> 
     return rows
 
 
+def pid_code(design: PidDesign, channels: Channels, *names: str) -> dict[str, str]:
+    """Return the source of the named offers, or of all, by language. Without offers it is empty.
+
+    The objects are `pi` and `pid`. Several loops are numbered from 1, as `pi_1` and `pi_2`.
+    """
+
+    def coded(name: str, number: int, pair: Pair) -> CodedLoop:
+        offer = design.offers[name]
+        terms, task = _parameters(offer, pair, channels), offer.controller.task
+        settings = {key: float(f"{terms[key]:.4g}") for key in ("kp", "ki", "kd", "tf", "b")}
+        low, high = task.input_min[pair.input], task.input_max[pair.input]
+        move = task.rate_max[pair.input] * offer.controller.scaling.stride
+        settings |= {"dt": float(f"{_sample_time(offer, channels):.6g}"), "low": low, "high": high}
+        settings |= {"move": move, "u": min(max(0.0, low), high)}
+        variable = name + f"_{number}" * (len(design.pairs) > 1)
+        return CodedLoop(variable, terms["input"], channels.outputs[pair.output], settings)
+
+    loops = [coded(n, *each) for n in names or design.offers for each in enumerate(design.pairs, 1)]
+    return source_code(loops) if loops else {}
+
+
 def comparison(design: PidDesign) -> str:
     """Return sentences that compare the PI and PID with the predictive loop, or "" if none can."""
     ratios = {name: offer.ratio for name, offer in design.offers.items() if offer.ratio}
@@ -89,7 +129,8 @@ def comparison(design: PidDesign) -> str:
         if (load := design.offers[design.rival].load_ratio) and load <= 1 + NOTABLE:
             text += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
         return f"The predictive loop does better. {text}"
-    return f"The {design.rival.upper()} does as well as the predictive loop. {text}"
+    how = "better than" if ratios[design.rival] * (1 + NOTABLE) < 1 else "as well as"
+    return f"The {design.rival.upper()} does {how} the predictive loop. {text}"
 
 
 def _sample_time(offer: PidOffer, channels: Channels) -> float:
@@ -104,7 +145,9 @@ def _parameters(offer: PidOffer, pair: Pair, channels: Channels) -> dict[str, An
     parallel = {"kp": P, "ki": integral / step, "kd": D * step + 0.0}
     standard = {"kc": P, "ti": step * P / integral, "td": step * abs(D / P)}
     own = {"input": channels.inputs[pair.input], "tf": step * gains.filter_time[pair.output] + 0.0}
-    return own | parallel | standard
+    weights = offer.controller.set_point_weights
+    weight = 1.0 if weights is None else round(float(weights[pair.output]), 6)
+    return own | parallel | standard | {"b": weight}
 
 
 def _loop(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
@@ -136,10 +179,25 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
         )
 
     ratio = f" (N {terms['td'] / terms['tf']:.3g})" if terms["tf"] else ""
+    weight = f", b {terms['b']:g}"
     return [
-        (f"{name}, parallel", describe("kp", "ki", "kd", "tf"), ""),
-        (f"{name}, standard", describe("kc", "ti", "td", "tf") + ratio, ""),
+        (f"{name}, parallel", describe("kp", "ki", "kd", "tf") + weight, ""),
+        (f"{name}, standard", describe("kc", "ti", "td", "tf") + ratio + weight, ""),
     ]
+
+
+def _overshoots(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
+    """Return the table row with one loop's overshoots after large set-point steps."""
+    steps = {name.upper(): offer.large_steps[pair.output] for name, offer in design.offers.items()}
+    text = ", ".join(f"{name} {each.overshoot:.0%}" for name, each in steps.items())
+    text += " of a step across the range"
+    cold = [f"{n} {s.cold_overshoot:.0%}" for n, s in steps.items() if s.cold_overshoot is not None]
+    if cold:
+        u, controller = channels.inputs[pair.input], next(iter(design.offers.values())).controller
+        start = "cold," if controller.gains.P[pair.input, pair.output] > 0 else "rest"
+        level = channels.amount(u, controller.task.input_min[pair.input])
+        text += f"; {', '.join(cold)} from {start} with {channels.name_without_unit(u)} at {level}"
+    return "Overshoot", text, "On the most probable model, with the input's limits and no noise."
 
 
 def _verdict(offer: PidOffer, predictive: Review, channels: Channels) -> str:

@@ -1,9 +1,10 @@
 """The by-products of a design: its linear model, low-order process models, and a PI and a PID.
 
 Each is evaluated lazily and cached, so a caller who only runs the controller does not wait for
-them. The command line prints them all, so there the expensive ones start early, in forked processes
-on spare cores (see `ddpc_gym.forks`). A path leads from one input or measured disturbance to one
-output.
+them. Only a PID that might beat the predictive loop is designed at once, since it bears on the
+verdict. The command line prints them all, so there the expensive ones start early, in forked
+processes on spare cores (see `ddpc_gym.forks`). A path leads from one input or measured disturbance
+to one output.
 """
 
 from collections.abc import Callable
@@ -22,13 +23,12 @@ from ddpc_gym.forks import Job, T, start_job
 from evaluation.commissioning.design.channel_text import Paths, path_facts
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.linear_model import LinearModel, linear_model
+from evaluation.commissioning.design.pid_contest import loss_finding, may_lose
 from evaluation.commissioning.design.pid_design import PidDesign, design_pid
-from evaluation.commissioning.design.pid_text import comparison, pid_facts
+from evaluation.commissioning.design.pid_text import comparison, pid_code, pid_facts
 from evaluation.commissioning.procedure import table
 from evaluation.commissioning.review import Review
 
-# A loop with this many times the PI's error has lost by more than the model can be wrong.
-_CLEAR_LOSS = 1.5
 _NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
 
 
@@ -75,20 +75,18 @@ class Supplements:
         paths: Job[Paths],
     ) -> None:
         self.spec, self.agent, self.review, self._experiments = spec, agent, review, experiments
-        self._paths = paths
+        self._paths, self._choice = paths, choice
         self._pid = _start(design_pid, spec, choice.bounds, experiments, agent, review)
 
     def final_review(self) -> Review:
         """Return the predictive loop's review, with "caution" if the PI or PID clearly beats it."""
-        spec, review = self.spec, self.review
-        may_lose = spec.free_weight is None or spec.windows or spec.adaptive
-        if review.verdict != "go" or not may_lose or not (name := self.pid.rival):
+        review = self.review
+        if review.verdict == "stop" or not _on_one_thread(may_lose, self.spec, self._choice):
             return review
-        if not (ratio := self.pid.offers[name].ratio) or ratio * _CLEAR_LOSS > 1:
+        if not (loss := loss_finding(self.pid, self.spec, review)):
             return review
-        reason = f"The predictive loop has {1 / ratio:.2g} times the error of the {name.upper()}. "
-        reason += f"Use the {name.upper()}, or let the design choose the weights and windows."
-        return replace(review, verdict="caution", reasons=[reason, *review.reasons[1:]])
+        others = review.reasons[review.verdict == "go" :]  # a "go" opens by saying that it holds
+        return replace(review, verdict=loss.verdict, reasons=[loss.reason, *others])
 
     @cached_property
     def model(self) -> LinearModel:
@@ -115,11 +113,17 @@ class Supplements:
     def pid_facts(self) -> Facts:
         return pid_facts(self.pid, self.agent, self.review)
 
+    @property
+    def pid_code(self) -> dict[str, str]:
+        """The source of the PI and the PID, by the name of its language."""
+        code = pid_code(self.pid, self.agent.channels)
+        return {language.title(): source for language, source in code.items()}
+
     def __str__(self) -> str:
         compared = [("Compared", text, "")] if (text := comparison(self.pid)) else []
-        return "\n\n".join(
-            table(rows, 17, 100) for rows in (self.path_facts, self.pid_facts + compared)
-        )
+        tables = [table(rows, 17, 100) for rows in (self.path_facts, self.pid_facts + compared)]
+        code = [f"In {name}:\n\n{source.rstrip()}" for name, source in self.pid_code.items()]
+        return "\n\n".join(tables + code)
 
     @cached_property
     def _shows_no_plant(self) -> bool:

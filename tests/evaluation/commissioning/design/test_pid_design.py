@@ -1,5 +1,6 @@
 """The model and the PID gains of a design, tried in python-control and simple-pid."""
 
+import html
 import json
 import re
 from functools import cache
@@ -80,14 +81,14 @@ def test_both_forms_are_one_controller_with_units_and_sign():
     assert "valve falls (direct action)" in said and "PID sample time: 0.5 s" in said
 
 
-def test_the_drawn_response_is_that_of_simple_pid():
+def test_the_drawn_response_is_that_of_the_textbook_law():
     design = cooler()
     [gains] = design.figures()["pid"]["pi"]["loops"].values()
     [drawn] = design._basis.pid.offers["pi"].review.set_point_responses
-    pid = PID(gains["kp"], gains["ki"], setpoint=drawn.size, sample_time=None)
     u, y = [0.0] * 4, [0.0]
     for k in range(80):
-        u.append(pid(y[-1], dt=STEP))
+        integral = STEP * sum(drawn.size - reading for reading in y)
+        u.append(gains["kp"] * (gains["b"] * drawn.size - y[-1]) + gains["ki"] * integral)
         y.append(POLE * y[-1] - 2 * (1 - POLE) * u[k])
     assert drawn.y[1, :80, 0] == pytest.approx(y[1:], abs=0.02 * drawn.size)
 
@@ -107,13 +108,15 @@ def test_the_page_compares_the_errors_that_it_draws(tmp_path, no_figures):
         pytest.approx(pid[n]["load_error_ratio"], abs=0.02) for n in ("pi", "pid")
     ]
     assert "PID, standard" in page and "valve to temp: gain" in page
+    assert all(line in html.unescape(page) for line in pid["pid"]["code"]["c"].splitlines())
 
 
 def test_on_one_noisy_lag_the_pi_does_as_well():
     u = steps(600, [45, 55], holds=(10, 60))
-    design = design_controller(Trajectory(u, noisy(lagged(u, 30), 0.5)), **LIMITS)
-    assert design.figures()["pid"]["pi"]["error_ratio"] <= 1.1
+    design = design_controller(Trajectory(u, noisy(lagged(u, 30), 0.2)), **LIMITS)
+    assert 1 / 1.1 <= design.figures()["pid"]["pi"]["error_ratio"] <= 1.1
     assert "The PI does as well as the predictive loop" in str(design)
+    assert design.review.verdict == "go"
 
 
 def test_crossed_loops_are_paired_and_hold_the_true_plant():
@@ -121,14 +124,12 @@ def test_crossed_loops_are_paired_and_hold_the_true_plant():
     pid = design_controller(two_by_two(gains), **LIMITS).figures()["pid"]
     assert [pair["input"] for pair in pid["pairing"].values()] == ["input 2", "input 1"]
     assert pid["pairing"]["output 1"]["relative_gain"] == pytest.approx(2 / 2.15, abs=0.02)
-    loops = [
-        PID(loop["kp"], loop["ki"], loop["kd"], set_point, None, (-50, 50))
-        for loop, set_point in zip(pid["pid"]["loops"].values(), (3, -2), strict=True)
-    ]
-    y, u = np.zeros(2), np.zeros(2)
+    exec(pid["pid"]["code"]["python"], code := {})
+    y, u = np.zeros(2), np.full(2, 50.0)
+    code["pid_1"].u = code["pid_2"].u = 50
     for _ in range(100):
-        y = y + (1 - np.exp(-1 / 4)) * (gains @ u - y)
-        u = np.array([loop(reading, dt=1) for loop, reading in zip(loops, y, strict=True)])[::-1]
+        y = y + (1 - np.exp(-1 / 4)) * (gains @ (u - 50) - y)
+        u = np.array([code["pid_2"].step(y[1], -2), code["pid_1"].step(y[0], 3)])
     assert y == pytest.approx([3, -2], abs=0.01)
 
 
