@@ -47,7 +47,7 @@ class Heater:
         radiated = rng.uniform(0, 0.7) * min(set_point / 600, 1)
         lags = lag * between(0.01, 0.25), lag * between(0.003, 0.05)
         dead_time, resolution = round(lag * between(0.005, 0.25)), noise * rng.choice([0.01, 2])
-        return cls(set_point, between(6, 80), radiated, lag, *lags, dead_time, noise, resolution)
+        return cls(set_point, between(2, 80), radiated, lag, *lags, dead_time, noise, resolution)
 
     def loss(self, temp: float) -> float:
         """The power that holds a temperature."""
@@ -120,6 +120,10 @@ def trial(seed: int) -> dict[str, float]:
         overshoot, settling = heater.start(printed.step, round(printed.dt))
         row[f"{label}: overshoot, %"] = 100 * overshoot
         row[f"{label}: time constants until within 5%"] = settling
+        running = printed_code(figures, name)
+        running.step(AMBIENT, AMBIENT)
+        stepped = heater.start(running.step, round(printed.dt))[0]
+        row[f"{label}: overshoot if it was running, %"] = 100 * stepped
         plain = heater.start(in_simple_pid(printed), round(printed.dt))[0]
         row[f"{label}: overshoot in simple-pid, %"] = 100 * plain
     return row

@@ -9,7 +9,8 @@ start from cold, so `ddpc-gym design` tests two more things:
             and from cold to the middle and to the far end of the range
 
 Cold is the steady state with the loop's input at its lower limit, as for a heater that is off. It
-may lie far outside the log, where the model is extrapolated.
+may lie far outside the log, where the model is extrapolated. The controller is already running when
+its set-point steps, which is a harder test than a bumpless start.
 """
 
 from dataclasses import replace
@@ -51,13 +52,17 @@ class LargeSteps(NamedTuple):
     cold_overshoot: float | None
     failures: float
 
+    @property
+    def largest_overshoot(self) -> float:
+        return max(self.overshoot, self.cold_overshoot or 0.0)
+
 
 class RangeTests:
     """The tests of one controller on a model set, for the set-points in `span`.
 
     Attributes:
         resting_inputs: The level at which each input rests if no loop moves it, in the user's
-            units. It is the logged level that is nearest to 0.
+            units. It is the logged level that is nearest to the task's `input_level`, or to 0.
     """
 
     def __init__(self, controller: PidController, models: ModelSet, span: Range) -> None:
@@ -68,7 +73,8 @@ class RangeTests:
         self._limits = (np.stack([task.input_min, task.input_max]) - centre) / scale
         self._span = (g.forward(np.array(span)) - scales.y_centre) / scales.y_scale
         self._logged = np.stack([models.record[0].min(axis=0), models.record[0].max(axis=0)])
-        off = (f.forward(np.zeros(task.inputs)) - centre) / scale
+        level = controller.task.input_level
+        off = (f.forward(np.zeros(task.inputs) if level is None else level) - centre) / scale
         self._rest = off.clip(*self._logged[:, : task.inputs]).clip(*self._limits)
         self.resting_inputs = f.inverse(centre + scale * self._rest)
         w, y = models[:1].equilibria(np.zeros(len(scales.u_scale)), task.inputs)

@@ -65,7 +65,7 @@ class PidLaw:
     Signals have shape (batch, channel). The integral term starts at the input `start`.
 
     `weights` holds each output's set-point weight, if there are any. The set-points before the
-    first step are taken to equal the outputs, so a start from cold is a set-point step.
+    first step are taken to equal the outputs.
     """
 
     def __init__(

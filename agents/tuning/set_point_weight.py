@@ -9,8 +9,11 @@ to 1, and keeps its margins and its responses to loads:
 Here u is the input, y the output and r the set-point. The weight takes (1 - b) P r off the input,
 as a load would, so one set-point response and one load response give the response for every b.
 Each loop gets the b with the least integral of absolute error (IAE). On a lag-dominant path, that b
-must also keep a bound on the overshoot, on uncertain variants of the model. The bound is that of
-the loop without limits: conditional integration gathers less at a limit, and so overshoots less.
+must also keep a bound on the overshoot, on uncertain variants of the model.
+
+That analysis has no limits. A heater cannot cool, though, so a loop that counts on braking
+overshoots further. The weight, or failing that the integral gain, is therefore lowered until large
+steps with the limits are clean too.
 """
 
 from dataclasses import replace
@@ -20,8 +23,11 @@ import numpy as np
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.linear_loop import LinearLoop
 from agents.analysis.pid_loop import PidController
+from agents.analysis.pid_range import RangeTests
 from agents.analysis.requirements import ACTUATOR_ERROR, MODEL_COUNT
+from agents.channels import Range
 from agents.models.uncertainty.model_set import ModelSet
+from agents.significance import NOTABLE
 from agents.tuning.pairing import Pair
 from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
@@ -30,6 +36,11 @@ _WEIGHTS = np.linspace(0, 1, 21)
 # The overshoot on the models is at most this fraction of the step. That leaves room, below the
 # usual 5%, for what a model from near the set-point misses of a cold plant.
 _MAX_OVERSHOOT = 0.03
+# With the limits, only the nominal model is judged, so its bound is tighter.
+_MAX_LIMITED_OVERSHOOT = 0.01
+# Until that is kept, the weight falls by the first of these or the integral gain by the second, as
+# a factor. Each costs a simulation, and the third bounds their number.
+_WEIGHT_STEP, _INTEGRAL_STEP, _MAX_TEMPERINGS = 0.1, 0.8, 8
 # A path is lag-dominant if its rise time is this many dead times or more. For one lag, the time
 # constant is then about three dead times. With more dead time, a weight costs much and does
 # little against overshoot.
@@ -42,9 +53,50 @@ _MIN_STEPS = 512
 
 
 def with_set_point_weights(
+    controller: PidController, spec: Specification, pairs: list[Pair], span: Range
+) -> PidController:
+    """Return the controller with a weight for each loop, for the set-points within `span`."""
+    controller = _weighted_without_limits(controller, spec, pairs)
+    for pair in pairs:
+        if _is_lag_dominant(spec.models, pair):
+            controller = _tempered(controller, spec.models, pair, span)
+    return controller
+
+
+def _tempered(
+    controller: PidController, models: ModelSet, pair: Pair, span: Range
+) -> PidController:
+    """Lower one loop's weight or integral gain while its large steps overshoot, and that helps."""
+
+    def overshoot(trial: PidController) -> float:
+        return RangeTests(trial, models, span).large_steps(pair.output).largest_overshoot
+
+    least = overshoot(controller)
+    for _ in range(_MAX_TEMPERINGS):
+        if least <= _MAX_LIMITED_OVERSHOOT or controller.set_point_weights is None:
+            break
+        gains = controller.scaled_gains
+        weights, integral = controller.set_point_weights.copy(), gains.I.copy()
+        weights[pair.output] = max(weights[pair.output] - _WEIGHT_STEP, 0.0)
+        integral[pair.input] *= _INTEGRAL_STEP
+        trials = [replace(controller, set_point_weights=weights)]
+        # After a long stay at a limit, the input leaves it an integral time ahead of the set-point,
+        # whatever the weight. A lower integral gain slows load rejection, so it is the last resort.
+        if least > _MAX_OVERSHOOT:
+            trials.append(replace(controller, scaled_gains=gains._replace(I=integral)))
+        for trial in trials:
+            if (found := overshoot(trial)) < (1 - NOTABLE) * least:
+                controller, least = trial, found
+                break
+        else:
+            break
+    return controller
+
+
+def _weighted_without_limits(
     controller: PidController, spec: Specification, pairs: list[Pair]
 ) -> PidController:
-    """Return the controller with a set-point weight for each of its loops.
+    """Return the controller with the best weights for the linear loop.
 
     A loop's integral gain is lowered only if that is needed, and enough, to keep the bound on the
     overshoot. Where nothing keeps it, the weight with the least overshoot is taken.

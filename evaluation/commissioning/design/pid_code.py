@@ -2,8 +2,9 @@
 
 PID libraries differ in their anti-windup and seldom have a set-point weight, and from cold those
 two decide the overshoot. So `design` prints the law that it simulated, that of
-`agents.control.pid.PidLaw`, for one loop and in the log's units. Users' channel names appear only
-in comments, as printable ASCII that can end neither a line nor a comment.
+`agents.control.pid.PidLaw`, for one loop and in the log's units. It starts without a bump, so a
+set-point that is there from the first step has the weight 0. Users' channel names appear only in
+comments, as printable ASCII that can end neither a line nor a comment.
 """
 
 import math
@@ -20,8 +21,8 @@ class Pid:  # before the first step, set u to the input's present value
         self.__dict__.update(settings, started=False, slope=0.0)
 
     def step(self, y, r):  # call it every dt, with the reading y and the set-point r
-        if not self.started:
-            self.started, self.integral, self.y, self.r = True, self.u, y, y
+        if not self.started:  # a bumpless start: the input goes on from u
+            self.started, self.y, self.r, self.integral = True, y, r, self.u - self.kp * (r - y)
         self.slope += (y - self.y - self.dt * self.slope) / (self.tf + self.dt)
         self.integral -= self.kp * (1 - self.b) * (r - self.r)  # the set-point weight
         more = self.ki * self.dt * (r - y)
@@ -39,7 +40,9 @@ typedef struct {{  /* before the first step, set u to the input's present value 
 }} Pid;
 
 double pid_step(Pid *c, double y, double r) {{  /* every dt, with the reading and the set-point */
-    if (!c->started) {{ c->started = 1; c->integral = c->u; c->y = c->r = y; }}
+    if (!c->started) {{  /* a bumpless start: the input goes on from u */
+        c->started = 1; c->y = y; c->r = r; c->integral = c->u - c->kp * (r - y);
+    }}
     c->slope += (y - c->y - c->dt * c->slope) / (c->tf + c->dt);
     c->integral -= c->kp * (1 - c->b) * (r - c->r);  /* the set-point weight */
     double more = c->ki * c->dt * (r - y);

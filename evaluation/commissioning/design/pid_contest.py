@@ -73,6 +73,8 @@ def _constraints(spec: Specification) -> Iterator[str]:
     # With spare inputs, a weight on the inputs only shares the work among them.
     if task.input_weight.any() and task.inputs <= len(tracked_outputs(task)):
         yield "your input_weight"
+    if task.set_point_rate is not None:
+        yield "your set_point_rate"
     if spec.windows:
         yield f"your {' and '.join(spec.windows)}"
     if spec.adaptive:

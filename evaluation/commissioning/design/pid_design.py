@@ -22,6 +22,7 @@ from agents.analysis.pid_loop import PidController
 from agents.analysis.pid_range import LargeSteps, RangeTests
 from agents.analysis.requirements import tracked_outputs
 from agents.analysis.responses import Response
+from agents.identification.diagnostics.coverage import visited_range
 from agents.linalg import square_root
 from agents.significance import NOTABLE
 from agents.tuning.pairing import Pair, interacts, pair_by_relative_gain
@@ -120,14 +121,15 @@ def design_pid(
         steps = len(predictive_responses[0].samples) * agent.stride // spec.models.stride
     offers, found, weight = {}, search.best(), square_root(spec.linear_task.error_weight)
     refused = {name: _UNSTABLE for name in ("pi", "pid") if name not in found}
+    span = visited_range(experiments)
     for name, tuned in found.items():
-        controller = with_set_point_weights(tuned, spec, pairs)
+        controller = with_set_point_weights(tuned, spec, pairs, span)
         loop = LoopAnalysis(controller, agent.channels, experiments, spec.models, steps=steps)
         general = findings(loop, spec.needs, designed=True)
         if why := _refusal(loop, general):
             refused[name] = why
             continue
-        tests = RangeTests(controller, spec.models, loop.range)
+        tests = RangeTests(controller, spec.models, span)
         large = {pair.output: tests.large_steps(pair.output) for pair in pairs}
         review = build_review(
             loop, [*range_findings(loop, tests, pairs, large), *general], agent.task

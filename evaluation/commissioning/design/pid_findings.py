@@ -18,7 +18,8 @@ from agents.significance import MINOR
 from agents.tuning.pairing import Pair
 from evaluation.commissioning.review.advice import Finding
 
-# Large steps give "caution" if they fail on more than this fraction of the models: two of eight.
+# Large steps give "caution" if they fail on this fraction of the models, two of eight, beyond those
+# that the review's risk already counts.
 _CAUTION_FAILURES = 0.2
 
 
@@ -35,7 +36,7 @@ def range_findings(
     """
     for pair in pairs:
         yield from _out_of_reach(loop, tests, pair, pairs)
-        if (failures := steps[pair.output].failures) > _CAUTION_FAILURES:
+        if (failures := steps[pair.output].failures) > loop.risk + _CAUTION_FAILURES:
             y = loop.channels.name_without_unit(loop.channels.outputs[pair.output])
             plants = "the most probable model" if failures == 1 else f"{failures:.0%} of the plants"
             yield Finding(

@@ -240,6 +240,7 @@ def _remarks(design: PidDesign, agent: PredictiveAgent) -> Iterator[str]:
         "the output limits": task.banded.any() or task.scheduled_bands,
         "the joint limits": task.joint_limits is not None,
         "the inputs' cost": task.input_price is not None or task.input_weight.any(),
+        "the set-point ramp": task.set_point_rate is not None,
         "the measured disturbances": task.disturbances,
     }
     if ignored := [name for name, applies in lacks.items() if applies]:

@@ -14,7 +14,7 @@ import pytest
 from agents import Loop
 from agents.analysis.pid_range import RangeTests
 from agents.control.pid import Gains, PidLaw
-from benchmarks.cold_starts import Heater, in_simple_pid
+from benchmarks.cold_starts import AMBIENT, Heater, in_simple_pid
 from benchmarks.process_batch import printed_code
 from ddpc_gym import Task, Trajectory
 from evaluation import design_controller
@@ -61,11 +61,19 @@ def test_the_code_is_the_simulated_law_whatever_the_names(language, sign, low, h
     per_step = Gains(*sign * np.reshape([3, 0.4, 4], (3, 1, 1)), pole=0.75)
     u, y = np.full((1, 1), 2.0), noisy(lagged(steps(300, [0, 5, 20]), 8), 0.1)
     law, limited = PidLaw(per_step, task, u, np.array([0.4])), []
-    for k, r in enumerate(steps(300, [0, 5, 20], seed=1)):
+    for k, r in enumerate([y[0], *steps(299, [0, 5, 20], seed=1)]):
         u = law.step(np.array([[r - y[k]]]), np.array([[y[k] - y[max(k - 1, 0)]]]), u)
         assert step(y[k], r) == pytest.approx(u.item(), abs=1e-9)
         limited.append(law.is_limited.item())
     assert 0.1 < np.mean(limited) < 0.9
+
+
+@pytest.mark.parametrize("language", [in_python, in_c])
+def test_the_code_starts_without_a_bump(language):
+    gains = {"kp": 3, "ki": 0.1, "kd": 2, "tf": 1.5, "b": 0.4, "dt": 0.5}
+    settings = gains | {"low": 0, "high": 100, "move": math.inf, "u": 30}
+    step = language(source_code([CodedLoop("pid", "u", "y", settings)]))
+    assert [step(20, 40), step(20, 40)] == pytest.approx([31, 32])  # only the integral moves
 
 
 @pytest.mark.parametrize("name", ["pi", "pid"])
@@ -75,7 +83,10 @@ def test_from_cold_the_printed_code_does_not_overshoot_where_simple_pid_does(nam
     exec(text.partition("In Python:")[2].partition("In C:")[0], printed := {})
     assert vars(printed[name]) == vars(printed_code(figures, name))
     overshoot, time_constants = BOILER.start(printed[name].step, every=1)
-    assert overshoot < 0.04 and time_constants < 1.5
+    assert overshoot < 0.04 and time_constants < 2
+    running = printed_code(figures, name)
+    running.step(AMBIENT, AMBIENT)
+    assert BOILER.start(running.step, every=1)[0] < 0.04
     assert BOILER.start(in_simple_pid(printed[name]), every=1)[0] > 0.15
     [loop] = figures[name]["loops"].values()
     assert loop["cold_start_overshoot"] == pytest.approx(overshoot, abs=0.02)
@@ -87,6 +98,7 @@ def test_the_overshoot_from_cold_is_that_of_the_true_plant():
     unweighted = replace(basis.pid.offers["pi"].controller, set_point_weights=None)
     span = basis.review.set_point_range._replace(low=[83.0], high=[103.0])
     found = RangeTests(unweighted, basis.spec.models, span).large_steps(0)
+    printed.step(AMBIENT, AMBIENT)  # it is running when the set-point steps
     true = BOILER.start(printed.step, every=1)[0]
     assert true > 0.1 and found.cold_overshoot == pytest.approx(true, abs=0.03)
     assert found.failures == 0
@@ -128,19 +140,32 @@ def test_a_predictive_loop_that_clearly_loses_gets_caution():
     )
     assert "The PI does better than the predictive loop" in str(design)
 
-    def error(step):
+    def error(step, set_point, load):
         u, y, total = [50.0], 50.0, 0.0
-        for k in range(160):
-            u.append(np.asarray(step(y, 54)).item())
-            y += (1 - np.exp(-1 / 6)) * (u[k] + 4 * (k >= 80) - y)
-            total += abs(y - 54)
+        for k in range(80):
+            u.append(np.asarray(step(y, set_point)).item())
+            y += (1 - np.exp(-1 / 6)) * (u[k] + load - y)
+            total += abs(y - set_point)
         return total
 
-    pi = printed_code(design.figures()["pid"], "pi", u=50)
-    stated = float(design.review.reasons[0].partition(" times")[0].split()[-1])
-    assert error(Loop(design.agent, 50, 50).step) / error(pi.step) == pytest.approx(
-        stated, rel=0.25
+    def in_pi():
+        step = printed_code(design.figures()["pid"], "pi", u=50).step
+        step(50, 50)
+        return step
+
+    ours, theirs = (
+        error(start(), 54, 0) + error(start(), 50, 4)
+        for start in (lambda: Loop(design.agent, 50, 50).step, in_pi)
     )
+    stated = float(design.review.reasons[0].partition(" times")[0].split()[-1])
+    assert ours / theirs == pytest.approx(stated, rel=0.15)
+
+
+def test_a_heater_that_cannot_brake_gets_less_integral_action():
+    heater = replace(BOILER, power=2, element=12, noise=0.01)  # it loses next to no heat
+    log = heater.log("steps from cold", np.random.default_rng(100))
+    figures = design_controller(log, **LIMITS).figures()["pid"]
+    assert heater.start(printed_code(figures, "pid").step, every=1)[0] < 0.04
 
 
 def test_a_predictive_loop_that_wins_does_not_wait_for_the_pid(monkeypatch):
