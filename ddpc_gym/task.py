@@ -97,7 +97,8 @@ class Task(ObservationLayout):
             of its last steps; see `terminal_steps`. The inputs then equal `input_level`, or stay
             constant without one. If the hard limits forbid that, the plan comes as near as it can.
         set_point_rate: The largest change of each set-point from one sample to the next, above 0.
-            A predictive controller turns a larger step into a ramp, and tracks that.
+            A predictive controller turns a larger step into a ramp, and tracks that. With a static
+            nonlinearity at the output, the rate counts in the linearised output.
 
     Raises:
         InputError: If an argument has a wrong shape or value, the limits contradict each other, or

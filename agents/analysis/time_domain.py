@@ -18,7 +18,7 @@ or more scales away is not tested.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -171,8 +171,13 @@ class TimeDomainTests:
         def dy(scaled: Array) -> Array:
             return g.change(self._y[0], scaled * scales.y_scale)
 
+        # Spare inputs move to their resting levels without any step, which is left out.
+        drift: list[Any] = [0.0, 0.0]
+        if self._controller.task.input_level is not None and len(self._tracked) < inputs:
+            drift = [*self._run(np.zeros((self._steps, len(scales.y_scale))))[:2]]
+
         def response(name: str, size: float, r: Array, load: Array | float) -> Response:
-            u, y, _ = self._run(np.tile(r, (self._steps, 1)), load)
+            u, y = map(np.subtract, self._run(np.tile(r, (self._steps, 1)), load), drift)
             return Response(
                 name,
                 float(size),

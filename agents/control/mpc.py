@@ -146,7 +146,7 @@ class MPC:
             obs = self.ramp.apply(obs)
         if self.schedule:
             level = self.task.disturbance(obs)[self.task.past - 1, self.schedule.channel]
-            self._select(self.schedule.region(level, self.region))
+            self.select_region(self.schedule.region(level, self.region))
         if self.learner:
             with one_thread():
                 if predictor := self.learner.learn(obs, self.predictor):
@@ -283,8 +283,15 @@ class MPC:
         if self.ramp and other.ramp:
             other.ramp.take_over(self.ramp)
         if other.schedule and self.region is not None:
-            other._select(self.region)
+            other.select_region(self.region)
         return other
+
+    def select_region(self, region: int) -> None:
+        """Switch to the predictor of a region of the gain schedule, and keep the state."""
+        if self.schedule and region != self.region:
+            self.region, predictor = region, self.schedule.predictors[region]
+            self.qp.use(predictor)
+            self.linear_estimator.use(predictor)
 
     def frozen(self, region: int) -> Self:
         """Return the controller of one region of the gain schedule, for use at any level."""
@@ -352,13 +359,6 @@ class MPC:
     def _similar(self, *arguments: Any) -> Self:
         """Build a controller of the same class from the constructor's arguments."""
         return type(self)(*arguments)
-
-    def _select(self, region: int) -> None:
-        """Switch to the predictor of a region of the gain schedule, and keep the state."""
-        if self.schedule and region != self.region:
-            self.region, predictor = region, self.schedule.predictors[region]
-            self.qp.use(predictor)
-            self.linear_estimator.use(predictor)
 
     def _with_schedules(self, obs: Array) -> Moved:
         """Return the run-time overrides, with the limits and prices that the observation holds."""

@@ -157,7 +157,7 @@ def in_each_region(controller: MPC) -> list[MPC]:
         return [controller]
     clones = [controller.clone() for _ in controller.schedule.predictors]
     for region, clone in enumerate(clones):
-        clone._select(region)
+        clone.select_region(region)
     return clones
 
 

@@ -125,7 +125,7 @@ class Loop:
         if (controller := self._controller) and controller.is_linear:
             if schedule := controller.schedule:  # the first reading is checked by its own model
                 level = task.disturbance(self._theta)[task.past - 1, schedule.channel]
-                controller._select(schedule.region(level, None))
+                controller.select_region(schedule.region(level, None))
             self._theta = initial_theta(controller, self._theta)
         if predictive:
             predictive._begin_loop()

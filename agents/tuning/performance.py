@@ -156,18 +156,16 @@ class PerformanceEvaluator:
 class RegionsEvaluator:
     """The `Performance` of a controller that may be gain-scheduled, over its regions.
 
-    The error and the cost are means, and the other figures the worst. Only the outer regions and
-    the middle one are evaluated, since the others lie between them. The arguments are those of
+    The error and the cost are means, and the other figures the worst. The arguments are those of
     `PerformanceEvaluator`.
 
     Attributes:
-        each: The evaluator of each of those regions. Without a schedule, the only key is None.
+        each: The evaluator of each region. Without a schedule, the only key is None.
     """
 
     def __init__(self, spec: Specification, stride: int) -> None:
         regions: list[Region | None] = [*spec.regions] or [None]
-        chosen = dict.fromkeys(regions[i] for i in (len(regions) // 2, 0, -1))
-        self.each = {at: PerformanceEvaluator(spec.in_region(at), stride) for at in chosen}
+        self.each = {at: PerformanceEvaluator(spec.in_region(at), stride) for at in regions}
 
     def __call__(self, controller_in: Callable[[Region | None], AnyController]) -> Performance:
         """Evaluate the fixed controller that a function gives for each region."""

@@ -2,14 +2,15 @@
 
 Such a plant has input directions N that do not move the tracked outputs in the steady state, as
 when a heater works against a cooler. A cost on errors and input changes leaves the inputs wherever
-they have drifted along N. So `design` adds the small penalty
+they have drifted along N. So `design` adds a small cost of effort,
 
-    rho |N' S (u - level)|^2
+    rho |N' v|^2  +  kappa s' N N' v,    v = (u - level) / range
 
-where `level` holds the inputs' resting levels, S divides each input by its range, and N is
-orthonormal in those units. Of all inputs that hold the set-points, the loop then takes those with
-the least effort |S (u - level)|. The penalty does not oppose the set-points unless a limit is
-active, and then leaves an error of about rho, in standard deviations of the output.
+where `level` holds the inputs' resting levels, and N is orthonormal. s is 1 for an input that rests
+on its lower limit, -1 on its upper one, and else 0. Of all inputs that hold the set-points, the
+loop then takes those with the least effort. The linear term keeps an input on its limit, from which
+noise would otherwise keep lifting it. The cost does not oppose the set-points unless a limit is
+active, and then leaves an error of some 0.1% of the output's standard deviation.
 """
 
 from typing import Any
@@ -22,13 +23,13 @@ from agents.control.problem import typical_stage_cost
 from agents.control.terminal import input_span
 from agents.tuning.specification import Specification
 
-# This is rho, in typical stage costs. A larger one leaves a visible offset, and with a smaller one
-# the inputs take far longer than the outputs to settle.
-_EFFORT_WEIGHT = 1e-2
+# These are rho and kappa, in typical stage costs. Larger ones leave a visible offset, and with
+# smaller ones the inputs take far longer than the outputs to settle.
+_EFFORT_WEIGHT, _EFFORT_PRICE = 0.03, 0.02
 
 
 def resting_weights(spec: Specification) -> dict[str, Any]:
-    """Return the `input_weight` and `input_level` that rest the spare inputs; {} if there are none.
+    """Return the task settings that make the spare inputs rest, or {} if there are none.
 
     Unless the task has an `input_level`, an input rests at the allowed value that is nearest to
     zero. One without any limit rests at its mean in the log.
@@ -41,11 +42,16 @@ def resting_weights(spec: Specification) -> dict[str, Any]:
     limits = curves.linearised_limits({"input_min": task.input_min, "input_max": task.input_max})
     spans = input_span(task.replace(**limits, joint_limits=None), scaling)
     gain = spec.models.low_frequency_gain[tracked, :inputs] * spans / scaling.u_scale[:inputs]
-    spare = null_space(gain).T / spans
+    spare = null_space(gain)
     level = task.input_level
     if level is None:
         is_limited = np.isfinite([task.input_min, task.input_max]).any(axis=0)
         mean = curves.inputs.inverse(scaling.u_centre[:inputs])
         level = np.where(is_limited, np.clip(0.0, task.input_min, task.input_max), mean)
-    weight = _EFFORT_WEIGHT * typical_stage_cost(task, scaling) * spare.T @ spare
-    return {"input_weight": weight, "input_level": level}
+    projection = typical_stage_cost(task, scaling) * spare @ spare.T
+    sides = 1.0 * (level <= task.input_min) - (level >= task.input_max)
+    return {
+        "input_level": level,
+        "input_weight": _EFFORT_WEIGHT * projection / np.outer(spans, spans),
+        "input_price": _EFFORT_PRICE * projection @ sides / spans if sides.any() else None,
+    }

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agents.analysis.frequency_response import FrequencyResponses
 from agents.analysis.requirements import Requirements, with_tracking_weights
@@ -34,6 +35,9 @@ _TYPICAL_MOVE = 0.2
 # The default `past` and `future` lie in this range of steps: enough for a preview, and few enough
 # to solve quickly.
 _WINDOW_RANGE = (20, 40)
+# Where inputs rest on their limits, each swing of the loop is paid for twice, as by heating and
+# then cooling. Travel then has at least this weight, the geometric mean of "normal" and "calm".
+_RESTING_EFFORT = 0.01
 
 
 class ResponseSettings(NamedTuple):
@@ -110,8 +114,11 @@ class Specification:
 
     @property
     def bounds(self) -> ResponseSettings:
-        """The preset that `response` names."""
-        return RESPONSES[self.response]
+        """The preset that `response` names, with more weight on travel if inputs rest on limits."""
+        preset = RESPONSES[self.response]
+        if self._rests_on_limit.any():
+            return preset._replace(effort=max(preset.effort, _RESTING_EFFORT))
+        return preset
 
     @property
     def time_scale(self) -> float:
@@ -139,15 +146,24 @@ class Specification:
         """The input noise that is not penalised, and the maximum, at a typical operating level.
 
         Both are standard deviations per input, in the user's units. A bound that the user gave
-        replaces both, and is scaled so that it holds at the noisiest level.
+        replaces both, and is scaled so that it holds at the noisiest level. An input that rests on
+        a limit gets no more than the first, since the limit rectifies its noise into effort.
         """
         given = self.needs.input_noise_max / self.plant.curves.noise_factors(self.task)[-1]
-        fraction = self.bounds.noise
+        fraction, ranges = self.bounds.noise, self._ranges * ~self._rests_on_limit
         free, maximum = (
             np.where(np.isfinite(given), given, fraction * size)
-            for size in (self.input_scales, np.maximum(self.input_scales, self._ranges))
+            for size in (self.input_scales, np.maximum(self.input_scales, ranges))
         )
         return free, maximum
+
+    @property
+    def _rests_on_limit(self) -> NDArray[np.bool_]:
+        """Which inputs the cost pulls to one of their limits, as it does a heater and a cooler."""
+        task = self.task
+        if task.input_level is None or not task.input_weight.any():
+            return np.zeros(task.inputs, dtype=bool)
+        return (task.input_level <= task.input_min) | (task.input_level >= task.input_max)
 
     @property
     def _ranges(self) -> Array:

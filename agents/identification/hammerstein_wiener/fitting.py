@@ -13,17 +13,14 @@ where sigma is the expected change of log slope between neighbouring segments.
 The channels are chosen by stepwise selection. A channel gets a curve if a first Gauss-Newton step
 promises a significant improvement. It keeps the curve only if that predicts better than none in
 five-fold cross-validation, and if its slope over the data varies by at least 10% (RMS).
-
-An increasing curve cannot follow a gain that changes its sign. To detect one, each input's slopes
-are estimated once more by least squares, without that constraint.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag
 
 from agents.identification.arx.regression import Regression
 from agents.identification.dataset import MAX_ITERATIONS, MAX_SEARCH_STEPS, ROWS_PER_TERM
@@ -35,8 +32,7 @@ from agents.models.hammerstein_wiener import (
     StaticNonlinearity,
 )
 from agents.models.lifting import Lifting
-from agents.models.uncertainty.misfit import Reversal
-from agents.significance import NOTABLE, SETTLING_BAND, is_significant
+from agents.significance import NOTABLE, is_significant
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -72,11 +68,10 @@ def fit_nonlinearities(
     lags: int,
     linear_outputs: Sequence[int] = (),
     lifting: Lifting | None = None,
-) -> tuple[HammersteinWiener, tuple[Reversal, ...]]:
-    """Return the static nonlinearities that the log supports, and any reversals of a gain.
+) -> HammersteinWiener:
+    """Fit the static nonlinearities that the log supports, and return them in the plant's units.
 
-    Both are in the plant's units. A log with fewer than `ROWS_PER_TERM` steps for each slope of a
-    curve gets none.
+    A log with fewer than `ROWS_PER_TERM` steps for each slope of a curve gets none.
 
     Args:
         experiments: The unbroken parts of the log.
@@ -87,23 +82,16 @@ def fit_nonlinearities(
     """
     regression, found = Regression(experiments, stride, lags, MAX_SEARCH_STEPS), HammersteinWiener()
     if regression.search.samples < ROWS_PER_TERM * SEGMENTS:
-        return found, ()
+        return found
     search = _CurveSearch(PredictionErrors(regression, linear_outputs, lifting))
     scaling = regression.dataset.scaling
     centres = np.append(scaling.u_centre, scaling.y_centre)
     scales, driven = np.append(scaling.u_scale, scaling.y_scale), len(scaling.u_scale)
-    fit = search.select_forward()
-    reversals = tuple(
-        Reversal(c, float(centres[c] + scales[c] * level), side)
-        for c in fit.shapes
-        if c < driven
-        for level, side in search.turning_points(fit, c)
-    )
-    for c, shape in search.eliminate_backward(fit).shapes.items():
+    for c, shape in search.eliminate_backward(search.select_forward()).shapes.items():
         if search.log_slope_std(c, shape) >= math.log(1 + NOTABLE):
             side, channel = (found.inputs, c) if c < driven else (found.outputs, c - driven)
             side[channel] = _interpolate(search.curve(c, shape), centres[c], scales[c])
-    return found, reversals
+    return found
 
 
 class _CurveSearch:
@@ -153,25 +141,6 @@ class _CurveSearch:
             ):
                 fit = without
         return fit
-
-    def turning_points(self, fit: _Fit, channel: int) -> Iterator[tuple[float, int]]:
-        """Yield (knot, side) for each end of a curve at which its unconstrained estimate falls.
-
-        The fall must be significant, and more than `SETTLING_BAND` of the curve's height.
-        """
-        own, widths = self._columns[channel], self._widths[channel]
-        gram, slopes = fit.grams.sum(axis=0), self.curve(channel, fit.shapes[channel]).slopes
-        # The linear block absorbs a common factor on the slopes, so that direction is left out.
-        free = null_space([slopes * widths])
-        covariance = free @ np.linalg.pinv(free.T @ gram[own, own] @ free) @ free.T
-        slopes = slopes - covariance @ gram[own, -1]
-        values = np.append(0.0, np.cumsum(slopes * widths))
-        for side, turn in ((1, values.argmax()), (-1, values.argmin())):
-            beyond = widths * ((np.arange(len(widths)) >= turn) == (side > 0))
-            fall, variance = -beyond @ slopes, beyond @ covariance @ beyond
-            is_large = fall > SETTLING_BAND * np.ptp(values)
-            if is_large and is_significant(fall**2 / variance, trials=2 * len(widths)):
-                yield self._errors.knots[channel][turn], side
 
     def optimise(self, shapes: Shapes) -> _Fit:
         """Minimise the cost from `shapes` by Gauss-Newton steps, shortening any step that fails."""

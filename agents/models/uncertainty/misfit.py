@@ -40,11 +40,13 @@ class Reversal(NamedTuple):
         input: The index of the input.
         level: The input's level at which the gain changes its sign, in the plant's units.
         side: 1 if the gain is reversed above that level, and -1 if below.
+        is_logged: Whether the log shows the reversed gain. If not, the level is an extrapolation.
     """
 
     input: int
     level: float
     side: int
+    is_logged: bool = True
 
 
 class Misfit(NamedTuple):

@@ -41,6 +41,7 @@ from evaluation.commissioning.design.explanation import (
 from evaluation.commissioning.design.linear_model import LinearModel
 from evaluation.commissioning.design.output_limits import output_limit_weights
 from evaluation.commissioning.design.pid_text import pid_figures
+from evaluation.commissioning.design.schedule_text import schedule_facts, schedule_figures
 from evaluation.commissioning.design.supplements import Supplements, start_path_fits
 from evaluation.commissioning.experiments import checked_experiments
 from evaluation.commissioning.logs.log import Columns, Log
@@ -76,7 +77,8 @@ class Design:
         `control.ss(*design.model)` accepts it. Signals are deviations from rest in the log's units,
         and the model's inputs are the manipulated inputs and then the measured disturbances. The
         step `dt` is the log's sample time (1 if it has none) or a multiple of that. With static
-        nonlinearities, this is the linear block between them.
+        nonlinearities, this is the linear block between them. With a gain schedule, it is the model
+        of the middle region.
 
         Raises:
             NotReadyError: The design was not made by `design_controller`.
@@ -90,7 +92,8 @@ class Design:
 
         Beside the channel names and the entries of `Review.figures`, it holds "sample_time",
         "stride" (samples per control step), "task", "chosen" (the method's settings), "curves" (the
-        static nonlinearities), "paths" (low-order process models), "model" and "pid".
+        static nonlinearities), "schedule" (the gain schedule, or None), "paths" (low-order process
+        models), "model" and "pid".
         """
         agent = self.agent
         own = {"stride": agent.stride, "task": agent.task.to_dict(), "chosen": agent.chosen}
@@ -98,6 +101,7 @@ class Design:
             name: {"signal": curve.knots, "straightened": curve.values}
             for name, curve in nonlinearities_by_name(agent).items()
         }
+        own["schedule"] = schedule_figures(agent)
         if basis := self._basis:
             own["paths"] = path_figures(basis.paths, agent.channels)
             own["model"], own["pid"] = basis.model._asdict(), pid_figures(basis.pid, agent)
@@ -204,7 +208,8 @@ def design_controller(
     basis = Supplements(spec, best, experiments, agent, review, paths)
     review = basis.final_review()
     record_verdict(agent, review)
-    return Design(agent, review, log, explain_choices(agent, best, rivals, spec), basis)
+    choices = schedule_facts(agent, spec) + explain_choices(agent, best, rivals, spec)
+    return Design(agent, review, log, choices, basis)
 
 
 def _with_ramp_if_needed(

@@ -1,8 +1,9 @@
 """The table that explains a designed controller to the user.
 
 Each decision of `design` becomes a row of (name, value, reason): the static nonlinearities, control
-rate, windows, method, integral action, terminal cost, weights and output limits. The rows are
-`Design.choices`, which the printed summary and the HTML page show. Nothing is decided here.
+rate, windows, method, integral action, terminal cost, weights, spare inputs, set-point ramp and
+output limits. The rows are `Design.choices`, which the printed summary and the HTML page show.
+Nothing is decided here.
 """
 
 import math
@@ -11,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agents import PredictiveAgent
+from agents.analysis.requirements import tracked_outputs
 from agents.channels import Channels
 from agents.methods.registry import name_of
 from agents.models.hammerstein_wiener import StaticNonlinearity
@@ -77,6 +79,8 @@ def explain_choices(
             f"error {error}; input change {change}",
             _why_weights(choice, spec, agent.channels),
         ),
+        *_spare_inputs(agent),
+        *_ramp(agent),
         *[limits] * bool(task.banded.any()),
     ]
 
@@ -98,6 +102,35 @@ def _curves(agent: PredictiveAgent) -> Facts:
         "controller undoes them; limits and set-points stay in your units."
     )
     return [("Curves", "; ".join(texts), why)] if texts else []
+
+
+def _spare_inputs(agent: PredictiveAgent) -> Facts:
+    task, channels = agent.task, agent.channels
+    has_spare = 0 < len(tracked_outputs(task)) < task.inputs
+    if not (has_spare and task.input_weight.any()) or task.input_level is None:
+        return []
+    levels = ", ".join(
+        f"{channels.name_without_unit(name)} {channels.amount(name, level)}"
+        for name, level in zip(channels.inputs, task.input_level, strict=True)
+    )
+    why = "Of all inputs that hold the set-points, the loop takes those nearest to these levels."
+    return [("Resting levels", f"{levels} (input_level sets them)", why)]
+
+
+def _ramp(agent: PredictiveAgent) -> Facts:
+    if (rates := agent.task.set_point_rate) is None:
+        return []
+    channels = agent.channels
+    text = ", ".join(
+        f"{channels.name_without_unit(name)} by {channels.amount(name, rate)}"
+        for name, rate in zip(channels.outputs, rates, strict=True)
+        if math.isfinite(rate)
+    )
+    why = (
+        "Unless you set set_point_rate, this is half the top speed in the log. A faster step would "
+        "take the plant where its model is a guess."
+    )
+    return [("Set-point ramp", f"{text} per sample at most", why)]
 
 
 def _why_weights(choice: Choice, spec: Specification, channels: Channels) -> str:

@@ -6,8 +6,8 @@ These are checks of identifiability and coverage. The tests are in
     stop      an input has no excitation independent of the outputs; no input has a detectable
               effect on a tracked output; a gain changes its sign
     caution   one input has no detectable effect, is a single sine, or has only two levels far
-              apart; a gain is barely known; a required set-point lies beyond the logged range; the
-              test was aborted
+              apart; a gain is barely known, or seems to vanish just beyond the log; a required
+              set-point lies beyond the logged range; the test was aborted
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from agents.analysis.requirements import Requirements
 from agents.identification.diagnostics.causality import dependent_inputs, is_one_sine
 from agents.identification.diagnostics.coverage import levels
 from agents.models.uncertainty.varying_set import VaryingModelSet
-from agents.significance import SETTLING_BAND
+from agents.significance import NOTABLE
 from evaluation.commissioning.logs.log import Log
 from evaluation.commissioning.review.advice import Finding, step_test_advice
 from evaluation.commissioning.review.conditions import scheduling_variable
@@ -30,6 +30,8 @@ _NOTABLE_LEVEL_GAP, _LARGE_LEVEL_GAP = 0.25, 0.5
 # A gain is barely known if its standard error is more than this fraction of it. Its 95% interval
 # then spans a factor of three, which is beyond the gain margins that a design keeps.
 _VAGUE_GAIN = 0.25
+# These are the settings that limit an input from above (1) and from below (-1).
+_LIMIT_ON = {1: "input_max", -1: "input_min"}
 
 
 def identifiability_findings(loop: LoopAnalysis) -> list[Finding]:
@@ -50,14 +52,15 @@ def aborted_test_findings(data: object) -> list[Finding]:
     if not (isinstance(data, Log) and data.aborted):
         return []
     reason = (
-        f"The step test was aborted. {data.aborted} The plant did not behave as that test "
-        "expected, or was not fully explored. Remove the cause, and record again."
+        f"The step test was aborted. {data.aborted} So its log may not show all that the loop "
+        "will meet. Remove the cause, and record a whole test."
     )
     return [Finding("caution", reason)]
 
 
 def coverage_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
-    """Report required set-points beyond the logged range, and inputs with only two levels."""
+    """Report set-points and inputs that go beyond the log, and inputs with only two levels."""
+    yield from _vanishing_gains(loop)
     task, channels = loop.controller.task, loop.channels
     for output in loop.tracked:
         name, low, high = channels.outputs[output], *(end[output] for end in loop.range)
@@ -136,11 +139,9 @@ def _reversed_gains(loop: LoopAnalysis) -> Iterator[Finding]:
     """Report a gain that changes its sign within the input's limits, or with a disturbance."""
     task, channels, models = loop.controller.task, loop.channels, loop.models
     harm = "Where it is reversed, integral action drives the input to its limit and keeps it there."
-    for channel, level, side in models.misfit.reversals:
-        name, limit = channels.inputs[channel], "input_max" if side > 0 else "input_min"
-        # The level is only as exact as the log's levels are dense, and is printed rounded.
-        slack = SETTLING_BAND * np.ptp(np.concatenate([run.u[:, channel] for run in loop.logged]))
-        if side * (getattr(task, limit)[channel] - level) > slack:
+    for channel, level, side, is_logged in models.misfit.reversals:
+        name, limit = channels.inputs[channel], _LIMIT_ON[side]
+        if is_logged and _is_beyond(loop, channel, level, side, getattr(task, limit)[channel]):
             yield Finding(
                 "stop",
                 f"The gain of {channels.name_without_unit(name)} changes its sign near "
@@ -154,6 +155,29 @@ def _reversed_gains(loop: LoopAnalysis) -> Iterator[Finding]:
             f"with {scheduling_variable(loop)}. {harm} Design one controller for each side, from "
             "its own part of the log.",
         )
+
+
+def _vanishing_gains(loop: LoopAnalysis) -> Iterator[Finding]:
+    """Report large steps that take an input past the level at which its gain seems to vanish."""
+    for channel, level, side, is_logged in loop.models.misfit.reversals:
+        if is_logged or not loop.extrapolation:
+            continue
+        furthest = loop.extrapolation.used[max(side, 0), channel]
+        if _is_beyond(loop, channel, level, side, furthest):
+            name, amount = loop.channels.inputs[channel], loop.channels.amount
+            yield Finding(
+                "caution",
+                f"The gain of {loop.channels.name_without_unit(name)} falls towards the edge of "
+                f"the log, and at that rate would change its sign near {amount(name, level)}. "
+                f"Large steps take it to {amount(name, furthest)}. Set {_LIMIT_ON[side]} to "
+                f"{level:.3g}, or record a log that goes further.",
+            )
+
+
+def _is_beyond(loop: LoopAnalysis, channel: int, level: float, side: int, value: float) -> bool:
+    """Whether an input's `value` lies on that `side` of a `level`, by more than its error."""
+    logged = np.concatenate([run.u[:, channel] for run in loop.logged])
+    return bool(side * (value - level) > NOTABLE * np.ptp(logged))
 
 
 def _vague_gains(loop: LoopAnalysis) -> Iterator[Finding]:
