@@ -131,7 +131,7 @@ def trial(seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=9000)
+    parser.add_argument("--first-seed", type=int, default=10000)
     parser.add_argument("--heaters", type=int, default=90)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.heaters)

@@ -33,11 +33,11 @@ from agents.tuning.specification import STEP_INTERVAL, Specification
 from ddpc_gym.checks import Array
 
 _WEIGHTS = np.linspace(0, 1, 21)
-# The overshoot on the models is at most this fraction of the step. That leaves room, below the
-# usual 5%, for what a model from near the set-point misses of a cold plant.
-_MAX_OVERSHOOT = 0.03
+# The overshoot on the worst model is at most this fraction of the step, a little below the usual
+# 5%. A tighter bound slows the loop noticeably.
+_MAX_OVERSHOOT = 0.04
 # With the limits, only the nominal model is judged, so its bound is tighter.
-_MAX_LIMITED_OVERSHOOT = 0.01
+_MAX_LIMITED_OVERSHOOT = 0.02
 # Until that is kept, the weight falls by the first of these or the integral gain by the second, as
 # a factor. Each costs a simulation, and the third bounds their number.
 _WEIGHT_STEP, _INTEGRAL_STEP, _MAX_TEMPERINGS = 0.1, 0.8, 8

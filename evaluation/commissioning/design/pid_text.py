@@ -127,7 +127,8 @@ def comparison(design: PidDesign) -> str:
     )
     if ratios[design.rival] > 1 + NOTABLE:  # a smaller lead is within the model's uncertainty
         if (load := design.offers[design.rival].load_ratio) and load <= 1 + NOTABLE:
-            text += f" After loads alone, the {design.rival.upper()} does as well, with {load:.2f}."
+            how = "better" if load * (1 + NOTABLE) < 1 else "as well"
+            text += f" After loads alone, the {design.rival.upper()} does {how}, with {load:.2f}."
         return f"The predictive loop does better. {text}"
     how = "better than" if ratios[design.rival] * (1 + NOTABLE) < 1 else "as well as"
     return f"The {design.rival.upper()} does {how} the predictive loop. {text}"

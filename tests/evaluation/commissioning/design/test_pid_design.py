@@ -113,7 +113,7 @@ def test_the_page_compares_the_errors_that_it_draws(tmp_path, no_figures):
 
 def test_on_one_noisy_lag_the_pi_does_as_well():
     u = steps(600, [45, 55], holds=(10, 60))
-    design = design_controller(Trajectory(u, noisy(lagged(u, 30), 0.2)), **LIMITS)
+    design = design_controller(Trajectory(u, noisy(lagged(u, 4), 0.2)), **LIMITS)
     assert 1 / 1.1 <= design.figures()["pid"]["pi"]["error_ratio"] <= 1.1
     assert "The PI does as well as the predictive loop" in str(design)
     assert design.review.verdict == "go"

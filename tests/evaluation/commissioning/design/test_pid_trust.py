@@ -93,6 +93,20 @@ def test_from_cold_the_printed_code_does_not_overshoot_where_simple_pid_does(nam
     assert figures[name]["verdict"] == "go" and "Pid pid = {.kp=" in text
 
 
+def test_a_heater_that_cannot_brake_gets_a_lower_weight():
+    heater = replace(BOILER, power=6, element=14, dead_time=1, noise=0.03)
+    log = heater.log("steps from cold", np.random.default_rng(100))
+    running = printed_code(design_controller(log, **LIMITS).figures()["pid"], "pid")
+    running.step(AMBIENT, AMBIENT)
+    assert heater.start(running.step, every=1)[0] < 0.03  # 10% with the linear loop's weight
+
+
+def test_the_manual_has_the_printed_laws():
+    manual = (Path(__file__).parents[4] / "docs/model-and-pid.md").read_text("utf-8")
+    for source in boiler().figures()["pid"]["pid"]["code"].values():
+        assert source.rpartition("\n\n")[0] in manual
+
+
 def test_the_overshoot_from_cold_is_that_of_the_true_plant():
     basis, printed = boiler()._basis, printed_code(boiler().figures()["pid"], "pi", b=1)
     unweighted = replace(basis.pid.offers["pi"].controller, set_point_weights=None)
@@ -159,13 +173,6 @@ def test_a_predictive_loop_that_clearly_loses_gets_caution():
     )
     stated = float(design.review.reasons[0].partition(" times")[0].split()[-1])
     assert ours / theirs == pytest.approx(stated, rel=0.15)
-
-
-def test_a_heater_that_cannot_brake_gets_less_integral_action():
-    heater = replace(BOILER, power=2, element=12, noise=0.01)  # it loses next to no heat
-    log = heater.log("steps from cold", np.random.default_rng(100))
-    figures = design_controller(log, **LIMITS).figures()["pid"]
-    assert heater.start(printed_code(figures, "pid").step, every=1)[0] < 0.04
 
 
 def test_a_predictive_loop_that_wins_does_not_wait_for_the_pid(monkeypatch):
