@@ -59,7 +59,8 @@ class Extrapolation(NamedTuple):
         top = np.max([*logged], axis=0)
         is_known = np.isin(np.arange(len(top)), tracked) & (top > 0)
         top = np.where(is_known, top, np.inf)
-        inputs = test.u, np.vstack([run.u for run in experiments])
+        # Rounding keeps an input on a limit of 0 from being shown as round-off.
+        inputs = test.u.round(9) + 0.0, np.vstack([run.u for run in experiments])
         return cls(
             float((_speed(test.y, steps) / stride / top).max()),
             _RAMP_FRACTION * top,

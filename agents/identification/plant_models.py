@@ -34,7 +34,7 @@ from agents.identification.arx.model_average import average_candidates
 from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
 from agents.identification.dataset import Dataset
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
-from agents.identification.reversals import extrapolated_reversals, logged_reversals
+from agents.identification.reversals import find_reversals
 from agents.identification.scheduling import find_lifting
 from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
@@ -103,17 +103,13 @@ def identify_plant(
         linearised = [curves.trajectory(run) for run in experiments]
         if curves:  # a curve and a varying gain can each pass for the other
             lifting = find_lifting(linearised, *window)
-        reversals, experiments = (
-            logged_reversals(experiments),
-            experiments if linear else linearised,
-        )
-        models = lifting and _varying_models(experiments, lifting, divides)
-        models = models or _posterior_models(experiments, window)
-    reversals = reversals or [*extrapolated_reversals(curves, models, experiments[0].u.shape[1])]
-    misfit = models.misfit._replace(reversals=tuple(reversals))
+        modelled = experiments if linear else linearised
+        models = lifting and _varying_models(modelled, lifting, divides)
+        models = models or _posterior_models(modelled, window)
+    misfit = models.misfit._replace(reversals=find_reversals(experiments, curves, models))
     if linear:
         misfit, curves = misfit.with_curves(curves), HammersteinWiener()
-    return IdentifiedPlant(curves, experiments, replace(models, misfit=misfit))
+    return IdentifiedPlant(curves, modelled, replace(models, misfit=misfit))
 
 
 def _posterior_models(experiments: Sequence[Trajectory], window: tuple[int, int]) -> ModelSet:

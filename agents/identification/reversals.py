@@ -6,19 +6,21 @@ Within the log, each output is fitted by least squares with the output-error mod
 
     y = constant + F(q) sum_i c_i(u_i)
 
-where the c_i are piecewise linear with slopes of either sign, and F is the best of a grid of two
-lags with a dead time. A curve that rises and falls, both significantly, has a peak.
+where the c_i are piecewise linear with slopes of either sign, and F is two lags with a dead time.
+A curve has a peak if it rises and falls, and fits far better than any monotonic one. The errors are
+mostly misfit, which is new only when an input moves, so the likelihood-ratio test counts the
+inputs' moves as its samples.
 
 A log that ends near the peak shows no fall. A controller assumes that the curve goes straight on,
 and its first large move can then cross the peak. So a heuristic takes the model's characteristic
 y(u) = g^-1(K f(u)), from the input curve f, the linear gain K and the output curve g, and
 extrapolates its slope linearly beyond each end of the log. A slope that levels off, as in
-saturation, does not count.
+saturation, counts only if it has all but vanished.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -28,15 +30,13 @@ from agents.identification.diagnostics.coverage import levels
 from agents.identification.process.output_error import least_squares_fit
 from agents.linalg import all_pole_filter
 from agents.models.hammerstein_wiener import HammersteinWiener
-from agents.models.lifting import hat_functions
 from agents.models.uncertainty.misfit import Reversal
 from agents.models.uncertainty.model_set import ModelSet
 from agents.significance import (
     ERROR_FLOOR,
     MINOR,
-    NOTABLE,
+    SETTLING_BAND,
     is_significant,
-    variance_inflation,
 )
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -46,82 +46,130 @@ from ddpc_gym.checks import Array
 _ROWS, _MAX_EXPERIMENTS = 600, 10
 # A curve has at most this many knots, which place a peak within a sixteenth of the logged range.
 _KNOTS = 9
-# F has one of these lags, in rows, a second lag of a quarter of that, and a dead time of one of
-# these multiples. The longest lag stands for an integrator.
-_LAGS, _DEAD_TIMES = np.geomspace(0.5, _ROWS, 13), (0.0, 0.5, 1.5)
-# A fit that leaves more than this fraction of the output's standard deviation says nothing.
-_MAX_MISFIT = 0.5
+# The search for F starts from the best of these lags, in rows, of which the longest stands for an
+# integrator. The second lag and the dead time are one of these pairs of multiples of the lag.
+_LAGS, _SHAPES = np.geomspace(0.5, _ROWS, 9), ((0.01, 0.01), (0.25, 0.1), (0.25, 1.0))
+# A peak must explain the output so well that it leaves less than this fraction of its standard
+# deviation, and of the error variance of a monotonic curve.
+_MAX_MISFIT, _MAX_VARIANCE_RATIO = 0.3, 0.5
 # The logged range is cut into this many parts, which a step test of seven levels resolves.
 _PARTS = 6
-# The last part's slope must be below this fraction of the mean, and must have fallen by at least
-# this fraction of the fall before it.
-_FRACTION = 0.5
+# A slope heads for zero if the last part's is below this fraction of the mean, and has fallen by at
+# least this fraction of the fall before it.
+_FRACTION = 0.6
 
 
-def logged_reversals(experiments: Sequence[Trajectory]) -> list[Reversal]:
+def find_reversals(
+    experiments: Sequence[Trajectory], curves: HammersteinWiener, models: ModelSet
+) -> tuple[Reversal, ...]:
+    """Return the reversals that the log shows, or else those that its curves head for.
+
+    The `experiments` are in the plant's units, and the `models` are those between the `curves`. A
+    plant that is linear has none, and an unstable one has no output-error model.
+    """
+    if models.is_unstable or not (curves or models.misfit.notable):
+        return ()
+    inputs = experiments[0].u.shape[1]
+    return tuple(_logged_reversals(experiments) or _extrapolated_reversals(curves, models, inputs))
+
+
+def _logged_reversals(experiments: Sequence[Trajectory]) -> list[Reversal]:
     """Return the inputs whose effect on some output has a peak in the log, each with its level."""
     runs = sorted(experiments, key=len)[-_MAX_EXPERIMENTS:]
     knots = [levels(u, _KNOTS) for u in np.vstack([run.u for run in runs]).T]
     stride = math.ceil(sum(map(len, runs)) / _ROWS)
     runs = [run for run in runs if len(run) >= stride]
-    # Each curve is 0 at its first knot, and its values at the other knots are the unknowns.
+    if max(map(len, knots)) < 3 or not runs:
+        return []
+    # The unknowns are the curves' rises from each knot to the next.
     signals = [
-        block_means(
-            np.hstack([*(h[:, 1:] for h in map(hat_functions, run.u.T, knots)), run.d]), stride
-        )
-        for run in runs
+        block_means(np.hstack([*map(_unit_ramps, run.u.T, knots), run.d]), stride) for run in runs
     ]
     y = np.vstack([block_means(run.y, stride) for run in runs])
-    if max(map(len, knots)) < 3 or len(y) < ROWS_PER_TERM * signals[0].shape[1]:
+    if len(y) < ROWS_PER_TERM * signals[0].shape[1]:
         return []
-    y, fits = (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-100), []
-    for lag, dead in itertools.product(_LAGS, _DEAD_TIMES):
-        X = _regressors(signals, lag, round(dead * lag))
-        fits.append((X, *least_squares_fit(X, y)))
     found, ends = {}, np.cumsum([0, *(len(own) - 1 for own in knots)])
-    for output in range(y.shape[1]):
-        X, weights, errors = min(fits, key=lambda fit: fit[2][:, output].var())
-        if (errors := errors[:, output]).std() > _MAX_MISFIT:
-            continue
-        variance = (errors.var() + ERROR_FLOOR**2) * variance_inflation(errors, len(y) // 10)
-        covariance = variance * np.linalg.pinv(X.T @ X, hermitian=True)
+    for output in ((y - y.mean(axis=0)) / (y.std(axis=0) + 1e-100)).T:
+        variance, X = _best_filter(signals, partial(_error_variance, y=output))
+        weights = least_squares_fit(X, output)[0]
         for channel, own in enumerate(map(slice, ends, ends[1:])):
-            is_major = (X[:, own] @ weights[own, output]).std() > MINOR
-            if is_major and (peak := _peak(weights[own, output], covariance[own, own])):
+            is_major = (X[:, own] @ weights[own]).std() > MINOR
+            if variance > _MAX_MISFIT**2 or not (is_major and (peak := _peak(weights[own]))):
+                continue
+            monotonic = _best_filter(signals, partial(_error_variance, y=output, one_sign=own))[0]
+            statistic = _move_count(runs, stride) * math.log(monotonic / variance)
+            if variance < _MAX_VARIANCE_RATIO * monotonic and is_significant(statistic):
                 found[channel] = Reversal(channel, float(knots[channel][peak[0]]), peak[1])
     return list(found.values())
 
 
-def _regressors(signals: list[Array], lag: float, dead: int) -> Array:
+def _best_filter(signals: list[Array], cost: Callable[[Array], float]) -> tuple[float, Array]:
+    """Return the least cost of the regressors over all F, by grid and simplex; and those."""
+    from scipy.optimize import minimize
+
+    def regressors(logs: Array) -> Array:
+        return _regressors(signals, *np.exp(logs.clip(-8, 8)))
+
+    def objective(logs: Array) -> float:
+        return math.log(cost(regressors(logs)))
+
+    start = min((np.log([lag, *shape]) for lag in _LAGS for shape in _SHAPES), key=objective)
+    # The search ends when its points differ by 1% in their cost.
+    options = {"initial_simplex": start + np.eye(4, 3, k=-1) / 2, "xatol": np.inf, "fatol": 0.01}
+    best = minimize(objective, start, method="Nelder-Mead", options=options | {"maxfev": 60})
+    return math.exp(best.fun), regressors(best.x)
+
+
+def _unit_ramps(signal: Array, knots: Array) -> Array:
+    """Return a column for each segment between two knots, which rises from 0 to 1 across it."""
+    return ((signal[:, None] - knots[:-1]) / np.diff(knots)).clip(0.0, 1.0)
+
+
+def _regressors(signals: list[Array], lag: float, second: float, dead: float) -> Array:
     """Filter each experiment's signals by F from rest. Add its transient, and a constant."""
-    poles = np.exp([-1 / lag, -4 / lag])
-    denominator, filtered = np.poly(poles), []
+    poles = np.exp([-1 / lag, -1 / (second * lag)])
+    denominator, filtered = np.array([1.0, -poles.sum(), poles.prod()]), []
+    whole, part = int(dead * lag), dead * lag % 1
     for own in signals:
-        delayed = own[(np.arange(len(own)) - dead).clip(min=0)] - own[0]
+        earlier, later = (own[(np.arange(len(own)) - n).clip(min=0)] for n in (whole + 1, whole))
+        delayed = later + part * (earlier - later) - own[0]
         filtered.append(own[0] + denominator.sum() * all_pole_filter(denominator, delayed))
     transients = block_diag(*(poles[0] ** np.arange(len(own))[:, None] for own in signals))
     return np.column_stack([np.vstack(filtered), transients, np.ones(len(transients))])
 
 
-def _peak(values: Array, covariance: Array) -> tuple[int, int] | None:
+def _peak(rises: Array) -> tuple[int, int] | None:
     """Return the knot of a curve's peak or trough, and the side of its smaller flank; or None.
 
-    `values` are those at all knots but the first, where the curve is 0. Both flanks must be
-    significant, and more than `NOTABLE` of the curve's height.
+    Both flanks must be more than `SETTLING_BAND` of the curve's height.
     """
-    values, covariance = np.append(0.0, values), np.pad(covariance, (1, 0))
-    unit = np.eye(len(values))
+    values = np.append(0.0, rises.cumsum())
     for turn in (int(values.argmax()), int(values.argmin())):
-        flanks = unit[turn] - unit[[0, -1]]
-        heights = np.abs(flanks @ values)
-        if heights.min() > NOTABLE * np.ptp(values):
-            statistics = heights**2 / (flanks @ covariance @ flanks.T).diagonal()
-            if is_significant(statistics, trials=len(values)).all():
-                return turn, 1 if heights[1] < heights[0] else -1
+        flanks = np.abs(values[turn] - values[[0, -1]])
+        if flanks.min() > SETTLING_BAND * np.ptp(values):
+            return turn, 1 if flanks[1] < flanks[0] else -1
     return None
 
 
-def extrapolated_reversals(
+def _move_count(runs: Sequence[Trajectory], stride: int) -> float:
+    """Return the effective number of input moves: (sum |du|)^2 / sum du^2, over all inputs."""
+    moves = np.abs(np.vstack([np.diff(run.u[::stride], axis=0) for run in runs]))
+    return float((moves.sum(axis=0) ** 2 / (np.square(moves).sum(axis=0) + 1e-300)).sum())
+
+
+def _error_variance(X: Array, y: Array, one_sign: slice | None = None) -> float:
+    """Return the least error variance, with the weights of the columns `one_sign` of like sign."""
+    from scipy.optimize import nnls
+
+    if one_sign is None:
+        return float(least_squares_fit(X, y)[1].var()) + ERROR_FLOOR**2
+    others, own = np.delete(X, one_sign, axis=1), X[:, one_sign]
+    rest = least_squares_fit(others, np.column_stack([own, y]))[1]
+    norm = min(nnls(sign * rest[:, :-1], rest[:, -1])[1] for sign in (1, -1))
+    return norm**2 / len(y) + ERROR_FLOOR**2
+
+
+def _extrapolated_reversals(
     curves: HammersteinWiener, models: ModelSet, inputs: int
 ) -> Iterator[Reversal]:
     """Yield the level at which each input's gain would vanish, for `models` between the curves."""
@@ -139,11 +187,14 @@ def extrapolated_reversals(
             y = curves.outputs[output].inverse(
                 scaling.y_centre[output] + scaling.y_scale[output] * scaled
             )
-        slopes = np.abs(np.diff(y))
+        slopes, of_input = (np.abs(np.diff(s) / np.diff(s).mean()) for s in (y, curve(u)))
         for side, end in ((1, u[-1]), (-1, u[0])):
             third, second, last = slopes[::side][-3:]
             fall = second - last
-            if last < _FRACTION * slopes.mean() and fall > max(_FRACTION * (third - second), 0.0):
-                # The last slope is that at the middle of its part.
-                distance = max(last / fall - 0.5, 0.0) * (u[1] - u[0])
-                yield Reversal(channel, float(end + side * distance), side, is_logged=False)
+            if max(last, of_input[::side][-1]) < MINOR:  # the gain vanishes within the log
+                parts = -float(np.cumprod(slopes[::-side] < MINOR).sum())
+            elif last < _FRACTION and fall > max(_FRACTION * (third - second), 0.0):
+                parts = max(last / fall - 0.5, 0.0)  # a slope is that at the middle of its part
+            else:
+                continue
+            yield Reversal(channel, float(end + side * parts * (u[1] - u[0])), side, float(end))

@@ -18,9 +18,6 @@ from ddpc_gym.checks import Array
 
 # Separate loops are usually advised only if their relative gains lie in this range.
 WORKABLE_RELATIVE_GAINS = (2 / 3, 5.0)
-# G is evaluated at s = 1 / (this multiple of the time to half of the plant's step response), not at
-# s = 0. That gives the steady-state gain of a lag, and a finite gain for an integrator.
-_STEADY_TIME_SCALES = 200
 
 
 class Pair(NamedTuple):
@@ -44,11 +41,8 @@ def pair_by_relative_gain(models: ModelSet, inputs: int, tracked: list[int]) -> 
     """
     from scipy.optimize import linear_sum_assignment
 
-    plant = models.step_responses
-    unit_delay = np.exp(-models.stride / (_STEADY_TIME_SCALES * plant.time_scale))
-    A, B = (np.polynomial.polynomial.polyval(unit_delay, taps[0]) for taps in models.polynomials())
-    detected = plant.detected[tracked, :inputs]
-    G = np.linalg.solve(A, B)[tracked, :inputs] * detected
+    detected = models.step_responses.detected[tracked, :inputs]
+    G = models.low_frequency_gain[tracked, :inputs] * detected
     relative = _relative_gains(G)
     # A loop with a negative relative gain changes its sign when the other loops close.
     distance = np.abs(np.log(np.abs(relative).clip(min=1e-9))) + 100 * (relative <= 0)

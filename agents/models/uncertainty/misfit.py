@@ -40,13 +40,14 @@ class Reversal(NamedTuple):
         input: The index of the input.
         level: The input's level at which the gain changes its sign, in the plant's units.
         side: 1 if the gain is reversed above that level, and -1 if below.
-        is_logged: Whether the log shows the reversed gain. If not, the level is an extrapolation.
+        log_end: None if the log shows the reversed gain. Otherwise the gain only vanishes or heads
+            for zero, and this is the input's last logged level on that side.
     """
 
     input: int
     level: float
     side: int
-    is_logged: bool = True
+    log_end: float | None = None
 
 
 class Misfit(NamedTuple):

@@ -190,15 +190,24 @@ def _forms(name: str, terms: dict[str, Any], pair: Pair, channels: Channels) -> 
 def _overshoots(design: PidDesign, pair: Pair, channels: Channels) -> tuple[str, str, str]:
     """Return the table row with one loop's overshoots after large set-point steps."""
     steps = {name.upper(): offer.large_steps[pair.output] for name, offer in design.offers.items()}
-    text = ", ".join(f"{name} {each.overshoot:.0%}" for name, each in steps.items())
+    text = ", ".join(f"{name} {_percent(each.overshoot)}" for name, each in steps.items())
     text += " of a step across the range"
-    cold = [f"{n} {s.cold_overshoot:.0%}" for n, s in steps.items() if s.cold_overshoot is not None]
+    cold = [
+        f"{n} {_percent(s.cold_overshoot)}"
+        for n, s in steps.items()
+        if s.cold_overshoot is not None
+    ]
     if cold:
         u, controller = channels.inputs[pair.input], next(iter(design.offers.values())).controller
         start = "cold," if controller.gains.P[pair.input, pair.output] > 0 else "rest"
         level = channels.amount(u, controller.task.input_min[pair.input])
         text += f"; {', '.join(cold)} from {start} with {channels.name_without_unit(u)} at {level}"
     return "Overshoot", text, "On the most probable model, with the input's limits and no noise."
+
+
+def _percent(overshoot: float) -> str:
+    """Format an overshoot. A model cannot promise none at all, so the least is "under 1%"."""
+    return f"{overshoot:.0%}" if overshoot >= 0.01 else "under 1%"
 
 
 def _verdict(offer: PidOffer, predictive: Review, channels: Channels) -> str:

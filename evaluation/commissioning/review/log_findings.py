@@ -139,9 +139,11 @@ def _reversed_gains(loop: LoopAnalysis) -> Iterator[Finding]:
     """Report a gain that changes its sign within the input's limits, or with a disturbance."""
     task, channels, models = loop.controller.task, loop.channels, loop.models
     harm = "Where it is reversed, integral action drives the input to its limit and keeps it there."
-    for channel, level, side, is_logged in models.misfit.reversals:
+    for channel, level, side, log_end in models.misfit.reversals:
         name, limit = channels.inputs[channel], _LIMIT_ON[side]
-        if is_logged and _is_beyond(loop, channel, level, side, getattr(task, limit)[channel]):
+        if log_end is None and _is_beyond(
+            loop, channel, level, side, getattr(task, limit)[channel]
+        ):
             yield Finding(
                 "stop",
                 f"The gain of {channels.name_without_unit(name)} changes its sign near "
@@ -159,18 +161,18 @@ def _reversed_gains(loop: LoopAnalysis) -> Iterator[Finding]:
 
 def _vanishing_gains(loop: LoopAnalysis) -> Iterator[Finding]:
     """Report large steps that take an input past the level at which its gain seems to vanish."""
-    for channel, level, side, is_logged in loop.models.misfit.reversals:
-        if is_logged or not loop.extrapolation:
+    for channel, level, side, log_end in loop.models.misfit.reversals:
+        if log_end is None or not loop.extrapolation:
             continue
         furthest = loop.extrapolation.used[max(side, 0), channel]
-        if _is_beyond(loop, channel, level, side, furthest):
+        if all(_is_beyond(loop, channel, at, side, furthest) for at in (level, log_end)):
             name, amount = loop.channels.inputs[channel], loop.channels.amount
             yield Finding(
                 "caution",
                 f"The gain of {loop.channels.name_without_unit(name)} falls towards the edge of "
-                f"the log, and at that rate would change its sign near {amount(name, level)}. "
-                f"Large steps take it to {amount(name, furthest)}. Set {_LIMIT_ON[side]} to "
-                f"{level:.3g}, or record a log that goes further.",
+                f"the log. It seems to vanish near {amount(name, level)}, and may change its sign "
+                f"there. Large steps take the input to {amount(name, furthest)}. Set "
+                f"{_LIMIT_ON[side]} to {level:.3g}, or record a log that goes further.",
             )
 
 
