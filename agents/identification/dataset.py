@@ -200,6 +200,12 @@ def block_means(signal: Array, stride: int) -> Array:
     return signal[len(signal) % stride :].reshape(steps, stride, *signal.shape[1:]).mean(axis=1)
 
 
+def stretches(mask: np.ndarray) -> list[tuple[int, int]]:
+    """Return (start, stop) of each run of True in a mask, with `stop` exclusive."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
 def _usable_experiments(
     data: Any, task: Task, stride: int, shortest: int | None
 ) -> list[tuple[Array, Array]]:

@@ -34,7 +34,7 @@ from agents.identification.arx.model_average import average_candidates
 from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
 from agents.identification.dataset import Dataset
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
-from agents.identification.reversals import find_reversals
+from agents.identification.reversals import extrapolated_reversals, logged_reversals, main_flanks
 from agents.identification.scheduling import find_lifting
 from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
@@ -95,21 +95,35 @@ def identify_plant(
         linear: Whether the controller will invert no nonlinearity. Any that is found then counts as
             an uncertain gain of the linear models, and the signals are not linearised.
     """
+    angles = np.flatnonzero(periods or ()).tolist()
     # Poor data needs no warning here, since it shows in the spread of the draws.
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
-        window = _stride_and_lags(experiments, divides)
-        angles, lifting = np.flatnonzero(periods or ()).tolist(), find_lifting(experiments, *window)
-        curves = fit_nonlinearities(experiments, *window, angles, lifting)
-        linearised = [curves.trajectory(run) for run in experiments]
-        if curves:  # a curve and a varying gain can each pass for the other
-            lifting = find_lifting(linearised, *window)
-        modelled = experiments if linear else linearised
-        models = lifting and _varying_models(modelled, lifting, divides)
-        models = models or _posterior_models(modelled, window)
-    misfit = models.misfit._replace(reversals=find_reversals(experiments, curves, models))
+        curves, modelled, models = _identify(experiments, divides, angles, linear)
+        reversals = logged_reversals(experiments, curves, models)
+        # A rising curve fits only one flank of a peak, so that is identified alone if it can be.
+        if reversals and (parts := main_flanks(experiments, reversals)):
+            with contextlib.suppress(InputError):
+                curves, modelled, models = _identify(parts, divides, angles, linear)
+    reversals = reversals or [*extrapolated_reversals(curves, models, experiments[0].u.shape[1])]
+    misfit = models.misfit._replace(reversals=tuple(reversals))
     if linear:
         misfit, curves = misfit.with_curves(curves), HammersteinWiener()
     return IdentifiedPlant(curves, modelled, replace(models, misfit=misfit))
+
+
+def _identify(
+    experiments: Sequence[Trajectory], divides: int | None, angles: list[int], linear: bool
+) -> IdentifiedPlant:
+    """Take the three steps. If `linear`, the models are of the signals as they are."""
+    window = _stride_and_lags(experiments, divides)
+    lifting = find_lifting(experiments, *window)
+    curves = fit_nonlinearities(experiments, *window, angles, lifting)
+    linearised = [curves.trajectory(run) for run in experiments]
+    if curves:  # a curve and a varying gain can each pass for the other
+        lifting = find_lifting(linearised, *window)
+    modelled = experiments if linear else linearised
+    models = lifting and _varying_models(modelled, lifting, divides)
+    return IdentifiedPlant(curves, modelled, models or _posterior_models(modelled, window))
 
 
 def _posterior_models(experiments: Sequence[Trajectory], window: tuple[int, int]) -> ModelSet:

@@ -25,7 +25,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from agents.identification.dataset import ROWS_PER_TERM, block_means
+from agents.identification.dataset import ROWS_PER_TERM, block_means, stretches
 from agents.identification.diagnostics.coverage import levels
 from agents.identification.process.output_error import least_squares_fit
 from agents.linalg import all_pole_filter
@@ -59,22 +59,16 @@ _PARTS = 6
 _FRACTION = 0.6
 
 
-def find_reversals(
+def logged_reversals(
     experiments: Sequence[Trajectory], curves: HammersteinWiener, models: ModelSet
-) -> tuple[Reversal, ...]:
-    """Return the reversals that the log shows, or else those that its curves head for.
+) -> list[Reversal]:
+    """Return the inputs whose effect on some output has a peak in the log.
 
     The `experiments` are in the plant's units, and the `models` are those between the `curves`. A
     plant that is linear has none, and an unstable one has no output-error model.
     """
     if models.is_unstable or not (curves or models.misfit.notable):
-        return ()
-    inputs = experiments[0].u.shape[1]
-    return tuple(_logged_reversals(experiments) or _extrapolated_reversals(curves, models, inputs))
-
-
-def _logged_reversals(experiments: Sequence[Trajectory]) -> list[Reversal]:
-    """Return the inputs whose effect on some output has a peak in the log, each with its level."""
+        return []
     runs = sorted(experiments, key=len)[-_MAX_EXPERIMENTS:]
     knots = [levels(u, _KNOTS) for u in np.vstack([run.u for run in runs]).T]
     stride = math.ceil(sum(map(len, runs)) / _ROWS)
@@ -94,13 +88,24 @@ def _logged_reversals(experiments: Sequence[Trajectory]) -> list[Reversal]:
         weights = least_squares_fit(X, output)[0]
         for channel, own in enumerate(map(slice, ends, ends[1:])):
             is_major = (X[:, own] @ weights[own]).std() > MINOR
-            if variance > _MAX_MISFIT**2 or not (is_major and (peak := _peak(weights[own]))):
+            if variance > _MAX_MISFIT**2 or not (
+                is_major and (peak := _peak(channel, knots[channel], weights[own]))
+            ):
                 continue
             monotonic = _best_filter(signals, partial(_error_variance, y=output, one_sign=own))[0]
             statistic = _move_count(runs, stride) * math.log(monotonic / variance)
             if variance < _MAX_VARIANCE_RATIO * monotonic and is_significant(statistic):
-                found[channel] = Reversal(channel, float(knots[channel][peak[0]]), peak[1])
+                found[channel] = peak
     return list(found.values())
+
+
+def main_flanks(experiments: Sequence[Trajectory], reversals: list[Reversal]) -> list[Trajectory]:
+    """Return the stretches of a log in which no input is on the reversed side of its peak."""
+    parts = []
+    for run in experiments:
+        is_main = np.all([r.side * (run.u[:, r.input] - r.level) <= 0 for r in reversals], axis=0)
+        parts += [run[start:stop] for start, stop in stretches(is_main) if stop - start > 2]
+    return parts
 
 
 def _best_filter(signals: list[Array], cost: Callable[[Array], float]) -> tuple[float, Array]:
@@ -138,16 +143,17 @@ def _regressors(signals: list[Array], lag: float, second: float, dead: float) ->
     return np.column_stack([np.vstack(filtered), transients, np.ones(len(transients))])
 
 
-def _peak(rises: Array) -> tuple[int, int] | None:
-    """Return the knot of a curve's peak or trough, and the side of its smaller flank; or None.
+def _peak(channel: int, knots: Array, rises: Array) -> Reversal | None:
+    """Return the peak or trough of an input's curve, or None if it has neither.
 
-    Both flanks must be more than `SETTLING_BAND` of the curve's height.
+    Both flanks must be more than `SETTLING_BAND` of the curve's height. The smaller one counts as
+    the reversed side.
     """
     values = np.append(0.0, rises.cumsum())
     for turn in (int(values.argmax()), int(values.argmin())):
         flanks = np.abs(values[turn] - values[[0, -1]])
         if flanks.min() > SETTLING_BAND * np.ptp(values):
-            return turn, 1 if flanks[1] < flanks[0] else -1
+            return Reversal(channel, float(knots[turn]), 1 if flanks[1] < flanks[0] else -1)
     return None
 
 
@@ -169,12 +175,12 @@ def _error_variance(X: Array, y: Array, one_sign: slice | None = None) -> float:
     return norm**2 / len(y) + ERROR_FLOOR**2
 
 
-def _extrapolated_reversals(
+def extrapolated_reversals(
     curves: HammersteinWiener, models: ModelSet, inputs: int
 ) -> Iterator[Reversal]:
     """Yield the level at which each input's gain would vanish, for `models` between the curves."""
     scaling = models.scaling
-    for channel, curve in curves.inputs.items():
+    for channel, curve in () if models.is_unstable else curves.inputs.items():
         u = np.linspace(curve.knots[0], curve.knots[-1], _PARTS + 1)
         y, gains = curve(u), models.low_frequency_gain[:, channel]
         output = int(np.abs(gains).argmax())

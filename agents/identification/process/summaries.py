@@ -30,7 +30,7 @@ from ddpc_gym.checks import Array
 # The fit uses at most `_MAX_STEPS` steps, which is enough for three parameters per path, and
 # `_MAX_RUNS` experiments, because each adds an offset and transients of its own.
 _MAX_STEPS, _MAX_RUNS = 8000, 8
-NO_EFFECT, _TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
+NO_EFFECT, TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _summarise_path(
         np.arange(1.0 * steps.shape[1])
     )
     if not summary_step[-1]:
-        return _TOO_FAINT
+        return TOO_FAINT
     if why := _mismatch(summary_step, steps, scales.past):
         return why
     figures = draws.figures()
@@ -151,7 +151,7 @@ def _summarise_path(
     misfit = np.clip(1, *np.quantile(steps[:, -1] / summary_step[-1], [0.05, 0.95])) - 1
     half_widths["gain"] += float(abs(misfit * values["gain"]))
     if half_widths["gain"] >= abs(values["gain"]):
-        return _TOO_FAINT
+        return TOO_FAINT
     factors = _gain_factors(curves, channel, output)
     ends = None if factors is None else sorted((values["gain"] * factors).tolist())
     return ChannelSummary(draws.form, values, half_widths, ends)

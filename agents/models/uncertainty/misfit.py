@@ -49,6 +49,13 @@ class Reversal(NamedTuple):
     side: int
     log_end: float | None = None
 
+    def in_plant_units(self, curves: HammersteinWiener) -> "Reversal":
+        """Convert the levels of a reversal that was found in the signals between the `curves`."""
+        if not (curve := curves.inputs.get(self.input)):
+            return self
+        level, end = curve.inverse(np.array([self.level, self.log_end or 0.0])).tolist()
+        return self._replace(level=level, log_end=None if self.log_end is None else end)
+
 
 class Misfit(NamedTuple):
     """The gain variations and the noise properties of each output's residual.

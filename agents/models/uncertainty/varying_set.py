@@ -6,6 +6,10 @@ scheduling variable d at a level turns each into an ordinary model. `VaryingMode
 take other levels in turn, and so span an interval of d: the whole logged range for a fixed
 controller, or one region for a gain-scheduled one.
 
+Between two knots, the lifted model is a mixture of two dead times, whose frequency response has a
+notch that the plant lacks. So the draws shift each knot's model to the interpolated dead time
+before they mix them, and a controller that relies on the notch fails on them.
+
 The regions are of equal length along the path that the nominal step response takes as d rises,
 with distance measured as the relative change of that response.
 """
@@ -13,7 +17,7 @@ with distance measured as the relative change of that response.
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +86,7 @@ class VaryingModelSet(ModelSet):
         levels = low + (high - low) * np.resize(_PLACES, len(self) - 1)
         for level in np.unique(levels):
             draws = 1 + np.flatnonzero(levels == level)
-            lifted = self.lifted.coefficients[draws]
+            lifted = self._aligned(self.lifted.coefficients[draws], level)
             coefficients[draws] = self._frozen(lifted, Region(level, low, high))
         spread = replace(self, coefficients=coefficients)
         return ModelSet.with_gain_errors(spread, inputs, gain_error)
@@ -156,6 +160,29 @@ class VaryingModelSet(ModelSet):
         changes = _relative_size(np.diff(steps, axis=0), steps[1:], steps[:-1])
         return levels, np.append(0.0, changes.clip(min=1e-9).cumsum())
 
+    def _aligned(self, lifted: Array, level: float) -> Array:
+        """Shift the inputs' coefficients at every knot to the dead time at `level`."""
+        dead_times, lifted = self._dead_times, lifted.copy()
+        shifts = hat_functions(np.array([level]), self.lifting.knots) @ dead_times - dead_times
+        for taps, shift in zip(RegressorLayout(self.lifted.scaling).u.T, shifts.flat, strict=False):
+            lags = np.arange(len(taps), dtype=float)
+            # Taps that would leave the window stay at its ends, which keeps the steady-state gain.
+            lifted[..., taps] = lifted[..., taps] @ hat_functions(lags + shift, lags)
+        return lifted
+
+    @cached_property
+    def _dead_times(self) -> Array:
+        """Each input's dead time to its most affected output in steps, in shape (knot, input)."""
+        steps = np.abs(self._knot_responses[0, :, : self.scaling.past])
+        strongest = steps.max(axis=(0, 1)).argmax(axis=0)
+        steps = steps[:, :, strongest, np.arange(self._inputs)]
+        # The line through 10% and 30% of the response's peak meets zero at the dead time.
+        rise = np.maximum.accumulate(steps, axis=1) / (steps.max(axis=1, keepdims=True) + 1e-300)
+        t_10, t_30 = (
+            np.apply_along_axis(partial(_time_to, fraction), 1, rise) for fraction in (0.1, 0.3)
+        )
+        return t_10 - (t_30 - t_10) / 2
+
     def _frozen(self, lifted: Array, region: Region) -> Array:
         """Convert coefficients of the lifted signals to those of u and d in a region."""
         old, new = RegressorLayout(self.lifted.scaling), RegressorLayout(self.scaling)
@@ -164,6 +191,11 @@ class VaryingModelSet(ModelSet):
         frozen[..., new.u], frozen[..., new.y[1:]] = by_lag[..., :-1], lifted[..., old.y[1:]]
         frozen[..., new.one] = lifted[..., old.one] + by_lag[..., -1].sum(axis=-1, keepdims=True)
         return frozen
+
+
+def _time_to(fraction: float, rise: Array) -> float:
+    """Return the step, with its fraction, at which a rising response reaches a value."""
+    return float(np.interp(fraction, rise, np.arange(len(rise))))
 
 
 def visited_regions(schedule: Schedule[Any], levels: Array) -> dict[int, Region]:

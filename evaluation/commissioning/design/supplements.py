@@ -1,10 +1,9 @@
 """The by-products of a design: its linear model, low-order process models, and a PI and a PID.
 
 Each is evaluated lazily and cached, so a caller who only runs the controller does not wait for
-them. Only a PID that might beat the predictive loop is designed at once, since it bears on the
-verdict. The command line prints them all, so there the expensive ones start early, in forked
-processes on spare cores (see `ddpc_gym.forks`). A path leads from one input or measured disturbance
-to one output.
+them. Only those that might bear on the verdict are computed at once. The command line prints them
+all, so there the expensive ones start early, in forked processes on spare cores (see
+`ddpc_gym.forks`). A path leads from one input or measured disturbance to one output.
 """
 
 from collections.abc import Callable
@@ -23,11 +22,13 @@ from ddpc_gym.forks import Job, T, start_job
 from evaluation.commissioning.design.channel_text import Paths, path_facts
 from evaluation.commissioning.design.explanation import Facts
 from evaluation.commissioning.design.linear_model import LinearModel, linear_model
+from evaluation.commissioning.design.path_findings import vague_path_findings
 from evaluation.commissioning.design.pid_contest import loss_finding, may_lose
 from evaluation.commissioning.design.pid_design import PidDesign, design_pid
 from evaluation.commissioning.design.pid_text import comparison, pid_code, pid_facts
 from evaluation.commissioning.procedure import table
 from evaluation.commissioning.review import Review
+from evaluation.commissioning.review.advice import Finding
 
 _NO_MOVES = "an input has no moves of its own, so the log does not show the plant"
 
@@ -79,14 +80,19 @@ class Supplements:
         self._pid = _start(design_pid, spec, choice.bounds, experiments, agent, review)
 
     def final_review(self) -> Review:
-        """Return the predictive loop's review, with "caution" if the PI or PID clearly beats it."""
-        review = self.review
-        if review.verdict == "stop" or not _on_one_thread(may_lose, self.spec, self._choice):
-            return review
-        if not (loss := loss_finding(self.pid, self.spec, review)):
+        """Return the predictive loop's review, with "caution" if a by-product speaks against it.
+
+        That is a PI or PID that clearly beats it, or a process model whose gain is barely known.
+        """
+        review, found = self.review, list[Finding]()
+        if review.verdict != "stop" and _on_one_thread(may_lose, self.spec, self._choice):
+            found += filter(None, [loss_finding(self.pid, self.spec, review)])
+        if review.verdict == "go":
+            found += vague_path_findings(self.spec, self.agent.channels, lambda: self.paths)
+        if not found:
             return review
         others = review.reasons[review.verdict == "go" :]  # a "go" opens by saying that it holds
-        return replace(review, verdict=loss.verdict, reasons=[loss.reason, *others])
+        return replace(review, verdict="caution", reasons=[f.reason for f in found] + others)
 
     @cached_property
     def model(self) -> LinearModel:

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.identification.dataset import stretches
 from agents.identification.diagnostics.spikes import (
     MAX_SPIKE_LENGTH,
     Mask,
@@ -79,12 +80,6 @@ def find_faults(experiments: Sequence[Trajectory], names: Sequence[str]) -> Iter
                 yield Fault(name, f"has a sensor fault ({signal[start]:.6g})", number, start, stop)
             for start, stop in stretches(frozen):
                 yield Fault(name, "is frozen", number, start, stop)
-
-
-def stretches(mask: Mask) -> list[tuple[int, int]]:
-    """Return (start, stop) of each run of True in a mask, with `stop` exclusive."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
 def _large_move(signal: Array, probability: float = 0.99) -> float:

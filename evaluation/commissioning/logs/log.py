@@ -17,10 +17,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agents.channels import checked_periods, is_same_rate
+from agents.identification.dataset import stretches
 from ddpc_gym import DDPCWarning, InputError, Trajectory
 from evaluation.commissioning.logs import angles
 from evaluation.commissioning.logs.choosing import select_runs
-from evaluation.commissioning.logs.faults import Fault, find_faults, stretches
+from evaluation.commissioning.logs.faults import Fault, find_faults
 from evaluation.commissioning.logs.opening import read_table
 from evaluation.commissioning.logs.selection import Selection
 from evaluation.commissioning.logs.timing.sampling import Sampling

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.identification.dataset import stretches
 from agents.identification.diagnostics.spikes import MAX_SPIKE_LENGTH
 from ddpc_gym import InputError
 from ddpc_gym.checks import Array
-from evaluation.commissioning.logs.faults import stretches
 from evaluation.commissioning.logs.table import Table
 from evaluation.commissioning.logs.timing.sampling import Sampling
 

@@ -120,7 +120,7 @@ def _risk(loop: LoopAnalysis, designed: bool, explained: bool) -> Iterator[Findi
             "The plant does not settle by itself, so an output without a weight may drift off: "
             f"give each such one a small error_weight. Failing that, {step_test_advice(loop)}"
         )
-    elif not (loop.is_scheduled or loop.nominal_fails) and (name := scheduling_variable(loop)):
+    elif not loop.is_scheduled and (name := scheduling_variable(loop)):
         remedy = (
             f"One fixed controller does not suit all levels of {name}. `ddpc-gym design` schedules "
             "on it, unless it is asked for an adaptive controller."

@@ -27,9 +27,9 @@ from evaluation.commissioning.review.conditions import scheduling_variable
 # An input's only two levels give a remark, or "caution", if they lie these fractions of its range
 # apart. An actuator's slope can change notably over a quarter of it, and severalfold over half.
 _NOTABLE_LEVEL_GAP, _LARGE_LEVEL_GAP = 0.25, 0.5
-# A gain is barely known if its standard error is more than this fraction of it. Its 95% interval
+# A gain is barely known if its 95% interval reaches further than this fraction of it. The interval
 # then spans a factor of three, which is beyond the gain margins that a design keeps.
-_VAGUE_GAIN = 0.25
+VAGUE_GAIN = 0.5
 # These are the settings that limit an input from above (1) and from below (-1).
 _LIMIT_ON = {1: "input_max", -1: "input_min"}
 
@@ -184,12 +184,12 @@ def _is_beyond(loop: LoopAnalysis, channel: int, level: float, side: int, value:
 
 def _vague_gains(loop: LoopAnalysis) -> Iterator[Finding]:
     """Report tracked outputs on which the effect of every input is barely known."""
-    errors = loop.open_loop.gain_errors[:, : loop.controller.task.inputs].min(axis=1)
+    errors = 2 * loop.open_loop.gain_errors[:, : loop.controller.task.inputs].min(axis=1)
     for output in loop.tracked:
-        if errors[output] > _VAGUE_GAIN:
+        if errors[output] > VAGUE_GAIN:
             yield Finding(
                 "caution",
                 f"The gain to {loop.channels.outputs[output]} is barely known: its 95% interval "
-                f"is +-{2 * errors[output]:.0%} of its value. To narrow that, "
+                f"is +-{errors[output]:.0%} of its value. To narrow that, "
                 + step_test_advice(loop),
             )

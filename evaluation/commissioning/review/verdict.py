@@ -229,9 +229,11 @@ def identify_review_models(
             models of the signals in which the `controller` works.
     """
     experiments = unwrapped(checked_experiments(data, task), periods)
+    curves = curves_of(controller)
     with one_thread():
-        linearised = [*map(curves_of(controller).trajectory, experiments)]
-        return experiments, identify_plant(linearised, linear=True).models
+        models = identify_plant([*map(curves.trajectory, experiments)], linear=True).models
+    reversals = tuple(found.in_plant_units(curves) for found in models.misfit.reversals)
+    return experiments, replace(models, misfit=models.misfit._replace(reversals=reversals))
 
 
 def review_on_models(
