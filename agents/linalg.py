@@ -195,7 +195,7 @@ class Blocks:
     """
 
     def __init__(self, **shapes: int | tuple[int, ...]) -> None:
-        self._shapes = {name: np.atleast_1d(shape).tolist() for name, shape in shapes.items()}
+        self._shapes = {name: s if isinstance(s, tuple) else (s,) for name, s in shapes.items()}
         self.place: dict[str, slice] = {}
         self.size = 0
         for name, shape in self._shapes.items():

@@ -164,9 +164,10 @@ class Task(ObservationLayout):
             "output", output_min, output_max, self.outputs
         )
         self.rate_max = limits.checked_rate("rate_max", rate_max, self.inputs)
-        ramp = limits.checked_rate("set_point_rate", set_point_rate, self.outputs)
-        if np.isfinite(ramp).any():
-            self.set_point_rate = ramp
+        if set_point_rate is not None:
+            ramp = limits.checked_rate("set_point_rate", set_point_rate, self.outputs)
+            if np.isfinite(ramp).any():
+                self.set_point_rate = ramp
         self.error_weight = checks.weight("error_weight", error_weight, self.outputs)
         self.input_weight = checks.weight("input_weight", input_weight, self.inputs)
         self.change_weight = checks.weight("change_weight", change_weight, self.inputs)

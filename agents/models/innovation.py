@@ -140,14 +140,14 @@ class InnovationModel:
                 0.0,
                 np.linalg.qr(A1.T @ left[:, input_loads:])[0],
             )
-        A = block_diag(plant.A, np.eye(outputs))
-        A[: plant.states, plant.states :] = plant.B[:, :inputs] @ on_u
+        n = plant.states
+        A, B = np.eye(n + outputs), np.zeros((n + outputs, plant.inputs))
+        A[:n, :n], A[:n, n:], B[:n] = plant.A, plant.B[:, :inputs] @ on_u, plant.B
         C = np.hstack([plant.C, plant.D[:, :inputs] @ on_u + on_y])
-        process_noise = block_diag(
-            plant.K * noise_fraction @ self.noise, load_std * np.eye(outputs)
-        )
-        output_noise = np.pad(self.noise, ((0, 0), (0, outputs)))
-        B = np.pad(plant.B, ((0, outputs), (0, 0)))
+        process_noise = np.zeros((n + outputs, 2 * outputs))
+        process_noise[:n, :outputs] = plant.K * noise_fraction @ self.noise
+        process_noise[n:, outputs:] = load_std * np.eye(outputs)
+        output_noise = np.hstack([self.noise, np.zeros((outputs, outputs))])
         return InnovationModel(
             *innovation_form(A, B, C, plant.D, process_noise, output_noise), self.memory
         )

@@ -22,7 +22,7 @@ from evaluation.commissioning.review.advice import Finding
 
 # The predictive loop may lose if a rough PID has less than this fraction of its error. In trials,
 # every PID that clearly won had below 0.8 when tuned roughly, and a usual one has above 1.
-_ROUGH_RATIO = 0.95
+_ROUGH_RATIO = 0.85
 
 
 def may_lose(spec: Specification, choice: Choice) -> bool:

@@ -55,7 +55,7 @@ def large_step_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Fin
         yield Finding(
             "caution" if (is_below | is_above)[loop.tracked].any() else "go",
             f"The log covers {logged}, but a step across that moves the plant "
-            f"{found.speed_ratio:.2g} times as fast as the log did. The plant is unstable, so the "
+            f"{found.speed_ratio - 1:.0%} faster than the log did. The plant is unstable, so the "
             f"verdict holds for a narrower range. {remedy}",
         )
     # An input is far beyond the log if it lies further from the logged range than that is wide.
