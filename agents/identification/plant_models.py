@@ -34,7 +34,7 @@ from agents.identification.arx.model_average import average_candidates
 from agents.identification.arx.regression import MAX_ORDER, Regression, longest_window
 from agents.identification.dataset import Dataset
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
-from agents.identification.reversals import extrapolated_reversals, logged_reversals, main_flanks
+from agents.identification.reversals import extrapolated_reversals, find_peaks, main_flanks
 from agents.identification.scheduling import find_lifting
 from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
@@ -99,11 +99,12 @@ def identify_plant(
     # Poor data needs no warning here, since it shows in the spread of the draws.
     with warnings.catch_warnings(action="ignore", category=DDPCWarning):
         curves, modelled, models = _identify(experiments, divides, angles, linear)
-        reversals = logged_reversals(experiments, curves, models)
+        peaks = find_peaks(experiments, curves, models)
         # A rising curve fits only one flank of a peak, so that is identified alone if it can be.
-        if reversals and (parts := main_flanks(experiments, reversals)):
+        if peaks and (parts := main_flanks(experiments, peaks)):
             with contextlib.suppress(InputError):
                 curves, modelled, models = _identify(parts, divides, angles, linear)
+    reversals = [peak.reversal for peak in peaks]
     reversals = reversals or [*extrapolated_reversals(curves, models, experiments[0].u.shape[1])]
     misfit = models.misfit._replace(reversals=tuple(reversals))
     if linear:

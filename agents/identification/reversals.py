@@ -21,6 +21,7 @@ saturation, counts only if it has all but vanished.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -59,9 +60,20 @@ _PARTS = 6
 _FRACTION = 0.6
 
 
-def logged_reversals(
+class Peak(NamedTuple):
+    """A reversal that the log shows, and the logged level at which the input's effect is greatest.
+
+    The true peak may lie on either side of that `top`, so the reversal's level is halfway back to
+    the level before.
+    """
+
+    reversal: Reversal
+    top: float
+
+
+def find_peaks(
     experiments: Sequence[Trajectory], curves: HammersteinWiener, models: ModelSet
-) -> list[Reversal]:
+) -> list[Peak]:
     """Return the inputs whose effect on some output has a peak in the log.
 
     The `experiments` are in the plant's units, and the `models` are those between the `curves`. A
@@ -99,11 +111,11 @@ def logged_reversals(
     return list(found.values())
 
 
-def main_flanks(experiments: Sequence[Trajectory], reversals: list[Reversal]) -> list[Trajectory]:
+def main_flanks(experiments: Sequence[Trajectory], peaks: list[Peak]) -> list[Trajectory]:
     """Return the stretches of a log in which no input is on the reversed side of its peak."""
     parts = []
     for run in experiments:
-        is_main = np.all([r.side * (run.u[:, r.input] - r.level) <= 0 for r in reversals], axis=0)
+        is_main = np.all([r.side * (run.u[:, r.input] - top) <= 0 for r, top in peaks], axis=0)
         parts += [run[start:stop] for start, stop in stretches(is_main) if stop - start > 2]
     return parts
 
@@ -143,7 +155,7 @@ def _regressors(signals: list[Array], lag: float, second: float, dead: float) ->
     return np.column_stack([np.vstack(filtered), transients, np.ones(len(transients))])
 
 
-def _peak(channel: int, knots: Array, rises: Array) -> Reversal | None:
+def _peak(channel: int, knots: Array, rises: Array) -> Peak | None:
     """Return the peak or trough of an input's curve, or None if it has neither.
 
     Both flanks must be more than `SETTLING_BAND` of the curve's height. The smaller one counts as
@@ -153,7 +165,9 @@ def _peak(channel: int, knots: Array, rises: Array) -> Reversal | None:
     for turn in (int(values.argmax()), int(values.argmin())):
         flanks = np.abs(values[turn] - values[[0, -1]])
         if flanks.min() > SETTLING_BAND * np.ptp(values):
-            return Reversal(channel, float(knots[turn]), 1 if flanks[1] < flanks[0] else -1)
+            side = 1 if flanks[1] < flanks[0] else -1
+            level = float(knots[turn] + knots[turn - side]) / 2
+            return Peak(Reversal(channel, level, side), float(knots[turn]))
     return None
 
 

@@ -15,6 +15,7 @@ from agents.identification.arx.regression import prepend_rest
 from agents.identification.dataset import MAX_SEARCH_STEPS, block_means
 from agents.models.arx import RegressorLayout
 from agents.models.uncertainty.model_set import ModelSet
+from agents.models.uncertainty.varying_set import VaryingModelSet
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -43,6 +44,8 @@ def simulate_log(models: ModelSet, experiments: Sequence[Trajectory]) -> Simulat
     A model that does not settle would drift away from the measurements, so it restarts from them
     after every window.
     """
+    if isinstance(models, VaryingModelSet):
+        return simulate_log(models.lifted, [*map(models.lifting.trajectory, experiments)])
     scaling, past, stride = models.scaling, models.scaling.past, models.stride
     run = max(experiments, key=len)[: MAX_SEARCH_STEPS * stride]
     [padded], nominal = prepend_rest([run], past * stride), models[:1]

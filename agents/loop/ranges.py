@@ -90,7 +90,7 @@ class RangeMonitor:
         name = channels.outputs[output]
         return (
             f"The set-point of {channels.amount(name, value, 6)} is outside the range of this "
-            f"controller's log: {channels.span(name, low, high)}. Its verdict does not hold "
+            f"controller: {channels.span(name, low, high)}. Its verdict does not hold "
             "there. Watch the loop, or record a log that covers the set-point."
         )
 
@@ -99,6 +99,6 @@ class RangeMonitor:
         name = channels.disturbances[index]
         return (
             f"The measured disturbance of {channels.amount(name, sensor.last, 6)} is outside the "
-            f"range of this controller's log: {channels.span(name, low, high)}. Its verdict does "
+            f"range of this controller: {channels.span(name, low, high)}. Its verdict does "
             "not hold there. Watch the loop, or record a log that covers this level."
         )

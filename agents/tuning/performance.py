@@ -102,7 +102,8 @@ class PerformanceEvaluator:
     def __init__(self, spec: Specification, stride: int) -> None:
         task, bounds = spec.linear_task, spec.bounds
         # Separate gain errors on several inputs penalise a controller that inverts the plant.
-        models = spec.models[:MODEL_COUNT].with_gain_errors(task.inputs, ACTUATOR_ERROR)
+        gain_error = bounds.gain_error if spec.is_cautious else ACTUATOR_ERROR
+        models = spec.models[:MODEL_COUNT].with_gain_errors(task.inputs, gain_error)
         self._stride, self._scale, hold = stride, spec.time_scale / stride, stride // models.stride
         steps = hold * max(STEP_INTERVAL * self._scale, _MIN_STEPS)
         self._plants = FrequencyResponses(models, task.inputs, hold, steps)

@@ -147,15 +147,25 @@ class Specification:
 
         Both are standard deviations per input, in the user's units. A bound that the user gave
         replaces both, and is scaled so that it holds at the noisiest level. An input that rests on
-        a limit gets no more than the first, since the limit rectifies its noise into effort.
+        a limit gets no more than the first, since the limit rectifies its noise into effort. Nor
+        does a loop that `is_cautious`, since more noise means gain at frequencies the log barely
+        shows.
         """
         given = self.needs.input_noise_max / self.plant.curves.noise_factors(self.task)[-1]
-        fraction, ranges = self.bounds.noise, self._ranges * ~self._rests_on_limit
+        fraction, ranges = (
+            self.bounds.noise,
+            self._ranges * ~(self._rests_on_limit | self.is_cautious),
+        )
         free, maximum = (
             np.where(np.isfinite(given), given, fraction * size)
             for size in (self.input_scales, np.maximum(self.input_scales, ranges))
         )
         return free, maximum
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether the weights are tuned for an unstable plant, which may not survive a mistake."""
+        return self.free_weight is not None and self.models.is_unstable
 
     @property
     def _rests_on_limit(self) -> NDArray[np.bool_]:

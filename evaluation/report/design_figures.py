@@ -144,7 +144,7 @@ def _panels(
 
     The headings in `columns` stand above the first row. `extra` is additional height in inches.
     """
-    top = _TITLE_HEIGHT + _LINE_HEIGHT * (len(columns) > 1 or has_legend)
+    top = _TITLE_HEIGHT + _LINE_HEIGHT * (any(columns) or has_legend)
     height = top + style.AXIS_MARGIN + extra + _PANEL_HEIGHT * len(titles) - _TITLE_HEIGHT
     figure = Figure(figsize=(width, height))
     # Fixed margins: a layout engine would take twice as long as the drawing.

@@ -23,6 +23,7 @@ from agents.identification.process.form_selection import FormSelection
 from agents.models.hammerstein_wiener import HammersteinWiener
 from agents.models.process_model import FORMS, ProcessModel, closest_on_grid
 from agents.models.uncertainty.model_set import ModelSet
+from agents.models.uncertainty.varying_set import VaryingModelSet
 from agents.significance import NOTABLE
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
@@ -31,6 +32,7 @@ from ddpc_gym.checks import Array
 # `_MAX_RUNS` experiments, because each adds an offset and transients of its own.
 _MAX_STEPS, _MAX_RUNS = 8000, 8
 NO_EFFECT, TOO_FAINT = "no detectable effect", "too faint or too brief an effect to sum up"
+_VARIES = "no one form fits, since the dynamics follow a measured disturbance"
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def _summarise_path(
     if not summary_step[-1]:
         return TOO_FAINT
     if why := _mismatch(summary_step, steps, scales.past):
-        return why
+        return _VARIES if isinstance(models, VaryingModelSet) else why
     figures = draws.figures()
     # A block mean of the output lies nearly half a step into its block, which hides dead time.
     figures["dead_time"] = np.maximum(figures["dead_time"] + (1 - 1 / models.stride) / 2, 0.0)

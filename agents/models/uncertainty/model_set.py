@@ -153,7 +153,7 @@ class ModelSet:
 
         The time is NaN for a path that has no detectable effect, or does not settle.
         """
-        return self._time_to(0.9) - self._time_to(0.1)
+        return self.time_to(0.9) - self.time_to(0.1)
 
     @property
     def settles(self) -> bool:
@@ -164,7 +164,7 @@ class ModelSet:
     def time_constant(self) -> float:
         """The longest time to 63% of a step in samples, or `time_scale` if `settles` is false."""
         plant = self.step_responses
-        times = self._time_to(1 - 1 / math.e)[plant.major]
+        times = self.time_to(1 - 1 / math.e)[plant.major]
         return float(times.max(initial=1.0)) if self.settles else plant.time_scale
 
     @cached_property
@@ -173,8 +173,8 @@ class ModelSet:
         radius = pole_magnitudes(self.coefficients[0], RegressorLayout(self.scaling)).max()
         return bool(radius > 2 ** (1 / self.scaling.past))
 
-    def _time_to(self, fraction: float) -> Array:
-        """Return when each nominal step response first reaches `fraction` of its final value."""
+    def time_to(self, fraction: float) -> Array:
+        """Return when each nominal step response reaches `fraction` of its final value, or NaN."""
         y = self._long_step_responses
         late, final = y[len(y) // 2 :], y[-1]
         is_settled = (np.abs(late - final).max(axis=0) < SETTLING_BAND * np.abs(final)) & (

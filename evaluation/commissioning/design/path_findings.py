@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from agents.analysis.requirements import tracked_outputs
 from agents.channels import Channels
 from agents.identification.process.summaries import NO_EFFECT, TOO_FAINT, ChannelSummary
+from agents.models.uncertainty.varying_set import VaryingModelSet
 from agents.significance import NOTABLE
 from agents.tuning.specification import Specification
 from evaluation.commissioning.design.channel_text import Paths
@@ -23,6 +24,8 @@ def vague_path_findings(
 
     Fitting the `paths` is slow, so they are asked for only if the models leave a notable doubt.
     """
+    if isinstance(spec.models, VaryingModelSet):  # it has no one gain
+        return
     inputs = spec.task.inputs
     half_widths = 2 * spec.models.step_responses.gain_errors[:, :inputs].min(axis=1)
     for output in tracked_outputs(spec.linear_task):

@@ -60,7 +60,7 @@ def loss_finding(design: PidDesign, spec: Specification, own: Review) -> Finding
     cure = ", or ".join(cures)
     return Finding(
         "caution",
-        f"The {name} does better: after set-point and load steps without noise, the predictive "
+        f"The {name} does better: after {design.steps} without noise, the predictive "
         f"loop has {1 / offer.ratio:.1f} times its error. {cure[0].upper()}{cure[1:]}.",
     )
 
@@ -73,8 +73,6 @@ def _constraints(spec: Specification) -> Iterator[str]:
     # With spare inputs, a weight on the inputs only shares the work among them.
     if task.input_weight.any() and task.inputs <= len(tracked_outputs(task)):
         yield "your input_weight"
-    if task.set_point_rate is not None:
-        yield "your set_point_rate"
     if spec.windows:
         yield f"your {' and '.join(spec.windows)}"
     if spec.adaptive:

@@ -8,10 +8,11 @@ on the nominal model:
     ratio = sum_steps mean |Q^(1/2) e_PID| / sum_steps mean |Q^(1/2) e_predictive|
 
 Here e is the tracking error and Q the error weight. The mean is over the time of one response, and
-the sums are over the review's set-point and load steps.
+the sums are over the review's set-point and load steps, or over the loads alone if the predictive
+loop ramps its set-points.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +75,13 @@ class PidDesign:
         pairs: The pairing of inputs with outputs, one pair for each loop.
         offers: The usable controllers, under the keys "pi" and "pid".
         refused: The reason for each of those keys that has no usable controller.
+        steps: The steps over which the offers' `ratio` is taken, in words.
     """
 
     pairs: list[Pair] = field(default_factory=list)
     offers: dict[str, PidOffer] = field(default_factory=dict)
     refused: dict[str, str] = field(default_factory=dict)
+    steps: str = "set-point and load steps"
 
     @property
     def rival(self) -> str | None:
@@ -138,9 +141,12 @@ def design_pid(
         if predictive_responses and predictive.verdict != "stop" and spec.task.error_weight.any():
             ratio = _ratio(closed_loop_responses(review), predictive_responses, weight)
             load_ratio = _ratio(review.load_responses, predictive.load_responses, weight)
+            if agent.task.set_point_rate is not None:  # its set-point steps are slow on purpose
+                ratio = load_ratio
         alone = len(pairs) == 1 or not spec.settles or search.holds_alone(controller)
         offers[name] = PidOffer(controller, review, ratio, load_ratio, alone, large)
-    return PidDesign(pairs, offers, refused)
+    design = PidDesign(pairs, offers, refused)
+    return design if agent.task.set_point_rate is None else replace(design, steps="load steps")
 
 
 def _refusal(loop: LoopAnalysis, found: list[Finding]) -> str:

@@ -122,9 +122,7 @@ def comparison(design: PidDesign) -> str:
     if not (ratios and design.rival):
         return ""
     text = " and ".join(f"the {name.upper()} has {ratio:.2f}" for name, ratio in ratios.items())
-    text = (
-        f"After set-point and load steps without noise, {text} times the predictive loop's error."
-    )
+    text = f"After {design.steps} without noise, {text} times the predictive loop's error."
     if ratios[design.rival] > 1 + NOTABLE:  # a smaller lead is within the model's uncertainty
         if (load := design.offers[design.rival].load_ratio) and load <= 1 + NOTABLE:
             how = "better" if load * (1 + NOTABLE) < 1 else "as well"

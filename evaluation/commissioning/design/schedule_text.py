@@ -4,6 +4,7 @@ They name the scheduling variable and its regions, and give the gain, dead time 
 plant's strongest path at both ends of that variable's logged range.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def schedule_facts(agent: PredictiveAgent, spec: Specification) -> Facts:
     )
     rows = [("Gain schedule", f"on {bare}, in {len(spec.regions)} regions", why)]
     for region in (spec.regions[0], spec.regions[-1]):
-        where = f"at {channels.amount(name, region.level, 2)}"
+        where = f"at {channels.amount(name, float(f'{region.level:.3g}'), 6)}"
         rows.append(("", f"{where}, {_strongest_path(spec, models, region, channels)}", ""))
     return rows
 
@@ -54,10 +55,10 @@ def _strongest_path(
     u_scale = spec.input_scales[channel]
     y_scale = (scaling.y_scale / curves.outputs.typical_slopes(len(gains)))[output]
     dead_time = channels.duration(local.step_responses.dead_times[output, channel])
-    if np.isfinite(rise_time := local.rise_times[output, channel]):
+    if np.isfinite(t_63 := local.time_to(1 - 1 / math.e)[output, channel]):
         gain = local.low_frequency_gain[output, channel] * y_scale / u_scale
         size = f"gain {gain:.2g} {quotient_unit(channels, y, u)}".strip()
-        return f"{text}{size}, dead time {dead_time}, rise time {channels.duration(rise_time)}"
+        return f"{text}{size}, dead time {dead_time}, 63% after {channels.duration(t_63)}"
     rise = np.diff(local.step_responses.y[0, :, output, channel])
     per_time = y_scale / u_scale / models.stride / (channels.sample_time or 1.0)
     slope = f"{rise[np.abs(rise).argmax()] * per_time:.2g} {quotient_unit(channels, y, u, -1)}"

@@ -14,10 +14,16 @@ from agents.analysis.loop_analysis import LoopAnalysis
 from agents.analysis.pid_loop import PidController
 from agents.analysis.requirements import Requirements
 from agents.channels import Range
+from agents.control.hammerstein_wiener import curves_of
 from agents.identification.diagnostics.coverage import narrowed
 from agents.models.uncertainty.varying_set import VaryingModelSet
+from agents.significance import CLEAR_MOVE
 from ddpc_gym import Task
 from evaluation.commissioning.review.advice import Finding
+
+# An input is far beyond the log if it leaves the logged range by more than this fraction of that.
+# An actuator's slope can change notably over a quarter of its range.
+_FAR_BEYOND = 0.25
 
 
 def outruns_log(loop: LoopAnalysis) -> bool:
@@ -58,8 +64,7 @@ def large_step_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Fin
             f"{found.speed_ratio - 1:.0%} faster than the log did. The plant is unstable, so the "
             f"verdict holds for a narrower range. {remedy}",
         )
-    # An input is far beyond the log if it lies further from the logged range than that is wide.
-    elif found.input_excess.max() > 1:
+    elif found.input_excess.max() > _FAR_BEYOND:
         channel = int(found.input_excess.argmax())
         name = channels.inputs[channel]
         used, logged = (
@@ -69,7 +74,41 @@ def large_step_findings(loop: LoopAnalysis, needs: Requirements) -> Iterator[Fin
         yield Finding(
             "go",
             f"The largest steps move {channels.name_without_unit(name)} from {used}, and the log "
-            f"only from {logged}. If the actuator is stronger out there, they overshoot. {remedy}",
+            f"only from {logged}. The verdict takes the plant to be linear out there. A "
+            "stronger actuator would overshoot, and a peak in its curve could trap the loop. "
+            f"{remedy}",
+        )
+
+
+def reach_remarks(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
+    """Remark on set-points of several outputs that the inputs' limits do not allow together.
+
+    The set-points are those that the user needs, or else the range. The steady-state inputs are
+    linear in them, so their extremes over that box follow from the nominal gains.
+    """
+    task, tracked, scaling = loop.controller.step_task, loop.tracked, loop.models.scaling
+    if not 1 < len(tracked) == task.inputs:
+        return
+    box = np.where(np.isfinite(needs[:2]), needs[:2], supported_range(loop))
+    box = (curves_of(loop.controller).outputs.forward(box) - scaling.y_centre) / scaling.y_scale
+    whole, excess = loop.models, np.zeros(task.inputs)
+    for models in (
+        map(whole.within, whole.regions) if isinstance(whole, VaryingModelSet) else [whole]
+    ):
+        w, y = (rest[0] for rest in models[:1].equilibria(0 * scaling.u_scale, task.inputs))
+        gains = models.set_point_steps(task.inputs, tracked)[0]
+        middle = w[: task.inputs] + (box.mean(axis=0) - y)[tracked] @ gains
+        reach = np.ptp(box, axis=0)[tracked] / 2 @ np.abs(gains)
+        low, high = (
+            (limit - scaling.u_centre[: task.inputs]) / scaling.u_scale[: task.inputs]
+            for limit in (task.input_min, task.input_max)
+        )
+        excess = np.max([excess, low - middle + reach, middle + reach - high], axis=0)
+    if short := [loop.channels.inputs[i] for i in np.flatnonzero(excess > CLEAR_MOVE)]:
+        yield Finding(
+            "go",
+            "Not every combination of the set-points can be held within the limits of "
+            f"{' and '.join(short)}. The loop then shares the error among the outputs.",
         )
 
 

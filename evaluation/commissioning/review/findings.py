@@ -25,6 +25,7 @@ from agents.significance import NOTABLE
 from evaluation.commissioning.review.advice import VERDICTS, Finding, step_test_advice
 from evaluation.commissioning.review.conditions import (
     large_step_findings,
+    reach_remarks,
     scheduling_variable,
     variation_remarks,
 )
@@ -54,7 +55,7 @@ def findings(loop: LoopAnalysis, needs: Requirements, designed: bool) -> list[Fi
         found += [*causes, *_risk(loop, designed, explained=bool(causes))]
         if loop.is_stable and loop.risk <= _STOP_RISK:
             found += [*_performance(loop, needs, designed), *coverage_findings(loop, needs)]
-            found += large_step_findings(loop, needs)
+            found += [*large_step_findings(loop, needs), *reach_remarks(loop, needs)]
         found += [*variation_remarks(loop), *_remarks(loop)]
     return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
 
