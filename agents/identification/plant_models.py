@@ -36,6 +36,7 @@ from agents.identification.dataset import Dataset
 from agents.identification.hammerstein_wiener.fitting import fit_nonlinearities
 from agents.identification.reversals import extrapolated_reversals, find_peaks, main_flanks
 from agents.identification.scheduling import find_lifting
+from agents.identification.validation import simulate_log
 from agents.linalg import r_factor
 from agents.models.arx import MIN_DECAY
 from agents.models.hammerstein_wiener import HammersteinWiener
@@ -43,6 +44,7 @@ from agents.models.lifting import Lifting
 from agents.models.uncertainty.model_set import ModelSet
 from agents.models.uncertainty.step_responses import MIN_STEPS_PER_SCALE, RESPONSE_TIME_SCALES
 from agents.models.uncertainty.varying_set import VaryingModelSet
+from agents.significance import MINOR
 from ddpc_gym import DDPCWarning, InputError, Task, Trajectory
 from ddpc_gym.checks import Array
 from ddpc_gym.forks import run_in_parallel
@@ -119,12 +121,29 @@ def _identify(
     window = _stride_and_lags(experiments, divides)
     lifting = find_lifting(experiments, *window)
     curves = fit_nonlinearities(experiments, *window, angles, lifting)
+    modelled = experiments if linear else [curves.trajectory(run) for run in experiments]
+    varying = lifting and _varying_models(experiments, lifting, divides)
+    if not curves or (linear and not varying):
+        return IdentifiedPlant(curves, modelled, varying or _posterior_models(modelled, window))
+    # A curve and a varying gain can each pass for the other, so the variation is tested again
+    # between the curves. Beside a variation, the curves must clearly improve the simulation.
     linearised = [curves.trajectory(run) for run in experiments]
-    if curves:  # a curve and a varying gain can each pass for the other
-        lifting = find_lifting(linearised, *window)
-    modelled = experiments if linear else linearised
-    models = lifting and _varying_models(modelled, lifting, divides)
-    return IdentifiedPlant(curves, modelled, models or _posterior_models(modelled, window))
+    lifting = find_lifting(linearised, *window)
+    models = lifting and _varying_models(linearised, lifting, divides)
+    found = IdentifiedPlant(curves, linearised, models or _posterior_models(linearised, window))
+    if not varying:
+        return found
+    straight = IdentifiedPlant(HammersteinWiener(), experiments, varying)
+    if _simulation_error(found) > (1 - MINOR) * _simulation_error(straight):
+        return straight
+    return IdentifiedPlant(curves, experiments, varying) if linear else found
+
+
+def _simulation_error(plant: IdentifiedPlant) -> float:
+    """Return the geometric mean of the outputs' RMS simulation errors, in the plant's units."""
+    run = simulate_log(plant.models, plant.experiments)
+    errors = np.subtract(*map(plant.curves.outputs.inverse, (run.measured, run.simulated)))
+    return float(np.exp(np.log(np.nanstd(errors, axis=0) + 1e-300).mean()))
 
 
 def _posterior_models(experiments: Sequence[Trajectory], window: tuple[int, int]) -> ModelSet:

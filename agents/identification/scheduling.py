@@ -8,7 +8,9 @@ differ in the inputs u:
     varying dynamics    A(q) y = sum_j B_j(q) [phi_j(d) u] + ...
 
 A likelihood-ratio test compares the two. The disturbance with the largest significant ratio is the
-scheduling variable, and the Bayesian information criterion chooses its number of knots.
+scheduling variable, and Akaike's criterion chooses its number of knots. That errs towards too many,
+which only widens the posterior. With too few, the fit at a knot is biased by its neighbours' dead
+times, and the posterior does not show it.
 """
 
 import math
@@ -26,7 +28,7 @@ from agents.identification.diagnostics.coverage import MIN_LEVELS, levels
 from agents.identification.diagnostics.excitation import most_excited
 from agents.identification.process.output_error import least_squares_fit
 from agents.models.lifting import Lifting, hat_functions
-from agents.significance import ERROR_FLOOR, NOTABLE, is_significant, variance_inflation
+from agents.significance import ERROR_FLOOR, MINOR, is_significant, variance_inflation
 from ddpc_gym import Trajectory
 from ddpc_gym.checks import Array
 
@@ -53,7 +55,7 @@ def find_lifting(experiments: Sequence[Trajectory], stride: int, lags: int) -> L
     channel = int(np.argmax(ratios))
     choices = (fits.knots(channel, count) for count in range(2, MIN_LEVELS + 1))
     affordable = [knots for knots in choices if len(knots) == 2 or fits.can_afford(len(knots))]
-    best = min(affordable, key=lambda knots: fits.bic(channel, knots))
+    best = min(affordable, key=lambda knots: fits.aic(channel, knots))
     return Lifting.fitted(experiments, channel, best)
 
 
@@ -74,10 +76,16 @@ class _Fits:
         self._common = np.column_stack([np.ones(self._rows.sum()), self._lagged(scaled_d)])
 
     def knots(self, channel: int, count: int) -> Array:
-        """Return up to `count` levels that a disturbance visits, none of them nearly the same."""
-        found = levels(self._levels[:, channel], count)
-        apart = np.minimum(np.diff(found)[:-1], np.diff(found)[1:]) > NOTABLE * np.ptp(found)
-        return found[np.r_[True, apart, True]]
+        """Return up to `count` levels of a disturbance: its extremes, and others where it dwells.
+
+        A signal that steps between levels passes those in between too briefly to show the dynamics.
+        """
+        signal = self._levels[:, channel]
+        found = levels(signal, count)
+        gaps = np.minimum(np.diff(found)[:-1], np.diff(found)[1:])
+        # An evenly spread signal has 1 / (2 (count - 1)) of its samples so near to each level.
+        shares = (np.abs(signal[:, None] - found[1:-1]) < gaps / 4).mean(axis=0)
+        return found[np.r_[True, shares > MINOR / (count - 1), True]]
 
     def can_afford(self, knots: int) -> bool:
         """Whether the lifted signals for so many knots are few enough for a sound fit."""
@@ -98,11 +106,11 @@ class _Fits:
         added = (count - 1) * self._u.shape[1] * len(self._basis) * len(fixed)
         return statistic if is_significant(statistic, added, 2 * self._d.shape[1]) else 0.0
 
-    def bic(self, channel: int, knots: Array) -> float:
-        """Return the information criterion of the varying dynamics, up to a constant."""
+    def aic(self, channel: int, knots: Array) -> float:
+        """Return Akaike's criterion of the varying dynamics, up to a constant."""
         terms = len(knots) * (self._u.shape[1] + 1) * len(self._basis)
         each = self._residuals(channel, knots, varies=True)
-        return sum(_deviance(errors) + terms * math.log(len(errors)) for errors in each)
+        return sum(_deviance(errors) + 2 * terms for errors in each)
 
     def _residuals(self, channel: int, knots: Array, varies: bool) -> list[Array]:
         """Return each output's prediction errors."""

@@ -114,8 +114,14 @@ class Specification:
 
     @property
     def bounds(self) -> ResponseSettings:
-        """The preset that `response` names, with more weight on travel if inputs rest on limits."""
+        """The preset that `response` names, with more weight on travel where that is needed.
+
+        A gain schedule has the weight of "calm". Between two logged levels its model is only an
+        interpolation, and quick moves would make the true plant ring.
+        """
         preset = RESPONSES[self.response]
+        if self.regions:
+            return preset._replace(effort=RESPONSES["calm"].effort)
         if self._rests_on_limit.any():
             return preset._replace(effort=max(preset.effort, _RESTING_EFFORT))
         return preset

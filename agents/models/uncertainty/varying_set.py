@@ -35,6 +35,9 @@ from ddpc_gym.checks import Array
 # The draws take these places in their interval, two at a time, since consecutive draws have
 # opposite gain errors. The ends come first, because the tuner uses only the first few draws.
 _PLACES = np.repeat([0.0, 1.0, 0.25, 0.75, 0.5], 2)
+# Their dead times are also off by these factors, in turn. The stretches of the log in which d moves
+# bias a local model's dead time by up to this much, and the posterior does not show that.
+_DEAD_TIME_FACTORS = (0.75, 1.25, 1.25, 0.75)
 # The path of the step response is measured at this many levels, many more than there are regions.
 _PATH_LEVELS = 101
 
@@ -81,13 +84,12 @@ class VaryingModelSet(ModelSet):
         return replace(self, coefficients=coefficients, region=region)
 
     def with_gain_errors(self, inputs: int, gain_error: float = 1.0) -> ModelSet:
-        """Spread the draws over the region, and then apply the gain errors of a `ModelSet`."""
+        """Spread the draws over the region, with errors in their dead times and their gains."""
         coefficients, (_, low, high) = self.coefficients.copy(), self.region
         levels = low + (high - low) * np.resize(_PLACES, len(self) - 1)
-        for level in np.unique(levels):
-            draws = 1 + np.flatnonzero(levels == level)
-            lifted = self._aligned(self.lifted.coefficients[draws], level)
-            coefficients[draws] = self._frozen(lifted, Region(level, low, high))
+        for draw, (level, factor) in enumerate(zip(levels, itertools.cycle(_DEAD_TIME_FACTORS)), 1):
+            lifted = self._aligned(self.lifted.coefficients[draw], level, factor)
+            coefficients[draw] = self._frozen(lifted, Region(level, low, high))
         spread = replace(self, coefficients=coefficients)
         return ModelSet.with_gain_errors(spread, inputs, gain_error)
 
@@ -160,10 +162,11 @@ class VaryingModelSet(ModelSet):
         changes = _relative_size(np.diff(steps, axis=0), steps[1:], steps[:-1])
         return levels, np.append(0.0, changes.clip(min=1e-9).cumsum())
 
-    def _aligned(self, lifted: Array, level: float) -> Array:
-        """Shift the inputs' coefficients at every knot to the dead time at `level`."""
+    def _aligned(self, lifted: Array, level: float, factor: float) -> Array:
+        """Shift each knot's input coefficients to `factor` times the dead time at `level`."""
         dead_times, lifted = self._dead_times, lifted.copy()
-        shifts = hat_functions(np.array([level]), self.lifting.knots) @ dead_times - dead_times
+        wanted = factor * hat_functions(np.array([level]), self.lifting.knots) @ dead_times
+        shifts = wanted - dead_times
         for taps, shift in zip(RegressorLayout(self.lifted.scaling).u.T, shifts.flat, strict=False):
             lags = np.arange(len(taps), dtype=float)
             # Taps that would leave the window stay at its ends, which keeps the steady-state gain.

@@ -35,15 +35,15 @@ def reasons(review):
 
 
 class Pipe:
-    """A heated pipe with the gain 1 / flow, and a dead time of 9 / flow samples."""
+    """A heated pipe with the gain 1 / flow, and a dead time of volume / flow samples."""
 
-    def __init__(self, temp=20.0):
-        self.temp, self.line = temp, deque([temp] * 11, 11)
+    def __init__(self, volume=9):
+        self.volume, self.temp, self.line = volume, 20.0, deque([20.0] * 11, 11)
 
     def __call__(self, heat, flow):
         self.temp += (heat / flow - self.temp) / 6
         self.line.appendleft(self.temp)
-        return np.interp(9 / flow, range(11), self.line)
+        return np.interp(self.volume / flow, range(11), self.line)
 
 
 @pytest.fixture(scope="module")
@@ -59,8 +59,8 @@ def pipe(pipe_log):
     return design_controller(pipe_log, "heat", "temp", disturbances="flow", **PERCENT)
 
 
-def run_pipe(agent, flows):
-    plant, loop, rows = Pipe(), Loop(agent, 20 * flows[0], 20, d=flows[0]), []
+def run_pipe(agent, flows, volume=9):
+    plant, loop, rows = Pipe(volume), Loop(agent, 20 * flows[0], 20, d=flows[0]), []
     y = 20.0
     for flow in flows:
         heat = loop.step(y, 24, disturbance=flow).item()
@@ -77,6 +77,13 @@ def test_the_local_models_have_the_plants_gain_and_dead_time(pipe):
         assert local.step_responses.dead_times[0, 0] == pytest.approx(9 / region.level, abs=2)
     assert "Gain schedule:   on flow" in str(pipe) and "at 1, heat to temp: gain" in str(pipe)
     assert pipe.figures()["schedule"]["disturbance"] == "flow"
+
+
+def test_each_logged_flow_has_a_local_model_and_the_loop_bears_a_wrong_dead_time(pipe):
+    assert_allclose(pipe._basis.spec.models.lifting.knots, [1, 1.5, 2, 2.5, 3])
+    for volume in (7, 11):  # it was 9 in the log
+        temp = run_pipe(pipe.agent, np.repeat([2, 1.1], 200), volume)[1]
+        assert_allclose(temp[-50:], 24, atol=0.05)
 
 
 def test_a_scheduled_loop_settles_at_every_flow_and_warns_beyond_them(pipe):
