@@ -21,9 +21,11 @@ from evaluation.benchmark.running.workers import Workers
 
 # At most this many jobs are on the cluster at a time, so that memory does not grow with the study.
 _MAX_QUEUED_JOBS = 512
-# The client waits this many seconds for a worker to appear, or for a finished result to arrive,
-# before it gives up.
+# The client waits this many seconds for a worker to appear, before it gives up.
 CLUSTER_WAIT_SECONDS = 20.0
+# It waits this many for a finished result to arrive. If the worker has just died with that result,
+# Dask tries to reach it for 30 seconds by default, and only then runs the job again.
+_RESULT_SECONDS = 120.0
 # The client sleeps this many seconds when no job has finished, so that it does not spin.
 _POLL_SECONDS = 0.02
 # On a Dask worker, these subprocesses run the episodes.
@@ -80,7 +82,7 @@ def _submit_and_gather(
             return
         done = {future.key for future in running if future.done()}
         yield from (
-            future.result(timeout=CLUSTER_WAIT_SECONDS) for future in running if future.key in done
+            future.result(timeout=_RESULT_SECONDS) for future in running if future.key in done
         )
         running = [future for future in running if future.key not in done]
         if client.status != "running":

@@ -91,10 +91,8 @@ class PidDesign:
         well, to within the fraction `NOTABLE`. Otherwise it is the one with less error.
         """
         ratios = {name: offer.ratio or 0.0 for name, offer in self.offers.items()}
-        least, grades = (
-            min(ratios.values(), default=0.0),
-            (1 / CLEAR_LOSS, 1 / (1 + NOTABLE), 1 + NOTABLE),
-        )
+        least = min(ratios.values(), default=0.0)
+        grades = (1 / CLEAR_LOSS, 1 / (1 + NOTABLE), 1 + NOTABLE)
         enough = next((grade for grade in grades if least <= grade), least)
         return next((name for name, ratio in ratios.items() if ratio <= enough), None)
 
