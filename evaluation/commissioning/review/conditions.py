@@ -114,13 +114,18 @@ def reach_remarks(loop: LoopAnalysis, needs: Requirements) -> Iterator[Finding]:
 
 def variation_remarks(loop: LoopAnalysis) -> Iterator[Finding]:
     """Remark on dynamics that follow a measured disturbance, and on how the loop meets that."""
-    if name := scheduling_variable(loop):
-        how = "is scheduled on it" if loop.is_scheduled else "is not scheduled on it"
-        yield Finding(
-            "go",
-            f"The plant's dynamics follow {name}. The controller {how}, and the risk covers its "
-            "whole range.",
-        )
+    if not isinstance(models := loop.models, VaryingModelSet):
+        return
+    how = "is scheduled on it" if loop.is_scheduled else "is not scheduled on it"
+    remark = (
+        f"The plant's dynamics follow {scheduling_variable(loop)}. The controller {how}, and the "
+        "risk covers its whole range."
+    )
+    if not loop.is_scheduled:
+        name = loop.channels.disturbances[models.lifting.channel]
+        level = loop.channels.amount(name, models.region.level)
+        remark += f" Its margins and overshoots hold only near {level}."
+    yield Finding("go", remark)
 
 
 def scheduling_variable(loop: LoopAnalysis) -> str | None:

@@ -118,6 +118,7 @@ def test_a_fixed_controller_is_tested_at_all_logged_flows(pipe_log):
     assert design.review.verdict == "go" and design.agent.controller.schedule is None
     review = review_controller(design.agent, pipe_log)
     assert review.verdict != "go" and "One fixed controller does not suit" in reasons(review)
+    assert "margins and overshoots hold only near 1." in reasons(review)
 
 
 @pytest.mark.parametrize("effect", [lambda d: 3 * d, np.square], ids=["linear", "square"])
