@@ -5,16 +5,18 @@ import pytest
 from scipy import linalg
 
 from agents import Loop
-from benchmarks import bands, calibration, nonlinear, real_plants, recording
+from benchmarks import bands, calibration, nonlinear, real_plants, recording, verdicts
 from benchmarks.random_plants import awkward_scenario, random_scenario
+from benchmarks.simulation_error import both_errors
 from ddpc_gym import Trajectory
-from evaluation import compare, design_controller, reproduce
+from evaluation import compare, design_controller, read_log, reproduce
 from evaluation.benchmark.ranking.claims import judge
 from tests.support.assertions import (
     NEW,
     assert_it_follows_a_step_as_well_after,
     assert_the_causal_methods_hold,
 )
+from tests.support.measured_logs import BASELINES, REAL_LOGS
 from tests.support.studies import ratios
 
 
@@ -168,3 +170,20 @@ def test_recorded_logs_stay_in_the_band_and_give_good_designs():
 def test_a_gain_that_rises_towards_an_edge_takes_no_step_test_out_of_its_band():
     rows = [recording.curved_trial("both curves", seed) for seed in range(9600, 9632)]
     assert max(row["excess"] for row in rows) < 0.02
+
+
+@pytest.mark.skipif(not REAL_LOGS.exists(), reason="the measured logs are not at hand")
+@pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
+@pytest.mark.parametrize("name", BASELINES)
+def test_on_no_measured_log_is_the_kernel_worse_than_the_linear_model(name):
+    run = max(read_log(REAL_LOGS / name, *BASELINES[name][:2]).experiments, key=len)
+    end = int(0.7 * len(run))
+    ours, linear = both_errors(run[:end], run[end:], past=10)
+    assert (ours <= 1.05 * linear).all()
+
+
+@pytest.mark.parametrize("kind", verdicts.KINDS)
+def test_no_loop_on_a_hard_plant_is_silently_bad(kind):
+    rows = [verdicts.trial(kind, number) for number in range(3000, 3006)]
+    assert not any(row["silently bad"] for row in rows)
+    assert any(row["verdict"] == "go" for row in rows)

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORTER = {
     "compare": "--seeds 1 --workers 1",
     "sweep": "--seeds 1 --workers 1",
-    "train": "--steps 100",
+    "train": "--steps 2",  # each of the first 40 steps would be validated, for a second or so
 }
 
 

@@ -21,7 +21,7 @@ from benchmarks.simulation_error import both_errors, simulation_error
 from ddpc_gym import DDPCWarning, Task, Trajectory, from_gymnasium
 from evaluation import get_scenario, read_log, run_episode
 from tests.support.helpers import write_csv
-from tests.support.measured_logs import BASELINES, REAL_LOGS
+from tests.support.measured_logs import REAL_LOGS
 
 TASK = Task(1, 1, 4, 12, input_min=0, input_max=2, change_weight=0.05)
 needs_logs = pytest.mark.skipif(not REAL_LOGS.exists(), reason="they are not part of the project")
@@ -226,13 +226,3 @@ def test_it_simulates_the_measured_tanks():
         for name in ("Est", "Val")
     )
     assert both_errors(*records)[0] <= 0.45
-
-
-@needs_logs
-@pytest.mark.filterwarnings("ignore::ddpc_gym.DDPCWarning")
-@pytest.mark.parametrize("name", BASELINES)
-def test_on_no_measured_log_is_it_worse_than_the_linear_model(name):
-    run = max(read_log(REAL_LOGS / name, *BASELINES[name][:2]).experiments, key=len)
-    end = int(0.7 * len(run))
-    ours, linear = both_errors(run[:end], run[end:], past=10)
-    assert (ours <= 1.05 * linear).all()
