@@ -55,15 +55,18 @@ class StepResponses:
         self.dead_times = stride * np.maximum(t_10 - (t_50 - t_10) / 4 - 1, 0.0)
         self.dead_time = float(self.dead_times[self.major].max(initial=0.0))
         self.time_scale = float(stride * t_50[self.major].max(initial=1))
+        self._path_steps = t_50.clip(1, max(self.time_scale / stride, 1))
 
     @property
     def gain_errors(self) -> Array:
         """The relative standard error of each path's gain, in the shape of `detected`.
 
-        The gain is the response's peak within `RESPONSE_TIME_SCALES` time scales. Later values,
-        which a drift can leave open, matter little under integral action.
+        The gain is the response's peak within `RESPONSE_TIME_SCALES` time scales: the path's own,
+        if it is faster than the plant. Later values, which a drift or an integrator can leave open,
+        matter little under integral action.
         """
-        y = self.y[:, : max(round(RESPONSE_TIME_SCALES * self.time_scale / self.stride), 1) + 1]
+        steps = np.arange(self.y.shape[1])[:, None, None]
+        y = np.where(steps <= np.round(RESPONSE_TIME_SCALES * self._path_steps), self.y, 0.0)
         peaks = np.take_along_axis(y, np.abs(y[:1]).argmax(axis=1, keepdims=True), 1)[:, 0]
         return np.where(self.detected, _spread(peaks) / (np.abs(peaks[0]) + 1e-300), np.inf)
 

@@ -11,6 +11,7 @@ from scipy import signal
 import agents
 from agents import Loop
 from agents.identification.plant_models import identify_plant
+from agents.models.uncertainty.step_responses import StepResponses
 from agents.models.uncertainty.varying_set import VaryingModelSet
 from benchmarks.verdicts import draw
 from ddpc_gym import DDPCWarning, InputError, Trajectory
@@ -229,3 +230,10 @@ def test_no_go_stands_beside_a_gain_that_is_barely_known():
             vague += 1
             assert design.review.verdict != "go" and "barely known" in reasons(design.review)
     assert vague
+
+
+def test_a_fast_paths_gain_is_judged_at_its_own_time_scale():
+    """Two ramps get half-way in 4 and 16 steps. Their relative errors grow by 1% a step."""
+    t, spread = np.arange(100.0)[:, None, None], np.r_[0, np.repeat([-1, 1], 20)]
+    y = t / [[8], [32]] * (1 + 0.01 * t * spread[:, None, None, None])
+    assert_allclose(StepResponses(y, 1).gain_errors, [[0.12], [0.48]])
