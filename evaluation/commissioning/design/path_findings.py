@@ -6,6 +6,8 @@ steady-state gain of the printed process model wide open. No "go" is given besid
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from agents.analysis.requirements import tracked_outputs
 from agents.channels import Channels
 from agents.identification.process.summaries import NO_EFFECT, TOO_FAINT, ChannelSummary
@@ -15,6 +17,10 @@ from agents.tuning.specification import Specification
 from evaluation.commissioning.design.channel_text import Paths
 from evaluation.commissioning.review.advice import Finding
 from evaluation.commissioning.review.log_findings import VAGUE_GAIN
+
+# Over its second half, an integrator's step response doubles, and a double integrator's grows
+# fourfold. One that grows by more than this has no steady-state gain or slope to know.
+_MAX_GROWTH = 3.0
 
 
 def vague_path_findings(
@@ -26,10 +32,12 @@ def vague_path_findings(
     """
     if isinstance(spec.models, VaryingModelSet):  # it has no one gain
         return
-    inputs = spec.task.inputs
-    half_widths = 2 * spec.models.step_responses.gain_errors[:, :inputs].min(axis=1)
+    inputs, plant = spec.task.inputs, spec.models.step_responses
+    sizes = np.abs(plant.y[0, ..., :inputs]).max(axis=-1)
+    has_gain = sizes[-1] <= _MAX_GROWTH * sizes[len(sizes) // 2]
+    is_doubtful = has_gain & (2 * plant.gain_errors[:, :inputs].min(axis=1) > NOTABLE)
     for output in tracked_outputs(spec.linear_task):
-        if half_widths[output] > NOTABLE and all(map(_is_vague, paths()[output][:inputs])):
+        if is_doubtful[output] and all(map(_is_vague, paths()[output][:inputs])):
             yield Finding(
                 "caution",
                 f"The steady-state gain to {channels.outputs[output]} is barely known: its 95% "
