@@ -121,16 +121,16 @@ def _identify(
     window = _stride_and_lags(experiments, divides)
     lifting = find_lifting(experiments, *window)
     curves = fit_nonlinearities(experiments, *window, angles, lifting)
-    modelled = experiments if linear else [curves.trajectory(run) for run in experiments]
     varying = lifting and _varying_models(experiments, lifting, divides)
     if not curves or (linear and not varying):
-        return IdentifiedPlant(curves, modelled, varying or _posterior_models(modelled, window))
+        models = varying or _posterior_models(experiments, window)
+        return IdentifiedPlant(curves, experiments, models)
     # A curve and a varying gain can each pass for the other, so the variation is tested again
     # between the curves. Beside a variation, the curves must clearly improve the simulation.
     linearised = [curves.trajectory(run) for run in experiments]
     lifting = find_lifting(linearised, *window)
-    models = lifting and _varying_models(linearised, lifting, divides)
-    found = IdentifiedPlant(curves, linearised, models or _posterior_models(linearised, window))
+    between = lifting and _varying_models(linearised, lifting, divides)
+    found = IdentifiedPlant(curves, linearised, between or _posterior_models(linearised, window))
     if not varying:
         return found
     straight = IdentifiedPlant(HammersteinWiener(), experiments, varying)
